@@ -1,0 +1,129 @@
+//! Replays committed entries into the tree. Nothing here decides anything: the master did that.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use matchpoint_vlsn::EntryId;
+
+use crate::codec::{Decoded, Decoder, Encode};
+use crate::fault::Result;
+use crate::log::Extent;
+use crate::tree::{NodeStore, Position, Tree};
+use crate::{Batch, Entry, EntryKind, Fault, Record, Version, View};
+
+/// What the applied entries add up to, apart from the tree.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Applied {
+    pub entry: Option<EntryId>,
+    /// The last membership entry, with its payload.
+    pub membership: Option<(EntryId, Bytes)>,
+    /// The number of the last batch, or 0.
+    pub batch: u64,
+    /// An empty store is at revision 1.
+    pub revision: u64,
+    /// The oldest revision that can be read, or 0 for all.
+    pub horizon: u64,
+    /// Group time: how long masters have been at work.
+    pub time_ms: u64,
+}
+
+impl Default for Applied {
+    fn default() -> Self {
+        Self { entry: None, membership: None, batch: 0, revision: 1, horizon: 0, time_ms: 0 }
+    }
+}
+
+impl Applied {
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_option(self.entry, Encode::put_id);
+        out.put_option(self.membership.as_ref(), |out, (id, payload)| {
+            out.put_id(*id);
+            out.put_counted(payload);
+        });
+        for field in [self.batch, self.revision, self.horizon, self.time_ms] {
+            out.put_varint(field);
+        }
+    }
+
+    pub(crate) fn decode(input: &mut Decoder) -> Decoded<Self> {
+        Ok(Self {
+            entry: input.option(Decoder::id)?,
+            membership: input.option(|input| Ok((input.id()?, Bytes::copy_from_slice(input.counted()?))))?,
+            batch: input.varint()?,
+            revision: input.varint()?,
+            horizon: input.varint()?,
+            time_ms: input.varint()?,
+        })
+    }
+}
+
+pub(crate) struct Applier {
+    pub store: Arc<NodeStore>,
+    pub tree: Tree,
+    pub applied: Applied,
+}
+
+impl Applier {
+    pub fn view(&self) -> Arc<View> {
+        let (store, root) = (self.store.clone(), self.tree.root().clone());
+        Arc::new(View { store, root, applied: self.applied.clone() })
+    }
+
+    /// Applies one entry, and adds the tickets of its receipts to `receipts`.
+    pub fn apply(&mut self, entry: &Entry, receipts: &mut Vec<u64>) -> Result<()> {
+        if let Some(last) = self.applied.entry.filter(|last| last.vlsn >= entry.id.vlsn) {
+            return Err(Fault::Integrity(format!("{} cannot be applied after {last}", entry.id)));
+        }
+        match entry.kind {
+            EntryKind::Blank => {}
+            EntryKind::Membership => {
+                self.applied.membership = Some((entry.id, Bytes::copy_from_slice(&entry.payload)));
+            }
+            EntryKind::Batch => self.apply_batch(entry, receipts)?,
+        }
+        self.applied.entry = Some(entry.id);
+        Ok(())
+    }
+
+    fn apply_batch(&mut self, entry: &Entry, receipts: &mut Vec<u64>) -> Result<()> {
+        let refuse = |what: String| Fault::Integrity(format!("{} {what}", entry.id));
+        let payload_lsn = entry.payload_lsn().ok_or_else(|| refuse("is not in the log".into()))?;
+        let batch =
+            Batch::decode(&entry.payload).map_err(|what| self.store.log.damaged(payload_lsn, what))?;
+        if batch.number != self.applied.batch + 1 {
+            let last = self.applied.batch;
+            return Err(refuse(format!("holds batch {}, which cannot follow batch {last}", batch.number)));
+        }
+        for (record, range) in batch.records {
+            let revision = record.revision().unwrap_or(self.applied.revision);
+            if revision < self.applied.revision {
+                return Err(refuse(format!(
+                    "goes back from revision {} to {revision}",
+                    self.applied.revision
+                )));
+            }
+            self.applied.revision = revision;
+            match record {
+                Record::Put { database, key, meta, .. } => {
+                    let record = Extent { lsn: payload_lsn.plus(range.start), bytes: range.len() as u32 };
+                    self.tree
+                        .insert(Position::new(database, key, revision), Some(Version { meta, record }))?;
+                }
+                Record::Delete { database, key, .. } => {
+                    self.tree.insert(Position::new(database, key, revision), None)?;
+                }
+                Record::DeleteRange { database, start, end, .. } => {
+                    let before = self.view();
+                    let mut scan = before.scan(database, start, end, revision)?;
+                    while let Some((key, _)) = scan.next_key()? {
+                        self.tree.insert(Position::new(database, key, revision), None)?;
+                    }
+                }
+                Record::Horizon { revision } => self.applied.horizon = revision,
+                Record::Receipt { ticket } => receipts.push(ticket),
+            }
+        }
+        (self.applied.batch, self.applied.time_ms) = (batch.number, batch.time_ms);
+        Ok(())
+    }
+}

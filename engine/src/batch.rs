@@ -1,0 +1,252 @@
+//! The payload of an entry: the effects of many transactions, as separately checksummed records.
+
+use bytes::{BufMut, Bytes};
+
+use crate::codec::{Decoded, Decoder, Encode, Malformed};
+
+/// Names one key space. Ids below [`DEFAULT`](Self::DEFAULT) are for the store's own tables.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DatabaseId(pub u32);
+
+impl DatabaseId {
+    pub const DEFAULT: Self = Self(16);
+}
+
+/// What is known of one version of a key, apart from its value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Meta {
+    /// The revision that wrote this version.
+    pub revision: u64,
+    /// The revision that created the key, after its last deletion.
+    pub create_revision: u64,
+    /// How many times the key has been written since then, this time included.
+    pub writes: u64,
+    /// The lease that owns the key, or 0.
+    pub lease: i64,
+    /// The group time at which the version expires, or 0.
+    pub expires_at_ms: u64,
+}
+
+impl Meta {
+    /// Writes all but the revision, which its container holds.
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        for field in [self.create_revision, self.writes, self.lease as u64, self.expires_at_ms] {
+            out.put_varint(field);
+        }
+    }
+
+    pub(crate) fn decode(revision: u64, input: &mut Decoder) -> Decoded<Self> {
+        Ok(Self {
+            revision,
+            create_revision: input.varint()?,
+            writes: input.varint()?,
+            lease: input.varint::<u64>()? as i64,
+            expires_at_ms: input.varint()?,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Record<'a> {
+    Put {
+        database: DatabaseId,
+        key: &'a [u8],
+        value: &'a [u8],
+        meta: Meta,
+    },
+    Delete {
+        database: DatabaseId,
+        key: &'a [u8],
+        revision: u64,
+    },
+    /// Deletes every key from `start` up to `end` (excluded), or to the last key.
+    DeleteRange {
+        database: DatabaseId,
+        start: &'a [u8],
+        end: Option<&'a [u8]>,
+        revision: u64,
+    },
+    /// Moves the oldest revision that can be read.
+    Horizon {
+        revision: u64,
+    },
+    /// Tells the replica that forwarded the call with this ticket that the call had effects.
+    Receipt {
+        ticket: u64,
+    },
+}
+
+/// The checksum and the length.
+const PREFIX_BYTES: usize = 8;
+
+impl<'a> Record<'a> {
+    /// The revision at which the record changes keys, if it does.
+    pub fn revision(&self) -> Option<u64> {
+        match *self {
+            Self::Put { meta, .. } => Some(meta.revision),
+            Self::Delete { revision, .. } | Self::DeleteRange { revision, .. } => Some(revision),
+            Self::Horizon { .. } | Self::Receipt { .. } => None,
+        }
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.put_bytes(0, PREFIX_BYTES);
+        let mut put_subject = |kind: u8, database: DatabaseId, revision: u64, key: &[u8]| {
+            out.put_u8(kind);
+            out.put_varint(database.0.into());
+            out.put_varint(revision);
+            out.put_counted(key);
+        };
+        match *self {
+            Self::Put { database, key, value, meta } => {
+                put_subject(1, database, meta.revision, key);
+                meta.encode(out);
+                out.put_slice(value);
+            }
+            Self::Delete { database, key, revision } => put_subject(2, database, revision, key),
+            Self::DeleteRange { database, start, end, revision } => {
+                put_subject(3, database, revision, start);
+                out.put_option(end, Encode::put_counted);
+            }
+            Self::Horizon { revision } => {
+                out.put_u8(4);
+                out.put_varint(revision);
+            }
+            Self::Receipt { ticket } => {
+                out.put_u8(5);
+                out.put_u64_le(ticket);
+            }
+        }
+        let length = u32::try_from(out.len() - start - PREFIX_BYTES).expect("a record is below 4 GiB");
+        out[start + 4..][..4].copy_from_slice(&length.to_le_bytes());
+        let checksum = crc32fast::hash(&out[start + 4..]);
+        out[start..][..4].copy_from_slice(&checksum.to_le_bytes());
+    }
+
+    pub(crate) fn decode(input: &mut Decoder<'a>) -> Decoded<Self> {
+        let checksum = input.u32()?;
+        let length = input.clone().u32()? as usize;
+        let checked = input.take(4 + length)?;
+        if crc32fast::hash(checked) != checksum {
+            return Err(Malformed("a record's checksum does not match"));
+        }
+        Decoder::whole(&checked[4..], |input| match input.u8()? {
+            kind @ 1..=3 => {
+                let (database, revision, key) =
+                    (DatabaseId(input.varint()?), input.varint()?, input.counted()?);
+                Ok(match kind {
+                    1 => {
+                        Self::Put { database, key, meta: Meta::decode(revision, input)?, value: input.rest() }
+                    }
+                    2 => Self::Delete { database, key, revision },
+                    _ => Self::DeleteRange {
+                        database,
+                        start: key,
+                        end: input.option(Decoder::counted)?,
+                        revision,
+                    },
+                })
+            }
+            4 => Ok(Self::Horizon { revision: input.varint()? }),
+            5 => Ok(Self::Receipt { ticket: input.u64()? }),
+            _ => Err(Malformed("a record's kind is unknown")),
+        })
+    }
+}
+
+pub struct BatchBuilder {
+    bytes: Vec<u8>,
+    header_bytes: usize,
+}
+
+impl BatchBuilder {
+    /// Batches are numbered from 1 without gaps. `time_ms` is the group time.
+    pub fn new(number: u64, time_ms: u64) -> Self {
+        let mut bytes = Vec::with_capacity(1024);
+        bytes.put_varint(number);
+        bytes.put_varint(time_ms);
+        Self { header_bytes: bytes.len(), bytes }
+    }
+
+    pub fn push(&mut self, record: Record) {
+        record.encode(&mut self.bytes);
+    }
+
+    /// The size of the records so far.
+    pub fn record_bytes(&self) -> usize {
+        self.bytes.len() - self.header_bytes
+    }
+
+    /// Takes back what was pushed since [`record_bytes`](Self::record_bytes) gave `record_bytes`.
+    pub fn rewind(&mut self, record_bytes: usize) {
+        self.bytes.truncate(self.header_bytes + record_bytes);
+    }
+
+    pub fn finish(self) -> Bytes {
+        self.bytes.into()
+    }
+}
+
+/// A decoded batch whose checksums all match.
+pub struct Batch<'a> {
+    pub number: u64,
+    pub time_ms: u64,
+    /// Each record with the bytes that it takes in the payload.
+    pub records: Vec<(Record<'a>, std::ops::Range<usize>)>,
+}
+
+impl<'a> Batch<'a> {
+    pub fn decode(payload: &'a [u8]) -> Result<Self, Malformed> {
+        let mut input = Decoder::new(payload);
+        let mut batch = Self { number: input.varint()?, time_ms: input.varint()?, records: Vec::new() };
+        while input.remaining() > 0 {
+            let start = payload.len() - input.remaining();
+            let record = Record::decode(&mut input)?;
+            batch.records.push((record, start..payload.len() - input.remaining()));
+        }
+        Ok(batch)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const META: Meta = Meta { revision: 9, create_revision: 3, writes: 2, lease: -7, expires_at_ms: 60_000 };
+    const RECORDS: [Record; 6] = [
+        Record::Put { database: DatabaseId(300), key: b"k", value: b"v", meta: META },
+        Record::Delete { database: DatabaseId::DEFAULT, key: b"k", revision: 10 },
+        Record::DeleteRange { database: DatabaseId(1), start: b"a", end: Some(b"b"), revision: 11 },
+        Record::DeleteRange { database: DatabaseId(1), start: b"", end: None, revision: 12 },
+        Record::Horizon { revision: 5 },
+        Record::Receipt { ticket: u64::MAX },
+    ];
+
+    fn payload() -> Bytes {
+        let mut builder = BatchBuilder::new(4, 99);
+        RECORDS.into_iter().for_each(|record| builder.push(record));
+        builder.finish()
+    }
+
+    #[test]
+    fn every_record_round_trips_and_reads_alone() {
+        let payload = payload();
+        let batch = Batch::decode(&payload).unwrap();
+        assert_eq!((batch.number, batch.time_ms, batch.records.len()), (4, 99, RECORDS.len()));
+        for ((record, range), expected) in batch.records.into_iter().zip(RECORDS) {
+            assert_eq!(record, expected);
+            assert_eq!(Decoder::whole(&payload[range], Record::decode), Ok(expected));
+        }
+    }
+
+    #[test]
+    fn a_flipped_bit_in_any_record_is_noticed() {
+        let payload = payload();
+        for bit in 2 * 8..payload.len() * 8 {
+            let mut damaged = payload.to_vec();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            assert!(Batch::decode(&damaged).is_err(), "bit {bit}");
+        }
+    }
+}

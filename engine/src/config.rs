@@ -1,0 +1,44 @@
+use matchpoint_vlsn::Stride;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Memory for tree nodes and the newest entries.
+    pub cache_bytes: u64,
+    /// A log file is closed before it would pass this size, unless it holds nothing yet.
+    pub file_bytes: u32,
+    /// A checkpoint is due once this much has been logged or applied since the last one.
+    pub checkpoint_bytes: u64,
+    /// One step of a checkpoint logs about this much.
+    pub checkpoint_step_bytes: usize,
+    /// A tree node splits when it has more slots than this; at least 4.
+    pub node_slots: usize,
+    pub stride: Stride,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            cache_bytes: 256 << 20,
+            file_bytes: 64 << 20,
+            checkpoint_bytes: 64 << 20,
+            checkpoint_step_bytes: 1 << 20,
+            node_slots: 64,
+            stride: Stride { entries: 4096, bytes: 512 << 10 },
+        }
+    }
+}
+
+// The eighth of the cache that these leave is for nodes that only a checkpoint or a reader holds.
+impl Config {
+    pub(crate) fn clean_node_bytes(&self) -> u64 {
+        self.cache_bytes / 2
+    }
+
+    pub(crate) fn dirty_node_bytes(&self) -> usize {
+        (self.cache_bytes / 4) as usize
+    }
+
+    pub(crate) fn tail_bytes(&self) -> usize {
+        (self.cache_bytes / 8) as usize
+    }
+}

@@ -1,0 +1,269 @@
+//! A disk in memory that forgets what a real one may forget when the power fails.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use rand::{Rng, RngExt};
+
+use super::{Access, Disk, File};
+
+#[derive(Clone, Default)]
+pub struct MemoryDisk(Arc<Mutex<State>>);
+
+#[derive(Clone, Default)]
+struct State {
+    inodes: Vec<Inode>,
+    names: BTreeMap<String, usize>,
+    durable_names: BTreeMap<String, usize>,
+    directories: BTreeSet<String>,
+    lock: Weak<()>,
+    changes_until_failure: Option<u64>,
+    failed: bool,
+    read_bytes: u64,
+    syncs: u64,
+}
+
+#[derive(Clone, Default)]
+struct Inode {
+    current: Vec<u8>,
+    durable: Vec<u8>,
+    unsynced: Vec<Change>,
+}
+
+#[derive(Clone)]
+enum Change {
+    Write(usize, Vec<u8>),
+    Resize(usize),
+}
+
+impl Change {
+    fn apply(&self, to: &mut Vec<u8>) {
+        match self {
+            Self::Write(offset, bytes) => {
+                to.resize(to.len().max(offset + bytes.len()), 0);
+                to[*offset..][..bytes.len()].copy_from_slice(bytes);
+            }
+            Self::Resize(size) => to.resize(*size, 0),
+        }
+    }
+
+    /// What is left of the change after a power failure: all of it, none, or some stretch of it.
+    fn survivor(self, rng: &mut impl Rng) -> Option<Self> {
+        match (rng.random_range(0..4), self) {
+            (0, _) => None,
+            (torn @ (1 | 2), Self::Write(offset, bytes)) => {
+                let start = if torn == 1 { 0 } else { rng.random_range(0..=bytes.len()) };
+                let end = rng.random_range(start..=bytes.len());
+                Some(Self::Write(offset + start, bytes[start..end].to_vec()))
+            }
+            (_, whole) => Some(whole),
+        }
+    }
+}
+
+impl State {
+    fn count_change(&mut self) -> io::Result<()> {
+        self.failed |= self.changes_until_failure == Some(0);
+        if self.failed {
+            return Err(io::Error::other("injected failure"));
+        }
+        self.changes_until_failure = self.changes_until_failure.map(|left| left - 1);
+        Ok(())
+    }
+
+    fn change(&mut self, inode: usize, change: Change) -> io::Result<()> {
+        // The write that fails may still reach the disk.
+        if !self.failed {
+            change.apply(&mut self.inodes[inode].current);
+            self.inodes[inode].unsynced.push(change);
+        }
+        self.count_change()
+    }
+}
+
+fn parent(path: &str) -> &str {
+    path.rsplit_once('/').map_or("", |(parent, _)| parent)
+}
+
+impl MemoryDisk {
+    /// Lets `changes` more writes, syncs and directory changes succeed, and fails all later ones.
+    pub fn fail_after(&self, changes: u64) {
+        self.0.lock().changes_until_failure = Some(changes);
+    }
+
+    /// Lets every change succeed again.
+    pub fn repair(&self) {
+        let mut state = self.0.lock();
+        (state.changes_until_failure, state.failed) = (None, false);
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.0.lock().failed
+    }
+
+    /// The disk as a new process finds it after this one is killed: unsynced changes are still cached.
+    pub fn after_kill(&self) -> Self {
+        let old = self.0.lock().clone();
+        let state = State { changes_until_failure: None, failed: false, lock: Weak::new(), ..old };
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    /// The disk after a power failure: each unsynced change is kept, lost or torn.
+    pub fn after_power_loss(&self, rng: &mut impl Rng) -> Self {
+        let disk = self.after_kill();
+        let mut guard = disk.0.lock();
+        let state = &mut *guard;
+        for inode in &mut state.inodes {
+            for change in inode.unsynced.drain(..).filter_map(|change| change.survivor(rng)) {
+                change.apply(&mut inode.durable);
+            }
+            inode.current = inode.durable.clone();
+        }
+        let paths: BTreeSet<_> = state.names.keys().chain(state.durable_names.keys()).cloned().collect();
+        let survivors = paths.into_iter().filter_map(|path| {
+            let inode = *if rng.random() { &state.names } else { &state.durable_names }.get(&path)?;
+            Some((path, inode))
+        });
+        state.names = survivors.collect();
+        // A rename that half survived must not leave two names for one file.
+        for inode in state.names.values_mut() {
+            state.inodes.push(state.inodes[*inode].clone());
+            *inode = state.inodes.len() - 1;
+        }
+        state.durable_names = state.names.clone();
+        let first_kept = state.inodes.len() - state.names.len();
+        state.inodes[..first_kept].fill(Inode::default());
+        drop(guard);
+        disk
+    }
+
+    pub fn read_bytes(&self) -> u64 {
+        self.0.lock().read_bytes
+    }
+
+    pub fn syncs(&self) -> u64 {
+        self.0.lock().syncs
+    }
+
+    pub fn contents(&self, path: &str) -> Vec<u8> {
+        let state = self.0.lock();
+        state.inodes[state.names[path]].current.clone()
+    }
+
+    /// Changes a file's durable bytes behind its owner's back.
+    pub fn tamper(&self, path: &str, change: impl FnOnce(&mut Vec<u8>)) {
+        let mut state = self.0.lock();
+        let inode = state.names[path];
+        let inode = &mut state.inodes[inode];
+        change(&mut inode.current);
+        inode.durable = inode.current.clone();
+        inode.unsynced.clear();
+    }
+}
+
+impl Disk for MemoryDisk {
+    fn describe(&self, path: &str) -> String {
+        format!("memory:/{path}")
+    }
+
+    fn list(&self, path: &str) -> io::Result<Vec<String>> {
+        let state = self.0.lock();
+        let inside = state.names.keys().chain(&state.directories).filter(|name| parent(name) == path);
+        let names: BTreeSet<_> = inside.filter_map(|name| name.rsplit('/').next()).collect();
+        Ok(names.into_iter().filter(|name| !name.is_empty()).map(String::from).collect())
+    }
+
+    fn create_directory(&self, path: &str) -> io::Result<()> {
+        let mut state = self.0.lock();
+        state.count_change()?;
+        state.directories.insert(path.into());
+        Ok(())
+    }
+
+    fn sync_directory(&self, path: &str) -> io::Result<()> {
+        let state = &mut *self.0.lock();
+        state.count_change()?;
+        state.durable_names.retain(|name, _| parent(name) != path);
+        let inside = state.names.iter().filter(|(name, _)| parent(name) == path);
+        state.durable_names.extend(inside.map(|(name, &inode)| (name.clone(), inode)));
+        Ok(())
+    }
+
+    fn open(&self, path: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        let state = &mut *self.0.lock();
+        if access == Access::Create {
+            state.count_change()?;
+            let inode = *state.names.entry(path.into()).or_insert_with(|| {
+                state.inodes.push(Inode::default());
+                state.inodes.len() - 1
+            });
+            state.change(inode, Change::Resize(0))?;
+        }
+        let inode = *state.names.get(path).ok_or(io::ErrorKind::NotFound)?;
+        Ok(Arc::new(MemoryFile { disk: self.clone(), inode }))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut state = self.0.lock();
+        state.count_change()?;
+        let inode = state.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        state.names.insert(to.into(), inode);
+        Ok(())
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        let mut state = self.0.lock();
+        state.count_change()?;
+        state.names.remove(path).map(drop).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn lock(&self, _path: &str) -> io::Result<Box<dyn Send + Sync>> {
+        let mut state = self.0.lock();
+        if state.lock.strong_count() > 0 {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        let guard = Arc::new(());
+        state.lock = Arc::downgrade(&guard);
+        Ok(Box::new(guard))
+    }
+}
+
+struct MemoryFile {
+    disk: MemoryDisk,
+    inode: usize,
+}
+
+impl File for MemoryFile {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.disk.0.lock().inodes[self.inode].current.len() as u64)
+    }
+
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let mut state = self.disk.0.lock();
+        let rest = state.inodes[self.inode].current.get(offset as usize..).unwrap_or_default();
+        let bytes = rest[..length.min(rest.len())].to_vec();
+        state.read_bytes += bytes.len() as u64;
+        Ok(bytes)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.disk.0.lock().change(self.inode, Change::Write(offset as usize, bytes.to_vec()))
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.disk.0.lock().change(self.inode, Change::Resize(size as usize))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut state = self.disk.0.lock();
+        state.count_change()?;
+        state.syncs += 1;
+        let inode = &mut state.inodes[self.inode];
+        for change in inode.unsynced.drain(..) {
+            change.apply(&mut inode.durable);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,84 @@
+//! The seam between the engine and the file system.
+
+#[cfg(any(test, feature = "testing"))]
+mod memory;
+mod os;
+
+use std::io;
+use std::sync::Arc;
+
+#[cfg(any(test, feature = "testing"))]
+pub use memory::MemoryDisk;
+pub use os::OsDisk;
+
+use crate::Fault;
+
+/// One data directory. Paths are relative to it and use `/`; the empty path is the directory itself.
+///
+/// Nothing is durable until it is synced: a file's bytes by [`File::sync`], its name by
+/// [`sync_directory`](Self::sync_directory).
+pub trait Disk: Send + Sync + 'static {
+    /// How messages name `path`.
+    fn describe(&self, path: &str) -> String;
+    /// The names in a directory, sorted.
+    fn list(&self, path: &str) -> io::Result<Vec<String>>;
+    /// Durably creates a directory, unless it exists.
+    fn create_directory(&self, path: &str) -> io::Result<()>;
+    fn sync_directory(&self, path: &str) -> io::Result<()>;
+    fn open(&self, path: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, path: &str) -> io::Result<()>;
+    /// Locks the file until the result is dropped. Fails with `WouldBlock` if another holds it.
+    fn lock(&self, path: &str) -> io::Result<Box<dyn Send + Sync>>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    /// Creates the file, or empties it.
+    Create,
+}
+
+pub trait File: Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+    /// Reads `length` bytes, or fewer if the file ends first.
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// A path on a disk, which turns failures into faults that name it.
+#[derive(Clone, Copy)]
+pub(crate) struct Place<'a> {
+    pub disk: &'a dyn Disk,
+    pub path: &'a str,
+}
+
+impl Place<'_> {
+    pub fn failed(self, action: &'static str) -> impl FnOnce(io::Error) -> Fault {
+        move |cause| Fault::Io { action, path: self.disk.describe(self.path), cause: cause.to_string() }
+    }
+
+    pub fn damage(self, offset: u64, what: impl ToString) -> Fault {
+        Fault::Damage { path: self.disk.describe(self.path), offset, what: what.to_string() }
+    }
+
+    /// The names in this directory; none if it does not exist.
+    pub fn list(self) -> Result<Vec<String>, Fault> {
+        Ok(if_present(self.disk.list(self.path)).map_err(self.failed("list"))?.unwrap_or_default())
+    }
+
+    pub fn sync_parent(self) -> Result<(), Fault> {
+        let parent = Place { path: self.path.rsplit_once('/').map_or("", |(parent, _)| parent), ..self };
+        self.disk.sync_directory(parent.path).map_err(parent.failed("sync"))
+    }
+}
+
+pub(crate) fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}

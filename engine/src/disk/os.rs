@@ -1,0 +1,113 @@
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use super::{Access, Disk, File};
+
+/// A directory of the real file system. What it creates is readable by the owner only.
+pub struct OsDisk {
+    root: PathBuf,
+}
+
+impl OsDisk {
+    pub fn new(root: impl Into<PathBuf>) -> Self {
+        Self { root: root.into() }
+    }
+
+    fn resolve(&self, path: &str) -> PathBuf {
+        if path.is_empty() { self.root.clone() } else { self.root.join(path) }
+    }
+}
+
+fn create_durably(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    if parent != path {
+        create_durably(parent)?;
+    }
+    // `recursive` tolerates a sibling process that creates a shared parent at the same moment.
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    fs::File::open(parent)?.sync_all()
+}
+
+impl Disk for OsDisk {
+    fn describe(&self, path: &str) -> String {
+        self.resolve(path).display().to_string()
+    }
+
+    fn list(&self, path: &str) -> io::Result<Vec<String>> {
+        let mut names = fs::read_dir(self.resolve(path))?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect::<io::Result<Vec<_>>>()?;
+        names.sort();
+        Ok(names)
+    }
+
+    fn create_directory(&self, path: &str) -> io::Result<()> {
+        create_durably(&self.resolve(path))
+    }
+
+    fn sync_directory(&self, path: &str) -> io::Result<()> {
+        fs::File::open(self.resolve(path))?.sync_all()
+    }
+
+    fn open(&self, path: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        let create = access == Access::Create;
+        let mut options = fs::File::options();
+        options.read(true).write(access != Access::Read).create(create).truncate(create).mode(0o600);
+        Ok(Arc::new(options.open(self.resolve(path))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.resolve(from), self.resolve(to))
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        fs::remove_file(self.resolve(path))
+    }
+
+    fn lock(&self, path: &str) -> io::Result<Box<dyn Send + Sync>> {
+        let path = self.resolve(path);
+        // Opening for reading first lets a read-only copy of a directory be inspected.
+        let file = fs::File::open(&path)
+            .or_else(|_| fs::File::options().append(true).create(true).mode(0o600).open(&path))?;
+        file.try_lock()?;
+        Ok(Box::new(file))
+    }
+}
+
+impl File for fs::File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        let mut filled = 0;
+        while filled < length {
+            match FileExt::read_at(self, &mut bytes[filled..], offset + filled as u64) {
+                Ok(0) => break,
+                Ok(count) => filled += count,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        bytes.truncate(filled);
+        Ok(bytes)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,231 @@
+//! The append-only log, with group commit.
+//!
+//! A frame is *appended* (it has its LSN and can be read), then *written* (handed to the operating
+//! system), then *durable*. Each stage is a prefix of the one before. Appending never waits for the
+//! disk; whoever syncs takes along every frame that is waiting.
+
+mod files;
+mod frame;
+mod scan;
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use matchpoint_vlsn::Lsn;
+use parking_lot::Mutex;
+
+use self::files::{FILE_HEADER_BYTES, LogFile, first_frame};
+pub(crate) use self::files::{Files, exists};
+pub(crate) use self::frame::{Draft, Extent, Frame, FrameKind, HEADER_BYTES};
+pub(crate) use self::scan::Scanner;
+use crate::Fault;
+use crate::disk::Access;
+use crate::fault::Result;
+
+/// Past this many unwritten bytes, [`Log::relieve`] waits for the disk.
+const MAX_QUEUED_BYTES: usize = 16 << 20;
+
+/// Small frames are gathered into writes of about this size.
+const GATHER_BYTES: usize = 1 << 20;
+
+pub(crate) struct Log {
+    files: Arc<Files>,
+    salt: u32,
+    file_bytes: u32,
+    queue: Mutex<Queue>,
+    /// Held during I/O, and taken before `queue`.
+    writer: Mutex<Writer>,
+    written: AtomicU64,
+    durable: AtomicU64,
+    fault: OnceLock<Fault>,
+}
+
+struct Queue {
+    unwritten: VecDeque<(Lsn, Bytes)>,
+    unwritten_bytes: usize,
+    end: Lsn,
+    size_bytes: u64,
+}
+
+struct Writer {
+    file: LogFile,
+    end: Lsn,
+}
+
+impl Log {
+    /// Continues the log at `end`: cuts off what follows, and makes what precedes durable.
+    pub fn resume(files: Arc<Files>, end: Lsn, file_bytes: u32) -> Result<Self> {
+        let file = files.open_file(end.file(), Access::Write)?;
+        if file.size()? > end.offset().into() {
+            file.truncate(end.offset())?;
+        }
+        file.sync()?;
+        files.sync_directory()?;
+        let size_bytes = files.size_through(end.file())?;
+        Ok(Self {
+            files,
+            salt: file.salt,
+            file_bytes,
+            queue: Mutex::new(Queue { unwritten: VecDeque::new(), unwritten_bytes: 0, end, size_bytes }),
+            writer: Mutex::new(Writer { file, end }),
+            written: end.0.into(),
+            durable: end.0.into(),
+            fault: OnceLock::new(),
+        })
+    }
+
+    pub fn files(&self) -> &Arc<Files> {
+        &self.files
+    }
+
+    pub fn end(&self) -> Lsn {
+        self.queue.lock().end
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.queue.lock().size_bytes
+    }
+
+    pub fn written(&self) -> Lsn {
+        Lsn(self.written.load(Ordering::Acquire))
+    }
+
+    pub fn durable(&self) -> Lsn {
+        Lsn(self.durable.load(Ordering::Acquire))
+    }
+
+    pub fn fault(&self) -> Option<&Fault> {
+        self.fault.get()
+    }
+
+    /// Runs `work` unless something has failed before, and remembers its failure.
+    pub fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        match self.fault() {
+            Some(fault) => Err(fault.clone()),
+            None => work().map_err(|fault| self.fault.get_or_init(|| fault).clone()),
+        }
+    }
+
+    pub fn append(&self, draft: Draft) -> Result<Frame> {
+        self.append_if(draft, |_| Ok(()))
+    }
+
+    /// Appends the frame if `admit` accepts its LSN. A refused frame never reaches the disk.
+    pub fn append_if(&self, draft: Draft, admit: impl FnOnce(Lsn) -> Result<()>) -> Result<Frame> {
+        let mut queue = self.queue.lock();
+        let fits = queue.end.offset() as usize + draft.frame_bytes() <= self.file_bytes as usize;
+        let stays = fits || queue.end.offset() == FILE_HEADER_BYTES;
+        let lsn = if stays { queue.end } else { first_frame(queue.end.file().next()) };
+        self.guard(|| admit(lsn))?;
+
+        let durable = self.durable();
+        let durable_offset = if durable.file() == lsn.file() { durable.offset() } else { 0 };
+        let (frame, bytes) = draft.place(self.salt, lsn, durable_offset);
+        queue.end = frame.end();
+        queue.size_bytes += bytes.len() as u64 + if stays { 0 } else { FILE_HEADER_BYTES.into() };
+        queue.unwritten_bytes += bytes.len();
+        queue.unwritten.push_back((lsn, bytes));
+        Ok(frame)
+    }
+
+    /// Hands every appended frame to the operating system.
+    pub fn write(&self) -> Result<()> {
+        let mut writer = self.writer.lock();
+        self.guard(|| self.drain(&mut writer))
+    }
+
+    /// Makes the log durable at least up to `lsn`. Returns how far it is durable.
+    pub fn sync_through(&self, lsn: Lsn) -> Result<Lsn> {
+        let mut writer = self.writer.lock();
+        self.guard(|| {
+            if self.durable() < lsn {
+                self.drain(&mut writer)?;
+                self.sync_file(&writer)?;
+            }
+            Ok(self.durable())
+        })
+    }
+
+    /// Bounds the queue by making a producer wait when the disk is behind.
+    pub fn relieve(&self) -> Result<()> {
+        let crowded = self.queue.lock().unwritten_bytes > MAX_QUEUED_BYTES;
+        if crowded { self.write() } else { Ok(()) }
+    }
+
+    /// Reads bytes that lie within one frame. The caller verifies them.
+    pub fn read(&self, extent: Extent) -> Result<Bytes> {
+        self.guard(|| match self.read_unwritten(extent) {
+            Some(bytes) => Ok(bytes),
+            None => self.files.reader(extent.lsn.file())?.read(extent.lsn.offset(), extent.bytes as usize),
+        })
+    }
+
+    pub fn read_frame(&self, extent: Extent) -> Result<Frame> {
+        let bytes = self.read(extent)?;
+        Frame::decode(self.salt, extent.lsn, &bytes).map_err(|what| self.damaged(extent.lsn, what))
+    }
+
+    /// Stops the engine, because the bytes at `lsn` are not what was logged.
+    pub fn damaged(&self, lsn: Lsn, what: impl ToString) -> Fault {
+        self.fault.get_or_init(|| self.files.damage(lsn, what)).clone()
+    }
+
+    fn read_unwritten(&self, Extent { lsn, bytes: length }: Extent) -> Option<Bytes> {
+        if lsn < self.written() {
+            return None;
+        }
+        let queue = self.queue.lock();
+        let holder = queue.unwritten.partition_point(|&(start, _)| start <= lsn).checked_sub(1)?;
+        let (start, bytes) = &queue.unwritten[holder];
+        let offset = (lsn.0 - start.0) as usize;
+        Some(bytes.slice(offset..offset + length as usize))
+    }
+
+    fn drain(&self, writer: &mut Writer) -> Result<()> {
+        // The frames stay queued until they are written, so that readers always find them.
+        let frames: Vec<_> = self.queue.lock().unwritten.iter().cloned().collect();
+        let mut gathered = Vec::new();
+        for (lsn, bytes) in &frames {
+            let next_file = lsn.file() != writer.end.file();
+            if next_file || gathered.len() + bytes.len() > GATHER_BYTES {
+                writer.write(&gathered)?;
+                gathered.clear();
+            }
+            if next_file {
+                self.sync_file(writer)?;
+                writer.file = self.files.add_file(lsn.file(), self.salt, writer.end.offset())?;
+                writer.end = *lsn;
+            }
+            if bytes.len() > GATHER_BYTES {
+                writer.write(bytes)?;
+            } else {
+                gathered.extend_from_slice(bytes);
+            }
+        }
+        writer.write(&gathered)?;
+
+        let mut queue = self.queue.lock();
+        queue.unwritten.drain(..frames.len());
+        queue.unwritten_bytes -= frames.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        self.written.store(writer.end.0, Ordering::Release);
+        Ok(())
+    }
+
+    fn sync_file(&self, writer: &Writer) -> Result<()> {
+        writer.file.sync()?;
+        self.durable.store(writer.end.0, Ordering::Release);
+        Ok(())
+    }
+}
+
+impl Writer {
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        if !bytes.is_empty() {
+            self.file.write(self.end.offset(), bytes)?;
+            self.end = self.end.plus(bytes.len());
+        }
+        Ok(())
+    }
+}

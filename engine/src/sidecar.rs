@@ -1,0 +1,64 @@
+//! The envelope of headers and small files: magic, format version, body and checksum.
+
+use bytes::BufMut;
+
+use crate::codec::{Decoded, Decoder};
+use crate::disk::{Access, Place, if_present};
+use crate::fault::Result;
+use crate::{FORMAT_VERSION, Fault};
+
+pub(crate) type Magic = [u8; 8];
+
+const MAX_FILE_BYTES: usize = 1 << 20;
+
+pub(crate) fn seal(magic: &Magic, body: &[u8]) -> Vec<u8> {
+    let mut bytes = magic.to_vec();
+    bytes.put_u32_le(FORMAT_VERSION);
+    bytes.put_slice(body);
+    bytes.put_u32_le(crc32fast::hash(&bytes));
+    bytes
+}
+
+pub(crate) fn unseal<T>(
+    place: Place,
+    magic: &Magic,
+    bytes: &[u8],
+    decode: impl FnOnce(&mut Decoder) -> Decoded<T>,
+) -> Result<T> {
+    let parts = bytes.strip_prefix(magic).and_then(|rest| {
+        let (version, rest) = rest.split_first_chunk()?;
+        let (body, checksum) = rest.split_last_chunk()?;
+        Some((u32::from_le_bytes(*version), body, u32::from_le_bytes(*checksum)))
+    });
+    let (version, body, checksum) = parts.ok_or_else(|| place.damage(0, "its header is missing"))?;
+    // The version comes before the checksum, which a newer format may compute differently.
+    if version > FORMAT_VERSION {
+        return Err(Fault::NewerFormat { path: place.disk.describe(place.path), found: version });
+    }
+    if crc32fast::hash(&bytes[..bytes.len() - 4]) != checksum {
+        return Err(place.damage(0, "its checksum does not match"));
+    }
+    Decoder::whole(body, decode).map_err(|what| place.damage(0, what))
+}
+
+/// Reads a small file, if it exists.
+pub(crate) fn read<T>(
+    place: Place,
+    magic: &Magic,
+    decode: impl FnOnce(&mut Decoder) -> Decoded<T>,
+) -> Result<Option<T>> {
+    let opened = if_present(place.disk.open(place.path, Access::Read)).map_err(place.failed("open"))?;
+    let Some(file) = opened else { return Ok(None) };
+    let bytes = file.read_at(0, MAX_FILE_BYTES).map_err(place.failed("read"))?;
+    unseal(place, magic, &bytes, decode).map(Some)
+}
+
+/// Replaces a small file durably. A crash leaves the old contents or the new.
+pub(crate) fn replace(place: Place, magic: &Magic, body: &[u8]) -> Result<()> {
+    let draft = Place { path: &format!("{}.new", place.path), ..place };
+    let file = place.disk.open(draft.path, Access::Create).map_err(draft.failed("create"))?;
+    file.write_at(0, &seal(magic, body)).map_err(draft.failed("write"))?;
+    file.sync().map_err(draft.failed("sync"))?;
+    place.disk.rename(draft.path, place.path).map_err(place.failed("replace"))?;
+    place.sync_parent()
+}

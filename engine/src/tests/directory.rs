@@ -1,0 +1,58 @@
+use matchpoint_vlsn::{GroupId, NodeId, Term};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use super::*;
+use crate::disk::{Disk, OsDisk};
+use crate::{Charter, DataDirectory, DirectoryError, Identity, Vote};
+
+fn identity(term: u64) -> Identity {
+    Identity {
+        node: NodeId(7),
+        name: "n1".into(),
+        charter: Some(Charter { group: GroupId(9), membership: "members".into() }),
+        vote: Some(Vote { term: Term(term), candidate: NodeId(8), elected: true }),
+    }
+}
+
+fn lock(disk: &MemoryDisk) -> Result<(DataDirectory, Option<Identity>), DirectoryError> {
+    DataDirectory::lock(Arc::new(disk.clone()))
+}
+
+fn used() -> MemoryDisk {
+    let disk = MemoryDisk::default();
+    lock(&disk).unwrap().0.save(&identity(1)).unwrap();
+    open(&disk, tiny()).unwrap();
+    disk
+}
+
+#[test]
+fn a_crash_while_saving_a_vote_leaves_the_old_or_the_new() {
+    for seed in 0..200 {
+        let disk = used();
+        let (mut directory, _) = lock(&disk).unwrap();
+        disk.fail_after(seed % 8);
+        let saved = directory.save(&identity(2)).is_ok();
+        let found = lock(&disk.after_power_loss(&mut StdRng::seed_from_u64(seed))).unwrap().1.unwrap();
+        assert!(found == identity(2) || (!saved && found == identity(1)), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_directory_that_lost_its_log_or_identity_is_refused() {
+    for (file, lost) in [("identity", "identity file"), ("log/manifest", "log")] {
+        let disk = used();
+        disk.remove(file).unwrap();
+        assert!(matches!(lock(&disk), Err(DirectoryError::Incomplete { part, .. }) if part == lost));
+    }
+}
+
+#[test]
+fn a_real_directory_is_created_and_locked_against_a_second_user() {
+    let parent = tempfile::tempdir().unwrap();
+    let lock = || DataDirectory::lock(Arc::new(OsDisk::new(parent.path().join("a/b"))));
+    let first = lock().unwrap();
+    assert!(matches!(lock(), Err(DirectoryError::Locked(_))));
+    drop(first);
+    assert!(lock().is_ok());
+}

@@ -1,0 +1,89 @@
+mod crash;
+mod directory;
+mod model;
+mod recovery;
+mod rollback;
+mod scale;
+
+use std::sync::Arc;
+
+use matchpoint_vlsn::{EntryId, Stride, Vlsn};
+
+use crate::disk::MemoryDisk;
+use crate::{
+    BatchBuilder, Bookmark, Config, DatabaseId, Engine, Entry, EntryKind, Fault, Meta, Record, Recovery,
+};
+
+const DATABASE: DatabaseId = DatabaseId::DEFAULT;
+const FIRST_FILE: &str = "log/0000000001.log";
+
+fn tiny() -> Config {
+    Config {
+        cache_bytes: 16 << 10,
+        file_bytes: 4 << 10,
+        checkpoint_bytes: 8 << 10,
+        checkpoint_step_bytes: 200,
+        node_slots: 4,
+        stride: Stride { entries: 3, bytes: 500 },
+    }
+}
+
+fn open(disk: &MemoryDisk, config: Config) -> Result<(Engine, Recovery), Fault> {
+    Engine::open(Arc::new(disk.clone()), config, 0x5a17)
+}
+
+/// The entry at `vlsn` in a log where every entry is a batch, and each batch one revision.
+fn puts(term: u64, vlsn: u64, pairs: &[(&[u8], &[u8])]) -> Entry {
+    let mut batch = BatchBuilder::new(vlsn + 1, 0);
+    let meta = Meta { revision: vlsn + 2, ..Meta::default() };
+    for (key, value) in pairs {
+        batch.push(Record::Put { database: DATABASE, key, value, meta });
+    }
+    Entry::new(EntryId::new(term, vlsn), EntryKind::Batch, batch.finish())
+}
+
+fn put(term: u64, vlsn: u64, key: &str, value: &str) -> Entry {
+    puts(term, vlsn, &[(key.as_bytes(), value.as_bytes())])
+}
+
+fn append_durably(engine: &Engine, entries: impl IntoIterator<Item = Entry>) {
+    for entry in entries {
+        engine.append(&entry).unwrap();
+    }
+    engine.sync_through(engine.end()).unwrap();
+    engine.mark().unwrap();
+}
+
+fn entries(engine: &Engine) -> Vec<Entry> {
+    let mut all = Vec::<Entry>::new();
+    let mut bookmark = Bookmark::default();
+    loop {
+        let next = Vlsn::after(all.last().map(|entry| entry.id.vlsn));
+        let more = engine.read(next..Vlsn(u64::MAX), 700, &mut bookmark).unwrap();
+        if more.is_empty() {
+            return all;
+        }
+        all.extend(more);
+    }
+}
+
+fn ids(engine: &Engine) -> Vec<(u64, u64)> {
+    entries(engine).iter().map(|entry| (entry.id.term.0, entry.id.vlsn.0)).collect()
+}
+
+fn apply_through(engine: &Engine, last: u64) -> Result<(), Fault> {
+    loop {
+        let next = Vlsn::after(engine.view().applied().entry.map(|id| id.vlsn));
+        if next.0 > last {
+            return Ok(());
+        }
+        engine.apply(&engine.read(next..Vlsn(last + 1), 1 << 16, &mut Bookmark::default())?)?;
+    }
+}
+
+fn get(engine: &Engine, key: &str) -> Result<Option<String>, Fault> {
+    let view = engine.view();
+    let value =
+        view.get(DATABASE, key.as_bytes(), u64::MAX)?.map(|version| view.value(&version)).transpose()?;
+    Ok(value.map(|value| String::from_utf8(value.to_vec()).unwrap()))
+}

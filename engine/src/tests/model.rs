@@ -1,0 +1,123 @@
+//! What the engine should hold, kept the obvious way: a whole map for each revision.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use matchpoint_vlsn::EntryId;
+use rand::{Rng, RngExt};
+
+use crate::{BatchBuilder, DatabaseId, Entry, EntryKind, Meta, Record, View};
+
+const DATABASES: [DatabaseId; 2] = [DatabaseId(1), DatabaseId::DEFAULT];
+
+type Map = BTreeMap<(DatabaseId, Vec<u8>), (Meta, Rc<[u8]>)>;
+
+/// A log, with the state after each entry.
+#[derive(Clone, Default)]
+pub struct Model {
+    pub steps: Vec<Rc<Step>>,
+}
+
+pub struct Step {
+    pub entry: Entry,
+    pub batch: u64,
+    /// The map at revisions 1, 2 and so on.
+    pub revisions: Vec<Rc<Map>>,
+}
+
+fn random_key(rng: &mut impl Rng) -> Vec<u8> {
+    match rng.random_range(0..40) {
+        0..8 => b"hot".to_vec(),
+        8 => vec![b'l'; rng.random_range(1..2000)],
+        _ => {
+            (0..rng.random_range(1..4)).map(|_| [0, b'a', b'h', b'm', 0xff][rng.random_range(0..5)]).collect()
+        }
+    }
+}
+
+fn within(key: &[u8], start: &[u8], end: Option<&[u8]>) -> bool {
+    start <= key && end.is_none_or(|end| key < end)
+}
+
+impl Model {
+    /// Adds a random entry, and returns it.
+    pub fn grow(&mut self, term: u64, rng: &mut impl Rng) -> Entry {
+        let id = EntryId::new(term, self.steps.len() as u64);
+        let (mut batch, mut revisions) =
+            self.steps.last().map_or((0, vec![Rc::default()]), |step| (step.batch, step.revisions.clone()));
+        let entry = if rng.random_ratio(1, 10) {
+            Entry::new(id, EntryKind::Blank, Default::default())
+        } else {
+            batch += 1;
+            let mut builder = BatchBuilder::new(batch, id.vlsn.0);
+            for _ in 0..rng.random_range(1..4) {
+                let mut map: Map = (**revisions.last().unwrap()).clone();
+                for _ in 0..rng.random_range(1..5) {
+                    change(&mut map, revisions.len() as u64 + 1, &mut builder, rng);
+                }
+                revisions.push(map.into());
+            }
+            Entry::new(id, EntryKind::Batch, builder.finish())
+        };
+        self.steps.push(Step { entry: entry.clone(), batch, revisions }.into());
+        entry
+    }
+
+    pub fn has_exactly(&self, entries: &[Entry]) -> bool {
+        let unplaced = entries.iter().map(|entry| Entry { lsn: None, ..entry.clone() });
+        unplaced.eq(self.steps.iter().map(|step| step.entry.clone()))
+    }
+
+    /// Checks the whole of the view's last revision, and random ranges and keys of earlier ones.
+    pub fn check(&self, view: &View, rng: &mut impl Rng) {
+        let Some(applied) = view.applied().entry else { return };
+        let step = &self.steps[applied.vlsn.0 as usize];
+        let last = step.revisions.len() as u64;
+        assert_eq!(
+            (applied, view.applied().revision, view.applied().batch),
+            (step.entry.id, last, step.batch)
+        );
+        for (database, whole) in
+            DATABASES.into_iter().flat_map(|database| [(database, true), (database, false)])
+        {
+            let revision = if whole { last } else { rng.random_range(1..=last) };
+            let (start, end) = if whole { (vec![], None) } else { (random_key(rng), Some(random_key(rng))) };
+            let map = &step.revisions[revision as usize - 1];
+            let mut scan = view.scan(database, &start, end.as_deref(), revision).unwrap();
+            for ((_, key), (meta, value)) in
+                map.iter().filter(|((db, key), _)| *db == database && within(key, &start, end.as_deref()))
+            {
+                let (found, version) = scan.next_key().unwrap().expect("the scan ended early");
+                assert_eq!((found, version.meta), (&key[..], *meta));
+                assert_eq!(view.value(&version).unwrap()[..], value[..]);
+            }
+            assert_eq!(scan.next_key().unwrap(), None);
+            let found = view.get(database, &start, revision).unwrap().map(|version| version.meta);
+            assert_eq!(found, map.get(&(database, start)).map(|(meta, _)| *meta));
+        }
+    }
+}
+
+fn change(map: &mut Map, revision: u64, builder: &mut BatchBuilder, rng: &mut impl Rng) {
+    let (database, key) = (DATABASES[rng.random_range(0..2)], random_key(rng));
+    match rng.random_range(0..30) {
+        0 => {
+            let end = rng.random_bool(0.8).then(|| random_key(rng));
+            builder.push(Record::DeleteRange { database, start: &key, end: end.as_deref(), revision });
+            map.retain(|(db, other), _| *db != database || !within(other, &key, end.as_deref()));
+        }
+        1..5 => {
+            builder.push(Record::Delete { database, key: &key, revision });
+            map.remove(&(database, key));
+        }
+        _ => {
+            let length = if rng.random_ratio(1, 60) { 6000 } else { rng.random_range(0..40) };
+            let value: Rc<[u8]> = (0..length).map(|_| rng.random()).collect();
+            let (lease, expires_at_ms) = (rng.random(), rng.random());
+            let meta =
+                Meta { revision, create_revision: rng.random(), writes: rng.random(), lease, expires_at_ms };
+            builder.push(Record::Put { database, key: &key, value: &value, meta });
+            map.insert((database, key), (meta, value));
+        }
+    }
+}

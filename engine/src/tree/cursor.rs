@@ -1,0 +1,97 @@
+use std::sync::Arc;
+
+use super::node::{Body, Child, Leaf, Node};
+use super::page::Position;
+use super::store::NodeStore;
+use crate::Version;
+use crate::fault::Result;
+
+/// Walks forward over the slots of one unchanging tree.
+pub(crate) struct Cursor<'a> {
+    store: &'a NodeStore,
+    root: &'a Child,
+    /// From the root to the current leaf, with the index taken in each. Empty at the end.
+    path: Vec<(Arc<Node>, usize)>,
+}
+
+impl<'a> Cursor<'a> {
+    /// Starts at the first slot at or after `position`.
+    pub fn new(store: &'a NodeStore, root: &'a Child, position: Position) -> Result<Self> {
+        let mut cursor = Self { store, root, path: Vec::with_capacity(6) };
+        cursor.descend(root.clone(), position)?;
+        cursor.settle()?;
+        Ok(cursor)
+    }
+
+    pub fn current(&self) -> Option<(Position<'_>, Option<Version>)> {
+        self.leaf().map(|(leaf, index)| (leaf.position(index), *leaf.item(index)))
+    }
+
+    pub fn advance(&mut self) -> Result<()> {
+        if let Some((_, index)) = self.path.last_mut() {
+            *index += 1;
+        }
+        self.settle()
+    }
+
+    /// Moves forward to the first slot at or after `position`, without visiting those in between.
+    pub fn skip_to(&mut self, position: Position) -> Result<()> {
+        self.advance()?;
+        let Some((leaf, index)) = self.leaf() else { return Ok(()) };
+        if leaf.position(index) >= position {
+            return Ok(());
+        }
+        let (Ok(found) | Err(found)) = leaf.search(position);
+        if found < leaf.len() {
+            self.path.last_mut().expect("the cursor is on a leaf").1 = found;
+            return Ok(());
+        }
+        *self = Self::new(self.store, self.root, position)?;
+        Ok(())
+    }
+
+    fn leaf(&self) -> Option<(&Leaf, usize)> {
+        let (node, index) = self.path.last()?;
+        match &node.body {
+            Body::Leaf(leaf) => Some((leaf, *index)),
+            Body::Branch(_) => unreachable!("a settled path ends at a leaf"),
+        }
+    }
+
+    fn descend(&mut self, mut child: Child, position: Position) -> Result<()> {
+        loop {
+            let node = self.store.load(&child)?;
+            match &node.body {
+                Body::Leaf(leaf) => {
+                    let (Ok(index) | Err(index)) = leaf.search(position);
+                    self.path.push((node, index));
+                    return Ok(());
+                }
+                Body::Branch(page) => {
+                    let index = page.child_for(position);
+                    child = page.item(index).clone();
+                    self.path.push((node, index));
+                }
+            }
+        }
+    }
+
+    /// Leaves exhausted nodes, until the path ends at a slot or is empty.
+    fn settle(&mut self) -> Result<()> {
+        while let Some((node, index)) = self.path.last() {
+            match &node.body {
+                Body::Leaf(leaf) if *index < leaf.len() => break,
+                Body::Branch(page) if *index < page.len() => {
+                    self.descend(page.item(*index).clone(), Position::FIRST)?;
+                }
+                _ => {
+                    self.path.pop();
+                    if let Some((_, index)) = self.path.last_mut() {
+                        *index += 1;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,240 @@
+//! The versioned B+tree, from database, key and revision to a record in the log.
+//!
+//! The tree is copy-on-write. There is one writer; a reader or a checkpoint clones the root and
+//! sees that tree for as long as it likes, with no lock. The writer changes a node in place only
+//! if nobody shares it.
+//!
+//! A changed node is *dirty* and pinned by its parent. A checkpoint or eviction logs it, and the
+//! writer then *adopts* the image: the parent keeps only the node's place in the log, and the node
+//! moves to the cache, which may drop it.
+
+mod cursor;
+mod node;
+mod page;
+mod store;
+
+use std::sync::Arc;
+
+pub(crate) use self::cursor::Cursor;
+use self::node::{Body, Node};
+pub(crate) use self::node::{Child, decode_extent, encode_extent};
+use self::page::Page;
+pub(crate) use self::page::Position;
+pub(crate) use self::store::NodeStore;
+use crate::fault::Result;
+use crate::log::Extent;
+use crate::utilization::{Content, Utilization};
+use crate::{Config, Version};
+
+/// The writer's handle on the tree.
+pub(crate) struct Tree {
+    root: Child,
+    books: Books,
+}
+
+/// Everything of the writer's but the root, so that the two can be borrowed apart.
+struct Books {
+    store: Arc<NodeStore>,
+    /// Counts every record that a slot points at, and every node reached as [`Child::Logged`].
+    utilization: Utilization,
+    dirty_bytes: usize,
+    max_dirty_bytes: usize,
+    max_slots: usize,
+    /// The child index, by depth, at which eviction goes on. It sweeps the keys like a clock's hand.
+    hand: Vec<usize>,
+}
+
+impl Tree {
+    /// Opens the tree of a checkpoint, or an empty one.
+    pub fn new(store: Arc<NodeStore>, config: &Config, saved: Option<(Extent, Utilization)>) -> Self {
+        assert!(config.node_slots >= 4, "a node needs at least 4 slots");
+        let (max_dirty_bytes, max_slots) = (config.dirty_node_bytes(), config.node_slots);
+        let (root, utilization) = saved.unzip();
+        let utilization = utilization.unwrap_or_default();
+        let mut books =
+            Books { store, utilization, dirty_bytes: 0, max_dirty_bytes, max_slots, hand: vec![] };
+        let root =
+            root.map_or_else(|| Child::Dirty(books.new_dirty(Body::Leaf(Page::default()))), Child::Logged);
+        Self { root, books }
+    }
+
+    pub fn root(&self) -> &Child {
+        &self.root
+    }
+
+    pub fn utilization(&self) -> &Utilization {
+        &self.books.utilization
+    }
+
+    #[cfg(test)]
+    pub fn dirty_bytes(&self) -> usize {
+        self.books.dirty_bytes
+    }
+
+    /// Sets the slot at `position`, then evicts what exceeds the budget.
+    pub fn insert(&mut self, position: Position, version: Option<Version>) -> Result<()> {
+        if let Some(upper) = self.books.insert(&mut self.root, position, version)? {
+            let mut page = Page::default();
+            page.push(Position::FIRST, self.root.clone());
+            page.push(first_position(&upper), Child::Dirty(upper.clone()));
+            self.root = Child::Dirty(self.books.new_dirty(Body::Branch(page)));
+        }
+        while self.books.dirty_bytes > self.books.max_dirty_bytes {
+            self.books.evict(&mut self.root, 0)?;
+            self.books.store.log.relieve()?;
+        }
+        Ok(())
+    }
+
+    /// Adopts the images that a checkpoint has left on nodes that have not changed since.
+    pub fn adopt_images(&mut self) -> Result<()> {
+        self.books.adopt_images(&mut self.root)
+    }
+}
+
+/// Counts the images of the dirty nodes under `child`, all of which must have one.
+pub(crate) fn count_images(child: &Child, utilization: &mut Utilization) {
+    fn count(node: &Node, utilization: &mut Utilization) {
+        utilization.add(Content::Node, *node.image.get().expect("the subtree is logged"));
+        node.dirty_children().for_each(|child| count(child, utilization));
+    }
+    if let Child::Dirty(node) = child {
+        count(node, utilization);
+    }
+}
+
+fn first_position(node: &Node) -> Position<'_> {
+    match &node.body {
+        Body::Leaf(page) => page.position(0),
+        Body::Branch(page) => page.position(0),
+    }
+}
+
+impl Books {
+    fn new_dirty(&mut self, body: Body) -> Arc<Node> {
+        let node = Node::new(body);
+        self.dirty_bytes += node.weight_bytes();
+        Arc::new(node)
+    }
+
+    /// Runs `change` on a private, dirty copy of `child`.
+    fn modify<T>(
+        &mut self,
+        child: &mut Child,
+        change: impl FnOnce(&mut Self, &mut Body) -> Result<T>,
+    ) -> Result<T> {
+        if let Child::Logged(extent) = *child {
+            let node = self.store.take(extent)?;
+            self.utilization.remove(Content::Node, extent);
+            self.dirty_bytes += node.weight_bytes();
+            *child = Child::Dirty(node);
+        }
+        let Child::Dirty(node) = child else { unreachable!("it was just made dirty") };
+        let weight_before = node.weight_bytes();
+        let node = Arc::make_mut(node);
+        node.image.take();
+        let result = change(self, &mut node.body);
+        self.dirty_bytes = self.dirty_bytes + node.weight_bytes() - weight_before;
+        result
+    }
+
+    /// Returns the upper part of `child`, if it split.
+    fn insert(
+        &mut self,
+        child: &mut Child,
+        position: Position,
+        version: Option<Version>,
+    ) -> Result<Option<Arc<Node>>> {
+        let upper = self.modify(child, |books, body| match body {
+            Body::Leaf(page) => {
+                if let Some(version) = version {
+                    books.utilization.add(Content::Record, version.record);
+                }
+                match page.search(position) {
+                    Ok(index) => {
+                        if let Some(replaced) = std::mem::replace(page.item_mut(index), version) {
+                            books.utilization.remove(Content::Record, replaced.record);
+                        }
+                        Ok(None)
+                    }
+                    Err(index) => {
+                        page.insert(index, position, version);
+                        Ok(page.split_if_full(books.max_slots, index).map(Body::Leaf))
+                    }
+                }
+            }
+            Body::Branch(page) => {
+                let index = page.child_for(position);
+                let Some(upper) = books.insert(page.item_mut(index), position, version)? else {
+                    return Ok(None);
+                };
+                page.insert(index + 1, first_position(&upper), Child::Dirty(upper.clone()));
+                Ok(page.split_if_full(books.max_slots, index + 1).map(Body::Branch))
+            }
+        })?;
+        Ok(upper.map(|body| self.new_dirty(body)))
+    }
+
+    /// Logs dirty nodes under `child`, from the hand on, until they fit the budget.
+    /// Returns whether the hand has passed `child`.
+    fn evict(&mut self, child: &mut Child, depth: usize) -> Result<bool> {
+        let Child::Dirty(node) = child else { return Ok(true) };
+        if node.dirty_children().next().is_some() {
+            self.hand.resize(self.hand.len().max(depth + 1), 0);
+            let passed = self.modify(child, |books, body| {
+                let Body::Branch(page) = body else { unreachable!("only a branch has children") };
+                while books.hand[depth] < page.len() {
+                    let within_budget = books.dirty_bytes <= books.max_dirty_bytes;
+                    if within_budget || !books.evict(page.item_mut(books.hand[depth]), depth + 1)? {
+                        return Ok(false);
+                    }
+                    books.hand[depth] += 1;
+                }
+                books.hand[depth] = 0;
+                Ok(true)
+            })?;
+            if !passed {
+                return Ok(false);
+            }
+        }
+        if let Child::Dirty(node) = child
+            && node.dirty_children().next().is_none()
+        {
+            self.store.write(node, &mut { usize::MAX })?;
+            self.adopt_images(child)?;
+        }
+        Ok(true)
+    }
+
+    fn adopt_images(&mut self, child: &mut Child) -> Result<()> {
+        let Child::Dirty(node) = child else { return Ok(()) };
+        // Read first: a branch's image stays true while its children are swapped for their own.
+        let image = node.image.get().copied();
+        if node.dirty_children().next().is_some() {
+            self.modify(child, |books, body| {
+                let Body::Branch(page) = body else { unreachable!("only a branch has children") };
+                page.items_mut().try_for_each(|child| books.adopt_images(child))
+            })?;
+        }
+        if let Some(extent) = image
+            && let Child::Dirty(node) = std::mem::replace(child, Child::Logged(extent))
+        {
+            self.dirty_bytes -= node.weight_bytes();
+            self.utilization.add(Content::Node, extent);
+            self.store.keep(extent, node);
+        }
+        Ok(())
+    }
+}
+
+/// Counts what the tree under `child` holds live by reading all of it.
+#[cfg(test)]
+pub(crate) fn recount(store: &NodeStore, child: &Child, utilization: &mut Utilization) {
+    if let Child::Logged(extent) = child {
+        utilization.add(Content::Node, *extent);
+    }
+    match &store.load(child).unwrap().body {
+        Body::Leaf(page) => page.items().flatten().for_each(|v| utilization.add(Content::Record, v.record)),
+        Body::Branch(page) => page.items().for_each(|child| recount(store, child, utilization)),
+    }
+}

@@ -1,0 +1,93 @@
+//! Moves nodes between the log and memory.
+
+use std::hash::{BuildHasherDefault, DefaultHasher};
+use std::sync::Arc;
+
+use matchpoint_vlsn::Lsn;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::{OptionsBuilder, Weighter};
+
+use super::node::{Child, Node};
+use crate::fault::Result;
+use crate::log::{Extent, Log};
+
+#[derive(Clone)]
+struct ByWeight;
+
+impl Weighter<Lsn, Arc<Node>> for ByWeight {
+    fn weight(&self, _: &Lsn, node: &Arc<Node>) -> u64 {
+        node.weight_bytes() as u64
+    }
+}
+
+pub(crate) struct NodeStore {
+    pub log: Log,
+    /// The hasher and the shard count are fixed, so that the same accesses evict the same nodes.
+    cache: Cache<Lsn, Arc<Node>, ByWeight, BuildHasherDefault<DefaultHasher>>,
+}
+
+impl NodeStore {
+    pub fn new(log: Log, cache_bytes: u64) -> Self {
+        let options = OptionsBuilder::new()
+            .shards((cache_bytes >> 20).clamp(1, 8) as usize)
+            .weight_capacity(cache_bytes)
+            .estimated_items_capacity((cache_bytes / 4096).clamp(1, 1 << 20) as usize)
+            .build()
+            .expect("the capacities are set");
+        let cache = Cache::with_options(options, ByWeight, Default::default(), DefaultLifecycle::default());
+        Self { log, cache }
+    }
+
+    pub fn load(&self, child: &Child) -> Result<Arc<Node>> {
+        let extent = match child {
+            Child::Dirty(node) => return Ok(node.clone()),
+            Child::Logged(extent) => *extent,
+        };
+        if let Some(node) = self.cache.get(&extent.lsn) {
+            return Ok(node);
+        }
+        let node = self.read(extent)?;
+        self.keep(extent, node.clone());
+        Ok(node)
+    }
+
+    /// Loads a node that is about to change, so that its image is no longer worth caching.
+    pub fn take(&self, extent: Extent) -> Result<Arc<Node>> {
+        self.cache.remove(&extent.lsn).map_or_else(|| self.read(extent), |(_, node)| Ok(node))
+    }
+
+    /// Caches a node with no dirty children.
+    pub fn keep(&self, extent: Extent, node: Arc<Node>) {
+        self.cache.insert(extent.lsn, node);
+    }
+
+    /// Logs `node` and the dirty nodes below it, children first, skipping those that have an image.
+    /// Returns `None` if `budget_bytes` runs out; another call carries on from there.
+    pub fn write(&self, node: &Node, budget_bytes: &mut usize) -> Result<Option<Extent>> {
+        if let Some(image) = node.image.get() {
+            return Ok(Some(*image));
+        }
+        for child in node.dirty_children() {
+            if self.write(child, budget_bytes)?.is_none() {
+                return Ok(None);
+            }
+        }
+        if *budget_bytes == 0 {
+            return Ok(None);
+        }
+        let extent = self.log.append(node.draft())?.extent();
+        *budget_bytes = budget_bytes.saturating_sub(extent.bytes as usize);
+        // Eviction and a checkpoint may race to log a node that they share; the first image stands.
+        Ok(Some(*node.image.get_or_init(|| extent)))
+    }
+
+    #[cfg(test)]
+    pub fn cached_bytes(&self) -> u64 {
+        self.cache.weight()
+    }
+
+    fn read(&self, extent: Extent) -> Result<Arc<Node>> {
+        let frame = self.log.read_frame(extent)?;
+        Node::decode(&frame).map(Arc::new).map_err(|what| self.log.damaged(extent.lsn, what))
+    }
+}

@@ -1,0 +1,97 @@
+//! Reading: one applied state, and every revision in it back to the horizon.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::codec::Decoder;
+use crate::fault::Result;
+use crate::log::Extent;
+use crate::tree::{Child, Cursor, NodeStore, Position};
+use crate::{Applied, DatabaseId, Meta, Record};
+
+/// One version of a key. [`View::value`] reads its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Version {
+    pub meta: Meta,
+    pub(crate) record: Extent,
+}
+
+/// The store as it was after some entry was applied. It never changes and takes no lock.
+pub struct View {
+    pub(crate) store: Arc<NodeStore>,
+    pub(crate) root: Child,
+    pub(crate) applied: Applied,
+}
+
+impl View {
+    pub fn applied(&self) -> &Applied {
+        &self.applied
+    }
+
+    /// The version of `key` that `revision` sees.
+    pub fn get(&self, database: DatabaseId, key: &[u8], revision: u64) -> Result<Option<Version>> {
+        let cursor = Cursor::new(&self.store, &self.root, Position::new(database, key, revision))?;
+        let found = cursor.current().filter(|(found, _)| (found.database, found.key) == (database, key));
+        Ok(found.and_then(|(_, version)| version))
+    }
+
+    /// The keys that `revision` sees, in order, from `start` up to `end` (excluded) or to the last.
+    pub fn scan<'a>(
+        &'a self,
+        database: DatabaseId,
+        start: &[u8],
+        end: Option<&'a [u8]>,
+        revision: u64,
+    ) -> Result<Scan<'a>> {
+        let cursor = Cursor::new(&self.store, &self.root, Position::new(database, start, revision))?;
+        Ok(Scan { cursor, database, end, revision, key: Vec::new(), returned: false })
+    }
+
+    /// Reads a value, with one read of the log.
+    pub fn value(&self, version: &Version) -> Result<Bytes> {
+        let log = &self.store.log;
+        let bytes = log.read(version.record)?;
+        match Decoder::whole(&bytes, Record::decode) {
+            Ok(Record::Put { value, meta, .. }) if meta == version.meta => Ok(bytes.slice_ref(value)),
+            Ok(_) => Err(log.damaged(version.record.lsn, "the tree points at another version's record")),
+            Err(what) => Err(log.damaged(version.record.lsn, what)),
+        }
+    }
+}
+
+pub struct Scan<'a> {
+    cursor: Cursor<'a>,
+    database: DatabaseId,
+    end: Option<&'a [u8]>,
+    revision: u64,
+    key: Vec<u8>,
+    /// Whether the cursor is still on the version of `key` that was last returned.
+    returned: bool,
+}
+
+impl Scan<'_> {
+    pub fn next_key(&mut self) -> Result<Option<(&[u8], Version)>> {
+        // Revisions start at 1, so revision 0 of a key lies after all its versions.
+        if std::mem::take(&mut self.returned) {
+            self.cursor.skip_to(Position::new(self.database, &self.key, 0))?;
+        }
+        while let Some((position, version)) = self.cursor.current() {
+            if position.database != self.database || self.end.is_some_and(|end| position.key >= end) {
+                break;
+            }
+            self.key.clear();
+            self.key.extend_from_slice(position.key);
+            let skip_to_revision = match version {
+                _ if position.revision.0 > self.revision => self.revision,
+                None => 0,
+                Some(version) => {
+                    self.returned = true;
+                    return Ok(Some((&self.key, version)));
+                }
+            };
+            self.cursor.skip_to(Position::new(self.database, &self.key, skip_to_revision))?;
+        }
+        Ok(None)
+    }
+}

@@ -1,1 +1,5 @@
-fn main() {}
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let files = protox::compile(["peer.proto"], ["proto"])?;
+    Ok(tonic_prost_build::configure().bytes(".").build_transport(false).compile_fds(files)?)
+}

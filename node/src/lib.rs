@@ -1,1 +1,13 @@
+//! One running member of a group: the sequencer, the read path and the client port.
 
+mod api;
+mod error;
+mod journal;
+mod kv;
+mod node;
+mod read;
+mod write;
+
+pub use journal::{Journal, JournalRecord, SledJournal};
+pub use matchpoint_replication::{Connection, Halt, Host, Listener, OsHost, Peer, Timers};
+pub use node::{Config, Environment, Node, StartError};

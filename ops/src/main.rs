@@ -1,1 +1,52 @@
-fn main() {}
+//! The `matchpoint` command.
+
+mod arguments;
+mod dump;
+mod keys;
+mod logging;
+mod serve;
+mod signals;
+mod status;
+mod text;
+mod up;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::arguments::{Arguments, Command, LogCommand};
+
+/// Tells a script that a write may have taken effect. Other failures exit with 1, and misuse with 2.
+const EXIT_OUTCOME_UNKNOWN: u8 = 3;
+
+async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Serve(arguments) => serve::run(arguments).await,
+        Command::Up(arguments) => up::run(arguments).await,
+        Command::Put(arguments) => keys::put(arguments).await,
+        Command::Get(arguments) => keys::get(arguments).await,
+        Command::Del(arguments) => keys::delete(arguments).await,
+        Command::Status(arguments) => status::run(arguments).await,
+        Command::Log(LogCommand::Dump(arguments)) => dump::run(arguments),
+    }
+}
+
+fn main() -> ExitCode {
+    let command = Arguments::parse().command;
+    let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(run(command));
+        // A thread that waits for a hung disk or a name server must not keep the process alive.
+        runtime.shutdown_background();
+        result
+    });
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("error: {}", text::escape_controls(&error.to_string()));
+    match error.downcast_ref() {
+        Some(matchpoint_client::Error::Unknown(_)) => ExitCode::from(EXIT_OUTCOME_UNKNOWN),
+        _ => ExitCode::FAILURE,
+    }
+}

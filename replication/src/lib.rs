@@ -1,1 +1,32 @@
+//! Raft on the engine's one log. This is the only crate that names openraft's types, and none of
+//! them reaches the disk or the wire.
 
+mod config;
+mod connections;
+mod events;
+mod feeder;
+mod formation;
+mod forward;
+mod host;
+mod link;
+mod member;
+mod reads;
+mod service;
+mod standing;
+mod store;
+mod tasks;
+mod types;
+mod wire;
+
+pub use config::{Config, Peer, Timers};
+pub use events::Event;
+pub use formation::Refusal;
+pub use forward::{Call, Forwarded, Unanswered};
+pub use host::{Connection, Host, Listener, OsHost, blocking};
+pub use member::{Member, Outputs, StartError};
+pub use standing::{Role, Standing};
+pub use tasks::{Halt, Tasks};
+
+mod proto {
+    tonic::include_proto!("matchpoint.peer.v1");
+}

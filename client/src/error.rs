@@ -1,0 +1,81 @@
+use std::error::Error as _;
+
+use tonic::{Code, Status};
+
+use crate::trailer;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{0:?} is not an endpoint; write HOST:PORT, such as 127.0.0.1:2379")]
+    BadEndpoint(String),
+    /// The request had no effect, and sending it again would not help.
+    #[error("{message}")]
+    Refused { code: Code, message: String },
+    /// The request had no effect. It is safe to send again.
+    #[error("no node could serve the request ({0})")]
+    Unavailable(String),
+    /// The write may have taken effect, or may yet. The client has not sent it twice.
+    #[error("the outcome is unknown, so the write may or may not take effect ({0})")]
+    Unknown(String),
+}
+
+fn causes(status: &Status) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(status.source(), |&error| error.source())
+}
+
+pub(crate) fn could_not_connect(status: &Status) -> bool {
+    causes(status).any(|error| error.is::<tonic::ConnectError>())
+}
+
+fn trailer<'a>(status: &'a Status, name: &str) -> Option<&'a str> {
+    status.metadata().get(name)?.to_str().ok()
+}
+
+pub(crate) fn describe(status: &Status) -> String {
+    match (trailer(status, trailer::DETAIL), causes(status).last()) {
+        (Some(detail), _) => detail.into(),
+        (None, Some(cause)) => cause.to_string(),
+        (None, None) => status.message().into(),
+    }
+}
+
+impl Error {
+    /// A failed call's outcome is unknown unless something proves otherwise.
+    pub(crate) fn from_status(endpoint: &str, status: &Status, writes: bool) -> Self {
+        let not_applied = trailer(status, trailer::OUTCOME) == Some(trailer::NOT_APPLIED);
+        let code = status.code();
+        let refused = match code {
+            Code::InvalidArgument | Code::OutOfRange | Code::NotFound | Code::Unimplemented => {
+                status.source().is_none()
+            }
+            Code::ResourceExhausted => not_applied && status.message() != "etcdserver: too many requests",
+            _ => false,
+        };
+        if refused {
+            Self::Refused { code, message: describe(status) }
+        } else if not_applied || !writes || could_not_connect(status) {
+            Self::Unavailable(format!("{endpoint}: {}", describe(status)))
+        } else {
+            Self::Unknown(format!("{endpoint}: {}", describe(status)))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_write_is_unknown_unless_the_node_says_that_it_was_not_applied() {
+        for code in
+            [Code::Unavailable, Code::Internal, Code::Cancelled, Code::DeadlineExceeded, Code::Unknown]
+        {
+            let mut status = Status::new(code, "lost");
+            assert!(matches!(Error::from_status("a:1", &status, true), Error::Unknown(_)));
+            assert!(matches!(Error::from_status("a:1", &status, false), Error::Unavailable(_)));
+            status.metadata_mut().insert(trailer::OUTCOME, trailer::NOT_APPLIED.parse().unwrap());
+            assert!(matches!(Error::from_status("a:1", &status, true), Error::Unavailable(_)));
+        }
+    }
+}

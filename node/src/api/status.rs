@@ -1,0 +1,63 @@
+//! A node's description of itself, in etcd's form and in ours.
+
+use matchpoint_client::etcd::maintenance_server::Maintenance;
+use matchpoint_client::v1::admin_server::Admin;
+use matchpoint_client::{etcd, v1};
+use matchpoint_replication::Role;
+use tonic::{Request, Response, Status};
+
+use super::{Api, ETCD_VERSION};
+
+#[tonic::async_trait]
+impl Maintenance for Api {
+    async fn status(
+        &self,
+        _: Request<etcd::StatusRequest>,
+    ) -> Result<Response<etcd::StatusResponse>, Status> {
+        let (engine, standing) = (self.member.engine(), *self.member.standing().borrow());
+        let (view, log) = (engine.view(), engine.log_state());
+        Ok(Response::new(etcd::StatusResponse {
+            header: self.header(view.applied().revision),
+            version: ETCD_VERSION.into(),
+            db_size: log.size_bytes as i64,
+            leader: standing.master.map_or(0, |master| master.0),
+            raft_index: log.committed.map_or(0, |id| id.vlsn.0),
+            raft_term: standing.term.0,
+            raft_applied_index: view.applied().entry.map_or(0, |id| id.vlsn.0),
+            errors: standing.master.is_none().then(|| "etcdserver: no leader".into()).into_iter().collect(),
+            db_size_in_use: log.live_bytes as i64,
+            is_learner: false,
+        }))
+    }
+}
+
+#[tonic::async_trait]
+impl Admin for Api {
+    async fn status(&self, _: Request<v1::StatusRequest>) -> Result<Response<v1::NodeStatus>, Status> {
+        let (member, standing) = (&self.member, *self.member.standing().borrow());
+        let (view, log) = (member.engine().view(), member.engine().log_state());
+        let role = match standing.role {
+            Role::Forming => v1::Role::Forming,
+            Role::Replica => v1::Role::Replica,
+            Role::Candidate => v1::Role::Candidate,
+            Role::Master => v1::Role::Master,
+        };
+        let committed = log.committed.map(|id| id.vlsn);
+        Ok(Response::new(v1::NodeStatus {
+            name: member.name().into(),
+            node_id: member.id().0,
+            group_id: member.group().map(|group| group.0),
+            role: role.into(),
+            term: standing.term.0,
+            master: standing.master.and_then(|master| member.name_of(master)),
+            first_vlsn: log.range.map(|range| range.first.0),
+            last_vlsn: log.range.map(|range| range.last.0),
+            commit_vlsn: committed.map(|vlsn| vlsn.0),
+            applied_vlsn: view.applied().entry.map(|id| id.vlsn.0),
+            group_commit_vlsn: member.group_committed().max(committed).map(|vlsn| vlsn.0),
+            revision: view.applied().revision,
+            log_bytes: log.size_bytes,
+            version: env!("CARGO_PKG_VERSION").into(),
+        }))
+    }
+}

@@ -1,0 +1,97 @@
+//! Errors that go to the caller. Those that stop the node are [`Halt`](crate::Halt)s.
+
+use matchpoint_client::trailer;
+use tonic::metadata::MetadataValue;
+use tonic::{Code, Status};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+#[repr(i32)]
+pub(crate) enum Kind {
+    /// The only kind after which a write may still take effect.
+    OutcomeUnknown = 0,
+    NoMaster = 1,
+    Stopping = 2,
+    Busy = 3,
+    EmptyKey = 4,
+    KeyNotFound = 5,
+    ValueProvided = 6,
+    LeaseProvided = 7,
+    LeaseNotFound = 8,
+    TooManyOperations = 9,
+    DuplicateKey = 10,
+    InvalidSort = 11,
+    InvalidCompare = 12,
+    Compacted = 13,
+    FutureRevision = 14,
+    RequestTooLarge = 15,
+    ResponseTooLarge = 16,
+    ReadTimedOut = 17,
+}
+
+/// It is a message because the master sends it to the replica that forwarded the request.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct Error {
+    #[prost(enumeration = "Kind", tag = "1")]
+    kind: i32,
+    /// Names the cause. It never holds a key or a value.
+    #[prost(string, tag = "2")]
+    pub detail: String,
+}
+
+impl Kind {
+    pub fn because(self, detail: impl Into<String>) -> Error {
+        Error { kind: self as i32, detail: detail.into() }
+    }
+
+    /// etcd's code and message, where etcd has this error: its clients match on the exact text.
+    fn status(self) -> (Code, Option<&'static str>) {
+        let (code, message) = match self {
+            Self::OutcomeUnknown | Self::ReadTimedOut => (Code::Unavailable, "etcdserver: request timed out"),
+            Self::NoMaster => (Code::Unavailable, "etcdserver: no leader"),
+            Self::Stopping => (Code::Unavailable, "etcdserver: server stopped"),
+            Self::Busy => (Code::ResourceExhausted, "etcdserver: too many requests"),
+            Self::EmptyKey => (Code::InvalidArgument, "etcdserver: key is not provided"),
+            Self::KeyNotFound => (Code::InvalidArgument, "etcdserver: key not found"),
+            Self::ValueProvided => (Code::InvalidArgument, "etcdserver: value is provided"),
+            Self::LeaseProvided => (Code::InvalidArgument, "etcdserver: lease is provided"),
+            Self::LeaseNotFound => (Code::NotFound, "etcdserver: requested lease not found"),
+            Self::TooManyOperations => {
+                (Code::InvalidArgument, "etcdserver: too many operations in txn request")
+            }
+            Self::DuplicateKey => (Code::InvalidArgument, "etcdserver: duplicate key given in txn request"),
+            Self::InvalidSort => (Code::InvalidArgument, "etcdserver: invalid sort option"),
+            Self::Compacted => (Code::OutOfRange, "etcdserver: mvcc: required revision has been compacted"),
+            Self::FutureRevision => {
+                (Code::OutOfRange, "etcdserver: mvcc: required revision is a future revision")
+            }
+            Self::RequestTooLarge => (Code::InvalidArgument, "etcdserver: request is too large"),
+            Self::InvalidCompare => return (Code::InvalidArgument, None),
+            Self::ResponseTooLarge => return (Code::ResourceExhausted, None),
+        };
+        (code, Some(message))
+    }
+}
+
+impl Error {
+    pub fn stopping() -> Self {
+        Kind::Stopping.because("the node is stopping")
+    }
+
+    pub fn no_master() -> Self {
+        Kind::NoMaster.because("it has no master; a majority of the group must be running")
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        let (code, message) = error.kind().status();
+        let mut status = Self::new(code, message.unwrap_or(&error.detail));
+        let outcome =
+            if error.kind() == Kind::OutcomeUnknown { trailer::UNKNOWN } else { trailer::NOT_APPLIED };
+        status.metadata_mut().insert(trailer::OUTCOME, MetadataValue::from_static(outcome));
+        if let Ok(detail) = error.detail.parse() {
+            status.metadata_mut().insert(trailer::DETAIL, detail);
+        }
+        status
+    }
+}

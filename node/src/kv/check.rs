@@ -1,0 +1,163 @@
+//! What can be refused without looking at the store.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use matchpoint_client::etcd::compare::{CompareResult, CompareTarget};
+use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::{RequestOp, TxnRequest};
+use matchpoint_client::limits::*;
+use prost::Message;
+
+use crate::error::{Error, Kind};
+
+pub(crate) fn check(request: &Request) -> Result<(), Error> {
+    check_request(request, 1, &mut 0)?;
+    if let Request::RequestTxn(txn) = request {
+        check_size("the transaction", txn.encoded_len(), MAX_TRANSACTION_BYTES)?;
+        footprint(&txn.success)?;
+        footprint(&txn.failure)?;
+    }
+    Ok(())
+}
+
+pub(super) fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), Error> {
+    if bytes > limit {
+        return Err(
+            Kind::RequestTooLarge.because(format!("{what} has {bytes} bytes, over the limit of {limit}"))
+        );
+    }
+    Ok(())
+}
+
+fn check_keys(key: &[u8], range_end: &[u8]) -> Result<(), Error> {
+    if key.is_empty() {
+        return Err(Kind::EmptyKey.because("the key is empty"));
+    }
+    if range_end.is_empty() {
+        return check_size("the key", key.len(), MAX_KEY_BYTES);
+    }
+    // A range starts or ends just after a key when a zero byte is added to that key.
+    check_size("a bound of the range", key.len().max(range_end.len()), MAX_KEY_BYTES + 1)
+}
+
+fn check_request(request: &Request, depth: usize, operations: &mut usize) -> Result<(), Error> {
+    match request {
+        Request::RequestRange(range) => {
+            check_keys(&range.key, &range.range_end)?;
+            if SortOrder::try_from(range.sort_order).is_err()
+                || SortTarget::try_from(range.sort_target).is_err()
+            {
+                return Err(Kind::InvalidSort.because("the sort order or target is unknown"));
+            }
+            Ok(())
+        }
+        Request::RequestPut(put) => {
+            check_keys(&put.key, &[])?;
+            if put.ignore_value && !put.value.is_empty() {
+                return Err(Kind::ValueProvided.because("a put that keeps the value cannot give one"));
+            }
+            if put.ignore_lease && put.lease != 0 {
+                return Err(Kind::LeaseProvided.because("a put that keeps the lease cannot give one"));
+            }
+            check_size("the value", put.value.len(), MAX_VALUE_BYTES)
+        }
+        Request::RequestDeleteRange(delete) => check_keys(&delete.key, &delete.range_end),
+        Request::RequestTxn(txn) => check_transaction(txn, depth, operations),
+    }
+}
+
+fn check_transaction(txn: &TxnRequest, depth: usize, operations: &mut usize) -> Result<(), Error> {
+    if depth > MAX_TRANSACTION_DEPTH {
+        let detail = format!("transactions are nested more than {MAX_TRANSACTION_DEPTH} deep");
+        return Err(Kind::TooManyOperations.because(detail));
+    }
+    *operations += txn.compare.len() + txn.success.len() + txn.failure.len();
+    if *operations > MAX_TRANSACTION_OPERATIONS {
+        let detail = format!("the transaction has more than {MAX_TRANSACTION_OPERATIONS} operations");
+        return Err(Kind::TooManyOperations.because(detail));
+    }
+    for compare in &txn.compare {
+        check_keys(&compare.key, &compare.range_end)?;
+        if CompareResult::try_from(compare.result).is_err()
+            || CompareTarget::try_from(compare.target).is_err()
+        {
+            return Err(Kind::InvalidCompare.because("a comparison's operator or target is unknown"));
+        }
+    }
+    txn.success.iter().chain(&txn.failure).try_for_each(|op| match &op.request {
+        Some(request) => check_request(request, depth + 1, operations),
+        None => Err(Kind::KeyNotFound.because("an operation of the transaction is empty")),
+    })
+}
+
+/// The keys that some operations may write.
+#[derive(Default)]
+struct Footprint<'a> {
+    puts: BTreeSet<&'a [u8]>,
+    /// Disjoint ranges, from start to end (excluded).
+    deletes: BTreeMap<Vec<u8>, Vec<u8>>,
+}
+
+impl<'a> Footprint<'a> {
+    fn delete(&mut self, mut start: Vec<u8>, mut end: Vec<u8>) {
+        while let Some((other_start, other_end)) = self.deletes.range::<[u8], _>(up_to(&end)).next_back()
+            && *other_end >= start
+        {
+            let other_start = other_start.clone();
+            end = end.max(self.deletes.remove(&other_start).expect("it was just found"));
+            start = start.min(other_start);
+        }
+        self.deletes.insert(start, end);
+    }
+
+    fn put(&mut self, key: &'a [u8]) -> Result<(), Error> {
+        let deleted =
+            self.deletes.range::<[u8], _>(up_to(key)).next_back().is_some_and(|(_, end)| key < &end[..]);
+        if deleted || !self.puts.insert(key) {
+            return Err(Kind::DuplicateKey.because("the transaction writes one key twice"));
+        }
+        Ok(())
+    }
+}
+
+fn up_to(key: &[u8]) -> (std::ops::Bound<&[u8]>, std::ops::Bound<&[u8]>) {
+    (std::ops::Bound::Unbounded, std::ops::Bound::Included(key))
+}
+
+/// Refuses a put of a key that is also put or deleted, in the cases that etcd refuses. Like etcd, it
+/// lets pass a delete with no upper bound, and a nested delete that follows a nested put; those
+/// operations run in order.
+fn footprint(operations: &[RequestOp]) -> Result<Footprint<'_>, Error> {
+    let requests = || operations.iter().flat_map(|op| &op.request);
+    let mut all = Footprint::default();
+    for request in requests() {
+        match request {
+            Request::RequestDeleteRange(delete) if delete.range_end.is_empty() => {
+                all.delete(delete.key.to_vec(), [&delete.key[..], &[0]].concat());
+            }
+            Request::RequestDeleteRange(delete) if delete.key < delete.range_end => {
+                all.delete(delete.key.to_vec(), delete.range_end.to_vec());
+            }
+            _ => {}
+        }
+    }
+    for request in requests() {
+        if let Request::RequestTxn(nested) = request {
+            // Only one branch runs, so the two may write the same keys.
+            let (success, failure) = (footprint(&nested.success)?, footprint(&nested.failure)?);
+            success.puts.union(&failure.puts).try_for_each(|key| all.put(key))?;
+            success
+                .deletes
+                .into_iter()
+                .chain(failure.deletes)
+                .for_each(|(start, end)| all.delete(start, end));
+        }
+    }
+    for request in requests() {
+        if let Request::RequestPut(put) = request {
+            all.put(&put.key)?;
+        }
+    }
+    Ok(all)
+}

@@ -1,0 +1,72 @@
+//! The meaning of etcd's key-value requests. Synchronous, and the same for reads and writes.
+
+mod check;
+mod evaluate;
+mod overlay;
+mod range;
+
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_engine::Fault;
+
+pub(crate) use self::check::check;
+pub(crate) use self::evaluate::Evaluation;
+pub(crate) use self::overlay::Overlay;
+use crate::error::Error;
+
+/// Why an evaluation ended early.
+#[derive(Debug)]
+pub(crate) enum Abort {
+    Refused(Error),
+    Fault(Fault),
+}
+
+impl From<Error> for Abort {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<Fault> for Abort {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+/// What a request needs, whichever way its comparisons go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Need {
+    /// This node's own copy will do.
+    LocalRead,
+    LinearizableRead,
+    Write,
+}
+
+pub(crate) fn need(request: &Request) -> Need {
+    match request {
+        Request::RequestRange(range) if range.serializable => Need::LocalRead,
+        Request::RequestRange(_) => Need::LinearizableRead,
+        Request::RequestPut(_) | Request::RequestDeleteRange(_) => Need::Write,
+        Request::RequestTxn(txn) => {
+            let operations = txn.success.iter().chain(&txn.failure).flat_map(|op| &op.request);
+            // With nothing but comparisons, nothing says that a stale answer will do.
+            operations.map(need).max().unwrap_or(Need::LinearizableRead)
+        }
+    }
+}
+
+/// The keys that a request's `key` and `range_end` select.
+#[derive(Clone, Copy)]
+enum Keys<'a> {
+    One(&'a [u8]),
+    Range { start: &'a [u8], end: Option<&'a [u8]> },
+}
+
+impl<'a> Keys<'a> {
+    fn new(key: &'a [u8], range_end: &'a [u8]) -> Self {
+        match range_end {
+            [] => Self::One(key),
+            [0] => Self::Range { start: key, end: None },
+            end => Self::Range { start: key, end: Some(end.max(key)) },
+        }
+    }
+}

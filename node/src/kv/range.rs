@@ -1,0 +1,125 @@
+//! Filtering, sorting and limiting the keys of a range.
+
+use std::cmp::Ordering;
+
+use bytes::Bytes;
+use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
+use matchpoint_client::etcd::{KeyValue, RangeRequest, RangeResponse};
+use matchpoint_engine::{Meta, View};
+
+use super::overlay::{Found, Overlay};
+use super::{Abort, Keys};
+use crate::error::{Error, Kind};
+
+/// How much more a response may hold.
+pub(super) struct Budget {
+    limit_bytes: usize,
+    pub spent_bytes: usize,
+}
+
+impl Budget {
+    pub fn new(limit_bytes: usize) -> Self {
+        Self { limit_bytes, spent_bytes: 0 }
+    }
+
+    pub fn spend(&mut self, pair: &KeyValue) -> Result<(), Error> {
+        self.spent_bytes += cost_bytes(pair);
+        self.check(0)
+    }
+
+    fn check(&self, more_bytes: usize) -> Result<(), Error> {
+        if self.spent_bytes + more_bytes > self.limit_bytes {
+            let limit = self.limit_bytes;
+            let detail =
+                format!("the response would pass the limit of {limit} bytes; ask for fewer keys at a time");
+            return Err(Kind::ResponseTooLarge.because(detail));
+        }
+        Ok(())
+    }
+}
+
+/// The constant covers the numbers, and the framing on the wire.
+fn cost_bytes(pair: &KeyValue) -> usize {
+    pair.key.len() + pair.value.len() + 64
+}
+
+pub(super) fn key_value(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
+    KeyValue {
+        key: Bytes::copy_from_slice(key),
+        create_revision: meta.create_revision as i64,
+        mod_revision: meta.revision as i64,
+        version: meta.writes as i64,
+        value,
+        lease: meta.lease,
+    }
+}
+
+fn passes_filters(request: &RangeRequest, meta: Meta) -> bool {
+    let within = |revision: u64, min, max| revision as i64 >= min && (max == 0 || revision as i64 <= max);
+    within(meta.revision, request.min_mod_revision, request.max_mod_revision)
+        && within(meta.create_revision, request.min_create_revision, request.max_create_revision)
+}
+
+/// Ties go by key, so that every node gives the same answer.
+fn order(request: &RangeRequest, a: &KeyValue, b: &KeyValue) -> Ordering {
+    let ascending = match request.sort_target() {
+        SortTarget::Key => a.key.cmp(&b.key),
+        SortTarget::Version => a.version.cmp(&b.version),
+        SortTarget::Create => a.create_revision.cmp(&b.create_revision),
+        SortTarget::Mod => a.mod_revision.cmp(&b.mod_revision),
+        SortTarget::Value => a.value.cmp(&b.value),
+    };
+    let directed = if request.sort_order() == SortOrder::Descend { ascending.reverse() } else { ascending };
+    directed.then_with(|| a.key.cmp(&b.key))
+}
+
+/// Holds at most twice the limit in memory, and reads only the values that it sorts by or returns.
+pub(super) fn select(
+    (view, overlay): (&View, &Overlay),
+    request: &RangeRequest,
+    revision: u64,
+    budget: &mut Budget,
+) -> Result<RangeResponse, Abort> {
+    let limit = usize::try_from(request.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
+    let by_value = request.sort_target() == SortTarget::Value;
+    let in_scan_order =
+        request.sort_target() == SortTarget::Key && request.sort_order() != SortOrder::Descend;
+    let keep_best = |kept: &mut Vec<(KeyValue, Found)>| {
+        kept.sort_by(|(a, _), (b, _)| order(request, a, b));
+        kept.truncate(limit);
+        kept.iter().map(|(pair, _)| cost_bytes(pair)).sum::<usize>()
+    };
+
+    let (mut count, mut matches, mut kept, mut kept_bytes) = (0, 0, Vec::new(), 0);
+    overlay.for_each(view, Keys::new(&request.key, &request.range_end), revision, |key, found| {
+        count += 1;
+        if request.count_only || !passes_filters(request, found.meta()) {
+            return Ok(());
+        }
+        matches += 1;
+        if in_scan_order && matches > limit {
+            return Ok(());
+        }
+        let pair = key_value(key, found.meta(), if by_value { found.value(view)? } else { Bytes::new() });
+        kept_bytes += cost_bytes(&pair);
+        kept.push((pair, found));
+        if kept.len() > limit.saturating_mul(2) || budget.check(kept_bytes / 2).is_err() {
+            kept_bytes = keep_best(&mut kept);
+            budget.check(kept_bytes)?;
+        }
+        Ok(())
+    })?;
+
+    keep_best(&mut kept);
+    let complete = |(mut pair, found): (KeyValue, Found)| {
+        if request.keys_only {
+            pair.value = Bytes::new();
+        } else if !by_value {
+            pair.value = found.value(view)?;
+        }
+        budget.spend(&pair)?;
+        Ok(pair)
+    };
+    let kvs = kept.into_iter().map(complete).collect::<Result<_, Abort>>()?;
+    Ok(RangeResponse { header: None, kvs, more: matches > limit, count })
+}

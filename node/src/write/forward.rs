@@ -1,0 +1,91 @@
+//! Both ends of forwarding: a replica sends whatever is waiting as one call, and the master answers.
+
+use std::sync::Arc;
+
+use matchpoint_replication::{Call, Forwarded, Member, Unanswered};
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::message::{Reply, VOID, Verdict};
+use super::{Job, RESULT_TIMEOUT, Write, Writes};
+use crate::Halt;
+
+/// With this many calls under way, writes gather for the next.
+const MAX_CALLS: usize = 4;
+/// A call takes no more writes once it has this many, or this much.
+const CALL_WRITES: usize = 1024;
+const CALL_BYTES: usize = 1 << 20;
+
+pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Job>) -> Result<(), Halt> {
+    let slots = Arc::new(Semaphore::new(MAX_CALLS));
+    while let Some(first) = queue.recv().await {
+        let slot = slots.clone().acquire_owned().await.expect("the semaphore is never closed");
+        let standing = *member.standing().borrow();
+        let (mut jobs, mut bytes, mut next) = (Vec::new(), 0, Some(first));
+        while let Some(job) = next {
+            if job.term != standing.term || standing.master.is_none() || job.verdict.is_closed() {
+                job.settle(VOID);
+            } else {
+                bytes += job.admitted.room.num_permits();
+                jobs.push(job);
+            }
+            next = (jobs.len() < CALL_WRITES && bytes < CALL_BYTES).then(|| queue.try_recv().ok()).flatten();
+        }
+        if let Some(master) = standing.master.filter(|_| !jobs.is_empty()) {
+            let requests = jobs.iter().map(|job| job.admitted.write.encode_to_vec().into()).collect();
+            let call = collect_replies(member.forward(master, standing.term, requests), jobs, slot);
+            member.tasks().spawn("forwarded call", async move {
+                // By then every caller has been told that the outcome is unknown.
+                _ = timeout(RESULT_TIMEOUT, call).await;
+                Ok(())
+            });
+        }
+    }
+    Ok(())
+}
+
+async fn collect_replies(mut call: Forwarded, jobs: Vec<Job>, slot: OwnedSemaphorePermit) {
+    let mut jobs = jobs.into_iter();
+    // Reading on to the end of the call spares the connection a reset.
+    while let Some(reply) = call.reply().await {
+        let Ok(Reply { verdict: Some(verdict) }) = Reply::decode(reply) else { break };
+        let Some(job) = jobs.next() else { break };
+        job.settle(verdict);
+    }
+    drop(slot);
+    if jobs.len() > 0 && call.resolve().await == Unanswered::Void {
+        jobs.for_each(|job| job.settle(VOID));
+    }
+}
+
+pub(super) async fn take_calls(writes: Writes, mut calls: mpsc::Receiver<Call>) -> Result<(), Halt> {
+    while let Some(Call { term, ticket, requests, replies }) = calls.recv().await {
+        let mut verdicts = Vec::with_capacity(requests.len());
+        for request in requests {
+            let Ok(write) = Write::decode(request) else { break };
+            let (verdict, result) = oneshot::channel();
+            let job = Job { admitted: writes.admit(write).await, term, ticket: Some(ticket), verdict };
+            if writes.sequencer.send(job).await.is_err() {
+                return Ok(());
+            }
+            verdicts.push(result);
+        }
+        writes.member.tasks().spawn("reply", async move {
+            _ = timeout(RESULT_TIMEOUT, send_replies(verdicts, replies)).await;
+            Ok(())
+        });
+    }
+    Ok(())
+}
+
+/// Ends the call at the first write that has no verdict. The replica then asks the log.
+async fn send_replies(
+    verdicts: Vec<oneshot::Receiver<Verdict>>,
+    replies: mpsc::Sender<bytes::Bytes>,
+) -> Option<()> {
+    for verdict in verdicts {
+        replies.send(Reply { verdict: Some(verdict.await.ok()?) }.encode_to_vec().into()).await.ok()?;
+    }
+    Some(())
+}

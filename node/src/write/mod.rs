@@ -1,0 +1,113 @@
+//! The way of a write: to this node's sequencer if it is master, or else to the master's.
+
+mod forward;
+mod message;
+mod sequencer;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use matchpoint_replication::{Call, Member};
+use matchpoint_vlsn::Term;
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use self::message::Verdict;
+pub(crate) use self::message::{Done, Write};
+use crate::error::{Error, Kind};
+
+/// Writes beyond these limits wait to be queued.
+const MAX_QUEUED: usize = 4096;
+const MAX_QUEUED_BYTES: usize = 128 << 20;
+
+/// A write that no master has taken by then fails, having had no effect.
+const PLACEMENT_TIMEOUT: Duration = Duration::from_secs(4);
+/// A write with no result by then has an unknown outcome.
+const RESULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a replica holds back a result so that its own copy shows the write.
+const VISIBILITY_TIMEOUT: Duration = Duration::from_secs(1);
+const RETRY_DELAY: Duration = Duration::from_millis(20);
+
+/// A write that counts against the queue's bytes for as long as anything holds it.
+struct Admitted {
+    write: Write,
+    room: OwnedSemaphorePermit,
+}
+
+/// One attempt at a write. If `verdict` is dropped unused, the outcome is unknown.
+struct Job {
+    admitted: Arc<Admitted>,
+    /// It may take effect in this term only.
+    term: Term,
+    /// The ticket of the call that brought it, if it was forwarded.
+    ticket: Option<u64>,
+    verdict: oneshot::Sender<Verdict>,
+}
+
+impl Job {
+    fn settle(self, verdict: Verdict) {
+        _ = self.verdict.send(verdict);
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Writes {
+    member: Arc<Member>,
+    room: Arc<Semaphore>,
+    sequencer: mpsc::Sender<Job>,
+    forwarder: mpsc::Sender<Job>,
+}
+
+impl Writes {
+    pub fn start(member: Arc<Member>, calls: mpsc::Receiver<Call>) -> Self {
+        let ((sequencer, local), (forwarder, remote)) =
+            (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED));
+        let writes = Self { member, room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)), sequencer, forwarder };
+        let (member, tasks) = (&writes.member, writes.member.tasks());
+        tasks.spawn("sequencer", sequencer::run(member.clone(), local));
+        tasks.spawn("forwarder", forward::send_calls(member.clone(), remote));
+        tasks.spawn("call", forward::take_calls(writes.clone(), calls));
+        writes
+    }
+
+    async fn admit(&self, write: Write) -> Arc<Admitted> {
+        let room = self.room.clone().acquire_many_owned(write.encoded_len().min(MAX_QUEUED_BYTES) as u32);
+        Arc::new(Admitted { write, room: room.await.expect("the semaphore is never closed") })
+    }
+
+    /// Offers a write again only when the last attempt is known to be void, so it takes effect at
+    /// most once.
+    pub async fn run(&self, write: Write) -> Result<Done, Error> {
+        let busy = |_| Kind::Busy.because("too many writes are waiting");
+        let started = Instant::now();
+        let placed_by = started + PLACEMENT_TIMEOUT;
+        let admitted = timeout_at(placed_by, self.admit(write)).await.map_err(busy)?;
+        let mut standings = self.member.standing();
+        loop {
+            let with_master = timeout_at(placed_by, standings.wait_for(|standing| standing.master.is_some()));
+            let standing =
+                *with_master.await.map_err(|_| Error::no_master())?.map_err(|_| Error::stopping())?;
+            let is_master = standing.master == Some(self.member.id());
+            let queue = if is_master { &self.sequencer } else { &self.forwarder };
+            let (verdict, result) = oneshot::channel();
+            let job = Job { admitted: admitted.clone(), term: standing.term, ticket: None, verdict };
+            timeout_at(placed_by, queue.send(job)).await.map_err(busy)?.map_err(|_| Error::stopping())?;
+
+            match timeout_at(started + RESULT_TIMEOUT, result).await {
+                Ok(Ok(Verdict::Done(done))) => {
+                    if !is_master {
+                        let visible = self.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
+                        _ = timeout(VISIBILITY_TIMEOUT, visible).await;
+                    }
+                    return Ok(done);
+                }
+                Ok(Ok(Verdict::Refused(error))) => return Err(error),
+                Ok(Ok(Verdict::Void(()))) if Instant::now() >= placed_by => return Err(Error::no_master()),
+                Ok(Ok(Verdict::Void(()))) => _ = timeout(RETRY_DELAY, standings.changed()).await,
+                Ok(Err(_)) => return Err(Kind::OutcomeUnknown.because("contact with the master was lost")),
+                Err(_) => return Err(Kind::OutcomeUnknown.because("no majority confirmed the write in time")),
+            }
+        }
+    }
+}

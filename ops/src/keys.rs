@@ -1,0 +1,135 @@
+//! `put`, `get` and `del`.
+
+use std::ffi::OsString;
+use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::os::unix::ffi::OsStringExt;
+
+use anyhow::{anyhow, ensure};
+use bytes::Bytes;
+use matchpoint_client::etcd::{DeleteRangeRequest, KeyValue, PutRequest, RangeRequest, ResponseHeader};
+use matchpoint_client::limits::MAX_VALUE_BYTES;
+use matchpoint_client::{Client, Error, prefix_range};
+use serde_json::{Map, Value, json};
+use tonic::Code;
+
+use crate::arguments::{Del, Get, Put};
+use crate::text::{escape, insert_bytes};
+
+/// A listing is read in pages. The first is small, since its values may be large.
+const FIRST_PAGE_KEYS: i64 = 16;
+const PAGE_BYTES: usize = 16 << 20;
+
+fn selection(key: OsString, prefix: bool) -> (Bytes, Bytes) {
+    let (key, range_end) = if prefix { prefix_range(&key.into_vec()) } else { (key.into_vec(), Vec::new()) };
+    (key.into(), range_end.into())
+}
+
+fn revision(header: Option<ResponseHeader>) -> i64 {
+    header.unwrap_or_default().revision
+}
+
+fn read_value() -> anyhow::Result<Vec<u8>> {
+    ensure!(!io::stdin().is_terminal(), "the value is missing; give it after the key, or pipe it in");
+    let mut value = Vec::new();
+    let read = io::stdin().take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut value);
+    read.map_err(|error| anyhow!("cannot read the value from standard input: {error}"))?;
+    ensure!(value.len() <= MAX_VALUE_BYTES, "the value is over the limit of {MAX_VALUE_BYTES} bytes");
+    Ok(value)
+}
+
+pub async fn put(Put { key, value, connection }: Put) -> anyhow::Result<()> {
+    let client = connection.client()?;
+    let value = value.map_or_else(read_value, |value| Ok(value.into_vec()))?;
+    let request = PutRequest { key: key.into_vec().into(), value: value.into(), ..Default::default() };
+    let revision = revision(client.put(request).await?.header);
+    let line = if connection.json { json!({ "revision": revision }).to_string() } else { "OK".into() };
+    Ok(writeln!(io::stdout(), "{line}")?)
+}
+
+pub async fn delete(Del { key, prefix, connection }: Del) -> anyhow::Result<()> {
+    let (key, range_end) = selection(key, prefix);
+    let response =
+        connection.client()?.delete_range(DeleteRangeRequest { key, range_end, prev_kv: false }).await?;
+    let (deleted, revision) = (response.deleted, revision(response.header));
+    let line =
+        if connection.json { json!({ "deleted": deleted, "revision": revision }) } else { deleted.into() };
+    Ok(writeln!(io::stdout(), "{line}")?)
+}
+
+pub async fn get(Get { key, prefix, connection }: Get) -> anyhow::Result<()> {
+    let (key, range_end) = selection(key, prefix);
+    let request = RangeRequest { key, range_end, limit: FIRST_PAGE_KEYS, ..Default::default() };
+    let mut pages = Pages { client: connection.client()?, request, finished: false };
+    let mut out = BufWriter::new(io::stdout());
+    let mut count = 0;
+    while let Some(page) = pages.next().await? {
+        if connection.json && count == 0 {
+            write!(out, r#"{{"revision":{},"kvs":["#, pages.request.revision)?;
+        }
+        for pair in page {
+            if connection.json {
+                write!(out, "{}{}", if count == 0 { "" } else { "," }, to_json(&pair))?;
+            } else if prefix {
+                writeln!(out, "{}\t{}", escape(&pair.key), escape(&pair.value))?;
+            } else if out.get_ref().is_terminal() {
+                pair.value
+                    .split(|&byte| byte == b'\n')
+                    .try_for_each(|line| writeln!(out, "{}", escape(line)))?;
+            } else {
+                out.write_all(&pair.value)?;
+                writeln!(out)?;
+            }
+            count += 1;
+        }
+    }
+    if connection.json {
+        writeln!(out, r#"],"count":{count}}}"#)?;
+    } else if count == 0 {
+        eprintln!("{}", if prefix { "no key has that prefix" } else { "no such key" });
+    }
+    Ok(out.flush()?)
+}
+
+fn to_json(pair: &KeyValue) -> Value {
+    let mut object = Map::new();
+    insert_bytes(&mut object, "key", &pair.key);
+    insert_bytes(&mut object, "value", &pair.value);
+    object.insert("create_revision".into(), pair.create_revision.into());
+    object.insert("mod_revision".into(), pair.mod_revision.into());
+    object.insert("version".into(), pair.version.into());
+    object.into()
+}
+
+/// Reads a range a page at a time, all at the revision of the first page.
+struct Pages {
+    client: Client,
+    request: RangeRequest,
+    finished: bool,
+}
+
+impl Pages {
+    async fn next(&mut self) -> Result<Option<Vec<KeyValue>>, Error> {
+        while !self.finished {
+            let response = match self.client.range(self.request.clone()).await {
+                Err(Error::Refused { code: Code::ResourceExhausted, .. }) if self.request.limit > 1 => {
+                    self.request.limit = (self.request.limit / 8).max(1);
+                    continue;
+                }
+                response => response?,
+            };
+            if self.request.revision == 0 {
+                self.request.revision = revision(response.header);
+            }
+            self.finished = !response.more;
+            if let Some(last) = response.kvs.last() {
+                self.request.key = [&last.key[..], &[0]].concat().into();
+                let bytes: usize =
+                    response.kvs.iter().map(|pair| pair.key.len() + pair.value.len() + 64).sum();
+                let fitting = (PAGE_BYTES * response.kvs.len() / bytes) as i64;
+                self.request.limit = fitting.clamp(1, self.request.limit * 16);
+            }
+            return Ok(Some(response.kvs));
+        }
+        Ok(None)
+    }
+}

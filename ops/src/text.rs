@@ -1,0 +1,50 @@
+//! Shows users' bytes without letting them act on a terminal or forge a line.
+
+use std::fmt::Write;
+
+use base64::Engine;
+use serde_json::{Map, Value};
+
+fn push_escaped(out: &mut String, text: &str) {
+    for c in text.chars() {
+        let reorders_text = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if c.is_control() || reorders_text { out.extend(c.escape_default()) } else { out.push(c) }
+    }
+}
+
+pub fn escape_controls(text: &str) -> String {
+    let mut out = String::new();
+    push_escaped(&mut out, text);
+    out
+}
+
+/// Text stays as it is. Backslashes, control characters and bytes that are not UTF-8 are escaped.
+pub fn escape(bytes: &[u8]) -> String {
+    let mut out = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        push_escaped(&mut out, &chunk.valid().replace('\\', "\\\\"));
+        chunk.invalid().iter().for_each(|byte| _ = write!(out, "\\x{byte:02x}"));
+    }
+    out
+}
+
+/// Sets `field` to the bytes as a string, or `field_base64` if they are not UTF-8.
+pub fn insert_bytes(object: &mut Map<String, Value>, field: &str, bytes: &[u8]) {
+    match str::from_utf8(bytes) {
+        Ok(text) => object.insert(field.into(), text.into()),
+        Err(_) => {
+            object.insert(format!("{field}_base64"), base64::prelude::BASE64_STANDARD.encode(bytes).into())
+        }
+    };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_stays_text_and_everything_else_is_escaped() {
+        assert_eq!(escape("é \"日\"".as_bytes()), "é \"日\"");
+        assert_eq!(escape(b"a\n\t\\\x1b[2J\xff"), r"a\n\t\\\u{1b}[2J\xff");
+    }
+}

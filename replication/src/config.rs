@@ -1,0 +1,64 @@
+use std::time::Duration;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub name: String,
+    /// Every member of the group, this one included, each under its own name.
+    pub peers: Vec<Peer>,
+    pub timers: Timers,
+    pub engine: matchpoint_engine::Config,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Peer {
+    pub name: String,
+    /// `HOST:PORT`. A host name is resolved at every connect.
+    pub address: String,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timers {
+    /// Also the time limit of a heartbeat, whose reply waits for the replica's pending sync.
+    pub heartbeat: Duration,
+    /// A replica that hears nothing for the lease, plus a draw between this and the lease, stands for
+    /// election. Also the time limit of a vote.
+    pub election_min: Duration,
+    /// How long a master's last contact with a quorum keeps others from being elected.
+    pub lease: Duration,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        let ms = Duration::from_millis;
+        Self { heartbeat: ms(100), election_min: ms(400), lease: ms(700) }
+    }
+}
+
+impl Config {
+    pub(crate) fn names(&self) -> Vec<String> {
+        let mut names: Vec<_> = self.peers.iter().map(|peer| peer.name.clone()).collect();
+        names.sort();
+        names
+    }
+
+    pub(crate) fn raft(&self) -> Result<openraft::Config, openraft::ConfigError> {
+        let ms = |duration: Duration| duration.as_millis() as u64;
+        openraft::Config {
+            heartbeat_interval: ms(self.timers.heartbeat),
+            election_timeout_min: ms(self.timers.election_min),
+            election_timeout_max: ms(self.timers.lease),
+            enable_pre_vote: Some(true),
+            // A restarted master may have lost entries that it had already fed to others.
+            enable_leader_restore: Some(false),
+            // A master that can send but not receive falls silent at times, so that others can elect.
+            quorum_loss_probe_interval: Some(2 * ms(self.timers.lease)),
+            snapshot_policy: openraft::SnapshotPolicy::Never,
+            max_in_snapshot_log_to_keep: u64::MAX,
+            max_payload_entries: 1024,
+            // The feeder paces its own retries.
+            backoff: "1ms 1ms 1ms".into(),
+            ..Default::default()
+        }
+        .validate()
+    }
+}

@@ -1,0 +1,238 @@
+//! The master's stream of entries to one replica: syncup first, then a pipeline bounded in bytes.
+
+mod shortcut;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use matchpoint_syncup::{Plan, plan};
+use matchpoint_vlsn::{GroupId, Term, Vlsn};
+use openraft::raft::StreamAppendError;
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tonic::Status;
+
+use self::shortcut::{Answer, Knowledge, Probe};
+use crate::connections::{cause, within};
+use crate::link::Route;
+use crate::store::Store;
+use crate::types::{entry_id, raft_id};
+use crate::wire::{self, AppendRequest, AppendResult};
+use crate::{Event, proto};
+
+/// No more is sent while this much is unacknowledged. It also bounds the replica's memory.
+const WINDOW_BYTES: usize = 8 << 20;
+const WINDOW_MESSAGES: usize = 64;
+
+/// A replica that acknowledges nothing for this long is given a new stream.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+const SYNCUP_TIMEOUT: Duration = Duration::from_secs(5);
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(20);
+const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
+
+/// Lives for one master's term. openraft calls [`feed`](Self::feed) once for each probe, and once
+/// for the whole pipelined phase.
+pub(crate) struct Feeder {
+    store: Arc<Store>,
+    route: Route,
+    /// Absent until syncup, and again after any failure.
+    knowledge: Option<Knowledge>,
+    /// The last match that openraft was given. The replica must never be found behind it.
+    reported: Option<Vlsn>,
+    retry_delay: Duration,
+    last_syncup: Option<Event>,
+    lost: bool,
+}
+
+impl Feeder {
+    pub fn new(store: Arc<Store>, route: Route) -> Self {
+        let retry_delay = Duration::ZERO;
+        Self { store, route, knowledge: None, reported: None, retry_delay, last_syncup: None, lost: false }
+    }
+
+    /// The result stream owns `requests` and polls it itself. Handing it to the transport would keep
+    /// it alive after a failure, and it holds a lock that openraft needs for the next attempt.
+    pub fn feed(
+        &mut self,
+        requests: BoxStream<'static, AppendRequest>,
+    ) -> impl Stream<Item = Result<AppendResult, Status>> + Send + '_ {
+        let feed = Feed { feeder: self, requests: Some(requests), call: None };
+        stream::unfold(Some(feed), |feed| async move {
+            let mut feed = feed?;
+            let result = feed.next().await.transpose()?;
+            if let Err(status) = &result {
+                feed.feeder.note_failure(status);
+            }
+            let goes_on = matches!(result, Ok(Ok(_)));
+            Some((result, goes_on.then_some(feed)))
+        })
+    }
+
+    async fn syncup(&mut self) -> Result<Knowledge, Status> {
+        tokio::time::sleep(self.retry_delay).await;
+        let summary = self.store.summary(GroupId(self.route.envelope.group));
+        let master_term = self.store.term();
+        let request = proto::SyncupRequest {
+            envelope: Some(self.route.envelope),
+            term: master_term.0,
+            log: Some(wire::encode_summary(&summary)),
+            acknowledged: self.reported.map(|vlsn| vlsn.0),
+        };
+        let reply = within(SYNCUP_TIMEOUT, self.route.lanes.feed.syncup(request)).await?;
+        let replica_term = Term(reply.term);
+        if replica_term > master_term {
+            // This master is deposed, and the replica's reply to the first message will say so.
+            return Ok(Knowledge { matchpoint: None, master_term, replica_term });
+        }
+        let plan = plan(&summary, &wire::decode_summary(reply.log)?, self.reported);
+        let (master, replica) = (self.store.identity().name, self.route.lanes.peer.name.clone());
+        let event = Event::Syncup { term: master_term, master, replica, plan };
+        self.store.events.emit_if_new(&mut self.last_syncup, event);
+        match plan {
+            Plan::Stream { matchpoint } | Plan::RollBack { matchpoint, .. } => {
+                Ok(Knowledge { matchpoint, master_term, replica_term })
+            }
+            Plan::Restore { .. } | Plan::Rejoin { .. } | Plan::Refuse { .. } => {
+                self.lost = true;
+                Err(Status::failed_precondition(plan.to_string()))
+            }
+        }
+    }
+
+    fn answer_locally(&self, request: &AppendRequest) -> Option<AppendResult> {
+        let (term, previous) = (Term(request.vote.leader_id.term), request.prev_log_id.map(entry_id));
+        let probe = Probe { term, previous, has_entries: !request.entries.is_empty() };
+        Some(match self.knowledge?.answer(probe, self.reported)? {
+            Answer::Has(id) => Ok(Some(raft_id(id))),
+            Answer::Lacks(vlsn) => {
+                // A deposed master's log may have changed, and then the replica must answer.
+                let id = self.store.engine.id_of(vlsn).filter(|&id| Some(id) < previous)?;
+                Err(StreamAppendError::Conflict(raft_id(id)))
+            }
+        })
+    }
+
+    fn note_result(&mut self, result: AppendResult) -> Result<AppendResult, Status> {
+        match &result {
+            Ok(matched) => {
+                self.reported = self.reported.max(matched.map(|id| Vlsn(id.index)));
+                if let Some(knowledge) = &mut self.knowledge {
+                    knowledge.matchpoint = knowledge.matchpoint.max(self.reported);
+                }
+            }
+            // openraft cannot cope with a log that has gone backwards. The next syncup reports it.
+            Err(StreamAppendError::Conflict(id)) if Some(Vlsn(id.index)) <= self.reported => {
+                return Err(Status::data_loss("it has lost entries that it acknowledged"));
+            }
+            Err(StreamAppendError::Conflict(id)) => {
+                self.knowledge.take_if(|knowledge| Some(Vlsn(id.index)) <= knowledge.matchpoint);
+            }
+            Err(StreamAppendError::HigherVote(_)) => {}
+        }
+        Ok(result)
+    }
+
+    fn note_failure(&mut self, status: &Status) {
+        self.knowledge = None;
+        self.retry_delay = (self.retry_delay * 2).clamp(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
+        if !std::mem::replace(&mut self.lost, true) {
+            self.last_syncup = None;
+            let replica = self.route.lanes.peer.name.clone();
+            self.store.events.emit(Event::FeederLost { replica, cause: cause(status) });
+        }
+    }
+}
+
+/// One of openraft's calls.
+struct Feed<'a> {
+    feeder: &'a mut Feeder,
+    requests: Option<BoxStream<'static, AppendRequest>>,
+    /// Opened by the first request that the replica has to answer itself.
+    call: Option<Call>,
+}
+
+impl Feed<'_> {
+    async fn next(&mut self) -> Result<Option<AppendResult>, Status> {
+        if self.call.is_none() && self.feeder.knowledge.is_none() {
+            self.feeder.knowledge = Some(self.feeder.syncup().await?);
+        }
+        loop {
+            let may_send = self.call.as_ref().is_none_or(Call::has_room);
+            if self.requests.is_none() && self.call.as_ref().is_none_or(|call| call.unanswered.is_empty()) {
+                return Ok(None);
+            }
+            tokio::select! {
+                biased;
+                Some(reply) = async { Some(self.call.as_mut()?.reply().await) } => {
+                    let result = self.feeder.note_result(reply?)?;
+                    (self.feeder.retry_delay, self.feeder.lost) = (Duration::ZERO, false);
+                    return Ok(Some(result));
+                }
+                Some(request) = async { Some(self.requests.as_mut()?.next().await) }, if may_send => {
+                    let Some(request) = request else {
+                        self.requests = None;
+                        continue;
+                    };
+                    if self.call.is_none() && let Some(result) = self.feeder.answer_locally(&request) {
+                        self.requests = None;
+                        return self.feeder.note_result(result).map(Some);
+                    }
+                    let route = &self.feeder.route;
+                    let call = self.call.get_or_insert_with(|| Call::open(route));
+                    call.send(wire::encode_append(route.envelope, &request))?;
+                }
+            }
+        }
+    }
+}
+
+/// One gRPC stream to the replica.
+struct Call {
+    requests: mpsc::Sender<proto::AppendRequest>,
+    replies: BoxStream<'static, Result<proto::AppendReply, Status>>,
+    /// The size of each request that awaits its reply.
+    unanswered: VecDeque<usize>,
+    last_progress: Instant,
+}
+
+impl Call {
+    fn open(route: &Route) -> Self {
+        let (requests, mut queue) = mpsc::channel(WINDOW_MESSAGES);
+        let mut client = route.lanes.feed.clone();
+        let call = async move { client.feed(stream::poll_fn(move |cx| queue.poll_recv(cx))).await };
+        let replies = stream::once(call).map_ok(tonic::Response::into_inner).try_flatten().boxed();
+        Self { requests, replies, unanswered: VecDeque::new(), last_progress: Instant::now() }
+    }
+
+    fn has_room(&self) -> bool {
+        self.unanswered.len() < WINDOW_MESSAGES && self.unanswered.iter().sum::<usize>() < WINDOW_BYTES
+    }
+
+    fn send(&mut self, request: proto::AppendRequest) -> Result<(), Status> {
+        if self.unanswered.is_empty() {
+            self.last_progress = Instant::now();
+        }
+        self.unanswered.push_back(request.encoded_len());
+        self.requests.try_send(request).map_err(|_| Status::unavailable("the stream has closed"))
+    }
+
+    async fn reply(&mut self) -> Result<AppendResult, Status> {
+        let reply = if self.unanswered.is_empty() {
+            self.replies.next().await
+        } else {
+            let stalled =
+                |_| Status::deadline_exceeded(format!("it acknowledged nothing for {STALL_TIMEOUT:?}"));
+            tokio::time::timeout_at(self.last_progress + STALL_TIMEOUT, self.replies.next())
+                .await
+                .map_err(stalled)?
+        };
+        let reply = reply.ok_or_else(|| Status::unavailable("it ended the stream"))??;
+        self.unanswered.pop_front();
+        self.last_progress = Instant::now();
+        wire::decode_result(reply)
+    }
+}

@@ -1,0 +1,84 @@
+//! Answers openraft's probes from what syncup found, to spare their round trips.
+//!
+//! openraft looks for the matchpoint by binary search, and takes any reply as a sign that the
+//! replica still follows this master, which linearizable reads rely on. Only two replies carry no
+//! such sign, so only those are ever made up here:
+//!
+//! - a conflict strictly before the entry that the probe follows;
+//! - a match at exactly the entry that the probe follows, when the probe carries more.
+
+use matchpoint_vlsn::{EntryId, Term, Vlsn};
+
+/// What a probe asks: whether the replica has `previous`, and if so to take the entries after it.
+#[derive(Clone, Copy)]
+pub(super) struct Probe {
+    pub term: Term,
+    pub previous: Option<EntryId>,
+    pub has_entries: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Answer {
+    Lacks(Vlsn),
+    Has(EntryId),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Knowledge {
+    /// The replica durably has the master's entries up to here, and not the next.
+    pub matchpoint: Option<Vlsn>,
+    pub master_term: Term,
+    /// A replica in a later term may have these entries from another master. Counting them towards
+    /// this master's quorum could commit what that master goes on to overwrite.
+    pub replica_term: Term,
+}
+
+impl Knowledge {
+    /// `reported` is the last match that openraft was given.
+    pub fn answer(&self, probe: Probe, reported: Option<Vlsn>) -> Option<Answer> {
+        let previous =
+            probe.previous.filter(|_| probe.term == self.master_term && self.replica_term <= probe.term)?;
+        let first_lacking = Vlsn::after(self.matchpoint);
+        if previous.vlsn > first_lacking {
+            return Some(Answer::Lacks(first_lacking));
+        }
+        let advances = previous.vlsn < first_lacking && Some(previous.vlsn) > reported;
+        (probe.has_entries && advances).then_some(Answer::Has(previous))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KNOWN: Knowledge =
+        Knowledge { matchpoint: Some(Vlsn(10)), master_term: Term(3), replica_term: Term(2) };
+
+    fn probe(previous: u64) -> Probe {
+        Probe { term: Term(3), previous: Some(EntryId::new(1, previous)), has_entries: true }
+    }
+
+    #[test]
+    fn probes_on_either_side_of_the_matchpoint_are_answered() {
+        assert_eq!(KNOWN.answer(probe(12), None), Some(Answer::Lacks(Vlsn(11))));
+        assert_eq!(KNOWN.answer(probe(10), Some(Vlsn(9))), Some(Answer::Has(EntryId::new(1, 10))));
+    }
+
+    #[test]
+    fn no_answer_is_made_up_that_openraft_would_count_as_contact() {
+        assert_eq!(KNOWN.answer(probe(11), None), None);
+        assert_eq!(KNOWN.answer(Probe { has_entries: false, ..probe(10) }, None), None);
+        assert_eq!(KNOWN.answer(Probe { previous: None, ..probe(0) }, None), None);
+    }
+
+    #[test]
+    fn a_probe_that_would_not_advance_goes_to_the_replica() {
+        assert_eq!(KNOWN.answer(probe(8), Some(Vlsn(8))), None);
+    }
+
+    #[test]
+    fn nothing_is_answered_across_terms() {
+        assert_eq!(Knowledge { replica_term: Term(4), ..KNOWN }.answer(probe(8), None), None);
+        assert_eq!(KNOWN.answer(Probe { term: Term(2), ..probe(8) }, None), None);
+    }
+}

@@ -1,0 +1,89 @@
+//! The seam between a node and its machine: network, threads, randomness and the wall clock.
+//! Monotonic time is `tokio::time`, and the disk is the engine's seam.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+
+pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Connection for T {}
+
+impl tonic::transport::server::Connected for Box<dyn Connection> {
+    type ConnectInfo = ();
+
+    fn connect_info(&self) {}
+}
+
+pub type Listener = BoxStream<'static, Box<dyn Connection>>;
+
+pub trait Host: Send + Sync + 'static {
+    fn listen<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Listener>>;
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Connection>>>;
+    /// Runs `job` where it may wait for the disk. Every use of the disk is such a job.
+    fn offload(&self, job: Box<dyn FnOnce() + Send>);
+    fn random(&self) -> u64;
+    /// For the journal only. No decision depends on it.
+    fn wall_time(&self) -> SystemTime;
+}
+
+/// Runs `job` through [`Host::offload`]. It runs to its end even if the caller stops waiting.
+pub async fn blocking<T: Send + 'static>(host: &dyn Host, job: impl FnOnce() -> T + Send + 'static) -> T {
+    let (sender, receiver) = oneshot::channel();
+    host.offload(Box::new(move || _ = sender.send(catch_unwind(AssertUnwindSafe(job)))));
+    match receiver.await {
+        Ok(result) => result.unwrap_or_else(|panic| resume_unwind(panic)),
+        // The host drops jobs only when it shuts down, and then it drops this task too.
+        Err(_) => std::future::pending().await,
+    }
+}
+
+/// The real machine, through the current tokio runtime.
+pub struct OsHost;
+
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+fn without_delay(stream: TcpStream) -> io::Result<Box<dyn Connection>> {
+    stream.set_nodelay(true)?;
+    Ok(Box::new(stream))
+}
+
+async fn accept(listener: TcpListener) -> Option<(Box<dyn Connection>, TcpListener)> {
+    loop {
+        match listener.accept().await.and_then(|(stream, _)| without_delay(stream)) {
+            Ok(connection) => return Some((connection, listener)),
+            Err(error) => tracing::warn!("cannot accept a connection: {error}"),
+        }
+        tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
+    }
+}
+
+impl Host for OsHost {
+    fn listen<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Listener>> {
+        async move { Ok(futures_util::stream::unfold(TcpListener::bind(address).await?, accept).boxed()) }
+            .boxed()
+    }
+
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Connection>>> {
+        async move { without_delay(TcpStream::connect(address).await?) }.boxed()
+    }
+
+    fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+        tokio::task::spawn_blocking(job);
+    }
+
+    fn random(&self) -> u64 {
+        rand::random()
+    }
+
+    fn wall_time(&self) -> SystemTime {
+        SystemTime::now()
+    }
+}

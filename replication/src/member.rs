@@ -1,0 +1,275 @@
+//! One member of a group: its start, its stop, and what the layers above may ask of it.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use matchpoint_engine::disk::Disk;
+use matchpoint_engine::{Charter, DataDirectory, DirectoryError, Engine, Entry, EntryKind, Identity};
+use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
+use openraft::async_runtime::WatchReceiver;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::Instant;
+
+use crate::connections::Lanes;
+use crate::events::Events;
+use crate::formation::{Formation, Step, survey};
+use crate::link::{Links, Routes};
+use crate::store::{LogStore, StateMachine, Store};
+use crate::types::{Data, Raft, Runtime, decode_membership};
+use crate::{Call, Config, Event, Halt, Host, Listener, Standing, Tasks, blocking, reads, service, standing};
+
+/// Forwarded calls beyond this many wait in their connections.
+const MAX_QUEUED_CALLS: usize = 64;
+
+const FORMATION_POLL: Duration = Duration::from_millis(100);
+const PEER_CHECK_POLL: Duration = Duration::from_secs(1);
+/// How long connections get to finish when the node stops.
+const STOP_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Directory(#[from] DirectoryError),
+    #[error(transparent)]
+    Halt(#[from] Halt),
+    #[error("the timers do not fit together: {0}")]
+    Timers(String),
+}
+
+/// What a member hands to the layer above.
+pub struct Outputs {
+    pub events: mpsc::Receiver<Event>,
+    pub calls: mpsc::Receiver<Call>,
+}
+
+pub struct Member {
+    pub(crate) config: Config,
+    pub(crate) store: Arc<Store>,
+    pub(crate) formed: OnceLock<Arc<Formed>>,
+    pub(crate) standing: watch::Sender<Standing>,
+    id: NodeId,
+    readers: mpsc::Sender<reads::Reader>,
+}
+
+/// What exists once the group has formed.
+pub(crate) struct Formed {
+    pub raft: Raft,
+    pub routes: Routes,
+    /// When a master last sent this node anything, and in which term.
+    pub heard: Mutex<Option<(Term, Instant)>>,
+}
+
+impl Member {
+    /// Opens the data directory and serves peers on `listener`. The group forms in the background.
+    ///
+    /// A directory that does not fit the settings or the peers is refused before its log is opened.
+    pub async fn start(
+        config: Config,
+        host: Arc<dyn Host>,
+        disk: Arc<dyn Disk>,
+        listener: Listener,
+    ) -> Result<(Arc<Self>, Outputs), StartError> {
+        let raft_config = config.raft().map_err(|error| StartError::Timers(error.to_string()))?;
+        let path = disk.describe("");
+        let (mut directory, found) = blocking(&*host, move || DataDirectory::lock(disk)).await?;
+        let is_new = found.is_none();
+        let fresh =
+            || Identity { node: NodeId(host.random()), name: config.name.clone(), charter: None, vote: None };
+        let identity = found.unwrap_or_else(fresh);
+
+        let lanes: Vec<_> = config.peers.iter().map(|peer| Lanes::new(&host, peer.clone())).collect();
+        let formation = Formation { config: &config, identity: &identity, path: path.clone() };
+        formation.check_settings()?;
+        if identity.charter.is_some() {
+            formation.check_peers(&survey(&config, &lanes).await).map_err(Halt::from)?;
+        }
+
+        let (engine_config, salt) = (config.engine.clone(), host.random() as u32);
+        let opened = blocking(&*host, move || {
+            if is_new {
+                directory.save(&identity)?;
+            }
+            let (engine, recovery) = Engine::open(directory.disk().clone(), engine_config, salt)?;
+            Ok(((directory, identity), engine, recovery))
+        });
+        let (home, engine, recovery) = opened.await.map_err(Halt::Fault)?;
+        let ((events, event_queue), id) = (Events::channel(), home.1.node);
+        events.emit(Event::Recovered { node: id, revision: engine.view().applied().revision, recovery });
+
+        let store = Store::new(home, engine, host, Tasks::default(), events);
+        store.start_background_work();
+        let (readers, reader_queue) = mpsc::channel(reads::MAX_WAITING);
+        let (calls, call_queue) = mpsc::channel(MAX_QUEUED_CALLS);
+        let member = Arc::new(Self {
+            config,
+            store,
+            formed: OnceLock::new(),
+            standing: Default::default(),
+            id,
+            readers,
+        });
+        service::spawn(&member, listener, calls);
+        member.tasks().spawn("read index", reads::serve(member.clone(), reader_queue));
+        member.tasks().spawn("formation", member.clone().take_part(raft_config, lanes, path));
+        Ok((member, Outputs { events: event_queue, calls: call_queue }))
+    }
+
+    async fn take_part(
+        self: Arc<Self>,
+        raft: openraft::Config,
+        lanes: Vec<Lanes>,
+        path: String,
+    ) -> Result<(), Halt> {
+        let charter = match self.store.identity().charter {
+            Some(charter) => charter,
+            None => self.form(&lanes, &path).await?,
+        };
+        self.start_consensus(raft, charter, &lanes).await?;
+        // A node that started before its peers can only learn later that they are another group.
+        loop {
+            tokio::time::sleep(PEER_CHECK_POLL).await;
+            if self.standing.borrow().master.is_none() {
+                let answers = survey(&self.config, &lanes).await;
+                Formation { config: &self.config, identity: &self.store.identity(), path: path.clone() }
+                    .check_peers(&answers)?;
+            }
+        }
+    }
+
+    async fn form(&self, lanes: &[Lanes], path: &str) -> Result<Charter, Halt> {
+        let formation =
+            Formation { config: &self.config, identity: &self.store.identity(), path: path.into() };
+        let mut last_event = None;
+        loop {
+            match formation.step(&survey(&self.config, lanes).await, GroupId(self.store.host.random()))? {
+                Step::WaitFor(waiting_for) => {
+                    self.store.events.emit_if_new(&mut last_event, Event::Forming { waiting_for });
+                }
+                Step::Adopt(charter) => {
+                    let saved = Some(charter.clone());
+                    self.store
+                        .run(|store| store.update_identity(|identity| identity.charter = saved))
+                        .await?;
+                    self.store
+                        .events
+                        .emit(Event::Formed { group: charter.group, names: self.config.names() });
+                    return Ok(charter);
+                }
+            }
+            tokio::time::sleep(FORMATION_POLL).await;
+        }
+    }
+
+    async fn start_consensus(
+        self: &Arc<Self>,
+        config: openraft::Config,
+        charter: Charter,
+        lanes: &[Lanes],
+    ) -> Result<(), Halt> {
+        let store = &self.store;
+        // Every member writes the same first entry, so the group does not depend on its founder.
+        if store.engine.log_state().last.is_none() {
+            let first = Entry::new(EntryId::new(0, 0), EntryKind::Membership, charter.membership.clone());
+            store.run(move |store| store.flush_through(store.engine.append(&first)?)).await?;
+        }
+        // Addresses are labels: those given at this start hold, whatever the charter recorded.
+        let membership = decode_membership(&charter.membership)?;
+        let members = membership.nodes().filter_map(|(&id, peer)| {
+            Some((NodeId(id), lanes.iter().find(|lanes| lanes.peer.name == peer.name)?.clone()))
+        });
+        let routes = Routes { group: charter.group, own: self.id, members: members.collect() };
+
+        let links = Links { store: store.clone(), routes: routes.clone() };
+        let (log, machine) = (LogStore::new(store.clone()), StateMachine::new(store.clone()));
+        let raft =
+            Runtime::scope(store.host.random(), Raft::new(self.id.0, config.into(), links, log, machine));
+        let raft = raft.await.map_err(|fatal| Halt::Internal(format!("consensus did not start: {fatal}")))?;
+        let formed = self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard: Mutex::default() }));
+        self.tasks().spawn("standing", standing::follow(self.clone(), formed.clone()));
+        Ok(())
+    }
+
+    /// Stops every task. Unless the node has halted, it leaves a checkpoint, so the next start
+    /// replays nothing. Returns why the node halted, if it did.
+    pub async fn stop(&self) -> Result<(), Halt> {
+        self.tasks().cancel();
+        if let Some(formed) = self.formed.get() {
+            _ = formed.raft.shutdown().await;
+        }
+        _ = tokio::time::timeout(STOP_TIMEOUT, self.tasks().finished()).await;
+        self.tasks().halted().map_or(Ok(()), Err)?;
+        let close = |store: &Store| store.engine.checkpoint().and_then(|_| store.engine.mark());
+        Ok(self.store.run(close).await?)
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.id
+    }
+
+    pub fn name(&self) -> &str {
+        &self.config.name
+    }
+
+    pub fn group(&self) -> Option<GroupId> {
+        self.formed.get().map(|formed| formed.routes.group)
+    }
+
+    pub fn name_of(&self, node: NodeId) -> Option<String> {
+        self.formed.get().map(|formed| formed.routes.name_of(node))
+    }
+
+    pub fn engine(&self) -> &Arc<Engine> {
+        &self.store.engine
+    }
+
+    pub fn host(&self) -> &dyn Host {
+        &*self.store.host
+    }
+
+    pub fn tasks(&self) -> &Tasks {
+        &self.store.tasks
+    }
+
+    pub fn standing(&self) -> watch::Receiver<Standing> {
+        self.standing.subscribe()
+    }
+
+    /// The group's commit point as this node last heard it, which may be past its own log.
+    pub fn group_committed(&self) -> Option<Vlsn> {
+        let metrics = self.formed.get()?.raft.metrics();
+        metrics.borrow_watched().cluster_committed.map(|id| Vlsn(id.index))
+    }
+
+    /// Waits until the last applied entry meets `condition`, and returns it. The caller sets the limit.
+    pub async fn applied_when(&self, condition: impl Fn(EntryId) -> bool) -> EntryId {
+        let mut applied = self.store.applied.subscribe();
+        let found = applied.wait_for(|id| id.is_some_and(&condition)).await.map(|id| *id);
+        found.ok().flatten().expect("the store keeps the sender")
+    }
+
+    /// Appends a batch as master of `term`, and returns its id. `None` means that it is in no log.
+    ///
+    /// A master may refuse one proposal and accept the next, so wait for this before offering another.
+    pub async fn propose(&self, term: Term, payload: Bytes) -> Option<EntryId> {
+        let (appended, report) = oneshot::channel();
+        let data = Data { payload, lsn: None, appended: Some(appended) };
+        self.formed.get()?.raft.write(data).with_leader(term.0).await.ok()?;
+        report.await.ok()
+    }
+
+    /// Waits until `id` is applied, or can never be, and says which. The caller sets the limit.
+    pub async fn commits(&self, id: EntryId) -> bool {
+        let applied = self.applied_when(|applied| applied.vlsn >= id.vlsn || applied.term > id.term).await;
+        applied.vlsn >= id.vlsn && self.store.engine.id_of(id.vlsn) == Some(id)
+    }
+
+    /// Returns an entry that every write acknowledged before this call precedes. Its term is that of
+    /// the master that a quorum has just confirmed. `None` if the node stops. The caller sets the limit.
+    pub async fn read_index(&self) -> Option<EntryId> {
+        let (reader, index) = oneshot::channel();
+        self.readers.send(reader).await.ok()?;
+        index.await.ok()
+    }
+}

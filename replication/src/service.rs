@@ -1,0 +1,157 @@
+//! Answers the other members.
+
+use std::sync::Arc;
+
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, future};
+use matchpoint_syncup::{LogSummary, plan};
+use matchpoint_vlsn::{GroupId, NodeId, Term, Vlsn};
+use openraft::raft::VoteRequest;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::connections::{self, MAX_MESSAGE_BYTES};
+use crate::member::Formed;
+use crate::proto::peer_server::{self, PeerServer};
+use crate::store::Store;
+use crate::types::Runtime;
+use crate::wire::{self, AppendRequest, required};
+use crate::{Call, Event, Listener, Member, formation, proto, reads};
+
+/// Replies beyond this many wait for the connection.
+const MAX_QUEUED_REPLIES: usize = 64;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+struct Service {
+    member: Arc<Member>,
+    calls: mpsc::Sender<Call>,
+    last_syncup: Mutex<Option<Event>>,
+}
+
+pub(crate) fn spawn(member: &Arc<Member>, listener: Listener, calls: mpsc::Sender<Call>) {
+    let service = Service { member: member.clone(), calls, last_syncup: Mutex::default() };
+    let service = PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let (tasks, incoming) = (member.tasks(), listener.map(std::io::Result::Ok));
+    let serving =
+        connections::server().add_service(service).serve_with_incoming_shutdown(incoming, tasks.stopping());
+    tasks.spawn_graceful("peer server", serving);
+}
+
+fn stopped(cause: impl ToString) -> Status {
+    Status::unavailable(cause.to_string())
+}
+
+/// Refuses a message meant for another group, or for the node that had this address before.
+fn admit(member: &Member, envelope: Option<proto::Envelope>) -> Result<&Arc<Formed>, Status> {
+    let envelope = required(envelope, "envelope")?;
+    let formed = member.formed.get().ok_or_else(|| Status::unavailable("it is not in a group yet"))?;
+    let (group, own) = (formed.routes.group, formed.routes.own);
+    if (GroupId(envelope.group), NodeId(envelope.to)) != (group, own) {
+        return Err(Status::failed_precondition(format!("its address leads to node {own} of group {group}")));
+    }
+    if member.tasks().is_stopping() {
+        return Err(stopped("it is stopping"));
+    }
+    Ok(formed)
+}
+
+fn admit_append(
+    member: &Member,
+    request: proto::AppendRequest,
+) -> Result<(&Arc<Formed>, AppendRequest), Status> {
+    let formed = admit(member, request.envelope)?;
+    let request = wire::decode_append(request)?;
+    let mut heard = formed.heard.lock();
+    *heard = (*heard).max(Some((Term(request.vote.leader_id.term), Instant::now())));
+    drop(heard);
+    Ok((formed, request))
+}
+
+#[tonic::async_trait]
+impl peer_server::Peer for Service {
+    type FeedStream = BoxStream<'static, Result<proto::AppendReply, Status>>;
+    type ForwardStream = BoxStream<'static, Result<proto::ForwardReply, Status>>;
+
+    async fn hello(&self, _: Request<proto::HelloRequest>) -> Reply<proto::HelloReply> {
+        Ok(formation::introduce(&self.member.config, self.member.store.identity()).into())
+    }
+
+    async fn elect(&self, request: Request<proto::ElectRequest>) -> Reply<proto::ElectReply> {
+        let request = request.into_inner();
+        let raft = &admit(&self.member, request.envelope)?.raft;
+        let ballot = VoteRequest::new(wire::decode_vote(request.vote)?, request.last.map(wire::decode_id));
+        let answer = if request.pre_vote { raft.pre_vote(ballot).await } else { raft.vote(ballot).await };
+        let answer = answer.map_err(stopped)?;
+        let (vote, last) = (Some(wire::encode_vote(answer.vote)), answer.last_log_id.map(wire::encode_id));
+        Ok(proto::ElectReply { vote, last, granted: answer.vote_granted }.into())
+    }
+
+    async fn heartbeat(&self, request: Request<proto::AppendRequest>) -> Reply<proto::AppendReply> {
+        let (formed, request) = admit_append(&self.member, request.into_inner())?;
+        let previous = request.prev_log_id;
+        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
+        let answer = formed.raft.append_entries(request).await.map_err(stopped)?;
+        Ok(wire::encode_result(answer.into_stream_result(previous, last)).into())
+    }
+
+    async fn syncup(&self, request: Request<proto::SyncupRequest>) -> Reply<proto::SyncupReply> {
+        let request = request.into_inner();
+        let (envelope, store) = (required(request.envelope, "envelope")?, &self.member.store);
+        if let Some(formed) =
+            self.member.formed.get().filter(|formed| formed.routes.group.0 != envelope.group)
+        {
+            // Another group's master learns whose data this is, and nothing of it.
+            let log = LogSummary { group: formed.routes.group, first: Vlsn(0), terms: Default::default() };
+            return Ok(proto::SyncupReply { log: Some(wire::encode_summary(&log)), term: 0 }.into());
+        }
+        let routes = &admit(&self.member, Some(envelope))?.routes;
+        let (summary, end) = (store.summary(routes.group), store.engine.end());
+        store.run(move |store: &Store| store.flush_through(end)).await.map_err(stopped)?;
+        let (own_term, term) = (store.term(), Term(request.term));
+
+        if own_term <= term {
+            let plan = plan(&wire::decode_summary(request.log)?, &summary, request.acknowledged.map(Vlsn));
+            let (master, replica) = (routes.name_of(NodeId(envelope.from)), routes.name_of(routes.own));
+            store
+                .events
+                .emit_if_new(&mut self.last_syncup.lock(), Event::Syncup { term, master, replica, plan });
+        }
+        Ok(proto::SyncupReply { log: Some(wire::encode_summary(&summary)), term: own_term.0 }.into())
+    }
+
+    async fn feed(&self, request: Request<Streaming<proto::AppendRequest>>) -> Reply<Self::FeedStream> {
+        let member = self.member.clone();
+        let raft = member.formed.get().ok_or_else(|| stopped("it is not in a group yet"))?.raft.clone();
+        let (seed, stopping) = (member.store.host.random(), member.tasks().stopping());
+        // openraft takes only valid requests, so a refusal waits here for the replies before it.
+        let refusal = Arc::new(Mutex::new(None));
+        let requests = request.into_inner().scan(refusal.clone(), move |refusal, request| {
+            let admitted =
+                request.and_then(|request| admit_append(&member, request).map(|(_, request)| request));
+            future::ready(admitted.map_err(|status| *refusal.lock() = Some(status)).ok())
+        });
+        let results = Runtime::scope(seed, async { raft.stream_append(requests).boxed() }).await;
+        let replies = results.map(|result| result.map(wire::encode_result).map_err(stopped));
+        let refusal =
+            stream::iter([refusal]).filter_map(|refusal| future::ready(refusal.lock().take().map(Err)));
+        Ok(replies.chain(refusal).take_until(stopping).boxed().into())
+    }
+
+    async fn read_index(&self, request: Request<proto::Envelope>) -> Reply<proto::EntryId> {
+        let formed = admit(&self.member, Some(request.into_inner()))?;
+        Ok(Response::new(reads::confirm(formed).await?.into()))
+    }
+
+    async fn forward(&self, request: Request<proto::ForwardRequest>) -> Reply<Self::ForwardStream> {
+        let proto::ForwardRequest { envelope, term, ticket, requests } = request.into_inner();
+        admit(&self.member, envelope)?;
+        let (replies, mut queue) = mpsc::channel(MAX_QUEUED_REPLIES);
+        self.calls.send(Call { term: Term(term), ticket, requests, replies }).await.map_err(stopped)?;
+        let replies =
+            stream::poll_fn(move |cx| queue.poll_recv(cx)).map(|reply| Ok(proto::ForwardReply { reply }));
+        Ok(replies.boxed().into())
+    }
+}

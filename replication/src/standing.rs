@@ -1,0 +1,92 @@
+//! A node's place in its group, as far as it can tell.
+
+use std::sync::Arc;
+
+use matchpoint_vlsn::{NodeId, Term};
+use openraft::async_runtime::WatchReceiver;
+use openraft::{Instant as _, ServerState};
+use tokio::time::Instant;
+
+use crate::member::Formed;
+use crate::{Event, Halt, Member};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    /// The group's first members have not all met.
+    #[default]
+    Forming,
+    Replica,
+    Candidate,
+    Master,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    pub role: Role,
+    pub term: Term,
+    /// The master, while this node is in touch with it, or is it and in touch with a quorum.
+    /// openraft alone would go on naming a master that has long been unreachable.
+    pub master: Option<NodeId>,
+}
+
+/// Keeps the member's standing current, reports elections, and halts the node if openraft stops.
+pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+    let timers = member.config.timers;
+    let mut changes = formed.raft.server_metrics();
+    let mut elected_at = Instant::now();
+    let mut announced = None;
+    loop {
+        let (state, term, leader, quorum_age) = {
+            let metrics = formed.raft.metrics();
+            let metrics = metrics.borrow_watched();
+            if let Err(fatal) = &metrics.running_state {
+                return Err(Halt::Internal(format!("consensus stopped: {fatal}")));
+            }
+            (
+                metrics.state,
+                Term(metrics.current_term),
+                metrics.current_leader,
+                metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()),
+            )
+        };
+        let before = *member.standing.borrow();
+        let role = match state {
+            ServerState::Leader => Role::Master,
+            ServerState::Candidate => Role::Candidate,
+            _ => Role::Replica,
+        };
+        let changed = (role, term) != (before.role, before.term);
+        if changed {
+            elected_at = Instant::now();
+        }
+        let in_touch = if role == Role::Master {
+            formed.routes.members.len() == 1 || quorum_age.unwrap_or(elected_at.elapsed()) < timers.lease
+        } else {
+            formed
+                .heard
+                .lock()
+                .is_some_and(|(heard_term, at)| heard_term == term && at.elapsed() < timers.lease)
+        };
+        let now = Standing { role, term, master: leader.filter(|_| in_touch).map(NodeId) };
+
+        let events = &member.store.events;
+        match now.master {
+            Some(master) => {
+                events.emit_if_new(
+                    &mut announced,
+                    Event::Elected { term, master: formed.routes.name_of(master) },
+                );
+            }
+            None if role == Role::Candidate && changed => events.emit(Event::Candidate { term }),
+            None if before.master.is_some() && !changed => {
+                events.emit(Event::OutOfTouch { term, as_master: role == Role::Master });
+            }
+            None => {}
+        }
+        member.standing.send_if_modified(|standing| std::mem::replace(standing, now) != now);
+
+        if let Ok(Err(_)) = tokio::time::timeout(timers.heartbeat / 2, changes.changed()).await {
+            return Err(Halt::Internal("consensus stopped".into()));
+        }
+    }
+}

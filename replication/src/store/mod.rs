@@ -1,0 +1,142 @@
+//! openraft's storage, on the engine: its log is the engine's log, and its state machine the tree.
+
+mod log;
+mod machine;
+mod receipts;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use matchpoint_engine::{DataDirectory, Engine, Fault, Identity};
+use matchpoint_syncup::LogSummary;
+use matchpoint_vlsn::{EntryId, GroupId, Lsn, Term, Vlsn};
+use openraft::storage::IOFlushed;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+pub(crate) use self::log::LogStore;
+pub(crate) use self::machine::StateMachine;
+pub(crate) use self::receipts::{Receipts, Ticket};
+use crate::events::Events;
+use crate::types::Types;
+use crate::{Halt, Host, Tasks, blocking};
+
+/// How often an idle node looks for a commit point to mark, a checkpoint to take, or a fault.
+const IDLE_POLL: Duration = Duration::from_millis(200);
+
+pub(crate) struct Store {
+    pub engine: Arc<Engine>,
+    pub host: Arc<dyn Host>,
+    pub tasks: Tasks,
+    pub events: Events,
+    /// The last applied entry. Its effects and receipts are visible before this changes.
+    pub applied: watch::Sender<Option<EntryId>>,
+    pub receipts: Receipts,
+    /// Locked while the identity file is replaced.
+    directory: Mutex<DataDirectory>,
+    /// What is durable in the identity file.
+    identity: Mutex<Identity>,
+    /// Appends that wait for a sync, in log order. The feeder's window and the sequencer bound them.
+    unsynced: Mutex<VecDeque<(Lsn, IOFlushed<Types>)>>,
+    appended: Notify,
+}
+
+impl Store {
+    pub fn new(
+        (directory, identity): (DataDirectory, Identity),
+        engine: Engine,
+        host: Arc<dyn Host>,
+        tasks: Tasks,
+        events: Events,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            applied: watch::Sender::new(engine.view().applied().entry),
+            receipts: Receipts::new(host.random()),
+            engine: Arc::new(engine),
+            host,
+            tasks,
+            events,
+            directory: Mutex::new(directory),
+            identity: Mutex::new(identity),
+            unsynced: Mutex::default(),
+            appended: Notify::new(),
+        })
+    }
+
+    pub fn start_background_work(self: &Arc<Self>) {
+        self.tasks.spawn("flush", self.clone().flush_forever());
+        self.tasks.spawn("checkpoint", self.clone().checkpoint_forever());
+    }
+
+    /// Runs a job that may wait for the disk. Its failure halts the node.
+    pub async fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&Self) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let store = self.clone();
+        blocking(&*self.host, move || store.halt_on(job(&store))).await
+    }
+
+    fn halt_on<T>(&self, result: Result<T, Fault>) -> Result<T, Fault> {
+        result.inspect_err(|fault| self.tasks.halt(fault.clone().into()))
+    }
+
+    pub fn identity(&self) -> Identity {
+        self.identity.lock().clone()
+    }
+
+    pub fn term(&self) -> Term {
+        self.identity.lock().vote.map_or(Term(0), |vote| vote.term)
+    }
+
+    /// Changes the identity file durably. Waits for the disk.
+    pub fn update_identity(&self, change: impl FnOnce(&mut Identity)) -> Result<(), Fault> {
+        let mut directory = self.directory.lock();
+        let mut identity = self.identity();
+        change(&mut identity);
+        directory.save(&identity)?;
+        *self.identity.lock() = identity;
+        Ok(())
+    }
+
+    pub fn summary(&self, group: GroupId) -> LogSummary {
+        let terms = self.engine.terms();
+        LogSummary { group, first: Vlsn::after(self.engine.log_state().purged.map(|id| id.vlsn)), terms }
+    }
+
+    /// Makes the log durable up to `lsn`, and tells openraft. Waits for the disk.
+    pub fn flush_through(&self, lsn: Lsn) -> Result<(), Fault> {
+        let durable = self.engine.sync_through(lsn)?;
+        let mut unsynced = self.unsynced.lock();
+        let count = unsynced.partition_point(|(end, _)| *end <= durable);
+        unsynced.drain(..count).for_each(|(_, callback)| callback.io_completed(Ok(())));
+        drop(unsynced);
+        self.engine.mark()
+    }
+
+    async fn flush_forever(self: Arc<Self>) -> Result<(), Halt> {
+        loop {
+            let waiting = self.unsynced.lock().back().map(|(end, _)| *end);
+            if let Some(end) = waiting {
+                self.run(move |store| store.flush_through(end)).await?;
+            } else if tokio::time::timeout(IDLE_POLL, self.appended.notified()).await.is_err() {
+                self.engine.fault().map_or(Ok(()), Err)?;
+                if self.engine.mark_is_due() {
+                    self.run(|store| store.engine.mark()).await?;
+                }
+            }
+        }
+    }
+
+    async fn checkpoint_forever(self: Arc<Self>) -> Result<(), Halt> {
+        loop {
+            tokio::time::sleep(IDLE_POLL).await;
+            while self.engine.checkpoint_is_due() {
+                while self.run(|store| store.engine.checkpoint_step()).await?.is_none() {}
+            }
+        }
+    }
+}

@@ -39,6 +39,7 @@ pub struct Engine {
 pub(crate) struct Entries {
     pub ledger: Ledger,
     pub tail: Tail,
+    pub end: Lsn,
     /// The commit point in the last commit marker, and how far the log was durable then.
     pub marked: (Option<Vlsn>, Lsn),
 }
@@ -109,6 +110,11 @@ impl Engine {
         self.log().end()
     }
 
+    /// The end of the last entry appended since the log was opened. Earlier ones are durable.
+    pub fn entries_end(&self) -> Lsn {
+        self.entries.lock().end
+    }
+
     /// Appends the next entry, in memory. Returns the LSN to pass to [`sync_through`](Self::sync_through).
     pub fn append(&self, entry: &Entry) -> Result<Lsn> {
         assert!(entry.payload.len() <= MAX_ENTRY_BYTES, "{} is too large", entry.id);
@@ -117,7 +123,8 @@ impl Engine {
         let frame = self.log().append_if(draft, |lsn| entries.ledger.note_entry(entry.id, lsn))?;
         entries.tail.push(Entry::decode(frame.lsn, &frame.body).expect("it was just encoded"));
         entries.tail.trim(self.log().written());
-        Ok(frame.end())
+        entries.end = frame.end();
+        Ok(entries.end)
     }
 
     /// Waits until the log is durable up to `lsn`, and returns how far it is. One sync serves all

@@ -66,7 +66,12 @@ impl Engine {
         let log = Log::resume(files, scanner.position(), config.file_bytes)?;
         let checkpointed_bytes = log.size_bytes() - report.scanned_bytes;
         // Nothing is marked yet: the last process may have been killed before it marked its last sync.
-        let entries = Entries { ledger, tail: Tail::new(config.tail_bytes()), marked: Default::default() };
+        let entries = Entries {
+            ledger,
+            tail: Tail::new(config.tail_bytes()),
+            end: log.end(),
+            marked: Default::default(),
+        };
         let store = Arc::new(NodeStore::new(log, config.clean_node_bytes()));
         let applier =
             Applier { tree: Tree::new(store.clone(), &config, saved_tree), store: store.clone(), applied };

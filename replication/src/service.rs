@@ -108,7 +108,7 @@ impl peer_server::Peer for Service {
             return Ok(proto::SyncupReply { log: Some(wire::encode_summary(&log)), term: 0 }.into());
         }
         let routes = &admit(&self.member, Some(envelope))?.routes;
-        let (summary, end) = (store.summary(routes.group), store.engine.end());
+        let (summary, end) = (store.summary(routes.group), store.engine.entries_end());
         store.run(move |store: &Store| store.flush_through(end)).await.map_err(stopped)?;
         let (own_term, term) = (store.term(), Term(request.term));
 

@@ -32,22 +32,20 @@ pub struct Standing {
 /// Keeps the member's standing current, reports elections, and halts the node if openraft stops.
 pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
     let timers = member.config.timers;
-    let mut changes = formed.raft.server_metrics();
+    let (metrics, mut changes) = (formed.raft.metrics(), formed.raft.server_metrics());
     let mut elected_at = Instant::now();
     let mut announced = None;
     loop {
-        let (state, term, leader, quorum_age) = {
-            let metrics = formed.raft.metrics();
+        let quorum_age = {
             let metrics = metrics.borrow_watched();
             if let Err(fatal) = &metrics.running_state {
                 return Err(Halt::Internal(format!("consensus stopped: {fatal}")));
             }
-            (
-                metrics.state,
-                Term(metrics.current_term),
-                metrics.current_leader,
-                metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()),
-            )
+            metrics.last_quorum_acked.map(|at| at.into_inner().elapsed())
+        };
+        let (state, term, leader) = {
+            let server = changes.borrow_watched();
+            (server.state, Term(server.vote.leader_id.term), server.current_leader)
         };
         let before = *member.standing.borrow();
         let role = match state {

@@ -33,6 +33,8 @@ impl Tasks {
         let tasks = self.clone();
         self.tracker.spawn(async move {
             match tasks.stopping.run_until_cancelled(AssertUnwindSafe(task).catch_unwind()).await {
+                // A task may see the node's parts shut down before it sees the signal to stop.
+                Some(Ok(Err(Halt::Internal(_)))) if tasks.is_stopping() => {}
                 Some(Ok(Err(halt))) => tasks.halt(halt),
                 Some(Err(_)) => tasks.halt(Halt::Internal(format!("the {name} task panicked"))),
                 Some(Ok(Ok(()))) | None => {}

@@ -4,6 +4,8 @@ mod check;
 mod evaluate;
 mod overlay;
 mod range;
+#[cfg(test)]
+mod tests;
 
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_engine::Fault;

@@ -116,6 +116,16 @@ impl Feeder {
         })
     }
 
+    /// openraft's search ends up to 15 entries short of the matchpoint, and would send those again.
+    /// The replica still checks the entry that the rest follows, so its reply means the same.
+    fn leave_out_held_entries(&self, request: &mut AppendRequest) {
+        let matchpoint = self.knowledge.and_then(|knowledge| knowledge.matchpoint);
+        let held = request.entries.partition_point(|entry| Some(Vlsn(entry.log_id.index)) <= matchpoint);
+        if let Some(last) = request.entries.drain(..held).next_back() {
+            request.prev_log_id = Some(last.log_id);
+        }
+    }
+
     fn note_result(&mut self, result: AppendResult) -> Result<AppendResult, Status> {
         match &result {
             Ok(matched) => {
@@ -173,7 +183,7 @@ impl Feed<'_> {
                     return Ok(Some(result));
                 }
                 Some(request) = async { Some(self.requests.as_mut()?.next().await) }, if may_send => {
-                    let Some(request) = request else {
+                    let Some(mut request) = request else {
                         self.requests = None;
                         continue;
                     };
@@ -181,6 +191,7 @@ impl Feed<'_> {
                         self.requests = None;
                         return self.feeder.note_result(result).map(Some);
                     }
+                    self.feeder.leave_out_held_entries(&mut request);
                     let route = &self.feeder.route;
                     let call = self.call.get_or_insert_with(|| Call::open(route));
                     call.send(wire::encode_append(route.envelope, &request))?;

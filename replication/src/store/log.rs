@@ -117,7 +117,7 @@ impl RaftLogStorage<Types> for LogStore {
         let vote = stored_vote(*vote);
         let save = move |store: &Store| {
             // openraft takes a saved vote as proof that every earlier append is durable too.
-            store.flush_through(store.engine.end())?;
+            store.flush_through(store.engine.entries_end())?;
             store.update_identity(|identity| identity.vote = Some(vote))
         };
         self.store.run(save).await.map_err(io::Error::other)
@@ -139,19 +139,17 @@ impl RaftLogStorage<Types> for LogStore {
         I: IntoIterator<Item = RaftEntry> + Send,
         I::IntoIter: Send,
     {
-        let mut end = Default::default();
         for entry in entries {
             let stored = stored_entry(&entry);
-            end = self.store.halt_on(self.store.engine.append(&stored)).map_err(io::Error::other)?;
+            self.store.halt_on(self.store.engine.append(&stored)).map_err(io::Error::other)?;
             if let EntryPayload::Normal(data) = entry.payload
                 && let Some(proposer) = data.appended
             {
                 _ = proposer.send(stored.id);
             }
         }
-        let mut unsynced = self.store.unsynced.lock();
-        let end = unsynced.back().map_or(end, |(earlier, _)| end.max(*earlier));
-        unsynced.push_back((end, callback));
+        let end = self.store.engine.entries_end();
+        self.store.unsynced.lock().push_back((end, callback));
         self.store.appended.notify_one();
         Ok(())
     }

@@ -1,0 +1,91 @@
+mod requests;
+
+use std::sync::Arc;
+
+use matchpoint_client::etcd::response_op::Response;
+use matchpoint_client::etcd::{PutRequest, RangeRequest};
+use matchpoint_engine::disk::MemoryDisk;
+use matchpoint_engine::{BatchBuilder, Bookmark, Config, Engine, Entry, EntryKind};
+use matchpoint_vlsn::{EntryId, Vlsn};
+use rand::RngExt;
+
+use self::requests::Requests;
+use super::*;
+use crate::error::Kind;
+
+/// A sequencer without a group: each request is a batch, and is applied when the test says so.
+struct Store {
+    engine: Engine,
+    overlay: Overlay,
+    appended: u64,
+    response_bytes: usize,
+}
+
+impl Store {
+    fn new() -> Self {
+        let (engine, _) = Engine::open(Arc::new(MemoryDisk::default()), Config::default(), 0).unwrap();
+        Self { overlay: Overlay::new(engine.view().applied()), engine, appended: 0, response_bytes: 1 << 20 }
+    }
+
+    fn run(&mut self, request: &Request) -> Result<Response, Error> {
+        check(request)?;
+        let (view, mut batch) = (self.engine.view(), BatchBuilder::new(self.appended + 1, 0));
+        self.overlay.rebase(&view);
+        let result = Evaluation::new(&view, &mut self.overlay, &mut batch, self.response_bytes).run(request);
+        assert!(result.is_ok() || batch.record_bytes() == 0);
+        self.engine
+            .append(&Entry::new(EntryId::new(1, self.appended), EntryKind::Batch, batch.finish()))
+            .unwrap();
+        self.appended += 1;
+        match result {
+            Ok((response, _)) => Ok(response),
+            Err(Abort::Refused(error)) => Err(error),
+            Err(Abort::Fault(fault)) => panic!("{fault}"),
+        }
+    }
+
+    fn apply(&self, count: u64) {
+        let next = self.engine.view().applied().batch;
+        let entries = self.engine.read(Vlsn(next)..Vlsn(next + count), usize::MAX, &mut Bookmark::default());
+        self.engine.apply(&entries.unwrap()).unwrap();
+    }
+}
+
+#[test]
+fn answers_do_not_depend_on_how_far_apply_lags_behind_the_overlay() {
+    for seed in 0..100 {
+        let mut requests = Requests::new(seed);
+        let (mut prompt, mut lagging) = (Store::new(), Store::new());
+        for step in 0..400 {
+            let request = requests.generate();
+            assert_eq!(lagging.run(&request), prompt.run(&request), "seed {seed}, step {step}: {request:?}");
+            prompt.apply(1);
+            // What the tree alone shows must be all that the overlay knew.
+            prompt.overlay = Overlay::new(prompt.engine.view().applied());
+            if requests.rng.random_ratio(1, 10) {
+                lagging.apply(requests.rng.random_range(0..25));
+            }
+            requests.revision = prompt.overlay.revision as i64;
+        }
+        assert!(requests.revision > 100);
+    }
+}
+
+#[test]
+fn a_response_over_its_limit_is_refused_but_a_limited_sort_of_the_same_keys_is_not() {
+    let mut store = Store::new();
+    for key in 0..100u8 {
+        let put =
+            PutRequest { key: vec![b'k', key].into(), value: vec![!key; 100].into(), ..Default::default() };
+        store.run(&Request::RequestPut(put)).unwrap();
+    }
+    store.response_bytes = 1000;
+    let all = RangeRequest { key: "k".into(), range_end: "l".into(), sort_target: 4, ..Default::default() };
+    assert_eq!(store.run(&Request::RequestRange(all.clone())).unwrap_err().kind(), Kind::ResponseTooLarge);
+    let Ok(Response::ResponseRange(range)) =
+        store.run(&Request::RequestRange(RangeRequest { limit: 3, ..all }))
+    else {
+        panic!("the limited range was refused");
+    };
+    assert_eq!(range.kvs.iter().map(|pair| pair.key[1]).collect::<Vec<_>>(), [99, 98, 97]);
+}

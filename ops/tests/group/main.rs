@@ -1,0 +1,11 @@
+//! Tests of the real binary: processes on loopback, with data in temporary directories.
+
+mod catch_up;
+mod commands;
+mod etcd_api;
+mod failover;
+mod format;
+mod harness;
+mod refusals;
+mod rollback;
+mod stock_etcd;

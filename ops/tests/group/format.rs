@@ -1,1 +1,32 @@
+//! Data that a release stored must open whole in every later one. Never regenerate these directories.
 
+use std::path::Path;
+
+use matchpoint_client::etcd::RangeRequest;
+
+use crate::harness::*;
+
+/// A killed group that put `key/00` to `key/99`, put `key/00` again, deleted `key/01` and the prefix
+/// `key/9`, compacted at 50, took a checkpoint, rolled a put back on n1, and put one more key.
+#[tokio::test(flavor = "multi_thread")]
+async fn format_1_opens_whole() {
+    let group = Group::new(3).await;
+    copy_directory(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-1"), group.directory.path());
+    assert!(
+        group.dump_text(0).await.contains("rollback period: LSN 1/12655 to 1/12851, matchpoint VLSN 106")
+    );
+    let mut group = group.started().await;
+
+    let at = |revision| RangeRequest { revision, ..prefix("key/") };
+    assert_eq!(group.client().range(at(50)).await.unwrap().count, 49);
+    assert!(group.client().range(at(49)).await.unwrap_err().to_string().contains("compacted"));
+    assert_eq!(group.client().put(put("new", "")).await.unwrap().header.unwrap().revision, 106);
+
+    let mut expected = vec!["after-checkpoint=kept@105".to_string(), "key/00=second@102".into()];
+    expected.extend((2..90).map(|key| format!("key/{key:02}=value-{key:02}@{}", key + 2)));
+    expected.push("new=@106".into());
+    let found = group.finish().await.into_iter();
+    let found =
+        found.map(|kv| format!("{}={}@{}", kv.key.escape_ascii(), kv.value.escape_ascii(), kv.mod_revision));
+    assert_eq!(found.collect::<Vec<_>>(), expected);
+}

@@ -18,6 +18,8 @@ mod install;
 mod ledger;
 mod log;
 mod marker;
+#[doc(hidden)]
+pub mod planted;
 mod recovery;
 mod sidecar;
 mod tail;

@@ -62,8 +62,11 @@ impl Engine {
         }
         report.torn_bytes = scanner.torn_bytes();
         report.finished_rollback = ledger.periods.unfinished();
+        if crate::planted!(IgnorePeriodsInRecovery) && report.finished_rollback.is_none() {
+            ledger.periods = Arc::default();
+        }
 
-        let log = Log::resume(files, scanner.position(), config.file_bytes)?;
+        let log = Log::resume(files, &scanner, config.file_bytes)?;
         let checkpointed_bytes = log.size_bytes() - report.scanned_bytes;
         // Nothing is marked yet: the last process may have been killed before it marked its last sync.
         let entries = Entries {

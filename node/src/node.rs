@@ -133,6 +133,12 @@ impl Node {
         Ok(Self { member, closing, drained })
     }
 
+    /// For the simulator's checks, which look at the log and the tree. It is not a stable interface.
+    #[doc(hidden)]
+    pub fn member(&self) -> &Arc<Member> {
+        &self.member
+    }
+
     /// Runs until `asked_to_stop` or a failure, then stops. An error is the failure.
     pub async fn run_until(self, asked_to_stop: impl Future<Output = ()>) -> Result<(), Halt> {
         tokio::select! {

@@ -31,6 +31,9 @@ impl Reads {
 
     /// Waits until this node has applied every write that was acknowledged before the call.
     pub async fn linearize(&self) -> Result<(), Error> {
+        if matchpoint_engine::planted!(ReadWithoutIndex) {
+            return Ok(());
+        }
         let caught_up = async {
             let index = self.member.read_index().await?;
             Some(self.member.applied_when(|applied| applied.vlsn >= index.vlsn).await)

@@ -93,6 +93,10 @@ impl Forwarded {
             let later_term = applied.wait_for(|id| id.is_some_and(|id| id.term > term));
             ticket.redeemed.run_until_cancelled(later_term).await;
         }
-        if ticket.redeemed.is_cancelled() { Unanswered::Unknown } else { Unanswered::Void }
+        if ticket.redeemed.is_cancelled() && !matchpoint_engine::planted!(IgnoreReceipts) {
+            return Unanswered::Unknown;
+        }
+        tracing::debug!("forward: a call in term {term} came to nothing");
+        Unanswered::Void
     }
 }

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matchpoint_engine::disk::Disk;
-use matchpoint_engine::{Charter, DataDirectory, DirectoryError, Engine, Entry, EntryKind, Identity};
+use matchpoint_engine::{
+    Charter, DataDirectory, DirectoryError, Engine, Entry, EntryKind, Identity, planted,
+};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
@@ -256,13 +258,14 @@ impl Member {
         let (appended, report) = oneshot::channel();
         let data = Data { payload, lsn: None, appended: Some(appended) };
         self.formed.get()?.raft.write(data).with_leader(term.0).await.ok()?;
-        report.await.ok()
+        report.await.inspect_err(|_| tracing::debug!("proposal: refused in term {term}")).ok()
     }
 
     /// Waits until `id` is applied, or can never be, and says which. The caller sets the limit.
     pub async fn commits(&self, id: EntryId) -> bool {
         let applied = self.applied_when(|applied| applied.vlsn >= id.vlsn || applied.term > id.term).await;
-        applied.vlsn >= id.vlsn && self.store.engine.id_of(id.vlsn) == Some(id)
+        let same = self.store.engine.id_of(id.vlsn) == Some(id) || planted!(TakeReplacedEntryForCommitted);
+        applied.vlsn >= id.vlsn && same
     }
 
     /// Returns an entry that every write acknowledged before this call precedes. Its term is that of

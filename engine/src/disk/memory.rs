@@ -21,6 +21,7 @@ struct State {
     lock: Weak<()>,
     changes_until_failure: Option<u64>,
     failed: bool,
+    free_bytes: Option<usize>,
     read_bytes: u64,
     syncs: u64,
 }
@@ -73,13 +74,23 @@ impl State {
         Ok(())
     }
 
-    fn change(&mut self, inode: usize, change: Change) -> io::Result<()> {
-        // The write that fails may still reach the disk.
-        if !self.failed {
-            change.apply(&mut self.inodes[inode].current);
-            self.inodes[inode].unsynced.push(change);
+    /// The write that fails may still reach the disk, and one that fills it is cut short.
+    fn change(&mut self, inode: usize, mut change: Change) -> io::Result<()> {
+        let inode = &mut self.inodes[inode];
+        let mut excess = 0;
+        if let (Some(free_bytes), Change::Write(offset, bytes)) = (&mut self.free_bytes, &mut change) {
+            let growth = (*offset + bytes.len()).saturating_sub(inode.current.len());
+            excess = growth.saturating_sub(*free_bytes);
+            *free_bytes -= growth - excess;
+            bytes.truncate(bytes.len().saturating_sub(excess));
         }
-        self.count_change()
+        if !self.failed {
+            change.apply(&mut inode.current);
+            inode.unsynced.push(change);
+        }
+        self.count_change()?;
+        self.failed = excess > 0;
+        if self.failed { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 }
 
@@ -91,6 +102,11 @@ impl MemoryDisk {
     /// Lets `changes` more writes, syncs and directory changes succeed, and fails all later ones.
     pub fn fail_after(&self, changes: u64) {
         self.0.lock().changes_until_failure = Some(changes);
+    }
+
+    /// Lets the files grow by only this much more, or with `None` without limit.
+    pub fn set_free_bytes(&self, free_bytes: Option<usize>) {
+        self.0.lock().free_bytes = free_bytes;
     }
 
     /// Lets every change succeed again.
@@ -122,19 +138,15 @@ impl MemoryDisk {
             inode.current = inode.durable.clone();
         }
         let paths: BTreeSet<_> = state.names.keys().chain(state.durable_names.keys()).cloned().collect();
-        let survivors = paths.into_iter().filter_map(|path| {
-            let inode = *if rng.random() { &state.names } else { &state.durable_names }.get(&path)?;
-            Some((path, inode))
-        });
-        state.names = survivors.collect();
-        // A rename that half survived must not leave two names for one file.
-        for inode in state.names.values_mut() {
-            state.inodes.push(state.inodes[*inode].clone());
-            *inode = state.inodes.len() - 1;
+        // Each name gets a file of its own, since a rename that half survived leaves two for one.
+        let (mut names, mut inodes) = (BTreeMap::new(), Vec::new());
+        for path in paths {
+            if let Some(&inode) = if rng.random() { &state.names } else { &state.durable_names }.get(&path) {
+                names.insert(path, inodes.len());
+                inodes.push(state.inodes[inode].clone());
+            }
         }
-        state.durable_names = state.names.clone();
-        let first_kept = state.inodes.len() - state.names.len();
-        state.inodes[..first_kept].fill(Inode::default());
+        (state.durable_names, state.names, state.inodes) = (names.clone(), names, inodes);
         drop(guard);
         disk
     }
@@ -258,6 +270,10 @@ impl File for MemoryFile {
 
     fn sync(&self) -> io::Result<()> {
         let mut state = self.disk.0.lock();
+        if !state.failed && state.changes_until_failure == Some(0) {
+            // As on Linux, a failed sync leaves the writes readable, and no later sync stores them.
+            state.inodes[self.inode].unsynced.retain(|change| matches!(change, Change::Resize(_)));
+        }
         state.count_change()?;
         state.syncs += 1;
         let inode = &mut state.inodes[self.inode];

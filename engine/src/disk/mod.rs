@@ -71,6 +71,9 @@ impl Place<'_> {
     }
 
     pub fn sync_parent(self) -> Result<(), Fault> {
+        if crate::planted!(SkipDirectorySync) {
+            return Ok(());
+        }
         let parent = Place { path: self.path.rsplit_once('/').map_or("", |(parent, _)| parent), ..self };
         self.disk.sync_directory(parent.path).map_err(parent.failed("sync"))
     }

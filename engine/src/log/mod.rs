@@ -55,11 +55,19 @@ struct Writer {
 }
 
 impl Log {
-    /// Continues the log at `end`: cuts off what follows, and makes what precedes durable.
-    pub fn resume(files: Arc<Files>, end: Lsn, file_bytes: u32) -> Result<Self> {
+    /// Continues the log where `scanned` ended: cuts off what follows, and makes what precedes durable.
+    pub fn resume(files: Arc<Files>, scanned: &Scanner, file_bytes: u32) -> Result<Self> {
+        let end = scanned.position();
         let file = files.open_file(end.file(), Access::Write)?;
         if file.size()? > end.offset().into() {
             file.truncate(end.offset())?;
+        }
+        // After a failed sync, Linux keeps the bytes readable but no longer tries to store them. So
+        // what no frame vouches for is written again, unchanged, or this sync would prove nothing.
+        if !crate::planted!(TrustCacheAfterFailedSync) {
+            for offset in (scanned.durable_offset()..end.offset()).step_by(GATHER_BYTES) {
+                file.write(offset, &file.read(offset, GATHER_BYTES)?)?;
+            }
         }
         file.sync()?;
         files.sync_directory()?;
@@ -214,7 +222,9 @@ impl Log {
     }
 
     fn sync_file(&self, writer: &Writer) -> Result<()> {
-        writer.file.sync()?;
+        if !crate::planted!(AcknowledgeBeforeSync) {
+            writer.file.sync()?;
+        }
         self.durable.store(writer.end.0, Ordering::Release);
         Ok(())
     }

@@ -20,6 +20,7 @@ pub(crate) struct Scanner {
     /// The bytes from `position` on.
     buffer: Bytes,
     torn_bytes: u64,
+    durable_offset: u32,
 }
 
 impl Scanner {
@@ -32,6 +33,7 @@ impl Scanner {
             position: from,
             buffer: Bytes::new(),
             torn_bytes: 0,
+            durable_offset: from.offset(),
         })
     }
 
@@ -45,6 +47,11 @@ impl Scanner {
         self.torn_bytes
     }
 
+    /// How much of the current file is known to be durable, given that the scan's start was.
+    pub fn durable_offset(&self) -> u32 {
+        self.durable_offset
+    }
+
     /// The next frame. The log ends with its last file, or at a torn tail.
     pub fn next(&mut self) -> Result<Option<Frame>> {
         while !self.fill(HEADER_BYTES)? {
@@ -54,6 +61,7 @@ impl Scanner {
             self.enter_next_file()?;
         }
         if let Ok(header) = Header::decode(self.file.salt, self.position, &self.buffer) {
+            self.durable_offset = self.durable_offset.max(header.durable_offset);
             self.fill(header.frame_bytes())?;
         }
         match Frame::decode(self.file.salt, self.position, &self.buffer) {
@@ -82,6 +90,7 @@ impl Scanner {
             return Err(self.files.damage(self.position, what));
         }
         (self.file, self.position) = (next, first_frame(number));
+        self.durable_offset = self.position.offset();
         Ok(())
     }
 

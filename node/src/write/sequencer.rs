@@ -30,7 +30,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use matchpoint_client::etcd::ResponseOp;
 use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
-use matchpoint_engine::{BatchBuilder, Fault, Record, View};
+use matchpoint_engine::{BatchBuilder, Fault, Record, View, planted};
 use matchpoint_replication::{Member, blocking};
 use matchpoint_vlsn::{EntryId, Term};
 use tokio::sync::{Semaphore, mpsc};
@@ -117,7 +117,12 @@ impl Sequencer {
         let slots = match &self.session {
             Some(session) if session.last.term == term => session.slots.clone(),
             _ => match self.start_session(term).await {
-                Some(session) => self.session.insert(session).slots.clone(),
+                Some(mut session) => {
+                    if let Some(old) = self.session.take().filter(|_| planted!(KeepOverlayAcrossTerms)) {
+                        session.overlay = old.overlay;
+                    }
+                    self.session.insert(session).slots.clone()
+                }
                 None => return Ok(None),
             },
         };
@@ -151,7 +156,9 @@ impl Sequencer {
         self.session = Some(session);
         self.member.tasks().spawn("batch", async move {
             let stands = member.commits(last).await
-                && (logged || member.read_index().await.is_some_and(|index| index.term == term));
+                && (logged
+                    || planted!(AnswerWithoutQuorum)
+                    || member.read_index().await.is_some_and(|index| index.term == term));
             drop(slot);
             for (job, verdict) in verdicts {
                 job.settle(match verdict {

@@ -70,7 +70,12 @@ impl RaftLogReader<Types> for LogStore {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<RaftEntry>> {
-        self.read(start..end, READ_BYTES).await
+        let before = self.bookmark;
+        let entries = self.read(start..end, READ_BYTES).await?;
+        if self.bookmark != before {
+            tracing::debug!("feeder: read {} entries from files, from VLSN {start}", entries.len());
+        }
+        Ok(entries)
     }
 
     /// Reads a piece at a time, because openraft asks for all that is committed but not applied.
@@ -118,6 +123,10 @@ impl RaftLogStorage<Types> for LogStore {
         let save = move |store: &Store| {
             // openraft takes a saved vote as proof that every earlier append is durable too.
             store.flush_through(store.engine.entries_end())?;
+            if matchpoint_engine::planted!(ForgetVote) {
+                store.identity.lock().vote = Some(vote);
+                return Ok(());
+            }
             store.update_identity(|identity| identity.vote = Some(vote))
         };
         self.store.run(save).await.map_err(io::Error::other)

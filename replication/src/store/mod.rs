@@ -136,6 +136,7 @@ impl Store {
             tokio::time::sleep(IDLE_POLL).await;
             while self.engine.checkpoint_is_due() {
                 while self.run(|store| store.engine.checkpoint_step()).await?.is_none() {}
+                tracing::debug!("checkpoint: complete");
             }
         }
     }

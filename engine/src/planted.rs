@@ -1,0 +1,40 @@
+//! Bugs that the simulator's tests switch on, to show that its checks can fail. Without the
+//! `planted-bugs` feature, which only a dev-dependency enables, none of them is compiled.
+
+/// Whether the named [`Bug`] is switched on for this thread.
+#[cfg(feature = "planted-bugs")]
+#[macro_export]
+macro_rules! planted {
+    ($bug:ident) => {
+        $crate::planted::PLANTED.get() == Some($crate::planted::Bug::$bug)
+    };
+}
+
+#[cfg(not(feature = "planted-bugs"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! planted {
+    ($bug:ident) => {
+        false
+    };
+}
+
+#[cfg(feature = "planted-bugs")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    AcknowledgeBeforeSync,
+    SkipDirectorySync,
+    TrustCacheAfterFailedSync,
+    ForgetVote,
+    IgnorePeriodsInRecovery,
+    ReadWithoutIndex,
+    KeepOverlayAcrossTerms,
+    AnswerWithoutQuorum,
+    TakeReplacedEntryForCommitted,
+    IgnoreReceipts,
+}
+
+#[cfg(feature = "planted-bugs")]
+thread_local! {
+    pub static PLANTED: std::cell::Cell<Option<Bug>> = const { std::cell::Cell::new(None) };
+}

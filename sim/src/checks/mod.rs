@@ -1,0 +1,76 @@
+//! What must hold in every run.
+
+mod audit;
+mod history;
+mod monitor;
+mod spec;
+
+use std::fmt;
+
+pub use self::history::{Operation, Outcome, check_history};
+pub use self::monitor::Monitor;
+pub use self::spec::{Answer, Call, Keys, key};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Invariant {
+    Linearizable,
+    NoLostWrite,
+    AtMostOnce,
+    CommittedEntries,
+    SameContent,
+    OneMaster,
+    TermsGrow,
+    RollbackRules,
+    IndexMatchesLog,
+    NoPanic,
+    NoHalt,
+    Recovery,
+    /// A named scenario's own expectation.
+    #[cfg(test)]
+    Scenario,
+}
+
+impl fmt::Display for Invariant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Linearizable => "client histories are linearizable",
+            Self::NoLostWrite => "no acknowledged write is lost",
+            Self::AtMostOnce => "a write is applied at most once, and never if it was said to have failed",
+            Self::CommittedEntries => "a committed VLSN has the same bytes everywhere, forever",
+            Self::SameContent => "nodes at one revision have one content hash",
+            Self::OneMaster => "a term has one master",
+            Self::TermsGrow => "a node never returns to an earlier term",
+            Self::RollbackRules => "the rollback rules hold",
+            Self::IndexMatchesLog => "the VLSN index agrees with a scan of the log",
+            Self::NoPanic => "nothing panics",
+            Self::NoHalt => "a node halts only when its disk fails",
+            Self::Recovery => "the group converges and takes writes once faults stop",
+            #[cfg(test)]
+            Self::Scenario => "the scenario goes as written",
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Violation {
+    pub invariant: Invariant,
+    pub detail: String,
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.invariant, self.detail)
+    }
+}
+
+pub type Checked<T = ()> = Result<T, Violation>;
+
+impl Invariant {
+    pub fn broken(self, detail: impl ToString) -> Violation {
+        Violation { invariant: self, detail: detail.to_string() }
+    }
+
+    pub fn require(self, holds: bool, detail: impl FnOnce() -> String) -> Checked {
+        if holds { Ok(()) } else { Err(self.broken(detail())) }
+    }
+}

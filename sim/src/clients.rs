@@ -1,0 +1,277 @@
+//! Clients that call random nodes over gRPC, and write down all that they are told.
+
+use std::cell::{Ref, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use hyper_util::rt::TokioIo;
+use matchpoint_client::etcd::compare::{CompareTarget, TargetUnion};
+use matchpoint_client::etcd::kv_client::KvClient;
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::response_op::Response;
+use matchpoint_client::etcd::*;
+use matchpoint_client::trailer;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Status};
+use turmoil::net::TcpStream;
+
+use crate::checks::{Answer, Call, Keys, Operation, Outcome, key};
+use crate::settings::{Settings, Workload, millis};
+use crate::trace;
+use crate::world::{CLIENT_PORT, name};
+
+/// The last outlasts the node's own limit, so that its verdict is heard too.
+const TIMEOUTS_MS: [u64; 8] = [100, 300, 1000, 1000, 1000, 3000, 3000, 12_000];
+const FINAL_TIMEOUT: Duration = Duration::from_secs(1);
+const FINAL_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub struct Clients {
+    workload: Workload,
+    nodes: usize,
+    finishing: watch::Sender<bool>,
+    books: Rc<RefCell<Books>>,
+}
+
+#[derive(Default)]
+struct Books {
+    history: Vec<Operation>,
+    /// Counts calls and returns, and so orders them.
+    moment: u64,
+    /// The newest revision that a linearizable call has returned.
+    newest: i64,
+    finished: bool,
+}
+
+struct Client {
+    shared: Clients,
+    number: usize,
+    rng: StdRng,
+    connections: Vec<Option<KvClient<Channel>>>,
+    /// The revision at which this client last saw each key written.
+    seen: Vec<i64>,
+}
+
+impl Clients {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            workload: settings.workload,
+            nodes: settings.nodes,
+            finishing: Default::default(),
+            books: Rc::default(),
+        }
+    }
+
+    pub fn history(&self) -> Ref<'_, [Operation]> {
+        Ref::map(self.books.borrow(), |books| &books.history[..])
+    }
+
+    /// Abandons the calls under way. Then one write and one read go through each node.
+    pub fn finish(&self) {
+        self.finishing.send_replace(true);
+    }
+
+    pub fn have_finished(&self) -> bool {
+        self.books.borrow().finished
+    }
+
+    pub async fn run(self, seed: u64) -> turmoil::Result {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut client = |number| Client {
+            shared: self.clone(),
+            number,
+            rng: StdRng::from_rng(&mut rng),
+            connections: vec![None; self.nodes],
+            seen: vec![0; self.workload.keys as usize],
+        };
+        let working =
+            (0..self.workload.clients).map(|number| tokio::task::spawn_local(client(number).work()));
+        let working: Vec<_> = working.collect();
+        self.finishing.subscribe().wait_for(|finishing| *finishing).await?;
+        working.iter().for_each(|task| task.abort());
+        join_all((0..self.nodes).map(|node| client(self.workload.clients + node).insist(node))).await;
+        self.books.borrow_mut().finished = true;
+        // turmoil stops running a client's host when the client returns.
+        std::future::pending().await
+    }
+}
+
+impl Client {
+    async fn work(mut self) {
+        let mut node = self.number % self.shared.nodes;
+        loop {
+            // Bursts make calls overlap, so that they share batches and read each other's overlay.
+            let most =
+                if self.rng.random_ratio(1, 3) { 0 } else { self.shared.workload.max_think_time.as_millis() };
+            sleep(millis(self.rng.random_range(1..=most as u64 + 1))).await;
+            if self.rng.random_ratio(1, 4) {
+                node = self.rng.random_range(0..self.shared.nodes);
+            }
+            let (call, limit) =
+                (self.random_call(), *TIMEOUTS_MS.choose(&mut self.rng).expect("there are choices"));
+            if !self.call(node, call, millis(limit)).await {
+                sleep(millis(self.rng.random_range(20..200))).await;
+            }
+        }
+    }
+
+    async fn insist(mut self, node: usize) {
+        while !self.call(node, Call::Put { key: 0, value: self.fresh_value(0) }, FINAL_TIMEOUT).await {
+            sleep(FINAL_RETRY_DELAY).await;
+        }
+        let everything = Call::Get { keys: 0..self.shared.workload.keys, revision: 0, serializable: false };
+        while !self.call(node, everything.clone(), FINAL_TIMEOUT).await {
+            sleep(FINAL_RETRY_DELAY).await;
+        }
+    }
+
+    /// No two writes have the same value.
+    fn fresh_value(&self, bytes: usize) -> Bytes {
+        let label = format!("v{}.{}", self.number, self.shared.books.borrow().moment);
+        format!("{label:bytes$}").into()
+    }
+
+    fn random_call(&mut self) -> Call {
+        let Workload { keys: key_count, max_value_bytes, read_share, .. } = self.shared.workload;
+        let most_bytes = if self.rng.random_ratio(1, 100) { 40_000 } else { max_value_bytes };
+        let (key, bytes) = (self.rng.random_range(0..key_count), self.rng.random_range(0..most_bytes));
+        let keys = key..key + if self.rng.random() { 1 } else { self.rng.random_range(2..8) };
+        let past = (self.shared.books.borrow().newest - self.rng.random_range(0..20)).max(1);
+        match (self.rng.random_bool(read_share), self.rng.random_range(0..20)) {
+            (true, 0..3) => Call::Get { keys, revision: past, serializable: false },
+            (true, kind) => Call::Get { keys, revision: 0, serializable: kind < 7 },
+            (false, 0) => Call::Compact { revision: past },
+            (false, 1..4) => Call::Delete { keys },
+            (false, 4..12) => {
+                Call::Swap { key, expected: self.seen[key as usize], value: self.fresh_value(bytes) }
+            }
+            (false, _) => Call::Put { key, value: self.fresh_value(bytes) },
+        }
+    }
+
+    /// Returns whether the node gave an answer.
+    async fn call(&mut self, node: usize, call: Call, limit: Duration) -> bool {
+        let (who, books) = (format!("c{}", self.number), &self.shared.books);
+        // The operation is on the books from its start, so one that is abandoned stays unknown.
+        let index = {
+            let books = &mut *books.borrow_mut();
+            books.moment += 1;
+            let (called, floor) = (books.moment, books.newest);
+            books.history.push(Operation {
+                call: call.clone(),
+                called,
+                returned: u64::MAX,
+                floor,
+                outcome: Outcome::Unknown,
+            });
+            books.history.len() - 1
+        };
+        trace::record(&who, format_args!("#{index} {call}, to {}", name(node)));
+        let kv = self.connections[node].get_or_insert_with(|| connect(node));
+        let outcome = match timeout(limit, send(kv, &call)).await {
+            Ok(Ok(answer)) => Outcome::Answered(answer),
+            Ok(Err(status)) => classify(&status),
+            Err(_) => Outcome::Unknown,
+        };
+        trace::record(&who, format_args!("#{index} => {outcome}"));
+
+        let books = &mut *books.borrow_mut();
+        match &outcome {
+            Outcome::Answered(answer) => {
+                if call.is_linearizable() {
+                    books.newest = books.newest.max(answer.revision);
+                }
+                for pair in &answer.pairs {
+                    let known = (0..self.shared.workload.keys).position(|number| key(number) == pair.key);
+                    known.inspect(|&number| self.seen[number] = pair.mod_revision);
+                }
+            }
+            // The connection may have lost a segment, and then it will never answer again.
+            Outcome::Unknown => self.connections[node] = None,
+            _ => {}
+        }
+        books.moment += 1;
+        let answered = matches!(outcome, Outcome::Answered(_));
+        (books.history[index].returned, books.history[index].outcome) = (books.moment, outcome);
+        answered
+    }
+}
+
+fn connect(node: usize) -> KvClient<Channel> {
+    let connector = tower::service_fn(move |_| async move {
+        TcpStream::connect((name(node).as_str(), CLIENT_PORT)).await.map(TokioIo::new)
+    });
+    KvClient::new(Endpoint::from_static("http://node").connect_with_connector_lazy(connector))
+}
+
+fn classify(status: &Status) -> Outcome {
+    let not_applied =
+        status.metadata().get(trailer::OUTCOME).is_some_and(|outcome| outcome == trailer::NOT_APPLIED);
+    match status.code() {
+        _ if status.message().ends_with("has been compacted") => Outcome::Compacted,
+        Code::Unavailable | Code::ResourceExhausted if not_applied => Outcome::Failed,
+        _ if not_applied => Outcome::Refused(status.message().into()),
+        _ => Outcome::Unknown,
+    }
+}
+
+fn bounds(keys: &Keys) -> (Bytes, Bytes) {
+    (key(keys.start), if keys.len() == 1 { Bytes::new() } else { key(keys.end) })
+}
+
+fn range(keys: &Keys) -> RangeRequest {
+    let (key, range_end) = bounds(keys);
+    RangeRequest { key, range_end, ..Default::default() }
+}
+
+fn put(number: u32, value: &Bytes) -> PutRequest {
+    PutRequest { key: key(number), value: value.clone(), prev_kv: true, ..Default::default() }
+}
+
+async fn send(kv: &mut KvClient<Channel>, call: &Call) -> Result<Answer, Status> {
+    let (header, wrote, pairs) = match call {
+        Call::Get { keys, revision, serializable } => {
+            let request = RangeRequest { revision: *revision, serializable: *serializable, ..range(keys) };
+            let response = kv.range(request).await?.into_inner();
+            (response.header, false, response.kvs)
+        }
+        Call::Put { key, value } => {
+            let response = kv.put(put(*key, value)).await?.into_inner();
+            (response.header, true, response.prev_kv.into_iter().collect())
+        }
+        Call::Delete { keys } => {
+            let (key, range_end) = bounds(keys);
+            let response =
+                kv.delete_range(DeleteRangeRequest { key, range_end, prev_kv: true }).await?.into_inner();
+            (response.header, response.deleted > 0, response.prev_kvs)
+        }
+        Call::Swap { key: number, expected, value } => {
+            let (target, target_union) =
+                (CompareTarget::Mod.into(), Some(TargetUnion::ModRevision(*expected)));
+            let compare = vec![Compare { target, key: key(*number), target_union, ..Default::default() }];
+            let read = Request::RequestRange(range(&Call::swap_reads(*number)));
+            let writes = Call::swap_writes(*number).map(|number| Request::RequestPut(put(number, value)));
+            let operation = |request| RequestOp { request: Some(request) };
+            let success = writes.chain([read.clone()]).map(operation).collect();
+            let mut response =
+                kv.txn(TxnRequest { compare, success, failure: vec![operation(read)] }).await?.into_inner();
+            let pairs = match response.responses.pop().and_then(|op| op.response) {
+                Some(Response::ResponseRange(range)) => range.kvs,
+                other => panic!("a transaction that ends with a range was answered with {other:?}"),
+            };
+            (response.header, response.succeeded, pairs)
+        }
+        Call::Compact { revision } => {
+            let response = kv.compact(CompactionRequest { revision: *revision, physical: false }).await?;
+            (response.into_inner().header, false, Vec::new())
+        }
+    };
+    Ok(Answer { revision: header.unwrap_or_default().revision, wrote, pairs })
+}

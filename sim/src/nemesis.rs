@@ -1,0 +1,264 @@
+//! Picks faults at random from those that the seed has switched on, and later undoes them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{RngExt, SeedableRng};
+
+use crate::settings::{Settings, millis};
+use crate::world::{Crash, World, name};
+use crate::{clock, trace};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Partition,
+    OneWayPartition,
+    /// Each link is cut or not by itself.
+    PartialPartition,
+    Stall,
+    SlowLinks,
+    BrokenConnections,
+    /// For a while, each new master is cut off from all but the one before it.
+    ElectionStorm,
+    Crash,
+    CrashAtWrite,
+    CrashEveryone,
+    /// These two lie in wait for a start and for a rollback.
+    CrashInRecovery,
+    CrashInRollback,
+    CleanStop,
+    Pause,
+    PauseEveryone,
+    FailingDisk,
+    FullDisk,
+    HungDisk,
+    ClockSkew,
+    ClockJump,
+}
+
+impl Fault {
+    pub const ALL: [Self; 20] = {
+        use Fault::*;
+        [
+            Partition,
+            OneWayPartition,
+            PartialPartition,
+            Stall,
+            SlowLinks,
+            BrokenConnections,
+            ElectionStorm,
+            Crash,
+            CrashAtWrite,
+            CrashEveryone,
+            CrashInRecovery,
+            CrashInRollback,
+            CleanStop,
+            Pause,
+            PauseEveryone,
+            FailingDisk,
+            FullDisk,
+            HungDisk,
+            ClockSkew,
+            ClockJump,
+        ]
+    };
+}
+
+/// What is to be put right later. A new fault of the same kind postpones it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Remedy {
+    Heal,
+    Start(usize),
+    Resume(usize),
+    FreeSpace(usize),
+    WakeDisk(usize),
+}
+
+pub struct Nemesis {
+    rng: StdRng,
+    faults: Vec<Fault>,
+    /// About how long a failover takes. Faults last from a fraction of it to several times it.
+    failover: Duration,
+    next_fault: Duration,
+    remedies: BTreeMap<Remedy, Duration>,
+    /// During a storm: the last master with its term, and how many more masters are to be cut off.
+    storm: Option<((usize, u64), u32)>,
+    seen_events: usize,
+}
+
+impl Nemesis {
+    pub fn new(settings: &Settings) -> Self {
+        let mut rng = StdRng::seed_from_u64(settings.seed.rotate_left(32) ^ 0x6e65_6d65);
+        let failover = settings.timers.lease * 2;
+        // Some runs start their faults while the group is still forming.
+        let next_fault = failover.mul_f64(rng.random_range(0.0..2.0));
+        Self {
+            rng,
+            faults: settings.faults.clone(),
+            failover,
+            next_fault,
+            remedies: BTreeMap::new(),
+            storm: None,
+            seen_events: 0,
+        }
+    }
+
+    pub fn act(&mut self, world: &mut World) {
+        let now = clock::elapsed();
+        for node in world.nodes().filter(|&node| !world.is_running(node)) {
+            if !self.remedies.contains_key(&Remedy::Start(node)) {
+                self.schedule(Remedy::Start(node));
+            }
+        }
+        for (remedy, _) in self.remedies.extract_if(.., |_, due| *due <= now).collect::<Vec<_>>() {
+            self.put_right(world, remedy);
+        }
+        self.ambush_rollbacks(world);
+        self.blow_storm(world);
+        if now >= self.next_fault && self.storm.is_none() {
+            self.next_fault = now + world.settings().fault_interval.mul_f64(self.rng.random_range(0.0..2.0));
+            if let Some(&fault) = self.faults.choose(&mut self.rng) {
+                self.inflict(world, fault);
+            }
+        }
+    }
+
+    fn schedule(&mut self, remedy: Remedy) {
+        let most = *[0.05, 0.5, 2.0, 4.0].choose(&mut self.rng).expect("there are choices");
+        self.remedies
+            .insert(remedy, clock::elapsed() + self.failover.mul_f64(self.rng.random_range(0.0..most)));
+    }
+
+    fn crash_kind(&mut self) -> Crash {
+        if self.rng.random_ratio(1, 3) { Crash::Kill } else { Crash::PowerLoss }
+    }
+
+    fn crash_within(&mut self, world: &mut World, node: usize, changes: u64) {
+        let crash = self.crash_kind();
+        world.fail_disk_after(node, self.rng.random_range(0..changes), Some(crash));
+    }
+
+    fn put_right(&mut self, world: &mut World, remedy: Remedy) {
+        match remedy {
+            Remedy::Heal => {
+                self.storm = None;
+                world.heal();
+            }
+            Remedy::Start(node) => {
+                if self.faults.contains(&Fault::CrashInRecovery) && self.rng.random_ratio(1, 3) {
+                    self.crash_within(world, node, 8);
+                }
+                world.start(node);
+            }
+            Remedy::Resume(node) => world.resume(node, self.rng.random()),
+            Remedy::FreeSpace(node) => world.set_free_bytes(node, None),
+            Remedy::WakeDisk(node) => world.set_disk_hangs(node, false),
+        }
+    }
+
+    /// A replica says at syncup that it will roll back, a round trip before it does.
+    fn ambush_rollbacks(&mut self, world: &mut World) {
+        let mut victims = Vec::new();
+        self.seen_events = trace::visit_new(self.seen_events, |event| {
+            if event.contains(", roll back ") {
+                victims.extend(
+                    world
+                        .nodes()
+                        .find(|&node| event.contains(&format!("{} syncup: replica {0} ", name(node)))),
+                );
+            }
+        });
+        for node in victims {
+            if self.faults.contains(&Fault::CrashInRollback) && self.rng.random_ratio(2, 3) {
+                self.crash_within(world, node, 5);
+            }
+        }
+    }
+
+    fn blow_storm(&mut self, world: &mut World) {
+        let Some(((previous, term), left)) = self.storm else { return };
+        let Some((master, term)) = world.master().filter(|(_, newest)| *newest > term) else { return };
+        world.heal();
+        self.storm = left.checked_sub(1).map(|left| ((master, term), left));
+        if self.storm.is_some() {
+            world.stall(
+                &[master],
+                &world.others(master).into_iter().filter(|&n| n != previous).collect::<Vec<_>>(),
+            );
+            world.stall(
+                &[previous],
+                &world.others(previous).into_iter().filter(|&n| n != master).collect::<Vec<_>>(),
+            );
+            self.remedies.insert(Remedy::Heal, clock::elapsed() + self.failover * 3);
+        }
+    }
+
+    fn inflict(&mut self, world: &mut World, fault: Fault) {
+        // Faults matter most on the master, so it gets half of them.
+        let master = world.master().filter(|_| self.rng.random()).map(|(node, _)| node);
+        let node = master.unwrap_or_else(|| self.rng.random_range(world.nodes()));
+        let mut others = world.others(node);
+        others.shuffle(&mut self.rng);
+        let mut side = others.split_off(others.len() - self.rng.random_range(0..=others.len() / 3));
+        side.push(node);
+
+        match fault {
+            Fault::Partition => world.cut(&side, &others),
+            Fault::OneWayPartition if self.rng.random() => world.cut_one_way(&side, &others),
+            Fault::OneWayPartition => world.cut_one_way(&others, &side),
+            Fault::PartialPartition => {
+                for from in world.nodes() {
+                    let to: Vec<_> =
+                        world.others(from).into_iter().filter(|_| self.rng.random_ratio(1, 4)).collect();
+                    if !to.is_empty() {
+                        world.cut_one_way(&[from], &to);
+                    }
+                }
+            }
+            Fault::Stall => world.stall(&side, &others),
+            Fault::SlowLinks => {
+                world.slow_down(node, self.failover.mul_f64(self.rng.random_range(0.05..1.0)))
+            }
+            Fault::BrokenConnections => world.break_connections(node),
+            Fault::ElectionStorm => {
+                if let Some((master, term)) = world.master().filter(|_| !others.is_empty()) {
+                    world.heal();
+                    world.stall(&[master], &world.others(master));
+                    self.storm = Some(((master, term), self.rng.random_range(1..=3)));
+                    self.remedies.insert(Remedy::Heal, clock::elapsed() + self.failover * 3);
+                }
+            }
+            Fault::Crash => world.crash(node, self.crash_kind()),
+            Fault::CrashAtWrite => self.crash_within(world, node, 30),
+            Fault::CrashEveryone => {
+                let crash = self.crash_kind();
+                world.nodes().for_each(|node| world.crash(node, crash));
+            }
+            Fault::CrashInRecovery | Fault::CrashInRollback => self.next_fault = clock::elapsed(),
+            Fault::CleanStop => world.ask_to_stop(node),
+            Fault::Pause | Fault::PauseEveryone => {
+                for node in world.nodes().filter(|&other| other == node || fault == Fault::PauseEveryone) {
+                    world.pause(node);
+                    self.schedule(Remedy::Resume(node));
+                }
+            }
+            Fault::FailingDisk => world.fail_disk_after(node, self.rng.random_range(0..30), None),
+            Fault::FullDisk => {
+                world.set_free_bytes(node, Some(self.rng.random_range(0..2000)));
+                self.schedule(Remedy::FreeSpace(node));
+            }
+            Fault::HungDisk => {
+                world.set_disk_hangs(node, true);
+                self.schedule(Remedy::WakeDisk(node));
+            }
+            Fault::ClockSkew => world.set_clock_rate(node, 2f64.powf(self.rng.random_range(-1.5..1.5))),
+            Fault::ClockJump => world.jump_clocks(node, millis(1 << self.rng.random_range(5..=16))),
+        }
+        use Fault::{OneWayPartition, PartialPartition, Partition, SlowLinks, Stall};
+        if matches!(fault, Partition | OneWayPartition | PartialPartition | Stall | SlowLinks) {
+            self.schedule(Remedy::Heal);
+        }
+    }
+}

@@ -1,0 +1,58 @@
+use std::hash::Hasher;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use crate::checks::{Checked, Invariant, Violation};
+use crate::nemesis::Nemesis;
+use crate::settings::Settings;
+use crate::trace::Counters;
+use crate::world::World;
+use crate::{clock, trace};
+
+const STACK_BYTES: usize = 16 << 20;
+
+pub struct Report {
+    pub trace_hash: u64,
+    pub simulated: Duration,
+    pub counters: Counters,
+    pub events: Vec<String>,
+    pub violation: Option<Violation>,
+}
+
+pub fn run_seed(seed: u64) -> Report {
+    run(Settings::from_seed(seed), random_faults)
+}
+
+pub fn random_faults(world: &mut World) -> Checked {
+    let mut nemesis = Nemesis::new(world.settings());
+    while clock::elapsed() < world.settings().duration {
+        nemesis.act(world);
+        world.step()?;
+    }
+    Ok(())
+}
+
+/// Starts a group and its clients, plays `story`, ends all faults, and checks how the group recovers.
+///
+/// The run gets a new thread, so that nothing a library keeps per thread can reach the next run.
+pub fn run(settings: Settings, story: impl FnOnce(&mut World) -> Checked + Send) -> Report {
+    let play = move || {
+        clock::set(Duration::ZERO);
+        trace::begin();
+        trace::record("--", format_args!("{settings:?}"));
+        let mut world = World::new(settings);
+        let outcome = catch_unwind(AssertUnwindSafe(|| story(&mut world).and_then(|()| world.finish())));
+        let violation = match trace::panic() {
+            Some(panic) => Some(Invariant::NoPanic.broken(panic)),
+            None => outcome.expect("the hook sees every panic").err(),
+        };
+        // The trace ends first, because tokio drops tasks in an order that no seed decides.
+        let trace = trace::end();
+        let (trace_hash, simulated) = (trace.hasher.finish(), clock::elapsed());
+        Report { trace_hash, simulated, counters: trace.counters, events: trace.events, violation }
+    };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, play);
+        thread.expect("a thread can be started").join().expect("the simulator itself does not panic")
+    })
+}

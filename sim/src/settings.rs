@@ -1,0 +1,83 @@
+//! All that a seed decides before its run starts.
+
+use std::time::Duration;
+
+use matchpoint_engine::Config;
+use matchpoint_node::Timers;
+use matchpoint_vlsn::Stride;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use crate::nemesis::Fault;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub seed: u64,
+    pub nodes: usize,
+    /// The network delivers once a tick, so every delay and timer is a multiple of it.
+    pub tick: Duration,
+    pub max_latency: Duration,
+    pub max_disk_delay: Duration,
+    pub timers: Timers,
+    pub engine: Config,
+    pub workload: Workload,
+    pub faults: Vec<Fault>,
+    /// The mean time from one fault to the next.
+    pub fault_interval: Duration,
+    /// How long the faults go on.
+    pub duration: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    pub clients: usize,
+    pub keys: u32,
+    pub max_value_bytes: usize,
+    pub max_think_time: Duration,
+    pub read_share: f64,
+}
+
+pub fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+impl Settings {
+    pub fn from_seed(seed: u64) -> Self {
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let tick_ms = rng.random_range(2..=6);
+        let heartbeat = millis(tick_ms * rng.random_range(20..=32));
+        let election_min = heartbeat * rng.random_range(3..=5);
+        let fault_share = *[0.2, 0.5, 1.0].choose(rng).expect("there are choices");
+        Self {
+            seed,
+            nodes: *[1, 3, 3, 3, 3, 5, 5].choose(rng).expect("there are choices"),
+            tick: millis(tick_ms),
+            max_latency: millis(tick_ms * rng.random_range(0..=3)),
+            max_disk_delay: millis(tick_ms * rng.random_range(0..=3)),
+            timers: Timers {
+                heartbeat,
+                election_min,
+                lease: election_min + heartbeat * rng.random_range(1..=4),
+            },
+            engine: Config {
+                cache_bytes: 1 << rng.random_range(11..=17),
+                file_bytes: 1 << rng.random_range(10..=15),
+                checkpoint_bytes: 1 << rng.random_range(10..=15),
+                checkpoint_step_bytes: 1 << rng.random_range(7..=12),
+                node_slots: rng.random_range(4..=16),
+                stride: Stride { entries: rng.random_range(1..=16), bytes: 1 << rng.random_range(8..=13) },
+            },
+            workload: Workload {
+                clients: rng.random_range(2..=8),
+                keys: 1 << rng.random_range(1..=6),
+                max_value_bytes: 1 << rng.random_range(3..=10),
+                max_think_time: millis(rng.random_range(20..=500)),
+                read_share: rng.random_range(0.1..0.6),
+            },
+            faults: Fault::ALL.into_iter().filter(|_| rng.random_bool(fault_share)).collect(),
+            fault_interval: millis(rng.random_range(300..=2000)),
+            duration: millis(rng.random_range(8_000..=25_000)),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Runs seeds on several threads, and reports them in order.
+
+use std::collections::BTreeMap;
+use std::io::{self, IsTerminal, Write};
+use std::ops::Range;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
+use serde_json::json;
+
+use crate::Arguments;
+use crate::run::{Report, run_seed};
+use crate::trace::Counters;
+
+/// A sweep stops after this many failed seeds.
+const MAX_FAILURES: u64 = 10;
+const SHOWN_EVENTS: usize = 40;
+/// How often progress is printed where no bar can be drawn.
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+struct Totals {
+    seeds: u64,
+    failures: u64,
+    simulated: Duration,
+    counters: Counters,
+}
+
+/// Returns whether every seed passed.
+pub fn sweep(seeds: Range<u64>, jobs: usize, arguments: &Arguments) -> io::Result<bool> {
+    let (started, count) = (Instant::now(), seeds.end - seeds.start);
+    let jobs = jobs.min(usize::try_from(count).unwrap_or(usize::MAX));
+    let bar = if count > 1 { ProgressBar::new(count) } else { ProgressBar::hidden() };
+    bar.set_style(
+        ProgressStyle::with_template("{wide_bar} {pos}/{len} seeds, {eta} left").expect("it is valid"),
+    );
+    let (mut totals, mut last_progress) = (Totals::default(), started);
+    let remaining = Mutex::new(seeds.clone());
+
+    std::thread::scope(|scope| {
+        let (sender, reports) = mpsc::sync_channel(jobs);
+        for _ in 0..jobs {
+            let (sender, next_seed) = (sender.clone(), || remaining.lock().next());
+            scope.spawn(move || {
+                std::iter::from_fn(next_seed).try_for_each(|seed| {
+                    let mut report = run_seed(seed);
+                    if !arguments.trace {
+                        report.events =
+                            report.events.split_off(report.events.len().saturating_sub(SHOWN_EVENTS));
+                    }
+                    sender.send((seed, report)).ok()
+                })
+            });
+        }
+        drop(sender);
+        let mut early = BTreeMap::new();
+        for (seed, report) in reports {
+            early.insert(seed, report);
+            bar.inc(1);
+            while let Some(report) = early.remove(&(seeds.start + totals.seeds)) {
+                bar.suspend(|| print(seeds.start + totals.seeds, &report, arguments))?;
+                totals.seeds += 1;
+                totals.failures += u64::from(report.violation.is_some());
+                totals.simulated += report.simulated;
+                totals.counters.add(&report.counters);
+            }
+            if totals.failures >= MAX_FAILURES {
+                break;
+            }
+            if !io::stderr().is_terminal() && last_progress.elapsed() >= PROGRESS_INTERVAL {
+                eprintln!("{} of {count} seeds, {} failed", totals.seeds, totals.failures);
+                last_progress = Instant::now();
+            }
+        }
+        io::Result::Ok(())
+    })?;
+    bar.finish_and_clear();
+    summarize(&totals, started.elapsed(), jobs, arguments)
+}
+
+fn print(seed: u64, report: &Report, arguments: &Arguments) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    if arguments.trace {
+        report.events.iter().try_for_each(|event| writeln!(out, "{event}"))?;
+    }
+    let (trace_hash, violation) = (format!("{:016x}", report.trace_hash), report.violation.as_ref());
+    if arguments.json {
+        let line = json!({
+            "seed": seed,
+            "trace_hash": trace_hash,
+            "simulated_seconds": report.simulated.as_secs_f64(),
+            "counters": report.counters.iter().collect::<BTreeMap<_, _>>(),
+            "violation": violation.map(|v| json!({ "invariant": v.invariant.to_string(), "detail": v.detail })),
+        });
+        writeln!(out, "{line}")?;
+    } else if arguments.seed.is_some() {
+        writeln!(out, "seed {seed}: trace_hash {trace_hash}")?;
+    }
+    if let Some(violation) = violation {
+        eprintln!("\nseed {seed} broke the invariant that {violation}");
+        if !arguments.trace {
+            eprintln!("the last events:\n  {}", report.events.join("\n  "));
+        }
+        let program = std::env::args().next().unwrap_or_else(|| "matchpoint-sim".into());
+        eprintln!("replay it with: {program} --seed {seed} --trace\n");
+    }
+    Ok(())
+}
+
+fn summarize(totals: &Totals, elapsed: Duration, jobs: usize, arguments: &Arguments) -> io::Result<bool> {
+    let (simulated, elapsed) = (totals.simulated.as_secs_f64(), elapsed.as_secs_f64());
+    let mut out: Box<dyn Write> =
+        if arguments.json { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
+    totals.counters.iter().try_for_each(|(name, count)| writeln!(out, "{count:>12}  {name}"))?;
+    let rate = simulated / elapsed / jobs as f64;
+    writeln!(
+        out,
+        "{simulated:.0} simulated seconds in {elapsed:.1} s: {rate:.0} a second on each of {jobs} threads"
+    )?;
+    writeln!(out, "seeds: {} passed, {} failed", totals.seeds - totals.failures, totals.failures)?;
+
+    let unreached: Vec<_> =
+        totals.counters.iter().filter(|(_, count)| *count == 0).map(|(name, _)| name).collect();
+    let lacks_coverage = arguments.require_coverage && !unreached.is_empty();
+    if lacks_coverage {
+        eprintln!("error: no run reached {}", unreached.join(", "));
+    }
+    Ok(totals.failures == 0 && !lacks_coverage)
+}

@@ -1,0 +1,118 @@
+mod planted;
+mod regressions;
+mod scenarios;
+
+use std::time::Duration;
+
+use matchpoint_node::Timers;
+use matchpoint_vlsn::EntryId;
+
+use crate::checks::{Checked, Invariant};
+use crate::run::{Report, run};
+use crate::settings::{Settings, Workload, millis};
+use crate::world::{World, name};
+use crate::{clock, trace};
+
+/// Long enough for a few failovers with the default timers.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Plays a story on a group with the default timers and busy clients, with each of several seeds for
+/// the rest. The group then recovers, and every invariant is checked throughout.
+fn play(nodes: usize, story: impl Fn(&mut World) -> Checked + Sync) {
+    for seed in 0..4 {
+        let random = Settings::from_seed(seed);
+        let workload =
+            Workload { clients: 6, max_think_time: millis(80), read_share: 0.3, ..random.workload };
+        let (tick, max_latency, max_disk_delay) = (millis(3), millis(6), millis(3));
+        let timers = Timers::default();
+        assert_passes(run(
+            Settings { nodes, workload, tick, max_latency, max_disk_delay, timers, ..random },
+            &story,
+        ));
+    }
+}
+
+#[track_caller]
+fn assert_passes(Report { violation, events, .. }: Report) {
+    if let Some(violation) = violation {
+        panic!(
+            "{}\nbroke the invariant that {violation}",
+            events[events.len().saturating_sub(60)..].join("\n")
+        );
+    }
+}
+
+fn expect(what: &str, holds: bool) -> Checked {
+    Invariant::Scenario.require(holds, || format!("expected that {what}"))
+}
+
+/// The verbs that stories are written in.
+impl World {
+    fn wait(&mut self, duration: Duration) -> Checked {
+        let end = clock::elapsed() + duration;
+        while clock::elapsed() < end {
+            self.step()?;
+        }
+        Ok(())
+    }
+
+    fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) -> Checked {
+        let deadline = clock::elapsed() + PATIENCE;
+        while !holds(self) {
+            expect(what, clock::elapsed() < deadline)?;
+            self.step()?;
+        }
+        Ok(())
+    }
+
+    /// Waits for a master that commits writes, and returns it with its term.
+    fn working_master(&mut self) -> Checked<(usize, u64)> {
+        self.wait_until("there is a master", |world| world.master().is_some())?;
+        let master = self.master().unwrap();
+        self.wait_for_writes(master.0, 10)?;
+        Ok(master)
+    }
+
+    /// Waits for a working master in a term after `term`.
+    fn next_master(&mut self, term: u64) -> Checked<(usize, u64)> {
+        self.wait_until("another master is elected", |world| {
+            world.master().is_some_and(|(_, newest)| newest > term)
+        })?;
+        self.working_master()
+    }
+
+    fn wait_for_writes(&mut self, node: usize, count: u64) -> Checked {
+        let goal = self.revision(node) + count;
+        self.wait_until("writes go on", |world| world.revision(node) >= goal)
+    }
+
+    fn wait_for_catch_up(&mut self, node: usize, master: usize) -> Checked {
+        let goal = self.revision(master);
+        self.wait_until("it catches up", |world| world.revision(node) >= goal)
+    }
+
+    fn revision(&self, node: usize) -> u64 {
+        self.member(node).map_or(0, |member| member.engine().view().applied().revision)
+    }
+
+    fn last_entry(&self, node: usize) -> Option<EntryId> {
+        self.member(node)?.engine().log_state().last
+    }
+
+    fn has_uncommitted_entries(&self, node: usize) -> bool {
+        self.member(node)
+            .map(|member| member.engine().log_state())
+            .is_some_and(|log| log.last > log.committed)
+    }
+
+    fn knows_a_master(&self, node: usize) -> bool {
+        self.member(node).is_some_and(|member| member.standing().borrow().master.is_some())
+    }
+
+    /// How many of the node's events start with `text`.
+    fn count(&self, node: usize, text: &str) -> usize {
+        let (mut count, text) = (0, format!(" {} {text}", name(node)));
+        trace::visit_new(0, |event| count += usize::from(event.contains(&text)));
+        count
+    }
+}

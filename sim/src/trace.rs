@@ -1,0 +1,136 @@
+//! What happened in the run on this thread: its events, their hash, and how often each rare path ran.
+
+use std::cell::RefCell;
+use std::fmt::{self, Write};
+use std::hash::{DefaultHasher, Hasher};
+use std::sync::Once;
+
+use tracing::field::Field;
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::prelude::*;
+
+use crate::clock;
+
+/// Each counter, with the text of the events that it counts. A change to a node's wording leaves a
+/// counter at zero, which fails the sweep.
+const COUNTED: [(&str, &str); 17] = [
+    ("elections", "election: standing for"),
+    ("rollbacks", "rollback: back to"),
+    ("nested_rollbacks", "audit: found a nested rollback"),
+    ("rollbacks_finished_by_recovery", "; finished the rollback"),
+    ("torn_tails", "; cut off a torn tail"),
+    ("refused_proposals", "proposal: refused"),
+    ("catch_ups_from_files", "entries from files"),
+    ("void_forwarded_calls", "came to nothing"),
+    ("checkpoints", "checkpoint: complete"),
+    ("crashes", "crash:"),
+    ("crashes_during_recovery", "while it starts"),
+    ("halts_on_failed_writes", "exit: cannot write"),
+    ("halts_on_failed_syncs", "exit: cannot sync"),
+    ("halts_on_full_disks", "no storage space"),
+    ("acknowledged_writes", "=> wrote"),
+    ("reads", "=> saw"),
+    ("unknown_outcomes", "=> unknown"),
+];
+
+#[derive(Clone, Default)]
+pub struct Counters([u64; COUNTED.len()]);
+
+impl Counters {
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        COUNTED.iter().map(|(name, _)| *name).zip(self.0)
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(total, count)| *total += count);
+    }
+}
+
+#[derive(Default)]
+pub struct Trace {
+    pub events: Vec<String>,
+    pub counters: Counters,
+    pub hasher: DefaultHasher,
+    /// The node whose code is running, if any is.
+    node: Option<usize>,
+    panic: Option<String>,
+}
+
+thread_local! {
+    static TRACE: RefCell<Option<Trace>> = const { RefCell::new(None) };
+}
+
+fn with<T>(change: impl FnOnce(&mut Trace) -> T) -> Option<T> {
+    TRACE.with_borrow_mut(|trace| trace.as_mut().map(change))
+}
+
+/// Starts recording this thread's events, its nodes' log lines and its panics.
+pub fn begin() {
+    static HOOKS: Once = Once::new();
+    HOOKS.call_once(|| {
+        let filter = std::env::var("MATCHPOINT_LOG").ok().and_then(|text| text.parse::<Targets>().ok());
+        let filter = filter.unwrap_or_default().with_target("matchpoint", LevelFilter::DEBUG);
+        tracing_subscriber::registry().with(Recorder).with(filter).init();
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            if with(|trace| _ = trace.panic.get_or_insert_with(|| panic.to_string())).is_none() {
+                report(panic);
+            }
+        }));
+    });
+    TRACE.set(Some(Trace::default()));
+}
+
+pub fn end() -> Trace {
+    TRACE.take().expect("the trace has begun")
+}
+
+pub fn set_running_node(node: Option<usize>) {
+    with(|trace| trace.node = node);
+}
+
+/// The first panic so far. Nodes and tokio catch panics, so only the hook sees them all.
+pub fn panic() -> Option<String> {
+    with(|trace| trace.panic.clone()).flatten()
+}
+
+/// Calls `visit` with each event after the first `seen`, and returns how many there are now.
+pub fn visit_new(seen: usize, visit: impl FnMut(&String)) -> usize {
+    with(|trace| {
+        trace.events[seen..].iter().for_each(visit);
+        trace.events.len()
+    })
+    .unwrap_or(seen)
+}
+
+pub fn record(who: impl fmt::Display, what: impl fmt::Display) {
+    push(who, what, true);
+}
+
+fn push(who: impl fmt::Display, what: impl fmt::Display, counts: bool) {
+    let event = format!("{:8.3} {who} {what}", clock::elapsed().as_secs_f64());
+    with(|trace| {
+        if counts {
+            trace.hasher.write(event.as_bytes());
+            for (count, (_, text)) in trace.counters.0.iter_mut().zip(COUNTED) {
+                *count += u64::from(event.contains(text));
+            }
+        }
+        trace.events.push(event);
+    });
+}
+
+struct Recorder;
+
+impl<S: Subscriber> tracing_subscriber::Layer<S> for Recorder {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let mut text = String::new();
+        event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(text, "{value:?}"));
+        let who = with(|trace| trace.node).flatten().map_or("--".into(), crate::world::name);
+        // Lines that `MATCHPOINT_LOG` adds are shown, but leave the hash as it is.
+        push(who, text, event.metadata().target().starts_with("matchpoint"));
+    }
+}

@@ -1,0 +1,118 @@
+//! What can be done to a running machine and to the network, short of a crash.
+
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use super::{Crash, Network, Process, World, kernel, name};
+use crate::trace;
+
+impl World {
+    /// Fails the disk after so many more changes. With `crash`, the node dies at that very point.
+    pub fn fail_disk_after(&mut self, node: usize, changes: u64, crash: Option<Crash>) {
+        trace::record(
+            name(node),
+            format_args!("fault: the disk fails after {changes} changes, with {crash:?}"),
+        );
+        self.machines[node].disk.fail_after(changes);
+        self.machines[node].crash_on_failure = crash;
+    }
+
+    pub fn set_free_bytes(&mut self, node: usize, free_bytes: Option<usize>) {
+        trace::record(name(node), format_args!("fault: free space is {free_bytes:?}"));
+        self.machines[node].disk.set_free_bytes(free_bytes);
+    }
+
+    pub fn set_disk_hangs(&mut self, node: usize, hangs: bool) {
+        trace::record(name(node), if hangs { "fault: the disk hangs" } else { "the disk answers again" });
+        self.machines[node].hardware.disk_hangs.send_replace(hangs);
+    }
+
+    fn with_process(&mut self, node: usize, event: &str, change: impl FnOnce(&mut Process)) {
+        if let Some(process) = &mut self.machines[node].process {
+            trace::record(name(node), event);
+            change(process);
+        }
+    }
+
+    pub fn ask_to_stop(&mut self, node: usize) {
+        self.with_process(node, "fault: asked to stop", Process::ask_to_stop);
+    }
+
+    pub fn pause(&mut self, node: usize) {
+        self.with_process(node, "fault: paused", |process| process.paused = true);
+    }
+
+    /// Without `clock_ran`, the node's clock stood still too, as in a suspended virtual machine.
+    pub fn resume(&mut self, node: usize, clock_ran: bool) {
+        if self.machines[node].process.as_ref().is_some_and(|process| process.paused) {
+            self.with_process(
+                node,
+                if clock_ran { "resumed" } else { "resumed, with its clock behind" },
+                |process| {
+                    (process.paused, process.owed) =
+                        (false, if clock_ran { process.owed } else { Duration::ZERO });
+                },
+            );
+        }
+    }
+
+    pub fn set_clock_rate(&mut self, node: usize, rate: f64) {
+        trace::record(name(node), format_args!("fault: its clock runs at {rate:.2}"));
+        self.machines[node].clock_rate = rate;
+    }
+
+    /// Moves the monotonic clock forward, and sets the wall clock anywhere within a year.
+    pub fn jump_clocks(&mut self, node: usize, jump: Duration) {
+        *self.machines[node].hardware.wall_offset.lock() =
+            Duration::from_secs(self.rng.random_range(0..365 * 86_400));
+        self.with_process(node, &format!("fault: its clock jumps {jump:?}"), |process| process.owed += jump);
+    }
+
+    pub fn break_connections(&mut self, node: usize) {
+        trace::record(name(node), "fault: connections break");
+        let request = kernel::Request::Break(StdRng::from_rng(&mut self.rng).into());
+        self.machines[node].kernel.as_ref().map(|kernel| kernel.try_send(request));
+    }
+
+    /// Loses everything that one of `from` sends to one of `to`.
+    pub fn cut_one_way(&mut self, from: &[usize], to: &[usize]) {
+        trace::record("--", format_args!("fault: {} cannot reach {}", names(from), names(to)));
+        self.change_network(|network| network.cut.extend(links(from, to)));
+    }
+
+    pub fn cut(&mut self, these: &[usize], those: &[usize]) {
+        self.cut_one_way(these, those);
+        self.cut_one_way(those, these);
+    }
+
+    /// Keeps back everything between the two sides, until the network heals.
+    pub fn stall(&mut self, these: &[usize], those: &[usize]) {
+        trace::record(
+            "--",
+            format_args!("fault: traffic stalls between {} and {}", names(these), names(those)),
+        );
+        self.change_network(|network| network.stalled.extend(links(these, those)));
+    }
+
+    pub fn slow_down(&mut self, node: usize, max_latency: Duration) {
+        trace::record(name(node), format_args!("fault: its links take up to {max_latency:?}"));
+        self.change_network(|network| network.slow = Some((node, max_latency)));
+    }
+
+    pub fn heal(&mut self) {
+        trace::record("--", "the network heals");
+        self.change_network(|network| {
+            *network = Network { powerless: std::mem::take(&mut network.powerless), ..Network::default() };
+        });
+    }
+}
+
+fn names(nodes: &[usize]) -> String {
+    nodes.iter().copied().map(name).collect::<Vec<_>>().join(",")
+}
+
+fn links(from: &[usize], to: &[usize]) -> impl Iterator<Item = (usize, usize)> {
+    from.iter().flat_map(move |&a| to.iter().map(move |&b| (a, b)))
+}

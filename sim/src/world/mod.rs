@@ -1,0 +1,280 @@
+//! The machines, their processes and the passing of time. Every step runs the checks.
+
+mod faults;
+mod kernel;
+mod network;
+mod process;
+mod seams;
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use matchpoint_engine::disk::MemoryDisk;
+use matchpoint_node::{Config, Environment, Peer};
+use matchpoint_replication::{Member, Role};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tokio::sync::mpsc;
+use turmoil::Sim;
+
+use self::network::{CLIENT_HOST, Network};
+use self::process::Process;
+use self::seams::{DiscardingJournal, Hardware, SimulatedHost};
+use crate::checks::{Checked, Invariant, Monitor, check_history};
+use crate::clients::Clients;
+use crate::settings::Settings;
+use crate::{clock, trace};
+
+pub const CLIENT_PORT: u16 = 2379;
+const PEER_PORT: u16 = 2380;
+
+/// Once faults stop, every node must take a write and all must agree within this time. A connection
+/// that lost a segment is noticed only by a ping, which takes 11 s on the node's own clock.
+pub const RECOVERY_TIME: Duration = Duration::from_secs(30);
+
+pub fn name(node: usize) -> String {
+    format!("n{}", node + 1)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Crash {
+    /// The machine closes the process's sockets and keeps its unsynced writes in the cache.
+    Kill,
+    /// The machine falls silent, and each unsynced change is kept, lost or torn.
+    PowerLoss,
+}
+
+struct Machine {
+    disk: MemoryDisk,
+    hardware: Arc<Hardware>,
+    process: Option<Process>,
+    kernel: Option<mpsc::Sender<kernel::Request>>,
+    /// Where the next incarnation of the turmoil host finds its process's requests.
+    next_requests: Rc<RefCell<Option<mpsc::Receiver<kernel::Request>>>>,
+    /// What happens when the disk's next injected failure comes. If nothing, the node sees the error.
+    crash_on_failure: Option<Crash>,
+    clock_rate: f64,
+}
+
+pub struct World {
+    settings: Settings,
+    rng: StdRng,
+    machines: Vec<Machine>,
+    network: Network,
+    monitor: Monitor,
+    pub clients: Clients,
+    sim: Sim<'static>,
+}
+
+impl World {
+    pub fn new(settings: Settings) -> Self {
+        let mut rng = StdRng::seed_from_u64(!settings.seed);
+        let mut sim = turmoil::Builder::new()
+            .rng_seed(rng.random())
+            .epoch(UNIX_EPOCH)
+            .tick_duration(settings.tick)
+            .max_message_latency(settings.max_latency)
+            .simulation_duration(Duration::MAX)
+            .tcp_capacity(1 << 16)
+            .enable_random_order()
+            .build();
+        let machine = |node| {
+            let next_requests = Rc::<RefCell<_>>::default();
+            let requests = next_requests.clone();
+            sim.host(name(node), move || kernel::serve(requests.take()));
+            let (disk, hardware) = Default::default();
+            Machine {
+                disk,
+                hardware,
+                process: None,
+                kernel: None,
+                next_requests,
+                crash_on_failure: None,
+                clock_rate: 1.0,
+            }
+        };
+        let machines = (0..settings.nodes).map(machine).collect();
+        let clients = Clients::new(&settings);
+        sim.client(CLIENT_HOST, clients.clone().run(rng.random()));
+        let monitor = Monitor::new(settings.nodes);
+        let mut world = Self { settings, rng, machines, network: Network::default(), monitor, clients, sim };
+        world.nodes().for_each(|node| world.start(node));
+        world
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn nodes(&self) -> Range<usize> {
+        0..self.settings.nodes
+    }
+
+    pub fn others(&self, node: usize) -> Vec<usize> {
+        self.nodes().filter(|&other| other != node).collect()
+    }
+
+    pub fn is_running(&self, node: usize) -> bool {
+        self.machines[node].process.is_some()
+    }
+
+    pub fn member(&self, node: usize) -> Option<&Arc<Member>> {
+        self.machines[node].process.as_ref()?.member()
+    }
+
+    /// The running node that takes itself for master in the latest term, with that term.
+    pub fn master(&self) -> Option<(usize, u64)> {
+        let claim = |node| {
+            let standing = *self.member(node)?.standing().borrow();
+            (standing.role == Role::Master).then_some((node, standing.term.0))
+        };
+        self.nodes().filter_map(claim).max_by_key(|(_, term)| *term)
+    }
+
+    pub fn step(&mut self) -> Checked {
+        // Processes run first, so one that crashes in this tick sends nothing of what it did in it.
+        for node in self.nodes() {
+            self.run_process(node)?;
+        }
+        self.sim.step().map_err(|error| Invariant::NoPanic.broken(error))?;
+        clock::set(self.sim.elapsed());
+        if let Some(panic) = trace::panic() {
+            return Err(Invariant::NoPanic.broken(panic));
+        }
+        for (node, machine) in self.machines.iter().enumerate() {
+            if let Some(member) = machine.process.as_ref().and_then(Process::member) {
+                self.monitor.observe(node, member, &machine.disk)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn run_process(&mut self, node: usize) -> Checked {
+        let machine = &mut self.machines[node];
+        let Some(process) = &mut machine.process else { return Ok(()) };
+        trace::set_running_node(Some(node));
+        let exit = process.tick(self.settings.tick.mul_f64(machine.clock_rate));
+        trace::set_running_node(None);
+        let disk_failed = machine.disk.has_failed();
+        match (exit, machine.crash_on_failure) {
+            (_, Some(crash)) if disk_failed => self.crash(node, crash),
+            (None, _) => {}
+            (Some(Ok(())), _) => self.end_process(node, Crash::Kill, "exit: clean"),
+            (Some(Err(cause)), _) if disk_failed && cause.starts_with("cannot ") => {
+                self.end_process(node, Crash::Kill, &format!("exit: {cause}"));
+            }
+            (Some(Err(cause)), _) => return Err(Invariant::NoHalt.broken(format!("{}: {cause}", name(node)))),
+        }
+        Ok(())
+    }
+
+    /// Ends every fault, and checks that the group recovers and that the clients' history holds.
+    pub fn finish(&mut self) -> Checked {
+        trace::record("--", "faults end");
+        self.heal();
+        for node in self.nodes() {
+            let machine = &mut self.machines[node];
+            (machine.clock_rate, machine.crash_on_failure) = (1.0, None);
+            machine.hardware.disk_hangs.send_replace(false);
+            machine.disk.set_free_bytes(None);
+            // A node that has met a failure or a signal is on its way out, and is restarted below.
+            if !machine.disk.has_failed() {
+                machine.disk.repair();
+            }
+            self.resume(node, true);
+        }
+        self.clients.finish();
+        let deadline = clock::elapsed() + RECOVERY_TIME;
+        while !(self.clients.have_finished() && self.all_agree()) {
+            if clock::elapsed() >= deadline {
+                // A wrong answer is the better explanation, if there was one.
+                check_history(&self.clients.history(), self.monitor.states())?;
+                let what =
+                    if self.clients.have_finished() { "the nodes differ" } else { "a node takes no write" };
+                return Err(
+                    Invariant::Recovery.broken(format!("{what} {RECOVERY_TIME:?} after the last fault"))
+                );
+            }
+            self.nodes().for_each(|node| self.start(node));
+            self.step()?;
+        }
+        for node in self.nodes() {
+            let member = self.member(node).expect("all nodes are running").clone();
+            self.monitor.audit(node, &member, &self.machines[node].disk, true)?;
+        }
+        check_history(&self.clients.history(), self.monitor.states())
+    }
+
+    fn all_agree(&self) -> bool {
+        let place = |node: usize| {
+            let machine = &self.machines[node];
+            let process =
+                machine.process.as_ref().filter(|p| !p.is_stopping() && !machine.disk.has_failed())?;
+            let engine = process.member()?.engine();
+            engine.view().applied().entry.filter(|&applied| Some(applied) == engine.log_state().last)
+        };
+        place(0).is_some() && self.nodes().all(|node| place(node) == place(0))
+    }
+
+    /// Starts the node, unless it is running.
+    pub fn start(&mut self, node: usize) {
+        if self.is_running(node) {
+            return;
+        }
+        trace::record(name(node), "start");
+        self.change_network(|network| _ = network.powerless.remove(&node));
+        let address = |node, port| format!("{}:{port}", name(node));
+        let mut config = Config::new(name(node), address(node, CLIENT_PORT), address(node, PEER_PORT));
+        config.peers =
+            self.nodes().map(|node| Peer { name: name(node), address: address(node, PEER_PORT) }).collect();
+        (config.timers, config.engine) = (self.settings.timers, self.settings.engine.clone());
+
+        let (kernel, requests) = mpsc::channel(64);
+        let machine = &mut self.machines[node];
+        machine.next_requests.replace(Some(requests));
+        self.sim.bounce(name(node));
+        let host = SimulatedHost {
+            kernel: machine.kernel.insert(kernel).clone(),
+            hardware: machine.hardware.clone(),
+            rng: StdRng::from_rng(&mut self.rng).into(),
+            max_disk_delay: self.settings.max_disk_delay,
+        };
+        let (host, disk) = (Arc::new(host), Arc::new(machine.disk.clone()));
+        let environment = Environment { host, disk, journal: Box::new(DiscardingJournal) };
+        machine.process = Some(Process::start(config, environment, self.rng.random()));
+        self.monitor.restart(node);
+    }
+
+    /// A machine can lose power with no process running, too.
+    pub fn crash(&mut self, node: usize, crash: Crash) {
+        let starting = self.is_running(node) && self.member(node).is_none();
+        self.end_process(
+            node,
+            crash,
+            &format!("crash: {crash:?}{}", if starting { " while it starts" } else { "" }),
+        );
+    }
+
+    fn end_process(&mut self, node: usize, how: Crash, event: &str) {
+        trace::record(name(node), event);
+        if how == Crash::PowerLoss {
+            self.change_network(|network| _ = network.powerless.insert(node));
+        }
+        // The sockets close first, so that nothing of the process's end can reach the network.
+        self.sim.bounce(name(node));
+        let machine = &mut self.machines[node];
+        machine.disk = match how {
+            Crash::Kill => machine.disk.after_kill(),
+            Crash::PowerLoss => machine.disk.after_power_loss(&mut self.rng),
+        };
+        (machine.process, machine.kernel, machine.crash_on_failure) = (None, None, None);
+    }
+
+    fn change_network(&mut self, change: impl FnOnce(&mut Network)) {
+        change(&mut self.network);
+        self.network.apply(&self.sim, self.settings.nodes, self.settings.max_latency);
+    }
+}

@@ -173,8 +173,8 @@ impl Client {
         self.current.lock().expect("nothing panics under this lock")
     }
 
-    /// Keeps asking every node until one is fit. A write goes only to a node that has just answered,
-    /// so a paused node does not make its outcome unknown.
+    /// Keeps to the current node, or asks every node until one is fit. Asking first keeps a write away
+    /// from a node that is already paused, where its outcome would be unknown.
     async fn choose(&self, kind: Kind, deadline: Instant) -> Result<&Node, Error> {
         if let Some(index) = *self.current() {
             return Ok(&self.nodes[index]);
@@ -187,14 +187,14 @@ impl Client {
             (0..self.nodes.len()).map(|i| probe(i, Duration::ZERO)).collect();
         let mut failures: Vec<Option<Status>> = self.nodes.iter().map(|_| None).collect();
         let started = Instant::now();
+        let is_absent = |status: &Status| could_not_connect(status) || status.code() == Code::Unimplemented;
         while let Some((index, result)) = probes.next().await {
             let Err(status) = result else {
                 *self.current() = Some(index);
                 return Ok(&self.nodes[index]);
             };
             failures[index] = Some(status);
-            let nobody_listens =
-                failures.iter().all(|failure| failure.as_ref().is_some_and(could_not_connect));
+            let nobody_listens = failures.iter().all(|failure| failure.as_ref().is_some_and(is_absent));
             let gives_up = nobody_listens && started.elapsed() >= NOBODY_LISTENS_TIMEOUT;
             if !gives_up && Instant::now() + 2 * RETRY_DELAY < deadline {
                 probes.push(probe(index, RETRY_DELAY));

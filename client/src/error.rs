@@ -36,6 +36,10 @@ pub(crate) fn describe(status: &Status) -> String {
     match (trailer(status, trailer::DETAIL), causes(status).last()) {
         (Some(detail), _) => detail.into(),
         (None, Some(cause)) => cause.to_string(),
+        (None, None) if status.code() == Code::Unimplemented && status.message().is_empty() => {
+            "it is not a client port; is it a node's peer port?".into()
+        }
+        (None, None) if status.message().is_empty() => status.code().to_string(),
         (None, None) => status.message().into(),
     }
 }

@@ -97,10 +97,15 @@ impl DataDirectory {
         Ok((Self { disk, _lock: lock }, identity))
     }
 
+    /// Whether a node has already made the directory its own. Changes nothing.
+    pub fn is_used(disk: &dyn Disk) -> Result<bool, Fault> {
+        Ok(Place { disk, path: "" }.list()?.iter().any(|name| name == IDENTITY))
+    }
+
     /// Locks a directory that a node has already used.
     pub fn lock_existing(disk: Arc<dyn Disk>) -> Result<(Self, Identity), DirectoryError> {
         let empty = DirectoryError::Empty(disk.describe(""));
-        if !(Place { disk: &*disk, path: "" }).list()?.iter().any(|name| name == IDENTITY) {
+        if !Self::is_used(&*disk)? {
             return Err(empty);
         }
         let (directory, identity) = Self::lock(disk)?;

@@ -222,7 +222,8 @@ impl Engine {
             return Ok(recent);
         }
         let Range { start, end } = entries.clamp(wanted);
-        let end = entries.tail.first().map_or(end, |first| first.min(end));
+        let in_memory = entries.tail.first().map_or(end, |first| first.min(end))..end;
+        let (end, recent) = (in_memory.start, entries.read_recent(in_memory, max_bytes).unwrap_or_default());
         let periods = entries.ledger.periods.clone();
         let mapped = entries.ledger.index.nearest(start).expect("the start is in the range");
         let marked = bookmark.0.filter(|mark| mark.vlsn <= start && !periods.covers(mark.lsn));
@@ -251,6 +252,9 @@ impl Engine {
                 *bookmark = Bookmark(Some(Mapping { vlsn: next, lsn: frame.lsn }));
                 found.push(entry);
                 next = next.next();
+            }
+            if next == end && found_bytes < max_bytes {
+                found.extend(recent);
             }
             Ok(found)
         })

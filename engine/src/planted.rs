@@ -26,6 +26,8 @@ pub enum Bug {
     SkipDirectorySync,
     TrustCacheAfterFailedSync,
     ForgetVote,
+    GrantEveryVote,
+    NeverRetryFeeder,
     IgnorePeriodsInRecovery,
     ReadWithoutIndex,
     KeepOverlayAcrossTerms,

@@ -45,7 +45,7 @@ impl View {
         revision: u64,
     ) -> Result<Scan<'a>> {
         let cursor = Cursor::new(&self.store, &self.root, Position::new(database, start, revision))?;
-        Ok(Scan { cursor, database, end, revision, key: Vec::new(), returned: false })
+        Ok(Scan { cursor, database, end, revision, key: Vec::new(), returned: false, steps: 0 })
     }
 
     /// Reads a value, with one read of the log.
@@ -68,9 +68,15 @@ pub struct Scan<'a> {
     key: Vec<u8>,
     /// Whether the cursor is still on the version of `key` that was last returned.
     returned: bool,
+    steps: u64,
 }
 
 impl Scan<'_> {
+    /// How many slots the scan has looked at, deleted keys' included.
+    pub fn steps(&self) -> u64 {
+        self.steps
+    }
+
     pub fn next_key(&mut self) -> Result<Option<(&[u8], Version)>> {
         // Revisions start at 1, so revision 0 of a key lies after all its versions.
         if std::mem::take(&mut self.returned) {
@@ -80,6 +86,7 @@ impl Scan<'_> {
             if position.database != self.database || self.end.is_some_and(|end| position.key >= end) {
                 break;
             }
+            self.steps += 1;
             self.key.clear();
             self.key.extend_from_slice(position.key);
             let skip_to_revision = match version {

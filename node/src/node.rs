@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::disk::Disk;
-use matchpoint_replication::{self as replication, Listener, Member};
+use matchpoint_replication::{self as replication, Listener, Member, limit_connections};
 use tokio_util::sync::CancellationToken;
 
 use crate::api::Api;
@@ -24,6 +24,8 @@ pub struct Config {
     pub peer_listen: String,
     /// Every member, this one included. Empty for a group of one.
     pub peers: Vec<Peer>,
+    /// Further connections to the client port are closed.
+    pub max_client_connections: usize,
     pub timers: Timers,
     pub engine: matchpoint_engine::Config,
 }
@@ -36,6 +38,7 @@ impl Config {
             listen,
             peer_listen,
             peers: Vec::new(),
+            max_client_connections: 10_000,
             timers: Timers::default(),
             engine: Default::default(),
         }
@@ -107,6 +110,7 @@ impl Node {
         let Environment { host, disk, journal } = environment;
         let peers = config.members()?;
         let clients = listen(&*host, "--listen", &config.listen).await?;
+        let clients = limit_connections(clients, config.max_client_connections, "client");
         let members = listen(&*host, "--peer-listen", &config.peer_listen).await?;
         let Config { name, timers, engine, .. } = config;
         let (member, outputs) =

@@ -1,6 +1,7 @@
 //! The command line. Its names are a contract.
 
 use std::ffi::OsString;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,7 +13,8 @@ use matchpoint_node::Peer;
 const MAX_NAME_BYTES: usize = 64;
 const MAX_PEERS: usize = 9;
 const MIN_CACHE: ByteSize = ByteSize::mib(1);
-const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(24 * 60 * 60);
+const HEARTBEATS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(1);
 
 /// Holds a directory for each node that is not given one.
 pub const DEFAULT_DIRECTORY: &str = "matchpoint-data";
@@ -72,6 +74,9 @@ pub struct Serve {
     /// Memory for the tree and the newest entries
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = cache_size)]
     pub cache_size: u64,
+    /// Must exceed a round trip between members plus an fsync. A failover takes 11 to 14 of these
+    #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration(HEARTBEATS))]
+    pub heartbeat_interval: Duration,
 }
 
 #[derive(Clone)]
@@ -97,7 +102,7 @@ pub struct Connection {
     )]
     endpoints: Vec<String>,
     /// How long to keep trying
-    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = timeout)]
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration(TIMEOUTS))]
     timeout: Duration,
     /// Print JSON
     #[arg(long)]
@@ -200,9 +205,13 @@ fn cache_size(text: &str) -> Result<u64, String> {
     }
 }
 
-fn timeout(text: &str) -> Result<Duration, String> {
-    let duration = humantime::parse_duration(text.trim()).ok().filter(|d| !d.is_zero() && *d <= MAX_TIMEOUT);
-    duration.ok_or_else(|| "give a duration of up to a day with its unit, such as 500ms or 15s".into())
+fn duration(allowed: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> + Clone {
+    move |text| {
+        let [least, most] = [allowed.start(), allowed.end()].map(|bound| humantime::format_duration(*bound));
+        let duration =
+            humantime::parse_duration(text.trim()).ok().filter(|duration| allowed.contains(duration));
+        duration.ok_or_else(|| format!("give a duration from {least} to {most}, with its unit"))
+    }
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use serde_json::{Map, Value, json};
 use tonic::Code;
 
 use crate::arguments::{Del, Get, Put};
-use crate::text::{escape, insert_bytes};
+use crate::text::{escape, insert_bytes, remark};
 
 /// A listing is read in pages. The first is small, since its values may be large.
 const FIRST_PAGE_KEYS: i64 = 16;
@@ -26,6 +26,13 @@ fn selection(key: OsString, prefix: bool) -> (Bytes, Bytes) {
 
 fn revision(header: Option<ResponseHeader>) -> i64 {
     header.unwrap_or_default().revision
+}
+
+/// The write has taken effect, so the command succeeds even if it cannot say so.
+fn confirm(line: impl std::fmt::Display) {
+    if let Err(error) = writeln!(io::stdout(), "{line}") {
+        remark(&format!("warning: the write took effect, but the result cannot be printed: {error}"));
+    }
 }
 
 fn read_value() -> anyhow::Result<Vec<u8>> {
@@ -43,7 +50,8 @@ pub async fn put(Put { key, value, connection }: Put) -> anyhow::Result<()> {
     let request = PutRequest { key: key.into_vec().into(), value: value.into(), ..Default::default() };
     let revision = revision(client.put(request).await?.header);
     let line = if connection.json { json!({ "revision": revision }).to_string() } else { "OK".into() };
-    Ok(writeln!(io::stdout(), "{line}")?)
+    confirm(line);
+    Ok(())
 }
 
 pub async fn delete(Del { key, prefix, connection }: Del) -> anyhow::Result<()> {
@@ -53,7 +61,8 @@ pub async fn delete(Del { key, prefix, connection }: Del) -> anyhow::Result<()> 
     let (deleted, revision) = (response.deleted, revision(response.header));
     let line =
         if connection.json { json!({ "deleted": deleted, "revision": revision }) } else { deleted.into() };
-    Ok(writeln!(io::stdout(), "{line}")?)
+    confirm(line);
+    Ok(())
 }
 
 pub async fn get(Get { key, prefix, connection }: Get) -> anyhow::Result<()> {
@@ -85,7 +94,7 @@ pub async fn get(Get { key, prefix, connection }: Get) -> anyhow::Result<()> {
     if connection.json {
         writeln!(out, r#"],"count":{count}}}"#)?;
     } else if count == 0 {
-        eprintln!("{}", if prefix { "no key has that prefix" } else { "no such key" });
+        remark(if prefix { "no key has that prefix" } else { "no such key" });
     }
     Ok(out.flush()?)
 }

@@ -17,7 +17,9 @@ use clap::Parser;
 
 use crate::arguments::{Arguments, Command, LogCommand};
 
-/// Tells a script that a write may have taken effect. Other failures exit with 1, and misuse with 2.
+/// As the argument parser exits.
+const EXIT_MISUSE: u8 = 2;
+/// Tells a script that a write may have taken effect.
 const EXIT_OUTCOME_UNKNOWN: u8 = 3;
 
 async fn run(command: Command) -> anyhow::Result<()> {
@@ -44,9 +46,10 @@ fn main() -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    eprintln!("error: {}", text::escape_controls(&error.to_string()));
+    text::remark(&format!("error: {error}"));
     match error.downcast_ref() {
         Some(matchpoint_client::Error::Unknown(_)) => ExitCode::from(EXIT_OUTCOME_UNKNOWN),
+        Some(matchpoint_client::Error::BadEndpoint(_)) => ExitCode::from(EXIT_MISUSE),
         _ => ExitCode::FAILURE,
     }
 }

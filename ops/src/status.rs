@@ -6,7 +6,7 @@ use matchpoint_client::v1::{NodeStatus, Role};
 use serde_json::{Value, json};
 
 use crate::arguments::Connection;
-use crate::text::escape_controls;
+use crate::text::{escape_controls, remark};
 
 /// Succeeds if any node answers: a group with a node down is what this command is for.
 pub async fn run(connection: Connection) -> anyhow::Result<()> {
@@ -33,7 +33,7 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
         table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
         writeln!(out, "{}", table.trim_fmt())?;
         for (endpoint, status) in &answers {
-            status.as_ref().err().inspect(|cause| eprintln!("{endpoint}: {}", escape_controls(cause)));
+            status.as_ref().err().inspect(|cause| remark(&format!("{endpoint}: {cause}")));
         }
     }
     ensure!(

@@ -12,6 +12,12 @@ fn push_escaped(out: &mut String, text: &str) {
     }
 }
 
+/// Prints a line on standard error. Failing to must not change the exit code, so it never panics.
+pub fn remark(line: &str) {
+    use std::io::Write;
+    _ = writeln!(std::io::stderr(), "{}", escape_controls(line));
+}
+
 pub fn escape_controls(text: &str) -> String {
     let mut out = String::new();
     push_escaped(&mut out, text);

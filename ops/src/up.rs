@@ -60,7 +60,7 @@ async fn supervise(arguments: &Up, nodes: &mut Vec<Process>) -> anyhow::Result<(
     let client = Client::new(nodes.iter().map(|node| &node.endpoint))?;
     tokio::select! {
         biased;
-        (index, _) = next_exit(nodes) => bail!("{} did not start; its own error is above", nodes[index].name),
+        (index, _) = next_exit(nodes) => bail!("{} did not start, for the reason above; `up` takes --port and --data-dir", nodes[index].name),
         ready = timeout(START_TIMEOUT, all_have_a_master(&client)) => {
             ready.map_err(|_| anyhow!("the group has no master after {START_TIMEOUT:?}; the log above says why"))?;
         }

@@ -27,10 +27,16 @@ pub struct Timers {
     pub lease: Duration,
 }
 
+impl Timers {
+    /// `heartbeat` must exceed a round trip between members plus a sync.
+    pub fn from_heartbeat(heartbeat: Duration) -> Self {
+        Self { heartbeat, election_min: heartbeat * 4, lease: heartbeat * 7 }
+    }
+}
+
 impl Default for Timers {
     fn default() -> Self {
-        let ms = Duration::from_millis;
-        Self { heartbeat: ms(100), election_min: ms(400), lease: ms(700) }
+        Self::from_heartbeat(Duration::from_millis(100))
     }
 }
 

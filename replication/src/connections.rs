@@ -18,6 +18,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// A ping queues behind whatever the socket holds, so this must allow for a window on a slow link.
 const PING_TIMEOUT: Duration = Duration::from_secs(10);
+/// The control lane carries little, and elections wait for it when it has silently died.
+const CONTROL_PING_TIMEOUT: Duration = Duration::from_secs(3);
 const WINDOW_BYTES: u32 = 4 << 20;
 const FRAME_BYTES: u32 = 256 << 10;
 
@@ -35,19 +37,24 @@ pub(crate) struct Lanes {
 impl Lanes {
     /// Connects on first use, and again after each failure.
     pub fn new(host: &Arc<dyn Host>, peer: Peer) -> Self {
-        let lane = || client(host.clone(), peer.address.clone());
-        Self { control: lane(), feed: lane(), forward: lane(), peer }
+        let lane = |ping_timeout| client(host.clone(), peer.address.clone(), ping_timeout);
+        Self {
+            control: lane(CONTROL_PING_TIMEOUT),
+            feed: lane(PING_TIMEOUT),
+            forward: lane(PING_TIMEOUT),
+            peer,
+        }
     }
 }
 
-fn client(host: Arc<dyn Host>, address: String) -> Client {
+fn client(host: Arc<dyn Host>, address: String, ping_timeout: Duration) -> Client {
     let connector = tower::service_fn(move |_| {
         let (host, address) = (host.clone(), address.clone());
         async move { tokio::time::timeout(CONNECT_TIMEOUT, host.connect(&address)).await?.map(TokioIo::new) }
     });
     let channel = Endpoint::from_static("http://peer")
         .http2_keep_alive_interval(PING_INTERVAL)
-        .keep_alive_timeout(PING_TIMEOUT)
+        .keep_alive_timeout(ping_timeout)
         .keep_alive_while_idle(true)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES)

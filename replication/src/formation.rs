@@ -96,24 +96,27 @@ impl Formation<'_> {
         Err(Refusal::OtherMembers { path: self.path.clone(), group: charter.group, members, given }.into())
     }
 
-    /// Checks a formed node against its peers. It is the stranger if a majority is in one other group.
-    pub fn check_peers(&self, answers: &[Answer]) -> Result<(), Refusal> {
-        let Some(group) = self.identity.charter.as_ref().map(|charter| charter.group) else { return Ok(()) };
+    /// Checks the node against its peers. A formed node is the stranger if a majority is in one other
+    /// group, and an unformed one if the group has formed without it.
+    pub fn check_peers(&self, answers: &[Answer]) -> Result<(), Halt> {
+        let Some(Charter { group, .. }) = self.identity.charter else {
+            return self.find_charter(answers).map(drop);
+        };
         let groups = || charters(answers).map(|(_, charter)| charter.group);
         let is_majority =
             |other| groups().filter(|&found| found == other).count() * 2 > self.config.peers.len();
         match groups().find(|&other| other != group && is_majority(other)) {
-            Some(theirs) => Err(Refusal::OtherGroup { path: self.path.clone(), group, theirs }),
+            Some(theirs) => Err(Refusal::OtherGroup { path: self.path.clone(), group, theirs }.into()),
             None => Ok(()),
         }
     }
 
-    /// Decides an unformed node's next step. `fresh` becomes the group's id if this node founds it.
-    pub fn step(&self, answers: &[Answer], fresh: GroupId) -> Result<Step, Halt> {
+    /// Finds the charter that lists this unformed node, if a peer has it.
+    fn find_charter(&self, answers: &[Answer]) -> Result<Option<Charter>, Halt> {
         let own = self.identity;
         for (_, charter) in charters(answers) {
             if decode_membership(&charter.membership)?.get_node(&own.node.0).is_some() {
-                return self.check_names(&charter).map(|()| Step::Adopt(charter));
+                return self.check_names(&charter).map(|()| Some(charter));
             }
         }
         // While another new node answers, the peer that has a group may be the one that is misplaced.
@@ -122,8 +125,15 @@ impl Formation<'_> {
             let (path, name, peer) = (self.path.clone(), own.name.clone(), peer.name.clone());
             return Err(Refusal::Stranger { path, name, peer, group }.into());
         }
+        Ok(None)
+    }
 
-        let names = self.config.names();
+    /// Decides an unformed node's next step. `fresh` becomes the group's id if this node founds it.
+    pub fn step(&self, answers: &[Answer], fresh: GroupId) -> Result<Step, Halt> {
+        if let Some(charter) = self.find_charter(answers)? {
+            return Ok(Step::Adopt(charter));
+        }
+        let (own, names) = (self.identity, self.config.names());
         let mut ids = BTreeMap::from([(own.name.as_str(), own.node)]);
         let mut obstacles = Vec::new();
         for (Peer { name, address }, reply) in answers {
@@ -238,7 +248,7 @@ mod tests {
         let (ours, theirs) = (charter(), Charter { group: GroupId(8), ..charter() });
         let formation =
             Formation { config: &config(1), identity: &identity(1, Some(&ours)), path: "dir".into() };
-        assert_eq!(formation.check_peers(&[answer(2, Some(&theirs)), silent(3)]), Ok(()));
+        formation.check_peers(&[answer(2, Some(&theirs)), silent(3)]).unwrap();
         assert!(formation.check_peers(&[answer(2, Some(&theirs)), answer(3, Some(&theirs))]).is_err());
     }
 }

@@ -1,6 +1,7 @@
 //! Raft on the engine's one log. This is the only crate that names openraft's types, and none of
 //! them reaches the disk or the wire.
 
+mod admission;
 mod config;
 mod connections;
 mod events;
@@ -18,6 +19,7 @@ mod tasks;
 mod types;
 mod wire;
 
+pub use admission::limit_connections;
 pub use config::{Config, Peer, Timers};
 pub use events::Event;
 pub use formation::Refusal;

@@ -74,18 +74,24 @@ impl Member {
         listener: Listener,
     ) -> Result<(Arc<Self>, Outputs), StartError> {
         let raft_config = config.raft().map_err(|error| StartError::Timers(error.to_string()))?;
-        let path = disk.describe("");
-        let (mut directory, found) = blocking(&*host, move || DataDirectory::lock(disk)).await?;
-        let is_new = found.is_none();
-        let fresh =
-            || Identity { node: NodeId(host.random()), name: config.name.clone(), charter: None, vote: None };
-        let identity = found.unwrap_or_else(fresh);
+        let (tasks, (calls, call_queue)) = (Tasks::default(), mpsc::channel(MAX_QUEUED_CALLS));
+        let served = service::spawn(&tasks, listener, calls);
+        let stop_unless_started = tasks.stop_on_drop();
 
+        let (path, looked_at) = (disk.describe(""), disk.clone());
         let lanes: Vec<_> = config.peers.iter().map(|peer| Lanes::new(&host, peer.clone())).collect();
-        let formation = Formation { config: &config, identity: &identity, path: path.clone() };
-        formation.check_settings()?;
-        if identity.charter.is_some() {
-            formation.check_peers(&survey(&config, &lanes).await).map_err(Halt::from)?;
+        let fresh =
+            Identity { node: NodeId(host.random()), name: config.name.clone(), charter: None, vote: None };
+        if !blocking(&*host, move || DataDirectory::is_used(&*looked_at)).await.map_err(Halt::Fault)? {
+            let formation = Formation { config: &config, identity: &fresh, path: path.clone() };
+            formation.check_peers(&survey(&config, &lanes).await)?;
+        }
+        let (mut directory, found) = blocking(&*host, move || DataDirectory::lock(disk)).await?;
+        let (is_new, identity) = (found.is_none(), found.unwrap_or(fresh));
+        if !is_new {
+            let formation = Formation { config: &config, identity: &identity, path: path.clone() };
+            formation.check_settings()?;
+            formation.check_peers(&survey(&config, &lanes).await)?;
         }
 
         let (engine_config, salt) = (config.engine.clone(), host.random() as u32);
@@ -100,10 +106,9 @@ impl Member {
         let ((events, event_queue), id) = (Events::channel(), home.1.node);
         events.emit(Event::Recovered { node: id, revision: engine.view().applied().revision, recovery });
 
-        let store = Store::new(home, engine, host, Tasks::default(), events);
+        let store = Store::new(home, engine, host, tasks, events);
         store.start_background_work();
         let (readers, reader_queue) = mpsc::channel(reads::MAX_WAITING);
-        let (calls, call_queue) = mpsc::channel(MAX_QUEUED_CALLS);
         let member = Arc::new(Self {
             config,
             store,
@@ -112,7 +117,8 @@ impl Member {
             id,
             readers,
         });
-        service::spawn(&member, listener, calls);
+        served.get_or_init(|| member.clone());
+        stop_unless_started.disarm();
         member.tasks().spawn("read index", reads::serve(member.clone(), reader_queue));
         member.tasks().spawn("formation", member.clone().take_part(raft_config, lanes, path));
         Ok((member, Outputs { events: event_queue, calls: call_queue }))

@@ -1,6 +1,6 @@
 //! Answers the other members.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
@@ -18,26 +18,43 @@ use crate::proto::peer_server::{self, PeerServer};
 use crate::store::Store;
 use crate::types::Runtime;
 use crate::wire::{self, AppendRequest, required};
-use crate::{Call, Event, Listener, Member, formation, proto, reads};
+use crate::{Call, Event, Listener, Member, Tasks, formation, limit_connections, proto, reads};
 
 /// Replies beyond this many wait for the connection.
 const MAX_QUEUED_REPLIES: usize = 64;
 
+/// Each peer needs three, and a few more while broken ones time out.
+const MAX_CONNECTIONS: usize = 96;
+
 type Reply<T> = Result<Response<T>, Status>;
 
 struct Service {
-    member: Arc<Member>,
+    member: Arc<OnceLock<Arc<Member>>>,
     calls: mpsc::Sender<Call>,
     last_syncup: Mutex<Option<Event>>,
 }
 
-pub(crate) fn spawn(member: &Arc<Member>, listener: Listener, calls: mpsc::Sender<Call>) {
+/// Serves peers at once. Until the returned cell is filled it tells them that the node is starting, so
+/// that nodes which start together do not wait for each other.
+pub(crate) fn spawn(
+    tasks: &Tasks,
+    listener: Listener,
+    calls: mpsc::Sender<Call>,
+) -> Arc<OnceLock<Arc<Member>>> {
+    let member = Arc::new(OnceLock::new());
     let service = Service { member: member.clone(), calls, last_syncup: Mutex::default() };
     let service = PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
-    let (tasks, incoming) = (member.tasks(), listener.map(std::io::Result::Ok));
+    let incoming = limit_connections(listener, MAX_CONNECTIONS, "peer").map(std::io::Result::Ok);
     let serving =
         connections::server().add_service(service).serve_with_incoming_shutdown(incoming, tasks.stopping());
     tasks.spawn_graceful("peer server", serving);
+    member
+}
+
+impl Service {
+    fn member(&self) -> Result<&Arc<Member>, Status> {
+        self.member.get().ok_or_else(|| stopped("it is starting"))
+    }
 }
 
 fn stopped(cause: impl ToString) -> Status {
@@ -76,13 +93,16 @@ impl peer_server::Peer for Service {
     type ForwardStream = BoxStream<'static, Result<proto::ForwardReply, Status>>;
 
     async fn hello(&self, _: Request<proto::HelloRequest>) -> Reply<proto::HelloReply> {
-        Ok(formation::introduce(&self.member.config, self.member.store.identity()).into())
+        Ok(formation::introduce(&self.member()?.config, self.member()?.store.identity()).into())
     }
 
     async fn elect(&self, request: Request<proto::ElectRequest>) -> Reply<proto::ElectReply> {
         let request = request.into_inner();
-        let raft = &admit(&self.member, request.envelope)?.raft;
+        let raft = &admit(self.member()?, request.envelope)?.raft;
         let ballot = VoteRequest::new(wire::decode_vote(request.vote)?, request.last.map(wire::decode_id));
+        if matchpoint_engine::planted!(GrantEveryVote) {
+            return Ok(proto::ElectReply { vote: request.vote, last: None, granted: true }.into());
+        }
         let answer = if request.pre_vote { raft.pre_vote(ballot).await } else { raft.vote(ballot).await };
         let answer = answer.map_err(stopped)?;
         let (vote, last) = (Some(wire::encode_vote(answer.vote)), answer.last_log_id.map(wire::encode_id));
@@ -90,7 +110,7 @@ impl peer_server::Peer for Service {
     }
 
     async fn heartbeat(&self, request: Request<proto::AppendRequest>) -> Reply<proto::AppendReply> {
-        let (formed, request) = admit_append(&self.member, request.into_inner())?;
+        let (formed, request) = admit_append(self.member()?, request.into_inner())?;
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let answer = formed.raft.append_entries(request).await.map_err(stopped)?;
@@ -99,18 +119,20 @@ impl peer_server::Peer for Service {
 
     async fn syncup(&self, request: Request<proto::SyncupRequest>) -> Reply<proto::SyncupReply> {
         let request = request.into_inner();
-        let (envelope, store) = (required(request.envelope, "envelope")?, &self.member.store);
+        let (envelope, store) = (required(request.envelope, "envelope")?, &self.member()?.store);
         if let Some(formed) =
-            self.member.formed.get().filter(|formed| formed.routes.group.0 != envelope.group)
+            self.member()?.formed.get().filter(|formed| formed.routes.group.0 != envelope.group)
         {
             // Another group's master learns whose data this is, and nothing of it.
             let log = LogSummary { group: formed.routes.group, first: Vlsn(0), terms: Default::default() };
             return Ok(proto::SyncupReply { log: Some(wire::encode_summary(&log)), term: 0 }.into());
         }
-        let routes = &admit(&self.member, Some(envelope))?.routes;
+        let routes = &admit(self.member()?, Some(envelope))?.routes;
+        let term_before = store.term();
         let (summary, end) = (store.summary(routes.group), store.engine.entries_end());
         store.run(move |store: &Store| store.flush_through(end)).await.map_err(stopped)?;
-        let (own_term, term) = (store.term(), Term(request.term));
+        let term = Term(request.term);
+        let own_term = Some(store.term()).filter(|&after| after > term).unwrap_or(term_before);
 
         if own_term <= term {
             let plan = plan(&wire::decode_summary(request.log)?, &summary, request.acknowledged.map(Vlsn));
@@ -123,7 +145,7 @@ impl peer_server::Peer for Service {
     }
 
     async fn feed(&self, request: Request<Streaming<proto::AppendRequest>>) -> Reply<Self::FeedStream> {
-        let member = self.member.clone();
+        let member = self.member()?.clone();
         let raft = member.formed.get().ok_or_else(|| stopped("it is not in a group yet"))?.raft.clone();
         let (seed, stopping) = (member.store.host.random(), member.tasks().stopping());
         // openraft takes only valid requests, so a refusal waits here for the replies before it.
@@ -141,13 +163,13 @@ impl peer_server::Peer for Service {
     }
 
     async fn read_index(&self, request: Request<proto::Envelope>) -> Reply<proto::EntryId> {
-        let formed = admit(&self.member, Some(request.into_inner()))?;
+        let formed = admit(self.member()?, Some(request.into_inner()))?;
         Ok(Response::new(reads::confirm(formed).await?.into()))
     }
 
     async fn forward(&self, request: Request<proto::ForwardRequest>) -> Reply<Self::ForwardStream> {
         let proto::ForwardRequest { envelope, term, ticket, requests } = request.into_inner();
-        admit(&self.member, envelope)?;
+        admit(self.member()?, envelope)?;
         let (replies, mut queue) = mpsc::channel(MAX_QUEUED_REPLIES);
         self.calls.send(Call { term: Term(term), ticket, requests, replies }).await.map_err(stopped)?;
         let replies =

@@ -3,7 +3,7 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::FutureExt;
 use matchpoint_engine::Fault;
-use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 use tokio_util::task::TaskTracker;
 
 use crate::Refusal;
@@ -70,6 +70,10 @@ impl Tasks {
 
     pub fn is_stopping(&self) -> bool {
         self.stopping.is_cancelled()
+    }
+
+    pub(crate) fn stop_on_drop(&self) -> DropGuard {
+        self.stopping.clone().drop_guard()
     }
 
     pub(crate) fn cancel(&self) {

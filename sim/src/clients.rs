@@ -5,7 +5,6 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
 use hyper_util::rt::TokioIo;
 use matchpoint_client::etcd::compare::{CompareTarget, TargetUnion};
 use matchpoint_client::etcd::kv_client::KvClient;
@@ -16,7 +15,8 @@ use matchpoint_client::trailer;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
-use tokio::sync::watch;
+use tokio::sync::Notify;
+use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
@@ -29,14 +29,14 @@ use crate::world::{CLIENT_PORT, name};
 
 /// The last outlasts the node's own limit, so that its verdict is heard too.
 const TIMEOUTS_MS: [u64; 8] = [100, 300, 1000, 1000, 1000, 3000, 3000, 12_000];
-const FINAL_TIMEOUT: Duration = Duration::from_secs(1);
-const FINAL_RETRY_DELAY: Duration = Duration::from_millis(100);
+const ERRAND_TIMEOUT: Duration = Duration::from_secs(1);
+const ERRAND_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub struct Clients {
     workload: Workload,
     nodes: usize,
-    finishing: watch::Sender<bool>,
+    orders: Rc<Notify>,
     books: Rc<RefCell<Books>>,
 }
 
@@ -47,7 +47,10 @@ struct Books {
     moment: u64,
     /// The newest revision that a linearizable call has returned.
     newest: i64,
-    finished: bool,
+    stopping: bool,
+    /// Nodes that are to be sent a write, and how many such errands are not done.
+    errands: Vec<usize>,
+    open_errands: usize,
 }
 
 struct Client {
@@ -64,7 +67,7 @@ impl Clients {
         Self {
             workload: settings.workload,
             nodes: settings.nodes,
-            finishing: Default::default(),
+            orders: Rc::default(),
             books: Rc::default(),
         }
     }
@@ -73,33 +76,43 @@ impl Clients {
         Ref::map(self.books.borrow(), |books| &books.history[..])
     }
 
-    /// Abandons the calls under way. Then one write and one read go through each node.
-    pub fn finish(&self) {
-        self.finishing.send_replace(true);
+    /// Abandons the random calls under way, and makes no more.
+    pub fn stop(&self) {
+        self.books.borrow_mut().stopping = true;
+        self.orders.notify_one();
     }
 
-    pub fn have_finished(&self) -> bool {
-        self.books.borrow().finished
+    /// Sends `node` a write and then a read, each again and again until it is answered.
+    pub fn write_through(&self, node: usize) {
+        let mut books = self.books.borrow_mut();
+        books.errands.push(node);
+        books.open_errands += 1;
+        self.orders.notify_one();
+    }
+
+    pub fn all_got_through(&self) -> bool {
+        self.books.borrow().open_errands == 0
     }
 
     pub async fn run(self, seed: u64) -> turmoil::Result {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut client = |number| Client {
+        let mut numbers = 0..;
+        let mut client = || Client {
             shared: self.clone(),
-            number,
+            number: numbers.next().expect("there is always another"),
             rng: StdRng::from_rng(&mut rng),
             connections: vec![None; self.nodes],
             seen: vec![0; self.workload.keys as usize],
         };
-        let working =
-            (0..self.workload.clients).map(|number| tokio::task::spawn_local(client(number).work()));
-        let working: Vec<_> = working.collect();
-        self.finishing.subscribe().wait_for(|finishing| *finishing).await?;
-        working.iter().for_each(|task| task.abort());
-        join_all((0..self.nodes).map(|node| client(self.workload.clients + node).insist(node))).await;
-        self.books.borrow_mut().finished = true;
-        // turmoil stops running a client's host when the client returns.
-        std::future::pending().await
+        let workers: Vec<_> = (0..self.workload.clients).map(|_| spawn_local(client().work())).collect();
+        loop {
+            self.orders.notified().await;
+            let mut books = self.books.borrow_mut();
+            if books.stopping {
+                workers.iter().for_each(|worker| worker.abort());
+            }
+            books.errands.drain(..).for_each(|node| _ = spawn_local(client().insist(node)));
+        }
     }
 }
 
@@ -123,13 +136,14 @@ impl Client {
     }
 
     async fn insist(mut self, node: usize) {
-        while !self.call(node, Call::Put { key: 0, value: self.fresh_value(0) }, FINAL_TIMEOUT).await {
-            sleep(FINAL_RETRY_DELAY).await;
+        while !self.call(node, Call::Put { key: 0, value: self.fresh_value(0) }, ERRAND_TIMEOUT).await {
+            sleep(ERRAND_RETRY_DELAY).await;
         }
         let everything = Call::Get { keys: 0..self.shared.workload.keys, revision: 0, serializable: false };
-        while !self.call(node, everything.clone(), FINAL_TIMEOUT).await {
-            sleep(FINAL_RETRY_DELAY).await;
+        while !self.call(node, everything.clone(), ERRAND_TIMEOUT).await {
+            sleep(ERRAND_RETRY_DELAY).await;
         }
+        self.shared.books.borrow_mut().open_errands -= 1;
     }
 
     /// No two writes have the same value.

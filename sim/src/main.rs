@@ -62,7 +62,7 @@ fn main() -> ExitCode {
     let seeds =
         arguments.seeds.clone().or(arguments.seed.map(|seed| seed..seed + 1)).expect("one is required");
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    match sweep::sweep(seeds, arguments.jobs.map_or(cores, usize::from), &arguments) {
+    match sweep::sweep(seeds, arguments.jobs.map_or(cores, usize::from), &arguments, run::run_seed) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::Arguments;
-use crate::run::{Report, run_seed};
+use crate::run::Report;
 use crate::trace::Counters;
 
 /// A sweep stops after this many failed seeds.
@@ -29,7 +29,12 @@ struct Totals {
 }
 
 /// Returns whether every seed passed.
-pub fn sweep(seeds: Range<u64>, jobs: usize, arguments: &Arguments) -> io::Result<bool> {
+pub fn sweep(
+    seeds: Range<u64>,
+    jobs: usize,
+    arguments: &Arguments,
+    run_seed: fn(u64) -> Report,
+) -> io::Result<bool> {
     let (started, count) = (Instant::now(), seeds.end - seeds.start);
     let jobs = jobs.min(usize::try_from(count).unwrap_or(usize::MAX));
     let bar = if count > 1 { ProgressBar::new(count) } else { ProgressBar::hidden() };
@@ -98,15 +103,17 @@ fn print(seed: u64, report: &Report, arguments: &Arguments) -> io::Result<()> {
     } else if arguments.seed.is_some() {
         writeln!(out, "seed {seed}: trace_hash {trace_hash}")?;
     }
-    if let Some(violation) = violation {
-        eprintln!("\nseed {seed} broke the invariant that {violation}");
-        if !arguments.trace {
-            eprintln!("the last events:\n  {}", report.events.join("\n  "));
-        }
-        let program = std::env::args().next().unwrap_or_else(|| "matchpoint-sim".into());
-        eprintln!("replay it with: {program} --seed {seed} --trace\n");
-    }
-    Ok(())
+    describe_failure(seed, report).map_or(Ok(()), |text| writeln!(io::stderr(), "{text}"))
+}
+
+pub fn describe_failure(seed: u64, report: &Report) -> Option<String> {
+    let violation = report.violation.as_ref()?;
+    let events = report.events[report.events.len().saturating_sub(SHOWN_EVENTS)..].join("\n");
+    let program = std::env::args().next().unwrap_or_else(|| "matchpoint-sim".into());
+    Some(format!(
+        "\nseed {seed} broke the invariant that {violation}\nthe last events:\n{events}\n\
+         replay it with: {program} --seed {seed} --trace\n"
+    ))
 }
 
 fn summarize(totals: &Totals, elapsed: Duration, jobs: usize, arguments: &Arguments) -> io::Result<bool> {

@@ -19,7 +19,7 @@ const MANIFEST: &str = "log/manifest";
 const FILE_MAGIC: &sidecar::Magic = b"MPTLOGFL";
 const MANIFEST_MAGIC: &sidecar::Magic = b"MPTMANIF";
 const FIRST_FILE: FileNumber = FileNumber(1);
-const MAX_OPEN_FILES: usize = 256;
+const MAX_OPEN_FILES: usize = 128;
 
 /// Whether the directory has a log.
 pub(crate) fn exists(disk: &dyn Disk) -> Result<bool> {
@@ -49,7 +49,7 @@ pub(super) struct LogFile {
     file: Arc<dyn File>,
     pub salt: u32,
     /// The size of the file before this one, which shows whether that one is whole.
-    pub previous_size: u32,
+    previous_size: u32,
 }
 
 impl LogFile {
@@ -59,6 +59,16 @@ impl LogFile {
 
     pub fn size(&self) -> Result<u64> {
         self.file.size().map_err(self.place().failed("read"))
+    }
+
+    /// Checks that `earlier`, the file before this one, should end at `end`.
+    pub fn check_follows(&self, earlier: &Self, end: u64) -> Result<()> {
+        if end != u64::from(self.previous_size) {
+            return Err(earlier
+                .place()
+                .damage(end, format!("it ends here, but had {} bytes", self.previous_size)));
+        }
+        Ok(())
     }
 
     pub fn read(&self, offset: u32, length: usize) -> Result<Bytes> {
@@ -125,14 +135,16 @@ impl Files {
         first_frame(FIRST_FILE)
     }
 
-    /// The size of all the log's files.
-    pub fn size_through(&self, last: FileNumber) -> Result<u64> {
-        let size = |number| {
-            let place = Place { disk: &*self.disk, path: &path_of(number) };
-            let size = self.disk.open(place.path, Access::Read).and_then(|file| file.size());
-            size.map_err(place.failed("read"))
-        };
-        numbers(&*self.disk)?.into_iter().filter(|&number| number <= last).map(size).sum()
+    /// Checks that every file is there, and as long as the next one says. Returns the size of all but
+    /// the newest. It reads one header from each.
+    pub fn check_lengths(&self) -> Result<u64> {
+        let (mut earlier, mut total_bytes) = (self.reader(FIRST_FILE)?, 0);
+        for number in FIRST_FILE.next().0..=self.manifest().newest_file.0 {
+            let (file, size) = (self.reader(FileNumber(number))?, earlier.size()?);
+            file.check_follows(&earlier, size)?;
+            (earlier, total_bytes) = (file, total_bytes + size);
+        }
+        Ok(total_bytes)
     }
 
     pub fn damage(&self, lsn: Lsn, what: impl ToString) -> Fault {

@@ -58,6 +58,7 @@ impl Log {
     /// Continues the log where `scanned` ended: cuts off what follows, and makes what precedes durable.
     pub fn resume(files: Arc<Files>, scanned: &Scanner, file_bytes: u32) -> Result<Self> {
         let end = scanned.position();
+        let size_bytes = files.check_lengths()? + u64::from(end.offset());
         let file = files.open_file(end.file(), Access::Write)?;
         if file.size()? > end.offset().into() {
             file.truncate(end.offset())?;
@@ -71,7 +72,6 @@ impl Log {
         }
         file.sync()?;
         files.sync_directory()?;
-        let size_bytes = files.size_through(end.file())?;
         Ok(Self {
             files,
             salt: file.salt,
@@ -222,9 +222,7 @@ impl Log {
     }
 
     fn sync_file(&self, writer: &Writer) -> Result<()> {
-        if !crate::planted!(AcknowledgeBeforeSync) {
-            writer.file.sync()?;
-        }
+        writer.file.sync()?;
         self.durable.store(writer.end.0, Ordering::Release);
         Ok(())
     }

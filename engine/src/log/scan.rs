@@ -85,10 +85,7 @@ impl Scanner {
     fn enter_next_file(&mut self) -> Result<()> {
         let number = self.position.file().next();
         let next = self.files.reader(number)?;
-        if next.previous_size != self.position.offset() {
-            let what = format!("the file ends here, but it had {} bytes", next.previous_size);
-            return Err(self.files.damage(self.position, what));
-        }
+        next.check_follows(&self.file, self.position.offset().into())?;
         (self.file, self.position) = (next, first_frame(number));
         self.durable_offset = self.position.offset();
         Ok(())

@@ -1,5 +1,8 @@
 //! Torn tails, damage and failing disks.
 
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
 use super::*;
 use crate::disk::Disk;
 
@@ -73,6 +76,34 @@ fn a_missing_or_shortened_file_is_damage() {
 }
 
 #[test]
+fn a_missing_or_shortened_file_behind_the_checkpoint_is_noticed_at_the_start() {
+    let (shortened, missing) = (written(tiny()), "log/0000000002.log");
+    let (engine, _) = open(&shortened, tiny()).unwrap();
+    apply_through(&engine, 19).unwrap();
+    engine.checkpoint().unwrap();
+    let without_file = shortened.after_kill();
+
+    shortened.tamper(FIRST_FILE, |bytes| bytes.truncate(1000));
+    assert!(refusal(&shortened).to_string().contains("0000000001.log is damaged at offset 1000"));
+    without_file.remove(missing).unwrap();
+    assert!(refusal(&without_file).to_string().contains(missing));
+}
+
+#[test]
+fn what_a_failed_sync_left_in_the_cache_is_stored_by_the_next_start() {
+    let disk = written(Config::default());
+    let (engine, _) = open(&disk, Config::default()).unwrap();
+    let end = engine.append(&put(1, 20, "key", "cached")).unwrap();
+    disk.fail_after(1);
+    engine.sync_through(end).unwrap_err();
+
+    let disk = disk.after_kill();
+    assert_eq!(entries(&open(&disk, Config::default()).unwrap().0).len(), 21);
+    let disk = disk.after_power_loss(&mut StdRng::seed_from_u64(0));
+    assert_eq!(entries(&open(&disk, Config::default()).unwrap().0).len(), 21);
+}
+
+#[test]
 fn a_damaged_value_behind_the_checkpoint_is_never_served_and_stops_the_engine() {
     let disk = MemoryDisk::default();
     let (engine, _) = open(&disk, tiny()).unwrap();
@@ -115,6 +146,14 @@ fn apply_halts_on_a_gap_between_batches() {
         "integrity error: VLSN 1 of term 1 holds batch 3, which cannot follow batch 1"
     );
     assert_eq!(engine.view().applied().entry, None);
+}
+
+#[test]
+fn one_read_runs_on_from_the_files_into_the_entries_in_memory() {
+    let (engine, _) = open(&written(tiny()), tiny()).unwrap();
+    engine.append(&put(1, 20, "key", "only in memory")).unwrap();
+    let read = engine.read(Vlsn(18)..Vlsn(99), usize::MAX, &mut Bookmark::default()).unwrap();
+    assert_eq!(read.iter().map(|entry| entry.id.vlsn.0).collect::<Vec<_>>(), [18, 19, 20]);
 }
 
 #[test]

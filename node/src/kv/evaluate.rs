@@ -7,12 +7,13 @@ use matchpoint_client::etcd::compare::{CompareResult, CompareTarget, TargetUnion
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::{self, Compare, KeyValue, ResponseHeader, ResponseOp};
-use matchpoint_client::limits::MAX_TRANSACTION_BYTES;
+use matchpoint_client::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_KEYS_READ};
 use matchpoint_engine::{BatchBuilder, DatabaseId, Meta, Record, View};
 
+use super::budget::Budget;
 use super::check::check_size;
 use super::overlay::{Found, Overlay};
-use super::range::{Budget, key_value, select};
+use super::range::{key_value, select};
 use super::{Abort, Keys};
 use crate::error::{Error, Kind};
 
@@ -49,7 +50,7 @@ impl<'a> Evaluation<'a> {
             self.overlay.abandon();
             self.batch.rewind(batch_bytes);
         }
-        Ok((result?, self.budget.spent_bytes))
+        Ok((result?, self.budget.response_bytes()))
     }
 
     pub fn compact(self, revision: i64) -> Result<(), Error> {
@@ -105,7 +106,7 @@ impl<'a> Evaluation<'a> {
             }
             wanted => wanted as u64,
         };
-        let response = select((self.view, self.overlay), request, revision, &mut self.budget)?;
+        let response = select((self.view, self.overlay), request, revision, &self.budget)?;
         Ok(etcd::RangeResponse { header: self.header(), ..response })
     }
 
@@ -129,7 +130,7 @@ impl<'a> Evaluation<'a> {
         };
         let prev_kv =
             old_meta.filter(|_| request.prev_kv).map(|meta| key_value(key, meta, old_value.clone()));
-        prev_kv.iter().try_for_each(|pair| self.budget.spend(pair))?;
+        prev_kv.iter().try_for_each(|pair| self.budget.respond_with(pair))?;
 
         let value = if request.ignore_value { old_value } else { request.value.clone() };
         let revision = self.write(key.len() + value.len())?;
@@ -148,11 +149,11 @@ impl<'a> Evaluation<'a> {
     fn delete(&mut self, request: &etcd::DeleteRangeRequest) -> Result<etcd::DeleteRangeResponse, Abort> {
         let keys = Keys::new(&request.key, &request.range_end);
         let (mut deleted, mut prev_kvs) = (0, Vec::new());
-        self.overlay.for_each(self.view, keys, self.revision(), |key, found| {
+        self.overlay.for_each(self.view, keys, self.revision(), &self.budget, |key, found| {
             deleted += 1;
             if request.prev_kv {
                 let pair = key_value(key, found.meta(), found.value(self.view)?);
-                self.budget.spend(&pair)?;
+                self.budget.respond_with(&pair)?;
                 prev_kvs.push(pair);
             }
             Ok(())
@@ -175,6 +176,7 @@ impl<'a> Evaluation<'a> {
     }
 
     fn transaction(&mut self, request: &etcd::TxnRequest) -> Result<etcd::TxnResponse, Abort> {
+        self.budget.max_keys_read = MAX_TRANSACTION_KEYS_READ;
         let mut succeeded = true;
         for compare in &request.compare {
             succeeded = succeeded && self.holds(compare)?;
@@ -191,9 +193,10 @@ impl<'a> Evaluation<'a> {
         let by_value = compare.target() == CompareTarget::Value;
         let mut verdict = None;
         let keys = Keys::new(&compare.key, &compare.range_end);
-        self.overlay.for_each(self.view, keys, self.overlay.revision, |_, found| {
+        self.overlay.for_each(self.view, keys, self.overlay.revision, &self.budget, |_, found| {
             if verdict != Some(false) {
                 let value = if by_value { found.value(self.view)? } else { Bytes::new() };
+                self.budget.read_value(&value)?;
                 verdict = Some(satisfies(compare, &key_value(&[], found.meta(), value)));
             }
             Ok(())

@@ -1,5 +1,6 @@
 //! The meaning of etcd's key-value requests. Synchronous, and the same for reads and writes.
 
+mod budget;
 mod check;
 mod evaluate;
 mod overlay;

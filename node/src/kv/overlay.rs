@@ -6,6 +6,7 @@ use std::ops::Bound;
 use bytes::Bytes;
 use matchpoint_engine::{Applied, DatabaseId, Fault, Meta, Version, View};
 
+use super::budget::Budget;
 use super::{Abort, Keys};
 
 /// One version of a key, from either layer.
@@ -121,6 +122,7 @@ impl Overlay {
         view: &View,
         keys: Keys,
         revision: u64,
+        budget: &Budget,
         mut visit: impl FnMut(&[u8], Found) -> Result<(), Abort>,
     ) -> Result<(), Abort> {
         let (start, end) = match keys {
@@ -133,16 +135,22 @@ impl Overlay {
         let mut pending =
             pending.filter_map(|(key, all)| Some((&key[..], visible(all, revision)?))).peekable();
         let mut scan = view.scan(DatabaseId::DEFAULT, start, end, revision)?;
+        let mut counted_steps = 0;
         loop {
+            budget.read_keys(scan.steps() - std::mem::replace(&mut counted_steps, scan.steps()))?;
             let applied = scan.next_key()?;
             let mut replaced = false;
             while let Some((key, found)) =
                 pending.next_if(|(key, _)| applied.is_none_or(|(next, _)| *key <= next))
             {
+                budget.read_keys(1)?;
                 replaced = applied.is_some_and(|(next, _)| key == next);
                 found.clone().map_or(Ok(()), |found| visit(key, found))?;
             }
-            let Some((key, version)) = applied else { return Ok(()) };
+            let Some((key, version)) = applied else {
+                return Ok(budget.read_keys(scan.steps() - counted_steps)?);
+            };
+            budget.read_keys(self.range_deletes.len() as u64 / 8)?;
             if !replaced && !self.range_deleted(key, revision) {
                 visit(key, Found::Applied(version))?;
             }

@@ -7,41 +7,9 @@ use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
 use matchpoint_client::etcd::{KeyValue, RangeRequest, RangeResponse};
 use matchpoint_engine::{Meta, View};
 
+use super::budget::{Budget, cost_bytes};
 use super::overlay::{Found, Overlay};
 use super::{Abort, Keys};
-use crate::error::{Error, Kind};
-
-/// How much more a response may hold.
-pub(super) struct Budget {
-    limit_bytes: usize,
-    pub spent_bytes: usize,
-}
-
-impl Budget {
-    pub fn new(limit_bytes: usize) -> Self {
-        Self { limit_bytes, spent_bytes: 0 }
-    }
-
-    pub fn spend(&mut self, pair: &KeyValue) -> Result<(), Error> {
-        self.spent_bytes += cost_bytes(pair);
-        self.check(0)
-    }
-
-    fn check(&self, more_bytes: usize) -> Result<(), Error> {
-        if self.spent_bytes + more_bytes > self.limit_bytes {
-            let limit = self.limit_bytes;
-            let detail =
-                format!("the response would pass the limit of {limit} bytes; ask for fewer keys at a time");
-            return Err(Kind::ResponseTooLarge.because(detail));
-        }
-        Ok(())
-    }
-}
-
-/// The constant covers the numbers, and the framing on the wire.
-fn cost_bytes(pair: &KeyValue) -> usize {
-    pair.key.len() + pair.value.len() + 64
-}
 
 pub(super) fn key_value(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
     KeyValue {
@@ -78,7 +46,7 @@ pub(super) fn select(
     (view, overlay): (&View, &Overlay),
     request: &RangeRequest,
     revision: u64,
-    budget: &mut Budget,
+    budget: &Budget,
 ) -> Result<RangeResponse, Abort> {
     let limit = usize::try_from(request.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
     let by_value = request.sort_target() == SortTarget::Value;
@@ -91,7 +59,7 @@ pub(super) fn select(
     };
 
     let (mut count, mut matches, mut kept, mut kept_bytes) = (0, 0, Vec::new(), 0);
-    overlay.for_each(view, Keys::new(&request.key, &request.range_end), revision, |key, found| {
+    overlay.for_each(view, Keys::new(&request.key, &request.range_end), revision, budget, |key, found| {
         count += 1;
         if request.count_only || !passes_filters(request, found.meta()) {
             return Ok(());
@@ -101,11 +69,12 @@ pub(super) fn select(
             return Ok(());
         }
         let pair = key_value(key, found.meta(), if by_value { found.value(view)? } else { Bytes::new() });
+        budget.read_value(&pair.value)?;
         kept_bytes += cost_bytes(&pair);
         kept.push((pair, found));
-        if kept.len() > limit.saturating_mul(2) || budget.check(kept_bytes / 2).is_err() {
+        if kept.len() > limit.saturating_mul(2) || budget.check_room(kept_bytes / 2).is_err() {
             kept_bytes = keep_best(&mut kept);
-            budget.check(kept_bytes)?;
+            budget.check_room(kept_bytes)?;
         }
         Ok(())
     })?;
@@ -117,7 +86,7 @@ pub(super) fn select(
         } else if !by_value {
             pair.value = found.value(view)?;
         }
-        budget.spend(&pair)?;
+        budget.respond_with(&pair)?;
         Ok(pair)
     };
     let kvs = kept.into_iter().map(complete).collect::<Result<_, Abort>>()?;

@@ -168,3 +168,46 @@ async fn up_runs_three_nodes_outlives_one_and_keeps_their_data() {
         assert!(directory.join("matchpoint-data/n3/identity").exists());
     }
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_that_took_effect_succeeds_even_if_its_result_cannot_be_printed() {
+    let group = Group::new(1).await.started().await;
+    let script = format!("'{BINARY}' put key value --endpoints {} >/dev/full 2>&1", group.endpoint(0));
+    run("sh", &["-c", &script], b"").await.success();
+    assert_eq!(group.command(&["get", "key"]).await.success(), "value\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_peer_port_or_a_malformed_endpoint_is_named_as_such() {
+    let group = Group::new(1).await.started().await;
+    let get = async |endpoint: &str| run(BINARY, &["get", "key", "--endpoints", endpoint], b"").await;
+    let (peer, malformed) = (get(&group.peer_address(0)).await, get("localhost").await);
+    assert!(peer.code == Some(1) && peer.stderr.contains("not a client port"), "{peer:?}");
+    assert!(malformed.code == Some(2) && malformed.stderr.contains("write HOST:PORT"), "{malformed:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn idle_clients_cannot_take_the_descriptors_that_the_log_needs() {
+    let group = Group::new(1).await;
+    let mut limited = Command::new("sh");
+    limited.args(["-c", r#"ulimit -n 320 && exec "$0" "$@""#, BINARY]).args(group.serve_arguments(0));
+    let log = group.directory.path().join("n1.log");
+    let mut node = Process::spawn(&mut limited, &log);
+    let mut kv = group.kv(0);
+    eventually("the node takes a write", async || kv.put(put("first", "")).await.ok()).await;
+
+    let mut crowd = Vec::new();
+    for _ in 0..400 {
+        crowd.push(tokio::net::TcpStream::connect(group.endpoint(0)).await.unwrap());
+    }
+    group.logged(0, "20 client connections are open").await;
+    for _ in 0..9 {
+        kv.put(put("large", vec![0; MAX_VALUE_BYTES])).await.unwrap();
+    }
+    assert!(group.data(0).join("log/0000000002.log").exists());
+    drop(crowd);
+    group.client().put(put("after", "")).await.unwrap();
+    node.signal(Signal::TERM);
+    assert!(node.exit().await.success());
+}

@@ -123,9 +123,14 @@ async fn a_wiped_node_does_not_return_under_its_old_name() {
     std::fs::remove_dir_all(group.data(0)).unwrap();
     group.start(1);
     group.status_when(1, "it answers", |_| true).await;
-    group.start(0);
-    assert_eq!(group.exit(0).await.code(), Some(1));
-    assert!(group.log(0).contains("which formed without the node in data directory"));
+    assert_refused(
+        &group.serve_arguments(0),
+        &group.data(0),
+        "which formed without the node",
+        "start n1 with",
+    )
+    .await;
+    assert!(!group.data(0).exists());
     assert_eq!(group.status(1).await.unwrap().master, None);
 }
 

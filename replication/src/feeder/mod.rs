@@ -73,6 +73,9 @@ impl Feeder {
     }
 
     async fn syncup(&mut self) -> Result<Knowledge, Status> {
+        if matchpoint_engine::planted!(NeverRetryFeeder) && self.lost {
+            return std::future::pending().await;
+        }
         tokio::time::sleep(self.retry_delay).await;
         let summary = self.store.summary(GroupId(self.route.envelope.group));
         let master_term = self.store.term();

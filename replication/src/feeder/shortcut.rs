@@ -28,8 +28,9 @@ pub(super) struct Knowledge {
     /// The replica durably has the master's entries up to here, and not the next.
     pub matchpoint: Option<Vlsn>,
     pub master_term: Term,
-    /// A replica in a later term may have these entries from another master. Counting them towards
-    /// this master's quorum could commit what that master goes on to overwrite.
+    /// A match is made up only for a replica in the master's own term. One in a later term may have the
+    /// entries from another master, and counting them could commit what that master goes on to
+    /// overwrite. One in an earlier term may yet be rolled back by a master in between.
     pub replica_term: Term,
 }
 
@@ -43,7 +44,7 @@ impl Knowledge {
             return Some(Answer::Lacks(first_lacking));
         }
         let advances = previous.vlsn < first_lacking && Some(previous.vlsn) > reported;
-        (probe.has_entries && advances).then_some(Answer::Has(previous))
+        (probe.has_entries && advances && self.replica_term == probe.term).then_some(Answer::Has(previous))
     }
 }
 
@@ -52,7 +53,7 @@ mod tests {
     use super::*;
 
     const KNOWN: Knowledge =
-        Knowledge { matchpoint: Some(Vlsn(10)), master_term: Term(3), replica_term: Term(2) };
+        Knowledge { matchpoint: Some(Vlsn(10)), master_term: Term(3), replica_term: Term(3) };
 
     fn probe(previous: u64) -> Probe {
         Probe { term: Term(3), previous: Some(EntryId::new(1, previous)), has_entries: true }
@@ -78,6 +79,7 @@ mod tests {
 
     #[test]
     fn nothing_is_answered_across_terms() {
+        assert_eq!(Knowledge { replica_term: Term(2), ..KNOWN }.answer(probe(8), None), None);
         assert_eq!(Knowledge { replica_term: Term(4), ..KNOWN }.answer(probe(8), None), None);
         assert_eq!(KNOWN.answer(Probe { term: Term(2), ..probe(8) }, None), None);
     }

@@ -4,7 +4,7 @@ use std::ops::{Bound, Range, RangeBounds, RangeInclusive};
 use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt, stream};
-use matchpoint_engine::Bookmark;
+use matchpoint_engine::{Bookmark, planted};
 use matchpoint_vlsn::{EntryId, Vlsn};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader};
@@ -123,7 +123,7 @@ impl RaftLogStorage<Types> for LogStore {
         let save = move |store: &Store| {
             // openraft takes a saved vote as proof that every earlier append is durable too.
             store.flush_through(store.engine.entries_end())?;
-            if matchpoint_engine::planted!(ForgetVote) {
+            if planted!(ForgetVote) {
                 store.identity.lock().vote = Some(vote);
                 return Ok(());
             }
@@ -143,7 +143,7 @@ impl RaftLogStorage<Types> for LogStore {
         Ok(self.store.engine.log_state().committed.map(raft_id))
     }
 
-    async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
+    async fn append<I>(&mut self, entries: I, mut callback: IOFlushed<Types>) -> io::Result<()>
     where
         I: IntoIterator<Item = RaftEntry> + Send,
         I::IntoIter: Send,
@@ -156,6 +156,9 @@ impl RaftLogStorage<Types> for LogStore {
             {
                 _ = proposer.send(stored.id);
             }
+        }
+        if planted!(AcknowledgeBeforeSync) {
+            std::mem::replace(&mut callback, IOFlushed::noop()).io_completed(Ok(()));
         }
         let end = self.store.engine.entries_end();
         self.store.unsynced.lock().push_back((end, callback));

@@ -10,17 +10,11 @@ use super::{Checked, Invariant};
 use crate::trace;
 use crate::world::name;
 
-pub fn check_log(
-    node: usize,
-    engine: &Engine,
-    disk: &MemoryDisk,
-    committed: &[Entry],
-    is_last: bool,
-) -> Checked {
+pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk, is_last: bool) -> Checked {
     let blame =
         |invariant: Invariant| move |what: String| invariant.broken(format!("on {}, {what}", name(node)));
     let items = read(disk).map_err(blame(Invariant::RollbackRules))?;
-    let (live, nested) = replay(&items, committed).map_err(blame(Invariant::RollbackRules))?;
+    let (live, nested) = replay(&items).map_err(blame(Invariant::RollbackRules))?;
     // Only the last audit reports these, so that each is counted once.
     for start in nested.into_iter().filter(|_| is_last) {
         trace::record(name(node), format_args!("audit: found a nested rollback at LSN {start}"));
@@ -36,9 +30,9 @@ fn read(disk: &MemoryDisk) -> Result<Vec<DumpItem>, String> {
 }
 
 /// Returns the live entries, and the start markers of the periods that enclose another.
-fn replay<'a>(items: &'a [DumpItem], committed: &[Entry]) -> Result<(Vec<&'a Entry>, Vec<Lsn>), String> {
+fn replay(items: &[DumpItem]) -> Result<(Vec<&Entry>, Vec<Lsn>), String> {
     let (mut live, mut nested) = (Vec::<&Entry>::new(), Vec::new());
-    let (mut open, mut last_start) = (None, None);
+    let (mut open, mut last_start, mut committed) = (None, None, None);
     for DumpItem { lsn, kind, .. } in items {
         match kind {
             DumpKind::Entry(_) | DumpKind::RollbackStart { .. } if open.is_some() => {
@@ -53,18 +47,18 @@ fn replay<'a>(items: &'a [DumpItem], committed: &[Entry]) -> Result<(Vec<&'a Ent
                 if kept == 0 || live.get(kept - 1).and_then(|entry| entry.lsn) != Some(*after) {
                     return Err(format!("the matchpoint of the start at LSN {lsn} is not a live entry"));
                 }
-                let is_committed = |entry: &&Entry| {
-                    committed.get(entry.id.vlsn.0 as usize).is_some_and(|c| c.id == entry.id)
-                };
-                if let Some(entry) = live.drain(kept..).find(is_committed) {
-                    return Err(format!("the start at LSN {lsn} kills {}, which is committed", entry.id));
+                if *matchpoint < committed {
+                    return Err(format!("the start at LSN {lsn} kills committed VLSN {}", OrNone(committed)));
                 }
+                live.truncate(kept);
                 nested.extend(last_start.filter(|earlier| earlier > after).map(|_| *lsn));
                 (open, last_start) = (Some(*lsn), Some(*lsn));
             }
             DumpKind::RollbackEnd { start } if open.take() != Some(*start) => {
                 return Err(format!("the end at LSN {lsn} has no start"));
             }
+            DumpKind::Commit(vlsn) => committed = committed.max(*vlsn),
+            DumpKind::Checkpoint { applied, .. } => committed = committed.max(applied.map(|id| id.vlsn)),
             _ => {}
         }
     }

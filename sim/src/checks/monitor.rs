@@ -7,7 +7,7 @@ use matchpoint_client::etcd::KeyValue;
 use matchpoint_engine::disk::MemoryDisk;
 use matchpoint_engine::{Batch, Bookmark, DatabaseId, Engine, Entry, EntryKind, Fault, Record, View};
 use matchpoint_replication::{Member, Role};
-use matchpoint_vlsn::{Term, Vlsn};
+use matchpoint_vlsn::{OrNone, Term, Vlsn};
 
 use super::spec::State;
 use super::{Checked, Invariant, audit};
@@ -63,7 +63,7 @@ impl Monitor {
     pub fn audit(&mut self, node: usize, member: &Member, disk: &MemoryDisk, is_last: bool) -> Checked {
         let (engine, view) = (member.engine(), member.engine().view());
         self.nodes[node].checked = Some((0, view.applied().revision));
-        audit::check_log(node, engine, disk, &self.committed, is_last)?;
+        audit::check_log(node, engine, disk, is_last)?;
         self.check_applied(node, engine)?;
         self.check_content(node, &view, view.applied().revision)
     }
@@ -87,6 +87,9 @@ impl Monitor {
 
     fn check_applied(&mut self, node: usize, engine: &Engine) -> Checked {
         let view = engine.view();
+        let lost = view.applied().entry.filter(|&applied| engine.id_of(applied.vlsn) != Some(applied));
+        Invariant::RollbackRules
+            .require(lost.is_none(), || format!("{} rolled back {}", name(node), OrNone(lost)))?;
         let (mut next, checked_revision) = self.nodes[node].checked.expect("the node has been audited");
         let (end, mut bookmark) = (Vlsn::after(view.applied().entry.map(|id| id.vlsn)), Bookmark::default());
         while Vlsn(next as u64) < end {

@@ -1,11 +1,9 @@
 mod planted;
-mod regressions;
 mod scenarios;
 
 use std::time::Duration;
 
 use matchpoint_node::Timers;
-use matchpoint_vlsn::EntryId;
 
 use crate::checks::{Checked, Invariant};
 use crate::run::{Report, run};
@@ -93,10 +91,6 @@ impl World {
 
     fn revision(&self, node: usize) -> u64 {
         self.member(node).map_or(0, |member| member.engine().view().applied().revision)
-    }
-
-    fn last_entry(&self, node: usize) -> Option<EntryId> {
-        self.member(node)?.engine().log_state().last
     }
 
     fn has_uncommitted_entries(&self, node: usize) -> bool {

@@ -1,22 +1,29 @@
 //! The checks can fail: each bug here is switched on in the real code, and ordinary seeds catch it.
 
+use clap::Parser;
 use matchpoint_engine::planted::{Bug, PLANTED};
 
 use super::assert_passes;
+use crate::Arguments;
 use crate::checks::Invariant::{self, *};
-use crate::run::{random_faults, run, run_seed};
+use crate::run::{Report, random_faults, run, run_seed};
 use crate::settings::Settings;
+use crate::sweep::{describe_failure, sweep};
 
 const MAX_SEEDS: u64 = 1000;
 
-/// Searches the seeds in order for one in which the bug breaks an expected invariant.
+fn run_with(bug: Bug, seed: u64) -> Report {
+    run(Settings::from_seed(seed), |world| {
+        PLANTED.set(Some(bug));
+        random_faults(world)
+    })
+}
+
+/// Searches the seeds in order for one that passes without the bug, and with it breaks an expected
+/// invariant.
 fn is_caught(bug: Bug, expected: &[Invariant]) {
     for seed in 0..MAX_SEEDS {
-        let report = run(Settings::from_seed(seed), |world| {
-            PLANTED.set(Some(bug));
-            random_faults(world)
-        });
-        if let Some(violation) = report.violation {
+        if let Some(violation) = run_with(bug, seed).violation {
             println!("{bug:?}: seed {seed} broke the invariant that {violation}");
             if expected.contains(&violation.invariant) {
                 return assert_passes(run_seed(seed));
@@ -74,4 +81,43 @@ fn taking_a_replaced_entry_for_committed_is_caught() {
 #[test]
 fn resending_a_forwarded_write_that_took_effect_is_caught() {
     is_caught(Bug::IgnoreReceipts, &[AtMostOnce]);
+}
+
+#[test]
+fn granting_every_vote_is_caught() {
+    is_caught(Bug::GrantEveryVote, &[OneMaster]);
+}
+
+#[test]
+fn a_feeder_that_gives_up_is_caught() {
+    is_caught(Bug::NeverRetryFeeder, &[Recovery]);
+}
+
+#[test]
+fn a_panic_is_caught_even_if_the_code_around_it_carries_on() {
+    let report = run(Settings::from_seed(0), |world| {
+        std::panic::catch_unwind(|| panic!("swallowed")).ok();
+        world.step()
+    });
+    assert!(
+        report
+            .violation
+            .is_some_and(|found| found.invariant == NoPanic && found.detail.contains("swallowed"))
+    );
+}
+
+#[test]
+fn a_failure_fails_the_sweep_names_its_cause_and_replays_exactly() {
+    let buggy = |seed| run_with(Bug::ReadWithoutIndex, seed);
+    let arguments = Arguments::parse_from(["matchpoint-sim", "--seeds", "0..4"]);
+    assert!(!sweep(0..4, 2, &arguments, buggy).unwrap());
+
+    let (seed, report) =
+        (0..4).map(|seed| (seed, buggy(seed))).find(|(_, report)| report.violation.is_some()).unwrap();
+    assert_eq!(buggy(seed).events, report.events);
+    let text = describe_failure(seed, &report).unwrap();
+    assert!(text.contains("broke the invariant that client histories are linearizable: #"), "{text}");
+    assert!(
+        text.contains(report.events.last().unwrap()) && text.contains(&format!(" --seed {seed} --trace"))
+    );
 }

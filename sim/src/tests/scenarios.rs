@@ -10,10 +10,8 @@ use crate::world::Crash;
 fn a_divergent_tail_is_rolled_back() {
     play(3, |world| {
         let (old, term) = world.working_master()?;
-        world.wait_until("it has an entry that no replica has", |world| {
-            world.others(old).into_iter().all(|replica| world.last_entry(replica) < world.last_entry(old))
-        })?;
         world.cut(&[old], &world.others(old));
+        world.clients.write_through(old);
 
         let (new, _) = world.next_master(term)?;
         expect("the old master still holds what it could not commit", world.has_uncommitted_entries(old))?;

@@ -186,14 +186,15 @@ impl World {
             }
             self.resume(node, true);
         }
-        self.clients.finish();
+        self.clients.stop();
+        self.nodes().for_each(|node| self.clients.write_through(node));
         let deadline = clock::elapsed() + RECOVERY_TIME;
-        while !(self.clients.have_finished() && self.all_agree()) {
+        while !(self.clients.all_got_through() && self.all_agree()) {
             if clock::elapsed() >= deadline {
                 // A wrong answer is the better explanation, if there was one.
                 check_history(&self.clients.history(), self.monitor.states())?;
                 let what =
-                    if self.clients.have_finished() { "the nodes differ" } else { "a node takes no write" };
+                    if self.clients.all_got_through() { "the nodes differ" } else { "a node takes no write" };
                 return Err(
                     Invariant::Recovery.broken(format!("{what} {RECOVERY_TIME:?} after the last fault"))
                 );

@@ -3,7 +3,7 @@ mod requests;
 use std::sync::Arc;
 
 use matchpoint_client::etcd::response_op::Response;
-use matchpoint_client::etcd::{PutRequest, RangeRequest};
+use matchpoint_client::etcd::{DeleteRangeRequest, PutRequest, RangeRequest, RequestOp, TxnRequest};
 use matchpoint_engine::disk::MemoryDisk;
 use matchpoint_engine::{BatchBuilder, Bookmark, Config, Engine, Entry, EntryKind};
 use matchpoint_vlsn::{EntryId, Vlsn};
@@ -88,4 +88,28 @@ fn a_response_over_its_limit_is_refused_but_a_limited_sort_of_the_same_keys_is_n
         panic!("the limited range was refused");
     };
     assert_eq!(range.kvs.iter().map(|pair| pair.key[1]).collect::<Vec<_>>(), [99, 98, 97]);
+}
+
+#[test]
+fn a_small_transaction_cannot_read_without_end_even_if_the_keys_are_deleted() {
+    let mut store = Store::new();
+    let txn = |requests: Vec<Request>| {
+        let success = requests.into_iter().map(|request| RequestOp { request: Some(request) }).collect();
+        Request::RequestTxn(TxnRequest { success, ..Default::default() })
+    };
+    let put = |key| Request::RequestPut(PutRequest { key: format!("k{key}").into(), ..Default::default() });
+    let count =
+        RangeRequest { key: "k".into(), range_end: "l".into(), count_only: true, ..Default::default() };
+    let counts = |times| txn(vec![Request::RequestRange(count.clone()); times]);
+    let delete = DeleteRangeRequest { key: "k".into(), range_end: "l".into(), prev_kv: false };
+
+    for change in [txn((0..1000).map(put).collect()), Request::RequestDeleteRange(delete)] {
+        store.run(&change).unwrap();
+        store.apply(10);
+        store.run(&counts(4000)).unwrap();
+        assert_eq!(
+            store.run(&counts(4001)).unwrap_err().detail,
+            "the transaction reads more than 4000000 keys; split it"
+        );
+    }
 }

@@ -1,0 +1,66 @@
+//! Bounds the connections on a port, so that they cannot take the descriptors that the log needs.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_util::{StreamExt, future};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::{Connection, Listener};
+
+/// Closes new connections while `limit` are open. `kind` names them in the warning.
+pub fn limit_connections(listener: Listener, limit: usize, kind: &'static str) -> Listener {
+    let (places, mut warned) = (Arc::new(Semaphore::new(limit)), false);
+    let admit = move |connection| {
+        let place = places.clone().try_acquire_owned().ok();
+        if place.is_none() && !warned {
+            tracing::warn!("connections: {limit} {kind} connections are open, so new ones are closed");
+        }
+        // It warns again only after the crowd has thinned, not each time that one place is retaken.
+        warned = place.is_none() || (warned && places.available_permits() < limit / 2);
+        future::ready(place.map(|place| Box::new(Admitted { connection, _place: place }) as _))
+    };
+    listener.filter_map(admit).boxed()
+}
+
+struct Admitted {
+    connection: Box<dyn Connection>,
+    _place: OwnedSemaphorePermit,
+}
+
+type Ready<T> = Poll<io::Result<T>>;
+
+impl AsyncRead for Admitted {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Ready<()> {
+        Pin::new(&mut self.connection).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Admitted {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Ready<usize> {
+        Pin::new(&mut self.connection).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[io::IoSlice<'_>],
+    ) -> Ready<usize> {
+        Pin::new(&mut self.connection).poll_write_vectored(cx, parts)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.connection.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Ready<()> {
+        Pin::new(&mut self.connection).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Ready<()> {
+        Pin::new(&mut self.connection).poll_shutdown(cx)
+    }
+}

@@ -67,7 +67,7 @@ pub struct Rollback {
 }
 
 /// Remembers where a reader stopped, so that its next read need not scan from a mapping.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Bookmark(Option<Mapping>);
 
 impl Engine {

@@ -24,6 +24,7 @@ macro_rules! planted {
 pub enum Bug {
     AcknowledgeBeforeSync,
     SkipDirectorySync,
+    RetryFailedSync,
     TrustCacheAfterFailedSync,
     ForgetVote,
     GrantEveryVote,

@@ -4,12 +4,19 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures_util::{StreamExt, future};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Sleep, sleep};
 
 use crate::{Connection, Listener};
+
+/// HTTP/2's pings start only after its preface, so a connection that never sends one needs a deadline
+/// of its own, or it would keep its place for good.
+const PREFACE_BYTES: usize = 24;
+const PREFACE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Closes new connections while `limit` are open. `kind` names them in the warning.
 pub fn limit_connections(listener: Listener, limit: usize, kind: &'static str) -> Listener {
@@ -21,13 +28,16 @@ pub fn limit_connections(listener: Listener, limit: usize, kind: &'static str) -
         }
         // It warns again only after the crowd has thinned, not each time that one place is retaken.
         warned = place.is_none() || (warned && places.available_permits() < limit / 2);
-        future::ready(place.map(|place| Box::new(Admitted { connection, _place: place }) as _))
+        let preface = Some((PREFACE_BYTES, Box::pin(sleep(PREFACE_TIMEOUT))));
+        future::ready(place.map(|place| Box::new(Admitted { connection, preface, _place: place }) as _))
     };
     listener.filter_map(admit).boxed()
 }
 
 struct Admitted {
     connection: Box<dyn Connection>,
+    /// How many bytes are still due, and by when.
+    preface: Option<(usize, Pin<Box<Sleep>>)>,
     _place: OwnedSemaphorePermit,
 }
 
@@ -35,7 +45,16 @@ type Ready<T> = Poll<io::Result<T>>;
 
 impl AsyncRead for Admitted {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Ready<()> {
-        Pin::new(&mut self.connection).poll_read(cx, buffer)
+        let filled = buffer.filled().len();
+        let read = Pin::new(&mut self.connection).poll_read(cx, buffer);
+        if let Some((due_bytes, deadline)) = &mut self.preface {
+            if read.is_pending() {
+                return deadline.as_mut().poll(cx).map(|()| Err(io::ErrorKind::TimedOut.into()));
+            }
+            *due_bytes = due_bytes.saturating_sub(buffer.filled().len() - filled);
+            self.preface.take_if(|(due_bytes, _)| *due_bytes == 0);
+        }
+        read
     }
 }
 

@@ -25,28 +25,27 @@ const FRAME_BYTES: u32 = 256 << 10;
 
 pub(crate) type Client = PeerClient<Channel>;
 
-/// Three connections to one peer, so that votes and heartbeats never queue behind bulk data.
+/// The connections to one peer. Each feeder has a third, so that votes and heartbeats never queue
+/// behind bulk data.
 #[derive(Clone)]
 pub(crate) struct Lanes {
     pub peer: Peer,
     pub control: Client,
-    pub feed: Client,
     pub forward: Client,
 }
 
 impl Lanes {
-    /// Connects on first use, and again after each failure.
     pub fn new(host: &Arc<dyn Host>, peer: Peer) -> Self {
-        let lane = |ping_timeout| client(host.clone(), peer.address.clone(), ping_timeout);
-        Self {
-            control: lane(CONTROL_PING_TIMEOUT),
-            feed: lane(PING_TIMEOUT),
-            forward: lane(PING_TIMEOUT),
-            peer,
-        }
+        let control = client(host.clone(), peer.address.clone(), CONTROL_PING_TIMEOUT);
+        Self { control, forward: bulk_client(host, &peer), peer }
     }
 }
 
+pub(crate) fn bulk_client(host: &Arc<dyn Host>, peer: &Peer) -> Client {
+    client(host.clone(), peer.address.clone(), PING_TIMEOUT)
+}
+
+/// Connects on first use, and again after each failure.
 fn client(host: Arc<dyn Host>, address: String, ping_timeout: Duration) -> Client {
     let connector = tower::service_fn(move |_| {
         let (host, address) = (host.clone(), address.clone());

@@ -16,6 +16,7 @@ use crate::connections::{Lanes, cause, within};
 use crate::types::{Membership, decode_membership, encode_membership};
 use crate::{Config, Halt, Peer, proto};
 
+/// Or the time limit of a vote, if that is longer.
 const HELLO_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A data directory that does not fit the node's settings or its peers.
@@ -47,11 +48,10 @@ pub(crate) type Answer = (Peer, Result<proto::HelloReply, String>);
 
 /// Asks every other member who it is.
 pub(crate) async fn survey(config: &Config, members: &[Lanes]) -> Vec<Answer> {
+    let limit = HELLO_TIMEOUT.max(config.timers.election_min);
     let ask = |lanes: &Lanes| {
         let (peer, mut client) = (lanes.peer.clone(), lanes.control.clone());
-        async move {
-            (peer, within(HELLO_TIMEOUT, client.hello(proto::HelloRequest {})).await.map_err(|s| cause(&s)))
-        }
+        async move { (peer, within(limit, client.hello(proto::HelloRequest {})).await.map_err(|s| cause(&s))) }
     };
     join_all(members.iter().filter(|lanes| lanes.peer.name != config.name).map(ask)).await
 }

@@ -96,7 +96,9 @@ impl Forwarded {
         if ticket.redeemed.is_cancelled() && !matchpoint_engine::planted!(IgnoreReceipts) {
             return Unanswered::Unknown;
         }
-        tracing::debug!("forward: a call in term {term} came to nothing");
+        if sent {
+            tracing::debug!("forward: the log shows that a call in term {term} came to nothing");
+        }
         Unanswered::Void
     }
 }

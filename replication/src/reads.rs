@@ -20,6 +20,7 @@ use crate::{Halt, Member, Standing};
 /// Readers beyond this many wait to be queued.
 pub(crate) const MAX_WAITING: usize = 16_384;
 
+/// Or the time limit of a vote, if that is longer.
 const ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
 
@@ -37,7 +38,8 @@ async fn round(member: &Member, standing: Standing) -> Option<EntryId> {
         return confirm(formed).await.ok();
     }
     let mut route = formed.routes.to(master)?;
-    within(ROUND_TIMEOUT, route.lanes.control.read_index(route.envelope)).await.ok().map(EntryId::from)
+    let limit = ROUND_TIMEOUT.max(member.config.timers.election_min);
+    within(limit, route.lanes.control.read_index(route.envelope)).await.ok().map(EntryId::from)
 }
 
 pub(crate) async fn serve(member: Arc<Member>, mut arrivals: mpsc::Receiver<Reader>) -> Result<(), Halt> {

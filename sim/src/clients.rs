@@ -194,7 +194,12 @@ impl Client {
             Ok(Err(status)) => classify(&status),
             Err(_) => Outcome::Unknown,
         };
-        trace::record(&who, format_args!("#{index} => {outcome}"));
+        let noun = match (&outcome, &call) {
+            (Outcome::Unknown, Call::Get { .. }) => " read",
+            (Outcome::Unknown, _) => " write",
+            _ => "",
+        };
+        trace::record(&who, format_args!("#{index} {call} => {outcome}{noun}"));
 
         let books = &mut *books.borrow_mut();
         match &outcome {

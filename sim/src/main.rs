@@ -15,6 +15,7 @@ mod world;
 use std::num::NonZero;
 use std::ops::Range;
 use std::process::ExitCode;
+use std::sync::atomic::Ordering;
 
 use clap::{ArgGroup, Parser};
 
@@ -61,10 +62,12 @@ fn main() -> ExitCode {
     }
     let seeds =
         arguments.seeds.clone().or(arguments.seed.map(|seed| seed..seed + 1)).expect("one is required");
+    trace::ECHO.store(arguments.trace, Ordering::Relaxed);
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     match sweep::sweep(seeds, arguments.jobs.map_or(cores, usize::from), &arguments, run::run_seed) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::FAILURE,
         Err(error) => {
             eprintln!("error: the sweep ended early, because its output cannot be written: {error}");
             ExitCode::FAILURE

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal, Write};
 use std::ops::Range;
-use std::sync::mpsc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
@@ -19,6 +19,8 @@ const MAX_FAILURES: u64 = 10;
 const SHOWN_EVENTS: usize = 40;
 /// How often progress is printed where no bar can be drawn.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+/// In real time. A run takes well under a second, unless it loops or deadlocks inside one step.
+const HANG_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
 struct Totals {
@@ -42,7 +44,7 @@ pub fn sweep(
         ProgressStyle::with_template("{wide_bar} {pos}/{len} seeds, {eta} left").expect("it is valid"),
     );
     let (mut totals, mut last_progress) = (Totals::default(), started);
-    let remaining = Mutex::new(seeds.clone());
+    let (remaining, running) = (Mutex::new(seeds.clone()), &Mutex::new(BTreeMap::new()));
 
     std::thread::scope(|scope| {
         let (sender, reports) = mpsc::sync_channel(jobs);
@@ -50,20 +52,31 @@ pub fn sweep(
             let (sender, next_seed) = (sender.clone(), || remaining.lock().next());
             scope.spawn(move || {
                 std::iter::from_fn(next_seed).try_for_each(|seed| {
+                    running.lock().insert(seed, Instant::now());
                     let mut report = run_seed(seed);
-                    if !arguments.trace {
-                        report.events =
-                            report.events.split_off(report.events.len().saturating_sub(SHOWN_EVENTS));
-                    }
+                    running.lock().remove(&seed);
+                    report.events = report.events.split_off(report.events.len().saturating_sub(SHOWN_EVENTS));
                     sender.send((seed, report)).ok()
                 })
             });
         }
         drop(sender);
         let mut early = BTreeMap::new();
-        for (seed, report) in reports {
-            early.insert(seed, report);
-            bar.inc(1);
+        loop {
+            match reports.recv_timeout(PROGRESS_INTERVAL) {
+                Ok((seed, report)) => {
+                    early.insert(seed, report);
+                    bar.inc(1);
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+            if let Some((&seed, _)) = running.lock().iter().find(|(_, since)| since.elapsed() > HANG_TIMEOUT)
+            {
+                eprintln!("\nseed {seed} has hung for {HANG_TIMEOUT:?}\n{}", replay_advice(seed));
+                // Its thread cannot be stopped, so the sweep could never return.
+                std::process::exit(1);
+            }
             while let Some(report) = early.remove(&(seeds.start + totals.seeds)) {
                 bar.suspend(|| print(seeds.start + totals.seeds, &report, arguments))?;
                 totals.seeds += 1;
@@ -87,9 +100,6 @@ pub fn sweep(
 
 fn print(seed: u64, report: &Report, arguments: &Arguments) -> io::Result<()> {
     let mut out = io::stdout().lock();
-    if arguments.trace {
-        report.events.iter().try_for_each(|event| writeln!(out, "{event}"))?;
-    }
     let (trace_hash, violation) = (format!("{:016x}", report.trace_hash), report.violation.as_ref());
     if arguments.json {
         let line = json!({
@@ -109,11 +119,15 @@ fn print(seed: u64, report: &Report, arguments: &Arguments) -> io::Result<()> {
 pub fn describe_failure(seed: u64, report: &Report) -> Option<String> {
     let violation = report.violation.as_ref()?;
     let events = report.events[report.events.len().saturating_sub(SHOWN_EVENTS)..].join("\n");
-    let program = std::env::args().next().unwrap_or_else(|| "matchpoint-sim".into());
+    let advice = replay_advice(seed);
     Some(format!(
-        "\nseed {seed} broke the invariant that {violation}\nthe last events:\n{events}\n\
-         replay it with: {program} --seed {seed} --trace\n"
+        "\nseed {seed} broke the invariant that {violation}\nthe last events:\n{events}\n{advice}\n"
     ))
+}
+
+fn replay_advice(seed: u64) -> String {
+    let program = std::env::args().next().unwrap_or_else(|| "matchpoint-sim".into());
+    format!("replay it with: {program} --seed {seed} --trace")
 }
 
 fn summarize(totals: &Totals, elapsed: Duration, jobs: usize, arguments: &Arguments) -> io::Result<bool> {

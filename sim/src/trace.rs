@@ -3,7 +3,9 @@
 use std::cell::RefCell;
 use std::fmt::{self, Write};
 use std::hash::{DefaultHasher, Hasher};
+use std::io::Write as _;
 use std::sync::Once;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
@@ -14,27 +16,30 @@ use tracing_subscriber::prelude::*;
 
 use crate::clock;
 
-/// Each counter, with the text of the events that it counts. A change to a node's wording leaves a
-/// counter at zero, which fails the sweep.
-const COUNTED: [(&str, &str); 17] = [
-    ("elections", "election: standing for"),
-    ("rollbacks", "rollback: back to"),
-    ("nested_rollbacks", "audit: found a nested rollback"),
-    ("rollbacks_finished_by_recovery", "; finished the rollback"),
-    ("torn_tails", "; cut off a torn tail"),
-    ("refused_proposals", "proposal: refused"),
-    ("catch_ups_from_files", "entries from files"),
-    ("void_forwarded_calls", "came to nothing"),
-    ("checkpoints", "checkpoint: complete"),
-    ("crashes", "crash:"),
-    ("crashes_during_recovery", "while it starts"),
-    ("halts_on_failed_writes", "exit: cannot write"),
-    ("halts_on_failed_syncs", "exit: cannot sync"),
-    ("halts_on_full_disks", "no storage space"),
-    ("acknowledged_writes", "=> wrote"),
-    ("reads", "=> saw"),
-    ("unknown_outcomes", "=> unknown"),
+/// Each counter, with the texts that an event must all contain to count. A change to a node's wording
+/// leaves a counter at zero, which fails the sweep.
+const COUNTED: [(&str, &[&str]); 17] = [
+    ("elections", &["election: standing for"]),
+    ("rollbacks", &["rollback: back to"]),
+    ("nested_rollbacks", &["audit: found a nested rollback"]),
+    ("rollbacks_finished_by_recovery", &["; finished the rollback"]),
+    ("torn_tails", &["; cut off a torn tail"]),
+    ("refused_proposals", &["proposal: refused"]),
+    ("catch_ups_from_files", &["catches up from files"]),
+    ("void_forwarded_calls", &["came to nothing"]),
+    ("checkpoints", &["checkpoint: complete"]),
+    ("crashes", &["crash:"]),
+    ("crashes_during_recovery", &["while it starts"]),
+    ("halts_on_failed_writes", &["exit: cannot write", "injected failure"]),
+    ("halts_on_failed_syncs", &["exit: cannot sync"]),
+    ("halts_on_full_disks", &["exit:", "no storage space"]),
+    ("acknowledged_writes", &["=> wrote"]),
+    ("answered_reads", &[" get ", "=> saw"]),
+    ("unknown_writes", &["=> unknown write"]),
 ];
+
+/// Prints events as they happen, so that a run which hangs still shows how far it came.
+pub static ECHO: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Default)]
 pub struct Counters([u64; COUNTED.len()]);
@@ -72,7 +77,9 @@ pub fn begin() {
     static HOOKS: Once = Once::new();
     HOOKS.call_once(|| {
         let filter = std::env::var("MATCHPOINT_LOG").ok().and_then(|text| text.parse::<Targets>().ok());
-        let filter = filter.unwrap_or_default().with_target("matchpoint", LevelFilter::DEBUG);
+        // The run depends on the nodes' own lines, so the variable can only add those of libraries.
+        let libraries = filter.into_iter().flatten().filter(|(target, _)| !target.starts_with("matchpoint"));
+        let filter = Targets::new().with_targets(libraries).with_target("matchpoint", LevelFilter::DEBUG);
         tracing_subscriber::registry().with(Recorder).with(filter).init();
         let report = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
@@ -112,14 +119,17 @@ pub fn record(who: impl fmt::Display, what: impl fmt::Display) {
 
 fn push(who: impl fmt::Display, what: impl fmt::Display, counts: bool) {
     let event = format!("{:8.3} {who} {what}", clock::elapsed().as_secs_f64());
+    if ECHO.load(Ordering::Relaxed) {
+        _ = writeln!(std::io::stdout(), "{event}");
+    }
     with(|trace| {
         if counts {
             trace.hasher.write(event.as_bytes());
-            for (count, (_, text)) in trace.counters.0.iter_mut().zip(COUNTED) {
-                *count += u64::from(event.contains(text));
+            for (count, (_, texts)) in trace.counters.0.iter_mut().zip(COUNTED) {
+                *count += u64::from(texts.iter().all(|text| event.contains(text)));
             }
+            trace.events.push(event);
         }
-        trace.events.push(event);
     });
 }
 
@@ -130,7 +140,7 @@ impl<S: Subscriber> tracing_subscriber::Layer<S> for Recorder {
         let mut text = String::new();
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(text, "{value:?}"));
         let who = with(|trace| trace.node).flatten().map_or("--".into(), crate::world::name);
-        // Lines that `MATCHPOINT_LOG` adds are shown, but leave the hash as it is.
+        // Lines that `MATCHPOINT_LOG` adds are only echoed.
         push(who, text, event.metadata().target().starts_with("matchpoint"));
     }
 }

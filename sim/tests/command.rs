@@ -37,6 +37,19 @@ fn a_seed_gives_one_trace_hash_in_two_processes_and_inside_a_sweep() {
 }
 
 #[test]
+fn the_log_filter_adds_lines_to_a_trace_but_does_not_change_the_run() {
+    let traced = |filter| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_matchpoint-sim"));
+        let output =
+            command.args(["--seed", "10", "--trace"]).env("MATCHPOINT_LOG", filter).output().unwrap();
+        let text = String::from_utf8(output.stdout).unwrap();
+        (text.lines().count(), text.lines().find(|line| line.contains("trace_hash")).unwrap().to_owned())
+    };
+    let (plain, filtered) = (traced("off"), traced("matchpoint_replication=warn,openraft=info"));
+    assert!(plain.0 < filtered.0 && plain.1 == filtered.1, "{plain:?} {filtered:?}");
+}
+
+#[test]
 fn a_sweep_that_misses_a_counted_path_fails_if_coverage_is_required() {
     let output = simulate(&["--seeds", "0..1", "--require-coverage"]);
     assert_eq!(output.status.code(), Some(1));

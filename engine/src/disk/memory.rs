@@ -20,6 +20,9 @@ struct State {
     directories: BTreeSet<String>,
     lock: Weak<()>,
     changes_until_failure: Option<u64>,
+    /// Whether the changes after the one that fails succeed again.
+    failure_passes: bool,
+    broken: bool,
     failed: bool,
     free_bytes: Option<usize>,
     read_bytes: u64,
@@ -66,12 +69,11 @@ impl Change {
 
 impl State {
     fn count_change(&mut self) -> io::Result<()> {
-        self.failed |= self.changes_until_failure == Some(0);
-        if self.failed {
-            return Err(io::Error::other("injected failure"));
-        }
-        self.changes_until_failure = self.changes_until_failure.map(|left| left - 1);
-        Ok(())
+        let fails_now = self.changes_until_failure == Some(0);
+        self.changes_until_failure = self.changes_until_failure.and_then(|left| left.checked_sub(1));
+        self.failed |= fails_now;
+        self.broken |= fails_now && !self.failure_passes;
+        if fails_now || self.broken { Err(io::Error::other("injected failure")) } else { Ok(()) }
     }
 
     /// The write that fails may still reach the disk, and one that fills it is cut short.
@@ -84,13 +86,13 @@ impl State {
             *free_bytes -= growth - excess;
             bytes.truncate(bytes.len().saturating_sub(excess));
         }
-        if !self.failed {
+        if !self.broken {
             change.apply(&mut inode.current);
             inode.unsynced.push(change);
         }
         self.count_change()?;
-        self.failed = excess > 0;
-        if self.failed { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+        self.failed |= excess > 0;
+        if excess > 0 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 }
 
@@ -101,7 +103,14 @@ fn parent(path: &str) -> &str {
 impl MemoryDisk {
     /// Lets `changes` more writes, syncs and directory changes succeed, and fails all later ones.
     pub fn fail_after(&self, changes: u64) {
-        self.0.lock().changes_until_failure = Some(changes);
+        let mut state = self.0.lock();
+        (state.changes_until_failure, state.failure_passes) = (Some(changes), false);
+    }
+
+    /// Lets `changes` more succeed, fails one, and lets the later ones succeed again.
+    pub fn fail_once_after(&self, changes: u64) {
+        let mut state = self.0.lock();
+        (state.changes_until_failure, state.failure_passes) = (Some(changes), true);
     }
 
     /// Lets the files grow by only this much more, or with `None` without limit.
@@ -109,12 +118,12 @@ impl MemoryDisk {
         self.0.lock().free_bytes = free_bytes;
     }
 
-    /// Lets every change succeed again.
-    pub fn repair(&self) {
-        let mut state = self.0.lock();
-        (state.changes_until_failure, state.failed) = (None, false);
+    /// Calls off a failure that has not come yet.
+    pub fn disarm(&self) {
+        self.0.lock().changes_until_failure = None;
     }
 
+    /// Whether any change has failed.
     pub fn has_failed(&self) -> bool {
         self.0.lock().failed
     }
@@ -122,7 +131,8 @@ impl MemoryDisk {
     /// The disk as a new process finds it after this one is killed: unsynced changes are still cached.
     pub fn after_kill(&self) -> Self {
         let old = self.0.lock().clone();
-        let state = State { changes_until_failure: None, failed: false, lock: Weak::new(), ..old };
+        let state =
+            State { changes_until_failure: None, broken: false, failed: false, lock: Weak::new(), ..old };
         Self(Arc::new(Mutex::new(state)))
     }
 
@@ -270,7 +280,7 @@ impl File for MemoryFile {
 
     fn sync(&self) -> io::Result<()> {
         let mut state = self.disk.0.lock();
-        if !state.failed && state.changes_until_failure == Some(0) {
+        if !state.broken && state.changes_until_failure == Some(0) {
             // As on Linux, a failed sync leaves the writes readable, and no later sync stores them.
             state.inodes[self.inode].unsynced.retain(|change| matches!(change, Change::Resize(_)));
         }

@@ -222,7 +222,9 @@ impl Log {
     }
 
     fn sync_file(&self, writer: &Writer) -> Result<()> {
-        writer.file.sync()?;
+        writer.file.sync().or_else(|fault| {
+            if crate::planted!(RetryFailedSync) { writer.file.sync() } else { Err(fault) }
+        })?;
         self.durable.store(writer.end.0, Ordering::Release);
         Ok(())
     }

@@ -128,10 +128,9 @@ fn a_failed_sync_is_not_retried_when_the_disk_works_again() {
     let disk = MemoryDisk::default();
     let (engine, _) = open(&disk, tiny()).unwrap();
     let end = engine.append(&put(1, 0, "key", "value")).unwrap();
-    disk.fail_after(1);
+    disk.fail_once_after(1);
     let fault = engine.sync_through(end).unwrap_err();
     assert!(matches!(fault, Fault::Io { action: "sync", .. }));
-    disk.repair();
     assert_eq!(engine.sync_through(end), Err(fault));
 }
 

@@ -135,7 +135,9 @@ impl Overlay {
         let mut pending =
             pending.filter_map(|(key, all)| Some((&key[..], visible(all, revision)?))).peekable();
         let mut scan = view.scan(DatabaseId::DEFAULT, start, end, revision)?;
-        let mut counted_steps = 0;
+        // Each key is checked against every range delete, but a request pays only for its own.
+        let others = self.range_deletes.partition_point(|delete| delete.revision <= self.revision);
+        let (own_deletes, mut counted_steps) = ((self.range_deletes.len() - others) as u64, 0);
         loop {
             budget.read_keys(scan.steps() - std::mem::replace(&mut counted_steps, scan.steps()))?;
             let applied = scan.next_key()?;
@@ -150,7 +152,7 @@ impl Overlay {
             let Some((key, version)) = applied else {
                 return Ok(budget.read_keys(scan.steps() - counted_steps)?);
             };
-            budget.read_keys(self.range_deletes.len() as u64 / 8)?;
+            budget.read_keys(own_deletes / 8)?;
             if !replaced && !self.range_deleted(key, revision) {
                 visit(key, Found::Applied(version))?;
             }

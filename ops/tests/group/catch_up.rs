@@ -118,3 +118,19 @@ async fn a_group_forms_in_any_order_but_only_once_all_have_met() {
     group.start(0);
     assert_eq!(group.settled().await.group_id, formed);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn silent_connections_to_the_peer_port_do_not_lock_a_node_out() {
+    let mut group = Group::new(3).await;
+    group.start(0);
+    group.status_when(0, "it answers", |_| true).await;
+    let mut silent = Vec::new();
+    for _ in 0..100 {
+        silent.push(tokio::net::TcpStream::connect(group.peer_address(0)).await.unwrap());
+    }
+    group.logged(0, "peer connections are open").await;
+    group.start(1);
+    group.start(2);
+    group.settled().await;
+    group.kv(0).put(put("key", "value")).await.unwrap();
+}

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use self::shortcut::{Answer, Knowledge, Probe};
-use crate::connections::{cause, within};
+use crate::connections::{Client, bulk_client, cause, within};
 use crate::link::Route;
 use crate::store::Store;
 use crate::types::{entry_id, raft_id};
@@ -39,6 +39,8 @@ const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
 pub(crate) struct Feeder {
     store: Arc<Store>,
     route: Route,
+    /// Replaced after any failure, since a connection that has timed out may be dead without knowing.
+    client: Client,
     /// Absent until syncup, and again after any failure.
     knowledge: Option<Knowledge>,
     /// The last match that openraft was given. The replica must never be found behind it.
@@ -50,8 +52,17 @@ pub(crate) struct Feeder {
 
 impl Feeder {
     pub fn new(store: Arc<Store>, route: Route) -> Self {
-        let retry_delay = Duration::ZERO;
-        Self { store, route, knowledge: None, reported: None, retry_delay, last_syncup: None, lost: false }
+        let (client, retry_delay) = (bulk_client(&store.host, &route.lanes.peer), Duration::ZERO);
+        Self {
+            store,
+            route,
+            client,
+            knowledge: None,
+            reported: None,
+            retry_delay,
+            last_syncup: None,
+            lost: false,
+        }
     }
 
     /// The result stream owns `requests` and polls it itself. Handing it to the transport would keep
@@ -85,7 +96,7 @@ impl Feeder {
             log: Some(wire::encode_summary(&summary)),
             acknowledged: self.reported.map(|vlsn| vlsn.0),
         };
-        let reply = within(SYNCUP_TIMEOUT, self.route.lanes.feed.syncup(request)).await?;
+        let reply = within(SYNCUP_TIMEOUT, self.client.syncup(request)).await?;
         let replica_term = Term(reply.term);
         if replica_term > master_term {
             // This master is deposed, and the replica's reply to the first message will say so.
@@ -97,6 +108,13 @@ impl Feeder {
         self.store.events.emit_if_new(&mut self.last_syncup, event);
         match plan {
             Plan::Stream { matchpoint } | Plan::RollBack { matchpoint, .. } => {
+                let next = Vlsn::after(matchpoint);
+                if self.store.engine.read_recent(next..next.next(), 0).is_none() {
+                    tracing::debug!(
+                        "feeder: {} catches up from files, from VLSN {next}",
+                        self.route.lanes.peer.name
+                    );
+                }
                 Ok(Knowledge { matchpoint, master_term, replica_term })
             }
             Plan::Restore { .. } | Plan::Rejoin { .. } | Plan::Refuse { .. } => {
@@ -151,6 +169,7 @@ impl Feeder {
 
     fn note_failure(&mut self, status: &Status) {
         self.knowledge = None;
+        self.client = bulk_client(&self.store.host, &self.route.lanes.peer);
         self.retry_delay = (self.retry_delay * 2).clamp(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
         if !std::mem::replace(&mut self.lost, true) {
             self.last_syncup = None;
@@ -195,8 +214,8 @@ impl Feed<'_> {
                         return self.feeder.note_result(result).map(Some);
                     }
                     self.feeder.leave_out_held_entries(&mut request);
-                    let route = &self.feeder.route;
-                    let call = self.call.get_or_insert_with(|| Call::open(route));
+                    let Feeder { route, client, .. } = &self.feeder;
+                    let call = self.call.get_or_insert_with(|| Call::open(client.clone()));
                     call.send(wire::encode_append(route.envelope, &request))?;
                 }
             }
@@ -214,9 +233,8 @@ struct Call {
 }
 
 impl Call {
-    fn open(route: &Route) -> Self {
+    fn open(mut client: Client) -> Self {
         let (requests, mut queue) = mpsc::channel(WINDOW_MESSAGES);
-        let mut client = route.lanes.feed.clone();
         let call = async move { client.feed(stream::poll_fn(move |cx| queue.poll_recv(cx))).await };
         let replies = stream::once(call).map_ok(tonic::Response::into_inner).try_flatten().boxed();
         Self { requests, replies, unanswered: VecDeque::new(), last_progress: Instant::now() }

@@ -70,12 +70,7 @@ impl RaftLogReader<Types> for LogStore {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<RaftEntry>> {
-        let before = self.bookmark;
-        let entries = self.read(start..end, READ_BYTES).await?;
-        if self.bookmark != before {
-            tracing::debug!("feeder: read {} entries from files, from VLSN {start}", entries.len());
-        }
-        Ok(entries)
+        self.read(start..end, READ_BYTES).await
     }
 
     /// Reads a piece at a time, because openraft asks for all that is committed but not applied.

@@ -39,6 +39,12 @@ pub enum Outcome {
     Unknown,
 }
 
+impl Operation {
+    pub(super) fn describe(&self, index: usize, complaint: &str) -> String {
+        format!("#{index} {} => {}, {complaint}", self.call, self.outcome)
+    }
+}
+
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -55,10 +61,7 @@ impl fmt::Display for Outcome {
 pub fn check_history(history: &[Operation], states: &[State]) -> Checked {
     let mut authors = BTreeMap::new();
     for (index, operation) in history.iter().enumerate() {
-        let said = |what: &str| format!("#{index} {} => {}, {what}", operation.call, operation.outcome);
-        if let Some(what) = misjudged_horizon(history, operation) {
-            return Err(Invariant::Linearizable.broken(said(what)));
-        }
+        let said = |what: &str| operation.describe(index, what);
         let answer = match &operation.outcome {
             Outcome::Answered(answer) => answer,
             Outcome::Refused(_) => {
@@ -88,31 +91,6 @@ pub fn check_history(history: &[Operation], states: &[State]) -> Checked {
         states,
         (2..=states.len()).filter(|&revision| !authors.contains_key(&(revision as i64))),
     )
-}
-
-/// A compaction leaves the revision as it is, so its order is checked against the calls around it.
-fn misjudged_horizon(history: &[Operation], operation: &Operation) -> Option<&'static str> {
-    let first_fatal = match operation.call {
-        Call::Get { revision, .. } if revision > 0 => revision + 1,
-        Call::Compact { revision } => revision,
-        _ => return matches!(operation.outcome, Outcome::Compacted).then_some("but it names no revision"),
-    };
-    let mut fatal = history.iter().filter(|other| {
-        other.called != operation.called
-            && matches!(other.call, Call::Compact { revision } if revision >= first_fatal)
-    });
-    match operation.outcome {
-        Outcome::Answered(_) => fatal
-            .any(|other| other.returned < operation.called && matches!(other.outcome, Outcome::Answered(_)))
-            .then_some("after a compaction past it had returned"),
-        Outcome::Compacted => {
-            let possible =
-                |other: &Operation| matches!(other.outcome, Outcome::Answered(_) | Outcome::Unknown);
-            (!fatal.any(|other| other.called < operation.returned && possible(other)))
-                .then_some("before any compaction past it")
-        }
-        _ => None,
-    }
 }
 
 /// Gives each of `revisions` a call with an unknown outcome of its own. Two deletes may each explain
@@ -239,19 +217,5 @@ mod tests {
         let states = committed(&[put(0, "a"), narrow.clone(), put(1, "b"), wide.clone()]);
         let history = [wide, narrow, put(0, "a"), put(1, "b")].map(|call| (call, Outcome::Unknown));
         assert_eq!(check(history.into(), &states), Ok(()));
-    }
-
-    #[test]
-    fn a_past_read_fails_only_once_a_compaction_may_have_passed_it_and_must_after() {
-        let states = committed(&[put(0, "a")]);
-        let (past, compact) =
-            (Call::Get { keys: 0..1, revision: 1, serializable: false }, Call::Compact { revision: 2 });
-        let after =
-            |compaction, read| check(vec![(put(0, "a"), Outcome::Unknown), compaction, read], &states);
-        let (found, refused) = (answered(past.clone(), &states), (past, Outcome::Compacted));
-        assert_eq!(after((compact.clone(), Outcome::Unknown), found.clone()), Ok(()));
-        assert_eq!(after((compact.clone(), Outcome::Unknown), refused.clone()), Ok(()));
-        assert_eq!(after((compact.clone(), Outcome::Failed), refused), Err(Invariant::Linearizable));
-        assert_eq!(after(answered(compact, &states), found), Err(Invariant::Linearizable));
     }
 }

@@ -2,12 +2,13 @@
 
 mod audit;
 mod history;
+mod horizon;
 mod monitor;
 mod spec;
 
 use std::fmt;
 
-pub use self::history::{Operation, Outcome, check_history};
+pub use self::history::{Operation, Outcome};
 pub use self::monitor::Monitor;
 pub use self::spec::{Answer, Call, Keys, key};
 
@@ -39,11 +40,11 @@ impl fmt::Display for Invariant {
             Self::CommittedEntries => "a committed VLSN has the same bytes everywhere, forever",
             Self::SameContent => "nodes at one revision have one content hash",
             Self::OneMaster => "a term has one master",
-            Self::TermsGrow => "a node never returns to an earlier term",
+            Self::TermsGrow => "a node never forgets a term in which it knew a master",
             Self::RollbackRules => "the rollback rules hold",
             Self::IndexMatchesLog => "the VLSN index agrees with a scan of the log",
             Self::NoPanic => "nothing panics",
-            Self::NoHalt => "a node halts only when its disk fails",
+            Self::NoHalt => "a node halts if its disk fails, and only then",
             Self::Recovery => "the group converges and takes writes once faults stop",
             #[cfg(test)]
             Self::Scenario => "the scenario goes as written",

@@ -9,6 +9,8 @@ use matchpoint_engine::{Batch, Bookmark, DatabaseId, Engine, Entry, EntryKind, F
 use matchpoint_replication::{Member, Role};
 use matchpoint_vlsn::{OrNone, Term, Vlsn};
 
+use super::history::{Operation, check_history};
+use super::horizon::check_horizons;
 use super::spec::State;
 use super::{Checked, Invariant, audit};
 use crate::world::name;
@@ -21,6 +23,7 @@ pub struct Monitor {
     committed: Vec<Entry>,
     /// What those entries add up to, at revisions 1, 2 and so on.
     states: Vec<State>,
+    horizons: Vec<i64>,
     masters: BTreeMap<Term, usize>,
     nodes: Vec<Watched>,
 }
@@ -36,11 +39,19 @@ struct Watched {
 impl Monitor {
     pub fn new(nodes: usize) -> Self {
         let nodes = vec![Watched::default(); nodes];
-        Self { committed: Vec::new(), states: vec![State::new()], masters: BTreeMap::new(), nodes }
+        Self {
+            committed: Vec::new(),
+            states: vec![State::new()],
+            horizons: Vec::new(),
+            masters: BTreeMap::new(),
+            nodes,
+        }
     }
 
-    pub fn states(&self) -> &[State] {
-        &self.states
+    /// Checks what the clients were told against what has been committed.
+    pub fn check_history(&self, history: &[Operation]) -> Checked {
+        check_history(history, &self.states)?;
+        check_horizons(history, &self.horizons)
     }
 
     /// A new process has to show all over again that it holds what was committed.
@@ -131,6 +142,9 @@ impl Monitor {
             let batch =
                 Batch::decode(&entry.payload).map_err(|what| Invariant::CommittedEntries.broken(what))?;
             for (record, _) in batch.records {
+                if let Record::Horizon { revision } = record {
+                    self.horizons.push(revision as i64);
+                }
                 let Some(revision) = record.revision() else { continue };
                 if revision as usize == self.states.len() + 1 {
                     self.states.push(self.states[self.states.len() - 1].clone());

@@ -44,6 +44,11 @@ fn not_syncing_the_directory_is_caught() {
 }
 
 #[test]
+fn retrying_a_failed_sync_is_caught() {
+    is_caught(Bug::RetryFailedSync, &[NoHalt]);
+}
+
+#[test]
 fn trusting_the_cache_after_a_failed_sync_is_caught() {
     is_caught(Bug::TrustCacheAfterFailedSync, &[CommittedEntries, NoHalt, RollbackRules]);
 }

@@ -11,11 +11,18 @@ use crate::trace;
 impl World {
     /// Fails the disk after so many more changes. With `crash`, the node dies at that very point.
     pub fn fail_disk_after(&mut self, node: usize, changes: u64, crash: Option<Crash>) {
+        let passes = crash.is_none() && self.rng.random();
+        let how = if passes { "once" } else { "for good" };
         trace::record(
             name(node),
-            format_args!("fault: the disk fails after {changes} changes, with {crash:?}"),
+            format_args!("fault: the disk fails {how} after {changes} changes, with {crash:?}"),
         );
-        self.machines[node].disk.fail_after(changes);
+        let disk = &self.machines[node].disk;
+        if passes {
+            disk.fail_once_after(changes)
+        } else {
+            disk.fail_after(changes)
+        }
         self.machines[node].crash_on_failure = crash;
     }
 
@@ -110,6 +117,9 @@ impl World {
 }
 
 fn names(nodes: &[usize]) -> String {
+    if nodes.is_empty() {
+        return "nobody".into();
+    }
     nodes.iter().copied().map(name).collect::<Vec<_>>().join(",")
 }
 

@@ -23,7 +23,7 @@ use turmoil::Sim;
 use self::network::{CLIENT_HOST, Network};
 use self::process::Process;
 use self::seams::{DiscardingJournal, Hardware, SimulatedHost};
-use crate::checks::{Checked, Invariant, Monitor, check_history};
+use crate::checks::{Checked, Invariant, Monitor};
 use crate::clients::Clients;
 use crate::settings::Settings;
 use crate::{clock, trace};
@@ -158,11 +158,14 @@ impl World {
         trace::set_running_node(Some(node));
         let exit = process.tick(self.settings.tick.mul_f64(machine.clock_rate));
         trace::set_running_node(None);
-        let disk_failed = machine.disk.has_failed();
+        let (disk_failed, stopping) = (machine.disk.has_failed(), process.is_stopping());
         match (exit, machine.crash_on_failure) {
             (_, Some(crash)) if disk_failed => self.crash(node, crash),
             (None, _) => {}
-            (Some(Ok(())), _) => self.end_process(node, Crash::Kill, "exit: clean"),
+            (Some(Ok(())), _) if stopping => self.end_process(node, Crash::Kill, "exit: clean"),
+            (Some(Ok(())), _) => {
+                return Err(Invariant::NoHalt.broken(format!("{} exited unasked", name(node))));
+            }
             (Some(Err(cause)), _) if disk_failed && cause.starts_with("cannot ") => {
                 self.end_process(node, Crash::Kill, &format!("exit: {cause}"));
             }
@@ -180,10 +183,7 @@ impl World {
             (machine.clock_rate, machine.crash_on_failure) = (1.0, None);
             machine.hardware.disk_hangs.send_replace(false);
             machine.disk.set_free_bytes(None);
-            // A node that has met a failure or a signal is on its way out, and is restarted below.
-            if !machine.disk.has_failed() {
-                machine.disk.repair();
-            }
+            machine.disk.disarm();
             self.resume(node, true);
         }
         self.clients.stop();
@@ -191,8 +191,13 @@ impl World {
         let deadline = clock::elapsed() + RECOVERY_TIME;
         while !(self.clients.all_got_through() && self.all_agree()) {
             if clock::elapsed() >= deadline {
+                if let Some(node) = self.nodes().find(|&node| self.machines[node].disk.has_failed()) {
+                    return Err(
+                        Invariant::NoHalt.broken(format!("{} carries on after a disk error", name(node)))
+                    );
+                }
                 // A wrong answer is the better explanation, if there was one.
-                check_history(&self.clients.history(), self.monitor.states())?;
+                self.monitor.check_history(&self.clients.history())?;
                 let what =
                     if self.clients.all_got_through() { "the nodes differ" } else { "a node takes no write" };
                 return Err(
@@ -206,7 +211,7 @@ impl World {
             let member = self.member(node).expect("all nodes are running").clone();
             self.monitor.audit(node, &member, &self.machines[node].disk, true)?;
         }
-        check_history(&self.clients.history(), self.monitor.states())
+        self.monitor.check_history(&self.clients.history())
     }
 
     fn all_agree(&self) -> bool {
@@ -251,12 +256,12 @@ impl World {
 
     /// A machine can lose power with no process running, too.
     pub fn crash(&mut self, node: usize, crash: Crash) {
-        let starting = self.is_running(node) && self.member(node).is_none();
-        self.end_process(
-            node,
-            crash,
-            &format!("crash: {crash:?}{}", if starting { " while it starts" } else { "" }),
-        );
+        let event = match (self.is_running(node), self.member(node)) {
+            (false, _) => format!("{crash:?} while it is down"),
+            (true, None) => format!("crash: {crash:?} while it starts"),
+            (true, Some(_)) => format!("crash: {crash:?}"),
+        };
+        self.end_process(node, crash, &event);
     }
 
     fn end_process(&mut self, node: usize, how: Crash, event: &str) {

@@ -31,6 +31,9 @@ pub enum Fault {
     CleanStop,
     Pause,
     PauseEveryone,
+    /// The master is frozen with its clock until it has been replaced. It wakes up cut off, with
+    /// clients calling, and no way to know that any time has passed.
+    StaleMaster,
     FailingDisk,
     FullDisk,
     HungDisk,
@@ -39,7 +42,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 20] = {
+    pub const ALL: [Self; 21] = {
         use Fault::*;
         [
             Partition,
@@ -57,6 +60,7 @@ impl Fault {
             CleanStop,
             Pause,
             PauseEveryone,
+            StaleMaster,
             FailingDisk,
             FullDisk,
             HungDisk,
@@ -72,6 +76,7 @@ enum Remedy {
     Heal,
     Start(usize),
     Resume(usize),
+    WakeStale(usize),
     FreeSpace(usize),
     WakeDisk(usize),
 }
@@ -153,6 +158,12 @@ impl Nemesis {
                 world.start(node);
             }
             Remedy::Resume(node) => world.resume(node, self.rng.random()),
+            Remedy::WakeStale(node) => {
+                world.stall(&[node], &world.others(node));
+                world.resume(node, false);
+                world.clients.visit(node);
+                self.schedule(Remedy::Heal);
+            }
             Remedy::FreeSpace(node) => world.set_free_bytes(node, None),
             Remedy::WakeDisk(node) => world.set_disk_hangs(node, false),
         }
@@ -242,6 +253,12 @@ impl Nemesis {
                 for node in world.nodes().filter(|&other| other == node || fault == Fault::PauseEveryone) {
                     world.pause(node);
                     self.schedule(Remedy::Resume(node));
+                }
+            }
+            Fault::StaleMaster => {
+                if let Some((master, _)) = world.master() {
+                    world.pause(master);
+                    self.remedies.insert(Remedy::WakeStale(master), clock::elapsed() + self.failover * 2);
                 }
             }
             Fault::FailingDisk => world.fail_disk_after(node, self.rng.random_range(0..30), None),

@@ -70,7 +70,7 @@ fn reading_without_a_read_index_is_caught() {
 
 #[test]
 fn keeping_the_overlay_across_terms_is_caught() {
-    is_caught(Bug::KeepOverlayAcrossTerms, &[Linearizable, NoLostWrite, SameContent]);
+    is_caught(Bug::KeepOverlayAcrossTerms, &[Linearizable, NoLostWrite, SameContent, NoHalt]);
 }
 
 #[test]

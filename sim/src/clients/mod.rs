@@ -1,34 +1,30 @@
 //! Clients that call random nodes over gRPC, and write down all that they are told.
 
+mod grpc;
+
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper_util::rt::TokioIo;
-use matchpoint_client::etcd::compare::{CompareTarget, TargetUnion};
 use matchpoint_client::etcd::kv_client::KvClient;
-use matchpoint_client::etcd::request_op::Request;
-use matchpoint_client::etcd::response_op::Response;
-use matchpoint_client::etcd::*;
-use matchpoint_client::trailer;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use tokio::sync::Notify;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
-use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Status};
-use turmoil::net::TcpStream;
+use tonic::transport::Channel;
 
-use crate::checks::{Answer, Call, Keys, Operation, Outcome, key};
+use self::grpc::{classify, connect, send};
+use crate::checks::{Call, Operation, Outcome, key};
 use crate::settings::{Settings, Workload, millis};
 use crate::trace;
-use crate::world::{CLIENT_PORT, name};
+use crate::world::name;
 
 /// The last outlasts the node's own limit, so that its verdict is heard too.
 const TIMEOUTS_MS: [u64; 8] = [100, 300, 1000, 1000, 1000, 3000, 3000, 12_000];
+const VISIT_TIMEOUT: Duration = Duration::from_millis(150);
 const ERRAND_TIMEOUT: Duration = Duration::from_secs(1);
 const ERRAND_RETRY_DELAY: Duration = Duration::from_millis(100);
 
@@ -51,6 +47,8 @@ struct Books {
     /// Nodes that are to be sent a write, and how many such errands are not done.
     errands: Vec<usize>,
     open_errands: usize,
+    /// Nodes that are to get a few calls from a new client.
+    visits: Vec<usize>,
 }
 
 struct Client {
@@ -90,6 +88,12 @@ impl Clients {
         self.orders.notify_one();
     }
 
+    /// Sends `node` a few random calls now, even if every regular client is waiting for another node.
+    pub fn visit(&self, node: usize) {
+        self.books.borrow_mut().visits.push(node);
+        self.orders.notify_one();
+    }
+
     pub fn all_got_through(&self) -> bool {
         self.books.borrow().open_errands == 0
     }
@@ -112,6 +116,7 @@ impl Clients {
                 workers.iter().for_each(|worker| worker.abort());
             }
             books.errands.drain(..).for_each(|node| _ = spawn_local(client().insist(node)));
+            books.visits.drain(..).for_each(|node| _ = spawn_local(client().visit(node)));
         }
     }
 }
@@ -132,6 +137,13 @@ impl Client {
             if !self.call(node, call, millis(limit)).await {
                 sleep(millis(self.rng.random_range(20..200))).await;
             }
+        }
+    }
+
+    async fn visit(mut self, node: usize) {
+        for _ in 0..4 {
+            let call = self.random_call();
+            self.call(node, call, VISIT_TIMEOUT).await;
         }
     }
 
@@ -221,76 +233,4 @@ impl Client {
         (books.history[index].returned, books.history[index].outcome) = (books.moment, outcome);
         answered
     }
-}
-
-fn connect(node: usize) -> KvClient<Channel> {
-    let connector = tower::service_fn(move |_| async move {
-        TcpStream::connect((name(node).as_str(), CLIENT_PORT)).await.map(TokioIo::new)
-    });
-    KvClient::new(Endpoint::from_static("http://node").connect_with_connector_lazy(connector))
-}
-
-fn classify(status: &Status) -> Outcome {
-    let not_applied =
-        status.metadata().get(trailer::OUTCOME).is_some_and(|outcome| outcome == trailer::NOT_APPLIED);
-    match status.code() {
-        _ if status.message().ends_with("has been compacted") => Outcome::Compacted,
-        Code::Unavailable | Code::ResourceExhausted if not_applied => Outcome::Failed,
-        _ if not_applied => Outcome::Refused(status.message().into()),
-        _ => Outcome::Unknown,
-    }
-}
-
-fn bounds(keys: &Keys) -> (Bytes, Bytes) {
-    (key(keys.start), if keys.len() == 1 { Bytes::new() } else { key(keys.end) })
-}
-
-fn range(keys: &Keys) -> RangeRequest {
-    let (key, range_end) = bounds(keys);
-    RangeRequest { key, range_end, ..Default::default() }
-}
-
-fn put(number: u32, value: &Bytes) -> PutRequest {
-    PutRequest { key: key(number), value: value.clone(), prev_kv: true, ..Default::default() }
-}
-
-async fn send(kv: &mut KvClient<Channel>, call: &Call) -> Result<Answer, Status> {
-    let (header, wrote, pairs) = match call {
-        Call::Get { keys, revision, serializable } => {
-            let request = RangeRequest { revision: *revision, serializable: *serializable, ..range(keys) };
-            let response = kv.range(request).await?.into_inner();
-            (response.header, false, response.kvs)
-        }
-        Call::Put { key, value } => {
-            let response = kv.put(put(*key, value)).await?.into_inner();
-            (response.header, true, response.prev_kv.into_iter().collect())
-        }
-        Call::Delete { keys } => {
-            let (key, range_end) = bounds(keys);
-            let response =
-                kv.delete_range(DeleteRangeRequest { key, range_end, prev_kv: true }).await?.into_inner();
-            (response.header, response.deleted > 0, response.prev_kvs)
-        }
-        Call::Swap { key: number, expected, value } => {
-            let (target, target_union) =
-                (CompareTarget::Mod.into(), Some(TargetUnion::ModRevision(*expected)));
-            let compare = vec![Compare { target, key: key(*number), target_union, ..Default::default() }];
-            let read = Request::RequestRange(range(&Call::swap_reads(*number)));
-            let writes = Call::swap_writes(*number).map(|number| Request::RequestPut(put(number, value)));
-            let operation = |request| RequestOp { request: Some(request) };
-            let success = writes.chain([read.clone()]).map(operation).collect();
-            let mut response =
-                kv.txn(TxnRequest { compare, success, failure: vec![operation(read)] }).await?.into_inner();
-            let pairs = match response.responses.pop().and_then(|op| op.response) {
-                Some(Response::ResponseRange(range)) => range.kvs,
-                other => panic!("a transaction that ends with a range was answered with {other:?}"),
-            };
-            (response.header, response.succeeded, pairs)
-        }
-        Call::Compact { revision } => {
-            let response = kv.compact(CompactionRequest { revision: *revision, physical: false }).await?;
-            (response.into_inner().header, false, Vec::new())
-        }
-    };
-    Ok(Answer { revision: header.unwrap_or_default().revision, wrote, pairs })
 }

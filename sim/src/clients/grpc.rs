@@ -1,0 +1,88 @@
+//! The workload's calls as etcd requests.
+
+use bytes::Bytes;
+use hyper_util::rt::TokioIo;
+use matchpoint_client::etcd::compare::{CompareTarget, TargetUnion};
+use matchpoint_client::etcd::kv_client::KvClient;
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::response_op::Response;
+use matchpoint_client::etcd::*;
+use matchpoint_client::trailer;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Status};
+use turmoil::net::TcpStream;
+
+use crate::checks::{Answer, Call, Keys, Outcome, key};
+use crate::world::{CLIENT_PORT, name};
+
+pub fn connect(node: usize) -> KvClient<Channel> {
+    let connector = tower::service_fn(move |_| async move {
+        TcpStream::connect((name(node).as_str(), CLIENT_PORT)).await.map(TokioIo::new)
+    });
+    KvClient::new(Endpoint::from_static("http://node").connect_with_connector_lazy(connector))
+}
+
+pub fn classify(status: &Status) -> Outcome {
+    let not_applied =
+        status.metadata().get(trailer::OUTCOME).is_some_and(|outcome| outcome == trailer::NOT_APPLIED);
+    match status.code() {
+        _ if status.message().ends_with("has been compacted") => Outcome::Compacted,
+        Code::Unavailable | Code::ResourceExhausted if not_applied => Outcome::Failed,
+        _ if not_applied => Outcome::Refused(status.message().into()),
+        _ => Outcome::Unknown,
+    }
+}
+
+fn bounds(keys: &Keys) -> (Bytes, Bytes) {
+    (key(keys.start), if keys.len() == 1 { Bytes::new() } else { key(keys.end) })
+}
+
+fn range(keys: &Keys) -> RangeRequest {
+    let (key, range_end) = bounds(keys);
+    RangeRequest { key, range_end, ..Default::default() }
+}
+
+fn put(number: u32, value: &Bytes) -> PutRequest {
+    PutRequest { key: key(number), value: value.clone(), prev_kv: true, ..Default::default() }
+}
+
+pub async fn send(kv: &mut KvClient<Channel>, call: &Call) -> Result<Answer, Status> {
+    let (header, wrote, pairs) = match call {
+        Call::Get { keys, revision, serializable } => {
+            let request = RangeRequest { revision: *revision, serializable: *serializable, ..range(keys) };
+            let response = kv.range(request).await?.into_inner();
+            (response.header, false, response.kvs)
+        }
+        Call::Put { key, value } => {
+            let response = kv.put(put(*key, value)).await?.into_inner();
+            (response.header, true, response.prev_kv.into_iter().collect())
+        }
+        Call::Delete { keys } => {
+            let (key, range_end) = bounds(keys);
+            let response =
+                kv.delete_range(DeleteRangeRequest { key, range_end, prev_kv: true }).await?.into_inner();
+            (response.header, response.deleted > 0, response.prev_kvs)
+        }
+        Call::Swap { key: number, expected, value } => {
+            let (target, target_union) =
+                (CompareTarget::Mod.into(), Some(TargetUnion::ModRevision(*expected)));
+            let compare = vec![Compare { target, key: key(*number), target_union, ..Default::default() }];
+            let read = Request::RequestRange(range(&Call::swap_reads(*number)));
+            let writes = Call::swap_writes(*number).map(|number| Request::RequestPut(put(number, value)));
+            let operation = |request| RequestOp { request: Some(request) };
+            let success = writes.chain([read.clone()]).map(operation).collect();
+            let mut response =
+                kv.txn(TxnRequest { compare, success, failure: vec![operation(read)] }).await?.into_inner();
+            let pairs = match response.responses.pop().and_then(|op| op.response) {
+                Some(Response::ResponseRange(range)) => range.kvs,
+                other => panic!("a transaction that ends with a range was answered with {other:?}"),
+            };
+            (response.header, response.succeeded, pairs)
+        }
+        Call::Compact { revision } => {
+            let response = kv.compact(CompactionRequest { revision: *revision, physical: false }).await?;
+            (response.into_inner().header, false, Vec::new())
+        }
+    };
+    Ok(Answer { revision: header.unwrap_or_default().revision, wrote, pairs })
+}

@@ -31,6 +31,7 @@ pub enum Bug {
     NeverRetryFeeder,
     IgnorePeriodsInRecovery,
     ReadWithoutIndex,
+    PassOnLateMatch,
     KeepOverlayAcrossTerms,
     AnswerWithoutQuorum,
     TakeReplacedEntryForCommitted,

@@ -154,9 +154,10 @@ pub struct Dump {
     pub json: bool,
 }
 
-/// Splits a list as people type it: with spaces, line breaks or a comma at the end.
+/// Splits a list as people type it: with spaces, line breaks a comma at the end, or the byte-order
+/// mark of the file that it came from.
 fn items(list: &str) -> impl Iterator<Item = &str> {
-    list.split([',', '\n']).map(str::trim).filter(|item| !item.is_empty())
+    list.trim_start_matches('\u{feff}').split([',', '\n']).map(str::trim).filter(|item| !item.is_empty())
 }
 
 fn name(text: &str) -> Result<String, String> {
@@ -220,7 +221,7 @@ mod tests {
 
     #[test]
     fn peers_are_read_as_people_type_them() {
-        let Peers(read) = peers(" n1 = http://db-1.example:2380/ ,\r\n n2=[::1]:2380,").unwrap();
+        let Peers(read) = peers("\u{feff} n1 = http://db-1.example:2380/ ,\r\n n2=[::1]:2380,").unwrap();
         let pairs: Vec<_> = read.iter().map(|peer| (peer.name.as_str(), peer.address.as_str())).collect();
         assert_eq!(pairs, [("n1", "db-1.example:2380"), ("n2", "[::1]:2380")]);
         for bad in

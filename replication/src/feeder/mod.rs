@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
+use matchpoint_engine::planted;
 use matchpoint_syncup::{Plan, plan};
 use matchpoint_vlsn::{GroupId, Term, Vlsn};
 use openraft::raft::StreamAppendError;
@@ -20,7 +21,7 @@ use self::shortcut::{Answer, Knowledge, Probe};
 use crate::connections::{Client, bulk_client, cause, within};
 use crate::link::Route;
 use crate::store::Store;
-use crate::types::{entry_id, raft_id};
+use crate::types::{RaftId, entry_id, raft_id};
 use crate::wire::{self, AppendRequest, AppendResult};
 use crate::{Event, proto};
 
@@ -84,7 +85,7 @@ impl Feeder {
     }
 
     async fn syncup(&mut self) -> Result<Knowledge, Status> {
-        if matchpoint_engine::planted!(NeverRetryFeeder) && self.lost {
+        if planted!(NeverRetryFeeder) && self.lost {
             return std::future::pending().await;
         }
         tokio::time::sleep(self.retry_delay).await;
@@ -200,7 +201,11 @@ impl Feed<'_> {
             tokio::select! {
                 biased;
                 Some(reply) = async { Some(self.call.as_mut()?.reply().await) } => {
-                    let result = self.feeder.note_result(reply?)?;
+                    let reply = reply?;
+                    if self.call.as_ref().is_some_and(|call| call.would_pass_for_next(&reply)) {
+                        continue;
+                    }
+                    let result = self.feeder.note_result(reply)?;
                     (self.feeder.retry_delay, self.feeder.lost) = (Duration::ZERO, false);
                     return Ok(Some(result));
                 }
@@ -216,7 +221,8 @@ impl Feed<'_> {
                     self.feeder.leave_out_held_entries(&mut request);
                     let Feeder { route, client, .. } = &self.feeder;
                     let call = self.call.get_or_insert_with(|| Call::open(client.clone()));
-                    call.send(wire::encode_append(route.envelope, &request))?;
+                    let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
+                    call.send(wire::encode_append(route.envelope, &request), last)?;
                 }
             }
         }
@@ -227,8 +233,8 @@ impl Feed<'_> {
 struct Call {
     requests: mpsc::Sender<proto::AppendRequest>,
     replies: BoxStream<'static, Result<proto::AppendReply, Status>>,
-    /// The size of each request that awaits its reply.
-    unanswered: VecDeque<usize>,
+    /// The size of each request that awaits its reply, and the entry that it ends at.
+    unanswered: VecDeque<(usize, Option<RaftId>)>,
     last_progress: Instant,
 }
 
@@ -241,14 +247,24 @@ impl Call {
     }
 
     fn has_room(&self) -> bool {
-        self.unanswered.len() < WINDOW_MESSAGES && self.unanswered.iter().sum::<usize>() < WINDOW_BYTES
+        self.unanswered.len() < WINDOW_MESSAGES
+            && self.unanswered.iter().map(|(bytes, _)| bytes).sum::<usize>() < WINDOW_BYTES
     }
 
-    fn send(&mut self, request: proto::AppendRequest) -> Result<(), Status> {
+    /// openraft takes a match as the answer to every request that ends at or before it, and so as
+    /// contact at the time that the last of those was sent. A request with no entries ends where the
+    /// one before it does. A match that was long on its way would then vouch for a master that has
+    /// since been replaced, and let it serve a stale read. So only that request's own reply is passed on.
+    fn would_pass_for_next(&self, reply: &AppendResult) -> bool {
+        let next = self.unanswered.front().filter(|_| !planted!(PassOnLateMatch));
+        matches!((reply, next), (Ok(matched), Some((_, last))) if last <= matched)
+    }
+
+    fn send(&mut self, request: proto::AppendRequest, last: Option<RaftId>) -> Result<(), Status> {
         if self.unanswered.is_empty() {
             self.last_progress = Instant::now();
         }
-        self.unanswered.push_back(request.encoded_len());
+        self.unanswered.push_back((request.encoded_len(), last));
         self.requests.try_send(request).map_err(|_| Status::unavailable("the stream has closed"))
     }
 

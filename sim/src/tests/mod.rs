@@ -1,4 +1,5 @@
 mod planted;
+mod regressions;
 mod scenarios;
 
 use std::time::Duration;
@@ -17,17 +18,14 @@ const PATIENCE: Duration = Duration::from_secs(20);
 /// Plays a story on a group with the default timers and busy clients, with each of several seeds for
 /// the rest. The group then recovers, and every invariant is checked throughout.
 fn play(nodes: usize, story: impl Fn(&mut World) -> Checked + Sync) {
-    for seed in 0..4 {
-        let random = Settings::from_seed(seed);
-        let workload =
-            Workload { clients: 6, max_think_time: millis(80), read_share: 0.3, ..random.workload };
-        let (tick, max_latency, max_disk_delay) = (millis(3), millis(6), millis(3));
-        let timers = Timers::default();
-        assert_passes(run(
-            Settings { nodes, workload, tick, max_latency, max_disk_delay, timers, ..random },
-            &story,
-        ));
-    }
+    (0..4).for_each(|seed| assert_passes(run(story_settings(nodes, seed), &story)));
+}
+
+fn story_settings(nodes: usize, seed: u64) -> Settings {
+    let random = Settings::from_seed(seed);
+    let workload = Workload { clients: 6, max_think_time: millis(80), read_share: 0.3, ..random.workload };
+    let (tick, max_latency, max_disk_delay) = (millis(3), millis(6), millis(3));
+    Settings { nodes, workload, tick, max_latency, max_disk_delay, timers: Timers::default(), ..random }
 }
 
 #[track_caller]

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::{expect, play};
-use crate::clock;
 use crate::settings::millis;
 use crate::world::{Crash, name};
 
@@ -126,31 +125,5 @@ fn a_power_loss_everywhere_loses_nothing() {
             world.start(master);
         }
         Ok(())
-    });
-}
-
-/// A connection that a partition has silently killed is given up only after 11 s, so a master must not
-/// feed over one that is left from an earlier term.
-#[test]
-fn a_master_that_is_elected_again_does_not_wait_for_its_dead_connections() {
-    play(3, |world| {
-        let (first, term) = world.working_master()?;
-        world.cut(&[first], &world.others(first));
-        let cut_at = clock::elapsed();
-        let (second, term) = world.next_master(term)?;
-        world.heal();
-        world.wait_for_catch_up(first, second)?;
-
-        // The third node falls behind, so only the first can win the next election.
-        let third = 3 - first - second;
-        world.stall(&[second], &[third]);
-        world.wait_for_writes(first, 10)?;
-        world.crash(second, Crash::PowerLoss);
-        world.wait_until("the first is master again", |world| {
-            world.master().is_some_and(|(_, new)| new > term)
-        })?;
-        world.clients.write_through(first);
-        world.wait_until("it takes a write", |world| world.clients.all_got_through())?;
-        expect("no ping had to time out", clock::elapsed() - cut_at < Duration::from_secs(10))
     });
 }

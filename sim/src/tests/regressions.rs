@@ -1,0 +1,92 @@
+//! Cases that sweeps found, retold so that they do not depend on a seed.
+
+use std::time::Duration;
+
+use matchpoint_engine::planted::{Bug, PLANTED};
+
+use super::{assert_passes, expect, play, story_settings};
+use crate::checks::{Checked, Invariant};
+use crate::clock;
+use crate::run::run;
+use crate::settings::millis;
+use crate::world::{Crash, World};
+
+fn acknowledgements_arrive_after_a_new_master(world: &mut World) -> Checked {
+    let (old, term) = world.working_master()?;
+    let [loyal, rest @ ..] = &world.others(old)[..] else { unreachable!() };
+    world.clients.stop();
+    world.wait(millis(200))?;
+
+    // Three replicas take an entry, but their acknowledgements are held up on the way.
+    rest.iter().for_each(|&node| world.set_disk_hangs(node, true));
+    world.clients.write_through(old);
+    world.wait_until("they have the entry", |world| {
+        rest.iter().all(|&node| world.has_uncommitted_entries(node))
+    })?;
+    world.stall(&[old, *loyal], rest);
+    rest.iter().for_each(|&node| world.set_disk_hangs(node, false));
+
+    // They elect a master of their own, and it takes writes.
+    world.wait_until("they elect a master", |world| world.master().is_some_and(|(_, new)| new > term))?;
+    let (new, _) = world.master().unwrap();
+    (0..3).for_each(|_| world.clients.write_through(new));
+    world.wait_for_writes(new, 3)?;
+    world.wait(millis(100))?;
+
+    // The loyal replica asks the old master to confirm reads, just as the acknowledgements arrive.
+    world.wait_until("the loyal replica hears the old master", |world| world.knows_a_master(*loyal))?;
+    (0..12).for_each(|_| world.clients.visit(*loyal));
+    world.wait(millis(50))?;
+
+    // The first commits the entry, so the old master sends word of that. Then the others arrive.
+    for still_held in [&rest[1..], &[]] {
+        world.heal();
+        world.stall(&[*loyal], rest);
+        world.stall(&[old], still_held);
+        world.wait(millis(3))?;
+    }
+    world.wait(millis(200))
+}
+
+#[test]
+fn late_acknowledgements_do_not_let_a_deposed_master_confirm_a_read() {
+    let play = |seed, bug| {
+        run(story_settings(5, seed), |world| {
+            PLANTED.set(bug);
+            acknowledgements_arrive_after_a_new_master(world)
+        })
+    };
+    (0..12).for_each(|seed| assert_passes(play(seed, None)));
+    let stale = |seed| {
+        play(seed, Some(Bug::PassOnLateMatch))
+            .violation
+            .is_some_and(|v| v.invariant == Invariant::Linearizable)
+    };
+    assert!((0..12).any(stale), "the story no longer reaches the case");
+}
+
+/// A connection that a partition has silently killed is given up only after 11 s, so a master must not
+/// feed over one that is left from an earlier term.
+#[test]
+fn a_master_that_is_elected_again_does_not_wait_for_its_dead_connections() {
+    play(3, |world| {
+        let (first, term) = world.working_master()?;
+        world.cut(&[first], &world.others(first));
+        let cut_at = clock::elapsed();
+        let (second, term) = world.next_master(term)?;
+        world.heal();
+        world.wait_for_catch_up(first, second)?;
+
+        // The third node falls behind, so only the first can win the next election.
+        let third = 3 - first - second;
+        world.stall(&[second], &[third]);
+        world.wait_for_writes(first, 10)?;
+        world.crash(second, Crash::PowerLoss);
+        world.wait_until("the first is master again", |world| {
+            world.master().is_some_and(|(_, new)| new > term)
+        })?;
+        world.clients.write_through(first);
+        world.wait_until("it takes a write", |world| world.clients.all_got_through())?;
+        expect("no ping had to time out", clock::elapsed() - cut_at < Duration::from_secs(10))
+    });
+}

@@ -53,7 +53,7 @@ impl Error {
             Code::InvalidArgument | Code::OutOfRange | Code::NotFound | Code::Unimplemented => {
                 status.source().is_none()
             }
-            Code::ResourceExhausted => not_applied && status.message() != "etcdserver: too many requests",
+            Code::ResourceExhausted => not_applied && status.message() != crate::TOO_MANY_REQUESTS,
             _ => false,
         };
         if refused {

@@ -28,6 +28,9 @@ pub mod v1 {
     tonic::include_proto!("matchpoint.v1");
 }
 
+/// etcd's message for a request that was turned away but may be sent again.
+pub const TOO_MANY_REQUESTS: &str = "etcdserver: too many requests";
+
 /// What an error says beyond etcd's fixed code and message.
 pub mod trailer {
     /// [`NOT_APPLIED`] or [`UNKNOWN`].

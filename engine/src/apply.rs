@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use matchpoint_vlsn::EntryId;
+use matchpoint_vlsn::{EntryId, FileNumber};
 
 use crate::codec::{Decoded, Decoder, Encode};
 use crate::fault::Result;
 use crate::log::Extent;
+use crate::protector::ReaderGuard;
+use crate::timeline::{MARK_INTERVAL_MS, Mark, Timeline};
 use crate::tree::{NodeStore, Position, Tree};
 use crate::{Batch, Entry, EntryKind, Fault, Record, Version, View};
 
@@ -25,11 +27,21 @@ pub struct Applied {
     pub horizon: u64,
     /// Group time: how long masters have been at work.
     pub time_ms: u64,
+    /// What had expired by this group time is gone.
+    pub horizon_time_ms: u64,
 }
 
 impl Default for Applied {
     fn default() -> Self {
-        Self { entry: None, membership: None, batch: 0, revision: 1, horizon: 0, time_ms: 0 }
+        Self {
+            entry: None,
+            membership: None,
+            batch: 0,
+            revision: 1,
+            horizon: 0,
+            time_ms: 0,
+            horizon_time_ms: 0,
+        }
     }
 }
 
@@ -40,7 +52,7 @@ impl Applied {
             out.put_id(*id);
             out.put_counted(payload);
         });
-        for field in [self.batch, self.revision, self.horizon, self.time_ms] {
+        for field in [self.batch, self.revision, self.horizon, self.time_ms, self.horizon_time_ms] {
             out.put_varint(field);
         }
     }
@@ -53,6 +65,7 @@ impl Applied {
             revision: input.varint()?,
             horizon: input.varint()?,
             time_ms: input.varint()?,
+            horizon_time_ms: input.added(Decoder::varint)?,
         })
     }
 }
@@ -61,12 +74,25 @@ pub(crate) struct Applier {
     pub store: Arc<NodeStore>,
     pub tree: Tree,
     pub applied: Applied,
+    pub timeline: Arc<Timeline>,
+    /// The file of the entry at the timeline's last mark.
+    pub marked_file: Option<FileNumber>,
+    /// The horizon behind which the compressor has left nothing.
+    pub compressed: u64,
+    /// Shared by the views of this epoch.
+    pub guard: Arc<ReaderGuard>,
 }
 
 impl Applier {
     pub fn view(&self) -> Arc<View> {
-        let (store, root) = (self.store.clone(), self.tree.root().clone());
-        Arc::new(View { store, root, applied: self.applied.clone() })
+        Arc::new(View {
+            store: self.store.clone(),
+            root: self.tree.root().clone(),
+            applied: self.applied.clone(),
+            timeline: self.timeline.clone(),
+            compressed: self.compressed,
+            guard: self.guard.clone(),
+        })
     }
 
     /// Applies one entry, and adds the tickets of its receipts to `receipts`.
@@ -94,6 +120,13 @@ impl Applier {
             let last = self.applied.batch;
             return Err(refuse(format!("holds batch {}, which cannot follow batch {last}", batch.number)));
         }
+        let Applied { revision, time_ms, .. } = self.applied;
+        let is_far = self.marked_file != Some(payload_lsn.file())
+            || time_ms / MARK_INTERVAL_MS != batch.time_ms / MARK_INTERVAL_MS;
+        if is_far && revision > self.timeline.last().revision {
+            Arc::make_mut(&mut self.timeline).push(Mark { vlsn: entry.id.vlsn, revision, time_ms });
+            self.marked_file = Some(payload_lsn.file());
+        }
         for (record, range) in batch.records {
             let revision = record.revision().unwrap_or(self.applied.revision);
             if revision < self.applied.revision {
@@ -119,7 +152,11 @@ impl Applier {
                         self.tree.insert(Position::new(database, key, revision), None)?;
                     }
                 }
-                Record::Horizon { revision } => self.applied.horizon = revision,
+                Record::Horizon { revision, time_ms } => {
+                    self.applied.horizon = revision;
+                    self.applied.horizon_time_ms = self.applied.horizon_time_ms.max(time_ms);
+                    Arc::make_mut(&mut self.timeline).move_horizon(revision);
+                }
                 Record::Receipt { ticket } => receipts.push(ticket),
             }
         }

@@ -28,6 +28,10 @@ pub struct Meta {
 }
 
 impl Meta {
+    pub(crate) fn is_expired_at(&self, time_ms: u64) -> bool {
+        (1..=time_ms).contains(&self.expires_at_ms)
+    }
+
     /// Writes all but the revision, which its container holds.
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         for field in [self.create_revision, self.writes, self.lease as u64, self.expires_at_ms] {
@@ -66,9 +70,11 @@ pub enum Record<'a> {
         end: Option<&'a [u8]>,
         revision: u64,
     },
-    /// Moves the oldest revision that can be read.
+    /// Moves the oldest revision that can be read. What had expired by `time_ms`, a group time no
+    /// later than that revision's, is gone for every reader.
     Horizon {
         revision: u64,
+        time_ms: u64,
     },
     /// Tells the replica that forwarded the call with this ticket that the call had effects.
     Receipt {
@@ -109,9 +115,10 @@ impl<'a> Record<'a> {
                 put_subject(3, database, revision, start);
                 out.put_option(end, Encode::put_counted);
             }
-            Self::Horizon { revision } => {
+            Self::Horizon { revision, time_ms } => {
                 out.put_u8(4);
                 out.put_varint(revision);
+                out.put_varint(time_ms);
             }
             Self::Receipt { ticket } => {
                 out.put_u8(5);
@@ -148,7 +155,7 @@ impl<'a> Record<'a> {
                     },
                 })
             }
-            4 => Ok(Self::Horizon { revision: input.varint()? }),
+            4 => Ok(Self::Horizon { revision: input.varint()?, time_ms: input.added(Decoder::varint)? }),
             5 => Ok(Self::Receipt { ticket: input.u64()? }),
             _ => Err(Malformed("a record's kind is unknown")),
         })
@@ -219,7 +226,7 @@ mod tests {
         Record::Delete { database: DatabaseId::DEFAULT, key: b"k", revision: 10 },
         Record::DeleteRange { database: DatabaseId(1), start: b"a", end: Some(b"b"), revision: 11 },
         Record::DeleteRange { database: DatabaseId(1), start: b"", end: None, revision: 12 },
-        Record::Horizon { revision: 5 },
+        Record::Horizon { revision: 5, time_ms: 77 },
         Record::Receipt { ticket: u64::MAX },
     ];
 

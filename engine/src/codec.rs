@@ -139,6 +139,11 @@ impl<'a> Decoder<'a> {
         if self.flag()? { decode(self).map(Some) } else { Ok(None) }
     }
 
+    /// A field that format version 1 lacks. It comes last, and then has its default.
+    pub fn added<T: Default>(&mut self, decode: impl FnOnce(&mut Self) -> Decoded<T>) -> Decoded<T> {
+        if self.0.is_empty() { Ok(T::default()) } else { decode(self) }
+    }
+
     /// The count reserves nothing, so a false one cannot cause a large allocation.
     pub fn list<T>(&mut self, mut decode: impl FnMut(&mut Self) -> Decoded<T>) -> Decoded<Vec<T>> {
         (0..self.varint::<u64>()?).map(|_| decode(self)).collect()

@@ -4,11 +4,21 @@ use matchpoint_vlsn::Stride;
 pub struct Config {
     /// Memory for tree nodes and the newest entries.
     pub cache_bytes: u64,
-    /// A log file is closed before it would pass this size, unless it holds nothing yet.
+    /// Caps the data directory. The volume's free space always does.
+    pub max_disk_bytes: Option<u64>,
+    /// Caps the cleaned files that are kept only in case an absent replica returns.
+    pub max_reserved_bytes: u64,
+    /// A file of this size is kept in hand, and given up when the volume is full, so that the node can
+    /// still start, vote and delete.
+    pub ballast_bytes: u64,
+    /// The cleaner works while the files that it may clean are used less than this.
+    pub min_utilization_percent: u64,
+    /// A log file is closed before it would pass this size, unless it holds nothing yet. A small disk
+    /// gets smaller files and checkpoint intervals.
     pub file_bytes: u32,
     /// A checkpoint is due once this much has been logged or applied since the last one.
     pub checkpoint_bytes: u64,
-    /// One step of a checkpoint logs about this much.
+    /// One step of a checkpoint, or of any other background job, handles about this much.
     pub checkpoint_step_bytes: usize,
     /// A tree node splits when it has more slots than this; at least 4.
     pub node_slots: usize,
@@ -19,7 +29,11 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             cache_bytes: 256 << 20,
-            file_bytes: 64 << 20,
+            max_disk_bytes: None,
+            max_reserved_bytes: 1 << 30,
+            ballast_bytes: 4 << 20,
+            min_utilization_percent: 50,
+            file_bytes: 32 << 20,
             checkpoint_bytes: 64 << 20,
             checkpoint_step_bytes: 1 << 20,
             node_slots: 64,

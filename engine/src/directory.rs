@@ -8,10 +8,15 @@ use matchpoint_vlsn::{GroupId, NodeId, Term};
 
 use crate::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::disk::{Disk, Place};
-use crate::{Fault, log, sidecar};
+use crate::log::{self, LOG, manifest_path};
+use crate::snapshot::INCOMING;
+use crate::space::BALLAST;
+use crate::{Fault, Seed, sidecar};
 
 const IDENTITY: &str = "identity";
 const LOCK: &str = "lock";
+/// Where a node that rejoins keeps the identity and the log that it had.
+pub(crate) const SET_ASIDE: &str = "damaged";
 const MAGIC: &sidecar::Magic = b"MPTIDENT";
 
 /// Who a node is. It lives beside the log, not in it, so that it can outlast the log.
@@ -22,14 +27,18 @@ pub struct Identity {
     /// Absent until the group has formed.
     pub charter: Option<Charter>,
     pub vote: Option<Vote>,
+    /// The backup that the directory was made from, if it was.
+    pub seed: Option<Seed>,
 }
 
 /// What the first members agreed on when their group formed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Charter {
     pub group: GroupId,
-    /// The payload of the membership entry at VLSN 0.
+    /// The payload of the first membership entry.
     pub membership: Bytes,
+    /// The backup that the group started from, if it did.
+    pub seed: Option<Seed>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,10 +62,7 @@ pub enum DirectoryError {
     Foreign { path: String, stranger: String },
     #[error("{0} holds no Matchpoint data; give the directory that a node ran with as --data-dir")]
     Empty(String),
-    #[error(
-        "data directory {path} has lost its {part}; put it back, because a node that has forgotten \
-         its log or its votes cannot safely return to its group"
-    )]
+    #[error("data directory {path} has lost its {part}")]
     Incomplete { path: String, part: &'static str },
     #[error(transparent)]
     Fault(#[from] Fault),
@@ -71,14 +77,31 @@ pub struct DataDirectory {
 impl DataDirectory {
     /// Locks the directory, creating it if need be. The identity is absent in a new one.
     pub fn lock(disk: Arc<dyn Disk>) -> Result<(Self, Option<Identity>), DirectoryError> {
-        let root = Place { disk: &*disk, path: "" };
-        let path = disk.describe("");
+        let directory = Self::claim(disk)?;
+        let (disk, place) = (&*directory.disk, directory.place(IDENTITY));
+        let incomplete = |part| Err(DirectoryError::Incomplete { path: disk.describe(""), part });
+        let identity = sidecar::read(place, MAGIC, decode)?;
+        let has_log = log::exists(disk, LOG)?;
+        let needs_log =
+            identity.as_ref().is_some_and(|identity| identity.charter.is_some() || identity.seed.is_some());
+        if identity.is_none() && has_log {
+            return incomplete("identity file");
+        } else if needs_log && !has_log && !log::exists(disk, INCOMING)? {
+            return incomplete("log");
+        }
+        // A killed process may have left a vote that is renamed into place but not yet durable.
+        place.sync_parent()?;
+        Ok((directory, identity))
+    }
+
+    /// Locks the directory, whatever state its files are in.
+    pub fn claim(disk: Arc<dyn Disk>) -> Result<Self, DirectoryError> {
+        let (root, path) = (Place { disk: &*disk, path: "" }, disk.describe(""));
         let names = root.list()?;
         if !names.iter().any(|name| name == IDENTITY) {
-            if log::exists(&*disk).unwrap_or(false) {
-                return Err(DirectoryError::Incomplete { path, part: "identity file" });
-            }
-            if let Some(stranger) = names.into_iter().find(|name| !may_precede_identity(name)) {
+            let was_a_node = log::exists(&*disk, LOG).unwrap_or(false)
+                || names.iter().any(|name| name == SET_ASIDE || name == BALLAST);
+            if let Some(stranger) = names.into_iter().find(|name| !may_precede_identity(name, was_a_node)) {
                 return Err(DirectoryError::Foreign { path, stranger });
             }
             disk.create_directory("").map_err(root.failed("create"))?;
@@ -87,14 +110,33 @@ impl DataDirectory {
             io::ErrorKind::WouldBlock => DirectoryError::Locked(path.clone()),
             _ => root.failed("lock")(error).into(),
         })?;
-        let place = Place { path: IDENTITY, ..root };
-        let identity = sidecar::read(place, MAGIC, decode)?;
-        if identity.as_ref().is_some_and(|identity| identity.charter.is_some()) && !log::exists(&*disk)? {
-            return Err(DirectoryError::Incomplete { path, part: "log" });
+        Ok(Self { disk, _lock: lock })
+    }
+
+    fn place<'a>(&'a self, path: &'a str) -> Place<'a> {
+        Place { disk: &*self.disk, path }
+    }
+
+    /// The identity, if it can be read.
+    pub fn identity(&self) -> Option<Identity> {
+        sidecar::read(self.place(IDENTITY), MAGIC, decode).ok().flatten()
+    }
+
+    /// Moves the identity and the log out of the way, in place of any that were set aside before, so
+    /// that the next start is a new node's. Returns where they are. A crash leaves a directory that
+    /// is as it was, incomplete or new.
+    pub fn set_aside(&self) -> Result<String, Fault> {
+        self.disk.create_directory(SET_ASIDE).map_err(self.place(SET_ASIDE).failed("create"))?;
+        self.place(&manifest_path(INCOMING)).remove()?;
+        // The log goes first: an identity without one is incomplete, whatever else is damaged.
+        for name in [LOG, IDENTITY] {
+            if self.place(name).exists()? {
+                let aside = format!("{SET_ASIDE}/{name}");
+                self.place(&aside).remove()?;
+                self.place(name).rename(&aside)?;
+            }
         }
-        // A killed process may have left a vote that is renamed into place but not yet durable.
-        place.sync_parent()?;
-        Ok((Self { disk, _lock: lock }, identity))
+        Ok(self.disk.describe(SET_ASIDE))
     }
 
     /// Whether a node has already made the directory its own. Changes nothing.
@@ -123,8 +165,13 @@ impl DataDirectory {
 }
 
 /// An empty volume is not always an empty directory, and a first start may have been cut short.
-fn may_precede_identity(name: &str) -> bool {
+fn may_precede_identity(name: &str, was_a_node: bool) -> bool {
     matches!(name, LOCK | "identity.new" | "lost+found" | ".DS_Store" | ".gitkeep" | ".keep")
+        || (was_a_node
+            && matches!(
+                name,
+                LOG | SET_ASIDE | INCOMING | BALLAST | "replaced" | "journal" | "journal.damaged"
+            ))
 }
 
 fn encode(identity: &Identity) -> Vec<u8> {
@@ -140,18 +187,27 @@ fn encode(identity: &Identity) -> Vec<u8> {
         out.put_u64_le(vote.candidate.0);
         out.put_u8(vote.elected.into());
     });
+    for seed in [identity.seed, identity.charter.as_ref().and_then(|charter| charter.seed)] {
+        out.put_option(seed, |out, seed| {
+            out.put_varint(seed.revision);
+            out.put_u32_le(seed.checksum);
+        });
+    }
     out
 }
 
 fn decode(input: &mut Decoder) -> Decoded<Identity> {
-    Ok(Identity {
-        node: NodeId(input.u64()?),
-        name: str::from_utf8(input.counted()?).map_err(|_| Malformed("the name is not UTF-8"))?.into(),
-        charter: input.option(|input| {
-            Ok(Charter { group: GroupId(input.u64()?), membership: Bytes::copy_from_slice(input.counted()?) })
-        })?,
-        vote: input.option(|input| {
-            Ok(Vote { term: Term(input.u64()?), candidate: NodeId(input.u64()?), elected: input.flag()? })
-        })?,
-    })
+    let node = NodeId(input.u64()?);
+    let name = str::from_utf8(input.counted()?).map_err(|_| Malformed("the name is not UTF-8"))?.into();
+    let charter =
+        input.option(|input| Ok((GroupId(input.u64()?), Bytes::copy_from_slice(input.counted()?))))?;
+    let vote = input.option(|input| {
+        Ok(Vote { term: Term(input.u64()?), candidate: NodeId(input.u64()?), elected: input.flag()? })
+    })?;
+    let seed = |input: &mut Decoder| {
+        input.option(|input| Ok(Seed { revision: input.varint()?, checksum: input.u32()? }))
+    };
+    let (seed, group_seed) = (input.added(seed)?, input.added(seed)?);
+    let charter = charter.map(|(group, membership)| Charter { group, membership, seed: group_seed });
+    Ok(Identity { node, name, charter, vote, seed })
 }

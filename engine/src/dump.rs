@@ -9,8 +9,9 @@ use crate::checkpoint::Checkpoint;
 use crate::codec::Decoded;
 use crate::fault::Result;
 use crate::ledger::Ledger;
-use crate::log::{Files, Frame, FrameKind, Scanner};
+use crate::log::{FIRST_FILE, Files, Frame, FrameKind, LOG, Scanner, first_frame};
 use crate::marker::Marker;
+use crate::recovery::Survey;
 use crate::{Config, DataDirectory, Entry};
 
 pub struct DumpItem {
@@ -33,6 +34,7 @@ pub enum DumpKind {
     },
     Purge(EntryId),
     Leaf,
+    LeafDelta,
     Branch,
     MovedRecord,
     Checkpoint {
@@ -48,21 +50,34 @@ pub struct Dump {
     files: Arc<Files>,
     scanner: Option<Scanner>,
     periods: Arc<Periods>,
-    /// The frame that breaks a rule, if one does.
-    fault: Option<(Lsn, crate::Fault)>,
+    /// Why the log cannot be opened, if it cannot.
+    fault: Option<crate::Fault>,
 }
 
 impl Dump {
-    /// Reads the log once, since a period is only known at its far end. `None` if there is no log.
+    /// Lists the files that are there: the cleaner leaves gaps. `None` if there is no log.
     pub fn new(directory: &DataDirectory) -> Result<Option<Self>> {
-        let Some(files) = Files::open(directory.disk().clone())?.map(Arc::new) else { return Ok(None) };
-        let scan = || Scanner::new(&files, files.start(), files.manifest().newest_file);
-        let (mut first_pass, mut ledger, mut fault) = (scan()?, Ledger::new(Config::default().stride), None);
-        // The second pass meets an unreadable frame again, and reports it in its place.
-        while let (Ok(Some(frame)), None) = (first_pass.next(), &fault) {
-            fault = ledger.note_frame(&files, &frame).err().map(|fault| (frame.lsn, fault));
-        }
-        Ok(Some(Self { scanner: Some(scan()?), files, periods: ledger.periods, fault }))
+        let open = || Files::open(directory.disk().clone(), LOG);
+        let (Some(files), Some(surveyed)) = (open()?.map(Arc::new), open()?) else { return Ok(None) };
+        let present: Vec<_> =
+            files.sizes()?.into_keys().filter(|&file| file <= files.manifest().newest_file).collect();
+        let scan = || {
+            let first = present.first().copied().unwrap_or(FIRST_FILE);
+            Scanner::new(&files, first_frame(first), present.iter().skip(1).copied())
+                .map(Scanner::allowing_torn_tail)
+        };
+        let stride = Config::default().stride;
+        let (periods, fault) = match Survey::take(surveyed, stride) {
+            Ok(survey) => (survey.ledger.periods, None),
+            Err(fault) => {
+                // The markers before the damage still give their periods.
+                let (mut scanner, mut ledger) = (scan()?, Ledger::new(stride));
+                while matches!(scanner.next(), Ok(Some(frame)) if ledger.note_frame(&files, &frame).is_ok()) {
+                }
+                (ledger.periods, Some(fault))
+            }
+        };
+        Ok(Some(Self { scanner: Some(scan()?), files, periods, fault }))
     }
 
     pub fn periods(&self) -> &Periods {
@@ -71,6 +86,7 @@ impl Dump {
 
     fn read(&mut self, mut scanner: Scanner) -> Result<Option<DumpItem>> {
         let Some(frame) = scanner.next()? else {
+            self.fault.take().map_or(Ok(()), Err)?;
             let (lsn, bytes) = (scanner.position(), scanner.torn_bytes());
             return Ok((bytes > 0).then_some(DumpItem {
                 lsn,
@@ -80,9 +96,6 @@ impl Dump {
             }));
         };
         let lsn = frame.lsn;
-        if let Some((_, fault)) = self.fault.take_if(|(at, _)| *at == lsn) {
-            return Err(fault);
-        }
         let kind = describe(&frame).map_err(|what| self.files.damage(lsn, what))?;
         let period_depth = self.periods.all().iter().filter(|period| period.contains(lsn)).count();
         self.scanner = Some(scanner);
@@ -109,9 +122,10 @@ fn describe(frame: &Frame) -> Decoded<DumpKind> {
         (Some(Marker::Purge(id)), _) => DumpKind::Purge(id),
         (None, FrameKind::Entry) => DumpKind::Entry(Entry::decode(frame.lsn, &frame.body)?),
         (None, FrameKind::Leaf) => DumpKind::Leaf,
-        (None, FrameKind::Branch) => DumpKind::Branch,
+        (None, FrameKind::LeafDelta) => DumpKind::LeafDelta,
+        (None, FrameKind::Branch | FrameKind::PlainBranch) => DumpKind::Branch,
         (None, FrameKind::Checkpoint) => {
-            let applied = Checkpoint::decode(Config::default().stride, &frame.body)?.applied;
+            let applied = Checkpoint::decode(Config::default().stride, &frame.body)?.tree.applied;
             DumpKind::Checkpoint { applied: applied.entry, revision: applied.revision }
         }
         (None, _) => DumpKind::MovedRecord,

@@ -13,27 +13,34 @@ use crate::fault::Result;
 use crate::ledger::Ledger;
 use crate::log::{Frame, FrameKind, Log, Scanner};
 use crate::marker::Marker;
+use crate::protector::{EntriesGuard, Holder, Revoke};
+use crate::space::{Gauge, Upkeep};
 use crate::tail::Tail;
 use crate::tree::NodeStore;
 use crate::{Config, Entry, Fault, MAX_ENTRY_BYTES, View};
+
+/// One read goes through no more files than this.
+const MAX_FILES_READ: usize = 1024;
 
 /// Methods that say so wait for the disk; the others only take short locks. Once any has failed,
 /// all that touch the log fail.
 ///
 /// Locks are taken in the order of the fields.
 pub struct Engine {
+    pub(crate) upkeep: Mutex<Upkeep>,
+    /// Also held by each step of a sweep, whose copies of records count as live only at its end.
     pub(crate) checkpoint: Mutex<Option<Progress>>,
     /// The standard mutex, because a panic in the middle of a change must poison the tree.
     pub(crate) applier: std::sync::Mutex<Applier>,
     pub(crate) entries: Mutex<Entries>,
     pub(crate) view: Mutex<Arc<View>>,
+    pub(crate) gauge: Mutex<Gauge>,
     pub(crate) store: Arc<NodeStore>,
     pub(crate) config: Config,
-    /// The size of the log at the last checkpoint.
+    /// How much had been appended at the last checkpoint.
     pub(crate) checkpointed_bytes: AtomicU64,
     /// How much has been applied since the last checkpoint began.
     pub(crate) applied_bytes: AtomicU64,
-    pub(crate) live_bytes: AtomicU64,
 }
 
 pub(crate) struct Entries {
@@ -42,6 +49,8 @@ pub(crate) struct Entries {
     pub end: Lsn,
     /// The commit point in the last commit marker, and how far the log was durable then.
     pub marked: (Option<Vlsn>, Lsn),
+    /// The first entry that the last checkpoint's tree lacks.
+    pub first_to_replay: Vlsn,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,6 +84,10 @@ impl Engine {
         &self.store.log
     }
 
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
     /// The failure that stopped the engine, if one has.
     pub fn fault(&self) -> Option<Fault> {
         self.log().fault().cloned()
@@ -91,8 +104,8 @@ impl Engine {
             last: ledger.terms.last(),
             purged: ledger.purged,
             committed: ledger.committed.and_then(|vlsn| ledger.terms.id_of(vlsn)),
-            size_bytes: self.log().size_bytes(),
-            live_bytes: self.live_bytes.load(Ordering::Relaxed),
+            size_bytes: self.log().protector.total_bytes(),
+            live_bytes: self.gauge.lock().live_bytes,
         }
     }
 
@@ -121,6 +134,7 @@ impl Engine {
         let draft = entry.draft();
         let mut entries = self.entries.lock();
         let frame = self.log().append_if(draft, |lsn| entries.ledger.note_entry(entry.id, lsn))?;
+        self.log().protector.note_entry(frame.lsn.file(), entry.id.vlsn);
         entries.tail.push(Entry::decode(frame.lsn, &frame.body).expect("it was just encoded"));
         entries.tail.trim(self.log().written());
         entries.end = frame.end();
@@ -172,6 +186,13 @@ impl Engine {
         Ok(())
     }
 
+    /// Keeps the entries from `from` on, or those of them that the log still has. Until the guard
+    /// advances, [`tend`](Self::tend) asks for no purge of them, unless it has called `revoke`.
+    pub fn protect_entries(&self, holder: Holder, from: Vlsn, revoke: Option<Revoke>) -> EntriesGuard {
+        let entries = self.entries.lock();
+        self.log().protector.protect_entries(holder, from.max(entries.ledger.first()), revoke)
+    }
+
     /// Kills every entry after `matchpoint`, if there is one. Waits for the disk.
     pub fn roll_back(&self, matchpoint: Option<Vlsn>) -> Result<Option<Rollback>> {
         let Some(range) = self.log_state().range.filter(|range| Some(range.last) > matchpoint) else {
@@ -203,9 +224,9 @@ impl Engine {
         self.log().append_if(marker.draft(), |lsn| entries.ledger.note_marker(marker, lsn))
     }
 
-    fn lsn_of(&self, vlsn: Vlsn) -> Result<Lsn> {
+    pub(crate) fn lsn_of(&self, vlsn: Vlsn) -> Result<Lsn> {
         let found = self.read(vlsn..vlsn.next(), 0, &mut Bookmark::default())?;
-        let lost = || Fault::Integrity(format!("VLSN {vlsn} left the log during a rollback"));
+        let lost = || Fault::Integrity(format!("VLSN {vlsn} has left the log"));
         self.log().guard(|| found.first().and_then(|entry| entry.lsn).ok_or_else(lost))
     }
 
@@ -228,11 +249,22 @@ impl Engine {
         let mapped = entries.ledger.index.nearest(start).expect("the start is in the range");
         let marked = bookmark.0.filter(|mark| mark.vlsn <= start && !periods.covers(mark.lsn));
         let from = marked.map_or(mapped.lsn, |mark| mark.lsn.max(mapped.lsn));
+        let files = entries.ledger.index.files(start).take(MAX_FILES_READ);
+        let (mut later_files, mut reach) = (Vec::new(), start);
+        for (file, last) in files {
+            if reach >= end {
+                break;
+            }
+            later_files.extend((file > from.file()).then_some(file));
+            reach = last.next();
+        }
+        let (end, recent) = if reach < end { (reach, Vec::new()) } else { (end, recent) };
+        let log = self.log();
+        let _guard = log.protector.protect_entries(Holder::Reader, start, None);
         drop(entries);
 
-        let log = self.log();
         log.guard(|| {
-            let mut scanner = Scanner::new(log.files(), from, log.written().file())?;
+            let mut scanner = Scanner::new(log.files(), from, later_files)?;
             let (mut found, mut found_bytes, mut next) = (Vec::new(), 0, start);
             while next < end && (found.is_empty() || found_bytes < max_bytes) {
                 let missing = |lsn| log.files().damage(lsn, format!("VLSN {next} should come next"));
@@ -288,7 +320,7 @@ impl Engine {
     }
 
     pub(crate) fn publish(&self, applier: &Applier) {
-        self.live_bytes.store(applier.tree.utilization().total_bytes(), Ordering::Relaxed);
+        self.gauge.lock().count(&applier.tree);
         // The old view is freed after the lock is released.
         let _old = std::mem::replace(&mut *self.view.lock(), applier.view());
     }

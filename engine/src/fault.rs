@@ -8,12 +8,10 @@ use crate::FORMAT_VERSION;
 pub enum Fault {
     #[error("cannot {action} {path}: {cause}; fix the disk or the path, then start the node again")]
     Io { action: &'static str, path: String, cause: String },
-    #[error(
-        "{path} is damaged at offset {offset}: {what}; keep the directory, and keep this node out of its group"
-    )]
+    #[error("{path} is damaged at offset {offset}: {what}")]
     Damage { path: String, offset: u64, what: String },
     #[error(
-        "{path} has format version {found}, but this release reads version {FORMAT_VERSION}; \
+        "{path} has format version {found}, but this release reads up to version {FORMAT_VERSION}; \
          run the newer release that wrote it"
     )]
     NewerFormat { path: String, found: u32 },

@@ -7,15 +7,16 @@ use std::sync::Arc;
 
 use bytes::BufMut;
 use matchpoint_syncup::{Period, Periods};
-use matchpoint_vlsn::{EntryId, Lsn, Mapping, OrNone, Stride, Term, TermSpan, TermTable};
+use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Mapping, OrNone, Stride, Term, TermSpan, TermTable};
 use matchpoint_vlsn::{Vlsn, VlsnIndex, VlsnRange};
 
 use crate::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::fault::Result;
 use crate::log::{Files, Frame, FrameKind};
 use crate::marker::Marker;
-use crate::{Entry, Fault};
+use crate::{Applied, Entry, Fault};
 
+#[derive(Clone)]
 pub(crate) struct Ledger {
     pub index: VlsnIndex,
     pub terms: TermTable,
@@ -32,6 +33,16 @@ impl Ledger {
 
     pub fn last(&self) -> Option<Vlsn> {
         self.terms.last().map(|id| id.vlsn)
+    }
+
+    /// The file of the first entry that `applied` does not include, if the log has one.
+    pub fn first_file_after(&self, applied: &Applied) -> Option<FileNumber> {
+        self.index.files(Vlsn::after(applied.entry.map(|id| id.vlsn))).next().map(|(file, _)| file)
+    }
+
+    /// The first entry that has not been purged.
+    pub fn first(&self) -> Vlsn {
+        Vlsn::after(self.purged.map(|id| id.vlsn))
     }
 
     pub fn note_entry(&mut self, id: EntryId, lsn: Lsn) -> Result<()> {

@@ -1,30 +1,37 @@
 //! The storage engine: one append-only log that is both the replicated log and the database.
 //!
 //! The engine is synchronous and starts no threads. Its owner calls [`Engine::sync_through`] and
-//! [`Engine::checkpoint_step`] from wherever blocking is allowed. `docs/format.md` gives the bytes.
+//! [`Engine::tend`] from wherever blocking is allowed. `docs/format.md` gives the bytes.
 
 mod apply;
 mod batch;
 mod checkpoint;
 mod codec;
 mod config;
+mod digest;
 mod directory;
 pub mod disk;
 mod dump;
 mod engine;
 mod entry;
 mod fault;
-mod install;
+mod inspection;
 mod ledger;
 mod log;
 mod marker;
 #[doc(hidden)]
 pub mod planted;
+mod protector;
 mod recovery;
+mod scrub;
+mod seed;
 mod sidecar;
+mod snapshot;
+mod space;
 mod tail;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod tree;
 mod utilization;
 mod view;
@@ -33,14 +40,21 @@ pub use apply::Applied;
 pub use batch::{Batch, BatchBuilder, DatabaseId, Meta, Record};
 pub use codec::Malformed;
 pub use config::Config;
+pub use digest::Digest;
 pub use directory::{Charter, DataDirectory, DirectoryError, Identity, Vote};
 pub use dump::{Dump, DumpItem, DumpKind};
 pub use engine::{Bookmark, Engine, LogState, Rollback};
 pub use entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
 pub use fault::Fault;
-pub use install::Snapshot;
+pub use inspection::{Inspection, Verified};
+pub use log::file_name;
+pub use protector::{EntriesGuard, FileState, Holder, ReaderGuard, Revoke};
 pub use recovery::Recovery;
+pub use scrub::Scrub;
+pub use seed::Seed;
+pub use snapshot::{Held, Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};
+pub use space::{FileSpace, Fit, Room, Space, Swept, Tended, Work};
 pub use view::{Scan, Version, View};
 
-/// The version of every file in a data directory.
-const FORMAT_VERSION: u32 = 1;
+/// The version of every file that this release writes. It reads all earlier ones.
+const FORMAT_VERSION: u32 = 2;

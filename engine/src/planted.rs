@@ -36,6 +36,11 @@ pub enum Bug {
     AnswerWithoutQuorum,
     TakeReplacedEntryForCommitted,
     IgnoreReceipts,
+    UnprotectReaders,
+    UnprotectTransfers,
+    DeleteBeforePurgeIsDurable,
+    DropDeletionFirst,
+    SendUnverifiedFiles,
 }
 
 #[cfg(feature = "planted-bugs")]

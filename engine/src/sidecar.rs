@@ -31,11 +31,14 @@ pub(crate) fn unseal<T>(
         Some((u32::from_le_bytes(*version), body, u32::from_le_bytes(*checksum)))
     });
     let (version, body, checksum) = parts.ok_or_else(|| place.damage(0, "its header is missing"))?;
-    // The version comes before the checksum, which a newer format may compute differently.
-    if version > FORMAT_VERSION {
+    // A newer format may compute its checksum differently. One that fits a known version instead
+    // shows that the version itself is damaged.
+    let fits =
+        |version: u32| crc32fast::hash(&[magic, &version.to_le_bytes()[..], body].concat()) == checksum;
+    if version > FORMAT_VERSION && !(1..=FORMAT_VERSION).any(fits) {
         return Err(Fault::NewerFormat { path: place.disk.describe(place.path), found: version });
     }
-    if crc32fast::hash(&bytes[..bytes.len() - 4]) != checksum {
+    if !fits(version) {
         return Err(place.damage(0, "its checksum does not match"));
     }
     Decoder::whole(body, decode).map_err(|what| place.damage(0, what))

@@ -7,6 +7,8 @@ use bytes::Bytes;
 use crate::codec::Decoder;
 use crate::fault::Result;
 use crate::log::Extent;
+use crate::protector::{Holder, ReaderGuard, Revoke};
+use crate::timeline::Timeline;
 use crate::tree::{Child, Cursor, NodeStore, Position};
 use crate::{Applied, DatabaseId, Meta, Record};
 
@@ -17,11 +19,15 @@ pub struct Version {
     pub(crate) record: Extent,
 }
 
-/// The store as it was after some entry was applied. It never changes and takes no lock.
+/// The store as it was after some entry was applied. It never changes and takes no lock, and the
+/// files that it reads stay until it is dropped.
 pub struct View {
     pub(crate) store: Arc<NodeStore>,
     pub(crate) root: Child,
     pub(crate) applied: Applied,
+    pub(crate) timeline: Arc<Timeline>,
+    pub(crate) compressed: u64,
+    pub(crate) guard: Arc<ReaderGuard>,
 }
 
 impl View {
@@ -29,11 +35,31 @@ impl View {
         &self.applied
     }
 
+    /// A group time no later than that at which `revision` was written.
+    pub fn time_of(&self, revision: u64) -> u64 {
+        self.timeline.time_of(revision)
+    }
+
+    /// A revision that had been written by group time `time_ms`, or 0.
+    pub fn revision_at(&self, time_ms: u64) -> u64 {
+        if self.applied.time_ms <= time_ms {
+            self.applied.revision
+        } else {
+            self.timeline.revision_at(time_ms)
+        }
+    }
+
+    /// Names a long scan as the holder of this view's files. `revoke` is called if the disk runs short.
+    pub fn protect_for_scan(&self, revoke: Revoke) -> ReaderGuard {
+        self.guard.share(Holder::Scan, Some(revoke))
+    }
+
     /// The version of `key` that `revision` sees.
     pub fn get(&self, database: DatabaseId, key: &[u8], revision: u64) -> Result<Option<Version>> {
         let cursor = Cursor::new(&self.store, &self.root, Position::new(database, key, revision))?;
         let found = cursor.current().filter(|(found, _)| (found.database, found.key) == (database, key));
-        Ok(found.and_then(|(_, version)| version))
+        let version = found.and_then(|(_, version)| version);
+        Ok(version.filter(|version| !version.meta.is_expired_at(self.applied.horizon_time_ms)))
     }
 
     /// The keys that `revision` sees, in order, from `start` up to `end` (excluded) or to the last.
@@ -45,15 +71,23 @@ impl View {
         revision: u64,
     ) -> Result<Scan<'a>> {
         let cursor = Cursor::new(&self.store, &self.root, Position::new(database, start, revision))?;
-        Ok(Scan { cursor, database, end, revision, key: Vec::new(), returned: false, steps: 0 })
+        let time_ms = self.applied.horizon_time_ms;
+        Ok(Scan { cursor, database, end, revision, time_ms, key: Vec::new(), returned: false, steps: 0 })
     }
 
     /// Reads a value, with one read of the log.
     pub fn value(&self, version: &Version) -> Result<Bytes> {
+        self.record(version).map(|(_, value)| value)
+    }
+
+    /// Reads and verifies a version's record. Returns all its bytes, and its value.
+    pub(crate) fn record(&self, version: &Version) -> Result<(Bytes, Bytes)> {
         let log = &self.store.log;
         let bytes = log.read(version.record)?;
         match Decoder::whole(&bytes, Record::decode) {
-            Ok(Record::Put { value, meta, .. }) if meta == version.meta => Ok(bytes.slice_ref(value)),
+            Ok(Record::Put { value, meta, .. }) if meta == version.meta => {
+                Ok((bytes.clone(), bytes.slice_ref(value)))
+            }
             Ok(_) => Err(log.damaged(version.record.lsn, "the tree points at another version's record")),
             Err(what) => Err(log.damaged(version.record.lsn, what)),
         }
@@ -65,6 +99,7 @@ pub struct Scan<'a> {
     database: DatabaseId,
     end: Option<&'a [u8]>,
     revision: u64,
+    time_ms: u64,
     key: Vec<u8>,
     /// Whether the cursor is still on the version of `key` that was last returned.
     returned: bool,
@@ -92,6 +127,7 @@ impl Scan<'_> {
             let skip_to_revision = match version {
                 _ if position.revision.0 > self.revision => self.revision,
                 None => 0,
+                Some(version) if version.meta.is_expired_at(self.time_ms) => 0,
                 Some(version) => {
                     self.returned = true;
                     return Ok(Some((&self.key, version)));

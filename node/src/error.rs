@@ -1,6 +1,6 @@
 //! Errors that go to the caller. Those that stop the node are [`Halt`](crate::Halt)s.
 
-use matchpoint_client::trailer;
+use matchpoint_client::{TOO_MANY_REQUESTS, trailer};
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
@@ -26,6 +26,7 @@ pub(crate) enum Kind {
     RequestTooLarge = 15,
     ResponseTooLarge = 16,
     ReadTimedOut = 17,
+    NoSpace = 18,
 }
 
 /// It is a message because the master sends it to the replica that forwarded the request.
@@ -49,7 +50,8 @@ impl Kind {
             Self::OutcomeUnknown | Self::ReadTimedOut => (Code::Unavailable, "etcdserver: request timed out"),
             Self::NoMaster => (Code::Unavailable, "etcdserver: no leader"),
             Self::Stopping => (Code::Unavailable, "etcdserver: server stopped"),
-            Self::Busy => (Code::ResourceExhausted, "etcdserver: too many requests"),
+            Self::Busy => (Code::ResourceExhausted, TOO_MANY_REQUESTS),
+            Self::NoSpace => (Code::ResourceExhausted, "etcdserver: mvcc: database space exceeded"),
             Self::EmptyKey => (Code::InvalidArgument, "etcdserver: key is not provided"),
             Self::KeyNotFound => (Code::InvalidArgument, "etcdserver: key not found"),
             Self::ValueProvided => (Code::InvalidArgument, "etcdserver: value is provided"),

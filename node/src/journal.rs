@@ -5,9 +5,11 @@
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use matchpoint_replication::{Event, Member, blocking};
+use matchpoint_replication::{Event, Host, Member, blocking};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::MissedTickBehavior;
 
@@ -31,8 +33,28 @@ pub trait Journal: Send + 'static {
     fn append(&mut self, records: &[JournalRecord]) -> io::Result<()>;
 }
 
+/// Outlasts the runs of a node that reopens its directory.
+#[derive(Clone)]
+pub(crate) struct SharedJournal(Arc<Mutex<Box<dyn Journal>>>);
+
+impl SharedJournal {
+    pub fn new(journal: Box<dyn Journal>) -> Self {
+        Self(Arc::new(Mutex::new(journal)))
+    }
+
+    pub async fn append(&self, host: &dyn Host, records: Vec<JournalRecord>) {
+        let journal = self.0.clone();
+        blocking(host, move || {
+            if let Err(error) = journal.lock().append(&records) {
+                tracing::warn!("journal: {} records are lost: {error}", records.len());
+            }
+        })
+        .await;
+    }
+}
+
 /// Journals events as they come and a sample each minute, until the node stops.
-pub(crate) async fn keep(member: &Member, mut journal: Box<dyn Journal>, mut queue: mpsc::Receiver<Event>) {
+pub(crate) async fn keep(member: &Member, journal: SharedJournal, mut queue: mpsc::Receiver<Event>) {
     let mut samples =
         tokio::time::interval_at(tokio::time::Instant::now() + SAMPLE_INTERVAL, SAMPLE_INTERVAL);
     samples.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -55,13 +77,7 @@ pub(crate) async fn keep(member: &Member, mut journal: Box<dyn Journal>, mut que
                 member.tasks().halted().map_or("asked to stop".into(), |h| h.to_string()),
             ));
         }
-        journal = blocking(member.host(), move || {
-            if let Err(error) = journal.append(&records) {
-                tracing::warn!("journal: {} records are lost: {error}", records.len());
-            }
-            journal
-        })
-        .await;
+        journal.append(member.host(), records).await;
     }
 }
 

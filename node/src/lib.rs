@@ -6,8 +6,10 @@ mod journal;
 mod kv;
 mod node;
 mod read;
+mod retention;
+mod run;
 mod write;
 
 pub use journal::{Journal, JournalRecord, SledJournal};
 pub use matchpoint_replication::{Connection, Halt, Host, Listener, OsHost, Peer, Timers};
-pub use node::{Config, Environment, Node, StartError};
+pub use node::{Config, CurrentMember, Environment, Node, StartError};

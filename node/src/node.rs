@@ -1,18 +1,17 @@
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::disk::Disk;
-use matchpoint_replication::{self as replication, Listener, Member, limit_connections};
+use matchpoint_replication::{self as replication, Listener, Member, heal, limit_connections};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::api::Api;
-use crate::read::Reads;
-use crate::write::Writes;
-use crate::{Halt, Host, Journal, Peer, Timers, journal};
-
-/// How long calls under way get to finish when the node is asked to stop.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+use crate::api::refuse_all;
+use crate::journal::SharedJournal;
+use crate::run::{Port, Run, Setting, close};
+use crate::{Halt, Host, Journal, JournalRecord, Peer, Timers};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -27,6 +26,10 @@ pub struct Config {
     /// Further connections to the client port are closed.
     pub max_client_connections: usize,
     pub timers: Timers,
+    /// How long a replaced version stays readable. With zero, only a client's compaction ends it.
+    pub history_retention: Duration,
+    /// How often the files are scrubbed, and the members' contents compared.
+    pub check_interval: Duration,
     pub engine: matchpoint_engine::Config,
 }
 
@@ -40,6 +43,8 @@ impl Config {
             peers: Vec::new(),
             max_client_connections: 10_000,
             timers: Timers::default(),
+            history_retention: Duration::from_secs(10 * 60),
+            check_interval: Duration::from_secs(6 * 60 * 60),
             engine: Default::default(),
         }
     }
@@ -85,6 +90,10 @@ pub enum StartError {
     AddressInUse { flag: &'static str, address: String },
     #[error("cannot listen on {address}: {cause}; give {flag} an address of this machine")]
     Listen { flag: &'static str, address: String, cause: io::Error },
+    #[error(
+        "{0}; no other member can heal this node, so keep the directory, and restore a backup into another"
+    )]
+    Damaged(String),
     #[error(transparent)]
     Member(#[from] replication::StartError),
 }
@@ -96,63 +105,126 @@ async fn listen(host: &dyn Host, flag: &'static str, address: &str) -> Result<Li
     })
 }
 
-/// A running node.
+/// A running node. It reopens its directory by itself after a restore, and replaces damaged data.
 pub struct Node {
-    member: Arc<Member>,
-    closing: CancellationToken,
-    drained: CancellationToken,
+    setting: Setting,
+    state: State,
+    member: watch::Sender<Option<Arc<Member>>>,
+}
+
+enum State {
+    Running(Run),
+    /// Its data cannot be used, for this reason.
+    Ailing(String),
+}
+
+/// The member of a node's present run, if one is under way.
+pub type CurrentMember = watch::Receiver<Option<Arc<Member>>>;
+
+impl Setting {
+    /// The others can heal a node only if they are a majority by themselves.
+    fn after_failure(&self, error: replication::StartError) -> Result<State, StartError> {
+        match error.ailment() {
+            Some(reason) if self.config.peers.len() > 2 => Ok(State::Ailing(reason)),
+            Some(reason) => Err(StartError::Damaged(reason)),
+            None => Err(error.into()),
+        }
+    }
+
+    async fn open(&self) -> Result<State, StartError> {
+        Run::start(self).await.map(State::Running).or_else(|error| self.after_failure(error))
+    }
+
+    /// Tells every client why, until the data has been set aside.
+    async fn heal(&self, reason: String) -> Result<(), StartError> {
+        tracing::error!("damage: {reason}; this node serves nothing until its group has healed it");
+        let healed = CancellationToken::new();
+        let _on_return = healed.clone().drop_guard();
+        let refusal = format!("the node waits to be healed: {reason}");
+        tokio::spawn(refuse_all(
+            self.client_port.listener(),
+            refusal.clone(),
+            healed.clone().cancelled_owned(),
+        ));
+        tokio::spawn(refuse_all(self.peer_port.listener(), refusal, healed.cancelled_owned()));
+
+        let path = heal(&self.config, &self.host, self.disk.clone(), &reason).await?;
+        let text = format!("the old files are set aside in {path}, and the node starts anew: {reason}");
+        tracing::warn!("rejoin: {text}");
+        let record = JournalRecord { at: self.host.wall_time(), topic: "rejoin".into(), text };
+        self.journal.append(&*self.host, vec![record]).await;
+        Ok(())
+    }
 }
 
 impl Node {
-    /// Returns once the node answers clients, which may be before its group has formed or has a master.
-    /// The settings and the ports are checked before the data directory is touched.
+    /// Returns once the node answers clients, which may be before its group has formed or has a master,
+    /// or while it waits to be healed. The settings and the ports are checked before the data directory
+    /// is touched.
     pub async fn start(config: Config, environment: Environment) -> Result<Self, StartError> {
         let Environment { host, disk, journal } = environment;
         let peers = config.members()?;
         let clients = listen(&*host, "--listen", &config.listen).await?;
-        let clients = limit_connections(clients, config.max_client_connections, "client");
-        let members = listen(&*host, "--peer-listen", &config.peer_listen).await?;
-        let Config { name, timers, engine, .. } = config;
-        let (member, outputs) =
-            Member::start(replication::Config { name, peers, timers, engine }, host, disk, members).await?;
-
-        let tasks = member.tasks();
-        let journalled = member.clone();
-        tasks.spawn_graceful(
-            "journal",
-            async move { journal::keep(&journalled, journal, outputs.events).await },
+        let client_port = Port::new(limit_connections(clients, config.max_client_connections, "client"));
+        let peer_port = Port::new(listen(&*host, "--peer-listen", &config.peer_listen).await?);
+        let Config { name, timers, history_retention, check_interval, engine, .. } = config;
+        let (config, journal) = (
+            replication::Config { name, peers, timers, check_interval, engine },
+            SharedJournal::new(journal),
         );
-
-        let writes = Writes::start(member.clone(), outputs.calls);
-        let api = Arc::new(Api { member: member.clone(), reads: Reads::new(member.clone()), writes });
-        let (closing, drained) = (CancellationToken::new(), CancellationToken::new());
-        let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());
-        tasks.spawn_graceful("client port", async move {
-            api.serve(clients, async { _ = closed.run_until_cancelled(watched.stopping()).await }).await;
-            on_drained.cancel();
-            if closed.is_cancelled() {
-                watched.stopping().await;
-            }
-        });
-        Ok(Self { member, closing, drained })
+        let setting = Setting { config, history_retention, host, disk, journal, client_port, peer_port };
+        Ok(Self { state: setting.open().await?, setting, member: watch::Sender::default() })
     }
 
     /// For the simulator's checks, which look at the log and the tree. It is not a stable interface.
     #[doc(hidden)]
-    pub fn member(&self) -> &Arc<Member> {
-        &self.member
+    pub fn member(&self) -> CurrentMember {
+        self.member.subscribe()
     }
 
-    /// Runs until `asked_to_stop` or a failure, then stops. An error is the failure.
-    pub async fn run_until(self, asked_to_stop: impl Future<Output = ()>) -> Result<(), Halt> {
-        tokio::select! {
-            biased;
-            () = self.member.tasks().stopping() => {}
-            () = asked_to_stop => {
-                self.closing.cancel();
-                _ = tokio::time::timeout(DRAIN_TIMEOUT, self.drained.cancelled()).await;
+    /// Runs until `asked_to_stop` or a failure that it cannot mend, then stops. An error is the failure.
+    pub async fn run_until(self, asked_to_stop: impl Future<Output = ()>) -> Result<(), StartError> {
+        let (Self { setting, mut state, member }, mut asked_to_stop) = (self, pin!(asked_to_stop));
+        loop {
+            let run = match state {
+                State::Running(run) => run,
+                State::Ailing(reason) => {
+                    tokio::select! {
+                        biased;
+                        () = &mut asked_to_stop => return Ok(()),
+                        healed = setting.heal(reason) => healed?,
+                    }
+                    state = setting.open().await?;
+                    continue;
+                }
+            };
+            member.send_replace(Some(run.member.clone()));
+            let is_asked = tokio::select! {
+                biased;
+                () = run.member.tasks().stopping() => false,
+                () = &mut asked_to_stop => true,
+            };
+            if is_asked {
+                run.drain().await;
             }
+            let (stopped, disk) = run.stop().await;
+            member.send_replace(None);
+            let failed = match stopped {
+                Ok(()) => return Ok(()),
+                Err(Halt::Reopen(reason)) => {
+                    tracing::info!("start: opening the directory again: {reason}");
+                    None
+                }
+                Err(halt) => Some(setting.after_failure(halt.into())?),
+            };
+            if is_asked {
+                return Ok(());
+            }
+            close(&*setting.host, disk).await;
+            state = match failed {
+                Some(state) => state,
+                None => setting.open().await?,
+            };
         }
-        self.member.stop().await
     }
 }

@@ -13,6 +13,10 @@ use matchpoint_node::Peer;
 const MAX_NAME_BYTES: usize = 64;
 const MAX_PEERS: usize = 9;
 const MIN_CACHE: ByteSize = ByteSize::mib(1);
+const MIN_DISK: ByteSize = ByteSize::mib(16);
+const YEAR: Duration = Duration::from_secs(31_557_600);
+const RETENTIONS: RangeInclusive<Duration> = Duration::ZERO..=YEAR;
+const CHECK_INTERVALS: RangeInclusive<Duration> = Duration::from_secs(1)..=YEAR;
 const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(24 * 60 * 60);
 const HEARTBEATS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(1);
 
@@ -72,8 +76,17 @@ pub struct Serve {
     #[arg(long, value_name = "NAME=HOST:PORT,...", value_parser = peers)]
     pub peers: Option<Peers>,
     /// Memory for the tree and the newest entries
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = cache_size)]
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size(MIN_CACHE))]
     pub cache_size: u64,
+    /// Caps the data directory. Without it, only the volume's free space does
+    #[arg(long, value_name = "SIZE", value_parser = size(MIN_DISK))]
+    pub max_disk: Option<u64>,
+    /// How long old revisions stay readable, disk permitting. With 0, until a client compacts them
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration(RETENTIONS))]
+    pub history_retention: Duration,
+    /// How often the node verifies its files, and the master compares the members' contents
+    #[arg(long, value_name = "DURATION", default_value = "6h", value_parser = duration(CHECK_INTERVALS))]
+    pub check_interval: Duration,
     /// Must exceed a round trip between members plus an fsync. A failover takes 11 to 14 of these
     #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration(HEARTBEATS))]
     pub heartbeat_interval: Duration,
@@ -199,10 +212,10 @@ fn peers(list: &str) -> Result<Peers, String> {
     Ok(Peers(peers))
 }
 
-fn cache_size(text: &str) -> Result<u64, String> {
-    match text.trim().parse::<ByteSize>() {
-        Ok(size) if size >= MIN_CACHE => Ok(size.0),
-        _ => Err(format!("give a size of at least {MIN_CACHE} with its unit, such as 256MiB")),
+fn size(least: ByteSize) -> impl Fn(&str) -> Result<u64, String> + Clone {
+    move |text| match text.trim().parse::<ByteSize>() {
+        Ok(size) if size >= least => Ok(size.0),
+        _ => Err(format!("give a size of at least {least} with its unit, such as 256MiB")),
     }
 }
 
@@ -232,7 +245,8 @@ mod tests {
     }
 
     #[test]
-    fn a_cache_size_takes_any_usual_unit_but_not_a_bare_small_number() {
+    fn a_size_takes_any_usual_unit_but_not_a_bare_small_number() {
+        let cache_size = size(MIN_CACHE);
         for (text, bytes) in
             [("256MiB", 256 << 20), ("1 gib", 1 << 30), ("32MB", 32_000_000), ("64Mi", 64 << 20)]
         {

@@ -65,6 +65,7 @@ fn describe(kind: &DumpKind) -> (&'static str, Vec<(&'static str, Value)>) {
         DumpKind::RollbackEnd { start } => ("RollbackEnd", vec![("start_lsn", start.to_string().into())]),
         DumpKind::Purge(id) => ("Purge", vec![("purged_vlsn", id.vlsn.0.into())]),
         DumpKind::Leaf => ("Leaf", vec![]),
+        DumpKind::LeafDelta => ("LeafDelta", vec![]),
         DumpKind::Branch => ("Branch", vec![]),
         DumpKind::MovedRecord => ("MovedRecord", vec![]),
         DumpKind::Checkpoint { applied, revision } => {
@@ -114,7 +115,7 @@ fn record_line(record: &Record) -> String {
                 end.map_or("the end".into(), quoted)
             )
         }
-        Record::Horizon { revision } => format!("compact to revision {revision}"),
+        Record::Horizon { revision, .. } => format!("compact to revision {revision}"),
         Record::Receipt { ticket } => format!("receipt {ticket:016x}"),
     }
 }
@@ -168,7 +169,7 @@ fn record_json(record: &Record) -> Value {
             end.inspect(|end| insert_bytes(&mut object, "end", end));
             ("delete_range", json!({ "database": database.0, "revision": revision }))
         }
-        Record::Horizon { revision } => ("horizon", json!({ "revision": revision })),
+        Record::Horizon { revision, .. } => ("horizon", json!({ "revision": revision })),
         Record::Receipt { ticket } => ("receipt", json!({ "ticket": format!("{ticket:016x}") })),
     };
     object.insert("kind".into(), kind.into());

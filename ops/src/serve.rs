@@ -26,7 +26,7 @@ fn spare_descriptors() -> anyhow::Result<usize> {
 }
 
 pub async fn run(arguments: Serve) -> anyhow::Result<()> {
-    let Serve { name, data_dir, listen, peer_listen, peers, cache_size, heartbeat_interval } = arguments;
+    let Serve { name, data_dir, listen, peer_listen, peers, .. } = arguments;
     logging::start(&name)?;
     let mut signals = StopSignals::catch()?;
 
@@ -38,8 +38,10 @@ pub async fn run(arguments: Serve) -> anyhow::Result<()> {
     };
     let mut config = Config::new(name, listen.clone(), peer_listen.clone());
     config.peers = peers.map(|peers| peers.0).unwrap_or_default();
-    config.engine.cache_bytes = cache_size;
-    config.timers = Timers::from_heartbeat(heartbeat_interval);
+    (config.engine.cache_bytes, config.engine.max_disk_bytes) = (arguments.cache_size, arguments.max_disk);
+    (config.history_retention, config.check_interval) =
+        (arguments.history_retention, arguments.check_interval);
+    config.timers = Timers::from_heartbeat(arguments.heartbeat_interval);
     config.max_client_connections = config.max_client_connections.min(spare_descriptors()?);
 
     let node = Node::start(config, environment).await?;

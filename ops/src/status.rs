@@ -33,7 +33,12 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
         table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
         writeln!(out, "{}", table.trim_fmt())?;
         for (endpoint, status) in &answers {
-            status.as_ref().err().inspect(|cause| remark(&format!("{endpoint}: {cause}")));
+            match status {
+                Ok(status) => {
+                    status.alarms.iter().for_each(|alarm| remark(&format!("{endpoint}: ALARM: {alarm}")))
+                }
+                Err(cause) => remark(&format!("{endpoint}: {cause}")),
+            }
         }
     }
     ensure!(
@@ -54,6 +59,7 @@ fn role(status: &NodeStatus) -> &'static str {
     match status.role() {
         Role::Unspecified => "unknown",
         Role::Forming => "forming",
+        Role::Joining => "joining",
         Role::Replica => "replica",
         Role::Candidate => "candidate",
         // It may have been replaced already, and two masters in one table would mislead.
@@ -97,5 +103,6 @@ fn to_json(endpoint: &str, status: &NodeStatus, lag: Option<u64>) -> Value {
         "revision": status.revision,
         "log_bytes": status.log_bytes,
         "version": status.version,
+        "alarms": status.alarms,
     })
 }

@@ -6,6 +6,8 @@ pub struct Config {
     /// Every member of the group, this one included, each under its own name.
     pub peers: Vec<Peer>,
     pub timers: Timers,
+    /// How often the files are scrubbed, and the members' contents compared.
+    pub check_interval: Duration,
     pub engine: matchpoint_engine::Config,
 }
 
@@ -45,6 +47,11 @@ impl Config {
         let mut names: Vec<_> = self.peers.iter().map(|peer| peer.name.clone()).collect();
         names.sort();
         names
+    }
+
+    /// A node that is restarted often still gets its checks.
+    pub(crate) fn first_check_delay(&self) -> Duration {
+        self.check_interval.min(Duration::from_secs(30))
     }
 
     pub(crate) fn raft(&self) -> Result<openraft::Config, openraft::ConfigError> {

@@ -47,6 +47,15 @@ pub enum Event {
         cause: String,
     },
     Rollback(Rollback),
+    /// A step of a network restore, on either side.
+    Restore(String),
+    /// A step by which a node takes the place of its predecessor.
+    Rejoin(String),
+    /// Something was given up, or failed, in keeping the log within its disk.
+    Space(String),
+    Damage(String),
+    /// Two nodes hold different keys at one revision.
+    Mismatch(String),
 }
 
 impl Event {
@@ -60,13 +69,18 @@ impl Event {
             Self::Syncup { .. } => "syncup",
             Self::FeederLost { .. } => "feeder",
             Self::Rollback(_) => "rollback",
+            Self::Restore(_) => "restore",
+            Self::Rejoin(_) => "rejoin",
+            Self::Space(_) => "space",
+            Self::Damage(_) => "damage",
+            Self::Mismatch(_) => "mismatch",
         }
     }
 
     fn is_warning(&self) -> bool {
         match self {
             Self::Syncup { plan, .. } => !matches!(plan, Plan::Stream { .. } | Plan::RollBack { .. }),
-            _ => matches!(self, Self::OutOfTouch { .. } | Self::FeederLost { .. }),
+            _ => matches!(self, Self::OutOfTouch { .. } | Self::FeederLost { .. } | Self::Space(_)),
         }
     }
 }
@@ -75,9 +89,13 @@ impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Recovered { node, revision, recovery } => {
-                let Recovery { scanned_bytes, replayed_entries, torn_bytes, finished_rollback } = recovery;
+                let Recovery { scanned_bytes, replayed_entries, torn_bytes, finished_rollback, restored } =
+                    recovery;
                 write!(f, "node {node} is at revision {revision}; ")?;
                 write!(f, "scanned {scanned_bytes} bytes and replayed {replayed_entries} entries")?;
+                if *restored {
+                    write!(f, "; swapped in the restored log")?;
+                }
                 if *torn_bytes > 0 {
                     write!(f, "; cut off a torn tail of {torn_bytes} bytes")?;
                 }
@@ -99,6 +117,11 @@ impl fmt::Display for Event {
             Self::Syncup { term, master, replica, plan } => {
                 write!(f, "replica {replica} with master {master} in term {term}: {plan}")
             }
+            Self::Restore(text)
+            | Self::Rejoin(text)
+            | Self::Space(text)
+            | Self::Damage(text)
+            | Self::Mismatch(text) => f.write_str(text),
             Self::FeederLost { replica, cause } => write!(f, "cannot feed {replica}: {cause}"),
             Self::Rollback(Rollback { matchpoint, dead, start, end }) => write!(
                 f,
@@ -121,7 +144,9 @@ impl Events {
     }
 
     pub fn emit(&self, event: Event) {
-        if event.is_warning() {
+        if matches!(event, Event::Damage(_) | Event::Mismatch(_)) {
+            tracing::error!("{}: {event}", event.topic());
+        } else if event.is_warning() {
             tracing::warn!("{}: {event}", event.topic());
         } else {
             tracing::info!("{}: {event}", event.topic());

@@ -3,13 +3,14 @@
 //! Nodes ask each other who they are. Once the member whose name sorts first has heard from all the
 //! others, and none is in a group, it draws a group id and writes the *charter*: the members' ids.
 //! The others adopt the charter from any peer that has it, if it lists their own id. A node that
-//! has lost its data has a new id, so it can never vote or acknowledge as its predecessor.
+//! has lost its data has a new id, so it can never vote or acknowledge as its predecessor. It adopts
+//! the charter once the master has admitted it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use matchpoint_engine::{Charter, Identity};
+use matchpoint_engine::{Charter, Identity, Seed};
 use matchpoint_vlsn::{GroupId, NodeId};
 
 use crate::connections::{Lanes, cause, within};
@@ -38,7 +39,7 @@ pub enum Refusal {
     OtherGroup { path: String, group: GroupId, theirs: GroupId },
     #[error(
         "{peer} is in group {group}, which formed without the node in data directory {path}; \
-         start {name} with the directory that it had when the group formed, or check --peers"
+         to have {name} rejoin that group, give it an empty directory and the same --peers as the others"
     )]
     Stranger { path: String, name: String, peer: String, group: GroupId },
 }
@@ -57,9 +58,14 @@ pub(crate) async fn survey(config: &Config, members: &[Lanes]) -> Vec<Answer> {
 }
 
 pub(crate) fn introduce(config: &Config, identity: Identity) -> proto::HelloReply {
-    let charter =
-        identity.charter.map(|c| proto::hello_reply::Charter { group: c.group.0, membership: c.membership });
-    proto::HelloReply { node: identity.node.0, name: identity.name, names: config.names(), charter }
+    let Identity { node, name, charter, seed, .. } = identity;
+    let charter = charter.map(|Charter { group, membership, seed }| proto::hello_reply::Charter {
+        group: group.0,
+        membership,
+        seed: seed.map(Into::into),
+    });
+    let (names, seed) = (config.names(), seed.map(Into::into));
+    proto::HelloReply { node: node.0, name, names, charter, seed, ..Default::default() }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -97,12 +103,12 @@ impl Formation<'_> {
     }
 
     /// Checks the node against its peers. A formed node is the stranger if a majority is in one other
-    /// group, and an unformed one if the group has formed without it.
+    /// group, and an unformed one if the group has formed without it and would not admit it.
     pub fn check_peers(&self, answers: &[Answer]) -> Result<(), Halt> {
         let Some(Charter { group, .. }) = self.identity.charter else {
             return self.find_charter(answers).map(drop);
         };
-        let groups = || charters(answers).map(|(_, charter)| charter.group);
+        let groups = || charters(answers).map(|(.., charter)| charter.group);
         let is_majority =
             |other| groups().filter(|&found| found == other).count() * 2 > self.config.peers.len();
         match groups().find(|&other| other != group && is_majority(other)) {
@@ -111,19 +117,23 @@ impl Formation<'_> {
         }
     }
 
-    /// Finds the charter that lists this unformed node, if a peer has it.
+    /// Finds the charter of a group that lists this unformed node, if a peer has it.
     fn find_charter(&self, answers: &[Answer]) -> Result<Option<Charter>, Halt> {
         let own = self.identity;
-        for (_, charter) in charters(answers) {
-            if decode_membership(&charter.membership)?.get_node(&own.node.0).is_some() {
-                return self.check_names(&charter).map(|()| Some(charter));
+        for (_, reply, charter) in charters(answers) {
+            for membership in [charter.membership.clone()].into_iter().chain(reply.membership.clone()) {
+                if decode_membership(&membership)?.get_node(&own.node.0).is_some() {
+                    return self.check_names(&charter).map(|()| Some(charter));
+                }
             }
         }
         // While another new node answers, the peer that has a group may be the one that is misplaced.
         let all_formed = answers.iter().flat_map(|(_, reply)| reply).all(|reply| reply.charter.is_some());
-        if let Some((peer, Charter { group, .. })) = charters(answers).next().filter(|_| all_formed) {
+        if let Some((peer, _, charter)) = charters(answers).next().filter(|_| all_formed)
+            && (own.seed.is_some() || self.check_names(&charter).is_err())
+        {
             let (path, name, peer) = (self.path.clone(), own.name.clone(), peer.name.clone());
-            return Err(Refusal::Stranger { path, name, peer, group }.into());
+            return Err(Refusal::Stranger { path, name, peer, group: charter.group }.into());
         }
         Ok(None)
     }
@@ -133,14 +143,25 @@ impl Formation<'_> {
         if let Some(charter) = self.find_charter(answers)? {
             return Ok(Step::Adopt(charter));
         }
+        if let Some((peer, _, Charter { group, .. })) = charters(answers).next() {
+            return Ok(Step::WaitFor(format!(
+                "the master of group {group}, which {} is in, to admit this node; that takes a majority of its members",
+                peer.name
+            )));
+        }
         let (own, names) = (self.identity, self.config.names());
+        let seeds =
+            answers.iter().flat_map(|(_, reply)| reply).filter_map(|reply| reply.seed.map(Seed::from));
+        let seed = own.seed.into_iter().chain(seeds).next();
         let mut ids = BTreeMap::from([(own.name.as_str(), own.node)]);
         let mut obstacles = Vec::new();
         for (Peer { name, address }, reply) in answers {
             let obstacle = match reply {
                 Err(cause) => cause.clone(),
                 Ok(reply) if reply.name != *name => format!("it answers as {}", reply.name.escape_debug()),
-                Ok(reply) if reply.charter.is_some() => "it is in another group".into(),
+                Ok(reply) if reply.seed.is_some_and(|theirs| Some(theirs.into()) != seed) => {
+                    "it was restored from another backup".into()
+                }
                 Ok(reply) if reply.names != names => {
                     format!("its --peers names {}", reply.names.join(", ").escape_debug())
                 }
@@ -162,14 +183,15 @@ impl Formation<'_> {
             self.config.peers.iter().map(|peer| (ids[&*peer.name].0, peer.clone())).collect();
         let membership =
             Membership::new(vec![peers.keys().copied().collect()], peers).expect("every voter is listed");
-        Ok(Step::Adopt(Charter { group: fresh, membership: encode_membership(&membership) }))
+        Ok(Step::Adopt(Charter { group: fresh, membership: encode_membership(&membership), seed }))
     }
 }
 
-fn charters(answers: &[Answer]) -> impl Iterator<Item = (&Peer, Charter)> {
+fn charters(answers: &[Answer]) -> impl Iterator<Item = (&Peer, &proto::HelloReply, Charter)> {
     answers.iter().filter_map(|(peer, reply)| {
-        let charter = reply.as_ref().ok()?.charter.as_ref()?;
-        Some((peer, Charter { group: GroupId(charter.group), membership: charter.membership.clone() }))
+        let reply = reply.as_ref().ok()?;
+        let proto::hello_reply::Charter { group, membership, seed } = reply.charter.clone()?;
+        Some((peer, reply, Charter { group: GroupId(group), membership, seed: seed.map(Into::into) }))
     })
 }
 
@@ -182,12 +204,18 @@ mod tests {
     }
 
     fn config(number: u64) -> Config {
-        let (timers, engine) = Default::default();
-        Config { name: peer(number).name, peers: (1..=3).map(peer).collect(), timers, engine }
+        let (timers, check_interval, engine) = Default::default();
+        Config { name: peer(number).name, peers: (1..=3).map(peer).collect(), timers, check_interval, engine }
     }
 
     fn identity(number: u64, charter: Option<&Charter>) -> Identity {
-        Identity { node: NodeId(number * 11), name: peer(number).name, charter: charter.cloned(), vote: None }
+        Identity {
+            node: NodeId(number * 11),
+            name: peer(number).name,
+            charter: charter.cloned(),
+            vote: None,
+            seed: None,
+        }
     }
 
     fn answer(number: u64, charter: Option<&Charter>) -> Answer {
@@ -225,12 +253,32 @@ mod tests {
     }
 
     #[test]
-    fn a_wiped_node_neither_joins_nor_founds_a_second_group() {
+    fn a_wiped_node_founds_no_second_group_and_joins_once_it_is_admitted() {
         let wiped = Identity { node: NodeId(99), ..identity(1, None) };
-        let refused = step(1, &wiped, &[answer(2, Some(&charter())), silent(3)]);
+        let mut second = answer(2, Some(&charter()));
+        for third in [silent(3), answer(3, None)] {
+            let waiting = step(1, &wiped, &[second.clone(), third]).unwrap();
+            assert!(matches!(waiting, Step::WaitFor(text) if text.contains("to admit this node")));
+        }
+        let admitted =
+            Membership::new(vec![[22].into()], BTreeMap::from([(22, peer(2)), (99, peer(1))])).unwrap();
+        second.1.as_mut().unwrap().membership = Some(encode_membership(&admitted));
+        assert_eq!(step(1, &wiped, &[second, silent(3)]).unwrap(), Step::Adopt(charter()));
+    }
+
+    #[test]
+    fn a_group_starts_from_one_backup_and_a_restored_node_joins_no_other_group() {
+        let seed = |revision| Some(Seed { revision, checksum: 1 });
+        let seeded = |number, revision| Identity { seed: seed(revision), ..identity(number, None) };
+        let from =
+            |number, revision| (peer(number), Ok(introduce(&config(number), seeded(number, revision))));
+        let founded = step(1, &identity(1, None), &[from(2, 5), answer(3, None)]).unwrap();
+        assert_eq!(founded, Step::Adopt(Charter { seed: seed(5), ..charter() }));
+        let waiting = step(1, &identity(1, None), &[from(2, 5), from(3, 6)]).unwrap();
+        assert_eq!(waiting, Step::WaitFor("n3 at host3:1 (it was restored from another backup)".into()));
+        let late = Identity { node: NodeId(99), ..seeded(1, 5) };
+        let refused = step(1, &late, &[answer(2, Some(&charter())), silent(3)]);
         assert!(matches!(refused, Err(Halt::Refusal(Refusal::Stranger { .. }))));
-        let beside_another = step(1, &wiped, &[answer(2, Some(&charter())), answer(3, None)]);
-        assert_eq!(beside_another.unwrap(), Step::WaitFor("n2 at host2:1 (it is in another group)".into()));
     }
 
     #[test]

@@ -2,21 +2,29 @@
 //! them reaches the disk or the wire.
 
 mod admission;
+mod compare;
 mod config;
 mod connections;
+mod crowding;
 mod events;
 mod feeder;
 mod formation;
 mod forward;
+mod healing;
 mod host;
 mod link;
 mod member;
 mod reads;
+mod replicas;
+mod restore;
+mod roster;
+mod routes;
 mod service;
 mod standing;
 mod store;
 mod tasks;
 mod types;
+mod upkeep;
 mod wire;
 
 pub use admission::limit_connections;
@@ -24,6 +32,7 @@ pub use config::{Config, Peer, Timers};
 pub use events::Event;
 pub use formation::Refusal;
 pub use forward::{Call, Forwarded, Unanswered};
+pub use healing::heal;
 pub use host::{Connection, Host, Listener, OsHost, blocking};
 pub use member::{Member, Outputs, StartError};
 pub use standing::{Role, Standing};

@@ -1,55 +1,30 @@
 //! openraft's network: its view of the way to one other member.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt};
-use matchpoint_engine::Snapshot;
-use matchpoint_vlsn::{GroupId, NodeId};
+use matchpoint_vlsn::NodeId;
 use openraft::RaftNetworkFactory;
-use openraft::alias::SnapshotOf;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{
     Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
 };
 use openraft::raft::{SnapshotResponse, StreamAppendError, TransferLeaderRequest, TransferLeaderResponse};
 use openraft::raft::{VoteRequest, VoteResponse};
+use tokio::time::Instant;
 use tonic::Status;
 
-use crate::connections::{Lanes, within};
+use crate::connections::within;
 use crate::feeder::Feeder;
-use crate::store::Store;
-use crate::types::{RaftVote, Types};
+use crate::replicas::SharedReplica;
+use crate::restore::Sender;
+use crate::routes::{Route, Routes};
+use crate::store::{RaftSnapshot, Store};
+use crate::types::{RaftVote, Types, entry_id};
 use crate::wire::{self, AppendRequest, AppendResult};
 use crate::{Peer, proto};
-
-/// The way to one member of a formed group.
-#[derive(Clone)]
-pub(crate) struct Route {
-    pub lanes: Lanes,
-    pub envelope: proto::Envelope,
-}
-
-/// The members of a formed group, this one included.
-#[derive(Clone)]
-pub(crate) struct Routes {
-    pub group: GroupId,
-    pub own: NodeId,
-    pub members: BTreeMap<NodeId, Lanes>,
-}
-
-impl Routes {
-    pub fn to(&self, node: NodeId) -> Option<Route> {
-        let envelope = proto::Envelope { group: self.group.0, from: self.own.0, to: node.0 };
-        Some(Route { lanes: self.members.get(&node)?.clone(), envelope })
-    }
-
-    pub fn name_of(&self, node: NodeId) -> String {
-        self.members.get(&node).map_or_else(|| node.to_string(), |lanes| lanes.peer.name.clone())
-    }
-}
 
 pub(crate) struct Links {
     pub store: Arc<Store>,
@@ -61,21 +36,35 @@ impl RaftNetworkFactory<Types> for Links {
 
     async fn new_client(&mut self, target: u64, peer: &Peer) -> Link {
         let mut link = self.new_heartbeat_client(target, peer).await;
-        link.feeder = Some(Feeder::new(self.store.clone(), link.route.clone()));
+        link.feeder = Some(Feeder::new(link.target.clone()));
         link
     }
 
-    async fn new_heartbeat_client(&mut self, target: u64, _: &Peer) -> Link {
+    async fn new_heartbeat_client(&mut self, target: u64, peer: &Peer) -> Link {
+        let (store, node) = (self.store.clone(), NodeId(target));
+        let route = self.routes.to_named(node, &peer.name).expect("every member has a name of the charter");
         Link {
-            route: self.routes.to(NodeId(target)).expect("the members are those of the charter"),
+            target: Target { replica: store.replicas.get(store.term(), node), store, route },
             feeder: None,
         }
     }
+
+    async fn new_snapshot_client(&mut self, target: u64, peer: &Peer) -> Link {
+        self.new_heartbeat_client(target, peer).await
+    }
+}
+
+/// One other member, as this node deals with it in one term.
+#[derive(Clone)]
+pub(crate) struct Target {
+    pub store: Arc<Store>,
+    pub route: Route,
+    pub replica: SharedReplica,
 }
 
 pub(crate) struct Link {
-    route: Route,
-    /// Absent on the link that carries heartbeats.
+    target: Target,
+    /// Absent on the links that carry heartbeats and restores.
     feeder: Option<Feeder>,
 }
 
@@ -83,11 +72,14 @@ fn unreachable(status: Status) -> RPCError<Types> {
     Unreachable::new(&status).into()
 }
 
-impl Route {
+impl Target {
     async fn heartbeat(&self, request: AppendRequest, option: &RPCOption) -> Result<AppendResult, Status> {
-        let (mut client, request) =
-            (self.lanes.control.clone(), wire::encode_append(self.envelope, &request));
-        match wire::decode_result(within(option.hard_ttl(), client.heartbeat(request)).await?)? {
+        let held_by_all = self.store.held_by_all.lock().map(|vlsn| vlsn.0);
+        let request =
+            proto::AppendRequest { held_by_all, ..wire::encode_append(self.route.envelope, &request) };
+        let reply = within(option.hard_ttl(), self.route.lanes.control.clone().heartbeat(request)).await?;
+        self.replica.lock().room = reply.room.map(|room| (Instant::now(), room));
+        match wire::decode_result(reply)? {
             // A heartbeat follows an acknowledged entry. openraft cannot cope with a log that has
             // gone backwards, so the replica counts as absent; its feeder reports why.
             Err(StreamAppendError::Conflict(_)) => Err(Status::data_loss("the replica has lost entries")),
@@ -102,12 +94,13 @@ impl Route {
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, Status> {
         let request = proto::ElectRequest {
-            envelope: Some(self.envelope),
+            envelope: Some(self.route.envelope),
             vote: Some(wire::encode_vote(request.vote)),
             last: request.last_log_id.map(wire::encode_id),
             pre_vote,
+            handed_over: request.leadership_transfer,
         };
-        let reply = within(option.hard_ttl(), self.lanes.control.clone().elect(request)).await?;
+        let reply = within(option.hard_ttl(), self.route.lanes.control.clone().elect(request)).await?;
         Ok(VoteResponse::new(wire::decode_vote(reply.vote)?, reply.last.map(wire::decode_id), reply.granted))
     }
 }
@@ -123,13 +116,13 @@ impl NetStreamAppend<Types> for Link {
     where
         S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
     {
-        let route = &self.route;
+        let target = &self.target;
         let results = match &mut self.feeder {
             Some(feeder) => feeder.feed(input.boxed()).boxed(),
             None => input
                 .then(move |request| {
                     let option = option.clone();
-                    async move { route.heartbeat(request, &option).await }
+                    async move { target.heartbeat(request, &option).await }
                 })
                 .boxed(),
         };
@@ -143,7 +136,7 @@ impl NetVote<Types> for Link {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> RpcResult<VoteResponse<Types>> {
-        self.route.elect(request, false, option).await.map_err(unreachable)
+        self.target.elect(request, false, option).await.map_err(unreachable)
     }
 
     async fn pre_vote(
@@ -151,33 +144,39 @@ impl NetVote<Types> for Link {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> RpcResult<VoteResponse<Types>> {
-        self.route.elect(request, true, option).await.map_err(unreachable)
+        self.target.elect(request, true, option).await.map_err(unreachable)
     }
 }
 
-/// A node never purges its log, so openraft can feed any replica and never asks for a snapshot.
 impl NetSnapshot<Types> for Link {
-    type SnapshotData = Snapshot;
+    type SnapshotData = ();
 
     async fn full_snapshot(
         &mut self,
-        _: RaftVote,
-        _: SnapshotOf<Types, Snapshot>,
-        _: impl Future<Output = ReplicationClosed> + Send + 'static,
+        vote: RaftVote,
+        snapshot: RaftSnapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        Err(Unreachable::new(&Status::unimplemented("peers do not exchange snapshots")).into())
+        let needed = entry_id(snapshot.meta.last_log_id.expect("a snapshot stands for purged entries"));
+        tokio::select! {
+            biased;
+            closed = cancel => Err(closed.into()),
+            result = Sender::new(self.target.clone(), vote, needed).run() => {
+                result.map(SnapshotResponse::new).map_err(|status| Unreachable::new(&status).into())
+            }
+        }
     }
 }
 
-/// Mastership changes only by election.
+/// A master hands over only once it has stopped, since openraft never cancels a transfer that fails.
 impl NetTransferLeader<Types> for Link {
     async fn transfer_leader(
         &mut self,
         _: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> RpcResult<TransferLeaderResponse<Types>> {
-        Err(unreachable(Status::unimplemented("peers do not transfer mastership")))
+        Err(unreachable(Status::unimplemented("a running master does not hand over")))
     }
 }
 

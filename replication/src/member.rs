@@ -1,12 +1,14 @@
 //! One member of a group: its start, its stop, and what the layers above may ask of it.
 
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{
-    Charter, DataDirectory, DirectoryError, Engine, Entry, EntryKind, Identity, planted,
+    Charter, DataDirectory, DirectoryError, Engine, Entry, EntryKind, Fault, Identity, planted,
 };
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use openraft::async_runtime::WatchReceiver;
@@ -17,10 +19,12 @@ use tokio::time::Instant;
 use crate::connections::Lanes;
 use crate::events::Events;
 use crate::formation::{Formation, Step, survey};
-use crate::link::{Links, Routes};
+use crate::link::Links;
+use crate::routes::Routes;
 use crate::store::{LogStore, StateMachine, Store};
-use crate::types::{Data, Raft, Runtime, decode_membership};
-use crate::{Call, Config, Event, Halt, Host, Listener, Standing, Tasks, blocking, reads, service, standing};
+use crate::types::{Data, Membership, Raft, Runtime, decode_membership};
+use crate::{Call, Config, Event, Halt, Host, Listener, Role, Standing, Tasks, blocking};
+use crate::{compare, healing, proto, reads, roster, service, standing, upkeep};
 
 /// Forwarded calls beyond this many wait in their connections.
 const MAX_QUEUED_CALLS: usize = 64;
@@ -40,6 +44,19 @@ pub enum StartError {
     Timers(String),
 }
 
+impl StartError {
+    /// What is wrong with the node's data, if a healthy group could put it right.
+    pub fn ailment(&self) -> Option<String> {
+        match self {
+            Self::Halt(Halt::Rejoin(_) | Halt::Fault(Fault::Damage { .. }))
+            | Self::Directory(
+                DirectoryError::Incomplete { .. } | DirectoryError::Fault(Fault::Damage { .. }),
+            ) => Some(self.to_string()),
+            _ => None,
+        }
+    }
+}
+
 /// What a member hands to the layer above.
 pub struct Outputs {
     pub events: mpsc::Receiver<Event>,
@@ -51,6 +68,12 @@ pub struct Member {
     pub(crate) store: Arc<Store>,
     pub(crate) formed: OnceLock<Arc<Formed>>,
     pub(crate) standing: watch::Sender<Standing>,
+    /// Why the node has to rejoin as soon as the others can do without it.
+    pub(crate) ailment: watch::Sender<Option<String>>,
+    /// The last comparison that failed, until a whole pass succeeds.
+    pub(crate) mismatch: Mutex<Option<String>>,
+    /// Whether it has turned entries away for want of room.
+    pub(crate) is_crowded: AtomicBool,
     id: NodeId,
     readers: mpsc::Sender<reads::Reader>,
 }
@@ -61,6 +84,13 @@ pub(crate) struct Formed {
     pub routes: Routes,
     /// When a master last sent this node anything, and in which term.
     pub heard: Mutex<Option<(Term, Instant)>>,
+}
+
+impl Formed {
+    /// The newest membership in the log.
+    pub fn membership(&self) -> Membership {
+        self.raft.metrics().borrow_watched().membership_config.membership().clone()
+    }
 }
 
 impl Member {
@@ -80,8 +110,13 @@ impl Member {
 
         let (path, looked_at) = (disk.describe(""), disk.clone());
         let lanes: Vec<_> = config.peers.iter().map(|peer| Lanes::new(&host, peer.clone())).collect();
-        let fresh =
-            Identity { node: NodeId(host.random()), name: config.name.clone(), charter: None, vote: None };
+        let fresh = Identity {
+            node: NodeId(host.random()),
+            name: config.name.clone(),
+            charter: None,
+            vote: None,
+            seed: None,
+        };
         if !blocking(&*host, move || DataDirectory::is_used(&*looked_at)).await.map_err(Halt::Fault)? {
             let formation = Formation { config: &config, identity: &fresh, path: path.clone() };
             formation.check_peers(&survey(&config, &lanes).await)?;
@@ -114,6 +149,9 @@ impl Member {
             store,
             formed: OnceLock::new(),
             standing: Default::default(),
+            ailment: Default::default(),
+            mismatch: Mutex::default(),
+            is_crowded: false.into(),
             id,
             readers,
         });
@@ -177,17 +215,20 @@ impl Member {
         lanes: &[Lanes],
     ) -> Result<(), Halt> {
         let store = &self.store;
-        // Every member writes the same first entry, so the group does not depend on its founder.
-        if store.engine.log_state().last.is_none() {
-            let first = Entry::new(EntryId::new(0, 0), EntryKind::Membership, charter.membership.clone());
+        let (founders, seed) = (decode_membership(&charter.membership)?, store.identity().seed);
+        // Every first member writes the same first entry, so the group does not depend on its founder.
+        // In a group that starts from a backup it follows the backup, and only those who have that do.
+        let before = seed.map(|_| EntryId::new(0, 0));
+        if founders.get_node(&self.id.0).is_some()
+            && seed == charter.seed
+            && store.engine.log_state().last == before
+        {
+            let id = EntryId { term: Term(0), vlsn: Vlsn::after(before.map(|id| id.vlsn)) };
+            let first = Entry::new(id, EntryKind::Membership, charter.membership.clone());
             store.run(move |store| store.flush_through(store.engine.append(&first)?)).await?;
         }
-        // Addresses are labels: those given at this start hold, whatever the charter recorded.
-        let membership = decode_membership(&charter.membership)?;
-        let members = membership.nodes().filter_map(|(&id, peer)| {
-            Some((NodeId(id), lanes.iter().find(|lanes| lanes.peer.name == peer.name)?.clone()))
-        });
-        let routes = Routes { group: charter.group, own: self.id, members: members.collect() };
+        let routes = Routes::new(charter.group, self.id, lanes);
+        routes.learn(&founders);
 
         let links = Links { store: store.clone(), routes: routes.clone() };
         let (log, machine) = (LogStore::new(store.clone()), StateMachine::new(store.clone()));
@@ -195,21 +236,44 @@ impl Member {
             Runtime::scope(store.host.random(), Raft::new(self.id.0, config.into(), links, log, machine));
         let raft = raft.await.map_err(|fatal| Halt::Internal(format!("consensus did not start: {fatal}")))?;
         let formed = self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard: Mutex::default() }));
-        self.tasks().spawn("standing", standing::follow(self.clone(), formed.clone()));
+        let tasks = self.tasks();
+        tasks.spawn("standing", standing::follow(self.clone(), formed.clone()));
+        tasks.spawn("upkeep", upkeep::run(self.clone(), formed.clone()));
+        tasks.spawn("roster", roster::keep(self.clone(), formed.clone()));
+        tasks.spawn("compare", compare::run(self.clone(), formed.clone()));
+        tasks.spawn("scrub", healing::scrub(self.clone()));
+        tasks.spawn("ailment", healing::leave_when_ailing(self.clone(), formed.clone()));
         Ok(())
     }
 
     /// Stops every task. Unless the node has halted, it leaves a checkpoint, so the next start
-    /// replays nothing. Returns why the node halted, if it did.
+    /// replays nothing. Returns why the node halted, if it did; a master that has, hands over.
     pub async fn stop(&self) -> Result<(), Halt> {
         self.tasks().cancel();
         if let Some(formed) = self.formed.get() {
             _ = formed.raft.shutdown().await;
+            if self.tasks().halted().is_some() && self.standing.borrow().role == Role::Master {
+                healing::hand_over(self, formed).await;
+            }
         }
         _ = tokio::time::timeout(STOP_TIMEOUT, self.tasks().finished()).await;
         self.tasks().halted().map_or(Ok(()), Err)?;
-        let close = |store: &Store| store.engine.checkpoint().and_then(|_| store.engine.mark());
-        Ok(self.store.run(close).await?)
+        Ok(self.store.run(|store| store.engine.close()).await?)
+    }
+
+    /// Has the node rejoin once its group can heal it.
+    pub(crate) fn ail(&self, reason: String) {
+        self.ailment.send_if_modified(|ailment| ailment.is_none() && ailment.replace(reason).is_none());
+    }
+
+    /// What an operator has to know of this node's data.
+    pub fn alarms(&self) -> Vec<String> {
+        self.ailment.borrow().iter().chain(&*self.mismatch.lock()).cloned().collect()
+    }
+
+    /// As master: the replicas that answer heartbeats, each with its room.
+    pub(crate) fn replica_rooms(&self) -> BTreeMap<NodeId, proto::Room> {
+        self.store.replicas.rooms(self.store.term(), self.config.timers.lease)
     }
 
     pub fn id(&self) -> NodeId {

@@ -1,24 +1,30 @@
 //! Answers the other members.
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
-use matchpoint_syncup::{LogSummary, plan};
+use matchpoint_engine::Room;
+use matchpoint_syncup::{LogSummary, Plan, plan};
 use matchpoint_vlsn::{GroupId, NodeId, Term, Vlsn};
-use openraft::raft::VoteRequest;
+use openraft::raft::{TransferLeaderRequest, VoteRequest};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::connections::{self, MAX_MESSAGE_BYTES};
+use crate::crowding::Gate;
 use crate::member::Formed;
 use crate::proto::peer_server::{self, PeerServer};
+use crate::restore::Receiver;
 use crate::store::Store;
-use crate::types::Runtime;
+use crate::types::{Runtime, encode_membership};
 use crate::wire::{self, AppendRequest, required};
-use crate::{Call, Event, Listener, Member, Tasks, formation, limit_connections, proto, reads};
+use crate::{
+    Call, Event, Halt, Listener, Member, Tasks, compare, formation, limit_connections, proto, reads,
+};
 
 /// Replies beyond this many wait for the connection.
 const MAX_QUEUED_REPLIES: usize = 64;
@@ -32,6 +38,7 @@ struct Service {
     member: Arc<OnceLock<Arc<Member>>>,
     calls: mpsc::Sender<Call>,
     last_syncup: Mutex<Option<Event>>,
+    receiver: Receiver,
 }
 
 /// Serves peers at once. Until the returned cell is filled it tells them that the node is starting, so
@@ -42,7 +49,12 @@ pub(crate) fn spawn(
     calls: mpsc::Sender<Call>,
 ) -> Arc<OnceLock<Arc<Member>>> {
     let member = Arc::new(OnceLock::new());
-    let service = Service { member: member.clone(), calls, last_syncup: Mutex::default() };
+    let service = Service {
+        member: member.clone(),
+        calls,
+        last_syncup: Mutex::default(),
+        receiver: Receiver::default(),
+    };
     let service = PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let incoming = limit_connections(listener, MAX_CONNECTIONS, "peer").map(std::io::Result::Ok);
     let serving =
@@ -93,13 +105,21 @@ impl peer_server::Peer for Service {
     type ForwardStream = BoxStream<'static, Result<proto::ForwardReply, Status>>;
 
     async fn hello(&self, _: Request<proto::HelloRequest>) -> Reply<proto::HelloReply> {
-        Ok(formation::introduce(&self.member()?.config, self.member()?.store.identity()).into())
+        let member = self.member()?;
+        Ok(Response::new(proto::HelloReply {
+            membership: member.formed.get().map(|formed| encode_membership(&formed.membership())),
+            is_master: member.standing.borrow().master == Some(member.id()),
+            is_ailing: member.ailment.borrow().is_some() || member.tasks().is_stopping(),
+            ..formation::introduce(&member.config, member.store.identity())
+        }))
     }
 
     async fn elect(&self, request: Request<proto::ElectRequest>) -> Reply<proto::ElectReply> {
         let request = request.into_inner();
         let raft = &admit(self.member()?, request.envelope)?.raft;
-        let ballot = VoteRequest::new(wire::decode_vote(request.vote)?, request.last.map(wire::decode_id));
+        let mut ballot =
+            VoteRequest::new(wire::decode_vote(request.vote)?, request.last.map(wire::decode_id));
+        ballot.leadership_transfer = request.handed_over;
         if matchpoint_engine::planted!(GrantEveryVote) {
             return Ok(proto::ElectReply { vote: request.vote, last: None, granted: true }.into());
         }
@@ -110,11 +130,17 @@ impl peer_server::Peer for Service {
     }
 
     async fn heartbeat(&self, request: Request<proto::AppendRequest>) -> Reply<proto::AppendReply> {
-        let (formed, request) = admit_append(self.member()?, request.into_inner())?;
+        let (member, held_by_all) = (self.member()?, request.get_ref().held_by_all);
+        let (formed, request) = admit_append(member, request.into_inner())?;
+        *member.store.held_by_all.lock() = held_by_all.map(Vlsn);
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let answer = formed.raft.append_entries(request).await.map_err(stopped)?;
-        Ok(wire::encode_result(answer.into_stream_result(previous, last)).into())
+        let Room { free_bytes, fitting_bytes, is_settled, horizon } = member.engine().room();
+        let is_crowded = member.is_crowded.load(Ordering::Relaxed);
+        let room = Some(proto::Room { free_bytes, fitting_bytes, is_settled, horizon, is_crowded });
+        Ok(proto::AppendReply { room, ..wire::encode_result(answer.into_stream_result(previous, last)) }
+            .into())
     }
 
     async fn syncup(&self, request: Request<proto::SyncupRequest>) -> Reply<proto::SyncupReply> {
@@ -140,6 +166,15 @@ impl peer_server::Peer for Service {
             store
                 .events
                 .emit_if_new(&mut self.last_syncup.lock(), Event::Syncup { term, master, replica, plan });
+            if let Plan::Rejoin { acknowledged, .. } = plan {
+                let reason = format!(
+                    "the log has lost entries up to VLSN {acknowledged} that this node had acknowledged"
+                );
+                store.tasks.halt(Halt::Rejoin(reason));
+            } else if !matches!(plan, Plan::Restore { .. }) {
+                let receiver = self.receiver.clone();
+                store.run(move |store| receiver.abandon(store)).await.map_err(stopped)?;
+            }
         }
         Ok(proto::SyncupReply { log: Some(wire::encode_summary(&summary)), term: own_term.0 }.into())
     }
@@ -150,10 +185,15 @@ impl peer_server::Peer for Service {
         let (seed, stopping) = (member.store.host.random(), member.tasks().stopping());
         // openraft takes only valid requests, so a refusal waits here for the replies before it.
         let refusal = Arc::new(Mutex::new(None));
-        let requests = request.into_inner().scan(refusal.clone(), move |refusal, request| {
-            let admitted =
-                request.and_then(|request| admit_append(&member, request).map(|(_, request)| request));
-            future::ready(admitted.map_err(|status| *refusal.lock() = Some(status)).ok())
+        let admitted = (request.into_inner(), Gate::default(), member, refusal.clone());
+        let requests = stream::unfold(admitted, |(mut requests, mut gate, member, refusal)| async move {
+            let request = requests.next().await?;
+            let admit = async {
+                let (_, request) = admit_append(&member, request?)?;
+                gate.pass(&member, &request.entries).await.map(|()| request)
+            };
+            let request = admit.await.map_err(|status: Status| *refusal.lock() = Some(status)).ok()?;
+            Some((request, (requests, gate, member, refusal)))
         });
         let results = Runtime::scope(seed, async { raft.stream_append(requests).boxed() }).await;
         let replies = results.map(|result| result.map(wire::encode_result).map_err(stopped));
@@ -175,5 +215,39 @@ impl peer_server::Peer for Service {
         let replies =
             stream::poll_fn(move |cx| queue.poll_recv(cx)).map(|reply| Ok(proto::ForwardReply { reply }));
         Ok(replies.boxed().into())
+    }
+
+    async fn restore(&self, request: Request<proto::RestoreRequest>) -> Reply<proto::RestoreReply> {
+        let proto::RestoreRequest { envelope, transfer, step } = request.into_inner();
+        admit(self.member()?, envelope)?;
+        Ok(self.receiver.step(self.member()?, transfer, required(step, "step")?).await?.into())
+    }
+
+    async fn hand_over(&self, request: Request<proto::HandOverRequest>) -> Reply<proto::Empty> {
+        let proto::HandOverRequest { envelope, vote, successor, last } = request.into_inner();
+        let (member, vote) = (self.member()?, wire::decode_vote(vote)?);
+        let request = TransferLeaderRequest::new(vote, successor, last.map(wire::decode_id));
+        let handled = Runtime::scope(
+            member.host().random(),
+            admit(member, envelope)?.raft.handle_transfer_leader(request),
+        );
+        handled.await.map_err(stopped)?.map_err(stopped)?;
+        Ok(proto::Empty {}.into())
+    }
+
+    async fn dismiss(&self, request: Request<proto::Envelope>) -> Reply<proto::Empty> {
+        admit(self.member()?, Some(request.into_inner()))?;
+        self.member()?
+            .tasks()
+            .halt(Halt::Rejoin("the directory is that of a node that has since been replaced".into()));
+        Ok(proto::Empty {}.into())
+    }
+
+    async fn compare(&self, request: Request<proto::CompareRequest>) -> Reply<proto::CompareReply> {
+        let (member, request) = (self.member()?, request.into_inner());
+        let master = admit(member, request.envelope)?
+            .routes
+            .name_of(NodeId(request.envelope.unwrap_or_default().from));
+        Ok(proto::CompareReply { is_same: compare::answer(member, &master, request).await? }.into())
     }
 }

@@ -8,6 +8,7 @@ use openraft::{Instant as _, ServerState};
 use tokio::time::Instant;
 
 use crate::member::Formed;
+use crate::types::is_voter;
 use crate::{Event, Halt, Member};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,6 +16,8 @@ pub enum Role {
     /// The group's first members have not all met.
     #[default]
     Forming,
+    /// It has no vote until it has caught up.
+    Joining,
     Replica,
     Candidate,
     Master,
@@ -36,12 +39,17 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
     let mut elected_at = Instant::now();
     let mut announced = None;
     loop {
-        let quorum_age = {
+        let (quorum_age, votes) = {
             let metrics = metrics.borrow_watched();
             if let Err(fatal) = &metrics.running_state {
                 return Err(Halt::Internal(format!("consensus stopped: {fatal}")));
             }
-            metrics.last_quorum_acked.map(|at| at.into_inner().elapsed())
+            let membership = metrics.membership_config.membership();
+            formed.routes.learn(membership);
+            (
+                metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()),
+                is_voter(membership, member.id().0),
+            )
         };
         let (state, term, leader) = {
             let server = changes.borrow_watched();
@@ -51,14 +59,15 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
         let role = match state {
             ServerState::Leader => Role::Master,
             ServerState::Candidate => Role::Candidate,
-            _ => Role::Replica,
+            _ if votes => Role::Replica,
+            _ => Role::Joining,
         };
         let changed = (role, term) != (before.role, before.term);
         if changed {
             elected_at = Instant::now();
         }
         let in_touch = if role == Role::Master {
-            formed.routes.members.len() == 1 || quorum_age.unwrap_or(elected_at.elapsed()) < timers.lease
+            member.config.peers.len() == 1 || quorum_age.unwrap_or(elected_at.elapsed()) < timers.lease
         } else {
             formed
                 .heard

@@ -15,6 +15,12 @@ pub enum Halt {
     Fault(#[from] Fault),
     #[error(transparent)]
     Refusal(#[from] Refusal),
+    /// The node's data cannot be used, but its group's can.
+    #[error("{0}")]
+    Rejoin(String),
+    /// The node is sound, and only has to open its directory again.
+    #[error("{0}")]
+    Reopen(&'static str),
     #[error("internal error: {0}")]
     Internal(String),
 }

@@ -56,6 +56,11 @@ impl fmt::Debug for Data {
     }
 }
 
+/// Whether `node` is a voter in any of the membership's sets.
+pub(crate) fn is_voter(membership: &Membership, node: u64) -> bool {
+    membership.voter_ids().any(|id| id == node)
+}
+
 pub(crate) fn raft_id(id: EntryId) -> RaftId {
     RaftId::new(LeaderId::new(id.term.0, 0u64).to_committed(), id.vlsn.0)
 }

@@ -1,6 +1,6 @@
 //! Translation between peer messages and the types that the node works with.
 
-use matchpoint_engine::{Batch, Entry, EntryKind, MAX_ENTRY_BYTES, Vote};
+use matchpoint_engine::{Batch, Entry, EntryKind, MAX_ENTRY_BYTES, Seed, Vote};
 use matchpoint_syncup::LogSummary;
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, TermSpan, TermTable, Vlsn};
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, StreamAppendResult};
@@ -35,6 +35,18 @@ impl From<proto::EntryId> for EntryId {
     }
 }
 
+impl From<Seed> for proto::hello_reply::Seed {
+    fn from(Seed { revision, checksum }: Seed) -> Self {
+        Self { revision, checksum }
+    }
+}
+
+impl From<proto::hello_reply::Seed> for Seed {
+    fn from(proto::hello_reply::Seed { revision, checksum }: proto::hello_reply::Seed) -> Self {
+        Self { revision, checksum }
+    }
+}
+
 pub(crate) fn encode_id(id: RaftId) -> proto::EntryId {
     entry_id(id).into()
 }
@@ -65,6 +77,7 @@ pub(crate) fn encode_append(envelope: proto::Envelope, request: &AppendRequest) 
         previous: request.prev_log_id.map(encode_id),
         committed: request.leader_commit.map(encode_id),
         entries: entries.collect(),
+        held_by_all: None,
     }
 }
 
@@ -100,7 +113,7 @@ pub(crate) fn encode_result(result: AppendResult) -> proto::AppendReply {
         Err(StreamAppendError::Conflict(id)) => append_reply::Result::Conflict(encode_id(id)),
         Err(StreamAppendError::HigherVote(vote)) => append_reply::Result::HigherVote(encode_vote(vote)),
     };
-    proto::AppendReply { result: Some(result) }
+    proto::AppendReply { result: Some(result), room: None }
 }
 
 pub(crate) fn decode_result(reply: proto::AppendReply) -> Result<AppendResult, Status> {
@@ -140,7 +153,7 @@ mod tests {
     #[test]
     fn an_entry_damaged_on_the_way_is_refused() {
         let mut batch = BatchBuilder::new(1, 0);
-        batch.push(Record::Horizon { revision: 3 });
+        batch.push(Record::Horizon { revision: 3, time_ms: 0 });
         let mut payload = batch.finish().to_vec();
         let request = |payload: &[u8]| proto::AppendRequest {
             vote: Some(proto::Vote { term: 2, candidate: 1, elected: true }),

@@ -67,6 +67,8 @@ impl Settings {
                 checkpoint_step_bytes: 1 << rng.random_range(7..=12),
                 node_slots: rng.random_range(4..=16),
                 stride: Stride { entries: rng.random_range(1..=16), bytes: 1 << rng.random_range(8..=13) },
+                ballast_bytes: 512,
+                ..Config::default()
             },
             workload: Workload {
                 clients: rng.random_range(2..=8),

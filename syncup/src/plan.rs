@@ -62,12 +62,12 @@ impl fmt::Display for Plan {
             }
             Self::Restore { matchpoint, master_first } => write!(
                 f,
-                "matchpoint {}, but the master's log starts at VLSN {master_first}; the replica cannot be fed",
+                "matchpoint {}, but the master's log starts at VLSN {master_first}; network restore",
                 OrNone(matchpoint)
             ),
             Self::Rejoin { matchpoint, acknowledged } => write!(
                 f,
-                "matchpoint {}, but the replica acknowledged VLSN {acknowledged}; it has lost data and is not fed",
+                "matchpoint {}, but the replica acknowledged VLSN {acknowledged}; it has lost data and must rejoin",
                 OrNone(matchpoint)
             ),
             Self::Refuse { replica_group } => write!(f, "refused, the replica is in group {replica_group}"),

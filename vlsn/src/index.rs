@@ -94,6 +94,17 @@ impl VlsnIndex {
         self.buckets.iter().flat_map(|bucket| (0..bucket.offsets.len()).map(|i| bucket.mapping(i)))
     }
 
+    /// Each file that has entries of the range, with the last of them, from the file of `from` on.
+    pub fn files(&self, from: Vlsn) -> impl Iterator<Item = (FileNumber, Vlsn)> + '_ {
+        let last = self.range.map_or(Vlsn(0), |range| range.last);
+        let first =
+            if from > last { self.buckets.len() } else { self.buckets_through(from).saturating_sub(1) };
+        (first..self.buckets.len()).map(move |i| {
+            let before_next = self.buckets.get(i + 1).map(|next| Vlsn(next.offsets[0].0.0 - 1));
+            (self.buckets[i].file, before_next.unwrap_or(last))
+        })
+    }
+
     /// Adds the next entry. An empty index starts at any VLSN.
     pub fn push(&mut self, entry: Mapping) -> Result<(), OutOfOrder> {
         if let Some(range) = self.range.filter(|range| range.last.next() != entry.vlsn) {

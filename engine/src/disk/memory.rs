@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use rand::{Rng, RngExt};
 
-use super::{Access, Disk, File};
+use super::{Access, Disk, File, Volume};
 
 #[derive(Clone, Default)]
 pub struct MemoryDisk(Arc<Mutex<State>>);
@@ -98,6 +98,11 @@ impl State {
 
 fn parent(path: &str) -> &str {
     path.rsplit_once('/').map_or("", |(parent, _)| parent)
+}
+
+/// What follows `path` in `name`, if `name` is `path` or lies under it.
+fn under<'a>(name: &'a str, path: &str) -> Option<&'a str> {
+    name.strip_prefix(path).filter(|rest| path.is_empty() || rest.is_empty() || rest.starts_with('/'))
 }
 
 impl MemoryDisk {
@@ -210,6 +215,10 @@ impl Disk for MemoryDisk {
         state.durable_names.retain(|name, _| parent(name) != path);
         let inside = state.names.iter().filter(|(name, _)| parent(name) == path);
         state.durable_names.extend(inside.map(|(name, &inode)| (name.clone(), inode)));
+        let named: BTreeSet<_> = state.names.values().chain(state.durable_names.values()).collect();
+        for (_, inode) in state.inodes.iter_mut().enumerate().filter(|(index, _)| !named.contains(index)) {
+            *inode = Inode::default();
+        }
         Ok(())
     }
 
@@ -227,18 +236,60 @@ impl Disk for MemoryDisk {
         Ok(Arc::new(MemoryFile { disk: self.clone(), inode }))
     }
 
+    /// A directory is renamed durably at once, as it is created.
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut state = self.0.lock();
+        let state = &mut *self.0.lock();
         state.count_change()?;
-        let inode = state.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
-        state.names.insert(to.into(), inode);
+        if !state.directories.contains(from) {
+            let inode = state.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
+            state.names.insert(to.into(), inode);
+            return Ok(());
+        }
+        if state.names.keys().any(|name| under(name, to).is_some()) {
+            return Err(io::ErrorKind::DirectoryNotEmpty.into());
+        }
+        let moved = |name: String| under(&name, from).map(|rest| format!("{to}{rest}")).unwrap_or(name);
+        state.directories = std::mem::take(&mut state.directories).into_iter().map(moved).collect();
+        state.durable_names.retain(|name, _| under(name, to).is_none());
+        for names in [&mut state.names, &mut state.durable_names] {
+            *names = std::mem::take(names).into_iter().map(|(name, inode)| (moved(name), inode)).collect();
+        }
         Ok(())
     }
 
+    /// A directory goes file by file, so a failure can leave part of it.
     fn remove(&self, path: &str) -> io::Result<()> {
-        let mut state = self.0.lock();
-        state.count_change()?;
-        state.names.remove(path).map(drop).ok_or(io::ErrorKind::NotFound.into())
+        let state = &mut *self.0.lock();
+        let files: Vec<_> = state.names.keys().filter(|name| under(name, path).is_some()).cloned().collect();
+        if files.is_empty() && !state.directories.contains(path) {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        for file in files {
+            state.count_change()?;
+            let freed_bytes = state.names.remove(&file).map_or(0, |inode| state.inodes[inode].current.len());
+            state.free_bytes = state.free_bytes.map(|free_bytes| free_bytes + freed_bytes);
+        }
+        if state.directories.contains(path) {
+            state.count_change()?;
+            state.directories.retain(|name| under(name, path).is_none());
+            state.durable_names.retain(|name, _| under(name, path).is_none());
+        }
+        Ok(())
+    }
+
+    fn size(&self, path: &str) -> io::Result<u64> {
+        let state = self.0.lock();
+        if !path.is_empty() && !state.names.contains_key(path) && !state.directories.contains(path) {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        let files = state.names.iter().filter(|(name, _)| under(name, path).is_some());
+        Ok(files.map(|(_, &inode)| state.inodes[inode].current.len() as u64).sum())
+    }
+
+    fn volume(&self) -> io::Result<Volume> {
+        let (used_bytes, free_bytes) = (self.size("")?, self.0.lock().free_bytes.map(|bytes| bytes as u64));
+        let volume = |free_bytes| Volume { total_bytes: used_bytes + free_bytes, free_bytes };
+        Ok(free_bytes.map_or(Volume::BOUNDLESS, volume))
     }
 
     fn lock(&self, _path: &str) -> io::Result<Box<dyn Send + Sync>> {

@@ -1,5 +1,6 @@
 //! The seam between the engine and the file system.
 
+mod fence;
 #[cfg(any(test, feature = "testing"))]
 mod memory;
 mod os;
@@ -7,6 +8,7 @@ mod os;
 use std::io;
 use std::sync::Arc;
 
+pub use fence::FencedDisk;
 #[cfg(any(test, feature = "testing"))]
 pub use memory::MemoryDisk;
 pub use os::OsDisk;
@@ -26,10 +28,26 @@ pub trait Disk: Send + Sync + 'static {
     fn create_directory(&self, path: &str) -> io::Result<()>;
     fn sync_directory(&self, path: &str) -> io::Result<()>;
     fn open(&self, path: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Renames a file, or a directory to a name that is free.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Removes a file, or a directory with all that it holds.
     fn remove(&self, path: &str) -> io::Result<()>;
+    /// The size of a file, or of all the files under a directory.
+    fn size(&self, path: &str) -> io::Result<u64>;
+    fn volume(&self) -> io::Result<Volume>;
     /// Locks the file until the result is dropped. Fails with `WouldBlock` if another holds it.
     fn lock(&self, path: &str) -> io::Result<Box<dyn Send + Sync>>;
+}
+
+/// The file system that holds a data directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Volume {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
+
+impl Volume {
+    pub(crate) const BOUNDLESS: Self = Self { total_bytes: 1 << 56, free_bytes: 1 << 56 };
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +86,29 @@ impl Place<'_> {
     /// The names in this directory; none if it does not exist.
     pub fn list(self) -> Result<Vec<String>, Fault> {
         Ok(if_present(self.disk.list(self.path)).map_err(self.failed("list"))?.unwrap_or_default())
+    }
+
+    /// `None` if nothing has this path.
+    pub fn size(self) -> Result<Option<u64>, Fault> {
+        if_present(self.disk.size(self.path)).map_err(self.failed("read"))
+    }
+
+    pub fn exists(self) -> Result<bool, Fault> {
+        let (parent, name) = self.path.rsplit_once('/').unwrap_or(("", self.path));
+        Ok(Place { path: parent, ..self }.list()?.iter().any(|found| found == name))
+    }
+
+    /// Durably removes what has this path, if anything does.
+    pub fn remove(self) -> Result<(), Fault> {
+        let removed = if_present(self.disk.remove(self.path)).map_err(self.failed("remove"))?;
+        removed.map_or(Ok(()), |()| self.sync_parent())
+    }
+
+    /// Durably gives this file or directory another name.
+    pub fn rename(self, to: &str) -> Result<(), Fault> {
+        self.disk.rename(self.path, to).map_err(self.failed("rename"))?;
+        Place { path: to, ..self }.sync_parent()?;
+        self.sync_parent()
     }
 
     pub fn sync_parent(self) -> Result<(), Fault> {

@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use super::{Access, Disk, File};
+use super::{Access, Disk, File, Volume, if_present};
 
 /// A directory of the real file system. What it creates is readable by the owner only.
 pub struct OsDisk {
@@ -31,6 +31,15 @@ fn create_durably(path: &Path) -> io::Result<()> {
     // `recursive` tolerates a sibling process that creates a shared parent at the same moment.
     fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
     fs::File::open(parent)?.sync_all()
+}
+
+fn size_of_all(path: &Path) -> io::Result<u64> {
+    let metadata = fs::metadata(path)?;
+    if !metadata.is_dir() {
+        return Ok(metadata.len());
+    }
+    // The journal removes files of its own meanwhile.
+    fs::read_dir(path)?.map(|entry| Ok(if_present(size_of_all(&entry?.path()))?.unwrap_or(0))).sum()
 }
 
 impl Disk for OsDisk {
@@ -66,7 +75,22 @@ impl Disk for OsDisk {
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
-        fs::remove_file(self.resolve(path))
+        let path = self.resolve(path);
+        if fs::symlink_metadata(&path)?.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
+    }
+
+    fn size(&self, path: &str) -> io::Result<u64> {
+        size_of_all(&self.resolve(path))
+    }
+
+    fn volume(&self) -> io::Result<Volume> {
+        let found = rustix::fs::statvfs(&self.root)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(found.f_frsize);
+        // A file system with no size of its own, such as ramfs, reports no blocks at all.
+        Ok(match found.f_blocks {
+            0 => Volume::BOUNDLESS,
+            blocks => Volume { total_bytes: bytes(blocks), free_bytes: bytes(found.f_bavail) },
+        })
     }
 
     fn lock(&self, path: &str) -> io::Result<Box<dyn Send + Sync>> {

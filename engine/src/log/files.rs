@@ -12,27 +12,31 @@ use crate::disk::{Access, Disk, File, Place, if_present};
 use crate::fault::Result;
 use crate::{Fault, sidecar};
 
-pub(super) const FILE_HEADER_BYTES: u32 = 28;
+pub(crate) const FILE_HEADER_BYTES: u32 = 28;
 
-const DIRECTORY: &str = "log";
-const MANIFEST: &str = "log/manifest";
+/// Where a data directory keeps its log.
+pub(crate) const LOG: &str = "log";
 const FILE_MAGIC: &sidecar::Magic = b"MPTLOGFL";
 const MANIFEST_MAGIC: &sidecar::Magic = b"MPTMANIF";
-const FIRST_FILE: FileNumber = FileNumber(1);
+pub(crate) const FIRST_FILE: FileNumber = FileNumber(1);
 const MAX_OPEN_FILES: usize = 128;
 
-/// Whether the directory has a log.
-pub(crate) fn exists(disk: &dyn Disk) -> Result<bool> {
-    let names = Place { disk, path: DIRECTORY }.list()?;
-    Ok(names.iter().any(|name| name == "manifest"))
+/// Whether `directory` holds a whole log. The manifest is the last part to be written.
+pub(crate) fn exists(disk: &dyn Disk, directory: &str) -> Result<bool> {
+    Place { disk, path: &manifest_path(directory) }.exists()
 }
 
-fn path_of(number: FileNumber) -> String {
-    format!("{DIRECTORY}/{:010}.log", number.0)
+pub(crate) fn manifest_path(directory: &str) -> String {
+    format!("{directory}/manifest")
+}
+
+/// The name of a log file within its directory.
+pub fn file_name(number: FileNumber) -> String {
+    format!("{:010}.log", number.0)
 }
 
 /// Where the first frame of a file starts.
-pub(super) fn first_frame(file: FileNumber) -> Lsn {
+pub(crate) fn first_frame(file: FileNumber) -> Lsn {
     Lsn::new(file, FILE_HEADER_BYTES)
 }
 
@@ -43,13 +47,13 @@ pub(crate) struct Manifest {
     pub checkpoint: Option<Lsn>,
 }
 
-pub(super) struct LogFile {
+pub(crate) struct LogFile {
     disk: Arc<dyn Disk>,
     path: String,
     file: Arc<dyn File>,
     pub salt: u32,
     /// The size of the file before this one, which shows whether that one is whole.
-    previous_size: u32,
+    pub previous_size: u32,
 }
 
 impl LogFile {
@@ -90,65 +94,75 @@ impl LogFile {
 
 pub(crate) struct Files {
     disk: Arc<dyn Disk>,
+    directory: &'static str,
     /// Locked while it is replaced on disk.
     manifest: Mutex<Manifest>,
     readers: Mutex<BTreeMap<FileNumber, Arc<LogFile>>>,
 }
 
 impl Files {
-    /// Reads the manifest, and checks that the files agree with it. Changes nothing.
-    pub fn open(disk: Arc<dyn Disk>) -> Result<Option<Self>> {
-        let place = Place { disk: &*disk, path: MANIFEST };
+    /// Reads the manifest, and checks that no file is newer than it says. Changes nothing.
+    pub fn open(disk: Arc<dyn Disk>, directory: &'static str) -> Result<Option<Self>> {
+        let place = Place { disk: &*disk, path: &manifest_path(directory) };
         let manifest = sidecar::read(place, MANIFEST_MAGIC, |input| {
             Ok(Manifest { newest_file: FileNumber(input.u32()?), checkpoint: input.option(Decoder::lsn)? })
         })?;
-        let newest = manifest.map(|manifest| manifest.newest_file);
+        let files = Self::unopened(disk.clone(), directory);
         // A crash can leave a file that the manifest never got to name, but that file has no frames.
-        for number in numbers(&*disk)?.into_iter().filter(|&number| Some(number) > newest) {
-            let stray = Place { path: &path_of(number), ..place };
-            let size = disk.open(stray.path, Access::Read).and_then(|file| file.size());
-            if size.map_err(stray.failed("read"))? > FILE_HEADER_BYTES.into() {
-                return Err(place.damage(0, format!("it is missing or older than {}", stray.path)));
-            }
+        let is_stray = |number| Some(number) > manifest.map(|manifest| manifest.newest_file);
+        if let Some((&number, _)) = files
+            .sizes()?
+            .iter()
+            .find(|&(&number, &size)| is_stray(number) && size > FILE_HEADER_BYTES.into())
+        {
+            return Err(place.damage(0, format!("it is missing or older than {}", files.path_of(number))));
         }
-        Ok(manifest.map(|manifest| Self::new(disk, manifest)))
+        Ok(manifest.map(|manifest| Self { manifest: Mutex::new(manifest), ..files }))
     }
 
     /// Creates an empty log. `salt` is a random number.
-    pub fn create(disk: Arc<dyn Disk>, salt: u32) -> Result<Self> {
-        disk.create_directory(DIRECTORY).map_err(Place { disk: &*disk, path: DIRECTORY }.failed("create"))?;
-        let files = Self::new(disk, Manifest { newest_file: FIRST_FILE, checkpoint: None });
+    pub fn create(disk: Arc<dyn Disk>, directory: &'static str, salt: u32) -> Result<Self> {
+        let files = Self::unopened(disk, directory);
+        files.create_directory()?;
         files.add_file(FIRST_FILE, salt, 0)?;
         Ok(files)
     }
 
-    fn new(disk: Arc<dyn Disk>, manifest: Manifest) -> Self {
-        Self { disk, manifest: Mutex::new(manifest), readers: Mutex::default() }
+    /// For a directory that has no manifest yet.
+    pub fn unopened(disk: Arc<dyn Disk>, directory: &'static str) -> Self {
+        let manifest = Mutex::new(Manifest { newest_file: FIRST_FILE, checkpoint: None });
+        Self { disk, directory, manifest, readers: Mutex::default() }
+    }
+
+    pub fn create_directory(&self) -> Result<()> {
+        let place = Place { disk: &*self.disk, path: self.directory };
+        self.disk.create_directory(self.directory).map_err(place.failed("create"))
+    }
+
+    pub fn disk(&self) -> &Arc<dyn Disk> {
+        &self.disk
+    }
+
+    pub fn path_of(&self, number: FileNumber) -> String {
+        format!("{}/{}", self.directory, file_name(number))
     }
 
     pub fn manifest(&self) -> Manifest {
         *self.manifest.lock()
     }
 
-    /// The first frame of the log. No file is ever deleted, so it is in the first file.
-    pub fn start(&self) -> Lsn {
-        first_frame(FIRST_FILE)
-    }
-
-    /// Checks that every file is there, and as long as the next one says. Returns the size of all but
-    /// the newest. It reads one header from each.
-    pub fn check_lengths(&self) -> Result<u64> {
-        let (mut earlier, mut total_bytes) = (self.reader(FIRST_FILE)?, 0);
-        for number in FIRST_FILE.next().0..=self.manifest().newest_file.0 {
-            let (file, size) = (self.reader(FileNumber(number))?, earlier.size()?);
-            file.check_follows(&earlier, size)?;
-            (earlier, total_bytes) = (file, total_bytes + size);
-        }
-        Ok(total_bytes)
+    /// The log files that the directory holds.
+    pub fn sizes(&self) -> Result<BTreeMap<FileNumber, u64>> {
+        let names = Place { disk: &*self.disk, path: self.directory }.list()?;
+        let number = |name: &String| {
+            name.strip_suffix(".log")?.parse().ok().map(FileNumber).filter(|&found| file_name(found) == *name)
+        };
+        let size = |number| Place { disk: &*self.disk, path: &self.path_of(number) }.size();
+        names.iter().filter_map(number).map(|number| Ok((number, size(number)?.unwrap_or(0)))).collect()
     }
 
     pub fn damage(&self, lsn: Lsn, what: impl ToString) -> Fault {
-        Place { disk: &*self.disk, path: &path_of(lsn.file()) }.damage(lsn.offset().into(), what)
+        Place { disk: &*self.disk, path: &self.path_of(lsn.file()) }.damage(lsn.offset().into(), what)
     }
 
     /// Makes a durable checkpoint the one that recovery starts from.
@@ -156,14 +170,21 @@ impl Files {
         self.update_manifest(|manifest| manifest.checkpoint = Some(checkpoint))
     }
 
-    /// Makes durable a manifest that a killed process had only renamed into place.
-    pub(super) fn sync_directory(&self) -> Result<()> {
-        Place { disk: &*self.disk, path: MANIFEST }.sync_parent()
+    /// Makes the directory's names durable, such as a manifest that a killed process only renamed.
+    pub fn sync_directory(&self) -> Result<()> {
+        Place { disk: &*self.disk, path: &manifest_path(self.directory) }.sync_parent()
     }
 
     /// Durably adds the next file, empty but for its header.
     pub(super) fn add_file(&self, number: FileNumber, salt: u32, previous_size: u32) -> Result<LogFile> {
-        let path = path_of(number);
+        let file = self.create_file(number, salt, previous_size)?;
+        self.update_manifest(|manifest| manifest.newest_file = number)?;
+        Ok(file)
+    }
+
+    /// Like [`add_file`](Self::add_file), but the manifest does not name it yet.
+    pub fn create_file(&self, number: FileNumber, salt: u32, previous_size: u32) -> Result<LogFile> {
+        let path = self.path_of(number);
         let place = Place { disk: &*self.disk, path: &path };
         let file = self.disk.open(&path, Access::Create).map_err(place.failed("create"))?;
         let file = LogFile { disk: self.disk.clone(), path, file, salt, previous_size };
@@ -171,12 +192,18 @@ impl Files {
         file.write(0, &sidecar::seal(FILE_MAGIC, &body))?;
         file.sync()?;
         file.place().sync_parent()?;
-        self.update_manifest(|manifest| manifest.newest_file = number)?;
         Ok(file)
     }
 
-    pub(super) fn open_file(&self, number: FileNumber, access: Access) -> Result<LogFile> {
-        let path = path_of(number);
+    /// A crash may bring the file back, which does no harm: nothing needs it.
+    pub fn remove(&self, number: FileNumber) -> Result<()> {
+        self.readers.lock().remove(&number);
+        let place = Place { disk: &*self.disk, path: &self.path_of(number) };
+        if_present(self.disk.remove(place.path)).map(drop).map_err(place.failed("remove"))
+    }
+
+    pub fn open_file(&self, number: FileNumber, access: Access) -> Result<LogFile> {
+        let path = self.path_of(number);
         let place = Place { disk: &*self.disk, path: &path };
         let file = if_present(self.disk.open(&path, access)).map_err(place.failed("open"))?;
         let file = file.ok_or_else(|| place.damage(0, "the file is missing"))?;
@@ -190,7 +217,7 @@ impl Files {
         Ok(LogFile { disk: self.disk.clone(), path, file, salt, previous_size })
     }
 
-    pub(super) fn reader(&self, number: FileNumber) -> Result<Arc<LogFile>> {
+    pub fn reader(&self, number: FileNumber) -> Result<Arc<LogFile>> {
         if let Some(file) = self.readers.lock().get(&number) {
             return Ok(file.clone());
         }
@@ -203,18 +230,13 @@ impl Files {
         Ok(file)
     }
 
-    fn update_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
+    pub fn update_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         let mut manifest = self.manifest.lock();
         change(&mut manifest);
         let mut body = Vec::new();
         body.put_u32_le(manifest.newest_file.0);
         body.put_option(manifest.checkpoint, Encode::put_lsn);
-        sidecar::replace(Place { disk: &*self.disk, path: MANIFEST }, MANIFEST_MAGIC, &body)
+        let place = Place { disk: &*self.disk, path: &manifest_path(self.directory) };
+        sidecar::replace(place, MANIFEST_MAGIC, &body)
     }
-}
-
-fn numbers(disk: &dyn Disk) -> Result<Vec<FileNumber>> {
-    let names = Place { disk, path: DIRECTORY }.list()?;
-    let number = |name: &String| name.strip_suffix(".log")?.parse().ok().map(FileNumber);
-    Ok(names.iter().filter_map(number).collect())
 }

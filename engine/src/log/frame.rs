@@ -18,15 +18,30 @@ pub(crate) enum FrameKind {
     RollbackEnd = 4,
     Purge = 5,
     Leaf = 6,
-    Branch = 7,
+    /// A branch of format version 1, which says nothing of what lies under its children.
+    PlainBranch = 7,
     Checkpoint = 8,
     MovedRecord = 9,
+    LeafDelta = 10,
+    Branch = 11,
 }
 
 impl FrameKind {
     fn decode(code: u8) -> Decoded<Self> {
         use FrameKind::*;
-        let kinds = [Entry, Commit, RollbackStart, RollbackEnd, Purge, Leaf, Branch, Checkpoint, MovedRecord];
+        let kinds = [
+            Entry,
+            Commit,
+            RollbackStart,
+            RollbackEnd,
+            Purge,
+            Leaf,
+            PlainBranch,
+            Checkpoint,
+            MovedRecord,
+            LeafDelta,
+            Branch,
+        ];
         kinds.into_iter().find(|&kind| kind as u8 == code).ok_or(Malformed("a frame's kind is unknown"))
     }
 }
@@ -121,7 +136,7 @@ impl Draft {
     }
 
     /// Completes the header. Returns the frame, and all its bytes.
-    pub(super) fn place(mut self, salt: u32, lsn: Lsn, durable_offset: u32) -> (Frame, Bytes) {
+    pub fn place(mut self, salt: u32, lsn: Lsn, durable_offset: u32) -> (Frame, Bytes) {
         let body_bytes = (self.bytes.len() - HEADER_BYTES) as u32;
         let mut fields = &mut self.bytes[4..HEADER_BYTES];
         fields.put_u8(self.kind as u8);

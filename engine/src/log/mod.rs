@@ -9,20 +9,22 @@ mod frame;
 mod scan;
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
 use parking_lot::Mutex;
 
-use self::files::{FILE_HEADER_BYTES, LogFile, first_frame};
-pub(crate) use self::files::{Files, exists};
+use self::files::LogFile;
+pub use self::files::file_name;
+pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
 pub(crate) use self::frame::{Draft, Extent, Frame, FrameKind, HEADER_BYTES};
 pub(crate) use self::scan::Scanner;
 use crate::Fault;
 use crate::disk::Access;
 use crate::fault::Result;
+use crate::protector::Protector;
 
 /// Past this many unwritten bytes, [`Log::relieve`] waits for the disk.
 const MAX_QUEUED_BYTES: usize = 16 << 20;
@@ -32,8 +34,9 @@ const GATHER_BYTES: usize = 1 << 20;
 
 pub(crate) struct Log {
     files: Arc<Files>,
-    salt: u32,
-    file_bytes: u32,
+    pub protector: Arc<Protector>,
+    pub salt: u32,
+    file_bytes: AtomicU32,
     queue: Mutex<Queue>,
     /// Held during I/O, and taken before `queue`.
     writer: Mutex<Writer>,
@@ -46,7 +49,7 @@ struct Queue {
     unwritten: VecDeque<(Lsn, Bytes)>,
     unwritten_bytes: usize,
     end: Lsn,
-    size_bytes: u64,
+    appended_bytes: u64,
 }
 
 struct Writer {
@@ -56,9 +59,13 @@ struct Writer {
 
 impl Log {
     /// Continues the log where `scanned` ended: cuts off what follows, and makes what precedes durable.
-    pub fn resume(files: Arc<Files>, scanned: &Scanner, file_bytes: u32) -> Result<Self> {
+    pub fn resume(
+        files: Arc<Files>,
+        protector: Arc<Protector>,
+        scanned: &Scanner,
+        file_bytes: u32,
+    ) -> Result<Self> {
         let end = scanned.position();
-        let size_bytes = files.check_lengths()? + u64::from(end.offset());
         let file = files.open_file(end.file(), Access::Write)?;
         if file.size()? > end.offset().into() {
             file.truncate(end.offset())?;
@@ -72,16 +79,37 @@ impl Log {
         }
         file.sync()?;
         files.sync_directory()?;
-        Ok(Self {
+        Ok(Self::new(files, protector, Writer { file, end }, file_bytes))
+    }
+
+    /// Opens a log that is only to be read.
+    pub fn inspect(files: Arc<Files>, protector: Arc<Protector>, end: Lsn) -> Result<Self> {
+        let file = files.open_file(end.file(), Access::Read)?;
+        Ok(Self::new(files, protector, Writer { file, end }, u32::MAX))
+    }
+
+    fn new(files: Arc<Files>, protector: Arc<Protector>, writer: Writer, file_bytes: u32) -> Self {
+        let end = writer.end;
+        Self {
             files,
-            salt: file.salt,
-            file_bytes,
-            queue: Mutex::new(Queue { unwritten: VecDeque::new(), unwritten_bytes: 0, end, size_bytes }),
-            writer: Mutex::new(Writer { file, end }),
+            protector,
+            salt: writer.file.salt,
+            file_bytes: file_bytes.into(),
+            queue: Mutex::new(Queue {
+                unwritten: VecDeque::new(),
+                unwritten_bytes: 0,
+                end,
+                appended_bytes: 0,
+            }),
+            writer: Mutex::new(writer),
             written: end.0.into(),
             durable: end.0.into(),
             fault: OnceLock::new(),
-        })
+        }
+    }
+
+    pub fn set_file_bytes(&self, file_bytes: u32) {
+        self.file_bytes.store(file_bytes, Ordering::Relaxed);
     }
 
     pub fn files(&self) -> &Arc<Files> {
@@ -92,8 +120,9 @@ impl Log {
         self.queue.lock().end
     }
 
-    pub fn size_bytes(&self) -> u64 {
-        self.queue.lock().size_bytes
+    /// How much has been appended since the log was opened.
+    pub fn appended_bytes(&self) -> u64 {
+        self.queue.lock().appended_bytes
     }
 
     pub fn written(&self) -> Lsn {
@@ -123,7 +152,8 @@ impl Log {
     /// Appends the frame if `admit` accepts its LSN. A refused frame never reaches the disk.
     pub fn append_if(&self, draft: Draft, admit: impl FnOnce(Lsn) -> Result<()>) -> Result<Frame> {
         let mut queue = self.queue.lock();
-        let fits = queue.end.offset() as usize + draft.frame_bytes() <= self.file_bytes as usize;
+        let fits = queue.end.offset() as usize + draft.frame_bytes()
+            <= self.file_bytes.load(Ordering::Relaxed) as usize;
         let stays = fits || queue.end.offset() == FILE_HEADER_BYTES;
         let lsn = if stays { queue.end } else { first_frame(queue.end.file().next()) };
         self.guard(|| admit(lsn))?;
@@ -132,7 +162,8 @@ impl Log {
         let durable_offset = if durable.file() == lsn.file() { durable.offset() } else { 0 };
         let (frame, bytes) = draft.place(self.salt, lsn, durable_offset);
         queue.end = frame.end();
-        queue.size_bytes += bytes.len() as u64 + if stays { 0 } else { FILE_HEADER_BYTES.into() };
+        queue.appended_bytes += bytes.len() as u64;
+        self.protector.grow(queue.end);
         queue.unwritten_bytes += bytes.len();
         queue.unwritten.push_back((lsn, bytes));
         Ok(frame)
@@ -168,6 +199,14 @@ impl Log {
             Some(bytes) => Ok(bytes),
             None => self.files.reader(extent.lsn.file())?.read(extent.lsn.offset(), extent.bytes as usize),
         })
+    }
+
+    /// Appends Put records that are copies of others, and returns where the first now starts.
+    pub fn append_moved(&self, records: &[u8]) -> Result<Lsn> {
+        let draft = Draft::new(FrameKind::MovedRecord, records.len(), |out| out.extend_from_slice(records));
+        let frame = self.append(draft)?;
+        self.relieve()?;
+        Ok(frame.lsn.plus(HEADER_BYTES))
     }
 
     pub fn read_frame(&self, extent: Extent) -> Result<Frame> {

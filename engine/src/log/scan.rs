@@ -1,8 +1,9 @@
 //! Reads frames in order, and tells a torn tail from damage.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use matchpoint_vlsn::{FileNumber, Lsn};
 
 use super::files::{Files, LogFile, first_frame};
@@ -15,7 +16,10 @@ const READ_AHEAD_BYTES: usize = 256 << 10;
 pub(crate) struct Scanner {
     files: Arc<Files>,
     file: Arc<LogFile>,
-    last_file: FileNumber,
+    /// The files to go on to, in order. The cleaner leaves gaps between their numbers.
+    later_files: VecDeque<FileNumber>,
+    /// Whether the last file is the one that a crash may have torn.
+    may_be_torn: bool,
     position: Lsn,
     /// The bytes from `position` on.
     buffer: Bytes,
@@ -24,17 +28,27 @@ pub(crate) struct Scanner {
 }
 
 impl Scanner {
-    pub fn new(files: &Arc<Files>, from: Lsn, last_file: FileNumber) -> Result<Self> {
-        let file = files.reader(from.file())?;
+    /// Reads frames that are known to have been written whole.
+    pub fn new(
+        files: &Arc<Files>,
+        from: Lsn,
+        later_files: impl IntoIterator<Item = FileNumber>,
+    ) -> Result<Self> {
         Ok(Self {
             files: files.clone(),
-            file,
-            last_file,
+            file: files.reader(from.file())?,
+            later_files: later_files.into_iter().collect(),
+            may_be_torn: false,
             position: from,
             buffer: Bytes::new(),
             torn_bytes: 0,
             durable_offset: from.offset(),
         })
+    }
+
+    /// For a scan whose last file is the newest of a log that is not open.
+    pub fn allowing_torn_tail(self) -> Self {
+        Self { may_be_torn: true, ..self }
     }
 
     /// Where the next frame starts; after the last one, the end of the log.
@@ -54,11 +68,23 @@ impl Scanner {
 
     /// The next frame. The log ends with its last file, or at a torn tail.
     pub fn next(&mut self) -> Result<Option<Frame>> {
+        Ok(self.next_with_bytes()?.map(|(frame, _)| frame))
+    }
+
+    /// The next frame of a file that is known to reach `end`, with all its bytes.
+    pub fn next_before(&mut self, end: u32) -> Result<Option<(Frame, Bytes)>> {
+        if self.position.offset() >= end {
+            return Ok(None);
+        }
+        let next = self.next_with_bytes()?;
+        next.map(Some)
+            .ok_or_else(|| self.files.damage(self.position, format!("it ends here, but had {end} bytes")))
+    }
+
+    fn next_with_bytes(&mut self) -> Result<Option<(Frame, Bytes)>> {
         while !self.fill(HEADER_BYTES)? {
-            if self.position.file() >= self.last_file {
-                return Ok(None);
-            }
-            self.enter_next_file()?;
+            let Some(next) = self.later_files.pop_front() else { return Ok(None) };
+            self.enter(next)?;
         }
         if let Ok(header) = Header::decode(self.file.salt, self.position, &self.buffer) {
             self.durable_offset = self.durable_offset.max(header.durable_offset);
@@ -66,9 +92,9 @@ impl Scanner {
         }
         match Frame::decode(self.file.salt, self.position, &self.buffer) {
             Ok(frame) => {
-                self.buffer.advance(frame.extent().bytes as usize);
+                let bytes = self.buffer.split_to(frame.extent().bytes as usize);
                 self.position = frame.end();
-                Ok(Some(frame))
+                Ok(Some((frame, bytes)))
             }
             Err(what) => self.end_at_bad_frame(what).map(|()| None),
         }
@@ -82,10 +108,11 @@ impl Scanner {
         Ok(!self.buffer.is_empty())
     }
 
-    fn enter_next_file(&mut self) -> Result<()> {
-        let number = self.position.file().next();
+    fn enter(&mut self, number: FileNumber) -> Result<()> {
         let next = self.files.reader(number)?;
-        next.check_follows(&self.file, self.position.offset().into())?;
+        if number == self.position.file().next() {
+            next.check_follows(&self.file, self.position.offset().into())?;
+        }
         (self.file, self.position) = (next, first_frame(number));
         self.durable_offset = self.position.offset();
         Ok(())
@@ -94,7 +121,7 @@ impl Scanner {
     /// A crash can tear only what was not yet durable. That rules out every file but the last, and
     /// every byte that a later frame says was durable.
     fn end_at_bad_frame(&mut self, what: Malformed) -> Result<()> {
-        if self.position.file() < self.last_file || self.was_durable()? {
+        if !self.may_be_torn || !self.later_files.is_empty() || self.was_durable()? {
             return Err(self.files.damage(self.position, what));
         }
         self.torn_bytes = self.file.size()? - u64::from(self.position.offset());

@@ -11,7 +11,7 @@ use super::*;
 use crate::View;
 use crate::checkpoint::Checkpoint;
 use crate::log::Scanner;
-use crate::tree::{Child, recount};
+use crate::tree::{Child, Image, recount};
 use crate::utilization::Utilization;
 
 /// Counts the rare paths that a sweep reached.
@@ -23,6 +23,10 @@ struct Reached {
     crashes_in_recovery: u64,
     lost_unsynced: u64,
     checkpoints: u64,
+    dropped_versions: u64,
+    cleaned_files: u64,
+    purges: u64,
+    deleted_files: u64,
 }
 
 struct Run {
@@ -35,6 +39,8 @@ struct Run {
     committed: usize,
     /// How many entries a complete checkpoint holds.
     checkpointed: u64,
+    /// How many the checkpoint under way holds.
+    checkpointing: Option<u64>,
     term: u64,
 }
 
@@ -49,7 +55,7 @@ impl Run {
 
     fn step(&mut self, engine: &Engine, held: &mut Arc<View>, reached: &mut Reached) -> Result<(), Fault> {
         let mut model = self.model().clone();
-        match self.rng.random_range(0..20) {
+        match self.rng.random_range(0..28) {
             0..8 => {
                 let entry = model.grow(self.term, &mut self.rng);
                 self.possible.push(model);
@@ -78,17 +84,30 @@ impl Run {
                 }
             }
             15..19 => {
-                if let Some(view) = engine.checkpoint_step()? {
-                    model.check(&view, &mut self.rng);
-                    self.checkpointed = Vlsn::after(view.applied().entry.map(|id| id.vlsn)).0;
+                let begun_at = *self.checkpointing.get_or_insert(self.committed as u64);
+                if engine.checkpoint_step()? {
+                    (self.checkpointed, self.checkpointing) = (begun_at, None);
                     reached.checkpoints += 1;
                 }
+            }
+            19..22 => {
+                let tended = engine.tend(self.rng.random_bool(0.7).then_some(Vlsn(u64::MAX)))?;
+                reached.deleted_files += tended.deleted.len() as u64;
+                reached.purges += tended.purge.map(|id| engine.purge(id)).transpose()?.iter().count() as u64;
+            }
+            22..26 => {
+                for _ in 0..self.rng.random_range(1..20) {
+                    let swept = engine.sweep_step()?.unwrap_or_default();
+                    reached.dropped_versions += swept.dropped_versions;
+                    reached.cleaned_files += swept.cleaned_files as u64;
+                }
+                model.check(&engine.view(), &mut self.rng);
             }
             _ => {
                 // A view must stay what it was, through every later change and eviction.
                 model.check(held, &mut self.rng);
                 *held = engine.view();
-                assert!(model.has_exactly(&entries(engine)));
+                assert!(model.is_log_of(engine));
             }
         }
         Ok(())
@@ -114,8 +133,7 @@ impl Run {
             reached.crashes_in_recovery += 1;
             self.crash();
         };
-        let found = entries(&engine);
-        let state = self.possible.iter().rposition(|model| model.has_exactly(&found));
+        let state = self.possible.iter().rposition(|model| model.is_log_of(&engine));
         let state = state.expect("the log is in none of the states that it had since the last sync");
         reached.lost_unsynced += u64::from(state + 1 < self.possible.len());
         reached.torn_tails += u64::from(recovery.torn_bytes > 0);
@@ -124,7 +142,7 @@ impl Run {
 
         let applied = Vlsn::after(engine.view().applied().entry.map(|id| id.vlsn)).0;
         assert!((self.checkpointed..=self.committed as u64).contains(&applied));
-        self.committed = applied as usize;
+        (self.committed, self.checkpointing) = (applied as usize, None);
         self.possible[0].check(&engine.view(), &mut self.rng);
         check_counts(&engine);
         let periods = engine.entries.lock().ledger.periods.clone();
@@ -139,15 +157,15 @@ impl Run {
 fn check_counts(engine: &Engine) {
     let check = |root: &Child, counted: &Utilization| {
         let mut recounted = Utilization::default();
-        recount(&engine.store, root, &mut recounted);
+        recount(&engine.store, root, &mut recounted, &mut |_, _| Ok(())).unwrap();
         assert_eq!(*counted, recounted);
     };
     let applier = engine.applier.lock().unwrap();
     check(applier.tree.root(), applier.tree.utilization());
     if let Some(lsn) = engine.log().files().manifest().checkpoint {
-        let frame = Scanner::new(engine.log().files(), lsn, lsn.file()).unwrap().next().unwrap().unwrap();
-        let saved = Checkpoint::decode(engine.config.stride, &frame.body).unwrap();
-        check(&Child::Logged(saved.root), &saved.utilization);
+        let frame = Scanner::new(engine.log().files(), lsn, []).unwrap().next().unwrap().unwrap();
+        let saved = Checkpoint::decode(engine.config.stride, &frame.body).unwrap().tree;
+        check(&Child::Logged(Image::at(saved.root)), &saved.utilization);
     }
 }
 
@@ -157,16 +175,18 @@ fn run(seed: u64, reached: &mut Reached) {
         cache_bytes: 1 << rng.random_range(10..19),
         file_bytes: 1 << rng.random_range(9..16),
         checkpoint_step_bytes: 1 << rng.random_range(6..13),
-        node_slots: rng.random_range(4..12),
+        node_slots: rng.random_range(4..20),
+        min_utilization_percent: rng.random_range(30..90),
         ..tiny()
     };
     let (disk, possible) = (MemoryDisk::default(), vec![Model::default()]);
-    let mut run = Run { rng, config, disk, possible, committed: 0, checkpointed: 0, term: 1 };
+    let mut run =
+        Run { rng, config, disk, possible, committed: 0, checkpointed: 0, checkpointing: None, term: 1 };
     for _ in 0..10 {
         let engine = run.recover(reached);
         let mut held = engine.view();
-        run.disk.fail_after(run.rng.random_range(0..120));
-        match (0..60).try_for_each(|_| run.step(&engine, &mut held, reached)) {
+        run.disk.fail_after(run.rng.random_range(0..200));
+        match (0..90).try_for_each(|_| run.step(&engine, &mut held, reached)) {
             Ok(()) => check_counts(&engine),
             Err(fault) => {
                 assert!(run.disk.has_failed(), "{fault}");
@@ -188,15 +208,14 @@ fn a_crash_at_any_write_keeps_what_was_synced_and_matches_the_model() {
         assert!(outcome.is_ok(), "replay with MATCHPOINT_SEEDS={seed}..{}", seed + 1);
     }
     let Reached {
-        torn_tails,
-        finished_rollbacks,
-        nested_periods,
-        crashes_in_recovery,
-        lost_unsynced,
-        checkpoints,
+        torn_tails, finished_rollbacks, nested_periods, crashes_in_recovery, lost_unsynced, ..
     } = reached;
-    let counts =
-        [torn_tails, finished_rollbacks, nested_periods, crashes_in_recovery, lost_unsynced, checkpoints];
+    let Reached { checkpoints, dropped_versions, cleaned_files, purges, deleted_files, .. } = reached;
+    let counts = [
+        [torn_tails, finished_rollbacks, nested_periods, crashes_in_recovery, lost_unsynced],
+        [checkpoints, dropped_versions, cleaned_files, purges, deleted_files],
+    ]
+    .concat();
     println!("{reached:?}");
     assert!(chosen.is_some() || counts.iter().all(|&count| count >= 10), "{reached:?}");
 }

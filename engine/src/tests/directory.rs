@@ -4,13 +4,18 @@ use rand::rngs::StdRng;
 
 use super::*;
 use crate::disk::{Disk, OsDisk};
-use crate::{Charter, DataDirectory, DirectoryError, Identity, Vote};
+use crate::{Charter, DataDirectory, DirectoryError, Identity, Seed, Vote};
 
 fn identity(term: u64) -> Identity {
     Identity {
         node: NodeId(7),
         name: "n1".into(),
-        charter: Some(Charter { group: GroupId(9), membership: "members".into() }),
+        charter: Some(Charter {
+            group: GroupId(9),
+            membership: "members".into(),
+            seed: Some(Seed { revision: 5, checksum: 6 }),
+        }),
+        seed: None,
         vote: Some(Vote { term: Term(term), candidate: NodeId(8), elected: true }),
     }
 }
@@ -44,6 +49,24 @@ fn a_directory_that_lost_its_log_or_identity_is_refused() {
         let disk = used();
         disk.remove(file).unwrap();
         assert!(matches!(lock(&disk), Err(DirectoryError::Incomplete { part, .. }) if part == lost));
+    }
+}
+
+#[test]
+fn a_crash_while_setting_files_aside_loses_none_and_never_leaves_half_a_node() {
+    for seed in 0..200 {
+        let (disk, rng) = (used(), &mut StdRng::seed_from_u64(seed));
+        let log = disk.contents(FIRST_FILE);
+        disk.fail_after(seed % 10);
+        _ = DataDirectory::claim(Arc::new(disk.clone())).unwrap().set_aside();
+        let disk = disk.after_power_loss(rng);
+        match lock(&disk).map(|(_, found)| found) {
+            Ok(Some(found)) => assert_eq!((found, disk.contents(FIRST_FILE)), (identity(1), log.clone())),
+            Ok(None) | Err(DirectoryError::Incomplete { .. }) => {}
+            Err(error) => panic!("seed {seed}: {error}"),
+        }
+        DataDirectory::claim(Arc::new(disk.clone())).unwrap().set_aside().unwrap();
+        assert_eq!((lock(&disk).unwrap().1, disk.contents(&format!("damaged/{FIRST_FILE}"))), (None, log));
     }
 }
 

@@ -4,6 +4,8 @@ mod model;
 mod recovery;
 mod rollback;
 mod scale;
+mod snapshot;
+mod space;
 
 use std::sync::Arc;
 
@@ -11,7 +13,7 @@ use matchpoint_vlsn::{EntryId, Stride, Vlsn};
 
 use crate::disk::MemoryDisk;
 use crate::{
-    BatchBuilder, Bookmark, Config, DatabaseId, Engine, Entry, EntryKind, Fault, Meta, Record, Recovery,
+    BatchBuilder, Bookmark, Config, DatabaseId, Engine, Entry, EntryKind, Fault, Meta, Record, Recovery, Work,
 };
 
 const DATABASE: DatabaseId = DatabaseId::DEFAULT;
@@ -25,6 +27,8 @@ fn tiny() -> Config {
         checkpoint_step_bytes: 200,
         node_slots: 4,
         stride: Stride { entries: 3, bytes: 500 },
+        ballast_bytes: 0,
+        ..Config::default()
     }
 }
 
@@ -79,6 +83,52 @@ fn apply_through(engine: &Engine, last: u64) -> Result<(), Fault> {
         }
         engine.apply(&engine.read(next..Vlsn(last + 1), 1 << 16, &mut Bookmark::default())?)?;
     }
+}
+
+/// Does all that the engine asks for, as the only member of its group.
+fn settle(engine: &Engine) {
+    for _ in 0..10_000 {
+        let tended = engine.tend(Some(Vlsn(u64::MAX))).unwrap();
+        tended.purge.inspect(|&id| engine.purge(id).unwrap());
+        match tended.work {
+            Some(Work::Checkpoint) => while !engine.checkpoint_step().unwrap() {},
+            Some(Work::Sweep) => _ = engine.sweep_step().unwrap(),
+            None if tended.purge.is_none()
+                && tended.deleted.is_empty()
+                && engine.tend(None).unwrap().work.is_none() =>
+            {
+                return;
+            }
+            None => {}
+        }
+    }
+    panic!("the upkeep never ends");
+}
+
+/// Appends and applies one batch, whose records get the next revision.
+fn commit<'a>(engine: &Engine, records: impl FnOnce(u64) -> Vec<Record<'a>>) {
+    let applied = engine.view().applied().clone();
+    let mut batch = BatchBuilder::new(applied.batch + 1, applied.time_ms + 10);
+    records(applied.revision + 1).into_iter().for_each(|record| batch.push(record));
+    let vlsn = Vlsn::after(applied.entry.map(|id| id.vlsn)).0;
+    append_durably(engine, [Entry::new(EntryId::new(1, vlsn), EntryKind::Batch, batch.finish())]);
+    apply_through(engine, vlsn).unwrap();
+}
+
+fn write(engine: &Engine, keys: impl IntoIterator<Item = u64>, value: &[u8]) {
+    let keys: Vec<_> = keys.into_iter().map(|key| format!("{key:08}")).collect();
+    let put = |key, revision| Record::Put {
+        database: DATABASE,
+        key,
+        value,
+        meta: Meta { revision, ..Meta::default() },
+    };
+    commit(engine, |revision| keys.iter().map(|key| put(key.as_bytes(), revision)).collect());
+}
+
+fn compact(engine: &Engine) {
+    let time_ms = engine.view().applied().time_ms;
+    commit(engine, |next| vec![Record::Horizon { revision: next - 1, time_ms }]);
 }
 
 fn get(engine: &Engine, key: &str) -> Result<Option<String>, Fault> {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use matchpoint_vlsn::EntryId;
 use rand::{Rng, RngExt};
 
-use crate::{BatchBuilder, DatabaseId, Entry, EntryKind, Meta, Record, View};
+use crate::{BatchBuilder, DatabaseId, Engine, Entry, EntryKind, Meta, Record, View};
 
 const DATABASES: [DatabaseId; 2] = [DatabaseId(1), DatabaseId::DEFAULT];
 
@@ -21,6 +21,8 @@ pub struct Model {
 pub struct Step {
     pub entry: Entry,
     pub batch: u64,
+    /// The horizon and its time.
+    pub horizon: (u64, u64),
     /// The map at revisions 1, 2 and so on.
     pub revisions: Vec<Rc<Map>>,
 }
@@ -45,27 +47,40 @@ impl Model {
         let id = EntryId::new(term, self.steps.len() as u64);
         let (mut batch, mut revisions) =
             self.steps.last().map_or((0, vec![Rc::default()]), |step| (step.batch, step.revisions.clone()));
+        let mut horizon = self.steps.last().map_or((0, 0), |step| step.horizon);
         let entry = if rng.random_ratio(1, 10) {
             Entry::new(id, EntryKind::Blank, Default::default())
         } else {
             batch += 1;
-            let mut builder = BatchBuilder::new(batch, id.vlsn.0);
+            let mut builder = BatchBuilder::new(batch, id.vlsn.0 * 300);
             for _ in 0..rng.random_range(1..4) {
                 let mut map: Map = (**revisions.last().unwrap()).clone();
                 for _ in 0..rng.random_range(1..5) {
-                    change(&mut map, revisions.len() as u64 + 1, &mut builder, rng);
+                    change(&mut map, (revisions.len() as u64 + 1, id.vlsn.0 * 300), &mut builder, rng);
                 }
                 revisions.push(map.into());
             }
+            if rng.random_ratio(1, 4) {
+                let (revision, time_ms) = (
+                    rng.random_range(horizon.0 + 1..=revisions.len() as u64),
+                    rng.random_range(horizon.1..=id.vlsn.0 * 300),
+                );
+                builder.push(Record::Horizon { revision, time_ms });
+                horizon = (revision, time_ms);
+            }
             Entry::new(id, EntryKind::Batch, builder.finish())
         };
-        self.steps.push(Step { entry: entry.clone(), batch, revisions }.into());
+        self.steps.push(Step { entry: entry.clone(), batch, horizon, revisions }.into());
         entry
     }
 
-    pub fn has_exactly(&self, entries: &[Entry]) -> bool {
-        let unplaced = entries.iter().map(|entry| Entry { lsn: None, ..entry.clone() });
-        unplaced.eq(self.steps.iter().map(|step| step.entry.clone()))
+    /// Whether the log holds just these entries, but for those that it has purged.
+    pub fn is_log_of(&self, engine: &Engine) -> bool {
+        let state = engine.log_state();
+        let unplaced = super::entries(engine).into_iter().map(|entry| Entry { lsn: None, ..entry });
+        let kept =
+            self.steps.iter().map(|step| step.entry.clone()).filter(|entry| Some(entry.id) > state.purged);
+        unplaced.eq(kept) && state.last == self.steps.last().map(|step| step.entry.id)
     }
 
     /// Checks the whole of the view's last revision, and random ranges and keys of earlier ones.
@@ -80,9 +95,10 @@ impl Model {
         for (database, whole) in
             DATABASES.into_iter().flat_map(|database| [(database, true), (database, false)])
         {
-            let revision = if whole { last } else { rng.random_range(1..=last) };
+            let revision = if whole { last } else { rng.random_range(step.horizon.0.max(1)..=last) };
             let (start, end) = if whole { (vec![], None) } else { (random_key(rng), Some(random_key(rng))) };
-            let map = &step.revisions[revision as usize - 1];
+            let mut map = (*step.revisions[revision as usize - 1]).clone();
+            map.retain(|_, (meta, _)| !(1..=step.horizon.1).contains(&meta.expires_at_ms));
             let mut scan = view.scan(database, &start, end.as_deref(), revision).unwrap();
             for ((_, key), (meta, value)) in
                 map.iter().filter(|((db, key), _)| *db == database && within(key, &start, end.as_deref()))
@@ -98,7 +114,7 @@ impl Model {
     }
 }
 
-fn change(map: &mut Map, revision: u64, builder: &mut BatchBuilder, rng: &mut impl Rng) {
+fn change(map: &mut Map, (revision, time_ms): (u64, u64), builder: &mut BatchBuilder, rng: &mut impl Rng) {
     let (database, key) = (DATABASES[rng.random_range(0..2)], random_key(rng));
     match rng.random_range(0..30) {
         0 => {
@@ -113,9 +129,11 @@ fn change(map: &mut Map, revision: u64, builder: &mut BatchBuilder, rng: &mut im
         _ => {
             let length = if rng.random_ratio(1, 60) { 6000 } else { rng.random_range(0..40) };
             let value: Rc<[u8]> = (0..length).map(|_| rng.random()).collect();
-            let (lease, expires_at_ms) = (rng.random(), rng.random());
+            let expires_at_ms =
+                [0, rng.random(), time_ms + rng.random_range(1..3000)][rng.random_range(0..3)];
+            let writes = map.get(&(database, key.clone())).map_or(1, |(old, _)| old.writes + 1);
             let meta =
-                Meta { revision, create_revision: rng.random(), writes: rng.random(), lease, expires_at_ms };
+                Meta { revision, create_revision: rng.random(), writes, lease: rng.random(), expires_at_ms };
             builder.push(Record::Put { database, key: &key, value: &value, meta });
             map.insert((database, key), (meta, value));
         }

@@ -169,21 +169,3 @@ fn a_purge_survives_a_restart() {
         (vec![(1, 18), (1, 19)], Some(EntryId::new(1, 17)))
     );
 }
-
-#[test]
-fn an_installed_snapshot_replaces_the_state_and_survives_a_restart() {
-    let (source, _) = open(&written(tiny()), tiny()).unwrap();
-    apply_through(&source, 9).unwrap();
-    let disk = MemoryDisk::default();
-    let (engine, _) = open(&disk, tiny()).unwrap();
-    append_durably(&engine, [put(0, 0, "stale", "value")]);
-    apply_through(&engine, 0).unwrap();
-
-    engine.install(&source.snapshot().unwrap()).unwrap();
-    append_durably(&engine, [put(2, 10, "later", "value")]);
-    let (engine, _) = open(&disk.after_kill(), tiny()).unwrap();
-    assert_eq!(engine.view().applied(), source.view().applied());
-    assert_eq!((get(&engine, "stale"), get(&engine, "key")), (Ok(None), get(&source, "key")));
-    assert_eq!(engine.view().get(DATABASE, b"key", 4).unwrap().unwrap().meta.revision, 4);
-    assert_eq!((ids(&engine), engine.id_of(Vlsn(0))), (vec![(2, 10)], Some(EntryId::new(1, 0))));
-}

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
-use super::node::{Body, Child, Leaf, Node};
-use super::page::Position;
+use super::node::{Body, Child, Node};
+use super::page::{Page, Position};
 use super::store::NodeStore;
 use crate::Version;
 use crate::fault::Result;
@@ -50,10 +50,10 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
-    fn leaf(&self) -> Option<(&Leaf, usize)> {
+    fn leaf(&self) -> Option<(&Page<Option<Version>>, usize)> {
         let (node, index) = self.path.last()?;
         match &node.body {
-            Body::Leaf(leaf) => Some((leaf, *index)),
+            Body::Leaf(leaf) => Some((&leaf.page, *index)),
             Body::Branch(_) => unreachable!("a settled path ends at a leaf"),
         }
     }
@@ -63,7 +63,7 @@ impl<'a> Cursor<'a> {
             let node = self.store.load(&child)?;
             match &node.body {
                 Body::Leaf(leaf) => {
-                    let (Ok(index) | Err(index)) = leaf.search(position);
+                    let (Ok(index) | Err(index)) = leaf.page.search(position);
                     self.path.push((node, index));
                     return Ok(());
                 }
@@ -80,7 +80,7 @@ impl<'a> Cursor<'a> {
     fn settle(&mut self) -> Result<()> {
         while let Some((node, index)) = self.path.last() {
             match &node.body {
-                Body::Leaf(leaf) if *index < leaf.len() => break,
+                Body::Leaf(leaf) if *index < leaf.page.len() => break,
                 Body::Branch(page) if *index < page.len() => {
                     self.descend(page.item(*index).clone(), Position::FIRST)?;
                 }

@@ -9,21 +9,26 @@
 //! moves to the cache, which may drop it.
 
 mod cursor;
+mod leaf;
 mod node;
 mod page;
+mod shrink;
 mod store;
+mod walk;
 
 use std::sync::Arc;
 
 pub(crate) use self::cursor::Cursor;
+use self::leaf::Leaf;
 use self::node::{Body, Node};
-pub(crate) use self::node::{Child, decode_extent, encode_extent};
+pub(crate) use self::node::{Child, Image, decode_extent, encode_extent};
 use self::page::Page;
-pub(crate) use self::page::Position;
+pub(crate) use self::page::{OwnedPosition, Position};
 pub(crate) use self::store::NodeStore;
+pub(crate) use self::walk::{Stop, count_images, recount};
 use crate::fault::Result;
 use crate::log::Extent;
-use crate::utilization::{Content, Utilization};
+use crate::utilization::Utilization;
 use crate::{Config, Version};
 
 /// The writer's handle on the tree.
@@ -35,7 +40,8 @@ pub(crate) struct Tree {
 /// Everything of the writer's but the root, so that the two can be borrowed apart.
 struct Books {
     store: Arc<NodeStore>,
-    /// Counts every record that a slot points at, and every node reached as [`Child::Logged`].
+    /// Counts every record that a slot points at, every node reached as [`Child::Logged`], and every
+    /// leaf's base.
     utilization: Utilization,
     dirty_bytes: usize,
     max_dirty_bytes: usize,
@@ -53,8 +59,9 @@ impl Tree {
         let utilization = utilization.unwrap_or_default();
         let mut books =
             Books { store, utilization, dirty_bytes: 0, max_dirty_bytes, max_slots, hand: vec![] };
-        let root =
-            root.map_or_else(|| Child::Dirty(books.new_dirty(Body::Leaf(Page::default()))), Child::Logged);
+        let root = root
+            .map(Image::at)
+            .map_or_else(|| Child::Dirty(books.new_dirty(Body::Leaf(Leaf::default()))), Child::Logged);
         Self { root, books }
     }
 
@@ -66,7 +73,6 @@ impl Tree {
         &self.books.utilization
     }
 
-    #[cfg(test)]
     pub fn dirty_bytes(&self) -> usize {
         self.books.dirty_bytes
     }
@@ -76,9 +82,13 @@ impl Tree {
         if let Some(upper) = self.books.insert(&mut self.root, position, version)? {
             let mut page = Page::default();
             page.push(Position::FIRST, self.root.clone());
-            page.push(first_position(&upper), Child::Dirty(upper.clone()));
+            page.push(upper.first_position(), Child::Dirty(upper.clone()));
             self.root = Child::Dirty(self.books.new_dirty(Body::Branch(page)));
         }
+        self.evict_excess()
+    }
+
+    fn evict_excess(&mut self) -> Result<()> {
         while self.books.dirty_bytes > self.books.max_dirty_bytes {
             self.books.evict(&mut self.root, 0)?;
             self.books.store.log.relieve()?;
@@ -89,24 +99,6 @@ impl Tree {
     /// Adopts the images that a checkpoint has left on nodes that have not changed since.
     pub fn adopt_images(&mut self) -> Result<()> {
         self.books.adopt_images(&mut self.root)
-    }
-}
-
-/// Counts the images of the dirty nodes under `child`, all of which must have one.
-pub(crate) fn count_images(child: &Child, utilization: &mut Utilization) {
-    fn count(node: &Node, utilization: &mut Utilization) {
-        utilization.add(Content::Node, *node.image.get().expect("the subtree is logged"));
-        node.dirty_children().for_each(|child| count(child, utilization));
-    }
-    if let Child::Dirty(node) = child {
-        count(node, utilization);
-    }
-}
-
-fn first_position(node: &Node) -> Position<'_> {
-    match &node.body {
-        Body::Leaf(page) => page.position(0),
-        Body::Branch(page) => page.position(0),
     }
 }
 
@@ -123,9 +115,12 @@ impl Books {
         child: &mut Child,
         change: impl FnOnce(&mut Self, &mut Body) -> Result<T>,
     ) -> Result<T> {
-        if let Child::Logged(extent) = *child {
-            let node = self.store.take(extent)?;
-            self.utilization.remove(Content::Node, extent);
+        if let Child::Logged(Image { extent, .. }) = *child {
+            let mut node = self.store.take(extent)?;
+            match &mut Arc::make_mut(&mut node).body {
+                Body::Leaf(leaf) if leaf.base().is_none() => leaf.set_base(extent),
+                _ => self.utilization.remove_node(extent),
+            }
             self.dirty_bytes += node.weight_bytes();
             *child = Child::Dirty(node);
         }
@@ -146,29 +141,18 @@ impl Books {
         version: Option<Version>,
     ) -> Result<Option<Arc<Node>>> {
         let upper = self.modify(child, |books, body| match body {
-            Body::Leaf(page) => {
-                if let Some(version) = version {
-                    books.utilization.add(Content::Record, version.record);
-                }
-                match page.search(position) {
-                    Ok(index) => {
-                        if let Some(replaced) = std::mem::replace(page.item_mut(index), version) {
-                            books.utilization.remove(Content::Record, replaced.record);
-                        }
-                        Ok(None)
-                    }
-                    Err(index) => {
-                        page.insert(index, position, version);
-                        Ok(page.split_if_full(books.max_slots, index).map(Body::Leaf))
-                    }
-                }
+            Body::Leaf(leaf) => {
+                let index = leaf.set(position, version, &mut books.utilization);
+                let upper = leaf.page.split_if_full(books.max_slots, index);
+                upper.as_ref().inspect(|_| leaf.drop_base(&mut books.utilization));
+                Ok(upper.map(Leaf::new).map(Body::Leaf))
             }
             Body::Branch(page) => {
                 let index = page.child_for(position);
                 let Some(upper) = books.insert(page.item_mut(index), position, version)? else {
                     return Ok(None);
                 };
-                page.insert(index + 1, first_position(&upper), Child::Dirty(upper.clone()));
+                page.insert(index + 1, upper.first_position(), Child::Dirty(upper.clone()));
                 Ok(page.split_if_full(books.max_slots, index + 1).map(Body::Branch))
             }
         })?;
@@ -216,25 +200,13 @@ impl Books {
                 page.items_mut().try_for_each(|child| books.adopt_images(child))
             })?;
         }
-        if let Some(extent) = image
-            && let Child::Dirty(node) = std::mem::replace(child, Child::Logged(extent))
+        if let Some(image) = image
+            && let Child::Dirty(node) = std::mem::replace(child, Child::Logged(image))
         {
             self.dirty_bytes -= node.weight_bytes();
-            self.utilization.add(Content::Node, extent);
-            self.store.keep(extent, node);
+            self.utilization.add_node(image.extent);
+            self.store.keep(image.extent, node);
         }
         Ok(())
-    }
-}
-
-/// Counts what the tree under `child` holds live by reading all of it.
-#[cfg(test)]
-pub(crate) fn recount(store: &NodeStore, child: &Child, utilization: &mut Utilization) {
-    if let Child::Logged(extent) = child {
-        utilization.add(Content::Node, *extent);
-    }
-    match &store.load(child).unwrap().body {
-        Body::Leaf(page) => page.items().flatten().for_each(|v| utilization.add(Content::Record, v.record)),
-        Body::Branch(page) => page.items().for_each(|child| recount(store, child, utilization)),
     }
 }

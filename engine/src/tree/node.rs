@@ -2,13 +2,10 @@ use std::sync::{Arc, OnceLock};
 
 use matchpoint_vlsn::{FileNumber, Lsn};
 
-use super::page::Page;
+use super::leaf::Leaf;
+use super::page::{Page, Position};
 use crate::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::{Draft, Extent, Frame, FrameKind};
-use crate::{Meta, Version};
-
-/// A version of a key, or `None` for its deletion.
-pub(crate) type Leaf = Page<Option<Version>>;
 
 #[derive(Clone)]
 pub(crate) enum Body {
@@ -16,19 +13,35 @@ pub(crate) enum Body {
     Branch(Page<Child>),
 }
 
+/// A logged node.
+#[derive(Clone, Copy)]
+pub(crate) struct Image {
+    pub extent: Extent,
+    /// No slot under the node deletes a key or replaces a version at a later revision than this. It
+    /// lets the compressor pass over what has not changed.
+    pub superseding: u64,
+}
+
+impl Image {
+    /// For a node of which nothing is known but its place.
+    pub fn at(extent: Extent) -> Self {
+        Self { extent, superseding: u64::MAX }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) enum Child {
     /// Held in memory by its parent. Every node above it is dirty too.
     Dirty(Arc<Node>),
     /// In the log, and perhaps in the cache. Every node below it is logged too.
-    Logged(Extent),
+    Logged(Image),
 }
 
 pub(crate) struct Node {
     pub body: Body,
     /// Where a dirty node has been logged as it is now. A checkpoint sets this on nodes that it
     /// shares with the writer, which later adopts it in place of the node.
-    pub image: OnceLock<Extent>,
+    pub image: OnceLock<Image>,
 }
 
 impl Clone for Node {
@@ -44,7 +57,7 @@ impl Node {
 
     pub fn weight_bytes(&self) -> usize {
         let page_bytes = match &self.body {
-            Body::Leaf(page) => page.weight_bytes(),
+            Body::Leaf(leaf) => leaf.weight_bytes(),
             Body::Branch(page) => page.weight_bytes(),
         };
         // The constant stands for the allocator's and the cache's own bookkeeping.
@@ -62,40 +75,44 @@ impl Node {
         })
     }
 
-    /// Every child must have an image.
-    pub fn draft(&self) -> Draft {
-        let expected_bytes = self.weight_bytes() / 2;
+    pub fn first_position(&self) -> Position<'_> {
         match &self.body {
-            Body::Leaf(page) => Draft::new(FrameKind::Leaf, expected_bytes, |out| {
-                page.encode(out, |out, version| {
-                    out.put_option(version.as_ref(), |out, version| {
-                        version.meta.encode(out);
-                        encode_extent(out, version.record);
-                    });
-                });
-            }),
-            Body::Branch(page) => Draft::new(FrameKind::Branch, expected_bytes, |out| {
-                page.encode(out, |out, child| {
-                    encode_extent(out, child.image().expect("children are logged before their parent"));
-                });
-            }),
+            Body::Leaf(leaf) => leaf.page.position(0),
+            Body::Branch(page) => page.position(0),
         }
     }
 
+    /// Returns the frame, and what the node's image says of it. Every child must have an image.
+    pub fn draft(&self) -> (Draft, u64) {
+        let page = match &self.body {
+            Body::Leaf(leaf) => return (leaf.draft(), leaf.superseding()),
+            Body::Branch(page) => page,
+        };
+        let mut superseding = 0;
+        let draft = Draft::new(FrameKind::Branch, self.weight_bytes() / 2, |out| {
+            page.encode(out, |out, _, child| {
+                let image = child.image().expect("children are logged before their parent");
+                encode_extent(out, image.extent);
+                out.put_varint(image.superseding);
+                superseding = superseding.max(image.superseding);
+            });
+        });
+        (draft, superseding)
+    }
+
+    /// Decodes a whole image.
     pub fn decode(frame: &Frame) -> Decoded<Self> {
+        let child = |input: &mut Decoder, _| {
+            let image = Image::at(decode_extent(input)?);
+            let is_plain = frame.kind == FrameKind::PlainBranch;
+            Ok(Child::Logged(if is_plain { image } else { Image { superseding: input.varint()?, ..image } }))
+        };
         let body = Decoder::whole(&frame.body, |input| match frame.kind {
-            FrameKind::Leaf => Page::decode(input, |input, revision| {
-                input.option(|input| {
-                    Ok(Version { meta: Meta::decode(revision, input)?, record: decode_extent(input)? })
-                })
-            })
-            .map(Body::Leaf),
-            FrameKind::Branch => {
-                match Page::decode(input, |input, _| decode_extent(input).map(Child::Logged))? {
-                    page if page.len() == 0 => Err(Malformed("a branch has no children")),
-                    page => Ok(Body::Branch(page)),
-                }
-            }
+            FrameKind::Leaf => Leaf::decode(input).map(Body::Leaf),
+            FrameKind::Branch | FrameKind::PlainBranch => match Page::decode(input, child)? {
+                page if page.len() == 0 => Err(Malformed("a branch has no children")),
+                page => Ok(Body::Branch(page)),
+            },
             _ => Err(Malformed("the tree points at a frame that is not a node")),
         })?;
         Ok(Self::new(body))
@@ -104,10 +121,10 @@ impl Node {
 
 impl Child {
     /// Where the log has this child as it is now.
-    pub fn image(&self) -> Option<Extent> {
+    pub fn image(&self) -> Option<Image> {
         match self {
             Self::Dirty(node) => node.image.get().copied(),
-            Self::Logged(extent) => Some(*extent),
+            Self::Logged(image) => Some(*image),
         }
     }
 }

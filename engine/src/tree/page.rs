@@ -25,6 +25,29 @@ impl<'a> Position<'a> {
     pub const fn new(database: DatabaseId, key: &'a [u8], revision: u64) -> Self {
         Self { database, key, revision: Reverse(revision) }
     }
+
+    pub fn has_key_of(self, other: Position) -> bool {
+        (self.database, self.key) == (other.database, other.key)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct OwnedPosition {
+    database: DatabaseId,
+    key: Vec<u8>,
+    revision: u64,
+}
+
+impl OwnedPosition {
+    pub fn borrow(&self) -> Position<'_> {
+        Position::new(self.database, &self.key, self.revision)
+    }
+}
+
+impl From<Position<'_>> for OwnedPosition {
+    fn from(position: Position) -> Self {
+        Self { database: position.database, key: position.key.to_vec(), revision: position.revision.0 }
+    }
 }
 
 #[derive(Clone)]
@@ -110,6 +133,36 @@ impl<T> Page<T> {
         self.insert(self.len(), position, item);
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (Position<'_>, &T)> {
+        self.slots.iter().map(|slot| (self.position_of(slot), &slot.item))
+    }
+
+    pub fn remove(&mut self, index: usize) -> T {
+        let item = self.slots.remove(index).item;
+        if self.keys.len() > 2 * self.slots.iter().map(|slot| slot.key_length as usize).sum::<usize>() {
+            let sparse = std::mem::take(self);
+            self.append(sparse);
+        }
+        item
+    }
+
+    /// Adds the slots of a page that follows this one.
+    pub fn append(&mut self, upper: Self) {
+        upper.drain(|_, position, item| self.push(position, item));
+    }
+
+    fn drain(self, mut take: impl FnMut(usize, Position, T)) {
+        for (index, slot) in self.slots.into_iter().enumerate() {
+            let key = &self.keys[slot.key_start as usize..][..slot.key_length as usize];
+            take(index, Position::new(slot.database, key, slot.revision), slot.item);
+        }
+    }
+
+    /// Whether the page should be merged with a neighbour.
+    pub fn is_sparse(&self, max_slots: usize) -> bool {
+        self.len() < 2 || (self.len() < max_slots / 4 && self.keys.len() < MAX_KEY_BYTES / 4)
+    }
+
     /// Splits a page that the insertion at `inserted` made too large, and returns the upper part.
     pub fn split_if_full(&mut self, max_slots: usize, inserted: usize) -> Option<Self> {
         let count = self.len();
@@ -118,18 +171,15 @@ impl<T> Page<T> {
         }
         // Keys that arrive in order never return to the lower part, so it is left nearly full.
         let lower_count = if inserted + 1 == count { count - (count / 8).max(1) } else { count / 2 };
-        let Self { keys, slots } = std::mem::take(self);
         let mut upper = Self::default();
-        for (index, slot) in slots.into_iter().enumerate() {
-            let key = &keys[slot.key_start as usize..][..slot.key_length as usize];
-            let part = if index < lower_count { &mut *self } else { &mut upper };
-            part.push(Position::new(slot.database, key, slot.revision), slot.item);
-        }
+        std::mem::take(self).drain(|index, position, item| {
+            (if index < lower_count { &mut *self } else { &mut upper }).push(position, item);
+        });
         Some(upper)
     }
 
     /// Writes each key as what it adds to the one before.
-    pub fn encode(&self, out: &mut Vec<u8>, mut encode_item: impl FnMut(&mut Vec<u8>, &T)) {
+    pub fn encode(&self, out: &mut Vec<u8>, mut encode_item: impl FnMut(&mut Vec<u8>, Position, &T)) {
         let mut previous: &[u8] = &[];
         out.put_varint(self.len() as u64);
         for slot in &self.slots {
@@ -139,7 +189,7 @@ impl<T> Page<T> {
                 out.put_varint(field);
             }
             out.put_slice(&key[shared..]);
-            encode_item(out, &slot.item);
+            encode_item(out, self.position_of(slot), &slot.item);
             previous = key;
         }
     }

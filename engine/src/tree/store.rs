@@ -7,9 +7,11 @@ use matchpoint_vlsn::Lsn;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{OptionsBuilder, Weighter};
 
-use super::node::{Child, Node};
+use super::leaf::Delta;
+use super::node::{Body, Child, Image, Node};
+use crate::codec::Decoder;
 use crate::fault::Result;
-use crate::log::{Extent, Log};
+use crate::log::{Extent, Frame, FrameKind, Log};
 
 #[derive(Clone)]
 struct ByWeight;
@@ -41,7 +43,7 @@ impl NodeStore {
     pub fn load(&self, child: &Child) -> Result<Arc<Node>> {
         let extent = match child {
             Child::Dirty(node) => return Ok(node.clone()),
-            Child::Logged(extent) => *extent,
+            Child::Logged(image) => image.extent,
         };
         if let Some(node) = self.cache.get(&extent.lsn) {
             return Ok(node);
@@ -63,7 +65,7 @@ impl NodeStore {
 
     /// Logs `node` and the dirty nodes below it, children first, skipping those that have an image.
     /// Returns `None` if `budget_bytes` runs out; another call carries on from there.
-    pub fn write(&self, node: &Node, budget_bytes: &mut usize) -> Result<Option<Extent>> {
+    pub fn write(&self, node: &Node, budget_bytes: &mut usize) -> Result<Option<Image>> {
         if let Some(image) = node.image.get() {
             return Ok(Some(*image));
         }
@@ -75,10 +77,11 @@ impl NodeStore {
         if *budget_bytes == 0 {
             return Ok(None);
         }
-        let extent = self.log.append(node.draft())?.extent();
+        let (draft, superseding) = node.draft();
+        let extent = self.log.append(draft)?.extent();
         *budget_bytes = budget_bytes.saturating_sub(extent.bytes as usize);
         // Eviction and a checkpoint may race to log a node that they share; the first image stands.
-        Ok(Some(*node.image.get_or_init(|| extent)))
+        Ok(Some(*node.image.get_or_init(|| Image { extent, superseding })))
     }
 
     #[cfg(test)]
@@ -88,6 +91,15 @@ impl NodeStore {
 
     fn read(&self, extent: Extent) -> Result<Arc<Node>> {
         let frame = self.log.read_frame(extent)?;
-        Node::decode(&frame).map(Arc::new).map_err(|what| self.log.damaged(extent.lsn, what))
+        let decode = |frame: &Frame| Node::decode(frame).map_err(|what| self.log.damaged(frame.lsn, what));
+        if frame.kind != FrameKind::LeafDelta {
+            return decode(&frame).map(Arc::new);
+        }
+        let delta =
+            Decoder::whole(&frame.body, Delta::decode).map_err(|what| self.log.damaged(extent.lsn, what))?;
+        match decode(&self.log.read_frame(delta.base)?)?.body {
+            Body::Leaf(base) => Ok(Arc::new(Node::new(Body::Leaf(delta.apply(base))))),
+            Body::Branch(_) => Err(self.log.damaged(extent.lsn, "a delta's base is not a leaf")),
+        }
     }
 }

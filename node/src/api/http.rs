@@ -18,6 +18,14 @@ pub(super) fn add_routes(router: Router, api: Arc<Api>) -> Router {
         .fallback(unknown)
 }
 
+pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+    headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
+pub(super) fn unhealthy(reason: &str) -> Response {
+    reply(StatusCode::SERVICE_UNAVAILABLE, json!({ "health": "false", "reason": reason }))
+}
+
 fn reply(status: StatusCode, body: Value) -> Response {
     (status, [(CONTENT_TYPE, "application/json")], body.to_string()).into_response()
 }
@@ -26,9 +34,7 @@ fn reply(status: StatusCode, body: Value) -> Response {
 async fn health(api: Arc<Api>) -> Response {
     match api.reads.linearize().await {
         Ok(()) => reply(StatusCode::OK, json!({ "health": "true", "reason": "" })),
-        Err(error) => {
-            reply(StatusCode::SERVICE_UNAVAILABLE, json!({ "health": "false", "reason": error.detail }))
-        }
+        Err(error) => unhealthy(&error.detail),
     }
 }
 
@@ -38,7 +44,7 @@ async fn version() -> Response {
 }
 
 async fn unknown(uri: Uri, headers: HeaderMap) -> Response {
-    if headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+    if is_grpc(&headers) {
         return tonic::Status::unimplemented(format!("Matchpoint does not serve {}", uri.path())).into_http();
     }
     reply(

@@ -2,6 +2,7 @@
 
 mod http;
 mod kv;
+mod refusal;
 mod status;
 
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use matchpoint_replication::{Listener, Member};
 use tonic::service::Routes;
 use tonic::transport::Server;
 
+pub(crate) use self::refusal::refuse_all;
 use crate::read::Reads;
 use crate::write::Writes;
 

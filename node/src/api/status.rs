@@ -16,6 +16,7 @@ impl Maintenance for Api {
     ) -> Result<Response<etcd::StatusResponse>, Status> {
         let (engine, standing) = (self.member.engine(), *self.member.standing().borrow());
         let (view, log) = (engine.view(), engine.log_state());
+        let no_master = standing.master.is_none().then(|| "etcdserver: no leader".into());
         Ok(Response::new(etcd::StatusResponse {
             header: self.header(view.applied().revision),
             version: ETCD_VERSION.into(),
@@ -24,9 +25,9 @@ impl Maintenance for Api {
             raft_index: log.committed.map_or(0, |id| id.vlsn.0),
             raft_term: standing.term.0,
             raft_applied_index: view.applied().entry.map_or(0, |id| id.vlsn.0),
-            errors: standing.master.is_none().then(|| "etcdserver: no leader".into()).into_iter().collect(),
+            errors: no_master.into_iter().chain(self.member.alarms()).collect(),
             db_size_in_use: log.live_bytes as i64,
-            is_learner: false,
+            is_learner: standing.role == Role::Joining,
         }))
     }
 }
@@ -38,6 +39,7 @@ impl Admin for Api {
         let (view, log) = (member.engine().view(), member.engine().log_state());
         let role = match standing.role {
             Role::Forming => v1::Role::Forming,
+            Role::Joining => v1::Role::Joining,
             Role::Replica => v1::Role::Replica,
             Role::Candidate => v1::Role::Candidate,
             Role::Master => v1::Role::Master,
@@ -58,6 +60,7 @@ impl Admin for Api {
             revision: view.applied().revision,
             log_bytes: log.size_bytes,
             version: env!("CARGO_PKG_VERSION").into(),
+            alarms: member.alarms(),
         }))
     }
 }

@@ -63,8 +63,9 @@ impl<'a> Evaluation<'a> {
                 Kind::Compacted.because(format!("the store is already compacted at revision {horizon}"))
             );
         }
-        self.overlay.horizon = revision as u64;
-        self.batch.push(Record::Horizon { revision: revision as u64 });
+        let revision = revision as u64;
+        self.overlay.horizon = revision;
+        self.batch.push(Record::Horizon { revision, time_ms: self.view.time_of(revision) });
         Ok(())
     }
 

@@ -34,12 +34,15 @@ pub(super) enum Verdict {
     /// The write had no effect and never will, so it may be offered again.
     #[prost(message, tag = "3")]
     Void(()),
+    /// As void, because the disk has no room until the cleaner has made some.
+    #[prost(message, tag = "4")]
+    Later(()),
 }
 
 pub(super) const VOID: Verdict = Verdict::Void(());
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct Reply {
-    #[prost(oneof = "Verdict", tags = "1, 2, 3")]
+    #[prost(oneof = "Verdict", tags = "1, 2, 3, 4")]
     pub verdict: Option<Verdict>,
 }

@@ -2,6 +2,7 @@
 
 mod forward;
 mod message;
+mod pace;
 mod sequencer;
 
 use std::sync::Arc;
@@ -23,6 +24,8 @@ const MAX_QUEUED_BYTES: usize = 128 << 20;
 
 /// A write that no master has taken by then fails, having had no effect.
 const PLACEMENT_TIMEOUT: Duration = Duration::from_secs(4);
+/// A put that the cleaner has made no room for by then fails, having had no effect.
+const ROOM_TIMEOUT: Duration = Duration::from_secs(8);
 /// A write with no result by then has an unknown outcome.
 const RESULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a replica holds back a result so that its own copy shows the write.
@@ -60,12 +63,13 @@ pub(crate) struct Writes {
 }
 
 impl Writes {
-    pub fn start(member: Arc<Member>, calls: mpsc::Receiver<Call>) -> Self {
+    /// `moves_horizon` says whether this node, as master, gives up history to make room.
+    pub fn start(member: Arc<Member>, calls: mpsc::Receiver<Call>, moves_horizon: bool) -> Self {
         let ((sequencer, local), (forwarder, remote)) =
             (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED));
         let writes = Self { member, room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)), sequencer, forwarder };
         let (member, tasks) = (&writes.member, writes.member.tasks());
-        tasks.spawn("sequencer", sequencer::run(member.clone(), local));
+        tasks.spawn("sequencer", sequencer::run(member.clone(), local, moves_horizon));
         tasks.spawn("forwarder", forward::send_calls(member.clone(), remote));
         tasks.spawn("call", forward::take_calls(writes.clone(), calls));
         writes
@@ -81,7 +85,7 @@ impl Writes {
     pub async fn run(&self, write: Write) -> Result<Done, Error> {
         let busy = |_| Kind::Busy.because("too many writes are waiting");
         let started = Instant::now();
-        let placed_by = started + PLACEMENT_TIMEOUT;
+        let mut placed_by = started + PLACEMENT_TIMEOUT;
         let admitted = timeout_at(placed_by, self.admit(write)).await.map_err(busy)?;
         let mut standings = self.member.standing();
         loop {
@@ -105,6 +109,13 @@ impl Writes {
                 Ok(Ok(Verdict::Refused(error))) => return Err(error),
                 Ok(Ok(Verdict::Void(()))) if Instant::now() >= placed_by => return Err(Error::no_master()),
                 Ok(Ok(Verdict::Void(()))) => _ = timeout(RETRY_DELAY, standings.changed()).await,
+                Ok(Ok(Verdict::Later(()))) if started.elapsed() >= ROOM_TIMEOUT => {
+                    return Err(Kind::Busy.because("the disk is short, and the cleaner has not caught up"));
+                }
+                Ok(Ok(Verdict::Later(()))) => {
+                    placed_by = started + ROOM_TIMEOUT;
+                    tokio::time::sleep(RETRY_DELAY).await;
+                }
                 Ok(Err(_)) => return Err(Kind::OutcomeUnknown.because("contact with the master was lost")),
                 Err(_) => return Err(Kind::OutcomeUnknown.because("no majority confirmed the write in time")),
             }

@@ -37,6 +37,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 
 use super::message::{VOID, Verdict};
+use super::pace::{Allowance, Pace};
 use super::{Done, Job, Write};
 use crate::Halt;
 use crate::kv::{Abort, Evaluation, Overlay};
@@ -64,8 +65,14 @@ struct Evaluated {
     verdicts: Vec<(Job, Verdict)>,
 }
 
-pub(super) async fn run(member: Arc<Member>, mut queue: mpsc::Receiver<Job>) -> Result<(), Halt> {
-    let mut sequencer = Sequencer { member, waiting: VecDeque::new(), session: None, last_appended: None };
+pub(super) async fn run(
+    member: Arc<Member>,
+    mut queue: mpsc::Receiver<Job>,
+    moves_horizon: bool,
+) -> Result<(), Halt> {
+    let (waiting, pace) = (VecDeque::new(), Pace::new());
+    let mut sequencer =
+        Sequencer { member, moves_horizon, pace, waiting, session: None, last_appended: None };
     loop {
         if sequencer.waiting.is_empty() {
             let Some(job) = queue.recv().await else { return Ok(()) };
@@ -82,6 +89,8 @@ pub(super) async fn run(member: Arc<Member>, mut queue: mpsc::Receiver<Job>) -> 
 
 struct Sequencer {
     member: Arc<Member>,
+    moves_horizon: bool,
+    pace: Pace,
     waiting: VecDeque<Job>,
     session: Option<Session>,
     last_appended: Option<EntryId>,
@@ -127,6 +136,7 @@ impl Sequencer {
             },
         };
         let Some(slot) = self.while_master(term, slots.acquire_owned()).await else { return Ok(None) };
+        self.pace.wait().await;
         let view = self.member.engine().view();
         if view.applied().entry.is_some_and(|id| id.term != term) {
             return Ok(None);
@@ -137,11 +147,19 @@ impl Sequencer {
         let mut session = self.session.take().expect("a session was just found or started");
         let mut waiting = std::mem::take(&mut self.waiting);
         let time_ms = session.started.1 + session.started.0.elapsed().as_millis() as u64;
-        let evaluation = move || (session.evaluate(&view, &mut waiting, time_ms), session, waiting);
+        let mut allowance = Allowance::new(&self.member, &view, self.moves_horizon);
+        let evaluation = move || {
+            (session.evaluate(&view, &mut waiting, &mut allowance, time_ms), session, waiting, allowance)
+        };
         let evaluated;
-        (evaluated, session, self.waiting) = blocking(self.member.host(), evaluation).await;
+        (evaluated, session, self.waiting, allowance) = blocking(self.member.host(), evaluation).await;
+        self.pace.charge(&allowance);
         let Evaluated { payload, verdicts } = evaluated?;
 
+        if verdicts.is_empty() {
+            self.session = Some(session);
+            return Ok(Some(()));
+        }
         let logged = payload.is_some();
         if let Some(payload) = payload {
             let Some(id) = self.member.propose(term, payload).await else {
@@ -179,6 +197,7 @@ impl Session {
         &mut self,
         view: &View,
         waiting: &mut VecDeque<Job>,
+        allowance: &mut Allowance,
         time_ms: u64,
     ) -> Result<Evaluated, Fault> {
         self.overlay.rebase(view);
@@ -189,6 +208,9 @@ impl Session {
             && let Some(job) = waiting.pop_front()
         {
             if job.verdict.is_closed() {
+                continue;
+            } else if let Some(verdict) = allowance.take(&job.admitted.write) {
+                job.settle(verdict);
                 continue;
             }
             let bytes_before = batch.record_bytes();

@@ -3,24 +3,24 @@
 mod shortcut;
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
-use matchpoint_engine::planted;
+use matchpoint_engine::{Holder, planted};
 use matchpoint_syncup::{Plan, plan};
 use matchpoint_vlsn::{GroupId, Term, Vlsn};
 use openraft::raft::StreamAppendError;
 use prost::Message;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use self::shortcut::{Answer, Knowledge, Probe};
 use crate::connections::{Client, bulk_client, cause, within};
-use crate::link::Route;
-use crate::store::Store;
+use crate::link::Target;
+use crate::replicas::Protection;
 use crate::types::{RaftId, entry_id, raft_id};
 use crate::wire::{self, AppendRequest, AppendResult};
 use crate::{Event, proto};
@@ -38,32 +38,33 @@ const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
 /// Lives for one master's term. openraft calls [`feed`](Self::feed) once for each probe, and once
 /// for the whole pipelined phase.
 pub(crate) struct Feeder {
-    store: Arc<Store>,
-    route: Route,
+    target: Target,
     /// Replaced after any failure, since a connection that has timed out may be dead without knowing.
     client: Client,
     /// Absent until syncup, and again after any failure.
     knowledge: Option<Knowledge>,
-    /// The last match that openraft was given. The replica must never be found behind it.
-    reported: Option<Vlsn>,
+    /// Cancelled when the disk needs the entries that the replica has yet to get.
+    revoked: CancellationToken,
     retry_delay: Duration,
     last_syncup: Option<Event>,
     lost: bool,
 }
 
 impl Feeder {
-    pub fn new(store: Arc<Store>, route: Route) -> Self {
-        let (client, retry_delay) = (bulk_client(&store.host, &route.lanes.peer), Duration::ZERO);
+    pub fn new(target: Target) -> Self {
         Self {
-            store,
-            route,
-            client,
+            client: bulk_client(&target.store.host, &target.route.lanes.peer),
+            target,
             knowledge: None,
-            reported: None,
-            retry_delay,
+            revoked: CancellationToken::new(),
+            retry_delay: Duration::ZERO,
             last_syncup: None,
             lost: false,
         }
+    }
+
+    fn reported(&self) -> Option<Vlsn> {
+        self.target.replica.lock().reported
     }
 
     /// The result stream owns `requests` and polls it itself. Handing it to the transport would keep
@@ -72,6 +73,9 @@ impl Feeder {
         &mut self,
         requests: BoxStream<'static, AppendRequest>,
     ) -> impl Stream<Item = Result<AppendResult, Status>> + Send + '_ {
+        if std::mem::take(&mut self.target.replica.lock().was_restored) {
+            (self.knowledge, self.retry_delay) = (None, Duration::ZERO);
+        }
         let feed = Feed { feeder: self, requests: Some(requests), call: None };
         stream::unfold(Some(feed), |feed| async move {
             let mut feed = feed?;
@@ -89,36 +93,45 @@ impl Feeder {
             return std::future::pending().await;
         }
         tokio::time::sleep(self.retry_delay).await;
-        let summary = self.store.summary(GroupId(self.route.envelope.group));
-        let master_term = self.store.term();
+        let Target { store, route, replica: shared } = &self.target;
+        let (name, reported) = (route.name().to_owned(), self.reported());
+        // A replica that is down would otherwise be in a syncup, and hold the whole log, all the time.
+        within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?;
+        let _range = store.engine.protect_entries(Holder::Syncup(name.clone()), Vlsn(0), None);
+        let (summary, master_term) = (store.summary(GroupId(route.envelope.group)), store.term());
         let request = proto::SyncupRequest {
-            envelope: Some(self.route.envelope),
+            envelope: Some(route.envelope),
             term: master_term.0,
             log: Some(wire::encode_summary(&summary)),
-            acknowledged: self.reported.map(|vlsn| vlsn.0),
+            acknowledged: reported.map(|vlsn| vlsn.0),
         };
         let reply = within(SYNCUP_TIMEOUT, self.client.syncup(request)).await?;
         let replica_term = Term(reply.term);
+        self.revoked = CancellationToken::new();
         if replica_term > master_term {
             // This master is deposed, and the replica's reply to the first message will say so.
             return Ok(Knowledge { matchpoint: None, master_term, replica_term });
         }
-        let plan = plan(&summary, &wire::decode_summary(reply.log)?, self.reported);
-        let (master, replica) = (self.store.identity().name, self.route.lanes.peer.name.clone());
-        let event = Event::Syncup { term: master_term, master, replica, plan };
-        self.store.events.emit_if_new(&mut self.last_syncup, event);
+        let plan = plan(&summary, &wire::decode_summary(reply.log)?, reported);
+        let event =
+            Event::Syncup { term: master_term, master: store.identity().name, replica: name.clone(), plan };
+        store.events.emit_if_new(&mut self.last_syncup, event);
         match plan {
             Plan::Stream { matchpoint } | Plan::RollBack { matchpoint, .. } => {
                 let next = Vlsn::after(matchpoint);
-                if self.store.engine.read_recent(next..next.next(), 0).is_none() {
-                    tracing::debug!(
-                        "feeder: {} catches up from files, from VLSN {next}",
-                        self.route.lanes.peer.name
-                    );
+                if store.engine.read_recent(next..next.next(), 0).is_none() {
+                    tracing::debug!("feeder: {name} catches up from files, from VLSN {next}");
                 }
+                // The feeder's guard is taken while the syncup's still covers the same entries.
+                let protection = Protection::new(&store.engine, Holder::Feeder(name), next);
+                self.revoked = protection.revoked.clone();
+                let mut shared = shared.lock();
+                (shared.protection, shared.lost_at) = (Some(protection), None);
                 Ok(Knowledge { matchpoint, master_term, replica_term })
             }
-            Plan::Restore { .. } | Plan::Rejoin { .. } | Plan::Refuse { .. } => {
+            // openraft's probes end before its first entry, and then it asks for the restore.
+            Plan::Restore { matchpoint, .. } => Ok(Knowledge { matchpoint, master_term, replica_term }),
+            Plan::Rejoin { .. } | Plan::Refuse { .. } => {
                 self.lost = true;
                 Err(Status::failed_precondition(plan.to_string()))
             }
@@ -128,11 +141,11 @@ impl Feeder {
     fn answer_locally(&self, request: &AppendRequest) -> Option<AppendResult> {
         let (term, previous) = (Term(request.vote.leader_id.term), request.prev_log_id.map(entry_id));
         let probe = Probe { term, previous, has_entries: !request.entries.is_empty() };
-        Some(match self.knowledge?.answer(probe, self.reported)? {
+        Some(match self.knowledge?.answer(probe, self.reported())? {
             Answer::Has(id) => Ok(Some(raft_id(id))),
             Answer::Lacks(vlsn) => {
                 // A deposed master's log may have changed, and then the replica must answer.
-                let id = self.store.engine.id_of(vlsn).filter(|&id| Some(id) < previous)?;
+                let id = self.target.store.engine.id_of(vlsn).filter(|&id| Some(id) < previous)?;
                 Err(StreamAppendError::Conflict(raft_id(id)))
             }
         })
@@ -151,13 +164,23 @@ impl Feeder {
     fn note_result(&mut self, result: AppendResult) -> Result<AppendResult, Status> {
         match &result {
             Ok(matched) => {
-                self.reported = self.reported.max(matched.map(|id| Vlsn(id.index)));
+                let matched = matched.map(|id| Vlsn(id.index));
+                // openraft puts off a purge for as long as a stream that began before it goes on.
+                if Vlsn::after(matched) < self.target.store.first_fed() {
+                    return Err(Status::out_of_range("it is behind the entries that the master keeps"));
+                }
+                let mut replica = self.target.replica.lock();
+                replica.reported = replica.reported.max(matched);
+                replica
+                    .protection
+                    .as_ref()
+                    .inspect(|protection| protection.guard.advance(Vlsn::after(matched)));
                 if let Some(knowledge) = &mut self.knowledge {
-                    knowledge.matchpoint = knowledge.matchpoint.max(self.reported);
+                    knowledge.matchpoint = knowledge.matchpoint.max(replica.reported);
                 }
             }
             // openraft cannot cope with a log that has gone backwards. The next syncup reports it.
-            Err(StreamAppendError::Conflict(id)) if Some(Vlsn(id.index)) <= self.reported => {
+            Err(StreamAppendError::Conflict(id)) if Some(Vlsn(id.index)) <= self.reported() => {
                 return Err(Status::data_loss("it has lost entries that it acknowledged"));
             }
             Err(StreamAppendError::Conflict(id)) => {
@@ -170,12 +193,13 @@ impl Feeder {
 
     fn note_failure(&mut self, status: &Status) {
         self.knowledge = None;
-        self.client = bulk_client(&self.store.host, &self.route.lanes.peer);
+        let Target { store, route, replica } = &self.target;
+        replica.lock().lost_at.get_or_insert_with(Instant::now);
+        self.client = bulk_client(&store.host, &route.lanes.peer);
         self.retry_delay = (self.retry_delay * 2).clamp(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
         if !std::mem::replace(&mut self.lost, true) {
             self.last_syncup = None;
-            let replica = self.route.lanes.peer.name.clone();
-            self.store.events.emit(Event::FeederLost { replica, cause: cause(status) });
+            store.events.emit(Event::FeederLost { replica: route.name().into(), cause: cause(status) });
         }
     }
 }
@@ -200,6 +224,9 @@ impl Feed<'_> {
             }
             tokio::select! {
                 biased;
+                () = self.feeder.revoked.cancelled() => {
+                    return Err(Status::resource_exhausted("the master's disk has no room for what it has yet to get"));
+                }
                 Some(reply) = async { Some(self.call.as_mut()?.reply().await) } => {
                     let reply = reply?;
                     if self.call.as_ref().is_some_and(|call| call.would_pass_for_next(&reply)) {
@@ -219,10 +246,10 @@ impl Feed<'_> {
                         return self.feeder.note_result(result).map(Some);
                     }
                     self.feeder.leave_out_held_entries(&mut request);
-                    let Feeder { route, client, .. } = &self.feeder;
+                    let Feeder { target, client, .. } = &self.feeder;
                     let call = self.call.get_or_insert_with(|| Call::open(client.clone()));
                     let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
-                    call.send(wire::encode_append(route.envelope, &request), last)?;
+                    call.send(wire::encode_append(target.route.envelope, &request), last)?;
                 }
             }
         }

@@ -1,12 +1,15 @@
+//! openraft's state machine. Its snapshots are only ids that tell openraft how far it may purge, and
+//! what a replica must hold to be fed. The files go by a network restore, which swaps them in while
+//! openraft is stopped.
+
 use std::io;
 use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt};
-use matchpoint_engine::{Applied, Entry, Snapshot};
+use matchpoint_engine::{Applied, Entry};
 use openraft::RaftSnapshotBuilder;
 use openraft::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::storage::{EntryResponder, RaftStateMachine};
-use parking_lot::Mutex;
 
 use super::Store;
 use crate::types::{RaftId, Types, decode_membership, raft_id, stored_entry};
@@ -14,12 +17,11 @@ use crate::types::{RaftId, Types, decode_membership, raft_id, stored_entry};
 /// Readers see progress at least this often during a long catch-up.
 const APPLY_BYTES: usize = 1 << 20;
 
-type RaftSnapshot = SnapshotOf<Types, Snapshot>;
+pub(crate) type RaftSnapshot = SnapshotOf<Types, ()>;
 
 #[derive(Clone)]
 pub(crate) struct StateMachine {
     store: Arc<Store>,
-    snapshot: Arc<Mutex<Option<Snapshot>>>,
 }
 
 fn describe(applied: &Applied) -> io::Result<SnapshotMetaOf<Types>> {
@@ -31,13 +33,9 @@ fn describe(applied: &Applied) -> io::Result<SnapshotMetaOf<Types>> {
     Ok(meta)
 }
 
-fn wrap(snapshot: Snapshot) -> io::Result<RaftSnapshot> {
-    Ok(RaftSnapshot { meta: describe(snapshot.view().applied())?, snapshot })
-}
-
 impl StateMachine {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, snapshot: Arc::default() }
+        Self { store }
     }
 
     async fn apply_piece(&self, entries: Vec<Entry>) -> io::Result<()> {
@@ -51,8 +49,8 @@ impl StateMachine {
 }
 
 impl RaftStateMachine<Types> for StateMachine {
-    type SnapshotData = Snapshot;
-    type SnapshotBuilder = Self;
+    type SnapshotData = ();
+    type SnapshotBuilder = Builder;
 
     async fn applied_state(&mut self) -> io::Result<(Option<RaftId>, StoredMembershipOf<Types>)> {
         describe(self.store.engine.view().applied()).map(|meta| (meta.last_log_id, meta.last_membership))
@@ -82,30 +80,29 @@ impl RaftStateMachine<Types> for StateMachine {
         }
     }
 
-    async fn get_snapshot_builder(&mut self) -> Self {
-        self.clone()
+    async fn get_snapshot_builder(&mut self) -> Builder {
+        Builder(self.store.engine.view().applied().clone())
     }
 
-    async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, snapshot: Snapshot) -> io::Result<()> {
-        let installed =
-            self.store.run(move |store| store.engine.install(&snapshot)).await.map_err(io::Error::other)?;
-        self.store.receipts.redeem_all();
-        self.store.applied.send_replace(installed.view().applied().entry);
-        *self.snapshot.lock() = Some(installed);
-        Ok(())
+    async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, (): ()) -> io::Result<()> {
+        Err(io::Error::other("a snapshot is installed only by a network restore"))
     }
 
+    /// The oldest that will do, so that a replica which holds it needs no transfer.
     async fn get_current_snapshot(&mut self) -> io::Result<Option<RaftSnapshot>> {
-        self.snapshot.lock().clone().map(wrap).transpose()
+        let Some(last) = *self.store.purge_target.lock() else { return Ok(None) };
+        let meta = SnapshotMetaOf::<Types> { last_log_id: Some(raft_id(last)), ..Default::default() };
+        Ok(Some(RaftSnapshot { meta, snapshot: () }))
     }
 }
 
-impl RaftSnapshotBuilder<Types> for StateMachine {
-    type SnapshotData = Snapshot;
+/// Lets openraft purge whatever is applied. The engine asks only for what a checkpoint includes.
+pub(crate) struct Builder(Applied);
+
+impl RaftSnapshotBuilder<Types> for Builder {
+    type SnapshotData = ();
 
     async fn build_snapshot(&mut self) -> io::Result<RaftSnapshot> {
-        let snapshot = self.store.run(|store| store.engine.snapshot()).await.map_err(io::Error::other)?;
-        *self.snapshot.lock() = Some(snapshot.clone());
-        wrap(snapshot)
+        Ok(RaftSnapshot { meta: describe(&self.0)?, snapshot: () })
     }
 }

@@ -18,13 +18,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 pub(crate) use self::log::LogStore;
-pub(crate) use self::machine::StateMachine;
+pub(crate) use self::machine::{RaftSnapshot, StateMachine};
 pub(crate) use self::receipts::{Receipts, Ticket};
 use crate::events::Events;
+use crate::replicas::Replicas;
 use crate::types::Types;
 use crate::{Halt, Host, Tasks, blocking};
 
-/// How often an idle node looks for a commit point to mark, a checkpoint to take, or a fault.
+/// How often an idle node looks for a commit point to mark, or a fault.
 const IDLE_POLL: Duration = Duration::from_millis(200);
 
 pub(crate) struct Store {
@@ -35,6 +36,11 @@ pub(crate) struct Store {
     /// The last applied entry. Its effects and receipts are visible before this changes.
     pub applied: watch::Sender<Option<EntryId>>,
     pub receipts: Receipts,
+    pub replicas: Replicas,
+    /// The last entry that openraft has been asked to purge. It does once no feeder is reading it.
+    pub purge_target: Mutex<Option<EntryId>>,
+    /// Every member is known to hold the entries up to here.
+    pub held_by_all: Mutex<Option<Vlsn>>,
     /// Locked while the identity file is replaced.
     directory: Mutex<DataDirectory>,
     /// What is durable in the identity file.
@@ -55,6 +61,9 @@ impl Store {
         Arc::new(Self {
             applied: watch::Sender::new(engine.view().applied().entry),
             receipts: Receipts::new(host.random()),
+            replicas: Replicas::default(),
+            purge_target: Mutex::new(engine.log_state().purged),
+            held_by_all: Mutex::default(),
             engine: Arc::new(engine),
             host,
             tasks,
@@ -68,7 +77,6 @@ impl Store {
 
     pub fn start_background_work(self: &Arc<Self>) {
         self.tasks.spawn("flush", self.clone().flush_forever());
-        self.tasks.spawn("checkpoint", self.clone().checkpoint_forever());
     }
 
     /// Runs a job that may wait for the disk. Its failure halts the node.
@@ -103,8 +111,12 @@ impl Store {
     }
 
     pub fn summary(&self, group: GroupId) -> LogSummary {
-        let terms = self.engine.terms();
-        LogSummary { group, first: Vlsn::after(self.engine.log_state().purged.map(|id| id.vlsn)), terms }
+        LogSummary { group, terms: self.engine.terms(), first: self.first_fed() }
+    }
+
+    /// The first entry that a replica can still be fed.
+    pub fn first_fed(&self) -> Vlsn {
+        Vlsn::after(self.purge_target.lock().map(|id| id.vlsn))
     }
 
     /// Makes the log durable up to `lsn`, and tells openraft. Waits for the disk.
@@ -127,16 +139,6 @@ impl Store {
                 if self.engine.mark_is_due() {
                     self.run(|store| store.engine.mark()).await?;
                 }
-            }
-        }
-    }
-
-    async fn checkpoint_forever(self: Arc<Self>) -> Result<(), Halt> {
-        loop {
-            tokio::time::sleep(IDLE_POLL).await;
-            while self.engine.checkpoint_is_due() {
-                while self.run(|store| store.engine.checkpoint_step()).await?.is_none() {}
-                tracing::debug!("checkpoint: complete");
             }
         }
     }

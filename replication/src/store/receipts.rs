@@ -37,11 +37,6 @@ impl Receipts {
         let awaited = self.awaited.lock();
         numbers.iter().filter_map(|number| awaited.get(number)).for_each(CancellationToken::cancel);
     }
-
-    /// For when entries are skipped, any of which may have held a receipt.
-    pub fn redeem_all(&self) {
-        self.awaited.lock().values().for_each(CancellationToken::cancel);
-    }
 }
 
 impl Drop for Ticket {

@@ -1,24 +1,30 @@
+use std::io;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 use matchpoint_engine::disk::MemoryDisk;
 use matchpoint_engine::{Config, DataDirectory, Engine, Entry, EntryKind, Identity, Vote};
 use matchpoint_vlsn::{EntryId, NodeId, Term};
-use openraft::storage::{IOFlushed, RaftLogStorage, RaftStateMachine};
+use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::type_config::TypeConfigExt;
-use openraft::{RaftLogReader, RaftSnapshotBuilder, StorageError};
+use openraft::{RaftLogReader, StorageError};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::*;
 use crate::OsHost;
-use crate::types::{RaftEntry, Runtime, entry_id, raft_entry, raft_id, raft_vote};
+use crate::types::{RaftEntry, Runtime, raft_entry, raft_id, raft_vote};
 
 fn open(disk: &MemoryDisk, config: Config) -> Arc<Store> {
     let (directory, identity) = DataDirectory::lock(Arc::new(disk.clone())).unwrap();
-    let identity =
-        identity.unwrap_or(Identity { node: NodeId(1), name: "n1".into(), charter: None, vote: None });
+    let identity = identity.unwrap_or(Identity {
+        node: NodeId(1),
+        name: "n1".into(),
+        charter: None,
+        vote: None,
+        seed: None,
+    });
     let (engine, _) = Engine::open(directory.disk().clone(), config, 1).unwrap();
     let store =
         Store::new((directory, identity), engine, Arc::new(OsHost), Tasks::default(), Events::channel().0);
@@ -41,11 +47,39 @@ impl StoreBuilder<Types, LogStore, StateMachine> for Builder {
     }
 }
 
+/// Every case but `transfer_snapshot`: a network restore does not go through `install_snapshot`.
+async fn run_suite(config: Config) -> Result<(), io::Error> {
+    macro_rules! run {
+        ($($case:ident)*) => {$(
+            let ((), log, machine) = Builder(config.clone()).build().await.unwrap();
+            Runtime::scope(1, Box::pin(Suite::<Types, LogStore, StateMachine, Builder, ()>::$case(log, machine))).await?;
+        )*};
+    }
+    run! {
+        last_membership_in_log_initial last_membership_in_log last_membership_in_log_multi_step
+        get_membership_initial get_membership_from_log_and_empty_sm get_membership_from_empty_log_and_sm
+        get_membership_from_log_le_sm_last_applied get_membership_from_log_gt_sm_last_applied_1
+        get_membership_from_log_gt_sm_last_applied_2 get_initial_state_without_init
+        get_initial_state_membership_from_empty_log_and_sm
+        get_initial_state_membership_from_sm_inlog_is_smaller
+        get_initial_state_membership_from_log_insm_is_smaller get_initial_state_with_state
+        get_initial_state_last_log_gt_sm get_initial_state_last_log_lt_sm
+        get_initial_state_inverted_log_order get_initial_state_conflict_at_same_index
+        get_initial_state_log_ids get_initial_state_re_apply_committed save_vote get_log_entries
+        limited_get_log_entries leader_bounded_stream entries_stream try_get_log_entry
+        log_reader_reads_new_entries initial_logs get_log_state get_log_id last_id_in_log last_applied_state
+        purge_logs_upto_0 purge_logs_upto_5 purge_logs_upto_20 delete_logs_after_11 delete_logs_after_5
+        delete_logs_after_0 delete_logs_after_none append_to_log snapshot_meta snapshot_meta_optional
+        apply_single apply_multiple
+    }
+    Ok(())
+}
+
 #[tokio::test]
 async fn openrafts_storage_suite_passes_from_memory_and_from_files() {
     let from_files = Config { cache_bytes: 0, file_bytes: 200, ..Config::default() };
-    let suite = |config| Runtime::scope(1, Suite::test_all(Builder(config)));
-    tokio::try_join!(suite(Config::default()), suite(from_files)).unwrap();
+    let (in_memory, on_disk) = tokio::join!(run_suite(Config::default()), run_suite(from_files));
+    in_memory.and(on_disk).unwrap();
 }
 
 #[tokio::test]
@@ -86,26 +120,4 @@ async fn a_feeder_that_asks_for_rolled_back_entries_gets_none_and_no_error() {
     log.truncate_after(Some(raft_id(EntryId::new(1, 3)))).await.unwrap();
     assert_eq!(feeder.limited_get_log_entries(5, 9).await.unwrap().len(), 0);
     assert_eq!(feeder.limited_get_log_entries(2, 9).await.unwrap().len(), 2);
-}
-
-#[tokio::test]
-async fn entries_after_an_installed_snapshot_are_kept_if_the_log_has_its_last_entry() {
-    let mut source = StateMachine::new(open(&MemoryDisk::default(), Config::default()));
-    source
-        .apply(futures_util::stream::iter(blanks(1, 0..4).into_iter().map(|e| Ok((e, None)))))
-        .await
-        .unwrap();
-    let snapshot = source.build_snapshot().await.unwrap();
-
-    let disk = MemoryDisk::default();
-    let store = open(&disk, Config::default());
-    let mut log = LogStore::new(store.clone());
-    log.append(blanks(1, 0..6), IOFlushed::noop()).await.unwrap();
-    StateMachine::new(store.clone()).install_snapshot(&snapshot.meta, snapshot.snapshot).await.unwrap();
-    log.purge(snapshot.meta.last_log_id.unwrap()).await.unwrap();
-    store.flush_through(store.engine.end()).unwrap();
-
-    let kept =
-        LogStore::new(open(&disk.after_kill(), Config::default())).try_get_log_entries(..).await.unwrap();
-    assert_eq!(kept.iter().map(|entry| entry_id(entry.log_id).vlsn.0).collect::<Vec<_>>(), [4, 5]);
 }

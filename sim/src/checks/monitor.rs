@@ -142,7 +142,7 @@ impl Monitor {
             let batch =
                 Batch::decode(&entry.payload).map_err(|what| Invariant::CommittedEntries.broken(what))?;
             for (record, _) in batch.records {
-                if let Record::Horizon { revision } = record {
+                if let Record::Horizon { revision, .. } = record {
                     self.horizons.push(revision as i64);
                 }
                 let Some(revision) = record.revision() else { continue };

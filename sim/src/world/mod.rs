@@ -121,7 +121,7 @@ impl World {
         self.machines[node].process.is_some()
     }
 
-    pub fn member(&self, node: usize) -> Option<&Arc<Member>> {
+    pub fn member(&self, node: usize) -> Option<Arc<Member>> {
         self.machines[node].process.as_ref()?.member()
     }
 
@@ -146,7 +146,7 @@ impl World {
         }
         for (node, machine) in self.machines.iter().enumerate() {
             if let Some(member) = machine.process.as_ref().and_then(Process::member) {
-                self.monitor.observe(node, member, &machine.disk)?;
+                self.monitor.observe(node, &member, &machine.disk)?;
             }
         }
         Ok(())
@@ -208,7 +208,7 @@ impl World {
             self.step()?;
         }
         for node in self.nodes() {
-            let member = self.member(node).expect("all nodes are running").clone();
+            let member = self.member(node).expect("all nodes are running");
             self.monitor.audit(node, &member, &self.machines[node].disk, true)?;
         }
         self.monitor.check_history(&self.clients.history())
@@ -219,7 +219,7 @@ impl World {
             let machine = &self.machines[node];
             let process =
                 machine.process.as_ref().filter(|p| !p.is_stopping() && !machine.disk.has_failed())?;
-            let engine = process.member()?.engine();
+            let engine = process.member()?.engine().clone();
             engine.view().applied().entry.filter(|&applied| Some(applied) == engine.log_state().last)
         };
         place(0).is_some() && self.nodes().all(|node| place(node) == place(0))

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use matchpoint_node::{Config, Environment, Node};
+use matchpoint_node::{Config, CurrentMember, Environment, Node};
 use matchpoint_replication::Member;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
@@ -16,7 +16,7 @@ const MAX_POLLS_PER_TICK: u64 = 2_000_000;
 
 pub struct Process {
     /// Set once the node has started.
-    member: Arc<OnceLock<Arc<Member>>>,
+    member: Arc<OnceLock<CurrentMember>>,
     main: JoinHandle<Result<(), String>>,
     stop: Option<oneshot::Sender<()>>,
     polls: Arc<AtomicU64>,
@@ -53,14 +53,14 @@ impl Process {
         let started = member.clone();
         let main = runtime.spawn(async move {
             let node = Node::start(config, environment).await.map_err(|error| error.to_string())?;
-            started.get_or_init(|| node.member().clone());
+            started.get_or_init(|| node.member());
             node.run_until(stopped.map(drop)).await.map_err(|halt| halt.to_string())
         });
         Self { member, main, stop: Some(stop), polls, owed: Duration::ZERO, paused: false, runtime }
     }
 
-    pub fn member(&self) -> Option<&Arc<Member>> {
-        self.member.get()
+    pub fn member(&self) -> Option<Arc<Member>> {
+        self.member.get()?.borrow().clone()
     }
 
     /// As SIGTERM does.

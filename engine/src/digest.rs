@@ -1,0 +1,36 @@
+//! A hash of content, by which two nodes compare a stretch of keys.
+
+use crate::fault::Result;
+use crate::{DatabaseId, View};
+
+/// Each key counts for this much more than its bytes.
+const KEY_COST_BYTES: usize = 64;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Digest {
+    pub keys: u64,
+    pub checksum: u32,
+    /// The first key that it does not cover, if there is one.
+    pub next: Option<Vec<u8>>,
+}
+
+impl View {
+    /// Hashes about `max_bytes` of the keys that `revision` sees from `start` on, with their values and
+    /// metadata. It leaves out what has expired by `time_ms`, so the horizon makes no difference.
+    pub fn digest(&self, (revision, time_ms): (u64, u64), start: &[u8], max_bytes: usize) -> Result<Digest> {
+        let mut scan = self.scan(DatabaseId::DEFAULT, start, None, revision)?;
+        let (mut hasher, mut keys, mut bytes) = (crc32fast::Hasher::new(), 0, 0);
+        while let Some((key, version)) = scan.next_key()? {
+            if version.meta.is_expired_at(time_ms) {
+                continue;
+            } else if bytes >= max_bytes {
+                return Ok(Digest { keys, checksum: hasher.finalize(), next: Some(key.to_vec()) });
+            }
+            // A record's own checksum covers its key, metadata and value, and reading it verifies that.
+            let (record, _) = self.record(&version)?;
+            hasher.update(&record[..size_of::<u32>()]);
+            (keys, bytes) = (keys + 1, bytes + record.len() + KEY_COST_BYTES);
+        }
+        Ok(Digest { keys, checksum: hasher.finalize(), next: None })
+    }
+}

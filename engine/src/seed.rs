@@ -1,0 +1,70 @@
+//! The first log of a group that starts from a backup.
+//!
+//! It holds the backup's keys at its revision, and no entry: they count as the effect of VLSN 0, which
+//! is purged. So a member that lacks them cannot be fed past them, and gets a network restore.
+
+use std::sync::Arc;
+
+use matchpoint_vlsn::EntryId;
+
+use crate::disk::Disk;
+use crate::fault::Result;
+use crate::log::Extent;
+use crate::timeline::{Mark, Timeline};
+use crate::tree::{Cursor, Position};
+use crate::{Applied, Config, Engine, Version, View};
+
+/// Tells the contents of one backup from those of another. Members of a new group must not differ in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seed {
+    pub revision: u64,
+    pub checksum: u32,
+}
+
+impl Engine {
+    /// Creates a log on `disk` that holds the newest revision of `source`, and nothing older. Tells
+    /// `progress` of each record's size. Returns the seed, and how many keys there are.
+    pub fn sow(
+        disk: Arc<dyn Disk>,
+        salt: u32,
+        source: &View,
+        mut progress: impl FnMut(u64),
+    ) -> Result<(Seed, u64)> {
+        let (engine, _) = Self::open(disk, Config { cache_bytes: 64 << 20, ..Config::default() }, salt)?;
+        let (log, first) = (engine.log(), EntryId::new(0, 0));
+        let Applied { revision, time_ms, horizon_time_ms, .. } = source.applied;
+        let (mut hasher, mut keys) = (crc32fast::Hasher::new(), 0);
+        engine.with_applier(|applier| {
+            let mut cursor = Cursor::new(&source.store, &source.root, Position::FIRST)?;
+            while let Some((position, version)) = cursor.current() {
+                if let Some(version) = version.filter(|version| !version.meta.is_expired_at(horizon_time_ms))
+                {
+                    let (record, _) = source.record(&version)?;
+                    let copy = Extent { lsn: log.append_moved(&record)?, ..version.record };
+                    applier.tree.insert(position, Some(Version { record: copy, ..version }))?;
+                    hasher.update(&record[..size_of::<u32>()]);
+                    progress(record.len() as u64);
+                    keys += 1;
+                }
+                let (database, key) = (position.database, position.key.to_vec());
+                cursor.skip_to(Position::new(database, &key, 0))?;
+            }
+            applier.applied = Applied {
+                entry: Some(first),
+                revision,
+                horizon: revision,
+                time_ms,
+                horizon_time_ms,
+                ..Applied::default()
+            };
+            applier.timeline =
+                Timeline::starting_at(Mark { vlsn: first.vlsn.next(), revision, time_ms }).into();
+            applier.compressed = revision;
+            Ok(())
+        })?;
+        engine.purge(first)?;
+        engine.commit(first.vlsn);
+        engine.checkpoint()?;
+        Ok((Seed { revision, checksum: hasher.finalize() }, keys))
+    }
+}

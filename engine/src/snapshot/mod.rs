@@ -1,0 +1,181 @@
+//! A checkpoint with its files, as a network restore or a backup copies it.
+//!
+//! The files are copied as they are. They may hold entries past the snapshot's last, so the copy
+//! gets a checkpoint frame of its own, in a file of its own: its VLSN index ends at the snapshot's
+//! last entry, and a rollback period covers the rest. Recovery reads nothing before that frame, so
+//! no later entry, commit marker or checkpoint of the source has any effect.
+
+mod incoming;
+mod outgoing;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::{BufMut, Bytes};
+use matchpoint_syncup::{Period, Periods};
+use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Vlsn};
+
+pub use self::incoming::Incoming;
+pub(crate) use self::incoming::{INCOMING, swap_in};
+pub use self::outgoing::Outgoing;
+use crate::checkpoint::Checkpoint;
+use crate::codec::{Decoder, Malformed};
+use crate::disk::{Access, Place, if_present};
+use crate::fault::Result;
+use crate::log::{Files, first_frame};
+use crate::protector::{FilesGuard, Holder, Revoke};
+use crate::{Config, Engine, Fault};
+
+const CHECKSUM_READ_BYTES: usize = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum TransferError {
+    /// The two sides disagree, or bytes changed on the way. Starting over may succeed.
+    #[error("{0}")]
+    Mismatch(String),
+    #[error(transparent)]
+    Fault(#[from] Fault),
+}
+
+/// The start of a file that one side has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Held {
+    pub bytes: u32,
+    pub checksum: u32,
+}
+
+/// Part of a file. One at offset 0 replaces what the receiver has.
+#[derive(Clone, Debug)]
+pub struct Piece {
+    pub file: FileNumber,
+    pub offset: u32,
+    pub bytes: Bytes,
+    /// On a file's last piece, which may be empty: the checksum of the whole file.
+    pub checksum: Option<u32>,
+}
+
+/// All of a snapshot but the bytes of its files.
+#[derive(Clone, Debug)]
+pub struct Listing {
+    /// The last entry that it includes.
+    pub entry: EntryId,
+    pub revision: u64,
+    /// Each file with its size.
+    pub files: BTreeMap<FileNumber, u64>,
+    salt: u32,
+    /// The file that the receiver makes for the checkpoint.
+    last_file: FileNumber,
+    checkpoint: Bytes,
+}
+
+impl Listing {
+    pub fn total_bytes(&self) -> u64 {
+        self.files.values().sum()
+    }
+
+    pub fn encode(&self) -> Bytes {
+        let mut out = [self.salt, self.last_file.0].map(u32::to_le_bytes).concat();
+        out.put_slice(&self.checkpoint);
+        out.put_u32_le(crc32fast::hash(&out));
+        out.into()
+    }
+
+    pub fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let parts =
+            bytes.split_last_chunk().filter(|(body, sum)| crc32fast::hash(body) == u32::from_le_bytes(**sum));
+        let mut input = Decoder::new(parts.ok_or(Malformed("a snapshot's listing is damaged"))?.0);
+        let (salt, last_file, checkpoint) =
+            (input.u32()?, FileNumber(input.u32()?), bytes.slice_ref(input.rest()));
+        let Checkpoint { tree, sizes, .. } = Checkpoint::decode(Config::default().stride, &checkpoint)?;
+        let entry = tree.applied.entry.ok_or(Malformed("a snapshot includes no entry"))?;
+        if sizes.iter().any(|(&file, &size)| file >= last_file || size > u32::MAX.into()) {
+            return Err(Malformed("a snapshot lists a file that it cannot have"));
+        }
+        Ok(Self { entry, revision: tree.applied.revision, files: sizes, salt, last_file, checkpoint })
+    }
+}
+
+/// A durable checkpoint whose files stay until they are released or it is dropped.
+pub struct Snapshot {
+    listing: Listing,
+    files: Arc<Files>,
+    guard: FilesGuard,
+    piece_bytes: usize,
+}
+
+impl Snapshot {
+    pub fn listing(&self) -> &Listing {
+        &self.listing
+    }
+
+    /// Lets go of a file that has been copied.
+    pub fn release(&self, file: FileNumber) {
+        self.guard.release(file);
+    }
+}
+
+impl Engine {
+    /// Takes a checkpoint, and protects its files and those of its history for `holder`. `revoke` is
+    /// called if the disk runs short. `None` if nothing has been applied. Waits for the disk.
+    pub fn snapshot(&self, holder: Holder, revoke: Revoke) -> Result<Option<Snapshot>> {
+        let (log, mut progress) = (self.log(), self.checkpoint.lock());
+        let _entries = self.protect_entries(holder.clone(), Vlsn(0), None);
+        let (tree, end) = self.restart_checkpoint(&mut progress)?;
+        let Some(entry) = tree.applied.entry else { return Ok(None) };
+
+        let mut ledger = self.entries.lock().ledger.clone();
+        let last_file = end.file().next();
+        // If even the last entry is purged, the period covers all that the files hold.
+        let after = match ledger.index.nearest(entry.vlsn) {
+            Some(_) => self.lsn_of(entry.vlsn)?,
+            None => Lsn(0),
+        };
+        let has_later = ledger.last() > Some(entry.vlsn);
+        let mut periods = ledger.periods.all().to_vec();
+        let listed = periods.len();
+        periods.retain(|period| period.start < after);
+        if has_later || periods.len() < listed {
+            periods.push(Period { matchpoint: Some(entry.vlsn), after, start: first_frame(last_file) });
+        }
+        ledger.periods = Periods::restore(&periods, false)?.into();
+        ledger.index.truncate_tail(Some(entry.vlsn));
+        ledger.terms.truncate_tail(Some(entry.vlsn));
+        let first = tree.timeline.first_vlsn().max(ledger.first());
+        ledger.index.truncate_head(first);
+        ledger.purged = first.0.checked_sub(1).and_then(|vlsn| ledger.terms.id_of(Vlsn(vlsn)));
+        ledger.committed = Some(entry.vlsn);
+
+        let sizes: BTreeMap<_, _> =
+            log.protector.rows().into_iter().map(|row| (row.file, row.bytes)).collect();
+        let size = |file| (file, if file == end.file() { end.offset().into() } else { sizes[&file] });
+        let needed = tree.utilization.files().chain(ledger.index.files(Vlsn(0)).map(|(file, _)| file));
+        let files: BTreeMap<_, _> = needed.map(size).collect();
+        let guard = log.protector.protect_files(holder, files.keys().copied().collect(), Some(revoke));
+        let mut checkpoint = Vec::new();
+        Checkpoint::encode(&mut checkpoint, &tree, &ledger, &files);
+        let (revision, checkpoint) = (tree.applied.revision, checkpoint.into());
+        Ok(Some(Snapshot {
+            listing: Listing { entry, revision, files, salt: log.salt, last_file, checkpoint },
+            files: log.files().clone(),
+            guard: guard.expect("the last checkpoint and the guard on entries keep these files"),
+            piece_bytes: self.config.checkpoint_step_bytes,
+        }))
+    }
+}
+
+/// Reads up to `max_bytes` from the start of a file, which need not exist.
+fn checksum_of(files: &Files, file: FileNumber, max_bytes: u64) -> Result<Held> {
+    let place = Place { disk: &**files.disk(), path: &files.path_of(file) };
+    let opened = if_present(place.disk.open(place.path, Access::Read)).map_err(place.failed("open"))?;
+    let (mut hasher, mut offset) = (crc32fast::Hasher::new(), 0);
+    while let Some(file) = opened.as_ref().filter(|_| offset < max_bytes) {
+        let length = CHECKSUM_READ_BYTES.min((max_bytes - offset) as usize);
+        let bytes = file.read_at(offset, length).map_err(place.failed("read"))?;
+        if bytes.is_empty() {
+            break;
+        }
+        hasher.update(&bytes);
+        offset += bytes.len() as u64;
+    }
+    Ok(Held { bytes: offset as u32, checksum: hasher.finalize() })
+}

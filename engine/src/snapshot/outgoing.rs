@@ -1,0 +1,73 @@
+//! The sending side of a snapshot. It sends only bytes that it has verified, so damage never spreads.
+
+use bytes::{Bytes, BytesMut};
+use matchpoint_vlsn::FileNumber;
+
+use super::{Held, Piece, Snapshot, checksum_of};
+use crate::disk::Access;
+use crate::fault::Result;
+use crate::log::{FILE_HEADER_BYTES, Scanner, first_frame};
+
+/// One file on its way out.
+pub struct Outgoing {
+    file: FileNumber,
+    size: u32,
+    /// Absent if the receiver has all of the file.
+    scanner: Option<Scanner>,
+    /// Where the next piece starts, and the checksum of all before it.
+    sent: Held,
+    /// Verified bytes, and where in the file they start.
+    unsent: (u32, Bytes),
+    piece_bytes: usize,
+    is_finished: bool,
+}
+
+impl Snapshot {
+    /// Starts sending one of the listed files, which must not have been released. It goes on from what
+    /// the receiver holds, if that is the start of the same file. Waits for the disk.
+    pub fn send(&self, file: FileNumber, held: Held) -> Result<Outgoing> {
+        let size = self.listing.files[&file] as u32;
+        // A header ends in its own checksum, so the checksum of one header is that of any other.
+        let continues = (FILE_HEADER_BYTES + 1..=size).contains(&held.bytes)
+            && checksum_of(&self.files, file, held.bytes.into())? == held;
+        let sent = if continues { held } else { Held::default() };
+        let header = self.files.open_file(file, Access::Read)?.read(0, FILE_HEADER_BYTES as usize)?;
+        let scanner =
+            (sent.bytes < size).then(|| Scanner::new(&self.files, first_frame(file), [])).transpose()?;
+        let (mut unsent, piece_bytes) = ((0, header), self.piece_bytes);
+        if crate::planted!(SendUnverifiedFiles) {
+            unsent.1 = self.files.reader(file)?.read(0, size as usize)?;
+        }
+        Ok(Outgoing { file, size, scanner, sent, unsent, piece_bytes, is_finished: false })
+    }
+}
+
+impl Outgoing {
+    /// Waits for the disk.
+    pub fn next_piece(&mut self) -> Result<Option<Piece>> {
+        if self.is_finished {
+            return Ok(None);
+        }
+        let (offset, mut piece) = (self.sent.bytes, BytesMut::new());
+        while let Some(scanner) = &mut self.scanner
+            && piece.len() < self.piece_bytes
+        {
+            let (start, bytes) = &self.unsent;
+            let next = offset as usize + piece.len();
+            let rest = bytes.get(next - *start as usize..).unwrap_or_default();
+            if !rest.is_empty() {
+                piece.extend_from_slice(&rest[..rest.len().min(self.piece_bytes - piece.len())]);
+            } else if next >= self.size as usize {
+                break;
+            } else if let Some((frame, bytes)) = scanner.next_before(self.size)? {
+                self.unsent = (frame.lsn.offset(), bytes);
+            }
+        }
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.sent.checksum);
+        hasher.update(&piece);
+        self.sent = Held { bytes: offset + piece.len() as u32, checksum: hasher.finalize() };
+        self.is_finished = self.sent.bytes >= self.size;
+        let checksum = self.is_finished.then_some(self.sent.checksum);
+        Ok(Some(Piece { file: self.file, offset, bytes: piece.freeze(), checksum }))
+    }
+}

@@ -1,0 +1,60 @@
+//! What each file is kept for.
+
+use matchpoint_vlsn::FileNumber;
+
+use crate::Engine;
+use crate::fault::Result;
+use crate::protector::{FileState, Holder, Protector};
+use crate::utilization::{Live, Utilization};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FileSpace {
+    pub file: FileNumber,
+    pub state: FileState,
+    pub bytes: u64,
+    /// How much of it the tree needs, and how much of that has expired.
+    pub live_bytes: u64,
+    pub expired_bytes: u64,
+    /// Whether it holds no entry that can be read or fed.
+    pub is_barren: bool,
+    pub holders: Vec<Holder>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Space {
+    pub files: Vec<FileSpace>,
+    /// What the log may grow to.
+    pub capacity_bytes: u64,
+    /// What the data directory holds beside the log.
+    pub other_bytes: u64,
+}
+
+impl FileSpace {
+    pub(crate) fn list(protector: &Protector, utilization: &Utilization, time_ms: u64) -> Vec<Self> {
+        let rows = protector.rows_with_holders().into_iter();
+        rows.map(|(row, holders)| {
+            let live = utilization.of(row.file);
+            Self {
+                file: row.file,
+                state: row.state,
+                bytes: row.bytes,
+                live_bytes: live.map_or(0, Live::bytes),
+                expired_bytes: live.map_or(0, |live| live.expired_bytes(time_ms)),
+                is_barren: row.last_vlsn.is_none(),
+                holders: holders.into_iter().collect(),
+            }
+        })
+        .collect()
+    }
+}
+
+impl Engine {
+    /// May wait for the disk.
+    pub fn space(&self) -> Result<Space> {
+        let (utilization, time_ms) = self.with_applier(|applier| {
+            Ok((applier.tree.utilization().clone(), applier.applied.horizon_time_ms))
+        })?;
+        let (files, limits) = (FileSpace::list(&self.log().protector, &utilization, time_ms), self.limits());
+        Ok(Space { files, capacity_bytes: limits.capacity_bytes(), other_bytes: limits.other_bytes() })
+    }
+}

@@ -1,0 +1,251 @@
+//! How much more the log can take.
+//!
+//! The *capacity* is what the log may grow to, by the configured cap or by the volume less its floor.
+//! Puts stop a *reserve* short of it, which leaves room to delete, checkpoint and clean. Live data may
+//! fill four fifths of the rest: a log with no garbage at all could not be cleaned.
+
+use matchpoint_vlsn::FileNumber;
+
+use crate::disk::{Access, Disk, Place};
+use crate::fault::Result;
+use crate::log::LOG;
+use crate::tree::Tree;
+use crate::{Config, Engine};
+
+pub(crate) const BALLAST: &str = "ballast";
+
+/// A twentieth of the volume is left to others, up to this much.
+const MAX_FLOOR_BYTES: u64 = 128 << 20;
+/// The reserve is a fifth of the capacity up to this much, plus the size of the tree, which one range
+/// delete can rewrite.
+const MAX_RESERVE_BYTES: u64 = 4 << 30;
+const FILES_PER_CAPACITY: u64 = 48;
+const MIN_FILE_BYTES: u64 = 256 << 10;
+
+/// What a node can still take, as it tells the master.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Room {
+    /// How much the log can grow before puts stop. Writers are paced by it.
+    pub free_bytes: u64,
+    /// How much can be put now, which is less if live data is what fills the disk.
+    pub fitting_bytes: u64,
+    /// Whether all that could make more fit has been done, short of moving the horizon.
+    pub is_settled: bool,
+    /// History is too large unless the horizon is at least here.
+    pub horizon: u64,
+}
+
+/// Whether entries fit a replica's disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fit {
+    Yes,
+    /// Only at the cost of the cleaner's own room.
+    Barely,
+    No,
+}
+
+/// The last measurements.
+#[derive(Default)]
+pub(crate) struct Gauge {
+    pub live_bytes: u64,
+    node_bytes: u64,
+    dirty_bytes: u64,
+    disk: Measurement,
+    horizon: u64,
+    /// The horizon and the newest file when there was last nothing to do.
+    settled_at: Option<(u64, FileNumber)>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Measurement {
+    capacity_bytes: u64,
+    /// The sizes at which the log would meet the cap or fill the volume, and would fill the volume.
+    ceiling_bytes: u64,
+    volume_ceiling_bytes: u64,
+    /// What the data directory holds beside the log.
+    other_bytes: u64,
+    lacks_ballast: bool,
+}
+
+fn ballast_bytes(config: &Config) -> u64 {
+    config.ballast_bytes.min(config.max_disk_bytes.unwrap_or(u64::MAX) / 32)
+}
+
+impl Gauge {
+    pub fn count(&mut self, tree: &Tree) {
+        (self.live_bytes, self.node_bytes) =
+            (tree.utilization().total_bytes(), tree.utilization().node_bytes());
+        self.dirty_bytes = tree.dirty_bytes() as u64;
+    }
+
+    /// Gives up the ballast if the volume is about to fill. Waits for the disk.
+    pub fn measure(&mut self, disk: &dyn Disk, config: &Config, log_bytes: u64) -> Result<()> {
+        let (root, ballast) = (Place { disk, path: "" }, Place { disk, path: BALLAST });
+        let mut volume = disk.volume().map_err(root.failed("measure"))?;
+        let mut names = root.list()?;
+        let has_ballast = names.iter().any(|name| name == BALLAST);
+        if has_ballast && volume.free_bytes < ballast_bytes(config) {
+            ballast.remove()?;
+            volume = disk.volume().map_err(root.failed("measure"))?;
+        }
+        // What cannot be read, such as another user's `lost+found`, is not this node's.
+        names.retain(|name| name != LOG);
+        let other_bytes = names.iter().filter_map(|name| disk.size(name).ok()).sum();
+        let floor_bytes = (volume.total_bytes / 20).min(MAX_FLOOR_BYTES);
+        let cap_bytes = config.max_disk_bytes.unwrap_or(u64::MAX).saturating_sub(other_bytes);
+        let volume_ceiling_bytes = log_bytes + volume.free_bytes;
+        self.disk = Measurement {
+            capacity_bytes: cap_bytes.min(volume_ceiling_bytes.saturating_sub(floor_bytes)),
+            ceiling_bytes: cap_bytes.min(volume_ceiling_bytes),
+            volume_ceiling_bytes,
+            other_bytes,
+            lacks_ballast: !has_ballast && volume.free_bytes > floor_bytes + 4 * ballast_bytes(config),
+        };
+        Ok(())
+    }
+
+    pub(super) fn lay_ballast(&self, disk: &dyn Disk, config: &Config) -> Result<()> {
+        let (place, bytes) = (Place { disk, path: BALLAST }, ballast_bytes(config));
+        if !self.disk.lacks_ballast || bytes == 0 {
+            return Ok(());
+        }
+        // Zeros would take no room on a file system that compresses.
+        let words = (0..bytes / 4).scan(0, |word: &mut u32, count| {
+            *word = crc32fast::hash(&(u64::from(*word) << 32 | count).to_le_bytes());
+            Some(word.to_le_bytes())
+        });
+        let noise: Vec<u8> = words.flatten().collect();
+        let file = disk.open(BALLAST, Access::Create).map_err(place.failed("create"))?;
+        file.write_at(0, &noise).map_err(place.failed("write"))
+    }
+
+    pub(super) fn take_measurement(&mut self, measured: &Self) {
+        self.disk = measured.disk;
+    }
+
+    pub(super) fn conclude(&mut self, horizon: u64, settled_at: Option<(u64, FileNumber)>) {
+        (self.horizon, self.settled_at) = (horizon, settled_at);
+    }
+
+    pub fn file_bytes(&self, config: &Config) -> u32 {
+        (self.disk.capacity_bytes / FILES_PER_CAPACITY).max(MIN_FILE_BYTES).min(config.file_bytes.into())
+            as u32
+    }
+}
+
+/// The thresholds that follow from the measurements and the log's present size.
+pub(crate) struct Limits {
+    disk: Measurement,
+    pub log_bytes: u64,
+    live_bytes: u64,
+    pub node_bytes: u64,
+    dirty_bytes: u64,
+    file_bytes: u64,
+}
+
+impl Limits {
+    pub fn capacity_bytes(&self) -> u64 {
+        self.disk.capacity_bytes
+    }
+
+    pub fn other_bytes(&self) -> u64 {
+        self.disk.other_bytes
+    }
+
+    fn reserve_bytes(&self) -> u64 {
+        (self.capacity_bytes() / 5).min(MAX_RESERVE_BYTES) + self.node_bytes.min(self.capacity_bytes() / 5)
+    }
+
+    fn free_bytes(&self) -> u64 {
+        (self.capacity_bytes() - self.reserve_bytes()).saturating_sub(self.log_bytes)
+    }
+
+    /// How much more live data fits.
+    fn live_room_bytes(&self) -> u64 {
+        ((self.capacity_bytes() - self.reserve_bytes()) / 5 * 4).saturating_sub(self.live_bytes)
+    }
+
+    pub fn spare_bytes(&self) -> u64 {
+        self.disk.ceiling_bytes.saturating_sub(self.log_bytes)
+    }
+
+    pub fn is_pressed(&self) -> bool {
+        self.free_bytes() <= self.reserve_bytes() / 2
+    }
+
+    pub fn is_desperate(&self) -> bool {
+        self.free_bytes() <= self.reserve_bytes() / 4
+    }
+
+    pub fn history_bytes(&self) -> u64 {
+        if self.is_desperate() { 0 } else { (self.capacity_bytes() / 4).min(self.live_room_bytes()) }
+    }
+
+    pub fn reserved_bytes(&self) -> u64 {
+        if self.is_pressed() { 0 } else { self.capacity_bytes() / 8 }
+    }
+
+    pub fn checkpoint_interval_bytes(&self) -> u64 {
+        (self.capacity_bytes() / 8).max(self.file_bytes)
+    }
+
+    /// A node takes less than half as much in the log as in memory.
+    pub fn checkpoint_cost_bytes(&self) -> u64 {
+        self.dirty_bytes / 2
+    }
+
+    /// Upkeep may pass the cap, or a directory that is over it could never shrink. It may not fill the volume.
+    pub fn allows_upkeep(&self, step_bytes: u64) -> bool {
+        self.volume_spare_bytes() > self.checkpoint_cost_bytes() + step_bytes
+    }
+
+    pub fn movable_bytes(&self) -> u64 {
+        (self.spare_bytes() / 2).max(self.file_bytes).min(self.volume_spare_bytes() / 2)
+    }
+
+    fn volume_spare_bytes(&self) -> u64 {
+        self.disk.volume_ceiling_bytes.saturating_sub(self.log_bytes)
+    }
+}
+
+impl Engine {
+    pub(crate) fn limits(&self) -> Limits {
+        let (log_bytes, gauge) = (self.log().protector.total_bytes(), self.gauge.lock());
+        let Gauge { live_bytes, node_bytes, dirty_bytes, disk, .. } = *gauge;
+        Limits {
+            disk,
+            log_bytes,
+            live_bytes,
+            node_bytes,
+            dirty_bytes,
+            file_bytes: gauge.file_bytes(&self.config).into(),
+        }
+    }
+
+    pub fn room(&self) -> Room {
+        let (limits, view, newest_file) = (self.limits(), self.view(), self.log().end().file());
+        let (free_bytes, live_room_bytes, gauge) =
+            (limits.free_bytes(), limits.live_room_bytes(), self.gauge.lock());
+        let is_idle = gauge.settled_at == Some((view.applied.horizon, newest_file));
+        let is_compressed = view.compressed >= view.applied.horizon;
+        let is_settled = is_idle || (is_compressed && live_room_bytes <= free_bytes);
+        Room {
+            free_bytes,
+            fitting_bytes: free_bytes.min(live_room_bytes),
+            is_settled,
+            horizon: gauge.horizon,
+        }
+    }
+
+    /// Whether entries of this size fit. Those that only delete may pass the cap, as upkeep may.
+    pub fn fit(&self, bytes: u64) -> Fit {
+        let limits = self.limits();
+        if limits.spare_bytes() >= bytes + (limits.reserve_bytes() / 2).min(4 * limits.file_bytes) {
+            Fit::Yes
+        } else if limits.volume_spare_bytes() >= bytes + (limits.file_bytes / 4).min(MIN_FILE_BYTES) {
+            Fit::Barely
+        } else {
+            Fit::No
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! One run of a node, from opening its directory to closing it. A restore or a rejoin starts another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use matchpoint_engine::disk::{Disk, FencedDisk};
+use matchpoint_replication::{self as replication, Listener, Member, StartError, blocking};
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::api::Api;
+use crate::journal::{self, SharedJournal};
+use crate::read::Reads;
+use crate::write::Writes;
+use crate::{Halt, Host, retention};
+
+/// How long calls under way get to finish when the node is asked to stop.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A port that stays open between runs, so that connections wait in its backlog meanwhile.
+pub(crate) struct Port(Arc<Mutex<Listener>>);
+
+impl Port {
+    pub fn new(listener: Listener) -> Self {
+        Self(Arc::new(listener.into()))
+    }
+
+    pub fn listener(&self) -> Listener {
+        let port = self.0.clone();
+        // No lock is held between polls, so a server that has stopped accepting holds up no other.
+        stream::poll_fn(move |cx| port.lock().poll_next_unpin(cx)).boxed()
+    }
+}
+
+/// What all the runs of a node share.
+pub(crate) struct Setting {
+    pub config: replication::Config,
+    pub history_retention: Duration,
+    pub host: Arc<dyn Host>,
+    pub disk: Arc<dyn Disk>,
+    pub journal: SharedJournal,
+    pub client_port: Port,
+    pub peer_port: Port,
+}
+
+pub(crate) struct Run {
+    pub member: Arc<Member>,
+    disk: Arc<FencedDisk>,
+    closing: CancellationToken,
+    drained: CancellationToken,
+}
+
+pub(crate) async fn close(host: &dyn Host, disk: Arc<FencedDisk>) {
+    blocking(host, move || disk.close()).await;
+}
+
+impl Run {
+    pub async fn start(setting: &Setting) -> Result<Self, StartError> {
+        let (disk, peers) = (Arc::new(FencedDisk::new(setting.disk.clone())), setting.peer_port.listener());
+        let (member, outputs) =
+            match Member::start(setting.config.clone(), setting.host.clone(), disk.clone(), peers).await {
+                Ok(started) => started,
+                Err(error) => {
+                    close(&*setting.host, disk).await;
+                    return Err(error);
+                }
+            };
+        let (tasks, journalled, journal) = (member.tasks(), member.clone(), setting.journal.clone());
+        tasks.spawn_graceful(
+            "journal",
+            async move { journal::keep(&journalled, journal, outputs.events).await },
+        );
+
+        let moves_horizon = !setting.history_retention.is_zero();
+        let writes = Writes::start(member.clone(), outputs.calls, moves_horizon);
+        if moves_horizon {
+            tasks.spawn(
+                "retention",
+                retention::run(member.clone(), writes.clone(), setting.history_retention),
+            );
+        }
+        let api = Arc::new(Api { member: member.clone(), reads: Reads::new(member.clone()), writes });
+        let (closing, drained) = (CancellationToken::new(), CancellationToken::new());
+        let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());
+        let clients = setting.client_port.listener();
+        tasks.spawn_graceful("client port", async move {
+            api.serve(clients, async { _ = closed.run_until_cancelled(watched.stopping()).await }).await;
+            on_drained.cancel();
+            if closed.is_cancelled() {
+                watched.stopping().await;
+            }
+        });
+        Ok(Self { member, disk, closing, drained })
+    }
+
+    /// Lets the calls under way finish, and takes no more.
+    pub async fn drain(&self) {
+        self.closing.cancel();
+        _ = tokio::time::timeout(DRAIN_TIMEOUT, self.drained.cancelled()).await;
+    }
+
+    /// Returns why the run halted, if it did, and the disk to close before the next begins.
+    pub async fn stop(self) -> (Result<(), Halt>, Arc<FencedDisk>) {
+        (self.member.stop().await, self.disk)
+    }
+}

@@ -1,0 +1,92 @@
+//! Holds puts to what the disks of a majority can take. Deletes and compactions make room, so they pass.
+
+use std::time::Duration;
+
+use matchpoint_client::etcd::RequestOp;
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_engine::{Fit, View};
+use matchpoint_replication::Member;
+use tokio::time::Instant;
+
+use super::Write;
+use super::message::Verdict;
+use crate::error::Kind;
+
+/// Writers may use up the free room no faster than this, so they slow down smoothly as it shrinks.
+const TIME_TO_FILL: Duration = Duration::from_secs(1);
+const MAX_DELAY: Duration = Duration::from_millis(100);
+/// A timer cannot wait for less, so shorter delays add up until they reach it.
+const MIN_DELAY: Duration = Duration::from_millis(2);
+/// What a put takes in the log and the tree, beside its key and value.
+const PUT_OVERHEAD_BYTES: u64 = 64;
+
+fn put_bytes(operation: &RequestOp) -> u64 {
+    match &operation.request {
+        Some(Request::RequestPut(put)) => (put.key.len() + put.value.len()) as u64 + PUT_OVERHEAD_BYTES,
+        Some(Request::RequestTxn(txn)) => [&txn.success, &txn.failure]
+            .map(|branch| branch.iter().map(put_bytes).sum())
+            .into_iter()
+            .fold(0, u64::max),
+        _ => 0,
+    }
+}
+
+/// What one batch may put.
+pub(super) struct Allowance {
+    free_bytes: u64,
+    fitting_bytes: u64,
+    /// Whether waiting would make no more room.
+    is_final: bool,
+    is_volume_full: bool,
+    taken_bytes: u64,
+}
+
+impl Allowance {
+    pub fn new(member: &Member, view: &View, moves_horizon: bool) -> Self {
+        let room = member.group_room();
+        let may_lose_history = moves_horizon && view.applied().horizon.max(1) < view.applied().revision;
+        Self {
+            free_bytes: room.free_bytes,
+            fitting_bytes: room.fitting_bytes,
+            is_final: room.is_settled && !(may_lose_history && room.horizon > view.applied().horizon),
+            is_volume_full: member.engine().fit(0) == Fit::No,
+            taken_bytes: 0,
+        }
+    }
+
+    /// Takes room for `write`, or else gives the verdict that it gets without being evaluated.
+    pub fn take(&mut self, write: &Write) -> Option<Verdict> {
+        let refuse = |detail| Some(Verdict::Refused(Kind::NoSpace.because(detail)));
+        match write.operation.as_ref().map_or(0, put_bytes) {
+            _ if self.is_volume_full => refuse("the master's volume is full; free some space on it"),
+            bytes if self.taken_bytes + bytes <= self.fitting_bytes => {
+                self.taken_bytes += bytes;
+                None
+            }
+            bytes if self.is_final && bytes > self.fitting_bytes => refuse(
+                "the data fills its disk; delete keys, compact, or raise --max-disk or the volume's free space",
+            ),
+            _ => Some(Verdict::Later(())),
+        }
+    }
+}
+
+/// When the next batch may start.
+pub(super) struct Pace(Instant);
+
+impl Pace {
+    pub fn new() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn charge(&mut self, allowance: &Allowance) {
+        let share = allowance.taken_bytes as f64 / allowance.free_bytes.max(1) as f64;
+        self.0 = self.0.max(Instant::now()) + TIME_TO_FILL.mul_f64(share).min(MAX_DELAY);
+    }
+
+    pub async fn wait(&self) {
+        if self.0 > Instant::now() + MIN_DELAY {
+            tokio::time::sleep_until(self.0).await;
+        }
+    }
+}

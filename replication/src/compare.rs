@@ -1,0 +1,137 @@
+//! Compares the members' contents, a stretch of keys at a time.
+//!
+//! Each stretch is read at the master's newest revision, so no view lives long enough to hold files,
+//! and a mismatch says where it is.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use matchpoint_engine::Digest;
+use matchpoint_vlsn::NodeId;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tonic::Status;
+
+use crate::connections::within;
+use crate::healing::STEP_INTERVAL;
+use crate::member::Formed;
+use crate::{Event, Halt, Member, proto};
+
+/// How long a replica gets to reach the revision, and then to answer.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_STRETCH_BYTES: u32 = 16 << 20;
+const SHOWN_KEY_BYTES: usize = 64;
+
+fn raise(member: &Member, other: &str, request: &proto::CompareRequest) {
+    let start = request.start[..request.start.len().min(SHOWN_KEY_BYTES)].escape_ascii();
+    let text = format!(
+        "{} and {other} hold different data at revision {}, in the keys from \"{start}\" on; \
+         compare dumps of all members, then empty the data directory of the one that differs",
+        member.name(),
+        request.revision
+    );
+    member.store.events.emit(Event::Mismatch(text.clone()));
+    *member.mismatch.lock() = Some(text);
+}
+
+pub(crate) async fn run(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+    let mut standing = member.standing();
+    loop {
+        _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
+        sleep(member.config.first_check_delay()).await;
+        while standing.borrow().master == Some(member.id()) {
+            let started = Instant::now();
+            pass(&member, &formed).await?;
+            sleep_until(started + member.config.check_interval).await;
+        }
+    }
+}
+
+async fn pass(member: &Member, formed: &Formed) -> Result<(), Halt> {
+    // A replica's entry is `None` once it has missed a stretch, and `Some(false)` once it has differed.
+    let mut verdicts: BTreeMap<_, _> =
+        member.replica_rooms().into_keys().map(|node| (node, Some(true))).collect();
+    let max_bytes = member.engine().config().checkpoint_step_bytes.min(MAX_STRETCH_BYTES as usize);
+    let mut next = Some(Bytes::new());
+    while let Some(start) = next.filter(|_| !verdicts.is_empty()) {
+        if member.standing.borrow().master != Some(member.id()) {
+            return Ok(());
+        }
+        let (view, from, stepped) = (member.engine().view(), start.clone(), Instant::now());
+        let (revision, time_ms) = (view.applied().revision, view.applied().time_ms);
+        let digest = member.store.run(move |_| view.digest((revision, time_ms), &from, max_bytes)).await?;
+        next = digest.next.map(Bytes::from);
+        let (keys, checksum, max_bytes) = (digest.keys, digest.checksum, max_bytes as u32);
+        let request = proto::CompareRequest {
+            revision,
+            time_ms,
+            start,
+            max_bytes,
+            keys,
+            checksum,
+            next: next.clone(),
+            ..Default::default()
+        };
+        let unrefuted = verdicts.iter_mut().filter(|(_, verdict)| **verdict != Some(false));
+        join_all(unrefuted.map(|(&node, verdict)| ask(member, formed, node, request.clone(), verdict))).await;
+        sleep_until(stepped + STEP_INTERVAL).await;
+    }
+    if verdicts.values().filter(|verdict| **verdict == Some(true)).count() + 1 == member.config.peers.len() {
+        tracing::debug!("compare: all members hold the same data");
+        *member.mismatch.lock() = None;
+    }
+    Ok(())
+}
+
+async fn ask(
+    member: &Member,
+    formed: &Formed,
+    node: NodeId,
+    request: proto::CompareRequest,
+    verdict: &mut Option<bool>,
+) {
+    let Some(mut route) = formed.routes.to(node) else { return *verdict = None };
+    let request =
+        proto::CompareRequest { envelope: Some(route.envelope), has_matched: verdict.is_some(), ..request };
+    match within(REPLY_TIMEOUT, route.lanes.control.compare(request.clone())).await {
+        Ok(reply) if reply.is_same => {}
+        Ok(_) => {
+            raise(member, route.name(), &request);
+            *verdict = Some(false);
+        }
+        Err(_) => *verdict = None,
+    }
+}
+
+/// Returns whether this replica holds what the master does.
+pub(crate) async fn answer(
+    member: &Member,
+    master: &str,
+    request: proto::CompareRequest,
+) -> Result<bool, Status> {
+    let (engine, revision) = (member.engine(), request.revision);
+    _ = timeout(CATCH_UP_TIMEOUT, member.applied_when(|_| engine.view().applied().revision >= revision))
+        .await;
+    let view = engine.view();
+    if !(view.applied().horizon..=view.applied().revision).contains(&revision) {
+        return Err(Status::out_of_range("it cannot read that revision"));
+    }
+    let (at, start, max_bytes) =
+        ((revision, request.time_ms), request.start.clone(), request.max_bytes.min(MAX_STRETCH_BYTES));
+    let own = member.store.run(move |_| view.digest(at, &start, max_bytes as usize)).await;
+    let theirs = Digest {
+        keys: request.keys,
+        checksum: request.checksum,
+        next: request.next.as_deref().map(Vec::from),
+    };
+    let is_same = own.map_err(|fault| Status::unavailable(fault.to_string()))? == theirs;
+    if !is_same {
+        raise(member, master, &request);
+    } else if request.has_matched && request.next.is_none() {
+        *member.mismatch.lock() = None;
+    }
+    Ok(is_same)
+}

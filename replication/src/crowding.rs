@@ -1,0 +1,65 @@
+//! Keeps a replica's feed from filling its disk.
+//!
+//! A crowded replica first waits for its cleaner. Then it leaves the entries to the others, unless
+//! they cannot commit without it. It goes on voting and serving what it has.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use matchpoint_engine::{Batch, Fit, Record};
+use matchpoint_vlsn::Vlsn;
+use openraft::EntryPayload;
+use tokio::time::{Instant, sleep};
+use tonic::Status;
+
+use crate::types::{RaftEntry, stored_entry};
+use crate::{Event, Member};
+
+const ROOM_TIMEOUT: Duration = Duration::from_secs(3);
+const POLL: Duration = Duration::from_millis(20);
+
+/// The gate of one feed.
+#[derive(Default)]
+pub(crate) struct Gate {
+    /// The requests that have passed but may not be in the log yet: the last VLSN and the size of each.
+    /// The feeder's window bounds them.
+    passed: VecDeque<(Vlsn, u64)>,
+}
+
+fn puts(entry: &RaftEntry) -> bool {
+    let EntryPayload::Normal(data) = &entry.payload else { return false };
+    Batch::decode(&data.payload)
+        .is_ok_and(|batch| batch.records.iter().any(|(record, _)| matches!(record, Record::Put { .. })))
+}
+
+impl Gate {
+    pub async fn pass(&mut self, member: &Member, entries: &[RaftEntry]) -> Result<(), Status> {
+        let (Some(first), Some(last)) = (entries.first(), entries.last()) else { return Ok(()) };
+        let bytes = entries.iter().map(|entry| stored_entry(entry).weight_bytes() as u64).sum::<u64>();
+        let (engine, started) = (member.engine(), Instant::now());
+        loop {
+            let logged = engine.log_state().last.map(|id| id.vlsn);
+            self.passed.retain(|&(last, _)| Some(last) > logged);
+            let is_needed = || {
+                started.elapsed() > member.config.timers.lease
+                    && member.group_committed() < Some(Vlsn(first.log_id.index))
+            };
+            match engine.fit(bytes + self.passed.iter().map(|(_, bytes)| bytes).sum::<u64>()) {
+                Fit::Yes => break,
+                Fit::Barely if is_needed() || !entries.iter().any(puts) => break,
+                _ if started.elapsed() > ROOM_TIMEOUT.max(2 * member.config.timers.lease) => {
+                    if !member.is_crowded.swap(true, Ordering::Relaxed) {
+                        let text = "the disk is full, so this node falls behind until it has room";
+                        member.store.events.emit(Event::Space(text.into()));
+                    }
+                    return Err(Status::resource_exhausted("its disk is full"));
+                }
+                _ => sleep(POLL).await,
+            }
+        }
+        member.is_crowded.store(false, Ordering::Relaxed);
+        self.passed.push_back((Vlsn(last.log_id.index), bytes));
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! What the master knows of each replica, and keeps for it, beyond the life of one connection.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use matchpoint_engine::{Engine, EntriesGuard, Holder, Revoke, Room};
+use matchpoint_vlsn::{NodeId, Term, Vlsn};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::proto;
+
+/// A replica that has dropped out keeps its entries for this long, which covers a restart.
+const GRACE: Duration = Duration::from_secs(30);
+
+/// Keeps the entries that a replica has yet to get.
+pub(crate) struct Protection {
+    pub guard: EntriesGuard,
+    /// Cancelled when the disk needs the space.
+    pub revoked: CancellationToken,
+}
+
+pub(crate) fn revoke(token: &CancellationToken) -> Revoke {
+    let token = token.clone();
+    Box::new(move || token.cancel())
+}
+
+impl Protection {
+    pub fn new(engine: &Engine, holder: Holder, from: Vlsn) -> Self {
+        let revoked = CancellationToken::new();
+        Self { guard: engine.protect_entries(holder, from, Some(revoke(&revoked))), revoked }
+    }
+}
+
+/// One replica, in one term.
+#[derive(Default)]
+pub(crate) struct Replica {
+    /// The last match that openraft was given. The replica must never be found behind it.
+    pub reported: Option<Vlsn>,
+    /// Set by a restore, after which what the feeder knows of the replica's log is outdated.
+    pub was_restored: bool,
+    pub protection: Option<Protection>,
+    /// Since when it has not been fed.
+    pub lost_at: Option<Instant>,
+    /// Its last reply to a heartbeat.
+    pub room: Option<(Instant, proto::Room)>,
+}
+
+pub(crate) type SharedReplica = Arc<Mutex<Replica>>;
+
+#[derive(Default)]
+pub(crate) struct Replicas(Mutex<BTreeMap<(Term, NodeId), SharedReplica>>);
+
+impl Replicas {
+    pub fn get(&self, term: Term, node: NodeId) -> SharedReplica {
+        self.0.lock().entry((term, node)).or_default().clone()
+    }
+
+    /// Forgets earlier terms, and lets go of what is kept for replicas that cannot use it.
+    pub fn review(&self, term: Term, is_fed: impl Fn(NodeId) -> bool) {
+        self.0.lock().retain(|&(of_term, node), replica| {
+            let replica = &mut *replica.lock();
+            let is_gone = replica.lost_at.is_some_and(|at| at.elapsed() > GRACE);
+            let is_crowded = replica.room.is_some_and(|(_, room)| room.is_crowded);
+            let is_useless = of_term < term || (of_term == term && !is_fed(node)) || is_gone || is_crowded;
+            replica.protection.take_if(|protection| is_useless || protection.revoked.is_cancelled());
+            of_term >= term
+        });
+    }
+
+    /// The rooms that replicas have reported within `max_age`.
+    pub fn rooms(&self, term: Term, max_age: Duration) -> BTreeMap<NodeId, proto::Room> {
+        let all = self.0.lock();
+        let fresh = |replica: &SharedReplica| replica.lock().room.filter(|(at, _)| at.elapsed() < max_age);
+        let of_term = all.iter().filter(|((of_term, _), _)| *of_term == term);
+        of_term.filter_map(|(&(_, node), replica)| Some((node, fresh(replica)?.1))).collect()
+    }
+}
+
+impl From<proto::Room> for Room {
+    fn from(proto::Room { free_bytes, fitting_bytes, is_settled, horizon, .. }: proto::Room) -> Self {
+        Self { free_bytes, fitting_bytes, is_settled, horizon }
+    }
+}

@@ -1,3 +1,5 @@
+mod export;
+
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -9,6 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
+pub use self::export::Dump;
 use crate::error::{could_not_connect, describe};
 use crate::etcd::kv_client::KvClient;
 use crate::etcd::maintenance_client::MaintenanceClient;

@@ -89,6 +89,22 @@ impl<'a> Record<'a> {
         }
     }
 
+    /// How much of a put's encoding is not its value.
+    pub(crate) fn bytes_before_value(database: DatabaseId, key: &[u8], meta: Meta) -> usize {
+        let Meta { revision, create_revision, writes, lease, expires_at_ms } = meta;
+        let varints = [
+            database.0.into(),
+            revision,
+            key.len() as u64,
+            create_revision,
+            writes,
+            lease as u64,
+            expires_at_ms,
+        ];
+        let varint_bytes = varints.iter().map(|number| (number | 1).ilog2() as usize / 7 + 1).sum::<usize>();
+        PREFIX_BYTES + size_of::<u8>() + varint_bytes + key.len()
+    }
+
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         let start = out.len();
         out.put_bytes(0, PREFIX_BYTES);
@@ -237,6 +253,16 @@ mod tests {
         for ((record, range), expected) in batch.records.into_iter().zip(RECORDS) {
             assert_eq!(record, expected);
             assert_eq!(Decoder::whole(&payload[range], Record::decode), Ok(expected));
+        }
+    }
+
+    #[test]
+    fn a_values_length_follows_from_its_records() {
+        for number in [0, 127, 128, 1 << 14, u64::MAX] {
+            let (database, key) = (DatabaseId(number as u32), vec![7; number as usize % 1000]);
+            let (meta, mut bytes) = (Meta { revision: number, writes: number, ..META }, Vec::new());
+            Record::Put { database, key: &key, value: b"four", meta }.encode(&mut bytes);
+            assert_eq!(bytes.len() - Record::bytes_before_value(database, &key, meta), 4);
         }
     }
 

@@ -17,6 +17,13 @@ pub struct Version {
     pub(crate) record: Extent,
 }
 
+impl Version {
+    /// The length of this version's value, without reading it. `database` and `key` are its own.
+    pub fn value_bytes(&self, database: DatabaseId, key: &[u8]) -> usize {
+        (self.record.bytes as usize).saturating_sub(Record::bytes_before_value(database, key, self.meta))
+    }
+}
+
 /// The store as it was after some entry was applied. It never changes and takes no lock.
 pub struct View {
     pub(crate) store: Arc<NodeStore>,

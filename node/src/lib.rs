@@ -6,6 +6,7 @@ mod journal;
 mod kv;
 mod node;
 mod read;
+mod stream;
 mod write;
 
 pub use journal::{Journal, JournalRecord, SledJournal};

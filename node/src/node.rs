@@ -112,6 +112,7 @@ impl Node {
         let clients = listen(&*host, "--listen", &config.listen).await?;
         let clients = limit_connections(clients, config.max_client_connections, "client");
         let members = listen(&*host, "--peer-listen", &config.peer_listen).await?;
+        let cache_bytes = config.engine.cache_bytes;
         let Config { name, timers, engine, .. } = config;
         let (member, outputs) =
             Member::start(replication::Config { name, peers, timers, engine }, host, disk, members).await?;
@@ -124,7 +125,8 @@ impl Node {
         );
 
         let writes = Writes::start(member.clone(), outputs.calls);
-        let api = Arc::new(Api { member: member.clone(), reads: Reads::new(member.clone()), writes });
+        let api =
+            Arc::new(Api { member: member.clone(), reads: Reads::new(member.clone(), cache_bytes), writes });
         let (closing, drained) = (CancellationToken::new(), CancellationToken::new());
         let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());
         tasks.spawn_graceful("client port", async move {

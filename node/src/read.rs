@@ -3,30 +3,48 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use matchpoint_client::etcd::ResponseHeader;
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
-use matchpoint_client::limits::MAX_READ_RESPONSE_BYTES;
 use matchpoint_engine::BatchBuilder;
 use matchpoint_replication::{Member, blocking};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::error::{Error, Kind};
-use crate::kv::{Abort, Evaluation, Overlay};
+use crate::kv::{Abort, Evaluation, Overlay, Plan, Unplanned};
+use crate::stream::{Streamed, Streams};
 
 /// How long a read waits for a master's confirmation and for this node to catch up with it, and
 /// then how long for its turn.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_RUNNING: usize = 32;
+/// A response is built whole if it is no larger than this share of the cache, and than this ceiling.
+const SMALL_SHARE: u64 = 64;
+const MAX_SMALL_BYTES: u64 = 512 << 10;
+
+pub(crate) enum Read {
+    /// The response, and the revision that it saw.
+    Small(Response, u64),
+    /// The request, which is for [`Reads::stream`].
+    Large(Request),
+}
 
 pub(crate) struct Reads {
     member: Arc<Member>,
     running: Arc<Semaphore>,
+    small_bytes: usize,
+    pub streams: Streams,
 }
 
 impl Reads {
-    pub fn new(member: Arc<Member>) -> Self {
-        Self { member, running: Arc::new(Semaphore::new(MAX_RUNNING)) }
+    pub fn new(member: Arc<Member>, cache_bytes: u64) -> Self {
+        Self {
+            running: Arc::new(Semaphore::new(MAX_RUNNING)),
+            small_bytes: (cache_bytes / SMALL_SHARE).min(MAX_SMALL_BYTES) as usize,
+            streams: Streams::new(member.clone(), cache_bytes),
+            member,
+        }
     }
 
     /// Waits until this node has applied every write that was acknowledged before the call.
@@ -45,24 +63,60 @@ impl Reads {
         }
     }
 
-    /// Evaluates a request that writes nothing. Returns the revision that it saw.
-    pub async fn run(&self, request: Request) -> Result<(Response, u64), Error> {
+    /// Evaluates a request that writes nothing, unless its response is too large to hold.
+    pub async fn run(&self, request: Request) -> Result<Read, Error> {
         let turn = timeout(WAIT_TIMEOUT, self.running.clone().acquire_owned()).await;
         let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
-        let view = self.member.engine().view();
+        let (view, small_bytes) = (self.member.engine().view(), self.small_bytes);
         let evaluated = blocking(self.member.host(), move || {
             let _turn = turn;
             let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
-            let (response, _) =
-                Evaluation::new(&view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES).run(&request)?;
-            Ok((response, view.applied().revision))
+            match Evaluation::new(&view, &mut overlay, &mut unused, small_bytes).run(&request) {
+                Ok((response, _)) => Ok(Read::Small(response, view.applied().revision)),
+                Err(Abort::Refused(error)) if error.kind() == Kind::ResponseTooLarge => {
+                    Ok(Read::Large(request))
+                }
+                Err(abort) => Err(abort),
+            }
         });
-        evaluated.await.map_err(|abort| match abort {
+        evaluated.await.map_err(|abort| self.refusal(abort))
+    }
+
+    /// Answers a request that writes nothing, with a body that is produced as the client takes it.
+    pub async fn stream(
+        &self,
+        request: Request,
+        header: impl Fn(u64) -> Option<ResponseHeader>,
+    ) -> Result<Streamed, Error> {
+        let (request, mut turn) = (Arc::new(request), self.streams.turn().await?);
+        // The room at least doubles each time, and no plan asks for more than the most.
+        loop {
+            // The view is taken after each wait, so that a read in a queue keeps no file alive.
+            let view = self.member.engine().view();
+            let (request, header) = (request.clone(), header(view.applied().revision));
+            let planned =
+                blocking(self.member.host(), move || (Plan::new(view, &request, header, turn.room()), turn));
+            match planned.await {
+                (Ok(plan), turn) => {
+                    tracing::debug!("read: a range is streamed");
+                    return Ok(self.streams.start(turn, plan));
+                }
+                (Err(Unplanned::NeedsRoom(bytes)), cramped) => {
+                    turn = self.streams.widen(cramped, bytes).await?
+                }
+                (Err(Unplanned::Aborted(abort)), _) => return Err(self.refusal(abort)),
+            }
+        }
+    }
+
+    /// What the caller is told. A fault also halts the node.
+    pub fn refusal(&self, abort: Abort) -> Error {
+        match abort {
             Abort::Refused(error) => error,
             Abort::Fault(fault) => {
                 self.member.tasks().halt(fault.into());
                 Error::stopping()
             }
-        })
+        }
     }
 }

@@ -41,6 +41,10 @@ pub enum Command {
     Get(Get),
     /// Delete a key, or every key with a prefix.
     Del(Del),
+    /// Write every key and value of one revision as JSON Lines.
+    Dump(Export),
+    /// Write the keys and values in a file of JSON Lines to the group.
+    Load(Import),
     /// Show each node's role, term and place in the log.
     Status(Connection),
     /// Inspect a stopped node's log.
@@ -121,6 +125,25 @@ pub struct Put {
     /// Read from standard input, byte for byte, if it is left out
     #[arg(allow_negative_numbers = true)]
     pub value: Option<OsString>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Export {
+    /// Appears only once it is complete [default: standard output]
+    pub file: Option<PathBuf>,
+    /// Only the keys that start with this
+    #[arg(long)]
+    pub prefix: Option<OsString>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Import {
+    /// A line for each key, such as {"key":"a","value":"b"} [default: standard input]
+    pub file: Option<PathBuf>,
     #[command(flatten)]
     pub connection: Connection,
 }

@@ -29,7 +29,7 @@ fn revision(header: Option<ResponseHeader>) -> i64 {
 }
 
 /// The write has taken effect, so the command succeeds even if it cannot say so.
-fn confirm(line: impl std::fmt::Display) {
+pub fn confirm(line: impl std::fmt::Display) {
     if let Err(error) = writeln!(io::stdout(), "{line}") {
         remark(&format!("warning: the write took effect, but the result cannot be printed: {error}"));
     }

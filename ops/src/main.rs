@@ -2,8 +2,11 @@
 
 mod arguments;
 mod dump;
+mod export;
+mod import;
 mod keys;
 mod logging;
+mod progress;
 mod serve;
 mod signals;
 mod status;
@@ -29,6 +32,8 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Put(arguments) => keys::put(arguments).await,
         Command::Get(arguments) => keys::get(arguments).await,
         Command::Del(arguments) => keys::delete(arguments).await,
+        Command::Dump(arguments) => export::run(arguments).await,
+        Command::Load(arguments) => import::run(arguments).await,
         Command::Status(arguments) => status::run(arguments).await,
         Command::Log(LogCommand::Dump(arguments)) => dump::run(arguments),
     }

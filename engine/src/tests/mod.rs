@@ -1,5 +1,6 @@
 mod crash;
 mod directory;
+mod disk_scan;
 mod model;
 mod recovery;
 mod rollback;

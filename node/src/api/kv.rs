@@ -7,27 +7,35 @@ use tonic::{Request, Response, Status};
 use super::Api;
 use crate::error::Error;
 use crate::kv::{Need, check, need};
+use crate::read::Read;
+use crate::stream::Streamed;
 use crate::write::Write;
 
 type Reply<T> = Result<Response<T>, Status>;
 
+enum Answer {
+    Whole(Option<Outcome>, Option<ResponseHeader>),
+    Streamed(Streamed),
+}
+
 impl Api {
-    async fn execute(
-        &self,
-        operation: Operation,
-    ) -> Result<(Option<Outcome>, Option<ResponseHeader>), Error> {
+    async fn execute(&self, operation: Operation) -> Result<Answer, Error> {
         check(&operation)?;
         let need = need(&operation);
         if need == Need::Write {
             let operation = Some(RequestOp { request: Some(operation) });
             let done = self.writes.run(Write { operation, compact_revision: None }).await?;
-            return Ok((done.response.and_then(|op| op.response), self.header(done.revision)));
+            return Ok(Answer::Whole(done.response.and_then(|op| op.response), self.header(done.revision)));
         }
         if need == Need::LinearizableRead {
             self.reads.linearize().await?;
         }
-        let (outcome, revision) = self.reads.run(operation).await?;
-        Ok((Some(outcome), self.header(revision)))
+        Ok(match self.reads.run(operation).await? {
+            Read::Small(outcome, revision) => Answer::Whole(Some(outcome), self.header(revision)),
+            Read::Large(operation) => {
+                Answer::Streamed(self.reads.stream(operation, |revision| self.header(revision)).await?)
+            }
+        })
     }
 }
 
@@ -39,16 +47,17 @@ fn mismatch() -> Status {
 impl Kv for Api {
     async fn range(&self, request: Request<etcd::RangeRequest>) -> Reply<etcd::RangeResponse> {
         match self.execute(Operation::RequestRange(request.into_inner())).await? {
-            (Some(Outcome::ResponseRange(response)), header) => {
+            Answer::Whole(Some(Outcome::ResponseRange(response)), header) => {
                 Ok(etcd::RangeResponse { header, ..response }.into())
             }
+            Answer::Streamed(body) => Ok(body.in_place_of(Default::default())),
             _ => Err(mismatch()),
         }
     }
 
     async fn put(&self, request: Request<etcd::PutRequest>) -> Reply<etcd::PutResponse> {
         match self.execute(Operation::RequestPut(request.into_inner())).await? {
-            (Some(Outcome::ResponsePut(response)), header) => {
+            Answer::Whole(Some(Outcome::ResponsePut(response)), header) => {
                 Ok(etcd::PutResponse { header, ..response }.into())
             }
             _ => Err(mismatch()),
@@ -60,7 +69,7 @@ impl Kv for Api {
         request: Request<etcd::DeleteRangeRequest>,
     ) -> Reply<etcd::DeleteRangeResponse> {
         match self.execute(Operation::RequestDeleteRange(request.into_inner())).await? {
-            (Some(Outcome::ResponseDeleteRange(response)), header) => {
+            Answer::Whole(Some(Outcome::ResponseDeleteRange(response)), header) => {
                 Ok(etcd::DeleteRangeResponse { header, ..response }.into())
             }
             _ => Err(mismatch()),
@@ -69,9 +78,10 @@ impl Kv for Api {
 
     async fn txn(&self, request: Request<etcd::TxnRequest>) -> Reply<etcd::TxnResponse> {
         match self.execute(Operation::RequestTxn(request.into_inner())).await? {
-            (Some(Outcome::ResponseTxn(response)), header) => {
+            Answer::Whole(Some(Outcome::ResponseTxn(response)), header) => {
                 Ok(etcd::TxnResponse { header, ..response }.into())
             }
+            Answer::Streamed(body) => Ok(body.in_place_of(Default::default())),
             _ => Err(mismatch()),
         }
     }

@@ -1,5 +1,6 @@
 //! The client port, which serves gRPC and plain HTTP.
 
+mod export;
 mod http;
 mod kv;
 mod status;
@@ -13,11 +14,14 @@ use matchpoint_client::etcd::kv_server::KvServer;
 use matchpoint_client::etcd::maintenance_server::MaintenanceServer;
 use matchpoint_client::limits::MAX_TRANSACTION_BYTES;
 use matchpoint_client::v1::admin_server::AdminServer;
+use matchpoint_client::v1::export_server::ExportServer;
 use matchpoint_replication::{Listener, Member};
 use tonic::service::Routes;
 use tonic::transport::Server;
+use tower::util::MapResponseLayer;
 
 use crate::read::Reads;
+use crate::stream::substitute_body;
 use crate::write::Writes;
 
 /// The etcd release whose API is spoken. Clients choose features by it.
@@ -38,6 +42,7 @@ impl Api {
     /// Serves until `closing`, and then until the open connections have finished their calls.
     pub async fn serve(self: Arc<Self>, listener: Listener, closing: impl Future<Output = ()>) {
         let grpc = Routes::new(KvServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(ExportServer::from_arc(self.clone()))
             .add_service(MaintenanceServer::from_arc(self.clone()))
             .add_service(AdminServer::from_arc(self.clone()));
         let serving = Server::builder()
@@ -45,6 +50,7 @@ impl Api {
             .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
             .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
             .http2_keepalive_interval(Some(PING_INTERVAL))
+            .layer(MapResponseLayer::new(substitute_body))
             .add_routes(http::add_routes(grpc.into_axum_router(), self).into())
             .serve_with_incoming_shutdown(listener.map(std::io::Result::Ok), closing);
         if let Err(error) = serving.await {

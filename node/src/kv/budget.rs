@@ -18,9 +18,11 @@ pub(super) struct Budget {
     keys_read: Cell<u64>,
 }
 
-/// The constant covers the numbers, and the framing on the wire.
+/// What a pair costs beyond its key and value: the numbers, and the framing on the wire.
+pub(super) const PAIR_BYTES: usize = 64;
+
 pub(super) fn cost_bytes(pair: &KeyValue) -> usize {
-    pair.key.len() + pair.value.len() + 64
+    pair.key.len() + pair.value.len() + PAIR_BYTES
 }
 
 impl Budget {
@@ -33,7 +35,11 @@ impl Budget {
     }
 
     pub fn respond_with(&self, pair: &KeyValue) -> Result<(), Error> {
-        self.response_bytes.update(|bytes| bytes + cost_bytes(pair));
+        self.respond_with_bytes(cost_bytes(pair))
+    }
+
+    pub fn respond_with_bytes(&self, more_bytes: usize) -> Result<(), Error> {
+        self.response_bytes.update(|bytes| bytes + more_bytes);
         self.check_room(0)
     }
 
@@ -57,7 +63,7 @@ impl Budget {
     }
 
     /// Counts a value that is read, but perhaps not returned.
-    pub fn read_value(&self, value: &[u8]) -> Result<(), Error> {
-        self.read_keys((value.len() / VALUE_BYTES_PER_KEY) as u64)
+    pub fn read_value(&self, value_bytes: usize) -> Result<(), Error> {
+        self.read_keys((value_bytes / VALUE_BYTES_PER_KEY) as u64)
     }
 }

@@ -24,7 +24,7 @@ pub(crate) struct Evaluation<'a> {
     view: &'a View,
     overlay: &'a mut Overlay,
     batch: &'a mut BatchBuilder,
-    budget: Budget,
+    pub(super) budget: Budget,
     /// The keys and values written. Every change has a key, so this is 0 until there is one.
     written_bytes: usize,
 }
@@ -94,9 +94,10 @@ impl<'a> Evaluation<'a> {
         })
     }
 
-    fn range(&mut self, request: &etcd::RangeRequest) -> Result<etcd::RangeResponse, Abort> {
+    /// The revision that a range reads at.
+    pub(super) fn revision_for(&self, request: &etcd::RangeRequest) -> Result<u64, Abort> {
         let Overlay { revision: newest, horizon, .. } = *self.overlay;
-        let revision = match request.revision {
+        Ok(match request.revision {
             ..=0 => self.revision(),
             wanted if wanted as u64 > newest => return Err(future_revision(wanted, newest).into()),
             wanted if (wanted as u64) < horizon => {
@@ -105,7 +106,11 @@ impl<'a> Evaluation<'a> {
                 return Err(Kind::Compacted.because(detail).into());
             }
             wanted => wanted as u64,
-        };
+        })
+    }
+
+    fn range(&mut self, request: &etcd::RangeRequest) -> Result<etcd::RangeResponse, Abort> {
+        let revision = self.revision_for(request)?;
         let response = select((self.view, self.overlay), request, revision, &self.budget)?;
         Ok(etcd::RangeResponse { header: self.header(), ..response })
     }
@@ -175,12 +180,18 @@ impl<'a> Evaluation<'a> {
         Ok(etcd::DeleteRangeResponse { header: self.header(), deleted, prev_kvs })
     }
 
-    fn transaction(&mut self, request: &etcd::TxnRequest) -> Result<etcd::TxnResponse, Abort> {
+    /// Begins a transaction. Returns whether all its comparisons hold.
+    pub(super) fn decide(&mut self, request: &etcd::TxnRequest) -> Result<bool, Abort> {
         self.budget.max_keys_read = MAX_TRANSACTION_KEYS_READ;
         let mut succeeded = true;
         for compare in &request.compare {
             succeeded = succeeded && self.holds(compare)?;
         }
+        Ok(succeeded)
+    }
+
+    fn transaction(&mut self, request: &etcd::TxnRequest) -> Result<etcd::TxnResponse, Abort> {
+        let succeeded = self.decide(request)?;
         let branch = if succeeded { &request.success } else { &request.failure };
         let run = |request| Ok(ResponseOp { response: Some(self.request(request)?) });
         let responses = branch.iter().flat_map(|op| &op.request).map(run).collect::<Result<_, Abort>>()?;
@@ -196,7 +207,7 @@ impl<'a> Evaluation<'a> {
         self.overlay.for_each(self.view, keys, self.overlay.revision, &self.budget, |_, found| {
             if verdict != Some(false) {
                 let value = if by_value { found.value(self.view)? } else { Bytes::new() };
-                self.budget.read_value(&value)?;
+                self.budget.read_value(value.len())?;
                 verdict = Some(satisfies(compare, &key_value(&[], found.meta(), value)));
             }
             Ok(())

@@ -4,7 +4,9 @@ mod budget;
 mod check;
 mod evaluate;
 mod overlay;
+mod plan;
 mod range;
+mod selection;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +16,7 @@ use matchpoint_engine::Fault;
 pub(crate) use self::check::check;
 pub(crate) use self::evaluate::Evaluation;
 pub(crate) use self::overlay::Overlay;
+pub(crate) use self::plan::{Plan, Unplanned};
 use crate::error::Error;
 
 /// Why an evaluation ended early.
@@ -54,6 +57,14 @@ pub(crate) fn need(request: &Request) -> Need {
             // With nothing but comparisons, nothing says that a stale answer will do.
             operations.map(need).max().unwrap_or(Need::LinearizableRead)
         }
+    }
+}
+
+/// The bounds of a scan over the keys that `key` and `range_end` select. The end is excluded.
+pub(crate) fn scan_bounds(key: &[u8], range_end: &[u8]) -> (Vec<u8>, Option<Vec<u8>>) {
+    match Keys::new(key, range_end) {
+        Keys::One(key) => (key.into(), Some([key, &[0]].concat())),
+        Keys::Range { start, end } => (start.into(), end.map(Vec::from)),
     }
 }
 

@@ -24,6 +24,13 @@ impl Found {
         }
     }
 
+    pub fn value_bytes(&self, key: &[u8]) -> usize {
+        match self {
+            Self::Applied(version) => version.value_bytes(DatabaseId::DEFAULT, key),
+            Self::Pending(_, value) => value.len(),
+        }
+    }
+
     pub fn value(&self, view: &View) -> Result<Bytes, Fault> {
         match self {
             Self::Applied(version) => view.value(version),

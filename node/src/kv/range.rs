@@ -22,14 +22,14 @@ pub(super) fn key_value(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
     }
 }
 
-fn passes_filters(request: &RangeRequest, meta: Meta) -> bool {
+pub(super) fn passes_filters(request: &RangeRequest, meta: Meta) -> bool {
     let within = |revision: u64, min, max| revision as i64 >= min && (max == 0 || revision as i64 <= max);
     within(meta.revision, request.min_mod_revision, request.max_mod_revision)
         && within(meta.create_revision, request.min_create_revision, request.max_create_revision)
 }
 
 /// Ties go by key, so that every node gives the same answer.
-fn order(request: &RangeRequest, a: &KeyValue, b: &KeyValue) -> Ordering {
+pub(super) fn order(request: &RangeRequest, a: &KeyValue, b: &KeyValue) -> Ordering {
     let ascending = match request.sort_target() {
         SortTarget::Key => a.key.cmp(&b.key),
         SortTarget::Version => a.version.cmp(&b.version),
@@ -41,6 +41,14 @@ fn order(request: &RangeRequest, a: &KeyValue, b: &KeyValue) -> Ordering {
     directed.then_with(|| a.key.cmp(&b.key))
 }
 
+pub(super) fn limit(request: &RangeRequest) -> usize {
+    usize::try_from(request.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX)
+}
+
+pub(super) fn in_scan_order(request: &RangeRequest) -> bool {
+    request.sort_target() == SortTarget::Key && request.sort_order() != SortOrder::Descend
+}
+
 /// Holds at most twice the limit in memory, and reads only the values that it sorts by or returns.
 pub(super) fn select(
     (view, overlay): (&View, &Overlay),
@@ -48,10 +56,11 @@ pub(super) fn select(
     revision: u64,
     budget: &Budget,
 ) -> Result<RangeResponse, Abort> {
-    let limit = usize::try_from(request.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
+    let (limit, in_scan_order) = (limit(request), in_scan_order(request));
     let by_value = request.sort_target() == SortTarget::Value;
-    let in_scan_order =
-        request.sort_target() == SortTarget::Key && request.sort_order() != SortOrder::Descend;
+    let unread_bytes = |pair: &KeyValue, found: &Found| {
+        if request.keys_only || by_value { 0 } else { found.value_bytes(&pair.key) }
+    };
     let keep_best = |kept: &mut Vec<(KeyValue, Found)>| {
         kept.sort_by(|(a, _), (b, _)| order(request, a, b));
         kept.truncate(limit);
@@ -69,8 +78,13 @@ pub(super) fn select(
             return Ok(());
         }
         let pair = key_value(key, found.meta(), if by_value { found.value(view)? } else { Bytes::new() });
-        budget.read_value(&pair.value)?;
+        budget.read_value(pair.value.len())?;
         kept_bytes += cost_bytes(&pair);
+        if in_scan_order {
+            // Every pair that is kept is returned, so the scan can end as soon as they are too large.
+            kept_bytes += unread_bytes(&pair, &found);
+            budget.check_room(kept_bytes)?;
+        }
         kept.push((pair, found));
         if kept.len() > limit.saturating_mul(2) || budget.check_room(kept_bytes / 2).is_err() {
             kept_bytes = keep_best(&mut kept);
@@ -84,6 +98,7 @@ pub(super) fn select(
         if request.keys_only {
             pair.value = Bytes::new();
         } else if !by_value {
+            budget.check_room(unread_bytes(&pair, &found))?;
             pair.value = found.value(view)?;
         }
         budget.respond_with(&pair)?;

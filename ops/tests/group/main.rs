@@ -3,6 +3,7 @@
 mod catch_up;
 mod commands;
 mod etcd_api;
+mod export;
 mod failover;
 mod format;
 mod harness;

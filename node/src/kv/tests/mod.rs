@@ -1,3 +1,4 @@
+mod plan;
 mod requests;
 
 use std::sync::Arc;

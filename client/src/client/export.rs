@@ -1,0 +1,67 @@
+//! The client's side of `matchpoint.v1.Export`.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::{Response, Status, Streaming};
+
+use super::{Client, Kind, Node, RETRY_DELAY, until};
+use crate::Error;
+use crate::limits::MAX_VALUE_BYTES;
+use crate::v1::export_client::ExportClient;
+use crate::v1::{DumpRequest, DumpResponse, Pair};
+
+/// A message holds at most one large value, after a fraction of a mebibyte of other pairs.
+const MAX_MESSAGE_BYTES: usize = 2 * MAX_VALUE_BYTES;
+
+/// Keys and values of one revision, as one node sends them. The node ends a dump that is left unread
+/// for 30 seconds.
+pub struct Dump {
+    pub revision: u64,
+    /// How many pairs the whole dump has.
+    pub total_keys: u64,
+    address: String,
+    messages: Streaming<DumpResponse>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// Starts a linearizable dump of the keys that start with `prefix`. The client's timeout applies
+    /// to the start, and then to each message. A dump that has started stays with its node.
+    pub async fn dump(&self, prefix: Bytes) -> Result<Dump, Error> {
+        let deadline = Instant::now() + self.timeout;
+        loop {
+            let node = self.choose(Kind::Read, deadline).await?;
+            let error = match until(deadline, self.start_dump(node, prefix.clone())).await {
+                Ok(dump) => return Ok(dump),
+                Err(status) => Error::from_status(&node.address, &status, false),
+            };
+            *self.current() = None;
+            if !matches!(error, Error::Unavailable(_)) || Instant::now() + 2 * RETRY_DELAY >= deadline {
+                return Err(error);
+            }
+            sleep(RETRY_DELAY).await;
+        }
+    }
+
+    async fn start_dump(&self, node: &Node, prefix: Bytes) -> Result<Response<Dump>, Status> {
+        let mut export = ExportClient::new(node.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let mut messages = export.dump(DumpRequest { prefix }).await?.into_inner();
+        let DumpResponse { revision, total_keys, .. } =
+            messages.message().await?.ok_or_else(|| Status::internal("the dump has no first message"))?;
+        let (address, timeout) = (node.address.clone(), self.timeout);
+        Ok(Response::new(Dump { revision, total_keys, address, messages, timeout }))
+    }
+}
+
+impl Dump {
+    /// Some more pairs, or `None` once the dump is complete.
+    pub async fn next_pairs(&mut self) -> Result<Option<Vec<Pair>>, Error> {
+        let message = timeout(self.timeout, self.messages.message()).await;
+        match message.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time"))) {
+            Ok(message) => Ok(message.map(|message| message.pairs)),
+            Err(status) => Err(Error::from_status(&self.address, &status, false)),
+        }
+    }
+}

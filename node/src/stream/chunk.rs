@@ -1,0 +1,77 @@
+//! A stretch of a response, and the little of protobuf and gRPC that it takes to write one in parts.
+
+use std::sync::Arc;
+
+use bytes::{BufMut, Bytes};
+use matchpoint_engine::{Fault, Version, View};
+use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, key_len};
+
+/// The size of a field that holds a message or bytes.
+pub(crate) fn field_bytes(number: u32, content_bytes: usize) -> usize {
+    key_len(number) + encoded_len_varint(content_bytes as u64) + content_bytes
+}
+
+/// Writes all of such a field but its content.
+pub(crate) fn put_field_start(out: &mut Vec<u8>, number: u32, content_bytes: usize) {
+    encode_key(number, WireType::LengthDelimited, out);
+    encode_varint(content_bytes as u64, out);
+}
+
+/// Writes the five bytes that gRPC puts before an uncompressed message.
+pub(crate) fn put_message_start(mut out: impl BufMut, message_bytes: usize) {
+    out.put_u8(0);
+    out.put_u32(u32::try_from(message_bytes).expect("the limit on a response is below 4 GiB"));
+}
+
+/// Encoded bytes, perhaps followed by one large value that is yet to be read. The bytes pass the
+/// target by at most one key and one value of the target's size.
+pub(crate) struct Chunk {
+    pub bytes: Vec<u8>,
+    large_value: Option<(Version, usize)>,
+    view: Arc<View>,
+    target_bytes: usize,
+}
+
+impl Chunk {
+    pub fn new(view: Arc<View>, target_bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(target_bytes), large_value: None, view, target_bytes }
+    }
+
+    /// Nothing may be added to a full chunk.
+    pub fn is_full(&self) -> bool {
+        // The slack lets most chunks end without growing their buffer.
+        self.large_value.is_some() || self.bytes.len() >= self.target_bytes - self.target_bytes / 8
+    }
+
+    pub fn put_value(&mut self, version: Version, value_bytes: usize) -> Result<(), Fault> {
+        assert!(self.large_value.is_none(), "a large value ends its chunk");
+        if value_bytes > self.target_bytes {
+            self.large_value = Some((version, value_bytes));
+        } else {
+            let value = self.read(version, value_bytes)?;
+            self.bytes.extend_from_slice(&value);
+        }
+        Ok(())
+    }
+
+    pub fn large_value_bytes(&self) -> Option<usize> {
+        self.large_value.map(|(_, value_bytes)| value_bytes)
+    }
+
+    /// Empty if there is none.
+    pub fn read_large_value(&self) -> Result<Bytes, Fault> {
+        self.large_value.map_or(Ok(Bytes::new()), |(version, value_bytes)| self.read(version, value_bytes))
+    }
+
+    /// The length is already written, so a value of another would garble all that follows.
+    fn read(&self, version: Version, value_bytes: usize) -> Result<Bytes, Fault> {
+        let value = self.view.value(&version)?;
+        if value.len() != value_bytes {
+            let (revision, found) = (version.meta.revision, value.len());
+            return Err(Fault::Integrity(format!(
+                "a value of revision {revision} has {found} bytes, but its slot implies {value_bytes}"
+            )));
+        }
+        Ok(value)
+    }
+}

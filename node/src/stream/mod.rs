@@ -1,0 +1,198 @@
+//! Responses that are produced as the client takes them, so that memory does not follow their size.
+//!
+//! A stream's task takes a chunk from its [`Source`] in a blocking job, hands it to the connection, and
+//! repeats. What all streams hold is bounded in three ways:
+//!
+//! - A stream needs a [`Turn`], which covers a few chunks.
+//! - One that sorts reserves its room from a shared budget before it starts, and keeps it to the end.
+//! - A value larger than a chunk is read whole, because its checksum covers all of it. It draws on a
+//!   second budget while it is sent. Were the two budgets one, streams that hold room could wait for
+//!   each other in a circle.
+
+mod body;
+mod chunk;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use matchpoint_engine::{Fault, View};
+use matchpoint_replication::{Member, blocking};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use self::body::Piece;
+pub(crate) use self::body::{Streamed, substitute_body};
+pub(crate) use self::chunk::{Chunk, field_bytes, put_field_start, put_message_start};
+use crate::error::{Error, Kind};
+
+const MAX_STREAMS: usize = 32;
+/// How long a stream waits to start: for its turn and for its room together.
+const START_TIMEOUT: Duration = Duration::from_secs(10);
+/// A stream keeps its view's files alive, so it ends if the client takes no chunk for this long.
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// Outlasts the stall limit, so that clients that have stopped do not end the streams of others.
+const VALUE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Each budget is as large as the cache, within these bounds. The lower has room for four of the
+/// largest values.
+const MIN_BUDGET_BYTES: u64 = 32 << 20;
+const MAX_BUDGET_BYTES: u64 = 1 << 30;
+/// A chunk is an eighth of the cache, within these bounds.
+const MIN_CHUNK_BYTES: u64 = 256;
+const MAX_CHUNK_BYTES: u64 = 128 << 10;
+
+/// Produces the bytes of a gRPC response's body.
+pub(crate) trait Source: Send + 'static {
+    fn view(&self) -> &Arc<View>;
+    /// Adds to `chunk` until that is full or nothing is left. Returns whether to call again.
+    fn fill(&mut self, chunk: &mut Chunk) -> Result<bool, Fault>;
+}
+
+/// Memory to sort in.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Room {
+    pub bytes: usize,
+    /// The most that one stream may ask for.
+    pub max_bytes: usize,
+}
+
+/// The right to run one stream.
+pub(crate) struct Turn {
+    room: Room,
+    start_by: Instant,
+    _place: OwnedSemaphorePermit,
+    reserved: Option<OwnedSemaphorePermit>,
+}
+
+impl Turn {
+    pub fn room(&self) -> Room {
+        self.room
+    }
+}
+
+pub(crate) struct Streams {
+    member: Arc<Member>,
+    places: Arc<Semaphore>,
+    /// The two budgets, with a permit for each byte.
+    sorting: Arc<Semaphore>,
+    values: Arc<Semaphore>,
+    budget_bytes: usize,
+    chunk_bytes: usize,
+}
+
+async fn take(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
+    let count = u32::try_from(count).expect("a budget is below 4 GiB");
+    semaphore.clone().acquire_many_owned(count).await.expect("the semaphore is never closed")
+}
+
+impl Streams {
+    pub fn new(member: Arc<Member>, cache_bytes: u64) -> Self {
+        let budget_bytes = cache_bytes.clamp(MIN_BUDGET_BYTES, MAX_BUDGET_BYTES) as usize;
+        Self {
+            member,
+            places: Arc::new(Semaphore::new(MAX_STREAMS)),
+            sorting: Arc::new(Semaphore::new(budget_bytes)),
+            values: Arc::new(Semaphore::new(budget_bytes)),
+            budget_bytes,
+            chunk_bytes: (cache_bytes / 8).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES) as usize,
+        }
+    }
+
+    /// The turn comes with a chunk's worth of room.
+    pub async fn turn(&self) -> Result<Turn, Error> {
+        let start_by = Instant::now() + START_TIMEOUT;
+        let place = timeout_at(start_by, take(&self.places, 1)).await;
+        let place = place.map_err(|_| Kind::Busy.because("too many large reads are running"))?;
+        let room = Room { bytes: self.chunk_bytes, max_bytes: self.budget_bytes / 2 };
+        Ok(Turn { room, start_by, _place: place, reserved: None })
+    }
+
+    /// Gives the turn `wanted_bytes` of room and at least twice what it had, or else the most allowed.
+    pub async fn widen(&self, mut turn: Turn, wanted_bytes: usize) -> Result<Turn, Error> {
+        // Nobody waits for room while holding some.
+        turn.reserved = None;
+        turn.room.bytes = wanted_bytes.max(2 * turn.room.bytes).min(turn.room.max_bytes);
+        let reserved = timeout_at(turn.start_by, take(&self.sorting, turn.room.bytes)).await;
+        turn.reserved = Some(
+            reserved.map_err(|_| Kind::Busy.because("other large reads have all the memory for sorting"))?,
+        );
+        Ok(turn)
+    }
+
+    pub fn start(&self, turn: Turn, source: impl Source) -> Streamed {
+        let (pieces, body) = body::channel();
+        let (member, values, chunk_bytes) = (self.member.clone(), self.values.clone(), self.chunk_bytes);
+        let pump = Pump { member, values, chunk_bytes, pieces };
+        self.member.tasks().spawn("stream", async move {
+            let _turn = turn;
+            match pump.run(source).await {
+                Ok(()) | Err(Break::ClientLeft) => {}
+                Err(Break::Stalled) => {
+                    tracing::warn!(
+                        "read: a client took nothing for {STALL_TIMEOUT:?}, so its stream is ended"
+                    );
+                }
+                Err(Break::NoMemory) => {
+                    tracing::warn!("read: a stream got no memory for {VALUE_TIMEOUT:?}, so it is ended");
+                }
+                Err(Break::Fault(fault)) => return Err(fault.into()),
+            }
+            Ok(())
+        });
+        body
+    }
+}
+
+/// Why a stream ends before its source does.
+enum Break {
+    ClientLeft,
+    Stalled,
+    NoMemory,
+    Fault(Fault),
+}
+
+struct Pump {
+    member: Arc<Member>,
+    values: Arc<Semaphore>,
+    chunk_bytes: usize,
+    pieces: mpsc::Sender<Piece>,
+}
+
+impl Pump {
+    async fn run(&self, mut source: impl Source) -> Result<(), Break> {
+        loop {
+            let mut chunk = Chunk::new(source.view().clone(), self.chunk_bytes);
+            let more;
+            (more, chunk, source) =
+                blocking(self.member.host(), move || (source.fill(&mut chunk), chunk, source)).await;
+            let more = more.map_err(Break::Fault)?;
+            self.send(Piece::Data(std::mem::take(&mut chunk.bytes).into())).await?;
+            self.send_large_value(chunk).await?;
+            if !more {
+                return self.send(Piece::End).await;
+            }
+        }
+    }
+
+    async fn send_large_value(&self, chunk: Chunk) -> Result<(), Break> {
+        let Some(value_bytes) = chunk.large_value_bytes() else { return Ok(()) };
+        let _reserved = tokio::select! {
+            biased;
+            () = self.pieces.closed() => return Err(Break::ClientLeft),
+            taken = timeout(VALUE_TIMEOUT, take(&self.values, value_bytes)) => taken.map_err(|_| Break::NoMemory)?,
+        };
+        let value =
+            blocking(self.member.host(), move || chunk.read_large_value()).await.map_err(Break::Fault)?;
+        for piece in value.chunks(self.chunk_bytes) {
+            // A slice would let a stalled connection keep the whole value after its budget is returned.
+            self.send(Piece::Data(Bytes::copy_from_slice(piece))).await?;
+        }
+        Ok(())
+    }
+
+    async fn send(&self, piece: Piece) -> Result<(), Break> {
+        let sent = timeout(STALL_TIMEOUT, self.pieces.send(piece)).await;
+        sent.map_err(|_| Break::Stalled)?.map_err(|_| Break::ClientLeft)
+    }
+}

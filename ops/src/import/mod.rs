@@ -1,0 +1,172 @@
+//! `load`: JSON Lines into a running group.
+
+mod lines;
+mod pair;
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, IsTerminal, Seek, SeekFrom};
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+
+use anyhow::{anyhow, ensure};
+use bytesize::ByteSize;
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::{PutRequest, RequestOp, TxnRequest};
+use matchpoint_client::{Client, Error};
+use serde_json::json;
+
+use self::lines::Lines;
+use self::pair::Pair;
+use crate::arguments::Import;
+use crate::keys::confirm;
+use crate::progress::Progress;
+
+/// A transaction is sent once it reaches either of these. Other writes wait for it, so it is far below
+/// a node's limits even when its last pair is the largest.
+const TRANSACTION_KEYS: usize = 4096;
+const TRANSACTION_BYTES: usize = 1 << 20;
+
+struct Input {
+    name: String,
+    file: File,
+}
+
+impl Input {
+    fn open(path: Option<PathBuf>) -> anyhow::Result<Self> {
+        let (name, file) = match path.filter(|path| path != "-") {
+            Some(path) => (path.display().to_string(), File::open(path)),
+            None => {
+                ensure!(!io::stdin().is_terminal(), "there is nothing to load; name a file, or pipe one in");
+                ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from))
+            }
+        };
+        Ok(Self { file: file.map_err(|error| anyhow!("cannot read {name}: {error}"))?, name })
+    }
+
+    fn failure(&self, error: io::Error) -> anyhow::Error {
+        anyhow!("cannot read {}: {error}", self.name)
+    }
+
+    fn lines(&self) -> anyhow::Result<Lines<&File>> {
+        Lines::new(&self.file).map_err(|error| self.failure(error))
+    }
+
+    fn next_pair(&self, lines: &mut Lines<&File>) -> anyhow::Result<Option<Pair>> {
+        let pair =
+            lines.next().map_err(Into::into).and_then(|line| line.as_deref().map(pair::parse).transpose());
+        pair.map_err(|why| anyhow!("cannot read line {} of {}: {why}", lines.number, self.name))
+    }
+
+    /// Reads a regular file through, goes back, and returns its length. Anything else can be read only once.
+    fn check(&self) -> anyhow::Result<Option<u64>> {
+        let mut file = &self.file;
+        let found = file.metadata().map_err(|error| self.failure(error))?;
+        if !found.is_file() {
+            return Ok(None);
+        }
+        let start = file.stream_position().map_err(|error| self.failure(error))?;
+        let mut progress = Progress::bytes("checking", Some(found.len().saturating_sub(start)));
+        let mut lines = self.lines()?;
+        while self.next_pair(&mut lines).map_err(|error| anyhow!("{error}. {}", how_far(0)))?.is_some() {
+            progress.set(lines.read_bytes);
+        }
+        file.seek(SeekFrom::Start(start)).map_err(|error| self.failure(error))?;
+        Ok(Some(lines.read_bytes))
+    }
+}
+
+fn how_far(loaded_line: u64) -> String {
+    match loaded_line {
+        0 => "Nothing is loaded".into(),
+        line => format!("Everything up to and including line {line} is loaded"),
+    }
+}
+
+/// Writes one transaction at a time, so that a key's later line is its later write.
+struct Loader {
+    client: Client,
+    /// A transaction may write a key only once, so a later line replaces an earlier one here.
+    waiting: BTreeMap<Vec<u8>, Vec<u8>>,
+    waiting_bytes: usize,
+    /// The last line that was added, and the last that is known to be written.
+    added_line: u64,
+    loaded_line: u64,
+    revision: Option<i64>,
+}
+
+impl Loader {
+    fn new(client: Client) -> Self {
+        Self {
+            client,
+            waiting: BTreeMap::new(),
+            waiting_bytes: 0,
+            added_line: 0,
+            loaded_line: 0,
+            revision: None,
+        }
+    }
+
+    async fn add(&mut self, Pair { key, value }: Pair, line: u64) -> anyhow::Result<()> {
+        self.waiting_bytes += key.len() + value.len();
+        self.waiting.insert(key, value);
+        self.added_line = line;
+        if self.waiting.len() >= TRANSACTION_KEYS || self.waiting_bytes >= TRANSACTION_BYTES {
+            self.flush().await?;
+        }
+        Ok(())
+    }
+
+    async fn flush(&mut self) -> anyhow::Result<()> {
+        if self.waiting.is_empty() {
+            return Ok(());
+        }
+        let put = |(key, value): (Vec<u8>, Vec<u8>)| {
+            let put = PutRequest { key: key.into(), value: value.into(), ..Default::default() };
+            RequestOp { request: Some(Request::RequestPut(put)) }
+        };
+        let success = std::mem::take(&mut self.waiting).into_iter().map(put).collect();
+        let written = self.client.txn(TxnRequest { success, ..Default::default() }).await;
+        self.revision = written.map_err(|error| self.failure(error))?.header.map(|header| header.revision);
+        (self.loaded_line, self.waiting_bytes) = (self.added_line, 0);
+        Ok(())
+    }
+
+    /// Keeps the client's error inside, because it decides the exit code.
+    fn failure(&self, error: Error) -> anyhow::Error {
+        let (first, last) = (self.loaded_line + 1, self.added_line);
+        let unless = if matches!(error, Error::Unknown(_)) { ", apart perhaps from those lines" } else { "" };
+        let text =
+            format!("cannot write lines {first} to {last}: {error}. {}{unless}", how_far(self.loaded_line));
+        anyhow::Error::new(error).context(text)
+    }
+}
+
+pub async fn run(Import { file, connection }: Import) -> anyhow::Result<()> {
+    let (mut loader, input) = (Loader::new(connection.client()?), Input::open(file)?);
+    let mut progress = Progress::bytes("loading", input.check()?);
+    let (mut lines, mut pairs, mut bytes) = (input.lines()?, 0u64, 0);
+    let ending = loop {
+        match input.next_pair(&mut lines) {
+            Ok(Some(pair)) => {
+                pairs += 1;
+                bytes += (pair.key.len() + pair.value.len()) as u64;
+                loader.add(pair, lines.number).await?;
+                progress.set(lines.read_bytes);
+            }
+            ending => break ending,
+        }
+    };
+    // What precedes a bad line is written too, so that the load can go on from exactly that line.
+    loader.flush().await?;
+    drop(progress);
+    ending.map_err(|error| anyhow!("{error}. {}", how_far(loader.loaded_line)))?;
+    if connection.json {
+        confirm(json!({ "pairs": pairs, "bytes": bytes, "revision": loader.revision }));
+    } else {
+        let plural = if pairs == 1 { "" } else { "s" };
+        let revision = loader.revision.map_or(String::new(), |last| format!(", up to revision {last}"));
+        confirm(format!("loaded {pairs} pair{plural} ({}){revision}", ByteSize(bytes)));
+    }
+    Ok(())
+}

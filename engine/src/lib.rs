@@ -28,6 +28,7 @@ mod tail;
 mod tests;
 mod tree;
 mod utilization;
+mod value_pieces;
 mod view;
 
 pub use apply::Applied;
@@ -42,6 +43,7 @@ pub use entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
 pub use fault::Fault;
 pub use install::Snapshot;
 pub use recovery::Recovery;
+pub use value_pieces::ValuePieces;
 pub use view::{Scan, Version, View};
 
 /// The version of every file in a data directory.

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{anyhow, bail, ensure};
 use bytes::Bytes;
 use bytesize::ByteSize;
-use matchpoint_client::Client;
+use matchpoint_client::{Client, Error};
 use serde_json::{Map, Value, json};
 use tempfile::TempPath;
 
@@ -108,11 +108,12 @@ async fn copy(client: Client, prefix: Bytes, output: &mut Output) -> anyhow::Res
         let pairs = match dump.next_pairs().await {
             Ok(Some(pairs)) => pairs,
             Ok(None) => break,
-            Err(error) => bail!(
-                "the dump broke off after {} of {total} keys: {error}; run it again, and note that a node \
+            Err(Error::Unavailable(cause)) => bail!(
+                "the dump broke off after {} of {total} keys ({cause}); run it again, and note that a node \
                  ends a dump whose output is not read for 30 s",
                 summary.keys
             ),
+            Err(error) => return Err(error.into()),
         };
         for pair in pairs {
             let mut object = Map::new();

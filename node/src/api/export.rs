@@ -52,7 +52,7 @@ impl Dump {
             put_field_start(&mut chunk.bytes, PAIR_KEY, key.len());
             chunk.bytes.extend_from_slice(key);
             put_field_start(&mut chunk.bytes, PAIR_VALUE, value_bytes);
-            chunk.put_value(version, value_bytes)?;
+            chunk.put_value(key, version)?;
         }
         Ok(true)
     }
@@ -74,7 +74,7 @@ impl Source for Dump {
             }
             None => self.put_pairs(chunk)?,
         };
-        let message_bytes = chunk.bytes.len() - start_bytes + chunk.large_value_bytes().unwrap_or(0);
+        let message_bytes = chunk.total_bytes() - start_bytes;
         put_message_start(&mut chunk.bytes[..], message_bytes);
         Ok(more)
     }

@@ -101,7 +101,7 @@ impl Pair {
             return Ok(());
         }
         put_field_start(&mut chunk.bytes, KEY_VALUE_VALUE, self.value_bytes);
-        chunk.put_value(self.version, self.value_bytes)
+        chunk.put_value(&self.without_value.key, self.version)
     }
 }
 

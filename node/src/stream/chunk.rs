@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use bytes::{BufMut, Bytes};
-use matchpoint_engine::{Fault, Version, View};
+use bytes::BufMut;
+use matchpoint_engine::{DatabaseId, Fault, ValuePieces, Version, View};
 use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, key_len};
 
 /// The size of a field that holds a message or bytes.
@@ -23,11 +23,11 @@ pub(crate) fn put_message_start(mut out: impl BufMut, message_bytes: usize) {
     out.put_u32(u32::try_from(message_bytes).expect("the limit on a response is below 4 GiB"));
 }
 
-/// Encoded bytes, perhaps followed by one large value that is yet to be read. The bytes pass the
+/// Encoded bytes, perhaps followed by one large value that is still in the log. The bytes pass the
 /// target by at most one key and one value of the target's size.
 pub(crate) struct Chunk {
     pub bytes: Vec<u8>,
-    large_value: Option<(Version, usize)>,
+    pub large_value: Option<ValuePieces>,
     view: Arc<View>,
     target_bytes: usize,
 }
@@ -43,35 +43,31 @@ impl Chunk {
         self.large_value.is_some() || self.bytes.len() >= self.target_bytes - self.target_bytes / 8
     }
 
-    pub fn put_value(&mut self, version: Version, value_bytes: usize) -> Result<(), Fault> {
+    /// Waits for the disk. The caller has written the length that [`Version::value_bytes`] gives.
+    pub fn put_value(&mut self, key: &[u8], version: Version) -> Result<(), Fault> {
         assert!(self.large_value.is_none(), "a large value ends its chunk");
-        if value_bytes > self.target_bytes {
-            self.large_value = Some((version, value_bytes));
+        let promised = version.value_bytes(DatabaseId::DEFAULT, key);
+        let found = if promised > self.target_bytes {
+            let pieces =
+                ValuePieces::new(self.view.clone(), DatabaseId::DEFAULT, key, version, self.target_bytes)?;
+            self.large_value.insert(pieces).remaining_bytes()
         } else {
-            let value = self.read(version, value_bytes)?;
+            let value = self.view.value(&version)?;
             self.bytes.extend_from_slice(&value);
+            value.len()
+        };
+        // Another length would garble all that follows.
+        if found != promised {
+            let revision = version.meta.revision;
+            return Err(Fault::Integrity(format!(
+                "a value of revision {revision} has {found} bytes, but its slot implies {promised}"
+            )));
         }
         Ok(())
     }
 
-    pub fn large_value_bytes(&self) -> Option<usize> {
-        self.large_value.map(|(_, value_bytes)| value_bytes)
-    }
-
-    /// Empty if there is none.
-    pub fn read_large_value(&self) -> Result<Bytes, Fault> {
-        self.large_value.map_or(Ok(Bytes::new()), |(version, value_bytes)| self.read(version, value_bytes))
-    }
-
-    /// The length is already written, so a value of another would garble all that follows.
-    fn read(&self, version: Version, value_bytes: usize) -> Result<Bytes, Fault> {
-        let value = self.view.value(&version)?;
-        if value.len() != value_bytes {
-            let (revision, found) = (version.meta.revision, value.len());
-            return Err(Fault::Integrity(format!(
-                "a value of revision {revision} has {found} bytes, but its slot implies {value_bytes}"
-            )));
-        }
-        Ok(value)
+    /// The large value included.
+    pub fn total_bytes(&self) -> usize {
+        self.bytes.len() + self.large_value.as_ref().map_or(0, ValuePieces::remaining_bytes)
     }
 }

@@ -1,13 +1,9 @@
 //! Responses that are produced as the client takes them, so that memory does not follow their size.
 //!
 //! A stream's task takes a chunk from its [`Source`] in a blocking job, hands it to the connection, and
-//! repeats. What all streams hold is bounded in three ways:
-//!
-//! - A stream needs a [`Turn`], which covers a few chunks.
-//! - One that sorts reserves its room from a shared budget before it starts, and keeps it to the end.
-//! - A value larger than a chunk is read whole, because its checksum covers all of it. It draws on a
-//!   second budget while it is sent. Were the two budgets one, streams that hold room could wait for
-//!   each other in a circle.
+//! repeats. A value larger than a chunk goes in pieces. So a stream holds only a few chunks, and a
+//! [`Turn`] bounds how many streams there are. One that sorts also reserves its room from a shared
+//! budget before it starts, and keeps it to the end. Once started, a stream waits for no other.
 
 mod body;
 mod chunk;
@@ -15,8 +11,7 @@ mod chunk;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use matchpoint_engine::{Fault, View};
+use matchpoint_engine::{Fault, ValuePieces, View};
 use matchpoint_replication::{Member, blocking};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -31,10 +26,8 @@ const MAX_STREAMS: usize = 32;
 const START_TIMEOUT: Duration = Duration::from_secs(10);
 /// A stream keeps its view's files alive, so it ends if the client takes no chunk for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// Outlasts the stall limit, so that clients that have stopped do not end the streams of others.
-const VALUE_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Each budget is as large as the cache, within these bounds. The lower has room for four of the
+/// The budget is as large as the cache, within these bounds. Half the lower has room to sort by the
 /// largest values.
 const MIN_BUDGET_BYTES: u64 = 32 << 20;
 const MAX_BUDGET_BYTES: u64 = 1 << 30;
@@ -74,15 +67,14 @@ impl Turn {
 pub(crate) struct Streams {
     member: Arc<Member>,
     places: Arc<Semaphore>,
-    /// The two budgets, with a permit for each byte.
-    sorting: Arc<Semaphore>,
-    values: Arc<Semaphore>,
+    /// Has a permit for each byte.
+    budget: Arc<Semaphore>,
     budget_bytes: usize,
     chunk_bytes: usize,
 }
 
 async fn take(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
-    let count = u32::try_from(count).expect("a budget is below 4 GiB");
+    let count = u32::try_from(count).expect("the budget is below 4 GiB");
     semaphore.clone().acquire_many_owned(count).await.expect("the semaphore is never closed")
 }
 
@@ -92,8 +84,7 @@ impl Streams {
         Self {
             member,
             places: Arc::new(Semaphore::new(MAX_STREAMS)),
-            sorting: Arc::new(Semaphore::new(budget_bytes)),
-            values: Arc::new(Semaphore::new(budget_bytes)),
+            budget: Arc::new(Semaphore::new(budget_bytes)),
             budget_bytes,
             chunk_bytes: (cache_bytes / 8).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES) as usize,
         }
@@ -113,7 +104,7 @@ impl Streams {
         // Nobody waits for room while holding some.
         turn.reserved = None;
         turn.room.bytes = wanted_bytes.max(2 * turn.room.bytes).min(turn.room.max_bytes);
-        let reserved = timeout_at(turn.start_by, take(&self.sorting, turn.room.bytes)).await;
+        let reserved = timeout_at(turn.start_by, take(&self.budget, turn.room.bytes)).await;
         turn.reserved = Some(
             reserved.map_err(|_| Kind::Busy.because("other large reads have all the memory for sorting"))?,
         );
@@ -122,8 +113,7 @@ impl Streams {
 
     pub fn start(&self, turn: Turn, source: impl Source) -> Streamed {
         let (pieces, body) = body::channel();
-        let (member, values, chunk_bytes) = (self.member.clone(), self.values.clone(), self.chunk_bytes);
-        let pump = Pump { member, values, chunk_bytes, pieces };
+        let pump = Pump { member: self.member.clone(), chunk_bytes: self.chunk_bytes, pieces };
         self.member.tasks().spawn("stream", async move {
             let _turn = turn;
             match pump.run(source).await {
@@ -132,9 +122,6 @@ impl Streams {
                     tracing::warn!(
                         "read: a client took nothing for {STALL_TIMEOUT:?}, so its stream is ended"
                     );
-                }
-                Err(Break::NoMemory) => {
-                    tracing::warn!("read: a stream got no memory for {VALUE_TIMEOUT:?}, so it is ended");
                 }
                 Err(Break::Fault(fault)) => return Err(fault.into()),
             }
@@ -148,13 +135,11 @@ impl Streams {
 enum Break {
     ClientLeft,
     Stalled,
-    NoMemory,
     Fault(Fault),
 }
 
 struct Pump {
     member: Arc<Member>,
-    values: Arc<Semaphore>,
     chunk_bytes: usize,
     pieces: mpsc::Sender<Piece>,
 }
@@ -167,28 +152,25 @@ impl Pump {
             (more, chunk, source) =
                 blocking(self.member.host(), move || (source.fill(&mut chunk), chunk, source)).await;
             let more = more.map_err(Break::Fault)?;
-            self.send(Piece::Data(std::mem::take(&mut chunk.bytes).into())).await?;
-            self.send_large_value(chunk).await?;
+            if !chunk.bytes.is_empty() {
+                self.send(Piece::Data(chunk.bytes.into())).await?;
+            }
+            if let Some(value) = chunk.large_value {
+                self.send_value(value).await?;
+            }
             if !more {
                 return self.send(Piece::End).await;
             }
         }
     }
 
-    async fn send_large_value(&self, chunk: Chunk) -> Result<(), Break> {
-        let Some(value_bytes) = chunk.large_value_bytes() else { return Ok(()) };
-        let _reserved = tokio::select! {
-            biased;
-            () = self.pieces.closed() => return Err(Break::ClientLeft),
-            taken = timeout(VALUE_TIMEOUT, take(&self.values, value_bytes)) => taken.map_err(|_| Break::NoMemory)?,
-        };
-        let value =
-            blocking(self.member.host(), move || chunk.read_large_value()).await.map_err(Break::Fault)?;
-        for piece in value.chunks(self.chunk_bytes) {
-            // A slice would let a stalled connection keep the whole value after its budget is returned.
-            self.send(Piece::Data(Bytes::copy_from_slice(piece))).await?;
+    async fn send_value(&self, mut value: ValuePieces) -> Result<(), Break> {
+        loop {
+            let piece;
+            (piece, value) = blocking(self.member.host(), move || (value.next_piece(), value)).await;
+            let Some(piece) = piece.map_err(Break::Fault)? else { return Ok(()) };
+            self.send(Piece::Data(piece)).await?;
         }
-        Ok(())
     }
 
     async fn send(&self, piece: Piece) -> Result<(), Break> {

@@ -18,6 +18,9 @@ pub struct Pair {
 pub fn parse(line: &str) -> anyhow::Result<Pair> {
     ensure!(line.trim_start().starts_with('{'), "it is not a JSON object; {SHAPE}");
     let mut object: Map<String, Value> = serde_json::from_str(line).map_err(|error| {
+        if line.contains("}\r{") {
+            return anyhow!("a carriage return alone separates its objects; end each line with LF or CRLF");
+        }
         // The parser sees one line, so the line number that it adds would mislead.
         let text = error.to_string();
         let why = text.rsplit_once(" at line ").map_or(&text[..], |(why, _)| why);

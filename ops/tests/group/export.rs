@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -117,7 +118,7 @@ async fn a_streamed_range_equals_the_same_keys_read_in_pages() {
 }
 
 #[tokio::test]
-async fn more_large_reads_than_the_budgets_hold_all_finish_and_one_too_large_is_refused() {
+async fn more_large_reads_than_the_budget_holds_all_finish_and_one_too_large_is_refused() {
     let group = small_cache(1).await;
     let client = group.client();
     let value = |number: usize| vec![9 - number as u8; 6 << 20];
@@ -138,19 +139,22 @@ async fn more_large_reads_than_the_budgets_hold_all_finish_and_one_too_large_is_
 
 #[tokio::test]
 async fn damage_that_a_stream_meets_fails_the_call_and_stops_the_node() {
-    let mut group = small_cache(1).await;
-    write(&group.client(), 0..9, |number| vec![b'a' + number as u8; 100_000]).await;
-    group.stop(0).await;
-    group.start(0);
-    group.settled().await;
-    let path = group.data(0).join("log/0000000001.log");
-    let offset = fs::read(&path).unwrap().windows(64).position(|bytes| bytes == [b'h'; 64]).unwrap();
-    let file = fs::File::options().write(true).open(path).unwrap();
-    std::os::unix::fs::FileExt::write_all_at(&file, b"x", offset as u64 + 10).unwrap();
+    // A value that is read whole, and one that is read in pieces.
+    for value_bytes in [100_000, 300_000] {
+        let mut group = small_cache(1).await;
+        write(&group.client(), 0..9, |number| vec![b'a' + number as u8; value_bytes]).await;
+        group.stop(0).await;
+        group.start(0);
+        group.settled().await;
+        let path = group.data(0).join("log/0000000001.log");
+        let offset = fs::read(&path).unwrap().windows(64).position(|bytes| bytes == [b'h'; 64]).unwrap();
+        let file = fs::File::options().write(true).open(path).unwrap();
+        file.write_all_at(b"x", (offset + value_bytes - 10) as u64).unwrap();
 
-    assert!(group.kv(0).range(prefix("k/")).await.is_err());
-    assert!(!group.exit(0).await.success());
-    assert!(group.log(0).contains("is damaged at offset"));
+        assert!(group.kv(0).range(prefix("k/")).await.is_err());
+        assert!(!group.exit(0).await.success());
+        assert!(group.log(0).contains("is damaged at offset"));
+    }
 }
 
 #[tokio::test]
@@ -263,6 +267,7 @@ async fn load_names_a_bad_line_and_says_how_far_it_came() {
         (after_good(b"[1]"), "not a JSON object"),
         (after_good(br#"{"key":"a","val"#), "not JSON"),
         (after_good(br#"{"key":"a","value":""} {}"#), "trailing characters"),
+        (after_good(b"{}\r{}"), "carriage return"),
         (after_good(br#"{"value":"b"}"#), r#"neither "key" nor "key_base64""#),
         (after_good(br#"{"key":"a"}"#), r#"neither "value" nor "value_base64""#),
         (after_good(br#"{"key":"","value":"b"}"#), "the key is empty"),

@@ -20,7 +20,10 @@ fn stream(store: &Store, request: &Request, chunk_bytes: usize, room_bytes: usiz
     while more {
         let mut chunk = Chunk::new(view.clone(), chunk_bytes);
         more = plan.fill(&mut chunk).unwrap();
-        body.extend([&chunk.bytes[..], &chunk.read_large_value().unwrap()].concat());
+        body.extend(chunk.bytes);
+        while let Some(piece) = chunk.large_value.as_mut().and_then(|value| value.next_piece().unwrap()) {
+            body.extend(piece);
+        }
     }
     let message = body.split_off(5);
     assert_eq!(body, [&[0][..], &(message.len() as u32).to_be_bytes()].concat());

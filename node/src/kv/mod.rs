@@ -6,6 +6,7 @@ mod evaluate;
 mod overlay;
 mod plan;
 mod range;
+mod round;
 mod selection;
 #[cfg(test)]
 mod tests;

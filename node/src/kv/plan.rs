@@ -20,7 +20,8 @@ use prost::Message;
 use super::budget::PAIR_BYTES;
 use super::overlay::Found;
 use super::range::{in_scan_order, key_value, limit, passes_filters};
-use super::selection::{Selection, held_bytes};
+use super::round::held_bytes;
+use super::selection::Selection;
 use super::{Abort, Evaluation, Keys, Overlay};
 use crate::stream::{Chunk, Room, Source, field_bytes, put_field_start, put_message_start};
 
@@ -133,7 +134,7 @@ struct Survey {
 }
 
 struct Planner<'a> {
-    view: &'a View,
+    view: &'a Arc<View>,
     evaluation: Evaluation<'a>,
     room: Room,
 }
@@ -177,7 +178,7 @@ impl Planner<'_> {
         if sorted && wanted_bytes > self.room.bytes {
             return Err(Unplanned::NeedsRoom(wanted_bytes));
         }
-        let selection = Selection::new(request.clone(), revision, pairs, self.room.bytes);
+        let selection = Selection::new(request.clone(), revision, pairs, wanted_bytes);
         // The order changes the length only if the limit leaves pairs out.
         let tally = if sorted && pairs < matches { self.measure(selection.clone())? } else { first };
         self.evaluation.budget.respond_with_bytes(tally.cost_bytes).map_err(Abort::from)?;

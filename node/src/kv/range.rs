@@ -28,17 +28,28 @@ pub(super) fn passes_filters(request: &RangeRequest, meta: Meta) -> bool {
         && within(meta.create_revision, request.min_create_revision, request.max_create_revision)
 }
 
+/// What decides a pair's place. The value is needed only if it is sorted by.
+pub(super) struct Sortable<'a> {
+    pub key: &'a [u8],
+    pub meta: Meta,
+    pub value: &'a [u8],
+}
+
+fn sortable((pair, found): &(KeyValue, Found)) -> Sortable<'_> {
+    Sortable { key: &pair.key, meta: found.meta(), value: &pair.value }
+}
+
 /// Ties go by key, so that every node gives the same answer.
-pub(super) fn order(request: &RangeRequest, a: &KeyValue, b: &KeyValue) -> Ordering {
+pub(super) fn order(request: &RangeRequest, a: Sortable, b: Sortable) -> Ordering {
     let ascending = match request.sort_target() {
-        SortTarget::Key => a.key.cmp(&b.key),
-        SortTarget::Version => a.version.cmp(&b.version),
-        SortTarget::Create => a.create_revision.cmp(&b.create_revision),
-        SortTarget::Mod => a.mod_revision.cmp(&b.mod_revision),
-        SortTarget::Value => a.value.cmp(&b.value),
+        SortTarget::Key => a.key.cmp(b.key),
+        SortTarget::Version => a.meta.writes.cmp(&b.meta.writes),
+        SortTarget::Create => a.meta.create_revision.cmp(&b.meta.create_revision),
+        SortTarget::Mod => a.meta.revision.cmp(&b.meta.revision),
+        SortTarget::Value => a.value.cmp(b.value),
     };
     let directed = if request.sort_order() == SortOrder::Descend { ascending.reverse() } else { ascending };
-    directed.then_with(|| a.key.cmp(&b.key))
+    directed.then_with(|| a.key.cmp(b.key))
 }
 
 pub(super) fn limit(request: &RangeRequest) -> usize {
@@ -62,7 +73,7 @@ pub(super) fn select(
         if request.keys_only || by_value { 0 } else { found.value_bytes(&pair.key) }
     };
     let keep_best = |kept: &mut Vec<(KeyValue, Found)>| {
-        kept.sort_by(|(a, _), (b, _)| order(request, a, b));
+        kept.sort_by(|a, b| order(request, sortable(a), sortable(b)));
         kept.truncate(limit);
         kept.iter().map(|(pair, _)| cost_bytes(pair)).sum::<usize>()
     };
@@ -76,6 +87,10 @@ pub(super) fn select(
         matches += 1;
         if in_scan_order && matches > limit {
             return Ok(());
+        }
+        if by_value {
+            // A value that could not be returned is not read whole either.
+            budget.check_room(found.value_bytes(key))?;
         }
         let pair = key_value(key, found.meta(), if by_value { found.value(view)? } else { Bytes::new() });
         budget.read_value(pair.value.len())?;

@@ -11,6 +11,7 @@ mod config;
 mod digest;
 mod directory;
 pub mod disk;
+mod disk_scan;
 mod dump;
 mod engine;
 mod entry;
@@ -34,6 +35,7 @@ mod tests;
 mod timeline;
 mod tree;
 mod utilization;
+mod value_pieces;
 mod view;
 
 pub use apply::Applied;
@@ -42,6 +44,7 @@ pub use codec::Malformed;
 pub use config::Config;
 pub use digest::Digest;
 pub use directory::{Charter, DataDirectory, DirectoryError, Identity, Vote};
+pub use disk_scan::DiskScan;
 pub use dump::{Dump, DumpItem, DumpKind};
 pub use engine::{Bookmark, Engine, LogState, Rollback};
 pub use entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
@@ -54,6 +57,7 @@ pub use scrub::Scrub;
 pub use seed::Seed;
 pub use snapshot::{Held, Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};
 pub use space::{FileSpace, Fit, Room, Space, Swept, Tended, Work};
+pub use value_pieces::ValuePieces;
 pub use view::{Scan, Version, View};
 
 /// The version of every file that this release writes. It reads all earlier ones.

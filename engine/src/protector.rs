@@ -53,7 +53,7 @@ impl fmt::Display for Holder {
             Self::Restore(replica) => write!(f, "restore of {replica}"),
             Self::Backup => f.write_str("backup"),
             Self::Reader => f.write_str("reader"),
-            Self::Scan => f.write_str("disk-ordered scan"),
+            Self::Scan => f.write_str("scan"),
             Self::Scrub => f.write_str("scrub"),
         }
     }

@@ -8,6 +8,7 @@ mod node;
 mod read;
 mod retention;
 mod run;
+mod stream;
 mod write;
 
 pub use journal::{Journal, JournalRecord, SledJournal};

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::disk::Disk;
-use matchpoint_replication::{self as replication, Listener, Member, heal, limit_connections};
+use matchpoint_replication::{
+    self as replication, Listener, MAX_PEER_CONNECTIONS, Member, heal, limit_connections,
+};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -146,7 +148,8 @@ impl Setting {
             refusal.clone(),
             healed.clone().cancelled_owned(),
         ));
-        tokio::spawn(refuse_all(self.peer_port.listener(), refusal, healed.cancelled_owned()));
+        let peers = limit_connections(self.peer_port.listener(), MAX_PEER_CONNECTIONS, "peer");
+        tokio::spawn(refuse_all(peers, refusal, healed.cancelled_owned()));
 
         let path = heal(&self.config, &self.host, self.disk.clone(), &reason).await?;
         let text = format!("the old files are set aside in {path}, and the node starts anew: {reason}");

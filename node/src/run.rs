@@ -80,7 +80,11 @@ impl Run {
                 retention::run(member.clone(), writes.clone(), setting.history_retention),
             );
         }
-        let api = Arc::new(Api { member: member.clone(), reads: Reads::new(member.clone()), writes });
+        let api = Arc::new(Api {
+            member: member.clone(),
+            reads: Reads::new(member.clone(), setting.config.engine.cache_bytes),
+            writes,
+        });
         let (closing, drained) = (CancellationToken::new(), CancellationToken::new());
         let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());
         let clients = setting.client_port.listener();

@@ -30,7 +30,7 @@ use crate::{
 const MAX_QUEUED_REPLIES: usize = 64;
 
 /// Each peer needs three, and a few more while broken ones time out.
-const MAX_CONNECTIONS: usize = 96;
+pub const MAX_PEER_CONNECTIONS: usize = 96;
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -56,7 +56,7 @@ pub(crate) fn spawn(
         receiver: Receiver::default(),
     };
     let service = PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
-    let incoming = limit_connections(listener, MAX_CONNECTIONS, "peer").map(std::io::Result::Ok);
+    let incoming = limit_connections(listener, MAX_PEER_CONNECTIONS, "peer").map(std::io::Result::Ok);
     let serving =
         connections::server().add_service(service).serve_with_incoming_shutdown(incoming, tasks.stopping());
     tasks.spawn_graceful("peer server", serving);

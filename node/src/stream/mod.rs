@@ -1,0 +1,184 @@
+//! Responses that are produced as the client takes them, so that memory does not follow their size.
+//!
+//! A stream's task takes a chunk from its [`Source`] in a blocking job, hands it to the connection, and
+//! repeats. A value larger than a chunk goes in pieces. So a stream holds only a few chunks, and a
+//! [`Turn`] bounds how many streams there are. One that sorts also reserves its room from a shared
+//! budget before it starts, and keeps it to the end. Once started, a stream waits for no other.
+
+mod body;
+mod chunk;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use matchpoint_engine::{Fault, ValuePieces, View};
+use matchpoint_replication::{Member, blocking};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+use self::body::Piece;
+pub(crate) use self::body::{Streamed, substitute_body};
+pub(crate) use self::chunk::{Chunk, field_bytes, put_field_start, put_message_start};
+use crate::error::{Error, Kind};
+
+const MAX_STREAMS: usize = 32;
+/// How long a stream waits to start: for its turn and for its room together.
+const START_TIMEOUT: Duration = Duration::from_secs(10);
+/// A stream keeps its view's files alive, so it ends if the client takes no chunk for this long.
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The budget is as large as the cache, within these bounds. Half the lower has room to sort by the
+/// largest values.
+const MIN_BUDGET_BYTES: u64 = 32 << 20;
+const MAX_BUDGET_BYTES: u64 = 1 << 30;
+/// A chunk is an eighth of the cache, within these bounds.
+const MIN_CHUNK_BYTES: u64 = 256;
+const MAX_CHUNK_BYTES: u64 = 128 << 10;
+
+/// Produces the bytes of a gRPC response's body.
+pub(crate) trait Source: Send + 'static {
+    fn view(&self) -> &Arc<View>;
+    /// Adds to `chunk` until that is full or nothing is left. Returns whether to call again.
+    fn fill(&mut self, chunk: &mut Chunk) -> Result<bool, Fault>;
+}
+
+/// Memory to sort in.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Room {
+    pub bytes: usize,
+    /// The most that one stream may ask for.
+    pub max_bytes: usize,
+}
+
+/// The right to run one stream.
+pub(crate) struct Turn {
+    room: Room,
+    start_by: Instant,
+    _place: OwnedSemaphorePermit,
+    reserved: Option<OwnedSemaphorePermit>,
+}
+
+impl Turn {
+    pub fn room(&self) -> Room {
+        self.room
+    }
+}
+
+pub(crate) struct Streams {
+    member: Arc<Member>,
+    places: Arc<Semaphore>,
+    /// Has a permit for each byte.
+    budget: Arc<Semaphore>,
+    budget_bytes: usize,
+    chunk_bytes: usize,
+}
+
+async fn take(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
+    let count = u32::try_from(count).expect("the budget is below 4 GiB");
+    semaphore.clone().acquire_many_owned(count).await.expect("the semaphore is never closed")
+}
+
+impl Streams {
+    pub fn new(member: Arc<Member>, cache_bytes: u64) -> Self {
+        let budget_bytes = cache_bytes.clamp(MIN_BUDGET_BYTES, MAX_BUDGET_BYTES) as usize;
+        Self {
+            member,
+            places: Arc::new(Semaphore::new(MAX_STREAMS)),
+            budget: Arc::new(Semaphore::new(budget_bytes)),
+            budget_bytes,
+            chunk_bytes: (cache_bytes / 8).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES) as usize,
+        }
+    }
+
+    /// The turn comes with a chunk's worth of room.
+    pub async fn turn(&self) -> Result<Turn, Error> {
+        let start_by = Instant::now() + START_TIMEOUT;
+        let place = timeout_at(start_by, take(&self.places, 1)).await;
+        let place = place.map_err(|_| Kind::Busy.because("too many large reads are running"))?;
+        let room = Room { bytes: self.chunk_bytes, max_bytes: self.budget_bytes / 2 };
+        Ok(Turn { room, start_by, _place: place, reserved: None })
+    }
+
+    /// Gives the turn `wanted_bytes` of room and at least twice what it had, or else the most allowed.
+    pub async fn widen(&self, mut turn: Turn, wanted_bytes: usize) -> Result<Turn, Error> {
+        // Nobody waits for room while holding some.
+        turn.reserved = None;
+        turn.room.bytes = wanted_bytes.max(2 * turn.room.bytes).min(turn.room.max_bytes);
+        let reserved = timeout_at(turn.start_by, take(&self.budget, turn.room.bytes)).await;
+        turn.reserved = Some(
+            reserved.map_err(|_| Kind::Busy.because("other large reads have all the memory for sorting"))?,
+        );
+        Ok(turn)
+    }
+
+    pub fn start(&self, turn: Turn, source: impl Source) -> Streamed {
+        let (pieces, body) = body::channel();
+        let pump = Pump { member: self.member.clone(), chunk_bytes: self.chunk_bytes, pieces };
+        self.member.tasks().spawn("stream", async move {
+            let (_turn, revoked) = (turn, CancellationToken::new());
+            let revoke = revoked.clone();
+            let _files = source.view().protect_for_scan(Box::new(move || revoke.cancel()));
+            // The member reports a scan that it has revoked, and the client sees its stream reset.
+            match revoked.run_until_cancelled(pump.run(source)).await.unwrap_or(Ok(())) {
+                Ok(()) | Err(Break::ClientLeft) => {}
+                Err(Break::Stalled) => {
+                    tracing::warn!(
+                        "read: a client took nothing for {STALL_TIMEOUT:?}, so its stream is ended"
+                    );
+                }
+                Err(Break::Fault(fault)) => return Err(fault.into()),
+            }
+            Ok(())
+        });
+        body
+    }
+}
+
+/// Why a stream ends before its source does.
+enum Break {
+    ClientLeft,
+    Stalled,
+    Fault(Fault),
+}
+
+struct Pump {
+    member: Arc<Member>,
+    chunk_bytes: usize,
+    pieces: mpsc::Sender<Piece>,
+}
+
+impl Pump {
+    async fn run(&self, mut source: impl Source) -> Result<(), Break> {
+        loop {
+            let mut chunk = Chunk::new(source.view().clone(), self.chunk_bytes);
+            let more;
+            (more, chunk, source) =
+                blocking(self.member.host(), move || (source.fill(&mut chunk), chunk, source)).await;
+            let more = more.map_err(Break::Fault)?;
+            if !chunk.bytes.is_empty() {
+                self.send(Piece::Data(chunk.bytes.into())).await?;
+            }
+            if let Some(value) = chunk.large_value {
+                self.send_value(value).await?;
+            }
+            if !more {
+                return self.send(Piece::End).await;
+            }
+        }
+    }
+
+    async fn send_value(&self, mut value: ValuePieces) -> Result<(), Break> {
+        loop {
+            let piece;
+            (piece, value) = blocking(self.member.host(), move || (value.next_piece(), value)).await;
+            let Some(piece) = piece.map_err(Break::Fault)? else { return Ok(()) };
+            self.send(Piece::Data(piece)).await?;
+        }
+    }
+
+    async fn send(&self, piece: Piece) -> Result<(), Break> {
+        let sent = timeout(STALL_TIMEOUT, self.pieces.send(piece)).await;
+        sent.map_err(|_| Break::Stalled)?.map_err(|_| Break::ClientLeft)
+    }
+}

@@ -79,6 +79,8 @@ pub(crate) struct Applier {
     pub marked_file: Option<FileNumber>,
     /// The horizon behind which the compressor has left nothing.
     pub compressed: u64,
+    /// How much has been applied since the log was opened.
+    pub applied_bytes: u64,
     /// Shared by the views of this epoch.
     pub guard: Arc<ReaderGuard>,
 }
@@ -108,6 +110,7 @@ impl Applier {
             EntryKind::Batch => self.apply_batch(entry, receipts)?,
         }
         self.applied.entry = Some(entry.id);
+        self.applied_bytes += entry.weight_bytes() as u64;
         Ok(())
     }
 

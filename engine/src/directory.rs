@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::{BufMut, Bytes};
-use matchpoint_vlsn::{GroupId, NodeId, Term};
+use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term};
 
 use crate::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::disk::{Disk, Place};
@@ -29,6 +29,18 @@ pub struct Identity {
     pub vote: Option<Vote>,
     /// The backup that the directory was made from, if it was.
     pub seed: Option<Seed>,
+    /// The last entry of a log that the node gave up to make room for a restore. It votes as if it
+    /// still had that log, and does not stand for election until it has as much again.
+    pub shed: Option<EntryId>,
+    /// Whether that log has yet to be deleted.
+    pub is_shedding: bool,
+}
+
+impl Identity {
+    /// A node that is in no group yet.
+    pub fn new(node: NodeId, name: String) -> Self {
+        Self { node, name, charter: None, vote: None, seed: None, shed: None, is_shedding: false }
+    }
 }
 
 /// What the first members agreed on when their group formed.
@@ -82,8 +94,9 @@ impl DataDirectory {
         let incomplete = |part| Err(DirectoryError::Incomplete { path: disk.describe(""), part });
         let identity = sidecar::read(place, MAGIC, decode)?;
         let has_log = log::exists(disk, LOG)?;
-        let needs_log =
-            identity.as_ref().is_some_and(|identity| identity.charter.is_some() || identity.seed.is_some());
+        let needs_log = identity.as_ref().is_some_and(|identity| {
+            !identity.is_shedding && (identity.charter.is_some() || identity.seed.is_some())
+        });
         if identity.is_none() && has_log {
             return incomplete("identity file");
         } else if needs_log && !has_log && !log::exists(disk, INCOMING)? {
@@ -137,6 +150,12 @@ impl DataDirectory {
             }
         }
         Ok(self.disk.describe(SET_ASIDE))
+    }
+
+    /// Deletes the log of an identity that is shedding it.
+    pub fn remove_log(&self) -> Result<(), Fault> {
+        self.place(&manifest_path(LOG)).remove()?;
+        self.place(LOG).remove()
     }
 
     /// Whether a node has already made the directory its own. Changes nothing.
@@ -193,6 +212,8 @@ fn encode(identity: &Identity) -> Vec<u8> {
             out.put_u32_le(seed.checksum);
         });
     }
+    out.put_option(identity.shed, Encode::put_id);
+    out.put_u8(identity.is_shedding.into());
     out
 }
 
@@ -209,5 +230,6 @@ fn decode(input: &mut Decoder) -> Decoded<Identity> {
     };
     let (seed, group_seed) = (input.added(seed)?, input.added(seed)?);
     let charter = charter.map(|(group, membership)| Charter { group, membership, seed: group_seed });
-    Ok(Identity { node, name, charter, vote, seed })
+    let (shed, is_shedding) = input.added(|input| Ok((input.option(Decoder::id)?, input.flag()?)))?;
+    Ok(Identity { node, name, charter, vote, seed, shed, is_shedding })
 }

@@ -40,7 +40,6 @@ pub enum Bug {
     UnprotectTransfers,
     DeleteBeforePurgeIsDurable,
     DropDeletionFirst,
-    SendUnverifiedFiles,
 }
 
 #[cfg(feature = "planted-bugs")]

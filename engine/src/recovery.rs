@@ -132,7 +132,7 @@ impl Applier {
             }
         };
         let tree = Tree::new(store.clone(), config, tree);
-        Self { store, tree, applied, timeline, marked_file: None, compressed, guard }
+        Self { store, tree, applied, timeline, marked_file: None, compressed, applied_bytes: 0, guard }
     }
 }
 

@@ -10,6 +10,8 @@ use crate::log::{FIRST_FILE, Files, Scanner, first_frame};
 use crate::protector::{FileState, Holder};
 use crate::{Engine, Fault};
 
+const STEP_BYTES: usize = 1 << 20;
+
 /// How far one pass over the files has come.
 pub struct Scrub {
     next: Lsn,
@@ -48,7 +50,7 @@ impl Engine {
         let end = if row.file == scrub.end.file() { scrub.end.offset() } else { row.bytes as u32 };
         scrub.next = first_frame(row.file.next());
         if let Some(_guard) = log.protector.protect_files(Holder::Scrub, [row.file].into(), None) {
-            let reached = check_frames(log.files(), from, end, self.config.checkpoint_step_bytes);
+            let reached = check_frames(log.files(), from, end, STEP_BYTES);
             let reached = reached.map_err(|fault| match fault {
                 Fault::Io { action: "read", cause, .. } => {
                     log.files().damage(from, format!("it cannot be read: {cause}"))

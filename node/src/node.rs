@@ -214,7 +214,7 @@ impl Node {
             member.send_replace(None);
             let failed = match stopped {
                 Ok(()) => return Ok(()),
-                Err(Halt::Reopen(reason)) => {
+                Err(reason @ (Halt::Reopen(_) | Halt::Shed(_))) => {
                     tracing::info!("start: opening the directory again: {reason}");
                     None
                 }

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tonic::Status;
 
 use crate::connections::within;
-use crate::healing::STEP_INTERVAL;
+use crate::healing::time_to_check;
 use crate::member::Formed;
 use crate::{Event, Halt, Member, proto};
 
@@ -77,7 +77,7 @@ async fn pass(member: &Member, formed: &Formed) -> Result<(), Halt> {
         };
         let unrefuted = verdicts.iter_mut().filter(|(_, verdict)| **verdict != Some(false));
         join_all(unrefuted.map(|(&node, verdict)| ask(member, formed, node, request.clone(), verdict))).await;
-        sleep_until(stepped + STEP_INTERVAL).await;
+        sleep_until(stepped + time_to_check(max_bytes.into())).await;
     }
     if verdicts.values().filter(|verdict| **verdict == Some(true)).count() + 1 == member.config.peers.len() {
         tracing::debug!("compare: all members hold the same data");

@@ -209,13 +209,7 @@ mod tests {
     }
 
     fn identity(number: u64, charter: Option<&Charter>) -> Identity {
-        Identity {
-            node: NodeId(number * 11),
-            name: peer(number).name,
-            charter: charter.cloned(),
-            vote: None,
-            seed: None,
-        }
+        Identity { charter: charter.cloned(), ..Identity::new(NodeId(number * 11), peer(number).name) }
     }
 
     fn answer(number: u64, charter: Option<&Charter>) -> Answer {

@@ -21,8 +21,12 @@ use crate::{Config, Event, Halt, Host, Member, StartError, blocking, proto, wire
 
 const POLL: Duration = Duration::from_millis(250);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
-/// A scrub or a comparison reads no more than one step in this time: 16 MiB a second by default.
-pub(crate) const STEP_INTERVAL: Duration = Duration::from_micros(62_500);
+const CHECK_BYTES_PER_SECOND: f64 = (16 << 20) as f64;
+
+/// How long a scrub or a comparison takes over this much.
+pub(crate) fn time_to_check(bytes: u64) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / CHECK_BYTES_PER_SECOND)
+}
 
 /// Whether the members that answered and are sound make a quorum of `membership`.
 fn is_quorum(membership: &Membership, group: GroupId, answers: &[Answer]) -> bool {
@@ -116,13 +120,17 @@ pub(crate) async fn scrub(member: Arc<Member>) -> Result<(), Halt> {
     loop {
         let (mut scrub, started) = (member.engine().start_scrub(), Instant::now());
         loop {
-            let (engine, stepped) = (member.engine().clone(), Instant::now());
+            let (engine, stepped, bytes_before) =
+                (member.engine().clone(), Instant::now(), scrub.checked_bytes);
             let is_complete;
             (is_complete, scrub) =
                 blocking(member.host(), move || (engine.scrub_step(&mut scrub), scrub)).await;
             match is_complete {
                 Ok(true) => break,
-                Ok(false) => tokio::time::sleep_until(stepped + STEP_INTERVAL).await,
+                Ok(false) => {
+                    tokio::time::sleep_until(stepped + time_to_check(scrub.checked_bytes - bytes_before))
+                        .await
+                }
                 Err(damage @ Fault::Damage { .. }) => {
                     tracing::debug!("scrub: found damage");
                     member.ail(damage.to_string());

@@ -93,6 +93,9 @@ impl Target {
         pre_vote: bool,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, Status> {
+        if self.store.is_behind_shed_log(request.last_log_id.map(entry_id)) {
+            return Err(Status::failed_precondition("this node has less than it once acknowledged"));
+        }
         let request = proto::ElectRequest {
             envelope: Some(self.route.envelope),
             vote: Some(wire::encode_vote(request.vote)),

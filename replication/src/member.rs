@@ -110,19 +110,13 @@ impl Member {
 
         let (path, looked_at) = (disk.describe(""), disk.clone());
         let lanes: Vec<_> = config.peers.iter().map(|peer| Lanes::new(&host, peer.clone())).collect();
-        let fresh = Identity {
-            node: NodeId(host.random()),
-            name: config.name.clone(),
-            charter: None,
-            vote: None,
-            seed: None,
-        };
+        let fresh = Identity::new(NodeId(host.random()), config.name.clone());
         if !blocking(&*host, move || DataDirectory::is_used(&*looked_at)).await.map_err(Halt::Fault)? {
             let formation = Formation { config: &config, identity: &fresh, path: path.clone() };
             formation.check_peers(&survey(&config, &lanes).await)?;
         }
         let (mut directory, found) = blocking(&*host, move || DataDirectory::lock(disk)).await?;
-        let (is_new, identity) = (found.is_none(), found.unwrap_or(fresh));
+        let (is_new, mut identity) = (found.is_none(), found.unwrap_or(fresh));
         if !is_new {
             let formation = Formation { config: &config, identity: &identity, path: path.clone() };
             formation.check_settings()?;
@@ -133,8 +127,13 @@ impl Member {
         let opened = blocking(&*host, move || {
             if is_new {
                 directory.save(&identity)?;
+            } else if identity.is_shedding {
+                directory.remove_log()?;
             }
             let (engine, recovery) = Engine::open(directory.disk().clone(), engine_config, salt)?;
+            if std::mem::take(&mut identity.is_shedding) {
+                directory.save(&identity)?;
+            }
             Ok(((directory, identity), engine, recovery))
         });
         let (home, engine, recovery) = opened.await.map_err(Halt::Fault)?;
@@ -257,6 +256,9 @@ impl Member {
             }
         }
         _ = tokio::time::timeout(STOP_TIMEOUT, self.tasks().finished()).await;
+        if let Some(Halt::Shed(lacking)) = self.tasks().halted() {
+            self.store.run(move |store| store.shed_log(lacking)).await?;
+        }
         self.tasks().halted().map_or(Ok(()), Err)?;
         Ok(self.store.run(|store| store.engine.close()).await?)
     }

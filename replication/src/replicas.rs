@@ -12,8 +12,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::proto;
 
-/// A replica that has dropped out keeps its entries for this long, which covers a restart.
-const GRACE: Duration = Duration::from_secs(30);
+/// A replica that has dropped out keeps its entries for this long, which covers a broken connection.
+/// After that only the cap on reserved files keeps them.
+const GRACE: Duration = Duration::from_secs(3);
 
 /// Keeps the entries that a replica has yet to get.
 pub(crate) struct Protection {

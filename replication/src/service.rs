@@ -109,7 +109,9 @@ impl peer_server::Peer for Service {
         Ok(Response::new(proto::HelloReply {
             membership: member.formed.get().map(|formed| encode_membership(&formed.membership())),
             is_master: member.standing.borrow().master == Some(member.id()),
-            is_ailing: member.ailment.borrow().is_some() || member.tasks().is_stopping(),
+            is_ailing: member.ailment.borrow().is_some()
+                || member.tasks().is_stopping()
+                || member.store.is_behind_shed_log(member.engine().log_state().last),
             ..formation::introduce(&member.config, member.store.identity())
         }))
     }
@@ -120,6 +122,11 @@ impl peer_server::Peer for Service {
         let mut ballot =
             VoteRequest::new(wire::decode_vote(request.vote)?, request.last.map(wire::decode_id));
         ballot.leadership_transfer = request.handed_over;
+        if self.member()?.store.is_behind_shed_log(request.last.map(Into::into)) {
+            return Err(Status::failed_precondition(
+                "the candidate has less than this node once acknowledged",
+            ));
+        }
         if matchpoint_engine::planted!(GrantEveryVote) {
             return Ok(proto::ElectReply { vote: request.vote, last: None, granted: true }.into());
         }

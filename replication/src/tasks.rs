@@ -3,6 +3,7 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::FutureExt;
 use matchpoint_engine::Fault;
+use matchpoint_vlsn::EntryId;
 use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 use tokio_util::task::TaskTracker;
 
@@ -21,6 +22,9 @@ pub enum Halt {
     /// The node is sound, and only has to open its directory again.
     #[error("{0}")]
     Reopen(&'static str),
+    /// As `Reopen`, but with an empty log, unless the log has come to hold this committed entry.
+    #[error("the disk has room for the group's data, but not beside this node's outdated log")]
+    Shed(EntryId),
     #[error("internal error: {0}")]
     Internal(String),
 }

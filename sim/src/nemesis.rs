@@ -11,8 +11,20 @@ use crate::settings::{Settings, millis};
 use crate::world::{Crash, World, name};
 use crate::{clock, trace};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
+macro_rules! faults {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Fault {
+            $($(#[$doc])* $name,)*
+        }
+
+        impl Fault {
+            pub const ALL: &[Self] = &[$(Self::$name),*];
+        }
+    };
+}
+
+faults! {
     Partition,
     OneWayPartition,
     /// Each link is cut or not by itself.
@@ -25,9 +37,10 @@ pub enum Fault {
     Crash,
     CrashAtWrite,
     CrashEveryone,
-    /// These two lie in wait for a start and for a rollback.
+    /// These lie in wait: for a start, for a rollback, and for the steps of `AMBUSHES`.
     CrashInRecovery,
     CrashInRollback,
+    CrashInUpkeep,
     CleanStop,
     Pause,
     PauseEveryone,
@@ -39,36 +52,26 @@ pub enum Fault {
     HungDisk,
     ClockSkew,
     ClockJump,
+    /// A replica stays down for long enough to be left behind.
+    LongAbsence,
+    /// These two spare a group that is too small, or still mending, to heal another node.
+    BitFlip,
+    Wipe,
+    /// Not a fault, but it holds files as long as a slow one does.
+    Backup,
 }
 
-impl Fault {
-    pub const ALL: [Self; 21] = {
-        use Fault::*;
-        [
-            Partition,
-            OneWayPartition,
-            PartialPartition,
-            Stall,
-            SlowLinks,
-            BrokenConnections,
-            ElectionStorm,
-            Crash,
-            CrashAtWrite,
-            CrashEveryone,
-            CrashInRecovery,
-            CrashInRollback,
-            CleanStop,
-            Pause,
-            PauseEveryone,
-            StaleMaster,
-            FailingDisk,
-            FullDisk,
-            HungDisk,
-            ClockSkew,
-            ClockJump,
-        ]
-    };
-}
+/// Events after which a crash is worth having: the text, what it starts, and one in how many is taken.
+const AMBUSHES: [(&str, &str, u32); 8] = [
+    ("cleaner: moved", "cleaning", 12),
+    ("purge: through", "head truncation", 12),
+    ("restore: receiving", "a restore", 3),
+    (" has file ", "a restore", 100),
+    ("start: opening the directory again", "a swap", 2),
+    ("until its group has healed it", "a rejoin", 2),
+    ("formation: group", "a rejoin", 8),
+    ("rejoin: ", "a rejoin", 3),
+];
 
 /// What is to be put right later. A new fault of the same kind postpones it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -120,7 +123,7 @@ impl Nemesis {
         for (remedy, _) in self.remedies.extract_if(.., |_, due| *due <= now).collect::<Vec<_>>() {
             self.put_right(world, remedy);
         }
-        self.ambush_rollbacks(world);
+        self.ambush(world);
         self.blow_storm(world);
         if now >= self.next_fault && self.storm.is_none() {
             self.next_fault = now + world.settings().fault_interval.mul_f64(self.rng.random_range(0.0..2.0));
@@ -169,21 +172,25 @@ impl Nemesis {
         }
     }
 
-    /// A replica says at syncup that it will roll back, a round trip before it does.
-    fn ambush_rollbacks(&mut self, world: &mut World) {
-        let mut victims = Vec::new();
-        self.seen_events = trace::visit_new(self.seen_events, |event| {
-            if event.contains(", roll back ") {
-                victims.extend(
-                    world
-                        .nodes()
-                        .find(|&node| event.contains(&format!("{} syncup: replica {0} ", name(node)))),
-                );
-            }
-        });
-        for node in victims {
-            if self.faults.contains(&Fault::CrashInRollback) && self.rng.random_ratio(2, 3) {
+    fn ambush(&mut self, world: &mut World) {
+        let mut events = Vec::new();
+        self.seen_events = trace::visit_new(self.seen_events, |event| events.push(event.clone()));
+        for event in events {
+            let Some(node) = trace::node_of(&event) else { continue };
+            // A replica says at syncup that it will roll back, a round trip before it does.
+            if event.contains(", roll back ")
+                && event.contains(&format!(" syncup: replica {} ", name(node)))
+                && self.faults.contains(&Fault::CrashInRollback)
+                && self.rng.random_ratio(2, 3)
+            {
                 self.crash_within(world, node, 5);
+            }
+            if let Some(&(_, work, odds)) = AMBUSHES.iter().find(|(text, ..)| event.contains(text))
+                && self.faults.contains(&Fault::CrashInUpkeep)
+                && self.rng.random_ratio(1, odds)
+            {
+                self.crash_within(world, node, 12);
+                world.label_next_crash(node, work);
             }
         }
     }
@@ -247,7 +254,9 @@ impl Nemesis {
                 let crash = self.crash_kind();
                 world.nodes().for_each(|node| world.crash(node, crash));
             }
-            Fault::CrashInRecovery | Fault::CrashInRollback => self.next_fault = clock::elapsed(),
+            Fault::CrashInRecovery | Fault::CrashInRollback | Fault::CrashInUpkeep => {
+                self.next_fault = clock::elapsed()
+            }
             Fault::CleanStop => world.ask_to_stop(node),
             Fault::Pause | Fault::PauseEveryone => {
                 for node in world.nodes().filter(|&other| other == node || fault == Fault::PauseEveryone) {
@@ -263,7 +272,7 @@ impl Nemesis {
             }
             Fault::FailingDisk => world.fail_disk_after(node, self.rng.random_range(0..30), None),
             Fault::FullDisk => {
-                world.set_free_bytes(node, Some(self.rng.random_range(0..2000)));
+                world.set_free_bytes(node, Some(1 << self.rng.random_range(0..16)));
                 self.schedule(Remedy::FreeSpace(node));
             }
             Fault::HungDisk => {
@@ -272,6 +281,15 @@ impl Nemesis {
             }
             Fault::ClockSkew => world.set_clock_rate(node, 2f64.powf(self.rng.random_range(-1.5..1.5))),
             Fault::ClockJump => world.jump_clocks(node, millis(1 << self.rng.random_range(5..=16))),
+            Fault::LongAbsence if world.nodes().all(|node| world.is_running(node)) && !others.is_empty() => {
+                world.crash(node, self.crash_kind());
+                let absence = world.settings().duration.mul_f64(self.rng.random_range(0.1..0.5));
+                self.remedies.insert(Remedy::Start(node), clock::elapsed() + absence);
+            }
+            Fault::BitFlip if world.can_lose_a_node() => world.flip_a_bit(node),
+            Fault::Wipe if world.can_lose_a_node() => world.wipe(node),
+            Fault::LongAbsence | Fault::BitFlip | Fault::Wipe => {}
+            Fault::Backup => world.back_up(node),
         }
         use Fault::{OneWayPartition, PartialPartition, Partition, SlowLinks, Stall};
         if matches!(fault, Partition | OneWayPartition | PartialPartition | Stall | SlowLinks) {

@@ -21,6 +21,8 @@ pub struct Settings {
     pub max_disk_delay: Duration,
     pub timers: Timers,
     pub engine: Config,
+    pub history_retention: Duration,
+    pub check_interval: Duration,
     pub workload: Workload,
     pub faults: Vec<Fault>,
     /// The mean time from one fault to the next.
@@ -49,7 +51,7 @@ impl Settings {
         let heartbeat = millis(tick_ms * rng.random_range(20..=32));
         let election_min = heartbeat * rng.random_range(3..=5);
         let fault_share = *[0.2, 0.5, 1.0].choose(rng).expect("there are choices");
-        Self {
+        let mut settings = Self {
             seed,
             nodes: *[1, 3, 3, 3, 3, 5, 5].choose(rng).expect("there are choices"),
             tick: millis(tick_ms),
@@ -67,9 +69,13 @@ impl Settings {
                 checkpoint_step_bytes: 1 << rng.random_range(7..=12),
                 node_slots: rng.random_range(4..=16),
                 stride: Stride { entries: rng.random_range(1..=16), bytes: 1 << rng.random_range(8..=13) },
+                max_disk_bytes: None,
+                max_reserved_bytes: 1 << rng.random_range(8..=18),
                 ballast_bytes: 512,
-                ..Config::default()
+                min_utilization_percent: rng.random_range(30..=80),
             },
+            history_retention: millis(*[0, 0, 100, 1000, 5000].choose(rng).expect("there are choices")),
+            check_interval: millis(rng.random_range(2000..=12_000)),
             workload: Workload {
                 clients: rng.random_range(2..=8),
                 keys: 1 << rng.random_range(1..=6),
@@ -77,9 +83,15 @@ impl Settings {
                 max_think_time: millis(rng.random_range(20..=500)),
                 read_share: rng.random_range(0.1..0.6),
             },
-            faults: Fault::ALL.into_iter().filter(|_| rng.random_bool(fault_share)).collect(),
+            faults: Fault::ALL.iter().copied().filter(|_| rng.random_bool(fault_share)).collect(),
             fault_interval: millis(rng.random_range(300..=2000)),
             duration: millis(rng.random_range(8_000..=25_000)),
+        };
+        if rng.random_ratio(1, 3) {
+            settings.engine.file_bytes = settings.engine.file_bytes.min(4 << 10);
+            settings.engine.max_disk_bytes =
+                Some(u64::from(settings.engine.file_bytes) * rng.random_range(48..=96));
         }
+        settings
     }
 }

@@ -18,7 +18,7 @@ use crate::clock;
 
 /// Each counter, with the texts that an event must all contain to count. A change to a node's wording
 /// leaves a counter at zero, which fails the sweep.
-const COUNTED: [(&str, &[&str]); 17] = [
+const COUNTED: &[(&str, &[&str])] = &[
     ("elections", &["election: standing for"]),
     ("rollbacks", &["rollback: back to"]),
     ("nested_rollbacks", &["audit: found a nested rollback"]),
@@ -33,6 +33,27 @@ const COUNTED: [(&str, &[&str]); 17] = [
     ("halts_on_failed_writes", &["exit: cannot write", "injected failure"]),
     ("halts_on_failed_syncs", &["exit: cannot sync"]),
     ("halts_on_full_disks", &["exit:", "no storage space"]),
+    ("compactions_by_age", &["retention:", "by age"]),
+    ("compactions_for_room", &["retention:", "outgrown"]),
+    ("cleanings", &["cleaner: moved"]),
+    ("deleted_files", &["cleaner: deleted"]),
+    ("head_truncations", &["purge: through"]),
+    ("revoked_guards", &["has to let go"]),
+    ("restores", &["swapped in the restored log"]),
+    ("resumed_files", &["restore:", "resumes file"]),
+    ("shed_logs", &["the outdated log is deleted"]),
+    ("damage_found_by_scrubs", &["scrub: found damage"]),
+    ("set_asides", &["are set aside in"]),
+    ("rejoins", &["rejoin:", "votes as node"]),
+    ("hand_overs", &["handed over to"]),
+    ("content_comparisons", &["compare: all members"]),
+    ("backups", &["backup: holds revision"]),
+    ("crashes_during_cleaning", &["crash:", "during cleaning"]),
+    ("crashes_during_head_truncation", &["crash:", "during head truncation"]),
+    ("crashes_during_restores", &["crash:", "during a restore"]),
+    ("crashes_during_swaps", &["crash:", "during a swap"]),
+    ("crashes_during_rejoins", &["crash:", "during a rejoin"]),
+    ("streamed_reads", &["read: a range is streamed"]),
     ("acknowledged_writes", &["=> wrote"]),
     ("answered_reads", &[" get ", "=> saw"]),
     ("unknown_writes", &["=> unknown write"]),
@@ -41,8 +62,14 @@ const COUNTED: [(&str, &[&str]); 17] = [
 /// Prints events as they happen, so that a run which hangs still shows how far it came.
 pub static ECHO: AtomicBool = AtomicBool::new(false);
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Counters([u64; COUNTED.len()]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([0; COUNTED.len()])
+    }
+}
 
 impl Counters {
     pub fn iter(&self) -> impl Iterator<Item = (&'static str, u64)> {
@@ -111,6 +138,11 @@ pub fn visit_new(seen: usize, visit: impl FnMut(&String)) -> usize {
         trace.events.len()
     })
     .unwrap_or(seen)
+}
+
+/// The node that an event happened to.
+pub fn node_of(event: &str) -> Option<usize> {
+    event.split_whitespace().nth(1)?.strip_prefix('n')?.parse::<usize>().ok()?.checked_sub(1)
 }
 
 pub fn record(who: impl fmt::Display, what: impl fmt::Display) {

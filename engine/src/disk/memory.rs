@@ -128,6 +128,12 @@ impl MemoryDisk {
         self.0.lock().changes_until_failure = None;
     }
 
+    /// Forgets a failure that has passed, and that the disk's owner was right to carry on after.
+    pub fn forgive(&self) {
+        let mut state = self.0.lock();
+        state.failed = state.broken;
+    }
+
     /// Whether any change has failed.
     pub fn has_failed(&self) -> bool {
         self.0.lock().failed

@@ -26,6 +26,8 @@ use crate::log::{Files, first_frame};
 use crate::protector::{FilesGuard, Holder, Revoke};
 use crate::{Config, Engine, Fault};
 
+/// Each piece costs a round trip.
+const MIN_PIECE_BYTES: usize = 2 << 10;
 const CHECKSUM_READ_BYTES: usize = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -158,7 +160,7 @@ impl Engine {
             listing: Listing { entry, revision, files, salt: log.salt, last_file, checkpoint },
             files: log.files().clone(),
             guard: guard.expect("the last checkpoint and the guard on entries keep these files"),
-            piece_bytes: self.config.checkpoint_step_bytes,
+            piece_bytes: self.config.checkpoint_step_bytes.max(MIN_PIECE_BYTES),
         }))
     }
 }

@@ -34,10 +34,7 @@ impl Snapshot {
         let header = self.files.open_file(file, Access::Read)?.read(0, FILE_HEADER_BYTES as usize)?;
         let scanner =
             (sent.bytes < size).then(|| Scanner::new(&self.files, first_frame(file), [])).transpose()?;
-        let (mut unsent, piece_bytes) = ((0, header), self.piece_bytes);
-        if crate::planted!(SendUnverifiedFiles) {
-            unsent.1 = self.files.reader(file)?.read(0, size as usize)?;
-        }
+        let (unsent, piece_bytes) = ((0, header), self.piece_bytes);
         Ok(Outgoing { file, size, scanner, sent, unsent, piece_bytes, is_finished: false })
     }
 }

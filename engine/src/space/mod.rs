@@ -6,6 +6,7 @@
 
 mod report;
 mod room;
+mod rounds;
 mod sweep;
 mod victims;
 
@@ -18,6 +19,7 @@ pub use self::report::{FileSpace, Space};
 use self::room::Limits;
 pub(crate) use self::room::{BALLAST, Gauge};
 pub use self::room::{Fit, Room};
+use self::rounds::{Circumstances, Rounds};
 use self::sweep::Sweep;
 pub use self::sweep::Swept;
 use self::victims::Candidate;
@@ -61,6 +63,7 @@ pub(crate) struct Upkeep {
     /// Advances only once the compressor has caught up, since until then old versions look live.
     history: (EntriesGuard, Vlsn),
     sweep: Option<Sweep>,
+    rounds: Rounds,
     /// The last applied entry at the previous call.
     last_applied: Option<EntryId>,
 }
@@ -69,7 +72,7 @@ impl Upkeep {
     pub fn new(protector: &Arc<Protector>, first: Vlsn, first_of_history: Vlsn) -> Self {
         let guard = |holder, from| (protector.protect_entries(holder, from, None), from);
         let (index, history) = (guard(Holder::Index, first), guard(Holder::History, first_of_history));
-        Self { index, history, sweep: None, last_applied: None }
+        Self { index, history, sweep: None, rounds: Rounds::default(), last_applied: None }
     }
 
     fn is_history(&self, row: &Row) -> bool {
@@ -195,7 +198,7 @@ impl Engine {
         let cleanable =
             |row: &&Row| row.state == FileState::Active && row.file < bound && !upkeep.is_history(row);
         let (mut candidates, mut empty_bytes) = (Vec::new(), 0);
-        self.with_applier(|applier| {
+        let applied_bytes = self.with_applier(|applier| {
             for &Row { file, bytes, .. } in rows.iter().filter(cleanable) {
                 match applier.tree.utilization().of(file) {
                     Some(live) => {
@@ -208,14 +211,24 @@ impl Engine {
                     None => empty_bytes += bytes,
                 }
             }
-            Ok(())
+            Ok(applier.applied_bytes)
         })?;
+        let now =
+            Circumstances { compressed: view.compressed, is_pressed: limits.is_pressed(), applied_bytes };
+        if upkeep.rounds.is_futile(now, limits.file_bytes) {
+            (candidates, empty_bytes) = (Vec::new(), 0);
+        }
 
         let logged_bytes =
             self.log().appended_bytes().saturating_sub(self.checkpointed_bytes.load(Ordering::Relaxed));
         let unsaved_bytes = logged_bytes.max(self.applied_bytes.load(Ordering::Relaxed));
         let has_time = (is_quiet || limits.is_pressed()) && upkeep.sweep.is_none();
         let frees_enough = empty_bytes > 0 && (has_time || empty_bytes >= limits.checkpoint_cost_bytes());
+        if frees_enough {
+            let active_bytes: u64 =
+                rows.iter().filter(|row| row.state == FileState::Active).map(|row| row.bytes).sum();
+            upkeep.rounds.end(now, limits.file_bytes, active_bytes - empty_bytes);
+        }
         if frees_enough
             || unsaved_bytes >= limits.checkpoint_interval_bytes().min(self.config.checkpoint_bytes)
         {

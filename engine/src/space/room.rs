@@ -140,7 +140,7 @@ pub(crate) struct Limits {
     live_bytes: u64,
     pub node_bytes: u64,
     dirty_bytes: u64,
-    file_bytes: u64,
+    pub file_bytes: u64,
 }
 
 impl Limits {

@@ -16,6 +16,8 @@ fn identity(term: u64) -> Identity {
             seed: Some(Seed { revision: 5, checksum: 6 }),
         }),
         seed: None,
+        shed: Some(EntryId::new(3, 4)),
+        is_shedding: false,
         vote: Some(Vote { term: Term(term), candidate: NodeId(8), elected: true }),
     }
 }

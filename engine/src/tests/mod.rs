@@ -88,8 +88,12 @@ fn apply_through(engine: &Engine, last: u64) -> Result<(), Fault> {
 
 /// Does all that the engine asks for, as the only member of its group.
 fn settle(engine: &Engine) {
+    settle_with(engine, Some(Vlsn(u64::MAX)));
+}
+
+fn settle_with(engine: &Engine, held_by_all: Option<Vlsn>) {
     for _ in 0..10_000 {
-        let tended = engine.tend(Some(Vlsn(u64::MAX))).unwrap();
+        let tended = engine.tend(held_by_all).unwrap();
         tended.purge.inspect(|&id| engine.purge(id).unwrap());
         match tended.work {
             Some(Work::Checkpoint) => while !engine.checkpoint_step().unwrap() {},

@@ -168,14 +168,11 @@ fn history_a_reader_and_a_feeder_each_keep_their_files() {
 fn files_are_kept_for_an_absent_replica_only_up_to_the_cap() {
     let (_, engine) = fresh(Config { max_reserved_bytes: 100_000, ..config() });
     overwrite(&engine);
-    for _ in 0..200 {
-        let tended = engine.tend(None).unwrap();
-        tended.purge.inspect(|&id| engine.purge(id).unwrap());
-        engine.sweep_step().and_then(|_| engine.checkpoint()).unwrap();
-    }
+    settle_with(&engine, None);
     let files = engine.space().unwrap().files.into_iter();
     let kept = files.filter(|file| file.state == FileState::Reserved && file.holders == [Holder::Index]);
-    assert!((80_000..=100_000).contains(&kept.map(|file| file.bytes).sum::<u64>()));
+    let kept_bytes: u64 = kept.map(|file| file.bytes).sum();
+    assert!((80_000..=100_000).contains(&kept_bytes), "{kept_bytes}");
 }
 
 #[test]

@@ -94,7 +94,9 @@ impl Feeder {
         }
         tokio::time::sleep(self.retry_delay).await;
         let Target { store, route, replica: shared } = &self.target;
-        let (name, reported) = (route.name().to_owned(), self.reported());
+        // A replica may give up a log that ends before the first entry that can be fed.
+        let reported = self.reported().filter(|vlsn| vlsn.next() >= store.first_fed());
+        let name = route.name().to_owned();
         // A replica that is down would otherwise be in a syncup, and hold the whole log, all the time.
         within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?;
         let _range = store.engine.protect_entries(Holder::Syncup(name.clone()), Vlsn(0), None);

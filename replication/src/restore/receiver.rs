@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use matchpoint_engine::{Fault, Fit, Incoming, Listing, Piece, TransferError};
-use matchpoint_vlsn::FileNumber;
+use matchpoint_vlsn::{EntryId, FileNumber};
 use parking_lot::Mutex;
 use tonic::Status;
 
@@ -93,22 +93,22 @@ impl State {
             return Ok(Err(Status::aborted("the snapshot is not one that it needs")));
         }
         (self.current, self.is_clear) = (None, false);
-        let refusal = match store.engine.receive(listing)? {
+        let (event, reply) = match store.engine.receive(listing)? {
             Ok(incoming) => {
                 self.current = Some((transfer, incoming));
-                let event = Event::Restore(format!("receiving {bytes} bytes, up to {entry}"));
-                store.events.emit_if_new(&mut self.last_event, event);
-                return Ok(Ok(Default::default()));
+                (Event::Restore(format!("receiving {bytes} bytes, up to {entry}")), Ok(Default::default()))
             }
-            Err(Fit::No) => "the group's data does not fit this node's disk; give it more space",
+            Err(Fit::Barely) if store.engine.log_state().last > Some(EntryId::new(0, 0)) => {
+                member.tasks().halt(Halt::Shed(entry));
+                let text = "the outdated log is deleted, since the restore does not fit beside it";
+                (Event::Space(text.into()), Err(Status::unavailable("it is making room")))
+            }
             Err(_) => {
-                let reason =
-                    "the disk has room for the group's data, but not beside this node's outdated log";
-                member.ail(reason.into());
-                reason
+                let text = "the group's data does not fit this node's disk; give it more space";
+                (Event::Space(text.into()), Err(Status::resource_exhausted("its disk is too small")))
             }
         };
-        store.events.emit_if_new(&mut self.last_event, Event::Space(refusal.into()));
-        Ok(Err(Status::resource_exhausted(refusal)))
+        store.events.emit_if_new(&mut self.last_event, event);
+        Ok(reply)
     }
 }

@@ -182,6 +182,7 @@ impl Sender {
             if let Some(checksum) = checksum {
                 transfer.copied.insert(file, Held { bytes: end, checksum });
                 transfer.snapshot.release(file);
+                tracing::debug!("restore: {} has file {file}", self.target.route.name());
             }
         }
     }

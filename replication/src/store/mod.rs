@@ -110,6 +110,23 @@ impl Store {
         Ok(())
     }
 
+    /// Has the next start delete the log, if it lacks `committed`. Call it once openraft has stopped.
+    /// Waits for the disk.
+    pub fn shed_log(&self, committed: EntryId) -> Result<(), Fault> {
+        let last = self.engine.log_state().last;
+        if self.engine.id_of(committed.vlsn) == Some(committed) {
+            return Ok(());
+        }
+        self.update_identity(|identity| {
+            (identity.shed, identity.is_shedding) = (identity.shed.max(last), true)
+        })
+    }
+
+    /// Whether a log that ends at `last` may lack entries that this node acknowledged and then shed.
+    pub fn is_behind_shed_log(&self, last: Option<EntryId>) -> bool {
+        last < self.identity.lock().shed
+    }
+
     pub fn summary(&self, group: GroupId) -> LogSummary {
         LogSummary { group, terms: self.engine.terms(), first: self.first_fed() }
     }

@@ -18,13 +18,7 @@ use crate::types::{RaftEntry, Runtime, raft_entry, raft_id, raft_vote};
 
 fn open(disk: &MemoryDisk, config: Config) -> Arc<Store> {
     let (directory, identity) = DataDirectory::lock(Arc::new(disk.clone())).unwrap();
-    let identity = identity.unwrap_or(Identity {
-        node: NodeId(1),
-        name: "n1".into(),
-        charter: None,
-        vote: None,
-        seed: None,
-    });
+    let identity = identity.unwrap_or(Identity::new(NodeId(1), "n1".into()));
     let (engine, _) = Engine::open(directory.disk().clone(), config, 1).unwrap();
     let store =
         Store::new((directory, identity), engine, Arc::new(OsHost), Tasks::default(), Events::channel().0);

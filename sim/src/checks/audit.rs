@@ -1,4 +1,4 @@
-//! Reads a node's log from its first byte, and works out by itself which entries are alive.
+//! Reads all the files of a node's log, and works out by itself which entries are alive.
 
 use std::sync::Arc;
 
@@ -13,20 +13,40 @@ use crate::world::name;
 pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk, is_last: bool) -> Checked {
     let blame =
         |invariant: Invariant| move |what: String| invariant.broken(format!("on {}, {what}", name(node)));
-    let items = read(disk).map_err(blame(Invariant::RollbackRules))?;
-    let (live, nested) = replay(&items).map_err(blame(Invariant::RollbackRules))?;
+    let (items, periods) = read(disk).map_err(blame(Invariant::RollbackRules))?;
+    let (mut live, nested) = match is_whole(&items, &periods) {
+        true => replay(&items).map_err(blame(Invariant::RollbackRules))?,
+        false => (outside_periods(&items), Vec::new()),
+    };
+    let first = Vlsn::after(engine.log_state().purged.map(|id| id.vlsn));
+    live.retain(|entry| entry.id.vlsn >= first);
     // Only the last audit reports these, so that each is counted once.
     for start in nested.into_iter().filter(|_| is_last) {
         trace::record(name(node), format_args!("audit: found a nested rollback at LSN {start}"));
     }
-    compare(engine, &live).map_err(blame(Invariant::IndexMatchesLog))
+    compare(engine, first, &live).map_err(blame(Invariant::IndexMatchesLog))
 }
 
-fn read(disk: &MemoryDisk) -> Result<Vec<DumpItem>, String> {
+fn read(disk: &MemoryDisk) -> Result<(Vec<DumpItem>, Vec<Lsn>), String> {
     let (directory, _) =
         DataDirectory::lock_existing(Arc::new(disk.after_kill())).map_err(|error| error.to_string())?;
     let dump = Dump::new(&directory).map_err(|fault| fault.to_string())?.ok_or("there is no log")?;
-    dump.collect::<Result<_, _>>().map_err(|fault| fault.to_string())
+    let starts = dump.periods().all().iter().map(|period| period.start).collect();
+    Ok((dump.collect::<Result<_, _>>().map_err(|fault| fault.to_string())?, starts))
+}
+
+/// Whether the markers tell the whole story: no file is gone, and no period comes from a restore.
+fn is_whole(items: &[DumpItem], period_starts: &[Lsn]) -> bool {
+    let files = || [0].into_iter().chain(items.iter().map(|item| item.lsn.file().0));
+    let is_marker = |lsn: &Lsn| {
+        items.iter().any(|item| item.lsn == *lsn && matches!(item.kind, DumpKind::RollbackStart { .. }))
+    };
+    files().zip(files().skip(1)).all(|(a, b)| b - a <= 1) && period_starts.iter().all(is_marker)
+}
+
+fn outside_periods(items: &[DumpItem]) -> Vec<&Entry> {
+    let live = items.iter().filter(|item| item.period_depth == 0);
+    live.filter_map(|item| if let DumpKind::Entry(entry) = &item.kind { Some(entry) } else { None }).collect()
 }
 
 /// Returns the live entries, and the start markers of the periods that enclose another.
@@ -44,7 +64,9 @@ fn replay(items: &[DumpItem]) -> Result<(Vec<&Entry>, Vec<Lsn>), String> {
             DumpKind::Entry(entry) => live.push(entry),
             DumpKind::RollbackStart { matchpoint, after } => {
                 let kept = Vlsn::after(*matchpoint).0 as usize;
-                if kept == 0 || live.get(kept - 1).and_then(|entry| entry.lsn) != Some(*after) {
+                // A matchpoint that is purged is stood in for by the place just before the first dead entry.
+                let lsn_of = |index: usize| live.get(index).and_then(|entry| entry.lsn);
+                if kept == 0 || (lsn_of(kept - 1) != Some(*after) && lsn_of(kept) != Some(after.plus(1))) {
                     return Err(format!("the matchpoint of the start at LSN {lsn} is not a live entry"));
                 }
                 if *matchpoint < committed {
@@ -69,9 +91,10 @@ fn replay(items: &[DumpItem]) -> Result<(Vec<&Entry>, Vec<Lsn>), String> {
 }
 
 /// The engine may have more entries than the disk, if it has yet to write them.
-fn compare(engine: &Engine, live: &[&Entry]) -> Result<(), String> {
-    let read = |first: usize, count: usize| {
-        let wanted = Vlsn(first as u64)..Vlsn((first + count) as u64);
+fn compare(engine: &Engine, Vlsn(start): Vlsn, live: &[&Entry]) -> Result<(), String> {
+    let read = |index: usize, count: usize| {
+        let first = start + index as u64;
+        let wanted = Vlsn(first)..Vlsn(first + count as u64);
         let found = engine.read(wanted, usize::MAX, &mut Bookmark::default());
         found.map_err(|fault| format!("a read from VLSN {first} fails: {fault}"))
     };
@@ -79,12 +102,12 @@ fn compare(engine: &Engine, live: &[&Entry]) -> Result<(), String> {
     while next < live.len() {
         let found = read(next, live.len() - next)?;
         if found.is_empty() || !found.iter().eq(live[next..].iter().copied().take(found.len())) {
-            return Err(format!("a read from VLSN {next} on gives other entries than the scan"));
+            return Err(format!("a read from {} on gives other entries than the scan", live[next].id));
         }
         next += found.len();
     }
-    for (vlsn, &entry) in live.iter().enumerate() {
-        if read(vlsn, 1)?.first() != Some(entry) || engine.id_of(entry.id.vlsn) != Some(entry.id) {
+    for (index, &entry) in live.iter().enumerate() {
+        if read(index, 1)?.first() != Some(entry) || engine.id_of(entry.id.vlsn) != Some(entry.id) {
             return Err(format!("the index does not lead to {} at LSN {}", entry.id, OrNone(entry.lsn)));
         }
     }

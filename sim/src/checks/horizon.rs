@@ -24,8 +24,8 @@ fn proven_horizon(operation: &Operation) -> Option<i64> {
     }
 }
 
-/// `horizons` holds the committed compactions, in order.
-pub fn check_horizons(history: &[Operation], horizons: &[i64]) -> Checked {
+/// `horizons` holds the committed compactions, in order. With retention, the master makes some itself.
+pub fn check_horizons(history: &[Operation], horizons: &[i64], has_retention: bool) -> Checked {
     Invariant::AtMostOnce
         .require(horizons.is_sorted_by(|a, b| a < b), || format!("the horizons were {horizons:?}"))?;
     let compactions_at = |horizon| {
@@ -36,7 +36,7 @@ pub fn check_horizons(history: &[Operation], horizons: &[i64]) -> Checked {
     let may_have_compacted =
         |operation: &Operation| matches!(operation.outcome, Outcome::Answered(_) | Outcome::Unknown);
     for &horizon in horizons {
-        let explained = compactions_at(horizon).any(may_have_compacted);
+        let explained = has_retention || compactions_at(horizon).any(may_have_compacted);
         Invariant::AtMostOnce
             .require(explained, || format!("no call explains the compaction at {horizon}"))?;
     }
@@ -59,10 +59,12 @@ pub fn check_horizons(history: &[Operation], horizons: &[i64]) -> Checked {
             }
             (Outcome::Compacted, fatal) => {
                 let past_it = horizons.iter().filter(|&&horizon| fatal.is_some_and(|fatal| horizon >= fatal));
+                let by_master = has_retention && past_it.clone().next().is_some();
                 let mut causes = past_it.flat_map(|&horizon| compactions_at(horizon));
                 let caused =
                     causes.any(|cause| may_have_compacted(cause) && cause.called < operation.returned);
-                Invariant::Linearizable.require(caused, said("before any compaction past it"))?;
+                Invariant::Linearizable
+                    .require(caused || by_master, said("before any compaction past it"))?;
             }
             _ => {}
         }
@@ -93,7 +95,7 @@ mod tests {
             outcome,
         };
         let history: Vec<_> = calls.into_iter().zip(0..).map(operation).collect();
-        check_horizons(&history, horizons).map_err(|violation| violation.invariant)
+        check_horizons(&history, horizons, false).map_err(|violation| violation.invariant)
     }
 
     #[test]

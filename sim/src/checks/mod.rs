@@ -1,6 +1,7 @@
 //! What must hold in every run.
 
 mod audit;
+mod files;
 mod history;
 mod horizon;
 mod monitor;
@@ -8,6 +9,7 @@ mod spec;
 
 use std::fmt;
 
+pub use self::files::Backup;
 pub use self::history::{Operation, Outcome};
 pub use self::monitor::Monitor;
 pub use self::spec::{Answer, Call, Keys, key};
@@ -23,6 +25,9 @@ pub enum Invariant {
     TermsGrow,
     RollbackRules,
     IndexMatchesLog,
+    NeededFiles,
+    Counts,
+    NoStrayDamage,
     NoPanic,
     NoHalt,
     Recovery,
@@ -43,6 +48,9 @@ impl fmt::Display for Invariant {
             Self::TermsGrow => "a node never forgets a term in which it knew a master",
             Self::RollbackRules => "the rollback rules hold",
             Self::IndexMatchesLog => "the VLSN index agrees with a scan of the log",
+            Self::NeededFiles => "no file that is needed or protected is deleted",
+            Self::Counts => "utilization counts equal a recount",
+            Self::NoStrayDamage => "a node finds damage only where it was put",
             Self::NoPanic => "nothing panics",
             Self::NoHalt => "a node halts if its disk fails, and only then",
             Self::Recovery => "the group converges and takes writes once faults stop",

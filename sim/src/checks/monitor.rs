@@ -1,22 +1,32 @@
 //! Looks into every node after every step.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use matchpoint_client::etcd::KeyValue;
 use matchpoint_engine::disk::MemoryDisk;
-use matchpoint_engine::{Batch, Bookmark, DatabaseId, Engine, Entry, EntryKind, Fault, Record, View};
+use matchpoint_engine::{
+    Batch, Bookmark, DatabaseId, Engine, EntriesGuard, Entry, EntryKind, Fault, Holder, Record, View,
+};
 use matchpoint_replication::{Member, Role};
-use matchpoint_vlsn::{OrNone, Term, Vlsn};
+use matchpoint_vlsn::{NodeId, OrNone, Term, Vlsn};
 
 use super::history::{Operation, check_history};
 use super::horizon::check_horizons;
 use super::spec::State;
-use super::{Checked, Invariant, audit};
+use super::{Backup, Checked, Invariant, audit, files};
 use crate::world::name;
+use crate::{clock, trace};
 
 /// Between a start and the end, a node's content is read at every so many revisions.
 const CONTENT_STRIDE: u64 = 8;
+
+/// A view is held for this long, as a slow reader would, and then read.
+const READER_TIME: Duration = Duration::from_millis(400);
+/// One step in so many takes a backup a piece further.
+const BACKUP_STRIDE: u64 = 4;
 
 pub struct Monitor {
     /// Each entry as the first node to apply it had it.
@@ -26,20 +36,38 @@ pub struct Monitor {
     horizons: Vec<i64>,
     masters: BTreeMap<Term, usize>,
     nodes: Vec<Watched>,
+    /// Whether the master moves the horizon by itself.
+    has_retention: bool,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Watched {
-    /// How many entries and revisions of this process have been checked. `None` until its first audit.
-    checked: Option<(usize, u64)>,
     /// The latest term in which the node has known a master, which it does only after saving its vote.
-    term: Term,
+    term: (NodeId, Term),
+    /// `None` until the run's first audit.
+    run: Option<Run>,
+}
+
+/// What is followed of one engine, from its opening on.
+struct Run {
+    engine: Weak<Engine>,
+    /// The entries before this one, and the revisions up to this one, have been checked.
+    next: Vlsn,
+    revision: u64,
+    /// Keeps the node from purging entries that no node has shown yet.
+    unseen: EntriesGuard,
+    last_view: Weak<View>,
+    reader: (Duration, Arc<View>),
+    log_bytes: u64,
+    backup: Option<Backup>,
+    steps: u64,
 }
 
 impl Monitor {
-    pub fn new(nodes: usize) -> Self {
-        let nodes = vec![Watched::default(); nodes];
+    pub fn new(nodes: usize, has_retention: bool) -> Self {
+        let nodes = (0..nodes).map(|_| Watched::default()).collect();
         Self {
+            has_retention,
             committed: Vec::new(),
             states: vec![State::new()],
             horizons: Vec::new(),
@@ -51,36 +79,114 @@ impl Monitor {
     /// Checks what the clients were told against what has been committed.
     pub fn check_history(&self, history: &[Operation]) -> Checked {
         check_history(history, &self.states)?;
-        check_horizons(history, &self.horizons)
+        check_horizons(history, &self.horizons, self.has_retention)
     }
 
-    /// A new process has to show all over again that it holds what was committed.
-    pub fn restart(&mut self, node: usize) {
-        self.nodes[node].checked = None;
+    /// Whether the last committed membership lists `node`.
+    pub fn is_member(&self, node: NodeId) -> bool {
+        let last = self.committed.iter().rfind(|entry| entry.kind == EntryKind::Membership);
+        last.is_some_and(|entry| entry.payload.windows(8).any(|bytes| bytes == node.0.to_le_bytes()))
     }
 
-    pub fn observe(&mut self, node: usize, member: &Member, disk: &MemoryDisk) -> Checked {
+    /// Lets go of a node that has stopped, or whose files are not to be read.
+    pub fn leave(&mut self, node: usize) {
+        self.nodes[node].run = None;
+    }
+
+    #[cfg(test)]
+    pub fn forget_term(&mut self, node: usize) {
+        self.nodes[node].term.1 = Term(0);
+    }
+
+    pub fn back_up(&mut self, node: usize) {
+        if let Some(run) = self.nodes[node].run.as_mut().filter(|run| run.backup.is_none()) {
+            run.backup = run.engine.upgrade().and_then(|engine| Backup::start(&engine));
+        }
+    }
+
+    /// A damaged node's files are left for the node itself to read, but for entries that no other has shown.
+    pub fn observe(&mut self, node: usize, member: &Member, disk: &MemoryDisk, is_damaged: bool) -> Checked {
         self.check_standing(node, member)?;
-        if member.engine().fault().is_some() {
-            return Ok(());
+        let engine = member.engine();
+        if engine.fault().is_some() || is_damaged || member.tasks().is_stopping() {
+            self.leave(node);
+            let end = Vlsn::after(engine.view().applied().entry.map(|id| id.vlsn));
+            let unseen =
+                engine.read(Vlsn(self.committed.len() as u64)..end, usize::MAX, &mut Bookmark::default());
+            let next = self.committed.len() as u64;
+            let unseen = unseen
+                .unwrap_or_default()
+                .into_iter()
+                .zip(next..)
+                .take_while(|(entry, next)| entry.id.vlsn.0 == *next);
+            return { unseen }.try_for_each(|(entry, _)| self.commit(detach(&entry)));
         }
-        if self.nodes[node].checked.is_none() {
+        let Some(mut run) =
+            self.nodes[node].run.take().filter(|run| run.engine.as_ptr() == Arc::as_ptr(engine))
+        else {
             return self.audit(node, member, disk, false);
+        };
+        self.check_applied(node, engine, &mut run)?;
+        self.check_holders(node, engine, &mut run)?;
+        if engine.log_state().size_bytes
+            < std::mem::replace(&mut run.log_bytes, engine.log_state().size_bytes)
+        {
+            files::check_after_deletion(node, engine, disk)?;
         }
-        self.check_applied(node, member.engine())
+        self.nodes[node].run = Some(run);
+        Ok(())
     }
 
-    /// Checks a node's whole log and its content.
+    /// Checks a node's whole log and its content. Each run has to show anew that it holds what was committed.
     pub fn audit(&mut self, node: usize, member: &Member, disk: &MemoryDisk, is_last: bool) -> Checked {
         let (engine, view) = (member.engine(), member.engine().view());
-        self.nodes[node].checked = Some((0, view.applied().revision));
+        let mut run = Run {
+            engine: Arc::downgrade(engine),
+            next: Vlsn(0),
+            revision: view.applied().revision,
+            unseen: engine.protect_entries(Holder::Reader, Vlsn(0), None),
+            last_view: Weak::new(),
+            reader: (clock::elapsed(), view.clone()),
+            log_bytes: 0,
+            backup: None,
+            steps: 0,
+        };
         audit::check_log(node, engine, disk, is_last)?;
-        self.check_applied(node, engine)?;
-        self.check_content(node, &view, view.applied().revision)
+        self.check_applied(node, engine, &mut run)?;
+        self.check_content(node, &view, view.applied().revision)?;
+        engine.verify_tree().map_err(|fault| files::blame(node, &fault))?;
+        self.nodes[node].run = Some(run);
+        Ok(())
+    }
+
+    fn check_holders(&self, node: usize, engine: &Engine, run: &mut Run) -> Checked {
+        if clock::elapsed() > run.reader.0 + READER_TIME {
+            let (_, view) = std::mem::replace(&mut run.reader, (clock::elapsed(), engine.view()));
+            self.check_content(node, &view, view.applied().horizon.max(1))?;
+        }
+        run.steps += 1;
+        run.backup.take_if(|backup| backup.is_revoked());
+        let stepped = run
+            .backup
+            .as_mut()
+            .filter(|_| run.steps.is_multiple_of(BACKUP_STRIDE))
+            .map(Backup::step)
+            .transpose();
+        let lost =
+            |error| Invariant::NeededFiles.broken(format!("a backup of {} fails: {error}", name(node)));
+        if let Some(view) = stepped.map_err(lost)?.flatten() {
+            trace::record(name(node), format_args!("backup: holds revision {}", view.applied().revision));
+            run.backup = None;
+            self.check_content(node, &view, view.applied().revision)?;
+        }
+        Ok(())
     }
 
     fn check_standing(&mut self, node: usize, member: &Member) -> Checked {
-        let (standing, known) = (*member.standing().borrow(), &mut self.nodes[node].term);
+        let (standing, (id, known)) = (*member.standing().borrow(), &mut self.nodes[node].term);
+        if std::mem::replace(id, member.id()) != member.id() {
+            *known = Term(0);
+        }
         let went_back = standing.role != Role::Forming && standing.term < *known;
         Invariant::TermsGrow
             .require(!went_back, || format!("{} went from {known} to {}", name(node), standing.term))?;
@@ -96,12 +202,20 @@ impl Monitor {
         Ok(())
     }
 
-    fn check_applied(&mut self, node: usize, engine: &Engine) -> Checked {
+    fn check_applied(&mut self, node: usize, engine: &Engine, run: &mut Run) -> Checked {
         let view = engine.view();
         let lost = view.applied().entry.filter(|&applied| engine.id_of(applied.vlsn) != Some(applied));
         Invariant::RollbackRules
             .require(lost.is_none(), || format!("{} rolled back {}", name(node), OrNone(lost)))?;
-        let (mut next, checked_revision) = self.nodes[node].checked.expect("the node has been audited");
+        let purged = Vlsn::after(engine.log_state().purged.map(|id| id.vlsn));
+        let mut next = run.next.max(purged).0 as usize;
+        Invariant::CommittedEntries.require(next <= self.committed.len(), || {
+            format!(
+                "{} has purged VLSN {}, which no node was seen to apply",
+                name(node),
+                self.committed.len()
+            )
+        })?;
         let (end, mut bookmark) = (Vlsn::after(view.applied().entry.map(|id| id.vlsn)), Bookmark::default());
         while Vlsn(next as u64) < end {
             let lacks = |why: String| {
@@ -113,8 +227,7 @@ impl Monitor {
                 return Err(lacks(String::new()));
             }
             for entry in entries {
-                // A copy, so as not to keep the buffer that the entry was read into.
-                let entry = Entry::new(entry.id, entry.kind, Bytes::copy_from_slice(&entry.payload));
+                let entry = detach(&entry);
                 match self.committed.get(next) {
                     None => self.commit(entry)?,
                     Some(first) => Invariant::CommittedEntries.require(entry == *first, || {
@@ -130,7 +243,15 @@ impl Monitor {
             }
         }
         let revision = view.applied().revision;
-        self.nodes[node].checked = Some((next, revision));
+        let checked_revision = std::mem::replace(&mut run.revision, revision);
+        run.next = Vlsn(next as u64);
+        run.unseen.advance(run.next);
+        // A new view of the same revision is the work of a sweep, which must change nothing.
+        if !std::mem::replace(&mut run.last_view, Arc::downgrade(&view)).ptr_eq(&run.last_view)
+            && revision == checked_revision
+        {
+            self.check_content(node, &view, view.applied().horizon.max(1))?;
+        }
         let readable = (checked_revision + 1).max(view.applied().horizon)..=revision;
         readable
             .filter(|revision| revision % CONTENT_STRIDE == 0)
@@ -174,13 +295,17 @@ impl Monitor {
     /// Compares the content itself with what the log adds up to, which no hash collision can pass.
     fn check_content(&self, node: usize, view: &View, revision: u64) -> Checked {
         let differs = |how: String| format!("at revision {revision}, {} {how}", name(node));
-        let content = content(view, revision)
-            .map_err(|fault| Invariant::SameContent.broken(differs(fault.to_string())))?;
+        let content = content(view, revision).map_err(|fault| files::blame(node, &fault))?;
         let same =
             self.states.get(revision as usize - 1).is_some_and(|state| content.iter().eq(state.values()));
         Invariant::SameContent
             .require(same, || differs("does not hold what the committed entries add up to".into()))
     }
+}
+
+/// A copy with no place, which does not keep the buffer that the entry was read into.
+fn detach(entry: &Entry) -> Entry {
+    Entry::new(entry.id, entry.kind, Bytes::copy_from_slice(&entry.payload))
 }
 
 fn pair(key: &[u8], meta: matchpoint_engine::Meta, value: Bytes) -> KeyValue {

@@ -32,6 +32,8 @@ const ERRAND_RETRY_DELAY: Duration = Duration::from_millis(100);
 pub struct Clients {
     workload: Workload,
     nodes: usize,
+    /// Whether the data may outgrow the disks.
+    may_fill: bool,
     orders: Rc<Notify>,
     books: Rc<RefCell<Books>>,
 }
@@ -65,6 +67,7 @@ impl Clients {
         Self {
             workload: settings.workload,
             nodes: settings.nodes,
+            may_fill: settings.engine.max_disk_bytes.is_some(),
             orders: Rc::default(),
             books: Rc::default(),
         }
@@ -150,6 +153,13 @@ impl Client {
     async fn insist(mut self, node: usize) {
         while !self.call(node, Call::Put { key: 0, value: self.fresh_value(0) }, ERRAND_TIMEOUT).await {
             sleep(ERRAND_RETRY_DELAY).await;
+            // A full group must still take these two, and then writes again.
+            if self.shared.may_fill
+                && self.call(node, Call::Delete { keys: 0..self.shared.workload.keys }, ERRAND_TIMEOUT).await
+            {
+                let revision = self.shared.books.borrow().newest;
+                self.call(node, Call::Compact { revision }, ERRAND_TIMEOUT).await;
+            }
         }
         let everything = Call::Get { keys: 0..self.shared.workload.keys, revision: 0, serializable: false };
         while !self.call(node, everything.clone(), ERRAND_TIMEOUT).await {

@@ -1,9 +1,11 @@
+mod healing;
 mod planted;
 mod regressions;
 mod scenarios;
 
 use std::time::Duration;
 
+use matchpoint_engine::Config;
 use matchpoint_node::Timers;
 
 use crate::checks::{Checked, Invariant};
@@ -25,7 +27,18 @@ fn story_settings(nodes: usize, seed: u64) -> Settings {
     let random = Settings::from_seed(seed);
     let workload = Workload { clients: 6, max_think_time: millis(80), read_share: 0.3, ..random.workload };
     let (tick, max_latency, max_disk_delay) = (millis(3), millis(6), millis(3));
-    Settings { nodes, workload, tick, max_latency, max_disk_delay, timers: Timers::default(), ..random }
+    // Unless a story says otherwise, the disks are large and nothing is purged that a replica needs.
+    let engine = Config { max_disk_bytes: None, max_reserved_bytes: u64::MAX, ..random.engine.clone() };
+    Settings {
+        nodes,
+        workload,
+        tick,
+        max_latency,
+        max_disk_delay,
+        timers: Timers::default(),
+        engine,
+        ..random
+    }
 }
 
 #[track_caller]

@@ -99,6 +99,26 @@ fn a_feeder_that_gives_up_is_caught() {
 }
 
 #[test]
+fn a_protector_that_forgets_readers_is_caught() {
+    is_caught(Bug::UnprotectReaders, &[NeededFiles]);
+}
+
+#[test]
+fn a_protector_that_forgets_backups_and_restores_is_caught() {
+    is_caught(Bug::UnprotectTransfers, &[NeededFiles, NoStrayDamage]);
+}
+
+#[test]
+fn deleting_a_file_before_its_purge_is_durable_is_caught() {
+    is_caught(Bug::DeleteBeforePurgeIsDurable, &[NeededFiles]);
+}
+
+#[test]
+fn dropping_a_deletion_before_the_versions_that_it_hides_is_caught() {
+    is_caught(Bug::DropDeletionFirst, &[SameContent]);
+}
+
+#[test]
 fn a_panic_is_caught_even_if_the_code_around_it_carries_on() {
     let report = run(Settings::from_seed(0), |world| {
         std::panic::catch_unwind(|| panic!("swallowed")).ok();

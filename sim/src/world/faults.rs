@@ -23,7 +23,17 @@ impl World {
         } else {
             disk.fail_after(changes)
         }
-        self.machines[node].crash_on_failure = crash;
+        (self.machines[node].crash_on_failure, self.machines[node].crash_label) = (crash, None);
+    }
+
+    /// Names the work that the crash which has just been set up will interrupt.
+    pub fn label_next_crash(&mut self, node: usize, work: &'static str) {
+        self.machines[node].crash_label = Some(work);
+    }
+
+    pub fn back_up(&mut self, node: usize) {
+        trace::record(name(node), "a backup starts");
+        self.monitor.back_up(node);
     }
 
     pub fn set_free_bytes(&mut self, node: usize, free_bytes: Option<usize>) {

@@ -1,5 +1,6 @@
 //! The machines, their processes and the passing of time. Every step runs the checks.
 
+mod damage;
 mod faults;
 mod kernel;
 mod network;
@@ -20,6 +21,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::sync::mpsc;
 use turmoil::Sim;
 
+use self::damage::Health;
 use self::network::{CLIENT_HOST, Network};
 use self::process::Process;
 use self::seams::{DiscardingJournal, Hardware, SimulatedHost};
@@ -34,6 +36,8 @@ const PEER_PORT: u16 = 2380;
 /// Once faults stop, every node must take a write and all must agree within this time. A connection
 /// that lost a segment is noticed only by a ping, which takes 11 s on the node's own clock.
 pub const RECOVERY_TIME: Duration = Duration::from_secs(30);
+/// That time starts anew whenever a restore completes a file, for up to this long.
+const MAX_RESTORE_TIME: Duration = Duration::from_secs(120);
 
 pub fn name(node: usize) -> String {
     format!("n{}", node + 1)
@@ -56,7 +60,10 @@ struct Machine {
     next_requests: Rc<RefCell<Option<mpsc::Receiver<kernel::Request>>>>,
     /// What happens when the disk's next injected failure comes. If nothing, the node sees the error.
     crash_on_failure: Option<Crash>,
+    /// What the node was seen to start when that crash was set up.
+    crash_label: Option<&'static str>,
     clock_rate: f64,
+    health: Health,
 }
 
 pub struct World {
@@ -65,6 +72,9 @@ pub struct World {
     machines: Vec<Machine>,
     network: Network,
     monitor: Monitor,
+    seen_events: usize,
+    /// When a restore last completed a file.
+    last_progress: Duration,
     pub clients: Clients,
     sim: Sim<'static>,
 }
@@ -93,14 +103,26 @@ impl World {
                 kernel: None,
                 next_requests,
                 crash_on_failure: None,
+                crash_label: None,
                 clock_rate: 1.0,
+                health: Health::default(),
             }
         };
         let machines = (0..settings.nodes).map(machine).collect();
         let clients = Clients::new(&settings);
         sim.client(CLIENT_HOST, clients.clone().run(rng.random()));
-        let monitor = Monitor::new(settings.nodes);
-        let mut world = Self { settings, rng, machines, network: Network::default(), monitor, clients, sim };
+        let monitor = Monitor::new(settings.nodes, !settings.history_retention.is_zero());
+        let mut world = Self {
+            settings,
+            rng,
+            machines,
+            network: Network::default(),
+            monitor,
+            seen_events: 0,
+            last_progress: Duration::ZERO,
+            clients,
+            sim,
+        };
         world.nodes().for_each(|node| world.start(node));
         world
     }
@@ -144,10 +166,18 @@ impl World {
         if let Some(panic) = trace::panic() {
             return Err(Invariant::NoPanic.broken(panic));
         }
-        for (node, machine) in self.machines.iter().enumerate() {
-            if let Some(member) = machine.process.as_ref().and_then(Process::member) {
-                self.monitor.observe(node, &member, &machine.disk)?;
-            }
+        self.check_events()?;
+        for (node, Machine { process, disk, health, .. }) in self.machines.iter_mut().enumerate() {
+            let Some(member) = process.as_ref().and_then(Process::member) else {
+                self.monitor.leave(node);
+                continue;
+            };
+            health.observe(
+                member.id(),
+                member.engine().fault().is_none() && !member.tasks().is_stopping(),
+                disk,
+            );
+            self.monitor.observe(node, &member, disk, health.is_damaged())?;
         }
         Ok(())
     }
@@ -188,9 +218,11 @@ impl World {
         }
         self.clients.stop();
         self.nodes().for_each(|node| self.clients.write_through(node));
-        let deadline = clock::elapsed() + RECOVERY_TIME;
-        while !(self.clients.all_got_through() && self.all_agree()) {
-            if clock::elapsed() >= deadline {
+        let ended_at = clock::elapsed();
+        while !(self.clients.all_got_through() && self.all_agree() && self.is_whole()) {
+            if clock::elapsed()
+                >= self.last_progress.clamp(ended_at, ended_at + MAX_RESTORE_TIME) + RECOVERY_TIME
+            {
                 if let Some(node) = self.nodes().find(|&node| self.machines[node].disk.has_failed()) {
                     return Err(
                         Invariant::NoHalt.broken(format!("{} carries on after a disk error", name(node)))
@@ -198,8 +230,11 @@ impl World {
                 }
                 // A wrong answer is the better explanation, if there was one.
                 self.monitor.check_history(&self.clients.history())?;
-                let what =
-                    if self.clients.all_got_through() { "the nodes differ" } else { "a node takes no write" };
+                let what = match (self.clients.all_got_through(), self.all_agree()) {
+                    (false, _) => "a node takes no write",
+                    (true, false) => "the nodes differ",
+                    (true, true) => "a node is not healed",
+                };
                 return Err(
                     Invariant::Recovery.broken(format!("{what} {RECOVERY_TIME:?} after the last fault"))
                 );
@@ -219,7 +254,7 @@ impl World {
             let machine = &self.machines[node];
             let process =
                 machine.process.as_ref().filter(|p| !p.is_stopping() && !machine.disk.has_failed())?;
-            let engine = process.member()?.engine().clone();
+            let engine = process.member().filter(|member| !member.tasks().is_stopping())?.engine().clone();
             engine.view().applied().entry.filter(|&applied| Some(applied) == engine.log_state().last)
         };
         place(0).is_some() && self.nodes().all(|node| place(node) == place(0))
@@ -237,6 +272,8 @@ impl World {
         config.peers =
             self.nodes().map(|node| Peer { name: name(node), address: address(node, PEER_PORT) }).collect();
         (config.timers, config.engine) = (self.settings.timers, self.settings.engine.clone());
+        (config.history_retention, config.check_interval) =
+            (self.settings.history_retention, self.settings.check_interval);
 
         let (kernel, requests) = mpsc::channel(64);
         let machine = &mut self.machines[node];
@@ -251,7 +288,6 @@ impl World {
         let (host, disk) = (Arc::new(host), Arc::new(machine.disk.clone()));
         let environment = Environment { host, disk, journal: Box::new(DiscardingJournal) };
         machine.process = Some(Process::start(config, environment, self.rng.random()));
-        self.monitor.restart(node);
     }
 
     /// A machine can lose power with no process running, too.
@@ -261,7 +297,8 @@ impl World {
             (true, None) => format!("crash: {crash:?} while it starts"),
             (true, Some(_)) => format!("crash: {crash:?}"),
         };
-        self.end_process(node, crash, &event);
+        let work = self.machines[node].crash_label.filter(|_| self.machines[node].disk.has_failed());
+        self.end_process(node, crash, &work.map_or(event.clone(), |work| format!("{event} during {work}")));
     }
 
     fn end_process(&mut self, node: usize, how: Crash, event: &str) {
@@ -277,6 +314,8 @@ impl World {
             Crash::PowerLoss => machine.disk.after_power_loss(&mut self.rng),
         };
         (machine.process, machine.kernel, machine.crash_on_failure) = (None, None, None);
+        machine.crash_label = None;
+        self.monitor.leave(node);
     }
 
     fn change_network(&mut self, change: impl FnOnce(&mut Network)) {

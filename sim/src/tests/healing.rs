@@ -1,0 +1,199 @@
+//! Nodes that fall behind, fill up or lose their data, and mend with no help.
+
+use std::time::Duration;
+
+use matchpoint_engine::Config;
+use matchpoint_engine::disk::Disk;
+use matchpoint_replication::Role;
+
+use super::{assert_passes, expect, story_settings};
+use crate::checks::Checked;
+use crate::run::run;
+use crate::settings::{Settings, Workload, millis};
+use crate::world::{Crash, World, name};
+
+/// Plays on three nodes whose logs are purged soon after they are written.
+fn play(max_disk_bytes: Option<u64>, story: impl Fn(&mut World) -> Checked + Sync) {
+    for seed in 0..3 {
+        let plain = story_settings(3, seed);
+        let engine = Config {
+            file_bytes: 4 << 10,
+            checkpoint_step_bytes: 4 << 10,
+            max_reserved_bytes: 0,
+            max_disk_bytes,
+            ..plain.engine
+        };
+        let workload = Workload { keys: 64, max_value_bytes: 1000, ..plain.workload };
+        let (history_retention, check_interval) = (millis(500), Duration::from_secs(3));
+        assert_passes(run(Settings { engine, workload, history_retention, check_interval, ..plain }, &story));
+    }
+}
+
+impl World {
+    /// Kills a replica, and waits until the master has purged what it would need.
+    fn leave_a_replica_behind(&mut self) -> Checked<(usize, usize)> {
+        let (master, _) = self.working_master()?;
+        let replica = self.others(master)[0];
+        self.wait_for_writes(replica, 100)?;
+        let last = self.member(replica).unwrap().engine().log_state().last;
+        self.crash(replica, Crash::Kill);
+        self.wait_until("the master purges past it", |world| {
+            world.member(master).is_some_and(|member| member.engine().log_state().purged > last)
+        })?;
+        Ok((master, replica))
+    }
+
+    fn wait_for_a_new_id(&mut self, node: usize) -> Checked {
+        self.wait_until("it votes under a new id", |world| world.is_whole())?;
+        expect("it set its files aside", self.count(node, "rejoin: the old files are set aside") == 1)
+    }
+
+    fn flip_in_a_live_file(&mut self, node: usize) {
+        let files = self.member(node).unwrap().engine().space().unwrap().files;
+        let file = files[..files.len() - 2].iter().max_by_key(|file| file.live_bytes).unwrap();
+        self.flip(node, &format!("log/{}", matchpoint_engine::file_name(file.file)), file.bytes as usize / 2);
+    }
+}
+
+#[test]
+fn one_transfer_restores_a_replica_on_a_slow_link_and_resumes_after_it_is_killed() {
+    play(None, |world| {
+        let (master, replica) = world.leave_a_replica_behind()?;
+        let id = world.count(replica, "formation: group");
+        world.slow_down(replica, millis(40));
+        world.start(replica);
+        let copied = format!("restore: {} has file", name(replica));
+        world.wait_until("two files arrive", |world| world.count(master, &copied) >= 2)?;
+        world.crash(replica, Crash::PowerLoss);
+        world.start(replica);
+        world.wait_for_catch_up(replica, master)?;
+        let begun = format!("restore: the transfer to {} begins", name(replica));
+        expect("one transfer was enough", world.count(master, &begun) == 1)?;
+        expect("it kept its identity", world.count(replica, "formation: group") == id)
+    });
+}
+
+#[test]
+fn a_replica_with_no_room_for_two_logs_is_restored_even_when_the_group_needs_its_vote() {
+    play(None, |world| {
+        let (master, replica) = world.leave_a_replica_behind()?;
+        world.clients.stop();
+        world.wait(Duration::from_secs(2))?;
+        let (own_bytes, master_bytes) =
+            (world.disk(replica).size("log").unwrap(), world.disk(master).size("log").unwrap());
+        world.crash(3 - master - replica, Crash::Kill);
+        world.clients.write_through(master);
+        // The master's log fits once the replica's own is gone, with the room that the cleaner needs.
+        let free_bytes = (master_bytes * 5 / 4 + (24 << 10)).saturating_sub(own_bytes).max(8 << 10);
+        world.set_free_bytes(replica, Some(free_bytes as usize));
+        world.start(replica);
+        world.wait_until("writes go on", |world| world.clients.all_got_through())?;
+        expect("it gave up its log", world.count(replica, "space: the outdated log is deleted") == 1)
+    });
+}
+
+#[test]
+fn a_wiped_node_has_no_vote_until_it_has_caught_up() {
+    play(None, |world| {
+        let (master, _) = world.working_master()?;
+        let wiped = world.others(master)[0];
+        world.wait_for_writes(master, 200)?;
+        let revision = world.revision(master);
+        world.wipe(wiped);
+        world.start(wiped);
+        let role = |world: &World| world.member(wiped).map(|member| member.standing().borrow().role);
+        world.wait_until("it joins", |world| role(world) == Some(Role::Joining))?;
+        world.wait_until("it votes", |world| role(world) == Some(Role::Replica))?;
+        expect("it had caught up", world.revision(wiped) >= revision)?;
+
+        world.wait_until("the change is complete", World::is_whole)?;
+        let (_, term) = world.master().unwrap();
+        world.crash(master, Crash::Kill);
+        world.next_master(term).map(drop)
+    });
+}
+
+#[test]
+fn a_damaged_master_hands_over_and_rejoins() {
+    play(None, |world| {
+        let (master, term) = world.working_master()?;
+        world.wait_for_writes(master, 100)?;
+        world.clients.stop();
+        world.wait(Duration::from_secs(2))?;
+        world.flip_in_a_live_file(master);
+        world.wait_for_a_new_id(master)?;
+        expect("it handed over", world.count(master, "election: handed over to") == 1)?;
+        expect("one election was enough", world.master().is_some_and(|(_, new)| new == term + 1))
+    });
+}
+
+#[test]
+fn with_no_healthy_majority_a_damaged_node_keeps_its_files_and_heals_later() {
+    play(None, |world| {
+        let (master, _) = world.working_master()?;
+        let [damaged, absent] = world.others(master)[..] else { unreachable!() };
+        world.crash(absent, Crash::Kill);
+        world.crash(damaged, Crash::Kill);
+        world.flip(damaged, "log/manifest", 14);
+        let log_bytes = world.disk(damaged).size("log").unwrap();
+        world.start(damaged);
+        world.wait(Duration::from_secs(8))?;
+        expect(
+            "it says where",
+            world.count(damaged, "damage: memory:/log/manifest is damaged at offset 0") > 0,
+        )?;
+        expect("it changed nothing", world.disk(damaged).size("log").unwrap() == log_bytes)?;
+        world.start(absent);
+        world.wait_for_a_new_id(damaged)
+    });
+}
+
+#[test]
+fn an_old_copy_of_a_directory_rejoins_whether_or_not_its_node_has_been_replaced() {
+    play(None, |world| {
+        let (master, _) = world.working_master()?;
+        let node = world.others(master)[0];
+        let (copy, id) = (world.disk(node).after_kill(), world.member(node).unwrap().id());
+        for _ in 0..2 {
+            world.wait_for_writes(node, 20)?;
+            let before = world.count(node, "rejoin: the old files are set aside");
+            world.put_back(node, &copy, id);
+            world.start(node);
+            world.wait_until("it starts anew", |world| {
+                world.count(node, "rejoin: the old files are set aside") > before
+            })?;
+            world.wait_until("it votes under a new id", World::is_whole)?;
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn one_full_replica_does_not_stop_the_group_and_catches_up_once_it_has_room() {
+    play(None, |world| {
+        let (master, term) = world.working_master()?;
+        let full = world.others(master)[0];
+        world.set_free_bytes(full, Some(3000));
+        world.wait_for_writes(master, 400)?;
+        expect("it is still running", world.is_running(full))?;
+        world.set_free_bytes(full, None);
+        world.wait_for_catch_up(full, master)?;
+        expect("the master stayed", world.master() == Some((master, term)))
+    });
+}
+
+#[test]
+fn a_small_disk_keeps_taking_overwrites_and_stays_within_its_cap() {
+    let cap_bytes = 600_000;
+    play(Some(cap_bytes), |world| {
+        let (master, _) = world.working_master()?;
+        for _ in 0..40 {
+            world.wait_for_writes(master, 40)?;
+            expect(
+                "no directory passes the cap",
+                world.nodes().all(|node| world.disk(node).size("").unwrap() <= cap_bytes),
+            )?;
+        }
+        expect("the cleaner made the room", world.count(master, "cleaner: deleted") > 150)
+    });
+}

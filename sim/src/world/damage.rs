@@ -1,0 +1,132 @@
+//! Faults that cost a node its data, and what tells their effects from a bug's.
+
+use matchpoint_engine::disk::{Disk, MemoryDisk};
+use matchpoint_vlsn::NodeId;
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::{Crash, World, name};
+use crate::checks::{Checked, Invariant};
+use crate::trace;
+
+#[derive(Default)]
+pub struct Health {
+    /// The id that the machine's directory had when it was last seen.
+    id: Option<NodeId>,
+    /// A damaged file, with its bytes up to the damage.
+    flipped: Option<(String, Vec<u8>)>,
+    /// Whether the node has found damage. Whatever becomes of the file, it then has to rejoin.
+    has_found: bool,
+    /// Whether the node under that id has had cause to find damage.
+    has_cause: bool,
+    /// The ids that it had before.
+    former: Vec<NodeId>,
+}
+
+impl Health {
+    pub fn is_damaged(&self) -> bool {
+        self.flipped.is_some() || self.has_found
+    }
+
+    pub fn observe(&mut self, id: NodeId, is_sound: bool, disk: &MemoryDisk) {
+        if self.id != Some(id) {
+            self.former.extend(self.id.replace(id));
+            (self.flipped, self.has_found, self.has_cause) = (None, false, false);
+        }
+        // The file may have been cleaned, replaced or restored before anything read it.
+        self.flipped.take_if(|(path, bytes)| {
+            is_sound && (disk.size(path).is_err() || !disk.contents(path).starts_with(bytes))
+        });
+    }
+}
+
+impl World {
+    /// Whether every node is sound, and a voter in a membership that is not changing.
+    pub fn is_whole(&self) -> bool {
+        self.machines.iter().all(|machine| {
+            let Health { id, former, .. } = &machine.health;
+            !machine.health.is_damaged()
+                && id.is_some_and(|id| self.monitor.is_member(id))
+                && !former.iter().any(|&id| self.monitor.is_member(id))
+        })
+    }
+
+    pub fn can_lose_a_node(&self) -> bool {
+        self.settings.nodes > 2 && self.is_whole()
+    }
+
+    /// Spares the newest log file: a flip in its last frames cannot be told from a torn write.
+    pub fn flip_a_bit(&mut self, node: usize) {
+        let disk = &self.machines[node].disk;
+        let mut paths: Vec<_> =
+            disk.list("log").into_iter().flatten().filter(|file| file.ends_with(".log")).collect();
+        // The file before the newest may yet be the newest again, if a crash undoes the manifest's change.
+        paths.truncate(paths.len().saturating_sub(2));
+        let mut paths: Vec<_> =
+            paths.into_iter().chain(["manifest".into()]).map(|file| format!("log/{file}")).collect();
+        paths.push("identity".into());
+        paths.retain(|path| disk.size(path).is_ok_and(|size| size > 0));
+        let Some(path) = paths.choose(&mut self.rng).cloned() else { return };
+        let offset = self.rng.random_range(0..disk.contents(&path).len());
+        self.flip(node, &path, offset);
+    }
+
+    pub fn flip(&mut self, node: usize, path: &str, offset: usize) {
+        trace::record(name(node), format_args!("fault: a bit flips in {path} at {offset}"));
+        let (machine, bit) = (&mut self.machines[node], 1 << self.rng.random_range(0..8));
+        machine.disk.tamper(path, |bytes| bytes[offset] ^= bit);
+        let bytes = machine.disk.contents(path)[..=offset].to_vec();
+        (machine.health.flipped, machine.health.has_cause) = (Some((path.into(), bytes)), true);
+        self.monitor.leave(node);
+    }
+
+    pub fn wipe(&mut self, node: usize) {
+        self.replace_disk(node, MemoryDisk::default(), "fault: its disk is wiped");
+        let health = &mut self.machines[node].health;
+        health.former.extend(health.id.take());
+    }
+
+    fn replace_disk(&mut self, node: usize, disk: MemoryDisk, event: &str) {
+        self.end_process(node, Crash::Kill, event);
+        self.machines[node].disk = disk;
+    }
+
+    #[cfg(test)]
+    pub fn disk(&self, node: usize) -> &MemoryDisk {
+        &self.machines[node].disk
+    }
+
+    #[cfg(test)]
+    pub fn put_back(&mut self, node: usize, copy: &MemoryDisk, id: NodeId) {
+        self.replace_disk(node, copy.after_kill(), "fault: an old copy of its disk is put back");
+        let health = &mut self.machines[node].health;
+        health.former.extend(health.id.replace(id).filter(|&last| last != id));
+        health.has_cause = true;
+        self.monitor.forget_term(node);
+    }
+
+    /// Reads what the nodes have said since the last step.
+    pub(super) fn check_events(&mut self) -> Checked {
+        let (mut stray, machines) = (None, &mut self.machines);
+        self.seen_events = trace::visit_new(self.seen_events, |event| {
+            let Some(machine) = trace::node_of(event).map(|node| &mut machines[node]) else { return };
+            if event.contains(" mismatch: ") || (event.contains(" damage: ") && !machine.health.has_cause) {
+                stray.get_or_insert_with(|| event.clone());
+            } else if event.contains(" damage: ") || event.contains(" scrub: found damage") {
+                machine.health.has_found = true;
+            } else if event.contains(" recovery: node ") {
+                // A restart forgets damage that the node had found but not acted on.
+                machine.health.has_found = false;
+            } else if event.contains(" has file ") {
+                self.last_progress = crate::clock::elapsed();
+            } else if event.contains(" will try again: ")
+                && machine.process.as_ref().and_then(|process| process.member()).is_some_and(|member| {
+                    member.tasks().halted().is_none() && member.engine().fault().is_none()
+                })
+            {
+                machine.disk.forgive();
+            }
+        });
+        stray.map_or(Ok(()), |event| Err(Invariant::NoStrayDamage.broken(event.trim())))
+    }
+}

@@ -1,5 +1,6 @@
 mod export;
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -22,6 +23,9 @@ use crate::{Error, etcd, v1};
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_DELAY: Duration = Duration::from_millis(50);
+/// The others are asked this much sooner than the node that has just failed, which may answer a probe
+/// although it is far behind.
+const HEAD_START: Duration = Duration::from_millis(200);
 /// A call gives up early if no endpoint accepts a connection for this long.
 const NOBODY_LISTENS_TIMEOUT: Duration = Duration::from_secs(2);
 /// A paused node keeps its connections open, and only a ping reveals it.
@@ -36,6 +40,8 @@ const PING_TIMEOUT: Duration = Duration::from_secs(4);
 pub struct Client {
     nodes: Arc<[Node]>,
     current: Arc<Mutex<Option<usize>>>,
+    /// The node that was chosen last. If there is no current one, it has failed.
+    last: Arc<AtomicUsize>,
     timeout: Duration,
 }
 
@@ -99,7 +105,12 @@ impl Client {
         if nodes.is_empty() {
             return Err(Error::BadEndpoint(String::new()));
         }
-        Ok(Self { nodes, current: Arc::default(), timeout: DEFAULT_TIMEOUT })
+        Ok(Self {
+            nodes,
+            current: Arc::default(),
+            last: Arc::new(usize::MAX.into()),
+            timeout: DEFAULT_TIMEOUT,
+        })
     }
 
     /// Limits each call, retries included. The default is 15 seconds.
@@ -182,18 +193,26 @@ impl Client {
         if let Some(index) = *self.current() {
             return Ok(&self.nodes[index]);
         }
+        let last = self.last.load(Ordering::Relaxed);
         let probe = |index: usize, delay| async move {
             sleep(delay).await;
             (index, self.nodes[index].probe(kind, deadline).await)
         };
-        let mut probes: FuturesUnordered<_> =
-            (0..self.nodes.len()).map(|i| probe(i, Duration::ZERO)).collect();
+        let is_late = |index: usize| self.nodes.len() > 1 && index == last;
+        let first = |index| {
+            probe(
+                index,
+                if is_late(index) { HEAD_START.min((deadline - Instant::now()) / 2) } else { Duration::ZERO },
+            )
+        };
+        let mut probes: FuturesUnordered<_> = (0..self.nodes.len()).map(first).collect();
         let mut failures: Vec<Option<Status>> = self.nodes.iter().map(|_| None).collect();
         let started = Instant::now();
         let is_absent = |status: &Status| could_not_connect(status) || status.code() == Code::Unimplemented;
         while let Some((index, result)) = probes.next().await {
             let Err(status) = result else {
                 *self.current() = Some(index);
+                self.last.store(index, Ordering::Relaxed);
                 return Ok(&self.nodes[index]);
             };
             failures[index] = Some(status);

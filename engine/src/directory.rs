@@ -177,6 +177,11 @@ impl DataDirectory {
         &self.disk
     }
 
+    /// Stores `identity` if the file does not hold it, and says what was wrong with the file.
+    pub fn mend(&mut self, identity: &Identity) -> Result<Option<Fault>, Fault> {
+        sidecar::mend(self.place(IDENTITY), MAGIC, &encode(identity))
+    }
+
     /// Stores `identity` durably.
     pub fn save(&mut self, identity: &Identity) -> Result<(), Fault> {
         sidecar::replace(Place { disk: &*self.disk, path: IDENTITY }, MAGIC, &encode(identity))

@@ -156,6 +156,7 @@ impl Engine {
 
         let mut gauge = Gauge::default();
         gauge.measure(&**files.disk(), &config, protector.total_bytes())?;
+        files.upgrade()?;
         let log = Log::resume(files, protector.clone(), &scanner, gauge.file_bytes(&config))?;
         let end = log.end();
         let applier = Applier::new(log, &config, tree);

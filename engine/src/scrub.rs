@@ -32,6 +32,11 @@ pub(crate) fn check_frames(files: &Arc<Files>, from: Lsn, end: u32, max_bytes: u
 }
 
 impl Engine {
+    /// Writes the manifest again from memory if it is damaged, and says how it was. Waits for the disk.
+    pub fn mend_manifest(&self) -> Result<Option<Fault>> {
+        self.log().guard(|| self.log().files().mend_manifest())
+    }
+
     pub fn start_scrub(&self) -> Scrub {
         Scrub { next: first_frame(FIRST_FILE), end: self.log().written(), checked_bytes: 0 }
     }

@@ -56,6 +56,24 @@ pub(crate) fn read<T>(
     unseal(place, magic, &bytes, decode).map(Some)
 }
 
+/// Whether an earlier release wrote this small file, which has been read without fault.
+pub(crate) fn is_outdated(place: Place) -> Result<bool> {
+    let file = place.disk.open(place.path, Access::Read).map_err(place.failed("open"))?;
+    let version = file.read_at(size_of::<Magic>() as u64, size_of::<u32>()).map_err(place.failed("read"))?;
+    Ok(version != FORMAT_VERSION.to_le_bytes())
+}
+
+/// Replaces a small file if it does not hold `body`. Returns what was wrong with it.
+pub(crate) fn mend(place: Place, magic: &Magic, body: &[u8]) -> Result<Option<Fault>> {
+    let fault = match read(place, magic, |input| Ok(input.rest().to_vec())) {
+        // One of an earlier format version lacks the last fields.
+        Ok(Some(found)) if body.starts_with(&found) => return Ok(None),
+        Ok(_) => place.damage(0, "it is missing or has been replaced"),
+        Err(fault) => fault,
+    };
+    replace(place, magic, body).map(|()| Some(fault))
+}
+
 /// Replaces a small file durably. A crash leaves the old contents or the new.
 pub(crate) fn replace(place: Place, magic: &Magic, body: &[u8]) -> Result<()> {
     let draft = Place { path: &format!("{}.new", place.path), ..place };

@@ -52,6 +52,9 @@ impl Reads {
         if matchpoint_engine::planted!(ReadWithoutIndex) {
             return Ok(());
         }
+        if self.member.is_crowded() {
+            return Err(Kind::ReadTimedOut.because("the node's disk is full, so it is behind the master"));
+        }
         let caught_up = async {
             let index = self.member.read_index().await?;
             Some(self.member.applied_when(|applied| applied.vlsn >= index.vlsn).await)

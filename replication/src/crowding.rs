@@ -16,6 +16,8 @@ use tonic::Status;
 use crate::types::{RaftEntry, stored_entry};
 use crate::{Event, Member};
 
+pub(crate) const CROWDED: &str = "the disk is full, so this node falls behind until it has room";
+
 const ROOM_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(20);
 
@@ -50,8 +52,7 @@ impl Gate {
                 Fit::Barely if is_needed() || !entries.iter().any(puts) => break,
                 _ if started.elapsed() > ROOM_TIMEOUT.max(2 * member.config.timers.lease) => {
                     if !member.is_crowded.swap(true, Ordering::Relaxed) {
-                        let text = "the disk is full, so this node falls behind until it has room";
-                        member.store.events.emit(Event::Space(text.into()));
+                        member.store.events.emit(Event::Space(CROWDED.into()));
                     }
                     return Err(Status::resource_exhausted("its disk is full"));
                 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use matchpoint_engine::{Recovery, Rollback};
+use matchpoint_engine::{Fault, Recovery, Rollback};
 use matchpoint_syncup::Plan;
 use matchpoint_vlsn::{GroupId, NodeId, OrNone, Term};
 use tokio::sync::mpsc;
@@ -54,6 +54,8 @@ pub enum Event {
     /// Something was given up, or failed, in keeping the log within its disk.
     Space(String),
     Damage(String),
+    /// A small file was damaged, and has been written again.
+    Mended(Fault),
     /// Two nodes hold different keys at one revision.
     Mismatch(String),
 }
@@ -73,6 +75,7 @@ impl Event {
             Self::Rejoin(_) => "rejoin",
             Self::Space(_) => "space",
             Self::Damage(_) => "damage",
+            Self::Mended(_) => "scrub",
             Self::Mismatch(_) => "mismatch",
         }
     }
@@ -80,7 +83,10 @@ impl Event {
     fn is_warning(&self) -> bool {
         match self {
             Self::Syncup { plan, .. } => !matches!(plan, Plan::Stream { .. } | Plan::RollBack { .. }),
-            _ => matches!(self, Self::OutOfTouch { .. } | Self::FeederLost { .. } | Self::Space(_)),
+            _ => matches!(
+                self,
+                Self::OutOfTouch { .. } | Self::FeederLost { .. } | Self::Space(_) | Self::Mended(_)
+            ),
         }
     }
 }
@@ -122,6 +128,7 @@ impl fmt::Display for Event {
             | Self::Space(text)
             | Self::Damage(text)
             | Self::Mismatch(text) => f.write_str(text),
+            Self::Mended(fault) => write!(f, "{fault}; it has been written again from memory"),
             Self::FeederLost { replica, cause } => write!(f, "cannot feed {replica}: {cause}"),
             Self::Rollback(Rollback { matchpoint, dead, start, end }) => write!(
                 f,

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep};
 use crate::connections::{Lanes, within};
 use crate::formation::{Answer, Formation, survey};
 use crate::member::Formed;
+use crate::store::Store;
 use crate::types::{Membership, decode_membership};
 use crate::{Config, Event, Halt, Host, Member, StartError, blocking, proto, wire};
 
@@ -118,6 +119,7 @@ pub(crate) async fn leave_when_ailing(member: Arc<Member>, formed: Arc<Formed>) 
 pub(crate) async fn scrub(member: Arc<Member>) -> Result<(), Halt> {
     sleep(member.config.first_check_delay()).await;
     loop {
+        member.store.run(Store::mend_small_files).await?;
         let (mut scrub, started) = (member.engine().start_scrub(), Instant::now());
         loop {
             let (engine, stepped, bytes_before) =

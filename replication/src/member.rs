@@ -1,7 +1,7 @@
 //! One member of a group: its start, its stop, and what the layers above may ask of it.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 use crate::connections::Lanes;
+use crate::crowding::CROWDED;
 use crate::events::Events;
 use crate::formation::{Formation, Step, survey};
 use crate::link::Links;
@@ -270,7 +271,13 @@ impl Member {
 
     /// What an operator has to know of this node's data.
     pub fn alarms(&self) -> Vec<String> {
-        self.ailment.borrow().iter().chain(&*self.mismatch.lock()).cloned().collect()
+        let full = self.is_crowded().then(|| CROWDED.to_owned());
+        self.ailment.borrow().iter().chain(&*self.mismatch.lock()).chain(&full).cloned().collect()
+    }
+
+    /// Whether this replica has fallen behind because its disk is full.
+    pub fn is_crowded(&self) -> bool {
+        self.is_crowded.load(Ordering::Relaxed) && self.standing.borrow().role != Role::Master
     }
 
     /// As master: the replicas that answer heartbeats, each with its room.

@@ -1,6 +1,5 @@
 //! Answers the other members.
 
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::stream::{self, BoxStream};
@@ -144,7 +143,7 @@ impl peer_server::Peer for Service {
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let answer = formed.raft.append_entries(request).await.map_err(stopped)?;
         let Room { free_bytes, fitting_bytes, is_settled, horizon } = member.engine().room();
-        let is_crowded = member.is_crowded.load(Ordering::Relaxed);
+        let is_crowded = member.is_crowded();
         let room = Some(proto::Room { free_bytes, fitting_bytes, is_settled, horizon, is_crowded });
         Ok(proto::AppendReply { room, ..wire::encode_result(answer.into_stream_result(previous, last)) }
             .into())

@@ -107,15 +107,20 @@ impl Place<'_> {
     /// Durably gives this file or directory another name.
     pub fn rename(self, to: &str) -> Result<(), Fault> {
         self.disk.rename(self.path, to).map_err(self.failed("rename"))?;
-        Place { path: to, ..self }.sync_parent()?;
-        self.sync_parent()
+        let renamed = Place { path: to, ..self };
+        renamed.sync_parent()?;
+        if renamed.parent() == self.parent() { Ok(()) } else { self.sync_parent() }
+    }
+
+    fn parent(&self) -> &str {
+        self.path.rsplit_once('/').map_or("", |(parent, _)| parent)
     }
 
     pub fn sync_parent(self) -> Result<(), Fault> {
         if crate::planted!(SkipDirectorySync) {
             return Ok(());
         }
-        let parent = Place { path: self.path.rsplit_once('/').map_or("", |(parent, _)| parent), ..self };
+        let parent = Place { path: self.parent(), ..self };
         self.disk.sync_directory(parent.path).map_err(parent.failed("sync"))
     }
 }

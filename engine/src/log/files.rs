@@ -47,6 +47,15 @@ pub(crate) struct Manifest {
     pub checkpoint: Option<Lsn>,
 }
 
+impl Manifest {
+    fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        body.put_u32_le(self.newest_file.0);
+        body.put_option(self.checkpoint, Encode::put_lsn);
+        body
+    }
+}
+
 pub(crate) struct LogFile {
     disk: Arc<dyn Disk>,
     path: String,
@@ -233,10 +242,20 @@ impl Files {
     pub fn update_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         let mut manifest = self.manifest.lock();
         change(&mut manifest);
-        let mut body = Vec::new();
-        body.put_u32_le(manifest.newest_file.0);
-        body.put_option(manifest.checkpoint, Encode::put_lsn);
         let place = Place { disk: &*self.disk, path: &manifest_path(self.directory) };
-        sidecar::replace(place, MANIFEST_MAGIC, &body)
+        sidecar::replace(place, MANIFEST_MAGIC, &manifest.encode())
+    }
+
+    /// Keeps earlier releases out, before a frame is written that they would take for a torn tail.
+    pub fn upgrade(&self) -> Result<()> {
+        let is_outdated =
+            sidecar::is_outdated(Place { disk: &*self.disk, path: &manifest_path(self.directory) })?;
+        if is_outdated { self.update_manifest(|_| {}) } else { Ok(()) }
+    }
+
+    /// Writes the manifest again if the disk's differs from it. Returns what was wrong.
+    pub fn mend_manifest(&self) -> Result<Option<Fault>> {
+        let (manifest, path) = (self.manifest.lock(), manifest_path(self.directory));
+        sidecar::mend(Place { disk: &*self.disk, path: &path }, MANIFEST_MAGIC, &manifest.encode())
     }
 }

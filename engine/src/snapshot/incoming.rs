@@ -7,9 +7,9 @@ use matchpoint_vlsn::{FileNumber, Stride};
 
 use super::{Held, Listing, Piece, TransferError, checksum_of};
 use crate::Engine;
-use crate::disk::{Access, Disk, Place};
+use crate::disk::{Access, Disk, File, Place};
 use crate::fault::Result;
-use crate::log::{self, Draft, Files, FrameKind, LOG, first_frame, manifest_path};
+use crate::log::{self, Draft, Files, FrameKind, LOG, file_name, first_frame, manifest_path};
 use crate::recovery::Survey;
 use crate::space::Fit;
 
@@ -18,15 +18,24 @@ pub(crate) const INCOMING: &str = "incoming";
 /// Where the old log lies during the swap.
 const REPLACED: &str = "replaced";
 
+const PART: &str = ".part";
+
 /// Syncing as it goes keeps the sync at a file's end short.
 const SYNC_BYTES: u64 = 8 << 20;
 
+const REWRITE_BYTES: usize = 1 << 20;
+
 /// A copy of a snapshot in the making. What it has written is of use to the next, if it breaks off.
+///
+/// A file gets its name only once it is synced. Until then it is a *part*, and what a failed sync has
+/// left of a part can be read but is never stored. So a part is written again before it is continued.
 pub struct Incoming {
     files: Files,
     listing: Listing,
     /// The files that are whole, verified and durable.
     complete: BTreeSet<FileNumber>,
+    /// The part that is being written.
+    part: Option<(FileNumber, Arc<dyn File>)>,
 }
 
 impl Incoming {
@@ -44,51 +53,86 @@ impl Incoming {
                 files.remove(file)?;
             }
         }
-        Ok(Self { files, listing, complete: BTreeSet::new() })
+        for name in (Place { disk, path: directory }).list()? {
+            let is_listed = |whole| listing.files.keys().any(|&file| file_name(file) == whole);
+            if name.strip_suffix(PART).is_some_and(|whole| !is_listed(whole)) {
+                Place { disk, path: &format!("{directory}/{name}") }.remove()?;
+            }
+        }
+        Ok(Self { files, listing, complete: BTreeSet::new(), part: None })
     }
 
     pub fn listing(&self) -> &Listing {
         &self.listing
     }
 
+    /// Where there is something of a file, if anywhere.
+    fn path_of(&self, file: FileNumber) -> Result<String> {
+        let whole = self.files.path_of(file);
+        let is_whole = Place { disk: &**self.files.disk(), path: &whole }.size()?.is_some();
+        Ok(if is_whole { whole } else { whole + PART })
+    }
+
     /// Reads what there is of a file. Waits for the disk.
     pub fn held(&self, file: FileNumber) -> Result<Held> {
-        checksum_of(&self.files, file, u32::MAX.into())
+        checksum_of(Place { disk: &**self.files.disk(), path: &self.path_of(file)? }, u32::MAX.into())
     }
 
     /// Writes a piece. After a file's last, it reads the file back and compares its checksum. Waits
     /// for the disk.
     pub fn take(&mut self, Piece { file, offset, bytes, checksum }: &Piece) -> Result<(), TransferError> {
-        let place = Place { disk: &**self.files.disk(), path: &self.files.path_of(*file) };
-        let mismatch = |what| TransferError::Mismatch(format!("{} {what}", place.disk.describe(place.path)));
+        let (disk, whole) = (self.files.disk().clone(), self.files.path_of(*file));
+        let mismatch = |what| TransferError::Mismatch(format!("{} {what}", disk.describe(&whole)));
         let (offset, listed) = (u64::from(*offset), self.listing.files.get(file).copied());
-        let end = offset + bytes.len() as u64;
-        if Some(end) > listed || (offset > 0 && place.size()? != Some(offset)) {
+        let (end, mut path) = (offset + bytes.len() as u64, self.path_of(*file)?);
+        if Some(end) > listed || (offset > 0 && Place { disk: &*disk, path: &path }.size()? != Some(offset)) {
             return Err(mismatch("was sent a piece that does not follow the last"));
         }
         self.complete.remove(file);
-        let access = match offset {
-            // The name may be a link to an earlier backup's file, which has to stay as it is.
-            0 => self.files.remove(*file).map(|()| Access::Create)?,
-            _ if bytes.is_empty() => Access::Read,
-            _ => Access::Write,
+        // A whole file may be a link to an earlier backup's, so it is opened only to be read.
+        let opened = if path == whole && bytes.is_empty() {
+            disk.open(&path, Access::Read).map_err(Place { disk: &*disk, path: &path }.failed("open"))?
+        } else {
+            let opened = self.open_part(*file, &path, offset)?;
+            path = whole.clone() + PART;
+            opened.write_at(offset, bytes).map_err(Place { disk: &*disk, path: &path }.failed("write"))?;
+            opened
         };
-        let opened = place.disk.open(place.path, access).map_err(place.failed("open"))?;
-        if !bytes.is_empty() {
-            opened.write_at(offset, bytes).map_err(place.failed("write"))?;
-        }
+        let place = Place { disk: &*disk, path: &path };
         if checksum.is_some() || offset / SYNC_BYTES != end / SYNC_BYTES {
-            // What a failed sync leaves can be read but is never stored, so nobody may resume from it.
-            opened.sync().map_err(place.failed("sync")).inspect_err(|_| _ = self.files.remove(*file))?;
+            opened.sync().map_err(place.failed("sync"))?;
         }
-        if let Some(checksum) = *checksum {
-            if Some(end) != listed || self.held(*file)?.checksum != checksum {
-                self.files.remove(*file)?;
-                return Err(mismatch("does not have the checksum that its sender gave"));
-            }
-            self.complete.insert(*file);
+        let Some(checksum) = *checksum else { return Ok(()) };
+        self.part = None;
+        if Some(end) != listed || self.held(*file)?.checksum != checksum {
+            place.remove()?;
+            return Err(mismatch("does not have the checksum that its sender gave"));
+        } else if path != whole {
+            place.rename(&whole)?;
         }
+        self.complete.insert(*file);
         Ok(())
+    }
+
+    /// Makes the first `offset` bytes at `path` the file's part.
+    fn open_part(&mut self, file: FileNumber, path: &str, offset: u64) -> Result<Arc<dyn File>> {
+        if let Some((_, opened)) = self.part.as_ref().filter(|(current, _)| *current == file && offset > 0) {
+            return Ok(opened.clone());
+        }
+        let disk = &**self.files.disk();
+        let part = Place { disk, path: &(self.files.path_of(file) + PART) };
+        if offset == 0 {
+            self.files.remove(file)?;
+        } else if path != part.path {
+            Place { disk, path }.rename(part.path)?;
+        }
+        let access = if offset == 0 { Access::Create } else { Access::Write };
+        let opened = disk.open(part.path, access).map_err(part.failed("open"))?;
+        for start in (0..offset).step_by(REWRITE_BYTES) {
+            let bytes = opened.read_at(start, REWRITE_BYTES).map_err(part.failed("read"))?;
+            opened.write_at(start, &bytes).map_err(part.failed("write"))?;
+        }
+        Ok(self.part.insert((file, opened)).1.clone())
     }
 
     /// Adds the checkpoint and then the manifest, which makes the copy whole. Waits for the disk.
@@ -118,15 +162,15 @@ impl Engine {
     pub fn receive(&self, listing: Listing) -> Result<Result<Incoming, Fit>> {
         let disk = self.log().files().disk().clone();
         let incoming = Incoming::begin(Files::unopened(disk, INCOMING), INCOMING, listing)?;
-        let held_bytes: u64 = incoming.files.sizes()?.values().sum();
+        let held_bytes = Place { disk: &**incoming.files.disk(), path: INCOMING }.size()?.unwrap_or(0);
         let total_bytes = incoming.listing.total_bytes() + incoming.listing.checkpoint.len() as u64;
         self.remeasure()?;
-        if self.fit(total_bytes - held_bytes) != Fit::Yes && self.drop_set_aside()? {
+        if self.fit(total_bytes.saturating_sub(held_bytes)) != Fit::Yes && self.drop_set_aside()? {
             self.remeasure()?;
         }
         // A log that fills more than this would leave the cleaner no room.
         let fits_alone = total_bytes <= (self.limits().capacity_bytes() + held_bytes) / 10 * 9;
-        Ok(match self.fit(total_bytes - held_bytes) {
+        Ok(match self.fit(total_bytes.saturating_sub(held_bytes)) {
             _ if !fits_alone => Err(Fit::No),
             Fit::Yes => Ok(incoming),
             Fit::Barely | Fit::No => Err(Fit::Barely),

@@ -166,8 +166,7 @@ impl Engine {
 }
 
 /// Reads up to `max_bytes` from the start of a file, which need not exist.
-fn checksum_of(files: &Files, file: FileNumber, max_bytes: u64) -> Result<Held> {
-    let place = Place { disk: &**files.disk(), path: &files.path_of(file) };
+fn checksum_of(place: Place, max_bytes: u64) -> Result<Held> {
     let opened = if_present(place.disk.open(place.path, Access::Read)).map_err(place.failed("open"))?;
     let (mut hasher, mut offset) = (crc32fast::Hasher::new(), 0);
     while let Some(file) = opened.as_ref().filter(|_| offset < max_bytes) {

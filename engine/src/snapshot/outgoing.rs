@@ -4,7 +4,7 @@ use bytes::{Bytes, BytesMut};
 use matchpoint_vlsn::FileNumber;
 
 use super::{Held, Piece, Snapshot, checksum_of};
-use crate::disk::Access;
+use crate::disk::{Access, Place};
 use crate::fault::Result;
 use crate::log::{FILE_HEADER_BYTES, Scanner, first_frame};
 
@@ -27,9 +27,10 @@ impl Snapshot {
     /// the receiver holds, if that is the start of the same file. Waits for the disk.
     pub fn send(&self, file: FileNumber, held: Held) -> Result<Outgoing> {
         let size = self.listing.files[&file] as u32;
+        let place = Place { disk: &**self.files.disk(), path: &self.files.path_of(file) };
         // A header ends in its own checksum, so the checksum of one header is that of any other.
         let continues = (FILE_HEADER_BYTES + 1..=size).contains(&held.bytes)
-            && checksum_of(&self.files, file, held.bytes.into())? == held;
+            && checksum_of(place, held.bytes.into())? == held;
         let sent = if continues { held } else { Held::default() };
         let header = self.files.open_file(file, Access::Read)?.read(0, FILE_HEADER_BYTES as usize)?;
         let scanner =

@@ -100,7 +100,7 @@ impl Writes {
 
             match timeout_at(started + RESULT_TIMEOUT, result).await {
                 Ok(Ok(Verdict::Done(done))) => {
-                    if !is_master {
+                    if !is_master && !self.member.is_crowded() {
                         let visible = self.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
                         _ = timeout(VISIBILITY_TIMEOUT, visible).await;
                     }

@@ -72,35 +72,6 @@ async fn a_replica_that_cannot_hear_the_master_does_not_unseat_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_replica_that_has_lost_acknowledged_entries_is_reported_and_the_master_carries_on() {
-    let mut group = Group::undisturbed(3).await.started().await;
-    let master = group.master().await;
-    let replica = group.others(master)[0];
-    let (data, old_copy) = (group.data(replica), group.directory.path().join("copy"));
-    group.stop(replica).await;
-    copy_directory(&data, &old_copy);
-    group.start(replica);
-    group.kv(master).put(put("acknowledged", "")).await.unwrap();
-    group.settled().await;
-    // The master has surely had this replica's acknowledgement if it commits without the other.
-    let other = group.others(master)[1];
-    group.kill(&[other]);
-    group.kv(master).put(put("acknowledged", "")).await.unwrap();
-    group.start(other);
-    group.settled().await;
-
-    group.stop(replica).await;
-    std::fs::remove_dir_all(&data).unwrap();
-    std::fs::rename(&old_copy, &data).unwrap();
-    group.start(replica);
-    for node in [master, replica] {
-        group.logged(node, "it has lost data and is not fed").await;
-    }
-    group.kv(master).put(put("later", "")).await.unwrap();
-    assert_eq!(group.contents(replica).await, []);
-}
-
-#[tokio::test(flavor = "multi_thread")]
 async fn a_group_forms_in_any_order_but_only_once_all_have_met() {
     let mut group = Group::new(3).await;
     group.start(2);

@@ -7,6 +7,8 @@ mod export;
 mod failover;
 mod format;
 mod harness;
+mod healing;
 mod refusals;
 mod rollback;
+mod space;
 mod stock_etcd;

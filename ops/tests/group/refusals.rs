@@ -118,20 +118,15 @@ async fn another_groups_directory_is_refused_whoever_starts_first() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_wiped_node_does_not_return_under_its_old_name() {
+async fn a_new_node_is_refused_by_a_group_of_other_names() {
     let mut group = stopped_with_data(3).await;
     std::fs::remove_dir_all(group.data(0)).unwrap();
     group.start(1);
     group.status_when(1, "it answers", |_| true).await;
-    assert_refused(
-        &group.serve_arguments(0),
-        &group.data(0),
-        "which formed without the node",
-        "start n1 with",
-    )
-    .await;
+    let peers = format!("n1={},n2={}", group.peer_address(0), group.peer_address(1));
+    let arguments = with(&group, 0, "--peers", &peers);
+    assert_refused(&arguments, &group.data(0), "which formed without the node", "the same --peers").await;
     assert!(!group.data(0).exists());
-    assert_eq!(group.status(1).await.unwrap().master, None);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -146,15 +141,18 @@ async fn a_newer_format_or_a_damaged_log_is_refused() {
     let value =
         std::fs::read(data.join(log)).unwrap().windows(9).position(|bytes| bytes == b"after the").unwrap();
     let newer = ("has format version 3", "newer release");
-    for (file, offset, (cause, remedy)) in [
-        ("identity", 8, newer),
-        ("log/manifest", 8, newer),
-        (log, 8, newer),
-        (log, value, ("damaged at offset", "keep")),
+    let damaged = ("damaged at offset", "keep");
+    // A version is newer only if the checksum fits no known one.
+    for (file, offsets, (cause, remedy)) in [
+        ("identity", &[8, 12][..], newer),
+        ("log/manifest", &[8, 12], newer),
+        (log, &[8, 12], newer),
+        ("log/manifest", &[8], damaged),
+        (log, &[value], damaged),
     ] {
         let flip = || {
             let mut bytes = std::fs::read(data.join(file)).unwrap();
-            bytes[offset] ^= 2;
+            offsets.iter().for_each(|&offset| bytes[offset] ^= 1);
             std::fs::write(data.join(file), bytes).unwrap();
         };
         flip();

@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use matchpoint_engine::{Fault, Fit, Incoming, Listing, Piece, TransferError};
 use matchpoint_vlsn::{EntryId, FileNumber};
@@ -104,6 +105,7 @@ impl State {
                 (Event::Space(text.into()), Err(Status::unavailable("it is making room")))
             }
             Err(_) => {
+                member.is_crowded.store(true, Ordering::Relaxed);
                 let text = "the group's data does not fit this node's disk; give it more space";
                 (Event::Space(text.into()), Err(Status::resource_exhausted("its disk is too small")))
             }

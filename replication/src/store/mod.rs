@@ -23,7 +23,7 @@ pub(crate) use self::receipts::{Receipts, Ticket};
 use crate::events::Events;
 use crate::replicas::Replicas;
 use crate::types::Types;
-use crate::{Halt, Host, Tasks, blocking};
+use crate::{Event, Halt, Host, Tasks, blocking};
 
 /// How often an idle node looks for a commit point to mark, or a fault.
 const IDLE_POLL: Duration = Duration::from_millis(200);
@@ -107,6 +107,15 @@ impl Store {
         change(&mut identity);
         directory.save(&identity)?;
         *self.identity.lock() = identity;
+        Ok(())
+    }
+
+    /// Writes the identity and the manifest again from memory if they are damaged. Waits for the disk.
+    pub fn mend_small_files(&self) -> Result<(), Fault> {
+        let of_identity = self.directory.lock().mend(&self.identity())?;
+        for fault in of_identity.into_iter().chain(self.engine.mend_manifest()?) {
+            self.events.emit(Event::Mended(fault));
+        }
         Ok(())
     }
 

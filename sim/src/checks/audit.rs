@@ -4,44 +4,46 @@ use std::sync::Arc;
 
 use matchpoint_engine::disk::MemoryDisk;
 use matchpoint_engine::{Bookmark, DataDirectory, Dump, DumpItem, DumpKind, Engine, Entry};
+use matchpoint_syncup::Period;
 use matchpoint_vlsn::{Lsn, OrNone, Vlsn};
 
 use super::{Checked, Invariant};
-use crate::trace;
 use crate::world::name;
 
-pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk, is_last: bool) -> Checked {
+/// Returns the start markers of the periods that enclose another.
+pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk) -> Checked<Vec<Lsn>> {
     let blame =
         |invariant: Invariant| move |what: String| invariant.broken(format!("on {}, {what}", name(node)));
     let (items, periods) = read(disk).map_err(blame(Invariant::RollbackRules))?;
-    let (mut live, nested) = match is_whole(&items, &periods) {
+    let mut live = match is_whole(&items, &periods) {
         true => replay(&items).map_err(blame(Invariant::RollbackRules))?,
-        false => (outside_periods(&items), Vec::new()),
+        false => outside_periods(&items),
     };
     let first = Vlsn::after(engine.log_state().purged.map(|id| id.vlsn));
     live.retain(|entry| entry.id.vlsn >= first);
-    // Only the last audit reports these, so that each is counted once.
-    for start in nested.into_iter().filter(|_| is_last) {
-        trace::record(name(node), format_args!("audit: found a nested rollback at LSN {start}"));
-    }
-    compare(engine, first, &live).map_err(blame(Invariant::IndexMatchesLog))
+    compare(engine, first, &live).map_err(blame(Invariant::IndexMatchesLog))?;
+    let nested =
+        periods.windows(2).filter(|two| two[1].contains(two[0].start) && is_marker(&items, two[1].start));
+    Ok(nested.map(|two| two[1].start).collect())
 }
 
-fn read(disk: &MemoryDisk) -> Result<(Vec<DumpItem>, Vec<Lsn>), String> {
+fn read(disk: &MemoryDisk) -> Result<(Vec<DumpItem>, Vec<Period>), String> {
     let (directory, _) =
         DataDirectory::lock_existing(Arc::new(disk.after_kill())).map_err(|error| error.to_string())?;
     let dump = Dump::new(&directory).map_err(|fault| fault.to_string())?.ok_or("there is no log")?;
-    let starts = dump.periods().all().iter().map(|period| period.start).collect();
-    Ok((dump.collect::<Result<_, _>>().map_err(|fault| fault.to_string())?, starts))
+    let periods = dump.periods().all().to_vec();
+    Ok((dump.collect::<Result<_, _>>().map_err(|fault| fault.to_string())?, periods))
 }
 
 /// Whether the markers tell the whole story: no file is gone, and no period comes from a restore.
-fn is_whole(items: &[DumpItem], period_starts: &[Lsn]) -> bool {
+fn is_whole(items: &[DumpItem], periods: &[Period]) -> bool {
     let files = || [0].into_iter().chain(items.iter().map(|item| item.lsn.file().0));
-    let is_marker = |lsn: &Lsn| {
-        items.iter().any(|item| item.lsn == *lsn && matches!(item.kind, DumpKind::RollbackStart { .. }))
-    };
-    files().zip(files().skip(1)).all(|(a, b)| b - a <= 1) && period_starts.iter().all(is_marker)
+    files().zip(files().skip(1)).all(|(a, b)| b - a <= 1)
+        && periods.iter().all(|period| is_marker(items, period.start))
+}
+
+fn is_marker(items: &[DumpItem], lsn: Lsn) -> bool {
+    items.iter().any(|item| item.lsn == lsn && matches!(item.kind, DumpKind::RollbackStart { .. }))
 }
 
 fn outside_periods(items: &[DumpItem]) -> Vec<&Entry> {
@@ -49,10 +51,9 @@ fn outside_periods(items: &[DumpItem]) -> Vec<&Entry> {
     live.filter_map(|item| if let DumpKind::Entry(entry) = &item.kind { Some(entry) } else { None }).collect()
 }
 
-/// Returns the live entries, and the start markers of the periods that enclose another.
-fn replay(items: &[DumpItem]) -> Result<(Vec<&Entry>, Vec<Lsn>), String> {
-    let (mut live, mut nested) = (Vec::<&Entry>::new(), Vec::new());
-    let (mut open, mut last_start, mut committed) = (None, None, None);
+/// Returns the live entries.
+fn replay(items: &[DumpItem]) -> Result<Vec<&Entry>, String> {
+    let (mut live, mut open, mut committed) = (Vec::<&Entry>::new(), None, None);
     for DumpItem { lsn, kind, .. } in items {
         match kind {
             DumpKind::Entry(_) | DumpKind::RollbackStart { .. } if open.is_some() => {
@@ -73,8 +74,7 @@ fn replay(items: &[DumpItem]) -> Result<(Vec<&Entry>, Vec<Lsn>), String> {
                     return Err(format!("the start at LSN {lsn} kills committed VLSN {}", OrNone(committed)));
                 }
                 live.truncate(kept);
-                nested.extend(last_start.filter(|earlier| earlier > after).map(|_| *lsn));
-                (open, last_start) = (Some(*lsn), Some(*lsn));
+                open = Some(*lsn);
             }
             DumpKind::RollbackEnd { start } if open.take() != Some(*start) => {
                 return Err(format!("the end at LSN {lsn} has no start"));
@@ -86,7 +86,7 @@ fn replay(items: &[DumpItem]) -> Result<(Vec<&Entry>, Vec<Lsn>), String> {
     }
     match open {
         Some(start) => Err(format!("the start at LSN {start} was never completed")),
-        None => Ok((live, nested)),
+        None => Ok(live),
     }
 }
 

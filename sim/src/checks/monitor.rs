@@ -1,6 +1,6 @@
 //! Looks into every node after every step.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use matchpoint_engine::{
     Batch, Bookmark, DatabaseId, Engine, EntriesGuard, Entry, EntryKind, Fault, Holder, Record, View,
 };
 use matchpoint_replication::{Member, Role};
-use matchpoint_vlsn::{NodeId, OrNone, Term, Vlsn};
+use matchpoint_vlsn::{Lsn, NodeId, OrNone, Term, Vlsn};
 
 use super::history::{Operation, check_history};
 use super::horizon::check_horizons;
@@ -36,6 +36,7 @@ pub struct Monitor {
     horizons: Vec<i64>,
     masters: BTreeMap<Term, usize>,
     nodes: Vec<Watched>,
+    nested_rollbacks: BTreeSet<(usize, Lsn)>,
     /// Whether the master moves the horizon by itself.
     has_retention: bool,
 }
@@ -68,6 +69,7 @@ impl Monitor {
         let nodes = (0..nodes).map(|_| Watched::default()).collect();
         Self {
             has_retention,
+            nested_rollbacks: BTreeSet::new(),
             committed: Vec::new(),
             states: vec![State::new()],
             horizons: Vec::new(),
@@ -124,7 +126,7 @@ impl Monitor {
         let Some(mut run) =
             self.nodes[node].run.take().filter(|run| run.engine.as_ptr() == Arc::as_ptr(engine))
         else {
-            return self.audit(node, member, disk, false);
+            return self.audit(node, member, disk);
         };
         self.check_applied(node, engine, &mut run)?;
         self.check_holders(node, engine, &mut run)?;
@@ -138,7 +140,7 @@ impl Monitor {
     }
 
     /// Checks a node's whole log and its content. Each run has to show anew that it holds what was committed.
-    pub fn audit(&mut self, node: usize, member: &Member, disk: &MemoryDisk, is_last: bool) -> Checked {
+    pub fn audit(&mut self, node: usize, member: &Member, disk: &MemoryDisk) -> Checked {
         let (engine, view) = (member.engine(), member.engine().view());
         let mut run = Run {
             engine: Arc::downgrade(engine),
@@ -151,7 +153,11 @@ impl Monitor {
             backup: None,
             steps: 0,
         };
-        audit::check_log(node, engine, disk, is_last)?;
+        for start in audit::check_log(node, engine, disk)? {
+            if self.nested_rollbacks.insert((node, start)) {
+                trace::record(name(node), format_args!("audit: found a nested rollback at LSN {start}"));
+            }
+        }
         self.check_applied(node, engine, &mut run)?;
         self.check_content(node, &view, view.applied().revision)?;
         engine.verify_tree().map_err(|fault| files::blame(node, &fault))?;

@@ -244,7 +244,7 @@ impl World {
         }
         for node in self.nodes() {
             let member = self.member(node).expect("all nodes are running");
-            self.monitor.audit(node, &member, &self.machines[node].disk, true)?;
+            self.monitor.audit(node, &member, &self.machines[node].disk)?;
         }
         self.monitor.check_history(&self.clients.history())
     }

@@ -8,6 +8,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::{StreamExt, stream};
 use matchpoint_client::etcd::kv_client::KvClient;
 use matchpoint_client::etcd::{KeyValue, PutRequest, RangeRequest};
 use matchpoint_client::v1::{NodeStatus, Role};
@@ -156,6 +157,16 @@ pub fn connect(address: &str) -> KvClient<Channel> {
     KvClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 
+/// The size of the files under `path`, which may be changing.
+pub fn disk_use(path: &Path) -> u64 {
+    let entries = std::fs::read_dir(path).into_iter().flatten().flatten();
+    let size = |entry: std::fs::DirEntry| match entry.metadata() {
+        Ok(found) if found.is_dir() => disk_use(&entry.path()),
+        found => found.map_or(0, |found| found.len()),
+    };
+    entries.map(size).sum()
+}
+
 pub fn copy_directory(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
     for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
@@ -202,6 +213,11 @@ impl Group {
 
     async fn with_turns(mut self, turns: u32) -> Self {
         self.turn = Some(MACHINE.acquire_many(turns).await.unwrap());
+        self
+    }
+
+    pub fn with_arguments(mut self, arguments: &[&str]) -> Self {
+        self.extra_arguments.extend(arguments.iter().map(|word| word.to_string()));
         self
     }
 
@@ -383,14 +399,28 @@ impl Group {
         lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
-    /// Stops the group, having checked that all nodes hold the same keys and the same committed
-    /// entries. Returns the keys.
-    pub async fn finish(&mut self) -> Vec<KeyValue> {
-        let committed = self.settled().await.last_vlsn.unwrap() as usize + 1;
+    /// Puts 64 KiB under each of `keys`, some at a time.
+    pub async fn fill(&self, keys: impl IntoIterator<Item = u32>) {
+        let client = self.client();
+        let write = |key| client.put(put(format!("key/{key:05}"), vec![rand::random::<u8>(); 64 << 10]));
+        stream::iter(keys).map(write).buffer_unordered(4).for_each(async |put| _ = put.unwrap()).await;
+    }
+
+    /// Returns the keys, having checked that all nodes hold the same.
+    pub async fn same_contents(&self) -> Vec<KeyValue> {
+        self.settled().await;
         let contents = self.contents(0).await;
         for node in self.others(0) {
             assert!(self.contents(node).await == contents, "nodes 0 and {node} hold different keys");
         }
+        contents
+    }
+
+    /// Stops a group that has purged nothing, having checked that all nodes hold the same keys and the
+    /// same committed entries. Returns the keys.
+    pub async fn finish(&mut self) -> Vec<KeyValue> {
+        let committed = self.settled().await.last_vlsn.unwrap() as usize + 1;
+        let contents = self.same_contents().await;
         let mut logs = Vec::new();
         for node in self.nodes() {
             self.stop(node).await;

@@ -1,5 +1,7 @@
 //! Stands in front of a node's peer port, and decides what reaches it.
 
+use std::time::Duration;
+
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
@@ -7,10 +9,13 @@ use tokio::task::JoinSet;
 
 /// More than any heartbeat or vote, and less than the large entries that tests write.
 const NARROW_BYTES: usize = 128 << 10;
+const SLOW_NANOS_PER_BYTE: u64 = 400;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Passage {
     Open,
+    /// Carries a few megabytes a second on each connection.
+    Slow,
     /// Breaks a connection that carries a large entry, so the node hears its master but falls behind.
     Narrow,
     Closed,
@@ -60,6 +65,9 @@ async fn relay(
             narrow_bytes += if passage == Passage::Narrow { count } else { 0 };
             if count == 0 || passage == Passage::Closed || narrow_bytes > NARROW_BYTES {
                 return Ok(());
+            }
+            if passage == Passage::Slow {
+                tokio::time::sleep(Duration::from_nanos(count as u64 * SLOW_NANOS_PER_BYTE)).await;
             }
             to_node.write_all(&buffer[..count]).await?;
         }

@@ -60,7 +60,7 @@ async fn a_full_group_refuses_puts_but_restarts_reads_deletes_and_then_resumes()
     );
     assert_eq!(
         group.client().range(RangeRequest { count_only: true, ..prefix("key/") }).await.unwrap().count,
-        keys.into()
+        i64::from(keys)
     );
     delete_all(&group).await;
     group.fill(0..keys * 3 / 4).await;

@@ -1,3 +1,4 @@
+mod backup;
 mod export;
 
 use std::sync::{Arc, Mutex};
@@ -11,6 +12,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
+pub use self::backup::Backup;
 pub use self::export::Dump;
 use crate::error::{could_not_connect, describe};
 use crate::etcd::kv_client::KvClient;
@@ -21,6 +23,8 @@ use crate::{Error, etcd, v1};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Enough for a million files.
+const MAX_SPACE_BYTES: usize = 128 << 20;
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 /// A call gives up early if no endpoint accepts a connection for this long.
 const NOBODY_LISTENS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -138,6 +142,19 @@ impl Client {
             let (address, mut admin) = (node.address.clone(), AdminClient::new(node.channel.clone()));
             async move {
                 (address, until(deadline, admin.status(v1::StatusRequest {})).await.map_err(|s| describe(&s)))
+            }
+        };
+        join_all(self.nodes.iter().map(ask)).await
+    }
+
+    /// Asks every endpoint once. Gives each address with its log's files, or with why it has none.
+    pub async fn space(&self) -> Vec<(String, Result<v1::NodeSpace, String>)> {
+        let deadline = Instant::now() + self.timeout;
+        let ask = |node: &Node| {
+            let address = node.address.clone();
+            let mut admin = AdminClient::new(node.channel.clone()).max_decoding_message_size(MAX_SPACE_BYTES);
+            async move {
+                (address, until(deadline, admin.space(v1::SpaceRequest {})).await.map_err(|s| describe(&s)))
             }
         };
         join_all(self.nodes.iter().map(ask)).await

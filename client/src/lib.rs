@@ -4,7 +4,7 @@ mod client;
 mod error;
 pub mod limits;
 
-pub use client::{Client, Dump};
+pub use client::{Backup, Client, Dump};
 pub use error::Error;
 
 mod generated {

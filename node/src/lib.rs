@@ -11,6 +11,7 @@ mod run;
 mod stream;
 mod write;
 
+pub use api::describe_file;
 pub use journal::{Journal, JournalRecord, SledJournal};
 pub use matchpoint_replication::{Connection, Halt, Host, Listener, OsHost, Peer, Timers};
 pub use node::{Config, CurrentMember, Environment, Node, StartError};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use matchpoint_client::etcd::ResponseHeader;
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
-use matchpoint_engine::BatchBuilder;
+use matchpoint_engine::{BatchBuilder, Fault};
 use matchpoint_replication::{Member, blocking};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -80,6 +80,17 @@ impl Reads {
             }
         });
         evaluated.await.map_err(|abort| self.refusal(abort))
+    }
+
+    /// Runs a job that may wait for the disk, as one of the running reads.
+    pub async fn in_turn<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Error> {
+        let turn = timeout(WAIT_TIMEOUT, self.running.clone().acquire_owned()).await;
+        let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
+        let (done, _turn) = blocking(self.member.host(), move || (job(), turn)).await;
+        done.map_err(|fault| self.refusal(fault.into()))
     }
 
     /// Answers a request that writes nothing, with a body that is produced as the client takes it.

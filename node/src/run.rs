@@ -9,7 +9,7 @@ use matchpoint_replication::{self as replication, Listener, Member, StartError, 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::api::Api;
+use crate::api::{Api, Backups};
 use crate::journal::{self, SharedJournal};
 use crate::read::Reads;
 use crate::write::Writes;
@@ -84,6 +84,7 @@ impl Run {
             member: member.clone(),
             reads: Reads::new(member.clone(), setting.config.engine.cache_bytes),
             writes,
+            backups: Backups::new(member.clone()),
         });
         let (closing, drained) = (CancellationToken::new(), CancellationToken::new());
         let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());

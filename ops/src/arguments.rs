@@ -49,6 +49,14 @@ pub enum Command {
     Dump(Export),
     /// Write the keys and values in a file of JSON Lines to the group.
     Load(Import),
+    /// Copy one revision of a running group to a directory.
+    Backup(Backup),
+    /// Make a backup into the data directory of a new group's member.
+    Restore(Restore),
+    /// Check every checksum of a backup, or of a stopped node's data directory.
+    Verify(Verify),
+    /// Show each log file's state and utilization, and who protects it.
+    Space(Space),
     /// Show each node's role, term and place in the log.
     Status(Connection),
     /// Inspect a stopped node's log.
@@ -157,6 +165,53 @@ pub struct Export {
 pub struct Import {
     /// A line for each key, such as {"key":"a","value":"b"} [default: standard input]
     pub file: Option<PathBuf>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Backup {
+    /// A new or empty directory
+    pub dir: PathBuf,
+    /// Transfer only what this backup lacks. The new one stands alone all the same
+    #[arg(long, value_name = "EARLIER_BACKUP")]
+    pub since: Option<PathBuf>,
+    /// Accept a node without a quorum, which may lack acknowledged writes
+    #[arg(long)]
+    pub allow_stale: bool,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Restore {
+    /// A directory that `backup` wrote
+    pub backup: PathBuf,
+    /// The name that the node will be served under
+    #[arg(long, default_value = "default", value_parser = name)]
+    pub name: String,
+    /// A new or empty directory [default: matchpoint-data/NAME]
+    #[arg(long, value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Verify {
+    /// A backup, or a stopped node's data directory
+    pub path: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Space {
+    /// Read a stopped node's directory, and ask no running node
+    #[arg(long, value_name = "DIR", conflicts_with = "endpoints")]
+    pub data_dir: Option<PathBuf>,
     #[command(flatten)]
     pub connection: Connection,
 }

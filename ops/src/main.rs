@@ -1,6 +1,7 @@
 //! The `matchpoint` command.
 
 mod arguments;
+mod backup;
 mod dump;
 mod export;
 mod import;
@@ -9,6 +10,7 @@ mod logging;
 mod progress;
 mod serve;
 mod signals;
+mod space;
 mod status;
 mod text;
 mod up;
@@ -34,6 +36,10 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Del(arguments) => keys::delete(arguments).await,
         Command::Dump(arguments) => export::run(arguments).await,
         Command::Load(arguments) => import::run(arguments).await,
+        Command::Backup(arguments) => backup::take::run(arguments).await,
+        Command::Restore(arguments) => backup::restore::run(arguments).await,
+        Command::Verify(arguments) => backup::verify::run(arguments),
+        Command::Space(arguments) => space::run(arguments).await,
         Command::Status(arguments) => status::run(arguments).await,
         Command::Log(LogCommand::Dump(arguments)) => dump::run(arguments),
     }

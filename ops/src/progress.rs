@@ -39,6 +39,10 @@ impl Progress {
         self.bar.set_draw_target(ProgressDrawTarget::hidden());
     }
 
+    pub fn add(&mut self, more: u64) {
+        self.set(self.bar.position() + more);
+    }
+
     pub fn set(&mut self, done: u64) {
         if self.show_at.take_if(|at| *at <= Instant::now()).is_some() {
             // This target draws nothing unless it is a terminal.

@@ -1,9 +1,11 @@
 //! The client port, which serves gRPC and plain HTTP.
 
+mod backup;
 mod export;
 mod http;
 mod kv;
 mod refusal;
+mod space;
 mod status;
 
 use std::sync::Arc;
@@ -15,13 +17,16 @@ use matchpoint_client::etcd::kv_server::KvServer;
 use matchpoint_client::etcd::maintenance_server::MaintenanceServer;
 use matchpoint_client::limits::MAX_TRANSACTION_BYTES;
 use matchpoint_client::v1::admin_server::AdminServer;
+use matchpoint_client::v1::backup_server::BackupServer;
 use matchpoint_client::v1::export_server::ExportServer;
 use matchpoint_replication::{Listener, Member};
 use tonic::service::Routes;
 use tonic::transport::Server;
 use tower::util::MapResponseLayer;
 
+pub(crate) use self::backup::Backups;
 pub(crate) use self::refusal::refuse_all;
+pub use self::space::describe_file;
 use crate::read::Reads;
 use crate::stream::substitute_body;
 use crate::write::Writes;
@@ -38,6 +43,7 @@ pub(crate) struct Api {
     pub member: Arc<Member>,
     pub reads: Reads,
     pub writes: Writes,
+    pub backups: Backups,
 }
 
 impl Api {
@@ -45,6 +51,7 @@ impl Api {
     pub async fn serve(self: Arc<Self>, listener: Listener, closing: impl Future<Output = ()>) {
         let grpc = Routes::new(KvServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(ExportServer::from_arc(self.clone()))
+            .add_service(BackupServer::from_arc(self.clone()))
             .add_service(MaintenanceServer::from_arc(self.clone()))
             .add_service(AdminServer::from_arc(self.clone()));
         let serving = Server::builder()

@@ -34,6 +34,10 @@ impl Maintenance for Api {
 
 #[tonic::async_trait]
 impl Admin for Api {
+    async fn space(&self, _: Request<v1::SpaceRequest>) -> Result<Response<v1::NodeSpace>, Status> {
+        Ok(Response::new(self.describe_space().await?))
+    }
+
     async fn status(&self, _: Request<v1::StatusRequest>) -> Result<Response<v1::NodeStatus>, Status> {
         let (member, standing) = (&self.member, *self.member.standing().borrow());
         let (view, log) = (member.engine().view(), member.engine().log_state());

@@ -1,5 +1,6 @@
 //! Tests of the real binary: processes on loopback, with data in temporary directories.
 
+mod backup;
 mod catch_up;
 mod commands;
 mod etcd_api;

@@ -1,0 +1,81 @@
+//! The client's side of `matchpoint.v1.Backup`.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+use tonic::{Response, Status, Streaming};
+
+use super::{Client, Kind, Node, RETRY_DELAY, until};
+use crate::Error;
+use crate::v1::backup_client::BackupClient;
+use crate::v1::backup_response::Part;
+use crate::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, NodeStatus, Role};
+
+/// A piece has about a mebibyte, but the listing grows with the log.
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
+
+/// The files of one checkpoint, as one node sends them. The node ends a backup that is left unread for
+/// 30 seconds.
+pub struct Backup {
+    pub start: BackupStart,
+    address: String,
+    messages: Streaming<BackupResponse>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// Starts a backup, from the node with the id `preferred` if it can serve one. The client's timeout
+    /// applies to the start, and then to each message. A backup that has started stays with its node.
+    pub async fn backup(&self, request: BackupRequest, preferred: Option<u64>) -> Result<Backup, Error> {
+        let kind = if request.allow_stale { Kind::LocalRead } else { Kind::Read };
+        let deadline = Instant::now() + self.timeout;
+        loop {
+            let mut node = self.choose(kind, deadline).await?;
+            if let Some(id) = preferred {
+                node = self.find(id, kind).await.unwrap_or(node);
+            }
+            let error = match until(deadline, self.start_backup(node, request.clone())).await {
+                Ok(backup) => return Ok(backup),
+                Err(status) => Error::from_status(&node.address, &status, false),
+            };
+            *self.current() = None;
+            if !matches!(error, Error::Unavailable(_)) || Instant::now() + 2 * RETRY_DELAY >= deadline {
+                return Err(error);
+            }
+            sleep(RETRY_DELAY).await;
+        }
+    }
+
+    /// The node with this id, if it answers and is fit for the call.
+    async fn find(&self, id: u64, kind: Kind) -> Option<&Node> {
+        let is_fit = |status: &NodeStatus| {
+            let is_current = status.master.is_some() && status.role() != Role::Joining;
+            status.node_id == id && (is_current || kind == Kind::LocalRead)
+        };
+        let index = self.status().await.iter().position(|(_, status)| status.as_ref().is_ok_and(is_fit))?;
+        Some(&self.nodes[index])
+    }
+
+    async fn start_backup(&self, node: &Node, request: BackupRequest) -> Result<Response<Backup>, Status> {
+        let mut client = BackupClient::new(node.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let mut messages = client.take(request).await?.into_inner();
+        let Some(Part::Start(start)) = messages.message().await?.and_then(|message| message.part) else {
+            return Err(Status::internal("the backup does not start with a listing"));
+        };
+        Ok(Response::new(Backup { start, address: node.address.clone(), messages, timeout: self.timeout }))
+    }
+}
+
+impl Backup {
+    /// `None` once the backup is complete.
+    pub async fn next_piece(&mut self) -> Result<Option<FilePiece>, Error> {
+        let status = match timeout(self.timeout, self.messages.message()).await {
+            Ok(Ok(None)) => return Ok(None),
+            Ok(Ok(Some(BackupResponse { part: Some(Part::Piece(piece)) }))) => return Ok(Some(piece)),
+            Ok(Ok(Some(_))) => Status::internal("the node sent something other than a piece of a file"),
+            Ok(Err(status)) => status,
+            Err(_) => Status::deadline_exceeded("no answer in time"),
+        };
+        Err(Error::from_status(&self.address, &status, false))
+    }
+}

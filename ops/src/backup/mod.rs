@@ -1,0 +1,13 @@
+//! Backups: taking one, restoring it and verifying it. `docs/backup.md` gives the format.
+
+mod findings;
+mod manifest;
+pub mod restore;
+pub mod take;
+mod target;
+pub mod verify;
+
+pub use findings::explain;
+
+/// Where a backup keeps its log, as a data directory does.
+pub const LOG: &str = "log";

@@ -249,7 +249,7 @@ async fn space_shows_the_files_that_a_backup_protects_until_the_disk_runs_short(
     let mut group = small_disk(1).await.started().await;
     let (client, space) =
         (group.client(), async || group.command(&["space", "--json"]).await.json()[0].take());
-    write(&client, 0..200).await;
+    write(&client, 0..400).await;
     // Each has a connection of its own, which it fills.
     let start = async |client: Client| client.backup(BackupRequest::default(), None).await;
     let (mut unread, second) = (start(group.client()).await.unwrap(), start(group.client()).await.unwrap());
@@ -257,11 +257,12 @@ async fn space_shows_the_files_that_a_backup_protects_until_the_disk_runs_short(
     assert!(matches!(third, Err(Error::Unavailable(_))));
     drop(second);
 
-    let revision = write(&client, 0..200).await;
+    // The last files are among those that wait to be sent.
+    let revision = write(&client, 300..400).await;
     // The node may have moved the horizon this far by itself.
     _ = client.compact(CompactionRequest { revision, ..Default::default() }).await;
     let report = eventually("the backup keeps reserved files", async || {
-        write(&client, 0..10).await;
+        write(&client, 0..1).await;
         Some(space().await).filter(|report| report["holders"]["backup"]["reserved_bytes"].as_u64() > Some(0))
     })
     .await;
@@ -276,8 +277,9 @@ async fn space_shows_the_files_that_a_backup_protects_until_the_disk_runs_short(
     assert!(listed.iter().any(|file| file["utilization_percent"].as_u64() > Some(90)));
     assert!((1..=64 << 20).contains(&report["capacity_bytes"].as_u64().unwrap()));
 
+    // The disk has room for these keys, but not for the backup's files as well.
     eventually("the backup loses its files", async || {
-        write(&client, 0..50).await;
+        write(&client, 0..500).await;
         space().await["holders"]["backup"].is_null().then_some(())
     })
     .await;

@@ -59,7 +59,7 @@ pub async fn run(Restore { backup, name, data_dir, json }: Restore) -> anyhow::R
     };
     // etcd's API takes a member id of 0 for none.
     let node = NodeId(OsHost.random().max(1));
-    let identity = Identity { node, name: name.clone(), charter: None, vote: None, seed: Some(seed) };
+    let identity = Identity { seed: Some(seed), ..Identity::new(node, name.clone()) };
     directory.save(&identity).map_err(explain)?;
     target.keep();
 

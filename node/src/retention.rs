@@ -1,6 +1,7 @@
 //! The master moves the horizon: by age, and sooner if history takes too much of some member's disk.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use matchpoint_replication::Member;
@@ -13,7 +14,22 @@ const POLL: Duration = Duration::from_millis(50);
 /// The horizon moves by age no more often than this in one retention, since each move costs a sweep.
 const MOVES_PER_RETENTION: u32 = 10;
 
-pub(crate) async fn run(member: Arc<Member>, writes: Writes, retention: Duration) -> Result<(), Halt> {
+/// How the sequencer says that a put waits, and that only history is left to give up.
+#[derive(Clone, Default)]
+pub(crate) struct Shortage(Arc<AtomicBool>);
+
+impl Shortage {
+    pub fn report(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+pub(crate) async fn run(
+    member: Arc<Member>,
+    writes: Writes,
+    retention: Duration,
+    shortage: Shortage,
+) -> Result<(), Halt> {
     let mut standing = member.standing();
     loop {
         _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
@@ -28,7 +44,12 @@ pub(crate) async fn run(member: Arc<Member>, writes: Writes, retention: Duration
             let expired =
                 now_ms.checked_sub(retention.as_millis() as u64).map_or(0, |then| view.revision_at(then));
             let by_age = if moved_at.elapsed() >= retention / MOVES_PER_RETENTION { expired } else { 0 };
-            let by_size = member.group_room().horizon.min(view.applied().revision);
+            let needed = if shortage.0.swap(false, Ordering::Relaxed) {
+                u64::MAX
+            } else {
+                member.group_room().horizon
+            };
+            let by_size = needed.min(view.applied().revision);
             drop(view);
 
             let revision = by_age.max(by_size);

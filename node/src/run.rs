@@ -72,12 +72,12 @@ impl Run {
             async move { journal::keep(&journalled, journal, outputs.events).await },
         );
 
-        let moves_horizon = !setting.history_retention.is_zero();
-        let writes = Writes::start(member.clone(), outputs.calls, moves_horizon);
-        if moves_horizon {
+        let shortage = (!setting.history_retention.is_zero()).then(retention::Shortage::default);
+        let writes = Writes::start(member.clone(), outputs.calls, shortage.clone());
+        if let Some(shortage) = shortage {
             tasks.spawn(
                 "retention",
-                retention::run(member.clone(), writes.clone(), setting.history_retention),
+                retention::run(member.clone(), writes.clone(), setting.history_retention, shortage),
             );
         }
         let api = Arc::new(Api {

@@ -105,6 +105,7 @@ pub(crate) async fn leave_when_ailing(member: Arc<Member>, formed: Arc<Formed>) 
         if member.standing.borrow().master.is_some()
             && is_quorum(&formed.membership(), formed.routes.group, &answers)
         {
+            member.retire().await;
             return Err(Halt::Rejoin(reason));
         }
         let meanwhile = "this node carries on with what it can read";

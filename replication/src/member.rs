@@ -75,6 +75,8 @@ pub struct Member {
     pub(crate) mismatch: Mutex<Option<String>>,
     /// Whether it has turned entries away for want of room.
     pub(crate) is_crowded: AtomicBool,
+    /// Whether it is about to stop, and takes no more writes as master.
+    pub(crate) is_retiring: AtomicBool,
     id: NodeId,
     readers: mpsc::Sender<reads::Reader>,
 }
@@ -152,6 +154,7 @@ impl Member {
             ailment: Default::default(),
             mismatch: Mutex::default(),
             is_crowded: false.into(),
+            is_retiring: false.into(),
             id,
             readers,
         });
@@ -262,6 +265,17 @@ impl Member {
         }
         self.tasks().halted().map_or(Ok(()), Err)?;
         Ok(self.store.run(|store| store.engine.close()).await?)
+    }
+
+    /// Lets the writes under way finish and starts no more, so that a stop leaves none with an unknown outcome.
+    pub(crate) async fn retire(&self) {
+        self.is_retiring.store(true, Ordering::Relaxed);
+        let timers = self.config.timers;
+        tokio::time::sleep(timers.heartbeat).await;
+        let last = self.engine().log_state().last;
+        _ = tokio::time::timeout(timers.lease, self.applied_when(|applied| Some(applied) >= last)).await;
+        // Replicas learn of the commit, and callers get their answers.
+        tokio::time::sleep(timers.heartbeat).await;
     }
 
     /// Has the node rejoin once its group can heal it.

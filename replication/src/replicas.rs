@@ -81,7 +81,7 @@ impl Replicas {
 }
 
 impl From<proto::Room> for Room {
-    fn from(proto::Room { free_bytes, fitting_bytes, is_settled, horizon, .. }: proto::Room) -> Self {
-        Self { free_bytes, fitting_bytes, is_settled, horizon }
+    fn from(proto::Room { free_bytes, fitting_bytes, settled_at, horizon, .. }: proto::Room) -> Self {
+        Self { free_bytes, fitting_bytes, settled_at, horizon }
     }
 }

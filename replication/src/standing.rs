@@ -1,6 +1,7 @@
 //! A node's place in its group, as far as it can tell.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use matchpoint_vlsn::{NodeId, Term};
 use openraft::async_runtime::WatchReceiver;
@@ -74,7 +75,8 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
                 .lock()
                 .is_some_and(|(heard_term, at)| heard_term == term && at.elapsed() < timers.lease)
         };
-        let now = Standing { role, term, master: leader.filter(|_| in_touch).map(NodeId) };
+        let is_retiring = member.is_retiring.load(Ordering::Relaxed);
+        let now = Standing { role, term, master: leader.filter(|_| in_touch && !is_retiring).map(NodeId) };
 
         let events = &member.store.events;
         match now.master {
@@ -85,7 +87,7 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
                 );
             }
             None if role == Role::Candidate && changed => events.emit(Event::Candidate { term }),
-            None if before.master.is_some() && !changed => {
+            None if before.master.is_some() && !changed && !is_retiring => {
                 events.emit(Event::OutOfTouch { term, as_master: role == Role::Master });
             }
             None => {}

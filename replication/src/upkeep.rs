@@ -26,6 +26,7 @@ pub(crate) async fn run(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), 
         report(&member, &tended, &mut last_trouble);
         let is_purging = purge(&member, &formed, &tended).await;
         if is_fuller_than_the_group(&member, &formed) {
+            member.retire().await;
             return Err(Halt::Reopen("this master's disk is full and its replicas have room"));
         }
         match tended.work {
@@ -121,7 +122,7 @@ fn voter_rooms(member: &Member, formed: &Formed) -> Vec<proto::Room> {
 /// Whether this master is full, and a majority without it is far from it.
 fn is_fuller_than_the_group(member: &Member, formed: &Formed) -> bool {
     let (own, log_bytes) = (member.engine().room(), member.engine().log_state().size_bytes);
-    let is_full = own.is_settled && own.fitting_bytes <= log_bytes / 32;
+    let is_full = own.settled_at.is_some() && own.fitting_bytes <= log_bytes / 32;
     let has_room =
         |room: &proto::Room| !room.is_crowded && room.fitting_bytes > own.fitting_bytes + log_bytes / 2;
     is_full
@@ -139,11 +140,11 @@ impl Member {
         let horizon = rooms.iter().map(|room| room.horizon).fold(own.horizon, u64::max);
         let needed = rooms.into_iter().take(self.config.peers.len() / 2).map(Room::from);
         needed.fold(Room { horizon, ..own }, |all, room| {
-            let is_settled =
-                if room.fitting_bytes < all.fitting_bytes { room.is_settled } else { all.is_settled };
+            let settled_at =
+                if room.fitting_bytes < all.fitting_bytes { room.settled_at } else { all.settled_at };
             let (free_bytes, fitting_bytes) =
                 (all.free_bytes.min(room.free_bytes), all.fitting_bytes.min(room.fitting_bytes));
-            Room { free_bytes, fitting_bytes, is_settled, horizon }
+            Room { free_bytes, fitting_bytes, settled_at, horizon }
         })
     }
 }

@@ -29,8 +29,8 @@ pub struct Room {
     pub free_bytes: u64,
     /// How much can be put now, which is less if live data is what fills the disk.
     pub fitting_bytes: u64,
-    /// Whether all that could make more fit has been done, short of moving the horizon.
-    pub is_settled: bool,
+    /// The horizon, if all has been done that could make more fit without moving it.
+    pub settled_at: Option<u64>,
     /// History is too large unless the horizon is at least here.
     pub horizon: u64,
 }
@@ -228,11 +228,12 @@ impl Engine {
             (limits.free_bytes(), limits.live_room_bytes(), self.gauge.lock());
         let is_idle = gauge.settled_at == Some((view.applied.horizon, newest_file));
         let is_compressed = view.compressed >= view.applied.horizon;
-        let is_settled = is_idle || (is_compressed && live_room_bytes <= free_bytes);
+        let settled_at =
+            (is_idle || (is_compressed && live_room_bytes <= free_bytes)).then_some(view.applied.horizon);
         Room {
             free_bytes,
             fitting_bytes: free_bytes.min(live_room_bytes),
-            is_settled,
+            settled_at,
             horizon: gauge.horizon,
         }
     }

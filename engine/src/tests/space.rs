@@ -182,7 +182,9 @@ fn a_short_disk_drops_the_feeder_before_it_refuses_puts() {
     let (tell, told) = std::sync::mpsc::channel();
     let feeder = engine.protect_entries(holder, Vlsn(0), Some(Box::new(move || tell.send(()).unwrap())));
     overwrite(&engine);
-    assert!(engine.room().fitting_bytes == 0 && !engine.room().is_settled && told.try_recv().is_err());
+    assert!(
+        engine.room().fitting_bytes == 0 && engine.room().settled_at.is_none() && told.try_recv().is_err()
+    );
     settle(&engine);
     told.try_recv().unwrap();
     drop(feeder);
@@ -205,7 +207,9 @@ fn live_data_fills_the_cap_for_good_and_deleting_it_makes_room() {
         write(&engine, [key], &[0; 4000]);
     }
     assert!(
-        engine.room().is_settled && engine.log_state().live_bytes > 600_000 && engine.fit(100) == Fit::Yes
+        engine.room().settled_at.is_some()
+            && engine.log_state().live_bytes > 600_000
+            && engine.fit(100) == Fit::Yes
     );
     let disk = disk.after_kill();
     let (engine, _) = open(&disk, config).unwrap();

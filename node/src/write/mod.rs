@@ -17,6 +17,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use self::message::Verdict;
 pub(crate) use self::message::{Done, Write};
 use crate::error::{Error, Kind};
+use crate::retention::Shortage;
 
 /// Writes beyond these limits wait to be queued.
 const MAX_QUEUED: usize = 4096;
@@ -63,13 +64,13 @@ pub(crate) struct Writes {
 }
 
 impl Writes {
-    /// `moves_horizon` says whether this node, as master, gives up history to make room.
-    pub fn start(member: Arc<Member>, calls: mpsc::Receiver<Call>, moves_horizon: bool) -> Self {
+    /// `shortage` is absent if this node, as master, never gives up history to make room.
+    pub fn start(member: Arc<Member>, calls: mpsc::Receiver<Call>, shortage: Option<Shortage>) -> Self {
         let ((sequencer, local), (forwarder, remote)) =
             (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED));
         let writes = Self { member, room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)), sequencer, forwarder };
         let (member, tasks) = (&writes.member, writes.member.tasks());
-        tasks.spawn("sequencer", sequencer::run(member.clone(), local, moves_horizon));
+        tasks.spawn("sequencer", sequencer::run(member.clone(), local, shortage));
         tasks.spawn("forwarder", forward::send_calls(member.clone(), remote));
         tasks.spawn("call", forward::take_calls(writes.clone(), calls));
         writes
@@ -90,8 +91,11 @@ impl Writes {
         let mut standings = self.member.standing();
         loop {
             let with_master = timeout_at(placed_by, standings.wait_for(|standing| standing.master.is_some()));
-            let standing =
-                *with_master.await.map_err(|_| Error::no_master())?.map_err(|_| Error::stopping())?;
+            let standing = tokio::select! {
+                biased;
+                () = self.member.tasks().stopping() => return Err(Error::stopping()),
+                found = with_master => *found.map_err(|_| Error::no_master())?.map_err(|_| Error::stopping())?,
+            };
             let is_master = standing.master == Some(self.member.id());
             let queue = if is_master { &self.sequencer } else { &self.forwarder };
             let (verdict, result) = oneshot::channel();

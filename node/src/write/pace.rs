@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::Write;
 use super::message::Verdict;
 use crate::error::Kind;
+use crate::retention::Shortage;
 
 /// Writers may use up the free room no faster than this, so they slow down smoothly as it shrinks.
 const TIME_TO_FILL: Duration = Duration::from_secs(1);
@@ -35,20 +36,24 @@ fn put_bytes(operation: &RequestOp) -> u64 {
 pub(super) struct Allowance {
     free_bytes: u64,
     fitting_bytes: u64,
-    /// Whether waiting would make no more room.
-    is_final: bool,
+    /// Whether waiting would make no more room, unless history goes.
+    is_settled: bool,
+    /// Present if there is history that the master may give up.
+    shortage: Option<Shortage>,
+    log_bytes: u64,
     is_volume_full: bool,
     taken_bytes: u64,
 }
 
 impl Allowance {
-    pub fn new(member: &Member, view: &View, moves_horizon: bool) -> Self {
-        let room = member.group_room();
-        let may_lose_history = moves_horizon && view.applied().horizon.max(1) < view.applied().revision;
+    pub fn new(member: &Member, view: &View, shortage: Option<&Shortage>) -> Self {
+        let (room, applied) = (member.group_room(), view.applied());
         Self {
             free_bytes: room.free_bytes,
             fitting_bytes: room.fitting_bytes,
-            is_final: room.is_settled && !(may_lose_history && room.horizon > view.applied().horizon),
+            is_settled: room.settled_at >= Some(applied.horizon),
+            shortage: shortage.filter(|_| applied.horizon.max(1) < applied.revision).cloned(),
+            log_bytes: member.engine().log_state().size_bytes,
             is_volume_full: member.engine().fit(0) == Fit::No,
             taken_bytes: 0,
         }
@@ -63,10 +68,17 @@ impl Allowance {
                 self.taken_bytes += bytes;
                 None
             }
-            bytes if self.is_final && bytes > self.fitting_bytes => refuse(
-                "the data fills its disk; delete keys, compact, or raise --max-disk or the volume's free space",
-            ),
-            _ => Some(Verdict::Later(())),
+            bytes if !self.is_settled || bytes <= self.fitting_bytes => Some(Verdict::Later(())),
+            // History is not given up for a put that would not fit an empty log either.
+            bytes => match self.shortage.as_ref().filter(|_| bytes <= self.fitting_bytes + self.log_bytes) {
+                Some(shortage) => {
+                    shortage.report();
+                    Some(Verdict::Later(()))
+                }
+                None => refuse(
+                    "the data fills its disk; delete keys, compact, or raise --max-disk or the volume's free space",
+                ),
+            },
         }
     }
 }

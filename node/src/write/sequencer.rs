@@ -41,6 +41,7 @@ use super::pace::{Allowance, Pace};
 use super::{Done, Job, Write};
 use crate::Halt;
 use crate::kv::{Abort, Evaluation, Overlay};
+use crate::retention::Shortage;
 
 /// With this many batches uncommitted, writes gather for the next. It bounds the overlay.
 const MAX_BATCHES: usize = 4;
@@ -68,11 +69,10 @@ struct Evaluated {
 pub(super) async fn run(
     member: Arc<Member>,
     mut queue: mpsc::Receiver<Job>,
-    moves_horizon: bool,
+    shortage: Option<Shortage>,
 ) -> Result<(), Halt> {
     let (waiting, pace) = (VecDeque::new(), Pace::new());
-    let mut sequencer =
-        Sequencer { member, moves_horizon, pace, waiting, session: None, last_appended: None };
+    let mut sequencer = Sequencer { member, shortage, pace, waiting, session: None, last_appended: None };
     loop {
         if sequencer.waiting.is_empty() {
             let Some(job) = queue.recv().await else { return Ok(()) };
@@ -89,7 +89,7 @@ pub(super) async fn run(
 
 struct Sequencer {
     member: Arc<Member>,
-    moves_horizon: bool,
+    shortage: Option<Shortage>,
     pace: Pace,
     waiting: VecDeque<Job>,
     session: Option<Session>,
@@ -147,7 +147,7 @@ impl Sequencer {
         let mut session = self.session.take().expect("a session was just found or started");
         let mut waiting = std::mem::take(&mut self.waiting);
         let time_ms = session.started.1 + session.started.0.elapsed().as_millis() as u64;
-        let mut allowance = Allowance::new(&self.member, &view, self.moves_horizon);
+        let mut allowance = Allowance::new(&self.member, &view, self.shortage.as_ref());
         let evaluation = move || {
             (session.evaluate(&view, &mut waiting, &mut allowance, time_ms), session, waiting, allowance)
         };

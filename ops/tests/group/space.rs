@@ -104,11 +104,15 @@ async fn one_small_disk_stops_nothing_even_on_the_master_and_recovers_when_the_d
     group.start(0);
     group.extra_arguments[1] = "200MiB".into();
     (1..3).for_each(|node| group.start(node));
-    // The small node wins an election sooner or later.
+    // The small node wins an election in which it alone has the newest entry.
     while group.settled().await.name != "n1" {
         let master = group.master().await;
+        let other = 3 - master;
+        group.kill(&[other]);
+        group.client().put(put("key/newest", "")).await.unwrap();
         group.kill(&[master]);
-        group.master_among(&group.others(master)).await;
+        group.start(other);
+        group.master_among(&[0, other]).await;
         group.start(master);
     }
     group.fill(0..500).await;

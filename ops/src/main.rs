@@ -1,5 +1,6 @@
 //! The `matchpoint` command.
 
+mod allocator;
 mod arguments;
 mod backup;
 mod dump;
@@ -46,6 +47,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
+    allocator::tune();
     let command = Arguments::parse().command;
     let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(run(command));

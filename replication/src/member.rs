@@ -243,7 +243,9 @@ impl Member {
         tasks.spawn("standing", standing::follow(self.clone(), formed.clone()));
         tasks.spawn("upkeep", upkeep::run(self.clone(), formed.clone()));
         tasks.spawn("roster", roster::keep(self.clone(), formed.clone()));
-        tasks.spawn("compare", compare::run(self.clone(), formed.clone()));
+        if self.config.peers.len() > 1 {
+            tasks.spawn("compare", compare::run(self.clone(), formed.clone()));
+        }
         tasks.spawn("scrub", healing::scrub(self.clone()));
         tasks.spawn("ailment", healing::leave_when_ailing(self.clone(), formed.clone()));
         Ok(())

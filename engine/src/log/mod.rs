@@ -27,7 +27,7 @@ use crate::fault::Result;
 use crate::protector::Protector;
 
 /// Past this many unwritten bytes, [`Log::relieve`] waits for the disk.
-const MAX_QUEUED_BYTES: usize = 16 << 20;
+const MAX_QUEUED_BYTES: usize = 4 << 20;
 
 /// Small frames are gathered into writes of about this size.
 const GATHER_BYTES: usize = 1 << 20;

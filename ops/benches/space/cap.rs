@@ -20,6 +20,7 @@ pub async fn run(report: &mut Report) {
     let writing = load::write(&group, master, SMALL, numbers.map(scattered));
     let (written, peak_bytes) = rig::with_peak_disk(&group, writing).await;
     report.note("overwritten", &written);
+    report.bytes_at_least("written, which has to pass the cap", written.bytes, CAP_BYTES);
     report.exactly("refused writes", filled.refused + written.refused, 0);
     report.bytes_at_most("peak disk use", peak_bytes, CAP_BYTES);
     report.exactly("keys intact", load::count_intact(&group, master, "k/", SMALL).await, keys);

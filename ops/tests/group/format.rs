@@ -30,3 +30,26 @@ async fn format_1_opens_whole() {
         found.map(|kv| format!("{}={}@{}", kv.key.escape_ascii(), kv.value.escape_ascii(), kv.mod_revision));
     assert_eq!(found.collect::<Vec<_>>(), expected);
 }
+
+/// A killed group that started from a backup of `key/000` to `key/299`, which n2 and n3 got by network
+/// restores. It then cleaned away 40 versions of `big`, put `key/007` again and deleted `key/008`.
+#[tokio::test(flavor = "multi_thread")]
+async fn format_2_opens_whole() {
+    let group = Group::new(3).await;
+    copy_directory(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-2"), group.directory.path());
+    let kinds: Vec<_> = group.dump(1).await.into_iter().map(|item| item["kind"].clone()).collect();
+    assert!(["LeafDelta", "MovedRecord", "Purge"].iter().all(|kind| kinds.contains(&(*kind).into())));
+    for node in group.nodes() {
+        run(BINARY, &["verify", group.data(node).to_str().unwrap()], b"").await.success();
+    }
+
+    let group = group.started().await;
+    let value = |key| if key == 7 { "second".into() } else { format!("value-{key:03}") };
+    let mut expected: Vec<_> =
+        (0..300).filter(|&key| key != 8).map(|key| format!("key/{key:03}={}", value(key))).collect();
+    expected.push("last=kept".into());
+    let found = group.same_contents().await.into_iter();
+    let found = found.map(|kv| format!("{}={}", kv.key.escape_ascii(), kv.value.escape_ascii()));
+    assert_eq!(found.collect::<Vec<_>>(), expected);
+    assert_eq!(group.client().put(put("new", "")).await.unwrap().header.unwrap().revision, 48);
+}

@@ -8,8 +8,8 @@ pub struct Config {
     pub max_disk_bytes: Option<u64>,
     /// Caps the cleaned files that are kept only in case an absent replica returns.
     pub max_reserved_bytes: u64,
-    /// A file of this size is kept in hand, and given up when the volume is full, so that the node can
-    /// still start, vote and delete.
+    /// A file of up to this size is kept for a [`BallastedDisk`](crate::disk::BallastedDisk) to draw on,
+    /// so that on a full volume the node can still start, vote and delete.
     pub ballast_bytes: u64,
     /// The cleaner works while the files that it may clean are used less than this.
     pub min_utilization_percent: u64,
@@ -31,7 +31,7 @@ impl Default for Config {
             cache_bytes: 256 << 20,
             max_disk_bytes: None,
             max_reserved_bytes: 1 << 30,
-            ballast_bytes: 4 << 20,
+            ballast_bytes: 16 << 20,
             min_utilization_percent: 50,
             file_bytes: 32 << 20,
             checkpoint_bytes: 64 << 20,

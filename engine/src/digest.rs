@@ -1,7 +1,8 @@
 //! A hash of content, by which two nodes compare a stretch of keys.
 
+use crate::codec::Decoder;
 use crate::fault::Result;
-use crate::{DatabaseId, View};
+use crate::{DatabaseId, Record, View};
 
 /// Each key counts for this much more than its bytes.
 const KEY_COST_BYTES: usize = 64;
@@ -17,6 +18,8 @@ pub struct Digest {
 impl View {
     /// Hashes about `max_bytes` of the keys that `revision` sees from `start` on, with their values and
     /// metadata. It leaves out what has expired by `time_ms`, so the horizon makes no difference.
+    ///
+    /// As in a scrub, a damaged record does not stop the engine. A damaged node of the tree does.
     pub fn digest(&self, (revision, time_ms): (u64, u64), start: &[u8], max_bytes: usize) -> Result<Digest> {
         let mut scan = self.scan(DatabaseId::DEFAULT, start, None, revision)?;
         let (mut hasher, mut keys, mut bytes) = (crc32fast::Hasher::new(), 0, 0);
@@ -26,8 +29,10 @@ impl View {
             } else if bytes >= max_bytes {
                 return Ok(Digest { keys, checksum: hasher.finalize(), next: Some(key.to_vec()) });
             }
-            // A record's own checksum covers its key, metadata and value, and reading it verifies that.
-            let (record, _) = self.record(&version)?;
+            // A record's own checksum covers its key, metadata and value.
+            let (log, record) = (&self.store.log, self.store.log.read(version.record)?);
+            Decoder::whole(&record, Record::decode)
+                .map_err(|what| log.files().damage(version.record.lsn, what))?;
             hasher.update(&record[..size_of::<u32>()]);
             (keys, bytes) = (keys + 1, bytes + record.len() + KEY_COST_BYTES);
         }

@@ -7,10 +7,10 @@ use bytes::{BufMut, Bytes};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term};
 
 use crate::codec::{Decoded, Decoder, Encode, Malformed};
+use crate::disk::ballast::BALLAST;
 use crate::disk::{Disk, Place};
 use crate::log::{self, LOG, manifest_path};
 use crate::snapshot::INCOMING;
-use crate::space::BALLAST;
 use crate::{Fault, Seed, sidecar};
 
 const IDENTITY: &str = "identity";

@@ -224,9 +224,9 @@ impl Engine {
         self.log().append_if(marker.draft(), |lsn| entries.ledger.note_marker(marker, lsn))
     }
 
-    pub(crate) fn lsn_of(&self, vlsn: Vlsn) -> Result<Lsn> {
+    fn lsn_of(&self, vlsn: Vlsn) -> Result<Lsn> {
         let found = self.read(vlsn..vlsn.next(), 0, &mut Bookmark::default())?;
-        let lost = || Fault::Integrity(format!("VLSN {vlsn} has left the log"));
+        let lost = || Fault::Integrity(format!("VLSN {vlsn} left the log during a rollback"));
         self.log().guard(|| found.first().and_then(|entry| entry.lsn).ok_or_else(lost))
     }
 

@@ -164,6 +164,10 @@ impl Journal for SledJournal {
     fn append(&mut self, records: &[JournalRecord]) -> io::Result<()> {
         let Err(cause) = contained(|| self.try_append(records)) else { return Ok(()) };
         self.open = None;
+        // sled passes on a repeated error as text.
+        if cause.kind() == io::ErrorKind::StorageFull || cause.to_string().contains("No space left") {
+            return Err(cause);
+        }
         let aside = self.path.with_extension("damaged");
         _ = std::fs::remove_dir_all(&aside).or_else(|_| std::fs::remove_file(&aside));
         std::fs::rename(&self.path, &aside)?;

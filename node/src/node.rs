@@ -3,7 +3,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::disk::Disk;
+use matchpoint_engine::disk::{BallastedDisk, Disk};
 use matchpoint_replication::{
     self as replication, Listener, MAX_PEER_CONNECTIONS, Member, heal, limit_connections,
 };
@@ -166,7 +166,7 @@ impl Node {
     /// is touched.
     pub async fn start(config: Config, environment: Environment) -> Result<Self, StartError> {
         let Environment { host, disk, journal } = environment;
-        let peers = config.members()?;
+        let (peers, disk) = (config.members()?, Arc::new(BallastedDisk(disk)));
         let clients = listen(&*host, "--listen", &config.listen).await?;
         let client_port = Port::new(limit_connections(clients, config.max_client_connections, "client"));
         let peer_port = Port::new(listen(&*host, "--peer-listen", &config.peer_listen).await?);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use matchpoint_engine::Digest;
+use matchpoint_engine::{Digest, View};
 use matchpoint_vlsn::NodeId;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tonic::Status;
@@ -17,7 +17,7 @@ use tonic::Status;
 use crate::connections::within;
 use crate::healing::time_to_check;
 use crate::member::Formed;
-use crate::{Event, Halt, Member, proto};
+use crate::{Event, Halt, Member, blocking, proto};
 
 /// How long a replica gets to reach the revision, and then to answer.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -38,31 +38,51 @@ fn raise(member: &Member, other: &str, request: &proto::CompareRequest) {
 }
 
 pub(crate) async fn run(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
-    let mut standing = member.standing();
+    let (mut standing, own) = (member.standing(), Some(member.id()));
     loop {
-        _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
-        sleep(member.config.first_check_delay()).await;
-        while standing.borrow().master == Some(member.id()) {
-            let started = Instant::now();
-            pass(&member, &formed).await?;
-            sleep_until(started + member.config.check_interval).await;
+        _ = standing.wait_for(|standing| standing.master == own).await;
+        let passes = async {
+            sleep(member.config.first_check_delay()).await;
+            loop {
+                let started = Instant::now();
+                pass(&member, &formed).await;
+                sleep_until(started + member.config.check_interval).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = standing.wait_for(|standing| standing.master != own) => {}
+            () = passes => {}
         }
     }
 }
 
-async fn pass(member: &Member, formed: &Formed) -> Result<(), Halt> {
+/// `None` if it meets damage. If the engine can carry on, so does the node until it can be healed.
+async fn digest(
+    member: &Member,
+    view: Arc<View>,
+    at: (u64, u64),
+    start: Bytes,
+    max_bytes: usize,
+) -> Option<Digest> {
+    match blocking(member.host(), move || view.digest(at, &start, max_bytes)).await {
+        Ok(digest) => return Some(digest),
+        Err(damage) if member.engine().fault().is_none() => member.ail(damage.to_string()),
+        Err(fault) => member.tasks().halt(fault.into()),
+    }
+    None
+}
+
+async fn pass(member: &Member, formed: &Formed) {
     // A replica's entry is `None` once it has missed a stretch, and `Some(false)` once it has differed.
     let mut verdicts: BTreeMap<_, _> =
         member.replica_rooms().into_keys().map(|node| (node, Some(true))).collect();
     let max_bytes = member.engine().config().checkpoint_step_bytes.min(MAX_STRETCH_BYTES as usize);
     let mut next = Some(Bytes::new());
     while let Some(start) = next.filter(|_| !verdicts.is_empty()) {
-        if member.standing.borrow().master != Some(member.id()) {
-            return Ok(());
-        }
         let (view, from, stepped) = (member.engine().view(), start.clone(), Instant::now());
         let (revision, time_ms) = (view.applied().revision, view.applied().time_ms);
-        let digest = member.store.run(move |_| view.digest((revision, time_ms), &from, max_bytes)).await?;
+        let Some(digest) = digest(member, view, (revision, time_ms), from, max_bytes).await else { return };
         next = digest.next.map(Bytes::from);
         let (keys, checksum, max_bytes) = (digest.keys, digest.checksum, max_bytes as u32);
         let request = proto::CompareRequest {
@@ -83,7 +103,6 @@ async fn pass(member: &Member, formed: &Formed) -> Result<(), Halt> {
         tracing::debug!("compare: all members hold the same data");
         *member.mismatch.lock() = None;
     }
-    Ok(())
 }
 
 async fn ask(
@@ -121,13 +140,13 @@ pub(crate) async fn answer(
     }
     let (at, start, max_bytes) =
         ((revision, request.time_ms), request.start.clone(), request.max_bytes.min(MAX_STRETCH_BYTES));
-    let own = member.store.run(move |_| view.digest(at, &start, max_bytes as usize)).await;
+    let own = digest(member, view, at, start, max_bytes as usize).await;
     let theirs = Digest {
         keys: request.keys,
         checksum: request.checksum,
         next: request.next.as_deref().map(Vec::from),
     };
-    let is_same = own.map_err(|fault| Status::unavailable(fault.to_string()))? == theirs;
+    let is_same = own.ok_or_else(|| Status::unavailable("its files are damaged"))? == theirs;
     if !is_same {
         raise(member, master, &request);
     } else if request.has_matched && request.next.is_none() {

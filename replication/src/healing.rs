@@ -135,7 +135,6 @@ pub(crate) async fn scrub(member: Arc<Member>) -> Result<(), Halt> {
                         .await
                 }
                 Err(damage @ Fault::Damage { .. }) => {
-                    tracing::debug!("scrub: found damage");
                     member.ail(damage.to_string());
                     return Ok(());
                 }

@@ -282,6 +282,7 @@ impl Member {
 
     /// Has the node rejoin once its group can heal it.
     pub(crate) fn ail(&self, reason: String) {
+        tracing::debug!("scrub: found damage");
         self.ailment.send_if_modified(|ailment| ailment.is_none() && ailment.replace(reason).is_none());
     }
 

@@ -168,7 +168,7 @@ impl peer_server::Peer for Service {
 
         if own_term <= term {
             let plan = plan(&wire::decode_summary(request.log)?, &summary, request.acknowledged.map(Vlsn));
-            let (master, replica) = (routes.name_of(NodeId(envelope.from)), routes.name_of(routes.own));
+            let (master, replica) = (routes.name_of(NodeId(envelope.from)), self.member()?.name().into());
             store
                 .events
                 .emit_if_new(&mut self.last_syncup.lock(), Event::Syncup { term, master, replica, plan });

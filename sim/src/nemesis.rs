@@ -57,7 +57,7 @@ faults! {
     /// These two spare a group that is too small, or still mending, to heal another node.
     BitFlip,
     Wipe,
-    /// Not a fault, but it holds files as long as a slow one does.
+    /// Not a fault, but it holds files as long as a slow one does, at times on a short disk.
     Backup,
 }
 
@@ -78,6 +78,8 @@ const AMBUSHES: [(&str, &str, u32); 8] = [
 enum Remedy {
     Heal,
     Start(usize),
+    /// As `Start`, with about as much free space as the master's log takes, or less.
+    StartCramped(usize),
     Resume(usize),
     WakeStale(usize),
     FreeSpace(usize),
@@ -116,7 +118,10 @@ impl Nemesis {
     pub fn act(&mut self, world: &mut World) {
         let now = clock::elapsed();
         for node in world.nodes().filter(|&node| !world.is_running(node)) {
-            if !self.remedies.contains_key(&Remedy::Start(node)) {
+            if ![Remedy::Start(node), Remedy::StartCramped(node)]
+                .iter()
+                .any(|start| self.remedies.contains_key(start))
+            {
                 self.schedule(Remedy::Start(node));
             }
         }
@@ -158,6 +163,15 @@ impl Nemesis {
                 if self.faults.contains(&Fault::CrashInRecovery) && self.rng.random_ratio(1, 3) {
                     self.crash_within(world, node, 8);
                 }
+                world.start(node);
+            }
+            Remedy::StartCramped(node) => {
+                let log_bytes = world.master().map_or(0, |(master, _)| world.log_bytes(master));
+                world.set_free_bytes(
+                    node,
+                    Some((log_bytes as f64 * self.rng.random_range(0.5..1.1)) as usize),
+                );
+                self.remedies.insert(Remedy::FreeSpace(node), clock::elapsed() + self.failover * 3);
                 world.start(node);
             }
             Remedy::Resume(node) => world.resume(node, self.rng.random()),
@@ -284,12 +298,19 @@ impl Nemesis {
             Fault::LongAbsence if world.nodes().all(|node| world.is_running(node)) && !others.is_empty() => {
                 world.crash(node, self.crash_kind());
                 let absence = world.settings().duration.mul_f64(self.rng.random_range(0.1..0.5));
-                self.remedies.insert(Remedy::Start(node), clock::elapsed() + absence);
+                let start = if self.rng.random() { Remedy::Start(node) } else { Remedy::StartCramped(node) };
+                self.remedies.insert(start, clock::elapsed() + absence);
             }
             Fault::BitFlip if world.can_lose_a_node() => world.flip_a_bit(node),
             Fault::Wipe if world.can_lose_a_node() => world.wipe(node),
             Fault::LongAbsence | Fault::BitFlip | Fault::Wipe => {}
-            Fault::Backup => world.back_up(node),
+            Fault::Backup => {
+                world.back_up(node);
+                if self.rng.random_ratio(1, 3) {
+                    world.set_free_bytes(node, Some(world.log_bytes(node) as usize / 4));
+                    self.schedule(Remedy::FreeSpace(node));
+                }
+            }
         }
         use Fault::{OneWayPartition, PartialPartition, Partition, SlowLinks, Stall};
         if matches!(fault, Partition | OneWayPartition | PartialPartition | Stall | SlowLinks) {

@@ -86,12 +86,14 @@ impl State {
             *free_bytes -= growth - excess;
             bytes.truncate(bytes.len().saturating_sub(excess));
         }
+        if let (Some(free_bytes), Change::Resize(size)) = (&mut self.free_bytes, &change) {
+            *free_bytes += inode.current.len().saturating_sub(*size);
+        }
         if !self.broken {
             change.apply(&mut inode.current);
             inode.unsynced.push(change);
         }
         self.count_change()?;
-        self.failed |= excess > 0;
         if excess > 0 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 }
@@ -134,7 +136,7 @@ impl MemoryDisk {
         state.failed = state.broken;
     }
 
-    /// Whether any change has failed.
+    /// Whether any change has failed, other than for want of space.
     pub fn has_failed(&self) -> bool {
         self.0.lock().failed
     }

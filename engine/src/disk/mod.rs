@@ -1,5 +1,6 @@
 //! The seam between the engine and the file system.
 
+pub(crate) mod ballast;
 mod fence;
 #[cfg(any(test, feature = "testing"))]
 mod memory;
@@ -8,6 +9,7 @@ mod os;
 use std::io;
 use std::sync::Arc;
 
+pub use ballast::BallastedDisk;
 pub use fence::FencedDisk;
 #[cfg(any(test, feature = "testing"))]
 pub use memory::MemoryDisk;

@@ -118,20 +118,21 @@ impl Snapshot {
 
 impl Engine {
     /// Takes a checkpoint, and protects its files and those of its history for `holder`. `revoke` is
-    /// called if the disk runs short. `None` if nothing has been applied. Waits for the disk.
+    /// called if the disk runs short. `None` if nothing has been applied, or the volume has no room for
+    /// the checkpoint. Waits for the disk.
     pub fn snapshot(&self, holder: Holder, revoke: Revoke) -> Result<Option<Snapshot>> {
         let (log, mut progress) = (self.log(), self.checkpoint.lock());
+        if !self.limits().allows_upkeep(0) {
+            return Ok(None);
+        }
         let _entries = self.protect_entries(holder.clone(), Vlsn(0), None);
         let (tree, end) = self.restart_checkpoint(&mut progress)?;
         let Some(entry) = tree.applied.entry else { return Ok(None) };
 
-        let mut ledger = self.entries.lock().ledger.clone();
-        let last_file = end.file().next();
-        // If even the last entry is purged, the period covers all that the files hold.
-        let after = match ledger.index.nearest(entry.vlsn) {
-            Some(_) => self.lsn_of(entry.vlsn)?,
-            None => Lsn(0),
-        };
+        // A purge may come at any moment. If even the last entry is gone, the period covers all the files.
+        let last = self.read(entry.vlsn..entry.vlsn.next(), 0, &mut Default::default())?.pop();
+        let after = last.and_then(|last| last.lsn).unwrap_or(Lsn(0));
+        let (mut ledger, last_file) = (self.entries.lock().ledger.clone(), end.file().next());
         let has_later = ledger.last() > Some(entry.vlsn);
         let mut periods = ledger.periods.all().to_vec();
         let listed = periods.len();

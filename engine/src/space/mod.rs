@@ -16,8 +16,8 @@ use std::sync::atomic::Ordering;
 use matchpoint_vlsn::{EntryId, FileNumber, Vlsn};
 
 pub use self::report::{FileSpace, Space};
+pub(crate) use self::room::Gauge;
 use self::room::Limits;
-pub(crate) use self::room::{BALLAST, Gauge};
 pub use self::room::{Fit, Room};
 use self::rounds::{Circumstances, Rounds};
 use self::sweep::Sweep;
@@ -145,7 +145,7 @@ impl Engine {
     }
 
     fn measure(&self, tended: &mut Tended) -> Result<Limits> {
-        let laid = self.remeasure()?.lay_ballast(&**self.log().files().disk(), &self.config);
+        let laid = self.remeasure()?.lay_ballast(&**self.log().files().disk());
         tended.trouble = laid.err().or(tended.trouble.take());
         let limits = self.limits();
         if limits.is_pressed() {
@@ -191,8 +191,16 @@ impl Engine {
         limits: &Limits,
         is_quiet: bool,
     ) -> Result<Option<Work>> {
-        if !limits.allows_upkeep(self.config.checkpoint_step_bytes as u64) {
-            return Ok(None);
+        let step_bytes = self.config.checkpoint_step_bytes as u64;
+        if !limits.allows_upkeep(step_bytes) {
+            // The compressor logs little, and shrinks what a checkpoint would have to.
+            let compresses =
+                view.applied.horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
+            upkeep.sweep.take_if(|sweep| sweep.cleans() || !compresses);
+            if compresses && upkeep.sweep.is_none() {
+                upkeep.sweep = Some(Sweep::new(view, Default::default()));
+            }
+            return Ok(compresses.then_some(Work::Sweep));
         }
         let (bound, time_ms) = (self.first_unapplied_file(&view.applied), view.applied.horizon_time_ms);
         let cleanable =

@@ -6,19 +6,20 @@
 
 use matchpoint_vlsn::FileNumber;
 
-use crate::disk::{Access, Disk, Place};
+use crate::disk::ballast::{self, BALLAST};
+use crate::disk::{Disk, Place};
 use crate::fault::Result;
 use crate::log::LOG;
 use crate::tree::Tree;
 use crate::{Config, Engine};
-
-pub(crate) const BALLAST: &str = "ballast";
 
 /// A twentieth of the volume is left to others, up to this much.
 const MAX_FLOOR_BYTES: u64 = 128 << 20;
 /// The reserve is a fifth of the capacity up to this much, plus the size of the tree, which one range
 /// delete can rewrite.
 const MAX_RESERVE_BYTES: u64 = 4 << 30;
+/// The ballast takes no more than this part of the cap or of the volume.
+const BALLASTS_PER_DISK: u64 = 32;
 const FILES_PER_CAPACITY: u64 = 48;
 const MIN_FILE_BYTES: u64 = 256 << 10;
 
@@ -59,16 +60,13 @@ pub(crate) struct Gauge {
 #[derive(Clone, Copy, Default)]
 struct Measurement {
     capacity_bytes: u64,
-    /// The sizes at which the log would meet the cap or fill the volume, and would fill the volume.
+    /// The sizes at which the log would meet the cap or fill the volume, and would use up the ballast too.
     ceiling_bytes: u64,
     volume_ceiling_bytes: u64,
     /// What the data directory holds beside the log.
     other_bytes: u64,
-    lacks_ballast: bool,
-}
-
-fn ballast_bytes(config: &Config) -> u64 {
-    config.ballast_bytes.min(config.max_disk_bytes.unwrap_or(u64::MAX) / 32)
+    /// The size that the ballast should be given, if it has another.
+    new_ballast_bytes: Option<u64>,
 }
 
 impl Gauge {
@@ -78,16 +76,13 @@ impl Gauge {
         self.dirty_bytes = tree.dirty_bytes() as u64;
     }
 
-    /// Gives up the ballast if the volume is about to fill. Waits for the disk.
+    /// Waits for the disk.
     pub fn measure(&mut self, disk: &dyn Disk, config: &Config, log_bytes: u64) -> Result<()> {
-        let (root, ballast) = (Place { disk, path: "" }, Place { disk, path: BALLAST });
-        let mut volume = disk.volume().map_err(root.failed("measure"))?;
-        let mut names = root.list()?;
-        let has_ballast = names.iter().any(|name| name == BALLAST);
-        if has_ballast && volume.free_bytes < ballast_bytes(config) {
-            ballast.remove()?;
-            volume = disk.volume().map_err(root.failed("measure"))?;
-        }
+        let root = Place { disk, path: "" };
+        let (volume, mut names) = (disk.volume().map_err(root.failed("measure"))?, root.list()?);
+        let ballast_bytes = Place { disk, path: BALLAST }.size()?.unwrap_or(0);
+        let disk_bytes = config.max_disk_bytes.unwrap_or(u64::MAX).min(volume.total_bytes);
+        let wanted_bytes = config.ballast_bytes.min(disk_bytes / BALLASTS_PER_DISK);
         // What cannot be read, such as another user's `lost+found`, is not this node's.
         names.retain(|name| name != LOG);
         let other_bytes = names.iter().filter_map(|name| disk.size(name).ok()).sum();
@@ -97,26 +92,19 @@ impl Gauge {
         self.disk = Measurement {
             capacity_bytes: cap_bytes.min(volume_ceiling_bytes.saturating_sub(floor_bytes)),
             ceiling_bytes: cap_bytes.min(volume_ceiling_bytes),
-            volume_ceiling_bytes,
+            volume_ceiling_bytes: volume_ceiling_bytes + ballast_bytes,
             other_bytes,
-            lacks_ballast: !has_ballast && volume.free_bytes > floor_bytes + 4 * ballast_bytes(config),
+            new_ballast_bytes: Some(wanted_bytes).filter(|&wanted| {
+                ballast_bytes > 2 * wanted
+                    || (ballast_bytes < wanted && volume.free_bytes > floor_bytes + 2 * wanted)
+            }),
         };
         Ok(())
     }
 
-    pub(super) fn lay_ballast(&self, disk: &dyn Disk, config: &Config) -> Result<()> {
-        let (place, bytes) = (Place { disk, path: BALLAST }, ballast_bytes(config));
-        if !self.disk.lacks_ballast || bytes == 0 {
-            return Ok(());
-        }
-        // Zeros would take no room on a file system that compresses.
-        let words = (0..bytes / 4).scan(0, |word: &mut u32, count| {
-            *word = crc32fast::hash(&(u64::from(*word) << 32 | count).to_le_bytes());
-            Some(word.to_le_bytes())
-        });
-        let noise: Vec<u8> = words.flatten().collect();
-        let file = disk.open(BALLAST, Access::Create).map_err(place.failed("create"))?;
-        file.write_at(0, &noise).map_err(place.failed("write"))
+    pub(super) fn lay_ballast(&self, disk: &dyn Disk) -> Result<()> {
+        let laid = self.disk.new_ballast_bytes.map_or(Ok(()), |bytes| ballast::lay(disk, bytes));
+        laid.map_err(Place { disk, path: BALLAST }.failed("write"))
     }
 
     pub(super) fn take_measurement(&mut self, measured: &Self) {
@@ -203,7 +191,7 @@ impl Limits {
         (self.spare_bytes() / 2).max(self.file_bytes).min(self.volume_spare_bytes() / 2)
     }
 
-    fn volume_spare_bytes(&self) -> u64 {
+    pub fn volume_spare_bytes(&self) -> u64 {
         self.disk.volume_ceiling_bytes.saturating_sub(self.log_bytes)
     }
 }

@@ -88,6 +88,10 @@ impl Sweep {
         }
     }
 
+    pub fn cleans(&self) -> bool {
+        !self.victims.is_empty()
+    }
+
     fn is_victim(&self, extent: &Extent) -> bool {
         self.victims.contains(&extent.lsn.file())
     }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::disk::Disk;
+use crate::disk::{BallastedDisk, Disk};
 use crate::{FileState, Fit, Holder};
 
 fn config() -> Config {
@@ -220,19 +220,39 @@ fn live_data_fills_the_cap_for_good_and_deleting_it_makes_room() {
 }
 
 #[test]
-fn a_node_on_a_full_volume_starts_on_its_ballast() {
-    let config = Config { ballast_bytes: 100_000, ..config() };
+fn on_a_volume_that_another_writer_keeps_full_a_node_starts_deletes_and_frees_its_space() {
+    let config = Config { ballast_bytes: 200_000, ..config() };
     let (disk, engine) = fresh(config.clone());
-    write(&engine, 0..10, b"kept");
+    (0..100).for_each(|batch| write(&engine, batch * 30..batch * 30 + 30, &[7; 100]));
     settle(&engine);
+    engine.close().unwrap();
     let disk = disk.after_kill();
     disk.set_free_bytes(Some(0));
-    let (engine, _) = open(&disk, config).unwrap();
-    engine.mark().unwrap();
-    assert_eq!(entries(&engine).len(), 1);
+    let (engine, _) = Engine::open(Arc::new(BallastedDisk(Arc::new(disk.clone()))), config, 1).unwrap();
+    for _ in 0..3 {
+        disk.set_free_bytes(Some(0));
+        engine.tend(None).unwrap();
+        commit(&engine, |revision| vec![Record::Delete { database: DATABASE, key: b"00000001", revision }]);
+    }
+    assert_eq!(engine.room().fitting_bytes, 0);
+    delete_all(&engine);
+    settle(&engine);
+    assert!(engine.room().fitting_bytes > 100_000, "{:?}", engine.room());
     disk.set_free_bytes(None);
     settle(&engine);
-    assert_eq!(disk.size("ballast").unwrap(), 100_000);
+    assert_eq!(disk.size("ballast").unwrap(), 200_000);
+}
+
+#[test]
+fn a_damaged_record_that_a_digest_meets_leaves_the_engine_running() {
+    let (disk, engine) = fresh(config());
+    write(&engine, 0..2, b"value");
+    disk.tamper(FIRST_FILE, |bytes| {
+        let offset = bytes.windows(5).position(|bytes| bytes == b"value").unwrap();
+        bytes[offset] ^= 1;
+    });
+    assert!(matches!(engine.view().digest((2, 0), b"", 1000), Err(Fault::Damage { .. })));
+    assert_eq!(get(&engine, "00000001"), Ok(Some("value".into())));
 }
 
 #[test]

@@ -55,7 +55,11 @@ impl Backups {
             let snapshot = engine.snapshot(Holder::Backup, Box::new(move || revoked.cancel()))?;
             Ok(snapshot.map(|snapshot| Source { snapshot, _turn: turn }))
         });
-        let source = source.await?.ok_or_else(no_data)?;
+        let source = source.await?.ok_or_else(|| match member.engine().view().applied().entry {
+            Some(_) => Kind::NoSpace
+                .because("its volume has no room for a checkpoint; free some space, or ask another node"),
+            None => no_data(),
+        })?;
         let (name, listing) = (member.name().into(), source.snapshot.listing().encode());
         Ok((BackupStart { group_id: group.0, node_id: member.id().0, name, listing }, source))
     }

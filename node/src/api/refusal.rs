@@ -14,7 +14,9 @@ use crate::error::Kind;
 pub(crate) async fn refuse_all(listener: Listener, reason: String, closing: impl Future<Output = ()>) {
     let refuse = move |headers: HeaderMap| {
         // A trailer holds only ASCII, and a path may be anything.
-        let status = Status::from(Kind::Stopping.because(reason.escape_default().to_string()));
+        let status = Status::from(
+            Kind::Stopping.because(reason.replace(|c: char| !c.is_ascii() || c.is_ascii_control(), "?")),
+        );
         std::future::ready(if is_grpc(&headers) { status.into_http() } else { unhealthy(&reason) })
     };
     let mut server = Server::builder().accept_http1(true);

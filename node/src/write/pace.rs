@@ -76,7 +76,7 @@ impl Allowance {
                     Some(Verdict::Later(()))
                 }
                 None => refuse(
-                    "the data fills its disk; delete keys, compact, or raise --max-disk or the volume's free space",
+                    "the disk is full; delete keys and compact, raise --max-disk, or free space on the volume",
                 ),
             },
         }

@@ -35,6 +35,10 @@ const SYNCUP_TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(20);
 const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
 
+fn no_room() -> Status {
+    Status::resource_exhausted("the master's disk has no room for what it has yet to get")
+}
+
 /// Lives for one master's term. openraft calls [`feed`](Self::feed) once for each probe, and once
 /// for the whole pipelined phase.
 pub(crate) struct Feeder {
@@ -99,7 +103,7 @@ impl Feeder {
         let name = route.name().to_owned();
         // A replica that is down would otherwise be in a syncup, and hold the whole log, all the time.
         within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?;
-        let _range = store.engine.protect_entries(Holder::Syncup(name.clone()), Vlsn(0), None);
+        let range = Protection::new(&store.engine, Holder::Syncup(name.clone()), Vlsn(0));
         let (summary, master_term) = (store.summary(GroupId(route.envelope.group)), store.term());
         let request = proto::SyncupRequest {
             envelope: Some(route.envelope),
@@ -107,7 +111,9 @@ impl Feeder {
             log: Some(wire::encode_summary(&summary)),
             acknowledged: reported.map(|vlsn| vlsn.0),
         };
-        let reply = within(SYNCUP_TIMEOUT, self.client.syncup(request)).await?;
+        let reply =
+            range.revoked.run_until_cancelled(within(SYNCUP_TIMEOUT, self.client.syncup(request))).await;
+        let reply = reply.ok_or_else(no_room)??;
         let replica_term = Term(reply.term);
         self.revoked = CancellationToken::new();
         if replica_term > master_term {
@@ -226,9 +232,7 @@ impl Feed<'_> {
             }
             tokio::select! {
                 biased;
-                () = self.feeder.revoked.cancelled() => {
-                    return Err(Status::resource_exhausted("the master's disk has no room for what it has yet to get"));
-                }
+                () = self.feeder.revoked.cancelled() => return Err(no_room()),
                 Some(reply) = async { Some(self.call.as_mut()?.reply().await) } => {
                     let reply = reply?;
                     if self.call.as_ref().is_some_and(|call| call.would_pass_for_next(&reply)) {

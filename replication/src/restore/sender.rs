@@ -126,7 +126,7 @@ impl Sender {
         let revoke = revoke(&protection.revoked);
         let snapshot =
             store.run(move |store| store.engine.snapshot(holder, revoke)).await.map_err(stopped)?;
-        let snapshot = snapshot.ok_or_else(|| stopped("the master has applied nothing"))?;
+        let snapshot = snapshot.ok_or_else(|| stopped("the master has no room for a checkpoint"))?;
         let listing = snapshot.listing();
         protection.guard.advance(listing.entry.vlsn.next());
         let (files, bytes) = (listing.files.len(), listing.total_bytes());

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use matchpoint_engine::disk::Disk;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -39,6 +40,10 @@ impl World {
     pub fn set_free_bytes(&mut self, node: usize, free_bytes: Option<usize>) {
         trace::record(name(node), format_args!("fault: free space is {free_bytes:?}"));
         self.machines[node].disk.set_free_bytes(free_bytes);
+    }
+
+    pub fn log_bytes(&self, node: usize) -> u64 {
+        self.machines[node].disk.size("log").unwrap_or(0)
     }
 
     pub fn set_disk_hangs(&mut self, node: usize, hangs: bool) {

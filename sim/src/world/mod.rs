@@ -196,7 +196,9 @@ impl World {
             (Some(Ok(())), _) => {
                 return Err(Invariant::NoHalt.broken(format!("{} exited unasked", name(node))));
             }
-            (Some(Err(cause)), _) if disk_failed && cause.starts_with("cannot ") => {
+            (Some(Err(cause)), _)
+                if (disk_failed || cause.contains("no storage space")) && cause.starts_with("cannot ") =>
+            {
                 self.end_process(node, Crash::Kill, &format!("exit: {cause}"));
             }
             (Some(Err(cause)), _) => return Err(Invariant::NoHalt.broken(format!("{}: {cause}", name(node)))),

@@ -1,6 +1,7 @@
 //! One run of a node, from opening its directory to closing it. A restore or a rejoin starts another.
 
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -19,17 +20,27 @@ use crate::{Halt, Host, retention};
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A port that stays open between runs, so that connections wait in its backlog meanwhile.
-pub(crate) struct Port(Arc<Mutex<Listener>>);
+pub(crate) struct Port(Arc<Mutex<(u64, Listener)>>);
 
 impl Port {
     pub fn new(listener: Listener) -> Self {
-        Self(Arc::new(listener.into()))
+        Self(Arc::new((0, listener).into()))
     }
 
+    /// Takes the port from whoever had it. A listener wakes only the task that polled it last, so a
+    /// server that has yet to see its signal to stop must not poll it again.
     pub fn listener(&self) -> Listener {
         let port = self.0.clone();
-        // No lock is held between polls, so a server that has stopped accepting holds up no other.
-        stream::poll_fn(move |cx| port.lock().poll_next_unpin(cx)).boxed()
+        let own_turn = {
+            let (turn, _) = &mut *port.lock();
+            *turn += 1;
+            *turn
+        };
+        let accept = move |cx: &mut Context| match &mut *port.lock() {
+            (turn, listener) if *turn == own_turn => listener.poll_next_unpin(cx),
+            _ => Poll::Pending,
+        };
+        stream::poll_fn(accept).boxed()
     }
 }
 

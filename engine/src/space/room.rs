@@ -81,8 +81,9 @@ impl Gauge {
         let root = Place { disk, path: "" };
         let (volume, mut names) = (disk.volume().map_err(root.failed("measure"))?, root.list()?);
         let ballast_bytes = Place { disk, path: BALLAST }.size()?.unwrap_or(0);
-        let disk_bytes = config.max_disk_bytes.unwrap_or(u64::MAX).min(volume.total_bytes);
-        let wanted_bytes = config.ballast_bytes.min(disk_bytes / BALLASTS_PER_DISK);
+        let allowed_bytes =
+            config.ballast_bytes.min(config.max_disk_bytes.unwrap_or(u64::MAX) / BALLASTS_PER_DISK);
+        let wanted_bytes = allowed_bytes.min(volume.total_bytes / BALLASTS_PER_DISK);
         // What cannot be read, such as another user's `lost+found`, is not this node's.
         names.retain(|name| name != LOG);
         let other_bytes = names.iter().filter_map(|name| disk.size(name).ok()).sum();
@@ -95,7 +96,7 @@ impl Gauge {
             volume_ceiling_bytes: volume_ceiling_bytes + ballast_bytes,
             other_bytes,
             new_ballast_bytes: Some(wanted_bytes).filter(|&wanted| {
-                ballast_bytes > 2 * wanted
+                ballast_bytes > allowed_bytes
                     || (ballast_bytes < wanted && volume.free_bytes > floor_bytes + 2 * wanted)
             }),
         };

@@ -173,7 +173,9 @@ fn one_full_replica_does_not_stop_the_group_and_catches_up_once_it_has_room() {
     play(None, |world| {
         let (master, term) = world.working_master()?;
         let full = world.others(master)[0];
+        world.crash(full, Crash::Kill);
         world.set_free_bytes(full, Some(3000));
+        world.start(full);
         (0..4).try_for_each(|_| world.wait_for_writes(master, 60))?;
         expect("it has fallen behind", world.revision(full) + 100 < world.revision(master))?;
         expect("it is still running", world.is_running(full))?;

@@ -17,6 +17,19 @@ use crate::{clock, trace};
 /// Long enough for a few failovers with the default timers.
 const PATIENCE: Duration = Duration::from_secs(20);
 
+/// Events that a busy group has all the time.
+const ROUTINE: [&str; 9] = [
+    " #",
+    " read: ",
+    " checkpoint: ",
+    " compressor: ",
+    " cleaner: ",
+    " purge: ",
+    " retention: ",
+    " are sound",
+    " has file ",
+];
+
 /// Plays a story on a group with the default timers and busy clients, with each of several seeds for
 /// the rest. The group then recovers, and every invariant is checked throughout.
 fn play(nodes: usize, story: impl Fn(&mut World) -> Checked + Sync) {
@@ -44,9 +57,13 @@ fn story_settings(nodes: usize, seed: u64) -> Settings {
 #[track_caller]
 fn assert_passes(Report { violation, events, .. }: Report) {
     if let Some(violation) = violation {
+        let last = |events: &[String]| events[events.len().saturating_sub(40)..].join("\n");
+        let is_routine = |event: &String| ROUTINE.iter().any(|text| event.contains(text));
+        let notable: Vec<_> = events.iter().filter(|event| !is_routine(event)).cloned().collect();
         panic!(
-            "{}\nbroke the invariant that {violation}",
-            events[events.len().saturating_sub(60)..].join("\n")
+            "{}\n\nthe last events:\n{}\nbroke the invariant that {violation}",
+            last(&notable),
+            last(&events)
         );
     }
 }

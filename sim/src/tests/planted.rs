@@ -6,15 +6,20 @@ use matchpoint_engine::planted::{Bug, PLANTED};
 use super::assert_passes;
 use crate::Arguments;
 use crate::checks::Invariant::{self, *};
-use crate::run::{Report, random_faults, run, run_seed};
+use crate::nemesis::Fault;
+use crate::run::{Report, random_faults, run};
 use crate::settings::Settings;
 use crate::sweep::{describe_failure, sweep};
 
 const MAX_SEEDS: u64 = 1000;
 
 fn run_with(bug: Bug, seed: u64) -> Report {
-    run(Settings::from_seed(seed), |world| {
-        PLANTED.set(Some(bug));
+    run_settings(Some(bug), Settings::from_seed(seed))
+}
+
+fn run_settings(bug: Option<Bug>, settings: Settings) -> Report {
+    run(settings, |world| {
+        PLANTED.set(bug);
         random_faults(world)
     })
 }
@@ -22,11 +27,20 @@ fn run_with(bug: Bug, seed: u64) -> Report {
 /// Searches the seeds in order for one that passes without the bug, and with it breaks an expected
 /// invariant.
 fn is_caught(bug: Bug, expected: &[Invariant]) {
+    is_caught_under(&[], bug, expected);
+}
+
+/// For a bug that only some faults bring out: runs have just those, unless there are none.
+fn is_caught_under(faults: &[Fault], bug: Bug, expected: &[Invariant]) {
     for seed in 0..MAX_SEEDS {
-        if let Some(violation) = run_with(bug, seed).violation {
+        let mut settings = Settings::from_seed(seed);
+        if !faults.is_empty() {
+            settings.faults = faults.to_vec();
+        }
+        if let Some(violation) = run_settings(Some(bug), settings.clone()).violation {
             println!("{bug:?}: seed {seed} broke the invariant that {violation}");
             if expected.contains(&violation.invariant) {
-                return assert_passes(run_seed(seed));
+                return assert_passes(run_settings(None, settings));
             }
         }
     }
@@ -75,7 +89,7 @@ fn keeping_the_overlay_across_terms_is_caught() {
 
 #[test]
 fn answering_a_failed_compare_without_a_quorum_is_caught() {
-    is_caught(Bug::AnswerWithoutQuorum, &[Linearizable]);
+    is_caught_under(&[Fault::StaleMaster], Bug::AnswerWithoutQuorum, &[Linearizable]);
 }
 
 #[test]

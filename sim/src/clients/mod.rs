@@ -162,7 +162,10 @@ impl Client {
             }
         }
         let everything = Call::Get { keys: 0..self.shared.workload.keys, revision: 0, serializable: false };
-        while !self.call(node, everything.clone(), ERRAND_TIMEOUT).await {
+        // With a tiny cache the answer comes in hundreds of chunks, each of which waits for the disk.
+        let mut limit = ERRAND_TIMEOUT;
+        while !self.call(node, everything.clone(), limit).await {
+            limit = (limit * 2).min(8 * ERRAND_TIMEOUT);
             sleep(ERRAND_RETRY_DELAY).await;
         }
         self.shared.books.borrow_mut().open_errands -= 1;

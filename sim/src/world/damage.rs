@@ -13,8 +13,11 @@ use crate::trace;
 pub struct Health {
     /// The id that the machine's directory had when it was last seen.
     id: Option<NodeId>,
-    /// A damaged file, with its bytes up to the damage.
-    flipped: Option<(String, Vec<u8>)>,
+    /// The files that were damaged, each with its bytes up to the damage. A power loss can bring back
+    /// one that has been deleted.
+    flips: Vec<(String, Vec<u8>)>,
+    /// Whether the disk holds one of them.
+    has_flip: bool,
     /// Whether the node has found damage. Whatever becomes of the file, it then has to rejoin.
     has_found: bool,
     /// Whether the node under that id has had cause to find damage.
@@ -25,18 +28,19 @@ pub struct Health {
 
 impl Health {
     pub fn is_damaged(&self) -> bool {
-        self.flipped.is_some() || self.has_found
+        self.has_flip || self.has_found
     }
 
     pub fn observe(&mut self, id: NodeId, is_sound: bool, disk: &MemoryDisk) {
         if self.id != Some(id) {
             self.former.extend(self.id.replace(id));
-            (self.flipped, self.has_found, self.has_cause) = (None, false, false);
+            (self.flips, self.has_found, self.has_cause) = (Vec::new(), false, false);
         }
         // The file may have been cleaned, replaced or restored before anything read it.
-        self.flipped.take_if(|(path, bytes)| {
-            is_sound && (disk.size(path).is_err() || !disk.contents(path).starts_with(bytes))
-        });
+        let is_there = |(path, bytes): &(String, Vec<u8>)| {
+            disk.size(path).is_ok() && disk.contents(path).starts_with(bytes)
+        };
+        self.has_flip = (self.has_flip && !is_sound) || self.flips.iter().any(is_there);
     }
 }
 
@@ -76,7 +80,8 @@ impl World {
         let (machine, bit) = (&mut self.machines[node], 1 << self.rng.random_range(0..8));
         machine.disk.tamper(path, |bytes| bytes[offset] ^= bit);
         let bytes = machine.disk.contents(path)[..=offset].to_vec();
-        (machine.health.flipped, machine.health.has_cause) = (Some((path.into(), bytes)), true);
+        machine.health.flips.push((path.into(), bytes));
+        (machine.health.has_flip, machine.health.has_cause) = (true, true);
         self.monitor.leave(node);
     }
 

@@ -35,6 +35,7 @@ pub use forward::{Call, Forwarded, Unanswered};
 pub use healing::heal;
 pub use host::{Connection, Host, Listener, OsHost, blocking};
 pub use member::{Member, Outputs, StartError};
+pub use replicas::revoke;
 pub use service::MAX_PEER_CONNECTIONS;
 pub use standing::{Role, Standing};
 pub use tasks::{Halt, Tasks};

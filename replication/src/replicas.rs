@@ -23,7 +23,8 @@ pub(crate) struct Protection {
     pub revoked: CancellationToken,
 }
 
-pub(crate) fn revoke(token: &CancellationToken) -> Revoke {
+/// Has the protector revoke a guard by cancelling `token`.
+pub fn revoke(token: &CancellationToken) -> Revoke {
     let token = token.clone();
     Box::new(move || token.cancel())
 }
@@ -81,7 +82,8 @@ impl Replicas {
 }
 
 impl From<proto::Room> for Room {
-    fn from(proto::Room { free_bytes, fitting_bytes, settled_at, horizon, .. }: proto::Room) -> Self {
-        Self { free_bytes, fitting_bytes, settled_at, horizon }
+    fn from(room: proto::Room) -> Self {
+        let proto::Room { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes, .. } = room;
+        Self { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes }
     }
 }

@@ -142,9 +142,10 @@ impl peer_server::Peer for Service {
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let answer = formed.raft.append_entries(request).await.map_err(stopped)?;
-        let Room { free_bytes, fitting_bytes, settled_at, horizon } = member.engine().room();
+        let Room { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } = member.engine().room();
         let is_crowded = member.is_crowded();
-        let room = Some(proto::Room { free_bytes, fitting_bytes, settled_at, horizon, is_crowded });
+        let room =
+            Some(proto::Room { free_bytes, fitting_bytes, settled_at, horizon, is_crowded, capacity_bytes });
         Ok(proto::AppendReply { room, ..wire::encode_result(answer.into_stream_result(previous, last)) }
             .into())
     }

@@ -12,7 +12,7 @@ use crate::types::is_voter;
 use crate::{Event, Halt, Member, Role, proto};
 
 const IDLE_POLL: Duration = Duration::from_millis(100);
-/// While openraft carries out a purge, or the disk is short.
+/// While openraft carries out a purge, or a holder lets go of its files.
 const BUSY_POLL: Duration = Duration::from_millis(20);
 /// So many steps of a sweep run between two looks at the disk.
 const SWEEP_STEPS: usize = 8;
@@ -22,7 +22,10 @@ pub(crate) async fn run(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), 
     loop {
         review_replicas(&member, &formed);
         let held_by_all = *store.held_by_all.lock();
-        let tended = store.run(move |store| store.engine.tend(held_by_all)).await?;
+        let mut tended = store.run(move |store| store.engine.tend(held_by_all)).await?;
+        if would_fit_a_full_replica(&member) {
+            tended.purge = tended.purge.max(store.engine.purge_limit(held_by_all));
+        }
         report(&member, &tended, &mut last_trouble);
         let is_purging = purge(&member, &formed, &tended).await;
         if is_fuller_than_the_group(&member, &formed) {
@@ -87,6 +90,13 @@ fn review_replicas(member: &Member, formed: &Formed) {
     }
 }
 
+/// Whether a restore would bring a full replica a log that fits. It gets one only once the entries that
+/// it lacks are purged, so they go even though their files stay.
+fn would_fit_a_full_replica(member: &Member) -> bool {
+    let log_bytes = member.engine().log_state().size_bytes;
+    member.replica_rooms().values().any(|room| room.is_crowded && log_bytes <= room.capacity_bytes / 4 * 3)
+}
+
 /// Returns whether a purge has yet to be carried out.
 async fn purge(member: &Member, formed: &Formed, tended: &Tended) -> bool {
     let target = {
@@ -144,7 +154,7 @@ impl Member {
                 if room.fitting_bytes < all.fitting_bytes { room.settled_at } else { all.settled_at };
             let (free_bytes, fitting_bytes) =
                 (all.free_bytes.min(room.free_bytes), all.fitting_bytes.min(room.fitting_bytes));
-            Room { free_bytes, fitting_bytes, settled_at, horizon }
+            Room { free_bytes, fitting_bytes, settled_at, ..all }
         })
     }
 }

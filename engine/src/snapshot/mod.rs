@@ -22,7 +22,7 @@ use crate::checkpoint::Checkpoint;
 use crate::codec::{Decoder, Malformed};
 use crate::disk::{Access, Place, if_present};
 use crate::fault::Result;
-use crate::log::{Files, first_frame};
+use crate::log::{FILE_HEADER_BYTES, Files, first_frame};
 use crate::protector::{FilesGuard, Holder, Revoke};
 use crate::{Config, Engine, Fault};
 
@@ -44,6 +44,17 @@ pub enum TransferError {
 pub struct Held {
     pub bytes: u32,
     pub checksum: u32,
+    /// The last four bytes of its header. A header ends in its own checksum, so `checksum` comes out the
+    /// same whichever header a file has.
+    pub header_checksum: u32,
+}
+
+impl Held {
+    /// `start` is the file's first bytes. One that is shorter than a header has no header checksum.
+    pub fn header_checksum_of(start: &[u8]) -> u32 {
+        let header = start.get(..FILE_HEADER_BYTES as usize).and_then(<[u8]>::last_chunk);
+        header.map_or(0, |sum| u32::from_le_bytes(*sum))
+    }
 }
 
 /// Part of a file. One at offset 0 replaces what the receiver has.
@@ -169,15 +180,17 @@ impl Engine {
 /// Reads up to `max_bytes` from the start of a file, which need not exist.
 fn checksum_of(place: Place, max_bytes: u64) -> Result<Held> {
     let opened = if_present(place.disk.open(place.path, Access::Read)).map_err(place.failed("open"))?;
-    let (mut hasher, mut offset) = (crc32fast::Hasher::new(), 0);
+    let (mut hasher, mut offset, mut header_checksum) = (crc32fast::Hasher::new(), 0, 0);
     while let Some(file) = opened.as_ref().filter(|_| offset < max_bytes) {
         let length = CHECKSUM_READ_BYTES.min((max_bytes - offset) as usize);
         let bytes = file.read_at(offset, length).map_err(place.failed("read"))?;
         if bytes.is_empty() {
             break;
+        } else if offset == 0 {
+            header_checksum = Held::header_checksum_of(&bytes);
         }
         hasher.update(&bytes);
         offset += bytes.len() as u64;
     }
-    Ok(Held { bytes: offset as u32, checksum: hasher.finalize() })
+    Ok(Held { bytes: offset as u32, checksum: hasher.finalize(), header_checksum })
 }

@@ -28,11 +28,11 @@ impl Snapshot {
     pub fn send(&self, file: FileNumber, held: Held) -> Result<Outgoing> {
         let size = self.listing.files[&file] as u32;
         let place = Place { disk: &**self.files.disk(), path: &self.files.path_of(file) };
-        // A header ends in its own checksum, so the checksum of one header is that of any other.
         let continues = (FILE_HEADER_BYTES + 1..=size).contains(&held.bytes)
             && checksum_of(place, held.bytes.into())? == held;
-        let sent = if continues { held } else { Held::default() };
         let header = self.files.open_file(file, Access::Read)?.read(0, FILE_HEADER_BYTES as usize)?;
+        let nothing = Held { header_checksum: Held::header_checksum_of(&header), ..Held::default() };
+        let sent = if continues { held } else { nothing };
         let scanner =
             (sent.bytes < size).then(|| Scanner::new(&self.files, first_frame(file), [])).transpose()?;
         let (unsent, piece_bytes) = ((0, header), self.piece_bytes);
@@ -41,6 +41,11 @@ impl Snapshot {
 }
 
 impl Outgoing {
+    /// What the receiver holds once it has taken the pieces so far.
+    pub fn sent(&self) -> Held {
+        self.sent
+    }
+
     /// Waits for the disk.
     pub fn next_piece(&mut self) -> Result<Option<Piece>> {
         if self.is_finished {
@@ -63,7 +68,7 @@ impl Outgoing {
         }
         let mut hasher = crc32fast::Hasher::new_with_initial(self.sent.checksum);
         hasher.update(&piece);
-        self.sent = Held { bytes: offset + piece.len() as u32, checksum: hasher.finalize() };
+        self.sent = Held { bytes: offset + piece.len() as u32, checksum: hasher.finalize(), ..self.sent };
         self.is_finished = self.sent.bytes >= self.size;
         let checksum = self.is_finished.then_some(self.sent.checksum);
         Ok(Some(Piece { file: self.file, offset, bytes: piece.freeze(), checksum }))

@@ -25,6 +25,7 @@ pub use self::sweep::Swept;
 use self::victims::Candidate;
 use crate::directory::SET_ASIDE;
 use crate::disk::Place;
+use crate::engine::Entries;
 use crate::fault::Result;
 use crate::protector::{EntriesGuard, FileState, Holder, Protector, Row};
 use crate::{Engine, Fault, View};
@@ -161,6 +162,17 @@ impl Engine {
         place.remove().map(|()| exists)
     }
 
+    /// The last entry, up to `held_by_all`, that neither history, recovery nor a feeder needs.
+    pub fn purge_limit(&self, held_by_all: Option<Vlsn>) -> Option<EntryId> {
+        let entries = self.entries.lock();
+        let last = Vlsn(self.first_kept(&entries).0.checked_sub(1)?);
+        entries.ledger.terms.id_of(last.min(held_by_all?))
+    }
+
+    fn first_kept(&self, entries: &Entries) -> Vlsn {
+        self.log().protector.first_wanted().unwrap_or(Vlsn(0)).min(entries.first_to_replay)
+    }
+
     /// Spent files go as soon as every member holds their entries, and before that if they take too much.
     fn purge_target(
         &self,
@@ -174,7 +186,7 @@ impl Engine {
         let allowed_bytes = limits.reserved_bytes().min(self.config.max_reserved_bytes);
         let mut kept_bytes: u64 = spent().map(|row| row.bytes).sum();
         let entries = self.entries.lock();
-        let first_kept = self.log().protector.first_wanted().unwrap_or(Vlsn(0)).min(entries.first_to_replay);
+        let first_kept = self.first_kept(&entries);
         let goes = |row: &&Row| {
             let is_excess = kept_bytes > allowed_bytes;
             kept_bytes -= row.bytes;

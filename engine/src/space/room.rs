@@ -34,6 +34,8 @@ pub struct Room {
     pub settled_at: Option<u64>,
     /// History is too large unless the horizon is at least here.
     pub horizon: u64,
+    /// What the log may grow to.
+    pub capacity_bytes: u64,
 }
 
 /// Whether entries fit a replica's disk.
@@ -224,6 +226,7 @@ impl Engine {
             fitting_bytes: free_bytes.min(live_room_bytes),
             settled_at,
             horizon: gauge.horizon,
+            capacity_bytes: limits.capacity_bytes(),
         }
     }
 

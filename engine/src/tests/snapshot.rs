@@ -113,6 +113,22 @@ fn a_later_snapshot_sends_only_what_is_new_and_another_nodes_files_are_not_mista
 }
 
 #[test]
+fn a_file_with_the_same_frames_under_another_header_is_sent_again() {
+    let (disk, master) = replica_with([]);
+    (0..100).for_each(|key| write(&master, [key], &[1; 300]));
+    let (snapshot, file) = (snapshot(&master), matchpoint_vlsn::FileNumber(2));
+    let (replica_disk, replica) = replica_with([]);
+    restore(&snapshot, &replica).unwrap();
+    replica_disk.tamper("incoming/0000000002.log", |bytes| {
+        bytes[20] ^= 1;
+        let checksum = crc32fast::hash(&bytes[..24]);
+        bytes[24..28].copy_from_slice(&checksum.to_le_bytes());
+    });
+    assert_eq!(restore(&snapshot, &replica).unwrap() as u64, snapshot.listing().files[&file]);
+    assert_eq!(replica_disk.contents("incoming/0000000002.log"), disk.contents("log/0000000002.log"));
+}
+
+#[test]
 fn damage_is_not_sent_and_bytes_changed_on_the_way_are_not_kept() {
     let (disk, master) = replica_with([]);
     (0..100).for_each(|key| write(&master, [key], &[1; 300]));

@@ -10,7 +10,7 @@ use matchpoint_client::v1::backup_response::Part;
 use matchpoint_client::v1::backup_server::Backup;
 use matchpoint_client::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, HeldFile};
 use matchpoint_engine::{Fault, Held, Holder, Piece, Snapshot};
-use matchpoint_replication::{Member, blocking};
+use matchpoint_replication::{Member, blocking, revoke};
 use matchpoint_vlsn::FileNumber;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
@@ -52,7 +52,7 @@ impl Backups {
             Kind::Busy.because(format!("it is sending {MAX_RUNNING} backups already; wait for one to end"))
         })?;
         let source = on_disk(member, move || {
-            let snapshot = engine.snapshot(Holder::Backup, Box::new(move || revoked.cancel()))?;
+            let snapshot = engine.snapshot(Holder::Backup, revoke(&revoked))?;
             Ok(snapshot.map(|snapshot| Source { snapshot, _turn: turn }))
         });
         let source = source.await?.ok_or_else(|| match member.engine().view().applied().entry {
@@ -84,10 +84,10 @@ async fn send(
     held: Vec<HeldFile>,
     queue: mpsc::Sender<Part>,
 ) -> Result<(), Error> {
-    let held: BTreeMap<_, _> = held
-        .into_iter()
-        .map(|HeldFile { file, bytes, checksum }| (FileNumber(file), Held { bytes, checksum }))
-        .collect();
+    let by_number = |HeldFile { file, bytes, checksum, header_checksum }| {
+        (FileNumber(file), Held { bytes, checksum, header_checksum })
+    };
+    let held: BTreeMap<_, _> = held.into_iter().map(by_number).collect();
     for &file in source.snapshot.listing().files.keys() {
         let (shared, held) = (source.clone(), held.get(&file).copied().unwrap_or_default());
         let mut outgoing = on_disk(member, move || shared.snapshot.send(file, held)).await?;

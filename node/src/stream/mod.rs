@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::{Fault, ValuePieces, View};
-use matchpoint_replication::{Member, blocking};
+use matchpoint_replication::{Member, blocking, revoke};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -117,8 +117,7 @@ impl Streams {
         let pump = Pump { member: self.member.clone(), chunk_bytes: self.chunk_bytes, pieces };
         self.member.tasks().spawn("stream", async move {
             let (_turn, revoked) = (turn, CancellationToken::new());
-            let revoke = revoked.clone();
-            let _files = source.view().protect_for_scan(Box::new(move || revoke.cancel()));
+            let _files = source.view().protect_for_scan(revoke(&revoked));
             // The member reports a scan that it has revoked, and the client sees its stream reset.
             match revoked.run_until_cancelled(pump.run(source)).await.unwrap_or(Ok(())) {
                 Ok(()) | Err(Break::ClientLeft) => {}

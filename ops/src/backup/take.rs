@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use bytesize::ByteSize;
 use matchpoint_client::v1::{BackupRequest, FilePiece, HeldFile};
 use matchpoint_client::{Client, Error};
 use matchpoint_engine::disk::{Disk, OsDisk};
-use matchpoint_engine::{Incoming, Listing, Piece, TransferError};
+use matchpoint_engine::{Held, Incoming, Listing, Piece, TransferError};
 use matchpoint_vlsn::{FileNumber, GroupId, NodeId};
 use serde_json::json;
 
@@ -34,7 +34,10 @@ struct Earlier {
 impl Earlier {
     fn held(&self) -> Vec<HeldFile> {
         let held = |file: &Listed| {
-            Some(HeldFile { file: file.number()?.0, bytes: file.bytes as u32, checksum: file.checksum })
+            let mut start = Vec::new();
+            fs::File::open(self.directory.join(&file.path)).ok()?.take(512).read_to_end(&mut start).ok()?;
+            let (bytes, header_checksum) = (file.bytes as u32, Held::header_checksum_of(&start));
+            Some(HeldFile { file: file.number()?.0, bytes, checksum: file.checksum, header_checksum })
         };
         self.manifest.files.iter().filter_map(held).collect()
     }

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use matchpoint_engine::{Fault, Fit, Incoming, Listing, Piece, TransferError};
+use matchpoint_engine::{Fault, Fit, Held, Incoming, Listing, Piece, TransferError};
 use matchpoint_vlsn::{EntryId, FileNumber};
 use parking_lot::Mutex;
 use tonic::Status;
@@ -70,8 +70,8 @@ impl State {
             },
             (_, None) => Ok(Err(Status::failed_precondition("it has restarted, or begun another transfer"))),
             (Step::Ask(file), Some((_, incoming))) => {
-                let held = incoming.held(FileNumber(file))?;
-                Ok(Ok(proto::RestoreReply { held_bytes: held.bytes, held_checksum: held.checksum }))
+                let Held { bytes, checksum, header_checksum } = incoming.held(FileNumber(file))?;
+                Ok(Ok(proto::RestoreReply { held_bytes: bytes, held_checksum: checksum, header_checksum }))
             }
             (Step::Piece(restore_request::Piece { file, offset, bytes, checksum }), Some((_, incoming))) => {
                 outcome(incoming.take(&Piece { file: FileNumber(file), offset, bytes, checksum }))

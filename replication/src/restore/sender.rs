@@ -140,7 +140,8 @@ impl Sender {
         self.step(id, Step::Begin(snapshot.listing().encode())).await?;
         for &file in snapshot.listing().files.keys() {
             let reply = self.step(id, Step::Ask(file.0)).await?;
-            let held = Held { bytes: reply.held_bytes, checksum: reply.held_checksum };
+            let proto::RestoreReply { held_bytes: bytes, held_checksum: checksum, header_checksum } = reply;
+            let held = Held { bytes, checksum, header_checksum };
             match transfer.copied.get(&file) {
                 Some(&whole) if whole == held => {
                     let (offset, checksum) = (whole.bytes, Some(whole.checksum));
@@ -168,7 +169,7 @@ impl Sender {
             (piece, outgoing) =
                 store.run(move |_| Ok((outgoing.next_piece()?, outgoing))).await.map_err(stopped)?;
             let Some(piece) = piece else { return Ok(()) };
-            let (end, checksum) = (piece.offset + piece.bytes.len() as u32, piece.checksum);
+            let is_last = piece.checksum.is_some();
             if std::mem::take(&mut is_first) && piece.offset > 0 {
                 tracing::debug!(
                     "restore: {} resumes file {file} at {}",
@@ -179,8 +180,8 @@ impl Sender {
             transfer.sent_bytes += piece.bytes.len() as u64;
             self.send_piece(id, piece).await?;
             self.last_progress = Instant::now();
-            if let Some(checksum) = checksum {
-                transfer.copied.insert(file, Held { bytes: end, checksum });
+            if is_last {
+                transfer.copied.insert(file, outgoing.sent());
                 transfer.snapshot.release(file);
                 tracing::debug!("restore: {} has file {file}", self.target.route.name());
             }

@@ -13,7 +13,7 @@ use crate::trace;
 pub struct Health {
     /// The id that the machine's directory had when it was last seen.
     id: Option<NodeId>,
-    /// The files that were damaged, each with its bytes up to the damage. A power loss can bring back
+    /// The files that were damaged, each with its bytes at least up to the damage. A power loss can bring back
     /// one that has been deleted.
     flips: Vec<(String, Vec<u8>)>,
     /// Whether the disk holds one of them.
@@ -79,7 +79,11 @@ impl World {
         trace::record(name(node), format_args!("fault: a bit flips in {path} at {offset}"));
         let (machine, bit) = (&mut self.machines[node], 1 << self.rng.random_range(0..8));
         machine.disk.tamper(path, |bytes| bytes[offset] ^= bit);
-        let bytes = machine.disk.contents(path)[..=offset].to_vec();
+        let mut bytes = machine.disk.contents(path);
+        // A later manifest or identity can start with the same bytes, and be sound.
+        if path.ends_with(".log") {
+            bytes.truncate(offset + 1);
+        }
         machine.health.flips.push((path.into(), bytes));
         (machine.health.has_flip, machine.health.has_cause) = (true, true);
         self.monitor.leave(node);

@@ -1,5 +1,7 @@
 mod backup;
 mod export;
+mod lease;
+mod watch;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -15,11 +17,13 @@ use tonic::{Code, Response, Status};
 
 pub use self::backup::Backup;
 pub use self::export::Dump;
+pub use self::watch::Watch;
 use crate::error::{could_not_connect, describe};
 use crate::etcd::kv_client::KvClient;
 use crate::etcd::maintenance_client::MaintenanceClient;
 use crate::limits::MAX_TRANSACTION_BYTES;
 use crate::v1::admin_client::AdminClient;
+use crate::v1::import_client::ImportClient;
 use crate::{Error, etcd, v1};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -34,6 +38,8 @@ const HEAD_START: Duration = Duration::from_millis(200);
 const NOBODY_LISTENS_TIMEOUT: Duration = Duration::from_secs(2);
 /// A paused node keeps its connections open, and only a ping reveals it.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
+/// etcd closes a connection that pings more often than every 5 seconds.
+const ETCD_PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// A client of one group. It keeps to one node until that fails, then finds another that is in touch
@@ -58,12 +64,13 @@ struct Node {
 enum Kind {
     /// Needs no master.
     LocalRead,
+    /// Also a write that does no harm if it takes effect twice.
     Read,
     Write,
 }
 
 impl Node {
-    fn new(text: &str) -> Result<Self, Error> {
+    fn new(text: &str, ping_interval: Duration) -> Result<Self, Error> {
         let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
         let endpoint = Endpoint::from_shared(format!("http://{address}")).ok().filter(|endpoint| {
             let uri = endpoint.uri();
@@ -72,7 +79,7 @@ impl Node {
         let channel = endpoint
             .ok_or_else(|| Error::BadEndpoint(text.into()))?
             .connect_timeout(PROBE_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
+            .http2_keep_alive_interval(ping_interval)
             .keep_alive_timeout(PING_TIMEOUT)
             .connect_lazy();
         Ok(Self { address: address.into(), channel })
@@ -90,6 +97,10 @@ impl Node {
     }
 }
 
+fn kv(channel: Channel) -> KvClient<Channel> {
+    KvClient::new(channel).max_decoding_message_size(usize::MAX)
+}
+
 async fn until<T>(
     deadline: Instant,
     call: impl Future<Output = Result<Response<T>, Status>>,
@@ -104,8 +115,20 @@ impl Client {
     /// Takes `HOST:PORT` or `http://HOST:PORT` for each node, and connects on first use. Must be
     /// called inside a tokio runtime.
     pub fn new(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        let nodes =
-            endpoints.into_iter().map(|text| Node::new(text.as_ref())).collect::<Result<Arc<[_]>, _>>()?;
+        Self::with_pings(endpoints, PING_INTERVAL)
+    }
+
+    /// Like [`new`](Self::new), for a cluster of etcd itself. It serves only the calls of etcd's API.
+    pub fn for_etcd(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
+        Self::with_pings(endpoints, ETCD_PING_INTERVAL)
+    }
+
+    fn with_pings(
+        endpoints: impl IntoIterator<Item = impl AsRef<str>>,
+        interval: Duration,
+    ) -> Result<Self, Error> {
+        let nodes = endpoints.into_iter().map(|text| Node::new(text.as_ref(), interval));
+        let nodes = nodes.collect::<Result<Arc<[_]>, _>>()?;
         if nodes.is_empty() {
             return Err(Error::BadEndpoint(String::new()));
         }
@@ -124,26 +147,40 @@ impl Client {
 
     pub async fn range(&self, request: etcd::RangeRequest) -> Result<etcd::RangeResponse, Error> {
         let kind = if request.serializable { Kind::LocalRead } else { Kind::Read };
-        self.call(kind, request, |mut kv, request| async move { kv.range(request).await }).await
+        self.call(kind, request, |channel, request| async move { kv(channel).range(request).await }).await
     }
 
     pub async fn put(&self, request: etcd::PutRequest) -> Result<etcd::PutResponse, Error> {
-        self.call(Kind::Write, request, |mut kv, request| async move { kv.put(request).await }).await
+        self.call(Kind::Write, request, |channel, request| async move { kv(channel).put(request).await })
+            .await
     }
 
     pub async fn delete_range(
         &self,
         request: etcd::DeleteRangeRequest,
     ) -> Result<etcd::DeleteRangeResponse, Error> {
-        self.call(Kind::Write, request, |mut kv, request| async move { kv.delete_range(request).await }).await
+        self.call(
+            Kind::Write,
+            request,
+            |channel, request| async move { kv(channel).delete_range(request).await },
+        )
+        .await
     }
 
     pub async fn txn(&self, request: etcd::TxnRequest) -> Result<etcd::TxnResponse, Error> {
-        self.call(Kind::Write, request, |mut kv, request| async move { kv.txn(request).await }).await
+        self.call(Kind::Write, request, |channel, request| async move { kv(channel).txn(request).await })
+            .await
     }
 
     pub async fn compact(&self, request: etcd::CompactionRequest) -> Result<etcd::CompactionResponse, Error> {
-        self.call(Kind::Write, request, |mut kv, request| async move { kv.compact(request).await }).await
+        self.call(Kind::Write, request, |channel, request| async move { kv(channel).compact(request).await })
+            .await
+    }
+
+    /// Takes over keys and leases from another store. The request is sent again if its outcome is unknown.
+    pub async fn adopt(&self, request: v1::AdoptRequest) -> Result<v1::AdoptResponse, Error> {
+        let send = |channel, request| async move { ImportClient::new(channel).adopt(request).await };
+        self.call(Kind::Read, request, send).await
     }
 
     /// Asks every endpoint once. Gives each address with its status, or with why it has none.
@@ -175,7 +212,7 @@ impl Client {
         &self,
         kind: Kind,
         request: Q,
-        send: impl Fn(KvClient<Channel>, Q) -> F,
+        send: impl Fn(Channel, Q) -> F,
     ) -> Result<R, Error> {
         let bytes = request.encoded_len();
         if bytes > MAX_TRANSACTION_BYTES {
@@ -185,8 +222,7 @@ impl Client {
         let deadline = Instant::now() + self.timeout;
         loop {
             let node = self.choose(kind, deadline).await?;
-            let kv = KvClient::new(node.channel.clone()).max_decoding_message_size(usize::MAX);
-            let error = match until(deadline, send(kv, request.clone())).await {
+            let error = match until(deadline, send(node.channel.clone(), request.clone())).await {
                 Ok(response) => return Ok(response),
                 Err(status) => Error::from_status(&node.address, &status, kind == Kind::Write),
             };

@@ -53,6 +53,9 @@ impl Error {
             Code::InvalidArgument | Code::OutOfRange | Code::NotFound | Code::Unimplemented => {
                 status.source().is_none()
             }
+            Code::FailedPrecondition => not_applied,
+            // etcd's own, when it is the other end.
+            Code::PermissionDenied | Code::Unauthenticated => true,
             Code::ResourceExhausted => not_applied && status.message() != crate::TOO_MANY_REQUESTS,
             _ => false,
         };

@@ -4,7 +4,7 @@ mod client;
 mod error;
 pub mod limits;
 
-pub use client::{Backup, Client, Dump};
+pub use client::{Backup, Client, Dump, Watch};
 pub use error::Error;
 
 mod generated {
@@ -15,18 +15,43 @@ mod generated {
     pub mod etcdserverpb {
         tonic::include_proto!("etcdserverpb");
     }
+
+    pub mod v3electionpb {
+        tonic::include_proto!("v3electionpb");
+    }
+
+    pub mod v3lockpb {
+        tonic::include_proto!("v3lockpb");
+    }
+
+    pub mod matchpoint {
+        pub mod v1 {
+            tonic::include_proto!("matchpoint.v1");
+        }
+    }
 }
 
 /// The messages and services of the etcd v3 API.
 pub mod etcd {
     pub use crate::generated::etcdserverpb::*;
-    pub use crate::generated::mvccpb::KeyValue;
+    pub use crate::generated::mvccpb::{Event, KeyValue, event};
+    pub use crate::generated::v3electionpb::*;
+    pub use crate::generated::v3lockpb::*;
 }
 
 /// The messages and services of `matchpoint.v1`.
 pub mod v1 {
-    tonic::include_proto!("matchpoint.v1");
+    pub use crate::generated::matchpoint::v1::*;
 }
+
+/// Every `.proto` file of this crate, as an encoded `FileDescriptorSet`.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The first bytes of the file that `Maintenance.Snapshot` gives. The last is its format version.
+pub const SNAPSHOT_MAGIC: &[u8; 8] = b"MPTSNAP1";
+
+/// A call with this metadata set to `true` fails, and a stream ends, while its node has no master.
+pub const REQUIRE_LEADER: &str = "hasleader";
 
 /// etcd's message for a request that was turned away but may be sent again.
 pub const TOO_MANY_REQUESTS: &str = "etcdserver: too many requests";

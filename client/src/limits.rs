@@ -15,3 +15,8 @@ pub const MAX_TRANSACTION_DEPTH: usize = 32;
 pub const MAX_READ_RESPONSE_BYTES: usize = 512 << 20;
 /// The keys and values in the response to a request that may write.
 pub const MAX_WRITE_RESPONSE_BYTES: usize = 64 << 20;
+/// A lease that is asked for with less gets this.
+pub const MIN_LEASE_TTL_S: i64 = 2;
+pub const MAX_LEASE_TTL_S: i64 = 9_000_000_000;
+/// On one node, over all its streams. A call that waits for a lock or an election counts as two.
+pub const MAX_WATCHES: usize = 250_000;

@@ -79,6 +79,10 @@ pub(crate) struct Applier {
     pub marked_file: Option<FileNumber>,
     /// The horizon behind which the compressor has left nothing.
     pub compressed: u64,
+    /// The horizon behind which it may have dropped something.
+    pub floor: u64,
+    /// Whether there is any lease, if that is known. Without one, a write need not look for its key's.
+    pub has_leases: Option<bool>,
     /// How much has been applied since the log was opened.
     pub applied_bytes: u64,
     /// Shared by the views of this epoch.
@@ -93,6 +97,7 @@ impl Applier {
             applied: self.applied.clone(),
             timeline: self.timeline.clone(),
             compressed: self.compressed,
+            floor: self.floor,
             guard: self.guard.clone(),
         })
     }
@@ -142,16 +147,21 @@ impl Applier {
             match record {
                 Record::Put { database, key, meta, .. } => {
                     let record = Extent { lsn: payload_lsn.plus(range.start), bytes: range.len() as u32 };
+                    let lease = if meta.writes == 1 { 0 } else { self.lease_of(database, key)? };
+                    self.reattach(database, key, lease, meta.lease)?;
                     self.tree
                         .insert(Position::new(database, key, revision), Some(Version { meta, record }))?;
                 }
                 Record::Delete { database, key, .. } => {
+                    let lease = self.lease_of(database, key)?;
+                    self.reattach(database, key, lease, 0)?;
                     self.tree.insert(Position::new(database, key, revision), None)?;
                 }
                 Record::DeleteRange { database, start, end, .. } => {
                     let before = self.view();
                     let mut scan = before.scan(database, start, end, revision)?;
-                    while let Some((key, _)) = scan.next_key()? {
+                    while let Some((key, version)) = scan.next_key()? {
+                        self.reattach(database, key, version.meta.lease, 0)?;
                         self.tree.insert(Position::new(database, key, revision), None)?;
                     }
                 }
@@ -161,6 +171,13 @@ impl Applier {
                     Arc::make_mut(&mut self.timeline).move_horizon(revision);
                 }
                 Record::Receipt { ticket } => receipts.push(ticket),
+                Record::Lease(lease) => self.set_lease(lease)?,
+                Record::Revoke { lease, revision } => {
+                    if self.revoke(lease)? != revision.is_some() {
+                        return Err(refuse(format!("is wrong about whether lease {lease:x} has keys")));
+                    }
+                }
+                Record::Revision { .. } => {}
             }
         }
         (self.applied.batch, self.applied.time_ms) = (batch.number, batch.time_ms);

@@ -2,6 +2,7 @@
 
 use bytes::{BufMut, Bytes};
 
+use crate::Lease;
 use crate::codec::{Decoded, Decoder, Encode, Malformed};
 
 /// Names one key space. Ids below [`DEFAULT`](Self::DEFAULT) are for the store's own tables.
@@ -80,18 +81,32 @@ pub enum Record<'a> {
     Receipt {
         ticket: u64,
     },
+    /// Grants a lease, or renews it.
+    Lease(Lease),
+    /// Ends a lease, and deletes its keys at `revision`, which is absent if it has none.
+    Revoke {
+        lease: i64,
+        revision: Option<u64>,
+    },
+    /// Moves the store to a revision that changes no key.
+    Revision {
+        revision: u64,
+    },
 }
 
 /// The checksum and the length.
 const PREFIX_BYTES: usize = 8;
 
 impl<'a> Record<'a> {
-    /// The revision at which the record changes keys, if it does.
+    /// The revision that the record is part of, if any.
     pub fn revision(&self) -> Option<u64> {
         match *self {
             Self::Put { meta, .. } => Some(meta.revision),
-            Self::Delete { revision, .. } | Self::DeleteRange { revision, .. } => Some(revision),
-            Self::Horizon { .. } | Self::Receipt { .. } => None,
+            Self::Delete { revision, .. }
+            | Self::DeleteRange { revision, .. }
+            | Self::Revision { revision } => Some(revision),
+            Self::Revoke { revision, .. } => revision,
+            Self::Horizon { .. } | Self::Receipt { .. } | Self::Lease(_) => None,
         }
     }
 
@@ -140,6 +155,21 @@ impl<'a> Record<'a> {
                 out.put_u8(5);
                 out.put_u64_le(ticket);
             }
+            Self::Lease(Lease { id, ttl_s, deadline_ms }) => {
+                out.put_u8(6);
+                out.put_i64_le(id);
+                out.put_varint(ttl_s);
+                out.put_varint(deadline_ms);
+            }
+            Self::Revoke { lease, revision } => {
+                out.put_u8(7);
+                out.put_i64_le(lease);
+                out.put_option(revision, Encode::put_varint);
+            }
+            Self::Revision { revision } => {
+                out.put_u8(8);
+                out.put_varint(revision);
+            }
         }
         let length = u32::try_from(out.len() - start - PREFIX_BYTES).expect("a record is below 4 GiB");
         out[start + 4..][..4].copy_from_slice(&length.to_le_bytes());
@@ -154,7 +184,17 @@ impl<'a> Record<'a> {
         if crc32fast::hash(checked) != checksum {
             return Err(Malformed("a record's checksum does not match"));
         }
-        Decoder::whole(&checked[4..], |input| match input.u8()? {
+        Self::decode_fields(&checked[4..])
+    }
+
+    /// For a record inside an entry whose frame has been verified.
+    pub(crate) fn decode_unchecked(input: &mut Decoder<'a>) -> Decoded<Self> {
+        let (_checksum, length) = (input.u32()?, input.u32()?);
+        Self::decode_fields(input.take(length as usize)?)
+    }
+
+    fn decode_fields(fields: &'a [u8]) -> Decoded<Self> {
+        Decoder::whole(fields, |input| match input.u8()? {
             kind @ 1..=3 => {
                 let (database, revision, key) =
                     (DatabaseId(input.varint()?), input.varint()?, input.counted()?);
@@ -173,6 +213,13 @@ impl<'a> Record<'a> {
             }
             4 => Ok(Self::Horizon { revision: input.varint()?, time_ms: input.added(Decoder::varint)? }),
             5 => Ok(Self::Receipt { ticket: input.u64()? }),
+            6 => Ok(Self::Lease(Lease {
+                id: input.u64()? as i64,
+                ttl_s: input.varint()?,
+                deadline_ms: input.varint()?,
+            })),
+            7 => Ok(Self::Revoke { lease: input.u64()? as i64, revision: input.option(Decoder::varint)? }),
+            8 => Ok(Self::Revision { revision: input.varint()? }),
             _ => Err(Malformed("a record's kind is unknown")),
         })
     }
@@ -181,6 +228,8 @@ impl<'a> Record<'a> {
 pub struct BatchBuilder {
     bytes: Vec<u8>,
     header_bytes: usize,
+    number: u64,
+    time_ms: u64,
 }
 
 impl BatchBuilder {
@@ -189,7 +238,15 @@ impl BatchBuilder {
         let mut bytes = Vec::with_capacity(1024);
         bytes.put_varint(number);
         bytes.put_varint(time_ms);
-        Self { header_bytes: bytes.len(), bytes }
+        Self { header_bytes: bytes.len(), bytes, number, time_ms }
+    }
+
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    pub fn time_ms(&self) -> u64 {
+        self.time_ms
     }
 
     pub fn push(&mut self, record: Record) {
@@ -237,13 +294,17 @@ mod tests {
     use super::*;
 
     const META: Meta = Meta { revision: 9, create_revision: 3, writes: 2, lease: -7, expires_at_ms: 60_000 };
-    const RECORDS: [Record; 6] = [
+    const RECORDS: [Record; 10] = [
         Record::Put { database: DatabaseId(300), key: b"k", value: b"v", meta: META },
         Record::Delete { database: DatabaseId::DEFAULT, key: b"k", revision: 10 },
         Record::DeleteRange { database: DatabaseId(1), start: b"a", end: Some(b"b"), revision: 11 },
         Record::DeleteRange { database: DatabaseId(1), start: b"", end: None, revision: 12 },
         Record::Horizon { revision: 5, time_ms: 77 },
         Record::Receipt { ticket: u64::MAX },
+        Record::Lease(Lease { id: -7, ttl_s: 60, deadline_ms: 61_000 }),
+        Record::Revoke { lease: -7, revision: Some(13) },
+        Record::Revoke { lease: 8, revision: None },
+        Record::Revision { revision: 1 << 40 },
     ];
 
     fn payload() -> Bytes {

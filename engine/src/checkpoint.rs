@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::BufMut;
-use matchpoint_vlsn::{FileNumber, Lsn, Stride, Vlsn};
+use matchpoint_vlsn::{FileNumber, Lsn, Stride};
 
 use crate::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::fault::Result;
@@ -209,7 +209,7 @@ impl Engine {
         self.checkpointed_bytes.store(log.appended_bytes(), Ordering::Relaxed);
         log.sync_through(frame.end())?;
         log.files().set_checkpoint(frame.lsn)?;
-        self.entries.lock().first_to_replay = Vlsn::after(tree.applied.entry.map(|id| id.vlsn));
+        self.entries.lock().first_saved = tree.timeline.first_vlsn();
         Ok(frame.lsn)
     }
 }

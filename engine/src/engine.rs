@@ -37,6 +37,8 @@ pub struct Engine {
     pub(crate) gauge: Mutex<Gauge>,
     pub(crate) store: Arc<NodeStore>,
     pub(crate) config: Config,
+    /// The compressor leaves what this revision sees.
+    pub(crate) watched_revision: AtomicU64,
     /// How much had been appended at the last checkpoint.
     pub(crate) checkpointed_bytes: AtomicU64,
     /// How much has been applied since the last checkpoint began.
@@ -49,8 +51,8 @@ pub(crate) struct Entries {
     pub end: Lsn,
     /// The commit point in the last commit marker, and how far the log was durable then.
     pub marked: (Option<Vlsn>, Lsn),
-    /// The first entry that the last checkpoint's tree lacks.
-    pub first_to_replay: Vlsn,
+    /// The first entry of the last checkpoint's history, which includes all that its tree lacks.
+    pub first_saved: Vlsn,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -16,7 +16,9 @@ mod dump;
 mod engine;
 mod entry;
 mod fault;
+mod history;
 mod inspection;
+mod leases;
 mod ledger;
 mod log;
 mod marker;
@@ -49,7 +51,9 @@ pub use dump::{Dump, DumpItem, DumpKind};
 pub use engine::{Bookmark, Engine, LogState, Rollback};
 pub use entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
 pub use fault::Fault;
+pub use history::{Change, History, Place, Shelf, Span, Stop, Touch, Value};
 pub use inspection::{Inspection, Verified};
+pub use leases::{Keys, Lease};
 pub use log::file_name;
 pub use protector::{EntriesGuard, FileState, Holder, ReaderGuard, Revoke};
 pub use recovery::Recovery;
@@ -61,4 +65,4 @@ pub use value_pieces::ValuePieces;
 pub use view::{Scan, Version, View};
 
 /// The version of every file that this release writes. It reads all earlier ones.
-const FORMAT_VERSION: u32 = 2;
+const FORMAT_VERSION: u32 = 3;

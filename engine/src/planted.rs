@@ -40,6 +40,12 @@ pub enum Bug {
     UnprotectTransfers,
     DeleteBeforePurgeIsDurable,
     DropDeletionFirst,
+    WatchBehindFloor,
+    ParkBehindTheHub,
+    ReportProgressEarly,
+    ForgetRenewals,
+    RestartLeasesAtElection,
+    LockWithoutOwnKey,
 }
 
 #[cfg(feature = "planted-bugs")]

@@ -41,6 +41,7 @@ pub enum Holder {
     Reader,
     Scan,
     Scrub,
+    Watch,
 }
 
 impl fmt::Display for Holder {
@@ -55,6 +56,7 @@ impl fmt::Display for Holder {
             Self::Reader => f.write_str("reader"),
             Self::Scan => f.write_str("scan"),
             Self::Scrub => f.write_str("scrub"),
+            Self::Watch => f.write_str("watches"),
         }
     }
 }

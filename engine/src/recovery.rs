@@ -132,7 +132,19 @@ impl Applier {
             }
         };
         let tree = Tree::new(store.clone(), config, tree);
-        Self { store, tree, applied, timeline, marked_file: None, compressed, applied_bytes: 0, guard }
+        let (marked_file, floor, has_leases) = (None, applied.horizon, None);
+        Self {
+            store,
+            tree,
+            applied,
+            timeline,
+            marked_file,
+            compressed,
+            floor,
+            has_leases,
+            applied_bytes: 0,
+            guard,
+        }
     }
 }
 
@@ -168,7 +180,7 @@ impl Engine {
             tail: Tail::new(config.tail_bytes()),
             end,
             marked: Default::default(),
-            first_to_replay: Vlsn::after(applier.applied.entry.map(|id| id.vlsn)),
+            first_saved: applier.timeline.first_vlsn(),
         };
         let engine = Self {
             upkeep: Mutex::new(upkeep),
@@ -179,6 +191,7 @@ impl Engine {
             applier: applier.into(),
             entries: Mutex::new(entries),
             config,
+            watched_revision: u64::MAX.into(),
             checkpointed_bytes: 0.into(),
             // What was scanned counts toward the next checkpoint, or restarts could put it off forever.
             applied_bytes: scanned_bytes.into(),

@@ -1,6 +1,6 @@
 //! The first log of a group that starts from a backup.
 //!
-//! It holds the backup's keys at its revision, and no entry: they count as the effect of VLSN 0, which
+//! It holds the backup's keys and leases at its revision, and no entry: they count as the effect of VLSN 0, which
 //! is purged. So a member that lacks them cannot be fed past them, and gets a network restore.
 
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use matchpoint_vlsn::EntryId;
 
 use crate::disk::Disk;
 use crate::fault::Result;
+use crate::leases::ROW_REVISION;
 use crate::log::Extent;
 use crate::timeline::{Mark, Timeline};
 use crate::tree::{Cursor, Position};
@@ -45,6 +46,9 @@ impl Engine {
                     hasher.update(&record[..size_of::<u32>()]);
                     progress(record.len() as u64);
                     keys += 1;
+                } else if version.is_none() && [ROW_REVISION, revision].contains(&position.revision.0) {
+                    // A watch from this revision gets its deletions.
+                    applier.tree.insert(position, None)?;
                 }
                 let (database, key) = (position.database, position.key.to_vec());
                 cursor.skip_to(Position::new(database, &key, 0))?;

@@ -22,7 +22,7 @@ pub(crate) struct Mark {
     pub time_ms: u64,
 }
 
-/// Never empty. No revision at or after the horizon was written before the first mark.
+/// Never empty. No revision after the horizon was written before the first mark.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Timeline(VecDeque<Mark>);
 
@@ -55,6 +55,11 @@ impl Timeline {
     /// The first entry that history needs.
     pub fn first_vlsn(&self) -> Vlsn {
         self.0[0].vlsn
+    }
+
+    /// An entry no later than that of `revision`, unless that revision was written before the first mark.
+    pub fn entry_before(&self, revision: u64) -> Option<Vlsn> {
+        Some(self.0[self.before(revision)]).filter(|mark| mark.revision < revision).map(|mark| mark.vlsn)
     }
 
     /// A time no later than that at which `revision` was written.

@@ -34,6 +34,8 @@ pub struct View {
     pub(crate) applied: Applied,
     pub(crate) timeline: Arc<Timeline>,
     pub(crate) compressed: u64,
+    /// Every revision from this one on is whole, even if the horizon has passed it.
+    pub(crate) floor: u64,
     pub(crate) guard: Arc<ReaderGuard>,
 }
 

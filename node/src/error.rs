@@ -27,6 +27,14 @@ pub(crate) enum Kind {
     ResponseTooLarge = 16,
     ReadTimedOut = 17,
     NoSpace = 18,
+    LeaseExists = 19,
+    TtlTooLarge = 20,
+    /// A waiter's key has gone.
+    SessionExpired = 21,
+    NotLeader = 22,
+    NobodyLeads = 23,
+    LeaderKeyMissing = 24,
+    NotAdoptable = 25,
 }
 
 /// It is a message because the master sends it to the replica that forwarded the request.
@@ -67,6 +75,13 @@ impl Kind {
                 (Code::OutOfRange, "etcdserver: mvcc: required revision is a future revision")
             }
             Self::RequestTooLarge => (Code::InvalidArgument, "etcdserver: request is too large"),
+            Self::LeaseExists => (Code::FailedPrecondition, "etcdserver: lease already exists"),
+            Self::TtlTooLarge => (Code::OutOfRange, "etcdserver: too large lease TTL"),
+            Self::SessionExpired => (Code::Unknown, "mutex: session is expired"),
+            Self::NotLeader => (Code::Unknown, "election: not leader"),
+            Self::NobodyLeads => (Code::Unknown, "election: no leader"),
+            Self::LeaderKeyMissing => (Code::Unknown, "\"leader\" field must be provided"),
+            Self::NotAdoptable => return (Code::FailedPrecondition, None),
             Self::InvalidCompare => return (Code::InvalidArgument, None),
             Self::ResponseTooLarge => return (Code::ResourceExhausted, None),
         };
@@ -77,6 +92,10 @@ impl Kind {
 impl Error {
     pub fn stopping() -> Self {
         Kind::Stopping.because("the node is stopping")
+    }
+
+    pub fn no_lease(id: i64) -> Self {
+        Kind::LeaseNotFound.because(format!("lease {id:x} does not exist"))
     }
 
     pub fn no_master() -> Self {

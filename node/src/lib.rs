@@ -2,6 +2,8 @@
 
 mod api;
 mod error;
+mod expiry;
+mod gateway;
 mod journal;
 mod kv;
 mod node;
@@ -9,6 +11,7 @@ mod read;
 mod retention;
 mod run;
 mod stream;
+mod watch;
 mod write;
 
 pub use api::describe_file;

@@ -23,6 +23,12 @@ pub struct Config {
     pub listen: String,
     /// `HOST:PORT` for the other members.
     pub peer_listen: String,
+    /// `HOST:PORT`, as clients are told it. By default it is `listen`, with the host of this node's peer
+    /// address in place of a wildcard.
+    pub advertise: Option<String>,
+    /// `HOST:PORT`, as the other members reach it. By default it is this node's entry in `peers`, or else
+    /// `peer_listen`.
+    pub peer_advertise: Option<String>,
     /// Every member, this one included. Empty for a group of one.
     pub peers: Vec<Peer>,
     /// Further connections to the client port are closed.
@@ -32,6 +38,8 @@ pub struct Config {
     pub history_retention: Duration,
     /// How often the files are scrubbed, and the members' contents compared.
     pub check_interval: Duration,
+    /// How often a watch that asks for it, and has had no event, is told how far it has come.
+    pub watch_progress_interval: Duration,
     pub engine: matchpoint_engine::Config,
 }
 
@@ -42,18 +50,22 @@ impl Config {
             name,
             listen,
             peer_listen,
+            advertise: None,
+            peer_advertise: None,
             peers: Vec::new(),
             max_client_connections: 10_000,
             timers: Timers::default(),
             history_retention: Duration::from_secs(10 * 60),
             check_interval: Duration::from_secs(6 * 60 * 60),
+            watch_progress_interval: Duration::from_secs(5),
             engine: Default::default(),
         }
     }
 
     fn members(&self) -> Result<Vec<Peer>, StartError> {
         if self.peers.is_empty() {
-            return Ok(vec![Peer { name: self.name.clone(), address: self.peer_listen.clone() }]);
+            let address = self.peer_advertise.as_ref().unwrap_or(&self.peer_listen).clone();
+            return Ok(vec![Peer { name: self.name.clone(), address }]);
         }
         for (index, peer) in self.peers.iter().enumerate() {
             let earlier = &self.peers[..index];
@@ -64,11 +76,24 @@ impl Config {
                 return Err(StartError::Repeated(peer.address.clone()));
             }
         }
-        if self.peers.iter().all(|peer| peer.name != self.name) {
+        let Some(own) = self.peers.iter().find(|peer| peer.name == self.name) else {
             let names: Vec<_> = self.peers.iter().map(|peer| peer.name.as_str()).collect();
             return Err(StartError::NotAPeer { name: self.name.clone(), names: names.join(", ") });
+        };
+        match self.peer_advertise.clone().filter(|advertised| *advertised != own.address) {
+            Some(advertised) => Err(StartError::TwoPeerAddresses { advertised, listed: own.address.clone() }),
+            None => Ok(self.peers.clone()),
         }
-        Ok(self.peers.clone())
+    }
+
+    fn client_address(&self, members: &[Peer]) -> String {
+        let own =
+            members.iter().find(|peer| peer.name == self.name).and_then(|own| own.address.rsplit_once(':'));
+        match (&self.advertise, self.listen.rsplit_once(':'), own) {
+            (Some(advertised), ..) => advertised.clone(),
+            (None, Some(("0.0.0.0" | "[::]", port)), Some((host, _))) => format!("{host}:{port}"),
+            _ => self.listen.clone(),
+        }
     }
 }
 
@@ -88,6 +113,10 @@ pub enum StartError {
     NotAPeer { name: String, names: String },
     #[error("--peers has {0} twice; give each member one name and an address of its own")]
     Repeated(String),
+    #[error(
+        "--peer-advertise is {advertised}, but --peers gives this node {listed}; make them the same, or leave --peer-advertise out"
+    )]
+    TwoPeerAddresses { advertised: String, listed: String },
     #[error("{address} is already in use; stop the process that listens there, or choose another {flag}")]
     AddressInUse { flag: &'static str, address: String },
     #[error("cannot listen on {address}: {cause}; give {flag} an address of this machine")]
@@ -170,12 +199,24 @@ impl Node {
         let clients = listen(&*host, "--listen", &config.listen).await?;
         let client_port = Port::new(limit_connections(clients, config.max_client_connections, "client"));
         let peer_port = Port::new(listen(&*host, "--peer-listen", &config.peer_listen).await?);
-        let Config { name, timers, history_retention, check_interval, engine, .. } = config;
+        let client_address = config.client_address(&peers);
+        let Config {
+            name, timers, history_retention, check_interval, watch_progress_interval, engine, ..
+        } = config;
         let (config, journal) = (
-            replication::Config { name, peers, timers, check_interval, engine },
+            replication::Config { name, peers, client_address, timers, check_interval, engine },
             SharedJournal::new(journal),
         );
-        let setting = Setting { config, history_retention, host, disk, journal, client_port, peer_port };
+        let setting = Setting {
+            config,
+            history_retention,
+            watch_progress_interval,
+            host,
+            disk,
+            journal,
+            client_port,
+            peer_port,
+        };
         Ok(Self { state: setting.open().await?, setting, member: watch::Sender::default() })
     }
 

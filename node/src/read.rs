@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::error::{Error, Kind};
-use crate::kv::{Abort, Evaluation, Overlay, Plan, Unplanned};
+use crate::kv::{Abort, Evaluation, Framing, Overlay, Plan, Unplanned};
 use crate::stream::{Streamed, Streams};
 
 /// How long a read waits for a master's confirmation and for this node to catch up with it, and
@@ -68,9 +68,13 @@ impl Reads {
 
     /// Evaluates a request that writes nothing, unless its response is too large to hold.
     pub async fn run(&self, request: Request) -> Result<Read, Error> {
+        self.run_within(request, self.small_bytes).await
+    }
+
+    pub async fn run_within(&self, request: Request, small_bytes: usize) -> Result<Read, Error> {
         let turn = timeout(WAIT_TIMEOUT, self.running.clone().acquire_owned()).await;
         let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
-        let (view, small_bytes) = (self.member.engine().view(), self.small_bytes);
+        let view = self.member.engine().view();
         let evaluated = blocking(self.member.host(), move || {
             let _turn = turn;
             let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
@@ -100,6 +104,7 @@ impl Reads {
     pub async fn stream(
         &self,
         request: Request,
+        framing: Framing,
         header: impl Fn(u64) -> Option<ResponseHeader>,
     ) -> Result<Streamed, Error> {
         let (request, mut turn) = (Arc::new(request), self.streams.turn().await?);
@@ -108,8 +113,9 @@ impl Reads {
             // The view is taken after each wait, so that a read in a queue keeps no file alive.
             let view = self.member.engine().view();
             let (request, header) = (request.clone(), header(view.applied().revision));
-            let planned =
-                blocking(self.member.host(), move || (Plan::new(view, &request, header, turn.room()), turn));
+            let planned = blocking(self.member.host(), move || {
+                (Plan::new(view, &request, header, (turn.room(), framing)), turn)
+            });
             match planned.await {
                 (Ok(plan), turn) => {
                     tracing::debug!("read: a range is streamed");

@@ -8,7 +8,7 @@ use matchpoint_replication::Member;
 use tokio::time::{Instant, sleep};
 
 use crate::Halt;
-use crate::write::{Write, Writes};
+use crate::write::{Command, Writes};
 
 const POLL: Duration = Duration::from_millis(50);
 /// The horizon moves by age no more often than this in one retention, since each move costs a sweep.
@@ -59,7 +59,7 @@ pub(crate) async fn run(
                     if by_size > by_age { "history has outgrown its share of a disk" } else { "by age" };
                 tracing::debug!("retention: the horizon moves to {revision}, {cause}");
                 // If it fails, or a client has compacted further, the next round sees where things stand.
-                _ = writes.run(Write { operation: None, compact_revision: Some(revision as i64) }).await;
+                _ = writes.run(Command::Compact(revision as i64)).await;
                 moved_at = Instant::now();
             }
             sleep(POLL).await;

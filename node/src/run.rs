@@ -13,8 +13,9 @@ use tokio_util::sync::CancellationToken;
 use crate::api::{Api, Backups};
 use crate::journal::{self, SharedJournal};
 use crate::read::Reads;
+use crate::watch::Hub;
 use crate::write::Writes;
-use crate::{Halt, Host, retention};
+use crate::{Halt, Host, expiry, retention};
 
 /// How long calls under way get to finish when the node is asked to stop.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -48,6 +49,7 @@ impl Port {
 pub(crate) struct Setting {
     pub config: replication::Config,
     pub history_retention: Duration,
+    pub watch_progress_interval: Duration,
     pub host: Arc<dyn Host>,
     pub disk: Arc<dyn Disk>,
     pub journal: SharedJournal,
@@ -91,17 +93,21 @@ impl Run {
                 retention::run(member.clone(), writes.clone(), setting.history_retention, shortage),
             );
         }
+        tasks.spawn("expiry", expiry::run(member.clone(), writes.clone()));
+        let (closing, drained) = (tasks.child_token(), CancellationToken::new());
         let api = Arc::new(Api {
             member: member.clone(),
-            reads: Reads::new(member.clone(), setting.config.engine.cache_bytes),
+            reads: Reads::new(member.clone(), setting.config.engine.cache_bytes).into(),
             writes,
-            backups: Backups::new(member.clone()),
+            backups: Backups::new(member.clone()).into(),
+            hub: Hub::start(member.clone()),
+            watch_progress_interval: setting.watch_progress_interval,
+            closing: closing.clone(),
         });
-        let (closing, drained) = (CancellationToken::new(), CancellationToken::new());
         let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());
         let clients = setting.client_port.listener();
         tasks.spawn_graceful("client port", async move {
-            api.serve(clients, async { _ = closed.run_until_cancelled(watched.stopping()).await }).await;
+            api.serve(clients).await;
             on_drained.cancel();
             if closed.is_cancelled() {
                 watched.stopping().await;

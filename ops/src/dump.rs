@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use anyhow::anyhow;
 use matchpoint_engine::disk::OsDisk;
-use matchpoint_engine::{Batch, DataDirectory, Dump, DumpItem, DumpKind, Entry, EntryKind, Identity, Record};
+use matchpoint_engine::{
+    Batch, DataDirectory, Dump, DumpItem, DumpKind, Entry, EntryKind, Identity, Lease, Record,
+};
 use matchpoint_syncup::Periods;
 use matchpoint_vlsn::OrNone;
 use serde_json::{Map, Value, json};
@@ -117,6 +119,14 @@ fn record_line(record: &Record) -> String {
         }
         Record::Horizon { revision, .. } => format!("compact to revision {revision}"),
         Record::Receipt { ticket } => format!("receipt {ticket:016x}"),
+        Record::Lease(Lease { id, ttl_s, deadline_ms }) => {
+            format!("lease {id:x} of {ttl_s} s, until {deadline_ms} ms")
+        }
+        Record::Revoke { lease, revision: Some(revision) } => {
+            format!("revision {revision}: revoke lease {lease:x}")
+        }
+        Record::Revoke { lease, revision: None } => format!("revoke lease {lease:x}, which has no keys"),
+        Record::Revision { revision } => format!("revision {revision}: no change"),
     }
 }
 
@@ -171,6 +181,13 @@ fn record_json(record: &Record) -> Value {
         }
         Record::Horizon { revision, .. } => ("horizon", json!({ "revision": revision })),
         Record::Receipt { ticket } => ("receipt", json!({ "ticket": format!("{ticket:016x}") })),
+        Record::Lease(Lease { id, ttl_s, deadline_ms }) => {
+            ("lease", json!({ "lease": format!("{id:x}"), "ttl_s": ttl_s, "deadline_ms": deadline_ms }))
+        }
+        Record::Revoke { lease, revision } => {
+            ("revoke", json!({ "lease": format!("{lease:x}"), "revision": revision }))
+        }
+        Record::Revision { revision } => ("revision", json!({ "revision": revision })),
     };
     object.insert("kind".into(), kind.into());
     object.extend(fields.as_object().cloned().unwrap_or_default());

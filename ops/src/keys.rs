@@ -8,18 +8,14 @@ use anyhow::{anyhow, ensure};
 use bytes::Bytes;
 use matchpoint_client::etcd::{DeleteRangeRequest, KeyValue, PutRequest, RangeRequest, ResponseHeader};
 use matchpoint_client::limits::MAX_VALUE_BYTES;
-use matchpoint_client::{Client, Error, prefix_range};
+use matchpoint_client::prefix_range;
 use serde_json::{Map, Value, json};
-use tonic::Code;
 
 use crate::arguments::{Del, Get, Put};
+use crate::pages::Pages;
 use crate::text::{escape, insert_bytes, remark};
 
-/// A listing is read in pages. The first is small, since its values may be large.
-const FIRST_PAGE_KEYS: i64 = 16;
-const PAGE_BYTES: usize = 16 << 20;
-
-fn selection(key: OsString, prefix: bool) -> (Bytes, Bytes) {
+pub fn selection(key: OsString, prefix: bool) -> (Bytes, Bytes) {
     let (key, range_end) = if prefix { prefix_range(&key.into_vec()) } else { (key.into_vec(), Vec::new()) };
     (key.into(), range_end.into())
 }
@@ -67,13 +63,12 @@ pub async fn delete(Del { key, prefix, connection }: Del) -> anyhow::Result<()> 
 
 pub async fn get(Get { key, prefix, connection }: Get) -> anyhow::Result<()> {
     let (key, range_end) = selection(key, prefix);
-    let request = RangeRequest { key, range_end, limit: FIRST_PAGE_KEYS, ..Default::default() };
-    let mut pages = Pages { client: connection.client()?, request, finished: false };
+    let mut pages = Pages::new(connection.client()?, RangeRequest { key, range_end, ..Default::default() });
     let mut out = BufWriter::new(io::stdout());
     let mut count = 0;
     while let Some(page) = pages.next().await? {
         if connection.json && count == 0 {
-            write!(out, r#"{{"revision":{},"kvs":["#, pages.request.revision)?;
+            write!(out, r#"{{"revision":{},"kvs":["#, pages.revision())?;
         }
         for pair in page {
             if connection.json {
@@ -99,7 +94,7 @@ pub async fn get(Get { key, prefix, connection }: Get) -> anyhow::Result<()> {
     Ok(out.flush()?)
 }
 
-fn to_json(pair: &KeyValue) -> Value {
+pub fn to_json(pair: &KeyValue) -> Value {
     let mut object = Map::new();
     insert_bytes(&mut object, "key", &pair.key);
     insert_bytes(&mut object, "value", &pair.value);
@@ -107,38 +102,4 @@ fn to_json(pair: &KeyValue) -> Value {
     object.insert("mod_revision".into(), pair.mod_revision.into());
     object.insert("version".into(), pair.version.into());
     object.into()
-}
-
-/// Reads a range a page at a time, all at the revision of the first page.
-struct Pages {
-    client: Client,
-    request: RangeRequest,
-    finished: bool,
-}
-
-impl Pages {
-    async fn next(&mut self) -> Result<Option<Vec<KeyValue>>, Error> {
-        while !self.finished {
-            let response = match self.client.range(self.request.clone()).await {
-                Err(Error::Refused { code: Code::ResourceExhausted, .. }) if self.request.limit > 1 => {
-                    self.request.limit = (self.request.limit / 8).max(1);
-                    continue;
-                }
-                response => response?,
-            };
-            if self.request.revision == 0 {
-                self.request.revision = revision(response.header);
-            }
-            self.finished = !response.more;
-            if let Some(last) = response.kvs.last() {
-                self.request.key = [&last.key[..], &[0]].concat().into();
-                let bytes: usize =
-                    response.kvs.iter().map(|pair| pair.key.len() + pair.value.len() + 64).sum();
-                let fitting = (PAGE_BYTES * response.kvs.len() / bytes) as i64;
-                self.request.limit = fitting.clamp(1, self.request.limit * 16);
-            }
-            return Ok(Some(response.kvs));
-        }
-        Ok(None)
-    }
 }

@@ -5,9 +5,11 @@ mod arguments;
 mod backup;
 mod dump;
 mod export;
+mod from_etcd;
 mod import;
 mod keys;
 mod logging;
+mod pages;
 mod progress;
 mod serve;
 mod signals;
@@ -15,6 +17,7 @@ mod space;
 mod status;
 mod text;
 mod up;
+mod watch;
 
 use std::io;
 use std::process::ExitCode;
@@ -35,6 +38,8 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Put(arguments) => keys::put(arguments).await,
         Command::Get(arguments) => keys::get(arguments).await,
         Command::Del(arguments) => keys::delete(arguments).await,
+        Command::Watch(arguments) => watch::run(arguments).await,
+        Command::ImportEtcd(arguments) => from_etcd::run(arguments).await,
         Command::Dump(arguments) => export::run(arguments).await,
         Command::Load(arguments) => import::run(arguments).await,
         Command::Backup(arguments) => backup::take::run(arguments).await,

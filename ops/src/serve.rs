@@ -41,6 +41,8 @@ pub async fn run(arguments: Serve) -> anyhow::Result<()> {
     (config.engine.cache_bytes, config.engine.max_disk_bytes) = (arguments.cache_size, arguments.max_disk);
     (config.history_retention, config.check_interval) =
         (arguments.history_retention, arguments.check_interval);
+    (config.advertise, config.peer_advertise) = (arguments.advertise, arguments.peer_advertise);
+    config.watch_progress_interval = arguments.watch_progress_interval;
     config.timers = Timers::from_heartbeat(arguments.heartbeat_interval);
     config.max_client_connections = config.max_client_connections.min(spare_descriptors()?);
 

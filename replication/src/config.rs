@@ -5,6 +5,8 @@ pub struct Config {
     pub name: String,
     /// Every member of the group, this one included, each under its own name.
     pub peers: Vec<Peer>,
+    /// `HOST:PORT`, as clients are told it.
+    pub client_address: String,
     pub timers: Timers,
     /// How often the files are scrubbed, and the members' contents compared.
     pub check_interval: Duration,
@@ -47,6 +49,11 @@ impl Config {
         let mut names: Vec<_> = self.peers.iter().map(|peer| peer.name.clone()).collect();
         names.sort();
         names
+    }
+
+    /// This node's own entry among the peers.
+    pub(crate) fn peer_address(&self) -> &str {
+        self.peers.iter().find(|peer| peer.name == self.name).map_or("", |peer| &peer.address)
     }
 
     /// A node that is restarted often still gets its checks.

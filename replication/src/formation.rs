@@ -205,7 +205,14 @@ mod tests {
 
     fn config(number: u64) -> Config {
         let (timers, check_interval, engine) = Default::default();
-        Config { name: peer(number).name, peers: (1..=3).map(peer).collect(), timers, check_interval, engine }
+        Config {
+            client_address: String::new(),
+            name: peer(number).name,
+            peers: (1..=3).map(peer).collect(),
+            timers,
+            check_interval,
+            engine,
+        }
     }
 
     fn identity(number: u64, charter: Option<&Charter>) -> Identity {

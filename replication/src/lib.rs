@@ -1,6 +1,7 @@
 //! Raft on the engine's one log. This is the only crate that names openraft's types, and none of
 //! them reaches the disk or the wire.
 
+mod addresses;
 mod admission;
 mod compare;
 mod config;
@@ -21,12 +22,14 @@ mod roster;
 mod routes;
 mod service;
 mod standing;
+mod startup;
 mod store;
 mod tasks;
 mod types;
 mod upkeep;
 mod wire;
 
+pub use addresses::Listed;
 pub use admission::limit_connections;
 pub use config::{Config, Peer, Timers};
 pub use events::Event;
@@ -34,10 +37,11 @@ pub use formation::Refusal;
 pub use forward::{Call, Forwarded, Unanswered};
 pub use healing::heal;
 pub use host::{Connection, Host, Listener, OsHost, blocking};
-pub use member::{Member, Outputs, StartError};
+pub use member::Member;
 pub use replicas::revoke;
 pub use service::MAX_PEER_CONNECTIONS;
 pub use standing::{Role, Standing};
+pub use startup::{Outputs, StartError};
 pub use tasks::{Halt, Tasks};
 
 mod proto {

@@ -111,6 +111,8 @@ impl peer_server::Peer for Service {
             is_ailing: member.ailment.borrow().is_some()
                 || member.tasks().is_stopping()
                 || member.store.is_behind_shed_log(member.engine().log_state().last),
+            client_address: member.config.client_address.clone(),
+            peer_address: member.config.peer_address().into(),
             ..formation::introduce(&member.config, member.store.identity())
         }))
     }

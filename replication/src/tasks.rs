@@ -78,6 +78,11 @@ impl Tasks {
         self.stopping.clone().cancelled_owned()
     }
 
+    /// Is cancelled when the node stops. Cancelling it stops nothing else.
+    pub fn child_token(&self) -> CancellationToken {
+        self.stopping.child_token()
+    }
+
     pub fn is_stopping(&self) -> bool {
         self.stopping.is_cancelled()
     }

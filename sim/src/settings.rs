@@ -34,6 +34,9 @@ pub struct Settings {
 #[derive(Clone, Copy, Debug)]
 pub struct Workload {
     pub clients: usize,
+    pub watchers: usize,
+    /// Clients that use leases and locks.
+    pub tenants: usize,
     pub keys: u32,
     pub max_value_bytes: usize,
     pub max_think_time: Duration,
@@ -78,6 +81,8 @@ impl Settings {
             check_interval: millis(rng.random_range(2000..=12_000)),
             workload: Workload {
                 clients: rng.random_range(2..=8),
+                watchers: 0,
+                tenants: 0,
                 keys: 1 << rng.random_range(1..=6),
                 max_value_bytes: 1 << rng.random_range(3..=10),
                 max_think_time: millis(rng.random_range(20..=500)),
@@ -92,6 +97,8 @@ impl Settings {
             settings.engine.max_disk_bytes =
                 Some(u64::from(settings.engine.file_bytes) * rng.random_range(48..=96));
         }
+        (settings.workload.watchers, settings.workload.tenants) =
+            (rng.random_range(0..=2), rng.random_range(0..=3));
         settings
     }
 }

@@ -50,6 +50,8 @@ struct Queue {
     unwritten_bytes: usize,
     end: Lsn,
     appended_bytes: u64,
+    /// Whether the next frame starts a file.
+    is_closed: bool,
 }
 
 struct Writer {
@@ -100,6 +102,7 @@ impl Log {
                 unwritten_bytes: 0,
                 end,
                 appended_bytes: 0,
+                is_closed: false,
             }),
             writer: Mutex::new(writer),
             written: end.0.into(),
@@ -110,6 +113,10 @@ impl Log {
 
     pub fn set_file_bytes(&self, file_bytes: u32) {
         self.file_bytes.store(file_bytes, Ordering::Relaxed);
+    }
+
+    pub fn close_file(&self) {
+        self.queue.lock().is_closed = true;
     }
 
     pub fn files(&self) -> &Arc<Files> {
@@ -154,14 +161,14 @@ impl Log {
         let mut queue = self.queue.lock();
         let fits = queue.end.offset() as usize + draft.frame_bytes()
             <= self.file_bytes.load(Ordering::Relaxed) as usize;
-        let stays = fits || queue.end.offset() == FILE_HEADER_BYTES;
+        let stays = (fits && !queue.is_closed) || queue.end.offset() == FILE_HEADER_BYTES;
         let lsn = if stays { queue.end } else { first_frame(queue.end.file().next()) };
         self.guard(|| admit(lsn))?;
 
         let durable = self.durable();
         let durable_offset = if durable.file() == lsn.file() { durable.offset() } else { 0 };
         let (frame, bytes) = draft.place(self.salt, lsn, durable_offset);
-        queue.end = frame.end();
+        (queue.end, queue.is_closed) = (frame.end(), false);
         queue.appended_bytes += bytes.len() as u64;
         self.protector.grow(queue.end);
         queue.unwritten_bytes += bytes.len();

@@ -9,9 +9,9 @@ mod room;
 mod rounds;
 mod sweep;
 mod victims;
+mod work;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use matchpoint_vlsn::{EntryId, FileNumber, Vlsn};
 
@@ -19,19 +19,17 @@ pub use self::report::{FileSpace, Space};
 pub(crate) use self::room::Gauge;
 use self::room::Limits;
 pub use self::room::{Fit, Room};
-use self::rounds::{Circumstances, Rounds};
+use self::rounds::Rounds;
 use self::sweep::Sweep;
 pub use self::sweep::Swept;
-use self::victims::Candidate;
 use crate::directory::SET_ASIDE;
 use crate::disk::Place;
 use crate::engine::Entries;
 use crate::fault::Result;
 use crate::protector::{EntriesGuard, FileState, Holder, Protector, Row};
-use crate::{Engine, Fault, View};
+use crate::timeline::{Mark, Timeline};
+use crate::{Applied, Engine, Fault, View};
 
-/// Under pressure the cleaner works up to this, beyond which it would mostly move live records.
-const PRESSED_UTILIZATION_PERCENT: u64 = 87;
 /// One call deletes no more files than this, so that it stays a short step.
 const MAX_DELETES: usize = 4;
 
@@ -65,6 +63,8 @@ pub(crate) struct Upkeep {
     history: (EntriesGuard, Vlsn),
     sweep: Option<Sweep>,
     rounds: Rounds,
+    /// A thorough pass is under way over the files before this one.
+    thorough_before: Option<FileNumber>,
     /// The last applied entry at the previous call.
     last_applied: Option<EntryId>,
 }
@@ -73,7 +73,19 @@ impl Upkeep {
     pub fn new(protector: &Arc<Protector>, first: Vlsn, first_of_history: Vlsn) -> Self {
         let guard = |holder, from| (protector.protect_entries(holder, from, None), from);
         let (index, history) = (guard(Holder::Index, first), guard(Holder::History, first_of_history));
-        Self { index, history, sweep: None, rounds: Rounds::default(), last_applied: None }
+        Self {
+            index,
+            history,
+            sweep: None,
+            rounds: Rounds::default(),
+            thorough_before: None,
+            last_applied: None,
+        }
+    }
+
+    fn start_history_at(&mut self, first: Vlsn) {
+        self.history.1 = self.history.1.max(first);
+        self.history.0.advance(self.history.1);
     }
 
     fn is_history(&self, row: &Row) -> bool {
@@ -95,12 +107,20 @@ impl Engine {
         log.guard(|| self.delete_files(upkeep, &mut tended))?;
         let limits = log.guard(|| self.measure(&mut tended))?;
 
-        let (view, rows) = (self.view(), log.protector.rows());
+        let rows = log.protector.rows();
+        self.end_empty_history(&rows)?;
+        let view = self.view();
+        if upkeep.sweep.is_none() && view.compressed >= view.applied.horizon {
+            upkeep.start_history_at(view.timeline.first_vlsn());
+        }
         let is_quiet = std::mem::replace(&mut upkeep.last_applied, view.applied.entry) == view.applied.entry;
         tended.purge = self.purge_target(upkeep, &rows, &limits, held_by_all);
-        tended.work = self.next_work(upkeep, (&view, &rows), &limits, is_quiet)?;
-        let is_idle = tended.work.is_none() && tended.purge.is_none() && tended.deleted.is_empty();
-        if limits.is_desperate() && tended.purge.is_none() && tended.deleted.is_empty() {
+        let is_clean;
+        (tended.work, is_clean) = self.next_work(upkeep, (&view, &rows), &limits, is_quiet)?;
+        let is_deleting = tended.purge.is_some() || !tended.deleted.is_empty();
+        let is_idle = tended.work.is_none() && is_clean && !is_deleting;
+        upkeep.thorough_before.take_if(|_| is_clean && !is_deleting);
+        if limits.is_desperate() && !is_deleting {
             tended.revoked = log.protector.revoke_largest(|row| upkeep.is_spent(row));
         }
 
@@ -109,6 +129,21 @@ impl Engine {
         let state = (view.applied.horizon, rows[rows.len() - 1].file);
         self.gauge.lock().conclude(horizon, is_settled.then_some(state));
         Ok(tended)
+    }
+
+    /// With no revision after the horizon, the tree has all that a watch can ask for. Otherwise the file of
+    /// the last revision would stay for as long as no other came, and so would every lease renewal after it.
+    fn end_empty_history(&self, rows: &[Row]) -> Result<()> {
+        self.with_applier(|applier| {
+            let Applied { entry, revision, horizon, time_ms, .. } = applier.applied;
+            let (first, vlsn) = (applier.timeline.first_vlsn(), Vlsn::after(entry.map(|id| id.vlsn)));
+            let holds_full_file = rows.iter().rev().skip(1).any(|row| row.last_vlsn >= Some(first));
+            if revision <= horizon.max(1) && first < vlsn && holds_full_file {
+                applier.timeline = Timeline::starting_at(Mark { vlsn, revision, time_ms }).into();
+                self.publish(applier);
+            }
+            Ok(())
+        })
     }
 
     fn delete_files(&self, upkeep: &mut Upkeep, tended: &mut Tended) -> Result<()> {
@@ -170,7 +205,7 @@ impl Engine {
     }
 
     fn first_kept(&self, entries: &Entries) -> Vlsn {
-        self.log().protector.first_wanted().unwrap_or(Vlsn(0)).min(entries.first_to_replay)
+        self.log().protector.first_wanted().unwrap_or(Vlsn(0)).min(entries.first_saved)
     }
 
     /// Spent files go as soon as every member holds their entries, and before that if they take too much.
@@ -194,78 +229,6 @@ impl Engine {
         };
         let last = spent().take_while(goes).filter_map(|row| row.last_vlsn).max()?;
         entries.ledger.terms.id_of(last)
-    }
-
-    fn next_work(
-        &self,
-        upkeep: &mut Upkeep,
-        (view, rows): (&View, &[Row]),
-        limits: &Limits,
-        is_quiet: bool,
-    ) -> Result<Option<Work>> {
-        let step_bytes = self.config.checkpoint_step_bytes as u64;
-        if !limits.allows_upkeep(step_bytes) {
-            // The compressor logs little, and shrinks what a checkpoint would have to.
-            let compresses =
-                view.applied.horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
-            upkeep.sweep.take_if(|sweep| sweep.cleans() || !compresses);
-            if compresses && upkeep.sweep.is_none() {
-                upkeep.sweep = Some(Sweep::new(view, Default::default()));
-            }
-            return Ok(compresses.then_some(Work::Sweep));
-        }
-        let (bound, time_ms) = (self.first_unapplied_file(&view.applied), view.applied.horizon_time_ms);
-        let cleanable =
-            |row: &&Row| row.state == FileState::Active && row.file < bound && !upkeep.is_history(row);
-        let (mut candidates, mut empty_bytes) = (Vec::new(), 0);
-        let applied_bytes = self.with_applier(|applier| {
-            for &Row { file, bytes, .. } in rows.iter().filter(cleanable) {
-                match applier.tree.utilization().of(file) {
-                    Some(live) => {
-                        candidates.push(Candidate {
-                            file,
-                            bytes,
-                            live_bytes: live.bytes() - live.expired_bytes(time_ms),
-                        });
-                    }
-                    None => empty_bytes += bytes,
-                }
-            }
-            Ok(applier.applied_bytes)
-        })?;
-        let now =
-            Circumstances { compressed: view.compressed, is_pressed: limits.is_pressed(), applied_bytes };
-        if upkeep.rounds.is_futile(now, limits.file_bytes) {
-            (candidates, empty_bytes) = (Vec::new(), 0);
-        }
-
-        let logged_bytes =
-            self.log().appended_bytes().saturating_sub(self.checkpointed_bytes.load(Ordering::Relaxed));
-        let unsaved_bytes = logged_bytes.max(self.applied_bytes.load(Ordering::Relaxed));
-        let has_time = (is_quiet || limits.is_pressed()) && upkeep.sweep.is_none();
-        let frees_enough = empty_bytes > 0 && (has_time || empty_bytes >= limits.checkpoint_cost_bytes());
-        if frees_enough {
-            let active_bytes: u64 =
-                rows.iter().filter(|row| row.state == FileState::Active).map(|row| row.bytes).sum();
-            upkeep.rounds.end(now, limits.file_bytes, active_bytes - empty_bytes);
-        }
-        if frees_enough
-            || unsaved_bytes >= limits.checkpoint_interval_bytes().min(self.config.checkpoint_bytes)
-        {
-            return Ok(Some(Work::Checkpoint));
-        }
-        if upkeep.sweep.is_none() {
-            // A sweep that cleans reads the whole tree, so it waits until it can free as much.
-            let (percent, least_bytes) = match limits.is_pressed() {
-                true => (PRESSED_UTILIZATION_PERCENT, 0),
-                false => (self.config.min_utilization_percent, limits.node_bytes),
-            };
-            let victims = victims::choose(candidates, percent, least_bytes..limits.movable_bytes());
-            if !victims.is_empty() || view.applied.horizon > view.compressed {
-                upkeep.sweep = Some(Sweep::new(view, victims));
-            }
-        }
-        Ok(upkeep.sweep.as_ref().map(|_| Work::Sweep))
     }
 }
 

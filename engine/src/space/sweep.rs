@@ -19,10 +19,12 @@
 //! A deletion at the horizon itself stays, since it is part of that revision's history.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
 
 use matchpoint_vlsn::{FileNumber, Vlsn};
 
 use crate::fault::Result;
+use crate::leases::ROW_REVISION;
 use crate::log::Extent;
 use crate::tree::{OwnedPosition, Position, Stop};
 use crate::{Engine, Version, View};
@@ -75,9 +77,9 @@ impl Step {
 }
 
 impl Sweep {
-    pub fn new(view: &View, victims: BTreeSet<FileNumber>) -> Self {
+    pub fn new(view: &View, horizon: u64, victims: BTreeSet<FileNumber>) -> Self {
         Self {
-            horizon: view.applied.horizon,
+            horizon,
             time_ms: view.applied.horizon_time_ms,
             since: if victims.is_empty() { view.compressed.max(1) } else { 0 },
             first_of_history: view.timeline.first_vlsn(),
@@ -143,7 +145,7 @@ impl Sweep {
             return Ok(());
         }
         self.leave_key(step);
-        if position.revision.0 <= self.horizon {
+        if position.revision.0 != ROW_REVISION && position.revision.0 <= self.horizon {
             let goes =
                 version.map_or(position.revision.0 < self.horizon, |v| v.meta.is_expired_at(self.time_ms));
             self.visible = Some((position.into(), goes));
@@ -169,6 +171,17 @@ impl Sweep {
 }
 
 impl Engine {
+    /// Has the compressor leave what `revision` and later ones see, even behind the horizon. It lets
+    /// watches that have almost caught up outlive a compaction. The revision must move on steadily.
+    pub fn keep_versions_from(&self, revision: u64) {
+        self.watched_revision.store(revision, Ordering::Relaxed);
+    }
+
+    /// How far a sweep that starts now may compress.
+    pub(super) fn sweep_horizon(&self, view: &View) -> u64 {
+        view.applied.horizon.min(self.watched_revision.load(Ordering::Relaxed)).max(view.compressed)
+    }
+
     /// Continues the sweep that [`tend`](Self::tend) began. Returns what it did, once it is complete.
     /// Waits for the disk.
     pub fn sweep_step(&self) -> Result<Option<Swept>> {
@@ -195,6 +208,7 @@ impl Engine {
                     }
                 }
             }
+            applier.floor = applier.floor.max(sweep.horizon);
             if sweep.next.is_none() {
                 applier.compressed = sweep.horizon;
             }
@@ -206,8 +220,7 @@ impl Engine {
             log.sync_through(log.end())?;
         }
         let Some(sweep) = upkeep.sweep.take_if(|sweep| sweep.next.is_none()) else { return Ok(None) };
-        upkeep.history.1 = upkeep.history.1.max(sweep.first_of_history);
-        upkeep.history.0.advance(upkeep.history.1);
+        upkeep.start_history_at(sweep.first_of_history);
         Ok(Some(sweep.swept))
     }
 }

@@ -9,7 +9,7 @@ use futures_util::{FutureExt, StreamExt};
 use matchpoint_client::v1::backup_response::Part;
 use matchpoint_client::v1::backup_server::Backup;
 use matchpoint_client::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, HeldFile};
-use matchpoint_engine::{Fault, Held, Holder, Piece, Snapshot};
+use matchpoint_engine::{Fault, Held, Holder, Listing, Piece, Snapshot};
 use matchpoint_replication::{Member, blocking, revoke};
 use matchpoint_vlsn::FileNumber;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -122,18 +122,27 @@ fn short_of_space() -> Error {
     )
 }
 
+type Messages = BoxStream<'static, Result<BackupResponse, Status>>;
+
 #[tonic::async_trait]
 impl Backup for Api {
-    type TakeStream = BoxStream<'static, Result<BackupResponse, Status>>;
+    type TakeStream = Messages;
 
-    async fn take(&self, request: Request<BackupRequest>) -> Result<Response<Self::TakeStream>, Status> {
-        let BackupRequest { allow_stale, held } = request.into_inner();
+    async fn take(&self, request: Request<BackupRequest>) -> Result<Response<Messages>, Status> {
+        Ok(self.start_backup(request.into_inner()).await?.1.into())
+    }
+}
+
+impl Api {
+    pub(super) async fn start_backup(&self, request: BackupRequest) -> Result<(Listing, Messages), Error> {
+        let BackupRequest { allow_stale, held } = request;
         if !allow_stale {
             self.reads.linearize().await?;
         }
         let (member, revoked) = (self.member.clone(), CancellationToken::new());
         let (start, source) = self.backups.prepare(revoked.clone()).await?;
-        let revision = source.snapshot.listing().revision;
+        let listing = source.snapshot.listing().clone();
+        let revision = listing.revision;
         let (queue, mut queued) = mpsc::channel(MAX_QUEUED_PIECES);
         // The outcome has a channel of its own, so that a full queue cannot hold it back.
         let (report, outcome) = oneshot::channel();
@@ -151,6 +160,6 @@ impl Backup for Api {
         // The node drops the task when it stops, and the stream must not look complete then.
         let failure = outcome.map(|sent| stream::iter(sent.unwrap_or_else(|_| Err(Error::stopping())).err()));
         let messages = parts.map(|part| Ok(BackupResponse { part: Some(part) }));
-        Ok(Response::new(messages.chain(failure.flatten_stream().map(|error| Err(error.into()))).boxed()))
+        Ok((listing, messages.chain(failure.flatten_stream().map(|error| Err(error.into()))).boxed()))
     }
 }

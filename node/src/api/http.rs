@@ -13,7 +13,7 @@ use super::{Api, ETCD_VERSION};
 
 pub(super) fn add_routes(router: Router, api: Arc<Api>) -> Router {
     router
-        .route("/health", get(move || health(api.clone())))
+        .route("/health", get(move |uri| health(api.clone(), uri)))
         .route("/version", get(version))
         .fallback(unknown)
 }
@@ -30,9 +30,10 @@ fn reply(status: StatusCode, body: Value) -> Response {
     (status, [(CONTENT_TYPE, "application/json")], body.to_string()).into_response()
 }
 
-/// A node is healthy if it could serve a linearizable read.
-async fn health(api: Arc<Api>) -> Response {
-    match api.reads.linearize().await {
+/// A node is healthy if it could serve a linearizable read, or any read with `?serializable=true`.
+async fn health(api: Arc<Api>, uri: Uri) -> Response {
+    let is_local = uri.query().is_some_and(|query| query.split('&').any(|pair| pair == "serializable=true"));
+    match if is_local { Ok(()) } else { api.reads.linearize().await } {
         Ok(()) => reply(StatusCode::OK, json!({ "health": "true", "reason": "" })),
         Err(error) => unhealthy(&error.detail),
     }
@@ -49,6 +50,6 @@ async fn unknown(uri: Uri, headers: HeaderMap) -> Response {
     }
     reply(
         StatusCode::NOT_FOUND,
-        json!({ "error": "no such route; this port serves gRPC, /health and /version" }),
+        json!({ "error": "no such route; this port serves gRPC, /health, /version and the JSON gateway under /v3/" }),
     )
 }

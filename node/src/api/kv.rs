@@ -1,17 +1,16 @@
+use futures_util::stream::{self, Empty};
 use matchpoint_client::etcd::kv_server::Kv;
 use matchpoint_client::etcd::request_op::Request as Operation;
 use matchpoint_client::etcd::response_op::Response as Outcome;
 use matchpoint_client::etcd::{self, RequestOp, ResponseHeader};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 
-use super::Api;
+use super::{Api, Reply};
 use crate::error::Error;
-use crate::kv::{Need, check, need};
+use crate::kv::{Framing, Need, check, need};
 use crate::read::Read;
 use crate::stream::Streamed;
-use crate::write::Write;
-
-type Reply<T> = Result<Response<T>, Status>;
+use crate::write::Command;
 
 enum Answer {
     Whole(Option<Outcome>, Option<ResponseHeader>),
@@ -19,22 +18,29 @@ enum Answer {
 }
 
 impl Api {
-    async fn execute(&self, operation: Operation) -> Result<Answer, Error> {
+    /// Returns the response, and the revision after it.
+    pub(super) async fn write(&self, operation: Operation) -> Result<(Option<Outcome>, u64), Error> {
         check(&operation)?;
-        let need = need(&operation);
-        if need == Need::Write {
-            let operation = Some(RequestOp { request: Some(operation) });
-            let done = self.writes.run(Write { operation, compact_revision: None }).await?;
-            return Ok(Answer::Whole(done.response.and_then(|op| op.response), self.header(done.revision)));
+        let done = self.writes.run(Command::Operation(RequestOp { request: Some(operation) })).await?;
+        Ok((done.response.and_then(|op| op.response), done.revision))
+    }
+
+    async fn prepare_read(&self, operation: &Operation) -> Result<(), Error> {
+        check(operation)?;
+        if need(operation) == Need::LinearizableRead { self.reads.linearize().await } else { Ok(()) }
+    }
+
+    async fn execute(&self, operation: Operation) -> Result<Answer, Error> {
+        if need(&operation) == Need::Write {
+            let (outcome, revision) = self.write(operation).await?;
+            return Ok(Answer::Whole(outcome, self.header(revision)));
         }
-        if need == Need::LinearizableRead {
-            self.reads.linearize().await?;
-        }
+        self.prepare_read(&operation).await?;
         Ok(match self.reads.run(operation).await? {
             Read::Small(outcome, revision) => Answer::Whole(Some(outcome), self.header(revision)),
-            Read::Large(operation) => {
-                Answer::Streamed(self.reads.stream(operation, |revision| self.header(revision)).await?)
-            }
+            Read::Large(operation) => Answer::Streamed(
+                self.reads.stream(operation, Framing::Whole, |revision| self.header(revision)).await?,
+            ),
         })
     }
 }
@@ -45,6 +51,15 @@ fn mismatch() -> Status {
 
 #[tonic::async_trait]
 impl Kv for Api {
+    type RangeStreamStream = Empty<Result<etcd::RangeStreamResponse, Status>>;
+
+    async fn range_stream(&self, request: Request<etcd::RangeRequest>) -> Reply<Self::RangeStreamStream> {
+        let operation = Operation::RequestRange(request.into_inner());
+        self.prepare_read(&operation).await?;
+        let body = self.reads.stream(operation, Framing::Pages, |revision| self.header(revision)).await?;
+        Ok(body.in_place_of(stream::empty()))
+    }
+
     async fn range(&self, request: Request<etcd::RangeRequest>) -> Reply<etcd::RangeResponse> {
         match self.execute(Operation::RequestRange(request.into_inner())).await? {
             Answer::Whole(Some(Outcome::ResponseRange(response)), header) => {
@@ -87,8 +102,7 @@ impl Kv for Api {
     }
 
     async fn compact(&self, request: Request<etcd::CompactionRequest>) -> Reply<etcd::CompactionResponse> {
-        let write = Write { operation: None, compact_revision: Some(request.into_inner().revision) };
-        let done = self.writes.run(write).await?;
+        let done = self.writes.run(Command::Compact(request.into_inner().revision)).await?;
         Ok(etcd::CompactionResponse { header: self.header(done.revision) }.into())
     }
 }

@@ -1,78 +1,140 @@
 //! The client port, which serves gRPC and plain HTTP.
 
 mod backup;
+mod cluster;
+mod election;
+mod ending;
 mod export;
 mod http;
+mod import;
 mod kv;
+mod lease;
+mod line;
+mod lock;
+mod maintenance;
 mod refusal;
+mod snapshot;
 mod space;
 mod status;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use matchpoint_client::etcd::ResponseHeader;
+use matchpoint_client::etcd::cluster_server::ClusterServer;
+use matchpoint_client::etcd::election_server::ElectionServer;
 use matchpoint_client::etcd::kv_server::KvServer;
+use matchpoint_client::etcd::lease_server::LeaseServer;
+use matchpoint_client::etcd::lock_server::LockServer;
 use matchpoint_client::etcd::maintenance_server::MaintenanceServer;
+use matchpoint_client::etcd::watch_server::WatchServer;
 use matchpoint_client::limits::MAX_TRANSACTION_BYTES;
 use matchpoint_client::v1::admin_server::AdminServer;
 use matchpoint_client::v1::backup_server::BackupServer;
 use matchpoint_client::v1::export_server::ExportServer;
+use matchpoint_client::v1::import_server::ImportServer;
 use matchpoint_replication::{Listener, Member};
+use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::Server;
+use tonic::{Response, Status};
 use tower::util::MapResponseLayer;
 
 pub(crate) use self::backup::Backups;
 pub(crate) use self::refusal::refuse_all;
 pub use self::space::describe_file;
+use crate::gateway;
 use crate::read::Reads;
 use crate::stream::substitute_body;
+use crate::watch::Hub;
 use crate::write::Writes;
 
 /// The etcd release whose API is spoken. Clients choose features by it.
 const ETCD_VERSION: &str = "3.5.21";
 
 /// A request up to this size is read, so that it gets etcd's error. A larger one is refused unread.
-const MAX_MESSAGE_BYTES: usize = 2 * MAX_TRANSACTION_BYTES;
+pub(crate) const MAX_MESSAGE_BYTES: usize = 2 * MAX_TRANSACTION_BYTES;
 const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 
+type Reply<T> = Result<Response<T>, Status>;
+
+/// Clones serve the same node.
+#[derive(Clone)]
 pub(crate) struct Api {
     pub member: Arc<Member>,
-    pub reads: Reads,
+    pub reads: Arc<Reads>,
     pub writes: Writes,
-    pub backups: Backups,
+    pub backups: Arc<Backups>,
+    pub hub: Arc<Hub>,
+    pub watch_progress_interval: Duration,
+    /// Cancelled when the port is to take no more calls, and to end those that would go on for ever.
+    pub closing: CancellationToken,
+}
+
+pub(crate) fn header(member: &Member, revision: u64) -> Option<ResponseHeader> {
+    Some(ResponseHeader {
+        cluster_id: member.group().map_or(0, |group| group.0),
+        member_id: member.id().0,
+        revision: revision as i64,
+        raft_term: member.standing().borrow().term.0,
+    })
+}
+
+fn reflection() -> tonic_reflection::server::Builder<'static> {
+    tonic_reflection::server::Builder::configure()
+        .register_encoded_file_descriptor_set(matchpoint_client::DESCRIPTORS)
+        .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
 }
 
 impl Api {
-    /// Serves until `closing`, and then until the open connections have finished their calls.
-    pub async fn serve(self: Arc<Self>, listener: Listener, closing: impl Future<Output = ()>) {
-        let grpc = Routes::new(KvServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-            .add_service(ExportServer::from_arc(self.clone()))
-            .add_service(BackupServer::from_arc(self.clone()))
+    fn services(self: &Arc<Self>) -> Routes {
+        let valid = "the descriptors come from the build";
+        Routes::new(KvServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(WatchServer::from_arc(self.clone()))
+            .add_service(LeaseServer::from_arc(self.clone()))
+            .add_service(LockServer::from_arc(self.clone()))
+            .add_service(ElectionServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(ClusterServer::from_arc(self.clone()))
             .add_service(MaintenanceServer::from_arc(self.clone()))
-            .add_service(AdminServer::from_arc(self.clone()));
+            .add_service(ExportServer::from_arc(self.clone()))
+            .add_service(ImportServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(BackupServer::from_arc(self.clone()))
+            .add_service(AdminServer::from_arc(self.clone()))
+            // As in etcd, the whole server is healthy for as long as it serves. `/health` asks for a quorum.
+            .add_service(tonic_health::server::health_reporter().1)
+            .add_service(reflection().build_v1().expect(valid))
+            .add_service(reflection().build_v1alpha().expect(valid))
+    }
+
+    /// Serves until `closing`, and then until the open connections have finished their calls.
+    pub async fn serve(self: Arc<Self>, listener: Listener) {
+        let grpc = ending::require_master(self.services().into_axum_router(), self.member.clone());
+        let routes = http::add_routes(gateway::add_routes(grpc), self.clone());
         let serving = Server::builder()
             .accept_http1(true)
             .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
             .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
             .http2_keepalive_interval(Some(PING_INTERVAL))
             .layer(MapResponseLayer::new(substitute_body))
-            .add_routes(http::add_routes(grpc.into_axum_router(), self).into())
-            .serve_with_incoming_shutdown(listener.map(std::io::Result::Ok), closing);
+            .add_routes(routes.into())
+            .serve_with_incoming_shutdown(
+                listener.map(std::io::Result::Ok),
+                self.closing.clone().cancelled_owned(),
+            );
         if let Err(error) = serving.await {
             tracing::error!("the client port failed: {error}");
         }
     }
 
     fn header(&self, revision: u64) -> Option<ResponseHeader> {
-        Some(ResponseHeader {
-            cluster_id: self.member.group().map_or(0, |group| group.0),
-            member_id: self.member.id().0,
-            revision: revision as i64,
-            raft_term: self.member.standing().borrow().term.0,
-        })
+        header(&self.member, revision)
+    }
+
+    /// With the revision that this node has now.
+    fn own_header(&self) -> Option<ResponseHeader> {
+        self.header(self.member.engine().view().applied().revision)
     }
 }

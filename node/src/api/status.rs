@@ -1,36 +1,11 @@
-//! A node's description of itself, in etcd's form and in ours.
+//! A node's description of itself.
 
-use matchpoint_client::etcd::maintenance_server::Maintenance;
+use matchpoint_client::v1;
 use matchpoint_client::v1::admin_server::Admin;
-use matchpoint_client::{etcd, v1};
 use matchpoint_replication::Role;
 use tonic::{Request, Response, Status};
 
-use super::{Api, ETCD_VERSION};
-
-#[tonic::async_trait]
-impl Maintenance for Api {
-    async fn status(
-        &self,
-        _: Request<etcd::StatusRequest>,
-    ) -> Result<Response<etcd::StatusResponse>, Status> {
-        let (engine, standing) = (self.member.engine(), *self.member.standing().borrow());
-        let (view, log) = (engine.view(), engine.log_state());
-        let no_master = standing.master.is_none().then(|| "etcdserver: no leader".into());
-        Ok(Response::new(etcd::StatusResponse {
-            header: self.header(view.applied().revision),
-            version: ETCD_VERSION.into(),
-            db_size: log.size_bytes as i64,
-            leader: standing.master.map_or(0, |master| master.0),
-            raft_index: log.committed.map_or(0, |id| id.vlsn.0),
-            raft_term: standing.term.0,
-            raft_applied_index: view.applied().entry.map_or(0, |id| id.vlsn.0),
-            errors: no_master.into_iter().chain(self.member.alarms()).collect(),
-            db_size_in_use: log.live_bytes as i64,
-            is_learner: standing.role == Role::Joining,
-        }))
-    }
-}
+use super::Api;
 
 #[tonic::async_trait]
 impl Admin for Api {

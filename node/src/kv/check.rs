@@ -30,7 +30,7 @@ pub(super) fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), E
     Ok(())
 }
 
-fn check_keys(key: &[u8], range_end: &[u8]) -> Result<(), Error> {
+pub(super) fn check_keys(key: &[u8], range_end: &[u8]) -> Result<(), Error> {
     if key.is_empty() {
         return Err(Kind::EmptyKey.because("the key is empty"));
     }

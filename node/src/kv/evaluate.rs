@@ -21,9 +21,9 @@ const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 
 /// One request's evaluation. Its changes all get the revision after the overlay's.
 pub(crate) struct Evaluation<'a> {
-    view: &'a View,
-    overlay: &'a mut Overlay,
-    batch: &'a mut BatchBuilder,
+    pub(super) view: &'a View,
+    pub(super) overlay: &'a mut Overlay,
+    pub(super) batch: &'a mut BatchBuilder,
     pub(super) budget: Budget,
     /// The keys and values written. Every change has a key, so this is 0 until there is one.
     written_bytes: usize,
@@ -124,11 +124,7 @@ impl<'a> Evaluation<'a> {
                 .because("a put can keep the value or lease only of a key that exists")
                 .into());
         }
-        if request.lease != 0 {
-            return Err(Kind::LeaseNotFound
-                .because(format!("lease {:x} does not exist", request.lease))
-                .into());
-        }
+        self.require_lease(request.lease)?;
         let old_meta = previous.as_ref().map(Found::meta);
         let old_value = match &previous {
             Some(found) if request.ignore_value || request.prev_kv => found.value(self.view)?,
@@ -147,9 +143,13 @@ impl<'a> Evaluation<'a> {
             lease: old_meta.filter(|_| request.ignore_lease).map_or(request.lease, |old| old.lease),
             expires_at_ms: 0,
         };
-        self.batch.push(Record::Put { database: DATABASE, key, value: &value, meta });
-        self.overlay.set(key.clone(), revision, Some(Found::Pending(meta, value)));
+        self.store(key, value, meta);
         Ok(etcd::PutResponse { header: self.header(), prev_kv })
+    }
+
+    pub(super) fn store(&mut self, key: &Bytes, value: Bytes, meta: Meta) {
+        self.batch.push(Record::Put { database: DATABASE, key, value: &value, meta });
+        self.overlay.set(key.clone(), meta.revision, Some(Found::Pending(meta, value)));
     }
 
     fn delete(&mut self, request: &etcd::DeleteRangeRequest) -> Result<etcd::DeleteRangeResponse, Abort> {

@@ -1,8 +1,10 @@
-//! The meaning of etcd's key-value requests. Synchronous, and the same for reads and writes.
+//! The meaning of etcd's key-value and lease requests. Synchronous, and the same for reads and writes.
 
+mod adopt;
 mod budget;
 mod check;
 mod evaluate;
+mod lease;
 mod overlay;
 mod plan;
 mod range;
@@ -14,10 +16,12 @@ mod tests;
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_engine::Fault;
 
+pub(crate) use self::adopt::check_adoption;
 pub(crate) use self::check::check;
 pub(crate) use self::evaluate::Evaluation;
 pub(crate) use self::overlay::Overlay;
-pub(crate) use self::plan::{Plan, Unplanned};
+pub(crate) use self::plan::{Framing, Plan, Unplanned};
+pub(crate) use self::range::key_value;
 use crate::error::Error;
 
 /// Why an evaluation ended early.

@@ -1,10 +1,10 @@
 //! The master's writes that are not applied yet, laid over the applied state.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use bytes::Bytes;
-use matchpoint_engine::{Applied, DatabaseId, Fault, Meta, Version, View};
+use matchpoint_engine::{Applied, DatabaseId, Fault, Lease, Meta, Version, View};
 
 use super::budget::Budget;
 use super::{Abort, Keys};
@@ -46,8 +46,8 @@ struct RangeDelete {
 }
 
 /// A key's pending versions decide what it is; a key with none is what the applied state says, unless
-/// a pending range delete covers it. For that to hold, a range delete also leaves a deletion on each
-/// key in its range that already has a pending version.
+/// a pending range delete covers it or a pending revocation ends its lease. For that to hold, each of
+/// those also leaves a deletion on the keys that it deletes and that already have a pending version.
 pub(crate) struct Overlay {
     /// The revision and the horizon, once all of this is applied.
     pub revision: u64,
@@ -55,6 +55,12 @@ pub(crate) struct Overlay {
     /// Each key's versions by revision, in the order written. `None` is a deletion.
     versions: BTreeMap<Bytes, Vec<(u64, Option<Found>)>>,
     range_deletes: Vec<RangeDelete>,
+    /// Each lease as the batch with this number leaves it.
+    leases: BTreeMap<i64, (u64, Option<Lease>)>,
+    /// The revocations that delete keys, by lease and revision.
+    revocations: BTreeSet<(i64, u64)>,
+    /// Every key that a pending version may have given to a lease, with the last revision that did.
+    attached: BTreeMap<(i64, Bytes), u64>,
 }
 
 fn bounds<'a>(start: &'a [u8], end: Option<&'a [u8]>) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
@@ -73,12 +79,17 @@ impl Overlay {
             horizon: applied.horizon,
             versions: BTreeMap::new(),
             range_deletes: vec![],
+            leases: BTreeMap::new(),
+            revocations: BTreeSet::new(),
+            attached: BTreeMap::new(),
         }
     }
 
     /// Drops what `view` already shows.
     pub fn rebase(&mut self, view: &View) {
         self.retain(|revision| revision > view.applied().revision);
+        self.attached.retain(|_, revision| *revision > view.applied().revision);
+        self.leases.retain(|_, (batch, _)| *batch > view.applied().batch);
     }
 
     /// Drops what an abandoned transaction wrote after the current revision.
@@ -89,6 +100,7 @@ impl Overlay {
 
     fn retain(&mut self, keep: impl Fn(u64) -> bool) {
         self.range_deletes.retain(|delete| keep(delete.revision));
+        self.revocations.retain(|&(_, revision)| keep(revision));
         self.versions.retain(|_, versions| {
             versions.retain(|(revision, _)| keep(*revision));
             !versions.is_empty()
@@ -96,6 +108,9 @@ impl Overlay {
     }
 
     pub(super) fn set(&mut self, key: Bytes, revision: u64, version: Option<Found>) {
+        if let Some(lease) = version.as_ref().map(|found| found.meta().lease).filter(|&lease| lease != 0) {
+            self.attached.insert((lease, key.clone()), revision);
+        }
         self.versions.entry(key).or_default().push((revision, version));
     }
 
@@ -105,6 +120,50 @@ impl Overlay {
         }
         let (start, end) = (Bytes::copy_from_slice(start), end.map(Bytes::copy_from_slice));
         self.range_deletes.push(RangeDelete { start, end, revision });
+    }
+
+    pub fn has_leases(&self) -> bool {
+        !self.leases.is_empty()
+    }
+
+    pub(super) fn lease(&self, view: &View, id: i64) -> Result<Option<Lease>, Fault> {
+        self.leases.get(&id).map_or_else(|| view.lease(id), |(_, lease)| Ok(*lease))
+    }
+
+    pub(super) fn set_lease(&mut self, batch: u64, lease: Lease) {
+        self.leases.insert(lease.id, (batch, Some(lease)));
+    }
+
+    /// Ends a lease. If it has keys, they go at the next revision, which is returned.
+    pub(super) fn revoke(&mut self, view: &View, batch: u64, id: i64) -> Result<Option<u64>, Fault> {
+        let owns = |key: &[u8]| {
+            self.get(view, key, self.revision)
+                .map(|found| found.is_some_and(|found| found.meta().lease == id))
+        };
+        let mut pending = Vec::new();
+        for ((_, key), _) in
+            self.attached.range((id, Bytes::new())..).take_while(|((lease, _), _)| *lease == id)
+        {
+            pending.extend(owns(key)?.then(|| key.clone()));
+        }
+        let (mut applied, mut has_keys) = (view.keys_of_lease(id)?, !pending.is_empty());
+        while !has_keys && let Some(key) = applied.next_key()? {
+            has_keys = owns(key)?;
+        }
+        self.leases.insert(id, (batch, None));
+        if has_keys {
+            self.revision += 1;
+            self.revocations.insert((id, self.revision));
+            pending.into_iter().for_each(|key| self.set(key, self.revision, None));
+        }
+        Ok(has_keys.then_some(self.revision))
+    }
+
+    /// Whether an applied version is still there at `revision`, if no pending one replaces it.
+    fn keeps(&self, key: &[u8], version: &Version, revision: u64) -> bool {
+        let lease = version.meta.lease;
+        !self.range_deleted(key, revision)
+            && self.revocations.range((lease, 0)..=(lease, revision)).next().is_none()
     }
 
     fn range_deleted(&self, key: &[u8], revision: u64) -> bool {
@@ -118,8 +177,10 @@ impl Overlay {
     pub(super) fn get(&self, view: &View, key: &[u8], revision: u64) -> Result<Option<Found>, Fault> {
         match self.versions.get(key).and_then(|versions| visible(versions, revision)) {
             Some(pending) => Ok(pending.clone()),
-            None if self.range_deleted(key, revision) => Ok(None),
-            None => Ok(view.get(DatabaseId::DEFAULT, key, revision)?.map(Found::Applied)),
+            None => {
+                let applied = view.get(DatabaseId::DEFAULT, key, revision)?;
+                Ok(applied.filter(|version| self.keeps(key, version, revision)).map(Found::Applied))
+            }
         }
     }
 
@@ -160,7 +221,7 @@ impl Overlay {
                 return Ok(budget.read_keys(scan.steps() - counted_steps)?);
             };
             budget.read_keys(own_deletes / 8)?;
-            if !replaced && !self.range_deleted(key, revision) {
+            if !replaced && self.keeps(key, &version, revision) {
                 visit(key, Found::Applied(version))?;
             }
         }

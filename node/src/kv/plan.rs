@@ -27,6 +27,7 @@ use crate::stream::{Chunk, Room, Source, field_bytes, put_field_start, put_messa
 
 // The numbers of the fields in etcd's messages that are written in parts.
 const KEY_VALUE_VALUE: u32 = 5;
+const RANGE_STREAM_RESPONSE_RANGE: u32 = 1;
 const RANGE_RESPONSE_KVS: u32 = 2;
 const TXN_RESPONSE_RESPONSES: u32 = 3;
 const RESPONSE_OP_RANGE: u32 = 1;
@@ -43,6 +44,14 @@ impl From<Abort> for Unplanned {
     fn from(abort: Abort) -> Self {
         Self::Aborted(abort)
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Framing {
+    /// One message.
+    Whole,
+    /// A `RangeStreamResponse` for each chunk. Only a range can be sent so, and it may have any size.
+    Pages,
 }
 
 enum Part {
@@ -137,6 +146,7 @@ struct Planner<'a> {
     view: &'a Arc<View>,
     evaluation: Evaluation<'a>,
     room: Room,
+    framing: Framing,
 }
 
 impl Planner<'_> {
@@ -183,9 +193,15 @@ impl Planner<'_> {
         let tally = if sorted && pairs < matches { self.measure(selection.clone())? } else { first };
         self.evaluation.budget.respond_with_bytes(tally.cost_bytes).map_err(Abort::from)?;
 
-        let mut layout = Layout::new(RangeResponse { header, ..Default::default() });
+        let (first, last) = if self.framing == Framing::Pages { (None, header) } else { (header, None) };
+        let mut layout = Layout::new(RangeResponse { header: first, ..Default::default() });
         layout.append(Layout { parts: [Part::Pairs(selection.into())].into(), bytes: tally.encoded_bytes });
-        layout.append(Layout::new(RangeResponse { more: pairs < matches, count, ..Default::default() }));
+        layout.append(Layout::new(RangeResponse {
+            header: last,
+            more: pairs < matches,
+            count,
+            kvs: Vec::new(),
+        }));
         Ok(layout)
     }
 
@@ -232,6 +248,7 @@ impl Planner<'_> {
 pub(crate) struct Plan {
     view: Arc<View>,
     parts: VecDeque<Part>,
+    framing: Framing,
 }
 
 impl Plan {
@@ -240,25 +257,22 @@ impl Plan {
         view: Arc<View>,
         request: &Request,
         header: Option<ResponseHeader>,
-        room: Room,
+        (room, framing): (Room, Framing),
     ) -> Result<Self, Unplanned> {
         let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
-        let evaluation = Evaluation::new(&view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES);
+        let max_bytes = if framing == Framing::Whole { MAX_READ_RESPONSE_BYTES } else { usize::MAX };
+        let evaluation = Evaluation::new(&view, &mut overlay, &mut unused, max_bytes);
         let Layout { mut parts, bytes } =
-            Planner { view: &view, evaluation, room }.request(request, header)?;
-        let mut start = Vec::new();
-        put_message_start(&mut start, bytes);
-        parts.push_front(Part::Encoded(start));
-        Ok(Self { view, parts })
-    }
-}
-
-impl Source for Plan {
-    fn view(&self) -> &Arc<View> {
-        &self.view
+            Planner { view: &view, evaluation, room, framing }.request(request, header)?;
+        if framing == Framing::Whole {
+            let mut start = Vec::new();
+            put_message_start(&mut start, bytes);
+            parts.push_front(Part::Encoded(start));
+        }
+        Ok(Self { view, parts, framing })
     }
 
-    fn fill(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
+    fn put_parts(&mut self, chunk: &mut Chunk) -> Result<(), Fault> {
         while !chunk.is_full()
             && let Some(part) = self.parts.pop_front()
         {
@@ -275,6 +289,23 @@ impl Source for Plan {
                     }
                 }
             }
+        }
+        Ok(())
+    }
+}
+
+impl Source for Plan {
+    fn view(&self) -> &Arc<View> {
+        &self.view
+    }
+
+    fn fill(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
+        self.put_parts(chunk)?;
+        if self.framing == Framing::Pages {
+            let mut start = Vec::new();
+            put_message_start(&mut start, field_bytes(RANGE_STREAM_RESPONSE_RANGE, chunk.total_bytes()));
+            put_field_start(&mut start, RANGE_STREAM_RESPONSE_RANGE, chunk.total_bytes());
+            chunk.bytes.splice(..0, start);
         }
         Ok(!self.parts.is_empty())
     }

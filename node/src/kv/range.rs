@@ -11,7 +11,7 @@ use super::budget::{Budget, cost_bytes};
 use super::overlay::{Found, Overlay};
 use super::{Abort, Keys};
 
-pub(super) fn key_value(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
+pub(crate) fn key_value(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
     KeyValue {
         key: Bytes::copy_from_slice(key),
         create_revision: meta.create_revision as i64,

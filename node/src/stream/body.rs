@@ -14,10 +14,10 @@ use tokio::sync::mpsc;
 use tonic::Status;
 use tonic::body::Body;
 
-pub(super) enum Piece {
+pub(crate) enum Piece {
     Data(Bytes),
     /// A body whose sender goes without this is incomplete, and its HTTP/2 stream is reset.
-    End,
+    End(Status),
 }
 
 /// The body of a response, from its first message's length to its trailers.
@@ -27,7 +27,7 @@ pub(crate) struct Streamed {
 }
 
 /// One piece waits in the channel, so that the disk and the network work at once.
-pub(super) fn channel() -> (mpsc::Sender<Piece>, Streamed) {
+pub(crate) fn channel() -> (mpsc::Sender<Piece>, Streamed) {
     let (sender, receiver) = mpsc::channel(1);
     (sender, Streamed { pieces: Some(receiver) })
 }
@@ -63,9 +63,9 @@ impl http_body::Body for Streamed {
         let Some(pieces) = &mut self.pieces else { return Poll::Ready(None) };
         let last = match ready!(pieces.poll_recv(cx)) {
             Some(Piece::Data(bytes)) => return Poll::Ready(Some(Ok(Frame::data(bytes)))),
-            Some(Piece::End) => {
+            Some(Piece::End(status)) => {
                 let mut trailers = HeaderMap::new();
-                Status::ok("").add_header(&mut trailers).map(|()| Frame::trailers(trailers))
+                status.add_header(&mut trailers).map(|()| Frame::trailers(trailers))
             }
             None => Err(Status::unavailable("the response was cut short")),
         };

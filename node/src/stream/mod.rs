@@ -17,8 +17,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use self::body::Piece;
-pub(crate) use self::body::{Streamed, substitute_body};
+pub(crate) use self::body::{Piece, Streamed, channel, substitute_body};
 pub(crate) use self::chunk::{Chunk, field_bytes, put_field_start, put_message_start};
 use crate::error::{Error, Kind};
 
@@ -113,7 +112,7 @@ impl Streams {
     }
 
     pub fn start(&self, turn: Turn, source: impl Source) -> Streamed {
-        let (pieces, body) = body::channel();
+        let (pieces, body) = channel();
         let pump = Pump { member: self.member.clone(), chunk_bytes: self.chunk_bytes, pieces };
         self.member.tasks().spawn("stream", async move {
             let (_turn, revoked) = (turn, CancellationToken::new());
@@ -162,7 +161,7 @@ impl Pump {
                 self.send_value(value).await?;
             }
             if !more {
-                return self.send(Piece::End).await;
+                return self.send(Piece::End(tonic::Status::ok(""))).await;
             }
         }
     }

@@ -1,21 +1,40 @@
 //! A write and its result. They are messages because replicas forward writes to the master.
 
-use matchpoint_client::etcd::{RequestOp, ResponseOp};
+use matchpoint_client::etcd::{LeaseGrantRequest, RequestOp, ResponseOp};
+use matchpoint_client::v1::AdoptRequest;
 
 use crate::error::Error;
 
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub(crate) enum Command {
+    #[prost(message, tag = "1")]
+    Operation(RequestOp),
+    /// At this revision.
+    #[prost(int64, tag = "2")]
+    Compact(i64),
+    /// With its id chosen, and its time to live in range.
+    #[prost(message, tag = "3")]
+    Grant(LeaseGrantRequest),
+    #[prost(int64, tag = "4")]
+    Renew(i64),
+    #[prost(int64, tag = "5")]
+    Revoke(i64),
+    /// Logs the group time, and revokes the leases whose time has come.
+    #[prost(message, tag = "6")]
+    Tick(()),
+    #[prost(message, tag = "7")]
+    Adopt(AdoptRequest),
+}
+
 #[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct Write {
-    /// Absent for a compaction.
-    #[prost(message, optional, tag = "1")]
-    pub operation: Option<RequestOp>,
-    #[prost(int64, optional, tag = "2")]
-    pub compact_revision: Option<i64>,
+pub(super) struct Write {
+    #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5, 6, 7")]
+    pub command: Option<Command>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Done {
-    /// Absent for a compaction.
+    /// For an operation.
     #[prost(message, optional, tag = "1")]
     pub response: Option<ResponseOp>,
     #[prost(uint64, tag = "2")]
@@ -23,6 +42,9 @@ pub(crate) struct Done {
     /// A node that has applied this entry shows all that the response does.
     #[prost(uint64, tag = "3")]
     pub vlsn: u64,
+    /// For a grant or a renewal: the lease's time to live, or 0 if it has ended.
+    #[prost(uint64, tag = "4")]
+    pub ttl_s: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]

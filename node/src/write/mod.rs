@@ -1,5 +1,6 @@
 //! The way of a write: to this node's sequencer if it is master, or else to the master's.
 
+mod clock;
 mod forward;
 mod message;
 mod pace;
@@ -14,8 +15,9 @@ use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use self::message::Verdict;
-pub(crate) use self::message::{Done, Write};
+pub(crate) use self::clock::{MAX_GAP, TICK};
+pub(crate) use self::message::{Command, Done};
+use self::message::{Verdict, Write};
 use crate::error::{Error, Kind};
 use crate::retention::Shortage;
 
@@ -83,11 +85,12 @@ impl Writes {
 
     /// Offers a write again only when the last attempt is known to be void, so it takes effect at
     /// most once.
-    pub async fn run(&self, write: Write) -> Result<Done, Error> {
+    pub async fn run(&self, command: Command) -> Result<Done, Error> {
         let busy = |_| Kind::Busy.because("too many writes are waiting");
         let started = Instant::now();
         let mut placed_by = started + PLACEMENT_TIMEOUT;
-        let admitted = timeout_at(placed_by, self.admit(write)).await.map_err(busy)?;
+        let admitted =
+            timeout_at(placed_by, self.admit(Write { command: Some(command) })).await.map_err(busy)?;
         let mut standings = self.member.standing();
         loop {
             let with_master = timeout_at(placed_by, standings.wait_for(|standing| standing.master.is_some()));

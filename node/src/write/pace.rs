@@ -6,9 +6,10 @@ use matchpoint_client::etcd::RequestOp;
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_engine::{Fit, View};
 use matchpoint_replication::Member;
+use prost::Message;
 use tokio::time::Instant;
 
-use super::Write;
+use super::Command;
 use super::message::Verdict;
 use crate::error::Kind;
 use crate::retention::Shortage;
@@ -32,6 +33,18 @@ fn put_bytes(operation: &RequestOp) -> u64 {
     }
 }
 
+fn added_bytes(command: &Command) -> u64 {
+    match command {
+        Command::Operation(operation) => put_bytes(operation),
+        Command::Grant(_) => PUT_OVERHEAD_BYTES,
+        Command::Adopt(request) => {
+            request.encoded_len() as u64
+                + (request.pairs.len() + request.leases.len()) as u64 * PUT_OVERHEAD_BYTES
+        }
+        Command::Compact(_) | Command::Renew(_) | Command::Revoke(_) | Command::Tick(()) => 0,
+    }
+}
+
 /// What one batch may put.
 pub(super) struct Allowance {
     free_bytes: u64,
@@ -41,7 +54,7 @@ pub(super) struct Allowance {
     /// Present if there is history that the master may give up.
     shortage: Option<Shortage>,
     log_bytes: u64,
-    is_volume_full: bool,
+    fit: Fit,
     taken_bytes: u64,
 }
 
@@ -54,16 +67,20 @@ impl Allowance {
             is_settled: room.settled_at >= Some(applied.horizon),
             shortage: shortage.filter(|_| applied.horizon.max(1) < applied.revision).cloned(),
             log_bytes: member.engine().log_state().size_bytes,
-            is_volume_full: member.engine().fit(0) == Fit::No,
+            fit: member.engine().fit(0),
             taken_bytes: 0,
         }
     }
 
-    /// Takes room for `write`, or else gives the verdict that it gets without being evaluated.
-    pub fn take(&mut self, write: &Write) -> Option<Verdict> {
+    /// Takes room for `command`, or else gives the verdict that it gets without being evaluated.
+    pub fn take(&mut self, command: &Command) -> Option<Verdict> {
         let refuse = |detail| Some(Verdict::Refused(Kind::NoSpace.because(detail)));
-        match write.operation.as_ref().map_or(0, put_bytes) {
-            _ if self.is_volume_full => refuse("the master's volume is full; free some space on it"),
+        match added_bytes(command) {
+            _ if self.fit == Fit::No => refuse("the master's volume is full; free some space on it"),
+            // These never end by themselves. Without them group time stands still, so no lease expires.
+            _ if self.fit == Fit::Barely && matches!(command, Command::Renew(_) | Command::Tick(())) => {
+                refuse("the disk is full; compact, or raise --max-disk")
+            }
             bytes if self.taken_bytes + bytes <= self.fitting_bytes => {
                 self.taken_bytes += bytes;
                 None

@@ -26,6 +26,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use matchpoint_client::etcd::ResponseOp;
@@ -36,9 +37,10 @@ use matchpoint_vlsn::{EntryId, Term};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 
+use super::clock::Clock;
 use super::message::{VOID, Verdict};
 use super::pace::{Allowance, Pace};
-use super::{Done, Job, Write};
+use super::{Command, Done, Job};
 use crate::Halt;
 use crate::kv::{Abort, Evaluation, Overlay};
 use crate::retention::Shortage;
@@ -55,13 +57,13 @@ struct Session {
     last: EntryId,
     last_batch: u64,
     overlay: Overlay,
-    /// Group time goes on from the last applied, by this node's monotonic clock.
-    started: (Instant, u64),
+    /// As of the last batch, or else of the session's start.
+    clock: Clock,
     slots: Arc<Semaphore>,
 }
 
 struct Evaluated {
-    /// Absent if no write had an effect.
+    /// Absent if no write had an effect, and none was a tick.
     payload: Option<Bytes>,
     verdicts: Vec<(Job, Verdict)>,
 }
@@ -112,11 +114,13 @@ impl Sequencer {
         self.while_master(term, self.member.applied_when(settled)).await?;
         let view = self.member.engine().view();
         let applied = view.applied();
+        let gap =
+            if planted!(RestartLeasesAtElection) { Duration::ZERO } else { self.member.since_last_batch() };
         Some(Session {
             last: applied.entry.filter(|id| id.term == term)?,
             last_batch: applied.batch,
             overlay: Overlay::new(applied),
-            started: (Instant::now(), applied.time_ms),
+            clock: Clock::resume(applied.time_ms, gap, Instant::now()),
             slots: Arc::new(Semaphore::new(MAX_BATCHES)),
         })
     }
@@ -146,11 +150,11 @@ impl Sequencer {
 
         let mut session = self.session.take().expect("a session was just found or started");
         let mut waiting = std::mem::take(&mut self.waiting);
-        let time_ms = session.started.1 + session.started.0.elapsed().as_millis() as u64;
+        // Every write of the batch has arrived by now.
+        let now = Instant::now();
         let mut allowance = Allowance::new(&self.member, &view, self.shortage.as_ref());
-        let evaluation = move || {
-            (session.evaluate(&view, &mut waiting, &mut allowance, time_ms), session, waiting, allowance)
-        };
+        let evaluation =
+            move || (session.evaluate(&view, &mut waiting, &mut allowance, now), session, waiting, allowance);
         let evaluated;
         (evaluated, session, self.waiting, allowance) = blocking(self.member.host(), evaluation).await;
         self.pace.charge(&allowance);
@@ -198,27 +202,33 @@ impl Session {
         view: &View,
         waiting: &mut VecDeque<Job>,
         allowance: &mut Allowance,
-        time_ms: u64,
+        now: Instant,
     ) -> Result<Evaluated, Fault> {
         self.overlay.rebase(view);
-        let mut batch = BatchBuilder::new(self.last_batch + 1, time_ms);
+        let has_leases = self.clock.has_gap(now)
+            && (self.overlay.has_leases() || view.deadlines()?.next().transpose()?.is_some());
+        let clock = self.clock.advance(now, has_leases);
+        let (mut batch, mut ticks) = (BatchBuilder::new(self.last_batch + 1, clock.time_ms()), false);
         let (mut verdicts, mut response_bytes, mut last_receipt) = (Vec::new(), 0, None);
         while batch.record_bytes() + response_bytes < BATCH_BYTES
             && waiting.front().is_some_and(|job| job.term == self.last.term)
             && let Some(job) = waiting.pop_front()
         {
-            if job.verdict.is_closed() {
+            let Some(command) = job.admitted.write.command.as_ref().filter(|_| !job.verdict.is_closed())
+            else {
                 continue;
-            } else if let Some(verdict) = allowance.take(&job.admitted.write) {
+            };
+            if let Some(verdict) = allowance.take(command) {
                 job.settle(verdict);
                 continue;
             }
+            ticks |= *command == Command::Tick(());
             let bytes_before = batch.record_bytes();
             let evaluation = Evaluation::new(view, &mut self.overlay, &mut batch, MAX_WRITE_RESPONSE_BYTES);
-            let verdict = match decide(evaluation, &job.admitted.write) {
-                Ok((response, bytes)) => {
+            let verdict = match decide(evaluation, command, &clock) {
+                Ok((done, bytes)) => {
                     response_bytes += bytes;
-                    Verdict::Done(Done { response, revision: self.overlay.revision, vlsn: 0 })
+                    Verdict::Done(Done { revision: self.overlay.revision, ..done })
                 }
                 Err(Abort::Refused(error)) => Verdict::Refused(error),
                 Err(Abort::Fault(fault)) => return Err(fault),
@@ -230,17 +240,33 @@ impl Session {
             }
             verdicts.push((job, verdict));
         }
-        Ok(Evaluated { payload: (batch.record_bytes() > 0).then(|| batch.finish()), verdicts })
+        let is_logged = ticks || batch.record_bytes() > 0;
+        if is_logged {
+            self.clock = clock;
+        }
+        Ok(Evaluated { payload: is_logged.then(|| batch.finish()), verdicts })
     }
 }
 
-fn decide(evaluation: Evaluation, write: &Write) -> Result<(Option<ResponseOp>, usize), Abort> {
-    if let Some(request) = write.operation.as_ref().and_then(|op| op.request.as_ref()) {
-        let (response, bytes) = evaluation.run(request)?;
-        return Ok((Some(ResponseOp { response: Some(response) }), bytes));
+/// Also returns about how large the response is.
+fn decide(evaluation: Evaluation, command: &Command, clock: &Clock) -> Result<(Done, usize), Abort> {
+    let mut done = Done::default();
+    match command {
+        Command::Operation(operation) => {
+            if let Some(request) = &operation.request {
+                let (response, bytes) = evaluation.run(request)?;
+                return Ok((Done { response: Some(ResponseOp { response: Some(response) }), ..done }, bytes));
+            }
+        }
+        Command::Compact(revision) => evaluation.compact(*revision)?,
+        Command::Grant(request) => {
+            done.ttl_s = request.ttl as u64;
+            evaluation.grant(request.id, done.ttl_s)?;
+        }
+        Command::Renew(id) => done.ttl_s = evaluation.renew(*id)?,
+        Command::Revoke(id) => evaluation.revoke(*id)?,
+        Command::Tick(()) => evaluation.expire(clock.due_ms())?,
+        Command::Adopt(request) => evaluation.adopt(request)?,
     }
-    if let Some(revision) = write.compact_revision {
-        evaluation.compact(revision)?;
-    }
-    Ok((None, 0))
+    Ok((done, 0))
 }

@@ -1,4 +1,4 @@
-//! Disk, memory and backups on real processes: `cargo bench -p matchpoint --bench space [-- NAME...]`.
+//! Disk, memory, backups and watches on real processes: `cargo bench -p matchpoint --bench space [-- NAME...]`.
 //!
 //! Each case prints what it measured beside its goal, and the run fails if a goal is missed.
 //! `MATCHPOINT_BENCH_DIVISOR=N` divides the data and the durations by N, to try the cases out. The goals
@@ -6,16 +6,19 @@
 
 mod backup;
 mod cap;
+mod check_perf;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/group/harness/mod.rs"]
 mod harness;
 mod load;
 mod memory;
+mod million;
 mod reclaim;
 mod refill;
 mod replica_down;
 mod report;
 mod rig;
+mod watchers;
 
 use std::process::ExitCode;
 use std::time::Instant;
@@ -27,13 +30,16 @@ use crate::report::Report;
 
 type Case = fn(&mut Report) -> LocalBoxFuture<'_, ()>;
 
-const CASES: [(&str, Case); 6] = [
+const CASES: [(&str, Case); 9] = [
     ("refill", |report| refill::run(report).boxed_local()),
     ("replica-down", |report| replica_down::run(report).boxed_local()),
     ("cap", |report| cap::run(report).boxed_local()),
     ("reclaim", |report| reclaim::run(report).boxed_local()),
     ("memory", |report| memory::run(report).boxed_local()),
     ("backup", |report| backup::run(report).boxed_local()),
+    ("watchers", |report| watchers::run(report).boxed_local()),
+    ("million", |report| million::run(report).boxed_local()),
+    ("check-perf", |report| check_perf::run(report).boxed_local()),
 ];
 
 #[tokio::main]

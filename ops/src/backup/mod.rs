@@ -3,6 +3,7 @@
 mod findings;
 mod manifest;
 pub mod restore;
+mod snapshot;
 pub mod take;
 mod target;
 pub mod verify;

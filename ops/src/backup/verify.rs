@@ -1,4 +1,4 @@
-//! `verify`: every checksum of a backup, or of a stopped node's data directory.
+//! `verify`: every checksum of a backup or a snapshot, or of a stopped node's data directory.
 
 use std::fs;
 use std::io::{self, Write};
@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::findings::Finding;
 use super::manifest::{MANIFEST, Manifest};
-use super::{LOG, explain};
+use super::{LOG, explain, snapshot};
 use crate::arguments::Verify;
 use crate::progress::Progress;
 use crate::text::escape_controls;
@@ -87,9 +87,26 @@ fn check_data_directory(path: &Path) -> anyhow::Result<Report> {
     Ok(report)
 }
 
-pub fn run(Verify { path, json }: Verify) -> anyhow::Result<()> {
+/// Unpacks it into a temporary directory, so that the log can be checked too.
+fn check_snapshot(path: &Path) -> anyhow::Result<Report> {
+    snapshot::check(path)?;
+    let scratch =
+        tempfile::tempdir().map_err(|error| anyhow!("cannot unpack the snapshot: {error}; set TMPDIR"))?;
+    snapshot::unpack(path, Arc::new(OsDisk::new(scratch.path())))?;
+    let mut report = Report::default();
+    report.check_log(scratch.path())?;
+    Ok(report)
+}
+
+const DATA_DIRECTORY: &str = "data directory";
+
+/// Returns what kind of thing `path` is, too.
+fn check(path: &Path) -> anyhow::Result<(&'static str, Report)> {
+    if path.is_file() {
+        return Ok(("snapshot", check_snapshot(path)?));
+    }
     let (shown, has) = (path.display(), |name| path.join(name).exists());
-    fs::read_dir(&path)
+    fs::read_dir(path)
         .map_err(|error| anyhow!("cannot read {shown}: {error}; give a backup or a data directory"))?;
     let is_backup = match (has(MANIFEST), has("identity"), has(LOG)) {
         (true, _, _) => true,
@@ -100,10 +117,17 @@ pub fn run(Verify { path, json }: Verify) -> anyhow::Result<()> {
             "{shown} is not a backup or a data directory, as it has no {MANIFEST} and no identity; check the path"
         ),
     };
-    let Report { revision, counts: Verified { files, bytes, versions, .. }, findings } =
-        if is_backup { check_backup(&path) } else { check_data_directory(&path) }?;
+    Ok(if is_backup {
+        ("backup", check_backup(path)?)
+    } else {
+        (DATA_DIRECTORY, check_data_directory(path)?)
+    })
+}
 
-    let kind = if is_backup { "backup" } else { "data directory" };
+pub fn run(Verify { path, json }: Verify) -> anyhow::Result<()> {
+    let (kind, Report { revision, counts: Verified { files, bytes, versions, .. }, findings }) =
+        check(&path)?;
+    let shown = path.display();
     let lines = if json {
         let fault = |Finding { path, offset, what }: &Finding| json!({ "path": path, "offset": offset, "what": what });
         let faults: Value = findings.iter().map(fault).collect();
@@ -128,7 +152,7 @@ pub fn run(Verify { path, json }: Verify) -> anyhow::Result<()> {
     if findings.is_empty() {
         return Ok(printed?);
     }
-    let advice = if is_backup {
+    let advice = if kind != DATA_DIRECTORY {
         "use another backup"
     } else {
         "a member of a healthy group heals if it is started with an empty directory, and any other needs a backup"

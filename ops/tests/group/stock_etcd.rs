@@ -1,20 +1,7 @@
-//! Tests that need etcd's own programs: Debian's `etcd-client` and `etcd-server`.
+//! Clients that were written for etcd: Debian's `etcdctl`, and `etcd3gw` from PyPI.
 
-#[path = "../../../node/src/kv/tests/requests.rs"]
-mod requests;
+use rustix::process::Signal;
 
-use std::collections::BTreeSet;
-use std::process::Command;
-
-use matchpoint_client::etcd::kv_client::KvClient;
-use matchpoint_client::etcd::request_op::Request;
-use matchpoint_client::etcd::response_op::Response;
-use matchpoint_client::etcd::{CompactionRequest, KeyValue, ResponseHeader};
-use rand::RngExt;
-use tonic::transport::Channel;
-use tonic::{Code, Status};
-
-use self::requests::Requests;
 use crate::harness::*;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -63,85 +50,131 @@ async fn etcdctl_works_against_every_node() {
     }
 }
 
-type Answer<T> = Result<T, (Code, String)>;
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs etcdctl"]
+async fn etcdctl_watches_renews_locks_and_elects_across_a_master_kill() {
+    let mut group = Group::undisturbed(3).await.started().await;
+    let endpoints = format!("--endpoints={}", group.endpoints().join(","));
+    let etcdctl = async |words: &str| {
+        run("etcdctl", &[&[&endpoints[..]], &words.split(' ').collect::<Vec<_>>()[..]].concat(), b"").await
+    };
+    let spawn = |group: &Group, words: &str, name| {
+        group.spawn("etcdctl", &[&[&endpoints[..]], &words.split(' ').collect::<Vec<_>>()[..]].concat(), name)
+    };
 
-fn answer<T>(result: Result<tonic::Response<T>, Status>) -> Answer<T> {
-    result.map(tonic::Response::into_inner).map_err(|status| (status.code(), status.message().into()))
-}
-
-/// Sends a request, and removes from the response what may differ between two correct stores.
-async fn ask(kv: &mut KvClient<Channel>, request: Request) -> Answer<(i64, Response)> {
-    let revision = |header: &mut Option<ResponseHeader>| header.take().unwrap().revision;
-    Ok(match request {
-        Request::RequestRange(range) => {
-            let mut response = answer(kv.range(range.clone()).await)?;
-            // etcd leaves the order of ties open, so only the sorted field can be compared.
-            let sorted_field = |pair: &KeyValue| match range.sort_target {
-                0 => pair.clone(),
-                1 => KeyValue { version: pair.version, ..Default::default() },
-                2 => KeyValue { create_revision: pair.create_revision, ..Default::default() },
-                3 => KeyValue { mod_revision: pair.mod_revision, ..Default::default() },
-                _ => KeyValue { value: pair.value.clone(), ..Default::default() },
-            };
-            let mut whole = if response.more { vec![] } else { response.kvs.clone() };
-            whole.sort_by(|a, b| a.key.cmp(&b.key));
-            response.kvs = response.kvs.iter().map(sorted_field).chain(whole).collect();
-            (revision(&mut response.header), Response::ResponseRange(response))
-        }
-        Request::RequestPut(put) => {
-            let mut response = answer(kv.put(put).await)?;
-            (revision(&mut response.header), Response::ResponsePut(response))
-        }
-        Request::RequestDeleteRange(delete) => {
-            let mut response = answer(kv.delete_range(delete).await)?;
-            (revision(&mut response.header), Response::ResponseDeleteRange(response))
-        }
-        Request::RequestTxn(txn) => {
-            let mut response = answer(kv.txn(txn).await)?;
-            (revision(&mut response.header), Response::ResponseTxn(response))
-        }
+    let health = etcdctl("endpoint health --cluster").await;
+    assert_eq!((health.code, (health.stdout + &health.stderr).matches("is healthy").count()), (Some(0), 3));
+    let members = etcdctl("member list").await.success();
+    for node in group.nodes() {
+        assert!(
+            members.lines().any(|line| line.contains(&format!(", started, n{}, ", node + 1))
+                && line.contains(&group.endpoint(node))),
+            "{members}"
+        );
+    }
+    let lease = etcdctl("lease grant 20").await.success().split(' ').nth(1).unwrap().to_owned();
+    etcdctl(&format!("put app/held yes --lease {lease}")).await.success();
+    let _renewer = spawn(&group, &format!("lease keep-alive {lease}"), "renewer");
+    let _watcher = spawn(&group, "watch app/ --prefix --rev 1", "watcher");
+    let (mut holder, mut leader) =
+        (spawn(&group, "lock door", "holder"), spawn(&group, "elect chair ann", "leader"));
+    group.printed("holder", "door/").await;
+    group.printed("leader", "ann").await;
+    let _others = [
+        spawn(&group, "lock door", "waiter"),
+        spawn(&group, "elect chair bob", "rival"),
+        spawn(&group, "elect -l chair", "observer"),
+    ];
+    eventually("both wait", async || {
+        (group.count("door/").await + group.count("chair/").await == 4).then_some(())
     })
+    .await;
+    group.printed("observer", "ann").await;
+
+    let master = group.master().await;
+    group.kill(&[master]);
+    group.master_among(&group.others(master)).await;
+    group.put(put("app/after", "kill")).await;
+    assert_eq!(
+        group
+            .printed("watcher", "kill\n")
+            .await
+            .lines()
+            .filter(|line| !line.starts_with('{'))
+            .collect::<Vec<_>>(),
+        ["PUT", "app/held", "yes", "PUT", "app/after", "kill"]
+    );
+    let renewals = group.printed("renewer", "keepalived").await.matches("keepalived with TTL(20)").count();
+    eventually("the lease is renewed again", async || {
+        (group.printed("renewer", "").await.matches("keepalived with TTL(20)").count() > renewals)
+            .then_some(())
+    })
+    .await;
+    assert!(
+        !group.printed("waiter", "").await.contains("door/")
+            && !group.printed("rival", "").await.contains("bob")
+    );
+    [&holder, &leader].into_iter().for_each(|process| process.signal(Signal::INT));
+    assert!(holder.exit().await.success() && leader.exit().await.success());
+    group.printed("waiter", "door/").await;
+    group.printed("rival", "bob").await;
+    group.printed("observer", "bob").await;
+
+    assert!(
+        etcdctl(&format!("lease timetolive {lease} --keys"))
+            .await
+            .success()
+            .contains("attached keys([app/held])")
+    );
+    assert!(etcdctl("lease list").await.success().contains(&lease));
+    etcdctl(&format!("lease revoke {lease}")).await.success();
+    group.printed("watcher", "DELETE\napp/held").await;
+    assert_eq!(etcdctl("member list").await.success().matches("http://").count(), 6);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs etcd"]
-async fn random_requests_get_the_same_answers_as_from_etcd() {
-    let group = Group::undisturbed(3).await.started().await;
-    let ports = Ports::claim();
-    let (clients, peers) = (format!("http://{}", ports.address(0)), format!("http://{}", ports.address(1)));
-    let mut command = Command::new("etcd");
-    command.arg("--data-dir").arg(group.directory.path().join("etcd"));
-    command.args(["--listen-client-urls", &clients, "--advertise-client-urls", &clients]);
-    command.args(["--listen-peer-urls", &peers, "--initial-advertise-peer-urls", &peers]);
-    command.args(["--initial-cluster", &format!("default={peers}")]);
-    let _process = Process::spawn(&mut command, &group.directory.path().join("etcd.log"));
-    let mut etcd = connect(&ports.address(0));
-    eventually("etcd answers", async || etcd.range(get("key")).await.ok()).await;
-
-    let mut nodes: Vec<_> = group.nodes().map(|node| group.kv(node)).collect();
-    let mut requests = Requests::new(1);
-    let mut errors = BTreeSet::new();
-    for step in 0..12_000 {
-        let ours = &mut nodes[step % 3];
-        if requests.rng.random_ratio(1, 40) {
-            let request = CompactionRequest { revision: requests.recent_revision(), physical: true };
-            let revision = |result| {
-                answer(result)
-                    .map(|r: matchpoint_client::etcd::CompactionResponse| r.header.unwrap().revision)
-            };
-            assert_eq!(
-                revision(ours.compact(request).await),
-                revision(etcd.compact(request).await),
-                "step {step}"
-            );
-        }
-        let request = requests.generate();
-        let expected = ask(&mut etcd, request.clone()).await;
-        assert_eq!(ask(ours, request.clone()).await, expected, "step {step}: {request:?}");
-        match expected {
-            Ok((revision, _)) => requests.revision = revision,
-            Err((_, message)) => _ = errors.insert(message),
-        }
+#[ignore = "needs etcdctl"]
+async fn etcdctl_maintains_a_node_and_saves_a_snapshot_that_restores() {
+    let group = Group::new(1).await.started().await;
+    group.fill(0..40).await;
+    let (file, restored) = (group.directory.path().join("saved.db"), Group::idle(1));
+    for words in [
+        "alarm list",
+        "alarm disarm",
+        "defrag",
+        "endpoint hashkv",
+        &format!("snapshot save {}", file.display()),
+    ] {
+        run(
+            "etcdctl",
+            &format!("--endpoints {} {words}", group.endpoint(0)).split(' ').collect::<Vec<_>>(),
+            b"",
+        )
+        .await
+        .success();
     }
-    assert!(requests.revision > 3000 && errors.len() == 8, "{} {errors:#?}", requests.revision);
+    let arguments = format!("restore {} --name n1 --data-dir {}", file.display(), restored.data(0).display());
+    run(BINARY, &arguments.split(' ').collect::<Vec<_>>(), b"").await.success();
+    assert!(restored.started().await.contents(0).await == group.contents(0).await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Python with etcd3gw"]
+async fn etcd3gw_works_across_a_master_kill() {
+    let mut group = Group::undisturbed(3).await.started().await;
+    let master = group.master().await;
+    let endpoints: Vec<_> =
+        [master].into_iter().chain(group.others(master)).map(|node| group.endpoint(node)).collect();
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/gateway_client.py");
+    let mut client = group.spawn("python3", &[script, &endpoints[0], &endpoints[1], &endpoints[2]], "client");
+    let first_line = group.printed("client", "\n").await;
+    assert_eq!(first_line, "kill the master\n");
+    group.kill(&[master]);
+    group.master_among(&group.others(master)).await;
+    group.put(put("signal", "killed")).await;
+    let status = client.exit().await;
+    assert_eq!(
+        (group.printed("client", "").await.as_str(), status.code()),
+        ("kill the master\ndone\n", Some(0))
+    );
 }

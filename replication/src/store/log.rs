@@ -145,6 +145,9 @@ impl RaftLogStorage<Types> for LogStore {
     {
         for entry in entries {
             let stored = stored_entry(&entry);
+            if matches!(entry.payload, EntryPayload::Normal(_)) {
+                *self.store.last_batch_at.lock() = tokio::time::Instant::now();
+            }
             self.store.halt_on(self.store.engine.append(&stored)).map_err(io::Error::other)?;
             if let EntryPayload::Normal(data) = entry.payload
                 && let Some(proposer) = data.appended

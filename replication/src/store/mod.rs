@@ -16,6 +16,7 @@ use matchpoint_vlsn::{EntryId, GroupId, Lsn, Term, Vlsn};
 use openraft::storage::IOFlushed;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
 
 pub(crate) use self::log::LogStore;
 pub(crate) use self::machine::{RaftSnapshot, StateMachine};
@@ -41,6 +42,8 @@ pub(crate) struct Store {
     pub purge_target: Mutex<Option<EntryId>>,
     /// Every member is known to hold the entries up to here.
     pub held_by_all: Mutex<Option<Vlsn>>,
+    /// When the last batch was appended, or else when the log was opened.
+    pub last_batch_at: Mutex<Instant>,
     /// Locked while the identity file is replaced.
     directory: Mutex<DataDirectory>,
     /// What is durable in the identity file.
@@ -64,6 +67,7 @@ impl Store {
             replicas: Replicas::default(),
             purge_target: Mutex::new(engine.log_state().purged),
             held_by_all: Mutex::default(),
+            last_batch_at: Mutex::new(Instant::now()),
             engine: Arc::new(engine),
             host,
             tasks,

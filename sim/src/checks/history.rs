@@ -14,7 +14,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::spec::{Answer, Call, State};
+use super::spec::{Answer, Call, State, key};
 use super::{Checked, Invariant};
 
 #[derive(Clone, Debug)]
@@ -86,11 +86,12 @@ pub fn check_history(history: &[Operation], states: &[State]) -> Checked {
         Invariant::Linearizable
             .require(in_order, || said(&format!("after revision {} was returned", operation.floor)))?;
     }
-    explain_remaining(
-        history,
-        states,
-        (2..=states.len()).filter(|&revision| !authors.contains_key(&(revision as i64))),
-    )
+    // The keys of leases, locks and imports have checks of their own.
+    let own_keys = |revision: usize| states[revision - 1].range(key(0)..key(999));
+    let is_left = |&revision: &usize| {
+        !authors.contains_key(&(revision as i64)) && !own_keys(revision).eq(own_keys(revision - 1))
+    };
+    explain_remaining(history, states, (2..=states.len()).filter(is_left))
 }
 
 /// Gives each of `revisions` a call with an unknown outcome of its own. Two deletes may each explain

@@ -1,18 +1,23 @@
 //! What must hold in every run.
 
 mod audit;
+mod committed;
 mod files;
 mod history;
 mod horizon;
+mod leases;
 mod monitor;
 mod spec;
+mod watches;
 
 use std::fmt;
 
 pub use self::files::Backup;
 pub use self::history::{Operation, Outcome};
+pub use self::leases::{Clocks, Tenancy};
 pub use self::monitor::Monitor;
 pub use self::spec::{Answer, Call, Keys, key};
+pub use self::watches::WatchLog;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Invariant {
@@ -28,6 +33,11 @@ pub enum Invariant {
     NeededFiles,
     Counts,
     NoStrayDamage,
+    Watches,
+    LeasesOwnKeys,
+    LeasesLast,
+    LeasesEnd,
+    Locks,
     NoPanic,
     NoHalt,
     Recovery,
@@ -51,6 +61,13 @@ impl fmt::Display for Invariant {
             Self::NeededFiles => "no file that is needed or protected is deleted",
             Self::Counts => "utilization counts equal a recount",
             Self::NoStrayDamage => "a node finds damage only where it was put",
+            Self::Watches => {
+                "a watch gets every event once, in order and by whole revisions, before any progress past it"
+            }
+            Self::LeasesOwnKeys => "a lease's keys go with it, in one revision",
+            Self::LeasesLast => "a lease never ends early",
+            Self::LeasesEnd => "an abandoned lease ends",
+            Self::Locks => "a lock goes only to the first in line, while its lease lasts",
             Self::NoPanic => "nothing panics",
             Self::NoHalt => "a node halts if its disk fails, and only then",
             Self::Recovery => "the group converges and takes writes once faults stop",

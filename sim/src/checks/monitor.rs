@@ -4,18 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bytes::Bytes;
 use matchpoint_client::etcd::KeyValue;
 use matchpoint_engine::disk::MemoryDisk;
-use matchpoint_engine::{
-    Batch, Bookmark, DatabaseId, Engine, EntriesGuard, Entry, EntryKind, Fault, Holder, Record, View,
-};
+use matchpoint_engine::{Bookmark, DatabaseId, Engine, EntriesGuard, EntryKind, Fault, Holder, View};
 use matchpoint_replication::{Member, Role};
 use matchpoint_vlsn::{Lsn, NodeId, OrNone, Term, Vlsn};
 
+use super::committed::{Committed, detach, pair};
 use super::history::{Operation, check_history};
 use super::horizon::check_horizons;
-use super::spec::State;
 use super::{Backup, Checked, Invariant, audit, files};
 use crate::world::name;
 use crate::{clock, trace};
@@ -29,11 +26,7 @@ const READER_TIME: Duration = Duration::from_millis(400);
 const BACKUP_STRIDE: u64 = 4;
 
 pub struct Monitor {
-    /// Each entry as the first node to apply it had it.
-    committed: Vec<Entry>,
-    /// What those entries add up to, at revisions 1, 2 and so on.
-    states: Vec<State>,
-    horizons: Vec<i64>,
+    pub committed: Committed,
     masters: BTreeMap<Term, usize>,
     nodes: Vec<Watched>,
     nested_rollbacks: BTreeSet<(usize, Lsn)>,
@@ -70,9 +63,7 @@ impl Monitor {
         Self {
             has_retention,
             nested_rollbacks: BTreeSet::new(),
-            committed: Vec::new(),
-            states: vec![State::new()],
-            horizons: Vec::new(),
+            committed: Committed::new(),
             masters: BTreeMap::new(),
             nodes,
         }
@@ -80,13 +71,13 @@ impl Monitor {
 
     /// Checks what the clients were told against what has been committed.
     pub fn check_history(&self, history: &[Operation]) -> Checked {
-        check_history(history, &self.states)?;
-        check_horizons(history, &self.horizons, self.has_retention)
+        check_history(history, &self.committed.states)?;
+        check_horizons(history, &self.committed.horizons, self.has_retention)
     }
 
     /// Whether the last committed membership lists `node`.
     pub fn is_member(&self, node: NodeId) -> bool {
-        let last = self.committed.iter().rfind(|entry| entry.kind == EntryKind::Membership);
+        let last = self.committed.entries.iter().rfind(|entry| entry.kind == EntryKind::Membership);
         last.is_some_and(|entry| entry.payload.windows(8).any(|bytes| bytes == node.0.to_le_bytes()))
     }
 
@@ -113,15 +104,18 @@ impl Monitor {
         if engine.fault().is_some() || is_damaged || member.tasks().is_stopping() {
             self.leave(node);
             let end = Vlsn::after(engine.view().applied().entry.map(|id| id.vlsn));
-            let unseen =
-                engine.read(Vlsn(self.committed.len() as u64)..end, usize::MAX, &mut Bookmark::default());
-            let next = self.committed.len() as u64;
+            let unseen = engine.read(
+                Vlsn(self.committed.entries.len() as u64)..end,
+                usize::MAX,
+                &mut Bookmark::default(),
+            );
+            let next = self.committed.entries.len() as u64;
             let unseen = unseen
                 .unwrap_or_default()
                 .into_iter()
                 .zip(next..)
                 .take_while(|(entry, next)| entry.id.vlsn.0 == *next);
-            return { unseen }.try_for_each(|(entry, _)| self.commit(detach(&entry)));
+            return { unseen }.try_for_each(|(entry, _)| self.committed.push(detach(&entry)));
         }
         let Some(mut run) =
             self.nodes[node].run.take().filter(|run| run.engine.as_ptr() == Arc::as_ptr(engine))
@@ -160,6 +154,7 @@ impl Monitor {
         }
         self.check_applied(node, engine, &mut run)?;
         self.check_content(node, &view, view.applied().revision)?;
+        self.committed.check_lease_tables(node, &view)?;
         engine.verify_tree().map_err(|fault| files::blame(node, &fault))?;
         self.nodes[node].run = Some(run);
         Ok(())
@@ -215,11 +210,11 @@ impl Monitor {
             .require(lost.is_none(), || format!("{} rolled back {}", name(node), OrNone(lost)))?;
         let purged = Vlsn::after(engine.log_state().purged.map(|id| id.vlsn));
         let mut next = run.next.max(purged).0 as usize;
-        Invariant::CommittedEntries.require(next <= self.committed.len(), || {
+        Invariant::CommittedEntries.require(next <= self.committed.entries.len(), || {
             format!(
                 "{} has purged VLSN {}, which no node was seen to apply",
                 name(node),
-                self.committed.len()
+                self.committed.entries.len()
             )
         })?;
         let (end, mut bookmark) = (Vlsn::after(view.applied().entry.map(|id| id.vlsn)), Bookmark::default());
@@ -234,8 +229,8 @@ impl Monitor {
             }
             for entry in entries {
                 let entry = detach(&entry);
-                match self.committed.get(next) {
-                    None => self.commit(entry)?,
+                match self.committed.entries.get(next) {
+                    None => self.committed.push(entry)?,
                     Some(first) => Invariant::CommittedEntries.require(entry == *first, || {
                         format!(
                             "{} applied {}, which differs from the committed {}",
@@ -264,66 +259,17 @@ impl Monitor {
             .try_for_each(|at| self.check_content(node, &view, at))
     }
 
-    fn commit(&mut self, entry: Entry) -> Checked {
-        if entry.kind == EntryKind::Batch {
-            let batch =
-                Batch::decode(&entry.payload).map_err(|what| Invariant::CommittedEntries.broken(what))?;
-            for (record, _) in batch.records {
-                if let Record::Horizon { revision, .. } = record {
-                    self.horizons.push(revision as i64);
-                }
-                let Some(revision) = record.revision() else { continue };
-                if revision as usize == self.states.len() + 1 {
-                    self.states.push(self.states[self.states.len() - 1].clone());
-                }
-                let newest = self.states.len();
-                let follows = revision as usize == newest;
-                Invariant::SameContent
-                    .require(follows, || format!("{} has revision {revision} after {newest}", entry.id))?;
-                let state = &mut self.states[newest - 1];
-                match record {
-                    Record::Put { key, value, meta, .. } => {
-                        let pair = pair(key, meta, entry.payload.slice_ref(value));
-                        state.insert(pair.key.clone(), pair);
-                    }
-                    Record::Delete { key, .. } => _ = state.remove(key),
-                    Record::DeleteRange { start, end, .. } => {
-                        state.retain(|key, _| **key < *start || end.is_some_and(|end| **key >= *end));
-                    }
-                    Record::Horizon { .. } | Record::Receipt { .. } => {}
-                }
-            }
-        }
-        self.committed.push(entry);
-        Ok(())
-    }
-
     /// Compares the content itself with what the log adds up to, which no hash collision can pass.
     fn check_content(&self, node: usize, view: &View, revision: u64) -> Checked {
         let differs = |how: String| format!("at revision {revision}, {} {how}", name(node));
         let content = content(view, revision).map_err(|fault| files::blame(node, &fault))?;
-        let same =
-            self.states.get(revision as usize - 1).is_some_and(|state| content.iter().eq(state.values()));
+        let same = self
+            .committed
+            .states
+            .get(revision as usize - 1)
+            .is_some_and(|state| content.iter().eq(state.values()));
         Invariant::SameContent
             .require(same, || differs("does not hold what the committed entries add up to".into()))
-    }
-}
-
-/// A copy with no place, which does not keep the buffer that the entry was read into.
-fn detach(entry: &Entry) -> Entry {
-    Entry::new(entry.id, entry.kind, Bytes::copy_from_slice(&entry.payload))
-}
-
-fn pair(key: &[u8], meta: matchpoint_engine::Meta, value: Bytes) -> KeyValue {
-    let [create_revision, mod_revision, version] =
-        [meta.create_revision, meta.revision, meta.writes].map(|n| n as i64);
-    KeyValue {
-        key: Bytes::copy_from_slice(key),
-        create_revision,
-        mod_revision,
-        version,
-        value,
-        lease: meta.lease,
     }
 }
 

@@ -15,11 +15,13 @@ use turmoil::net::TcpStream;
 use crate::checks::{Answer, Call, Keys, Outcome, key};
 use crate::world::{CLIENT_PORT, name};
 
-pub fn connect(node: usize) -> KvClient<Channel> {
+pub fn connect(node: usize, window_bytes: Option<u32>) -> Channel {
     let connector = tower::service_fn(move |_| async move {
         TcpStream::connect((name(node).as_str(), CLIENT_PORT)).await.map(TokioIo::new)
     });
-    KvClient::new(Endpoint::from_static("http://node").connect_with_connector_lazy(connector))
+    Endpoint::from_static("http://node")
+        .initial_stream_window_size(window_bytes)
+        .connect_with_connector_lazy(connector)
 }
 
 pub fn classify(status: &Status) -> Outcome {

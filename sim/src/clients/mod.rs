@@ -1,6 +1,8 @@
 //! Clients that call random nodes over gRPC, and write down all that they are told.
 
 mod grpc;
+mod tenant;
+mod watcher;
 
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
@@ -17,7 +19,9 @@ use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
 use self::grpc::{classify, connect, send};
-use crate::checks::{Call, Operation, Outcome, key};
+use self::tenant::Tenant;
+use self::watcher::Watcher;
+use crate::checks::{Call, Operation, Outcome, Tenancy, WatchLog, key};
 use crate::settings::{Settings, Workload, millis};
 use crate::trace;
 use crate::world::name;
@@ -41,6 +45,12 @@ pub struct Clients {
 #[derive(Default)]
 struct Books {
     history: Vec<Operation>,
+    watches: Vec<WatchLog>,
+    tenancies: Vec<Tenancy>,
+    /// The revision up to which each watcher has had all events, as of its last progress response.
+    progress: Vec<i64>,
+    /// Leases that are to be granted with this time to live, and then left.
+    abandoned: Vec<i64>,
     /// Counts calls and returns, and so orders them.
     moment: u64,
     /// The newest revision that a linearizable call has returned.
@@ -77,7 +87,26 @@ impl Clients {
         Ref::map(self.books.borrow(), |books| &books.history[..])
     }
 
-    /// Abandons the random calls under way, and makes no more.
+    pub fn watches(&self) -> Ref<'_, [WatchLog]> {
+        Ref::map(self.books.borrow(), |books| &books.watches[..])
+    }
+
+    pub fn tenancies(&self) -> Ref<'_, [Tenancy]> {
+        Ref::map(self.books.borrow(), |books| &books.tenancies[..])
+    }
+
+    pub fn all_have_watched(&self, revision: i64) -> bool {
+        self.books.borrow().progress.iter().all(|&reached| reached >= revision)
+    }
+
+    /// Has a new client get a lease with a key, and never renew it.
+    #[cfg(test)]
+    pub fn abandon_lease(&self, ttl_s: i64) {
+        self.books.borrow_mut().abandoned.push(ttl_s);
+        self.orders.notify_one();
+    }
+
+    /// Abandons the random calls under way, and makes no more. Watchers go on.
     pub fn stop(&self) {
         self.books.borrow_mut().stopping = true;
         self.orders.notify_one();
@@ -111,7 +140,9 @@ impl Clients {
             connections: vec![None; self.nodes],
             seen: vec![0; self.workload.keys as usize],
         };
-        let workers: Vec<_> = (0..self.workload.clients).map(|_| spawn_local(client().work())).collect();
+        let mut workers: Vec<_> = (0..self.workload.clients).map(|_| spawn_local(client().work())).collect();
+        workers.extend((0..self.workload.tenants).map(|_| spawn_local(Tenant::new(client()).work())));
+        (0..self.workload.watchers).for_each(|_| _ = spawn_local(Watcher::new(client()).work()));
         loop {
             self.orders.notified().await;
             let mut books = self.books.borrow_mut();
@@ -119,6 +150,7 @@ impl Clients {
                 workers.iter().for_each(|worker| worker.abort());
             }
             books.errands.drain(..).for_each(|node| _ = spawn_local(client().insist(node)));
+            books.abandoned.drain(..).for_each(|ttl_s| _ = spawn_local(Tenant::new(client()).abandon(ttl_s)));
             books.visits.drain(..).for_each(|node| _ = spawn_local(client().visit(node)));
         }
     }
@@ -213,7 +245,7 @@ impl Client {
             books.history.len() - 1
         };
         trace::record(&who, format_args!("#{index} {call}, to {}", name(node)));
-        let kv = self.connections[node].get_or_insert_with(|| connect(node));
+        let kv = self.connections[node].get_or_insert_with(|| KvClient::new(connect(node, None)));
         let outcome = match timeout(limit, send(kv, &call)).await {
             Ok(Ok(answer)) => Outcome::Answered(answer),
             Ok(Err(status)) => classify(&status),

@@ -1,4 +1,5 @@
 mod healing;
+mod leases;
 mod planted;
 mod regressions;
 mod scenarios;
@@ -38,7 +39,14 @@ fn play(nodes: usize, story: impl Fn(&mut World) -> Checked + Sync) {
 
 fn story_settings(nodes: usize, seed: u64) -> Settings {
     let random = Settings::from_seed(seed);
-    let workload = Workload { clients: 6, max_think_time: millis(80), read_share: 0.3, ..random.workload };
+    let workload = Workload {
+        clients: 6,
+        watchers: 1,
+        tenants: 0,
+        max_think_time: millis(80),
+        read_share: 0.3,
+        ..random.workload
+    };
     let (tick, max_latency, max_disk_delay) = (millis(3), millis(6), millis(3));
     // Unless a story says otherwise, the disks are large and nothing is purged that a replica needs.
     let engine = Config { max_disk_bytes: None, max_reserved_bytes: u64::MAX, ..random.engine.clone() };

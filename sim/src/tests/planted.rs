@@ -34,6 +34,11 @@ fn is_caught(bug: Bug, expected: &[Invariant]) {
 fn is_caught_under(faults: &[Fault], bug: Bug, expected: &[Invariant]) {
     for seed in 0..MAX_SEEDS {
         let mut settings = Settings::from_seed(seed);
+        // Watches and leases make a run longer, so a search has them only if it is for a bug of theirs.
+        let wants =
+            |invariants: &[Invariant], count| if invariants.contains(&expected[0]) { count } else { 0 };
+        (settings.workload.watchers, settings.workload.tenants) =
+            (wants(&[Watches], 3), wants(&[LeasesLast, Locks], 4));
         if !faults.is_empty() {
             settings.faults = faults.to_vec();
         }
@@ -130,6 +135,31 @@ fn deleting_a_file_before_its_purge_is_durable_is_caught() {
 #[test]
 fn dropping_a_deletion_before_the_versions_that_it_hides_is_caught() {
     is_caught(Bug::DropDeletionFirst, &[SameContent]);
+}
+
+#[test]
+fn watching_on_behind_the_compressor_is_caught() {
+    is_caught(Bug::WatchBehindFloor, &[Watches]);
+}
+
+#[test]
+fn parking_a_watch_that_has_not_caught_up_is_caught() {
+    is_caught(Bug::ParkBehindTheHub, &[Watches]);
+}
+
+#[test]
+fn progress_that_overtakes_an_event_is_caught() {
+    is_caught(Bug::ReportProgressEarly, &[Watches]);
+}
+
+#[test]
+fn not_logging_a_renewal_is_caught() {
+    is_caught(Bug::ForgetRenewals, &[LeasesLast]);
+}
+
+#[test]
+fn giving_a_lock_to_a_waiter_whose_lease_has_ended_is_caught() {
+    is_caught(Bug::LockWithoutOwnKey, &[Locks]);
 }
 
 #[test]

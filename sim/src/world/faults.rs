@@ -83,10 +83,12 @@ impl World {
     pub fn set_clock_rate(&mut self, node: usize, rate: f64) {
         trace::record(name(node), format_args!("fault: its clock runs at {rate:.2}"));
         self.machines[node].clock_rate = rate;
+        self.clocks.fastest_rate = self.clocks.fastest_rate.max(rate);
     }
 
     /// Moves the monotonic clock forward, and sets the wall clock anywhere within a year.
     pub fn jump_clocks(&mut self, node: usize, jump: Duration) {
+        self.clocks.jumped += jump;
         *self.machines[node].hardware.wall_offset.lock() =
             Duration::from_secs(self.rng.random_range(0..365 * 86_400));
         self.with_process(node, &format!("fault: its clock jumps {jump:?}"), |process| process.owed += jump);

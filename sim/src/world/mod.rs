@@ -2,6 +2,7 @@
 
 mod damage;
 mod faults;
+mod finish;
 mod kernel;
 mod network;
 mod process;
@@ -25,19 +26,13 @@ use self::damage::Health;
 use self::network::{CLIENT_HOST, Network};
 use self::process::Process;
 use self::seams::{DiscardingJournal, Hardware, SimulatedHost};
-use crate::checks::{Checked, Invariant, Monitor};
+use crate::checks::{Checked, Clocks, Invariant, Monitor};
 use crate::clients::Clients;
 use crate::settings::Settings;
 use crate::{clock, trace};
 
 pub const CLIENT_PORT: u16 = 2379;
 const PEER_PORT: u16 = 2380;
-
-/// Once faults stop, every node must take a write and all must agree within this time. A connection
-/// that lost a segment is noticed only by a ping, which takes 11 s on the node's own clock.
-pub const RECOVERY_TIME: Duration = Duration::from_secs(30);
-/// That time starts anew whenever a restore completes a file, for up to this long.
-const MAX_RESTORE_TIME: Duration = Duration::from_secs(120);
 
 pub fn name(node: usize) -> String {
     format!("n{}", node + 1)
@@ -71,7 +66,8 @@ pub struct World {
     rng: StdRng,
     machines: Vec<Machine>,
     network: Network,
-    monitor: Monitor,
+    pub monitor: Monitor,
+    clocks: Clocks,
     seen_events: usize,
     /// When a restore last completed a file.
     last_progress: Duration,
@@ -118,6 +114,7 @@ impl World {
             machines,
             network: Network::default(),
             monitor,
+            clocks: Clocks { fastest_rate: 1.0, jumped: Duration::ZERO },
             seen_events: 0,
             last_progress: Duration::ZERO,
             clients,
@@ -206,62 +203,6 @@ impl World {
         Ok(())
     }
 
-    /// Ends every fault, and checks that the group recovers and that the clients' history holds.
-    pub fn finish(&mut self) -> Checked {
-        trace::record("--", "faults end");
-        self.heal();
-        for node in self.nodes() {
-            let machine = &mut self.machines[node];
-            (machine.clock_rate, machine.crash_on_failure) = (1.0, None);
-            machine.hardware.disk_hangs.send_replace(false);
-            machine.disk.set_free_bytes(None);
-            machine.disk.disarm();
-            self.resume(node, true);
-        }
-        self.clients.stop();
-        self.nodes().for_each(|node| self.clients.write_through(node));
-        let ended_at = clock::elapsed();
-        while !(self.clients.all_got_through() && self.all_agree() && self.is_whole()) {
-            if clock::elapsed()
-                >= self.last_progress.clamp(ended_at, ended_at + MAX_RESTORE_TIME) + RECOVERY_TIME
-            {
-                if let Some(node) = self.nodes().find(|&node| self.machines[node].disk.has_failed()) {
-                    return Err(
-                        Invariant::NoHalt.broken(format!("{} carries on after a disk error", name(node)))
-                    );
-                }
-                // A wrong answer is the better explanation, if there was one.
-                self.monitor.check_history(&self.clients.history())?;
-                let what = match (self.clients.all_got_through(), self.all_agree()) {
-                    (false, _) => "a node takes no write",
-                    (true, false) => "the nodes differ",
-                    (true, true) => "a node is not healed",
-                };
-                return Err(
-                    Invariant::Recovery.broken(format!("{what} {RECOVERY_TIME:?} after the last fault"))
-                );
-            }
-            self.nodes().for_each(|node| self.start(node));
-            self.step()?;
-        }
-        for node in self.nodes() {
-            let member = self.member(node).expect("all nodes are running");
-            self.monitor.audit(node, &member, &self.machines[node].disk)?;
-        }
-        self.monitor.check_history(&self.clients.history())
-    }
-
-    fn all_agree(&self) -> bool {
-        let place = |node: usize| {
-            let machine = &self.machines[node];
-            let process =
-                machine.process.as_ref().filter(|p| !p.is_stopping() && !machine.disk.has_failed())?;
-            let engine = process.member().filter(|member| !member.tasks().is_stopping())?.engine().clone();
-            engine.view().applied().entry.filter(|&applied| Some(applied) == engine.log_state().last)
-        };
-        place(0).is_some() && self.nodes().all(|node| place(node) == place(0))
-    }
-
     /// Starts the node, unless it is running.
     pub fn start(&mut self, node: usize) {
         if self.is_running(node) {
@@ -276,6 +217,7 @@ impl World {
         (config.timers, config.engine) = (self.settings.timers, self.settings.engine.clone());
         (config.history_retention, config.check_interval) =
             (self.settings.history_retention, self.settings.check_interval);
+        config.watch_progress_interval = Duration::from_millis(700);
 
         let (kernel, requests) = mpsc::channel(64);
         let machine = &mut self.machines[node];

@@ -30,16 +30,20 @@ impl Store {
 
     fn run(&mut self, request: &Request) -> Result<Response, Error> {
         check(request)?;
+        self.evaluate(|evaluation| evaluation.run(request).map(|(response, _)| response))
+    }
+
+    fn evaluate<T>(&mut self, work: impl FnOnce(Evaluation) -> Result<T, Abort>) -> Result<T, Error> {
         let (view, mut batch) = (self.engine.view(), BatchBuilder::new(self.appended + 1, 0));
         self.overlay.rebase(&view);
-        let result = Evaluation::new(&view, &mut self.overlay, &mut batch, self.response_bytes).run(request);
+        let result = work(Evaluation::new(&view, &mut self.overlay, &mut batch, self.response_bytes));
         assert!(result.is_ok() || batch.record_bytes() == 0);
         self.engine
             .append(&Entry::new(EntryId::new(1, self.appended), EntryKind::Batch, batch.finish()))
             .unwrap();
         self.appended += 1;
         match result {
-            Ok((response, _)) => Ok(response),
+            Ok(response) => Ok(response),
             Err(Abort::Refused(error)) => Err(error),
             Err(Abort::Fault(fault)) => panic!("{fault}"),
         }
@@ -58,8 +62,25 @@ fn answers_do_not_depend_on_how_far_apply_lags_behind_the_overlay() {
         let mut requests = Requests::new(seed);
         let (mut prompt, mut lagging) = (Store::new(), Store::new());
         for step in 0..400 {
-            let request = requests.generate();
-            assert_eq!(lagging.run(&request), prompt.run(&request), "seed {seed}, step {step}: {request:?}");
+            if requests.sometimes(6) {
+                let id = requests.rng.random_range(1..4);
+                let exists = requests.leases.contains(&id);
+                for store in [&mut lagging, &mut prompt] {
+                    store
+                        .evaluate(|lease| if exists { lease.revoke(id) } else { lease.grant(id, 9) })
+                        .unwrap();
+                }
+                assert_eq!(lagging.overlay.revision, prompt.overlay.revision, "seed {seed}, step {step}");
+                requests.leases.retain(|&other| other != id);
+                requests.leases.extend((!exists).then_some(id));
+            } else {
+                let request = requests.generate();
+                assert_eq!(
+                    lagging.run(&request),
+                    prompt.run(&request),
+                    "seed {seed}, step {step}: {request:?}"
+                );
+            }
             prompt.apply(1);
             // What the tree alone shows must be all that the overlay knew.
             prompt.overlay = Overlay::new(prompt.engine.view().applied());
@@ -68,7 +89,7 @@ fn answers_do_not_depend_on_how_far_apply_lags_behind_the_overlay() {
             }
             requests.revision = prompt.overlay.revision as i64;
         }
-        assert!(requests.revision > 100);
+        assert!(requests.revision > 90);
     }
 }
 

@@ -10,12 +10,16 @@ fn stream(store: &Store, request: &Request, chunk_bytes: usize, room_bytes: usiz
     let view = store.engine.view();
     let revision = if matches!(request, Request::RequestTxn(_)) { 0 } else { view.applied().revision as i64 };
     let header = Some(ResponseHeader { revision, ..Default::default() });
-    let mut plan =
-        match Plan::new(view.clone(), request, header, Room { bytes: room_bytes, max_bytes: room_bytes }) {
-            Ok(plan) => plan,
-            Err(Unplanned::Aborted(Abort::Refused(error))) => return Err(error),
-            Err(other) => panic!("{other:?}"),
-        };
+    let mut plan = match Plan::new(
+        view.clone(),
+        request,
+        header,
+        (Room { bytes: room_bytes, max_bytes: room_bytes }, Framing::Whole),
+    ) {
+        Ok(plan) => plan,
+        Err(Unplanned::Aborted(Abort::Refused(error))) => return Err(error),
+        Err(other) => panic!("{other:?}"),
+    };
     let (mut body, mut more) = (Vec::new(), true);
     while more {
         let mut chunk = Chunk::new(view.clone(), chunk_bytes);

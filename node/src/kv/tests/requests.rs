@@ -5,12 +5,15 @@ use matchpoint_client::etcd::compare::TargetUnion;
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::*;
 use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 pub struct Requests {
     pub rng: StdRng,
     /// The store's revision, which the revisions in requests stay close to.
     pub revision: i64,
+    /// The leases that exist.
+    pub leases: Vec<i64>,
     /// Whether this request's puts may keep a value or lease. If so it has no deletes, after which
     /// such a put crashes etcd, and no past revisions, since etcd's releases differ on which of two
     /// errors they report.
@@ -19,7 +22,7 @@ pub struct Requests {
 
 impl Requests {
     pub fn new(seed: u64) -> Self {
-        Self { rng: StdRng::seed_from_u64(seed), revision: 1, keeps: false }
+        Self { rng: StdRng::seed_from_u64(seed), revision: 1, leases: Vec::new(), keeps: false }
     }
 
     pub fn generate(&mut self) -> Request {
@@ -31,18 +34,18 @@ impl Requests {
         Bytes::from_static(choices[self.rng.random_range(0..choices.len())])
     }
 
-    fn sometimes(&mut self, one_in: u32) -> bool {
+    pub fn sometimes(&mut self, one_in: u32) -> bool {
         self.rng.random_ratio(1, one_in)
     }
 
-    fn key(&mut self) -> Bytes {
+    pub fn key(&mut self) -> Bytes {
         if self.sometimes(200) {
             return Bytes::new();
         }
         self.pick(&[b"\0", b"a", b"a\0", b"ab", b"b", b"c", b"d", b"e", b"f", b"g", b"h", b"\xff"])
     }
 
-    fn range_end(&mut self, one_in: u32) -> Bytes {
+    pub fn range_end(&mut self, one_in: u32) -> Bytes {
         if self.sometimes(one_in) {
             self.pick(&[b"\0", b"a\0", b"b", b"d", b"g", b"z"])
         } else {
@@ -86,10 +89,18 @@ impl Requests {
 
     fn put(&mut self, nested: bool) -> PutRequest {
         let (ignore_value, ignore_lease) = (self.keeps && self.sometimes(4), self.keeps && self.sometimes(5));
+        // etcd's releases differ on which of two errors they report, so a missing lease is the only one.
+        let lease = if !nested && !ignore_value && self.sometimes(if ignore_lease { 3 } else { 40 }) {
+            99
+        } else if !ignore_lease && self.sometimes(2) {
+            self.leases.choose(&mut self.rng).copied().unwrap_or(0)
+        } else {
+            0
+        };
         PutRequest {
             key: self.key(),
             value: if ignore_value && !self.sometimes(10) { Bytes::new() } else { self.value() },
-            lease: (!nested && !ignore_value && self.sometimes(if ignore_lease { 3 } else { 40 })).into(),
+            lease,
             prev_kv: self.sometimes(2),
             ignore_value,
             ignore_lease,

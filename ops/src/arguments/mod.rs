@@ -1,5 +1,7 @@
 //! The command line. Its names are a contract.
 
+mod values;
+
 use std::ffi::OsString;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -10,13 +12,14 @@ use clap::{Args, Parser, Subcommand};
 use matchpoint_client::Client;
 use matchpoint_node::Peer;
 
-const MAX_NAME_BYTES: usize = 64;
-const MAX_PEERS: usize = 9;
+use self::values::{address, advertised, duration, items, name, peers, size};
+
 const MIN_CACHE: ByteSize = ByteSize::mib(1);
 const MIN_DISK: ByteSize = ByteSize::mib(16);
 const YEAR: Duration = Duration::from_secs(31_557_600);
 const RETENTIONS: RangeInclusive<Duration> = Duration::ZERO..=YEAR;
 const CHECK_INTERVALS: RangeInclusive<Duration> = Duration::from_secs(1)..=YEAR;
+const PROGRESS_INTERVALS: RangeInclusive<Duration> = Duration::from_millis(100)..=YEAR;
 const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(24 * 60 * 60);
 const HEARTBEATS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(1);
 
@@ -45,10 +48,14 @@ pub enum Command {
     Get(Get),
     /// Delete a key, or every key with a prefix.
     Del(Del),
+    /// Print each change of a key, or of every key with a prefix, until Ctrl-C.
+    Watch(Watch),
     /// Write every key and value of one revision as JSON Lines.
     Dump(Export),
     /// Write the keys and values in a file of JSON Lines to the group.
     Load(Import),
+    /// Copy the keys and leases of a running etcd to a group that has no keys.
+    ImportEtcd(ImportEtcd),
     /// Copy one revision of a running group to a directory.
     Backup(Backup),
     /// Make a backup into the data directory of a new group's member.
@@ -84,6 +91,12 @@ pub struct Serve {
     /// Where the other members connect
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:2380", value_parser = address)]
     pub peer_listen: String,
+    /// The client address that the member list gives [default: --listen]
+    #[arg(long, value_name = "HOST:PORT", value_parser = advertised)]
+    pub advertise: Option<String>,
+    /// The peer address that the member list gives [default: this node's in --peers, or --peer-listen]
+    #[arg(long, value_name = "HOST:PORT", value_parser = advertised)]
+    pub peer_advertise: Option<String>,
     /// Every member's peer address, this node's included. Without it, the node is a group of one
     #[arg(long, value_name = "NAME=HOST:PORT,...", value_parser = peers)]
     pub peers: Option<Peers>,
@@ -99,6 +112,9 @@ pub struct Serve {
     /// How often the node verifies its files, and the master compares the members' contents
     #[arg(long, value_name = "DURATION", default_value = "6h", value_parser = duration(CHECK_INTERVALS))]
     pub check_interval: Duration,
+    /// How often a quiet watch that asks for progress notices gets one
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration(PROGRESS_INTERVALS))]
+    pub watch_progress_interval: Duration,
     /// Must exceed a round trip between members plus an fsync. A failover takes 11 to 14 of these
     #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration(HEARTBEATS))]
     pub heartbeat_interval: Duration,
@@ -170,6 +186,22 @@ pub struct Import {
 }
 
 #[derive(Args)]
+pub struct ImportEtcd {
+    /// etcd's client addresses
+    #[arg(long, value_name = "HOST:PORT,...", required = true)]
+    from: Vec<String>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+impl ImportEtcd {
+    pub fn source(&self) -> Result<Client, matchpoint_client::Error> {
+        Ok(Client::for_etcd(self.from.iter().flat_map(|list| items(list)))?
+            .with_timeout(self.connection.timeout))
+    }
+}
+
+#[derive(Args)]
 pub struct Backup {
     /// A new or empty directory
     pub dir: PathBuf,
@@ -185,7 +217,7 @@ pub struct Backup {
 
 #[derive(Args)]
 pub struct Restore {
-    /// A directory that `backup` wrote
+    /// A directory that `backup` wrote, or a file from `etcdctl snapshot save`
     pub backup: PathBuf,
     /// The name that the node will be served under
     #[arg(long, default_value = "default", value_parser = name)]
@@ -200,7 +232,7 @@ pub struct Restore {
 
 #[derive(Args)]
 pub struct Verify {
-    /// A backup, or a stopped node's data directory
+    /// A backup, a snapshot file, or a stopped node's data directory
     pub path: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -237,99 +269,23 @@ pub struct Del {
 }
 
 #[derive(Args)]
+pub struct Watch {
+    pub key: OsString,
+    /// Watch every key that starts with KEY
+    #[arg(long)]
+    pub prefix: bool,
+    /// The first revision to print [default: the next]
+    #[arg(long, visible_alias = "rev", value_name = "N", value_parser = clap::value_parser!(i64).range(1..))]
+    pub from_revision: Option<i64>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
 pub struct Dump {
     /// The node's data directory
     pub dir: PathBuf,
     /// Print one JSON object a line
     #[arg(long)]
     pub json: bool,
-}
-
-/// Splits a list as people type it: with spaces, line breaks a comma at the end, or the byte-order
-/// mark of the file that it came from.
-fn items(list: &str) -> impl Iterator<Item = &str> {
-    list.trim_start_matches('\u{feff}').split([',', '\n']).map(str::trim).filter(|item| !item.is_empty())
-}
-
-fn name(text: &str) -> Result<String, String> {
-    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-    if text.is_empty() || text.len() > MAX_NAME_BYTES || text.starts_with('.') || !text.chars().all(allowed) {
-        return Err(format!(
-            "{text:?} is not a name; use up to {MAX_NAME_BYTES} letters, digits, '-', '_' and inner '.'"
-        ));
-    }
-    Ok(text.into())
-}
-
-fn address(text: &str) -> Result<String, String> {
-    let bare = text.trim().trim_start_matches("http://").trim_end_matches('/');
-    let is_host = |host: &str| match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-        Some(inner) => inner.parse::<std::net::Ipv6Addr>().is_ok(),
-        None => !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)),
-    };
-    match bare.rsplit_once(':') {
-        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok_and(|port| port > 0) => {
-            Ok(bare.into())
-        }
-        _ => {
-            Err(format!("{text:?} is not an address; write HOST:PORT, such as 127.0.0.1:2380 or [::1]:2380"))
-        }
-    }
-}
-
-fn peers(list: &str) -> Result<Peers, String> {
-    let peer = |item: &str| match item.split_once('=') {
-        Some((left, right)) => Ok(Peer { name: name(left.trim())?, address: address(right)? }),
-        None => Err(format!("{item:?} has no name; write NAME=HOST:PORT")),
-    };
-    let peers = items(list).map(peer).collect::<Result<Vec<_>, _>>()?;
-    // An empty list is more likely an unset variable than a wish for a group of one.
-    if !(1..=MAX_PEERS).contains(&peers.len()) {
-        return Err(format!("give 1 to {MAX_PEERS} members, or leave --peers out for a group of one"));
-    }
-    Ok(Peers(peers))
-}
-
-fn size(least: ByteSize) -> impl Fn(&str) -> Result<u64, String> + Clone {
-    move |text| match text.trim().parse::<ByteSize>() {
-        Ok(size) if size >= least => Ok(size.0),
-        _ => Err(format!("give a size of at least {least} with its unit, such as 256MiB")),
-    }
-}
-
-fn duration(allowed: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> + Clone {
-    move |text| {
-        let [least, most] = [allowed.start(), allowed.end()].map(|bound| humantime::format_duration(*bound));
-        let duration =
-            humantime::parse_duration(text.trim()).ok().filter(|duration| allowed.contains(duration));
-        duration.ok_or_else(|| format!("give a duration from {least} to {most}, with its unit"))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn peers_are_read_as_people_type_them() {
-        let Peers(read) = peers("\u{feff} n1 = http://db-1.example:2380/ ,\r\n n2=[::1]:2380,").unwrap();
-        let pairs: Vec<_> = read.iter().map(|peer| (peer.name.as_str(), peer.address.as_str())).collect();
-        assert_eq!(pairs, [("n1", "db-1.example:2380"), ("n2", "[::1]:2380")]);
-        for bad in
-            ["", "host:1", "n1=host", "n1=:1", "n1=host:0", "n1=host:70000", "n 1=h:1", "n1=https://h:1"]
-        {
-            assert!(peers(bad).is_err(), "{bad}");
-        }
-    }
-
-    #[test]
-    fn a_size_takes_any_usual_unit_but_not_a_bare_small_number() {
-        let cache_size = size(MIN_CACHE);
-        for (text, bytes) in
-            [("256MiB", 256 << 20), ("1 gib", 1 << 30), ("32MB", 32_000_000), ("64Mi", 64 << 20)]
-        {
-            assert_eq!(cache_size(text), Ok(bytes));
-        }
-        assert!(cache_size("256").is_err() && cache_size("lots").is_err());
-    }
 }

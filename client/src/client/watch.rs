@@ -1,0 +1,90 @@
+//! The client's side of `etcdserverpb.Watch`.
+
+use futures_util::{StreamExt, stream};
+use tokio::time::sleep;
+use tonic::metadata::MetadataValue;
+use tonic::transport::Channel;
+use tonic::{Code, Request, Response, Status, Streaming};
+
+use super::{Client, Kind, RETRY_DELAY};
+use crate::etcd::watch_client::WatchClient;
+use crate::etcd::watch_request::RequestUnion;
+use crate::etcd::{RangeRequest, WatchCreateRequest, WatchRequest, WatchResponse};
+use crate::{Error, REQUIRE_LEADER};
+
+/// One watch, which moves to another node when its own fails, and neither misses nor repeats an event.
+pub struct Watch {
+    client: Client,
+    /// Its start is the first revision that has not been returned.
+    request: WatchCreateRequest,
+    responses: Option<Streaming<WatchResponse>>,
+}
+
+async fn open(
+    channel: Channel,
+    create: WatchCreateRequest,
+) -> Result<Response<Streaming<WatchResponse>>, Status> {
+    let create = WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) };
+    let mut request = Request::new(stream::iter([create]).chain(stream::pending()));
+    request.metadata_mut().insert(REQUIRE_LEADER, MetadataValue::from_static("true"));
+    WatchClient::new(channel).max_decoding_message_size(usize::MAX).watch(request).await
+}
+
+impl Client {
+    /// With no `start_revision`, the watch has every write that is made after this returns, and none that
+    /// was acknowledged before the call. `fragment` is ignored, so each revision comes whole.
+    pub async fn watch(&self, mut request: WatchCreateRequest) -> Result<Watch, Error> {
+        if request.start_revision == 0 {
+            let probe = RangeRequest { key: "\0".into(), count_only: true, ..Default::default() };
+            request.start_revision = self.range(probe).await?.header.unwrap_or_default().revision + 1;
+        }
+        // Progress keeps the start of a quiet watch ahead of compactions.
+        let request = WatchCreateRequest { fragment: false, progress_notify: true, ..request };
+        let responses = Some(self.call(Kind::Read, request.clone(), open).await?);
+        Ok(Watch { client: self.clone(), request, responses })
+    }
+}
+
+impl Watch {
+    /// Every event before this revision has been returned.
+    pub fn next_revision(&self) -> i64 {
+        self.request.start_revision
+    }
+
+    /// Waits for the events of one or more revisions. The client's timeout limits each search for a node,
+    /// and after [`Error::Unavailable`] the call may be repeated.
+    pub async fn next_events(&mut self) -> Result<WatchResponse, Error> {
+        loop {
+            let Some(responses) = &mut self.responses else {
+                self.responses = Some(self.client.call(Kind::Read, self.request.clone(), open).await?);
+                continue;
+            };
+            let Ok(Some(response)) = responses.message().await else {
+                (self.responses, *self.client.current()) = (None, None);
+                sleep(RETRY_DELAY).await;
+                continue;
+            };
+            if response.canceled {
+                self.responses = None;
+                return Err(self.cancellation(response));
+            }
+            let last = response.events.last().and_then(|event| event.kv.as_ref());
+            let reached = last.map_or(response.header.unwrap_or_default().revision, |pair| pair.mod_revision);
+            if !response.created {
+                self.request.start_revision = self.next_revision().max(reached + 1);
+            }
+            if last.is_some() {
+                return Ok(response);
+            }
+        }
+    }
+
+    fn cancellation(&self, response: WatchResponse) -> Error {
+        let (next, oldest) = (self.next_revision(), response.compact_revision);
+        if oldest == 0 {
+            return Error::Refused { code: Code::InvalidArgument, message: response.cancel_reason };
+        }
+        let message = format!("revision {next} is compacted; the oldest that can be watched is {oldest}");
+        Error::Refused { code: Code::OutOfRange, message }
+    }
+}

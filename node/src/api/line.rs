@@ -1,0 +1,213 @@
+//! The waiting line behind locks and elections.
+//!
+//! Each caller puts a key under the line's name, owned by its lease. The key with the lowest create
+//! revision has its turn. Client libraries that build locks by themselves keep the same keys, so the
+//! two kinds exclude each other.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use matchpoint_client::etcd::compare::{CompareTarget, TargetUnion};
+use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::response_op::Response;
+use matchpoint_client::etcd::*;
+use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
+use matchpoint_client::prefix_range;
+use matchpoint_engine::{Span, planted};
+use tokio::sync::oneshot;
+use tokio::time::sleep;
+use tonic::metadata::MetadataMap;
+
+use super::Api;
+use crate::error::{Error, Kind};
+use crate::kv::check;
+use crate::read::Read;
+use crate::watch::Listener;
+
+/// For a caller that brings no lease.
+const DEFAULT_TTL_S: i64 = 60;
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+
+/// A caller's place in a line.
+#[derive(Clone)]
+pub(super) struct Ticket {
+    pub key: Bytes,
+    pub lease: i64,
+    pub create_revision: i64,
+    /// The revision of this call's put. Another call with the same lease changes it.
+    mod_revision: i64,
+}
+
+fn operations<const N: usize>(requests: [Request; N]) -> Vec<RequestOp> {
+    requests.map(|request| RequestOp { request: Some(request) }).into()
+}
+
+fn compare(key: &Bytes, target: CompareTarget, given: TargetUnion) -> Compare {
+    Compare { key: key.clone(), target: target.into(), target_union: Some(given), ..Default::default() }
+}
+
+pub(super) fn was_created_at(key: &Bytes, revision: i64) -> Compare {
+    compare(key, CompareTarget::Create, TargetUnion::CreateRevision(revision))
+}
+
+pub(super) fn delete(key: Bytes) -> Request {
+    Request::RequestDeleteRange(DeleteRangeRequest { key, ..Default::default() })
+}
+
+/// Asks for the key that has its turn.
+pub(super) fn first_in(name: &[u8]) -> RangeRequest {
+    let (key, range_end) = prefix_range(&[name, b"/"].concat());
+    let (sort_target, sort_order) = (SortTarget::Create.into(), SortOrder::Ascend.into());
+    RangeRequest {
+        key: key.into(),
+        range_end: range_end.into(),
+        limit: 1,
+        sort_target,
+        sort_order,
+        ..Default::default()
+    }
+}
+
+impl Api {
+    /// Writes if all of `compare` holds. Returns whether it did, and the revision.
+    pub(super) async fn write_if(&self, compare: Vec<Compare>, write: Request) -> Result<(bool, u64), Error> {
+        let request =
+            Request::RequestTxn(TxnRequest { compare, success: operations([write]), failure: Vec::new() });
+        let (response, revision) = self.write(request).await?;
+        Ok((matches!(response, Some(Response::ResponseTxn(txn)) if txn.succeeded), revision))
+    }
+
+    /// The first key of each range in this node's own copy, and the revision of that.
+    pub(super) async fn first_keys<const N: usize>(
+        &self,
+        ranges: [RangeRequest; N],
+    ) -> Result<([Option<KeyValue>; N], u64), Error> {
+        let request = Request::RequestTxn(TxnRequest {
+            success: operations(ranges.map(Request::RequestRange)),
+            ..Default::default()
+        });
+        check(&request)?;
+        let Read::Small(Response::ResponseTxn(txn), revision) =
+            self.reads.run_within(request, MAX_WRITE_RESPONSE_BYTES).await?
+        else {
+            unreachable!("a few keys fit the limit")
+        };
+        let mut firsts = txn.responses.into_iter().map(|op| match op.response {
+            Some(Response::ResponseRange(range)) => range.kvs.into_iter().next(),
+            _ => None,
+        });
+        Ok((std::array::from_fn(|_| firsts.next().flatten()), revision))
+    }
+
+    /// Waits until the caller has its turn. Returns its ticket, and a revision at which it had.
+    pub(super) async fn take_turn(
+        &self,
+        metadata: &MetadataMap,
+        name: Bytes,
+        lease: i64,
+        value: Bytes,
+    ) -> Result<(Ticket, u64), Error> {
+        let too_many = || Kind::Busy.because("the node has too many watches and waiters");
+        let admitted = [self.hub.admit().ok_or_else(too_many)?, self.hub.admit().ok_or_else(too_many)?];
+        let (api, ending, (mut caller, result)) = (self.clone(), self.ending(metadata), oneshot::channel());
+        // A task of its own can take the key away again if the caller leaves.
+        self.member.tasks().spawn("line", async move {
+            let _admitted = admitted;
+            let ticket = match api.enter(&name, lease, value).await {
+                Ok(ticket) => ticket,
+                Err(error) => {
+                    _ = caller.send(Err(error));
+                    return Ok(());
+                }
+            };
+            let mut ahead = None;
+            let waited = tokio::select! {
+                biased;
+                () = caller.closed() => None,
+                // The key stays, so the caller keeps its place if it calls another node.
+                error = ending => Some(Err(error)),
+                waited = api.wait_in(&name, &ticket, &mut ahead) => Some(waited),
+            };
+            if waited
+                .is_none_or(|waited| caller.send(waited.map(|revision| (ticket.clone(), revision))).is_err())
+            {
+                api.leave(ticket, ahead).await;
+            }
+            Ok(())
+        });
+        result.await.unwrap_or_else(|_| Err(Error::stopping()))
+    }
+
+    async fn enter(&self, name: &[u8], mut lease: i64, value: Bytes) -> Result<Ticket, Error> {
+        if lease == 0 {
+            (lease, _) = self.grant(LeaseGrantRequest { id: 0, ttl: DEFAULT_TTL_S }).await?;
+        }
+        let suffix = format!("/{}{:x}", if lease < 0 { "-" } else { "" }, lease.unsigned_abs());
+        let key = Bytes::from([name, suffix.as_bytes()].concat());
+        let put = PutRequest { key: key.clone(), value, lease, prev_kv: true, ..Default::default() };
+        let (response, revision) = self.write(Request::RequestPut(put)).await?;
+        let create_revision = match response {
+            Some(Response::ResponsePut(PutResponse { prev_kv: Some(earlier), .. })) => {
+                earlier.create_revision
+            }
+            _ => revision as i64,
+        };
+        Ok(Ticket { key, lease, create_revision, mod_revision: revision as i64 })
+    }
+
+    /// `ahead` is kept at the key that was last seen just before the caller's.
+    async fn wait_in(
+        &self,
+        name: &[u8],
+        ticket: &Ticket,
+        ahead: &mut Option<KeyValue>,
+    ) -> Result<u64, Error> {
+        let own = RangeRequest { key: ticket.key.clone(), keys_only: true, ..Default::default() };
+        let (sort_order, max_create_revision) = (SortOrder::Descend.into(), ticket.create_revision - 1);
+        let before = RangeRequest { sort_order, max_create_revision, keys_only: true, ..first_in(name) };
+        loop {
+            // Parking before the read leaves no moment in which a change is missed.
+            let mut listener = Listener::new(self.hub.clone());
+            for key in ahead.iter().map(|pair| &pair.key).chain([&ticket.key]) {
+                listener.park(listener.new_serial(), &Span::of_key(key), None);
+            }
+            let read = async {
+                self.reads.linearize().await.map(|()| self.first_keys([own.clone(), before.clone()]))?.await
+            };
+            let ([own, before], revision) = match read.await {
+                Ok(found) => found,
+                Err(error) if matches!(error.kind(), Kind::NoMaster | Kind::ReadTimedOut | Kind::Busy) => {
+                    sleep(RETRY_DELAY).await;
+                    continue;
+                }
+                Err(error) => return Err(error),
+            };
+            // One revision shows both that the caller is first, and that its lease has not ended.
+            if own.is_none_or(|own| own.create_revision != ticket.create_revision)
+                && !planted!(LockWithoutOwnKey)
+            {
+                return Err(
+                    Kind::SessionExpired.because("the caller's lease has ended, or its key was deleted")
+                );
+            }
+            let Some(before) = before else { return Ok(revision) };
+            if ahead.replace(before.clone()).is_some_and(|parked| parked.key == before.key) {
+                listener.rung().await;
+            }
+        }
+    }
+
+    /// Deletes the key of a caller that has left, unless another call with its lease may count on it:
+    /// a later one, or an earlier one that has had its turn.
+    async fn leave(&self, ticket: Ticket, ahead: Option<KeyValue>) {
+        let mut conditions =
+            vec![compare(&ticket.key, CompareTarget::Mod, TargetUnion::ModRevision(ticket.mod_revision))];
+        if ticket.create_revision != ticket.mod_revision {
+            let Some(ahead) = ahead else { return };
+            conditions.push(was_created_at(&ahead.key, ahead.create_revision));
+        }
+        // If this fails, the key goes with its lease.
+        _ = self.write_if(conditions, delete(ticket.key)).await;
+    }
+}

@@ -1,0 +1,149 @@
+//! etcd's JSON gateway. A request becomes a gRPC call to this node's own services, with no socket between.
+
+mod requests;
+mod responses;
+
+use std::sync::LazyLock;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::header::{CONTENT_TYPE, HOST, ORIGIN};
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use futures_util::{StreamExt, stream};
+use matchpoint_client::{DESCRIPTORS, REQUIRE_LEADER, trailer};
+use prost_reflect::{DescriptorPool, MethodDescriptor};
+use serde_json::{Value, json};
+use tonic::{Code, Status};
+use tower::ServiceExt;
+
+use self::responses::Transcript;
+use crate::stream::substitute_body;
+
+/// Earlier releases of etcd used the last two, and some clients still do.
+const PREFIXES: [&str; 3] = ["/v3", "/v3beta", "/v3alpha"];
+
+/// Each path under a prefix, with its service and method.
+const ROUTES: &[(&str, &str, &str)] = &[
+    ("/kv/range", "etcdserverpb.KV", "Range"),
+    ("/kv/put", "etcdserverpb.KV", "Put"),
+    ("/kv/deleterange", "etcdserverpb.KV", "DeleteRange"),
+    ("/kv/txn", "etcdserverpb.KV", "Txn"),
+    ("/kv/compaction", "etcdserverpb.KV", "Compact"),
+    ("/watch", "etcdserverpb.Watch", "Watch"),
+    ("/lease/grant", "etcdserverpb.Lease", "LeaseGrant"),
+    ("/lease/keepalive", "etcdserverpb.Lease", "LeaseKeepAlive"),
+    ("/lease/revoke", "etcdserverpb.Lease", "LeaseRevoke"),
+    ("/lease/timetolive", "etcdserverpb.Lease", "LeaseTimeToLive"),
+    ("/lease/leases", "etcdserverpb.Lease", "LeaseLeases"),
+    ("/kv/lease/revoke", "etcdserverpb.Lease", "LeaseRevoke"),
+    ("/kv/lease/timetolive", "etcdserverpb.Lease", "LeaseTimeToLive"),
+    ("/kv/lease/leases", "etcdserverpb.Lease", "LeaseLeases"),
+    ("/cluster/member/list", "etcdserverpb.Cluster", "MemberList"),
+    ("/maintenance/status", "etcdserverpb.Maintenance", "Status"),
+    ("/maintenance/alarm", "etcdserverpb.Maintenance", "Alarm"),
+    ("/maintenance/defragment", "etcdserverpb.Maintenance", "Defragment"),
+    ("/maintenance/hash", "etcdserverpb.Maintenance", "Hash"),
+    ("/maintenance/hashkv", "etcdserverpb.Maintenance", "HashKV"),
+    ("/maintenance/snapshot", "etcdserverpb.Maintenance", "Snapshot"),
+    ("/lock/lock", "v3lockpb.Lock", "Lock"),
+    ("/lock/unlock", "v3lockpb.Lock", "Unlock"),
+    ("/election/campaign", "v3electionpb.Election", "Campaign"),
+    ("/election/proclaim", "v3electionpb.Election", "Proclaim"),
+    ("/election/leader", "v3electionpb.Election", "Leader"),
+    ("/election/observe", "v3electionpb.Election", "Observe"),
+    ("/election/resign", "v3electionpb.Election", "Resign"),
+];
+
+static POOL: LazyLock<DescriptorPool> =
+    LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).expect("the descriptors come from the build"));
+
+pub(crate) fn add_routes(grpc: Router) -> Router {
+    let mut router = grpc.clone();
+    for &(path, service, name) in ROUTES {
+        let method = POOL
+            .get_service_by_name(service)
+            .and_then(|found| found.methods().find(|method| method.name() == name));
+        let (grpc, method) = (grpc.clone(), method.expect("each route names a method"));
+        let handler =
+            post(async move |request: Request| call(grpc, method, request).await.unwrap_or_else(refusal));
+        router = PREFIXES
+            .iter()
+            .fold(router, |router, prefix| router.route(&format!("{prefix}{path}"), handler.clone()));
+    }
+    router
+}
+
+/// A browser lets any page post to any address, and says which page it was.
+fn is_from_another_site(request: &Request) -> bool {
+    let text =
+        |name| request.headers().get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
+    let host = text(HOST).or(request.uri().authority().map(|authority| authority.as_str()));
+    text(ORIGIN).is_some_and(|origin| origin.split_once("://").is_none_or(|(_, site)| Some(site) != host))
+}
+
+async fn call(grpc: Router, method: MethodDescriptor, request: Request) -> Result<Response, Status> {
+    if is_from_another_site(&request) {
+        return Err(Status::permission_denied("a web page of another origin may not use the gateway"));
+    }
+    let mut inner = Request::post(format!("/{}/{}", method.parent_service().full_name(), method.name()));
+    inner = inner.header(CONTENT_TYPE, "application/grpc");
+    if let Some(value) = request.headers().get(format!("grpc-metadata-{REQUIRE_LEADER}")) {
+        inner = inner.header(REQUIRE_LEADER, value);
+    }
+    let body = requests::transcode(&method, request.into_body()).await?;
+    let Ok(response) = grpc.oneshot(inner.body(body).expect("its parts are valid")).await;
+    let (parts, body) = substitute_body(response.map(tonic::body::Body::new)).into_parts();
+    failure_in(&parts.headers)?;
+
+    let mut transcript = Transcript::new(&method, Body::new(body));
+    let body = if method.is_server_streaming() {
+        Body::from_stream(transcript.into_stream())
+    } else {
+        // Most responses fit one piece, and then have a length.
+        let first = transcript.next_piece().await?.unwrap_or_default();
+        match transcript.is_between_messages() {
+            true => Body::from(first),
+            false => Body::from_stream(stream::iter([Ok(first)]).chain(transcript.into_stream())),
+        }
+    };
+    Ok(([(CONTENT_TYPE, "application/json")], body).into_response())
+}
+
+fn failure_in(headers: &HeaderMap) -> Result<(), Status> {
+    Status::from_header_map(headers).filter(|status| status.code() != Code::Ok).map_or(Ok(()), Err)
+}
+
+fn http_status(code: Code) -> StatusCode {
+    match code {
+        Code::InvalidArgument | Code::OutOfRange => StatusCode::BAD_REQUEST,
+        Code::PermissionDenied => StatusCode::FORBIDDEN,
+        Code::NotFound => StatusCode::NOT_FOUND,
+        Code::FailedPrecondition => StatusCode::PRECONDITION_FAILED,
+        Code::ResourceExhausted => StatusCode::TOO_MANY_REQUESTS,
+        Code::Unimplemented => StatusCode::NOT_IMPLEMENTED,
+        Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::INTERNAL_SERVER_ERROR,
+    }
+}
+
+fn refusal(status: Status) -> Response {
+    let body =
+        json!({ "error": status.message(), "code": status.code() as i32, "message": status.message() });
+    let mut response =
+        (http_status(status.code()), [(CONTENT_TYPE, "application/json")], body.to_string()).into_response();
+    let metadata = status.metadata().clone().into_headers();
+    for name in [trailer::OUTCOME, trailer::DETAIL] {
+        metadata.get(name).map(|value| response.headers_mut().insert(name, value.clone()));
+    }
+    response
+}
+
+/// The last line of a stream that has failed.
+fn stream_error(status: &Status) -> Value {
+    let (code, http) = (status.code(), http_status(status.code()));
+    let (http_code, http_status) = (http.as_u16(), http.canonical_reason());
+    json!({ "error": { "grpc_code": code as i32, "http_code": http_code, "message": status.message(), "http_status": http_status } })
+}

@@ -1,0 +1,68 @@
+//! Granting, renewing and ending leases. Deadlines are in group time, which is the batch's.
+
+use matchpoint_engine::{Fault, Lease, Record, planted};
+
+use super::{Abort, Evaluation};
+use crate::error::{Error, Kind};
+
+/// One tick looks at no more deadlines than this, so that other writes wait little.
+const MAX_EXPIRIES: usize = 1024;
+
+impl Evaluation<'_> {
+    /// 0 stands for no lease.
+    pub(super) fn require_lease(&self, id: i64) -> Result<(), Abort> {
+        if id != 0 && self.overlay.lease(self.view, id)?.is_none() {
+            return Err(Error::no_lease(id).into());
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_lease(&mut self, id: i64, ttl_s: u64, remaining_s: u64) {
+        // The batch's time is rounded down.
+        let lease = Lease { id, ttl_s, deadline_ms: self.batch.time_ms() + 1 + remaining_s * 1000 };
+        self.batch.push(Record::Lease(lease));
+        self.overlay.set_lease(self.batch.number(), lease);
+    }
+
+    pub fn grant(mut self, id: i64, ttl_s: u64) -> Result<(), Abort> {
+        if self.overlay.lease(self.view, id)?.is_some() {
+            return Err(Kind::LeaseExists.because(format!("lease {id:x} exists already")).into());
+        }
+        self.set_lease(id, ttl_s, ttl_s);
+        Ok(())
+    }
+
+    /// Returns the lease's time to live, or 0 if it has ended.
+    pub fn renew(mut self, id: i64) -> Result<u64, Fault> {
+        let Some(Lease { ttl_s, .. }) = self.overlay.lease(self.view, id)? else { return Ok(0) };
+        if !planted!(ForgetRenewals) {
+            self.set_lease(id, ttl_s, ttl_s);
+        }
+        Ok(ttl_s)
+    }
+
+    pub fn revoke(mut self, id: i64) -> Result<(), Abort> {
+        self.overlay.lease(self.view, id)?.ok_or_else(|| Error::no_lease(id))?;
+        Ok(self.end_lease(id)?)
+    }
+
+    fn end_lease(&mut self, lease: i64) -> Result<(), Fault> {
+        let revision = self.overlay.revoke(self.view, self.batch.number(), lease)?;
+        self.batch.push(Record::Revoke { lease, revision });
+        Ok(())
+    }
+
+    /// Revokes leases whose deadline is no later than `due_ms`.
+    pub fn expire(mut self, due_ms: u64) -> Result<(), Fault> {
+        for deadline in self.view.deadlines()?.take(MAX_EXPIRIES) {
+            let (applied_ms, id) = deadline?;
+            if applied_ms > due_ms {
+                break;
+            } else if self.overlay.lease(self.view, id)?.is_some_and(|lease| lease.deadline_ms <= due_ms) {
+                tracing::debug!("lease: {id:x} expires");
+                self.end_lease(id)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,207 @@
+//! Follows the log for all parked watches, and wakes those whose keys change.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use matchpoint_client::limits::MAX_WATCHES;
+use matchpoint_engine::{EntriesGuard, Fault, History, Holder, Place, Shelf, Span, Stop, planted};
+use matchpoint_replication::{Member, blocking};
+use matchpoint_vlsn::Vlsn;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
+use tokio::time::{Instant, timeout};
+
+use super::index::Index;
+use crate::Halt;
+
+/// A watch that is behind by less than this outlives any compaction.
+const SLACK: Duration = Duration::from_millis(250);
+/// So many streams read the log at once.
+const MAX_TURNS: usize = 4;
+
+/// The watches of one listener that have been woken, by serial number, each with where to go on.
+#[derive(Default)]
+struct Bell {
+    woken: Mutex<Vec<(u64, Place)>>,
+    rung: Notify,
+}
+
+struct State {
+    /// Every watch that a change before this place concerns has been woken.
+    end: Place,
+    parked: Index<Arc<Bell>>,
+    last_serial: u64,
+}
+
+pub(crate) struct Hub {
+    pub member: Arc<Member>,
+    shelf: Shelf,
+    /// Taken before any bell's lock.
+    state: Mutex<State>,
+    /// The first revision that the hub has not passed.
+    revision: watch::Sender<u64>,
+    listeners: AtomicUsize,
+    turns: Arc<Semaphore>,
+    watches: Arc<Semaphore>,
+}
+
+impl Hub {
+    pub fn start(member: Arc<Member>) -> Arc<Self> {
+        let engine = member.engine();
+        let entries = engine.protect_entries(Holder::Watch, Vlsn(0), None);
+        engine.keep_versions_from(0);
+        let end = engine.view().end_place();
+        let hub = Arc::new(Self {
+            shelf: Shelf::new(engine.config()),
+            revision: watch::Sender::new(end.revision()),
+            state: Mutex::new(State { end, parked: Index::new(member.host().random()), last_serial: 0 }),
+            listeners: 0.into(),
+            turns: Arc::new(Semaphore::new(MAX_TURNS)),
+            watches: Arc::new(Semaphore::new(MAX_WATCHES)),
+            member,
+        });
+        hub.member.tasks().spawn("watch hub", hub.clone().follow(entries));
+        hub
+    }
+
+    async fn follow(self: Arc<Self>, entries: EntriesGuard) -> Result<(), Halt> {
+        let (engine, mut place) = (self.member.engine(), self.state.lock().end.clone());
+        // What is kept for watches, and what will be next.
+        let (mut kept, mut next_kept) = (place.clone(), (Instant::now(), place.clone()));
+        loop {
+            if self.listeners.load(Ordering::Relaxed) == 0 {
+                (kept, next_kept.1) = (place.clone(), place.clone());
+            } else if next_kept.0.elapsed() >= SLACK {
+                kept = std::mem::replace(&mut next_kept, (Instant::now(), place.clone())).1;
+            }
+            entries.advance(kept.vlsn());
+            engine.keep_versions_from(kept.revision() - 1);
+
+            let applied = self.member.applied_when(|applied| applied.vlsn >= place.vlsn());
+            if kept.vlsn() == place.vlsn() {
+                applied.await;
+            } else if timeout(SLACK, applied).await.is_err() {
+                continue;
+            }
+            place = self.advance(place).await?;
+            self.revision.send_replace(place.revision());
+        }
+    }
+
+    async fn advance(self: &Arc<Self>, mut place: Place) -> Result<Place, Fault> {
+        let end = self.member.engine().view().end_place();
+        if let Some(mut state) = Some(self.state.lock()).filter(|state| state.parked.is_empty()) {
+            state.end = end.clone();
+            return Ok(end);
+        }
+        let hub = self.clone();
+        blocking(self.member.host(), move || {
+            let (touches, stop) = History::new(hub.member.engine(), &hub.shelf, end).touches(&mut place)?;
+            if stop == Stop::Lost {
+                return Err(Fault::Integrity(format!(
+                    "VLSN {} was purged before watches had it",
+                    place.vlsn()
+                )));
+            }
+            let state = &mut *hub.state.lock();
+            for touch in touches {
+                state.parked.take_overlapping(&touch.keys, |serial, bell| {
+                    bell.woken.lock().push((serial, touch.place.clone()));
+                    bell.rung.notify_one();
+                });
+            }
+            state.end = place.clone();
+            Ok(place)
+        })
+        .await
+    }
+
+    /// Counts one more watch for as long as the result is held. `None` if there are too many.
+    pub fn admit(&self) -> Option<OwnedSemaphorePermit> {
+        self.watches.clone().try_acquire_owned().ok()
+    }
+
+    /// Gives `job` a turn at reading the log up to `end`. Turns are given in order.
+    pub async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        end: Place,
+        job: impl FnOnce(&History) -> T + Send + 'static,
+    ) -> T {
+        let (turn, hub) = (self.turns.clone().acquire_owned().await, self.clone());
+        blocking(self.member.host(), move || {
+            let _turn = turn;
+            job(&History::new(hub.member.engine(), &hub.shelf, end))
+        })
+        .await
+    }
+
+    pub async fn passes(&self, end: &Place) {
+        _ = self.revision.subscribe().wait_for(|&revision| revision > end.revision()).await;
+    }
+}
+
+/// Parks watches, and hears when they are woken. Dropping it takes them out of the hub.
+pub(crate) struct Listener {
+    pub hub: Arc<Hub>,
+    bell: Arc<Bell>,
+    /// The first key of each watch that is parked, or woken and not yet collected.
+    parked: BTreeMap<u64, Bytes>,
+}
+
+impl Listener {
+    pub fn new(hub: Arc<Hub>) -> Self {
+        hub.listeners.fetch_add(1, Ordering::Relaxed);
+        Self { hub, bell: Arc::default(), parked: BTreeMap::new() }
+    }
+
+    pub fn new_serial(&self) -> u64 {
+        let state = &mut *self.hub.state.lock();
+        state.last_serial += 1;
+        state.last_serial
+    }
+
+    /// Parks a watch that has caught up to `place`, unless the hub has moved on. Returns whether it did.
+    /// With no place, the watch is for whatever the hub has not passed.
+    pub fn park(&mut self, serial: u64, keys: &Span, place: Option<&Place>) -> bool {
+        let state = &mut *self.hub.state.lock();
+        let is_level =
+            place.is_none_or(|place| place.vlsn() >= state.end.vlsn()) || planted!(ParkBehindTheHub);
+        if is_level {
+            state.parked.insert(keys.clone(), serial, self.bell.clone());
+            self.parked.insert(serial, keys.start.clone());
+        }
+        is_level
+    }
+
+    pub fn is_parked(&self, serial: u64) -> bool {
+        self.parked.contains_key(&serial)
+    }
+
+    pub fn forget(&mut self, serial: u64) {
+        self.parked.remove(&serial).inspect(|start| self.hub.state.lock().parked.remove(start, serial));
+    }
+
+    /// The watches that have been woken, and the hub's place, before which the parked ones have missed nothing.
+    pub fn collect(&mut self) -> (Vec<(u64, Place)>, Place) {
+        let state = self.hub.state.lock();
+        let (mut woken, end) = (std::mem::take(&mut *self.bell.woken.lock()), state.end.clone());
+        drop(state);
+        woken.retain(|(serial, _)| self.parked.remove(serial).is_some());
+        (woken, end)
+    }
+
+    /// Waits until there may be something to collect.
+    pub async fn rung(&self) {
+        self.bell.rung.notified().await;
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.parked.iter().for_each(|(&serial, start)| self.hub.state.lock().parked.remove(start, serial));
+        self.hub.listeners.fetch_sub(1, Ordering::Relaxed);
+    }
+}

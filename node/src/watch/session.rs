@@ -1,0 +1,330 @@
+//! One gRPC stream of watches: its requests, its progress, and when its watches get a turn.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt};
+use matchpoint_client::etcd::watch_create_request::FilterType;
+use matchpoint_client::etcd::watch_request::RequestUnion;
+use matchpoint_client::etcd::{WatchCreateRequest, WatchRequest, WatchResponse};
+use matchpoint_client::limits::{MAX_KEY_BYTES, MAX_WATCHES};
+use matchpoint_engine::{Place, planted};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
+use tonic::Status;
+
+use super::delivery::{Delivery, Failure, Outcome, Watch, put_response};
+use super::{Hub, Listener, span_of};
+use crate::api::header;
+use crate::error::{Error, Kind};
+use crate::stream::Piece;
+
+/// A chunk is an eighth of the cache, within these bounds. A stalled stream holds about two.
+const MIN_CHUNK_BYTES: u64 = 256;
+const MAX_CHUNK_BYTES: u64 = 32 << 10;
+/// So many requests are taken between two turns.
+const MAX_REQUESTS: usize = 256;
+/// Progress requests beyond this many share an answer.
+const MAX_PROGRESS_REQUESTS: usize = 1024;
+/// The id in a response that is about no single watch.
+const NO_WATCH: i64 = -1;
+
+pub(crate) struct Session {
+    listener: Listener,
+    /// Absent once the client has sent its last. Its watches go on.
+    requests: Option<BoxStream<'static, Result<WatchRequest, Status>>>,
+    delivery: Delivery,
+    serials: BTreeMap<i64, u64>,
+    next_id: i64,
+    /// How many progress requests wait, and the revision that the node had at the last.
+    progress_requests: (usize, u64),
+    notice_interval: Duration,
+    next_notices: Instant,
+    out: Vec<u8>,
+    chunk_bytes: usize,
+}
+
+fn torn() -> Status {
+    tracing::debug!("watch: a stream is ended, as what it was sending is compacted");
+    Kind::ReadTimedOut.because("the revision that was being sent is compacted; watch again").into()
+}
+
+impl Session {
+    pub fn new(
+        hub: Arc<Hub>,
+        requests: BoxStream<'static, Result<WatchRequest, Status>>,
+        notice_interval: Duration,
+    ) -> Self {
+        let cache_bytes = hub.member.engine().config().cache_bytes;
+        Self {
+            listener: Listener::new(hub),
+            requests: Some(requests),
+            delivery: Delivery::default(),
+            serials: BTreeMap::new(),
+            next_id: 0,
+            progress_requests: (0, 0),
+            notice_interval,
+            next_notices: Instant::now() + notice_interval,
+            out: Vec::new(),
+            chunk_bytes: (cache_bytes / 8).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES) as usize,
+        }
+    }
+
+    /// Runs until the client leaves, or the stream has to end with an error.
+    pub async fn run(mut self, pieces: &mpsc::Sender<Piece>) -> Result<(), Status> {
+        // Nothing is read for a client that has not taken the last chunk.
+        while let Ok(slot) = pieces.reserve().await {
+            let may_respond = self.delivery.is_between_revisions();
+            for _ in 0..if may_respond { MAX_REQUESTS } else { 0 } {
+                let Some(request) = next_of(&mut self.requests).now_or_never() else { break };
+                self.take(request?);
+            }
+            let end = self.collect();
+            if may_respond {
+                self.report_progress(&end);
+            }
+            if self.delivery.has_work() {
+                self.take_turn(end).await?;
+            } else if self.out.is_empty() {
+                self.wait(&end, pieces).await?;
+            }
+            if !self.out.is_empty() {
+                slot.send(Piece::Data(std::mem::take(&mut self.out).into()));
+            }
+        }
+        Ok(())
+    }
+
+    async fn wait(&mut self, end: &Place, pieces: &mpsc::Sender<Piece>) -> Result<(), Status> {
+        tokio::select! {
+            biased;
+            () = self.listener.rung() => {}
+            request = next_of(&mut self.requests) => self.take(request?),
+            () = self.listener.hub.passes(end), if self.progress_requests.0 > 0 => {}
+            () = sleep_until(self.next_notices) => {}
+            () = pieces.closed() => {}
+        }
+        Ok(())
+    }
+
+    fn collect(&mut self) -> Place {
+        let (woken, end) = self.listener.collect();
+        for (serial, place) in woken {
+            self.delivery.watches.entry(serial).and_modify(|watch| watch.place.skip_to(&place));
+            self.delivery.running.push_back(serial);
+        }
+        end
+    }
+
+    async fn take_turn(&mut self, end: Place) -> Result<(), Status> {
+        let (hub, max_bytes) = (self.listener.hub.clone(), self.chunk_bytes);
+        let (mut delivery, mut out) = (std::mem::take(&mut self.delivery), std::mem::take(&mut self.out));
+        let header = header(&hub.member, 0).unwrap_or_default();
+        let result;
+        (result, self.delivery, self.out) = hub
+            .read(end, move |history| (delivery.fill(history, header, &mut out, max_bytes), delivery, out))
+            .await;
+        result.map_err(|failure| match failure {
+            Failure::Torn => torn(),
+            Failure::Fault(fault) => {
+                hub.member.tasks().halt(fault.into());
+                Error::stopping().into()
+            }
+        })?;
+        for (serial, outcome) in std::mem::take(&mut self.delivery.outcomes) {
+            match outcome {
+                Outcome::CaughtUp => self.park(serial),
+                // Its cancellation cannot be sent now, so it is found again on its next turn.
+                Outcome::Lost | Outcome::TooLarge if !self.delivery.is_between_revisions() => {
+                    self.delivery.running.push_back(serial);
+                }
+                Outcome::Lost => self.find_again(serial)?,
+                Outcome::TooLarge => {
+                    let cancel_reason =
+                        "a revision has more than 2 GiB of events; watch with fragment set".into();
+                    self.cancel(serial, WatchResponse { cancel_reason, ..Default::default() });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn park(&mut self, serial: u64) {
+        let Watch { keys, place, .. } = &self.delivery.watches[&serial];
+        if !self.listener.park(serial, keys, Some(place)) {
+            self.delivery.running.push_back(serial);
+        }
+    }
+
+    /// For a watch whose place has gone, though its next revision may not have.
+    fn find_again(&mut self, serial: u64) -> Result<(), Status> {
+        let view = self.listener.hub.member.engine().view();
+        let watch = self.delivery.watches.get_mut(&serial).expect("it has just had a turn");
+        match view.place_of(watch.place.revision()) {
+            Some(place) if place.vlsn() <= watch.place.vlsn() => return Err(torn()),
+            Some(place) => {
+                watch.place = place;
+                self.delivery.running.push_back(serial);
+            }
+            None => {
+                tracing::debug!("watch: one is cancelled, having fallen behind the horizon");
+                self.cancel(
+                    serial,
+                    WatchResponse { compact_revision: view.applied().horizon as i64, ..Default::default() },
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn respond(&mut self, revision: u64, response: WatchResponse) {
+        let header = header(&self.listener.hub.member, revision);
+        put_response(&mut self.out, &WatchResponse { header, ..response }, 0);
+    }
+
+    fn revision(&self) -> u64 {
+        self.listener.hub.member.engine().view().applied().revision
+    }
+
+    fn cancel(&mut self, serial: u64, response: WatchResponse) {
+        let watch_id = self.delivery.watches.remove(&serial).expect("the watch exists").id;
+        self.serials.remove(&watch_id);
+        self.listener.forget(serial);
+        self.respond(self.revision(), WatchResponse { watch_id, canceled: true, ..response });
+    }
+
+    fn take(&mut self, request: WatchRequest) {
+        match request.request_union {
+            Some(RequestUnion::CreateRequest(request)) => {
+                if let Err(cancel_reason) = self.create(request) {
+                    let refusal = WatchResponse {
+                        watch_id: NO_WATCH,
+                        created: true,
+                        canceled: true,
+                        cancel_reason,
+                        ..Default::default()
+                    };
+                    self.respond(self.revision(), refusal);
+                }
+            }
+            Some(RequestUnion::CancelRequest(request)) => {
+                if let Some(&serial) = self.serials.get(&request.watch_id) {
+                    self.cancel(serial, WatchResponse::default());
+                }
+            }
+            Some(RequestUnion::ProgressRequest(_)) => {
+                self.progress_requests =
+                    (MAX_PROGRESS_REQUESTS.min(self.progress_requests.0 + 1), self.revision());
+            }
+            None => {}
+        }
+    }
+
+    /// The reasons that start with `mvcc:` are etcd's.
+    fn create(&mut self, request: WatchCreateRequest) -> Result<(), String> {
+        let keys = span_of(if request.key.is_empty() { &[0] } else { &request.key }, &request.range_end);
+        if request.key.len().max(request.range_end.len()) > MAX_KEY_BYTES + 1 {
+            return Err(format!("a key has at most {MAX_KEY_BYTES} bytes"));
+        } else if !keys.contains(&keys.start) {
+            return Err("mvcc: watcher range is empty".into());
+        } else if request.watch_id != 0 && self.serials.contains_key(&request.watch_id) {
+            return Err("mvcc: duplicate watch ID provided on the WatchStream".into());
+        } else if request.watch_id == NO_WATCH {
+            return Err("the watch id -1 is kept for progress responses".into());
+        }
+        let admitted =
+            self.listener.hub.admit().ok_or_else(|| format!("the node has {MAX_WATCHES} watches already"))?;
+        let mut id = request.watch_id;
+        if id == 0 {
+            id = (self.next_id..).find(|id| !self.serials.contains_key(id)).expect("some id is free");
+            self.next_id = id + 1;
+        }
+        let view = self.listener.hub.member.engine().view();
+        let (newest, horizon) = (view.applied().revision, view.applied().horizon);
+        self.respond(newest, WatchResponse { watch_id: id, created: true, ..Default::default() });
+
+        let start =
+            if request.start_revision == 0 { newest + 1 } else { request.start_revision.max(1) as u64 };
+        let Some(place) = view.place_of(start) else {
+            let compact_revision = horizon as i64;
+            self.respond(
+                newest,
+                WatchResponse { watch_id: id, canceled: true, compact_revision, ..Default::default() },
+            );
+            return Ok(());
+        };
+        let watch = Watch {
+            id,
+            keys,
+            place,
+            skips_puts: request.filters().any(|filter| filter == FilterType::Noput),
+            skips_deletions: request.filters().any(|filter| filter == FilterType::Nodelete),
+            previous_after: if request.prev_kv { horizon } else { u64::MAX },
+            fragments: request.fragment,
+            wants_notices: request.progress_notify,
+            told: start - 1,
+            is_quiet: true,
+            _admitted: admitted,
+        };
+        let serial = self.listener.new_serial();
+        self.serials.insert(id, serial);
+        self.delivery.watches.insert(serial, watch);
+        if start > newest {
+            self.park(serial)
+        } else {
+            self.delivery.running.push_back(serial)
+        }
+        Ok(())
+    }
+
+    /// A client goes on after the revision that it is told, so that may be neither too high nor too low.
+    fn report_progress(&mut self, end: &Place) {
+        let (watches, listener) = (&mut self.delivery.watches, &self.listener);
+        let sent_through = |serial: u64, watch: &Watch| {
+            let is_level = listener.is_parked(serial) || planted!(ReportProgressEarly);
+            (if is_level { end.revision() } else { end.revision().min(watch.place.revision()) }) - 1
+        };
+        let mut reports = Vec::new();
+        if let (count @ 1.., asked_at) = self.progress_requests {
+            let running = self
+                .delivery
+                .running
+                .iter()
+                .filter_map(|serial| Some(sent_through(*serial, watches.get(serial)?)));
+            let revision = running.fold(end.revision() - 1, u64::min);
+            if revision >= asked_at && watches.values().all(|watch| watch.told <= revision) {
+                reports.extend(std::iter::repeat_n((NO_WATCH, revision), count));
+                watches.values_mut().for_each(|watch| watch.told = revision);
+                self.progress_requests.0 = 0;
+            }
+        }
+        if Instant::now() >= self.next_notices {
+            self.next_notices = Instant::now() + self.notice_interval;
+            for (&serial, watch) in watches.iter_mut().filter(|(_, watch)| watch.wants_notices) {
+                let revision = sent_through(serial, watch);
+                if std::mem::replace(&mut watch.is_quiet, true) && watch.told <= revision {
+                    watch.told = revision;
+                    reports.push((watch.id, revision));
+                }
+            }
+        }
+        for (watch_id, revision) in reports {
+            self.respond(revision, WatchResponse { watch_id, ..Default::default() });
+        }
+    }
+}
+
+/// Never returns once the client has sent its last request.
+async fn next_of(
+    requests: &mut Option<BoxStream<'static, Result<WatchRequest, Status>>>,
+) -> Result<WatchRequest, Status> {
+    if let Some(stream) = requests
+        && let Some(request) = stream.next().await
+    {
+        return request;
+    }
+    *requests = None;
+    std::future::pending().await
+}

@@ -1,0 +1,50 @@
+//! A revocation and a range delete of a million keys, each as one revision and one watch response.
+
+use std::time::Instant;
+
+use futures_util::{StreamExt, stream};
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::{PutRequest, RequestOp, TxnRequest};
+
+use crate::harness::{Watcher, put, watch};
+use crate::load;
+use crate::report::Report;
+use crate::rig::{self, MIB, peak_memory_bytes, scaled};
+
+const KEYS_PER_TRANSACTION: usize = 5000;
+
+pub async fn run(report: &mut Report) {
+    let group = rig::group(&["--cache-size", "32MiB"]).started().await;
+    let (client, keys, term) = (group.client(), scaled(1_000_000), group.settled().await.term);
+    for (what, lease) in [("revocation", group.grant(3600).await), ("range delete", 0)] {
+        let operation = |key| RequestOp {
+            request: Some(Request::RequestPut(PutRequest { lease, ..put(format!("key/{key:08}"), "value") })),
+        };
+        let transactions = stream::iter(0..keys).map(operation).chunks(KEYS_PER_TRANSACTION);
+        let send = |success| client.txn(TxnRequest { success, ..Default::default() });
+        transactions.map(send).buffered(4).for_each(async |done| _ = done.unwrap()).await;
+        let revision = group.settled().await.revision as i64;
+        let mut watcher =
+            Watcher::of(group.channel(group.others(group.master().await)[0]), watch("key/", 0)).await;
+
+        let started = Instant::now();
+        match lease {
+            0 => load::delete(&client, "key/").await,
+            _ => _ = client.lease_revoke(lease).await.unwrap(),
+        }
+        let (took, events) = (started.elapsed(), watcher.next().await.events);
+        report.note(
+            &format!("the {what} took"),
+            format!("{took:.1?}, and a replica's watcher had it after {:.1?}", started.elapsed()),
+        );
+        let at_next = events.iter().filter(|event| event.kv.as_ref().unwrap().mod_revision == revision + 1);
+        report.exactly("deletions of the next revision in one response", at_next.count(), keys);
+        report.exactly("keys left", group.count("key/").await, 0);
+    }
+    report.exactly("elections", group.settled().await.term - term, 0);
+    report.bytes_at_most(
+        "resident",
+        group.nodes().map(|node| peak_memory_bytes(&group, node)).max().unwrap(),
+        192 * MIB,
+    );
+}

@@ -1,0 +1,114 @@
+//! Reads the values of flags, as people type them.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use matchpoint_node::Peer;
+
+use super::Peers;
+
+const MAX_NAME_BYTES: usize = 64;
+const MAX_PEERS: usize = 9;
+
+/// Splits a list as people type it: with spaces, line breaks a comma at the end, or the byte-order
+/// mark of the file that it came from.
+pub(super) fn items(list: &str) -> impl Iterator<Item = &str> {
+    list.trim_start_matches('\u{feff}').split([',', '\n']).map(str::trim).filter(|item| !item.is_empty())
+}
+
+pub(super) fn name(text: &str) -> Result<String, String> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    if text.is_empty() || text.len() > MAX_NAME_BYTES || text.starts_with('.') || !text.chars().all(allowed) {
+        return Err(format!(
+            "{text:?} is not a name; use up to {MAX_NAME_BYTES} letters, digits, '-', '_' and inner '.'"
+        ));
+    }
+    Ok(text.into())
+}
+
+pub(super) fn address(text: &str) -> Result<String, String> {
+    let bare = text.trim().trim_start_matches("http://").trim_end_matches('/');
+    let is_host = |host: &str| match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        Some(inner) => inner.parse::<std::net::Ipv6Addr>().is_ok(),
+        None => !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)),
+    };
+    match bare.rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok_and(|port| port > 0) => {
+            Ok(bare.into())
+        }
+        _ => {
+            Err(format!("{text:?} is not an address; write HOST:PORT, such as 127.0.0.1:2380 or [::1]:2380"))
+        }
+    }
+}
+
+/// One that others can connect to.
+pub(super) fn advertised(text: &str) -> Result<String, String> {
+    let address = address(text)?;
+    if address.starts_with("0.0.0.0:") || address.starts_with("[::]:") {
+        return Err(format!(
+            "{address} is a wildcard; give a name or address at which others reach this node"
+        ));
+    }
+    Ok(address)
+}
+
+pub(super) fn peers(list: &str) -> Result<Peers, String> {
+    let peer = |item: &str| match item.split_once('=') {
+        Some((left, right)) => Ok(Peer { name: name(left.trim())?, address: address(right)? }),
+        None => Err(format!("{item:?} has no name; write NAME=HOST:PORT")),
+    };
+    let peers = items(list).map(peer).collect::<Result<Vec<_>, _>>()?;
+    // An empty list is more likely an unset variable than a wish for a group of one.
+    if !(1..=MAX_PEERS).contains(&peers.len()) {
+        return Err(format!("give 1 to {MAX_PEERS} members, or leave --peers out for a group of one"));
+    }
+    Ok(Peers(peers))
+}
+
+pub(super) fn size(least: ByteSize) -> impl Fn(&str) -> Result<u64, String> + Clone {
+    move |text| match text.trim().parse::<ByteSize>() {
+        Ok(size) if size >= least => Ok(size.0),
+        _ => Err(format!("give a size of at least {least} with its unit, such as 256MiB")),
+    }
+}
+
+pub(super) fn duration(
+    allowed: RangeInclusive<Duration>,
+) -> impl Fn(&str) -> Result<Duration, String> + Clone {
+    move |text| {
+        let [least, most] = [allowed.start(), allowed.end()].map(|bound| humantime::format_duration(*bound));
+        let duration =
+            humantime::parse_duration(text.trim()).ok().filter(|duration| allowed.contains(duration));
+        duration.ok_or_else(|| format!("give a duration from {least} to {most}, with its unit"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn peers_are_read_as_people_type_them() {
+        let Peers(read) = peers("\u{feff} n1 = http://db-1.example:2380/ ,\r\n n2=[::1]:2380,").unwrap();
+        let pairs: Vec<_> = read.iter().map(|peer| (peer.name.as_str(), peer.address.as_str())).collect();
+        assert_eq!(pairs, [("n1", "db-1.example:2380"), ("n2", "[::1]:2380")]);
+        for bad in
+            ["", "host:1", "n1=host", "n1=:1", "n1=host:0", "n1=host:70000", "n 1=h:1", "n1=https://h:1"]
+        {
+            assert!(peers(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_size_takes_any_usual_unit_but_not_a_bare_small_number() {
+        let cache_size = size(ByteSize::mib(1));
+        for (text, bytes) in
+            [("256MiB", 256 << 20), ("1 gib", 1 << 30), ("32MB", 32_000_000), ("64Mi", 64 << 20)]
+        {
+            assert_eq!(cache_size(text), Ok(bytes));
+        }
+        assert!(cache_size("256").is_err() && cache_size("lots").is_err());
+    }
+}

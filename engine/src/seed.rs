@@ -46,7 +46,11 @@ impl Engine {
                     hasher.update(&record[..size_of::<u32>()]);
                     progress(record.len() as u64);
                     keys += 1;
-                } else if version.is_none() && [ROW_REVISION, revision].contains(&position.revision.0) {
+                } else if position.revision.0 == ROW_REVISION {
+                    // Leases change without a revision, so two backups may differ in nothing else.
+                    hasher.update(&[&position.database.0.to_le_bytes(), position.key].concat());
+                    applier.tree.insert(position, None)?;
+                } else if version.is_none() && position.revision.0 == revision {
                     // A watch from this revision gets its deletions.
                     applier.tree.insert(position, None)?;
                 }

@@ -3,16 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_client::etcd::ResponseHeader;
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
+use matchpoint_client::etcd::{KeyValue, RangeRequest, ResponseHeader};
+use matchpoint_client::limits::MAX_READ_RESPONSE_BYTES;
 use matchpoint_engine::{BatchBuilder, Fault};
 use matchpoint_replication::{Member, blocking};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::error::{Error, Kind};
-use crate::kv::{Abort, Evaluation, Framing, Overlay, Plan, Unplanned};
+use crate::kv::{Abort, Evaluation, Framing, Overlay, Plan, Unplanned, check};
 use crate::stream::{Streamed, Streams};
 
 /// How long a read waits for a master's confirmation and for this node to catch up with it, and
@@ -68,13 +69,9 @@ impl Reads {
 
     /// Evaluates a request that writes nothing, unless its response is too large to hold.
     pub async fn run(&self, request: Request) -> Result<Read, Error> {
-        self.run_within(request, self.small_bytes).await
-    }
-
-    pub async fn run_within(&self, request: Request, small_bytes: usize) -> Result<Read, Error> {
         let turn = timeout(WAIT_TIMEOUT, self.running.clone().acquire_owned()).await;
         let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
-        let view = self.member.engine().view();
+        let (view, small_bytes) = (self.member.engine().view(), self.small_bytes);
         let evaluated = blocking(self.member.host(), move || {
             let _turn = turn;
             let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
@@ -87,6 +84,28 @@ impl Reads {
             }
         });
         evaluated.await.map_err(|abort| self.refusal(abort))
+    }
+
+    /// The first pair of each range, and the revision of the one view that they all see.
+    pub async fn first_pairs<const N: usize>(
+        &self,
+        ranges: [RangeRequest; N],
+    ) -> Result<([Option<KeyValue>; N], u64), Error> {
+        let view = self.member.engine().view();
+        let read = move || {
+            let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
+            let mut firsts = [const { None }; N];
+            for (first, range) in firsts.iter_mut().zip(ranges) {
+                let request = Request::RequestRange(RangeRequest { limit: 1, ..range });
+                check(&request)?;
+                let evaluation = Evaluation::new(&view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES);
+                if let (Response::ResponseRange(mut response), _) = evaluation.run(&request)? {
+                    *first = response.kvs.pop();
+                }
+            }
+            Ok((firsts, view.applied().revision))
+        };
+        self.in_turn(move || Ok(read())).await?.map_err(|abort| self.refusal(abort))
     }
 
     /// Runs a job that may wait for the disk, as one of the running reads.

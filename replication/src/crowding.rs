@@ -29,10 +29,11 @@ pub(crate) struct Gate {
     passed: VecDeque<(Vlsn, u64)>,
 }
 
-fn puts(entry: &RaftEntry) -> bool {
+/// Whether it does other than make room. Renewals and ticks, which are empty, never end by themselves.
+fn grows(entry: &RaftEntry) -> bool {
     let EntryPayload::Normal(data) = &entry.payload else { return false };
-    Batch::decode(&data.payload)
-        .is_ok_and(|batch| batch.records.iter().any(|(record, _)| matches!(record, Record::Put { .. })))
+    let adds = |(record, _): &(Record, _)| matches!(record, Record::Put { .. } | Record::Lease(_));
+    Batch::decode(&data.payload).is_ok_and(|batch| batch.records.is_empty() || batch.records.iter().any(adds))
 }
 
 impl Gate {
@@ -49,7 +50,7 @@ impl Gate {
             };
             match engine.fit(bytes + self.passed.iter().map(|(_, bytes)| bytes).sum::<u64>()) {
                 Fit::Yes => break,
-                Fit::Barely if is_needed() || !entries.iter().any(puts) => break,
+                Fit::Barely if is_needed() || !entries.iter().any(grows) => break,
                 _ if started.elapsed() > ROOM_TIMEOUT.max(2 * member.config.timers.lease) => {
                     if !member.is_crowded.swap(true, Ordering::Relaxed) {
                         member.store.events.emit(Event::Space(CROWDED.into()));

@@ -303,16 +303,19 @@ impl<'a> History<'a> {
                     touch(Span { start: part(start), end: end.map(part) });
                 }
                 Record::Revoke { .. } => {
-                    let (mut revoked, mut named) = (self.view.revoked_keys(place.revision, &[])?, 0);
+                    let (mut revoked, mut count, mut rest) =
+                        (self.view.revoked_keys(place.revision, &[])?, 0, None);
                     while let Some(key) = revoked.next_key()? {
                         self.spend(RECORD_COST_BYTES);
-                        named += 1;
-                        if named > MAX_NAMED_KEYS {
-                            touch(Span { end: None, ..Span::of_key(key) });
-                            break;
+                        let span = Span::of_key(key);
+                        count += 1;
+                        match &mut rest {
+                            _ if count <= MAX_NAMED_KEYS => touch(span),
+                            Some(Span { end, .. }) => *end = span.end,
+                            None => rest = Some(span),
                         }
-                        touch(Span::of_key(key));
                     }
+                    rest.into_iter().for_each(touch);
                 }
                 _ => {}
             }

@@ -10,8 +10,10 @@ use parking_lot::Mutex;
 
 use crate::{Config, Entry};
 
-/// Each kind of item gets this share of the cache, and room for one item of any size.
+/// Each kind of item gets this share of the cache.
 const CACHE_SHARE: u64 = 32;
+/// So many items stay whatever their size, since a large one is needed again for each chunk of it.
+const MIN_ITEMS: usize = 4;
 
 /// Consecutive entries.
 pub(super) type Run = Arc<[Entry]>;
@@ -39,6 +41,7 @@ impl<T> Row<T> {
     fn push(&mut self, item: T, bytes: usize) {
         self.bytes += bytes;
         while self.bytes > self.budget_bytes
+            && self.items.len() >= MIN_ITEMS
             && let Some((_, bytes)) = self.items.pop_front()
         {
             self.bytes -= bytes;

@@ -145,6 +145,16 @@ fn damage_is_not_sent_and_bytes_changed_on_the_way_are_not_kept() {
 }
 
 #[test]
+fn stores_that_differ_only_in_a_lease_give_different_seeds() {
+    let (_, engine) = replica_with([]);
+    let seeds = [9000, 9001].map(|deadline_ms| {
+        commit(&engine, |_| vec![Record::Lease(crate::Lease { id: 1, ttl_s: 9, deadline_ms })]);
+        Engine::sow(Arc::new(MemoryDisk::default()), 5, &engine.view(), drop).unwrap().0
+    });
+    assert!(seeds[0].revision == seeds[1].revision && seeds[0] != seeds[1]);
+}
+
+#[test]
 fn a_backup_verifies_and_seeds_a_log_with_just_its_revision() {
     let rng = &mut StdRng::seed_from_u64(2);
     let (_, master, _) = source(rng);

@@ -39,7 +39,7 @@ impl Observer {
             }
             let revision = self.follower.revision() as i64;
             let ([leader], revision) =
-                match self.api.first_keys([RangeRequest { revision, ..first_in(&self.name) }]).await {
+                match self.api.reads.first_pairs([RangeRequest { revision, ..first_in(&self.name) }]).await {
                     Err(error) if error.kind() == Kind::Compacted => {
                         (self.follower, self.is_new) = (follow(&self.api, &self.name), true);
                         continue;
@@ -82,7 +82,7 @@ impl Election for Api {
 
     async fn leader(&self, request: Request<LeaderRequest>) -> Reply<LeaderResponse> {
         self.reads.linearize().await?;
-        let ([leader], revision) = self.first_keys([first_in(&request.into_inner().name)]).await?;
+        let ([leader], revision) = self.reads.first_pairs([first_in(&request.into_inner().name)]).await?;
         let leader = leader.ok_or_else(|| Kind::NobodyLeads.because("nobody campaigns in this election"))?;
         Ok(LeaderResponse { header: self.header(revision), kv: Some(leader) }.into())
     }

@@ -12,21 +12,20 @@ use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::*;
-use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
 use matchpoint_client::prefix_range;
 use matchpoint_engine::{Span, planted};
 use tokio::sync::oneshot;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tonic::metadata::MetadataMap;
 
 use super::Api;
 use crate::error::{Error, Kind};
-use crate::kv::check;
-use crate::read::Read;
 use crate::watch::Listener;
 
 /// For a caller that brings no lease.
 const DEFAULT_TTL_S: i64 = 60;
+/// How long a node tries to delete the key of a caller that has left.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// A caller's place in a line.
@@ -37,10 +36,6 @@ pub(super) struct Ticket {
     pub create_revision: i64,
     /// The revision of this call's put. Another call with the same lease changes it.
     mod_revision: i64,
-}
-
-fn operations<const N: usize>(requests: [Request; N]) -> Vec<RequestOp> {
-    requests.map(|request| RequestOp { request: Some(request) }).into()
 }
 
 fn compare(key: &Bytes, target: CompareTarget, given: TargetUnion) -> Compare {
@@ -62,7 +57,6 @@ pub(super) fn first_in(name: &[u8]) -> RangeRequest {
     RangeRequest {
         key: key.into(),
         range_end: range_end.into(),
-        limit: 1,
         sort_target,
         sort_order,
         ..Default::default()
@@ -72,32 +66,13 @@ pub(super) fn first_in(name: &[u8]) -> RangeRequest {
 impl Api {
     /// Writes if all of `compare` holds. Returns whether it did, and the revision.
     pub(super) async fn write_if(&self, compare: Vec<Compare>, write: Request) -> Result<(bool, u64), Error> {
-        let request =
-            Request::RequestTxn(TxnRequest { compare, success: operations([write]), failure: Vec::new() });
+        let request = Request::RequestTxn(TxnRequest {
+            compare,
+            success: vec![RequestOp { request: Some(write) }],
+            failure: Vec::new(),
+        });
         let (response, revision) = self.write(request).await?;
         Ok((matches!(response, Some(Response::ResponseTxn(txn)) if txn.succeeded), revision))
-    }
-
-    /// The first key of each range in this node's own copy, and the revision of that.
-    pub(super) async fn first_keys<const N: usize>(
-        &self,
-        ranges: [RangeRequest; N],
-    ) -> Result<([Option<KeyValue>; N], u64), Error> {
-        let request = Request::RequestTxn(TxnRequest {
-            success: operations(ranges.map(Request::RequestRange)),
-            ..Default::default()
-        });
-        check(&request)?;
-        let Read::Small(Response::ResponseTxn(txn), revision) =
-            self.reads.run_within(request, MAX_WRITE_RESPONSE_BYTES).await?
-        else {
-            unreachable!("a few keys fit the limit")
-        };
-        let mut firsts = txn.responses.into_iter().map(|op| match op.response {
-            Some(Response::ResponseRange(range)) => range.kvs.into_iter().next(),
-            _ => None,
-        });
-        Ok((std::array::from_fn(|_| firsts.next().flatten()), revision))
     }
 
     /// Waits until the caller has its turn. Returns its ticket, and a revision at which it had.
@@ -121,18 +96,17 @@ impl Api {
                     return Ok(());
                 }
             };
-            let mut ahead = None;
             let waited = tokio::select! {
                 biased;
-                () = caller.closed() => None,
-                // The key stays, so the caller keeps its place if it calls another node.
-                error = ending => Some(Err(error)),
-                waited = api.wait_in(&name, &ticket, &mut ahead) => Some(waited),
+                () = caller.closed() => Err(Error::no_master()),
+                error = ending => Err(error),
+                waited = api.wait_in(&name, &ticket) => waited,
             };
-            if waited
-                .is_none_or(|waited| caller.send(waited.map(|revision| (ticket.clone(), revision))).is_err())
-            {
-                api.leave(ticket, ahead).await;
+            // If the node stops, the caller keeps its place for a call to another.
+            let stays = waited.as_ref().map_or_else(|error| error.kind() == Kind::Stopping, |_| true);
+            if caller.send(waited.map(|revision| (ticket.clone(), revision))).is_err() || !stays {
+                // After that the key goes with its lease.
+                _ = timeout(LEAVE_TIMEOUT, insist(|| api.leave(&name, &ticket))).await;
             }
             Ok(())
         });
@@ -156,43 +130,32 @@ impl Api {
         Ok(Ticket { key, lease, create_revision, mod_revision: revision as i64 })
     }
 
-    /// `ahead` is kept at the key that was last seen just before the caller's.
-    async fn wait_in(
-        &self,
-        name: &[u8],
-        ticket: &Ticket,
-        ahead: &mut Option<KeyValue>,
-    ) -> Result<u64, Error> {
+    /// Whether the caller's key is there, the key just before it, and the revision that shows both.
+    async fn look(&self, name: &[u8], ticket: &Ticket) -> Result<(bool, Option<KeyValue>, u64), Error> {
         let own = RangeRequest { key: ticket.key.clone(), keys_only: true, ..Default::default() };
         let (sort_order, max_create_revision) = (SortOrder::Descend.into(), ticket.create_revision - 1);
         let before = RangeRequest { sort_order, max_create_revision, keys_only: true, ..first_in(name) };
+        self.reads.linearize().await?;
+        let ([own, before], revision) = self.reads.first_pairs([own, before]).await?;
+        Ok((own.is_some_and(|own| own.create_revision == ticket.create_revision), before, revision))
+    }
+
+    async fn wait_in(&self, name: &[u8], ticket: &Ticket) -> Result<u64, Error> {
+        let mut ahead = None::<Bytes>;
         loop {
             // Parking before the read leaves no moment in which a change is missed.
             let mut listener = Listener::new(self.hub.clone());
-            for key in ahead.iter().map(|pair| &pair.key).chain([&ticket.key]) {
+            for key in ahead.iter().chain([&ticket.key]) {
                 listener.park(listener.new_serial(), &Span::of_key(key), None);
             }
-            let read = async {
-                self.reads.linearize().await.map(|()| self.first_keys([own.clone(), before.clone()]))?.await
-            };
-            let ([own, before], revision) = match read.await {
-                Ok(found) => found,
-                Err(error) if matches!(error.kind(), Kind::NoMaster | Kind::ReadTimedOut | Kind::Busy) => {
-                    sleep(RETRY_DELAY).await;
-                    continue;
-                }
-                Err(error) => return Err(error),
-            };
-            // One revision shows both that the caller is first, and that its lease has not ended.
-            if own.is_none_or(|own| own.create_revision != ticket.create_revision)
-                && !planted!(LockWithoutOwnKey)
-            {
+            let (is_there, before, revision) = insist(|| self.look(name, ticket)).await?;
+            if !is_there && !planted!(LockWithoutOwnKey) {
                 return Err(
                     Kind::SessionExpired.because("the caller's lease has ended, or its key was deleted")
                 );
             }
-            let Some(before) = before else { return Ok(revision) };
-            if ahead.replace(before.clone()).is_some_and(|parked| parked.key == before.key) {
+            let Some(KeyValue { key, .. }) = before else { return Ok(revision) };
+            if ahead.replace(key.clone()) == Some(key) {
                 listener.rung().await;
             }
         }
@@ -200,14 +163,31 @@ impl Api {
 
     /// Deletes the key of a caller that has left, unless another call with its lease may count on it:
     /// a later one, or an earlier one that has had its turn.
-    async fn leave(&self, ticket: Ticket, ahead: Option<KeyValue>) {
-        let mut conditions =
-            vec![compare(&ticket.key, CompareTarget::Mod, TargetUnion::ModRevision(ticket.mod_revision))];
+    async fn leave(&self, name: &[u8], ticket: &Ticket) -> Result<(), Error> {
+        let is_untouched =
+            compare(&ticket.key, CompareTarget::Mod, TargetUnion::ModRevision(ticket.mod_revision));
+        let mut conditions = vec![is_untouched];
         if ticket.create_revision != ticket.mod_revision {
-            let Some(ahead) = ahead else { return };
+            let (_, Some(ahead), _) = self.look(name, ticket).await? else { return Ok(()) };
             conditions.push(was_created_at(&ahead.key, ahead.create_revision));
         }
-        // If this fails, the key goes with its lease.
-        _ = self.write_if(conditions, delete(ticket.key)).await;
+        self.write_if(conditions, delete(ticket.key.clone())).await.map(drop)
+    }
+}
+
+/// Repeats `attempt` for as long as it fails only for want of a master or of a turn.
+async fn insist<T, F: Future<Output = Result<T, Error>>>(attempt: impl Fn() -> F) -> Result<T, Error> {
+    loop {
+        match attempt().await {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    Kind::NoMaster | Kind::ReadTimedOut | Kind::Busy | Kind::OutcomeUnknown
+                ) =>
+            {
+                sleep(RETRY_DELAY).await;
+            }
+            result => return result,
+        }
     }
 }

@@ -19,6 +19,17 @@ use crate::stream::put_message_start;
 const FRAGMENT_BYTES: usize = 3 << 19;
 /// The most that a gRPC client takes, less room for the header.
 const MAX_RESPONSE_BYTES: usize = i32::MAX as usize - 1024;
+/// Measuring a change takes about as long as writing this much.
+const CHANGE_COST_BYTES: usize = 8;
+
+/// How far the next response of a watch has been measured.
+pub(super) struct Measure {
+    end: Place,
+    bytes: usize,
+    last_revision: u64,
+    /// As it was when the measuring began.
+    floor: u64,
+}
 
 pub(super) struct Watch {
     pub id: i64,
@@ -34,6 +45,8 @@ pub(super) struct Watch {
     pub told: u64,
     /// Whether it has had no event since the last round of notices.
     pub is_quiet: bool,
+    /// Present if its last turn ended within a revision of very many changes.
+    pub measure: Option<Box<Measure>>,
     pub _admitted: OwnedSemaphorePermit,
 }
 
@@ -94,6 +107,11 @@ pub(super) fn put_response(out: &mut Vec<u8>, response: &WatchResponse, event_by
     response.encode(out).expect("a vector grows");
 }
 
+/// Whether the events from `place` on could come out otherwise than they did at `floor`.
+fn has_changed(history: &History, floor: u64, place: &Place) -> bool {
+    history.floor() > floor && history.floor() >= place.revision()
+}
+
 impl Delivery {
     /// Whether another response may be sent now.
     pub fn is_between_revisions(&self) -> bool {
@@ -112,21 +130,25 @@ impl Delivery {
         out: &mut Vec<u8>,
         max_bytes: usize,
     ) -> Result<(), Failure> {
-        loop {
-            if self.response.is_none() {
-                let Some(serial) = self.running.pop_front() else { return Ok(()) };
-                self.begin(history, serial, header, out, max_bytes)?;
-            }
+        // The turn ends with a response that an earlier one began. Otherwise a watch with a backlog would
+        // never leave its stream between two responses, where requests are answered.
+        if let Some(response) = self.response.take() {
+            return self.write(history, response, out, max_bytes);
+        }
+        while let Some(serial) = self.running.pop_front() {
+            let is_paused = self.begin(history, serial, header, out, max_bytes)?;
             if let Some(response) = self.response.take() {
                 self.write(history, response, out, max_bytes)?;
             }
-            if out.len() >= max_bytes || history.is_spent() {
-                return Ok(());
+            if is_paused || self.response.is_some() || out.len() >= max_bytes || history.is_spent() {
+                break;
             }
         }
+        Ok(())
     }
 
     /// Measures a watch's next response, which ends with the revision that brings it to `target_bytes`.
+    /// Returns whether that has taken the whole turn, and goes on in a later one.
     fn begin(
         &mut self,
         history: &History,
@@ -134,13 +156,27 @@ impl Delivery {
         header: ResponseHeader,
         out: &mut Vec<u8>,
         target_bytes: usize,
-    ) -> Result<(), Failure> {
-        let Some(watch) = self.watches.get_mut(&serial) else { return Ok(()) };
-        let (start, mut end, mut bytes, mut last_revision) = (watch.place.clone(), watch.place.clone(), 0, 0);
+    ) -> Result<bool, Failure> {
+        let Some(watch) = self.watches.get_mut(&serial) else { return Ok(false) };
+        let resumed =
+            watch.measure.take().filter(|measure| !has_changed(history, measure.floor, &watch.place));
+        let fresh =
+            || Measure { end: watch.place.clone(), bytes: 0, last_revision: 0, floor: history.floor() };
+        let (is_resumed, Measure { mut end, mut bytes, mut last_revision, floor }) =
+            (resumed.is_some(), resumed.map_or_else(fresh, |measure| *measure));
+        let (mut changes, mut is_paused) = (0, false);
         let stop = history.visit(&watch.keys, &mut end, |change| {
+            changes += 1;
+            let (is_long, is_next) = (
+                changes * CHANGE_COST_BYTES > target_bytes && !self.owes_fragment,
+                change.revision > last_revision,
+            );
+            is_paused = is_long && (bytes == 0 || !is_next);
+            if is_long || (bytes >= target_bytes && is_next) {
+                return Ok(Break(()));
+            }
             let Some(event) = watch.event(history, &change)? else { return Ok(Continue(())) };
-            let is_full = bytes >= target_bytes && change.revision > last_revision;
-            if is_full || (watch.fragments && bytes > 0 && bytes + event.bytes() > FRAGMENT_BYTES) {
+            if watch.fragments && bytes > 0 && bytes + event.bytes() > FRAGMENT_BYTES {
                 return Ok(Break(()));
             }
             (bytes, last_revision) = (bytes + event.bytes(), change.revision);
@@ -148,44 +184,40 @@ impl Delivery {
         })?;
         if std::mem::take(&mut self.owes_fragment) && bytes == 0 {
             return Err(Failure::Torn);
-        }
-        let is_fragment = stop == Stop::Declined && end.revision() == last_revision;
-        let revision = last_revision.max(end.revision() - 1) as i64;
-        if bytes >= MAX_RESPONSE_BYTES {
+        } else if stop == Stop::Lost && (bytes == 0 || is_resumed) {
+            self.outcomes.push((serial, Outcome::Lost));
+        } else if bytes >= MAX_RESPONSE_BYTES {
             self.outcomes.push((serial, Outcome::TooLarge));
-            return Ok(());
+        } else if bytes == 0 && stop == Stop::CaughtUp {
+            watch.place = end;
+            self.outcomes.push((serial, Outcome::CaughtUp));
+        } else if bytes == 0 {
+            watch.place = end;
+            self.running.push_back(serial);
+        } else if is_paused {
+            watch.measure = Some(Measure { end, bytes, last_revision, floor }.into());
+            self.running.push_back(serial);
+        } else {
+            let is_fragment = stop == Stop::Declined && end.revision() == last_revision;
+            (watch.told, watch.is_quiet) = (last_revision.max(end.revision() - 1), false);
+            let header = Some(ResponseHeader { revision: watch.told as i64, ..header });
+            put_response(
+                out,
+                &WatchResponse { header, watch_id: watch.id, fragment: is_fragment, ..Default::default() },
+                bytes,
+            );
+            let (place, has_caught_up) = (std::mem::replace(&mut watch.place, end), stop == Stop::CaughtUp);
+            self.response = Some(Response {
+                serial,
+                place,
+                sent_bytes: 0,
+                left_bytes: bytes,
+                floor,
+                is_fragment,
+                has_caught_up,
+            });
         }
-        watch.place = end;
-        match (bytes, stop) {
-            (0, Stop::CaughtUp) => self.outcomes.push((serial, Outcome::CaughtUp)),
-            (0, Stop::Lost) => self.outcomes.push((serial, Outcome::Lost)),
-            (0, _) => self.running.push_back(serial),
-            _ => {
-                let header = Some(ResponseHeader { revision, ..header });
-                put_response(
-                    out,
-                    &WatchResponse {
-                        header,
-                        watch_id: watch.id,
-                        fragment: is_fragment,
-                        ..Default::default()
-                    },
-                    bytes,
-                );
-                (watch.told, watch.is_quiet) = (revision as u64, false);
-                let has_caught_up = stop == Stop::CaughtUp;
-                self.response = Some(Response {
-                    serial,
-                    place: start,
-                    sent_bytes: 0,
-                    left_bytes: bytes,
-                    floor: history.floor(),
-                    is_fragment,
-                    has_caught_up,
-                });
-            }
-        }
-        Ok(())
+        Ok(is_paused)
     }
 
     fn write(
@@ -197,8 +229,7 @@ impl Delivery {
     ) -> Result<(), Failure> {
         let (watch, Response { place, sent_bytes, left_bytes, floor, .. }) =
             (&self.watches[&response.serial], &mut response);
-        // What is left could come out otherwise than it was measured.
-        if history.floor() > *floor && history.floor() >= place.revision() {
+        if has_changed(history, *floor, place) {
             return Err(Failure::Torn);
         }
         let stop = history.visit(&watch.keys, place, |change| {

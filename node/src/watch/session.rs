@@ -23,7 +23,7 @@ use crate::stream::Piece;
 
 /// A chunk is an eighth of the cache, within these bounds. A stalled stream holds about two.
 const MIN_CHUNK_BYTES: u64 = 256;
-const MAX_CHUNK_BYTES: u64 = 32 << 10;
+const MAX_CHUNK_BYTES: u64 = 16 << 10;
 /// So many requests are taken between two turns.
 const MAX_REQUESTS: usize = 256;
 /// Progress requests beyond this many share an answer.
@@ -91,6 +91,7 @@ impl Session {
                 self.wait(&end, pieces).await?;
             }
             if !self.out.is_empty() {
+                self.out.shrink_to_fit();
                 slot.send(Piece::Data(std::mem::take(&mut self.out).into()));
             }
         }
@@ -266,6 +267,7 @@ impl Session {
             wants_notices: request.progress_notify,
             told: start - 1,
             is_quiet: true,
+            measure: None,
             _admitted: admitted,
         };
         let serial = self.listener.new_serial();

@@ -72,13 +72,17 @@ impl Allowance {
         }
     }
 
+    /// Renewals and ticks never end by themselves, so they may not pass the cap as deletes do.
+    pub fn allows_renewals(&self) -> bool {
+        self.fit == Fit::Yes
+    }
+
     /// Takes room for `command`, or else gives the verdict that it gets without being evaluated.
     pub fn take(&mut self, command: &Command) -> Option<Verdict> {
         let refuse = |detail| Some(Verdict::Refused(Kind::NoSpace.because(detail)));
         match added_bytes(command) {
             _ if self.fit == Fit::No => refuse("the master's volume is full; free some space on it"),
-            // These never end by themselves. Without them group time stands still, so no lease expires.
-            _ if self.fit == Fit::Barely && matches!(command, Command::Renew(_) | Command::Tick(())) => {
+            _ if !self.allows_renewals() && matches!(command, Command::Renew(_) | Command::Tick(())) => {
                 refuse("the disk is full; compact, or raise --max-disk")
             }
             bytes if self.taken_bytes + bytes <= self.fitting_bytes => {

@@ -205,9 +205,12 @@ impl Session {
         now: Instant,
     ) -> Result<Evaluated, Fault> {
         self.overlay.rebase(view);
-        let has_leases = self.clock.has_gap(now)
+        let has_leases = (self.clock.has_gap(now) || !allowance.allows_renewals())
             && (self.overlay.has_leases() || view.deadlines()?.next().transpose()?.is_some());
-        let clock = self.clock.advance(now, has_leases);
+        let clock = match has_leases && !allowance.allows_renewals() {
+            true => Clock::resume(self.clock.time_ms(), Duration::ZERO, now),
+            false => self.clock.advance(now, has_leases),
+        };
         let (mut batch, mut ticks) = (BatchBuilder::new(self.last_batch + 1, clock.time_ms()), false);
         let (mut verdicts, mut response_bytes, mut last_receipt) = (Vec::new(), 0, None);
         while batch.record_bytes() + response_bytes < BATCH_BYTES

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use matchpoint_client::etcd::RangeRequest;
+use matchpoint_client::etcd::{LeaseTimeToLiveRequest, RangeRequest};
 
 use crate::harness::*;
 
@@ -52,4 +52,33 @@ async fn format_2_opens_whole() {
     let found = found.map(|kv| format!("{}={}", kv.key.escape_ascii(), kv.value.escape_ascii()));
     assert_eq!(found.collect::<Vec<_>>(), expected);
     assert_eq!(group.client().put(put("new", "")).await.unwrap().header.unwrap().revision, 48);
+}
+
+/// A killed group that imported `a` at revision 40 with lease 1 of 3600 s, and went on at 51. It put `b`
+/// and `c` with lease 2, and `d` with lease 3 of 7200 s. Each node then took a checkpoint, and the group
+/// revoked lease 2, renewed lease 3 and put `e` with it.
+#[tokio::test(flavor = "multi_thread")]
+async fn format_3_opens_whole() {
+    let group = Group::new(3).await.with_arguments(&["--history-retention", "0"]);
+    copy_directory(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-3"), group.directory.path());
+    let group = group.started().await;
+    let found = group
+        .same_contents()
+        .await
+        .into_iter()
+        .map(|kv| format!("{}@{}:{}", kv.key.escape_ascii(), kv.mod_revision, kv.lease));
+    assert_eq!(found.collect::<Vec<_>>(), ["a@40:1", "d@54:3", "e@56:3"]);
+    for (id, granted_ttl, keys) in [(1, 3600, &["a"][..]), (2, 0, &[]), (3, 7200, &["d", "e"])] {
+        let lease =
+            group.client().lease_time_to_live(LeaseTimeToLiveRequest { id, keys: true }).await.unwrap();
+        assert!(
+            lease.granted_ttl == granted_ttl && lease.keys == keys && lease.ttl > granted_ttl - 600,
+            "{lease:?}"
+        );
+    }
+    let events = Watcher::of(group.channel(0), watch("", 51)).await.events(6).await;
+    assert_eq!(
+        outline(&events),
+        ["put b@52", "put c@53", "put d@54", "delete b@55", "delete c@55", "put e@56"]
+    );
 }

@@ -131,8 +131,8 @@ async fn renewals_alone_do_not_fill_the_disk() {
         .await
         .unwrap()
         .into_inner();
-    while let Some(response) = responses.message().await.unwrap() {
-        assert_eq!(response.ttl, 600);
+    for _ in 0..50_000 {
+        assert_eq!(responses.message().await.unwrap().unwrap().ttl, 600);
     }
     eventually("their files go", async || (disk_use(&group.data(0).join("log")) < 700 << 10).then_some(()))
         .await;

@@ -53,6 +53,21 @@ async fn a_lock_passes_in_order_over_waiters_that_have_left_or_lost_their_lease(
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_waiter_that_leaves_during_an_outage_does_not_block_the_line() {
+    let mut group = Group::new(3).await.started().await;
+    lock(&group, 0, group.grant(600).await).await.unwrap().unwrap();
+    let waiter = lock(&group, 0, group.grant(600).await);
+    line_reaches(&group, "door/", 2).await;
+    group.kill(&[1, 2]);
+    group.status_when(0, "it has no master", |status| status.master.is_none()).await;
+    waiter.abort();
+    // The first attempt to delete its key fails as this does.
+    group.kv(0).put(put("a", "")).await.unwrap_err();
+    group.start(1);
+    line_reaches(&group, "door/", 1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_observer_sees_every_leader_and_value_and_only_the_leader_may_proclaim() {
     let group = Group::new(1).await.started().await;
     let (mut client, name) =

@@ -106,7 +106,8 @@ async fn a_stalled_watcher_holds_no_files_and_is_told_what_it_has_missed() {
                 assert_eq!(response.events[0].kv.as_ref().unwrap().mod_revision, next);
                 next += response.events.len() as i64;
             }
-            Err(_) => {
+            Err(status) => {
+                assert!([Code::Unavailable, Code::Internal].contains(&status.code()), "{status}");
                 break assert!(
                     Watcher::of(group.channel(0), watch("key/", next)).await.next().await.compact_revision
                         > next
@@ -133,6 +134,17 @@ async fn progress_comes_after_every_event_and_never_before_a_watchs_start() {
     let reports = [early.next().await, early.next().await]
         .map(|response| (response.watch_id, response.header.unwrap().revision));
     assert_eq!(reports, [(-1, 103), (7, 103)]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stream_takes_requests_in_the_middle_of_a_long_replay() {
+    let group = Group::new(1).await.started().await;
+    group.fill(0..400).await;
+    // The replay is several times what the connection holds, so it cannot end before the client reads.
+    let mut watcher = Watcher::of(group.channel(0), watch("key/", 1)).await;
+    watcher.send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id: 0 }));
+    let (responses, _) = watcher.catch_up().await;
+    assert!(responses.len() < 400 && responses.last().unwrap().canceled, "{}", responses.len());
 }
 
 #[tokio::test(flavor = "multi_thread")]

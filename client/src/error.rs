@@ -7,7 +7,10 @@ use crate::trailer;
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    #[error("{0:?} is not an endpoint; write HOST:PORT, such as 127.0.0.1:2379")]
+    #[error(
+        "{0:?} is not an endpoint; write HOST:PORT, such as 127.0.0.1:2379{tls}",
+        tls = if _0.contains("https://") { "; TLS is not supported" } else { "" }
+    )]
     BadEndpoint(String),
     /// The request had no effect, and sending it again would not help.
     #[error("{message}")]

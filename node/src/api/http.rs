@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::http::header::CONTENT_TYPE;
-use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use serde_json::{Value, json};
+use tonic::{Code, Status};
 
 use super::{Api, ETCD_VERSION};
+use crate::gateway;
 
 pub(super) fn add_routes(router: Router, api: Arc<Api>) -> Router {
     router
@@ -45,11 +47,28 @@ async fn version() -> Response {
 }
 
 async fn unknown(uri: Uri, headers: HeaderMap) -> Response {
-    if is_grpc(&headers) {
-        return tonic::Status::unimplemented(format!("Matchpoint does not serve {}", uri.path())).into_http();
+    let path = uri.path();
+    // A client that has a password carries on without it when it hears this.
+    let status = match path == "/etcdserverpb.Auth/Authenticate" || path.ends_with("/auth/authenticate") {
+        true => Status::failed_precondition("etcdserver: authentication is not enabled"),
+        false if is_grpc(&headers) => Status::unimplemented(format!("Matchpoint does not serve {path}")),
+        false => Status::not_found(
+            "no such route; this port serves gRPC, /health, /version and those of etcd's /v3/ routes that docs/etcd.md lists",
+        ),
+    };
+    if is_grpc(&headers) { status.into_http() } else { gateway::refusal(status) }
+}
+
+/// tonic gives no reason when a service lacks the method that is called.
+pub(super) fn explain_unimplemented<B>(mut response: Response<B>) -> Response<B> {
+    let headers = response.headers_mut();
+    if headers
+        .get(Status::GRPC_STATUS)
+        .is_some_and(|code| Code::from_bytes(code.as_bytes()) == Code::Unimplemented)
+    {
+        headers
+            .entry(Status::GRPC_MESSAGE)
+            .or_insert(HeaderValue::from_static("Matchpoint does not serve this call"));
     }
-    reply(
-        StatusCode::NOT_FOUND,
-        json!({ "error": "no such route; this port serves gRPC, /health, /version and the JSON gateway under /v3/" }),
-    )
+    response
 }

@@ -118,7 +118,7 @@ impl Api {
             .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
             .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
             .http2_keepalive_interval(Some(PING_INTERVAL))
-            .layer(MapResponseLayer::new(substitute_body))
+            .layer(MapResponseLayer::new(|response| http::explain_unimplemented(substitute_body(response))))
             .add_routes(routes.into())
             .serve_with_incoming_shutdown(
                 listener.map(std::io::Result::Ok),

@@ -69,6 +69,8 @@ pub(crate) fn add_routes(grpc: Router) -> Router {
         let (grpc, method) = (grpc.clone(), method.expect("each route names a method"));
         let handler =
             post(async move |request: Request| call(grpc, method, request).await.unwrap_or_else(refusal));
+        let handler = handler
+            .fallback(async || (StatusCode::METHOD_NOT_ALLOWED, refusal(Status::unimplemented("use POST"))));
         router = PREFIXES
             .iter()
             .fold(router, |router, prefix| router.route(&format!("{prefix}{path}"), handler.clone()));
@@ -129,7 +131,7 @@ fn http_status(code: Code) -> StatusCode {
     }
 }
 
-fn refusal(status: Status) -> Response {
+pub(crate) fn refusal(status: Status) -> Response {
     let body =
         json!({ "error": status.message(), "code": status.code() as i32, "message": status.message() });
     let mut response =

@@ -5,7 +5,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use futures_util::{StreamExt, stream};
 use prost::Message;
 use prost_reflect::{DeserializeOptions, DynamicMessage, MessageDescriptor, MethodDescriptor};
-use serde_json::Deserializer;
+use serde_json::{Deserializer, Value};
 use tonic::Status;
 
 use crate::api::MAX_MESSAGE_BYTES;
@@ -15,21 +15,34 @@ use crate::stream::put_message_start;
 const MAX_STREAMED_BYTES: usize = 64 << 10;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
+/// Tools wrap base64 in lines. No request has a field of other text.
+fn remove_line_breaks(value: &mut Value) {
+    match value {
+        Value::String(text) if text.contains(['\r', '\n']) => text.retain(|c| !matches!(c, '\r' | '\n')),
+        Value::Array(items) => items.iter_mut().for_each(remove_line_breaks),
+        Value::Object(members) => members.values_mut().for_each(remove_line_breaks),
+        _ => {}
+    }
+}
+
 /// Returns the gRPC message that `json` starts with, and how long it was there.
 fn parse(input: &MessageDescriptor, json: &[u8]) -> Result<(Bytes, usize), serde_json::Error> {
+    let mut values = Deserializer::from_slice(json).into_iter();
+    // With no value at all, this gives the error for a body that ends early.
+    let mut value = values.next().unwrap_or_else(|| serde_json::from_slice(json))?;
+    remove_line_breaks(&mut value);
     // As in etcd, a field that this release does not know is ignored.
     let options = DeserializeOptions::new().deny_unknown_fields(false);
-    let mut reader = Deserializer::from_slice(json);
-    let message = DynamicMessage::deserialize_with_options(input.clone(), &mut reader, &options)?;
+    let message = DynamicMessage::deserialize_with_options(input.clone(), value, &options)?;
     let mut out = Vec::new();
     put_message_start(&mut out, message.encoded_len());
     message.encode(&mut out).expect("a vector grows");
-    Ok((out.into(), reader.into_iter::<serde_json::Value>().byte_offset()))
+    Ok((out.into(), values.byte_offset()))
 }
 
 fn unreadable(input: &MessageDescriptor, cause: impl std::fmt::Display) -> Status {
     Status::invalid_argument(format!(
-        "the body is not the JSON of a {}, with keys and values in base64: {cause}",
+        "the body is not the JSON of a {}, with keys and values in base64 and ids in decimal: {cause}",
         input.name()
     ))
 }

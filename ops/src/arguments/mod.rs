@@ -54,7 +54,7 @@ pub enum Command {
     Dump(Export),
     /// Write the keys and values in a file of JSON Lines to the group.
     Load(Import),
-    /// Copy the keys and leases of a running etcd to a group that has no keys.
+    /// Copy the keys and leases of a running etcd to a new group.
     ImportEtcd(ImportEtcd),
     /// Copy one revision of a running group to a directory.
     Backup(Backup),
@@ -274,8 +274,8 @@ pub struct Watch {
     /// Watch every key that starts with KEY
     #[arg(long)]
     pub prefix: bool,
-    /// The first revision to print [default: the next]
-    #[arg(long, visible_alias = "rev", value_name = "N", value_parser = clap::value_parser!(i64).range(1..))]
+    /// The first revision to print [default: the next, as with 0]
+    #[arg(long, visible_alias = "rev", value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
     pub from_revision: Option<i64>,
     #[command(flatten)]
     pub connection: Connection,

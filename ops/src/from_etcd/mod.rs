@@ -115,15 +115,20 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
         group.status().await.iter().any(|(_, status)| status.is_ok()),
         "--endpoints does not lead to a Matchpoint group; etcd's addresses belong in --from"
     );
+    let leases = group.leases().await?.leases.len();
     ensure!(
-        present == 0,
-        "the group has {present} keys already; import into a new group, or delete them first"
+        present == 0 && leases == 0,
+        "the group has {present} keys and {leases} leases already; import into a new group"
     );
     let (source, spool) = read(&etcd, header.cluster_id).await.map_err(|error| match error.downcast_ref() {
         Some(Error::Refused { code: Code::OutOfRange, .. }) => {
             anyhow!("etcd compacted the revision that was being read; nothing is written, so run the import again")
         }
-        _ => anyhow!("cannot read from etcd, so nothing is written: {error}"),
+        Some(Error::Refused { message, .. }) if message.contains("user name") => {
+            anyhow!("etcd asks for a user ({message}), and the import cannot log in; run `etcdctl auth disable` first")
+        }
+        Some(_) => anyhow!("cannot read from etcd, so nothing is written: {error}"),
+        None => anyhow!("{error}; nothing is written"),
     })?;
 
     let mut signals = StopSignals::catch()?;
@@ -140,6 +145,13 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
             "note: the group had passed some of etcd's revisions, so those keys have a later mod_revision",
         );
     }
+    let newest = count(&etcd).await.ok().map(|(header, _)| header.revision);
+    if let Some(newest) = newest.filter(|&newest| newest > source.revision) {
+        remark(&format!(
+            "warning: etcd has gone on to revision {newest}, and the group lacks what was written after {}",
+            source.revision
+        ));
+    }
     let Source { revision: source_revision, keys, leases, .. } = source;
     let leases = leases.len();
     confirm(match arguments.connection.json {
@@ -147,6 +159,7 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
             "keys": keys,
             "leases": leases,
             "source_revision": source_revision,
+            "source_revision_now": newest,
             "revision": revision,
             "kept_mod_revisions": has_mod_revisions,
         })

@@ -30,7 +30,7 @@ async fn an_import_keeps_keys_revisions_and_leases_and_goes_on_above_them() {
     let expected = source.range(prefix("")).await.unwrap().kvs;
 
     let import = async || group.command(&["import-etcd", "--from", &etcd.endpoint(), "--json"]).await;
-    let summary = serde_json::json!({ "keys": 5000, "leases": 2, "source_revision": 63, "revision": 64, "kept_mod_revisions": true });
+    let summary = serde_json::json!({ "keys": 5000, "leases": 2, "source_revision": 63, "source_revision_now": 63, "revision": 64, "kept_mod_revisions": true });
     assert_eq!(import().await.json(), summary);
     assert!(group.same_contents().await == expected);
     let lease =
@@ -41,12 +41,16 @@ async fn an_import_keeps_keys_revisions_and_leases_and_goes_on_above_them() {
     group.put(put("new", "")).await;
     assert_eq!(outline(&resumed.events(1).await), ["put new@65"]);
 
-    assert!(import().await.stderr.contains("the group has 5001 keys already"));
+    assert!(import().await.stderr.contains("the group has 5001 keys and 2 leases already"));
     let swapped =
         run(BINARY, &["import-etcd", "--from", &group.endpoint(0), "--endpoints", &etcd.endpoint()], b"")
             .await;
     assert!(swapped.stderr.contains("etcd's addresses belong in --from"), "{swapped:?}");
     group.command(&["del", "", "--prefix"]).await.success();
+    assert!(import().await.stderr.contains("has 0 keys and 2 leases already"));
+    for id in [5, -6] {
+        group.client().lease_revoke(id).await.unwrap();
+    }
     assert_eq!(import().await.json()["kept_mod_revisions"], false);
     let without_revisions =
         |pairs: Vec<KeyValue>| pairs.into_iter().map(|pair| KeyValue { mod_revision: 0, ..pair });

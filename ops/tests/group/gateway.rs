@@ -112,6 +112,8 @@ async fn the_gateway_answers_as_etcds_does() {
         ("/v3/kv/deleterange", json!({ "key": "AA==", "range_end": "AA==", "prev_kv": true })),
         ("/v3/kv/compaction", json!({ "revision": 3 })),
         ("/v3/lease/keepalive", json!({ "ID": 7 })),
+        ("/v3/kv/range", json!({ "key": "YQ\r\n==\n" })),
+        ("/v3/auth/authenticate", json!({ "name": "ann", "password": "secret" })),
         ("/v3/lease/leases", json!({})),
         ("/v3/kv/lease/timetolive", json!({ "ID": 8 })),
         ("/v3/election/leader", json!({ "name": "ZQ==" })),

@@ -80,7 +80,9 @@ fn a_master_that_is_elected_again_does_not_wait_for_its_dead_connections() {
         // The third node falls behind, so only the first can win the next election.
         let third = 3 - first - second;
         world.stall(&[second], &[third]);
-        world.wait_for_writes(first, 10)?;
+        // The regular clients may all be waiting on dead connections of their own.
+        (0..10).for_each(|_| world.clients.write_through(second));
+        world.wait_until("it takes them", |world| world.clients.all_got_through())?;
         world.crash(second, Crash::PowerLoss);
         world.wait_until("the first is master again", |world| {
             world.master().is_some_and(|(_, new)| new > term)

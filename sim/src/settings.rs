@@ -99,6 +99,11 @@ impl Settings {
         }
         (settings.workload.watchers, settings.workload.tenants) =
             (rng.random_range(0..=2), rng.random_range(0..=3));
+        // With data that fills much of the cap, a restore does not fit beside the log that it replaces.
+        if let Some(cap_bytes) = settings.engine.max_disk_bytes.filter(|_| rng.random_ratio(1, 3)) {
+            (settings.workload.keys, settings.workload.max_value_bytes) = (16, cap_bytes as usize / 16);
+            settings.faults.extend([Fault::LongAbsence; 4]);
+        }
         settings
     }
 }

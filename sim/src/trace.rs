@@ -55,6 +55,7 @@ const COUNTED: &[(&str, &[&str])] = &[
     ("crashes_during_rejoins", &["crash:", "during a rejoin"]),
     ("streamed_reads", &["read: a range is streamed"]),
     ("watch_responses", &["has events up to"]),
+    ("watch_fragments", &["in a fragment"]),
     ("watch_progress_responses", &["watch progress is at"]),
     ("watches_behind_the_horizon", &["watch: one is cancelled"]),
     ("watch_streams_without_a_master", &["watch stream to", "no leader"]),

@@ -15,8 +15,8 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::event::Event;
 use crate::stream::put_message_start;
 
-/// A fragment takes no more events once it would pass this, which is etcd's size.
-const FRAGMENT_BYTES: usize = 3 << 19;
+/// A fragment takes no more events once it would pass so many chunks. That is 1.5 MiB, as in etcd.
+const FRAGMENT_CHUNKS: usize = 96;
 /// The most that a gRPC client takes, less room for the header.
 const MAX_RESPONSE_BYTES: usize = i32::MAX as usize - 1024;
 /// Measuring a change takes about as long as writing this much.
@@ -176,7 +176,7 @@ impl Delivery {
                 return Ok(Break(()));
             }
             let Some(event) = watch.event(history, &change)? else { return Ok(Continue(())) };
-            if watch.fragments && bytes > 0 && bytes + event.bytes() > FRAGMENT_BYTES {
+            if watch.fragments && bytes > 0 && bytes + event.bytes() > FRAGMENT_CHUNKS * target_bytes {
                 return Ok(Break(()));
             }
             (bytes, last_revision) = (bytes + event.bytes(), change.revision);

@@ -131,7 +131,8 @@ impl Watcher {
             let id = self.invent(Some(response.compact_revision).filter(|&horizon| horizon > 0));
             self.create(call, id)?;
         } else if !response.events.is_empty() {
-            self.say(format_args!("watch {} has events up to {reached}", call.logs[&id]));
+            let part = if response.fragment { ", in a fragment" } else { "" };
+            self.say(format_args!("watch {} has events up to {reached}{part}", call.logs[&id]));
         }
         Ok(())
     }

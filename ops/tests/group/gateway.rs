@@ -7,6 +7,10 @@ use tokio::net::TcpStream;
 
 use crate::harness::*;
 
+fn framed(chunk: &[u8]) -> Vec<u8> {
+    [format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat()
+}
+
 struct Exchange {
     socket: BufReader<TcpStream>,
     status: u16,
@@ -22,11 +26,12 @@ impl Exchange {
         let head = format!(
             "POST {path} HTTP/1.1\r\nHost: {endpoint}\r\nTransfer-Encoding: chunked\r\n{headers}\r\n"
         );
-        exchange.socket.write_all(head.as_bytes()).await.unwrap();
-        exchange.send(body).await;
+        let mut request = [head.into_bytes(), framed(body)].concat();
         if !is_open && !body.is_empty() {
-            exchange.send(b"").await;
+            request.extend(framed(b""));
         }
+        // One write: a node that refuses a request by its head may close before a second.
+        exchange.socket.write_all(&request).await.unwrap();
         exchange.status = exchange.line().await.split(' ').nth(1).unwrap().parse().unwrap();
         while let Some(header) = Some(exchange.line().await).filter(|line| !line.is_empty()) {
             exchange.length = exchange
@@ -37,10 +42,7 @@ impl Exchange {
     }
 
     async fn send(&mut self, chunk: &[u8]) {
-        self.socket
-            .write_all(&[format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat())
-            .await
-            .unwrap();
+        self.socket.write_all(&framed(chunk)).await.unwrap();
     }
 
     async fn line(&mut self) -> String {

@@ -8,6 +8,9 @@ use tonic::{Request, Status, Streaming};
 
 use super::*;
 
+/// A test that queues more than this on one stream fails.
+const MAX_UNSENT_REQUESTS: usize = 1024;
+
 pub fn watch(under: &str, start_revision: i64) -> WatchCreateRequest {
     let RangeRequest { key, range_end, .. } = prefix(under);
     WatchCreateRequest { key, range_end, start_revision, ..Default::default() }
@@ -24,20 +27,20 @@ pub fn outline(events: &[Event]) -> Vec<String> {
 
 /// One stream of watches, which reads only when it is asked to.
 pub struct Watcher {
-    requests: mpsc::UnboundedSender<WatchRequest>,
+    requests: mpsc::Sender<WatchRequest>,
     responses: Streaming<WatchResponse>,
 }
 
 impl Watcher {
     pub async fn open(channel: Channel, requires_leader: bool) -> Result<Self, Status> {
-        let (requests, mut queue) = mpsc::unbounded_channel();
+        let (requests, mut queue) = mpsc::channel(MAX_UNSENT_REQUESTS);
         // etcd sends its headers only with its first response.
         let first = RequestUnion::CreateRequest(WatchCreateRequest {
             key: "b".into(),
             range_end: "a".into(),
             ..Default::default()
         });
-        requests.send(WatchRequest { request_union: Some(first) }).unwrap();
+        requests.try_send(WatchRequest { request_union: Some(first) }).unwrap();
         let mut request = Request::new(stream::poll_fn(move |cx| queue.poll_recv(cx)));
         request.metadata_mut().insert(REQUIRE_LEADER, requires_leader.to_string().parse().unwrap());
         let responses = WatchClient::new(channel)
@@ -60,7 +63,7 @@ impl Watcher {
     }
 
     pub fn send(&self, request: RequestUnion) {
-        self.requests.send(WatchRequest { request_union: Some(request) }).unwrap();
+        self.requests.try_send(WatchRequest { request_union: Some(request) }).unwrap();
     }
 
     pub async fn try_next(&mut self) -> Result<WatchResponse, Status> {

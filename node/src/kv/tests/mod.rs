@@ -89,7 +89,7 @@ fn answers_do_not_depend_on_how_far_apply_lags_behind_the_overlay() {
             }
             requests.revision = prompt.overlay.revision as i64;
         }
-        assert!(requests.revision > 90);
+        assert!(requests.revision > 100);
     }
 }
 

@@ -2,7 +2,7 @@ use std::path::Path;
 
 use protox::prost_reflect::prost::Message;
 
-const FILES: [&str; 7] = [
+const FILES: [&str; 8] = [
     "etcd/rpc.proto",
     "etcd/election.proto",
     "etcd/lock.proto",
@@ -10,6 +10,7 @@ const FILES: [&str; 7] = [
     "matchpoint/v1/backup.proto",
     "matchpoint/v1/export.proto",
     "matchpoint/v1/import.proto",
+    "matchpoint/v1/store.proto",
 ];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -1,22 +1,39 @@
 mod backup;
+mod cursor;
+mod database;
 mod export;
 mod lease;
+mod native;
+mod pipe;
+mod sequence;
+mod session;
+mod transaction;
 mod watch;
 
+use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{StreamExt, TryFutureExt};
+use hyper_util::rt::TokioIo;
 use prost::Message;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
 pub use self::backup::Backup;
+pub use self::cursor::Cursor;
+pub use self::database::{Batch, Database};
 pub use self::export::Dump;
+pub use self::native::{Consistency, Written};
+use self::pipe::Pipes;
+pub use self::sequence::Sequence;
+use self::session::Session;
+pub use self::transaction::{State, Transaction, TransactionOptions};
 pub use self::watch::Watch;
 use crate::error::{could_not_connect, describe};
 use crate::etcd::kv_client::KvClient;
@@ -24,7 +41,7 @@ use crate::etcd::maintenance_client::MaintenanceClient;
 use crate::limits::MAX_TRANSACTION_BYTES;
 use crate::v1::admin_client::AdminClient;
 use crate::v1::import_client::ImportClient;
-use crate::{Error, etcd, v1};
+use crate::{Durability, Error, etcd, v1};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -34,6 +51,8 @@ const RETRY_DELAY: Duration = Duration::from_millis(50);
 /// The others are asked this much sooner than the node that has just failed, which may answer a probe
 /// although it is far behind.
 const HEAD_START: Duration = Duration::from_millis(200);
+/// A replica's answer to a probe counts this much later than the master's, where the master is wanted.
+const MASTER_HEAD_START: Duration = Duration::from_millis(20);
 /// A call gives up early if no endpoint accepts a connection for this long.
 const NOBODY_LISTENS_TIMEOUT: Duration = Duration::from_secs(2);
 /// A paused node keeps its connections open, and only a ping reveals it.
@@ -43,20 +62,31 @@ const ETCD_PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// A client of one group. It keeps to one node until that fails, then finds another that is in touch
-/// with a master. A write is sent again only when it is certain that it had no effect.
+/// with a master.
 ///
-/// Clones share their connections.
+/// The native calls start at [`database`](Self::database) and [`transact`](Self::transact). They go to the
+/// master if it is among the endpoints. A write whose answer is lost is sent again, and takes effect once.
+///
+/// The calls that take etcd's messages see the default database. Such a write is sent again only when it is
+/// certain that it had no effect.
+///
+/// Clones share their connections, and read each other's writes.
 #[derive(Clone)]
 pub struct Client {
     nodes: Arc<[Node]>,
     current: Arc<Mutex<Option<usize>>>,
     /// The node that was chosen last. If there is no current one, it has failed.
     last: Arc<AtomicUsize>,
+    pipes: Arc<Pipes>,
+    session: Arc<Session>,
     timeout: Duration,
+    durability: Durability,
+    consistency: Consistency,
 }
 
+#[derive(Clone)]
 struct Node {
-    address: String,
+    address: Arc<str>,
     channel: Channel,
 }
 
@@ -67,6 +97,24 @@ enum Kind {
     /// Also a write that does no harm if it takes effect twice.
     Read,
     Write,
+    /// Any node with a master will do, but the master itself is quicker.
+    AtMaster,
+}
+
+fn with_limits(endpoint: Endpoint, ping_interval: Duration) -> Endpoint {
+    endpoint
+        .connect_timeout(PROBE_TIMEOUT)
+        .http2_keep_alive_interval(ping_interval)
+        .keep_alive_timeout(PING_TIMEOUT)
+}
+
+fn check_size(request: &impl Message) -> Result<(), Error> {
+    let bytes = request.encoded_len();
+    if bytes > MAX_TRANSACTION_BYTES {
+        let message = format!("the request has {bytes} bytes, over the limit of {MAX_TRANSACTION_BYTES}");
+        return Err(Error::Refused { code: Code::InvalidArgument, message });
+    }
+    Ok(())
 }
 
 impl Node {
@@ -76,11 +124,7 @@ impl Node {
             let uri = endpoint.uri();
             uri.port_u16().is_some() && uri.path() == "/" && uri.host().is_some_and(|host| !host.is_empty())
         });
-        let channel = endpoint
-            .ok_or_else(|| Error::BadEndpoint(text.into()))?
-            .connect_timeout(PROBE_TIMEOUT)
-            .http2_keep_alive_interval(ping_interval)
-            .keep_alive_timeout(PING_TIMEOUT)
+        let channel = with_limits(endpoint.ok_or_else(|| Error::BadEndpoint(text.into()))?, ping_interval)
             .connect_lazy();
         Ok(Self { address: address.into(), channel })
     }
@@ -92,6 +136,10 @@ impl Node {
                 .await?;
         if status.leader == 0 && kind != Kind::LocalRead {
             return Err(Status::unavailable("it has no master; a majority of the group must be running"));
+        } else if kind == Kind::AtMaster
+            && status.header.is_some_and(|header| header.member_id != status.leader)
+        {
+            sleep(MASTER_HEAD_START).await;
         }
         Ok(())
     }
@@ -128,7 +176,35 @@ impl Client {
         interval: Duration,
     ) -> Result<Self, Error> {
         let nodes = endpoints.into_iter().map(|text| Node::new(text.as_ref(), interval));
-        let nodes = nodes.collect::<Result<Arc<[_]>, _>>()?;
+        Self::of_nodes(nodes.collect::<Result<_, _>>()?)
+    }
+
+    /// Like [`new`](Self::new), over connections that `connect` makes to each of the `nodes`, by any name.
+    pub fn with_connector<C, F>(
+        nodes: impl IntoIterator<Item = impl AsRef<str>>,
+        connect: impl Fn(String) -> F + Clone + Send + 'static,
+    ) -> Result<Self, Error>
+    where
+        C: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        F: Future<Output = io::Result<C>> + Send + 'static,
+    {
+        let node = |address: Arc<str>| {
+            let (connect, name) = (connect.clone(), address.to_string());
+            let connector = tower::service_fn(move |_| connect(name.clone()).map_ok(TokioIo::new));
+            let endpoint = with_limits(Endpoint::from_static("http://node"), PING_INTERVAL);
+            Node { address, channel: endpoint.connect_with_connector_lazy(connector) }
+        };
+        Self::of_nodes(nodes.into_iter().map(|name| node(name.as_ref().into())).collect())
+    }
+
+    /// A client with the same settings that uses only these endpoints, such as a nearby replica's. The two
+    /// read each other's writes.
+    pub fn via(&self, endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
+        let Self { nodes, current, last, pipes, .. } = Self::new(endpoints)?;
+        Ok(Self { nodes, current, last, pipes, ..self.clone() })
+    }
+
+    fn of_nodes(nodes: Arc<[Node]>) -> Result<Self, Error> {
         if nodes.is_empty() {
             return Err(Error::BadEndpoint(String::new()));
         }
@@ -136,7 +212,11 @@ impl Client {
             nodes,
             current: Arc::default(),
             last: Arc::new(usize::MAX.into()),
+            pipes: Arc::default(),
+            session: Arc::default(),
             timeout: DEFAULT_TIMEOUT,
+            durability: Durability::default(),
+            consistency: Consistency::default(),
         })
     }
 
@@ -145,16 +225,19 @@ impl Client {
         Self { timeout, ..self }
     }
 
+    /// etcd's `Range`.
     pub async fn range(&self, request: etcd::RangeRequest) -> Result<etcd::RangeResponse, Error> {
         let kind = if request.serializable { Kind::LocalRead } else { Kind::Read };
         self.call(kind, request, |channel, request| async move { kv(channel).range(request).await }).await
     }
 
+    /// etcd's `Put`.
     pub async fn put(&self, request: etcd::PutRequest) -> Result<etcd::PutResponse, Error> {
         self.call(Kind::Write, request, |channel, request| async move { kv(channel).put(request).await })
             .await
     }
 
+    /// etcd's `DeleteRange`.
     pub async fn delete_range(
         &self,
         request: etcd::DeleteRangeRequest,
@@ -167,11 +250,13 @@ impl Client {
         .await
     }
 
+    /// etcd's `Txn`.
     pub async fn txn(&self, request: etcd::TxnRequest) -> Result<etcd::TxnResponse, Error> {
         self.call(Kind::Write, request, |channel, request| async move { kv(channel).txn(request).await })
             .await
     }
 
+    /// Moves the horizon of all databases, as etcd's `Compact`.
     pub async fn compact(&self, request: etcd::CompactionRequest) -> Result<etcd::CompactionResponse, Error> {
         self.call(Kind::Write, request, |channel, request| async move { kv(channel).compact(request).await })
             .await
@@ -187,7 +272,7 @@ impl Client {
     pub async fn status(&self) -> Vec<(String, Result<v1::NodeStatus, String>)> {
         let deadline = Instant::now() + self.timeout.min(PROBE_TIMEOUT);
         let ask = |node: &Node| {
-            let (address, mut admin) = (node.address.clone(), AdminClient::new(node.channel.clone()));
+            let (address, mut admin) = (node.address.to_string(), AdminClient::new(node.channel.clone()));
             async move {
                 (address, until(deadline, admin.status(v1::StatusRequest {})).await.map_err(|s| describe(&s)))
             }
@@ -199,7 +284,7 @@ impl Client {
     pub async fn space(&self) -> Vec<(String, Result<v1::NodeSpace, String>)> {
         let deadline = Instant::now() + self.timeout;
         let ask = |node: &Node| {
-            let address = node.address.clone();
+            let address = node.address.to_string();
             let mut admin = AdminClient::new(node.channel.clone()).max_decoding_message_size(MAX_SPACE_BYTES);
             async move {
                 (address, until(deadline, admin.space(v1::SpaceRequest {})).await.map_err(|s| describe(&s)))
@@ -214,11 +299,7 @@ impl Client {
         request: Q,
         send: impl Fn(Channel, Q) -> F,
     ) -> Result<R, Error> {
-        let bytes = request.encoded_len();
-        if bytes > MAX_TRANSACTION_BYTES {
-            let message = format!("the request has {bytes} bytes, over the limit of {MAX_TRANSACTION_BYTES}");
-            return Err(Error::Refused { code: Code::InvalidArgument, message });
-        }
+        check_size(&request)?;
         let deadline = Instant::now() + self.timeout;
         loop {
             let node = self.choose(kind, deadline).await?;
@@ -237,21 +318,28 @@ impl Client {
     }
 
     fn current(&self) -> std::sync::MutexGuard<'_, Option<usize>> {
-        self.current.lock().expect("nothing panics under this lock")
+        session::lock(&self.current)
     }
 
-    /// Keeps to the current node, or asks every node until one is fit. Asking first keeps a write away
-    /// from a node that is already paused, where its outcome would be unknown.
+    /// Keeps to the current node, or else searches.
     async fn choose(&self, kind: Kind, deadline: Instant) -> Result<&Node, Error> {
         if let Some(index) = *self.current() {
             return Ok(&self.nodes[index]);
         }
-        let last = self.last.load(Ordering::Relaxed);
+        let index = self.search(kind, self.last.load(Ordering::Relaxed), deadline).await?;
+        *self.current() = Some(index);
+        self.last.store(index, Ordering::Relaxed);
+        Ok(&self.nodes[index])
+    }
+
+    /// Asks every node until one is fit. Asking first keeps a write away from a node that is already paused,
+    /// where its outcome would be unknown. `failed` is the node that has just failed, if there is such an index.
+    async fn search(&self, kind: Kind, failed: usize, deadline: Instant) -> Result<usize, Error> {
         let probe = |index: usize, delay| async move {
             sleep(delay).await;
             (index, self.nodes[index].probe(kind, deadline).await)
         };
-        let is_late = |index: usize| self.nodes.len() > 1 && index == last;
+        let is_late = |index: usize| self.nodes.len() > 1 && index == failed;
         let first = |index| {
             probe(
                 index,
@@ -263,11 +351,7 @@ impl Client {
         let started = Instant::now();
         let is_absent = |status: &Status| could_not_connect(status) || status.code() == Code::Unimplemented;
         while let Some((index, result)) = probes.next().await {
-            let Err(status) = result else {
-                *self.current() = Some(index);
-                self.last.store(index, Ordering::Relaxed);
-                return Ok(&self.nodes[index]);
-            };
+            let Err(status) = result else { return Ok(index) };
             failures[index] = Some(status);
             let nobody_listens = failures.iter().all(|failure| failure.as_ref().is_some_and(is_absent));
             let gives_up = nobody_listens && started.elapsed() >= NOBODY_LISTENS_TIMEOUT;

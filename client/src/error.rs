@@ -2,11 +2,15 @@ use std::error::Error as _;
 
 use tonic::{Code, Status};
 
-use crate::trailer;
+use crate::v1::{Failure, failure};
+use crate::{Written, trailer};
 
+/// Why a call failed. A write has had no effect, unless the error is [`Unknown`](Self::Unknown) or
+/// [`TooFewAcknowledgements`](Self::TooFewAcknowledgements).
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// The text does not name a node.
     #[error(
         "{0:?} is not an endpoint; write HOST:PORT, such as 127.0.0.1:2379{tls}",
         tls = if _0.contains("https://") { "; TLS is not supported" } else { "" }
@@ -14,13 +18,75 @@ pub enum Error {
     BadEndpoint(String),
     /// The request had no effect, and sending it again would not help.
     #[error("{message}")]
-    Refused { code: Code, message: String },
+    Refused {
+        /// Such as `NotFound`, `AlreadyExists`, `InvalidArgument`, or `ResourceExhausted` for a full disk.
+        code: Code,
+        /// Names the cause.
+        message: String,
+    },
     /// The request had no effect. It is safe to send again.
     #[error("no node could serve the request ({0})")]
     Unavailable(String),
-    /// The write may have taken effect, or may yet. The client has not sent it twice.
+    /// The write may have taken effect, or may yet. It does so at most once.
     #[error("the outcome is unknown, so the write may or may not take effect ({0})")]
     Unknown(String),
+    /// Another writer was in the way. Running the transaction or the write again may succeed.
+    #[error("conflict: {message}")]
+    Conflict {
+        /// In which way.
+        kind: Conflict,
+        /// Names the key, the lock's holder or the cycle.
+        message: String,
+    },
+    /// The write was not begun, because its durability needs a voter that is away.
+    #[error("too few replicas: {0}")]
+    TooFewReplicas(String),
+    /// The write is committed and will stay so, but not every voter confirmed it in time. Do not repeat it.
+    #[error("the write is committed, but not every voter confirmed it in time (token {})", .0.token)]
+    TooFewAcknowledgements(Written),
+    /// The write of [`Consistency::AtLeast`](crate::Consistency::AtLeast) was lost in a failover.
+    #[error("the token's write was rolled back in a failover")]
+    RolledBack,
+}
+
+/// The kinds of [`Error::Conflict`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Conflict {
+    /// Something that the transaction depends on has changed, or it has lost its locks.
+    Changed,
+    /// It would have waited for a lock for ever.
+    Deadlock,
+    /// A lock or a prepared transaction was in the way for too long.
+    Locked,
+    /// Its snapshot is behind the horizon.
+    Outdated,
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        use failure::Code::*;
+        let (code, message) = (failure.code(), failure.message);
+        let code = match code {
+            OutcomeUnknown => return Self::Unknown(message),
+            Unavailable | IdOutOfTime | NotCommitted => return Self::Unavailable(message),
+            TooFewReplicas => return Self::TooFewReplicas(message),
+            TooFewAcknowledgements => {
+                return Self::TooFewAcknowledgements(failure.written.unwrap_or_default().into());
+            }
+            Conflict => return Self::Conflict { kind: self::Conflict::Changed, message },
+            Deadlock => return Self::Conflict { kind: self::Conflict::Deadlock, message },
+            Locked => return Self::Conflict { kind: self::Conflict::Locked, message },
+            RolledBack => return Self::RolledBack,
+            TimedOut => Code::DeadlineExceeded,
+            Compacted | Exhausted => Code::OutOfRange,
+            Invalid => Code::InvalidArgument,
+            NotFound => Code::NotFound,
+            Exists => Code::AlreadyExists,
+            NoSpace => Code::ResourceExhausted,
+        };
+        Self::Refused { code, message }
+    }
 }
 
 fn causes(status: &Status) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
@@ -48,6 +114,11 @@ pub(crate) fn describe(status: &Status) -> String {
 }
 
 impl Error {
+    /// Whether nothing took effect, and the same work may well succeed at once.
+    pub fn is_retryable(&self) -> bool {
+        matches!(self, Self::Unavailable(_) | Self::Conflict { .. })
+    }
+
     /// A failed call's outcome is unknown unless something proves otherwise.
     pub(crate) fn from_status(endpoint: &str, status: &Status, writes: bool) -> Self {
         let not_applied = trailer(status, trailer::OUTCOME) == Some(trailer::NOT_APPLIED);

@@ -1,12 +1,50 @@
 //! Matchpoint's public protocol, and a client that follows a group through failovers.
+//!
+//! ```no_run
+//! use matchpoint_client::{Client, Error, Keys};
+//!
+//! async fn example() -> Result<(), Error> {
+//!     let client = Client::new(["127.0.0.1:2379", "127.0.0.1:2381", "127.0.0.1:2383"])?;
+//!     let users = &client.open_database("users").await?;
+//!     users.put("ada/name", "Ada").await?;
+//!
+//!     client
+//!         .transact(|txn| async move {
+//!             let name = txn.get(users, "ada/name").await?.unwrap_or_default();
+//!             txn.put(users, "ada/greeting", [b"Hello, ", &name[..]].concat()).await
+//!         })
+//!         .await?;
+//!
+//!     let mut cursor = users.scan(Keys::prefix("ada/"));
+//!     while let Some(record) = cursor.next().await? {
+//!         println!("{:?} is {:?}", record.key, record.value);
+//!     }
+//!     Ok(())
+//! }
+//! ```
+//!
+//! Start at [`Client`], [`Database`] and [`Transaction`]. [`Error`] says what each failure means for a write,
+//! and `docs/transactions.md` gives the exact guarantees.
+
+#![warn(missing_docs)]
 
 mod client;
 mod error;
+mod keys;
 pub mod limits;
+mod token;
 
-pub use client::{Backup, Client, Dump, Watch};
-pub use error::Error;
+pub use client::{
+    Backup, Batch, Client, Consistency, Cursor, Database, Dump, Sequence, State, Transaction,
+    TransactionOptions, Watch, Written,
+};
+pub use error::{Conflict, Error};
+pub use keys::Keys;
+pub use tonic::Code;
+#[doc(inline)]
+pub use v1::{Durability, Isolation, LockMode, Position, Record, Token, TokenStatus};
 
+#[expect(missing_docs, reason = "a `.proto` file comments only on what a name leaves open")]
 mod generated {
     pub mod mvccpb {
         tonic::include_proto!("mvccpb");
@@ -46,6 +84,9 @@ pub mod v1 {
 
 /// Every `.proto` file of this crate, as an encoded `FileDescriptorSet`.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The database that the etcd API sees. It always exists.
+pub const DEFAULT_DATABASE: &str = "default";
 
 /// The first bytes of the file that `Maintenance.Snapshot` gives. The last is its format version.
 pub const SNAPSHOT_MAGIC: &[u8; 8] = b"MPTSNAP1";

@@ -1,6 +1,10 @@
 //! What a node accepts.
 
+use std::time::Duration;
+
+/// In a database with duplicates, for the key and the value together.
 pub const MAX_KEY_BYTES: usize = 8 << 10;
+/// For one record.
 pub const MAX_VALUE_BYTES: usize = 8 << 20;
 /// Both for a transaction's encoded request and for the keys and values that it writes.
 pub const MAX_TRANSACTION_BYTES: usize = 32 << 20;
@@ -17,6 +21,41 @@ pub const MAX_READ_RESPONSE_BYTES: usize = 512 << 20;
 pub const MAX_WRITE_RESPONSE_BYTES: usize = 64 << 20;
 /// A lease that is asked for with less gets this.
 pub const MIN_LEASE_TTL_S: i64 = 2;
+/// As in etcd.
 pub const MAX_LEASE_TTL_S: i64 = 9_000_000_000;
 /// On one node, over all its streams. A call that waits for a lock or an election counts as two.
 pub const MAX_WATCHES: usize = 250_000;
+/// For a record's time to live: 100 years.
+pub const MAX_TTL: Duration = Duration::from_secs(100 * 31_557_600);
+/// For the name of a database, a sequence, a transaction or a savepoint, and for a global id.
+pub const MAX_NAME_BYTES: usize = 256;
+/// Beside the default one.
+pub const MAX_DATABASES: usize = 10_000;
+/// The reads, writes, locks and savepoints of an interactive transaction.
+pub const MAX_TRANSACTION_ITEMS: usize = 100_000;
+/// For an interactive transaction that names none.
+pub const DEFAULT_TRANSACTION_TIMEOUT: Duration = Duration::from_secs(30);
+/// For an interactive transaction that names none.
+pub const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(5);
+/// For a transaction's time-out, and for its lock time-out.
+pub const MAX_TRANSACTION_TIMEOUT: Duration = Duration::from_secs(60 * 60);
+/// On one node.
+pub const MAX_OPEN_TRANSACTIONS: usize = 10_000;
+/// For what all the open transactions of one node have read and written.
+pub const MAX_OPEN_TRANSACTION_BYTES: usize = 512 << 20;
+/// The keys and databases that are locked in a group.
+pub const MAX_LOCKS: usize = 1_000_000;
+/// The transactions that are prepared in a group.
+pub const MAX_PREPARED: usize = 1024;
+/// For the keys that they have read and will write, all together.
+pub const MAX_PREPARED_CLAIM_BYTES: usize = 64 << 20;
+/// On one node, outside transactions.
+pub const MAX_CURSORS: usize = 1024;
+/// On one node. The Rust client uses one or two.
+pub const MAX_PIPELINES: usize = 10_000;
+/// The unanswered requests of one pipeline. Each 16 KiB of a request count as one more. Further ones wait.
+pub const MAX_PIPELINED_REQUESTS: usize = 4096;
+/// How far ahead of the group time a request's id may be valid.
+pub const MAX_REQUEST_ID_LIFE: Duration = Duration::from_secs(10 * 60);
+/// How long the Rust client's request ids are valid, and so how long it can send a write again.
+pub const RETRY_WINDOW: Duration = Duration::from_secs(60);

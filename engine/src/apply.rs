@@ -9,9 +9,10 @@ use crate::codec::{Decoded, Decoder, Encode};
 use crate::fault::Result;
 use crate::log::Extent;
 use crate::protector::ReaderGuard;
+use crate::rows::Keys;
 use crate::timeline::{MARK_INTERVAL_MS, Mark, Timeline};
-use crate::tree::{NodeStore, Position, Tree};
-use crate::{Batch, Entry, EntryKind, Fault, Record, Version, View};
+use crate::tree::{Cursor, NodeStore, Position, Tree};
+use crate::{Batch, DatabaseId, Entry, EntryKind, Fault, Meta, Record, Version, View};
 
 /// What the applied entries add up to, apart from the tree.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,7 +28,7 @@ pub struct Applied {
     pub horizon: u64,
     /// Group time: how long masters have been at work.
     pub time_ms: u64,
-    /// What had expired by this group time is gone.
+    /// What had expired by this group time is gone from the store's own tables.
     pub horizon_time_ms: u64,
 }
 
@@ -81,8 +82,8 @@ pub(crate) struct Applier {
     pub compressed: u64,
     /// The horizon behind which it may have dropped something.
     pub floor: u64,
-    /// Whether there is any lease, if that is known. Without one, a write need not look for its key's.
-    pub has_leases: Option<bool>,
+    /// Whether there is any lease or expiry, if that is known. Without one, a write need not look up its key.
+    pub has_deadlines: Option<bool>,
     /// How much has been applied since the log was opened.
     pub applied_bytes: u64,
     /// Shared by the views of this epoch.
@@ -100,6 +101,32 @@ impl Applier {
             floor: self.floor,
             guard: self.guard.clone(),
         })
+    }
+
+    pub fn has_deadlines(&mut self) -> Result<bool> {
+        if self.has_deadlines.is_none() {
+            let has_rows = |table| -> Result<bool> {
+                Ok(Keys::new((&self.store, self.tree.root()), table, &[], &[])?.next_key()?.is_some())
+            };
+            self.has_deadlines = Some(has_rows(DatabaseId::LEASES)? || has_rows(DatabaseId::EXPIRIES)?);
+        }
+        Ok(self.has_deadlines == Some(true))
+    }
+
+    /// A key's present lease and expiry time. The other fields may be left at zero.
+    pub fn meta_of(&mut self, database: DatabaseId, key: &[u8]) -> Result<Meta> {
+        if database.is_table() || !self.has_deadlines()? {
+            return Ok(Meta::default());
+        }
+        let newest = Position::new(database, key, u64::MAX);
+        let cursor = Cursor::new(&self.store, self.tree.root(), newest)?;
+        let found = cursor.current().filter(|(position, _)| position.has_key_of(newest));
+        Ok(found.and_then(|(_, version)| version).map_or_else(Meta::default, |version| version.meta))
+    }
+
+    fn change_deadlines(&mut self, database: DatabaseId, key: &[u8], old: Meta, new: Meta) -> Result<()> {
+        self.reattach(database, key, old.lease, new.lease)?;
+        self.reschedule(database, key, old.expires_at_ms, new.expires_at_ms)
     }
 
     /// Applies one entry, and adds the tickets of its receipts to `receipts`.
@@ -147,21 +174,21 @@ impl Applier {
             match record {
                 Record::Put { database, key, meta, .. } => {
                     let record = Extent { lsn: payload_lsn.plus(range.start), bytes: range.len() as u32 };
-                    let lease = if meta.writes == 1 { 0 } else { self.lease_of(database, key)? };
-                    self.reattach(database, key, lease, meta.lease)?;
+                    let old = if meta.writes == 1 { Meta::default() } else { self.meta_of(database, key)? };
+                    self.change_deadlines(database, key, old, meta)?;
                     self.tree
                         .insert(Position::new(database, key, revision), Some(Version { meta, record }))?;
                 }
                 Record::Delete { database, key, .. } => {
-                    let lease = self.lease_of(database, key)?;
-                    self.reattach(database, key, lease, 0)?;
+                    let old = self.meta_of(database, key)?;
+                    self.change_deadlines(database, key, old, Meta::default())?;
                     self.tree.insert(Position::new(database, key, revision), None)?;
                 }
                 Record::DeleteRange { database, start, end, .. } => {
                     let before = self.view();
                     let mut scan = before.scan(database, start, end, revision)?;
                     while let Some((key, version)) = scan.next_key()? {
-                        self.reattach(database, key, version.meta.lease, 0)?;
+                        self.change_deadlines(database, key, version.meta, Meta::default())?;
                         self.tree.insert(Position::new(database, key, revision), None)?;
                     }
                 }
@@ -177,6 +204,8 @@ impl Applier {
                         return Err(refuse(format!("is wrong about whether lease {lease:x} has keys")));
                     }
                 }
+                Record::Expire { time_ms, .. } => self.expire(time_ms)?,
+                Record::Retire { database, .. } => self.retire(database)?,
                 Record::Revision { .. } => {}
             }
         }

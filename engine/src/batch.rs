@@ -2,16 +2,8 @@
 
 use bytes::{BufMut, Bytes};
 
-use crate::Lease;
 use crate::codec::{Decoded, Decoder, Encode, Malformed};
-
-/// Names one key space. Ids below [`DEFAULT`](Self::DEFAULT) are for the store's own tables.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct DatabaseId(pub u32);
-
-impl DatabaseId {
-    pub const DEFAULT: Self = Self(16);
-}
+use crate::{DatabaseId, Lease};
 
 /// What is known of one version of a key, apart from its value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,8 +21,14 @@ pub struct Meta {
 }
 
 impl Meta {
-    pub(crate) fn is_expired_at(&self, time_ms: u64) -> bool {
+    pub fn is_expired_at(&self, time_ms: u64) -> bool {
         (1..=time_ms).contains(&self.expires_at_ms)
+    }
+
+    /// A record in one of the store's own tables needs no [`Record::Expire`]: it *lapses* when the
+    /// horizon's time passes its own.
+    pub(crate) fn has_lapsed(&self, database: DatabaseId, time_ms: u64) -> bool {
+        database.is_table() && self.is_expired_at(time_ms)
     }
 
     /// Writes all but the revision, which its container holds.
@@ -72,7 +70,7 @@ pub enum Record<'a> {
         revision: u64,
     },
     /// Moves the oldest revision that can be read. What had expired by `time_ms`, a group time no
-    /// later than that revision's, is gone for every reader.
+    /// later than that revision's, is gone from the store's own tables.
     Horizon {
         revision: u64,
         time_ms: u64,
@@ -92,6 +90,16 @@ pub enum Record<'a> {
     Revision {
         revision: u64,
     },
+    /// Deletes every record of a database that expires by `time_ms`.
+    Expire {
+        time_ms: u64,
+        revision: u64,
+    },
+    /// Gives up a database's id, with all its records.
+    Retire {
+        database: DatabaseId,
+        revision: u64,
+    },
 }
 
 /// The checksum and the length.
@@ -104,6 +112,8 @@ impl<'a> Record<'a> {
             Self::Put { meta, .. } => Some(meta.revision),
             Self::Delete { revision, .. }
             | Self::DeleteRange { revision, .. }
+            | Self::Expire { revision, .. }
+            | Self::Retire { revision, .. }
             | Self::Revision { revision } => Some(revision),
             Self::Revoke { revision, .. } => revision,
             Self::Horizon { .. } | Self::Receipt { .. } | Self::Lease(_) => None,
@@ -170,6 +180,16 @@ impl<'a> Record<'a> {
                 out.put_u8(8);
                 out.put_varint(revision);
             }
+            Self::Expire { time_ms, revision } => {
+                out.put_u8(9);
+                out.put_varint(time_ms);
+                out.put_varint(revision);
+            }
+            Self::Retire { database, revision } => {
+                out.put_u8(10);
+                out.put_varint(database.0.into());
+                out.put_varint(revision);
+            }
         }
         let length = u32::try_from(out.len() - start - PREFIX_BYTES).expect("a record is below 4 GiB");
         out[start + 4..][..4].copy_from_slice(&length.to_le_bytes());
@@ -220,6 +240,8 @@ impl<'a> Record<'a> {
             })),
             7 => Ok(Self::Revoke { lease: input.u64()? as i64, revision: input.option(Decoder::varint)? }),
             8 => Ok(Self::Revision { revision: input.varint()? }),
+            9 => Ok(Self::Expire { time_ms: input.varint()?, revision: input.varint()? }),
+            10 => Ok(Self::Retire { database: DatabaseId(input.varint()?), revision: input.varint()? }),
             _ => Err(Malformed("a record's kind is unknown")),
         })
     }
@@ -294,7 +316,7 @@ mod tests {
     use super::*;
 
     const META: Meta = Meta { revision: 9, create_revision: 3, writes: 2, lease: -7, expires_at_ms: 60_000 };
-    const RECORDS: [Record; 10] = [
+    const RECORDS: [Record; 12] = [
         Record::Put { database: DatabaseId(300), key: b"k", value: b"v", meta: META },
         Record::Delete { database: DatabaseId::DEFAULT, key: b"k", revision: 10 },
         Record::DeleteRange { database: DatabaseId(1), start: b"a", end: Some(b"b"), revision: 11 },
@@ -305,6 +327,8 @@ mod tests {
         Record::Revoke { lease: -7, revision: Some(13) },
         Record::Revoke { lease: 8, revision: None },
         Record::Revision { revision: 1 << 40 },
+        Record::Expire { time_ms: 300, revision: 1 << 41 },
+        Record::Retire { database: DatabaseId(300), revision: 1 << 42 },
     ];
 
     fn payload() -> Bytes {

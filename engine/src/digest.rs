@@ -17,14 +17,29 @@ pub struct Digest {
 
 impl View {
     /// Hashes about `max_bytes` of the keys that `revision` sees from `start` on, with their values and
-    /// metadata. It leaves out what has expired by `time_ms`, so the horizon makes no difference.
+    /// metadata. It leaves out what has lapsed by `time_ms`, so the horizon makes no difference.
     ///
     /// As in a scrub, a damaged record does not stop the engine. A damaged node of the tree does.
-    pub fn digest(&self, (revision, time_ms): (u64, u64), start: &[u8], max_bytes: usize) -> Result<Digest> {
-        let mut scan = self.scan(DatabaseId::DEFAULT, start, None, revision)?;
+    pub fn digest(&self, at: (u64, u64), start: &[u8], max_bytes: usize) -> Result<Digest> {
+        self.digest_of(DatabaseId::DEFAULT, at, start, max_bytes)
+    }
+
+    /// As [`digest`](Self::digest), of any database.
+    pub fn digest_of(
+        &self,
+        database: DatabaseId,
+        (revision, time_ms): (u64, u64),
+        start: &[u8],
+        max_bytes: usize,
+    ) -> Result<Digest> {
+        // Nodes drop a retired database's slots at different times.
+        if self.retired_by(revision)?.contains_key(&database) {
+            return Ok(Digest { keys: 0, checksum: 0, next: None });
+        }
+        let mut scan = self.scan(database, start, None, revision)?;
         let (mut hasher, mut keys, mut bytes) = (crc32fast::Hasher::new(), 0, 0);
         while let Some((key, version)) = scan.next_key()? {
-            if version.meta.is_expired_at(time_ms) {
+            if version.meta.has_lapsed(database, time_ms) {
                 continue;
             } else if bytes >= max_bytes {
                 return Ok(Digest { keys, checksum: hasher.finalize(), next: Some(key.to_vec()) });

@@ -149,6 +149,11 @@ impl Engine {
         self.log().sync_through(lsn)
     }
 
+    /// Hands all that has been appended to the operating system. Waits for the disk.
+    pub fn write(&self) -> Result<()> {
+        self.log().write()
+    }
+
     /// Notes that entries up to `vlsn` are committed. The next [`mark`](Self::mark) logs it.
     pub fn commit(&self, vlsn: Vlsn) {
         let ledger = &mut self.entries.lock().ledger;

@@ -46,6 +46,11 @@ pub enum Bug {
     ForgetRenewals,
     RestartLeasesAtElection,
     LockWithoutOwnKey,
+    SkipReadValidation,
+    ValidateWithoutOverlay,
+    IgnorePhantoms,
+    ForgetRequestIds,
+    ForgetPreparedAtElection,
 }
 
 #[cfg(feature = "planted-bugs")]

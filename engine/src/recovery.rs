@@ -132,7 +132,7 @@ impl Applier {
             }
         };
         let tree = Tree::new(store.clone(), config, tree);
-        let (marked_file, floor, has_leases) = (None, applied.horizon, None);
+        let (marked_file, floor, has_deadlines) = (None, applied.horizon, None);
         Self {
             store,
             tree,
@@ -141,7 +141,7 @@ impl Applier {
             marked_file,
             compressed,
             floor,
-            has_leases,
+            has_deadlines,
             applied_bytes: 0,
             guard,
         }

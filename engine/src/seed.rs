@@ -9,11 +9,11 @@ use matchpoint_vlsn::EntryId;
 
 use crate::disk::Disk;
 use crate::fault::Result;
-use crate::leases::ROW_REVISION;
 use crate::log::Extent;
+use crate::rows::ROW_REVISION;
 use crate::timeline::{Mark, Timeline};
 use crate::tree::{Cursor, Position};
-use crate::{Applied, Config, Engine, Version, View};
+use crate::{Applied, Config, DatabaseId, Engine, Version, View};
 
 /// Tells the contents of one backup from those of another. Members of a new group must not differ in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,15 +37,19 @@ impl Engine {
         let (mut hasher, mut keys) = (crc32fast::Hasher::new(), 0);
         engine.with_applier(|applier| {
             let mut cursor = Cursor::new(&source.store, &source.root, Position::FIRST)?;
+            let retired = source.retired_by(revision)?;
             while let Some((position, version)) = cursor.current() {
-                if let Some(version) = version.filter(|version| !version.meta.is_expired_at(horizon_time_ms))
-                {
+                let version_is_live =
+                    |version: &Version| !version.meta.has_lapsed(position.database, horizon_time_ms);
+                if position.database == DatabaseId::RETIRED || retired.contains_key(&position.owner()) {
+                    // Nothing of a retired database is carried over.
+                } else if let Some(version) = version.filter(version_is_live) {
                     let (record, _) = source.record(&version)?;
                     let copy = Extent { lsn: log.append_moved(&record)?, ..version.record };
                     applier.tree.insert(position, Some(Version { record: copy, ..version }))?;
                     hasher.update(&record[..size_of::<u32>()]);
                     progress(record.len() as u64);
-                    keys += 1;
+                    keys += u64::from(!position.database.is_table());
                 } else if position.revision.0 == ROW_REVISION {
                     // Leases change without a revision, so two backups may differ in nothing else.
                     hasher.update(&[&position.database.0.to_le_bytes(), position.key].concat());

@@ -9,8 +9,8 @@ use crate::fault::Result;
 use crate::log::Extent;
 use crate::protector::{Holder, ReaderGuard, Revoke};
 use crate::timeline::Timeline;
-use crate::tree::{Child, Cursor, NodeStore, Position};
-use crate::{Applied, DatabaseId, Meta, Record};
+use crate::tree::{Child, Cursor, NodeStore, Position, last_before};
+use crate::{Applied, DatabaseId, Meta, Record, Span};
 
 /// One version of a key. [`View::value`] reads its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +44,10 @@ impl View {
         &self.applied
     }
 
+    pub(crate) fn tree(&self) -> (&NodeStore, &Child) {
+        (&self.store, &self.root)
+    }
+
     /// A group time no later than that at which `revision` was written.
     pub fn time_of(&self, revision: u64) -> u64 {
         self.timeline.time_of(revision)
@@ -68,7 +72,7 @@ impl View {
         let cursor = Cursor::new(&self.store, &self.root, Position::new(database, key, revision))?;
         let found = cursor.current().filter(|(found, _)| (found.database, found.key) == (database, key));
         let version = found.and_then(|(_, version)| version);
-        Ok(version.filter(|version| !version.meta.is_expired_at(self.applied.horizon_time_ms)))
+        Ok(version.filter(|version| !version.meta.has_lapsed(database, self.applied.horizon_time_ms)))
     }
 
     /// The keys that `revision` sees, in order, from `start` up to `end` (excluded) or to the last.
@@ -82,6 +86,55 @@ impl View {
         let cursor = Cursor::new(&self.store, &self.root, Position::new(database, start, revision))?;
         let time_ms = self.applied.horizon_time_ms;
         Ok(Scan { cursor, database, end, revision, time_ms, key: Vec::new(), returned: false, steps: 0 })
+    }
+
+    /// The last of `keys` that `revision` sees.
+    pub fn last(&self, database: DatabaseId, keys: &Span, revision: u64) -> Result<Option<(Bytes, Version)>> {
+        let mut end = keys.end.clone();
+        loop {
+            let before = |position: Position| {
+                position.database < database
+                    || (position.database == database && end.as_ref().is_none_or(|end| position.key < end))
+            };
+            let slot = last_before(&self.store, &self.root, &before)?;
+            let slot = slot.as_ref().map(|slot| slot.borrow());
+            let Some(slot) = slot.filter(|slot| slot.database == database && slot.key >= keys.start) else {
+                return Ok(None);
+            };
+            let key = Bytes::copy_from_slice(slot.key);
+            if let Some(version) = self.get(database, &key, revision)? {
+                return Ok(Some((key, version)));
+            }
+            end = Some(key);
+        }
+    }
+
+    /// The first of `keys` that was written or deleted after `revision`, which is not behind the horizon.
+    /// Adds the number of keys that it looks at to `steps`.
+    pub fn first_change(
+        &self,
+        database: DatabaseId,
+        keys: &Span,
+        revision: u64,
+        steps: &mut u64,
+    ) -> Result<Option<Bytes>> {
+        if revision >= self.applied.revision {
+            return Ok(None);
+        }
+        let mut cursor =
+            Cursor::new(&self.store, &self.root, Position::new(database, &keys.start, u64::MAX))?;
+        let mut key = Vec::new();
+        while let Some((newest, _)) =
+            cursor.current().filter(|(at, _)| at.database == database && keys.ends_after(at.key))
+        {
+            *steps += 1;
+            if newest.revision.0 > revision {
+                return Ok(Some(Bytes::copy_from_slice(newest.key)));
+            }
+            newest.key.clone_into(&mut key);
+            cursor.skip_to(Position::new(database, &key, 0))?;
+        }
+        Ok(None)
     }
 
     /// Reads a value, with one read of the log.
@@ -136,7 +189,7 @@ impl Scan<'_> {
             let skip_to_revision = match version {
                 _ if position.revision.0 > self.revision => self.revision,
                 None => 0,
-                Some(version) if version.meta.is_expired_at(self.time_ms) => 0,
+                Some(version) if version.meta.has_lapsed(self.database, self.time_ms) => 0,
                 Some(version) => {
                     self.returned = true;
                     return Ok(Some((&self.key, version)));

@@ -1,5 +1,6 @@
 //! Errors that go to the caller. Those that stop the node are [`Halt`](crate::Halt)s.
 
+use matchpoint_client::v1::{Failure, failure};
 use matchpoint_client::{TOO_MANY_REQUESTS, trailer};
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
@@ -35,6 +36,20 @@ pub(crate) enum Kind {
     NobodyLeads = 23,
     LeaderKeyMissing = 24,
     NotAdoptable = 25,
+    /// A lock or a prepared transaction is in the way.
+    Locked = 26,
+    // Only the native API has the rest.
+    Conflict = 27,
+    Deadlock = 28,
+    TimedOut = 29,
+    RolledBack = 30,
+    IdOutOfTime = 31,
+    Invalid = 32,
+    NotFound = 33,
+    Exists = 34,
+    Exhausted = 35,
+    NotCommitted = 36,
+    TooFewReplicas = 37,
 }
 
 /// It is a message because the master sends it to the replica that forwarded the request.
@@ -42,14 +57,17 @@ pub(crate) enum Kind {
 pub(crate) struct Error {
     #[prost(enumeration = "Kind", tag = "1")]
     kind: i32,
-    /// Names the cause. It never holds a key or a value.
+    /// Names the cause. It never holds a value, and only a transaction's own errors quote a key.
     #[prost(string, tag = "2")]
     pub detail: String,
+    /// For [`Kind::IdOutOfTime`]: the group time.
+    #[prost(uint64, tag = "3")]
+    time_ms: u64,
 }
 
 impl Kind {
     pub fn because(self, detail: impl Into<String>) -> Error {
-        Error { kind: self as i32, detail: detail.into() }
+        Error { kind: self as i32, detail: detail.into(), time_ms: 0 }
     }
 
     /// etcd's code and message, where etcd has this error: its clients match on the exact text.
@@ -58,7 +76,7 @@ impl Kind {
             Self::OutcomeUnknown | Self::ReadTimedOut => (Code::Unavailable, "etcdserver: request timed out"),
             Self::NoMaster => (Code::Unavailable, "etcdserver: no leader"),
             Self::Stopping => (Code::Unavailable, "etcdserver: server stopped"),
-            Self::Busy => (Code::ResourceExhausted, TOO_MANY_REQUESTS),
+            Self::Busy | Self::Locked => (Code::ResourceExhausted, TOO_MANY_REQUESTS),
             Self::NoSpace => (Code::ResourceExhausted, "etcdserver: mvcc: database space exceeded"),
             Self::EmptyKey => (Code::InvalidArgument, "etcdserver: key is not provided"),
             Self::KeyNotFound => (Code::InvalidArgument, "etcdserver: key not found"),
@@ -81,17 +99,67 @@ impl Kind {
             Self::NotLeader => (Code::Unknown, "election: not leader"),
             Self::NobodyLeads => (Code::Unknown, "election: no leader"),
             Self::LeaderKeyMissing => (Code::Unknown, "\"leader\" field must be provided"),
-            Self::NotAdoptable => return (Code::FailedPrecondition, None),
-            Self::InvalidCompare => return (Code::InvalidArgument, None),
+            Self::NotAdoptable
+            | Self::Conflict
+            | Self::Deadlock
+            | Self::TimedOut
+            | Self::RolledBack
+            | Self::IdOutOfTime
+            | Self::Exists
+            | Self::Exhausted
+            | Self::NotCommitted
+            | Self::TooFewReplicas => return (Code::FailedPrecondition, None),
+            Self::InvalidCompare | Self::Invalid => return (Code::InvalidArgument, None),
+            Self::NotFound => return (Code::NotFound, None),
             Self::ResponseTooLarge => return (Code::ResourceExhausted, None),
         };
         (code, Some(message))
+    }
+
+    fn native(self) -> failure::Code {
+        use failure::Code;
+        match self {
+            Self::OutcomeUnknown => Code::OutcomeUnknown,
+            Self::NoMaster | Self::Stopping | Self::Busy | Self::ReadTimedOut => Code::Unavailable,
+            Self::TooFewReplicas => Code::TooFewReplicas,
+            Self::Conflict => Code::Conflict,
+            Self::Deadlock => Code::Deadlock,
+            Self::Locked => Code::Locked,
+            Self::TimedOut => Code::TimedOut,
+            Self::Compacted => Code::Compacted,
+            Self::RolledBack => Code::RolledBack,
+            Self::IdOutOfTime => Code::IdOutOfTime,
+            Self::NotFound => Code::NotFound,
+            Self::Exists => Code::Exists,
+            Self::Exhausted => Code::Exhausted,
+            Self::NoSpace => Code::NoSpace,
+            Self::NotCommitted => Code::NotCommitted,
+            _ => Code::Invalid,
+        }
     }
 }
 
 impl Error {
     pub fn stopping() -> Self {
         Kind::Stopping.because("the node is stopping")
+    }
+
+    pub fn at(self, time_ms: u64) -> Self {
+        Self { time_ms, ..self }
+    }
+
+    /// For a choice that is missing, or that a later release has added.
+    pub fn unknown(what: &str) -> Self {
+        Kind::Invalid.because(format!("{what} is missing, or of a kind that this release does not know"))
+    }
+
+    pub fn compacted(revision: u64, horizon: u64) -> Self {
+        Kind::Compacted
+            .because(format!("revision {revision} is compacted; the oldest that can be read is {horizon}"))
+    }
+
+    pub fn lost_locks() -> Self {
+        Kind::Conflict.because("the transaction has lost its locks, with the master or its connection to it")
     }
 
     pub fn no_lease(id: i64) -> Self {
@@ -103,6 +171,17 @@ impl Error {
     }
 }
 
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self {
+            code: error.kind().native().into(),
+            time_ms: error.time_ms,
+            message: error.detail,
+            written: None,
+        }
+    }
+}
+
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
         let (code, message) = error.kind().status();
@@ -110,7 +189,9 @@ impl From<Error> for Status {
         let outcome =
             if error.kind() == Kind::OutcomeUnknown { trailer::UNKNOWN } else { trailer::NOT_APPLIED };
         status.metadata_mut().insert(trailer::OUTCOME, MetadataValue::from_static(outcome));
-        if let Ok(detail) = error.detail.parse() {
+        // A trailer holds only ASCII, and a name or a path may be anything.
+        if let Ok(detail) = error.detail.replace(|c: char| !c.is_ascii() || c.is_ascii_control(), "?").parse()
+        {
             status.metadata_mut().insert(trailer::DETAIL, detail);
         }
         status

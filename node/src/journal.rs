@@ -19,11 +19,14 @@ const MAX_TEXT_CHARS: usize = 1024;
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(60);
 const SAMPLE_TOPIC: &str = "statistics";
 
+/// One event.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct JournalRecord {
+    /// By the node's wall clock.
     pub at: SystemTime,
     /// One word, such as `election`, `syncup` or `rollback`.
     pub topic: String,
+    /// As in the node's log line.
     pub text: String,
 }
 
@@ -107,6 +110,7 @@ fn contained<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
 }
 
 impl SledJournal {
+    /// Opens nothing yet.
     pub fn new(data_directory: &Path) -> Self {
         Self { path: data_directory.join("journal"), max_records: MAX_RECORDS, open: None }
     }

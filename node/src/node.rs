@@ -1,9 +1,11 @@
 use std::io;
+use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::disk::{BallastedDisk, Disk};
+use futures_util::{StreamExt, stream};
+use matchpoint_engine::disk::{BallastedDisk, Disk, OsDisk};
 use matchpoint_replication::{
     self as replication, Listener, MAX_PEER_CONNECTIONS, Member, heal, limit_connections,
 };
@@ -13,15 +15,17 @@ use tokio_util::sync::CancellationToken;
 use crate::api::refuse_all;
 use crate::journal::SharedJournal;
 use crate::run::{Port, Run, Setting, close};
-use crate::{Halt, Host, Journal, JournalRecord, Peer, Timers};
+use crate::{Halt, Host, Journal, JournalRecord, OsHost, Peer, SledJournal, Timers};
 
+/// A node's settings.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
+    /// As in `peers`.
     pub name: String,
-    /// `HOST:PORT` for clients.
+    /// `HOST:PORT` for clients, or empty for no such port.
     pub listen: String,
-    /// `HOST:PORT` for the other members.
+    /// `HOST:PORT` for the other members, or empty in a group of one for no such port.
     pub peer_listen: String,
     /// `HOST:PORT`, as clients are told it. By default it is `listen`, with the host of this node's peer
     /// address in place of a wildcard.
@@ -33,6 +37,7 @@ pub struct Config {
     pub peers: Vec<Peer>,
     /// Further connections to the client port are closed.
     pub max_client_connections: usize,
+    /// Of heartbeats and elections.
     pub timers: Timers,
     /// How long a replaced version stays readable. With zero, only a client's compaction ends it.
     pub history_retention: Duration,
@@ -40,6 +45,7 @@ pub struct Config {
     pub check_interval: Duration,
     /// How often a watch that asks for it, and has had no event, is told how far it has come.
     pub watch_progress_interval: Duration,
+    /// The sizes of the cache and of the disk.
     pub engine: matchpoint_engine::Config,
 }
 
@@ -60,6 +66,17 @@ impl Config {
             watch_progress_interval: Duration::from_secs(5),
             engine: Default::default(),
         }
+    }
+
+    /// A group of one that opens no port, for an [`Embedded`](crate::Embedded) member.
+    pub fn alone() -> Self {
+        Self::new("default".into(), String::new(), String::new())
+    }
+
+    /// One of `peers`, which listens for the others at its own address there and opens no client port.
+    pub fn member_of(name: &str, peers: Vec<Peer>) -> Self {
+        let own = peers.iter().find(|peer| peer.name == name).map(|peer| peer.address.clone());
+        Self { peers, ..Self::new(name.into(), String::new(), own.unwrap_or_default()) }
     }
 
     fn members(&self) -> Result<Vec<Peer>, StartError> {
@@ -99,13 +116,29 @@ impl Config {
 
 /// All that a node uses of the world. A simulator replaces these three and nothing else.
 pub struct Environment {
+    /// The network, threads, randomness and the wall clock.
     pub host: Arc<dyn Host>,
+    /// The data directory.
     pub disk: Arc<dyn Disk>,
+    /// Where the node's events are kept.
     pub journal: Box<dyn Journal>,
 }
 
+impl Environment {
+    /// This machine, with the node's data in `directory`.
+    pub fn of_directory(directory: &Path) -> Self {
+        Self {
+            host: Arc::new(OsHost),
+            disk: Arc::new(OsDisk::new(directory)),
+            journal: Box::new(SledJournal::new(directory)),
+        }
+    }
+}
+
+/// Why a node did not start, or stopped by itself. Each message says what to do.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
+#[expect(missing_docs, reason = "each variant's message describes it")]
 pub enum StartError {
     #[error(
         "--peers names {names}, but not this node, {name}; add {name}=HOST:PORT to it, or correct --name"
@@ -130,6 +163,9 @@ pub enum StartError {
 }
 
 async fn listen(host: &dyn Host, flag: &'static str, address: &str) -> Result<Listener, StartError> {
+    if address.is_empty() {
+        return Ok(stream::pending().boxed());
+    }
     host.listen(address).await.map_err(|cause| match cause.kind() {
         io::ErrorKind::AddrInUse => StartError::AddressInUse { flag, address: address.into() },
         _ => StartError::Listen { flag, address: address.into(), cause },
@@ -172,13 +208,9 @@ impl Setting {
         let healed = CancellationToken::new();
         let _on_return = healed.clone().drop_guard();
         let refusal = format!("the node waits to be healed: {reason}");
-        tokio::spawn(refuse_all(
-            self.client_port.listener(),
-            refusal.clone(),
-            healed.clone().cancelled_owned(),
-        ));
+        refuse_all(self.client_port.listener(), refusal.clone(), healed.clone());
         let peers = limit_connections(self.peer_port.listener(), MAX_PEER_CONNECTIONS, "peer");
-        tokio::spawn(refuse_all(peers, refusal, healed.cancelled_owned()));
+        refuse_all(peers, refusal, healed);
 
         let path = heal(&self.config, &self.host, self.disk.clone(), &reason).await?;
         let text = format!("the old files are set aside in {path}, and the node starts anew: {reason}");
@@ -194,10 +226,20 @@ impl Node {
     /// or while it waits to be healed. The settings and the ports are checked before the data directory
     /// is touched.
     pub async fn start(config: Config, environment: Environment) -> Result<Self, StartError> {
+        Self::start_with(config, environment, stream::pending().boxed()).await
+    }
+
+    /// Also serves the clients that come through `in_process`.
+    pub(crate) async fn start_with(
+        config: Config,
+        environment: Environment,
+        in_process: Listener,
+    ) -> Result<Self, StartError> {
         let Environment { host, disk, journal } = environment;
         let (peers, disk) = (config.members()?, Arc::new(BallastedDisk(disk)));
         let clients = listen(&*host, "--listen", &config.listen).await?;
-        let client_port = Port::new(limit_connections(clients, config.max_client_connections, "client"));
+        let clients = limit_connections(clients, config.max_client_connections, "client");
+        let client_port = Port::new(stream::select(clients, in_process).boxed());
         let peer_port = Port::new(listen(&*host, "--peer-listen", &config.peer_listen).await?);
         let client_address = config.client_address(&peers);
         let Config {

@@ -7,10 +7,11 @@ use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::{KeyValue, RangeRequest, ResponseHeader};
 use matchpoint_client::limits::MAX_READ_RESPONSE_BYTES;
-use matchpoint_engine::{BatchBuilder, Fault};
+use matchpoint_engine::{BatchBuilder, Fault, View};
 use matchpoint_replication::{Member, blocking};
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::error::{Error, Kind};
 use crate::kv::{Abort, Evaluation, Framing, Overlay, Plan, Unplanned, check};
@@ -18,7 +19,7 @@ use crate::stream::{Streamed, Streams};
 
 /// How long a read waits for a master's confirmation and for this node to catch up with it, and
 /// then how long for its turn.
-const WAIT_TIMEOUT: Duration = Duration::from_secs(4);
+pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_RUNNING: usize = 32;
 /// A response is built whole if it is no larger than this share of the cache, and than this ceiling.
 const SMALL_SHARE: u64 = 64;
@@ -32,7 +33,9 @@ pub(crate) enum Read {
 }
 
 pub(crate) struct Reads {
-    member: Arc<Member>,
+    pub member: Arc<Member>,
+    /// This node shows every write that was committed by then.
+    fresh_at: Mutex<Option<Instant>>,
     running: Arc<Semaphore>,
     small_bytes: usize,
     pub streams: Streams,
@@ -41,6 +44,7 @@ pub(crate) struct Reads {
 impl Reads {
     pub fn new(member: Arc<Member>, cache_bytes: u64) -> Self {
         Self {
+            fresh_at: Mutex::default(),
             running: Arc::new(Semaphore::new(MAX_RUNNING)),
             small_bytes: (cache_bytes / SMALL_SHARE).min(MAX_SMALL_BYTES) as usize,
             streams: Streams::new(member.clone(), cache_bytes),
@@ -57,25 +61,31 @@ impl Reads {
             return Err(Kind::ReadTimedOut.because("the node's disk is full, so it is behind the master"));
         }
         let caught_up = async {
+            let asked_at = Instant::now();
             let index = self.member.read_index().await?;
-            Some(self.member.applied_when(|applied| applied.vlsn >= index.vlsn).await)
+            self.member.applied_when(|applied| applied.vlsn >= index.vlsn).await;
+            let mut fresh_at = self.fresh_at.lock();
+            *fresh_at = fresh_at.max(Some(asked_at));
+            Some(())
         };
         match timeout(WAIT_TIMEOUT, caught_up).await {
-            Ok(applied) => applied.map(drop).ok_or_else(Error::stopping),
+            Ok(applied) => applied.ok_or_else(Error::stopping),
             Err(_) if self.member.standing().borrow().master.is_none() => Err(Error::no_master()),
             Err(_) => Err(Kind::ReadTimedOut.because("the node could not catch up with the master in time")),
         }
     }
 
+    /// No less than how far this node is behind, if it has ever known.
+    pub fn lag(&self) -> Option<Duration> {
+        self.fresh_at.lock().map(|at| at.elapsed())
+    }
+
     /// Evaluates a request that writes nothing, unless its response is too large to hold.
     pub async fn run(&self, request: Request) -> Result<Read, Error> {
-        let turn = timeout(WAIT_TIMEOUT, self.running.clone().acquire_owned()).await;
-        let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
-        let (view, small_bytes) = (self.member.engine().view(), self.small_bytes);
-        let evaluated = blocking(self.member.host(), move || {
-            let _turn = turn;
+        let small_bytes = self.small_bytes;
+        let evaluated = self.evaluate(move |view| {
             let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
-            match Evaluation::new(&view, &mut overlay, &mut unused, small_bytes).run(&request) {
+            match Evaluation::new(view, &mut overlay, &mut unused, small_bytes).run(&request) {
                 Ok((response, _)) => Ok(Read::Small(response, view.applied().revision)),
                 Err(Abort::Refused(error)) if error.kind() == Kind::ResponseTooLarge => {
                     Ok(Read::Large(request))
@@ -83,7 +93,7 @@ impl Reads {
                 Err(abort) => Err(abort),
             }
         });
-        evaluated.await.map_err(|abort| self.refusal(abort))
+        evaluated.await
     }
 
     /// The first pair of each range, and the revision of the one view that they all see.
@@ -91,21 +101,20 @@ impl Reads {
         &self,
         ranges: [RangeRequest; N],
     ) -> Result<([Option<KeyValue>; N], u64), Error> {
-        let view = self.member.engine().view();
-        let read = move || {
+        let read = move |view: &View| {
             let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
             let mut firsts = [const { None }; N];
             for (first, range) in firsts.iter_mut().zip(ranges) {
                 let request = Request::RequestRange(RangeRequest { limit: 1, ..range });
                 check(&request)?;
-                let evaluation = Evaluation::new(&view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES);
+                let evaluation = Evaluation::new(view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES);
                 if let (Response::ResponseRange(mut response), _) = evaluation.run(&request)? {
                     *first = response.kvs.pop();
                 }
             }
             Ok((firsts, view.applied().revision))
         };
-        self.in_turn(move || Ok(read())).await?.map_err(|abort| self.refusal(abort))
+        self.evaluate(read).await
     }
 
     /// Runs a job that may wait for the disk, as one of the running reads.
@@ -113,10 +122,19 @@ impl Reads {
         &self,
         job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Error> {
+        self.evaluate(|_| Ok(job()?)).await
+    }
+
+    /// As [`in_turn`](Self::in_turn), with the view that is the newest once the job has its turn.
+    pub async fn evaluate<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&View) -> Result<T, Abort> + Send + 'static,
+    ) -> Result<T, Error> {
         let turn = timeout(WAIT_TIMEOUT, self.running.clone().acquire_owned()).await;
         let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
-        let (done, _turn) = blocking(self.member.host(), move || (job(), turn)).await;
-        done.map_err(|fault| self.refusal(fault.into()))
+        let view = self.member.engine().view();
+        let (done, _turn) = blocking(self.member.host(), move || (job(&view), turn)).await;
+        done.map_err(|abort| self.refusal(abort))
     }
 
     /// Answers a request that writes nothing, with a body that is produced as the client takes it.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use matchpoint_engine::disk::{Disk, FencedDisk};
 use matchpoint_replication::{self as replication, Listener, Member, StartError, blocking};
@@ -12,10 +13,11 @@ use tokio_util::sync::CancellationToken;
 
 use crate::api::{Api, Backups};
 use crate::journal::{self, SharedJournal};
+use crate::locks::Locks;
 use crate::read::Reads;
 use crate::watch::Hub;
 use crate::write::Writes;
-use crate::{Halt, Host, expiry, retention};
+use crate::{Halt, Host, consult, expiry, freshness, retention};
 
 /// How long calls under way get to finish when the node is asked to stop.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -69,7 +71,12 @@ pub(crate) async fn close(host: &dyn Host, disk: Arc<FencedDisk>) {
 }
 
 impl Run {
-    pub async fn start(setting: &Setting) -> Result<Self, StartError> {
+    /// Boxed, or every program that starts a node would compile all of the node's tasks again.
+    pub fn start(setting: &Setting) -> BoxFuture<'_, Result<Self, StartError>> {
+        Box::pin(Self::start_unboxed(setting))
+    }
+
+    async fn start_unboxed(setting: &Setting) -> Result<Self, StartError> {
         let (disk, peers) = (Arc::new(FencedDisk::new(setting.disk.clone())), setting.peer_port.listener());
         let (member, outputs) =
             match Member::start(setting.config.clone(), setting.host.clone(), disk.clone(), peers).await {
@@ -86,7 +93,9 @@ impl Run {
         );
 
         let shortage = (!setting.history_retention.is_zero()).then(retention::Shortage::default);
-        let writes = Writes::start(member.clone(), outputs.calls, shortage.clone());
+        let locks = Arc::new(Locks::default());
+        let writes = Writes::start(member.clone(), outputs.calls, shortage.clone(), locks.clone());
+        tasks.spawn("consultations", consult::serve(member.clone(), locks, outputs.consultations));
         if let Some(shortage) = shortage {
             tasks.spawn(
                 "retention",
@@ -100,10 +109,12 @@ impl Run {
             reads: Reads::new(member.clone(), setting.config.engine.cache_bytes).into(),
             writes,
             backups: Backups::new(member.clone()).into(),
+            places: Arc::default(),
             hub: Hub::start(member.clone()),
             watch_progress_interval: setting.watch_progress_interval,
             closing: closing.clone(),
         });
+        tasks.spawn("freshness", freshness::refresh(api.reads.clone()));
         let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());
         let clients = setting.client_port.listener();
         tasks.spawn_graceful("client port", async move {

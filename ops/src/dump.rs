@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::anyhow;
 use matchpoint_engine::disk::OsDisk;
 use matchpoint_engine::{
-    Batch, DataDirectory, Dump, DumpItem, DumpKind, Entry, EntryKind, Identity, Lease, Record,
+    Batch, DataDirectory, DatabaseId, Dump, DumpItem, DumpKind, Entry, EntryKind, Identity, Lease, Record,
 };
 use matchpoint_syncup::Periods;
 use matchpoint_vlsn::OrNone;
@@ -105,7 +105,17 @@ fn record_line(record: &Record) -> String {
         let shown = &key[..key.len().min(SHOWN_KEY_BYTES)];
         format!("\"{}\"{}", escape(shown).replace('"', "\\\""), if shown == key { "" } else { "..." })
     };
-    match *record {
+    let place = match *record {
+        Record::Put { database, .. }
+        | Record::Delete { database, .. }
+        | Record::DeleteRange { database, .. }
+            if database != DatabaseId::DEFAULT =>
+        {
+            format!(", in database {}", database.0)
+        }
+        _ => String::new(),
+    };
+    let line = match *record {
         Record::Put { key, value, meta, .. } => {
             format!("revision {}: put {}, {} bytes", meta.revision, quoted(key), value.len())
         }
@@ -126,8 +136,15 @@ fn record_line(record: &Record) -> String {
             format!("revision {revision}: revoke lease {lease:x}")
         }
         Record::Revoke { lease, revision: None } => format!("revoke lease {lease:x}, which has no keys"),
+        Record::Expire { time_ms, revision } => {
+            format!("revision {revision}: expire the records due by {time_ms} ms")
+        }
+        Record::Retire { database, revision } => {
+            format!("revision {revision}: retire database {}", database.0)
+        }
         Record::Revision { revision } => format!("revision {revision}: no change"),
-    }
+    };
+    line + &place
 }
 
 fn write_periods(out: &mut impl Write, periods: &Periods) -> io::Result<()> {
@@ -186,6 +203,12 @@ fn record_json(record: &Record) -> Value {
         }
         Record::Revoke { lease, revision } => {
             ("revoke", json!({ "lease": format!("{lease:x}"), "revision": revision }))
+        }
+        Record::Expire { time_ms, revision } => {
+            ("expire", json!({ "time_ms": time_ms, "revision": revision }))
+        }
+        Record::Retire { database, revision } => {
+            ("retire", json!({ "database": database.0, "revision": revision }))
         }
         Record::Revision { revision } => ("revision", json!({ "revision": revision })),
     };

@@ -97,8 +97,8 @@ struct Summary {
     bytes: u64,
 }
 
-async fn copy(client: Client, prefix: Bytes, output: &mut Output) -> anyhow::Result<Summary> {
-    let mut dump = client.dump(prefix).await?;
+async fn copy(client: Client, database: &str, prefix: Bytes, output: &mut Output) -> anyhow::Result<Summary> {
+    let mut dump = client.dump_database(database, prefix).await?;
     let (mut summary, total) = (Summary { revision: dump.revision, keys: 0, bytes: 0 }, dump.total_keys);
     let mut progress = Progress::keys("dumping", total);
     if output.file.get_ref().is_terminal() {
@@ -119,6 +119,7 @@ async fn copy(client: Client, prefix: Bytes, output: &mut Output) -> anyhow::Res
             let mut object = Map::new();
             insert_bytes(&mut object, "key", &pair.key);
             insert_bytes(&mut object, "value", &pair.value);
+            object.extend((pair.ttl_ms > 0).then(|| ("ttl_ms".into(), pair.ttl_ms.into())));
             writeln!(output.file, "{}", Value::from(object)).map_err(|error| output.failure(error))?;
             summary.keys += 1;
             summary.bytes += (pair.key.len() + pair.value.len()) as u64;
@@ -130,7 +131,7 @@ async fn copy(client: Client, prefix: Bytes, output: &mut Output) -> anyhow::Res
     Ok(summary)
 }
 
-pub async fn run(Export { file, prefix, connection }: Export) -> anyhow::Result<()> {
+pub async fn run(Export { file, prefix, db, connection }: Export) -> anyhow::Result<()> {
     let (client, prefix) = (connection.client()?, prefix.unwrap_or_default().into_vec().into());
     let mut output = Output::open(file)?;
     // Signals are caught only to remove a partial file. A write to a pipe may block, and would not see one.
@@ -139,10 +140,10 @@ pub async fn run(Export { file, prefix, connection }: Export) -> anyhow::Result<
         tokio::select! {
             biased;
             () = signals.next() => bail!("the dump was interrupted, so {} is not written", output.name),
-            summary = copy(client, prefix, &mut output) => summary?,
+            summary = copy(client, &db.name, prefix, &mut output) => summary?,
         }
     } else {
-        copy(client, prefix, &mut output).await?
+        copy(client, &db.name, prefix, &mut output).await?
     };
     let line = if connection.json {
         json!({ "keys": keys, "bytes": bytes, "revision": revision }).to_string()

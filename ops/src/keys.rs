@@ -2,26 +2,20 @@
 
 use std::ffi::OsString;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use anyhow::{anyhow, ensure};
-use bytes::Bytes;
-use matchpoint_client::etcd::{DeleteRangeRequest, KeyValue, PutRequest, RangeRequest, ResponseHeader};
-use matchpoint_client::limits::MAX_VALUE_BYTES;
-use matchpoint_client::prefix_range;
+use matchpoint_client::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use matchpoint_client::{Error, Keys, Record, Written};
 use serde_json::{Map, Value, json};
 
 use crate::arguments::{Del, Get, Put};
-use crate::pages::Pages;
 use crate::text::{escape, insert_bytes, remark};
 
-pub fn selection(key: OsString, prefix: bool) -> (Bytes, Bytes) {
-    let (key, range_end) = if prefix { prefix_range(&key.into_vec()) } else { (key.into_vec(), Vec::new()) };
-    (key.into(), range_end.into())
-}
-
-fn revision(header: Option<ResponseHeader>) -> i64 {
-    header.unwrap_or_default().revision
+fn selection(key: &OsString, prefix: bool) -> anyhow::Result<Keys> {
+    ensure!(prefix || !key.is_empty(), "the key is empty");
+    ensure!(key.len() <= MAX_KEY_BYTES, "the key has {} bytes, over the limit of {MAX_KEY_BYTES}", key.len());
+    Ok(if prefix { Keys::prefix(key.as_bytes()) } else { Keys::one(key.as_bytes()) })
 }
 
 /// The write has taken effect, so the command succeeds even if it cannot say so.
@@ -40,66 +34,74 @@ fn read_value() -> anyhow::Result<Vec<u8>> {
     Ok(value)
 }
 
-pub async fn put(Put { key, value, connection }: Put) -> anyhow::Result<()> {
-    let client = connection.client()?;
+/// Prints the result of a write that took effect, even if not with the durability that was asked for.
+pub fn report(result: Result<Written, Error>, as_json: bool, counts: bool) -> anyhow::Result<()> {
+    if let Ok(written) | Err(Error::TooFewAcknowledgements(written)) = &result {
+        let mut object = json!({ "revision": written.revision, "token": written.token.to_string() });
+        if counts {
+            object["deleted"] = written.deleted.into();
+        }
+        match (as_json, counts) {
+            (true, _) => confirm(object),
+            (false, true) => confirm(written.deleted),
+            (false, false) if result.is_ok() => confirm("OK"),
+            (false, false) => {}
+        }
+    }
+    Ok(result.map(drop)?)
+}
+
+pub async fn put(Put { key, value, db, ttl, writing }: Put) -> anyhow::Result<()> {
+    let database = writing.client()?.database(&db.name);
+    let database = ttl.map_or_else(|| database.clone(), |ttl| database.with_ttl(ttl));
     let value = value.map_or_else(read_value, |value| Ok(value.into_vec()))?;
-    let request = PutRequest { key: key.into_vec().into(), value: value.into(), ..Default::default() };
-    let revision = revision(client.put(request).await?.header);
-    let line = if connection.json { json!({ "revision": revision }).to_string() } else { "OK".into() };
-    confirm(line);
-    Ok(())
+    report(database.put(key.as_bytes(), value).await, writing.connection.json, false)
 }
 
-pub async fn delete(Del { key, prefix, connection }: Del) -> anyhow::Result<()> {
-    let (key, range_end) = selection(key, prefix);
-    let response =
-        connection.client()?.delete_range(DeleteRangeRequest { key, range_end, prev_kv: false }).await?;
-    let (deleted, revision) = (response.deleted, revision(response.header));
-    let line =
-        if connection.json { json!({ "deleted": deleted, "revision": revision }) } else { deleted.into() };
-    confirm(line);
-    Ok(())
+pub async fn delete(Del { key, prefix, db, writing }: Del) -> anyhow::Result<()> {
+    let database = writing.client()?.database(&db.name);
+    report(database.delete_range(selection(&key, prefix)?).await, writing.connection.json, true)
 }
 
-pub async fn get(Get { key, prefix, connection }: Get) -> anyhow::Result<()> {
-    let (key, range_end) = selection(key, prefix);
-    let mut pages = Pages::new(connection.client()?, RangeRequest { key, range_end, ..Default::default() });
-    let mut out = BufWriter::new(io::stdout());
-    let mut count = 0;
-    while let Some(page) = pages.next().await? {
-        if connection.json && count == 0 {
-            write!(out, r#"{{"revision":{},"kvs":["#, pages.revision())?;
+pub async fn get(Get { key, prefix, db, freshness, connection }: Get) -> anyhow::Result<()> {
+    let database = connection.client()?.with_consistency(freshness.consistency()).database(&db.name);
+    let mut cursor = database.scan(selection(&key, prefix)?);
+    let (mut next, mut count, mut out) = (cursor.next().await?, 0, BufWriter::new(io::stdout()));
+    if connection.json {
+        write!(out, r#"{{"revision":{},"kvs":["#, cursor.position().map_or(0, |position| position.revision))?;
+    }
+    while let Some(record) = next {
+        if connection.json {
+            write!(out, "{}{}", if count == 0 { "" } else { "," }, record_json(&record))?;
+        } else if prefix {
+            writeln!(out, "{}\t{}", escape(&record.key), escape(&record.value))?;
+        } else if out.get_ref().is_terminal() {
+            record
+                .value
+                .split(|&byte| byte == b'\n')
+                .try_for_each(|line| writeln!(out, "{}", escape(line)))?;
+        } else {
+            out.write_all(&record.value)?;
+            writeln!(out)?;
         }
-        for pair in page {
-            if connection.json {
-                write!(out, "{}{}", if count == 0 { "" } else { "," }, to_json(&pair))?;
-            } else if prefix {
-                writeln!(out, "{}\t{}", escape(&pair.key), escape(&pair.value))?;
-            } else if out.get_ref().is_terminal() {
-                pair.value
-                    .split(|&byte| byte == b'\n')
-                    .try_for_each(|line| writeln!(out, "{}", escape(line)))?;
-            } else {
-                out.write_all(&pair.value)?;
-                writeln!(out)?;
-            }
-            count += 1;
-        }
+        (next, count) = (cursor.next().await?, count + 1);
     }
     if connection.json {
         writeln!(out, r#"],"count":{count}}}"#)?;
     } else if count == 0 {
-        remark(if prefix { "no key has that prefix" } else { "no such key" });
+        ensure!(prefix, "no such key");
+        remark("no key has that prefix");
     }
     Ok(out.flush()?)
 }
 
-pub fn to_json(pair: &KeyValue) -> Value {
+pub fn record_json(record: &Record) -> Value {
     let mut object = Map::new();
-    insert_bytes(&mut object, "key", &pair.key);
-    insert_bytes(&mut object, "value", &pair.value);
-    object.insert("create_revision".into(), pair.create_revision.into());
-    object.insert("mod_revision".into(), pair.mod_revision.into());
-    object.insert("version".into(), pair.version.into());
+    insert_bytes(&mut object, "key", &record.key);
+    insert_bytes(&mut object, "value", &record.value);
+    object.insert("create_revision".into(), record.create_revision.into());
+    object.insert("mod_revision".into(), record.revision.into());
+    object.insert("version".into(), record.version.into());
+    object.extend((record.ttl_ms > 0).then(|| ("ttl_ms".into(), record.ttl_ms.into())));
     object.into()
 }

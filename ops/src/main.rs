@@ -3,19 +3,20 @@
 mod allocator;
 mod arguments;
 mod backup;
+mod databases;
 mod dump;
 mod export;
 mod from_etcd;
 mod import;
 mod keys;
 mod logging;
-mod pages;
 mod progress;
 mod serve;
 mod signals;
 mod space;
 mod status;
 mod text;
+mod txn;
 mod up;
 mod watch;
 
@@ -30,6 +31,10 @@ use crate::arguments::{Arguments, Command, LogCommand};
 const EXIT_MISUSE: u8 = 2;
 /// Tells a script that a write may have taken effect.
 const EXIT_OUTCOME_UNKNOWN: u8 = 3;
+/// The write is committed, but with less than the durability that was asked for.
+const EXIT_TOO_FEW_ACKNOWLEDGEMENTS: u8 = 4;
+/// Nothing was written, and another run may succeed.
+const EXIT_CONFLICT: u8 = 5;
 
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
@@ -38,6 +43,10 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Put(arguments) => keys::put(arguments).await,
         Command::Get(arguments) => keys::get(arguments).await,
         Command::Del(arguments) => keys::delete(arguments).await,
+        Command::Txn(arguments) => txn::run(arguments).await,
+        Command::Db(command) => databases::run(command).await,
+        Command::Prepared(command) => databases::prepared(command).await,
+        Command::Token(arguments) => databases::token(arguments).await,
         Command::Watch(arguments) => watch::run(arguments).await,
         Command::ImportEtcd(arguments) => from_etcd::run(arguments).await,
         Command::Dump(arguments) => export::run(arguments).await,
@@ -68,6 +77,10 @@ fn main() -> ExitCode {
     match error.downcast_ref() {
         Some(matchpoint_client::Error::Unknown(_)) => ExitCode::from(EXIT_OUTCOME_UNKNOWN),
         Some(matchpoint_client::Error::BadEndpoint(_)) => ExitCode::from(EXIT_MISUSE),
+        Some(matchpoint_client::Error::TooFewAcknowledgements(_)) => {
+            ExitCode::from(EXIT_TOO_FEW_ACKNOWLEDGEMENTS)
+        }
+        Some(matchpoint_client::Error::Conflict { .. }) => ExitCode::from(EXIT_CONFLICT),
         _ => ExitCode::FAILURE,
     }
 }

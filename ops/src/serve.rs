@@ -1,8 +1,6 @@
 use std::path::Path;
-use std::sync::Arc;
 
-use matchpoint_engine::disk::OsDisk;
-use matchpoint_node::{Config, Environment, Node, OsHost, SledJournal, Timers};
+use matchpoint_node::{Config, Environment, Node, Timers};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::arguments::{DEFAULT_DIRECTORY, Serve};
@@ -31,11 +29,7 @@ pub async fn run(arguments: Serve) -> anyhow::Result<()> {
     let mut signals = StopSignals::catch()?;
 
     let directory = data_dir.unwrap_or_else(|| Path::new(DEFAULT_DIRECTORY).join(&name));
-    let environment = Environment {
-        host: Arc::new(OsHost),
-        disk: Arc::new(OsDisk::new(&directory)),
-        journal: Box::new(SledJournal::new(&directory)),
-    };
+    let environment = Environment::of_directory(&directory);
     let mut config = Config::new(name, listen.clone(), peer_listen.clone());
     config.peers = peers.map(|peers| peers.0).unwrap_or_default();
     (config.engine.cache_bytes, config.engine.max_disk_bytes) = (arguments.cache_size, arguments.max_disk);

@@ -1,15 +1,16 @@
 //! `watch`.
 
 use std::io::{self, BufWriter, Write};
+use std::os::unix::ffi::OsStringExt;
 
 use anyhow::bail;
-use matchpoint_client::Error;
 use matchpoint_client::etcd::event::EventType;
 use matchpoint_client::etcd::{Event, WatchCreateRequest};
+use matchpoint_client::{Error, Record, prefix_range};
 use serde_json::{Map, Value};
 
 use crate::arguments::Watch;
-use crate::keys::{selection, to_json};
+use crate::keys::record_json;
 use crate::signals::StopSignals;
 use crate::text::{escape, insert_bytes};
 
@@ -21,7 +22,16 @@ fn line(event: Event, json: bool) -> String {
         return format!("{revision}\t{kind}\t{}{value}", escape(&pair.key));
     }
     let mut object = Map::from_iter([("type".into(), kind.into()), ("revision".into(), revision.into())]);
-    match to_json(&pair) {
+    let [revision, create_revision, version] =
+        [revision, pair.create_revision, pair.version].map(|number| number as u64);
+    match record_json(&Record {
+        key: pair.key.clone(),
+        value: pair.value,
+        revision,
+        create_revision,
+        version,
+        ttl_ms: 0,
+    }) {
         Value::Object(fields) if is_put => object.extend(fields),
         _ => insert_bytes(&mut object, "key", &pair.key),
     }
@@ -31,10 +41,10 @@ fn line(event: Event, json: bool) -> String {
 
 async fn follow(Watch { key, prefix, from_revision, connection }: Watch) -> anyhow::Result<()> {
     anyhow::ensure!(prefix || !key.is_empty(), "the key is empty; add --prefix to watch every key");
-    let (key, range_end) = selection(key, prefix);
+    let (key, range_end) = if prefix { prefix_range(&key.into_vec()) } else { (key.into_vec(), Vec::new()) };
     let request = WatchCreateRequest {
-        key,
-        range_end,
+        key: key.into(),
+        range_end: range_end.into(),
         start_revision: from_revision.unwrap_or(0),
         ..Default::default()
     };

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use matchpoint_engine::{Digest, View};
+use matchpoint_engine::{DatabaseId, Digest, Fault, View};
 use matchpoint_vlsn::NodeId;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tonic::Status;
@@ -27,8 +27,12 @@ const SHOWN_KEY_BYTES: usize = 64;
 
 fn raise(member: &Member, other: &str, request: &proto::CompareRequest) {
     let start = request.start[..request.start.len().min(SHOWN_KEY_BYTES)].escape_ascii();
+    let place = match DatabaseId(request.database) {
+        DatabaseId::DEFAULT => String::new(),
+        DatabaseId(id) => format!(" of database {id}"),
+    };
     let text = format!(
-        "{} and {other} hold different data at revision {}, in the keys from \"{start}\" on; \
+        "{} and {other} hold different data at revision {}, in the keys from \"{start}\" on{place}; \
          compare dumps of all members, then empty the data directory of the one that differs",
         member.name(),
         request.revision
@@ -58,43 +62,59 @@ pub(crate) async fn run(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), 
 }
 
 /// `None` if it meets damage. If the engine can carry on, so does the node until it can be healed.
-async fn digest(
+async fn read<T: Send + 'static>(
     member: &Member,
-    view: Arc<View>,
-    at: (u64, u64),
-    start: Bytes,
-    max_bytes: usize,
-) -> Option<Digest> {
-    match blocking(member.host(), move || view.digest(at, &start, max_bytes)).await {
-        Ok(digest) => return Some(digest),
+    job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
+) -> Option<T> {
+    match blocking(member.host(), job).await {
+        Ok(found) => return Some(found),
         Err(damage) if member.engine().fault().is_none() => member.ail(damage.to_string()),
         Err(fault) => member.tasks().halt(fault.into()),
     }
     None
 }
 
+async fn digest(member: &Member, view: Arc<View>, request: &proto::CompareRequest) -> Option<Digest> {
+    let (database, at, start) =
+        (DatabaseId(request.database), (request.revision, request.time_ms), request.start.clone());
+    let max_bytes = request.max_bytes.min(MAX_STRETCH_BYTES) as usize;
+    read(member, move || view.digest_of(database, at, &start, max_bytes)).await
+}
+
+/// The database that follows `done` in a pass. The default one comes last.
+fn database_after(view: &View, done: DatabaseId) -> Result<DatabaseId, Fault> {
+    match view.database_from(DatabaseId(done.0 + 1))? {
+        Some(DatabaseId::DEFAULT) => database_after(view, DatabaseId::DEFAULT),
+        next => Ok(next.unwrap_or(DatabaseId::DEFAULT)),
+    }
+}
+
 async fn pass(member: &Member, formed: &Formed) {
     // A replica's entry is `None` once it has missed a stretch, and `Some(false)` once it has differed.
     let mut verdicts: BTreeMap<_, _> =
         member.replica_rooms().into_keys().map(|node| (node, Some(true))).collect();
-    let max_bytes = member.engine().config().checkpoint_step_bytes.min(MAX_STRETCH_BYTES as usize);
-    let mut next = Some(Bytes::new());
-    while let Some(start) = next.filter(|_| !verdicts.is_empty()) {
-        let (view, from, stepped) = (member.engine().view(), start.clone(), Instant::now());
-        let (revision, time_ms) = (view.applied().revision, view.applied().time_ms);
-        let Some(digest) = digest(member, view, (revision, time_ms), from, max_bytes).await else { return };
-        next = digest.next.map(Bytes::from);
-        let (keys, checksum, max_bytes) = (digest.keys, digest.checksum, max_bytes as u32);
+    let max_bytes = member.engine().config().checkpoint_step_bytes.min(MAX_STRETCH_BYTES as usize) as u32;
+    let (mut database, mut next) = (DatabaseId(0), None::<Bytes>);
+    while (next.is_some() || database != DatabaseId::DEFAULT) && !verdicts.is_empty() {
+        let (view, stepped) = (member.engine().view(), Instant::now());
+        if next.is_none() {
+            let view = view.clone();
+            let Some(found) = read(member, move || database_after(&view, database)).await else { return };
+            database = found;
+        }
         let request = proto::CompareRequest {
-            revision,
-            time_ms,
-            start,
+            database: database.0,
+            revision: view.applied().revision,
+            time_ms: view.applied().time_ms,
+            start: next.unwrap_or_default(),
             max_bytes,
-            keys,
-            checksum,
-            next: next.clone(),
             ..Default::default()
         };
+        let Some(Digest { keys, checksum, next: found }) = digest(member, view, &request).await else {
+            return;
+        };
+        next = found.map(Bytes::from);
+        let request = proto::CompareRequest { keys, checksum, next: next.clone(), ..request };
         let unrefuted = verdicts.iter_mut().filter(|(_, verdict)| **verdict != Some(false));
         join_all(unrefuted.map(|(&node, verdict)| ask(member, formed, node, request.clone(), verdict))).await;
         sleep_until(stepped + time_to_check(max_bytes.into())).await;
@@ -138,9 +158,7 @@ pub(crate) async fn answer(
     if !(view.applied().horizon..=view.applied().revision).contains(&revision) {
         return Err(Status::out_of_range("it cannot read that revision"));
     }
-    let (at, start, max_bytes) =
-        ((revision, request.time_ms), request.start.clone(), request.max_bytes.min(MAX_STRETCH_BYTES));
-    let own = digest(member, view, at, start, max_bytes as usize).await;
+    let own = digest(member, view, &request).await;
     let theirs = Digest {
         keys: request.keys,
         checksum: request.checksum,
@@ -149,7 +167,7 @@ pub(crate) async fn answer(
     let is_same = own.ok_or_else(|| Status::unavailable("its files are damaged"))? == theirs;
     if !is_same {
         raise(member, master, &request);
-    } else if request.has_matched && request.next.is_none() {
+    } else if request.has_matched && request.next.is_none() && request.database == DatabaseId::DEFAULT.0 {
         *member.mismatch.lock() = None;
     }
     Ok(is_same)

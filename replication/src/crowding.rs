@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use matchpoint_engine::{Batch, Fit, Record};
+use matchpoint_engine::{Batch, DatabaseId, Fit, Record};
 use matchpoint_vlsn::Vlsn;
 use openraft::EntryPayload;
 use tokio::time::{Instant, sleep};
@@ -32,7 +32,11 @@ pub(crate) struct Gate {
 /// Whether it does other than make room. Renewals and ticks, which are empty, never end by themselves.
 fn grows(entry: &RaftEntry) -> bool {
     let EntryPayload::Normal(data) = &entry.payload else { return false };
-    let adds = |(record, _): &(Record, _)| matches!(record, Record::Put { .. } | Record::Lease(_));
+    // A delete's result is stored beside it, and dropping a database changes the catalog.
+    let adds = |(record, _): &(Record, _)| match record {
+        Record::Put { database, .. } => ![DatabaseId::OUTCOMES, DatabaseId::CATALOG].contains(database),
+        other => matches!(other, Record::Lease(_)),
+    };
     Batch::decode(&data.payload).is_ok_and(|batch| batch.records.is_empty() || batch.records.iter().any(adds))
 }
 

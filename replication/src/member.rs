@@ -18,7 +18,7 @@ use crate::crowding::CROWDED;
 use crate::routes::Routes;
 use crate::store::Store;
 use crate::types::{Data, Membership, Raft};
-use crate::{Config, Halt, Host, Role, Standing, Tasks, Timers, healing, proto, reads};
+use crate::{Config, Halt, Host, Line, Role, Standing, Tasks, Timers, healing, proto, reads};
 
 /// How long connections get to finish when the node stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -39,6 +39,7 @@ pub struct Member {
     pub(crate) addresses: Addresses,
     pub(crate) id: NodeId,
     pub(crate) readers: mpsc::Sender<reads::Reader>,
+    pub(crate) consultations: mpsc::Sender<Line>,
 }
 
 /// What exists once the group has formed.
@@ -54,6 +55,10 @@ impl Formed {
     pub fn membership(&self) -> Membership {
         self.raft.metrics().borrow_watched().membership_config.membership().clone()
     }
+}
+
+fn decides(applied: EntryId, id: EntryId) -> bool {
+    applied.vlsn >= id.vlsn || applied.term > id.term
 }
 
 impl Member {
@@ -178,11 +183,27 @@ impl Member {
         report.await.inspect_err(|_| tracing::debug!("proposal: refused in term {term}")).ok()
     }
 
+    /// Whether `id` has been applied, or can never be. `None` while this node cannot tell.
+    pub fn fate_of(&self, id: EntryId) -> Option<bool> {
+        let applied = (*self.store.applied.borrow()).filter(|&applied| decides(applied, id))?;
+        let same = self.store.engine.id_of(id.vlsn) == Some(id) || planted!(TakeReplacedEntryForCommitted);
+        Some(applied.vlsn >= id.vlsn && same)
+    }
+
     /// Waits until `id` is applied, or can never be, and says which. The caller sets the limit.
     pub async fn commits(&self, id: EntryId) -> bool {
-        let applied = self.applied_when(|applied| applied.vlsn >= id.vlsn || applied.term > id.term).await;
-        let same = self.store.engine.id_of(id.vlsn) == Some(id) || planted!(TakeReplacedEntryForCommitted);
-        applied.vlsn >= id.vlsn && same
+        self.applied_when(|applied| decides(applied, id)).await;
+        self.fate_of(id) == Some(true)
+    }
+
+    /// Waits for `work`, unless this node is not, or stops being, a master of `term` with a quorum.
+    pub async fn while_master<T>(&self, term: Term, work: impl Future<Output = T>) -> Option<T> {
+        let (mut standing, own) = (self.standing(), Some(self.id));
+        tokio::select! {
+            biased;
+            _ = standing.wait_for(|standing| (standing.term, standing.master) != (term, own)) => None,
+            output = work => Some(output),
+        }
     }
 
     /// Returns an entry that every write acknowledged before this call precedes. Its term is that of

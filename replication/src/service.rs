@@ -22,7 +22,8 @@ use crate::store::Store;
 use crate::types::{Runtime, encode_membership};
 use crate::wire::{self, AppendRequest, required};
 use crate::{
-    Call, Event, Halt, Listener, Member, Tasks, compare, formation, limit_connections, proto, reads,
+    Call, Event, Halt, Line, Listener, Member, Tasks, compare, consult, formation, limit_connections, proto,
+    reads,
 };
 
 /// Replies beyond this many wait for the connection.
@@ -102,6 +103,7 @@ fn admit_append(
 impl peer_server::Peer for Service {
     type FeedStream = BoxStream<'static, Result<proto::AppendReply, Status>>;
     type ForwardStream = BoxStream<'static, Result<proto::ForwardReply, Status>>;
+    type ConsultStream = BoxStream<'static, Result<proto::Remark, Status>>;
 
     async fn hello(&self, _: Request<proto::HelloRequest>) -> Reply<proto::HelloReply> {
         let member = self.member()?;
@@ -224,6 +226,18 @@ impl peer_server::Peer for Service {
         let replies =
             stream::poll_fn(move |cx| queue.poll_recv(cx)).map(|reply| Ok(proto::ForwardReply { reply }));
         Ok(replies.boxed().into())
+    }
+
+    async fn consult(&self, request: Request<Streaming<proto::Remark>>) -> Reply<Self::ConsultStream> {
+        let (member, mut remarks) = (self.member()?, request.into_inner());
+        admit(member, remarks.message().await?.and_then(|opening| opening.envelope))?;
+        let (outgoing, answers) = consult::channel();
+        member
+            .consultations
+            .send(Line { outgoing, incoming: consult::bodies(remarks) })
+            .await
+            .map_err(stopped)?;
+        Ok(answers.map(|body| Ok(proto::Remark { envelope: None, body })).boxed().into())
     }
 
     async fn restore(&self, request: Request<proto::RestoreRequest>) -> Reply<proto::RestoreReply> {

@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{Charter, DataDirectory, DirectoryError, Engine, Entry, EntryKind, Fault, Identity};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
@@ -18,10 +19,10 @@ use crate::member::Formed;
 use crate::routes::Routes;
 use crate::store::{LogStore, StateMachine, Store};
 use crate::types::{Raft, Runtime, decode_membership};
-use crate::{Call, Config, Event, Halt, Host, Listener, Member, Tasks, blocking};
+use crate::{Call, Config, Event, Halt, Host, Line, Listener, Member, Tasks, blocking};
 use crate::{compare, healing, reads, roster, service, standing, upkeep};
 
-/// Forwarded calls beyond this many wait in their connections.
+/// Forwarded calls and consultations beyond this many wait in their connections.
 const MAX_QUEUED_CALLS: usize = 64;
 
 const FORMATION_POLL: Duration = Duration::from_millis(100);
@@ -54,13 +55,25 @@ impl StartError {
 pub struct Outputs {
     pub events: mpsc::Receiver<Event>,
     pub calls: mpsc::Receiver<Call>,
+    pub consultations: mpsc::Receiver<Line>,
 }
 
 impl Member {
     /// Opens the data directory and serves peers on `listener`. The group forms in the background.
     ///
     /// A directory that does not fit the settings or the peers is refused before its log is opened.
-    pub async fn start(
+    ///
+    /// It is boxed, or every crate that starts a member would compile openraft's tasks again.
+    pub fn start(
+        config: Config,
+        host: Arc<dyn Host>,
+        disk: Arc<dyn Disk>,
+        listener: Listener,
+    ) -> BoxFuture<'static, Result<(Arc<Self>, Outputs), StartError>> {
+        Box::pin(Self::start_unboxed(config, host, disk, listener))
+    }
+
+    async fn start_unboxed(
         config: Config,
         host: Arc<dyn Host>,
         disk: Arc<dyn Disk>,
@@ -106,6 +119,7 @@ impl Member {
         let store = Store::new(home, engine, host, tasks, events);
         store.start_background_work();
         let (readers, reader_queue) = mpsc::channel(reads::MAX_WAITING);
+        let (consultations, consultation_queue) = mpsc::channel(MAX_QUEUED_CALLS);
         let member = Arc::new(Self {
             config,
             store,
@@ -118,12 +132,13 @@ impl Member {
             addresses: Addresses::default(),
             id,
             readers,
+            consultations,
         });
         served.get_or_init(|| member.clone());
         stop_unless_started.disarm();
         member.tasks().spawn("read index", reads::serve(member.clone(), reader_queue));
         member.tasks().spawn("formation", member.clone().take_part(raft_config, lanes, path));
-        Ok((member, Outputs { events: event_queue, calls: call_queue }))
+        Ok((member, Outputs { events: event_queue, calls: call_queue, consultations: consultation_queue }))
     }
 
     async fn take_part(

@@ -37,6 +37,8 @@ pub struct Workload {
     pub watchers: usize,
     /// Clients that use leases and locks.
     pub tenants: usize,
+    /// Users of the Rust client and the native API.
+    pub tellers: usize,
     pub keys: u32,
     pub max_value_bytes: usize,
     pub max_think_time: Duration,
@@ -83,6 +85,7 @@ impl Settings {
                 clients: rng.random_range(2..=8),
                 watchers: 0,
                 tenants: 0,
+                tellers: 0,
                 keys: 1 << rng.random_range(1..=6),
                 max_value_bytes: 1 << rng.random_range(3..=10),
                 max_think_time: millis(rng.random_range(20..=500)),
@@ -103,6 +106,10 @@ impl Settings {
         if let Some(cap_bytes) = settings.engine.max_disk_bytes.filter(|_| rng.random_ratio(1, 3)) {
             (settings.workload.keys, settings.workload.max_value_bytes) = (16, cap_bytes as usize / 16);
             settings.faults.extend([Fault::LongAbsence; 4]);
+        }
+        // The results of their requests are kept for a minute, which the smallest disks have no room for.
+        if rng.random_ratio(1, 2) && settings.engine.max_disk_bytes.is_none_or(|bytes| bytes > 200 << 10) {
+            settings.workload.tellers = rng.random_range(2..=4);
         }
         settings
     }

@@ -17,6 +17,7 @@ const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// The files of one checkpoint, as one node sends them. The node ends a backup that is left unread for
 /// 30 seconds.
 pub struct Backup {
+    /// The node and its listing.
     pub start: BackupStart,
     address: String,
     messages: Streaming<BackupResponse>,
@@ -62,7 +63,12 @@ impl Client {
         let Some(Part::Start(start)) = messages.message().await?.and_then(|message| message.part) else {
             return Err(Status::internal("the backup does not start with a listing"));
         };
-        Ok(Response::new(Backup { start, address: node.address.clone(), messages, timeout: self.timeout }))
+        Ok(Response::new(Backup {
+            start,
+            address: node.address.to_string(),
+            messages,
+            timeout: self.timeout,
+        }))
     }
 }
 

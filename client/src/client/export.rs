@@ -7,10 +7,10 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::{Response, Status, Streaming};
 
 use super::{Client, Kind, Node, RETRY_DELAY, until};
-use crate::Error;
 use crate::limits::MAX_VALUE_BYTES;
 use crate::v1::export_client::ExportClient;
-use crate::v1::{DumpRequest, DumpResponse, Pair};
+use crate::v1::{DumpDatabaseRequest, DumpResponse, Pair};
+use crate::{DEFAULT_DATABASE, Error};
 
 /// A message holds at most one large value, after a fraction of a mebibyte of other pairs.
 const MAX_MESSAGE_BYTES: usize = 2 * MAX_VALUE_BYTES;
@@ -18,6 +18,7 @@ const MAX_MESSAGE_BYTES: usize = 2 * MAX_VALUE_BYTES;
 /// Keys and values of one revision, as one node sends them. The node ends a dump that is left unread
 /// for 30 seconds.
 pub struct Dump {
+    /// The revision that all its pairs are of.
     pub revision: u64,
     /// How many pairs the whole dump has.
     pub total_keys: u64,
@@ -30,10 +31,16 @@ impl Client {
     /// Starts a linearizable dump of the keys that start with `prefix`. The client's timeout applies
     /// to the start, and then to each message. A dump that has started stays with its node.
     pub async fn dump(&self, prefix: Bytes) -> Result<Dump, Error> {
+        self.dump_database(DEFAULT_DATABASE, prefix).await
+    }
+
+    /// As [`dump`](Self::dump), of any database.
+    pub async fn dump_database(&self, database: &str, prefix: Bytes) -> Result<Dump, Error> {
+        let request = DumpDatabaseRequest { database: database.into(), prefix };
         let deadline = Instant::now() + self.timeout;
         loop {
             let node = self.choose(Kind::Read, deadline).await?;
-            let error = match until(deadline, self.start_dump(node, prefix.clone())).await {
+            let error = match until(deadline, self.start_dump(node, request.clone())).await {
                 Ok(dump) => return Ok(dump),
                 Err(status) => Error::from_status(&node.address, &status, false),
             };
@@ -45,12 +52,12 @@ impl Client {
         }
     }
 
-    async fn start_dump(&self, node: &Node, prefix: Bytes) -> Result<Response<Dump>, Status> {
+    async fn start_dump(&self, node: &Node, request: DumpDatabaseRequest) -> Result<Response<Dump>, Status> {
         let mut export = ExportClient::new(node.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        let mut messages = export.dump(DumpRequest { prefix }).await?.into_inner();
+        let mut messages = export.dump_database(request).await?.into_inner();
         let DumpResponse { revision, total_keys, .. } =
             messages.message().await?.ok_or_else(|| Status::internal("the dump has no first message"))?;
-        let (address, timeout) = (node.address.clone(), self.timeout);
+        let (address, timeout) = (node.address.to_string(), self.timeout);
         Ok(Response::new(Dump { revision, total_keys, address, messages, timeout }))
     }
 }

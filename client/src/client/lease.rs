@@ -14,11 +14,13 @@ fn leases(channel: Channel) -> LeaseClient<Channel> {
 }
 
 impl Client {
+    /// etcd's `LeaseGrant`.
     pub async fn lease_grant(&self, request: LeaseGrantRequest) -> Result<LeaseGrantResponse, Error> {
         let send = |channel, request| async move { leases(channel).lease_grant(request).await };
         self.call(Kind::Write, request, send).await
     }
 
+    /// etcd's `LeaseRevoke`.
     pub async fn lease_revoke(&self, id: i64) -> Result<LeaseRevokeResponse, Error> {
         let send = |channel, request| async move { leases(channel).lease_revoke(request).await };
         self.call(Kind::Write, LeaseRevokeRequest { id }, send).await
@@ -37,6 +39,7 @@ impl Client {
         self.call(Kind::Read, LeaseKeepAliveRequest { id }, send).await
     }
 
+    /// etcd's `LeaseTimeToLive`.
     pub async fn lease_time_to_live(
         &self,
         request: LeaseTimeToLiveRequest,
@@ -45,6 +48,7 @@ impl Client {
         self.call(Kind::Read, request, send).await
     }
 
+    /// etcd's `LeaseLeases`.
     pub async fn leases(&self) -> Result<LeaseLeasesResponse, Error> {
         let send = |channel, request| async move { leases(channel).lease_leases(request).await };
         self.call(Kind::Read, LeaseLeasesRequest {}, send).await

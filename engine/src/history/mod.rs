@@ -3,8 +3,8 @@
 //! A reader keeps only a [`Place`], and makes a [`History`] for each turn. So one that has stopped holds
 //! neither memory nor files, and finds out on its next turn whether its place is still there.
 //!
-//! A put and a delete are records in the log. A range delete or a revocation is one record for any
-//! number of keys, which the tree names. The horizon's own revision may be gone from the log, and is
+//! A put and a delete are records in the log. A range delete, a revocation or an expiry is one record
+//! for any number of keys, which the tree names. The horizon's own revision may be gone from the log, and is
 //! then read from the tree, in key order.
 
 mod deleted;
@@ -279,7 +279,9 @@ impl<'a> History<'a> {
                 Record::DeleteRange { database: DATABASE, start, end, .. } => {
                     self.visit_range_delete(entry, (start, end), keys, place, &mut visit)
                 }
-                Record::Revoke { .. } => self.visit_revocation(keys, place, &mut visit),
+                Record::Revoke { .. } | Record::Expire { .. } => {
+                    self.visit_revocation(keys, place, &mut visit)
+                }
                 _ => Ok(ControlFlow::Continue(())),
             }
         })
@@ -302,7 +304,7 @@ impl<'a> History<'a> {
                     let part = |key| entry.payload.slice_ref(key);
                     touch(Span { start: part(start), end: end.map(part) });
                 }
-                Record::Revoke { .. } => {
+                Record::Revoke { .. } | Record::Expire { .. } => {
                     let (mut revoked, mut count, mut rest) =
                         (self.view.revoked_keys(place.revision, &[])?, 0, None);
                     while let Some(key) = revoked.next_key()? {

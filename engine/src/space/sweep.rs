@@ -23,11 +23,12 @@ use std::sync::atomic::Ordering;
 
 use matchpoint_vlsn::{FileNumber, Vlsn};
 
+use crate::database::Retired;
 use crate::fault::Result;
-use crate::leases::ROW_REVISION;
 use crate::log::Extent;
+use crate::rows::ROW_REVISION;
 use crate::tree::{OwnedPosition, Position, Stop};
-use crate::{Engine, Version, View};
+use crate::{DatabaseId, Engine, Version, View};
 
 /// What a step counts, against its bytes, for looking at a slot and for changing one.
 const VISIT_COST: usize = 16;
@@ -48,6 +49,8 @@ pub(super) struct Sweep {
     since: u64,
     first_of_history: Vlsn,
     victims: BTreeSet<FileNumber>,
+    /// The databases that go whole. Their rows go last, so that a crash leaves them to the next sweep.
+    retired: Retired,
     next: Option<OwnedPosition>,
     /// The last version met that the horizon sees, and whether it goes once those behind it have.
     visible: Option<(OwnedPosition, bool)>,
@@ -77,17 +80,19 @@ impl Step {
 }
 
 impl Sweep {
-    pub fn new(view: &View, horizon: u64, victims: BTreeSet<FileNumber>) -> Self {
-        Self {
+    pub fn new(view: &View, horizon: u64, victims: BTreeSet<FileNumber>) -> Result<Self> {
+        let retired = view.retired_by(horizon)?;
+        Ok(Self {
             horizon,
             time_ms: view.applied.horizon_time_ms,
-            since: if victims.is_empty() { view.compressed.max(1) } else { 0 },
+            since: if victims.is_empty() && retired.is_empty() { view.compressed.max(1) } else { 0 },
             first_of_history: view.timeline.first_vlsn(),
             swept: Swept { cleaned_files: victims.len(), ..Swept::default() },
             victims,
+            retired,
             next: Some(Position::FIRST.into()),
             visible: None,
-        }
+        })
     }
 
     pub fn cleans(&self) -> bool {
@@ -129,6 +134,8 @@ impl Sweep {
             }
         }
         self.leave_key(&mut step);
+        let rows = self.retired.values().map(|row| Position::new(DatabaseId::RETIRED, row, ROW_REVISION));
+        step.changes.extend(rows.map(|row| (row.into(), Change::Drop)));
         Ok(step)
     }
 
@@ -140,14 +147,17 @@ impl Sweep {
         step: &mut Step,
     ) -> Result<()> {
         step.visited += 1;
-        if self.visible.as_ref().is_some_and(|(visible, _)| visible.borrow().has_key_of(position)) {
+        let is_hidden =
+            self.visible.as_ref().is_some_and(|(visible, _)| visible.borrow().has_key_of(position));
+        if is_hidden || self.retired.contains_key(&position.owner()) {
             step.changes.push((position.into(), Change::Drop));
             return Ok(());
         }
         self.leave_key(step);
         if position.revision.0 != ROW_REVISION && position.revision.0 <= self.horizon {
-            let goes =
-                version.map_or(position.revision.0 < self.horizon, |v| v.meta.is_expired_at(self.time_ms));
+            let goes = version.map_or(position.revision.0 < self.horizon, |version| {
+                version.meta.has_lapsed(position.database, self.time_ms)
+            });
             self.visible = Some((position.into(), goes));
             if goes && crate::planted!(DropDeletionFirst) {
                 step.changes.push((position.into(), Change::Drop));

@@ -47,7 +47,7 @@ impl Engine {
             let compresses = horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
             upkeep.sweep.take_if(|sweep| sweep.cleans() || !compresses);
             if compresses && upkeep.sweep.is_none() {
-                upkeep.sweep = Some(Sweep::new(view, horizon, Default::default()));
+                upkeep.sweep = Some(Sweep::new(view, horizon, Default::default())?);
             }
             return Ok((compresses.then_some(Work::Sweep), true));
         }
@@ -87,7 +87,7 @@ impl Engine {
         let victims = victims::choose(candidates, percent, least_bytes..limits.movable_bytes());
         let is_clean = victims.is_empty() && view.applied.horizon <= view.compressed;
         if !victims.is_empty() || horizon > view.compressed {
-            upkeep.sweep = Some(Sweep::new(view, horizon, victims));
+            upkeep.sweep = Some(Sweep::new(view, horizon, victims)?);
         }
         Ok((upkeep.sweep.as_ref().map(|_| Work::Sweep), is_clean))
     }

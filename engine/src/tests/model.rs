@@ -6,9 +6,9 @@ use std::rc::Rc;
 use matchpoint_vlsn::EntryId;
 use rand::{Rng, RngExt};
 
-use crate::{BatchBuilder, DatabaseId, Engine, Entry, EntryKind, Meta, Record, View};
+use crate::{BatchBuilder, DatabaseId, Engine, Entry, EntryKind, Meta, Record, Span, View};
 
-const DATABASES: [DatabaseId; 2] = [DatabaseId(1), DatabaseId::DEFAULT];
+const DATABASES: [DatabaseId; 2] = [DatabaseId::OUTCOMES, DatabaseId::DEFAULT];
 
 type Map = BTreeMap<(DatabaseId, Vec<u8>), (Meta, Rc<[u8]>)>;
 
@@ -98,7 +98,9 @@ impl Model {
             let revision = if whole { last } else { rng.random_range(step.horizon.0.max(1)..=last) };
             let (start, end) = if whole { (vec![], None) } else { (random_key(rng), Some(random_key(rng))) };
             let mut map = (*step.revisions[revision as usize - 1]).clone();
-            map.retain(|_, (meta, _)| !(1..=step.horizon.1).contains(&meta.expires_at_ms));
+            map.retain(|(db, _), (meta, _)| {
+                *db != DATABASES[0] || !(1..=step.horizon.1).contains(&meta.expires_at_ms)
+            });
             let mut scan = view.scan(database, &start, end.as_deref(), revision).unwrap();
             for ((_, key), (meta, value)) in
                 map.iter().filter(|((db, key), _)| *db == database && within(key, &start, end.as_deref()))
@@ -108,6 +110,20 @@ impl Model {
                 assert_eq!(view.value(&version).unwrap()[..], value[..]);
             }
             assert_eq!(scan.next_key().unwrap(), None);
+            let keys = Span { start: start.clone().into(), end: end.clone().map(Into::into) };
+            let is_selected = |(db, key): &&(DatabaseId, Vec<u8>)| *db == database && keys.contains(key);
+            let found = view.last(database, &keys, revision).unwrap();
+            assert_eq!(
+                found.map(|(key, _)| key.to_vec()),
+                map.keys().rfind(is_selected).map(|(_, key)| key.clone())
+            );
+            // A key may also be written and deleted again in between, which no map shows.
+            let change = view.first_change(database, &keys, revision, &mut 0).unwrap();
+            let (then, now) = (&step.revisions[revision as usize - 1], &step.revisions[last as usize - 1]);
+            let differs =
+                then.keys().chain(now.keys()).filter(is_selected).any(|key| then.get(key) != now.get(key));
+            assert!(change.is_some() || !differs || database == DATABASES[0]);
+            assert!(change.is_none_or(|key| keys.contains(&key) && revision < last));
             let found = view.get(database, &start, revision).unwrap().map(|version| version.meta);
             assert_eq!(found, map.get(&(database, start)).map(|(meta, _)| *meta));
         }
@@ -122,7 +138,13 @@ fn change(map: &mut Map, (revision, time_ms): (u64, u64), builder: &mut BatchBui
             builder.push(Record::DeleteRange { database, start: &key, end: end.as_deref(), revision });
             map.retain(|(db, other), _| *db != database || !within(other, &key, end.as_deref()));
         }
-        1..5 => {
+        1 => {
+            builder.push(Record::Expire { time_ms, revision });
+            map.retain(|(db, _), (meta, _)| {
+                *db == DATABASES[0] || !(1..=time_ms).contains(&meta.expires_at_ms)
+            });
+        }
+        2..6 => {
             builder.push(Record::Delete { database, key: &key, revision });
             map.remove(&(database, key));
         }
@@ -132,8 +154,8 @@ fn change(map: &mut Map, (revision, time_ms): (u64, u64), builder: &mut BatchBui
             let expires_at_ms =
                 [0, rng.random(), time_ms + rng.random_range(1..3000)][rng.random_range(0..3)];
             let writes = map.get(&(database, key.clone())).map_or(1, |(old, _)| old.writes + 1);
-            let meta =
-                Meta { revision, create_revision: rng.random(), writes, lease: rng.random(), expires_at_ms };
+            let lease = if expires_at_ms == 0 { rng.random() } else { 0 };
+            let meta = Meta { revision, create_revision: rng.random(), writes, lease, expires_at_ms };
             builder.push(Record::Put { database, key: &key, value: &value, meta });
             map.insert((database, key), (meta, value));
         }

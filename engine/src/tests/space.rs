@@ -77,24 +77,59 @@ fn the_cleaner_brings_files_with_a_few_survivors_up_to_its_target() {
     }
 }
 
-#[test]
-fn expired_records_free_their_files_with_no_deletion_logged() {
+/// 2,000 records, which expire between 30 and 33 seconds of group time.
+fn with_expiring_records(database: DatabaseId) -> (MemoryDisk, Engine) {
     let (disk, engine) = fresh(config());
     for key in (0..2000u64).map(|key| key.to_be_bytes()) {
         let meta =
             |revision| Meta { revision, writes: 1, expires_at_ms: 30_000 + revision, ..Meta::default() };
         commit(&engine, |revision| {
-            vec![Record::Put { database: DATABASE, key: &key, value: &[1; 200], meta: meta(revision) }]
+            vec![Record::Put { database, key: &key, value: &[1; 200], meta: meta(revision) }]
         });
     }
     compact(&engine);
     settle(&engine);
     assert!(engine.log_state().live_bytes > 400_000);
+    (disk, engine)
+}
+
+fn assert_is_freed(disk: &MemoryDisk, engine: &Engine, database: DatabaseId) {
+    settle(engine);
+    assert!(disk.size("").unwrap() < 3 * u64::from(config().file_bytes));
+    assert_eq!(engine.view().scan(database, b"", None, u64::MAX).unwrap().next_key(), Ok(None));
+    assert_eq!(engine.view().expiries_after(0).unwrap().count(), 0);
+    engine.verify_tree().unwrap();
+}
+
+#[test]
+fn lapsed_records_free_their_files_with_no_deletion_logged() {
+    let (disk, engine) = with_expiring_records(DatabaseId::OUTCOMES);
     commit(&engine, |next| vec![Record::Horizon { revision: next - 1, time_ms: 40_000 }]);
     assert!(engine.space().unwrap().files.iter().map(|file| file.expired_bytes).sum::<u64>() > 400_000);
+    assert_is_freed(&disk, &engine, DatabaseId::OUTCOMES);
+}
+
+#[test]
+fn one_record_expires_any_number_of_keys_and_frees_their_files() {
+    let (disk, engine) = with_expiring_records(DATABASE);
+    commit(&engine, |revision| vec![Record::Expire { time_ms: 40_000, revision }]);
+    assert!(engine.view().get(DATABASE, &[0; 8], 2001).unwrap().is_some());
+    commit(&engine, |revision| vec![Record::Revision { revision }]);
+    compact(&engine);
+    assert_is_freed(&disk, &engine, DATABASE);
+}
+
+#[test]
+fn a_retired_database_is_readable_until_the_horizon_passes_and_then_goes_whole() {
+    let database = DatabaseId(17);
+    let (disk, engine) = with_expiring_records(database);
+    commit(&engine, |revision| vec![Record::Retire { database, revision }]);
     settle(&engine);
-    assert!(disk.size("").unwrap() < 3 * u64::from(config().file_bytes));
-    assert_eq!(engine.view().scan(DATABASE, b"", None, u64::MAX).unwrap().next_key(), Ok(None));
+    assert!(engine.view().get(database, &[0; 8], 2001).unwrap().is_some());
+    assert_eq!(engine.view().database_from(DatabaseId(0)), Ok(None));
+    compact(&engine);
+    assert_is_freed(&disk, &engine, database);
+    assert!(engine.view().retired_by(u64::MAX).unwrap().is_empty());
 }
 
 #[test]

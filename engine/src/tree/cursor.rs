@@ -1,7 +1,8 @@
 use std::sync::Arc;
 
+use super::leaf::Leaf;
 use super::node::{Body, Child, Node};
-use super::page::{Page, Position};
+use super::page::{OwnedPosition, Page, Position};
 use super::store::NodeStore;
 use crate::Version;
 use crate::fault::Result;
@@ -93,5 +94,23 @@ impl<'a> Cursor<'a> {
             }
         }
         Ok(())
+    }
+}
+
+/// The last slot under `child` that is `before` some place in the tree's order.
+pub(crate) fn last_before(
+    store: &NodeStore,
+    child: &Child,
+    before: &impl Fn(Position) -> bool,
+) -> Result<Option<OwnedPosition>> {
+    match &store.load(child)?.body {
+        Body::Leaf(Leaf { page, .. }) => {
+            Ok(page.count_while(before).checked_sub(1).map(|index| page.position(index).into()))
+        }
+        // A child may start later than its slot says, so the one before it may have to be asked too.
+        Body::Branch(page) => (0..page.count_while(before).max(1))
+            .rev()
+            .find_map(|index| last_before(store, page.item(index), before).transpose())
+            .transpose(),
     }
 }

@@ -18,7 +18,7 @@ mod walk;
 
 use std::sync::Arc;
 
-pub(crate) use self::cursor::Cursor;
+pub(crate) use self::cursor::{Cursor, last_before};
 use self::leaf::Leaf;
 use self::node::{Body, Node};
 pub(crate) use self::node::{Child, Image, decode_extent, encode_extent};

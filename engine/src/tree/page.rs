@@ -110,6 +110,11 @@ impl<T> Page<T> {
         self.slots.binary_search_by(|slot| self.position_of(slot).cmp(&position))
     }
 
+    /// How many slots come first for which `holds`.
+    pub fn count_while(&self, holds: impl Fn(Position) -> bool) -> usize {
+        self.slots.partition_point(|slot| holds(self.position_of(slot)))
+    }
+
     /// In a branch, the child that covers `position`. A child starts at its slot's position.
     pub fn child_for(&self, position: Position) -> usize {
         self.search(position).unwrap_or_else(|after| after.saturating_sub(1))

@@ -46,11 +46,6 @@ impl Api {
         let id = if id == 0 { (self.member.host().random() >> 1).max(1) as i64 } else { id };
         let done =
             self.writes.run(Command::Grant(LeaseGrantRequest { id, ttl: ttl.max(MIN_LEASE_TTL_S) })).await?;
-        if done.ttl_s == 0 {
-            return Err(
-                Kind::NoMaster.because("the master runs a release without leases; upgrade every member")
-            );
-        }
         Ok((id, done))
     }
 

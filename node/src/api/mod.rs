@@ -12,10 +12,13 @@ mod lease;
 mod line;
 mod lock;
 mod maintenance;
+mod pipeline;
 mod refusal;
 mod snapshot;
 mod space;
 mod status;
+mod store;
+mod transact;
 mod watch;
 
 use std::sync::Arc;
@@ -35,6 +38,7 @@ use matchpoint_client::v1::admin_server::AdminServer;
 use matchpoint_client::v1::backup_server::BackupServer;
 use matchpoint_client::v1::export_server::ExportServer;
 use matchpoint_client::v1::import_server::ImportServer;
+use matchpoint_client::v1::store_server::StoreServer;
 use matchpoint_replication::{Listener, Member};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -45,6 +49,7 @@ use tower::util::MapResponseLayer;
 pub(crate) use self::backup::Backups;
 pub(crate) use self::refusal::refuse_all;
 pub use self::space::describe_file;
+use self::store::Places;
 use crate::gateway;
 use crate::read::Reads;
 use crate::stream::substitute_body;
@@ -69,6 +74,7 @@ pub(crate) struct Api {
     pub writes: Writes,
     pub backups: Arc<Backups>,
     pub hub: Arc<Hub>,
+    pub places: Arc<Places>,
     pub watch_progress_interval: Duration,
     /// Cancelled when the port is to take no more calls, and to end those that would go on for ever.
     pub closing: CancellationToken,
@@ -99,6 +105,7 @@ impl Api {
             .add_service(ElectionServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(ClusterServer::from_arc(self.clone()))
             .add_service(MaintenanceServer::from_arc(self.clone()))
+            .add_service(StoreServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(ExportServer::from_arc(self.clone()))
             .add_service(ImportServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(BackupServer::from_arc(self.clone()))

@@ -7,7 +7,7 @@ use matchpoint_client::limits::{
     MAX_LEASE_TTL_S, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_OPERATIONS, MAX_VALUE_BYTES,
 };
 use matchpoint_client::v1::{AdoptRequest, AdoptedLease};
-use matchpoint_engine::{Meta, Record};
+use matchpoint_engine::{DatabaseId, Meta, Record};
 use prost::Message;
 
 use super::check::{check_keys, check_size};
@@ -57,7 +57,9 @@ impl Evaluation<'_> {
         let (mut new, leases) =
             (Vec::new(), request.leases.iter().map(|lease| lease.id).collect::<BTreeSet<_>>());
         for pair in &request.pairs {
-            if let Some(found) = self.overlay.get(self.view, &pair.key, self.overlay.revision)? {
+            if let Some(found) =
+                self.overlay.get(self.view, DatabaseId::DEFAULT, &pair.key, self.overlay.revision)?
+            {
                 let (own, given) = (found.meta(), meta_of(pair, 0));
                 let is_same = (own.create_revision, own.writes) == (given.create_revision, given.writes);
                 require(
@@ -68,6 +70,7 @@ impl Evaluation<'_> {
             } else if !leases.contains(&pair.lease) {
                 self.require_lease(pair.lease)?;
             }
+            self.require_key_unfenced(DatabaseId::DEFAULT, &pair.key)?;
             new.push(pair);
         }
 
@@ -77,7 +80,9 @@ impl Evaluation<'_> {
             .for_each(|lease| self.set_lease(lease.id, lease.ttl_s as u64, lease.remaining_s as u64));
         for pairs in new.chunk_by(|a, b| a.mod_revision == b.mod_revision) {
             let revision = (pairs[0].mod_revision as u64).max(self.overlay.revision + 1);
-            pairs.iter().for_each(|pair| self.store(&pair.key, pair.value.clone(), meta_of(pair, revision)));
+            pairs.iter().for_each(|pair| {
+                self.store(DatabaseId::DEFAULT, &pair.key, pair.value.clone(), meta_of(pair, revision))
+            });
             self.overlay.revision = revision;
         }
         if request.continue_after > 0 {

@@ -21,7 +21,7 @@ pub(crate) fn check(request: &Request) -> Result<(), Error> {
     Ok(())
 }
 
-pub(super) fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), Error> {
+pub(crate) fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), Error> {
     if bytes > limit {
         return Err(
             Kind::RequestTooLarge.because(format!("{what} has {bytes} bytes, over the limit of {limit}"))
@@ -30,7 +30,7 @@ pub(super) fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), E
     Ok(())
 }
 
-pub(super) fn check_keys(key: &[u8], range_end: &[u8]) -> Result<(), Error> {
+pub(crate) fn check_keys(key: &[u8], range_end: &[u8]) -> Result<(), Error> {
     if key.is_empty() {
         return Err(Kind::EmptyKey.because("the key is empty"));
     }

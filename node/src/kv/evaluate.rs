@@ -7,8 +7,8 @@ use matchpoint_client::etcd::compare::{CompareResult, CompareTarget, TargetUnion
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::{self, Compare, KeyValue, ResponseHeader, ResponseOp};
-use matchpoint_client::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_KEYS_READ};
-use matchpoint_engine::{BatchBuilder, DatabaseId, Meta, Record, View};
+use matchpoint_client::limits::MAX_TRANSACTION_BYTES;
+use matchpoint_engine::{BatchBuilder, DatabaseId, Record, View};
 
 use super::budget::Budget;
 use super::check::check_size;
@@ -16,6 +16,7 @@ use super::overlay::{Found, Overlay};
 use super::range::{key_value, select};
 use super::{Abort, Keys};
 use crate::error::{Error, Kind};
+use crate::native::Fences;
 
 const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 
@@ -25,6 +26,8 @@ pub(crate) struct Evaluation<'a> {
     pub(super) overlay: &'a mut Overlay,
     pub(super) batch: &'a mut BatchBuilder,
     pub(super) budget: Budget,
+    /// With the owner of the writer's own locks, or 0. Absent if nothing can hold a write off.
+    pub(super) fences: Option<(&'a Fences, u64)>,
     /// The keys and values written. Every change has a key, so this is 0 until there is one.
     written_bytes: usize,
 }
@@ -36,21 +39,38 @@ impl<'a> Evaluation<'a> {
         batch: &'a mut BatchBuilder,
         response_bytes: usize,
     ) -> Self {
-        Self { view, overlay, batch, budget: Budget::new(response_bytes), written_bytes: 0 }
+        Self { view, overlay, batch, budget: Budget::new(response_bytes), fences: None, written_bytes: 0 }
+    }
+
+    /// Has it refuse the writes that `fences` hold off. Locks of `owner` do not count.
+    pub fn fenced<'b>(self, fences: &'b Fences, owner: u64) -> Evaluation<'b>
+    where
+        'a: 'b,
+    {
+        Evaluation { fences: (!fences.is_empty()).then_some((fences, owner)), ..self }
     }
 
     /// Runs a request that has passed [`check`](super::check). It leaves all its effects in the overlay
     /// and the batch, or none. Also returns about how large the response is.
-    pub fn run(mut self, request: &Request) -> Result<(Response, usize), Abort> {
+    pub fn run(self, request: &Request) -> Result<(Response, usize), Abort> {
+        self.atomically(|this| Ok((this.request(request)?, this.budget.response_bytes())), |_| true)
+    }
+
+    /// Keeps the effects of `work` only if it succeeds with a result that `stands`.
+    pub fn atomically<T>(
+        mut self,
+        work: impl FnOnce(&mut Self) -> Result<T, Abort>,
+        stands: impl FnOnce(&T) -> bool,
+    ) -> Result<T, Abort> {
         let batch_bytes = self.batch.record_bytes();
-        let result = self.request(request);
-        if result.is_ok() {
+        let result = work(&mut self);
+        if result.as_ref().is_ok_and(stands) {
             self.overlay.revision = self.revision();
         } else if self.written_bytes > 0 {
             self.overlay.abandon();
             self.batch.rewind(batch_bytes);
         }
-        Ok((result?, self.budget.response_bytes()))
+        result
     }
 
     pub fn compact(self, revision: i64) -> Result<(), Error> {
@@ -70,7 +90,7 @@ impl<'a> Evaluation<'a> {
     }
 
     /// The revision that includes the changes so far.
-    fn revision(&self) -> u64 {
+    pub(super) fn revision(&self) -> u64 {
         self.overlay.revision + u64::from(self.written_bytes > 0)
     }
 
@@ -79,7 +99,7 @@ impl<'a> Evaluation<'a> {
     }
 
     /// Counts a change, and returns its revision.
-    fn write(&mut self, bytes: usize) -> Result<u64, Error> {
+    pub(super) fn write(&mut self, bytes: usize) -> Result<u64, Error> {
         self.written_bytes += bytes;
         // A small request can write a lot, by putting large values again with `ignore_value`.
         check_size("what the transaction writes", self.written_bytes, MAX_TRANSACTION_BYTES)?;
@@ -89,8 +109,8 @@ impl<'a> Evaluation<'a> {
     fn request(&mut self, request: &Request) -> Result<Response, Abort> {
         Ok(match request {
             Request::RequestRange(range) => Response::ResponseRange(self.range(range)?),
-            Request::RequestPut(put) => Response::ResponsePut(self.put(put)?),
-            Request::RequestDeleteRange(delete) => Response::ResponseDeleteRange(self.delete(delete)?),
+            Request::RequestPut(put) => Response::ResponsePut(self.put_pair(put)?),
+            Request::RequestDeleteRange(delete) => Response::ResponseDeleteRange(self.delete_range(delete)?),
             Request::RequestTxn(txn) => Response::ResponseTxn(self.transaction(txn)?),
         })
     }
@@ -102,9 +122,7 @@ impl<'a> Evaluation<'a> {
             ..=0 => self.revision(),
             wanted if wanted as u64 > newest => return Err(future_revision(wanted, newest).into()),
             wanted if (wanted as u64) < horizon => {
-                let detail =
-                    format!("revision {wanted} is compacted; the oldest that can be read is {horizon}");
-                return Err(Kind::Compacted.because(detail).into());
+                return Err(Error::compacted(wanted as u64, horizon).into());
             }
             wanted => wanted as u64,
         })
@@ -116,9 +134,9 @@ impl<'a> Evaluation<'a> {
         Ok(etcd::RangeResponse { header: self.header(), ..response })
     }
 
-    fn put(&mut self, request: &etcd::PutRequest) -> Result<etcd::PutResponse, Abort> {
+    fn put_pair(&mut self, request: &etcd::PutRequest) -> Result<etcd::PutResponse, Abort> {
         let key = &request.key;
-        let previous = self.overlay.get(self.view, key, self.revision())?;
+        let previous = self.overlay.get(self.view, DATABASE, key, self.revision())?;
         if previous.is_none() && (request.ignore_value || request.ignore_lease) {
             return Err(Kind::KeyNotFound
                 .because("a put can keep the value or lease only of a key that exists")
@@ -135,24 +153,15 @@ impl<'a> Evaluation<'a> {
         prev_kv.iter().try_for_each(|pair| self.budget.respond_with(pair))?;
 
         let value = if request.ignore_value { old_value } else { request.value.clone() };
-        let revision = self.write(key.len() + value.len())?;
-        let meta = Meta {
-            revision,
-            create_revision: old_meta.map_or(revision, |old| old.create_revision),
-            writes: old_meta.map_or(1, |old| old.writes + 1),
-            lease: old_meta.filter(|_| request.ignore_lease).map_or(request.lease, |old| old.lease),
-            expires_at_ms: 0,
-        };
-        self.store(key, value, meta);
+        let lease = old_meta.filter(|_| request.ignore_lease).map_or(request.lease, |old| old.lease);
+        self.put_version((DATABASE, key), old_meta, value, (lease, 0))?;
         Ok(etcd::PutResponse { header: self.header(), prev_kv })
     }
 
-    pub(super) fn store(&mut self, key: &Bytes, value: Bytes, meta: Meta) {
-        self.batch.push(Record::Put { database: DATABASE, key, value: &value, meta });
-        self.overlay.set(key.clone(), meta.revision, Some(Found::Pending(meta, value)));
-    }
-
-    fn delete(&mut self, request: &etcd::DeleteRangeRequest) -> Result<etcd::DeleteRangeResponse, Abort> {
+    fn delete_range(
+        &mut self,
+        request: &etcd::DeleteRangeRequest,
+    ) -> Result<etcd::DeleteRangeResponse, Abort> {
         let keys = Keys::new(&request.key, &request.range_end);
         let (mut deleted, mut prev_kvs) = (0, Vec::new());
         self.overlay.for_each(self.view, keys, self.revision(), &self.budget, |key, found| {
@@ -165,25 +174,14 @@ impl<'a> Evaluation<'a> {
             Ok(())
         })?;
         if deleted > 0 {
-            let revision = self.write(request.key.len() + request.range_end.len())?;
-            match keys {
-                Keys::One(key) => {
-                    self.batch.push(Record::Delete { database: DATABASE, key, revision });
-                    self.overlay.set(request.key.clone(), revision, None);
-                }
-                // One record, however many keys: every replica finds the same ones.
-                Keys::Range { start, end } => {
-                    self.batch.push(Record::DeleteRange { database: DATABASE, start, end, revision });
-                    self.overlay.delete_range(start, end, revision);
-                }
-            }
+            self.remove(DATABASE, keys)?;
         }
         Ok(etcd::DeleteRangeResponse { header: self.header(), deleted, prev_kvs })
     }
 
     /// Begins a transaction. Returns whether all its comparisons hold.
     pub(super) fn decide(&mut self, request: &etcd::TxnRequest) -> Result<bool, Abort> {
-        self.budget.max_keys_read = MAX_TRANSACTION_KEYS_READ;
+        self.limit_reads();
         let mut succeeded = true;
         for compare in &request.compare {
             succeeded = succeeded && self.holds(compare)?;

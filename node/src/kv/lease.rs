@@ -1,6 +1,8 @@
 //! Granting, renewing and ending leases. Deadlines are in group time, which is the batch's.
 
-use matchpoint_engine::{Fault, Lease, Record, planted};
+use std::ops::ControlFlow;
+
+use matchpoint_engine::{DatabaseId, Fault, Lease, Record, planted};
 
 use super::{Abort, Evaluation};
 use crate::error::{Error, Kind};
@@ -43,7 +45,20 @@ impl Evaluation<'_> {
 
     pub fn revoke(mut self, id: i64) -> Result<(), Abort> {
         self.overlay.lease(self.view, id)?.ok_or_else(|| Error::no_lease(id))?;
+        self.obstacle(id)?.map_or(Ok(()), Err)?;
         Ok(self.end_lease(id)?)
+    }
+
+    /// Why the lease cannot end yet, if one of its keys is fenced.
+    fn obstacle(&self, id: i64) -> Result<Option<Error>, Fault> {
+        let mut obstacle = None;
+        if self.fences.is_some() {
+            self.overlay.walk_lease(self.view, id, |key| {
+                obstacle = self.require_key_unfenced(DatabaseId::DEFAULT, key).err();
+                if obstacle.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            })?;
+        }
+        Ok(obstacle)
     }
 
     fn end_lease(&mut self, lease: i64) -> Result<(), Fault> {
@@ -52,17 +67,19 @@ impl Evaluation<'_> {
         Ok(())
     }
 
-    /// Revokes leases whose deadline is no later than `due_ms`.
+    /// Revokes leases whose deadline is no later than `due_ms`, and deletes the records whose time has come.
     pub fn expire(mut self, due_ms: u64) -> Result<(), Fault> {
         for deadline in self.view.deadlines()?.take(MAX_EXPIRIES) {
             let (applied_ms, id) = deadline?;
             if applied_ms > due_ms {
                 break;
-            } else if self.overlay.lease(self.view, id)?.is_some_and(|lease| lease.deadline_ms <= due_ms) {
+            } else if self.overlay.lease(self.view, id)?.is_some_and(|lease| lease.deadline_ms <= due_ms)
+                && self.obstacle(id)?.is_none()
+            {
                 tracing::debug!("lease: {id:x} expires");
                 self.end_lease(id)?;
             }
         }
-        Ok(())
+        self.expire_records()
     }
 }

@@ -1,4 +1,5 @@
-//! The meaning of etcd's key-value and lease requests. Synchronous, and the same for reads and writes.
+//! The meaning of etcd's key-value and lease requests, and the evaluation that native writes share with
+//! them. Synchronous, and the same for reads and writes.
 
 mod adopt;
 mod budget;
@@ -8,16 +9,17 @@ mod lease;
 mod overlay;
 mod plan;
 mod range;
+mod records;
 mod round;
 mod selection;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use matchpoint_client::etcd::request_op::Request;
-use matchpoint_engine::Fault;
+use matchpoint_engine::{Fault, Span};
 
 pub(crate) use self::adopt::check_adoption;
-pub(crate) use self::check::check;
+pub(crate) use self::check::{check, check_keys, check_size};
 pub(crate) use self::evaluate::Evaluation;
 pub(crate) use self::overlay::Overlay;
 pub(crate) use self::plan::{Framing, Plan, Unplanned};
@@ -78,6 +80,17 @@ pub(crate) fn scan_bounds(key: &[u8], range_end: &[u8]) -> (Vec<u8>, Option<Vec<
 enum Keys<'a> {
     One(&'a [u8]),
     Range { start: &'a [u8], end: Option<&'a [u8]> },
+}
+
+impl<'a> From<&'a Span> for Keys<'a> {
+    fn from(span: &'a Span) -> Self {
+        let (start, end) = (&span.start[..], span.end.as_deref());
+        if span.is_one_key() {
+            Self::One(start)
+        } else {
+            Self::Range { start, end: end.map(|end| end.max(start)) }
+        }
+    }
 }
 
 impl<'a> Keys<'a> {

@@ -1,10 +1,10 @@
 //! The master's writes that are not applied yet, laid over the applied state.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
+use std::ops::{Bound, ControlFlow};
 
 use bytes::Bytes;
-use matchpoint_engine::{Applied, DatabaseId, Fault, Lease, Meta, Version, View};
+use matchpoint_engine::{Applied, DatabaseId, Fault, Lease, Meta, Span, Version, View};
 
 use super::budget::Budget;
 use super::{Abort, Keys};
@@ -40,21 +40,28 @@ impl Found {
 }
 
 struct RangeDelete {
-    start: Bytes,
-    end: Option<Bytes>,
+    database: DatabaseId,
+    keys: Span,
     revision: u64,
 }
 
+/// A key's versions by revision, in the order written. `None` is a deletion.
+type Versions = Vec<(u64, Option<Found>)>;
+
+const DEFAULT: DatabaseId = DatabaseId::DEFAULT;
+
 /// A key's pending versions decide what it is; a key with none is what the applied state says, unless
-/// a pending range delete covers it or a pending revocation ends its lease. For that to hold, each of
-/// those also leaves a deletion on the keys that it deletes and that already have a pending version.
+/// a pending range delete covers it, a pending revocation ends its lease or a pending expiry its time. For
+/// that to hold, each of those also leaves a deletion on the keys that it deletes and that already have a
+/// pending version.
 pub(crate) struct Overlay {
     /// The revision and the horizon, once all of this is applied.
     pub revision: u64,
     pub horizon: u64,
-    /// Each key's versions by revision, in the order written. `None` is a deletion.
-    versions: BTreeMap<Bytes, Vec<(u64, Option<Found>)>>,
+    versions: BTreeMap<DatabaseId, BTreeMap<Bytes, Versions>>,
     range_deletes: Vec<RangeDelete>,
+    /// In order: the revision of each expiry, and the time up to which it deletes.
+    expiries: Vec<(u64, u64)>,
     /// Each lease as the batch with this number leaves it.
     leases: BTreeMap<i64, (u64, Option<Lease>)>,
     /// The revocations that delete keys, by lease and revision.
@@ -72,6 +79,10 @@ fn visible(versions: &[(u64, Option<Found>)], revision: u64) -> Option<&Option<F
     versions[..versions.partition_point(|(written, _)| *written <= revision)].last().map(|(_, found)| found)
 }
 
+fn is_expired(found: &Option<Found>, time_ms: u64) -> bool {
+    found.as_ref().is_some_and(|found| found.meta().is_expired_at(time_ms))
+}
+
 impl Overlay {
     pub fn new(applied: &Applied) -> Self {
         Self {
@@ -79,6 +90,7 @@ impl Overlay {
             horizon: applied.horizon,
             versions: BTreeMap::new(),
             range_deletes: vec![],
+            expiries: vec![],
             leases: BTreeMap::new(),
             revocations: BTreeSet::new(),
             attached: BTreeMap::new(),
@@ -101,29 +113,50 @@ impl Overlay {
     fn retain(&mut self, keep: impl Fn(u64) -> bool) {
         self.range_deletes.retain(|delete| keep(delete.revision));
         self.revocations.retain(|&(_, revision)| keep(revision));
-        self.versions.retain(|_, versions| {
-            versions.retain(|(revision, _)| keep(*revision));
-            !versions.is_empty()
+        self.expiries.retain(|&(revision, _)| keep(revision));
+        self.versions.retain(|_, keys| {
+            keys.retain(|_, versions| {
+                versions.retain(|(revision, _)| keep(*revision));
+                !versions.is_empty()
+            });
+            !keys.is_empty()
         });
     }
 
-    pub(super) fn set(&mut self, key: Bytes, revision: u64, version: Option<Found>) {
+    pub(super) fn set(&mut self, database: DatabaseId, key: Bytes, revision: u64, version: Option<Found>) {
         if let Some(lease) = version.as_ref().map(|found| found.meta().lease).filter(|&lease| lease != 0) {
             self.attached.insert((lease, key.clone()), revision);
         }
-        self.versions.entry(key).or_default().push((revision, version));
+        self.versions.entry(database).or_default().entry(key).or_default().push((revision, version));
     }
 
-    pub(super) fn delete_range(&mut self, start: &[u8], end: Option<&[u8]>, revision: u64) {
-        for (_, versions) in self.versions.range_mut::<[u8], _>(bounds(start, end)) {
-            versions.push((revision, None));
+    pub(super) fn delete_range(&mut self, database: DatabaseId, keys: Span, revision: u64) {
+        let pending = self.versions.get_mut(&database).map(|all| all.range_mut::<[u8], _>(keys.bounds()));
+        pending.into_iter().flatten().for_each(|(_, versions)| versions.push((revision, None)));
+        self.range_deletes.push(RangeDelete { database, keys, revision });
+    }
+
+    /// The time up to which pending expiries delete, or 0.
+    pub(super) fn expired_ms(&self) -> u64 {
+        self.expiries.last().map_or(0, |&(_, time_ms)| time_ms)
+    }
+
+    /// Deletes what expires by `time_ms` at the next revision, which is returned.
+    pub(super) fn expire(&mut self, time_ms: u64) -> u64 {
+        self.revision += 1;
+        self.expiries.push((self.revision, time_ms));
+        for versions in self.versions.range_mut(DEFAULT..).flat_map(|(_, keys)| keys.values_mut()) {
+            if visible(versions, u64::MAX).is_some_and(|found| is_expired(found, time_ms)) {
+                versions.push((self.revision, None));
+            }
         }
-        let (start, end) = (Bytes::copy_from_slice(start), end.map(Bytes::copy_from_slice));
-        self.range_deletes.push(RangeDelete { start, end, revision });
+        self.revision
     }
 
-    pub fn has_leases(&self) -> bool {
-        !self.leases.is_empty()
+    /// Whether any lease or time to live is pending.
+    pub fn has_deadlines(&self) -> bool {
+        let mut versions = self.versions.range(DEFAULT..).flat_map(|(_, keys)| keys.values().flatten());
+        !self.leases.is_empty() || versions.any(|(_, found)| is_expired(found, u64::MAX))
     }
 
     pub(super) fn lease(&self, view: &View, id: i64) -> Result<Option<Lease>, Fault> {
@@ -134,57 +167,116 @@ impl Overlay {
         self.leases.insert(lease.id, (batch, Some(lease)));
     }
 
+    /// Visits the keys that a lease owns until `visit` breaks, and says whether it did. Some may come twice.
+    pub(super) fn walk_lease(
+        &self,
+        view: &View,
+        id: i64,
+        mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+    ) -> Result<bool, Fault> {
+        let mut stops_at = |key: &[u8]| Ok(self.owns(view, id, key)? && visit(key).is_break());
+        let mut applied = view.keys_of_lease(id)?;
+        while let Some(key) = applied.next_key()? {
+            if stops_at(key)? {
+                return Ok(true);
+            }
+        }
+        self.attached_to(id).map(|key| stops_at(key)).find(|stops| stops != &Ok(false)).unwrap_or(Ok(false))
+    }
+
+    fn attached_to(&self, id: i64) -> impl Iterator<Item = &Bytes> {
+        self.attached
+            .range((id, Bytes::new())..)
+            .map_while(move |((lease, key), _)| (*lease == id).then_some(key))
+    }
+
+    fn owns(&self, view: &View, id: i64, key: &[u8]) -> Result<bool, Fault> {
+        Ok(self.get(view, DEFAULT, key, self.revision)?.is_some_and(|found| found.meta().lease == id))
+    }
+
     /// Ends a lease. If it has keys, they go at the next revision, which is returned.
     pub(super) fn revoke(&mut self, view: &View, batch: u64, id: i64) -> Result<Option<u64>, Fault> {
-        let owns = |key: &[u8]| {
-            self.get(view, key, self.revision)
-                .map(|found| found.is_some_and(|found| found.meta().lease == id))
-        };
         let mut pending = Vec::new();
-        for ((_, key), _) in
-            self.attached.range((id, Bytes::new())..).take_while(|((lease, _), _)| *lease == id)
-        {
-            pending.extend(owns(key)?.then(|| key.clone()));
+        for key in self.attached_to(id) {
+            pending.extend(self.owns(view, id, key)?.then(|| key.clone()));
         }
-        let (mut applied, mut has_keys) = (view.keys_of_lease(id)?, !pending.is_empty());
-        while !has_keys && let Some(key) = applied.next_key()? {
-            has_keys = owns(key)?;
-        }
+        let has_keys = !pending.is_empty() || self.walk_lease(view, id, |_| ControlFlow::Break(()))?;
         self.leases.insert(id, (batch, None));
         if has_keys {
             self.revision += 1;
             self.revocations.insert((id, self.revision));
-            pending.into_iter().for_each(|key| self.set(key, self.revision, None));
+            pending.into_iter().for_each(|key| self.set(DEFAULT, key, self.revision, None));
         }
         Ok(has_keys.then_some(self.revision))
     }
 
     /// Whether an applied version is still there at `revision`, if no pending one replaces it.
-    fn keeps(&self, key: &[u8], version: &Version, revision: u64) -> bool {
+    fn keeps(&self, database: DatabaseId, key: &[u8], version: &Version, revision: u64) -> bool {
+        let deletes = |delete: &RangeDelete| {
+            delete.revision <= revision && delete.database == database && delete.keys.contains(key)
+        };
+        let expires = |&(at, time_ms): &(u64, u64)| {
+            at <= revision && database >= DEFAULT && version.meta.is_expired_at(time_ms)
+        };
         let lease = version.meta.lease;
-        !self.range_deleted(key, revision)
+        !self.range_deletes.iter().any(deletes)
+            && !self.expiries.iter().any(expires)
             && self.revocations.range((lease, 0)..=(lease, revision)).next().is_none()
     }
 
-    fn range_deleted(&self, key: &[u8], revision: u64) -> bool {
-        self.range_deletes.iter().any(|delete| {
-            delete.revision <= revision
-                && delete.start <= key
-                && delete.end.as_ref().is_none_or(|end| key < end)
-        })
+    fn pending<'a>(
+        &'a self,
+        database: DatabaseId,
+        bounds: (Bound<&[u8]>, Bound<&[u8]>),
+    ) -> impl Iterator<Item = (&'a Bytes, &'a Versions)> + use<'a> {
+        self.versions.get(&database).map(|keys| keys.range::<[u8], _>(bounds)).into_iter().flatten()
     }
 
-    pub(super) fn get(&self, view: &View, key: &[u8], revision: u64) -> Result<Option<Found>, Fault> {
-        match self.versions.get(key).and_then(|versions| visible(versions, revision)) {
+    pub(super) fn get(
+        &self,
+        view: &View,
+        database: DatabaseId,
+        key: &[u8],
+        revision: u64,
+    ) -> Result<Option<Found>, Fault> {
+        match self.versions.get(&database).and_then(|keys| visible(keys.get(key)?, revision)) {
             Some(pending) => Ok(pending.clone()),
             None => {
-                let applied = view.get(DatabaseId::DEFAULT, key, revision)?;
-                Ok(applied.filter(|version| self.keeps(key, version, revision)).map(Found::Applied))
+                let applied = view.get(database, key, revision)?;
+                Ok(applied.filter(|version| self.keeps(database, key, version, revision)).map(Found::Applied))
             }
         }
     }
 
-    /// Visits the selected keys that `revision` sees, in order.
+    /// Some key of `keys` that a pending write changes after `revision`. Counts the keys that it looks at.
+    pub(super) fn first_change(
+        &self,
+        view: &View,
+        database: DatabaseId,
+        keys: &Span,
+        revision: u64,
+        steps: &mut u64,
+    ) -> Result<Option<Bytes>, Fault> {
+        let is_later = |versions: &Versions| versions.last().is_some_and(|(last, _)| *last > revision);
+        let mut pending = self.pending(database, keys.bounds()).inspect(|_| *steps += 1);
+        let found = pending.find(|(_, versions)| is_later(versions)).map(|(key, _)| key.clone());
+        if found.is_some()
+            || (self.range_deletes.is_empty() && self.revocations.is_empty() && self.expiries.is_empty())
+        {
+            return Ok(found);
+        }
+        let mut scan = view.scan(database, &keys.start, keys.end.as_deref(), u64::MAX)?;
+        while let Some((key, version)) = scan.next_key()? {
+            if self.keeps(database, key, &version, revision) && !self.keeps(database, key, &version, u64::MAX)
+            {
+                return Ok(Some(Bytes::copy_from_slice(key)));
+            }
+        }
+        *steps += scan.steps();
+        Ok(None)
+    }
+
+    /// Visits the selected keys of the default database that `revision` sees, in order.
     pub(super) fn for_each(
         &self,
         view: &View,
@@ -193,20 +285,36 @@ impl Overlay {
         budget: &Budget,
         mut visit: impl FnMut(&[u8], Found) -> Result<(), Abort>,
     ) -> Result<(), Abort> {
+        self.walk(view, (DEFAULT, keys), revision, budget, |key, found| {
+            visit(key, found).map(ControlFlow::Continue)
+        })
+    }
+
+    /// Visits the selected keys that `revision` sees, in order, until `visit` breaks.
+    pub(super) fn walk(
+        &self,
+        view: &View,
+        (database, keys): (DatabaseId, Keys),
+        revision: u64,
+        budget: &Budget,
+        mut visit: impl FnMut(&[u8], Found) -> Result<ControlFlow<()>, Abort>,
+    ) -> Result<(), Abort> {
         let (start, end) = match keys {
             Keys::One(key) => {
-                return self.get(view, key, revision)?.map_or(Ok(()), |found| visit(key, found));
+                return self
+                    .get(view, database, key, revision)?
+                    .map_or(Ok(()), |found| visit(key, found).map(drop));
             }
             Keys::Range { start, end } => (start, end),
         };
-        let pending = self.versions.range::<[u8], _>(bounds(start, end));
+        let pending = self.pending(database, bounds(start, end));
         let mut pending =
             pending.filter_map(|(key, all)| Some((&key[..], visible(all, revision)?))).peekable();
-        let mut scan = view.scan(DatabaseId::DEFAULT, start, end, revision)?;
+        let mut scan = view.scan(database, start, end, revision)?;
         // Each key is checked against every range delete, but a request pays only for its own.
         let others = self.range_deletes.partition_point(|delete| delete.revision <= self.revision);
         let (own_deletes, mut counted_steps) = ((self.range_deletes.len() - others) as u64, 0);
-        loop {
+        'keys: loop {
             budget.read_keys(scan.steps() - std::mem::replace(&mut counted_steps, scan.steps()))?;
             let applied = scan.next_key()?;
             let mut replaced = false;
@@ -215,15 +323,19 @@ impl Overlay {
             {
                 budget.read_keys(1)?;
                 replaced = applied.is_some_and(|(next, _)| key == next);
-                found.clone().map_or(Ok(()), |found| visit(key, found))?;
+                if let Some(found) = found
+                    && visit(key, found.clone())?.is_break()
+                {
+                    break 'keys;
+                }
             }
-            let Some((key, version)) = applied else {
-                return Ok(budget.read_keys(scan.steps() - counted_steps)?);
-            };
+            let Some((key, version)) = applied else { break };
             budget.read_keys(own_deletes / 8)?;
-            if !replaced && self.keeps(key, &version, revision) {
-                visit(key, Found::Applied(version))?;
+            let is_there = !replaced && self.keeps(database, key, &version, revision);
+            if is_there && visit(key, Found::Applied(version))?.is_break() {
+                break;
             }
         }
+        Ok(budget.read_keys(scan.steps() - counted_steps)?)
     }
 }

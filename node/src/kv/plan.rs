@@ -111,7 +111,7 @@ impl Pair {
             return Ok(());
         }
         put_field_start(&mut chunk.bytes, KEY_VALUE_VALUE, self.value_bytes);
-        chunk.put_value(&self.without_value.key, self.version)
+        chunk.put_value(DatabaseId::DEFAULT, &self.without_value.key, self.version)
     }
 }
 

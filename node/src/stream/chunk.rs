@@ -44,12 +44,11 @@ impl Chunk {
     }
 
     /// Waits for the disk. The caller has written the length that [`Version::value_bytes`] gives.
-    pub fn put_value(&mut self, key: &[u8], version: Version) -> Result<(), Fault> {
+    pub fn put_value(&mut self, database: DatabaseId, key: &[u8], version: Version) -> Result<(), Fault> {
         assert!(self.large_value.is_none(), "a large value ends its chunk");
-        let promised = version.value_bytes(DatabaseId::DEFAULT, key);
+        let promised = version.value_bytes(database, key);
         let found = if promised > self.target_bytes {
-            let pieces =
-                ValuePieces::new(self.view.clone(), DatabaseId::DEFAULT, key, version, self.target_bytes)?;
+            let pieces = ValuePieces::new(self.view.clone(), database, key, version, self.target_bytes)?;
             self.large_value.insert(pieces).remaining_bytes()
         } else {
             let value = self.view.value(&version)?;

@@ -32,10 +32,6 @@ impl<T> Node<T> {
     }
 }
 
-fn is_after(end: &Option<Bytes>, key: &[u8]) -> bool {
-    end.as_ref().is_none_or(|end| key < &end[..])
-}
-
 /// All of `lower` precedes all of `upper`.
 fn join<T>(lower: Tree<T>, upper: Tree<T>) -> Tree<T> {
     let mut top = match (lower, upper) {
@@ -76,13 +72,14 @@ fn remove<T>(tree: &mut Tree<T>, at: (&[u8], u64)) {
 
 /// Returns how many nodes it looked at, and whether it took any.
 fn take<T>(tree: &mut Tree<T>, keys: &Span, taken: &mut impl FnMut(u64, T)) -> (usize, bool) {
-    let Some(node) = tree.as_mut().filter(|node| is_after(&node.reach, &keys.start)) else {
+    let Some(node) = tree.as_mut().filter(|node| node.reach.as_ref().is_none_or(|reach| keys.start < reach))
+    else {
         return (0, false);
     };
-    let starts_in_time = is_after(&keys.end, &node.keys.start);
+    let starts_in_time = keys.ends_after(&node.keys.start);
     let lower = take(&mut node.children[0], keys, taken);
     let upper = if starts_in_time { take(&mut node.children[1], keys, taken) } else { (0, false) };
-    let overlaps = starts_in_time && is_after(&node.keys.end, &keys.start);
+    let overlaps = starts_in_time && node.keys.ends_after(&keys.start);
     if overlaps {
         let Node { serial, value, children: [lower, upper], .. } = *tree.take().expect("it was just seen");
         *tree = join(lower, upper);

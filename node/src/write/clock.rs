@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// While there are leases, the master logs a batch at least this often.
+/// While there are leases or records that expire, the master logs a batch at least this often.
 pub(crate) const TICK: Duration = Duration::from_millis(500);
 /// Time without a batch is a gap from this length on.
 const MIN_GAP: Duration = Duration::from_secs(1);
@@ -42,15 +42,15 @@ impl Clock {
         Self { at, time, grace_until: time + GRACE }
     }
 
-    /// Whether [`advance`](Self::advance) depends on there being leases.
+    /// Whether [`advance`](Self::advance) depends on there being deadlines.
     pub fn has_gap(&self, now: Instant) -> bool {
         now - self.at >= MIN_GAP
     }
 
-    /// The time at `now`, if no batch has been logged since this one's moment. Without leases nothing
+    /// The time at `now`, if no batch has been logged since this one's moment. Without deadlines nothing
     /// ticks, and an idle spell counts in full.
-    pub fn advance(self, now: Instant, has_leases: bool) -> Self {
-        if has_leases && self.has_gap(now) {
+    pub fn advance(self, now: Instant, has_deadlines: bool) -> Self {
+        if has_deadlines && self.has_gap(now) {
             return Self::resume(self.time_ms(), now - self.at, now);
         }
         Self { at: now, time: self.time + (now - self.at), ..self }

@@ -1,9 +1,10 @@
 //! A write and its result. They are messages because replicas forward writes to the master.
 
 use matchpoint_client::etcd::{LeaseGrantRequest, RequestOp, ResponseOp};
-use matchpoint_client::v1::AdoptRequest;
+use matchpoint_client::v1::{AdoptRequest, Written};
 
 use crate::error::Error;
+use crate::native::Native;
 
 #[derive(Clone, PartialEq, prost::Oneof)]
 pub(crate) enum Command {
@@ -19,16 +20,24 @@ pub(crate) enum Command {
     Renew(i64),
     #[prost(int64, tag = "5")]
     Revoke(i64),
-    /// Logs the group time, and revokes the leases whose time has come.
+    /// Logs the group time, and ends the leases and records whose time has come.
     #[prost(message, tag = "6")]
     Tick(()),
     #[prost(message, tag = "7")]
     Adopt(AdoptRequest),
+    #[prost(message, tag = "8")]
+    Native(Box<Native>),
+}
+
+impl Command {
+    pub fn native(&self) -> Option<&Native> {
+        if let Self::Native(native) = self { Some(native) } else { None }
+    }
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct Write {
-    #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
     pub command: Option<Command>,
 }
 
@@ -45,9 +54,19 @@ pub(crate) struct Done {
     /// For a grant or a renewal: the lease's time to live, or 0 if it has ended.
     #[prost(uint64, tag = "4")]
     pub ttl_s: u64,
+    /// That entry's term.
+    #[prost(uint64, tag = "5")]
+    pub term: u64,
+    /// For a native write, without its token.
+    #[prost(message, optional, tag = "6")]
+    pub written: Option<Written>,
+    /// Whether that is the result of an earlier attempt.
+    #[prost(bool, tag = "7")]
+    pub is_replay: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]
+#[expect(clippy::large_enum_variant, reason = "nearly every verdict is the large one")]
 pub(super) enum Verdict {
     #[prost(message, tag = "1")]
     Done(Done),
@@ -59,12 +78,15 @@ pub(super) enum Verdict {
     /// As void, because the disk has no room until the cleaner has made some.
     #[prost(message, tag = "4")]
     Later(()),
+    /// As void, for a reason that may pass. If it does not, this is the error.
+    #[prost(message, tag = "5")]
+    Held(Error),
 }
 
 pub(super) const VOID: Verdict = Verdict::Void(());
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct Reply {
-    #[prost(oneof = "Verdict", tags = "1, 2, 3, 4")]
+    #[prost(oneof = "Verdict", tags = "1, 2, 3, 4, 5")]
     pub verdict: Option<Verdict>,
 }

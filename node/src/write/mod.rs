@@ -5,6 +5,7 @@ mod forward;
 mod message;
 mod pace;
 mod sequencer;
+mod session;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,18 +20,19 @@ pub(crate) use self::clock::{MAX_GAP, TICK};
 pub(crate) use self::message::{Command, Done};
 use self::message::{Verdict, Write};
 use crate::error::{Error, Kind};
+use crate::locks::Locks;
 use crate::retention::Shortage;
 
 /// Writes beyond these limits wait to be queued.
 const MAX_QUEUED: usize = 4096;
 const MAX_QUEUED_BYTES: usize = 128 << 20;
 
-/// A write that no master has taken by then fails, having had no effect.
+/// A write that no master has taken by then, or that is still held off, fails, having had no effect.
 const PLACEMENT_TIMEOUT: Duration = Duration::from_secs(4);
 /// A put that the cleaner has made no room for by then fails, having had no effect.
 const ROOM_TIMEOUT: Duration = Duration::from_secs(8);
 /// A write with no result by then has an unknown outcome.
-const RESULT_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const RESULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a replica holds back a result so that its own copy shows the write.
 const VISIBILITY_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
@@ -67,12 +69,17 @@ pub(crate) struct Writes {
 
 impl Writes {
     /// `shortage` is absent if this node, as master, never gives up history to make room.
-    pub fn start(member: Arc<Member>, calls: mpsc::Receiver<Call>, shortage: Option<Shortage>) -> Self {
+    pub fn start(
+        member: Arc<Member>,
+        calls: mpsc::Receiver<Call>,
+        shortage: Option<Shortage>,
+        locks: Arc<Locks>,
+    ) -> Self {
         let ((sequencer, local), (forwarder, remote)) =
             (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED));
         let writes = Self { member, room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)), sequencer, forwarder };
         let (member, tasks) = (&writes.member, writes.member.tasks());
-        tasks.spawn("sequencer", sequencer::run(member.clone(), local, shortage));
+        tasks.spawn("sequencer", sequencer::run(member.clone(), local, shortage, locks));
         tasks.spawn("forwarder", forward::send_calls(member.clone(), remote));
         tasks.spawn("call", forward::take_calls(writes.clone(), calls));
         writes
@@ -87,7 +94,8 @@ impl Writes {
     /// most once.
     pub async fn run(&self, command: Command) -> Result<Done, Error> {
         let busy = |_| Kind::Busy.because("too many writes are waiting");
-        let started = Instant::now();
+        // A native client has a token to wait for.
+        let (started, waits_to_show) = (Instant::now(), command.native().is_none());
         let mut placed_by = started + PLACEMENT_TIMEOUT;
         let admitted =
             timeout_at(placed_by, self.admit(Write { command: Some(command) })).await.map_err(busy)?;
@@ -107,7 +115,7 @@ impl Writes {
 
             match timeout_at(started + RESULT_TIMEOUT, result).await {
                 Ok(Ok(Verdict::Done(done))) => {
-                    if !is_master && !self.member.is_crowded() {
+                    if waits_to_show && !is_master && !self.member.is_crowded() {
                         let visible = self.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
                         _ = timeout(VISIBILITY_TIMEOUT, visible).await;
                     }
@@ -121,6 +129,15 @@ impl Writes {
                 }
                 Ok(Ok(Verdict::Later(()))) => {
                     placed_by = started + ROOM_TIMEOUT;
+                    tokio::time::sleep(RETRY_DELAY).await;
+                }
+                Ok(Ok(Verdict::Held(error))) => {
+                    // A new master needs a heartbeat to know which voters are there.
+                    let is_brief = error.kind() == Kind::TooFewReplicas;
+                    let limit = if is_brief { started + self.member.timers().lease } else { placed_by };
+                    if Instant::now() + RETRY_DELAY >= limit.min(placed_by) {
+                        return Err(error);
+                    }
                     tokio::time::sleep(RETRY_DELAY).await;
                 }
                 Ok(Err(_)) => return Err(Kind::OutcomeUnknown.because("contact with the master was lost")),

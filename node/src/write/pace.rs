@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use matchpoint_client::etcd::RequestOp;
 use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::v1::write::Change;
+use matchpoint_client::v1::{Durability, mutation};
 use matchpoint_engine::{Fit, View};
 use matchpoint_replication::Member;
 use prost::Message;
@@ -12,6 +14,7 @@ use tokio::time::Instant;
 use super::Command;
 use super::message::Verdict;
 use crate::error::Kind;
+use crate::native::Native;
 use crate::retention::Shortage;
 
 /// Writers may use up the free room no faster than this, so they slow down smoothly as it shrinks.
@@ -33,6 +36,36 @@ fn put_bytes(operation: &RequestOp) -> u64 {
     }
 }
 
+/// A prepared transaction's changes are counted when it is prepared, so that it can always commit.
+fn native_bytes(native: &Native) -> u64 {
+    let of_put = |key: &[u8], value: &[u8]| (key.len() + value.len()) as u64 + PUT_OVERHEAD_BYTES;
+    match (&native.commit, &native.write.change) {
+        (Some(commit), _) => {
+            let puts =
+                commit.changes.iter().filter_map(|change| Some(of_put(&change.key, change.value.as_ref()?)));
+            puts.sum::<u64>() + commit.prepare.as_ref().map_or(0, |_| commit.encoded_len() as u64)
+        }
+        (None, Some(Change::Mutate(all))) => {
+            let puts = all.mutations.iter().filter_map(|mutation| match mutation.kind.as_ref()? {
+                mutation::Kind::Put(put) => Some(of_put(&put.key, &put.value)),
+                mutation::Kind::Swap(swap) => Some(of_put(&swap.key, swap.value.as_ref()?)),
+                mutation::Kind::Delete(_) | mutation::Kind::DeleteRange(_) => None,
+            });
+            puts.sum()
+        }
+        (
+            None,
+            Some(
+                Change::CreateDatabase(_)
+                | Change::RenameDatabase(_)
+                | Change::CreateSequence(_)
+                | Change::Allocate(_),
+            ),
+        ) => PUT_OVERHEAD_BYTES,
+        (None, _) => 0,
+    }
+}
+
 fn added_bytes(command: &Command) -> u64 {
     match command {
         Command::Operation(operation) => put_bytes(operation),
@@ -41,6 +74,7 @@ fn added_bytes(command: &Command) -> u64 {
             request.encoded_len() as u64
                 + (request.pairs.len() + request.leases.len()) as u64 * PUT_OVERHEAD_BYTES
         }
+        Command::Native(native) => native_bytes(native),
         Command::Compact(_) | Command::Renew(_) | Command::Revoke(_) | Command::Tick(()) => 0,
     }
 }
@@ -56,6 +90,8 @@ pub(super) struct Allowance {
     log_bytes: u64,
     fit: Fit,
     taken_bytes: u64,
+    /// Their names. It is filled in only if some write needs them all.
+    pub absent_voters: Vec<String>,
 }
 
 impl Allowance {
@@ -69,6 +105,7 @@ impl Allowance {
             log_bytes: member.engine().log_state().size_bytes,
             fit: member.engine().fit(0),
             taken_bytes: 0,
+            absent_voters: Vec::new(),
         }
     }
 
@@ -80,7 +117,13 @@ impl Allowance {
     /// Takes room for `command`, or else gives the verdict that it gets without being evaluated.
     pub fn take(&mut self, command: &Command) -> Option<Verdict> {
         let refuse = |detail| Some(Verdict::Refused(Kind::NoSpace.because(detail)));
+        let needs_all = |native: &Native| native.durability() == Durability::All && !native.resolves();
         match added_bytes(command) {
+            _ if !self.absent_voters.is_empty() && command.native().is_some_and(needs_all) => {
+                let names = self.absent_voters.join(" and ");
+                let detail = format!("the durability needs every voter, but the master cannot feed {names}");
+                Some(Verdict::Held(Kind::TooFewReplicas.because(detail)))
+            }
             _ if self.fit == Fit::No => refuse("the master's volume is full; free some space on it"),
             _ if !self.allows_renewals() && matches!(command, Command::Renew(_) | Command::Tick(())) => {
                 refuse("the disk is full; compact, or raise --max-disk")

@@ -1,5 +1,6 @@
 //! The command line. Its names are a contract.
 
+mod records;
 mod values;
 
 use std::ffi::OsString;
@@ -12,7 +13,9 @@ use clap::{Args, Parser, Subcommand};
 use matchpoint_client::Client;
 use matchpoint_node::Peer;
 
-use self::values::{address, advertised, duration, items, name, peers, size};
+pub use self::records::*;
+pub use self::values::duration;
+use self::values::{address, advertised, items, name, peers, size};
 
 const MIN_CACHE: ByteSize = ByteSize::mib(1);
 const MIN_DISK: ByteSize = ByteSize::mib(16);
@@ -48,6 +51,16 @@ pub enum Command {
     Get(Get),
     /// Delete a key, or every key with a prefix.
     Del(Del),
+    /// Run transactions, with a command on each line of standard input. `help` lists the commands.
+    Txn(Txn),
+    /// Create, list, rename, truncate or drop databases.
+    #[command(subcommand)]
+    Db(DbCommand),
+    /// List, commit or roll back prepared transactions.
+    #[command(subcommand)]
+    Prepared(PreparedCommand),
+    /// Say whether a write is committed, pending or rolled back.
+    Token(TokenStatus),
     /// Print each change of a key, or of every key with a prefix, until Ctrl-C.
     Watch(Watch),
     /// Write every key and value of one revision as JSON Lines.
@@ -157,22 +170,14 @@ impl Connection {
 }
 
 #[derive(Args)]
-pub struct Put {
-    pub key: OsString,
-    /// Read from standard input, byte for byte, if it is left out
-    #[arg(allow_negative_numbers = true)]
-    pub value: Option<OsString>,
-    #[command(flatten)]
-    pub connection: Connection,
-}
-
-#[derive(Args)]
 pub struct Export {
     /// Appears only once it is complete [default: standard output]
     pub file: Option<PathBuf>,
     /// Only the keys that start with this
     #[arg(long)]
     pub prefix: Option<OsString>,
+    #[command(flatten)]
+    pub db: Db,
     #[command(flatten)]
     pub connection: Connection,
 }
@@ -182,7 +187,9 @@ pub struct Import {
     /// A line for each key, such as {"key":"a","value":"b"} [default: standard input]
     pub file: Option<PathBuf>,
     #[command(flatten)]
-    pub connection: Connection,
+    pub db: Db,
+    #[command(flatten)]
+    pub writing: Writing,
 }
 
 #[derive(Args)]
@@ -244,26 +251,6 @@ pub struct Space {
     /// Read a stopped node's directory, and ask no running node
     #[arg(long, value_name = "DIR", conflicts_with = "endpoints")]
     pub data_dir: Option<PathBuf>,
-    #[command(flatten)]
-    pub connection: Connection,
-}
-
-#[derive(Args)]
-pub struct Get {
-    pub key: OsString,
-    /// Read every key that starts with KEY
-    #[arg(long)]
-    pub prefix: bool,
-    #[command(flatten)]
-    pub connection: Connection,
-}
-
-#[derive(Args)]
-pub struct Del {
-    pub key: OsString,
-    /// Delete every key that starts with KEY
-    #[arg(long)]
-    pub prefix: bool,
     #[command(flatten)]
     pub connection: Connection,
 }

@@ -27,6 +27,15 @@ pub(super) fn name(text: &str) -> Result<String, String> {
     Ok(text.into())
 }
 
+/// An empty name is more likely an unset variable than a wish for the default database.
+pub(super) fn database(text: &str) -> Result<String, String> {
+    if text.is_empty() {
+        Err("the name is empty; leave --db out for the default database".into())
+    } else {
+        Ok(text.into())
+    }
+}
+
 pub(super) fn address(text: &str) -> Result<String, String> {
     let bare = text.trim().trim_start_matches("http://").trim_end_matches('/');
     let is_host = |host: &str| match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
@@ -74,9 +83,7 @@ pub(super) fn size(least: ByteSize) -> impl Fn(&str) -> Result<u64, String> + Cl
     }
 }
 
-pub(super) fn duration(
-    allowed: RangeInclusive<Duration>,
-) -> impl Fn(&str) -> Result<Duration, String> + Clone {
+pub fn duration(allowed: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> + Clone {
     move |text| {
         let [least, most] = [allowed.start(), allowed.end()].map(|bound| humantime::format_duration(*bound));
         let duration =

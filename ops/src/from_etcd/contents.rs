@@ -9,7 +9,7 @@ use matchpoint_client::{Client, Error};
 use prost::Message;
 use sha2::{Digest, Sha256};
 
-use crate::pages::Pages;
+use super::pages::Pages;
 use crate::progress::Progress;
 
 /// So many leases are asked about at once.

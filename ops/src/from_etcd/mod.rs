@@ -4,6 +4,7 @@
 //! their revisions, which a new group can therefore give them again.
 
 mod contents;
+mod pages;
 mod spool;
 
 use std::collections::BTreeMap;

@@ -16,7 +16,7 @@ enum Encoding {
 }
 
 impl Encoding {
-    /// JSON starts with an ASCII character, so the zero bytes tell even without a byte-order mark.
+    /// A line starts with an ASCII character, so the zero bytes tell even without a byte-order mark.
     fn of(start: &[u8]) -> Self {
         match start {
             [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] | [1..0x80, 0, 0, 0] | [0, 0, 0, 1..0x80] => {
@@ -35,6 +35,8 @@ impl Encoding {
 pub struct Lines<R> {
     input: BufReader<Chain<Cursor<Vec<u8>>, R>>,
     encoding: Encoding,
+    /// How a line can hold bytes that are not text.
+    binary_form: &'static str,
     /// Of the line that was last read or failed, from 1.
     pub number: u64,
     pub read_bytes: u64,
@@ -54,12 +56,12 @@ fn check_length(line_bytes: usize) -> io::Result<()> {
 }
 
 impl<R: Read> Lines<R> {
-    pub fn new(mut input: R) -> io::Result<Self> {
+    pub fn new(mut input: R, binary_form: &'static str) -> io::Result<Self> {
         let mut start = Vec::new();
         input.by_ref().take(4).read_to_end(&mut start)?;
         let encoding = Encoding::of(&start);
         let input = BufReader::with_capacity(BUFFER_BYTES, Cursor::new(start).chain(input));
-        Ok(Self { input, encoding, number: 0, read_bytes: 0 })
+        Ok(Self { input, encoding, binary_form, number: 0, read_bytes: 0 })
     }
 
     /// The next line that is not blank, without its ending.
@@ -91,8 +93,8 @@ impl<R: Read> Lines<R> {
         String::from_utf8(line).map_err(|error| {
             let place = error.utf8_error().valid_up_to() + 1;
             invalid(format!(
-                "byte {place} is not UTF-8; save the file as UTF-8, and give binary data as \"key_base64\" or \
-                 \"value_base64\""
+                "byte {place} is not UTF-8; save the file as UTF-8, and give binary data as {}",
+                self.binary_form
             ))
         })
     }

@@ -11,12 +11,11 @@ use std::path::PathBuf;
 
 use anyhow::{anyhow, ensure};
 use bytesize::ByteSize;
-use matchpoint_client::etcd::request_op::Request;
-use matchpoint_client::etcd::{PutRequest, RequestOp, TxnRequest};
-use matchpoint_client::{Client, Error};
+use matchpoint_client::limits::MAX_KEY_BYTES;
+use matchpoint_client::{Batch, Client, DEFAULT_DATABASE, Database, Error, Written};
 use serde_json::json;
 
-use self::lines::Lines;
+pub use self::lines::Lines;
 use self::pair::Pair;
 use crate::arguments::Import;
 use crate::keys::confirm;
@@ -30,6 +29,8 @@ const TRANSACTION_BYTES: usize = 1 << 20;
 struct Input {
     name: String,
     file: File,
+    /// Whether it goes to a database with duplicates.
+    duplicates: bool,
 }
 
 impl Input {
@@ -41,7 +42,11 @@ impl Input {
                 ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from))
             }
         };
-        Ok(Self { file: file.map_err(|error| anyhow!("cannot read {name}: {error}"))?, name })
+        Ok(Self {
+            file: file.map_err(|error| anyhow!("cannot read {name}: {error}"))?,
+            name,
+            duplicates: false,
+        })
     }
 
     fn failure(&self, error: io::Error) -> anyhow::Error {
@@ -49,12 +54,20 @@ impl Input {
     }
 
     fn lines(&self) -> anyhow::Result<Lines<&File>> {
-        Lines::new(&self.file).map_err(|error| self.failure(error))
+        Lines::new(&self.file, r#""key_base64" or "value_base64""#).map_err(|error| self.failure(error))
     }
 
     fn next_pair(&self, lines: &mut Lines<&File>) -> anyhow::Result<Option<Pair>> {
-        let pair =
-            lines.next().map_err(Into::into).and_then(|line| line.as_deref().map(pair::parse).transpose());
+        let parse = |line: String| {
+            let pair = pair::parse(&line)?;
+            let fits = !self.duplicates || pair.key.len() + pair.value.len() <= MAX_KEY_BYTES;
+            ensure!(
+                fits,
+                "the key and the value are over the limit of {MAX_KEY_BYTES} bytes with duplicates"
+            );
+            Ok(pair)
+        };
+        let pair = lines.next().map_err(Into::into).and_then(|line| line.map(parse).transpose());
         pair.map_err(|why| anyhow!("cannot read line {} of {}: {why}", lines.number, self.name))
     }
 
@@ -86,30 +99,45 @@ fn how_far(loaded_line: u64) -> String {
 /// Writes one transaction at a time, so that a key's later line is its later write.
 struct Loader {
     client: Client,
-    /// A transaction may write a key only once, so a later line replaces an earlier one here.
-    waiting: BTreeMap<Vec<u8>, Vec<u8>>,
+    database: Database,
+    duplicates: bool,
+    /// A later line replaces an earlier one here, so that a revision writes a record only once. With duplicates,
+    /// the value is part of what names a record.
+    waiting: BTreeMap<(Vec<u8>, Option<Vec<u8>>), Pair>,
     waiting_bytes: usize,
     /// The last line that was added, and the last that is known to be written.
     added_line: u64,
     loaded_line: u64,
-    revision: Option<i64>,
+    revision: Option<u64>,
 }
 
 impl Loader {
-    fn new(client: Client) -> Self {
-        Self {
+    async fn new(client: Client, name: &str) -> anyhow::Result<Self> {
+        let listed = match name {
+            DEFAULT_DATABASE => Some(false),
+            _ => client
+                .databases()
+                .await?
+                .iter()
+                .find(|listed| listed.name == name)
+                .map(|listed| listed.duplicates),
+        };
+        Ok(Self {
+            duplicates: listed
+                .ok_or_else(|| anyhow!("there is no database {name:?}; `matchpoint db create` makes one"))?,
+            database: client.database(name),
             client,
             waiting: BTreeMap::new(),
             waiting_bytes: 0,
             added_line: 0,
             loaded_line: 0,
             revision: None,
-        }
+        })
     }
 
-    async fn add(&mut self, Pair { key, value }: Pair, line: u64) -> anyhow::Result<()> {
-        self.waiting_bytes += key.len() + value.len();
-        self.waiting.insert(key, value);
+    async fn add(&mut self, pair: Pair, line: u64) -> anyhow::Result<()> {
+        self.waiting_bytes += pair.key.len() + pair.value.len();
+        self.waiting.insert((pair.key.clone(), self.duplicates.then(|| pair.value.clone())), pair);
         self.added_line = line;
         if self.waiting.len() >= TRANSACTION_KEYS || self.waiting_bytes >= TRANSACTION_BYTES {
             self.flush().await?;
@@ -121,13 +149,13 @@ impl Loader {
         if self.waiting.is_empty() {
             return Ok(());
         }
-        let put = |(key, value): (Vec<u8>, Vec<u8>)| {
-            let put = PutRequest { key: key.into(), value: value.into(), ..Default::default() };
-            RequestOp { request: Some(Request::RequestPut(put)) }
+        let put = |batch: Batch, Pair { key, value, ttl }| match ttl {
+            Some(ttl) => batch.put(&self.database.with_ttl(ttl), key, value),
+            None => batch.put(&self.database, key, value),
         };
-        let success = std::mem::take(&mut self.waiting).into_iter().map(put).collect();
-        let written = self.client.txn(TxnRequest { success, ..Default::default() }).await;
-        self.revision = written.map_err(|error| self.failure(error))?.header.map(|header| header.revision);
+        let batch = std::mem::take(&mut self.waiting).into_values().fold(Batch::new(), put);
+        let written = self.client.apply(batch).await.map_err(|error| self.failure(error))?;
+        self.revision = written.map(|Written { revision, .. }| revision);
         (self.loaded_line, self.waiting_bytes) = (self.added_line, 0);
         Ok(())
     }
@@ -135,15 +163,21 @@ impl Loader {
     /// Keeps the client's error inside, because it decides the exit code.
     fn failure(&self, error: Error) -> anyhow::Error {
         let (first, last) = (self.loaded_line + 1, self.added_line);
-        let unless = if matches!(error, Error::Unknown(_)) { ", apart perhaps from those lines" } else { "" };
+        let unless = if matches!(error, Error::Unknown(_) | Error::TooFewAcknowledgements(_)) {
+            ", apart perhaps from those lines"
+        } else {
+            ""
+        };
         let text =
             format!("cannot write lines {first} to {last}: {error}. {}{unless}", how_far(self.loaded_line));
         anyhow::Error::new(error).context(text)
     }
 }
 
-pub async fn run(Import { file, connection }: Import) -> anyhow::Result<()> {
-    let (mut loader, input) = (Loader::new(connection.client()?), Input::open(file)?);
+pub async fn run(Import { file, db, writing }: Import) -> anyhow::Result<()> {
+    let (client, input) = (writing.client()?, Input::open(file)?);
+    let mut loader = Loader::new(client, &db.name).await?;
+    let input = Input { duplicates: loader.duplicates, ..input };
     let mut progress = Progress::bytes("loading", input.check()?);
     let (mut lines, mut pairs, mut bytes) = (input.lines()?, 0u64, 0);
     let ending = loop {
@@ -161,7 +195,7 @@ pub async fn run(Import { file, connection }: Import) -> anyhow::Result<()> {
     loader.flush().await?;
     drop(progress);
     ending.map_err(|error| anyhow!("{error}. {}", how_far(loader.loaded_line)))?;
-    if connection.json {
+    if writing.connection.json {
         confirm(json!({ "pairs": pairs, "bytes": bytes, "revision": loader.revision }));
     } else {
         let plural = if pairs == 1 { "" } else { "s" };

@@ -1,9 +1,11 @@
 //! The meaning of one line. An error never quotes a key or a value.
 
+use std::time::Duration;
+
 use anyhow::{anyhow, bail, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use matchpoint_client::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use matchpoint_client::limits::{MAX_KEY_BYTES, MAX_TTL, MAX_VALUE_BYTES};
 use serde_json::{Map, Value};
 
 /// `get --json` prints these beside a key and its value. The store assigns them anew.
@@ -13,6 +15,7 @@ const SHAPE: &str = r#"write one object a line, such as {"key":"a","value":"b"}"
 pub struct Pair {
     pub key: Vec<u8>,
     pub value: Vec<u8>,
+    pub ttl: Option<Duration>,
 }
 
 pub fn parse(line: &str) -> anyhow::Result<Pair> {
@@ -29,10 +32,14 @@ pub fn parse(line: &str) -> anyhow::Result<Pair> {
     let key = take_bytes(&mut object, "key", MAX_KEY_BYTES)?;
     ensure!(!key.is_empty(), "the key is empty");
     let value = take_bytes(&mut object, "value", MAX_VALUE_BYTES)?;
+    let ttl = object.remove("ttl_ms").map(|ms| {
+        let ttl = ms.as_u64().map(Duration::from_millis).filter(|ttl| !ttl.is_zero() && *ttl <= MAX_TTL);
+        ttl.ok_or_else(|| anyhow!("\"ttl_ms\" is not a whole number of milliseconds from 1 to 100 years"))
+    });
     if let Some(field) = object.keys().find(|field| !IGNORED_FIELDS.contains(&field.as_str())) {
         bail!("the field \"{field:.40}\" is unknown, and would be lost; remove it");
     }
-    Ok(Pair { key, value })
+    Ok(Pair { key, value, ttl: ttl.transpose()? })
 }
 
 /// The reverse of [`insert_bytes`](crate::text::insert_bytes).

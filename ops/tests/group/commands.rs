@@ -12,7 +12,12 @@ use crate::harness::*;
 async fn put_get_and_del_print_text_or_json() {
     let group = Group::new(1).await.started().await;
     assert_eq!(group.command(&["put", "app/a", "é\tone\n"]).await.success(), "OK\n");
-    assert_eq!(group.command(&["put", "app/b", "-2", "--json"]).await.json(), json!({ "revision": 3 }));
+    let group_id = group.settled().await.group_id.unwrap();
+    let token = |vlsn| format!("{group_id:016x}-1-{vlsn}");
+    assert_eq!(
+        group.command(&["put", "app/b", "-2", "--json"]).await.json(),
+        json!({ "revision": 3, "token": token(3) })
+    );
     assert_eq!(group.command(&["get", "app/a"]).await.success(), "é\tone\n\n");
     assert_eq!(group.command(&["get", "--prefix", "app/"]).await.success(), "app/a\té\\tone\\n\napp/b\t-2\n");
     let pair =
@@ -25,9 +30,10 @@ async fn put_get_and_del_print_text_or_json() {
     assert_eq!(group.command(&["del", "app/"]).await.success(), "0\n");
     assert_eq!(
         group.command(&["del", "app/", "--prefix", "--json"]).await.json(),
-        json!({ "deleted": 2, "revision": 4 })
+        json!({ "deleted": 2, "revision": 4, "token": token(4) })
     );
-    assert_eq!(group.command(&["get", "app/a"]).await.success(), "");
+    let missing = group.command(&["get", "app/a"]).await;
+    assert_eq!((missing.code, &missing.stdout[..]), (Some(1), ""));
     assert_eq!(
         group.command(&["get", "app/a", "--json"]).await.json(),
         json!({ "revision": 4, "kvs": [], "count": 0 })

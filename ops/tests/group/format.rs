@@ -82,3 +82,24 @@ async fn format_3_opens_whole() {
         ["put b@52", "put c@53", "put d@54", "delete b@55", "delete c@55", "put e@56"]
     );
 }
+
+/// A killed group that made the databases `users`, `tags` (with duplicates) and `gone`, the sequence `ids`, and
+/// a record that lasts for a year, and prepared `g1`. Each node then took a checkpoint. The group dropped `gone`,
+/// let a record expire, and took ten numbers.
+#[tokio::test(flavor = "multi_thread")]
+async fn format_4_opens_whole() {
+    let group = Group::new(3).await;
+    copy_directory(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-4"), group.directory.path());
+    let log = group.dump_text(0).await;
+    assert!(log.contains("expire the records") && log.contains("retire database 19"));
+    let group = group.started().await;
+    let client = group.client();
+    assert_eq!(group.command(&["db", "list"]).await.success(), "default\ntags\tduplicates\nusers\n");
+    assert_eq!(group.command(&["get", "k", "--db", "tags"]).await.success(), "a\nb\n");
+    assert_eq!(client.sequence("ids", 1).next().await.unwrap(), 150);
+    let users = client.database("users");
+    assert!(users.get_record("yearly").await.unwrap().unwrap().ttl_ms > 31_000_000_000);
+    client.commit_prepared("g1").await.unwrap();
+    let all = group.command(&["get", "", "--prefix", "--db", "users"]).await.success();
+    assert_eq!(all, "ada\t1\npromised\t2\nyearly\t3\n");
+}

@@ -15,6 +15,7 @@ mod healing;
 mod leases;
 mod locks;
 mod maintenance;
+mod native;
 mod refusals;
 mod rollback;
 mod space;

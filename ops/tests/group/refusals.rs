@@ -140,7 +140,7 @@ async fn a_newer_format_or_a_damaged_log_is_refused() {
     let (data, log) = (group.data(0), "log/0000000001.log");
     let value =
         std::fs::read(data.join(log)).unwrap().windows(9).position(|bytes| bytes == b"after the").unwrap();
-    let newer = ("has format version 7", "newer release");
+    let newer = ("has format version 68", "newer release");
     let damaged = ("damaged at offset", "keep");
     // A version is newer only if the checksum fits no known one.
     for (file, offsets, (cause, remedy)) in [
@@ -152,7 +152,7 @@ async fn a_newer_format_or_a_damaged_log_is_refused() {
     ] {
         let flip = || {
             let mut bytes = std::fs::read(data.join(file)).unwrap();
-            offsets.iter().for_each(|&offset| bytes[offset] ^= 4);
+            offsets.iter().for_each(|&offset| bytes[offset] ^= 64);
             std::fs::write(data.join(file), bytes).unwrap();
         };
         flip();

@@ -6,9 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use matchpoint_client::etcd::event::EventType;
 use matchpoint_client::etcd::{Event, KeyValue};
-use matchpoint_engine::{Batch, Entry, EntryKind, Fault, Lease, Meta, Record, View};
+use matchpoint_engine::{Batch, DatabaseId, Entry, EntryKind, Fault, Lease, Meta, Record, View};
 use matchpoint_vlsn::Vlsn;
 
+use super::records::Records;
 use super::spec::State;
 use super::{Checked, Invariant, files};
 use crate::clock;
@@ -34,6 +35,8 @@ pub struct Committed {
     /// Each horizon in order.
     pub horizons: Vec<i64>,
     pub leases: BTreeMap<i64, Life>,
+    /// Those of every database.
+    pub records: Records,
 }
 
 /// A copy with no place, which does not keep the buffer that the entry was read into.
@@ -57,14 +60,19 @@ pub fn pair(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
 impl Committed {
     pub fn new() -> Self {
         let (states, events) = (vec![State::new()], vec![Vec::new()]);
-        Self { entries: Vec::new(), states, events, horizons: Vec::new(), leases: BTreeMap::new() }
+        let (leases, records) = Default::default();
+        Self { entries: Vec::new(), states, events, horizons: Vec::new(), leases, records }
     }
 
     pub fn push(&mut self, entry: Entry) -> Checked {
         if entry.kind == EntryKind::Batch {
             let batch =
                 Batch::decode(&entry.payload).map_err(|what| Invariant::CommittedEntries.broken(what))?;
-            batch.records.into_iter().try_for_each(|(record, _)| self.apply(&entry, record))?;
+            for (record, _) in batch.records {
+                let expired = self.records.apply(&entry, batch.time_ms, record)?;
+                self.apply(&entry, record)?;
+                self.delete(|pair| expired.contains(&pair.key));
+            }
         }
         self.entries.push(entry);
         Ok(())
@@ -83,7 +91,7 @@ impl Committed {
         }
         let vlsn = entry.id.vlsn;
         match record {
-            Record::Put { key, value, meta, .. } => {
+            Record::Put { database: DatabaseId::DEFAULT, key, value, meta } => {
                 let is_owned =
                     meta.lease == 0 || self.leases.get(&meta.lease).is_some_and(|life| life.end.is_none());
                 Invariant::LeasesOwnKeys.require(is_owned, || {
@@ -93,8 +101,10 @@ impl Committed {
                 let prev_kv = self.states[newest].insert(pair.key.clone(), pair.clone());
                 self.events[newest].push(Event { r#type: EventType::Put.into(), kv: Some(pair), prev_kv });
             }
-            Record::Delete { key, .. } => _ = self.delete(|pair| pair.key == key),
-            Record::DeleteRange { start, end, .. } => {
+            Record::Delete { database: DatabaseId::DEFAULT, key, .. } => {
+                _ = self.delete(|pair| pair.key == key)
+            }
+            Record::DeleteRange { database: DatabaseId::DEFAULT, start, end, .. } => {
                 self.delete(|pair| pair.key >= start && end.is_none_or(|end| pair.key < end));
             }
             Record::Horizon { revision, .. } => self.horizons.push(revision as i64),
@@ -117,7 +127,7 @@ impl Committed {
                 Invariant::LeasesOwnKeys
                     .require(is_right, || format!("{} is wrong about lease {lease:x}", entry.id))?;
             }
-            Record::Receipt { .. } | Record::Revision { .. } => {}
+            _ => {}
         }
         Ok(())
     }

@@ -6,8 +6,11 @@ mod files;
 mod history;
 mod horizon;
 mod leases;
+mod lists;
 mod monitor;
+mod records;
 mod spec;
+mod tellers;
 mod watches;
 
 use std::fmt;
@@ -15,8 +18,10 @@ use std::fmt;
 pub use self::files::Backup;
 pub use self::history::{Operation, Outcome};
 pub use self::leases::{Clocks, Tenancy};
+pub use self::lists::Attempt;
 pub use self::monitor::Monitor;
 pub use self::spec::{Answer, Call, Keys, key};
+pub use self::tellers::{Fate, Note, Statement};
 pub use self::watches::WatchLog;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +43,12 @@ pub enum Invariant {
     LeasesLast,
     LeasesEnd,
     Locks,
+    Balance,
+    Serializable,
+    ExactlyOnce,
+    Tokens,
+    Prepared,
+    Expiry,
     NoPanic,
     NoHalt,
     Recovery,
@@ -68,6 +79,12 @@ impl fmt::Display for Invariant {
             Self::LeasesLast => "a lease never ends early",
             Self::LeasesEnd => "an abandoned lease ends",
             Self::Locks => "a lock goes only to the first in line, while its lease lasts",
+            Self::Balance => "transfers keep the bank's total",
+            Self::Serializable => "serializable transactions have no cycle of dependencies",
+            Self::ExactlyOnce => "a native write takes effect once, however often it is sent",
+            Self::Tokens => "a token tells the truth about its write",
+            Self::Prepared => "a prepared transaction ends as its coordinator decides",
+            Self::Expiry => "a record lasts for its time to live, and then goes",
             Self::NoPanic => "nothing panics",
             Self::NoHalt => "a node halts if its disk fails, and only then",
             Self::Recovery => "the group converges and takes writes once faults stop",

@@ -268,6 +268,8 @@ impl Monitor {
             .states
             .get(revision as usize - 1)
             .is_some_and(|state| content.iter().eq(state.values()));
+        let same = same
+            && self.committed.records.are_in(view, revision).map_err(|fault| files::blame(node, &fault))?;
         Invariant::SameContent
             .require(same, || differs("does not hold what the committed entries add up to".into()))
     }

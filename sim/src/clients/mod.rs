@@ -1,6 +1,7 @@
 //! Clients that call random nodes over gRPC, and write down all that they are told.
 
 mod grpc;
+mod teller;
 mod tenant;
 mod watcher;
 
@@ -19,9 +20,10 @@ use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
 use self::grpc::{classify, connect, send};
+use self::teller::Teller;
 use self::tenant::Tenant;
 use self::watcher::Watcher;
-use crate::checks::{Call, Operation, Outcome, Tenancy, WatchLog, key};
+use crate::checks::{Call, Operation, Outcome, Statement, Tenancy, WatchLog, key};
 use crate::settings::{Settings, Workload, millis};
 use crate::trace;
 use crate::world::name;
@@ -47,6 +49,7 @@ struct Books {
     history: Vec<Operation>,
     watches: Vec<WatchLog>,
     tenancies: Vec<Tenancy>,
+    statement: Statement,
     /// The revision up to which each watcher has had all events, as of its last progress response.
     progress: Vec<i64>,
     /// Leases that are to be granted with this time to live, and then left.
@@ -95,6 +98,10 @@ impl Clients {
         Ref::map(self.books.borrow(), |books| &books.tenancies[..])
     }
 
+    pub fn statement(&self) -> Ref<'_, Statement> {
+        Ref::map(self.books.borrow(), |books| &books.statement)
+    }
+
     pub fn all_have_watched(&self, revision: i64) -> bool {
         self.books.borrow().progress.iter().all(|&reached| reached >= revision)
     }
@@ -106,7 +113,7 @@ impl Clients {
         self.orders.notify_one();
     }
 
-    /// Abandons the random calls under way, and makes no more. Watchers go on.
+    /// Abandons the random calls under way, and makes no more. Watchers and the coordinator go on.
     pub fn stop(&self) {
         self.books.borrow_mut().stopping = true;
         self.orders.notify_one();
@@ -143,6 +150,10 @@ impl Clients {
         let mut workers: Vec<_> = (0..self.workload.clients).map(|_| spawn_local(client().work())).collect();
         workers.extend((0..self.workload.tenants).map(|_| spawn_local(Tenant::new(client()).work())));
         (0..self.workload.watchers).for_each(|_| _ = spawn_local(Watcher::new(client()).work()));
+        workers.extend((0..self.workload.tellers).map(|_| spawn_local(Teller::new(client()).work())));
+        if self.workload.tellers > 0 {
+            spawn_local(Teller::new(client()).coordinate());
+        }
         loop {
             self.orders.notified().await;
             let mut books = self.books.borrow_mut();

@@ -3,6 +3,7 @@ mod leases;
 mod planted;
 mod regressions;
 mod scenarios;
+mod transactions;
 
 use std::time::Duration;
 
@@ -43,6 +44,7 @@ fn story_settings(nodes: usize, seed: u64) -> Settings {
         clients: 6,
         watchers: 1,
         tenants: 0,
+        tellers: 0,
         max_think_time: millis(80),
         read_share: 0.3,
         ..random.workload

@@ -34,11 +34,12 @@ fn is_caught(bug: Bug, expected: &[Invariant]) {
 fn is_caught_under(faults: &[Fault], bug: Bug, expected: &[Invariant]) {
     for seed in 0..MAX_SEEDS {
         let mut settings = Settings::from_seed(seed);
-        // Watches and leases make a run longer, so a search has them only if it is for a bug of theirs.
+        // Watches, leases and transactions make a run longer, so a search has them only if it is for a bug of theirs.
         let wants =
             |invariants: &[Invariant], count| if invariants.contains(&expected[0]) { count } else { 0 };
         (settings.workload.watchers, settings.workload.tenants) =
             (wants(&[Watches], 3), wants(&[LeasesLast, Locks], 4));
+        settings.workload.tellers = wants(&[Serializable, Balance, ExactlyOnce], 5);
         if !faults.is_empty() {
             settings.faults = faults.to_vec();
         }
@@ -160,6 +161,31 @@ fn not_logging_a_renewal_is_caught() {
 #[test]
 fn giving_a_lock_to_a_waiter_whose_lease_has_ended_is_caught() {
     is_caught(Bug::LockWithoutOwnKey, &[Locks]);
+}
+
+#[test]
+fn not_validating_reads_is_caught() {
+    is_caught(Bug::SkipReadValidation, &[Balance]);
+}
+
+#[test]
+fn not_validating_ranges_is_caught() {
+    is_caught(Bug::IgnorePhantoms, &[Serializable]);
+}
+
+#[test]
+fn validating_against_the_applied_state_alone_is_caught() {
+    is_caught(Bug::ValidateWithoutOverlay, &[Serializable, Balance, ExactlyOnce]);
+}
+
+#[test]
+fn evaluating_a_retried_request_again_is_caught() {
+    is_caught(Bug::ForgetRequestIds, &[ExactlyOnce]);
+}
+
+#[test]
+fn a_new_master_that_forgets_prepared_transactions_is_caught() {
+    is_caught(Bug::ForgetPreparedAtElection, &[Serializable, Balance]);
 }
 
 #[test]

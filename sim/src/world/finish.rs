@@ -76,6 +76,7 @@ impl World {
     fn check_clients(&self) -> Checked {
         self.monitor.check_history(&self.clients.history())?;
         let committed = &self.monitor.committed;
+        self.clients.statement().check(committed)?;
         self.clients.watches().iter().try_for_each(|watch| watch.check(committed))?;
         self.clients
             .tenancies()
@@ -83,18 +84,21 @@ impl World {
             .try_for_each(|tenancy| tenancy.check(committed, self.clocks, self.settings.tick))
     }
 
-    /// Nothing renews a lease any more. Waits until all have ended, and every watcher has seen that.
+    /// Nothing renews a lease any more. Waits until all have ended, as have the records with a time to live and
+    /// the prepared transactions, and every watcher has seen that.
     fn let_leases_end(&mut self) -> Checked {
         let recovered_at = clock::elapsed();
         loop {
             let committed = &self.monitor.committed;
             let has_watched = self.clients.all_have_watched(committed.states.len() as i64);
-            if !committed.has_leases() && has_watched && self.all_agree() {
+            let lingering = committed.records.lingering();
+            if !committed.has_leases() && lingering.is_ok() && has_watched && self.all_agree() {
                 return Ok(());
             } else if let Some(id) = committed.overdue_lease(recovered_at, LEASE_PATIENCE) {
                 return Err(Invariant::LeasesEnd
                     .broken(format!("lease {id:x} outlasts its time by {LEASE_PATIENCE:?}")));
             } else if clock::elapsed() > recovered_at + RECOVERY_TIME {
+                lingering?;
                 self.check_clients()?;
                 return Err(match has_watched {
                     true => Invariant::Recovery.broken("the nodes differ after the last lease has ended"),

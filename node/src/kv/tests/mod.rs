@@ -15,17 +15,24 @@ use super::*;
 use crate::error::Kind;
 
 /// A sequencer without a group: each request is a batch, and is applied when the test says so.
-struct Store {
-    engine: Engine,
+pub(crate) struct Store {
+    pub engine: Engine,
+    pub time_ms: u64,
     overlay: Overlay,
     appended: u64,
     response_bytes: usize,
 }
 
 impl Store {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let (engine, _) = Engine::open(Arc::new(MemoryDisk::default()), Config::default(), 0).unwrap();
-        Self { overlay: Overlay::new(engine.view().applied()), engine, appended: 0, response_bytes: 1 << 20 }
+        Self {
+            overlay: Overlay::new(engine.view().applied()),
+            engine,
+            time_ms: 0,
+            appended: 0,
+            response_bytes: 1 << 20,
+        }
     }
 
     fn run(&mut self, request: &Request) -> Result<Response, Error> {
@@ -33,8 +40,8 @@ impl Store {
         self.evaluate(|evaluation| evaluation.run(request).map(|(response, _)| response))
     }
 
-    fn evaluate<T>(&mut self, work: impl FnOnce(Evaluation) -> Result<T, Abort>) -> Result<T, Error> {
-        let (view, mut batch) = (self.engine.view(), BatchBuilder::new(self.appended + 1, 0));
+    pub fn evaluate<T>(&mut self, work: impl FnOnce(Evaluation) -> Result<T, Abort>) -> Result<T, Error> {
+        let (view, mut batch) = (self.engine.view(), BatchBuilder::new(self.appended + 1, self.time_ms));
         self.overlay.rebase(&view);
         let result = work(Evaluation::new(&view, &mut self.overlay, &mut batch, self.response_bytes));
         assert!(result.is_ok() || batch.record_bytes() == 0);
@@ -49,7 +56,7 @@ impl Store {
         }
     }
 
-    fn apply(&self, count: u64) {
+    pub fn apply(&self, count: u64) {
         let next = self.engine.view().applied().batch;
         let entries = self.engine.read(Vlsn(next)..Vlsn(next + count), usize::MAX, &mut Bookmark::default());
         self.engine.apply(&entries.unwrap()).unwrap();

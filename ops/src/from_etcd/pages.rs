@@ -20,10 +20,6 @@ impl Pages {
         Self { client, request: RangeRequest { limit: FIRST_PAGE_KEYS, ..request }, finished: false }
     }
 
-    pub fn revision(&self) -> i64 {
-        self.request.revision
-    }
-
     pub async fn next(&mut self) -> Result<Option<Vec<KeyValue>>, Error> {
         while !self.finished {
             let response = match self.client.range(self.request.clone()).await {

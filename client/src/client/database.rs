@@ -1,0 +1,242 @@
+//! Named databases and their records.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::cursor::Source;
+use super::native::millis;
+use super::{Client, Cursor};
+use crate::keys::owned;
+use crate::v1::read::Query;
+use crate::v1::write::Change;
+use crate::v1::{self, Empty, Mutation, Mutations, mutation};
+use crate::{Consistency, Durability, Error, Keys, Record, Written};
+
+/// A handle on a database, by name. It is cheap to make and to clone, and checks nothing until it is used.
+///
+/// Each call is atomic by itself. Calls that are made at the same time travel together.
+#[derive(Clone)]
+pub struct Database {
+    client: Client,
+    name: Arc<str>,
+    ttl_ms: u64,
+}
+
+/// Changes to any databases that are made in order, and all or not at all. See [`Client::apply`].
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Batch(pub(super) Mutations);
+
+impl Batch {
+    /// One with no changes.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    fn and(mut self, kind: mutation::Kind) -> Self {
+        self.0.mutations.push(Mutation { kind: Some(kind) });
+        self
+    }
+
+    /// Adds a [`Database::put`].
+    pub fn put(self, database: &Database, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        let (database, ttl_ms) = (database.name().into(), database.ttl_ms);
+        self.and(mutation::Kind::Put(v1::Put { database, key: owned(key), value: owned(value), ttl_ms }))
+    }
+
+    /// Adds a [`Database::put_if_absent`].
+    pub fn put_if_absent(self, database: &Database, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        self.swap(database, key, None, Some(owned(value)))
+    }
+
+    /// Adds a [`Database::compare_and_swap`].
+    pub fn compare_and_swap(
+        self,
+        database: &Database,
+        key: impl AsRef<[u8]>,
+        expected: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> Self {
+        self.swap(database, key, Some(owned(expected)), Some(owned(value)))
+    }
+
+    /// Adds a [`Database::delete_value`].
+    pub fn delete_value(self, database: &Database, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        self.swap(database, key, Some(owned(value)), None)
+    }
+
+    fn swap(
+        self,
+        database: &Database,
+        key: impl AsRef<[u8]>,
+        expected: Option<Bytes>,
+        value: Option<Bytes>,
+    ) -> Self {
+        let (database, ttl_ms) = (database.name().into(), database.ttl_ms);
+        self.and(mutation::Kind::Swap(v1::Swap { database, key: owned(key), expected, value, ttl_ms }))
+    }
+
+    /// Adds a [`Database::delete`].
+    pub fn delete(self, database: &Database, key: impl AsRef<[u8]>) -> Self {
+        self.and(mutation::Kind::Delete(database.key(key)))
+    }
+
+    /// Adds a [`Database::delete_range`].
+    pub fn delete_range(self, database: &Database, keys: impl Into<Keys>) -> Self {
+        self.and(mutation::Kind::DeleteRange(keys.into().of(database.name())))
+    }
+}
+
+impl Client {
+    /// A handle with this client's settings. [`DEFAULT_DATABASE`](crate::DEFAULT_DATABASE) always exists.
+    pub fn database(&self, name: &str) -> Database {
+        Database { client: self.clone(), name: name.into(), ttl_ms: 0 }
+    }
+
+    /// Creates a database with one value under each key. It fails if the name is taken.
+    pub async fn create_database(&self, name: &str) -> Result<Database, Error> {
+        self.create(name, false).await
+    }
+
+    /// Creates a database with any number of distinct, sorted values under each key.
+    pub async fn create_database_with_duplicates(&self, name: &str) -> Result<Database, Error> {
+        self.create(name, true).await
+    }
+
+    async fn create(&self, name: &str, duplicates: bool) -> Result<Database, Error> {
+        self.write(Change::CreateDatabase(v1::Database { name: name.into(), duplicates })).await?;
+        Ok(self.database(name))
+    }
+
+    /// Creates a database without duplicates, unless there is one of this name.
+    pub async fn open_database(&self, name: &str) -> Result<Database, Error> {
+        match self.create_database(name).await {
+            Err(Error::Refused { code: tonic::Code::AlreadyExists, .. }) => Ok(self.database(name)),
+            created => created,
+        }
+    }
+
+    /// Lists the databases, by name.
+    pub async fn databases(&self) -> Result<Vec<v1::Database>, Error> {
+        Ok(self.read(Query::ListDatabases(Empty {})).await?.databases)
+    }
+
+    /// Gives a database a name that is not taken.
+    pub async fn rename_database(&self, from: &str, to: &str) -> Result<Written, Error> {
+        self.write(Change::RenameDatabase(v1::Rename { from: from.into(), to: to.into() }))
+            .await
+            .map(Written::from)
+    }
+
+    /// Empties a database, in constant time unless it is the default one.
+    pub async fn truncate_database(&self, name: &str) -> Result<Written, Error> {
+        self.write(Change::TruncateDatabase(name.into())).await.map(Written::from)
+    }
+
+    /// Removes a database with all its records, in constant time.
+    pub async fn drop_database(&self, name: &str) -> Result<Written, Error> {
+        self.write(Change::DropDatabase(name.into())).await.map(Written::from)
+    }
+
+    /// Makes a batch's changes at one revision. `None` if a condition in it did not hold, so that none is made.
+    pub async fn apply(&self, batch: Batch) -> Result<Option<Written>, Error> {
+        let written = self.write(Change::Mutate(batch.0)).await?;
+        Ok((!written.is_declined).then(|| written.into()))
+    }
+}
+
+impl Database {
+    /// The name that it was opened by.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Has the records that are written through this handle expire after `ttl`, in transactions and batches
+    /// too. A write through a handle without one makes its record permanent again.
+    pub fn with_ttl(&self, ttl: Duration) -> Self {
+        Self { ttl_ms: millis(ttl).max(1), ..self.clone() }
+    }
+
+    /// As [`Client::with_durability`].
+    pub fn with_durability(&self, durability: Durability) -> Self {
+        Self { client: self.client.clone().with_durability(durability), ..self.clone() }
+    }
+
+    /// As [`Client::with_consistency`].
+    pub fn with_consistency(&self, consistency: Consistency) -> Self {
+        Self { client: self.client.clone().with_consistency(consistency), ..self.clone() }
+    }
+
+    pub(super) fn key(&self, key: impl AsRef<[u8]>) -> v1::Key {
+        v1::Key { database: self.name().into(), key: owned(key) }
+    }
+
+    /// The key's value. With duplicates, its first.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
+        Ok(self.get_record(key).await?.map(|record| record.value))
+    }
+
+    /// As [`get`](Self::get), with the record's revisions and time to live.
+    pub async fn get_record(&self, key: impl AsRef<[u8]>) -> Result<Option<Record>, Error> {
+        Ok(self.client.read(Query::Get(self.key(key))).await?.record)
+    }
+
+    /// How many records have these keys. It takes time in proportion to that.
+    pub async fn count(&self, keys: impl Into<Keys>) -> Result<u64, Error> {
+        Ok(self.client.read(Query::Count(keys.into().of(self.name()))).await?.count)
+    }
+
+    /// A cursor over the records with these keys.
+    pub fn scan(&self, keys: impl Into<Keys>) -> Cursor {
+        Cursor::new(Source::Client(self.client.clone(), None), keys.into().of(self.name()))
+    }
+
+    async fn change(&self, batch: Batch) -> Result<Written, Error> {
+        self.client.write(Change::Mutate(batch.0)).await.map(Written::from)
+    }
+
+    /// Sets the key's value. With duplicates, adds to its values.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Written, Error> {
+        self.change(Batch::new().put(self, key, value)).await
+    }
+
+    /// Puts the value unless the key has one. `None` if it has.
+    pub async fn put_if_absent(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> Result<Option<Written>, Error> {
+        self.client.apply(Batch::new().put_if_absent(self, key, value)).await
+    }
+
+    /// Replaces the key's value `expected` with `value`. `None` if it does not have that value.
+    pub async fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> Result<Option<Written>, Error> {
+        self.client.apply(Batch::new().compare_and_swap(self, key, expected, value)).await
+    }
+
+    /// Deletes the key, with all its values.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<Written, Error> {
+        self.change(Batch::new().delete(self, key)).await
+    }
+
+    /// Deletes the record with this key and this value. `None` if there is none.
+    pub async fn delete_value(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> Result<Option<Written>, Error> {
+        self.client.apply(Batch::new().delete_value(self, key, value)).await
+    }
+
+    /// Deletes every record with these keys.
+    pub async fn delete_range(&self, keys: impl Into<Keys>) -> Result<Written, Error> {
+        self.change(Batch::new().delete_range(self, keys)).await
+    }
+}

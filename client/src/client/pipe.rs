@@ -1,0 +1,224 @@
+//! One `Store.Pipeline` stream, which all of a client's calls share. Whatever is waiting when the
+//! connection can take more goes in one message.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, select_ok};
+use futures_util::stream;
+use prost::Message;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::transport::Channel;
+use tonic::{Response, Status, Streaming};
+
+use super::session::{Session, lock};
+use super::{Client, Kind, Node, PROBE_TIMEOUT, RETRY_DELAY, until};
+use crate::Error;
+use crate::error::describe;
+use crate::limits::MAX_PIPELINED_REQUESTS;
+use crate::v1::store_client::StoreClient;
+use crate::v1::{Request, Requests, Responses, request, response};
+
+/// A message takes no more requests once it has this much.
+const MESSAGE_BYTES: usize = 1 << 20;
+/// When a node has owed an answer for this long, the client looks for a better one.
+const SILENCE: Duration = Duration::from_secs(1);
+
+pub(super) fn store(channel: Channel) -> StoreClient<Channel> {
+    StoreClient::new(channel).max_decoding_message_size(usize::MAX)
+}
+
+#[derive(Default)]
+struct Calls {
+    last_tag: u64,
+    waiting: BTreeMap<u64, oneshot::Sender<response::Kind>>,
+    /// Why the stream ended.
+    end: Option<String>,
+}
+
+#[derive(Default)]
+struct Shared {
+    calls: Mutex<Calls>,
+    /// It takes no new calls, but still answers those that it has.
+    is_retired: AtomicBool,
+}
+
+#[derive(Clone)]
+pub(super) struct Pipe {
+    pub node: Node,
+    queue: mpsc::Sender<Request>,
+    shared: Arc<Shared>,
+}
+
+pub(super) struct Unanswered {
+    pub was_sent: bool,
+    pub cause: String,
+}
+
+/// Forgets a call that its caller has given up.
+struct Waiting<'a>(&'a Shared, u64);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        lock(&self.0.calls).waiting.remove(&self.1);
+    }
+}
+
+fn next_message(queue: &mut mpsc::Receiver<Request>, cx: &mut Context) -> Poll<Option<Requests>> {
+    queue.poll_recv(cx).map(|first| {
+        let (mut bytes, mut requests) = (first.as_ref()?.encoded_len(), Vec::from_iter(first));
+        while let Some(request) = (bytes < MESSAGE_BYTES).then(|| queue.try_recv().ok()).flatten() {
+            bytes += request.encoded_len();
+            requests.push(request);
+        }
+        Some(Requests { requests })
+    })
+}
+
+/// The task that hands each response to its caller.
+struct Receiver {
+    nodes: Arc<[Node]>,
+    node: Node,
+    session: Arc<Session>,
+    shared: Arc<Shared>,
+    /// Whether the node was chosen for being the master.
+    follows_master: bool,
+}
+
+impl Receiver {
+    async fn run(self, mut messages: Streaming<Responses>) {
+        let end = loop {
+            let message = tokio::select! {
+                biased;
+                message = messages.message() => message,
+                status = self.is_outdone() => Err(status),
+            };
+            let message = match message {
+                Ok(Some(message)) => message,
+                Ok(None) => break "the node is stopping".into(),
+                Err(status) => break describe(&status),
+            };
+            self.session.hear(&message);
+            if self.follows_master && !message.is_master {
+                self.shared.is_retired.store(true, Ordering::Relaxed);
+            }
+            let waiting = &mut lock(&self.shared.calls).waiting;
+            for response in message.responses {
+                if let Some((caller, kind)) = waiting.remove(&response.tag).zip(response.kind) {
+                    _ = caller.send(kind);
+                }
+            }
+        };
+        self.shared.is_retired.store(true, Ordering::Relaxed);
+        *lock(&self.shared.calls) = Calls { end: Some(end), ..Calls::default() };
+    }
+
+    /// Waits until the node owes an answer and is frozen or cut off, while another is in touch with a master.
+    async fn is_outdone(&self) -> Status {
+        loop {
+            let oldest = || lock(&self.shared.calls).waiting.keys().next().copied();
+            let before = oldest();
+            sleep(SILENCE).await;
+            if before.is_none() || before != oldest() || self.nodes.len() == 1 {
+                continue;
+            }
+            let Err(status) = self.node.probe(Kind::Read, Instant::now() + SILENCE).await else { continue };
+            let probes: Vec<_> = self
+                .nodes
+                .iter()
+                .map(|node| Box::pin(node.probe(Kind::Read, Instant::now() + PROBE_TIMEOUT)))
+                .collect();
+            if select_ok(probes).await.is_ok() {
+                return status;
+            }
+        }
+    }
+}
+
+impl Pipe {
+    async fn open(client: &Client, node: &Node, kind: Kind) -> Result<Response<Self>, Status> {
+        let (queue, mut queued) = mpsc::channel(MAX_PIPELINED_REQUESTS);
+        let requests = stream::poll_fn(move |cx| next_message(&mut queued, cx));
+        let mut messages = store(node.channel.clone()).pipeline(requests).await?.into_inner();
+        let greeting = messages.message().await?.ok_or_else(|| Status::unavailable("it gave no answer"))?;
+        client.session.hear(&greeting);
+        let (nodes, session, shared) =
+            (client.nodes.clone(), client.session.clone(), Arc::<Shared>::default());
+        let follows_master = kind == Kind::AtMaster && greeting.is_master;
+        tokio::spawn(
+            Receiver { nodes, node: node.clone(), session, shared: shared.clone(), follows_master }
+                .run(messages),
+        );
+        Ok(Response::new(Self { node: node.clone(), queue, shared }))
+    }
+
+    /// Has the next call look for a node anew. Returns `cause` with the node's address.
+    pub fn retire(&self, cause: &str) -> String {
+        self.shared.is_retired.store(true, Ordering::Relaxed);
+        format!("{}: {cause}", self.node.address)
+    }
+
+    pub async fn ask(&self, kind: request::Kind, deadline: Instant) -> Result<response::Kind, Unanswered> {
+        let unanswered = |was_sent| {
+            let end = lock(&self.shared.calls).end.clone();
+            Unanswered { was_sent, cause: end.unwrap_or_else(|| "no answer in time".into()) }
+        };
+        let slot = timeout_at(deadline, self.queue.reserve()).await.ok().and_then(Result::ok);
+        let (caller, answer) = oneshot::channel();
+        let tag = {
+            let calls = &mut *lock(&self.shared.calls);
+            calls.last_tag += 1;
+            calls
+                .end
+                .is_none()
+                .then_some(calls.last_tag)
+                .inspect(|&tag| _ = calls.waiting.insert(tag, caller))
+        };
+        let _waiting = tag.map(|tag| Waiting(&self.shared, tag));
+        let (slot, tag) = slot.zip(tag).ok_or_else(|| unanswered(false))?;
+        slot.send(Request { tag, kind: Some(kind) });
+        timeout_at(deadline, answer).await.ok().and_then(Result::ok).ok_or_else(|| unanswered(true))
+    }
+}
+
+/// One for the calls that need a master, and one for those that do not, which must not wait for an election.
+#[derive(Default)]
+pub(super) struct Pipes([tokio::sync::Mutex<Option<Pipe>>; 2]);
+
+impl Client {
+    /// `kind` is [`Kind::AtMaster`] or [`Kind::LocalRead`].
+    ///
+    /// It is boxed, so that a caller's future stays small and its crate need not compile the connection's.
+    pub(super) fn pipe(&self, kind: Kind, deadline: Instant) -> BoxFuture<'_, Result<Pipe, Error>> {
+        Box::pin(self.find_pipe(kind, deadline))
+    }
+
+    async fn find_pipe(&self, kind: Kind, deadline: Instant) -> Result<Pipe, Error> {
+        let slot = timeout_at(deadline, self.pipes.0[usize::from(kind == Kind::LocalRead)].lock()).await;
+        let mut slot =
+            slot.map_err(|_| Error::Unavailable("no node with a master was found in time".into()))?;
+        if let Some(pipe) = slot.as_ref().filter(|pipe| !pipe.shared.is_retired.load(Ordering::Relaxed)) {
+            return Ok(pipe.clone());
+        }
+        let last =
+            slot.take().and_then(|last| self.nodes.iter().position(|node| node.address == last.node.address));
+        let mut index = last.unwrap_or(usize::MAX);
+        loop {
+            index = self.search(kind, index, deadline).await?;
+            let node = &self.nodes[index];
+            let opened =
+                until(deadline.min(Instant::now() + PROBE_TIMEOUT), Pipe::open(self, node, kind)).await;
+            match opened.map_err(|status| Error::from_status(&node.address, &status, false)) {
+                Ok(pipe) => return Ok(slot.insert(pipe).clone()),
+                Err(Error::Unavailable(_)) if Instant::now() + 2 * RETRY_DELAY < deadline => {
+                    sleep(RETRY_DELAY).await
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! The stream of one transaction: its steps, its time-out, and its end.
+
+use matchpoint_client::v1::failure::Code;
+use matchpoint_client::v1::step::Kind as Step;
+use matchpoint_client::v1::step_reply::Kind as Reply;
+use matchpoint_client::v1::{self, Failure, Found, StepReply};
+use tokio::sync::mpsc;
+use tokio::time::{sleep_until, timeout};
+use tonic::Streaming;
+
+use super::Api;
+use super::store::take;
+use crate::error::Error;
+use crate::read::WAIT_TIMEOUT;
+use crate::transaction::{Transaction, survives};
+
+/// `None` once the client has left.
+async fn next(steps: &mut Streaming<v1::Step>) -> Option<Result<Step, Error>> {
+    Some(steps.message().await.ok()??.kind.ok_or_else(|| Error::unknown("the step")))
+}
+
+impl Api {
+    pub(super) async fn run_transaction(
+        self,
+        mut steps: Streaming<v1::Step>,
+        replies: mpsc::Sender<StepReply>,
+    ) {
+        let last = tokio::select! {
+            biased;
+            () = replies.closed() => return,
+            last = self.converse(&mut steps, &replies) => last,
+        };
+        let kind = last.unwrap_or_else(|failure| Some(Reply::Failure(failure)));
+        _ = replies.send(StepReply { kind, is_last: true }).await;
+    }
+
+    /// Returns the last reply, with the transaction's locks and memory let go.
+    async fn converse(
+        &self,
+        steps: &mut Streaming<v1::Step>,
+        replies: &mpsc::Sender<StepReply>,
+    ) -> Result<Option<Reply>, Failure> {
+        let Ok(Some(Ok(Step::Begin(begin)))) = timeout(WAIT_TIMEOUT, next(steps)).await else {
+            return Err(Error::unknown("the transaction's first step, which must be `begin`,").into());
+        };
+        let mut transaction = Transaction::begin(self.clone(), begin).await?;
+        let (deadline, timed_out) = (transaction.deadline, transaction.timed_out());
+        let room_for = |bytes| take(&self.places.transaction_bytes, bytes, "memory for open transactions");
+        let mut room = room_for(0)?;
+        let mut kind = Some(transaction.found(Found::default()));
+        loop {
+            let until_commit = async {
+                loop {
+                    _ = replies.send(StepReply { kind: kind.take(), is_last: false }).await;
+                    let result = match next(steps).await {
+                        None | Some(Ok(Step::Abort(_))) => return Ok(None),
+                        Some(Ok(Step::Commit(commit))) => return Ok(Some(commit)),
+                        Some(Ok(step)) => transaction.step(step).await,
+                        Some(Err(error)) => Err(error),
+                    };
+                    room.merge(room_for(transaction.bytes() - room.num_permits())?);
+                    kind = match result {
+                        Err(error) if survives(&error) => Some(Reply::Failure(error.into())),
+                        result => result?,
+                    };
+                }
+            };
+            // A commit that has started runs to its end, so that its answer is true.
+            let commit = tokio::select! {
+                biased;
+                () = self.closing.cancelled() => Err(Error::stopping()),
+                () = sleep_until(deadline) => Err(timed_out.clone()),
+                commit = until_commit => commit,
+            };
+            let Some(commit) = commit? else { return Ok(None) };
+            match transaction.commit(commit).await {
+                Err(failure) if failure.code() == Code::IdOutOfTime => kind = Some(Reply::Failure(failure)),
+                result => return result.map(Reply::Written).map(Some),
+            }
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! The sequencer's decisions, with no group around them.
+
+use std::sync::Arc;
+
+use matchpoint_client::v1::mutation::Kind as Mutation;
+use matchpoint_client::v1::write::Change;
+use matchpoint_client::v1::{self, Isolation, Key, Mutations, Put, Range, Swap, Write, Written};
+use matchpoint_vlsn::Term;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::error::{Error, Kind};
+use crate::kv::tests::Store;
+
+const NAMES: [&str; 3] = ["default", "plain", "tags"];
+
+fn word(rng: &mut StdRng) -> Bytes {
+    (0..rng.random_range(1..3)).map(|_| [0, b'a', b'b'][rng.random_range(0..3)]).collect()
+}
+
+fn range(rng: &mut StdRng) -> Range {
+    let end = rng.random_bool(0.8).then(|| word(rng));
+    Range { database: NAMES[rng.random_range(0..3)].into(), start: word(rng), end }
+}
+
+fn mutations(rng: &mut StdRng) -> Mutations {
+    let mutation = |_| {
+        let (database, key, value) = (NAMES[rng.random_range(0..3)].into(), word(rng), word(rng));
+        let ttl_ms = if rng.random_ratio(1, 3) { rng.random_range(1..2000) } else { 0 };
+        let kind = match rng.random_range(0..12) {
+            0 => Mutation::DeleteRange(range(rng)),
+            1 => Mutation::Delete(Key { database, key }),
+            2 => Mutation::Swap(Swap {
+                database,
+                key,
+                expected: rng.random::<bool>().then(|| word(rng)),
+                value: rng.random::<bool>().then_some(value),
+                ttl_ms,
+            }),
+            _ => Mutation::Put(Put { database, key, value, ttl_ms }),
+        };
+        v1::Mutation { kind: Some(kind) }
+    };
+    Mutations { mutations: (0..2).map(mutation).collect() }
+}
+
+fn write(change: Change) -> Native {
+    Native { write: Write { change: Some(change), ..Default::default() }, commit: None }
+}
+
+fn run(store: &mut Store, native: &Native) -> Result<Written, Error> {
+    let mut fences = Fences::load(&store.engine.view(), Arc::default(), Term(1)).unwrap();
+    store.evaluate(|evaluation| decide(evaluation, native, &mut fences))
+}
+
+fn with_databases() -> Store {
+    let mut store = Store::new();
+    for name in &NAMES[1..] {
+        let database = v1::Database { name: name.to_string(), duplicates: *name == "tags" };
+        run(&mut store, &write(Change::CreateDatabase(database))).unwrap();
+    }
+    store.apply(2);
+    store
+}
+
+/// The keys and values of a range, as a transaction with this workspace sees them.
+fn scan(store: &Store, workspace: &mut Workspace, range: Range, reverse: bool) -> Vec<(Bytes, Bytes)> {
+    let view = store.engine.view();
+    let mut reader = Reader::new(&view, view.applied().revision, 0, workspace).unwrap();
+    let page = reader.page(&v1::ScanRequest { range: Some(range), reverse, ..Default::default() }).unwrap();
+    page.records.into_iter().map(|record| (record.key, record.value)).collect()
+}
+
+#[test]
+fn results_and_conflicts_do_not_depend_on_how_far_apply_lags_behind_the_overlay() {
+    let mut conflicts = 0;
+    for seed in 0..40 {
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let (mut prompt, mut lagging) = (with_databases(), with_databases());
+        let mut workspace = Workspace::new(Isolation::Serializable);
+        for step in 0..300 {
+            let native = match rng.random_range(0..20) {
+                0 => Some(write(Change::TruncateDatabase(NAMES[rng.random_range(0..3)].into()))),
+                1..4 => None,
+                4..8 => {
+                    let commit = std::mem::replace(&mut workspace, Workspace::new(Isolation::Serializable))
+                        .to_commit(0);
+                    Some(Native { commit: Some(commit), ..Default::default() })
+                }
+                _ => Some(write(Change::Mutate(mutations(rng)))),
+            };
+            let [found, expected] = [&mut lagging, &mut prompt].map(|store| {
+                store.time_ms += 50;
+                match &native {
+                    Some(native) => run(store, native).map_err(|error| error.kind()),
+                    None => store
+                        .evaluate(|tick| Ok(tick.expire(0).map(|()| Written::default())?))
+                        .map_err(|error| error.kind()),
+                }
+            });
+            // The overlay may see a change in deleting what was gone already, which is only a needless retry.
+            if found != expected {
+                assert_eq!(
+                    (found, expected.is_ok()),
+                    (Err(Kind::Conflict), true),
+                    "seed {seed}, step {step}: {native:?}"
+                );
+            }
+            conflicts += u32::from(expected == Err(Kind::Conflict));
+            prompt.apply(1);
+            if rng.random_ratio(1, 8) {
+                lagging.apply(rng.random_range(0..20));
+            }
+            if rng.random_ratio(1, 3) {
+                scan(&prompt, &mut workspace, range(rng), false);
+            }
+        }
+        lagging.apply(300);
+        for name in NAMES {
+            let all = |store| {
+                scan(
+                    store,
+                    &mut Workspace::default(),
+                    Range { database: name.into(), ..Default::default() },
+                    false,
+                )
+            };
+            assert_eq!(all(&lagging), all(&prompt), "seed {seed}");
+        }
+    }
+    assert!(conflicts > 100);
+}
+
+#[test]
+fn a_transaction_sees_and_commits_what_its_mutations_would_have_done_one_by_one() {
+    for seed in 0..40 {
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let (mut direct, mut deferred) = (with_databases(), with_databases());
+        for _ in 0..10 {
+            let (view, mut workspace) = (deferred.engine.view(), Workspace::new(Isolation::Serializable));
+            for _ in 0..12 {
+                let mutations = mutations(rng);
+                let found = Reader::new(&view, view.applied().revision, 0, &mut workspace)
+                    .unwrap()
+                    .mutate(&mutations)
+                    .unwrap();
+                let expected = run(&mut direct, &write(Change::Mutate(mutations))).unwrap();
+                direct.apply(1);
+                assert_eq!(
+                    (found.is_declined, found.deleted),
+                    (expected.is_declined, expected.deleted),
+                    "seed {seed}"
+                );
+                let (range, reverse) = (range(rng), rng.random());
+                let mut expected = scan(&direct, &mut Workspace::default(), range.clone(), false);
+                if reverse {
+                    expected.reverse();
+                }
+                assert_eq!(scan(&deferred, &mut workspace, range, reverse), expected, "seed {seed}");
+            }
+            run(&mut deferred, &Native { commit: Some(workspace.to_commit(0)), ..Default::default() })
+                .unwrap();
+            deferred.apply(1);
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Makes one batch of the writes that are waiting. Synchronous.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use matchpoint_client::etcd::ResponseOp;
+use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
+use matchpoint_client::v1::{Durability, Written};
+use matchpoint_engine::{BatchBuilder, Fault, Record, View};
+use matchpoint_vlsn::EntryId;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::clock::Clock;
+use super::message::Verdict;
+use super::pace::Allowance;
+use super::{Command, Done, Job};
+use crate::error::Kind;
+use crate::expiry::first_deadline;
+use crate::kv::{Abort, Evaluation, Overlay};
+use crate::native::{self, Fences, Native, Outcomes};
+
+/// A batch takes no more writes once it has this much in effects and responses.
+const BATCH_BYTES: usize = 1 << 20;
+
+/// An unbroken run of batches in one term.
+pub(super) struct Session {
+    /// The last entry that the overlay takes into account.
+    pub last: EntryId,
+    pub last_batch: u64,
+    pub overlay: Overlay,
+    pub fences: Fences,
+    /// As of the last batch, or else of the session's start.
+    pub clock: Clock,
+    pub slots: Arc<Semaphore>,
+}
+
+pub(super) struct Evaluated {
+    /// Absent if no write had an effect, and none was a tick.
+    pub payload: Option<Bytes>,
+    pub verdicts: Vec<(Job, Verdict)>,
+}
+
+/// A batch in the making.
+struct Draft<'a> {
+    view: &'a View,
+    overlay: &'a mut Overlay,
+    fences: &'a mut Fences,
+    allowance: &'a mut Allowance,
+    clock: Clock,
+    batch: BatchBuilder,
+    outcomes: Outcomes,
+    response_bytes: usize,
+}
+
+impl Session {
+    /// Evaluates writes from the front of `waiting` until the batch is full. Reads the disk.
+    pub fn evaluate(
+        &mut self,
+        view: &View,
+        waiting: &mut VecDeque<Job>,
+        allowance: &mut Allowance,
+        now: Instant,
+    ) -> Result<Evaluated, Fault> {
+        self.overlay.rebase(view);
+        let has_deadlines = (self.clock.has_gap(now) || !allowance.allows_renewals())
+            && (self.overlay.has_deadlines() || first_deadline(view)?.is_some());
+        let clock = match has_deadlines && !allowance.allows_renewals() {
+            true => Clock::resume(self.clock.time_ms(), Duration::ZERO, now),
+            false => self.clock.advance(now, has_deadlines),
+        };
+        let (batch, first_revision) =
+            (BatchBuilder::new(self.last_batch + 1, clock.time_ms()), self.overlay.revision);
+        let (overlay, fences, outcomes) = (&mut self.overlay, &mut self.fences, Outcomes::default());
+        let mut draft = Draft { view, overlay, fences, allowance, clock, batch, outcomes, response_bytes: 0 };
+        let (mut verdicts, mut ticks, mut last_receipt) = (Vec::new(), false, None);
+        while draft.batch.record_bytes() + draft.response_bytes < BATCH_BYTES
+            && waiting.front().is_some_and(|job| job.term == self.last.term)
+            && let Some(job) = waiting.pop_front()
+        {
+            let Some(command) = job.admitted.write.command.as_ref().filter(|_| !job.verdict.is_closed())
+            else {
+                continue;
+            };
+            let bytes_before = draft.batch.record_bytes();
+            let verdict = match draft.judge(command)? {
+                Judgement::Turned(verdict) => {
+                    job.settle(verdict);
+                    continue;
+                }
+                Judgement::Reached(verdict) => verdict,
+            };
+            ticks |= *command == Command::Tick(());
+            if let Some(ticket) = job.ticket.filter(|_| draft.batch.record_bytes() > bytes_before)
+                && last_receipt.replace(ticket) != Some(ticket)
+            {
+                draft.batch.push(Record::Receipt { ticket });
+            }
+            verdicts.push((job, verdict));
+        }
+        let Draft { mut batch, outcomes, .. } = draft;
+        outcomes.log(Evaluation::new(view, &mut self.overlay, &mut batch, 0), first_revision);
+        let is_logged = ticks || batch.record_bytes() > 0;
+        if is_logged {
+            self.clock = clock;
+        }
+        Ok(Evaluated { payload: is_logged.then(|| batch.finish()), verdicts })
+    }
+}
+
+enum Judgement {
+    /// It had no effect and tells nothing of the store, so its caller may hear at once.
+    Turned(Verdict),
+    Reached(Verdict),
+}
+
+impl Draft<'_> {
+    fn judge(&mut self, command: &Command) -> Result<Judgement, Fault> {
+        let result = match self.replay(command).transpose() {
+            Some(earlier) => {
+                earlier.map(|written| Done { written: Some(written), is_replay: true, ..Done::default() })
+            }
+            None => match self.allowance.take(command) {
+                Some(verdict) => return Ok(Judgement::Turned(verdict)),
+                None => self.decide(command),
+            },
+        };
+        Ok(match result {
+            Ok(done) => Judgement::Reached(Verdict::Done(Done { revision: self.overlay.revision, ..done })),
+            Err(Abort::Refused(error)) if error.kind() == Kind::Locked => {
+                Judgement::Turned(Verdict::Held(error))
+            }
+            Err(Abort::Refused(error)) => Judgement::Reached(Verdict::Refused(error)),
+            Err(Abort::Fault(fault)) => return Err(fault),
+        })
+    }
+
+    fn replay(&mut self, command: &Command) -> Result<Option<Written>, Abort> {
+        let Some(id) = command.native().and_then(|native| native.write.id.as_ref()) else { return Ok(None) };
+        self.outcomes.find(&Evaluation::new(self.view, self.overlay, &mut self.batch, 0), id)
+    }
+
+    fn decide(&mut self, command: &Command) -> Result<Done, Abort> {
+        let evaluation = Evaluation::new(self.view, self.overlay, &mut self.batch, MAX_WRITE_RESPONSE_BYTES);
+        let (evaluation, mut done) = (evaluation.fenced(self.fences, 0), Done::default());
+        match command {
+            Command::Operation(operation) => {
+                if let Some(request) = &operation.request {
+                    let (response, bytes) = evaluation.run(request)?;
+                    self.response_bytes += bytes;
+                    done.response = Some(ResponseOp { response: Some(response) });
+                }
+            }
+            Command::Compact(revision) => evaluation.compact(*revision)?,
+            Command::Grant(request) => {
+                done.ttl_s = request.ttl as u64;
+                evaluation.grant(request.id, done.ttl_s)?;
+            }
+            Command::Renew(id) => done.ttl_s = evaluation.renew(*id)?,
+            Command::Revoke(id) => evaluation.revoke(*id)?,
+            Command::Tick(()) => evaluation.expire(self.clock.due_ms())?,
+            Command::Adopt(request) => evaluation.adopt(request)?,
+            Command::Native(native) => done.written = Some(self.decide_native(native)?),
+        }
+        Ok(done)
+    }
+
+    fn decide_native(&mut self, native: &Native) -> Result<Written, Abort> {
+        let revision = self.overlay.revision;
+        let result =
+            native::decide(Evaluation::new(self.view, self.overlay, &mut self.batch, 0), native, self.fences);
+        let result = match result {
+            Ok(written) => Ok(Written { revision: self.overlay.revision, ..written }),
+            Err(Abort::Refused(error)) if error.kind() != Kind::Locked => Err(error),
+            unsettled => return unsettled,
+        };
+        if let Some(id) = native.id_to_note(self.overlay.revision > revision) {
+            self.response_bytes += result.as_ref().map_or_else(|error| error.detail.len(), |_| 0);
+            self.outcomes.note(id, result.clone());
+        }
+        Ok(result?)
+    }
+}
+
+impl Job {
+    pub(super) fn durability(&self) -> Durability {
+        self.admitted
+            .write
+            .command
+            .as_ref()
+            .and_then(Command::native)
+            .map_or(Durability::Majority, Native::durability)
+    }
+}

@@ -1,0 +1,109 @@
+//! Checks what the users of the native API were told against the committed entries.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use matchpoint_client::{Durability, Error, Token, TokenStatus};
+use matchpoint_vlsn::EntryId;
+
+use super::committed::Committed;
+use super::lists::{Attempt, check_lists};
+use super::{Checked, Invariant, Violation};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fate {
+    Done,
+    Failed,
+    #[default]
+    Unknown,
+}
+
+impl Fate {
+    pub fn of<T>(result: &Result<T, Error>) -> Self {
+        match result {
+            Ok(_) | Err(Error::TooFewAcknowledgements(_)) => Self::Done,
+            Err(Error::Unknown(_)) => Self::Unknown,
+            Err(_) => Self::Failed,
+        }
+    }
+
+    /// Whether it may have taken effect so many times.
+    pub(super) fn allows(self, times: usize) -> bool {
+        matches!((self, times), (Self::Done | Self::Unknown, 1) | (Self::Failed | Self::Unknown, 0))
+    }
+}
+
+/// One put of a key of its own, which is `note` and its index among all.
+#[derive(Default)]
+pub struct Note {
+    pub durability: Durability,
+    pub fate: Fate,
+    pub token: Option<Token>,
+    /// What nodes have said of the token.
+    pub statuses: Vec<TokenStatus>,
+}
+
+#[derive(Default)]
+pub struct Statement {
+    pub attempts: Vec<Attempt>,
+    pub notes: Vec<Note>,
+    pub increments: Vec<Fate>,
+    pub numbers: Vec<i64>,
+    /// What a client could tell by itself to be wrong.
+    pub complaints: Vec<Violation>,
+}
+
+impl Note {
+    fn check(&self, index: usize, committed: &Committed) -> Checked {
+        let Self { durability, fate, token, statuses } = self;
+        let entries: Vec<_> =
+            committed.records.versions(&format!("note{index}.")).map(|(_, stored)| stored.entry).collect();
+        let said = |what: &str| {
+            format!(
+                "note {index} is {fate:?} at {durability:?} with {token:?}, and is in {entries:?}: {what}"
+            )
+        };
+        let Some(id) = token.map(|token| EntryId::new(token.term, token.vlsn)) else {
+            return Invariant::ExactlyOnce.require(fate.allows(entries.len()), || said("that does not fit"));
+        };
+        Invariant::ExactlyOnce.require(entries.len() <= 1, || said("that is twice"))?;
+        let stands = committed.entries.get(id.vlsn.0 as usize).is_some_and(|entry| entry.id == id);
+        let is_local = !matches!(durability, Durability::Majority | Durability::All);
+        Invariant::NoLostWrite.require(stands || is_local, || said("its entry was never committed"))?;
+        Invariant::Tokens.require(entries.first().is_some_and(|&entry| entry <= id) == stands, || {
+            said("its token differs")
+        })?;
+        let truth = if stands { TokenStatus::Committed } else { TokenStatus::RolledBack };
+        let lie = statuses.iter().find(|status| ![truth, TokenStatus::Pending].contains(status));
+        Invariant::Tokens.require(lie.is_none(), || said(&format!("a node said {lie:?}")))
+    }
+}
+
+fn number(value: &[u8]) -> i64 {
+    String::from_utf8_lossy(value).parse().expect("it is a number")
+}
+
+impl Statement {
+    pub fn check(&self, committed: &Committed) -> Checked {
+        self.complaints.first().cloned().map_or(Ok(()), Err)?;
+        let records = &committed.records;
+        let total: i64 = records.newest("account").values().map(|value| number(value)).sum();
+        Invariant::Balance.require(total == 0, || format!("the accounts end with a total of {total}"))?;
+
+        let lists: BTreeMap<_, _> =
+            records.newest("list").into_iter().map(|(key, list)| (key, Attempt::parse(&list))).collect();
+        check_lists(&self.attempts, &lists)?;
+
+        let counter = records.newest("counter").values().map(|value| number(value)).sum::<i64>() as usize;
+        let [done, unknown] = [Fate::Done, Fate::Unknown]
+            .map(|fate| self.increments.iter().filter(|&&own| own == fate).count());
+        Invariant::ExactlyOnce.require((done..=done + unknown).contains(&counter), || {
+            format!(
+                "the counter is at {counter}, after {done} increments and {unknown} with an unknown outcome"
+            )
+        })?;
+        let distinct = self.numbers.iter().collect::<BTreeSet<_>>().len();
+        Invariant::ExactlyOnce
+            .require(distinct == self.numbers.len(), || format!("the sequence gave {:?}", self.numbers))?;
+        self.notes.iter().enumerate().try_for_each(|(index, note)| note.check(index, committed))
+    }
+}

@@ -1,0 +1,188 @@
+//! A user of the Rust client. It makes single writes here, and transactions in [`transactions`].
+
+mod transactions;
+
+use std::cell::RefMut;
+
+use matchpoint_client::{Code, Consistency, Durability, Error, Sequence, TokenStatus};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use tokio::time::sleep;
+use turmoil::net::TcpStream;
+
+use super::Client;
+use crate::checks::{Fate, Invariant, Note, Statement};
+use crate::settings::millis;
+use crate::trace;
+use crate::world::{CLIENT_PORT, name};
+
+const DURABILITIES: [Durability; 6] = {
+    use Durability::*;
+    [Majority, Majority, All, LocalSync, LocalWrite, LocalBuffer]
+};
+
+pub struct Teller {
+    client: Client,
+    native: matchpoint_client::Client,
+    sequence: Sequence,
+}
+
+fn exists<T>(result: Result<T, Error>) -> bool {
+    matches!(result, Ok(_) | Err(Error::Refused { code: Code::AlreadyExists, .. }))
+}
+
+impl Teller {
+    /// Some know only one node, so their transactions often run on a replica.
+    pub fn new(mut client: Client) -> Self {
+        let (nodes, only) = (client.shared.nodes, client.rng.random_range(0..2 * client.shared.nodes));
+        let nodes =
+            (0..nodes).filter(|&node| only >= nodes || node == only || client.number.is_multiple_of(4));
+        let connect = |node: String| async move { TcpStream::connect((node.as_str(), CLIENT_PORT)).await };
+        let native =
+            matchpoint_client::Client::with_connector(nodes.map(name), connect).expect("there is a node");
+        Self { sequence: native.sequence("ids", 2), native, client }
+    }
+
+    fn statement(&self) -> RefMut<'_, Statement> {
+        RefMut::map(self.client.shared.books.borrow_mut(), |books| &mut books.statement)
+    }
+
+    fn complain_unless(&self, holds: bool, invariant: Invariant, detail: impl FnOnce() -> String) {
+        self.statement().complaints.extend(invariant.require(holds, detail).err());
+    }
+
+    fn trace(&self, what: impl std::fmt::Display) {
+        trace::record(format_args!("c{}", self.client.number), format_args!("# teller: {what}"));
+    }
+
+    fn conclude<T>(&self, what: &str, result: &Result<T, Error>) -> Fate {
+        let (fate, why) = (Fate::of(result), result.as_ref().err().map_or(String::new(), Error::to_string));
+        self.trace(format_args!("{what} => {fate:?} {why}"));
+        fate
+    }
+
+    /// With a random limit on each call.
+    fn hurried(&mut self) -> matchpoint_client::Client {
+        self.native.clone().with_timeout(millis(self.pick(&[500, 2000, 4000, 12_000])))
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        *choices.choose(&mut self.client.rng).expect("there are choices")
+    }
+
+    /// A second evaluation would decline it, or put it twice.
+    async fn write_note(&mut self) {
+        let (durability, index) = (self.pick(&DURABILITIES), self.statement().notes.len());
+        self.statement().notes.push(Note { durability, ..Note::default() });
+        let (notes, key) =
+            (self.hurried().with_durability(durability).database("office"), format!("note{index}."));
+        let result = if self.client.rng.random() {
+            notes.put(key, "").await.map(Some)
+        } else {
+            notes.put_if_absent(key, "").await
+        };
+        self.complain_unless(!matches!(result, Ok(None)), Invariant::ExactlyOnce, || {
+            format!("note {index} was declined")
+        });
+        let fate = self.conclude(&format!("note {index} at {durability:?}"), &result);
+        let note = &mut self.statement().notes[index];
+        note.fate = fate;
+        if let Ok(Some(written)) | Err(Error::TooFewAcknowledgements(written)) = result {
+            note.token = Some(written.token);
+        }
+    }
+
+    /// Asks after a recent note of anyone's, by its status or by reading it.
+    async fn follow_up(&mut self) {
+        let back = self.client.rng.random_range(0..12);
+        let found = self
+            .statement()
+            .notes
+            .iter()
+            .enumerate()
+            .rev()
+            .filter_map(|(index, note)| Some((index, note.token?)))
+            .nth(back);
+        let Some((index, token)) = found else { return };
+        let consistency =
+            self.pick(&[Consistency::Linearizable, Consistency::Any, Consistency::AtLeast(token)]);
+        let client = self.hurried().with_consistency(consistency);
+        let status = match consistency {
+            Consistency::AtLeast(_) => match client.database("office").get(format!("note{index}.")).await {
+                Ok(found) => {
+                    self.complain_unless(found.is_some(), Invariant::Tokens, || {
+                        format!("a read at {token} lacks note {index}")
+                    });
+                    Some(TokenStatus::Committed)
+                }
+                Err(error) => matches!(error, Error::RolledBack).then_some(TokenStatus::RolledBack),
+            },
+            _ => client.token_status(token).await.ok(),
+        };
+        status.inspect(|status| self.trace(format_args!("token {token} is {status:?}")));
+        self.statement().notes[index].statuses.extend(status);
+    }
+
+    async fn take_number(&mut self) {
+        let result = self.sequence.next().await;
+        self.conclude("number", &result);
+        self.statement().numbers.extend(result.ok());
+    }
+
+    /// Watchers see those in the default database expire.
+    async fn write_fleeting(&mut self) {
+        let (database, ttl) =
+            (self.pick(&["default", "scratch"]), millis(self.client.rng.random_range(1..3000)));
+        let (key, value) = (format!("t{}", self.client.rng.random_range(0..4)), self.client.fresh_value(0));
+        let database = self.hurried().database(database).with_ttl(ttl);
+        self.conclude("fleeting record", &database.put(key, value).await);
+    }
+
+    async fn change_scratch(&mut self) {
+        let (client, either) = (self.hurried(), self.pick(&["scratch", "spare"]));
+        match self.client.rng.random_range(0..6) {
+            0 | 1 => self.conclude("create", &client.create_database_with_duplicates("scratch").await),
+            2 => self.conclude("truncate", &client.truncate_database("scratch").await),
+            3 => self.conclude("rename", &client.rename_database("scratch", "spare").await),
+            4 => self.conclude("drop", &client.drop_database(either).await),
+            _ => self.conclude("delete", &client.database("scratch").delete("t0").await),
+        };
+    }
+
+    pub async fn work(mut self) {
+        let client = self.native.clone();
+        while !(exists(client.create_database("bank").await)
+            && exists(client.create_database("office").await)
+            && exists(client.create_database_with_duplicates("scratch").await)
+            && exists(client.create_sequence("ids", 100, -3, None).await))
+        {
+            sleep(millis(100)).await;
+        }
+        loop {
+            let most_ms = self.pick(&[2, 200]);
+            sleep(millis(self.client.rng.random_range(1..most_ms))).await;
+            match self.client.rng.random_range(0..24) {
+                0..5 => self.transfer().await,
+                5..7 => self.audit().await,
+                7..12 => self.append().await,
+                12..14 => self.increment().await,
+                14..18 => self.write_note().await,
+                18..21 => self.follow_up().await,
+                21 => self.take_number().await,
+                22 => self.write_fleeting().await,
+                _ => self.change_scratch().await,
+            }
+        }
+    }
+
+    /// Ends the prepared transactions that their tellers have left, as a coordinator's recovery does.
+    pub async fn coordinate(mut self) {
+        loop {
+            sleep(millis(self.client.rng.random_range(500..2000))).await;
+            let client = self.hurried();
+            for prepared in client.prepared().await.unwrap_or_default() {
+                self.decide(&client, &prepared.id, "recovery").await;
+            }
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! The teller's transactions: transfers and their audits, appends to lists, and increments.
+
+use bytes::Bytes;
+use matchpoint_client::{
+    Client, Code, Consistency, Error, Isolation, Keys, LockMode, Transaction, TransactionOptions,
+};
+use rand::RngExt;
+
+use super::{DURABILITIES, Teller};
+use crate::checks::{Attempt, Fate, Invariant};
+use crate::settings::millis;
+
+const ACCOUNTS: u32 = 4;
+/// So many lists are in use at a time, and the oldest is left after so many attempts.
+const LISTS: usize = 3;
+const ATTEMPTS_PER_LIST: usize = 6;
+
+fn number(value: Option<Bytes>) -> i64 {
+    value.map_or(0, |value| String::from_utf8_lossy(&value).parse().expect("it is a number"))
+}
+
+fn list(index: usize) -> Bytes {
+    format!("list{index:04}").into()
+}
+
+impl Teller {
+    fn options(&mut self) -> TransactionOptions {
+        let (timeout, lock_timeout) = (millis(self.pick(&[1000, 4000])), millis(self.pick(&[0, 500, 2000])));
+        TransactionOptions::new()
+            .name(&format!("c{}", self.client.number))
+            .timeout(timeout)
+            .lock_timeout(lock_timeout)
+    }
+
+    fn moment(&self) -> u64 {
+        let moment = &mut self.client.shared.books.borrow_mut().moment;
+        *moment += 1;
+        *moment
+    }
+
+    /// The id says which way it has to go, so anyone can end it.
+    pub(super) async fn decide(&self, client: &Client, id: &str, who: &str) {
+        let result = if id.starts_with("commit") {
+            client.commit_prepared(id).await
+        } else {
+            client.roll_back_prepared(id).await
+        };
+        self.conclude(&format!("{who} of {id}"), &result);
+        self.complain_unless(!matches!(result, Err(Error::Conflict { .. })), Invariant::Prepared, || {
+            format!("{id} got {result:?}")
+        });
+    }
+
+    /// Commits in one phase or in two, and may leave the second to the coordinator. Tells `note` the fate as soon
+    /// as it is settled, and whether the transaction is in effect by then.
+    async fn end(&mut self, what: &str, txn: Result<Transaction, Error>, note: impl Fn(&Self, Fate, bool)) {
+        let txn = match txn {
+            Ok(txn) => txn,
+            failed => return note(self, Fate::Failed, self.conclude(what, &failed) == Fate::Done),
+        };
+        if self.client.rng.random_ratio(3, 4) {
+            let fate = self.conclude(what, &txn.commit().await);
+            return note(self, fate, fate == Fate::Done);
+        }
+        let id = format!("{}-{}", self.pick(&["commit", "commit", "undo"]), self.moment());
+        let prepared = self.conclude(&format!("{what}, prepared as {id}"), &txn.prepare(&id).await);
+        note(self, if id.starts_with("commit") { prepared } else { Fate::Failed }, false);
+        if prepared == Fate::Done && self.client.rng.random_ratio(2, 3) {
+            let client = self.hurried();
+            self.decide(&client, &id, "second phase").await;
+        }
+    }
+
+    /// Under read-committed it has to lock. It does so in any order, so deadlocks arise.
+    pub(super) async fn transfer(&mut self) {
+        let isolation = self.pick(&[Isolation::Serializable, Isolation::Snapshot, Isolation::ReadCommitted]);
+        let locks = isolation == Isolation::ReadCommitted || self.client.rng.random_ratio(1, 3);
+        let locks_bank = locks && self.client.rng.random_ratio(1, 8);
+        let accounts = [(); 2].map(|()| format!("account{}", self.client.rng.random_range(0..ACCOUNTS)));
+        let (amount, options) = (self.client.rng.random_range(1..100), self.options().isolation(isolation));
+        let client = self.hurried().with_durability(self.pick(&DURABILITIES));
+        let bank = &client.database("bank");
+        let txn = async {
+            let txn = client.begin_with(options).await?;
+            if locks_bank {
+                txn.lock_database(bank, LockMode::Exclusive).await?;
+            }
+            for (account, change) in accounts.iter().zip([-amount, amount]) {
+                let balance = if locks && !locks_bank {
+                    txn.get_for_update(bank, account).await?
+                } else {
+                    txn.get(bank, account).await?
+                };
+                txn.put(bank, account, (number(balance) + change).to_string()).await?;
+            }
+            Ok(txn)
+        };
+        self.end("transfer", txn.await, |_, _, _| {}).await;
+    }
+
+    /// However stale, one revision has the whole total.
+    pub(super) async fn audit(&mut self) {
+        let consistencies = [
+            Consistency::Linearizable,
+            Consistency::Any,
+            Consistency::OwnWrites,
+            Consistency::MaxLag(millis(700)),
+        ];
+        let client = self.hurried().with_consistency(self.pick(&consistencies));
+        let (bank, [is_inside, is_reversed]) =
+            (&client.database("bank"), self.client.rng.random::<[bool; 2]>());
+        let records = async {
+            let cursor = match is_inside {
+                true => client.begin_with(TransactionOptions::new().read_only()).await?.scan(bank, ..),
+                false => bank.scan(..),
+            };
+            (if is_reversed { cursor.reverse() } else { cursor }).page_size(2).collect().await
+        };
+        let records = records.await;
+        self.conclude("audit", &records);
+        let total: i64 = records.iter().flatten().map(|record| number(Some(record.value.clone()))).sum();
+        self.complain_unless(total == 0, Invariant::Balance, || format!("an audit found {records:?}"));
+    }
+
+    /// Reads the lists that are in use, one by one or as a range in which some do not exist yet.
+    pub(super) async fn append(&mut self) {
+        let (index, begun) = (self.statement().attempts.len(), self.moment());
+        let first = index / ATTEMPTS_PER_LIST;
+        let [read, own, other] = [(); 3].map(|()| list(first + self.client.rng.random_range(0..LISTS)));
+        let appends = [own, other].into_iter().take(self.pick(&[0, 1, 1, 1, 2])).collect();
+        self.statement().attempts.push(Attempt { begun, appends, ..Attempt::default() });
+        let (client, options, [scans, locks]) =
+            (self.hurried(), self.options(), self.client.rng.random::<[bool; 2]>());
+        let (office, appends) =
+            (&client.database("office"), self.statement().attempts[index].appends.clone());
+        let saw = |key: &Bytes, value: Option<&Bytes>| {
+            let seen = value.map_or(Vec::new(), |value| Attempt::parse(value));
+            self.statement().attempts[index].reads.push((key.clone(), seen));
+        };
+        let txn = async {
+            let txn = client.begin_with(options).await?;
+            if scans {
+                let records = txn
+                    .scan(office, Keys::from(list(first)..list(first + LISTS)))
+                    .page_size(2)
+                    .collect()
+                    .await?;
+                for key in (first..first + LISTS).map(list) {
+                    saw(&key, records.iter().find(|record| record.key == key).map(|record| &record.value));
+                }
+            } else {
+                saw(&read, txn.get(office, &read).await?.as_ref());
+            }
+            for key in &appends {
+                let old =
+                    if locks { txn.get_for_update(office, key).await? } else { txn.get(office, key).await? };
+                saw(key, old.as_ref());
+                txn.put(office, key, [&old.unwrap_or_default()[..], format!(" {index}").as_bytes()].concat())
+                    .await?;
+            }
+            Ok(txn)
+        };
+        let note = |teller: &Self, fate, is_in_effect: bool| {
+            let answered = is_in_effect.then(|| teller.moment());
+            let attempt = &mut teller.statement().attempts[index];
+            (attempt.fate, attempt.answered) = (fate, answered);
+        };
+        let txn = txn.await;
+        self.end("lists", txn, note).await;
+    }
+
+    pub(super) async fn increment(&mut self) {
+        let (client, options, index) = (self.hurried(), self.options(), self.statement().increments.len());
+        self.statement().increments.push(Fate::Unknown);
+        let office = &client.database("office");
+        let increment = |txn: Transaction| async move {
+            txn.put(office, "counter", (number(txn.get(office, "counter").await?) + 1).to_string()).await
+        };
+        let result = client.transact_with(options, increment).await;
+        let is_odd =
+            matches!(result, Err(Error::Refused { code: Code::InvalidArgument | Code::Internal, .. }));
+        self.complain_unless(!is_odd, Invariant::ExactlyOnce, || format!("an increment got {result:?}"));
+        self.statement().increments[index] = self.conclude("increment", &result);
+    }
+}

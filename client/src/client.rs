@@ -44,6 +44,7 @@ use crate::v1::import_client::ImportClient;
 use crate::{Durability, Error, etcd, v1};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Enough for a million files.
 const MAX_SPACE_BYTES: usize = 128 << 20;
@@ -103,6 +104,8 @@ enum Kind {
 
 fn with_limits(endpoint: Endpoint, ping_interval: Duration) -> Endpoint {
     endpoint
+        // Each stream's own window bounds what it buffers. A few unread cursors would use up a shared one.
+        .initial_connection_window_size(i32::MAX as u32)
         .connect_timeout(PROBE_TIMEOUT)
         .http2_keep_alive_interval(ping_interval)
         .keep_alive_timeout(PING_TIMEOUT)
@@ -220,9 +223,9 @@ impl Client {
         })
     }
 
-    /// Limits each call, retries included. The default is 15 seconds.
+    /// Limits each call, retries included. The default is 15 seconds, and more than a year counts as one.
     pub fn with_timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+        Self { timeout: timeout.min(MAX_TIMEOUT), ..self }
     }
 
     /// etcd's `Range`.

@@ -57,5 +57,8 @@ pub const MAX_PIPELINES: usize = 10_000;
 pub const MAX_PIPELINED_REQUESTS: usize = 4096;
 /// How far ahead of the group time a request's id may be valid.
 pub const MAX_REQUEST_ID_LIFE: Duration = Duration::from_secs(10 * 60);
+/// The same for a request that is sent again. A new master leaves out the time for which the group was idle,
+/// so an id that its predecessor took can be far ahead.
+pub const MAX_RETRIED_ID_LIFE: Duration = Duration::from_secs(366 * 24 * 60 * 60);
 /// How long the Rust client's request ids are valid, and so how long it can send a write again.
 pub const RETRY_WINDOW: Duration = Duration::from_secs(60);

@@ -79,6 +79,11 @@ impl Config {
         Self { peers, ..Self::new(name.into(), String::new(), own.unwrap_or_default()) }
     }
 
+    /// Finds what would keep a node from starting, without touching the disk or the network.
+    pub fn check(&self) -> Result<(), StartError> {
+        self.members().map(drop)
+    }
+
     fn members(&self) -> Result<Vec<Peer>, StartError> {
         if self.peers.is_empty() {
             let address = self.peer_advertise.as_ref().unwrap_or(&self.peer_listen).clone();

@@ -212,11 +212,10 @@ impl Transaction {
             .read(move |reader| reader.open(&database).map(|(name, found)| (name.to_owned(), found)))
             .await?;
         let wanted = Wanted { database, database_name, key, mode };
-        // A change elsewhere in a locked database need not concern the transaction.
-        let row = wanted.key.is_some().then(|| (database.id(), wanted.keys()));
+        let row = wanted.key.is_some().then(|| wanted.keys());
         self.acquire(vec![wanted], if no_wait { Duration::ZERO } else { self.lock_timeout }).await?;
         // The lock is held, but this transaction may not have seen what was written before that.
-        self.catch_up(row).await.map_err(|error| match survives(&error) {
+        self.catch_up(database.id(), row).await.map_err(|error| match survives(&error) {
             true => Kind::Conflict
                 .because(format!("the transaction could not catch up with its lock: {}", error.detail)),
             false => error,
@@ -224,13 +223,16 @@ impl Transaction {
     }
 
     /// Waits for every write that the sequencer has let pass, and moves the snapshot past them.
-    async fn catch_up(&mut self, row: Option<(DatabaseId, Span)>) -> Result<(), Error> {
+    async fn catch_up(&mut self, database: DatabaseId, row: Option<Span>) -> Result<(), Error> {
         let done = self.api.writes.run(Command::Native(Box::default())).await?;
         let applied = self.api.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
         timeout(WAIT_TIMEOUT, applied).await.map_err(|_| Kind::ReadTimedOut.because("the node is behind"))?;
         let (workspace, revision) = (self.workspace.clone(), self.revision);
-        self.revision =
-            self.api.reads.evaluate(move |view| workspace.lock().advance(view, revision, row)).await?;
+        self.revision = self
+            .api
+            .reads
+            .evaluate(move |view| workspace.lock().note_lock(view, revision, database, row))
+            .await?;
         Ok(())
     }
 

@@ -130,7 +130,7 @@ impl Client {
         kind: Kind,
         attempt: impl Fn(Pipe, Instant) -> F,
     ) -> Result<T, Error> {
-        let deadline = Instant::now() + self.timeout;
+        let (deadline, mut earlier) = (Instant::now() + self.timeout, None);
         loop {
             let pipe = self.pipe(kind, deadline).await?;
             let cause = match attempt(pipe.clone(), deadline).await {
@@ -138,8 +138,12 @@ impl Client {
                 result => return result,
             };
             if !pause(deadline).await {
-                return Err(Error::Unavailable(cause));
+                // An attempt that the deadline cut short says less than the one before it.
+                return Err(Error::Unavailable(
+                    earlier.filter(|_| Instant::now() >= deadline).unwrap_or(cause),
+                ));
             }
+            earlier = Some(cause);
         }
     }
 

@@ -69,17 +69,23 @@ impl Evaluation<'_> {
 
     /// Revokes leases whose deadline is no later than `due_ms`, and deletes the records whose time has come.
     pub fn expire(mut self, due_ms: u64) -> Result<(), Fault> {
-        for deadline in self.view.deadlines()?.take(MAX_EXPIRIES) {
+        let (mut fenced, mut due) = (self.overlay.fenced_leases, 0);
+        for deadline in self.view.deadlines()?.skip(fenced).take(MAX_EXPIRIES) {
             let (applied_ms, id) = deadline?;
             if applied_ms > due_ms {
                 break;
-            } else if self.overlay.lease(self.view, id)?.is_some_and(|lease| lease.deadline_ms <= due_ms)
-                && self.obstacle(id)?.is_none()
-            {
+            }
+            due += 1;
+            if self.overlay.lease(self.view, id)?.is_none_or(|lease| lease.deadline_ms > due_ms) {
+                continue;
+            } else if self.obstacle(id)?.is_some() {
+                fenced += 1;
+            } else {
                 tracing::debug!("lease: {id:x} expires");
                 self.end_lease(id)?;
             }
         }
+        self.overlay.fenced_leases = if due < MAX_EXPIRIES { 0 } else { fenced };
         self.expire_records()
     }
 }

@@ -58,6 +58,8 @@ pub(crate) struct Overlay {
     /// The revision and the horizon, once all of this is applied.
     pub revision: u64,
     pub horizon: u64,
+    /// How many of the earliest leases the next tick passes over, since the last ones found them fenced.
+    pub fenced_leases: usize,
     versions: BTreeMap<DatabaseId, BTreeMap<Bytes, Versions>>,
     range_deletes: Vec<RangeDelete>,
     /// In order: the revision of each expiry, and the time up to which it deletes.
@@ -88,6 +90,7 @@ impl Overlay {
         Self {
             revision: applied.revision,
             horizon: applied.horizon,
+            fenced_leases: 0,
             versions: BTreeMap::new(),
             range_deletes: vec![],
             expiries: vec![],

@@ -169,10 +169,12 @@ impl Evaluation<'_> {
             let Some(time_ms) = Some(time_ms?).filter(|&time_ms| time_ms <= self.time_ms()) else { break };
             last_ms = Some(time_ms);
         }
-        if let Some(time_ms) = last_ms {
-            tracing::debug!("expiry: records expire");
-            self.batch.push(Record::Expire { time_ms, revision: self.overlay.expire(time_ms) });
-        }
+        last_ms.into_iter().for_each(|time_ms| self.expire_through(time_ms));
         Ok(())
+    }
+
+    pub fn expire_through(&mut self, time_ms: u64) {
+        tracing::debug!("expiry: records expire");
+        self.batch.push(Record::Expire { time_ms, revision: self.overlay.expire(time_ms) });
     }
 }

@@ -107,7 +107,9 @@ fn make(evaluation: &mut Evaluation, change: &Change) -> Result<Written, Abort> 
         Change::DropSequence(name) => evaluation.drop_sequence(name)?,
         Change::Allocate(allocate) => written.numbers = Some(evaluation.allocate(allocate)?),
         Change::Resolve(_) => {
-            return Err(Kind::NotCommitted.because("the request never reached the master").into());
+            return Err(Kind::NotCommitted
+                .because("the answer was lost, but it is certain that nothing was committed")
+                .into());
         }
         Change::CommitPrepared(_) | Change::RollBackPrepared(_) => unreachable!("those are not fenced"),
     }

@@ -10,7 +10,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use matchpoint_client::limits::MAX_REQUEST_ID_LIFE;
+use matchpoint_client::limits::{MAX_REQUEST_ID_LIFE, MAX_RETRIED_ID_LIFE};
 use matchpoint_client::v1::{RequestId, Written};
 use matchpoint_engine::{DatabaseId, Span, planted};
 use prost::Message;
@@ -78,7 +78,8 @@ impl Outcomes {
             return error.map_or(Ok(written), |error| Err(error.into()));
         }
         let time_ms = evaluation.time_ms();
-        if !(time_ms + 1..=time_ms + MAX_REQUEST_ID_LIFE.as_millis() as u64).contains(&id.valid_until_ms) {
+        let life = if id.is_retry { MAX_RETRIED_ID_LIFE } else { MAX_REQUEST_ID_LIFE };
+        if !(time_ms + 1..=time_ms + life.as_millis() as u64).contains(&id.valid_until_ms) {
             let detail = format!(
                 "the request is valid until {} ms of group time, which is at {time_ms} ms",
                 id.valid_until_ms

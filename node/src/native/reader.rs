@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use matchpoint_client::DEFAULT_DATABASE;
+use matchpoint_client::limits::MAX_TTL;
 use matchpoint_client::v1::{
     self, Key, Mutations, Page, Position, Prepared, Range, Record, ScanRequest, Written,
 };
@@ -24,7 +25,7 @@ const RECORD_BYTES: usize = 64;
 
 /// What a version has left to live at about `time_ms`: at least 1, or 0 if it does not expire.
 pub(crate) fn ttl_ms(meta: Meta, time_ms: u64) -> u64 {
-    meta.expires_at_ms.saturating_sub(time_ms).max(meta.expires_at_ms.min(1))
+    meta.expires_at_ms.saturating_sub(time_ms).clamp(meta.expires_at_ms.min(1), MAX_TTL.as_millis() as u64)
 }
 
 enum Item<'a> {

@@ -11,6 +11,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::error::{Error, Kind};
+use crate::kv::Evaluation;
 use crate::kv::tests::Store;
 
 const NAMES: [&str; 3] = ["default", "plain", "tags"];
@@ -92,12 +93,15 @@ fn results_and_conflicts_do_not_depend_on_how_far_apply_lags_behind_the_overlay(
             };
             let [found, expected] = [&mut lagging, &mut prompt].map(|store| {
                 store.time_ms += 50;
+                let expire = |mut tick: Evaluation| {
+                    tick.expire_through(tick.time_ms());
+                    Ok(Written::default())
+                };
                 match &native {
-                    Some(native) => run(store, native).map_err(|error| error.kind()),
-                    None => store
-                        .evaluate(|tick| Ok(tick.expire(0).map(|()| Written::default())?))
-                        .map_err(|error| error.kind()),
+                    Some(native) => run(store, native),
+                    None => store.evaluate(expire),
                 }
+                .map_err(|error| error.kind())
             });
             // The overlay may see a change in deleting what was gone already, which is only a needless retry.
             if found != expected {
@@ -164,4 +168,36 @@ fn a_transaction_sees_and_commits_what_its_mutations_would_have_done_one_by_one(
             deferred.apply(1);
         }
     }
+}
+
+#[test]
+fn overdue_leases_that_a_prepared_transaction_holds_keep_no_other_from_expiring() {
+    use matchpoint_client::etcd::{PutRequest, request_op::Request};
+    const HELD: i64 = 2500;
+    let mut store = Store::new();
+    for lease in 1..=HELD + 1 {
+        let key = if lease <= HELD { format!("held/{lease}") } else { "other".into() };
+        let put = Request::RequestPut(PutRequest { key: key.into(), lease, ..Default::default() });
+        store.evaluate(|evaluation| evaluation.grant(lease, 1)).unwrap();
+        store.evaluate(|evaluation| evaluation.run(&put)).unwrap();
+        store.apply(2);
+    }
+    let mut workspace = Workspace::new(Isolation::Serializable);
+    scan(&store, &mut workspace, Range { end: Some("i".into()), ..Default::default() }, false);
+    let commit = Commit { prepare: Some("id".into()), ..workspace.to_commit(0) };
+    run(&mut store, &Native { commit: Some(commit), ..Default::default() }).unwrap();
+    store.apply(1);
+    let keys_after_ticks = |store: &mut Store| {
+        let fences = Fences::load(&store.engine.view(), Arc::default(), Term(1)).unwrap();
+        for _ in 0..4 {
+            store.evaluate(|tick| Ok(tick.fenced(&fences, 0).expire(5000)?)).unwrap();
+            store.apply(1);
+        }
+        scan(store, &mut Workspace::default(), Range::default(), false).len()
+    };
+    assert_eq!(keys_after_ticks(&mut store), HELD as usize);
+    run(&mut store, &write(Change::RollBackPrepared("id".into()))).unwrap();
+    store.apply(1);
+    keys_after_ticks(&mut store);
+    assert_eq!(keys_after_ticks(&mut store), 0);
 }

@@ -1,6 +1,6 @@
 //! What a transaction has read and written so far. Nobody else sees any of it before its commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use matchpoint_client::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS};
@@ -32,6 +32,7 @@ pub(crate) struct Workspace {
     isolation: Option<Isolation>,
     pub(super) databases: BTreeMap<String, Database>,
     reads: BTreeMap<(DatabaseId, Span), Seen>,
+    locked_whole: BTreeSet<DatabaseId>,
     pub(super) writes: BTreeMap<DatabaseId, BTreeMap<Bytes, Own>>,
     /// Each write in order, with what it replaced in `writes`.
     undo: Vec<(DatabaseId, Bytes, Option<Own>)>,
@@ -84,6 +85,7 @@ impl Workspace {
         revision: u64,
         must_hold: bool,
     ) -> Result<(), Error> {
+        let must_hold = must_hold || self.locked_whole.contains(&database);
         let is_checked = match self.isolation {
             Some(Isolation::Serializable) => must_hold || !planted!(SkipReadValidation),
             Some(Isolation::Snapshot) => must_hold,
@@ -138,33 +140,55 @@ impl Workspace {
     /// What a transaction that holds locks has to add to them before it commits. A commit that waited for
     /// other locks at the sequencer could be part of a deadlock that nobody sees.
     pub fn exclusive_locks(&self) -> Vec<Wanted> {
-        let of_database = |(name, &database): (&String, &Database)| {
-            let (keys, name) =
-                (self.writes.get(&database.id()).into_iter().flat_map(BTreeMap::keys), name.clone());
-            let mode = LockMode::Exclusive.into();
-            keys.map(move |key| Wanted {
-                database,
-                database_name: name.clone(),
-                key: Some(database.split(key).0),
-                mode,
-            })
+        let wanted = |(name, database, key): (&String, _, _)| Wanted {
+            database,
+            database_name: name.clone(),
+            key: Some(key),
+            mode: LockMode::Exclusive.into(),
         };
-        self.databases.iter().flat_map(of_database).collect()
+        self.written_keys().map(wanted).collect()
     }
 
-    /// Under snapshot isolation, the first of two writers of a key wins.
-    fn contested(&self) -> impl Iterator<Item = (DatabaseId, Span)> {
-        let writes = self.writes.iter().filter(|_| self.isolation == Some(Isolation::Snapshot));
-        writes.flat_map(|(&database, own)| own.keys().map(move |key| (database, Span::of_key(key))))
+    /// Under snapshot isolation, the first of two writers of a key wins, whichever of its values they write.
+    fn contested(&self) -> BTreeSet<(DatabaseId, Span)> {
+        let keys = self.written_keys().filter(|_| self.isolation == Some(Isolation::Snapshot));
+        keys.map(|(_, database, key)| (database.id(), database.span_of_key(&key))).collect()
     }
 
-    /// Moves the snapshot from `revision` to the newest of `view`, if the transaction would have done the same
-    /// there. Otherwise it fails if `locked` has changed, which the caller is about to read. Waits for the disk.
-    pub fn advance(
+    /// As the user knows them, each with its database and that one's name.
+    fn written_keys(&self) -> impl Iterator<Item = (&String, Database, Bytes)> {
+        self.databases.iter().flat_map(|(name, &database)| {
+            let stored = self.writes.get(&database.id()).into_iter().flat_map(BTreeMap::keys);
+            stored.map(move |key| (name, database, database.split(key).0))
+        })
+    }
+
+    /// Takes a new lock into account, on one key's records or else on the whole database. `view` shows all that
+    /// was written before it. Returns the snapshot's new revision. Waits for the disk.
+    ///
+    /// An expiry and a prepared transaction's commit pass a lock, so the commit checks what it covers all the same.
+    pub fn note_lock(
         &mut self,
         view: &View,
         revision: u64,
-        locked: Option<(DatabaseId, Span)>,
+        database: DatabaseId,
+        row: Option<Span>,
+    ) -> Result<u64, Abort> {
+        let revision = self.advance(view, revision, row.as_ref().map(|keys| (database, keys)))?;
+        match row {
+            Some(keys) => self.saw(database, keys, revision, true)?,
+            None => _ = self.locked_whole.insert(database),
+        }
+        Ok(revision)
+    }
+
+    /// Moves the snapshot from `revision` to the newest of `view`, if the transaction would have done the same
+    /// there. Otherwise it fails if `locked` has changed, which the caller is about to read.
+    fn advance(
+        &mut self,
+        view: &View,
+        revision: u64,
+        locked: Option<(DatabaseId, &Span)>,
     ) -> Result<u64, Abort> {
         let first_change = |database, keys: &Span| view.first_change(database, keys, revision, &mut 0);
         if self.isolation == Some(Isolation::ReadCommitted) {
@@ -175,7 +199,7 @@ impl Workspace {
         for (database, keys) in self.reads.keys().cloned().chain(self.contested()) {
             if first_change(database, &keys)?.is_some() {
                 let Some((database, keys)) = locked else { return Ok(revision) };
-                let changed = first_change(database, &keys)?;
+                let changed = first_change(database, keys)?;
                 return changed
                     .map_or(Ok(revision), |key| Err(conflict(&self.databases, database, &key).into()));
             }
@@ -190,7 +214,8 @@ impl Workspace {
         let checked = self.reads.iter().filter(|(_, seen)| seen.is_checked);
         let reads =
             checked.map(|((database, keys), seen)| Dependency::new(*database, keys.clone(), seen.revision));
-        let contested = self.contested().map(|(database, keys)| Dependency::new(database, keys, revision));
+        let contested =
+            self.contested().into_iter().map(|(database, keys)| Dependency::new(database, keys, revision));
         let changes = self.writes.iter().flat_map(|(database, writes)| {
             writes.iter().map(|(key, own)| {
                 let (value, ttl_ms) = own.clone().unzip();

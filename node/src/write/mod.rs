@@ -36,6 +36,10 @@ pub(crate) const RESULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a replica holds back a result so that its own copy shows the write.
 const VISIBILITY_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
+/// A write that is held off pauses this many times as long as its attempt took, within limits. So one that
+/// is costly to evaluate leaves most of the sequencer to the others.
+const PAUSE_PER_ATTEMPT: u32 = 3;
+const MAX_PAUSE: Duration = Duration::from_secs(1);
 
 /// A write that counts against the queue's bytes for as long as anything holds it.
 struct Admitted {
@@ -109,7 +113,7 @@ impl Writes {
             };
             let is_master = standing.master == Some(self.member.id());
             let queue = if is_master { &self.sequencer } else { &self.forwarder };
-            let (verdict, result) = oneshot::channel();
+            let ((verdict, result), tried_at) = (oneshot::channel(), Instant::now());
             let job = Job { admitted: admitted.clone(), term: standing.term, ticket: None, verdict };
             timeout_at(placed_by, queue.send(job)).await.map_err(busy)?.map_err(|_| Error::stopping())?;
 
@@ -135,10 +139,12 @@ impl Writes {
                     // A new master needs a heartbeat to know which voters are there.
                     let is_brief = error.kind() == Kind::TooFewReplicas;
                     let limit = if is_brief { started + self.member.timers().lease } else { placed_by };
-                    if Instant::now() + RETRY_DELAY >= limit.min(placed_by) {
+                    let last_try = limit.min(placed_by) - RETRY_DELAY;
+                    if Instant::now() >= last_try {
                         return Err(error);
                     }
-                    tokio::time::sleep(RETRY_DELAY).await;
+                    let pause = (PAUSE_PER_ATTEMPT * tried_at.elapsed()).clamp(RETRY_DELAY, MAX_PAUSE);
+                    tokio::time::sleep_until(last_try.min(Instant::now() + pause)).await;
                 }
                 Ok(Err(_)) => return Err(Kind::OutcomeUnknown.because("contact with the master was lost")),
                 Err(_) => return Err(Kind::OutcomeUnknown.because("no majority confirmed the write in time")),

@@ -121,7 +121,7 @@ impl Allowance {
         match added_bytes(command) {
             _ if !self.absent_voters.is_empty() && command.native().is_some_and(needs_all) => {
                 let names = self.absent_voters.join(" and ");
-                let detail = format!("the durability needs every voter, but the master cannot feed {names}");
+                let detail = format!("the durability needs every voter, but the master cannot reach {names}");
                 Some(Verdict::Held(Kind::TooFewReplicas.because(detail)))
             }
             _ if self.fit == Fit::No => refuse("the master's volume is full; free some space on it"),

@@ -163,13 +163,16 @@ impl Loader {
     /// Keeps the client's error inside, because it decides the exit code.
     fn failure(&self, error: Error) -> anyhow::Error {
         let (first, last) = (self.loaded_line + 1, self.added_line);
-        let unless = if matches!(error, Error::Unknown(_) | Error::TooFewAcknowledgements(_)) {
-            ", apart perhaps from those lines"
-        } else {
-            ""
+        let unless = if matches!(error, Error::Unknown(_)) { ", apart perhaps from those lines" } else { "" };
+        let text = match error {
+            Error::TooFewAcknowledgements(_) => {
+                format!("lines {first} to {last}: {error}. {}", how_far(last))
+            }
+            _ => format!(
+                "cannot write lines {first} to {last}: {error}. {}{unless}",
+                how_far(self.loaded_line)
+            ),
         };
-        let text =
-            format!("cannot write lines {first} to {last}: {error}. {}{unless}", how_far(self.loaded_line));
         anyhow::Error::new(error).context(text)
     }
 }

@@ -32,9 +32,11 @@ pub fn parse(line: &str) -> anyhow::Result<Pair> {
     let key = take_bytes(&mut object, "key", MAX_KEY_BYTES)?;
     ensure!(!key.is_empty(), "the key is empty");
     let value = take_bytes(&mut object, "value", MAX_VALUE_BYTES)?;
-    let ttl = object.remove("ttl_ms").map(|ms| {
-        let ttl = ms.as_u64().map(Duration::from_millis).filter(|ttl| !ttl.is_zero() && *ttl <= MAX_TTL);
-        ttl.ok_or_else(|| anyhow!("\"ttl_ms\" is not a whole number of milliseconds from 1 to 100 years"))
+    // Tools that keep a table of lines write `null` and `1000.0`.
+    let ttl = object.remove("ttl_ms").filter(|ms| !ms.is_null()).map(|ms| {
+        let ms = ms.as_f64().filter(|ms| (1.0..=MAX_TTL.as_millis() as f64).contains(ms));
+        let why = || anyhow!("\"ttl_ms\" is not a number of milliseconds from 1 to {}", MAX_TTL.as_millis());
+        ms.map(|ms| Duration::from_millis(ms.ceil() as u64)).ok_or_else(why)
     });
     if let Some(field) = object.keys().find(|field| !IGNORED_FIELDS.contains(&field.as_str())) {
         bail!("the field \"{field:.40}\" is unknown, and would be lost; remove it");

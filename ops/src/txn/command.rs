@@ -9,7 +9,7 @@ use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, ValueEnum};
 use matchpoint_client::LockMode;
 
-use super::words::split;
+use super::words::{Word, split};
 use crate::arguments::{TTLS, duration};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -39,7 +39,6 @@ pub struct Locking {
 
 #[derive(Args)]
 pub struct Value {
-    #[arg(allow_hyphen_values = true)]
     pub value: OsString,
     #[arg(long, value_name = "DURATION", value_parser = duration(TTLS))]
     pub ttl: Option<Duration>,
@@ -80,7 +79,6 @@ pub enum Command {
     /// KEY EXPECTED VALUE [--ttl DURATION]: fail unless the key has the expected value
     Cas {
         key: OsString,
-        #[arg(allow_hyphen_values = true)]
         expected: OsString,
         #[command(flatten)]
         value: Value,
@@ -125,25 +123,40 @@ pub enum Command {
     Quit,
 }
 
+/// Puts the flags first and the rest after `--`, so that only an unquoted word can be a flag.
+fn arguments(name: &str, mut words: impl Iterator<Item = Word>) -> impl Iterator<Item = OsString> {
+    let (mut flags, mut rest) = (vec![name.into()], vec![b"--".to_vec()]);
+    while let Some(Word { bytes, is_quoted }) = words.next() {
+        if is_quoted || !bytes.starts_with(b"--") {
+            rest.push(bytes);
+        } else {
+            let value = (bytes == b"--ttl").then(|| words.next()).flatten();
+            flags.extend([bytes].into_iter().chain(value.map(|word| word.bytes)));
+        }
+    }
+    flags.into_iter().chain(rest).map(OsString::from_vec)
+}
+
 impl Command {
     /// `None` for a blank line or a comment.
     pub fn read(line: &str) -> anyhow::Result<Option<Self>> {
-        let mut words = split(line)?;
-        let Some(name) = words.first_mut() else { return Ok(None) };
-        *name =
-            name.iter().map(|&byte| if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() }).collect();
-        let name = String::from_utf8_lossy(name).into_owned();
+        let mut words = split(line)?.into_iter();
+        let Some(first) = words.next() else { return Ok(None) };
+        let name = String::from_utf8_lossy(&first.bytes).to_ascii_lowercase().replace('_', "-");
         // The parser would take only the last part of a path for the name.
         let usage = Self::command()
             .find_subcommand(&name)
             .and_then(|found| found.get_about())
             .map(ToString::to_string);
         let usage = usage.ok_or_else(|| anyhow!("\"{name:.40}\" is not a command; `help` lists them"))?;
-        Self::try_parse_from(words.into_iter().map(OsString::from_vec)).map(Some).map_err(|error| {
+        Self::try_parse_from(arguments(&name, words)).map(Some).map_err(|error| {
             let text = error.to_string();
             let why = match error.kind() {
                 ErrorKind::MissingRequiredArgument => "a word is missing",
-                ErrorKind::UnknownArgument => "there is a word too many; put a value with spaces in quotes, and -- before a key that starts with -",
+                ErrorKind::UnknownArgument if text.contains("argument '--") => {
+                    "a flag is unknown; put a key or a value that starts with -- in quotes"
+                }
+                ErrorKind::UnknownArgument => "there is a word too many; put a value with spaces in quotes",
                 _ => text.lines().next().unwrap_or_default().trim_start_matches("error: "),
             };
             anyhow!("{why} ({name} {usage})")

@@ -91,7 +91,8 @@ impl Shell {
             Command::Abort => self.abort().await,
             Command::Rollback { words } if words.is_empty() => self.abort().await,
             Command::Use { name } => {
-                ensure!(!name.is_empty(), "the name is empty");
+                let exists = self.client.databases().await?.iter().any(|database| database.name == name);
+                ensure!(exists, "there is no database {name:?}");
                 self.database = self.client.database(&name);
             }
             Command::Begin => {
@@ -205,7 +206,7 @@ pub async fn run(arguments: Txn) -> anyhow::Result<()> {
         _ = is_terminal.then(|| write!(io::stderr(), "{}{star}> ", escape(shell.database.name().as_bytes())));
     };
     if is_terminal {
-        remark("Nothing is written before `commit`. `help` lists the commands.");
+        remark("Nothing is written before `commit`, and Ctrl-C aborts and exits. `help` lists the commands.");
     }
     prompt(&shell);
     // This is the main thread, so its waits for input hold up none of the client's tasks.
@@ -214,7 +215,10 @@ pub async fn run(arguments: Txn) -> anyhow::Result<()> {
     loop {
         match shell.obey(lines.next()).await {
             Ok(true) => {}
-            Ok(false) => break,
+            Ok(false) => {
+                _ = is_terminal.then(|| writeln!(io::stderr()));
+                break;
+            }
             Err(error) if is_terminal => {
                 let is_over = shell.open.as_ref().is_some_and(|open| open.state() == State::MustAbort);
                 remark(&format!("error: {error}{}", if is_over { "; `abort` starts afresh" } else { "" }));

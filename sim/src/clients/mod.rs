@@ -162,7 +162,12 @@ impl Clients {
             }
             books.errands.drain(..).for_each(|node| _ = spawn_local(client().insist(node)));
             books.abandoned.drain(..).for_each(|ttl_s| _ = spawn_local(Tenant::new(client()).abandon(ttl_s)));
-            books.visits.drain(..).for_each(|node| _ = spawn_local(client().visit(node)));
+            for node in books.visits.drain(..) {
+                spawn_local(client().visit(node));
+                if self.workload.tellers > 0 {
+                    spawn_local(Teller::visit(client(), node));
+                }
+            }
         }
     }
 }

@@ -106,6 +106,8 @@ impl Wire {
 struct Inner {
     client: Client,
     lock_timeout: Duration,
+    /// That of [`Client::transact`], if that runs it.
+    deadline: Option<Instant>,
     /// A step takes it out meanwhile, so one whose future is dropped ends the transaction.
     wire: tokio::sync::Mutex<Option<Wire>>,
     /// With the error that ended it.
@@ -158,6 +160,7 @@ impl Client {
         Ok(Transaction(Arc::new(Inner {
             client: self.clone(),
             lock_timeout: begin.lock_timeout_ms.map_or(DEFAULT_LOCK_TIMEOUT, Duration::from_millis),
+            deadline: None,
             wire: Some(wire).into(),
             state: Mutex::new((State::Open, None)),
         })))
@@ -165,6 +168,8 @@ impl Client {
 
     /// Runs `work` in a serializable transaction and commits it. After an error that
     /// [is retryable](Error::is_retryable) it runs `work` again, until the client's timeout has passed.
+    /// That also ends a step which is waiting. Only a commit that was sent may take another timeout to learn
+    /// its outcome.
     ///
     /// So `work` should have no other effects. To give up and still return a value, it can call
     /// [`Transaction::abort`].
@@ -188,7 +193,8 @@ impl Client {
         let left = || self.clone().with_timeout(deadline.saturating_duration_since(Instant::now()));
         loop {
             let mut transaction = left().begin_with(options.clone()).await?;
-            Arc::get_mut(&mut transaction.0).expect("it has no clone yet").client.timeout = self.timeout;
+            let inner = Arc::get_mut(&mut transaction.0).expect("it has no clone yet");
+            (inner.client.timeout, inner.deadline) = (self.timeout, Some(deadline));
             let is_unfinished = || matches!(transaction.state(), State::Open | State::MustAbort);
             let error = match work(transaction.clone()).await {
                 Ok(value) if !is_unfinished() => return Ok(value),
@@ -240,11 +246,14 @@ impl Transaction {
         check_size(&v1::Step { kind: Some(step.clone()) })?;
         let mut slot = self.0.wire.lock().await;
         let mut wire = self.take(&mut slot)?;
-        let lost = |wire: &Wire, cause: &str| {
-            self.end(State::MustAbort, Error::Unavailable(wire.pipe.retire(cause)))
-        };
-        let StepReply { kind, is_last } =
-            wire.exchange(step, self.deadline()).await.map_err(|cause| lost(&wire, &cause))?;
+        let deadline = self.0.deadline.into_iter().fold(self.deadline(), Instant::min);
+        let StepReply { kind, is_last } = wire.exchange(step, deadline).await.map_err(|cause| {
+            let cause = match self.0.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                true => "the transaction was not done within the client's timeout".into(),
+                false => format!("the transaction's node is lost: {}", wire.pipe.retire(&cause)),
+            };
+            self.end(State::MustAbort, Error::Unavailable(cause))
+        })?;
         let result = match kind {
             Some(Reply::Failure(failure)) => Err(error_of(failure)),
             reply => Ok(reply),

@@ -78,8 +78,13 @@ async fn txn_commits_only_on_commit_and_stops_at_the_first_error() {
     assert!(failure(piped(&group, &["txn"], b"put a 1\n").await, 1).contains("ended without `commit`"));
     assert!(failure(piped(&group, &["txn"], b"put a 1 2\ncommit\n").await, 1).contains("a word too many"));
     assert_eq!(db.count(..).await.unwrap(), 0);
+    assert_eq!(
+        piped(&group, &["txn"], b"put '--prefix' \"--ttl\"\nscan\nabort").await.success(),
+        "OK\n--prefix\t--ttl\n(1 in all)\nOK\n"
+    );
 
-    let script = "\u{feff}PUT a é\r\nuse other\r\nput-if-absent c \\xff\r\ncommit\r\nput d 4\r\nprepare g1";
+    let script =
+        "\u{feff}PUT a é\r\nuse other\r\nput-if-absent c \"\\xff\"\r\ncommit\r\nput d 4\r\nprepare g1";
     let utf16: Vec<_> = script.encode_utf16().flat_map(u16::to_le_bytes).collect();
     piped(&group, &["txn", "--name", "mine"], &utf16).await.success();
     assert_eq!([pairs(db.scan(..)).await, pairs(other.scan(..)).await], [r"a=\xc3\xa9", r"c=\xff"]);

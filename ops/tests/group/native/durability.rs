@@ -11,7 +11,7 @@ async fn all_waits_for_every_voter_and_tells_too_few_to_begin_from_too_few_to_fi
         panic!("it was not begun")
     };
     assert_eq!(clients[0].token_status(written.token).await.unwrap(), TokenStatus::Committed);
-    let absent = format!("cannot feed n{}", replicas[1] + 1);
+    let absent = format!("cannot reach n{}", replicas[1] + 1);
     assert!(
         matches!(db.put("k", "refused").await, Err(Error::TooFewReplicas(why)) if why.ends_with(&absent))
     );

@@ -262,7 +262,8 @@ async fn a_request_id_gives_one_result_on_any_master_and_fences_a_late_attempt()
     let client = group.client();
     client.create_sequence("ids", 1, 1, None).await.unwrap();
     let call = async |channel, (number, valid_until_ms), change: &Change| {
-        let id = Some(v1::RequestId { client: 7, number, valid_until_ms, is_retry: false });
+        let is_retry = matches!(change, Change::Resolve(_));
+        let id = Some(v1::RequestId { client: 7, number, valid_until_ms, is_retry });
         let kind =
             Some(v1::request::Kind::Write(v1::Write { id, durability: 0, change: Some(change.clone()) }));
         match StoreClient::new(channel)
@@ -293,5 +294,27 @@ async fn a_request_id_gives_one_result_on_any_master_and_fences_a_late_attempt()
     assert_eq!(call(next.clone(), (4, until), take).await, Err(NotCommitted));
     assert_eq!(call(next.clone(), (6, 1), take).await, Err(IdOutOfTime));
     assert_eq!(call(next.clone(), (6, u64::MAX), take).await, Err(IdOutOfTime));
+    // As after a day in which the old master was idle.
+    let far = 24 * 3_600_000;
+    assert_eq!(call(next.clone(), (6, far), take).await, Err(IdOutOfTime));
+    assert_eq!(call(next.clone(), (6, far), resolve).await, Err(NotCommitted));
+    assert_eq!(call(next.clone(), (7, u64::MAX), resolve).await, Err(IdOutOfTime));
     assert_eq!(call(next, (2, until), take).await, Ok(3));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn cursors_that_nobody_reads_hold_up_no_other_call() {
+    let (_group, client) = alone(&[]).await;
+    let db = client.database("default");
+    for key in 0..16 {
+        db.put([key], vec![key; 1 << 19]).await.unwrap();
+    }
+    let mut cursors = Vec::new();
+    for _ in 0..8 {
+        let mut cursor = db.scan(..).page_size(1);
+        cursor.next().await.unwrap().unwrap();
+        db.put("k", "v").await.unwrap();
+        cursors.push(cursor);
+    }
+    assert_eq!(cursors.pop().unwrap().collect().await.unwrap().len(), 16);
 }

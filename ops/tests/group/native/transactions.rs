@@ -168,3 +168,33 @@ async fn a_commit_that_no_majority_answers_is_possibly_committed() {
     txn.abort().await;
     assert_eq!(txn.state(), State::PossiblyCommitted);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn snapshots_that_write_different_values_of_one_key_conflict() {
+    let (_group, client) = alone(&[]).await;
+    let tags = &client.create_database_with_duplicates("tags").await.unwrap();
+    let begin = async |value| {
+        let txn = client.begin_with(patient().isolation(Isolation::Snapshot)).await.unwrap();
+        txn.delete(tags, "k").await.unwrap();
+        txn.put(tags, "k", value).await.unwrap();
+        txn
+    };
+    let (first, second) = (begin("a").await, begin("b").await);
+    first.commit().await.unwrap();
+    conflict(second.commit().await, Conflict::Changed);
+    assert_eq!(pairs(tags.scan(..)).await, "k=a");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_clients_timeout_ends_a_transact_that_waits_for_a_lock() {
+    let (_group, client) = alone(&[]).await;
+    let (db, holder) = (&client.database("default"), client.begin_with(patient()).await.unwrap());
+    holder.get_for_update(db, "k").await.unwrap();
+    let hasty = client.clone().with_timeout(millis(2000));
+    let waited = hasty.transact_with(patient(), |txn| async move { txn.get_for_update(db, "k").await }).await;
+    assert!(
+        matches!(&waited, Err(Error::Unavailable(cause)) if cause.contains("client's timeout")),
+        "{waited:?}"
+    );
+    holder.commit().await.unwrap();
+}

@@ -4,7 +4,7 @@ mod transactions;
 
 use std::cell::RefMut;
 
-use matchpoint_client::{Code, Consistency, Durability, Error, Sequence, TokenStatus};
+use matchpoint_client::{Code, Consistency, Durability, Error, Sequence, Token, TokenStatus};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use tokio::time::sleep;
@@ -35,8 +35,18 @@ impl Teller {
     /// Some know only one node, so their transactions often run on a replica.
     pub fn new(mut client: Client) -> Self {
         let (nodes, only) = (client.shared.nodes, client.rng.random_range(0..2 * client.shared.nodes));
-        let nodes =
-            (0..nodes).filter(|&node| only >= nodes || node == only || client.number.is_multiple_of(4));
+        Self::of_nodes(client, if only < nodes { only..only + 1 } else { 0..nodes })
+    }
+
+    /// Writes to one node now, which may be a master that has yet to learn that it is cut off.
+    pub async fn visit(client: Client, node: usize) {
+        let mut teller = Self::of_nodes(client, node..node + 1);
+        for _ in 0..3 {
+            teller.write_note().await;
+        }
+    }
+
+    fn of_nodes(client: Client, nodes: std::ops::Range<usize>) -> Self {
         let connect = |node: String| async move { TcpStream::connect((node.as_str(), CLIENT_PORT)).await };
         let native =
             matchpoint_client::Client::with_connector(nodes.map(name), connect).expect("there is a node");
@@ -103,7 +113,12 @@ impl Teller {
             .rev()
             .filter_map(|(index, note)| Some((index, note.token?)))
             .nth(back);
-        let Some((index, token)) = found else { return };
+        if let Some((index, token)) = found {
+            self.ask_after(index, token).await;
+        }
+    }
+
+    async fn ask_after(&mut self, index: usize, token: Token) {
         let consistency =
             self.pick(&[Consistency::Linearizable, Consistency::Any, Consistency::AtLeast(token)]);
         let client = self.hurried().with_consistency(consistency);
@@ -175,13 +190,28 @@ impl Teller {
         }
     }
 
-    /// Ends the prepared transactions that their tellers have left, as a coordinator's recovery does.
+    /// Ends the prepared transactions that their tellers have left, as a coordinator's recovery does. It also
+    /// finds out what became of each `local-*` write.
     pub async fn coordinate(mut self) {
         loop {
             sleep(millis(self.client.rng.random_range(500..2000))).await;
             let client = self.hurried();
             for prepared in client.prepared().await.unwrap_or_default() {
                 self.decide(&client, &prepared.id, "recovery").await;
+            }
+            let is_open = |note: &Note| {
+                note.is_local() && note.statuses.iter().all(|&status| status == TokenStatus::Pending)
+            };
+            let open: Vec<_> = self
+                .statement()
+                .notes
+                .iter()
+                .enumerate()
+                .filter(|(_, note)| is_open(note))
+                .map(|(index, note)| (index, note.token))
+                .collect();
+            for (index, token) in open.into_iter().filter_map(|(index, token)| Some((index, token?))) {
+                self.ask_after(index, token).await;
             }
         }
     }

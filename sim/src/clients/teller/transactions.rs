@@ -124,7 +124,7 @@ impl Teller {
 
     /// Reads the lists that are in use, one by one or as a range in which some do not exist yet.
     pub(super) async fn append(&mut self) {
-        let (index, begun) = (self.statement().attempts.len(), self.moment());
+        let (begun, index) = (self.moment(), self.statement().attempts.len());
         let first = index / ATTEMPTS_PER_LIST;
         let [read, own, other] = [(); 3].map(|()| list(first + self.client.rng.random_range(0..LISTS)));
         let appends = [own, other].into_iter().take(self.pick(&[0, 1, 1, 1, 2])).collect();

@@ -4,6 +4,7 @@ mod allocator;
 mod arguments;
 mod backup;
 mod databases;
+mod drill;
 mod dump;
 mod export;
 mod from_etcd;
@@ -12,6 +13,7 @@ mod keys;
 mod logging;
 mod progress;
 mod serve;
+mod settings;
 mod signals;
 mod space;
 mod status;
@@ -20,12 +22,13 @@ mod txn;
 mod up;
 mod watch;
 
-use std::io;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
-use crate::arguments::{Arguments, Command, LogCommand};
+use crate::arguments::{Arguments, Command, ConfigCommand, LogCommand};
+use crate::settings::Settings;
 
 /// As the argument parser exits.
 const EXIT_MISUSE: u8 = 2;
@@ -36,9 +39,18 @@ const EXIT_TOO_FEW_ACKNOWLEDGEMENTS: u8 = 4;
 /// Nothing was written, and another run may succeed.
 const EXIT_CONFLICT: u8 = 5;
 
-async fn run(command: Command) -> anyhow::Result<()> {
+/// `matches` is that of the innermost subcommand.
+async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
     match command {
-        Command::Serve(arguments) => serve::run(arguments).await,
+        Command::Serve(_) => serve::run(Settings::gather(matches)?.serve).await,
+        Command::Config(ConfigCommand::Check { json, .. }) => Settings::gather(matches)?.show(json),
+        Command::Drill(arguments) => drill::run(arguments).await,
+        Command::Health(connection) => status::health(connection).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "matchpoint", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
         Command::Up(arguments) => up::run(arguments).await,
         Command::Put(arguments) => keys::put(arguments).await,
         Command::Get(arguments) => keys::get(arguments).await,
@@ -62,9 +74,12 @@ async fn run(command: Command) -> anyhow::Result<()> {
 
 fn main() -> ExitCode {
     allocator::tune();
-    let command = Arguments::parse().command;
+    let matches = Arguments::command().get_matches();
+    let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
+    let innermost =
+        std::iter::successors(Some(&matches), |outer| Some(outer.subcommand()?.1)).last().unwrap_or(&matches);
     let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
-        let result = runtime.block_on(run(command));
+        let result = runtime.block_on(run(command, innermost));
         // A thread that waits for a hung disk or a name server must not keep the process alive.
         runtime.shutdown_background();
         result

@@ -1,9 +1,7 @@
-use std::path::Path;
-
 use matchpoint_node::{Config, Environment, Node, Timers};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::arguments::{DEFAULT_DIRECTORY, Serve};
+use crate::arguments::Serve;
 use crate::logging;
 use crate::signals::StopSignals;
 
@@ -23,24 +21,29 @@ fn spare_descriptors() -> anyhow::Result<usize> {
     Ok(usize::try_from(limit - RESERVED_DESCRIPTORS).unwrap_or(usize::MAX))
 }
 
-pub async fn run(arguments: Serve) -> anyhow::Result<()> {
-    let Serve { name, data_dir, listen, peer_listen, peers, .. } = arguments;
-    logging::start(&name)?;
-    let mut signals = StopSignals::catch()?;
-
-    let directory = data_dir.unwrap_or_else(|| Path::new(DEFAULT_DIRECTORY).join(&name));
-    let environment = Environment::of_directory(&directory);
-    let mut config = Config::new(name, listen.clone(), peer_listen.clone());
-    config.peers = peers.map(|peers| peers.0).unwrap_or_default();
+pub fn config(arguments: &Serve) -> Config {
+    let mut config =
+        Config::new(arguments.name.clone(), arguments.listen.clone(), arguments.peer_listen.clone());
+    config.peers = arguments.peers.clone().map(|peers| peers.0).unwrap_or_default();
     (config.engine.cache_bytes, config.engine.max_disk_bytes) = (arguments.cache_size, arguments.max_disk);
     (config.history_retention, config.check_interval) =
         (arguments.history_retention, arguments.check_interval);
-    (config.advertise, config.peer_advertise) = (arguments.advertise, arguments.peer_advertise);
+    (config.advertise, config.peer_advertise) =
+        (arguments.advertise.clone(), arguments.peer_advertise.clone());
     config.watch_progress_interval = arguments.watch_progress_interval;
     config.timers = Timers::from_heartbeat(arguments.heartbeat_interval);
+    config
+}
+
+pub async fn run(arguments: Serve) -> anyhow::Result<()> {
+    let Serve { name, listen, peer_listen, .. } = &arguments;
+    logging::start(name)?;
+    let mut signals = StopSignals::catch()?;
+
+    let (mut config, directory) = (config(&arguments), arguments.directory());
     config.max_client_connections = config.max_client_connections.min(spare_descriptors()?);
 
-    let node = Node::start(config, environment).await?;
+    let node = Node::start(config, Environment::of_directory(&directory)).await?;
     tracing::info!("start: clients on {listen}, peers on {peer_listen}, data in {}", directory.display());
     node.run_until(signals.next()).await?;
     tracing::info!("stop: everything is checkpointed");

@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use anyhow::{anyhow, ensure};
 use bytesize::ByteSize;
-use comfy_table::{Table, presets};
 use matchpoint_client::v1::{FileSpace, FileState, NodeSpace};
 use matchpoint_engine::disk::OsDisk;
 use matchpoint_engine::{DataDirectory, Inspection, file_name};
@@ -17,7 +16,7 @@ use serde_json::{Value, json};
 
 use crate::arguments::Space;
 use crate::backup::{LOG, explain};
-use crate::text::{escape_controls, remark};
+use crate::text::{escape_controls, remark, table};
 
 #[derive(Default)]
 struct Totals<'a> {
@@ -113,21 +112,19 @@ fn to_json(space: &NodeSpace) -> Value {
 }
 
 fn write_text(out: &mut impl Write, place: &str, space: &NodeSpace) -> io::Result<()> {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING);
-    table.set_header(["FILE", "STATE", "SIZE", "UTILIZATION", "BARREN", "PROTECTED BY"]);
-    for file in &space.files {
-        table.add_row([
+    let row = |file: &FileSpace| {
+        [
             file_name(FileNumber(file.file)),
             state(file).into(),
             ByteSize(file.bytes).to_string(),
             format!("{}%", utilization_percent(file)),
             if file.barren { "yes" } else { "no" }.into(),
-            if file.holders.is_empty() { "-".into() } else { escape_controls(&file.holders.join(", ")) },
-        ]);
-    }
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-    writeln!(out, "{}\n{}", escape_controls(&format!("{} at {place}", space.name)), table.trim_fmt())?;
+            if file.holders.is_empty() { "-".into() } else { file.holders.join(", ") },
+        ]
+    };
+    let header = ["FILE", "STATE", "SIZE", "UTILIZATION", "BARREN", "PROTECTED BY"];
+    let files = table(&header, space.files.iter().map(row));
+    writeln!(out, "{}\n{files}", escape_controls(&format!("{} at {place}", space.name)))?;
 
     let totals = Totals::of(&space.files);
     let [active, live, reserved, protected, other] = [

@@ -1,12 +1,13 @@
 use std::io::{self, Write};
 
 use anyhow::ensure;
-use comfy_table::{Table, presets};
+use futures_util::future::join_all;
 use matchpoint_client::v1::{NodeStatus, Role};
+use matchpoint_client::{DEFAULT_DATABASE, Keys};
 use serde_json::{Value, json};
 
 use crate::arguments::Connection;
-use crate::text::{escape_controls, remark};
+use crate::text::{escape_controls, remark, table};
 
 /// Succeeds if any node answers: a group with a node down is what this command is for.
 pub async fn run(connection: Connection) -> anyhow::Result<()> {
@@ -20,18 +21,15 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
         };
         writeln!(out, "{}", answers.iter().map(row).collect::<Value>())?;
     } else {
-        let mut table = Table::new();
-        table.load_style(presets::NOTHING);
-        table.set_header(["ENDPOINT", "NAME", "ROLE", "TERM", "VLSN RANGE", "COMMIT", "LAG", "REVISION"]);
-        for (endpoint, status) in &answers {
+        let row = |(endpoint, status): &(String, Result<NodeStatus, String>)| {
             let cells = match status {
                 Ok(status) => to_cells(status, lag(status, &statuses)),
                 Err(_) => ["-", "unreachable", "-", "-", "-", "-", "-"].map(String::from),
             };
-            table.add_row(std::iter::once(endpoint).chain(&cells).map(|cell| escape_controls(cell)));
-        }
-        table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-        writeln!(out, "{}", table.trim_fmt())?;
+            std::iter::once(endpoint.clone()).chain(cells)
+        };
+        let header = ["ENDPOINT", "NAME", "ROLE", "TERM", "VLSN RANGE", "COMMIT", "LAG", "REVISION"];
+        writeln!(out, "{}", table(&header, answers.iter().map(row)))?;
         for (endpoint, status) in &answers {
             match status {
                 Ok(status) => {
@@ -45,6 +43,27 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
         !statuses.is_empty(),
         "no node answered; start one with `matchpoint up` or `serve`, or check --endpoints"
     );
+    Ok(())
+}
+
+/// Fails unless every endpoint can serve a linearizable read.
+pub async fn health(connection: Connection) -> anyhow::Result<()> {
+    let client = connection.client()?;
+    let read = async |endpoint| client.via([endpoint])?.database(DEFAULT_DATABASE).count(Keys::one("")).await;
+    let check = async |endpoint| (endpoint, read(endpoint).await.err().map(|error| error.to_string()));
+    let answers = join_all(connection.endpoints().map(check)).await;
+    let row = |(endpoint, error): &(&str, Option<String>)| json!({ "endpoint": endpoint, "healthy": error.is_none(), "error": error });
+    let line = |(endpoint, error): &(&str, Option<String>)| match error {
+        None => format!("{endpoint} is healthy"),
+        Some(error) => escape_controls(&format!("{endpoint} is unhealthy: {error}")),
+    };
+    let text = match connection.json {
+        true => answers.iter().map(row).collect::<Value>().to_string(),
+        false => answers.iter().map(line).collect::<Vec<_>>().join("\n"),
+    };
+    // The exit code is the answer, with or without a reader.
+    _ = writeln!(io::stdout(), "{text}");
+    ensure!(answers.iter().all(|(_, error)| error.is_none()), "not every endpoint is healthy");
     Ok(())
 }
 

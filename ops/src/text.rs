@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use base64::Engine;
+use comfy_table::{Table, presets};
 use serde_json::{Map, Value};
 
 fn push_escaped(out: &mut String, text: &str) {
@@ -32,6 +33,19 @@ pub fn escape(bytes: &[u8]) -> String {
         chunk.invalid().iter().for_each(|byte| _ = write!(out, "\\x{byte:02x}"));
     }
     out
+}
+
+/// Columns with no lines between them.
+pub fn table<Row: IntoIterator<Item = String>>(
+    header: &[&str],
+    rows: impl IntoIterator<Item = Row>,
+) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    table.set_header(header);
+    rows.into_iter().for_each(|row| _ = table.add_row(row.into_iter().map(|cell| escape_controls(&cell))));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
 }
 
 /// Sets `field` to the bytes as a string, or `field_base64` if they are not UTF-8.

@@ -14,6 +14,7 @@ use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::arguments::{DEFAULT_PORT, Up};
+use crate::settings::variable;
 use crate::signals::StopSignals;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
@@ -52,7 +53,12 @@ async fn supervise(arguments: &Up, nodes: &mut Vec<Process>) -> anyhow::Result<(
         command.extend(
             ["--listen", &endpoint, "--peer-listen", &address(node, 1), "--peers", &peers].map(Into::into),
         );
-        let child = Command::new(&program).args(&command[1..]).stdin(Stdio::null()).spawn();
+        // The other variables reach the nodes, but these can only be meant for a single one.
+        let mut child = Command::new(&program);
+        ["config", "advertise", "peer-advertise"]
+            .iter()
+            .for_each(|name| _ = child.env_remove(variable(name)));
+        let child = child.args(&command[1..]).stdin(Stdio::null()).spawn();
         let child = child.map_err(|error| anyhow!("cannot start {}: {error}", program.display()))?;
         nodes.push(Process { name, endpoint, command, child });
     }

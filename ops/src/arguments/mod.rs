@@ -5,7 +5,7 @@ mod values;
 
 use std::ffi::OsString;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -42,9 +42,16 @@ pub struct Arguments {
 #[derive(Subcommand)]
 pub enum Command {
     /// Run one node. The same command starts and restarts it.
+    ///
+    /// Each flag is also a variable, such as MATCHPOINT_CACHE_SIZE, and a key in the file of --config.
     Serve(Serve),
     /// Run a group of three on this machine, until Ctrl-C.
     Up(Up),
+    /// Check the settings of `serve`.
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Break a scratch group of three under load, and check that it keeps its promises.
+    Drill(Drill),
     /// Write a key.
     Put(Put),
     /// Read a key, or every key with a prefix.
@@ -79,6 +86,10 @@ pub enum Command {
     Space(Space),
     /// Show each node's role, term and place in the log.
     Status(Connection),
+    /// Succeed if every endpoint can serve a linearizable read.
+    Health(Connection),
+    /// Print a script with which a shell completes commands and flags.
+    Completions { shell: clap_complete::Shell },
     /// Inspect a stopped node's log.
     #[command(subcommand)]
     Log(LogCommand),
@@ -90,8 +101,37 @@ pub enum LogCommand {
     Dump(Dump),
 }
 
+#[derive(Subcommand)]
+pub enum ConfigCommand {
+    /// Print the settings that `serve` would run with, and where each comes from.
+    Check {
+        #[command(flatten)]
+        serve: Serve,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Drill {
+    pub name: crate::drill::Name,
+    /// Fail if no write is acknowledged for this long
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration(TIMEOUTS))]
+    pub max_unavailable: Duration,
+    /// That of the workload's writes. With a local one, a failover may lose some, and the drill then fails
+    #[arg(long, default_value = "majority", ignore_case = true)]
+    pub durability: DurabilityName,
+    /// Print one JSON object for each drill
+    #[arg(long)]
+    pub json: bool,
+}
+
 #[derive(Args)]
 pub struct Serve {
+    /// A TOML file whose keys are these flags. A flag overrides a variable, and a variable the file
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
     /// This node's name, as in --peers
     #[arg(long, default_value = "default", value_parser = name)]
     pub name: String,
@@ -133,6 +173,12 @@ pub struct Serve {
     pub heartbeat_interval: Duration,
 }
 
+impl Serve {
+    pub fn directory(&self) -> PathBuf {
+        self.data_dir.clone().unwrap_or_else(|| Path::new(DEFAULT_DIRECTORY).join(&self.name))
+    }
+}
+
 #[derive(Clone)]
 pub struct Peers(pub Vec<Peer>);
 
@@ -165,7 +211,11 @@ pub struct Connection {
 
 impl Connection {
     pub fn client(&self) -> Result<Client, matchpoint_client::Error> {
-        Ok(Client::new(self.endpoints.iter().flat_map(|list| items(list)))?.with_timeout(self.timeout))
+        Ok(Client::new(self.endpoints())?.with_timeout(self.timeout))
+    }
+
+    pub fn endpoints(&self) -> impl Iterator<Item = &str> {
+        self.endpoints.iter().flat_map(|list| items(list))
     }
 }
 

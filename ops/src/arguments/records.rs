@@ -21,7 +21,7 @@ pub struct Db {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum DurabilityName {
+pub enum DurabilityName {
     /// Every voter has fsynced it
     All,
     /// It is committed: a majority has fsynced it
@@ -43,15 +43,21 @@ pub struct Writing {
     pub connection: Connection,
 }
 
+impl From<DurabilityName> for Durability {
+    fn from(name: DurabilityName) -> Self {
+        match name {
+            DurabilityName::All => Self::All,
+            DurabilityName::Majority => Self::Majority,
+            DurabilityName::LocalSync => Self::LocalSync,
+            DurabilityName::LocalWrite => Self::LocalWrite,
+            DurabilityName::LocalBuffer => Self::LocalBuffer,
+        }
+    }
+}
+
 impl Writing {
     pub fn client(&self) -> Result<Client, Error> {
-        Ok(self.connection.client()?.with_durability(match self.durability {
-            DurabilityName::All => Durability::All,
-            DurabilityName::Majority => Durability::Majority,
-            DurabilityName::LocalSync => Durability::LocalSync,
-            DurabilityName::LocalWrite => Durability::LocalWrite,
-            DurabilityName::LocalBuffer => Durability::LocalBuffer,
-        }))
+        Ok(self.connection.client()?.with_durability(self.durability.into()))
     }
 }
 

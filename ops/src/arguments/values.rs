@@ -76,8 +76,18 @@ pub(super) fn peers(list: &str) -> Result<Peers, String> {
     Ok(Peers(peers))
 }
 
+/// A size with its unit as letters, if it was spelled out.
+fn abbreviated(size: &str) -> String {
+    let words = [("bytes", "b"), ("byte", "b"), ("kilo", "k"), ("mega", "m"), ("giga", "g"), ("tera", "t")];
+    let binary = [("kibi", "ki"), ("mebi", "mi"), ("gibi", "gi"), ("tebi", "ti")];
+    words
+        .iter()
+        .chain(&binary)
+        .fold(size.trim().to_lowercase(), |size, (word, letters)| size.replace(word, letters))
+}
+
 pub(super) fn size(least: ByteSize) -> impl Fn(&str) -> Result<u64, String> + Clone {
-    move |text| match text.trim().parse::<ByteSize>() {
+    move |text| match abbreviated(text).parse::<ByteSize>() {
         Ok(size) if size >= least => Ok(size.0),
         _ => Err(format!("give a size of at least {least} with its unit, such as 256MiB")),
     }
@@ -86,8 +96,11 @@ pub(super) fn size(least: ByteSize) -> impl Fn(&str) -> Result<u64, String> + Cl
 pub fn duration(allowed: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> + Clone {
     move |text| {
         let [least, most] = [allowed.start(), allowed.end()].map(|bound| humantime::format_duration(*bound));
-        let duration =
-            humantime::parse_duration(text.trim()).ok().filter(|duration| allowed.contains(duration));
+        // As typed first, because `M` is months and `m` minutes.
+        let parsed = [text.into(), text.to_lowercase()]
+            .iter()
+            .find_map(|text| humantime::parse_duration(text.trim()).ok());
+        let duration = parsed.filter(|duration| allowed.contains(duration));
         duration.ok_or_else(|| format!("give a duration from {least} to {most}, with its unit"))
     }
 }
@@ -111,9 +124,14 @@ mod tests {
     #[test]
     fn a_size_takes_any_usual_unit_but_not_a_bare_small_number() {
         let cache_size = size(ByteSize::mib(1));
-        for (text, bytes) in
-            [("256MiB", 256 << 20), ("1 gib", 1 << 30), ("32MB", 32_000_000), ("64Mi", 64 << 20)]
-        {
+        for (text, bytes) in [
+            ("256MiB", 256 << 20),
+            ("1 gib", 1 << 30),
+            ("32MB", 32_000_000),
+            ("64Mi", 64 << 20),
+            ("1.5 Mebibytes", 3 << 19),
+            ("2 gigabyte", 2_000_000_000),
+        ] {
             assert_eq!(cache_size(text), Ok(bytes));
         }
         assert!(cache_size("256").is_err() && cache_size("lots").is_err());

@@ -3,7 +3,9 @@
 mod backup;
 mod catch_up;
 mod commands;
+mod deployment;
 mod differential;
+mod drills;
 mod etcd_api;
 mod export;
 mod failover;

@@ -1,0 +1,134 @@
+//! `drill`: a scratch group of real processes, a checked workload, one fault, and a verdict.
+
+mod faults;
+mod links;
+mod scratch;
+mod timeline;
+mod workload;
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use anyhow::{bail, ensure};
+use clap::ValueEnum;
+use serde_json::json;
+
+pub use self::faults::Name;
+use self::scratch::Scratch;
+use self::timeline::{Event, Timeline};
+use self::workload::{Tally, Workload};
+use crate::arguments::Drill;
+use crate::signals::StopSignals;
+use crate::text::escape_controls;
+
+struct Report {
+    name: String,
+    tally: Tally,
+    events: Vec<Event>,
+    /// The promises that were not kept.
+    broken: Vec<String>,
+}
+
+async fn rehearse(name: Name, arguments: &Drill, scratch: &mut Scratch) -> anyhow::Result<Report> {
+    scratch.start_all(name.settings()).await?;
+    let mut workload = Workload::start(scratch.endpoints(), arguments.durability.into())?;
+    workload.progress().await?;
+    scratch.timeline.restart();
+    let mut broken = Vec::new();
+    let recovery = async {
+        name.play(scratch, &workload).await?;
+        workload.progress().await?;
+        workload.stop().await;
+        scratch.converge().await
+    };
+    if let Err(error) = recovery.await {
+        broken.push(error.to_string());
+    }
+    let tally = workload.verify().await;
+    let promises = [
+        (tally.lost_writes == 0, format!("{} acknowledged writes are lost", tally.lost_writes)),
+        (tally.stale_reads == 0, format!("{} reads were stale", tally.stale_reads)),
+        (
+            tally.failed_requests == 0 || !name.is_seamless(),
+            format!("{} requests failed", tally.failed_requests),
+        ),
+        (
+            tally.unavailable <= arguments.max_unavailable,
+            format!("writes paused for more than {:?}", arguments.max_unavailable),
+        ),
+    ];
+    broken.extend(
+        promises
+            .into_iter()
+            .filter(|(is_kept, _)| !is_kept)
+            .map(|(_, text)| text)
+            .chain(tally.unchecked.clone()),
+    );
+    Ok(Report { name: name.to_string(), tally, events: scratch.timeline.events(), broken })
+}
+
+impl Report {
+    fn to_json(&self) -> String {
+        let Tally {
+            acknowledged_writes, lost_writes, reads, stale_reads, failed_requests, unavailable, ..
+        } = &self.tally;
+        let event = |Event { at, who, text }: &Event| json!({ "ms": at.as_millis() as u64, "who": who, "event": text });
+        let report = json!({
+            "drill": self.name,
+            "passed": self.broken.is_empty(),
+            "broken": self.broken,
+            "acknowledged_writes": acknowledged_writes,
+            "lost_writes": lost_writes,
+            "reads": reads,
+            "stale_reads": stale_reads,
+            "failed_requests": failed_requests,
+            "unavailable_ms": unavailable.as_millis() as u64,
+            "timeline": self.events.iter().map(event).collect::<Vec<_>>(),
+        });
+        report.to_string()
+    }
+
+    fn to_text(&self) -> String {
+        let Tally {
+            acknowledged_writes, lost_writes, reads, stale_reads, failed_requests, unavailable, ..
+        } = &self.tally;
+        let line = |Event { at, who, text }: &Event| {
+            format!("{:8.3} s  {who:5}  {}\n", at.as_secs_f64(), escape_controls(text))
+        };
+        let verdict = if self.broken.is_empty() {
+            "PASSED".into()
+        } else {
+            format!("FAILED: {}", self.broken.join("; "))
+        };
+        format!(
+            "{name}\n{}{acknowledged_writes} writes acknowledged, {lost_writes} lost; {reads} reads, {stale_reads} stale; \
+             {failed_requests} requests failed; writes paused for {} ms\n{name} {verdict}\n",
+            self.events.iter().map(line).collect::<String>(),
+            Duration::as_millis(unavailable),
+            name = self.name,
+        )
+    }
+}
+
+pub async fn run(arguments: Drill) -> anyhow::Result<()> {
+    let mut signals = StopSignals::catch()?;
+    let names = Name::value_variants()
+        .iter()
+        .filter(|&&name| name != Name::All && [name, Name::All].contains(&arguments.name));
+    let mut failed = Vec::new();
+    for &name in names {
+        let mut scratch = Scratch::new(Timeline::default()).await?;
+        let report = tokio::select! {
+            biased;
+            () = signals.next() => None,
+            report = rehearse(name, &arguments, &mut scratch) => Some(report),
+        };
+        scratch.remove().await;
+        let Some(report) = report.transpose()? else { bail!("the drill was interrupted") };
+        failed.extend((!report.broken.is_empty()).then(|| report.name.clone()));
+        // A reader that has left must not turn a failure into a success.
+        _ = writeln!(io::stdout(), "{}", if arguments.json { report.to_json() } else { report.to_text() });
+    }
+    ensure!(failed.is_empty(), "a promise was broken in {}", failed.join(", "));
+    Ok(())
+}

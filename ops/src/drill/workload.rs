@@ -1,0 +1,157 @@
+//! Writers that remember what was acknowledged, and a reader on each node that must never fall behind it.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use matchpoint_client::{Client, Database, Durability, Error, Keys};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use super::scratch::{PATIENCE, until};
+use super::timeline::lock;
+
+const DATABASE: &str = matchpoint_client::DEFAULT_DATABASE;
+const PREFIX: &str = "drill/";
+const WRITERS: usize = 4;
+/// Each client waits this long between calls, which is as fine as a pause is measured.
+const THINK_TIME: Duration = Duration::from_millis(5);
+/// So many more acknowledgements show that the group is at work.
+const PROGRESS_WRITES: usize = 100;
+
+#[derive(Default)]
+pub struct Tally {
+    pub acknowledged_writes: usize,
+    pub lost_writes: usize,
+    pub reads: u64,
+    pub stale_reads: u64,
+    /// Of the writers, which may use any node.
+    pub failed_requests: u64,
+    /// The longest time in which no write was acknowledged.
+    pub unavailable: Duration,
+    /// Why some node's copy could not be read at the end.
+    pub unchecked: Option<String>,
+}
+
+#[derive(Default)]
+struct Books {
+    tally: Tally,
+    acknowledged: Vec<String>,
+    last_acknowledged_at: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Shared {
+    books: Mutex<Books>,
+    is_stopping: AtomicBool,
+}
+
+pub struct Workload {
+    endpoints: Vec<String>,
+    shared: Arc<Shared>,
+    writers: JoinSet<()>,
+    _readers: JoinSet<()>,
+}
+
+impl Books {
+    fn note_pause(&mut self) {
+        let pause = self.last_acknowledged_at.replace(Instant::now()).map(|at| at.elapsed());
+        self.tally.unavailable = self.tally.unavailable.max(pause.unwrap_or_default());
+    }
+}
+
+async fn write(database: Database, writer: usize, shared: Arc<Shared>) {
+    for number in (0u64..).take_while(|_| !shared.is_stopping.load(Ordering::Relaxed)) {
+        let key = format!("{PREFIX}{writer}/{number}");
+        let result = database.put(&key, &key).await;
+        {
+            let books = &mut *lock(&shared.books);
+            match result {
+                Ok(_) | Err(Error::TooFewAcknowledgements(_)) => {
+                    books.acknowledged.push(key);
+                    books.note_pause();
+                }
+                Err(_) => books.tally.failed_requests += 1,
+            }
+        }
+        sleep(THINK_TIME).await;
+    }
+}
+
+/// A node may refuse to answer, but not lack a write that was acknowledged before it was asked.
+async fn read(database: Database, shared: Arc<Shared>) {
+    loop {
+        let newest = lock(&shared.books).acknowledged.last().cloned();
+        if let Some(key) = newest
+            && let Ok(found) = database.get(&key).await
+        {
+            let tally = &mut lock(&shared.books).tally;
+            tally.reads += 1;
+            tally.stale_reads += u64::from(found.is_none_or(|value| value != key));
+        }
+        sleep(THINK_TIME).await;
+    }
+}
+
+impl Workload {
+    pub fn start(endpoints: Vec<String>, durability: Durability) -> Result<Self, Error> {
+        let (shared, mut writers, mut readers) = (Arc::<Shared>::default(), JoinSet::new(), JoinSet::new());
+        let client = Client::new(&endpoints)?.with_durability(durability);
+        (0..WRITERS)
+            .for_each(|writer| _ = writers.spawn(write(client.database(DATABASE), writer, shared.clone())));
+        // With a local durability a write is acknowledged before anyone else may see it.
+        for endpoint in
+            endpoints.iter().filter(|_| matches!(durability, Durability::Majority | Durability::All))
+        {
+            readers.spawn(read(Client::new([endpoint])?.database(DATABASE), shared.clone()));
+        }
+        Ok(Self { endpoints, shared, writers, _readers: readers })
+    }
+
+    /// Waits until some more writes have been acknowledged.
+    pub async fn progress(&self) -> anyhow::Result<()> {
+        let count = || lock(&self.shared.books).acknowledged.len();
+        let goal = count() + PROGRESS_WRITES;
+        until("writes being acknowledged", async || (count() >= goal).then_some(())).await
+    }
+
+    /// Lets each writer finish its call.
+    pub async fn stop(&mut self) {
+        self.shared.is_stopping.store(true, Ordering::Relaxed);
+        std::mem::take(&mut self.writers).join_all().await;
+    }
+
+    /// A write counts as lost if any node lacks it.
+    pub async fn verify(mut self) -> Tally {
+        if !self.writers.is_empty() {
+            // The drill broke off, perhaps in the middle of a pause.
+            lock(&self.shared.books).note_pause();
+            self.writers.shutdown().await;
+        }
+        let Books { mut tally, acknowledged, .. } = std::mem::take(&mut *lock(&self.shared.books));
+        let mut lost = BTreeSet::new();
+        for endpoint in &self.endpoints {
+            let all = async {
+                Client::new([endpoint])?
+                    .with_timeout(PATIENCE)
+                    .database(DATABASE)
+                    .scan(Keys::prefix(PREFIX))
+                    .collect()
+                    .await
+            };
+            match all.await {
+                Ok(all) => {
+                    let held: BTreeSet<_> = all
+                        .into_iter()
+                        .filter(|record| record.key == record.value)
+                        .map(|record| record.key)
+                        .collect();
+                    lost.extend(acknowledged.iter().filter(|key| !held.contains(key.as_bytes())));
+                }
+                Err(error) => tally.unchecked = Some(format!("a node's copy cannot be checked: {error}")),
+            }
+        }
+        Tally { acknowledged_writes: acknowledged.len(), lost_writes: lost.len(), ..tally }
+    }
+}

@@ -271,6 +271,12 @@ impl Client {
         self.call(Kind::Read, request, send).await
     }
 
+    /// Has the master hand over to the member `name`, and returns once that is master.
+    pub async fn transfer(&self, name: &str) -> Result<(), Error> {
+        let send = |channel, request| async move { AdminClient::new(channel).transfer(request).await };
+        self.call(Kind::Read, v1::TransferRequest { name: name.into() }, send).await.map(drop)
+    }
+
     /// Asks every endpoint once. Gives each address with its status, or with why it has none.
     pub async fn status(&self) -> Vec<(String, Result<v1::NodeStatus, String>)> {
         let deadline = Instant::now() + self.timeout.min(PROBE_TIMEOUT);

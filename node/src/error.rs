@@ -38,6 +38,8 @@ pub(crate) enum Kind {
     NotAdoptable = 25,
     /// A lock or a prepared transaction is in the way.
     Locked = 26,
+    /// The member cannot be made master.
+    BadSuccessor = 38,
     // Only the native API has the rest.
     Conflict = 27,
     Deadlock = 28,
@@ -94,6 +96,7 @@ impl Kind {
             }
             Self::RequestTooLarge => (Code::InvalidArgument, "etcdserver: request is too large"),
             Self::LeaseExists => (Code::FailedPrecondition, "etcdserver: lease already exists"),
+            Self::BadSuccessor => (Code::FailedPrecondition, "etcdserver: bad leader transferee"),
             Self::TtlTooLarge => (Code::OutOfRange, "etcdserver: too large lease TTL"),
             Self::SessionExpired => (Code::Unknown, "mutex: session is expired"),
             Self::NotLeader => (Code::Unknown, "election: not leader"),

@@ -39,6 +39,8 @@ pub struct Config {
     pub max_client_connections: usize,
     /// Of heartbeats and elections.
     pub timers: Timers,
+    /// Of the members that are there, the one with the highest becomes master. One with 0 does not.
+    pub priority: u8,
     /// How long a replaced version stays readable. With zero, only a client's compaction ends it.
     pub history_retention: Duration,
     /// How often the files are scrubbed, and the members' contents compared.
@@ -61,6 +63,7 @@ impl Config {
             peers: Vec::new(),
             max_client_connections: 10_000,
             timers: Timers::default(),
+            priority: replication::DEFAULT_PRIORITY,
             history_retention: Duration::from_secs(10 * 60),
             check_interval: Duration::from_secs(6 * 60 * 60),
             watch_progress_interval: Duration::from_secs(5),
@@ -85,7 +88,9 @@ impl Config {
     }
 
     fn members(&self) -> Result<Vec<Peer>, StartError> {
-        if self.peers.is_empty() {
+        if self.priority == 0 && self.peers.len() < 2 {
+            return Err(StartError::NoMaster);
+        } else if self.peers.is_empty() {
             let address = self.peer_advertise.as_ref().unwrap_or(&self.peer_listen).clone();
             return Ok(vec![Peer { name: self.name.clone(), address }]);
         }
@@ -163,6 +168,8 @@ pub enum StartError {
         "{0}; no other member can heal this node, so keep the directory, and restore a backup into another"
     )]
     Damaged(String),
+    #[error("with --priority 0 a group of one would have no master; leave the flag out")]
+    NoMaster,
     #[error(transparent)]
     Member(#[from] replication::StartError),
 }
@@ -248,10 +255,17 @@ impl Node {
         let peer_port = Port::new(listen(&*host, "--peer-listen", &config.peer_listen).await?);
         let client_address = config.client_address(&peers);
         let Config {
-            name, timers, history_retention, check_interval, watch_progress_interval, engine, ..
+            name,
+            timers,
+            priority,
+            history_retention,
+            check_interval,
+            watch_progress_interval,
+            engine,
+            ..
         } = config;
         let (config, journal) = (
-            replication::Config { name, peers, client_address, timers, check_interval, engine },
+            replication::Config { name, peers, client_address, timers, priority, check_interval, engine },
             SharedJournal::new(journal),
         );
         let setting = Setting {

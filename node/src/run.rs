@@ -127,10 +127,11 @@ impl Run {
         Ok(Self { member, disk, closing, drained })
     }
 
-    /// Lets the calls under way finish, and takes no more.
+    /// Lets the calls under way finish, and takes no more. A master then does so for forwarded writes.
     pub async fn drain(&self) {
         self.closing.cancel();
         _ = tokio::time::timeout(DRAIN_TIMEOUT, self.drained.cancelled()).await;
+        self.member.prepare_to_stop().await;
     }
 
     /// Returns why the run halted, if it did, and the disk to close before the next begins.

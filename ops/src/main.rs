@@ -45,6 +45,7 @@ async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
         Command::Serve(_) => serve::run(Settings::gather(matches)?.serve).await,
         Command::Config(ConfigCommand::Check { json, .. }) => Settings::gather(matches)?.show(json),
         Command::Drill(arguments) => drill::run(arguments).await,
+        Command::Transfer { name, connection } => status::transfer(&name, connection).await,
         Command::Health(connection) => status::health(connection).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -28,6 +28,7 @@ pub fn config(arguments: &Serve) -> Config {
     (config.engine.cache_bytes, config.engine.max_disk_bytes) = (arguments.cache_size, arguments.max_disk);
     (config.history_retention, config.check_interval) =
         (arguments.history_retention, arguments.check_interval);
+    config.priority = arguments.priority;
     (config.advertise, config.peer_advertise) =
         (arguments.advertise.clone(), arguments.peer_advertise.clone());
     config.watch_progress_interval = arguments.watch_progress_interval;

@@ -46,6 +46,15 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
     Ok(())
 }
 
+pub async fn transfer(name: &str, connection: Connection) -> anyhow::Result<()> {
+    connection.client()?.transfer(name).await?;
+    let text = match connection.json {
+        true => json!({ "master": name }).to_string(),
+        false => format!("{name} is master"),
+    };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
 /// Fails unless every endpoint can serve a linearizable read.
 pub async fn health(connection: Connection) -> anyhow::Result<()> {
     let client = connection.client()?;

@@ -55,7 +55,7 @@ async fn supervise(arguments: &Up, nodes: &mut Vec<Process>) -> anyhow::Result<(
         );
         // The other variables reach the nodes, but these can only be meant for a single one.
         let mut child = Command::new(&program);
-        ["config", "advertise", "peer-advertise"]
+        ["config", "advertise", "peer-advertise", "priority"]
             .iter()
             .for_each(|name| _ = child.env_remove(variable(name)));
         let child = child.args(&command[1..]).stdin(Stdio::null()).spawn();

@@ -8,6 +8,8 @@ pub struct Config {
     /// `HOST:PORT`, as clients are told it.
     pub client_address: String,
     pub timers: Timers,
+    /// The member with the highest becomes master. One with 0 does not stand for election.
+    pub priority: u8,
     /// How often the files are scrubbed, and the members' contents compared.
     pub check_interval: Duration,
     pub engine: matchpoint_engine::Config,
@@ -67,6 +69,7 @@ impl Config {
             heartbeat_interval: ms(self.timers.heartbeat),
             election_timeout_min: ms(self.timers.election_min),
             election_timeout_max: ms(self.timers.lease),
+            enable_elect: self.priority > 0,
             enable_pre_vote: Some(true),
             // A restarted master may have lost entries that it had already fed to others.
             enable_leader_restore: Some(false),

@@ -79,7 +79,7 @@ pub(crate) async fn within<T>(
     Ok(tokio::time::timeout(limit, call).await.map_err(late)??.into_inner())
 }
 
-fn causes(status: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
+pub(crate) fn causes(status: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
     std::iter::successors(status.source(), |&error| error.source())
 }
 

@@ -61,13 +61,19 @@ impl Member {
 
     /// As master: waits until every voter has fsynced the committed entry `id`. The caller sets the limit.
     pub async fn held_by_voters(&self, id: EntryId) -> Option<()> {
+        self.held_by(id, |_| true).await
+    }
+
+    /// As [`held_by_voters`](Self::held_by_voters), for those that are `wanted`.
+    pub(crate) async fn held_by(&self, id: EntryId, wanted: impl Fn(NodeId) -> bool) -> Option<()> {
         let mut metrics = self.formed.get()?.raft.metrics();
         loop {
             {
                 let metrics = metrics.borrow_watched();
                 let matched = metrics.replication.as_ref()?;
                 let holds = |node| matched.get(&node).is_some_and(|last| last.map(entry_id) >= Some(id));
-                if metrics.membership_config.membership().voter_ids().all(holds) {
+                let voters = metrics.membership_config.membership().voter_ids();
+                if voters.filter(|&node| wanted(NodeId(node))).all(holds) {
                     return Some(());
                 }
             }

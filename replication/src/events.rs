@@ -36,6 +36,10 @@ pub enum Event {
         term: Term,
         as_master: bool,
     },
+    /// The master's machine answers, but its process does not.
+    MasterGone {
+        term: Term,
+    },
     Syncup {
         term: Term,
         master: String,
@@ -67,7 +71,7 @@ impl Event {
             Self::Recovered { .. } => "recovery",
             Self::Forming { .. } | Self::Formed { .. } => "formation",
             Self::Candidate { .. } | Self::Elected { .. } => "election",
-            Self::OutOfTouch { .. } => "contact",
+            Self::OutOfTouch { .. } | Self::MasterGone { .. } => "contact",
             Self::Syncup { .. } => "syncup",
             Self::FeederLost { .. } => "feeder",
             Self::Rollback(_) => "rollback",
@@ -85,7 +89,11 @@ impl Event {
             Self::Syncup { plan, .. } => !matches!(plan, Plan::Stream { .. } | Plan::RollBack { .. }),
             _ => matches!(
                 self,
-                Self::OutOfTouch { .. } | Self::FeederLost { .. } | Self::Space(_) | Self::Mended(_)
+                Self::OutOfTouch { .. }
+                    | Self::MasterGone { .. }
+                    | Self::FeederLost { .. }
+                    | Self::Space(_)
+                    | Self::Mended(_)
             ),
         }
     }
@@ -120,6 +128,7 @@ impl fmt::Display for Event {
             Self::Elected { term, master } => write!(f, "{master} is master of term {term}"),
             Self::OutOfTouch { term, as_master: true } => write!(f, "no quorum answers in term {term}"),
             Self::OutOfTouch { term, as_master: false } => write!(f, "the master of term {term} is silent"),
+            Self::MasterGone { term } => write!(f, "the master of term {term} is gone"),
             Self::Syncup { term, master, replica, plan } => {
                 write!(f, "replica {replica} with master {master} in term {term}: {plan}")
             }

@@ -210,6 +210,7 @@ mod tests {
             name: peer(number).name,
             peers: (1..=3).map(peer).collect(),
             timers,
+            priority: crate::DEFAULT_PRIORITY,
             check_interval,
             engine,
         }

@@ -9,16 +9,15 @@ use std::time::Duration;
 
 use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{DataDirectory, Fault};
-use matchpoint_vlsn::{GroupId, NodeId};
-use openraft::async_runtime::WatchReceiver;
+use matchpoint_vlsn::GroupId;
 use tokio::time::{Instant, sleep};
 
-use crate::connections::{Lanes, within};
+use crate::connections::Lanes;
 use crate::formation::{Answer, Formation, survey};
 use crate::member::Formed;
 use crate::store::Store;
 use crate::types::{Membership, decode_membership};
-use crate::{Config, Event, Halt, Host, Member, StartError, blocking, proto, wire};
+use crate::{Config, Event, Halt, Host, Member, StartError, blocking, proto};
 
 const POLL: Duration = Duration::from_millis(250);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
@@ -143,28 +142,5 @@ pub(crate) async fn scrub(member: Arc<Member>) -> Result<(), Halt> {
         }
         tracing::debug!("scrub: {} bytes are sound", scrub.checked_bytes);
         tokio::time::sleep_until(started + member.config.check_interval).await;
-    }
-}
-
-/// A master that has stopped for good tells the voter with the most entries to stand at once.
-pub(crate) async fn hand_over(member: &Member, formed: &Formed) {
-    let (vote, store) = (formed.raft.metrics().borrow_watched().vote, &member.store);
-    let membership = formed.membership();
-    let others = membership.voter_ids().map(NodeId).filter(|&node| node != member.id());
-    let reachable = member.replica_rooms();
-    let reported = |node| store.replicas.get(store.term(), node).lock().reported;
-    let candidates = others.filter(|node| reachable.get(node).is_some_and(|room| !room.is_crowded));
-    let Some((last, successor)) = candidates.map(|node| (reported(node), node)).max() else {
-        return;
-    };
-    let Some(mut route) = formed.routes.to(successor) else { return };
-    let request = proto::HandOverRequest {
-        envelope: Some(route.envelope),
-        vote: Some(wire::encode_vote(vote)),
-        successor: successor.0,
-        last: last.and_then(|vlsn| store.engine.id_of(vlsn)).map(Into::into),
-    };
-    if within(member.config.timers.election_min, route.lanes.control.hand_over(request)).await.is_ok() {
-        tracing::info!("election: handed over to {}", route.name());
     }
 }

@@ -25,9 +25,11 @@ mod service;
 mod standing;
 mod startup;
 mod store;
+mod succession;
 mod tasks;
 mod types;
 mod upkeep;
+mod vigil;
 mod wire;
 
 pub use addresses::Listed;
@@ -44,6 +46,7 @@ pub use replicas::revoke;
 pub use service::MAX_PEER_CONNECTIONS;
 pub use standing::{Role, Standing};
 pub use startup::{Outputs, StartError};
+pub use succession::{DEFAULT_PRIORITY, TransferError};
 pub use tasks::{Halt, Tasks};
 
 mod proto {

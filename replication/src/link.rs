@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
-use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt};
+use futures_util::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt};
 use matchpoint_vlsn::NodeId;
 use openraft::RaftNetworkFactory;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
@@ -103,7 +103,9 @@ impl Target {
             pre_vote,
             handed_over: request.leadership_transfer,
         };
-        let reply = within(option.hard_ttl(), self.route.lanes.control.clone().elect(request)).await?;
+        let ask = async || self.route.lanes.control.clone().elect(request).await;
+        // The lane between two replicas is mostly idle, so a first failure may be that of an old connect.
+        let reply = within(option.hard_ttl(), ask().or_else(|_| ask())).await?;
         Ok(VoteResponse::new(wire::decode_vote(reply.vote)?, reply.last.map(wire::decode_id), reply.granted))
     }
 }
@@ -172,14 +174,14 @@ impl NetSnapshot<Types> for Link {
     }
 }
 
-/// A master hands over only once it has stopped, since openraft never cancels a transfer that fails.
+/// A master hands over by [its own means](crate::succession).
 impl NetTransferLeader<Types> for Link {
     async fn transfer_leader(
         &mut self,
         _: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> RpcResult<TransferLeaderResponse<Types>> {
-        Err(unreachable(Status::unimplemented("a running master does not hand over")))
+        Err(unreachable(Status::unimplemented("openraft's transfer is not used")))
     }
 }
 

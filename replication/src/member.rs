@@ -18,7 +18,8 @@ use crate::crowding::CROWDED;
 use crate::routes::Routes;
 use crate::store::Store;
 use crate::types::{Data, Membership, Raft};
-use crate::{Config, Halt, Host, Line, Role, Standing, Tasks, Timers, healing, proto, reads};
+use crate::vigil::Vigil;
+use crate::{Config, Halt, Host, Line, Role, Standing, Tasks, Timers, proto, reads};
 
 /// How long connections get to finish when the node stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -36,6 +37,8 @@ pub struct Member {
     pub(crate) is_crowded: AtomicBool,
     /// Whether it is about to stop, and takes no more writes as master.
     pub(crate) is_retiring: AtomicBool,
+    /// Whether it takes no writes for the moment, so that a successor can catch up.
+    pub(crate) is_transferring: AtomicBool,
     pub(crate) addresses: Addresses,
     pub(crate) id: NodeId,
     pub(crate) readers: mpsc::Sender<reads::Reader>,
@@ -48,6 +51,7 @@ pub(crate) struct Formed {
     pub routes: Routes,
     /// When a master last sent this node anything, and in which term.
     pub heard: Mutex<Option<(Term, Instant)>>,
+    pub vigil: Vigil,
 }
 
 impl Formed {
@@ -63,13 +67,13 @@ fn decides(applied: EntryId, id: EntryId) -> bool {
 
 impl Member {
     /// Stops every task. Unless the node has halted, it leaves a checkpoint, so the next start
-    /// replays nothing. Returns why the node halted, if it did; a master that has, hands over.
+    /// replays nothing. Returns why the node halted, if it did. A master hands over.
     pub async fn stop(&self) -> Result<(), Halt> {
         self.tasks().cancel();
         if let Some(formed) = self.formed.get() {
             _ = formed.raft.shutdown().await;
-            if self.tasks().halted().is_some() && self.standing.borrow().role == Role::Master {
-                healing::hand_over(self, formed).await;
+            if self.standing.borrow().role == Role::Master {
+                self.hand_over(formed).await;
             }
         }
         _ = tokio::time::timeout(STOP_TIMEOUT, self.tasks().finished()).await;
@@ -78,17 +82,6 @@ impl Member {
         }
         self.tasks().halted().map_or(Ok(()), Err)?;
         Ok(self.store.run(|store| store.engine.close()).await?)
-    }
-
-    /// Lets the writes under way finish and starts no more, so that a stop leaves none with an unknown outcome.
-    pub(crate) async fn retire(&self) {
-        self.is_retiring.store(true, Ordering::Relaxed);
-        let timers = self.config.timers;
-        tokio::time::sleep(timers.heartbeat).await;
-        let last = self.engine().log_state().last;
-        _ = tokio::time::timeout(timers.lease, self.applied_when(|applied| Some(applied) >= last)).await;
-        // Replicas learn of the commit, and callers get their answers.
-        tokio::time::sleep(timers.heartbeat).await;
     }
 
     /// Has the node rejoin once its group can heal it.
@@ -177,6 +170,9 @@ impl Member {
     ///
     /// A master may refuse one proposal and accept the next, so wait for this before offering another.
     pub async fn propose(&self, term: Term, payload: Bytes) -> Option<EntryId> {
+        if self.is_paused() {
+            return None;
+        }
         let (appended, report) = oneshot::channel();
         let data = Data { payload, lsn: None, appended: Some(appended) };
         self.formed.get()?.raft.write(data).with_leader(term.0).await.ok()?;

@@ -20,6 +20,7 @@ use crate::proto::peer_server::{self, PeerServer};
 use crate::restore::Receiver;
 use crate::store::Store;
 use crate::types::{Runtime, encode_membership};
+use crate::vigil::{self, Fed};
 use crate::wire::{self, AppendRequest, required};
 use crate::{
     Call, Event, Halt, Line, Listener, Member, Tasks, compare, consult, formation, limit_connections, proto,
@@ -109,7 +110,7 @@ impl peer_server::Peer for Service {
         let member = self.member()?;
         Ok(Response::new(proto::HelloReply {
             membership: member.formed.get().map(|formed| encode_membership(&formed.membership())),
-            is_master: member.standing.borrow().master == Some(member.id()),
+            is_master: member.leads(),
             is_ailing: member.ailment.borrow().is_some()
                 || member.tasks().is_stopping()
                 || member.store.is_behind_shed_log(member.engine().log_state().last),
@@ -121,7 +122,11 @@ impl peer_server::Peer for Service {
 
     async fn elect(&self, request: Request<proto::ElectRequest>) -> Reply<proto::ElectReply> {
         let request = request.into_inner();
-        let raft = &admit(self.member()?, request.envelope)?.raft;
+        let formed = admit(self.member()?, request.envelope)?;
+        if !request.handed_over && vigil::was_mistaken(self.member()?, formed) {
+            return Err(Status::failed_precondition("this node is in touch with the master"));
+        }
+        let raft = &formed.raft;
         let mut ballot =
             VoteRequest::new(wire::decode_vote(request.vote)?, request.last.map(wire::decode_id));
         ballot.leadership_transfer = request.handed_over;
@@ -135,6 +140,10 @@ impl peer_server::Peer for Service {
         }
         let answer = if request.pre_vote { raft.pre_vote(ballot).await } else { raft.vote(ballot).await };
         let answer = answer.map_err(stopped)?;
+        // It may be alone in having committed entries. Then it has to be elected to pass them on.
+        if self.member()?.config.priority == 0 && answer.last_log_id > request.last.map(wire::decode_id) {
+            raft.trigger().elect(true).await.map_err(stopped)?;
+        }
         let (vote, last) = (Some(wire::encode_vote(answer.vote)), answer.last_log_id.map(wire::encode_id));
         Ok(proto::ElectReply { vote, last, granted: answer.vote_granted }.into())
     }
@@ -147,9 +156,16 @@ impl peer_server::Peer for Service {
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let answer = formed.raft.append_entries(request).await.map_err(stopped)?;
         let Room { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } = member.engine().room();
-        let is_crowded = member.is_crowded();
-        let room =
-            Some(proto::Room { free_bytes, fitting_bytes, settled_at, horizon, is_crowded, capacity_bytes });
+        let (is_crowded, priority) = (member.is_crowded(), Some(member.priority()));
+        let room = Some(proto::Room {
+            free_bytes,
+            fitting_bytes,
+            settled_at,
+            horizon,
+            is_crowded,
+            capacity_bytes,
+            priority,
+        });
         Ok(proto::AppendReply { room, ..wire::encode_result(answer.into_stream_result(previous, last)) }
             .into())
     }
@@ -192,7 +208,8 @@ impl peer_server::Peer for Service {
 
     async fn feed(&self, request: Request<Streaming<proto::AppendRequest>>) -> Reply<Self::FeedStream> {
         let member = self.member()?.clone();
-        let raft = member.formed.get().ok_or_else(|| stopped("it is not in a group yet"))?.raft.clone();
+        let formed = member.formed.get().ok_or_else(|| stopped("it is not in a group yet"))?;
+        let (raft, fed) = (formed.raft.clone(), Fed(formed.clone()));
         let (seed, stopping) = (member.store.host.random(), member.tasks().stopping());
         // openraft takes only valid requests, so a refusal waits here for the replies before it.
         let refusal = Arc::new(Mutex::new(None));
@@ -207,7 +224,10 @@ impl peer_server::Peer for Service {
             Some((request, (requests, gate, member, refusal)))
         });
         let results = Runtime::scope(seed, async { raft.stream_append(requests).boxed() }).await;
-        let replies = results.map(|result| result.map(wire::encode_result).map_err(stopped));
+        let replies = results.map(move |result| {
+            let _until_the_stream_is_dropped = &fed;
+            result.map(wire::encode_result).map_err(stopped)
+        });
         let refusal =
             stream::iter([refusal]).filter_map(|refusal| future::ready(refusal.lock().take().map(Err)));
         Ok(replies.chain(refusal).take_until(stopping).boxed().into())
@@ -255,6 +275,12 @@ impl peer_server::Peer for Service {
             admit(member, envelope)?.raft.handle_transfer_leader(request),
         );
         handled.await.map_err(stopped)?.map_err(stopped)?;
+        Ok(proto::Empty {}.into())
+    }
+
+    async fn transfer(&self, request: Request<proto::TransferRequest>) -> Reply<proto::Empty> {
+        let (member, request) = (self.member()?, request.into_inner());
+        member.transfer_as_master(admit(member, request.envelope)?, &request.name).await?;
         Ok(proto::Empty {}.into())
     }
 

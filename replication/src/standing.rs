@@ -75,7 +75,8 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
                 .lock()
                 .is_some_and(|(heard_term, at)| heard_term == term && at.elapsed() < timers.lease)
         };
-        let is_retiring = member.is_retiring.load(Ordering::Relaxed);
+        let is_retiring =
+            member.is_retiring.load(Ordering::Relaxed) || (role == Role::Master && member.is_paused());
         let now = Standing { role, term, master: leader.filter(|_| in_touch && !is_retiring).map(NodeId) };
 
         let events = &member.store.events;

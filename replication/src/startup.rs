@@ -20,7 +20,7 @@ use crate::routes::Routes;
 use crate::store::{LogStore, StateMachine, Store};
 use crate::types::{Raft, Runtime, decode_membership};
 use crate::{Call, Config, Event, Halt, Host, Line, Listener, Member, Tasks, blocking};
-use crate::{compare, healing, reads, roster, service, standing, upkeep};
+use crate::{compare, healing, reads, roster, service, standing, succession, upkeep, vigil};
 
 /// Forwarded calls and consultations beyond this many wait in their connections.
 const MAX_QUEUED_CALLS: usize = 64;
@@ -129,6 +129,7 @@ impl Member {
             mismatch: Mutex::default(),
             is_crowded: false.into(),
             is_retiring: false.into(),
+            is_transferring: false.into(),
             addresses: Addresses::default(),
             id,
             readers,
@@ -214,13 +215,16 @@ impl Member {
         let raft =
             Runtime::scope(store.host.random(), Raft::new(self.id.0, config.into(), links, log, machine));
         let raft = raft.await.map_err(|fatal| Halt::Internal(format!("consensus did not start: {fatal}")))?;
-        let formed = self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard: Mutex::default() }));
+        let (heard, vigil) = Default::default();
+        let formed = self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard, vigil }));
         let tasks = self.tasks();
         tasks.spawn("standing", standing::follow(self.clone(), formed.clone()));
         tasks.spawn("upkeep", upkeep::run(self.clone(), formed.clone()));
         tasks.spawn("roster", roster::keep(self.clone(), formed.clone()));
         if self.config.peers.len() > 1 {
             tasks.spawn("compare", compare::run(self.clone(), formed.clone()));
+            tasks.spawn("vigil", vigil::keep(self.clone(), formed.clone()));
+            tasks.spawn("priorities", succession::follow_priorities(self.clone(), formed.clone()));
             tasks.spawn("addresses", addresses::keep(self.clone(), formed.clone()));
         }
         tasks.spawn("scrub", healing::scrub(self.clone()));

@@ -59,6 +59,8 @@ faults! {
     Wipe,
     /// Not a fault, but it holds files as long as a slow one does, at times on a short disk.
     Backup,
+    /// Some node is asked to make some node the master.
+    Transfer,
 }
 
 /// Events after which a crash is worth having: the text, what it starts, and one in how many is taken.
@@ -304,6 +306,7 @@ impl Nemesis {
             Fault::BitFlip if world.can_lose_a_node() => world.flip_a_bit(node),
             Fault::Wipe if world.can_lose_a_node() => world.wipe(node),
             Fault::LongAbsence | Fault::BitFlip | Fault::Wipe => {}
+            Fault::Transfer => world.transfer(node, self.rng.random_range(world.nodes())),
             Fault::Backup => {
                 world.back_up(node);
                 if self.rng.random_ratio(1, 3) {

@@ -20,6 +20,8 @@ pub struct Settings {
     pub max_latency: Duration,
     pub max_disk_delay: Duration,
     pub timers: Timers,
+    /// Of the first nodes. The rest have the default.
+    pub priorities: Vec<u8>,
     pub engine: Config,
     pub history_retention: Duration,
     pub check_interval: Duration,
@@ -67,6 +69,7 @@ impl Settings {
                 election_min,
                 lease: election_min + heartbeat * rng.random_range(1..=4),
             },
+            priorities: Vec::new(),
             engine: Config {
                 cache_bytes: 1 << rng.random_range(11..=17),
                 file_bytes: 1 << rng.random_range(10..=15),
@@ -110,6 +113,9 @@ impl Settings {
         // The results of their requests are kept for a minute, which the smallest disks have no room for.
         if rng.random_ratio(1, 2) && settings.engine.max_disk_bytes.is_none_or(|bytes| bytes > 200 << 10) {
             settings.workload.tellers = rng.random_range(2..=4);
+        }
+        if settings.nodes > 1 && rng.random_ratio(1, 4) {
+            settings.priorities = vec![rng.random_range(0..=2), rng.random_range(1..=3)];
         }
         settings
     }

@@ -1,4 +1,4 @@
-//! etcd's `Maintenance` service. Each call is about the node that is asked.
+//! etcd's `Maintenance` service. Each call but `MoveLeader` is about the node that is asked.
 
 use std::time::Duration;
 
@@ -142,6 +142,11 @@ impl Maintenance for Api {
 
     async fn hash_kv(&self, request: Request<HashKvRequest>) -> Reply<HashKvResponse> {
         Ok(self.hash_at(request.into_inner().revision).await?.into())
+    }
+
+    async fn move_leader(&self, request: Request<MoveLeaderRequest>) -> Reply<MoveLeaderResponse> {
+        self.transfer_to_id(request.get_ref().target_id).await?;
+        Ok(MoveLeaderResponse { header: self.own_header() }.into())
     }
 
     async fn snapshot(&self, _: Request<SnapshotRequest>) -> Reply<Self::SnapshotStream> {

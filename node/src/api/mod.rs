@@ -19,6 +19,7 @@ mod space;
 mod status;
 mod store;
 mod transact;
+mod transfer;
 mod watch;
 
 use std::sync::Arc;

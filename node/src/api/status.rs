@@ -13,6 +13,14 @@ impl Admin for Api {
         Ok(Response::new(self.describe_space().await?))
     }
 
+    async fn transfer(
+        &self,
+        request: Request<v1::TransferRequest>,
+    ) -> Result<Response<v1::TransferResponse>, Status> {
+        self.transfer_to(&request.get_ref().name).await?;
+        Ok(Response::new(v1::TransferResponse {}))
+    }
+
     async fn status(&self, _: Request<v1::StatusRequest>) -> Result<Response<v1::NodeStatus>, Status> {
         let (member, standing) = (&self.member, *self.member.standing().borrow());
         let (view, log) = (member.engine().view(), member.engine().log_state());

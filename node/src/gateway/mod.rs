@@ -48,6 +48,7 @@ const ROUTES: &[(&str, &str, &str)] = &[
     ("/maintenance/hash", "etcdserverpb.Maintenance", "Hash"),
     ("/maintenance/hashkv", "etcdserverpb.Maintenance", "HashKV"),
     ("/maintenance/snapshot", "etcdserverpb.Maintenance", "Snapshot"),
+    ("/maintenance/transfer-leadership", "etcdserverpb.Maintenance", "MoveLeader"),
     ("/lock/lock", "v3lockpb.Lock", "Lock"),
     ("/lock/unlock", "v3lockpb.Lock", "Unlock"),
     ("/election/campaign", "v3electionpb.Election", "Campaign"),

@@ -86,6 +86,12 @@ pub enum Command {
     Space(Space),
     /// Show each node's role, term and place in the log.
     Status(Connection),
+    /// Have the master hand over to another member.
+    Transfer {
+        name: String,
+        #[command(flatten)]
+        connection: Connection,
+    },
     /// Succeed if every endpoint can serve a linearizable read.
     Health(Connection),
     /// Print a script with which a shell completes commands and flags.
@@ -116,6 +122,9 @@ pub enum ConfigCommand {
 #[derive(Args)]
 pub struct Drill {
     pub name: crate::drill::Name,
+    /// For `transfer` alone: a live group's client addresses, in place of a scratch group
+    #[arg(long, value_name = "HOST:PORT,...")]
+    pub endpoints: Vec<String>,
     /// Fail if no write is acknowledged for this long
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration(TIMEOUTS))]
     pub max_unavailable: Duration,
@@ -165,12 +174,21 @@ pub struct Serve {
     /// How often the node verifies its files, and the master compares the members' contents
     #[arg(long, value_name = "DURATION", default_value = "6h", value_parser = duration(CHECK_INTERVALS))]
     pub check_interval: Duration,
+    /// From 0 to 255. The member with the highest becomes master, and one with 0 does not
+    #[arg(long, value_name = "NUMBER", default_value = "1")]
+    pub priority: u8,
     /// How often a quiet watch that asks for progress notices gets one
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration(PROGRESS_INTERVALS))]
     pub watch_progress_interval: Duration,
     /// Must exceed a round trip between members plus an fsync. A failover takes 11 to 14 of these
     #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration(HEARTBEATS))]
     pub heartbeat_interval: Duration,
+}
+
+impl Drill {
+    pub fn endpoints(&self) -> Vec<String> {
+        self.endpoints.iter().flat_map(|list| items(list)).map(String::from).collect()
+    }
 }
 
 impl Serve {

@@ -41,6 +41,8 @@ pub enum Name {
     DiskFull,
     /// Kill all three nodes at once
     KillAll,
+    /// Have the master hand over, and take over again. No request may fail
+    Transfer,
     /// Each of the above
     All,
 }
@@ -61,7 +63,7 @@ impl Name {
     }
 
     pub(super) fn is_seamless(self) -> bool {
-        self == Self::RollingRestart
+        matches!(self, Self::RollingRestart | Self::Transfer)
     }
 
     pub(super) async fn play(self, scratch: &mut Scratch, workload: &Workload) -> anyhow::Result<()> {
@@ -130,6 +132,9 @@ impl Name {
             Self::KillAll => {
                 scratch.end(&NODES, Signal::KILL).await?;
                 NODES.into_iter().try_for_each(|node| scratch.start(node))
+            }
+            Self::Transfer => {
+                super::transfer::there_and_back(&scratch.client, &scratch.timeline, workload).await
             }
             Self::All => unreachable!("it stands for the others"),
         }

@@ -4,13 +4,15 @@ mod faults;
 mod links;
 mod scratch;
 mod timeline;
+mod transfer;
 mod workload;
 
 use std::io::{self, Write};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{bail, ensure};
+use anyhow::{Context, ensure};
 use clap::ValueEnum;
+use matchpoint_client::{Client, DEFAULT_DATABASE, Keys};
 use serde_json::json;
 
 pub use self::faults::Name;
@@ -20,6 +22,8 @@ use self::workload::{Tally, Workload};
 use crate::arguments::Drill;
 use crate::signals::StopSignals;
 use crate::text::escape_controls;
+
+const PREFIX: &str = "matchpoint-drill/";
 
 struct Report {
     name: String,
@@ -31,20 +35,71 @@ struct Report {
 
 async fn rehearse(name: Name, arguments: &Drill, scratch: &mut Scratch) -> anyhow::Result<Report> {
     scratch.start_all(name.settings()).await?;
-    let mut workload = Workload::start(scratch.endpoints(), arguments.durability.into())?;
+    let mut workload = Workload::start(scratch.endpoints(), PREFIX, arguments.durability.into())?;
     workload.progress().await?;
     scratch.timeline.restart();
-    let mut broken = Vec::new();
     let recovery = async {
         name.play(scratch, &workload).await?;
         workload.progress().await?;
         workload.stop().await;
         scratch.converge().await
     };
-    if let Err(error) = recovery.await {
-        broken.push(error.to_string());
+    let played = recovery.await;
+    Ok(judge(name, arguments, played, workload.verify().await, &scratch.timeline))
+}
+
+/// `None` if a signal came first.
+async fn unless_interrupted<T>(signals: &mut StopSignals, work: impl Future<Output = T>) -> Option<T> {
+    tokio::select! {
+        biased;
+        () = signals.next() => None,
+        output = work => Some(output),
     }
-    let tally = workload.verify().await;
+}
+
+async fn on_scratch_group(
+    name: Name,
+    arguments: &Drill,
+    signals: &mut StopSignals,
+) -> anyhow::Result<Report> {
+    let mut scratch = Scratch::new(Timeline::default()).await?;
+    let report = unless_interrupted(signals, rehearse(name, arguments, &mut scratch)).await;
+    scratch.remove().await;
+    report.context("the drill was interrupted")?
+}
+
+async fn on_live_group(arguments: &Drill, signals: &mut StopSignals) -> anyhow::Result<Report> {
+    let (client, timeline) = (Client::new(arguments.endpoints())?, Timeline::default());
+    let prefix = format!("{PREFIX}{}-{}/", UNIX_EPOCH.elapsed()?.as_nanos(), std::process::id());
+    let database = client.database(DEFAULT_DATABASE);
+    // A group that takes no writes gives its reason here.
+    database.put(&prefix, "").await?;
+    let mut workload = Workload::start(arguments.endpoints(), &prefix, arguments.durability.into())?;
+    let drill = async {
+        let played = async {
+            workload.progress().await?;
+            transfer::there_and_back(&client, &timeline, &workload).await?;
+            workload.progress().await
+        };
+        let played = played.await;
+        workload.stop().await;
+        judge(Name::Transfer, arguments, played, workload.verify().await, &timeline)
+    };
+    let report = unless_interrupted(signals, drill).await;
+    workload.stop().await;
+    let deleted = database.delete_range(Keys::prefix(&prefix)).await;
+    deleted.map_err(|error| anyhow::anyhow!("the drill's keys may be left under {prefix}: {error}"))?;
+    report.context("the drill was interrupted")
+}
+
+fn judge(
+    name: Name,
+    arguments: &Drill,
+    played: anyhow::Result<()>,
+    tally: Tally,
+    timeline: &Timeline,
+) -> Report {
+    let mut broken = Vec::from_iter(played.err().map(|error| error.to_string()));
     let promises = [
         (tally.lost_writes == 0, format!("{} acknowledged writes are lost", tally.lost_writes)),
         (tally.stale_reads == 0, format!("{} reads were stale", tally.stale_reads)),
@@ -64,7 +119,7 @@ async fn rehearse(name: Name, arguments: &Drill, scratch: &mut Scratch) -> anyho
             .map(|(_, text)| text)
             .chain(tally.unchecked.clone()),
     );
-    Ok(Report { name: name.to_string(), tally, events: scratch.timeline.events(), broken })
+    Report { name: name.to_string(), tally, events: timeline.events(), broken }
 }
 
 impl Report {
@@ -111,20 +166,20 @@ impl Report {
 }
 
 pub async fn run(arguments: Drill) -> anyhow::Result<()> {
-    let mut signals = StopSignals::catch()?;
+    let (mut signals, is_live) = (StopSignals::catch()?, !arguments.endpoints.is_empty());
+    ensure!(
+        !is_live || arguments.name == Name::Transfer,
+        "only the transfer drill runs on a live group; leave --endpoints out"
+    );
     let names = Name::value_variants()
         .iter()
         .filter(|&&name| name != Name::All && [name, Name::All].contains(&arguments.name));
     let mut failed = Vec::new();
     for &name in names {
-        let mut scratch = Scratch::new(Timeline::default()).await?;
-        let report = tokio::select! {
-            biased;
-            () = signals.next() => None,
-            report = rehearse(name, &arguments, &mut scratch) => Some(report),
+        let report = match is_live {
+            true => on_live_group(&arguments, &mut signals).await?,
+            false => on_scratch_group(name, &arguments, &mut signals).await?,
         };
-        scratch.remove().await;
-        let Some(report) = report.transpose()? else { bail!("the drill was interrupted") };
         failed.extend((!report.broken.is_empty()).then(|| report.name.clone()));
         // A reader that has left must not turn a failure into a success.
         _ = writeln!(io::stdout(), "{}", if arguments.json { report.to_json() } else { report.to_text() });

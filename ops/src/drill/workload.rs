@@ -13,7 +13,6 @@ use super::scratch::{PATIENCE, until};
 use super::timeline::lock;
 
 const DATABASE: &str = matchpoint_client::DEFAULT_DATABASE;
-const PREFIX: &str = "drill/";
 const WRITERS: usize = 4;
 /// Each client waits this long between calls, which is as fine as a pause is measured.
 const THINK_TIME: Duration = Duration::from_millis(5);
@@ -43,6 +42,8 @@ struct Books {
 
 #[derive(Default)]
 struct Shared {
+    /// Of every key.
+    prefix: String,
     books: Mutex<Books>,
     is_stopping: AtomicBool,
 }
@@ -63,7 +64,7 @@ impl Books {
 
 async fn write(database: Database, writer: usize, shared: Arc<Shared>) {
     for number in (0u64..).take_while(|_| !shared.is_stopping.load(Ordering::Relaxed)) {
-        let key = format!("{PREFIX}{writer}/{number}");
+        let key = format!("{}{writer}/{number}", shared.prefix);
         let result = database.put(&key, &key).await;
         {
             let books = &mut *lock(&shared.books);
@@ -95,8 +96,9 @@ async fn read(database: Database, shared: Arc<Shared>) {
 }
 
 impl Workload {
-    pub fn start(endpoints: Vec<String>, durability: Durability) -> Result<Self, Error> {
-        let (shared, mut writers, mut readers) = (Arc::<Shared>::default(), JoinSet::new(), JoinSet::new());
+    pub fn start(endpoints: Vec<String>, prefix: &str, durability: Durability) -> Result<Self, Error> {
+        let shared = Arc::new(Shared { prefix: prefix.into(), ..Shared::default() });
+        let (mut writers, mut readers) = (JoinSet::new(), JoinSet::new());
         let client = Client::new(&endpoints)?.with_durability(durability);
         (0..WRITERS)
             .for_each(|writer| _ = writers.spawn(write(client.database(DATABASE), writer, shared.clone())));
@@ -123,7 +125,7 @@ impl Workload {
     }
 
     /// A write counts as lost if any node lacks it.
-    pub async fn verify(mut self) -> Tally {
+    pub async fn verify(&mut self) -> Tally {
         if !self.writers.is_empty() {
             // The drill broke off, perhaps in the middle of a pause.
             lock(&self.shared.books).note_pause();
@@ -136,7 +138,7 @@ impl Workload {
                 Client::new([endpoint])?
                     .with_timeout(PATIENCE)
                     .database(DATABASE)
-                    .scan(Keys::prefix(PREFIX))
+                    .scan(Keys::prefix(&self.shared.prefix))
                     .collect()
                     .await
             };

@@ -33,16 +33,17 @@ macro_rules! drills {
 }
 
 drills! {
-    kill_master: ["kills", "is master of term", "matchpoint "],
+    kill_master: ["kills", "is gone", "is master of term", "matchpoint "],
     pause_master: ["freezes", "is master of term"],
     partition_master: ["is master of term", "rollback: back to"],
     one_way_partition: ["no quorum answers", "is master of term"],
-    rolling_restart: ["stops n1", "stops n2", "stops n3"],
+    rolling_restart: ["handed over to", "stops n1", "stops n2", "stops n3"],
     replica_catch_up: ["kills", "syncup: "],
     network_restore: ["restore: "],
     wipe_replica: ["rejoin: "],
     corrupt_replica: ["damage: ", "rejoin: "],
     disk_full: ["the disk is full", "can put again"],
+    transfer: ["handed over to", "is master again"],
     kill_all: ["kills n1", "kills n2", "kills n3", "is master of term"],
 }
 

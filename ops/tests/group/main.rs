@@ -22,4 +22,5 @@ mod refusals;
 mod rollback;
 mod space;
 mod stock_etcd;
+mod succession;
 mod watches;

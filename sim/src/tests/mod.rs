@@ -3,6 +3,7 @@ mod leases;
 mod planted;
 mod regressions;
 mod scenarios;
+mod succession;
 mod transactions;
 
 use std::time::Duration;
@@ -59,6 +60,7 @@ fn story_settings(nodes: usize, seed: u64) -> Settings {
         max_latency,
         max_disk_delay,
         timers: Timers::default(),
+        priorities: Vec::new(),
         engine,
         ..random
     }

@@ -217,6 +217,7 @@ impl World {
         (config.timers, config.engine) = (self.settings.timers, self.settings.engine.clone());
         (config.history_retention, config.check_interval) =
             (self.settings.history_retention, self.settings.check_interval);
+        config.priority = self.settings.priorities.get(node).copied().unwrap_or(config.priority);
         config.watch_progress_interval = Duration::from_millis(700);
 
         let (kernel, requests) = mpsc::channel(64);

@@ -63,6 +63,14 @@ impl Process {
         self.member.get()?.borrow().clone()
     }
 
+    /// Runs `work` as one of the member's tasks, if there is a member.
+    pub fn spawn<F: Future<Output = ()> + Send + 'static>(&self, work: impl FnOnce(Arc<Member>) -> F) {
+        let _inside = self.runtime.enter();
+        if let Some(member) = self.member() {
+            member.tasks().spawn("operator", work(member.clone()).map(Ok));
+        }
+    }
+
     /// As SIGTERM does.
     pub fn ask_to_stop(&mut self) {
         self.stop = None;

@@ -1,0 +1,76 @@
+//! Stories of who becomes master without the election timers.
+
+use super::*;
+use crate::world::Crash;
+
+impl World {
+    /// The simulated time from now until another master has committed writes.
+    fn time_failover(&mut self, term: u64) -> Checked<Duration> {
+        let started = clock::elapsed();
+        self.wait_until("another master is elected", |world| {
+            world.master().is_some_and(|(_, new)| new > term)
+        })?;
+        self.wait_for_writes(self.master().unwrap().0, 1)?;
+        Ok(clock::elapsed() - started)
+    }
+}
+
+#[test]
+fn a_killed_or_stopped_master_is_replaced_before_its_lease_has_run_out() {
+    play(3, |world| {
+        for is_killed in [true, false] {
+            let (master, term) = world.working_master()?;
+            match is_killed {
+                true => world.crash(master, Crash::Kill),
+                false => {
+                    world.ask_to_stop(master);
+                    world.wait_until("it hands over", |world| {
+                        world.count(master, "election: handed over") > 0
+                    })?;
+                }
+            }
+            let took = world.time_failover(term)?;
+            expect(&format!("{took:?} is less than the lease"), took < Timers::default().lease)?;
+            world.wait_until("it has exited", |world| !world.is_running(master))?;
+            world.start(master);
+            world.wait(millis(2000))?;
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_master_whose_successor_is_cut_off_midway_goes_on_in_its_term() {
+    play(3, |world| {
+        let (master, term) = world.working_master()?;
+        let heir = world.others(master)[0];
+        world.wait(millis(500))?;
+        world.transfer(master, heir);
+        world.wait_until("writes pause", |world| {
+            world.member(master).unwrap().standing().borrow().master.is_none()
+        })?;
+        world.cut(&[heir], &world.others(heir));
+        world.wait_until("it gives up", |world| world.count(master, "mastership stays") > 0)?;
+        world.wait_for_writes(master, 10)?;
+        expect("it is still master", world.master() == Some((master, term)))
+    });
+}
+
+/// Otherwise the group would have no master until the old one is back.
+#[test]
+fn a_member_of_priority_0_that_alone_has_the_last_entries_passes_them_on() {
+    for seed in 0..4 {
+        assert_passes(run(Settings { priorities: vec![0, 1, 2], ..story_settings(3, seed) }, |world| {
+            let is_master =
+                |node| move |world: &World| world.master().is_some_and(|(master, _)| master == node);
+            world.wait_until("the highest priority is master", is_master(2))?;
+            world.crash(1, Crash::Kill);
+            world.wait_for_writes(2, 20)?;
+            expect("priority 0 has not stood", world.count(0, "election: standing for") == 0)?;
+            world.crash(2, Crash::PowerLoss);
+            world.start(1);
+            world.wait_until("the other is master", is_master(1))?;
+            expect("priority 0 handed over", world.count(0, "election: handed over to") == 1)
+        }));
+    }
+}

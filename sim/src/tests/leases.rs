@@ -25,12 +25,12 @@ impl World {
 }
 
 /// Each master is killed two seconds after the one before, or once it has served for a moment.
-fn an_election_every_two_seconds(world: &mut World) -> Checked {
+fn an_election_every_two_seconds(world: &mut World, crash: Crash) -> Checked {
     let (mut master, mut term) = world.abandon_lease(6)?;
     let (granted_at, first_term) = (clock::elapsed(), term);
     while world.has_leases() {
         let killed_at = clock::elapsed();
-        world.crash(master, Crash::Kill);
+        world.crash(master, crash);
         let old = master;
         world.wait_until("another is elected", |world| world.master().is_some_and(|(_, new)| new > term))?;
         world.start(old);
@@ -46,10 +46,13 @@ fn an_election_every_two_seconds(world: &mut World) -> Checked {
 
 #[test]
 fn an_abandoned_lease_ends_although_the_master_keeps_changing() {
-    play(3, an_election_every_two_seconds);
+    for crash in [Crash::Kill, Crash::PowerLoss] {
+        play(3, |world| an_election_every_two_seconds(world, crash));
+    }
+    // Only a master that falls silent leaves a gap that is long enough to matter.
     let report = run(story_settings(3, 0), |world| {
         PLANTED.set(Some(Bug::RestartLeasesAtElection));
-        an_election_every_two_seconds(world)
+        an_election_every_two_seconds(world, Crash::PowerLoss)
     });
     assert_eq!(report.violation.map(|violation| violation.invariant), Some(Invariant::LeasesEnd));
 }

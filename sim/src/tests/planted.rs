@@ -8,7 +8,7 @@ use crate::Arguments;
 use crate::checks::Invariant::{self, *};
 use crate::nemesis::Fault;
 use crate::run::{Report, random_faults, run};
-use crate::settings::Settings;
+use crate::settings::{Settings, millis};
 use crate::sweep::{describe_failure, sweep};
 
 const MAX_SEEDS: u64 = 1000;
@@ -27,11 +27,15 @@ fn run_settings(bug: Option<Bug>, settings: Settings) -> Report {
 /// Searches the seeds in order for one that passes without the bug, and with it breaks an expected
 /// invariant.
 fn is_caught(bug: Bug, expected: &[Invariant]) {
-    is_caught_under(&[], bug, expected);
+    is_caught_with(|_| {}, bug, expected);
 }
 
-/// For a bug that only some faults bring out: runs have just those, unless there are none.
+/// For a bug that only some faults bring out: runs have just those.
 fn is_caught_under(faults: &[Fault], bug: Bug, expected: &[Invariant]) {
+    is_caught_with(|settings| settings.faults = faults.to_vec(), bug, expected);
+}
+
+fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invariant]) {
     for seed in 0..MAX_SEEDS {
         let mut settings = Settings::from_seed(seed);
         // Watches, leases and transactions make a run longer, so a search has them only if it is for a bug of theirs.
@@ -40,9 +44,7 @@ fn is_caught_under(faults: &[Fault], bug: Bug, expected: &[Invariant]) {
         (settings.workload.watchers, settings.workload.tenants) =
             (wants(&[Watches], 3), wants(&[LeasesLast, Locks], 4));
         settings.workload.tellers = wants(&[Serializable, Balance, ExactlyOnce], 5);
-        if !faults.is_empty() {
-            settings.faults = faults.to_vec();
-        }
+        adjust(&mut settings);
         if let Some(violation) = run_settings(Some(bug), settings.clone()).violation {
             println!("{bug:?}: seed {seed} broke the invariant that {violation}");
             if expected.contains(&violation.invariant) {
@@ -55,7 +57,10 @@ fn is_caught_under(faults: &[Fault], bug: Bug, expected: &[Invariant]) {
 
 #[test]
 fn acknowledging_before_the_sync_is_caught() {
-    is_caught(Bug::AcknowledgeBeforeSync, &[CommittedEntries, NoLostWrite]);
+    let slow_disks = |settings: &mut Settings| {
+        (settings.faults, settings.max_disk_delay) = (vec![Fault::CrashEveryone], 8 * settings.tick);
+    };
+    is_caught_with(slow_disks, Bug::AcknowledgeBeforeSync, &[CommittedEntries, NoLostWrite]);
 }
 
 #[test]
@@ -65,7 +70,7 @@ fn not_syncing_the_directory_is_caught() {
 
 #[test]
 fn retrying_a_failed_sync_is_caught() {
-    is_caught(Bug::RetryFailedSync, &[NoHalt]);
+    is_caught_under(&[Fault::FailingDisk], Bug::RetryFailedSync, &[NoHalt]);
 }
 
 #[test]
@@ -140,7 +145,11 @@ fn dropping_a_deletion_before_the_versions_that_it_hides_is_caught() {
 
 #[test]
 fn watching_on_behind_the_compressor_is_caught() {
-    is_caught(Bug::WatchBehindFloor, &[Watches]);
+    let short_history = |settings: &mut Settings| {
+        (settings.nodes, settings.history_retention) = (1, millis(100));
+        (settings.faults, settings.priorities) = (vec![Fault::BrokenConnections], Vec::new());
+    };
+    is_caught_with(short_history, Bug::WatchBehindFloor, &[Watches]);
 }
 
 #[test]
@@ -180,7 +189,7 @@ fn validating_against_the_applied_state_alone_is_caught() {
 
 #[test]
 fn evaluating_a_retried_request_again_is_caught() {
-    is_caught(Bug::ForgetRequestIds, &[ExactlyOnce]);
+    is_caught_under(&[Fault::BrokenConnections], Bug::ForgetRequestIds, &[ExactlyOnce]);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use matchpoint_engine::planted::{Bug, PLANTED};
 
-use super::{assert_passes, expect, play, story_settings};
+use super::{PATIENCE, assert_passes, expect, play, story_settings};
 use crate::checks::{Checked, Invariant};
 use crate::clock;
 use crate::run::run;
@@ -34,9 +34,15 @@ fn acknowledgements_arrive_after_a_new_master(world: &mut World) -> Checked {
     world.wait(millis(100))?;
 
     // The loyal replica asks the old master to confirm reads, just as the acknowledgements arrive.
-    world.wait_until("the loyal replica hears the old master", |world| world.knows_a_master(*loyal))?;
-    (0..12).for_each(|_| world.clients.visit(*loyal));
-    world.wait(millis(50))?;
+    // They have to be waiting already, or they would queue behind the round that the replica starts for itself.
+    world.wait_until("the old master falls silent", |world| !world.knows_a_master(*loyal))?;
+    let deadline = clock::elapsed() + PATIENCE;
+    while !world.knows_a_master(*loyal) {
+        expect("the loyal replica hears the old master", clock::elapsed() < deadline)?;
+        world.clients.visit(*loyal);
+        world.wait(millis(12))?;
+    }
+    world.wait(millis(40))?;
 
     // The first commits the entry, so the old master sends word of that. Then the others arrive.
     for still_held in [&rest[1..], &[]] {

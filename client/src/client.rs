@@ -152,6 +152,19 @@ fn kv(channel: Channel) -> KvClient<Channel> {
     KvClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 
+fn has_time_to_retry(deadline: Instant) -> bool {
+    Instant::now() + 2 * RETRY_DELAY < deadline
+}
+
+/// Waits before another attempt, if there is time for one.
+async fn pause(deadline: Instant) -> bool {
+    let has_time = has_time_to_retry(deadline);
+    if has_time {
+        sleep(RETRY_DELAY).await;
+    }
+    has_time
+}
+
 async fn until<T>(
     deadline: Instant,
     call: impl Future<Output = Result<Response<T>, Status>>,
@@ -319,10 +332,9 @@ impl Client {
             if !matches!(error, Error::Refused { .. }) {
                 *self.current() = None;
             }
-            if !matches!(error, Error::Unavailable(_)) || Instant::now() + 2 * RETRY_DELAY >= deadline {
+            if !matches!(error, Error::Unavailable(_)) || !pause(deadline).await {
                 return Err(error);
             }
-            sleep(RETRY_DELAY).await;
         }
     }
 
@@ -364,7 +376,7 @@ impl Client {
             failures[index] = Some(status);
             let nobody_listens = failures.iter().all(|failure| failure.as_ref().is_some_and(is_absent));
             let gives_up = nobody_listens && started.elapsed() >= NOBODY_LISTENS_TIMEOUT;
-            if !gives_up && Instant::now() + 2 * RETRY_DELAY < deadline {
+            if !gives_up && has_time_to_retry(deadline) {
                 probes.push(probe(index, RETRY_DELAY));
             }
         }

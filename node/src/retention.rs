@@ -35,7 +35,7 @@ pub(crate) async fn run(
         _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
         // Group time stands still in the log while nothing is written, so it is carried on from here.
         let (mut clock, mut moved_at) = (None::<(u64, Instant)>, Instant::now());
-        while standing.borrow().master == Some(member.id()) {
+        while member.leads() {
             let view = member.engine().view();
             let (horizon, time_ms) = (view.applied().horizon, view.applied().time_ms);
             clock.take_if(|(logged_ms, _)| *logged_ms != time_ms);

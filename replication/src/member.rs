@@ -153,6 +153,11 @@ impl Member {
         self.standing.subscribe()
     }
 
+    /// Whether this node is the master, in touch with a quorum and taking writes.
+    pub fn leads(&self) -> bool {
+        self.standing.borrow().master == Some(self.id)
+    }
+
     /// The group's commit point as this node last heard it, which may be past its own log.
     pub fn group_committed(&self) -> Option<Vlsn> {
         let metrics = self.formed.get()?.raft.metrics();

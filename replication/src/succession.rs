@@ -59,10 +59,6 @@ impl Drop for Pause<'_> {
 }
 
 impl Member {
-    pub(crate) fn leads(&self) -> bool {
-        self.standing.borrow().master == Some(self.id)
-    }
-
     /// As it tells the master. A node that waits to be healed would only have to hand over again.
     pub(crate) fn priority(&self) -> u32 {
         if self.ailment.borrow().is_some() { 0 } else { self.config.priority.into() }

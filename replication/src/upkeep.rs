@@ -136,7 +136,7 @@ fn is_fuller_than_the_group(member: &Member, formed: &Formed) -> bool {
     let has_room =
         |room: &proto::Room| !room.is_crowded && room.fitting_bytes > own.fitting_bytes + log_bytes / 2;
     is_full
-        && member.standing.borrow().master == Some(member.id())
+        && member.leads()
         && voter_rooms(member, formed).get(member.config.peers.len() / 2).is_some_and(has_room)
 }
 

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 use tonic::{Response, Status, Streaming};
 
-use super::{Client, Kind, Node, RETRY_DELAY, until};
+use super::{Client, Kind, Node, pause, until};
 use crate::limits::MAX_VALUE_BYTES;
 use crate::v1::export_client::ExportClient;
 use crate::v1::{DumpDatabaseRequest, DumpResponse, Pair};
@@ -45,10 +45,9 @@ impl Client {
                 Err(status) => Error::from_status(&node.address, &status, false),
             };
             *self.current() = None;
-            if !matches!(error, Error::Unavailable(_)) || Instant::now() + 2 * RETRY_DELAY >= deadline {
+            if !matches!(error, Error::Unavailable(_)) || !pause(deadline).await {
                 return Err(error);
             }
-            sleep(RETRY_DELAY).await;
         }
     }
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::pipe::{Pipe, Unanswered};
-use super::{Client, Kind, RETRY_DELAY, check_size};
+use super::{Client, Kind, check_size, pause};
 use crate::v1::consistency::Lag;
 use crate::v1::failure::Code;
 use crate::v1::read::Query;
@@ -58,15 +58,6 @@ pub(super) fn unexpected() -> Error {
         code: tonic::Code::Internal,
         message: "the node answered another kind of request".into(),
     }
-}
-
-/// Waits before another attempt, if there is time for one.
-pub(super) async fn pause(deadline: Instant) -> bool {
-    let has_time = Instant::now() + 2 * RETRY_DELAY < deadline;
-    if has_time {
-        sleep(RETRY_DELAY).await;
-    }
-    has_time
 }
 
 impl Client {

@@ -16,7 +16,7 @@ use tonic::transport::Channel;
 use tonic::{Response, Status, Streaming};
 
 use super::session::{Session, lock};
-use super::{Client, Kind, Node, PROBE_TIMEOUT, RETRY_DELAY, until};
+use super::{Client, Kind, Node, PROBE_TIMEOUT, pause, until};
 use crate::Error;
 use crate::error::describe;
 use crate::limits::MAX_PIPELINED_REQUESTS;
@@ -214,9 +214,7 @@ impl Client {
                 until(deadline.min(Instant::now() + PROBE_TIMEOUT), Pipe::open(self, node, kind)).await;
             match opened.map_err(|status| Error::from_status(&node.address, &status, false)) {
                 Ok(pipe) => return Ok(slot.insert(pipe).clone()),
-                Err(Error::Unavailable(_)) if Instant::now() + 2 * RETRY_DELAY < deadline => {
-                    sleep(RETRY_DELAY).await
-                }
+                Err(Error::Unavailable(_)) if pause(deadline).await => {}
                 Err(error) => return Err(error),
             }
         }

@@ -145,8 +145,7 @@ impl Pipeline {
 
 impl Api {
     fn responses(&self, responses: Vec<Response>, client: u64) -> Responses {
-        let is_master = self.member.standing().borrow().master == Some(self.member.id());
-        Responses { responses, client, time_ms: self.group_time_ms(), is_master }
+        Responses { responses, client, time_ms: self.group_time_ms(), is_master: self.member.leads() }
     }
 
     pub(super) fn start_pipeline(

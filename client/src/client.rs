@@ -1,3 +1,4 @@
+mod admin;
 mod backup;
 mod cursor;
 mod database;
@@ -15,7 +16,6 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, TryFutureExt};
 use hyper_util::rt::TokioIo;
@@ -39,15 +39,12 @@ use crate::error::{could_not_connect, describe};
 use crate::etcd::kv_client::KvClient;
 use crate::etcd::maintenance_client::MaintenanceClient;
 use crate::limits::MAX_TRANSACTION_BYTES;
-use crate::v1::admin_client::AdminClient;
 use crate::v1::import_client::ImportClient;
 use crate::{Durability, Error, etcd, v1};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
-/// Enough for a million files.
-const MAX_SPACE_BYTES: usize = 128 << 20;
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 /// The others are asked this much sooner than the node that has just failed, which may answer a probe
 /// although it is far behind.
@@ -282,37 +279,6 @@ impl Client {
     pub async fn adopt(&self, request: v1::AdoptRequest) -> Result<v1::AdoptResponse, Error> {
         let send = |channel, request| async move { ImportClient::new(channel).adopt(request).await };
         self.call(Kind::Read, request, send).await
-    }
-
-    /// Has the master hand over to the member `name`, and returns once that is master.
-    pub async fn transfer(&self, name: &str) -> Result<(), Error> {
-        let send = |channel, request| async move { AdminClient::new(channel).transfer(request).await };
-        self.call(Kind::Read, v1::TransferRequest { name: name.into() }, send).await.map(drop)
-    }
-
-    /// Asks every endpoint once. Gives each address with its status, or with why it has none.
-    pub async fn status(&self) -> Vec<(String, Result<v1::NodeStatus, String>)> {
-        let deadline = Instant::now() + self.timeout.min(PROBE_TIMEOUT);
-        let ask = |node: &Node| {
-            let (address, mut admin) = (node.address.to_string(), AdminClient::new(node.channel.clone()));
-            async move {
-                (address, until(deadline, admin.status(v1::StatusRequest {})).await.map_err(|s| describe(&s)))
-            }
-        };
-        join_all(self.nodes.iter().map(ask)).await
-    }
-
-    /// Asks every endpoint once. Gives each address with its log's files, or with why it has none.
-    pub async fn space(&self) -> Vec<(String, Result<v1::NodeSpace, String>)> {
-        let deadline = Instant::now() + self.timeout;
-        let ask = |node: &Node| {
-            let address = node.address.to_string();
-            let mut admin = AdminClient::new(node.channel.clone()).max_decoding_message_size(MAX_SPACE_BYTES);
-            async move {
-                (address, until(deadline, admin.space(v1::SpaceRequest {})).await.map_err(|s| describe(&s)))
-            }
-        };
-        join_all(self.nodes.iter().map(ask)).await
     }
 
     async fn call<Q: Message + Clone, R, F: Future<Output = Result<Response<R>, Status>>>(

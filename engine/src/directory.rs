@@ -1,65 +1,18 @@
-//! The data directory's lock and identity file.
+//! The data directory's lock, and the states that it can be found in.
 
 use std::io;
 use std::sync::Arc;
 
-use bytes::{BufMut, Bytes};
-use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term};
-
-use crate::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::disk::ballast::BALLAST;
 use crate::disk::{Disk, Place};
+use crate::identity::IDENTITY;
 use crate::log::{self, LOG, manifest_path};
 use crate::snapshot::INCOMING;
-use crate::{Fault, Seed, sidecar};
+use crate::{Fault, Identity};
 
-const IDENTITY: &str = "identity";
 const LOCK: &str = "lock";
 /// Where a node that rejoins keeps the identity and the log that it had.
 pub(crate) const SET_ASIDE: &str = "damaged";
-const MAGIC: &sidecar::Magic = b"MPTIDENT";
-
-/// Who a node is. It lives beside the log, not in it, so that it can outlast the log.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
-    pub node: NodeId,
-    pub name: String,
-    /// Absent until the group has formed.
-    pub charter: Option<Charter>,
-    pub vote: Option<Vote>,
-    /// The backup that the directory was made from, if it was.
-    pub seed: Option<Seed>,
-    /// The last entry of a log that the node gave up to make room for a restore. It votes as if it
-    /// still had that log, and does not stand for election until it has as much again.
-    pub shed: Option<EntryId>,
-    /// Whether that log has yet to be deleted.
-    pub is_shedding: bool,
-}
-
-impl Identity {
-    /// A node that is in no group yet.
-    pub fn new(node: NodeId, name: String) -> Self {
-        Self { node, name, charter: None, vote: None, seed: None, shed: None, is_shedding: false }
-    }
-}
-
-/// What the first members agreed on when their group formed.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Charter {
-    pub group: GroupId,
-    /// The payload of the first membership entry.
-    pub membership: Bytes,
-    /// The backup that the group started from, if it did.
-    pub seed: Option<Seed>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Vote {
-    pub term: Term,
-    pub candidate: NodeId,
-    /// Whether the candidate is known to have won.
-    pub elected: bool,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum DirectoryError {
@@ -92,7 +45,7 @@ impl DataDirectory {
         let directory = Self::claim(disk)?;
         let (disk, place) = (&*directory.disk, directory.place(IDENTITY));
         let incomplete = |part| Err(DirectoryError::Incomplete { path: disk.describe(""), part });
-        let identity = sidecar::read(place, MAGIC, decode)?;
+        let identity = Identity::read(place)?;
         let has_log = log::exists(disk, LOG)?;
         let needs_log = identity.as_ref().is_some_and(|identity| {
             !identity.is_shedding && (identity.charter.is_some() || identity.seed.is_some())
@@ -132,17 +85,29 @@ impl DataDirectory {
 
     /// The identity, if it can be read.
     pub fn identity(&self) -> Option<Identity> {
-        sidecar::read(self.place(IDENTITY), MAGIC, decode).ok().flatten()
+        Identity::peek(&*self.disk)
     }
 
     /// Moves the identity and the log out of the way, in place of any that were set aside before, so
     /// that the next start is a new node's. Returns where they are. A crash leaves a directory that
     /// is as it was, incomplete or new.
     pub fn set_aside(&self) -> Result<String, Fault> {
+        // The log goes first: an identity without one is incomplete, whatever else is damaged.
+        self.move_aside(&[LOG, IDENTITY])
+    }
+
+    /// As [`set_aside`](Self::set_aside), but `successor` takes the place of `identity` in one step, so
+    /// that no crash leaves a directory which knows nothing of its group.
+    pub fn hand_down(&self, identity: &Identity, successor: &Identity) -> Result<String, Fault> {
+        let path = self.move_aside(&[LOG])?;
+        identity.write(self.place(&format!("{SET_ASIDE}/{IDENTITY}")))?;
+        successor.write(self.place(IDENTITY)).map(|()| path)
+    }
+
+    fn move_aside(&self, names: &[&str]) -> Result<String, Fault> {
         self.disk.create_directory(SET_ASIDE).map_err(self.place(SET_ASIDE).failed("create"))?;
         self.place(&manifest_path(INCOMING)).remove()?;
-        // The log goes first: an identity without one is incomplete, whatever else is damaged.
-        for name in [LOG, IDENTITY] {
+        for name in names {
             if self.place(name).exists()? {
                 let aside = format!("{SET_ASIDE}/{name}");
                 self.place(&aside).remove()?;
@@ -179,12 +144,12 @@ impl DataDirectory {
 
     /// Stores `identity` if the file does not hold it, and says what was wrong with the file.
     pub fn mend(&mut self, identity: &Identity) -> Result<Option<Fault>, Fault> {
-        sidecar::mend(self.place(IDENTITY), MAGIC, &encode(identity))
+        identity.mend(self.place(IDENTITY))
     }
 
     /// Stores `identity` durably.
     pub fn save(&mut self, identity: &Identity) -> Result<(), Fault> {
-        sidecar::replace(Place { disk: &*self.disk, path: IDENTITY }, MAGIC, &encode(identity))
+        identity.write(self.place(IDENTITY))
     }
 }
 
@@ -196,45 +161,4 @@ fn may_precede_identity(name: &str, was_a_node: bool) -> bool {
                 name,
                 LOG | SET_ASIDE | INCOMING | BALLAST | "replaced" | "journal" | "journal.damaged"
             ))
-}
-
-fn encode(identity: &Identity) -> Vec<u8> {
-    let mut out = Vec::new();
-    out.put_u64_le(identity.node.0);
-    out.put_counted(identity.name.as_bytes());
-    out.put_option(identity.charter.as_ref(), |out, charter| {
-        out.put_u64_le(charter.group.0);
-        out.put_counted(&charter.membership);
-    });
-    out.put_option(identity.vote, |out, vote| {
-        out.put_u64_le(vote.term.0);
-        out.put_u64_le(vote.candidate.0);
-        out.put_u8(vote.elected.into());
-    });
-    for seed in [identity.seed, identity.charter.as_ref().and_then(|charter| charter.seed)] {
-        out.put_option(seed, |out, seed| {
-            out.put_varint(seed.revision);
-            out.put_u32_le(seed.checksum);
-        });
-    }
-    out.put_option(identity.shed, Encode::put_id);
-    out.put_u8(identity.is_shedding.into());
-    out
-}
-
-fn decode(input: &mut Decoder) -> Decoded<Identity> {
-    let node = NodeId(input.u64()?);
-    let name = str::from_utf8(input.counted()?).map_err(|_| Malformed("the name is not UTF-8"))?.into();
-    let charter =
-        input.option(|input| Ok((GroupId(input.u64()?), Bytes::copy_from_slice(input.counted()?))))?;
-    let vote = input.option(|input| {
-        Ok(Vote { term: Term(input.u64()?), candidate: NodeId(input.u64()?), elected: input.flag()? })
-    })?;
-    let seed = |input: &mut Decoder| {
-        input.option(|input| Ok(Seed { revision: input.varint()?, checksum: input.u32()? }))
-    };
-    let (seed, group_seed) = (input.added(seed)?, input.added(seed)?);
-    let charter = charter.map(|(group, membership)| Charter { group, membership, seed: group_seed });
-    let (shed, is_shedding) = input.added(|input| Ok((input.option(Decoder::id)?, input.flag()?)))?;
-    Ok(Identity { node, name, charter, vote, seed, shed, is_shedding })
 }

@@ -19,6 +19,7 @@ mod entry;
 mod expiry;
 mod fault;
 mod history;
+mod identity;
 mod inspection;
 mod leases;
 mod ledger;
@@ -49,13 +50,14 @@ pub use codec::Malformed;
 pub use config::Config;
 pub use database::DatabaseId;
 pub use digest::Digest;
-pub use directory::{Charter, DataDirectory, DirectoryError, Identity, Vote};
+pub use directory::{DataDirectory, DirectoryError};
 pub use disk_scan::DiskScan;
 pub use dump::{Dump, DumpItem, DumpKind};
 pub use engine::{Bookmark, Engine, LogState, Rollback};
 pub use entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
 pub use fault::Fault;
 pub use history::{Change, History, Place, Shelf, Span, Stop, Touch, Value};
+pub use identity::{Charter, Identity, Roll, Vote};
 pub use inspection::{Inspection, Verified};
 pub use leases::Lease;
 pub use log::file_name;
@@ -69,5 +71,7 @@ pub use space::{FileSpace, Fit, Room, Space, Swept, Tended, Work};
 pub use value_pieces::ValuePieces;
 pub use view::{Scan, Version, View};
 
-/// The version of every file that this release writes. It reads all earlier ones.
-const FORMAT_VERSION: u32 = 4;
+/// The newest version that this release reads. It reads all earlier ones.
+const FORMAT_VERSION: u32 = 5;
+/// That of every file that needs nothing newer, so that an earlier release can still read it.
+const PLAIN_VERSION: u32 = 4;

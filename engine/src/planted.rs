@@ -29,6 +29,7 @@ pub enum Bug {
     ForgetVote,
     GrantEveryVote,
     NeverRetryFeeder,
+    CountOnHeartbeats,
     IgnorePeriodsInRecovery,
     ReadWithoutIndex,
     PassOnLateMatch,

@@ -5,15 +5,15 @@ use bytes::BufMut;
 use crate::codec::{Decoded, Decoder};
 use crate::disk::{Access, Place, if_present};
 use crate::fault::Result;
-use crate::{FORMAT_VERSION, Fault};
+use crate::{FORMAT_VERSION, Fault, PLAIN_VERSION};
 
 pub(crate) type Magic = [u8; 8];
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 
-pub(crate) fn seal(magic: &Magic, body: &[u8]) -> Vec<u8> {
+pub(crate) fn seal(magic: &Magic, version: u32, body: &[u8]) -> Vec<u8> {
     let mut bytes = magic.to_vec();
-    bytes.put_u32_le(FORMAT_VERSION);
+    bytes.put_u32_le(version);
     bytes.put_slice(body);
     bytes.put_u32_le(crc32fast::hash(&bytes));
     bytes
@@ -60,25 +60,25 @@ pub(crate) fn read<T>(
 pub(crate) fn is_outdated(place: Place) -> Result<bool> {
     let file = place.disk.open(place.path, Access::Read).map_err(place.failed("open"))?;
     let version = file.read_at(size_of::<Magic>() as u64, size_of::<u32>()).map_err(place.failed("read"))?;
-    Ok(version != FORMAT_VERSION.to_le_bytes())
+    Ok(version != PLAIN_VERSION.to_le_bytes())
 }
 
 /// Replaces a small file if it does not hold `body`. Returns what was wrong with it.
-pub(crate) fn mend(place: Place, magic: &Magic, body: &[u8]) -> Result<Option<Fault>> {
+pub(crate) fn mend(place: Place, magic: &Magic, version: u32, body: &[u8]) -> Result<Option<Fault>> {
     let fault = match read(place, magic, |input| Ok(input.rest().to_vec())) {
         // One of an earlier format version lacks the last fields.
         Ok(Some(found)) if body.starts_with(&found) => return Ok(None),
         Ok(_) => place.damage(0, "it is missing or has been replaced"),
         Err(fault) => fault,
     };
-    replace(place, magic, body).map(|()| Some(fault))
+    replace(place, magic, version, body).map(|()| Some(fault))
 }
 
 /// Replaces a small file durably. A crash leaves the old contents or the new.
-pub(crate) fn replace(place: Place, magic: &Magic, body: &[u8]) -> Result<()> {
+pub(crate) fn replace(place: Place, magic: &Magic, version: u32, body: &[u8]) -> Result<()> {
     let draft = Place { path: &format!("{}.new", place.path), ..place };
     let file = place.disk.open(draft.path, Access::Create).map_err(draft.failed("create"))?;
-    file.write_at(0, &seal(magic, body)).map_err(draft.failed("write"))?;
+    file.write_at(0, &seal(magic, version, body)).map_err(draft.failed("write"))?;
     file.sync().map_err(draft.failed("sync"))?;
     place.disk.rename(draft.path, place.path).map_err(place.failed("replace"))?;
     place.sync_parent()

@@ -40,6 +40,15 @@ pub(crate) enum Kind {
     Locked = 26,
     /// The member cannot be made master.
     BadSuccessor = 38,
+    MemberNotFound = 39,
+    MemberExists = 40,
+    AddressTaken = 41,
+    BadAddress = 42,
+    CostsQuorum = 43,
+    VotesAlready = 44,
+    NotCaughtUp = 45,
+    /// Any other reason why the members stay as they are.
+    MembersStay = 46,
     // Only the native API has the rest.
     Conflict = 27,
     Deadlock = 28,
@@ -97,12 +106,26 @@ impl Kind {
             Self::RequestTooLarge => (Code::InvalidArgument, "etcdserver: request is too large"),
             Self::LeaseExists => (Code::FailedPrecondition, "etcdserver: lease already exists"),
             Self::BadSuccessor => (Code::FailedPrecondition, "etcdserver: bad leader transferee"),
+            Self::MemberNotFound => (Code::NotFound, "etcdserver: member not found"),
+            Self::MemberExists => (Code::FailedPrecondition, "etcdserver: member ID already exist"),
+            Self::AddressTaken => (Code::FailedPrecondition, "etcdserver: Peer URLs already exists"),
+            Self::BadAddress => (Code::InvalidArgument, "etcdserver: given member URLs are invalid"),
+            Self::CostsQuorum => (
+                Code::FailedPrecondition,
+                "etcdserver: re-configuration failed due to not enough started members",
+            ),
+            Self::VotesAlready => (Code::FailedPrecondition, "etcdserver: can only promote a learner member"),
+            Self::NotCaughtUp => (
+                Code::FailedPrecondition,
+                "etcdserver: can only promote a learner member which is in sync with leader",
+            ),
             Self::TtlTooLarge => (Code::OutOfRange, "etcdserver: too large lease TTL"),
             Self::SessionExpired => (Code::Unknown, "mutex: session is expired"),
             Self::NotLeader => (Code::Unknown, "election: not leader"),
             Self::NobodyLeads => (Code::Unknown, "election: no leader"),
             Self::LeaderKeyMissing => (Code::Unknown, "\"leader\" field must be provided"),
             Self::NotAdoptable
+            | Self::MembersStay
             | Self::Conflict
             | Self::Deadlock
             | Self::TimedOut

@@ -5,6 +5,7 @@
 #![warn(missing_docs)]
 
 mod api;
+mod config;
 mod consult;
 mod embedded;
 mod error;
@@ -25,7 +26,11 @@ mod watch;
 mod write;
 
 pub use api::describe_file;
+pub use config::Config;
 pub use embedded::{Embedded, Role, Roles};
 pub use journal::{Journal, JournalRecord, SledJournal};
-pub use matchpoint_replication::{Connection, Halt, Host, Listener, OsHost, Peer, Timers};
-pub use node::{Config, CurrentMember, Environment, Node, StartError};
+pub use matchpoint_replication::{
+    Connection, Halt, Host, Listener, MAX_MEMBERS, Missing, OsHost, PROTOCOL, Peer, Recovered, RecoveryError,
+    Survivor, Timers,
+};
+pub use node::{CurrentMember, Environment, Node, StartError};

@@ -2,12 +2,12 @@ use std::io;
 use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use matchpoint_engine::disk::{BallastedDisk, Disk, OsDisk};
 use matchpoint_replication::{
-    self as replication, Listener, MAX_PEER_CONNECTIONS, Member, heal, limit_connections,
+    self as replication, Listener, MAX_PEER_CONNECTIONS, MAX_VOTERS, Member, PROTOCOL, can_be_healed, heal,
+    limit_connections,
 };
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -15,114 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::api::refuse_all;
 use crate::journal::SharedJournal;
 use crate::run::{Port, Run, Setting, close};
-use crate::{Halt, Host, Journal, JournalRecord, OsHost, Peer, SledJournal, Timers};
-
-/// A node's settings.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Config {
-    /// As in `peers`.
-    pub name: String,
-    /// `HOST:PORT` for clients, or empty for no such port.
-    pub listen: String,
-    /// `HOST:PORT` for the other members, or empty in a group of one for no such port.
-    pub peer_listen: String,
-    /// `HOST:PORT`, as clients are told it. By default it is `listen`, with the host of this node's peer
-    /// address in place of a wildcard.
-    pub advertise: Option<String>,
-    /// `HOST:PORT`, as the other members reach it. By default it is this node's entry in `peers`, or else
-    /// `peer_listen`.
-    pub peer_advertise: Option<String>,
-    /// Every member, this one included. Empty for a group of one.
-    pub peers: Vec<Peer>,
-    /// Further connections to the client port are closed.
-    pub max_client_connections: usize,
-    /// Of heartbeats and elections.
-    pub timers: Timers,
-    /// Of the members that are there, the one with the highest becomes master. One with 0 does not.
-    pub priority: u8,
-    /// How long a replaced version stays readable. With zero, only a client's compaction ends it.
-    pub history_retention: Duration,
-    /// How often the files are scrubbed, and the members' contents compared.
-    pub check_interval: Duration,
-    /// How often a watch that asks for it, and has had no event, is told how far it has come.
-    pub watch_progress_interval: Duration,
-    /// The sizes of the cache and of the disk.
-    pub engine: matchpoint_engine::Config,
-}
-
-impl Config {
-    /// A group of one, with default timers and sizes.
-    pub fn new(name: String, listen: String, peer_listen: String) -> Self {
-        Self {
-            name,
-            listen,
-            peer_listen,
-            advertise: None,
-            peer_advertise: None,
-            peers: Vec::new(),
-            max_client_connections: 10_000,
-            timers: Timers::default(),
-            priority: replication::DEFAULT_PRIORITY,
-            history_retention: Duration::from_secs(10 * 60),
-            check_interval: Duration::from_secs(6 * 60 * 60),
-            watch_progress_interval: Duration::from_secs(5),
-            engine: Default::default(),
-        }
-    }
-
-    /// A group of one that opens no port, for an [`Embedded`](crate::Embedded) member.
-    pub fn alone() -> Self {
-        Self::new("default".into(), String::new(), String::new())
-    }
-
-    /// One of `peers`, which listens for the others at its own address there and opens no client port.
-    pub fn member_of(name: &str, peers: Vec<Peer>) -> Self {
-        let own = peers.iter().find(|peer| peer.name == name).map(|peer| peer.address.clone());
-        Self { peers, ..Self::new(name.into(), String::new(), own.unwrap_or_default()) }
-    }
-
-    /// Finds what would keep a node from starting, without touching the disk or the network.
-    pub fn check(&self) -> Result<(), StartError> {
-        self.members().map(drop)
-    }
-
-    fn members(&self) -> Result<Vec<Peer>, StartError> {
-        if self.priority == 0 && self.peers.len() < 2 {
-            return Err(StartError::NoMaster);
-        } else if self.peers.is_empty() {
-            let address = self.peer_advertise.as_ref().unwrap_or(&self.peer_listen).clone();
-            return Ok(vec![Peer { name: self.name.clone(), address }]);
-        }
-        for (index, peer) in self.peers.iter().enumerate() {
-            let earlier = &self.peers[..index];
-            if earlier.iter().any(|other| other.name == peer.name) {
-                return Err(StartError::Repeated(peer.name.clone()));
-            }
-            if earlier.iter().any(|other| other.address == peer.address) {
-                return Err(StartError::Repeated(peer.address.clone()));
-            }
-        }
-        let Some(own) = self.peers.iter().find(|peer| peer.name == self.name) else {
-            let names: Vec<_> = self.peers.iter().map(|peer| peer.name.as_str()).collect();
-            return Err(StartError::NotAPeer { name: self.name.clone(), names: names.join(", ") });
-        };
-        match self.peer_advertise.clone().filter(|advertised| *advertised != own.address) {
-            Some(advertised) => Err(StartError::TwoPeerAddresses { advertised, listed: own.address.clone() }),
-            None => Ok(self.peers.clone()),
-        }
-    }
-
-    fn client_address(&self, members: &[Peer]) -> String {
-        let own =
-            members.iter().find(|peer| peer.name == self.name).and_then(|own| own.address.rsplit_once(':'));
-        match (&self.advertise, self.listen.rsplit_once(':'), own) {
-            (Some(advertised), ..) => advertised.clone(),
-            (None, Some(("0.0.0.0" | "[::]", port)), Some((host, _))) => format!("{host}:{port}"),
-            _ => self.listen.clone(),
-        }
-    }
-}
+use crate::{Config, Halt, Host, Journal, JournalRecord, OsHost, SledJournal};
 
 /// All that a node uses of the world. A simulator replaces these three and nothing else.
 pub struct Environment {
@@ -170,6 +63,16 @@ pub enum StartError {
     Damaged(String),
     #[error("with --priority 0 a group of one would have no master; leave the flag out")]
     NoMaster,
+    #[error("a group's first members all vote; start a read replica with --join")]
+    FoundingReadReplica,
+    #[error("a group has at most {MAX_VOTERS} voters; give --peers no more, and let read replicas --join")]
+    TooManyFounders,
+    #[error("this release has no protocol {0}; give --protocol a number from 1 to {PROTOCOL}")]
+    UnknownProtocol(u32),
+    #[error(
+        "the group cannot reach this node at {0:?}; give --peer-advertise the address that it should use"
+    )]
+    Unreachable(String),
     #[error(transparent)]
     Member(#[from] replication::StartError),
 }
@@ -202,16 +105,21 @@ pub type CurrentMember = watch::Receiver<Option<Arc<Member>>>;
 
 impl Setting {
     /// The others can heal a node only if they are a majority by themselves.
-    fn after_failure(&self, error: replication::StartError) -> Result<State, StartError> {
+    async fn after_failure(&self, error: replication::StartError) -> Result<State, StartError> {
         match error.ailment() {
-            Some(reason) if self.config.peers.len() > 2 => Ok(State::Ailing(reason)),
+            Some(reason) if can_be_healed(&self.config, &*self.host, self.disk.clone()).await => {
+                Ok(State::Ailing(reason))
+            }
             Some(reason) => Err(StartError::Damaged(reason)),
             None => Err(error.into()),
         }
     }
 
     async fn open(&self) -> Result<State, StartError> {
-        Run::start(self).await.map(State::Running).or_else(|error| self.after_failure(error))
+        match Run::start(self).await {
+            Ok(run) => Ok(State::Running(run)),
+            Err(error) => self.after_failure(error).await,
+        }
     }
 
     /// Tells every client why, until the data has been set aside.
@@ -248,26 +156,13 @@ impl Node {
         in_process: Listener,
     ) -> Result<Self, StartError> {
         let Environment { host, disk, journal } = environment;
-        let (peers, disk) = (config.members()?, Arc::new(BallastedDisk(disk)));
+        let (of_member, disk) = (config.of_member()?, Arc::new(BallastedDisk(disk)));
         let clients = listen(&*host, "--listen", &config.listen).await?;
         let clients = limit_connections(clients, config.max_client_connections, "client");
         let client_port = Port::new(stream::select(clients, in_process).boxed());
         let peer_port = Port::new(listen(&*host, "--peer-listen", &config.peer_listen).await?);
-        let client_address = config.client_address(&peers);
-        let Config {
-            name,
-            timers,
-            priority,
-            history_retention,
-            check_interval,
-            watch_progress_interval,
-            engine,
-            ..
-        } = config;
-        let (config, journal) = (
-            replication::Config { name, peers, client_address, timers, priority, check_interval, engine },
-            SharedJournal::new(journal),
-        );
+        let Config { history_retention, watch_progress_interval, .. } = config;
+        let (config, journal) = (of_member, SharedJournal::new(journal));
         let setting = Setting {
             config,
             history_retention,
@@ -320,7 +215,7 @@ impl Node {
                     tracing::info!("start: opening the directory again: {reason}");
                     None
                 }
-                Err(halt) => Some(setting.after_failure(halt.into())?),
+                Err(halt) => Some(setting.after_failure(halt.into()).await?),
             };
             if is_asked {
                 return Ok(());

@@ -11,7 +11,9 @@ mod from_etcd;
 mod import;
 mod keys;
 mod logging;
+mod members;
 mod progress;
+mod recover;
 mod serve;
 mod settings;
 mod signals;
@@ -46,6 +48,8 @@ async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
         Command::Config(ConfigCommand::Check { json, .. }) => Settings::gather(matches)?.show(json),
         Command::Drill(arguments) => drill::run(arguments).await,
         Command::Transfer { name, connection } => status::transfer(&name, connection).await,
+        Command::Member(command) => members::run(command).await,
+        Command::Recover(arguments) => recover::run(arguments).await,
         Command::Health(connection) => status::health(connection).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

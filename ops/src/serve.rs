@@ -1,7 +1,7 @@
 use matchpoint_node::{Config, Environment, Node, Timers};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::arguments::Serve;
+use crate::arguments::{Role, Serve};
 use crate::logging;
 use crate::signals::StopSignals;
 
@@ -28,7 +28,9 @@ pub fn config(arguments: &Serve) -> Config {
     (config.engine.cache_bytes, config.engine.max_disk_bytes) = (arguments.cache_size, arguments.max_disk);
     (config.history_retention, config.check_interval) =
         (arguments.history_retention, arguments.check_interval);
-    config.priority = arguments.priority;
+    config.join = arguments.join.clone().map(|addresses| addresses.0).unwrap_or_default();
+    config.is_read_replica = arguments.role == Role::ReadReplica;
+    (config.priority, config.protocol) = (arguments.priority, arguments.protocol);
     (config.advertise, config.peer_advertise) =
         (arguments.advertise.clone(), arguments.peer_advertise.clone());
     config.watch_progress_interval = arguments.watch_progress_interval;

@@ -88,6 +88,7 @@ fn role(status: &NodeStatus) -> &'static str {
         Role::Unspecified => "unknown",
         Role::Forming => "forming",
         Role::Joining => "joining",
+        Role::ReadReplica => "read-replica",
         Role::Replica => "replica",
         Role::Candidate => "candidate",
         // It may have been replaced already, and two masters in one table would mislead.
@@ -98,8 +99,12 @@ fn role(status: &NodeStatus) -> &'static str {
 
 fn to_cells(status: &NodeStatus, lag: Option<u64>) -> [String; 7] {
     let number = |value: Option<u64>| value.map_or("-".into(), |value| value.to_string());
-    let leaderless =
-        if status.role() == Role::Replica && status.master.is_none() { " (no master)" } else { "" };
+    let leaderless = if matches!(status.role(), Role::Replica | Role::ReadReplica) && status.master.is_none()
+    {
+        " (no master)"
+    } else {
+        ""
+    };
     [
         status.name.clone(),
         format!("{}{leaderless}", role(status)),

@@ -17,6 +17,7 @@ use tonic::Status;
 use crate::connections::within;
 use crate::healing::time_to_check;
 use crate::member::Formed;
+use crate::seat::Seats;
 use crate::{Event, Halt, Member, blocking, proto};
 
 /// How long a replica gets to reach the revision, and then to answer.
@@ -119,7 +120,8 @@ async fn pass(member: &Member, formed: &Formed) {
         join_all(unrefuted.map(|(&node, verdict)| ask(member, formed, node, request.clone(), verdict))).await;
         sleep_until(stepped + time_to_check(max_bytes.into())).await;
     }
-    if verdicts.values().filter(|verdict| **verdict == Some(true)).count() + 1 == member.config.peers.len() {
+    let matched = verdicts.values().filter(|verdict| **verdict == Some(true)).count();
+    if matched + 1 >= formed.membership().names().len() {
         tracing::debug!("compare: all members hold the same data");
         *member.mismatch.lock() = None;
     }
@@ -132,10 +134,10 @@ async fn ask(
     request: proto::CompareRequest,
     verdict: &mut Option<bool>,
 ) {
-    let Some(mut route) = formed.routes.to(node) else { return *verdict = None };
+    let Some(route) = formed.routes.to(node) else { return *verdict = None };
     let request =
         proto::CompareRequest { envelope: Some(route.envelope), has_matched: verdict.is_some(), ..request };
-    match within(REPLY_TIMEOUT, route.lanes.control.compare(request.clone())).await {
+    match within(REPLY_TIMEOUT, route.lanes().control.compare(request.clone())).await {
         Ok(reply) if reply.is_same => {}
         Ok(_) => {
             raise(member, route.name(), &request);

@@ -1,10 +1,18 @@
 use std::time::Duration;
 
+use crate::Peer;
+
 #[derive(Clone, Debug)]
 pub struct Config {
     pub name: String,
-    /// Every member of the group, this one included, each under its own name.
+    /// The first members, this one included. Later, where this node reaches those of them that remain.
     pub peers: Vec<Peer>,
+    /// Peer addresses of a running group. With one, a new node founds no group but asks to join that.
+    pub join: Vec<String>,
+    /// Whether it asks to join without a vote.
+    pub is_read_replica: bool,
+    /// The newest protocol that it speaks, from 1 to [`PROTOCOL`](crate::PROTOCOL).
+    pub protocol: u32,
     /// `HOST:PORT`, as clients are told it.
     pub client_address: String,
     pub timers: Timers,
@@ -13,13 +21,6 @@ pub struct Config {
     /// How often the files are scrubbed, and the members' contents compared.
     pub check_interval: Duration,
     pub engine: matchpoint_engine::Config,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Peer {
-    pub name: String,
-    /// `HOST:PORT`. A host name is resolved at every connect.
-    pub address: String,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +48,24 @@ impl Default for Timers {
 }
 
 impl Config {
+    /// A node with no other settings than its name and address.
+    pub(crate) fn alone(own: Peer) -> Self {
+        let (join, client_address, timers, check_interval, engine) = Default::default();
+        let (name, peers, priority) = (own.name.clone(), vec![own], crate::DEFAULT_PRIORITY);
+        Self {
+            name,
+            peers,
+            join,
+            is_read_replica: false,
+            protocol: crate::PROTOCOL,
+            client_address,
+            timers,
+            priority,
+            check_interval,
+            engine,
+        }
+    }
+
     pub(crate) fn names(&self) -> Vec<String> {
         let mut names: Vec<_> = self.peers.iter().map(|peer| peer.name.clone()).collect();
         names.sort();
@@ -69,7 +88,8 @@ impl Config {
             heartbeat_interval: ms(self.timers.heartbeat),
             election_timeout_min: ms(self.timers.election_min),
             election_timeout_max: ms(self.timers.lease),
-            enable_elect: self.priority > 0,
+            // Switched on by the task that follows the member's standing.
+            enable_elect: false,
             enable_pre_vote: Some(true),
             // A restarted master may have lost entries that it had already fed to others.
             enable_leader_restore: Some(false),

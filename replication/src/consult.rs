@@ -11,7 +11,8 @@ use openraft::async_runtime::WatchReceiver;
 use tokio::sync::mpsc;
 use tonic::Status;
 
-use crate::types::entry_id;
+use crate::seat::Seats;
+use crate::types::{Membership, entry_id};
 use crate::{Member, proto};
 
 /// One end of a consultation. Its waits have no limits of their own.
@@ -43,10 +44,11 @@ impl Member {
             return Line { outgoing, incoming: incoming.boxed() };
         }
         let route = self.formed.get().and_then(|formed| formed.routes.to(master));
-        let Some(mut route) = route else { return Line { outgoing, incoming: stream::empty().boxed() } };
+        let Some(route) = route else { return Line { outgoing, incoming: stream::empty().boxed() } };
         let opening = proto::Remark { envelope: Some(route.envelope), body: Bytes::new() };
         let remarks = stream::iter([opening]).chain(said.map(|body| proto::Remark { envelope: None, body }));
-        let call = async move { route.lanes.forward.consult(remarks).await.map(tonic::Response::into_inner) };
+        let call =
+            async move { route.lanes().forward.consult(remarks).await.map(tonic::Response::into_inner) };
         Line { outgoing, incoming: bodies(stream::once(call).try_flatten()) }
     }
 
@@ -61,19 +63,24 @@ impl Member {
 
     /// As master: waits until every voter has fsynced the committed entry `id`. The caller sets the limit.
     pub async fn held_by_voters(&self, id: EntryId) -> Option<()> {
-        self.held_by(id, |_| true).await
+        self.held_by(id, |membership, node| membership.votes(node)).await
     }
 
-    /// As [`held_by_voters`](Self::held_by_voters), for those that are `wanted`.
-    pub(crate) async fn held_by(&self, id: EntryId, wanted: impl Fn(NodeId) -> bool) -> Option<()> {
+    /// As [`held_by_voters`](Self::held_by_voters), for the members that are `wanted`.
+    pub(crate) async fn held_by(
+        &self,
+        id: EntryId,
+        wanted: impl Fn(&Membership, NodeId) -> bool,
+    ) -> Option<()> {
         let mut metrics = self.formed.get()?.raft.metrics();
         loop {
             {
                 let metrics = metrics.borrow_watched();
-                let matched = metrics.replication.as_ref()?;
-                let holds = |node| matched.get(&node).is_some_and(|last| last.map(entry_id) >= Some(id));
-                let voters = metrics.membership_config.membership().voter_ids();
-                if voters.filter(|&node| wanted(NodeId(node))).all(holds) {
+                let (matched, membership) =
+                    (metrics.replication.as_ref()?, metrics.membership_config.membership());
+                let holds = |node| matched.get(node).is_some_and(|last| last.map(entry_id) >= Some(id));
+                let nodes = membership.nodes().map(|(node, _)| node);
+                if nodes.filter(|&&node| wanted(membership, NodeId(node))).all(holds) {
                     return Some(());
                 }
             }

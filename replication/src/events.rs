@@ -40,6 +40,10 @@ pub enum Event {
     MasterGone {
         term: Term,
     },
+    /// The master's disk does not finish a sync that a replica's has.
+    DiskHangs,
+    /// A change of the members, or of their protocol.
+    Members(String),
     Syncup {
         term: Term,
         master: String,
@@ -72,6 +76,8 @@ impl Event {
             Self::Forming { .. } | Self::Formed { .. } => "formation",
             Self::Candidate { .. } | Self::Elected { .. } => "election",
             Self::OutOfTouch { .. } | Self::MasterGone { .. } => "contact",
+            Self::DiskHangs => "disk",
+            Self::Members(_) => "members",
             Self::Syncup { .. } => "syncup",
             Self::FeederLost { .. } => "feeder",
             Self::Rollback(_) => "rollback",
@@ -91,6 +97,7 @@ impl Event {
                 self,
                 Self::OutOfTouch { .. }
                     | Self::MasterGone { .. }
+                    | Self::DiskHangs
                     | Self::FeederLost { .. }
                     | Self::Space(_)
                     | Self::Mended(_)
@@ -132,7 +139,9 @@ impl fmt::Display for Event {
             Self::Syncup { term, master, replica, plan } => {
                 write!(f, "replica {replica} with master {master} in term {term}: {plan}")
             }
+            Self::DiskHangs => f.write_str("a sync does not finish, so this master hands over"),
             Self::Restore(text)
+            | Self::Members(text)
             | Self::Rejoin(text)
             | Self::Space(text)
             | Self::Damage(text)

@@ -51,14 +51,14 @@ impl Member {
         let ticket = self.store.receipts.issue();
         let route = self.formed.get().and_then(|formed| formed.routes.to(master));
         let (sent, number) = (route.is_some(), ticket.number);
-        let call = route.map(|mut route| async move {
+        let call = route.map(|route| async move {
             let request = proto::ForwardRequest {
                 envelope: Some(route.envelope),
                 term: term.0,
                 ticket: number,
                 requests,
             };
-            route.lanes.forward.forward(request).await.map(tonic::Response::into_inner)
+            route.lanes().forward.forward(request).await.map(tonic::Response::into_inner)
         });
         let replies = stream::iter(call).then(|call| call).try_flatten().boxed();
         Forwarded {

@@ -8,16 +8,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::disk::Disk;
-use matchpoint_engine::{DataDirectory, Fault};
-use matchpoint_vlsn::GroupId;
+use matchpoint_engine::{DataDirectory, Fault, Identity};
+use matchpoint_vlsn::{GroupId, NodeId};
 use tokio::time::{Instant, sleep};
 
+use crate::belonging::Applicant;
 use crate::connections::Lanes;
-use crate::formation::{Answer, Formation, survey};
+use crate::hello::{Answer, contacts, replies, survey};
 use crate::member::Formed;
+use crate::proto::HelloReply;
+use crate::seat::{Seats, decode_membership, roll_of};
 use crate::store::Store;
-use crate::types::{Membership, decode_membership};
-use crate::{Config, Event, Halt, Host, Member, StartError, blocking, proto};
+use crate::types::Membership;
+use crate::{Config, Event, Halt, Host, Member, StartError, blocking};
 
 const POLL: Duration = Duration::from_millis(250);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
@@ -30,18 +33,21 @@ pub(crate) fn time_to_check(bytes: u64) -> Duration {
 
 /// Whether the members that answered and are sound make a quorum of `membership`.
 fn is_quorum(membership: &Membership, group: GroupId, answers: &[Answer]) -> bool {
-    let in_group =
-        |reply: &&proto::HelloReply| reply.charter.as_ref().is_some_and(|charter| charter.group == group.0);
-    let sound = || {
-        answers
-            .iter()
-            .flat_map(|(_, reply)| reply)
-            .filter(in_group)
-            .filter(|r| !r.is_ailing && r.membership.is_some())
-    };
-    let sets = membership.get_joint_config();
-    !sets.is_empty()
-        && sets.iter().all(|voters| sound().filter(|r| voters.contains(&r.node)).count() * 2 > voters.len())
+    let is_sound =
+        |reply: &&HelloReply| reply.group() == Some(group) && !reply.is_ailing && reply.membership.is_some();
+    membership.has_quorum(|node| replies(answers).filter(is_sound).any(|reply| reply.node == node.0))
+}
+
+/// Whether the other members, once they all run, could do without this node's data.
+pub async fn can_be_healed(config: &Config, host: &dyn Host, disk: Arc<dyn Disk>) -> bool {
+    let identity = blocking(host, move || Identity::peek(&*disk)).await;
+    let is_given_others = config.peers.len() > 2 || !config.join.is_empty();
+    match identity.as_ref().and_then(roll_of).and_then(|roll| decode_membership(&roll.membership).ok()) {
+        None => is_given_others,
+        // The roll may be from before the group had finished growing.
+        Some(members) if is_given_others => members.names().len() > 1,
+        Some(members) => members.has_quorum(|node| members.named(&config.name).all(|(own, _)| own != node)),
+    }
 }
 
 /// Says why a node cannot be healed yet, at first and then now and again.
@@ -63,26 +69,41 @@ pub async fn heal(
     let path = disk.describe("");
     let claim = move || DataDirectory::claim(disk).map(|directory| (directory.identity(), directory));
     let (identity, directory) = blocking(&**host, claim).await?;
-    let formation = identity.as_ref().map(|identity| Formation { config, identity, path });
-    formation.as_ref().map_or(Ok(()), Formation::check_settings)?;
-    let own_group =
-        identity.as_ref().and_then(|identity| identity.charter.as_ref()).map(|charter| charter.group);
-    let lanes: Vec<_> = config.peers.iter().map(|peer| Lanes::new(host, peer.clone())).collect();
-    let (started, mut reminded) = (Instant::now(), None);
+    let mut successor = Identity::new(NodeId(host.random()), config.name.clone());
+    successor.roll = identity.as_ref().and_then(|identity| identity.roll.clone());
+    let own = Applicant { config, identity: identity.as_ref().unwrap_or(&successor), path: &path };
+    own.check_settings()?;
+    let (group, mut lanes) = (
+        own.identity.charter.as_ref().map(|charter| charter.group),
+        contacts(config, host, Some(own.identity)),
+    );
+    let (started, mut reminded, mut newest) = (Instant::now(), None, None);
     loop {
         let answers = survey(config, &lanes).await;
-        formation.as_ref().filter(|_| own_group.is_some()).map_or(Ok(()), |f| f.check_peers(&answers))?;
-        let has_quorum = |master: &proto::HelloReply| {
-            let group = GroupId(master.charter.as_ref()?.group);
-            let membership = decode_membership(master.membership.as_ref()?).ok()?;
-            Some(own_group.is_none_or(|own| own == group) && is_quorum(&membership, group, &answers))
-        };
-        let replies = answers.iter().flat_map(|(_, reply)| reply);
-        if replies
-            .filter(|r| r.is_master && r.names == config.names())
-            .any(|master| has_quorum(master) == Some(true))
-        {
-            return Ok(blocking(&**host, move || directory.set_aside()).await.map_err(Halt::Fault)?);
+        group.map_or(Ok(()), |_| own.check_peers(&answers))?;
+        let mut has_quorum = false;
+        for reply in replies(&answers) {
+            let Some((charter, (roll, members))) = reply.own_charter().zip(reply.own_roll()) else {
+                continue;
+            };
+            if !group.map_or_else(|| own.is_meant_for(&charter, &members), |group| group == charter.group) {
+                continue;
+            }
+            has_quorum |= reply.is_master
+                && reply.members().is_some_and(|members| is_quorum(&members, charter.group, &answers));
+            // The majority may be of members that this node has yet to hear of.
+            if Some(roll.vlsn) > newest {
+                newest = Some(roll.vlsn);
+                lanes.retain(|lanes| config.join.contains(&lanes.peer.name));
+                lanes.extend(config.locate(&members).into_iter().map(|peer| Lanes::new(host, peer)));
+            }
+        }
+        if has_quorum {
+            let set_aside = move || match identity.filter(|_| successor.roll.is_some()) {
+                Some(identity) => directory.hand_down(&identity, &successor),
+                None => directory.set_aside(),
+            };
+            return Ok(blocking(&**host, set_aside).await.map_err(Halt::Fault)?);
         }
         // The others may be in the middle of an election.
         if started.elapsed() > 4 * config.timers.lease {
@@ -100,7 +121,7 @@ pub(crate) async fn leave_when_ailing(member: Arc<Member>, formed: Arc<Formed>) 
         member.ailment.subscribe().wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone());
     let (reason, mut reminded) = (reason.expect("the member keeps the sender"), None);
     loop {
-        let answers = survey(&member.config, &formed.routes.lanes).await;
+        let answers = survey(&member.config, &formed.routes.lanes()).await;
         if member.standing.borrow().master.is_some()
             && is_quorum(&formed.membership(), formed.routes.group, &answers)
         {

@@ -21,6 +21,7 @@ use crate::feeder::Feeder;
 use crate::replicas::SharedReplica;
 use crate::restore::Sender;
 use crate::routes::{Route, Routes};
+use crate::seat::Seat;
 use crate::store::{RaftSnapshot, Store};
 use crate::types::{RaftVote, Types, entry_id};
 use crate::wire::{self, AppendRequest, AppendResult};
@@ -34,23 +35,24 @@ pub(crate) struct Links {
 impl RaftNetworkFactory<Types> for Links {
     type Network = Link;
 
-    async fn new_client(&mut self, target: u64, peer: &Peer) -> Link {
-        let mut link = self.new_heartbeat_client(target, peer).await;
+    async fn new_client(&mut self, target: u64, seat: &Seat) -> Link {
+        let mut link = self.new_heartbeat_client(target, seat).await;
         link.feeder = Some(Feeder::new(link.target.clone()));
         link
     }
 
-    async fn new_heartbeat_client(&mut self, target: u64, peer: &Peer) -> Link {
+    async fn new_heartbeat_client(&mut self, target: u64, seat: &Seat) -> Link {
         let (store, node) = (self.store.clone(), NodeId(target));
-        let route = self.routes.to_named(node, &peer.name).expect("every member has a name of the charter");
+        let route =
+            self.routes.to_peer(node, Peer { name: seat.name.clone(), address: seat.address.clone() });
         Link {
             target: Target { replica: store.replicas.get(store.term(), node), store, route },
             feeder: None,
         }
     }
 
-    async fn new_snapshot_client(&mut self, target: u64, peer: &Peer) -> Link {
-        self.new_heartbeat_client(target, peer).await
+    async fn new_snapshot_client(&mut self, target: u64, seat: &Seat) -> Link {
+        self.new_heartbeat_client(target, seat).await
     }
 }
 
@@ -77,7 +79,7 @@ impl Target {
         let held_by_all = self.store.held_by_all.lock().map(|vlsn| vlsn.0);
         let request =
             proto::AppendRequest { held_by_all, ..wire::encode_append(self.route.envelope, &request) };
-        let reply = within(option.hard_ttl(), self.route.lanes.control.clone().heartbeat(request)).await?;
+        let reply = within(option.hard_ttl(), self.route.lanes().control.heartbeat(request)).await?;
         self.replica.lock().room = reply.room.map(|room| (Instant::now(), room));
         match wire::decode_result(reply)? {
             // A heartbeat follows an acknowledged entry. openraft cannot cope with a log that has
@@ -103,7 +105,7 @@ impl Target {
             pre_vote,
             handed_over: request.leadership_transfer,
         };
-        let ask = async || self.route.lanes.control.clone().elect(request).await;
+        let ask = async || self.route.lanes().control.elect(request).await;
         // The lane between two replicas is mostly idle, so a first failure may be that of an old connect.
         let reply = within(option.hard_ttl(), ask().or_else(|_| ask())).await?;
         Ok(VoteResponse::new(wire::decode_vote(reply.vote)?, reply.last.map(wire::decode_id), reply.granted))

@@ -13,9 +13,10 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
-use crate::addresses::Addresses;
 use crate::crowding::CROWDED;
+use crate::listing::Told;
 use crate::routes::Routes;
+use crate::seat::Seats;
 use crate::store::Store;
 use crate::types::{Data, Membership, Raft};
 use crate::vigil::Vigil;
@@ -39,7 +40,9 @@ pub struct Member {
     pub(crate) is_retiring: AtomicBool,
     /// Whether it takes no writes for the moment, so that a successor can catch up.
     pub(crate) is_transferring: AtomicBool,
-    pub(crate) addresses: Addresses,
+    pub(crate) told: Told,
+    /// The group that it has asked to be admitted to.
+    pub(crate) courted: Mutex<Option<GroupId>>,
     pub(crate) id: NodeId,
     pub(crate) readers: mpsc::Sender<reads::Reader>,
     pub(crate) consultations: mpsc::Sender<Line>,
@@ -52,6 +55,8 @@ pub(crate) struct Formed {
     /// When a master last sent this node anything, and in which term.
     pub heard: Mutex<Option<(Term, Instant)>>,
     pub vigil: Vigil,
+    /// Held by a master from its muster to the end of the change that follows.
+    pub changing: tokio::sync::Mutex<()>,
 }
 
 impl Formed {
@@ -82,6 +87,16 @@ impl Member {
         }
         self.tasks().halted().map_or(Ok(()), Err)?;
         Ok(self.store.run(|store| store.engine.close()).await?)
+    }
+
+    /// Whether it stands for election by itself. A log that is being fed anew after it was shed passes through
+    /// old memberships, and in one of those this node may be the only voter.
+    pub(crate) fn may_stand(&self, formed: &Formed) -> bool {
+        (self.config.priority > 0 || formed.membership().is_sole_voter(self.id)) && self.has_own_log()
+    }
+
+    pub(crate) fn has_own_log(&self) -> bool {
+        !self.store.is_behind_shed_log(self.engine().log_state().last)
     }
 
     /// Has the node rejoin once its group can heal it.

@@ -37,9 +37,9 @@ async fn round(member: &Member, standing: Standing) -> Option<EntryId> {
     if master == formed.routes.own {
         return confirm(formed).await.ok();
     }
-    let mut route = formed.routes.to(master)?;
+    let route = formed.routes.to(master)?;
     let limit = ROUND_TIMEOUT.max(member.config.timers.election_min);
-    within(limit, route.lanes.control.read_index(route.envelope)).await.ok().map(EntryId::from)
+    within(limit, route.lanes().control.read_index(route.envelope)).await.ok().map(EntryId::from)
 }
 
 pub(crate) async fn serve(member: Arc<Member>, mut arrivals: mpsc::Receiver<Reader>) -> Result<(), Halt> {

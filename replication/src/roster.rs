@@ -1,184 +1,184 @@
-//! The master lets a node that has lost its data take its predecessor's place.
+//! The master brings the membership in line with who answers at the members' addresses.
 //!
-//! Such a node answers at a member's address, under its name, with a new id. It is added with no vote.
-//! Once it has caught up, one change of membership makes it a voter and removes the old id. Each step
-//! is decided afresh from the membership and from who answers, so any master can finish a rejoin.
+//! A node that has lost its data, or that `member add` has announced, answers at a seat's address with a new
+//! id. It is added with no vote. Once it has caught up, one change makes it a voter and removes the old id.
+//! Each step is decided afresh from the membership and the answers, so any master can finish what another began.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_vlsn::{GroupId, NodeId};
-use openraft::ChangeMembers;
-use openraft::async_runtime::WatchReceiver;
-use tokio::time::timeout;
+use tokio::time::Instant;
 
 use crate::connections::within;
-use crate::formation::{Answer, survey};
+use crate::hello::Answer;
 use crate::member::Formed;
-use crate::types::{Membership, Runtime, decode_membership, is_voter};
-use crate::{Event, Halt, Member, Peer, reads};
+use crate::muster::{CHANGE_TIMEOUT, Muster};
+use crate::proto::HelloReply;
+use crate::seat::{CHANGING_MEMBERS, Seat, Seats};
+use crate::types::{ChangeMembers, Membership};
+use crate::{Event, Halt, Member, Peer};
 
 const POLL: Duration = Duration::from_millis(250);
-const CHANGE_TIMEOUT: Duration = Duration::from_secs(5);
+/// While every member answers heartbeats, only an upgrade or a new address can be found.
+const QUIET_POLL: Duration = Duration::from_secs(5);
 
 #[derive(Debug, PartialEq, Eq)]
 enum Step {
-    Admit(NodeId, Peer),
-    /// A node without a vote whose name another node answers to.
+    /// `replaced` had the seat, but no vote.
+    Admit {
+        node: NodeId,
+        seat: Seat,
+        replaced: Option<NodeId>,
+    },
+    /// A node without a vote, whose predecessor answers again.
     Drop(NodeId),
     Promote {
         node: NodeId,
-        old: NodeId,
+        old: Option<NodeId>,
     },
     /// A node that takes itself for a voter, but has been replaced. It may have forgotten votes.
     Dismiss(NodeId, Peer),
+    /// The member has been reached at this address, and gives it as its own.
+    Record(Peer),
+    /// Every member speaks this protocol.
+    Agree(u32),
 }
 
-fn step(
-    (group, names): (GroupId, &[String]),
-    membership: &Membership,
-    answers: &[Answer],
-    has_caught_up: impl Fn(NodeId) -> bool,
-) -> Option<Step> {
-    answers.iter().find_map(|(peer, reply)| {
-        let reply = reply.as_ref().ok().filter(|reply| reply.name == peer.name && reply.names == names)?;
-        let node = NodeId(reply.node);
-        let namesakes = membership.nodes().filter(|&(&id, other)| other.name == peer.name && id != node.0);
-        let others: Vec<_> = namesakes.map(|(&id, _)| NodeId(id)).collect();
-        if let Some(&learner) = others.iter().find(|id| !is_voter(membership, id.0)) {
-            return Some(Step::Drop(learner));
-        } else if membership.get_node(&node.0).is_some() {
-            let old = *others.first().filter(|_| !is_voter(membership, node.0) && has_caught_up(node))?;
-            return Some(Step::Promote { node, old });
-        }
-        match &reply.charter {
-            None if reply.seed.is_none() => Some(Step::Admit(node, peer.clone())),
-            Some(charter) if charter.group == group.0 => {
-                let was_voter = is_voter(&decode_membership(reply.membership.as_ref()?).ok()?, node.0);
-                Some(if was_voter {
-                    Step::Dismiss(node, peer.clone())
-                } else {
-                    Step::Admit(node, peer.clone())
-                })
-            }
-            _ => None,
-        }
+/// `reply` comes from a member at `peer`'s address.
+fn step_for_member(muster: &Muster, peer: &Peer, reply: &HelloReply) -> Option<Step> {
+    let (members, node) = (&muster.members, NodeId(reply.node));
+    let seat = members.get_node(&node.0).filter(|seat| seat.name == peer.name)?;
+    let namesake = members.named(&peer.name).map(|(id, _)| id).find(|&id| id != node);
+    if let Some(learner) = namesake.filter(|&id| !members.votes(id)) {
+        return Some(Step::Drop(learner));
+    } else if !members.votes(node) && !seat.is_read_replica && muster.caught_up.contains(&node) {
+        return Some(Step::Promote { node, old: namesake });
+    }
+    let has_moved = reply.peer_address == peer.address
+        && seat.address != peer.address
+        && !seat.left.contains(&peer.address);
+    (has_moved && members.protocol() >= CHANGING_MEMBERS).then(|| Step::Record(peer.clone()))
+}
+
+/// `reply` comes from `peer`'s address, and from no member.
+fn step_for_newcomer(group: GroupId, members: &Membership, peer: &Peer, reply: &HelloReply) -> Option<Step> {
+    let ((_, seat), node) = (members.named(&peer.name).next()?, NodeId(reply.node));
+    let has_name = reply.name == seat.name
+        || (seat.is_nameless()
+            && Peer::parse_name(&reply.name).is_ok()
+            && members.named(&reply.name).next().is_none());
+    let is_willing = match reply.group() {
+        Some(own) => own == group,
+        None if reply.protocol.is_none() => reply.seed.is_none() && reply.names == members.names(),
+        None => reply.courts == Some(group.0),
+    };
+    if !has_name || !is_willing || reply.speaks() < members.protocol() {
+        return None;
+    } else if reply.group().is_some() && reply.members()?.votes(node) {
+        return Some(Step::Dismiss(node, peer.clone()));
+    }
+    let replaced = members.named(&peer.name).map(|(id, _)| id).find(|&id| !members.votes(id));
+    Some(Step::Admit { node, seat: Seat { name: reply.name.clone(), ..seat.clone() }, replaced })
+}
+
+fn step(group: GroupId, muster: &Muster) -> Option<Step> {
+    let members = &muster.members;
+    let for_one = |(peer, reply): &Answer| match reply.as_ref().ok()? {
+        reply if members.get_node(&reply.node).is_some() => step_for_member(muster, peer, reply),
+        reply => step_for_newcomer(group, members, peer, reply),
+    };
+    muster.answers.iter().find_map(for_one).or_else(|| {
+        let spoken = members.nodes().map(|(&id, _)| muster.reply_of(NodeId(id)).map(HelloReply::speaks));
+        spoken.min().flatten().filter(|&spoken| spoken > members.protocol()).map(Step::Agree)
     })
 }
 
+/// Whether every seat has a node that answers heartbeats, and that votes if it is meant to.
+fn is_whole(member: &Member, members: &Membership) -> bool {
+    let rooms = member.replica_rooms();
+    let is_settled = |(&id, seat): (&u64, &Seat)| {
+        let node = NodeId(id);
+        (node == member.id() || rooms.contains_key(&node)) && (seat.is_read_replica || members.votes(node))
+    };
+    !members.is_joint() && members.nodes().all(is_settled)
+}
+
 pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+    let mut quiet_until = None;
     loop {
         tokio::time::sleep(POLL).await;
-        let (standing, membership) = (*member.standing.borrow(), formed.membership());
-        let (members, names) = (membership.nodes().count(), member.config.names());
-        let is_whole = members == names.len() && member.replica_rooms().len() + 1 == members;
-        if standing.master != Some(member.id()) || is_whole {
+        let members = formed.membership();
+        if !member.leads() || !is_whole(&member, &members) {
+            quiet_until = None;
+        }
+        if !member.leads() || quiet_until.is_some_and(|until| Instant::now() < until) {
             continue;
         }
-        if membership.get_joint_config().len() > 1 {
-            change(&member, &formed, ChangeMembers::AddVoterIds(BTreeSet::new())).await;
-            continue;
-        }
-        let committed = member.engine().log_state().committed.map(|id| id.vlsn.0);
-        let answers = survey(&member.config, &formed.routes.lanes).await;
-        // Only a master that a quorum still follows knows the membership.
-        if !matches!(timeout(CHANGE_TIMEOUT, reads::confirm(&formed)).await, Ok(Ok(index)) if index.term == standing.term)
-        {
-            continue;
-        }
-        let (membership, matched) =
-            (formed.membership(), formed.raft.metrics().borrow_watched().replication.clone());
-        let has_caught_up = |node: NodeId| {
-            matched.as_ref().and_then(|all| *all.get(&node.0)?).is_some_and(|id| Some(id.index) >= committed)
-        };
-        if let Some(step) = step((formed.routes.group, &names), &membership, &answers, has_caught_up) {
-            take(&member, &formed, &membership, step).await;
+        let _turn = formed.changing.lock().await;
+        let Some(muster) = Muster::call(&member, &formed).await else { continue };
+        match step(formed.routes.group, &muster) {
+            Some(step) => take(&member, &formed, &muster, step).await,
+            None => quiet_until = is_whole(&member, &members).then(|| Instant::now() + QUIET_POLL),
         }
     }
 }
 
-async fn take(member: &Member, formed: &Formed, membership: &Membership, step: Step) {
-    let (changes, text) = match step {
-        Step::Admit(node, peer) => {
-            let text =
-                format!("{} is admitted as node {node}, with no vote until it has caught up", peer.name);
-            (ChangeMembers::AddNodes([(node.0, peer)].into()), text)
+async fn take(member: &Member, formed: &Formed, muster: &Muster, step: Step) {
+    let (members, name_of) = (&muster.members, |node| formed.routes.name_of(node));
+    let (changes, event) = match step {
+        Step::Admit { node, seat, replaced } => {
+            let terms = if seat.is_read_replica {
+                "as a read replica"
+            } else {
+                "with no vote until it has caught up"
+            };
+            let text = format!("{} is admitted as node {node}, {terms}", seat.name);
+            let is_new = replaced.is_some() && replaced == seat.alias;
+            let gone = ChangeMembers::RemoveNodes(replaced.iter().map(|id| id.0).collect());
+            let changes = ChangeMembers::Batch(vec![gone, ChangeMembers::AddNodes([(node.0, seat)].into())]);
+            (changes, if is_new { Event::Members(text) } else { Event::Rejoin(text) })
         }
         Step::Drop(node) => (
             ChangeMembers::RemoveNodes([node.0].into()),
-            format!("node {node} is dropped before it had caught up"),
+            Event::Rejoin(format!("node {node} is dropped before it had caught up")),
         ),
         Step::Promote { node, old } => {
-            let voters = membership.voter_ids().filter(|&id| id != old.0).chain([node.0]).collect();
-            let text = format!("{} votes as node {node}, in place of node {old}", formed.routes.name_of(old));
-            (ChangeMembers::ReplaceAllVoters(voters), text)
+            let voters: BTreeSet<_> =
+                members.voter_ids().filter(|&id| Some(NodeId(id)) != old).chain([node.0]).collect();
+            let event = match old {
+                Some(old) => {
+                    Event::Rejoin(format!("{} votes as node {node}, in place of node {old}", name_of(old)))
+                }
+                None => Event::Members(format!("{} has caught up, and votes", name_of(node))),
+            };
+            (ChangeMembers::ReplaceAllVoters(voters), event)
+        }
+        Step::Record(Peer { name, address }) => {
+            let moved = members
+                .named(&name)
+                .map(|(id, seat)| (id.0, Seat { address: address.clone(), ..seat.clone() }));
+            (
+                ChangeMembers::SetNodes(moved.collect()),
+                Event::Members(format!("{name} is found at {address}")),
+            )
+        }
+        Step::Agree(protocol) => {
+            let seats = members.nodes().map(|(&id, seat)| (id, Seat { protocol, ..seat.clone() }));
+            let text = format!("every member speaks protocol {protocol}, so the group uses it from now on");
+            (ChangeMembers::SetNodes(seats.collect()), Event::Members(text))
         }
         Step::Dismiss(node, peer) => {
-            if let Some(mut route) = formed.routes.to_named(node, &peer.name) {
-                _ = within(CHANGE_TIMEOUT, route.lanes.control.dismiss(route.envelope)).await;
-            }
-            return;
+            let route = formed.routes.to_peer(node, peer);
+            return drop(within(CHANGE_TIMEOUT, route.lanes().control.dismiss(route.envelope)).await);
         }
     };
-    if change(member, formed, changes).await {
-        member.store.events.emit(Event::Rejoin(text));
+    // If it fails, the next round sees how far it came.
+    if muster.propose(member, formed, changes).await.is_some() {
+        member.store.events.emit(event);
     }
-}
-
-/// Returns whether the change is known to have been committed. If not, the next round sees how far it came.
-async fn change(member: &Member, formed: &Formed, changes: ChangeMembers<u64, Peer>) -> bool {
-    let changed = Runtime::scope(member.host().random(), formed.raft.change_membership(changes, false));
-    matches!(timeout(CHANGE_TIMEOUT, changed).await, Ok(Ok(_)))
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::proto::HelloReply;
-    use crate::proto::hello_reply::{Charter, Seed};
-    use crate::types::encode_membership;
-
-    fn peer(id: u64) -> Peer {
-        Peer { name: format!("n{}", id % 10), address: String::new() }
-    }
-
-    fn membership(voters: [u64; 3], learners: &[u64]) -> Membership {
-        let nodes = voters.iter().chain(learners).map(|&id| (id, peer(id)));
-        Membership::new(vec![voters.into()], nodes.collect::<std::collections::BTreeMap<_, _>>()).unwrap()
-    }
-
-    fn next(membership: &Membership, reply: HelloReply, has_caught_up: bool) -> Option<Step> {
-        let answers = [(peer(3), Ok(HelloReply { name: "n3".into(), ..reply }))];
-        step((GroupId(7), &[]), membership, &answers, |_| has_caught_up)
-    }
-
-    fn formed(node: u64, group: u64, own: &Membership) -> HelloReply {
-        let charter = Some(Charter { group, ..Default::default() });
-        HelloReply { node, charter, membership: Some(encode_membership(own)), ..Default::default() }
-    }
-
-    #[test]
-    fn a_new_id_is_admitted_and_votes_only_once_it_has_caught_up() {
-        let (old, joining) = (membership([1, 2, 3], &[]), membership([1, 2, 3], &[13]));
-        let fresh = HelloReply { node: 13, ..Default::default() };
-        assert_eq!(next(&old, fresh, true), Some(Step::Admit(NodeId(13), peer(3))));
-        assert_eq!(next(&joining, formed(13, 7, &old), false), None);
-        assert_eq!(
-            next(&joining, formed(13, 7, &joining), true),
-            Some(Step::Promote { node: NodeId(13), old: NodeId(3) })
-        );
-        assert_eq!(next(&joining, formed(3, 7, &old), true), Some(Step::Drop(NodeId(13))));
-    }
-
-    #[test]
-    fn a_replaced_voter_is_dismissed_and_other_data_is_left_alone() {
-        let (old, new) = (membership([1, 2, 3], &[]), membership([1, 2, 13], &[]));
-        assert_eq!(next(&new, formed(3, 7, &old), true), Some(Step::Dismiss(NodeId(3), peer(3))));
-        assert_eq!(next(&new, formed(3, 8, &old), true), None);
-        assert_eq!(
-            next(&new, HelloReply { node: 23, seed: Some(Seed::default()), ..Default::default() }, true),
-            None
-        );
-    }
-}
+mod tests;

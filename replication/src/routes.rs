@@ -6,56 +6,99 @@ use std::sync::Arc;
 use matchpoint_vlsn::{GroupId, NodeId};
 use parking_lot::Mutex;
 
-use crate::connections::Lanes;
-use crate::proto;
+use crate::connections::{Client, Lanes, bulk_client};
+use crate::seat::Seats;
 use crate::types::Membership;
+use crate::{Config, Host, Peer, proto};
 
-/// The way to one member of a formed group.
-#[derive(Clone)]
-pub(crate) struct Route {
-    pub lanes: Lanes,
-    pub envelope: proto::Envelope,
+#[derive(Default)]
+struct Book {
+    /// One for each member's name, this node's included.
+    lanes: BTreeMap<String, Lanes>,
+    /// Every id that has been a member since this node started.
+    names: BTreeMap<NodeId, String>,
+    protocol: u32,
 }
 
 #[derive(Clone)]
 pub(crate) struct Routes {
     pub group: GroupId,
     pub own: NodeId,
-    /// One for each name, this node's included.
-    pub lanes: Arc<[Lanes]>,
-    /// Every id that has been a member since this node started.
-    names: Arc<Mutex<BTreeMap<NodeId, String>>>,
+    host: Arc<dyn Host>,
+    book: Arc<Mutex<Book>>,
+}
+
+/// The way to one member of a formed group. It follows the member when that moves.
+#[derive(Clone)]
+pub(crate) struct Route {
+    pub routes: Routes,
+    pub envelope: proto::Envelope,
+    /// For as long as the book lacks the member.
+    first: Lanes,
 }
 
 impl Route {
     pub fn name(&self) -> &str {
-        &self.lanes.peer.name
+        &self.first.peer.name
+    }
+
+    pub fn lanes(&self) -> Lanes {
+        self.routes.book.lock().lanes.get(self.name()).unwrap_or(&self.first).clone()
+    }
+
+    /// A connection of its own.
+    pub fn bulk_client(&self) -> Client {
+        bulk_client(&self.routes.host, &self.lanes().peer)
     }
 }
 
 impl Routes {
-    pub fn new(group: GroupId, own: NodeId, lanes: &[Lanes]) -> Self {
-        Self { group, own, lanes: lanes.into(), names: Arc::default() }
+    pub fn new(group: GroupId, own: NodeId, host: Arc<dyn Host>) -> Self {
+        Self { group, own, host, book: Arc::default() }
     }
 
-    pub fn learn(&self, membership: &Membership) {
-        let mut names = self.names.lock();
-        for (&id, peer) in membership.nodes() {
-            names.entry(NodeId(id)).or_insert_with(|| peer.name.clone());
+    /// Keeps the connections to the members that have not moved.
+    pub fn learn(&self, config: &Config, membership: &Membership) {
+        let book = &mut *self.book.lock();
+        book.names.extend(membership.nodes().map(|(&id, seat)| (NodeId(id), seat.name.clone())));
+        let mut old = std::mem::take(&mut book.lanes);
+        for peer in config.locate(membership) {
+            let kept = old.remove(&peer.name).filter(|lanes| lanes.peer == peer);
+            book.lanes.insert(peer.name.clone(), kept.unwrap_or_else(|| Lanes::new(&self.host, peer)));
         }
+        book.protocol = membership.protocol();
+    }
+
+    pub fn lanes(&self) -> Vec<Lanes> {
+        self.book.lock().lanes.values().cloned().collect()
+    }
+
+    pub fn address_of(&self, name: &str) -> Option<String> {
+        Some(self.book.lock().lanes.get(name)?.peer.address.clone())
+    }
+
+    /// The one that the group has agreed on.
+    pub fn protocol(&self) -> u32 {
+        self.book.lock().protocol
     }
 
     pub fn to(&self, node: NodeId) -> Option<Route> {
-        self.to_named(node, self.names.lock().get(&node)?)
+        let book = self.book.lock();
+        Some(self.over(node, book.lanes.get(book.names.get(&node)?)?.clone()))
     }
 
-    /// Addresses are labels: those given at this start hold, whatever the membership recorded.
-    pub fn to_named(&self, node: NodeId, name: &str) -> Option<Route> {
+    /// openraft asks for the way to a new member before it tells anyone of the new membership.
+    pub fn to_peer(&self, node: NodeId, peer: Peer) -> Route {
+        let known = self.book.lock().lanes.get(&peer.name).cloned();
+        self.over(node, known.unwrap_or_else(|| Lanes::new(&self.host, peer)))
+    }
+
+    fn over(&self, node: NodeId, first: Lanes) -> Route {
         let envelope = proto::Envelope { group: self.group.0, from: self.own.0, to: node.0 };
-        Some(Route { lanes: self.lanes.iter().find(|lanes| lanes.peer.name == name)?.clone(), envelope })
+        Route { routes: self.clone(), envelope, first }
     }
 
     pub fn name_of(&self, node: NodeId) -> String {
-        self.names.lock().get(&node).cloned().unwrap_or_else(|| node.to_string())
+        self.book.lock().names.get(&node).cloned().unwrap_or_else(|| node.to_string())
     }
 }

@@ -19,12 +19,11 @@ use crate::member::Formed;
 use crate::proto::peer_server::{self, PeerServer};
 use crate::restore::Receiver;
 use crate::store::Store;
-use crate::types::{Runtime, encode_membership};
+use crate::types::Runtime;
 use crate::vigil::{self, Fed};
 use crate::wire::{self, AppendRequest, required};
 use crate::{
-    Call, Event, Halt, Line, Listener, Member, Tasks, compare, consult, formation, limit_connections, proto,
-    reads,
+    Call, Event, Halt, Line, Listener, Member, Tasks, compare, consult, limit_connections, proto, reads,
 };
 
 /// Replies beyond this many wait for the connection.
@@ -107,17 +106,7 @@ impl peer_server::Peer for Service {
     type ConsultStream = BoxStream<'static, Result<proto::Remark, Status>>;
 
     async fn hello(&self, _: Request<proto::HelloRequest>) -> Reply<proto::HelloReply> {
-        let member = self.member()?;
-        Ok(Response::new(proto::HelloReply {
-            membership: member.formed.get().map(|formed| encode_membership(&formed.membership())),
-            is_master: member.leads(),
-            is_ailing: member.ailment.borrow().is_some()
-                || member.tasks().is_stopping()
-                || member.store.is_behind_shed_log(member.engine().log_state().last),
-            client_address: member.config.client_address.clone(),
-            peer_address: member.config.peer_address().into(),
-            ..formation::introduce(&member.config, member.store.identity())
-        }))
+        Ok(self.member()?.introduce().into())
     }
 
     async fn elect(&self, request: Request<proto::ElectRequest>) -> Reply<proto::ElectReply> {
@@ -141,7 +130,10 @@ impl peer_server::Peer for Service {
         let answer = if request.pre_vote { raft.pre_vote(ballot).await } else { raft.vote(ballot).await };
         let answer = answer.map_err(stopped)?;
         // It may be alone in having committed entries. Then it has to be elected to pass them on.
-        if self.member()?.config.priority == 0 && answer.last_log_id > request.last.map(wire::decode_id) {
+        if self.member()?.config.priority == 0
+            && self.member()?.has_own_log()
+            && answer.last_log_id > request.last.map(wire::decode_id)
+        {
             raft.trigger().elect(true).await.map_err(stopped)?;
         }
         let (vote, last) = (Some(wire::encode_vote(answer.vote)), answer.last_log_id.map(wire::encode_id));
@@ -282,6 +274,18 @@ impl peer_server::Peer for Service {
         let (member, request) = (self.member()?, request.into_inner());
         member.transfer_as_master(admit(member, request.envelope)?, &request.name).await?;
         Ok(proto::Empty {}.into())
+    }
+
+    async fn change(&self, request: Request<proto::ChangeRequest>) -> Reply<proto::ChangeReply> {
+        let (member, request) = (self.member()?, request.into_inner());
+        let answer = member.answer_change(admit(member, request.envelope)?, request);
+        Ok(member
+            .tasks()
+            .child_token()
+            .run_until_cancelled(answer)
+            .await
+            .ok_or_else(|| stopped("it is stopping"))?
+            .into())
     }
 
     async fn dismiss(&self, request: Request<proto::Envelope>) -> Reply<proto::Empty> {

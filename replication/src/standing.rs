@@ -9,7 +9,7 @@ use openraft::{Instant as _, ServerState};
 use tokio::time::Instant;
 
 use crate::member::Formed;
-use crate::types::is_voter;
+use crate::seat::Seats;
 use crate::{Event, Halt, Member};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,6 +19,8 @@ pub enum Role {
     Forming,
     /// It has no vote until it has caught up.
     Joining,
+    /// It has no vote until it is promoted.
+    ReadReplica,
     Replica,
     Candidate,
     Master,
@@ -38,29 +40,31 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
     let timers = member.config.timers;
     let (metrics, mut changes) = (formed.raft.metrics(), formed.raft.server_metrics());
     let mut elected_at = Instant::now();
-    let mut announced = None;
+    let (mut announced, mut learnt_at) = (None, None);
     loop {
-        let (quorum_age, votes) = {
+        let (quorum_age, logged) = {
             let metrics = metrics.borrow_watched();
             if let Err(fatal) = &metrics.running_state {
                 return Err(Halt::Internal(format!("consensus stopped: {fatal}")));
             }
-            let membership = metrics.membership_config.membership();
-            formed.routes.learn(membership);
-            (
-                metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()),
-                is_voter(membership, member.id().0),
-            )
+            (metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()), metrics.membership_config.clone())
         };
+        if learnt_at.replace(*logged.log_id()) != Some(*logged.log_id()) {
+            formed.routes.learn(&member.config, &member.known_members(&formed));
+        }
+        formed.raft.runtime_config().elect(member.may_stand(&formed));
         let (state, term, leader) = {
             let server = changes.borrow_watched();
             (server.state, Term(server.vote.leader_id.term), server.current_leader)
         };
         let before = *member.standing.borrow();
+        let members = logged.membership();
+        let is_read_replica = members.get_node(&member.id().0).is_some_and(|seat| seat.is_read_replica);
         let role = match state {
             ServerState::Leader => Role::Master,
             ServerState::Candidate => Role::Candidate,
-            _ if votes => Role::Replica,
+            _ if members.votes(member.id()) => Role::Replica,
+            _ if is_read_replica && member.has_applied_roll() => Role::ReadReplica,
             _ => Role::Joining,
         };
         let changed = (role, term) != (before.role, before.term);
@@ -68,7 +72,7 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
             elected_at = Instant::now();
         }
         let in_touch = if role == Role::Master {
-            member.config.peers.len() == 1 || quorum_age.unwrap_or(elected_at.elapsed()) < timers.lease
+            members.is_sole_voter(member.id()) || quorum_age.unwrap_or(elected_at.elapsed()) < timers.lease
         } else {
             formed
                 .heard

@@ -5,28 +5,33 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use matchpoint_engine::disk::Disk;
-use matchpoint_engine::{Charter, DataDirectory, DirectoryError, Engine, Entry, EntryKind, Fault, Identity};
+use matchpoint_engine::{
+    Charter, DataDirectory, DirectoryError, Engine, Entry, EntryKind, Fault, Identity, Roll,
+};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use crate::addresses::{self, Addresses};
-use crate::connections::Lanes;
+use crate::belonging::Applicant;
 use crate::events::Events;
-use crate::formation::{Formation, Step, survey};
+use crate::formation::Step;
+use crate::hello::{contacts, survey};
 use crate::link::Links;
 use crate::member::Formed;
 use crate::routes::Routes;
+use crate::seat::{CHANGING_MEMBERS, Seats, decode_membership};
 use crate::store::{LogStore, StateMachine, Store};
-use crate::types::{Raft, Runtime, decode_membership};
-use crate::{Call, Config, Event, Halt, Host, Line, Listener, Member, Tasks, blocking};
-use crate::{compare, healing, reads, roster, service, standing, succession, upkeep, vigil};
+use crate::types::{Raft, Runtime};
+use crate::{Call, Config, DenialKind, Event, Halt, Host, Line, Listener, Member, Refusal, Tasks, blocking};
+use crate::{
+    compare, healing, lookout, reads, recovery, roster, service, standing, succession, upkeep, vigil,
+};
 
 /// Forwarded calls and consultations beyond this many wait in their connections.
 const MAX_QUEUED_CALLS: usize = 64;
 
 const FORMATION_POLL: Duration = Duration::from_millis(100);
-const PEER_CHECK_POLL: Duration = Duration::from_secs(1);
+const JOIN_RETRY_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -85,18 +90,25 @@ impl Member {
         let stop_unless_started = tasks.stop_on_drop();
 
         let (path, looked_at) = (disk.describe(""), disk.clone());
-        let lanes: Vec<_> = config.peers.iter().map(|peer| Lanes::new(&host, peer.clone())).collect();
         let fresh = Identity::new(NodeId(host.random()), config.name.clone());
+        let check_peers = async |identity: &Identity| {
+            let answers = survey(&config, &contacts(&config, &host, Some(identity))).await;
+            Applicant { config: &config, identity, path: &path }.check_peers(&answers)
+        };
         if !blocking(&*host, move || DataDirectory::is_used(&*looked_at)).await.map_err(Halt::Fault)? {
-            let formation = Formation { config: &config, identity: &fresh, path: path.clone() };
-            formation.check_peers(&survey(&config, &lanes).await)?;
+            check_peers(&fresh).await?;
         }
         let (mut directory, found) = blocking(&*host, move || DataDirectory::lock(disk)).await?;
         let (is_new, mut identity) = (found.is_none(), found.unwrap_or(fresh));
         if !is_new {
-            let formation = Formation { config: &config, identity: &identity, path: path.clone() };
-            formation.check_settings()?;
-            formation.check_peers(&survey(&config, &lanes).await)?;
+            Applicant { config: &config, identity: &identity, path: &path }.check_settings()?;
+            if let Err(halt) = check_peers(&identity).await {
+                identity.superseded_by = halt.successor();
+                if identity.superseded_by.is_some() {
+                    blocking(&*host, move || directory.save(&identity)).await.map_err(Halt::Fault)?;
+                }
+                return Err(halt.into());
+            }
         }
 
         let (engine_config, salt) = (config.engine.clone(), host.random() as u32);
@@ -106,11 +118,12 @@ impl Member {
             } else if identity.is_shedding {
                 directory.remove_log()?;
             }
-            let (engine, recovery) = Engine::open(directory.disk().clone(), engine_config, salt)?;
+            let (engine, opening) = Engine::open(directory.disk().clone(), engine_config, salt)?;
+            recovery::finish(&mut directory, &mut identity, &engine)?;
             if std::mem::take(&mut identity.is_shedding) {
                 directory.save(&identity)?;
             }
-            Ok(((directory, identity), engine, recovery))
+            Ok(((directory, identity), engine, opening))
         });
         let (home, engine, recovery) = opened.await.map_err(Halt::Fault)?;
         let ((events, event_queue), id) = (Events::channel(), home.1.node);
@@ -130,7 +143,8 @@ impl Member {
             is_crowded: false.into(),
             is_retiring: false.into(),
             is_transferring: false.into(),
-            addresses: Addresses::default(),
+            told: Default::default(),
+            courted: Mutex::default(),
             id,
             readers,
             consultations,
@@ -138,97 +152,104 @@ impl Member {
         served.get_or_init(|| member.clone());
         stop_unless_started.disarm();
         member.tasks().spawn("read index", reads::serve(member.clone(), reader_queue));
-        member.tasks().spawn("formation", member.clone().take_part(raft_config, lanes, path));
+        member.tasks().spawn("formation", member.clone().take_part(raft_config, path));
         Ok((member, Outputs { events: event_queue, calls: call_queue, consultations: consultation_queue }))
     }
 
-    async fn take_part(
-        self: Arc<Self>,
-        raft: openraft::Config,
-        lanes: Vec<Lanes>,
-        path: String,
-    ) -> Result<(), Halt> {
+    async fn take_part(self: Arc<Self>, raft: openraft::Config, path: String) -> Result<(), Halt> {
         let charter = match self.store.identity().charter {
             Some(charter) => charter,
-            None => self.form(&lanes, &path).await?,
+            None => self.form(&path).await?,
         };
-        self.start_consensus(raft, charter, &lanes).await?;
-        // A node that started before its peers can only learn later that they are another group.
+        let formed = self.start_consensus(raft, charter).await?;
+        lookout::keep(self, formed, path).await
+    }
+
+    async fn form(&self, path: &str) -> Result<Charter, Halt> {
+        let (config, identity) = (&self.config, &self.store.identity());
+        let (lanes, mut last_event) = (contacts(config, &self.store.host, Some(identity)), None);
         loop {
-            tokio::time::sleep(PEER_CHECK_POLL).await;
-            if self.standing.borrow().master.is_none() {
-                let answers = survey(&self.config, &lanes).await;
-                Formation { config: &self.config, identity: &self.store.identity(), path: path.clone() }
-                    .check_peers(&answers)?;
-            }
+            let answers = survey(config, &lanes).await;
+            let step =
+                Applicant { config, identity, path }.step(&answers, GroupId(self.store.host.random()))?;
+            *self.courted.lock() = if let Step::Court { group, .. } = step { Some(group) } else { None };
+            let (waiting_for, pause) = match step {
+                Step::Court { group, peer, node, waiting_for } if !config.join.is_empty() => {
+                    let lanes = lanes.iter().find(|lanes| lanes.peer == peer).expect("it has answered");
+                    match self.ask_to_join(group, node, lanes).await {
+                        Ok(()) => (waiting_for, FORMATION_POLL),
+                        Err(denial)
+                            if matches!(
+                                denial.kind(),
+                                DenialKind::OutcomeUnknown | DenialKind::Unsettled | DenialKind::NotYet
+                            ) =>
+                        {
+                            (format!("group {group} to take this node: {}", denial.why), JOIN_RETRY_DELAY)
+                        }
+                        Err(denial) => return Err(Refusal::Denied(denial.why).into()),
+                    }
+                }
+                Step::WaitFor(waiting_for) | Step::Court { waiting_for, .. } => (waiting_for, FORMATION_POLL),
+                Step::Adopt(charter, roll) => return self.adopt(charter, roll).await,
+            };
+            self.store.events.emit_if_new(&mut last_event, Event::Forming { waiting_for });
+            tokio::time::sleep(pause).await;
         }
     }
 
-    async fn form(&self, lanes: &[Lanes], path: &str) -> Result<Charter, Halt> {
-        let formation =
-            Formation { config: &self.config, identity: &self.store.identity(), path: path.into() };
-        let mut last_event = None;
-        loop {
-            match formation.step(&survey(&self.config, lanes).await, GroupId(self.store.host.random()))? {
-                Step::WaitFor(waiting_for) => {
-                    self.store.events.emit_if_new(&mut last_event, Event::Forming { waiting_for });
-                }
-                Step::Adopt(charter) => {
-                    let saved = Some(charter.clone());
-                    self.store
-                        .run(|store| store.update_identity(|identity| identity.charter = saved))
-                        .await?;
-                    self.store
-                        .events
-                        .emit(Event::Formed { group: charter.group, names: self.config.names() });
-                    return Ok(charter);
-                }
-            }
-            tokio::time::sleep(FORMATION_POLL).await;
-        }
+    async fn adopt(&self, charter: Charter, roll: Roll) -> Result<Charter, Halt> {
+        let members = decode_membership(&roll.membership)?;
+        let saved = (Some(charter.clone()), Some(roll).filter(|_| members.protocol() >= CHANGING_MEMBERS));
+        self.store
+            .run(|store| store.update_identity(|identity| (identity.charter, identity.roll) = saved))
+            .await?;
+        self.store.events.emit(Event::Formed { group: charter.group, names: members.names() });
+        Ok(charter)
     }
 
     async fn start_consensus(
         self: &Arc<Self>,
         config: openraft::Config,
         charter: Charter,
-        lanes: &[Lanes],
-    ) -> Result<(), Halt> {
+    ) -> Result<Arc<Formed>, Halt> {
         let store = &self.store;
-        let (founders, seed) = (decode_membership(&charter.membership)?, store.identity().seed);
+        let (founders, Identity { seed, vote, .. }) =
+            (decode_membership(&charter.membership)?, store.identity());
         // Every first member writes the same first entry, so the group does not depend on its founder.
         // In a group that starts from a backup it follows the backup, and only those who have that do.
         let before = seed.map(|_| EntryId::new(0, 0));
         if founders.get_node(&self.id.0).is_some()
             && seed == charter.seed
+            && vote.is_none()
             && store.engine.log_state().last == before
         {
             let id = EntryId { term: Term(0), vlsn: Vlsn::after(before.map(|id| id.vlsn)) };
             let first = Entry::new(id, EntryKind::Membership, charter.membership.clone());
             store.run(move |store| store.flush_through(store.engine.append(&first)?)).await?;
         }
-        let routes = Routes::new(charter.group, self.id, lanes);
-        routes.learn(&founders);
+        let routes = Routes::new(charter.group, self.id, store.host.clone());
+        routes.learn(
+            &self.config,
+            &self.roll().map_or(Ok(founders), |roll| decode_membership(&roll.membership))?,
+        );
 
         let links = Links { store: store.clone(), routes: routes.clone() };
         let (log, machine) = (LogStore::new(store.clone()), StateMachine::new(store.clone()));
         let raft =
             Runtime::scope(store.host.random(), Raft::new(self.id.0, config.into(), links, log, machine));
         let raft = raft.await.map_err(|fatal| Halt::Internal(format!("consensus did not start: {fatal}")))?;
-        let (heard, vigil) = Default::default();
-        let formed = self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard, vigil }));
+        let (heard, vigil, changing) = Default::default();
+        let formed = self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard, vigil, changing }));
         let tasks = self.tasks();
         tasks.spawn("standing", standing::follow(self.clone(), formed.clone()));
         tasks.spawn("upkeep", upkeep::run(self.clone(), formed.clone()));
         tasks.spawn("roster", roster::keep(self.clone(), formed.clone()));
-        if self.config.peers.len() > 1 {
-            tasks.spawn("compare", compare::run(self.clone(), formed.clone()));
-            tasks.spawn("vigil", vigil::keep(self.clone(), formed.clone()));
-            tasks.spawn("priorities", succession::follow_priorities(self.clone(), formed.clone()));
-            tasks.spawn("addresses", addresses::keep(self.clone(), formed.clone()));
-        }
+        tasks.spawn("compare", compare::run(self.clone(), formed.clone()));
+        tasks.spawn("vigil", vigil::keep(self.clone(), formed.clone()));
+        tasks.spawn("priorities", succession::follow_priorities(self.clone(), formed.clone()));
+        tasks.spawn("disk", succession::mind_disk(self.clone(), formed.clone()));
         tasks.spawn("scrub", healing::scrub(self.clone()));
         tasks.spawn("ailment", healing::leave_when_ailing(self.clone(), formed.clone()));
-        Ok(())
+        Ok(formed.clone())
     }
 }

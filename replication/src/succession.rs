@@ -1,4 +1,5 @@
-//! A master names its successor: when it stops, when it is asked to, and when one has a higher priority.
+//! A master names its successor: when it stops or its disk hangs, when it is asked to, and when one has a
+//! higher priority.
 //!
 //! openraft's own transfer cannot be taken back, so a failed one would stop writes until an election. Here the
 //! master only pauses its sequencer and tells the successor to stand. If that never does, the master goes on.
@@ -14,7 +15,8 @@ use tonic::{Code, Status};
 
 use crate::connections::{cause, within};
 use crate::member::Formed;
-use crate::{Halt, Member, Role, Standing, proto, wire};
+use crate::seat::Seats;
+use crate::{Event, Halt, Member, Role, Standing, proto, wire};
 
 /// That of a member whose release has no priorities, too.
 pub const DEFAULT_PRIORITY: u8 = 1;
@@ -84,6 +86,11 @@ impl Member {
         self.is_retiring.load(Ordering::Relaxed) || self.is_transferring.load(Ordering::Relaxed)
     }
 
+    /// `None` if a transfer has paused it already.
+    fn pause(&self) -> Option<Pause<'_>> {
+        (!self.is_transferring.swap(true, Ordering::Relaxed)).then(|| Pause(&self.is_transferring))
+    }
+
     /// Waits until what was proposed before the pause is appended, and then applied.
     async fn finish_writes(&self) {
         let timers = self.config.timers;
@@ -110,14 +117,14 @@ impl Member {
 
     async fn appoint(&self, formed: &Formed, heir: &Heir, last: Option<EntryId>) -> Result<(), Status> {
         let vote = formed.raft.metrics().borrow_watched().vote;
-        let mut route = formed.routes.to(heir.node).ok_or_else(|| Status::not_found("it has no address"))?;
+        let route = formed.routes.to(heir.node).ok_or_else(|| Status::not_found("it has no address"))?;
         let request = proto::HandOverRequest {
             envelope: Some(route.envelope),
             vote: Some(wire::encode_vote(vote)),
             successor: heir.node.0,
             last: last.map(Into::into),
         };
-        within(self.config.timers.election_min, route.lanes.control.hand_over(request)).await?;
+        within(self.config.timers.election_min, route.lanes().control.hand_over(request)).await?;
         tracing::info!("election: handed over to {}", heir.name);
         Ok(())
     }
@@ -137,9 +144,9 @@ impl Member {
     fn heir_named(&self, formed: &Formed, name: &str) -> Result<Heir, String> {
         let mut heirs = self.heirs(formed);
         let Some(index) = heirs.iter().position(|heir| heir.name == name) else {
-            return Err(match self.config.names() {
+            return Err(match formed.membership().names() {
                 names if names.iter().any(|own| own == name) => {
-                    format!("{name} does not answer the master, has a full disk, or has no vote yet")
+                    format!("{name} does not answer the master, has a full disk, or has no vote")
                 }
                 names => format!("there is no member {name:?}; the members are {}", names.join(", ")),
             });
@@ -158,7 +165,7 @@ impl Member {
     /// Returns the last entry, if `heir` comes to hold it in time.
     async fn catch_up(&self, heir: &Heir) -> Result<Option<EntryId>, String> {
         let last = self.engine().log_state().last;
-        let held = async { self.held_by(last?, |node| node == heir.node).await };
+        let held = async { self.held_by(last?, |_, node| node == heir.node).await };
         match timeout(self.config.timers.lease, held).await {
             Ok(Some(())) => Ok(last),
             _ => Err(format!("{} is behind the master; try again when it has caught up", heir.name)),
@@ -169,10 +176,7 @@ impl Member {
         let (mut standing, name) = (self.standing(), &heir.name);
         let term = standing.borrow().term;
         self.catch_up(heir).await?;
-        if self.is_transferring.swap(true, Ordering::Relaxed) {
-            return Err("another transfer is under way".into());
-        }
-        let _pause = Pause(&self.is_transferring);
+        let _pause = self.pause().ok_or("another transfer is under way")?;
         self.finish_writes().await;
         let last = self.catch_up(heir).await?;
         let appointed = self.appoint(formed, heir, last).await;
@@ -183,19 +187,42 @@ impl Member {
         has_won.then_some(()).ok_or_else(|| format!("{name} did not win the election in time"))
     }
 
-    /// It runs to its end even if the caller leaves, or writes would resume in the middle of the election.
+    /// Runs a transfer to its end even if the caller leaves, or writes would resume in the middle of the election.
+    async fn see_through<T: Send + 'static>(
+        &self,
+        transfer: impl Future<Output = T> + Send + 'static,
+    ) -> Option<T> {
+        let (done, result) = oneshot::channel();
+        self.tasks().spawn("transfer", async move {
+            _ = done.send(transfer.await);
+            Ok(())
+        });
+        result.await.ok()
+    }
+
+    /// Hands over to the voter that is fittest, whatever this master's own priority.
+    pub(crate) async fn make_way(self: &Arc<Self>, formed: &Arc<Formed>) -> Result<(), String> {
+        let heir = self
+            .fittest_heir(formed)
+            .filter(|heir| heir.priority > 0)
+            .ok_or("no other voter can take over")?;
+        let (member, formed) = (self.clone(), formed.clone());
+        let yielded = self.see_through(async move { member.yield_to(&formed, &heir).await }).await;
+        yielded.unwrap_or_else(|| Err("it is stopping".into()))
+    }
+
+    fn fittest_heir(&self, formed: &Formed) -> Option<Heir> {
+        self.heirs(formed).into_iter().max_by_key(|heir| (heir.priority, heir.reported))
+    }
+
     pub(crate) async fn transfer_as_master(
         self: &Arc<Self>,
         formed: &Arc<Formed>,
         name: &str,
     ) -> Result<(), TransferError> {
-        let (member, formed, name, (done, result)) =
-            (self.clone(), formed.clone(), name.to_owned(), oneshot::channel());
-        self.tasks().spawn("transfer", async move {
-            _ = done.send(member.yield_to_named(&formed, &name).await);
-            Ok(())
-        });
-        result.await.unwrap_or_else(|_| Err(TransferError::NoMaster("the master is stopping".into())))
+        let (member, formed, name) = (self.clone(), formed.clone(), name.to_owned());
+        let yielded = self.see_through(async move { member.yield_to_named(&formed, &name).await }).await;
+        yielded.unwrap_or_else(|| Err(TransferError::NoMaster("the master is stopping".into())))
     }
 
     async fn yield_to_named(&self, formed: &Formed, name: &str) -> Result<(), TransferError> {
@@ -219,9 +246,10 @@ impl Member {
         if master == self.id {
             return self.transfer_as_master(formed, name).await;
         }
-        let mut route = formed.routes.to(master).ok_or_else(no_master)?;
+        let route = formed.routes.to(master).ok_or_else(no_master)?;
         let request = proto::TransferRequest { envelope: Some(route.envelope), name: name.into() };
-        match within(TRANSFER_LEASES * self.config.timers.lease, route.lanes.control.transfer(request)).await
+        match within(TRANSFER_LEASES * self.config.timers.lease, route.lanes().control.transfer(request))
+            .await
         {
             Ok(proto::Empty {}) => Ok(()),
             Err(status) if status.code() == Code::Aborted => Err(TransferError::Refused(cause(&status))),
@@ -239,7 +267,7 @@ pub(crate) async fn follow_priorities(member: Arc<Member>, formed: Arc<Formed>) 
     loop {
         _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
         sleep(2 * timers.heartbeat).await;
-        let preferred = member.heirs(&formed).into_iter().max_by_key(|heir| (heir.priority, heir.reported));
+        let preferred = member.fittest_heir(&formed);
         let Some(heir) = preferred.filter(|heir| heir.priority > member.config.priority.into()) else {
             continue;
         };
@@ -249,6 +277,46 @@ pub(crate) async fn follow_priorities(member: Arc<Member>, formed: Arc<Formed>) 
         {
             tracing::warn!("election: the member with the highest priority is not master, because {why}");
             sleep(BACKOFF_LEASES * timers.lease).await;
+        }
+    }
+}
+
+/// A master whose disk hangs would go on sending heartbeats, and so keep the others from electing another.
+/// It hands over once a replica has long had on its disk what the master still waits to sync.
+pub(crate) async fn mind_disk(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+    let (timers, mut standing) = (member.config.timers, member.standing());
+    loop {
+        _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
+        sleep(timers.heartbeat).await;
+        let (last, end) = (member.engine().log_state().last, member.engine().entries_end());
+        let synced = member.store.run(move |store| store.engine.sync_through(end));
+        tokio::select! {
+            biased;
+            synced = synced => synced.map(drop)?,
+            () = yield_when_outrun(&member, &formed, last) => {}
+        }
+    }
+}
+
+/// Runs for as long as the master waits to sync `last`.
+async fn yield_when_outrun(member: &Member, formed: &Formed, last: Option<EntryId>) {
+    let (timers, mut said) = (member.config.timers, None);
+    let ahead = || {
+        let has_it = |heir: &Heir| heir.priority > 0 && heir.reported >= last.map(|id| id.vlsn);
+        member.heirs(formed).into_iter().filter(has_it).max_by_key(|heir| (heir.reported, heir.priority))
+    };
+    loop {
+        sleep(timers.heartbeat).await;
+        if ahead().is_none() {
+            continue;
+        }
+        // A disk that the members share stalls them all, and lets one finish only just before another.
+        sleep(timers.lease - timers.heartbeat).await;
+        let Some(heir) = ahead().filter(|_| member.leads()) else { continue };
+        member.store.events.emit_if_new(&mut said, Event::DiskHangs);
+        let (_pause, held) = (member.pause(), heir.reported.and_then(|vlsn| member.engine().id_of(vlsn)));
+        if member.appoint(formed, &heir, held).await.is_ok() {
+            sleep(timers.lease).await;
         }
     }
 }

@@ -1,6 +1,5 @@
 //! openraft's types, and their translation to the engine's.
 
-use std::collections::BTreeMap;
 use std::fmt;
 
 use bytes::Bytes;
@@ -11,11 +10,10 @@ use openraft::impls::leader_id_std::LeaderId;
 use openraft::vote::RaftLeaderId;
 use openraft::{EntryPayload, TokioRuntime};
 use openraft_rt::deterministic_rng::DeterministicRng;
-use prost::Message;
 use tokio::sync::oneshot;
 
+use crate::seat::{Seat, decode_membership, encode_membership};
 use crate::store::StateMachine;
-use crate::{Peer, proto};
 
 /// Draws election timers from a seed. Whatever makes openraft spawn must run in its `scope`.
 pub(crate) type Runtime = DeterministicRng<TokioRuntime>;
@@ -24,7 +22,7 @@ openraft::declare_raft_types!(
     pub(crate) Types:
         D = Data,
         R = (),
-        Node = Peer,
+        Node = Seat,
         LeaderId = LeaderId<u64, u64>,
         AsyncRuntime = Runtime,
 );
@@ -33,7 +31,8 @@ pub(crate) type Raft = openraft::Raft<Types, StateMachine>;
 pub(crate) type RaftEntry = EntryOf<Types>;
 pub(crate) type RaftId = LogIdOf<Types>;
 pub(crate) type RaftVote = VoteOf<Types>;
-pub(crate) type Membership = openraft::Membership<u64, Peer>;
+pub(crate) type Membership = openraft::Membership<u64, Seat>;
+pub(crate) type ChangeMembers = openraft::ChangeMembers<u64, Seat>;
 
 /// A batch on its way through openraft.
 pub(crate) struct Data {
@@ -54,11 +53,6 @@ impl fmt::Debug for Data {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }
-}
-
-/// Whether `node` is a voter in any of the membership's sets.
-pub(crate) fn is_voter(membership: &Membership, node: u64) -> bool {
-    membership.voter_ids().any(|id| id == node)
 }
 
 pub(crate) fn raft_id(id: EntryId) -> RaftId {
@@ -99,25 +93,4 @@ pub(crate) fn stored_entry(entry: &RaftEntry) -> Entry {
         EntryPayload::Membership(membership) => (EntryKind::Membership, encode_membership(membership), None),
     };
     Entry { id: entry_id(entry.log_id), kind, payload, lsn }
-}
-
-/// Equal memberships give equal bytes, since members and voters are kept in order.
-pub(crate) fn encode_membership(membership: &Membership) -> Bytes {
-    use proto::membership::{Member, Voters};
-    let member =
-        |(&id, peer): (&u64, &Peer)| Member { id, name: peer.name.clone(), address: peer.address.clone() };
-    let voters =
-        membership.get_joint_config().iter().map(|ids| Voters { ids: ids.iter().copied().collect() });
-    let message =
-        proto::Membership { members: membership.nodes().map(member).collect(), voters: voters.collect() };
-    message.encode_to_vec().into()
-}
-
-pub(crate) fn decode_membership(payload: &[u8]) -> Result<Membership, Fault> {
-    let unreadable =
-        |cause: &dyn fmt::Display| Fault::Integrity(format!("a membership is unreadable: {cause}"));
-    let message = proto::Membership::decode(payload).map_err(|error| unreadable(&error))?;
-    let peers = message.members.into_iter().map(|m| (m.id, Peer { name: m.name, address: m.address }));
-    let voters = message.voters.into_iter().map(|voters| voters.ids.into_iter().collect()).collect();
-    Membership::new(voters, peers.collect::<BTreeMap<_, _>>()).map_err(|error| unreadable(&error))
 }

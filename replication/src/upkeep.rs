@@ -8,7 +8,7 @@ use matchpoint_vlsn::{NodeId, Vlsn};
 use openraft::async_runtime::WatchReceiver;
 
 use crate::member::Formed;
-use crate::types::is_voter;
+use crate::seat::Seats;
 use crate::{Event, Halt, Member, Role, proto};
 
 const IDLE_POLL: Duration = Duration::from_millis(100);
@@ -123,10 +123,15 @@ async fn purge(member: &Member, formed: &Formed, tended: &Tended) -> bool {
 /// The reported rooms of the other voters, the largest first.
 fn voter_rooms(member: &Member, formed: &Formed) -> Vec<proto::Room> {
     let membership = formed.membership();
-    let voters = member.replica_rooms().into_iter().filter(|(node, _)| is_voter(&membership, node.0));
+    let voters = member.replica_rooms().into_iter().filter(|(node, _)| membership.votes(*node));
     let mut rooms: Vec<_> = voters.map(|(_, room)| room).collect();
     rooms.sort_by_key(|room| std::cmp::Reverse(room.fitting_bytes));
     rooms
+}
+
+/// How many replicas make a majority together with the master.
+fn replicas_for_majority(formed: &Formed) -> usize {
+    formed.membership().get_joint_config().iter().map(|voters| voters.len() / 2).max().unwrap_or(0)
 }
 
 /// Whether this master is full, and a majority without it is far from it.
@@ -137,7 +142,7 @@ fn is_fuller_than_the_group(member: &Member, formed: &Formed) -> bool {
         |room: &proto::Room| !room.is_crowded && room.fitting_bytes > own.fitting_bytes + log_bytes / 2;
     is_full
         && member.leads()
-        && voter_rooms(member, formed).get(member.config.peers.len() / 2).is_some_and(has_room)
+        && voter_rooms(member, formed).get(replicas_for_majority(formed)).is_some_and(has_room)
 }
 
 impl Member {
@@ -145,10 +150,10 @@ impl Member {
     /// any member needs.
     pub fn group_room(&self) -> Room {
         let own = self.engine().room();
-        let Some(formed) = self.formed.get().filter(|_| self.config.peers.len() > 1) else { return own };
+        let Some(formed) = self.formed.get() else { return own };
         let rooms = voter_rooms(self, formed);
         let horizon = rooms.iter().map(|room| room.horizon).fold(own.horizon, u64::max);
-        let needed = rooms.into_iter().take(self.config.peers.len() / 2).map(Room::from);
+        let needed = rooms.into_iter().take(replicas_for_majority(formed)).map(Room::from);
         needed.fold(Room { horizon, ..own }, |all, room| {
             let settled_at =
                 if room.fitting_bytes < all.fitting_bytes { room.settled_at } else { all.settled_at };

@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Status};
 
-use crate::connections::{Client, bulk_client, causes, never_sent, within};
+use crate::connections::{Client, causes, never_sent, within};
 use crate::member::Formed;
 use crate::types::RaftVote;
 use crate::{Event, Halt, Member, proto};
@@ -54,9 +54,9 @@ async fn is_gone(member: &Member, formed: &Formed, master: NodeId) -> bool {
         async |mut client: Client| within(timers.heartbeat, client.hello(proto::HelloRequest {})).await;
     // A master that is stopping keeps its port for a while, and answers nothing on it.
     while Instant::now() < until {
-        let Err(old) = call(route.lanes.control.clone()).await else { break };
+        let Err(old) = call(route.lanes().control).await else { break };
         // The old connection may have broken by itself, so a new one has to confirm it.
-        let new = || call(bulk_client(&member.store.host, &route.lanes.peer));
+        let new = || call(route.bulk_client());
         if is_rebuff(&old) && new().await.is_err_and(|status| is_rebuff(&status)) {
             return true;
         }
@@ -114,7 +114,7 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>) -> Result<(),
         *formed.vigil.lifted.lock() = Some((term, Instant::now()));
         // A transfer from the master to itself lifts the lease, and makes nobody stand.
         _ = formed.raft.handle_transfer_leader(TransferLeaderRequest::new(vote, master, None)).await;
-        if member.config.priority > 0 {
+        if member.may_stand(&formed) {
             stand(&member, &formed, vote, master).await;
         }
     }

@@ -61,10 +61,12 @@ faults! {
     Backup,
     /// Some node is asked to make some node the master.
     Transfer,
+    /// An outdated node is upgraded, a member is removed, promoted or moved, or every address changes.
+    ChangeMembers,
 }
 
 /// Events after which a crash is worth having: the text, what it starts, and one in how many is taken.
-const AMBUSHES: [(&str, &str, u32); 8] = [
+const AMBUSHES: [(&str, &str, u32); 9] = [
     ("cleaner: moved", "cleaning", 12),
     ("purge: through", "head truncation", 12),
     ("restore: receiving", "a restore", 3),
@@ -73,6 +75,7 @@ const AMBUSHES: [(&str, &str, u32); 8] = [
     ("until its group has healed it", "a rejoin", 2),
     ("formation: group", "a rejoin", 8),
     ("rejoin: ", "a rejoin", 3),
+    (" members: ", "a change of members", 4),
 ];
 
 /// What is to be put right later. A new fault of the same kind postpones it.
@@ -303,10 +306,13 @@ impl Nemesis {
                 let start = if self.rng.random() { Remedy::Start(node) } else { Remedy::StartCramped(node) };
                 self.remedies.insert(start, clock::elapsed() + absence);
             }
-            Fault::BitFlip if world.can_lose_a_node() => world.flip_a_bit(node),
-            Fault::Wipe if world.can_lose_a_node() => world.wipe(node),
+            Fault::BitFlip if world.can_lose(node) => world.flip_a_bit(node),
+            Fault::Wipe if world.can_lose(node) => world.wipe(node),
             Fault::LongAbsence | Fault::BitFlip | Fault::Wipe => {}
             Fault::Transfer => world.transfer(node, self.rng.random_range(world.nodes())),
+            Fault::ChangeMembers if world.upgrade() => {}
+            Fault::ChangeMembers if self.rng.random_ratio(1, 8) => world.move_everyone(self.crash_kind()),
+            Fault::ChangeMembers => world.change_member(node, self.rng.random()),
             Fault::Backup => {
                 world.back_up(node);
                 if self.rng.random_ratio(1, 3) {

@@ -15,6 +15,12 @@ use crate::nemesis::Fault;
 pub struct Settings {
     pub seed: u64,
     pub nodes: usize,
+    /// So many of them, the last, join a group that the others found.
+    pub joiners: usize,
+    /// Whether the last of those has no vote.
+    pub has_read_replica: bool,
+    /// Whether the first node speaks only the first protocol, until it is upgraded. Then nobody joins.
+    pub has_outdated_node: bool,
     /// The network delivers once a tick, so every delay and timer is a multiple of it.
     pub tick: Duration,
     pub max_latency: Duration,
@@ -61,6 +67,9 @@ impl Settings {
         let mut settings = Self {
             seed,
             nodes: *[1, 3, 3, 3, 3, 5, 5].choose(rng).expect("there are choices"),
+            joiners: 0,
+            has_read_replica: false,
+            has_outdated_node: false,
             tick: millis(tick_ms),
             max_latency: millis(tick_ms * rng.random_range(0..=3)),
             max_disk_delay: millis(tick_ms * rng.random_range(0..=3)),
@@ -116,6 +125,16 @@ impl Settings {
         }
         if settings.nodes > 1 && rng.random_ratio(1, 4) {
             settings.priorities = vec![rng.random_range(0..=2), rng.random_range(1..=3)];
+        }
+        if settings.nodes > 1 && settings.faults.contains(&Fault::ChangeMembers) {
+            let fewest_founders = if settings.priorities.first() == Some(&0) { 2 } else { 1 };
+            match rng.random_range(0..6) {
+                0 => settings.has_outdated_node = true,
+                1 | 2 => settings.joiners = rng.random_range(1..=settings.nodes - fewest_founders),
+                _ => {}
+            }
+            settings.has_read_replica = rng.random();
+            settings.faults.extend([Fault::ChangeMembers; 2]);
         }
         settings
     }

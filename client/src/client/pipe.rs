@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, select_ok};
+use futures_util::future::{BoxFuture, select_all};
 use futures_util::stream;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
@@ -25,8 +25,11 @@ use crate::v1::{Request, Requests, Responses, request, response};
 
 /// A message takes no more requests once it has this much.
 const MESSAGE_BYTES: usize = 1 << 20;
-/// When a node has owed an answer for this long, the client looks for a better one.
-const SILENCE: Duration = Duration::from_secs(1);
+/// A node that has owed an answer for this long is asked whether it has a master.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+/// If it does not say so within this time, the client looks for a better one.
+const SILENCE: Duration = Duration::from_millis(900);
+const ELECTION_POLL: Duration = Duration::from_millis(25);
 
 pub(super) fn store(channel: Channel) -> StoreClient<Channel> {
     StoreClient::new(channel).max_decoding_message_size(usize::MAX)
@@ -122,17 +125,19 @@ impl Receiver {
         loop {
             let oldest = || lock(&self.shared.calls).waiting.keys().next().copied();
             let before = oldest();
-            sleep(SILENCE).await;
+            sleep(LOOK_INTERVAL).await;
             if before.is_none() || before != oldest() || self.nodes.len() == 1 {
                 continue;
             }
             let Err(status) = self.node.probe(Kind::Read, Instant::now() + SILENCE).await else { continue };
-            let probes: Vec<_> = self
-                .nodes
-                .iter()
-                .map(|node| Box::pin(node.probe(Kind::Read, Instant::now() + PROBE_TIMEOUT)))
-                .collect();
-            if select_ok(probes).await.is_ok() {
+            // The others may still be electing, so each is asked until it has a master.
+            let until_fit = async |node: &Node| {
+                while node.probe(Kind::Read, Instant::now() + PROBE_TIMEOUT).await.is_err() {
+                    sleep(ELECTION_POLL).await;
+                }
+            };
+            let ((), fit, _) = select_all(self.nodes.iter().map(|node| Box::pin(until_fit(node)))).await;
+            if self.nodes[fit].address != self.node.address {
                 return status;
             }
         }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::codec::{Decoder, Encode};
 use crate::disk::{Access, Disk, File, Place, if_present};
 use crate::fault::Result;
-use crate::{Fault, sidecar};
+use crate::{Fault, PLAIN_VERSION, sidecar};
 
 pub(crate) const FILE_HEADER_BYTES: u32 = 28;
 
@@ -198,7 +198,7 @@ impl Files {
         let file = self.disk.open(&path, Access::Create).map_err(place.failed("create"))?;
         let file = LogFile { disk: self.disk.clone(), path, file, salt, previous_size };
         let body = [number.0, salt, previous_size].map(u32::to_le_bytes).concat();
-        file.write(0, &sidecar::seal(FILE_MAGIC, &body))?;
+        file.write(0, &sidecar::seal(FILE_MAGIC, PLAIN_VERSION, &body))?;
         file.sync()?;
         file.place().sync_parent()?;
         Ok(file)
@@ -243,7 +243,7 @@ impl Files {
         let mut manifest = self.manifest.lock();
         change(&mut manifest);
         let place = Place { disk: &*self.disk, path: &manifest_path(self.directory) };
-        sidecar::replace(place, MANIFEST_MAGIC, &manifest.encode())
+        sidecar::replace(place, MANIFEST_MAGIC, PLAIN_VERSION, &manifest.encode())
     }
 
     /// Keeps earlier releases out, before a frame is written that they would take for a torn tail.
@@ -256,6 +256,11 @@ impl Files {
     /// Writes the manifest again if the disk's differs from it. Returns what was wrong.
     pub fn mend_manifest(&self) -> Result<Option<Fault>> {
         let (manifest, path) = (self.manifest.lock(), manifest_path(self.directory));
-        sidecar::mend(Place { disk: &*self.disk, path: &path }, MANIFEST_MAGIC, &manifest.encode())
+        sidecar::mend(
+            Place { disk: &*self.disk, path: &path },
+            MANIFEST_MAGIC,
+            PLAIN_VERSION,
+            &manifest.encode(),
+        )
     }
 }

@@ -1,24 +1,22 @@
-use matchpoint_vlsn::{GroupId, NodeId, Term};
+use matchpoint_vlsn::{GroupId, NodeId, Term, Vlsn};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::*;
 use crate::disk::{Disk, OsDisk};
-use crate::{Charter, DataDirectory, DirectoryError, Identity, Seed, Vote};
+use crate::{Charter, DataDirectory, DirectoryError, Identity, Roll, Seed, Vote};
 
 fn identity(term: u64) -> Identity {
     Identity {
-        node: NodeId(7),
-        name: "n1".into(),
         charter: Some(Charter {
             group: GroupId(9),
             membership: "members".into(),
             seed: Some(Seed { revision: 5, checksum: 6 }),
+            superseded: Vec::new(),
         }),
-        seed: None,
         shed: Some(EntryId::new(3, 4)),
-        is_shedding: false,
         vote: Some(Vote { term: Term(term), candidate: NodeId(8), elected: true }),
+        ..Identity::new(NodeId(7), "n1".into())
     }
 }
 
@@ -69,6 +67,49 @@ fn a_crash_while_setting_files_aside_loses_none_and_never_leaves_half_a_node() {
         }
         DataDirectory::claim(Arc::new(disk.clone())).unwrap().set_aside().unwrap();
         assert_eq!((lock(&disk).unwrap().1, disk.contents(&format!("damaged/{FIRST_FILE}"))), (None, log));
+    }
+}
+
+fn with_roll(identity: Identity) -> Identity {
+    Identity { roll: Some(Roll { vlsn: Vlsn(300), membership: "others".into() }), ..identity }
+}
+
+#[test]
+fn an_identity_has_the_newer_format_only_if_it_needs_it() {
+    let charter =
+        identity(1).charter.map(|charter| Charter { superseded: vec![GroupId(2), GroupId(1)], ..charter });
+    for (saved, version) in [
+        (identity(1), 4),
+        (with_roll(identity(1)), 5),
+        (Identity { superseded_by: Some(GroupId(3)), ..identity(1) }, 5),
+        (Identity { recovering: Some(1 << 40), ..identity(1) }, 5),
+        (Identity { charter, ..identity(1) }, 5),
+    ] {
+        let disk = used();
+        lock(&disk).unwrap().0.save(&saved).unwrap();
+        assert_eq!(lock(&disk).unwrap().1, Some(saved));
+        assert_eq!(
+            ["identity", "log/manifest", FIRST_FILE].map(|file| disk.contents(file)[8]),
+            [version, 4, 4]
+        );
+    }
+}
+
+#[test]
+fn a_crash_while_handing_down_never_leaves_a_directory_without_an_identity() {
+    let successor = with_roll(Identity::new(NodeId(8), "n1".into()));
+    for seed in 0..200 {
+        let disk = used();
+        disk.fail_after(seed % 20);
+        let is_done =
+            DataDirectory::claim(Arc::new(disk.clone())).unwrap().hand_down(&identity(1), &successor).is_ok();
+        let disk = disk.after_power_loss(&mut StdRng::seed_from_u64(seed));
+        let found = Identity::peek(&disk).unwrap();
+        if found == successor {
+            assert!(disk.size(FIRST_FILE).is_err() && disk.size("damaged/identity").is_ok(), "seed {seed}");
+        } else {
+            assert!(found == identity(1) && !is_done, "seed {seed}");
+        }
     }
 }
 

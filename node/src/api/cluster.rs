@@ -1,15 +1,34 @@
 use matchpoint_client::etcd::cluster_server::Cluster;
-use matchpoint_client::etcd::{Member, MemberListRequest, MemberListResponse};
-use matchpoint_replication::Listed;
+use matchpoint_client::etcd::{
+    Member, MemberAddRequest, MemberAddResponse, MemberListRequest, MemberListResponse, MemberPromoteRequest,
+    MemberPromoteResponse, MemberRemoveRequest, MemberRemoveResponse, MemberUpdateRequest,
+    MemberUpdateResponse,
+};
+use matchpoint_replication::{Change, Listed, Who};
+use matchpoint_vlsn::NodeId;
 use tonic::Request;
 
-use super::{Api, Reply};
-use crate::error::Kind;
+use super::{Api, Reply, members};
+use crate::error::{Error, Kind};
 
-fn describe(Listed { id, name, votes, peer_address, client_address }: Listed) -> Member {
+fn describe(members: Vec<Listed>) -> Vec<Member> {
     let url = |address| format!("http://{address}");
-    let (peer_ur_ls, client_ur_ls) = (vec![url(peer_address)], client_address.map(url).into_iter().collect());
-    Member { id: id.0, name, peer_ur_ls, client_ur_ls, is_learner: !votes }
+    let describe = |Listed { id, name, votes, is_expected, peer_address, client_address, .. }| Member {
+        id: id.0,
+        // etcd's clients take a member with no name for one that has not started.
+        name: if is_expected { String::new() } else { name },
+        peer_ur_ls: vec![url(peer_address)],
+        client_ur_ls: client_address.map(url).into_iter().collect(),
+        is_learner: !votes,
+    };
+    members.into_iter().map(describe).collect()
+}
+
+fn only_address(urls: &[String]) -> Result<String, Error> {
+    match urls {
+        [url] => members::address(url),
+        _ => Err(Kind::BadAddress.because("a member has exactly one peer URL")),
+    }
 }
 
 #[tonic::async_trait]
@@ -18,13 +37,38 @@ impl Cluster for Api {
         if request.into_inner().linearizable {
             self.reads.linearize().await?;
         }
-        let members = self.member.members().await.filter(|members| !members.is_empty());
-        let members =
-            members.ok_or_else(|| Kind::NoMaster.because("the node has not joined its group yet"))?;
-        Ok(MemberListResponse {
+        Ok(MemberListResponse { header: self.own_header(), members: describe(self.listed().await?) }.into())
+    }
+
+    async fn member_add(&self, request: Request<MemberAddRequest>) -> Reply<MemberAddResponse> {
+        let (address, is_read_replica) =
+            (only_address(&request.get_ref().peer_ur_ls)?, request.get_ref().is_learner);
+        let listed =
+            self.change(Change::Add { name: None, address: address.clone(), is_read_replica }).await?;
+        let added = listed.iter().position(|member| member.peer_address == address);
+        let members = describe(listed);
+        Ok(MemberAddResponse {
             header: self.own_header(),
-            members: members.into_iter().map(describe).collect(),
+            member: added.map(|index| members[index].clone()),
+            members,
         }
         .into())
+    }
+
+    async fn member_remove(&self, request: Request<MemberRemoveRequest>) -> Reply<MemberRemoveResponse> {
+        let members = describe(self.change(Change::Remove(Who::Id(NodeId(request.get_ref().id)))).await?);
+        Ok(MemberRemoveResponse { header: self.own_header(), members }.into())
+    }
+
+    async fn member_update(&self, request: Request<MemberUpdateRequest>) -> Reply<MemberUpdateResponse> {
+        let MemberUpdateRequest { id, peer_ur_ls } = request.into_inner();
+        let members =
+            describe(self.change(Change::Update(Who::Id(NodeId(id)), only_address(&peer_ur_ls)?)).await?);
+        Ok(MemberUpdateResponse { header: self.own_header(), members }.into())
+    }
+
+    async fn member_promote(&self, request: Request<MemberPromoteRequest>) -> Reply<MemberPromoteResponse> {
+        let members = describe(self.change(Change::Promote(Who::Id(NodeId(request.get_ref().id)))).await?);
+        Ok(MemberPromoteResponse { header: self.own_header(), members }.into())
     }
 }

@@ -77,7 +77,7 @@ impl Maintenance for Api {
             raft_applied_index: view.applied().entry.map_or(0, |id| id.vlsn.0),
             errors: no_master.into_iter().chain(self.member.alarms()).collect(),
             db_size_in_use: log.live_bytes as i64,
-            is_learner: standing.role == Role::Joining,
+            is_learner: matches!(standing.role, Role::Joining | Role::ReadReplica),
         }))
     }
 

@@ -12,6 +12,7 @@ mod lease;
 mod line;
 mod lock;
 mod maintenance;
+mod members;
 mod pipeline;
 mod refusal;
 mod snapshot;

@@ -21,12 +21,27 @@ impl Admin for Api {
         Ok(Response::new(v1::TransferResponse {}))
     }
 
+    async fn list_members(
+        &self,
+        _: Request<v1::ListMembersRequest>,
+    ) -> Result<Response<v1::Members>, Status> {
+        Ok(Response::new(self.list_natively().await?))
+    }
+
+    async fn change_member(
+        &self,
+        request: Request<v1::MemberChange>,
+    ) -> Result<Response<v1::Members>, Status> {
+        Ok(Response::new(self.change_natively(request.into_inner()).await?))
+    }
+
     async fn status(&self, _: Request<v1::StatusRequest>) -> Result<Response<v1::NodeStatus>, Status> {
         let (member, standing) = (&self.member, *self.member.standing().borrow());
         let (view, log) = (member.engine().view(), member.engine().log_state());
         let role = match standing.role {
             Role::Forming => v1::Role::Forming,
             Role::Joining => v1::Role::Joining,
+            Role::ReadReplica => v1::Role::ReadReplica,
             Role::Replica => v1::Role::Replica,
             Role::Candidate => v1::Role::Candidate,
             Role::Master => v1::Role::Master,

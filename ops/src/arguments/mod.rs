@@ -1,5 +1,6 @@
 //! The command line. Its names are a contract.
 
+mod members;
 mod records;
 mod values;
 
@@ -11,11 +12,12 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::{Args, Parser, Subcommand};
 use matchpoint_client::Client;
-use matchpoint_node::Peer;
+use matchpoint_node::{PROTOCOL, Peer};
 
+pub use self::members::*;
 pub use self::records::*;
 pub use self::values::duration;
-use self::values::{address, advertised, items, name, peers, size};
+use self::values::{addresses, items, peers, size};
 
 const MIN_CACHE: ByteSize = ByteSize::mib(1);
 const MIN_DISK: ByteSize = ByteSize::mib(16);
@@ -86,6 +88,11 @@ pub enum Command {
     Space(Space),
     /// Show each node's role, term and place in the log.
     Status(Connection),
+    /// List, add, remove, promote or move members.
+    #[command(subcommand)]
+    Member(MemberCommand),
+    /// Make the last survivor of a group that has lost its quorum for good into a new group.
+    Recover(Recover),
     /// Have the master hand over to another member.
     Transfer {
         name: String,
@@ -142,26 +149,32 @@ pub struct Serve {
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// This node's name, as in --peers
-    #[arg(long, default_value = "default", value_parser = name)]
+    #[arg(long, default_value = "default", value_parser = Peer::parse_name)]
     pub name: String,
     /// Where the node keeps its data [default: matchpoint-data/NAME]
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
     /// Where clients connect, by gRPC or HTTP
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:2379", value_parser = address)]
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:2379", value_parser = Peer::parse_address)]
     pub listen: String,
     /// Where the other members connect
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:2380", value_parser = address)]
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:2380", value_parser = Peer::parse_address)]
     pub peer_listen: String,
     /// The client address that the member list gives [default: --listen]
-    #[arg(long, value_name = "HOST:PORT", value_parser = advertised)]
+    #[arg(long, value_name = "HOST:PORT", value_parser = Peer::parse_reachable)]
     pub advertise: Option<String>,
     /// The peer address that the member list gives [default: this node's in --peers, or --peer-listen]
-    #[arg(long, value_name = "HOST:PORT", value_parser = advertised)]
+    #[arg(long, value_name = "HOST:PORT", value_parser = Peer::parse_reachable)]
     pub peer_advertise: Option<String>,
-    /// Every member's peer address, this node's included. Without it, the node is a group of one
+    /// The first members' peer addresses, this node's included. With neither this nor --join, the node founds a group of one
     #[arg(long, value_name = "NAME=HOST:PORT,...", value_parser = peers)]
     pub peers: Option<Peers>,
+    /// The peer address of any member of a running group, which a node with an empty directory then joins
+    #[arg(long, value_name = "HOST:PORT,...", value_parser = addresses)]
+    pub join: Option<Addresses>,
+    /// What the node becomes when it joins
+    #[arg(long, default_value = "voter", ignore_case = true)]
+    pub role: Role,
     /// Memory for the tree and the newest entries
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size(MIN_CACHE))]
     pub cache_size: u64,
@@ -183,6 +196,9 @@ pub struct Serve {
     /// Must exceed a round trip between members plus an fsync. A failover takes 11 to 14 of these
     #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration(HEARTBEATS))]
     pub heartbeat_interval: Duration,
+    /// The newest peer protocol to agree to. Hold it back during an upgrade that you may want to undo
+    #[arg(long, value_name = "NUMBER", default_value_t = PROTOCOL, value_parser = clap::value_parser!(u32).range(1..=i64::from(PROTOCOL)))]
+    pub protocol: u32,
 }
 
 impl Drill {
@@ -199,6 +215,9 @@ impl Serve {
 
 #[derive(Clone)]
 pub struct Peers(pub Vec<Peer>);
+
+#[derive(Clone)]
+pub struct Addresses(pub Vec<String>);
 
 #[derive(Args)]
 pub struct Up {
@@ -295,7 +314,7 @@ pub struct Restore {
     /// A directory that `backup` wrote, or a file from `etcdctl snapshot save`
     pub backup: PathBuf,
     /// The name that the node will be served under
-    #[arg(long, default_value = "default", value_parser = name)]
+    #[arg(long, default_value = "default", value_parser = Peer::parse_name)]
     pub name: String,
     /// A new or empty directory [default: matchpoint-data/NAME]
     #[arg(long, value_name = "DIR")]

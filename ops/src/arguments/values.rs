@@ -4,27 +4,14 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use matchpoint_node::Peer;
+use matchpoint_node::{MAX_MEMBERS, Peer};
 
-use super::Peers;
-
-const MAX_NAME_BYTES: usize = 64;
-const MAX_PEERS: usize = 9;
+use super::{Addresses, Peers};
 
 /// Splits a list as people type it: with spaces, line breaks a comma at the end, or the byte-order
 /// mark of the file that it came from.
 pub(super) fn items(list: &str) -> impl Iterator<Item = &str> {
     list.trim_start_matches('\u{feff}').split([',', '\n']).map(str::trim).filter(|item| !item.is_empty())
-}
-
-pub(super) fn name(text: &str) -> Result<String, String> {
-    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-    if text.is_empty() || text.len() > MAX_NAME_BYTES || text.starts_with('.') || !text.chars().all(allowed) {
-        return Err(format!(
-            "{text:?} is not a name; use up to {MAX_NAME_BYTES} letters, digits, '-', '_' and inner '.'"
-        ));
-    }
-    Ok(text.into())
 }
 
 /// An empty name is more likely an unset variable than a wish for the default database.
@@ -36,44 +23,27 @@ pub(super) fn database(text: &str) -> Result<String, String> {
     }
 }
 
-pub(super) fn address(text: &str) -> Result<String, String> {
-    let bare = text.trim().trim_start_matches("http://").trim_end_matches('/');
-    let is_host = |host: &str| match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-        Some(inner) => inner.parse::<std::net::Ipv6Addr>().is_ok(),
-        None => !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)),
-    };
-    match bare.rsplit_once(':') {
-        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok_and(|port| port > 0) => {
-            Ok(bare.into())
-        }
-        _ => {
-            Err(format!("{text:?} is not an address; write HOST:PORT, such as 127.0.0.1:2380 or [::1]:2380"))
-        }
-    }
-}
-
-/// One that others can connect to.
-pub(super) fn advertised(text: &str) -> Result<String, String> {
-    let address = address(text)?;
-    if address.starts_with("0.0.0.0:") || address.starts_with("[::]:") {
-        return Err(format!(
-            "{address} is a wildcard; give a name or address at which others reach this node"
-        ));
-    }
-    Ok(address)
-}
-
 pub(super) fn peers(list: &str) -> Result<Peers, String> {
     let peer = |item: &str| match item.split_once('=') {
-        Some((left, right)) => Ok(Peer { name: name(left.trim())?, address: address(right)? }),
+        Some((left, right)) => {
+            Ok(Peer { name: Peer::parse_name(left.trim())?, address: Peer::parse_address(right)? })
+        }
         None => Err(format!("{item:?} has no name; write NAME=HOST:PORT")),
     };
     let peers = items(list).map(peer).collect::<Result<Vec<_>, _>>()?;
     // An empty list is more likely an unset variable than a wish for a group of one.
-    if !(1..=MAX_PEERS).contains(&peers.len()) {
-        return Err(format!("give 1 to {MAX_PEERS} members, or leave --peers out for a group of one"));
+    if !(1..=MAX_MEMBERS).contains(&peers.len()) {
+        return Err(format!("give 1 to {MAX_MEMBERS} members, or leave --peers out for a group of one"));
     }
     Ok(Peers(peers))
+}
+
+pub(super) fn addresses(list: &str) -> Result<Addresses, String> {
+    let addresses = items(list).map(Peer::parse_reachable).collect::<Result<Vec<_>, _>>()?;
+    if !(1..=MAX_MEMBERS).contains(&addresses.len()) {
+        return Err(format!("give the peer addresses of 1 to {MAX_MEMBERS} members"));
+    }
+    Ok(Addresses(addresses))
 }
 
 /// A size with its unit as letters, if it was spelled out.

@@ -38,10 +38,13 @@ fn scalar(value: &DeValue) -> Option<String> {
     }
 }
 
-/// The members may also be an array of `NAME=HOST:PORT`, or a table from name to address.
+/// The members may also be an array of `NAME=HOST:PORT`, or a table from name to address, and the addresses to
+/// join at an array.
 fn flag_text(name: &str, value: &DeValue) -> Option<String> {
     let items: Option<Vec<_>> = match value {
-        DeValue::Array(items) if name == "peers" => items.iter().map(|item| scalar(item.get_ref())).collect(),
+        DeValue::Array(items) if ["peers", "join"].contains(&name) => {
+            items.iter().map(|item| scalar(item.get_ref())).collect()
+        }
         DeValue::Table(members) if name == "peers" => members
             .iter()
             .map(|(member, address)| Some(format!("{}={}", member.get_ref(), scalar(address.get_ref())?)))

@@ -11,6 +11,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::anyhow;
+use clap::error::ContextKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use serde_json::{Map, json};
@@ -57,7 +58,10 @@ fn nearest(typed: &str) -> (String, f64) {
 impl Given {
     fn check(&self, name: &str) -> anyhow::Result<()> {
         parser().try_get_matches_from([flag(name, &self.text)]).map(drop).map_err(|error| {
-            let why = std::error::Error::source(&error).map_or("it is empty".into(), ToString::to_string);
+            let choices =
+                error.get(ContextKind::ValidValue).map(ToString::to_string).filter(|all| !all.is_empty());
+            let why = std::error::Error::source(&error).map(ToString::to_string);
+            let why = why.or(choices.map(|all| format!("give one of {all}"))).unwrap_or("it is empty".into());
             anyhow!("{}: {name} cannot be {:?}: {why}", self.source, self.text)
         })
     }

@@ -14,14 +14,8 @@ fn files(directory: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     paths.filter(|path| !path.ends_with("journal")).flat_map(read).collect()
 }
 
-/// The node's usual arguments, with one flag given another value, or with no value left out.
 fn with(group: &Group, node: usize, flag: &str, value: &str) -> Vec<String> {
-    let mut arguments = group.serve_arguments(node);
-    if let Some(position) = arguments.iter().position(|word| word == flag) {
-        arguments.drain(position..position + 2);
-    }
-    arguments.extend([flag, value].map(String::from).into_iter().filter(|_| !value.is_empty()));
-    arguments
+    group.arguments_with(node, &[(flag, value)])
 }
 
 async fn assert_refused(arguments: &[String], data: &Path, cause: &str, remedy: &str) {
@@ -140,7 +134,7 @@ async fn a_newer_format_or_a_damaged_log_is_refused() {
     let (data, log) = (group.data(0), "log/0000000001.log");
     let value =
         std::fs::read(data.join(log)).unwrap().windows(9).position(|bytes| bytes == b"after the").unwrap();
-    let newer = ("has format version 68", "newer release");
+    let newer = ("but this release reads up to version 5", "newer release");
     let damaged = ("damaged at offset", "keep");
     // A version is newer only if the checksum fits no known one.
     for (file, offsets, (cause, remedy)) in [

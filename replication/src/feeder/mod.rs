@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use self::shortcut::{Answer, Knowledge, Probe};
-use crate::connections::{Client, bulk_client, cause, within};
+use crate::connections::{Client, cause, within};
 use crate::link::Target;
 use crate::replicas::Protection;
 use crate::types::{RaftId, entry_id, raft_id};
@@ -57,7 +57,7 @@ pub(crate) struct Feeder {
 impl Feeder {
     pub fn new(target: Target) -> Self {
         Self {
-            client: bulk_client(&target.store.host, &target.route.lanes.peer),
+            client: target.route.bulk_client(),
             target,
             knowledge: None,
             revoked: CancellationToken::new(),
@@ -102,7 +102,13 @@ impl Feeder {
         let reported = self.reported().filter(|vlsn| vlsn.next() >= store.first_fed());
         let name = route.name().to_owned();
         // A replica that is down would otherwise be in a syncup, and hold the whole log, all the time.
-        within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?;
+        let spoken = within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?.speaks();
+        let agreed = route.routes.protocol();
+        if spoken < agreed {
+            let why =
+                format!("it speaks protocol {spoken}, and the group has agreed on {agreed}; upgrade it");
+            return Err(Status::failed_precondition(why));
+        }
         let range = Protection::new(&store.engine, Holder::Syncup(name.clone()), Vlsn(0));
         let (summary, master_term) = (store.summary(GroupId(route.envelope.group)), store.term());
         let request = proto::SyncupRequest {
@@ -203,7 +209,7 @@ impl Feeder {
         self.knowledge = None;
         let Target { store, route, replica } = &self.target;
         replica.lock().lost_at.get_or_insert_with(Instant::now);
-        self.client = bulk_client(&store.host, &route.lanes.peer);
+        self.client = route.bulk_client();
         self.retry_delay = (self.retry_delay * 2).clamp(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
         if !std::mem::replace(&mut self.lost, true) {
             self.last_syncup = None;

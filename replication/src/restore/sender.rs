@@ -8,7 +8,7 @@ use openraft::raft::StreamAppendError;
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Status};
 
-use crate::connections::{Client, bulk_client, cause, within};
+use crate::connections::{Client, cause, within};
 use crate::link::Target;
 use crate::proto::restore_request::{self, Step};
 use crate::replicas::{Protection, revoke};
@@ -50,7 +50,7 @@ fn stopped(cause: impl ToString) -> Status {
 
 impl Sender {
     pub fn new(target: Target, vote: RaftVote, needed: EntryId) -> Self {
-        let client = bulk_client(&target.store.host, &target.route.lanes.peer);
+        let client = target.route.bulk_client();
         Self { target, vote, needed, client, transfer: None, last_progress: Instant::now() }
     }
 
@@ -73,7 +73,7 @@ impl Sender {
             if self.transfer.is_none() {
                 return Err(status);
             }
-            self.client = bulk_client(&self.target.store.host, &self.target.route.lanes.peer);
+            self.client = self.target.route.bulk_client();
         }
     }
 

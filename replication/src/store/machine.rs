@@ -12,7 +12,8 @@ use openraft::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 
 use super::Store;
-use crate::types::{RaftId, Types, decode_membership, raft_id, stored_entry};
+use crate::seat::decode_membership;
+use crate::types::{RaftId, Types, raft_id, stored_entry};
 
 /// Readers see progress at least this often during a long catch-up.
 const APPLY_BYTES: usize = 1 << 20;

@@ -9,6 +9,7 @@ use matchpoint_client::etcd::{Event, KeyValue};
 use matchpoint_engine::{Batch, DatabaseId, Entry, EntryKind, Fault, Lease, Meta, Record, View};
 use matchpoint_vlsn::Vlsn;
 
+use super::members::Members;
 use super::records::Records;
 use super::spec::State;
 use super::{Checked, Invariant, files};
@@ -37,6 +38,7 @@ pub struct Committed {
     pub leases: BTreeMap<i64, Life>,
     /// Those of every database.
     pub records: Records,
+    pub members: Members,
 }
 
 /// A copy with no place, which does not keep the buffer that the entry was read into.
@@ -60,8 +62,8 @@ pub fn pair(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
 impl Committed {
     pub fn new() -> Self {
         let (states, events) = (vec![State::new()], vec![Vec::new()]);
-        let (leases, records) = Default::default();
-        Self { entries: Vec::new(), states, events, horizons: Vec::new(), leases, records }
+        let (leases, records, members) = Default::default();
+        Self { entries: Vec::new(), states, events, horizons: Vec::new(), leases, records, members }
     }
 
     pub fn push(&mut self, entry: Entry) -> Checked {
@@ -73,6 +75,8 @@ impl Committed {
                 self.apply(&entry, record)?;
                 self.delete(|pair| expired.contains(&pair.key));
             }
+        } else if entry.kind == EntryKind::Membership {
+            self.members.advance(&entry.payload)?;
         }
         self.entries.push(entry);
         Ok(())

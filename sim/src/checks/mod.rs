@@ -7,6 +7,7 @@ mod history;
 mod horizon;
 mod leases;
 mod lists;
+mod members;
 mod monitor;
 mod records;
 mod spec;
@@ -31,6 +32,7 @@ pub enum Invariant {
     AtMostOnce,
     CommittedEntries,
     SameContent,
+    Members,
     OneMaster,
     TermsGrow,
     RollbackRules,
@@ -64,6 +66,7 @@ impl fmt::Display for Invariant {
             Self::NoLostWrite => "no acknowledged write is lost",
             Self::AtMostOnce => "a write is applied at most once, and never if it was said to have failed",
             Self::CommittedEntries => "a committed VLSN has the same bytes everywhere, forever",
+            Self::Members => "members change by safe steps, and to a protocol that all speak",
             Self::SameContent => "nodes at one revision have one content hash",
             Self::OneMaster => "a term has one master",
             Self::TermsGrow => "a node never forgets a term in which it knew a master",

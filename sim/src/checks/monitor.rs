@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use matchpoint_client::etcd::KeyValue;
 use matchpoint_engine::disk::MemoryDisk;
-use matchpoint_engine::{Bookmark, DatabaseId, Engine, EntriesGuard, EntryKind, Fault, Holder, View};
+use matchpoint_engine::{Bookmark, DatabaseId, Engine, EntriesGuard, Fault, Holder, View};
 use matchpoint_replication::{Member, Role};
 use matchpoint_vlsn::{Lsn, NodeId, OrNone, Term, Vlsn};
 
@@ -73,12 +73,6 @@ impl Monitor {
     pub fn check_history(&self, history: &[Operation]) -> Checked {
         check_history(history, &self.committed.states)?;
         check_horizons(history, &self.committed.horizons, self.has_retention)
-    }
-
-    /// Whether the last committed membership lists `node`.
-    pub fn is_member(&self, node: NodeId) -> bool {
-        let last = self.committed.entries.iter().rfind(|entry| entry.kind == EntryKind::Membership);
-        last.is_some_and(|entry| entry.payload.windows(8).any(|bytes| bytes == node.0.to_le_bytes()))
     }
 
     /// Lets go of a node that has stopped, or whose files are not to be read.

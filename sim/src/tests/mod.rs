@@ -1,5 +1,6 @@
 mod healing;
 mod leases;
+mod members;
 mod planted;
 mod regressions;
 mod scenarios;
@@ -55,6 +56,8 @@ fn story_settings(nodes: usize, seed: u64) -> Settings {
     let engine = Config { max_disk_bytes: None, max_reserved_bytes: u64::MAX, ..random.engine.clone() };
     Settings {
         nodes,
+        joiners: 0,
+        has_outdated_node: false,
         workload,
         tick,
         max_latency,

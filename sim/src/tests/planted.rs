@@ -44,6 +44,7 @@ fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invarian
         (settings.workload.watchers, settings.workload.tenants) =
             (wants(&[Watches], 3), wants(&[LeasesLast, Locks], 4));
         settings.workload.tellers = wants(&[Serializable, Balance, ExactlyOnce], 5);
+        (settings.joiners, settings.has_outdated_node) = (0, false);
         adjust(&mut settings);
         if let Some(violation) = run_settings(Some(bug), settings.clone()).violation {
             println!("{bug:?}: seed {seed} broke the invariant that {violation}");

@@ -74,3 +74,44 @@ fn a_member_of_priority_0_that_alone_has_the_last_entries_passes_them_on() {
         }));
     }
 }
+
+#[test]
+fn a_master_whose_disk_hangs_is_replaced_as_soon_as_a_silent_one() {
+    play(3, |world| {
+        let (master, term) = world.working_master()?;
+        world.set_disk_hangs(master, true);
+        let started = clock::elapsed();
+        world.wait_until("another master is elected", |world| {
+            world.master().is_some_and(|(_, new)| new > term)
+        })?;
+        let took = clock::elapsed() - started;
+        expect(&format!("{took:?} is less than 1.5 s"), took < millis(1500))?;
+        world.working_master().map(drop)
+    });
+}
+
+#[test]
+fn a_stall_of_every_disk_moves_no_master_by_itself() {
+    play(3, |world| {
+        let (master, _) = world.working_master()?;
+        world.nodes().for_each(|node| world.set_disk_hangs(node, true));
+        world.wait(millis(650))?;
+        world.others(master).into_iter().for_each(|node| world.set_disk_hangs(node, false));
+        world.wait(millis(300))?;
+        world.set_disk_hangs(master, false);
+        world.wait(millis(1000))?;
+        expect("it did not hand over", world.count(master, "disk: ") == 0)
+    });
+}
+
+#[test]
+fn broken_connections_to_a_living_master_cause_no_election() {
+    play(3, |world| {
+        let (master, term) = world.working_master()?;
+        for _ in 0..10 {
+            world.break_connections(master);
+            world.wait(millis(250))?;
+        }
+        expect("it is still master", world.master() == Some((master, term)))
+    });
+}

@@ -5,7 +5,7 @@ use matchpoint_vlsn::NodeId;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::{Crash, World, name};
+use super::{Crash, Machine, World, name};
 use crate::checks::{Checked, Invariant};
 use crate::trace;
 
@@ -45,18 +45,22 @@ impl Health {
 }
 
 impl World {
-    /// Whether every node is sound, and a voter in a membership that is not changing.
+    /// Whether every node is sound, and in a membership that is not changing.
     pub fn is_whole(&self) -> bool {
-        self.machines.iter().all(|machine| {
+        let members = &self.monitor.committed.members;
+        let has_seat = |machine: &Machine| {
             let Health { id, former, .. } = &machine.health;
             !machine.health.is_damaged()
-                && id.is_some_and(|id| self.monitor.is_member(id))
-                && !former.iter().any(|&id| self.monitor.is_member(id))
-        })
+                && id.is_some_and(|id| members.has(id))
+                && !former.iter().any(|&id| members.has(id))
+        };
+        self.operator.is_idle() && members.is_settled() && self.machines.iter().all(has_seat)
     }
 
-    pub fn can_lose_a_node(&self) -> bool {
-        self.settings.nodes > 2 && self.is_whole()
+    pub fn can_lose(&self, node: usize) -> bool {
+        self.monitor.committed.members.voters().count() > 2
+            && self.is_whole()
+            && self.operator.knows_others(node)
     }
 
     /// Spares the newest log file: a flip in its last frames cannot be told from a torn write.

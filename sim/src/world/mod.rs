@@ -5,6 +5,7 @@ mod faults;
 mod finish;
 mod kernel;
 mod network;
+mod operator;
 mod process;
 mod seams;
 
@@ -15,7 +16,7 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use matchpoint_engine::disk::MemoryDisk;
-use matchpoint_node::{Config, Environment, Peer};
+use matchpoint_node::Environment;
 use matchpoint_replication::{Member, Role};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -24,6 +25,7 @@ use turmoil::Sim;
 
 use self::damage::Health;
 use self::network::{CLIENT_HOST, Network};
+use self::operator::Operator;
 use self::process::Process;
 use self::seams::{DiscardingJournal, Hardware, SimulatedHost};
 use crate::checks::{Checked, Clocks, Invariant, Monitor};
@@ -32,7 +34,6 @@ use crate::settings::Settings;
 use crate::{clock, trace};
 
 pub const CLIENT_PORT: u16 = 2379;
-const PEER_PORT: u16 = 2380;
 
 pub fn name(node: usize) -> String {
     format!("n{}", node + 1)
@@ -66,6 +67,7 @@ pub struct World {
     rng: StdRng,
     machines: Vec<Machine>,
     network: Network,
+    operator: Operator,
     pub monitor: Monitor,
     clocks: Clocks,
     seen_events: usize,
@@ -109,6 +111,7 @@ impl World {
         sim.client(CLIENT_HOST, clients.clone().run(rng.random()));
         let monitor = Monitor::new(settings.nodes, !settings.history_retention.is_zero());
         let mut world = Self {
+            operator: Operator::new(&settings),
             settings,
             rng,
             machines,
@@ -176,7 +179,7 @@ impl World {
             );
             self.monitor.observe(node, &member, disk, health.is_damaged())?;
         }
-        Ok(())
+        self.run_errand()
     }
 
     fn run_process(&mut self, node: usize) -> Checked {
@@ -198,6 +201,11 @@ impl World {
             {
                 self.end_process(node, Crash::Kill, &format!("exit: {cause}"));
             }
+            (Some(Err(cause)), _)
+                if cause.contains("has been removed") || cause.contains("`recover` has replaced") =>
+            {
+                return self.start_anew(node, &cause);
+            }
             (Some(Err(cause)), _) => return Err(Invariant::NoHalt.broken(format!("{}: {cause}", name(node)))),
         }
         Ok(())
@@ -210,10 +218,7 @@ impl World {
         }
         trace::record(name(node), "start");
         self.change_network(|network| _ = network.powerless.remove(&node));
-        let address = |node, port| format!("{}:{port}", name(node));
-        let mut config = Config::new(name(node), address(node, CLIENT_PORT), address(node, PEER_PORT));
-        config.peers =
-            self.nodes().map(|node| Peer { name: name(node), address: address(node, PEER_PORT) }).collect();
+        let mut config = self.configure(node);
         (config.timers, config.engine) = (self.settings.timers, self.settings.engine.clone());
         (config.history_retention, config.check_interval) =
             (self.settings.history_retention, self.settings.check_interval);

@@ -20,6 +20,8 @@ pub struct Group {
     /// One in front of each node's peer port, or none.
     pub proxies: Vec<Proxy>,
     pub extra_arguments: Vec<String>,
+    /// The later nodes join.
+    pub founders: usize,
     pub directory: TempDir,
     ports: Ports,
     turn: Option<SemaphorePermit<'static>>,
@@ -33,6 +35,7 @@ impl Group {
             processes,
             proxies: vec![],
             extra_arguments: vec![],
+            founders: size,
             directory,
             ports: Ports::claim(),
             turn: None,
@@ -91,6 +94,11 @@ impl Group {
         self.ports.address(3 * node + 1)
     }
 
+    /// Where a node can move to, in a group with no proxies.
+    pub fn spare_address(&self, node: usize) -> String {
+        self.ports.address(3 * node + 2)
+    }
+
     pub fn data(&self, node: usize) -> PathBuf {
         self.directory.path().join(format!("n{}", node + 1))
     }
@@ -115,23 +123,64 @@ impl Group {
         let (listen, peer_listen) = (self.endpoint(node), self.peer_address(node));
         let mut arguments = ["serve", "--name", &name, "--data-dir", &data].map(String::from).to_vec();
         arguments.extend(["--listen".into(), listen, "--peer-listen".into(), peer_listen]);
-        if self.processes.len() > 1 {
+        if node >= self.founders {
+            arguments.extend(["--join".into(), self.peer_address(0)]);
+        } else if self.founders > 1 {
             // One member goes by a DNS name.
             let host = |node| if node == 1 { "localhost" } else { "127.0.0.1" };
             let port = |node| self.ports.port(3 * node + if self.proxies.is_empty() { 1 } else { 2 });
-            let peers: Vec<_> =
-                self.nodes().map(|node| format!("n{}={}:{}", node + 1, host(node), port(node))).collect();
+            let peers: Vec<_> = (0..self.founders)
+                .map(|node| format!("n{}={}:{}", node + 1, host(node), port(node)))
+                .collect();
             arguments.extend(["--peers".into(), peers.join(",")]);
         }
         arguments.extend(self.extra_arguments.iter().cloned());
         arguments
     }
 
+    /// The node's usual arguments, with each flag given another value, or with no value left out.
+    pub fn arguments_with(&self, node: usize, flags: &[(&str, &str)]) -> Vec<String> {
+        let mut arguments = self.serve_arguments(node);
+        for &(flag, value) in flags {
+            if let Some(position) = arguments.iter().position(|word| word == flag) {
+                arguments.drain(position..position + 2);
+            }
+            arguments.extend([flag, value].map(String::from).into_iter().filter(|_| !value.is_empty()));
+        }
+        arguments
+    }
+
     pub fn start(&mut self, node: usize) {
+        self.start_with(node, &[]);
+    }
+
+    pub fn start_with(&mut self, node: usize, flags: &[(&str, &str)]) {
         assert!(self.processes[node].is_none());
         let process =
-            Process::spawn(Command::new(BINARY).args(self.serve_arguments(node)), &self.log_path(node));
+            Process::spawn(Command::new(BINARY).args(self.arguments_with(node, flags)), &self.log_path(node));
         self.processes[node] = Some(process);
+    }
+
+    /// Waits until `member list` gives these names and roles.
+    pub async fn has_members(&self, expected: &str) -> Value {
+        eventually(&format!("the members are {expected}"), async || {
+            let list: Value =
+                serde_json::from_str(&self.command(&["member", "list", "--json"]).await.stdout).ok()?;
+            let seat = |seat: &Value| {
+                format!("{}:{}", seat["name"].as_str().unwrap(), seat["role"].as_str().unwrap())
+            };
+            let seats: Vec<_> = list["members"].as_array()?.iter().map(seat).collect();
+            (seats.join(" ").replace(":voter", "") == expected).then_some(list)
+        })
+        .await
+    }
+
+    /// Starts only the first `founders`, and waits for their master.
+    pub async fn founded_by(mut self, founders: usize) -> Self {
+        self.founders = founders;
+        (0..founders).for_each(|node| self.start(node));
+        self.master().await;
+        self
     }
 
     pub fn process(&self, node: usize) -> &Process {

@@ -114,6 +114,11 @@ impl Output {
     }
 
     #[track_caller]
+    pub fn failure(self, cause: &str) {
+        assert!(self.code == Some(1) && self.stderr.contains(cause), "{self:?}");
+    }
+
+    #[track_caller]
     pub fn json(self) -> Value {
         serde_json::from_str(&self.success()).unwrap()
     }

@@ -1,0 +1,91 @@
+//! Listing and changing the members. etcd's calls for that are in `cluster`.
+
+use matchpoint_client::v1::{self, member_change::Action};
+use matchpoint_replication::{Change, Denial, DenialKind, Listed, Peer, Who};
+
+use super::Api;
+use crate::error::{Error, Kind};
+
+impl From<Denial> for Error {
+    fn from(denial: Denial) -> Self {
+        let kind = match denial.kind() {
+            DenialKind::OutcomeUnknown => Kind::OutcomeUnknown,
+            DenialKind::Unsettled => Kind::NoMaster,
+            DenialKind::NotFound => Kind::MemberNotFound,
+            DenialKind::NameTaken => Kind::MemberExists,
+            DenialKind::AddressTaken => Kind::AddressTaken,
+            DenialKind::CostsQuorum => Kind::CostsQuorum,
+            DenialKind::VotesAlready => Kind::VotesAlready,
+            DenialKind::NotCaughtUp => Kind::NotCaughtUp,
+            DenialKind::BadAddress | DenialKind::TooMany | DenialKind::NotYet => Kind::MembersStay,
+        };
+        kind.because(denial.why)
+    }
+}
+
+pub(super) fn address(text: &str) -> Result<String, Error> {
+    Peer::parse_reachable(text).map_err(|why| Kind::BadAddress.because(why))
+}
+
+impl Api {
+    pub(super) async fn listed(&self) -> Result<Vec<Listed>, Error> {
+        let members = self.member.members().await.filter(|members| !members.is_empty());
+        members.ok_or_else(|| Kind::NoMaster.because("the node has not joined its group yet"))
+    }
+
+    pub(super) async fn change(&self, change: Change) -> Result<Vec<Listed>, Error> {
+        if self.closing.is_cancelled() {
+            return Err(Error::stopping());
+        }
+        let changed =
+            self.member.tasks().child_token().run_until_cancelled_owned(self.member.change(change)).await;
+        Ok(changed.ok_or_else(|| Kind::OutcomeUnknown.because("the node stopped meanwhile"))??)
+    }
+
+    pub(super) async fn list_natively(&self) -> Result<v1::Members, Error> {
+        // With a master, the list shows every change that has been answered.
+        if self.member.standing().borrow().master.is_some() {
+            _ = self.reads.linearize().await;
+        }
+        Ok(self.describe_members(self.listed().await?))
+    }
+
+    pub(super) async fn change_natively(&self, request: v1::MemberChange) -> Result<v1::Members, Error> {
+        let name = Peer::parse_name(&request.name).map_err(|why| Kind::Invalid.because(why))?;
+        let change = match request.action.ok_or_else(|| Error::unknown("the action"))? {
+            Action::Add(add) => Change::Add {
+                name: Some(name),
+                address: address(&add.address)?,
+                is_read_replica: add.is_read_replica,
+            },
+            Action::Remove(_) => Change::Remove(Who::Name(name)),
+            Action::Promote(_) => Change::Promote(Who::Name(name)),
+            Action::Update(update) => Change::Update(Who::Name(name), address(&update.address)?),
+        };
+        Ok(self.describe_members(self.change(change).await?))
+    }
+
+    fn describe_members(&self, mut members: Vec<Listed>) -> v1::Members {
+        let master = self.member.standing().borrow().master;
+        members.sort_by(|a, b| (&a.name, !a.votes).cmp(&(&b.name, !b.votes)));
+        let protocol = members.first().map_or(0, |member| member.protocol);
+        let describe = |member: Listed| {
+            let role = match (member.votes, member.is_read_replica) {
+                (true, _) => v1::MemberRole::Voter,
+                (false, true) => v1::MemberRole::ReadReplica,
+                (false, false) => v1::MemberRole::Joining,
+            };
+            v1::Member {
+                name: member.name,
+                id: member.id.0,
+                role: role.into(),
+                is_expected: member.is_expected,
+                is_master: master == Some(member.id),
+                peer_address: member.peer_address,
+                client_address: member.client_address,
+                protocol: member.speaks,
+            }
+        };
+        v1::Members { members: members.into_iter().map(describe).collect(), protocol }
+    }
+}

@@ -1,0 +1,155 @@
+//! A node's settings, and the mistakes that they can have by themselves.
+
+use std::time::Duration;
+
+use matchpoint_replication::{self as replication, MAX_VOTERS, PROTOCOL};
+
+use crate::{Peer, StartError, Timers};
+
+/// A node's settings.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// As in `peers`.
+    pub name: String,
+    /// `HOST:PORT` for clients, or empty for no such port.
+    pub listen: String,
+    /// `HOST:PORT` for the other members, or empty in a group of one for no such port.
+    pub peer_listen: String,
+    /// `HOST:PORT`, as clients are told it. By default it is `listen`, with the host of this node's peer
+    /// address in place of a wildcard.
+    pub advertise: Option<String>,
+    /// `HOST:PORT`, as the other members reach it. By default it is this node's entry in `peers`, or else
+    /// `peer_listen`.
+    pub peer_advertise: Option<String>,
+    /// The first members, this one included. Empty for a group of one. Once the group has formed, it only says
+    /// where members are reached.
+    pub peers: Vec<Peer>,
+    /// Peer addresses of a running group's members. With one, a new node joins that group and founds none.
+    pub join: Vec<String>,
+    /// Whether it joins without a vote.
+    pub is_read_replica: bool,
+    /// The newest protocol that it agrees to, from 1 to [`PROTOCOL`].
+    pub protocol: u32,
+    /// Further connections to the client port are closed.
+    pub max_client_connections: usize,
+    /// Of heartbeats and elections.
+    pub timers: Timers,
+    /// Of the members that are there, the one with the highest becomes master. One with 0 does not.
+    pub priority: u8,
+    /// How long a replaced version stays readable. With zero, only a client's compaction ends it.
+    pub history_retention: Duration,
+    /// How often the files are scrubbed, and the members' contents compared.
+    pub check_interval: Duration,
+    /// How often a watch that asks for it, and has had no event, is told how far it has come.
+    pub watch_progress_interval: Duration,
+    /// The sizes of the cache and of the disk.
+    pub engine: matchpoint_engine::Config,
+}
+
+impl Config {
+    /// A group of one, with default timers and sizes.
+    pub fn new(name: String, listen: String, peer_listen: String) -> Self {
+        Self {
+            name,
+            listen,
+            peer_listen,
+            advertise: None,
+            peer_advertise: None,
+            peers: Vec::new(),
+            join: Vec::new(),
+            is_read_replica: false,
+            protocol: PROTOCOL,
+            max_client_connections: 10_000,
+            timers: Timers::default(),
+            priority: replication::DEFAULT_PRIORITY,
+            history_retention: Duration::from_secs(10 * 60),
+            check_interval: Duration::from_secs(6 * 60 * 60),
+            watch_progress_interval: Duration::from_secs(5),
+            engine: Default::default(),
+        }
+    }
+
+    /// A group of one that opens no port, for an [`Embedded`](crate::Embedded) member.
+    pub fn alone() -> Self {
+        Self::new("default".into(), String::new(), String::new())
+    }
+
+    /// One of `peers`, which listens for the others at its own address there and opens no client port.
+    pub fn member_of(name: &str, peers: Vec<Peer>) -> Self {
+        let own = peers.iter().find(|peer| peer.name == name).map(|peer| peer.address.clone());
+        Self { peers, ..Self::new(name.into(), String::new(), own.unwrap_or_default()) }
+    }
+
+    /// Finds what would keep a node from starting, without touching the disk or the network.
+    pub fn check(&self) -> Result<(), StartError> {
+        self.of_member().map(drop)
+    }
+
+    pub(crate) fn of_member(&self) -> Result<replication::Config, StartError> {
+        let Self { name, join, is_read_replica, protocol, timers, priority, check_interval, engine, .. } =
+            self.clone();
+        let (peers, joins) = (self.members()?, !join.is_empty());
+        if priority == 0 && peers.len() < 2 && !joins {
+            return Err(StartError::NoMaster);
+        } else if is_read_replica && !joins {
+            return Err(StartError::FoundingReadReplica);
+        } else if peers.len() > MAX_VOTERS && !joins {
+            return Err(StartError::TooManyFounders);
+        } else if !(1..=PROTOCOL).contains(&protocol) {
+            return Err(StartError::UnknownProtocol(protocol));
+        } else if let Some(own) = peers
+            .iter()
+            .find(|peer| joins && peer.name == name && Peer::parse_reachable(&peer.address).is_err())
+        {
+            return Err(StartError::Unreachable(own.address.clone()));
+        }
+        let client_address = self.client_address(&peers);
+        Ok(replication::Config {
+            name,
+            peers,
+            join,
+            is_read_replica,
+            protocol,
+            client_address,
+            timers,
+            priority,
+            check_interval,
+            engine,
+        })
+    }
+
+    fn members(&self) -> Result<Vec<Peer>, StartError> {
+        if self.peers.is_empty() {
+            let address = self.peer_advertise.as_ref().unwrap_or(&self.peer_listen).clone();
+            return Ok(vec![Peer { name: self.name.clone(), address }]);
+        }
+        for (index, peer) in self.peers.iter().enumerate() {
+            let earlier = &self.peers[..index];
+            if earlier.iter().any(|other| other.name == peer.name) {
+                return Err(StartError::Repeated(peer.name.clone()));
+            }
+            if earlier.iter().any(|other| other.address == peer.address) {
+                return Err(StartError::Repeated(peer.address.clone()));
+            }
+        }
+        let Some(own) = self.peers.iter().find(|peer| peer.name == self.name) else {
+            let names: Vec<_> = self.peers.iter().map(|peer| peer.name.as_str()).collect();
+            return Err(StartError::NotAPeer { name: self.name.clone(), names: names.join(", ") });
+        };
+        match self.peer_advertise.clone().filter(|advertised| *advertised != own.address) {
+            Some(advertised) => Err(StartError::TwoPeerAddresses { advertised, listed: own.address.clone() }),
+            None => Ok(self.peers.clone()),
+        }
+    }
+
+    fn client_address(&self, members: &[Peer]) -> String {
+        let own =
+            members.iter().find(|peer| peer.name == self.name).and_then(|own| own.address.rsplit_once(':'));
+        match (&self.advertise, self.listen.rsplit_once(':'), own) {
+            (Some(advertised), ..) => advertised.clone(),
+            (None, Some(("0.0.0.0" | "[::]", port)), Some((host, _))) => format!("{host}:{port}"),
+            _ => self.listen.clone(),
+        }
+    }
+}

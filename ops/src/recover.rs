@@ -1,0 +1,77 @@
+//! `recover`: a new group of one, from the last survivor of a group.
+
+use std::io::{self, BufRead, Read, Write};
+use std::sync::Arc;
+
+use anyhow::ensure;
+use matchpoint_engine::disk::OsDisk;
+use matchpoint_node::{Missing, OsHost, Survivor};
+use serde_json::json;
+
+use crate::arguments::Recover;
+use crate::text::{escape_controls, remark};
+
+const MAX_ANSWER_BYTES: u64 = 64;
+
+fn describe(Missing { peer, has_more, .. }: &Missing) -> String {
+    let state = match has_more {
+        None => "does not answer",
+        Some(false) => "answers, and has no more than this node",
+        Some(true) => "answers, and HAS MORE than this node; stop it, and recover its directory instead",
+    };
+    format!("  {} at {} {state}", peer.name, peer.address)
+}
+
+fn warn(survivor: &Survivor, advance: u64) {
+    let Survivor { name, group, last, revision, unconfirmed, others, .. } = survivor;
+    remark(&format!("{name} of group {group} is at revision {revision}, and its log ends at {last}."));
+    others.iter().for_each(|other| remark(&describe(other)));
+    remark(&format!("Recovery makes {name} the only member of a new group:"));
+    remark(
+        "  - Every write that the others acknowledged without it is LOST. It cannot tell whether there are any.",
+    );
+    if *unconfirmed > 0 {
+        remark(&format!(
+            "  - Its last {unconfirmed} entries take effect, though their writers may have been told of no outcome."
+        ));
+    }
+    remark(&format!(
+        "  - The revision moves forward by {advance}. History, watches and commit tokens from before end."
+    ));
+    remark(
+        "  - The other members stop for good when they meet it, and can come back only with empty directories.",
+    );
+}
+
+fn is_confirmed() -> io::Result<bool> {
+    _ = write!(io::stderr(), "Type yes to go on: ");
+    let mut answer = Vec::new();
+    io::stdin().lock().take(MAX_ANSWER_BYTES).read_until(b'\n', &mut answer)?;
+    Ok(String::from_utf8_lossy(&answer).trim_start_matches('\u{feff}').trim().eq_ignore_ascii_case("yes"))
+}
+
+pub async fn run(Recover { dir, advance, yes, json }: Recover) -> anyhow::Result<()> {
+    let survivor = Survivor::examine(Arc::new(OsHost), Arc::new(OsDisk::new(&dir))).await?;
+    warn(&survivor, advance);
+    ensure!(
+        yes || is_confirmed()?,
+        "nothing is recovered, since the answer was not yes; --yes answers for a script"
+    );
+    let (name, old_group, last) = (survivor.name.clone(), survivor.group, survivor.last);
+    let new = survivor.recover(&OsHost, advance)?;
+    let (group, revision) = (new.group, new.revision);
+    let line = match json {
+        true => json!({
+            "name": name,
+            "group_id": group.to_string(),
+            "old_group_id": old_group.to_string(),
+            "last_vlsn": last.vlsn.0,
+            "revision": revision,
+        })
+        .to_string(),
+        false => escape_controls(&format!(
+            "{name} is now group {group}, at revision {revision}; start it with `serve`, and new members with --join"
+        )),
+    };
+    Ok(writeln!(io::stdout(), "{line}")?)
+}

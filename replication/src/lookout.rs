@@ -1,0 +1,106 @@
+//! Every member keeps its roll current, and stops when it has no place in its group any more.
+//!
+//! A removed member is not fed the entry that removes it, and nobody calls the members of a group that has
+//! been replaced. So each has to ask.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use matchpoint_engine::Roll;
+use openraft::async_runtime::WatchReceiver;
+use tokio::time::{Instant, sleep};
+
+use crate::belonging::Applicant;
+use crate::hello::survey;
+use crate::member::Formed;
+use crate::seat::{CHANGING_MEMBERS, Seats, decode_membership, roll_of};
+use crate::types::Membership;
+use crate::{Halt, Member};
+
+const POLL: Duration = Duration::from_millis(250);
+/// The others are asked this often while there is a master and all have been heard, and else more often.
+const CALM_INTERVAL: Duration = Duration::from_secs(5);
+const ALERT_INTERVAL: Duration = Duration::from_millis(750);
+
+impl Member {
+    /// The last committed membership that this node knows. Its log may not have come that far.
+    pub(crate) fn roll(&self) -> Option<Roll> {
+        let applied = self.engine().view().applied().membership.clone();
+        let applied = applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership });
+        roll_of(&self.store.identity()).into_iter().chain(applied).max_by_key(|roll| roll.vlsn)
+    }
+
+    /// The newest membership in the log, unless that is still catching up with the roll.
+    pub(crate) fn known_members(&self, formed: &Formed) -> Membership {
+        let logged = formed.raft.metrics().borrow_watched().membership_config.clone();
+        let is_newer = |roll: &Roll| Some(roll.vlsn.0) > logged.log_id().map(|id| id.index);
+        let newer = self.roll().filter(is_newer).and_then(|roll| decode_membership(&roll.membership).ok());
+        newer.unwrap_or_else(|| logged.membership().clone())
+    }
+
+    /// Whether it has applied every membership that it knows to be committed, and so its own admission.
+    pub(crate) fn has_applied_roll(&self) -> bool {
+        self.store.applied.borrow().map(|id| id.vlsn) >= self.store.identity().roll.map(|roll| roll.vlsn)
+    }
+
+    /// Waits for the disk.
+    async fn save_roll(&self) -> Result<(), Halt> {
+        let Some(roll) = self.roll().filter(|roll| self.store.identity().roll.as_ref() != Some(roll)) else {
+            return Ok(());
+        };
+        // Until then the identity stays one that an earlier release can read.
+        if decode_membership(&roll.membership)?.protocol() >= CHANGING_MEMBERS {
+            self.store.run(|store| store.update_identity(|identity| identity.roll = Some(roll))).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Says once which of the node's `peers` have no effect.
+fn warn_of_outdated_peers(member: &Member, members: &Membership) {
+    let located = member.config.locate(members);
+    for given in member.config.peers.iter().filter(|_| member.config.peers.len() > 1) {
+        match located.iter().find(|peer| peer.name == given.name) {
+            None => tracing::warn!(
+                "members: --peers names {}, which is no member as far as this node knows",
+                given.name
+            ),
+            Some(peer) if peer != given => tracing::warn!(
+                "members: --peers has {} at {}, but it has moved to {}",
+                given.name,
+                given.address,
+                peer.address
+            ),
+            Some(_) => {}
+        }
+    }
+}
+
+pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String) -> Result<(), Halt> {
+    warn_of_outdated_peers(&member, &member.known_members(&formed));
+    let (group, mut surveyed_at, mut has_heard_all) = (formed.routes.group, None::<Instant>, false);
+    loop {
+        member.save_roll().await?;
+        let applicant = Applicant { config: &member.config, identity: &member.store.identity(), path: &path };
+        if let Some(roll) = &applicant.identity.roll {
+            applicant.check_seat(group, &decode_membership(&roll.membership)?)?;
+        }
+        let is_calm = has_heard_all && member.standing.borrow().master.is_some();
+        if surveyed_at.is_none_or(|at| at.elapsed() >= if is_calm { CALM_INTERVAL } else { ALERT_INTERVAL }) {
+            let answers = survey(&member.config, &formed.routes.lanes()).await;
+            (has_heard_all, surveyed_at) = (member.told.note(group, &answers), Some(Instant::now()));
+            if let Err(halt) = applicant.check_peers(&answers) {
+                if let successor @ Some(_) = halt.successor() {
+                    member
+                        .store
+                        .run(move |store| {
+                            store.update_identity(|identity| identity.superseded_by = successor)
+                        })
+                        .await?;
+                }
+                return Err(halt);
+            }
+        }
+        sleep(POLL).await;
+    }
+}

@@ -1,0 +1,91 @@
+//! The committed memberships, read with none of the node's code.
+
+use std::collections::BTreeSet;
+
+use matchpoint_vlsn::NodeId;
+use prost::Message;
+
+use super::{Checked, Invariant};
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Seat {
+    #[prost(fixed64, tag = "1")]
+    pub id: u64,
+    #[prost(string, tag = "2")]
+    pub name: String,
+    #[prost(string, tag = "3")]
+    pub address: String,
+    #[prost(bool, tag = "5")]
+    pub is_read_replica: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct Voters {
+    #[prost(fixed64, repeated, tag = "1")]
+    ids: Vec<u64>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Members {
+    #[prost(message, repeated, tag = "1")]
+    pub seats: Vec<Seat>,
+    #[prost(message, repeated, tag = "2")]
+    sets: Vec<Voters>,
+    #[prost(uint32, optional, tag = "3")]
+    protocol: Option<u32>,
+}
+
+impl Members {
+    pub fn named(&self, name: &str) -> Option<&Seat> {
+        self.seats.iter().find(|seat| seat.name == name)
+    }
+
+    pub fn has(&self, node: NodeId) -> bool {
+        self.seats.iter().any(|seat| seat.id == node.0)
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = &Seat> {
+        self.seats.iter().filter(|seat| self.sets.iter().any(|set| set.ids.contains(&seat.id)))
+    }
+
+    pub fn agreed_protocol(&self) -> u32 {
+        self.protocol.unwrap_or(1)
+    }
+
+    /// Whether nobody waits for a vote, or to lose one.
+    pub fn is_settled(&self) -> bool {
+        self.sets.len() == 1
+            && self.voters().count() == self.seats.iter().filter(|seat| !seat.is_read_replica).count()
+    }
+
+    /// Takes on the next membership. Only a recovery starts afresh.
+    pub fn advance(&mut self, payload: &[u8]) -> Checked {
+        let next = Self::decode(payload).map_err(|error| Invariant::Members.broken(error))?;
+        let voting_names = |set: &Voters| {
+            next.seats
+                .iter()
+                .filter(|seat| set.ids.contains(&seat.id))
+                .map(|seat| &seat.name)
+                .collect::<BTreeSet<_>>()
+        };
+        let is_new_voter = |seat: &&Seat| self.voters().all(|old| old.id != seat.id);
+        let is_first = self.seats.is_empty();
+        for (holds, what) in [
+            (
+                is_first || next.sets.iter().any(|set| self.sets.contains(set)),
+                "the voters change in one step",
+            ),
+            (
+                is_first || next.voters().filter(is_new_voter).all(|seat| self.has(NodeId(seat.id))),
+                "a node votes at once",
+            ),
+            (next.sets.iter().all(|set| voting_names(set).len() == set.ids.len()), "a name has two votes"),
+            (next.voters().all(|seat| !seat.is_read_replica), "a read replica votes"),
+            (next.agreed_protocol() >= self.agreed_protocol(), "the protocol goes back"),
+        ] {
+            Invariant::Members.require(holds, || format!("{what}, from {self:?} to {next:?}"))?;
+        }
+        *self = next;
+        Ok(())
+    }
+}

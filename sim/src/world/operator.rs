@@ -1,0 +1,218 @@
+//! Changes of the members, as an operator makes them: one at a time, and asking again until it is done.
+//!
+//! Every machine ends as a member, since one that is removed is wiped and joins again. The first two never
+//! move by themselves, so each machine's settings always name an address that works.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use matchpoint_node::{Config, PROTOCOL, Peer};
+use matchpoint_replication::{Change, Who};
+use rand::RngExt;
+
+use super::{CLIENT_PORT, Crash, World, name};
+use crate::checks::{Checked, Invariant};
+use crate::settings::Settings;
+use crate::{clock, trace};
+
+const FIRST_PEER_PORT: u16 = 2380;
+const RETRY_DELAY: Duration = Duration::from_millis(300);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Errand {
+    Remove,
+    Promote,
+    /// To this port.
+    Move(u16),
+}
+
+/// One machine's part of its settings that can change.
+struct Setup {
+    port: u16,
+    /// The port of each machine in its `peers`, which a move leaves out of date.
+    peers: Vec<u16>,
+    joins: bool,
+    is_read_replica: bool,
+    protocol: u32,
+    /// Whether its process was started with settings that name too few others to heal it.
+    is_alone: bool,
+}
+
+pub struct Operator {
+    setups: Vec<Setup>,
+    last_port: u16,
+    errand: Option<(usize, Errand)>,
+    /// Lives for as long as some node is being asked.
+    attempt: Weak<()>,
+    next_attempt: Duration,
+}
+
+fn address(node: usize, port: u16) -> String {
+    format!("{}:{port}", name(node))
+}
+
+impl Operator {
+    pub fn new(settings: &Settings) -> Self {
+        let founders = settings.nodes - settings.joiners;
+        let setup = |node| Setup {
+            port: FIRST_PEER_PORT,
+            peers: vec![FIRST_PEER_PORT; if node < founders { founders } else { 0 }],
+            joins: node >= founders,
+            is_read_replica: settings.has_read_replica && node >= founders && node + 1 == settings.nodes,
+            protocol: if settings.has_outdated_node && node == 0 { 1 } else { PROTOCOL },
+            is_alone: false,
+        };
+        let setups = (0..settings.nodes).map(setup).collect();
+        Self {
+            setups,
+            last_port: FIRST_PEER_PORT,
+            errand: None,
+            attempt: Weak::new(),
+            next_attempt: Duration::ZERO,
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.errand.is_none()
+    }
+
+    /// Whether a node that lost its identity would still find its group.
+    pub fn knows_others(&self, node: usize) -> bool {
+        !self.setups[node].is_alone
+    }
+}
+
+impl World {
+    /// The settings for a start, as far as they concern members.
+    pub(super) fn configure(&mut self, node: usize) -> Config {
+        let contacts = self.operator.setups.iter().enumerate().take(2).filter(|(other, _)| *other != node);
+        let join = contacts.map(|(other, setup)| address(other, setup.port)).collect();
+        let setup = &mut self.operator.setups[node];
+        // As the manual advises for a group that has outgrown its founders.
+        setup.joins |=
+            self.monitor.committed.members.seats.len() > setup.peers.len() && setup.peers.len() < 3;
+        setup.is_alone = !setup.joins && setup.peers.len() < 3;
+        let mut config = Config::new(name(node), address(node, CLIENT_PORT), address(node, setup.port));
+        let peer = |(node, &port)| Peer { name: name(node), address: address(node, port) };
+        config.peers = setup.peers.iter().enumerate().map(peer).collect();
+        if setup.joins {
+            (config.join, config.is_read_replica) = (join, setup.is_read_replica);
+        }
+        config.protocol = setup.protocol;
+        config
+    }
+
+    fn can_change_members(&self) -> bool {
+        self.is_whole() && self.monitor.committed.members.agreed_protocol() == PROTOCOL
+    }
+
+    /// Does nothing if the group is still mending, or would always refuse.
+    pub fn change_member(&mut self, node: usize, moves: bool) {
+        let members = &self.monitor.committed.members;
+        let priority = |other: usize| self.settings.priorities.get(other).copied().unwrap_or(1);
+        let votes = |other: usize| members.voters().any(|seat| seat.name == name(other));
+        let errand = match self.others(node).into_iter().filter(|&other| votes(other)).collect::<Vec<_>>() {
+            _ if !self.can_change_members() => return,
+            others if others.iter().all(|&other| priority(other) == 0) => return,
+            others if moves && node >= 2 && (others.len() >= 2 || !votes(node)) => {
+                self.operator.last_port += 1;
+                Errand::Move(self.operator.last_port)
+            }
+            _ if !votes(node) && self.rng.random() => Errand::Promote,
+            _ => Errand::Remove,
+        };
+        trace::record(name(node), format_args!("operator: {errand:?} begins"));
+        self.operator.errand = Some((node, errand));
+    }
+
+    /// Stops every machine, and gives each a new address and the others' new addresses.
+    pub fn move_everyone(&mut self, crash: Crash) {
+        if self.is_whole() && self.settings.nodes > 1 {
+            trace::record("--", "operator: every address changes");
+            self.operator.last_port += 1;
+            let (port, nodes) = (self.operator.last_port, self.settings.nodes);
+            for setup in &mut self.operator.setups {
+                (setup.port, setup.joins) = (port, setup.joins || setup.peers.len() < nodes);
+                setup.peers = vec![port; nodes];
+            }
+            self.nodes().for_each(|node| self.crash(node, crash));
+        }
+    }
+
+    /// Returns whether there was a node to restart with the newest protocol.
+    pub fn upgrade(&mut self) -> bool {
+        let outdated = self.operator.setups.iter().position(|setup| setup.protocol < PROTOCOL);
+        outdated
+            .inspect(|&node| {
+                self.operator.setups[node].protocol = PROTOCOL;
+                self.ask_to_stop(node);
+            })
+            .is_some()
+    }
+
+    /// A node has stopped because it has no place in its group.
+    pub(super) fn start_anew(&mut self, node: usize, cause: &str) -> Checked {
+        let seat = self.monitor.committed.members.named(&name(node));
+        Invariant::Members.require(seat.is_none(), || format!("{} is a member, but: {cause}", name(node)))?;
+        trace::record(name(node), format_args!("exit: {cause}"));
+        self.wipe(node);
+        let setup = &mut self.operator.setups[node];
+        (setup.peers, setup.joins) = (Vec::new(), true);
+        self.operator.errand.take_if(|errand| *errand == (node, Errand::Remove));
+        Ok(())
+    }
+
+    pub(super) fn run_errand(&mut self) -> Checked {
+        let (members, operator) = (&self.monitor.committed.members, &mut self.operator);
+        let is_spoken = operator.setups.iter().all(|setup| setup.protocol >= members.agreed_protocol());
+        Invariant::Members
+            .require(is_spoken, || "the group uses a protocol that a member does not speak".into())?;
+        let Some((node, errand)) = operator.errand.filter(|_| operator.attempt.strong_count() == 0) else {
+            return Ok(());
+        };
+        let (who, seat) = (Who::Name(name(node)), members.named(&name(node)));
+        let change = match errand {
+            // It has yet to find that out.
+            Errand::Remove if seat.is_none() => return Ok(()),
+            Errand::Remove => Change::Remove(who),
+            Errand::Promote if seat.is_some_and(|seat| seat.is_read_replica) => Change::Promote(who),
+            Errand::Promote => {
+                operator.errand = None;
+                return Ok(());
+            }
+            Errand::Move(port) if seat.is_some_and(|seat| seat.address != address(node, port)) => {
+                Change::Update(who, address(node, port))
+            }
+            Errand::Move(port) => {
+                (operator.setups[node].port, operator.errand) = (port, None);
+                self.ask_to_stop(node);
+                return Ok(());
+            }
+        };
+        if clock::elapsed() >= operator.next_attempt {
+            operator.next_attempt = clock::elapsed() + RETRY_DELAY;
+            let asked = self.rng.random_range(self.nodes());
+            self.operator.attempt = self.ask_for(asked, change);
+        }
+        Ok(())
+    }
+
+    /// Asks once. What it returns lives until the node has answered or stopped.
+    pub fn ask_for(&mut self, asked: usize, change: Change) -> Weak<()> {
+        let attempt = Arc::new(());
+        let under_way = Arc::downgrade(&attempt);
+        if let Some(process) = &self.machines[asked].process {
+            process.spawn(|member| async move {
+                let _until_it_ends = attempt;
+                match member.change(change.clone()).await {
+                    Ok(_) => trace::record(name(asked), format_args!("operator: {change:?} is done")),
+                    Err(denial) => trace::record(
+                        name(asked),
+                        format_args!("operator: denied as {:?}: {}", denial.kind(), denial.why),
+                    ),
+                }
+            });
+        }
+        under_way
+    }
+}

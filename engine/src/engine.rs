@@ -185,6 +185,16 @@ impl Engine {
         Ok(())
     }
 
+    /// Writes and syncs a marker that changes nothing, which shows that the disk answers. Waits for it.
+    pub fn try_disk(&self) -> Result<Lsn> {
+        let marker = {
+            let mut entries = self.entries.lock();
+            let marker = Marker::Commit(entries.ledger.committed);
+            self.log_marker(&mut entries, marker)?
+        };
+        self.sync_through(marker.end())
+    }
+
     /// Stops serving the entries up to `id`. If the log ends before it, the next entry follows `id`.
     pub fn purge(&self, id: EntryId) -> Result<()> {
         let mut entries = self.entries.lock();

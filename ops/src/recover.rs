@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use matchpoint_engine::disk::OsDisk;
-use matchpoint_node::{Missing, OsHost, Survivor};
+use matchpoint_node::{Host, Missing, OsHost, Survivor};
 use serde_json::json;
 
 use crate::arguments::Recover;
@@ -13,19 +13,13 @@ use crate::text::{escape_controls, remark};
 
 const MAX_ANSWER_BYTES: u64 = 64;
 
-fn describe(Missing { peer, has_more, .. }: &Missing) -> String {
-    let state = match has_more {
-        None => "does not answer",
-        Some(false) => "answers, and has no more than this node",
-        Some(true) => "answers, and HAS MORE than this node; stop it, and recover its directory instead",
-    };
-    format!("  {} at {} {state}", peer.name, peer.address)
-}
-
 fn warn(survivor: &Survivor, advance: u64) {
     let Survivor { name, group, last, revision, unconfirmed, others, .. } = survivor;
     remark(&format!("{name} of group {group} is at revision {revision}, and its log ends at {last}."));
-    others.iter().for_each(|other| remark(&describe(other)));
+    for Missing { peer, answers, .. } in others {
+        let state = if *answers { "answers, and has no more than this node" } else { "does not answer" };
+        remark(&format!("  {} at {} {state}", peer.name, peer.address));
+    }
     remark(&format!("Recovery makes {name} the only member of a new group:"));
     remark(
         "  - Every write that the others acknowledged without it is LOST. It cannot tell whether there are any.",
@@ -41,6 +35,11 @@ fn warn(survivor: &Survivor, advance: u64) {
     remark(
         "  - The other members stop for good when they meet it, and can come back only with empty directories.",
     );
+    if !survivor.fences_all() {
+        remark(
+            "  - One that runs a release from before protocol 2 does NOT stop. Make sure that it never starts again.",
+        );
+    }
 }
 
 fn is_confirmed() -> io::Result<bool> {
@@ -51,14 +50,16 @@ fn is_confirmed() -> io::Result<bool> {
 }
 
 pub async fn run(Recover { dir, advance, yes, json }: Recover) -> anyhow::Result<()> {
-    let survivor = Survivor::examine(Arc::new(OsHost), Arc::new(OsDisk::new(&dir))).await?;
+    let host: Arc<dyn Host> = Arc::new(OsHost);
+    let mut survivor = Survivor::examine(host.clone(), Arc::new(OsDisk::new(&dir))).await?;
     warn(&survivor, advance);
     ensure!(
         yes || is_confirmed()?,
         "nothing is recovered, since the answer was not yes; --yes answers for a script"
     );
+    survivor.look_for_others(&host).await?;
     let (name, old_group, last) = (survivor.name.clone(), survivor.group, survivor.last);
-    let new = survivor.recover(&OsHost, advance)?;
+    let new = survivor.recover(&*host, advance)?;
     let (group, revision) = (new.group, new.revision);
     let line = match json {
         true => json!({

@@ -73,9 +73,10 @@ impl Applicant<'_> {
         }
         self.check_seat(group, &members)?;
         // Names may have changed while the node was down, so only two mistakes can be told.
-        let counts = [decode_membership(&charter.membership)?.names().len(), members.names().len()];
+        let founders = decode_membership(&charter.membership)?.names();
+        let counts = [founders.len(), members.names().len()];
         let is_mistaken = match config.peers.len() {
-            1 => counts.iter().all(|&count| count > 1),
+            1 => founders.contains(&config.name) && counts.iter().all(|&count| count > 1),
             _ => counts == [1, 1] && charter.superseded.is_empty(),
         };
         if is_mistaken && config.join.is_empty() {
@@ -116,9 +117,16 @@ impl Applicant<'_> {
         {
             self.check_seat(group, &members)?;
         }
-        let groups = || charters().map(|charter| charter.group);
-        let is_majority = |other| groups().filter(|&found| found == other).count() * 2 > answers.len() + 1;
-        match groups().find(|&other| other != group && is_majority(other)) {
+        // What answers in the place of a member with no vote says nothing of this node.
+        let members = decode_membership(&own.membership)?;
+        let of_voters =
+            answers.iter().filter(|(peer, _)| members.named(&peer.name).any(|(id, _)| members.votes(id)));
+        let groups = || of_voters.clone().filter_map(|(_, reply)| reply.as_ref().ok()?.group());
+        let is_majority =
+            |other| groups().filter(|&found| found == other).count() * 2 > of_voters.clone().count() + 1;
+        match groups()
+            .find(|&other| other != group && !charter.superseded.contains(&other) && is_majority(other))
+        {
             Some(theirs) => Err(Refusal::OtherGroup { path, group, theirs }.into()),
             None => Ok(()),
         }

@@ -1,7 +1,7 @@
 //! One member of a group: what the layers above may ask of it, and its stop.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use crate::seat::Seats;
 use crate::store::Store;
 use crate::types::{Data, Membership, Raft};
 use crate::vigil::Vigil;
-use crate::{Config, Halt, Host, Line, Role, Standing, Tasks, Timers, proto, reads};
+use crate::{Config, Halt, Host, Line, Role, Standing, Tasks, Timers, blocking, proto, reads};
 
 /// How long connections get to finish when the node stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -40,6 +40,8 @@ pub struct Member {
     pub(crate) is_retiring: AtomicBool,
     /// Whether it takes no writes for the moment, so that a successor can catch up.
     pub(crate) is_transferring: AtomicBool,
+    /// Counts the starts and ends of the sequencer's evaluations, so it is odd during one.
+    pub(crate) evaluations: Arc<AtomicU64>,
     pub(crate) told: Told,
     /// The group that it has asked to be admitted to.
     pub(crate) courted: Mutex<Option<GroupId>>,
@@ -184,6 +186,18 @@ impl Member {
         let mut applied = self.store.applied.subscribe();
         let found = applied.wait_for(|id| id.is_some_and(&condition)).await.map(|id| *id);
         found.ok().flatten().expect("the store keeps the sender")
+    }
+
+    /// Runs the one evaluation that all writes wait for. If that takes long, a master checks its disk.
+    pub async fn evaluate<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
+        let evaluations = self.evaluations.clone();
+        let counted = move || {
+            evaluations.fetch_add(1, Ordering::Relaxed);
+            let output = job();
+            evaluations.fetch_add(1, Ordering::Relaxed);
+            output
+        };
+        blocking(self.host(), counted).await
     }
 
     /// Appends a batch as master of `term`, and returns its id. `None` means that it is in no log.

@@ -15,9 +15,9 @@ use matchpoint_engine::{
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 
 use crate::connections::Lanes;
-use crate::hello::{replies, survey};
+use crate::hello::{Answer, replies, survey};
 use crate::proto::HelloReply;
-use crate::seat::{self, Seat, Seats, decode_membership, encode_membership, roll_of};
+use crate::seat::{self, CHANGING_MEMBERS, Seat, Seats, decode_membership, encode_membership, roll_of};
 use crate::types::Membership;
 use crate::{Config, Halt, Host, PROTOCOL, Peer, StartError, blocking};
 
@@ -44,6 +44,10 @@ pub enum RecoveryError {
         "{0} has been recovered from this group already; start this node with an empty directory and --join"
     )]
     Recovered(String),
+    #[error(
+        "{0} answers, and has more than this node; see with `status` whether its group lives, and if not, stop it and recover its directory"
+    )]
+    Behind(String),
 }
 
 impl From<Fault> for RecoveryError {
@@ -57,8 +61,8 @@ impl From<Fault> for RecoveryError {
 #[non_exhaustive]
 pub struct Missing {
     pub peer: Peer,
-    /// Whether it answers, and if so whether its log goes further than the survivor's.
-    pub has_more: Option<bool>,
+    /// If so, it has no more than the survivor.
+    pub answers: bool,
 }
 
 /// A stopped member's directory, locked, with what a recovery would start from.
@@ -73,6 +77,7 @@ pub struct Survivor {
     pub unconfirmed: u64,
     pub others: Vec<Missing>,
     own: Peer,
+    members: Membership,
     directory: DataDirectory,
     identity: Identity,
     engine: Engine,
@@ -124,35 +129,54 @@ impl Survivor {
     /// Opens the directory as a start would, and asks the other members whether they are really lost.
     pub async fn examine(host: Arc<dyn Host>, disk: Arc<dyn Disk>) -> Result<Self, RecoveryError> {
         let (path, salt) = (disk.describe(""), host.random() as u32);
-        let (mut survivor, members) = blocking(&*host, move || Self::open(disk, salt, path)).await?;
-        let config = Config::alone(survivor.own.clone());
-        let lanes: Vec<_> = config.locate(&members).into_iter().map(|peer| Lanes::new(&host, peer)).collect();
-        let (answers, group) = (survey(&config, &lanes).await, survivor.group);
+        let mut survivor = blocking(&*host, move || Self::open(disk, salt, path)).await?;
+        survivor.look_for_others(&host).await?;
+        Ok(survivor)
+    }
+
+    /// Refuses if the group lives, or has a better survivor. Call it again if time has passed since the last look.
+    pub async fn look_for_others(&mut self, host: &Arc<dyn Host>) -> Result<(), RecoveryError> {
+        let (config, group) = (Config::alone(self.own.clone()), self.group);
+        let lanes: Vec<_> =
+            config.locate(&self.members).into_iter().map(|peer| Lanes::new(host, peer)).collect();
+        let answers = survey(&config, &lanes).await;
         let supersedes = |reply: &&HelloReply| {
             reply.own_charter().is_some_and(|charter| charter.superseded.contains(&group))
         };
         if let Some(reply) = replies(&answers).find(supersedes) {
             return Err(RecoveryError::Recovered(reply.name.escape_debug().to_string()));
         }
+        // One that knows of later members has more than this node, so those need not be asked.
         let in_group = replies(&answers).filter(|reply| reply.group() == Some(group));
+        let has_more = |reply: &&HelloReply| {
+            reply.last.map(EntryId::from) > Some(self.last)
+                || reply.own_roll().is_some_and(|(roll, _)| roll.vlsn > self.last.vlsn)
+        };
         let counts = |node: NodeId| {
-            node == survivor.identity.node
+            node == self.identity.node
                 || in_group.clone().any(|reply| reply.node == node.0 && !reply.is_ailing)
         };
         if let Some(master) = in_group.clone().find(|reply| reply.is_master) {
             return Err(RecoveryError::NotLost(format!("{} is its master", master.name.escape_debug())));
-        } else if members.has_quorum(counts) && survivor.identity.superseded_by.is_none() {
+        } else if self.members.has_quorum(counts) && self.identity.superseded_by.is_none() {
             return Err(RecoveryError::NotLost("this node and those that answer are a majority".into()));
+        } else if let Some(better) = in_group.clone().find(has_more) {
+            return Err(RecoveryError::Behind(better.name.escape_debug().to_string()));
         }
-        for (peer, reply) in &answers {
-            let reply = reply.as_ref().ok().filter(|reply| reply.group() == Some(group));
-            let has_more = reply.map(|reply| reply.last.map(EntryId::from) > Some(survivor.last));
-            survivor.others.push(Missing { peer: peer.clone(), has_more });
-        }
-        Ok(survivor)
+        let describe = |(peer, reply): &Answer| Missing {
+            peer: peer.clone(),
+            answers: reply.as_ref().is_ok_and(|reply| reply.group() == Some(group)),
+        };
+        self.others = answers.iter().map(describe).collect();
+        Ok(())
     }
 
-    fn open(disk: Arc<dyn Disk>, salt: u32, path: String) -> Result<(Self, Membership), RecoveryError> {
+    /// Whether every old member runs a release that stops when it meets the new group.
+    pub fn fences_all(&self) -> bool {
+        self.members.protocol() >= CHANGING_MEMBERS
+    }
+
+    fn open(disk: Arc<dyn Disk>, salt: u32, path: String) -> Result<Self, RecoveryError> {
         let (mut directory, mut identity) = DataDirectory::lock_existing(disk).map_err(StartError::from)?;
         let empty = || RecoveryError::Empty(path.clone());
         identity.charter.as_ref().filter(|_| !identity.is_shedding).ok_or_else(empty)?;
@@ -165,7 +189,7 @@ impl Survivor {
         }
         let (name, unapplied) = (identity.name.clone(), unapplied(&engine));
         let address = members.named(&name).next().map(|(_, seat)| seat.address.clone()).unwrap_or_default();
-        let survivor = Self {
+        Ok(Self {
             own: Peer { name: name.clone(), address },
             name,
             group: identity.charter.as_ref().ok_or_else(empty)?.group,
@@ -176,8 +200,8 @@ impl Survivor {
             directory,
             identity,
             engine,
-        };
-        Ok((survivor, members))
+            members,
+        })
     }
 
     /// Moves the revision forward by `advance`. Waits for the disk.

@@ -143,6 +143,7 @@ impl Member {
             is_crowded: false.into(),
             is_retiring: false.into(),
             is_transferring: false.into(),
+            evaluations: Arc::default(),
             told: Default::default(),
             courted: Mutex::default(),
             id,

@@ -271,10 +271,14 @@ pub(crate) async fn follow_priorities(member: Arc<Member>, formed: Arc<Formed>) 
         let Some(heir) = preferred.filter(|heir| heir.priority > member.config.priority.into()) else {
             continue;
         };
-        if member.leads()
-            && member.catch_up(&heir).await.is_ok()
-            && let Err(why) = member.yield_to(&formed, &heir).await
-        {
+        if member.catch_up(&heir).await.is_err() {
+            continue;
+        }
+        // The heir may have handed over so that it can be removed or moved. That change goes first.
+        let turn = formed.changing.lock().await;
+        let is_heir = member.leads() && member.heirs(&formed).iter().any(|still| still.node == heir.node);
+        if is_heir && let Err(why) = member.yield_to(&formed, &heir).await {
+            drop(turn);
             tracing::warn!("election: the member with the highest priority is not master, because {why}");
             sleep(BACKOFF_LEASES * timers.lease).await;
         }
@@ -284,12 +288,18 @@ pub(crate) async fn follow_priorities(member: Arc<Member>, formed: Arc<Formed>) 
 /// A master whose disk hangs would go on sending heartbeats, and so keep the others from electing another.
 /// It hands over once a replica has long had on its disk what the master still waits to sync.
 pub(crate) async fn mind_disk(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
-    let (timers, mut standing) = (member.config.timers, member.standing());
+    let (timers, mut standing, mut evaluations) = (member.config.timers, member.standing(), 0);
     loop {
         _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
         sleep(timers.heartbeat).await;
         let (last, end) = (member.engine().log_state().last, member.engine().entries_end());
-        let synced = member.store.run(move |store| store.engine.sync_through(end));
+        // An evaluation that waits for a read appends nothing, so the disk is given something else to sync.
+        let now = member.evaluations.load(Ordering::Relaxed);
+        let is_stuck = std::mem::replace(&mut evaluations, now) == now && now % 2 == 1;
+        let synced =
+            member.store.run(
+                move |store| if is_stuck { store.engine.try_disk() } else { store.engine.sync_through(end) },
+            );
         tokio::select! {
             biased;
             synced = synced => synced.map(drop)?,

@@ -312,6 +312,10 @@ impl Nemesis {
             Fault::Transfer => world.transfer(node, self.rng.random_range(world.nodes())),
             Fault::ChangeMembers if world.upgrade() => {}
             Fault::ChangeMembers if self.rng.random_ratio(1, 8) => world.move_everyone(self.crash_kind()),
+            // Only the last node can be a read replica.
+            Fault::ChangeMembers if self.rng.random_ratio(1, 4) => {
+                world.change_member(world.nodes().end - 1, true)
+            }
             Fault::ChangeMembers => world.change_member(node, self.rng.random()),
             Fault::Backup => {
                 world.back_up(node);

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Bound;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -14,9 +15,14 @@ pub struct MemoryDisk(Arc<Mutex<State>>);
 
 #[derive(Clone, Default)]
 struct State {
-    inodes: Vec<Inode>,
+    /// Shared with the copies that crashes make, until one of them changes.
+    inodes: Vec<Arc<Inode>>,
     names: BTreeMap<String, usize>,
     durable_names: BTreeMap<String, usize>,
+    /// The paths at which those two may differ.
+    unsynced_names: BTreeSet<String>,
+    /// The inodes that have lost a name since a directory was last synced.
+    unlinked: Vec<usize>,
     directories: BTreeSet<String>,
     lock: Weak<()>,
     changes_until_failure: Option<u64>,
@@ -76,9 +82,25 @@ impl State {
         if fails_now || self.broken { Err(io::Error::other("injected failure")) } else { Ok(()) }
     }
 
+    /// Gives `path` to an inode or to none, and returns the one that had it.
+    fn link(&mut self, path: &str, inode: Option<usize>) -> Option<usize> {
+        self.unsynced_names.insert(path.into());
+        let old = set(&mut self.names, path, inode);
+        self.unlinked.extend(old);
+        old
+    }
+
+    /// The files that are `path` or lie under it.
+    fn files<'a>(&'a self, path: &'a str) -> impl Iterator<Item = (&'a String, &'a usize)> {
+        let from_path = self.names.range::<str, _>((Bound::Included(path), Bound::Unbounded));
+        from_path
+            .take_while(move |(name, _)| name.starts_with(path))
+            .filter(move |(name, _)| under(name, path).is_some())
+    }
+
     /// The write that fails may still reach the disk, and one that fills it is cut short.
     fn change(&mut self, inode: usize, mut change: Change) -> io::Result<()> {
-        let inode = &mut self.inodes[inode];
+        let inode = Arc::make_mut(&mut self.inodes[inode]);
         let mut excess = 0;
         if let (Some(free_bytes), Change::Write(offset, bytes)) = (&mut self.free_bytes, &mut change) {
             let growth = (*offset + bytes.len()).saturating_sub(inode.current.len());
@@ -95,6 +117,13 @@ impl State {
         }
         self.count_change()?;
         if excess > 0 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+    }
+}
+
+fn set(names: &mut BTreeMap<String, usize>, path: &str, inode: Option<usize>) -> Option<usize> {
+    match inode {
+        Some(inode) => names.insert(path.into(), inode),
+        None => names.remove(path),
     }
 }
 
@@ -154,7 +183,9 @@ impl MemoryDisk {
         let disk = self.after_kill();
         let mut guard = disk.0.lock();
         let state = &mut *guard;
-        for inode in &mut state.inodes {
+        let is_at_risk =
+            |inode: &&mut Arc<Inode>| !inode.unsynced.is_empty() || inode.current != inode.durable;
+        for inode in state.inodes.iter_mut().filter(is_at_risk).map(Arc::make_mut) {
             for change in inode.unsynced.drain(..).filter_map(|change| change.survivor(rng)) {
                 change.apply(&mut inode.durable);
             }
@@ -170,6 +201,7 @@ impl MemoryDisk {
             }
         }
         (state.durable_names, state.names, state.inodes) = (names.clone(), names, inodes);
+        (state.unsynced_names, state.unlinked) = Default::default();
         drop(guard);
         disk
     }
@@ -191,7 +223,7 @@ impl MemoryDisk {
     pub fn tamper(&self, path: &str, change: impl FnOnce(&mut Vec<u8>)) {
         let mut state = self.0.lock();
         let inode = state.names[path];
-        let inode = &mut state.inodes[inode];
+        let inode = Arc::make_mut(&mut state.inodes[inode]);
         change(&mut inode.current);
         inode.durable = inode.current.clone();
         inode.unsynced.clear();
@@ -220,13 +252,18 @@ impl Disk for MemoryDisk {
     fn sync_directory(&self, path: &str) -> io::Result<()> {
         let state = &mut *self.0.lock();
         state.count_change()?;
-        state.durable_names.retain(|name, _| parent(name) != path);
-        let inside = state.names.iter().filter(|(name, _)| parent(name) == path);
-        state.durable_names.extend(inside.map(|(name, &inode)| (name.clone(), inode)));
-        let named: BTreeSet<_> = state.names.values().chain(state.durable_names.values()).collect();
-        for (_, inode) in state.inodes.iter_mut().enumerate().filter(|(index, _)| !named.contains(index)) {
-            *inode = Inode::default();
+        for name in state.unsynced_names.extract_if(.., |name| parent(name) == path) {
+            state.unlinked.extend(set(&mut state.durable_names, &name, state.names.get(&name).copied()));
         }
+        let mut unnamed = std::mem::take(&mut state.unlinked);
+        if !unnamed.is_empty() {
+            state
+                .names
+                .values()
+                .chain(state.durable_names.values())
+                .for_each(|named| unnamed.retain(|inode| inode != named));
+        }
+        unnamed.into_iter().for_each(|inode| state.inodes[inode] = Arc::default());
         Ok(())
     }
 
@@ -234,11 +271,11 @@ impl Disk for MemoryDisk {
         let state = &mut *self.0.lock();
         if access == Access::Create {
             state.count_change()?;
-            let inode = *state.names.entry(path.into()).or_insert_with(|| {
-                state.inodes.push(Inode::default());
-                state.inodes.len() - 1
-            });
-            state.change(inode, Change::Resize(0))?;
+            if !state.names.contains_key(path) {
+                state.inodes.push(Arc::default());
+                state.link(path, Some(state.inodes.len() - 1));
+            }
+            state.change(state.names[path], Change::Resize(0))?;
         }
         let inode = *state.names.get(path).ok_or(io::ErrorKind::NotFound)?;
         Ok(Arc::new(MemoryFile { disk: self.clone(), inode }))
@@ -249,16 +286,17 @@ impl Disk for MemoryDisk {
         let state = &mut *self.0.lock();
         state.count_change()?;
         if !state.directories.contains(from) {
-            let inode = state.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
-            state.names.insert(to.into(), inode);
+            let inode = state.link(from, None).ok_or(io::ErrorKind::NotFound)?;
+            state.link(to, Some(inode));
             return Ok(());
         }
-        if state.names.keys().any(|name| under(name, to).is_some()) {
+        if state.files(to).next().is_some() {
             return Err(io::ErrorKind::DirectoryNotEmpty.into());
         }
         let moved = |name: String| under(&name, from).map(|rest| format!("{to}{rest}")).unwrap_or(name);
         state.directories = std::mem::take(&mut state.directories).into_iter().map(moved).collect();
         state.durable_names.retain(|name, _| under(name, to).is_none());
+        state.unsynced_names = std::mem::take(&mut state.unsynced_names).into_iter().map(moved).collect();
         for names in [&mut state.names, &mut state.durable_names] {
             *names = std::mem::take(names).into_iter().map(|(name, inode)| (moved(name), inode)).collect();
         }
@@ -268,13 +306,13 @@ impl Disk for MemoryDisk {
     /// A directory goes file by file, so a failure can leave part of it.
     fn remove(&self, path: &str) -> io::Result<()> {
         let state = &mut *self.0.lock();
-        let files: Vec<_> = state.names.keys().filter(|name| under(name, path).is_some()).cloned().collect();
+        let files: Vec<_> = state.files(path).map(|(name, _)| name.clone()).collect();
         if files.is_empty() && !state.directories.contains(path) {
             return Err(io::ErrorKind::NotFound.into());
         }
         for file in files {
             state.count_change()?;
-            let freed_bytes = state.names.remove(&file).map_or(0, |inode| state.inodes[inode].current.len());
+            let freed_bytes = state.link(&file, None).map_or(0, |inode| state.inodes[inode].current.len());
             state.free_bytes = state.free_bytes.map(|free_bytes| free_bytes + freed_bytes);
         }
         if state.directories.contains(path) {
@@ -290,14 +328,14 @@ impl Disk for MemoryDisk {
         if !path.is_empty() && !state.names.contains_key(path) && !state.directories.contains(path) {
             return Err(io::ErrorKind::NotFound.into());
         }
-        let files = state.names.iter().filter(|(name, _)| under(name, path).is_some());
-        Ok(files.map(|(_, &inode)| state.inodes[inode].current.len() as u64).sum())
+        Ok(state.files(path).map(|(_, &inode)| state.inodes[inode].current.len() as u64).sum())
     }
 
     fn volume(&self) -> io::Result<Volume> {
-        let (used_bytes, free_bytes) = (self.size("")?, self.0.lock().free_bytes.map(|bytes| bytes as u64));
-        let volume = |free_bytes| Volume { total_bytes: used_bytes + free_bytes, free_bytes };
-        Ok(free_bytes.map_or(Volume::BOUNDLESS, volume))
+        let Some(free_bytes) = self.0.lock().free_bytes.map(|bytes| bytes as u64) else {
+            return Ok(Volume::BOUNDLESS);
+        };
+        Ok(Volume { total_bytes: self.size("")? + free_bytes, free_bytes })
     }
 
     fn lock(&self, _path: &str) -> io::Result<Box<dyn Send + Sync>> {
@@ -341,11 +379,13 @@ impl File for MemoryFile {
         let mut state = self.disk.0.lock();
         if !state.broken && state.changes_until_failure == Some(0) {
             // As on Linux, a failed sync leaves the writes readable, and no later sync stores them.
-            state.inodes[self.inode].unsynced.retain(|change| matches!(change, Change::Resize(_)));
+            Arc::make_mut(&mut state.inodes[self.inode])
+                .unsynced
+                .retain(|change| matches!(change, Change::Resize(_)));
         }
         state.count_change()?;
         state.syncs += 1;
-        let inode = &mut state.inodes[self.inode];
+        let inode = Arc::make_mut(&mut state.inodes[self.inode]);
         for change in inode.unsynced.drain(..) {
             change.apply(&mut inode.durable);
         }

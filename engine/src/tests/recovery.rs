@@ -169,3 +169,15 @@ fn a_purge_survives_a_restart() {
         (vec![(1, 18), (1, 19)], Some(EntryId::new(1, 17)))
     );
 }
+
+#[test]
+fn trying_the_disk_syncs_even_when_all_is_durable_and_changes_nothing() {
+    let disk = MemoryDisk::default();
+    let (engine, _) = Engine::open(Arc::new(disk.clone()), tiny(), 1).unwrap();
+    engine.sync_through(engine.end()).unwrap();
+    let syncs = disk.syncs();
+    engine.try_disk().unwrap();
+    assert!(disk.syncs() > syncs);
+    let (reopened, _) = Engine::open(Arc::new(disk.after_kill()), tiny(), 1).unwrap();
+    assert_eq!((reopened.log_state().last, reopened.view().applied()), (None, engine.view().applied()));
+}

@@ -23,7 +23,7 @@ mod transact;
 mod transfer;
 mod watch;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -91,16 +91,22 @@ pub(crate) fn header(member: &Member, revision: u64) -> Option<ResponseHeader> {
     })
 }
 
-fn reflection() -> tonic_reflection::server::Builder<'static> {
-    tonic_reflection::server::Builder::configure()
-        .register_encoded_file_descriptor_set(matchpoint_client::DESCRIPTORS)
-        .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-}
+/// The same for every node, and slow to build.
+static REFLECTION: LazyLock<Routes> = LazyLock::new(|| {
+    let (valid, descriptors) = ("the descriptors come from the build", || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(matchpoint_client::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    });
+    Routes::new(descriptors().build_v1().expect(valid))
+        .add_service(descriptors().build_v1alpha().expect(valid))
+});
 
 impl Api {
     fn services(self: &Arc<Self>) -> Routes {
-        let valid = "the descriptors come from the build";
-        Routes::new(KvServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        REFLECTION
+            .clone()
+            .add_service(KvServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(WatchServer::from_arc(self.clone()))
             .add_service(LeaseServer::from_arc(self.clone()))
             .add_service(LockServer::from_arc(self.clone()))
@@ -114,8 +120,6 @@ impl Api {
             .add_service(AdminServer::from_arc(self.clone()))
             // As in etcd, the whole server is healthy for as long as it serves. `/health` asks for a quorum.
             .add_service(tonic_health::server::health_reporter().1)
-            .add_service(reflection().build_v1().expect(valid))
-            .add_service(reflection().build_v1alpha().expect(valid))
     }
 
     /// Serves until `closing`, and then until the open connections have finished their calls.

@@ -92,7 +92,7 @@ impl Sequencer {
         let (view, locks) = (self.member.engine().view(), self.locks.clone());
         let applied = view.applied().clone();
         let Some(last) = applied.entry.filter(|id| is_ready && id.term == term) else { return Ok(None) };
-        let fences = blocking(self.member.host(), move || Fences::load(&view, locks, term)).await?;
+        let fences = self.member.evaluate(move || Fences::load(&view, locks, term)).await?;
         let gap =
             if planted!(RestartLeasesAtElection) { Duration::ZERO } else { self.member.since_last_batch() };
         Ok(Some(Session {
@@ -139,7 +139,7 @@ impl Sequencer {
         let evaluation =
             move || (session.evaluate(&view, &mut waiting, &mut allowance, now), session, waiting, allowance);
         let evaluated;
-        (evaluated, session, self.waiting, allowance) = blocking(self.member.host(), evaluation).await;
+        (evaluated, session, self.waiting, allowance) = self.member.evaluate(evaluation).await;
         self.pace.charge(&allowance);
         let Evaluated { payload, mut verdicts } = evaluated?;
 

@@ -1,4 +1,4 @@
-//! Disk, memory, backups and watches on real processes: `cargo bench -p matchpoint --bench space [-- NAME...]`.
+//! Disk, memory, backups, watches and failover on real processes: `cargo bench -p matchpoint --bench space [-- NAME...]`.
 //!
 //! Each case prints what it measured beside its goal, and the run fails if a goal is missed.
 //! `MATCHPOINT_BENCH_DIVISOR=N` divides the data and the durations by N, to try the cases out. The goals
@@ -7,6 +7,7 @@
 mod backup;
 mod cap;
 mod check_perf;
+mod failover;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/group/harness/mod.rs"]
 mod harness;
@@ -30,7 +31,7 @@ use crate::report::Report;
 
 type Case = fn(&mut Report) -> LocalBoxFuture<'_, ()>;
 
-const CASES: [(&str, Case); 9] = [
+const CASES: [(&str, Case); 11] = [
     ("refill", |report| refill::run(report).boxed_local()),
     ("replica-down", |report| replica_down::run(report).boxed_local()),
     ("cap", |report| cap::run(report).boxed_local()),
@@ -40,6 +41,8 @@ const CASES: [(&str, Case); 9] = [
     ("watchers", |report| watchers::run(report).boxed_local()),
     ("million", |report| million::run(report).boxed_local()),
     ("check-perf", |report| check_perf::run(report).boxed_local()),
+    ("failover", |report| failover::run(report).boxed_local()),
+    ("no-election", |report| failover::under_load(report).boxed_local()),
 ];
 
 #[tokio::main]

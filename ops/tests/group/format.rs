@@ -103,3 +103,19 @@ async fn format_4_opens_whole() {
     let all = group.command(&["get", "", "--prefix", "--db", "users"]).await.success();
     assert_eq!(all, "ada\t1\npromised\t2\nyearly\t3\n");
 }
+
+/// A killed group that n1 was recovered into, 1000 revisions on, after a put of `old`. n2 joined it, and n3 was added as
+/// a read replica and moved. It then put `new`. Every address has changed since.
+#[tokio::test(flavor = "multi_thread")]
+async fn format_5_opens_whole() {
+    let group = Group::new(3).await;
+    copy_directory(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-5"), group.directory.path());
+    let group = group.started().await;
+    group.has_members("n1 n2 n3:read-replica").await;
+    let found = group
+        .same_contents()
+        .await
+        .into_iter()
+        .map(|kv| format!("{}@{}", kv.key.escape_ascii(), kv.mod_revision));
+    assert_eq!(found.collect::<Vec<_>>(), ["new@1003", "old@2"]);
+}

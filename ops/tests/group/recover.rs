@@ -68,7 +68,7 @@ async fn a_read_replica_of_priority_0_can_be_the_survivor_and_is_told_of_a_bette
     let revision = group.put(put("key", "")).await as u64;
     group.status_when(2, "it has the write", |status| status.revision == revision).await;
     group.kill(&[0]);
-    recover(&group, 1, &[], "").await.failure("answers, and HAS MORE");
+    recover(&group, 1, &["--yes"], "").await.failure("n3 answers, and has more than this node");
 
     group.stop(2).await;
     recover(&group, 2, &["--yes", "--advance", "10"], "").await.success();

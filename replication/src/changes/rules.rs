@@ -36,9 +36,25 @@ pub(super) struct Case<'a> {
     pub is_repeated: bool,
 }
 
+/// What is committed stays in every member's identity, so nothing is taken on trust from the peer port.
+fn check_form(who: Option<&Who>, action: &Action) -> Result<(), String> {
+    if let Some(Who::Name(name)) = who {
+        Peer::parse_name(name)?;
+    }
+    match action {
+        Action::Add(Add { id: 0, .. }) => Err("a member's id cannot be 0".into()),
+        Action::Add(Add { address, .. }) | Action::Update(address) => match Peer::parse_reachable(address)? {
+            parsed if parsed == *address => Ok(()),
+            parsed => Err(format!("write the address as {parsed}")),
+        },
+        Action::Remove(_) | Action::Promote(_) => Ok(()),
+    }
+}
+
 impl Case<'_> {
     pub fn decide(&self, who: Option<&Who>, action: &Action) -> Result<Decision, Denial> {
         self.check_protocol()?;
+        check_form(who, action).map_err(|why| Kind::BadAddress.because(why))?;
         let members = &self.muster.members;
         let seat = members.nodes().find(|&(&id, seat)| match who {
             Some(Who::Name(name)) => seat.name == *name,
@@ -170,13 +186,17 @@ impl Case<'_> {
             };
         }
         self.check_address(&name, &add.address)?;
-        if let Some(reply) = replies(answers)
-            .find(|r| r.node == self.master.0 && Peer::parse_reachable(&r.peer_address).is_err())
-        {
+        let own =
+            answers.iter().find(|(_, reply)| reply.as_ref().is_ok_and(|reply| reply.node == self.master.0));
+        let (own, recorded) = (&own.expect("a muster has the master").0, members.get_node(&self.master.0));
+        if Peer::parse_reachable(&own.address).is_err() {
             return Err(Kind::BadAddress.because(format!(
                 "{} has no address at which a new member could reach it; restart it with --peer-advertise",
-                reply.name
+                own.name
             )));
+        } else if recorded.is_some_and(|seat| seat.address != own.address) {
+            // The new member would go by the record.
+            return Err(Kind::Unsettled.because("the master has yet to record its own new address"));
         } else if members.names().len() >= MAX_MEMBERS {
             return Err(
                 Kind::TooMany.because(format!("a group has at most {MAX_MEMBERS} members; remove one first"))

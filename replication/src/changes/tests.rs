@@ -122,3 +122,26 @@ fn nothing_changes_under_the_first_protocol() {
     let denial = decide_with(&old, add(4, "host4:1", false), None, false).unwrap_err();
     assert!(denial.kind() == Kind::NotYet && denial.why.ends_with("upgrade or start n3"), "{denial:?}");
 }
+
+#[test]
+fn nobody_is_added_until_the_record_has_an_address_that_reaches_the_master() {
+    let mut moved = muster(edited(&members(&[1], &[]), |_, seat| seat.address = "old:1".into()), &[]);
+    assert_eq!(decide(&moved, add(2, "host2:1", false)), Err(Kind::Unsettled));
+    moved.answers[0].0.address = "0.0.0.0:1".into();
+    assert_eq!(decide(&moved, add(2, "host2:1", false)), Err(Kind::BadAddress));
+}
+
+#[test]
+fn a_malformed_name_or_address_is_refused_by_the_master_too() {
+    let (all, long) = (muster(members(&[1], &[]), &[]), "x".repeat(1 << 20));
+    let long_name =
+        Change::Add { name: Some(long.clone()), address: "host2:1".into(), is_read_replica: false };
+    for change in [
+        long_name,
+        add(2, &format!("{long}:1"), false),
+        add(2, " host2:1", false),
+        Change::Update(named(1), "".into()),
+    ] {
+        assert_eq!(decide(&all, change), Err(Kind::BadAddress));
+    }
+}

@@ -120,6 +120,8 @@ fn only_the_minority_counts_as_foreign_unless_it_has_been_recovered_from_this_gr
     };
     let check = |answers: &[Answer]| check(&config(1), &formed(1), answers);
     assert_eq!(check(&[other(2, vec![]), silent(3)]), None);
+    let growing = knowing(1, roll(9, &members(&[1], &[2, 3])));
+    assert_eq!(self::check(&config(1), &growing, &[other(2, vec![]), other(3, vec![])]), None);
     assert!(matches!(check(&[other(2, vec![]), other(3, vec![])]), Some(Refusal::OtherGroup { .. })));
     assert!(matches!(check(&[other(2, vec![GROUP]), answer(formed(3))]), Some(Refusal::Superseded { .. })));
 }

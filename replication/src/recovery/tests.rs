@@ -27,7 +27,7 @@ fn survivor() -> MemoryDisk {
 }
 
 fn open(disk: &MemoryDisk) -> Result<Survivor, RecoveryError> {
-    Survivor::open(Arc::new(disk.clone()), 1, "dir".into()).map(|(survivor, _)| survivor)
+    Survivor::open(Arc::new(disk.clone()), 1, "dir".into())
 }
 
 #[test]

@@ -126,3 +126,17 @@ fn a_recovered_survivor_keeps_every_write_that_it_has_and_fences_the_others_out(
         ));
     }
 }
+
+/// Each muster waits for the silent member, and the new master must not hand back meanwhile.
+#[test]
+fn the_master_with_the_highest_priority_is_removed_while_a_member_is_silent() {
+    assert_passes(run(Settings { priorities: vec![9], ..story_settings(5, 0) }, |world| {
+        world.wait_until("the first is master", |world| {
+            world.is_whole() && world.master().is_some_and(|(node, _)| node == 0)
+        })?;
+        world.change_member(0, false);
+        world.pause(4);
+        world.wait_until("it stops", |world| !world.is_running(0))?;
+        expect("one hand-over was enough", world.count(0, "election: handed over") == 1)
+    }));
+}

@@ -15,7 +15,7 @@ use crate::hello::survey;
 use crate::member::Formed;
 use crate::seat::{CHANGING_MEMBERS, Seats, decode_membership, roll_of};
 use crate::types::Membership;
-use crate::{Halt, Member};
+use crate::{Config, Halt, Member, Peer};
 
 const POLL: Duration = Duration::from_millis(250);
 /// The others are asked this often while there is a master and all have been heard, and else more often.
@@ -56,34 +56,35 @@ impl Member {
     }
 }
 
-/// Says once which of the node's `peers` have no effect.
-fn warn_of_outdated_peers(member: &Member, members: &Membership) {
-    let located = member.config.locate(members);
-    for given in member.config.peers.iter().filter(|_| member.config.peers.len() > 1) {
-        match located.iter().find(|peer| peer.name == given.name) {
-            None => tracing::warn!(
-                "members: --peers names {}, which is no member as far as this node knows",
-                given.name
-            ),
-            Some(peer) if peer != given => tracing::warn!(
-                "members: --peers has {} at {}, but it has moved to {}",
-                given.name,
-                given.address,
-                peer.address
-            ),
-            Some(_) => {}
+/// A warning for each of the node's `peers` that has no effect.
+fn outdated_peers(config: &Config, members: &Membership) -> Vec<String> {
+    let located = config.locate(members);
+    let warning = |Peer { name, address }: &Peer| match located.iter().find(|peer| peer.name == *name) {
+        None => Some(format!("--peers names {name}, which is no member as far as this node knows")),
+        Some(now) if now.address != *address => {
+            Some(format!("--peers has {name} at {address}, but it has moved to {}", now.address))
         }
-    }
+        Some(_) => None,
+    };
+    config.peers.iter().filter(|_| config.peers.len() > 1).filter_map(warning).collect()
 }
 
 pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String) -> Result<(), Halt> {
-    warn_of_outdated_peers(&member, &member.known_members(&formed));
     let (group, mut surveyed_at, mut has_heard_all) = (formed.routes.group, None::<Instant>, false);
+    let (mut judged, mut warnings) = (None, Vec::new());
     loop {
         member.save_roll().await?;
         let applicant = Applicant { config: &member.config, identity: &member.store.identity(), path: &path };
-        if let Some(roll) = &applicant.identity.roll {
-            applicant.check_seat(group, &decode_membership(&roll.membership)?)?;
+        if let Some(roll) =
+            roll_of(applicant.identity).filter(|roll| judged.replace(roll.vlsn) != Some(roll.vlsn))
+        {
+            let members = decode_membership(&roll.membership)?;
+            applicant.check_seat(group, &members)?;
+            let said = std::mem::replace(&mut warnings, outdated_peers(&member.config, &members));
+            warnings
+                .iter()
+                .filter(|text| !said.contains(text))
+                .for_each(|text| tracing::warn!("members: {text}"));
         }
         let is_calm = has_heard_all && member.standing.borrow().master.is_some();
         if surveyed_at.is_none_or(|at| at.elapsed() >= if is_calm { CALM_INTERVAL } else { ALERT_INTERVAL }) {

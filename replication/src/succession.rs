@@ -312,7 +312,11 @@ pub(crate) async fn mind_disk(member: Arc<Member>, formed: Arc<Formed>) -> Resul
 async fn yield_when_outrun(member: &Member, formed: &Formed, last: Option<EntryId>) {
     let (timers, mut said) = (member.config.timers, None);
     let ahead = || {
-        let has_it = |heir: &Heir| heir.priority > 0 && heir.reported >= last.map(|id| id.vlsn);
+        // A reply to a heartbeat waits for the replica's own sync, so a recent one shows that its disk works.
+        let working = member.store.replicas.rooms(member.store.term(), 3 * timers.heartbeat);
+        let has_it = |heir: &Heir| {
+            heir.priority > 0 && working.contains_key(&heir.node) && heir.reported >= last.map(|id| id.vlsn)
+        };
         member.heirs(formed).into_iter().filter(has_it).max_by_key(|heir| (heir.reported, heir.priority))
     };
     loop {

@@ -133,7 +133,7 @@ impl Settings {
                 1 | 2 => settings.joiners = rng.random_range(1..=settings.nodes - fewest_founders),
                 _ => {}
             }
-            settings.has_read_replica = rng.random();
+            settings.has_read_replica = rng.random_ratio(3, 4);
             settings.faults.extend([Fault::ChangeMembers; 2]);
         }
         settings

@@ -30,9 +30,16 @@ fn is_caught(bug: Bug, expected: &[Invariant]) {
     is_caught_with(|_| {}, bug, expected);
 }
 
-/// For a bug that only some faults bring out: runs have just those.
+/// For a bug that only some faults bring out: runs have just those, and three nodes.
 fn is_caught_under(faults: &[Fault], bug: Bug, expected: &[Invariant]) {
-    is_caught_with(|settings| settings.faults = faults.to_vec(), bug, expected);
+    is_caught_with(|settings| (settings.faults, settings.nodes) = (faults.to_vec(), 3), bug, expected);
+}
+
+/// Transactions that overlap all the time, on one node with a slow disk and no faults.
+fn contended(settings: &mut Settings) {
+    (settings.nodes, settings.faults, settings.priorities) = (1, Vec::new(), Vec::new());
+    (settings.max_disk_delay, settings.engine.max_disk_bytes) = (4 * settings.tick, None);
+    (settings.workload.clients, settings.workload.max_think_time) = (2, millis(40));
 }
 
 fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invariant]) {
@@ -76,7 +83,11 @@ fn retrying_a_failed_sync_is_caught() {
 
 #[test]
 fn trusting_the_cache_after_a_failed_sync_is_caught() {
-    is_caught(Bug::TrustCacheAfterFailedSync, &[CommittedEntries, NoHalt, RollbackRules]);
+    is_caught_under(
+        &[Fault::FailingDisk, Fault::FailingDisk, Fault::CrashEveryone],
+        Bug::TrustCacheAfterFailedSync,
+        &[CommittedEntries, NoHalt, RollbackRules],
+    );
 }
 
 #[test]
@@ -86,7 +97,7 @@ fn not_saving_the_vote_is_caught() {
 
 #[test]
 fn ignoring_rollback_periods_in_recovery_is_caught() {
-    is_caught(Bug::IgnorePeriodsInRecovery, &[IndexMatchesLog]);
+    is_caught_under(&[Fault::Stall, Fault::Crash], Bug::IgnorePeriodsInRecovery, &[IndexMatchesLog]);
 }
 
 #[test]
@@ -101,12 +112,16 @@ fn keeping_the_overlay_across_terms_is_caught() {
 
 #[test]
 fn answering_a_failed_compare_without_a_quorum_is_caught() {
-    is_caught_under(&[Fault::StaleMaster], Bug::AnswerWithoutQuorum, &[Linearizable]);
+    let hot_keys = |settings: &mut Settings| {
+        (settings.nodes, settings.faults, settings.workload.keys) = (3, vec![Fault::StaleMaster], 2);
+        settings.workload.read_share = 0.1;
+    };
+    is_caught_with(hot_keys, Bug::AnswerWithoutQuorum, &[Linearizable]);
 }
 
 #[test]
 fn taking_a_replaced_entry_for_committed_is_caught() {
-    is_caught(Bug::TakeReplacedEntryForCommitted, &[NoLostWrite]);
+    is_caught_under(&[Fault::Stall, Fault::StaleMaster], Bug::TakeReplacedEntryForCommitted, &[NoLostWrite]);
 }
 
 #[test]
@@ -180,12 +195,12 @@ fn not_validating_reads_is_caught() {
 
 #[test]
 fn not_validating_ranges_is_caught() {
-    is_caught(Bug::IgnorePhantoms, &[Serializable]);
+    is_caught_with(contended, Bug::IgnorePhantoms, &[Serializable]);
 }
 
 #[test]
 fn validating_against_the_applied_state_alone_is_caught() {
-    is_caught(Bug::ValidateWithoutOverlay, &[Serializable, Balance, ExactlyOnce]);
+    is_caught_with(contended, Bug::ValidateWithoutOverlay, &[Serializable, Balance, ExactlyOnce]);
 }
 
 #[test]
@@ -195,7 +210,11 @@ fn evaluating_a_retried_request_again_is_caught() {
 
 #[test]
 fn a_new_master_that_forgets_prepared_transactions_is_caught() {
-    is_caught(Bug::ForgetPreparedAtElection, &[Serializable, Balance]);
+    let elections = |settings: &mut Settings| {
+        contended(settings);
+        (settings.nodes, settings.faults, settings.priorities) = (3, vec![Fault::Transfer], Vec::new());
+    };
+    is_caught_with(elections, Bug::ForgetPreparedAtElection, &[Serializable, Balance]);
 }
 
 #[test]

@@ -94,8 +94,11 @@ fn a_master_whose_disk_hangs_is_replaced_as_soon_as_a_silent_one() {
 fn a_stall_of_every_disk_moves_no_master_by_itself() {
     play(3, |world| {
         let (master, _) = world.working_master()?;
-        world.nodes().for_each(|node| world.set_disk_hangs(node, true));
-        world.wait(millis(650))?;
+        world.others(master).into_iter().for_each(|node| world.set_disk_hangs(node, true));
+        world.clients.write_through(master);
+        world.wait(millis(50))?;
+        world.set_disk_hangs(master, true);
+        world.wait(millis(600))?;
         world.others(master).into_iter().for_each(|node| world.set_disk_hangs(node, false));
         world.wait(millis(300))?;
         world.set_disk_hangs(master, false);

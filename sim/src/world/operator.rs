@@ -114,7 +114,7 @@ impl World {
         let errand = match self.others(node).into_iter().filter(|&other| votes(other)).collect::<Vec<_>>() {
             _ if !self.can_change_members() => return,
             others if others.iter().all(|&other| priority(other) == 0) => return,
-            _ if !votes(node) && self.rng.random() => Errand::Promote,
+            _ if !votes(node) && self.rng.random_ratio(2, 3) => Errand::Promote,
             others if moves && node >= 2 && (others.len() >= 2 || !votes(node)) => {
                 self.operator.last_port += 1;
                 Errand::Move(self.operator.last_port)

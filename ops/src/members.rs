@@ -25,6 +25,7 @@ fn to_json(Members { members, protocol }: &Members) -> Value {
             "role": role(member),
             "master": member.is_master,
             "started": !member.is_expected,
+            "answers": member.answers,
             "peer_address": member.peer_address,
             "client_address": member.client_address,
             "protocol": member.protocol,
@@ -38,6 +39,7 @@ fn to_table(Members { members, protocol }: &Members) -> String {
         let remark = match (member.is_master, member.is_expected) {
             (true, _) => " (master)",
             (_, true) => " (not started)",
+            _ if member.answers == Some(false) => " (no answer)",
             _ => "",
         };
         let spoken = match member.protocol {
@@ -85,7 +87,13 @@ pub async fn run(command: MemberCommand) -> anyhow::Result<()> {
         }
         MemberCommand::Update(Place { member: Subject { name, connection }, address }) => {
             let members = connection.client()?.update_member(&name, &address).await?;
-            (members, connection, Some(format!("the members now look for {name} at {address}")))
+            (
+                members,
+                connection,
+                Some(format!(
+                    "the members now look for {name} at {address}; restart it there, unless it is there already"
+                )),
+            )
         }
     };
     let text = match outcome {

@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 
 use anyhow::ensure;
@@ -38,6 +39,10 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
                 Err(cause) => remark(&format!("{endpoint}: {cause}")),
             }
         }
+    }
+    let groups: BTreeSet<_> = statuses.iter().filter_map(|status| status.group_id).collect();
+    if groups.len() > 1 {
+        remark(&format!("warning: these endpoints are in {} different groups", groups.len()));
     }
     ensure!(
         !statuses.is_empty(),

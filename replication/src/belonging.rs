@@ -28,7 +28,7 @@ pub enum Refusal {
     OtherGroup { path: String, group: GroupId, theirs: GroupId },
     #[error(
         "{peer} is in group {group}, which formed without the node in data directory {path}; \
-         to have {name} enter that group, give it an empty directory, and --join or the same --peers as the others"
+         to have {name} enter that group, start it with an empty directory and --join"
     )]
     Stranger { path: String, name: String, peer: String, group: GroupId },
     #[error(
@@ -45,6 +45,11 @@ pub enum Refusal {
          run a release that speaks it, and leave --protocol out"
     )]
     Outdated { agreed: u32, spoken: u32 },
+    #[error(
+        "data directory {path} holds a group of its own, {group}, but --join leads to group {theirs}; \
+         to join that, use an empty directory, and to stay alone, leave --join out"
+    )]
+    OwnGroup { path: String, group: GroupId, theirs: GroupId },
     #[error("this node cannot join: {0}")]
     Denied(String),
 }
@@ -119,6 +124,17 @@ impl Applicant<'_> {
         }
         // What answers in the place of a member with no vote says nothing of this node.
         let members = decode_membership(&own.membership)?;
+        if members.is_sole_voter(self.identity.node)
+            && members.names().len() == 1
+            && charter.superseded.is_empty()
+        {
+            let to_join = answers.iter().filter(|(peer, _)| self.config.join.contains(&peer.name));
+            if let Some(theirs) =
+                to_join.filter_map(|(_, reply)| reply.as_ref().ok()?.group()).find(|&other| other != group)
+            {
+                return Err(Refusal::OwnGroup { path, group, theirs }.into());
+            }
+        }
         let of_voters =
             answers.iter().filter(|(peer, _)| members.named(&peer.name).any(|(id, _)| members.votes(id)));
         let groups = || of_voters.clone().filter_map(|(_, reply)| reply.as_ref().ok()?.group());

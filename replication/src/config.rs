@@ -39,6 +39,11 @@ impl Timers {
     pub fn from_heartbeat(heartbeat: Duration) -> Self {
         Self { heartbeat, election_min: heartbeat * 4, lease: heartbeat * 7 }
     }
+
+    /// After this much silence the survivors stand in turn, just before openraft's timers would have them collide.
+    pub(crate) fn silence(&self) -> Duration {
+        self.lease + self.election_min.saturating_sub(self.heartbeat)
+    }
 }
 
 impl Default for Timers {

@@ -108,9 +108,10 @@ impl Applicant<'_> {
             ))));
         }
         self.check_protocol(members)?;
-        let waiting_for = match seat
-            .filter(|seat| !config.join.is_empty() && seat.address != config.peer_address())
-        {
+        let waiting_for = match seat.filter(|seat| {
+            !config.join.is_empty()
+                && seat.left.iter().chain([&seat.address]).all(|known| known != config.peer_address())
+        }) {
             Some(Seat { address, .. }) => format!(
                 "{admission}, which it looks for at {address}; if that is elsewhere, run `member update {name} {}`",
                 config.peer_address()

@@ -42,12 +42,12 @@ pub(crate) fn replies(answers: &[Answer]) -> impl Iterator<Item = &HelloReply> +
     answers.iter().flat_map(|(_, reply)| reply)
 }
 
-/// Whom a node asks before it takes part: the members that it knows of, and with no group, all that its
+/// Whom a node asks before it takes part: the members that it knows of, and if there is no other, all that its
 /// settings name. An address to join at stands for its own name.
 pub(crate) fn contacts(config: &Config, host: &Arc<dyn Host>, identity: Option<&Identity>) -> Vec<Lanes> {
     let known = identity.and_then(roll_of).and_then(|roll| decode_membership(&roll.membership).ok());
     let mut peers = known.map(|known| config.locate(&known)).unwrap_or_default();
-    if identity.is_none_or(|identity| identity.charter.is_none()) {
+    if peers.len() <= 1 || identity.is_none_or(|identity| identity.charter.is_none()) {
         let joins =
             config.join.iter().map(|address| Peer { name: address.clone(), address: address.clone() });
         for peer in config.peers.iter().cloned().chain(joins) {

@@ -40,6 +40,7 @@ mod tasks;
 mod types;
 mod upkeep;
 mod vigil;
+mod watchdog;
 mod wire;
 
 pub use admission::limit_connections;

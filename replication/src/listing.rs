@@ -6,7 +6,7 @@ use matchpoint_vlsn::{GroupId, NodeId};
 use parking_lot::Mutex;
 
 use crate::Member;
-use crate::hello::{Answer, survey};
+use crate::hello::{Answer, replies, survey};
 use crate::proto::HelloReply;
 use crate::seat::{Seat, Seats};
 use crate::types::Membership;
@@ -25,6 +25,8 @@ pub struct Listed {
     pub is_read_replica: bool,
     /// Whether it has been added, and no node has taken the place yet.
     pub is_expected: bool,
+    /// Absent unless it has just been asked.
+    pub answers: Option<bool>,
     pub peer_address: String,
     /// Absent if this node has not reached the member since it started.
     pub client_address: Option<String>,
@@ -62,6 +64,22 @@ impl Member {
         Some(self.list(&members))
     }
 
+    /// As [`members`](Self::members), after asking each of them.
+    pub async fn call_members(&self) -> Option<Vec<Listed>> {
+        let formed = self.formed.get()?;
+        let members = self.known_members(formed);
+        formed.routes.learn(&self.config, &members);
+        let answers = survey(&self.config, &formed.routes.lanes()).await;
+        self.told.note(formed.routes.group, &answers);
+        let answered = |id: NodeId| id == self.id || replies(&answers).any(|reply| reply.node == id.0);
+        Some(
+            self.list(&members)
+                .into_iter()
+                .map(|listed| Listed { answers: Some(answered(listed.id)), ..listed })
+                .collect(),
+        )
+    }
+
     pub(crate) fn list(&self, members: &Membership) -> Vec<Listed> {
         let (own, located, told) = (self.introduce(), self.config.locate(members), self.told.0.lock());
         let list = |(&id, seat): (&u64, &Seat)| {
@@ -85,6 +103,7 @@ impl Member {
                 client_address: told
                     .map(|told| told.client_address.clone())
                     .filter(|address| !address.is_empty()),
+                answers: None,
                 speaks: told.map(HelloReply::speaks),
                 protocol: members.protocol(),
             }

@@ -7,12 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::Roll;
+use matchpoint_vlsn::GroupId;
 use openraft::async_runtime::WatchReceiver;
 use tokio::time::{Instant, sleep};
 
 use crate::belonging::Applicant;
-use crate::hello::survey;
+use crate::connections::Lanes;
+use crate::hello::{Answer, greet, survey};
 use crate::member::Formed;
+use crate::proto::HelloReply;
 use crate::seat::{CHANGING_MEMBERS, Seats, decode_membership, roll_of};
 use crate::types::Membership;
 use crate::{Config, Halt, Member, Peer};
@@ -56,8 +59,8 @@ impl Member {
     }
 }
 
-/// A warning for each of the node's `peers` that has no effect.
-fn outdated_peers(config: &Config, members: &Membership) -> Vec<String> {
+/// A warning for each setting that the membership overrules.
+fn overruled(config: &Config, members: &Membership) -> Vec<String> {
     let located = config.locate(members);
     let warning = |Peer { name, address }: &Peer| match located.iter().find(|peer| peer.name == *name) {
         None => Some(format!("--peers names {name}, which is no member as far as this node knows")),
@@ -66,7 +69,34 @@ fn outdated_peers(config: &Config, members: &Membership) -> Vec<String> {
         }
         Some(_) => None,
     };
-    config.peers.iter().filter(|_| config.peers.len() > 1).filter_map(warning).collect()
+    let votes = config.is_read_replica && members.named(&config.name).any(|(_, seat)| !seat.is_read_replica);
+    let role = votes.then(|| "--role is read-replica, but the group has this member as a voter".into());
+    config.peers.iter().filter(|_| config.peers.len() > 1).filter_map(warning).chain(role).collect()
+}
+
+/// Looks for each silent member at its other address, if this node's `peers` has one that the member has left.
+/// It may not have moved yet, or all may have moved back, and then there is no master to record that.
+async fn seek_strays(member: &Member, formed: &Formed, answers: &[Answer]) {
+    let members = member.known_members(formed);
+    let is_member = |(peer, reply): &Answer| {
+        let is_ours =
+            |reply: &HelloReply| reply.group().or(reply.courts.map(GroupId)) == Some(formed.routes.group);
+        reply.as_ref().is_ok_and(|reply| reply.name == peer.name && is_ours(reply))
+    };
+    for expected in member.config.locate(&members) {
+        let given =
+            member.config.peers.iter().find(|given| given.name == expected.name && **given != expected);
+        let silent = answers.iter().find(|answer| answer.0.name == expected.name && !is_member(answer));
+        let Some((given, (tried, _))) = given.zip(silent) else { continue };
+        let lanes = Lanes::new(&member.store.host, if tried == given { &expected } else { given }.clone());
+        let found = greet(&member.config, &lanes).await;
+        // An earlier member of that name may still run at the address that was left, so there the id must match.
+        let has_seat = found.1.as_ref().is_ok_and(|reply| members.get_node(&reply.node).is_some());
+        if is_member(&found) && (has_seat || found.0 == expected) {
+            tracing::info!("members: {} answers at {}", expected.name, lanes.peer.address);
+            formed.routes.divert(expected, lanes);
+        }
+    }
 }
 
 pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String) -> Result<(), Halt> {
@@ -80,7 +110,7 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String)
         {
             let members = decode_membership(&roll.membership)?;
             applicant.check_seat(group, &members)?;
-            let said = std::mem::replace(&mut warnings, outdated_peers(&member.config, &members));
+            let said = std::mem::replace(&mut warnings, overruled(&member.config, &members));
             warnings
                 .iter()
                 .filter(|text| !said.contains(text))
@@ -101,6 +131,7 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String)
                 }
                 return Err(halt);
             }
+            seek_strays(&member, &formed, &answers).await;
         }
         sleep(POLL).await;
     }

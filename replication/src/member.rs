@@ -80,7 +80,7 @@ impl Member {
         if let Some(formed) = self.formed.get() {
             _ = formed.raft.shutdown().await;
             if self.standing.borrow().role == Role::Master {
-                self.hand_over(formed).await;
+                self.hand_over(formed, self.config.timers.lease).await;
             }
         }
         _ = tokio::time::timeout(STOP_TIMEOUT, self.tasks().finished()).await;

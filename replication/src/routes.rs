@@ -17,6 +17,9 @@ struct Book {
     lanes: BTreeMap<String, Lanes>,
     /// Every id that has been a member since this node started.
     names: BTreeMap<NodeId, String>,
+    /// Members that answer at an address that they have left, and not at their new one: where each should
+    /// be, and where it was last found.
+    strays: BTreeMap<String, (String, String)>,
     protocol: u32,
 }
 
@@ -62,11 +65,24 @@ impl Routes {
         let book = &mut *self.book.lock();
         book.names.extend(membership.nodes().map(|(&id, seat)| (NodeId(id), seat.name.clone())));
         let mut old = std::mem::take(&mut book.lanes);
-        for peer in config.locate(membership) {
+        let located = config.locate(membership);
+        book.strays
+            .retain(|name, (new, _)| located.iter().any(|peer| (&peer.name, &peer.address) == (name, new)));
+        for mut peer in located {
+            if let Some((_, found)) = book.strays.get(&peer.name) {
+                peer.address = found.clone();
+            }
             let kept = old.remove(&peer.name).filter(|lanes| lanes.peer == peer);
             book.lanes.insert(peer.name.clone(), kept.unwrap_or_else(|| Lanes::new(&self.host, peer)));
         }
         book.protocol = membership.protocol();
+    }
+
+    /// Reaches a member over `lanes` for as long as its address is `expected`'s.
+    pub fn divert(&self, expected: Peer, lanes: Lanes) {
+        let book = &mut *self.book.lock();
+        book.strays.insert(expected.name.clone(), (expected.address, lanes.peer.address.clone()));
+        book.lanes.insert(expected.name, lanes);
     }
 
     pub fn lanes(&self) -> Vec<Lanes> {

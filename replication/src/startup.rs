@@ -25,6 +25,7 @@ use crate::types::{Raft, Runtime};
 use crate::{Call, Config, DenialKind, Event, Halt, Host, Line, Listener, Member, Refusal, Tasks, blocking};
 use crate::{
     compare, healing, lookout, reads, recovery, roster, service, standing, succession, upkeep, vigil,
+    watchdog,
 };
 
 /// Forwarded calls and consultations beyond this many wait in their connections.
@@ -248,7 +249,9 @@ impl Member {
         tasks.spawn("compare", compare::run(self.clone(), formed.clone()));
         tasks.spawn("vigil", vigil::keep(self.clone(), formed.clone()));
         tasks.spawn("priorities", succession::follow_priorities(self.clone(), formed.clone()));
-        tasks.spawn("disk", succession::mind_disk(self.clone(), formed.clone()));
+        tasks.spawn("silence", vigil::outwait(self.clone(), formed.clone()));
+        tasks.spawn("disk", watchdog::mind_disk(self.clone(), formed.clone()));
+        tasks.spawn("answers", watchdog::mind_answers(self.clone(), formed.clone()));
         tasks.spawn("scrub", healing::scrub(self.clone()));
         tasks.spawn("ailment", healing::leave_when_ailing(self.clone(), formed.clone()));
         Ok(formed.clone())

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use matchpoint_vlsn::{EntryId, NodeId, Vlsn};
 use openraft::async_runtime::WatchReceiver;
@@ -16,7 +17,7 @@ use tonic::{Code, Status};
 use crate::connections::{cause, within};
 use crate::member::Formed;
 use crate::seat::Seats;
-use crate::{Event, Halt, Member, Role, Standing, proto, wire};
+use crate::{Halt, Member, Role, Standing, proto, wire};
 
 /// That of a member whose release has no priorities, too.
 pub const DEFAULT_PRIORITY: u8 = 1;
@@ -44,15 +45,15 @@ impl From<TransferError> for Status {
 }
 
 /// A voter that answers heartbeats and takes entries.
-struct Heir {
+pub(crate) struct Heir {
     node: NodeId,
     name: String,
-    priority: u32,
-    reported: Option<Vlsn>,
+    pub priority: u32,
+    pub reported: Option<Vlsn>,
 }
 
 /// While it lives, the master takes no writes.
-struct Pause<'a>(&'a AtomicBool);
+pub(crate) struct Pause<'a>(&'a AtomicBool);
 
 impl Drop for Pause<'_> {
     fn drop(&mut self) {
@@ -67,7 +68,13 @@ impl Member {
     }
 
     fn heirs(&self, formed: &Formed) -> Vec<Heir> {
-        let (rooms, membership) = (self.replica_rooms(), formed.membership());
+        self.heirs_heard(formed, self.config.timers.lease)
+    }
+
+    /// Those that have answered a heartbeat within `max_age`.
+    pub(crate) fn heirs_heard(&self, formed: &Formed, max_age: Duration) -> Vec<Heir> {
+        let (rooms, membership) =
+            (self.store.replicas.rooms(self.store.term(), max_age), formed.membership());
         let (own_bytes, log_bytes) =
             (self.engine().room().fitting_bytes, self.engine().log_state().size_bytes);
         // A master that is much fuller than its group resigns. The wider margin here keeps it from being put back.
@@ -87,7 +94,7 @@ impl Member {
     }
 
     /// `None` if a transfer has paused it already.
-    fn pause(&self) -> Option<Pause<'_>> {
+    pub(crate) fn pause(&self) -> Option<Pause<'_>> {
         (!self.is_transferring.swap(true, Ordering::Relaxed)).then(|| Pause(&self.is_transferring))
     }
 
@@ -115,7 +122,12 @@ impl Member {
         }
     }
 
-    async fn appoint(&self, formed: &Formed, heir: &Heir, last: Option<EntryId>) -> Result<(), Status> {
+    pub(crate) async fn appoint(
+        &self,
+        formed: &Formed,
+        heir: &Heir,
+        last: Option<EntryId>,
+    ) -> Result<(), Status> {
         let vote = formed.raft.metrics().borrow_watched().vote;
         let route = formed.routes.to(heir.node).ok_or_else(|| Status::not_found("it has no address"))?;
         let request = proto::HandOverRequest {
@@ -129,9 +141,10 @@ impl Member {
         Ok(())
     }
 
-    /// A master that has stopped tells the voter with the most entries to stand at once.
-    pub(crate) async fn hand_over(&self, formed: &Formed) {
-        let mut willing: Vec<_> = self.heirs(formed).into_iter().filter(|heir| heir.priority > 0).collect();
+    /// A master that can do no more tells the voter with the most entries to stand at once.
+    pub(crate) async fn hand_over(&self, formed: &Formed, max_age: Duration) {
+        let mut willing: Vec<_> =
+            self.heirs_heard(formed, max_age).into_iter().filter(|heir| heir.priority > 0).collect();
         willing.sort_by_key(|heir| (heir.reported, heir.priority));
         while let Some(heir) = willing.pop() {
             let last = heir.reported.and_then(|vlsn| self.engine().id_of(vlsn));
@@ -144,11 +157,13 @@ impl Member {
     fn heir_named(&self, formed: &Formed, name: &str) -> Result<Heir, String> {
         let mut heirs = self.heirs(formed);
         let Some(index) = heirs.iter().position(|heir| heir.name == name) else {
-            return Err(match formed.membership().names() {
-                names if names.iter().any(|own| own == name) => {
-                    format!("{name} does not answer the master, has a full disk, or has no vote")
+            let members = formed.membership();
+            return Err(match members.named(name).map(|(id, _)| members.votes(id)).max() {
+                Some(true) => format!("{name} does not answer the master, or has a full disk"),
+                Some(false) => format!("{name} has no vote"),
+                None => {
+                    format!("there is no member {name:?}; the members are {}", members.names().join(", "))
                 }
-                names => format!("there is no member {name:?}; the members are {}", names.join(", ")),
             });
         };
         let heir = heirs.swap_remove(index);
@@ -281,56 +296,6 @@ pub(crate) async fn follow_priorities(member: Arc<Member>, formed: Arc<Formed>) 
             drop(turn);
             tracing::warn!("election: the member with the highest priority is not master, because {why}");
             sleep(BACKOFF_LEASES * timers.lease).await;
-        }
-    }
-}
-
-/// A master whose disk hangs would go on sending heartbeats, and so keep the others from electing another.
-/// It hands over once a replica has long had on its disk what the master still waits to sync.
-pub(crate) async fn mind_disk(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
-    let (timers, mut standing, mut evaluations) = (member.config.timers, member.standing(), 0);
-    loop {
-        _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
-        sleep(timers.heartbeat).await;
-        let (last, end) = (member.engine().log_state().last, member.engine().entries_end());
-        // An evaluation that waits for a read appends nothing, so the disk is given something else to sync.
-        let now = member.evaluations.load(Ordering::Relaxed);
-        let is_stuck = std::mem::replace(&mut evaluations, now) == now && now % 2 == 1;
-        let synced =
-            member.store.run(
-                move |store| if is_stuck { store.engine.try_disk() } else { store.engine.sync_through(end) },
-            );
-        tokio::select! {
-            biased;
-            synced = synced => synced.map(drop)?,
-            () = yield_when_outrun(&member, &formed, last) => {}
-        }
-    }
-}
-
-/// Runs for as long as the master waits to sync `last`.
-async fn yield_when_outrun(member: &Member, formed: &Formed, last: Option<EntryId>) {
-    let (timers, mut said) = (member.config.timers, None);
-    let ahead = || {
-        // A reply to a heartbeat waits for the replica's own sync, so a recent one shows that its disk works.
-        let working = member.store.replicas.rooms(member.store.term(), 3 * timers.heartbeat);
-        let has_it = |heir: &Heir| {
-            heir.priority > 0 && working.contains_key(&heir.node) && heir.reported >= last.map(|id| id.vlsn)
-        };
-        member.heirs(formed).into_iter().filter(has_it).max_by_key(|heir| (heir.reported, heir.priority))
-    };
-    loop {
-        sleep(timers.heartbeat).await;
-        if ahead().is_none() {
-            continue;
-        }
-        // A disk that the members share stalls them all, and lets one finish only just before another.
-        sleep(timers.lease - timers.heartbeat).await;
-        let Some(heir) = ahead().filter(|_| member.leads()) else { continue };
-        member.store.events.emit_if_new(&mut said, Event::DiskHangs);
-        let (_pause, held) = (member.pause(), heir.reported.and_then(|vlsn| member.engine().id_of(vlsn)));
-        if member.appoint(formed, &heir, held).await.is_ok() {
-            sleep(timers.lease).await;
         }
     }
 }

@@ -1,4 +1,5 @@
-//! A replica finds out that its master's process is gone, and does not wait for the election timers.
+//! A replica finds out that its master's process is gone, and does not wait for the election timers. After that,
+//! or after a long silence, the survivors stand in turn.
 //!
 //! The master's lease only keeps elections from disturbing it; no read relies on it. So a replica that
 //! lifts the lease by mistake costs an election at most, and only if a majority errs with it.
@@ -11,7 +12,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::raft::TransferLeaderRequest;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 use tonic::{Code, Status};
 
 use crate::connections::{Client, causes, never_sent, within};
@@ -115,6 +116,29 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>) -> Result<(),
         // A transfer from the master to itself lifts the lease, and makes nobody stand.
         _ = formed.raft.handle_transfer_leader(TransferLeaderRequest::new(vote, master, None)).await;
         if member.may_stand(&formed) {
+            stand(&member, &formed, vote, master).await;
+        }
+    }
+}
+
+/// openraft looks at its election timer only now and then, so two replicas often stand at once and split the vote.
+pub(crate) async fn outwait(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+    let (timers, mut tried) = (member.config.timers, None);
+    loop {
+        let heard = *formed.heard.lock();
+        let Some((term, at)) = heard.filter(|_| heard != tried) else {
+            sleep(timers.election_min).await;
+            continue;
+        };
+        if at.elapsed() < timers.silence() {
+            sleep_until(at + timers.silence()).await;
+            continue;
+        }
+        tried = heard;
+        if let (vote, Some(master)) = vote_of(&formed)
+            && Term(vote.leader_id.term) == term
+            && member.may_stand(&formed)
+        {
             stand(&member, &formed, vote, master).await;
         }
     }

@@ -1,7 +1,10 @@
 //! The calls of an operator.
 
 use futures_util::future::join_all;
+use prost::Message;
 use tokio::time::Instant;
+use tonic::transport::Channel;
+use tonic::{Code, Response, Status};
 
 use super::{Client, Kind, Node, PROBE_TIMEOUT, until};
 use crate::error::describe;
@@ -16,7 +19,7 @@ impl Client {
     /// The group's members. It needs no quorum, and without one the list may be out of date.
     pub async fn members(&self) -> Result<v1::Members, Error> {
         let send = |channel, request| async move { AdminClient::new(channel).list_members(request).await };
-        self.call(Kind::LocalRead, v1::ListMembersRequest {}, send).await
+        self.call_upgraded(Kind::LocalRead, v1::ListMembersRequest {}, send).await
     }
 
     /// Makes a place for a node that will answer at the peer address `address`. Unless it is a read replica,
@@ -47,7 +50,24 @@ impl Client {
 
     async fn change_member(&self, name: &str, action: Action) -> Result<v1::Members, Error> {
         let send = |channel, request| async move { AdminClient::new(channel).change_member(request).await };
-        self.call(Kind::Write, v1::MemberChange { name: name.into(), action: Some(action) }, send).await
+        self.call_upgraded(Kind::Write, v1::MemberChange { name: name.into(), action: Some(action) }, send)
+            .await
+    }
+
+    /// For a call that, during an upgrade, only some nodes serve.
+    async fn call_upgraded<Q: Message + Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
+        &self,
+        kind: Kind,
+        request: Q,
+        send: impl Fn(Channel, Q) -> F,
+    ) -> Result<R, Error> {
+        let mut untried = 0..self.nodes.len();
+        loop {
+            let result = self.call(kind, request.clone(), &send).await;
+            let is_unserved = matches!(result, Err(Error::Refused { code: Code::Unimplemented, .. }));
+            let Some(next) = untried.next().filter(|_| is_unserved) else { return result };
+            *self.current() = Some(next);
+        }
     }
 
     /// Has the master hand over to the member `name`, and returns once that is master.

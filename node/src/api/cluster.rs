@@ -37,7 +37,11 @@ impl Cluster for Api {
         if request.into_inner().linearizable {
             self.reads.linearize().await?;
         }
-        Ok(MemberListResponse { header: self.own_header(), members: describe(self.listed().await?) }.into())
+        Ok(MemberListResponse {
+            header: self.own_header(),
+            members: describe(members::in_group(self.member.members().await)?),
+        }
+        .into())
     }
 
     async fn member_add(&self, request: Request<MemberAddRequest>) -> Reply<MemberAddResponse> {

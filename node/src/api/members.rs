@@ -23,16 +23,15 @@ impl From<Denial> for Error {
     }
 }
 
+pub(super) fn in_group(members: Option<Vec<Listed>>) -> Result<Vec<Listed>, Error> {
+    members.ok_or_else(|| Kind::NoMaster.because("the node has not joined its group yet"))
+}
+
 pub(super) fn address(text: &str) -> Result<String, Error> {
     Peer::parse_reachable(text).map_err(|why| Kind::BadAddress.because(why))
 }
 
 impl Api {
-    pub(super) async fn listed(&self) -> Result<Vec<Listed>, Error> {
-        let members = self.member.members().await.filter(|members| !members.is_empty());
-        members.ok_or_else(|| Kind::NoMaster.because("the node has not joined its group yet"))
-    }
-
     pub(super) async fn change(&self, change: Change) -> Result<Vec<Listed>, Error> {
         if self.closing.is_cancelled() {
             return Err(Error::stopping());
@@ -47,7 +46,7 @@ impl Api {
         if self.member.standing().borrow().master.is_some() {
             _ = self.reads.linearize().await;
         }
-        Ok(self.describe_members(self.listed().await?))
+        Ok(self.describe_members(in_group(self.member.call_members().await)?))
     }
 
     pub(super) async fn change_natively(&self, request: v1::MemberChange) -> Result<v1::Members, Error> {
@@ -84,6 +83,7 @@ impl Api {
                 peer_address: member.peer_address,
                 client_address: member.client_address,
                 protocol: member.speaks,
+                answers: member.answers,
             }
         };
         v1::Members { members: members.into_iter().map(describe).collect(), protocol }

@@ -193,7 +193,7 @@ pub struct Serve {
     /// How often a quiet watch that asks for progress notices gets one
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration(PROGRESS_INTERVALS))]
     pub watch_progress_interval: Duration,
-    /// Must exceed a round trip between members plus an fsync. A failover takes 11 to 14 of these
+    /// Must exceed a round trip between members plus an fsync. A silent master is replaced after 10 of these
     #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration(HEARTBEATS))]
     pub heartbeat_interval: Duration,
     /// The newest peer protocol to agree to. Hold it back during an upgrade that you may want to undo

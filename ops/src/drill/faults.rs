@@ -3,15 +3,18 @@
 use std::fmt;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
 use clap::ValueEnum;
-use matchpoint_client::{Code, DEFAULT_DATABASE, Error, Keys};
+use matchpoint_client::{Client, Code, DEFAULT_DATABASE, Durability, Error, Keys};
 use rustix::process::Signal;
 
 use super::scratch::{NODES, Scratch, name, others, until};
 use super::workload::Workload;
 
+const STRANDED: &str = "stranded";
+const STRANDING_TIMEOUT: Duration = Duration::from_secs(2);
 const FILLER_PREFIX: &str = "filler/";
 const FILLER_BYTES: usize = 128 << 10;
 /// Many times what the smallest disk holds.
@@ -87,12 +90,18 @@ impl Name {
             Self::PartitionMaster | Self::OneWayPartition => {
                 let is_whole = self == Self::PartitionMaster;
                 let outward = [(master, replica), (master, other)].into_iter().filter(|_| is_whole);
+                let direct =
+                    Client::new([&scratch.endpoints()[master]])?.with_durability(Durability::LocalSync);
+                let direct = direct.with_timeout(STRANDING_TIMEOUT).database(DEFAULT_DATABASE);
+                _ = direct.put(STRANDED, "before").await;
                 scratch.links.cut([(replica, master), (other, master)].into_iter().chain(outward));
                 scratch.timeline.note(format!(
                     "cuts the links {} {}",
                     if is_whole { "to and from" } else { "to" },
                     name(master)
                 ));
+                // The workload's writes may all have got through just before, and left nothing to roll back.
+                _ = direct.put(STRANDED, "after").await;
                 failover(scratch).await?;
                 scratch.links.cut([]);
                 scratch.timeline.note("mends the links");

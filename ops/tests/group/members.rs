@@ -50,7 +50,7 @@ async fn a_read_replica_serves_but_has_no_vote_until_it_is_promoted() {
     becomes(&group, 1, Role::ReadReplica).await;
     group.kv(1).put(put("through", "n2")).await.unwrap();
     assert_eq!(group.kv(1).range(get("through")).await.unwrap().into_inner().count, 1);
-    group.command(&["transfer", "n2"]).await.failure("has no vote");
+    group.command(&["transfer", "n2"]).await.failure("n2 has no vote");
 
     // It does not hold up a write, and it comes back from a wipe as what it was.
     group.kill(&[1]);
@@ -102,6 +102,12 @@ async fn changes_and_joins_that_cannot_work_are_refused_with_the_reason() {
     join(&[("--protocol", "1")]).await.failure("the group has agreed on protocol 2");
     join(&[("--join", ""), ("--role", "read-replica")]).await.failure("start a read replica with --join");
     join(&[("--name", "n2")]).await.failure("n2 is a member already");
+    std::fs::remove_dir_all(group.data(3)).unwrap();
+    group.start_with(3, &[("--join", "")]);
+    group.status_when(3, "it has founded a group", |status| status.group_id.is_some()).await;
+    assert!(group.command(&["status"]).await.stderr.contains("in 2 different groups"));
+    group.stop(3).await;
+    run(BINARY, &group.serve_arguments(3), b"").await.failure("holds a group of its own");
     member(&group, &["add", "n4", &group.peer_address(1)]).await.failure("is the address of n2");
     member(&group, &["remove", "n9"]).await.failure(r#"no member "n9"; the members are n1, n2, n3"#);
 
@@ -133,7 +139,13 @@ async fn one_member_moves_by_update_and_then_all_move_at_once() {
     group.command(&["put", "after one", "", "--durability", "all", "--timeout", "2m"]).await.success();
     group.logged(0, "but it has moved to").await;
 
+    // With a quorum that needs it, it is found again where it came from.
     group.kill(&[0, 1, 2]);
+    [0, 1].into_iter().for_each(|node| group.start(node));
+    group.put(put("after one", "and back")).await;
+    assert!(member(&group, &["list"]).await.success().contains("voter (no answer)"));
+
+    group.kill(&[0, 1]);
     let new = Ports::claim();
     let peers: Vec<_> = group.nodes().map(|node| format!("{}={}", name(node), new.address(node))).collect();
     for node in group.nodes() {
@@ -152,7 +164,7 @@ async fn the_newer_format_is_written_only_once_every_member_speaks_its_protocol(
     [1, 2].into_iter().for_each(|node| group.start(node));
     group.put(put("key", "")).await;
     let version = |group: &Group, node| std::fs::read(group.data(node).join("identity")).unwrap()[8];
-    member(&group, &["remove", "n3"]).await.failure("upgrade or start n1");
+    member(&group, &["remove", "n3"]).await.failure("start n1 with this release, and without --protocol");
     assert_eq!(group.has_members("n1 n2 n3").await["protocol"], 1);
     assert!(group.nodes().all(|node| version(&group, node) == 4));
 

@@ -119,7 +119,7 @@ async fn a_new_node_is_refused_by_a_group_of_other_names() {
     group.status_when(1, "it answers", |_| true).await;
     let peers = format!("n1={},n2={}", group.peer_address(0), group.peer_address(1));
     let arguments = with(&group, 0, "--peers", &peers);
-    assert_refused(&arguments, &group.data(0), "which formed without the node", "the same --peers").await;
+    assert_refused(&arguments, &group.data(0), "which formed without the node", "--join").await;
     assert!(!group.data(0).exists());
 }
 

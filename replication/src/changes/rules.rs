@@ -92,7 +92,7 @@ impl Case<'_> {
         Err(match behind.is_empty() {
             true => Kind::Unsettled.because("the members have yet to agree on their protocol"),
             false => Kind::NotYet.because(format!(
-                "members can change only once all have run with protocol {CHANGING_MEMBERS}; upgrade or start {}",
+                "members can change only once all have run with protocol {CHANGING_MEMBERS}; start {} with this release, and without --protocol",
                 behind.join(", ")
             )),
         })

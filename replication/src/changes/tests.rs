@@ -120,7 +120,7 @@ fn a_voter_that_the_quorum_needs_moves_only_to_where_it_answers() {
 fn nothing_changes_under_the_first_protocol() {
     let old = muster(edited(&members(&[1, 2, 3], &[]), |_, seat| seat.protocol = 1), &[3]);
     let denial = decide_with(&old, add(4, "host4:1", false), None, false).unwrap_err();
-    assert!(denial.kind() == Kind::NotYet && denial.why.ends_with("upgrade or start n3"), "{denial:?}");
+    assert!(denial.kind() == Kind::NotYet && denial.why.contains("start n3 with"), "{denial:?}");
 }
 
 #[test]

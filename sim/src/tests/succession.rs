@@ -76,18 +76,26 @@ fn a_member_of_priority_0_that_alone_has_the_last_entries_passes_them_on() {
 }
 
 #[test]
-fn a_master_whose_disk_hangs_is_replaced_as_soon_as_a_silent_one() {
-    play(3, |world| {
-        let (master, term) = world.working_master()?;
-        world.set_disk_hangs(master, true);
-        let started = clock::elapsed();
-        world.wait_until("another master is elected", |world| {
-            world.master().is_some_and(|(_, new)| new > term)
-        })?;
-        let took = clock::elapsed() - started;
-        expect(&format!("{took:?} is less than 1.5 s"), took < millis(1500))?;
-        world.working_master().map(drop)
-    });
+fn a_master_that_is_frozen_cut_off_deaf_or_has_a_hung_disk_is_replaced_within_13_heartbeats() {
+    let faults: [fn(&mut World, usize); 4] = [
+        World::pause,
+        |world, master| world.cut(&[master], &world.others(master)),
+        |world, master| world.cut_one_way(&world.others(master), &[master]),
+        |world, master| world.set_disk_hangs(master, true),
+    ];
+    for (seed, fault) in (0..8).zip(faults.into_iter().cycle()) {
+        assert_passes(run(story_settings(3, seed), |world| {
+            let (master, term) = world.working_master()?;
+            fault(world, master);
+            let started = clock::elapsed();
+            world.wait_until("another master is elected", |world| {
+                world.master().is_some_and(|(_, new)| new > term)
+            })?;
+            let took = clock::elapsed() - started;
+            expect(&format!("{took:?} is less than 1.3 s"), took < millis(1300))?;
+            world.working_master().map(drop)
+        }));
+    }
 }
 
 #[test]

@@ -61,7 +61,7 @@ async fn yield_when_outrun(member: &Member, formed: &Formed, last: Option<EntryI
     }
 }
 
-/// Hands over, once, when no quorum has answered for as long as replicas put up with a silent master.
+/// Hands over, once, when no voter has answered for as long as replicas put up with a silent master.
 pub(crate) async fn mind_answers(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
     let (timers, mut standing) = (member.config.timers, member.standing());
     let is_unheard = |now: &Standing| now.role == Role::Master && now.master.is_none() && !member.is_paused();
@@ -73,9 +73,9 @@ pub(crate) async fn mind_answers(member: Arc<Member>, formed: Arc<Formed>) -> Re
         let greetings = join_all(lanes.iter().map(|lanes| timeout(patience, greet(&member.config, lanes))));
         let ((), answers) = tokio::join!(sleep(patience), greetings);
         let answers: Vec<_> = answers.into_iter().flatten().collect();
-        let has_answered =
-            |node: NodeId| node == member.id() || replies(&answers).any(|reply| reply.node == node.0);
-        if is_unheard(&standing.borrow()) && !formed.membership().has_quorum(has_answered) {
+        let members = formed.membership();
+        let is_deaf = !replies(&answers).any(|reply| members.votes(NodeId(reply.node)));
+        if is_deaf && is_unheard(&standing.borrow()) {
             member.hand_over(&formed, 2 * timers.silence()).await;
         }
         _ = standing.wait_for(|now| !is_unheard(now)).await;

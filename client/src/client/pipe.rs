@@ -11,7 +11,7 @@ use futures_util::future::{BoxFuture, select_all};
 use futures_util::stream;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::transport::Channel;
 use tonic::{Response, Status, Streaming};
 
@@ -136,8 +136,9 @@ impl Receiver {
                     sleep(ELECTION_POLL).await;
                 }
             };
-            let ((), fit, _) = select_all(self.nodes.iter().map(|node| Box::pin(until_fit(node)))).await;
-            if self.nodes[fit].address != self.node.address {
+            let first = select_all(self.nodes.iter().map(|node| Box::pin(until_fit(node))));
+            let fit = timeout(PROBE_TIMEOUT, first).await.map(|((), index, _)| &self.nodes[index]);
+            if fit.is_ok_and(|fit| fit.address != self.node.address) {
                 return status;
             }
         }

@@ -65,7 +65,8 @@ pub async fn run(report: &mut Report) {
         }
         for (product, gaps) in [("Matchpoint", &mut ours), ("etcd", &mut theirs)] {
             gaps.sort();
-            report.note(&format!("{product} after {what}"), format!("{gaps:.0?}"));
+            let millis: Vec<_> = gaps.iter().map(Duration::as_millis).collect();
+            report.note(&format!("{product} after {what}"), format!("{millis:?} ms"));
         }
         match signal {
             Signal::KILL => report.time_at_most("the median", ours[RUNS / 2], theirs[RUNS / 2].mul_f64(0.4)),

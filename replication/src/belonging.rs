@@ -1,6 +1,6 @@
 //! How a node finds that its directory does not fit its settings, or that it has no place in its group.
 
-use matchpoint_engine::Identity;
+use matchpoint_engine::{Charter, Identity};
 use matchpoint_vlsn::GroupId;
 
 use crate::hello::{Answer, replies};
@@ -105,7 +105,7 @@ impl Applicant<'_> {
         self.check_protocol(members)
     }
 
-    /// Checks the node against its peers. A formed node is the stranger if a majority is in one other group.
+    /// Checks the node against what its peers say.
     pub fn check_peers(self, answers: &[Answer]) -> Result<(), Halt> {
         let Some((charter, own)) = self.identity.charter.as_ref().zip(roll_of(self.identity)) else {
             return self.approach(answers).map(drop);
@@ -122,28 +122,38 @@ impl Applicant<'_> {
         {
             self.check_seat(group, &members)?;
         }
-        // What answers in the place of a member with no vote says nothing of this node.
-        let members = decode_membership(&own.membership)?;
-        if members.is_sole_voter(self.identity.node)
-            && members.names().len() == 1
-            && charter.superseded.is_empty()
-        {
-            let to_join = answers.iter().filter(|(peer, _)| self.config.join.contains(&peer.name));
-            if let Some(theirs) =
-                to_join.filter_map(|(_, reply)| reply.as_ref().ok()?.group()).find(|&other| other != group)
-            {
-                return Err(Refusal::OwnGroup { path, group, theirs }.into());
-            }
+        Ok(self.check_other_groups(charter, &decode_membership(&own.membership)?, answers)?)
+    }
+
+    /// A node is the stranger if it is alone and was meant to join a group, or if a majority of its voters
+    /// is in one other group.
+    fn check_other_groups(
+        self,
+        charter: &Charter,
+        members: &Membership,
+        answers: &[Answer],
+    ) -> Result<(), Refusal> {
+        let (group, path) = (charter.group, self.path.into());
+        let other_group = |(_, reply): &Answer| {
+            reply
+                .as_ref()
+                .ok()?
+                .group()
+                .filter(|other| *other != group && !charter.superseded.contains(other))
+        };
+        let is_alone = members.names().len() == 1 && charter.superseded.is_empty();
+        let mut to_join =
+            answers.iter().filter(|(peer, _)| is_alone && self.config.join.contains(&peer.name));
+        if let Some(theirs) = to_join.find_map(other_group) {
+            return Err(Refusal::OwnGroup { path, group, theirs });
         }
-        let of_voters =
-            answers.iter().filter(|(peer, _)| members.named(&peer.name).any(|(id, _)| members.votes(id)));
-        let groups = || of_voters.clone().filter_map(|(_, reply)| reply.as_ref().ok()?.group());
-        let is_majority =
-            |other| groups().filter(|&found| found == other).count() * 2 > of_voters.clone().count() + 1;
-        match groups()
-            .find(|&other| other != group && !charter.superseded.contains(&other) && is_majority(other))
-        {
-            Some(theirs) => Err(Refusal::OtherGroup { path, group, theirs }.into()),
+        let has_vote = |(peer, _): &&Answer| members.named(&peer.name).any(|(id, _)| members.votes(id));
+        let groups: Vec<_> = answers.iter().filter(has_vote).map(other_group).collect();
+        let is_majority = |other: &GroupId| {
+            groups.iter().filter(|found| **found == Some(*other)).count() * 2 > groups.len() + 1
+        };
+        match groups.iter().flatten().copied().find(is_majority) {
+            Some(theirs) => Err(Refusal::OtherGroup { path, group, theirs }),
             None => Ok(()),
         }
     }

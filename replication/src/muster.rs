@@ -75,7 +75,7 @@ impl Muster {
         for node in sound {
             let (is_crowded, priority) = match rooms.get(&node) {
                 _ if node == member.id() => (false, member.priority()),
-                Some(room) => (room.is_crowded, room.priority.unwrap_or(crate::DEFAULT_PRIORITY.into())),
+                Some(room) => (room.is_crowded, room.willingness()),
                 None => continue,
             };
             if !is_crowded {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::proto;
+use crate::{DEFAULT_PRIORITY, proto};
 
 /// A replica that has dropped out keeps its entries for this long, which covers a broken connection.
 /// After that only the cap on reserved files keeps them.
@@ -78,6 +78,13 @@ impl Replicas {
         let fresh = |replica: &SharedReplica| replica.lock().room.filter(|(at, _)| at.elapsed() < max_age);
         let of_term = all.iter().filter(|((of_term, _), _)| *of_term == term);
         of_term.filter_map(|(&(_, node), replica)| Some((node, fresh(replica)?.1))).collect()
+    }
+}
+
+impl proto::Room {
+    /// The replica's priority, which a release without priorities leaves out.
+    pub(crate) fn willingness(&self) -> u32 {
+        self.priority.unwrap_or(DEFAULT_PRIORITY.into())
     }
 }
 

@@ -81,7 +81,7 @@ impl Member {
         let is_cramped = |bytes| bytes <= log_bytes / 8 && bytes + log_bytes / 4 < own_bytes;
         let heir = |node| {
             let room = rooms.get(&node).filter(|room| !room.is_crowded && !is_cramped(room.fitting_bytes))?;
-            let priority = room.priority.unwrap_or(DEFAULT_PRIORITY.into());
+            let priority = room.willingness();
             let reported = self.store.replicas.get(self.store.term(), node).lock().reported;
             Some(Heir { node, name: formed.routes.name_of(node), priority, reported })
         };

@@ -2,10 +2,12 @@ use std::path::Path;
 
 use protox::prost_reflect::prost::Message;
 
-const FILES: [&str; 8] = [
+const FILES: [&str; 10] = [
     "etcd/rpc.proto",
+    "etcd/rpc_auth.proto",
     "etcd/election.proto",
     "etcd/lock.proto",
+    "matchpoint/v1/access.proto",
     "matchpoint/v1/admin.proto",
     "matchpoint/v1/backup.proto",
     "matchpoint/v1/export.proto",
@@ -13,9 +15,22 @@ const FILES: [&str; 8] = [
     "matchpoint/v1/store.proto",
 ];
 
+/// `secrets.rs` gives them a `Debug` that leaves out passwords and tokens.
+const WITH_SECRETS: [&str; 5] = [
+    ".etcdserverpb.AuthenticateRequest",
+    ".etcdserverpb.AuthenticateResponse",
+    ".etcdserverpb.AuthUserAddRequest",
+    ".etcdserverpb.AuthUserChangePasswordRequest",
+    ".matchpoint.v1.AccessChange.Account",
+];
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
     let files = protox::compile(FILES, ["proto"])?;
     std::fs::write(Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin"), files.encode_to_vec())?;
-    Ok(tonic_prost_build::configure().bytes(".").build_transport(false).compile_fds(files)?)
+    Ok(tonic_prost_build::configure()
+        .bytes(".")
+        .skip_debug(WITH_SECRETS)
+        .build_transport(false)
+        .compile_fds(files)?)
 }

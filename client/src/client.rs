@@ -1,9 +1,11 @@
+mod access;
 mod admin;
 mod backup;
 mod cursor;
 mod database;
 mod export;
 mod lease;
+mod link;
 mod native;
 mod pipe;
 mod sequence;
@@ -22,20 +24,23 @@ use hyper_util::rt::TokioIo;
 use prost::Message;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, sleep, timeout_at};
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
 use tonic::{Code, Response, Status};
 
+pub use self::access::Allow;
 pub use self::backup::Backup;
 pub use self::cursor::Cursor;
 pub use self::database::{Batch, Database};
 pub use self::export::Dump;
+pub use self::link::ConnectOptions;
+use self::link::{Dialer, Link, with_limits};
 pub use self::native::{Consistency, Written};
 use self::pipe::Pipes;
 pub use self::sequence::Sequence;
 use self::session::Session;
 pub use self::transaction::{State, Transaction, TransactionOptions};
 pub use self::watch::Watch;
-use crate::error::{could_not_connect, describe};
+use crate::error::{could_not_connect, describe, is_unauthenticated};
 use crate::etcd::kv_client::KvClient;
 use crate::etcd::maintenance_client::MaintenanceClient;
 use crate::limits::MAX_TRANSACTION_BYTES;
@@ -71,6 +76,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(4);
 /// Clones share their connections, and read each other's writes.
 #[derive(Clone)]
 pub struct Client {
+    dialer: Dialer,
     nodes: Arc<[Node]>,
     current: Arc<Mutex<Option<usize>>>,
     /// The node that was chosen last. If there is no current one, it has failed.
@@ -85,7 +91,7 @@ pub struct Client {
 #[derive(Clone)]
 struct Node {
     address: Arc<str>,
-    channel: Channel,
+    channel: Link,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -99,15 +105,6 @@ enum Kind {
     AtMaster,
 }
 
-fn with_limits(endpoint: Endpoint, ping_interval: Duration) -> Endpoint {
-    endpoint
-        // Each stream's own window bounds what it buffers. A few unread cursors would use up a shared one.
-        .initial_connection_window_size(i32::MAX as u32)
-        .connect_timeout(PROBE_TIMEOUT)
-        .http2_keep_alive_interval(ping_interval)
-        .keep_alive_timeout(PING_TIMEOUT)
-}
-
 fn check_size(request: &impl Message) -> Result<(), Error> {
     let bytes = request.encoded_len();
     if bytes > MAX_TRANSACTION_BYTES {
@@ -118,17 +115,6 @@ fn check_size(request: &impl Message) -> Result<(), Error> {
 }
 
 impl Node {
-    fn new(text: &str, ping_interval: Duration) -> Result<Self, Error> {
-        let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
-        let endpoint = Endpoint::from_shared(format!("http://{address}")).ok().filter(|endpoint| {
-            let uri = endpoint.uri();
-            uri.port_u16().is_some() && uri.path() == "/" && uri.host().is_some_and(|host| !host.is_empty())
-        });
-        let channel = with_limits(endpoint.ok_or_else(|| Error::BadEndpoint(text.into()))?, ping_interval)
-            .connect_lazy();
-        Ok(Self { address: address.into(), channel })
-    }
-
     async fn probe(&self, kind: Kind, deadline: Instant) -> Result<(), Status> {
         let mut client = MaintenanceClient::new(self.channel.clone());
         let status =
@@ -145,7 +131,7 @@ impl Node {
     }
 }
 
-fn kv(channel: Channel) -> KvClient<Channel> {
+fn kv(channel: Link) -> KvClient<Link> {
     KvClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 
@@ -176,20 +162,39 @@ impl Client {
     /// Takes `HOST:PORT` or `http://HOST:PORT` for each node, and connects on first use. Must be
     /// called inside a tokio runtime.
     pub fn new(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        Self::with_pings(endpoints, PING_INTERVAL)
+        Self::with_options(endpoints, ConnectOptions::new())
+    }
+
+    /// Like [`new`](Self::new), with TLS or a user. With TLS, an endpoint is `HOST:PORT` or `https://HOST:PORT`.
+    pub fn with_options(
+        endpoints: impl IntoIterator<Item = impl AsRef<str>>,
+        options: ConnectOptions,
+    ) -> Result<Self, Error> {
+        Self::dial(Dialer::new(options)?, endpoints, PING_INTERVAL)
     }
 
     /// Like [`new`](Self::new), for a cluster of etcd itself. It serves only the calls of etcd's API.
     pub fn for_etcd(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        Self::with_pings(endpoints, ETCD_PING_INTERVAL)
+        Self::for_etcd_with_options(endpoints, ConnectOptions::new())
     }
 
-    fn with_pings(
+    /// Like [`for_etcd`](Self::for_etcd), with TLS or a user.
+    pub fn for_etcd_with_options(
+        endpoints: impl IntoIterator<Item = impl AsRef<str>>,
+        options: ConnectOptions,
+    ) -> Result<Self, Error> {
+        Self::dial(Dialer::new(options)?, endpoints, ETCD_PING_INTERVAL)
+    }
+
+    fn dial(
+        dialer: Dialer,
         endpoints: impl IntoIterator<Item = impl AsRef<str>>,
         interval: Duration,
     ) -> Result<Self, Error> {
-        let nodes = endpoints.into_iter().map(|text| Node::new(text.as_ref(), interval));
-        Self::of_nodes(nodes.collect::<Result<_, _>>()?)
+        let node =
+            |text: &str| dialer.dial(text, interval).map(|(address, channel)| Node { address, channel });
+        let nodes = endpoints.into_iter().map(|text| node(text.as_ref())).collect::<Result<_, _>>()?;
+        Self::of_nodes(dialer, nodes)
     }
 
     /// Like [`new`](Self::new), over connections that `connect` makes to each of the `nodes`, by any name.
@@ -205,23 +210,25 @@ impl Client {
             let (connect, name) = (connect.clone(), address.to_string());
             let connector = tower::service_fn(move |_| connect(name.clone()).map_ok(TokioIo::new));
             let endpoint = with_limits(Endpoint::from_static("http://node"), PING_INTERVAL);
-            Node { address, channel: endpoint.connect_with_connector_lazy(connector) }
+            Node { address, channel: Dialer::default().link(endpoint.connect_with_connector_lazy(connector)) }
         };
-        Self::of_nodes(nodes.into_iter().map(|name| node(name.as_ref().into())).collect())
+        Self::of_nodes(Dialer::default(), nodes.into_iter().map(|name| node(name.as_ref().into())).collect())
     }
 
     /// A client with the same settings that uses only these endpoints, such as a nearby replica's. The two
     /// read each other's writes.
     pub fn via(&self, endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        let Self { nodes, current, last, pipes, .. } = Self::new(endpoints)?;
+        let Self { nodes, current, last, pipes, .. } =
+            Self::dial(self.dialer.clone(), endpoints, PING_INTERVAL)?;
         Ok(Self { nodes, current, last, pipes, ..self.clone() })
     }
 
-    fn of_nodes(nodes: Arc<[Node]>) -> Result<Self, Error> {
+    fn of_nodes(dialer: Dialer, nodes: Arc<[Node]>) -> Result<Self, Error> {
         if nodes.is_empty() {
             return Err(Error::BadEndpoint(String::new()));
         }
         Ok(Self {
+            dialer,
             nodes,
             current: Arc::default(),
             last: Arc::new(usize::MAX.into()),
@@ -285,7 +292,7 @@ impl Client {
         &self,
         kind: Kind,
         request: Q,
-        send: impl Fn(Channel, Q) -> F,
+        send: impl Fn(Link, Q) -> F,
     ) -> Result<R, Error> {
         check_size(&request)?;
         let deadline = Instant::now() + self.timeout;
@@ -339,6 +346,9 @@ impl Client {
         let is_absent = |status: &Status| could_not_connect(status) || status.code() == Code::Unimplemented;
         while let Some((index, result)) = probes.next().await {
             let Err(status) = result else { return Ok(index) };
+            if is_unauthenticated(&status) {
+                return Err(Error::from_status(&self.nodes[index].address, &status, false));
+            }
             failures[index] = Some(status);
             let nobody_listens = failures.iter().all(|failure| failure.as_ref().is_some_and(is_absent));
             let gives_up = nobody_listens && started.elapsed() >= NOBODY_LISTENS_TIMEOUT;

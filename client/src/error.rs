@@ -3,7 +3,7 @@ use std::error::Error as _;
 use tonic::{Code, Status};
 
 use crate::v1::{Failure, failure};
-use crate::{Written, trailer};
+use crate::{Written, login, trailer};
 
 /// Why a call failed. A write has had no effect, unless the error is [`Unknown`](Self::Unknown) or
 /// [`TooFewAcknowledgements`](Self::TooFewAcknowledgements).
@@ -13,13 +13,17 @@ pub enum Error {
     /// The text does not name a node.
     #[error(
         "{0:?} is not an endpoint; write HOST:PORT, such as 127.0.0.1:2379{tls}",
-        tls = if _0.contains("https://") { "; TLS is not supported" } else { "" }
+        tls = if _0.contains("://") { "; TLS takes https:// or no scheme, and a CA's certificate (--tls-ca)" } else { "" }
     )]
     BadEndpoint(String),
+    /// A certificate or a key cannot be used.
+    #[error("{0}")]
+    BadCredentials(String),
     /// The request had no effect, and sending it again would not help.
     #[error("{message}")]
     Refused {
-        /// Such as `NotFound`, `AlreadyExists`, `InvalidArgument`, or `ResourceExhausted` for a full disk.
+        /// Such as `NotFound`, `AlreadyExists`, `InvalidArgument`, `Unauthenticated`, `PermissionDenied`, or
+        /// `ResourceExhausted` for a full disk.
         code: Code,
         /// Names the cause.
         message: String,
@@ -69,7 +73,8 @@ impl From<Failure> for Error {
         let (code, message) = (failure.code(), failure.message);
         let code = match code {
             OutcomeUnknown => return Self::Unknown(message),
-            Unavailable | IdOutOfTime | NotCommitted => return Self::Unavailable(message),
+            // A new stream logs in again, or is refused for good.
+            Unavailable | IdOutOfTime | NotCommitted | Unauthenticated => return Self::Unavailable(message),
             TooFewReplicas => return Self::TooFewReplicas(message),
             TooFewAcknowledgements => {
                 return Self::TooFewAcknowledgements(failure.written.unwrap_or_default().into());
@@ -84,6 +89,7 @@ impl From<Failure> for Error {
             NotFound => Code::NotFound,
             Exists => Code::AlreadyExists,
             NoSpace => Code::ResourceExhausted,
+            Denied => Code::PermissionDenied,
         };
         Self::Refused { code, message }
     }
@@ -94,7 +100,26 @@ fn causes(status: &Status) -> impl Iterator<Item = &(dyn std::error::Error + 'st
 }
 
 pub(crate) fn could_not_connect(status: &Status) -> bool {
-    causes(status).any(|error| error.is::<tonic::ConnectError>())
+    causes(status).any(|error| error.is::<tonic::ConnectError>()) || tls_refusal(status).is_some()
+}
+
+/// A node that turns a caller away at the handshake does so only after the caller has taken it for done.
+fn tls_refusal(status: &Status) -> Option<&'static str> {
+    let says = |text: &str| causes(status).any(|cause| cause.to_string().contains(text));
+    let reasons = [
+        (matchpoint_tls::NEEDS_TLS, "it speaks only TLS; give the certificate of its CA (--tls-ca)"),
+        ("fatal alert: CertificateRequired", "it needs a client certificate (--tls-cert and --tls-key)"),
+        ("fatal alert: CertificateExpired", "it refuses the client certificate, which has expired"),
+        ("fatal alert: UnknownCA", "it does not trust the CA of the client certificate"),
+        ("fatal alert: DecryptError", "it does not trust the CA of the client certificate"),
+    ];
+    reasons.into_iter().find(|(text, _)| says(text)).map(|(_, reason)| reason)
+}
+
+/// Whether the node does not know who is calling.
+pub(crate) fn is_unauthenticated(status: &Status) -> bool {
+    status.code() == Code::Unauthenticated
+        || [login::NO_USER, login::BAD_PASSWORD].contains(&status.message())
 }
 
 fn trailer<'a>(status: &'a Status, name: &str) -> Option<&'a str> {
@@ -102,7 +127,7 @@ fn trailer<'a>(status: &'a Status, name: &str) -> Option<&'a str> {
 }
 
 pub(crate) fn describe(status: &Status) -> String {
-    match (trailer(status, trailer::DETAIL), causes(status).last()) {
+    match (trailer(status, trailer::DETAIL).or_else(|| tls_refusal(status)), causes(status).last()) {
         (Some(detail), _) => detail.into(),
         (None, Some(cause)) => cause.to_string(),
         (None, None) if status.code() == Code::Unimplemented && status.message().is_empty() => {
@@ -122,13 +147,12 @@ impl Error {
     /// A failed call's outcome is unknown unless something proves otherwise.
     pub(crate) fn from_status(endpoint: &str, status: &Status, writes: bool) -> Self {
         let not_applied = trailer(status, trailer::OUTCOME) == Some(trailer::NOT_APPLIED);
-        let code = status.code();
+        let code = if is_unauthenticated(status) { Code::Unauthenticated } else { status.code() };
         let refused = match code {
             Code::InvalidArgument | Code::OutOfRange | Code::NotFound | Code::Unimplemented => {
                 status.source().is_none()
             }
             Code::FailedPrecondition => not_applied,
-            // etcd's own, when it is the other end.
             Code::PermissionDenied | Code::Unauthenticated => true,
             Code::ResourceExhausted => not_applied && status.message() != crate::TOO_MANY_REQUESTS,
             _ => false,

@@ -32,14 +32,16 @@ mod client;
 mod error;
 mod keys;
 pub mod limits;
+mod secrets;
 mod token;
 
 pub use client::{
-    Backup, Batch, Client, Consistency, Cursor, Database, Dump, Sequence, State, Transaction,
-    TransactionOptions, Watch, Written,
+    Allow, Backup, Batch, Client, ConnectOptions, Consistency, Cursor, Database, Dump, Sequence, State,
+    Transaction, TransactionOptions, Watch, Written,
 };
 pub use error::{Conflict, Error};
 pub use keys::Keys;
+pub use matchpoint_tls::Files as TlsFiles;
 pub use tonic::Code;
 #[doc(inline)]
 pub use v1::{Durability, Isolation, LockMode, Position, Record, Token, TokenStatus};
@@ -48,6 +50,10 @@ pub use v1::{Durability, Isolation, LockMode, Position, Record, Token, TokenStat
 mod generated {
     pub mod mvccpb {
         tonic::include_proto!("mvccpb");
+    }
+
+    pub mod authpb {
+        tonic::include_proto!("authpb");
     }
 
     pub mod etcdserverpb {
@@ -71,6 +77,7 @@ mod generated {
 
 /// The messages and services of the etcd v3 API.
 pub mod etcd {
+    pub use crate::generated::authpb::{Permission, UserAddOptions, permission};
     pub use crate::generated::etcdserverpb::*;
     pub use crate::generated::mvccpb::{Event, KeyValue, event};
     pub use crate::generated::v3electionpb::*;
@@ -96,6 +103,20 @@ pub const REQUIRE_LEADER: &str = "hasleader";
 
 /// etcd's message for a request that was turned away but may be sent again.
 pub const TOO_MANY_REQUESTS: &str = "etcdserver: too many requests";
+
+/// The metadata that holds a call's token, and etcd's messages about logging in.
+pub mod login {
+    /// Holds what `Authenticate` gave.
+    pub const TOKEN: &str = "token";
+    /// The caller has not logged in.
+    pub const NO_USER: &str = "etcdserver: user name is empty";
+    /// There is no such user, or the password is another.
+    pub const BAD_PASSWORD: &str = "etcdserver: authentication failed, invalid user ID or password";
+    /// Nobody has to log in.
+    pub const NOT_ENABLED: &str = "etcdserver: authentication is not enabled";
+    /// The user lacks a permission.
+    pub const DENIED: &str = "etcdserver: permission denied";
+}
 
 /// What an error says beyond etcd's fixed code and message.
 pub mod trailer {

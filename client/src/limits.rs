@@ -62,3 +62,17 @@ pub const MAX_REQUEST_ID_LIFE: Duration = Duration::from_secs(10 * 60);
 pub const MAX_RETRIED_ID_LIFE: Duration = Duration::from_secs(366 * 24 * 60 * 60);
 /// How long the Rust client's request ids are valid, and so how long it can send a write again.
 pub const RETRY_WINDOW: Duration = Duration::from_secs(60);
+/// The calls and streams on one node, over all its connections. The public ones have a limit of their own.
+pub const MAX_CALLS: usize = 65_536;
+/// The calls that need no log-in.
+pub const MAX_PUBLIC_CALLS: usize = 16_384;
+/// The memory for the requests that one node is receiving, or has yet to answer outside a stream.
+pub const MAX_INTAKE_BYTES: usize = 512 << 20;
+/// For one password.
+pub const MAX_PASSWORD_BYTES: usize = 1024;
+/// For all the users, roles and permissions of a group, as they are stored. A user takes about 130 bytes.
+pub const MAX_ACCESS_BYTES: usize = 1 << 20;
+/// For one user.
+pub const MAX_ROLES: usize = 64;
+/// How long a token starts new calls. The Rust client then logs in again.
+pub const TOKEN_LIFE: Duration = Duration::from_secs(8 * 60 * 60);

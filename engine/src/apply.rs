@@ -86,6 +86,7 @@ pub(crate) struct Applier {
     pub has_deadlines: Option<bool>,
     /// How much has been applied since the log was opened.
     pub applied_bytes: u64,
+    pub access_revision: u64,
     /// Shared by the views of this epoch.
     pub guard: Arc<ReaderGuard>,
 }
@@ -99,6 +100,7 @@ impl Applier {
             timeline: self.timeline.clone(),
             compressed: self.compressed,
             floor: self.floor,
+            access_revision: self.access_revision,
             guard: self.guard.clone(),
         })
     }
@@ -174,6 +176,9 @@ impl Applier {
             match record {
                 Record::Put { database, key, meta, .. } => {
                     let record = Extent { lsn: payload_lsn.plus(range.start), bytes: range.len() as u32 };
+                    if database == DatabaseId::ACCESS {
+                        self.access_revision = revision;
+                    }
                     let old = if meta.writes == 1 { Meta::default() } else { self.meta_of(database, key)? };
                     self.change_deadlines(database, key, old, meta)?;
                     self.tree

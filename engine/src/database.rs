@@ -31,6 +31,7 @@ impl DatabaseId {
     pub const PREPARED: Self = Self(9);
     pub const PREPARED_WRITES: Self = Self(10);
     pub const OUTCOMES: Self = Self(11);
+    pub const ACCESS: Self = Self(12);
 
     pub const DEFAULT: Self = Self(16);
 

@@ -43,6 +43,8 @@ pub struct Engine {
     pub(crate) checkpointed_bytes: AtomicU64,
     /// How much has been applied since the last checkpoint began.
     pub(crate) applied_bytes: AtomicU64,
+    /// The cleaner's, as of its last look.
+    pub(crate) backlog_bytes: AtomicU64,
 }
 
 pub(crate) struct Entries {

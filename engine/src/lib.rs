@@ -35,6 +35,7 @@ mod seed;
 mod sidecar;
 mod snapshot;
 mod space;
+mod statistics;
 mod tail;
 #[cfg(test)]
 mod tests;
@@ -68,6 +69,7 @@ pub use scrub::Scrub;
 pub use seed::Seed;
 pub use snapshot::{Held, Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};
 pub use space::{FileSpace, Fit, Room, Space, Swept, Tended, Work};
+pub use statistics::Statistics;
 pub use value_pieces::ValuePieces;
 pub use view::{Scan, Version, View};
 

@@ -52,6 +52,8 @@ pub enum Bug {
     IgnorePhantoms,
     ForgetRequestIds,
     ForgetPreparedAtElection,
+    TrustForwardedWrites,
+    KeepWatchesAfterRevocation,
 }
 
 #[cfg(feature = "planted-bugs")]

@@ -142,6 +142,7 @@ impl Applier {
             compressed,
             floor,
             has_deadlines,
+            access_revision: 0,
             applied_bytes: 0,
             guard,
         }
@@ -192,6 +193,7 @@ impl Engine {
             entries: Mutex::new(entries),
             config,
             watched_revision: u64::MAX.into(),
+            backlog_bytes: 0.into(),
             checkpointed_bytes: 0.into(),
             // What was scanned counts toward the next checkpoint, or restarts could put it off forever.
             applied_bytes: scanned_bytes.into(),

@@ -36,12 +36,19 @@ pub struct View {
     pub(crate) compressed: u64,
     /// Every revision from this one on is whole, even if the horizon has passed it.
     pub(crate) floor: u64,
+    pub(crate) access_revision: u64,
     pub(crate) guard: Arc<ReaderGuard>,
 }
 
 impl View {
     pub fn applied(&self) -> &Applied {
         &self.applied
+    }
+
+    /// The last revision that has written to [`DatabaseId::ACCESS`] since the log was opened, or 0. It tells
+    /// whether a copy of that table is current, with no look at the disk.
+    pub fn access_revision(&self) -> u64 {
+        self.access_revision
     }
 
     pub(crate) fn tree(&self) -> (&NodeStore, &Child) {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use matchpoint_replication::{self as replication, MAX_VOTERS, PROTOCOL};
 
-use crate::{Peer, StartError, Timers};
+use crate::ports::Security;
+use crate::{Peer, StartError, Timers, TlsFiles};
 
 /// A node's settings.
 #[derive(Clone, Debug)]
@@ -33,6 +34,19 @@ pub struct Config {
     pub protocol: u32,
     /// Further connections to the client port are closed.
     pub max_client_connections: usize,
+    /// With these, both ports speak only TLS. The files are read again every second.
+    pub tls: Option<TlsFiles>,
+    /// Takes the place of `tls` between members. Whoever has a node's certificate from one of its CAs is trusted
+    /// with everything.
+    pub peer_tls: Option<TlsFiles>,
+    /// Whether the client port turns away those who have no certificate.
+    pub requires_client_certificates: bool,
+    /// Names under which a browser or a scraper may reach the node, beside those in its addresses and certificate.
+    pub allowed_hosts: Vec<String>,
+    /// The memory that argon2 takes for each new password.
+    pub password_hash_kib: u32,
+    /// Serves the client port. With one of its own, a crowd of clients cannot hold up heartbeats.
+    pub client_runtime: Option<tokio::runtime::Handle>,
     /// Of heartbeats and elections.
     pub timers: Timers,
     /// Of the members that are there, the one with the highest becomes master. One with 0 does not.
@@ -61,6 +75,12 @@ impl Config {
             is_read_replica: false,
             protocol: PROTOCOL,
             max_client_connections: 10_000,
+            tls: None,
+            peer_tls: None,
+            requires_client_certificates: false,
+            allowed_hosts: Vec::new(),
+            password_hash_kib: 19 << 10,
+            client_runtime: None,
             timers: Timers::default(),
             priority: replication::DEFAULT_PRIORITY,
             history_retention: Duration::from_secs(10 * 60),
@@ -81,9 +101,9 @@ impl Config {
         Self { peers, ..Self::new(name.into(), String::new(), own.unwrap_or_default()) }
     }
 
-    /// Finds what would keep a node from starting, without touching the disk or the network.
+    /// Finds what would keep a node from starting, without touching its directory or the network.
     pub fn check(&self) -> Result<(), StartError> {
-        self.of_member().map(drop)
+        Security::new(self, &self.of_member()?).map(drop)
     }
 
     pub(crate) fn of_member(&self) -> Result<replication::Config, StartError> {

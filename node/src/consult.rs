@@ -1,18 +1,20 @@
-//! What any node may ask the master outside the log: for locks, and whether every voter holds an entry.
+//! What nodes ask each other outside the log: the master for locks and whether every voter holds an entry, and any
+//! member for its part of the console.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use matchpoint_replication::{Line, Member};
-use matchpoint_vlsn::{EntryId, Term};
+use matchpoint_vlsn::{EntryId, NodeId, Term};
 use prost::Message;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use crate::Halt;
+use crate::api::Api;
+use crate::console::Inquiry;
 use crate::error::Error;
-use crate::locks::{self, Locks, Opening};
+use crate::locks::{self, Opening};
 
 /// How long a committed write waits for the last voter.
 const ALL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -33,6 +35,9 @@ pub(crate) enum Question {
     /// It is answered once they all do.
     #[prost(message, tag = "3")]
     HeldByAll(Entry),
+    /// Any member answers it, in any term.
+    #[prost(message, tag = "4")]
+    Report(Inquiry),
 }
 
 /// Opens a line.
@@ -41,7 +46,7 @@ struct First {
     /// The line ends unless, and as soon as not, the other end is master of this term.
     #[prost(uint64, tag = "1")]
     term: u64,
-    #[prost(oneof = "Question", tags = "2, 3")]
+    #[prost(oneof = "Question", tags = "2, 3, 4")]
     question: Option<Question>,
 }
 
@@ -52,6 +57,9 @@ pub(crate) struct Answer {
     pub owner: u64,
     #[prost(message, optional, tag = "2")]
     pub error: Option<Error>,
+    /// As JSON.
+    #[prost(string, tag = "3")]
+    pub report: String,
 }
 
 /// `None` if the line ends, or the term does.
@@ -86,6 +94,14 @@ pub(crate) async fn ask(member: &Member, question: Question) -> (Line, Term, Ans
     }
 }
 
+/// `None` if the member cannot be reached, or its release gives no reports. The caller sets the limit.
+pub(crate) async fn ask_for_report(member: &Member, node: NodeId, inquiry: Inquiry) -> Option<Answer> {
+    let (mut line, first) =
+        (member.consult(node).await, First { term: 0, question: Some(Question::Report(inquiry)) });
+    line.outgoing.send(first.encode_to_vec().into()).await.ok()?;
+    Answer::decode(line.incoming.next().await?).ok()
+}
+
 /// Whether every voter is seen in time to have fsynced a committed entry.
 pub(crate) async fn is_held_by_all(member: &Member, id: EntryId) -> bool {
     timeout(ALL_TIMEOUT, ask(member, Question::HeldByAll(Entry { term: id.term.0, vlsn: id.vlsn.0 })))
@@ -93,34 +109,36 @@ pub(crate) async fn is_held_by_all(member: &Member, id: EntryId) -> bool {
         .is_ok()
 }
 
-/// The other nodes bound how many lines there are: one for each transaction, and for each write.
-pub(crate) async fn serve(
-    member: Arc<Member>,
-    locks: Arc<Locks>,
-    mut lines: mpsc::Receiver<Line>,
-) -> Result<(), Halt> {
+/// The other nodes bound how many lines there are: one for each transaction, write and call of the console.
+pub(crate) async fn serve(api: Api, mut lines: mpsc::Receiver<Line>) -> Result<(), Halt> {
     while let Some(line) = lines.recv().await {
-        let (own, locks) = (member.clone(), locks.clone());
-        member.tasks().spawn("consultation", async move {
-            answer(&own, locks, line).await;
+        let own = api.clone();
+        api.member.tasks().spawn("consultation", async move {
+            answer(&own, line).await;
             Ok(())
         });
     }
     Ok(())
 }
 
-async fn answer(member: &Member, locks: Arc<Locks>, mut line: Line) -> Option<()> {
+async fn answer(api: &Api, mut line: Line) -> Option<()> {
     let First { term, question } =
         First::decode(timeout(ALL_TIMEOUT, line.incoming.next()).await.ok()??).ok()?;
-    let work = async {
-        match question? {
-            Question::Lock(opening) => locks::serve(member, locks, Term(term), opening, line).await,
-            Question::HeldByAll(Entry { term, vlsn }) => {
-                timeout(ALL_TIMEOUT, member.held_by_voters(EntryId::new(term, vlsn))).await.ok()??;
-                line.outgoing.send(Answer::default().encode_to_vec().into()).await.ok()?;
-            }
+    let (member, term) = (&api.member, Term(term));
+    let answer = match question? {
+        Question::Lock(opening) => {
+            return member
+                .while_master(term, locks::serve(member, api.locks.clone(), term, opening, line))
+                .await;
         }
-        Some(())
+        Question::HeldByAll(entry) => {
+            let held = timeout(ALL_TIMEOUT, member.held_by_voters(EntryId::new(entry.term, entry.vlsn)));
+            member.while_master(term, held).await?.ok()?.map(|()| Answer::default())?
+        }
+        Question::Report(inquiry) => match timeout(ALL_TIMEOUT, api.report(inquiry)).await.ok()? {
+            Ok(report) => Answer { report: report.to_string(), ..Answer::default() },
+            Err(error) => Answer { error: Some(error), ..Answer::default() },
+        },
     };
-    member.while_master(Term(term), work).await?
+    line.outgoing.send(answer.encode_to_vec().into()).await.ok()
 }

@@ -1,7 +1,7 @@
 //! Errors that go to the caller. Those that stop the node are [`Halt`](crate::Halt)s.
 
 use matchpoint_client::v1::{Failure, failure};
-use matchpoint_client::{TOO_MANY_REQUESTS, trailer};
+use matchpoint_client::{TOO_MANY_REQUESTS, login, trailer};
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
@@ -49,6 +49,24 @@ pub(crate) enum Kind {
     NotCaughtUp = 45,
     /// Any other reason why the members stay as they are.
     MembersStay = 46,
+    /// The caller has not logged in.
+    NoUser = 47,
+    BadToken = 48,
+    BadPassword = 49,
+    Denied = 50,
+    NotEnabled = 51,
+    NoRootUser = 52,
+    NoRootRole = 53,
+    /// The change would leave nobody who may undo it.
+    RootNeeded = 54,
+    UserExists = 55,
+    UserNotFound = 56,
+    RoleExists = 57,
+    RoleNotFound = 58,
+    RoleNotGranted = 59,
+    PermissionNotGranted = 60,
+    /// Some member's release lacks what is asked for.
+    OldProtocol = 61,
     // Only the native API has the rest.
     Conflict = 27,
     Deadlock = 28,
@@ -68,7 +86,7 @@ pub(crate) enum Kind {
 pub(crate) struct Error {
     #[prost(enumeration = "Kind", tag = "1")]
     kind: i32,
-    /// Names the cause. It never holds a value, and only a transaction's own errors quote a key.
+    /// Names the cause. It never holds a value, and only a denial and a transaction's own errors quote a key.
     #[prost(string, tag = "2")]
     pub detail: String,
     /// For [`Kind::IdOutOfTime`]: the group time.
@@ -120,12 +138,29 @@ impl Kind {
                 "etcdserver: can only promote a learner member which is in sync with leader",
             ),
             Self::TtlTooLarge => (Code::OutOfRange, "etcdserver: too large lease TTL"),
+            Self::NoUser => (Code::InvalidArgument, login::NO_USER),
+            Self::BadToken => (Code::Unauthenticated, "etcdserver: invalid auth token"),
+            Self::BadPassword => (Code::InvalidArgument, login::BAD_PASSWORD),
+            Self::Denied => (Code::PermissionDenied, login::DENIED),
+            Self::NotEnabled => (Code::FailedPrecondition, login::NOT_ENABLED),
+            Self::NoRootUser => (Code::FailedPrecondition, "etcdserver: root user does not exist"),
+            Self::NoRootRole => (Code::FailedPrecondition, "etcdserver: root user does not have root role"),
+            Self::RootNeeded => (Code::InvalidArgument, "etcdserver: invalid auth management"),
+            Self::UserExists => (Code::FailedPrecondition, "etcdserver: user name already exists"),
+            Self::UserNotFound => (Code::FailedPrecondition, "etcdserver: user name not found"),
+            Self::RoleExists => (Code::FailedPrecondition, "etcdserver: role name already exists"),
+            Self::RoleNotFound => (Code::FailedPrecondition, "etcdserver: role name not found"),
+            Self::RoleNotGranted => (Code::FailedPrecondition, "etcdserver: role is not granted to the user"),
+            Self::PermissionNotGranted => {
+                (Code::FailedPrecondition, "etcdserver: permission is not granted to the role")
+            }
             Self::SessionExpired => (Code::Unknown, "mutex: session is expired"),
             Self::NotLeader => (Code::Unknown, "election: not leader"),
             Self::NobodyLeads => (Code::Unknown, "election: no leader"),
             Self::LeaderKeyMissing => (Code::Unknown, "\"leader\" field must be provided"),
             Self::NotAdoptable
             | Self::MembersStay
+            | Self::OldProtocol
             | Self::Conflict
             | Self::Deadlock
             | Self::TimedOut
@@ -142,7 +177,7 @@ impl Kind {
         (code, Some(message))
     }
 
-    fn native(self) -> failure::Code {
+    pub fn native(self) -> failure::Code {
         use failure::Code;
         match self {
             Self::OutcomeUnknown => Code::OutcomeUnknown,
@@ -160,6 +195,8 @@ impl Kind {
             Self::Exhausted => Code::Exhausted,
             Self::NoSpace => Code::NoSpace,
             Self::NotCommitted => Code::NotCommitted,
+            Self::Denied => Code::Denied,
+            Self::NoUser | Self::BadToken | Self::BadPassword => Code::Unauthenticated,
             _ => Code::Invalid,
         }
     }

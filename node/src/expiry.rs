@@ -8,6 +8,7 @@ use matchpoint_replication::{Member, blocking};
 use tokio::time::sleep;
 
 use crate::Halt;
+use crate::access::Caller;
 use crate::write::{Command, TICK, Writes};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -35,7 +36,7 @@ pub(crate) async fn run(member: Arc<Member>, writes: Writes) -> Result<(), Halt>
         // A tick that has ended the first lease may have left others that are due, so the next follows at once.
         if (is_due || idle >= TICK) && ticked_for.replace((deadline_ms, id)) != Some((deadline_ms, id)) {
             // If it fails, the next round sees where things stand.
-            _ = writes.run(Command::Tick(())).await;
+            _ = writes.run(Caller::OWN, Command::Tick(())).await;
         } else {
             ticked_for = None;
             sleep(POLL).await;

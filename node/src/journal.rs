@@ -3,19 +3,25 @@
 //! It lives outside the log, so it works when the engine has stopped. No user data depends on it.
 
 use std::io;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use matchpoint_client::v1::{EventsRequest, JournalEvent};
 use matchpoint_replication::{Event, Host, Member, blocking};
-use parking_lot::Mutex;
 use tokio::sync::mpsc;
-use tokio::time::MissedTickBehavior;
+use tokio::time::{MissedTickBehavior, timeout};
+
+use crate::error::{Error, Kind};
+use crate::observe::Metrics;
 
 /// Kept for events and again for samples, so that routine samples never push an election out.
 const MAX_RECORDS: usize = 10_000;
 const MAX_TEXT_CHARS: usize = 1024;
+const DEFAULT_READ_RECORDS: usize = 100;
+const READ_TIMEOUT: Duration = Duration::from_secs(4);
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(60);
 const SAMPLE_TOPIC: &str = "statistics";
 
@@ -34,36 +40,63 @@ pub struct JournalRecord {
 pub trait Journal: Send + 'static {
     /// May wait for the disk. A failure loses these records, and nothing else.
     fn append(&mut self, records: &[JournalRecord]) -> io::Result<()>;
+
+    /// The newest events that `request` asks for, oldest first. May wait for the disk. By default there are none.
+    fn recent(&mut self, request: &EventsRequest) -> io::Result<Vec<JournalEvent>> {
+        _ = request;
+        Ok(Vec::new())
+    }
+}
+
+pub(crate) fn micros(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
 }
 
 /// Outlasts the runs of a node that reopens its directory.
 #[derive(Clone)]
-pub(crate) struct SharedJournal(Arc<Mutex<Box<dyn Journal>>>);
+pub(crate) struct SharedJournal(Arc<tokio::sync::Mutex<Box<dyn Journal>>>);
 
 impl SharedJournal {
     pub fn new(journal: Box<dyn Journal>) -> Self {
-        Self(Arc::new(Mutex::new(journal)))
+        Self(Arc::new(journal.into()))
     }
 
     pub async fn append(&self, host: &dyn Host, records: Vec<JournalRecord>) {
-        let journal = self.0.clone();
+        let mut journal = self.0.clone().lock_owned().await;
         blocking(host, move || {
-            if let Err(error) = journal.lock().append(&records) {
+            if let Err(error) = journal.append(&records) {
                 tracing::warn!("journal: {} records are lost: {error}", records.len());
             }
         })
         .await;
     }
+
+    pub async fn recent(&self, host: &dyn Host, request: EventsRequest) -> Result<Vec<JournalEvent>, Error> {
+        let read = async {
+            let mut journal = self.0.clone().lock_owned().await;
+            blocking(host, move || journal.recent(&request)).await
+        };
+        let read = timeout(READ_TIMEOUT, read).await.unwrap_or_else(|late| Err(late.into()));
+        read.map_err(|cause| Kind::ReadTimedOut.because(format!("the journal cannot be read: {cause}")))
+    }
 }
 
 /// Journals events as they come and a sample each minute, until the node stops.
-pub(crate) async fn keep(member: &Member, journal: SharedJournal, mut queue: mpsc::Receiver<Event>) {
+pub(crate) async fn keep(
+    member: &Member,
+    journal: SharedJournal,
+    metrics: &Metrics,
+    mut queue: mpsc::Receiver<Event>,
+) {
     let mut samples =
         tokio::time::interval_at(tokio::time::Instant::now() + SAMPLE_INTERVAL, SAMPLE_INTERVAL);
     samples.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let record =
         |topic: &str, text| JournalRecord { at: member.host().wall_time(), topic: topic.into(), text };
-    let from_event = |event: Event| record(event.topic(), event.to_string());
+    let from_event = |event: Event| {
+        metrics.note_event(&event);
+        record(event.topic(), event.to_string())
+    };
     let mut stopped = false;
     while !stopped {
         let mut records = Vec::new();
@@ -109,6 +142,15 @@ fn contained<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
     Ok(catch_unwind(AssertUnwindSafe(work)).map_err(|_| io::Error::other("its files are unreadable"))??)
 }
 
+fn decode((key, value): (sled::IVec, sled::IVec)) -> Option<JournalEvent> {
+    let (topic, text) = str::from_utf8(&value).ok()?.split_once(' ')?;
+    Some(JournalEvent {
+        at_us: u64::from_be_bytes(*key.first_chunk()?),
+        topic: topic.into(),
+        text: text.into(),
+    })
+}
+
 impl SledJournal {
     /// Opens nothing yet.
     pub fn new(data_directory: &Path) -> Self {
@@ -121,17 +163,17 @@ impl SledJournal {
             self.shelves()?.trees.iter().flat_map(|(tree, _)| tree).collect::<sled::Result<Vec<_>>>()
         })?;
         pairs.sort();
-        let decode = |(key, value): (sled::IVec, sled::IVec)| {
-            let at =
-                UNIX_EPOCH.checked_add(Duration::from_micros(u64::from_be_bytes(*key.first_chunk()?)))?;
-            let (topic, text) = str::from_utf8(&value).ok()?.split_once(' ')?;
-            Some(JournalRecord { at, topic: topic.into(), text: text.into() })
+        let record = |JournalEvent { at_us, topic, text }| {
+            Some(JournalRecord { at: UNIX_EPOCH.checked_add(Duration::from_micros(at_us))?, topic, text })
         };
-        Ok(pairs.into_iter().filter_map(decode).collect())
+        Ok(pairs.into_iter().filter_map(decode).filter_map(record).collect())
     }
 
     fn shelves(&mut self) -> sled::Result<&mut Shelves> {
         if self.open.is_none() {
+            // sled's own files follow the umask.
+            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
+            _ = std::fs::set_permissions(&self.path, PermissionsExt::from_mode(0o700));
             let database =
                 sled::Config::new().path(&self.path).cache_capacity(1 << 20).flush_every_ms(None).open()?;
             let shelf = |name| {
@@ -154,10 +196,9 @@ impl SledJournal {
                 tree.pop_min()?;
                 *count -= 1;
             }
-            let micros = at.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
             *serial = serial.wrapping_add(1);
             let text: String = text.chars().take(MAX_TEXT_CHARS).collect();
-            let key = [&micros.to_be_bytes()[..], &serial.to_be_bytes()].concat();
+            let key = [&micros(*at).to_be_bytes()[..], &serial.to_be_bytes()].concat();
             *count += usize::from(tree.insert(key, format!("{topic} {text}").into_bytes())?.is_none());
         }
         database.flush().map(drop)
@@ -165,6 +206,25 @@ impl SledJournal {
 }
 
 impl Journal for SledJournal {
+    fn recent(
+        &mut self,
+        EventsRequest { limit, topics, since_us }: &EventsRequest,
+    ) -> io::Result<Vec<JournalEvent>> {
+        let limit = if *limit == 0 { DEFAULT_READ_RECORDS } else { MAX_RECORDS.min(*limit as usize) };
+        let shelves = 1 + usize::from(topics.iter().any(|topic| topic == SAMPLE_TOPIC));
+        let is_wanted = |event: &JournalEvent| topics.is_empty() || topics.contains(&event.topic);
+        let mut events = contained(|| {
+            let newest = |(tree, _): &(sled::Tree, usize)| {
+                let all = tree.range(since_us.to_be_bytes()..).rev();
+                all.filter_map(|pair| pair.map(|pair| decode(pair).filter(is_wanted)).transpose()).take(limit)
+            };
+            self.shelves()?.trees[..shelves].iter().flat_map(newest).collect::<sled::Result<Vec<_>>>()
+        })?;
+        events.reverse();
+        events.sort_by_key(|event| event.at_us);
+        Ok(events.split_off(events.len().saturating_sub(limit)))
+    }
+
     fn append(&mut self, records: &[JournalRecord]) -> io::Result<()> {
         let Err(cause) = contained(|| self.try_append(records)) else { return Ok(()) };
         self.open = None;

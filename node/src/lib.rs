@@ -4,22 +4,28 @@
 
 #![warn(missing_docs)]
 
+mod access;
 mod api;
 mod config;
+mod console;
 mod consult;
 mod embedded;
 mod error;
 mod expiry;
 mod freshness;
+mod gate;
 mod gateway;
 mod journal;
 mod kv;
 mod locks;
 mod native;
 mod node;
+mod observe;
+mod ports;
 mod read;
 mod retention;
 mod run;
+mod spans;
 mod stream;
 mod transaction;
 mod watch;
@@ -28,9 +34,12 @@ mod write;
 pub use api::describe_file;
 pub use config::Config;
 pub use embedded::{Embedded, Role, Roles};
+pub use gate::paths;
 pub use journal::{Journal, JournalRecord, SledJournal};
 pub use matchpoint_replication::{
-    Connection, Halt, Host, Listener, MAX_MEMBERS, Missing, OsHost, PROTOCOL, Peer, Recovered, RecoveryError,
-    Survivor, Timers,
+    Arrivals, Connection, Halt, Host, Listener, MAX_MEMBERS, Missing, Origin, OsHost, PROTOCOL, Peer,
+    Recovered, RecoveryError, Survivor, Timers,
 };
+pub use matchpoint_tls::Files as TlsFiles;
 pub use node::{CurrentMember, Environment, Node, StartError};
+pub use ports::with_peer_tls;

@@ -11,10 +11,14 @@ use matchpoint_replication::{
 };
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
+use crate::access::Logins;
 use crate::api::refuse_all;
 use crate::journal::SharedJournal;
-use crate::run::{Port, Run, Setting, close};
+use crate::observe::{Metrics, Pulse, WatchedDisk};
+use crate::ports::Security;
+use crate::run::{Run, Setting, close};
 use crate::{Config, Halt, Host, Journal, JournalRecord, OsHost, SledJournal};
 
 /// All that a node uses of the world. A simulator replaces these three and nothing else.
@@ -73,18 +77,12 @@ pub enum StartError {
         "the group cannot reach this node at {0:?}; give --peer-advertise the address that it should use"
     )]
     Unreachable(String),
+    #[error("TLS needs the node's own certificate; give --tls-ca, --tls-cert and --tls-key")]
+    NoCertificate,
+    #[error(transparent)]
+    Tls(#[from] matchpoint_tls::FileError),
     #[error(transparent)]
     Member(#[from] replication::StartError),
-}
-
-async fn listen(host: &dyn Host, flag: &'static str, address: &str) -> Result<Listener, StartError> {
-    if address.is_empty() {
-        return Ok(stream::pending().boxed());
-    }
-    host.listen(address).await.map_err(|cause| match cause.kind() {
-        io::ErrorKind::AddrInUse => StartError::AddressInUse { flag, address: address.into() },
-        _ => StartError::Listen { flag, address: address.into(), cause },
-    })
 }
 
 /// A running node. It reopens its directory by itself after a restore, and replaces damaged data.
@@ -128,13 +126,18 @@ impl Setting {
         let healed = CancellationToken::new();
         let _on_return = healed.clone().drop_guard();
         let refusal = format!("the node waits to be healed: {reason}");
-        refuse_all(self.client_port.listener(), refusal.clone(), healed.clone());
+        refuse_all(
+            self.client_port.listener().map(|client| Box::new(client) as _).boxed(),
+            refusal.clone(),
+            healed.clone(),
+        );
         let peers = limit_connections(self.peer_port.listener(), MAX_PEER_CONNECTIONS, "peer");
         refuse_all(peers, refusal, healed);
 
         let path = heal(&self.config, &self.host, self.disk.clone(), &reason).await?;
         let text = format!("the old files are set aside in {path}, and the node starts anew: {reason}");
         tracing::warn!("rejoin: {text}");
+        self.metrics.note_topic("rejoin");
         let record = JournalRecord { at: self.host.wall_time(), topic: "rejoin".into(), text };
         self.journal.append(&*self.host, vec![record]).await;
         Ok(())
@@ -156,22 +159,22 @@ impl Node {
         in_process: Listener,
     ) -> Result<Self, StartError> {
         let Environment { host, disk, journal } = environment;
-        let (of_member, disk) = (config.of_member()?, Arc::new(BallastedDisk(disk)));
-        let clients = listen(&*host, "--listen", &config.listen).await?;
-        let clients = limit_connections(clients, config.max_client_connections, "client");
-        let client_port = Port::new(stream::select(clients, in_process).boxed());
-        let peer_port = Port::new(listen(&*host, "--peer-listen", &config.peer_listen).await?);
-        let Config { history_retention, watch_progress_interval, .. } = config;
-        let (config, journal) = (of_member, SharedJournal::new(journal));
+        let (of_member, metrics) = (config.of_member()?, Arc::<Metrics>::default());
+        let security = Arc::new(Security::new(&config, &of_member)?);
+        let pulse = Arc::new(Pulse::new(disk, metrics.syncs.clone()));
         let setting = Setting {
-            config,
-            history_retention,
-            watch_progress_interval,
-            host,
-            disk,
-            journal,
-            client_port,
-            peer_port,
+            client_port: security.open_client_port(&*host, &config, in_process).await?,
+            peer_port: security.open_peer_port(&*host, &config).await?,
+            _reloading: AbortOnDropHandle::new(tokio::spawn(security.clone().follow_files(host.clone()))),
+            logins: Logins::new(host.clone(), config.password_hash_kib).into(),
+            host: security.toward_peers(host),
+            disk: Arc::new(BallastedDisk(Arc::new(WatchedDisk(pulse.clone())))),
+            journal: SharedJournal::new(journal),
+            config: of_member,
+            given: config,
+            security,
+            metrics,
+            pulse,
         };
         Ok(Self { state: setting.open().await?, setting, member: watch::Sender::default() })
     }

@@ -13,13 +13,16 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
+use crate::access::{Pass, Rights};
 use crate::error::{Error, Kind};
 use crate::kv::{Abort, Evaluation, Framing, Overlay, Plan, Unplanned, check};
 use crate::stream::{Streamed, Streams};
+use crate::write::QUEUE_TIMEOUT;
 
-/// How long a read waits for a master's confirmation and for this node to catch up with it, and
-/// then how long for its turn.
+/// How long a read waits for a master's confirmation and for this node to catch up with it.
 pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(4);
+/// The same, where the node's own copy would do.
+const BRIEF_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_RUNNING: usize = 32;
 /// A response is built whole if it is no larger than this share of the cache, and than this ceiling.
 const SMALL_SHARE: u64 = 64;
@@ -75,15 +78,22 @@ impl Reads {
         }
     }
 
+    /// Returns whether it could soon.
+    pub async fn try_to_linearize(&self) -> bool {
+        let has_master = self.member.standing().borrow().master.is_some();
+        has_master && timeout(BRIEF_TIMEOUT, self.linearize()).await == Ok(Ok(()))
+    }
+
     /// No less than how far this node is behind, if it has ever known.
     pub fn lag(&self) -> Option<Duration> {
         self.fresh_at.lock().map(|at| at.elapsed())
     }
 
     /// Evaluates a request that writes nothing, unless its response is too large to hold.
-    pub async fn run(&self, request: Request) -> Result<Read, Error> {
+    pub async fn run(&self, pass: &Pass, request: Request) -> Result<Read, Error> {
         let small_bytes = self.small_bytes;
-        let evaluated = self.evaluate(move |view| {
+        let evaluated = self.evaluate_for(pass, move |view, rights| {
+            rights.require_operation(&request)?;
             let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
             match Evaluation::new(view, &mut overlay, &mut unused, small_bytes).run(&request) {
                 Ok((response, _)) => Ok(Read::Small(response, view.applied().revision)),
@@ -99,14 +109,15 @@ impl Reads {
     /// The first pair of each range, and the revision of the one view that they all see.
     pub async fn first_pairs<const N: usize>(
         &self,
+        pass: &Pass,
         ranges: [RangeRequest; N],
     ) -> Result<([Option<KeyValue>; N], u64), Error> {
-        let read = move |view: &View| {
+        let read = move |view: &View, rights: Rights| {
             let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
             let mut firsts = [const { None }; N];
             for (first, range) in firsts.iter_mut().zip(ranges) {
                 let request = Request::RequestRange(RangeRequest { limit: 1, ..range });
-                check(&request)?;
+                check(&request).and_then(|()| rights.require_operation(&request))?;
                 let evaluation = Evaluation::new(view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES);
                 if let (Response::ResponseRange(mut response), _) = evaluation.run(&request)? {
                     *first = response.kvs.pop();
@@ -114,7 +125,24 @@ impl Reads {
             }
             Ok((firsts, view.applied().revision))
         };
-        self.evaluate(read).await
+        self.evaluate_for(pass, read).await
+    }
+
+    /// Waits until this node's copy is more than a stage in a replay, where rules that have long been replaced would
+    /// hold.
+    pub async fn leave_the_past(&self) -> Result<(), Error> {
+        if self.lag().is_none() && self.member.is_replaying() { self.linearize().await } else { Ok(()) }
+    }
+
+    /// As [`evaluate`](Self::evaluate), with what a caller may read of that view.
+    pub async fn evaluate_for<T: Send + 'static>(
+        &self,
+        pass: &Pass,
+        job: impl FnOnce(&View, Rights) -> Result<T, Abort> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.leave_the_past().await?;
+        let pass = pass.clone();
+        self.evaluate(move |view| job(view, pass.rights_in(view)?)).await
     }
 
     /// Runs a job that may wait for the disk, as one of the running reads.
@@ -130,7 +158,7 @@ impl Reads {
         &self,
         job: impl FnOnce(&View) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
-        let turn = timeout(WAIT_TIMEOUT, self.running.clone().acquire_owned()).await;
+        let turn = timeout(QUEUE_TIMEOUT, self.running.clone().acquire_owned()).await;
         let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
         let view = self.member.engine().view();
         let (done, _turn) = blocking(self.member.host(), move || (job(&view), turn)).await;
@@ -140,15 +168,18 @@ impl Reads {
     /// Answers a request that writes nothing, with a body that is produced as the client takes it.
     pub async fn stream(
         &self,
+        pass: &Pass,
         request: Request,
         framing: Framing,
         header: impl Fn(u64) -> Option<ResponseHeader>,
     ) -> Result<Streamed, Error> {
+        self.leave_the_past().await?;
         let (request, mut turn) = (Arc::new(request), self.streams.turn().await?);
         // The room at least doubles each time, and no plan asks for more than the most.
         loop {
             // The view is taken after each wait, so that a read in a queue keeps no file alive.
             let view = self.member.engine().view();
+            pass.rights().await?.require_operation(&request)?;
             let (request, header) = (request.clone(), header(view.applied().revision));
             let planned = blocking(self.member.host(), move || {
                 (Plan::new(view, &request, header, (turn.room(), framing)), turn)

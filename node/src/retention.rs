@@ -8,6 +8,7 @@ use matchpoint_replication::Member;
 use tokio::time::{Instant, sleep};
 
 use crate::Halt;
+use crate::access::Caller;
 use crate::write::{Command, Writes};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -59,7 +60,7 @@ pub(crate) async fn run(
                     if by_size > by_age { "history has outgrown its share of a disk" } else { "by age" };
                 tracing::debug!("retention: the horizon moves to {revision}, {cause}");
                 // If it fails, or a client has compacted further, the next round sees where things stand.
-                _ = writes.run(Command::Compact(revision as i64)).await;
+                _ = writes.run(Caller::OWN, Command::Compact(revision as i64)).await;
                 moved_at = Instant::now();
             }
             sleep(POLL).await;

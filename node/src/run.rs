@@ -1,62 +1,42 @@
 //! One run of a node, from opening its directory to closing it. A restore or a rejoin starts another.
 
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use futures_util::{StreamExt, stream};
 use matchpoint_engine::disk::{Disk, FencedDisk};
-use matchpoint_replication::{self as replication, Listener, Member, StartError, blocking};
-use parking_lot::Mutex;
+use matchpoint_replication::{self as replication, Member, StartError, blocking};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::api::{Api, Backups};
+use crate::access::Logins;
+use crate::api::{Api, Backups, Parts};
 use crate::journal::{self, SharedJournal};
 use crate::locks::Locks;
+use crate::observe::{Metrics, Pulse, keep_samples};
+use crate::ports::{Arrival, Port, Security};
 use crate::read::Reads;
 use crate::watch::Hub;
 use crate::write::Writes;
-use crate::{Halt, Host, consult, expiry, freshness, retention};
+use crate::{Config, Connection, Halt, Host, consult, expiry, freshness, retention};
 
 /// How long calls under way get to finish when the node is asked to stop.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A port that stays open between runs, so that connections wait in its backlog meanwhile.
-pub(crate) struct Port(Arc<Mutex<(u64, Listener)>>);
-
-impl Port {
-    pub fn new(listener: Listener) -> Self {
-        Self(Arc::new((0, listener).into()))
-    }
-
-    /// Takes the port from whoever had it. A listener wakes only the task that polled it last, so a
-    /// server that has yet to see its signal to stop must not poll it again.
-    pub fn listener(&self) -> Listener {
-        let port = self.0.clone();
-        let own_turn = {
-            let (turn, _) = &mut *port.lock();
-            *turn += 1;
-            *turn
-        };
-        let accept = move |cx: &mut Context| match &mut *port.lock() {
-            (turn, listener) if *turn == own_turn => listener.poll_next_unpin(cx),
-            _ => Poll::Pending,
-        };
-        stream::poll_fn(accept).boxed()
-    }
-}
-
 /// What all the runs of a node share.
 pub(crate) struct Setting {
     pub config: replication::Config,
-    pub history_retention: Duration,
-    pub watch_progress_interval: Duration,
+    pub given: Config,
     pub host: Arc<dyn Host>,
     pub disk: Arc<dyn Disk>,
     pub journal: SharedJournal,
-    pub client_port: Port,
-    pub peer_port: Port,
+    pub security: Arc<Security>,
+    pub logins: Arc<Logins>,
+    pub metrics: Arc<Metrics>,
+    pub pulse: Arc<Pulse>,
+    pub client_port: Port<Arrival>,
+    pub peer_port: Port<Box<dyn Connection>>,
+    pub _reloading: AbortOnDropHandle<()>,
 }
 
 pub(crate) struct Run {
@@ -87,38 +67,53 @@ impl Run {
                 }
             };
         let (tasks, journalled, journal) = (member.tasks(), member.clone(), setting.journal.clone());
-        tasks.spawn_graceful(
-            "journal",
-            async move { journal::keep(&journalled, journal, outputs.events).await },
-        );
+        let (given, metrics) = (&setting.given, setting.metrics.clone());
+        tasks.spawn("samples", keep_samples(member.clone(), metrics.clone()));
+        tasks.spawn_graceful("journal", async move {
+            journal::keep(&journalled, journal, &metrics, outputs.events).await
+        });
 
-        let shortage = (!setting.history_retention.is_zero()).then(retention::Shortage::default);
+        let shortage = (!given.history_retention.is_zero()).then(retention::Shortage::default);
         let locks = Arc::new(Locks::default());
         let writes = Writes::start(member.clone(), outputs.calls, shortage.clone(), locks.clone());
-        tasks.spawn("consultations", consult::serve(member.clone(), locks, outputs.consultations));
         if let Some(shortage) = shortage {
             tasks.spawn(
                 "retention",
-                retention::run(member.clone(), writes.clone(), setting.history_retention, shortage),
+                retention::run(member.clone(), writes.clone(), given.history_retention, shortage),
             );
         }
         tasks.spawn("expiry", expiry::run(member.clone(), writes.clone()));
         let (closing, drained) = (tasks.child_token(), CancellationToken::new());
-        let api = Arc::new(Api {
+        let api = Api::new(Parts {
             member: member.clone(),
             reads: Reads::new(member.clone(), setting.config.engine.cache_bytes).into(),
             writes,
-            backups: Backups::new(member.clone()).into(),
-            places: Arc::default(),
+            backups: Backups::new(member.clone()),
+            places: Default::default(),
+            roster: Default::default(),
+            locks,
+            gate: Default::default(),
+            security: setting.security.clone(),
+            logins: setting.logins.clone(),
+            metrics: setting.metrics.clone(),
+            pulse: setting.pulse.clone(),
+            survey: Default::default(),
+            journal: setting.journal.clone(),
             hub: Hub::start(member.clone()),
-            watch_progress_interval: setting.watch_progress_interval,
+            watch_progress_interval: given.watch_progress_interval,
             closing: closing.clone(),
         });
         tasks.spawn("freshness", freshness::refresh(api.reads.clone()));
+        tasks.spawn("consultations", consult::serve(api.clone(), outputs.consultations));
+        if !given.listen.is_empty() && !given.requires_client_certificates {
+            tasks.spawn("warning", api.pass.guard.clone().warn_while_open(api.reads.clone()));
+        }
         let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());
         let clients = setting.client_port.listener();
+        // Whatever a call spawns stays on its runtime.
+        let _apart = given.client_runtime.as_ref().map(|runtime| runtime.enter());
         tasks.spawn_graceful("client port", async move {
-            api.serve(clients).await;
+            Arc::new(api).serve(clients).await;
             on_drained.cancel();
             if closed.is_cancelled() {
                 watched.stopping().await;

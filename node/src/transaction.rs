@@ -20,6 +20,7 @@ use matchpoint_engine::{DatabaseId, Span};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
+use crate::access::Mode;
 use crate::api::Api;
 use crate::error::{Error, Kind};
 use crate::kv::Abort;
@@ -44,6 +45,8 @@ pub(crate) struct Transaction {
     /// Shared with the job that is under way.
     workspace: Arc<Mutex<Workspace>>,
     holder: Option<Holder>,
+    /// That of the access rules when it began.
+    rules_revision: u64,
 }
 
 fn duration(what: &str, ms: u64) -> Result<Duration, Error> {
@@ -57,7 +60,13 @@ fn duration(what: &str, ms: u64) -> Result<Duration, Error> {
 pub(crate) fn survives(error: &Error) -> bool {
     !matches!(
         error.kind(),
-        Kind::Conflict | Kind::Deadlock | Kind::TimedOut | Kind::Compacted | Kind::Stopping
+        Kind::Conflict
+            | Kind::Deadlock
+            | Kind::TimedOut
+            | Kind::Compacted
+            | Kind::Stopping
+            | Kind::NoUser
+            | Kind::BadToken
     )
 }
 
@@ -81,6 +90,7 @@ impl Transaction {
             ),
             is_read_only: read_only,
             holder: None,
+            rules_revision: api.pass.guard.rules().await?.revision,
             api,
             name,
             isolation,
@@ -126,10 +136,10 @@ impl Transaction {
         job: impl FnOnce(&mut Reader) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
         let (workspace, time_ms) = (self.workspace.clone(), self.api.group_time_ms());
-        self.api
-            .reads
-            .evaluate(move |view| job(&mut Reader::new(view, revision, time_ms, &mut workspace.lock())?))
-            .await
+        let read = move |view: &_, rights| {
+            job(&mut Reader::new(view, rights, revision, time_ms, &mut workspace.lock())?)
+        };
+        self.api.metrics.reads.time(self.api.reads.evaluate_for(&self.api.pass, read)).await
     }
 
     async fn read<T: Send + 'static>(
@@ -208,9 +218,13 @@ impl Transaction {
         LockMode::try_from(mode).map_err(|_| Error::unknown("the lock's mode"))?;
         check_key(&Key { database: database.clone(), key: key.clone().unwrap_or("whole".into()) })?;
         self.workspace.lock().spend(key.as_ref().map_or(0, |key| key.len()))?;
-        let (database_name, database) = self
-            .read(move |reader| reader.open(&database).map(|(name, found)| (name.to_owned(), found)))
-            .await?;
+        let keys = key.as_deref().map_or(Span::ALL, Span::of_key);
+        let open = move |reader: &mut Reader| {
+            // Even a shared lock holds off writers.
+            reader.rights().require(Mode::Write, &database, || keys)?;
+            reader.open(&database).map(|(name, found)| (name.to_owned(), found))
+        };
+        let (database_name, database) = self.read(open).await?;
         let wanted = Wanted { database, database_name, key, mode };
         let row = wanted.key.is_some().then(|| wanted.keys());
         self.acquire(vec![wanted], if no_wait { Duration::ZERO } else { self.lock_timeout }).await?;
@@ -224,7 +238,7 @@ impl Transaction {
 
     /// Waits for every write that the sequencer has let pass, and moves the snapshot past them.
     async fn catch_up(&mut self, database: DatabaseId, row: Option<Span>) -> Result<(), Error> {
-        let done = self.api.writes.run(Command::Native(Box::default())).await?;
+        let done = self.api.writes.run(self.api.pass.caller.clone(), Command::Native(Box::default())).await?;
         let applied = self.api.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
         timeout(WAIT_TIMEOUT, applied).await.map_err(|_| Kind::ReadTimedOut.because("the node is behind"))?;
         let (workspace, revision) = (self.workspace.clone(), self.revision);
@@ -254,6 +268,8 @@ impl Transaction {
         let mut commit = self.workspace.lock().to_commit(self.revision);
         (commit.owner, commit.prepare) = (self.holder.as_ref().map_or(0, |holder| holder.owner), prepare);
         commit.name = self.name.clone();
+        commit.user = self.api.pass.rights().await?.user().unwrap_or_default().into();
+        commit.rules_revision = self.rules_revision;
         self.api
             .write_native(Native { write: Write { id, durability, change: None }, commit: Some(commit) })
             .await

@@ -1,11 +1,15 @@
 //! The `matchpoint` command.
 
+mod access;
 mod allocator;
 mod arguments;
 mod backup;
+mod certs;
+mod credentials;
 mod databases;
 mod drill;
 mod dump;
+mod events;
 mod export;
 mod from_etcd;
 mod import;
@@ -49,6 +53,11 @@ async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
         Command::Drill(arguments) => drill::run(arguments).await,
         Command::Transfer { name, connection } => status::transfer(&name, connection).await,
         Command::Member(command) => members::run(command).await,
+        Command::Certs(arguments) => certs::run(arguments),
+        Command::Auth(command) => access::auth(command).await,
+        Command::User(command) => access::user(command).await,
+        Command::Role(command) => access::role(command).await,
+        Command::Events(arguments) => events::run(arguments).await,
         Command::Recover(arguments) => recover::run(arguments).await,
         Command::Health(connection) => status::health(connection).await,
         Command::Completions { shell } => {
@@ -96,7 +105,9 @@ fn main() -> ExitCode {
     text::remark(&format!("error: {error}"));
     match error.downcast_ref() {
         Some(matchpoint_client::Error::Unknown(_)) => ExitCode::from(EXIT_OUTCOME_UNKNOWN),
-        Some(matchpoint_client::Error::BadEndpoint(_)) => ExitCode::from(EXIT_MISUSE),
+        Some(matchpoint_client::Error::BadEndpoint(_) | matchpoint_client::Error::BadCredentials(_)) => {
+            ExitCode::from(EXIT_MISUSE)
+        }
         Some(matchpoint_client::Error::TooFewAcknowledgements(_)) => {
             ExitCode::from(EXIT_TOO_FEW_ACKNOWLEDGEMENTS)
         }

@@ -2,16 +2,18 @@
 
 use std::io::{self, BufRead, Read, Write};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::ensure;
 use matchpoint_engine::disk::OsDisk;
-use matchpoint_node::{Host, Missing, OsHost, Survivor};
+use matchpoint_node::{Host, Missing, OsHost, Survivor, with_peer_tls};
 use serde_json::json;
 
 use crate::arguments::Recover;
 use crate::text::{escape_controls, remark};
 
 const MAX_ANSWER_BYTES: u64 = 64;
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 fn warn(survivor: &Survivor, advance: u64) {
     let Survivor { name, group, last, revision, unconfirmed, others, .. } = survivor;
@@ -42,6 +44,20 @@ fn warn(survivor: &Survivor, advance: u64) {
     }
 }
 
+/// A member that has only turned this command away at the handshake is not lost.
+async fn require_silence(survivor: &Survivor) -> anyhow::Result<()> {
+    for Missing { peer, .. } in survivor.others.iter().filter(|other| !other.answers) {
+        let probe = async { matchpoint_tls::is_needed_at(OsHost.connect(&peer.address).await?).await };
+        ensure!(
+            !matches!(tokio::time::timeout(PROBE_TIMEOUT, probe).await, Ok(Ok(true))),
+            "a node runs at {}, where {} is, and speaks only TLS; give this node's --tls-ca, --tls-cert and --tls-key, or stop that one",
+            peer.address,
+            peer.name
+        );
+    }
+    Ok(())
+}
+
 fn is_confirmed() -> io::Result<bool> {
     _ = write!(io::stderr(), "Type yes to go on: ");
     let mut answer = Vec::new();
@@ -49,15 +65,18 @@ fn is_confirmed() -> io::Result<bool> {
     Ok(String::from_utf8_lossy(&answer).trim_start_matches('\u{feff}').trim().eq_ignore_ascii_case("yes"))
 }
 
-pub async fn run(Recover { dir, advance, yes, json }: Recover) -> anyhow::Result<()> {
+pub async fn run(Recover { dir, advance, yes, json, tls }: Recover) -> anyhow::Result<()> {
     let host: Arc<dyn Host> = Arc::new(OsHost);
+    let host = tls.or_variables().files("")?.into_iter().try_fold(host, with_peer_tls)?;
     let mut survivor = Survivor::examine(host.clone(), Arc::new(OsDisk::new(&dir))).await?;
+    require_silence(&survivor).await?;
     warn(&survivor, advance);
     ensure!(
         yes || is_confirmed()?,
         "nothing is recovered, since the answer was not yes; --yes answers for a script"
     );
     survivor.look_for_others(&host).await?;
+    require_silence(&survivor).await?;
     let (name, old_group, last) = (survivor.name.clone(), survivor.group, survivor.last);
     let new = survivor.recover(&*host, advance)?;
     let (group, revision) = (new.group, new.revision);

@@ -4,7 +4,6 @@ use std::io::{self, Write};
 use anyhow::ensure;
 use futures_util::future::join_all;
 use matchpoint_client::v1::{NodeStatus, Role};
-use matchpoint_client::{DEFAULT_DATABASE, Keys};
 use serde_json::{Value, json};
 
 use crate::arguments::Connection;
@@ -63,7 +62,7 @@ pub async fn transfer(name: &str, connection: Connection) -> anyhow::Result<()> 
 /// Fails unless every endpoint can serve a linearizable read.
 pub async fn health(connection: Connection) -> anyhow::Result<()> {
     let client = connection.client()?;
-    let read = async |endpoint| client.via([endpoint])?.database(DEFAULT_DATABASE).count(Keys::one("")).await;
+    let read = async |endpoint| client.via([endpoint])?.health().await;
     let check = async |endpoint| (endpoint, read(endpoint).await.err().map(|error| error.to_string()));
     let answers = join_all(connection.endpoints().map(check)).await;
     let row = |(endpoint, error): &(&str, Option<String>)| json!({ "endpoint": endpoint, "healthy": error.is_none(), "error": error });

@@ -7,7 +7,7 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use anyhow::{anyhow, bail};
-use futures_util::future::select_all;
+use futures_util::future::{join_all, select_all};
 use matchpoint_client::Client;
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::process::{Child, Command};
@@ -55,19 +55,22 @@ async fn supervise(arguments: &Up, nodes: &mut Vec<Process>) -> anyhow::Result<(
         );
         // The other variables reach the nodes, but these can only be meant for a single one.
         let mut child = Command::new(&program);
-        ["config", "advertise", "peer-advertise", "priority"]
-            .iter()
-            .for_each(|name| _ = child.env_remove(variable(name)));
+        let own =
+            ["config", "advertise", "peer-advertise", "priority", "require-client-cert"].map(String::from);
+        let tls = ["ca", "cert", "key"]
+            .into_iter()
+            .flat_map(|file| [format!("tls-{file}"), format!("peer-tls-{file}")]);
+        own.into_iter().chain(tls).for_each(|name| _ = child.env_remove(variable(&name)));
         let child = child.args(&command[1..]).stdin(Stdio::null()).spawn();
         let child = child.map_err(|error| anyhow!("cannot start {}: {error}", program.display()))?;
         nodes.push(Process { name, endpoint, command, child });
     }
 
-    let client = Client::new(nodes.iter().map(|node| &node.endpoint))?;
+    let clients: Vec<_> = nodes.iter().map(|node| Client::new([&node.endpoint])).collect::<Result<_, _>>()?;
     tokio::select! {
         biased;
         (index, _) = next_exit(nodes) => bail!("{} did not start, for the reason above; `up` takes --port and --data-dir", nodes[index].name),
-        ready = timeout(START_TIMEOUT, all_have_a_master(&client)) => {
+        ready = timeout(START_TIMEOUT, all_have_a_master(&clients)) => {
             ready.map_err(|_| anyhow!("the group has no master after {START_TIMEOUT:?}; the log above says why"))?;
         }
     }
@@ -93,11 +96,11 @@ async fn next_exit(nodes: &mut [Process]) -> (usize, std::io::Result<ExitStatus>
     (index, status)
 }
 
-async fn all_have_a_master(client: &Client) {
+async fn all_have_a_master(clients: &[Client]) {
     loop {
         // Waiting first lets a node find its port taken before whoever has it is mistaken for that node.
         sleep(START_POLL).await;
-        if client.status().await.iter().all(|(_, status)| status.as_ref().is_ok_and(|s| s.master.is_some())) {
+        if join_all(clients.iter().map(Client::health)).await.iter().all(Result::is_ok) {
             return;
         }
     }
@@ -121,7 +124,8 @@ fn welcome(arguments: &Up, program: &Path, nodes: &[Process]) -> String {
     };
     format!(
         "\nThree nodes are up, with their data in {}:\n{}\n\
-         Endpoints: {endpoints}\n\n\
+         Endpoints: {endpoints}\n\
+         Console:   http://{}/\n\n\
          Try, in another terminal:\n  \
          {program} put greeting hello{flag}\n  \
          {program} get greeting{flag}\n  \
@@ -130,6 +134,7 @@ fn welcome(arguments: &Up, program: &Path, nodes: &[Process]) -> String {
          Kill any one node, and the other two carry on. Ctrl-C stops them all.\n\n",
         arguments.data_dir.display(),
         nodes.iter().map(row).collect::<String>(),
+        nodes[0].endpoint,
     )
 }
 

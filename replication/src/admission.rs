@@ -10,6 +10,7 @@ use futures_util::{StreamExt, future};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep};
+use tonic::transport::server::Connected;
 
 use crate::{Connection, Listener};
 
@@ -18,32 +19,71 @@ use crate::{Connection, Listener};
 const PREFACE_BYTES: usize = 24;
 const PREFACE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Closes new connections while `limit` are open. `kind` names them in the warning.
-pub fn limit_connections(listener: Listener, limit: usize, kind: &'static str) -> Listener {
-    let (places, mut warned) = (Arc::new(Semaphore::new(limit)), false);
-    let admit = move |connection| {
-        let place = places.clone().try_acquire_owned().ok();
-        if place.is_none() && !warned {
+/// The places on one port.
+pub struct Places {
+    free: Arc<Semaphore>,
+    limit: usize,
+    kind: &'static str,
+    has_warned: bool,
+}
+
+/// Is free again when it is dropped.
+pub struct Place(#[expect(dead_code, reason = "it is only held")] OwnedSemaphorePermit);
+
+impl Places {
+    /// `kind` names the connections in the warning.
+    pub fn new(limit: usize, kind: &'static str) -> Self {
+        Self { free: Arc::new(Semaphore::new(limit)), limit, kind, has_warned: false }
+    }
+
+    pub fn take(&mut self) -> Option<Place> {
+        let (place, Self { limit, kind, .. }) = (self.free.clone().try_acquire_owned().ok(), &self);
+        if place.is_none() && !self.has_warned {
             tracing::warn!("connections: {limit} {kind} connections are open, so new ones are closed");
         }
         // It warns again only after the crowd has thinned, not each time that one place is retaken.
-        warned = place.is_none() || (warned && places.available_permits() < limit / 2);
-        let preface = Some((PREFACE_BYTES, Box::pin(sleep(PREFACE_TIMEOUT))));
-        future::ready(place.map(|place| Box::new(Admitted { connection, preface, _place: place }) as _))
+        self.has_warned = place.is_none() || (self.has_warned && self.free.available_permits() < limit / 2);
+        place.map(Place)
+    }
+}
+
+/// Closes new connections while `limit` are open. `kind` names them in the warning.
+pub fn limit_connections(listener: Listener, limit: usize, kind: &'static str) -> Listener {
+    let mut places = Places::new(limit, kind);
+    let admit = move |connection| {
+        future::ready(places.take().map(|place| Box::new(Admitted::new(connection, Some(place), ())) as _))
     };
     listener.filter_map(admit).boxed()
 }
 
-struct Admitted {
+/// A connection, with what each of its requests is to know of it.
+pub struct Admitted<T> {
     connection: Box<dyn Connection>,
     /// How many bytes are still due, and by when.
     preface: Option<(usize, Pin<Box<Sleep>>)>,
-    _place: OwnedSemaphorePermit,
+    _place: Option<Place>,
+    info: T,
+}
+
+impl<T> Admitted<T> {
+    /// One that takes no place has no deadline.
+    pub fn new(connection: Box<dyn Connection>, place: Option<Place>, info: T) -> Self {
+        let preface = place.as_ref().map(|_| (PREFACE_BYTES, Box::pin(sleep(PREFACE_TIMEOUT))));
+        Self { connection, preface, _place: place, info }
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> Connected for Admitted<T> {
+    type ConnectInfo = T;
+
+    fn connect_info(&self) -> T {
+        self.info.clone()
+    }
 }
 
 type Ready<T> = Poll<io::Result<T>>;
 
-impl AsyncRead for Admitted {
+impl<T: Unpin> AsyncRead for Admitted<T> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Ready<()> {
         let filled = buffer.filled().len();
         let read = Pin::new(&mut self.connection).poll_read(cx, buffer);
@@ -58,7 +98,7 @@ impl AsyncRead for Admitted {
     }
 }
 
-impl AsyncWrite for Admitted {
+impl<T: Unpin> AsyncWrite for Admitted<T> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Ready<usize> {
         Pin::new(&mut self.connection).poll_write(cx, bytes)
     }

@@ -1,4 +1,4 @@
-//! Exchanges with the master that may last long, and leave nothing in the log.
+//! Exchanges with another member, mostly the master, that may last long, and leave nothing in the log.
 //!
 //! The master learns that a consultation is over when its line ends, whether by a drop or a broken
 //! connection. The messages are the business of the layer above.
@@ -35,15 +35,15 @@ pub(crate) fn bodies(
 }
 
 impl Member {
-    /// Opens a line to `master`, which may be this node. If it cannot be reached, the line ends at once.
-    pub async fn consult(&self, master: NodeId) -> Line {
+    /// Opens a line to `node`, which may be this one. If it cannot be reached, the line ends at once.
+    pub async fn consult(&self, node: NodeId) -> Line {
         let (outgoing, said) = channel();
-        if master == self.id {
+        if node == self.id {
             let (answers, incoming) = channel();
             _ = self.consultations.send(Line { outgoing: answers, incoming: said.boxed() }).await;
             return Line { outgoing, incoming: incoming.boxed() };
         }
-        let route = self.formed.get().and_then(|formed| formed.routes.to(master));
+        let route = self.formed.get().and_then(|formed| formed.routes.to(node));
         let Some(route) = route else { return Line { outgoing, incoming: stream::empty().boxed() } };
         let opening = proto::Remark { envelope: Some(route.envelope), body: Bytes::new() };
         let remarks = stream::iter([opening]).chain(said.map(|body| proto::Remark { envelope: None, body }));

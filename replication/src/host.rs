@@ -2,6 +2,7 @@
 //! Monotonic time is `tokio::time`, and the disk is the engine's seam.
 
 use std::io;
+use std::net::IpAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::{Duration, SystemTime};
 
@@ -24,13 +25,27 @@ impl tonic::transport::server::Connected for Box<dyn Connection> {
 
 pub type Listener = BoxStream<'static, Box<dyn Connection>>;
 
+/// Who is at the other end of a connection, as far as the host can tell.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    pub address: Option<IpAddr>,
+    /// Proved, as by a certificate.
+    pub user: Option<String>,
+}
+
+pub type Arrivals = BoxStream<'static, (Box<dyn Connection>, Origin)>;
+
 pub trait Host: Send + Sync + 'static {
     fn listen<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Listener>>;
+    /// As [`listen`](Self::listen), with each connection's origin.
+    fn listen_to<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Arrivals>> {
+        async move { Ok(self.listen(address).await?.map(|connection| (connection, Origin::default())).boxed()) }.boxed()
+    }
     fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Connection>>>;
     /// Runs `job` where it may wait for the disk. Every use of the disk is such a job.
     fn offload(&self, job: Box<dyn FnOnce() + Send>);
     fn random(&self) -> u64;
-    /// For the journal only. No decision depends on it.
+    /// For the journal, and for the end of a log-in. Nothing in the log depends on it.
     fn wall_time(&self) -> SystemTime;
 }
 
@@ -55,10 +70,15 @@ fn without_delay(stream: TcpStream) -> io::Result<Box<dyn Connection>> {
     Ok(Box::new(stream))
 }
 
-async fn accept(listener: TcpListener) -> Option<(Box<dyn Connection>, TcpListener)> {
+async fn accept(listener: TcpListener) -> Option<((Box<dyn Connection>, Origin), TcpListener)> {
     loop {
-        match listener.accept().await.and_then(|(stream, _)| without_delay(stream)) {
-            Ok(connection) => return Some((connection, listener)),
+        match listener.accept().await.and_then(|(stream, from)| Ok((without_delay(stream)?, from.ip()))) {
+            Ok((connection, from)) => {
+                return Some((
+                    (connection, Origin { address: Some(from.to_canonical()), user: None }),
+                    listener,
+                ));
+            }
             Err(error) => tracing::warn!("cannot accept a connection: {error}"),
         }
         tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
@@ -67,6 +87,10 @@ async fn accept(listener: TcpListener) -> Option<(Box<dyn Connection>, TcpListen
 
 impl Host for OsHost {
     fn listen<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Listener>> {
+        async move { Ok(self.listen_to(address).await?.map(|(connection, _)| connection).boxed()) }.boxed()
+    }
+
+    fn listen_to<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Arrivals>> {
         async move { Ok(futures_util::stream::unfold(TcpListener::bind(address).await?, accept).boxed()) }
             .boxed()
     }

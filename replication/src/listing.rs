@@ -53,7 +53,12 @@ impl Told {
 }
 
 impl Member {
-    /// The newest membership that this node knows, by id. `None` until it is in a group.
+    /// The newest membership that this node knows, by id, without asking anyone.
+    pub fn listed(&self) -> Vec<Listed> {
+        self.formed.get().map_or_else(Vec::new, |formed| self.list(&self.known_members(formed)))
+    }
+
+    /// As [`listed`](Self::listed), after asking those that it has never heard. `None` until it is in a group.
     pub async fn members(&self) -> Option<Vec<Listed>> {
         let formed = self.formed.get()?;
         let members = self.known_members(formed);
@@ -67,8 +72,7 @@ impl Member {
     /// As [`members`](Self::members), after asking each of them.
     pub async fn call_members(&self) -> Option<Vec<Listed>> {
         let formed = self.formed.get()?;
-        let members = self.known_members(formed);
-        formed.routes.learn(&self.config, &members);
+        let members = self.learn_members(formed);
         let answers = survey(&self.config, &formed.routes.lanes()).await;
         self.told.note(formed.routes.group, &answers);
         let answered = |id: NodeId| id == self.id || replies(&answers).any(|reply| reply.node == id.0);

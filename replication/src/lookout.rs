@@ -41,6 +41,21 @@ impl Member {
         newer.unwrap_or_else(|| logged.membership().clone())
     }
 
+    /// Has the routes follow the [known members](Self::known_members), and returns those.
+    pub(crate) fn learn_members(&self, formed: &Formed) -> Membership {
+        let _turn = formed.learning.lock();
+        let members = self.known_members(formed);
+        formed.routes.learn(&self.config, &members);
+        members
+    }
+
+    /// The protocol that the group has agreed on for good, as far as this node knows.
+    pub fn protocol(&self) -> u32 {
+        self.roll()
+            .and_then(|roll| decode_membership(&roll.membership).ok())
+            .map_or(1, |members| members.protocol())
+    }
+
     /// Whether it has applied every membership that it knows to be committed, and so its own admission.
     pub(crate) fn has_applied_roll(&self) -> bool {
         self.store.applied.borrow().map(|id| id.vlsn) >= self.store.identity().roll.map(|roll| roll.vlsn)

@@ -59,6 +59,8 @@ pub(crate) struct Formed {
     pub vigil: Vigil,
     /// Held by a master from its muster to the end of the change that follows.
     pub changing: tokio::sync::Mutex<()>,
+    /// Held from reading the members to telling the routes, so that older ones never replace newer ones.
+    pub learning: Mutex<()>,
 }
 
 impl Formed {
@@ -121,6 +123,16 @@ impl Member {
     /// Whether this replica has fallen behind because its disk is full.
     pub fn is_crowded(&self) -> bool {
         self.is_crowded.load(Ordering::Relaxed) && self.standing.borrow().role != Role::Master
+    }
+
+    /// Whether it is receiving a network restore.
+    pub fn is_restoring(&self) -> bool {
+        self.store.is_restoring.load(Ordering::Relaxed)
+    }
+
+    /// Whether it is being fed from the start, so that its copy may show the group as it was long ago.
+    pub fn is_replaying(&self) -> bool {
+        self.standing.borrow().role == Role::Joining || !self.has_own_log()
     }
 
     /// As master: the replicas that answer heartbeats, each with its room.

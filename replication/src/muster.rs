@@ -48,7 +48,7 @@ impl Muster {
             muster.propose(member, formed, ChangeMembers::AddVoterIds(BTreeSet::new())).await;
             return None;
         }
-        formed.routes.learn(&member.config, &muster.members);
+        member.learn_members(formed);
         muster.answers = survey(&member.config, &formed.routes.lanes()).await;
         let own = member.introduce();
         muster.answers.push((Peer { name: own.name.clone(), address: own.peer_address.clone() }, Ok(own)));

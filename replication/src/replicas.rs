@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use matchpoint_engine::{Engine, EntriesGuard, Holder, Revoke, Room};
 use matchpoint_vlsn::{NodeId, Term, Vlsn};
+use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::{DEFAULT_PRIORITY, proto};
+use crate::{DEFAULT_PRIORITY, Member, proto};
 
 /// A replica that has dropped out keeps its entries for this long, which covers a broken connection.
 /// After that only the cap on reserved files keeps them.
@@ -78,6 +79,40 @@ impl Replicas {
         let fresh = |replica: &SharedReplica| replica.lock().room.filter(|(at, _)| at.elapsed() < max_age);
         let of_term = all.iter().filter(|((of_term, _), _)| *of_term == term);
         of_term.filter_map(|(&(_, node), replica)| Some((node, fresh(replica)?.1))).collect()
+    }
+}
+
+/// How far a master has come with one replica.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Feeder {
+    pub replica: String,
+    /// The last entry that it has acknowledged in this term.
+    pub matched: Option<Vlsn>,
+    /// How many entries the master has after that.
+    pub lag_entries: u64,
+    /// Whether it answers heartbeats.
+    pub answers: bool,
+}
+
+impl Member {
+    /// One for each other member's name. None unless this node is the master.
+    pub fn feeders(&self) -> Vec<Feeder> {
+        let Some(formed) = self.formed.get() else { return Vec::new() };
+        let mut matches =
+            Vec::from_iter(formed.raft.metrics().borrow_watched().replication.clone().unwrap_or_default());
+        let (rooms, end) =
+            (self.replica_rooms(), Vlsn::after(self.engine().log_state().last.map(|id| id.vlsn)));
+        // Of the two ids of a node that rejoins, the one that answers comes last, and stays.
+        matches.sort_by_key(|(node, _)| rooms.contains_key(&NodeId(*node)));
+        let mut feeders = BTreeMap::new();
+        for (node, matched) in matches.into_iter().filter(|(node, _)| *node != self.id.0) {
+            let (replica, matched) = (formed.routes.name_of(NodeId(node)), matched.map(|id| Vlsn(id.index)));
+            let (lag_entries, answers) =
+                (end.0.saturating_sub(Vlsn::after(matched).0), rooms.contains_key(&NodeId(node)));
+            feeders.insert(replica.clone(), Feeder { replica, matched, lag_entries, answers });
+        }
+        feeders.into_values().collect()
     }
 }
 

@@ -15,9 +15,11 @@ use crate::types::Membership;
 use crate::{Config, Peer, proto};
 
 /// The newest version of what members say to each other and put in replicated entries.
-pub const PROTOCOL: u32 = 2;
+pub const PROTOCOL: u32 = 3;
 /// From this version on, a group's members can change, and each keeps the roll in its identity.
 pub(crate) const CHANGING_MEMBERS: u32 = 2;
+/// From this version on, every member checks who may do what, so a group can have users.
+pub const CHECKING_ACCESS: u32 = 3;
 
 /// A name has two seats while a node rejoins under a new id. They differ in nothing else.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -50,7 +50,7 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
             (metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()), metrics.membership_config.clone())
         };
         if learnt_at.replace(*logged.log_id()) != Some(*logged.log_id()) {
-            formed.routes.learn(&member.config, &member.known_members(&formed));
+            member.learn_members(&formed);
         }
         formed.raft.runtime_config().elect(member.may_stand(&formed));
         let (state, term, leader) = {

@@ -240,8 +240,9 @@ impl Member {
         let raft =
             Runtime::scope(store.host.random(), Raft::new(self.id.0, config.into(), links, log, machine));
         let raft = raft.await.map_err(|fatal| Halt::Internal(format!("consensus did not start: {fatal}")))?;
-        let (heard, vigil, changing) = Default::default();
-        let formed = self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard, vigil, changing }));
+        let (heard, vigil, changing, learning) = Default::default();
+        let formed =
+            self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard, vigil, changing, learning }));
         let tasks = self.tasks();
         tasks.spawn("standing", standing::follow(self.clone(), formed.clone()));
         tasks.spawn("upkeep", upkeep::run(self.clone(), formed.clone()));

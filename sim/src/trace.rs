@@ -69,7 +69,7 @@ const COUNTED: &[(&str, &[&str])] = &[
     ("watch_responses", &["has events up to"]),
     ("watch_fragments", &["in a fragment"]),
     ("watch_progress_responses", &["watch progress is at"]),
-    ("watches_behind_the_horizon", &["watch: one is cancelled"]),
+    ("watches_behind_the_horizon", &["watch: one is cancelled, having"]),
     ("watch_streams_without_a_master", &["watch stream to", "no leader"]),
     ("renewed_leases", &["lease", "is renewed"]),
     ("expired_leases", &["lease:", "expires"]),

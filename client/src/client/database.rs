@@ -114,6 +114,12 @@ impl Client {
     pub async fn open_database(&self, name: &str) -> Result<Database, Error> {
         match self.create_database(name).await {
             Err(Error::Refused { code: tonic::Code::AlreadyExists, .. }) => Ok(self.database(name)),
+            // A user who may not create it may well use it.
+            Err(Error::Refused { code: tonic::Code::PermissionDenied, .. })
+                if self.databases().await?.iter().any(|database| database.name == name) =>
+            {
+                Ok(self.database(name))
+            }
             created => created,
         }
     }

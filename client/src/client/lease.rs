@@ -1,15 +1,14 @@
 //! The client's side of `etcdserverpb.Lease`.
 
 use futures_util::stream;
-use tonic::transport::Channel;
 use tonic::{Response, Status};
 
-use super::{Client, Kind};
+use super::{Client, Kind, Link};
 use crate::Error;
 use crate::etcd::lease_client::LeaseClient;
 use crate::etcd::*;
 
-fn leases(channel: Channel) -> LeaseClient<Channel> {
+fn leases(channel: Link) -> LeaseClient<Link> {
     LeaseClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 

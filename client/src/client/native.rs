@@ -181,7 +181,7 @@ impl Client {
                 Ok(response::Kind::Found(_)) => return Err(unexpected()),
                 Err(Unanswered { was_sent, cause }) => (was_sent, cause),
                 Ok(response::Kind::Failure(failure)) => match failure.code() {
-                    code @ (Code::OutcomeUnknown | Code::Unavailable) => {
+                    code @ (Code::OutcomeUnknown | Code::Unavailable | Code::Unauthenticated) => {
                         (code == Code::OutcomeUnknown, failure.message)
                     }
                     Code::IdOutOfTime if doubt.is_some() => break failure.message,

@@ -12,11 +12,10 @@ use futures_util::stream;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tonic::transport::Channel;
 use tonic::{Response, Status, Streaming};
 
 use super::session::{Session, lock};
-use super::{Client, Kind, Node, PROBE_TIMEOUT, pause, until};
+use super::{Client, Kind, Link, Node, PROBE_TIMEOUT, pause, until};
 use crate::Error;
 use crate::error::describe;
 use crate::limits::MAX_PIPELINED_REQUESTS;
@@ -31,7 +30,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const SILENCE: Duration = Duration::from_millis(900);
 const ELECTION_POLL: Duration = Duration::from_millis(25);
 
-pub(super) fn store(channel: Channel) -> StoreClient<Channel> {
+pub(super) fn store(channel: Link) -> StoreClient<Link> {
     StoreClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 

@@ -3,14 +3,14 @@
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 use tonic::metadata::MetadataValue;
-use tonic::transport::Channel;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::{Client, Kind, RETRY_DELAY};
+use super::{Client, Kind, Link, RETRY_DELAY};
 use crate::etcd::watch_client::WatchClient;
 use crate::etcd::watch_request::RequestUnion;
 use crate::etcd::{RangeRequest, WatchCreateRequest, WatchRequest, WatchResponse};
-use crate::{Error, REQUIRE_LEADER};
+use crate::limits::MAX_KEY_BYTES;
+use crate::{Error, REQUIRE_LEADER, login};
 
 /// One watch, which moves to another node when its own fails, and neither misses nor repeats an event.
 pub struct Watch {
@@ -21,7 +21,7 @@ pub struct Watch {
 }
 
 async fn open(
-    channel: Channel,
+    channel: Link,
     create: WatchCreateRequest,
 ) -> Result<Response<Streaming<WatchResponse>>, Status> {
     let create = WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) };
@@ -35,7 +35,10 @@ impl Client {
     /// was acknowledged before the call. `fragment` is ignored, so each revision comes whole.
     pub async fn watch(&self, mut request: WatchCreateRequest) -> Result<Watch, Error> {
         if request.start_revision == 0 {
-            let probe = RangeRequest { key: "\0".into(), count_only: true, ..Default::default() };
+            // A user who may watch the keys may read the first of them.
+            let key = Some(request.key.clone()).filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len()));
+            let probe =
+                RangeRequest { key: key.unwrap_or("\0".into()), count_only: true, ..Default::default() };
             request.start_revision = self.range(probe).await?.header.unwrap_or_default().revision + 1;
         }
         // Progress keeps the start of a quiet watch ahead of compactions.
@@ -81,7 +84,12 @@ impl Watch {
 
     fn cancellation(&self, response: WatchResponse) -> Error {
         let (next, oldest) = (self.next_revision(), response.compact_revision);
-        if oldest == 0 {
+        if response.cancel_reason.ends_with(login::DENIED) {
+            return Error::Refused {
+                code: Code::PermissionDenied,
+                message: "the user may not read all the keys of the watch".into(),
+            };
+        } else if oldest == 0 {
             return Error::Refused { code: Code::InvalidArgument, message: response.cancel_reason };
         }
         let message = format!("revision {next} is compacted; the oldest that can be watched is {oldest}");

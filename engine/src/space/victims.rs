@@ -40,6 +40,12 @@ pub(super) fn choose(
     victims
 }
 
+/// What cleaning the candidates that are used less than `percent` would free.
+pub(super) fn backlog_bytes(candidates: &[Candidate], percent: u64) -> u64 {
+    let sparse = candidates.iter().filter(|file| file.live_bytes * 100 < file.bytes * percent);
+    sparse.map(|file| file.bytes - file.live_bytes).sum()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

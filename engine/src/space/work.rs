@@ -53,6 +53,9 @@ impl Engine {
         }
         let is_pressed = limits.is_pressed() || upkeep.thorough_before.is_some();
         let (mut candidates, mut empty_bytes, applied_bytes) = self.cleanable(upkeep, view, rows, limits)?;
+        let backlog_bytes =
+            empty_bytes + victims::backlog_bytes(&candidates, self.config.min_utilization_percent);
+        self.backlog_bytes.store(backlog_bytes, Ordering::Relaxed);
         let now = Circumstances { compressed: view.compressed, is_pressed, applied_bytes };
         if upkeep.rounds.is_futile(now, limits.file_bytes) {
             (candidates, empty_bytes) = (Vec::new(), 0);

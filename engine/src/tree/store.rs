@@ -84,9 +84,12 @@ impl NodeStore {
         Ok(Some(*node.image.get_or_init(|| Image { extent, superseding })))
     }
 
-    #[cfg(test)]
     pub fn cached_bytes(&self) -> u64 {
         self.cache.weight()
+    }
+
+    pub fn hits_and_misses(&self) -> (u64, u64) {
+        (self.cache.hits(), self.cache.misses())
     }
 
     fn read(&self, extent: Extent) -> Result<Arc<Node>> {

@@ -129,18 +129,21 @@ impl Backup for Api {
     type TakeStream = Messages;
 
     async fn take(&self, request: Request<BackupRequest>) -> Result<Response<Messages>, Status> {
-        Ok(self.start_backup(request.into_inner()).await?.1.into())
+        Ok(self.of(&request).start_backup(request.into_inner()).await?.1.into())
     }
 }
 
 impl Api {
     pub(super) async fn start_backup(&self, request: BackupRequest) -> Result<(Listing, Messages), Error> {
         let BackupRequest { allow_stale, held } = request;
-        if !allow_stale {
-            self.reads.linearize().await?;
+        if allow_stale {
+            self.reads.leave_the_past().await?
+        } else {
+            self.reads.linearize().await?
         }
         let (member, revoked) = (self.member.clone(), CancellationToken::new());
         let (start, source) = self.backups.prepare(revoked.clone()).await?;
+        self.pass.rights().await?.require_root()?;
         let listing = source.snapshot.listing().clone();
         let revision = listing.revision;
         let (queue, mut queued) = mpsc::channel(MAX_QUEUED_PIECES);

@@ -11,23 +11,30 @@ use tonic::Request;
 use super::{Api, Reply, members};
 use crate::error::{Error, Kind};
 
-fn describe(members: Vec<Listed>) -> Vec<Member> {
-    let url = |address| format!("http://{address}");
-    let describe = |Listed { id, name, votes, is_expected, peer_address, client_address, .. }| Member {
-        id: id.0,
-        // etcd's clients take a member with no name for one that has not started.
-        name: if is_expected { String::new() } else { name },
-        peer_ur_ls: vec![url(peer_address)],
-        client_ur_ls: client_address.map(url).into_iter().collect(),
-        is_learner: !votes,
-    };
-    members.into_iter().map(describe).collect()
-}
+impl Api {
+    fn as_etcd_has(&self, members: Vec<Listed>) -> Vec<Member> {
+        let url = |tls: &Option<_>, address| {
+            format!("{}://{address}", if tls.is_some() { "https" } else { "http" })
+        };
+        let describe = |Listed { id, name, votes, is_expected, peer_address, client_address, .. }| Member {
+            id: id.0,
+            // etcd's clients take a member with no name for one that has not started.
+            name: if is_expected { String::new() } else { name },
+            peer_ur_ls: vec![url(&self.security.peers, peer_address)],
+            client_ur_ls: client_address
+                .map(|address| url(&self.security.clients, address))
+                .into_iter()
+                .collect(),
+            is_learner: !votes,
+        };
+        members.into_iter().map(describe).collect()
+    }
 
-fn only_address(urls: &[String]) -> Result<String, Error> {
-    match urls {
-        [url] => members::address(url),
-        _ => Err(Kind::BadAddress.because("a member has exactly one peer URL")),
+    fn only_address(&self, urls: &[String]) -> Result<String, Error> {
+        match urls {
+            [url] => self.peer_address(url),
+            _ => Err(Kind::BadAddress.because("a member has exactly one peer URL")),
+        }
     }
 }
 
@@ -39,18 +46,20 @@ impl Cluster for Api {
         }
         Ok(MemberListResponse {
             header: self.own_header(),
-            members: describe(members::in_group(self.member.members().await)?),
+            members: self.as_etcd_has(members::in_group(self.member.members().await)?),
         }
         .into())
     }
 
     async fn member_add(&self, request: Request<MemberAddRequest>) -> Reply<MemberAddResponse> {
         let (address, is_read_replica) =
-            (only_address(&request.get_ref().peer_ur_ls)?, request.get_ref().is_learner);
-        let listed =
-            self.change(Change::Add { name: None, address: address.clone(), is_read_replica }).await?;
+            (self.only_address(&request.get_ref().peer_ur_ls)?, request.get_ref().is_learner);
+        let listed = self
+            .of(&request)
+            .change_members(Change::Add { name: None, address: address.clone(), is_read_replica })
+            .await?;
         let added = listed.iter().position(|member| member.peer_address == address);
-        let members = describe(listed);
+        let members = self.as_etcd_has(listed);
         Ok(MemberAddResponse {
             header: self.own_header(),
             member: added.map(|index| members[index].clone()),
@@ -60,19 +69,26 @@ impl Cluster for Api {
     }
 
     async fn member_remove(&self, request: Request<MemberRemoveRequest>) -> Reply<MemberRemoveResponse> {
-        let members = describe(self.change(Change::Remove(Who::Id(NodeId(request.get_ref().id)))).await?);
+        let members = self.as_etcd_has(
+            self.of(&request).change_members(Change::Remove(Who::Id(NodeId(request.get_ref().id)))).await?,
+        );
         Ok(MemberRemoveResponse { header: self.own_header(), members }.into())
     }
 
     async fn member_update(&self, request: Request<MemberUpdateRequest>) -> Reply<MemberUpdateResponse> {
-        let MemberUpdateRequest { id, peer_ur_ls } = request.into_inner();
-        let members =
-            describe(self.change(Change::Update(Who::Id(NodeId(id)), only_address(&peer_ur_ls)?)).await?);
+        let MemberUpdateRequest { id, peer_ur_ls } = request.get_ref();
+        let members = self.as_etcd_has(
+            self.of(&request)
+                .change_members(Change::Update(Who::Id(NodeId(*id)), self.only_address(peer_ur_ls)?))
+                .await?,
+        );
         Ok(MemberUpdateResponse { header: self.own_header(), members }.into())
     }
 
     async fn member_promote(&self, request: Request<MemberPromoteRequest>) -> Reply<MemberPromoteResponse> {
-        let members = describe(self.change(Change::Promote(Who::Id(NodeId(request.get_ref().id)))).await?);
+        let members = self.as_etcd_has(
+            self.of(&request).change_members(Change::Promote(Who::Id(NodeId(request.get_ref().id)))).await?,
+        );
         Ok(MemberPromoteResponse { header: self.own_header(), members }.into())
     }
 }

@@ -9,6 +9,7 @@ use tonic::{Request, Status};
 use super::ending::until;
 use super::line::{delete, first_in, was_created_at};
 use super::{Api, Reply};
+use crate::access::Mode;
 use crate::error::{Error, Kind};
 use crate::watch::{Follower, span_of};
 
@@ -38,14 +39,18 @@ impl Observer {
                 self.follower.advance().await.map_err(|fault| self.api.reads.refusal(fault.into()))?;
             }
             let revision = self.follower.revision() as i64;
-            let ([leader], revision) =
-                match self.api.reads.first_pairs([RangeRequest { revision, ..first_in(&self.name) }]).await {
-                    Err(error) if error.kind() == Kind::Compacted => {
-                        (self.follower, self.is_new) = (follow(&self.api, &self.name), true);
-                        continue;
-                    }
-                    found => (found?.0, revision as u64),
-                };
+            let ([leader], revision) = match self
+                .api
+                .reads
+                .first_pairs(&self.api.pass, [RangeRequest { revision, ..first_in(&self.name) }])
+                .await
+            {
+                Err(error) if error.kind() == Kind::Compacted => {
+                    (self.follower, self.is_new) = (follow(&self.api, &self.name), true);
+                    continue;
+                }
+                found => (found?.0, revision as u64),
+            };
             if let Some(leader) = leader.filter(|leader| Some(leader.mod_revision) != self.sent) {
                 self.sent = Some(leader.mod_revision);
                 return Ok(Some((
@@ -62,19 +67,20 @@ impl Election for Api {
     type ObserveStream = BoxStream<'static, Result<LeaderResponse, Status>>;
 
     async fn campaign(&self, request: Request<CampaignRequest>) -> Reply<CampaignResponse> {
+        let api = self.of(&request);
         let (metadata, _, CampaignRequest { name, lease, value }) = request.into_parts();
-        let (ticket, revision) = self.take_turn(&metadata, name.clone(), lease, value).await?;
+        let (ticket, revision) = api.take_turn(&metadata, name.clone(), lease, value).await?;
         let leader = LeaderKey { name, key: ticket.key, rev: ticket.create_revision, lease: ticket.lease };
         Ok(CampaignResponse { header: self.header(revision), leader: Some(leader) }.into())
     }
 
     async fn proclaim(&self, request: Request<ProclaimRequest>) -> Reply<ProclaimResponse> {
-        let ProclaimRequest { leader, value } = request.into_inner();
+        let (api, ProclaimRequest { leader, value }) = (self.of(&request), request.into_inner());
         let LeaderKey { key, rev, .. } = required(leader)?;
         // A key that does not exist has create revision 0.
         let leads = vec![was_created_at(&key, rev.max(1))];
         let put = Operation::RequestPut(PutRequest { key, value, ignore_lease: true, ..Default::default() });
-        match self.write_if(leads, put).await? {
+        match api.write_if(leads, put).await? {
             (true, revision) => Ok(ProclaimResponse { header: self.header(revision) }.into()),
             (false, _) => Err(Kind::NotLeader.because("the caller's key has gone").into()),
         }
@@ -82,7 +88,8 @@ impl Election for Api {
 
     async fn leader(&self, request: Request<LeaderRequest>) -> Reply<LeaderResponse> {
         self.reads.linearize().await?;
-        let ([leader], revision) = self.reads.first_pairs([first_in(&request.into_inner().name)]).await?;
+        let ([leader], revision) =
+            self.reads.first_pairs(&self.of(&request).pass, [first_in(&request.get_ref().name)]).await?;
         let leader = leader.ok_or_else(|| Kind::NobodyLeads.because("nobody campaigns in this election"))?;
         Ok(LeaderResponse { header: self.header(revision), kv: Some(leader) }.into())
     }
@@ -90,16 +97,24 @@ impl Election for Api {
     async fn observe(&self, request: Request<LeaderRequest>) -> Reply<Self::ObserveStream> {
         let admitted = self.hub.admit().ok_or_else(|| Kind::Busy.because("the node has too many watches"))?;
         self.reads.linearize().await?;
-        let (ending, name) = (self.ending(request.metadata()), request.into_inner().name);
+        let (api, ending, name) =
+            (self.of(&request), self.ending(request.metadata()), request.into_inner().name);
+        let (pass, RangeRequest { key, range_end, .. }) = (api.pass.clone(), first_in(&name));
+        let ending = async move {
+            tokio::select! {
+                biased;
+                error = ending => error,
+                error = pass.refusal(|rights| rights.require_selected(Mode::Read, &key, &range_end)) => error,
+            }
+        };
         let follower = follow(self, &name);
-        let observer =
-            Observer { api: self.clone(), name, follower, sent: None, is_new: true, _admitted: admitted };
+        let observer = Observer { api, name, follower, sent: None, is_new: true, _admitted: admitted };
         Ok(until(stream::try_unfold(observer, Observer::next), ending).into())
     }
 
     async fn resign(&self, request: Request<ResignRequest>) -> Reply<ResignResponse> {
-        let LeaderKey { key, rev, .. } = required(request.into_inner().leader)?;
-        let (_, revision) = self.write_if(vec![was_created_at(&key, rev)], delete(key)).await?;
+        let LeaderKey { key, rev, .. } = required(request.get_ref().leader.clone())?;
+        let (_, revision) = self.of(&request).write_if(vec![was_created_at(&key, rev)], delete(key)).await?;
         Ok(ResignResponse { header: self.header(revision) }.into())
     }
 }

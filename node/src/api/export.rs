@@ -13,6 +13,7 @@ use prost::Message;
 use tonic::{Request, Response, Status};
 
 use super::Api;
+use crate::access::Pass;
 use crate::kv::Abort;
 use crate::native::{Database, Reader, Workspace, check_range, ttl_ms};
 use crate::stream::{Chunk, Source, field_bytes, put_field_start, put_message_start};
@@ -36,9 +37,15 @@ struct Dump {
 
 impl Dump {
     /// Counts the keys, so that the client can show progress and check that it has them all.
-    fn new(view: Arc<View>, range: &Range, time_ms: u64, run_bytes: usize) -> Result<Self, Abort> {
+    fn new(
+        view: Arc<View>,
+        pass: &Pass,
+        range: &Range,
+        time_ms: u64,
+        run_bytes: usize,
+    ) -> Result<Self, Abort> {
         let (revision, mut workspace) = (view.applied().revision, Workspace::default());
-        let mut reader = Reader::new(&view, revision, time_ms, &mut workspace)?;
+        let mut reader = Reader::new(&view, pass.rights_in(&view)?, revision, time_ms, &mut workspace)?;
         let (total_keys, (_, database)) = (reader.count(range)?, reader.open(&range.database)?);
         let Span { start, end } = database.span_of_range(range);
         let scan = DiskScan::new(view, database.id(), start.into(), end.map(Into::into), run_bytes);
@@ -112,7 +119,7 @@ impl Export for Api {
         &self,
         request: Request<DumpDatabaseRequest>,
     ) -> Result<Response<Self::DumpStream>, Status> {
-        let DumpDatabaseRequest { database, prefix } = request.into_inner();
+        let (pass, DumpDatabaseRequest { database, prefix }) = (self.of(&request).pass, request.into_inner());
         let (range, streams) = (Keys::prefix(prefix).of(&database), &self.reads.streams);
         check_range(&range)?;
         self.reads.linearize().await?;
@@ -122,7 +129,8 @@ impl Export for Api {
         let (view, time_ms) = (self.member.engine().view(), self.group_time_ms());
         // The job holds the turn, because it runs on if the client leaves.
         let (dump, turn) =
-            blocking(self.member.host(), move || (Dump::new(view, &range, time_ms, run_bytes), turn)).await;
+            blocking(self.member.host(), move || (Dump::new(view, &pass, &range, time_ms, run_bytes), turn))
+                .await;
         let dump = dump.map_err(|abort| self.reads.refusal(abort))?;
         Ok(streams.start(turn, dump).in_place_of(stream::empty()))
     }

@@ -1,27 +1,36 @@
-//! The plain HTTP routes. Their bodies have etcd's shape.
-
-use std::sync::Arc;
+//! The plain HTTP routes. The bodies of `/health` and `/version` have etcd's shape.
 
 use axum::Router;
 use axum::http::header::CONTENT_TYPE;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri};
+use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use serde_json::{Value, json};
-use tonic::{Code, Status};
+use tonic::Status;
 
 use super::{Api, ETCD_VERSION};
-use crate::gateway;
 
-pub(super) fn add_routes(router: Router, api: Arc<Api>) -> Router {
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+pub(super) fn add_routes(router: Router, api: &Api) -> Router {
+    let [healthy, ready, measured] = [(); 3].map(|()| api.clone());
     router
-        .route("/health", get(move |uri| health(api.clone(), uri)))
+        .route("/health", get(move |uri| health(healthy, uri)))
         .route("/version", get(version))
-        .fallback(unknown)
+        .route("/livez", get(async || readiness(Ok(()))))
+        .route("/readyz", get(async move || readiness(ready.readiness().await)))
+        .route("/metrics", get(async move || ([(CONTENT_TYPE, PROMETHEUS_TEXT)], measured.scrape().await)))
 }
 
-pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
+pub(super) fn readiness(verdict: Result<(), String>) -> Response {
+    match verdict {
+        Ok(()) => "ok\n".into_response(),
+        Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, reason + "\n").into_response(),
+    }
 }
 
 pub(super) fn unhealthy(reason: &str) -> Response {
@@ -33,7 +42,7 @@ fn reply(status: StatusCode, body: Value) -> Response {
 }
 
 /// A node is healthy if it could serve a linearizable read, or any read with `?serializable=true`.
-async fn health(api: Arc<Api>, uri: Uri) -> Response {
+async fn health(api: Api, uri: Uri) -> Response {
     let is_local = uri.query().is_some_and(|query| query.split('&').any(|pair| pair == "serializable=true"));
     match if is_local { Ok(()) } else { api.reads.linearize().await } {
         Ok(()) => reply(StatusCode::OK, json!({ "health": "true", "reason": "" })),
@@ -46,29 +55,9 @@ async fn version() -> Response {
     reply(StatusCode::OK, json!({ "etcdserver": ETCD_VERSION, "etcdcluster": "3.5.0", "matchpoint": ours }))
 }
 
-async fn unknown(uri: Uri, headers: HeaderMap) -> Response {
-    let path = uri.path();
-    // A client that has a password carries on without it when it hears this.
-    let status = match path == "/etcdserverpb.Auth/Authenticate" || path.ends_with("/auth/authenticate") {
-        true => Status::failed_precondition("etcdserver: authentication is not enabled"),
-        false if is_grpc(&headers) => Status::unimplemented(format!("Matchpoint does not serve {path}")),
-        false => Status::not_found(
-            "no such route; this port serves gRPC, /health, /version and those of etcd's /v3/ routes that docs/etcd.md lists",
-        ),
-    };
-    if is_grpc(&headers) { status.into_http() } else { gateway::refusal(status) }
-}
-
-/// tonic gives no reason when a service lacks the method that is called.
-pub(super) fn explain_unimplemented<B>(mut response: Response<B>) -> Response<B> {
-    let headers = response.headers_mut();
-    if headers
-        .get(Status::GRPC_STATUS)
-        .is_some_and(|code| Code::from_bytes(code.as_bytes()) == Code::Unimplemented)
-    {
-        headers
-            .entry(Status::GRPC_MESSAGE)
-            .or_insert(HeaderValue::from_static("Matchpoint does not serve this call"));
+pub(crate) fn unknown(path: &str, headers: &HeaderMap) -> Status {
+    match is_grpc(headers) {
+        true => Status::unimplemented(format!("Matchpoint does not serve {path}")),
+        false => Status::not_found("no such route; docs/api.md lists those of this port"),
     }
-    response
 }

@@ -10,7 +10,7 @@ use crate::write::Command;
 impl Import for Api {
     async fn adopt(&self, request: Request<AdoptRequest>) -> Reply<AdoptResponse> {
         check_adoption(request.get_ref())?;
-        let done = self.writes.run(Command::Adopt(request.into_inner())).await?;
+        let done = self.of(&request).submit(Command::Adopt(request.into_inner())).await?;
         Ok(AdoptResponse { revision: done.revision as i64 }.into())
     }
 }

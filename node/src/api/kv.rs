@@ -21,7 +21,7 @@ impl Api {
     /// Returns the response, and the revision after it.
     pub(super) async fn write(&self, operation: Operation) -> Result<(Option<Outcome>, u64), Error> {
         check(&operation)?;
-        let done = self.writes.run(Command::Operation(RequestOp { request: Some(operation) })).await?;
+        let done = self.submit(Command::Operation(RequestOp { request: Some(operation) })).await?;
         Ok((done.response.and_then(|op| op.response), done.revision))
     }
 
@@ -35,11 +35,17 @@ impl Api {
             let (outcome, revision) = self.write(operation).await?;
             return Ok(Answer::Whole(outcome, self.header(revision)));
         }
+        self.metrics.reads.time(self.read(operation)).await
+    }
+
+    async fn read(&self, operation: Operation) -> Result<Answer, Error> {
         self.prepare_read(&operation).await?;
-        Ok(match self.reads.run(operation).await? {
+        Ok(match self.reads.run(&self.pass, operation).await? {
             Read::Small(outcome, revision) => Answer::Whole(Some(outcome), self.header(revision)),
             Read::Large(operation) => Answer::Streamed(
-                self.reads.stream(operation, Framing::Whole, |revision| self.header(revision)).await?,
+                self.reads
+                    .stream(&self.pass, operation, Framing::Whole, |revision| self.header(revision))
+                    .await?,
             ),
         })
     }
@@ -54,14 +60,15 @@ impl Kv for Api {
     type RangeStreamStream = Empty<Result<etcd::RangeStreamResponse, Status>>;
 
     async fn range_stream(&self, request: Request<etcd::RangeRequest>) -> Reply<Self::RangeStreamStream> {
-        let operation = Operation::RequestRange(request.into_inner());
+        let (api, operation) = (self.of(&request), Operation::RequestRange(request.into_inner()));
         self.prepare_read(&operation).await?;
-        let body = self.reads.stream(operation, Framing::Pages, |revision| self.header(revision)).await?;
+        let body =
+            self.reads.stream(&api.pass, operation, Framing::Pages, |revision| self.header(revision)).await?;
         Ok(body.in_place_of(stream::empty()))
     }
 
     async fn range(&self, request: Request<etcd::RangeRequest>) -> Reply<etcd::RangeResponse> {
-        match self.execute(Operation::RequestRange(request.into_inner())).await? {
+        match self.of(&request).execute(Operation::RequestRange(request.into_inner())).await? {
             Answer::Whole(Some(Outcome::ResponseRange(response)), header) => {
                 Ok(etcd::RangeResponse { header, ..response }.into())
             }
@@ -71,7 +78,7 @@ impl Kv for Api {
     }
 
     async fn put(&self, request: Request<etcd::PutRequest>) -> Reply<etcd::PutResponse> {
-        match self.execute(Operation::RequestPut(request.into_inner())).await? {
+        match self.of(&request).execute(Operation::RequestPut(request.into_inner())).await? {
             Answer::Whole(Some(Outcome::ResponsePut(response)), header) => {
                 Ok(etcd::PutResponse { header, ..response }.into())
             }
@@ -83,7 +90,7 @@ impl Kv for Api {
         &self,
         request: Request<etcd::DeleteRangeRequest>,
     ) -> Reply<etcd::DeleteRangeResponse> {
-        match self.execute(Operation::RequestDeleteRange(request.into_inner())).await? {
+        match self.of(&request).execute(Operation::RequestDeleteRange(request.into_inner())).await? {
             Answer::Whole(Some(Outcome::ResponseDeleteRange(response)), header) => {
                 Ok(etcd::DeleteRangeResponse { header, ..response }.into())
             }
@@ -92,7 +99,7 @@ impl Kv for Api {
     }
 
     async fn txn(&self, request: Request<etcd::TxnRequest>) -> Reply<etcd::TxnResponse> {
-        match self.execute(Operation::RequestTxn(request.into_inner())).await? {
+        match self.of(&request).execute(Operation::RequestTxn(request.into_inner())).await? {
             Answer::Whole(Some(Outcome::ResponseTxn(response)), header) => {
                 Ok(etcd::TxnResponse { header, ..response }.into())
             }
@@ -102,7 +109,7 @@ impl Kv for Api {
     }
 
     async fn compact(&self, request: Request<etcd::CompactionRequest>) -> Reply<etcd::CompactionResponse> {
-        let done = self.writes.run(Command::Compact(request.into_inner().revision)).await?;
+        let done = self.of(&request).submit(Command::Compact(request.into_inner().revision)).await?;
         Ok(etcd::CompactionResponse { header: self.header(done.revision) }.into())
     }
 }

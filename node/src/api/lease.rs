@@ -1,13 +1,15 @@
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
+use matchpoint_client::DEFAULT_DATABASE;
 use matchpoint_client::etcd::lease_server::Lease;
 use matchpoint_client::etcd::*;
 use matchpoint_client::limits::{MAX_LEASE_TTL_S, MAX_WRITE_RESPONSE_BYTES, MIN_LEASE_TTL_S};
-use matchpoint_engine::{Fault, View};
+use matchpoint_engine::{Fault, Span, View};
 use tonic::{Request, Status, Streaming};
 
 use super::ending::until;
 use super::{Api, Reply};
+use crate::access::Mode;
 use crate::error::{Error, Kind};
 use crate::write::{Command, Done, MAX_GAP};
 
@@ -45,14 +47,14 @@ impl Api {
         }
         let id = if id == 0 { (self.member.host().random() >> 1).max(1) as i64 } else { id };
         let done =
-            self.writes.run(Command::Grant(LeaseGrantRequest { id, ttl: ttl.max(MIN_LEASE_TTL_S) })).await?;
+            self.submit(Command::Grant(LeaseGrantRequest { id, ttl: ttl.max(MIN_LEASE_TTL_S) })).await?;
         Ok((id, done))
     }
 
     async fn renew(self, id: i64) -> Result<LeaseKeepAliveResponse, Status> {
-        let done = match self.writes.run(Command::Renew(id)).await {
+        let done = match self.submit(Command::Renew(id)).await {
             // A second renewal does no harm, and spares the client a new stream after a failover.
-            Err(error) if error.kind() == Kind::OutcomeUnknown => self.writes.run(Command::Renew(id)).await,
+            Err(error) if error.kind() == Kind::OutcomeUnknown => self.submit(Command::Renew(id)).await,
             done => done,
         }?;
         Ok(LeaseKeepAliveResponse { header: self.header(done.revision), id, ttl: done.ttl_s as i64 })
@@ -64,13 +66,13 @@ impl Lease for Api {
     type LeaseKeepAliveStream = BoxStream<'static, Result<LeaseKeepAliveResponse, Status>>;
 
     async fn lease_grant(&self, request: Request<LeaseGrantRequest>) -> Reply<LeaseGrantResponse> {
-        let (id, Done { revision, ttl_s, .. }) = self.grant(request.into_inner()).await?;
+        let (id, Done { revision, ttl_s, .. }) = self.of(&request).grant(request.into_inner()).await?;
         Ok(LeaseGrantResponse { header: self.header(revision), id, ttl: ttl_s as i64, error: String::new() }
             .into())
     }
 
     async fn lease_revoke(&self, request: Request<LeaseRevokeRequest>) -> Reply<LeaseRevokeResponse> {
-        let done = self.writes.run(Command::Revoke(request.into_inner().id)).await?;
+        let done = self.of(&request).submit(Command::Revoke(request.into_inner().id)).await?;
         Ok(LeaseRevokeResponse { header: self.header(done.revision) }.into())
     }
 
@@ -78,7 +80,7 @@ impl Lease for Api {
         &self,
         request: Request<Streaming<LeaseKeepAliveRequest>>,
     ) -> Reply<Self::LeaseKeepAliveStream> {
-        let (api, ending) = (self.clone(), self.ending(request.metadata()));
+        let (api, ending) = (self.of(&request), self.ending(request.metadata()));
         let renewals = request.into_inner().map_ok(move |request| api.clone().renew(request.id));
         Ok(until(renewals.try_buffered(MAX_RENEWALS), ending).into())
     }
@@ -87,13 +89,24 @@ impl Lease for Api {
         &self,
         request: Request<LeaseTimeToLiveRequest>,
     ) -> Reply<LeaseTimeToLiveResponse> {
-        let LeaseTimeToLiveRequest { id, keys } = request.into_inner();
+        let (api, LeaseTimeToLiveRequest { id, keys }) = (self.of(&request), request.into_inner());
         self.reads.linearize().await?;
         let view = self.member.engine().view();
         let now_ms = view.applied().time_ms + self.member.since_last_batch().min(MAX_GAP).as_millis() as u64;
         let header = self.header(view.applied().revision);
         let find = move || Ok((view.lease(id)?, if keys { keys_of(&view, id)? } else { Some(Vec::new()) }));
         let (lease, keys) = self.reads.in_turn(find).await?;
+        let rights = api.pass.rights().await?;
+        if rights.user().is_some()
+            && keys
+                .iter()
+                .flatten()
+                .any(|key| !rights.allows(Mode::Read, DEFAULT_DATABASE, &Span::of_key(key)))
+        {
+            return Err(Kind::Denied
+                .because(format!("lease {id:x} has a key that the user may not read"))
+                .into());
+        }
         // As in etcd, a lease has less than its whole time left from the start.
         let left_s = |deadline_ms: u64| (deadline_ms.saturating_sub(now_ms + 2) / 1000) as i64;
         let (ttl, granted_ttl) =
@@ -108,8 +121,9 @@ impl Lease for Api {
         .into())
     }
 
-    async fn lease_leases(&self, _: Request<LeaseLeasesRequest>) -> Reply<LeaseLeasesResponse> {
+    async fn lease_leases(&self, request: Request<LeaseLeasesRequest>) -> Reply<LeaseLeasesResponse> {
         self.reads.linearize().await?;
+        self.of(&request).pass.rights().await?;
         let (view, most) = (self.member.engine().view(), MAX_WRITE_RESPONSE_BYTES / ITEM_BYTES);
         let header = self.header(view.applied().revision);
         let list = move || {

@@ -19,6 +19,7 @@ use tokio::time::{sleep, timeout};
 use tonic::metadata::MetadataMap;
 
 use super::Api;
+use crate::access::{Caller, Mode, Rights};
 use crate::error::{Error, Kind};
 use crate::watch::Listener;
 
@@ -38,7 +39,7 @@ pub(super) struct Ticket {
     mod_revision: i64,
 }
 
-fn compare(key: &Bytes, target: CompareTarget, given: TargetUnion) -> Compare {
+pub(crate) fn compare(key: &Bytes, target: CompareTarget, given: TargetUnion) -> Compare {
     Compare { key: key.clone(), target: target.into(), target_union: Some(given), ..Default::default() }
 }
 
@@ -65,7 +66,7 @@ pub(super) fn first_in(name: &[u8]) -> RangeRequest {
 
 impl Api {
     /// Writes if all of `compare` holds. Returns whether it did, and the revision.
-    pub(super) async fn write_if(&self, compare: Vec<Compare>, write: Request) -> Result<(bool, u64), Error> {
+    pub(crate) async fn write_if(&self, compare: Vec<Compare>, write: Request) -> Result<(bool, u64), Error> {
         let request = Request::RequestTxn(TxnRequest {
             compare,
             success: vec![RequestOp { request: Some(write) }],
@@ -83,6 +84,9 @@ impl Api {
         lease: i64,
         value: Bytes,
     ) -> Result<(Ticket, u64), Error> {
+        let RangeRequest { key, range_end, .. } = first_in(&name);
+        let need = move |rights: &Rights| rights.require_selected(Mode::Read, &key, &range_end);
+        self.admit(&need).await?;
         let too_many = || Kind::Busy.because("the node has too many watches and waiters");
         let admitted = [self.hub.admit().ok_or_else(too_many)?, self.hub.admit().ok_or_else(too_many)?];
         let (api, ending, (mut caller, result)) = (self.clone(), self.ending(metadata), oneshot::channel());
@@ -100,12 +104,14 @@ impl Api {
                 biased;
                 () = caller.closed() => Err(Error::no_master()),
                 error = ending => Err(error),
+                error = api.pass.refusal(need) => Err(error),
                 waited = api.wait_in(&name, &ticket) => waited,
             };
             // If the node stops, the caller keeps its place for a call to another.
             let stays = waited.as_ref().map_or_else(|error| error.kind() == Kind::Stopping, |_| true);
             if caller.send(waited.map(|revision| (ticket.clone(), revision))).is_err() || !stays {
-                // After that the key goes with its lease.
+                // After that the key goes with its lease. The caller may have lost the right to delete it.
+                let api = api.acting_for(Caller::OWN);
                 _ = timeout(LEAVE_TIMEOUT, insist(|| api.leave(&name, &ticket))).await;
             }
             Ok(())
@@ -136,7 +142,7 @@ impl Api {
         let (sort_order, max_create_revision) = (SortOrder::Descend.into(), ticket.create_revision - 1);
         let before = RangeRequest { sort_order, max_create_revision, keys_only: true, ..first_in(name) };
         self.reads.linearize().await?;
-        let ([own, before], revision) = self.reads.first_pairs([own, before]).await?;
+        let ([own, before], revision) = self.reads.first_pairs(&self.pass, [own, before]).await?;
         Ok((own.is_some_and(|own| own.create_revision == ticket.create_revision), before, revision))
     }
 

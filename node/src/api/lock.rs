@@ -9,13 +9,14 @@ use super::{Api, Reply};
 #[tonic::async_trait]
 impl Lock for Api {
     async fn lock(&self, request: Request<LockRequest>) -> Reply<LockResponse> {
+        let api = self.of(&request);
         let (metadata, _, LockRequest { name, lease }) = request.into_parts();
-        let (ticket, revision) = self.take_turn(&metadata, name, lease, Bytes::new()).await?;
+        let (ticket, revision) = api.take_turn(&metadata, name, lease, Bytes::new()).await?;
         Ok(LockResponse { header: self.header(revision), key: ticket.key }.into())
     }
 
     async fn unlock(&self, request: Request<UnlockRequest>) -> Reply<UnlockResponse> {
-        let (_, revision) = self.write(delete(request.into_inner().key)).await?;
+        let (_, revision) = self.of(&request).write(delete(request.into_inner().key)).await?;
         Ok(UnlockResponse { header: self.header(revision) }.into())
     }
 }

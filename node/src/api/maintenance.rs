@@ -145,11 +145,11 @@ impl Maintenance for Api {
     }
 
     async fn move_leader(&self, request: Request<MoveLeaderRequest>) -> Reply<MoveLeaderResponse> {
-        self.transfer_to_id(request.get_ref().target_id).await?;
+        self.of(&request).transfer_to_id(request.get_ref().target_id).await?;
         Ok(MoveLeaderResponse { header: self.own_header() }.into())
     }
 
-    async fn snapshot(&self, _: Request<SnapshotRequest>) -> Reply<Self::SnapshotStream> {
-        Ok(self.stream_snapshot().await?.into())
+    async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<Self::SnapshotStream> {
+        Ok(self.of(&request).stream_snapshot().await?.into())
     }
 }

@@ -27,15 +27,17 @@ pub(super) fn in_group(members: Option<Vec<Listed>>) -> Result<Vec<Listed>, Erro
     members.ok_or_else(|| Kind::NoMaster.because("the node has not joined its group yet"))
 }
 
-pub(super) fn address(text: &str) -> Result<String, Error> {
-    Peer::parse_reachable(text).map_err(|why| Kind::BadAddress.because(why))
-}
-
 impl Api {
-    pub(super) async fn change(&self, change: Change) -> Result<Vec<Listed>, Error> {
+    pub(super) fn peer_address(&self, text: &str) -> Result<String, Error> {
+        let text = text.strip_prefix("https://").filter(|_| self.security.peers.is_some()).unwrap_or(text);
+        Peer::parse_reachable(text).map_err(|why| Kind::BadAddress.because(why))
+    }
+
+    pub(super) async fn change_members(&self, change: Change) -> Result<Vec<Listed>, Error> {
         if self.closing.is_cancelled() {
             return Err(Error::stopping());
         }
+        self.confirm_root().await?;
         let changed =
             self.member.tasks().child_token().run_until_cancelled_owned(self.member.change(change)).await;
         Ok(changed.ok_or_else(|| Kind::OutcomeUnknown.because("the node stopped meanwhile"))??)
@@ -54,14 +56,14 @@ impl Api {
         let change = match request.action.ok_or_else(|| Error::unknown("the action"))? {
             Action::Add(add) => Change::Add {
                 name: Some(name),
-                address: address(&add.address)?,
+                address: self.peer_address(&add.address)?,
                 is_read_replica: add.is_read_replica,
             },
             Action::Remove(_) => Change::Remove(Who::Name(name)),
             Action::Promote(_) => Change::Promote(Who::Name(name)),
-            Action::Update(update) => Change::Update(Who::Name(name), address(&update.address)?),
+            Action::Update(update) => Change::Update(Who::Name(name), self.peer_address(&update.address)?),
         };
-        Ok(self.describe_members(self.change(change).await?))
+        Ok(self.describe_members(self.change_members(change).await?))
     }
 
     fn describe_members(&self, mut members: Vec<Listed>) -> v1::Members {

@@ -1,5 +1,7 @@
 //! The client port, which serves gRPC and plain HTTP.
 
+mod access;
+mod auth;
 mod backup;
 mod cluster;
 mod election;
@@ -15,6 +17,7 @@ mod maintenance;
 mod members;
 mod pipeline;
 mod refusal;
+mod roster;
 mod snapshot;
 mod space;
 mod status;
@@ -23,11 +26,15 @@ mod transact;
 mod transfer;
 mod watch;
 
+use std::convert::Infallible;
+use std::ops::Deref;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use matchpoint_client::etcd::ResponseHeader;
+use matchpoint_client::etcd::auth_server::AuthServer;
 use matchpoint_client::etcd::cluster_server::ClusterServer;
 use matchpoint_client::etcd::election_server::ElectionServer;
 use matchpoint_client::etcd::kv_server::KvServer;
@@ -36,27 +43,37 @@ use matchpoint_client::etcd::lock_server::LockServer;
 use matchpoint_client::etcd::maintenance_server::MaintenanceServer;
 use matchpoint_client::etcd::watch_server::WatchServer;
 use matchpoint_client::limits::MAX_TRANSACTION_BYTES;
+use matchpoint_client::v1::access_server::AccessServer;
 use matchpoint_client::v1::admin_server::AdminServer;
 use matchpoint_client::v1::backup_server::BackupServer;
 use matchpoint_client::v1::export_server::ExportServer;
 use matchpoint_client::v1::import_server::ImportServer;
 use matchpoint_client::v1::store_server::StoreServer;
-use matchpoint_replication::{Listener, Member};
+use matchpoint_replication::Member;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::Server;
-use tonic::{Response, Status};
-use tower::util::MapResponseLayer;
+use tonic::{Request, Response, Status};
 
 pub(crate) use self::backup::Backups;
+pub(crate) use self::http::{is_grpc, unknown};
+pub(crate) use self::line::compare;
 pub(crate) use self::refusal::refuse_all;
+pub(crate) use self::roster::Open;
+use self::roster::Roster;
 pub use self::space::describe_file;
 use self::store::Places;
-use crate::gateway;
+use crate::access::{Caller, Guard, Logins, Pass};
+use crate::error::Error;
+use crate::gate::Gate;
+use crate::journal::SharedJournal;
+use crate::locks::Locks;
+use crate::observe::{Metrics, Pulse, Survey};
+use crate::ports::{Arrival, Security};
 use crate::read::Reads;
-use crate::stream::substitute_body;
 use crate::watch::Hub;
-use crate::write::Writes;
+use crate::write::{Command, Done, Writes};
+use crate::{console, gateway};
 
 /// The etcd release whose API is spoken. Clients choose features by it.
 const ETCD_VERSION: &str = "3.5.21";
@@ -68,15 +85,38 @@ const PING_INTERVAL: Duration = Duration::from_secs(60);
 
 type Reply<T> = Result<Response<T>, Status>;
 
-/// Clones serve the same node.
+/// A node, at one caller's service.
 #[derive(Clone)]
 pub(crate) struct Api {
+    parts: Arc<Parts>,
+    pub pass: Pass,
+}
+
+impl Deref for Api {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.parts
+    }
+}
+
+/// What all callers share.
+pub(crate) struct Parts {
     pub member: Arc<Member>,
     pub reads: Arc<Reads>,
     pub writes: Writes,
-    pub backups: Arc<Backups>,
+    pub backups: Backups,
     pub hub: Arc<Hub>,
-    pub places: Arc<Places>,
+    pub places: Places,
+    pub roster: Roster,
+    pub locks: Arc<Locks>,
+    pub gate: Gate,
+    pub security: Arc<Security>,
+    pub logins: Arc<Logins>,
+    pub metrics: Arc<Metrics>,
+    pub pulse: Arc<Pulse>,
+    pub survey: Survey,
+    pub journal: SharedJournal,
     pub watch_progress_interval: Duration,
     /// Cancelled when the port is to take no more calls, and to end those that would go on for ever.
     pub closing: CancellationToken,
@@ -103,6 +143,27 @@ static REFLECTION: LazyLock<Routes> = LazyLock::new(|| {
 });
 
 impl Api {
+    /// For a stranger, so that a handler which forgets its caller is refused.
+    pub fn new(parts: Parts) -> Self {
+        Self {
+            pass: Pass { guard: Guard::start(parts.member.clone()), caller: Caller::default() },
+            parts: parts.into(),
+        }
+    }
+
+    pub fn acting_for(&self, caller: Caller) -> Self {
+        Self { parts: self.parts.clone(), pass: Pass { guard: self.pass.guard.clone(), caller } }
+    }
+
+    /// For the caller that the gate has found.
+    fn of<T>(&self, request: &Request<T>) -> Self {
+        self.acting_for(request.extensions().get().cloned().unwrap_or_default())
+    }
+
+    async fn submit(&self, command: Command) -> Result<Done, Error> {
+        self.metrics.writes.time(self.writes.run(self.pass.caller.clone(), command)).await
+    }
+
     fn services(self: &Arc<Self>) -> Routes {
         REFLECTION
             .clone()
@@ -118,22 +179,28 @@ impl Api {
             .add_service(ImportServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(BackupServer::from_arc(self.clone()))
             .add_service(AdminServer::from_arc(self.clone()))
+            .add_service(AuthServer::from_arc(self.clone()))
+            .add_service(AccessServer::from_arc(self.clone()))
             // As in etcd, the whole server is healthy for as long as it serves. `/health` asks for a quorum.
             .add_service(tonic_health::server::health_reporter().1)
     }
 
     /// Serves until `closing`, and then until the open connections have finished their calls.
-    pub async fn serve(self: Arc<Self>, listener: Listener) {
+    pub async fn serve(self: Arc<Self>, listener: BoxStream<'static, Arrival>) {
         let grpc = ending::require_master(self.services().into_axum_router(), self.member.clone());
-        let routes = http::add_routes(gateway::add_routes(grpc), self.clone());
+        let routes = console::add_routes(http::add_routes(gateway::add_routes(grpc), &self), &self);
+        let (api, routes) = (Self::clone(&self), routes.with_state(()));
+        let gate = tower::service_fn(move |request| {
+            let passing = api.clone().pass_gate(routes.clone(), request);
+            async { Ok::<_, Infallible>(passing.await) }
+        });
         let serving = Server::builder()
             .accept_http1(true)
             .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
             .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
             .http2_keepalive_interval(Some(PING_INTERVAL))
-            .layer(MapResponseLayer::new(|response| http::explain_unimplemented(substitute_body(response))))
-            .add_routes(routes.into())
             .serve_with_incoming_shutdown(
+                gate,
                 listener.map(std::io::Result::Ok),
                 self.closing.clone().cancelled_owned(),
             );

@@ -13,6 +13,7 @@ use matchpoint_client::limits::MAX_PIPELINED_REQUESTS;
 use matchpoint_client::v1::{self, Read, Response, Responses, Write, request, response};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::Instant;
 use tonic::Streaming;
 
 use super::Api;
@@ -111,6 +112,7 @@ impl Pipeline {
         reads: Vec<(Ticket, Read)>,
     ) -> Result<(), crate::Halt> {
         let (mut tickets, reads): (VecDeque<_>, Vec<_>) = reads.into_iter().unzip();
+        let started = Instant::now();
         let (reads, mut state) = (Arc::new(reads), self.api.reads.satisfy(consistency.as_ref()).await);
         while state.is_ok() && !tickets.is_empty() && !self.out.is_closed() {
             let mut handover =
@@ -128,6 +130,7 @@ impl Pipeline {
                 Ok(results)
             });
             state = job.await.map(|results: Vec<Result<_, Error>>| {
+                self.api.metrics.reads.note(started, results.len());
                 for (ticket, result) in tickets.drain(..results.len()).zip(results) {
                     handover.add(ticket, result.map(response::Kind::Found).map_err(Into::into));
                 }

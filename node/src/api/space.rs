@@ -25,7 +25,7 @@ pub fn describe_file(file: FileSpace) -> v1::FileSpace {
 }
 
 impl Api {
-    pub(super) async fn describe_space(&self) -> Result<v1::NodeSpace, Error> {
+    pub(crate) async fn describe_space(&self) -> Result<v1::NodeSpace, Error> {
         let engine = self.member.engine().clone();
         let space = self.reads.in_turn(move || engine.space()).await?;
         Ok(v1::NodeSpace {

@@ -6,6 +6,7 @@ use matchpoint_replication::Role;
 use tonic::{Request, Response, Status};
 
 use super::Api;
+use crate::error::Error;
 
 #[tonic::async_trait]
 impl Admin for Api {
@@ -17,7 +18,7 @@ impl Admin for Api {
         &self,
         request: Request<v1::TransferRequest>,
     ) -> Result<Response<v1::TransferResponse>, Status> {
-        self.transfer_to(&request.get_ref().name).await?;
+        self.of(&request).transfer_to(&request.get_ref().name).await?;
         Ok(Response::new(v1::TransferResponse {}))
     }
 
@@ -32,10 +33,32 @@ impl Admin for Api {
         &self,
         request: Request<v1::MemberChange>,
     ) -> Result<Response<v1::Members>, Status> {
-        Ok(Response::new(self.change_natively(request.into_inner()).await?))
+        Ok(Response::new(self.of(&request).change_natively(request.into_inner()).await?))
+    }
+
+    async fn health(&self, _: Request<v1::HealthRequest>) -> Result<Response<v1::HealthResponse>, Status> {
+        self.reads.linearize().await?;
+        Ok(Response::new(v1::HealthResponse {}))
+    }
+
+    async fn events(&self, request: Request<v1::EventsRequest>) -> Result<Response<v1::NodeEvents>, Status> {
+        Ok(Response::new(self.read_journal(request.into_inner()).await?))
     }
 
     async fn status(&self, _: Request<v1::StatusRequest>) -> Result<Response<v1::NodeStatus>, Status> {
+        Ok(Response::new(self.describe_node()))
+    }
+}
+
+impl Api {
+    pub(crate) async fn read_journal(&self, request: v1::EventsRequest) -> Result<v1::NodeEvents, Error> {
+        Ok(v1::NodeEvents {
+            name: self.member.name().into(),
+            events: self.journal.recent(self.member.host(), request).await?,
+        })
+    }
+
+    pub(crate) fn describe_node(&self) -> v1::NodeStatus {
         let (member, standing) = (&self.member, *self.member.standing().borrow());
         let (view, log) = (member.engine().view(), member.engine().log_state());
         let role = match standing.role {
@@ -47,7 +70,7 @@ impl Admin for Api {
             Role::Master => v1::Role::Master,
         };
         let committed = log.committed.map(|id| id.vlsn);
-        Ok(Response::new(v1::NodeStatus {
+        v1::NodeStatus {
             name: member.name().into(),
             node_id: member.id().0,
             group_id: member.group().map(|group| group.0),
@@ -63,6 +86,6 @@ impl Admin for Api {
             log_bytes: log.size_bytes,
             version: env!("CARGO_PKG_VERSION").into(),
             alarms: member.alarms(),
-        }))
+        }
     }
 }

@@ -77,7 +77,7 @@ impl Api {
 
     pub(crate) async fn write_native(&self, native: Native) -> Result<Written, Failure> {
         let durability = native.durability();
-        let Done { written, term, vlsn, .. } = self.writes.run(Command::Native(native.into())).await?;
+        let Done { written, term, vlsn, .. } = self.submit(Command::Native(native.into())).await?;
         let token = self.member.group().map(|group| Token { group: group.0, term, vlsn });
         let written = Written { token, ..written.unwrap_or_default() };
         if durability == Durability::All
@@ -101,16 +101,16 @@ impl Api {
     }
 
     /// Runs a job on `revision`, or else on the newest.
-    pub(super) async fn read_native<T: Send + 'static>(
+    pub(crate) async fn read_native<T: Send + 'static>(
         &self,
         revision: Option<u64>,
         job: impl FnOnce(&Member, &mut Reader) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
         let (member, time_ms) = (self.member.clone(), self.group_time_ms());
         self.reads
-            .evaluate(move |view| {
+            .evaluate_for(&self.pass, move |view, rights| {
                 let revision = revision.unwrap_or(view.applied().revision);
-                job(&member, &mut Reader::new(view, revision, time_ms, &mut Workspace::default())?)
+                job(&member, &mut Reader::new(view, rights, revision, time_ms, &mut Workspace::default())?)
             })
             .await
     }
@@ -119,12 +119,14 @@ impl Api {
         match request.ok_or_else(|| Error::unknown("the request"))? {
             request::Kind::Write(write) => self.answer_write(write).await,
             request::Kind::Read(read) => {
-                self.reads.satisfy(read.consistency.as_ref()).await?;
-                let found =
-                    self.read_native(None, move |member, reader| find(member, reader, read.query.as_ref()));
-                Ok(response::Kind::Found(found.await?))
+                Ok(response::Kind::Found(self.metrics.reads.time(self.answer_read(read)).await?))
             }
         }
+    }
+
+    async fn answer_read(&self, read: v1::Read) -> Result<Found, Error> {
+        self.reads.satisfy(read.consistency.as_ref()).await?;
+        self.read_native(None, move |member, reader| find(member, reader, read.query.as_ref())).await
     }
 
     async fn page(&self, request: ScanRequest) -> Result<Page, Error> {
@@ -139,7 +141,8 @@ impl Api {
     /// Each page is read from a new view, so a cursor that waits for its client holds no files.
     async fn send_pages(&self, mut request: ScanRequest, pages: mpsc::Sender<ScanResponse>) -> Option<()> {
         loop {
-            let (slot, page) = (pages.reserve().await.ok()?, self.page(request.clone()).await);
+            let (slot, page) =
+                (pages.reserve().await.ok()?, self.metrics.reads.time(self.page(request.clone())).await);
             request.resume = page.as_ref().ok().filter(|page| page.more).map(|page| {
                 let mut position = Position { revision: page.revision, ..Default::default() };
                 page.records.last().inspect(|last| position.move_to(last, page.duplicates));
@@ -177,23 +180,25 @@ impl Store for Api {
     type TransactStream = Messages<v1::StepReply>;
 
     async fn call(&self, request: Request<v1::Request>) -> Reply<v1::Response> {
-        let v1::Request { tag, kind } = request.into_inner();
-        Ok(respond(tag, self.answer(kind).await).into())
+        let (api, v1::Request { tag, kind }) = (self.of(&request), request.into_inner());
+        Ok(respond(tag, api.answer(kind).await).into())
     }
 
     async fn pipeline(&self, request: Request<Streaming<v1::Requests>>) -> Reply<Self::PipelineStream> {
-        Ok(self.start_pipeline(request.into_inner())?.into())
+        Ok(self.of(&request).start_pipeline(request.into_inner())?.into())
     }
 
     async fn scan(&self, request: Request<ScanRequest>) -> Reply<Self::ScanStream> {
         let (place, ending) = (take(&self.places.cursors, 1, "cursors")?, self.ending(request.metadata()));
+        let api = self.of(&request);
         let send = |api: Self, pages| async move { api.send_pages(request.into_inner(), pages).await };
-        Ok(until(self.spawn_stream(place, 1, send).map(Ok), ending).into())
+        Ok(until(api.spawn_stream(place, 1, send).map(Ok), ending).into())
     }
 
     async fn transact(&self, request: Request<Streaming<v1::Step>>) -> Reply<Self::TransactStream> {
         let place = take(&self.places.transactions, 1, "open transactions")?;
+        let api = self.of(&request);
         let run = |api: Self, replies| api.run_transaction(request.into_inner(), replies);
-        Ok(self.spawn_stream(place, 1, run).map(Ok).boxed().into())
+        Ok(api.spawn_stream(place, 1, run).map(Ok).boxed().into())
     }
 }

@@ -9,6 +9,7 @@ use tokio::time::{sleep_until, timeout};
 use tonic::Streaming;
 
 use super::Api;
+use super::roster::Open;
 use super::store::take;
 use crate::error::Error;
 use crate::read::WAIT_TIMEOUT;
@@ -43,7 +44,9 @@ impl Api {
         let Ok(Some(Ok(Step::Begin(begin)))) = timeout(WAIT_TIMEOUT, next(steps)).await else {
             return Err(Error::unknown("the transaction's first step, which must be `begin`,").into());
         };
+        let open = Open::new(&begin, self.pass.caller.name());
         let mut transaction = Transaction::begin(self.clone(), begin).await?;
+        let listing = self.roster.list(open);
         let (deadline, timed_out) = (transaction.deadline, transaction.timed_out());
         let room_for = |bytes| take(&self.places.transaction_bytes, bytes, "memory for open transactions");
         let mut room = room_for(0)?;
@@ -59,6 +62,7 @@ impl Api {
                         Some(Err(error)) => Err(error),
                     };
                     room.merge(room_for(transaction.bytes() - room.num_permits())?);
+                    listing.note_step(room.num_permits());
                     kind = match result {
                         Err(error) if survives(&error) => Some(Reply::Failure(error.into())),
                         result => result?,
@@ -70,6 +74,7 @@ impl Api {
                 biased;
                 () = self.closing.cancelled() => Err(Error::stopping()),
                 () = sleep_until(deadline) => Err(timed_out.clone()),
+                refusal = self.pass.refusal(|_| Ok(())) => Err(refusal),
                 commit = until_commit => commit,
             };
             let Some(commit) = commit? else { return Ok(None) };

@@ -7,6 +7,7 @@ use crate::error::{Error, Kind};
 
 impl Api {
     pub(super) async fn transfer_to(&self, name: &str) -> Result<(), Error> {
+        self.confirm_root().await?;
         let transferred = self.closing.run_until_cancelled(self.member.transfer(name)).await;
         transferred.ok_or_else(Error::stopping)?.map_err(|error| match error {
             TransferError::Refused(why) => Kind::BadSuccessor.because(why),

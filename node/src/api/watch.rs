@@ -28,8 +28,8 @@ impl Watch for Api {
             return Err(Kind::NoMaster.because("the node has not joined its group yet").into());
         }
         let (ending, (pieces, body)) = (self.ending(request.metadata()), channel());
-        let session =
-            Session::new(self.hub.clone(), request.into_inner().boxed(), self.watch_progress_interval);
+        self.reads.leave_the_past().await?;
+        let session = Session::new(self.of(&request), request.into_inner().boxed());
         self.member.tasks().spawn("watch stream", async move {
             let ended = tokio::select! {
                 biased;

@@ -8,8 +8,8 @@ use std::sync::LazyLock;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
-use axum::http::header::{CONTENT_TYPE, HOST, ORIGIN};
-use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use futures_util::{StreamExt, stream};
@@ -20,6 +20,8 @@ use tonic::{Code, Status};
 use tower::ServiceExt;
 
 use self::responses::Transcript;
+use crate::access::Caller;
+use crate::ports::Visitor;
 use crate::stream::substitute_body;
 
 /// Earlier releases of etcd used the last two, and some clients still do.
@@ -60,10 +62,37 @@ const ROUTES: &[(&str, &str, &str)] = &[
     ("/election/leader", "v3electionpb.Election", "Leader"),
     ("/election/observe", "v3electionpb.Election", "Observe"),
     ("/election/resign", "v3electionpb.Election", "Resign"),
+    ("/auth/enable", "etcdserverpb.Auth", "AuthEnable"),
+    ("/auth/disable", "etcdserverpb.Auth", "AuthDisable"),
+    ("/auth/status", "etcdserverpb.Auth", "AuthStatus"),
+    ("/auth/authenticate", "etcdserverpb.Auth", "Authenticate"),
+    ("/auth/user/add", "etcdserverpb.Auth", "UserAdd"),
+    ("/auth/user/get", "etcdserverpb.Auth", "UserGet"),
+    ("/auth/user/list", "etcdserverpb.Auth", "UserList"),
+    ("/auth/user/delete", "etcdserverpb.Auth", "UserDelete"),
+    ("/auth/user/changepw", "etcdserverpb.Auth", "UserChangePassword"),
+    ("/auth/user/grant", "etcdserverpb.Auth", "UserGrantRole"),
+    ("/auth/user/revoke", "etcdserverpb.Auth", "UserRevokeRole"),
+    ("/auth/role/add", "etcdserverpb.Auth", "RoleAdd"),
+    ("/auth/role/get", "etcdserverpb.Auth", "RoleGet"),
+    ("/auth/role/list", "etcdserverpb.Auth", "RoleList"),
+    ("/auth/role/delete", "etcdserverpb.Auth", "RoleDelete"),
+    ("/auth/role/grant", "etcdserverpb.Auth", "RoleGrantPermission"),
+    ("/auth/role/revoke", "etcdserverpb.Auth", "RoleRevokePermission"),
 ];
 
-static POOL: LazyLock<DescriptorPool> =
+pub(crate) static POOL: LazyLock<DescriptorPool> =
     LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).expect("the descriptors come from the build"));
+
+/// Each path, with that of the gRPC call that it makes.
+pub(crate) fn paths() -> impl Iterator<Item = (String, String)> {
+    let under = |prefix| {
+        ROUTES
+            .iter()
+            .map(move |(path, service, name)| (format!("{prefix}{path}"), format!("/{service}/{name}")))
+    };
+    PREFIXES.into_iter().flat_map(under)
+}
 
 pub(crate) fn add_routes(grpc: Router) -> Router {
     let mut router = grpc.clone();
@@ -83,23 +112,14 @@ pub(crate) fn add_routes(grpc: Router) -> Router {
     router
 }
 
-/// A browser lets any page post to any address, and says which page it was.
-fn is_from_another_site(request: &Request) -> bool {
-    let text =
-        |name| request.headers().get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
-    let host = text(HOST).or(request.uri().authority().map(|authority| authority.as_str()));
-    text(ORIGIN).is_some_and(|origin| origin.split_once("://").is_none_or(|(_, site)| Some(site) != host))
-}
-
 async fn call(grpc: Router, method: MethodDescriptor, request: Request) -> Result<Response, Status> {
-    if is_from_another_site(&request) {
-        return Err(Status::permission_denied("a web page of another origin may not use the gateway"));
-    }
     let mut inner = Request::post(format!("/{}/{}", method.parent_service().full_name(), method.name()));
     inner = inner.header(CONTENT_TYPE, "application/grpc");
     if let Some(value) = request.headers().get(format!("grpc-metadata-{REQUIRE_LEADER}")) {
         inner = inner.header(REQUIRE_LEADER, value);
     }
+    inner = inner.extension(request.extensions().get::<Caller>().cloned().unwrap_or_default());
+    inner = inner.extension(request.extensions().get::<Visitor>().cloned().unwrap_or_default());
     let body = requests::transcode(&method, request.into_body()).await?;
     let Ok(response) = grpc.oneshot(inner.body(body).expect("its parts are valid")).await;
     let (parts, body) = substitute_body(response.map(tonic::body::Body::new)).into_parts();
@@ -126,6 +146,7 @@ fn failure_in(headers: &HeaderMap) -> Result<(), Status> {
 fn http_status(code: Code) -> StatusCode {
     match code {
         Code::InvalidArgument | Code::OutOfRange => StatusCode::BAD_REQUEST,
+        Code::Unauthenticated => StatusCode::UNAUTHORIZED,
         Code::PermissionDenied => StatusCode::FORBIDDEN,
         Code::NotFound => StatusCode::NOT_FOUND,
         Code::FailedPrecondition => StatusCode::PRECONDITION_FAILED,

@@ -15,12 +15,15 @@ use crate::stream::put_message_start;
 const MAX_STREAMED_BYTES: usize = 64 << 10;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// Tools wrap base64 in lines. No request has a field of other text.
+/// Tools wrap base64 in lines. Of the other texts, only a password may hold a line break.
 fn remove_line_breaks(value: &mut Value) {
     match value {
         Value::String(text) if text.contains(['\r', '\n']) => text.retain(|c| !matches!(c, '\r' | '\n')),
         Value::Array(items) => items.iter_mut().for_each(remove_line_breaks),
-        Value::Object(members) => members.values_mut().for_each(remove_line_breaks),
+        Value::Object(members) => members
+            .iter_mut()
+            .filter(|(name, _)| *name != "password")
+            .for_each(|(_, value)| remove_line_breaks(value)),
         _ => {}
     }
 }

@@ -90,7 +90,7 @@ impl<'a> Evaluation<'a> {
     }
 
     /// The revision that includes the changes so far.
-    pub(super) fn revision(&self) -> u64 {
+    pub fn revision(&self) -> u64 {
         self.overlay.revision + u64::from(self.written_bytes > 0)
     }
 

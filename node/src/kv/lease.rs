@@ -49,11 +49,16 @@ impl Evaluation<'_> {
         Ok(self.end_lease(id)?)
     }
 
+    /// Visits the keys that a lease owns, until `visit` breaks.
+    pub fn walk_lease(&self, id: i64, visit: impl FnMut(&[u8]) -> ControlFlow<()>) -> Result<(), Fault> {
+        self.overlay.walk_lease(self.view, id, visit).map(drop)
+    }
+
     /// Why the lease cannot end yet, if one of its keys is fenced.
     fn obstacle(&self, id: i64) -> Result<Option<Error>, Fault> {
         let mut obstacle = None;
         if self.fences.is_some() {
-            self.overlay.walk_lease(self.view, id, |key| {
+            self.walk_lease(id, |key| {
                 obstacle = self.require_key_unfenced(DatabaseId::DEFAULT, key).err();
                 if obstacle.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             })?;

@@ -67,7 +67,7 @@ impl Holder {
 /// The master's end.
 pub(crate) async fn serve(member: &Member, locks: Arc<Locks>, term: Term, opening: Opening, mut line: Line) {
     let ownership = locks.own(member.host().random(), &opening.name, term);
-    let mut answer = Answer { owner: ownership.id, error: None };
+    let mut answer = Answer { owner: ownership.id, ..Answer::default() };
     let exchanges = async {
         loop {
             line.outgoing.send(answer.encode_to_vec().into()).await.ok()?;

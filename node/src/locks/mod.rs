@@ -7,4 +7,4 @@ mod holder;
 mod table;
 
 pub(crate) use self::holder::{Holder, Opening, serve};
-pub(crate) use self::table::{Locks, Wanted};
+pub(crate) use self::table::{Locks, Wait, Wanted};

@@ -20,9 +20,12 @@ use matchpoint_engine::{DatabaseId, Span};
 use matchpoint_vlsn::Term;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use crate::error::{Error, Kind};
 use crate::native::{Database, quote};
+
+const MAX_NAMED_BLOCKERS: usize = 8;
 
 /// A set of modes.
 type Modes = u8;
@@ -108,6 +111,8 @@ struct Owner {
     term: Term,
     held: Vec<Resource>,
     waits: Option<(Resource, Wanted)>,
+    /// When it last joined a queue.
+    asked_at: Instant,
 }
 
 #[derive(Default)]
@@ -194,6 +199,7 @@ impl Table {
             false => queue.waiters.push_back(Waiter { owner, mode, granted }),
         }
         self.owner(owner).waits = Some((resource.clone(), wanted.clone()));
+        self.owner(owner).asked_at = Instant::now();
         self.serve(&resource);
         Ok(self.owner(owner).waits.is_some().then_some(grant))
     }
@@ -219,6 +225,14 @@ impl Table {
 #[derive(Default)]
 pub(crate) struct Locks(Mutex<Table>);
 
+/// A transaction that waits for a lock.
+pub(crate) struct Wait {
+    pub waiter: String,
+    pub wanted: String,
+    pub behind: Vec<String>,
+    pub since: Instant,
+}
+
 /// Releases its locks when it is dropped.
 pub(super) struct Ownership<'a> {
     locks: &'a Locks,
@@ -232,12 +246,34 @@ impl Locks {
         let id = (id.max(1)..).find(|id| !table.owners.contains_key(id)).expect("few ids are taken");
         let name =
             if name.is_empty() { format!("transaction {id:016x}") } else { format!("transaction {name:?}") };
-        table.owners.insert(id, Owner { name, term, held: Vec::new(), waits: None });
+        table
+            .owners
+            .insert(id, Owner { name, term, held: Vec::new(), waits: None, asked_at: Instant::now() });
         Ownership { locks: self, id }
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.lock().queues.is_empty()
+    }
+
+    /// How many transactions wait, and the `count` that have waited longest.
+    pub fn waits(&self, count: usize) -> (usize, Vec<Wait>) {
+        let table = self.0.lock();
+        let waiting =
+            table.owners.iter().filter_map(|(&id, owner)| Some((id, owner, &owner.waits.as_ref()?.1)));
+        let mut waiting: Vec<_> = waiting.collect();
+        waiting.sort_by_key(|(_, owner, _)| owner.asked_at);
+        let describe = |&(id, owner, wanted): &(u64, &Owner, &Wanted)| {
+            let mut behind = table.awaited_by(id);
+            behind.dedup();
+            let behind = behind
+                .iter()
+                .take(MAX_NAMED_BLOCKERS)
+                .map(|other| table.owners[other].name.clone())
+                .collect();
+            Wait { waiter: owner.name.clone(), wanted: wanted.describe(), behind, since: owner.asked_at }
+        };
+        (waiting.len(), waiting.iter().take(count).map(describe).collect())
     }
 
     pub fn has_owner(&self, owner: u64, term: Term) -> bool {
@@ -261,11 +297,7 @@ impl Locks {
 
 impl Ownership<'_> {
     /// Waits until `deadline`, or without one not at all.
-    pub async fn acquire(
-        &self,
-        wanted: &Wanted,
-        deadline: Option<tokio::time::Instant>,
-    ) -> Result<(), Error> {
+    pub async fn acquire(&self, wanted: &Wanted, deadline: Option<Instant>) -> Result<(), Error> {
         for step in wanted.steps() {
             let (deadline, grant) = {
                 let mut table = self.locks.0.lock();

@@ -63,6 +63,12 @@ pub(crate) struct Commit {
     /// The databases that it has used, for its errors.
     #[prost(btree_map = "string, message", tag = "6")]
     pub databases: BTreeMap<String, Database>,
+    /// Its user, if that has only some permissions.
+    #[prost(string, tag = "7")]
+    pub user: String,
+    /// That of the access rules when it began. Its steps were allowed by those, or by later ones.
+    #[prost(uint64, tag = "8")]
+    pub rules_revision: u64,
 }
 
 /// Says that a key of the tree is no longer as a transaction saw it.

@@ -11,44 +11,24 @@ use super::commit::Dependency;
 use super::prepared::{Claim, id_of};
 use crate::error::{Error, Kind};
 use crate::locks::Locks;
-
-/// Sorted and disjoint.
-struct Spans(Vec<(DatabaseId, Span)>);
-
-impl FromIterator<(DatabaseId, Span)> for Spans {
-    fn from_iter<I: IntoIterator<Item = (DatabaseId, Span)>>(spans: I) -> Self {
-        let mut spans: Vec<_> = spans.into_iter().filter(|(_, keys)| !keys.is_empty()).collect();
-        spans.sort();
-        spans.dedup_by(|(database, later), (kept_database, kept)| {
-            let overlaps = database == kept_database && kept.ends_after(&later.start);
-            if overlaps {
-                kept.end = kept.end.take().zip(later.end.take()).map(|(a, b)| a.max(b));
-            }
-            overlaps
-        });
-        Self(spans)
-    }
-}
-
-impl Spans {
-    fn overlap(&self, database: DatabaseId, keys: &Span) -> bool {
-        let starts_in_time =
-            |(own, span): &(_, Span)| *own < database || (*own == database && keys.ends_after(&span.start));
-        let last = self.0[..self.0.partition_point(starts_in_time)].last();
-        last.is_some_and(|(own, span)| *own == database && span.ends_after(&keys.start))
-    }
-}
+use crate::spans::Spans;
 
 pub(super) struct Fence {
-    reads: Spans,
-    writes: Spans,
+    reads: Spans<DatabaseId>,
+    writes: Spans<DatabaseId>,
+    pub user: String,
     pub bytes: usize,
 }
 
 impl From<&Claim> for Fence {
     fn from(claim: &Claim) -> Self {
         let reads = claim.reads.iter().map(Dependency::span).collect();
-        Self { reads, writes: claim.written().collect(), bytes: claim.encoded_len() }
+        Self {
+            reads,
+            writes: claim.written().collect(),
+            user: claim.user.clone(),
+            bytes: claim.encoded_len(),
+        }
     }
 }
 

@@ -31,7 +31,7 @@ pub(crate) use self::reader::{Reader, ttl_ms};
 pub(crate) use self::workspace::Workspace;
 
 /// Decodes the value of a record in one of the store's own tables.
-fn decode<T: prost::Message + Default>(value: Bytes) -> Result<T, Fault> {
+pub(crate) fn decode<T: prost::Message + Default>(value: Bytes) -> Result<T, Fault> {
     let unreadable = |cause| format!("a record of the store's own tables is unreadable: {cause}");
     T::decode(value).map_err(|cause| Fault::Integrity(unreadable(cause)))
 }

@@ -22,6 +22,9 @@ pub(super) struct Claim {
     /// With their keys only.
     #[prost(message, repeated, tag = "3")]
     pub writes: Vec<Change>,
+    /// Who may end it, beside those who may do anything.
+    #[prost(string, tag = "4")]
+    pub user: String,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -35,6 +38,11 @@ fn missing(id: &str) -> Error {
 }
 
 impl Fences {
+    /// Who has prepared a transaction under `id`, if anybody has.
+    pub fn preparer(&self, id: &str) -> Option<&str> {
+        self.claims.get(id).map(|fence| fence.user.as_str())
+    }
+
     pub(super) fn require_unused(&self, id: &str) -> Result<(), Error> {
         if self.claims.contains_key(id) {
             return Err(
@@ -61,7 +69,7 @@ impl Evaluation<'_> {
     pub(super) fn prepare(&mut self, id: &str, commit: &Commit, fences: &Fences) -> Result<Claim, Abort> {
         let key_of = |change: &Change| Change { value: None, ttl_ms: 0, ..change.clone() };
         let (reads, writes) = (commit.dependencies.clone(), commit.changes.iter().map(key_of).collect());
-        let claim = Claim { name: commit.name.clone(), reads, writes };
+        let claim = Claim { name: commit.name.clone(), reads, writes, user: commit.user.clone() };
         fences.require_room(&claim)?;
         claim
             .reads

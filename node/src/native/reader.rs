@@ -15,6 +15,7 @@ use super::catalog::NAMES;
 use super::mutate::{Records, mutate};
 use super::prepared::{Claim, id_of};
 use super::{Database, Workspace};
+use crate::access::{Mode, Rights};
 use crate::error::{Error, Kind};
 use crate::kv::Abort;
 
@@ -41,11 +42,13 @@ pub(crate) struct Reader<'a> {
     /// About the group time.
     time_ms: u64,
     workspace: &'a mut Workspace,
+    rights: Rights,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(
         view: &'a View,
+        rights: Rights,
         revision: u64,
         time_ms: u64,
         workspace: &'a mut Workspace,
@@ -56,7 +59,7 @@ impl<'a> Reader<'a> {
                 "the node is at revision {}, and has not reached {revision}",
                 applied.revision
             ))),
-            _ => Ok(Self { view, revision, time_ms, workspace }),
+            _ => Ok(Self { view, revision, time_ms, workspace, rights }),
         }
     }
 
@@ -128,6 +131,10 @@ impl<'a> Reader<'a> {
         self.revision
     }
 
+    pub fn rights(&self) -> &Rights {
+        &self.rights
+    }
+
     /// Also returns the name in full.
     pub fn open<'n>(&mut self, name: &'n str) -> Result<(&'n str, Database), Abort> {
         let (name, database) = match Database::is_default(name) {
@@ -145,11 +152,13 @@ impl<'a> Reader<'a> {
 
     /// A read that `must_hold` is checked by the commit at every isolation level.
     pub fn get(&mut self, Key { database, key }: &Key, must_hold: bool) -> Result<Option<Record>, Abort> {
+        self.rights.require_key(Mode::Read, database, key)?;
         let database = self.database(database)?;
         self.first(database, &database.span_of_key(key), must_hold)
     }
 
     pub fn count(&mut self, range: &Range) -> Result<u64, Abort> {
+        self.rights.require_range(Mode::Read, range)?;
         let (database, mut count) = (self.database(&range.database)?, 0);
         let keys = database.span_of_range(range);
         self.walk(database.id(), &keys, false, |_, _| {
@@ -162,6 +171,7 @@ impl<'a> Reader<'a> {
 
     pub fn page(&mut self, request: &ScanRequest) -> Result<Page, Abort> {
         let (range, reverse) = (request.range.clone().unwrap_or_default(), request.reverse);
+        self.rights.require_range(Mode::Read, &range)?;
         let database = self.database(&range.database)?;
         let mut keys = database.span_of_range(&range);
         if let Some(Position { key, value, .. }) =
@@ -192,6 +202,7 @@ impl<'a> Reader<'a> {
 
     /// Adds to the transaction's writes: all of the mutations, or none.
     pub fn mutate(&mut self, mutations: &Mutations) -> Result<Written, Abort> {
+        self.rights.require_mutations(mutations)?;
         let mark = self.workspace.mark();
         let result = mutate(self, mutations);
         if !result.as_ref().is_ok_and(|written| !written.is_declined) {
@@ -217,18 +228,17 @@ impl<'a> Reader<'a> {
         let describe = |name, Database { duplicates, .. }, _| v1::Database { name, duplicates };
         let mut all = self.list(DatabaseId::CATALOG, describe)?;
         all.push(describe(DEFAULT_DATABASE.into(), Database::DEFAULT, 0));
+        all.retain(|database| self.rights.reaches(&database.name));
         all.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(all)
     }
 
     pub fn prepared(&self) -> Result<Vec<Prepared>, Abort> {
-        let describe = |id, Claim { name, writes, .. }, revision| Prepared {
-            id,
-            name,
-            revision,
-            writes: writes.len() as u64,
+        let describe = |id, Claim { name, writes, user, .. }, revision| {
+            let is_shown = self.rights.user().is_none_or(|own| own == user);
+            is_shown.then_some(Prepared { id, name, revision, writes: writes.len() as u64 })
         };
-        self.list(DatabaseId::PREPARED, describe)
+        Ok(self.list(DatabaseId::PREPARED, describe)?.into_iter().flatten().collect())
     }
 }
 

@@ -68,7 +68,8 @@ fn with_databases() -> Store {
 /// The keys and values of a range, as a transaction with this workspace sees them.
 fn scan(store: &Store, workspace: &mut Workspace, range: Range, reverse: bool) -> Vec<(Bytes, Bytes)> {
     let view = store.engine.view();
-    let mut reader = Reader::new(&view, view.applied().revision, 0, workspace).unwrap();
+    let mut reader =
+        Reader::new(&view, crate::access::Rights::ALL, view.applied().revision, 0, workspace).unwrap();
     let page = reader.page(&v1::ScanRequest { range: Some(range), reverse, ..Default::default() }).unwrap();
     page.records.into_iter().map(|record| (record.key, record.value)).collect()
 }
@@ -145,10 +146,16 @@ fn a_transaction_sees_and_commits_what_its_mutations_would_have_done_one_by_one(
             let (view, mut workspace) = (deferred.engine.view(), Workspace::new(Isolation::Serializable));
             for _ in 0..12 {
                 let mutations = mutations(rng);
-                let found = Reader::new(&view, view.applied().revision, 0, &mut workspace)
-                    .unwrap()
-                    .mutate(&mutations)
-                    .unwrap();
+                let found = Reader::new(
+                    &view,
+                    crate::access::Rights::ALL,
+                    view.applied().revision,
+                    0,
+                    &mut workspace,
+                )
+                .unwrap()
+                .mutate(&mutations)
+                .unwrap();
                 let expected = run(&mut direct, &write(Change::Mutate(mutations))).unwrap();
                 direct.apply(1);
                 assert_eq!(

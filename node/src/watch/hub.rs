@@ -67,6 +67,11 @@ impl Hub {
         hub
     }
 
+    /// A waiter for a lock or an election counts as two.
+    pub fn watch_count(&self) -> usize {
+        MAX_WATCHES - self.watches.available_permits()
+    }
+
     async fn follow(self: Arc<Self>, entries: EntriesGuard) -> Result<(), Halt> {
         let (engine, mut place) = (self.member.engine(), self.state.lock().end.clone());
         // What is kept for watches, and what will be next.

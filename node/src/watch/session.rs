@@ -1,7 +1,6 @@
 //! One gRPC stream of watches: its requests, its progress, and when its watches get a turn.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::BoxStream;
@@ -10,14 +9,16 @@ use matchpoint_client::etcd::watch_create_request::FilterType;
 use matchpoint_client::etcd::watch_request::RequestUnion;
 use matchpoint_client::etcd::{WatchCreateRequest, WatchRequest, WatchResponse};
 use matchpoint_client::limits::{MAX_KEY_BYTES, MAX_WATCHES};
-use matchpoint_engine::{Place, planted};
+use matchpoint_client::{DEFAULT_DATABASE, login};
+use matchpoint_engine::{Place, Span, planted};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
 use super::delivery::{Delivery, Failure, Outcome, Watch, put_response};
-use super::{Hub, Listener, span_of};
-use crate::api::header;
+use super::{Listener, span_of};
+use crate::access::{Mode, Rights};
+use crate::api::{Api, header};
 use crate::error::{Error, Kind};
 use crate::stream::Piece;
 
@@ -32,6 +33,9 @@ const MAX_PROGRESS_REQUESTS: usize = 1024;
 const NO_WATCH: i64 = -1;
 
 pub(crate) struct Session {
+    api: Api,
+    /// That of the access rules by which all its watches were last judged.
+    rules_revision: u64,
     listener: Listener,
     /// Absent once the client has sent its last. Its watches go on.
     requests: Option<BoxStream<'static, Result<WatchRequest, Status>>>,
@@ -46,19 +50,23 @@ pub(crate) struct Session {
     chunk_bytes: usize,
 }
 
+/// As etcd words it.
+fn denial_reason() -> String {
+    format!("rpc error: code = PermissionDenied desc = {}", login::DENIED)
+}
+
 fn torn() -> Status {
     tracing::debug!("watch: a stream is ended, as what it was sending is compacted");
     Kind::ReadTimedOut.because("the revision that was being sent is compacted; watch again").into()
 }
 
 impl Session {
-    pub fn new(
-        hub: Arc<Hub>,
-        requests: BoxStream<'static, Result<WatchRequest, Status>>,
-        notice_interval: Duration,
-    ) -> Self {
+    pub fn new(api: Api, requests: BoxStream<'static, Result<WatchRequest, Status>>) -> Self {
+        let (hub, notice_interval) = (api.hub.clone(), api.watch_progress_interval);
         let cache_bytes = hub.member.engine().config().cache_bytes;
         Self {
+            api,
+            rules_revision: 0,
             listener: Listener::new(hub),
             requests: Some(requests),
             delivery: Delivery::default(),
@@ -79,9 +87,10 @@ impl Session {
             let may_respond = self.delivery.is_between_revisions();
             for _ in 0..if may_respond { MAX_REQUESTS } else { 0 } {
                 let Some(request) = next_of(&mut self.requests).now_or_never() else { break };
-                self.take(request?);
+                self.take(request?).await?;
             }
             let end = self.collect();
+            self.review().await?;
             if may_respond {
                 self.report_progress(&end);
             }
@@ -102,10 +111,34 @@ impl Session {
         tokio::select! {
             biased;
             () = self.listener.rung() => {}
-            request = next_of(&mut self.requests) => self.take(request?),
+            request = next_of(&mut self.requests) => self.take(request?).await?,
+            () = self.api.pass.guard.changed_since(self.rules_revision) => {}
             () = self.listener.hub.passes(end), if self.progress_requests.0 > 0 => {}
             () = sleep_until(self.next_notices) => {}
             () = pieces.closed() => {}
+        }
+        Ok(())
+    }
+
+    /// Cancels the watches that the caller has lost the right to. The rules are no older than the hub's place.
+    async fn review(&mut self) -> Result<(), Error> {
+        let rules = self.api.pass.guard.rules().await?;
+        if std::mem::replace(&mut self.rules_revision, rules.revision) == rules.revision
+            || planted!(KeepWatchesAfterRevocation)
+        {
+            return Ok(());
+        }
+        let rights = rules.rights(&self.api.pass.caller)?;
+        let denial = |(&serial, watch): (_, &Watch)| {
+            Some((serial, rights.require(Mode::Read, DEFAULT_DATABASE, || watch.keys.clone()).err()?))
+        };
+        for (serial, error) in self.delivery.watches.iter().filter_map(denial).collect::<Vec<_>>() {
+            // No cancellation fits inside another response.
+            if !self.delivery.is_between_revisions() {
+                return Err(error);
+            }
+            tracing::debug!("watch: one is cancelled for want of a permission");
+            self.cancel(serial, WatchResponse { cancel_reason: denial_reason(), ..Default::default() });
         }
         Ok(())
     }
@@ -196,10 +229,19 @@ impl Session {
         self.respond(self.revision(), WatchResponse { watch_id, canceled: true, ..response });
     }
 
-    fn take(&mut self, request: WatchRequest) {
+    async fn take(&mut self, request: WatchRequest) -> Result<(), Error> {
         match request.request_union {
             Some(RequestUnion::CreateRequest(request)) => {
-                if let Err(cancel_reason) = self.create(request) {
+                let key = if request.key.is_empty() { &[0] } else { &request.key[..] };
+                let (keys, need) = (span_of(key, &request.range_end), |rights: &Rights| {
+                    rights.require_selected(Mode::Read, key, &request.range_end)
+                });
+                let created = match self.api.admit(need).await {
+                    Ok(()) => self.create(keys, request),
+                    Err(error) if error.kind() == Kind::Denied => Err(denial_reason()),
+                    Err(error) => return Err(error),
+                };
+                if let Err(cancel_reason) = created {
                     let refusal = WatchResponse {
                         watch_id: NO_WATCH,
                         created: true,
@@ -221,11 +263,11 @@ impl Session {
             }
             None => {}
         }
+        Ok(())
     }
 
     /// The reasons that start with `mvcc:` are etcd's.
-    fn create(&mut self, request: WatchCreateRequest) -> Result<(), String> {
-        let keys = span_of(if request.key.is_empty() { &[0] } else { &request.key }, &request.range_end);
+    fn create(&mut self, keys: Span, request: WatchCreateRequest) -> Result<(), String> {
         if request.key.len().max(request.range_end.len()) > MAX_KEY_BYTES + 1 {
             return Err(format!("a key has at most {MAX_KEY_BYTES} bytes"));
         } else if !keys.contains(&keys.start) {

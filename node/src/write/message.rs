@@ -3,6 +3,7 @@
 use matchpoint_client::etcd::{LeaseGrantRequest, RequestOp, ResponseOp};
 use matchpoint_client::v1::{AdoptRequest, Written};
 
+use crate::access::{Amendment, Caller};
 use crate::error::Error;
 use crate::native::Native;
 
@@ -27,6 +28,8 @@ pub(crate) enum Command {
     Adopt(AdoptRequest),
     #[prost(message, tag = "8")]
     Native(Box<Native>),
+    #[prost(message, tag = "10")]
+    Amend(Box<Amendment>),
 }
 
 impl Command {
@@ -37,8 +40,10 @@ impl Command {
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct Write {
-    #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
+    #[prost(oneof = "Command", tags = "1, 2, 3, 4, 5, 6, 7, 8, 10")]
     pub command: Option<Command>,
+    #[prost(message, required, tag = "9")]
+    pub caller: Caller,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

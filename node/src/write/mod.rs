@@ -19,6 +19,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 pub(crate) use self::clock::{MAX_GAP, TICK};
 pub(crate) use self::message::{Command, Done};
 use self::message::{Verdict, Write};
+use crate::access::Caller;
 use crate::error::{Error, Kind};
 use crate::locks::Locks;
 use crate::retention::Shortage;
@@ -27,6 +28,8 @@ use crate::retention::Shortage;
 const MAX_QUEUED: usize = 4096;
 const MAX_QUEUED_BYTES: usize = 128 << 20;
 
+/// A write that has found no room in a queue by then is refused.
+pub(crate) const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A write that no master has taken by then, or that is still held off, fails, having had no effect.
 const PLACEMENT_TIMEOUT: Duration = Duration::from_secs(4);
 /// A put that the cleaner has made no room for by then fails, having had no effect.
@@ -96,13 +99,14 @@ impl Writes {
 
     /// Offers a write again only when the last attempt is known to be void, so it takes effect at
     /// most once.
-    pub async fn run(&self, command: Command) -> Result<Done, Error> {
+    pub async fn run(&self, caller: Caller, command: Command) -> Result<Done, Error> {
         let busy = |_| Kind::Busy.because("too many writes are waiting");
         // A native client has a token to wait for.
         let (started, waits_to_show) = (Instant::now(), command.native().is_none());
         let mut placed_by = started + PLACEMENT_TIMEOUT;
-        let admitted =
-            timeout_at(placed_by, self.admit(Write { command: Some(command) })).await.map_err(busy)?;
+        let admitted = timeout(QUEUE_TIMEOUT, self.admit(Write { command: Some(command), caller }))
+            .await
+            .map_err(busy)?;
         let mut standings = self.member.standing();
         loop {
             let with_master = timeout_at(placed_by, standings.wait_for(|standing| standing.master.is_some()));
@@ -115,7 +119,7 @@ impl Writes {
             let queue = if is_master { &self.sequencer } else { &self.forwarder };
             let ((verdict, result), tried_at) = (oneshot::channel(), Instant::now());
             let job = Job { admitted: admitted.clone(), term: standing.term, ticket: None, verdict };
-            timeout_at(placed_by, queue.send(job)).await.map_err(busy)?.map_err(|_| Error::stopping())?;
+            timeout(QUEUE_TIMEOUT, queue.send(job)).await.map_err(busy)?.map_err(|_| Error::stopping())?;
 
             match timeout_at(started + RESULT_TIMEOUT, result).await {
                 Ok(Ok(Verdict::Done(done))) => {

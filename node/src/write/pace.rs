@@ -75,6 +75,8 @@ fn added_bytes(command: &Command) -> u64 {
                 + (request.pairs.len() + request.leases.len()) as u64 * PUT_OVERHEAD_BYTES
         }
         Command::Native(native) => native_bytes(native),
+        // A full disk must not keep a user from being shut out.
+        Command::Amend(_) => 0,
         Command::Compact(_) | Command::Renew(_) | Command::Revoke(_) | Command::Tick(()) => 0,
     }
 }

@@ -42,6 +42,7 @@ use super::pace::{Allowance, Pace};
 use super::session::{Evaluated, Session};
 use super::{Done, Job};
 use crate::Halt;
+use crate::access::Rules;
 use crate::kv::Overlay;
 use crate::locks::Locks;
 use crate::native::Fences;
@@ -92,7 +93,9 @@ impl Sequencer {
         let (view, locks) = (self.member.engine().view(), self.locks.clone());
         let applied = view.applied().clone();
         let Some(last) = applied.entry.filter(|id| is_ready && id.term == term) else { return Ok(None) };
-        let fences = self.member.evaluate(move || Fences::load(&view, locks, term)).await?;
+        let load =
+            move || Fences::load(&view, locks, term).and_then(|fences| Ok((fences, Rules::load(&view)?)));
+        let (fences, rules) = self.member.evaluate(load).await?;
         let gap =
             if planted!(RestartLeasesAtElection) { Duration::ZERO } else { self.member.since_last_batch() };
         Ok(Some(Session {
@@ -100,6 +103,7 @@ impl Sequencer {
             last_batch: applied.batch,
             overlay: Overlay::new(&applied),
             fences,
+            rules: rules.into(),
             clock: Clock::resume(applied.time_ms, gap, Instant::now()),
             slots: Arc::new(Semaphore::new(MAX_BATCHES)),
         }))

@@ -1,6 +1,6 @@
 //! Makes one batch of the writes that are waiting. Synchronous.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use bytes::Bytes;
 use matchpoint_client::etcd::ResponseOp;
 use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
 use matchpoint_client::v1::{Durability, Written};
-use matchpoint_engine::{BatchBuilder, Fault, Record, View};
+use matchpoint_engine::{BatchBuilder, Fault, Record, View, planted};
 use matchpoint_vlsn::EntryId;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -17,6 +17,7 @@ use super::clock::Clock;
 use super::message::Verdict;
 use super::pace::Allowance;
 use super::{Command, Done, Job};
+use crate::access::{Caller, Rights, Rules, leases_of};
 use crate::error::Kind;
 use crate::expiry::first_deadline;
 use crate::kv::{Abort, Evaluation, Overlay};
@@ -32,6 +33,8 @@ pub(super) struct Session {
     pub last_batch: u64,
     pub overlay: Overlay,
     pub fences: Fences,
+    /// As of the last write.
+    pub rules: Arc<Rules>,
     /// As of the last batch, or else of the session's start.
     pub clock: Clock,
     pub slots: Arc<Semaphore>,
@@ -48,6 +51,7 @@ struct Draft<'a> {
     view: &'a View,
     overlay: &'a mut Overlay,
     fences: &'a mut Fences,
+    rules: &'a mut Arc<Rules>,
     allowance: &'a mut Allowance,
     clock: Clock,
     batch: BatchBuilder,
@@ -74,7 +78,17 @@ impl Session {
         let (batch, first_revision) =
             (BatchBuilder::new(self.last_batch + 1, clock.time_ms()), self.overlay.revision);
         let (overlay, fences, outcomes) = (&mut self.overlay, &mut self.fences, Outcomes::default());
-        let mut draft = Draft { view, overlay, fences, allowance, clock, batch, outcomes, response_bytes: 0 };
+        let mut draft = Draft {
+            view,
+            overlay,
+            fences,
+            rules: &mut self.rules,
+            allowance,
+            clock,
+            batch,
+            outcomes,
+            response_bytes: 0,
+        };
         let (mut verdicts, mut ticks, mut last_receipt) = (Vec::new(), false, None);
         while draft.batch.record_bytes() + draft.response_bytes < BATCH_BYTES
             && waiting.front().is_some_and(|job| job.term == self.last.term)
@@ -85,7 +99,9 @@ impl Session {
                 continue;
             };
             let bytes_before = draft.batch.record_bytes();
-            let verdict = match draft.judge(command)? {
+            let is_trusted = planted!(TrustForwardedWrites) && job.ticket.is_some();
+            let caller = if is_trusted { &Caller::OWN } else { &job.admitted.write.caller };
+            let verdict = match draft.judge(caller, command)? {
                 Judgement::Turned(verdict) => {
                     job.settle(verdict);
                     continue;
@@ -117,14 +133,18 @@ enum Judgement {
 }
 
 impl Draft<'_> {
-    fn judge(&mut self, command: &Command) -> Result<Judgement, Fault> {
+    fn judge(&mut self, caller: &Caller, command: &Command) -> Result<Judgement, Fault> {
+        let rights = match self.rules.rights(caller) {
+            Ok(rights) => rights,
+            Err(error) => return Ok(Judgement::Reached(Verdict::Refused(error))),
+        };
         let result = match self.replay(command).transpose() {
             Some(earlier) => {
                 earlier.map(|written| Done { written: Some(written), is_replay: true, ..Done::default() })
             }
             None => match self.allowance.take(command) {
                 Some(verdict) => return Ok(Judgement::Turned(verdict)),
-                None => self.decide(command),
+                None => self.decide(&rights, command),
             },
         };
         Ok(match result {
@@ -142,7 +162,30 @@ impl Draft<'_> {
         self.outcomes.find(&Evaluation::new(self.view, self.overlay, &mut self.batch, 0), id)
     }
 
-    fn decide(&mut self, command: &Command) -> Result<Done, Abort> {
+    /// A native write is judged with its decision, so that a refusal is kept under its id.
+    fn permit(&mut self, rights: &Rights, command: &Command) -> Result<(), Abort> {
+        let evaluation = Evaluation::new(self.view, self.overlay, &mut self.batch, 0);
+        // Whoever may write a lease's first key may keep it alive, and add to it.
+        match command {
+            Command::Operation(operation) => {
+                let mut leases = BTreeSet::new();
+                operation.request.iter().try_for_each(|request| rights.require_operation(request))?;
+                operation.request.iter().for_each(|request| leases_of(request, &mut leases));
+                leases.into_iter().try_for_each(|id| evaluation.require_lease_keys(rights, id, 1))
+            }
+            Command::Renew(id) => evaluation.require_lease_keys(rights, *id, 1),
+            Command::Revoke(id) => evaluation.require_lease_keys(rights, *id, usize::MAX),
+            Command::Grant(_) | Command::Native(_) => Ok(()),
+            Command::Compact(_) | Command::Tick(()) | Command::Adopt(_) | Command::Amend(_) => {
+                Ok(rights.require_root()?)
+            }
+        }
+    }
+
+    fn decide(&mut self, rights: &Rights, command: &Command) -> Result<Done, Abort> {
+        if rights.user().is_some() {
+            self.permit(rights, command)?;
+        }
         let evaluation = Evaluation::new(self.view, self.overlay, &mut self.batch, MAX_WRITE_RESPONSE_BYTES);
         let (evaluation, mut done) = (evaluation.fenced(self.fences, 0), Done::default());
         match command {
@@ -162,15 +205,28 @@ impl Draft<'_> {
             Command::Revoke(id) => evaluation.revoke(*id)?,
             Command::Tick(()) => evaluation.expire(self.clock.due_ms())?,
             Command::Adopt(request) => evaluation.adopt(request)?,
-            Command::Native(native) => done.written = Some(self.decide_native(native)?),
+            Command::Native(native) => done.written = Some(self.decide_native(rights, native)?),
+            Command::Amend(amendment) => {
+                if let Some(rules) = evaluation.amend(self.rules, amendment)? {
+                    *self.rules = rules.into();
+                }
+            }
         }
         Ok(done)
     }
 
-    fn decide_native(&mut self, native: &Native) -> Result<Written, Abort> {
+    fn decide_native(&mut self, rights: &Rights, native: &Native) -> Result<Written, Abort> {
         let revision = self.overlay.revision;
-        let result =
-            native::decide(Evaluation::new(self.view, self.overlay, &mut self.batch, 0), native, self.fences);
+        let result = rights
+            .require_native(native, self.fences, self.rules.revision)
+            .map_err(Abort::from)
+            .and_then(|()| {
+                native::decide(
+                    Evaluation::new(self.view, self.overlay, &mut self.batch, 0),
+                    native,
+                    self.fences,
+                )
+            });
         let result = match result {
             Ok(written) => Ok(Written { revision: self.overlay.revision, ..written }),
             Err(Abort::Refused(error)) if error.kind() != Kind::Locked => Err(error),

@@ -2,6 +2,7 @@
 
 mod members;
 mod records;
+mod security;
 mod values;
 
 use std::ffi::OsString;
@@ -10,12 +11,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use clap::{Args, Parser, Subcommand};
-use matchpoint_client::Client;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use matchpoint_client::{Client, Error};
 use matchpoint_node::{PROTOCOL, Peer};
 
 pub use self::members::*;
 pub use self::records::*;
+pub use self::security::*;
 pub use self::values::duration;
 use self::values::{addresses, items, peers, size};
 
@@ -91,6 +93,19 @@ pub enum Command {
     /// List, add, remove, promote or move members.
     #[command(subcommand)]
     Member(MemberCommand),
+    /// Make a CA, and certificates for nodes and clients.
+    Certs(Certs),
+    /// Enable or disable authentication.
+    #[command(subcommand)]
+    Auth(AuthCommand),
+    /// List, add or delete users, and give them passwords and roles.
+    #[command(subcommand)]
+    User(UserCommand),
+    /// List, add or delete roles, and give them permissions.
+    #[command(subcommand)]
+    Role(RoleCommand),
+    /// Show the nodes' journals: elections, syncups, rollbacks, restores and more.
+    Events(Events),
     /// Make the last survivor of a group that has lost its quorum for good into a new group.
     Recover(Recover),
     /// Have the master hand over to another member.
@@ -141,6 +156,8 @@ pub struct Drill {
     /// Print one JSON object for each drill
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    pub identity: Identity,
 }
 
 #[derive(Args)]
@@ -199,6 +216,17 @@ pub struct Serve {
     /// The newest peer protocol to agree to. Hold it back during an upgrade that you may want to undo
     #[arg(long, value_name = "NUMBER", default_value_t = PROTOCOL, value_parser = clap::value_parser!(u32).range(1..=i64::from(PROTOCOL)))]
     pub protocol: u32,
+    /// That of the lines on standard error
+    #[arg(long, default_value = "text", ignore_case = true)]
+    pub log_format: LogFormat,
+    #[command(flatten, next_help_heading = "Security")]
+    pub protection: Protection,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 impl Drill {
@@ -218,6 +246,9 @@ pub struct Peers(pub Vec<Peer>);
 
 #[derive(Clone)]
 pub struct Addresses(pub Vec<String>);
+
+#[derive(Clone)]
+pub struct Hosts(pub Vec<String>);
 
 #[derive(Args)]
 pub struct Up {
@@ -244,11 +275,14 @@ pub struct Connection {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    identity: Identity,
 }
 
 impl Connection {
-    pub fn client(&self) -> Result<Client, matchpoint_client::Error> {
-        Ok(Client::new(self.endpoints())?.with_timeout(self.timeout))
+    pub fn client(&self) -> Result<Client, Error> {
+        Ok(Client::with_options(self.endpoints(), self.identity.options_or_variables()?)?
+            .with_timeout(self.timeout))
     }
 
     pub fn endpoints(&self) -> impl Iterator<Item = &str> {
@@ -285,12 +319,15 @@ pub struct ImportEtcd {
     #[arg(long, value_name = "HOST:PORT,...", required = true)]
     from: Vec<String>,
     #[command(flatten)]
+    identity: EtcdIdentity,
+    #[command(flatten)]
     pub connection: Connection,
 }
 
 impl ImportEtcd {
-    pub fn source(&self) -> Result<Client, matchpoint_client::Error> {
-        Ok(Client::for_etcd(self.from.iter().flat_map(|list| items(list)))?
+    pub fn source(&self) -> Result<Client, Error> {
+        let options = Identity::from(&self.identity).options("from-", None)?;
+        Ok(Client::for_etcd_with_options(self.from.iter().flat_map(|list| items(list)), options)?
             .with_timeout(self.connection.timeout))
     }
 }
@@ -338,6 +375,27 @@ pub struct Space {
     /// Read a stopped node's directory, and ask no running node
     #[arg(long, value_name = "DIR", conflicts_with = "endpoints")]
     pub data_dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Events {
+    /// Read a node's directory, and ask no running node
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["endpoints", "follow"])]
+    pub data_dir: Option<PathBuf>,
+    /// The newest so many
+    #[arg(long, short = 'n', default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    pub limit: u32,
+    /// Only those of the last so long
+    #[arg(long, value_name = "DURATION", value_parser = duration(Duration::from_secs(1)..=10 * YEAR))]
+    pub since: Option<Duration>,
+    /// Only these, such as election,rollback [default: all but statistics]
+    #[arg(long, value_name = "TOPIC,...", value_delimiter = ',', ignore_case = true, value_parser = crate::events::TOPICS)]
+    pub topic: Vec<String>,
+    /// Go on printing new ones, until Ctrl-C
+    #[arg(long, short)]
+    pub follow: bool,
     #[command(flatten)]
     pub connection: Connection,
 }

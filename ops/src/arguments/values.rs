@@ -1,12 +1,14 @@
 //! Reads the values of flags, as people type them.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use matchpoint_node::{MAX_MEMBERS, Peer};
+use matchpoint_tls::host_of;
 
-use super::{Addresses, Peers};
+use super::{Addresses, Hosts, NodeHosts, Peers};
 
 /// Splits a list as people type it: with spaces, line breaks a comma at the end, or the byte-order
 /// mark of the file that it came from.
@@ -44,6 +46,27 @@ pub(super) fn addresses(list: &str) -> Result<Addresses, String> {
         return Err(format!("give the peer addresses of 1 to {MAX_MEMBERS} members"));
     }
     Ok(Addresses(addresses))
+}
+
+/// Names or addresses, with any port left out.
+pub(super) fn hosts(list: &str) -> Result<Hosts, String> {
+    let host = |item: &str| {
+        let bare = item.trim_start_matches("https://").trim_start_matches("http://").trim_end_matches('/');
+        let host = if bare.parse::<IpAddr>().is_ok() { bare } else { host_of(bare) };
+        let is_host = host.parse::<IpAddr>().is_ok() || Peer::parse_address(&format!("{host}:1")).is_ok();
+        is_host
+            .then(|| host.to_lowercase())
+            .ok_or_else(|| format!("{item:?} is not a host's name or address"))
+    };
+    items(list).map(host).collect::<Result<_, _>>().map(Hosts)
+}
+
+pub(super) fn node_hosts(text: &str) -> Result<NodeHosts, String> {
+    let (name, list) = text.split_once('=').unwrap_or((text, ""));
+    if list.contains('=') || name.contains(',') {
+        return Err("give one node to each --node".into());
+    }
+    Ok(NodeHosts { name: Peer::parse_name(name.trim())?, hosts: hosts(list)?.0 })
 }
 
 /// A size with its unit as letters, if it was spelled out.

@@ -35,7 +35,8 @@ struct Report {
 
 async fn rehearse(name: Name, arguments: &Drill, scratch: &mut Scratch) -> anyhow::Result<Report> {
     scratch.start_all(name.settings()).await?;
-    let mut workload = Workload::start(scratch.endpoints(), PREFIX, arguments.durability.into())?;
+    let mut workload =
+        Workload::start(scratch.endpoints(), Default::default(), PREFIX, arguments.durability.into())?;
     workload.progress().await?;
     scratch.timeline.restart();
     let recovery = async {
@@ -69,12 +70,14 @@ async fn on_scratch_group(
 }
 
 async fn on_live_group(arguments: &Drill, signals: &mut StopSignals) -> anyhow::Result<Report> {
-    let (client, timeline) = (Client::new(arguments.endpoints())?, Timeline::default());
+    let options = arguments.identity.options_or_variables()?;
+    let (client, timeline) =
+        (Client::with_options(arguments.endpoints(), options.clone())?, Timeline::default());
     let prefix = format!("{PREFIX}{}-{}/", UNIX_EPOCH.elapsed()?.as_nanos(), std::process::id());
     let database = client.database(DEFAULT_DATABASE);
     // A group that takes no writes gives its reason here.
     database.put(&prefix, "").await?;
-    let mut workload = Workload::start(arguments.endpoints(), &prefix, arguments.durability.into())?;
+    let mut workload = Workload::start(arguments.endpoints(), options, &prefix, arguments.durability.into())?;
     let drill = async {
         let played = async {
             workload.progress().await?;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use matchpoint_client::{Client, Database, Durability, Error, Keys};
+use matchpoint_client::{Client, ConnectOptions, Database, Durability, Error, Keys};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
@@ -50,6 +50,7 @@ struct Shared {
 
 pub struct Workload {
     endpoints: Vec<String>,
+    options: ConnectOptions,
     shared: Arc<Shared>,
     writers: JoinSet<()>,
     _readers: JoinSet<()>,
@@ -96,19 +97,27 @@ async fn read(database: Database, shared: Arc<Shared>) {
 }
 
 impl Workload {
-    pub fn start(endpoints: Vec<String>, prefix: &str, durability: Durability) -> Result<Self, Error> {
+    pub fn start(
+        endpoints: Vec<String>,
+        options: ConnectOptions,
+        prefix: &str,
+        durability: Durability,
+    ) -> Result<Self, Error> {
         let shared = Arc::new(Shared { prefix: prefix.into(), ..Shared::default() });
         let (mut writers, mut readers) = (JoinSet::new(), JoinSet::new());
-        let client = Client::new(&endpoints)?.with_durability(durability);
+        let client = Client::with_options(&endpoints, options.clone())?.with_durability(durability);
         (0..WRITERS)
             .for_each(|writer| _ = writers.spawn(write(client.database(DATABASE), writer, shared.clone())));
         // With a local durability a write is acknowledged before anyone else may see it.
         for endpoint in
             endpoints.iter().filter(|_| matches!(durability, Durability::Majority | Durability::All))
         {
-            readers.spawn(read(Client::new([endpoint])?.database(DATABASE), shared.clone()));
+            readers.spawn(read(
+                Client::with_options([endpoint], options.clone())?.database(DATABASE),
+                shared.clone(),
+            ));
         }
-        Ok(Self { endpoints, shared, writers, _readers: readers })
+        Ok(Self { options, endpoints, shared, writers, _readers: readers })
     }
 
     /// Waits until some more writes have been acknowledged.
@@ -135,7 +144,7 @@ impl Workload {
         let mut lost = BTreeSet::new();
         for endpoint in &self.endpoints {
             let all = async {
-                Client::new([endpoint])?
+                Client::with_options([endpoint], self.options.clone())?
                     .with_timeout(PATIENCE)
                     .database(DATABASE)
                     .scan(Keys::prefix(&self.shared.prefix))

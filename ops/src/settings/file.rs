@@ -38,17 +38,20 @@ fn scalar(value: &DeValue) -> Option<String> {
     }
 }
 
-/// The members may also be an array of `NAME=HOST:PORT`, or a table from name to address, and the addresses to
-/// join at an array.
+/// The members may also be an array of `NAME=HOST:PORT`, or a table from name to address, and the other lists
+/// arrays.
 fn flag_text(name: &str, value: &DeValue) -> Option<String> {
     let items: Option<Vec<_>> = match value {
-        DeValue::Array(items) if ["peers", "join"].contains(&name) => {
+        DeValue::Array(items) if ["peers", "join", "allowed-hosts"].contains(&name) => {
             items.iter().map(|item| scalar(item.get_ref())).collect()
         }
         DeValue::Table(members) if name == "peers" => members
             .iter()
             .map(|(member, address)| Some(format!("{}={}", member.get_ref(), scalar(address.get_ref())?)))
             .collect(),
+        DeValue::Boolean(holds) if ["insecure", "require-client-cert"].contains(&name) => {
+            return Some(holds.to_string());
+        }
         other => return scalar(other),
     };
     items.map(|items| items.join(","))
@@ -82,7 +85,7 @@ pub(super) fn read(path: &Path) -> anyhow::Result<BTreeMap<String, Given>> {
             anyhow!("{source}: {name} cannot be a {}; give it as a string", value.get_ref().type_str())
         })?;
         // The file means the same from any working directory.
-        let is_path = name == "data-dir" && !text.is_empty();
+        let is_path = (name == "data-dir" || name.contains("tls-")) && !text.is_empty();
         let text: OsString = if is_path { path.with_file_name("").join(text).into() } else { text.into() };
         if let Some(Given { source: other, .. }) =
             settings.insert(name.clone(), Given { text, source: source.clone() })

@@ -54,6 +54,7 @@ impl Receiver {
             return Ok(());
         }
         (state.current, state.is_clear) = (None, true);
+        store.is_restoring.store(false, Ordering::Relaxed);
         store.engine.abandon_restore()
     }
 }
@@ -97,6 +98,7 @@ impl State {
         let (event, reply) = match store.engine.receive(listing)? {
             Ok(incoming) => {
                 self.current = Some((transfer, incoming));
+                store.is_restoring.store(true, Ordering::Relaxed);
                 (Event::Restore(format!("receiving {bytes} bytes, up to {entry}")), Ok(Default::default()))
             }
             Err(Fit::Barely) if store.engine.log_state().last > Some(EntryId::new(0, 0)) => {

@@ -8,6 +8,7 @@ mod tests;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use matchpoint_engine::{DataDirectory, Engine, Fault, Identity};
@@ -44,6 +45,8 @@ pub(crate) struct Store {
     pub held_by_all: Mutex<Option<Vlsn>>,
     /// When the last batch was appended, or else when the log was opened.
     pub last_batch_at: Mutex<Instant>,
+    /// From the start of a network restore until the node can be fed.
+    pub is_restoring: AtomicBool,
     /// Locked while the identity file is replaced.
     directory: Mutex<DataDirectory>,
     /// What is durable in the identity file.
@@ -68,6 +71,7 @@ impl Store {
             purge_target: Mutex::new(engine.log_state().purged),
             held_by_all: Mutex::default(),
             last_batch_at: Mutex::new(Instant::now()),
+            is_restoring: false.into(),
             engine: Arc::new(engine),
             host,
             tasks,

@@ -274,7 +274,7 @@ impl Transaction {
     }
 
     /// The first phase of a two-phase commit. Once this returns, the transaction outlasts any failure, holds off
-    /// every writer that it conflicts with, and can be committed or rolled back under `id` by any client.
+    /// every writer that it conflicts with, and can be committed or rolled back under `id` by any client of its user.
     pub async fn prepare(&self, id: &str) -> Result<Written, Error> {
         self.finish(Some(id.into()), State::Prepared).await.map(Written::from)
     }

@@ -1,0 +1,26 @@
+//! Printing a message shows none of its secrets.
+
+use std::fmt;
+
+use crate::etcd::{
+    AuthUserAddRequest, AuthUserChangePasswordRequest, AuthenticateRequest, AuthenticateResponse,
+};
+use crate::v1::access_change::Account;
+
+macro_rules! show_only {
+    ($($message:ident.$field:ident),*) => {$(
+        impl fmt::Debug for $message {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($message)).field(stringify!($field), &self.$field).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+show_only!(
+    AuthenticateRequest.name,
+    AuthenticateResponse.header,
+    AuthUserAddRequest.name,
+    AuthUserChangePasswordRequest.name,
+    Account.name
+);

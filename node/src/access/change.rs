@@ -1,0 +1,245 @@
+//! Changing users and roles. The refusals and their order are etcd's.
+
+use std::fmt;
+
+use bytes::Bytes;
+use matchpoint_client::DEFAULT_DATABASE;
+use matchpoint_client::limits::{MAX_ACCESS_BYTES, MAX_PASSWORD_BYTES, MAX_ROLES};
+use matchpoint_client::v1::access_change::{Account, Grant, Holding, Kind as Change};
+use matchpoint_client::v1::{AccessChange, Permission, Range};
+use matchpoint_engine::{DatabaseId, Span};
+use prost::Message;
+
+use super::policy::{POLICY_KEY, Policy, Role, User};
+use super::{ROOT, Rules};
+use crate::error::{Error, Kind};
+use crate::kv::{Abort, Evaluation};
+use crate::native::{Database, check_name, check_range, quote};
+
+/// A change as the master gets it, with no password in it.
+#[derive(Clone, PartialEq, Message)]
+#[prost(skip_debug)]
+pub(crate) struct Amendment {
+    #[prost(message, required, tag = "1")]
+    pub change: AccessChange,
+    /// The hash of the password, or the key that is to sign tokens.
+    #[prost(bytes = "bytes", tag = "2")]
+    pub secret: Bytes,
+}
+
+impl fmt::Debug for Amendment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.change.fmt(f)
+    }
+}
+
+/// Refuses what is malformed, and gives keys the one form in which they are stored.
+pub(crate) fn check_change(change: &mut Change) -> Result<(), Error> {
+    let (user, role) = (|name| check_name("a user's name", name), |name| check_name("a role's name", name));
+    let is_grant = matches!(change, Change::Grant(_));
+    match change {
+        Change::Enable(_) | Change::Disable(_) => Ok(()),
+        Change::AddUser(Account { name, password }) | Change::SetPassword(Account { name, password }) => {
+            if password.as_ref().is_some_and(|password| !(1..=MAX_PASSWORD_BYTES).contains(&password.len())) {
+                return Err(
+                    Kind::Invalid.because(format!("a password must have 1 to {MAX_PASSWORD_BYTES} bytes"))
+                );
+            }
+            user(name)
+        }
+        Change::DeleteUser(name) => user(name),
+        Change::AddRole(name) | Change::DeleteRole(name) => role(name),
+        Change::GrantRole(holding) | Change::RevokeRole(holding) => {
+            user(&holding.user).and(role(&holding.role))
+        }
+        Change::Grant(Grant { role: name, permission })
+        | Change::Revoke(Grant { role: name, permission }) => {
+            let Some(Permission { keys: Some(keys), read, write }) = permission else {
+                return Err(Error::unknown("the permission"));
+            };
+            role(name).and(check_range(keys))?;
+            let span = span_of(keys);
+            if is_grant && (span.is_empty() || span.end.as_deref() == Some(&[0]) || !(*read || *write)) {
+                return Err(Kind::Invalid.because("the permission covers no key, or allows nothing"));
+            }
+            // No key is empty, so both starts mean the same.
+            if span.start[..] == [0] && !span.is_one_key() {
+                keys.start.clear();
+            }
+            if Database::is_default(&keys.database) {
+                keys.database = DEFAULT_DATABASE.into();
+            }
+            Ok(())
+        }
+    }
+}
+
+pub(crate) fn take_password(change: &mut Change) -> Option<String> {
+    match change {
+        Change::AddUser(account) | Change::SetPassword(account) => account.password.take(),
+        _ => None,
+    }
+}
+
+fn span_of(keys: &Range) -> Span {
+    Span { start: keys.start.clone(), end: keys.end.clone() }
+}
+
+/// For the journal.
+pub(crate) fn outline(change: &Change) -> String {
+    let keys = |grant: &Grant| {
+        let Range { database, start, end } =
+            grant.permission.clone().and_then(|permission| permission.keys).unwrap_or_default();
+        format!(
+            "the keys from {} to {} of database {database:?}",
+            quote(&start),
+            end.map_or("the last".into(), |end| quote(&end))
+        )
+    };
+    match change {
+        Change::Enable(_) => "enables authentication".into(),
+        Change::Disable(_) => "disables authentication".into(),
+        Change::AddUser(account) => format!("adds user {:?}", account.name),
+        Change::SetPassword(account) => format!("changes the password of user {:?}", account.name),
+        Change::DeleteUser(name) => format!("deletes user {name:?}"),
+        Change::GrantRole(Holding { user, role }) => format!("gives role {role:?} to user {user:?}"),
+        Change::RevokeRole(Holding { user, role }) => format!("takes role {role:?} from user {user:?}"),
+        Change::AddRole(name) => format!("adds role {name:?}"),
+        Change::DeleteRole(name) => format!("deletes role {name:?}"),
+        Change::Grant(grant) => {
+            let allowed =
+                match grant.permission.as_ref().map(|permission| (permission.read, permission.write)) {
+                    Some((true, true)) => "read and write",
+                    Some((true, false)) => "read",
+                    _ => "write",
+                };
+            format!("lets role {:?} {allowed} {}", grant.role, keys(grant))
+        }
+        Change::Revoke(grant) => format!("revokes from role {:?} {}", grant.role, keys(grant)),
+    }
+}
+
+fn require(holds: bool, kind: Kind, detail: impl FnOnce() -> String) -> Result<(), Error> {
+    if holds { Ok(()) } else { Err(kind.because(detail())) }
+}
+
+impl Role {
+    /// Where its permission on just those keys is, or would be.
+    fn place_of(&self, permission: &Permission) -> Result<usize, usize> {
+        let order = |one: &Permission| one.keys.as_ref().map(|keys| (keys.database.clone(), span_of(keys)));
+        self.permissions.binary_search_by_key(&order(permission), order)
+    }
+}
+
+impl Policy {
+    fn user(&mut self, name: &str) -> Result<&mut User, Error> {
+        self.users
+            .get_mut(name)
+            .ok_or_else(|| Kind::UserNotFound.because(format!("there is no user {name:?}")))
+    }
+
+    fn role(&mut self, name: &str) -> Result<&mut Role, Error> {
+        self.roles
+            .get_mut(name)
+            .ok_or_else(|| Kind::RoleNotFound.because(format!("there is no role {name:?}")))
+    }
+
+    fn spare_root(&self, touches_root: bool) -> Result<(), Error> {
+        require(!touches_root || self.key.is_none(), Kind::RootNeeded, || {
+            "user root and its role root must stay while authentication is enabled".into()
+        })
+    }
+
+    /// After an error it is not to be used.
+    pub(super) fn amend(&mut self, Amendment { change, secret }: &Amendment) -> Result<(), Error> {
+        let (password_hash, old_bytes) = (String::from_utf8_lossy(secret).into_owned(), self.encoded_len());
+        match change.kind.as_ref().ok_or_else(|| Error::unknown("the change"))? {
+            Change::Enable(_) => {
+                let root = self
+                    .users
+                    .get(ROOT)
+                    .ok_or_else(|| Kind::NoRootUser.because("add the user root first"))?;
+                require(root.is_root(), Kind::NoRootRole, || {
+                    "give the user root the role root first".into()
+                })?;
+                self.key.get_or_insert_with(|| secret.clone());
+            }
+            Change::Disable(_) => self.key = None,
+            Change::AddUser(Account { name, .. }) => {
+                let is_new =
+                    self.users.insert(name.clone(), User { password_hash, roles: Vec::new() }).is_none();
+                require(is_new, Kind::UserExists, || format!("user {name:?} exists already"))?;
+            }
+            Change::SetPassword(Account { name, .. }) => self.user(name)?.password_hash = password_hash,
+            Change::DeleteUser(name) => {
+                self.spare_root(name == ROOT).and(self.user(name).map(drop))?;
+                self.users.remove(name);
+            }
+            Change::GrantRole(Holding { user, role }) => {
+                self.user(user).map(drop).and(if role == ROOT {
+                    Ok(())
+                } else {
+                    self.role(role).map(drop)
+                })?;
+                let roles = &mut self.user(user)?.roles;
+                _ = roles.binary_search(role).map_err(|place| roles.insert(place, role.clone()));
+                require(roles.len() <= MAX_ROLES, Kind::Invalid, || {
+                    format!("a user has at most {MAX_ROLES} roles")
+                })?;
+            }
+            Change::RevokeRole(Holding { user, role }) => {
+                self.spare_root(user == ROOT && role == ROOT)?;
+                let roles = &mut self.user(user)?.roles;
+                let was_held = roles.binary_search(role).map(|place| roles.remove(place)).is_ok();
+                require(was_held, Kind::RoleNotGranted, || {
+                    format!("user {user:?} does not have the role {role:?}")
+                })?;
+            }
+            Change::AddRole(name) => {
+                let is_new = self.roles.insert(name.clone(), Role::default()).is_none();
+                require(is_new, Kind::RoleExists, || format!("role {name:?} exists already"))?;
+            }
+            Change::DeleteRole(name) => {
+                self.spare_root(name == ROOT).and(self.role(name).map(drop))?;
+                self.roles.remove(name);
+                self.users.values_mut().for_each(|user| user.roles.retain(|role| role != name));
+            }
+            Change::Grant(Grant { role, permission }) => {
+                let (role, permission) = (self.role(role)?, permission.clone().unwrap_or_default());
+                match role.place_of(&permission) {
+                    Ok(place) => role.permissions[place] = permission,
+                    Err(place) => role.permissions.insert(place, permission),
+                }
+            }
+            Change::Revoke(Grant { role: name, permission }) => {
+                let role = self.role(name)?;
+                let place = role.place_of(&permission.clone().unwrap_or_default());
+                require(
+                    place.map(|place| role.permissions.remove(place)).is_ok(),
+                    Kind::PermissionNotGranted,
+                    || format!("role {name:?} has no permission on just those keys"),
+                )?;
+            }
+        }
+        require(self.encoded_len() <= MAX_ACCESS_BYTES.max(old_bytes), Kind::Invalid, || {
+            format!("users, roles and permissions would pass their limit of {MAX_ACCESS_BYTES} bytes")
+        })
+    }
+}
+
+impl Evaluation<'_> {
+    /// Returns the new rules, unless the change leaves them as they are.
+    pub fn amend(self, rules: &Rules, amendment: &Amendment) -> Result<Option<Rules>, Abort> {
+        let mut policy = rules.policy.clone();
+        policy.amend(amendment)?;
+        if policy == rules.policy {
+            return Ok(None);
+        }
+        let store = |evaluation: &mut Self| {
+            evaluation.put_record(DatabaseId::ACCESS, &POLICY_KEY, policy.encode_to_vec().into(), 0)?;
+            Ok(evaluation.revision())
+        };
+        let revision = self.atomically(store, |_| true)?;
+        Ok(Some(Rules::new(policy, revision)))
+    }
+}

@@ -1,0 +1,118 @@
+//! The permissions that each request needs. A transaction needs those of both its branches.
+
+use std::ops::ControlFlow;
+
+use matchpoint_client::DEFAULT_DATABASE;
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::v1::mutation::Kind as Mutation;
+use matchpoint_client::v1::write::Change;
+use matchpoint_client::v1::{Key, Mutations, Put, Range, Swap};
+use matchpoint_engine::Span;
+
+use super::Mode::{Read, Write};
+use super::{Mode, Rights};
+use crate::error::{Error, Kind};
+use crate::kv::{Abort, Evaluation};
+use crate::native::{Fences, Native};
+use crate::watch::span_of;
+
+/// Adds the leases that a request may give keys to.
+pub(crate) fn leases_of(request: &Request, leases: &mut impl Extend<i64>) {
+    match request {
+        Request::RequestPut(put) => leases.extend((put.lease != 0).then_some(put.lease)),
+        Request::RequestTxn(txn) => {
+            txn.success
+                .iter()
+                .chain(&txn.failure)
+                .flat_map(|op| &op.request)
+                .for_each(|inner| leases_of(inner, leases));
+        }
+        Request::RequestRange(_) | Request::RequestDeleteRange(_) => {}
+    }
+}
+
+impl Rights {
+    pub fn require_selected(&self, mode: Mode, key: &[u8], range_end: &[u8]) -> Result<(), Error> {
+        self.require(mode, DEFAULT_DATABASE, || span_of(key, range_end))
+    }
+
+    pub fn require_range(&self, mode: Mode, Range { database, start, end }: &Range) -> Result<(), Error> {
+        self.require(mode, database, || Span { start: start.clone(), end: end.clone() })
+    }
+
+    pub fn require_operation(&self, request: &Request) -> Result<(), Error> {
+        let (key, range_end, reads, writes): (_, &[u8], _, _) = match request {
+            _ if self.user().is_none() => return Ok(()),
+            Request::RequestRange(range) => (&range.key, &range.range_end, true, false),
+            Request::RequestPut(put) => (&put.key, &[], put.prev_kv, true),
+            Request::RequestDeleteRange(delete) => (&delete.key, &delete.range_end, delete.prev_kv, true),
+            Request::RequestTxn(txn) => {
+                txn.compare
+                    .iter()
+                    .try_for_each(|compare| self.require_selected(Read, &compare.key, &compare.range_end))?;
+                let mut operations = txn.success.iter().chain(&txn.failure).flat_map(|op| &op.request);
+                return operations.try_for_each(|inner| self.require_operation(inner));
+            }
+        };
+        let mut modes = writes.then_some(Write).into_iter().chain(reads.then_some(Read));
+        modes.try_for_each(|mode| self.require_selected(mode, key, range_end))
+    }
+
+    pub fn require_mutations(&self, Mutations { mutations }: &Mutations) -> Result<(), Error> {
+        mutations.iter().flat_map(|mutation| &mutation.kind).try_for_each(|mutation| match mutation {
+            Mutation::Put(Put { database, key, .. }) | Mutation::Delete(Key { database, key }) => {
+                self.require_key(Write, database, key)
+            }
+            Mutation::DeleteRange(range) => self.require_range(Write, range),
+            Mutation::Swap(Swap { database, key, .. }) => {
+                [Write, Read].into_iter().try_for_each(|mode| self.require_key(mode, database, key))
+            }
+        })
+    }
+
+    /// `rules_revision` is that of the rules that these rights come from.
+    pub fn require_native(&self, native: &Native, fences: &Fences, rules_revision: u64) -> Result<(), Error> {
+        let Some(user) = self.user() else { return Ok(()) };
+        if native.commit.as_ref().is_some_and(|commit| commit.rules_revision != rules_revision) {
+            return Err(Kind::Conflict.because("users or roles have changed since the transaction began"));
+        }
+        let whole = |mode, database| self.require(mode, database, || Span::ALL);
+        match &native.write.change {
+            None | Some(Change::Resolve(_)) => Ok(()),
+            Some(Change::Mutate(mutations)) => self.require_mutations(mutations),
+            Some(Change::CreateDatabase(database)) => whole(Write, &database.name),
+            Some(Change::TruncateDatabase(name) | Change::DropDatabase(name)) => whole(Write, name),
+            // Whoever may read the new name would otherwise read the old one's records.
+            Some(Change::RenameDatabase(rename)) => {
+                whole(Write, &rename.from).and(whole(Read, &rename.from)).and(whole(Write, &rename.to))
+            }
+            Some(Change::CreateSequence(sequence)) => {
+                self.require_key(Write, DEFAULT_DATABASE, sequence.name.as_bytes())
+            }
+            Some(Change::DropSequence(name)) => self.require_key(Write, DEFAULT_DATABASE, name.as_bytes()),
+            Some(Change::Allocate(allocate)) => {
+                self.require_key(Write, DEFAULT_DATABASE, allocate.sequence.as_bytes())
+            }
+            Some(Change::CommitPrepared(id) | Change::RollBackPrepared(id)) => match fences.preparer(id) {
+                Some(other) if other != user => Err(Kind::Denied
+                    .because(format!("user {user:?} has not prepared the transaction under the id {id:?}"))),
+                _ => Ok(()),
+            },
+        }
+    }
+}
+
+impl Evaluation<'_> {
+    /// Refuses unless the first `count` of a lease's keys may be written.
+    pub fn require_lease_keys(&self, rights: &Rights, id: i64, mut count: usize) -> Result<(), Abort> {
+        let Some(user) = rights.user() else { return Ok(()) };
+        let mut is_allowed = true;
+        self.walk_lease(id, |key| {
+            (is_allowed, count) = (rights.allows(Write, DEFAULT_DATABASE, &Span::of_key(key)), count - 1);
+            if is_allowed && count > 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        let denial =
+            || Kind::Denied.because(format!("lease {id:x} has a key that user {user:?} may not write"));
+        if is_allowed { Ok(()) } else { Err(denial().into()) }
+    }
+}

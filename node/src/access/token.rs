@@ -1,0 +1,62 @@
+//! What a log-in gives. No node stores one, so every node can verify it, with or without a quorum.
+//!
+//! Its code covers the user's password hash, under a key that is drawn when authentication is enabled. So it
+//! ends with either.
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use bytes::Bytes;
+use matchpoint_client::limits::MAX_NAME_BYTES;
+use ring::hmac;
+
+const VERSION: u8 = 1;
+const CODE_BYTES: usize = 32;
+const MAX_TEXT_BYTES: usize = 2 * MAX_NAME_BYTES;
+
+#[derive(Clone, Copy)]
+pub(super) struct Token<'a> {
+    /// Of the rules that it was issued under.
+    pub revision: u64,
+    /// In seconds since 1970.
+    pub expires_s: u64,
+    pub user: &'a str,
+    body: &'a [u8],
+    code: &'a [u8],
+}
+
+fn covered(body: &[u8], password_hash: &str) -> Vec<u8> {
+    [&(body.len() as u32).to_le_bytes(), body, password_hash.as_bytes()].concat()
+}
+
+impl<'a> Token<'a> {
+    pub fn issue(
+        key: &hmac::Key,
+        (user, password_hash): (&str, &str),
+        revision: u64,
+        expires_s: u64,
+    ) -> String {
+        let mut bytes =
+            [&[VERSION][..], &revision.to_le_bytes(), &expires_s.to_le_bytes(), user.as_bytes()].concat();
+        bytes.extend(hmac::sign(key, &covered(&bytes, password_hash)).as_ref());
+        BASE64_URL_SAFE_NO_PAD.encode(bytes)
+    }
+
+    /// Empty if `text` can be no token.
+    pub fn bytes_of(text: &[u8]) -> Bytes {
+        let text =
+            Some(text.strip_prefix(b"Bearer ").unwrap_or(text)).filter(|text| text.len() <= MAX_TEXT_BYTES);
+        text.and_then(|text| BASE64_URL_SAFE_NO_PAD.decode(text).ok()).unwrap_or_default().into()
+    }
+
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (body, code) = bytes.split_last_chunk::<CODE_BYTES>()?;
+        let (revision, rest) = body.strip_prefix(&[VERSION])?.split_first_chunk()?;
+        let (expires_s, user) = rest.split_first_chunk()?;
+        let (revision, expires_s) = (u64::from_le_bytes(*revision), u64::from_le_bytes(*expires_s));
+        Some(Self { revision, expires_s, user: str::from_utf8(user).ok()?, body, code })
+    }
+
+    pub fn is_genuine(self, key: &hmac::Key, password_hash: &str) -> bool {
+        hmac::verify(key, &covered(self.body, password_hash), self.code).is_ok()
+    }
+}

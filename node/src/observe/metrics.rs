@@ -1,0 +1,161 @@
+//! The counters and histograms, which outlast the runs of a node. Gauges are read at each [scrape](super::scrape).
+
+use matchpoint_replication::Event;
+use matchpoint_syncup::Plan;
+use prometheus::core::Collector;
+use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry};
+use tokio::time::Instant;
+
+use super::samples::Samples;
+use crate::error::{Error, Kind};
+
+pub(super) const WELL_FORMED: &str = "each metric has a name of its own, and its labels";
+const PLANS: [&str; 5] = ["stream", "rollback", "restore", "rejoin", "refuse"];
+/// Those that an alert looks at are there from the start, or their first event would show no increase.
+const ALERTED_TOPICS: [&str; 3] = ["damage", "mismatch", "rejoin"];
+
+/// Times the reads or the writes of either API.
+pub(crate) struct Operations {
+    pub(super) latency: Histogram,
+    overloads: IntCounter,
+}
+
+impl Operations {
+    pub fn note(&self, started: Instant, count: usize) {
+        let seconds = started.elapsed().as_secs_f64();
+        (0..count).for_each(|_| self.latency.observe(seconds));
+    }
+
+    pub async fn time<T>(&self, operation: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let (started, result) = (Instant::now(), operation.await);
+        self.note(started, 1);
+        result.inspect_err(|error| self.overloads.inc_by((error.kind() == Kind::Busy).into()))
+    }
+}
+
+pub(crate) struct Metrics {
+    pub(super) registry: Registry,
+    pub reads: Operations,
+    pub writes: Operations,
+    pub syncs: Histogram,
+    pub failed_logins: IntCounter,
+    calls: HistogramVec,
+    failed_calls: IntCounterVec,
+    events: IntCounterVec,
+    syncups: IntCounterVec,
+    /// Candidacies, new masters, rollbacks and restores.
+    turns: [IntCounter; 4],
+    pub samples: Samples,
+}
+
+pub(super) fn named(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("matchpoint")
+}
+
+pub(super) fn register<T: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: prometheus::Result<T>,
+) -> T {
+    metric.and_then(|metric| registry.register(Box::new(metric.clone())).map(|()| metric)).expect(WELL_FORMED)
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let registry = Registry::new();
+        let count = |name, help| register(&registry, IntCounter::with_opts(named(name, help)));
+        let count_by = |name, help, label, first: &[&str]| {
+            let counters = register(&registry, IntCounterVec::new(named(name, help), &[label]));
+            first.iter().for_each(|value| _ = counters.with_label_values(&[value]));
+            counters
+        };
+        // From 50 µs to 13 s.
+        let buckets = prometheus::exponential_buckets(50e-6, 2.0, 19).expect(WELL_FORMED);
+        let latency = |name, help| HistogramOpts::from(named(name, help)).buckets(buckets.clone());
+        let time_by =
+            |name, help, label| register(&registry, HistogramVec::new(latency(name, help), &[label]));
+        let requests = time_by(
+            "request_duration_seconds",
+            "Reads and writes of either API, those inside streams included.",
+            "kind",
+        );
+        let overloads =
+            count("overload_refusals_total", "Requests that were turned away because a limit was reached.");
+        let operations =
+            |kind| Operations { latency: requests.with_label_values(&[kind]), overloads: overloads.clone() };
+        Self {
+            reads: operations("read"),
+            writes: operations("write"),
+            syncs: register(
+                &registry,
+                Histogram::with_opts(latency("fsync_duration_seconds", "Syncs of files.")),
+            ),
+            failed_logins: count("failed_logins_total", "Log-ins with a wrong user or password."),
+            calls: time_by(
+                "call_duration_seconds",
+                "From a call's start to the start of its response.",
+                "call",
+            ),
+            failed_calls: count_by(
+                "failed_calls_total",
+                "Calls whose response starts with an error.",
+                "call",
+                &[],
+            ),
+            events: count_by("events_total", "Events in the journal.", "topic", &ALERTED_TOPICS),
+            syncups: count_by("syncups_total", "Syncups on either side, by their plan.", "plan", &PLANS),
+            turns: [
+                count("elections_total", "Elections in which this node has stood."),
+                count(
+                    "master_changes_total",
+                    "Masters that this node has followed or been, one for each term.",
+                ),
+                count("rollbacks_total", "Rollbacks of this node's log."),
+                count("restores_total", "Network restores that this node has swapped in."),
+            ],
+            samples: Samples::default(),
+            registry,
+        }
+    }
+}
+
+impl Metrics {
+    pub fn note_call(&self, call: &str, started: Instant, has_failed: bool) {
+        self.calls.with_label_values(&[call]).observe(started.elapsed().as_secs_f64());
+        if has_failed {
+            self.failed_calls.with_label_values(&[call]).inc();
+        }
+    }
+
+    /// For a refusal at the gate.
+    pub fn note_refusal(&self, refusal: Error) -> Error {
+        self.writes.overloads.inc_by((refusal.kind() == Kind::Busy).into());
+        refusal
+    }
+
+    pub fn note_topic(&self, topic: &str) {
+        self.events.with_label_values(&[topic]).inc();
+    }
+
+    pub fn note_event(&self, event: &Event) {
+        let [elections, master_changes, rollbacks, restores] = &self.turns;
+        self.note_topic(event.topic());
+        match event {
+            Event::Candidate { .. } => elections.inc(),
+            Event::Elected { .. } => master_changes.inc(),
+            Event::Rollback(_) => rollbacks.inc(),
+            Event::Recovered { recovery, .. } if recovery.restored => restores.inc(),
+            Event::Syncup { plan, .. } => {
+                let [stream, rollback, restore, rejoin, refuse] = PLANS;
+                let plan = match plan {
+                    Plan::Stream { .. } => stream,
+                    Plan::RollBack { .. } => rollback,
+                    Plan::Restore { .. } => restore,
+                    Plan::Rejoin { .. } => rejoin,
+                    Plan::Refuse { .. } => refuse,
+                };
+                self.syncups.with_label_values(&[plan]).inc();
+            }
+            _ => {}
+        }
+    }
+}

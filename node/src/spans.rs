@@ -1,0 +1,44 @@
+//! A set of keys in several databases.
+
+use std::borrow::Borrow;
+
+use matchpoint_engine::Span;
+
+/// Sorted and disjoint. `D` names a database.
+pub(crate) struct Spans<D>(Vec<(D, Span)>);
+
+impl<D: Ord> FromIterator<(D, Span)> for Spans<D> {
+    fn from_iter<I: IntoIterator<Item = (D, Span)>>(spans: I) -> Self {
+        let mut spans: Vec<_> = spans.into_iter().filter(|(_, keys)| !keys.is_empty()).collect();
+        spans.sort();
+        spans.dedup_by(|(database, later), (kept_database, kept)| {
+            let overlaps = database == kept_database && kept.ends_after(&later.start);
+            if overlaps {
+                kept.end = kept.end.take().zip(later.end.take()).map(|(a, b)| a.max(b));
+            }
+            overlaps
+        });
+        Self(spans)
+    }
+}
+
+impl<D> Spans<D> {
+    /// The first span of `database` that ends after `key`.
+    pub fn first_from<Q: Ord + ?Sized>(&self, database: &Q, key: &[u8]) -> Option<&Span>
+    where
+        D: Borrow<Q>,
+    {
+        let is_before = |(own, span): &(D, Span)| {
+            own.borrow() < database || (own.borrow() == database && !span.ends_after(key))
+        };
+        let (own, span) = self.0.get(self.0.partition_point(is_before))?;
+        (own.borrow() == database).then_some(span)
+    }
+
+    pub fn overlap(&self, database: D, keys: &Span) -> bool
+    where
+        D: Ord,
+    {
+        self.first_from(&database, &keys.start).is_some_and(|span| keys.ends_after(&span.start))
+    }
+}

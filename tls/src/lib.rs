@@ -1,0 +1,52 @@
+//! TLS from PEM files that may change while a program runs.
+//!
+//! [`Credentials`] accepts and makes connections. When its CA bundle changes, every open connection is judged
+//! again, and one whose certificate is no longer trusted is broken. No session is ever resumed, since that
+//! would skip the judgement.
+
+mod certificate;
+mod credentials;
+mod handshake;
+mod pem;
+mod stream;
+
+use std::path::PathBuf;
+
+pub use credentials::{Callers, Credentials};
+pub use handshake::{NEEDS_TLS, host_of, is_needed_at};
+pub use pem::read_text;
+pub use stream::{Secured, Socket};
+
+/// The PEM files of one end of a connection.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Files {
+    pub(crate) ca: PathBuf,
+    /// The certificate, with any intermediate ones after it, and the key.
+    pub(crate) identity: Option<(PathBuf, PathBuf)>,
+}
+
+impl Files {
+    /// Trusts the certificates that any CA in the bundle `ca` has signed.
+    pub fn trusting(ca: impl Into<PathBuf>) -> Self {
+        Self { ca: ca.into(), identity: None }
+    }
+
+    /// Shows `certificate` to the other end.
+    pub fn with_identity(self, certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        Self { identity: Some((certificate.into(), key.into())), ..self }
+    }
+}
+
+/// Why a file cannot be used. It never quotes the file.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("cannot use {}: {why}", path.display())]
+pub struct FileError {
+    path: PathBuf,
+    why: String,
+}
+
+impl FileError {
+    fn new(path: impl Into<PathBuf>, why: impl ToString) -> Self {
+        Self { path: path.into(), why: why.to_string() }
+    }
+}

@@ -126,6 +126,10 @@ fn trailer<'a>(status: &'a Status, name: &str) -> Option<&'a str> {
     status.metadata().get(name)?.to_str().ok()
 }
 
+pub(crate) fn was_not_applied(status: &Status) -> bool {
+    trailer(status, trailer::OUTCOME) == Some(trailer::NOT_APPLIED)
+}
+
 pub(crate) fn describe(status: &Status) -> String {
     match (trailer(status, trailer::DETAIL).or_else(|| tls_refusal(status)), causes(status).last()) {
         (Some(detail), _) => detail.into(),
@@ -146,7 +150,7 @@ impl Error {
 
     /// A failed call's outcome is unknown unless something proves otherwise.
     pub(crate) fn from_status(endpoint: &str, status: &Status, writes: bool) -> Self {
-        let not_applied = trailer(status, trailer::OUTCOME) == Some(trailer::NOT_APPLIED);
+        let not_applied = was_not_applied(status);
         let code = if is_unauthenticated(status) { Code::Unauthenticated } else { status.code() };
         let refused = match code {
             Code::InvalidArgument | Code::OutOfRange | Code::NotFound | Code::Unimplemented => {

@@ -18,6 +18,9 @@ mod engine;
 mod entry;
 mod expiry;
 mod fault;
+#[cfg(any(test, feature = "testing"))]
+#[doc(hidden)]
+pub mod garbage;
 mod history;
 mod identity;
 mod inspection;

@@ -162,6 +162,10 @@ impl Utilization {
             let (file, record_bytes, node_bytes) = (input.varint()?, input.varint()?, input.varint()?);
             Ok((FileNumber(file), Live { record_bytes, node_bytes, expiry: Histogram::default() }))
         })?;
+        let mut counts = rows.iter().flat_map(|(_, live)| [live.record_bytes, live.node_bytes]);
+        counts
+            .try_fold(0u64, u64::checked_add)
+            .ok_or(Malformed("the files hold more than can be counted"))?;
         let record_bytes = rows.iter().map(|(_, live)| live.record_bytes).sum();
         let node_bytes = rows.iter().map(|(_, live)| live.node_bytes).sum();
         let mut files: BTreeMap<_, _> = rows.into_iter().collect();

@@ -225,6 +225,10 @@ impl Error {
         Kind::Conflict.because("the transaction has lost its locks, with the master or its connection to it")
     }
 
+    pub fn changed_rules() -> Self {
+        Kind::Conflict.because("users or roles have changed since the transaction began")
+    }
+
     pub fn no_lease(id: i64) -> Self {
         Kind::LeaseNotFound.because(format!("lease {id:x} does not exist"))
     }

@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -24,6 +25,7 @@ const DEFAULT_READ_RECORDS: usize = 100;
 const READ_TIMEOUT: Duration = Duration::from_secs(4);
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(60);
 const SAMPLE_TOPIC: &str = "statistics";
+pub(crate) const ACCESS_TOPIC: &str = "access";
 
 /// One event.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -97,12 +99,12 @@ pub(crate) async fn keep(
         metrics.note_event(&event);
         record(event.topic(), event.to_string())
     };
-    let mut stopped = false;
+    let (mut records, mut stopped) = (Vec::new(), false);
     while !stopped {
-        let mut records = Vec::new();
         tokio::select! {
             biased;
             () = member.tasks().stopping() => stopped = true,
+            () = std::future::ready(()), if !records.is_empty() => {}
             Some(event) = queue.recv() => records.push(from_event(event)),
             _ = samples.tick() => records.push(record(SAMPLE_TOPIC, sample(member))),
         }
@@ -113,7 +115,15 @@ pub(crate) async fn keep(
                 member.tasks().halted().map_or("asked to stop".into(), |h| h.to_string()),
             ));
         }
-        journal.append(member.host(), records).await;
+        // Events are counted and stamped when they happen, even while the disk hangs.
+        let mut appending = pin!(journal.append(member.host(), std::mem::take(&mut records)));
+        loop {
+            tokio::select! {
+                biased;
+                () = &mut appending => break,
+                Some(event) = queue.recv(), if records.len() < MAX_RECORDS => records.push(from_event(event)),
+            }
+        }
     }
 }
 

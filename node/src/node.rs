@@ -163,7 +163,9 @@ impl Node {
         let security = Arc::new(Security::new(&config, &of_member)?);
         let pulse = Arc::new(Pulse::new(disk, metrics.syncs.clone()));
         let setting = Setting {
-            client_port: security.open_client_port(&*host, &config, in_process).await?,
+            client_port: security
+                .open_client_port(&*host, &config, in_process, metrics.overloads.clone())
+                .await?,
             peer_port: security.open_peer_port(&*host, &config).await?,
             _reloading: AbortOnDropHandle::new(tokio::spawn(security.clone().follow_files(host.clone()))),
             logins: Logins::new(host.clone(), config.password_hash_kib).into(),

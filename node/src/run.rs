@@ -99,7 +99,7 @@ impl Run {
             pulse: setting.pulse.clone(),
             survey: Default::default(),
             journal: setting.journal.clone(),
-            hub: Hub::start(member.clone()),
+            hub: Hub::start(member.clone(), setting.metrics.overloads.clone()),
             watch_progress_interval: given.watch_progress_interval,
             closing: closing.clone(),
         });

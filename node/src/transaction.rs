@@ -20,7 +20,7 @@ use matchpoint_engine::{DatabaseId, Span};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use crate::access::Mode;
+use crate::access::{Mode, Rights};
 use crate::api::Api;
 use crate::error::{Error, Kind};
 use crate::kv::Abort;
@@ -115,6 +115,20 @@ impl Transaction {
             "{name} is aborted, because it has outlasted its time-out of {:?}",
             self.timeout
         ))
+    }
+
+    /// Waits until its user is gone, or it could not commit any more, so that it keeps no lock past its permission.
+    pub fn revocation(&self) -> impl Future<Output = Error> + use<> {
+        let (pass, began_under, is_read_only) =
+            (self.api.pass.clone(), self.rules_revision, self.is_read_only);
+        async move {
+            let have_changed = || pass.guard.last_rules().is_some_and(|rules| rules.revision > began_under);
+            let need = |rights: &Rights| match !is_read_only && rights.user().is_some() && have_changed() {
+                true => Err(Error::changed_rules()),
+                false => Ok(()),
+            };
+            pass.refusal(need).await
+        }
     }
 
     fn require_writable(&self) -> Result<(), Error> {
@@ -255,9 +269,10 @@ impl Transaction {
         v1::Commit { id, durability, prepare }: v1::Commit,
     ) -> Result<Written, v1::Failure> {
         Durability::try_from(durability).map_err(|_| Error::unknown("the durability"))?;
-        prepare
-            .iter()
-            .try_for_each(|id| self.require_writable().and_then(|()| check_name("a global id", id)))?;
+        if let Some(id) = &prepare {
+            self.require_writable().and_then(|()| check_name("a global id", id))?;
+            self.workspace.lock().require_preparable()?;
+        }
         if self.holder.is_some() {
             let wanted = self.workspace.lock().exclusive_locks();
             self.acquire(wanted, self.lock_timeout.min(RESULT_TIMEOUT / 2)).await?;

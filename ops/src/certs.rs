@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{anyhow, bail, ensure};
-use matchpoint_tls::{Callers, Credentials, Files, read_text};
+use matchpoint_tls::{Callers, Credentials, Files, Holder, read_text};
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose,
@@ -95,14 +95,39 @@ fn authority(dir: &Path) -> anyhow::Result<(Issuer<'static, KeyPair>, bool)> {
 }
 
 impl Order {
+    /// A client's is a user's name, and a node's must not pass for one.
+    fn common_name(&self) -> String {
+        if self.hosts.is_some() { format!("Matchpoint node {}", self.name) } else { self.name.clone() }
+    }
+
+    /// Takes over the hosts of the certificate that it replaces, unless it has its own.
+    fn inherit(&mut self, dir: &Path) -> anyhow::Result<()> {
+        let [path, _] = paths(dir, &self.name);
+        if !path.exists() {
+            return Ok(());
+        }
+        let (old, name) = (Holder::read(&path)?, self.common_name());
+        ensure!(
+            old.name.as_ref() == Some(&name),
+            "{} is for {:?}, not for {name:?}, so nothing is made; move it away to replace it",
+            path.display(),
+            old.name.unwrap_or_default()
+        );
+        self.hosts.iter_mut().filter(|hosts| hosts.is_empty()).for_each(|hosts| hosts.clone_from(&old.hosts));
+        Ok(())
+    }
+
+    fn add_usual_hosts(&mut self) {
+        let Some(hosts) = &mut self.hosts else { return };
+        for host in LOOPBACK.into_iter().chain([&*self.name.to_lowercase()]) {
+            hosts.extend((!hosts.iter().any(|given| given == host)).then(|| host.into()));
+        }
+    }
+
     fn fill(&self, dir: &Path, issuer: &Issuer<KeyPair>, expires_at: SystemTime) -> anyhow::Result<()> {
         let [certificate, key] = paths(dir, &self.name);
-        // A client's name is a user's, and a node's must not pass for one.
-        let (name, usages) = match self.hosts {
-            Some(_) => (format!("Matchpoint node {}", self.name), vec![ServerAuth, ClientAuth]),
-            None => (self.name.clone(), vec![ClientAuth]),
-        };
-        let mut params = params(&name, self.hosts.clone().unwrap_or_default(), expires_at)?;
+        let usages = if self.hosts.is_some() { vec![ServerAuth, ClientAuth] } else { vec![ClientAuth] };
+        let mut params = params(&self.common_name(), self.hosts.clone().unwrap_or_default(), expires_at)?;
         (params.key_usages, params.extended_key_usages) = (vec![KeyUsagePurpose::DigitalSignature], usages);
         (params.is_ca, params.use_authority_key_identifier_extension) = (IsCa::ExplicitNoCa, true);
         // By default it would follow from the key, which a renewal keeps.
@@ -116,12 +141,7 @@ fn orders(mut nodes: Vec<NodeHosts>, mut clients: Vec<String>) -> anyhow::Result
         nodes = ["n1", "n2", "n3"].map(|name| NodeHosts { name: name.into(), hosts: Vec::new() }).into();
         clients.push("root".into());
     }
-    let of_node = |NodeHosts { name, mut hosts }| {
-        for host in LOOPBACK.into_iter().chain([&*name.to_lowercase()]) {
-            hosts.extend((!hosts.iter().any(|given| given == host)).then(|| host.into()));
-        }
-        Order { name, hosts: Some(hosts) }
-    };
+    let of_node = |NodeHosts { name, hosts }| Order { name, hosts: Some(hosts) };
     let orders: Vec<_> = nodes
         .into_iter()
         .map(of_node)
@@ -135,8 +155,24 @@ fn orders(mut nodes: Vec<NodeHosts>, mut clients: Vec<String>) -> anyhow::Result
     Ok(orders)
 }
 
+/// One for each certificate in the directory that has its key beside it.
+fn renewals(dir: &Path) -> anyhow::Result<Vec<Order>> {
+    let listed = fs::read_dir(dir).and_then(|entries| entries.collect::<io::Result<Vec<_>>>());
+    let listed = listed.map_err(|cause| anyhow!("cannot list {}: {cause}", dir.display()))?;
+    let name_of = |entry: &fs::DirEntry| Some(entry.file_name().to_str()?.strip_suffix(".crt")?.to_owned());
+    let mut names: Vec<_> = listed.iter().filter_map(name_of).collect();
+    names.retain(|name| name != CA && paths(dir, name)[1].exists());
+    names.sort();
+    ensure!(!names.is_empty(), "{} has no certificate to renew", dir.display());
+    let order =
+        |name: String| Ok(Order { hosts: Holder::read(&paths(dir, &name)[0])?.is_node.then(Vec::new), name });
+    names.into_iter().map(order).collect()
+}
+
 pub fn run(Certs { dir, nodes, clients, valid_for, renew, json }: Certs) -> anyhow::Result<()> {
-    let (orders, expires_at) = (orders(nodes, clients)?, SystemTime::now() + valid_for);
+    let renews_all = renew && nodes.is_empty() && clients.is_empty();
+    let mut orders = if renews_all { renewals(&dir)? } else { orders(nodes, clients)? };
+    let expires_at = SystemTime::now() + valid_for;
     let taken = orders
         .iter()
         .map(|order| paths(&dir, &order.name))
@@ -144,6 +180,8 @@ pub fn run(Certs { dir, nodes, clients, valid_for, renew, json }: Certs) -> anyh
     if let Some([certificate, _]) = taken {
         bail!("{} exists, so nothing is made; add --renew to replace it", certificate.display());
     }
+    orders.iter_mut().try_for_each(|order| order.inherit(&dir))?;
+    orders.iter_mut().for_each(Order::add_usual_hosts);
     DirBuilder::new()
         .recursive(true)
         .mode(0o700)

@@ -45,7 +45,7 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
     }
     ensure!(
         !statuses.is_empty(),
-        "no node answered; start one with `matchpoint up` or `serve`, or check --endpoints"
+        "no node answered with its status; start one with `matchpoint up` or `serve`, or check --endpoints, --user and --tls-ca"
     );
     Ok(())
 }

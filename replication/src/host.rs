@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
@@ -64,15 +65,19 @@ pub async fn blocking<T: Send + 'static>(host: &dyn Host, job: impl FnOnce() -> 
 pub struct OsHost;
 
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+/// A connection whose other machine has vanished ends after about four minutes. HTTP/1 has no pings for that.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(20));
 
-fn without_delay(stream: TcpStream) -> io::Result<Box<dyn Connection>> {
+fn tuned(stream: TcpStream) -> io::Result<Box<dyn Connection>> {
     stream.set_nodelay(true)?;
+    SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
     Ok(Box::new(stream))
 }
 
 async fn accept(listener: TcpListener) -> Option<((Box<dyn Connection>, Origin), TcpListener)> {
     loop {
-        match listener.accept().await.and_then(|(stream, from)| Ok((without_delay(stream)?, from.ip()))) {
+        match listener.accept().await.and_then(|(stream, from)| Ok((tuned(stream)?, from.ip()))) {
             Ok((connection, from)) => {
                 return Some((
                     (connection, Origin { address: Some(from.to_canonical()), user: None }),
@@ -96,7 +101,7 @@ impl Host for OsHost {
     }
 
     fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Connection>>> {
-        async move { without_delay(TcpStream::connect(address).await?) }.boxed()
+        async move { tuned(TcpStream::connect(address).await?) }.boxed()
     }
 
     fn offload(&self, job: Box<dyn FnOnce() + Send>) {

@@ -15,6 +15,8 @@ mod examples;
 mod feeder;
 mod formation;
 mod forward;
+#[cfg(test)]
+mod garbage;
 mod healing;
 mod hello;
 mod host;

@@ -116,6 +116,13 @@ impl Member {
     }
 }
 
+impl Feeder {
+    /// `None` for a replica that has been away since this master was elected, whose log may end anywhere.
+    pub fn known_lag(&self) -> Option<u64> {
+        (self.answers || self.matched.is_some()).then_some(self.lag_entries)
+    }
+}
+
 impl proto::Room {
     /// The replica's priority, which a release without priorities leaves out.
     pub(crate) fn willingness(&self) -> u32 {

@@ -81,12 +81,18 @@ pub(crate) fn encode_append(envelope: proto::Envelope, request: &AppendRequest) 
     }
 }
 
+/// No log grows so long, and counting on from such a number could overflow.
+fn check_vlsn(vlsn: u64) -> Result<(), Status> {
+    if vlsn > u64::MAX / 2 { Err(invalid("a VLSN is out of range")) } else { Ok(()) }
+}
+
 /// Verifies every record, so that bytes damaged on the way never enter the log.
 pub(crate) fn decode_append(request: proto::AppendRequest) -> Result<AppendRequest, Status> {
     let vote = decode_vote(request.vote)?;
     if !vote.committed {
         return Err(invalid("entries came from a node that has not been elected"));
     }
+    [request.previous, request.committed].into_iter().flatten().try_for_each(|id| check_vlsn(id.vlsn))?;
     let mut previous = request.previous.map(EntryId::from);
     let entries = request.entries.into_iter().map(|proto::append_request::Entry { term, kind, payload }| {
         let id = EntryId { term: Term(term), vlsn: Vlsn::after(previous.map(|id| id.vlsn)) };
@@ -117,9 +123,10 @@ pub(crate) fn encode_result(result: AppendResult) -> proto::AppendReply {
 }
 
 pub(crate) fn decode_result(reply: proto::AppendReply) -> Result<AppendResult, Status> {
+    let in_range = |id: proto::EntryId| check_vlsn(id.vlsn).map(|()| decode_id(id));
     Ok(match required(reply.result, "result")? {
-        append_reply::Result::Matched(matched) => Ok(matched.last.map(decode_id)),
-        append_reply::Result::Conflict(id) => Err(StreamAppendError::Conflict(decode_id(id))),
+        append_reply::Result::Matched(matched) => Ok(matched.last.map(in_range).transpose()?),
+        append_reply::Result::Conflict(id) => Err(StreamAppendError::Conflict(in_range(id)?)),
         append_reply::Result::HigherVote(vote) => {
             Err(StreamAppendError::HigherVote(decode_vote(Some(vote))?))
         }
@@ -135,6 +142,7 @@ pub(crate) fn encode_summary(summary: &LogSummary) -> proto::LogSummary {
 
 pub(crate) fn decode_summary(summary: Option<proto::LogSummary>) -> Result<LogSummary, Status> {
     let summary = required(summary, "log summary")?;
+    summary.terms.iter().try_for_each(|span| check_vlsn(span.first.max(span.last)))?;
     let spans = summary.terms.iter().map(|s| TermSpan {
         term: Term(s.term),
         first: Vlsn(s.first),

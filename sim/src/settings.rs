@@ -47,6 +47,8 @@ pub struct Workload {
     pub tenants: usize,
     /// Users of the Rust client and the native API.
     pub tellers: usize,
+    /// Whether a client enables authentication, and keeps changing users and roles.
+    pub has_warden: bool,
     pub keys: u32,
     pub max_value_bytes: usize,
     pub max_think_time: Duration,
@@ -98,6 +100,7 @@ impl Settings {
                 watchers: 0,
                 tenants: 0,
                 tellers: 0,
+                has_warden: false,
                 keys: 1 << rng.random_range(1..=6),
                 max_value_bytes: 1 << rng.random_range(3..=10),
                 max_think_time: millis(rng.random_range(20..=500)),
@@ -136,6 +139,7 @@ impl Settings {
             settings.has_read_replica = rng.random_ratio(3, 4);
             settings.faults.extend([Fault::ChangeMembers; 2]);
         }
+        settings.workload.has_warden = rng.random_ratio(1, 4);
         settings
     }
 }

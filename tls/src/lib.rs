@@ -12,6 +12,7 @@ mod stream;
 
 use std::path::PathBuf;
 
+pub use certificate::Holder;
 pub use credentials::{Callers, Credentials};
 pub use handshake::{NEEDS_TLS, host_of, is_needed_at};
 pub use pem::read_text;

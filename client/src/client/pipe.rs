@@ -17,7 +17,7 @@ use tonic::{Response, Status, Streaming};
 use super::session::{Session, lock};
 use super::{Client, Kind, Link, Node, PROBE_TIMEOUT, pause, until};
 use crate::Error;
-use crate::error::describe;
+use crate::error::{describe, was_not_applied};
 use crate::limits::MAX_PIPELINED_REQUESTS;
 use crate::v1::store_client::StoreClient;
 use crate::v1::{Request, Requests, Responses, request, response};
@@ -40,6 +40,8 @@ struct Calls {
     waiting: BTreeMap<u64, oneshot::Sender<response::Kind>>,
     /// Why the stream ended.
     end: Option<String>,
+    /// Whether the node said then that it had answered all that it had read.
+    is_settled: bool,
 }
 
 #[derive(Default)]
@@ -97,12 +99,12 @@ impl Receiver {
             let message = tokio::select! {
                 biased;
                 message = messages.message() => message,
-                status = self.is_outdone() => Err(status),
+                status = self.is_outdone() => break Status::unavailable(describe(&status)),
             };
             let message = match message {
                 Ok(Some(message)) => message,
-                Ok(None) => break "the node is stopping".into(),
-                Err(status) => break describe(&status),
+                Ok(None) => break Status::unavailable("the node is stopping"),
+                Err(status) => break status,
             };
             self.session.hear(&message);
             if self.follows_master && !message.is_master {
@@ -116,7 +118,8 @@ impl Receiver {
             }
         };
         self.shared.is_retired.store(true, Ordering::Relaxed);
-        *lock(&self.shared.calls) = Calls { end: Some(end), ..Calls::default() };
+        *lock(&self.shared.calls) =
+            Calls { end: Some(describe(&end)), is_settled: was_not_applied(&end), ..Calls::default() };
     }
 
     /// Waits until the node owes an answer and is frozen or cut off, while another is in touch with a master.
@@ -169,8 +172,9 @@ impl Pipe {
 
     pub async fn ask(&self, kind: request::Kind, deadline: Instant) -> Result<response::Kind, Unanswered> {
         let unanswered = |was_sent| {
-            let end = lock(&self.shared.calls).end.clone();
-            Unanswered { was_sent, cause: end.unwrap_or_else(|| "no answer in time".into()) }
+            let Calls { end, is_settled, .. } = &*lock(&self.shared.calls);
+            let cause = end.clone().unwrap_or_else(|| "no answer in time".into());
+            Unanswered { was_sent: was_sent && !is_settled, cause }
         };
         let slot = timeout_at(deadline, self.queue.reserve()).await.ok().and_then(Result::ok);
         let (caller, answer) = oneshot::channel();

@@ -1,6 +1,7 @@
 mod crash;
 mod directory;
 mod disk_scan;
+mod garbage;
 mod model;
 mod recovery;
 mod rollback;

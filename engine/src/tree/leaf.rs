@@ -39,7 +39,7 @@ fn decode_version(input: &mut Decoder, revision: u64) -> Decoded<Option<Version>
 }
 
 /// A decoded delta: each changed slot with its new item, or with none if it was removed.
-pub(super) struct Delta {
+pub(crate) struct Delta {
     pub base: Extent,
     changes: Page<Option<Option<Version>>>,
 }

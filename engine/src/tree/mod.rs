@@ -19,8 +19,11 @@ mod walk;
 use std::sync::Arc;
 
 pub(crate) use self::cursor::{Cursor, last_before};
+#[cfg(test)]
+pub(crate) use self::leaf::Delta;
 use self::leaf::Leaf;
-use self::node::{Body, Node};
+use self::node::Body;
+pub(crate) use self::node::Node;
 pub(crate) use self::node::{Child, Image, decode_extent, encode_extent};
 use self::page::Page;
 pub(crate) use self::page::{OwnedPosition, Position};

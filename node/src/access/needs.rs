@@ -74,7 +74,7 @@ impl Rights {
     pub fn require_native(&self, native: &Native, fences: &Fences, rules_revision: u64) -> Result<(), Error> {
         let Some(user) = self.user() else { return Ok(()) };
         if native.commit.as_ref().is_some_and(|commit| commit.rules_revision != rules_revision) {
-            return Err(Kind::Conflict.because("users or roles have changed since the transaction began"));
+            return Err(Error::changed_rules());
         }
         let whole = |mode, database| self.require(mode, database, || Span::ALL);
         match &native.write.change {

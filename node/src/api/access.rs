@@ -14,6 +14,7 @@ use super::{Api, Reply};
 use crate::JournalRecord;
 use crate::access::{Amendment, Rights, Rules, check_change, outline, take_password};
 use crate::error::{Error, Kind};
+use crate::journal::ACCESS_TOPIC;
 use crate::write::Command;
 
 impl Api {
@@ -31,8 +32,14 @@ impl Api {
         }
         let is_fresh = self.reads.try_to_linearize().await;
         let rules = self.pass.guard.rules().await?;
-        judge(&rules).map_err(|refusal| match !is_fresh && rules.are_older_than(&self.pass.caller) {
-            true => Kind::ReadTimedOut.because("the node has not caught up with the log-in"),
+        let may_be_new = |refusal: &Error| {
+            let is_certified = refusal.kind() == Kind::NoUser && self.pass.caller.name().is_some();
+            is_certified || rules.are_older_than(&self.pass.caller)
+        };
+        judge(&rules).map_err(|refusal| match !is_fresh && may_be_new(&refusal) {
+            true => {
+                Kind::ReadTimedOut.because("the node does not know the user, and may be behind its group")
+            }
             false => refusal,
         })
     }
@@ -50,7 +57,7 @@ impl Api {
         name: &str,
         password: String,
     ) -> Result<String, Error> {
-        self.reads.try_to_linearize().await;
+        let is_fresh = self.reads.try_to_linearize().await;
         let rules = self.pass.guard.rules().await?;
         let not_enabled = || Kind::NotEnabled.because("authentication is not enabled");
         if !rules.is_enabled() {
@@ -65,8 +72,13 @@ impl Api {
                 source.map(|source| format!(", from {source}")).unwrap_or_default()
             );
             self.metrics.failed_logins.inc();
+            if !is_fresh {
+                return Err(Kind::ReadTimedOut.because(
+                    "the user or the password is wrong, or is newer than this node, which has no master",
+                ));
+            }
         }
-        verified?;
+        verified.map_err(|error| self.metrics.note_refusal(error))?;
         rules.issue_token(name, self.member.host().wall_time()).ok_or_else(not_enabled)
     }
 
@@ -110,7 +122,7 @@ impl Api {
         tracing::info!("access: {text}");
         let (api, record) = (
             self.clone(),
-            JournalRecord { at: self.member.host().wall_time(), topic: "access".into(), text },
+            JournalRecord { at: self.member.host().wall_time(), topic: ACCESS_TOPIC.into(), text },
         );
         self.member.tasks().spawn("journal of access", async move {
             api.journal.append(api.member.host(), vec![record]).await;

@@ -19,7 +19,11 @@ pub(super) fn add_routes(router: Router, api: &Api) -> Router {
         .route("/version", get(version))
         .route("/livez", get(async || readiness(Ok(()))))
         .route("/readyz", get(async move || readiness(ready.readiness().await)))
-        .route("/metrics", get(async move || ([(CONTENT_TYPE, PROMETHEUS_TEXT)], measured.scrape().await)))
+        .route("/metrics", get(async move || exposition(measured.scrape().await)))
+}
+
+pub(super) fn exposition(metrics: String) -> Response {
+    ([(CONTENT_TYPE, PROMETHEUS_TEXT)], metrics).into_response()
 }
 
 pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {

@@ -5,10 +5,11 @@
 //! until the connection has taken its response, so handing a response over never waits.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::stream::{self, FuturesUnordered};
 use matchpoint_client::limits::MAX_PIPELINED_REQUESTS;
 use matchpoint_client::v1::{self, Read, Response, Responses, Write, request, response};
 use prost::Message;
@@ -17,8 +18,9 @@ use tokio::time::Instant;
 use tonic::Streaming;
 
 use super::Api;
-use super::store::{Messages, find, respond, take};
+use super::store::{Messages, find, respond};
 use crate::error::Error;
+use crate::gate::cut_off;
 use crate::kv::Abort;
 
 /// A request counts as one more for each so many bytes.
@@ -45,6 +47,14 @@ impl Handover {
     }
 }
 
+/// Why the node has stopped reading a stream. The client hears of that only after every answer, and so knows
+/// that its other requests had no effect.
+#[derive(Default)]
+struct Cut {
+    unanswered: AtomicUsize,
+    refusal: OnceLock<Error>,
+}
+
 #[derive(Clone)]
 struct Pipeline {
     api: Api,
@@ -58,9 +68,14 @@ async fn acquire(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePerm
 
 impl Pipeline {
     /// A node that is closing takes no more requests, and the stream ends once it has answered the rest.
-    async fn run(self, mut messages: Streaming<v1::Requests>) {
+    async fn run(self, mut messages: Streaming<v1::Requests>, cut: Arc<Cut>) {
         let window = Arc::new(Semaphore::new(MAX_PIPELINED_REQUESTS));
-        while let Some(Ok(Some(message))) = self.api.closing.run_until_cancelled(messages.message()).await {
+        while let Some(read) = self.api.closing.run_until_cancelled(messages.message()).await {
+            let Ok(Some(message)) = read else {
+                _ = read.err().as_ref().and_then(cut_off).map(|refusal| cut.refusal.set(refusal));
+                return;
+            };
+            cut.unanswered.fetch_add(message.requests.len(), Ordering::Relaxed);
             let (mut reads, mut writes) = (Vec::new(), Vec::new());
             for v1::Request { tag, kind } in message.requests {
                 let count = (1 + kind.as_ref().map_or(0, request::Kind::encoded_len) / SHARE_BYTES)
@@ -138,6 +153,8 @@ impl Pipeline {
             _ = self.out.send(handover).await;
         }
         if let Err(error) = state {
+            self.api.metrics.reads.note(started, tickets.len());
+            let error = self.api.metrics.note_refusal(error);
             let mut handover = Handover::default();
             tickets.into_iter().for_each(|ticket| handover.add(ticket, Err(error.clone().into())));
             _ = self.out.send(handover).await;
@@ -155,14 +172,24 @@ impl Api {
         &self,
         messages: Streaming<v1::Requests>,
     ) -> Result<Messages<Responses>, Error> {
-        let place = take(&self.places.pipelines, 1, "pipelines")?;
-        let run = |api, out| Pipeline { api, out, jobs: Arc::new(Semaphore::new(MAX_JOBS)) }.run(messages);
+        let place = self.take_places(&self.places.pipelines, 1, "pipelines")?;
+        let cut = Arc::<Cut>::default();
+        let (of_reader, of_answers) = (cut.clone(), cut.clone());
+        let run = |api, out| {
+            Pipeline { api, out, jobs: Arc::new(Semaphore::new(MAX_JOBS)) }.run(messages, of_reader)
+        };
         let handovers =
             self.spawn_stream(place, MAX_PIPELINED_REQUESTS + MAX_JOBS, run).ready_chunks(MAX_MERGED);
         let (api, greeting) = (self.clone(), self.responses(Vec::new(), self.member.host().random()));
         let merge = move |all: Vec<Handover>| {
-            api.responses(all.into_iter().flat_map(|one| one.responses).collect(), 0)
+            let responses: Vec<_> = all.into_iter().flat_map(|one| one.responses).collect();
+            of_answers.unanswered.fetch_sub(responses.len(), Ordering::Relaxed);
+            api.responses(responses, 0)
         };
-        Ok(futures_util::stream::iter([greeting]).chain(handovers.map(merge)).map(Ok).boxed())
+        let last = stream::iter([cut]).filter_map(|cut| {
+            let refusal = cut.refusal.get().filter(|_| cut.unanswered.load(Ordering::Relaxed) == 0);
+            std::future::ready(refusal.map(|refusal| Err(refusal.clone().into())))
+        });
+        Ok(stream::iter([greeting]).chain(handovers.map(merge)).map(Ok).chain(last).boxed())
     }
 }

@@ -8,8 +8,9 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::transport::Server;
 
-use super::http::{is_grpc, readiness, unhealthy};
+use super::http::{exposition, is_grpc, readiness, unhealthy};
 use crate::error::Kind;
+use crate::observe::scrape_damaged;
 
 /// Starts a task that answers every call with `reason`, until `closing`.
 pub(crate) fn refuse_all(listener: Listener, reason: String, closing: CancellationToken) {
@@ -19,6 +20,7 @@ pub(crate) fn refuse_all(listener: Listener, reason: String, closing: Cancellati
             _ if is_grpc(&headers) => status.into_http(),
             "/livez" => readiness(Ok(())),
             "/readyz" => readiness(Err(reason.clone())),
+            "/metrics" => exposition(scrape_damaged()),
             _ => unhealthy(&reason),
         })
     };

@@ -47,11 +47,6 @@ impl Default for Places {
     }
 }
 
-pub(super) fn take(places: &Arc<Semaphore>, count: usize, what: &str) -> Result<OwnedSemaphorePermit, Error> {
-    let taken = places.clone().try_acquire_many_owned(count as u32);
-    taken.map_err(|_| Kind::Busy.because(format!("the node has reached its limit of {what}")))
-}
-
 pub(super) fn respond(tag: u64, result: Result<response::Kind, Failure>) -> v1::Response {
     v1::Response { tag, kind: Some(result.unwrap_or_else(response::Kind::Failure)) }
 }
@@ -70,6 +65,18 @@ pub(super) fn find(member: &Member, reader: &mut Reader, query: Option<&Query>) 
 }
 
 impl Api {
+    pub(super) fn take_places(
+        &self,
+        places: &Arc<Semaphore>,
+        count: usize,
+        what: &str,
+    ) -> Result<OwnedSemaphorePermit, Error> {
+        let taken = places.clone().try_acquire_many_owned(count as u32);
+        taken.map_err(|_| {
+            self.metrics.note_refusal(Kind::Busy.because(format!("the node has reached its limit of {what}")))
+        })
+    }
+
     /// An estimate, which decides nothing.
     pub(crate) fn group_time_ms(&self) -> u64 {
         self.member.engine().view().applied().time_ms + self.member.since_last_batch().as_millis() as u64
@@ -189,14 +196,15 @@ impl Store for Api {
     }
 
     async fn scan(&self, request: Request<ScanRequest>) -> Reply<Self::ScanStream> {
-        let (place, ending) = (take(&self.places.cursors, 1, "cursors")?, self.ending(request.metadata()));
+        let (place, ending) =
+            (self.take_places(&self.places.cursors, 1, "cursors")?, self.ending(request.metadata()));
         let api = self.of(&request);
         let send = |api: Self, pages| async move { api.send_pages(request.into_inner(), pages).await };
         Ok(until(api.spawn_stream(place, 1, send).map(Ok), ending).into())
     }
 
     async fn transact(&self, request: Request<Streaming<v1::Step>>) -> Reply<Self::TransactStream> {
-        let place = take(&self.places.transactions, 1, "open transactions")?;
+        let place = self.take_places(&self.places.transactions, 1, "open transactions")?;
         let api = self.of(&request);
         let run = |api: Self, replies| api.run_transaction(request.into_inner(), replies);
         Ok(api.spawn_stream(place, 1, run).map(Ok).boxed().into())

@@ -10,14 +10,14 @@ use tonic::Streaming;
 
 use super::Api;
 use super::roster::Open;
-use super::store::take;
 use crate::error::Error;
+use crate::gate::cut_off;
 use crate::read::WAIT_TIMEOUT;
 use crate::transaction::{Transaction, survives};
 
-/// `None` once the client has left.
-async fn next(steps: &mut Streaming<v1::Step>) -> Option<Result<Step, Error>> {
-    Some(steps.message().await.ok()??.kind.ok_or_else(|| Error::unknown("the step")))
+/// `None` once the client has left. Fails if the node has cut the stream off.
+async fn next(steps: &mut Streaming<v1::Step>) -> Result<Option<v1::Step>, Error> {
+    steps.message().await.or_else(|status| cut_off(&status).map_or(Ok(None), Err))
 }
 
 impl Api {
@@ -41,25 +41,28 @@ impl Api {
         steps: &mut Streaming<v1::Step>,
         replies: &mpsc::Sender<StepReply>,
     ) -> Result<Option<Reply>, Failure> {
-        let Ok(Some(Ok(Step::Begin(begin)))) = timeout(WAIT_TIMEOUT, next(steps)).await else {
+        let first = timeout(WAIT_TIMEOUT, next(steps)).await.unwrap_or(Ok(None))?;
+        let Some(Step::Begin(begin)) = first.and_then(|step| step.kind) else {
             return Err(Error::unknown("the transaction's first step, which must be `begin`,").into());
         };
         let open = Open::new(&begin, self.pass.caller.name());
         let mut transaction = Transaction::begin(self.clone(), begin).await?;
         let listing = self.roster.list(open);
         let (deadline, timed_out) = (transaction.deadline, transaction.timed_out());
-        let room_for = |bytes| take(&self.places.transaction_bytes, bytes, "memory for open transactions");
+        let room_for =
+            |bytes| self.take_places(&self.places.transaction_bytes, bytes, "memory for open transactions");
         let mut room = room_for(0)?;
         let mut kind = Some(transaction.found(Found::default()));
         loop {
+            let revocation = transaction.revocation();
             let until_commit = async {
                 loop {
                     _ = replies.send(StepReply { kind: kind.take(), is_last: false }).await;
-                    let result = match next(steps).await {
-                        None | Some(Ok(Step::Abort(_))) => return Ok(None),
-                        Some(Ok(Step::Commit(commit))) => return Ok(Some(commit)),
-                        Some(Ok(step)) => transaction.step(step).await,
-                        Some(Err(error)) => Err(error),
+                    let result = match next(steps).await?.map(|step| step.kind) {
+                        None | Some(Some(Step::Abort(_))) => return Ok(None),
+                        Some(Some(Step::Commit(commit))) => return Ok(Some(commit)),
+                        Some(Some(step)) => transaction.step(step).await,
+                        Some(None) => Err(Error::unknown("the step")),
                     };
                     room.merge(room_for(transaction.bytes() - room.num_permits())?);
                     listing.note_step(room.num_permits());
@@ -74,7 +77,7 @@ impl Api {
                 biased;
                 () = self.closing.cancelled() => Err(Error::stopping()),
                 () = sleep_until(deadline) => Err(timed_out.clone()),
-                refusal = self.pass.refusal(|_| Ok(())) => Err(refusal),
+                refusal = revocation => Err(refusal),
                 commit = until_commit => commit,
             };
             let Some(commit) = commit? else { return Ok(None) };

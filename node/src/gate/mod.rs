@@ -23,6 +23,7 @@ use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::ServiceExt;
 
+pub(crate) use self::intake::cut_off;
 pub(crate) use self::routes::Clearance;
 pub use self::routes::paths;
 use self::routes::{Kind, ROUTES, Route};
@@ -121,10 +122,11 @@ impl Api {
             request.extensions_mut().insert(api.pass.caller);
         }
         let (head, body) = request.into_parts();
-        let (body, share) = intake::weigh(body, route, &self.gate.intake_bytes);
+        let (body, share) =
+            intake::weigh(body, route, &self.gate.intake_bytes, self.metrics.overloads.clone());
         let Ok(response) = handlers.oneshot(Request::from_parts(head, body)).await;
         if let Some(refusal) = share.refusal.get().filter(|_| !route.is_stream) {
-            return Err(self.metrics.note_refusal(refusal.clone()));
+            return Err(refusal.clone());
         }
         // The call keeps its place until its response has been sent.
         let keep_place = move |error| (&place, error).1;

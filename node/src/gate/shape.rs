@@ -88,6 +88,11 @@ impl Scale {
         }
     }
 
+    /// What has been announced, and has not come yet.
+    pub fn due_bytes(&self) -> usize {
+        self.end.saturating_sub(self.position) as usize
+    }
+
     /// Returns the weight of the next bytes.
     pub fn weigh(&mut self, mut bytes: &[u8]) -> usize {
         let mut total_bytes = 0;
@@ -199,7 +204,8 @@ mod tests {
             let rng = &mut StdRng::seed_from_u64(seed);
             let mut bytes = nested(vec![RequestOp::default(); rng.random_range(300..3000)]);
             for _ in 0..rng.random_range(0..4) {
-                let place = rng.random_range(0..if rng.random() { 12 } else { bytes.len() });
+                let reach = if rng.random() { 12 } else { bytes.len() };
+                let place = rng.random_range(0..reach);
                 bytes[place] = rng.random();
             }
             let weight = scale().weigh(&framed(&bytes));

@@ -150,15 +150,24 @@ impl<'a> Reader<'a> {
         Ok((name, database))
     }
 
+    /// `require` judges the keys of a read.
+    fn permit_read(&mut self, require: impl Fn(&Rights, Mode) -> Result<(), Error>) -> Result<(), Error> {
+        require(&self.rights, Mode::Read)?;
+        if self.workspace.can_commit() && self.workspace.unwritable.is_none() {
+            self.workspace.unwritable = require(&self.rights, Mode::Write).err();
+        }
+        Ok(())
+    }
+
     /// A read that `must_hold` is checked by the commit at every isolation level.
     pub fn get(&mut self, Key { database, key }: &Key, must_hold: bool) -> Result<Option<Record>, Abort> {
-        self.rights.require_key(Mode::Read, database, key)?;
+        self.permit_read(|rights, mode| rights.require_key(mode, database, key))?;
         let database = self.database(database)?;
         self.first(database, &database.span_of_key(key), must_hold)
     }
 
     pub fn count(&mut self, range: &Range) -> Result<u64, Abort> {
-        self.rights.require_range(Mode::Read, range)?;
+        self.permit_read(|rights, mode| rights.require_range(mode, range))?;
         let (database, mut count) = (self.database(&range.database)?, 0);
         let keys = database.span_of_range(range);
         self.walk(database.id(), &keys, false, |_, _| {
@@ -171,7 +180,7 @@ impl<'a> Reader<'a> {
 
     pub fn page(&mut self, request: &ScanRequest) -> Result<Page, Abort> {
         let (range, reverse) = (request.range.clone().unwrap_or_default(), request.reverse);
-        self.rights.require_range(Mode::Read, &range)?;
+        self.permit_read(|rights, mode| rights.require_range(mode, &range))?;
         let database = self.database(&range.database)?;
         let mut keys = database.span_of_range(&range);
         if let Some(Position { key, value, .. }) =

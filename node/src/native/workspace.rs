@@ -38,6 +38,8 @@ pub(crate) struct Workspace {
     undo: Vec<(DatabaseId, Bytes, Option<Own>)>,
     /// In order, each with the length that `undo` had.
     savepoints: Vec<(String, usize)>,
+    /// Why its user may not write something that it has read.
+    pub(super) unwritable: Option<Error>,
     /// These two only grow.
     items: usize,
     bytes: usize,
@@ -54,6 +56,20 @@ impl Workspace {
 
     pub fn has_writes(&self) -> bool {
         !self.undo.is_empty()
+    }
+
+    /// Whether a commit may depend on what it reads.
+    pub(super) fn can_commit(&self) -> bool {
+        self.isolation.is_some()
+    }
+
+    pub fn require_preparable(&self) -> Result<(), Error> {
+        self.unwritable.as_ref().map_or(Ok(()), |denial| {
+            Err(Kind::Denied.because(format!(
+                "a prepared transaction holds off the writers of what it has read, and {}",
+                denial.detail
+            )))
+        })
     }
 
     pub(super) fn items_left(&self) -> usize {

@@ -39,6 +39,7 @@ pub(crate) struct Metrics {
     pub writes: Operations,
     pub syncs: Histogram,
     pub failed_logins: IntCounter,
+    pub overloads: IntCounter,
     calls: HistogramVec,
     failed_calls: IntCounterVec,
     events: IntCounterVec,
@@ -113,6 +114,7 @@ impl Default for Metrics {
                 count("restores_total", "Network restores that this node has swapped in."),
             ],
             samples: Samples::default(),
+            overloads,
             registry,
         }
     }
@@ -126,9 +128,9 @@ impl Metrics {
         }
     }
 
-    /// For a refusal at the gate.
+    /// For one that no timed read or write has met.
     pub fn note_refusal(&self, refusal: Error) -> Error {
-        self.writes.overloads.inc_by((refusal.kind() == Kind::Busy).into());
+        self.overloads.inc_by((refusal.kind() == Kind::Busy).into());
         refusal
     }
 

@@ -10,5 +10,5 @@ mod survey;
 pub(crate) use self::metrics::Metrics;
 pub(crate) use self::pulse::{Pulse, WatchedDisk};
 pub(crate) use self::samples::keep_samples;
-pub(crate) use self::scrape::role_name;
+pub(crate) use self::scrape::{role_name, scrape_damaged};
 pub(crate) use self::survey::Survey;

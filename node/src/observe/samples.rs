@@ -101,7 +101,11 @@ pub(crate) async fn keep_samples(member: Arc<Member>, metrics: Arc<Metrics>) -> 
                 counts.quantile_ms(0.99),
             )
         });
-        let lags = member.feeders().into_iter().map(|feeder| (feeder.replica, feeder.lag_entries)).collect();
+        let lags = member
+            .feeders()
+            .iter()
+            .filter_map(|feeder| Some((feeder.replica.clone(), feeder.known_lag()?)))
+            .collect();
         let samples = &mut *metrics.samples.0.lock();
         samples.push_back(Sample { taken, at_ms: micros(member.host().wall_time()) / 1000, rates, lags });
         samples.drain(..samples.len().saturating_sub(MAX_SAMPLES));

@@ -50,6 +50,14 @@ impl Readings {
         register(&self.0, IntCounter::with_opts(named(name, help))).inc_by(value);
     }
 
+    fn add_alarms(&self, count: usize) {
+        self.gauge(
+            "alarms",
+            "Damage, mismatches and a full disk, as `matchpoint status` shows them.",
+            count as u64,
+        );
+    }
+
     fn add_space(&self, space: &Space) {
         let bytes_of = |counts: fn(&FileSpace) -> bool| {
             space.files.iter().filter(|file| counts(file)).map(|file| file.bytes).sum::<u64>()
@@ -82,6 +90,13 @@ impl Readings {
     }
 }
 
+/// All that a node shows while it waits to be healed.
+pub(crate) fn scrape_damaged() -> String {
+    let readings = Readings::default();
+    readings.add_alarms(1);
+    TextEncoder.encode_to_string(&readings.0.gather()).expect(WELL_FORMED)
+}
+
 impl Api {
     fn read_standing(&self, readings: &Readings) {
         let (member, standing, status) =
@@ -105,11 +120,7 @@ impl Api {
             standing.master.is_some(),
         );
         readings.gauge("restoring", "1 while it receives a network restore.", member.is_restoring());
-        readings.gauge(
-            "alarms",
-            "Damage, mismatches and a full disk, as `matchpoint status` shows them.",
-            status.alarms.len() as u64,
-        );
+        readings.add_alarms(status.alarms.len());
         readings.gauge("term", "Rises with each election.", status.term);
         readings.gauge("revision", "The last that it has applied.", status.revision);
         readings.gauge(
@@ -130,7 +141,8 @@ impl Api {
             age,
         );
         let feeders = member.feeders();
-        let lags = feeders.iter().map(|feeder| ([feeder.replica.clone()], feeder.lag_entries as f64));
+        let lags =
+            feeders.iter().filter_map(|feeder| Some(([feeder.replica.clone()], feeder.known_lag()? as f64)));
         readings.gauges(
             "replica_lag_entries",
             "On the master: the entries that each replica lacks.",

@@ -11,6 +11,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
 use matchpoint_replication::{Admitted, Arrivals, Listener, Places};
 use parking_lot::Mutex;
+use prometheus::IntCounter;
 
 pub(crate) use self::tls::Security;
 pub use self::tls::with_peer_tls;
@@ -71,9 +72,14 @@ impl Security {
         host: &dyn Host,
         config: &Config,
         in_process: Listener,
+        overloads: IntCounter,
     ) -> Result<Port<Arrival>, StartError> {
         let mut places = Places::new(config.max_client_connections, "client");
-        let admit = move |arrival| future::ready(places.take().map(|place| (arrival, place)));
+        let admit = move |arrival| {
+            let place = places.take();
+            overloads.inc_by(place.is_none().into());
+            future::ready(place.map(|place| (arrival, place)))
+        };
         let admitted = listen(host, "--listen", &config.listen).await?.filter_map(admit).boxed();
         let outside = tls::secure(admitted, self.clients.clone(), "client", None).map(
             |((connection, origin), place)| {

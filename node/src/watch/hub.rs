@@ -11,6 +11,7 @@ use matchpoint_engine::{EntriesGuard, Fault, History, Holder, Place, Shelf, Span
 use matchpoint_replication::{Member, blocking};
 use matchpoint_vlsn::Vlsn;
 use parking_lot::Mutex;
+use prometheus::IntCounter;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 
@@ -46,10 +47,11 @@ pub(crate) struct Hub {
     listeners: AtomicUsize,
     turns: Arc<Semaphore>,
     watches: Arc<Semaphore>,
+    overloads: IntCounter,
 }
 
 impl Hub {
-    pub fn start(member: Arc<Member>) -> Arc<Self> {
+    pub fn start(member: Arc<Member>, overloads: IntCounter) -> Arc<Self> {
         let engine = member.engine();
         let entries = engine.protect_entries(Holder::Watch, Vlsn(0), None);
         engine.keep_versions_from(0);
@@ -61,6 +63,7 @@ impl Hub {
             listeners: 0.into(),
             turns: Arc::new(Semaphore::new(MAX_TURNS)),
             watches: Arc::new(Semaphore::new(MAX_WATCHES)),
+            overloads,
             member,
         });
         hub.member.tasks().spawn("watch hub", hub.clone().follow(entries));
@@ -126,7 +129,7 @@ impl Hub {
 
     /// Counts one more watch for as long as the result is held. `None` if there are too many.
     pub fn admit(&self) -> Option<OwnedSemaphorePermit> {
-        self.watches.clone().try_acquire_owned().ok()
+        self.watches.clone().try_acquire_owned().inspect_err(|_| self.overloads.inc()).ok()
     }
 
     /// Gives `job` a turn at reading the log up to `end`. Turns are given in order.

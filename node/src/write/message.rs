@@ -95,3 +95,25 @@ pub(super) struct Reply {
     #[prost(oneof = "Verdict", tags = "1, 2, 3, 4, 5")]
     pub verdict: Option<Verdict>,
 }
+
+#[cfg(test)]
+mod tests {
+    use matchpoint_client::etcd::PutRequest;
+    use matchpoint_client::etcd::request_op::Request;
+    use prost::Message;
+
+    use super::*;
+
+    #[test]
+    fn a_forwarded_write_may_be_garbage() {
+        let put = RequestOp {
+            request: Some(Request::RequestPut(PutRequest { key: "key".into(), ..Default::default() })),
+        };
+        let commands =
+            [Command::Operation(put), Command::Native(Box::default()), Command::Amend(Box::default())];
+        let caller = Caller::of_certificate(Some("ada".into()));
+        let samples =
+            commands.map(|command| Write { command: Some(command), caller: caller.clone() }.encode_to_vec());
+        matchpoint_engine::feed_garbage!(&samples, |bytes| Write::decode(bytes).is_ok());
+    }
+}

@@ -122,7 +122,7 @@ pub struct Certs {
     /// How long the certificates last. A new CA lasts for ten years
     #[arg(long, value_name = "DURATION", default_value = "825d", value_parser = duration(VALIDITIES))]
     pub valid_for: Duration,
-    /// Replace the certificates that are there already, and keep their keys
+    /// Replace the named certificates, or else all that are there. They keep their keys, and their hosts unless others are given
     #[arg(long)]
     pub renew: bool,
     /// Print JSON

@@ -203,3 +203,22 @@ impl Manifest {
         Ok(manifest)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn garbage_under_a_right_checksum_is_refused_or_read() {
+        let files =
+            [1, 2].map(|file| Listed { path: log_path(FileNumber(file)), bytes: 100, checksum: 7 }).into();
+        let (group, node, name, time) = (GroupId(1), NodeId(2), "n1".into(), "2026-01-01T00:00:00Z".into());
+        let text = Manifest { group, node, name, revision: 3, vlsn: 4, time, files }.encode();
+        let body = &text[..=text.trim_end().rfind('\n').unwrap()];
+        matchpoint_engine::feed_garbage!(&[body.into()], |body| {
+            Manifest::decode(&[body, seal(body).as_bytes()].concat())
+                .map(|manifest| manifest.total_bytes())
+                .is_ok()
+        });
+    }
+}

@@ -89,3 +89,16 @@ pub fn unpack(path: &Path, disk: Arc<dyn Disk>) -> anyhow::Result<()> {
     }
     incoming.finish().map_err(failed)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_false_length_or_other_garbage_reserves_nothing() {
+        let piece = FilePiece { file: 1, offset: 0, data: vec![7; 40].into(), checksum: Some(9) };
+        let message = BackupResponse { part: Some(Part::Piece(piece)) }.encode_to_vec();
+        let framed = [&(message.len() as u32).to_le_bytes(), &message[..]].concat();
+        matchpoint_engine::feed_garbage!(&[framed], |mut bytes| matches!(next_part(&mut bytes), Ok(Some(_))));
+    }
+}

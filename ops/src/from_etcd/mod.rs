@@ -126,7 +126,7 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
             anyhow!("etcd compacted the revision that was being read; nothing is written, so run the import again")
         }
         Some(Error::Refused { message, .. }) if message.contains("user name") => {
-            anyhow!("etcd asks for a user ({message}), and the import cannot log in; run `etcdctl auth disable` first")
+            anyhow!("etcd asks for a user ({message}); give its root with --from-user")
         }
         Some(_) => anyhow!("cannot read from etcd, so nothing is written: {error}"),
         None => anyhow!("{error}; nothing is written"),

@@ -117,9 +117,11 @@ async fn the_unit_verifies_and_its_example_settings_are_sound() {
     std::fs::write(&unit, text.replace("/usr/local/bin/matchpoint", BINARY)).unwrap();
     let verified = run("systemd-analyze", &["verify", unit.to_str().unwrap()], b"").await;
     assert!(verified.code == Some(0) && !verified.stderr.contains("matchpoint"), "{verified:?}");
-    run(BINARY, &["config", "check", "--config", &format!("{OPS}/systemd/matchpoint.toml")], b"")
-        .await
-        .success();
+    let [settings, certs] =
+        ["matchpoint.toml", "matchpoint-tls"].map(|name| directory.path().join(name).display().to_string());
+    std::fs::copy(format!("{OPS}/systemd/matchpoint.toml"), &settings).unwrap();
+    run(BINARY, &["certs", &certs], b"").await.success();
+    run(BINARY, &["config", "check", "--config", &settings], b"").await.success();
 }
 
 /// Removes its containers, volumes and image when the test ends.
@@ -154,9 +156,14 @@ async fn the_compose_group_keeps_a_write_when_the_masters_container_stops() {
         )
         .unwrap();
     }
-    let (group, name) = (Group::new(3).await, format!("matchpoint-test-{:08x}", rand::random::<u32>()));
+    let (mut group, name) = (Group::new(3).await, format!("matchpoint-test-{:08x}", rand::random::<u32>()));
     let port = |node| group.endpoint(node).rsplit(':').next().unwrap().to_owned();
-    let variables = [("BINARY", BINARY.into()), ("IMAGE", name.clone()), ("COMPOSE_PROJECT_NAME", name)];
+    let variables = [
+        ("BINARY", BINARY.into()),
+        ("IMAGE", name.clone()),
+        ("COMPOSE_PROJECT_NAME", name),
+        ("CERTS", group.path("certs")),
+    ];
     let compose = Compose(
         variables
             .into_iter()
@@ -164,6 +171,8 @@ async fn the_compose_group_keeps_a_write_when_the_masters_container_stops() {
             .collect(),
     );
     compose.succeed(&[]);
+    group.trust_certs();
+    assert_eq!(http(&group.endpoint(0), "GET /health", &[], "").await.body, "this port speaks only TLS\n");
     group.command(&["put", "key", "kept"]).await.success();
 
     let master = format!("n{}", group.master().await + 1);
@@ -177,5 +186,5 @@ async fn the_compose_group_keeps_a_write_when_the_masters_container_stops() {
     assert_eq!(group.command(&["get", "key"]).await.success(), "kept\n");
     group.command(&["put", "later", ""]).await.success();
     compose.succeed(&["start", &master]);
-    assert_eq!(group.same_contents().await.len(), 2);
+    assert_eq!((group.settled().await.master.is_some(), group.count("").await), (true, 2));
 }

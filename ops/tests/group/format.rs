@@ -119,3 +119,23 @@ async fn format_5_opens_whole() {
         .map(|kv| format!("{}@{}", kv.key.escape_ascii(), kv.mod_revision));
     assert_eq!(found.collect::<Vec<_>>(), ["new@1003", "old@2"]);
 }
+
+/// A killed group with authentication enabled, whose user `ada` may read and write under `app/`. It put `app/key`, and
+/// she prepared `g1`.
+#[tokio::test(flavor = "multi_thread")]
+async fn format_5_opens_with_its_users_and_their_passwords() {
+    let mut group = Group::new(3).await;
+    copy_directory(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-5-users"),
+        group.directory.path(),
+    );
+    group.log_in_as("root", "root-password");
+    let mut group = group.started().await;
+    group.log_in_as("ada", "ada-password");
+    group.client().commit_prepared("g1").await.unwrap();
+    let all = group.command(&["get", "app/", "--prefix"]).await.success();
+    assert_eq!(all, "app/key\tvalue\napp/promised\tkept\n");
+    assert!(
+        group.client().put(put("other", "")).await.unwrap_err().to_string().contains("\"ada\" may not write")
+    );
+}

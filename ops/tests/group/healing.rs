@@ -63,6 +63,8 @@ async fn a_replica_left_behind_is_restored_once_on_a_slow_link_under_load_and_re
     group.start(replica);
     let incoming = group.data(replica).join("incoming");
     eventually("some files arrive", async || (disk_use(&incoming) > 4 << 20).then_some(())).await;
+    let readiness = http(&group.endpoint(replica), "GET /readyz", &[], "").await;
+    assert_eq!((readiness.status, &readiness.body[..]), (503, "the node is receiving a network restore\n"));
     group.kill(&[replica]);
     group.start(replica);
     while !group.log(master).contains("is complete, after") {
@@ -70,6 +72,7 @@ async fn a_replica_left_behind_is_restored_once_on_a_slow_link_under_load_and_re
     }
 
     assert_eq!(group.same_contents().await.len(), 151);
+    assert_eq!(metric(&group.endpoint(replica), "restores_total").await, Some(1.0));
     assert_eq!(group.status(replica).await.unwrap().node_id, before.node_id);
     let log = group.log(master);
     let number_after =
@@ -151,6 +154,7 @@ async fn with_no_healthy_majority_a_damaged_node_says_where_destroys_nothing_and
     group.logged(0, "no healthy majority is there to heal from").await;
     let Output { stderr, .. } = group.command(&["status"]).await;
     assert!(stderr.contains(&format!("{} is damaged at offset ", path.display())), "{stderr}");
+    assert_eq!(metric(&group.endpoint(0), "alarms").await, Some(1.0));
     assert!(std::fs::read(&path).unwrap() == damaged && !group.data(0).join("damaged").exists());
 
     group.start(2);

@@ -65,7 +65,7 @@ async fn etcdctl_watches_renews_locks_and_elects_across_a_master_kill() {
     let health = etcdctl("endpoint health --cluster").await;
     assert_eq!((health.code, (health.stdout + &health.stderr).matches("is healthy").count()), (Some(0), 3));
     etcdctl("--user ann:secret get app/held").await.success();
-    assert!(etcdctl("user list").await.stderr.contains("Matchpoint does not serve"));
+    assert!(etcdctl("user list").await.success().is_empty());
     let members = etcdctl("member list").await.success();
     for node in group.nodes() {
         assert!(

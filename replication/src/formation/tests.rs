@@ -50,7 +50,10 @@ fn a_group_is_founded_on_the_protocol_that_all_speak() {
         adopt(Charter { membership, ..charter() })
     );
     let held_back = Config { protocol: 1, ..config(1) };
-    assert_eq!(check(&held_back, &formed(1), &[]), Some(Refusal::Outdated { agreed: 2, spoken: 1 }));
+    assert_eq!(
+        check(&held_back, &formed(1), &[]),
+        Some(Refusal::Outdated { agreed: crate::PROTOCOL, spoken: 1 })
+    );
 }
 
 #[test]

@@ -28,7 +28,11 @@ fn member(id: u64, own: &Membership) -> HelloReply {
 }
 
 fn admit(id: u64, replaced: Option<u64>) -> Option<Step> {
-    Some(Step::Admit { node: NodeId(id), seat: Seat::new(peer(id), 2), replaced: replaced.map(NodeId) })
+    Some(Step::Admit {
+        node: NodeId(id),
+        seat: Seat::new(peer(id), crate::PROTOCOL),
+        replaced: replaced.map(NodeId),
+    })
 }
 
 #[test]
@@ -83,7 +87,7 @@ fn the_protocol_rises_only_when_every_member_answers_and_speaks_it() {
     let old = edited(&members(&[1, 2, 3], &[]), |_, seat| seat.protocol = 1);
     assert_eq!(step(GROUP, &muster(old.clone(), &[3])), None);
     let mut all = muster(old, &[]);
-    assert_eq!(step(GROUP, &all), Some(Step::Agree(2)));
+    assert_eq!(step(GROUP, &all), Some(Step::Agree(crate::PROTOCOL)));
     all.answers[1].1.as_mut().unwrap().protocol = None;
     assert_eq!(step(GROUP, &all), None);
 }

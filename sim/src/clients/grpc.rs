@@ -16,8 +16,12 @@ use crate::checks::{Answer, Call, Keys, Outcome, key};
 use crate::world::{CLIENT_PORT, name};
 
 pub fn connect(node: usize, window_bytes: Option<u32>) -> Channel {
+    connect_to(node, CLIENT_PORT, window_bytes)
+}
+
+pub fn connect_to(node: usize, port: u16, window_bytes: Option<u32>) -> Channel {
     let connector = tower::service_fn(move |_| async move {
-        TcpStream::connect((name(node).as_str(), CLIENT_PORT)).await.map(TokioIo::new)
+        TcpStream::connect((name(node).as_str(), port)).await.map(TokioIo::new)
     });
     Endpoint::from_static("http://node")
         .initial_stream_window_size(window_bytes)

@@ -3,6 +3,7 @@
 mod grpc;
 mod teller;
 mod tenant;
+mod warden;
 mod watcher;
 
 use std::cell::{Ref, RefCell};
@@ -22,6 +23,7 @@ use tonic::transport::Channel;
 use self::grpc::{classify, connect, send};
 use self::teller::Teller;
 use self::tenant::Tenant;
+use self::warden::Warden;
 use self::watcher::Watcher;
 use crate::checks::{Call, Operation, Outcome, Statement, Tenancy, WatchLog, key};
 use crate::settings::{Settings, Workload, millis};
@@ -50,6 +52,8 @@ struct Books {
     watches: Vec<WatchLog>,
     tenancies: Vec<Tenancy>,
     statement: Statement,
+    /// The first thing that a user got away with, or was wrongly denied.
+    breach: Option<String>,
     /// The revision up to which each watcher has had all events, as of its last progress response.
     progress: Vec<i64>,
     /// Leases that are to be granted with this time to live, and then left.
@@ -100,6 +104,10 @@ impl Clients {
 
     pub fn statement(&self) -> Ref<'_, Statement> {
         Ref::map(self.books.borrow(), |books| &books.statement)
+    }
+
+    pub fn breach(&self) -> Option<String> {
+        self.books.borrow().breach.clone()
     }
 
     pub fn all_have_watched(&self, revision: i64) -> bool {
@@ -154,6 +162,7 @@ impl Clients {
         if self.workload.tellers > 0 {
             spawn_local(Teller::new(client()).coordinate());
         }
+        workers.extend(self.workload.has_warden.then(|| spawn_local(Warden::new(client()).work())));
         loop {
             self.orders.notified().await;
             let mut books = self.books.borrow_mut();

@@ -47,6 +47,7 @@ fn story_settings(nodes: usize, seed: u64) -> Settings {
         watchers: 1,
         tenants: 0,
         tellers: 0,
+        has_warden: false,
         max_think_time: millis(80),
         read_share: 0.3,
         ..random.workload

@@ -45,12 +45,13 @@ fn contended(settings: &mut Settings) {
 fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invariant]) {
     for seed in 0..MAX_SEEDS {
         let mut settings = Settings::from_seed(seed);
-        // Watches, leases and transactions make a run longer, so a search has them only if it is for a bug of theirs.
+        // Watches, leases, users and transactions make a run longer, so a search has them only if it is for a bug of theirs.
         let wants =
             |invariants: &[Invariant], count| if invariants.contains(&expected[0]) { count } else { 0 };
         (settings.workload.watchers, settings.workload.tenants) =
             (wants(&[Watches], 3), wants(&[LeasesLast, Locks], 4));
         settings.workload.tellers = wants(&[Serializable, Balance, ExactlyOnce], 5);
+        settings.workload.has_warden = expected[0] == Access;
         (settings.joiners, settings.has_outdated_node) = (0, false);
         adjust(&mut settings);
         if let Some(violation) = run_settings(Some(bug), settings.clone()).violation {
@@ -88,6 +89,16 @@ fn trusting_the_cache_after_a_failed_sync_is_caught() {
         Bug::TrustCacheAfterFailedSync,
         &[CommittedEntries, NoHalt, RollbackRules],
     );
+}
+
+#[test]
+fn trusting_a_forwarded_write_is_caught() {
+    is_caught_under(&[], Bug::TrustForwardedWrites, &[Access]);
+}
+
+#[test]
+fn keeping_a_watch_after_its_permission_is_caught() {
+    is_caught_under(&[], Bug::KeepWatchesAfterRevocation, &[Access]);
 }
 
 #[test]

@@ -75,6 +75,7 @@ impl World {
 
     fn check_clients(&self) -> Checked {
         self.monitor.check_history(&self.clients.history())?;
+        self.clients.breach().map_or(Ok(()), |breach| Err(Invariant::Access.broken(breach)))?;
         let committed = &self.monitor.committed;
         self.clients.statement().check(committed)?;
         self.clients.watches().iter().try_for_each(|watch| watch.check(committed))?;

@@ -33,7 +33,10 @@ use crate::clients::Clients;
 use crate::settings::Settings;
 use crate::{clock, trace};
 
+/// Those who come through this are `root`, as if by a certificate.
 pub const CLIENT_PORT: u16 = 2379;
+/// It leads to the same port of the node, and vouches for nobody.
+pub const STRANGERS_PORT: u16 = 2378;
 
 pub fn name(node: usize) -> String {
     format!("n{}", node + 1)
@@ -223,6 +226,7 @@ impl World {
         (config.history_retention, config.check_interval) =
             (self.settings.history_retention, self.settings.check_interval);
         config.priority = self.settings.priorities.get(node).copied().unwrap_or(config.priority);
+        config.password_hash_kib = 8;
         config.watch_progress_interval = Duration::from_millis(700);
 
         let (kernel, requests) = mpsc::channel(64);

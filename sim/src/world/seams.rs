@@ -6,13 +6,14 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
-use matchpoint_node::{Connection, Host, Journal, JournalRecord, Listener};
+use matchpoint_node::{Arrivals, Connection, Host, Journal, JournalRecord, Listener, Origin};
 use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::kernel::Request;
+use super::{CLIENT_PORT, STRANGERS_PORT};
 use crate::clock;
 
 /// What outlasts a machine's processes.
@@ -51,6 +52,21 @@ impl Host for SimulatedHost {
                 .ok_or(io::ErrorKind::InvalidInput)?;
             let mut backlog = self.call(|reply| Request::Listen(port, reply)).await?;
             Ok(stream::poll_fn(move |cx| backlog.poll_recv(cx)).map(|socket| Box::new(socket) as _).boxed())
+        }
+        .boxed()
+    }
+
+    fn listen_to<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Arrivals>> {
+        let from = |user: Option<&'static str>| {
+            move |connection| (connection, Origin { address: None, user: user.map(Into::into) })
+        };
+        async move {
+            let known = self.listen(address).await?.map(from(Some("root")));
+            if !address.ends_with(&format!(":{CLIENT_PORT}")) {
+                return Ok(known.boxed());
+            }
+            Ok(stream::select(known, self.listen(&format!(":{STRANGERS_PORT}")).await?.map(from(None)))
+                .boxed())
         }
         .boxed()
     }

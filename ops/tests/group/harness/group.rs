@@ -2,9 +2,9 @@ use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
 
 use futures_util::{StreamExt, stream};
-use matchpoint_client::Client;
 use matchpoint_client::etcd::{KeyValue, LeaseGrantRequest};
 use matchpoint_client::v1::{NodeStatus, Role};
+use matchpoint_client::{Client, ConnectOptions};
 use tempfile::TempDir;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -19,7 +19,11 @@ pub struct Group {
     processes: Vec<Option<Process>>,
     /// One in front of each node's peer port, or none.
     pub proxies: Vec<Proxy>,
+    /// With `{name}` for each node's.
     pub extra_arguments: Vec<String>,
+    pub variables: Vec<(&'static str, &'static str)>,
+    /// Those of the group's own clients, and the same as flags for its commands.
+    pub identity: (ConnectOptions, Vec<String>),
     /// The later nodes join.
     pub founders: usize,
     pub directory: TempDir,
@@ -35,6 +39,8 @@ impl Group {
             processes,
             proxies: vec![],
             extra_arguments: vec![],
+            variables: vec![],
+            identity: Default::default(),
             founders: size,
             directory,
             ports: Ports::claim(),
@@ -134,7 +140,7 @@ impl Group {
                 .collect();
             arguments.extend(["--peers".into(), peers.join(",")]);
         }
-        arguments.extend(self.extra_arguments.iter().cloned());
+        arguments.extend(self.extra_arguments.iter().map(|word| word.replace("{name}", &name)));
         arguments
     }
 
@@ -156,8 +162,10 @@ impl Group {
 
     pub fn start_with(&mut self, node: usize, flags: &[(&str, &str)]) {
         assert!(self.processes[node].is_none());
-        let process =
-            Process::spawn(Command::new(BINARY).args(self.arguments_with(node, flags)), &self.log_path(node));
+        let process = Process::spawn(
+            Command::new(BINARY).args(self.arguments_with(node, flags)).envs(self.variables.clone()),
+            &self.log_path(node),
+        );
         self.processes[node] = Some(process);
     }
 
@@ -214,7 +222,7 @@ impl Group {
     }
 
     pub fn client(&self) -> Client {
-        Client::new(self.endpoints()).unwrap().with_timeout(PATIENCE)
+        Client::with_options(self.endpoints(), self.identity.0.clone()).unwrap().with_timeout(PATIENCE)
     }
 
     pub fn channel(&self, node: usize) -> Channel {
@@ -252,11 +260,21 @@ impl Group {
     }
 
     pub async fn command(&self, arguments: &[&str]) -> Output {
-        run(BINARY, &[arguments, &["--endpoints", &self.endpoints().join(",")]].concat(), b"").await
+        self.command_as(&self.identity.1.iter().map(String::as_str).collect::<Vec<_>>(), arguments).await
+    }
+
+    pub async fn command_as(&self, identity: &[&str], arguments: &[&str]) -> Output {
+        run(BINARY, &[arguments, identity, &["--endpoints", &self.endpoints().join(",")]].concat(), b"").await
     }
 
     pub async fn status(&self, node: usize) -> Option<NodeStatus> {
-        Client::new([self.endpoint(node)]).unwrap().status().await.remove(0).1.ok()
+        Client::with_options([self.endpoint(node)], self.identity.0.clone())
+            .unwrap()
+            .status()
+            .await
+            .remove(0)
+            .1
+            .ok()
     }
 
     pub async fn status_when(

@@ -1,5 +1,6 @@
 mod etcd;
 mod group;
+mod http;
 mod proxy;
 mod watcher;
 mod workload;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use etcd::Etcd;
 pub use group::Group;
+pub use http::*;
 use matchpoint_client::etcd::kv_client::KvClient;
 use matchpoint_client::etcd::{PutRequest, RangeRequest};
 use matchpoint_client::prefix_range;

@@ -112,6 +112,9 @@ pub mod login {
     pub const NO_USER: &str = "etcdserver: user name is empty";
     /// There is no such user, or the password is another.
     pub const BAD_PASSWORD: &str = "etcdserver: authentication failed, invalid user ID or password";
+    /// The [detail](crate::trailer::DETAIL) with which a node that may be behind refuses a password.
+    pub const DOUBTED: &str =
+        "the user or the password is wrong, or is newer than this node, which has no master";
     /// Nobody has to log in.
     pub const NOT_ENABLED: &str = "etcdserver: authentication is not enabled";
     /// The user lacks a permission.

@@ -78,7 +78,8 @@ function drawList(events) {
   /** @type {Map<string, (typeof merged)[number]>} */
   const latest = new Map();
   for (const event of events) {
-    const same = latest.get(event.text);
+    // Only the node that was asked logs a change of users, so two such events are two changes.
+    const same = event.topic !== "access" && latest.get(event.text);
     if (same && event.at_ms - same.at_ms < SAME_EVENT_MS && !same.names.includes(event.name)) {
       same.names.push(event.name);
     } else {

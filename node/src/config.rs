@@ -103,7 +103,12 @@ impl Config {
 
     /// Finds what would keep a node from starting, without touching its directory or the network.
     pub fn check(&self) -> Result<(), StartError> {
-        Security::new(self, &self.of_member()?).map(drop)
+        self.warnings().map(drop)
+    }
+
+    /// As [`check`](Self::check), with what a node would warn of in its certificates.
+    pub fn warnings(&self) -> Result<Vec<String>, StartError> {
+        Ok(Security::new(self, &self.of_member()?)?.warnings())
     }
 
     pub(crate) fn of_member(&self) -> Result<replication::Config, StartError> {

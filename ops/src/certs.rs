@@ -103,9 +103,11 @@ impl Order {
     /// Takes over the hosts of the certificate that it replaces, unless it has its own.
     fn inherit(&mut self, dir: &Path) -> anyhow::Result<()> {
         let [path, _] = paths(dir, &self.name);
-        if !path.exists() {
-            return Ok(());
-        }
+        ensure!(
+            path.exists(),
+            "{} does not exist, so nothing is made; leave out --renew to make it",
+            path.display()
+        );
         let (old, name) = (Holder::read(&path)?, self.common_name());
         ensure!(
             old.name.as_ref() == Some(&name),
@@ -180,7 +182,7 @@ pub fn run(Certs { dir, nodes, clients, valid_for, renew, json }: Certs) -> anyh
     if let Some([certificate, _]) = taken {
         bail!("{} exists, so nothing is made; add --renew to replace it", certificate.display());
     }
-    orders.iter_mut().try_for_each(|order| order.inherit(&dir))?;
+    orders.iter_mut().filter(|_| renew).try_for_each(|order| order.inherit(&dir))?;
     orders.iter_mut().for_each(Order::add_usual_hosts);
     DirBuilder::new()
         .recursive(true)

@@ -114,7 +114,7 @@ pub async fn run(Events { data_dir, limit, since, topic, follow, connection }: E
         }
         ensure!(
             !journals.is_empty() || !is_first,
-            "no node gave its journal; --data-dir reads a stopped node's"
+            "no node gave its journal; check --endpoints and --user, or give a stopped node's --data-dir"
         );
         print(&journals, request.limit, connection.json)?;
         if !follow {

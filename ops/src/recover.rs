@@ -50,7 +50,7 @@ async fn require_silence(survivor: &Survivor) -> anyhow::Result<()> {
         let probe = async { matchpoint_tls::is_needed_at(OsHost.connect(&peer.address).await?).await };
         ensure!(
             !matches!(tokio::time::timeout(PROBE_TIMEOUT, probe).await, Ok(Ok(true))),
-            "a node runs at {}, where {} is, and speaks only TLS; give this node's --tls-ca, --tls-cert and --tls-key, or stop that one",
+            "a node runs at {}, where {} is, and speaks only TLS; give this node's --tls-ca, --tls-cert and --tls-key. If you have, one of the two does not trust the other's CA",
             peer.address,
             peer.name
         );

@@ -179,7 +179,7 @@ pub async fn run(Space { data_dir, connection }: Space) -> anyhow::Result<()> {
     }
     ensure!(
         answers.iter().any(|(_, space)| space.is_ok()),
-        "no node answered; check --endpoints, or give a stopped node's --data-dir"
+        "no node answered with its files; check --endpoints and --user, or give a stopped node's --data-dir"
     );
     Ok(())
 }

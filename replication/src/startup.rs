@@ -32,6 +32,8 @@ use crate::{
 const MAX_QUEUED_CALLS: usize = 64;
 
 const FORMATION_POLL: Duration = Duration::from_millis(100);
+/// One cause, such as a refused handshake, can show as several errors in turn. Each is logged once.
+const REMEMBERED_WAITS: usize = 8;
 const JOIN_RETRY_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, thiserror::Error)]
@@ -169,7 +171,7 @@ impl Member {
 
     async fn form(&self, path: &str) -> Result<Charter, Halt> {
         let (config, identity) = (&self.config, &self.store.identity());
-        let (lanes, mut last_event) = (contacts(config, &self.store.host, Some(identity)), None);
+        let (lanes, mut told) = (contacts(config, &self.store.host, Some(identity)), Vec::new());
         loop {
             let answers = survey(config, &lanes).await;
             let step =
@@ -194,7 +196,11 @@ impl Member {
                 Step::WaitFor(waiting_for) | Step::Court { waiting_for, .. } => (waiting_for, FORMATION_POLL),
                 Step::Adopt(charter, roll) => return self.adopt(charter, roll).await,
             };
-            self.store.events.emit_if_new(&mut last_event, Event::Forming { waiting_for });
+            if !told.contains(&waiting_for) {
+                told.insert(0, waiting_for.clone());
+                told.truncate(REMEMBERED_WAITS);
+                self.store.events.emit(Event::Forming { waiting_for });
+            }
             tokio::time::sleep(pause).await;
         }
     }

@@ -9,7 +9,7 @@ use futures_util::{FutureExt, TryFutureExt};
 use hyper_util::rt::TokioIo;
 use matchpoint_tls::{Callers, Credentials};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{HeaderValue, Request, Response};
@@ -19,12 +19,14 @@ use tower::{BoxError, Service, ServiceExt};
 
 use super::session::lock;
 use super::{PING_TIMEOUT, PROBE_TIMEOUT};
-use crate::error::is_unauthenticated;
+use crate::error::{describe, is_unauthenticated};
 use crate::etcd::AuthenticateRequest;
 use crate::etcd::auth_client::AuthClient;
 use crate::{Error, TlsFiles, login, trailer};
 
 const TOKEN_ENDED: &str = "the client has to log in again";
+/// Retries at this pace never use up a user's allowance of failed log-ins.
+const DOUBT_PAUSE: Duration = Duration::from_secs(5);
 
 /// How a client secures its connections, and who it is.
 ///
@@ -79,8 +81,9 @@ pub(super) struct Dialer {
 pub(super) struct Link {
     channel: Channel,
     login: Option<Arc<Login>>,
-    /// Calls to one node share a log-in, and do not wait for one at a node that may be frozen.
-    logging_in: Arc<tokio::sync::Mutex<()>>,
+    /// Calls to one node share a log-in, and do not wait for one at a node that may be frozen. It holds the node's
+    /// last doubt of the password, with its time.
+    logging_in: Arc<tokio::sync::Mutex<Option<(Instant, Status)>>>,
 }
 
 pub(super) fn with_limits(endpoint: Endpoint, ping_interval: Duration) -> Endpoint {
@@ -147,13 +150,18 @@ impl Link {
         if let Some(known) = known() {
             return Ok(known);
         }
-        let _turn = self.logging_in.lock().await;
+        let mut doubt = self.logging_in.lock().await;
         if let Some(known) = known() {
             return Ok(known);
+        } else if let Some((_, status)) = doubt.as_ref().filter(|(at, _)| at.elapsed() < DOUBT_PAUSE) {
+            return Err(status.clone());
         }
         let text = match AuthClient::new(self.channel.clone()).authenticate(login.account.clone()).await {
             Ok(response) => response.into_inner().token,
             Err(status) if status.message() == login::NOT_ENABLED => String::new(),
+            Err(status) if describe(&status) == login::DOUBTED => {
+                return Err(doubt.insert((Instant::now(), status)).1.clone());
+            }
             Err(status) => return Err(not_applied(status)),
         };
         let mut token =

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use matchpoint_client::login;
 use matchpoint_client::v1::access_change::Kind as Change;
 use matchpoint_client::v1::access_server::Access;
 use matchpoint_client::v1::{AccessChange, AccessRules, Empty};
@@ -73,9 +74,7 @@ impl Api {
             );
             self.metrics.failed_logins.inc();
             if !is_fresh {
-                return Err(Kind::ReadTimedOut.because(
-                    "the user or the password is wrong, or is newer than this node, which has no master",
-                ));
+                return Err(Kind::ReadTimedOut.because(login::DOUBTED));
             }
         }
         verified.map_err(|error| self.metrics.note_refusal(error))?;

@@ -72,7 +72,7 @@ impl Security {
     }
 
     /// Waits for the disk.
-    fn warn(&self) {
+    pub fn warnings(&self) -> Vec<String> {
         let of_port = |(tls, address): (&Option<Arc<Credentials>>, &String)| {
             let host = Some(host_of(address)).filter(|host| !["", "0.0.0.0", "::"].contains(host));
             tls.as_ref().map(|tls| tls.warnings(host)).unwrap_or_default()
@@ -81,7 +81,7 @@ impl Security {
             [&self.clients, &self.peers].into_iter().zip(&self.addresses).flat_map(of_port).collect();
         warnings.sort();
         warnings.dedup();
-        warnings.iter().for_each(|warning| tracing::warn!("tls: {warning}"));
+        warnings
     }
 
     /// Takes up changes to the files, until it is dropped.
@@ -95,7 +95,10 @@ impl Security {
                 if is_new {
                     tracing::info!("tls: the certificates have changed, and the new ones are in use");
                 }
-                (is_new || is_due).then(|| security.warn()).is_some()
+                if is_new || is_due {
+                    security.warnings().iter().for_each(|warning| tracing::warn!("tls: {warning}"));
+                }
+                is_new || is_due
             };
             if blocking(&*host, look).await {
                 warned_at = Some(Instant::now());

@@ -111,7 +111,7 @@ async fn write(group: &Client, source: &Source, spool: Spool) -> anyhow::Result<
 pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
     let (etcd, group) = (arguments.source()?, arguments.connection.client()?);
     let (header, present) =
-        count(&group).await.map_err(|error| anyhow!("cannot reach the group at --endpoints: {error}"))?;
+        count(&group).await.map_err(|error| anyhow!("cannot use the group at --endpoints: {error}"))?;
     ensure!(
         group.status().await.iter().any(|(_, status)| status.is_ok()),
         "--endpoints does not lead to a Matchpoint group; etcd's addresses belong in --from"

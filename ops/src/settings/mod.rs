@@ -116,7 +116,9 @@ impl Settings {
 
     /// `config check`: refuses what `serve` would before it opens a port, and prints the rest.
     pub fn show(self, as_json: bool) -> anyhow::Result<()> {
-        crate::serve::config(&self.serve)?.check()?;
+        for warning in crate::serve::config(&self.serve)?.warnings()? {
+            crate::text::remark(&format!("warning: {warning}"));
+        }
         let row = |argument: &Arg| {
             let (name, given) = (name_of(argument), self.given.get(name_of(argument)));
             let value = match given {

@@ -5,7 +5,6 @@ use super::*;
 /// A line that starts with `root` or `ada` runs as that user.
 const SCRIPT: &str = "auth enable
 user add root:one
-auth enable
 user grant-role root root
 user add ada:two
 user add ada:again
@@ -65,8 +64,11 @@ async fn etcdctl(endpoint: &str, flags: &[&str], line: &str) -> String {
         (0, "ada") => "--user=ada:two",
         (_, word) => word,
     });
-    let arguments: Vec<_> =
-        ["--endpoints", endpoint].into_iter().chain(flags.iter().copied()).chain(words).collect();
+    let arguments: Vec<_> = ["--endpoints", endpoint, "--dial-timeout=30s", "--command-timeout=30s"]
+        .into_iter()
+        .chain(flags.iter().copied())
+        .chain(words)
+        .collect();
     let output = run("etcdctl", &arguments, b"").await;
     if output.code == Some(0) { output.stdout } else { output.stderr.lines().last().unwrap().into() }
 }

@@ -56,7 +56,15 @@ async fn a_token_works_on_every_node_until_its_password_or_user_goes_and_a_revoc
     group.kill(&[0, 1]);
     assert_eq!(group.command(&["get", "a", "--consistency", "any"]).await.success(), "\n");
     // The others might know a newer password.
+    let failed = metric(&group.endpoint(2), "failed_logins_total").await.unwrap();
     assert_eq!(group.log_in(2, "root", "newer").await.unwrap_err().code(), Code::Unavailable);
+    group.log_in_as("root", "a typo");
+    let output = group.command(&["get", "a", "--consistency", "any", "--timeout", "3s"]).await;
+    assert!(output.stderr.contains("the password is wrong, or is newer"), "{output:?}");
+    assert_eq!(
+        metric(&group.endpoint(2), "failed_logins_total").await.map(|count| count - failed),
+        Some(2.0)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -188,6 +188,7 @@ async fn an_address_beyond_loopback_needs_tls_or_insecure_and_unusable_files_are
     run(BINARY, &["certs", &certs, "--client", "n1", "--renew"], b"")
         .await
         .failure("is for \"Matchpoint node n1\"");
+    run(BINARY, &["certs", &certs, "--node", "n9", "--renew"], b"").await.failure("n9.crt does not exist");
     let before = std::fs::read(group.path("certs/n1.crt")).unwrap();
     assert!(run(BINARY, &["certs", &certs, "--renew"], b"").await.success().contains("user root"));
     assert_ne!(std::fs::read(group.path("certs/n1.crt")).unwrap(), before);

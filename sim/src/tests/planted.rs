@@ -51,6 +51,8 @@ fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invarian
         (settings.workload.watchers, settings.workload.tenants) =
             (wants(&[Watches], 3), wants(&[LeasesLast, Locks], 4));
         settings.workload.tellers = wants(&[Serializable, Balance, ExactlyOnce], 5);
+        // The results of so many tellers' requests would fill a small disk.
+        settings.engine.max_disk_bytes.take_if(|_| settings.workload.tellers > 0);
         settings.workload.has_warden = expected[0] == Access;
         (settings.joiners, settings.has_outdated_node) = (0, false);
         adjust(&mut settings);

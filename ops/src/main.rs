@@ -4,6 +4,7 @@ mod access;
 mod allocator;
 mod arguments;
 mod backup;
+mod bench;
 mod certs;
 mod credentials;
 mod databases;
@@ -51,6 +52,7 @@ async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
         Command::Serve(_) => serve::run(Settings::gather(matches)?.serve).await,
         Command::Config(ConfigCommand::Check { json, .. }) => Settings::gather(matches)?.show(json),
         Command::Drill(arguments) => drill::run(arguments).await,
+        Command::Bench(arguments) => bench::run(arguments).await,
         Command::Transfer { name, connection } => status::transfer(&name, connection).await,
         Command::Member(command) => members::run(command).await,
         Command::Certs(arguments) => certs::run(arguments),

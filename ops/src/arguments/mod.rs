@@ -1,5 +1,6 @@
 //! The command line. Its names are a contract.
 
+mod bench;
 mod members;
 mod records;
 mod security;
@@ -15,6 +16,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use matchpoint_client::{Client, Error};
 use matchpoint_node::{PROTOCOL, Peer};
 
+pub use self::bench::*;
 pub use self::members::*;
 pub use self::records::*;
 pub use self::security::*;
@@ -56,6 +58,8 @@ pub enum Command {
     Config(ConfigCommand),
     /// Break a scratch group of three under load, and check that it keeps its promises.
     Drill(Drill),
+    /// Measure the throughput and latency of a group, or of an etcd cluster.
+    Bench(Bench),
     /// Write a key.
     Put(Put),
     /// Read a key, or every key with a prefix.
@@ -283,6 +287,14 @@ impl Connection {
     pub fn client(&self) -> Result<Client, Error> {
         Ok(Client::with_options(self.endpoints(), self.identity.options_or_variables()?)?
             .with_timeout(self.timeout))
+    }
+
+    /// Each has one connection, to the endpoints in turn. Those may be etcd's.
+    pub fn separate_clients(&self, count: usize) -> Result<Vec<Client>, Error> {
+        let (options, endpoints) = (self.identity.options_or_variables()?, Vec::from_iter(self.endpoints()));
+        let client =
+            |index| Client::for_etcd_with_options(endpoints.iter().cycle().nth(index), options.clone());
+        (0..count).map(|index| Ok(client(index)?.with_timeout(self.timeout))).collect()
     }
 
     pub fn endpoints(&self) -> impl Iterator<Item = &str> {

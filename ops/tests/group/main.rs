@@ -1,6 +1,7 @@
 //! Tests of the real binary: processes on loopback, with data in temporary directories.
 
 mod backup;
+mod bench;
 mod catch_up;
 mod commands;
 mod console;

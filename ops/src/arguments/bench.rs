@@ -1,0 +1,82 @@
+//! The flags of `bench`.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum, value_parser};
+use matchpoint_client::limits::MAX_VALUE_BYTES;
+
+use super::{Connection, duration};
+
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+const DURATIONS: RangeInclusive<Duration> = Duration::from_millis(100)..=DAY;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Workload {
+    /// Puts of new keys
+    Put,
+    /// Puts of the loaded keys
+    Overwrite,
+    /// Puts of one key
+    HotPut,
+    /// Linearizable gets
+    Get,
+    /// Scans of 100 records
+    Scan,
+    /// Transactions that move money between two accounts
+    Bank,
+    /// 50% gets, 50% updates
+    YcsbA,
+    /// 95% gets, 5% updates
+    YcsbB,
+    /// Only gets
+    YcsbC,
+    /// 95% gets of recent keys, 5% inserts
+    YcsbD,
+    /// 95% scans of 1 to 100 records, 5% inserts
+    YcsbE,
+    /// 50% gets, 50% a get and then an update
+    YcsbF,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum ApiName {
+    /// etcd's unary calls, which etcd answers too
+    Etcd,
+    /// Pipelines, cursors and interactive transactions
+    Native,
+}
+
+#[derive(Args)]
+pub struct Bench {
+    #[arg(ignore_case = true)]
+    pub workload: Workload,
+    #[arg(long, default_value = "etcd", ignore_case = true)]
+    pub api: ApiName,
+    /// How many operations can be under way at once
+    #[arg(long, value_name = "NUMBER", default_value = "256", value_parser = value_parser!(u32).range(1..=65_536))]
+    pub clients: u32,
+    /// The clients share these, which go to the endpoints in turn
+    #[arg(long, value_name = "NUMBER", default_value = "6", value_parser = value_parser!(u32).range(1..=1024))]
+    pub connections: u32,
+    /// Operations a second, of all clients together [default: as many as are answered]
+    #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u32).range(1..))]
+    pub rate: Option<u32>,
+    /// How long to measure
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration(DURATIONS))]
+    pub duration: Duration,
+    /// How long to run before that
+    #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = duration(Duration::ZERO..=DAY))]
+    pub warm_up: Duration,
+    /// How many keys to load first [default: 100 for bank, none for put and hot-put, or else 100000]
+    #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u32).range(2..))]
+    pub keys: Option<u32>,
+    /// The size of each value
+    #[arg(long, value_name = "BYTES", default_value = "256", value_parser = value_parser!(u32).range(..=MAX_VALUE_BYTES as i64))]
+    pub value_bytes: u32,
+    /// Leave the run's keys in the store
+    #[arg(long)]
+    pub keep: bool,
+    #[command(flatten)]
+    pub connection: Connection,
+}

@@ -1,0 +1,97 @@
+//! `bench`: loads a group or an etcd cluster, and reports throughput and latency.
+
+mod bank;
+mod pace;
+mod report;
+mod target;
+mod workload;
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use anyhow::{anyhow, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::task::JoinSet;
+
+use self::pace::{Schedule, Tally};
+use self::target::Target;
+use self::workload::Plan;
+use crate::arguments::{Bench, Workload};
+use crate::progress::Progress;
+use crate::signals::StopSignals;
+use crate::text::remark;
+
+/// Within etcd's default limits for a transaction.
+const LOAD_KEYS: u32 = 100;
+const LOAD_BYTES: u32 = 1 << 20;
+const CONCURRENT_LOADS: usize = 8;
+
+async fn load(plan: &Plan, target: &Target, value_bytes: u32) -> anyhow::Result<()> {
+    let step = (LOAD_BYTES / value_bytes.max(1)).clamp(1, LOAD_KEYS);
+    let write = |first: u64| {
+        let indexes = first..plan.loaded.min(first + u64::from(step));
+        let pairs: Vec<_> = indexes.map(|index| (plan.key(index), plan.first_value())).collect();
+        async move {
+            let count = pairs.len() as u64;
+            target.put_all(pairs).await.map(|()| count)
+        }
+    };
+    let mut written =
+        stream::iter((0..plan.loaded).step_by(step as usize)).map(write).buffer_unordered(CONCURRENT_LOADS);
+    let mut progress = Progress::keys("loading", plan.loaded);
+    while let Some(count) =
+        written.try_next().await.map_err(|error| anyhow!("cannot load the keys: {error}"))?
+    {
+        progress.add(count);
+    }
+    Ok(())
+}
+
+async fn measure(arguments: &Bench, plan: &Arc<Plan>, targets: &[Target]) -> anyhow::Result<()> {
+    load(plan, &targets[0], arguments.value_bytes).await?;
+    let (schedule, mut clients) = (Arc::new(Schedule::starting_now(arguments)), JoinSet::new());
+    for (number, target) in (0..arguments.clients).zip(targets.iter().cycle()) {
+        let (schedule, plan, target) = (schedule.clone(), plan.clone(), target.clone());
+        clients.spawn(async move { schedule.drive(number, || target.perform(plan.draw(), &plan)).await });
+    }
+    clients.join_all().await;
+    let tally = schedule.tally();
+    writeln!(io::stdout(), "{}", report::describe(arguments, &tally))?;
+    let Tally { failures, first_failure, .. } = tally;
+    ensure!(failures == 0, "{failures} operations failed; the first: {}", first_failure.unwrap_or_default());
+    if arguments.workload == Workload::Bank {
+        bank::audit(&targets[0], plan).await?;
+    }
+    Ok(())
+}
+
+pub async fn run(arguments: Bench) -> anyhow::Result<()> {
+    let clients =
+        arguments.connection.separate_clients(arguments.connections.min(arguments.clients) as usize)?;
+    let targets: Vec<_> = clients.into_iter().map(|client| Target::new(client, arguments.api)).collect();
+    let plan = loop {
+        let plan = Plan::new(&arguments);
+        if !targets[0].has_keys_under(&plan.prefix).await? {
+            break Arc::new(plan);
+        }
+    };
+    for target in &targets {
+        target.get(plan.key(0)).await?;
+    }
+    let mut signals = StopSignals::catch()?;
+    let measured = tokio::select! {
+        measured = measure(&arguments, &plan, &targets) => measured,
+        () = signals.next() => Err(anyhow!("the run was stopped")),
+    };
+    let removed = match arguments.keep {
+        true => Err("as asked".into()),
+        false => tokio::select! {
+            removed = targets[0].delete_under(&plan.prefix) => removed.map_err(|error| error.to_string()),
+            () = signals.next() => Err("stopped".into()),
+        },
+    };
+    if let Err(why) = removed {
+        remark(&format!("the run's keys are left under {} ({why})", plan.prefix));
+    }
+    measured
+}

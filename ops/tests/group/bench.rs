@@ -1,0 +1,67 @@
+//! `bench` does the work that it reports, and leaves other keys alone. Nothing here judges speed.
+
+use serde_json::Value;
+
+use crate::harness::*;
+
+const WORKLOADS: &str = "put overwrite hot-put get scan bank ycsb-a ycsb-b ycsb-c ycsb-d ycsb-e ycsb-f";
+/// Long enough that a busy machine starts some operation.
+const BRIEFLY: [&str; 5] = ["--duration=500ms", "--warm-up=0s", "--clients=4", "--timeout=60s", "--json"];
+
+async fn bench(endpoints: &str, arguments: &[&str]) -> Value {
+    let output =
+        run(BINARY, &[&["bench", "--endpoints", endpoints], arguments, &BRIEFLY].concat(), b"").await;
+    let report: Value = serde_json::from_str(&output.success()).unwrap();
+    assert!(
+        report["operations"].as_u64() > Some(0) && report["latency_ms"]["p50"].as_f64() > Some(0.0),
+        "{report}"
+    );
+    report
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_workload_runs_in_both_apis_and_removes_only_its_own_keys() {
+    let group = Group::undisturbed(3).await.started().await;
+    let endpoints = group.endpoints().join(",");
+    group.put(put("bench/mine", "kept")).await;
+    for workload in WORKLOADS.split(' ') {
+        let with = async |api| bench(&endpoints, &[workload, "--api", api, "--keys=250"]).await;
+        tokio::join!(with("etcd"), with("native"));
+    }
+    assert_eq!(group.count("").await, 1);
+
+    for api in ["etcd", "native"] {
+        let before = group.count("").await;
+        let report = bench(&endpoints, &["put", "--api", api, "--keep", "--value-bytes=7"]).await;
+        assert_eq!(report["operations"], group.count("").await - before);
+    }
+    let pairs = group.same_contents().await;
+    assert!(
+        pairs.iter().all(|pair| pair.key == "bench/mine" || (pair.key.len(), pair.value.len()) == (21, 7))
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_run_fails_if_its_keys_go_missing() {
+    let group = Group::new(1).await.started().await;
+    let removing = async {
+        eventually("the keys are loaded", async || (group.count("bench/").await == 2).then_some(())).await;
+        group.command(&["del", "bench/", "--prefix"]).await.success();
+    };
+    let (output, ()) =
+        tokio::join!(group.command(&["bench", "get", "--keys=2", "--rate=20", "--duration=8s"]), removing);
+    assert!(
+        output.code == Some(1) && output.stderr.contains("a key that was loaded is missing"),
+        "{output:?}"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs etcd"]
+async fn it_runs_against_etcd() {
+    let directory = tempfile::tempdir().unwrap();
+    let etcd = Etcd::start(directory.path()).await;
+    for workload in ["put", "bank", "ycsb-e", "ycsb-f"] {
+        bench(&etcd.endpoint(), &[workload, "--keys=250"]).await;
+    }
+}

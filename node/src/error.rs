@@ -177,7 +177,7 @@ impl Kind {
         (code, Some(message))
     }
 
-    pub fn native(self) -> failure::Code {
+    fn native(self) -> failure::Code {
         use failure::Code;
         match self {
             Self::OutcomeUnknown => Code::OutcomeUnknown,

@@ -18,7 +18,7 @@ use crate::arguments::{Certs, NodeHosts};
 use crate::text::table;
 
 const CA: &str = "ca";
-const CA_VALIDITY: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
+pub const CA_VALIDITY: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
 /// For machines whose clocks are behind.
 const BACKDATING: Duration = Duration::from_secs(60 * 60);
 const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
@@ -192,11 +192,11 @@ pub fn run(Certs { dir, nodes, clients, valid_for, renew, json }: Certs) -> anyh
     let (issuer, is_new) = authority(&dir)?;
     orders.iter().try_for_each(|order| order.fill(&dir, &issuer, expires_at))?;
 
-    let shown = |name| paths(&dir, name).map(|path| path.display().to_string());
+    let shown = |name: &str| paths(&dir, name).map(|path| path.display().to_string());
     let ([ca, ca_key], expiry) = (shown(CA), humantime::format_rfc3339_seconds(expires_at).to_string());
     let text = if json {
         let object = |order: &Order| {
-            let [certificate, key] = paths(&dir, &order.name).map(|path| path.display().to_string());
+            let [certificate, key] = shown(&order.name);
             json!({ "name": order.name, "certificate": certificate, "key": key, "hosts": order.hosts })
         };
         json!({ "ca": ca, "ca_is_new": is_new, "expires": expiry, "certificates": orders.iter().map(object).collect::<Value>() }).to_string()

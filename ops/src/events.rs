@@ -34,7 +34,7 @@ pub const TOPICS: [&str; 18] = [
     "syncup",
 ];
 const FOLLOW_INTERVAL: Duration = Duration::from_secs(1);
-const MAX_EVENTS: u32 = 10_000;
+pub const MAX_EVENTS: u32 = 10_000;
 
 fn copy(from: &Path, to: &Path) -> io::Result<()> {
     if !from.is_dir() {

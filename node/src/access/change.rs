@@ -7,7 +7,7 @@ use matchpoint_client::DEFAULT_DATABASE;
 use matchpoint_client::limits::{MAX_ACCESS_BYTES, MAX_PASSWORD_BYTES, MAX_ROLES};
 use matchpoint_client::v1::access_change::{Account, Grant, Holding, Kind as Change};
 use matchpoint_client::v1::{AccessChange, Permission, Range};
-use matchpoint_engine::{DatabaseId, Span};
+use matchpoint_engine::DatabaseId;
 use prost::Message;
 
 use super::policy::{POLICY_KEY, Policy, Role, User};
@@ -58,7 +58,7 @@ pub(crate) fn check_change(change: &mut Change) -> Result<(), Error> {
                 return Err(Error::unknown("the permission"));
             };
             role(name).and(check_range(keys))?;
-            let span = span_of(keys);
+            let span = Database::DEFAULT.span_of_range(keys);
             if is_grant && (span.is_empty() || span.end.as_deref() == Some(&[0]) || !(*read || *write)) {
                 return Err(Kind::Invalid.because("the permission covers no key, or allows nothing"));
             }
@@ -79,10 +79,6 @@ pub(crate) fn take_password(change: &mut Change) -> Option<String> {
         Change::AddUser(account) | Change::SetPassword(account) => account.password.take(),
         _ => None,
     }
-}
-
-fn span_of(keys: &Range) -> Span {
-    Span { start: keys.start.clone(), end: keys.end.clone() }
 }
 
 /// For the journal.
@@ -126,7 +122,9 @@ fn require(holds: bool, kind: Kind, detail: impl FnOnce() -> String) -> Result<(
 impl Role {
     /// Where its permission on just those keys is, or would be.
     fn place_of(&self, permission: &Permission) -> Result<usize, usize> {
-        let order = |one: &Permission| one.keys.as_ref().map(|keys| (keys.database.clone(), span_of(keys)));
+        let order = |one: &Permission| {
+            one.keys.as_ref().map(|keys| (keys.database.clone(), Database::DEFAULT.span_of_range(keys)))
+        };
         self.permissions.binary_search_by_key(&order(permission), order)
     }
 }

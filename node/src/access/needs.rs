@@ -13,7 +13,7 @@ use super::Mode::{Read, Write};
 use super::{Mode, Rights};
 use crate::error::{Error, Kind};
 use crate::kv::{Abort, Evaluation};
-use crate::native::{Fences, Native};
+use crate::native::{Database, Fences, Native};
 use crate::watch::span_of;
 
 /// Adds the leases that a request may give keys to.
@@ -36,8 +36,8 @@ impl Rights {
         self.require(mode, DEFAULT_DATABASE, || span_of(key, range_end))
     }
 
-    pub fn require_range(&self, mode: Mode, Range { database, start, end }: &Range) -> Result<(), Error> {
-        self.require(mode, database, || Span { start: start.clone(), end: end.clone() })
+    pub fn require_range(&self, mode: Mode, range: &Range) -> Result<(), Error> {
+        self.require(mode, &range.database, || Database::DEFAULT.span_of_range(range))
     }
 
     pub fn require_operation(&self, request: &Request) -> Result<(), Error> {

@@ -41,7 +41,7 @@ pub(super) fn unhealthy(reason: &str) -> Response {
     reply(StatusCode::SERVICE_UNAVAILABLE, json!({ "health": "false", "reason": reason }))
 }
 
-fn reply(status: StatusCode, body: Value) -> Response {
+pub(crate) fn reply(status: StatusCode, body: Value) -> Response {
     (status, [(CONTENT_TYPE, "application/json")], body.to_string()).into_response()
 }
 

@@ -56,7 +56,7 @@ use tonic::transport::Server;
 use tonic::{Request, Response, Status};
 
 pub(crate) use self::backup::Backups;
-pub(crate) use self::http::{is_grpc, unknown};
+pub(crate) use self::http::{is_grpc, reply, unknown};
 pub(crate) use self::line::compare;
 pub(crate) use self::refusal::refuse_all;
 pub(crate) use self::roster::Open;

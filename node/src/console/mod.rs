@@ -14,7 +14,7 @@ use axum::body::to_bytes;
 use axum::extract::Request;
 use axum::http::header::{CONTENT_TYPE, HeaderName};
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use axum::routing::{get, post};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -26,7 +26,7 @@ use serde_json::{Value, json};
 use self::assets::ASSETS;
 pub(crate) use self::reports::Inquiry;
 use self::reports::Section;
-use crate::api::Api;
+use crate::api::{Api, reply};
 use crate::error::{Error, Kind};
 use crate::gate::Clearance;
 use crate::ports::Visitor;
@@ -81,10 +81,6 @@ pub(crate) fn add_routes(router: Router, api: &Api) -> Router {
             }),
         )
     })
-}
-
-fn reply(status: StatusCode, body: Value) -> Response {
-    (status, [(CONTENT_TYPE, "application/json")], body.to_string()).into_response()
 }
 
 pub(crate) fn refusal(failure: Failure) -> Response {

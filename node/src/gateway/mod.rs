@@ -21,6 +21,7 @@ use tower::ServiceExt;
 
 use self::responses::Transcript;
 use crate::access::Caller;
+use crate::api::reply;
 use crate::ports::Visitor;
 use crate::stream::substitute_body;
 
@@ -160,8 +161,7 @@ fn http_status(code: Code) -> StatusCode {
 pub(crate) fn refusal(status: Status) -> Response {
     let body =
         json!({ "error": status.message(), "code": status.code() as i32, "message": status.message() });
-    let mut response =
-        (http_status(status.code()), [(CONTENT_TYPE, "application/json")], body.to_string()).into_response();
+    let mut response = reply(http_status(status.code()), body);
     let metadata = status.metadata().clone().into_headers();
     for name in [trailer::OUTCOME, trailer::DETAIL] {
         metadata.get(name).map(|value| response.headers_mut().insert(name, value.clone()));

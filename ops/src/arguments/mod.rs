@@ -397,7 +397,7 @@ pub struct Events {
     #[arg(long, value_name = "DIR", conflicts_with_all = ["endpoints", "follow"])]
     pub data_dir: Option<PathBuf>,
     /// The newest so many
-    #[arg(long, short = 'n', default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    #[arg(long, short = 'n', default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=i64::from(crate::events::MAX_EVENTS)))]
     pub limit: u32,
     /// Only those of the last so long
     #[arg(long, value_name = "DURATION", value_parser = duration(Duration::from_secs(1)..=10 * YEAR))]

@@ -12,8 +12,7 @@ use matchpoint_node::Peer;
 use super::values::{duration, hosts, node_hosts};
 use super::{Connection, Db, Hosts};
 
-const VALIDITIES: RangeInclusive<Duration> =
-    Duration::from_secs(60)..=Duration::from_secs(3650 * 24 * 60 * 60);
+const VALIDITIES: RangeInclusive<Duration> = Duration::from_secs(60)..=crate::certs::CA_VALIDITY;
 
 #[derive(Args)]
 pub struct Protection {

@@ -53,6 +53,7 @@ async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
         Command::Config(ConfigCommand::Check { json, .. }) => Settings::gather(matches)?.show(json),
         Command::Drill(arguments) => drill::run(arguments).await,
         Command::Bench(arguments) => bench::run(arguments).await,
+        Command::Ceiling { address } => bench::ceiling::run(address).await,
         Command::Transfer { name, connection } => status::transfer(&name, connection).await,
         Command::Member(command) => members::run(command).await,
         Command::Certs(arguments) => certs::run(arguments),

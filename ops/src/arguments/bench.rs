@@ -47,6 +47,15 @@ pub enum ApiName {
     Native,
 }
 
+/// Takes only what a run makes up, so that a slip cannot aim one at a user's keys.
+fn prefix(text: &str) -> Result<String, &'static str> {
+    let digits = text.strip_prefix("bench/").and_then(|rest| rest.strip_suffix('/'));
+    digits
+        .filter(|digits| digits.len() == 4 && digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
+        .map(|_| text.into())
+        .ok_or("give the prefix that a run with --keep has named, such as bench/3fa2/")
+}
+
 #[derive(Args)]
 pub struct Bench {
     #[arg(ignore_case = true)]
@@ -65,7 +74,10 @@ pub struct Bench {
     /// How long to measure
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration(DURATIONS))]
     pub duration: Duration,
-    /// How long to run before that
+    /// Ends the run sooner, after so many measured operations
+    #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u64).range(1..))]
+    pub count: Option<u64>,
+    /// How long to run before measuring
     #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = duration(Duration::ZERO..=DAY))]
     pub warm_up: Duration,
     /// How many keys to load first [default: 100 for bank, none for put and hot-put, or else 100000]
@@ -77,6 +89,9 @@ pub struct Bench {
     /// Leave the run's keys in the store
     #[arg(long)]
     pub keep: bool,
+    /// Loads nothing, but uses the keys that a run with --keep and the same --keys has left, and leaves them again
+    #[arg(long, value_name = "PREFIX", value_parser = prefix)]
+    pub reuse: Option<String>,
     #[command(flatten)]
     pub connection: Connection,
 }

@@ -60,6 +60,9 @@ pub enum Command {
     Drill(Drill),
     /// Measure the throughput and latency of a group, or of an etcd cluster.
     Bench(Bench),
+    /// Answer `bench` without storing anything. It is for `ops/compare`, and not a stable interface.
+    #[command(hide = true)]
+    Ceiling { address: std::net::SocketAddr },
     /// Write a key.
     Put(Put),
     /// Read a key, or every key with a prefix.

@@ -1,6 +1,7 @@
 //! `bench`: loads a group or an etcd cluster, and reports throughput and latency.
 
 mod bank;
+pub mod ceiling;
 mod pace;
 mod report;
 mod target;
@@ -48,7 +49,9 @@ async fn load(plan: &Plan, target: &Target, value_bytes: u32) -> anyhow::Result<
 }
 
 async fn measure(arguments: &Bench, plan: &Arc<Plan>, targets: &[Target]) -> anyhow::Result<()> {
-    load(plan, &targets[0], arguments.value_bytes).await?;
+    if arguments.reuse.is_none() {
+        load(plan, &targets[0], arguments.value_bytes).await?;
+    }
     let (schedule, mut clients) = (Arc::new(Schedule::starting_now(arguments)), JoinSet::new());
     for (number, target) in (0..arguments.clients).zip(targets.iter().cycle()) {
         let (schedule, plan, target) = (schedule.clone(), plan.clone(), target.clone());
@@ -56,7 +59,7 @@ async fn measure(arguments: &Bench, plan: &Arc<Plan>, targets: &[Target]) -> any
     }
     clients.join_all().await;
     let tally = schedule.tally();
-    writeln!(io::stdout(), "{}", report::describe(arguments, &tally))?;
+    writeln!(io::stdout(), "{}", report::describe(arguments, &plan.prefix, &tally))?;
     let Tally { failures, first_failure, .. } = tally;
     ensure!(failures == 0, "{failures} operations failed; the first: {}", first_failure.unwrap_or_default());
     if arguments.workload == Workload::Bank {
@@ -71,9 +74,14 @@ pub async fn run(arguments: Bench) -> anyhow::Result<()> {
     let targets: Vec<_> = clients.into_iter().map(|client| Target::new(client, arguments.api)).collect();
     let plan = loop {
         let plan = Plan::new(&arguments);
-        if !targets[0].has_keys_under(&plan.prefix).await? {
+        let is_fit = match arguments.reuse {
+            Some(_) => targets[0].get(plan.key(0)).await?,
+            None => !targets[0].has_keys_under(&plan.prefix).await?,
+        };
+        if is_fit {
             break Arc::new(plan);
         }
+        ensure!(arguments.reuse.is_none(), "no run has left its keys under {}", plan.prefix);
     };
     for target in &targets {
         target.get(plan.key(0)).await?;
@@ -83,7 +91,7 @@ pub async fn run(arguments: Bench) -> anyhow::Result<()> {
         measured = measure(&arguments, &plan, &targets) => measured,
         () = signals.next() => Err(anyhow!("the run was stopped")),
     };
-    let removed = match arguments.keep {
+    let removed = match arguments.keep || arguments.reuse.is_some() {
         true => Err("as asked".into()),
         false => tokio::select! {
             removed = targets[0].delete_under(&plan.prefix) => removed.map_err(|error| error.to_string()),

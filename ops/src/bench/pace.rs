@@ -3,6 +3,7 @@
 //! At a fixed rate, an operation that its client was too busy to start on time counts from when it was due.
 //! Otherwise a stall would show in only the few operations that it caught under way.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -31,15 +32,20 @@ pub struct Schedule {
     end: Instant,
     clients: u32,
     rate: Option<u32>,
+    count: Option<u64>,
+    /// Toward that count.
+    started: AtomicU64,
     tally: Mutex<Tally>,
 }
 
 impl Schedule {
-    pub fn starting_now(&Bench { warm_up, duration, clients, rate, .. }: &Bench) -> Self {
+    pub fn starting_now(&Bench { warm_up, duration, clients, rate, count, .. }: &Bench) -> Self {
         let (start, latencies_us) =
             (Instant::now(), Histogram::new(SIGNIFICANT_DIGITS).expect("it is in range"));
-        let tally = Tally { latencies_us, elapsed: duration, failures: 0, first_failure: None }.into();
-        Self { start, measured_from: start + warm_up, end: start + warm_up + duration, clients, rate, tally }
+        let elapsed = if count.is_some() { Duration::ZERO } else { duration };
+        let tally = Tally { latencies_us, elapsed, failures: 0, first_failure: None }.into();
+        let (measured_from, started) = (start + warm_up, AtomicU64::new(0));
+        Self { start, measured_from, end: measured_from + duration, clients, rate, count, started, tally }
     }
 
     fn lock(&self) -> MutexGuard<'_, Tally> {
@@ -63,7 +69,8 @@ impl Schedule {
                 sleep_until(due.min(self.end)).await;
             }
             let started = Instant::now();
-            if started >= self.end {
+            let is_surplus = |count| self.started.fetch_add(1, Ordering::Relaxed) >= count;
+            if started >= self.end || (started >= self.measured_from && self.count.is_some_and(is_surplus)) {
                 return;
             }
             match operation().await {
@@ -117,6 +124,9 @@ mod tests {
         assert_eq!((latencies_us.len(), elapsed), (2000, Duration::from_secs(10)));
         // Each operation after the stall makes up 4 ms, and the 90th percentile is the 200th of them.
         assert_eq!([0.5, 0.9].map(|share| latencies_us.value_at_quantile(share) / 1000), [1, 1200]);
+
+        let Tally { latencies_us, elapsed, .. } = stalled(&["--count=2500"]).await;
+        assert_eq!((latencies_us.len(), elapsed), (2500, Duration::from_millis(4499)));
 
         let closed = stalled(&[]).await.latencies_us;
         assert_eq!((closed.len(), closed.value_at_quantile(0.99), closed.max() / 100_000), (8001, 1000, 20));

@@ -44,7 +44,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(&Bench { workload, keys, value_bytes, .. }: &Bench) -> Self {
+    pub fn new(&Bench { workload, keys, value_bytes, ref reuse, .. }: &Bench) -> Self {
         let loaded = keys.unwrap_or(match workload {
             Workload::Put | Workload::HotPut => 0,
             Workload::Bank => DEFAULT_ACCOUNTS,
@@ -54,7 +54,7 @@ impl Plan {
         rand::fill(&mut noise[..]);
         Self {
             workload,
-            prefix: format!("bench/{:04x}/", random::<u16>()),
+            prefix: reuse.clone().unwrap_or_else(|| format!("bench/{:04x}/", random::<u16>())),
             loaded: loaded.into(),
             next_index: u64::from(loaded).into(),
             popularity: Zipf::new(loaded.max(1).into(), ZIPF_EXPONENT).expect("both are in range"),

@@ -1,0 +1,57 @@
+"""What every measurement uses: the load generator, and a place for data."""
+
+import json
+import subprocess
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from stores import Failure, Member, Product, running
+
+
+@dataclass(frozen=True)
+class Run:
+    """The result of one `matchpoint bench`."""
+
+    operations: int
+    per_second: float
+    p50_ms: float
+    p99_ms: float
+    prefix: str
+
+
+@dataclass(frozen=True)
+class Rig:
+    program: Path
+    scratch: Path
+    seconds: float
+    """How long a short run lasts."""
+    divisor: int
+    """Makes the data smaller, for a trial."""
+
+    def start(self, product: Product) -> AbstractContextManager[list[Member]]:
+        return running(product, self.scratch)
+
+    def scaled(self, amount: int) -> int:
+        return max(2, amount // self.divisor)
+
+    def bench(self, members: Sequence[Member], words: str) -> Run:
+        """By default the run is a short one, and a fifth of that warms it up. Its keys stay."""
+        command = [str(self.program), "bench", *words.split(), "--json", "--keep"]
+        command += ["--endpoints", ",".join(member.seat.endpoint for member in members)]
+        for flag, seconds in (("--duration", self.seconds), ("--warm-up", self.seconds / 5)):
+            if flag not in command:
+                command += [flag, f"{round(seconds * 1000)}ms"]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        for member in members:
+            member.require_running()
+        if done.returncode != 0:
+            raise Failure(f"{' '.join(command)} failed: {done.stderr.strip()}")
+        found = json.loads(done.stdout)
+        if found["operations"] == 0:
+            raise Failure(f"{' '.join(command)} measured no operation; give more --seconds")
+        latency_ms = found["latency_ms"]
+        return Run(
+            found["operations"], found["per_second"], latency_ms["p50"], latency_ms["p99"], found["prefix"]
+        )

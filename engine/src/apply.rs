@@ -1,9 +1,14 @@
 //! Replays committed entries into the tree. Nothing here decides anything: the master did that.
+//!
+//! The published view shares every node with the writer, who must copy each that it changes. That is most of the
+//! cost of scattered puts. So a few plain records are applied *in place*: the view that will show them is published
+//! first, without its root, which frees the old one's nodes. A reader that needs the root meanwhile waits for it.
 
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use matchpoint_vlsn::{EntryId, FileNumber};
+use matchpoint_vlsn::{EntryId, FileNumber, Lsn};
 
 use crate::codec::{Decoded, Decoder, Encode};
 use crate::fault::Result;
@@ -11,8 +16,13 @@ use crate::log::Extent;
 use crate::protector::ReaderGuard;
 use crate::rows::Keys;
 use crate::timeline::{MARK_INTERVAL_MS, Mark, Timeline};
-use crate::tree::{Cursor, NodeStore, Position, Tree};
-use crate::{Batch, DatabaseId, Entry, EntryKind, Fault, Meta, Record, Version, View};
+use crate::tree::{Child, Cursor, NodeStore, Position, Tree};
+use crate::{Batch, DatabaseId, Entry, EntryKind, Fault, Meta, Record, Version, View, glance};
+
+/// Bounds how long a reader waits for a root.
+const MAX_RECORDS_IN_PLACE: usize = 4096;
+/// Enough to find that there are no deadlines.
+const QUICK_STEPS: usize = 32;
 
 /// What the applied entries add up to, apart from the tree.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -93,9 +103,13 @@ pub(crate) struct Applier {
 
 impl Applier {
     pub fn view(&self) -> Arc<View> {
+        self.view_of(Ok(self.tree.root().clone()).into())
+    }
+
+    fn view_of(&self, root: OnceLock<Result<Child>>) -> Arc<View> {
         Arc::new(View {
             store: self.store.clone(),
-            root: self.tree.root().clone(),
+            root,
             applied: self.applied.clone(),
             timeline: self.timeline.clone(),
             compressed: self.compressed,
@@ -131,90 +145,181 @@ impl Applier {
         self.reschedule(database, key, old.expires_at_ms, new.expires_at_ms)
     }
 
-    /// Applies one entry, and adds the tickets of its receipts to `receipts`.
-    pub fn apply(&mut self, entry: &Entry, receipts: &mut Vec<u64>) -> Result<()> {
-        if let Some(last) = self.applied.entry.filter(|last| last.vlsn >= entry.id.vlsn) {
-            return Err(Fault::Integrity(format!("{} cannot be applied after {last}", entry.id)));
-        }
-        match entry.kind {
-            EntryKind::Blank => {}
-            EntryKind::Membership => {
-                self.applied.membership = Some((entry.id, Bytes::copy_from_slice(&entry.payload)));
+    /// Applies entries, and returns the tickets of their receipts. If it is given `publish`, it may work in place.
+    pub fn apply(&mut self, entries: &[Entry], publish: Option<impl FnOnce(Arc<View>)>) -> Result<Vec<u64>> {
+        let batches = entries.iter().map(|entry| self.decode(entry)).collect::<Result<Vec<_>>>()?;
+        let records = || batches.iter().flatten().flat_map(LoggedBatch::records);
+        let is_plain = |(record, _)| {
+            matches!(record, Record::Put { .. } | Record::Delete { .. } | Record::Receipt { .. })
+        };
+        let publish =
+            publish.filter(|_| records().nth(MAX_RECORDS_IN_PLACE).is_none() && records().all(is_plain));
+
+        let mut receipts = Vec::new();
+        for (entry, batch) in entries.iter().zip(&batches) {
+            self.begin(entry, batch.as_ref())?;
+            for (record, extent) in batch.iter().flat_map(LoggedBatch::records) {
+                self.note(entry.id, record, &mut receipts)?;
+                if publish.is_none() {
+                    self.change(entry.id, record, extent)?;
+                }
             }
-            EntryKind::Batch => self.apply_batch(entry, receipts)?,
+            self.end(entry, batch.as_ref());
         }
-        self.applied.entry = Some(entry.id);
-        self.applied_bytes += entry.weight_bytes() as u64;
-        Ok(())
+        let Some((publish, last)) = publish.zip(entries.last()) else { return Ok(receipts) };
+        let promise = Promise(self.view_of(OnceLock::new()));
+        publish(promise.0.clone());
+        let changed = records().try_for_each(|(record, extent)| self.change(last.id, record, extent));
+        _ = promise.0.root.set(changed.clone().map(|()| self.tree.root().clone()));
+        changed.map(|()| receipts)
     }
 
-    fn apply_batch(&mut self, entry: &Entry, receipts: &mut Vec<u64>) -> Result<()> {
-        let refuse = |what: String| Fault::Integrity(format!("{} {what}", entry.id));
-        let payload_lsn = entry.payload_lsn().ok_or_else(|| refuse("is not in the log".into()))?;
-        let batch =
-            Batch::decode(&entry.payload).map_err(|what| self.store.log.damaged(payload_lsn, what))?;
-        if batch.number != self.applied.batch + 1 {
-            let last = self.applied.batch;
-            return Err(refuse(format!("holds batch {}, which cannot follow batch {last}", batch.number)));
+    /// Whether the entries are a few puts and deletes that read nothing from the log.
+    pub fn is_quick(&mut self, entries: &[Entry]) -> bool {
+        let has_deadlines = glance(QUICK_STEPS, || self.has_deadlines());
+        let is_quick = |(record, _): &(Record, _)| match *record {
+            Record::Put { database, key, meta, .. } => {
+                (database.is_table() || (meta.lease, meta.expires_at_ms) == (0, 0))
+                    && self.tree.is_dirty_at(Position::new(database, key, meta.revision))
+            }
+            Record::Delete { database, key, revision } => {
+                self.tree.is_dirty_at(Position::new(database, key, revision))
+            }
+            Record::Receipt { .. } => true,
+            _ => false,
+        };
+        has_deadlines == Some(Ok(false))
+            && entries.iter().all(|entry| {
+                entry.kind == EntryKind::Batch
+                    && Batch::decode(&entry.payload).is_ok_and(|batch| batch.records.iter().all(is_quick))
+            })
+    }
+
+    fn decode<'a>(&self, entry: &'a Entry) -> Result<Option<LoggedBatch<'a>>> {
+        if entry.kind != EntryKind::Batch {
+            return Ok(None);
         }
-        let Applied { revision, time_ms, .. } = self.applied;
-        let is_far = self.marked_file != Some(payload_lsn.file())
+        let lsn = entry.payload_lsn().ok_or_else(|| refusal(entry.id, "is not in the log".into()))?;
+        let batch = Batch::decode(&entry.payload).map_err(|what| self.store.log.damaged(lsn, what))?;
+        Ok(Some(LoggedBatch { batch, lsn }))
+    }
+
+    fn begin(&mut self, entry: &Entry, batch: Option<&LoggedBatch>) -> Result<()> {
+        if let Some(last) = self.applied.entry.filter(|last| last.vlsn >= entry.id.vlsn) {
+            return Err(refusal(entry.id, format!("cannot be applied after {last}")));
+        }
+        let Some(LoggedBatch { batch, lsn }) = batch else { return Ok(()) };
+        let Applied { revision, time_ms, batch: last, .. } = self.applied;
+        if batch.number != last + 1 {
+            return Err(refusal(
+                entry.id,
+                format!("holds batch {}, which cannot follow batch {last}", batch.number),
+            ));
+        }
+        let is_far = self.marked_file != Some(lsn.file())
             || time_ms / MARK_INTERVAL_MS != batch.time_ms / MARK_INTERVAL_MS;
         if is_far && revision > self.timeline.last().revision {
             Arc::make_mut(&mut self.timeline).push(Mark { vlsn: entry.id.vlsn, revision, time_ms });
-            self.marked_file = Some(payload_lsn.file());
+            self.marked_file = Some(lsn.file());
         }
-        for (record, range) in batch.records {
-            let revision = record.revision().unwrap_or(self.applied.revision);
-            if revision < self.applied.revision {
-                return Err(refuse(format!(
-                    "goes back from revision {} to {revision}",
-                    self.applied.revision
-                )));
+        Ok(())
+    }
+
+    fn end(&mut self, entry: &Entry, batch: Option<&LoggedBatch>) {
+        if let Some(LoggedBatch { batch, .. }) = batch {
+            (self.applied.batch, self.applied.time_ms) = (batch.number, batch.time_ms);
+        } else if entry.kind == EntryKind::Membership {
+            self.applied.membership = Some((entry.id, Bytes::copy_from_slice(&entry.payload)));
+        }
+        self.applied.entry = Some(entry.id);
+        self.applied_bytes += entry.weight_bytes() as u64;
+    }
+
+    /// Does what a record does outside the tree.
+    fn note(&mut self, id: EntryId, record: Record, receipts: &mut Vec<u64>) -> Result<()> {
+        let (before, revision) = (self.applied.revision, record.revision().unwrap_or(self.applied.revision));
+        if revision < before {
+            return Err(refusal(id, format!("goes back from revision {before} to {revision}")));
+        }
+        self.applied.revision = revision;
+        match record {
+            Record::Put { database: DatabaseId::ACCESS, .. } => self.access_revision = revision,
+            Record::Horizon { revision, time_ms } => {
+                self.applied.horizon = revision;
+                self.applied.horizon_time_ms = self.applied.horizon_time_ms.max(time_ms);
+                Arc::make_mut(&mut self.timeline).move_horizon(revision);
             }
-            self.applied.revision = revision;
-            match record {
-                Record::Put { database, key, meta, .. } => {
-                    let record = Extent { lsn: payload_lsn.plus(range.start), bytes: range.len() as u32 };
-                    if database == DatabaseId::ACCESS {
-                        self.access_revision = revision;
-                    }
-                    let old = if meta.writes == 1 { Meta::default() } else { self.meta_of(database, key)? };
-                    self.change_deadlines(database, key, old, meta)?;
-                    self.tree
-                        .insert(Position::new(database, key, revision), Some(Version { meta, record }))?;
-                }
-                Record::Delete { database, key, .. } => {
-                    let old = self.meta_of(database, key)?;
-                    self.change_deadlines(database, key, old, Meta::default())?;
+            Record::Receipt { ticket } => receipts.push(ticket),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Does what it does to the tree. For a plain record, that does not depend on what has been noted.
+    fn change(&mut self, id: EntryId, record: Record, extent: Extent) -> Result<()> {
+        match record {
+            Record::Put { database, key, meta, .. } => {
+                let old = if meta.writes == 1 { Meta::default() } else { self.meta_of(database, key)? };
+                self.change_deadlines(database, key, old, meta)?;
+                self.tree.insert(
+                    Position::new(database, key, meta.revision),
+                    Some(Version { meta, record: extent }),
+                )?;
+            }
+            Record::Delete { database, key, revision } => {
+                let old = self.meta_of(database, key)?;
+                self.change_deadlines(database, key, old, Meta::default())?;
+                self.tree.insert(Position::new(database, key, revision), None)?;
+            }
+            Record::DeleteRange { database, start, end, revision } => {
+                let before = self.view();
+                let mut scan = before.scan(database, start, end, revision)?;
+                while let Some((key, version)) = scan.next_key()? {
+                    self.change_deadlines(database, key, version.meta, Meta::default())?;
                     self.tree.insert(Position::new(database, key, revision), None)?;
                 }
-                Record::DeleteRange { database, start, end, .. } => {
-                    let before = self.view();
-                    let mut scan = before.scan(database, start, end, revision)?;
-                    while let Some((key, version)) = scan.next_key()? {
-                        self.change_deadlines(database, key, version.meta, Meta::default())?;
-                        self.tree.insert(Position::new(database, key, revision), None)?;
-                    }
-                }
-                Record::Horizon { revision, time_ms } => {
-                    self.applied.horizon = revision;
-                    self.applied.horizon_time_ms = self.applied.horizon_time_ms.max(time_ms);
-                    Arc::make_mut(&mut self.timeline).move_horizon(revision);
-                }
-                Record::Receipt { ticket } => receipts.push(ticket),
-                Record::Lease(lease) => self.set_lease(lease)?,
-                Record::Revoke { lease, revision } => {
-                    if self.revoke(lease)? != revision.is_some() {
-                        return Err(refuse(format!("is wrong about whether lease {lease:x} has keys")));
-                    }
-                }
-                Record::Expire { time_ms, .. } => self.expire(time_ms)?,
-                Record::Retire { database, .. } => self.retire(database)?,
-                Record::Revision { .. } => {}
             }
+            Record::Lease(lease) => self.set_lease(lease)?,
+            Record::Revoke { lease, revision } => {
+                if self.revoke(lease)? != revision.is_some() {
+                    return Err(refusal(id, format!("is wrong about whether lease {lease:x} has keys")));
+                }
+            }
+            Record::Expire { time_ms, .. } => self.expire(time_ms)?,
+            Record::Retire { database, .. } => self.retire(database)?,
+            Record::Horizon { .. } | Record::Receipt { .. } | Record::Revision { .. } => {}
         }
-        (self.applied.batch, self.applied.time_ms) = (batch.number, batch.time_ms);
         Ok(())
+    }
+}
+
+fn refusal(id: EntryId, what: String) -> Fault {
+    Fault::Integrity(format!("{id} {what}"))
+}
+
+pub(crate) fn half_changed() -> Fault {
+    Fault::Integrity("a panic left the tree half changed".into())
+}
+
+struct LoggedBatch<'a> {
+    batch: Batch<'a>,
+    /// Where the log has its payload.
+    lsn: Lsn,
+}
+
+impl<'a> LoggedBatch<'a> {
+    fn records(&self) -> impl Iterator<Item = (Record<'a>, Extent)> {
+        let extent =
+            |range: &Range<usize>| Extent { lsn: self.lsn.plus(range.start), bytes: range.len() as u32 };
+        self.batch.records.iter().map(move |(record, range)| (*record, extent(range)))
+    }
+}
+
+/// A published view that has yet to get its root. Not even a panic leaves its readers waiting.
+struct Promise(Arc<View>);
+
+impl Drop for Promise {
+    fn drop(&mut self) {
+        self.0.root.get_or_init(|| Err(half_changed()));
     }
 }

@@ -158,7 +158,7 @@ impl Engine {
                     })
                 })?,
             };
-            let root = match &progress.view.root {
+            let root = match progress.view.root()? {
                 Child::Logged(root) => Some(*root),
                 Child::Dirty(root) => {
                     self.store.write(root, &mut self.config.checkpoint_step_bytes.max(1))?
@@ -171,7 +171,7 @@ impl Engine {
                 return Ok(None);
             };
 
-            count_images(&progress.view.root, &mut progress.utilization);
+            count_images(progress.view.root()?, &mut progress.utilization);
             let Progress { view, utilization, first_file } = progress;
             let (applied, timeline) = (view.applied.clone(), view.timeline.clone());
             let tree =

@@ -10,6 +10,8 @@ pub struct Malformed(pub(crate) &'static str);
 
 pub(crate) type Decoded<T> = Result<T, Malformed>;
 
+const MAX_VARINT_BYTES: usize = 10;
+
 pub(crate) trait Encode: BufMut {
     fn put_varint(&mut self, mut value: u64) {
         while value >= 0x80 {
@@ -105,17 +107,20 @@ impl<'a> Decoder<'a> {
         }
     }
 
+    #[inline]
     pub fn varint<T: TryFrom<u64>>(&mut self) -> Decoded<T> {
-        let mut value = 0u128;
-        for shift in (0..64).step_by(7) {
-            let byte = self.u8()?;
-            value |= u128::from(byte & 0x7f) << shift;
+        let mut value = 0u64;
+        for (index, &byte) in self.0.iter().enumerate().take(MAX_VARINT_BYTES) {
+            value |= u64::from(byte & 0x7f) << (7 * index);
             if byte < 0x80 {
-                let fitting = u64::try_from(value).ok().and_then(|value| T::try_from(value).ok());
+                self.0 = &self.0[index + 1..];
+                // The last byte has room for only one bit.
+                let fitting = T::try_from(value).ok().filter(|_| index + 1 < MAX_VARINT_BYTES || byte <= 1);
                 return fitting.ok_or(Malformed("a number is out of range"));
             }
         }
-        Err(Malformed("a number has more than ten bytes"))
+        let is_short = self.0.len() < MAX_VARINT_BYTES;
+        Err(Malformed(if is_short { "a field is cut short" } else { "a number has more than ten bytes" }))
     }
 
     pub fn counted(&mut self) -> Decoded<&'a [u8]> {

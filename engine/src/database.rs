@@ -48,7 +48,7 @@ impl View {
     /// The databases that were retired by `revision`, and may still have slots.
     pub(crate) fn retired_by(&self, revision: u64) -> Result<Retired> {
         let (mut rows, mut retired) =
-            (Keys::new(self.tree(), DatabaseId::RETIRED, &[], &[])?, Retired::new());
+            (Keys::new(self.tree()?, DatabaseId::RETIRED, &[], &[])?, Retired::new());
         while let Some(row) = rows.next_key()?.filter(|row| number(row, 0) <= revision) {
             retired.insert(DatabaseId(number(row, 1) as u32), row.to_vec());
         }
@@ -59,7 +59,7 @@ impl View {
     pub fn database_from(&self, from: DatabaseId) -> Result<Option<DatabaseId>> {
         let (retired, mut next) = (self.retired_by(u64::MAX)?, Some(from.max(DatabaseId::CATALOG)));
         while let Some(from) = next {
-            let cursor = Cursor::new(&self.store, &self.root, Position::new(from, &[], u64::MAX))?;
+            let cursor = Cursor::new(&self.store, self.root()?, Position::new(from, &[], u64::MAX))?;
             match cursor.current().map(|(position, _)| position.database) {
                 Some(found) if retired.contains_key(&found) => next = found.0.checked_add(1).map(DatabaseId),
                 found => return Ok(found),

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use matchpoint_vlsn::{EntryId, Lsn, Mapping, TermTable, Vlsn, VlsnRange};
 use parking_lot::Mutex;
 
-use crate::apply::Applier;
+use crate::apply::{Applier, half_changed};
 use crate::checkpoint::Progress;
 use crate::fault::Result;
 use crate::ledger::Ledger;
@@ -21,6 +21,10 @@ use crate::{Config, Entry, Fault, MAX_ENTRY_BYTES, View};
 
 /// One read goes through no more files than this.
 const MAX_FILES_READ: usize = 1024;
+/// Applying this much takes about as long as handing it to another thread does.
+const MAX_QUICK_BYTES: usize = 4 << 10;
+/// More than the nodes that so few records can push out of the cache.
+const MAX_QUICK_EVICTION_BYTES: usize = 3 << 20;
 
 /// Methods that say so wait for the disk; the others only take short locks. Once any has failed,
 /// all that touch the log fail.
@@ -314,19 +318,30 @@ impl Engine {
     /// Applies committed entries that [`read`](Self::read) returned, then shows them to readers all
     /// at once. Returns the tickets of their receipts. Waits for the disk.
     pub fn apply(&self, entries: &[Entry]) -> Result<Vec<u64>> {
-        let mut receipts = Vec::new();
+        let receipts = self.with_applier(|applier| self.apply_with(applier, entries))?;
+        self.log().relieve()?;
+        Ok(receipts)
+    }
+
+    /// Like [`apply`](Self::apply), but never waits: does nothing, and returns `None`, unless there is little
+    /// to do and all of that is in memory.
+    pub fn apply_quickly(&self, entries: &[Entry]) -> Option<Result<Vec<u64>>> {
+        let is_small = entries.iter().map(Entry::weight_bytes).sum::<usize>() <= MAX_QUICK_BYTES;
+        let mut applier = (is_small && self.log().has_room_for(MAX_QUICK_EVICTION_BYTES))
+            .then(|| self.applier.try_lock().ok())??;
+        applier.is_quick(entries).then(|| self.log().guard(|| self.apply_with(&mut applier, entries)))
+    }
+
+    fn apply_with(&self, applier: &mut Applier, entries: &[Entry]) -> Result<Vec<u64>> {
         if let Some(last) = entries.last() {
             self.commit(last.id.vlsn);
         }
-        self.with_applier(|applier| {
-            for entry in entries {
-                applier.apply(entry, &mut receipts)?;
-                self.applied_bytes.fetch_add(entry.weight_bytes() as u64, Ordering::Relaxed);
-            }
-            self.publish(applier);
-            Ok(())
-        })?;
-        self.log().relieve()?;
+        // While a reader holds the view its nodes are copied anyway, and other readers need not wait.
+        let is_unread = Arc::strong_count(&self.view.lock()) == 1;
+        let receipts = applier.apply(entries, is_unread.then_some(|view| self.show(view)))?;
+        let bytes = entries.iter().map(Entry::weight_bytes).sum::<usize>();
+        self.applied_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+        self.publish(applier);
         Ok(receipts)
     }
 
@@ -334,14 +349,18 @@ impl Engine {
         // The lock outlasts the guard, so nobody gets a tree that a failure left half changed.
         match self.applier.lock() {
             Ok(mut applier) => self.log().guard(|| work(&mut applier)),
-            Err(_) => self.log().guard(|| Err(Fault::Integrity("a panic left the tree half changed".into()))),
+            Err(_) => self.log().guard(|| Err(half_changed())),
         }
     }
 
     pub(crate) fn publish(&self, applier: &Applier) {
         self.gauge.lock().count(&applier.tree);
+        self.show(applier.view());
+    }
+
+    fn show(&self, view: Arc<View>) {
         // The old view is freed after the lock is released.
-        let _old = std::mem::replace(&mut *self.view.lock(), applier.view());
+        let _old = std::mem::replace(&mut *self.view.lock(), view);
     }
 }
 

@@ -14,7 +14,7 @@ const EXPIRIES: DatabaseId = DatabaseId::EXPIRIES;
 impl View {
     /// The expiry time of each record that has one after `time_ms`, the earliest first. Waits for the disk.
     pub fn expiries_after(&self, time_ms: u64) -> Result<impl Iterator<Item = Result<u64>>> {
-        let rows = Keys::new(self.tree(), EXPIRIES, &[], &time_ms.saturating_add(1).to_be_bytes())?;
+        let rows = Keys::new(self.tree()?, EXPIRIES, &[], &time_ms.saturating_add(1).to_be_bytes())?;
         Ok(rows.decoded(|row| number(row, 0)))
     }
 }
@@ -39,7 +39,7 @@ impl Applier {
     /// Deletes, at the applied revision, what expires by `time_ms`.
     pub fn expire(&mut self, time_ms: u64) -> Result<()> {
         let before = self.view();
-        let mut rows = Keys::new(before.tree(), EXPIRIES, &[], &[])?;
+        let mut rows = Keys::new(before.tree()?, EXPIRIES, &[], &[])?;
         while let Some(row) = rows.next_key()?.filter(|row| number(row, 0) <= time_ms) {
             let (database, key) = (DatabaseId(number(row, 1) as u32), &row[2 * size_of::<u64>()..]);
             self.reschedule(database, key, number(row, 0), 0)?;

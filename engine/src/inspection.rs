@@ -99,7 +99,7 @@ impl Inspection {
 
 fn check_tree(view: &View, counted: &Utilization, progress: &mut impl FnMut(u64)) -> Result<()> {
     let (mut recounted, mut previous) = (Utilization::default(), None::<OwnedPosition>);
-    recount(&view.store, &view.root, &mut recounted, &mut |position, version| {
+    recount(&view.store, view.root()?, &mut recounted, &mut |position, version| {
         if previous.replace(position.into()).is_some_and(|previous| previous.borrow() >= position) {
             return Err(Fault::Integrity("the tree's slots are out of order".into()));
         }

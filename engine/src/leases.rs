@@ -50,26 +50,26 @@ fn find(tree: (&NodeStore, &Child), id: i64) -> Result<Option<Lease>> {
 /// All of these wait for the disk.
 impl View {
     pub fn lease(&self, id: i64) -> Result<Option<Lease>> {
-        find(self.tree(), id)
+        find(self.tree()?, id)
     }
 
     pub fn leases(&self) -> Result<impl Iterator<Item = Result<Lease>>> {
-        Ok(Keys::new(self.tree(), LEASES, &[], &[])?.decoded(Lease::from_key))
+        Ok(Keys::new(self.tree()?, LEASES, &[], &[])?.decoded(Lease::from_key))
     }
 
     /// Each lease's deadline and id, the earliest first.
     pub fn deadlines(&self) -> Result<impl Iterator<Item = Result<(u64, i64)>>> {
-        let rows = Keys::new(self.tree(), DEADLINES, &[], &[])?;
+        let rows = Keys::new(self.tree()?, DEADLINES, &[], &[])?;
         Ok(rows.decoded(|key| (number(key, 0), number(key, 1) as i64)))
     }
 
     pub fn keys_of_lease(&self, id: i64) -> Result<Keys<'_>> {
-        Keys::new(self.tree(), ATTACHED, &[id as u64], &[])
+        Keys::new(self.tree()?, ATTACHED, &[id as u64], &[])
     }
 
     /// The keys from `start` on that a revocation or an expiry deleted at `revision`.
     pub(crate) fn revoked_keys(&self, revision: u64, start: &[u8]) -> Result<Keys<'_>> {
-        Keys::new(self.tree(), REVOKED, &[revision], start)
+        Keys::new(self.tree()?, REVOKED, &[revision], start)
     }
 }
 

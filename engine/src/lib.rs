@@ -21,6 +21,7 @@ mod fault;
 #[cfg(any(test, feature = "testing"))]
 #[doc(hidden)]
 pub mod garbage;
+mod glance;
 mod history;
 mod identity;
 mod inspection;
@@ -60,6 +61,7 @@ pub use dump::{Dump, DumpItem, DumpKind};
 pub use engine::{Bookmark, Engine, LogState, Rollback};
 pub use entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
 pub use fault::Fault;
+pub use glance::glance;
 pub use history::{Change, History, Place, Shelf, Span, Stop, Touch, Value};
 pub use identity::{Charter, Identity, Roll, Vote};
 pub use inspection::{Inspection, Verified};

@@ -36,7 +36,7 @@ impl Engine {
         let Applied { revision, time_ms, horizon_time_ms, .. } = source.applied;
         let (mut hasher, mut keys) = (crc32fast::Hasher::new(), 0);
         engine.with_applier(|applier| {
-            let mut cursor = Cursor::new(&source.store, &source.root, Position::FIRST)?;
+            let mut cursor = Cursor::new(&source.store, source.root()?, Position::FIRST)?;
             let retired = source.retired_by(revision)?;
             while let Some((position, version)) = cursor.current() {
                 let version_is_live =

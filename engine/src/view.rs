@@ -1,6 +1,6 @@
 //! Reading: one applied state, and every revision in it back to the horizon.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
@@ -10,7 +10,7 @@ use crate::log::Extent;
 use crate::protector::{Holder, ReaderGuard, Revoke};
 use crate::timeline::Timeline;
 use crate::tree::{Child, Cursor, NodeStore, Position, last_before};
-use crate::{Applied, DatabaseId, Meta, Record, Span};
+use crate::{Applied, DatabaseId, Meta, Record, Span, glance};
 
 /// One version of a key. [`View::value`] reads its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,10 +27,11 @@ impl Version {
 }
 
 /// The store as it was after some entry was applied. It never changes and takes no lock, and the
-/// files that it reads stay until it is dropped.
+/// files that it reads stay until it is dropped. Whatever reads its keys waits for the disk.
 pub struct View {
     pub(crate) store: Arc<NodeStore>,
-    pub(crate) root: Child,
+    /// Empty while the view's own entries are still being applied to it.
+    pub(crate) root: OnceLock<Result<Child>>,
     pub(crate) applied: Applied,
     pub(crate) timeline: Arc<Timeline>,
     pub(crate) compressed: u64,
@@ -51,8 +52,15 @@ impl View {
         self.access_revision
     }
 
-    pub(crate) fn tree(&self) -> (&NodeStore, &Child) {
-        (&self.store, &self.root)
+    pub(crate) fn root(&self) -> Result<&Child> {
+        if self.root.get().is_none() && glance::is_glancing() {
+            return Err(glance::give_up());
+        }
+        self.root.wait().as_ref().map_err(Clone::clone)
+    }
+
+    pub(crate) fn tree(&self) -> Result<(&NodeStore, &Child)> {
+        Ok((&self.store, self.root()?))
     }
 
     /// A group time no later than that at which `revision` was written.
@@ -76,7 +84,7 @@ impl View {
 
     /// The version of `key` that `revision` sees.
     pub fn get(&self, database: DatabaseId, key: &[u8], revision: u64) -> Result<Option<Version>> {
-        let cursor = Cursor::new(&self.store, &self.root, Position::new(database, key, revision))?;
+        let cursor = Cursor::new(&self.store, self.root()?, Position::new(database, key, revision))?;
         let found = cursor.current().filter(|(found, _)| (found.database, found.key) == (database, key));
         let version = found.and_then(|(_, version)| version);
         Ok(version.filter(|version| !version.meta.has_lapsed(database, self.applied.horizon_time_ms)))
@@ -90,7 +98,7 @@ impl View {
         end: Option<&'a [u8]>,
         revision: u64,
     ) -> Result<Scan<'a>> {
-        let cursor = Cursor::new(&self.store, &self.root, Position::new(database, start, revision))?;
+        let cursor = Cursor::new(&self.store, self.root()?, Position::new(database, start, revision))?;
         let time_ms = self.applied.horizon_time_ms;
         Ok(Scan { cursor, database, end, revision, time_ms, key: Vec::new(), returned: false, steps: 0 })
     }
@@ -103,7 +111,7 @@ impl View {
                 position.database < database
                     || (position.database == database && end.as_ref().is_none_or(|end| position.key < end))
             };
-            let slot = last_before(&self.store, &self.root, &before)?;
+            let slot = last_before(&self.store, self.root()?, &before)?;
             let slot = slot.as_ref().map(|slot| slot.borrow());
             let Some(slot) = slot.filter(|slot| slot.database == database && slot.key >= keys.start) else {
                 return Ok(None);
@@ -129,7 +137,7 @@ impl View {
             return Ok(None);
         }
         let mut cursor =
-            Cursor::new(&self.store, &self.root, Position::new(database, &keys.start, u64::MAX))?;
+            Cursor::new(&self.store, self.root()?, Position::new(database, &keys.start, u64::MAX))?;
         let mut key = Vec::new();
         while let Some((newest, _)) =
             cursor.current().filter(|(at, _)| at.database == database && keys.ends_after(at.key))

@@ -98,6 +98,11 @@ impl File for FencedFile {
         self.gate.pass(|| self.file.read_at(offset, length))
     }
 
+    fn read_cached(&self, offset: u64, length: usize) -> Option<Vec<u8>> {
+        let _open = self.gate.closed.try_read().filter(|closed| !**closed)?;
+        self.file.read_cached(offset, length)
+    }
+
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.gate.pass(|| self.file.write_at(offset, bytes))
     }

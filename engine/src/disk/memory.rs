@@ -367,6 +367,12 @@ impl File for MemoryFile {
         Ok(bytes)
     }
 
+    /// Three reads in four find their bytes cached.
+    fn read_cached(&self, offset: u64, length: usize) -> Option<Vec<u8>> {
+        let bytes = (!offset.is_multiple_of(4)).then(|| self.read_at(offset, length).ok())??;
+        Some(bytes).filter(|bytes| bytes.len() == length)
+    }
+
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.disk.0.lock().change(self.inode, Change::Write(offset as usize, bytes.to_vec()))
     }

@@ -64,6 +64,10 @@ pub trait File: Send + Sync {
     fn size(&self) -> io::Result<u64>;
     /// Reads `length` bytes, or fewer if the file ends first.
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    /// Reads `length` bytes if they are all in memory. It never waits, and leaves errors to the next read.
+    fn read_cached(&self, _offset: u64, _length: usize) -> Option<Vec<u8>> {
+        None
+    }
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;

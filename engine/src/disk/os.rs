@@ -123,6 +123,14 @@ impl File for fs::File {
         Ok(bytes)
     }
 
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, offset: u64, length: usize) -> Option<Vec<u8>> {
+        use rustix::io::{ReadWriteFlags, preadv2};
+        let mut bytes = vec![0; length];
+        let count = preadv2(self, &mut [io::IoSliceMut::new(&mut bytes)], offset, ReadWriteFlags::NOWAIT);
+        (count == Ok(length)).then_some(bytes)
+    }
+
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write_all_at(bytes, offset)
     }

@@ -18,7 +18,7 @@ pub(super) struct Slots<'a> {
 
 impl<'a> Slots<'a> {
     pub fn new(view: &'a View, start: &[u8], revision: u64) -> Result<Self> {
-        let cursor = Cursor::new(&view.store, &view.root, Position::new(DATABASE, start, revision))?;
+        let cursor = Cursor::new(&view.store, view.root()?, Position::new(DATABASE, start, revision))?;
         Ok(Self { cursor, revision, key: Vec::new(), returned: false })
     }
 

@@ -239,6 +239,12 @@ impl Files {
         Ok(file)
     }
 
+    /// Reads what an open file has in memory.
+    pub fn read_cached(&self, lsn: Lsn, length: usize) -> Option<Bytes> {
+        let reader = self.readers.lock().get(&lsn.file())?.clone();
+        reader.file.read_cached(lsn.offset().into(), length).map(Bytes::from)
+    }
+
     pub fn update_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         let mut manifest = self.manifest.lock();
         change(&mut manifest);

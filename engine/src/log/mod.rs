@@ -21,10 +21,10 @@ pub use self::files::file_name;
 pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
 pub(crate) use self::frame::{Draft, Extent, Frame, FrameKind, HEADER_BYTES};
 pub(crate) use self::scan::Scanner;
-use crate::Fault;
 use crate::disk::Access;
 use crate::fault::Result;
 use crate::protector::Protector;
+use crate::{Fault, glance};
 
 /// Past this many unwritten bytes, [`Log::relieve`] waits for the disk.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
@@ -196,12 +196,21 @@ impl Log {
 
     /// Bounds the queue by making a producer wait when the disk is behind.
     pub fn relieve(&self) -> Result<()> {
-        let crowded = self.queue.lock().unwritten_bytes > MAX_QUEUED_BYTES;
-        if crowded { self.write() } else { Ok(()) }
+        if self.has_room_for(0) { Ok(()) } else { self.write() }
+    }
+
+    /// Whether so much more can be appended before [`relieve`](Self::relieve) waits.
+    pub fn has_room_for(&self, bytes: usize) -> bool {
+        self.queue.lock().unwritten_bytes + bytes <= MAX_QUEUED_BYTES
     }
 
     /// Reads bytes that lie within one frame. The caller verifies them.
     pub fn read(&self, extent: Extent) -> Result<Bytes> {
+        if glance::is_glancing() && self.fault().is_none() {
+            glance::step(extent.bytes as usize)?;
+            let cached = || self.files.read_cached(extent.lsn, extent.bytes as usize);
+            return self.read_unwritten(extent).or_else(cached).ok_or_else(glance::give_up);
+        }
         self.guard(|| match self.read_unwritten(extent) {
             Some(bytes) => Ok(bytes),
             None => self.files.reader(extent.lsn.file())?.read(extent.lsn.offset(), extent.bytes as usize),
@@ -240,7 +249,9 @@ impl Log {
     fn drain(&self, writer: &mut Writer) -> Result<()> {
         // The frames stay queued until they are written, so that readers always find them.
         let frames: Vec<_> = self.queue.lock().unwritten.iter().cloned().collect();
-        let mut gathered = Vec::new();
+        let total_bytes = frames.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        let mut gathered =
+            Vec::with_capacity(if frames.len() > 1 { total_bytes.min(GATHER_BYTES) } else { 0 });
         for (lsn, bytes) in &frames {
             let next_file = lsn.file() != writer.end.file();
             if next_file || gathered.len() + bytes.len() > GATHER_BYTES {
@@ -252,7 +263,7 @@ impl Log {
                 writer.file = self.files.add_file(lsn.file(), self.salt, writer.end.offset())?;
                 writer.end = *lsn;
             }
-            if bytes.len() > GATHER_BYTES {
+            if bytes.len() > GATHER_BYTES || frames.len() == 1 {
                 writer.write(bytes)?;
             } else {
                 gathered.extend_from_slice(bytes);
@@ -262,7 +273,7 @@ impl Log {
 
         let mut queue = self.queue.lock();
         queue.unwritten.drain(..frames.len());
-        queue.unwritten_bytes -= frames.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        queue.unwritten_bytes -= total_bytes;
         self.written.store(writer.end.0, Ordering::Release);
         Ok(())
     }

@@ -110,7 +110,7 @@ impl Sweep {
                 self.visible.as_ref().is_some_and(|(key, _)| key.borrow().has_key_of(start.borrow()));
             let mut stop = Stop::at(
                 &view.store,
-                &view.root,
+                view.root()?,
                 start.borrow(),
                 if continues_key { 0 } else { self.since },
             )?;

@@ -3,6 +3,7 @@ mod directory;
 mod disk_scan;
 mod garbage;
 mod model;
+mod quick;
 mod recovery;
 mod rollback;
 mod scale;

@@ -51,7 +51,7 @@ impl Delta {
     }
 
     pub fn apply(self, Leaf { mut page, .. }: Leaf) -> Leaf {
-        let mut changed = Page::default();
+        page.reserve_for(&self.changes);
         for (position, change) in self.changes.iter() {
             match (page.search(position), *change) {
                 (Ok(index), Some(version)) => *page.item_mut(index) = version,
@@ -59,9 +59,8 @@ impl Delta {
                 (Ok(index), None) => _ = page.remove(index),
                 (Err(_), None) => {}
             }
-            changed.push(position, ());
         }
-        Leaf { page, base: Some(Base { extent: self.base, changed }) }
+        Leaf { page, base: Some(Base { extent: self.base, changed: self.changes.into_positions() }) }
     }
 }
 

@@ -80,6 +80,16 @@ impl Tree {
         self.books.dirty_bytes
     }
 
+    /// Whether an insertion at `position` would read no node.
+    pub fn is_dirty_at(&self, position: Position) -> bool {
+        let mut child = &self.root;
+        while let Child::Dirty(node) = child {
+            let Body::Branch(page) = &node.body else { return true };
+            child = page.item(page.child_for(position));
+        }
+        false
+    }
+
     /// Sets the slot at `position`, then evicts what exceeds the budget.
     pub fn insert(&mut self, position: Position, version: Option<Version>) -> Result<()> {
         if let Some(upper) = self.books.insert(&mut self.root, position, version)? {

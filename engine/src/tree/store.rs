@@ -11,6 +11,7 @@ use super::leaf::Delta;
 use super::node::{Body, Child, Image, Node};
 use crate::codec::Decoder;
 use crate::fault::Result;
+use crate::glance;
 use crate::log::{Extent, Frame, FrameKind, Log};
 
 #[derive(Clone)]
@@ -41,6 +42,7 @@ impl NodeStore {
     }
 
     pub fn load(&self, child: &Child) -> Result<Arc<Node>> {
+        glance::step(0)?;
         let extent = match child {
             Child::Dirty(node) => return Ok(node.clone()),
             Child::Logged(image) => image.extent,

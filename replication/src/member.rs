@@ -193,8 +193,16 @@ impl Member {
         metrics.borrow_watched().cluster_committed.map(|id| Vlsn(id.index))
     }
 
+    /// The last applied entry.
+    pub fn applied(&self) -> Option<EntryId> {
+        *self.store.applied.borrow()
+    }
+
     /// Waits until the last applied entry meets `condition`, and returns it. The caller sets the limit.
     pub async fn applied_when(&self, condition: impl Fn(EntryId) -> bool) -> EntryId {
+        if let Some(found) = self.applied().filter(|&id| condition(id)) {
+            return found;
+        }
         let mut applied = self.store.applied.subscribe();
         let found = applied.wait_for(|id| id.is_some_and(&condition)).await.map(|id| *id);
         found.ok().flatten().expect("the store keeps the sender")
@@ -227,7 +235,7 @@ impl Member {
 
     /// Whether `id` has been applied, or can never be. `None` while this node cannot tell.
     pub fn fate_of(&self, id: EntryId) -> Option<bool> {
-        let applied = (*self.store.applied.borrow()).filter(|&applied| decides(applied, id))?;
+        let applied = self.applied().filter(|&applied| decides(applied, id))?;
         let same = self.store.engine.id_of(id.vlsn) == Some(id) || planted!(TakeReplacedEntryForCommitted);
         Some(applied.vlsn >= id.vlsn && same)
     }

@@ -52,7 +52,7 @@ impl Muster {
         muster.answers = survey(&member.config, &formed.routes.lanes()).await;
         let own = member.introduce();
         muster.answers.push((Peer { name: own.name.clone(), address: own.peer_address.clone() }, Ok(own)));
-        let committed = timeout(CHANGE_TIMEOUT, reads::confirm(formed)).await.ok()?.ok()?;
+        let committed = timeout(CHANGE_TIMEOUT, reads::confirm(formed, None)).await.ok()?.ok()?;
         if committed.term != term || Some(committed.vlsn.0) < muster.logged_at.map(|id| id.index) {
             return None;
         }

@@ -225,9 +225,10 @@ impl peer_server::Peer for Service {
         Ok(replies.chain(refusal).take_until(stopping).boxed().into())
     }
 
-    async fn read_index(&self, request: Request<proto::Envelope>) -> Reply<proto::EntryId> {
-        let formed = admit(self.member()?, Some(request.into_inner()))?;
-        Ok(Response::new(reads::confirm(formed).await?.into()))
+    async fn read_index(&self, request: Request<proto::ReadIndexRequest>) -> Reply<proto::EntryId> {
+        let proto::ReadIndexRequest { group, from, to, term } = request.into_inner();
+        let formed = admit(self.member()?, Some(proto::Envelope { group, from, to }))?;
+        Ok(Response::new(reads::confirm(formed, term.map(|term| (NodeId(from), Term(term)))).await?.into()))
     }
 
     async fn forward(&self, request: Request<proto::ForwardRequest>) -> Reply<Self::ForwardStream> {

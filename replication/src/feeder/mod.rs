@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use self::shortcut::{Answer, Knowledge, Probe};
-use crate::connections::{Client, cause, within};
+use crate::connections::{Client, cause, never_sent, within};
 use crate::link::Target;
 use crate::replicas::Protection;
 use crate::types::{RaftId, entry_id, raft_id};
@@ -34,6 +34,8 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 const SYNCUP_TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(20);
 const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
+/// A refused connection costs little, and a replica that starts should not wait for its feeder.
+const MAX_RECONNECT_DELAY: Duration = Duration::from_millis(40);
 
 fn no_room() -> Status {
     Status::resource_exhausted("the master's disk has no room for what it has yet to get")
@@ -210,7 +212,8 @@ impl Feeder {
         let Target { store, route, replica } = &self.target;
         replica.lock().lost_at.get_or_insert_with(Instant::now);
         self.client = route.bulk_client();
-        self.retry_delay = (self.retry_delay * 2).clamp(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
+        let longest = if never_sent(status) { MAX_RECONNECT_DELAY } else { MAX_RETRY_DELAY };
+        self.retry_delay = (self.retry_delay * 2).clamp(FIRST_RETRY_DELAY, longest);
         if !std::mem::replace(&mut self.lost, true) {
             self.last_syncup = None;
             store.events.emit(Event::FeederLost { replica: route.name().into(), cause: cause(status) });

@@ -40,12 +40,19 @@ impl StateMachine {
     }
 
     async fn apply_piece(&self, entries: Vec<Entry>) -> io::Result<()> {
-        let apply = move |store: &Store| {
-            store.receipts.redeem(&store.engine.apply(&entries)?);
+        let announce = |store: &Store, receipts: Vec<u64>| {
+            store.receipts.redeem(&receipts);
             store.applied.send_replace(store.engine.view().applied().entry);
-            Ok(())
         };
-        self.store.run(apply).await.map_err(io::Error::other)
+        let applied = match self.store.engine.apply_quickly(&entries) {
+            Some(applied) => self.store.halt_on(applied).map(|receipts| announce(&self.store, receipts)),
+            None => {
+                self.store
+                    .run(move |store| store.engine.apply(&entries).map(|receipts| announce(store, receipts)))
+                    .await
+            }
+        };
+        applied.map_err(io::Error::other)
     }
 }
 

@@ -31,6 +31,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(tonic_prost_build::configure()
         .bytes(".")
         .skip_debug(WITH_SECRETS)
+        .codec_path("crate::codec::Codec")
         .build_transport(false)
         .compile_fds(files)?)
 }

@@ -320,7 +320,7 @@ impl Client {
         if let Some(index) = *self.current() {
             return Ok(&self.nodes[index]);
         }
-        let index = self.search(kind, self.last.load(Ordering::Relaxed), deadline).await?;
+        let index = Box::pin(self.search(kind, self.last.load(Ordering::Relaxed), deadline)).await?;
         *self.current() = Some(index);
         self.last.store(index, Ordering::Relaxed);
         Ok(&self.nodes[index])

@@ -29,7 +29,9 @@
 #![warn(missing_docs)]
 
 mod client;
+mod codec;
 mod error;
+mod gathering;
 mod keys;
 pub mod limits;
 mod secrets;
@@ -40,6 +42,9 @@ pub use client::{
     Transaction, TransactionOptions, Watch, Written,
 };
 pub use error::{Conflict, Error};
+/// For the node, which has the same need. It is not a stable interface.
+#[doc(hidden)]
+pub use gathering::Gathering;
 pub use keys::Keys;
 pub use matchpoint_tls::Files as TlsFiles;
 pub use tonic::Code;

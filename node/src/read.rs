@@ -7,7 +7,7 @@ use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::{KeyValue, RangeRequest, ResponseHeader};
 use matchpoint_client::limits::MAX_READ_RESPONSE_BYTES;
-use matchpoint_engine::{BatchBuilder, Fault, View};
+use matchpoint_engine::{BatchBuilder, Fault, View, glance};
 use matchpoint_replication::{Member, blocking};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -24,6 +24,9 @@ pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(4);
 /// The same, where the node's own copy would do.
 const BRIEF_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_RUNNING: usize = 32;
+/// For each read of a job, and for all of them. The latter is about a millisecond of work.
+const GLANCE_STEPS: usize = 24;
+const MAX_GLANCE_STEPS: usize = 1024;
 /// A response is built whole if it is no larger than this share of the cache, and than this ceiling.
 const SMALL_SHARE: u64 = 64;
 const MAX_SMALL_BYTES: u64 = 512 << 10;
@@ -92,13 +95,13 @@ impl Reads {
     /// Evaluates a request that writes nothing, unless its response is too large to hold.
     pub async fn run(&self, pass: &Pass, request: Request) -> Result<Read, Error> {
         let small_bytes = self.small_bytes;
-        let evaluated = self.evaluate_for(pass, move |view, rights| {
+        let evaluated = self.look_up(pass, 1, move |view, rights| {
             rights.require_operation(&request)?;
             let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
             match Evaluation::new(view, &mut overlay, &mut unused, small_bytes).run(&request) {
                 Ok((response, _)) => Ok(Read::Small(response, view.applied().revision)),
                 Err(Abort::Refused(error)) if error.kind() == Kind::ResponseTooLarge => {
-                    Ok(Read::Large(request))
+                    Ok(Read::Large(request.clone()))
                 }
                 Err(abort) => Err(abort),
             }
@@ -131,7 +134,11 @@ impl Reads {
     /// Waits until this node's copy is more than a stage in a replay, where rules that have long been replaced would
     /// hold.
     pub async fn leave_the_past(&self) -> Result<(), Error> {
-        if self.lag().is_none() && self.member.is_replaying() { self.linearize().await } else { Ok(()) }
+        if self.lag().is_none() && self.member.is_replaying() {
+            Box::pin(self.linearize()).await
+        } else {
+            Ok(())
+        }
     }
 
     /// As [`evaluate`](Self::evaluate), with what a caller may read of that view.
@@ -143,6 +150,25 @@ impl Reads {
         self.leave_the_past().await?;
         let pass = pass.clone();
         self.evaluate(move |view| job(view, pass.rights_in(view)?)).await
+    }
+
+    /// As [`evaluate_for`](Self::evaluate_for), for a job of so many `reads` that can be run twice. If it is brief
+    /// and finds everything in memory, it runs on this thread. With no `reads`, that is not tried.
+    pub async fn look_up<T: Send + 'static>(
+        &self,
+        pass: &Pass,
+        reads: usize,
+        job: impl Fn(&View, Rights) -> Result<T, Abort> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.leave_the_past().await?;
+        let here = || {
+            let view = self.member.engine().view();
+            job(&view, pass.rights_in(&view)?)
+        };
+        match (reads > 0).then(|| glance((reads * GLANCE_STEPS).min(MAX_GLANCE_STEPS), here)).flatten() {
+            Some(done) => done.map_err(|abort| self.refusal(abort)),
+            None => Box::pin(self.evaluate_for(pass, job)).await,
+        }
     }
 
     /// Runs a job that may wait for the disk, as one of the running reads.

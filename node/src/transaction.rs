@@ -144,24 +144,27 @@ impl Transaction {
         Ok(())
     }
 
+    /// A job of some `reads` may be [given up halfway](crate::read::Reads::look_up), and run again. Noting a read
+    /// twice does no harm.
     async fn read_at<T: Send + 'static>(
         &mut self,
-        revision: u64,
-        job: impl FnOnce(&mut Reader) -> Result<T, Abort> + Send + 'static,
+        (revision, reads): (u64, usize),
+        job: impl Fn(&mut Reader) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
         let (workspace, time_ms) = (self.workspace.clone(), self.api.group_time_ms());
         let read = move |view: &_, rights| {
             job(&mut Reader::new(view, rights, revision, time_ms, &mut workspace.lock())?)
         };
-        self.api.metrics.reads.time(self.api.reads.evaluate_for(&self.api.pass, read)).await
+        self.api.metrics.reads.time(self.api.reads.look_up(&self.api.pass, reads, read)).await
     }
 
     async fn read<T: Send + 'static>(
         &mut self,
-        job: impl FnOnce(&mut Reader) -> Result<T, Abort> + Send + 'static,
+        reads: usize,
+        job: impl Fn(&mut Reader) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
         self.refresh().await?;
-        self.read_at(self.revision, job).await
+        self.read_at((self.revision, reads), job).await
     }
 
     pub fn found(&self, found: Found) -> Reply {
@@ -173,33 +176,37 @@ impl Transaction {
         match step {
             Step::Get(key) => {
                 check_key(&key)?;
-                let record = self.read(move |reader| reader.get(&key, false)).await?;
+                let record = self.read(1, move |reader| reader.get(&key, false)).await?;
                 return Ok(Some(self.found(Found { record, ..Default::default() })));
             }
             Step::GetForUpdate(key) => {
                 let Key { database, key: row } = key.clone();
                 self.lock(Lock { database, key: Some(row), mode: LockMode::Update.into(), no_wait: false })
                     .await?;
-                let record = self.read_at(self.revision, move |reader| reader.get(&key, true)).await?;
+                let record = self.read_at((self.revision, 1), move |reader| reader.get(&key, true)).await?;
                 return Ok(Some(self.found(Found { record, ..Default::default() })));
             }
             Step::Count(range) => {
                 check_range(&range)?;
-                let count = self.read(move |reader| reader.count(&range)).await?;
+                let count = self.read(1, move |reader| reader.count(&range)).await?;
                 return Ok(Some(self.found(Found { count, ..Default::default() })));
             }
             Step::Scan(request) => {
                 let resumed = check_scan(&request)?.filter(|_| self.isolation == Isolation::ReadCommitted);
                 let page = move |reader: &mut Reader| reader.page(&request);
                 let page = match resumed {
-                    Some(revision) => self.read_at(revision, page).await,
-                    None => self.read(page).await,
+                    Some(revision) => self.read_at((revision, 1), page).await,
+                    None => self.read(1, page).await,
                 };
                 return Ok(Some(Reply::Page(page?)));
             }
             Step::Mutate(mutations) => {
                 self.require_writable().and_then(|()| check_mutations(&mutations))?;
-                return Ok(Some(Reply::Written(self.read(move |reader| reader.mutate(&mutations)).await?)));
+                // Writes that are undone still count toward the limits, so several are not tried twice.
+                let reads = usize::from(mutations.mutations.len() == 1);
+                return Ok(Some(Reply::Written(
+                    self.read(reads, move |reader| reader.mutate(&mutations)).await?,
+                )));
             }
             Step::Lock(lock) => self.lock(lock).await?,
             Step::Savepoint(name) => {
@@ -235,10 +242,10 @@ impl Transaction {
         let keys = key.as_deref().map_or(Span::ALL, Span::of_key);
         let open = move |reader: &mut Reader| {
             // Even a shared lock holds off writers.
-            reader.rights().require(Mode::Write, &database, || keys)?;
+            reader.rights().require(Mode::Write, &database, || keys.clone())?;
             reader.open(&database).map(|(name, found)| (name.to_owned(), found))
         };
-        let (database_name, database) = self.read(open).await?;
+        let (database_name, database) = self.read(1, open).await?;
         let wanted = Wanted { database, database_name, key, mode };
         let row = wanted.key.is_some().then(|| wanted.keys());
         self.acquire(vec![wanted], if no_wait { Duration::ZERO } else { self.lock_timeout }).await?;
@@ -259,7 +266,9 @@ impl Transaction {
         self.revision = self
             .api
             .reads
-            .evaluate(move |view| workspace.lock().note_lock(view, revision, database, row))
+            .look_up(&self.api.pass, 1, move |view, _| {
+                workspace.lock().note_lock(view, revision, database, row.clone())
+            })
             .await?;
         Ok(())
     }

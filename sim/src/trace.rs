@@ -25,6 +25,7 @@ const COUNTED: &[(&str, &[&str])] = &[
     ("rollbacks_finished_by_recovery", &["; finished the rollback"]),
     ("torn_tails", &["; cut off a torn tail"]),
     ("refused_proposals", &["proposal: refused"]),
+    ("writes_put_off_for_the_disk", &["sequencer: a write is put off"]),
     ("catch_ups_from_files", &["catches up from files"]),
     ("void_forwarded_calls", &["came to nothing"]),
     ("checkpoints", &["checkpoint: complete"]),

@@ -56,7 +56,7 @@ impl Source {
         }
         let request = &ScanRequest { consistency: Some(client.wanted_consistency()), ..request.clone() };
         let open = |pipe: Pipe, deadline| async move {
-            let opened = until(deadline, store(pipe.node.channel).scan(request.clone())).await;
+            let opened = until(deadline, store(pipe.node.channel.clone()).scan(request.clone())).await;
             let mut pages = opened.map_err(|status| Error::Unavailable(describe(&status)))?;
             Ok((receive(&mut pages, deadline).await?, pages))
         };

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use futures_util::future::{BoxFuture, Either};
 use futures_util::{FutureExt, TryFutureExt};
+use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use matchpoint_tls::{Callers, Credentials};
+use tokio::io::AsyncWrite;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 use tonic::Status;
@@ -22,7 +24,7 @@ use super::{PING_TIMEOUT, PROBE_TIMEOUT};
 use crate::error::{describe, is_unauthenticated};
 use crate::etcd::AuthenticateRequest;
 use crate::etcd::auth_client::AuthClient;
-use crate::{Error, TlsFiles, login, trailer};
+use crate::{Error, Gathering, TlsFiles, login, trailer};
 
 const TOKEN_ENDED: &str = "the client has to log in again";
 /// Retries at this pace never use up a user's allowance of failed log-ins.
@@ -95,6 +97,10 @@ pub(super) fn with_limits(endpoint: Endpoint, ping_interval: Duration) -> Endpoi
         .keep_alive_timeout(PING_TIMEOUT)
 }
 
+fn gathering<T: AsyncWrite>(socket: T) -> TokioIo<Gathering<T>> {
+    TokioIo::new(Gathering::new(socket))
+}
+
 impl Dialer {
     pub fn new(ConnectOptions { tls, account }: ConnectOptions) -> Result<Self, Error> {
         let tls = tls.map(|files| Credentials::open(files, Callers::Anyone).map(Arc::new)).transpose();
@@ -113,7 +119,13 @@ impl Dialer {
             uri.port_u16().is_some() && uri.path() == "/" && uri.host().is_some_and(|host| !host.is_empty())
         });
         let endpoint = with_limits(endpoint.ok_or_else(|| Error::BadEndpoint(text.into()))?, ping_interval);
-        let Some(tls) = self.tls.clone() else { return Ok((address, self.link(endpoint.connect_lazy()))) };
+        let Some(tls) = self.tls.clone() else {
+            let mut plain = HttpConnector::new();
+            plain.set_nodelay(true);
+            plain.set_connect_timeout(Some(PROBE_TIMEOUT));
+            let connector = plain.map_response(|socket: TokioIo<_>| gathering(socket.into_inner()));
+            return Ok((address, self.link(endpoint.connect_with_connector_lazy(connector))));
+        };
         let origin = format!("https://{address}").parse().map_err(|_| Error::BadEndpoint(text.into()))?;
         let target = address.clone();
         let connector = tower::service_fn(move |_| {
@@ -122,7 +134,7 @@ impl Dialer {
                 let socket = TcpStream::connect(&*address).await?;
                 socket.set_nodelay(true)?;
                 tls.reload();
-                timeout(PROBE_TIMEOUT, tls.connect(&address, socket)).await?.map(TokioIo::new)
+                timeout(PROBE_TIMEOUT, tls.connect(&address, socket)).await?.map(gathering)
             }
         });
         Ok((address, self.link(endpoint.origin(origin).connect_with_connector_lazy(connector))))

@@ -53,7 +53,7 @@ struct Shared {
 
 #[derive(Clone)]
 pub(super) struct Pipe {
-    pub node: Node,
+    pub node: Arc<Node>,
     queue: mpsc::Sender<Request>,
     shared: Arc<Shared>,
 }
@@ -161,7 +161,11 @@ impl Pipe {
             Receiver { nodes, node: node.clone(), session, shared: shared.clone(), follows_master }
                 .run(messages),
         );
-        Ok(Response::new(Self { node: node.clone(), queue, shared }))
+        Ok(Response::new(Self { node: node.clone().into(), queue, shared }))
+    }
+
+    fn is_open(&self) -> bool {
+        !self.shared.is_retired.load(Ordering::Relaxed)
     }
 
     /// Has the next call look for a node anew. Returns `cause` with the node's address.
@@ -176,7 +180,10 @@ impl Pipe {
             let cause = end.clone().unwrap_or_else(|| "no answer in time".into());
             Unanswered { was_sent: was_sent && !is_settled, cause }
         };
-        let slot = timeout_at(deadline, self.queue.reserve()).await.ok().and_then(Result::ok);
+        let slot = match self.queue.try_reserve() {
+            Ok(slot) => Some(slot),
+            Err(_) => Box::pin(timeout_at(deadline, self.queue.reserve())).await.ok().and_then(Result::ok),
+        };
         let (caller, answer) = oneshot::channel();
         let tag = {
             let calls = &mut *lock(&self.shared.calls);
@@ -200,9 +207,16 @@ pub(super) struct Pipes([tokio::sync::Mutex<Option<Pipe>>; 2]);
 
 impl Client {
     /// `kind` is [`Kind::AtMaster`] or [`Kind::LocalRead`].
-    ///
+    pub(super) async fn pipe(&self, kind: Kind, deadline: Instant) -> Result<Pipe, Error> {
+        let slot = self.pipes.0[usize::from(kind == Kind::LocalRead)].try_lock().ok();
+        match slot.and_then(|slot| slot.clone()).filter(Pipe::is_open) {
+            Some(pipe) => Ok(pipe),
+            None => self.find_pipe_boxed(kind, deadline).await,
+        }
+    }
+
     /// It is boxed, so that a caller's future stays small and its crate need not compile the connection's.
-    pub(super) fn pipe(&self, kind: Kind, deadline: Instant) -> BoxFuture<'_, Result<Pipe, Error>> {
+    fn find_pipe_boxed(&self, kind: Kind, deadline: Instant) -> BoxFuture<'_, Result<Pipe, Error>> {
         Box::pin(self.find_pipe(kind, deadline))
     }
 
@@ -210,7 +224,7 @@ impl Client {
         let slot = timeout_at(deadline, self.pipes.0[usize::from(kind == Kind::LocalRead)].lock()).await;
         let mut slot =
             slot.map_err(|_| Error::Unavailable("no node with a master was found in time".into()))?;
-        if let Some(pipe) = slot.as_ref().filter(|pipe| !pipe.shared.is_retired.load(Ordering::Relaxed)) {
+        if let Some(pipe) = slot.as_ref().filter(|pipe| pipe.is_open()) {
             return Ok(pipe.clone());
         }
         let last =

@@ -31,7 +31,7 @@ impl Api {
         if judge(&self.pass.guard.rules().await?).is_ok() {
             return Ok(());
         }
-        let is_fresh = self.reads.try_to_linearize().await;
+        let is_fresh = Box::pin(self.reads.try_to_linearize()).await;
         let rules = self.pass.guard.rules().await?;
         let may_be_new = |refusal: &Error| {
             let is_certified = refusal.kind() == Kind::NoUser && self.pass.caller.name().is_some();

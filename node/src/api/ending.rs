@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 
 use axum::Router;
 use axum::extract::Request;
+use axum::http::HeaderMap;
 use axum::middleware::{Next, from_fn};
 use futures_util::future::FusedFuture;
 use futures_util::stream::{self, BoxStream};
@@ -26,11 +27,15 @@ fn follows_a_master(member: &Member) -> bool {
     member.standing().borrow().master.is_some() && !member.is_crowded()
 }
 
+/// Whether a call requires a master, and there is none.
+pub(super) fn lacks_master(member: &Member, headers: &HeaderMap) -> bool {
+    headers.get(REQUIRE_LEADER).is_some_and(|value| value == "true") && !follows_a_master(member)
+}
+
 /// Refuses at once the calls that require a master, while there is none.
 pub(super) fn require_master(router: Router, member: Arc<Member>) -> Router {
     router.layer(from_fn(move |request: Request, next: Next| {
-        let is_required = request.headers().get(REQUIRE_LEADER).is_some_and(|value| value == "true");
-        let is_refused = is_required && !follows_a_master(&member);
+        let is_refused = lacks_master(&member, request.headers());
         async move {
             if is_refused { Status::from(Error::no_master()).into_http() } else { next.run(request).await }
         }

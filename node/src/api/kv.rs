@@ -43,9 +43,11 @@ impl Api {
         Ok(match self.reads.run(&self.pass, operation).await? {
             Read::Small(outcome, revision) => Answer::Whole(Some(outcome), self.header(revision)),
             Read::Large(operation) => Answer::Streamed(
-                self.reads
-                    .stream(&self.pass, operation, Framing::Whole, |revision| self.header(revision))
-                    .await?,
+                Box::pin(
+                    self.reads
+                        .stream(&self.pass, operation, Framing::Whole, |revision| self.header(revision)),
+                )
+                .await?,
             ),
         })
     }

@@ -7,6 +7,7 @@ mod cluster;
 mod election;
 mod ending;
 mod export;
+mod handlers;
 mod http;
 mod import;
 mod kv;
@@ -28,34 +29,20 @@ mod watch;
 
 use std::convert::Infallible;
 use std::ops::Deref;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use matchpoint_client::etcd::ResponseHeader;
-use matchpoint_client::etcd::auth_server::AuthServer;
-use matchpoint_client::etcd::cluster_server::ClusterServer;
-use matchpoint_client::etcd::election_server::ElectionServer;
-use matchpoint_client::etcd::kv_server::KvServer;
-use matchpoint_client::etcd::lease_server::LeaseServer;
-use matchpoint_client::etcd::lock_server::LockServer;
-use matchpoint_client::etcd::maintenance_server::MaintenanceServer;
-use matchpoint_client::etcd::watch_server::WatchServer;
 use matchpoint_client::limits::MAX_TRANSACTION_BYTES;
-use matchpoint_client::v1::access_server::AccessServer;
-use matchpoint_client::v1::admin_server::AdminServer;
-use matchpoint_client::v1::backup_server::BackupServer;
-use matchpoint_client::v1::export_server::ExportServer;
-use matchpoint_client::v1::import_server::ImportServer;
-use matchpoint_client::v1::store_server::StoreServer;
 use matchpoint_replication::Member;
 use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::{Request, Response, Status};
 
 pub(crate) use self::backup::Backups;
+pub(crate) use self::handlers::Handlers;
 pub(crate) use self::http::{is_grpc, reply, unknown};
 pub(crate) use self::line::compare;
 pub(crate) use self::refusal::refuse_all;
@@ -73,7 +60,6 @@ use crate::ports::{Arrival, Security};
 use crate::read::Reads;
 use crate::watch::Hub;
 use crate::write::{Command, Done, Writes};
-use crate::{console, gateway};
 
 /// The etcd release whose API is spoken. Clients choose features by it.
 const ETCD_VERSION: &str = "3.5.21";
@@ -131,17 +117,6 @@ pub(crate) fn header(member: &Member, revision: u64) -> Option<ResponseHeader> {
     })
 }
 
-/// The same for every node, and slow to build.
-static REFLECTION: LazyLock<Routes> = LazyLock::new(|| {
-    let (valid, descriptors) = ("the descriptors come from the build", || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(matchpoint_client::DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    });
-    Routes::new(descriptors().build_v1().expect(valid))
-        .add_service(descriptors().build_v1alpha().expect(valid))
-});
-
 impl Api {
     /// For a stranger, so that a handler which forgets its caller is refused.
     pub fn new(parts: Parts) -> Self {
@@ -160,39 +135,16 @@ impl Api {
         self.acting_for(request.extensions().get().cloned().unwrap_or_default())
     }
 
-    async fn submit(&self, command: Command) -> Result<Done, Error> {
-        self.metrics.writes.time(self.writes.run(self.pass.caller.clone(), command)).await
-    }
-
-    fn services(self: &Arc<Self>) -> Routes {
-        REFLECTION
-            .clone()
-            .add_service(KvServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-            .add_service(WatchServer::from_arc(self.clone()))
-            .add_service(LeaseServer::from_arc(self.clone()))
-            .add_service(LockServer::from_arc(self.clone()))
-            .add_service(ElectionServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-            .add_service(ClusterServer::from_arc(self.clone()))
-            .add_service(MaintenanceServer::from_arc(self.clone()))
-            .add_service(StoreServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-            .add_service(ExportServer::from_arc(self.clone()))
-            .add_service(ImportServer::from_arc(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-            .add_service(BackupServer::from_arc(self.clone()))
-            .add_service(AdminServer::from_arc(self.clone()))
-            .add_service(AuthServer::from_arc(self.clone()))
-            .add_service(AccessServer::from_arc(self.clone()))
-            // As in etcd, the whole server is healthy for as long as it serves. `/health` asks for a quorum.
-            .add_service(tonic_health::server::health_reporter().1)
+    fn submit(&self, command: Command) -> impl Future<Output = Result<Done, Error>> {
+        self.metrics.writes.time(self.writes.run(self.pass.caller.clone(), command))
     }
 
     /// Serves until `closing`, and then until the open connections have finished their calls.
     pub async fn serve(self: Arc<Self>, listener: BoxStream<'static, Arrival>) {
-        let grpc = ending::require_master(self.services().into_axum_router(), self.member.clone());
-        let routes = console::add_routes(http::add_routes(gateway::add_routes(grpc), &self), &self);
-        let (api, routes) = (Self::clone(&self), routes.with_state(()));
+        let handlers = Arc::new(Handlers::new(self.clone()));
         let gate = tower::service_fn(move |request| {
-            let passing = api.clone().pass_gate(routes.clone(), request);
-            async { Ok::<_, Infallible>(passing.await) }
+            let handlers = handlers.clone();
+            Box::pin(async move { Ok::<_, Infallible>(handlers.api.pass_gate(&handlers, request).await) })
         });
         let serving = Server::builder()
             .accept_http1(true)

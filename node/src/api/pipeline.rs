@@ -133,7 +133,7 @@ impl Pipeline {
             let mut handover =
                 Handover { responses: Vec::new(), permits: vec![acquire(&self.jobs, 1).await] };
             let (first, reads) = (reads.len() - tickets.len(), reads.clone());
-            let job = self.api.read_native(None, move |member, reader| {
+            let job = self.api.read_native((None, tickets.len()), move |member, reader| {
                 let (mut results, mut bytes) = (Vec::new(), 0);
                 while let Some(read) = reads.get(first + results.len()).filter(|_| bytes < JOB_BYTES) {
                     results.push(match find(member, reader, read.query.as_ref()) {

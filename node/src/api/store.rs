@@ -107,15 +107,15 @@ impl Api {
         self.write_native(Native { write, commit: None }).await.map(response::Kind::Written)
     }
 
-    /// Runs a job on `revision`, or else on the newest.
+    /// Runs a job of so many `reads`, which changes nothing, on `revision` or else on the newest.
     pub(crate) async fn read_native<T: Send + 'static>(
         &self,
-        revision: Option<u64>,
-        job: impl FnOnce(&Member, &mut Reader) -> Result<T, Abort> + Send + 'static,
+        (revision, reads): (Option<u64>, usize),
+        job: impl Fn(&Member, &mut Reader) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
         let (member, time_ms) = (self.member.clone(), self.group_time_ms());
         self.reads
-            .evaluate_for(&self.pass, move |view, rights| {
+            .look_up(&self.pass, reads, move |view, rights| {
                 let revision = revision.unwrap_or(view.applied().revision);
                 job(&member, &mut Reader::new(view, rights, revision, time_ms, &mut Workspace::default())?)
             })
@@ -133,7 +133,7 @@ impl Api {
 
     async fn answer_read(&self, read: v1::Read) -> Result<Found, Error> {
         self.reads.satisfy(read.consistency.as_ref()).await?;
-        self.read_native(None, move |member, reader| find(member, reader, read.query.as_ref())).await
+        self.read_native((None, 1), move |member, reader| find(member, reader, read.query.as_ref())).await
     }
 
     async fn page(&self, request: ScanRequest) -> Result<Page, Error> {
@@ -142,7 +142,7 @@ impl Api {
             Some(revision) => self.reads.reach(revision).await,
             None => self.reads.satisfy(request.consistency.as_ref()).await?,
         }
-        self.read_native(revision, move |_, reader| reader.page(&request)).await
+        self.read_native((revision, 1), move |_, reader| reader.page(&request)).await
     }
 
     /// Each page is read from a new view, so a cursor that waits for its client holds no files.

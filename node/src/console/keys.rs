@@ -95,10 +95,10 @@ impl Api {
     /// Adds `is_stale` to the object that `job` makes.
     async fn browse_with(
         &self,
-        job: impl FnOnce(&mut Reader) -> Result<Value, Abort> + Send + 'static,
+        job: impl Fn(&mut Reader) -> Result<Value, Abort> + Send + 'static,
     ) -> Result<Value, Error> {
         let is_fresh = self.reads.try_to_linearize().await;
-        let mut found = self.read_native(None, |_, reader| job(reader)).await?;
+        let mut found = self.read_native((None, 1), move |_, reader| job(reader)).await?;
         found["is_stale"] = (!is_fresh).into();
         Ok(found)
     }
@@ -123,7 +123,7 @@ impl Api {
         check_scan(&scan)?;
         let count = fields.number("limit").unwrap_or(DEFAULT_PAGE_RECORDS).clamp(1, MAX_PAGE_RECORDS);
         self.browse_with(move |reader| {
-            browse(reader, scan, count as usize)
+            browse(reader, scan.clone(), count as usize)
                 .map(|(records, more)| json!({ "records": records, "more": more }))
         })
         .await
@@ -155,7 +155,7 @@ impl Api {
         };
         let name = database.clone();
         let duplicates =
-            self.read_native(None, move |_, reader| Ok(reader.open(&name)?.1.duplicates)).await?;
+            self.read_native((None, 1), move |_, reader| Ok(reader.open(&name)?.1.duplicates)).await?;
         let change = match (value, old_value) {
             (value, expected @ Some(_)) if duplicates => {
                 Change::Swap(Swap { database, key, expected, value, ttl_ms: 0 })

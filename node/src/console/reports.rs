@@ -118,7 +118,7 @@ impl Api {
         let prepared = if self.member.is_replaying() {
             Vec::new()
         } else {
-            self.read_native(None, |_, reader| reader.prepared()).await?
+            self.read_native((None, 1), |_, reader| reader.prepared()).await?
         };
         let (wait_count, waits) = self.locks.waits(MAX_ROWS);
         Ok(json!({

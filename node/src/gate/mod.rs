@@ -11,7 +11,6 @@ mod site;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use axum::Router;
 use axum::http::header::AUTHORIZATION;
 use axum::http::{Request, Response};
 use http_body_util::BodyExt;
@@ -21,14 +20,13 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tonic::body::Body;
 use tonic::{Code, Status};
-use tower::ServiceExt;
 
 pub(crate) use self::intake::cut_off;
 pub(crate) use self::routes::Clearance;
 pub use self::routes::paths;
 use self::routes::{Kind, ROUTES, Route};
 use crate::access::{Caller, Rights};
-use crate::api::{Api, is_grpc, unknown};
+use crate::api::{Api, Handlers, is_grpc, unknown};
 use crate::error::{self, Error};
 use crate::ports::Visitor;
 use crate::stream::substitute_body;
@@ -73,7 +71,7 @@ fn refuse(status: Status, as_grpc: bool) -> Response<Body> {
 }
 
 impl Api {
-    pub(crate) async fn pass_gate(self, handlers: Router, request: Request<Body>) -> Response<Body> {
+    pub(crate) async fn pass_gate(&self, handlers: &Handlers, request: Request<Body>) -> Response<Body> {
         let (started, as_grpc) = (Instant::now(), is_grpc(request.headers()));
         let Some(route) = ROUTES.get(request.uri().path()) else {
             return refuse(unknown(request.uri().path(), request.headers()), as_grpc);
@@ -103,7 +101,7 @@ impl Api {
     async fn handle(
         &self,
         route: &Route,
-        handlers: Router,
+        handlers: &Handlers,
         mut request: Request<Body>,
     ) -> Result<Response<Body>, Error> {
         let places =
@@ -124,12 +122,12 @@ impl Api {
         let (head, body) = request.into_parts();
         let (body, share) =
             intake::weigh(body, route, &self.gate.intake_bytes, self.metrics.overloads.clone());
-        let Ok(response) = handlers.oneshot(Request::from_parts(head, body)).await;
+        let response = handlers.answer(Request::from_parts(head, body)).await;
         if let Some(refusal) = share.refusal.get().filter(|_| !route.is_stream) {
             return Err(refusal.clone());
         }
         // The call keeps its place until its response has been sent.
         let keep_place = move |error| (&place, error).1;
-        Ok(substitute_body(response.map(Body::new)).map(|body| Body::new(body.map_err(keep_place))))
+        Ok(substitute_body(response).map(|body| Body::new(body.map_err(keep_place))))
     }
 }

@@ -1,6 +1,6 @@
 //! Every path of the client port, with who may call it. The gate lets no other through.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use super::shape::{SHAPES, Shape};
@@ -68,12 +68,12 @@ pub(super) struct Route {
     pub call: String,
 }
 
-pub(super) static ROUTES: LazyLock<BTreeMap<String, Route>> = LazyLock::new(|| {
+pub(super) static ROUTES: LazyLock<HashMap<String, Route>> = LazyLock::new(|| {
     let route = |path: &str, kind, clearance, is_stream| {
         let call = if matches!(kind, Kind::Grpc(_)) { path.rsplit('.').next() } else { None };
         (path.to_owned(), Route { kind, clearance, is_stream, call: call.unwrap_or(path).into() })
     };
-    let mut routes = BTreeMap::new();
+    let mut routes = HashMap::new();
     for service in gateway::POOL.services() {
         routes.extend(service.methods().map(|method| {
             let path = format!("/{}/{}", service.full_name(), method.name());
@@ -100,5 +100,5 @@ pub(super) static ROUTES: LazyLock<BTreeMap<String, Route>> = LazyLock::new(|| {
 /// Every path that the client port answers, for the test that calls them all. It is not a stable interface.
 #[doc(hidden)]
 pub fn paths() -> impl Iterator<Item = &'static str> {
-    ROUTES.keys().map(String::as_str)
+    ROUTES.keys().map(String::as_str).collect::<std::collections::BTreeSet<_>>().into_iter()
 }

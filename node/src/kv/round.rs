@@ -18,7 +18,7 @@ use super::scan_bounds;
 const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 /// A larger value is read in pieces of this size.
 const PIECE_BYTES: usize = 128 << 10;
-/// glibc may keep a freed block below this size, but always returns a larger one to the system. Pages
+/// An allocator may keep a freed block below this size, but returns a larger one to the system. Pages
 /// that are never touched cost nothing, so a room of more than `SMALL_ROOM_BYTES` reserves this much.
 const RETURNED_BLOCK_BYTES: usize = 32 << 20;
 const SMALL_ROOM_BYTES: usize = 1 << 20;

@@ -1,5 +1,6 @@
 //! The counters and histograms, which outlast the runs of a node. Gauges are read at each [scrape](super::scrape).
 
+use futures_util::FutureExt;
 use matchpoint_replication::Event;
 use matchpoint_syncup::Plan;
 use prometheus::core::Collector;
@@ -23,13 +24,26 @@ pub(crate) struct Operations {
 impl Operations {
     pub fn note(&self, started: Instant, count: usize) {
         let seconds = started.elapsed().as_secs_f64();
-        (0..count).for_each(|_| self.latency.observe(seconds));
+        if count == 1 {
+            return self.latency.observe(seconds);
+        }
+        // It is added to the shared one as it is dropped.
+        let local = self.latency.local();
+        (0..count).for_each(|_| local.observe(seconds));
     }
 
-    pub async fn time<T>(&self, operation: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        let (started, result) = (Instant::now(), operation.await);
-        self.note(started, 1);
-        result.inspect_err(|error| self.overloads.inc_by((error.kind() == Kind::Busy).into()))
+    /// An `async fn` would hold `operation` twice.
+    pub fn time<T>(
+        &self,
+        operation: impl Future<Output = Result<T, Error>>,
+    ) -> impl Future<Output = Result<T, Error>> {
+        let started = Instant::now();
+        operation.inspect(move |result| {
+            self.note(started, 1);
+            if result.as_ref().is_err_and(|error| error.kind() == Kind::Busy) {
+                self.overloads.inc();
+            }
+        })
     }
 }
 

@@ -9,6 +9,7 @@ use std::task::{Context, Poll};
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
+use matchpoint_client::Gathering;
 use matchpoint_replication::{Admitted, Arrivals, Listener, Places};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -84,7 +85,7 @@ impl Security {
         let outside = tls::secure(admitted, self.clients.clone(), "client", None).map(
             |((connection, origin), place)| {
                 Admitted::new(
-                    connection,
+                    Box::new(Gathering::new(connection)),
                     Some(place),
                     Visitor { address: origin.address, caller: Caller::of_certificate(origin.user) },
                 )

@@ -4,23 +4,22 @@ use std::sync::Arc;
 
 use matchpoint_replication::{Call, Forwarded, Member, Unanswered};
 use prost::Message;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::message::{Reply, VOID, Verdict};
+use super::slots::Slots;
 use super::{Job, RESULT_TIMEOUT, Write, Writes};
 use crate::Halt;
 
-/// With this many calls under way, writes gather for the next.
-const MAX_CALLS: usize = 4;
 /// A call takes no more writes once it has this many, or this much.
 const CALL_WRITES: usize = 1024;
 const CALL_BYTES: usize = 1 << 20;
 
 pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Job>) -> Result<(), Halt> {
-    let slots = Arc::new(Semaphore::new(MAX_CALLS));
+    let (mut slots, mut was_full) = (Slots::new(), false);
     while let Some(first) = queue.recv().await {
-        let slot = slots.clone().acquire_owned().await.expect("the semaphore is never closed");
+        let slot = slots.take(was_full || first.hears_early()).await;
         let standing = *member.standing().borrow();
         let (mut jobs, mut bytes, mut next) = (Vec::new(), 0, Some(first));
         while let Some(job) = next {
@@ -32,6 +31,7 @@ pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Jo
             }
             next = (jobs.len() < CALL_WRITES && bytes < CALL_BYTES).then(|| queue.try_recv().ok()).flatten();
         }
+        was_full = jobs.len() >= CALL_WRITES || bytes >= CALL_BYTES;
         if let Some(master) = standing.master.filter(|_| !jobs.is_empty()) {
             let requests = jobs.iter().map(|job| job.admitted.write.encode_to_vec().into()).collect();
             let call = collect_replies(member.forward(master, standing.term, requests), jobs, slot);

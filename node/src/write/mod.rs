@@ -6,15 +6,17 @@ mod message;
 mod pace;
 mod sequencer;
 mod session;
+mod slots;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_replication::{Call, Member};
+use matchpoint_replication::{Call, Member, Standing};
 use matchpoint_vlsn::Term;
 use prost::Message;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
+use tokio::time::error::Elapsed;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 pub(crate) use self::clock::{MAX_GAP, TICK};
 pub(crate) use self::message::{Command, Done};
@@ -93,66 +95,122 @@ impl Writes {
     }
 
     async fn admit(&self, write: Write) -> Arc<Admitted> {
-        let room = self.room.clone().acquire_many_owned(write.encoded_len().min(MAX_QUEUED_BYTES) as u32);
+        let room = self.room.clone().acquire_many_owned(write.weight());
         Arc::new(Admitted { write, room: room.await.expect("the semaphore is never closed") })
+    }
+
+    async fn find_master(
+        &self,
+        standings: &mut watch::Receiver<Standing>,
+        by: Instant,
+    ) -> Result<Standing, Error> {
+        let with_master = timeout_at(by, standings.wait_for(|standing| standing.master.is_some()));
+        tokio::select! {
+            biased;
+            () = self.member.tasks().stopping() => Err(Error::stopping()),
+            found = with_master => Ok(*found.map_err(|_| Error::no_master())?.map_err(|_| Error::stopping())?),
+        }
     }
 
     /// Offers a write again only when the last attempt is known to be void, so it takes effect at
     /// most once.
-    pub async fn run(&self, caller: Caller, command: Command) -> Result<Done, Error> {
-        let busy = |_| Kind::Busy.because("too many writes are waiting");
+    pub fn run(&self, caller: Caller, command: Command) -> impl Future<Output = Result<Done, Error>> {
         // A native client has a token to wait for.
-        let (started, waits_to_show) = (Instant::now(), command.native().is_none());
-        let mut placed_by = started + PLACEMENT_TIMEOUT;
-        let admitted = timeout(QUEUE_TIMEOUT, self.admit(Write { command: Some(command), caller }))
-            .await
-            .map_err(busy)?;
-        let mut standings = self.member.standing();
-        loop {
-            let with_master = timeout_at(placed_by, standings.wait_for(|standing| standing.master.is_some()));
-            let standing = tokio::select! {
-                biased;
-                () = self.member.tasks().stopping() => return Err(Error::stopping()),
-                found = with_master => *found.map_err(|_| Error::no_master())?.map_err(|_| Error::stopping())?,
+        let waits_to_show = command.native().is_none();
+        let write = Write { command: Some(command), caller };
+        let admitted = match self.room.clone().try_acquire_many_owned(write.weight()) {
+            Ok(room) => Ok(Arc::new(Admitted { write, room })),
+            Err(_) => Err(Box::pin(timeout(QUEUE_TIMEOUT, self.admit(write)))),
+        };
+        async move {
+            let started = Instant::now();
+            let admitted = match admitted {
+                Ok(admitted) => admitted,
+                Err(admission) => admission.await.map_err(busy)?,
             };
+            self.offer(admitted, started, waits_to_show).await
+        }
+    }
+
+    /// The waits that a write seldom meets are boxed, and entered only if it does. That keeps the future small.
+    async fn offer(
+        &self,
+        admitted: Arc<Admitted>,
+        started: Instant,
+        waits_to_show: bool,
+    ) -> Result<Done, Error> {
+        let (mut placed_by, mut standings) = (started + PLACEMENT_TIMEOUT, self.member.standing());
+        loop {
+            let mut standing = *standings.borrow_and_update();
+            if standing.master.is_none() || self.member.tasks().is_stopping() {
+                standing = Box::pin(self.find_master(&mut standings, placed_by)).await?;
+            }
             let is_master = standing.master == Some(self.member.id());
             let queue = if is_master { &self.sequencer } else { &self.forwarder };
             let ((verdict, result), tried_at) = (oneshot::channel(), Instant::now());
             let job = Job { admitted: admitted.clone(), term: standing.term, ticket: None, verdict };
-            timeout(QUEUE_TIMEOUT, queue.send(job)).await.map_err(busy)?.map_err(|_| Error::stopping())?;
+            if let Err(refused) = queue.try_send(job) {
+                let sent = Box::pin(timeout(QUEUE_TIMEOUT, queue.send(refused.into_inner())));
+                sent.await.map_err(busy)?.map_err(|_| Error::stopping())?;
+            }
 
-            match timeout_at(started + RESULT_TIMEOUT, result).await {
-                Ok(Ok(Verdict::Done(done))) => {
+            let unknown = |why| Kind::OutcomeUnknown.because(why);
+            let verdict = timeout_at(started + RESULT_TIMEOUT, result)
+                .await
+                .map_err(|_| unknown("no majority confirmed the write in time"))?
+                .map_err(|_| unknown("contact with the master was lost"))?;
+            let pause = match verdict {
+                Verdict::Done(done) => {
                     if waits_to_show && !is_master && !self.member.is_crowded() {
-                        let visible = self.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
-                        _ = timeout(VISIBILITY_TIMEOUT, visible).await;
+                        self.show(done.vlsn).await;
                     }
                     return Ok(done);
                 }
-                Ok(Ok(Verdict::Refused(error))) => return Err(error),
-                Ok(Ok(Verdict::Void(()))) if Instant::now() >= placed_by => return Err(Error::no_master()),
-                Ok(Ok(Verdict::Void(()))) => _ = timeout(RETRY_DELAY, standings.changed()).await,
-                Ok(Ok(Verdict::Later(()))) if started.elapsed() >= ROOM_TIMEOUT => {
+                Verdict::Refused(error) => return Err(error),
+                Verdict::Void(()) if Instant::now() >= placed_by => return Err(Error::no_master()),
+                Verdict::Void(()) => {
+                    _ = Box::pin(timeout(RETRY_DELAY, standings.changed())).await;
+                    continue;
+                }
+                Verdict::Later(()) if started.elapsed() >= ROOM_TIMEOUT => {
                     return Err(Kind::Busy.because("the disk is short, and the cleaner has not caught up"));
                 }
-                Ok(Ok(Verdict::Later(()))) => {
+                Verdict::Later(()) => {
                     placed_by = started + ROOM_TIMEOUT;
-                    tokio::time::sleep(RETRY_DELAY).await;
+                    RETRY_DELAY
                 }
-                Ok(Ok(Verdict::Held(error))) => {
+                Verdict::Held(error) => {
                     // A new master needs a heartbeat to know which voters are there.
                     let is_brief = error.kind() == Kind::TooFewReplicas;
                     let limit = if is_brief { started + self.member.timers().lease } else { placed_by };
-                    let last_try = limit.min(placed_by) - RETRY_DELAY;
-                    if Instant::now() >= last_try {
+                    let left = (limit.min(placed_by) - RETRY_DELAY).saturating_duration_since(Instant::now());
+                    if left.is_zero() {
                         return Err(error);
                     }
-                    let pause = (PAUSE_PER_ATTEMPT * tried_at.elapsed()).clamp(RETRY_DELAY, MAX_PAUSE);
-                    tokio::time::sleep_until(last_try.min(Instant::now() + pause)).await;
+                    (PAUSE_PER_ATTEMPT * tried_at.elapsed()).clamp(RETRY_DELAY, MAX_PAUSE).min(left)
                 }
-                Ok(Err(_)) => return Err(Kind::OutcomeUnknown.because("contact with the master was lost")),
-                Err(_) => return Err(Kind::OutcomeUnknown.because("no majority confirmed the write in time")),
-            }
+            };
+            Box::pin(sleep(pause)).await;
         }
+    }
+
+    async fn show(&self, vlsn: u64) {
+        if self.member.applied().is_none_or(|applied| applied.vlsn.0 < vlsn) {
+            _ = Box::pin(timeout(
+                VISIBILITY_TIMEOUT,
+                self.member.applied_when(|applied| applied.vlsn.0 >= vlsn),
+            ))
+            .await;
+        }
+    }
+}
+
+fn busy(_: Elapsed) -> Error {
+    Kind::Busy.because("too many writes are waiting")
+}
+
+impl Write {
+    fn weight(&self) -> u32 {
+        self.encoded_len().min(MAX_QUEUED_BYTES) as u32
     }
 }

@@ -33,13 +33,14 @@ use matchpoint_client::v1::Durability;
 use matchpoint_engine::planted;
 use matchpoint_replication::{Member, blocking};
 use matchpoint_vlsn::{EntryId, Term};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::clock::Clock;
 use super::message::{VOID, Verdict};
 use super::pace::{Allowance, Pace};
 use super::session::{Evaluated, Session};
+use super::slots::Slots;
 use super::{Done, Job};
 use crate::Halt;
 use crate::access::Rules;
@@ -48,8 +49,6 @@ use crate::locks::Locks;
 use crate::native::Fences;
 use crate::retention::Shortage;
 
-/// With this many batches uncommitted, writes gather for the next. It bounds the overlay.
-const MAX_BATCHES: usize = 4;
 /// A batch takes no more writes than this.
 const BATCH_WRITES: usize = 4096;
 
@@ -60,8 +59,16 @@ pub(super) async fn run(
     locks: Arc<Locks>,
 ) -> Result<(), Halt> {
     let (waiting, pace) = (VecDeque::new(), Pace::new());
-    let mut sequencer =
-        Sequencer { member, shortage, locks, pace, waiting, session: None, last_appended: None };
+    let mut sequencer = Sequencer {
+        member,
+        shortage,
+        locks,
+        pace,
+        waiting,
+        session: None,
+        last_appended: None,
+        has_backlog: false,
+    };
     loop {
         if sequencer.waiting.is_empty() {
             let Some(job) = queue.recv().await else { return Ok(()) };
@@ -84,6 +91,8 @@ struct Sequencer {
     waiting: VecDeque<Job>,
     session: Option<Session>,
     last_appended: Option<EntryId>,
+    /// Whether the last batch left writes waiting.
+    has_backlog: bool,
 }
 
 impl Sequencer {
@@ -105,25 +114,26 @@ impl Sequencer {
             fences,
             rules: rules.into(),
             clock: Clock::resume(applied.time_ms, gap, Instant::now()),
-            slots: Arc::new(Semaphore::new(MAX_BATCHES)),
+            slots: Slots::new(),
         }))
     }
 
     /// Makes one batch of the waiting writes of `term`. Returns `None` if it cannot take them.
     async fn sequence(&mut self, term: Term, queue: &mut mpsc::Receiver<Job>) -> Result<Option<()>, Halt> {
-        let slots = match &self.session {
-            Some(session) if session.last.term == term => session.slots.clone(),
+        let session = match &mut self.session {
+            Some(session) if session.last.term == term => session,
             _ => match self.start_session(term).await? {
                 Some(mut session) => {
                     if let Some(old) = self.session.take().filter(|_| planted!(KeepOverlayAcrossTerms)) {
                         session.overlay = old.overlay;
                     }
-                    self.session.insert(session).slots.clone()
+                    self.session.insert(session)
                 }
                 None => return Ok(None),
             },
         };
-        let Some(slot) = self.member.while_master(term, slots.acquire_owned()).await else { return Ok(None) };
+        let slot = session.slots.take(self.has_backlog || self.waiting[0].hears_early());
+        let Some(slot) = self.member.while_master(term, slot).await else { return Ok(None) };
         self.pace.wait().await;
         let view = self.member.engine().view();
         if view.applied().entry.is_some_and(|id| id.term != term) {
@@ -140,10 +150,19 @@ impl Sequencer {
         if waiting.iter().any(|job| job.durability() == Durability::All) {
             allowance.absent_voters = self.member.absent_voters();
         }
-        let evaluation =
-            move || (session.evaluate(&view, &mut waiting, &mut allowance, now), session, waiting, allowance);
+        let is_quick = !self.has_backlog && session.is_quick(&waiting, &allowance, now);
+        let evaluation = move || {
+            (
+                session.evaluate(&view, &mut waiting, &mut allowance, (now, is_quick)),
+                session,
+                waiting,
+                allowance,
+            )
+        };
         let evaluated;
-        (evaluated, session, self.waiting, allowance) = self.member.evaluate(evaluation).await;
+        (evaluated, session, self.waiting, allowance) =
+            if is_quick { evaluation() } else { self.member.evaluate(evaluation).await };
+        self.has_backlog = !self.waiting.is_empty();
         self.pace.charge(&allowance);
         let Evaluated { payload, mut verdicts } = evaluated?;
 
@@ -192,8 +211,7 @@ fn settle(job: Job, verdict: Verdict, id: EntryId) {
 /// Whether its caller has asked to hear before the commit. An earlier attempt's result may have committed
 /// already, and must not be given a token that can be rolled back.
 fn is_early((job, verdict): &(Job, Verdict)) -> bool {
-    !matches!(job.durability(), Durability::Majority | Durability::All)
-        && matches!(verdict, Verdict::Done(done) if !done.is_replay)
+    job.hears_early() && matches!(verdict, Verdict::Done(done) if !done.is_replay)
 }
 
 /// Answers each caller as soon as the entry `id`, which has been appended, is as durable here as it asked.

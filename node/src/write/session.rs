@@ -7,15 +7,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use matchpoint_client::etcd::ResponseOp;
 use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
+use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{Durability, Written};
-use matchpoint_engine::{BatchBuilder, Fault, Record, View, planted};
+use matchpoint_engine::{BatchBuilder, Fault, Record, View, glance, planted};
 use matchpoint_vlsn::EntryId;
-use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::clock::Clock;
 use super::message::Verdict;
 use super::pace::Allowance;
+use super::slots::Slots;
 use super::{Command, Done, Job};
 use crate::access::{Caller, Rights, Rules, leases_of};
 use crate::error::Kind;
@@ -25,6 +26,10 @@ use crate::native::{self, Fences, Native, Outcomes};
 
 /// A batch takes no more writes once it has this much in effects and responses.
 const BATCH_BYTES: usize = 1 << 20;
+/// Evaluating this many small writes takes about as long as handing them to another thread does.
+const MAX_QUICK_WRITES: usize = 16;
+const MAX_QUICK_WRITE_BYTES: usize = 4 << 10;
+const GLANCE_STEPS: usize = 64;
 
 /// An unbroken run of batches in one term.
 pub(super) struct Session {
@@ -37,7 +42,8 @@ pub(super) struct Session {
     pub rules: Arc<Rules>,
     /// As of the last batch, or else of the session's start.
     pub clock: Clock,
-    pub slots: Arc<Semaphore>,
+    /// They bound the overlay.
+    pub slots: Slots,
 }
 
 pub(super) struct Evaluated {
@@ -60,16 +66,39 @@ struct Draft<'a> {
 }
 
 impl Session {
-    /// Evaluates writes from the front of `waiting` until the batch is full. Reads the disk.
+    /// Whether the writes are few and small, and leave no trace if they are given up halfway.
+    pub fn is_quick(&self, waiting: &VecDeque<Job>, allowance: &Allowance, now: Instant) -> bool {
+        let is_quick = |job: &Job| {
+            let can_be_given_up = match &job.admitted.write.command {
+                Some(Command::Operation(_)) => true,
+                Some(Command::Native(native)) => {
+                    matches!(native.write.change, None | Some(Change::Mutate(_)))
+                        && native.commit.as_ref().is_none_or(|commit| commit.prepare.is_none())
+                }
+                _ => false,
+            };
+            can_be_given_up && job.admitted.room.num_permits() <= MAX_QUICK_WRITE_BYTES
+        };
+        waiting.len() <= MAX_QUICK_WRITES
+            && !self.needs_deadlines(allowance, now)
+            && waiting.iter().all(is_quick)
+    }
+
+    fn needs_deadlines(&self, allowance: &Allowance, now: Instant) -> bool {
+        self.clock.has_gap(now) || !allowance.allows_renewals()
+    }
+
+    /// Evaluates writes from the front of `waiting` until the batch is full. Reads the disk, unless the batch
+    /// [`is_quick`](Self::is_quick). Then it ends before the first write that would.
     pub fn evaluate(
         &mut self,
         view: &View,
         waiting: &mut VecDeque<Job>,
         allowance: &mut Allowance,
-        now: Instant,
+        (now, is_quick): (Instant, bool),
     ) -> Result<Evaluated, Fault> {
         self.overlay.rebase(view);
-        let has_deadlines = (self.clock.has_gap(now) || !allowance.allows_renewals())
+        let has_deadlines = self.needs_deadlines(allowance, now)
             && (self.overlay.has_deadlines() || first_deadline(view)?.is_some());
         let clock = match has_deadlines && !allowance.allows_renewals() {
             true => Clock::resume(self.clock.time_ms(), Duration::ZERO, now),
@@ -101,7 +130,14 @@ impl Session {
             let bytes_before = draft.batch.record_bytes();
             let is_trusted = planted!(TrustForwardedWrites) && job.ticket.is_some();
             let caller = if is_trusted { &Caller::OWN } else { &job.admitted.write.caller };
-            let verdict = match draft.judge(caller, command)? {
+            let mut judge = || draft.judge(caller, command);
+            let Some(judgement) = (if is_quick { glance(GLANCE_STEPS, judge) } else { Some(judge()) }) else {
+                assert_eq!(draft.batch.record_bytes(), bytes_before, "a write that was given up has effects");
+                tracing::debug!("sequencer: a write is put off, because it needs the disk");
+                waiting.push_front(job);
+                break;
+            };
+            let verdict = match judgement? {
                 Judgement::Turned(verdict) => {
                     job.settle(verdict);
                     continue;
@@ -241,6 +277,11 @@ impl Draft<'_> {
 }
 
 impl Job {
+    /// Whether its caller does not wait for the commit.
+    pub(super) fn hears_early(&self) -> bool {
+        !matches!(self.durability(), Durability::Majority | Durability::All)
+    }
+
     pub(super) fn durability(&self) -> Durability {
         self.admitted
             .write

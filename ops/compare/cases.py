@@ -11,7 +11,6 @@ from stores import Member
 PAYLOAD_BYTES = 21 + 256
 KEYS = 100_000
 MISSED_WRITES = 200_000
-LONE = "put --clients 1"
 
 Figures = dict[str, float]
 
@@ -65,7 +64,7 @@ def puts(rig: Rig, members: list[Member]) -> Figures:
 
 
 def lone(rig: Rig, members: list[Member]) -> Figures:
-    words = f"{LONE} --duration {max(100, round(rig.seconds * 400))}ms"
+    words = f"put --clients 1 --warm-up 0s --duration {max(100, round(rig.seconds * 400))}ms"
     return {
         "lone": rig.bench(members[:1], words).p50_ms,
         "lone-replica": rig.bench(members[1:2], words).p50_ms,
@@ -106,6 +105,7 @@ CASES = {
     "hot-put": Case(throughput("hot-put", "hot-put")),
     "bank": Case(throughput("bank", "bank")),
     "native-bank": Case(throughput("native-bank", "bank --api native"), OURS),
+    "bank-locks": Case(throughput("bank-locks", "bank-locks --api native"), OURS),
     "recovery": Case(recovery),
     **{mix: Case(throughput(mix, mix, loads=True)) for mix in MIXES},
 }
@@ -121,8 +121,9 @@ ROWS = [
     Row("Native puts a second", "native-put", 10, rival=(Side.ETCD, "put")),
     Row("Native gets a second", "native-get", 8, rival=(Side.ETCD, "get")),
     Row("Puts of one key a second", "hot-put"),
-    Row("Transfers a second, by swap", "bank"),
-    Row("Transfers a second, native", "native-bank", 5, rival=(Side.ETCD, "bank")),
+    Row("Transfers a second", "bank"),
+    Row("Native transfers a second", "native-bank", 5, rival=(Side.ETCD, "bank")),
+    Row("The same under locks", "bank-locks", rival=(Side.ETCD, "bank")),
     Row("Catch-up, s", "catch-up", 0.6, is_cost=True),
     Row("Restart after a kill, s", "restart", 0.3, is_cost=True),
     *(Row(f"`{mix}`, operations a second", mix) for mix in MIXES),

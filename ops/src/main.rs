@@ -1,7 +1,6 @@
 //! The `matchpoint` command.
 
 mod access;
-mod allocator;
 mod arguments;
 mod backup;
 mod bench;
@@ -25,6 +24,7 @@ mod signals;
 mod space;
 mod status;
 mod text;
+mod threads;
 mod txn;
 mod up;
 mod watch;
@@ -36,6 +36,11 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
 use crate::arguments::{Arguments, Command, ConfigCommand, LogCommand};
 use crate::settings::Settings;
+
+/// The C library's allocator would take a sixth of a busy node's time. The unit tests count allocations with their own.
+#[cfg(not(test))]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// As the argument parser exits.
 const EXIT_MISUSE: u8 = 2;
@@ -90,12 +95,18 @@ async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
-    allocator::tune();
     let matches = Arguments::command().get_matches();
     let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
     let innermost =
         std::iter::successors(Some(&matches), |outer| Some(outer.subcommand()?.1)).last().unwrap_or(&matches);
-    let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+    let runtime = match command {
+        Command::Serve(_) => threads::runtime("consensus", serve::CORES_PER_CONSENSUS_THREAD),
+        Command::Bench(_) | Command::Ceiling { .. } => {
+            threads::runtime("clients", serve::CORES_PER_CLIENT_THREAD)
+        }
+        _ => tokio::runtime::Runtime::new(),
+    };
+    let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(run(command, innermost));
         // A thread that waits for a hung disk or a name server must not keep the process alive.
         runtime.shutdown_background();

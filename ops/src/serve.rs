@@ -6,8 +6,12 @@ use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 
 use crate::arguments::{LogFormat, Protection, Role, Serve, Tls};
-use crate::logging;
 use crate::signals::StopSignals;
+use crate::{logging, threads};
+
+/// The other cores are for the jobs that use the disk.
+pub const CORES_PER_CLIENT_THREAD: usize = 2;
+pub const CORES_PER_CONSENSUS_THREAD: usize = 4;
 
 /// Kept for log files, peers and the journal. A node that cannot open a file has to stop.
 const RESERVED_DESCRIPTORS: u64 = 300;
@@ -81,9 +85,7 @@ pub fn config(arguments: &Serve) -> anyhow::Result<Config> {
 pub async fn run(arguments: Serve) -> anyhow::Result<()> {
     logging::start(&arguments.name, arguments.log_format)?;
     umask(Mode::RWXG | Mode::RWXO);
-    let clients = tokio::runtime::Builder::new_multi_thread().thread_name("clients").enable_all().build()?;
-    let result = serve(&arguments, clients.handle().clone()).await;
-    clients.shutdown_background();
+    let result = serve(&arguments, threads::background_runtime("clients", CORES_PER_CLIENT_THREAD)?).await;
     // Whatever reads these lines can then read the last one too.
     if let (Err(error), LogFormat::Json) = (&result, arguments.log_format) {
         tracing::error!("stop: {error}");

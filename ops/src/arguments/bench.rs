@@ -23,8 +23,10 @@ pub enum Workload {
     Get,
     /// Scans of 100 records
     Scan,
-    /// Transactions that move money between two accounts
+    /// Transfers between two accounts, by compare-and-swap
     Bank,
+    /// The same under locks, which only the native API has
+    BankLocks,
     /// 50% gets, 50% updates
     YcsbA,
     /// 95% gets, 5% updates
@@ -37,6 +39,12 @@ pub enum Workload {
     YcsbE,
     /// 50% gets, 50% a get and then an update
     YcsbF,
+}
+
+impl Workload {
+    pub fn is_bank(self) -> bool {
+        matches!(self, Self::Bank | Self::BankLocks)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -80,7 +88,7 @@ pub struct Bench {
     /// How long to run before measuring
     #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = duration(Duration::ZERO..=DAY))]
     pub warm_up: Duration,
-    /// How many keys to load first [default: 100 for bank, none for put and hot-put, or else 100000]
+    /// How many keys to load first [default: 100 for a bank, none for put and hot-put, or else 100000]
     #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u32).range(2..))]
     pub keys: Option<u32>,
     /// The size of each value

@@ -1,4 +1,4 @@
-//! Transfers of one unit between two accounts, in the way that suits each API. An account may be overdrawn.
+//! Transfers of one unit between two accounts. An account may be overdrawn.
 //!
 //! A transfer gives `None` if an account is missing or holds no number.
 
@@ -8,7 +8,7 @@ use matchpoint_client::etcd::compare::{CompareResult, CompareTarget, TargetUnion
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::{Compare, KeyValue, RangeRequest, RequestOp, ResponseOp, TxnRequest};
-use matchpoint_client::{Client, Database, Error, Transaction};
+use matchpoint_client::{Batch, Client, Database, Error, Transaction};
 
 use super::target::{Target, put_in_txn};
 use super::workload::Plan;
@@ -78,7 +78,33 @@ pub async fn transfer_by_swap(client: &Client, accounts: &[Bytes; 2]) -> Result<
         }
         found = answer.responses;
     }
-    Err(Error::Unavailable(format!("a transfer has met {MAX_SWAPS} conflicts")))
+    Err(too_many_conflicts())
+}
+
+/// The native API's swap.
+pub async fn transfer_by_batch(
+    client: &Client,
+    bank: &Database,
+    accounts: &[Bytes; 2],
+) -> Result<Option<()>, Error> {
+    for _ in 0..MAX_SWAPS {
+        let values = tokio::try_join!(bank.get(&accounts[0]), bank.get(&accounts[1]))?;
+        let mut batch = Batch::new();
+        for ((account, change), old) in accounts.iter().zip(CHANGES).zip(<[_; 2]>::from(values)) {
+            let Some((new, old)) = old.and_then(|old| Some((changed(&old, change)?, old))) else {
+                return Ok(None);
+            };
+            batch = batch.compare_and_swap(bank, account, old, new);
+        }
+        if client.apply(batch).await?.is_some() {
+            return Ok(Some(()));
+        }
+    }
+    Err(too_many_conflicts())
+}
+
+fn too_many_conflicts() -> Error {
+    Error::Unavailable(format!("a transfer has met {MAX_SWAPS} conflicts"))
 }
 
 pub async fn audit(target: &Target, plan: &Plan) -> anyhow::Result<()> {

@@ -7,11 +7,11 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 use matchpoint_client::etcd::{self, KeyValue, ResponseHeader};
 use prost::Message;
+use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{Request, Response};
 use tonic::server::Grpc;
 use tonic::transport::Server;
-use tonic::Status;
 use tonic_prost::ProstCodec;
 use tower::service_fn;
 

@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 use self::pace::{Schedule, Tally};
 use self::target::Target;
 use self::workload::Plan;
-use crate::arguments::{Bench, Workload};
+use crate::arguments::{ApiName, Bench, Workload};
 use crate::progress::Progress;
 use crate::signals::StopSignals;
 use crate::text::remark;
@@ -62,13 +62,17 @@ async fn measure(arguments: &Bench, plan: &Arc<Plan>, targets: &[Target]) -> any
     writeln!(io::stdout(), "{}", report::describe(arguments, &plan.prefix, &tally))?;
     let Tally { failures, first_failure, .. } = tally;
     ensure!(failures == 0, "{failures} operations failed; the first: {}", first_failure.unwrap_or_default());
-    if arguments.workload == Workload::Bank {
+    if arguments.workload.is_bank() {
         bank::audit(&targets[0], plan).await?;
     }
     Ok(())
 }
 
 pub async fn run(arguments: Bench) -> anyhow::Result<()> {
+    ensure!(
+        arguments.workload != Workload::BankLocks || arguments.api == ApiName::Native,
+        "etcd's API has no transactions with locks; give --api native"
+    );
     let clients =
         arguments.connection.separate_clients(arguments.connections.min(arguments.clients) as usize)?;
     let targets: Vec<_> = clients.into_iter().map(|client| Target::new(client, arguments.api)).collect();

@@ -14,7 +14,11 @@ fn name(value: impl ValueEnum) -> String {
     value.to_possible_value().expect("no value is hidden").get_name().into()
 }
 
-pub fn describe(arguments: &Bench, prefix: &str, Tally { latencies_us, elapsed, failures, .. }: &Tally) -> String {
+pub fn describe(
+    arguments: &Bench,
+    prefix: &str,
+    Tally { latencies_us, elapsed, failures, .. }: &Tally,
+) -> String {
     let (workload, api, operations) = (name(arguments.workload), name(arguments.api), latencies_us.len());
     let per_second = if operations == 0 { 0.0 } else { operations as f64 / elapsed.as_secs_f64() };
     let latencies_ms = QUANTILES.map(|(name, share)| {

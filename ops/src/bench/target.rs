@@ -8,7 +8,7 @@ use matchpoint_client::{Client, DEFAULT_DATABASE, Database, Error, prefix_range}
 
 use super::bank;
 use super::workload::{Operation, Plan};
-use crate::arguments::ApiName;
+use crate::arguments::{ApiName, Workload};
 
 #[derive(Clone)]
 pub struct Target {
@@ -79,19 +79,25 @@ impl Target {
         Ok(count > 0)
     }
 
+    /// The long operations are boxed, or every short one would move their futures' bytes too.
     pub async fn perform(&self, operation: Operation, plan: &Plan) -> anyhow::Result<()> {
         let is_there = match operation {
             Operation::Put(key) => return Ok(self.put(key, plan.value()).await?),
             Operation::Get(key, must_exist) => self.get(key).await? || !must_exist,
-            Operation::Scan(start, limit) => self.scan(start, &plan.prefix, limit).await?,
+            Operation::Scan(start, limit) => Box::pin(self.scan(start, &plan.prefix, limit)).await?,
             Operation::GetAndPut(key) => {
                 let is_there = self.get(key.clone()).await?;
                 self.put(key, plan.value()).await.map(|()| is_there)?
             }
             Operation::Transfer(accounts) => {
                 let transferred = match &self.native {
-                    Some(database) => bank::transfer_with_locks(&self.client, database, &accounts).await,
-                    None => bank::transfer_by_swap(&self.client, &accounts).await,
+                    Some(database) if plan.workload == Workload::BankLocks => {
+                        Box::pin(bank::transfer_with_locks(&self.client, database, &accounts)).await
+                    }
+                    Some(database) => {
+                        Box::pin(bank::transfer_by_batch(&self.client, database, &accounts)).await
+                    }
+                    None => Box::pin(bank::transfer_by_swap(&self.client, &accounts)).await,
                 };
                 return transferred?.context("an account is missing, or holds no number");
             }

@@ -32,7 +32,7 @@ pub enum Operation {
 }
 
 pub struct Plan {
-    workload: Workload,
+    pub workload: Workload,
     /// Of all the run's keys.
     pub prefix: String,
     /// The keys with a lower index are written before the run.
@@ -47,7 +47,7 @@ impl Plan {
     pub fn new(&Bench { workload, keys, value_bytes, ref reuse, .. }: &Bench) -> Self {
         let loaded = keys.unwrap_or(match workload {
             Workload::Put | Workload::HotPut => 0,
-            Workload::Bank => DEFAULT_ACCOUNTS,
+            Workload::Bank | Workload::BankLocks => DEFAULT_ACCOUNTS,
             _ => DEFAULT_KEYS,
         });
         let mut noise = vec![0; NOISE_BYTES + value_bytes as usize];
@@ -74,7 +74,7 @@ impl Plan {
     }
 
     pub fn first_value(&self) -> Bytes {
-        if self.workload == Workload::Bank { OPENING_BALANCE.to_string().into() } else { self.value() }
+        if self.workload.is_bank() { OPENING_BALANCE.to_string().into() } else { self.value() }
     }
 
     pub fn draw(&self) -> Operation {
@@ -89,7 +89,7 @@ impl Plan {
             Workload::HotPut => Put(self.key(0)),
             Workload::Get => Get(any(), true),
             Workload::Scan => Scan(any(), SCAN_RECORDS),
-            Workload::Bank => {
+            Workload::Bank | Workload::BankLocks => {
                 let from = random_range(0..self.loaded);
                 Transfer(
                     [from, (from + random_range(1..self.loaded)) % self.loaded].map(|index| self.key(index)),

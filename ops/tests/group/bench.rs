@@ -28,6 +28,7 @@ async fn each_workload_runs_in_both_apis_and_removes_only_its_own_keys() {
         let with = async |api| bench(&endpoints, &[workload, "--api", api, "--keys=250"]).await;
         tokio::join!(with("etcd"), with("native"));
     }
+    bench(&endpoints, &["bank-locks", "--api=native", "--keys=250"]).await;
     assert_eq!(group.count("").await, 1);
 
     for api in ["etcd", "native"] {
@@ -39,6 +40,53 @@ async fn each_workload_runs_in_both_apis_and_removes_only_its_own_keys() {
     assert!(
         pairs.iter().all(|pair| pair.key == "bench/mine" || (pair.key.len(), pair.value.len()) == (21, 7))
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_run_can_make_so_many_operations_on_the_keys_of_another() {
+    let group = Group::new(1).await.started().await;
+    let counted = async |words: &[&str]| {
+        group
+            .command(
+                &[&["bench", "--count=30", "--keys=50", "--warm-up=0s", "--duration=1m", "--json"], words]
+                    .concat(),
+            )
+            .await
+    };
+    let first: Value = serde_json::from_str(&counted(&["put", "--keep"]).await.success()).unwrap();
+    assert_eq!((first["operations"].as_u64(), group.count("").await), (Some(30), 80));
+    let prefix = first["prefix"].as_str().unwrap();
+    counted(&["overwrite", "--reuse", prefix]).await.success();
+    let pairs = group.same_contents().await;
+    assert_eq!((pairs.len(), pairs.iter().map(|pair| pair.version).sum()), (80, 110));
+
+    let other = if prefix == "bench/0000/" { "bench/0001/" } else { "bench/0000/" };
+    for (words, cause) in [
+        (&["get", "--reuse", other][..], "no run has left its keys under"),
+        (&["get", "--reuse", "users/"], "such as bench/3fa2/"),
+        (&["bank-locks"], "give --api native"),
+    ] {
+        let output = counted(words).await;
+        assert!(output.code != Some(0) && output.stderr.contains(cause), "{output:?}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs etcd and python3"]
+async fn the_comparison_runs_both_products_and_leaves_nothing_behind() {
+    let (directory, package) =
+        (tempfile::tempdir().unwrap(), concat!(env!("CARGO_MANIFEST_DIR"), "/compare"));
+    let (scratch, plot) = (directory.path().to_str().unwrap(), directory.path().join("plot.svg"));
+    let words =
+        [package, "lone", "recovery", "--rounds=1", "--seconds=2", "--divisor=1000", "--matchpoint", BINARY];
+    let places = ["--scratch", scratch, "--plot", plot.to_str().unwrap()];
+    let table = run("python3", &[&words[..], &places].concat(), b"").await.success();
+    for row in ["A lone put at the master", "Catch-up", "Restart after a kill"] {
+        assert!(table.lines().any(|line| line.contains(row) && line.contains("| etcd 3.")), "{table}");
+        assert!(std::fs::read_to_string(&plot).unwrap().contains(row));
+    }
+    assert_eq!(std::fs::read_dir(scratch).unwrap().count(), 1);
+    run("python3", &["-m", "unittest", "discover", package], b"").await.success();
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -23,8 +23,6 @@ use crate::{Config, Entry, Fault, MAX_ENTRY_BYTES, View};
 const MAX_FILES_READ: usize = 1024;
 /// Applying this much takes about as long as handing it to another thread does.
 const MAX_QUICK_BYTES: usize = 4 << 10;
-/// More than the nodes that so few records can push out of the cache.
-const MAX_QUICK_EVICTION_BYTES: usize = 3 << 20;
 
 /// Methods that say so wait for the disk; the others only take short locks. Once any has failed,
 /// all that touch the log fail.
@@ -327,9 +325,15 @@ impl Engine {
     /// to do and all of that is in memory.
     pub fn apply_quickly(&self, entries: &[Entry]) -> Option<Result<Vec<u64>>> {
         let is_small = entries.iter().map(Entry::weight_bytes).sum::<usize>() <= MAX_QUICK_BYTES;
-        let mut applier = (is_small && self.log().has_room_for(MAX_QUICK_EVICTION_BYTES))
-            .then(|| self.applier.try_lock().ok())??;
-        applier.is_quick(entries).then(|| self.log().guard(|| self.apply_with(&mut applier, entries)))
+        let applier = &mut *is_small.then(|| self.applier.try_lock().ok())??;
+        if applier.tree.is_over_budget() || !applier.is_quick(entries) {
+            return None;
+        }
+        // Eviction may wait for the disk, so it is left to the next apply.
+        applier.tree.may_evict = false;
+        let applied = self.log().guard(|| self.apply_with(applier, entries));
+        applier.tree.may_evict = true;
+        Some(applied)
     }
 
     fn apply_with(&self, applier: &mut Applier, entries: &[Entry]) -> Result<Vec<u64>> {

@@ -31,6 +31,8 @@ use crate::native::{
 use crate::read::WAIT_TIMEOUT;
 use crate::write::{Command, RESULT_TIMEOUT};
 
+const MAX_GLANCING_BYTES: usize = 16 << 10;
+
 pub(crate) struct Transaction {
     api: Api,
     name: String,
@@ -144,6 +146,11 @@ impl Transaction {
         Ok(())
     }
 
+    /// A glance does not count the work on a transaction's own reads and writes, so a large one takes none.
+    fn glances(&self, reads: usize) -> usize {
+        if self.bytes() <= MAX_GLANCING_BYTES { reads } else { 0 }
+    }
+
     /// A job of some `reads` may be [given up halfway](crate::read::Reads::look_up), and run again. Noting a read
     /// twice does no harm.
     async fn read_at<T: Send + 'static>(
@@ -155,7 +162,7 @@ impl Transaction {
         let read = move |view: &_, rights| {
             job(&mut Reader::new(view, rights, revision, time_ms, &mut workspace.lock())?)
         };
-        self.api.metrics.reads.time(self.api.reads.look_up(&self.api.pass, reads, read)).await
+        self.api.metrics.reads.time(self.api.reads.look_up(&self.api.pass, self.glances(reads), read)).await
     }
 
     async fn read<T: Send + 'static>(
@@ -266,7 +273,7 @@ impl Transaction {
         self.revision = self
             .api
             .reads
-            .look_up(&self.api.pass, 1, move |view, _| {
+            .look_up(&self.api.pass, self.glances(1), move |view, _| {
                 workspace.lock().note_lock(view, revision, database, row.clone())
             })
             .await?;

@@ -105,7 +105,8 @@ def main() -> None:
     rig = Rig(arguments.matchpoint.absolute(), arguments.scratch, arguments.seconds, arguments.divisor)
     chosen = list(dict.fromkeys(arguments.cases or CASES))
     print(describe_machine(), flush=True)
-    if names := [name for name in chosen if name in CASES]:
+    wanted = {wanted for name in chosen if name in CASES for wanted in (name, CASES[name].rival)}
+    if names := [name for name in CASES if name in wanted]:
         products = find_products(rig.program, arguments.etcd)
         print(", ".join(product.name for _, product in products if product.is_store), flush=True)
         lines = compare(measure(rig, products, names, arguments.rounds))

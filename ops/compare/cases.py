@@ -27,6 +27,8 @@ class Case:
 
     measure: Callable[[Rig, list[Member]], Figures]
     sides: tuple[Side, ...] = (Side.OURS, Side.ETCD)
+    rival: str | None = None
+    """The case that gives etcd's figure, if this one cannot."""
 
 
 @dataclass(frozen=True)
@@ -100,12 +102,12 @@ CASES = {
     "put": Case(puts, EVERY),
     "get": Case(throughput("get", "get", loads=True), EVERY),
     "lone": Case(lone),
-    "native-put": Case(throughput("native-put", "put --api native"), OURS),
-    "native-get": Case(throughput("native-get", "get --api native", loads=True), OURS),
+    "native-put": Case(throughput("native-put", "put --api native"), OURS, "put"),
+    "native-get": Case(throughput("native-get", "get --api native", loads=True), OURS, "get"),
     "hot-put": Case(throughput("hot-put", "hot-put")),
     "bank": Case(throughput("bank", "bank")),
-    "native-bank": Case(throughput("native-bank", "bank --api native"), OURS),
-    "bank-locks": Case(throughput("bank-locks", "bank-locks --api native"), OURS),
+    "native-bank": Case(throughput("native-bank", "bank --api native"), OURS, "bank"),
+    "bank-locks": Case(throughput("bank-locks", "bank-locks --api native"), OURS, "bank"),
     "recovery": Case(recovery),
     **{mix: Case(throughput(mix, mix, loads=True)) for mix in MIXES},
 }

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use matchpoint_vlsn::{EntryId, NodeId, Term};
 use openraft::ReadPolicy;
+use openraft::async_runtime::WatchReceiver;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
@@ -36,9 +37,13 @@ pub(crate) async fn confirm(formed: &Formed, witness: Option<(NodeId, Term)>) ->
     if let Some((replica, term)) = witness
         && let Ok(index) = commit_point(formed, ReadPolicy::LeaseRead).await
         && index.term == term
-        && is_quorum(formed.membership().get_joint_config(), [formed.routes.own, replica])
     {
-        return Ok(index);
+        let metrics = formed.raft.metrics();
+        let now = metrics.borrow_watched();
+        let voter_sets = now.membership_config.membership().get_joint_config();
+        if Term(now.current_term) == term && is_quorum(voter_sets, [formed.routes.own, replica]) {
+            return Ok(index);
+        }
     }
     commit_point(formed, ReadPolicy::ReadIndex).await
 }

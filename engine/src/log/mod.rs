@@ -196,12 +196,8 @@ impl Log {
 
     /// Bounds the queue by making a producer wait when the disk is behind.
     pub fn relieve(&self) -> Result<()> {
-        if self.has_room_for(0) { Ok(()) } else { self.write() }
-    }
-
-    /// Whether so much more can be appended before [`relieve`](Self::relieve) waits.
-    pub fn has_room_for(&self, bytes: usize) -> bool {
-        self.queue.lock().unwritten_bytes + bytes <= MAX_QUEUED_BYTES
+        let crowded = self.queue.lock().unwritten_bytes > MAX_QUEUED_BYTES;
+        if crowded { self.write() } else { Ok(()) }
     }
 
     /// Reads bytes that lie within one frame. The caller verifies them.

@@ -38,6 +38,8 @@ use crate::{Config, Version};
 pub(crate) struct Tree {
     root: Child,
     books: Books,
+    /// While it is false, the budget may be exceeded.
+    pub may_evict: bool,
 }
 
 /// Everything of the writer's but the root, so that the two can be borrowed apart.
@@ -65,7 +67,7 @@ impl Tree {
         let root = root
             .map(Image::at)
             .map_or_else(|| Child::Dirty(books.new_dirty(Body::Leaf(Leaf::default()))), Child::Logged);
-        Self { root, books }
+        Self { root, books, may_evict: true }
     }
 
     pub fn root(&self) -> &Child {
@@ -78,6 +80,10 @@ impl Tree {
 
     pub fn dirty_bytes(&self) -> usize {
         self.books.dirty_bytes
+    }
+
+    pub fn is_over_budget(&self) -> bool {
+        self.books.dirty_bytes > self.books.max_dirty_bytes
     }
 
     /// Whether an insertion at `position` would read no node.
@@ -102,7 +108,7 @@ impl Tree {
     }
 
     fn evict_excess(&mut self) -> Result<()> {
-        while self.books.dirty_bytes > self.books.max_dirty_bytes {
+        while self.may_evict && self.is_over_budget() {
             self.books.evict(&mut self.root, 0)?;
             self.books.store.log.relieve()?;
         }

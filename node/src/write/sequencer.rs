@@ -114,6 +114,7 @@ impl Sequencer {
             fences,
             rules: rules.into(),
             clock: Clock::resume(applied.time_ms, gap, Instant::now()),
+            bulky_batch: None,
             slots: Slots::new(),
         }))
     }

@@ -29,6 +29,7 @@ const BATCH_BYTES: usize = 1 << 20;
 /// Evaluating this many small writes takes about as long as handing them to another thread does.
 const MAX_QUICK_WRITES: usize = 16;
 const MAX_QUICK_WRITE_BYTES: usize = 4 << 10;
+const BULKY_BYTES: usize = 16 << 10;
 const GLANCE_STEPS: usize = 64;
 
 /// An unbroken run of batches in one term.
@@ -42,6 +43,8 @@ pub(super) struct Session {
     pub rules: Arc<Rules>,
     /// As of the last batch, or else of the session's start.
     pub clock: Clock,
+    /// The last large batch whose writes the overlay may still hold. A glance does not count the work on those.
+    pub bulky_batch: Option<u64>,
     /// They bound the overlay.
     pub slots: Slots,
 }
@@ -80,6 +83,7 @@ impl Session {
             can_be_given_up && job.admitted.room.num_permits() <= MAX_QUICK_WRITE_BYTES
         };
         waiting.len() <= MAX_QUICK_WRITES
+            && self.bulky_batch.is_none()
             && !self.needs_deadlines(allowance, now)
             && waiting.iter().all(is_quick)
     }
@@ -98,6 +102,7 @@ impl Session {
         (now, is_quick): (Instant, bool),
     ) -> Result<Evaluated, Fault> {
         self.overlay.rebase(view);
+        self.bulky_batch.take_if(|batch| *batch <= view.applied().batch);
         let has_deadlines = self.needs_deadlines(allowance, now)
             && (self.overlay.has_deadlines() || first_deadline(view)?.is_some());
         let clock = match has_deadlines && !allowance.allows_renewals() {
@@ -155,6 +160,9 @@ impl Session {
         let Draft { mut batch, outcomes, .. } = draft;
         outcomes.log(Evaluation::new(view, &mut self.overlay, &mut batch, 0), first_revision);
         let is_logged = ticks || batch.record_bytes() > 0;
+        if batch.record_bytes() > BULKY_BYTES {
+            self.bulky_batch = Some(batch.number());
+        }
         if is_logged {
             self.clock = clock;
         }

@@ -79,13 +79,13 @@ pub async fn run(arguments: Bench) -> anyhow::Result<()> {
     let plan = loop {
         let plan = Plan::new(&arguments);
         let is_fit = match arguments.reuse {
-            Some(_) => targets[0].get(plan.key(0)).await?,
+            Some(_) => targets[0].get(plan.key(plan.loaded.saturating_sub(1))).await?,
             None => !targets[0].has_keys_under(&plan.prefix).await?,
         };
         if is_fit {
             break Arc::new(plan);
         }
-        ensure!(arguments.reuse.is_none(), "no run has left its keys under {}", plan.prefix);
+        ensure!(arguments.reuse.is_none(), "no run has left so many keys under {}", plan.prefix);
     };
     for target in &targets {
         target.get(plan.key(0)).await?;

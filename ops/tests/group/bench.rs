@@ -62,7 +62,7 @@ async fn a_run_can_make_so_many_operations_on_the_keys_of_another() {
 
     let other = if prefix == "bench/0000/" { "bench/0001/" } else { "bench/0000/" };
     for (words, cause) in [
-        (&["get", "--reuse", other][..], "no run has left its keys under"),
+        (&["get", "--reuse", other][..], "no run has left so many keys under"),
         (&["get", "--reuse", "users/"], "such as bench/3fa2/"),
         (&["bank-locks"], "give --api native"),
     ] {

@@ -1,6 +1,7 @@
 //! The `matchpoint` command.
 
 mod access;
+mod allocator;
 mod arguments;
 mod backup;
 mod bench;
@@ -36,11 +37,6 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
 use crate::arguments::{Arguments, Command, ConfigCommand, LogCommand};
 use crate::settings::Settings;
-
-/// The C library's allocator would take a sixth of a busy node's time. The unit tests count allocations with their own.
-#[cfg(not(test))]
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// As the argument parser exits.
 const EXIT_MISUSE: u8 = 2;
@@ -95,6 +91,7 @@ async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
+    allocator::tune();
     let matches = Arguments::command().get_matches();
     let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
     let innermost =

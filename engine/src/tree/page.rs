@@ -115,8 +115,7 @@ impl<T> Page<T> {
 
     /// The slot at `position`, or where it would go.
     pub fn search(&self, position: Position) -> Result<usize, usize> {
-        if !self.slots.first().is_some_and(|first| self.shared_with(first, position.key) == self.shared_bytes)
-        {
+        if self.slots.first().is_none_or(|first| self.shared_with(first, position.key) != self.shared_bytes) {
             return self.slots.binary_search_by(|slot| self.position_of(slot).cmp(&position));
         }
         let start = (position.database, head(position.key, self.shared_bytes));

@@ -58,6 +58,8 @@ def parse() -> argparse.Namespace:
     for directory in (arguments.scratch, (arguments.plot or Path()).parent):
         if not directory.is_dir():
             parser.error(f"there is no directory {directory}")
+    if arguments.plot and arguments.plot.is_dir():
+        parser.error(f"{arguments.plot} is a directory; give --plot a file")
     return arguments
 
 

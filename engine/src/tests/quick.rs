@@ -98,3 +98,19 @@ fn a_view_whose_apply_has_failed_gives_that_fault() {
     assert!(matches!(fault, Fault::Damage { .. }), "{fault}");
     assert_eq!(get(&engine, "00000001"), Err(fault));
 }
+
+#[test]
+fn nodes_that_only_an_older_view_has_read_leave_the_cache() {
+    let (_disk, engine) = reopened_with(100);
+    let old = engine.view();
+    write(&engine, [50], b"new");
+    let misses_of_old = || {
+        let before = engine.statistics().cache_misses;
+        assert!(old.get(DATABASE, b"00000050", u64::MAX).unwrap().is_some());
+        engine.statistics().cache_misses - before
+    };
+    let (depth, when_cached) = (misses_of_old(), misses_of_old());
+    engine.checkpoint().unwrap();
+    assert!(depth > 1);
+    assert_eq!((when_cached, misses_of_old()), (0, depth));
+}

@@ -181,20 +181,22 @@ fn history_a_reader_and_a_feeder_each_keep_their_files() {
     write(&engine, 0..20, b"first");
     let (view, feeder) = (engine.view(), engine.protect_entries(Holder::Feeder("n2".into()), Vlsn(0), None));
     overwrite(&engine);
+    // Without a revision after the horizon, history would need no entry.
+    write(&engine, [0], b"last");
     settle(&engine);
     assert_eq!(
         holders_of_first_reserved(&engine),
         [Holder::Index, Holder::Feeder("n2".into()), Holder::Reader]
     );
-    assert_eq!(entries(&engine).len(), 302);
-    feeder.advance(Vlsn(302));
+    assert_eq!(entries(&engine).len(), 303);
+    feeder.advance(Vlsn(303));
     settle(&engine);
     assert_eq!(holders_of_first_reserved(&engine), [Holder::Reader]);
     assert_eq!(view.value(&view.get(DATABASE, b"00000003", 2).unwrap().unwrap()).unwrap(), "first");
     drop(view);
     settle(&engine);
     assert!(engine.log_state().size_bytes < 100_000);
-    let horizon_entry = &entries(&engine)[entries(&engine).len() - 2];
+    let horizon_entry = &entries(&engine)[entries(&engine).len() - 3];
     let records = crate::Batch::decode(&horizon_entry.payload).unwrap().records;
     assert_eq!(records[0].0.revision(), Some(engine.view().applied().horizon));
 }

@@ -136,7 +136,9 @@ impl Books {
     ) -> Result<T> {
         if let Child::Logged(Image { extent, .. }) = *child {
             let mut node = self.store.take(extent)?;
-            match &mut Arc::make_mut(&mut node).body {
+            let Node { body, origin, .. } = Arc::make_mut(&mut node);
+            *origin = Some(extent.lsn);
+            match body {
                 Body::Leaf(leaf) if leaf.base().is_none() => leaf.set_base(extent),
                 _ => self.utilization.remove_node(extent),
             }
@@ -224,6 +226,7 @@ impl Books {
         {
             self.dirty_bytes -= node.weight_bytes();
             self.utilization.add_node(image.extent);
+            node.origin.inspect(|&origin| self.store.forget(origin));
             self.store.keep(image.extent, node);
         }
         Ok(())

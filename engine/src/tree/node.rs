@@ -42,17 +42,19 @@ pub(crate) struct Node {
     /// Where a dirty node has been logged as it is now. A checkpoint sets this on nodes that it
     /// shares with the writer, which later adopts it in place of the node.
     pub image: OnceLock<Image>,
+    /// The image that a dirty node was made from.
+    pub origin: Option<Lsn>,
 }
 
 impl Clone for Node {
     fn clone(&self) -> Self {
-        Self::new(self.body.clone())
+        Self { origin: self.origin, ..Self::new(self.body.clone()) }
     }
 }
 
 impl Node {
     pub fn new(body: Body) -> Self {
-        Self { body, image: OnceLock::new() }
+        Self { body, image: OnceLock::new(), origin: None }
     }
 
     pub fn weight_bytes(&self) -> usize {

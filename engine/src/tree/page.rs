@@ -65,6 +65,17 @@ struct Slot<T> {
     item: T,
 }
 
+impl<T> Slot<T> {
+    /// `keys` are those of its page.
+    fn position<'a>(&self, keys: &'a [u8]) -> Position<'a> {
+        Position::new(
+            self.database,
+            &keys[self.key_start as usize..][..self.key_length as usize],
+            self.revision,
+        )
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Page<T> {
     keys: Vec<u8>,
@@ -93,8 +104,7 @@ impl<T> Page<T> {
     }
 
     fn position_of(&self, slot: &Slot<T>) -> Position<'_> {
-        let key = &self.keys[slot.key_start as usize..][..slot.key_length as usize];
-        Position::new(slot.database, key, slot.revision)
+        slot.position(&self.keys)
     }
 
     pub fn item(&self, index: usize) -> &T {
@@ -205,8 +215,7 @@ impl<T> Page<T> {
 
     fn drain(self, mut take: impl FnMut(usize, Position, T)) {
         for (index, slot) in self.slots.into_iter().enumerate() {
-            let key = &self.keys[slot.key_start as usize..][..slot.key_length as usize];
-            take(index, Position::new(slot.database, key, slot.revision), slot.item);
+            take(index, slot.position(&self.keys), slot.item);
         }
     }
 
@@ -293,7 +302,7 @@ impl<T> Page<T> {
     fn set_heads(&mut self, shared_bytes: usize) {
         self.shared_bytes = shared_bytes;
         for slot in &mut self.slots {
-            slot.head = head(&self.keys[slot.key_start as usize..][..slot.key_length as usize], shared_bytes);
+            slot.head = head(slot.position(&self.keys).key, shared_bytes);
         }
     }
 }

@@ -70,6 +70,7 @@ impl Books {
             self.modify(&mut upper, |_, body| Ok(std::mem::replace(body, Body::Leaf(Leaf::default()))))?;
         let Child::Dirty(shell) = upper else { unreachable!("it was just made dirty") };
         self.dirty_bytes -= shell.weight_bytes();
+        shell.origin.inspect(|&origin| self.store.forget(origin));
 
         let excess = self.modify(page.item_mut(lower), |books, body| {
             Ok(match (body, absorbed) {

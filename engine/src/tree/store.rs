@@ -60,6 +60,12 @@ impl NodeStore {
         self.cache.remove(&extent.lsn).map_or_else(|| self.read(extent), |(_, node)| Ok(node))
     }
 
+    /// Drops an image that has been replaced. A reader of an older view may have cached it again since it was taken,
+    /// and such images would in time fill the cache.
+    pub fn forget(&self, image: Lsn) {
+        self.cache.remove(&image);
+    }
+
     /// Caches a node with no dirty children.
     pub fn keep(&self, extent: Extent, node: Arc<Node>) {
         self.cache.insert(extent.lsn, node);

@@ -12,7 +12,7 @@ use matchpoint_vlsn::{EntryId, FileNumber, Lsn};
 
 use crate::codec::{Decoded, Decoder, Encode};
 use crate::fault::Result;
-use crate::log::Extent;
+use crate::log::{Extent, Log};
 use crate::protector::ReaderGuard;
 use crate::rows::Keys;
 use crate::timeline::{MARK_INTERVAL_MS, Mark, Timeline};
@@ -145,39 +145,47 @@ impl Applier {
         self.reschedule(database, key, old.expires_at_ms, new.expires_at_ms)
     }
 
-    /// Applies entries, and returns the tickets of their receipts. If it is given `publish`, it may work in place.
-    pub fn apply(&mut self, entries: &[Entry], publish: Option<impl FnOnce(Arc<View>)>) -> Result<Vec<u64>> {
-        let batches = entries.iter().map(|entry| self.decode(entry)).collect::<Result<Vec<_>>>()?;
-        let records = || batches.iter().flatten().flat_map(LoggedBatch::records);
+    /// Applies entries, and returns the tickets of their receipts. It shows the result, and if it `may_work_in_place`
+    /// it may do so beforehand.
+    pub fn apply(
+        &mut self,
+        entries: &[Verified],
+        may_work_in_place: bool,
+        show: impl FnOnce(Arc<View>),
+    ) -> Result<Vec<u64>> {
+        let records = || entries.iter().flat_map(Verified::records);
         let is_plain = |(record, _)| {
             matches!(record, Record::Put { .. } | Record::Delete { .. } | Record::Receipt { .. })
         };
-        let publish =
-            publish.filter(|_| records().nth(MAX_RECORDS_IN_PLACE).is_none() && records().all(is_plain));
+        let is_in_place =
+            may_work_in_place && records().nth(MAX_RECORDS_IN_PLACE).is_none() && records().all(is_plain);
 
         let mut receipts = Vec::new();
-        for (entry, batch) in entries.iter().zip(&batches) {
+        for verified @ Verified { entry, batch } in entries {
             self.begin(entry, batch.as_ref())?;
-            for (record, extent) in batch.iter().flat_map(LoggedBatch::records) {
+            for (record, extent) in verified.records() {
                 self.note(entry.id, record, &mut receipts)?;
-                if publish.is_none() {
+                if !is_in_place {
                     self.change(entry.id, record, extent)?;
                 }
             }
             self.end(entry, batch.as_ref());
         }
-        let Some((publish, last)) = publish.zip(entries.last()) else { return Ok(receipts) };
+        let Some(last) = entries.last().filter(|_| is_in_place) else {
+            show(self.view());
+            return Ok(receipts);
+        };
         let promise = Promise(self.view_of(OnceLock::new()));
-        publish(promise.0.clone());
-        let changed = records().try_for_each(|(record, extent)| self.change(last.id, record, extent));
+        show(promise.0.clone());
+        let changed = records().try_for_each(|(record, extent)| self.change(last.entry.id, record, extent));
         _ = promise.0.root.set(changed.clone().map(|()| self.tree.root().clone()));
         changed.map(|()| receipts)
     }
 
-    /// Whether the entries are a few puts and deletes that read nothing from the log.
-    pub fn is_quick(&mut self, entries: &[Entry]) -> bool {
+    /// Whether the entries are puts and deletes that read nothing from the log, and find room in the tree.
+    pub fn is_quick(&mut self, entries: &[Verified]) -> bool {
         let has_deadlines = glance(QUICK_STEPS, || self.has_deadlines());
-        let is_quick = |(record, _): &(Record, _)| match *record {
+        let is_quick = |(record, _)| match record {
             Record::Put { database, key, meta, .. } => {
                 (database.is_table() || (meta.lease, meta.expires_at_ms) == (0, 0))
                     && self.tree.is_dirty_at(Position::new(database, key, meta.revision))
@@ -189,19 +197,8 @@ impl Applier {
             _ => false,
         };
         has_deadlines == Some(Ok(false))
-            && entries.iter().all(|entry| {
-                entry.kind == EntryKind::Batch
-                    && Batch::decode(&entry.payload).is_ok_and(|batch| batch.records.iter().all(is_quick))
-            })
-    }
-
-    fn decode<'a>(&self, entry: &'a Entry) -> Result<Option<LoggedBatch<'a>>> {
-        if entry.kind != EntryKind::Batch {
-            return Ok(None);
-        }
-        let lsn = entry.payload_lsn().ok_or_else(|| refusal(entry.id, "is not in the log".into()))?;
-        let batch = Batch::decode(&entry.payload).map_err(|what| self.store.log.damaged(lsn, what))?;
-        Ok(Some(LoggedBatch { batch, lsn }))
+            && !self.tree.is_over_budget()
+            && entries.iter().all(|entry| entry.batch.is_some() && entry.records().all(is_quick))
     }
 
     fn begin(&mut self, entry: &Entry, batch: Option<&LoggedBatch>) -> Result<()> {
@@ -301,17 +298,37 @@ pub(crate) fn half_changed() -> Fault {
     Fault::Integrity("a panic left the tree half changed".into())
 }
 
+/// An entry whose records are decoded, and match their checksums.
+pub(crate) struct Verified<'a> {
+    pub entry: &'a Entry,
+    batch: Option<LoggedBatch<'a>>,
+}
+
 struct LoggedBatch<'a> {
     batch: Batch<'a>,
     /// Where the log has its payload.
     lsn: Lsn,
 }
 
-impl<'a> LoggedBatch<'a> {
+impl<'a> Verified<'a> {
+    pub fn all(log: &Log, entries: &'a [Entry]) -> Result<Vec<Self>> {
+        let verify = |entry: &'a Entry| {
+            if entry.kind != EntryKind::Batch {
+                return Ok(Self { entry, batch: None });
+            }
+            let lsn = entry.payload_lsn().ok_or_else(|| refusal(entry.id, "is not in the log".into()))?;
+            let batch = Batch::decode(&entry.payload).map_err(|what| log.damaged(lsn, what))?;
+            Ok(Self { entry, batch: Some(LoggedBatch { batch, lsn }) })
+        };
+        entries.iter().map(verify).collect()
+    }
+
     fn records(&self) -> impl Iterator<Item = (Record<'a>, Extent)> {
-        let extent =
-            |range: &Range<usize>| Extent { lsn: self.lsn.plus(range.start), bytes: range.len() as u32 };
-        self.batch.records.iter().map(move |(record, range)| (*record, extent(range)))
+        self.batch.iter().flat_map(|LoggedBatch { batch, lsn }| {
+            let extent =
+                |range: &Range<usize>| Extent { lsn: lsn.plus(range.start), bytes: range.len() as u32 };
+            batch.records.iter().map(move |(record, range)| (*record, extent(range)))
+        })
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use matchpoint_vlsn::{EntryId, Lsn, Mapping, TermTable, Vlsn, VlsnRange};
 use parking_lot::Mutex;
 
-use crate::apply::{Applier, half_changed};
+use crate::apply::{Applier, Verified, half_changed};
 use crate::checkpoint::Progress;
 use crate::fault::Result;
 use crate::ledger::Ledger;
@@ -316,7 +316,8 @@ impl Engine {
     /// Applies committed entries that [`read`](Self::read) returned, then shows them to readers all
     /// at once. Returns the tickets of their receipts. Waits for the disk.
     pub fn apply(&self, entries: &[Entry]) -> Result<Vec<u64>> {
-        let receipts = self.with_applier(|applier| self.apply_with(applier, entries))?;
+        let receipts =
+            self.with_applier(|applier| self.apply_with(applier, &Verified::all(self.log(), entries)?))?;
         self.log().relieve()?;
         Ok(receipts)
     }
@@ -326,26 +327,30 @@ impl Engine {
     pub fn apply_quickly(&self, entries: &[Entry]) -> Option<Result<Vec<u64>>> {
         let is_small = entries.iter().map(Entry::weight_bytes).sum::<usize>() <= MAX_QUICK_BYTES;
         let applier = &mut *is_small.then(|| self.applier.try_lock().ok())??;
-        if applier.tree.is_over_budget() || !applier.is_quick(entries) {
-            return None;
-        }
-        // Eviction may wait for the disk, so it is left to the next apply.
-        applier.tree.may_evict = false;
-        let applied = self.log().guard(|| self.apply_with(applier, entries));
-        applier.tree.may_evict = true;
-        Some(applied)
+        let apply = || {
+            let entries = Verified::all(self.log(), entries)?;
+            if !applier.is_quick(&entries) {
+                return Ok(None);
+            }
+            // Eviction may wait for the disk, so it is left to the next apply.
+            applier.tree.may_evict = false;
+            let applied = self.apply_with(applier, &entries);
+            applier.tree.may_evict = true;
+            applied.map(Some)
+        };
+        self.log().guard(apply).transpose()
     }
 
-    fn apply_with(&self, applier: &mut Applier, entries: &[Entry]) -> Result<Vec<u64>> {
+    fn apply_with(&self, applier: &mut Applier, entries: &[Verified]) -> Result<Vec<u64>> {
         if let Some(last) = entries.last() {
-            self.commit(last.id.vlsn);
+            self.commit(last.entry.id.vlsn);
         }
         // While a reader holds the view its nodes are copied anyway, and other readers need not wait.
         let is_unread = Arc::strong_count(&self.view.lock()) == 1;
-        let receipts = applier.apply(entries, is_unread.then_some(|view| self.show(view)))?;
-        let bytes = entries.iter().map(Entry::weight_bytes).sum::<usize>();
+        let receipts = applier.apply(entries, is_unread, |view| self.show(view))?;
+        let bytes = entries.iter().map(|verified| verified.entry.weight_bytes()).sum::<usize>();
         self.applied_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
-        self.publish(applier);
+        self.gauge.lock().count(&applier.tree);
         Ok(receipts)
     }
 

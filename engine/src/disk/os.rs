@@ -3,6 +3,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
+use rustix::buffer::spare_capacity;
+use rustix::io::{pread, retry_on_intr};
+
 use super::{Access, Disk, File, Volume, if_present};
 
 /// A directory of the real file system. What it creates is readable by the owner only.
@@ -109,17 +112,14 @@ impl File for fs::File {
     }
 
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; length];
-        let mut filled = 0;
-        while filled < length {
-            match FileExt::read_at(self, &mut bytes[filled..], offset + filled as u64) {
-                Ok(0) => break,
-                Ok(count) => filled += count,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let from = offset + bytes.len() as u64;
+            if retry_on_intr(|| pread(self, spare_capacity(&mut bytes), from))? == 0 {
+                break;
             }
         }
-        bytes.truncate(filled);
+        bytes.truncate(length);
         Ok(bytes)
     }
 

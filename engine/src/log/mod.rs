@@ -31,6 +31,8 @@ const MAX_QUEUED_BYTES: usize = 4 << 20;
 
 /// Small frames are gathered into writes of about this size.
 const GATHER_BYTES: usize = 1 << 20;
+/// Copying a larger frame costs more than a write of its own.
+const MAX_SMALL_BYTES: usize = 32 << 10;
 
 pub(crate) struct Log {
     files: Arc<Files>,
@@ -246,11 +248,12 @@ impl Log {
         // The frames stay queued until they are written, so that readers always find them.
         let frames: Vec<_> = self.queue.lock().unwritten.iter().cloned().collect();
         let total_bytes = frames.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
-        let mut gathered =
-            Vec::with_capacity(if frames.len() > 1 { total_bytes.min(GATHER_BYTES) } else { 0 });
+        let is_small = |bytes: &Bytes| frames.len() > 1 && bytes.len() <= MAX_SMALL_BYTES;
+        let small_bytes = frames.iter().filter(|(_, bytes)| is_small(bytes)).map(|(_, bytes)| bytes.len());
+        let mut gathered = Vec::with_capacity(small_bytes.sum::<usize>().min(GATHER_BYTES));
         for (lsn, bytes) in &frames {
             let next_file = lsn.file() != writer.end.file();
-            if next_file || gathered.len() + bytes.len() > GATHER_BYTES {
+            if next_file || !is_small(bytes) || gathered.len() + bytes.len() > GATHER_BYTES {
                 writer.write(&gathered)?;
                 gathered.clear();
             }
@@ -259,10 +262,10 @@ impl Log {
                 writer.file = self.files.add_file(lsn.file(), self.salt, writer.end.offset())?;
                 writer.end = *lsn;
             }
-            if bytes.len() > GATHER_BYTES || frames.len() == 1 {
-                writer.write(bytes)?;
-            } else {
+            if is_small(bytes) {
                 gathered.extend_from_slice(bytes);
+            } else {
+                writer.write(bytes)?;
             }
         }
         writer.write(&gathered)?;

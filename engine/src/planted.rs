@@ -33,6 +33,7 @@ pub enum Bug {
     IgnorePeriodsInRecovery,
     ReadWithoutIndex,
     PassOnLateMatch,
+    TrustAnyWitness,
     KeepOverlayAcrossTerms,
     AnswerWithoutQuorum,
     TakeReplacedEntryForCommitted,

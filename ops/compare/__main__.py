@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import plot
-from cases import CASES, Side
+from cases import CASES, Side, with_rivals
 from report import Samples, compare, describe, number, table
 from rig import Rig
 from scale import SCALES
@@ -107,8 +107,7 @@ def main() -> None:
     rig = Rig(arguments.matchpoint.absolute(), arguments.scratch, arguments.seconds, arguments.divisor)
     chosen = list(dict.fromkeys(arguments.cases or CASES))
     print(describe_machine(), flush=True)
-    wanted = {wanted for name in chosen if name in CASES for wanted in (name, CASES[name].rival)}
-    if names := [name for name in CASES if name in wanted]:
+    if names := with_rivals(chosen):
         products = find_products(rig.program, arguments.etcd)
         print(", ".join(product.name for _, product in products if product.is_store), flush=True)
         lines = compare(measure(rig, products, names, arguments.rounds))

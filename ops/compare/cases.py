@@ -1,7 +1,7 @@
 """What is measured of each product, and the rows that it gives."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -27,8 +27,6 @@ class Case:
 
     measure: Callable[[Rig, list[Member]], Figures]
     sides: tuple[Side, ...] = (Side.OURS, Side.ETCD)
-    rival: str | None = None
-    """The case that gives etcd's figure, if this one cannot."""
 
 
 @dataclass(frozen=True)
@@ -102,12 +100,13 @@ CASES = {
     "put": Case(puts, EVERY),
     "get": Case(throughput("get", "get", loads=True), EVERY),
     "lone": Case(lone),
-    "native-put": Case(throughput("native-put", "put --api native"), OURS, "put"),
-    "native-get": Case(throughput("native-get", "get --api native", loads=True), OURS, "get"),
+    "native-put": Case(throughput("native-put", "put --api native"), OURS),
+    "native-get": Case(throughput("native-get", "get --api native", loads=True), OURS),
     "hot-put": Case(throughput("hot-put", "hot-put")),
     "bank": Case(throughput("bank", "bank")),
-    "native-bank": Case(throughput("native-bank", "bank --api native"), OURS, "bank"),
-    "bank-locks": Case(throughput("bank-locks", "bank-locks --api native"), OURS, "bank"),
+    "native-bank": Case(throughput("native-bank", "bank --api native"), OURS),
+    "bank-locks": Case(throughput("bank-locks", "bank-locks --api native"), OURS),
+    "bank-adds": Case(throughput("bank-adds", "bank-adds --api native"), OURS),
     "recovery": Case(recovery),
     **{mix: Case(throughput(mix, mix, loads=True)) for mix in MIXES},
 }
@@ -123,9 +122,10 @@ ROWS = [
     Row("Native puts a second", "native-put", 10, rival=(Side.ETCD, "put")),
     Row("Native gets a second", "native-get", 8, rival=(Side.ETCD, "get")),
     Row("Puts of one key a second", "hot-put"),
-    Row("Transfers a second", "bank"),
-    Row("Native transfers a second", "native-bank", 5, rival=(Side.ETCD, "bank")),
-    Row("The same under locks", "bank-locks", rival=(Side.ETCD, "bank")),
+    Row("Transfers a second, by swap", "bank"),
+    Row("Native transfers, by addition", "bank-adds", 5, rival=(Side.ETCD, "bank")),
+    Row("Native transfers, by swap", "native-bank", rival=(Side.ETCD, "bank")),
+    Row("Native transfers, under locks", "bank-locks", rival=(Side.ETCD, "bank")),
     Row("Catch-up, s", "catch-up", 0.6, is_cost=True),
     Row("Restart after a kill, s", "restart", 0.3, is_cost=True),
     *(Row(f"`{mix}`, operations a second", mix) for mix in MIXES),
@@ -134,3 +134,10 @@ ROWS = [
     Row("CPU for each, against the ceiling", "put-cpu", is_cost=True, rival=(Side.CEILING, "put-cpu")),
     Row("Gets, against the ceiling", "get", rival=(Side.CEILING, "get")),
 ]
+
+
+def with_rivals(names: Sequence[str]) -> list[str]:
+    """Adds the cases that give etcd's figure for those that etcd cannot run."""
+    rivals = [row.rival for row in ROWS if row.figure in names and row.rival]
+    wanted = {*names, *(name for side, name in rivals if side == Side.ETCD)}
+    return [name for name in CASES if name in wanted]

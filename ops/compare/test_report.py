@@ -1,6 +1,6 @@
 import unittest
 
-from cases import Side
+from cases import Side, with_rivals
 from report import Samples, compare, with_spread
 
 
@@ -18,6 +18,9 @@ class Report(unittest.TestCase):
             ("native-put", "old", 9.9, "10×, missed"),
         ]
         self.assertEqual(lines, expected)
+
+    def test_a_case_that_etcd_cannot_run_brings_its_rival(self):
+        self.assertEqual(with_rivals(["bank-adds", "hot-put", "large"]), ["hot-put", "bank", "bank-adds"])
 
     def test_the_spread_is_half_the_range(self):
         self.assertEqual(with_spread([900, 1000, 1300]), "1,000 ±20%")

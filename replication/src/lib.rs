@@ -61,7 +61,7 @@ pub use proto::Denial;
 pub use proto::denial::Kind as DenialKind;
 pub use recovery::{Missing, Recovered, RecoveryError, Survivor};
 pub use replicas::{Feeder, revoke};
-pub use seat::{CHECKING_ACCESS, PROTOCOL};
+pub use seat::{ADDING, CHECKING_ACCESS, PROTOCOL};
 pub use service::MAX_PEER_CONNECTIONS;
 pub use standing::{Role, Standing};
 pub use startup::{Outputs, StartError};

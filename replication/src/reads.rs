@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use matchpoint_engine::planted;
 use matchpoint_vlsn::{EntryId, NodeId, Term};
 use openraft::ReadPolicy;
 use openraft::async_runtime::WatchReceiver;
@@ -41,7 +42,8 @@ pub(crate) async fn confirm(formed: &Formed, witness: Option<(NodeId, Term)>) ->
         let metrics = formed.raft.metrics();
         let now = metrics.borrow_watched();
         let voter_sets = now.membership_config.membership().get_joint_config();
-        if Term(now.current_term) == term && is_quorum(voter_sets, [formed.routes.own, replica]) {
+        let is_enough = is_quorum(voter_sets, [formed.routes.own, replica]) || planted!(TrustAnyWitness);
+        if Term(now.current_term) == term && is_enough {
             return Ok(index);
         }
     }

@@ -15,11 +15,13 @@ use crate::types::Membership;
 use crate::{Config, Peer, proto};
 
 /// The newest version of what members say to each other and put in replicated entries.
-pub const PROTOCOL: u32 = 3;
+pub const PROTOCOL: u32 = 4;
 /// From this version on, a group's members can change, and each keeps the roll in its identity.
 pub(crate) const CHANGING_MEMBERS: u32 = 2;
 /// From this version on, every member checks who may do what, so a group can have users.
 pub const CHECKING_ACCESS: u32 = 3;
+/// From this version on, every master knows `Mutation.add`. An earlier one would pass over one that is forwarded.
+pub const ADDING: u32 = 4;
 
 /// A name has two seats while a node rejoins under a new id. They differ in nothing else.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -79,6 +79,8 @@ const COUNTED: &[(&str, &[&str])] = &[
     ("imported_keys", &["owns an imported key"]),
     ("thorough_passes", &["a thorough pass is complete"]),
     ("transfers", &["transfer => Done"]),
+    ("additions", &["additions => Done"]),
+    ("declined_additions", &["overdraft => Done"]),
     ("audits", &["audit => Done"]),
     ("list_appends", &["lists => Done"]),
     ("increments", &["increment => Done"]),

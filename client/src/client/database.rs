@@ -1,12 +1,13 @@
 //! Named databases and their records.
 
+use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::cursor::Source;
-use super::native::millis;
+use super::native::{millis, unexpected};
 use super::{Client, Cursor};
 use crate::keys::owned;
 use crate::v1::read::Query;
@@ -76,6 +77,38 @@ impl Batch {
     ) -> Self {
         let (database, ttl_ms) = (database.name().into(), database.ttl_ms);
         self.and(mutation::Kind::Swap(v1::Swap { database, key: owned(key), expected, value, ttl_ms }))
+    }
+
+    /// Adds a [`Database::add`].
+    pub fn add(self, database: &Database, key: impl AsRef<[u8]>, amount: i64) -> Self {
+        self.add_within(database, key, amount, ..)
+    }
+
+    /// Adds a [`Database::add_within`].
+    pub fn add_within(
+        self,
+        database: &Database,
+        key: impl AsRef<[u8]>,
+        amount: i64,
+        sums: impl RangeBounds<i64>,
+    ) -> Self {
+        let included = |bound: Bound<&i64>, inwards| match bound {
+            Bound::Included(&edge) => Some(Some(edge)),
+            Bound::Excluded(edge) => edge.checked_add(inwards).map(Some),
+            Bound::Unbounded => Some(None),
+        };
+        let no_sum = (Some(1), Some(0));
+        let (at_least, at_most) =
+            included(sums.start_bound(), 1).zip(included(sums.end_bound(), -1)).unwrap_or(no_sum);
+        let (database, ttl_ms) = (database.name().into(), database.ttl_ms);
+        self.and(mutation::Kind::Add(v1::Add {
+            database,
+            key: owned(key),
+            amount,
+            at_least,
+            at_most,
+            ttl_ms,
+        }))
     }
 
     /// Adds a [`Database::delete`].
@@ -225,6 +258,23 @@ impl Database {
         value: impl AsRef<[u8]>,
     ) -> Result<Option<Written>, Error> {
         self.client.apply(Batch::new().compare_and_swap(self, key, expected, value)).await
+    }
+
+    /// Adds to the key's value, and gives the sum. The value is an `i64` in decimal digits, or absent for 0.
+    ///
+    /// The master does the sum, so any number of callers can add to one key without conflicts or locks.
+    pub async fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64, Error> {
+        self.add_within(key, amount, ..).await?.ok_or_else(unexpected)
+    }
+
+    /// As [`add`](Self::add), if the sum is among `sums`, such as `0..`. `None` if it would not be.
+    pub async fn add_within(
+        &self,
+        key: impl AsRef<[u8]>,
+        amount: i64,
+        sums: impl RangeBounds<i64>,
+    ) -> Result<Option<i64>, Error> {
+        Ok(self.change(Batch::new().add_within(self, key, amount, sums)).await?.sum)
     }
 
     /// Deletes the key, with all its values.

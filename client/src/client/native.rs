@@ -40,11 +40,13 @@ pub struct Written {
     pub revision: u64,
     /// How many records it deleted.
     pub deleted: u64,
+    /// What the last [`Batch::add`](crate::Batch::add) in it gave.
+    pub sum: Option<i64>,
 }
 
 impl From<v1::Written> for Written {
-    fn from(v1::Written { token, revision, deleted, .. }: v1::Written) -> Self {
-        Self { token: token.unwrap_or_default(), revision, deleted }
+    fn from(v1::Written { token, revision, deleted, sum, .. }: v1::Written) -> Self {
+        Self { token: token.unwrap_or_default(), revision, deleted, sum }
     }
 }
 

@@ -6,7 +6,7 @@ use matchpoint_client::DEFAULT_DATABASE;
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::v1::mutation::Kind as Mutation;
 use matchpoint_client::v1::write::Change;
-use matchpoint_client::v1::{Key, Mutations, Put, Range, Swap};
+use matchpoint_client::v1::{Add, Key, Mutations, Put, Range, Swap};
 use matchpoint_engine::Span;
 
 use super::Mode::{Read, Write};
@@ -64,7 +64,7 @@ impl Rights {
                 self.require_key(Write, database, key)
             }
             Mutation::DeleteRange(range) => self.require_range(Write, range),
-            Mutation::Swap(Swap { database, key, .. }) => {
+            Mutation::Swap(Swap { database, key, .. }) | Mutation::Add(Add { database, key, .. }) => {
                 [Write, Read].into_iter().try_for_each(|mode| self.require_key(mode, database, key))
             }
         })

@@ -91,14 +91,7 @@ impl Api {
     /// Returns the revision.
     pub(super) async fn change_access(&self, mut change: Change) -> Result<u64, Error> {
         check_change(&mut change)?;
-        if self.member.protocol() < CHECKING_ACCESS {
-            self.reads.linearize().await?;
-        }
-        if self.member.protocol() < CHECKING_ACCESS {
-            return Err(Kind::OldProtocol.because(format!(
-                "a group can have users only once all its members have run with protocol {CHECKING_ACCESS}; `member list` shows who has not"
-            )));
-        }
+        self.require_protocol(CHECKING_ACCESS, "have users").await?;
         let secret = match take_password(&mut change) {
             Some(password) => self.logins.hash(password).await?.into(),
             None if matches!(change, Change::Enable(_)) => {

@@ -27,9 +27,13 @@ fn follows_a_master(member: &Member) -> bool {
     member.standing().borrow().master.is_some() && !member.is_crowded()
 }
 
+fn requires_master(headers: &HeaderMap) -> bool {
+    headers.get(REQUIRE_LEADER).is_some_and(|value| value == "true")
+}
+
 /// Whether a call requires a master, and there is none.
 pub(super) fn lacks_master(member: &Member, headers: &HeaderMap) -> bool {
-    headers.get(REQUIRE_LEADER).is_some_and(|value| value == "true") && !follows_a_master(member)
+    requires_master(headers) && !follows_a_master(member)
 }
 
 /// Refuses at once the calls that require a master, while there is none.
@@ -46,7 +50,7 @@ impl Api {
     /// Waits until a call with this metadata, which could go on for ever, has to end. Returns why.
     pub(super) fn ending(&self, metadata: &MetadataMap) -> impl Future<Output = Error> + Send + use<> {
         let (member, closing) = (self.member.clone(), self.closing.clone());
-        let requires_master = metadata.get(REQUIRE_LEADER).is_some_and(|value| value == "true");
+        let requires_master = requires_master(metadata.as_ref());
         let masterless = async move {
             let (lease, mut followed_at) = (member.timers().lease, Instant::now());
             while followed_at.elapsed() < lease * PATIENCE_LEASES {

@@ -30,6 +30,7 @@ mod watch;
 use std::convert::Infallible;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -51,7 +52,7 @@ use self::roster::Roster;
 pub use self::space::describe_file;
 use self::store::Places;
 use crate::access::{Caller, Guard, Logins, Pass};
-use crate::error::Error;
+use crate::error::{Error, Kind};
 use crate::gate::Gate;
 use crate::journal::SharedJournal;
 use crate::locks::Locks;
@@ -103,6 +104,8 @@ pub(crate) struct Parts {
     pub pulse: Arc<Pulse>,
     pub survey: Survey,
     pub journal: SharedJournal,
+    /// The group has agreed on at least this. Asking the member decodes its roll.
+    pub known_protocol: AtomicU32,
     pub watch_progress_interval: Duration,
     /// Cancelled when the port is to take no more calls, and to end those that would go on for ever.
     pub closing: CancellationToken,
@@ -139,12 +142,30 @@ impl Api {
         self.metrics.writes.time(self.writes.run(self.pass.caller.clone(), command))
     }
 
+    /// Refuses `what` unless the group has agreed on `protocol`. So once any node has let it pass, none refuses it.
+    async fn require_protocol(&self, protocol: u32, what: &str) -> Result<(), Error> {
+        let is_agreed = || {
+            if self.known_protocol.load(Ordering::Relaxed) < protocol {
+                self.known_protocol.fetch_max(self.member.protocol(), Ordering::Relaxed);
+            }
+            self.known_protocol.load(Ordering::Relaxed) >= protocol
+        };
+        if !is_agreed() {
+            Box::pin(self.reads.linearize()).await?;
+        }
+        is_agreed().then_some(()).ok_or_else(|| {
+            Kind::OldProtocol.because(format!(
+                "a group can {what} only once all its members have run with protocol {protocol}; `member list` shows who has not"
+            ))
+        })
+    }
+
     /// Serves until `closing`, and then until the open connections have finished their calls.
     pub async fn serve(self: Arc<Self>, listener: BoxStream<'static, Arrival>) {
         let handlers = Arc::new(Handlers::new(self.clone()));
         let gate = tower::service_fn(move |request| {
             let handlers = handlers.clone();
-            Box::pin(async move { Ok::<_, Infallible>(handlers.api.pass_gate(&handlers, request).await) })
+            Box::pin(async move { Ok::<_, Infallible>(handlers.pass_gate(request).await) })
         });
         let serving = Server::builder()
             .accept_http1(true)

@@ -9,11 +9,12 @@ use matchpoint_client::limits::{
 };
 use matchpoint_client::v1::read::Query;
 use matchpoint_client::v1::store_server::Store;
+use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{
     self, Durability, Failure, Found, Page, Position, ScanRequest, ScanResponse, Token, Written, failure,
-    request, response, scan_response,
+    mutation, request, response, scan_response,
 };
-use matchpoint_replication::Member;
+use matchpoint_replication::{ADDING, Member};
 use matchpoint_vlsn::EntryId;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tonic::{Request, Status, Streaming};
@@ -104,6 +105,11 @@ impl Api {
 
     pub(super) async fn answer_write(&self, write: v1::Write) -> Result<response::Kind, Failure> {
         check_write(&write)?;
+        if let Some(Change::Mutate(all)) = &write.change
+            && all.mutations.iter().any(|one| matches!(one.kind, Some(mutation::Kind::Add(_))))
+        {
+            self.require_protocol(ADDING, "add to a value").await?;
+        }
         self.write_native(Native { write, commit: None }).await.map(response::Kind::Written)
     }
 

@@ -26,7 +26,7 @@ pub(crate) use self::routes::Clearance;
 pub use self::routes::paths;
 use self::routes::{Kind, ROUTES, Route};
 use crate::access::{Caller, Rights};
-use crate::api::{Api, Handlers, is_grpc, unknown};
+use crate::api::{Handlers, is_grpc, unknown};
 use crate::error::{self, Error};
 use crate::ports::Visitor;
 use crate::stream::substitute_body;
@@ -70,16 +70,16 @@ fn refuse(status: Status, as_grpc: bool) -> Response<Body> {
     if as_grpc { status.into_http() } else { gateway::refusal(status).map(Body::new) }
 }
 
-impl Api {
-    pub(crate) async fn pass_gate(&self, handlers: &Handlers, request: Request<Body>) -> Response<Body> {
-        let (started, as_grpc) = (Instant::now(), is_grpc(request.headers()));
+impl Handlers {
+    pub async fn pass_gate(&self, request: Request<Body>) -> Response<Body> {
+        let (api, started, as_grpc) = (&self.api, Instant::now(), is_grpc(request.headers()));
         let Some(route) = ROUTES.get(request.uri().path()) else {
             return refuse(unknown(request.uri().path(), request.headers()), as_grpc);
         };
         let is_page = matches!(route.kind, Kind::Page | Kind::Console);
-        let mut response = match self.security.check_site(&request, is_page) {
+        let mut response = match api.security.check_site(&request, is_page) {
             Err(status) if route.kind != Kind::Probe => refuse(status, as_grpc),
-            _ => self.handle(route, handlers, request).await.unwrap_or_else(|error| match route.kind {
+            _ => self.handle(route, request).await.unwrap_or_else(|error| match route.kind {
                 Kind::Console => console::refusal(error.into()).map(Body::new),
                 _ => refuse(error.into(), as_grpc),
             }),
@@ -89,7 +89,7 @@ impl Api {
         } else if route.kind != Kind::Probe {
             let code =
                 response.headers().get(Status::GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()));
-            self.metrics.note_call(
+            api.metrics.note_call(
                 &route.call,
                 started,
                 code.is_some_and(|code| code != Code::Ok) || !response.status().is_success(),
@@ -98,31 +98,25 @@ impl Api {
         response
     }
 
-    async fn handle(
-        &self,
-        route: &Route,
-        handlers: &Handlers,
-        mut request: Request<Body>,
-    ) -> Result<Response<Body>, Error> {
-        let places =
-            if route.clearance == Clearance::Public { &self.gate.public_calls } else { &self.gate.calls };
+    async fn handle(&self, route: &Route, mut request: Request<Body>) -> Result<Response<Body>, Error> {
+        let (gate, metrics) = (&self.api.gate, &self.api.metrics);
+        let places = if route.clearance == Clearance::Public { &gate.public_calls } else { &gate.calls };
         let place = (route.kind != Kind::Probe).then(|| places.clone().try_acquire_owned()).transpose();
         let place = place.map_err(|_| {
-            self.metrics.note_refusal(error::Kind::Busy.because("the node has reached its limit of calls"))
+            metrics.note_refusal(error::Kind::Busy.because("the node has reached its limit of calls"))
         })?;
         if route.clearance != Clearance::Public {
-            let api = self.acting_for(caller_of(&request));
+            let api = self.api.acting_for(caller_of(&request));
             let need = |rights: Rights| {
                 if route.clearance == Clearance::Root { rights.require_root() } else { Ok(()) }
             };
-            api.admit_by(|rules| need(rules.rights_at(&api.pass.caller, self.member.host().wall_time())?))
+            api.admit_by(|rules| need(rules.rights_at(&api.pass.caller, api.member.host().wall_time())?))
                 .await?;
             request.extensions_mut().insert(api.pass.caller);
         }
         let (head, body) = request.into_parts();
-        let (body, share) =
-            intake::weigh(body, route, &self.gate.intake_bytes, self.metrics.overloads.clone());
-        let response = handlers.answer(Request::from_parts(head, body)).await;
+        let (body, share) = intake::weigh(body, route, &gate.intake_bytes, metrics.overloads.clone());
+        let response = self.answer(Request::from_parts(head, body)).await;
         if let Some(refusal) = share.refusal.get().filter(|_| !route.is_stream) {
             return Err(refusal.clone());
         }

@@ -3,7 +3,9 @@
 use matchpoint_client::limits::*;
 use matchpoint_client::v1::mutation::Kind as Mutation;
 use matchpoint_client::v1::write::Change;
-use matchpoint_client::v1::{Durability, Key, Mutations, Put, Range, ScanRequest, Sequence, Swap, Write};
+use matchpoint_client::v1::{
+    Add, Durability, Key, Mutations, Put, Range, ScanRequest, Sequence, Swap, Write,
+};
 use prost::Message;
 
 use crate::error::{Error, Kind};
@@ -62,6 +64,7 @@ pub(crate) fn check_mutations(Mutations { mutations }: &Mutations) -> Result<(),
         Some(Mutation::Swap(Swap { database, key, value, ttl_ms, .. })) => {
             check_record(database, key, value.as_deref().unwrap_or_default(), *ttl_ms)
         }
+        Some(Mutation::Add(Add { database, key, ttl_ms, .. })) => check_record(database, key, &[], *ttl_ms),
         Some(Mutation::Delete(key)) => check_key(key),
         Some(Mutation::DeleteRange(range)) => check_range(range),
         None => Err(Error::unknown("a mutation")),

@@ -2,10 +2,11 @@
 
 use bytes::Bytes;
 use matchpoint_client::v1::mutation::Kind as Mutation;
-use matchpoint_client::v1::{Key, Mutations, Put, Swap, Written};
+use matchpoint_client::v1::{Add, Key, Mutations, Put, Swap, Written};
 use matchpoint_engine::{DatabaseId, Span};
 
-use super::Database;
+use super::{Database, quote};
+use crate::error::{Error, Kind};
 use crate::kv::{Abort, Evaluation};
 
 /// Expiry times are rounded up to this, so that a steady stream of them takes few revisions.
@@ -26,9 +27,10 @@ pub(super) fn mutate(
     records: &mut impl Records,
     Mutations { mutations }: &Mutations,
 ) -> Result<Written, Abort> {
-    let mut deleted = 0;
-    for mutation in mutations.iter().flat_map(|mutation| &mutation.kind) {
-        match mutation {
+    let (mut deleted, mut sum, declined) = (0, None, Written { is_declined: true, ..Default::default() });
+    for mutation in mutations {
+        // A replica of a later release may have forwarded one that only it knows.
+        match mutation.kind.as_ref().ok_or_else(|| Error::unknown("a mutation"))? {
             Mutation::Put(Put { database, key, value, ttl_ms }) => {
                 let database = records.database(database)?;
                 let (key, value) = database.stored(key, value)?;
@@ -44,11 +46,36 @@ pub(super) fn mutate(
             }
             Mutation::Swap(request) => match swap(records, request)? {
                 Some(count) => deleted += count,
-                None => return Ok(Written { is_declined: true, ..Default::default() }),
+                None => return Ok(declined),
+            },
+            Mutation::Add(request) => match add(records, request)? {
+                Some(found) => sum = Some(found),
+                None => return Ok(declined),
             },
         }
     }
-    Ok(Written { deleted, ..Default::default() })
+    Ok(Written { deleted, sum, ..Default::default() })
+}
+
+/// Returns the sum, if its conditions hold.
+fn add(records: &mut impl Records, request: &Add) -> Result<Option<i64>, Abort> {
+    let Add { key, amount, at_least, at_most, ttl_ms, .. } = request;
+    let refusal = |why: &str| Kind::Invalid.because(format!("cannot add {amount} to {}: {why}", quote(key)));
+    let database = records.database(&request.database)?;
+    if database.duplicates {
+        return Err(refusal("its database has duplicates").into());
+    }
+    let old = match records.first_value(database.id(), &Span::of_key(key))? {
+        Some(value) => str::from_utf8(&value).ok().and_then(|text| text.parse::<i64>().ok()),
+        None => Some(0),
+    };
+    let old = old.ok_or_else(|| refusal("its value is not a 64-bit integer in decimal digits"))?;
+    let sum = i128::from(old) + i128::from(*amount);
+    if at_least.is_some_and(|least| sum < least.into()) || at_most.is_some_and(|most| sum > most.into()) {
+        return Ok(None);
+    }
+    let sum = i64::try_from(sum).map_err(|_| refusal(&format!("{sum} does not fit in 64 bits")))?;
+    records.put(database.id(), key.clone(), sum.to_string().into(), *ttl_ms).map(|()| Some(sum))
 }
 
 /// Returns how many records it deleted without a replacement, if its condition holds.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use matchpoint_client::v1::mutation::Kind as Mutation;
 use matchpoint_client::v1::write::Change;
-use matchpoint_client::v1::{self, Isolation, Key, Mutations, Put, Range, Swap, Write, Written};
+use matchpoint_client::v1::{self, Add, Isolation, Key, Mutations, Put, Range, Swap, Write, Written};
 use matchpoint_vlsn::Term;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -37,6 +37,15 @@ fn mutations(rng: &mut StdRng) -> Mutations {
                 key,
                 expected: rng.random::<bool>().then(|| word(rng)),
                 value: rng.random::<bool>().then_some(value),
+                ttl_ms,
+            }),
+            // Ranges cover these keys, but no put has one.
+            3 | 4 => Mutation::Add(Add {
+                database: NAMES[rng.random_range(0..2)].into(),
+                key: [&key[..1], b"#"].concat().into(),
+                amount: rng.random_range(-3..4),
+                at_least: rng.random::<bool>().then_some(0),
+                at_most: None,
                 ttl_ms,
             }),
             _ => Mutation::Put(Put { database, key, value, ttl_ms }),
@@ -159,8 +168,8 @@ fn a_transaction_sees_and_commits_what_its_mutations_would_have_done_one_by_one(
                 let expected = run(&mut direct, &write(Change::Mutate(mutations))).unwrap();
                 direct.apply(1);
                 assert_eq!(
-                    (found.is_declined, found.deleted),
-                    (expected.is_declined, expected.deleted),
+                    (found.is_declined, found.deleted, found.sum),
+                    (expected.is_declined, expected.deleted, expected.sum),
                     "seed {seed}"
                 );
                 let (range, reverse) = (range(rng), rng.random());

@@ -36,6 +36,8 @@ fn put_bytes(operation: &RequestOp) -> u64 {
     }
 }
 
+const LONGEST_SUM: &[u8] = b"-9223372036854775808";
+
 /// A prepared transaction's changes are counted when it is prepared, so that it can always commit.
 fn native_bytes(native: &Native) -> u64 {
     let of_put = |key: &[u8], value: &[u8]| (key.len() + value.len()) as u64 + PUT_OVERHEAD_BYTES;
@@ -49,6 +51,7 @@ fn native_bytes(native: &Native) -> u64 {
             let puts = all.mutations.iter().filter_map(|mutation| match mutation.kind.as_ref()? {
                 mutation::Kind::Put(put) => Some(of_put(&put.key, &put.value)),
                 mutation::Kind::Swap(swap) => Some(of_put(&swap.key, swap.value.as_ref()?)),
+                mutation::Kind::Add(add) => Some(of_put(&add.key, LONGEST_SUM)),
                 mutation::Kind::Delete(_) | mutation::Kind::DeleteRange(_) => None,
             });
             puts.sum()

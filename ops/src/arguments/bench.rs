@@ -27,6 +27,8 @@ pub enum Workload {
     Bank,
     /// The same under locks, which only the native API has
     BankLocks,
+    /// The same as two additions, which only the native API has
+    BankAdds,
     /// 50% gets, 50% updates
     YcsbA,
     /// 95% gets, 5% updates
@@ -43,7 +45,7 @@ pub enum Workload {
 
 impl Workload {
     pub fn is_bank(self) -> bool {
-        matches!(self, Self::Bank | Self::BankLocks)
+        matches!(self, Self::Bank | Self::BankLocks | Self::BankAdds)
     }
 }
 
@@ -68,7 +70,9 @@ fn prefix(text: &str) -> Result<String, &'static str> {
 pub struct Bench {
     #[arg(ignore_case = true)]
     pub workload: Workload,
+    /// For bank-locks and bank-adds the default is native
     #[arg(long, default_value = "etcd", ignore_case = true)]
+    #[arg(default_value_ifs = [("workload", "bank-locks", "native"), ("workload", "bank-adds", "native")])]
     pub api: ApiName,
     /// How many operations can be under way at once
     #[arg(long, value_name = "NUMBER", default_value = "256", value_parser = value_parser!(u32).range(1..=65_536))]

@@ -103,6 +103,16 @@ pub async fn transfer_by_batch(
     Err(too_many_conflicts())
 }
 
+pub async fn transfer_by_adding(
+    client: &Client,
+    bank: &Database,
+    accounts: &[Bytes; 2],
+) -> Result<Option<()>, Error> {
+    let steps = accounts.iter().zip(CHANGES);
+    let batch = steps.fold(Batch::new(), |batch, (account, change)| batch.add(bank, account, change));
+    Ok(client.apply(batch).await?.map(drop))
+}
+
 fn too_many_conflicts() -> Error {
     Error::Unavailable(format!("a transfer has met {MAX_SWAPS} conflicts"))
 }

@@ -70,8 +70,9 @@ async fn measure(arguments: &Bench, plan: &Arc<Plan>, targets: &[Target]) -> any
 
 pub async fn run(arguments: Bench) -> anyhow::Result<()> {
     ensure!(
-        arguments.workload != Workload::BankLocks || arguments.api == ApiName::Native,
-        "etcd's API has no transactions with locks; give --api native"
+        !matches!(arguments.workload, Workload::BankLocks | Workload::BankAdds)
+            || arguments.api == ApiName::Native,
+        "etcd's API has neither transactions with locks nor additions; give --api native"
     );
     let clients =
         arguments.connection.separate_clients(arguments.connections.min(arguments.clients) as usize)?;

@@ -94,6 +94,9 @@ impl Target {
                     Some(database) if plan.workload == Workload::BankLocks => {
                         Box::pin(bank::transfer_with_locks(&self.client, database, &accounts)).await
                     }
+                    Some(database) if plan.workload == Workload::BankAdds => {
+                        Box::pin(bank::transfer_by_adding(&self.client, database, &accounts)).await
+                    }
                     Some(database) => {
                         Box::pin(bank::transfer_by_batch(&self.client, database, &accounts)).await
                     }

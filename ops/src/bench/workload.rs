@@ -47,7 +47,7 @@ impl Plan {
     pub fn new(&Bench { workload, keys, value_bytes, ref reuse, .. }: &Bench) -> Self {
         let loaded = keys.unwrap_or(match workload {
             Workload::Put | Workload::HotPut => 0,
-            Workload::Bank | Workload::BankLocks => DEFAULT_ACCOUNTS,
+            Workload::Bank | Workload::BankLocks | Workload::BankAdds => DEFAULT_ACCOUNTS,
             _ => DEFAULT_KEYS,
         });
         let mut noise = vec![0; NOISE_BYTES + value_bytes as usize];
@@ -89,7 +89,7 @@ impl Plan {
             Workload::HotPut => Put(self.key(0)),
             Workload::Get => Get(any(), true),
             Workload::Scan => Scan(any(), SCAN_RECORDS),
-            Workload::Bank | Workload::BankLocks => {
+            Workload::Bank | Workload::BankLocks | Workload::BankAdds => {
                 let from = random_range(0..self.loaded);
                 Transfer(
                     [from, (from + random_range(1..self.loaded)) % self.loaded].map(|index| self.key(index)),

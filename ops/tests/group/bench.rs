@@ -28,7 +28,9 @@ async fn each_workload_runs_in_both_apis_and_removes_only_its_own_keys() {
         let with = async |api| bench(&endpoints, &[workload, "--api", api, "--keys=250"]).await;
         tokio::join!(with("etcd"), with("native"));
     }
-    bench(&endpoints, &["bank-locks", "--api=native", "--keys=250"]).await;
+    for workload in ["bank-locks", "bank-adds"] {
+        bench(&endpoints, &[workload, "--keys=250"]).await;
+    }
     assert_eq!(group.count("").await, 1);
 
     for api in ["etcd", "native"] {
@@ -64,7 +66,7 @@ async fn a_run_can_make_so_many_operations_on_the_keys_of_another() {
     for (words, cause) in [
         (&["get", "--reuse", other][..], "no run has left so many keys under"),
         (&["get", "--reuse", "users/"], "such as bench/3fa2/"),
-        (&["bank-locks"], "give --api native"),
+        (&["bank-locks", "--api=etcd"], "give --api native"),
     ] {
         let output = counted(words).await;
         assert!(output.code != Some(0) && output.stderr.contains(cause), "{output:?}");

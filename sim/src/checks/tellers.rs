@@ -47,6 +47,8 @@ pub struct Statement {
     pub attempts: Vec<Attempt>,
     pub notes: Vec<Note>,
     pub increments: Vec<Fate>,
+    /// What the increments have left the counter at.
+    pub sums: Vec<i64>,
     pub numbers: Vec<i64>,
     /// What a client could tell by itself to be wrong.
     pub complaints: Vec<Violation>,
@@ -105,9 +107,10 @@ impl Statement {
                 "the counter is at {counter}, after {done} increments and {unknown} with an unknown outcome"
             )
         })?;
-        let distinct = self.numbers.iter().collect::<BTreeSet<_>>().len();
-        Invariant::ExactlyOnce
-            .require(distinct == self.numbers.len(), || format!("the sequence gave {:?}", self.numbers))?;
+        for (what, given) in [("the sequence", &self.numbers), ("the counter", &self.sums)] {
+            let distinct = given.iter().collect::<BTreeSet<_>>().len();
+            Invariant::ExactlyOnce.require(distinct == given.len(), || format!("{what} gave {given:?}"))?;
+        }
         self.notes.iter().enumerate().try_for_each(|(index, note)| note.check(index, committed))
     }
 }

@@ -54,21 +54,48 @@ fn acknowledgements_arrive_after_a_new_master(world: &mut World) -> Checked {
     world.wait(millis(200))
 }
 
-#[test]
-fn late_acknowledgements_do_not_let_a_deposed_master_confirm_a_read() {
+/// The story passes, and with the bug it gives a stale read.
+fn serves_no_stale_read(story: fn(&mut World) -> Checked, bug: Bug) {
     let play = |seed, bug| {
         run(story_settings(5, seed), |world| {
             PLANTED.set(bug);
-            acknowledgements_arrive_after_a_new_master(world)
+            story(world)
         })
     };
     (0..12).for_each(|seed| assert_passes(play(seed, None)));
-    let stale = |seed| {
-        play(seed, Some(Bug::PassOnLateMatch))
-            .violation
-            .is_some_and(|v| v.invariant == Invariant::Linearizable)
-    };
+    let stale =
+        |seed| play(seed, Some(bug)).violation.is_some_and(|v| v.invariant == Invariant::Linearizable);
     assert!((0..12).any(stale), "the story no longer reaches the case");
+}
+
+#[test]
+fn late_acknowledgements_do_not_let_a_deposed_master_confirm_a_read() {
+    serves_no_stale_read(acknowledgements_arrive_after_a_new_master, Bug::PassOnLateMatch);
+}
+
+fn a_master_and_a_replica_sleep_through_an_election(world: &mut World) -> Checked {
+    let (old, term) = world.working_master()?;
+    let [loyal, rest @ ..] = &world.others(old)[..] else { unreachable!() };
+    world.clients.stop();
+    world.wait(millis(200))?;
+    world.stall(&[old, *loyal], rest);
+    [old, *loyal].into_iter().for_each(|node| world.pause(node));
+    world
+        .wait_until("the others elect a master", |world| world.master().is_some_and(|(_, new)| new > term))?;
+    let (new, _) = world.master().unwrap();
+    (0..3).for_each(|_| world.clients.write_through(new));
+    world.wait_for_writes(new, 3)?;
+    world.wait(millis(100))?;
+
+    // By their clocks no time has passed, so the old master's lease still holds.
+    [old, *loyal].into_iter().for_each(|node| world.resume(node, false));
+    (0..4).for_each(|_| world.clients.visit(*loyal));
+    world.wait(millis(500))
+}
+
+#[test]
+fn a_replica_that_makes_no_quorum_with_its_master_does_not_confirm_its_own_read() {
+    serves_no_stale_read(a_master_and_a_replica_sleep_through_an_election, Bug::TrustAnyWitness);
 }
 
 /// A connection that a partition has silently killed is given up only after 11 s, so a master must not

@@ -96,6 +96,11 @@ impl Transaction {
         self.apply(Batch::new().compare_and_swap(database, key, expected, value)).await
     }
 
+    /// As [`Database::add`]. Here it counts as a read of the key at every isolation level, and so can conflict.
+    pub async fn add(&self, database: &Database, key: impl AsRef<[u8]>, amount: i64) -> Result<i64, Error> {
+        self.change(Batch::new().add(database, key, amount)).await?.sum.ok_or_else(unexpected)
+    }
+
     /// As [`Database::delete`]. Returns how many records there were.
     pub async fn delete(&self, database: &Database, key: impl AsRef<[u8]>) -> Result<u64, Error> {
         Ok(self.change(Batch::new().delete(database, key)).await?.deleted)

@@ -1,5 +1,6 @@
 //! The native API, through the Rust client and the command line.
 
+mod additions;
 mod anomalies;
 mod commands;
 mod durability;

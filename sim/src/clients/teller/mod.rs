@@ -177,7 +177,8 @@ impl Teller {
             let most_ms = self.pick(&[2, 200]);
             sleep(millis(self.client.rng.random_range(1..most_ms))).await;
             match self.client.rng.random_range(0..24) {
-                0..5 => self.transfer().await,
+                0..4 => self.transfer().await,
+                4 => self.transfer_by_adding().await,
                 5..7 => self.audit().await,
                 7..12 => self.append().await,
                 12..14 => self.increment().await,

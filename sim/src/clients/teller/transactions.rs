@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use matchpoint_client::{
-    Client, Code, Consistency, Error, Isolation, Keys, LockMode, Transaction, TransactionOptions,
+    Batch, Client, Code, Consistency, Error, Isolation, Keys, LockMode, Transaction, TransactionOptions,
 };
 use rand::RngExt;
 
@@ -98,6 +98,21 @@ impl Teller {
         self.end("transfer", txn.await, |_, _, _| {}).await;
     }
 
+    /// Some are declined by their second half.
+    pub(super) async fn transfer_by_adding(&mut self) {
+        let [from, to] = [(); 2].map(|()| format!("account{}", self.client.rng.random_range(0..ACCOUNTS)));
+        let (amount, floor) = (self.client.rng.random_range(1..100), self.pick(&[i64::MIN, 0]));
+        let client = self.hurried().with_durability(self.pick(&DURABILITIES));
+        let bank = &client.database("bank");
+        let result =
+            client.apply(Batch::new().add(bank, to, amount).add_within(bank, from, -amount, floor..)).await;
+        let sum = result.as_ref().ok().and_then(|written| written.as_ref()?.sum);
+        self.complain_unless(sum.is_none_or(|sum| sum >= floor), Invariant::Balance, || {
+            format!("an account was taken to {sum:?}, below {floor}")
+        });
+        self.conclude(if matches!(result, Ok(None)) { "overdraft" } else { "additions" }, &result);
+    }
+
     /// However stale, one revision has the whole total.
     pub(super) async fn audit(&mut self) {
         let consistencies = [
@@ -174,11 +189,18 @@ impl Teller {
         self.statement().increments.push(Fate::Unknown);
         let office = &client.database("office");
         let increment = |txn: Transaction| async move {
-            txn.put(office, "counter", (number(txn.get(office, "counter").await?) + 1).to_string()).await
+            let sum = number(txn.get(office, "counter").await?) + 1;
+            txn.put(office, "counter", sum.to_string()).await.map(|()| sum)
         };
-        let result = client.transact_with(options, increment).await;
-        let is_odd =
-            matches!(result, Err(Error::Refused { code: Code::InvalidArgument | Code::Internal, .. }));
+        let result = match self.client.rng.random() {
+            true => client.transact_with(options, increment).await,
+            false => office.add("counter", 1).await,
+        };
+        self.statement().sums.extend(result.as_ref().ok());
+        let is_odd = matches!(
+            &result,
+            Err(Error::Refused { code: Code::InvalidArgument | Code::Internal, message }) if !message.contains("protocol")
+        );
         self.complain_unless(!is_odd, Invariant::ExactlyOnce, || format!("an increment got {result:?}"));
         self.statement().increments[index] = self.conclude("increment", &result);
     }

@@ -17,7 +17,7 @@ use tempfile::TempPath;
 use crate::arguments::Export;
 use crate::progress::Progress;
 use crate::signals::StopSignals;
-use crate::text::{insert_bytes, remark};
+use crate::text::{counted, insert_bytes, remark};
 
 const BUFFER_BYTES: usize = 256 << 10;
 
@@ -148,8 +148,7 @@ pub async fn run(Export { file, prefix, db, connection }: Export) -> anyhow::Res
     let line = if connection.json {
         json!({ "keys": keys, "bytes": bytes, "revision": revision }).to_string()
     } else {
-        let plural = if keys == 1 { "" } else { "s" };
-        format!("dumped {keys} key{plural} ({}) at revision {revision}", ByteSize(bytes))
+        format!("dumped {} ({}) at revision {revision}", counted(keys, "key"), ByteSize(bytes))
     };
     if output.is_stdout {
         remark(&line);

@@ -19,6 +19,12 @@ pub fn remark(line: &str) {
     _ = writeln!(std::io::stderr(), "{}", escape_controls(line));
 }
 
+/// Such as `1 key` and `2 keys`.
+pub fn counted(count: impl std::fmt::Display, noun: &str) -> String {
+    let count = count.to_string();
+    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
+}
+
 pub fn escape_controls(text: &str) -> String {
     let mut out = String::new();
     push_escaped(&mut out, text);

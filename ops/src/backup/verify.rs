@@ -16,7 +16,7 @@ use super::manifest::{MANIFEST, Manifest};
 use super::{LOG, explain, snapshot};
 use crate::arguments::Verify;
 use crate::progress::Progress;
-use crate::text::escape_controls;
+use crate::text::{counted, escape_controls};
 
 #[derive(Default)]
 struct Report {
@@ -142,8 +142,8 @@ pub fn run(Verify { path, json }: Verify) -> anyhow::Result<()> {
         vec![report.to_string()]
     } else if findings.is_empty() {
         let at = revision.map_or(String::new(), |revision| format!(", at revision {revision}"));
-        let (size, plural) = (ByteSize(bytes), if files == 1 { "" } else { "s" });
-        vec![escape_controls(&format!("{kind} {shown} is sound: {size} in {files} log file{plural}{at}"))]
+        let (size, files) = (ByteSize(bytes), counted(files, "log file"));
+        vec![escape_controls(&format!("{kind} {shown} is sound: {size} in {files}{at}"))]
     } else {
         findings.iter().map(|finding| escape_controls(&finding.to_string())).collect()
     };
@@ -157,5 +157,5 @@ pub fn run(Verify { path, json }: Verify) -> anyhow::Result<()> {
     } else {
         "a member of a healthy group heals if it is started with an empty directory, and any other needs a backup"
     };
-    bail!("{shown} has {} fault{}; {advice}", findings.len(), if findings.len() == 1 { "" } else { "s" })
+    bail!("{shown} has {}; {advice}", counted(findings.len(), "fault"))
 }

@@ -24,7 +24,7 @@ use crate::arguments::ImportEtcd;
 use crate::keys::confirm;
 use crate::progress::Progress;
 use crate::signals::StopSignals;
-use crate::text::{escape, remark};
+use crate::text::{counted, escape, remark};
 
 /// Leases get this long until the copy has been checked, so that no key expires before.
 const HELD_S: i64 = 24 * 60 * 60;
@@ -119,7 +119,9 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
     let leases = group.leases().await?.leases.len();
     ensure!(
         present == 0 && leases == 0,
-        "the group has {present} keys and {leases} leases already; import into a new group"
+        "the group has {} and {} already; import into a new group",
+        counted(present, "key"),
+        counted(leases, "lease")
     );
     let (source, spool) = read(&etcd, header.cluster_id).await.map_err(|error| match error.downcast_ref() {
         Some(Error::Refused { code: Code::OutOfRange, .. }) => {
@@ -166,7 +168,9 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
         })
         .to_string(),
         false => format!(
-            "imported and checked {keys} keys and {leases} leases of etcd's revision {source_revision}; the group is at revision {revision}"
+            "imported and checked {} and {} of etcd's revision {source_revision}; the group is at revision {revision}",
+            counted(keys, "key"),
+            counted(leases, "lease")
         ),
     });
     Ok(())

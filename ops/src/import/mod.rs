@@ -20,6 +20,7 @@ use self::pair::Pair;
 use crate::arguments::Import;
 use crate::keys::confirm;
 use crate::progress::Progress;
+use crate::text::counted;
 
 /// A transaction is sent once it reaches either of these. Other writes wait for it, so it is far below
 /// a node's limits even when its last pair is the largest.
@@ -201,9 +202,8 @@ pub async fn run(Import { file, db, writing }: Import) -> anyhow::Result<()> {
     if writing.connection.json {
         confirm(json!({ "pairs": pairs, "bytes": bytes, "revision": loader.revision }));
     } else {
-        let plural = if pairs == 1 { "" } else { "s" };
         let revision = loader.revision.map_or(String::new(), |last| format!(", up to revision {last}"));
-        confirm(format!("loaded {pairs} pair{plural} ({}){revision}", ByteSize(bytes)));
+        confirm(format!("loaded {} ({}){revision}", counted(pairs, "pair"), ByteSize(bytes)));
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use tonic::Streaming;
 
 use super::Api;
 use super::roster::Open;
-use crate::error::Error;
+use crate::error::{Error, Kind};
 use crate::gate::cut_off;
 use crate::read::WAIT_TIMEOUT;
 use crate::transaction::{Transaction, survives};
@@ -41,7 +41,11 @@ impl Api {
         steps: &mut Streaming<v1::Step>,
         replies: &mpsc::Sender<StepReply>,
     ) -> Result<Option<Reply>, Failure> {
-        let first = timeout(WAIT_TIMEOUT, next(steps)).await.unwrap_or(Ok(None))?;
+        let late = |_| {
+            Kind::ReadTimedOut
+                .because(format!("the transaction's first step has not come for {WAIT_TIMEOUT:?}"))
+        };
+        let first = timeout(WAIT_TIMEOUT, next(steps)).await.map_err(late)??;
         let Some(Step::Begin(begin)) = first.and_then(|step| step.kind) else {
             return Err(Error::unknown("the transaction's first step, which must be `begin`,").into());
         };

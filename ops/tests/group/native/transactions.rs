@@ -198,3 +198,13 @@ async fn the_clients_timeout_ends_a_transact_that_waits_for_a_lock() {
     );
     holder.commit().await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_whose_first_step_is_late_can_be_tried_again() {
+    let (group, _) = alone(&[]).await;
+    let mut store = v1::store_client::StoreClient::new(group.channel(0));
+    let mut replies = store.transact(futures_util::stream::pending::<v1::Step>()).await.unwrap().into_inner();
+    let reply = replies.message().await.unwrap().unwrap();
+    let Some(v1::step_reply::Kind::Failure(failure)) = reply.kind else { panic!("{reply:?}") };
+    assert_eq!((failure.code(), reply.is_last), (v1::failure::Code::Unavailable, true), "{failure:?}");
+}

@@ -262,7 +262,8 @@ impl Database {
 
     /// Adds to the key's value, and gives the sum. The value is an `i64` in decimal digits, or absent for 0.
     ///
-    /// The master does the sum, so any number of callers can add to one key without conflicts or locks.
+    /// The master does the sum, so any number of callers can add to one key without conflicting with each other. Like a
+    /// put, it sets the record's time to live anew.
     pub async fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64, Error> {
         self.add_within(key, amount, ..).await?.ok_or_else(unexpected)
     }

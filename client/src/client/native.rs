@@ -199,6 +199,11 @@ impl Client {
                         write.change = Some(Change::Resolve(Empty {}));
                         continue;
                     }
+                    // A node of an earlier release refuses what it does not know, without a look at the id.
+                    Code::Invalid if doubt.is_some() && refusal.is_none() => {
+                        (refusal, write.change) = (Some(failure), Some(Change::Resolve(Empty {})));
+                        continue;
+                    }
                     Code::NotCommitted => return self.conclude(Err(refusal.unwrap_or(failure))),
                     _ => return self.conclude(Err(failure)),
                 },

@@ -107,10 +107,23 @@ impl Api {
         check_write(&write)?;
         if let Some(Change::Mutate(all)) = &write.change
             && all.mutations.iter().any(|one| matches!(one.kind, Some(mutation::Kind::Add(_))))
+            && let Err(refusal) = self.require_protocol(ADDING, "add to a value").await
         {
-            self.require_protocol(ADDING, "add to a value").await?;
+            return Box::pin(self.refuse_for_good(write, refusal)).await.map(response::Kind::Written);
         }
         self.write_native(Native { write, commit: None }).await.map(response::Kind::Written)
+    }
+
+    /// Rules out an earlier attempt too, which could otherwise arrive once the group has the protocol.
+    async fn refuse_for_good(&self, write: v1::Write, refusal: Error) -> Result<Written, Failure> {
+        if refusal.kind() != Kind::OldProtocol || write.id.is_none_or(|id| !id.is_retry) {
+            return Err(refusal.into());
+        }
+        let write = v1::Write { change: Some(Change::Resolve(v1::Empty {})), ..write };
+        match self.write_native(Native { write, commit: None }).await {
+            Err(failure) if failure.code() == failure::Code::NotCommitted => Err(refusal.into()),
+            resolved => resolved,
+        }
     }
 
     /// Runs a job of so many `reads`, which changes nothing, on `revision` or else on the newest.

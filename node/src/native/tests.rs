@@ -217,3 +217,13 @@ fn overdue_leases_that_a_prepared_transaction_holds_keep_no_other_from_expiring(
     keys_after_ticks(&mut store);
     assert_eq!(keys_after_ticks(&mut store), 0);
 }
+
+#[test]
+fn a_mutation_that_only_a_later_release_knows_refuses_its_whole_batch() {
+    let (mut store, put) = (with_databases(), Put { key: "key".into(), ..Default::default() });
+    let mutations = [Some(Mutation::Put(put)), None].map(|kind| v1::Mutation { kind }).into();
+    let refusal = run(&mut store, &write(Change::Mutate(Mutations { mutations }))).unwrap_err();
+    store.apply(1);
+    assert_eq!(refusal.kind(), Kind::Invalid);
+    assert_eq!(scan(&store, &mut Workspace::default(), Range::default(), false), []);
+}

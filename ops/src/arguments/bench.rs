@@ -44,6 +44,10 @@ pub enum Workload {
 }
 
 impl Workload {
+    pub fn is_native(self) -> bool {
+        matches!(self, Self::BankLocks | Self::BankAdds)
+    }
+
     pub fn is_bank(self) -> bool {
         matches!(self, Self::Bank | Self::BankLocks | Self::BankAdds)
     }
@@ -70,10 +74,9 @@ fn prefix(text: &str) -> Result<String, &'static str> {
 pub struct Bench {
     #[arg(ignore_case = true)]
     pub workload: Workload,
-    /// For bank-locks and bank-adds the default is native
-    #[arg(long, default_value = "etcd", ignore_case = true)]
-    #[arg(default_value_ifs = [("workload", "bank-locks", "native"), ("workload", "bank-adds", "native")])]
-    pub api: ApiName,
+    /// Which API to load [default: etcd, or native for a workload that needs it]
+    #[arg(long, ignore_case = true)]
+    api: Option<ApiName>,
     /// How many operations can be under way at once
     #[arg(long, value_name = "NUMBER", default_value = "256", value_parser = value_parser!(u32).range(1..=65_536))]
     pub clients: u32,
@@ -106,4 +109,10 @@ pub struct Bench {
     pub reuse: Option<String>,
     #[command(flatten)]
     pub connection: Connection,
+}
+
+impl Bench {
+    pub fn api(&self) -> ApiName {
+        self.api.unwrap_or(if self.workload.is_native() { ApiName::Native } else { ApiName::Etcd })
+    }
 }

@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 use self::pace::{Schedule, Tally};
 use self::target::Target;
 use self::workload::Plan;
-use crate::arguments::{ApiName, Bench, Workload};
+use crate::arguments::{ApiName, Bench};
 use crate::progress::Progress;
 use crate::signals::StopSignals;
 use crate::text::remark;
@@ -70,13 +70,12 @@ async fn measure(arguments: &Bench, plan: &Arc<Plan>, targets: &[Target]) -> any
 
 pub async fn run(arguments: Bench) -> anyhow::Result<()> {
     ensure!(
-        !matches!(arguments.workload, Workload::BankLocks | Workload::BankAdds)
-            || arguments.api == ApiName::Native,
+        !arguments.workload.is_native() || arguments.api() == ApiName::Native,
         "etcd's API has neither transactions with locks nor additions; give --api native"
     );
     let clients =
         arguments.connection.separate_clients(arguments.connections.min(arguments.clients) as usize)?;
-    let targets: Vec<_> = clients.into_iter().map(|client| Target::new(client, arguments.api)).collect();
+    let targets: Vec<_> = clients.into_iter().map(|client| Target::new(client, arguments.api())).collect();
     let plan = loop {
         let plan = Plan::new(&arguments);
         let is_fit = match arguments.reuse {

@@ -19,7 +19,7 @@ pub fn describe(
     prefix: &str,
     Tally { latencies_us, elapsed, failures, .. }: &Tally,
 ) -> String {
-    let (workload, api, operations) = (name(arguments.workload), name(arguments.api), latencies_us.len());
+    let (workload, api, operations) = (name(arguments.workload), name(arguments.api()), latencies_us.len());
     let per_second = if operations == 0 { 0.0 } else { operations as f64 / elapsed.as_secs_f64() };
     let latencies_ms = QUANTILES.map(|(name, share)| {
         (name, (operations > 0).then(|| latencies_us.value_at_quantile(share) as f64 / 1e3))

@@ -24,7 +24,8 @@ async fn locks_taken_on_replicas_queue_time_out_and_hold_off_writers_of_either_a
     hasty.abort().await;
 
     let mut kv = group.kv(0);
-    let (native, etcd) = tokio::join!(db.put("k", "native"), kv.put(put("k", "etcd")));
+    let (native, added, etcd) = tokio::join!(db.put("k", "native"), db.add("k", 1), kv.put(put("k", "etcd")));
+    conflict(added, Conflict::Locked);
     assert_eq!(conflict(native, Conflict::Locked), "transaction \"holder\" holds a lock that is in the way");
     assert_eq!(etcd.unwrap_err().message(), TOO_MANY_REQUESTS);
     db.put("other", "free").await.unwrap();

@@ -136,6 +136,7 @@ async fn by_the_native_api() {
             [code(database.put(&key, "").await), code(database.delete(&key).await)],
             [expected(writes); 2]
         );
+        assert_eq!(code(database.add_within(&key, 0, 1..).await), expected(reads && writes));
         assert_eq!(code(database.put_if_absent(&key, "").await), expected(reads && writes));
     }
     let names: Vec<_> = ada.databases().await.unwrap().into_iter().map(|database| database.name).collect();

@@ -67,6 +67,8 @@ pub(crate) struct Upkeep {
     thorough_before: Option<FileNumber>,
     /// The last applied entry at the previous call.
     last_applied: Option<EntryId>,
+    /// What the previous call asked for.
+    last_work: Option<Work>,
 }
 
 impl Upkeep {
@@ -80,6 +82,7 @@ impl Upkeep {
             rounds: Rounds::default(),
             thorough_before: None,
             last_applied: None,
+            last_work: None,
         }
     }
 
@@ -117,9 +120,13 @@ impl Engine {
         tended.purge = self.purge_target(upkeep, &rows, &limits, held_by_all);
         let is_clean;
         (tended.work, is_clean) = self.next_work(upkeep, (&view, &rows), &limits, is_quiet)?;
+        upkeep.last_work = tended.work;
         let is_deleting = tended.purge.is_some() || !tended.deleted.is_empty();
         let is_idle = tended.work.is_none() && is_clean && !is_deleting;
-        upkeep.thorough_before.take_if(|_| is_clean && !is_deleting);
+        if upkeep.thorough_before.take_if(|_| is_clean && !is_deleting).is_some() {
+            // Its rounds counted as pressed, and real pressure is yet to have its turn.
+            upkeep.rounds = Rounds::default();
+        }
         if limits.is_desperate() && !is_deleting {
             tended.revoked = log.protector.revoke_largest(|row| upkeep.is_spent(row));
         }

@@ -56,7 +56,14 @@ impl Engine {
         let backlog_bytes =
             empty_bytes + victims::backlog_bytes(&candidates, self.config.min_utilization_percent);
         self.backlog_bytes.store(backlog_bytes, Ordering::Relaxed);
-        let now = Circumstances { compressed: view.compressed, is_pressed, applied_bytes };
+        let capacity_bytes = limits.capacity_bytes();
+        let now = Circumstances { compressed: view.compressed, is_pressed, capacity_bytes, applied_bytes };
+        let active = rows.iter().filter(|row| row.state == FileState::Active);
+        let kept_bytes = active.map(|row| row.bytes).sum::<u64>() - empty_bytes;
+        let is_sweeping = upkeep.sweep.is_some();
+        if !is_sweeping && upkeep.last_work == Some(Work::Sweep) && empty_bytes == 0 {
+            upkeep.rounds.end(now, limits.file_bytes, kept_bytes);
+        }
         if upkeep.rounds.is_futile(now, limits.file_bytes) {
             (candidates, empty_bytes) = (Vec::new(), 0);
         }
@@ -64,12 +71,16 @@ impl Engine {
         let logged_bytes =
             self.log().appended_bytes().saturating_sub(self.checkpointed_bytes.load(Ordering::Relaxed));
         let unsaved_bytes = logged_bytes.max(self.applied_bytes.load(Ordering::Relaxed));
-        let has_time = (is_quiet || is_pressed) && upkeep.sweep.is_none();
-        let frees_enough = empty_bytes > 0 && (has_time || empty_bytes >= limits.checkpoint_cost_bytes());
-        if frees_enough {
-            let active_bytes: u64 =
-                rows.iter().filter(|row| row.state == FileState::Active).map(|row| row.bytes).sum();
-            upkeep.rounds.end(now, limits.file_bytes, active_bytes - empty_bytes);
+        let is_worth_it = empty_bytes >= limits.checkpoint_cost_bytes();
+        let frees_enough = empty_bytes > 0
+            && match is_sweeping {
+                // A checkpoint can itself leave a file empty, and the sweep must get on.
+                true => is_worth_it && upkeep.last_work != Some(Work::Checkpoint),
+                false => is_worth_it || is_quiet || is_pressed,
+            };
+        // Halfway through a sweep its copies are counted, but not yet all that they free.
+        if frees_enough && !is_sweeping {
+            upkeep.rounds.end(now, limits.file_bytes, kept_bytes);
         }
         let first_saved = Some(self.entries.lock().first_saved);
         let holds_up_a_purge = rows.iter().any(|row| upkeep.is_spent(row) && row.last_vlsn >= first_saved);
@@ -79,7 +90,7 @@ impl Engine {
         {
             return Ok((Some(Work::Checkpoint), false));
         }
-        if upkeep.sweep.is_some() {
+        if is_sweeping {
             return Ok((Some(Work::Sweep), false));
         }
         // A sweep that cleans reads the whole tree, so it waits until it can free as much.

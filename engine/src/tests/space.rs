@@ -77,6 +77,45 @@ fn the_cleaner_brings_files_with_a_few_survivors_up_to_its_target() {
     }
 }
 
+#[test]
+fn the_cleaner_logs_less_than_it_frees_even_if_the_cache_is_smaller_than_a_path_of_the_tree() {
+    let (_, engine) = fresh(Config { cache_bytes: 2 << 10, node_slots: 8, ..config() });
+    for round in 0..300 {
+        write(&engine, [round], b"kept");
+        write(&engine, [9000], &[1; 300]);
+    }
+    compact(&engine);
+    let (size_bytes, appended_bytes) = (engine.log_state().size_bytes, engine.log().appended_bytes());
+    settle(&engine);
+    let (state, logged_bytes) = (engine.log_state(), engine.log().appended_bytes() - appended_bytes);
+    assert!(
+        logged_bytes < size_bytes.saturating_sub(state.size_bytes),
+        "{size_bytes} {logged_bytes} {state:?}"
+    );
+    assert!(state.size_bytes < 2 * state.live_bytes + 3 * u64::from(config().file_bytes), "{state:?}");
+    engine.verify_tree().unwrap();
+}
+
+#[test]
+fn the_upkeep_ends_and_leaves_no_dead_file_however_tight_the_cap_and_small_the_files() {
+    for (cap_kib, file_bytes) in (120..400).step_by(20).flat_map(|cap| [(cap, 1 << 10), (cap, 4 << 10)]) {
+        let max_disk_bytes = Some(cap_kib << 10);
+        let (_, engine) = fresh(Config { cache_bytes: 2 << 10, file_bytes, max_disk_bytes, ..tiny() });
+        for round in 0..120 {
+            write(&engine, [round], &[1; 40]);
+            write(&engine, [9000], &[1; 300]);
+            if round % 20 == 19 {
+                compact(&engine);
+                settle(&engine);
+                // The last checkpoint may have emptied what it and the one before it wrote.
+                let files = engine.space().unwrap().files;
+                let dead: Vec<_> = files.iter().rev().skip(6).filter(|file| file.live_bytes == 0).collect();
+                assert!(dead.len() <= 1, "{cap_kib} KiB in files of {file_bytes}, round {round}: {dead:?}");
+            }
+        }
+    }
+}
+
 /// 2,000 records, which expire between 30 and 33 seconds of group time.
 fn with_expiring_records(database: DatabaseId) -> (MemoryDisk, Engine) {
     let (disk, engine) = fresh(config());

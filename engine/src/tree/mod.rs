@@ -38,6 +38,7 @@ use crate::{Config, Version};
 pub(crate) struct Tree {
     root: Child,
     books: Books,
+    max_dirty_bytes: usize,
     /// While it is false, the budget may be exceeded.
     pub may_evict: bool,
 }
@@ -49,7 +50,6 @@ struct Books {
     /// leaf's base.
     utilization: Utilization,
     dirty_bytes: usize,
-    max_dirty_bytes: usize,
     max_slots: usize,
     /// The child index, by depth, at which eviction goes on. It sweeps the keys like a clock's hand.
     hand: Vec<usize>,
@@ -62,12 +62,11 @@ impl Tree {
         let (max_dirty_bytes, max_slots) = (config.dirty_node_bytes(), config.node_slots);
         let (root, utilization) = saved.unzip();
         let utilization = utilization.unwrap_or_default();
-        let mut books =
-            Books { store, utilization, dirty_bytes: 0, max_dirty_bytes, max_slots, hand: vec![] };
+        let mut books = Books { store, utilization, dirty_bytes: 0, max_slots, hand: vec![] };
         let root = root
             .map(Image::at)
             .map_or_else(|| Child::Dirty(books.new_dirty(Body::Leaf(Leaf::default()))), Child::Logged);
-        Self { root, books, may_evict: true }
+        Self { root, books, max_dirty_bytes, may_evict: true }
     }
 
     pub fn root(&self) -> &Child {
@@ -83,17 +82,21 @@ impl Tree {
     }
 
     pub fn is_over_budget(&self) -> bool {
-        self.books.dirty_bytes > self.books.max_dirty_bytes
+        self.books.dirty_bytes > self.max_dirty_bytes
     }
 
     /// Whether an insertion at `position` would read no node.
     pub fn is_dirty_at(&self, position: Position) -> bool {
-        let mut child = &self.root;
-        while let Child::Dirty(node) = child {
-            let Body::Branch(page) = &node.body else { return true };
-            child = page.item(page.child_for(position));
-        }
-        false
+        self.dirty_path(position).any(|node| matches!(node.body, Body::Leaf(_)))
+    }
+
+    /// The nodes on the way from the root to `position`, as far as they are dirty.
+    fn dirty_path<'a>(&'a self, position: Position<'a>) -> impl Iterator<Item = &'a Node> {
+        let dirty = |child: &'a Child| if let Child::Dirty(node) = child { Some(&**node) } else { None };
+        std::iter::successors(dirty(&self.root), move |node| match &node.body {
+            Body::Branch(page) => dirty(page.item(page.child_for(position))),
+            Body::Leaf(_) => None,
+        })
     }
 
     /// Sets the slot at `position`, then evicts what exceeds the budget.
@@ -104,12 +107,19 @@ impl Tree {
             page.push(upper.first_position(), Child::Dirty(upper.clone()));
             self.root = Child::Dirty(self.books.new_dirty(Body::Branch(page)));
         }
-        self.evict_excess()
+        self.evict_excess(position)
     }
 
-    fn evict_excess(&mut self) -> Result<()> {
-        while self.may_evict && self.is_over_budget() {
-            self.books.evict(&mut self.root, 0)?;
+    /// The budget is never less than the path to `changed`. Otherwise each change to a leaf would log
+    /// the whole path, and a sweep would log more than it frees.
+    fn evict_excess(&mut self, changed: Position) -> Result<()> {
+        if !(self.may_evict && self.is_over_budget()) {
+            return Ok(());
+        }
+        let path_bytes: usize = self.dirty_path(changed).map(Node::weight_bytes).sum();
+        let budget_bytes = self.max_dirty_bytes.max(path_bytes);
+        while self.books.dirty_bytes > budget_bytes {
+            self.books.evict(&mut self.root, 0, budget_bytes)?;
             self.books.store.log.relieve()?;
         }
         Ok(())
@@ -126,6 +136,12 @@ impl Books {
         let node = Node::new(body);
         self.dirty_bytes += node.weight_bytes();
         Arc::new(node)
+    }
+
+    /// Accounts for a dirty node that the tree no longer pins.
+    fn discard(&mut self, node: &Node) {
+        self.dirty_bytes -= node.weight_bytes();
+        node.origin.inspect(|&origin| self.store.forget(origin));
     }
 
     /// Runs `change` on a private, dirty copy of `child`.
@@ -182,15 +198,15 @@ impl Books {
 
     /// Logs dirty nodes under `child`, from the hand on, until they fit the budget.
     /// Returns whether the hand has passed `child`.
-    fn evict(&mut self, child: &mut Child, depth: usize) -> Result<bool> {
+    fn evict(&mut self, child: &mut Child, depth: usize, budget_bytes: usize) -> Result<bool> {
         let Child::Dirty(node) = child else { return Ok(true) };
         if node.dirty_children().next().is_some() {
             self.hand.resize(self.hand.len().max(depth + 1), 0);
             let passed = self.modify(child, |books, body| {
                 let Body::Branch(page) = body else { unreachable!("only a branch has children") };
                 while books.hand[depth] < page.len() {
-                    let within_budget = books.dirty_bytes <= books.max_dirty_bytes;
-                    if within_budget || !books.evict(page.item_mut(books.hand[depth]), depth + 1)? {
+                    let child = page.item_mut(books.hand[depth]);
+                    if books.dirty_bytes <= budget_bytes || !books.evict(child, depth + 1, budget_bytes)? {
                         return Ok(false);
                     }
                     books.hand[depth] += 1;
@@ -224,9 +240,8 @@ impl Books {
         if let Some(image) = image
             && let Child::Dirty(node) = std::mem::replace(child, Child::Logged(image))
         {
-            self.dirty_bytes -= node.weight_bytes();
+            self.discard(&node);
             self.utilization.add_node(image.extent);
-            node.origin.inspect(|&origin| self.store.forget(origin));
             self.store.keep(image.extent, node);
         }
         Ok(())

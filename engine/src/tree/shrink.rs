@@ -30,10 +30,10 @@ impl Tree {
             && let Body::Branch(page) = &root.body
             && page.len() == 1
         {
-            self.books.dirty_bytes -= root.weight_bytes();
+            self.books.discard(root);
             self.root = page.item(0).clone();
         }
-        self.evict_excess()
+        self.evict_excess(position)
     }
 }
 
@@ -69,8 +69,7 @@ impl Books {
         let absorbed =
             self.modify(&mut upper, |_, body| Ok(std::mem::replace(body, Body::Leaf(Leaf::default()))))?;
         let Child::Dirty(shell) = upper else { unreachable!("it was just made dirty") };
-        self.dirty_bytes -= shell.weight_bytes();
-        shell.origin.inspect(|&origin| self.store.forget(origin));
+        self.discard(&shell);
 
         let excess = self.modify(page.item_mut(lower), |books, body| {
             Ok(match (body, absorbed) {

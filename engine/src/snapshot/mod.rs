@@ -112,7 +112,7 @@ impl Listing {
 pub struct Snapshot {
     listing: Listing,
     files: Arc<Files>,
-    guard: FilesGuard,
+    guard: Arc<FilesGuard>,
     piece_bytes: usize,
 }
 
@@ -171,7 +171,7 @@ impl Engine {
         Ok(Some(Snapshot {
             listing: Listing { entry, revision, files, salt: log.salt, last_file, checkpoint },
             files: log.files().clone(),
-            guard: guard.expect("the last checkpoint and the guard on entries keep these files"),
+            guard: guard.expect("the last checkpoint and the guard on entries keep these files").into(),
             piece_bytes: self.config.checkpoint_step_bytes.max(MIN_PIECE_BYTES),
         }))
     }

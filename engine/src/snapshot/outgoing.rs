@@ -1,5 +1,7 @@
 //! The sending side of a snapshot. It sends only bytes that it has verified, so damage never spreads.
 
+use std::sync::Arc;
+
 use bytes::{Bytes, BytesMut};
 use matchpoint_vlsn::FileNumber;
 
@@ -7,8 +9,9 @@ use super::{Held, Piece, Snapshot, checksum_of};
 use crate::disk::{Access, Place};
 use crate::fault::Result;
 use crate::log::{FILE_HEADER_BYTES, Scanner, first_frame};
+use crate::protector::FilesGuard;
 
-/// One file on its way out.
+/// One file on its way out. Unless it is released, it stays on the disk even if the snapshot is dropped.
 pub struct Outgoing {
     file: FileNumber,
     size: u32,
@@ -20,6 +23,7 @@ pub struct Outgoing {
     unsent: (u32, Bytes),
     piece_bytes: usize,
     is_finished: bool,
+    _guard: Arc<FilesGuard>,
 }
 
 impl Snapshot {
@@ -35,8 +39,8 @@ impl Snapshot {
         let sent = if continues { held } else { nothing };
         let scanner =
             (sent.bytes < size).then(|| Scanner::new(&self.files, first_frame(file), [])).transpose()?;
-        let (unsent, piece_bytes) = ((0, header), self.piece_bytes);
-        Ok(Outgoing { file, size, scanner, sent, unsent, piece_bytes, is_finished: false })
+        let (unsent, piece_bytes, _guard) = ((0, header), self.piece_bytes, self.guard.clone());
+        Ok(Outgoing { file, size, scanner, sent, unsent, piece_bytes, is_finished: false, _guard })
     }
 }
 

@@ -145,6 +145,20 @@ fn damage_is_not_sent_and_bytes_changed_on_the_way_are_not_kept() {
 }
 
 #[test]
+fn a_file_on_its_way_out_outlives_its_snapshot() {
+    let (disk, master) = replica_with([]);
+    (0..100).for_each(|_| write(&master, [0], &[1; 300]));
+    let mut outgoing = snapshot(&master).send(matchpoint_vlsn::FileNumber(1), Default::default()).unwrap();
+    compact(&master);
+    settle(&master);
+    let pieces = std::iter::from_fn(|| outgoing.next_piece().unwrap());
+    assert_eq!(pieces.flat_map(|piece| piece.bytes).collect::<Vec<_>>(), disk.contents(FIRST_FILE));
+    drop(outgoing);
+    settle(&master);
+    assert!(crate::disk::Disk::size(&disk, FIRST_FILE).is_err());
+}
+
+#[test]
 fn stores_that_differ_only_in_a_lease_give_different_seeds() {
     let (_, engine) = replica_with([]);
     let seeds = [9000, 9001].map(|deadline_ms| {

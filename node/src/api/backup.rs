@@ -32,7 +32,7 @@ pub(crate) struct Backups {
     running: Arc<Semaphore>,
 }
 
-/// Each job on the disk shares this, because it runs on if the backup ends.
+/// The job that takes the checkpoint holds the turn, because it runs on if the backup ends.
 struct Source {
     snapshot: Snapshot,
     _turn: OwnedSemaphorePermit,
@@ -92,13 +92,8 @@ async fn send(
         let (shared, held) = (source.clone(), held.get(&file).copied().unwrap_or_default());
         let mut outgoing = on_disk(member, move || shared.snapshot.send(file, held)).await?;
         loop {
-            let shared = source.clone();
             let piece;
-            (piece, outgoing) = on_disk(member, move || {
-                let _protected = shared;
-                Ok((outgoing.next_piece()?, outgoing))
-            })
-            .await?;
+            (piece, outgoing) = on_disk(member, move || Ok((outgoing.next_piece()?, outgoing))).await?;
             let Some(Piece { offset, bytes, checksum, .. }) = piece else { break };
             let piece = Part::Piece(FilePiece { file: file.0, offset, data: bytes, checksum });
             match timeout(STALL_TIMEOUT, queue.send(piece)).await {

@@ -165,12 +165,7 @@ impl Sender {
         let mut outgoing = store.run(move |_| snapshot.send(file, held)).await.map_err(stopped)?;
         let mut is_first = true;
         loop {
-            // The job goes on if the transfer is given up meanwhile, so it keeps the file itself.
-            let snapshot = transfer.snapshot.clone();
-            let read = move |_: &_| {
-                let _protected = snapshot;
-                Ok((outgoing.next_piece()?, outgoing))
-            };
+            let read = move |_: &_| Ok((outgoing.next_piece()?, outgoing));
             let piece;
             (piece, outgoing) = store.run(read).await.map_err(stopped)?;
             let Some(piece) = piece else { return Ok(()) };

@@ -100,7 +100,6 @@ impl Run {
             survey: Default::default(),
             journal: setting.journal.clone(),
             hub: Hub::start(member.clone(), setting.metrics.overloads.clone()),
-            known_protocol: 1.into(),
             watch_progress_interval: given.watch_progress_interval,
             closing: closing.clone(),
         });

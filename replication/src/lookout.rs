@@ -4,6 +4,7 @@
 //! been replaced. So each has to ask.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use matchpoint_engine::Roll;
@@ -54,6 +55,14 @@ impl Member {
         self.roll()
             .and_then(|roll| decode_membership(&roll.membership).ok())
             .map_or(1, |members| members.protocol())
+    }
+
+    /// Whether [that](Self::protocol) is `protocol` or a later one. Once it is, this decodes no roll.
+    pub fn has_agreed_on(&self, protocol: u32) -> bool {
+        if self.known_protocol.load(Ordering::Relaxed) < protocol {
+            self.known_protocol.fetch_max(self.protocol(), Ordering::Relaxed);
+        }
+        self.known_protocol.load(Ordering::Relaxed) >= protocol
     }
 
     /// Whether it has applied every membership that it knows to be committed, and so its own admission.

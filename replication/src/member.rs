@@ -1,7 +1,7 @@
 //! One member of a group: what the layers above may ask of it, and its stop.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -42,6 +42,8 @@ pub struct Member {
     pub(crate) is_transferring: AtomicBool,
     /// Counts the starts and ends of the sequencer's evaluations, so it is odd during one.
     pub(crate) evaluations: Arc<AtomicU64>,
+    /// The group has agreed on at least this.
+    pub(crate) known_protocol: AtomicU32,
     pub(crate) told: Told,
     /// The group that it has asked to be admitted to.
     pub(crate) courted: Mutex<Option<GroupId>>,

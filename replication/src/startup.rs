@@ -146,6 +146,7 @@ impl Member {
             is_crowded: false.into(),
             is_retiring: false.into(),
             is_transferring: false.into(),
+            known_protocol: 1.into(),
             evaluations: Arc::default(),
             told: Default::default(),
             courted: Mutex::default(),

@@ -200,6 +200,7 @@ impl Client {
                         continue;
                     }
                     // A node of an earlier release refuses what it does not know, without a look at the id.
+                    // A refusal that is kept under the id comes back a second time, and is then final.
                     Code::Invalid if doubt.is_some() && refusal.is_none() => {
                         (refusal, write.change) = (Some(failure), Some(Change::Resolve(Empty {})));
                         continue;

@@ -30,7 +30,6 @@ mod watch;
 use std::convert::Infallible;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -104,8 +103,6 @@ pub(crate) struct Parts {
     pub pulse: Arc<Pulse>,
     pub survey: Survey,
     pub journal: SharedJournal,
-    /// The group has agreed on at least this. Asking the member decodes its roll.
-    pub known_protocol: AtomicU32,
     pub watch_progress_interval: Duration,
     /// Cancelled when the port is to take no more calls, and to end those that would go on for ever.
     pub closing: CancellationToken,
@@ -144,16 +141,10 @@ impl Api {
 
     /// Refuses `what` unless the group has agreed on `protocol`. So once any node has let it pass, none refuses it.
     async fn require_protocol(&self, protocol: u32, what: &str) -> Result<(), Error> {
-        let is_agreed = || {
-            if self.known_protocol.load(Ordering::Relaxed) < protocol {
-                self.known_protocol.fetch_max(self.member.protocol(), Ordering::Relaxed);
-            }
-            self.known_protocol.load(Ordering::Relaxed) >= protocol
-        };
-        if !is_agreed() {
+        if !self.member.has_agreed_on(protocol) {
             Box::pin(self.reads.linearize()).await?;
         }
-        is_agreed().then_some(()).ok_or_else(|| {
+        self.member.has_agreed_on(protocol).then_some(()).ok_or_else(|| {
             Kind::OldProtocol.because(format!(
                 "a group can {what} only once all its members have run with protocol {protocol}; `member list` shows who has not"
             ))

@@ -47,7 +47,7 @@ impl Plan {
     pub fn new(&Bench { workload, keys, value_bytes, ref reuse, .. }: &Bench) -> Self {
         let loaded = keys.unwrap_or(match workload {
             Workload::Put | Workload::HotPut => 0,
-            Workload::Bank | Workload::BankLocks | Workload::BankAdds => DEFAULT_ACCOUNTS,
+            _ if workload.is_bank() => DEFAULT_ACCOUNTS,
             _ => DEFAULT_KEYS,
         });
         let mut noise = vec![0; NOISE_BYTES + value_bytes as usize];

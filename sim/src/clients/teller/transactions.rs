@@ -192,15 +192,18 @@ impl Teller {
             let sum = number(txn.get(office, "counter").await?) + 1;
             txn.put(office, "counter", sum.to_string()).await.map(|()| sum)
         };
-        let result = match self.client.rng.random() {
-            true => client.transact_with(options, increment).await,
-            false => office.add("counter", 1).await,
+        let adds = !self.client.rng.random::<bool>();
+        let result = match adds {
+            true => office.add("counter", 1).await,
+            false => client.transact_with(options, increment).await,
         };
         self.statement().sums.extend(result.as_ref().ok());
-        let is_odd = matches!(
-            &result,
-            Err(Error::Refused { code: Code::InvalidArgument | Code::Internal, message }) if !message.contains("protocol")
-        );
+        let is_odd = match &result {
+            Err(Error::Refused { code: Code::InvalidArgument | Code::Internal, message }) => {
+                !(adds && message.contains("add to a value only once all its members"))
+            }
+            _ => false,
+        };
         self.complain_unless(!is_odd, Invariant::ExactlyOnce, || format!("an increment got {result:?}"));
         self.statement().increments[index] = self.conclude("increment", &result);
     }

@@ -12,6 +12,7 @@ from rig import Rig, Run
 from stores import Member, matchpoint
 
 MIB = 1 << 20
+TENFOLD_ROUNDS = 3
 ENDURANCE_S = 600
 WINDOWS = 20
 LARGE_KEYS = 10 << 20
@@ -27,14 +28,25 @@ def mebibytes(count: float) -> str:
     return f"{count / MIB:,.0f} MiB"
 
 
+def most_resident_bytes(member: Member) -> int:
+    return member.figure("status", "VmHWM") << 10
+
+
 def tenfold(rig: Rig) -> Iterator[Cells]:
+    sizes = [rig.scaled(KEYS), rig.scaled(10 * KEYS)]
     for work in ("overwrite", "get"):
-        rates = []
-        for keys in (rig.scaled(KEYS), rig.scaled(10 * KEYS)):
+        rates: list[list[float]] = [[], []]
+        memory = [0, 0]
+        for turn in (0, 1) * TENFOLD_ROUNDS:
             with rig.start(matchpoint(rig.program)) as members:
-                rates.append(rig.bench(members, f"{work} --keys {keys}").per_second)
-            share = f", {rates[1] / rates[0]:.0%} of the above" if len(rates) > 1 else ""
-            yield [f"`{work}`, {keys:,} keys", f"{number(rates[-1])} a second{share}"]
+                rates[turn].append(rig.bench(members, f"{work} --keys {sizes[turn]}").per_second)
+                memory[turn] = max(memory[turn], *map(most_resident_bytes, members))
+        few, many = map(median, rates)
+        for turn, rate in enumerate((number(few), f"{number(many)} ({many / few:.0%} of the above)")):
+            yield [
+                f"`{work}`, {sizes[turn]:,} keys",
+                f"{rate} a second, in at most {mebibytes(memory[turn])}",
+            ]
 
 
 def endurance(rig: Rig) -> Iterator[Cells]:
@@ -84,7 +96,7 @@ def large(rig: Rig) -> Iterator[Cells]:
         words += f" --reuse {prefix}"
         yield ["Gets by one client", latencies(rig.bench(members, f"{words} --clients 1"))]
         yield ["Gets by 256 clients", latencies(rig.bench(members, words))]
-        yield ["The node's most memory", mebibytes(member.figure("status", "VmHWM") << 10)]
+        yield ["The node's most memory", mebibytes(most_resident_bytes(member))]
         member.kill()
         forget_cached_files(member)
         yield [

@@ -94,6 +94,11 @@ impl Engine {
         &self.config
     }
 
+    /// The size at which a log file is full. On a small disk it is less than the configured one.
+    pub fn file_bytes(&self) -> u32 {
+        self.log().file_bytes()
+    }
+
     /// The failure that stopped the engine, if one has.
     pub fn fault(&self) -> Option<Fault> {
         self.log().fault().cloned()

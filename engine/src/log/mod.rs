@@ -113,6 +113,10 @@ impl Log {
         }
     }
 
+    pub fn file_bytes(&self) -> u32 {
+        self.file_bytes.load(Ordering::Relaxed)
+    }
+
     pub fn set_file_bytes(&self, file_bytes: u32) {
         self.file_bytes.store(file_bytes, Ordering::Relaxed);
     }
@@ -161,8 +165,7 @@ impl Log {
     /// Appends the frame if `admit` accepts its LSN. A refused frame never reaches the disk.
     pub fn append_if(&self, draft: Draft, admit: impl FnOnce(Lsn) -> Result<()>) -> Result<Frame> {
         let mut queue = self.queue.lock();
-        let fits = queue.end.offset() as usize + draft.frame_bytes()
-            <= self.file_bytes.load(Ordering::Relaxed) as usize;
+        let fits = queue.end.offset() as usize + draft.frame_bytes() <= self.file_bytes() as usize;
         let stays = (fits && !queue.is_closed) || queue.end.offset() == FILE_HEADER_BYTES;
         let lsn = if stays { queue.end } else { first_frame(queue.end.file().next()) };
         self.guard(|| admit(lsn))?;

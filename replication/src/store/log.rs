@@ -14,7 +14,7 @@ use crate::Event;
 use crate::types::{RaftEntry, RaftId, RaftVote, Types};
 use crate::types::{entry_id, raft_entry, raft_id, raft_vote, stored_entry, stored_vote};
 
-/// One read returns about this much, and so one message to a replica carries about this much.
+/// One read returns about this much, and so one message to a replica carries no more.
 const READ_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
@@ -70,7 +70,9 @@ impl RaftLogReader<Types> for LogStore {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<RaftEntry>> {
-        self.read(start..end, READ_BYTES).await
+        // A replica takes all of a message or none, and the room that it keeps is only a few files.
+        let max_bytes = READ_BYTES.min(self.store.engine.file_bytes() as usize);
+        self.read(start..end, max_bytes).await
     }
 
     /// Reads a piece at a time, because openraft asks for all that is committed but not applied.

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use matchpoint_engine::Config;
 use matchpoint_engine::planted::{Bug, PLANTED};
 
 use super::{PATIENCE, assert_passes, expect, play, story_settings};
 use crate::checks::{Checked, Invariant};
 use crate::clock;
 use crate::run::run;
-use crate::settings::millis;
+use crate::settings::{Settings, Workload, millis};
 use crate::world::{Crash, World};
 
 fn acknowledgements_arrive_after_a_new_master(world: &mut World) -> Checked {
@@ -124,4 +125,24 @@ fn a_master_that_is_elected_again_does_not_wait_for_its_dead_connections() {
         world.wait_until("it takes a write", |world| world.clients.all_got_through())?;
         expect("no ping had to time out", clock::elapsed() - cut_at < Duration::from_secs(10))
     });
+}
+
+/// The entries that would let it free space are among those that it lacks, so it must not wait for room for them all.
+#[test]
+fn a_replica_with_little_room_takes_as_much_of_its_backlog_as_fits() {
+    let plain = story_settings(3, 0);
+    let engine = Config { file_bytes: 16 << 10, checkpoint_bytes: 1 << 20, ..plain.engine };
+    let workload = Workload { max_value_bytes: 2000, ..plain.workload };
+    assert_passes(run(Settings { engine, workload, ..plain }, |world| {
+        let (master, _) = world.working_master()?;
+        let short = world.others(master)[0];
+        world.crash(short, Crash::Kill);
+        let missed_from = world.revision(master);
+        world.wait_for_writes(master, 300)?;
+        world.set_free_bytes(short, Some(100_000));
+        world.start(short);
+        world.wait_until("it takes a part", |world| world.revision(short) > missed_from + 30)?;
+        world.set_free_bytes(short, None);
+        world.wait_for_catch_up(short, master)
+    }));
 }

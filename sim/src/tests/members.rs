@@ -140,3 +140,18 @@ fn the_master_with_the_highest_priority_is_removed_while_a_member_is_silent() {
         expect("one hand-over was enough", world.count(0, "election: handed over") == 1)
     }));
 }
+
+#[test]
+fn a_founder_that_is_removed_before_it_hears_of_its_group_stops_and_can_join() {
+    assert_passes(run(story_settings(3, 0), |world| {
+        world.wait_until("the first founds the group", |world| world.count(0, "formation: group") > 0)?;
+        world.cut(&[2], &[0, 1]);
+        let (master, _) = world.working_master()?;
+        world.change_member(2, false);
+        world.wait_until("it is removed", |world| world.count(master, "members: n3 is removed") > 0)?;
+        world.heal();
+        world.wait_until("it stops", |world| world.count(2, "which formed without") > 0)?;
+        world.start(2);
+        world.wait_until("it has joined", World::is_whole)
+    }));
+}

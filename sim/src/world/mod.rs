@@ -38,6 +38,9 @@ pub const CLIENT_PORT: u16 = 2379;
 /// It leads to the same port of the node, and vouches for nobody.
 pub const STRANGERS_PORT: u16 = 2378;
 
+/// What a node says when its group has no place for it.
+const NO_PLACE: [&str; 3] = ["has been removed", "`recover` has replaced", "which formed without the node"];
+
 pub fn name(node: usize) -> String {
     format!("n{}", node + 1)
 }
@@ -204,9 +207,7 @@ impl World {
             {
                 self.end_process(node, Crash::Kill, &format!("exit: {cause}"));
             }
-            (Some(Err(cause)), _)
-                if cause.contains("has been removed") || cause.contains("`recover` has replaced") =>
-            {
+            (Some(Err(cause)), _) if NO_PLACE.iter().any(|words| cause.contains(words)) => {
                 return self.start_anew(node, &cause);
             }
             (Some(Err(cause)), _) => return Err(Invariant::NoHalt.broken(format!("{}: {cause}", name(node)))),

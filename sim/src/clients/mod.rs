@@ -42,6 +42,8 @@ pub struct Clients {
     nodes: usize,
     /// Whether the data may outgrow the disks.
     may_fill: bool,
+    /// Whether history ends only when a client compacts it.
+    keeps_history: bool,
     orders: Rc<Notify>,
     books: Rc<RefCell<Books>>,
 }
@@ -85,6 +87,7 @@ impl Clients {
             workload: settings.workload,
             nodes: settings.nodes,
             may_fill: settings.engine.max_disk_bytes.is_some(),
+            keeps_history: settings.history_retention.is_zero(),
             orders: Rc::default(),
             books: Rc::default(),
         }
@@ -222,6 +225,11 @@ impl Client {
         // With a tiny cache the answer comes in hundreds of chunks, each of which waits for the disk.
         let mut limit = ERRAND_TIMEOUT;
         while !self.call(node, everything.clone(), limit).await {
+            // A full replica is restored only once what it lacks is behind the horizon.
+            if self.shared.may_fill && self.shared.keeps_history && limit == 8 * ERRAND_TIMEOUT {
+                let revision = self.shared.books.borrow().newest;
+                self.call(node, Call::Compact { revision }, ERRAND_TIMEOUT).await;
+            }
             limit = (limit * 2).min(8 * ERRAND_TIMEOUT);
             sleep(ERRAND_RETRY_DELAY).await;
         }

@@ -29,6 +29,8 @@ pub enum Bug {
     ForgetVote,
     GrantEveryVote,
     NeverRetryFeeder,
+    FeedWholeBacklog,
+    HeedOnlyNextEntry,
     CountOnHeartbeats,
     IgnorePeriodsInRecovery,
     ReadWithoutIndex,

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use matchpoint_engine::{Batch, DatabaseId, Fit, Record};
+use matchpoint_engine::{Batch, DatabaseId, Fit, Record, planted};
 use matchpoint_vlsn::Vlsn;
 use openraft::EntryPayload;
 use tokio::time::{Instant, sleep};
@@ -22,8 +22,11 @@ const ROOM_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(20);
 
 /// The gate of one feed.
-#[derive(Default)]
 pub(crate) struct Gate {
+    opened: Instant,
+    /// The master's last entry at the syncup. If that stays uncommitted, the group needs this replica
+    /// even for entries before it that are committed.
+    masters_last: Option<Vlsn>,
     /// The requests that have passed but may not be in the log yet: the last VLSN and the size of each.
     /// The feeder's window bounds them.
     passed: VecDeque<(Vlsn, u64)>,
@@ -41,6 +44,11 @@ fn grows(entry: &RaftEntry) -> bool {
 }
 
 impl Gate {
+    pub fn new(masters_last: Option<Vlsn>) -> Self {
+        let masters_last = masters_last.filter(|_| !planted!(HeedOnlyNextEntry));
+        Self { opened: Instant::now(), masters_last, passed: VecDeque::new() }
+    }
+
     pub async fn pass(&mut self, member: &Member, entries: &[RaftEntry]) -> Result<(), Status> {
         let (Some(first), Some(last)) = (entries.first(), entries.last()) else { return Ok(()) };
         let bytes = entries.iter().map(|entry| stored_entry(entry).weight_bytes() as u64).sum::<u64>();
@@ -48,13 +56,13 @@ impl Gate {
         loop {
             let logged = engine.log_state().last.map(|id| id.vlsn);
             self.passed.retain(|&(last, _)| Some(last) > logged);
-            let is_needed = || {
-                started.elapsed() > member.config.timers.lease
-                    && member.group_committed() < Some(Vlsn(first.log_id.index))
+            let is_stuck = |(entry, since): (Option<Vlsn>, Instant)| {
+                since.elapsed() > member.config.timers.lease && member.group_committed() < entry
             };
+            let awaited = [(Some(Vlsn(first.log_id.index)), started), (self.masters_last, self.opened)];
             match engine.fit(bytes + self.passed.iter().map(|(_, bytes)| bytes).sum::<u64>()) {
                 Fit::Yes => break,
-                Fit::Barely if is_needed() || !entries.iter().any(grows) => break,
+                Fit::Barely if awaited.into_iter().any(is_stuck) || !entries.iter().any(grows) => break,
                 _ if started.elapsed() > ROOM_TIMEOUT.max(2 * member.config.timers.lease) => {
                     if !member.is_crowded.swap(true, Ordering::Relaxed) {
                         member.store.events.emit(Event::Space(CROWDED.into()));

@@ -38,6 +38,8 @@ struct Service {
     member: Arc<OnceLock<Arc<Member>>>,
     calls: mpsc::Sender<Call>,
     last_syncup: Mutex<Option<Event>>,
+    /// The last entry that the master had at that syncup.
+    masters_last: Mutex<Option<Vlsn>>,
     receiver: Receiver,
 }
 
@@ -53,6 +55,7 @@ pub(crate) fn spawn(
         member: member.clone(),
         calls,
         last_syncup: Mutex::default(),
+        masters_last: Mutex::default(),
         receiver: Receiver::default(),
     };
     let service = PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
@@ -180,7 +183,9 @@ impl peer_server::Peer for Service {
         let own_term = Some(store.term()).filter(|&after| after > term).unwrap_or(term_before);
 
         if own_term <= term {
-            let plan = plan(&wire::decode_summary(request.log)?, &summary, request.acknowledged.map(Vlsn));
+            let masters = wire::decode_summary(request.log)?;
+            *self.masters_last.lock() = masters.terms.last().map(|id| id.vlsn);
+            let plan = plan(&masters, &summary, request.acknowledged.map(Vlsn));
             let (master, replica) = (routes.name_of(NodeId(envelope.from)), self.member()?.name().into());
             store
                 .events
@@ -205,7 +210,7 @@ impl peer_server::Peer for Service {
         let (seed, stopping) = (member.store.host.random(), member.tasks().stopping());
         // openraft takes only valid requests, so a refusal waits here for the replies before it.
         let refusal = Arc::new(Mutex::new(None));
-        let admitted = (request.into_inner(), Gate::default(), member, refusal.clone());
+        let admitted = (request.into_inner(), Gate::new(*self.masters_last.lock()), member, refusal.clone());
         let requests = stream::unfold(admitted, |(mut requests, mut gate, member, refusal)| async move {
             let request = requests.next().await?;
             let admit = async {

@@ -72,7 +72,7 @@ impl RaftLogReader<Types> for LogStore {
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<RaftEntry>> {
         // A replica takes all of a message or none, and the room that it keeps is only a few files.
         let max_bytes = READ_BYTES.min(self.store.engine.file_bytes() as usize);
-        self.read(start..end, max_bytes).await
+        self.read(start..end, if planted!(FeedWholeBacklog) { READ_BYTES } else { max_bytes }).await
     }
 
     /// Reads a piece at a time, because openraft asks for all that is committed but not applied.

@@ -150,7 +150,7 @@ fn a_founder_that_is_removed_before_it_hears_of_its_group_stops_and_can_join() {
         world.change_member(2, false);
         world.wait_until("it is removed", |world| world.count(master, "members: n3 is removed") > 0)?;
         world.heal();
-        world.wait_until("it stops", |world| world.count(2, "which formed without") > 0)?;
+        world.wait_until("it stops", |world| world.count(2, "exit: ") > 0)?;
         world.start(2);
         world.wait_until("it has joined", World::is_whole)
     }));

@@ -127,22 +127,66 @@ fn a_master_that_is_elected_again_does_not_wait_for_its_dead_connections() {
     });
 }
 
+/// The story passes, and with the bug it gets stuck.
+fn gets_on(settings: Settings, bug: Bug, story: impl Fn(&mut World) -> Checked + Sync) {
+    let play = |bug| {
+        run(settings.clone(), |world| {
+            PLANTED.set(bug);
+            story(world)
+        })
+    };
+    assert_passes(play(None));
+    let is_stuck = play(Some(bug)).violation.is_some_and(|v| v.invariant == Invariant::Scenario);
+    assert!(is_stuck, "the story no longer reaches the case");
+}
+
 /// The entries that would let it free space are among those that it lacks, so it must not wait for room for them all.
 #[test]
 fn a_replica_with_little_room_takes_as_much_of_its_backlog_as_fits() {
     let plain = story_settings(3, 0);
     let engine = Config { file_bytes: 16 << 10, checkpoint_bytes: 1 << 20, ..plain.engine };
-    let workload = Workload { max_value_bytes: 2000, ..plain.workload };
-    assert_passes(run(Settings { engine, workload, ..plain }, |world| {
+    let workload = Workload { keys: 64, max_value_bytes: 4000, ..plain.workload };
+    gets_on(Settings { engine, workload, ..plain }, Bug::FeedWholeBacklog, |world| {
         let (master, _) = world.working_master()?;
         let short = world.others(master)[0];
         world.crash(short, Crash::Kill);
         let missed_from = world.revision(master);
         world.wait_for_writes(master, 300)?;
-        world.set_free_bytes(short, Some(100_000));
+        world.set_free_bytes(short, Some(150_000));
         world.start(short);
-        world.wait_until("it takes a part", |world| world.revision(short) > missed_from + 30)?;
+        world.wait_until("it is full", |world| world.count(short, "space: the disk is full") > 0)?;
+        expect("it has taken a part", world.revision(short) > missed_from + 20)?;
         world.set_free_bytes(short, None);
         world.wait_for_catch_up(short, master)
-    }));
+    });
+}
+
+/// The first entry that it lacks is committed, so only the later ones show that it is needed.
+#[test]
+fn a_full_replica_that_is_behind_catches_up_once_the_group_cannot_commit_without_it() {
+    let plain = story_settings(3, 0);
+    let engine = Config { file_bytes: 16 << 10, checkpoint_bytes: 1 << 20, ..plain.engine };
+    let workload = Workload { keys: 64, max_value_bytes: 16_000, ..plain.workload };
+    let settings = Settings { engine, workload, history_retention: Duration::ZERO, ..plain };
+    gets_on(settings, Bug::HeedOnlyNextEntry, |world| {
+        let (master, _) = world.working_master()?;
+        let [full, other] = world.others(master)[..] else { unreachable!() };
+        world.wait_until("the log has grown", |world| world.log_bytes(full) > 400_000)?;
+        world.clients.stop();
+        world.wait(millis(2000))?;
+        world.set_free_bytes(full, Some(25_000));
+        // What the cleaner frees under pressure is taken away again.
+        world.wait(millis(2000))?;
+        world.set_free_bytes(full, Some(25_000));
+        world.wait(millis(200))?;
+        world.clients.write_through(master);
+        world.wait_until("it falls behind", |world| world.count(full, "space: the disk is full") > 0)?;
+        expect("the others have gone on", world.revision(full) < world.revision(master))?;
+
+        world.crash(other, Crash::Kill);
+        world.clients.write_through(master);
+        world.wait_for_writes(master, 1)?;
+        world.set_free_bytes(full, None);
+        Ok(())
+    });
 }

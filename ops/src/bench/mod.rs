@@ -10,8 +10,9 @@ mod workload;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use anyhow::{anyhow, ensure};
+use anyhow::{anyhow, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use matchpoint_client::Error;
 use tokio::task::JoinSet;
 
 use self::pace::{Schedule, Tally};
@@ -76,6 +77,14 @@ pub async fn run(arguments: Bench) -> anyhow::Result<()> {
     let clients =
         arguments.connection.separate_clients(arguments.connections.min(arguments.clients) as usize)?;
     let targets: Vec<_> = clients.into_iter().map(|client| Target::new(client, arguments.api())).collect();
+    for target in &targets {
+        match target.get("bench/".into()).await {
+            Err(Error::Unavailable(cause)) => {
+                bail!("a run needs every endpoint; start this one, or leave it out of --endpoints ({cause})")
+            }
+            answer => answer?,
+        };
+    }
     let plan = loop {
         let plan = Plan::new(&arguments);
         let is_fit = match arguments.reuse {
@@ -85,11 +94,13 @@ pub async fn run(arguments: Bench) -> anyhow::Result<()> {
         if is_fit {
             break Arc::new(plan);
         }
-        ensure!(arguments.reuse.is_none(), "no run has left so many keys under {}", plan.prefix);
+        ensure!(
+            arguments.reuse.is_none(),
+            "no run has left {} keys under {}; give the prefix and the --keys of a run with --keep",
+            plan.loaded,
+            plan.prefix
+        );
     };
-    for target in &targets {
-        target.get(plan.key(0)).await?;
-    }
     let mut signals = StopSignals::catch()?;
     let measured = tokio::select! {
         measured = measure(&arguments, &plan, &targets) => measured,

@@ -64,7 +64,7 @@ async fn a_run_can_make_so_many_operations_on_the_keys_of_another() {
 
     let other = if prefix == "bench/0000/" { "bench/0001/" } else { "bench/0000/" };
     for (words, cause) in [
-        (&["get", "--reuse", other][..], "no run has left so many keys under"),
+        (&["get", "--reuse", other][..], "no run has left 50 keys under"),
         (&["get", "--reuse", "users/"], "such as bench/3fa2/"),
         (&["bank-locks", "--api=etcd"], "give --api native"),
     ] {
@@ -114,4 +114,12 @@ async fn it_runs_against_etcd() {
     for workload in ["put", "bank", "ycsb-e", "ycsb-f"] {
         bench(&etcd.endpoint(), &[workload, "--keys=250"]).await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_run_names_the_endpoint_that_is_down() {
+    let mut group = Group::new(3).await.started().await;
+    group.kill(&[2]);
+    let output = group.command(&["bench", "put"]).await;
+    assert!(output.code == Some(1) && output.stderr.contains("needs every endpoint"), "{output:?}");
 }

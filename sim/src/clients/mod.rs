@@ -34,6 +34,7 @@ use crate::world::name;
 const TIMEOUTS_MS: [u64; 8] = [100, 300, 1000, 1000, 1000, 3000, 3000, 12_000];
 const VISIT_TIMEOUT: Duration = Duration::from_millis(150);
 const ERRAND_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_ERRAND_TIMEOUT: Duration = Duration::from_secs(8);
 const ERRAND_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -217,8 +218,7 @@ impl Client {
             if self.shared.may_fill
                 && self.call(node, Call::Delete { keys: 0..self.shared.workload.keys }, ERRAND_TIMEOUT).await
             {
-                let revision = self.shared.books.borrow().newest;
-                self.call(node, Call::Compact { revision }, ERRAND_TIMEOUT).await;
+                self.compact_all(node).await;
             }
         }
         let everything = Call::Get { keys: 0..self.shared.workload.keys, revision: 0, serializable: false };
@@ -226,14 +226,18 @@ impl Client {
         let mut limit = ERRAND_TIMEOUT;
         while !self.call(node, everything.clone(), limit).await {
             // A full replica is restored only once what it lacks is behind the horizon.
-            if self.shared.may_fill && self.shared.keeps_history && limit == 8 * ERRAND_TIMEOUT {
-                let revision = self.shared.books.borrow().newest;
-                self.call(node, Call::Compact { revision }, ERRAND_TIMEOUT).await;
+            if self.shared.may_fill && self.shared.keeps_history && limit == MAX_ERRAND_TIMEOUT {
+                self.compact_all(node).await;
             }
-            limit = (limit * 2).min(8 * ERRAND_TIMEOUT);
+            limit = (limit * 2).min(MAX_ERRAND_TIMEOUT);
             sleep(ERRAND_RETRY_DELAY).await;
         }
         self.shared.books.borrow_mut().open_errands -= 1;
+    }
+
+    async fn compact_all(&mut self, node: usize) {
+        let revision = self.shared.books.borrow().newest;
+        self.call(node, Call::Compact { revision }, ERRAND_TIMEOUT).await;
     }
 
     /// No two writes have the same value.

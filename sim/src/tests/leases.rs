@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use matchpoint_engine::planted::{Bug, PLANTED};
+use matchpoint_engine::planted::Bug;
 
-use super::{assert_passes, expect, play, story_settings};
+use super::{assert_passes, expect, play, run_planted, story_settings};
 use crate::checks::{Checked, Invariant};
 use crate::clock;
 use crate::run::run;
@@ -50,8 +50,7 @@ fn an_abandoned_lease_ends_although_the_master_keeps_changing() {
         play(3, |world| an_election_every_two_seconds(world, crash));
     }
     // Only a master that falls silent leaves a gap that is long enough to matter.
-    let report = run(story_settings(3, 0), |world| {
-        PLANTED.set(Some(Bug::RestartLeasesAtElection));
+    let report = run_planted(Some(Bug::RestartLeasesAtElection), story_settings(3, 0), |world| {
         an_election_every_two_seconds(world, Crash::PowerLoss)
     });
     assert_eq!(report.violation.map(|violation| violation.invariant), Some(Invariant::LeasesEnd));

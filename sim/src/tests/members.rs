@@ -6,7 +6,6 @@ use std::time::SystemTime;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use matchpoint_engine::planted::{Bug, PLANTED};
 use matchpoint_node::{Connection, Host, Listener, Survivor};
 use matchpoint_replication::{Change, Role, Who};
 
@@ -37,8 +36,7 @@ fn a_group_of_one_grows_to_two_voters_and_a_read_replica_that_never_stands() {
 #[test]
 fn a_member_that_has_just_died_does_not_count_towards_the_quorum_of_a_change() {
     let play = |bug| {
-        run(story_settings(3, 0), |world| {
-            PLANTED.set(bug);
+        run_planted(bug, story_settings(3, 0), |world| {
             let (master, _) = world.working_master()?;
             let [dead, healthy] = world.others(master)[..] else { unreachable!() };
             world.crash(dead, Crash::Kill);

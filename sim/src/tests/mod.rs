@@ -10,6 +10,7 @@ mod transactions;
 use std::time::Duration;
 
 use matchpoint_engine::Config;
+use matchpoint_engine::planted::{Bug, PLANTED};
 use matchpoint_node::Timers;
 
 use crate::checks::{Checked, Invariant};
@@ -38,6 +39,17 @@ const ROUTINE: [&str; 9] = [
 /// the rest. The group then recovers, and every invariant is checked throughout.
 fn play(nodes: usize, story: impl Fn(&mut World) -> Checked + Sync) {
     (0..4).for_each(|seed| assert_passes(run(story_settings(nodes, seed), &story)));
+}
+
+fn run_planted(
+    bug: Option<Bug>,
+    settings: Settings,
+    story: impl FnOnce(&mut World) -> Checked + Send,
+) -> Report {
+    run(settings, |world| {
+        PLANTED.set(bug);
+        story(world)
+    })
 }
 
 fn story_settings(nodes: usize, seed: u64) -> Settings {

@@ -1,9 +1,9 @@
 //! The checks can fail: each bug here is switched on in the real code, and ordinary seeds catch it.
 
 use clap::Parser;
-use matchpoint_engine::planted::{Bug, PLANTED};
+use matchpoint_engine::planted::Bug;
 
-use super::assert_passes;
+use super::{assert_passes, run_planted};
 use crate::Arguments;
 use crate::checks::Invariant::{self, *};
 use crate::nemesis::Fault;
@@ -14,14 +14,7 @@ use crate::sweep::{describe_failure, sweep};
 const MAX_SEEDS: u64 = 1000;
 
 fn run_with(bug: Bug, seed: u64) -> Report {
-    run_settings(Some(bug), Settings::from_seed(seed))
-}
-
-fn run_settings(bug: Option<Bug>, settings: Settings) -> Report {
-    run(settings, |world| {
-        PLANTED.set(bug);
-        random_faults(world)
-    })
+    run_planted(Some(bug), Settings::from_seed(seed), random_faults)
 }
 
 /// Searches the seeds in order for one that passes without the bug, and with it breaks an expected
@@ -56,10 +49,10 @@ fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invarian
         settings.workload.has_warden = expected[0] == Access;
         (settings.joiners, settings.has_outdated_node) = (0, false);
         adjust(&mut settings);
-        if let Some(violation) = run_settings(Some(bug), settings.clone()).violation {
+        if let Some(violation) = run_planted(Some(bug), settings.clone(), random_faults).violation {
             println!("{bug:?}: seed {seed} broke the invariant that {violation}");
             if expected.contains(&violation.invariant) {
-                return assert_passes(run_settings(None, settings));
+                return assert_passes(run_planted(None, settings, random_faults));
             }
         }
     }

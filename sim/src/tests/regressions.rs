@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use matchpoint_engine::Config;
-use matchpoint_engine::planted::{Bug, PLANTED};
+use matchpoint_engine::planted::Bug;
 
-use super::{PATIENCE, assert_passes, expect, play, story_settings};
+use super::{PATIENCE, assert_passes, expect, play, run_planted, story_settings};
 use crate::checks::{Checked, Invariant};
 use crate::clock;
-use crate::run::run;
 use crate::settings::{Settings, Workload, millis};
 use crate::world::{Crash, World};
 
@@ -57,12 +56,7 @@ fn acknowledgements_arrive_after_a_new_master(world: &mut World) -> Checked {
 
 /// The story passes, and with the bug it gives a stale read.
 fn serves_no_stale_read(story: fn(&mut World) -> Checked, bug: Bug) {
-    let play = |seed, bug| {
-        run(story_settings(5, seed), |world| {
-            PLANTED.set(bug);
-            story(world)
-        })
-    };
+    let play = |seed, bug| run_planted(bug, story_settings(5, seed), story);
     (0..12).for_each(|seed| assert_passes(play(seed, None)));
     let stale =
         |seed| play(seed, Some(bug)).violation.is_some_and(|v| v.invariant == Invariant::Linearizable);
@@ -129,12 +123,7 @@ fn a_master_that_is_elected_again_does_not_wait_for_its_dead_connections() {
 
 /// The story passes, and with the bug it gets stuck.
 fn gets_on(settings: Settings, bug: Bug, story: impl Fn(&mut World) -> Checked + Sync) {
-    let play = |bug| {
-        run(settings.clone(), |world| {
-            PLANTED.set(bug);
-            story(world)
-        })
-    };
+    let play = |bug| run_planted(bug, settings.clone(), &story);
     assert_passes(play(None));
     let is_stuck = play(Some(bug)).violation.is_some_and(|v| v.invariant == Invariant::Scenario);
     assert!(is_stuck, "the story no longer reaches the case");

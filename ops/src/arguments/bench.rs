@@ -3,9 +3,10 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use clap::{Args, ValueEnum, value_parser};
+use clap::{Args, ValueEnum};
 use matchpoint_client::limits::MAX_VALUE_BYTES;
 
+use super::values::number;
 use super::{Connection, duration};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
@@ -78,28 +79,28 @@ pub struct Bench {
     #[arg(long, ignore_case = true)]
     api: Option<ApiName>,
     /// How many operations can be under way at once
-    #[arg(long, value_name = "NUMBER", default_value = "256", value_parser = value_parser!(u32).range(1..=65_536))]
+    #[arg(long, value_name = "NUMBER", default_value = "256", value_parser = number(1..=65_536u32))]
     pub clients: u32,
     /// The clients share these, which go to the endpoints in turn
-    #[arg(long, value_name = "NUMBER", default_value = "6", value_parser = value_parser!(u32).range(1..=1024))]
+    #[arg(long, value_name = "NUMBER", default_value = "6", value_parser = number(1..=1024u32))]
     pub connections: u32,
     /// Operations a second, of all clients together [default: as many as are answered]
-    #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "NUMBER", value_parser = number(1..=u32::MAX))]
     pub rate: Option<u32>,
     /// How long to measure
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration(DURATIONS))]
     pub duration: Duration,
     /// Ends the run sooner, after so many measured operations
-    #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "NUMBER", value_parser = number(1..=u64::MAX))]
     pub count: Option<u64>,
     /// How long to run before measuring
     #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = duration(Duration::ZERO..=DAY))]
     pub warm_up: Duration,
     /// How many keys to load first [default: 100 for a bank, none for put and hot-put, or else 100000]
-    #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u32).range(2..))]
+    #[arg(long, value_name = "NUMBER", value_parser = number(2..=u32::MAX))]
     pub keys: Option<u32>,
     /// The size of each value
-    #[arg(long, value_name = "BYTES", default_value = "256", value_parser = value_parser!(u32).range(..=MAX_VALUE_BYTES as i64))]
+    #[arg(long, value_name = "BYTES", default_value = "256", value_parser = number(0..=MAX_VALUE_BYTES as u32))]
     pub value_bytes: u32,
     /// Leave the run's keys in the store
     #[arg(long)]

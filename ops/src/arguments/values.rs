@@ -1,7 +1,9 @@
 //! Reads the values of flags, as people type them.
 
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::str::FromStr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -86,6 +88,16 @@ pub(super) fn size(least: ByteSize) -> impl Fn(&str) -> Result<u64, String> + Cl
     }
 }
 
+pub(super) fn number<T>(allowed: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone
+where
+    T: Clone + Display + FromStr + PartialOrd,
+{
+    move |text| {
+        let number = text.trim().replace('_', "").parse().ok().filter(|number| allowed.contains(number));
+        number.ok_or_else(|| format!("give a whole number from {} to {}", allowed.start(), allowed.end()))
+    }
+}
+
 pub fn duration(allowed: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> + Clone {
     move |text| {
         let [least, most] = [allowed.start(), allowed.end()].map(|bound| humantime::format_duration(*bound));
@@ -101,6 +113,15 @@ pub fn duration(allowed: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Du
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_number_out_of_range_is_told_the_range() {
+        let parse = number(2..=100_000u32);
+        assert_eq!([parse("2"), parse(" 100_000")], [Ok(2), Ok(100_000)]);
+        for text in ["1", "100001", "-3", "2.5", "", "99999999999999999999"] {
+            assert_eq!(parse(text).unwrap_err(), "give a whole number from 2 to 100000");
+        }
+    }
 
     #[test]
     fn peers_are_read_as_people_type_them() {

@@ -122,4 +122,6 @@ async fn a_run_names_the_endpoint_that_is_down() {
     group.kill(&[2]);
     let output = group.command(&["bench", "put"]).await;
     assert!(output.code == Some(1) && output.stderr.contains("needs every endpoint"), "{output:?}");
+    let is_named = |node| output.stderr.contains(&group.endpoint(node));
+    assert_eq!([0, 1, 2].map(is_named), [false, false, true], "{output:?}");
 }

@@ -81,6 +81,7 @@ impl Tree {
         self.books.dirty_bytes
     }
 
+    /// Nodes are evicted only while this holds, and never below the weight of the path that was changed.
     pub fn is_over_budget(&self) -> bool {
         self.books.dirty_bytes > self.max_dirty_bytes
     }

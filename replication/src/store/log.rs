@@ -14,7 +14,7 @@ use crate::Event;
 use crate::types::{RaftEntry, RaftId, RaftVote, Types};
 use crate::types::{entry_id, raft_entry, raft_id, raft_vote, stored_entry, stored_vote};
 
-/// One read returns about this much, and so one message to a replica carries no more.
+/// A read ends with the entry that takes it to this size, and so does a message to a replica.
 const READ_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]

@@ -154,11 +154,14 @@ impl Writes {
                 sent.await.map_err(busy)?.map_err(|_| Error::stopping())?;
             }
 
-            let unknown = |why| Kind::OutcomeUnknown.because(why);
-            let verdict = timeout_at(started + RESULT_TIMEOUT, result)
-                .await
-                .map_err(|_| unknown("no majority confirmed the write in time"))?
-                .map_err(|_| unknown("contact with the master was lost"))?;
+            let deadline = started + RESULT_TIMEOUT;
+            let Ok(Ok(verdict)) = timeout_at(deadline, result).await else {
+                // A forwarded call is given up at about the same time, so either may be noticed first.
+                return Err(Kind::OutcomeUnknown.because(match Instant::now() < deadline {
+                    true => "contact with the master was lost",
+                    false => "no majority confirmed the write in time",
+                }));
+            };
             let pause = match verdict {
                 Verdict::Done(done) => {
                     if waits_to_show && !is_master && !self.member.is_crowded() {

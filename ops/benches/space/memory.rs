@@ -55,6 +55,11 @@ pub async fn run(report: &mut Report) {
 
     let started = Instant::now();
     group.start(absent);
+    // On a slow machine the whole takes longer than one wait may.
+    let (goal, mut reached) = (group.status_when(present[0], "the node answers", |_| true).await.revision, 0);
+    while reached < goal {
+        reached = group.status_when(absent, "it applies more", |now| now.revision > reached).await.revision;
+    }
     group.settled().await;
     report.note("the absent replica caught up in", format!("{:.1?}", started.elapsed()));
     for node in group.nodes() {

@@ -3,11 +3,11 @@
 use std::time::Instant;
 
 use futures_util::{StreamExt, stream};
+use matchpoint_client::Error;
 use matchpoint_client::etcd::request_op::Request;
-use matchpoint_client::etcd::{PutRequest, RequestOp, TxnRequest};
+use matchpoint_client::etcd::{DeleteRangeRequest, PutRequest, RangeRequest, RequestOp, TxnRequest};
 
-use crate::harness::{Watcher, put, watch};
-use crate::load;
+use crate::harness::{Watcher, prefix, put, watch};
 use crate::report::Report;
 use crate::rig::{self, MIB, peak_memory_bytes, scaled};
 
@@ -28,13 +28,22 @@ pub async fn run(report: &mut Report) {
             Watcher::of(group.channel(group.others(group.master().await)[0]), watch("key/", 0)).await;
 
         let started = Instant::now();
-        match lease {
-            0 => load::delete(&client, "key/").await,
-            _ => _ = client.lease_revoke(lease).await.unwrap(),
-        }
+        let RangeRequest { key, range_end, .. } = prefix("key/");
+        let answer = match lease {
+            0 => client
+                .delete_range(DeleteRangeRequest { key, range_end, ..Default::default() })
+                .await
+                .map(drop),
+            _ => client.lease_revoke(lease).await.map(drop),
+        };
+        // On a slow machine it outlasts a write's time limit, and must take effect all the same.
+        let answered = match answer {
+            Err(Error::Unknown(_)) => "had an unknown outcome after",
+            answer => answer.map(|()| "took").unwrap(),
+        };
         let (took, events) = (started.elapsed(), watcher.next().await.events);
         report.note(
-            &format!("the {what} took"),
+            &format!("the {what} {answered}"),
             format!("{took:.1?}, and a replica's watcher had it after {:.1?}", started.elapsed()),
         );
         let at_next = events.iter().filter(|event| event.kv.as_ref().unwrap().mod_revision == revision + 1);

@@ -1,8 +1,6 @@
 """Measures Matchpoint beside etcd on this machine. Each run has a new cluster, and the products take turns."""
 
 import argparse
-import os
-import platform
 import shutil
 import signal
 import sys
@@ -11,6 +9,7 @@ from pathlib import Path
 
 import plot
 from cases import CASES, Side, with_rivals
+from machine import Ticks, describe_machine
 from report import Samples, compare, describe, number, table
 from rig import Rig
 from scale import SCALES
@@ -63,17 +62,6 @@ def parse() -> argparse.Namespace:
     return arguments
 
 
-def describe_machine() -> str:
-    lines = Path("/proc/cpuinfo").read_text().splitlines()
-    model = next(
-        (line.partition(":")[2].strip() for line in lines if line.startswith("model name")), "unknown"
-    )
-    memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
-    return (
-        f"{len(os.sched_getaffinity(0))} cores of {model}, {memory_gib:.0f} GiB, Linux {platform.release()}"
-    )
-
-
 def find_products(program: Path, etcds: list[Path] | None) -> list[tuple[Side, Product]]:
     if etcds is None:
         found = shutil.which("etcd")
@@ -107,6 +95,7 @@ def main() -> None:
     rig = Rig(arguments.matchpoint.absolute(), arguments.scratch, arguments.seconds, arguments.divisor)
     chosen = list(dict.fromkeys(arguments.cases or CASES))
     print(describe_machine(), flush=True)
+    start = Ticks.now()
     if names := with_rivals(chosen):
         products = find_products(rig.program, arguments.etcd)
         print(", ".join(product.name for _, product in products if product.is_store), flush=True)
@@ -117,6 +106,7 @@ def main() -> None:
     for name in chosen:
         if name in SCALES:
             print(f"\n{table([name.capitalize(), 'Measured'], SCALES[name](rig))}", flush=True)
+    print(f"\nThe machine's host stole {Ticks.now().share_stolen_since(start):.0%} of the processors' time.")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
+from machine import Ticks
 from stores import Failure, Member, Product, running
 
 
@@ -19,6 +20,8 @@ class Run:
     p50_ms: float
     p99_ms: float
     prefix: str
+    stolen: float
+    """The share of the processors' time that the machine's host took."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class Rig:
         for flag, seconds in (("--duration", self.seconds), ("--warm-up", self.seconds / 5)):
             if flag not in command:
                 command += [flag, f"{round(seconds * 1000)}ms"]
+        start = Ticks.now()
         done = subprocess.run(command, capture_output=True, text=True, check=False)
+        stolen = Ticks.now().share_stolen_since(start)
         for member in members:
             member.require_running()
         if done.returncode != 0:
@@ -51,7 +56,5 @@ class Rig:
         found = json.loads(done.stdout)
         if found["operations"] == 0:
             raise Failure(f"{' '.join(command)} measured no operation; give more --seconds")
-        latency_ms = found["latency_ms"]
-        return Run(
-            found["operations"], found["per_second"], latency_ms["p50"], latency_ms["p99"], found["prefix"]
-        )
+        p50_ms, p99_ms = found["latency_ms"]["p50"], found["latency_ms"]["p99"]
+        return Run(found["operations"], found["per_second"], p50_ms, p99_ms, found["prefix"], stolen)

@@ -12,7 +12,7 @@ from rig import Rig, Run
 from stores import Member, matchpoint
 
 MIB = 1 << 20
-TENFOLD_ROUNDS = 3
+ROUNDS = 3
 ENDURANCE_S = 600
 WINDOWS = 20
 LARGE_KEYS = 10 << 20
@@ -37,7 +37,7 @@ def tenfold(rig: Rig) -> Iterator[Cells]:
     for work in ("overwrite", "get"):
         rates: list[list[float]] = [[], []]
         memory = [0, 0]
-        for turn in (0, 1) * TENFOLD_ROUNDS:
+        for turn in (0, 1) * ROUNDS:
             with rig.start(matchpoint(rig.program)) as members:
                 rates[turn].append(rig.bench(members, f"{work} --keys {sizes[turn]}").per_second)
                 memory[turn] = max(memory[turn], *map(most_resident_bytes, members))
@@ -49,22 +49,38 @@ def tenfold(rig: Rig) -> Iterator[Cells]:
             ]
 
 
+def rate_of(run: Run) -> float:
+    return run.per_second
+
+
+def rate_and_theft(run: Run) -> str:
+    return f"{number(run.per_second)} a second, with {run.stolen:.0%} of the time stolen"
+
+
 def endurance(rig: Rig) -> Iterator[Cells]:
     """History is kept briefly, or the cleaner would have nothing to do before the end."""
     keys, window_ms = rig.scaled(KEYS), max(100, 1000 * ENDURANCE_S // WINDOWS // rig.divisor)
-    with rig.start(matchpoint(rig.program, "--history-retention", "10s")) as members:
-        short = rig.bench(members, f"overwrite --keys {keys}")
-        words = f"overwrite --keys {keys} --reuse {short.prefix} --warm-up 0s --duration {window_ms}ms"
+    product, words = matchpoint(rig.program, "--history-retention", "10s"), f"overwrite --keys {keys}"
+    shorts = []
+    for _ in range(ROUNDS):
+        with rig.start(product) as members:
+            shorts.append(rig.bench(members, words))
+    with rig.start(product) as members:
+        prefix = rig.bench(members, f"{words} --count 1 --warm-up 0s").prefix
+        words += f" --reuse {prefix} --warm-up 0s --duration {window_ms}ms"
         windows = [
             (rig.bench(members, words), max(member.resident_bytes() for member in members))
             for _ in range(WINDOWS)
         ]
         numbers = [int(file.stem) for file in files_of(members[0])]
-    rates, memory = [run.per_second for run, _ in windows], [resident for _, resident in windows]
-    yield ["`overwrite`, a short run", f"{number(short.per_second)} a second"]
-    for title, rate in (("the median", median(rates)), ("the slowest", min(rates))):
-        title = f"Then {WINDOWS} runs of {window_ms / 1000:g} s: {title}"
-        yield [title, f"{number(rate)} a second, {rate / short.per_second:.0%} of the short run"]
+    runs, memory = [run for run, _ in windows], [resident for _, resident in windows]
+    short, by_rate = sorted(shorts, key=rate_of)[ROUNDS // 2], sorted(runs, key=rate_of)
+    yield [f"`overwrite`, the median of {ROUNDS} short runs", rate_and_theft(short)]
+    for title, run in (("the median", by_rate[(WINDOWS - 1) // 2]), ("the slowest", by_rate[0])):
+        title = f"{WINDOWS} runs of {window_ms / 1000:g} s on one group: {title}"
+        yield [title, f"{rate_and_theft(run)}: {run.per_second / short.per_second:.0%} of the short run"]
+    yield ["Each of them, in order", " ".join(f"{run.per_second / short.per_second:.0%}" for run in runs)]
+    yield ["The time stolen from each", " ".join(f"{run.stolen:.0%}" for run in runs)]
     quarters = [max(memory[WINDOWS * quarter // 4 : WINDOWS * (quarter + 1) // 4]) for quarter in range(4)]
     yield ["A node's most memory, in each quarter", ", ".join(map(mebibytes, quarters))]
     yield ["The master's log files", f"{max(numbers)} written, {len(numbers)} left"]

@@ -5,6 +5,7 @@ import shutil
 import signal
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import plot
@@ -81,8 +82,10 @@ def measure(
             for product, samples in turns[:: -1 if turn % 2 else 1]:
                 if samples.side not in CASES[name].sides:
                     continue
+                # Under scans, etcd lets some writes time out.
+                own_rig = replace(rig, allows_failures=samples.side == Side.ETCD)
                 with rig.start(product) as members:
-                    figures = CASES[name].measure(rig, members)
+                    figures = CASES[name].measure(own_rig, members)
                 for figure, value in figures.items():
                     samples.figures.setdefault(figure, []).append(value)
                 found = ", ".join(f"{figure} {number(value)}" for figure, value in figures.items())

@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -32,6 +33,8 @@ class Rig:
     """How long a short run lasts."""
     divisor: int
     """Makes the data smaller, for a trial."""
+    allows_failures: bool = False
+    """Whether a run in which some operations failed still counts, with those that succeeded."""
 
     def start(self, product: Product) -> AbstractContextManager[list[Member]]:
         return running(product, self.scratch)
@@ -51,9 +54,11 @@ class Rig:
         stolen = Ticks.now().share_stolen_since(start)
         for member in members:
             member.require_running()
-        if done.returncode != 0:
+        found = json.loads(done.stdout or "{}")
+        if self.allows_failures and found.get("failures"):
+            print(f"warning: `{words}`: {done.stderr.strip().splitlines()[-1]}", file=sys.stderr)
+        elif done.returncode != 0:
             raise Failure(f"{' '.join(command)} failed: {done.stderr.strip()}")
-        found = json.loads(done.stdout)
         if found["operations"] == 0:
             raise Failure(f"{' '.join(command)} measured no operation; give more --seconds")
         p50_ms, p99_ms = found["latency_ms"]["p50"], found["latency_ms"]["p99"]

@@ -1,12 +1,9 @@
 //! Keeps the cleaner from chasing its own tail.
 //!
 //! A *round* is a sweep, the checkpoint that frees files, or one and then the other. It logs nodes and a
-//! checkpoint of its own, which the next round finds as garbage. So once a round has gained nothing, the
-//! cleaner rests until something has changed that the rounds cannot have caused. They can make pressure go
+//! checkpoint of its own, which the next round finds as garbage. So once a round has gained nothing, there
+//! is no other until something has changed that the rounds cannot have caused. They can make pressure go
 //! and come back, so it counts only once.
-//!
-//! Checkpoints that gain nothing say nothing of what cleaning would gain. So if no file has been cleaned
-//! since the last gain, a sweep gets one more round to try.
 
 #[derive(Clone, Copy)]
 pub(super) struct Circumstances {
@@ -22,8 +19,6 @@ pub(super) struct Rounds {
     /// When the present series of rounds began, and the active bytes that its best round left.
     series: Option<(Circumstances, u64)>,
     last_gained_nothing: bool,
-    /// Whether a sweep has been given files to clean since the last gain.
-    has_cleaned: bool,
 }
 
 impl Rounds {
@@ -40,18 +35,9 @@ impl Rounds {
         self.last_gained_nothing && self.ongoing(now, file_bytes).is_some()
     }
 
-    pub fn is_cleaning_futile(&self, now: Circumstances, file_bytes: u64) -> bool {
-        self.has_cleaned && self.is_futile(now, file_bytes)
-    }
-
-    pub fn begin_cleaning(&mut self) {
-        (self.has_cleaned, self.last_gained_nothing) = (true, false);
-    }
-
     pub fn end(&mut self, now: Circumstances, file_bytes: u64, active_bytes: u64) {
         let (then, best_bytes) = self.ongoing(now, file_bytes).unwrap_or((now, u64::MAX));
         self.last_gained_nothing = active_bytes >= best_bytes;
-        self.has_cleaned &= self.last_gained_nothing;
         self.series = Some((then, active_bytes.min(best_bytes)));
     }
 }
@@ -79,18 +65,6 @@ mod tests {
             [PRESSED, Circumstances { compressed: 6, ..CALM }, Circumstances { applied_bytes: 100, ..CALM }]
         {
             assert!(!rounds.is_futile(now, 100));
-        }
-    }
-
-    #[test]
-    fn cleaning_has_one_turn_after_each_gain() {
-        let mut rounds = after(&[(CALM, 900), (CALM, 900)]);
-        for is_the_end in [false, true] {
-            assert!(rounds.is_futile(CALM, 100) && !rounds.is_cleaning_futile(CALM, 100));
-            rounds.begin_cleaning();
-            assert!(!rounds.is_futile(CALM, 100));
-            (0..2).for_each(|_| rounds.end(CALM, 100, 500));
-            assert_eq!(rounds.is_cleaning_futile(CALM, 100), is_the_end);
         }
     }
 

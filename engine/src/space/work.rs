@@ -91,7 +91,7 @@ impl Engine {
         if is_sweeping {
             return Ok((Some(Work::Sweep), false));
         }
-        if upkeep.rounds.is_futile(now, limits.file_bytes) {
+        if upkeep.rounds.is_cleaning_futile(now, limits.file_bytes) {
             candidates.clear();
         }
         // A sweep that cleans reads the whole tree, so it waits until it can free as much.
@@ -101,6 +101,9 @@ impl Engine {
         };
         let victims = victims::choose(candidates, percent, least_bytes..limits.movable_bytes());
         let is_clean = victims.is_empty() && view.applied.horizon <= view.compressed;
+        if !victims.is_empty() {
+            upkeep.rounds.begin_cleaning(now, limits.file_bytes);
+        }
         if !victims.is_empty() || horizon > view.compressed {
             upkeep.sweep = Some(Sweep::new(view, horizon, victims)?);
         }

@@ -116,16 +116,20 @@ fn the_upkeep_ends_and_leaves_no_dead_file_however_tight_the_cap_and_small_the_f
     }
 }
 
-/// 2,000 records, which expire between 30 and 33 seconds of group time.
-fn with_expiring_records(database: DatabaseId) -> (MemoryDisk, Engine) {
-    let (disk, engine) = fresh(config());
-    for key in (0..2000u64).map(|key| key.to_be_bytes()) {
+fn put_expiring_records(engine: &Engine, database: DatabaseId, count: u64) {
+    for key in (0..count).map(|key| key.to_be_bytes()) {
         let meta =
             |revision| Meta { revision, writes: 1, expires_at_ms: 30_000 + revision, ..Meta::default() };
-        commit(&engine, |revision| {
+        commit(engine, |revision| {
             vec![Record::Put { database, key: &key, value: &[1; 200], meta: meta(revision) }]
         });
     }
+}
+
+/// 2,000 records, which expire between 30 and 33 seconds of group time.
+fn with_expiring_records(database: DatabaseId) -> (MemoryDisk, Engine) {
+    let (disk, engine) = fresh(config());
+    put_expiring_records(&engine, database, 2000);
     compact(&engine);
     settle(&engine);
     assert!(engine.log_state().live_bytes > 400_000);
@@ -146,6 +150,22 @@ fn lapsed_records_free_their_files_with_no_deletion_logged() {
     commit(&engine, |next| vec![Record::Horizon { revision: next - 1, time_ms: 40_000 }]);
     assert!(engine.space().unwrap().files.iter().map(|file| file.expired_bytes).sum::<u64>() > 400_000);
     assert_is_freed(&disk, &engine, DatabaseId::OUTCOMES);
+}
+
+#[test]
+fn files_are_cleaned_even_if_each_checkpoint_empties_the_file_of_the_one_before() {
+    for (cap_kib, file_bytes) in (100..220).step_by(20).flat_map(|cap| [(cap, 1 << 10), (cap, 4 << 10)]) {
+        let max_disk_bytes = Some(cap_kib << 10);
+        let (_, engine) = fresh(Config { file_bytes, max_disk_bytes, ..tiny() });
+        put_expiring_records(&engine, DatabaseId::OUTCOMES, 300);
+        compact(&engine);
+        settle(&engine);
+        let size_bytes = engine.log_state().size_bytes;
+        commit(&engine, |revision| vec![Record::Revision { revision }]);
+        commit(&engine, |next| vec![Record::Horizon { revision: next - 1, time_ms: 40_000 }]);
+        settle(&engine);
+        assert!(engine.log_state().size_bytes < size_bytes / 2, "{cap_kib} KiB in files of {file_bytes}");
+    }
 }
 
 #[test]

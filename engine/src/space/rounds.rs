@@ -6,7 +6,7 @@
 //! and come back, and the capacity too, on a volume that frees a deleted file late. So each counts only once.
 //!
 //! Checkpoints that gain nothing say nothing of what cleaning would gain. So if no file has been cleaned
-//! since the last gain, a sweep gets one more round to try.
+//! since the last gain, or none under the pressure that there is now, a sweep gets one more round to try.
 
 /// The best of a series in which no round has ended.
 const NO_BEST: u64 = u64::MAX;
@@ -25,8 +25,8 @@ pub(super) struct Rounds {
     /// When the present series of rounds began, and the active bytes that its best round left.
     series: Option<(Circumstances, u64)>,
     last_gained_nothing: bool,
-    /// Whether a sweep has been given files to clean since the last gain.
-    has_cleaned: bool,
+    /// If sweeps have been given files to clean since the last gain, whether one of them was pressed.
+    cleaned_pressed: Option<bool>,
 }
 
 impl Circumstances {
@@ -58,19 +58,20 @@ impl Rounds {
     }
 
     pub fn is_cleaning_futile(&self, now: Circumstances, file_bytes: u64) -> bool {
-        self.has_cleaned && self.is_futile(now, file_bytes)
+        self.cleaned_pressed >= Some(now.is_pressed) && self.is_futile(now, file_bytes)
     }
 
     pub fn begin_cleaning(&mut self, now: Circumstances, file_bytes: u64) {
         // Whatever has woken the cleaner may have passed when the round ends.
         self.series = Some(self.series_at(now, file_bytes));
-        (self.has_cleaned, self.last_gained_nothing) = (true, false);
+        self.cleaned_pressed = self.cleaned_pressed.max(Some(now.is_pressed));
+        self.last_gained_nothing = false;
     }
 
     pub fn end(&mut self, now: Circumstances, file_bytes: u64, active_bytes: u64) {
         let (then, best_bytes) = self.series_at(now, file_bytes);
         self.last_gained_nothing = active_bytes >= best_bytes;
-        self.has_cleaned &= self.last_gained_nothing;
+        self.cleaned_pressed = self.cleaned_pressed.filter(|_| self.last_gained_nothing);
         self.series = Some((then, active_bytes.min(best_bytes)));
     }
 }
@@ -110,6 +111,17 @@ mod tests {
             assert!(!rounds.is_futile(CALM, 100));
             (0..2).for_each(|_| rounds.end(CALM, 100, 500));
             assert_eq!(rounds.is_cleaning_futile(CALM, 100), is_the_end);
+        }
+    }
+
+    #[test]
+    fn a_calm_sweep_that_gains_nothing_leaves_a_pressed_one_its_turn() {
+        let mut rounds = after(&[(PRESSED, 900)]);
+        for (now, is_the_end) in [(CALM, false), (PRESSED, true)] {
+            rounds.begin_cleaning(now, 100);
+            rounds.end(now, 100, 900);
+            assert!(rounds.is_cleaning_futile(CALM, 100));
+            assert_eq!(rounds.is_cleaning_futile(PRESSED, 100), is_the_end);
         }
     }
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import plot
-from cases import CASES, Side, with_rivals
+from cases import CASES, MIXES, Side, with_rivals
 from machine import Ticks, describe_machine
 from report import Samples, compare, describe, number, table
 from rig import Rig
@@ -83,7 +83,7 @@ def measure(
                 if samples.side not in CASES[name].sides:
                     continue
                 # Under scans, etcd lets some writes time out.
-                own_rig = replace(rig, allows_failures=samples.side == Side.ETCD)
+                own_rig = replace(rig, allows_failures=samples.side == Side.ETCD and name in MIXES)
                 with rig.start(product) as members:
                     figures = CASES[name].measure(own_rig, members)
                 for figure, value in figures.items():

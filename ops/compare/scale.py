@@ -61,21 +61,26 @@ def endurance(rig: Rig) -> Iterator[Cells]:
     """History is kept briefly, or the cleaner would have nothing to do before the end."""
     keys, window_ms = rig.scaled(KEYS), max(100, 1000 * ENDURANCE_S // WINDOWS // rig.divisor)
     product, words = matchpoint(rig.program, "--history-retention", "10s"), f"overwrite --keys {keys}"
-    shorts = []
-    for _ in range(ROUNDS):
+
+    def short_run() -> Run:
         with rig.start(product) as members:
-            shorts.append(rig.bench(members, words))
+            return rig.bench(members, words)
+
+    shorts = [short_run() for _ in range(ROUNDS)]
     with rig.start(product) as members:
         prefix = rig.bench(members, f"{words} --count 1 --warm-up 0s").prefix
-        words += f" --reuse {prefix} --warm-up 0s --duration {window_ms}ms"
+        window = f"{words} --reuse {prefix} --warm-up 0s --duration {window_ms}ms"
         windows = [
-            (rig.bench(members, words), max(member.resident_bytes() for member in members))
+            (rig.bench(members, window), max(member.resident_bytes() for member in members))
             for _ in range(WINDOWS)
         ]
         numbers = [int(file.stem) for file in files_of(members[0])]
+    # A shared machine's speed drifts over ten minutes, even if no time is stolen.
+    shorts += [short_run() for _ in range(ROUNDS)]
     runs, memory = [run for run, _ in windows], [resident for _, resident in windows]
-    short, by_rate = sorted(shorts, key=rate_of)[ROUNDS // 2], sorted(runs, key=rate_of)
-    yield [f"`overwrite`, the median of {ROUNDS} short runs", rate_and_theft(short)]
+    short, by_rate = sorted(shorts, key=rate_of)[ROUNDS], sorted(runs, key=rate_of)
+    yield ["`overwrite`, short runs before and after", " ".join(number(run.per_second) for run in shorts)]
+    yield ["Their median", rate_and_theft(short)]
     for title, run in (("the median", by_rate[(WINDOWS - 1) // 2]), ("the slowest", by_rate[0])):
         title = f"{WINDOWS} runs of {window_ms / 1000:g} s on one group: {title}"
         yield [title, f"{rate_and_theft(run)}: {run.per_second / short.per_second:.0%} of the short run"]

@@ -93,6 +93,11 @@ def recovery(rig: Rig, members: list[Member]) -> Figures:
     return {"catch-up": catch_up_s, "restart": time_start(other, revision)}
 
 
+def mix_words(mix: str) -> str:
+    """A scan can outlast a warm-up, which would then do part of the work that is counted."""
+    return f"{mix} --warm-up 0s" if mix in ("scan", "ycsb-e") else mix
+
+
 OURS, EVERY = (Side.OURS,), tuple(Side)
 MIXES = ["scan", *(f"ycsb-{letter}" for letter in "abcdef")]
 
@@ -108,7 +113,7 @@ CASES = {
     "bank-locks": Case(throughput("bank-locks", "bank-locks --api native"), OURS),
     "bank-adds": Case(throughput("bank-adds", "bank-adds --api native"), OURS),
     "recovery": Case(recovery),
-    **{mix: Case(throughput(mix, mix, loads=True)) for mix in MIXES},
+    **{mix: Case(throughput(mix, mix_words(mix), loads=True)) for mix in MIXES},
 }
 
 ROWS = [
@@ -124,7 +129,7 @@ ROWS = [
     Row("Puts of one key a second", "hot-put"),
     Row("Transfers a second, by swap", "bank"),
     Row("Native transfers, by addition", "bank-adds", 5, rival=(Side.ETCD, "bank")),
-    Row("Native transfers, by swap", "native-bank", rival=(Side.ETCD, "bank")),
+    Row("Native transfers, by swap", "native-bank", 5, rival=(Side.ETCD, "bank")),
     Row("Native transfers, under locks", "bank-locks", rival=(Side.ETCD, "bank")),
     Row("Catch-up, s", "catch-up", 0.6, is_cost=True),
     Row("Restart after a kill, s", "restart", 0.3, is_cost=True),

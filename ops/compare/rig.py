@@ -56,7 +56,8 @@ class Rig:
             member.require_running()
         found = json.loads(done.stdout or "{}")
         if self.allows_failures and found.get("failures"):
-            print(f"warning: `{words}`: {done.stderr.strip().splitlines()[-1]}", file=sys.stderr)
+            cause = done.stderr.strip().splitlines()[-1]
+            print(f"warning: `{words}`, beside {found['operations']} that count: {cause}", file=sys.stderr)
         elif done.returncode != 0:
             raise Failure(f"{' '.join(command)} failed: {done.stderr.strip()}")
         if found["operations"] == 0:

@@ -19,11 +19,19 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 pub struct Tally {
     /// Of the operations that started within the measured time and succeeded.
     pub latencies_us: Histogram<u64>,
+    /// Also counts those that were under way when the warm-up ended, since they take some of the measured time.
+    pub completed: u64,
     /// The measured time, and the wait for its last operation.
     pub elapsed: Duration,
     /// These two include the warm-up.
     pub failures: u64,
     pub first_failure: Option<String>,
+}
+
+impl Tally {
+    pub fn per_second(&self) -> f64 {
+        if self.completed == 0 { 0.0 } else { self.completed as f64 / self.elapsed.as_secs_f64() }
+    }
 }
 
 pub struct Schedule {
@@ -43,7 +51,7 @@ impl Schedule {
         let (start, latencies_us) =
             (Instant::now(), Histogram::new(SIGNIFICANT_DIGITS).expect("it is in range"));
         let elapsed = if count.is_some() { Duration::ZERO } else { duration };
-        let tally = Tally { latencies_us, elapsed, failures: 0, first_failure: None }.into();
+        let tally = Tally { latencies_us, completed: 0, elapsed, failures: 0, first_failure: None }.into();
         let (measured_from, started) = (start + warm_up, AtomicU64::new(0));
         Self { start, measured_from, end: measured_from + duration, clients, rate, count, started, tally }
     }
@@ -74,18 +82,23 @@ impl Schedule {
                 return;
             }
             match operation().await {
-                Ok(()) if started < self.measured_from => {}
-                Ok(()) => {
-                    let (now, mut tally) = (Instant::now(), self.lock());
-                    let latency_us = (now - overdue.unwrap_or(started)).as_micros() as u64;
-                    tally.latencies_us.record(latency_us).expect("the histogram grows as needed");
-                    tally.elapsed = tally.elapsed.max(now - self.measured_from);
-                }
+                Ok(()) => self.note_success(started, overdue.unwrap_or(started)),
                 Err(error) => {
                     self.note_failure(error);
                     sleep(PAUSE_AFTER_FAILURE).await;
                 }
             }
+        }
+    }
+
+    fn note_success(&self, started: Instant, due: Instant) {
+        let (now, mut tally) = (Instant::now(), self.lock());
+        if now > self.measured_from {
+            tally.completed += 1;
+            tally.elapsed = tally.elapsed.max(now - self.measured_from);
+        }
+        if started >= self.measured_from {
+            tally.latencies_us.record((now - due).as_micros() as u64).expect("the histogram grows as needed");
         }
     }
 
@@ -105,11 +118,15 @@ mod tests {
     use super::*;
     use crate::arguments::{Arguments, Command};
 
+    fn schedule(flags: &[&str]) -> Schedule {
+        let words = [&["matchpoint", "bench", "put", "--warm-up=1s"], flags].concat();
+        let Command::Bench(arguments) = Arguments::parse_from(words).command else { unreachable!() };
+        Schedule::starting_now(&arguments)
+    }
+
     /// One client for ten seconds. Each operation takes 1 ms, but the thousandth takes 2 s.
     async fn stalled(flags: &[&str]) -> Tally {
-        let words = [&["matchpoint", "bench", "put", "--clients=1", "--warm-up=1s"], flags].concat();
-        let Command::Bench(arguments) = Arguments::parse_from(words).command else { unreachable!() };
-        let (schedule, count) = (Schedule::starting_now(&arguments), Cell::new(0));
+        let (schedule, count) = (schedule(&[&["--clients=1"], flags].concat()), Cell::new(0));
         let operation = || async {
             sleep(Duration::from_millis(if count.replace(count.get() + 1) == 1000 { 2000 } else { 1 })).await;
             Ok(())
@@ -130,5 +147,18 @@ mod tests {
 
         let closed = stalled(&[]).await.latencies_us;
         assert_eq!((closed.len(), closed.value_at_quantile(0.99), closed.max() / 100_000), (8001, 1000, 20));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_store_with_a_long_queue_is_credited_with_all_that_it_serves() {
+        let (schedule, store) = (schedule(&["--clients=256", "--duration=4s"]), tokio::sync::Mutex::new(()));
+        let operation = || async {
+            let _turn = store.lock().await;
+            sleep(Duration::from_millis(20)).await;
+            Ok(())
+        };
+        futures_util::future::join_all((0..256).map(|number| schedule.drive(number, operation))).await;
+        let tally = schedule.tally();
+        assert_eq!((tally.per_second().round(), tally.latencies_us.len()), (50.0, 200));
     }
 }

@@ -14,13 +14,9 @@ fn name(value: impl ValueEnum) -> String {
     value.to_possible_value().expect("no value is hidden").get_name().into()
 }
 
-pub fn describe(
-    arguments: &Bench,
-    prefix: &str,
-    Tally { latencies_us, elapsed, failures, .. }: &Tally,
-) -> String {
+pub fn describe(arguments: &Bench, prefix: &str, tally: &Tally) -> String {
+    let (Tally { latencies_us, elapsed, failures, .. }, per_second) = (tally, tally.per_second());
     let (workload, api, operations) = (name(arguments.workload), name(arguments.api()), latencies_us.len());
-    let per_second = if operations == 0 { 0.0 } else { operations as f64 / elapsed.as_secs_f64() };
     let latencies_ms = QUANTILES.map(|(name, share)| {
         (name, (operations > 0).then(|| latencies_us.value_at_quantile(share) as f64 / 1e3))
     });

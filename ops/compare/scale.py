@@ -80,7 +80,7 @@ def endurance(rig: Rig) -> Iterator[Cells]:
     runs, memory = [run for run, _ in windows], [resident for _, resident in windows]
     short, by_rate = sorted(shorts, key=rate_of)[ROUNDS], sorted(runs, key=rate_of)
     yield ["`overwrite`, short runs before and after", " ".join(number(run.per_second) for run in shorts)]
-    yield ["Their median", rate_and_theft(short)]
+    yield ["The faster of the middle two", rate_and_theft(short)]
     for title, run in (("the median", by_rate[(WINDOWS - 1) // 2]), ("the slowest", by_rate[0])):
         title = f"{WINDOWS} runs of {window_ms / 1000:g} s on one group: {title}"
         yield [title, f"{rate_and_theft(run)}: {run.per_second / short.per_second:.0%} of the short run"]

@@ -13,7 +13,6 @@ use rustix::process::Signal;
 use super::scratch::{NODES, Scratch, name, others, until};
 use super::workload::Workload;
 
-const STRANDED: &str = "stranded";
 const STRANDING_TIMEOUT: Duration = Duration::from_secs(2);
 const FILLER_PREFIX: &str = "filler/";
 const FILLER_BYTES: usize = 128 << 10;
@@ -93,15 +92,15 @@ impl Name {
                 let direct =
                     Client::new([&scratch.endpoints()[master]])?.with_durability(Durability::LocalSync);
                 let direct = direct.with_timeout(STRANDING_TIMEOUT).database(DEFAULT_DATABASE);
-                _ = direct.put(STRANDED, "before").await;
+                _ = direct.put("connected", "").await;
                 scratch.links.cut([(replica, master), (other, master)].into_iter().chain(outward));
                 scratch.timeline.note(format!(
                     "cuts the links {} {}",
                     if is_whole { "to and from" } else { "to" },
                     name(master)
                 ));
-                // The workload's writes may all have got through just before, and left nothing to roll back.
-                _ = direct.put(STRANDED, "after").await;
+                // The writers may be between writes or at a replica, and so leave nothing to roll back.
+                workload.strand(&direct).await;
                 failover(scratch).await?;
                 scratch.links.cut([]);
                 scratch.timeline.note("mends the links");

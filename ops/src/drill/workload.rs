@@ -51,6 +51,8 @@ struct Shared {
 pub struct Workload {
     endpoints: Vec<String>,
     options: ConnectOptions,
+    /// Whether a write is acknowledged before any other node has it.
+    is_local: bool,
     shared: Arc<Shared>,
     writers: JoinSet<()>,
     _readers: JoinSet<()>,
@@ -108,16 +110,15 @@ impl Workload {
         let client = Client::with_options(&endpoints, options.clone())?.with_durability(durability);
         (0..WRITERS)
             .for_each(|writer| _ = writers.spawn(write(client.database(DATABASE), writer, shared.clone())));
+        let is_local = !matches!(durability, Durability::Majority | Durability::All);
         // With a local durability a write is acknowledged before anyone else may see it.
-        for endpoint in
-            endpoints.iter().filter(|_| matches!(durability, Durability::Majority | Durability::All))
-        {
+        for endpoint in endpoints.iter().filter(|_| !is_local) {
             readers.spawn(read(
                 Client::with_options([endpoint], options.clone())?.database(DATABASE),
                 shared.clone(),
             ));
         }
-        Ok(Self { options, endpoints, shared, writers, _readers: readers })
+        Ok(Self { options, endpoints, is_local, shared, writers, _readers: readers })
     }
 
     /// Waits until some more writes have been acknowledged.
@@ -125,6 +126,14 @@ impl Workload {
         let count = || lock(&self.shared.books).acknowledged.len();
         let goal = count() + PROGRESS_WRITES;
         until("writes being acknowledged", async || (count() >= goal).then_some(())).await
+    }
+
+    /// Puts one key through `direct`, whose durability is local. That is a promise only if the writers' is local too.
+    pub async fn strand(&self, direct: &Database) {
+        let key = format!("{}stranded", self.shared.prefix);
+        if direct.put(&key, &key).await.is_ok() && self.is_local {
+            lock(&self.shared.books).acknowledged.push(key);
+        }
     }
 
     /// Lets each writer finish its call.

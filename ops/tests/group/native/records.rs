@@ -91,6 +91,8 @@ async fn a_cursor_keeps_to_one_revision_through_writes_a_drop_and_the_loss_of_it
 
     let revision = client.database("default").put("k", "").await.unwrap().revision as i64;
     client.compact(etcd::CompactionRequest { revision, physical: false }).await.unwrap();
+    // The native stream may be at another node, which serves the old revision until it has applied the compaction.
+    client.database("default").get("k").await.unwrap();
     let late = db.scan(..).resume(backward.position().unwrap().clone()).next().await;
     assert!(refusal(late, Code::OutOfRange).contains("is compacted"));
 }

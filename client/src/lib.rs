@@ -51,6 +51,13 @@ pub use tonic::Code;
 #[doc(inline)]
 pub use v1::{Durability, Isolation, LockMode, Position, Record, Token, TokenStatus};
 
+impl Durability {
+    /// Whether the writer is answered before the commit, so that a failover may undo its write.
+    pub fn is_local(self) -> bool {
+        !matches!(self, Self::Majority | Self::All)
+    }
+}
+
 #[expect(missing_docs, reason = "a `.proto` file comments only on what a name leaves open")]
 mod generated {
     pub mod mvccpb {

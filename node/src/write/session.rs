@@ -287,7 +287,7 @@ impl Draft<'_> {
 impl Job {
     /// Whether its caller does not wait for the commit.
     pub(super) fn hears_early(&self) -> bool {
-        !matches!(self.durability(), Durability::Majority | Durability::All)
+        self.durability().is_local()
     }
 
     pub(super) fn durability(&self) -> Durability {

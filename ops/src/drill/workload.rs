@@ -110,7 +110,7 @@ impl Workload {
         let client = Client::with_options(&endpoints, options.clone())?.with_durability(durability);
         (0..WRITERS)
             .for_each(|writer| _ = writers.spawn(write(client.database(DATABASE), writer, shared.clone())));
-        let is_local = !matches!(durability, Durability::Majority | Durability::All);
+        let is_local = durability.is_local();
         // With a local durability a write is acknowledged before anyone else may see it.
         for endpoint in endpoints.iter().filter(|_| !is_local) {
             readers.spawn(read(

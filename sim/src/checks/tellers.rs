@@ -55,10 +55,6 @@ pub struct Statement {
 }
 
 impl Note {
-    pub fn is_local(&self) -> bool {
-        !matches!(self.durability, Durability::Majority | Durability::All)
-    }
-
     fn check(&self, index: usize, committed: &Committed) -> Checked {
         let Self { durability, fate, token, statuses } = self;
         let entries: Vec<_> =
@@ -74,7 +70,7 @@ impl Note {
         Invariant::ExactlyOnce.require(entries.len() <= 1, || said("that is twice"))?;
         let stands = committed.entries.get(id.vlsn.0 as usize).is_some_and(|entry| entry.id == id);
         Invariant::NoLostWrite
-            .require(stands || self.is_local(), || said("its entry was never committed"))?;
+            .require(stands || durability.is_local(), || said("its entry was never committed"))?;
         Invariant::Tokens.require(entries.first().is_some_and(|&entry| entry <= id) == stands, || {
             said("its token differs")
         })?;

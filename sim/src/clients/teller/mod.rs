@@ -201,7 +201,8 @@ impl Teller {
                 self.decide(&client, &prepared.id, "recovery").await;
             }
             let is_open = |note: &Note| {
-                note.is_local() && note.statuses.iter().all(|&status| status == TokenStatus::Pending)
+                note.durability.is_local()
+                    && note.statuses.iter().all(|&status| status == TokenStatus::Pending)
             };
             let open: Vec<_> = self
                 .statement()

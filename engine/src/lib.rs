@@ -28,6 +28,7 @@ mod inspection;
 mod leases;
 mod ledger;
 mod log;
+mod mark;
 mod marker;
 #[doc(hidden)]
 pub mod planted;
@@ -67,6 +68,8 @@ pub use identity::{Charter, Identity, Roll, Vote};
 pub use inspection::{Inspection, Verified};
 pub use leases::Lease;
 pub use log::file_name;
+#[doc(hidden)]
+pub use mark::Mark;
 pub use protector::{EntriesGuard, FileState, Holder, ReaderGuard, Revoke};
 pub use recovery::Recovery;
 pub use rows::Keys;

@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
+use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{BallastedDisk, Disk, OsDisk};
 use matchpoint_replication::{
     self as replication, Listener, MAX_PEER_CONNECTIONS, MAX_VOTERS, Member, PROTOCOL, can_be_healed, heal,
@@ -122,7 +123,10 @@ impl Setting {
 
     /// Tells every client why, until the data has been set aside.
     async fn heal(&self, reason: String) -> Result<(), StartError> {
-        tracing::error!("damage: {reason}; this node serves nothing until its group has healed it");
+        tracing::error!(
+            mark = Mark::AwaitingRejoin.name(),
+            "damage: {reason}; this node serves nothing until its group has healed it"
+        );
         let healed = CancellationToken::new();
         let _on_return = healed.clone().drop_guard();
         let refusal = format!("the node waits to be healed: {reason}");
@@ -136,7 +140,7 @@ impl Setting {
 
         let path = heal(&self.config, &self.host, self.disk.clone(), &reason).await?;
         let text = format!("the old files are set aside in {path}, and the node starts anew: {reason}");
-        tracing::warn!("rejoin: {text}");
+        tracing::warn!(mark = Mark::FilesSetAside.name(), "rejoin: {text}");
         self.metrics.note_topic("rejoin");
         let record = JournalRecord { at: self.host.wall_time(), topic: "rejoin".into(), text };
         self.journal.append(&*self.host, vec![record]).await;
@@ -217,7 +221,10 @@ impl Node {
             let failed = match stopped {
                 Ok(()) => return Ok(()),
                 Err(reason @ (Halt::Reopen(_) | Halt::Shed(_))) => {
-                    tracing::info!("start: opening the directory again: {reason}");
+                    tracing::info!(
+                        mark = Mark::Reopening.name(),
+                        "start: opening the directory again: {reason}"
+                    );
                     None
                 }
                 Err(halt) => Some(setting.after_failure(halt.into()).await?),

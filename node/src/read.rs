@@ -7,7 +7,7 @@ use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::{KeyValue, RangeRequest, ResponseHeader};
 use matchpoint_client::limits::MAX_READ_RESPONSE_BYTES;
-use matchpoint_engine::{BatchBuilder, Fault, View, glance};
+use matchpoint_engine::{BatchBuilder, Fault, Mark, View, glance};
 use matchpoint_replication::{Member, blocking};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -212,7 +212,7 @@ impl Reads {
             });
             match planned.await {
                 (Ok(plan), turn) => {
-                    tracing::debug!("read: a range is streamed");
+                    tracing::debug!(mark = Mark::RangeStreamed.name(), "read: a range is streamed");
                     return Ok(self.streams.start(turn, plan));
                 }
                 (Err(Unplanned::NeedsRoom(bytes)), cramped) => {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use matchpoint_engine::Mark;
 use matchpoint_replication::Member;
 use tokio::time::{Instant, sleep};
 
@@ -56,9 +57,12 @@ pub(crate) async fn run(
             let revision = by_age.max(by_size);
             // Nothing precedes the first revision.
             if revision > horizon.max(1) {
-                let cause =
-                    if by_size > by_age { "history has outgrown its share of a disk" } else { "by age" };
-                tracing::debug!("retention: the horizon moves to {revision}, {cause}");
+                let (mark, cause) = if by_size > by_age {
+                    (Mark::CompactedForRoom, "history has outgrown its share of a disk")
+                } else {
+                    (Mark::CompactedByAge, "by age")
+                };
+                tracing::debug!(mark = mark.name(), "retention: the horizon moves to {revision}, {cause}");
                 // If it fails, or a client has compacted further, the next round sees where things stand.
                 _ = writes.run(Caller::OWN, Command::Compact(revision as i64)).await;
                 moved_at = Instant::now();

@@ -1,6 +1,7 @@
 use std::net::ToSocketAddrs;
 
 use anyhow::ensure;
+use matchpoint_engine::Mark;
 use matchpoint_node::{Config, Environment, Node, Timers};
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
@@ -109,7 +110,10 @@ async fn serve(arguments: &Serve, clients: tokio::runtime::Handle) -> anyhow::Re
         directory.display()
     );
     exposed.iter().for_each(|port| {
-        tracing::warn!("tls: {port} has none, so data and passwords cross the network in the clear")
+        tracing::warn!(
+            mark = Mark::PortWithoutTls.name(),
+            "tls: {port} has none, so data and passwords cross the network in the clear"
+        )
     });
     node.run_until(signals.next()).await?;
     tracing::info!("stop: everything is checkpointed");

@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::{StreamExt, future};
+use matchpoint_engine::Mark;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep};
@@ -39,7 +40,10 @@ impl Places {
     pub fn take(&mut self) -> Option<Place> {
         let (place, Self { limit, kind, .. }) = (self.free.clone().try_acquire_owned().ok(), &self);
         if place.is_none() && !self.has_warned {
-            tracing::warn!("connections: {limit} {kind} connections are open, so new ones are closed");
+            tracing::warn!(
+                mark = Mark::ConnectionLimitReached.name(),
+                "connections: {limit} {kind} connections are open, so new ones are closed"
+            );
         }
         // It warns again only after the crowd has thinned, not each time that one place is retaken.
         self.has_warned = place.is_none() || (self.has_warned && self.free.available_permits() < limit / 2);

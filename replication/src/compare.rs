@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use matchpoint_engine::{DatabaseId, Digest, Fault, View};
+use matchpoint_engine::{DatabaseId, Digest, Fault, Mark, View};
 use matchpoint_vlsn::NodeId;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tonic::Status;
@@ -122,7 +122,7 @@ async fn pass(member: &Member, formed: &Formed) {
     }
     let matched = verdicts.values().filter(|verdict| **verdict == Some(true)).count();
     if matched + 1 >= formed.membership().names().len() {
-        tracing::debug!("compare: all members hold the same data");
+        tracing::debug!(mark = Mark::ContentsMatch.name(), "compare: all members hold the same data");
         *member.mismatch.lock() = None;
     }
 }

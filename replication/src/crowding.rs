@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use matchpoint_engine::{Batch, DatabaseId, Fit, Record, planted};
+use matchpoint_engine::{Batch, DatabaseId, Fit, Mark, Record, planted};
 use matchpoint_vlsn::Vlsn;
 use openraft::EntryPayload;
 use tokio::time::{Instant, sleep};
@@ -65,7 +65,7 @@ impl Gate {
                 Fit::Barely if awaited.into_iter().any(is_stuck) || !entries.iter().any(grows) => break,
                 _ if started.elapsed() > ROOM_TIMEOUT.max(2 * member.config.timers.lease) => {
                     if !member.is_crowded.swap(true, Ordering::Relaxed) {
-                        member.store.events.emit(Event::Space(CROWDED.into()));
+                        member.store.events.emit(Event::Space(CROWDED.into()).marked(Mark::DiskFull));
                     }
                     return Err(Status::resource_exhausted("its disk is full"));
                 }

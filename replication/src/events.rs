@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use matchpoint_engine::{Fault, Recovery, Rollback};
+use matchpoint_engine::{Fault, Mark, Recovery, Rollback};
 use matchpoint_syncup::Plan;
 use matchpoint_vlsn::{GroupId, NodeId, OrNone, Term};
 use tokio::sync::mpsc;
@@ -90,6 +90,22 @@ impl Event {
         }
     }
 
+    pub(crate) fn marked(self, mark: Mark) -> Marked {
+        Marked { event: self, mark: Some(mark), member: None }
+    }
+
+    /// The value of [`Mark::DETAILS_FIELD`]: what a recovery had to do besides replaying the log.
+    fn detail_marks(&self) -> Option<String> {
+        let Self::Recovered { recovery, .. } = self else { return None };
+        let details = [
+            recovery.restored.then_some(Mark::RestoreSwappedIn),
+            (recovery.torn_bytes > 0).then_some(Mark::TornTailCut),
+            recovery.finished_rollback.map(|_| Mark::RollbackFinished),
+        ];
+        let names: Vec<_> = details.into_iter().flatten().map(Mark::name).collect();
+        (!names.is_empty()).then(|| names.join(" "))
+    }
+
     fn is_warning(&self) -> bool {
         match self {
             Self::Syncup { plan, .. } => !matches!(plan, Plan::Stream { .. } | Plan::RollBack { .. }),
@@ -159,6 +175,39 @@ impl fmt::Display for Event {
     }
 }
 
+/// An event, with the [`Mark`] by which tests know its log line.
+pub(crate) struct Marked {
+    pub event: Event,
+    pub mark: Option<Mark>,
+    /// The member that the line is about.
+    pub member: Option<String>,
+}
+
+impl From<Event> for Marked {
+    /// Takes the mark from the variant. A variant that holds only text needs [`Event::marked`] instead.
+    fn from(event: Event) -> Self {
+        let mark = match &event {
+            Event::Recovered { .. } => Some(Mark::Recovered),
+            Event::Forming { .. } => Some(Mark::Forming),
+            Event::Formed { .. } => Some(Mark::Formed),
+            Event::Candidate { .. } => Some(Mark::Candidate),
+            Event::Elected { .. } => Some(Mark::Elected),
+            Event::MasterGone { .. } => Some(Mark::MasterGone),
+            Event::DiskHangs => Some(Mark::DiskHangs),
+            Event::Syncup { plan: Plan::RollBack { .. }, .. } => Some(Mark::RollbackPlanned),
+            Event::Rollback(_) => Some(Mark::RolledBack),
+            Event::Damage(_) => Some(Mark::DamageUnrepaired),
+            Event::Mismatch(_) => Some(Mark::ContentsDiffer),
+            _ => None,
+        };
+        let member = match &event {
+            Event::Syncup { replica, .. } => Some(replica.clone()),
+            _ => None,
+        };
+        Self { event, mark, member }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Events(mpsc::Sender<Event>);
 
@@ -168,21 +217,37 @@ impl Events {
         (Self(sender), receiver)
     }
 
-    pub fn emit(&self, event: Event) {
+    pub fn emit(&self, event: impl Into<Marked>) {
+        let Marked { event, mark, member } = event.into();
+        let details = event.detail_marks();
+        // A level has to be a constant, so each needs a call of its own.
+        macro_rules! log {
+            ($level:ident) => {
+                tracing::$level!(
+                    mark = mark.map(Mark::name),
+                    mark.details = details.as_deref(),
+                    mark.member = member.as_deref(),
+                    "{}: {event}",
+                    event.topic()
+                )
+            };
+        }
         if matches!(event, Event::Damage(_) | Event::Mismatch(_)) {
-            tracing::error!("{}: {event}", event.topic());
+            log!(error);
         } else if event.is_warning() {
-            tracing::warn!("{}: {event}", event.topic());
+            log!(warn);
         } else {
-            tracing::info!("{}: {event}", event.topic());
+            log!(info);
         }
         _ = self.0.try_send(event);
     }
 
     /// Emits `event` unless it repeats `last`, so that a retry loop says each thing once.
-    pub fn emit_if_new(&self, last: &mut Option<Event>, event: Event) {
-        if last.as_ref() != Some(&event) {
-            self.emit(last.insert(event).clone());
+    pub fn emit_if_new(&self, last: &mut Option<Event>, event: impl Into<Marked>) {
+        let marked: Marked = event.into();
+        if last.as_ref() != Some(&marked.event) {
+            *last = Some(marked.event.clone());
+            self.emit(marked);
         }
     }
 }

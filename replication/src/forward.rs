@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
+use matchpoint_engine::Mark;
 use matchpoint_vlsn::{NodeId, Term};
 use tokio::sync::{mpsc, watch};
 
@@ -97,7 +98,10 @@ impl Forwarded {
             return Unanswered::Unknown;
         }
         if sent {
-            tracing::debug!("forward: the log shows that a call in term {term} came to nothing");
+            tracing::debug!(
+                mark = Mark::ForwardedCallVoid.name(),
+                "forward: the log shows that a call in term {term} came to nothing"
+            );
         }
         Unanswered::Void
     }

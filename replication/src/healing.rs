@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::disk::Disk;
-use matchpoint_engine::{DataDirectory, Fault, Identity};
+use matchpoint_engine::{DataDirectory, Fault, Identity, Mark};
 use matchpoint_vlsn::{GroupId, NodeId};
 use tokio::time::{Instant, sleep};
 
@@ -109,7 +109,8 @@ pub async fn heal(
         if started.elapsed() > 4 * config.timers.lease {
             let meanwhile =
                 "this node serves nothing and changes nothing; start the other members, or restore a backup";
-            remind(&mut reminded, reason, meanwhile).inspect(|text| tracing::error!("damage: {text}"));
+            remind(&mut reminded, reason, meanwhile)
+                .inspect(|text| tracing::error!(mark = Mark::DamageUnrepaired.name(), "damage: {text}"));
         }
         sleep(POLL).await;
     }
@@ -161,7 +162,7 @@ pub(crate) async fn scrub(member: Arc<Member>) -> Result<(), Halt> {
                 Err(fault) => return Err(fault.into()),
             }
         }
-        tracing::debug!("scrub: {} bytes are sound", scrub.checked_bytes);
+        tracing::debug!(mark = Mark::ScrubComplete.name(), "scrub: {} bytes are sound", scrub.checked_bytes);
         tokio::time::sleep_until(started + member.config.check_interval).await;
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use matchpoint_engine::Roll;
+use matchpoint_engine::{Mark, Roll};
 use matchpoint_vlsn::GroupId;
 use openraft::async_runtime::WatchReceiver;
 use tokio::time::{Instant, sleep};
@@ -117,7 +117,12 @@ async fn seek_strays(member: &Member, formed: &Formed, answers: &[Answer]) {
         // An earlier member of that name may still run at the address that was left, so there the id must match.
         let has_seat = found.1.as_ref().is_ok_and(|reply| members.get_node(&reply.node).is_some());
         if is_member(&found) && (has_seat || found.0 == expected) {
-            tracing::info!("members: {} answers at {}", expected.name, lanes.peer.address);
+            tracing::info!(
+                mark = Mark::MemberAnswersElsewhere.name(),
+                "members: {} answers at {}",
+                expected.name,
+                lanes.peer.address
+            );
             formed.routes.divert(expected, lanes);
         }
     }
@@ -138,7 +143,7 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String)
             warnings
                 .iter()
                 .filter(|text| !said.contains(text))
-                .for_each(|text| tracing::warn!("members: {text}"));
+                .for_each(|text| tracing::warn!(mark = Mark::SettingOverruled.name(), "members: {text}"));
         }
         let is_calm = has_heard_all && member.standing.borrow().master.is_some();
         if surveyed_at.is_none_or(|at| at.elapsed() >= if is_calm { CALM_INTERVAL } else { ALERT_INTERVAL }) {

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use matchpoint_engine::{Engine, planted};
+use matchpoint_engine::{Engine, Mark, planted};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
@@ -107,7 +107,7 @@ impl Member {
 
     /// Has the node rejoin once its group can heal it.
     pub(crate) fn ail(&self, reason: String) {
-        tracing::debug!("scrub: found damage");
+        tracing::debug!(mark = Mark::DamageFound.name(), "scrub: found damage");
         self.ailment.send_if_modified(|ailment| ailment.is_none() && ailment.replace(reason).is_none());
     }
 
@@ -232,7 +232,12 @@ impl Member {
         let (appended, report) = oneshot::channel();
         let data = Data { payload, lsn: None, appended: Some(appended) };
         self.formed.get()?.raft.write(data).with_leader(term.0).await.ok()?;
-        report.await.inspect_err(|_| tracing::debug!("proposal: refused in term {term}")).ok()
+        report
+            .await
+            .inspect_err(|_| {
+                tracing::debug!(mark = Mark::ProposalRefused.name(), "proposal: refused in term {term}")
+            })
+            .ok()
     }
 
     /// Whether `id` has been applied, or can never be. `None` while this node cannot tell.

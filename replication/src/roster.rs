@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use matchpoint_engine::Mark;
 use matchpoint_vlsn::{GroupId, NodeId};
 use tokio::time::Instant;
 
@@ -138,11 +139,17 @@ async fn take(member: &Member, formed: &Formed, muster: &Muster, step: Step) {
             let is_new = replaced.is_some() && replaced == seat.alias;
             let gone = ChangeMembers::RemoveNodes(replaced.iter().map(|id| id.0).collect());
             let changes = ChangeMembers::Batch(vec![gone, ChangeMembers::AddNodes([(node.0, seat)].into())]);
-            (changes, if is_new { Event::Members(text) } else { Event::Rejoin(text) })
+            let event = if is_new {
+                Event::Members(text).marked(Mark::JoinAdvanced)
+            } else {
+                Event::Rejoin(text).marked(Mark::RejoinAdvanced)
+            };
+            (changes, event)
         }
         Step::Drop(node) => (
             ChangeMembers::RemoveNodes([node.0].into()),
-            Event::Rejoin(format!("node {node} is dropped before it had caught up")),
+            Event::Rejoin(format!("node {node} is dropped before it had caught up"))
+                .marked(Mark::RejoinAdvanced),
         ),
         Step::Promote { node, old } => {
             let voters: BTreeSet<_> =
@@ -150,8 +157,10 @@ async fn take(member: &Member, formed: &Formed, muster: &Muster, step: Step) {
             let event = match old {
                 Some(old) => {
                     Event::Rejoin(format!("{} votes as node {node}, in place of node {old}", name_of(old)))
+                        .marked(Mark::Rejoined)
                 }
-                None => Event::Members(format!("{} has caught up, and votes", name_of(node))),
+                None => Event::Members(format!("{} has caught up, and votes", name_of(node)))
+                    .marked(Mark::JoinAdvanced),
             };
             (ChangeMembers::ReplaceAllVoters(voters), event)
         }
@@ -161,13 +170,13 @@ async fn take(member: &Member, formed: &Formed, muster: &Muster, step: Step) {
                 .map(|(id, seat)| (id.0, Seat { address: address.clone(), ..seat.clone() }));
             (
                 ChangeMembers::SetNodes(moved.collect()),
-                Event::Members(format!("{name} is found at {address}")),
+                Event::Members(format!("{name} is found at {address}")).marked(Mark::AddressRecorded),
             )
         }
         Step::Agree(protocol) => {
             let seats = members.nodes().map(|(&id, seat)| (id, Seat { protocol, ..seat.clone() }));
             let text = format!("every member speaks protocol {protocol}, so the group uses it from now on");
-            (ChangeMembers::SetNodes(seats.collect()), Event::Members(text))
+            (ChangeMembers::SetNodes(seats.collect()), Event::Members(text).marked(Mark::ProtocolAgreed))
         }
         Step::Dismiss(node, peer) => {
             let route = formed.routes.to_peer(node, peer);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use matchpoint_engine::Mark;
 use matchpoint_vlsn::{EntryId, NodeId, Vlsn};
 use openraft::async_runtime::WatchReceiver;
 use tokio::sync::oneshot;
@@ -137,7 +138,7 @@ impl Member {
             last: last.map(Into::into),
         };
         within(self.config.timers.election_min, route.lanes().control.hand_over(request)).await?;
-        tracing::info!("election: handed over to {}", heir.name);
+        tracing::info!(mark = Mark::HandedOver.name(), "election: handed over to {}", heir.name);
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{Room, Swept, Tended, Work};
+use matchpoint_engine::{Mark, Room, Swept, Tended, Work};
 use matchpoint_vlsn::{NodeId, Vlsn};
 use openraft::async_runtime::WatchReceiver;
 
@@ -35,15 +35,19 @@ pub(crate) async fn run(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), 
         match tended.work {
             Some(Work::Checkpoint) => {
                 while !store.run(|store| store.engine.checkpoint_step()).await? {}
-                tracing::debug!("checkpoint: complete");
+                tracing::debug!(mark = Mark::CheckpointComplete.name(), "checkpoint: complete");
             }
             Some(Work::Sweep) => {
                 for _ in 0..SWEEP_STEPS {
                     if let Some(swept) = store.run(|store| store.engine.sweep_step()).await? {
                         let Swept { dropped_versions, cleaned_files, moved_bytes } = swept;
-                        tracing::debug!("compressor: dropped {dropped_versions} versions");
+                        tracing::debug!(
+                            mark = Mark::VersionsDropped.name(),
+                            "compressor: dropped {dropped_versions} versions"
+                        );
                         if cleaned_files > 0 {
                             tracing::debug!(
+                                mark = Mark::FilesCleaned.name(),
                                 "cleaner: moved {moved_bytes} bytes out of {cleaned_files} files"
                             );
                         }
@@ -60,16 +64,22 @@ pub(crate) async fn run(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), 
 
 fn report(member: &Member, tended: &Tended, last_trouble: &mut Option<Event>) {
     let events = &member.store.events;
-    tended.deleted.iter().for_each(|file| tracing::debug!("cleaner: deleted file {file}"));
+    tended
+        .deleted
+        .iter()
+        .for_each(|file| tracing::debug!(mark = Mark::FileDeleted.name(), "cleaner: deleted file {file}"));
     if let Some((holder, bytes)) = &tended.revoked {
-        events
-            .emit(Event::Space(format!("the disk is short, so the {holder} has to let go of {bytes} bytes")));
+        let text = format!("the disk is short, so the {holder} has to let go of {bytes} bytes");
+        events.emit(Event::Space(text).marked(Mark::GuardRevoked));
     }
     if tended.dropped_set_aside {
         events.emit(Event::Space("the disk is short, so the files that were set aside are deleted".into()));
     }
     match &tended.trouble {
-        Some(fault) => events.emit_if_new(last_trouble, Event::Space(format!("will try again: {fault}"))),
+        Some(fault) => {
+            let event = Event::Space(format!("will try again: {fault}"));
+            events.emit_if_new(last_trouble, event.marked(Mark::UpkeepFailed));
+        }
         None => *last_trouble = None,
     }
 }
@@ -104,7 +114,7 @@ async fn purge(member: &Member, formed: &Formed, tended: &Tended) -> bool {
         tended
             .purge
             .filter(|&id| Some(id) > *target)
-            .inspect(|id| tracing::debug!("purge: through VLSN {}", id.vlsn));
+            .inspect(|id| tracing::debug!(mark = Mark::LogPurged.name(), "purge: through VLSN {}", id.vlsn));
         *target = target.max(tended.purge);
         *target
     };

@@ -7,6 +7,7 @@ use std::io::Write as _;
 use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use matchpoint_engine::Mark;
 use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Subscriber};
@@ -214,7 +215,11 @@ struct Recorder;
 impl<S: Subscriber> tracing_subscriber::Layer<S> for Recorder {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut text = String::new();
-        event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(text, "{value:?}"));
+        event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
+            if ![Mark::FIELD, Mark::DETAILS_FIELD, Mark::MEMBER_FIELD].contains(&field.name()) {
+                _ = write!(text, "{value:?}");
+            }
+        });
         let who = with(|trace| trace.node).flatten().map_or("--".into(), crate::world::name);
         // Lines that `MATCHPOINT_LOG` adds are only echoed.
         push(who, text, event.metadata().target().starts_with("matchpoint"));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{Fault, View};
+use matchpoint_engine::{Fault, Mark, View};
 use matchpoint_replication::{Member, blocking};
 use tokio::sync::{Mutex, watch};
 
@@ -94,6 +94,7 @@ impl Guard {
         while let Ok(rules) = self.rules().await {
             if !std::mem::replace(&mut was_open, !rules.is_enabled()) && was_open {
                 tracing::warn!(
+                    mark = Mark::AccessOpen.name(),
                     "access: anyone who can connect may do anything, with no log-in; see `matchpoint auth enable`"
                 );
             }

@@ -6,7 +6,7 @@ use futures_util::stream::BoxStream;
 use matchpoint_client::etcd::alarm_request::AlarmAction;
 use matchpoint_client::etcd::maintenance_server::Maintenance;
 use matchpoint_client::etcd::*;
-use matchpoint_engine::Digest;
+use matchpoint_engine::{Digest, Mark};
 use matchpoint_replication::{Role, blocking};
 use tonic::{Request, Response, Status};
 
@@ -126,7 +126,10 @@ impl Maintenance for Api {
             {
                 tokio::time::sleep(DEFRAGMENT_POLL).await;
             }
-            tracing::debug!("cleaner: a thorough pass is complete");
+            tracing::debug!(
+                mark = Mark::ThoroughCleaningComplete.name(),
+                "cleaner: a thorough pass is complete"
+            );
             Ok(DefragmentResponse { header: self.own_header() }.into())
         };
         tokio::select! {

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use matchpoint_engine::{DatabaseId, Fault, Lease, Record, planted};
+use matchpoint_engine::{DatabaseId, Fault, Lease, Mark, Record, planted};
 
 use super::{Abort, Evaluation};
 use crate::error::{Error, Kind};
@@ -86,7 +86,7 @@ impl Evaluation<'_> {
             } else if self.obstacle(id)?.is_some() {
                 fenced += 1;
             } else {
-                tracing::debug!("lease: {id:x} expires");
+                tracing::debug!(mark = Mark::LeaseExpired.name(), "lease: {id:x} expires");
                 self.end_lease(id)?;
             }
         }

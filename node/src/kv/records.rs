@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use matchpoint_client::limits::MAX_TRANSACTION_KEYS_READ;
-use matchpoint_engine::{DatabaseId, Fault, Meta, Record, Span, planted};
+use matchpoint_engine::{DatabaseId, Fault, Mark, Meta, Record, Span, planted};
 
 use super::overlay::Found;
 use super::{Abort, Evaluation, Keys};
@@ -174,7 +174,7 @@ impl Evaluation<'_> {
     }
 
     pub fn expire_through(&mut self, time_ms: u64) {
-        tracing::debug!("expiry: records expire");
+        tracing::debug!(mark = Mark::RecordsExpired.name(), "expiry: records expire");
         self.batch.push(Record::Expire { time_ms, revision: self.overlay.expire(time_ms) });
     }
 }

@@ -16,7 +16,7 @@ use std::ops::Bound;
 use bytes::Bytes;
 use matchpoint_client::limits::MAX_LOCKS;
 use matchpoint_client::v1::LockMode;
-use matchpoint_engine::{DatabaseId, Span};
+use matchpoint_engine::{DatabaseId, Mark, Span};
 use matchpoint_vlsn::Term;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -208,7 +208,11 @@ impl Table {
         let Some(cycle) = self.cycle(owner) else { return Ok(()) };
         let waits = cycle.iter().zip(cycle.iter().cycle().skip(1));
         let waits: Vec<_> = waits.map(|(&owner, &other)| self.describe_wait(owner, other)).collect();
-        tracing::debug!("lock: a deadlock of {} transactions is broken", cycle.len());
+        tracing::debug!(
+            mark = Mark::Deadlock.name(),
+            "lock: a deadlock of {} transactions is broken",
+            cycle.len()
+        );
         self.stop_waiting(owner);
         Err(Kind::Deadlock.because(format!("deadlock: {}", waits.join("; "))))
     }
@@ -306,7 +310,7 @@ impl Ownership<'_> {
                 table.refuse_deadlock(self.id)?;
                 (deadline, grant)
             };
-            tracing::debug!("lock: a transaction waits");
+            tracing::debug!(mark = Mark::LockWait.name(), "lock: a transaction waits");
             _ = tokio::time::timeout_at(deadline, grant).await;
             self.locks.0.lock().give_up(self.id, "the lock time-out has passed")?;
         }

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use matchpoint_client::limits::{MAX_REQUEST_ID_LIFE, MAX_RETRIED_ID_LIFE};
 use matchpoint_client::v1::{RequestId, Written};
-use matchpoint_engine::{DatabaseId, Span, planted};
+use matchpoint_engine::{DatabaseId, Mark, Span, planted};
 use prost::Message;
 
 use crate::error::{Error, Kind};
@@ -74,7 +74,10 @@ impl Outcomes {
             }
         }
         if let Some(Outcome { written, error, .. }) = found.filter(|_| !planted!(ForgetRequestIds)) {
-            tracing::debug!("request: one is answered from its stored result");
+            tracing::debug!(
+                mark = Mark::ResultReplayed.name(),
+                "request: one is answered from its stored result"
+            );
             return error.map_or(Ok(written), |error| Err(error.into()));
         }
         let time_ms = evaluation.time_ms();

@@ -10,7 +10,7 @@ use matchpoint_client::etcd::watch_request::RequestUnion;
 use matchpoint_client::etcd::{WatchCreateRequest, WatchRequest, WatchResponse};
 use matchpoint_client::limits::{MAX_KEY_BYTES, MAX_WATCHES};
 use matchpoint_client::{DEFAULT_DATABASE, login};
-use matchpoint_engine::{Place, Span, planted};
+use matchpoint_engine::{Mark, Place, Span, planted};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
@@ -137,7 +137,10 @@ impl Session {
             if !self.delivery.is_between_revisions() {
                 return Err(error);
             }
-            tracing::debug!("watch: one is cancelled for want of a permission");
+            tracing::debug!(
+                mark = Mark::WatchDenied.name(),
+                "watch: one is cancelled for want of a permission"
+            );
             self.cancel(serial, WatchResponse { cancel_reason: denial_reason(), ..Default::default() });
         }
         Ok(())
@@ -203,7 +206,10 @@ impl Session {
                 self.delivery.running.push_back(serial);
             }
             None => {
-                tracing::debug!("watch: one is cancelled, having fallen behind the horizon");
+                tracing::debug!(
+                    mark = Mark::WatchCompacted.name(),
+                    "watch: one is cancelled, having fallen behind the horizon"
+                );
                 self.cancel(
                     serial,
                     WatchResponse { compact_revision: view.applied().horizon as i64, ..Default::default() },

@@ -9,7 +9,7 @@ use matchpoint_client::etcd::ResponseOp;
 use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{Durability, Written};
-use matchpoint_engine::{BatchBuilder, Fault, Record, View, glance, planted};
+use matchpoint_engine::{BatchBuilder, Fault, Mark, Record, View, glance, planted};
 use matchpoint_vlsn::EntryId;
 use tokio::time::Instant;
 
@@ -138,7 +138,10 @@ impl Session {
             let mut judge = || draft.judge(caller, command);
             let Some(judgement) = (if is_quick { glance(GLANCE_STEPS, judge) } else { Some(judge()) }) else {
                 assert_eq!(draft.batch.record_bytes(), bytes_before, "a write that was given up has effects");
-                tracing::debug!("sequencer: a write is put off, because it needs the disk");
+                tracing::debug!(
+                    mark = Mark::WriteDeferred.name(),
+                    "sequencer: a write is put off, because it needs the disk"
+                );
                 waiting.push_front(job);
                 break;
             };

@@ -7,6 +7,7 @@ mod tests;
 
 use std::sync::Arc;
 
+use matchpoint_engine::Mark;
 use matchpoint_vlsn::{GroupId, NodeId};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
@@ -218,7 +219,13 @@ impl Member {
                 let members = muster.propose(self, formed, changes).await;
                 let members = members
                     .ok_or_else(|| Kind::OutcomeUnknown.because("the change was not seen to commit"))?;
-                self.store.events.emit(Event::Members(text));
+                let mark = match action {
+                    Action::Add(_) => Mark::MemberAdded,
+                    Action::Remove(_) => Mark::MemberRemoved,
+                    Action::Promote(_) => Mark::MemberPromoted,
+                    Action::Update(_) => Mark::MemberMoved,
+                };
+                self.store.events.emit(Event::Members(text).marked(mark));
                 Ok(members)
             }
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
-use matchpoint_engine::{Holder, planted};
+use matchpoint_engine::{Holder, Mark, planted};
 use matchpoint_syncup::{Plan, plan};
 use matchpoint_vlsn::{GroupId, Term, Vlsn};
 use openraft::raft::StreamAppendError;
@@ -136,7 +136,11 @@ impl Feeder {
             Plan::Stream { matchpoint } | Plan::RollBack { matchpoint, .. } => {
                 let next = Vlsn::after(matchpoint);
                 if store.engine.read_recent(next..next.next(), 0).is_none() {
-                    tracing::debug!("feeder: {name} catches up from files, from VLSN {next}");
+                    tracing::debug!(
+                        mark = Mark::FeedingFromFiles.name(),
+                        mark.member = name.as_str(),
+                        "feeder: {name} catches up from files, from VLSN {next}"
+                    );
                 }
                 // The feeder's guard is taken while the syncup's still covers the same entries.
                 let protection = Protection::new(&store.engine, Holder::Feeder(name), next);

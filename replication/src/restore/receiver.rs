@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use matchpoint_engine::{Fault, Fit, Held, Incoming, Listing, Piece, TransferError};
+use matchpoint_engine::{Fault, Fit, Held, Incoming, Listing, Mark, Piece, TransferError};
 use matchpoint_vlsn::{EntryId, FileNumber};
 use parking_lot::Mutex;
 use tonic::Status;
@@ -99,17 +99,24 @@ impl State {
             Ok(incoming) => {
                 self.current = Some((transfer, incoming));
                 store.is_restoring.store(true, Ordering::Relaxed);
-                (Event::Restore(format!("receiving {bytes} bytes, up to {entry}")), Ok(Default::default()))
+                (
+                    Event::Restore(format!("receiving {bytes} bytes, up to {entry}"))
+                        .marked(Mark::RestoreReceiving),
+                    Ok(Default::default()),
+                )
             }
             Err(Fit::Barely) if store.engine.log_state().last > Some(EntryId::new(0, 0)) => {
                 member.tasks().halt(Halt::Shed(entry));
                 let text = "the outdated log is deleted, since the restore does not fit beside it";
-                (Event::Space(text.into()), Err(Status::unavailable("it is making room")))
+                (
+                    Event::Space(text.into()).marked(Mark::OutdatedLogDeleted),
+                    Err(Status::unavailable("it is making room")),
+                )
             }
             Err(_) => {
                 member.is_crowded.store(true, Ordering::Relaxed);
                 let text = "the group's data does not fit this node's disk; give it more space";
-                (Event::Space(text.into()), Err(Status::resource_exhausted("its disk is too small")))
+                (Event::Space(text.into()).into(), Err(Status::resource_exhausted("its disk is too small")))
             }
         };
         store.events.emit_if_new(&mut self.last_event, event);

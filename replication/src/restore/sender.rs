@@ -2,13 +2,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{Held, Holder, Piece, Snapshot};
+use matchpoint_engine::{Held, Holder, Mark, Piece, Snapshot};
 use matchpoint_vlsn::{EntryId, FileNumber, Vlsn};
 use openraft::raft::StreamAppendError;
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Status};
 
 use crate::connections::{Client, cause, within};
+use crate::events::Marked;
 use crate::link::Target;
 use crate::proto::restore_request::{self, Step};
 use crate::replicas::{Protection, revoke};
@@ -67,7 +68,7 @@ impl Sender {
             if (is_revoked || is_final || self.last_progress.elapsed() > STALL_TIMEOUT)
                 && self.transfer.take().is_some()
             {
-                self.say(format!("is put off: {}", cause(&status)));
+                self.say(None, format!("is put off: {}", cause(&status)));
             }
             sleep(if status.code() == Code::ResourceExhausted { NO_ROOM_DELAY } else { RETRY_DELAY }).await;
             if self.transfer.is_none() {
@@ -77,11 +78,10 @@ impl Sender {
         }
     }
 
-    fn say(&self, what: String) {
-        self.target
-            .store
-            .events
-            .emit(Event::Restore(format!("the transfer to {} {what}", self.target.route.name())));
+    fn say(&self, mark: Option<Mark>, what: String) {
+        let replica = self.target.route.name();
+        let event = Event::Restore(format!("the transfer to {replica} {what}"));
+        self.target.store.events.emit(Marked { event, mark, member: Some(replica.into()) });
     }
 
     /// `None` if the files have been sent, so that it is time to ask again.
@@ -109,7 +109,9 @@ impl Sender {
 
     fn hand_to_feeder(&mut self) {
         let transfer = self.transfer.take();
-        transfer.as_ref().inspect(|t| self.say(format!("is complete, after {} bytes", t.sent_bytes)));
+        transfer.as_ref().inspect(|t| {
+            self.say(Some(Mark::RestoreComplete), format!("is complete, after {} bytes", t.sent_bytes))
+        });
         let replica = &mut *self.target.replica.lock();
         (replica.reported, replica.was_restored) = (replica.reported.max(Some(self.needed.vlsn)), true);
         if let Some(Transfer { protection, .. }) = transfer {
@@ -130,7 +132,10 @@ impl Sender {
         let listing = snapshot.listing();
         protection.guard.advance(listing.entry.vlsn.next());
         let (files, bytes) = (listing.files.len(), listing.total_bytes());
-        self.say(format!("begins: {files} files of {bytes} bytes, up to {}", listing.entry));
+        self.say(
+            Some(Mark::RestoreBegun),
+            format!("begins: {files} files of {bytes} bytes, up to {}", listing.entry),
+        );
         self.last_progress = Instant::now();
         Ok(Transfer { snapshot: snapshot.into(), protection, copied: BTreeMap::new(), sent_bytes: 0 })
     }
@@ -172,6 +177,8 @@ impl Sender {
             let is_last = piece.checksum.is_some();
             if std::mem::take(&mut is_first) && piece.offset > 0 {
                 tracing::debug!(
+                    mark = Mark::RestoreFileResumed.name(),
+                    mark.member = self.target.route.name(),
                     "restore: {} resumes file {file} at {}",
                     self.target.route.name(),
                     piece.offset
@@ -183,7 +190,12 @@ impl Sender {
             if is_last {
                 transfer.copied.insert(file, outgoing.sent());
                 transfer.snapshot.release(file);
-                tracing::debug!("restore: {} has file {file}", self.target.route.name());
+                tracing::debug!(
+                    mark = Mark::RestoreFileSent.name(),
+                    mark.member = self.target.route.name(),
+                    "restore: {} has file {file}",
+                    self.target.route.name()
+                );
             }
         }
     }

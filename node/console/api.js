@@ -1,4 +1,4 @@
-// The calls of node/src/console. Keys and values are in base64, and revisions are text.
+// The calls of node/src/server/console. Keys and values are in base64, and revisions are text.
 
 /**
  * @template Report

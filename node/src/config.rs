@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use matchpoint_replication::{self as replication, MAX_VOTERS, PROTOCOL};
+use matchpoint_replication::{self as replication, MAX_VOTERS, PROTOCOL, Peer, Timers};
+use matchpoint_tls::Files as TlsFiles;
 
-use crate::ports::Security;
-use crate::{Peer, StartError, Timers, TlsFiles};
+use crate::node::StartError;
+use crate::server::ports::Security;
 
 /// A node's settings.
 #[derive(Clone, Debug)]

@@ -5,11 +5,13 @@ use std::path::Path;
 
 use futures_util::{StreamExt, stream};
 use matchpoint_client::Client;
+use matchpoint_replication::Connection;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::{Config, Connection, CurrentMember, Environment, Node, StartError};
+use crate::config::Config;
+use crate::node::{CurrentMember, Environment, Node, StartError};
 
 /// The buffer in each direction between the member and its client.
 const PIPE_BYTES: usize = 256 << 10;

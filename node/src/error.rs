@@ -1,4 +1,4 @@
-//! Errors that go to the caller. Those that stop the node are [`Halt`](crate::Halt)s.
+//! Errors that go to the caller. Those that stop the node are [`Halt`](matchpoint_replication::Halt)s.
 
 use matchpoint_client::v1::{Failure, failure};
 use matchpoint_client::{TOO_MANY_REQUESTS, login, trailer};

@@ -5,41 +5,33 @@
 #![warn(missing_docs)]
 
 mod access;
-mod api;
+mod chunked;
 mod config;
-mod console;
-mod consult;
 mod embedded;
 mod error;
-mod expiry;
-mod freshness;
-mod gate;
-mod gateway;
-mod journal;
-mod kv;
-mod locks;
+mod etcd;
+mod eval;
 mod native;
 mod node;
 mod observe;
-mod ports;
 mod read;
-mod retention;
 mod run;
-mod spans;
-mod stream;
-mod transaction;
+mod server;
+mod side_channel;
+mod time;
+mod txn;
 mod watch;
 mod write;
 
-pub use api::describe_file;
 pub use config::Config;
 pub use embedded::{Embedded, Role, Roles};
-pub use gate::paths;
-pub use journal::{Journal, JournalRecord, SledJournal};
 pub use matchpoint_replication::{
     Arrivals, Connection, Halt, Host, Listener, MAX_MEMBERS, Missing, Origin, OsHost, PROTOCOL, Peer,
     Recovered, RecoveryError, Survivor, Timers,
 };
 pub use matchpoint_tls::Files as TlsFiles;
 pub use node::{CurrentMember, Environment, Node, StartError};
-pub use ports::with_peer_tls;
+pub use observe::journal::{Journal, JournalRecord, SledJournal};
+pub use server::admin::space::describe_file;
+pub use server::admission::paths;
+pub use server::ports::with_peer_tls;

@@ -7,20 +7,20 @@ use futures_util::{StreamExt, stream};
 use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{BallastedDisk, Disk, OsDisk};
 use matchpoint_replication::{
-    self as replication, Listener, MAX_PEER_CONNECTIONS, MAX_VOTERS, Member, PROTOCOL, can_be_healed, heal,
-    limit_connections,
+    self as replication, Halt, Host, Listener, MAX_PEER_CONNECTIONS, MAX_VOTERS, Member, OsHost, PROTOCOL,
+    can_be_healed, heal, limit_connections,
 };
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::Logins;
-use crate::api::refuse_all;
-use crate::journal::SharedJournal;
+use crate::config::Config;
+use crate::observe::journal::{Journal, JournalRecord, SharedJournal, SledJournal};
 use crate::observe::{Metrics, Pulse, WatchedDisk};
-use crate::ports::Security;
 use crate::run::{Run, Setting, close};
-use crate::{Config, Halt, Host, Journal, JournalRecord, OsHost, SledJournal};
+use crate::server::ports::Security;
+use crate::server::refuse_all;
 
 /// All that a node uses of the world. A simulator replaces these three and nothing else.
 pub struct Environment {

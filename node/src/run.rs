@@ -5,20 +5,23 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use matchpoint_engine::disk::{Disk, FencedDisk};
-use matchpoint_replication::{self as replication, Member, StartError, blocking};
+use matchpoint_replication::{self as replication, Connection, Halt, Host, Member, StartError, blocking};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::Logins;
-use crate::api::{Api, Backups, Parts};
-use crate::journal::{self, SharedJournal};
-use crate::locks::Locks;
+use crate::config::Config;
+use crate::observe::journal::{self, SharedJournal};
 use crate::observe::{Metrics, Pulse, keep_samples};
-use crate::ports::{Arrival, Port, Security};
-use crate::read::Reads;
+use crate::read::{Reads, consistency};
+use crate::server::admin::backup::Backups;
+use crate::server::ports::{Arrival, Port, Security};
+use crate::server::{Api, Parts};
+use crate::side_channel;
+use crate::time::{auto_compact, expiry};
+use crate::txn::locks::Locks;
 use crate::watch::Hub;
 use crate::write::Writes;
-use crate::{Config, Connection, Halt, Host, consult, expiry, freshness, retention};
 
 /// How long calls under way get to finish when the node is asked to stop.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -73,13 +76,13 @@ impl Run {
             journal::keep(&journalled, journal, &metrics, outputs.events).await
         });
 
-        let shortage = (!given.history_retention.is_zero()).then(retention::Shortage::default);
+        let shortage = (!given.history_retention.is_zero()).then(auto_compact::Shortage::default);
         let locks = Arc::new(Locks::default());
         let writes = Writes::start(member.clone(), outputs.calls, shortage.clone(), locks.clone());
         if let Some(shortage) = shortage {
             tasks.spawn(
                 "retention",
-                retention::run(member.clone(), writes.clone(), given.history_retention, shortage),
+                auto_compact::run(member.clone(), writes.clone(), given.history_retention, shortage),
             );
         }
         tasks.spawn("expiry", expiry::run(member.clone(), writes.clone()));
@@ -103,8 +106,8 @@ impl Run {
             watch_progress_interval: given.watch_progress_interval,
             closing: closing.clone(),
         });
-        tasks.spawn("freshness", freshness::refresh(api.reads.clone()));
-        tasks.spawn("consultations", consult::serve(api.clone(), outputs.consultations));
+        tasks.spawn("freshness", consistency::refresh(api.reads.clone()));
+        tasks.spawn("consultations", side_channel::serve(api.clone(), outputs.consultations));
         if !given.listen.is_empty() && !given.requires_client_certificates {
             tasks.spawn("warning", api.pass.guard.clone().warn_while_open(api.reads.clone()));
         }

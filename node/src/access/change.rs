@@ -13,7 +13,7 @@ use prost::Message;
 use super::policy::{POLICY_KEY, Policy, Role, User};
 use super::{ROOT, Rules};
 use crate::error::{Error, Kind};
-use crate::kv::{Abort, Evaluation};
+use crate::etcd::{Abort, Evaluation};
 use crate::native::{Database, check_name, check_range, quote};
 
 /// A change as the master gets it, with no password in it.

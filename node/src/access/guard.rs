@@ -4,13 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::{Fault, Mark, View};
-use matchpoint_replication::{Member, blocking};
+use matchpoint_replication::{Halt, Member, blocking};
 use tokio::sync::{Mutex, watch};
 
 use super::{Caller, Rights, Rules};
-use crate::Halt;
 use crate::error::Error;
-use crate::kv::Abort;
+use crate::etcd::Abort;
 use crate::read::Reads;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(60 * 60);

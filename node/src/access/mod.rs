@@ -1,7 +1,7 @@
 //! Who may do what.
 //!
 //! Users, roles and permissions are one record in the log, the *policy*. A call gets its [`Caller`] at the
-//! [gate](crate::gate), and the [`Rules`] of some revision turn that into [`Rights`].
+//! [gate](crate::server::admission), and the [`Rules`] of some revision turn that into [`Rights`].
 //!
 //! Invariants:
 //!

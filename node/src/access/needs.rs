@@ -12,8 +12,9 @@ use matchpoint_engine::Span;
 use super::Mode::{Read, Write};
 use super::{Mode, Rights};
 use crate::error::{Error, Kind};
-use crate::kv::{Abort, Evaluation};
-use crate::native::{Database, Fences, Native};
+use crate::etcd::{Abort, Evaluation};
+use crate::native::{Database, Native};
+use crate::txn::fences::Fences;
 use crate::watch::span_of;
 
 /// Adds the leases that a request may give keys to.

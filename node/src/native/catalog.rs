@@ -8,12 +8,12 @@ use prost::Message;
 use super::Database;
 use super::mutate::Records;
 use crate::error::Kind;
-use crate::kv::{Abort, Evaluation};
+use crate::etcd::{Abort, Evaluation};
 
 const CATALOG: DatabaseId = DatabaseId::CATALOG;
 /// No name holds a control character.
 const CENSUS_KEY: &str = "\0";
-pub(super) const NAMES: Span = Span { start: Bytes::from_static(&[1]), end: None };
+pub(crate) const NAMES: Span = Span { start: Bytes::from_static(&[1]), end: None };
 
 #[derive(Clone, Copy, PartialEq, Message)]
 struct Census {
@@ -25,7 +25,7 @@ struct Census {
 }
 
 impl Evaluation<'_> {
-    pub(super) fn table_value<T: Message + Default>(
+    pub(crate) fn table_value<T: Message + Default>(
         &mut self,
         table: DatabaseId,
         name: &str,
@@ -33,7 +33,7 @@ impl Evaluation<'_> {
         Ok(self.first_value(table, &Span::of_key(name.as_bytes()))?.map(super::decode).transpose()?)
     }
 
-    pub(super) fn set_table_value(
+    pub(crate) fn set_table_value(
         &mut self,
         table: DatabaseId,
         name: &str,
@@ -43,7 +43,7 @@ impl Evaluation<'_> {
     }
 
     /// Returns whether there was one.
-    pub(super) fn remove_table_value(&mut self, table: DatabaseId, name: &str) -> Result<bool, Abort> {
+    pub(crate) fn remove_table_value(&mut self, table: DatabaseId, name: &str) -> Result<bool, Abort> {
         Ok(self.delete(table, &Span::of_key(name.as_bytes()))? > 0)
     }
 
@@ -80,18 +80,18 @@ impl Evaluation<'_> {
         self.set_table_value(CATALOG, name, &Database { number, duplicates })
     }
 
-    pub(super) fn create_database(&mut self, name: &str, duplicates: bool) -> Result<(), Abort> {
+    pub(crate) fn create_database(&mut self, name: &str, duplicates: bool) -> Result<(), Abort> {
         self.require_unused(name)?;
         self.list_anew(name, duplicates, 1)
     }
 
-    pub(super) fn rename_database(&mut self, from: &str, to: &str) -> Result<(), Abort> {
+    pub(crate) fn rename_database(&mut self, from: &str, to: &str) -> Result<(), Abort> {
         self.require_unused(to)?;
         let database = self.unlist(from)?;
         self.set_table_value(CATALOG, to, &database)
     }
 
-    pub(super) fn truncate_database(&mut self, name: &str) -> Result<(), Abort> {
+    pub(crate) fn truncate_database(&mut self, name: &str) -> Result<(), Abort> {
         if Database::is_default(name) {
             // Its id is fixed, and its watches and leases have to learn of each key.
             return self.delete(DatabaseId::DEFAULT, &Span::ALL).map(drop);
@@ -101,7 +101,7 @@ impl Evaluation<'_> {
         self.list_anew(name, database.duplicates, 0)
     }
 
-    pub(super) fn drop_database(&mut self, name: &str) -> Result<(), Abort> {
+    pub(crate) fn drop_database(&mut self, name: &str) -> Result<(), Abort> {
         let database = self.unlist(name)?;
         self.retire(database.id())?;
         let census: Census = self.table_value(CATALOG, CENSUS_KEY)?.unwrap_or_default();

@@ -9,7 +9,7 @@ use matchpoint_client::v1::{
 use prost::Message;
 
 use crate::error::{Error, Kind};
-use crate::kv::{check_keys, check_size};
+use crate::etcd::{check_keys, check_size};
 
 fn require(holds: bool, detail: &str) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Kind::Invalid.because(detail)) }

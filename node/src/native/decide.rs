@@ -4,9 +4,10 @@ use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{Durability, RequestId, Write, Written};
 
 use super::mutate::mutate;
-use super::{Commit, Fences};
 use crate::error::Kind;
-use crate::kv::{Abort, Evaluation};
+use crate::etcd::{Abort, Evaluation};
+use crate::txn::commit::Commit;
+use crate::txn::fences::Fences;
 
 /// A write of the native API. With neither a change nor a commit, it only waits for the writes before it.
 #[derive(Clone, PartialEq, prost::Message)]

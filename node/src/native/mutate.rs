@@ -7,13 +7,13 @@ use matchpoint_engine::{DatabaseId, Span};
 
 use super::{Database, quote};
 use crate::error::{Error, Kind};
-use crate::kv::{Abort, Evaluation};
+use crate::etcd::{Abort, Evaluation};
 
 /// Expiry times are rounded up to this, so that a steady stream of them takes few revisions.
 const EXPIRY_STEP_MS: u64 = 100;
 
 /// Keys and values are those of the tree.
-pub(super) trait Records {
+pub(crate) trait Records {
     fn database(&mut self, name: &str) -> Result<Database, Abort>;
     /// Reads for a condition.
     fn first_value(&mut self, database: DatabaseId, keys: &Span) -> Result<Option<Bytes>, Abort>;
@@ -23,7 +23,7 @@ pub(super) trait Records {
 }
 
 /// After an error or a declined condition, the caller takes back what was done.
-pub(super) fn mutate(
+pub(crate) fn mutate(
     records: &mut impl Records,
     Mutations { mutations }: &Mutations,
 ) -> Result<Written, Abort> {

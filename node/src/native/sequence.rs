@@ -4,7 +4,7 @@ use matchpoint_client::v1::{Allocate, Numbers, Sequence};
 use matchpoint_engine::DatabaseId;
 
 use crate::error::{Error, Kind};
-use crate::kv::{Abort, Evaluation};
+use crate::etcd::{Abort, Evaluation};
 
 const SEQUENCES: DatabaseId = DatabaseId::SEQUENCES;
 
@@ -24,7 +24,7 @@ fn missing(name: &str) -> Error {
 }
 
 impl Evaluation<'_> {
-    pub(super) fn create_sequence(
+    pub(crate) fn create_sequence(
         &mut self,
         Sequence { name, start, step, bound }: &Sequence,
     ) -> Result<(), Abort> {
@@ -35,11 +35,11 @@ impl Evaluation<'_> {
         self.set_table_value(SEQUENCES, name, &Stored { next: Some(*start), step: *step, bound })
     }
 
-    pub(super) fn drop_sequence(&mut self, name: &str) -> Result<(), Abort> {
+    pub(crate) fn drop_sequence(&mut self, name: &str) -> Result<(), Abort> {
         if self.remove_table_value(SEQUENCES, name)? { Ok(()) } else { Err(missing(name).into()) }
     }
 
-    pub(super) fn allocate(
+    pub(crate) fn allocate(
         &mut self,
         Allocate { sequence: name, count }: &Allocate,
     ) -> Result<Numbers, Abort> {

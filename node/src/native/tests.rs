@@ -11,8 +11,12 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::error::{Error, Kind};
-use crate::kv::Evaluation;
-use crate::kv::tests::Store;
+use crate::etcd::Evaluation;
+use crate::etcd::tests::Store;
+use crate::txn::commit::Commit;
+use crate::txn::fences::Fences;
+use crate::txn::reader::Reader;
+use crate::txn::workspace::Workspace;
 
 const NAMES: [&str; 3] = ["default", "plain", "tags"];
 

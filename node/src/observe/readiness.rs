@@ -5,8 +5,8 @@ use std::time::Duration;
 use matchpoint_replication::Role;
 use tokio::time::timeout;
 
-use super::survey::DISK_TIMEOUT;
-use crate::api::Api;
+use super::space_cache::DISK_TIMEOUT;
+use crate::server::Api;
 
 const QUORUM_TIMEOUT: Duration = Duration::from_millis(1500);
 const DISK_HANGS: &str = "the disk does not answer";

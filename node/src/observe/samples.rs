@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_replication::Member;
+use matchpoint_replication::{Halt, Member};
 use parking_lot::Mutex;
 use prometheus::Histogram;
 use prometheus::core::Metric;
@@ -12,8 +12,7 @@ use serde_json::{Map, Value, json};
 use tokio::time::{Instant, sleep};
 
 use super::Metrics;
-use crate::Halt;
-use crate::journal::micros;
+use super::journal::micros;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const MAX_SAMPLES: usize = 300;

@@ -6,9 +6,9 @@ use matchpoint_engine::{FileSpace, FileState, Space};
 use matchpoint_replication::{Role, Standing};
 use prometheus::{GaugeVec, IntCounter, Registry, TextEncoder};
 
+use super::journal::micros;
 use super::metrics::{WELL_FORMED, named, register};
-use crate::api::Api;
-use crate::journal::micros;
+use crate::server::Api;
 
 const ROLES: [&str; 7] = ["forming", "joining", "read-replica", "replica", "candidate", "master", "isolated"];
 

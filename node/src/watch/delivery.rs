@@ -13,7 +13,7 @@ use prost::Message;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::event::Event;
-use crate::stream::put_message_start;
+use crate::chunked::put_message_start;
 
 /// A fragment takes no more events once it would pass so many chunks. That is 1.5 MiB, as in etcd.
 const FRAGMENT_CHUNKS: usize = 96;

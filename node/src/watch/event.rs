@@ -7,8 +7,8 @@ use matchpoint_client::etcd::event::EventType;
 use matchpoint_engine::{Change, DatabaseId, Fault, History, Meta, Value};
 use prost::Message;
 
-use crate::kv::key_value;
-use crate::stream::{field_bytes, put_field_start};
+use crate::chunked::{field_bytes, put_field_start};
+use crate::etcd::key_value;
 
 const WATCH_RESPONSE_EVENTS: u32 = 11;
 const EVENT_TYPE: u32 = 1;

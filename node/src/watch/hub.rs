@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use matchpoint_client::limits::MAX_WATCHES;
 use matchpoint_engine::{EntriesGuard, Fault, History, Holder, Place, Shelf, Span, Stop, planted};
-use matchpoint_replication::{Member, blocking};
+use matchpoint_replication::{Halt, Member, blocking};
 use matchpoint_vlsn::Vlsn;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -16,7 +16,6 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 
 use super::index::Index;
-use crate::Halt;
 
 /// A watch that is behind by less than this outlives any compaction.
 const SLACK: Duration = Duration::from_millis(250);

@@ -25,7 +25,7 @@ use matchpoint_engine::Span;
 pub(crate) use self::follower::Follower;
 pub(crate) use self::hub::{Hub, Listener};
 pub(crate) use self::session::Session;
-use crate::kv::scan_bounds;
+use crate::etcd::scan_bounds;
 
 /// The keys that a request's `key` and `range_end` select.
 pub(crate) fn span_of(key: &[u8], range_end: &[u8]) -> Span {

@@ -18,9 +18,9 @@ use tonic::Status;
 use super::delivery::{Delivery, Failure, Outcome, Watch, put_response};
 use super::{Listener, span_of};
 use crate::access::{Mode, Rights};
-use crate::api::{Api, header};
+use crate::chunked::Piece;
 use crate::error::{Error, Kind};
-use crate::stream::Piece;
+use crate::server::{Api, header};
 
 /// A chunk is an eighth of the cache, within these bounds. A stalled stream holds about two.
 const MIN_CHUNK_BYTES: u64 = 256;

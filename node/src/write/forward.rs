@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use matchpoint_replication::{Call, Forwarded, Member, Unanswered};
+use matchpoint_replication::{Call, Forwarded, Halt, Member, Unanswered};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::timeout;
 
+use super::inflight::Slots;
 use super::message::{Reply, VOID, Verdict};
-use super::slots::Slots;
 use super::{Job, RESULT_TIMEOUT, Write, Writes};
-use crate::Halt;
 
 /// A call takes no more writes once it has this many, or this much.
 const CALL_WRITES: usize = 1024;

@@ -1,12 +1,12 @@
 //! The way of a write: to this node's sequencer if it is master, or else to the master's.
 
-mod clock;
+mod batcher;
+mod dedup;
 mod forward;
+mod inflight;
 mod message;
-mod pace;
 mod sequencer;
-mod session;
-mod slots;
+mod throttle;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,13 +18,12 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::error::Elapsed;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-pub(crate) use self::clock::{MAX_GAP, TICK};
 pub(crate) use self::message::{Command, Done};
 use self::message::{Verdict, Write};
 use crate::access::Caller;
 use crate::error::{Error, Kind};
-use crate::locks::Locks;
-use crate::retention::Shortage;
+use crate::time::auto_compact::Shortage;
+use crate::txn::locks::Locks;
 
 /// Writes beyond these limits wait to be queued.
 const MAX_QUEUED: usize = 4096;

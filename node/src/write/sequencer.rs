@@ -31,23 +31,22 @@ use std::time::Duration;
 
 use matchpoint_client::v1::Durability;
 use matchpoint_engine::planted;
-use matchpoint_replication::{Member, blocking};
+use matchpoint_replication::{Halt, Member, blocking};
 use matchpoint_vlsn::{EntryId, Term};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::clock::Clock;
+use super::batcher::{Evaluated, Session};
+use super::inflight::Slots;
 use super::message::{VOID, Verdict};
-use super::pace::{Allowance, Pace};
-use super::session::{Evaluated, Session};
-use super::slots::Slots;
+use super::throttle::{Allowance, Pace};
 use super::{Done, Job};
-use crate::Halt;
 use crate::access::Rules;
-use crate::kv::Overlay;
-use crate::locks::Locks;
-use crate::native::Fences;
-use crate::retention::Shortage;
+use crate::eval::overlay::Overlay;
+use crate::time::auto_compact::Shortage;
+use crate::time::group_clock::Clock;
+use crate::txn::fences::Fences;
+use crate::txn::locks::Locks;
 
 /// A batch takes no more writes than this.
 const BATCH_WRITES: usize = 4096;

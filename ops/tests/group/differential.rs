@@ -1,6 +1,6 @@
 //! Sends the same random requests to a real etcd and to a group. `docs/etcd.md` lists what is left out.
 
-#[path = "../../../node/src/kv/tests/requests.rs"]
+#[path = "../../../node/src/etcd/tests/requests.rs"]
 mod requests;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,0 +1,180 @@
+//! Reading and writing the records of any database, by their keys in the tree. Every write of either API
+//! comes through here, and so meets the fences.
+
+use std::ops::ControlFlow;
+
+use bytes::Bytes;
+use matchpoint_client::limits::MAX_TRANSACTION_KEYS_READ;
+use matchpoint_engine::{DatabaseId, Fault, Mark, Meta, Record, Span, planted};
+
+use super::overlay::Found;
+use crate::error::Error;
+use crate::etcd::{Abort, Evaluation, Keys};
+
+/// One tick expires about this many records, so that other writes wait little.
+const MAX_EXPIRIES: usize = 4096;
+
+impl Evaluation<'_> {
+    /// The group time of the batch.
+    pub fn time_ms(&self) -> u64 {
+        self.batch.time_ms()
+    }
+
+    /// For a request that may read many ranges.
+    pub fn limit_reads(&mut self) {
+        self.budget.max_keys_read = MAX_TRANSACTION_KEYS_READ;
+    }
+
+    pub fn require_unfenced(&self, database: DatabaseId, keys: &Span) -> Result<(), Error> {
+        self.fences.map_or(Ok(()), |(fences, owner)| fences.allow_write(database, keys, owner))
+    }
+
+    pub(crate) fn require_key_unfenced(&self, database: DatabaseId, key: &[u8]) -> Result<(), Error> {
+        if self.fences.is_none() { Ok(()) } else { self.require_unfenced(database, &Span::of_key(key)) }
+    }
+
+    /// The first result that `examine` gives for the values of those `keys` that are `wanted`.
+    pub fn find_value<T>(
+        &self,
+        database: DatabaseId,
+        keys: &Span,
+        mut wanted: impl FnMut(&[u8]) -> bool,
+        mut examine: impl FnMut(Bytes) -> Result<Option<T>, Abort>,
+    ) -> Result<Option<T>, Abort> {
+        let mut result = None;
+        self.overlay.walk(
+            self.view,
+            (database, keys.into()),
+            self.revision(),
+            &self.budget,
+            |key, found| {
+                if wanted(key) {
+                    let value = found.value(self.view)?;
+                    self.budget.read_value(value.len())?;
+                    result = examine(value)?;
+                }
+                Ok(if result.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            },
+        )?;
+        Ok(result)
+    }
+
+    /// Some key of `keys` that was written or deleted after `revision`.
+    pub fn first_change(
+        &self,
+        database: DatabaseId,
+        keys: &Span,
+        revision: u64,
+    ) -> Result<Option<Bytes>, Abort> {
+        let (horizon, mut steps) = (self.view.applied().horizon, 0);
+        if revision < horizon {
+            return Err(Error::compacted(revision, horizon).into());
+        }
+        let mut found = self.view.first_change(database, keys, revision, &mut steps)?;
+        if found.is_none() && !planted!(ValidateWithoutOverlay) {
+            found = self.overlay.first_change(self.view, database, keys, revision, &mut steps)?;
+        }
+        self.budget.read_keys(steps)?;
+        Ok(found)
+    }
+
+    /// Writes the version of `key` that follows `old`.
+    pub(crate) fn put_version(
+        &mut self,
+        (database, key): (DatabaseId, &Bytes),
+        old: Option<Meta>,
+        value: Bytes,
+        (lease, expires_at_ms): (i64, u64),
+    ) -> Result<(), Error> {
+        self.require_key_unfenced(database, key)?;
+        let revision = self.write(key.len() + value.len())?;
+        let (create_revision, writes) =
+            old.map_or((revision, 1), |old| (old.create_revision, old.writes + 1));
+        self.store(database, key, value, Meta { revision, create_revision, writes, lease, expires_at_ms });
+        Ok(())
+    }
+
+    pub(crate) fn store(&mut self, database: DatabaseId, key: &Bytes, value: Bytes, meta: Meta) {
+        self.batch.push(Record::Put { database, key, value: &value, meta });
+        self.overlay.set(database, key.clone(), meta.revision, Some(Found::Pending(meta, value)));
+    }
+
+    pub fn put_record(
+        &mut self,
+        database: DatabaseId,
+        key: &Bytes,
+        value: Bytes,
+        expires_at_ms: u64,
+    ) -> Result<(), Abort> {
+        let old = self.overlay.get(self.view, database, key, self.revision())?.map(|found| found.meta());
+        Ok(self.put_version((database, key), old, value, (0, expires_at_ms))?)
+    }
+
+    /// Adds a request's result to the batch's last revision. If that is still `first_revision`, which an
+    /// earlier batch completed, it takes another.
+    pub fn annotate(&mut self, first_revision: u64, key: &Bytes, value: Bytes, expires_at_ms: u64) {
+        let revision = self.overlay.revision.max(first_revision + 1);
+        self.overlay.revision = revision;
+        let meta = Meta { revision, create_revision: revision, writes: 1, lease: 0, expires_at_ms };
+        self.store(DatabaseId::OUTCOMES, key, value, meta);
+    }
+
+    /// Deletes `keys`, of which there is at least one.
+    pub(crate) fn remove(&mut self, database: DatabaseId, keys: Keys) -> Result<(), Error> {
+        match keys {
+            Keys::One(key) => {
+                self.require_key_unfenced(database, key)?;
+                let revision = self.write(key.len())?;
+                self.batch.push(Record::Delete { database, key, revision });
+                self.overlay.set(database, Bytes::copy_from_slice(key), revision, None);
+            }
+            // One record, however many keys: every replica finds the same ones.
+            Keys::Range { start, end } => {
+                let keys =
+                    Span { start: Bytes::copy_from_slice(start), end: end.map(Bytes::copy_from_slice) };
+                self.require_unfenced(database, &keys)?;
+                let revision = self.write(start.len() + end.map_or(1, <[u8]>::len))?;
+                self.batch.push(Record::DeleteRange { database, start, end, revision });
+                self.overlay.delete_range(database, keys, revision);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many there were.
+    pub fn delete_records(&mut self, database: DatabaseId, keys: &Span) -> Result<u64, Abort> {
+        let mut count = 0;
+        self.overlay.walk(self.view, (database, keys.into()), self.revision(), &self.budget, |_, _| {
+            count += 1;
+            Ok(ControlFlow::Continue(()))
+        })?;
+        if count > 0 {
+            self.remove(database, keys.into())?;
+        }
+        Ok(count)
+    }
+
+    /// Gives up a database with all its records. The overlay need not know, since no name leads to it.
+    pub fn retire(&mut self, database: DatabaseId) -> Result<(), Error> {
+        self.require_unfenced(database, &Span::ALL)?;
+        let revision = self.write(size_of::<DatabaseId>())?;
+        self.batch.push(Record::Retire { database, revision });
+        Ok(())
+    }
+
+    /// Deletes the records whose time has come. No fence holds that off.
+    pub(crate) fn expire_records(&mut self) -> Result<(), Fault> {
+        let mut last_ms = None;
+        for time_ms in self.view.expiries_after(self.overlay.expired_ms())?.take(MAX_EXPIRIES) {
+            let Some(time_ms) = Some(time_ms?).filter(|&time_ms| time_ms <= self.time_ms()) else { break };
+            last_ms = Some(time_ms);
+        }
+        last_ms.into_iter().for_each(|time_ms| self.expire_through(time_ms));
+        Ok(())
+    }
+
+    pub fn expire_through(&mut self, time_ms: u64) {
+        tracing::debug!(mark = Mark::RecordsExpired.name(), "expiry: records expire");
+        self.batch.push(Record::Expire { time_ms, revision: self.overlay.expire(time_ms) });
+    }
+}

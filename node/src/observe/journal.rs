@@ -1,0 +1,285 @@
+//! The node's own history: elections, syncups, rollbacks and sampled statistics, by time.
+//!
+//! It lives outside the log, so it works when the engine has stopped. No user data depends on it.
+
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use matchpoint_client::v1::{EventsRequest, JournalEvent};
+use matchpoint_replication::{Event, Host, Member, blocking};
+use tokio::sync::mpsc;
+use tokio::time::{MissedTickBehavior, timeout};
+
+use super::Metrics;
+use crate::error::{Error, Kind};
+
+/// Kept for events and again for samples, so that routine samples never push an election out.
+const MAX_RECORDS: usize = 10_000;
+const MAX_TEXT_CHARS: usize = 1024;
+const DEFAULT_READ_RECORDS: usize = 100;
+const READ_TIMEOUT: Duration = Duration::from_secs(4);
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(60);
+const SAMPLE_TOPIC: &str = "statistics";
+pub(crate) const ACCESS_TOPIC: &str = "access";
+
+/// One event.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct JournalRecord {
+    /// By the node's wall clock.
+    pub at: SystemTime,
+    /// One word, such as `election`, `syncup` or `rollback`.
+    pub topic: String,
+    /// As in the node's log line.
+    pub text: String,
+}
+
+/// The seam behind which the journal keeps its own files and threads.
+pub trait Journal: Send + 'static {
+    /// May wait for the disk. A failure loses these records, and nothing else.
+    fn append(&mut self, records: &[JournalRecord]) -> io::Result<()>;
+
+    /// The newest events that `request` asks for, oldest first. May wait for the disk. By default there are none.
+    fn recent(&mut self, request: &EventsRequest) -> io::Result<Vec<JournalEvent>> {
+        _ = request;
+        Ok(Vec::new())
+    }
+}
+
+pub(crate) fn micros(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
+}
+
+/// Outlasts the runs of a node that reopens its directory.
+#[derive(Clone)]
+pub(crate) struct SharedJournal(Arc<tokio::sync::Mutex<Box<dyn Journal>>>);
+
+impl SharedJournal {
+    pub fn new(journal: Box<dyn Journal>) -> Self {
+        Self(Arc::new(journal.into()))
+    }
+
+    pub async fn append(&self, host: &dyn Host, records: Vec<JournalRecord>) {
+        let mut journal = self.0.clone().lock_owned().await;
+        blocking(host, move || {
+            if let Err(error) = journal.append(&records) {
+                tracing::warn!("journal: {} records are lost: {error}", records.len());
+            }
+        })
+        .await;
+    }
+
+    pub async fn recent(&self, host: &dyn Host, request: EventsRequest) -> Result<Vec<JournalEvent>, Error> {
+        let read = async {
+            let mut journal = self.0.clone().lock_owned().await;
+            blocking(host, move || journal.recent(&request)).await
+        };
+        let read = timeout(READ_TIMEOUT, read).await.unwrap_or_else(|late| Err(late.into()));
+        read.map_err(|cause| Kind::ReadTimedOut.because(format!("the journal cannot be read: {cause}")))
+    }
+}
+
+/// Journals events as they come and a sample each minute, until the node stops.
+pub(crate) async fn keep(
+    member: &Member,
+    journal: SharedJournal,
+    metrics: &Metrics,
+    mut queue: mpsc::Receiver<Event>,
+) {
+    let mut samples =
+        tokio::time::interval_at(tokio::time::Instant::now() + SAMPLE_INTERVAL, SAMPLE_INTERVAL);
+    samples.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let record =
+        |topic: &str, text| JournalRecord { at: member.host().wall_time(), topic: topic.into(), text };
+    let from_event = |event: Event| {
+        metrics.note_event(&event);
+        record(event.topic(), event.to_string())
+    };
+    let (mut records, mut stopped) = (Vec::new(), false);
+    while !stopped {
+        tokio::select! {
+            biased;
+            () = member.tasks().stopping() => stopped = true,
+            () = std::future::ready(()), if !records.is_empty() => {}
+            Some(event) = queue.recv() => records.push(from_event(event)),
+            _ = samples.tick() => records.push(record(SAMPLE_TOPIC, sample(member))),
+        }
+        records.extend(std::iter::from_fn(|| queue.try_recv().ok()).map(from_event));
+        if stopped {
+            records.push(record(
+                "stop",
+                member.tasks().halted().map_or("asked to stop".into(), |h| h.to_string()),
+            ));
+        }
+        // Events are counted and stamped when they happen, even while the disk hangs.
+        let mut appending = pin!(journal.append(member.host(), std::mem::take(&mut records)));
+        loop {
+            tokio::select! {
+                biased;
+                () = &mut appending => break,
+                Some(event) = queue.recv(), if records.len() < MAX_RECORDS => records.push(from_event(event)),
+            }
+        }
+    }
+}
+
+fn sample(member: &Member) -> String {
+    let (view, log) = (member.engine().view(), member.engine().log_state());
+    let (term, revision) = (member.standing().borrow().term, view.applied().revision);
+    format!("term={term} revision={revision} log_bytes={} live_bytes={}", log.size_bytes, log.live_bytes)
+}
+
+/// The journal in a data directory. It touches the disk only once it has something to record.
+pub struct SledJournal {
+    path: PathBuf,
+    max_records: usize,
+    open: Option<Shelves>,
+}
+
+struct Shelves {
+    database: sled::Db,
+    /// Events and samples, each with its count. A key is the time in microseconds and a serial number.
+    trees: [(sled::Tree, usize); 2],
+    serial: u32,
+}
+
+/// sled may panic on damaged files.
+fn contained<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
+    Ok(catch_unwind(AssertUnwindSafe(work)).map_err(|_| io::Error::other("its files are unreadable"))??)
+}
+
+fn decode((key, value): (sled::IVec, sled::IVec)) -> Option<JournalEvent> {
+    let (topic, text) = str::from_utf8(&value).ok()?.split_once(' ')?;
+    Some(JournalEvent {
+        at_us: u64::from_be_bytes(*key.first_chunk()?),
+        topic: topic.into(),
+        text: text.into(),
+    })
+}
+
+impl SledJournal {
+    /// Opens nothing yet.
+    pub fn new(data_directory: &Path) -> Self {
+        Self { path: data_directory.join("journal"), max_records: MAX_RECORDS, open: None }
+    }
+
+    /// Every record, oldest first.
+    pub fn read(&mut self) -> io::Result<Vec<JournalRecord>> {
+        let mut pairs = contained(|| {
+            self.shelves()?.trees.iter().flat_map(|(tree, _)| tree).collect::<sled::Result<Vec<_>>>()
+        })?;
+        pairs.sort();
+        let record = |JournalEvent { at_us, topic, text }| {
+            Some(JournalRecord { at: UNIX_EPOCH.checked_add(Duration::from_micros(at_us))?, topic, text })
+        };
+        Ok(pairs.into_iter().filter_map(decode).filter_map(record).collect())
+    }
+
+    fn shelves(&mut self) -> sled::Result<&mut Shelves> {
+        if self.open.is_none() {
+            // sled's own files follow the umask.
+            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
+            _ = std::fs::set_permissions(&self.path, PermissionsExt::from_mode(0o700));
+            let database =
+                sled::Config::new().path(&self.path).cache_capacity(1 << 20).flush_every_ms(None).open()?;
+            let shelf = |name| {
+                let tree = database.open_tree(name)?;
+                let count = tree.iter().keys().try_fold(0, |count, key| key.map(|_| count + 1))?;
+                sled::Result::Ok((tree, count))
+            };
+            self.open = Some(Shelves { trees: [shelf("events")?, shelf("samples")?], database, serial: 0 });
+        }
+        Ok(self.open.as_mut().expect("it was just opened"))
+    }
+
+    fn try_append(&mut self, records: &[JournalRecord]) -> sled::Result<()> {
+        let max_records = self.max_records;
+        let Shelves { database, trees, serial } = self.shelves()?;
+        for JournalRecord { at, topic, text } in records {
+            let (tree, count) = &mut trees[usize::from(topic == SAMPLE_TOPIC)];
+            // Room is made first, so that a clock set back does not evict the newest record.
+            while *count >= max_records {
+                tree.pop_min()?;
+                *count -= 1;
+            }
+            *serial = serial.wrapping_add(1);
+            let text: String = text.chars().take(MAX_TEXT_CHARS).collect();
+            let key = [&micros(*at).to_be_bytes()[..], &serial.to_be_bytes()].concat();
+            *count += usize::from(tree.insert(key, format!("{topic} {text}").into_bytes())?.is_none());
+        }
+        database.flush().map(drop)
+    }
+}
+
+impl Journal for SledJournal {
+    fn recent(
+        &mut self,
+        EventsRequest { limit, topics, since_us }: &EventsRequest,
+    ) -> io::Result<Vec<JournalEvent>> {
+        let limit = if *limit == 0 { DEFAULT_READ_RECORDS } else { MAX_RECORDS.min(*limit as usize) };
+        let shelves = 1 + usize::from(topics.iter().any(|topic| topic == SAMPLE_TOPIC));
+        let is_wanted = |event: &JournalEvent| topics.is_empty() || topics.contains(&event.topic);
+        let mut events = contained(|| {
+            let newest = |(tree, _): &(sled::Tree, usize)| {
+                let all = tree.range(since_us.to_be_bytes()..).rev();
+                all.filter_map(|pair| pair.map(|pair| decode(pair).filter(is_wanted)).transpose()).take(limit)
+            };
+            self.shelves()?.trees[..shelves].iter().flat_map(newest).collect::<sled::Result<Vec<_>>>()
+        })?;
+        events.reverse();
+        events.sort_by_key(|event| event.at_us);
+        Ok(events.split_off(events.len().saturating_sub(limit)))
+    }
+
+    fn append(&mut self, records: &[JournalRecord]) -> io::Result<()> {
+        let Err(cause) = contained(|| self.try_append(records)) else { return Ok(()) };
+        self.open = None;
+        // sled passes on a repeated error as text.
+        if cause.kind() == io::ErrorKind::StorageFull || cause.to_string().contains("No space left") {
+            return Err(cause);
+        }
+        let aside = self.path.with_extension("damaged");
+        _ = std::fs::remove_dir_all(&aside).or_else(|_| std::fs::remove_file(&aside));
+        std::fs::rename(&self.path, &aside)?;
+        tracing::warn!("journal: set aside as {} and started anew: {cause}", aside.display());
+        contained(|| self.try_append(records))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn record(second: u64, topic: &str) -> JournalRecord {
+        JournalRecord {
+            at: UNIX_EPOCH + Duration::from_secs(second),
+            topic: topic.into(),
+            text: "a b\nc".into(),
+        }
+    }
+
+    #[test]
+    fn the_oldest_records_make_room_and_samples_never_displace_events() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut journal = SledJournal { max_records: 2, ..SledJournal::new(directory.path()) };
+        journal.append(&[record(1, "election"), record(2, "syncup"), record(3, "rollback")]).unwrap();
+        journal.append(&(4..9).map(|second| record(second, SAMPLE_TOPIC)).collect::<Vec<_>>()).unwrap();
+        let kept =
+            [record(2, "syncup"), record(3, "rollback"), record(7, SAMPLE_TOPIC), record(8, SAMPLE_TOPIC)];
+        assert_eq!(journal.read().unwrap(), kept);
+    }
+
+    #[test]
+    fn a_damaged_journal_is_set_aside_and_started_anew() {
+        let directory = tempfile::tempdir().unwrap();
+        std::fs::create_dir_all(directory.path().join("journal/db")).unwrap();
+        let mut journal = SledJournal::new(directory.path());
+        journal.append(&[record(1, "election")]).unwrap();
+        assert_eq!(journal.read().unwrap(), [record(1, "election")]);
+        assert!(directory.path().join("journal.damaged/db").exists());
+    }
+}

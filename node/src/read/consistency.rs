@@ -1,0 +1,78 @@
+//! How far a node has to catch up before it may answer a native read.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use matchpoint_client::v1::consistency::Lag;
+use matchpoint_client::v1::{Consistency, Token, TokenStatus};
+use matchpoint_replication::{Halt, Member};
+use matchpoint_vlsn::EntryId;
+use tokio::time::{sleep, timeout};
+
+use super::{Reads, WAIT_TIMEOUT};
+use crate::error::{Error, Kind};
+
+/// An idle node confirms that it is up to date this often, so that it knows its lag when it is cut off.
+const REFRESH_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(crate) async fn refresh(reads: Arc<Reads>) -> Result<(), Halt> {
+    loop {
+        _ = reads.catch_up_within(REFRESH_INTERVAL).await;
+        sleep(REFRESH_INTERVAL).await;
+    }
+}
+
+fn entry_of(member: &Member, token: &Token) -> Result<EntryId, Error> {
+    match member.group() {
+        Some(group) if group.0 == token.group => Ok(EntryId::new(token.term, token.vlsn)),
+        Some(group) => Err(Kind::Invalid
+            .because(format!("the token is of group {:016x}, and this is group {group}", token.group))),
+        None => Err(Error::no_master()),
+    }
+}
+
+/// As far as this node's own copy shows.
+pub(crate) fn token_status(member: &Member, token: &Token) -> Result<TokenStatus, Error> {
+    Ok(match member.fate_of(entry_of(member, token)?) {
+        None => TokenStatus::Pending,
+        Some(true) => TokenStatus::Committed,
+        Some(false) => TokenStatus::RolledBack,
+    })
+}
+
+impl Reads {
+    async fn catch_up_within(&self, max_lag: Duration) -> Result<(), Error> {
+        if self.lag().is_some_and(|lag| lag < max_lag) { Ok(()) } else { self.linearize().await }
+    }
+
+    /// Returns whether the entry committed.
+    async fn catch_up_to(&self, id: EntryId) -> Result<bool, Error> {
+        let late = |_| Kind::ReadTimedOut.because("the node has not reached the token's write in time");
+        timeout(WAIT_TIMEOUT, self.member.commits(id)).await.map_err(late)
+    }
+
+    /// Waits a while for a cursor's revision, which another node may have given. The reader says if it failed.
+    pub async fn reach(&self, revision: u64) {
+        let is_there = |_| self.member.engine().view().applied().revision >= revision;
+        _ = timeout(WAIT_TIMEOUT, self.member.applied_when(is_there)).await;
+    }
+
+    pub async fn satisfy(&self, consistency: Option<&Consistency>) -> Result<(), Error> {
+        let Consistency { lag, at_least, after } = consistency.copied().unwrap_or_default();
+        let at_least = at_least.map(|token| entry_of(&self.member, &token)).transpose()?;
+        match lag {
+            None => self.linearize().await?,
+            Some(Lag::MaxLagMs(max_ms)) => self.catch_up_within(Duration::from_millis(max_ms)).await?,
+            Some(Lag::Any(_)) => {}
+        }
+        if let Some(id) = at_least
+            && !self.catch_up_to(id).await?
+        {
+            return Err(Kind::RolledBack.because("the token's write was rolled back in a failover"));
+        }
+        if let Some(id) = after.and_then(|token| entry_of(&self.member, &token).ok()) {
+            self.catch_up_to(id).await?;
+        }
+        Ok(())
+    }
+}

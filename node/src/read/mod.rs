@@ -1,0 +1,239 @@
+//! Reads, which every node serves from its own copy.
+
+pub(crate) mod consistency;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::response_op::Response;
+use matchpoint_client::etcd::{KeyValue, RangeRequest, ResponseHeader};
+use matchpoint_client::limits::MAX_READ_RESPONSE_BYTES;
+use matchpoint_engine::{BatchBuilder, Fault, Mark, View, glance};
+use matchpoint_replication::{Member, blocking};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout};
+
+use crate::access::{Pass, Rights};
+use crate::chunked::{Streamed, Streams};
+use crate::error::{Error, Kind};
+use crate::etcd::{Abort, Evaluation, Framing, Plan, Unplanned, check};
+use crate::eval::overlay::Overlay;
+use crate::write::QUEUE_TIMEOUT;
+
+/// How long a read waits for a master's confirmation and for this node to catch up with it.
+pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(4);
+/// The same, where the node's own copy would do.
+const BRIEF_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_RUNNING: usize = 32;
+/// For each read of a job, and for all of them. The latter is about a millisecond of work.
+const GLANCE_STEPS: usize = 24;
+const MAX_GLANCE_STEPS: usize = 1024;
+/// A response is built whole if it is no larger than this share of the cache, and than this ceiling.
+const SMALL_SHARE: u64 = 64;
+const MAX_SMALL_BYTES: u64 = 512 << 10;
+
+pub(crate) enum Read {
+    /// The response, and the revision that it saw.
+    Small(Response, u64),
+    /// The request, which is for [`Reads::stream`].
+    Large(Request),
+}
+
+pub(crate) struct Reads {
+    pub member: Arc<Member>,
+    /// This node shows every write that was committed by then.
+    fresh_at: Mutex<Option<Instant>>,
+    running: Arc<Semaphore>,
+    small_bytes: usize,
+    pub streams: Streams,
+}
+
+impl Reads {
+    pub fn new(member: Arc<Member>, cache_bytes: u64) -> Self {
+        Self {
+            fresh_at: Mutex::default(),
+            running: Arc::new(Semaphore::new(MAX_RUNNING)),
+            small_bytes: (cache_bytes / SMALL_SHARE).min(MAX_SMALL_BYTES) as usize,
+            streams: Streams::new(member.clone(), cache_bytes),
+            member,
+        }
+    }
+
+    /// Waits until this node has applied every write that was acknowledged before the call.
+    pub async fn linearize(&self) -> Result<(), Error> {
+        if matchpoint_engine::planted!(ReadWithoutIndex) {
+            return Ok(());
+        }
+        if self.member.is_crowded() {
+            return Err(Kind::ReadTimedOut.because("the node's disk is full, so it is behind the master"));
+        }
+        let caught_up = async {
+            let asked_at = Instant::now();
+            let index = self.member.read_index().await?;
+            self.member.applied_when(|applied| applied.vlsn >= index.vlsn).await;
+            let mut fresh_at = self.fresh_at.lock();
+            *fresh_at = fresh_at.max(Some(asked_at));
+            Some(())
+        };
+        match timeout(WAIT_TIMEOUT, caught_up).await {
+            Ok(applied) => applied.ok_or_else(Error::stopping),
+            Err(_) if self.member.standing().borrow().master.is_none() => Err(Error::no_master()),
+            Err(_) => Err(Kind::ReadTimedOut.because("the node could not catch up with the master in time")),
+        }
+    }
+
+    /// Returns whether it could soon.
+    pub async fn try_to_linearize(&self) -> bool {
+        let has_master = self.member.standing().borrow().master.is_some();
+        has_master && timeout(BRIEF_TIMEOUT, self.linearize()).await == Ok(Ok(()))
+    }
+
+    /// No less than how far this node is behind, if it has ever known.
+    pub fn lag(&self) -> Option<Duration> {
+        self.fresh_at.lock().map(|at| at.elapsed())
+    }
+
+    /// Evaluates a request that writes nothing, unless its response is too large to hold.
+    pub async fn run(&self, pass: &Pass, request: Request) -> Result<Read, Error> {
+        let small_bytes = self.small_bytes;
+        let evaluated = self.look_up(pass, 1, move |view, rights| {
+            rights.require_operation(&request)?;
+            let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
+            match Evaluation::new(view, &mut overlay, &mut unused, small_bytes).run(&request) {
+                Ok((response, _)) => Ok(Read::Small(response, view.applied().revision)),
+                Err(Abort::Refused(error)) if error.kind() == Kind::ResponseTooLarge => {
+                    Ok(Read::Large(request.clone()))
+                }
+                Err(abort) => Err(abort),
+            }
+        });
+        evaluated.await
+    }
+
+    /// The first pair of each range, and the revision of the one view that they all see.
+    pub async fn first_pairs<const N: usize>(
+        &self,
+        pass: &Pass,
+        ranges: [RangeRequest; N],
+    ) -> Result<([Option<KeyValue>; N], u64), Error> {
+        let read = move |view: &View, rights: Rights| {
+            let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
+            let mut firsts = [const { None }; N];
+            for (first, range) in firsts.iter_mut().zip(ranges) {
+                let request = Request::RequestRange(RangeRequest { limit: 1, ..range });
+                check(&request).and_then(|()| rights.require_operation(&request))?;
+                let evaluation = Evaluation::new(view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES);
+                if let (Response::ResponseRange(mut response), _) = evaluation.run(&request)? {
+                    *first = response.kvs.pop();
+                }
+            }
+            Ok((firsts, view.applied().revision))
+        };
+        self.evaluate_for(pass, read).await
+    }
+
+    /// Waits until this node's copy is more than a stage in a replay, where rules that have long been replaced would
+    /// hold.
+    pub async fn leave_the_past(&self) -> Result<(), Error> {
+        if self.lag().is_none() && self.member.is_replaying() {
+            Box::pin(self.linearize()).await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// As [`evaluate`](Self::evaluate), with what a caller may read of that view.
+    pub async fn evaluate_for<T: Send + 'static>(
+        &self,
+        pass: &Pass,
+        job: impl FnOnce(&View, Rights) -> Result<T, Abort> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.leave_the_past().await?;
+        let pass = pass.clone();
+        self.evaluate(move |view| job(view, pass.rights_in(view)?)).await
+    }
+
+    /// As [`evaluate_for`](Self::evaluate_for), for a job of so many `reads` that can be run twice. If it is brief
+    /// and finds everything in memory, it runs on this thread. With no `reads`, that is not tried.
+    pub async fn look_up<T: Send + 'static>(
+        &self,
+        pass: &Pass,
+        reads: usize,
+        job: impl Fn(&View, Rights) -> Result<T, Abort> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.leave_the_past().await?;
+        let here = || {
+            let view = self.member.engine().view();
+            job(&view, pass.rights_in(&view)?)
+        };
+        match (reads > 0).then(|| glance((reads * GLANCE_STEPS).min(MAX_GLANCE_STEPS), here)).flatten() {
+            Some(done) => done.map_err(|abort| self.refusal(abort)),
+            None => Box::pin(self.evaluate_for(pass, job)).await,
+        }
+    }
+
+    /// Runs a job that may wait for the disk, as one of the running reads.
+    pub async fn in_turn<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.evaluate(|_| Ok(job()?)).await
+    }
+
+    /// As [`in_turn`](Self::in_turn), with the view that is the newest once the job has its turn.
+    pub async fn evaluate<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&View) -> Result<T, Abort> + Send + 'static,
+    ) -> Result<T, Error> {
+        let turn = timeout(QUEUE_TIMEOUT, self.running.clone().acquire_owned()).await;
+        let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
+        let view = self.member.engine().view();
+        let (done, _turn) = blocking(self.member.host(), move || (job(&view), turn)).await;
+        done.map_err(|abort| self.refusal(abort))
+    }
+
+    /// Answers a request that writes nothing, with a body that is produced as the client takes it.
+    pub async fn stream(
+        &self,
+        pass: &Pass,
+        request: Request,
+        framing: Framing,
+        header: impl Fn(u64) -> Option<ResponseHeader>,
+    ) -> Result<Streamed, Error> {
+        self.leave_the_past().await?;
+        let (request, mut turn) = (Arc::new(request), self.streams.turn().await?);
+        // The room at least doubles each time, and no plan asks for more than the most.
+        loop {
+            // The view is taken after each wait, so that a read in a queue keeps no file alive.
+            let view = self.member.engine().view();
+            pass.rights().await?.require_operation(&request)?;
+            let (request, header) = (request.clone(), header(view.applied().revision));
+            let planned = blocking(self.member.host(), move || {
+                (Plan::new(view, &request, header, (turn.room(), framing)), turn)
+            });
+            match planned.await {
+                (Ok(plan), turn) => {
+                    tracing::debug!(mark = Mark::RangeStreamed.name(), "read: a range is streamed");
+                    return Ok(self.streams.start(turn, plan));
+                }
+                (Err(Unplanned::NeedsRoom(bytes)), cramped) => {
+                    turn = self.streams.widen(cramped, bytes).await?
+                }
+                (Err(Unplanned::Aborted(abort)), _) => return Err(self.refusal(abort)),
+            }
+        }
+    }
+
+    /// What the caller is told. A fault also halts the node.
+    pub fn refusal(&self, abort: Abort) -> Error {
+        match abort {
+            Abort::Refused(error) => error,
+            Abort::Fault(fault) => {
+                self.member.tasks().halt(fault.into());
+                Error::stopping()
+            }
+        }
+    }
+}

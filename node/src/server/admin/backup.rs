@@ -1,0 +1,163 @@
+//! `Backup.Take`: a checkpoint with its files, which stay on the disk until they are sent.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt};
+use matchpoint_client::v1::backup_response::Part;
+use matchpoint_client::v1::backup_server::Backup;
+use matchpoint_client::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, HeldFile};
+use matchpoint_engine::{Fault, Held, Holder, Listing, Piece, Snapshot};
+use matchpoint_replication::{Member, blocking, revoke};
+use matchpoint_vlsn::FileNumber;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status};
+
+use crate::error::{Error, Kind};
+use crate::server::Api;
+
+/// Each costs a checkpoint, and keeps files from being deleted.
+const MAX_RUNNING: usize = 2;
+/// A piece has about a mebibyte.
+const MAX_QUEUED_PIECES: usize = 2;
+/// A client that takes nothing for this long loses its backup, so that the files can go.
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(crate) struct Backups {
+    member: Arc<Member>,
+    running: Arc<Semaphore>,
+}
+
+/// The job that takes the checkpoint holds the turn, because it runs on if the backup ends.
+struct Source {
+    snapshot: Snapshot,
+    _turn: OwnedSemaphorePermit,
+}
+
+impl Backups {
+    pub fn new(member: Arc<Member>) -> Self {
+        Self { member, running: Arc::new(Semaphore::new(MAX_RUNNING)) }
+    }
+
+    /// `revoked` is cancelled if the disk runs short.
+    async fn prepare(&self, revoked: CancellationToken) -> Result<(BackupStart, Source), Error> {
+        let (member, engine) = (&self.member, self.member.engine().clone());
+        let no_data = || Kind::NoMaster.because("it holds no data yet; wait until it has joined its group");
+        let group = member.group().ok_or_else(no_data)?;
+        let turn = self.running.clone().try_acquire_owned().map_err(|_| {
+            Kind::Busy.because(format!("it is sending {MAX_RUNNING} backups already; wait for one to end"))
+        })?;
+        let source = on_disk(member, move || {
+            let snapshot = engine.snapshot(Holder::Backup, revoke(&revoked))?;
+            Ok(snapshot.map(|snapshot| Source { snapshot, _turn: turn }))
+        });
+        let source = source.await?.ok_or_else(|| match member.engine().view().applied().entry {
+            Some(_) => Kind::NoSpace
+                .because("its volume has no room for a checkpoint; free some space, or ask another node"),
+            None => no_data(),
+        })?;
+        let (name, listing) = (member.name().into(), source.snapshot.listing().encode());
+        Ok((BackupStart { group_id: group.0, node_id: member.id().0, name, listing }, source))
+    }
+}
+
+/// A fault halts the node.
+async fn on_disk<T: Send + 'static>(
+    member: &Member,
+    job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
+) -> Result<T, Error> {
+    blocking(member.host(), job).await.map_err(|fault| {
+        // A trailer holds only ASCII, and a path may be anything.
+        let detail = format!("the node stops serving: {}", fault.to_string().escape_default());
+        member.tasks().halt(fault.into());
+        Kind::Stopping.because(detail)
+    })
+}
+
+async fn send(
+    member: &Member,
+    source: Arc<Source>,
+    held: Vec<HeldFile>,
+    queue: mpsc::Sender<Part>,
+) -> Result<(), Error> {
+    let by_number = |HeldFile { file, bytes, checksum, header_checksum }| {
+        (FileNumber(file), Held { bytes, checksum, header_checksum })
+    };
+    let held: BTreeMap<_, _> = held.into_iter().map(by_number).collect();
+    for &file in source.snapshot.listing().files.keys() {
+        let (shared, held) = (source.clone(), held.get(&file).copied().unwrap_or_default());
+        let mut outgoing = on_disk(member, move || shared.snapshot.send(file, held)).await?;
+        loop {
+            let piece;
+            (piece, outgoing) = on_disk(member, move || Ok((outgoing.next_piece()?, outgoing))).await?;
+            let Some(Piece { offset, bytes, checksum, .. }) = piece else { break };
+            let piece = Part::Piece(FilePiece { file: file.0, offset, data: bytes, checksum });
+            match timeout(STALL_TIMEOUT, queue.send(piece)).await {
+                Ok(Ok(())) => {}
+                Ok(Err(_)) => return Err(Kind::Stopping.because("the client has left")),
+                Err(_) => {
+                    let detail = format!("the client took nothing for {} s", STALL_TIMEOUT.as_secs());
+                    return Err(Kind::ReadTimedOut.because(detail));
+                }
+            }
+        }
+        source.snapshot.release(file);
+    }
+    Ok(())
+}
+
+fn short_of_space() -> Error {
+    Kind::NoSpace.because(
+        "the node's disk is too short of space to keep the backup's files; raise its --max-disk, write \
+         less meanwhile, or back up to a faster disk",
+    )
+}
+
+type Messages = BoxStream<'static, Result<BackupResponse, Status>>;
+
+#[tonic::async_trait]
+impl Backup for Api {
+    type TakeStream = Messages;
+
+    async fn take(&self, request: Request<BackupRequest>) -> Result<Response<Messages>, Status> {
+        Ok(self.of(&request).start_backup(request.into_inner()).await?.1.into())
+    }
+}
+
+impl Api {
+    pub(crate) async fn start_backup(&self, request: BackupRequest) -> Result<(Listing, Messages), Error> {
+        let BackupRequest { allow_stale, held } = request;
+        if allow_stale {
+            self.reads.leave_the_past().await?
+        } else {
+            self.reads.linearize().await?
+        }
+        let (member, revoked) = (self.member.clone(), CancellationToken::new());
+        let (start, source) = self.backups.prepare(revoked.clone()).await?;
+        self.pass.rights().await?.require_root()?;
+        let listing = source.snapshot.listing().clone();
+        let revision = listing.revision;
+        let (queue, mut queued) = mpsc::channel(MAX_QUEUED_PIECES);
+        // The outcome has a channel of its own, so that a full queue cannot hold it back.
+        let (report, outcome) = oneshot::channel();
+        self.member.tasks().spawn("backup", async move {
+            let sent = revoked.run_until_cancelled(send(&member, source.into(), held, queue)).await;
+            let sent = sent.unwrap_or_else(|| Err(short_of_space()));
+            match &sent {
+                Ok(()) => tracing::info!("backup: revision {revision} is sent"),
+                Err(error) => tracing::warn!("backup: revision {revision} is given up: {}", error.detail),
+            }
+            _ = report.send(sent);
+            Ok(())
+        });
+        let parts = stream::iter([Part::Start(start)]).chain(stream::poll_fn(move |cx| queued.poll_recv(cx)));
+        // The node drops the task when it stops, and the stream must not look complete then.
+        let failure = outcome.map(|sent| stream::iter(sent.unwrap_or_else(|_| Err(Error::stopping())).err()));
+        let messages = parts.map(|part| Ok(BackupResponse { part: Some(part) }));
+        Ok((listing, messages.chain(failure.flatten_stream().map(|error| Err(error.into()))).boxed()))
+    }
+}

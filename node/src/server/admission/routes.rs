@@ -1,0 +1,105 @@
+//! Every path of the client port, with who may call it. The gate lets no other through.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use super::decoded_size::{SHAPES, Shape};
+use crate::server::console;
+use crate::server::etcd::gateway;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Clearance {
+    Public,
+    /// Any user. What it does with keys is judged where it is done.
+    User,
+    Root,
+}
+
+/// The calls that start with these. The first that fits counts, and any other needs the role root.
+const CLEARANCES: &[(&str, Clearance)] = &[
+    ("/etcdserverpb.Auth/Authenticate", Clearance::Public),
+    ("/matchpoint.v1.Admin/Health", Clearance::Public),
+    ("/etcdserverpb.KV/Compact", Clearance::Root),
+    ("/etcdserverpb.KV/", Clearance::User),
+    ("/etcdserverpb.Watch/", Clearance::User),
+    ("/etcdserverpb.Lease/", Clearance::User),
+    ("/v3lockpb.Lock/", Clearance::User),
+    ("/v3electionpb.Election/", Clearance::User),
+    ("/etcdserverpb.Cluster/MemberList", Clearance::User),
+    ("/etcdserverpb.Maintenance/Status", Clearance::User),
+    ("/etcdserverpb.Maintenance/Alarm", Clearance::User),
+    ("/etcdserverpb.Auth/AuthStatus", Clearance::User),
+    ("/etcdserverpb.Auth/UserGet", Clearance::User),
+    ("/etcdserverpb.Auth/RoleGet", Clearance::User),
+    ("/matchpoint.v1.Store/", Clearance::User),
+    ("/matchpoint.v1.Export/", Clearance::User),
+    ("/matchpoint.v1.Access/Describe", Clearance::User),
+    ("/matchpoint.v1.Admin/Status", Clearance::User),
+    ("/matchpoint.v1.Admin/ListMembers", Clearance::User),
+];
+
+/// gRPC's standard services, which tell nothing of a group.
+const STANDARD_CALLS: [&str; 4] = [
+    "/grpc.health.v1.Health/Check",
+    "/grpc.health.v1.Health/Watch",
+    "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
+    "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
+];
+
+/// A load balancer asks these under any name, and must get its answer from a node that is overloaded.
+const PROBES: [&str; 4] = ["/health", "/livez", "/readyz", "/version"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Grpc(Shape),
+    Gateway,
+    /// For a browser or a scraper.
+    Page,
+    Console,
+    Probe,
+}
+
+#[derive(Clone)]
+pub(super) struct Route {
+    pub kind: Kind,
+    pub clearance: Clearance,
+    /// Whether the client may go on sending requests.
+    pub is_stream: bool,
+    /// As the metrics name it.
+    pub call: String,
+}
+
+pub(super) static ROUTES: LazyLock<HashMap<String, Route>> = LazyLock::new(|| {
+    let route = |path: &str, kind, clearance, is_stream| {
+        let call = if matches!(kind, Kind::Grpc(_)) { path.rsplit('.').next() } else { None };
+        (path.to_owned(), Route { kind, clearance, is_stream, call: call.unwrap_or(path).into() })
+    };
+    let mut routes = HashMap::new();
+    for service in gateway::POOL.services() {
+        routes.extend(service.methods().map(|method| {
+            let path = format!("/{}/{}", service.full_name(), method.name());
+            let listed = CLEARANCES.iter().find(|(start, _)| path.starts_with(start));
+            let clearance = listed.map_or(Clearance::Root, |&(_, clearance)| clearance);
+            route(&path, Kind::Grpc(SHAPES.of(&method.input())), clearance, method.is_client_streaming())
+        }));
+    }
+    for (path, call) in gateway::paths() {
+        routes.insert(path, Route { kind: Kind::Gateway, ..routes[&call].clone() });
+    }
+    routes.extend(
+        STANDARD_CALLS
+            .map(|path| route(path, Kind::Grpc(Shape::FLAT), Clearance::Public, path.ends_with("Info"))),
+    );
+    routes.extend(PROBES.map(|path| route(path, Kind::Probe, Clearance::Public, false)));
+    routes.extend(
+        console::pages().chain(["/metrics"]).map(|path| route(path, Kind::Page, Clearance::Public, false)),
+    );
+    routes.extend(console::CALLS.map(|(path, clearance)| route(path, Kind::Console, clearance, false)));
+    routes
+});
+
+/// Every path that the client port answers, for the test that calls them all. It is not a stable interface.
+#[doc(hidden)]
+pub fn paths() -> impl Iterator<Item = &'static str> {
+    ROUTES.keys().map(String::as_str).collect::<std::collections::BTreeSet<_>>().into_iter()
+}

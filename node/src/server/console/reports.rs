@@ -1,0 +1,196 @@
+//! What each member says of itself. The node that serves the page asks them all, so that one page shows the group.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use matchpoint_client::v1::{self, EventsRequest, JournalEvent};
+use matchpoint_engine::FileSpace;
+use matchpoint_replication::{Feeder, Listed};
+use serde_json::{Value, json};
+use tokio::time::timeout;
+
+use crate::access::Caller;
+use crate::error::{Error, Kind};
+use crate::observe::role_name;
+use crate::server::Api;
+use crate::server::admin::space::describe_file;
+use crate::side_channel::{Answer, ask_for_report};
+use crate::txn::locks::Wait;
+use crate::txn::registry::Open;
+
+/// The page asks once a second, and a member that is frozen must not hold up the rest.
+const STANDING_TIMEOUT: Duration = Duration::from_millis(700);
+const REPORT_TIMEOUT: Duration = Duration::from_millis(2500);
+const MAX_FILES: usize = 4096;
+const MAX_EVENTS: u32 = 200;
+const MAX_ROWS: usize = 200;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+#[repr(i32)]
+pub(crate) enum Section {
+    Standing = 0,
+    Files = 1,
+    Events = 2,
+    Transactions = 3,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct Inquiry {
+    #[prost(enumeration = "Section", tag = "1")]
+    section: i32,
+    /// How far back its samples go.
+    #[prost(uint64, tag = "2")]
+    seconds: u64,
+    /// Each member judges it, since the one that asks may not know the rules yet.
+    #[prost(message, required, tag = "3")]
+    caller: Caller,
+}
+
+impl Api {
+    pub(crate) async fn report(&self, Inquiry { section, seconds, caller }: Inquiry) -> Result<Value, Error> {
+        let (api, section) =
+            (self.acting_for(caller), Section::try_from(section).map_err(|_| Error::unknown("the section"))?);
+        api.admit(|rights| if section == Section::Standing { Ok(()) } else { rights.require_root() }).await?;
+        match section {
+            Section::Standing => Ok(self.report_standing(Duration::from_secs(seconds))),
+            Section::Files => self.report_files().await,
+            Section::Events => {
+                let events = self
+                    .read_journal(EventsRequest { limit: MAX_EVENTS, ..Default::default() })
+                    .await?
+                    .events;
+                let describe = |JournalEvent { at_us, topic, text }| json!({ "at_ms": at_us / 1000, "topic": topic, "text": text });
+                Ok(json!({ "events": events.into_iter().map(describe).collect::<Value>() }))
+            }
+            Section::Transactions => api.report_transactions().await,
+        }
+    }
+
+    fn report_standing(&self, period: Duration) -> Value {
+        let (status, log) = (self.describe_node(), self.member.engine().log_state());
+        let feeder = |Feeder { replica, matched, lag_entries, answers, .. }| json!({ "replica": replica, "matched_vlsn": matched.map(|vlsn| vlsn.0), "lag_entries": lag_entries, "answers": answers });
+        json!({
+            "role": role_name(*self.member.standing().borrow()),
+            "term": status.term,
+            "master": status.master,
+            "obstacle": self.obstacle(),
+            "alarms": status.alarms,
+            "version": status.version,
+            "revision": status.revision.to_string(),
+            "first_vlsn": status.first_vlsn,
+            "last_vlsn": status.last_vlsn,
+            "commit_vlsn": status.commit_vlsn,
+            "applied_vlsn": status.applied_vlsn,
+            "log_bytes": log.size_bytes,
+            "live_bytes": log.live_bytes,
+            "feeders": self.member.feeders().into_iter().map(feeder).collect::<Value>(),
+            "samples": self.metrics.samples.of_last(period),
+        })
+    }
+
+    async fn report_files(&self) -> Result<Value, Error> {
+        let space = self
+            .survey_space()
+            .await
+            .ok_or_else(|| Kind::ReadTimedOut.because("its disk does not answer"))?;
+        let describe = |file: &FileSpace| {
+            let file = describe_file(file.clone());
+            let state = file.state().as_str_name().trim_start_matches("FILE_STATE_").to_lowercase();
+            let v1::FileSpace { file, bytes, live_bytes, expired_bytes, barren, holders, .. } = file;
+            json!({ "file": file, "state": state, "bytes": bytes, "live_bytes": live_bytes - expired_bytes.min(live_bytes), "barren": barren, "holders": holders })
+        };
+        let older_files = space.files.len().saturating_sub(MAX_FILES);
+        Ok(json!({
+            "files": space.files[older_files..].iter().map(describe).collect::<Value>(),
+            "older_files": older_files,
+            "capacity_bytes": space.capacity_bytes,
+            "cleaner_backlog_bytes": self.member.engine().statistics().cleaner_backlog_bytes,
+        }))
+    }
+
+    async fn report_transactions(&self) -> Result<Value, Error> {
+        let open = |Open { name, user, isolation, is_read_only, began_at, steps, bytes }| {
+            let isolation =
+                isolation.as_str_name().trim_start_matches("ISOLATION_").to_lowercase().replace('_', "-");
+            let age_ms = began_at.elapsed().as_millis() as u64;
+            json!({ "name": name, "user": user, "isolation": isolation, "read_only": is_read_only, "age_ms": age_ms, "steps": steps, "bytes": bytes })
+        };
+        let wait = |Wait { waiter, wanted, behind, since }| json!({ "waiter": waiter, "wanted": wanted, "behind": behind, "age_ms": since.elapsed().as_millis() as u64 });
+        let promise = |v1::Prepared { id, name, revision, writes }| json!({ "id": id, "name": name, "revision": revision.to_string(), "writes": writes });
+        let prepared = if self.member.is_replaying() {
+            Vec::new()
+        } else {
+            self.read_native((None, 1), |_, reader| reader.prepared()).await?
+        };
+        let (wait_count, waits) = self.locks.waits(MAX_ROWS);
+        Ok(json!({
+            "open_count": self.roster.len(),
+            "open": self.roster.oldest(MAX_ROWS).into_iter().map(open).collect::<Value>(),
+            "wait_count": wait_count,
+            "waits": waits.into_iter().map(wait).collect::<Value>(),
+            "prepared": prepared.into_iter().map(promise).collect::<Value>(),
+        }))
+    }
+
+    /// Every member, or the one that is named, with its report or with why it has given none.
+    pub(super) async fn gather(&self, section: Section, period: Duration, only: Option<&str>) -> Value {
+        let inquiry =
+            Inquiry { section: section.into(), seconds: period.as_secs(), caller: self.pass.caller.clone() };
+        let own_name = self.member.name();
+        let mut members: Vec<_> =
+            self.member.listed().into_iter().map(|listed| (listed.name.clone(), Some(listed))).collect();
+        // Of the two ids of a node that rejoins, only the one without a vote answers. A node that forms has no seat.
+        members.push((own_name.into(), None));
+        members.sort_by_key(|(name, listed)| {
+            (name.clone(), listed.as_ref().map_or(2, |listed| u8::from(listed.votes)))
+        });
+        members.dedup_by(|later, kept| later.0 == kept.0);
+        members.retain(|(name, _)| only.is_none_or(|only| only == name));
+        let ask = async |(name, listed): (String, Option<Listed>)| {
+            let asked = async {
+                let Some(other) = listed.as_ref().filter(|_| name != own_name) else {
+                    return Some(self.report(inquiry.clone()).await);
+                };
+                let Answer { report, error, .. } =
+                    ask_for_report(&self.member, other.id, inquiry.clone()).await?;
+                error.map(Err).or_else(|| serde_json::from_str(&report).ok().map(Ok))
+            };
+            let limit = if section == Section::Standing { STANDING_TIMEOUT } else { REPORT_TIMEOUT };
+            let answer = timeout(limit, asked)
+                .await
+                .ok()
+                .flatten()
+                .map_or(Err("no answer".into()), |answer| answer.map_err(|error| error.detail));
+            let seat = |listed: &Listed| {
+                if listed.votes {
+                    "voter"
+                } else if listed.is_read_replica {
+                    "read-replica"
+                } else {
+                    "joining"
+                }
+            };
+            json!({
+                "name": name,
+                "seat": listed.as_ref().map(seat),
+                "peer_address": listed.as_ref().map(|listed| &listed.peer_address),
+                "client_address": listed.as_ref().map(|listed| &listed.client_address),
+                "error": answer.as_ref().err(),
+                "report": answer.ok(),
+            })
+        };
+        json!({ "members": join_all(members.into_iter().map(ask)).await })
+    }
+
+    pub(super) async fn describe_group(&self, period: Duration) -> Result<Value, Error> {
+        let rules = self.pass.guard.rules().await?;
+        let (rights, mut group) =
+            (rules.rights(&self.pass.caller)?, self.gather(Section::Standing, period, None).await);
+        group["node"] = self.member.name().into();
+        group["group_id"] = self.member.group().map(|group| group.to_string()).into();
+        group["user"] = self.pass.caller.name().filter(|_| rules.is_enabled()).into();
+        group["is_root"] = rights.user().is_none().into();
+        group["is_open"] = (!rules.is_enabled() && !self.security.requires_client_certificates).into();
+        Ok(group)
+    }
+}

@@ -1,0 +1,139 @@
+use futures_util::TryStreamExt;
+use futures_util::stream::BoxStream;
+use matchpoint_client::DEFAULT_DATABASE;
+use matchpoint_client::etcd::lease_server::Lease;
+use matchpoint_client::etcd::*;
+use matchpoint_client::limits::{MAX_LEASE_TTL_S, MAX_WRITE_RESPONSE_BYTES, MIN_LEASE_TTL_S};
+use matchpoint_engine::{Fault, Span, View};
+use tonic::{Request, Status, Streaming};
+
+use crate::access::Mode;
+use crate::error::{Error, Kind};
+use crate::server::cancellation::until;
+use crate::server::{Api, Reply};
+use crate::time::group_clock::MAX_GAP;
+use crate::write::{Command, Done};
+
+/// So many renewals of one stream are under way at once.
+const MAX_RENEWALS: usize = 1024;
+/// What a listed key or lease takes beyond its own bytes.
+const ITEM_BYTES: usize = 32;
+
+fn too_many(what: &str) -> Error {
+    Kind::ResponseTooLarge
+        .because(format!("the list of {what} would pass the limit of {MAX_WRITE_RESPONSE_BYTES} bytes"))
+}
+
+/// `None` if they take too much.
+fn keys_of(view: &View, id: i64) -> Result<Option<Vec<bytes::Bytes>>, Fault> {
+    let (mut rows, mut keys, mut bytes) = (view.keys_of_lease(id)?, Vec::new(), 0);
+    while let Some(key) = rows.next_key()? {
+        bytes += key.len() + ITEM_BYTES;
+        if bytes > MAX_WRITE_RESPONSE_BYTES {
+            return Ok(None);
+        }
+        keys.push(bytes::Bytes::copy_from_slice(key));
+    }
+    Ok(Some(keys))
+}
+
+impl Api {
+    /// Returns the lease's id.
+    pub(crate) async fn grant(
+        &self,
+        LeaseGrantRequest { id, ttl }: LeaseGrantRequest,
+    ) -> Result<(i64, Done), Error> {
+        if ttl > MAX_LEASE_TTL_S {
+            return Err(Kind::TtlTooLarge.because(format!("a lease lasts at most {MAX_LEASE_TTL_S} seconds")));
+        }
+        let id = if id == 0 { (self.member.host().random() >> 1).max(1) as i64 } else { id };
+        let done =
+            self.submit(Command::Grant(LeaseGrantRequest { id, ttl: ttl.max(MIN_LEASE_TTL_S) })).await?;
+        Ok((id, done))
+    }
+
+    async fn renew(self, id: i64) -> Result<LeaseKeepAliveResponse, Status> {
+        let done = match self.submit(Command::Renew(id)).await {
+            // A second renewal does no harm, and spares the client a new stream after a failover.
+            Err(error) if error.kind() == Kind::OutcomeUnknown => self.submit(Command::Renew(id)).await,
+            done => done,
+        }?;
+        Ok(LeaseKeepAliveResponse { header: self.header(done.revision), id, ttl: done.ttl_s as i64 })
+    }
+}
+
+#[tonic::async_trait]
+impl Lease for Api {
+    type LeaseKeepAliveStream = BoxStream<'static, Result<LeaseKeepAliveResponse, Status>>;
+
+    async fn lease_grant(&self, request: Request<LeaseGrantRequest>) -> Reply<LeaseGrantResponse> {
+        let (id, Done { revision, ttl_s, .. }) = self.of(&request).grant(request.into_inner()).await?;
+        Ok(LeaseGrantResponse { header: self.header(revision), id, ttl: ttl_s as i64, error: String::new() }
+            .into())
+    }
+
+    async fn lease_revoke(&self, request: Request<LeaseRevokeRequest>) -> Reply<LeaseRevokeResponse> {
+        let done = self.of(&request).submit(Command::Revoke(request.into_inner().id)).await?;
+        Ok(LeaseRevokeResponse { header: self.header(done.revision) }.into())
+    }
+
+    async fn lease_keep_alive(
+        &self,
+        request: Request<Streaming<LeaseKeepAliveRequest>>,
+    ) -> Reply<Self::LeaseKeepAliveStream> {
+        let (api, ending) = (self.of(&request), self.ending(request.metadata()));
+        let renewals = request.into_inner().map_ok(move |request| api.clone().renew(request.id));
+        Ok(until(renewals.try_buffered(MAX_RENEWALS), ending).into())
+    }
+
+    async fn lease_time_to_live(
+        &self,
+        request: Request<LeaseTimeToLiveRequest>,
+    ) -> Reply<LeaseTimeToLiveResponse> {
+        let (api, LeaseTimeToLiveRequest { id, keys }) = (self.of(&request), request.into_inner());
+        self.reads.linearize().await?;
+        let view = self.member.engine().view();
+        let now_ms = view.applied().time_ms + self.member.since_last_batch().min(MAX_GAP).as_millis() as u64;
+        let header = self.header(view.applied().revision);
+        let find = move || Ok((view.lease(id)?, if keys { keys_of(&view, id)? } else { Some(Vec::new()) }));
+        let (lease, keys) = self.reads.in_turn(find).await?;
+        let rights = api.pass.rights().await?;
+        if rights.user().is_some()
+            && keys
+                .iter()
+                .flatten()
+                .any(|key| !rights.allows(Mode::Read, DEFAULT_DATABASE, &Span::of_key(key)))
+        {
+            return Err(Kind::Denied
+                .because(format!("lease {id:x} has a key that the user may not read"))
+                .into());
+        }
+        // As in etcd, a lease has less than its whole time left from the start.
+        let left_s = |deadline_ms: u64| (deadline_ms.saturating_sub(now_ms + 2) / 1000) as i64;
+        let (ttl, granted_ttl) =
+            lease.map_or((-1, 0), |lease| (left_s(lease.deadline_ms), lease.ttl_s as i64));
+        Ok(LeaseTimeToLiveResponse {
+            header,
+            id,
+            ttl,
+            granted_ttl,
+            keys: keys.ok_or_else(|| too_many("keys"))?,
+        }
+        .into())
+    }
+
+    async fn lease_leases(&self, request: Request<LeaseLeasesRequest>) -> Reply<LeaseLeasesResponse> {
+        self.reads.linearize().await?;
+        self.of(&request).pass.rights().await?;
+        let (view, most) = (self.member.engine().view(), MAX_WRITE_RESPONSE_BYTES / ITEM_BYTES);
+        let header = self.header(view.applied().revision);
+        let list = move || {
+            view.deadlines()?.take(most + 1).map(|row| row.map(|(_, id)| LeaseStatus { id })).collect()
+        };
+        let leases: Vec<_> = self.reads.in_turn(list).await?;
+        if leases.len() > most {
+            return Err(too_many("leases").into());
+        }
+        Ok(LeaseLeasesResponse { header, leases }.into())
+    }
+}

@@ -1,0 +1,72 @@
+//! The master moves the horizon: by age, and sooner if history takes too much of some member's disk.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use matchpoint_engine::Mark;
+use matchpoint_replication::{Halt, Member};
+use tokio::time::{Instant, sleep};
+
+use crate::access::Caller;
+use crate::write::{Command, Writes};
+
+const POLL: Duration = Duration::from_millis(50);
+/// The horizon moves by age no more often than this in one retention, since each move costs a sweep.
+const MOVES_PER_RETENTION: u32 = 10;
+
+/// How the sequencer says that a put waits, and that only history is left to give up.
+#[derive(Clone, Default)]
+pub(crate) struct Shortage(Arc<AtomicBool>);
+
+impl Shortage {
+    pub fn report(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+pub(crate) async fn run(
+    member: Arc<Member>,
+    writes: Writes,
+    retention: Duration,
+    shortage: Shortage,
+) -> Result<(), Halt> {
+    let mut standing = member.standing();
+    loop {
+        _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
+        // Group time stands still in the log while nothing is written, so it is carried on from here.
+        let (mut clock, mut moved_at) = (None::<(u64, Instant)>, Instant::now());
+        while member.leads() {
+            let view = member.engine().view();
+            let (horizon, time_ms) = (view.applied().horizon, view.applied().time_ms);
+            clock.take_if(|(logged_ms, _)| *logged_ms != time_ms);
+            let now_ms =
+                time_ms + clock.get_or_insert((time_ms, Instant::now())).1.elapsed().as_millis() as u64;
+            let expired =
+                now_ms.checked_sub(retention.as_millis() as u64).map_or(0, |then| view.revision_at(then));
+            let by_age = if moved_at.elapsed() >= retention / MOVES_PER_RETENTION { expired } else { 0 };
+            let needed = if shortage.0.swap(false, Ordering::Relaxed) {
+                u64::MAX
+            } else {
+                member.group_room().horizon
+            };
+            let by_size = needed.min(view.applied().revision);
+            drop(view);
+
+            let revision = by_age.max(by_size);
+            // Nothing precedes the first revision.
+            if revision > horizon.max(1) {
+                let (mark, cause) = if by_size > by_age {
+                    (Mark::CompactedForRoom, "history has outgrown its share of a disk")
+                } else {
+                    (Mark::CompactedByAge, "by age")
+                };
+                tracing::debug!(mark = mark.name(), "retention: the horizon moves to {revision}, {cause}");
+                // If it fails, or a client has compacted further, the next round sees where things stand.
+                _ = writes.run(Caller::OWN, Command::Compact(revision as i64)).await;
+                moved_at = Instant::now();
+            }
+            sleep(POLL).await;
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! What a transaction has read and written so far. Nobody else sees any of it before its commit.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use matchpoint_client::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS};
+use matchpoint_client::v1::{Isolation, LockMode};
+use matchpoint_engine::{DatabaseId, Span, View, planted};
+
+use super::commit::{Change, Commit, Dependency, conflict};
+use super::locks::Wanted;
+use crate::error::{Error, Kind};
+use crate::etcd::{Abort, check_size};
+use crate::native::Database;
+
+/// What a read or a write counts for beyond its keys and value. It covers their encoding in the log.
+const ITEM_BYTES: usize = 64;
+
+/// A value with its time to live, or `None` for a deletion.
+pub(crate) type Own = Option<(Bytes, u64)>;
+
+#[derive(Clone, Copy)]
+struct Seen {
+    revision: u64,
+    /// Whether the commit checks it. Otherwise it only keeps the snapshot from moving on.
+    is_checked: bool,
+}
+
+/// Keys and values are those of the tree. The default is for reads that no commit depends on.
+#[derive(Default)]
+pub(crate) struct Workspace {
+    isolation: Option<Isolation>,
+    pub(crate) databases: BTreeMap<String, Database>,
+    reads: BTreeMap<(DatabaseId, Span), Seen>,
+    locked_whole: BTreeSet<DatabaseId>,
+    pub(crate) writes: BTreeMap<DatabaseId, BTreeMap<Bytes, Own>>,
+    /// Each write in order, with what it replaced in `writes`.
+    undo: Vec<(DatabaseId, Bytes, Option<Own>)>,
+    /// In order, each with the length that `undo` had.
+    savepoints: Vec<(String, usize)>,
+    /// Why its user may not write something that it has read.
+    pub(crate) unwritable: Option<Error>,
+    /// These two only grow.
+    items: usize,
+    bytes: usize,
+}
+
+impl Workspace {
+    pub fn new(isolation: Isolation) -> Self {
+        Self { isolation: Some(isolation), ..Self::default() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn has_writes(&self) -> bool {
+        !self.undo.is_empty()
+    }
+
+    /// Whether a commit may depend on what it reads.
+    pub(crate) fn can_commit(&self) -> bool {
+        self.isolation.is_some()
+    }
+
+    pub fn require_preparable(&self) -> Result<(), Error> {
+        self.unwritable.as_ref().map_or(Ok(()), |denial| {
+            Err(Kind::Denied.because(format!(
+                "a prepared transaction holds off the writers of what it has read, and {}",
+                denial.detail
+            )))
+        })
+    }
+
+    pub(crate) fn items_left(&self) -> usize {
+        MAX_TRANSACTION_ITEMS - self.items
+    }
+
+    /// Counts a read, a write, a lock or a savepoint.
+    pub fn spend(&mut self, bytes: usize) -> Result<(), Error> {
+        if self.items_left() == 0 {
+            let detail = format!(
+                "the transaction has more than {MAX_TRANSACTION_ITEMS} reads, writes and locks; split it"
+            );
+            return Err(Kind::TooManyOperations.because(detail));
+        }
+        check_size(
+            "what the transaction reads and writes",
+            self.bytes + bytes + ITEM_BYTES,
+            MAX_TRANSACTION_BYTES,
+        )?;
+        (self.items, self.bytes) = (self.items + 1, self.bytes + bytes + ITEM_BYTES);
+        Ok(())
+    }
+
+    /// Notes a read at `revision`. One that `must_hold` is checked at every isolation level.
+    pub(crate) fn saw(
+        &mut self,
+        database: DatabaseId,
+        keys: Span,
+        revision: u64,
+        must_hold: bool,
+    ) -> Result<(), Error> {
+        let must_hold = must_hold || self.locked_whole.contains(&database);
+        let is_checked = match self.isolation {
+            Some(Isolation::Serializable) => must_hold || !planted!(SkipReadValidation),
+            Some(Isolation::Snapshot) => must_hold,
+            Some(Isolation::ReadCommitted) if must_hold => true,
+            Some(Isolation::ReadCommitted) | None => return Ok(()),
+        };
+        let read = (database, keys);
+        if !self.reads.contains_key(&read) {
+            self.spend(read.1.start.len() + read.1.end.as_ref().map_or(0, Bytes::len))?;
+        }
+        self.reads.entry(read).or_insert(Seen { revision, is_checked }).is_checked |= is_checked;
+        Ok(())
+    }
+
+    pub(crate) fn write(&mut self, database: DatabaseId, key: Bytes, own: Own) -> Result<(), Error> {
+        // The key counts twice, because a prepared transaction logs it in its claim too.
+        self.spend(2 * key.len() + own.as_ref().map_or(0, |(value, _)| value.len()))?;
+        let replaced = self.writes.entry(database).or_default().insert(key.clone(), own);
+        self.undo.push((database, key, replaced));
+        Ok(())
+    }
+
+    /// A place for [`undo_to`](Self::undo_to).
+    pub(crate) fn mark(&self) -> usize {
+        self.undo.len()
+    }
+
+    pub(crate) fn undo_to(&mut self, mark: usize) {
+        for (database, key, replaced) in self.undo.drain(mark..).rev() {
+            let writes = self.writes.entry(database).or_default();
+            match replaced {
+                Some(own) => writes.insert(key, own),
+                None => writes.remove(&key),
+            };
+        }
+    }
+
+    pub fn set_savepoint(&mut self, name: String) -> Result<(), Error> {
+        self.spend(name.len())?;
+        self.savepoints.push((name, self.mark()));
+        Ok(())
+    }
+
+    pub fn roll_back_to(&mut self, name: &str) -> Result<(), Error> {
+        let found = self.savepoints.iter().rposition(|(own, _)| own == name);
+        let index = found.ok_or_else(|| Kind::NotFound.because(format!("there is no savepoint {name:?}")))?;
+        self.savepoints.truncate(index + 1);
+        self.undo_to(self.savepoints[index].1);
+        Ok(())
+    }
+
+    /// What a transaction that holds locks has to add to them before it commits. A commit that waited for
+    /// other locks at the sequencer could be part of a deadlock that nobody sees.
+    pub fn exclusive_locks(&self) -> Vec<Wanted> {
+        let wanted = |(name, database, key): (&String, _, _)| Wanted {
+            database,
+            database_name: name.clone(),
+            key: Some(key),
+            mode: LockMode::Exclusive.into(),
+        };
+        self.written_keys().map(wanted).collect()
+    }
+
+    /// Under snapshot isolation, the first of two writers of a key wins, whichever of its values they write.
+    fn contested(&self) -> BTreeSet<(DatabaseId, Span)> {
+        let keys = self.written_keys().filter(|_| self.isolation == Some(Isolation::Snapshot));
+        keys.map(|(_, database, key)| (database.id(), database.span_of_key(&key))).collect()
+    }
+
+    /// As the user knows them, each with its database and that one's name.
+    fn written_keys(&self) -> impl Iterator<Item = (&String, Database, Bytes)> {
+        self.databases.iter().flat_map(|(name, &database)| {
+            let stored = self.writes.get(&database.id()).into_iter().flat_map(BTreeMap::keys);
+            stored.map(move |key| (name, database, database.split(key).0))
+        })
+    }
+
+    /// Takes a new lock into account, on one key's records or else on the whole database. `view` shows all that
+    /// was written before it. Returns the snapshot's new revision. Waits for the disk.
+    ///
+    /// An expiry and a prepared transaction's commit pass a lock, so the commit checks what it covers all the same.
+    pub fn note_lock(
+        &mut self,
+        view: &View,
+        revision: u64,
+        database: DatabaseId,
+        row: Option<Span>,
+    ) -> Result<u64, Abort> {
+        let revision = self.advance(view, revision, row.as_ref().map(|keys| (database, keys)))?;
+        match row {
+            Some(keys) => self.saw(database, keys, revision, true)?,
+            None => _ = self.locked_whole.insert(database),
+        }
+        Ok(revision)
+    }
+
+    /// Moves the snapshot from `revision` to the newest of `view`, if the transaction would have done the same
+    /// there. Otherwise it fails if `locked` has changed, which the caller is about to read.
+    fn advance(
+        &mut self,
+        view: &View,
+        revision: u64,
+        locked: Option<(DatabaseId, &Span)>,
+    ) -> Result<u64, Abort> {
+        let first_change = |database, keys: &Span| view.first_change(database, keys, revision, &mut 0);
+        if self.isolation == Some(Isolation::ReadCommitted) {
+            return Ok(view.applied().revision);
+        } else if revision < view.applied().horizon {
+            return Err(Error::compacted(revision, view.applied().horizon).into());
+        }
+        for (database, keys) in self.reads.keys().cloned().chain(self.contested()) {
+            if first_change(database, &keys)?.is_some() {
+                let Some((database, keys)) = locked else { return Ok(revision) };
+                let changed = first_change(database, keys)?;
+                return changed
+                    .map_or(Ok(revision), |key| Err(conflict(&self.databases, database, &key).into()));
+            }
+        }
+        let newest = view.applied().revision;
+        self.reads.values_mut().for_each(|seen| seen.revision = newest);
+        Ok(newest)
+    }
+
+    /// `revision` is that of the snapshot.
+    pub fn to_commit(&self, revision: u64) -> Commit {
+        let checked = self.reads.iter().filter(|(_, seen)| seen.is_checked);
+        let reads =
+            checked.map(|((database, keys), seen)| Dependency::new(*database, keys.clone(), seen.revision));
+        let contested =
+            self.contested().into_iter().map(|(database, keys)| Dependency::new(database, keys, revision));
+        let changes = self.writes.iter().flat_map(|(database, writes)| {
+            writes.iter().map(|(key, own)| {
+                let (value, ttl_ms) = own.clone().unzip();
+                Change { database: database.0, key: key.clone(), value, ttl_ms: ttl_ms.unwrap_or(0) }
+            })
+        });
+        Commit {
+            dependencies: reads.chain(contested).collect(),
+            changes: changes.collect(),
+            databases: self.databases.clone(),
+            ..Commit::default()
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Holds puts to what the disks of a majority can take. Deletes and compactions make room, so they pass.
+
+use std::time::Duration;
+
+use matchpoint_client::etcd::RequestOp;
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::v1::write::Change;
+use matchpoint_client::v1::{Durability, mutation};
+use matchpoint_engine::{Fit, View};
+use matchpoint_replication::Member;
+use prost::Message;
+use tokio::time::Instant;
+
+use super::Command;
+use super::message::Verdict;
+use crate::error::Kind;
+use crate::native::Native;
+use crate::time::auto_compact::Shortage;
+
+/// Writers may use up the free room no faster than this, so they slow down smoothly as it shrinks.
+const TIME_TO_FILL: Duration = Duration::from_secs(1);
+const MAX_DELAY: Duration = Duration::from_millis(100);
+/// A timer cannot wait for less, so shorter delays add up until they reach it.
+const MIN_DELAY: Duration = Duration::from_millis(2);
+/// What a put takes in the log and the tree, beside its key and value.
+const PUT_OVERHEAD_BYTES: u64 = 64;
+
+fn put_bytes(operation: &RequestOp) -> u64 {
+    match &operation.request {
+        Some(Request::RequestPut(put)) => (put.key.len() + put.value.len()) as u64 + PUT_OVERHEAD_BYTES,
+        Some(Request::RequestTxn(txn)) => [&txn.success, &txn.failure]
+            .map(|branch| branch.iter().map(put_bytes).sum())
+            .into_iter()
+            .fold(0, u64::max),
+        _ => 0,
+    }
+}
+
+const LONGEST_SUM: &[u8] = b"-9223372036854775808";
+
+/// A prepared transaction's changes are counted when it is prepared, so that it can always commit.
+fn native_bytes(native: &Native) -> u64 {
+    let of_put = |key: &[u8], value: &[u8]| (key.len() + value.len()) as u64 + PUT_OVERHEAD_BYTES;
+    match (&native.commit, &native.write.change) {
+        (Some(commit), _) => {
+            let puts =
+                commit.changes.iter().filter_map(|change| Some(of_put(&change.key, change.value.as_ref()?)));
+            puts.sum::<u64>() + commit.prepare.as_ref().map_or(0, |_| commit.encoded_len() as u64)
+        }
+        (None, Some(Change::Mutate(all))) => {
+            let puts = all.mutations.iter().filter_map(|mutation| match mutation.kind.as_ref()? {
+                mutation::Kind::Put(put) => Some(of_put(&put.key, &put.value)),
+                mutation::Kind::Swap(swap) => Some(of_put(&swap.key, swap.value.as_ref()?)),
+                mutation::Kind::Add(add) => Some(of_put(&add.key, LONGEST_SUM)),
+                mutation::Kind::Delete(_) | mutation::Kind::DeleteRange(_) => None,
+            });
+            puts.sum()
+        }
+        (
+            None,
+            Some(
+                Change::CreateDatabase(_)
+                | Change::RenameDatabase(_)
+                | Change::CreateSequence(_)
+                | Change::Allocate(_),
+            ),
+        ) => PUT_OVERHEAD_BYTES,
+        (None, _) => 0,
+    }
+}
+
+fn added_bytes(command: &Command) -> u64 {
+    match command {
+        Command::Operation(operation) => put_bytes(operation),
+        Command::Grant(_) => PUT_OVERHEAD_BYTES,
+        Command::Adopt(request) => {
+            request.encoded_len() as u64
+                + (request.pairs.len() + request.leases.len()) as u64 * PUT_OVERHEAD_BYTES
+        }
+        Command::Native(native) => native_bytes(native),
+        // A full disk must not keep a user from being shut out.
+        Command::Amend(_) => 0,
+        Command::Compact(_) | Command::Renew(_) | Command::Revoke(_) | Command::Tick(()) => 0,
+    }
+}
+
+/// What one batch may put.
+pub(super) struct Allowance {
+    free_bytes: u64,
+    fitting_bytes: u64,
+    /// Whether waiting would make no more room, unless history goes.
+    is_settled: bool,
+    /// Present if there is history that the master may give up.
+    shortage: Option<Shortage>,
+    log_bytes: u64,
+    fit: Fit,
+    taken_bytes: u64,
+    /// Their names. It is filled in only if some write needs them all.
+    pub absent_voters: Vec<String>,
+}
+
+impl Allowance {
+    pub fn new(member: &Member, view: &View, shortage: Option<&Shortage>) -> Self {
+        let (room, applied) = (member.group_room(), view.applied());
+        Self {
+            free_bytes: room.free_bytes,
+            fitting_bytes: room.fitting_bytes,
+            is_settled: room.settled_at >= Some(applied.horizon),
+            shortage: shortage.filter(|_| applied.horizon.max(1) < applied.revision).cloned(),
+            log_bytes: member.engine().log_state().size_bytes,
+            fit: member.engine().fit(0),
+            taken_bytes: 0,
+            absent_voters: Vec::new(),
+        }
+    }
+
+    /// Renewals and ticks never end by themselves, so they may not pass the cap as deletes do.
+    pub fn allows_renewals(&self) -> bool {
+        self.fit == Fit::Yes
+    }
+
+    /// Takes room for `command`, or else gives the verdict that it gets without being evaluated.
+    pub fn take(&mut self, command: &Command) -> Option<Verdict> {
+        let refuse = |detail| Some(Verdict::Refused(Kind::NoSpace.because(detail)));
+        let needs_all = |native: &Native| native.durability() == Durability::All && !native.resolves();
+        match added_bytes(command) {
+            _ if !self.absent_voters.is_empty() && command.native().is_some_and(needs_all) => {
+                let names = self.absent_voters.join(" and ");
+                let detail = format!("the durability needs every voter, but the master cannot reach {names}");
+                Some(Verdict::Held(Kind::TooFewReplicas.because(detail)))
+            }
+            _ if self.fit == Fit::No => refuse("the master's volume is full; free some space on it"),
+            _ if !self.allows_renewals() && matches!(command, Command::Renew(_) | Command::Tick(())) => {
+                refuse("the disk is full; compact, or raise --max-disk")
+            }
+            bytes if self.taken_bytes + bytes <= self.fitting_bytes => {
+                self.taken_bytes += bytes;
+                None
+            }
+            bytes if !self.is_settled || bytes <= self.fitting_bytes => Some(Verdict::Later(())),
+            // History is not given up for a put that would not fit an empty log either.
+            bytes => match self.shortage.as_ref().filter(|_| bytes <= self.fitting_bytes + self.log_bytes) {
+                Some(shortage) => {
+                    shortage.report();
+                    Some(Verdict::Later(()))
+                }
+                None => refuse(
+                    "the disk is full; delete keys and compact, raise --max-disk, or free space on the volume",
+                ),
+            },
+        }
+    }
+}
+
+/// When the next batch may start.
+pub(super) struct Pace(Instant);
+
+impl Pace {
+    pub fn new() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn charge(&mut self, allowance: &Allowance) {
+        let share = allowance.taken_bytes as f64 / allowance.free_bytes.max(1) as f64;
+        self.0 = self.0.max(Instant::now()) + TIME_TO_FILL.mul_f64(share).min(MAX_DELAY);
+    }
+
+    pub async fn wait(&self) {
+        if self.0 > Instant::now() + MIN_DELAY {
+            tokio::time::sleep_until(self.0).await;
+        }
+    }
+}

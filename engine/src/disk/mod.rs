@@ -1,7 +1,7 @@
 //! The seam between the engine and the file system.
 
 pub(crate) mod ballast;
-mod fence;
+mod closable;
 #[cfg(any(test, feature = "testing"))]
 mod memory;
 mod os;
@@ -10,12 +10,12 @@ use std::io;
 use std::sync::Arc;
 
 pub use ballast::BallastedDisk;
-pub use fence::FencedDisk;
+pub use closable::FencedDisk;
 #[cfg(any(test, feature = "testing"))]
 pub use memory::MemoryDisk;
 pub use os::OsDisk;
 
-use crate::Fault;
+use crate::common::fault::Fault;
 
 /// One data directory. Paths are relative to it and use `/`; the empty path is the directory itself.
 ///

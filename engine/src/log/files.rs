@@ -7,17 +7,18 @@ use bytes::{BufMut, Bytes};
 use matchpoint_vlsn::{FileNumber, Lsn};
 use parking_lot::Mutex;
 
-use crate::codec::{Decoder, Encode};
+use crate::common::fault::{Fault, Result};
+use crate::common::format_version::PLAIN_VERSION;
 use crate::disk::{Access, Disk, File, Place, if_present};
-use crate::fault::Result;
-use crate::{Fault, PLAIN_VERSION, sidecar};
+use crate::format::codec::{Decoder, Encode};
+use crate::format::envelope;
 
 pub(crate) const FILE_HEADER_BYTES: u32 = 28;
 
 /// Where a data directory keeps its log.
 pub(crate) const LOG: &str = "log";
-const FILE_MAGIC: &sidecar::Magic = b"MPTLOGFL";
-const MANIFEST_MAGIC: &sidecar::Magic = b"MPTMANIF";
+const FILE_MAGIC: &envelope::Magic = b"MPTLOGFL";
+const MANIFEST_MAGIC: &envelope::Magic = b"MPTMANIF";
 pub(crate) const FIRST_FILE: FileNumber = FileNumber(1);
 const MAX_OPEN_FILES: usize = 128;
 
@@ -113,7 +114,7 @@ impl Files {
     /// Reads the manifest, and checks that no file is newer than it says. Changes nothing.
     pub fn open(disk: Arc<dyn Disk>, directory: &'static str) -> Result<Option<Self>> {
         let place = Place { disk: &*disk, path: &manifest_path(directory) };
-        let manifest = sidecar::read(place, MANIFEST_MAGIC, |input| {
+        let manifest = envelope::read(place, MANIFEST_MAGIC, |input| {
             Ok(Manifest { newest_file: FileNumber(input.u32()?), checkpoint: input.option(Decoder::lsn)? })
         })?;
         let files = Self::unopened(disk.clone(), directory);
@@ -198,7 +199,7 @@ impl Files {
         let file = self.disk.open(&path, Access::Create).map_err(place.failed("create"))?;
         let file = LogFile { disk: self.disk.clone(), path, file, salt, previous_size };
         let body = [number.0, salt, previous_size].map(u32::to_le_bytes).concat();
-        file.write(0, &sidecar::seal(FILE_MAGIC, PLAIN_VERSION, &body))?;
+        file.write(0, &envelope::seal(FILE_MAGIC, PLAIN_VERSION, &body))?;
         file.sync()?;
         file.place().sync_parent()?;
         Ok(file)
@@ -217,7 +218,7 @@ impl Files {
         let file = if_present(self.disk.open(&path, access)).map_err(place.failed("open"))?;
         let file = file.ok_or_else(|| place.damage(0, "the file is missing"))?;
         let header = file.read_at(0, FILE_HEADER_BYTES as usize).map_err(place.failed("read"))?;
-        let (found, salt, previous_size) = sidecar::unseal(place, FILE_MAGIC, &header, |input| {
+        let (found, salt, previous_size) = envelope::unseal(place, FILE_MAGIC, &header, |input| {
             Ok((input.u32()?, input.u32()?, input.u32()?))
         })?;
         if found != number.0 {
@@ -249,20 +250,20 @@ impl Files {
         let mut manifest = self.manifest.lock();
         change(&mut manifest);
         let place = Place { disk: &*self.disk, path: &manifest_path(self.directory) };
-        sidecar::replace(place, MANIFEST_MAGIC, PLAIN_VERSION, &manifest.encode())
+        envelope::replace(place, MANIFEST_MAGIC, PLAIN_VERSION, &manifest.encode())
     }
 
     /// Keeps earlier releases out, before a frame is written that they would take for a torn tail.
     pub fn upgrade(&self) -> Result<()> {
         let is_outdated =
-            sidecar::is_outdated(Place { disk: &*self.disk, path: &manifest_path(self.directory) })?;
+            envelope::is_outdated(Place { disk: &*self.disk, path: &manifest_path(self.directory) })?;
         if is_outdated { self.update_manifest(|_| {}) } else { Ok(()) }
     }
 
     /// Writes the manifest again if the disk's differs from it. Returns what was wrong.
     pub fn mend_manifest(&self) -> Result<Option<Fault>> {
         let (manifest, path) = (self.manifest.lock(), manifest_path(self.directory));
-        sidecar::mend(
+        envelope::mend(
             Place { disk: &*self.disk, path: &path },
             MANIFEST_MAGIC,
             PLAIN_VERSION,

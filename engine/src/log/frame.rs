@@ -3,7 +3,7 @@
 use bytes::{BufMut, Bytes};
 use matchpoint_vlsn::Lsn;
 
-use crate::codec::{Decoded, Decoder, Malformed};
+use crate::format::codec::{Decoded, Decoder, Malformed};
 
 pub(crate) const HEADER_BYTES: usize = 17;
 

@@ -6,6 +6,8 @@
 
 mod files;
 mod frame;
+pub(crate) mod nonblocking;
+pub(crate) mod protector;
 mod scan;
 
 use std::collections::VecDeque;
@@ -21,10 +23,9 @@ pub use self::files::file_name;
 pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
 pub(crate) use self::frame::{Draft, Extent, Frame, FrameKind, HEADER_BYTES};
 pub(crate) use self::scan::Scanner;
+use crate::common::fault::{Fault, Result};
 use crate::disk::Access;
-use crate::fault::Result;
-use crate::protector::Protector;
-use crate::{Fault, glance};
+use crate::log::protector::Protector;
 
 /// Past this many unwritten bytes, [`Log::relieve`] waits for the disk.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
@@ -207,10 +208,10 @@ impl Log {
 
     /// Reads bytes that lie within one frame. The caller verifies them.
     pub fn read(&self, extent: Extent) -> Result<Bytes> {
-        if glance::is_glancing() && self.fault().is_none() {
-            glance::step(extent.bytes as usize)?;
+        if nonblocking::is_glancing() && self.fault().is_none() {
+            nonblocking::step(extent.bytes as usize)?;
             let cached = || self.files.read_cached(extent.lsn, extent.bytes as usize);
-            return self.read_unwritten(extent).or_else(cached).ok_or_else(glance::give_up);
+            return self.read_unwritten(extent).or_else(cached).ok_or_else(nonblocking::give_up);
         }
         self.guard(|| match self.read_unwritten(extent) {
             Some(bytes) => Ok(bytes),

@@ -8,8 +8,8 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 
 use super::files::{Files, LogFile, first_frame};
 use super::frame::{Frame, HEADER_BYTES, Header};
-use crate::codec::Malformed;
-use crate::fault::Result;
+use crate::common::fault::Result;
+use crate::format::codec::Malformed;
 
 const READ_AHEAD_BYTES: usize = 256 << 10;
 

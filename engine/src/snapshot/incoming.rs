@@ -6,11 +6,11 @@ use std::sync::Arc;
 use matchpoint_vlsn::{FileNumber, Stride};
 
 use super::{Held, Listing, Piece, TransferError, checksum_of};
-use crate::Engine;
+use crate::checkpoint::recovery::Survey;
+use crate::common::fault::Result;
 use crate::disk::{Access, Disk, File, Place};
-use crate::fault::Result;
+use crate::engine::Engine;
 use crate::log::{self, Draft, Files, FrameKind, LOG, file_name, first_frame, manifest_path};
-use crate::recovery::Survey;
 use crate::space::Fit;
 
 /// Where a network restore gathers its files.

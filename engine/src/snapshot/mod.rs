@@ -18,13 +18,14 @@ use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Vlsn};
 pub use self::incoming::Incoming;
 pub(crate) use self::incoming::{INCOMING, swap_in};
 pub use self::outgoing::Outgoing;
-use crate::checkpoint::Checkpoint;
-use crate::codec::{Decoder, Malformed};
+use crate::checkpoint::checkpointer::Checkpoint;
+use crate::common::config::Config;
+use crate::common::fault::{Fault, Result};
 use crate::disk::{Access, Place, if_present};
-use crate::fault::Result;
+use crate::engine::Engine;
+use crate::format::codec::{Decoder, Malformed};
+use crate::log::protector::{FilesGuard, Holder, Revoke};
 use crate::log::{FILE_HEADER_BYTES, Files, first_frame};
-use crate::protector::{FilesGuard, Holder, Revoke};
-use crate::{Config, Engine, Fault};
 
 /// Each piece costs a round trip.
 const MIN_PIECE_BYTES: usize = 2 << 10;

@@ -6,10 +6,10 @@ use bytes::{Bytes, BytesMut};
 use matchpoint_vlsn::FileNumber;
 
 use super::{Held, Piece, Snapshot, checksum_of};
+use crate::common::fault::Result;
 use crate::disk::{Access, Place};
-use crate::fault::Result;
+use crate::log::protector::FilesGuard;
 use crate::log::{FILE_HEADER_BYTES, Scanner, first_frame};
-use crate::protector::FilesGuard;
 
 /// One file on its way out. Unless it is released, it stays on the disk even if the snapshot is dropped.
 pub struct Outgoing {

@@ -4,31 +4,32 @@
 //! is truncated; the cleaner works harder; the feeder, transfer or scan that holds most is dropped.
 //! Only then are writes refused.
 
+mod backoff;
+mod capacity;
+mod cleaner;
 mod report;
-mod room;
-mod rounds;
-mod sweep;
+mod scheduler;
 mod victims;
-mod work;
 
 use std::sync::Arc;
 
 use matchpoint_vlsn::{EntryId, FileNumber, Vlsn};
 
+use self::backoff::Rounds;
+pub(crate) use self::capacity::Gauge;
+use self::capacity::Limits;
+pub use self::capacity::{Fit, Room};
+use self::cleaner::Sweep;
+pub use self::cleaner::Swept;
 pub use self::report::{FileSpace, Space};
-pub(crate) use self::room::Gauge;
-use self::room::Limits;
-pub use self::room::{Fit, Room};
-use self::rounds::Rounds;
-use self::sweep::Sweep;
-pub use self::sweep::Swept;
-use crate::directory::SET_ASIDE;
+use crate::apply::applier::Applied;
+use crate::common::fault::{Fault, Result};
+use crate::datadir::directory::SET_ASIDE;
 use crate::disk::Place;
-use crate::engine::Entries;
-use crate::fault::Result;
-use crate::protector::{EntriesGuard, FileState, Holder, Protector, Row};
-use crate::timeline::{Mark, Timeline};
-use crate::{Applied, Engine, Fault, View};
+use crate::engine::{Engine, Entries};
+use crate::log::protector::{EntriesGuard, FileState, Holder, Protector, Row};
+use crate::read::revision_index::{Mark, Timeline};
+use crate::read::view::View;
 
 /// One call deletes no more files than this, so that it stays a short step.
 const MAX_DELETES: usize = 4;

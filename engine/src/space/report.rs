@@ -2,10 +2,10 @@
 
 use matchpoint_vlsn::FileNumber;
 
-use crate::Engine;
-use crate::fault::Result;
-use crate::protector::{FileState, Holder, Protector};
-use crate::utilization::{Live, Utilization};
+use crate::common::fault::Result;
+use crate::engine::Engine;
+use crate::log::protector::{FileState, Holder, Protector};
+use crate::tree::utilization::{Live, Utilization};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileSpace {

@@ -4,8 +4,8 @@ use super::leaf::Leaf;
 use super::node::{Body, Child, Node};
 use super::page::{OwnedPosition, Page, Position};
 use super::store::NodeStore;
-use crate::Version;
-use crate::fault::Result;
+use crate::common::fault::Result;
+use crate::read::view::Version;
 
 /// Walks forward over the slots of one unchanging tree.
 pub(crate) struct Cursor<'a> {

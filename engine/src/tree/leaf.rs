@@ -2,10 +2,11 @@
 
 use super::node::{decode_extent, encode_extent};
 use super::page::{Page, Position};
-use crate::codec::{Decoded, Decoder, Encode};
+use crate::format::batch::Meta;
+use crate::format::codec::{Decoded, Decoder, Encode};
 use crate::log::{Draft, Extent, FrameKind};
-use crate::utilization::Utilization;
-use crate::{Meta, Version};
+use crate::read::view::Version;
+use crate::tree::utilization::Utilization;
 
 /// A delta holds every change since the base. Once more than this share of the slots has changed, a
 /// new base costs less than the ever longer deltas.

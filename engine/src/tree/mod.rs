@@ -14,6 +14,7 @@ mod node;
 mod page;
 mod shrink;
 mod store;
+pub(crate) mod utilization;
 mod walk;
 
 use std::sync::Arc;
@@ -29,10 +30,11 @@ use self::page::Page;
 pub(crate) use self::page::{OwnedPosition, Position};
 pub(crate) use self::store::NodeStore;
 pub(crate) use self::walk::{Stop, count_images, recount};
-use crate::fault::Result;
+use crate::common::config::Config;
+use crate::common::fault::Result;
 use crate::log::Extent;
-use crate::utilization::Utilization;
-use crate::{Config, Version};
+use crate::read::view::Version;
+use crate::tree::utilization::Utilization;
 
 /// The writer's handle on the tree.
 pub(crate) struct Tree {

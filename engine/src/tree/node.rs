@@ -4,7 +4,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 
 use super::leaf::Leaf;
 use super::page::{Page, Position};
-use crate::codec::{Decoded, Decoder, Encode, Malformed};
+use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::{Draft, Extent, Frame, FrameKind};
 
 #[derive(Clone)]

@@ -3,8 +3,8 @@
 use matchpoint_vlsn::FileNumber;
 
 use super::{Body, Books, Child, Leaf, Page, Position, Tree};
-use crate::fault::Result;
-use crate::utilization::Utilization;
+use crate::common::fault::Result;
+use crate::tree::utilization::Utilization;
 
 impl Tree {
     pub fn remove(&mut self, position: Position) -> Result<()> {

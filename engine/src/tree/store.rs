@@ -9,10 +9,9 @@ use quick_cache::{OptionsBuilder, Weighter};
 
 use super::leaf::Delta;
 use super::node::{Body, Child, Image, Node};
-use crate::codec::Decoder;
-use crate::fault::Result;
-use crate::glance;
-use crate::log::{Extent, Frame, FrameKind, Log};
+use crate::common::fault::Result;
+use crate::format::codec::Decoder;
+use crate::log::{Extent, Frame, FrameKind, Log, nonblocking};
 
 #[derive(Clone)]
 struct ByWeight;
@@ -42,7 +41,7 @@ impl NodeStore {
     }
 
     pub fn load(&self, child: &Child) -> Result<Arc<Node>> {
-        glance::step(0)?;
+        nonblocking::step(0)?;
         let extent = match child {
             Child::Dirty(node) => return Ok(node.clone()),
             Child::Logged(image) => image.extent,

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::node::{Body, Child, Node};
 use super::page::{OwnedPosition, Position};
 use super::store::NodeStore;
-use crate::Version;
-use crate::fault::Result;
+use crate::common::fault::Result;
 use crate::log::Extent;
-use crate::utilization::Utilization;
+use crate::read::view::Version;
+use crate::tree::utilization::Utilization;
 
 /// The leaf that covers some position.
 pub(crate) struct Stop {

@@ -1,0 +1,3 @@
+//! Replays committed entries into the tree.
+
+pub(crate) mod applier;

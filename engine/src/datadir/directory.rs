@@ -1,0 +1,164 @@
+//! The data directory's lock, and the states that it can be found in.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::common::fault::Fault;
+use crate::datadir::identity::{IDENTITY, Identity};
+use crate::disk::ballast::BALLAST;
+use crate::disk::{Disk, Place};
+use crate::log::{self, LOG, manifest_path};
+use crate::snapshot::INCOMING;
+
+const LOCK: &str = "lock";
+/// Where a node that rejoins keeps the identity and the log that it had.
+pub(crate) const SET_ASIDE: &str = "damaged";
+
+#[derive(Debug, thiserror::Error)]
+pub enum DirectoryError {
+    #[error(
+        "data directory {0} is locked by a running process; stop that node first, or use another directory"
+    )]
+    Locked(String),
+    #[error(
+        "{path} is not a Matchpoint data directory, and it holds {stranger:?}; \
+         use an empty directory or the one that this node created"
+    )]
+    Foreign { path: String, stranger: String },
+    #[error("{0} holds no Matchpoint data; give the directory that a node ran with as --data-dir")]
+    Empty(String),
+    #[error("data directory {path} has lost its {part}")]
+    Incomplete { path: String, part: &'static str },
+    #[error(transparent)]
+    Fault(#[from] Fault),
+}
+
+/// A data directory that this process alone holds.
+pub struct DataDirectory {
+    disk: Arc<dyn Disk>,
+    _lock: Box<dyn Send + Sync>,
+}
+
+impl DataDirectory {
+    /// Locks the directory, creating it if need be. The identity is absent in a new one.
+    pub fn lock(disk: Arc<dyn Disk>) -> Result<(Self, Option<Identity>), DirectoryError> {
+        let directory = Self::claim(disk)?;
+        let (disk, place) = (&*directory.disk, directory.place(IDENTITY));
+        let incomplete = |part| Err(DirectoryError::Incomplete { path: disk.describe(""), part });
+        let identity = Identity::read(place)?;
+        let has_log = log::exists(disk, LOG)?;
+        let needs_log = identity.as_ref().is_some_and(|identity| {
+            !identity.is_shedding && (identity.charter.is_some() || identity.seed.is_some())
+        });
+        if identity.is_none() && has_log {
+            return incomplete("identity file");
+        } else if needs_log && !has_log && !log::exists(disk, INCOMING)? {
+            return incomplete("log");
+        }
+        // A killed process may have left a vote that is renamed into place but not yet durable.
+        place.sync_parent()?;
+        Ok((directory, identity))
+    }
+
+    /// Locks the directory, whatever state its files are in.
+    pub fn claim(disk: Arc<dyn Disk>) -> Result<Self, DirectoryError> {
+        let (root, path) = (Place { disk: &*disk, path: "" }, disk.describe(""));
+        let names = root.list()?;
+        if !names.iter().any(|name| name == IDENTITY) {
+            let was_a_node = log::exists(&*disk, LOG).unwrap_or(false)
+                || names.iter().any(|name| name == SET_ASIDE || name == BALLAST);
+            if let Some(stranger) = names.into_iter().find(|name| !may_precede_identity(name, was_a_node)) {
+                return Err(DirectoryError::Foreign { path, stranger });
+            }
+            disk.create_directory("").map_err(root.failed("create"))?;
+        }
+        let lock = disk.lock(LOCK).map_err(|error| match error.kind() {
+            io::ErrorKind::WouldBlock => DirectoryError::Locked(path.clone()),
+            _ => root.failed("lock")(error).into(),
+        })?;
+        Ok(Self { disk, _lock: lock })
+    }
+
+    fn place<'a>(&'a self, path: &'a str) -> Place<'a> {
+        Place { disk: &*self.disk, path }
+    }
+
+    /// The identity, if it can be read.
+    pub fn identity(&self) -> Option<Identity> {
+        Identity::peek(&*self.disk)
+    }
+
+    /// Moves the identity and the log out of the way, in place of any that were set aside before, so
+    /// that the next start is a new node's. Returns where they are. A crash leaves a directory that
+    /// is as it was, incomplete or new.
+    pub fn set_aside(&self) -> Result<String, Fault> {
+        // The log goes first: an identity without one is incomplete, whatever else is damaged.
+        self.move_aside(&[LOG, IDENTITY])
+    }
+
+    /// As [`set_aside`](Self::set_aside), but `successor` takes the place of `identity` in one step, so
+    /// that no crash leaves a directory which knows nothing of its group.
+    pub fn hand_down(&self, identity: &Identity, successor: &Identity) -> Result<String, Fault> {
+        let path = self.move_aside(&[LOG])?;
+        identity.write(self.place(&format!("{SET_ASIDE}/{IDENTITY}")))?;
+        successor.write(self.place(IDENTITY)).map(|()| path)
+    }
+
+    fn move_aside(&self, names: &[&str]) -> Result<String, Fault> {
+        self.disk.create_directory(SET_ASIDE).map_err(self.place(SET_ASIDE).failed("create"))?;
+        self.place(&manifest_path(INCOMING)).remove()?;
+        for name in names {
+            if self.place(name).exists()? {
+                let aside = format!("{SET_ASIDE}/{name}");
+                self.place(&aside).remove()?;
+                self.place(name).rename(&aside)?;
+            }
+        }
+        Ok(self.disk.describe(SET_ASIDE))
+    }
+
+    /// Deletes the log of an identity that is shedding it.
+    pub fn remove_log(&self) -> Result<(), Fault> {
+        self.place(&manifest_path(LOG)).remove()?;
+        self.place(LOG).remove()
+    }
+
+    /// Whether a node has already made the directory its own. Changes nothing.
+    pub fn is_used(disk: &dyn Disk) -> Result<bool, Fault> {
+        Ok(Place { disk, path: "" }.list()?.iter().any(|name| name == IDENTITY))
+    }
+
+    /// Locks a directory that a node has already used.
+    pub fn lock_existing(disk: Arc<dyn Disk>) -> Result<(Self, Identity), DirectoryError> {
+        let empty = DirectoryError::Empty(disk.describe(""));
+        if !Self::is_used(&*disk)? {
+            return Err(empty);
+        }
+        let (directory, identity) = Self::lock(disk)?;
+        Ok((directory, identity.ok_or(empty)?))
+    }
+
+    pub fn disk(&self) -> &Arc<dyn Disk> {
+        &self.disk
+    }
+
+    /// Stores `identity` if the file does not hold it, and says what was wrong with the file.
+    pub fn mend(&mut self, identity: &Identity) -> Result<Option<Fault>, Fault> {
+        identity.mend(self.place(IDENTITY))
+    }
+
+    /// Stores `identity` durably.
+    pub fn save(&mut self, identity: &Identity) -> Result<(), Fault> {
+        identity.write(self.place(IDENTITY))
+    }
+}
+
+/// An empty volume is not always an empty directory, and a first start may have been cut short.
+fn may_precede_identity(name: &str, was_a_node: bool) -> bool {
+    matches!(name, LOCK | "identity.new" | "lost+found" | ".DS_Store" | ".gitkeep" | ".keep")
+        || (was_a_node
+            && matches!(
+                name,
+                LOG | SET_ASIDE | INCOMING | BALLAST | "replaced" | "journal" | "journal.damaged"
+            ))
+}

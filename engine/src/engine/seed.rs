@@ -1,0 +1,86 @@
+//! The first log of a group that starts from a backup.
+//!
+//! It holds the backup's keys and leases at its revision, and no entry: they count as the effect of VLSN 0, which
+//! is purged. So a member that lacks them cannot be fed past them, and gets a network restore.
+
+use std::sync::Arc;
+
+use matchpoint_vlsn::EntryId;
+
+use crate::apply::applier::Applied;
+use crate::common::config::Config;
+use crate::common::fault::Result;
+use crate::disk::Disk;
+use crate::engine::Engine;
+use crate::log::Extent;
+use crate::read::revision_index::{Mark, Timeline};
+use crate::read::view::{Version, View};
+use crate::tables::database::DatabaseId;
+use crate::tables::rows::ROW_REVISION;
+use crate::tree::{Cursor, Position};
+
+/// Tells the contents of one backup from those of another. Members of a new group must not differ in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seed {
+    pub revision: u64,
+    pub checksum: u32,
+}
+
+impl Engine {
+    /// Creates a log on `disk` that holds the newest revision of `source`, and nothing older. Tells
+    /// `progress` of each record's size. Returns the seed, and how many keys there are.
+    pub fn sow(
+        disk: Arc<dyn Disk>,
+        salt: u32,
+        source: &View,
+        mut progress: impl FnMut(u64),
+    ) -> Result<(Seed, u64)> {
+        let (engine, _) = Self::open(disk, Config { cache_bytes: 64 << 20, ..Config::default() }, salt)?;
+        let (log, first) = (engine.log(), EntryId::new(0, 0));
+        let Applied { revision, time_ms, horizon_time_ms, .. } = source.applied;
+        let (mut hasher, mut keys) = (crc32fast::Hasher::new(), 0);
+        engine.with_applier(|applier| {
+            let mut cursor = Cursor::new(&source.store, source.root()?, Position::FIRST)?;
+            let retired = source.retired_by(revision)?;
+            while let Some((position, version)) = cursor.current() {
+                let version_is_live =
+                    |version: &Version| !version.meta.has_lapsed(position.database, horizon_time_ms);
+                if position.database == DatabaseId::RETIRED || retired.contains_key(&position.owner()) {
+                    // Nothing of a retired database is carried over.
+                } else if let Some(version) = version.filter(version_is_live) {
+                    let (record, _) = source.record(&version)?;
+                    let copy = Extent { lsn: log.append_moved(&record)?, ..version.record };
+                    applier.tree.insert(position, Some(Version { record: copy, ..version }))?;
+                    hasher.update(&record[..size_of::<u32>()]);
+                    progress(record.len() as u64);
+                    keys += u64::from(!position.database.is_table());
+                } else if position.revision.0 == ROW_REVISION {
+                    // Leases change without a revision, so two backups may differ in nothing else.
+                    hasher.update(&[&position.database.0.to_le_bytes(), position.key].concat());
+                    applier.tree.insert(position, None)?;
+                } else if version.is_none() && position.revision.0 == revision {
+                    // A watch from this revision gets its deletions.
+                    applier.tree.insert(position, None)?;
+                }
+                let (database, key) = (position.database, position.key.to_vec());
+                cursor.skip_to(Position::new(database, &key, 0))?;
+            }
+            applier.applied = Applied {
+                entry: Some(first),
+                revision,
+                horizon: revision,
+                time_ms,
+                horizon_time_ms,
+                ..Applied::default()
+            };
+            applier.timeline =
+                Timeline::starting_at(Mark { vlsn: first.vlsn.next(), revision, time_ms }).into();
+            applier.compressed = revision;
+            Ok(())
+        })?;
+        engine.purge(first)?;
+        engine.commit(first.vlsn);
+        engine.checkpoint()?;
+        Ok((Seed { revision, checksum: hasher.finalize() }, keys))
+    }
+}

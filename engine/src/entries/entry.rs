@@ -1,0 +1,69 @@
+use bytes::{BufMut, Bytes};
+use matchpoint_vlsn::{EntryId, Lsn};
+
+use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
+use crate::log::{Draft, FrameKind, HEADER_BYTES};
+
+/// The largest payload of a replicated entry.
+pub const MAX_ENTRY_BYTES: usize = 40 << 20;
+
+/// The id and the kind.
+const PREFIX_BYTES: usize = 17;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EntryKind {
+    /// A new master's first entry. It has no payload.
+    Blank = 0,
+    /// The payload is a [`Batch`](crate::Batch).
+    Batch = 1,
+    /// The payload lists the group's members. The engine keeps it without reading it.
+    Membership = 2,
+}
+
+impl TryFrom<u32> for EntryKind {
+    type Error = Malformed;
+
+    fn try_from(code: u32) -> Decoded<Self> {
+        let kinds = [Self::Blank, Self::Batch, Self::Membership];
+        kinds.into_iter().find(|&kind| kind as u32 == code).ok_or(Malformed("an entry's kind is unknown"))
+    }
+}
+
+/// A replicated entry: byte for byte the same on every node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub id: EntryId,
+    pub kind: EntryKind,
+    pub payload: Bytes,
+    /// Where this node's log has it. The engine sets it on the entries that it returns.
+    pub lsn: Option<Lsn>,
+}
+
+impl Entry {
+    pub fn new(id: EntryId, kind: EntryKind, payload: Bytes) -> Self {
+        Self { id, kind, payload, lsn: None }
+    }
+
+    /// About how much memory or log the entry takes.
+    pub fn weight_bytes(&self) -> usize {
+        self.payload.len() + 128
+    }
+
+    pub(crate) fn payload_lsn(&self) -> Option<Lsn> {
+        self.lsn.map(|lsn| lsn.plus(HEADER_BYTES + PREFIX_BYTES))
+    }
+
+    pub(crate) fn draft(&self) -> Draft {
+        Draft::new(FrameKind::Entry, PREFIX_BYTES + self.payload.len(), |out| {
+            out.put_id(self.id);
+            out.put_u8(self.kind as u8);
+            out.put_slice(&self.payload);
+        })
+    }
+
+    pub(crate) fn decode(lsn: Lsn, body: &Bytes) -> Decoded<Self> {
+        let mut input = Decoder::new(body);
+        let (id, kind) = (input.id()?, u32::from(input.u8()?).try_into()?);
+        Ok(Self { id, kind, payload: body.slice(PREFIX_BYTES..), lsn: Some(lsn) })
+    }
+}

@@ -1,0 +1,6 @@
+//! The replicated entries in the log.
+
+pub(crate) mod cache;
+pub(crate) mod entry;
+pub(crate) mod index;
+pub(crate) mod marker;

@@ -1,0 +1,5 @@
+//! The encodings that the other folders share.
+
+pub(crate) mod batch;
+pub(crate) mod codec;
+pub(crate) mod envelope;

@@ -1,0 +1,82 @@
+//! What watches have read from the disk lately. They hold nothing between their turns, and many of them
+//! read the same.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use matchpoint_vlsn::{Lsn, Vlsn};
+use parking_lot::Mutex;
+
+use crate::common::config::Config;
+use crate::entries::entry::Entry;
+
+/// Each kind of item gets this share of the cache.
+const CACHE_SHARE: u64 = 32;
+/// So many items stay whatever their size, since a large one is needed again for each chunk of it.
+const MIN_ITEMS: usize = 4;
+
+/// Consecutive entries.
+pub(super) type Run = Arc<[Entry]>;
+
+pub(super) fn find(run: &[Entry], vlsn: Vlsn) -> Option<&Entry> {
+    run.get(vlsn.0.checked_sub(run.first()?.id.vlsn.0)? as usize)
+}
+
+/// The oldest item goes first.
+struct Row<T> {
+    items: VecDeque<(T, usize)>,
+    bytes: usize,
+    budget_bytes: usize,
+}
+
+impl<T> Row<T> {
+    fn new(config: &Config) -> Mutex<Self> {
+        Mutex::new(Self {
+            items: VecDeque::new(),
+            bytes: 0,
+            budget_bytes: (config.cache_bytes / CACHE_SHARE) as usize,
+        })
+    }
+
+    fn push(&mut self, item: T, bytes: usize) {
+        self.bytes += bytes;
+        while self.bytes > self.budget_bytes
+            && self.items.len() >= MIN_ITEMS
+            && let Some((_, bytes)) = self.items.pop_front()
+        {
+            self.bytes -= bytes;
+        }
+        self.items.push_back((item, bytes));
+    }
+}
+
+pub struct Shelf {
+    runs: Mutex<Row<Run>>,
+    values: Mutex<Row<(Lsn, Bytes)>>,
+}
+
+impl Shelf {
+    pub fn new(config: &Config) -> Self {
+        Self { runs: Row::new(config), values: Row::new(config) }
+    }
+
+    pub(super) fn run_with(&self, vlsn: Vlsn) -> Option<Run> {
+        self.runs.lock().items.iter().rfind(|(run, _)| find(run, vlsn).is_some()).map(|(run, _)| run.clone())
+    }
+
+    /// A run keeps the buffers that it was read into, so it counts for at least `least_bytes`.
+    pub(super) fn put_run(&self, run: Run, least_bytes: usize) {
+        let bytes = run.iter().map(Entry::weight_bytes).sum::<usize>().max(least_bytes);
+        self.runs.lock().push(run, bytes);
+    }
+
+    pub(super) fn value_at(&self, lsn: Lsn) -> Option<Bytes> {
+        self.values.lock().items.iter().rfind(|((at, _), _)| *at == lsn).map(|((_, value), _)| value.clone())
+    }
+
+    pub(super) fn put_value(&self, lsn: Lsn, value: Bytes) {
+        let bytes = value.len();
+        self.values.lock().push((lsn, value), bytes);
+    }
+}

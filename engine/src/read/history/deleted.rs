@@ -1,0 +1,121 @@
+//! Finds the keys of a record that deletes many.
+
+use std::ops::ControlFlow;
+
+use super::{Change, DATABASE, History, Place, Span};
+use crate::common::fault::Result;
+use crate::entries::entry::Entry;
+use crate::format::batch::Record;
+use crate::read::view::{Version, View};
+use crate::tree::{Cursor, Position};
+
+/// The slots that one revision wrote, in key order.
+pub(super) struct Slots<'a> {
+    cursor: Cursor<'a>,
+    revision: u64,
+    key: Vec<u8>,
+    /// Whether the cursor is still on the slot that was last returned.
+    returned: bool,
+}
+
+impl<'a> Slots<'a> {
+    pub fn new(view: &'a View, start: &[u8], revision: u64) -> Result<Self> {
+        let cursor = Cursor::new(&view.store, view.root()?, Position::new(DATABASE, start, revision))?;
+        Ok(Self { cursor, revision, key: Vec::new(), returned: false })
+    }
+
+    pub fn next_before(&mut self, end: Option<&[u8]>) -> Result<Option<(&[u8], Option<Version>)>> {
+        if std::mem::take(&mut self.returned) {
+            self.cursor.skip_to(Position::new(DATABASE, &self.key, 0))?;
+        }
+        while let Some((position, version)) = self.cursor.current() {
+            if position.database != DATABASE || end.is_some_and(|end| position.key >= end) {
+                break;
+            }
+            let found = position.revision.0;
+            position.key.clone_into(&mut self.key);
+            if found == self.revision {
+                self.returned = true;
+                return Ok(Some((&self.key, version)));
+            }
+            let next = if found > self.revision { self.revision } else { 0 };
+            self.cursor.skip_to(Position::new(DATABASE, &self.key, next))?;
+        }
+        Ok(None)
+    }
+}
+
+/// Whether the last of `earlier` that covers `key` left it in being. `None` if none covers it.
+fn left_by(earlier: &[Record], key: &[u8]) -> Option<bool> {
+    earlier.iter().rev().find_map(|record| match *record {
+        Record::Put { database: DATABASE, key: own, .. } if own == key => Some(true),
+        Record::Delete { database: DATABASE, key: own, .. } if own == key => Some(false),
+        Record::DeleteRange { database: DATABASE, start, end, .. } => {
+            (start <= key && end.is_none_or(|end| key < end)).then_some(false)
+        }
+        _ => None,
+    })
+}
+
+impl History<'_> {
+    /// Each deleted key has a slot at this revision. So may others, and a slot shows only what the whole
+    /// transaction left. What counts is whether the key existed just before this record.
+    pub(super) fn visit_range_delete(
+        &self,
+        entry: &Entry,
+        (start, end): (&[u8], Option<&[u8]>),
+        keys: &Span,
+        place: &mut Place,
+        visit: &mut impl FnMut(Change) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let (revision, resumed) = (place.revision, place.key.take());
+        let start = resumed.as_deref().unwrap_or(start.max(&keys.start));
+        let end = [end, keys.end.as_deref()].into_iter().flatten().min();
+        if end.is_some_and(|end| end <= start) {
+            return Ok(ControlFlow::Continue(()));
+        }
+        let (mut earlier, mut is_last, mut at) =
+            (Vec::new(), true, Place { offset: place.current.1, ..Place::default() });
+        while let Some((record, next)) =
+            self.record(entry, &mut at)?.filter(|(record, _)| record.revision() == Some(revision))
+        {
+            if at.offset > place.offset {
+                is_last = false;
+                break;
+            }
+            earlier.extend((at.offset < place.offset).then_some(record));
+            at.offset = next;
+        }
+
+        let mut slots = Slots::new(&self.view, start, revision)?;
+        while let Some((key, version)) = slots.next_before(end)? {
+            let existed = match left_by(&earlier, key) {
+                Some(exists) => exists,
+                None if is_last || revision <= self.view.floor => version.is_none(),
+                None => self.previous(key, revision)?.is_some(),
+            };
+            if existed && visit(Change { key, revision, value: None })?.is_break() {
+                place.key = Some(key.into());
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    pub(super) fn visit_revocation(
+        &self,
+        keys: &Span,
+        place: &mut Place,
+        visit: &mut impl FnMut(Change) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let (revision, resumed) = (place.revision, place.key.take());
+        let mut revoked = self.view.revoked_keys(revision, resumed.as_deref().unwrap_or(&keys.start))?;
+        while let Some(key) = revoked.next_key()?.filter(|key| keys.ends_after(key)) {
+            if visit(Change { key, revision, value: None })?.is_break() {
+                place.key = Some(key.into());
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+}

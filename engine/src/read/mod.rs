@@ -1,0 +1,8 @@
+//! Reading the store as of one applied entry.
+
+pub(crate) mod digest;
+pub(crate) mod disk_scan;
+pub(crate) mod history;
+pub(crate) mod revision_index;
+pub(crate) mod value_reader;
+pub(crate) mod view;

@@ -1,0 +1,245 @@
+//! How much more the log can take.
+//!
+//! The *capacity* is what the log may grow to, by the configured cap or by the volume less its floor.
+//! Puts stop a *reserve* short of it, which leaves room to delete, checkpoint and clean. Live data may
+//! fill four fifths of the rest: a log with no garbage at all could not be cleaned.
+
+use matchpoint_vlsn::FileNumber;
+
+use crate::common::config::Config;
+use crate::common::fault::Result;
+use crate::disk::ballast::{self, BALLAST};
+use crate::disk::{Disk, Place};
+use crate::engine::Engine;
+use crate::log::LOG;
+use crate::tree::Tree;
+
+/// A twentieth of the volume is left to others, up to this much.
+const MAX_FLOOR_BYTES: u64 = 128 << 20;
+/// The reserve is a fifth of the capacity up to this much, plus the size of the tree, which one range
+/// delete can rewrite.
+const MAX_RESERVE_BYTES: u64 = 4 << 30;
+/// The ballast takes no more than this part of the cap or of the volume.
+const BALLASTS_PER_DISK: u64 = 32;
+const FILES_PER_CAPACITY: u64 = 48;
+const MIN_FILE_BYTES: u64 = 256 << 10;
+
+/// What a node can still take, as it tells the master.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Room {
+    /// How much the log can grow before puts stop. Writers are paced by it.
+    pub free_bytes: u64,
+    /// How much can be put now, which is less if live data is what fills the disk.
+    pub fitting_bytes: u64,
+    /// The horizon, if all has been done that could make more fit without moving it.
+    pub settled_at: Option<u64>,
+    /// History is too large unless the horizon is at least here.
+    pub horizon: u64,
+    /// What the log may grow to.
+    pub capacity_bytes: u64,
+}
+
+/// Whether entries fit a replica's disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fit {
+    Yes,
+    /// Only at the cost of the cleaner's own room.
+    Barely,
+    No,
+}
+
+/// The last measurements.
+#[derive(Default)]
+pub(crate) struct Gauge {
+    pub live_bytes: u64,
+    node_bytes: u64,
+    dirty_bytes: u64,
+    disk: Measurement,
+    horizon: u64,
+    /// The horizon and the newest file when there was last nothing to do.
+    settled_at: Option<(u64, FileNumber)>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Measurement {
+    capacity_bytes: u64,
+    /// The sizes at which the log would meet the cap or fill the volume, and would use up the ballast too.
+    ceiling_bytes: u64,
+    volume_ceiling_bytes: u64,
+    /// What the data directory holds beside the log.
+    other_bytes: u64,
+    /// The size that the ballast should be given, if it has another.
+    new_ballast_bytes: Option<u64>,
+}
+
+impl Gauge {
+    pub fn count(&mut self, tree: &Tree) {
+        (self.live_bytes, self.node_bytes) =
+            (tree.utilization().total_bytes(), tree.utilization().node_bytes());
+        self.dirty_bytes = tree.dirty_bytes() as u64;
+    }
+
+    /// Waits for the disk.
+    pub fn measure(&mut self, disk: &dyn Disk, config: &Config, log_bytes: u64) -> Result<()> {
+        let root = Place { disk, path: "" };
+        let (volume, mut names) = (disk.volume().map_err(root.failed("measure"))?, root.list()?);
+        let ballast_bytes = Place { disk, path: BALLAST }.size()?.unwrap_or(0);
+        let allowed_bytes =
+            config.ballast_bytes.min(config.max_disk_bytes.unwrap_or(u64::MAX) / BALLASTS_PER_DISK);
+        let wanted_bytes = allowed_bytes.min(volume.total_bytes / BALLASTS_PER_DISK);
+        // What cannot be read, such as another user's `lost+found`, is not this node's.
+        names.retain(|name| name != LOG);
+        let other_bytes = names.iter().filter_map(|name| disk.size(name).ok()).sum();
+        let floor_bytes = (volume.total_bytes / 20).min(MAX_FLOOR_BYTES);
+        let cap_bytes = config.max_disk_bytes.unwrap_or(u64::MAX).saturating_sub(other_bytes);
+        let volume_ceiling_bytes = log_bytes + volume.free_bytes;
+        self.disk = Measurement {
+            capacity_bytes: cap_bytes.min(volume_ceiling_bytes.saturating_sub(floor_bytes)),
+            ceiling_bytes: cap_bytes.min(volume_ceiling_bytes),
+            volume_ceiling_bytes: volume_ceiling_bytes + ballast_bytes,
+            other_bytes,
+            new_ballast_bytes: Some(wanted_bytes).filter(|&wanted| {
+                ballast_bytes > allowed_bytes
+                    || (ballast_bytes < wanted && volume.free_bytes > floor_bytes + 2 * wanted)
+            }),
+        };
+        Ok(())
+    }
+
+    pub(super) fn lay_ballast(&self, disk: &dyn Disk) -> Result<()> {
+        let laid = self.disk.new_ballast_bytes.map_or(Ok(()), |bytes| ballast::lay(disk, bytes));
+        laid.map_err(Place { disk, path: BALLAST }.failed("write"))
+    }
+
+    pub(super) fn take_measurement(&mut self, measured: &Self) {
+        self.disk = measured.disk;
+    }
+
+    pub(super) fn conclude(&mut self, horizon: u64, settled_at: Option<(u64, FileNumber)>) {
+        (self.horizon, self.settled_at) = (horizon, settled_at);
+    }
+
+    pub fn file_bytes(&self, config: &Config) -> u32 {
+        (self.disk.capacity_bytes / FILES_PER_CAPACITY).max(MIN_FILE_BYTES).min(config.file_bytes.into())
+            as u32
+    }
+}
+
+/// The thresholds that follow from the measurements and the log's present size.
+pub(crate) struct Limits {
+    disk: Measurement,
+    pub log_bytes: u64,
+    live_bytes: u64,
+    pub node_bytes: u64,
+    dirty_bytes: u64,
+    pub file_bytes: u64,
+}
+
+impl Limits {
+    pub fn capacity_bytes(&self) -> u64 {
+        self.disk.capacity_bytes
+    }
+
+    pub fn other_bytes(&self) -> u64 {
+        self.disk.other_bytes
+    }
+
+    fn reserve_bytes(&self) -> u64 {
+        (self.capacity_bytes() / 5).min(MAX_RESERVE_BYTES) + self.node_bytes.min(self.capacity_bytes() / 5)
+    }
+
+    fn free_bytes(&self) -> u64 {
+        (self.capacity_bytes() - self.reserve_bytes()).saturating_sub(self.log_bytes)
+    }
+
+    /// How much more live data fits.
+    fn live_room_bytes(&self) -> u64 {
+        ((self.capacity_bytes() - self.reserve_bytes()) / 5 * 4).saturating_sub(self.live_bytes)
+    }
+
+    pub fn spare_bytes(&self) -> u64 {
+        self.disk.ceiling_bytes.saturating_sub(self.log_bytes)
+    }
+
+    pub fn is_pressed(&self) -> bool {
+        self.free_bytes() <= self.reserve_bytes() / 2
+    }
+
+    pub fn is_desperate(&self) -> bool {
+        self.free_bytes() <= self.reserve_bytes() / 4
+    }
+
+    pub fn history_bytes(&self) -> u64 {
+        if self.is_desperate() { 0 } else { (self.capacity_bytes() / 4).min(self.live_room_bytes()) }
+    }
+
+    pub fn reserved_bytes(&self) -> u64 {
+        if self.is_pressed() { 0 } else { self.capacity_bytes() / 8 }
+    }
+
+    pub fn checkpoint_interval_bytes(&self) -> u64 {
+        (self.capacity_bytes() / 8).max(self.file_bytes)
+    }
+
+    /// A node takes less than half as much in the log as in memory.
+    pub fn checkpoint_cost_bytes(&self) -> u64 {
+        self.dirty_bytes / 2
+    }
+
+    /// Upkeep may pass the cap, or a directory that is over it could never shrink. It may not fill the volume.
+    pub fn allows_upkeep(&self, step_bytes: u64) -> bool {
+        self.volume_spare_bytes() > self.checkpoint_cost_bytes() + step_bytes
+    }
+
+    pub fn movable_bytes(&self) -> u64 {
+        (self.spare_bytes() / 2).max(self.file_bytes).min(self.volume_spare_bytes() / 2)
+    }
+
+    pub fn volume_spare_bytes(&self) -> u64 {
+        self.disk.volume_ceiling_bytes.saturating_sub(self.log_bytes)
+    }
+}
+
+impl Engine {
+    pub(crate) fn limits(&self) -> Limits {
+        let (log_bytes, gauge) = (self.log().protector.total_bytes(), self.gauge.lock());
+        let Gauge { live_bytes, node_bytes, dirty_bytes, disk, .. } = *gauge;
+        Limits {
+            disk,
+            log_bytes,
+            live_bytes,
+            node_bytes,
+            dirty_bytes,
+            file_bytes: gauge.file_bytes(&self.config).into(),
+        }
+    }
+
+    pub fn room(&self) -> Room {
+        let (limits, view, newest_file) = (self.limits(), self.view(), self.log().end().file());
+        let (free_bytes, live_room_bytes, gauge) =
+            (limits.free_bytes(), limits.live_room_bytes(), self.gauge.lock());
+        let is_idle = gauge.settled_at == Some((view.applied.horizon, newest_file));
+        let is_compressed = view.compressed >= view.applied.horizon;
+        let settled_at =
+            (is_idle || (is_compressed && live_room_bytes <= free_bytes)).then_some(view.applied.horizon);
+        Room {
+            free_bytes,
+            fitting_bytes: free_bytes.min(live_room_bytes),
+            settled_at,
+            horizon: gauge.horizon,
+            capacity_bytes: limits.capacity_bytes(),
+        }
+    }
+
+    /// Whether entries of this size fit. Those that only delete may pass the cap, as upkeep may.
+    pub fn fit(&self, bytes: u64) -> Fit {
+        let limits = self.limits();
+        if limits.spare_bytes() >= bytes + (limits.reserve_bytes() / 2).min(4 * limits.file_bytes) {
+            Fit::Yes
+        } else if limits.volume_spare_bytes() >= bytes + (limits.file_bytes / 4).min(MIN_FILE_BYTES) {
+            Fit::Barely
+        } else {
+            Fit::No
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! The compressor and the cleaner, which share one walk over the tree.
+//!
+//! A *sweep* visits the leaves in key order, in small steps. It drops the versions that no readable
+//! revision sees, and copies to the tail whatever lives in the files that are being cleaned. Going by
+//! the tree changes each leaf once, where going through a file would look up, and then log, a leaf
+//! for each record. It also leaves neighbouring keys side by side.
+//!
+//! A step reads a view with no lock, and then makes its changes by position. Nothing else changes a
+//! slot once it is applied, so they still hold. A sweep decides nothing about files: what it misses
+//! stays counted, and a later sweep tries again.
+//!
+//! A deletion is dropped after the versions that it hides, or they would show again in between. With
+//! the horizon at 8, the slots of one key go in the order 5, 2, 6:
+//!
+//! ```text
+//! revision   9 (put)   6 (delete)   5 (put) | 2 (put)
+//! ```
+//!
+//! A deletion at the horizon itself stays, since it is part of that revision's history.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+
+use matchpoint_vlsn::{FileNumber, Vlsn};
+
+use crate::common::fault::Result;
+use crate::engine::Engine;
+use crate::log::Extent;
+use crate::read::view::{Version, View};
+use crate::tables::database::{DatabaseId, Retired};
+use crate::tables::rows::ROW_REVISION;
+use crate::tree::{OwnedPosition, Position, Stop};
+
+/// What a step counts, against its bytes, for looking at a slot and for changing one.
+const VISIT_COST: usize = 16;
+const CHANGE_COST: usize = 256;
+
+/// What a whole sweep did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Swept {
+    pub dropped_versions: u64,
+    pub cleaned_files: usize,
+    pub moved_bytes: u64,
+}
+
+pub(super) struct Sweep {
+    horizon: u64,
+    time_ms: u64,
+    /// Subtrees in which nothing was replaced from this revision on need no visit.
+    since: u64,
+    first_of_history: Vlsn,
+    victims: BTreeSet<FileNumber>,
+    /// The databases that go whole. Their rows go last, so that a crash leaves them to the next sweep.
+    retired: Retired,
+    next: Option<OwnedPosition>,
+    /// The last version met that the horizon sees, and whether it goes once those behind it have.
+    visible: Option<(OwnedPosition, bool)>,
+    swept: Swept,
+}
+
+enum Change {
+    Drop,
+    /// The version's copy starts this far into the step's copies.
+    Move(Version, usize),
+    Rewrite,
+}
+
+#[derive(Default)]
+struct Step {
+    changes: Vec<(OwnedPosition, Change)>,
+    copies: Vec<u8>,
+    visited: usize,
+    /// The frames in victims that the last rewrite takes care of.
+    rewritten: Vec<Extent>,
+}
+
+impl Step {
+    fn cost(&self) -> usize {
+        self.copies.len() + self.changes.len() * CHANGE_COST + self.visited * VISIT_COST
+    }
+}
+
+impl Sweep {
+    pub fn new(view: &View, horizon: u64, victims: BTreeSet<FileNumber>) -> Result<Self> {
+        let retired = view.retired_by(horizon)?;
+        Ok(Self {
+            horizon,
+            time_ms: view.applied.horizon_time_ms,
+            since: if victims.is_empty() && retired.is_empty() { view.compressed.max(1) } else { 0 },
+            first_of_history: view.timeline.first_vlsn(),
+            swept: Swept { cleaned_files: victims.len(), ..Swept::default() },
+            victims,
+            retired,
+            next: Some(Position::FIRST.into()),
+            visible: None,
+        })
+    }
+
+    pub fn cleans(&self) -> bool {
+        !self.victims.is_empty()
+    }
+
+    fn is_victim(&self, extent: &Extent) -> bool {
+        self.victims.contains(&extent.lsn.file())
+    }
+
+    fn plan(&mut self, view: &View, max_cost: usize) -> Result<Step> {
+        let mut step = Step::default();
+        while let Some(start) = self.next.take() {
+            let continues_key =
+                self.visible.as_ref().is_some_and(|(key, _)| key.borrow().has_key_of(start.borrow()));
+            let mut stop = Stop::at(
+                &view.store,
+                view.root()?,
+                start.borrow(),
+                if continues_key { 0 } else { self.since },
+            )?;
+            stop.frames.retain(|frame| self.is_victim(frame));
+            if stop.frames.iter().any(|frame| !step.rewritten.contains(frame)) {
+                step.changes.push((start.clone(), Change::Rewrite));
+                step.rewritten = stop.frames.clone();
+            }
+            step.visited += 1;
+            let slots = stop.slots().filter(|(position, _)| *position >= start.borrow());
+            for (count, (position, version)) in slots.enumerate() {
+                if count > 0 && step.cost() >= max_cost {
+                    self.next = Some(position.into());
+                    return Ok(step);
+                }
+                self.visit(view, position, *version, &mut step)?;
+            }
+            self.next = stop.next;
+            if self.next.is_some() && step.cost() >= max_cost {
+                return Ok(step);
+            }
+        }
+        self.leave_key(&mut step);
+        let rows = self.retired.values().map(|row| Position::new(DatabaseId::RETIRED, row, ROW_REVISION));
+        step.changes.extend(rows.map(|row| (row.into(), Change::Drop)));
+        Ok(step)
+    }
+
+    fn visit(
+        &mut self,
+        view: &View,
+        position: Position,
+        version: Option<Version>,
+        step: &mut Step,
+    ) -> Result<()> {
+        step.visited += 1;
+        let is_hidden =
+            self.visible.as_ref().is_some_and(|(visible, _)| visible.borrow().has_key_of(position));
+        if is_hidden || self.retired.contains_key(&position.owner()) {
+            step.changes.push((position.into(), Change::Drop));
+            return Ok(());
+        }
+        self.leave_key(step);
+        if position.revision.0 != ROW_REVISION && position.revision.0 <= self.horizon {
+            let goes = version.map_or(position.revision.0 < self.horizon, |version| {
+                version.meta.has_lapsed(position.database, self.time_ms)
+            });
+            self.visible = Some((position.into(), goes));
+            if goes && crate::planted!(DropDeletionFirst) {
+                step.changes.push((position.into(), Change::Drop));
+            }
+            if goes {
+                return Ok(());
+            }
+        }
+        if let Some(version) = version.filter(|version| self.is_victim(&version.record)) {
+            step.changes.push((position.into(), Change::Move(version, step.copies.len())));
+            step.copies.extend_from_slice(&view.record(&version)?.0);
+        }
+        Ok(())
+    }
+
+    fn leave_key(&mut self, step: &mut Step) {
+        if let Some((position, true)) = self.visible.take() {
+            step.changes.push((position, Change::Drop));
+        }
+    }
+}
+
+impl Engine {
+    /// Has the compressor leave what `revision` and later ones see, even behind the horizon. It lets
+    /// watches that have almost caught up outlive a compaction. The revision must move on steadily.
+    pub fn keep_versions_from(&self, revision: u64) {
+        self.watched_revision.store(revision, Ordering::Relaxed);
+    }
+
+    /// How far a sweep that starts now may compress.
+    pub(super) fn sweep_horizon(&self, view: &View) -> u64 {
+        view.applied.horizon.min(self.watched_revision.load(Ordering::Relaxed)).max(view.compressed)
+    }
+
+    /// Continues the sweep that [`tend`](Self::tend) began. Returns what it did, once it is complete.
+    /// Waits for the disk.
+    pub fn sweep_step(&self) -> Result<Option<Swept>> {
+        let (upkeep, _checkpoint, log) = (&mut *self.upkeep.lock(), self.checkpoint.lock(), self.log());
+        let Some(sweep) = &mut upkeep.sweep else { return Ok(Some(Swept::default())) };
+        let Step { changes, copies, .. } =
+            log.guard(|| sweep.plan(&self.view(), self.config.checkpoint_step_bytes))?;
+        let copied_to = (!copies.is_empty()).then(|| log.append_moved(&copies)).transpose()?;
+        sweep.swept.moved_bytes += copies.len() as u64;
+        self.with_applier(|applier| {
+            for (position, change) in &changes {
+                match *change {
+                    Change::Drop => {
+                        applier.tree.remove(position.borrow())?;
+                        sweep.swept.dropped_versions += 1;
+                    }
+                    Change::Move(version, offset) => {
+                        let lsn = copied_to.expect("a move has a copy").plus(offset);
+                        let moved = Version { record: Extent { lsn, ..version.record }, ..version };
+                        applier.tree.insert(position.borrow(), Some(moved))?;
+                    }
+                    Change::Rewrite => {
+                        applier.tree.rewrite(position.borrow(), |file| sweep.victims.contains(&file))?
+                    }
+                }
+            }
+            applier.floor = applier.floor.max(sweep.horizon);
+            if sweep.next.is_none() {
+                applier.compressed = sweep.horizon;
+            }
+            self.publish(applier);
+            Ok(())
+        })?;
+        if copied_to.is_some() {
+            // Syncing each step keeps any one sync short, and writers share those syncs.
+            log.sync_through(log.end())?;
+        }
+        let Some(sweep) = upkeep.sweep.take_if(|sweep| sweep.next.is_none()) else { return Ok(None) };
+        upkeep.start_history_at(sweep.first_of_history);
+        Ok(Some(sweep.swept))
+    }
+}

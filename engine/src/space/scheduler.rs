@@ -1,0 +1,147 @@
+//! Whether to checkpoint or to sweep, and which files a sweep cleans.
+
+use std::sync::atomic::Ordering;
+
+use super::backoff::{Circumstances, Rounds};
+use super::capacity::Limits;
+use super::cleaner::Sweep;
+use super::victims::{self, Candidate};
+use super::{Upkeep, Work};
+use crate::common::fault::Result;
+use crate::engine::Engine;
+use crate::log::protector::{FileState, Row};
+use crate::read::view::View;
+
+/// Under pressure the cleaner works up to this, beyond which it would mostly move live records.
+const PRESSED_UTILIZATION_PERCENT: u64 = 87;
+/// A thorough pass leaves the newest file open if it holds less than this.
+const MIN_CLOSED_BYTES: u32 = 64 << 10;
+
+/// The files that the cleaner may take.
+#[derive(Default)]
+struct Cleanable {
+    /// Those with something live.
+    candidates: Vec<Candidate>,
+    /// The size of the others.
+    empty_bytes: u64,
+    /// How much had been applied when they were counted.
+    applied_bytes: u64,
+}
+
+impl Engine {
+    /// Has [`tend`](Self::tend) clean all that is in the log now as hard as on a full disk. Waits for the disk.
+    pub fn begin_thorough_pass(&self) -> Result<()> {
+        if self.log().end().offset() >= MIN_CLOSED_BYTES && self.limits().allows_upkeep(0) {
+            self.log().close_file();
+            self.checkpoint()?;
+        }
+        let upkeep = &mut *self.upkeep.lock();
+        (upkeep.thorough_before, upkeep.rounds) = (Some(self.log().end().file()), Rounds::default());
+        Ok(())
+    }
+
+    /// Waits for a step of the upkeep, and so for the disk.
+    pub fn is_in_thorough_pass(&self) -> bool {
+        self.upkeep.lock().thorough_before.is_some()
+    }
+
+    /// Also returns whether there is nothing to clean.
+    pub(super) fn next_work(
+        &self,
+        upkeep: &mut Upkeep,
+        (view, rows): (&View, &[Row]),
+        limits: &Limits,
+        is_quiet: bool,
+    ) -> Result<(Option<Work>, bool)> {
+        let (step_bytes, horizon) = (self.config.checkpoint_step_bytes as u64, self.sweep_horizon(view));
+        if !limits.allows_upkeep(step_bytes) {
+            // The compressor logs little, and shrinks what a checkpoint would have to.
+            let compresses = horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
+            upkeep.sweep.take_if(|sweep| sweep.cleans() || !compresses);
+            if compresses && upkeep.sweep.is_none() {
+                upkeep.sweep = Some(Sweep::new(view, horizon, Default::default())?);
+            }
+            return Ok((compresses.then_some(Work::Sweep), true));
+        }
+        let is_pressed = limits.is_pressed() || upkeep.thorough_before.is_some();
+        let Cleanable { mut candidates, empty_bytes, applied_bytes } =
+            self.cleanable(upkeep, view, rows, limits)?;
+        let backlog_bytes =
+            empty_bytes + victims::backlog_bytes(&candidates, self.config.min_utilization_percent);
+        self.backlog_bytes.store(backlog_bytes, Ordering::Relaxed);
+        let (compressed, capacity_bytes) = (view.compressed, limits.capacity_bytes());
+        let now = Circumstances { compressed, is_pressed, capacity_bytes, applied_bytes };
+        let is_sweeping = upkeep.sweep.is_some();
+        let is_worth_it = empty_bytes >= limits.checkpoint_cost_bytes();
+        let frees_enough = empty_bytes > 0
+            && !upkeep.rounds.is_futile(now, limits.file_bytes)
+            && match is_sweeping {
+                // A checkpoint can itself leave a file empty, and the sweep must get on.
+                true => is_worth_it && upkeep.last_work != Some(Work::Checkpoint),
+                false => is_worth_it || is_quiet || is_pressed,
+            };
+        let has_emptied_nothing = upkeep.last_work == Some(Work::Sweep) && empty_bytes == 0;
+        // Halfway through a sweep its copies are counted, but not yet all that they free.
+        if !is_sweeping && (frees_enough || has_emptied_nothing) {
+            let active = rows.iter().filter(|row| row.state == FileState::Active);
+            upkeep.rounds.end(now, limits.file_bytes, active.map(|row| row.bytes).sum::<u64>() - empty_bytes);
+        }
+        if frees_enough || self.is_checkpoint_due(upkeep, rows, limits) {
+            return Ok((Some(Work::Checkpoint), false));
+        }
+        if is_sweeping {
+            return Ok((Some(Work::Sweep), false));
+        }
+        if upkeep.rounds.is_cleaning_futile(now, limits.file_bytes) {
+            candidates.clear();
+        }
+        // A sweep that cleans reads the whole tree, so it waits until it can free as much.
+        let (percent, least_bytes) = match is_pressed {
+            true => (PRESSED_UTILIZATION_PERCENT, 0),
+            false => (self.config.min_utilization_percent, limits.node_bytes),
+        };
+        let victims = victims::choose(candidates, percent, least_bytes..limits.movable_bytes());
+        let is_clean = victims.is_empty() && view.applied.horizon <= view.compressed;
+        if !victims.is_empty() {
+            upkeep.rounds.begin_cleaning(now, limits.file_bytes);
+        }
+        if !victims.is_empty() || horizon > view.compressed {
+            upkeep.sweep = Some(Sweep::new(view, horizon, victims)?);
+        }
+        Ok((upkeep.sweep.as_ref().map(|_| Work::Sweep), is_clean))
+    }
+
+    /// Whether a restart would replay too much, or a purge waits for the entries to be saved.
+    fn is_checkpoint_due(&self, upkeep: &Upkeep, rows: &[Row], limits: &Limits) -> bool {
+        let logged_bytes =
+            self.log().appended_bytes().saturating_sub(self.checkpointed_bytes.load(Ordering::Relaxed));
+        let unsaved_bytes = logged_bytes.max(self.applied_bytes.load(Ordering::Relaxed));
+        let first_saved = Some(self.entries.lock().first_saved);
+        unsaved_bytes >= limits.checkpoint_interval_bytes().min(self.config.checkpoint_bytes)
+            || rows.iter().any(|row| upkeep.is_spent(row) && row.last_vlsn >= first_saved)
+    }
+
+    fn cleanable(&self, upkeep: &Upkeep, view: &View, rows: &[Row], limits: &Limits) -> Result<Cleanable> {
+        let unapplied = self.first_unapplied_file(&view.applied);
+        // A thorough pass ends because it leaves alone what is written meanwhile.
+        let bound = upkeep
+            .thorough_before
+            .filter(|_| !limits.is_pressed())
+            .map_or(unapplied, |file| file.min(unapplied));
+        let may_go =
+            |row: &&Row| row.state == FileState::Active && row.file < bound && !upkeep.is_history(row);
+        self.with_applier(|applier| {
+            let mut found = Cleanable { applied_bytes: applier.applied_bytes, ..Cleanable::default() };
+            for &Row { file, bytes, .. } in rows.iter().filter(may_go) {
+                match applier.tree.utilization().of(file) {
+                    Some(live) => {
+                        let live_bytes = live.bytes() - live.expired_bytes(view.applied.horizon_time_ms);
+                        found.candidates.push(Candidate { file, bytes, live_bytes });
+                    }
+                    None => found.empty_bytes += bytes,
+                }
+            }
+            Ok(found)
+        })
+    }
+}

@@ -1,7 +1,6 @@
 //! Runs whole groups of real nodes on a simulated network, disk and clock. A seed decides everything.
 
 mod checks;
-mod clients;
 mod clock;
 mod nemesis;
 mod run;
@@ -10,6 +9,7 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod workloads;
 mod world;
 
 use std::num::NonZero;

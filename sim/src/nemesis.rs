@@ -37,7 +37,7 @@ faults! {
     Crash,
     CrashAtWrite,
     CrashEveryone,
-    /// These lie in wait: for a start, for a rollback, and for the steps of `AMBUSHES`.
+    /// These lie in wait: for a start, for a rollback, and for the steps of `CRASH_TRIGGERS`.
     CrashInRecovery,
     CrashInRollback,
     CrashInUpkeep,
@@ -66,7 +66,7 @@ faults! {
 }
 
 /// Events after which a crash is worth having: the text, what it starts, and one in how many is taken.
-const AMBUSHES: [(&str, &str, u32); 9] = [
+const CRASH_TRIGGERS: [(&str, &str, u32); 9] = [
     ("cleaner: moved", "cleaning", 12),
     ("purge: through", "head truncation", 12),
     ("restore: receiving", "a restore", 3),
@@ -131,10 +131,10 @@ impl Nemesis {
             }
         }
         for (remedy, _) in self.remedies.extract_if(.., |_, due| *due <= now).collect::<Vec<_>>() {
-            self.put_right(world, remedy);
+            self.apply_remedy(world, remedy);
         }
-        self.ambush(world);
-        self.blow_storm(world);
+        self.crash_on_triggers(world);
+        self.continue_storm(world);
         if now >= self.next_fault && self.storm.is_none() {
             self.next_fault = now + world.settings().fault_interval.mul_f64(self.rng.random_range(0.0..2.0));
             if let Some(&fault) = self.faults.choose(&mut self.rng) {
@@ -158,7 +158,7 @@ impl Nemesis {
         world.fail_disk_after(node, self.rng.random_range(0..changes), Some(crash));
     }
 
-    fn put_right(&mut self, world: &mut World, remedy: Remedy) {
+    fn apply_remedy(&mut self, world: &mut World, remedy: Remedy) {
         match remedy {
             Remedy::Heal => {
                 self.storm = None;
@@ -191,7 +191,7 @@ impl Nemesis {
         }
     }
 
-    fn ambush(&mut self, world: &mut World) {
+    fn crash_on_triggers(&mut self, world: &mut World) {
         let mut events = Vec::new();
         self.seen_events = trace::visit_new(self.seen_events, |event| events.push(event.clone()));
         for event in events {
@@ -204,7 +204,7 @@ impl Nemesis {
             {
                 self.crash_within(world, node, 5);
             }
-            if let Some(&(_, work, odds)) = AMBUSHES.iter().find(|(text, ..)| event.contains(text))
+            if let Some(&(_, work, odds)) = CRASH_TRIGGERS.iter().find(|(text, ..)| event.contains(text))
                 && self.faults.contains(&Fault::CrashInUpkeep)
                 && self.rng.random_ratio(1, odds)
             {
@@ -214,7 +214,7 @@ impl Nemesis {
         }
     }
 
-    fn blow_storm(&mut self, world: &mut World) {
+    fn continue_storm(&mut self, world: &mut World) {
         let Some(((previous, term), left)) = self.storm else { return };
         let Some((master, term)) = world.master().filter(|(_, newest)| *newest > term) else { return };
         world.heal();

@@ -32,16 +32,16 @@ pub fn random_faults(world: &mut World) -> Checked {
     Ok(())
 }
 
-/// Starts a group and its clients, plays `story`, ends all faults, and checks how the group recovers.
+/// Starts a group and its clients, plays `scenario`, ends all faults, and checks how the group recovers.
 ///
 /// The run gets a new thread, so that nothing a library keeps per thread can reach the next run.
-pub fn run(settings: Settings, story: impl FnOnce(&mut World) -> Checked + Send) -> Report {
+pub fn run(settings: Settings, scenario: impl FnOnce(&mut World) -> Checked + Send) -> Report {
     let play = move || {
         clock::set(Duration::ZERO);
         trace::begin();
         trace::record("--", format_args!("{settings:?}"));
         let mut world = World::new(settings);
-        let outcome = catch_unwind(AssertUnwindSafe(|| story(&mut world).and_then(|()| world.finish())));
+        let outcome = catch_unwind(AssertUnwindSafe(|| scenario(&mut world).and_then(|()| world.finish())));
         let violation = match trace::panic() {
             Some(panic) => Some(Invariant::NoPanic.broken(panic)),
             None => outcome.expect("the hook sees every panic").err(),

@@ -1,5 +1,6 @@
 //! All that a seed decides before its run starts.
 
+use std::fmt;
 use std::time::Duration;
 
 use matchpoint_engine::Config;
@@ -39,20 +40,37 @@ pub struct Settings {
     pub duration: Duration,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Workload {
     pub clients: usize,
     pub watchers: usize,
     /// Clients that use leases and locks.
-    pub tenants: usize,
+    pub lease_workers: usize,
     /// Users of the Rust client and the native API.
-    pub tellers: usize,
+    pub transaction_workers: usize,
     /// Whether a client enables authentication, and keeps changing users and roles.
-    pub has_warden: bool,
+    pub has_auth_worker: bool,
     pub keys: u32,
     pub max_value_bytes: usize,
     pub max_think_time: Duration,
     pub read_share: f64,
+}
+
+/// The settings are the first event of a trace, so these labels are part of every trace hash.
+impl fmt::Debug for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Workload")
+            .field("clients", &self.clients)
+            .field("watchers", &self.watchers)
+            .field("tenants", &self.lease_workers)
+            .field("tellers", &self.transaction_workers)
+            .field("has_warden", &self.has_auth_worker)
+            .field("keys", &self.keys)
+            .field("max_value_bytes", &self.max_value_bytes)
+            .field("max_think_time", &self.max_think_time)
+            .field("read_share", &self.read_share)
+            .finish()
+    }
 }
 
 pub fn millis(count: u64) -> Duration {
@@ -98,9 +116,9 @@ impl Settings {
             workload: Workload {
                 clients: rng.random_range(2..=8),
                 watchers: 0,
-                tenants: 0,
-                tellers: 0,
-                has_warden: false,
+                lease_workers: 0,
+                transaction_workers: 0,
+                has_auth_worker: false,
                 keys: 1 << rng.random_range(1..=6),
                 max_value_bytes: 1 << rng.random_range(3..=10),
                 max_think_time: millis(rng.random_range(20..=500)),
@@ -115,7 +133,7 @@ impl Settings {
             settings.engine.max_disk_bytes =
                 Some(u64::from(settings.engine.file_bytes) * rng.random_range(48..=96));
         }
-        (settings.workload.watchers, settings.workload.tenants) =
+        (settings.workload.watchers, settings.workload.lease_workers) =
             (rng.random_range(0..=2), rng.random_range(0..=3));
         // With data that fills much of the cap, a restore does not fit beside the log that it replaces.
         if let Some(cap_bytes) = settings.engine.max_disk_bytes.filter(|_| rng.random_ratio(1, 3)) {
@@ -124,7 +142,7 @@ impl Settings {
         }
         // The results of their requests are kept for a minute, which the smallest disks have no room for.
         if rng.random_ratio(1, 2) && settings.engine.max_disk_bytes.is_none_or(|bytes| bytes > 200 << 10) {
-            settings.workload.tellers = rng.random_range(2..=4);
+            settings.workload.transaction_workers = rng.random_range(2..=4);
         }
         if settings.nodes > 1 && rng.random_ratio(1, 4) {
             settings.priorities = vec![rng.random_range(0..=2), rng.random_range(1..=3)];
@@ -139,7 +157,7 @@ impl Settings {
             settings.has_read_replica = rng.random_ratio(3, 4);
             settings.faults.extend([Fault::ChangeMembers; 2]);
         }
-        settings.workload.has_warden = rng.random_ratio(1, 4);
+        settings.workload.has_auth_worker = rng.random_ratio(1, 4);
         settings
     }
 }

@@ -10,14 +10,14 @@ use matchpoint_engine::{Batch, DatabaseId, Entry, EntryKind, Fault, Lease, Meta,
 use matchpoint_vlsn::Vlsn;
 
 use super::members::Members;
+use super::model::State;
 use super::records::Records;
-use super::spec::State;
 use super::{Checked, Invariant, files};
 use crate::clock;
 use crate::world::name;
 
 /// One lease. The workload never uses an id twice.
-pub struct Life {
+pub struct CommittedLease {
     /// The entry of its grant and of each renewal, with what that logged.
     pub terms: Vec<(Vlsn, Lease)>,
     /// When the last of those was first seen applied.
@@ -35,7 +35,7 @@ pub struct Committed {
     pub events: Vec<Vec<Event>>,
     /// Each horizon in order.
     pub horizons: Vec<i64>,
-    pub leases: BTreeMap<i64, Life>,
+    pub leases: BTreeMap<i64, CommittedLease>,
     /// Those of every database.
     pub records: Records,
     pub members: Members,
@@ -113,7 +113,7 @@ impl Committed {
             }
             Record::Horizon { revision, .. } => self.horizons.push(revision as i64),
             Record::Lease(lease) => {
-                let life = self.leases.entry(lease.id).or_insert(Life {
+                let life = self.leases.entry(lease.id).or_insert(CommittedLease {
                     terms: Vec::new(),
                     renewed_at: Duration::ZERO,
                     end: None,
@@ -151,7 +151,7 @@ impl Committed {
     pub fn check_lease_tables(&self, node: usize, view: &View) -> Checked {
         let (applied, state) =
             (view.applied().entry.map(|id| id.vlsn), &self.states[view.applied().revision as usize - 1]);
-        let at_view = |life: &Life| {
+        let at_view = |life: &CommittedLease| {
             let last = life.terms.iter().rfind(|(vlsn, _)| Some(*vlsn) <= applied)?;
             life.end.is_none_or(|(vlsn, _)| Some(vlsn) > applied).then_some(last.1)
         };

@@ -14,7 +14,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::spec::{Answer, Call, State, key};
+use super::model::{Answer, Call, State, key};
 use super::{Checked, Invariant};
 
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 //! around them.
 
 use super::history::{Operation, Outcome};
-use super::spec::Call;
+use super::model::Call;
 use super::{Checked, Invariant};
 
 /// The lowest horizon at which the call must be refused.

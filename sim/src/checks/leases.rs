@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::committed::{Committed, Life};
+use super::committed::{Committed, CommittedLease};
 use super::{Checked, Invariant};
 use crate::clock;
 
 /// All that one client did with one lease.
 #[derive(Default)]
-pub struct Tenancy {
+pub struct LeaseHistory {
     pub id: i64,
     pub ttl: Duration,
     /// When the last grant or renewal that succeeded was sent.
@@ -30,7 +30,7 @@ pub struct Clocks {
     pub jumped: Duration,
 }
 
-impl Tenancy {
+impl LeaseHistory {
     pub fn check(&self, committed: &Committed, clocks: Clocks, tick: Duration) -> Checked {
         let (id, life) = (self.id, committed.leases.get(&self.id));
         let ended_at = life.and_then(|life| life.end).map(|(_, at)| at);
@@ -78,7 +78,7 @@ impl Tenancy {
 impl Committed {
     /// A lease that has outlived its last renewal, its time to live and `since` by more than `patience`.
     pub fn overdue_lease(&self, since: Duration, patience: Duration) -> Option<i64> {
-        let is_overdue = |life: &Life| {
+        let is_overdue = |life: &CommittedLease| {
             let ttl = Duration::from_secs(life.terms[0].1.ttl_s);
             life.end.is_none() && clock::elapsed() > since.max(life.renewed_at) + ttl + patience
         };

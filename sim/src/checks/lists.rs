@@ -13,7 +13,7 @@ use super::{Checked, Fate, Invariant};
 
 /// One transaction. The element that it appends is its own index among all.
 #[derive(Default)]
-pub struct Attempt {
+pub struct ListTransaction {
     /// In one order over all clients. `answered` is absent unless it is known to have committed by then.
     pub begun: u64,
     pub answered: Option<u64>,
@@ -23,7 +23,7 @@ pub struct Attempt {
     pub fate: Fate,
 }
 
-impl Attempt {
+impl ListTransaction {
     pub fn parse(list: &[u8]) -> Vec<usize> {
         String::from_utf8_lossy(list)
             .split_whitespace()
@@ -33,10 +33,10 @@ impl Attempt {
 }
 
 /// `lists` has the last value of each.
-pub fn check_lists(attempts: &[Attempt], lists: &BTreeMap<Bytes, Vec<usize>>) -> Checked {
+pub fn check_lists(list_transactions: &[ListTransaction], lists: &BTreeMap<Bytes, Vec<usize>>) -> Checked {
     let writers = |key: &Bytes| lists.get(key).map_or(&[][..], Vec::as_slice);
     let mut committed = BTreeSet::new();
-    for (index, Attempt { appends, fate, .. }) in attempts.iter().enumerate() {
+    for (index, ListTransaction { appends, fate, .. }) in list_transactions.iter().enumerate() {
         let counts: BTreeSet<_> = appends
             .iter()
             .map(|key| writers(key).iter().filter(|&&writer| writer == index).count())
@@ -52,7 +52,7 @@ pub fn check_lists(attempts: &[Attempt], lists: &BTreeMap<Bytes, Vec<usize>>) ->
     let mut order =
         |first: usize, then: usize| follows.entry(then).or_default().extend((first != then).then_some(first));
     lists.values().flat_map(|list| list.windows(2)).for_each(|pair| order(pair[0], pair[1]));
-    for (index, attempt) in committed.iter().map(|&index| (index, &attempts[index])) {
+    for (index, attempt) in committed.iter().map(|&index| (index, &list_transactions[index])) {
         for (key, seen) in &attempt.reads {
             Invariant::Serializable.require(writers(key).starts_with(seen), || {
                 format!("transaction {index} read {seen:?} in {key:?}, which became {:?}", writers(key))
@@ -60,7 +60,8 @@ pub fn check_lists(attempts: &[Attempt], lists: &BTreeMap<Bytes, Vec<usize>>) ->
             seen.last().inspect(|&&writer| order(writer, index));
             writers(key).get(seen.len()).inspect(|&&writer| order(index, writer));
         }
-        let is_earlier = |&&other: &&usize| attempts[other].answered.is_some_and(|at| at < attempt.begun);
+        let is_earlier =
+            |&&other: &&usize| list_transactions[other].answered.is_some_and(|at| at < attempt.begun);
         committed.iter().filter(is_earlier).for_each(|&other| order(other, index));
     }
     while let Some(first) = follows.iter().find(|(_, earlier)| earlier.is_empty()).map(|(&index, _)| index) {
@@ -81,15 +82,16 @@ mod tests {
 
     /// Transaction 0 appends to `a` and transaction 1 to `b`, each having read the other's list.
     fn check(seen: [&[usize]; 2], second_begins: u64) -> Result<(), String> {
-        let attempt = |begun, (read, append): (&'static str, &'static str), seen: &[usize]| Attempt {
+        let attempt = |begun, (read, append): (&'static str, &'static str), seen: &[usize]| ListTransaction {
             begun,
             answered: Some(begun + 5),
             reads: vec![(read.into(), seen.to_vec())],
             appends: [append.into()].into(),
             fate: Fate::Done,
         };
-        let attempts = [attempt(0, ("b", "a"), seen[0]), attempt(second_begins, ("a", "b"), seen[1])];
-        check_lists(&attempts, &[("a".into(), vec![0]), ("b".into(), vec![1])].into())
+        let list_transactions =
+            [attempt(0, ("b", "a"), seen[0]), attempt(second_begins, ("a", "b"), seen[1])];
+        check_lists(&list_transactions, &[("a".into(), vec![0]), ("b".into(), vec![1])].into())
             .map_err(|found| found.detail)
     }
 

@@ -8,7 +8,7 @@ use prost::Message;
 use super::{Checked, Invariant};
 
 #[derive(Clone, PartialEq, Message)]
-pub struct Seat {
+pub struct MemberRecord {
     #[prost(fixed64, tag = "1")]
     pub id: u64,
     #[prost(string, tag = "2")]
@@ -28,7 +28,7 @@ struct Voters {
 #[derive(Clone, PartialEq, Message)]
 pub struct Members {
     #[prost(message, repeated, tag = "1")]
-    pub seats: Vec<Seat>,
+    pub records: Vec<MemberRecord>,
     #[prost(message, repeated, tag = "2")]
     sets: Vec<Voters>,
     #[prost(uint32, optional, tag = "3")]
@@ -36,16 +36,16 @@ pub struct Members {
 }
 
 impl Members {
-    pub fn named(&self, name: &str) -> Option<&Seat> {
-        self.seats.iter().find(|seat| seat.name == name)
+    pub fn named(&self, name: &str) -> Option<&MemberRecord> {
+        self.records.iter().find(|record| record.name == name)
     }
 
     pub fn has(&self, node: NodeId) -> bool {
-        self.seats.iter().any(|seat| seat.id == node.0)
+        self.records.iter().any(|record| record.id == node.0)
     }
 
-    pub fn voters(&self) -> impl Iterator<Item = &Seat> {
-        self.seats.iter().filter(|seat| self.sets.iter().any(|set| set.ids.contains(&seat.id)))
+    pub fn voters(&self) -> impl Iterator<Item = &MemberRecord> {
+        self.records.iter().filter(|record| self.sets.iter().any(|set| set.ids.contains(&record.id)))
     }
 
     pub fn agreed_protocol(&self) -> u32 {
@@ -55,32 +55,32 @@ impl Members {
     /// Whether nobody waits for a vote, or to lose one.
     pub fn is_settled(&self) -> bool {
         self.sets.len() == 1
-            && self.voters().count() == self.seats.iter().filter(|seat| !seat.is_read_replica).count()
+            && self.voters().count() == self.records.iter().filter(|record| !record.is_read_replica).count()
     }
 
     /// Takes on the next membership. Only a recovery starts afresh.
     pub fn advance(&mut self, payload: &[u8]) -> Checked {
         let next = Self::decode(payload).map_err(|error| Invariant::Members.broken(error))?;
         let voting_names = |set: &Voters| {
-            next.seats
+            next.records
                 .iter()
-                .filter(|seat| set.ids.contains(&seat.id))
-                .map(|seat| &seat.name)
+                .filter(|record| set.ids.contains(&record.id))
+                .map(|record| &record.name)
                 .collect::<BTreeSet<_>>()
         };
-        let is_new_voter = |seat: &&Seat| self.voters().all(|old| old.id != seat.id);
-        let is_first = self.seats.is_empty();
+        let is_new_voter = |record: &&MemberRecord| self.voters().all(|old| old.id != record.id);
+        let is_first = self.records.is_empty();
         for (holds, what) in [
             (
                 is_first || next.sets.iter().any(|set| self.sets.contains(set)),
                 "the voters change in one step",
             ),
             (
-                is_first || next.voters().filter(is_new_voter).all(|seat| self.has(NodeId(seat.id))),
+                is_first || next.voters().filter(is_new_voter).all(|record| self.has(NodeId(record.id))),
                 "a node votes at once",
             ),
             (next.sets.iter().all(|set| voting_names(set).len() == set.ids.len()), "a name has two votes"),
-            (next.voters().all(|seat| !seat.is_read_replica), "a read replica votes"),
+            (next.voters().all(|record| !record.is_read_replica), "a read replica votes"),
             (next.agreed_protocol() >= self.agreed_protocol(), "the protocol goes back"),
         ] {
             Invariant::Members.require(holds, || format!("{what}, from {self:?} to {next:?}"))?;

@@ -8,21 +8,21 @@ mod horizon;
 mod leases;
 mod lists;
 mod members;
+mod model;
 mod monitor;
 mod records;
-mod spec;
-mod tellers;
+mod transactions;
 mod watches;
 
 use std::fmt;
 
 pub use self::files::Backup;
 pub use self::history::{Operation, Outcome};
-pub use self::leases::{Clocks, Tenancy};
-pub use self::lists::Attempt;
+pub use self::leases::{Clocks, LeaseHistory};
+pub use self::lists::ListTransaction;
+pub use self::model::{Answer, Call, Keys, key};
 pub use self::monitor::Monitor;
-pub use self::spec::{Answer, Call, Keys, key};
-pub use self::tellers::{Fate, Note, Statement};
+pub use self::transactions::{Fate, SingleWrite, TransactionHistory};
 pub use self::watches::WatchLog;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,16 +6,16 @@ use matchpoint_engine::Config;
 use matchpoint_engine::disk::Disk;
 use matchpoint_replication::Role;
 
-use super::{assert_passes, expect, story_settings};
+use super::{assert_passes, expect, scenario_settings};
 use crate::checks::Checked;
 use crate::run::run;
 use crate::settings::{Settings, Workload, millis};
 use crate::world::{Crash, World, name};
 
 /// Plays on three nodes whose logs are purged soon after they are written.
-fn play(max_disk_bytes: Option<u64>, story: impl Fn(&mut World) -> Checked + Sync) {
+fn play(max_disk_bytes: Option<u64>, scenario: impl Fn(&mut World) -> Checked + Sync) {
     for seed in 0..3 {
-        let plain = story_settings(3, seed);
+        let plain = scenario_settings(3, seed);
         let engine = Config {
             file_bytes: 4 << 10,
             checkpoint_step_bytes: 4 << 10,
@@ -25,7 +25,10 @@ fn play(max_disk_bytes: Option<u64>, story: impl Fn(&mut World) -> Checked + Syn
         };
         let workload = Workload { keys: 64, max_value_bytes: 1000, ..plain.workload };
         let (history_retention, check_interval) = (millis(500), Duration::from_secs(3));
-        assert_passes(run(Settings { engine, workload, history_retention, check_interval, ..plain }, &story));
+        assert_passes(run(
+            Settings { engine, workload, history_retention, check_interval, ..plain },
+            &scenario,
+        ));
     }
 }
 

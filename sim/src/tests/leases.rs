@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use matchpoint_engine::planted::Bug;
 
-use super::{assert_passes, expect, play, run_planted, story_settings};
+use super::{assert_passes, expect, play, run_planted, scenario_settings};
 use crate::checks::{Checked, Invariant};
 use crate::clock;
 use crate::run::run;
@@ -37,7 +37,8 @@ fn an_election_every_two_seconds(world: &mut World, crash: Crash) -> Checked {
         (master, term) = world.master().unwrap();
         world.wait(Duration::from_secs(2).saturating_sub(clock::elapsed() - killed_at).max(millis(200)))?;
     }
-    let (_, ended_at) = world.monitor.committed.leases.values().find_map(|life| life.end).unwrap();
+    let (_, ended_at) =
+        world.monitor.committed.leases.values().find_map(|committed_lease| committed_lease.end).unwrap();
     Invariant::LeasesEnd.require(ended_at - granted_at < Duration::from_secs(15), || {
         format!("it took {:?}", ended_at - granted_at)
     })?;
@@ -50,7 +51,7 @@ fn an_abandoned_lease_ends_although_the_master_keeps_changing() {
         play(3, |world| an_election_every_two_seconds(world, crash));
     }
     // Only a master that falls silent leaves a gap that is long enough to matter.
-    let report = run_planted(Some(Bug::RestartLeasesAtElection), story_settings(3, 0), |world| {
+    let report = run_planted(Some(Bug::RestartLeasesAtElection), scenario_settings(3, 0), |world| {
         an_election_every_two_seconds(world, Crash::PowerLoss)
     });
     assert_eq!(report.violation.map(|violation| violation.invariant), Some(Invariant::LeasesEnd));
@@ -59,8 +60,8 @@ fn an_abandoned_lease_ends_although_the_master_keeps_changing() {
 #[test]
 fn a_frozen_master_that_wakes_up_ends_no_lease_that_was_renewed_meanwhile() {
     for seed in 0..4 {
-        let mut settings = story_settings(3, seed);
-        settings.workload.tenants = 4;
+        let mut settings = scenario_settings(3, seed);
+        settings.workload.lease_workers = 4;
         assert_passes(run(settings, |world| {
             let (old, term) = world.working_master()?;
             world.wait(Duration::from_secs(1))?;

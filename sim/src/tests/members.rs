@@ -15,7 +15,7 @@ use crate::world::Crash;
 #[test]
 fn a_group_of_one_grows_to_two_voters_and_a_read_replica_that_never_stands() {
     for seed in 0..2 {
-        let settings = Settings { joiners: 2, has_read_replica: true, ..story_settings(3, seed) };
+        let settings = Settings { joiners: 2, has_read_replica: true, ..scenario_settings(3, seed) };
         assert_passes(run(settings, |world| {
             world.wait_until("all have joined", World::is_whole)?;
             let (master, _) = world.working_master()?;
@@ -36,7 +36,7 @@ fn a_group_of_one_grows_to_two_voters_and_a_read_replica_that_never_stands() {
 #[test]
 fn a_member_that_has_just_died_does_not_count_towards_the_quorum_of_a_change() {
     let play = |bug| {
-        run_planted(bug, story_settings(3, 0), |world| {
+        run_planted(bug, scenario_settings(3, 0), |world| {
             let (master, _) = world.working_master()?;
             let [dead, healthy] = world.others(master)[..] else { unreachable!() };
             world.crash(dead, Crash::Kill);
@@ -94,7 +94,7 @@ impl Host for Offline {
 fn a_recovered_survivor_keeps_every_write_that_it_has_and_fences_the_others_out() {
     for seed in 0..4 {
         assert_passes(run(
-            Settings { history_retention: millis(5000), ..story_settings(3, seed) },
+            Settings { history_retention: millis(5000), ..scenario_settings(3, seed) },
             |world| {
                 // It has every acknowledged write, so the checks hold across the recovery.
                 world.working_master()?;
@@ -128,7 +128,7 @@ fn a_recovered_survivor_keeps_every_write_that_it_has_and_fences_the_others_out(
 /// Each muster waits for the silent member, and the new master must not hand back meanwhile.
 #[test]
 fn the_master_with_the_highest_priority_is_removed_while_a_member_is_silent() {
-    assert_passes(run(Settings { priorities: vec![9], ..story_settings(5, 0) }, |world| {
+    assert_passes(run(Settings { priorities: vec![9], ..scenario_settings(5, 0) }, |world| {
         world.wait_until("the first is master", |world| {
             world.is_whole() && world.master().is_some_and(|(node, _)| node == 0)
         })?;
@@ -141,7 +141,7 @@ fn the_master_with_the_highest_priority_is_removed_while_a_member_is_silent() {
 
 #[test]
 fn a_founder_that_is_removed_before_it_hears_of_its_group_stops_and_can_join() {
-    assert_passes(run(story_settings(3, 0), |world| {
+    assert_passes(run(scenario_settings(3, 0), |world| {
         world.wait_until("the first founds the group", |world| world.count(0, "formation: group") > 0)?;
         world.cut(&[2], &[0, 1]);
         let (master, _) = world.working_master()?;

@@ -37,29 +37,29 @@ const ROUTINE: [&str; 9] = [
 
 /// Plays a story on a group with the default timers and busy clients, with each of several seeds for
 /// the rest. The group then recovers, and every invariant is checked throughout.
-fn play(nodes: usize, story: impl Fn(&mut World) -> Checked + Sync) {
-    (0..4).for_each(|seed| assert_passes(run(story_settings(nodes, seed), &story)));
+fn play(nodes: usize, scenario: impl Fn(&mut World) -> Checked + Sync) {
+    (0..4).for_each(|seed| assert_passes(run(scenario_settings(nodes, seed), &scenario)));
 }
 
 fn run_planted(
     bug: Option<Bug>,
     settings: Settings,
-    story: impl FnOnce(&mut World) -> Checked + Send,
+    scenario: impl FnOnce(&mut World) -> Checked + Send,
 ) -> Report {
     run(settings, |world| {
         PLANTED.set(bug);
-        story(world)
+        scenario(world)
     })
 }
 
-fn story_settings(nodes: usize, seed: u64) -> Settings {
+fn scenario_settings(nodes: usize, seed: u64) -> Settings {
     let random = Settings::from_seed(seed);
     let workload = Workload {
         clients: 6,
         watchers: 1,
-        tenants: 0,
-        tellers: 0,
-        has_warden: false,
+        lease_workers: 0,
+        transaction_workers: 0,
+        has_auth_worker: false,
         max_think_time: millis(80),
         read_share: 0.3,
         ..random.workload

@@ -41,12 +41,12 @@ fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invarian
         // Watches, leases, users and transactions make a run longer, so a search has them only if it is for a bug of theirs.
         let wants =
             |invariants: &[Invariant], count| if invariants.contains(&expected[0]) { count } else { 0 };
-        (settings.workload.watchers, settings.workload.tenants) =
+        (settings.workload.watchers, settings.workload.lease_workers) =
             (wants(&[Watches], 3), wants(&[LeasesLast, Locks], 4));
-        settings.workload.tellers = wants(&[Serializable, Balance, ExactlyOnce], 5);
+        settings.workload.transaction_workers = wants(&[Serializable, Balance, ExactlyOnce], 5);
         // The results of so many tellers' requests would fill a small disk.
-        settings.engine.max_disk_bytes.take_if(|_| settings.workload.tellers > 0);
-        settings.workload.has_warden = expected[0] == Access;
+        settings.engine.max_disk_bytes.take_if(|_| settings.workload.transaction_workers > 0);
+        settings.workload.has_auth_worker = expected[0] == Access;
         (settings.joiners, settings.has_outdated_node) = (0, false);
         adjust(&mut settings);
         if let Some(violation) = run_planted(Some(bug), settings.clone(), random_faults).violation {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use matchpoint_engine::Config;
 use matchpoint_engine::planted::Bug;
 
-use super::{PATIENCE, assert_passes, expect, play, run_planted, story_settings};
+use super::{PATIENCE, assert_passes, expect, play, run_planted, scenario_settings};
 use crate::checks::{Checked, Invariant};
 use crate::clock;
 use crate::settings::{Settings, Workload, millis};
@@ -55,8 +55,8 @@ fn acknowledgements_arrive_after_a_new_master(world: &mut World) -> Checked {
 }
 
 /// The story passes, and with the bug it gives a stale read.
-fn serves_no_stale_read(story: fn(&mut World) -> Checked, bug: Bug) {
-    let play = |seed, bug| run_planted(bug, story_settings(5, seed), story);
+fn serves_no_stale_read(scenario: fn(&mut World) -> Checked, bug: Bug) {
+    let play = |seed, bug| run_planted(bug, scenario_settings(5, seed), scenario);
     (0..12).for_each(|seed| assert_passes(play(seed, None)));
     let stale =
         |seed| play(seed, Some(bug)).violation.is_some_and(|v| v.invariant == Invariant::Linearizable);
@@ -122,8 +122,8 @@ fn a_master_that_is_elected_again_does_not_wait_for_its_dead_connections() {
 }
 
 /// The story passes, and with the bug it gets stuck.
-fn gets_on(settings: Settings, bug: Bug, story: impl Fn(&mut World) -> Checked + Sync) {
-    let play = |bug| run_planted(bug, settings.clone(), &story);
+fn gets_on(settings: Settings, bug: Bug, scenario: impl Fn(&mut World) -> Checked + Sync) {
+    let play = |bug| run_planted(bug, settings.clone(), &scenario);
     assert_passes(play(None));
     let is_stuck = play(Some(bug)).violation.is_some_and(|v| v.invariant == Invariant::Scenario);
     assert!(is_stuck, "the story no longer reaches the case");
@@ -132,7 +132,7 @@ fn gets_on(settings: Settings, bug: Bug, story: impl Fn(&mut World) -> Checked +
 /// The entries that would let it free space are among those that it lacks, so it must not wait for room for them all.
 #[test]
 fn a_replica_with_little_room_takes_as_much_of_its_backlog_as_fits() {
-    let plain = story_settings(3, 0);
+    let plain = scenario_settings(3, 0);
     let engine = Config { file_bytes: 16 << 10, checkpoint_bytes: 1 << 20, ..plain.engine };
     let workload = Workload { keys: 64, max_value_bytes: 4000, ..plain.workload };
     gets_on(Settings { engine, workload, ..plain }, Bug::FeedWholeBacklog, |world| {
@@ -153,7 +153,7 @@ fn a_replica_with_little_room_takes_as_much_of_its_backlog_as_fits() {
 /// The first entry that it lacks is committed, so only the later ones show that it is needed.
 #[test]
 fn a_full_replica_that_is_behind_catches_up_once_the_group_cannot_commit_without_it() {
-    let plain = story_settings(3, 0);
+    let plain = scenario_settings(3, 0);
     let engine = Config { file_bytes: 16 << 10, checkpoint_bytes: 1 << 20, ..plain.engine };
     let workload = Workload { keys: 64, max_value_bytes: 16_000, ..plain.workload };
     let settings = Settings { engine, workload, history_retention: Duration::ZERO, ..plain };

@@ -43,13 +43,13 @@ fn a_killed_or_stopped_master_is_replaced_before_its_lease_has_run_out() {
 fn a_master_whose_successor_is_cut_off_midway_goes_on_in_its_term() {
     play(3, |world| {
         let (master, term) = world.working_master()?;
-        let heir = world.others(master)[0];
+        let successor = world.others(master)[0];
         world.wait(millis(500))?;
-        world.transfer(master, heir);
+        world.transfer(master, successor);
         world.wait_until("writes pause", |world| {
             world.member(master).unwrap().standing().borrow().master.is_none()
         })?;
-        world.cut(&[heir], &world.others(heir));
+        world.cut(&[successor], &world.others(successor));
         world.wait_until("it gives up", |world| world.count(master, "mastership stays") > 0)?;
         world.wait_for_writes(master, 10)?;
         expect("it is still master", world.master() == Some((master, term)))
@@ -60,7 +60,7 @@ fn a_master_whose_successor_is_cut_off_midway_goes_on_in_its_term() {
 #[test]
 fn a_member_of_priority_0_that_alone_has_the_last_entries_passes_them_on() {
     for seed in 0..4 {
-        assert_passes(run(Settings { priorities: vec![0, 1, 2], ..story_settings(3, seed) }, |world| {
+        assert_passes(run(Settings { priorities: vec![0, 1, 2], ..scenario_settings(3, seed) }, |world| {
             let is_master =
                 |node| move |world: &World| world.master().is_some_and(|(master, _)| master == node);
             world.wait_until("the highest priority is master", is_master(2))?;
@@ -84,7 +84,7 @@ fn a_master_that_is_frozen_cut_off_deaf_or_has_a_hung_disk_is_replaced_within_13
         |world, master| world.set_disk_hangs(master, true),
     ];
     for (seed, fault) in (0..8).zip(faults.into_iter().cycle()) {
-        assert_passes(run(story_settings(3, seed), |world| {
+        assert_passes(run(scenario_settings(3, seed), |world| {
             let (master, term) = world.working_master()?;
             fault(world, master);
             let started = clock::elapsed();

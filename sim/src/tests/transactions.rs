@@ -9,8 +9,8 @@ use super::*;
 fn a_write_of_each_local_durability_is_lost_in_a_failover_and_its_token_says_so() {
     let mut left = vec![Durability::LocalSync, Durability::LocalWrite, Durability::LocalBuffer];
     for seed in 0..40 {
-        let mut settings = story_settings(3, seed);
-        settings.workload = Workload { clients: 0, watchers: 0, tellers: 8, ..settings.workload };
+        let mut settings = scenario_settings(3, seed);
+        settings.workload = Workload { clients: 0, watchers: 0, transaction_workers: 8, ..settings.workload };
         assert_passes(run(settings, |world| {
             for _ in 0..3 {
                 let (master, term) = world.working_master()?;
@@ -19,9 +19,12 @@ fn a_write_of_each_local_durability_is_lost_in_a_failover_and_its_token_says_so(
                 world.heal();
                 world.wait(millis(3000))?;
             }
-            let statement = world.clients.statement();
-            let lost = statement.notes.iter().filter(|note| note.statuses.contains(&TokenStatus::RolledBack));
-            lost.for_each(|note| left.retain(|&durability| durability != note.durability));
+            let transaction_history = world.clients.transaction_history();
+            let lost = transaction_history
+                .single_writes
+                .iter()
+                .filter(|write| write.statuses.contains(&TokenStatus::RolledBack));
+            lost.for_each(|write| left.retain(|&durability| durability != write.durability));
             Ok(())
         }));
         if left.is_empty() {

@@ -48,13 +48,13 @@ impl World {
     /// Whether every node is sound, and in a membership that is not changing.
     pub fn is_whole(&self) -> bool {
         let members = &self.monitor.committed.members;
-        let has_seat = |machine: &Machine| {
+        let is_member = |machine: &Machine| {
             let Health { id, former, .. } = &machine.health;
             !machine.health.is_damaged()
                 && id.is_some_and(|id| members.has(id))
                 && !former.iter().any(|&id| members.has(id))
         };
-        self.operator.is_idle() && members.is_settled() && self.machines.iter().all(has_seat)
+        self.operator.is_idle() && members.is_settled() && self.machines.iter().all(is_member)
     }
 
     pub fn can_lose(&self, node: usize) -> bool {

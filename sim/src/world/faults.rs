@@ -62,12 +62,12 @@ impl World {
         self.with_process(node, "fault: asked to stop", Process::ask_to_stop);
     }
 
-    pub fn transfer(&mut self, asked: usize, heir: usize) {
-        let (event, own) = (format!("asked to make {} the master", name(heir)), name(asked));
+    pub fn transfer(&mut self, asked: usize, successor: usize) {
+        let (event, own) = (format!("asked to make {} the master", name(successor)), name(asked));
         self.with_process(asked, &event, |process| {
             process.spawn(|member| async move {
-                match member.transfer(&name(heir)).await {
-                    Ok(()) => trace::record(own, format_args!("mastership is with {}", name(heir))),
+                match member.transfer(&name(successor)).await {
+                    Ok(()) => trace::record(own, format_args!("mastership is with {}", name(successor))),
                     Err(error) => trace::record(own, format_args!("mastership stays: {error}")),
                 }
             });

@@ -75,14 +75,16 @@ impl World {
 
     fn check_clients(&self) -> Checked {
         self.monitor.check_history(&self.clients.history())?;
-        self.clients.breach().map_or(Ok(()), |breach| Err(Invariant::Access.broken(breach)))?;
+        self.clients
+            .access_violation()
+            .map_or(Ok(()), |access_violation| Err(Invariant::Access.broken(access_violation)))?;
         let committed = &self.monitor.committed;
-        self.clients.statement().check(committed)?;
+        self.clients.transaction_history().check(committed)?;
         self.clients.watches().iter().try_for_each(|watch| watch.check(committed))?;
         self.clients
-            .tenancies()
+            .lease_histories()
             .iter()
-            .try_for_each(|tenancy| tenancy.check(committed, self.clocks, self.settings.tick))
+            .try_for_each(|lease| lease.check(committed, self.clocks, self.settings.tick))
     }
 
     /// Nothing renews a lease any more. Waits until all have ended, as have the records with a time to live and

@@ -3,11 +3,11 @@
 mod damage;
 mod faults;
 mod finish;
+mod host;
 mod kernel;
 mod network;
 mod operator;
 mod process;
-mod seams;
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -24,19 +24,19 @@ use tokio::sync::mpsc;
 use turmoil::Sim;
 
 use self::damage::Health;
+use self::host::{DiscardingJournal, Hardware, SimulatedHost};
 use self::network::{CLIENT_HOST, Network};
 use self::operator::Operator;
 use self::process::Process;
-use self::seams::{DiscardingJournal, Hardware, SimulatedHost};
 use crate::checks::{Checked, Clocks, Invariant, Monitor};
-use crate::clients::Clients;
 use crate::settings::Settings;
+use crate::workloads::Clients;
 use crate::{clock, trace};
 
 /// Those who come through this are `root`, as if by a certificate.
 pub const CLIENT_PORT: u16 = 2379;
 /// It leads to the same port of the node, and vouches for nobody.
-pub const STRANGERS_PORT: u16 = 2378;
+pub const ANONYMOUS_PORT: u16 = 2378;
 
 /// What a node says when its group has no place for it.
 const NO_PLACE: [&str; 3] = ["has been removed", "`recover` has replaced", "which formed without the node"];
@@ -185,7 +185,7 @@ impl World {
             );
             self.monitor.observe(node, &member, disk, health.is_damaged())?;
         }
-        self.run_errand()
+        self.advance_member_change()
     }
 
     fn run_process(&mut self, node: usize) -> Checked {
@@ -208,7 +208,7 @@ impl World {
                 self.end_process(node, Crash::Kill, &format!("exit: {cause}"));
             }
             (Some(Err(cause)), _) if NO_PLACE.iter().any(|words| cause.contains(words)) => {
-                return self.start_anew(node, &cause);
+                return self.wipe_former_member(node, &cause);
             }
             (Some(Err(cause)), _) => return Err(Invariant::NoHalt.broken(format!("{}: {cause}", name(node)))),
         }

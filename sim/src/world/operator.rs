@@ -19,7 +19,7 @@ const FIRST_PEER_PORT: u16 = 2380;
 const RETRY_DELAY: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Errand {
+pub enum MemberChange {
     Remove,
     Promote,
     /// To this port.
@@ -41,7 +41,7 @@ struct Setup {
 pub struct Operator {
     setups: Vec<Setup>,
     last_port: u16,
-    errand: Option<(usize, Errand)>,
+    pending: Option<(usize, MemberChange)>,
     /// Lives for as long as some node is being asked.
     attempt: Weak<()>,
     next_attempt: Duration,
@@ -66,14 +66,14 @@ impl Operator {
         Self {
             setups,
             last_port: FIRST_PEER_PORT,
-            errand: None,
+            pending: None,
             attempt: Weak::new(),
             next_attempt: Duration::ZERO,
         }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.errand.is_none()
+        self.pending.is_none()
     }
 
     /// Whether a node that lost its identity would still find its group.
@@ -90,7 +90,7 @@ impl World {
         let setup = &mut self.operator.setups[node];
         // As the manual advises for a group that has outgrown its founders.
         setup.joins |=
-            self.monitor.committed.members.seats.len() > setup.peers.len() && setup.peers.len() < 3;
+            self.monitor.committed.members.records.len() > setup.peers.len() && setup.peers.len() < 3;
         setup.is_alone = !setup.joins && setup.peers.len() < 3;
         let mut config = Config::new(name(node), address(node, CLIENT_PORT), address(node, setup.port));
         let peer = |(node, &port)| Peer { name: name(node), address: address(node, port) };
@@ -110,19 +110,19 @@ impl World {
     pub fn change_member(&mut self, node: usize, moves: bool) {
         let members = &self.monitor.committed.members;
         let priority = |other: usize| self.settings.priorities.get(other).copied().unwrap_or(1);
-        let votes = |other: usize| members.voters().any(|seat| seat.name == name(other));
-        let errand = match self.others(node).into_iter().filter(|&other| votes(other)).collect::<Vec<_>>() {
+        let votes = |other: usize| members.voters().any(|record| record.name == name(other));
+        let pending = match self.others(node).into_iter().filter(|&other| votes(other)).collect::<Vec<_>>() {
             _ if !self.can_change_members() => return,
             others if others.iter().all(|&other| priority(other) == 0) => return,
-            _ if !votes(node) && self.rng.random_ratio(2, 3) => Errand::Promote,
+            _ if !votes(node) && self.rng.random_ratio(2, 3) => MemberChange::Promote,
             others if moves && node >= 2 && (others.len() >= 2 || !votes(node)) => {
                 self.operator.last_port += 1;
-                Errand::Move(self.operator.last_port)
+                MemberChange::Move(self.operator.last_port)
             }
-            _ => Errand::Remove,
+            _ => MemberChange::Remove,
         };
-        trace::record(name(node), format_args!("operator: {errand:?} begins"));
-        self.operator.errand = Some((node, errand));
+        trace::record(name(node), format_args!("operator: {pending:?} begins"));
+        self.operator.pending = Some((node, pending));
     }
 
     /// Stops every machine, and gives each a new address and the others' new addresses.
@@ -151,40 +151,45 @@ impl World {
     }
 
     /// A node has stopped because it has no place in its group.
-    pub(super) fn start_anew(&mut self, node: usize, cause: &str) -> Checked {
-        let seat = self.monitor.committed.members.named(&name(node));
-        Invariant::Members.require(seat.is_none(), || format!("{} is a member, but: {cause}", name(node)))?;
+    pub(super) fn wipe_former_member(&mut self, node: usize, cause: &str) -> Checked {
+        let record = self.monitor.committed.members.named(&name(node));
+        Invariant::Members
+            .require(record.is_none(), || format!("{} is a member, but: {cause}", name(node)))?;
         trace::record(name(node), format_args!("exit: {cause}"));
         self.wipe(node);
         let setup = &mut self.operator.setups[node];
         (setup.peers, setup.joins) = (Vec::new(), true);
-        self.operator.errand.take_if(|errand| *errand == (node, Errand::Remove));
+        self.operator.pending.take_if(|pending| *pending == (node, MemberChange::Remove));
         Ok(())
     }
 
-    pub(super) fn run_errand(&mut self) -> Checked {
+    pub(super) fn advance_member_change(&mut self) -> Checked {
         let (members, operator) = (&self.monitor.committed.members, &mut self.operator);
         let is_spoken = operator.setups.iter().all(|setup| setup.protocol >= members.agreed_protocol());
         Invariant::Members
             .require(is_spoken, || "the group uses a protocol that a member does not speak".into())?;
-        let Some((node, errand)) = operator.errand.filter(|_| operator.attempt.strong_count() == 0) else {
+        let Some((node, pending)) = operator.pending.filter(|_| operator.attempt.strong_count() == 0) else {
             return Ok(());
         };
-        let (who, seat) = (Who::Name(name(node)), members.named(&name(node)));
-        let change = match errand {
+        let (who, record) = (Who::Name(name(node)), members.named(&name(node)));
+        let change = match pending {
             // It has yet to find that out.
-            Errand::Remove if seat.is_none() => return Ok(()),
-            Errand::Remove => Change::Remove(who),
-            Errand::Promote if seat.is_some_and(|seat| seat.is_read_replica) => Change::Promote(who),
-            Errand::Promote => {
-                operator.errand = None;
+            MemberChange::Remove if record.is_none() => return Ok(()),
+            MemberChange::Remove => Change::Remove(who),
+            MemberChange::Promote if record.is_some_and(|record| record.is_read_replica) => {
+                Change::Promote(who)
+            }
+            MemberChange::Promote => {
+                operator.pending = None;
                 return Ok(());
             }
-            Errand::Move(port) if seat.is_some_and(|seat| seat.address != address(node, port)) => {
+            MemberChange::Move(port)
+                if record.is_some_and(|record| record.address != address(node, port)) =>
+            {
                 Change::Update(who, address(node, port))
             }
-            Errand::Move(port) => {
-                (operator.setups[node].port, operator.errand) = (port, None);
+            MemberChange::Move(port) => {
+                (operator.setups[node].port, operator.pending) = (port, None);
                 self.ask_to_stop(node);
                 return Ok(());
             }

@@ -6,14 +6,14 @@ use matchpoint_client::{
 };
 use rand::RngExt;
 
-use super::{DURABILITIES, Teller};
-use crate::checks::{Attempt, Fate, Invariant};
+use super::{DURABILITIES, TransactionWorker};
+use crate::checks::{Fate, Invariant, ListTransaction};
 use crate::settings::millis;
 
 const ACCOUNTS: u32 = 4;
 /// So many lists are in use at a time, and the oldest is left after so many attempts.
 const LISTS: usize = 3;
-const ATTEMPTS_PER_LIST: usize = 6;
+const TRANSACTIONS_PER_LIST: usize = 6;
 
 fn number(value: Option<Bytes>) -> i64 {
     value.map_or(0, |value| String::from_utf8_lossy(&value).parse().expect("it is a number"))
@@ -23,7 +23,7 @@ fn list(index: usize) -> Bytes {
     format!("list{index:04}").into()
 }
 
-impl Teller {
+impl TransactionWorker {
     fn options(&mut self) -> TransactionOptions {
         let (timeout, lock_timeout) = (millis(self.pick(&[1000, 4000])), millis(self.pick(&[0, 500, 2000])));
         TransactionOptions::new()
@@ -33,7 +33,7 @@ impl Teller {
     }
 
     fn moment(&self) -> u64 {
-        let moment = &mut self.client.shared.books.borrow_mut().moment;
+        let moment = &mut self.client.shared.state.borrow_mut().moment;
         *moment += 1;
         *moment
     }
@@ -46,27 +46,32 @@ impl Teller {
             client.roll_back_prepared(id).await
         };
         self.conclude(&format!("{who} of {id}"), &result);
-        self.complain_unless(!matches!(result, Err(Error::Conflict { .. })), Invariant::Prepared, || {
+        self.require(!matches!(result, Err(Error::Conflict { .. })), Invariant::Prepared, || {
             format!("{id} got {result:?}")
         });
     }
 
-    /// Commits in one phase or in two, and may leave the second to the coordinator. Tells `note` the fate as soon
+    /// Commits in one phase or in two, and may leave the second to the coordinator. Tells `on_settled` the fate as soon
     /// as it is settled, and whether the transaction is in effect by then.
-    async fn end(&mut self, what: &str, txn: Result<Transaction, Error>, note: impl Fn(&Self, Fate, bool)) {
+    async fn end(
+        &mut self,
+        what: &str,
+        txn: Result<Transaction, Error>,
+        on_settled: impl Fn(&Self, Fate, bool),
+    ) {
         let txn = match txn {
             Ok(txn) => txn,
-            failed => return note(self, Fate::Failed, self.conclude(what, &failed) == Fate::Done),
+            failed => return on_settled(self, Fate::Failed, self.conclude(what, &failed) == Fate::Done),
         };
         if self.client.rng.random_ratio(3, 4) {
             let fate = self.conclude(what, &txn.commit().await);
-            return note(self, fate, fate == Fate::Done);
+            return on_settled(self, fate, fate == Fate::Done);
         }
         let id = format!("{}-{}", self.pick(&["commit", "commit", "undo"]), self.moment());
         let prepared = self.conclude(&format!("{what}, prepared as {id}"), &txn.prepare(&id).await);
-        note(self, if id.starts_with("commit") { prepared } else { Fate::Failed }, false);
+        on_settled(self, if id.starts_with("commit") { prepared } else { Fate::Failed }, false);
         if prepared == Fate::Done && self.client.rng.random_ratio(2, 3) {
-            let client = self.hurried();
+            let client = self.with_random_timeout();
             self.decide(&client, &id, "second phase").await;
         }
     }
@@ -78,7 +83,7 @@ impl Teller {
         let locks_bank = locks && self.client.rng.random_ratio(1, 8);
         let accounts = [(); 2].map(|()| format!("account{}", self.client.rng.random_range(0..ACCOUNTS)));
         let (amount, options) = (self.client.rng.random_range(1..100), self.options().isolation(isolation));
-        let client = self.hurried().with_durability(self.pick(&DURABILITIES));
+        let client = self.with_random_timeout().with_durability(self.pick(&DURABILITIES));
         let bank = &client.database("bank");
         let txn = async {
             let txn = client.begin_with(options).await?;
@@ -102,12 +107,12 @@ impl Teller {
     pub(super) async fn transfer_by_adding(&mut self) {
         let [from, to] = [(); 2].map(|()| format!("account{}", self.client.rng.random_range(0..ACCOUNTS)));
         let (amount, floor) = (self.client.rng.random_range(1..100), self.pick(&[i64::MIN, 0]));
-        let client = self.hurried().with_durability(self.pick(&DURABILITIES));
+        let client = self.with_random_timeout().with_durability(self.pick(&DURABILITIES));
         let bank = &client.database("bank");
         let result =
             client.apply(Batch::new().add(bank, to, amount).add_within(bank, from, -amount, floor..)).await;
         let sum = result.as_ref().ok().and_then(|written| written.as_ref()?.sum);
-        self.complain_unless(sum.is_none_or(|sum| sum >= floor), Invariant::Balance, || {
+        self.require(sum.is_none_or(|sum| sum >= floor), Invariant::Balance, || {
             format!("an account was taken to {sum:?}, below {floor}")
         });
         self.conclude(if matches!(result, Ok(None)) { "overdraft" } else { "additions" }, &result);
@@ -121,7 +126,7 @@ impl Teller {
             Consistency::OwnWrites,
             Consistency::MaxLag(millis(700)),
         ];
-        let client = self.hurried().with_consistency(self.pick(&consistencies));
+        let client = self.with_random_timeout().with_consistency(self.pick(&consistencies));
         let (bank, [is_inside, is_reversed]) =
             (&client.database("bank"), self.client.rng.random::<[bool; 2]>());
         let records = async {
@@ -134,23 +139,27 @@ impl Teller {
         let records = records.await;
         self.conclude("audit", &records);
         let total: i64 = records.iter().flatten().map(|record| number(Some(record.value.clone()))).sum();
-        self.complain_unless(total == 0, Invariant::Balance, || format!("an audit found {records:?}"));
+        self.require(total == 0, Invariant::Balance, || format!("an audit found {records:?}"));
     }
 
     /// Reads the lists that are in use, one by one or as a range in which some do not exist yet.
     pub(super) async fn append(&mut self) {
-        let (begun, index) = (self.moment(), self.statement().attempts.len());
-        let first = index / ATTEMPTS_PER_LIST;
+        let (begun, index) = (self.moment(), self.transaction_history().list_transactions.len());
+        let first = index / TRANSACTIONS_PER_LIST;
         let [read, own, other] = [(); 3].map(|()| list(first + self.client.rng.random_range(0..LISTS)));
         let appends = [own, other].into_iter().take(self.pick(&[0, 1, 1, 1, 2])).collect();
-        self.statement().attempts.push(Attempt { begun, appends, ..Attempt::default() });
+        self.transaction_history().list_transactions.push(ListTransaction {
+            begun,
+            appends,
+            ..ListTransaction::default()
+        });
         let (client, options, [scans, locks]) =
-            (self.hurried(), self.options(), self.client.rng.random::<[bool; 2]>());
+            (self.with_random_timeout(), self.options(), self.client.rng.random::<[bool; 2]>());
         let (office, appends) =
-            (&client.database("office"), self.statement().attempts[index].appends.clone());
+            (&client.database("office"), self.transaction_history().list_transactions[index].appends.clone());
         let saw = |key: &Bytes, value: Option<&Bytes>| {
-            let seen = value.map_or(Vec::new(), |value| Attempt::parse(value));
-            self.statement().attempts[index].reads.push((key.clone(), seen));
+            let seen = value.map_or(Vec::new(), |value| ListTransaction::parse(value));
+            self.transaction_history().list_transactions[index].reads.push((key.clone(), seen));
         };
         let txn = async {
             let txn = client.begin_with(options).await?;
@@ -175,18 +184,19 @@ impl Teller {
             }
             Ok(txn)
         };
-        let note = |teller: &Self, fate, is_in_effect: bool| {
-            let answered = is_in_effect.then(|| teller.moment());
-            let attempt = &mut teller.statement().attempts[index];
+        let on_settled = |worker: &Self, fate, is_in_effect: bool| {
+            let answered = is_in_effect.then(|| worker.moment());
+            let attempt = &mut worker.transaction_history().list_transactions[index];
             (attempt.fate, attempt.answered) = (fate, answered);
         };
         let txn = txn.await;
-        self.end("lists", txn, note).await;
+        self.end("lists", txn, on_settled).await;
     }
 
     pub(super) async fn increment(&mut self) {
-        let (client, options, index) = (self.hurried(), self.options(), self.statement().increments.len());
-        self.statement().increments.push(Fate::Unknown);
+        let (client, options, index) =
+            (self.with_random_timeout(), self.options(), self.transaction_history().increments.len());
+        self.transaction_history().increments.push(Fate::Unknown);
         let office = &client.database("office");
         let increment = |txn: Transaction| async move {
             let sum = number(txn.get(office, "counter").await?) + 1;
@@ -197,14 +207,14 @@ impl Teller {
             true => office.add("counter", 1).await,
             false => client.transact_with(options, increment).await,
         };
-        self.statement().sums.extend(result.as_ref().ok());
+        self.transaction_history().sums.extend(result.as_ref().ok());
         let is_odd = match &result {
             Err(Error::Refused { code: Code::InvalidArgument | Code::Internal, message }) => {
                 !(adds && message.contains("add to a value only once all its members"))
             }
             _ => false,
         };
-        self.complain_unless(!is_odd, Invariant::ExactlyOnce, || format!("an increment got {result:?}"));
-        self.statement().increments[index] = self.conclude("increment", &result);
+        self.require(!is_odd, Invariant::ExactlyOnce, || format!("an increment got {result:?}"));
+        self.transaction_history().increments[index] = self.conclude("increment", &result);
     }
 }

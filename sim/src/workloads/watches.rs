@@ -35,13 +35,13 @@ pub struct Watcher {
 }
 
 /// One stream.
-struct Call {
+struct WatchStream {
     requests: mpsc::Sender<WatchRequest>,
     /// The place in the books of each watch that has been asked for.
     logs: BTreeMap<i64, usize>,
 }
 
-impl Call {
+impl WatchStream {
     fn send(&self, request: RequestUnion) -> Result<(), Status> {
         self.requests
             .try_send(WatchRequest { request_union: Some(request) })
@@ -51,22 +51,22 @@ impl Call {
 
 impl Watcher {
     pub fn new(client: Client) -> Self {
-        let index = client.shared.books.borrow().progress.len();
-        client.shared.books.borrow_mut().progress.push(0);
+        let index = client.shared.state.borrow().progress.len();
+        client.shared.state.borrow_mut().progress.push(0);
         Self { client, index, wanted: BTreeMap::new(), last_id: 0 }
     }
 
-    fn say(&self, what: std::fmt::Arguments) {
+    fn record(&self, what: std::fmt::Arguments) {
         trace::record(format_args!("c{}", self.client.number), format_args!("# {what}"));
     }
 
     fn is_stopping(&self) -> bool {
-        self.client.shared.books.borrow().stopping
+        self.client.shared.state.borrow().stopping
     }
 
     /// Makes up a watch, which starts at `start_revision` or else anywhere. Returns its id.
     fn invent(&mut self, start_revision: Option<i64>) -> i64 {
-        let (rng, newest) = (&mut self.client.rng, self.client.shared.books.borrow().newest);
+        let (rng, newest) = (&mut self.client.rng, self.client.shared.state.borrow().newest);
         let first = rng.random_range(0..self.client.shared.workload.keys);
         let (key, range_end) = match rng.random_range(0..5) {
             0 => (key(first), Bytes::new()),
@@ -90,22 +90,22 @@ impl Watcher {
         self.last_id
     }
 
-    fn create(&self, call: &mut Call, id: i64) -> Result<(), Status> {
+    fn create(&self, watch_stream: &mut WatchStream, id: i64) -> Result<(), Status> {
         let (request, watches) =
-            (self.wanted[&id].clone(), &mut self.client.shared.books.borrow_mut().watches);
+            (self.wanted[&id].clone(), &mut self.client.shared.state.borrow_mut().watches);
         let WatchCreateRequest { key, range_end, start_revision, .. } = &request;
         let label = format!("watch {} of {key:?}..{range_end:?} from {start_revision}", watches.len());
-        self.say(format_args!("{label}"));
-        call.logs.insert(id, watches.len());
+        self.record(format_args!("{label}"));
+        watch_stream.logs.insert(id, watches.len());
         watches.push(WatchLog { label, request: request.clone(), responses: Vec::new() });
-        call.send(RequestUnion::CreateRequest(request))
+        watch_stream.send(RequestUnion::CreateRequest(request))
     }
 
-    fn take(&mut self, call: &mut Call, response: WatchResponse) -> Result<(), Status> {
+    fn take(&mut self, watch_stream: &mut WatchStream, response: WatchResponse) -> Result<(), Status> {
         let (id, reached) = (response.watch_id, response.header.unwrap_or_default().revision);
-        let books = self.client.shared.books.clone();
-        for (&own, &index) in call.logs.iter().filter(|&(&own, _)| [own, -1].contains(&id)) {
-            let log = &mut books.borrow_mut().watches[index];
+        let state = self.client.shared.state.clone();
+        for (&own, &index) in watch_stream.logs.iter().filter(|&(&own, _)| [own, -1].contains(&id)) {
+            let log = &mut state.borrow_mut().watches[index];
             // A progress response says nothing of a watch that the node has yet to create.
             if id == own || !log.responses.is_empty() {
                 log.responses.push(response.clone());
@@ -120,27 +120,27 @@ impl Watcher {
             }
         }
         if id == -1 {
-            self.say(format_args!("watch progress is at {reached}"));
-            books.borrow_mut().progress[self.index] = reached;
+            self.record(format_args!("watch progress is at {reached}"));
+            state.borrow_mut().progress[self.index] = reached;
         } else if response.canceled {
-            let (index, _) = (call.logs.remove(&id), self.wanted.remove(&id));
-            self.say(format_args!(
+            let (index, _) = (watch_stream.logs.remove(&id), self.wanted.remove(&id));
+            self.record(format_args!(
                 "watch {index:?} is cancelled, with the horizon at {}",
                 response.compact_revision
             ));
             let id = self.invent(Some(response.compact_revision).filter(|&horizon| horizon > 0));
-            self.create(call, id)?;
+            self.create(watch_stream, id)?;
         } else if !response.events.is_empty() {
             let part = if response.fragment { ", in a fragment" } else { "" };
-            self.say(format_args!("watch {} has events up to {reached}{part}", call.logs[&id]));
+            self.record(format_args!("watch {} has events up to {reached}{part}", watch_stream.logs[&id]));
         }
         Ok(())
     }
 
     async fn follow(&mut self, node: usize) -> Result<(), Status> {
         let (requests, mut queue) = mpsc::channel(64);
-        let (mut call, mut request) = (
-            Call { requests, logs: BTreeMap::new() },
+        let (mut watch_stream, mut request) = (
+            WatchStream { requests, logs: BTreeMap::new() },
             Request::new(stream::poll_fn(move |cx| queue.poll_recv(cx))),
         );
         if self.client.rng.random() {
@@ -151,26 +151,26 @@ impl Watcher {
         let silent = || Status::unavailable("it is silent");
         let mut responses =
             timeout(3 * QUIET_TIME, client.watch(request)).await.map_err(|_| silent())??.into_inner();
-        self.wanted.keys().try_for_each(|&id| self.create(&mut call, id))?;
+        self.wanted.keys().try_for_each(|&id| self.create(&mut watch_stream, id))?;
 
         let mut quiet_spells = 0;
         while quiet_spells < MAX_QUIET_SPELLS {
             let Ok(response) = timeout(QUIET_TIME, responses.message()).await else {
                 quiet_spells += 1;
-                call.send(RequestUnion::ProgressRequest(WatchProgressRequest {}))?;
+                watch_stream.send(RequestUnion::ProgressRequest(WatchProgressRequest {}))?;
                 continue;
             };
             quiet_spells = 0;
-            self.take(&mut call, response?.ok_or_else(silent)?)?;
+            self.take(&mut watch_stream, response?.ok_or_else(silent)?)?;
             match self.client.rng.random_range(0..200) {
                 _ if self.is_stopping() => {}
                 0 => return Ok(()),
                 1..3 => sleep(millis(self.client.rng.random_range(100..4000))).await,
                 3..9 => {
                     let watch_id = *self.wanted.keys().next().expect("there is always one");
-                    call.send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id }))?;
+                    watch_stream.send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id }))?;
                 }
-                9..30 => call.send(RequestUnion::ProgressRequest(WatchProgressRequest {}))?,
+                9..30 => watch_stream.send(RequestUnion::ProgressRequest(WatchProgressRequest {}))?,
                 _ => {}
             }
         }
@@ -184,7 +184,7 @@ impl Watcher {
             if let Err(status) = self.follow(node).await {
                 let cause =
                     if status.message().starts_with("etcdserver") { status.message() } else { "broken" };
-                self.say(format_args!("watch stream to {} ends: {cause}", name(node)));
+                self.record(format_args!("watch stream to {} ends: {cause}", name(node)));
                 sleep(millis(100)).await;
             }
         }

@@ -6,7 +6,7 @@ use matchpoint_client::{Durability, Error, Token, TokenStatus};
 use matchpoint_vlsn::EntryId;
 
 use super::committed::Committed;
-use super::lists::{Attempt, check_lists};
+use super::lists::{ListTransaction, check_lists};
 use super::{Checked, Invariant, Violation};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,9 +32,9 @@ impl Fate {
     }
 }
 
-/// One put of a key of its own, which is `note` and its index among all.
+/// One put of a key of its own, which is `write` and its index among all.
 #[derive(Default)]
-pub struct Note {
+pub struct SingleWrite {
     pub durability: Durability,
     pub fate: Fate,
     pub token: Option<Token>,
@@ -43,18 +43,18 @@ pub struct Note {
 }
 
 #[derive(Default)]
-pub struct Statement {
-    pub attempts: Vec<Attempt>,
-    pub notes: Vec<Note>,
+pub struct TransactionHistory {
+    pub list_transactions: Vec<ListTransaction>,
+    pub single_writes: Vec<SingleWrite>,
     pub increments: Vec<Fate>,
     /// What the increments have left the counter at.
     pub sums: Vec<i64>,
     pub numbers: Vec<i64>,
     /// What a client could tell by itself to be wrong.
-    pub complaints: Vec<Violation>,
+    pub violations: Vec<Violation>,
 }
 
-impl Note {
+impl SingleWrite {
     fn check(&self, index: usize, committed: &Committed) -> Checked {
         let Self { durability, fate, token, statuses } = self;
         let entries: Vec<_> =
@@ -84,16 +84,19 @@ fn number(value: &[u8]) -> i64 {
     String::from_utf8_lossy(value).parse().expect("it is a number")
 }
 
-impl Statement {
+impl TransactionHistory {
     pub fn check(&self, committed: &Committed) -> Checked {
-        self.complaints.first().cloned().map_or(Ok(()), Err)?;
+        self.violations.first().cloned().map_or(Ok(()), Err)?;
         let records = &committed.records;
         let total: i64 = records.newest("account").values().map(|value| number(value)).sum();
         Invariant::Balance.require(total == 0, || format!("the accounts end with a total of {total}"))?;
 
-        let lists: BTreeMap<_, _> =
-            records.newest("list").into_iter().map(|(key, list)| (key, Attempt::parse(&list))).collect();
-        check_lists(&self.attempts, &lists)?;
+        let lists: BTreeMap<_, _> = records
+            .newest("list")
+            .into_iter()
+            .map(|(key, list)| (key, ListTransaction::parse(&list)))
+            .collect();
+        check_lists(&self.list_transactions, &lists)?;
 
         let counter = records.newest("counter").values().map(|value| number(value)).sum::<i64>() as usize;
         let [done, unknown] = [Fate::Done, Fate::Unknown]
@@ -107,6 +110,6 @@ impl Statement {
             let distinct = given.iter().collect::<BTreeSet<_>>().len();
             Invariant::ExactlyOnce.require(distinct == given.len(), || format!("{what} gave {given:?}"))?;
         }
-        self.notes.iter().enumerate().try_for_each(|(index, note)| note.check(index, committed))
+        self.single_writes.iter().enumerate().try_for_each(|(index, write)| write.check(index, committed))
     }
 }

@@ -13,7 +13,7 @@ use rand::rngs::StdRng;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::kernel::Request;
-use super::{CLIENT_PORT, STRANGERS_PORT};
+use super::{ANONYMOUS_PORT, CLIENT_PORT};
 use crate::clock;
 
 /// What outlasts a machine's processes.
@@ -65,7 +65,7 @@ impl Host for SimulatedHost {
             if !address.ends_with(&format!(":{CLIENT_PORT}")) {
                 return Ok(known.boxed());
             }
-            Ok(stream::select(known, self.listen(&format!(":{STRANGERS_PORT}")).await?.map(from(None)))
+            Ok(stream::select(known, self.listen(&format!(":{ANONYMOUS_PORT}")).await?.map(from(None)))
                 .boxed())
         }
         .boxed()

@@ -27,14 +27,14 @@ use super::Client;
 use super::grpc::{connect, connect_to};
 use crate::settings::millis;
 use crate::trace;
-use crate::world::STRANGERS_PORT;
+use crate::world::ANONYMOUS_PORT;
 
 const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
 const PASSWORD: &str = "password";
 /// It is written only after the user has lost the right to read it.
 const SECRET: &str = "secret";
 
-pub struct Warden {
+pub struct AuthWorker {
     client: Client,
     /// For each node, as root and as a stranger. One is replaced after a call that got no answer.
     channels: Vec<[Option<Channel>; 2]>,
@@ -43,7 +43,7 @@ pub struct Warden {
     token: String,
 }
 
-impl Warden {
+impl AuthWorker {
     pub fn new(client: Client) -> Self {
         Self {
             channels: vec![[None, None]; client.shared.nodes],
@@ -53,19 +53,19 @@ impl Warden {
         }
     }
 
-    fn note(&self, what: &str) {
+    fn record(&self, what: &str) {
         trace::record(format_args!("c{}", self.client.number), format_args!("warden: {} {what}", self.name));
     }
 
-    fn require(&self, holds: bool, breach: &str) {
+    fn require(&self, holds: bool, access_violation: &str) {
         if !holds {
-            self.note(breach);
+            self.record(access_violation);
             self.client
                 .shared
-                .books
+                .state
                 .borrow_mut()
-                .breach
-                .get_or_insert(format!("user {} {breach}", self.name));
+                .access_violation
+                .get_or_insert(format!("user {} {access_violation}", self.name));
         }
     }
 
@@ -78,7 +78,7 @@ impl Warden {
         let node = self.client.rng.random_range(0..self.channels.len());
         let slot = &mut self.channels[node][usize::from(as_root)];
         let channel = slot.get_or_insert_with(|| {
-            if as_root { connect(node, None) } else { connect_to(node, STRANGERS_PORT, None) }
+            if as_root { connect(node, None) } else { connect_to(node, ANONYMOUS_PORT, None) }
         });
         let is_final = |code| {
             matches!(
@@ -177,7 +177,7 @@ impl Warden {
         // Only a node with another wall clock, or one that is behind, may not know the token.
         let written = self.put(self.key()).await;
         self.require(written != Some(Err(Code::PermissionDenied)), "is denied a permission that it has");
-        written.filter(Result::is_ok).inspect(|_| self.note("is let in"));
+        written.filter(Result::is_ok).inspect(|_| self.record("is let in"));
         let strayed = self.put("w".into()).await;
         self.require(strayed != Some(Ok(())), "writes a key that it has no permission for");
 
@@ -192,7 +192,7 @@ impl Warden {
                 stale != Some(Ok(true)) && fresh.is_none_or(|read| read.is_err()),
                 "reads after it is shut out",
             );
-            written.inspect(|_| self.note("is shut out"));
+            written.inspect(|_| self.record("is shut out"));
         }
         while let Some(watch) = &mut watch
             && let Ok(Ok(Some(response))) = timeout(CALL_TIMEOUT / 10, watch.message()).await

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream;
+use matchpoint_client::etcd::kv_client::KvClient;
 use matchpoint_client::etcd::lease_client::LeaseClient;
 use matchpoint_client::etcd::lock_client::LockClient;
 use matchpoint_client::etcd::maintenance_client::MaintenanceClient;
@@ -15,9 +16,9 @@ use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
 
+use super::Client;
 use super::grpc::connect;
-use super::{Client, KvClient};
-use crate::checks::Tenancy;
+use crate::checks::LeaseHistory;
 use crate::settings::millis;
 use crate::{clock, trace};
 
@@ -25,7 +26,7 @@ const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
 /// Longer than a lease, so that a waiter's may end.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(6);
 
-pub struct Tenant {
+pub struct LeaseWorker {
     client: Client,
     /// Replaced, by one to any node, after a call that got no answer.
     channel: Option<Channel>,
@@ -33,7 +34,7 @@ pub struct Tenant {
     index: usize,
 }
 
-impl Tenant {
+impl LeaseWorker {
     pub fn new(client: Client) -> Self {
         Self { client, channel: None, index: 0 }
     }
@@ -42,16 +43,16 @@ impl Tenant {
         self.index as i64 + 1
     }
 
-    fn note(&self, what: &str, change: impl FnOnce(&mut Tenancy)) {
+    fn record(&self, what: &str, change: impl FnOnce(&mut LeaseHistory)) {
         trace::record(
             format_args!("c{}", self.client.number),
             format_args!("# lease {:x} {what}", self.id()),
         );
-        change(&mut self.client.shared.books.borrow_mut().tenancies[self.index]);
+        change(&mut self.client.shared.state.borrow_mut().lease_histories[self.index]);
     }
 
-    fn note_end(&self) {
-        self.note("has ended", |tenancy| _ = tenancy.denied_at.get_or_insert(clock::elapsed()));
+    fn record_end(&self) {
+        self.record("has ended", |history| _ = history.denied_at.get_or_insert(clock::elapsed()));
     }
 
     async fn call<T>(
@@ -63,9 +64,9 @@ impl Tenant {
         let channel = self.channel.get_or_insert_with(|| connect(node, None)).clone();
         match timeout(limit, send(channel)).await {
             Ok(Ok(response)) => return Some(response.into_inner()),
-            Ok(Err(status)) if status.code() == Code::NotFound => self.note_end(),
+            Ok(Err(status)) if status.code() == Code::NotFound => self.record_end(),
             Ok(Err(status)) if status.message().ends_with("session is expired") => {
-                self.note("lost its place in line", |_| {})
+                self.record("lost its place in line", |_| {})
             }
             _ => self.channel = None,
         }
@@ -73,14 +74,14 @@ impl Tenant {
     }
 
     async fn grant(&mut self, ttl: i64) -> bool {
-        self.index = self.client.shared.books.borrow().tenancies.len();
+        self.index = self.client.shared.state.borrow().lease_histories.len();
         let (id, sent_at) = (self.id(), clock::elapsed());
-        let tenancy = Tenancy { id, ttl: Duration::from_secs(ttl as u64), ..Tenancy::default() };
-        self.client.shared.books.borrow_mut().tenancies.push(tenancy);
+        let history = LeaseHistory { id, ttl: Duration::from_secs(ttl as u64), ..LeaseHistory::default() };
+        self.client.shared.state.borrow_mut().lease_histories.push(history);
         let grant =
             async |channel| LeaseClient::new(channel).lease_grant(LeaseGrantRequest { id, ttl }).await;
         let granted = self.call(CALL_TIMEOUT, grant).await;
-        granted.map(|_| self.note("is granted", |tenancy| tenancy.promised_from = Some(sent_at))).is_some()
+        granted.map(|_| self.record("is granted", |history| history.promised_from = Some(sent_at))).is_some()
     }
 
     async fn renew(&mut self) {
@@ -92,8 +93,8 @@ impl Tenant {
             responses.get_mut().message().await?.map(Response::new).ok_or_else(|| Status::unavailable(""))
         };
         match self.call(CALL_TIMEOUT, renew).await.map(|response| response.ttl) {
-            Some(0) => self.note_end(),
-            Some(_) => self.note("is renewed", |tenancy| tenancy.promised_from = Some(sent_at)),
+            Some(0) => self.record_end(),
+            Some(_) => self.record("is renewed", |history| history.promised_from = Some(sent_at)),
             None => {}
         }
     }
@@ -124,7 +125,7 @@ impl Tenant {
             return;
         };
         let revision = held.header.unwrap_or_default().revision;
-        self.note("holds the lock", |tenancy| tenancy.locks.push((held.key.clone(), revision)));
+        self.record("holds the lock", |history| history.locks.push((held.key.clone(), revision)));
         if self.client.rng.random() {
             sleep(millis(self.client.rng.random_range(0..300))).await;
             self.call(CALL_TIMEOUT, async |channel| {
@@ -136,7 +137,7 @@ impl Tenant {
 
     /// The key may make the store skip some revisions.
     async fn import(&mut self) {
-        let mod_revision = self.client.shared.books.borrow().newest + self.client.rng.random_range(1..8);
+        let mod_revision = self.client.shared.state.borrow().newest + self.client.rng.random_range(1..8);
         let key = format!("i{}", self.client.fresh_value(0).escape_ascii()).into();
         let pair = KeyValue {
             key,
@@ -152,7 +153,7 @@ impl Tenant {
             .await
             .is_some()
         {
-            self.note("owns an imported key", |_| {});
+            self.record("owns an imported key", |_| {});
         }
     }
 
@@ -172,7 +173,7 @@ impl Tenant {
                 self.call(CALL_TIMEOUT, ask)
                     .await
                     .filter(|response| response.ttl < 0)
-                    .inspect(|_| self.note_end());
+                    .inspect(|_| self.record_end());
             }
             _ => {
                 _ = self
@@ -193,14 +194,14 @@ impl Tenant {
             }
             for _ in 0..self.client.rng.random_range(0..16) {
                 self.act().await;
-                if self.client.shared.books.borrow().tenancies[self.index].denied_at.is_some() {
+                if self.client.shared.state.borrow().lease_histories[self.index].denied_at.is_some() {
                     break;
                 }
                 let most_ms = if self.client.rng.random() { 10 } else { 700 };
                 sleep(millis(self.client.rng.random_range(1..most_ms))).await;
             }
             if self.client.rng.random() {
-                self.note("is given up", |tenancy| tenancy.given_up_at = Some(clock::elapsed()));
+                self.record("is given up", |history| history.given_up_at = Some(clock::elapsed()));
                 let request = LeaseRevokeRequest { id: self.id() };
                 self.call(CALL_TIMEOUT, async |channel| {
                     LeaseClient::new(channel).lease_revoke(request).await

@@ -1,6 +1,6 @@
-//! A user of the Rust client. It makes single writes here, and transactions in [`transactions`].
+//! A user of the Rust client. It makes single writes here, and transactions in [`interactive`].
 
-mod transactions;
+mod interactive;
 
 use std::cell::RefMut;
 
@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use turmoil::net::TcpStream;
 
 use super::Client;
-use crate::checks::{Fate, Invariant, Note, Statement};
+use crate::checks::{Fate, Invariant, SingleWrite, TransactionHistory};
 use crate::settings::millis;
 use crate::trace;
 use crate::world::{CLIENT_PORT, name};
@@ -21,7 +21,7 @@ const DURABILITIES: [Durability; 6] = {
     [Majority, Majority, All, LocalSync, LocalWrite, LocalBuffer]
 };
 
-pub struct Teller {
+pub struct TransactionWorker {
     client: Client,
     native: matchpoint_client::Client,
     sequence: Sequence,
@@ -31,7 +31,7 @@ fn exists<T>(result: Result<T, Error>) -> bool {
     matches!(result, Ok(_) | Err(Error::Refused { code: Code::AlreadyExists, .. }))
 }
 
-impl Teller {
+impl TransactionWorker {
     /// Some know only one node, so their transactions often run on a replica.
     pub fn new(mut client: Client) -> Self {
         let (nodes, only) = (client.shared.nodes, client.rng.random_range(0..2 * client.shared.nodes));
@@ -40,9 +40,9 @@ impl Teller {
 
     /// Writes to one node now, which may be a master that has yet to learn that it is cut off.
     pub async fn visit(client: Client, node: usize) {
-        let mut teller = Self::of_nodes(client, node..node + 1);
+        let mut worker = Self::of_nodes(client, node..node + 1);
         for _ in 0..3 {
-            teller.write_note().await;
+            worker.write_once().await;
         }
     }
 
@@ -53,12 +53,12 @@ impl Teller {
         Self { sequence: native.sequence("ids", 2), native, client }
     }
 
-    fn statement(&self) -> RefMut<'_, Statement> {
-        RefMut::map(self.client.shared.books.borrow_mut(), |books| &mut books.statement)
+    fn transaction_history(&self) -> RefMut<'_, TransactionHistory> {
+        RefMut::map(self.client.shared.state.borrow_mut(), |state| &mut state.transaction_history)
     }
 
-    fn complain_unless(&self, holds: bool, invariant: Invariant, detail: impl FnOnce() -> String) {
-        self.statement().complaints.extend(invariant.require(holds, detail).err());
+    fn require(&self, holds: bool, invariant: Invariant, detail: impl FnOnce() -> String) {
+        self.transaction_history().violations.extend(invariant.require(holds, detail).err());
     }
 
     fn trace(&self, what: impl std::fmt::Display) {
@@ -72,7 +72,7 @@ impl Teller {
     }
 
     /// With a random limit on each call.
-    fn hurried(&mut self) -> matchpoint_client::Client {
+    fn with_random_timeout(&mut self) -> matchpoint_client::Client {
         self.native.clone().with_timeout(millis(self.pick(&[500, 2000, 4000, 12_000])))
     }
 
@@ -81,24 +81,26 @@ impl Teller {
     }
 
     /// A second evaluation would decline it, or put it twice.
-    async fn write_note(&mut self) {
-        let (durability, index) = (self.pick(&DURABILITIES), self.statement().notes.len());
-        self.statement().notes.push(Note { durability, ..Note::default() });
-        let (notes, key) =
-            (self.hurried().with_durability(durability).database("office"), format!("note{index}."));
+    async fn write_once(&mut self) {
+        let (durability, index) = (self.pick(&DURABILITIES), self.transaction_history().single_writes.len());
+        self.transaction_history().single_writes.push(SingleWrite { durability, ..SingleWrite::default() });
+        let (office, key) = (
+            self.with_random_timeout().with_durability(durability).database("office"),
+            format!("note{index}."),
+        );
         let result = if self.client.rng.random() {
-            notes.put(key, "").await.map(Some)
+            office.put(key, "").await.map(Some)
         } else {
-            notes.put_if_absent(key, "").await
+            office.put_if_absent(key, "").await
         };
-        self.complain_unless(!matches!(result, Ok(None)), Invariant::ExactlyOnce, || {
+        self.require(!matches!(result, Ok(None)), Invariant::ExactlyOnce, || {
             format!("note {index} was declined")
         });
         let fate = self.conclude(&format!("note {index} at {durability:?}"), &result);
-        let note = &mut self.statement().notes[index];
-        note.fate = fate;
+        let write = &mut self.transaction_history().single_writes[index];
+        write.fate = fate;
         if let Ok(Some(written)) | Err(Error::TooFewAcknowledgements(written)) = result {
-            note.token = Some(written.token);
+            write.token = Some(written.token);
         }
     }
 
@@ -106,12 +108,12 @@ impl Teller {
     async fn follow_up(&mut self) {
         let back = self.client.rng.random_range(0..12);
         let found = self
-            .statement()
-            .notes
+            .transaction_history()
+            .single_writes
             .iter()
             .enumerate()
             .rev()
-            .filter_map(|(index, note)| Some((index, note.token?)))
+            .filter_map(|(index, write)| Some((index, write.token?)))
             .nth(back);
         if let Some((index, token)) = found {
             self.ask_after(index, token).await;
@@ -121,11 +123,11 @@ impl Teller {
     async fn ask_after(&mut self, index: usize, token: Token) {
         let consistency =
             self.pick(&[Consistency::Linearizable, Consistency::Any, Consistency::AtLeast(token)]);
-        let client = self.hurried().with_consistency(consistency);
+        let client = self.with_random_timeout().with_consistency(consistency);
         let status = match consistency {
             Consistency::AtLeast(_) => match client.database("office").get(format!("note{index}.")).await {
                 Ok(found) => {
-                    self.complain_unless(found.is_some(), Invariant::Tokens, || {
+                    self.require(found.is_some(), Invariant::Tokens, || {
                         format!("a read at {token} lacks note {index}")
                     });
                     Some(TokenStatus::Committed)
@@ -135,26 +137,26 @@ impl Teller {
             _ => client.token_status(token).await.ok(),
         };
         status.inspect(|status| self.trace(format_args!("token {token} is {status:?}")));
-        self.statement().notes[index].statuses.extend(status);
+        self.transaction_history().single_writes[index].statuses.extend(status);
     }
 
     async fn take_number(&mut self) {
         let result = self.sequence.next().await;
         self.conclude("number", &result);
-        self.statement().numbers.extend(result.ok());
+        self.transaction_history().numbers.extend(result.ok());
     }
 
     /// Watchers see those in the default database expire.
-    async fn write_fleeting(&mut self) {
+    async fn write_with_ttl(&mut self) {
         let (database, ttl) =
             (self.pick(&["default", "scratch"]), millis(self.client.rng.random_range(1..3000)));
         let (key, value) = (format!("t{}", self.client.rng.random_range(0..4)), self.client.fresh_value(0));
-        let database = self.hurried().database(database).with_ttl(ttl);
+        let database = self.with_random_timeout().database(database).with_ttl(ttl);
         self.conclude("fleeting record", &database.put(key, value).await);
     }
 
     async fn change_scratch(&mut self) {
-        let (client, either) = (self.hurried(), self.pick(&["scratch", "spare"]));
+        let (client, either) = (self.with_random_timeout(), self.pick(&["scratch", "spare"]));
         match self.client.rng.random_range(0..6) {
             0 | 1 => self.conclude("create", &client.create_database_with_duplicates("scratch").await),
             2 => self.conclude("truncate", &client.truncate_database("scratch").await),
@@ -182,10 +184,10 @@ impl Teller {
                 5..7 => self.audit().await,
                 7..12 => self.append().await,
                 12..14 => self.increment().await,
-                14..18 => self.write_note().await,
+                14..18 => self.write_once().await,
                 18..21 => self.follow_up().await,
                 21 => self.take_number().await,
-                22 => self.write_fleeting().await,
+                22 => self.write_with_ttl().await,
                 _ => self.change_scratch().await,
             }
         }
@@ -196,21 +198,21 @@ impl Teller {
     pub async fn coordinate(mut self) {
         loop {
             sleep(millis(self.client.rng.random_range(500..2000))).await;
-            let client = self.hurried();
+            let client = self.with_random_timeout();
             for prepared in client.prepared().await.unwrap_or_default() {
                 self.decide(&client, &prepared.id, "recovery").await;
             }
-            let is_open = |note: &Note| {
-                note.durability.is_local()
-                    && note.statuses.iter().all(|&status| status == TokenStatus::Pending)
+            let is_open = |write: &SingleWrite| {
+                write.durability.is_local()
+                    && write.statuses.iter().all(|&status| status == TokenStatus::Pending)
             };
             let open: Vec<_> = self
-                .statement()
-                .notes
+                .transaction_history()
+                .single_writes
                 .iter()
                 .enumerate()
-                .filter(|(_, note)| is_open(note))
-                .map(|(index, note)| (index, note.token))
+                .filter(|(_, write)| is_open(write))
+                .map(|(index, write)| (index, write.token))
                 .collect();
             for (index, token) in open.into_iter().filter_map(|(index, token)| Some((index, token?))) {
                 self.ask_after(index, token).await;

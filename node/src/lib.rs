@@ -14,6 +14,7 @@ mod eval;
 mod native;
 mod node;
 mod observe;
+mod proto;
 mod read;
 mod run;
 mod server;

@@ -10,56 +10,16 @@ use prost::Message;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use crate::error::Error;
+pub(crate) use crate::proto::Answer;
+use crate::proto::first::Question;
+use crate::proto::{Entry, First};
 use crate::server::Api;
 use crate::server::console::Inquiry;
-use crate::txn::locks::{self, Opening};
+use crate::txn::locks;
 
 /// How long a committed write waits for the last voter.
 const ALL_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Entry {
-    #[prost(uint64, tag = "1")]
-    term: u64,
-    #[prost(uint64, tag = "2")]
-    vlsn: u64,
-}
-
-#[derive(Clone, PartialEq, prost::Oneof)]
-pub(crate) enum Question {
-    #[prost(message, tag = "2")]
-    Lock(Opening),
-    /// It is answered once they all do.
-    #[prost(message, tag = "3")]
-    HeldByAll(Entry),
-    /// Any member answers it, in any term.
-    #[prost(message, tag = "4")]
-    Report(Inquiry),
-}
-
-/// Opens a line.
-#[derive(Clone, PartialEq, Message)]
-struct First {
-    /// The line ends unless, and as soon as not, the other end is master of this term.
-    #[prost(uint64, tag = "1")]
-    term: u64,
-    #[prost(oneof = "Question", tags = "2, 3, 4")]
-    question: Option<Question>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Answer {
-    /// Of the line's locks.
-    #[prost(fixed64, tag = "1")]
-    pub owner: u64,
-    #[prost(message, optional, tag = "2")]
-    pub error: Option<Error>,
-    /// As JSON.
-    #[prost(string, tag = "3")]
-    pub report: String,
-}
 
 /// `None` if the line ends, or the term does.
 pub(crate) async fn exchange(

@@ -2,30 +2,19 @@
 
 use std::fmt;
 
-use bytes::Bytes;
 use matchpoint_client::DEFAULT_DATABASE;
 use matchpoint_client::limits::{MAX_ACCESS_BYTES, MAX_PASSWORD_BYTES, MAX_ROLES};
 use matchpoint_client::v1::access_change::{Account, Grant, Holding, Kind as Change};
-use matchpoint_client::v1::{AccessChange, Permission, Range};
+use matchpoint_client::v1::{Permission, Range};
 use matchpoint_engine::DatabaseId;
 use prost::Message;
 
-use super::policy::{POLICY_KEY, Policy, Role, User};
+use super::policy::POLICY_KEY;
 use super::{ROOT, Rules};
 use crate::error::{Error, Kind};
 use crate::etcd::{Abort, Evaluation};
 use crate::native::{Database, check_name, check_range, quote};
-
-/// A change as the master gets it, with no password in it.
-#[derive(Clone, PartialEq, Message)]
-#[prost(skip_debug)]
-pub(crate) struct Amendment {
-    #[prost(message, required, tag = "1")]
-    pub change: AccessChange,
-    /// The hash of the password, or the key that is to sign tokens.
-    #[prost(bytes = "bytes", tag = "2")]
-    pub secret: Bytes,
-}
+use crate::proto::{Amendment, Policy, Role, User};
 
 impl fmt::Debug for Amendment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

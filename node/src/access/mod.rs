@@ -23,30 +23,14 @@ mod token;
 
 use std::fmt;
 
-use bytes::Bytes;
-
-pub(crate) use self::change::{Amendment, check_change, outline, take_password};
+pub(crate) use self::change::{check_change, outline, take_password};
 pub(crate) use self::guard::{Guard, Pass};
 pub(crate) use self::login::Logins;
 pub(crate) use self::needs::leases_of;
 pub(crate) use self::policy::{ROOT, Rules};
 pub(crate) use self::rights::{Mode, Rights};
 use self::token::Token;
-
-/// What a call has shown of who makes it. It is a message because it goes to the master with each write. By
-/// default it is a stranger.
-#[derive(Clone, PartialEq, prost::Message)]
-#[prost(skip_debug)]
-pub(crate) struct Caller {
-    /// Not verified yet. It comes before a certificate.
-    #[prost(bytes = "bytes", optional, tag = "1")]
-    token: Option<Bytes>,
-    /// The name in a trusted certificate.
-    #[prost(bytes = "bytes", optional, tag = "2")]
-    certified: Option<Bytes>,
-    #[prost(bool, tag = "3")]
-    is_own: bool,
-}
+pub(crate) use crate::proto::{Amendment, Caller};
 
 impl Caller {
     /// A node itself, or the program that it runs in.

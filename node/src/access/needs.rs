@@ -13,7 +13,7 @@ use super::Mode::{Read, Write};
 use super::{Mode, Rights};
 use crate::error::{Error, Kind};
 use crate::etcd::{Abort, Evaluation};
-use crate::native::{Database, Native};
+use crate::native::{Database, NativeWrite};
 use crate::txn::fences::Fences;
 use crate::watch::span_of;
 
@@ -72,7 +72,12 @@ impl Rights {
     }
 
     /// `rules_revision` is that of the rules that these rights come from.
-    pub fn require_native(&self, native: &Native, fences: &Fences, rules_revision: u64) -> Result<(), Error> {
+    pub fn require_native(
+        &self,
+        native: &NativeWrite,
+        fences: &Fences,
+        rules_revision: u64,
+    ) -> Result<(), Error> {
         let Some(user) = self.user() else { return Ok(()) };
         if native.commit.as_ref().is_some_and(|commit| commit.rules_revision != rules_revision) {
             return Err(Error::changed_rules());

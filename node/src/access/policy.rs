@@ -15,40 +15,11 @@ use super::{Caller, Rights, Token};
 use crate::error::{Error, Kind};
 use crate::eval::spans::Spans;
 use crate::native::decode;
+use crate::proto::{Policy, Role, User};
 
 /// The role that allows everything, and the user who must have it.
 pub(crate) const ROOT: &str = "root";
 pub(super) const POLICY_KEY: Bytes = Bytes::from_static(b"policy");
-
-#[derive(Clone, PartialEq, prost::Message)]
-#[prost(skip_debug)]
-pub(super) struct User {
-    /// In the PHC string format. Empty for no password.
-    #[prost(string, tag = "1")]
-    pub password_hash: String,
-    /// Sorted.
-    #[prost(string, repeated, tag = "2")]
-    pub roles: Vec<String>,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub(super) struct Role {
-    /// Sorted by their keys, which name their database in full.
-    #[prost(message, repeated, tag = "1")]
-    pub permissions: Vec<Permission>,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-#[prost(skip_debug)]
-pub(super) struct Policy {
-    /// Signs tokens. Authentication is enabled while there is one.
-    #[prost(bytes = "bytes", optional, tag = "1")]
-    pub key: Option<Bytes>,
-    #[prost(btree_map = "string, message", tag = "2")]
-    pub users: BTreeMap<String, User>,
-    #[prost(btree_map = "string, message", tag = "3")]
-    pub roles: BTreeMap<String, Role>,
-}
 
 impl User {
     pub fn is_root(&self) -> bool {

@@ -12,9 +12,9 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::Instant;
 
 use super::login::Attempts;
-use super::policy::Policy;
 use super::*;
 use crate::error::{Error, Kind};
+use crate::proto::Policy;
 
 fn amend(policy: &mut Policy, mut change: Change, secret: &str) -> Result<(), Error> {
     check_change(&mut change)?;

@@ -9,20 +9,12 @@ use super::Database;
 use super::mutate::Records;
 use crate::error::Kind;
 use crate::etcd::{Abort, Evaluation};
+use crate::proto::CatalogCounts;
 
 const CATALOG: DatabaseId = DatabaseId::CATALOG;
 /// No name holds a control character.
-const CENSUS_KEY: &str = "\0";
+const COUNTS_KEY: &str = "\0";
 pub(crate) const NAMES: Span = Span { start: Bytes::from_static(&[1]), end: None };
-
-#[derive(Clone, Copy, PartialEq, Message)]
-struct Census {
-    /// How many ids have been given out.
-    #[prost(uint32, tag = "1")]
-    issued: u32,
-    #[prost(uint32, tag = "2")]
-    databases: u32,
-}
 
 impl Evaluation<'_> {
     pub(crate) fn table_value<T: Message + Default>(
@@ -66,7 +58,7 @@ impl Evaluation<'_> {
 
     /// Lists `name` with a new id. `added` is 0 if it takes the place of another database.
     fn list_anew(&mut self, name: &str, duplicates: bool, added: u32) -> Result<(), Abort> {
-        let Census { issued, databases } = self.table_value(CATALOG, CENSUS_KEY)?.unwrap_or_default();
+        let CatalogCounts { issued, databases } = self.table_value(CATALOG, COUNTS_KEY)?.unwrap_or_default();
         let number = (DatabaseId::DEFAULT.0 + 1).checked_add(issued).filter(|&number| number < u32::MAX);
         let number = number.ok_or_else(|| Kind::Invalid.because("the store has used up its database ids"))?;
         if (databases + added) as usize > MAX_DATABASES {
@@ -74,8 +66,8 @@ impl Evaluation<'_> {
         }
         self.set_table_value(
             CATALOG,
-            CENSUS_KEY,
-            &Census { issued: issued + 1, databases: databases + added },
+            COUNTS_KEY,
+            &CatalogCounts { issued: issued + 1, databases: databases + added },
         )?;
         self.set_table_value(CATALOG, name, &Database { number, duplicates })
     }
@@ -104,7 +96,11 @@ impl Evaluation<'_> {
     pub(crate) fn drop_database(&mut self, name: &str) -> Result<(), Abort> {
         let database = self.unlist(name)?;
         self.retire(database.id())?;
-        let census: Census = self.table_value(CATALOG, CENSUS_KEY)?.unwrap_or_default();
-        self.set_table_value(CATALOG, CENSUS_KEY, &Census { databases: census.databases - 1, ..census })
+        let counts: CatalogCounts = self.table_value(CATALOG, COUNTS_KEY)?.unwrap_or_default();
+        self.set_table_value(
+            CATALOG,
+            COUNTS_KEY,
+            &CatalogCounts { databases: counts.databases - 1, ..counts },
+        )
     }
 }

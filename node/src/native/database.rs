@@ -11,19 +11,11 @@ use matchpoint_client::v1::Range;
 use matchpoint_engine::{DatabaseId, Span};
 
 use crate::error::{Error, Kind};
+pub(crate) use crate::proto::Database;
 
 const END_OF_KEY: [u8; 2] = [0, 1];
 const AFTER_KEY: [u8; 2] = [0, 2];
 const QUOTED_BYTES: usize = 64;
-
-/// The value of a database's record in the catalog.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
-pub(crate) struct Database {
-    #[prost(uint32, tag = "1")]
-    pub number: u32,
-    #[prost(bool, tag = "2")]
-    pub duplicates: bool,
-}
 
 /// The start of a user's key, as text that is fit for a message.
 pub(crate) fn quote(key: &[u8]) -> String {

@@ -1,24 +1,15 @@
 //! Turns one write into its result and its effects.
 
 use matchpoint_client::v1::write::Change;
-use matchpoint_client::v1::{Durability, RequestId, Write, Written};
+use matchpoint_client::v1::{Durability, RequestId, Written};
 
 use super::mutate::mutate;
 use crate::error::Kind;
 use crate::etcd::{Abort, Evaluation};
-use crate::txn::commit::Commit;
+use crate::proto::{Commit, NativeWrite};
 use crate::txn::fences::Fences;
 
-/// A write of the native API. With neither a change nor a commit, it only waits for the writes before it.
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct Native {
-    #[prost(message, required, tag = "1")]
-    pub write: Write,
-    #[prost(message, optional, tag = "2")]
-    pub commit: Option<Commit>,
-}
-
-impl Native {
+impl NativeWrite {
     /// Numbers must never be given out twice, and a coordinator acts on what it is told. If a retry were rolled
     /// back, the attempt before it could still take effect, and its token would lie.
     pub fn durability(&self) -> Durability {
@@ -56,7 +47,11 @@ impl Native {
 }
 
 /// Runs a write that has passed [`check_write`](super::check_write). It leaves all its effects, or none.
-pub(crate) fn decide(evaluation: Evaluation, native: &Native, fences: &mut Fences) -> Result<Written, Abort> {
+pub(crate) fn decide(
+    evaluation: Evaluation,
+    native: &NativeWrite,
+    fences: &mut Fences,
+) -> Result<Written, Abort> {
     match (&native.commit, &native.write.change) {
         (Some(commit), _) => finish(evaluation, commit, fences)?,
         (None, Some(change @ (Change::CommitPrepared(id) | Change::RollBackPrepared(id)))) => {

@@ -17,7 +17,8 @@ use matchpoint_engine::Fault;
 
 pub(crate) use self::check::{check_key, check_mutations, check_name, check_range, check_scan, check_write};
 pub(crate) use self::database::{Database, quote};
-pub(crate) use self::decide::{Native, decide};
+pub(crate) use self::decide::decide;
+pub(crate) use crate::proto::NativeWrite;
 
 /// Decodes the value of a record in one of the store's own tables.
 pub(crate) fn decode<T: prost::Message + Default>(value: Bytes) -> Result<T, Fault> {

@@ -5,19 +5,9 @@ use matchpoint_engine::DatabaseId;
 
 use crate::error::{Error, Kind};
 use crate::etcd::{Abort, Evaluation};
+use crate::proto::SequenceState;
 
 const SEQUENCES: DatabaseId = DatabaseId::SEQUENCES;
-
-#[derive(Clone, Copy, PartialEq, prost::Message)]
-struct Stored {
-    /// Absent once the bound has been passed.
-    #[prost(sint64, optional, tag = "1")]
-    next: Option<i64>,
-    #[prost(sint64, tag = "2")]
-    step: i64,
-    #[prost(sint64, tag = "3")]
-    bound: i64,
-}
 
 fn missing(name: &str) -> Error {
     Kind::NotFound.because(format!("there is no sequence {name:?}"))
@@ -28,11 +18,11 @@ impl Evaluation<'_> {
         &mut self,
         Sequence { name, start, step, bound }: &Sequence,
     ) -> Result<(), Abort> {
-        if self.table_value::<Stored>(SEQUENCES, name)?.is_some() {
+        if self.table_value::<SequenceState>(SEQUENCES, name)?.is_some() {
             return Err(Kind::Exists.because(format!("sequence {name:?} exists already")).into());
         }
         let bound = bound.unwrap_or(if *step > 0 { i64::MAX } else { i64::MIN });
-        self.set_table_value(SEQUENCES, name, &Stored { next: Some(*start), step: *step, bound })
+        self.set_table_value(SEQUENCES, name, &SequenceState { next: Some(*start), step: *step, bound })
     }
 
     pub(crate) fn drop_sequence(&mut self, name: &str) -> Result<(), Abort> {
@@ -43,14 +33,15 @@ impl Evaluation<'_> {
         &mut self,
         Allocate { sequence: name, count }: &Allocate,
     ) -> Result<Numbers, Abort> {
-        let Stored { next, step, bound } = self.table_value(SEQUENCES, name)?.ok_or_else(|| missing(name))?;
+        let SequenceState { next, step, bound } =
+            self.table_value(SEQUENCES, name)?.ok_or_else(|| missing(name))?;
         let exhausted =
             || Kind::Exhausted.because(format!("sequence {name:?} has reached its bound, {bound}"));
         let first = next.ok_or_else(exhausted)?;
         let left = (i128::from(bound) - i128::from(first)) / i128::from(step) + 1;
         let count = left.min((*count).into());
         let next = (count < left).then(|| (i128::from(first) + count * i128::from(step)) as i64);
-        self.set_table_value(SEQUENCES, name, &Stored { next, step, bound })?;
+        self.set_table_value(SEQUENCES, name, &SequenceState { next, step, bound })?;
         Ok(Numbers { first, step, count: count as u32 })
     }
 }

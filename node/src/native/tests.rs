@@ -13,7 +13,7 @@ use super::*;
 use crate::error::{Error, Kind};
 use crate::etcd::Evaluation;
 use crate::etcd::tests::Store;
-use crate::txn::commit::Commit;
+use crate::proto::Commit;
 use crate::txn::fences::Fences;
 use crate::txn::reader::Reader;
 use crate::txn::workspace::Workspace;
@@ -59,11 +59,11 @@ fn mutations(rng: &mut StdRng) -> Mutations {
     Mutations { mutations: (0..2).map(mutation).collect() }
 }
 
-fn write(change: Change) -> Native {
-    Native { write: Write { change: Some(change), ..Default::default() }, commit: None }
+fn write(change: Change) -> NativeWrite {
+    NativeWrite { write: Write { change: Some(change), ..Default::default() }, commit: None }
 }
 
-fn run(store: &mut Store, native: &Native) -> Result<Written, Error> {
+fn run(store: &mut Store, native: &NativeWrite) -> Result<Written, Error> {
     let mut fences = Fences::load(&store.engine.view(), Arc::default(), Term(1)).unwrap();
     store.evaluate(|evaluation| decide(evaluation, native, &mut fences))
 }
@@ -101,7 +101,7 @@ fn results_and_conflicts_do_not_depend_on_how_far_apply_lags_behind_the_overlay(
                 4..8 => {
                     let commit = std::mem::replace(&mut workspace, Workspace::new(Isolation::Serializable))
                         .to_commit(0);
-                    Some(Native { commit: Some(commit), ..Default::default() })
+                    Some(NativeWrite { commit: Some(commit), ..Default::default() })
                 }
                 _ => Some(write(Change::Mutate(mutations(rng)))),
             };
@@ -183,7 +183,7 @@ fn a_transaction_sees_and_commits_what_its_mutations_would_have_done_one_by_one(
                 }
                 assert_eq!(scan(&deferred, &mut workspace, range, reverse), expected, "seed {seed}");
             }
-            run(&mut deferred, &Native { commit: Some(workspace.to_commit(0)), ..Default::default() })
+            run(&mut deferred, &NativeWrite { commit: Some(workspace.to_commit(0)), ..Default::default() })
                 .unwrap();
             deferred.apply(1);
         }
@@ -205,7 +205,7 @@ fn overdue_leases_that_a_prepared_transaction_holds_keep_no_other_from_expiring(
     let mut workspace = Workspace::new(Isolation::Serializable);
     scan(&store, &mut workspace, Range { end: Some("i".into()), ..Default::default() }, false);
     let commit = Commit { prepare: Some("id".into()), ..workspace.to_commit(0) };
-    run(&mut store, &Native { commit: Some(commit), ..Default::default() }).unwrap();
+    run(&mut store, &NativeWrite { commit: Some(commit), ..Default::default() }).unwrap();
     store.apply(1);
     let keys_after_ticks = |store: &mut Store| {
         let fences = Fences::load(&store.engine.view(), Arc::default(), Term(1)).unwrap();

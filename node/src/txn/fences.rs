@@ -7,11 +7,11 @@ use matchpoint_engine::{DatabaseId, Fault, Span, View, planted};
 use matchpoint_vlsn::Term;
 use prost::Message;
 
-use super::commit::Dependency;
 use super::locks::Locks;
-use super::prepared::{Claim, id_of};
+use super::prepared::id_of;
 use crate::error::{Error, Kind};
 use crate::eval::spans::Spans;
+use crate::proto::{Claim, Dependency};
 
 pub(crate) struct Fence {
     reads: Spans<DatabaseId>,

@@ -8,30 +8,10 @@ use matchpoint_client::limits::{MAX_PREPARED, MAX_PREPARED_CLAIM_BYTES};
 use matchpoint_engine::{DatabaseId, Span};
 use prost::Message;
 
-use super::commit::{Change, Commit, Dependency};
 use super::fences::Fences;
 use crate::error::{Error, Kind};
 use crate::etcd::{Abort, Evaluation};
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Claim {
-    #[prost(string, tag = "1")]
-    pub name: String,
-    #[prost(message, repeated, tag = "2")]
-    pub reads: Vec<Dependency>,
-    /// With their keys only.
-    #[prost(message, repeated, tag = "3")]
-    pub writes: Vec<Change>,
-    /// Who may end it, beside those who may do anything.
-    #[prost(string, tag = "4")]
-    pub user: String,
-}
-
-#[derive(Clone, PartialEq, Message)]
-struct Changes {
-    #[prost(message, repeated, tag = "1")]
-    changes: Vec<Change>,
-}
+use crate::proto::{Claim, Commit, Dependency, PreparedChanges, RecordChange};
 
 fn missing(id: &str) -> Error {
     Kind::NotFound.because(format!("no transaction is prepared under the id {id:?}"))
@@ -67,7 +47,7 @@ impl Fences {
 impl Evaluation<'_> {
     /// The transaction has been validated.
     pub(crate) fn prepare(&mut self, id: &str, commit: &Commit, fences: &Fences) -> Result<Claim, Abort> {
-        let key_of = |change: &Change| Change { value: None, ttl_ms: 0, ..change.clone() };
+        let key_of = |change: &RecordChange| RecordChange { value: None, ttl_ms: 0, ..change.clone() };
         let (reads, writes) = (commit.dependencies.clone(), commit.changes.iter().map(key_of).collect());
         let claim = Claim { name: commit.name.clone(), reads, writes, user: commit.user.clone() };
         fences.require_room(&claim)?;
@@ -78,13 +58,17 @@ impl Evaluation<'_> {
             .try_for_each(|(database, keys)| fences.allow_read(database, &keys))?;
         claim.written().try_for_each(|(database, keys)| self.require_unfenced(database, &keys))?;
         self.set_table_value(DatabaseId::PREPARED, id, &claim)?;
-        self.set_table_value(DatabaseId::PREPARED_WRITES, id, &Changes { changes: commit.changes.clone() })?;
+        self.set_table_value(
+            DatabaseId::PREPARED_WRITES,
+            id,
+            &PreparedChanges { changes: commit.changes.clone() },
+        )?;
         Ok(claim)
     }
 
     /// The evaluation must not be fenced: locks may have been granted on what the transaction claims.
     pub(crate) fn end_prepared(&mut self, id: &str, commits: bool) -> Result<(), Abort> {
-        let Changes { changes } =
+        let PreparedChanges { changes } =
             self.table_value(DatabaseId::PREPARED_WRITES, id)?.ok_or_else(|| missing(id))?;
         if commits {
             self.make_changes(&changes)?;

@@ -11,7 +11,7 @@ use matchpoint_client::v1::{
 use matchpoint_engine::{DatabaseId, Fault, Meta, Span, Version, View};
 use prost::Message;
 
-use super::prepared::{Claim, id_of};
+use super::prepared::id_of;
 use super::workspace::Workspace;
 use crate::access::{Mode, Rights};
 use crate::error::{Error, Kind};
@@ -19,6 +19,7 @@ use crate::etcd::Abort;
 use crate::native::Database;
 use crate::native::catalog::NAMES;
 use crate::native::mutate::{Records, mutate};
+use crate::proto::Claim;
 
 /// A page takes no more records once it has this much.
 const PAGE_BYTES: usize = 256 << 10;

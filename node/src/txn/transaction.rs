@@ -20,13 +20,14 @@ use matchpoint_engine::{DatabaseId, Span};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::locks::{Holder, Wanted};
+use super::locks::Holder;
 use super::reader::Reader;
 use super::workspace::Workspace;
 use crate::access::{Mode, Rights};
 use crate::error::{Error, Kind};
 use crate::etcd::Abort;
-use crate::native::{Native, check_key, check_mutations, check_name, check_range, check_scan};
+use crate::native::{NativeWrite, check_key, check_mutations, check_name, check_range, check_scan};
+use crate::proto::LockRequest;
 use crate::read::WAIT_TIMEOUT;
 use crate::server::Api;
 use crate::write::{Command, RESULT_TIMEOUT};
@@ -231,7 +232,7 @@ impl Transaction {
         Ok(None)
     }
 
-    async fn acquire(&mut self, wanted: Vec<Wanted>, wait: Duration) -> Result<(), Error> {
+    async fn acquire(&mut self, wanted: Vec<LockRequest>, wait: Duration) -> Result<(), Error> {
         // A commit that starts just in time still has its locks.
         let life = self.deadline.saturating_duration_since(Instant::now()) + RESULT_TIMEOUT;
         let holder = match &mut self.holder {
@@ -253,7 +254,7 @@ impl Transaction {
             reader.open(&database).map(|(name, found)| (name.to_owned(), found))
         };
         let (database_name, database) = self.read(1, open).await?;
-        let wanted = Wanted { database, database_name, key, mode };
+        let wanted = LockRequest { database, database_name, key, mode };
         let row = wanted.key.is_some().then(|| wanted.keys());
         self.acquire(vec![wanted], if no_wait { Duration::ZERO } else { self.lock_timeout }).await?;
         // The lock is held, but this transaction may not have seen what was written before that.
@@ -302,7 +303,7 @@ impl Transaction {
         commit.user = self.api.pass.rights().await?.user().unwrap_or_default().into();
         commit.rules_revision = self.rules_revision;
         self.api
-            .write_native(Native { write: Write { id, durability, change: None }, commit: Some(commit) })
+            .write_native(NativeWrite { write: Write { id, durability, change: None }, commit: Some(commit) })
             .await
     }
 }

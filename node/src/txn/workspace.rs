@@ -7,11 +7,11 @@ use matchpoint_client::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS};
 use matchpoint_client::v1::{Isolation, LockMode};
 use matchpoint_engine::{DatabaseId, Span, View, planted};
 
-use super::commit::{Change, Commit, Dependency, conflict};
-use super::locks::Wanted;
+use super::commit::conflict;
 use crate::error::{Error, Kind};
 use crate::etcd::{Abort, check_size};
 use crate::native::Database;
+use crate::proto::{Commit, Dependency, LockRequest, RecordChange};
 
 /// What a read or a write counts for beyond its keys and value. It covers their encoding in the log.
 const ITEM_BYTES: usize = 64;
@@ -155,8 +155,8 @@ impl Workspace {
 
     /// What a transaction that holds locks has to add to them before it commits. A commit that waited for
     /// other locks at the sequencer could be part of a deadlock that nobody sees.
-    pub fn exclusive_locks(&self) -> Vec<Wanted> {
-        let wanted = |(name, database, key): (&String, _, _)| Wanted {
+    pub fn exclusive_locks(&self) -> Vec<LockRequest> {
+        let wanted = |(name, database, key): (&String, _, _)| LockRequest {
             database,
             database_name: name.clone(),
             key: Some(key),
@@ -235,7 +235,7 @@ impl Workspace {
         let changes = self.writes.iter().flat_map(|(database, writes)| {
             writes.iter().map(|(key, own)| {
                 let (value, ttl_ms) = own.clone().unzip();
-                Change { database: database.0, key: key.clone(), value, ttl_ms: ttl_ms.unwrap_or(0) }
+                RecordChange { database: database.0, key: key.clone(), value, ttl_ms: ttl_ms.unwrap_or(0) }
             })
         });
         Commit {

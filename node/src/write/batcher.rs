@@ -22,7 +22,7 @@ use crate::access::{Caller, Rights, Rules, leases_of};
 use crate::error::Kind;
 use crate::etcd::{Abort, Evaluation};
 use crate::eval::overlay::Overlay;
-use crate::native::{self, Native};
+use crate::native::{self, NativeWrite};
 use crate::time::expiry::first_deadline;
 use crate::time::group_clock::Clock;
 use crate::txn::fences::Fences;
@@ -200,7 +200,7 @@ impl Draft<'_> {
         Ok(match result {
             Ok(done) => Judgement::Reached(Verdict::Done(Done { revision: self.overlay.revision, ..done })),
             Err(Abort::Refused(error)) if error.kind() == Kind::Locked => {
-                Judgement::Turned(Verdict::Held(error))
+                Judgement::Turned(Verdict::Blocked(error))
             }
             Err(Abort::Refused(error)) => Judgement::Reached(Verdict::Refused(error)),
             Err(Abort::Fault(fault)) => return Err(fault),
@@ -265,7 +265,7 @@ impl Draft<'_> {
         Ok(done)
     }
 
-    fn decide_native(&mut self, rights: &Rights, native: &Native) -> Result<Written, Abort> {
+    fn decide_native(&mut self, rights: &Rights, native: &NativeWrite) -> Result<Written, Abort> {
         let revision = self.overlay.revision;
         let result = rights
             .require_native(native, self.fences, self.rules.revision)
@@ -302,6 +302,6 @@ impl Job {
             .command
             .as_ref()
             .and_then(Command::native)
-            .map_or(Durability::Majority, Native::durability)
+            .map_or(Durability::Majority, NativeWrite::durability)
     }
 }

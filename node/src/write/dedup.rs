@@ -17,27 +17,11 @@ use prost::Message;
 
 use crate::error::{Error, Kind};
 use crate::etcd::{Abort, Evaluation};
-
-#[derive(Clone, PartialEq, Message)]
-struct Outcome {
-    #[prost(uint64, tag = "1")]
-    number: u64,
-    /// Without its token.
-    #[prost(message, optional, tag = "2")]
-    written: Option<Written>,
-    #[prost(message, optional, tag = "3")]
-    error: Option<Error>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-struct Stored {
-    #[prost(message, repeated, tag = "1")]
-    outcomes: Vec<Outcome>,
-}
+use crate::proto::{RequestResult, RequestResults};
 
 #[derive(Default)]
 struct OfClient {
-    fresh: BTreeMap<u64, Outcome>,
+    fresh: BTreeMap<u64, RequestResult>,
     valid_until_ms: u64,
     /// Earlier batches have no number from this one on.
     unused_from: Option<u64>,
@@ -64,8 +48,8 @@ impl Outcomes {
                 key[2 * size_of::<u64>()..] <= id.number.to_be_bytes()[..]
             };
             found = evaluation.find_value(DatabaseId::OUTCOMES, &keys, may_hold, |value| {
-                Ok(crate::native::decode::<Stored>(value)?
-                    .outcomes
+                Ok(crate::native::decode::<RequestResults>(value)?
+                    .results
                     .into_iter()
                     .find(|outcome| outcome.number == id.number))
             })?;
@@ -73,7 +57,7 @@ impl Outcomes {
                 of_client.unused_from = Some(id.number);
             }
         }
-        if let Some(Outcome { written, error, .. }) = found.filter(|_| !planted!(ForgetRequestIds)) {
+        if let Some(RequestResult { written, error, .. }) = found.filter(|_| !planted!(ForgetRequestIds)) {
             tracing::debug!(
                 mark = Mark::ResultReplayed.name(),
                 "request: one is answered from its stored result"
@@ -95,7 +79,7 @@ impl Outcomes {
     pub fn note(&mut self, id: &RequestId, result: Result<Written, Error>) {
         let of_client = self.0.entry(id.client).or_default();
         let outcome =
-            Outcome { number: id.number, written: result.as_ref().ok().copied(), error: result.err() };
+            RequestResult { number: id.number, written: result.as_ref().ok().copied(), error: result.err() };
         of_client.fresh.insert(id.number, outcome);
         of_client.valid_until_ms = of_client.valid_until_ms.max(id.valid_until_ms);
     }
@@ -106,7 +90,7 @@ impl Outcomes {
             let Some((&lowest, &highest)) = fresh.keys().next().zip(fresh.keys().next_back()) else {
                 continue;
             };
-            let value = Stored { outcomes: fresh.into_values().collect() }.encode_to_vec().into();
+            let value = RequestResults { results: fresh.into_values().collect() }.encode_to_vec().into();
             evaluation.annotate(first_revision, &key_of([client, highest, lowest]), value, valid_until_ms);
         }
     }

@@ -8,8 +8,9 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::inflight::Slots;
-use super::message::{Reply, VOID, Verdict};
-use super::{Job, RESULT_TIMEOUT, Write, Writes};
+use super::message::{VOID, Verdict};
+use super::{Job, RESULT_TIMEOUT, Writes};
+use crate::proto::{WriteReply, WriteRequest};
 
 /// A call takes no more writes once it has this many, or this much.
 const CALL_WRITES: usize = 1024;
@@ -48,7 +49,7 @@ async fn collect_replies(mut call: Forwarded, jobs: Vec<Job>, slot: OwnedSemapho
     let mut jobs = jobs.into_iter();
     // Reading on to the end of the call spares the connection a reset.
     while let Some(reply) = call.reply().await {
-        let Ok(Reply { verdict: Some(verdict) }) = Reply::decode(reply) else { break };
+        let Ok(WriteReply { verdict: Some(verdict) }) = WriteReply::decode(reply) else { break };
         let Some(job) = jobs.next() else { break };
         job.settle(verdict);
     }
@@ -62,7 +63,7 @@ pub(super) async fn take_calls(writes: Writes, mut calls: mpsc::Receiver<Call>) 
     while let Some(Call { term, ticket, requests, replies }) = calls.recv().await {
         let mut verdicts = Vec::with_capacity(requests.len());
         for request in requests {
-            let Ok(write) = Write::decode(request) else { break };
+            let Ok(write) = WriteRequest::decode(request) else { break };
             let (verdict, result) = oneshot::channel();
             let job = Job { admitted: writes.admit(write).await, term, ticket: Some(ticket), verdict };
             if writes.sequencer.send(job).await.is_err() {
@@ -84,7 +85,7 @@ async fn send_replies(
     replies: mpsc::Sender<bytes::Bytes>,
 ) -> Option<()> {
     for verdict in verdicts {
-        replies.send(Reply { verdict: Some(verdict.await.ok()?) }.encode_to_vec().into()).await.ok()?;
+        replies.send(WriteReply { verdict: Some(verdict.await.ok()?) }.encode_to_vec().into()).await.ok()?;
     }
     Some(())
 }

@@ -18,10 +18,12 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::error::Elapsed;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-pub(crate) use self::message::{Command, Done};
-use self::message::{Verdict, Write};
+pub(crate) use self::message::Command;
+use self::message::Verdict;
 use crate::access::Caller;
 use crate::error::{Error, Kind};
+pub(crate) use crate::proto::Done;
+use crate::proto::WriteRequest;
 use crate::time::auto_compact::Shortage;
 use crate::txn::locks::Locks;
 
@@ -47,7 +49,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(1);
 
 /// A write that counts against the queue's bytes for as long as anything holds it.
 struct Admitted {
-    write: Write,
+    write: WriteRequest,
     room: OwnedSemaphorePermit,
 }
 
@@ -93,7 +95,7 @@ impl Writes {
         writes
     }
 
-    async fn admit(&self, write: Write) -> Arc<Admitted> {
+    async fn admit(&self, write: WriteRequest) -> Arc<Admitted> {
         let room = self.room.clone().acquire_many_owned(write.weight());
         Arc::new(Admitted { write, room: room.await.expect("the semaphore is never closed") })
     }
@@ -116,7 +118,7 @@ impl Writes {
     pub fn run(&self, caller: Caller, command: Command) -> impl Future<Output = Result<Done, Error>> {
         // A native client has a token to wait for.
         let waits_to_show = command.native().is_none();
-        let write = Write { command: Some(command), caller };
+        let write = WriteRequest { command: Some(command), caller };
         let admitted = match self.room.clone().try_acquire_many_owned(write.weight()) {
             Ok(room) => Ok(Arc::new(Admitted { write, room })),
             Err(_) => Err(Box::pin(timeout(QUEUE_TIMEOUT, self.admit(write)))),
@@ -174,14 +176,14 @@ impl Writes {
                     _ = Box::pin(timeout(RETRY_DELAY, standings.changed())).await;
                     continue;
                 }
-                Verdict::Later(()) if started.elapsed() >= ROOM_TIMEOUT => {
+                Verdict::AwaitingSpace(()) if started.elapsed() >= ROOM_TIMEOUT => {
                     return Err(Kind::Busy.because("the disk is short, and the cleaner has not caught up"));
                 }
-                Verdict::Later(()) => {
+                Verdict::AwaitingSpace(()) => {
                     placed_by = started + ROOM_TIMEOUT;
                     RETRY_DELAY
                 }
-                Verdict::Held(error) => {
+                Verdict::Blocked(error) => {
                     // A new master needs a heartbeat to know which voters are there.
                     let is_brief = error.kind() == Kind::TooFewReplicas;
                     let limit = if is_brief { started + self.member.timers().lease } else { placed_by };
@@ -211,7 +213,7 @@ fn busy(_: Elapsed) -> Error {
     Kind::Busy.because("too many writes are waiting")
 }
 
-impl Write {
+impl WriteRequest {
     fn weight(&self) -> u32 {
         self.encoded_len().min(MAX_QUEUED_BYTES) as u32
     }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::Command;
 use super::message::Verdict;
 use crate::error::Kind;
-use crate::native::Native;
+use crate::native::NativeWrite;
 use crate::time::auto_compact::Shortage;
 
 /// Writers may use up the free room no faster than this, so they slow down smoothly as it shrinks.
@@ -39,7 +39,7 @@ fn put_bytes(operation: &RequestOp) -> u64 {
 const LONGEST_SUM: &[u8] = b"-9223372036854775808";
 
 /// A prepared transaction's changes are counted when it is prepared, so that it can always commit.
-fn native_bytes(native: &Native) -> u64 {
+fn native_bytes(native: &NativeWrite) -> u64 {
     let of_put = |key: &[u8], value: &[u8]| (key.len() + value.len()) as u64 + PUT_OVERHEAD_BYTES;
     match (&native.commit, &native.write.change) {
         (Some(commit), _) => {
@@ -122,12 +122,12 @@ impl Allowance {
     /// Takes room for `command`, or else gives the verdict that it gets without being evaluated.
     pub fn take(&mut self, command: &Command) -> Option<Verdict> {
         let refuse = |detail| Some(Verdict::Refused(Kind::NoSpace.because(detail)));
-        let needs_all = |native: &Native| native.durability() == Durability::All && !native.resolves();
+        let needs_all = |native: &NativeWrite| native.durability() == Durability::All && !native.resolves();
         match added_bytes(command) {
             _ if !self.absent_voters.is_empty() && command.native().is_some_and(needs_all) => {
                 let names = self.absent_voters.join(" and ");
                 let detail = format!("the durability needs every voter, but the master cannot reach {names}");
-                Some(Verdict::Held(Kind::TooFewReplicas.because(detail)))
+                Some(Verdict::Blocked(Kind::TooFewReplicas.because(detail)))
             }
             _ if self.fit == Fit::No => refuse("the master's volume is full; free some space on it"),
             _ if !self.allows_renewals() && matches!(command, Command::Renew(_) | Command::Tick(())) => {
@@ -137,12 +137,12 @@ impl Allowance {
                 self.taken_bytes += bytes;
                 None
             }
-            bytes if !self.is_settled || bytes <= self.fitting_bytes => Some(Verdict::Later(())),
+            bytes if !self.is_settled || bytes <= self.fitting_bytes => Some(Verdict::AwaitingSpace(())),
             // History is not given up for a put that would not fit an empty log either.
             bytes => match self.shortage.as_ref().filter(|_| bytes <= self.fitting_bytes + self.log_bytes) {
                 Some(shortage) => {
                     shortage.report();
-                    Some(Verdict::Later(()))
+                    Some(Verdict::AwaitingSpace(()))
                 }
                 None => refuse(
                     "the disk is full; delete keys and compact, raise --max-disk, or free space on the volume",

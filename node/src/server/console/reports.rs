@@ -9,9 +9,10 @@ use matchpoint_replication::{Feeder, Listed};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use crate::access::Caller;
 use crate::error::{Error, Kind};
 use crate::observe::role_name;
+pub(crate) use crate::proto::Inquiry;
+pub(crate) use crate::proto::inquiry::Section;
 use crate::server::Api;
 use crate::server::admin::space::describe_file;
 use crate::side_channel::{Answer, ask_for_report};
@@ -24,27 +25,6 @@ const REPORT_TIMEOUT: Duration = Duration::from_millis(2500);
 const MAX_FILES: usize = 4096;
 const MAX_EVENTS: u32 = 200;
 const MAX_ROWS: usize = 200;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-#[repr(i32)]
-pub(crate) enum Section {
-    Standing = 0,
-    Files = 1,
-    Events = 2,
-    Transactions = 3,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct Inquiry {
-    #[prost(enumeration = "Section", tag = "1")]
-    section: i32,
-    /// How far back its samples go.
-    #[prost(uint64, tag = "2")]
-    seconds: u64,
-    /// Each member judges it, since the one that asks may not know the rules yet.
-    #[prost(message, required, tag = "3")]
-    caller: Caller,
-}
 
 impl Api {
     pub(crate) async fn report(&self, Inquiry { section, seconds, caller }: Inquiry) -> Result<Value, Error> {

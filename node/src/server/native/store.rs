@@ -21,7 +21,7 @@ use tonic::{Request, Status, Streaming};
 
 use crate::error::{Error, Kind};
 use crate::etcd::Abort;
-use crate::native::{Native, check_key, check_range, check_scan, check_write};
+use crate::native::{NativeWrite, check_key, check_range, check_scan, check_write};
 use crate::read::consistency::token_status;
 use crate::server::cancellation::until;
 use crate::server::{Api, Reply};
@@ -85,7 +85,7 @@ impl Api {
         self.member.engine().view().applied().time_ms + self.member.since_last_batch().as_millis() as u64
     }
 
-    pub(crate) async fn write_native(&self, native: Native) -> Result<Written, Failure> {
+    pub(crate) async fn write_native(&self, native: NativeWrite) -> Result<Written, Failure> {
         let durability = native.durability();
         let Done { written, term, vlsn, .. } = self.submit(Command::Native(native.into())).await?;
         let token = self.member.group().map(|group| Token { group: group.0, term, vlsn });
@@ -113,7 +113,7 @@ impl Api {
         {
             return Box::pin(self.refuse_for_good(write, refusal)).await.map(response::Kind::Written);
         }
-        self.write_native(Native { write, commit: None }).await.map(response::Kind::Written)
+        self.write_native(NativeWrite { write, commit: None }).await.map(response::Kind::Written)
     }
 
     /// Rules out an earlier attempt too, which could otherwise arrive once the group has the protocol.
@@ -122,7 +122,7 @@ impl Api {
             return Err(refusal.into());
         }
         let write = v1::Write { change: Some(Change::Resolve(v1::Empty {})), ..write };
-        match self.write_native(Native { write, commit: None }).await {
+        match self.write_native(NativeWrite { write, commit: None }).await {
             Err(failure) if failure.code() == failure::Code::NotCommitted => Err(refusal.into()),
             resolved => resolved,
         }

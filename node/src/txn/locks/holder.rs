@@ -9,31 +9,14 @@ use matchpoint_vlsn::Term;
 use prost::Message;
 use tokio::time::{Instant, timeout};
 
-use super::{Locks, Wanted};
+use super::Locks;
 use crate::error::{Error, Kind};
-use crate::side_channel::{self, Answer, Question};
+use crate::proto::first::Question;
+use crate::proto::{AcquireLocks, Answer, LockRequest, OpenLockSession};
+use crate::side_channel::{self};
 
 /// What the master gets to answer in, beyond the wait that it was allowed.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
-
-/// The first request on a line.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Opening {
-    #[prost(string, tag = "1")]
-    name: String,
-    /// The master lets go by itself after this long.
-    #[prost(uint64, tag = "2")]
-    life_ms: u64,
-}
-
-#[derive(Clone, PartialEq, Message)]
-struct Request {
-    #[prost(message, repeated, tag = "1")]
-    wanted: Vec<Wanted>,
-    /// For all of them together.
-    #[prost(uint64, tag = "2")]
-    wait_ms: u64,
-}
 
 /// The transaction's end.
 pub(crate) struct Holder {
@@ -44,7 +27,7 @@ pub(crate) struct Holder {
 
 impl Holder {
     pub async fn open(member: &Member, name: &str, life: Duration) -> Result<Self, Error> {
-        let opening = Opening { name: name.into(), life_ms: life.as_millis() as u64 };
+        let opening = OpenLockSession { name: name.into(), life_ms: life.as_millis() as u64 };
         let answered = timeout(ANSWER_TIMEOUT, side_channel::ask(member, Question::Lock(opening))).await;
         let (line, term, Answer { owner, .. }) = answered.map_err(|_| Error::no_master())?;
         Ok(Self { line, term, owner })
@@ -53,10 +36,10 @@ impl Holder {
     pub async fn acquire(
         &mut self,
         member: &Member,
-        wanted: Vec<Wanted>,
+        wanted: Vec<LockRequest>,
         wait: Duration,
     ) -> Result<(), Error> {
-        let request = Request { wanted, wait_ms: wait.as_millis() as u64 };
+        let request = AcquireLocks { locks: wanted, wait_ms: wait.as_millis() as u64 };
         let answer = timeout(
             wait + ANSWER_TIMEOUT,
             side_channel::exchange(member, self.term, &mut self.line, &request),
@@ -67,13 +50,20 @@ impl Holder {
 }
 
 /// The master's end.
-pub(crate) async fn serve(member: &Member, locks: Arc<Locks>, term: Term, opening: Opening, mut line: Line) {
+pub(crate) async fn serve(
+    member: &Member,
+    locks: Arc<Locks>,
+    term: Term,
+    opening: OpenLockSession,
+    mut line: Line,
+) {
     let ownership = locks.own(member.host().random(), &opening.name, term);
     let mut answer = Answer { owner: ownership.id, ..Answer::default() };
     let exchanges = async {
         loop {
             line.outgoing.send(answer.encode_to_vec().into()).await.ok()?;
-            let Request { wanted, wait_ms } = Request::decode(line.incoming.next().await?).ok()?;
+            let AcquireLocks { locks: wanted, wait_ms } =
+                AcquireLocks::decode(line.incoming.next().await?).ok()?;
             let deadline = (wait_ms > 0).then(|| Instant::now() + Duration::from_millis(wait_ms));
             let acquired = async {
                 for wanted in &wanted {

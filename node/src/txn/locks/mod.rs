@@ -6,5 +6,5 @@
 mod holder;
 mod table;
 
-pub(crate) use self::holder::{Holder, Opening, serve};
-pub(crate) use self::table::{Locks, Wait, Wanted};
+pub(crate) use self::holder::{Holder, serve};
+pub(crate) use self::table::{Locks, Wait};

@@ -15,7 +15,6 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use matchpoint_client::limits::MAX_LOCKS;
-use matchpoint_client::v1::LockMode;
 use matchpoint_engine::{DatabaseId, Mark, Span};
 use matchpoint_vlsn::Term;
 use parking_lot::Mutex;
@@ -23,7 +22,8 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::error::{Error, Kind};
-use crate::native::{Database, quote};
+use crate::native::quote;
+use crate::proto::LockRequest;
 
 const MAX_NAMED_BLOCKERS: usize = 8;
 
@@ -47,21 +47,7 @@ fn excluded_by(mode: Modes) -> Modes {
     }
 }
 
-/// A lock that a transaction asks for.
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct Wanted {
-    #[prost(message, required, tag = "1")]
-    pub database: Database,
-    #[prost(string, tag = "2")]
-    pub database_name: String,
-    /// Absent for the whole database.
-    #[prost(bytes = "bytes", optional, tag = "3")]
-    pub key: Option<Bytes>,
-    #[prost(enumeration = "LockMode", tag = "4")]
-    pub mode: i32,
-}
-
-impl Wanted {
+impl LockRequest {
     pub fn keys(&self) -> Span {
         self.key.as_ref().map_or(Span::ALL, |key| self.database.span_of_key(key))
     }
@@ -110,7 +96,7 @@ struct Owner {
     name: String,
     term: Term,
     held: Vec<Resource>,
-    waits: Option<(Resource, Wanted)>,
+    waits: Option<(Resource, LockRequest)>,
     /// When it last joined a queue.
     asked_at: Instant,
 }
@@ -187,7 +173,7 @@ impl Table {
         &mut self,
         owner: u64,
         step: (Resource, Modes),
-        wanted: &Wanted,
+        wanted: &LockRequest,
     ) -> Result<Option<oneshot::Receiver<()>>, Error> {
         let ((resource, mode), (granted, grant)) = (step, oneshot::channel());
         if self.queues.len() >= MAX_LOCKS && !self.queues.contains_key(&resource) {
@@ -267,7 +253,7 @@ impl Locks {
             table.owners.iter().filter_map(|(&id, owner)| Some((id, owner, &owner.waits.as_ref()?.1)));
         let mut waiting: Vec<_> = waiting.collect();
         waiting.sort_by_key(|(_, owner, _)| owner.asked_at);
-        let describe = |&(id, owner, wanted): &(u64, &Owner, &Wanted)| {
+        let describe = |&(id, owner, wanted): &(u64, &Owner, &LockRequest)| {
             let mut behind = table.awaited_by(id);
             behind.dedup();
             let behind = behind
@@ -301,7 +287,7 @@ impl Locks {
 
 impl Ownership<'_> {
     /// Waits until `deadline`, or without one not at all.
-    pub async fn acquire(&self, wanted: &Wanted, deadline: Option<Instant>) -> Result<(), Error> {
+    pub async fn acquire(&self, wanted: &LockRequest, deadline: Option<Instant>) -> Result<(), Error> {
         for step in wanted.steps() {
             let (deadline, grant) = {
                 let mut table = self.locks.0.lock();

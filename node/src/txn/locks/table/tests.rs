@@ -1,15 +1,16 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use LockMode::{Exclusive, Shared, Update};
 use futures_util::FutureExt;
+use matchpoint_client::LockMode::{self, Exclusive, Shared, Update};
 use tokio::time::Instant;
 
 use super::*;
+use crate::native::Database;
 
-fn wanted(key: &'static str, mode: LockMode) -> Wanted {
+fn wanted(key: &'static str, mode: LockMode) -> LockRequest {
     let key = (!key.is_empty()).then(|| key.into());
-    Wanted { database: Database::DEFAULT, database_name: "d".into(), key, mode: mode.into() }
+    LockRequest { database: Database::DEFAULT, database_name: "d".into(), key, mode: mode.into() }
 }
 
 fn later() -> Option<Instant> {

@@ -13,14 +13,20 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
-use crate::crowding::CROWDED;
-use crate::listing::Told;
-use crate::routes::Routes;
-use crate::seat::Seats;
-use crate::store::Store;
-use crate::types::{Data, Membership, Raft};
-use crate::vigil::Vigil;
-use crate::{Config, Halt, Host, Line, Role, Standing, Tasks, Timers, blocking, proto, reads};
+use crate::config::{Config, Timers};
+use crate::election::failure_detector::Vigil;
+use crate::election::status::{Role, Standing};
+use crate::feeder::backpressure::CROWDED;
+use crate::membership::listing::Told;
+use crate::proto;
+use crate::raft::members::Seats;
+use crate::raft::read_index;
+use crate::raft::storage::Store;
+use crate::raft::types::{Data, Membership, Raft};
+use crate::runtime::host::{Host, blocking};
+use crate::runtime::tasks::{Halt, Tasks};
+use crate::transport::address_book::Routes;
+use crate::transport::side_channel::Line;
 
 /// How long connections get to finish when the node stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -48,7 +54,7 @@ pub struct Member {
     /// The group that it has asked to be admitted to.
     pub(crate) courted: Mutex<Option<GroupId>>,
     pub(crate) id: NodeId,
-    pub(crate) readers: mpsc::Sender<reads::Reader>,
+    pub(crate) readers: mpsc::Sender<read_index::Reader>,
     pub(crate) consultations: mpsc::Sender<Line>,
 }
 

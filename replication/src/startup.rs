@@ -12,21 +12,28 @@ use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use crate::belonging::Applicant;
-use crate::events::Events;
-use crate::formation::Step;
-use crate::hello::{contacts, survey};
-use crate::link::Links;
-use crate::member::Formed;
-use crate::routes::Routes;
-use crate::seat::{CHANGING_MEMBERS, Seats, decode_membership};
-use crate::store::{LogStore, StateMachine, Store};
-use crate::types::{Raft, Runtime};
-use crate::{Call, Config, DenialKind, Event, Halt, Host, Line, Listener, Member, Refusal, Tasks, blocking};
-use crate::{
-    compare, healing, lookout, reads, recovery, roster, service, standing, succession, upkeep, vigil,
-    watchdog,
-};
+use crate::config::Config;
+use crate::election::{failure_detector, status, step_down, transfer};
+use crate::maintenance;
+use crate::member::{Formed, Member};
+use crate::membership::bootstrap::Step;
+use crate::membership::discovery::{contacts, survey};
+use crate::membership::identity_check::{Applicant, Refusal};
+use crate::membership::{reconciler, refresh};
+use crate::network::Links;
+use crate::proto::denial::Kind as DenialKind;
+use crate::raft::members::{CHANGING_MEMBERS, Seats, decode_membership};
+use crate::raft::read_index;
+use crate::raft::storage::{LogStore, StateMachine, Store};
+use crate::raft::types::{Raft, Runtime};
+use crate::repair::{consistency_check, force_new_group, rejoin};
+use crate::runtime::events::{Event, Events};
+use crate::runtime::host::{Host, Listener, blocking};
+use crate::runtime::tasks::{Halt, Tasks};
+use crate::server;
+use crate::transport::address_book::Routes;
+use crate::transport::forward::Call;
+use crate::transport::side_channel::Line;
 
 /// Forwarded calls and consultations beyond this many wait in their connections.
 const MAX_QUEUED_CALLS: usize = 64;
@@ -89,7 +96,7 @@ impl Member {
     ) -> Result<(Arc<Self>, Outputs), StartError> {
         let raft_config = config.raft().map_err(|error| StartError::Timers(error.to_string()))?;
         let (tasks, (calls, call_queue)) = (Tasks::default(), mpsc::channel(MAX_QUEUED_CALLS));
-        let served = service::spawn(&tasks, listener, calls);
+        let served = server::spawn(&tasks, listener, calls);
         let stop_unless_started = tasks.stop_on_drop();
 
         let (path, looked_at) = (disk.describe(""), disk.clone());
@@ -122,7 +129,7 @@ impl Member {
                 directory.remove_log()?;
             }
             let (engine, opening) = Engine::open(directory.disk().clone(), engine_config, salt)?;
-            recovery::finish(&mut directory, &mut identity, &engine)?;
+            force_new_group::finish(&mut directory, &mut identity, &engine)?;
             if std::mem::take(&mut identity.is_shedding) {
                 directory.save(&identity)?;
             }
@@ -134,7 +141,7 @@ impl Member {
 
         let store = Store::new(home, engine, host, tasks, events);
         store.start_background_work();
-        let (readers, reader_queue) = mpsc::channel(reads::MAX_WAITING);
+        let (readers, reader_queue) = mpsc::channel(read_index::MAX_WAITING);
         let (consultations, consultation_queue) = mpsc::channel(MAX_QUEUED_CALLS);
         let member = Arc::new(Self {
             config,
@@ -156,7 +163,7 @@ impl Member {
         });
         served.get_or_init(|| member.clone());
         stop_unless_started.disarm();
-        member.tasks().spawn("read index", reads::serve(member.clone(), reader_queue));
+        member.tasks().spawn("read index", read_index::serve(member.clone(), reader_queue));
         member.tasks().spawn("formation", member.clone().take_part(raft_config, path));
         Ok((member, Outputs { events: event_queue, calls: call_queue, consultations: consultation_queue }))
     }
@@ -167,7 +174,7 @@ impl Member {
             None => self.form(&path).await?,
         };
         let formed = self.start_consensus(raft, charter).await?;
-        lookout::keep(self, formed, path).await
+        refresh::keep(self, formed, path).await
     }
 
     async fn form(&self, path: &str) -> Result<Charter, Halt> {
@@ -251,17 +258,17 @@ impl Member {
         let formed =
             self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard, vigil, changing, learning }));
         let tasks = self.tasks();
-        tasks.spawn("standing", standing::follow(self.clone(), formed.clone()));
-        tasks.spawn("upkeep", upkeep::run(self.clone(), formed.clone()));
-        tasks.spawn("roster", roster::keep(self.clone(), formed.clone()));
-        tasks.spawn("compare", compare::run(self.clone(), formed.clone()));
-        tasks.spawn("vigil", vigil::keep(self.clone(), formed.clone()));
-        tasks.spawn("priorities", succession::follow_priorities(self.clone(), formed.clone()));
-        tasks.spawn("silence", vigil::outwait(self.clone(), formed.clone()));
-        tasks.spawn("disk", watchdog::mind_disk(self.clone(), formed.clone()));
-        tasks.spawn("answers", watchdog::mind_answers(self.clone(), formed.clone()));
-        tasks.spawn("scrub", healing::scrub(self.clone()));
-        tasks.spawn("ailment", healing::leave_when_ailing(self.clone(), formed.clone()));
+        tasks.spawn("standing", status::follow(self.clone(), formed.clone()));
+        tasks.spawn("upkeep", maintenance::run(self.clone(), formed.clone()));
+        tasks.spawn("roster", reconciler::keep(self.clone(), formed.clone()));
+        tasks.spawn("compare", consistency_check::run(self.clone(), formed.clone()));
+        tasks.spawn("vigil", failure_detector::keep(self.clone(), formed.clone()));
+        tasks.spawn("priorities", transfer::follow_priorities(self.clone(), formed.clone()));
+        tasks.spawn("silence", failure_detector::outwait(self.clone(), formed.clone()));
+        tasks.spawn("disk", step_down::mind_disk(self.clone(), formed.clone()));
+        tasks.spawn("answers", step_down::mind_answers(self.clone(), formed.clone()));
+        tasks.spawn("scrub", rejoin::scrub(self.clone()));
+        tasks.spawn("ailment", rejoin::leave_when_ailing(self.clone(), formed.clone()));
         Ok(formed.clone())
     }
 }

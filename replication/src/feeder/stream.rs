@@ -1,0 +1,331 @@
+//! The master's stream of entries to one replica: syncup first, then a pipeline bounded in bytes.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use matchpoint_engine::{Holder, Mark, planted};
+use matchpoint_syncup::{Plan, plan};
+use matchpoint_vlsn::{GroupId, Term, Vlsn};
+use openraft::raft::StreamAppendError;
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+use crate::feeder::probe::{Answer, Knowledge, Probe};
+use crate::feeder::progress::Protection;
+use crate::network::Target;
+use crate::proto;
+use crate::raft::types::{RaftId, entry_id, raft_id};
+use crate::raft::wire::{self, AppendRequest, AppendResult};
+use crate::runtime::events::Event;
+use crate::transport::connections::{Client, cause, never_sent, within};
+
+/// No more is sent while this much is unacknowledged. It also bounds the replica's memory.
+const WINDOW_BYTES: usize = 8 << 20;
+const WINDOW_MESSAGES: usize = 64;
+
+/// A replica that acknowledges nothing for this long is given a new stream.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+const SYNCUP_TIMEOUT: Duration = Duration::from_secs(5);
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(20);
+const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
+/// A refused connection costs little, and a replica that starts should not wait for its feeder.
+const MAX_RECONNECT_DELAY: Duration = Duration::from_millis(40);
+
+fn no_room() -> Status {
+    Status::resource_exhausted("the master's disk has no room for what it has yet to get")
+}
+
+/// Lives for one master's term. openraft calls [`feed`](Self::feed) once for each probe, and once
+/// for the whole pipelined phase.
+pub(crate) struct Feeder {
+    target: Target,
+    /// Replaced after any failure, since a connection that has timed out may be dead without knowing.
+    client: Client,
+    /// Absent until syncup, and again after any failure.
+    knowledge: Option<Knowledge>,
+    /// Cancelled when the disk needs the entries that the replica has yet to get.
+    revoked: CancellationToken,
+    retry_delay: Duration,
+    last_syncup: Option<Event>,
+    lost: bool,
+}
+
+impl Feeder {
+    pub fn new(target: Target) -> Self {
+        Self {
+            client: target.route.bulk_client(),
+            target,
+            knowledge: None,
+            revoked: CancellationToken::new(),
+            retry_delay: Duration::ZERO,
+            last_syncup: None,
+            lost: false,
+        }
+    }
+
+    fn reported(&self) -> Option<Vlsn> {
+        self.target.replica.lock().reported
+    }
+
+    /// The result stream owns `requests` and polls it itself. Handing it to the transport would keep
+    /// it alive after a failure, and it holds a lock that openraft needs for the next attempt.
+    pub fn feed(
+        &mut self,
+        requests: BoxStream<'static, AppendRequest>,
+    ) -> impl Stream<Item = Result<AppendResult, Status>> + Send + '_ {
+        if std::mem::take(&mut self.target.replica.lock().was_restored) {
+            (self.knowledge, self.retry_delay) = (None, Duration::ZERO);
+        }
+        let feed = Feed { feeder: self, requests: Some(requests), call: None };
+        stream::unfold(Some(feed), |feed| async move {
+            let mut feed = feed?;
+            let result = feed.next().await.transpose()?;
+            if let Err(status) = &result {
+                feed.feeder.note_failure(status);
+            }
+            let goes_on = matches!(result, Ok(Ok(_)));
+            Some((result, goes_on.then_some(feed)))
+        })
+    }
+
+    async fn syncup(&mut self) -> Result<Knowledge, Status> {
+        if planted!(NeverRetryFeeder) && self.lost {
+            return std::future::pending().await;
+        }
+        tokio::time::sleep(self.retry_delay).await;
+        let Target { store, route, replica: shared } = &self.target;
+        // A replica may give up a log that ends before the first entry that can be fed.
+        let reported = self.reported().filter(|vlsn| vlsn.next() >= store.first_fed());
+        let name = route.name().to_owned();
+        // A replica that is down would otherwise be in a syncup, and hold the whole log, all the time.
+        let spoken = within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?.speaks();
+        let agreed = route.routes.protocol();
+        if spoken < agreed {
+            let why =
+                format!("it speaks protocol {spoken}, and the group has agreed on {agreed}; upgrade it");
+            return Err(Status::failed_precondition(why));
+        }
+        let range = Protection::new(&store.engine, Holder::Syncup(name.clone()), Vlsn(0));
+        let (summary, master_term) = (store.summary(GroupId(route.envelope.group)), store.term());
+        let request = proto::SyncupRequest {
+            envelope: Some(route.envelope),
+            term: master_term.0,
+            log: Some(wire::encode_summary(&summary)),
+            acknowledged: reported.map(|vlsn| vlsn.0),
+        };
+        let reply =
+            range.revoked.run_until_cancelled(within(SYNCUP_TIMEOUT, self.client.syncup(request))).await;
+        let reply = reply.ok_or_else(no_room)??;
+        let replica_term = Term(reply.term);
+        self.revoked = CancellationToken::new();
+        if replica_term > master_term {
+            // This master is deposed, and the replica's reply to the first message will say so.
+            return Ok(Knowledge { matchpoint: None, master_term, replica_term });
+        }
+        let plan = plan(&summary, &wire::decode_summary(reply.log)?, reported);
+        let event =
+            Event::Syncup { term: master_term, master: store.identity().name, replica: name.clone(), plan };
+        store.events.emit_if_new(&mut self.last_syncup, event);
+        match plan {
+            Plan::Stream { matchpoint } | Plan::RollBack { matchpoint, .. } => {
+                let next = Vlsn::after(matchpoint);
+                if store.engine.read_recent(next..next.next(), 0).is_none() {
+                    tracing::debug!(
+                        mark = Mark::FeedingFromFiles.name(),
+                        mark.member = name.as_str(),
+                        "feeder: {name} catches up from files, from VLSN {next}"
+                    );
+                }
+                // The feeder's guard is taken while the syncup's still covers the same entries.
+                let protection = Protection::new(&store.engine, Holder::Feeder(name), next);
+                self.revoked = protection.revoked.clone();
+                let mut shared = shared.lock();
+                (shared.protection, shared.lost_at) = (Some(protection), None);
+                Ok(Knowledge { matchpoint, master_term, replica_term })
+            }
+            // openraft's probes end before its first entry, and then it asks for the restore.
+            Plan::Restore { matchpoint, .. } => Ok(Knowledge { matchpoint, master_term, replica_term }),
+            Plan::Rejoin { .. } | Plan::Refuse { .. } => {
+                self.lost = true;
+                Err(Status::failed_precondition(plan.to_string()))
+            }
+        }
+    }
+
+    fn answer_locally(&self, request: &AppendRequest) -> Option<AppendResult> {
+        let (term, previous) = (Term(request.vote.leader_id.term), request.prev_log_id.map(entry_id));
+        let probe = Probe { term, previous, has_entries: !request.entries.is_empty() };
+        Some(match self.knowledge?.answer(probe, self.reported())? {
+            Answer::Has(id) => Ok(Some(raft_id(id))),
+            Answer::Lacks(vlsn) => {
+                // A deposed master's log may have changed, and then the replica must answer.
+                let id = self.target.store.engine.id_of(vlsn).filter(|&id| Some(id) < previous)?;
+                Err(StreamAppendError::Conflict(raft_id(id)))
+            }
+        })
+    }
+
+    /// openraft's search ends up to 15 entries short of the matchpoint, and would send those again.
+    /// The replica still checks the entry that the rest follows, so its reply means the same.
+    fn leave_out_held_entries(&self, request: &mut AppendRequest) {
+        let matchpoint = self.knowledge.and_then(|knowledge| knowledge.matchpoint);
+        let held = request.entries.partition_point(|entry| Some(Vlsn(entry.log_id.index)) <= matchpoint);
+        if let Some(last) = request.entries.drain(..held).next_back() {
+            request.prev_log_id = Some(last.log_id);
+        }
+    }
+
+    fn note_result(&mut self, result: AppendResult) -> Result<AppendResult, Status> {
+        match &result {
+            Ok(matched) => {
+                let matched = matched.map(|id| Vlsn(id.index));
+                // openraft puts off a purge for as long as a stream that began before it goes on.
+                if Vlsn::after(matched) < self.target.store.first_fed() {
+                    return Err(Status::out_of_range("it is behind the entries that the master keeps"));
+                }
+                let mut replica = self.target.replica.lock();
+                replica.reported = replica.reported.max(matched);
+                replica
+                    .protection
+                    .as_ref()
+                    .inspect(|protection| protection.guard.advance(Vlsn::after(matched)));
+                if let Some(knowledge) = &mut self.knowledge {
+                    knowledge.matchpoint = knowledge.matchpoint.max(replica.reported);
+                }
+            }
+            // openraft cannot cope with a log that has gone backwards. The next syncup reports it.
+            Err(StreamAppendError::Conflict(id)) if Some(Vlsn(id.index)) <= self.reported() => {
+                return Err(Status::data_loss("it has lost entries that it acknowledged"));
+            }
+            Err(StreamAppendError::Conflict(id)) => {
+                self.knowledge.take_if(|knowledge| Some(Vlsn(id.index)) <= knowledge.matchpoint);
+            }
+            Err(StreamAppendError::HigherVote(_)) => {}
+        }
+        Ok(result)
+    }
+
+    fn note_failure(&mut self, status: &Status) {
+        self.knowledge = None;
+        let Target { store, route, replica } = &self.target;
+        replica.lock().lost_at.get_or_insert_with(Instant::now);
+        self.client = route.bulk_client();
+        let longest = if never_sent(status) { MAX_RECONNECT_DELAY } else { MAX_RETRY_DELAY };
+        self.retry_delay = (self.retry_delay * 2).clamp(FIRST_RETRY_DELAY, longest);
+        if !std::mem::replace(&mut self.lost, true) {
+            self.last_syncup = None;
+            store.events.emit(Event::FeederLost { replica: route.name().into(), cause: cause(status) });
+        }
+    }
+}
+
+/// One of openraft's calls.
+struct Feed<'a> {
+    feeder: &'a mut Feeder,
+    requests: Option<BoxStream<'static, AppendRequest>>,
+    /// Opened by the first request that the replica has to answer itself.
+    call: Option<Call>,
+}
+
+impl Feed<'_> {
+    async fn next(&mut self) -> Result<Option<AppendResult>, Status> {
+        if self.call.is_none() && self.feeder.knowledge.is_none() {
+            self.feeder.knowledge = Some(self.feeder.syncup().await?);
+        }
+        loop {
+            let may_send = self.call.as_ref().is_none_or(Call::has_room);
+            if self.requests.is_none() && self.call.as_ref().is_none_or(|call| call.unanswered.is_empty()) {
+                return Ok(None);
+            }
+            tokio::select! {
+                biased;
+                () = self.feeder.revoked.cancelled() => return Err(no_room()),
+                Some(reply) = async { Some(self.call.as_mut()?.reply().await) } => {
+                    let reply = reply?;
+                    if self.call.as_ref().is_some_and(|call| call.would_pass_for_next(&reply)) {
+                        continue;
+                    }
+                    let result = self.feeder.note_result(reply)?;
+                    (self.feeder.retry_delay, self.feeder.lost) = (Duration::ZERO, false);
+                    return Ok(Some(result));
+                }
+                Some(request) = async { Some(self.requests.as_mut()?.next().await) }, if may_send => {
+                    let Some(mut request) = request else {
+                        self.requests = None;
+                        continue;
+                    };
+                    if self.call.is_none() && let Some(result) = self.feeder.answer_locally(&request) {
+                        self.requests = None;
+                        return self.feeder.note_result(result).map(Some);
+                    }
+                    self.feeder.leave_out_held_entries(&mut request);
+                    let Feeder { target, client, .. } = &self.feeder;
+                    let call = self.call.get_or_insert_with(|| Call::open(client.clone()));
+                    let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
+                    call.send(wire::encode_append(target.route.envelope, &request), last)?;
+                }
+            }
+        }
+    }
+}
+
+/// One gRPC stream to the replica.
+struct Call {
+    requests: mpsc::Sender<proto::AppendRequest>,
+    replies: BoxStream<'static, Result<proto::AppendReply, Status>>,
+    /// The size of each request that awaits its reply, and the entry that it ends at.
+    unanswered: VecDeque<(usize, Option<RaftId>)>,
+    last_progress: Instant,
+}
+
+impl Call {
+    fn open(mut client: Client) -> Self {
+        let (requests, mut queue) = mpsc::channel(WINDOW_MESSAGES);
+        let call = async move { client.feed(stream::poll_fn(move |cx| queue.poll_recv(cx))).await };
+        let replies = stream::once(call).map_ok(tonic::Response::into_inner).try_flatten().boxed();
+        Self { requests, replies, unanswered: VecDeque::new(), last_progress: Instant::now() }
+    }
+
+    fn has_room(&self) -> bool {
+        self.unanswered.len() < WINDOW_MESSAGES
+            && self.unanswered.iter().map(|(bytes, _)| bytes).sum::<usize>() < WINDOW_BYTES
+    }
+
+    /// openraft takes a match as the answer to every request that ends at or before it, and so as
+    /// contact at the time that the last of those was sent. A request with no entries ends where the
+    /// one before it does. A match that was long on its way would then vouch for a master that has
+    /// since been replaced, and let it serve a stale read. So only that request's own reply is passed on.
+    fn would_pass_for_next(&self, reply: &AppendResult) -> bool {
+        let next = self.unanswered.front().filter(|_| !planted!(PassOnLateMatch));
+        matches!((reply, next), (Ok(matched), Some((_, last))) if last <= matched)
+    }
+
+    fn send(&mut self, request: proto::AppendRequest, last: Option<RaftId>) -> Result<(), Status> {
+        if self.unanswered.is_empty() {
+            self.last_progress = Instant::now();
+        }
+        self.unanswered.push_back((request.encoded_len(), last));
+        self.requests.try_send(request).map_err(|_| Status::unavailable("the stream has closed"))
+    }
+
+    async fn reply(&mut self) -> Result<AppendResult, Status> {
+        let reply = if self.unanswered.is_empty() {
+            self.replies.next().await
+        } else {
+            let stalled =
+                |_| Status::deadline_exceeded(format!("it acknowledged nothing for {STALL_TIMEOUT:?}"));
+            tokio::time::timeout_at(self.last_progress + STALL_TIMEOUT, self.replies.next())
+                .await
+                .map_err(stalled)?
+        };
+        let reply = reply.ok_or_else(|| Status::unavailable("it ended the stream"))??;
+        self.unanswered.pop_front();
+        self.last_progress = Instant::now();
+        wire::decode_result(reply)
+    }
+}

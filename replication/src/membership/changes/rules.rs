@@ -1,0 +1,311 @@
+//! Which changes of the members a master makes, and why it refuses the others.
+
+use std::collections::BTreeSet;
+
+use matchpoint_vlsn::NodeId;
+
+use super::Denial;
+use crate::config::peer::Peer;
+use crate::membership::discovery::{Answer, replies};
+use crate::membership::precheck::Muster;
+use crate::proto::change::{Action, Add, Who};
+use crate::proto::denial::Kind;
+use crate::raft::members::{CHANGING_MEMBERS, Seat, Seats, decode_membership};
+use crate::raft::types::ChangeMembers;
+
+pub const MAX_VOTERS: usize = 9;
+pub const MAX_MEMBERS: usize = 16;
+/// So many of a member's former addresses are known to be out of date.
+const MAX_LEFT: usize = 8;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Decision {
+    /// The members are as asked, or will be by the master's own doing.
+    Done,
+    /// The change would cut the master off, so another has to make it.
+    HandOver,
+    /// With what to tell the operator.
+    Propose(ChangeMembers, String),
+}
+
+pub(super) struct Case<'a> {
+    pub muster: &'a Muster,
+    pub master: NodeId,
+    /// What answers at the address that the change names, if it names one.
+    pub found: Option<&'a Answer>,
+    pub is_repeated: bool,
+}
+
+/// What is committed stays in every member's identity, so nothing is taken on trust from the peer port.
+fn check_form(who: Option<&Who>, action: &Action) -> Result<(), String> {
+    if let Some(Who::Name(name)) = who {
+        Peer::parse_name(name)?;
+    }
+    match action {
+        Action::Add(Add { id: 0, .. }) => Err("a member's id cannot be 0".into()),
+        Action::Add(Add { address, .. }) | Action::Update(address) => match Peer::parse_reachable(address)? {
+            parsed if parsed == *address => Ok(()),
+            parsed => Err(format!("write the address as {parsed}")),
+        },
+        Action::Remove(_) | Action::Promote(_) => Ok(()),
+    }
+}
+
+impl Case<'_> {
+    pub fn decide(&self, who: Option<&Who>, action: &Action) -> Result<Decision, Denial> {
+        self.check_protocol()?;
+        check_form(who, action).map_err(|why| Kind::BadAddress.because(why))?;
+        let members = &self.muster.members;
+        let seat = members.nodes().find(|&(&id, seat)| match who {
+            Some(Who::Name(name)) => seat.name == *name,
+            Some(Who::Id(wanted)) => id == *wanted || seat.alias == Some(NodeId(*wanted)),
+            None => false,
+        });
+        match (action, seat.map(|(_, seat)| seat)) {
+            (Action::Add(add), seat) => self.add(who, seat, add),
+            (Action::Remove(_), Some(seat)) => self.remove(&seat.name),
+            (Action::Remove(_), None) if self.is_repeated => Ok(Decision::Done),
+            (Action::Promote(_), Some(seat)) => self.promote(&seat.name),
+            (Action::Update(address), Some(seat)) => self.update(seat, address),
+            (_, None) => {
+                let asked = match who {
+                    Some(Who::Id(id)) => format!("with the id {id:x}"),
+                    Some(Who::Name(name)) => format!("{name:?}"),
+                    None => "without a name".into(),
+                };
+                Err(Kind::NotFound.because(format!(
+                    "there is no member {asked}; the members are {}",
+                    members.names().join(", ")
+                )))
+            }
+        }
+    }
+
+    fn check_protocol(&self) -> Result<(), Denial> {
+        let Muster { members, answers, .. } = self.muster;
+        if members.protocol() >= CHANGING_MEMBERS {
+            return Ok(());
+        }
+        let is_behind =
+            |(_, reply): &&Answer| !reply.as_ref().is_ok_and(|reply| reply.speaks() >= CHANGING_MEMBERS);
+        let behind: Vec<_> = answers.iter().filter(is_behind).map(|(peer, _)| peer.name.as_str()).collect();
+        Err(match behind.is_empty() {
+            true => Kind::Unsettled.because("the members have yet to agree on their protocol"),
+            false => Kind::NotYet.because(format!(
+                "members can change only once all have run with protocol {CHANGING_MEMBERS}; start {} with this release, and without --protocol",
+                behind.join(", ")
+            )),
+        })
+    }
+
+    fn found_node(&self) -> Option<NodeId> {
+        Some(NodeId(self.found?.1.as_ref().ok()?.node))
+    }
+
+    /// Refuses an address that a member other than `name` has, or answers at.
+    fn check_address(&self, name: &str, address: &str) -> Result<(), Denial> {
+        let has_it =
+            |&(&id, seat): &(&u64, &Seat)| seat.address == address || self.found_node() == Some(NodeId(id));
+        match self.muster.members.nodes().filter(has_it).find(|(_, seat)| seat.name != name) {
+            Some((_, Seat { name, .. })) => Err(Kind::AddressTaken
+                .because(format!("{address} is the address of {name}; give each member one of its own"))),
+            None => Ok(()),
+        }
+    }
+
+    /// The addresses other than `address` at which some member's settings may have `name`. That may be
+    /// where an earlier member of that name was.
+    fn outdated<'a>(
+        &self,
+        name: &str,
+        address: &str,
+        known: impl Iterator<Item = &'a String>,
+    ) -> Vec<String> {
+        let mut all = Vec::new();
+        for reply in replies(&self.muster.answers) {
+            let given = reply.names.iter().zip(&reply.addresses).filter(|(given, _)| *given == name);
+            all.extend(given.map(|(_, address)| address.clone()));
+            if let Some(founders) =
+                reply.charter.as_ref().and_then(|first| decode_membership(&first.membership).ok())
+            {
+                all.extend(founders.named(name).map(|(_, seat)| seat.address.clone()));
+            }
+        }
+        all.extend(known.cloned());
+        let mut seen = BTreeSet::from([address.to_owned()]);
+        all.into_iter().filter(|old| seen.insert(old.clone())).take(MAX_LEFT).collect()
+    }
+
+    fn check_room_for_voter(&self) -> Result<(), Denial> {
+        let seats = self.muster.members.nodes().filter(|(_, seat)| !seat.is_read_replica);
+        if seats.map(|(_, seat)| &seat.name).collect::<BTreeSet<_>>().len() >= MAX_VOTERS {
+            return Err(
+                Kind::TooMany.because(format!("a group has at most {MAX_VOTERS} voters; remove one first"))
+            );
+        }
+        Ok(())
+    }
+
+    /// Refuses unless the members that are present, less `name`, are a majority of `voters`.
+    fn check_quorum(&self, doing: &str, voters: &BTreeSet<NodeId>, name: &str) -> Result<(), Denial> {
+        let Muster { members, present, .. } = self.muster;
+        let name_of = |node: &NodeId| members.get_node(&node.0).map_or("", |seat| &seat.name);
+        let absent: Vec<_> =
+            voters.iter().filter(|node| !present.contains(node) || name_of(node) == name).collect();
+        let (left, all) = (voters.len() - absent.len(), voters.len());
+        if left * 2 > all {
+            return Ok(());
+        }
+        let away: Vec<_> = absent.into_iter().map(name_of).filter(|other| *other != name).collect();
+        let remedy = match away.is_empty() {
+            true => "stop every member, and start them with the new address in --peers".into(),
+            false => format!("bring back or remove {} first", away.join(", ")),
+        };
+        Err(Kind::CostsQuorum.because(format!(
+            "{doing} would leave {left} of {all} voters at work, which is no majority; {remedy}"
+        )))
+    }
+
+    fn add(&self, who: Option<&Who>, seat: Option<&Seat>, add: &Add) -> Result<Decision, Denial> {
+        let (Muster { members, answers, .. }, node) = (self.muster, NodeId(add.id));
+        let name = if let Some(Who::Name(name)) = who { name.clone() } else { node.to_string() };
+        let is_waiting = |seat: &Seat| seat.is_nameless() && seat.address == add.address;
+        if members.nodes().any(|(&id, seat)| {
+            id == add.id || seat.alias == Some(node) || (add.is_joining && is_waiting(seat))
+        }) {
+            return Ok(Decision::Done);
+        } else if let Some(seat) = seat {
+            let is_running = members.named(&name).any(|(id, _)| self.muster.reply_of(id).is_some());
+            let is_same = (&seat.address, seat.is_read_replica) == (&add.address, add.is_read_replica);
+            return match if add.is_joining { !is_running } else { is_same } {
+                true => Ok(Decision::Done),
+                false => Err(Kind::NameTaken.because(format!(
+                    "{name} is a member already, at {}; choose another name",
+                    seat.address
+                ))),
+            };
+        }
+        self.check_address(&name, &add.address)?;
+        let own =
+            answers.iter().find(|(_, reply)| reply.as_ref().is_ok_and(|reply| reply.node == self.master.0));
+        let (own, recorded) = (&own.expect("a muster has the master").0, members.get_node(&self.master.0));
+        if Peer::parse_reachable(&own.address).is_err() {
+            return Err(Kind::BadAddress.because(format!(
+                "{} has no address at which a new member could reach it; restart it with --peer-advertise",
+                own.name
+            )));
+        } else if recorded.is_some_and(|seat| seat.address != own.address) {
+            // The new member would go by the record.
+            return Err(Kind::Unsettled.because("the master has yet to record its own new address"));
+        } else if members.names().len() >= MAX_MEMBERS {
+            return Err(
+                Kind::TooMany.because(format!("a group has at most {MAX_MEMBERS} members; remove one first"))
+            );
+        } else if !add.is_read_replica {
+            self.check_room_for_voter()?;
+        }
+        if add.is_joining && self.found_node() != Some(node) {
+            let why = self
+                .found
+                .and_then(|(_, reply)| reply.as_ref().err())
+                .map_or("another node answers there", |why| why);
+            return Err(Kind::NotYet.because(format!(
+                "the master cannot reach {name} at {} ({why}); check --peer-listen and --peer-advertise",
+                add.address
+            )));
+        }
+        let role = if add.is_read_replica { "as a read replica" } else { "to vote once it has caught up" };
+        let text = format!("{name} is added at {}, {role}", add.address);
+        let seat = Seat {
+            is_read_replica: add.is_read_replica,
+            left: self.outdated(&name, &add.address, std::iter::empty()),
+            alias: (!add.is_joining).then_some(node),
+            ..Seat::new(Peer { name, address: add.address.clone() }, members.protocol())
+        };
+        Ok(Decision::Propose(ChangeMembers::AddNodes([(add.id, seat)].into()), text))
+    }
+
+    fn voters(&self) -> BTreeSet<NodeId> {
+        self.muster.members.voter_ids().map(NodeId).collect()
+    }
+
+    /// Refuses unless a voter other than `name` can be master.
+    fn check_heir(&self, name: &str) -> Result<(), Denial> {
+        let Muster { members, willing, .. } = self.muster;
+        let is_heir = |node: &NodeId| members.votes(*node) && members.named(name).all(|(id, _)| id != *node);
+        if willing.iter().any(is_heir) {
+            return Ok(());
+        }
+        Err(Kind::CostsQuorum
+            .because(format!("no voter but {name} is at work with a priority above 0; add one first")))
+    }
+
+    fn remove(&self, name: &str) -> Result<Decision, Denial> {
+        let members = &self.muster.members;
+        let (voting, others): (BTreeSet<_>, BTreeSet<_>) =
+            members.named(name).map(|(id, _)| id).partition(|&id| members.votes(id));
+        if !voting.is_empty() {
+            self.check_heir(name)?;
+            self.check_quorum(&format!("removing {name}"), &(&self.voters() - &voting), name)?;
+        }
+        if voting.contains(&self.master) {
+            return Ok(Decision::HandOver);
+        }
+        let ids = |nodes: BTreeSet<NodeId>| nodes.into_iter().map(|node| node.0).collect();
+        let changes = vec![ChangeMembers::RemoveNodes(ids(others)), ChangeMembers::RemoveVoters(ids(voting))];
+        Ok(Decision::Propose(ChangeMembers::Batch(changes), format!("{name} is removed")))
+    }
+
+    /// One more voter that is present never costs the majority.
+    fn promote(&self, name: &str) -> Result<Decision, Denial> {
+        let members = &self.muster.members;
+        let Some((node, seat)) =
+            members.named(name).next().filter(|_| !members.named(name).any(|(id, _)| members.votes(id)))
+        else {
+            return match self.is_repeated {
+                true => Ok(Decision::Done),
+                false => Err(Kind::VotesAlready.because(format!("{name} has a vote already"))),
+            };
+        };
+        if seat.is_read_replica {
+            self.check_room_for_voter()?;
+        }
+        if !self.muster.caught_up.contains(&node) {
+            return Err(Kind::NotCaughtUp
+                .because(format!("{name} is away or behind; try again when it has caught up")));
+        }
+        let seat = Seat { is_read_replica: false, ..seat.clone() };
+        let changes = vec![
+            ChangeMembers::SetNodes([(node.0, seat)].into()),
+            ChangeMembers::AddVoterIds([node.0].into()),
+        ];
+        Ok(Decision::Propose(ChangeMembers::Batch(changes), format!("{name} is promoted, and votes")))
+    }
+
+    fn update(&self, seat: &Seat, address: &str) -> Result<Decision, Denial> {
+        let (Muster { members, answers, .. }, name) = (self.muster, seat.name.as_str());
+        let dialled = answers
+            .iter()
+            .find(|(peer, _)| peer.name == name)
+            .map_or(&seat.address, |(peer, _)| &peer.address);
+        if seat.address == address && dialled == address {
+            return Ok(Decision::Done);
+        }
+        self.check_address(name, address)?;
+        let is_there = members.named(name).any(|(id, _)| self.found_node() == Some(id));
+        if !is_there && !members.is_sole_voter(self.master) {
+            self.check_quorum(
+                &format!("moving {name} to {address}, where it does not answer,"),
+                &self.voters(),
+                name,
+            )?;
+            if members.named(name).any(|(id, _)| id == self.master) {
+                return self.check_heir(name).map(|()| Decision::HandOver);
+            }
+        }
+        let left = self.outdated(name, address, [dialled, &seat.address].into_iter().chain(&seat.left));
+        let moved = Seat { address: address.into(), left, ..seat.clone() };
+        let seats = members.named(name).map(|(id, _)| (id.0, moved.clone())).collect();
+        Ok(Decision::Propose(ChangeMembers::SetNodes(seats), format!("{name} is moved to {address}")))
+    }
+}

@@ -1,0 +1,182 @@
+use std::fmt::Debug;
+use std::io;
+use std::ops::{Bound, Range, RangeBounds, RangeInclusive};
+use std::sync::Arc;
+
+use futures_util::{Stream, TryStreamExt, stream};
+use matchpoint_engine::{Bookmark, planted};
+use matchpoint_vlsn::{EntryId, Vlsn};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::{EntryPayload, LogState, RaftLogReader};
+
+use super::Store;
+use crate::raft::types::{
+    RaftEntry, RaftId, RaftVote, Types, entry_id, raft_entry, raft_id, raft_vote, stored_entry, stored_vote,
+};
+use crate::runtime::events::Event;
+
+/// A read ends with the entry that takes it to this size, and so does a message to a replica.
+const READ_BYTES: usize = 1 << 20;
+
+#[derive(Clone)]
+pub(crate) struct LogStore {
+    store: Arc<Store>,
+    bookmark: Bookmark,
+}
+
+fn vlsns(range: impl RangeBounds<u64>) -> Range<u64> {
+    let start = match range.start_bound() {
+        Bound::Included(&start) => start,
+        Bound::Excluded(&before) => before.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match range.end_bound() {
+        Bound::Included(&last) => last.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => u64::MAX,
+    };
+    start..end
+}
+
+impl LogStore {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, bookmark: Bookmark::default() }
+    }
+
+    /// Entries that the log lacks are left out, never an error: a deposed master's feeder may ask
+    /// for some that have been rolled back, and an error would stop openraft.
+    async fn read(&mut self, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<RaftEntry>> {
+        let wanted = Vlsn(range.start)..Vlsn(range.end);
+        let entries = match self.store.engine.read_recent(wanted.clone(), max_bytes) {
+            Some(entries) => entries,
+            None => {
+                let mut bookmark = self.bookmark;
+                let read =
+                    move |store: &Store| Ok((store.engine.read(wanted, max_bytes, &mut bookmark)?, bookmark));
+                let (entries, bookmark) = self.store.run(read).await.map_err(io::Error::other)?;
+                self.bookmark = bookmark;
+                entries
+            }
+        };
+        self.store.halt_on(entries.into_iter().map(raft_entry).collect()).map_err(io::Error::other)
+    }
+}
+
+impl RaftLogReader<Types> for LogStore {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> io::Result<Vec<RaftEntry>> {
+        self.read(vlsns(range), usize::MAX).await
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<RaftEntry>> {
+        // A replica takes all of a message or none, and the room that it keeps is only a few files.
+        let max_bytes = READ_BYTES.min(self.store.engine.file_bytes() as usize);
+        self.read(start..end, if planted!(FeedWholeBacklog) { READ_BYTES } else { max_bytes }).await
+    }
+
+    /// Reads a piece at a time, because openraft asks for all that is committed but not applied.
+    async fn entries_stream<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> impl Stream<Item = io::Result<RaftEntry>> + Send {
+        let pieces = stream::try_unfold((self, vlsns(range)), |(reader, range)| async move {
+            let entries = reader.read(range.clone(), READ_BYTES).await?;
+            let next = entries.last().map(|last| last.log_id.index + 1);
+            io::Result::Ok(
+                next.map(|next| (stream::iter(entries.into_iter().map(Ok)), (reader, next..range.end))),
+            )
+        });
+        pieces.try_flatten()
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<RaftVote>> {
+        Ok(self.store.identity().vote.map(raft_vote))
+    }
+
+    /// The last entry of each term, which the term table knows without reading the log.
+    async fn get_key_log_ids(&mut self, range: RangeInclusive<RaftId>) -> io::Result<Vec<RaftId>> {
+        let (first, last) = (Vlsn(range.start().index), Vlsn(range.end().index));
+        let terms = self.store.engine.terms();
+        let spans = terms.spans().iter().filter(|span| span.last >= first && span.first <= last);
+        Ok(spans.map(|span| raft_id(EntryId { term: span.term, vlsn: span.last.min(last) })).collect())
+    }
+}
+
+impl RaftLogStorage<Types> for LogStore {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let state = self.store.engine.log_state();
+        Ok(LogState { last_purged_log_id: state.purged.map(raft_id), last_log_id: state.last.map(raft_id) })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        Self::new(self.store.clone())
+    }
+
+    async fn save_vote(&mut self, vote: &RaftVote) -> io::Result<()> {
+        let vote = stored_vote(*vote);
+        let save = move |store: &Store| {
+            // openraft takes a saved vote as proof that every earlier append is durable too.
+            store.flush_through(store.engine.entries_end())?;
+            if planted!(ForgetVote) {
+                store.identity.lock().vote = Some(vote);
+                return Ok(());
+            }
+            store.update_identity(|identity| identity.vote = Some(vote))
+        };
+        self.store.run(save).await.map_err(io::Error::other)
+    }
+
+    async fn save_committed(&mut self, committed: Option<RaftId>) -> io::Result<()> {
+        if let Some(id) = committed {
+            self.store.engine.commit(Vlsn(id.index));
+        }
+        Ok(())
+    }
+
+    async fn read_committed(&mut self) -> io::Result<Option<RaftId>> {
+        Ok(self.store.engine.log_state().committed.map(raft_id))
+    }
+
+    async fn append<I>(&mut self, entries: I, mut callback: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = RaftEntry> + Send,
+        I::IntoIter: Send,
+    {
+        for entry in entries {
+            let stored = stored_entry(&entry);
+            if matches!(entry.payload, EntryPayload::Normal(_)) {
+                *self.store.last_batch_at.lock() = tokio::time::Instant::now();
+            }
+            self.store.halt_on(self.store.engine.append(&stored)).map_err(io::Error::other)?;
+            if let EntryPayload::Normal(data) = entry.payload
+                && let Some(proposer) = data.appended
+            {
+                _ = proposer.send(stored.id);
+            }
+        }
+        if planted!(AcknowledgeBeforeSync) {
+            std::mem::replace(&mut callback, IOFlushed::noop()).io_completed(Ok(()));
+        }
+        let end = self.store.engine.entries_end();
+        self.store.unsynced.lock().push_back((end, callback));
+        self.store.appended.notify_one();
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, last: Option<RaftId>) -> io::Result<()> {
+        let matchpoint = last.map(|id| Vlsn(id.index));
+        let rollback = self.store.run(move |store| store.engine.roll_back(matchpoint)).await;
+        if let Some(rollback) = rollback.map_err(io::Error::other)? {
+            self.store.events.emit(Event::Rollback(rollback));
+        }
+        Ok(())
+    }
+
+    async fn purge(&mut self, id: RaftId) -> io::Result<()> {
+        self.store.halt_on(self.store.engine.purge(entry_id(id))).map_err(io::Error::other)
+    }
+}

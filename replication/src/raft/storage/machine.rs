@@ -1,0 +1,116 @@
+//! openraft's state machine. Its snapshots are only ids that tell openraft how far it may purge, and
+//! what a replica must hold to be fed. The files go by a network restore, which swaps them in while
+//! openraft is stopped.
+
+use std::io;
+use std::sync::Arc;
+
+use futures_util::{Stream, TryStreamExt};
+use matchpoint_engine::{Applied, Entry};
+use openraft::RaftSnapshotBuilder;
+use openraft::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+
+use super::Store;
+use crate::raft::members::decode_membership;
+use crate::raft::types::{RaftId, Types, raft_id, stored_entry};
+
+/// Readers see progress at least this often during a long catch-up.
+const APPLY_BYTES: usize = 1 << 20;
+
+pub(crate) type RaftSnapshot = SnapshotOf<Types, ()>;
+
+#[derive(Clone)]
+pub(crate) struct StateMachine {
+    store: Arc<Store>,
+}
+
+fn describe(applied: &Applied) -> io::Result<SnapshotMetaOf<Types>> {
+    let mut meta = SnapshotMetaOf::<Types> { last_log_id: applied.entry.map(raft_id), ..Default::default() };
+    if let Some((id, payload)) = &applied.membership {
+        let membership = decode_membership(payload).map_err(io::Error::other)?;
+        meta.last_membership = StoredMembershipOf::<Types>::new(Some(raft_id(*id)), membership);
+    }
+    Ok(meta)
+}
+
+impl StateMachine {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store }
+    }
+
+    async fn apply_piece(&self, entries: Vec<Entry>) -> io::Result<()> {
+        let announce = |store: &Store, receipts: Vec<u64>| {
+            store.receipts.redeem(&receipts);
+            store.applied.send_replace(store.engine.view().applied().entry);
+        };
+        let applied = match self.store.engine.apply_quickly(&entries) {
+            Some(applied) => self.store.halt_on(applied).map(|receipts| announce(&self.store, receipts)),
+            None => {
+                self.store
+                    .run(move |store| store.engine.apply(&entries).map(|receipts| announce(store, receipts)))
+                    .await
+            }
+        };
+        applied.map_err(io::Error::other)
+    }
+}
+
+impl RaftStateMachine<Types> for StateMachine {
+    type SnapshotData = ();
+    type SnapshotBuilder = Builder;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<RaftId>, StoredMembershipOf<Types>)> {
+        describe(self.store.engine.view().applied()).map(|meta| (meta.last_log_id, meta.last_membership))
+    }
+
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        loop {
+            let (mut piece, mut responders, mut bytes) = (Vec::new(), Vec::new(), 0);
+            while bytes < APPLY_BYTES
+                && let Some((entry, responder)) = entries.try_next().await?
+            {
+                let entry = stored_entry(&entry);
+                bytes += entry.weight_bytes();
+                piece.push(entry);
+                responders.extend(responder);
+            }
+            if !piece.is_empty() {
+                self.apply_piece(piece).await?;
+            }
+            responders.into_iter().for_each(|responder| responder.send(()));
+            if bytes < APPLY_BYTES {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Builder {
+        Builder(self.store.engine.view().applied().clone())
+    }
+
+    async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, (): ()) -> io::Result<()> {
+        Err(io::Error::other("a snapshot is installed only by a network restore"))
+    }
+
+    /// The oldest that will do, so that a replica which holds it needs no transfer.
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<RaftSnapshot>> {
+        let Some(last) = *self.store.purge_target.lock() else { return Ok(None) };
+        let meta = SnapshotMetaOf::<Types> { last_log_id: Some(raft_id(last)), ..Default::default() };
+        Ok(Some(RaftSnapshot { meta, snapshot: () }))
+    }
+}
+
+/// Lets openraft purge whatever is applied. The engine asks only for what a checkpoint includes.
+pub(crate) struct Builder(Applied);
+
+impl RaftSnapshotBuilder<Types> for Builder {
+    type SnapshotData = ();
+
+    async fn build_snapshot(&mut self) -> io::Result<RaftSnapshot> {
+        Ok(RaftSnapshot { meta: describe(&self.0)?, snapshot: () })
+    }
+}

@@ -1,0 +1,272 @@
+//! Turns the directory of a group's last survivor into that of a new group of one, in place.
+//!
+//! The identity changes first, in one step: a new group, a new node and a term that no entry has. From then on
+//! nothing in the log can reach the old group. Two entries of that term follow. The first moves the revision
+//! and the horizon past all that the lost members may have shown to clients, and the second makes the node the
+//! only member. Whoever opens the directory next finishes what a crash has left undone.
+
+use std::sync::Arc;
+
+use matchpoint_engine::disk::Disk;
+use matchpoint_engine::{
+    BatchBuilder, Bookmark, Charter, DataDirectory, Engine, Entry, EntryKind, Fault, Identity, Record, Roll,
+    Vote,
+};
+use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
+
+use crate::config::Config;
+use crate::config::peer::Peer;
+use crate::membership::discovery::{Answer, replies, survey};
+use crate::proto::HelloReply;
+use crate::raft::members::{
+    self, CHANGING_MEMBERS, PROTOCOL, Seat, Seats, decode_membership, encode_membership, roll_of,
+};
+use crate::raft::types::Membership;
+use crate::runtime::host::{Host, blocking};
+use crate::runtime::tasks::Halt;
+use crate::startup::StartError;
+use crate::transport::connections::Lanes;
+
+/// So many groups that came before stay fenced out.
+const MAX_SUPERSEDED: usize = 8;
+const APPLY_BYTES: usize = 4 << 20;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RecoveryError {
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error("the node in {0} has none of its group's data; recover another member, or restore a backup")]
+    Empty(String),
+    #[error(
+        "the node in {0} is its group's only voter, so there is nothing to recover; start it with `serve`"
+    )]
+    Alone(String),
+    #[error(
+        "the group has not lost its quorum, since {0}; start this node with `serve`, or stop the others for good"
+    )]
+    NotLost(String),
+    #[error(
+        "{0} has been recovered from this group already; start this node with an empty directory and --join"
+    )]
+    Recovered(String),
+    #[error(
+        "{0} answers, and has more than this node; see with `status` whether its group lives, and if not, stop it and recover its directory"
+    )]
+    Behind(String),
+}
+
+impl From<Fault> for RecoveryError {
+    fn from(fault: Fault) -> Self {
+        StartError::Halt(Halt::Fault(fault)).into()
+    }
+}
+
+/// Another member of the old group.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Missing {
+    pub peer: Peer,
+    /// If so, it has no more than the survivor.
+    pub answers: bool,
+}
+
+/// A stopped member's directory, locked, with what a recovery would start from.
+pub struct Survivor {
+    pub name: String,
+    pub group: GroupId,
+    /// The last entry in its log. All that came after is lost.
+    pub last: EntryId,
+    /// The revision that it had applied.
+    pub revision: u64,
+    /// How many entries it has that it does not know to be committed. They are kept.
+    pub unconfirmed: u64,
+    pub others: Vec<Missing>,
+    own: Peer,
+    members: Membership,
+    directory: DataDirectory,
+    identity: Identity,
+    engine: Engine,
+}
+
+/// The new group.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Recovered {
+    pub group: GroupId,
+    pub revision: u64,
+}
+
+fn unapplied(engine: &Engine) -> std::ops::Range<Vlsn> {
+    let after = |id: Option<EntryId>| Vlsn::after(id.map(|id| id.vlsn));
+    after(engine.view().applied().entry)..after(engine.log_state().last)
+}
+
+/// Hands over the entries that are not applied, some at a time.
+fn read_unapplied(
+    engine: &Engine,
+    mut visit: impl FnMut(&[Entry]) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let (mut wanted, mut bookmark) = (unapplied(engine), Bookmark::default());
+    while !wanted.is_empty() {
+        let entries = engine.read(wanted.clone(), APPLY_BYTES, &mut bookmark)?;
+        let last =
+            entries.last().ok_or_else(|| Fault::Integrity(format!("the log lacks VLSN {}", wanted.start)))?;
+        wanted.start = last.id.vlsn.next();
+        visit(&entries)?;
+    }
+    Ok(())
+}
+
+/// The newest that the directory knows, committed or not.
+fn newest_members(identity: &Identity, engine: &Engine) -> Result<Option<Membership>, Fault> {
+    let applied = engine.view().applied().membership.clone();
+    let mut rolls = Vec::from_iter(roll_of(identity));
+    rolls.extend(applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership }));
+    read_unapplied(engine, |entries| {
+        let changes = entries.iter().filter(|entry| entry.kind == EntryKind::Membership);
+        rolls.extend(changes.map(|entry| Roll { vlsn: entry.id.vlsn, membership: entry.payload.clone() }));
+        Ok(())
+    })?;
+    rolls.into_iter().max_by_key(|roll| roll.vlsn).map(|roll| decode_membership(&roll.membership)).transpose()
+}
+
+impl Survivor {
+    /// Opens the directory as a start would, and asks the other members whether they are really lost.
+    pub async fn examine(host: Arc<dyn Host>, disk: Arc<dyn Disk>) -> Result<Self, RecoveryError> {
+        let (path, salt) = (disk.describe(""), host.random() as u32);
+        let mut survivor = blocking(&*host, move || Self::open(disk, salt, path)).await?;
+        survivor.look_for_others(&host).await?;
+        Ok(survivor)
+    }
+
+    /// Refuses if the group lives, or has a better survivor. Call it again if time has passed since the last look.
+    pub async fn look_for_others(&mut self, host: &Arc<dyn Host>) -> Result<(), RecoveryError> {
+        let (config, group) = (Config::alone(self.own.clone()), self.group);
+        let lanes: Vec<_> =
+            config.locate(&self.members).into_iter().map(|peer| Lanes::new(host, peer)).collect();
+        let answers = survey(&config, &lanes).await;
+        let supersedes = |reply: &&HelloReply| {
+            reply.own_charter().is_some_and(|charter| charter.superseded.contains(&group))
+        };
+        if let Some(reply) = replies(&answers).find(supersedes) {
+            return Err(RecoveryError::Recovered(reply.name.escape_debug().to_string()));
+        }
+        // One that knows of later members has more than this node, so those need not be asked.
+        let in_group = replies(&answers).filter(|reply| reply.group() == Some(group));
+        let has_more = |reply: &&HelloReply| {
+            reply.last.map(EntryId::from) > Some(self.last)
+                || reply.own_roll().is_some_and(|(roll, _)| roll.vlsn > self.last.vlsn)
+        };
+        let counts = |node: NodeId| {
+            node == self.identity.node
+                || in_group.clone().any(|reply| reply.node == node.0 && !reply.is_ailing)
+        };
+        if let Some(master) = in_group.clone().find(|reply| reply.is_master) {
+            return Err(RecoveryError::NotLost(format!("{} is its master", master.name.escape_debug())));
+        } else if self.members.has_quorum(counts) && self.identity.superseded_by.is_none() {
+            return Err(RecoveryError::NotLost("this node and those that answer are a majority".into()));
+        } else if let Some(better) = in_group.clone().find(has_more) {
+            return Err(RecoveryError::Behind(better.name.escape_debug().to_string()));
+        }
+        let describe = |(peer, reply): &Answer| Missing {
+            peer: peer.clone(),
+            answers: reply.as_ref().is_ok_and(|reply| reply.group() == Some(group)),
+        };
+        self.others = answers.iter().map(describe).collect();
+        Ok(())
+    }
+
+    /// Whether every old member runs a release that stops when it meets the new group.
+    pub fn fences_all(&self) -> bool {
+        self.members.protocol() >= CHANGING_MEMBERS
+    }
+
+    fn open(disk: Arc<dyn Disk>, salt: u32, path: String) -> Result<Self, RecoveryError> {
+        let (mut directory, mut identity) = DataDirectory::lock_existing(disk).map_err(StartError::from)?;
+        let empty = || RecoveryError::Empty(path.clone());
+        identity.charter.as_ref().filter(|_| !identity.is_shedding).ok_or_else(empty)?;
+        let (engine, _) = Engine::open(directory.disk().clone(), Default::default(), salt)?;
+        finish(&mut directory, &mut identity, &engine)?;
+        let (members, last) =
+            newest_members(&identity, &engine)?.zip(engine.log_state().last).ok_or_else(empty)?;
+        if members.is_sole_voter(identity.node) {
+            return Err(RecoveryError::Alone(path));
+        }
+        let (name, unapplied) = (identity.name.clone(), unapplied(&engine));
+        let address = members.named(&name).next().map(|(_, seat)| seat.address.clone()).unwrap_or_default();
+        Ok(Self {
+            own: Peer { name: name.clone(), address },
+            name,
+            group: identity.charter.as_ref().ok_or_else(empty)?.group,
+            last,
+            revision: engine.view().applied().revision,
+            unconfirmed: unapplied.end.0 - unapplied.start.0,
+            others: Vec::new(),
+            directory,
+            identity,
+            engine,
+            members,
+        })
+    }
+
+    /// Moves the revision forward by `advance`. Waits for the disk.
+    pub fn recover(self, host: &dyn Host, advance: u64) -> Result<Recovered, Fault> {
+        let Self { own, last, group: old_group, mut directory, identity: old, engine, .. } = self;
+        let (group, node) = (GroupId(host.random()), NodeId(host.random().max(1)));
+        let term = Term(last.term.max(old.vote.map_or(last.term, |vote| vote.term)).0 + 1);
+        let earlier = old.charter.into_iter().flat_map(|charter| charter.superseded);
+        let charter = Charter {
+            group,
+            membership: encode_membership(&members::of_voters([(node.0, Seat::new(own, PROTOCOL))].into())),
+            seed: None,
+            superseded: [old_group].into_iter().chain(earlier).take(MAX_SUPERSEDED).collect(),
+        };
+        let mut identity = Identity {
+            charter: Some(charter),
+            vote: Some(Vote { term, candidate: node, elected: false }),
+            recovering: Some(advance),
+            ..Identity::new(node, old.name)
+        };
+        engine.abandon_restore()?;
+        directory.save(&identity)?;
+        finish(&mut directory, &mut identity, &engine)?;
+        engine.close()?;
+        Ok(Recovered { group, revision: engine.view().applied().revision })
+    }
+}
+
+/// Logs the first entries of a recovered group, if the identity says that they may be missing. Waits for the disk.
+pub(crate) fn finish(
+    directory: &mut DataDirectory,
+    identity: &mut Identity,
+    engine: &Engine,
+) -> Result<(), Fault> {
+    let Identity { recovering: Some(advance), charter: Some(charter), vote: Some(Vote { term, .. }), .. } =
+        identity.clone()
+    else {
+        return Ok(());
+    };
+    loop {
+        read_unapplied(engine, |entries| engine.apply(entries).map(drop))?;
+        let applied = engine.view().applied().clone();
+        let (kind, payload) =
+            if let Some((id, membership)) = applied.membership.filter(|(id, _)| id.term == term) {
+                (identity.roll, identity.recovering) = (Some(Roll { vlsn: id.vlsn, membership }), None);
+                return directory.save(identity);
+            } else if applied.entry.is_some_and(|id| id.term == term) {
+                (EntryKind::Membership, charter.membership.clone())
+            } else {
+                let (mut batch, revision) =
+                    (BatchBuilder::new(applied.batch + 1, applied.time_ms), applied.revision + advance);
+                batch.push(Record::Revision { revision });
+                batch.push(Record::Horizon { revision, time_ms: applied.horizon_time_ms });
+                (EntryKind::Batch, batch.finish())
+            };
+        let id = EntryId { term, vlsn: unapplied(engine).end };
+        engine.sync_through(engine.append(&Entry::new(id, kind, payload))?)?;
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,5 @@
+//! A node's machine, tasks and events.
+
+pub(crate) mod events;
+pub(crate) mod host;
+pub(crate) mod tasks;

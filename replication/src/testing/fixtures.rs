@@ -1,0 +1,69 @@
+//! Members for unit tests. Node `13` is the second to go by the name `n3`.
+
+use std::collections::BTreeMap;
+
+use matchpoint_engine::{Charter, Identity, Roll};
+use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
+
+use crate::config::Config;
+use crate::config::peer::Peer;
+use crate::membership::discovery::{Answer, introduce};
+use crate::membership::precheck::Muster;
+use crate::raft::members::{PROTOCOL, Seat, encode_membership};
+use crate::raft::types::Membership;
+
+pub const GROUP: GroupId = GroupId(7);
+
+pub fn peer(id: u64) -> Peer {
+    Peer { name: format!("n{}", id % 10), address: format!("host{}:1", id % 10) }
+}
+
+pub fn members(voters: &[u64], others: &[u64]) -> Membership {
+    let seats = voters.iter().chain(others).map(|&id| (id, Seat::new(peer(id), PROTOCOL)));
+    Membership::new(vec![voters.iter().copied().collect()], seats.collect::<BTreeMap<_, _>>()).unwrap()
+}
+
+pub fn edited(members: &Membership, edit: impl Fn(u64, &mut Seat)) -> Membership {
+    let mut seats: BTreeMap<_, _> = members.nodes().map(|(&id, seat)| (id, seat.clone())).collect();
+    seats.iter_mut().for_each(|(&id, seat)| edit(id, seat));
+    Membership::new(members.get_joint_config().clone(), seats).unwrap()
+}
+
+/// With `--peers` for n1 to n3.
+pub fn config(id: u64) -> Config {
+    Config { peers: (1..=3).map(peer).collect(), ..Config::alone(peer(id)) }
+}
+
+pub fn charter() -> Charter {
+    let membership = encode_membership(&members(&[1, 2, 3], &[]));
+    Charter { group: GROUP, membership, seed: None, superseded: Vec::new() }
+}
+
+pub fn roll(vlsn: u64, members: &Membership) -> Roll {
+    Roll { vlsn: Vlsn(vlsn), membership: encode_membership(members) }
+}
+
+pub fn fresh(id: u64) -> Identity {
+    Identity::new(NodeId(id), peer(id).name)
+}
+
+pub fn formed(id: u64) -> Identity {
+    Identity { charter: Some(charter()), ..fresh(id) }
+}
+
+pub fn answer(identity: Identity) -> Answer {
+    (peer(identity.node.0), Ok(introduce(&config(identity.node.0), identity)))
+}
+
+pub fn silent(id: u64) -> Answer {
+    (peer(id), Err("refused".into()))
+}
+
+/// All but `absent` answer, and have caught up.
+pub fn muster(members: Membership, absent: &[u64]) -> Muster {
+    let ids: Vec<_> = members.nodes().map(|(&id, _)| id).collect();
+    let answers =
+        ids.iter().map(|&id| if absent.contains(&id) { silent(id) } else { answer(formed(id)) }).collect();
+    let present = || ids.iter().filter(|id| !absent.contains(id)).map(|&id| NodeId(id)).collect();
+    Muster { members, logged_at: None, answers, present: present(), caught_up: present(), willing: present() }
+}

@@ -1,0 +1,4 @@
+//! What the unit tests share.
+
+pub(crate) mod fixtures;
+mod fuzz;

@@ -1,0 +1,95 @@
+//! The connections to the other members.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper_util::rt::TokioIo;
+use tonic::Status;
+use tonic::transport::{Channel, Endpoint, Server};
+
+use crate::config::peer::Peer;
+use crate::proto::peer_client::PeerClient;
+use crate::runtime::host::Host;
+
+/// Room for the largest entry, and for the largest reply to a forwarded request.
+pub(crate) const MAX_MESSAGE_BYTES: usize = 80 << 20;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+const PING_INTERVAL: Duration = Duration::from_secs(1);
+/// A ping queues behind whatever the socket holds, so this must allow for a window on a slow link.
+const PING_TIMEOUT: Duration = Duration::from_secs(10);
+/// The control lane carries little, and elections wait for it when it has silently died.
+const CONTROL_PING_TIMEOUT: Duration = Duration::from_secs(3);
+const WINDOW_BYTES: u32 = 4 << 20;
+const FRAME_BYTES: u32 = 256 << 10;
+
+pub(crate) type Client = PeerClient<Channel>;
+
+/// The connections to one peer. Each feeder has a third, so that votes and heartbeats never queue
+/// behind bulk data.
+#[derive(Clone)]
+pub(crate) struct Lanes {
+    pub peer: Peer,
+    pub control: Client,
+    pub forward: Client,
+}
+
+impl Lanes {
+    pub fn new(host: &Arc<dyn Host>, peer: Peer) -> Self {
+        let control = client(host.clone(), peer.address.clone(), CONTROL_PING_TIMEOUT);
+        Self { control, forward: bulk_client(host, &peer), peer }
+    }
+}
+
+pub(crate) fn bulk_client(host: &Arc<dyn Host>, peer: &Peer) -> Client {
+    client(host.clone(), peer.address.clone(), PING_TIMEOUT)
+}
+
+/// Connects on first use, and again after each failure.
+fn client(host: Arc<dyn Host>, address: String, ping_timeout: Duration) -> Client {
+    let connector = tower::service_fn(move |_| {
+        let (host, address) = (host.clone(), address.clone());
+        async move { tokio::time::timeout(CONNECT_TIMEOUT, host.connect(&address)).await?.map(TokioIo::new) }
+    });
+    let channel = Endpoint::from_static("http://peer")
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(ping_timeout)
+        .keep_alive_while_idle(true)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES)
+        .connect_with_connector_lazy(connector);
+    PeerClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
+}
+
+pub(crate) fn server() -> Server {
+    Server::builder()
+        .http2_keepalive_interval(Some(PING_TIMEOUT))
+        .http2_keepalive_timeout(Some(PING_TIMEOUT))
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
+}
+
+/// Gives a call a deadline. Every call needs one: a paused peer's socket accepts and never answers.
+pub(crate) async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = Result<tonic::Response<T>, Status>>,
+) -> Result<T, Status> {
+    let late = |_| Status::deadline_exceeded(format!("no answer within {limit:?}"));
+    Ok(tokio::time::timeout(limit, call).await.map_err(late)??.into_inner())
+}
+
+pub(crate) fn causes(status: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
+    std::iter::successors(status.source(), |&error| error.source())
+}
+
+/// Whether the call failed for want of a connection, so that the peer cannot have seen it.
+pub(crate) fn never_sent(status: &Status) -> bool {
+    causes(status).any(|error| error.is::<tonic::ConnectError>())
+}
+
+/// The most specific description of a failed call.
+pub(crate) fn cause(status: &Status) -> String {
+    causes(status).last().map_or_else(|| status.message().into(), ToString::to_string)
+}

@@ -34,6 +34,8 @@ pub use repair::rejoin::{can_be_healed, heal};
 pub use runtime::events::Event;
 pub use runtime::host::{Arrivals, Connection, Host, Listener, Origin, OsHost, blocking};
 pub use runtime::tasks::{Halt, Tasks};
+#[doc(hidden)]
+pub use runtime::tasks::{RequestPanicked, catch_request_panic};
 pub use server::MAX_PEER_CONNECTIONS;
 pub use startup::{Outputs, StartError};
 pub use transport::connection_limit::{Admitted, Place, Places, limit_connections};

@@ -88,13 +88,14 @@ impl Store {
         self.tasks.spawn("flush", self.clone().flush_forever());
     }
 
-    /// Runs a job that may wait for the disk. Its failure halts the node.
+    /// Runs a job that may wait for the disk. A fault or a panic in it halts the node.
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&Self) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
         let store = self.clone();
-        blocking(&*self.host, move || store.halt_on(job(&store))).await
+        blocking(&*self.host, move || store.halt_on(store.tasks.halt_on_panic("storage", || job(&store))))
+            .await
     }
 
     fn halt_on<T>(&self, result: Result<T, Fault>) -> Result<T, Fault> {

@@ -115,3 +115,14 @@ async fn a_feeder_that_asks_for_rolled_back_entries_gets_none_and_no_error() {
     assert_eq!(feeder.limited_get_log_entries(5, 9).await.unwrap().len(), 0);
     assert_eq!(feeder.limited_get_log_entries(2, 9).await.unwrap().len(), 2);
 }
+
+/// The peer server runs such jobs in the task of one request, where tokio would swallow the panic.
+#[tokio::test]
+async fn a_panic_in_a_storage_job_halts_the_node_whoever_asked_for_it() {
+    let store = open(&MemoryDisk::default(), Config::default());
+    let asking = store.clone();
+    let request = tokio::spawn(async move { asking.run::<()>(|_| panic!("it broke")).await });
+    assert!(request.await.unwrap_err().is_panic());
+    let cause = store.tasks.halted().map(|halt| halt.to_string());
+    assert_eq!(cause.as_deref(), Some("internal error: the storage task panicked: it broke"));
+}

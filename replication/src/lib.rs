@@ -19,9 +19,9 @@ mod transport;
 
 pub use config::peer::Peer;
 pub use config::{Config, Timers};
-pub use election::status::{Role, Standing};
+pub use election::status::Role;
 pub use election::transfer::{DEFAULT_PRIORITY, TransferError};
-pub use feeder::progress::{Feeder, revoke};
+pub use feeder::progress::revoke;
 pub use member::Member;
 pub use membership::changes::{Change, MAX_MEMBERS, MAX_VOTERS, Who};
 pub use membership::identity_check::Refusal;
@@ -38,9 +38,20 @@ pub use runtime::tasks::{Halt, Tasks};
 pub use runtime::tasks::{RequestPanicked, catch_request_panic};
 pub use server::MAX_PEER_CONNECTIONS;
 pub use startup::{Outputs, StartError};
-pub use transport::connection_limit::{Admitted, Place, Places, limit_connections};
+pub use transport::connection_limit::{Admitted, limit_connections};
 pub use transport::forward::{Call, Forwarded, Unanswered};
-pub use transport::side_channel::Line;
+
+// These types are also exported under the names that an earlier release gave them.
+#[doc(hidden)]
+pub use election::status::{MemberStatus, MemberStatus as Standing};
+#[doc(hidden)]
+pub use feeder::progress::{FeederProgress, FeederProgress as Feeder};
+#[doc(hidden)]
+pub use transport::connection_limit::{
+    ConnectionLimit, ConnectionLimit as Places, ConnectionPermit, ConnectionPermit as Place,
+};
+#[doc(hidden)]
+pub use transport::side_channel::{SideChannel, SideChannel as Line};
 
 mod proto {
     tonic::include_proto!("matchpoint.peer.v1");

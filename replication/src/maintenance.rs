@@ -10,7 +10,7 @@ use openraft::async_runtime::WatchReceiver;
 use crate::election::status::Role;
 use crate::member::{Formed, Member};
 use crate::proto;
-use crate::raft::members::Seats;
+use crate::raft::members::MembersExt;
 use crate::runtime::events::Event;
 use crate::runtime::tasks::Halt;
 
@@ -96,8 +96,8 @@ fn review_replicas(member: &Member, formed: &Formed) {
         .replicas
         .review(store.term(), |node| matched.as_ref().is_some_and(|matched| matched.contains_key(&node.0)));
     if let Some(matched) = matched.filter(|_| standing.role == Role::Master) {
-        let rooms = member.replica_rooms();
-        let counts = |node: &u64| !rooms.get(&NodeId(*node)).is_some_and(|room| room.is_crowded);
+        let reports = member.replica_reports();
+        let counts = |node: &u64| !reports.get(&NodeId(*node)).is_some_and(|room| room.is_out_of_space);
         let held = matched.iter().filter(|(node, _)| counts(node)).map(|(_, id)| id.map(|id| Vlsn(id.index)));
         *store.held_by_all.lock() = held.min().flatten();
     }
@@ -107,7 +107,10 @@ fn review_replicas(member: &Member, formed: &Formed) {
 /// it lacks are purged, so they go even though their files stay.
 fn would_fit_a_full_replica(member: &Member) -> bool {
     let log_bytes = member.engine().log_state().size_bytes;
-    member.replica_rooms().values().any(|room| room.is_crowded && log_bytes <= room.capacity_bytes / 4 * 3)
+    member
+        .replica_reports()
+        .values()
+        .any(|room| room.is_out_of_space && log_bytes <= room.capacity_bytes / 4 * 3)
 }
 
 /// Returns whether a purge has yet to be carried out.
@@ -134,12 +137,12 @@ async fn purge(member: &Member, formed: &Formed, tended: &Tended) -> bool {
 }
 
 /// The reported rooms of the other voters, the largest first.
-fn voter_rooms(member: &Member, formed: &Formed) -> Vec<proto::Room> {
+fn voter_reports(member: &Member, formed: &Formed) -> Vec<proto::ReplicaReport> {
     let membership = formed.membership();
-    let voters = member.replica_rooms().into_iter().filter(|(node, _)| membership.votes(*node));
-    let mut rooms: Vec<_> = voters.map(|(_, room)| room).collect();
-    rooms.sort_by_key(|room| std::cmp::Reverse(room.fitting_bytes));
-    rooms
+    let voters = member.replica_reports().into_iter().filter(|(node, _)| membership.votes(*node));
+    let mut reports: Vec<_> = voters.map(|(_, room)| room).collect();
+    reports.sort_by_key(|room| std::cmp::Reverse(room.fitting_bytes));
+    reports
 }
 
 /// How many replicas make a majority together with the master.
@@ -151,11 +154,12 @@ fn replicas_for_majority(formed: &Formed) -> usize {
 fn is_fuller_than_the_group(member: &Member, formed: &Formed) -> bool {
     let (own, log_bytes) = (member.engine().room(), member.engine().log_state().size_bytes);
     let is_full = own.settled_at.is_some() && own.fitting_bytes <= log_bytes / 32;
-    let has_room =
-        |room: &proto::Room| !room.is_crowded && room.fitting_bytes > own.fitting_bytes + log_bytes / 2;
+    let has_room = |room: &proto::ReplicaReport| {
+        !room.is_out_of_space && room.fitting_bytes > own.fitting_bytes + log_bytes / 2
+    };
     is_full
         && member.leads()
-        && voter_rooms(member, formed).get(replicas_for_majority(formed)).is_some_and(has_room)
+        && voter_reports(member, formed).get(replicas_for_majority(formed)).is_some_and(has_room)
 }
 
 impl Member {
@@ -164,9 +168,9 @@ impl Member {
     pub fn group_room(&self) -> Room {
         let own = self.engine().room();
         let Some(formed) = self.formed.get() else { return own };
-        let rooms = voter_rooms(self, formed);
-        let horizon = rooms.iter().map(|room| room.horizon).fold(own.horizon, u64::max);
-        let needed = rooms.into_iter().take(replicas_for_majority(formed)).map(Room::from);
+        let reports = voter_reports(self, formed);
+        let horizon = reports.iter().map(|room| room.horizon).fold(own.horizon, u64::max);
+        let needed = reports.into_iter().take(replicas_for_majority(formed)).map(Room::from);
         needed.fold(Room { horizon, ..own }, |all, room| {
             let settled_at =
                 if room.fitting_bytes < all.fitting_bytes { room.settled_at } else { all.settled_at };

@@ -14,19 +14,19 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 use crate::config::{Config, Timers};
-use crate::election::failure_detector::Vigil;
-use crate::election::status::{Role, Standing};
-use crate::feeder::backpressure::CROWDED;
-use crate::membership::listing::Told;
+use crate::election::failure_detector::FailureDetector;
+use crate::election::status::{MemberStatus, Role};
+use crate::feeder::backpressure::OUT_OF_SPACE;
+use crate::membership::listing::LastReplies;
 use crate::proto;
-use crate::raft::members::Seats;
+use crate::raft::members::MembersExt;
 use crate::raft::read_index;
 use crate::raft::storage::Store;
-use crate::raft::types::{Data, Membership, Raft};
+use crate::raft::types::{Data, Members, Raft};
 use crate::runtime::host::{Host, blocking};
 use crate::runtime::tasks::{Halt, Tasks};
-use crate::transport::address_book::Routes;
-use crate::transport::side_channel::Line;
+use crate::transport::address_book::AddressBook;
+use crate::transport::side_channel::SideChannel;
 
 /// How long connections get to finish when the node stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -35,13 +35,13 @@ pub struct Member {
     pub(crate) config: Config,
     pub(crate) store: Arc<Store>,
     pub(crate) formed: OnceLock<Arc<Formed>>,
-    pub(crate) standing: watch::Sender<Standing>,
+    pub(crate) standing: watch::Sender<MemberStatus>,
     /// Why the node has to rejoin as soon as the others can do without it.
     pub(crate) ailment: watch::Sender<Option<String>>,
     /// The last comparison that failed, until a whole pass succeeds.
     pub(crate) mismatch: Mutex<Option<String>>,
     /// Whether it has turned entries away for want of room.
-    pub(crate) is_crowded: AtomicBool,
+    pub(crate) is_out_of_space: AtomicBool,
     /// Whether it is about to stop, and takes no more writes as master.
     pub(crate) is_retiring: AtomicBool,
     /// Whether it takes no writes for the moment, so that a successor can catch up.
@@ -50,21 +50,21 @@ pub struct Member {
     pub(crate) evaluations: Arc<AtomicU64>,
     /// The group has agreed on at least this.
     pub(crate) known_protocol: AtomicU32,
-    pub(crate) told: Told,
+    pub(crate) told: LastReplies,
     /// The group that it has asked to be admitted to.
-    pub(crate) courted: Mutex<Option<GroupId>>,
+    pub(crate) joining_group: Mutex<Option<GroupId>>,
     pub(crate) id: NodeId,
     pub(crate) readers: mpsc::Sender<read_index::Reader>,
-    pub(crate) consultations: mpsc::Sender<Line>,
+    pub(crate) consultations: mpsc::Sender<SideChannel>,
 }
 
 /// What exists once the group has formed.
 pub(crate) struct Formed {
     pub raft: Raft,
-    pub routes: Routes,
+    pub address_book: AddressBook,
     /// When a master last sent this node anything, and in which term.
     pub heard: Mutex<Option<(Term, Instant)>>,
-    pub vigil: Vigil,
+    pub detector: FailureDetector,
     /// Held by a master from its muster to the end of the change that follows.
     pub changing: tokio::sync::Mutex<()>,
     /// Held from reading the members to telling the routes, so that older ones never replace newer ones.
@@ -73,7 +73,7 @@ pub(crate) struct Formed {
 
 impl Formed {
     /// The newest membership in the log.
-    pub fn membership(&self) -> Membership {
+    pub fn membership(&self) -> Members {
         self.raft.metrics().borrow_watched().membership_config.membership().clone()
     }
 }
@@ -104,22 +104,22 @@ impl Member {
     /// Whether it stands for election by itself. A log that is being fed anew after it was shed passes through
     /// old memberships, and in one of those this node may be the only voter.
     pub(crate) fn may_stand(&self, formed: &Formed) -> bool {
-        (self.config.priority > 0 || formed.membership().is_sole_voter(self.id)) && self.has_own_log()
+        (self.config.priority > 0 || formed.membership().is_sole_voter(self.id)) && self.has_whole_log()
     }
 
-    pub(crate) fn has_own_log(&self) -> bool {
+    pub(crate) fn has_whole_log(&self) -> bool {
         !self.store.is_behind_shed_log(self.engine().log_state().last)
     }
 
     /// Has the node rejoin once its group can heal it.
-    pub(crate) fn ail(&self, reason: String) {
+    pub(crate) fn report_damage(&self, reason: String) {
         tracing::debug!(mark = Mark::DamageFound.name(), "scrub: found damage");
         self.ailment.send_if_modified(|ailment| ailment.is_none() && ailment.replace(reason).is_none());
     }
 
     /// What an operator has to know of this node's data.
     pub fn alarms(&self) -> Vec<String> {
-        let full = self.is_crowded().then(|| CROWDED.to_owned());
+        let full = self.is_out_of_space().then(|| OUT_OF_SPACE.to_owned());
         self.ailment.borrow().iter().chain(&*self.mismatch.lock()).chain(&full).cloned().collect()
     }
 
@@ -129,8 +129,14 @@ impl Member {
     }
 
     /// Whether this replica has fallen behind because its disk is full.
+    #[doc(hidden)]
+    pub fn is_out_of_space(&self) -> bool {
+        self.is_out_of_space.load(Ordering::Relaxed) && self.standing.borrow().role != Role::Master
+    }
+
+    #[doc(hidden)]
     pub fn is_crowded(&self) -> bool {
-        self.is_crowded.load(Ordering::Relaxed) && self.standing.borrow().role != Role::Master
+        self.is_out_of_space()
     }
 
     /// Whether it is receiving a network restore.
@@ -140,12 +146,12 @@ impl Member {
 
     /// Whether it is being fed from the start, so that its copy may show the group as it was long ago.
     pub fn is_replaying(&self) -> bool {
-        self.standing.borrow().role == Role::Joining || !self.has_own_log()
+        self.standing.borrow().role == Role::Joining || !self.has_whole_log()
     }
 
     /// As master: the replicas that answer heartbeats, each with its room.
-    pub(crate) fn replica_rooms(&self) -> BTreeMap<NodeId, proto::Room> {
-        self.store.replicas.rooms(self.store.term(), self.config.timers.lease)
+    pub(crate) fn replica_reports(&self) -> BTreeMap<NodeId, proto::ReplicaReport> {
+        self.store.replicas.reports(self.store.term(), self.config.timers.lease)
     }
 
     pub fn id(&self) -> NodeId {
@@ -157,11 +163,11 @@ impl Member {
     }
 
     pub fn group(&self) -> Option<GroupId> {
-        self.formed.get().map(|formed| formed.routes.group)
+        self.formed.get().map(|formed| formed.address_book.group)
     }
 
     pub fn name_of(&self, node: NodeId) -> Option<String> {
-        self.formed.get().map(|formed| formed.routes.name_of(node))
+        self.formed.get().map(|formed| formed.address_book.name_of(node))
     }
 
     pub fn engine(&self) -> &Arc<Engine> {
@@ -186,7 +192,7 @@ impl Member {
         &self.store.tasks
     }
 
-    pub fn standing(&self) -> watch::Receiver<Standing> {
+    pub fn standing(&self) -> watch::Receiver<MemberStatus> {
         self.standing.subscribe()
     }
 

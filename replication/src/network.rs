@@ -20,40 +20,41 @@ use crate::config::peer::Peer;
 use crate::feeder::progress::SharedReplica;
 use crate::feeder::stream::Feeder;
 use crate::proto;
-use crate::raft::members::Seat;
+use crate::raft::members::MemberRecord;
 use crate::raft::storage::{RaftSnapshot, Store};
 use crate::raft::types::{RaftVote, Types, entry_id};
 use crate::raft::wire::{self, AppendRequest, AppendResult};
 use crate::repair::restore::Sender;
-use crate::transport::address_book::{Route, Routes};
+use crate::transport::address_book::{AddressBook, Route};
 use crate::transport::connections::within;
 
 pub(crate) struct Links {
     pub store: Arc<Store>,
-    pub routes: Routes,
+    pub address_book: AddressBook,
 }
 
 impl RaftNetworkFactory<Types> for Links {
     type Network = Link;
 
-    async fn new_client(&mut self, target: u64, seat: &Seat) -> Link {
-        let mut link = self.new_heartbeat_client(target, seat).await;
+    async fn new_client(&mut self, target: u64, record: &MemberRecord) -> Link {
+        let mut link = self.new_heartbeat_client(target, record).await;
         link.feeder = Some(Feeder::new(link.target.clone()));
         link
     }
 
-    async fn new_heartbeat_client(&mut self, target: u64, seat: &Seat) -> Link {
+    async fn new_heartbeat_client(&mut self, target: u64, record: &MemberRecord) -> Link {
         let (store, node) = (self.store.clone(), NodeId(target));
-        let route =
-            self.routes.to_peer(node, Peer { name: seat.name.clone(), address: seat.address.clone() });
+        let route = self
+            .address_book
+            .to_peer(node, Peer { name: record.name.clone(), address: record.address.clone() });
         Link {
             target: Target { replica: store.replicas.get(store.term(), node), store, route },
             feeder: None,
         }
     }
 
-    async fn new_snapshot_client(&mut self, target: u64, seat: &Seat) -> Link {
-        self.new_heartbeat_client(target, seat).await
+    async fn new_snapshot_client(&mut self, target: u64, record: &MemberRecord) -> Link {
+        self.new_heartbeat_client(target, record).await
     }
 }
 
@@ -80,8 +81,8 @@ impl Target {
         let held_by_all = self.store.held_by_all.lock().map(|vlsn| vlsn.0);
         let request =
             proto::AppendRequest { held_by_all, ..wire::encode_append(self.route.envelope, &request) };
-        let reply = within(option.hard_ttl(), self.route.lanes().control.heartbeat(request)).await?;
-        self.replica.lock().room = reply.room.map(|room| (Instant::now(), room));
+        let reply = within(option.hard_ttl(), self.route.connections().control.heartbeat(request)).await?;
+        self.replica.lock().report = reply.report.map(|report| (Instant::now(), report));
         match wire::decode_result(reply)? {
             // A heartbeat follows an acknowledged entry. openraft cannot cope with a log that has
             // gone backwards, so the replica counts as absent; its feeder reports why.
@@ -106,7 +107,7 @@ impl Target {
             pre_vote,
             handed_over: request.leadership_transfer,
         };
-        let ask = async || self.route.lanes().control.elect(request).await;
+        let ask = async || self.route.connections().control.elect(request).await;
         // The lane between two replicas is mostly idle, so a first failure may be that of an old connect.
         let reply = within(option.hard_ttl(), ask().or_else(|_| ask())).await?;
         Ok(VoteResponse::new(wire::decode_vote(reply.vote)?, reply.last.map(wire::decode_id), reply.granted))

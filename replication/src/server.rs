@@ -13,8 +13,8 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::election::failure_detector::{self, Fed};
-use crate::feeder::backpressure::Gate;
+use crate::election::failure_detector::{self, FeedGuard};
+use crate::feeder::backpressure::Backpressure;
 use crate::member::{Formed, Member};
 use crate::proto;
 use crate::proto::peer_server::{self, PeerServer};
@@ -31,7 +31,7 @@ use crate::transport::connection_limit::limit_connections;
 use crate::transport::connections::{self, MAX_MESSAGE_BYTES};
 use crate::transport::forward::Call;
 use crate::transport::side_channel;
-use crate::transport::side_channel::Line;
+use crate::transport::side_channel::SideChannel;
 
 /// Replies beyond this many wait for the connection.
 const MAX_QUEUED_REPLIES: usize = 64;
@@ -87,7 +87,7 @@ fn stopped(cause: impl ToString) -> Status {
 fn admit(member: &Member, envelope: Option<proto::Envelope>) -> Result<&Arc<Formed>, Status> {
     let envelope = required(envelope, "envelope")?;
     let formed = member.formed.get().ok_or_else(|| Status::unavailable("it is not in a group yet"))?;
-    let (group, own) = (formed.routes.group, formed.routes.own);
+    let (group, own) = (formed.address_book.group, formed.address_book.own);
     if (GroupId(envelope.group), NodeId(envelope.to)) != (group, own) {
         return Err(Status::failed_precondition(format!("its address leads to node {own} of group {group}")));
     }
@@ -113,7 +113,7 @@ fn admit_append(
 impl peer_server::Peer for Service {
     type FeedStream = BoxStream<'static, Result<proto::AppendReply, Status>>;
     type ForwardStream = BoxStream<'static, Result<proto::ForwardReply, Status>>;
-    type ConsultStream = BoxStream<'static, Result<proto::Remark, Status>>;
+    type ConsultStream = BoxStream<'static, Result<proto::SideChannelMessage, Status>>;
 
     async fn hello(&self, _: Request<proto::HelloRequest>) -> Reply<proto::HelloReply> {
         Ok(self.member()?.introduce().into())
@@ -141,7 +141,7 @@ impl peer_server::Peer for Service {
         let answer = answer.map_err(stopped)?;
         // It may be alone in having committed entries. Then it has to be elected to pass them on.
         if self.member()?.config.priority == 0
-            && self.member()?.has_own_log()
+            && self.member()?.has_whole_log()
             && answer.last_log_id > request.last.map(wire::decode_id)
         {
             raft.trigger().elect(true).await.map_err(stopped)?;
@@ -158,17 +158,17 @@ impl peer_server::Peer for Service {
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let answer = formed.raft.append_entries(request).await.map_err(stopped)?;
         let Room { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } = member.engine().room();
-        let (is_crowded, priority) = (member.is_crowded(), Some(member.priority()));
-        let room = Some(proto::Room {
+        let (is_out_of_space, priority) = (member.is_out_of_space(), Some(member.priority()));
+        let report = Some(proto::ReplicaReport {
             free_bytes,
             fitting_bytes,
             settled_at,
             horizon,
-            is_crowded,
+            is_out_of_space,
             capacity_bytes,
             priority,
         });
-        Ok(proto::AppendReply { room, ..wire::encode_result(answer.into_stream_result(previous, last)) }
+        Ok(proto::AppendReply { report, ..wire::encode_result(answer.into_stream_result(previous, last)) }
             .into())
     }
 
@@ -176,15 +176,16 @@ impl peer_server::Peer for Service {
         let request = request.into_inner();
         let (envelope, store) = (required(request.envelope, "envelope")?, &self.member()?.store);
         if let Some(formed) =
-            self.member()?.formed.get().filter(|formed| formed.routes.group.0 != envelope.group)
+            self.member()?.formed.get().filter(|formed| formed.address_book.group.0 != envelope.group)
         {
             // Another group's master learns whose data this is, and nothing of it.
-            let log = LogSummary { group: formed.routes.group, first: Vlsn(0), terms: Default::default() };
+            let log =
+                LogSummary { group: formed.address_book.group, first: Vlsn(0), terms: Default::default() };
             return Ok(proto::SyncupReply { log: Some(wire::encode_summary(&log)), term: 0 }.into());
         }
-        let routes = &admit(self.member()?, Some(envelope))?.routes;
+        let address_book = &admit(self.member()?, Some(envelope))?.address_book;
         let term_before = store.term();
-        let (summary, end) = (store.summary(routes.group), store.engine.entries_end());
+        let (summary, end) = (store.summary(address_book.group), store.engine.entries_end());
         store.run(move |store: &Store| store.flush_through(end)).await.map_err(stopped)?;
         let term = Term(request.term);
         let own_term = Some(store.term()).filter(|&after| after > term).unwrap_or(term_before);
@@ -193,7 +194,8 @@ impl peer_server::Peer for Service {
             let masters = wire::decode_summary(request.log)?;
             *self.masters_last.lock() = masters.terms.last().map(|id| id.vlsn);
             let plan = plan(&masters, &summary, request.acknowledged.map(Vlsn));
-            let (master, replica) = (routes.name_of(NodeId(envelope.from)), self.member()?.name().into());
+            let (master, replica) =
+                (address_book.name_of(NodeId(envelope.from)), self.member()?.name().into());
             store
                 .events
                 .emit_if_new(&mut self.last_syncup.lock(), Event::Syncup { term, master, replica, plan });
@@ -213,20 +215,22 @@ impl peer_server::Peer for Service {
     async fn feed(&self, request: Request<Streaming<proto::AppendRequest>>) -> Reply<Self::FeedStream> {
         let member = self.member()?.clone();
         let formed = member.formed.get().ok_or_else(|| stopped("it is not in a group yet"))?;
-        let (raft, fed) = (formed.raft.clone(), Fed(formed.clone()));
+        let (raft, fed) = (formed.raft.clone(), FeedGuard(formed.clone()));
         let (seed, stopping) = (member.store.host.random(), member.tasks().stopping());
         // openraft takes only valid requests, so a refusal waits here for the replies before it.
         let refusal = Arc::new(Mutex::new(None));
-        let admitted = (request.into_inner(), Gate::new(*self.masters_last.lock()), member, refusal.clone());
-        let requests = stream::unfold(admitted, |(mut requests, mut gate, member, refusal)| async move {
-            let request = requests.next().await?;
-            let admit = async {
-                let (_, request) = admit_append(&member, request?)?;
-                gate.pass(&member, &request.entries).await.map(|()| request)
-            };
-            let request = admit.await.map_err(|status: Status| *refusal.lock() = Some(status)).ok()?;
-            Some((request, (requests, gate, member, refusal)))
-        });
+        let admitted =
+            (request.into_inner(), Backpressure::new(*self.masters_last.lock()), member, refusal.clone());
+        let requests =
+            stream::unfold(admitted, |(mut requests, mut backpressure, member, refusal)| async move {
+                let request = requests.next().await?;
+                let admit = async {
+                    let (_, request) = admit_append(&member, request?)?;
+                    backpressure.pass(&member, &request.entries).await.map(|()| request)
+                };
+                let request = admit.await.map_err(|status: Status| *refusal.lock() = Some(status)).ok()?;
+                Some((request, (requests, backpressure, member, refusal)))
+            });
         let results = Runtime::scope(seed, async { raft.stream_append(requests).boxed() }).await;
         let replies = results.map(move |result| {
             let _until_the_stream_is_dropped = &fed;
@@ -255,16 +259,19 @@ impl peer_server::Peer for Service {
         Ok(replies.boxed().into())
     }
 
-    async fn consult(&self, request: Request<Streaming<proto::Remark>>) -> Reply<Self::ConsultStream> {
-        let (member, mut remarks) = (self.member()?, request.into_inner());
-        admit(member, remarks.message().await?.and_then(|opening| opening.envelope))?;
+    async fn consult(
+        &self,
+        request: Request<Streaming<proto::SideChannelMessage>>,
+    ) -> Reply<Self::ConsultStream> {
+        let (member, mut messages) = (self.member()?, request.into_inner());
+        admit(member, messages.message().await?.and_then(|opening| opening.envelope))?;
         let (outgoing, answers) = side_channel::channel();
         member
             .consultations
-            .send(Line { outgoing, incoming: side_channel::bodies(remarks) })
+            .send(SideChannel { outgoing, incoming: side_channel::bodies(messages) })
             .await
             .map_err(stopped)?;
-        Ok(answers.map(|body| Ok(proto::Remark { envelope: None, body })).boxed().into())
+        Ok(answers.map(|body| Ok(proto::SideChannelMessage { envelope: None, body })).boxed().into())
     }
 
     async fn restore(&self, request: Request<proto::RestoreRequest>) -> Reply<proto::RestoreReply> {
@@ -314,7 +321,7 @@ impl peer_server::Peer for Service {
     async fn compare(&self, request: Request<proto::CompareRequest>) -> Reply<proto::CompareReply> {
         let (member, request) = (self.member()?, request.into_inner());
         let master = admit(member, request.envelope)?
-            .routes
+            .address_book
             .name_of(NodeId(request.envelope.unwrap_or_default().from));
         Ok(proto::CompareReply { is_same: consistency_check::answer(member, &master, request).await? }.into())
     }

@@ -17,12 +17,12 @@ use crate::election::{failure_detector, status, step_down, transfer};
 use crate::maintenance;
 use crate::member::{Formed, Member};
 use crate::membership::bootstrap::Step;
-use crate::membership::discovery::{contacts, survey};
-use crate::membership::identity_check::{Applicant, Refusal};
+use crate::membership::discovery::{contacts, greet_all};
+use crate::membership::identity_check::{NodeSetup, Refusal};
 use crate::membership::{reconciler, refresh};
 use crate::network::Links;
 use crate::proto::denial::Kind as DenialKind;
-use crate::raft::members::{CHANGING_MEMBERS, Seats, decode_membership};
+use crate::raft::members::{CHANGING_MEMBERS, MembersExt, decode_membership};
 use crate::raft::read_index;
 use crate::raft::storage::{LogStore, StateMachine, Store};
 use crate::raft::types::{Raft, Runtime};
@@ -31,9 +31,9 @@ use crate::runtime::events::{Event, Events};
 use crate::runtime::host::{Host, Listener, blocking};
 use crate::runtime::tasks::{Halt, Tasks};
 use crate::server;
-use crate::transport::address_book::Routes;
+use crate::transport::address_book::AddressBook;
 use crate::transport::forward::Call;
-use crate::transport::side_channel::Line;
+use crate::transport::side_channel::SideChannel;
 
 /// Forwarded calls and consultations beyond this many wait in their connections.
 const MAX_QUEUED_CALLS: usize = 64;
@@ -70,7 +70,7 @@ impl StartError {
 pub struct Outputs {
     pub events: mpsc::Receiver<Event>,
     pub calls: mpsc::Receiver<Call>,
-    pub consultations: mpsc::Receiver<Line>,
+    pub consultations: mpsc::Receiver<SideChannel>,
 }
 
 impl Member {
@@ -102,8 +102,8 @@ impl Member {
         let (path, looked_at) = (disk.describe(""), disk.clone());
         let fresh = Identity::new(NodeId(host.random()), config.name.clone());
         let check_peers = async |identity: &Identity| {
-            let answers = survey(&config, &contacts(&config, &host, Some(identity))).await;
-            Applicant { config: &config, identity, path: &path }.check_peers(&answers)
+            let answers = greet_all(&config, &contacts(&config, &host, Some(identity))).await;
+            NodeSetup { config: &config, identity, path: &path }.check_peers(&answers)
         };
         if !blocking(&*host, move || DataDirectory::is_used(&*looked_at)).await.map_err(Halt::Fault)? {
             check_peers(&fresh).await?;
@@ -111,9 +111,9 @@ impl Member {
         let (mut directory, found) = blocking(&*host, move || DataDirectory::lock(disk)).await?;
         let (is_new, mut identity) = (found.is_none(), found.unwrap_or(fresh));
         if !is_new {
-            Applicant { config: &config, identity: &identity, path: &path }.check_settings()?;
+            NodeSetup { config: &config, identity: &identity, path: &path }.check_settings()?;
             if let Err(halt) = check_peers(&identity).await {
-                identity.superseded_by = halt.successor();
+                identity.superseded_by = halt.superseding_group();
                 if identity.superseded_by.is_some() {
                     blocking(&*host, move || directory.save(&identity)).await.map_err(Halt::Fault)?;
                 }
@@ -150,13 +150,13 @@ impl Member {
             standing: Default::default(),
             ailment: Default::default(),
             mismatch: Mutex::default(),
-            is_crowded: false.into(),
+            is_out_of_space: false.into(),
             is_retiring: false.into(),
             is_transferring: false.into(),
             known_protocol: 1.into(),
             evaluations: Arc::default(),
             told: Default::default(),
-            courted: Mutex::default(),
+            joining_group: Mutex::default(),
             id,
             readers,
             consultations,
@@ -179,16 +179,20 @@ impl Member {
 
     async fn form(&self, path: &str) -> Result<Charter, Halt> {
         let (config, identity) = (&self.config, &self.store.identity());
-        let (lanes, mut told) = (contacts(config, &self.store.host, Some(identity)), Vec::new());
+        let (connections, mut told) = (contacts(config, &self.store.host, Some(identity)), Vec::new());
         loop {
-            let answers = survey(config, &lanes).await;
+            let answers = greet_all(config, &connections).await;
             let step =
-                Applicant { config, identity, path }.step(&answers, GroupId(self.store.host.random()))?;
-            *self.courted.lock() = if let Step::Court { group, .. } = step { Some(group) } else { None };
+                NodeSetup { config, identity, path }.step(&answers, GroupId(self.store.host.random()))?;
+            *self.joining_group.lock() =
+                if let Step::AskToJoin { group, .. } = step { Some(group) } else { None };
             let (waiting_for, pause) = match step {
-                Step::Court { group, peer, node, waiting_for } if !config.join.is_empty() => {
-                    let lanes = lanes.iter().find(|lanes| lanes.peer == peer).expect("it has answered");
-                    match self.ask_to_join(group, node, lanes).await {
+                Step::AskToJoin { group, peer, node, waiting_for } if !config.join.is_empty() => {
+                    let connections = connections
+                        .iter()
+                        .find(|connections| connections.peer == peer)
+                        .expect("it has answered");
+                    match self.ask_to_join(group, node, connections).await {
                         Ok(()) => (waiting_for, FORMATION_POLL),
                         Err(denial)
                             if matches!(
@@ -201,7 +205,9 @@ impl Member {
                         Err(denial) => return Err(Refusal::Denied(denial.why).into()),
                     }
                 }
-                Step::WaitFor(waiting_for) | Step::Court { waiting_for, .. } => (waiting_for, FORMATION_POLL),
+                Step::WaitFor(waiting_for) | Step::AskToJoin { waiting_for, .. } => {
+                    (waiting_for, FORMATION_POLL)
+                }
                 Step::Adopt(charter, roll) => return self.adopt(charter, roll).await,
             };
             if !told.contains(&waiting_for) {
@@ -243,20 +249,21 @@ impl Member {
             let first = Entry::new(id, EntryKind::Membership, charter.membership.clone());
             store.run(move |store| store.flush_through(store.engine.append(&first)?)).await?;
         }
-        let routes = Routes::new(charter.group, self.id, store.host.clone());
-        routes.learn(
+        let address_book = AddressBook::new(charter.group, self.id, store.host.clone());
+        address_book.learn(
             &self.config,
             &self.roll().map_or(Ok(founders), |roll| decode_membership(&roll.membership))?,
         );
 
-        let links = Links { store: store.clone(), routes: routes.clone() };
+        let links = Links { store: store.clone(), address_book: address_book.clone() };
         let (log, machine) = (LogStore::new(store.clone()), StateMachine::new(store.clone()));
         let raft =
             Runtime::scope(store.host.random(), Raft::new(self.id.0, config.into(), links, log, machine));
         let raft = raft.await.map_err(|fatal| Halt::Internal(format!("consensus did not start: {fatal}")))?;
-        let (heard, vigil, changing, learning) = Default::default();
-        let formed =
-            self.formed.get_or_init(|| Arc::new(Formed { raft, routes, heard, vigil, changing, learning }));
+        let (heard, detector, changing, learning) = Default::default();
+        let formed = self
+            .formed
+            .get_or_init(|| Arc::new(Formed { raft, address_book, heard, detector, changing, learning }));
         let tasks = self.tasks();
         tasks.spawn("standing", status::follow(self.clone(), formed.clone()));
         tasks.spawn("upkeep", maintenance::run(self.clone(), formed.clone()));
@@ -264,11 +271,11 @@ impl Member {
         tasks.spawn("compare", consistency_check::run(self.clone(), formed.clone()));
         tasks.spawn("vigil", failure_detector::keep(self.clone(), formed.clone()));
         tasks.spawn("priorities", transfer::follow_priorities(self.clone(), formed.clone()));
-        tasks.spawn("silence", failure_detector::outwait(self.clone(), formed.clone()));
-        tasks.spawn("disk", step_down::mind_disk(self.clone(), formed.clone()));
-        tasks.spawn("answers", step_down::mind_answers(self.clone(), formed.clone()));
+        tasks.spawn("silence", failure_detector::detect_silence(self.clone(), formed.clone()));
+        tasks.spawn("disk", step_down::when_disk_hangs(self.clone(), formed.clone()));
+        tasks.spawn("answers", step_down::when_isolated(self.clone(), formed.clone()));
         tasks.spawn("scrub", rejoin::scrub(self.clone()));
-        tasks.spawn("ailment", rejoin::leave_when_ailing(self.clone(), formed.clone()));
+        tasks.spawn("ailment", rejoin::stop_when_replaceable(self.clone(), formed.clone()));
         Ok(formed.clone())
     }
 }

@@ -26,23 +26,23 @@ use crate::transport::connections::{Client, causes, never_sent, within};
 const TURNS_PER_HEARTBEAT: u32 = 4;
 
 #[derive(Default)]
-pub(crate) struct Vigil {
+pub(crate) struct FailureDetector {
     feed_ended: Notify,
     /// When this node last lifted a master's lease, and in which term.
     lifted: Mutex<Option<(Term, Instant)>>,
 }
 
 /// Lives as long as a stream of entries from the master.
-pub(crate) struct Fed(pub Arc<Formed>);
+pub(crate) struct FeedGuard(pub Arc<Formed>);
 
-impl Drop for Fed {
+impl Drop for FeedGuard {
     fn drop(&mut self) {
-        self.0.vigil.feed_ended.notify_one();
+        self.0.detector.feed_ended.notify_one();
     }
 }
 
 /// Silence, or a failure to reach the machine, says nothing of the process.
-fn is_rebuff(status: &Status) -> bool {
+fn is_refusal(status: &Status) -> bool {
     let mut kinds = causes(status).filter_map(|error| error.downcast_ref()).map(io::Error::kind);
     match never_sent(status) {
         true => kinds.any(|kind| matches!(kind, ErrorKind::ConnectionRefused | ErrorKind::ConnectionReset)),
@@ -51,16 +51,16 @@ fn is_rebuff(status: &Status) -> bool {
 }
 
 async fn is_gone(member: &Member, formed: &Formed, master: NodeId) -> bool {
-    let Some(route) = formed.routes.to(master) else { return false };
+    let Some(route) = formed.address_book.to(master) else { return false };
     let (timers, until) = (member.config.timers, Instant::now() + member.config.timers.lease);
     let call =
         async |mut client: Client| within(timers.heartbeat, client.hello(proto::HelloRequest {})).await;
     // A master that is stopping keeps its port for a while, and answers nothing on it.
     while Instant::now() < until {
-        let Err(old) = call(route.lanes().control).await else { break };
+        let Err(old) = call(route.connections().control).await else { break };
         // The old connection may have broken by itself, so a new one has to confirm it.
         let new = || call(route.bulk_client());
-        if is_rebuff(&old) && new().await.is_err_and(|status| is_rebuff(&status)) {
+        if is_refusal(&old) && new().await.is_err_and(|status| is_refusal(&status)) {
             return true;
         }
         sleep(timers.heartbeat / TURNS_PER_HEARTBEAT).await;
@@ -71,7 +71,7 @@ async fn is_gone(member: &Member, formed: &Formed, master: NodeId) -> bool {
 /// Whether a master that this node gave up is in touch again. openraft leaves the lease off for the rest of the
 /// term, so the caller has to refuse candidates in its place.
 pub(crate) fn was_mistaken(member: &Member, formed: &Formed) -> bool {
-    let (lifted, heard) = (*formed.vigil.lifted.lock(), *formed.heard.lock());
+    let (lifted, heard) = (*formed.detector.lifted.lock(), *formed.heard.lock());
     lifted.zip(heard).is_some_and(|((term, lifted_at), (heard_term, heard_at))| {
         [heard_term, member.store.term()] == [term; 2]
             && heard_at > lifted_at
@@ -102,9 +102,9 @@ async fn stand(member: &Member, formed: &Formed, vote: RaftVote, master: u64) {
 }
 
 pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
-    let mut mourned = None;
+    let mut last_event = None;
     loop {
-        formed.vigil.feed_ended.notified().await;
+        formed.detector.feed_ended.notified().await;
         let (vote, Some(master)) = vote_of(&formed) else { continue };
         if master == member.id().0
             || !is_gone(&member, &formed, NodeId(master)).await
@@ -113,8 +113,8 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>) -> Result<(),
             continue;
         }
         let term = Term(vote.leader_id.term);
-        member.store.events.emit_if_new(&mut mourned, Event::MasterGone { term });
-        *formed.vigil.lifted.lock() = Some((term, Instant::now()));
+        member.store.events.emit_if_new(&mut last_event, Event::MasterGone { term });
+        *formed.detector.lifted.lock() = Some((term, Instant::now()));
         // A transfer from the master to itself lifts the lease, and makes nobody stand.
         _ = formed.raft.handle_transfer_leader(TransferLeaderRequest::new(vote, master, None)).await;
         if member.may_stand(&formed) {
@@ -124,7 +124,7 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>) -> Result<(),
 }
 
 /// openraft looks at its election timer only now and then, so two replicas often stand at once and split the vote.
-pub(crate) async fn outwait(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+pub(crate) async fn detect_silence(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
     let (timers, mut tried) = (member.config.timers, None);
     loop {
         let heard = *formed.heard.lock();

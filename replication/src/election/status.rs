@@ -9,7 +9,7 @@ use openraft::{Instant as _, ServerState};
 use tokio::time::Instant;
 
 use crate::member::{Formed, Member};
-use crate::raft::members::Seats;
+use crate::raft::members::MembersExt;
 use crate::runtime::events::Event;
 use crate::runtime::tasks::Halt;
 
@@ -28,7 +28,7 @@ pub enum Role {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Standing {
+pub struct MemberStatus {
     pub role: Role,
     pub term: Term,
     /// The master, while this node is in touch with it, or is it and in touch with a quorum.
@@ -51,7 +51,7 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
             (metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()), metrics.membership_config.clone())
         };
         if learnt_at.replace(*logged.log_id()) != Some(*logged.log_id()) {
-            member.learn_members(&formed);
+            member.refresh_addresses(&formed);
         }
         formed.raft.runtime_config().elect(member.may_stand(&formed));
         let (state, term, leader) = {
@@ -60,12 +60,12 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
         };
         let before = *member.standing.borrow();
         let members = logged.membership();
-        let is_read_replica = members.get_node(&member.id().0).is_some_and(|seat| seat.is_read_replica);
+        let is_read_replica = members.get_node(&member.id().0).is_some_and(|record| record.is_read_replica);
         let role = match state {
             ServerState::Leader => Role::Master,
             ServerState::Candidate => Role::Candidate,
             _ if members.votes(member.id()) => Role::Replica,
-            _ if is_read_replica && member.has_applied_roll() => Role::ReadReplica,
+            _ if is_read_replica && member.has_applied_admission() => Role::ReadReplica,
             _ => Role::Joining,
         };
         let changed = (role, term) != (before.role, before.term);
@@ -82,14 +82,15 @@ pub(crate) async fn follow(member: Arc<Member>, formed: Arc<Formed>) -> Result<(
         };
         let is_retiring =
             member.is_retiring.load(Ordering::Relaxed) || (role == Role::Master && member.is_paused());
-        let now = Standing { role, term, master: leader.filter(|_| in_touch && !is_retiring).map(NodeId) };
+        let now =
+            MemberStatus { role, term, master: leader.filter(|_| in_touch && !is_retiring).map(NodeId) };
 
         let events = &member.store.events;
         match now.master {
             Some(master) => {
                 events.emit_if_new(
                     &mut announced,
-                    Event::Elected { term, master: formed.routes.name_of(master) },
+                    Event::Elected { term, master: formed.address_book.name_of(master) },
                 );
             }
             None if role == Role::Candidate && changed => events.emit(Event::Candidate { term }),

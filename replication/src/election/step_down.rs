@@ -8,16 +8,16 @@ use futures_util::future::join_all;
 use matchpoint_vlsn::{EntryId, NodeId};
 use tokio::time::{sleep, timeout};
 
-use crate::election::status::{Role, Standing};
-use crate::election::transfer::Heir;
+use crate::election::status::{MemberStatus, Role};
+use crate::election::transfer::Successor;
 use crate::member::{Formed, Member};
 use crate::membership::discovery::{greet, replies};
-use crate::raft::members::Seats;
+use crate::raft::members::MembersExt;
 use crate::runtime::events::Event;
 use crate::runtime::tasks::Halt;
 
 /// Hands over once a replica has long had on its disk what the master still waits to sync.
-pub(crate) async fn mind_disk(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+pub(crate) async fn when_disk_hangs(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
     let (timers, mut standing, mut evaluations) = (member.config.timers, member.standing(), 0);
     loop {
         _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
@@ -43,9 +43,10 @@ async fn yield_when_outrun(member: &Member, formed: &Formed, last: Option<EntryI
     let (timers, mut said) = (member.config.timers, None);
     let ahead = || {
         // A reply to a heartbeat waits for the replica's own sync, so a recent one shows that its disk works.
-        let working = member.heirs_heard(formed, 3 * timers.heartbeat).into_iter();
-        let has_it = |heir: &Heir| heir.priority > 0 && heir.reported >= last.map(|id| id.vlsn);
-        working.filter(has_it).max_by_key(|heir| (heir.reported, heir.priority))
+        let working = member.successors_heard(formed, 3 * timers.heartbeat).into_iter();
+        let has_it =
+            |successor: &Successor| successor.priority > 0 && successor.reported >= last.map(|id| id.vlsn);
+        working.filter(has_it).max_by_key(|successor| (successor.reported, successor.priority))
     };
     loop {
         sleep(timers.heartbeat).await;
@@ -54,25 +55,30 @@ async fn yield_when_outrun(member: &Member, formed: &Formed, last: Option<EntryI
         }
         // A disk that the members share stalls them all, and lets one finish only just before another.
         sleep(timers.lease - timers.heartbeat).await;
-        let Some(heir) = ahead().filter(|_| member.leads()) else { continue };
+        let Some(successor) = ahead().filter(|_| member.leads()) else { continue };
         member.store.events.emit_if_new(&mut said, Event::DiskHangs);
-        let (_pause, held) = (member.pause(), heir.reported.and_then(|vlsn| member.engine().id_of(vlsn)));
-        if member.appoint(formed, &heir, held).await.is_ok() {
+        let (_pause, held) =
+            (member.pause(), successor.reported.and_then(|vlsn| member.engine().id_of(vlsn)));
+        if member.appoint(formed, &successor, held).await.is_ok() {
             sleep(timers.lease).await;
         }
     }
 }
 
 /// Hands over, once, when no voter has answered for as long as replicas put up with a silent master.
-pub(crate) async fn mind_answers(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+pub(crate) async fn when_isolated(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
     let (timers, mut standing) = (member.config.timers, member.standing());
-    let is_unheard = |now: &Standing| now.role == Role::Master && now.master.is_none() && !member.is_paused();
+    let is_unheard =
+        |now: &MemberStatus| now.role == Role::Master && now.master.is_none() && !member.is_paused();
     loop {
         _ = standing.wait_for(is_unheard).await;
         // Replicas that only wait for their disks miss heartbeats too, but they answer a greeting.
-        let (patience, mut lanes) = (timers.silence() - timers.lease, formed.routes.lanes());
-        lanes.retain(|lanes| lanes.peer.name != member.name());
-        let greetings = join_all(lanes.iter().map(|lanes| timeout(patience, greet(&member.config, lanes))));
+        let (patience, mut connections) =
+            (timers.silence() - timers.lease, formed.address_book.connections());
+        connections.retain(|connections| connections.peer.name != member.name());
+        let greetings = join_all(
+            connections.iter().map(|connections| timeout(patience, greet(&member.config, connections))),
+        );
         let ((), answers) = tokio::join!(sleep(patience), greetings);
         let answers: Vec<_> = answers.into_iter().flatten().collect();
         let members = formed.membership();

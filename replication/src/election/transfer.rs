@@ -15,10 +15,10 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Status};
 
-use crate::election::status::{Role, Standing};
+use crate::election::status::{MemberStatus, Role};
 use crate::member::{Formed, Member};
 use crate::proto;
-use crate::raft::members::Seats;
+use crate::raft::members::MembersExt;
 use crate::raft::wire;
 use crate::runtime::tasks::Halt;
 use crate::transport::connections::{cause, within};
@@ -49,7 +49,7 @@ impl From<TransferError> for Status {
 }
 
 /// A voter that answers heartbeats and takes entries.
-pub(crate) struct Heir {
+pub(crate) struct Successor {
     node: NodeId,
     name: String,
     pub priority: u32,
@@ -71,25 +71,26 @@ impl Member {
         if self.ailment.borrow().is_some() { 0 } else { self.config.priority.into() }
     }
 
-    fn heirs(&self, formed: &Formed) -> Vec<Heir> {
-        self.heirs_heard(formed, self.config.timers.lease)
+    fn successors(&self, formed: &Formed) -> Vec<Successor> {
+        self.successors_heard(formed, self.config.timers.lease)
     }
 
     /// Those that have answered a heartbeat within `max_age`.
-    pub(crate) fn heirs_heard(&self, formed: &Formed, max_age: Duration) -> Vec<Heir> {
-        let (rooms, membership) =
-            (self.store.replicas.rooms(self.store.term(), max_age), formed.membership());
+    pub(crate) fn successors_heard(&self, formed: &Formed, max_age: Duration) -> Vec<Successor> {
+        let (reports, membership) =
+            (self.store.replicas.reports(self.store.term(), max_age), formed.membership());
         let (own_bytes, log_bytes) =
             (self.engine().room().fitting_bytes, self.engine().log_state().size_bytes);
         // A master that is much fuller than its group resigns. The wider margin here keeps it from being put back.
         let is_cramped = |bytes| bytes <= log_bytes / 8 && bytes + log_bytes / 4 < own_bytes;
-        let heir = |node| {
-            let room = rooms.get(&node).filter(|room| !room.is_crowded && !is_cramped(room.fitting_bytes))?;
-            let priority = room.willingness();
+        let successor = |node| {
+            let room =
+                reports.get(&node).filter(|room| !room.is_out_of_space && !is_cramped(room.fitting_bytes))?;
+            let priority = room.priority_or_default();
             let reported = self.store.replicas.get(self.store.term(), node).lock().reported;
-            Some(Heir { node, name: formed.routes.name_of(node), priority, reported })
+            Some(Successor { node, name: formed.address_book.name_of(node), priority, reported })
         };
-        membership.voter_ids().map(NodeId).filter_map(heir).collect()
+        membership.voter_ids().map(NodeId).filter_map(successor).collect()
     }
 
     /// Whether it refuses proposals, as master.
@@ -121,7 +122,7 @@ impl Member {
     /// Call it before a [`stop`](Self::stop) that was asked for. A master with a successor finishes its writes.
     pub async fn prepare_to_stop(&self) {
         let is_master = self.standing.borrow().role == Role::Master;
-        if is_master && self.formed.get().is_some_and(|formed| !self.heirs(formed).is_empty()) {
+        if is_master && self.formed.get().is_some_and(|formed| !self.successors(formed).is_empty()) {
             self.retire().await;
         }
     }
@@ -129,38 +130,42 @@ impl Member {
     pub(crate) async fn appoint(
         &self,
         formed: &Formed,
-        heir: &Heir,
+        successor: &Successor,
         last: Option<EntryId>,
     ) -> Result<(), Status> {
         let vote = formed.raft.metrics().borrow_watched().vote;
-        let route = formed.routes.to(heir.node).ok_or_else(|| Status::not_found("it has no address"))?;
+        let route =
+            formed.address_book.to(successor.node).ok_or_else(|| Status::not_found("it has no address"))?;
         let request = proto::HandOverRequest {
             envelope: Some(route.envelope),
             vote: Some(wire::encode_vote(vote)),
-            successor: heir.node.0,
+            successor: successor.node.0,
             last: last.map(Into::into),
         };
-        within(self.config.timers.election_min, route.lanes().control.hand_over(request)).await?;
-        tracing::info!(mark = Mark::HandedOver.name(), "election: handed over to {}", heir.name);
+        within(self.config.timers.election_min, route.connections().control.hand_over(request)).await?;
+        tracing::info!(mark = Mark::HandedOver.name(), "election: handed over to {}", successor.name);
         Ok(())
     }
 
     /// A master that can do no more tells the voter with the most entries to stand at once.
     pub(crate) async fn hand_over(&self, formed: &Formed, max_age: Duration) {
-        let mut willing: Vec<_> =
-            self.heirs_heard(formed, max_age).into_iter().filter(|heir| heir.priority > 0).collect();
-        willing.sort_by_key(|heir| (heir.reported, heir.priority));
-        while let Some(heir) = willing.pop() {
-            let last = heir.reported.and_then(|vlsn| self.engine().id_of(vlsn));
-            if self.appoint(formed, &heir, last).await.is_ok() {
+        let mut willing: Vec<_> = self
+            .successors_heard(formed, max_age)
+            .into_iter()
+            .filter(|successor| successor.priority > 0)
+            .collect();
+        willing.sort_by_key(|successor| (successor.reported, successor.priority));
+        while let Some(successor) = willing.pop() {
+            let last = successor.reported.and_then(|vlsn| self.engine().id_of(vlsn));
+            if self.appoint(formed, &successor, last).await.is_ok() {
                 break;
             }
         }
     }
 
-    fn heir_named(&self, formed: &Formed, name: &str) -> Result<Heir, String> {
-        let mut heirs = self.heirs(formed);
-        let Some(index) = heirs.iter().position(|heir| heir.name == name) else {
+    fn successor_named(&self, formed: &Formed, name: &str) -> Result<Successor, String> {
+        let mut successors = self.successors(formed);
+        let Some(index) = successors.iter().position(|successor| successor.name == name) else {
             let members = formed.membership();
             return Err(match members.named(name).map(|(id, _)| members.votes(id)).max() {
                 Some(true) => format!("{name} does not answer the master, or has a full disk"),
@@ -170,44 +175,44 @@ impl Member {
                 }
             });
         };
-        let heir = heirs.swap_remove(index);
-        let others = heirs.iter().map(|other| (other.priority, &*other.name));
+        let successor = successors.swap_remove(index);
+        let others = successors.iter().map(|other| (other.priority, &*other.name));
         match others.chain([(self.priority(), self.name())]).max() {
-            _ if heir.priority == 0 => Err(format!("{name} has priority 0, or waits to be healed")),
-            Some((priority, other)) if priority > heir.priority => {
+            _ if successor.priority == 0 => Err(format!("{name} has priority 0, or waits to be healed")),
+            Some((priority, other)) if priority > successor.priority => {
                 Err(format!("{other} has a higher priority than {name}, and would take over from it"))
             }
-            _ => Ok(heir),
+            _ => Ok(successor),
         }
     }
 
     /// Returns the last entry, if `heir` comes to hold it in time.
-    async fn catch_up(&self, heir: &Heir) -> Result<Option<EntryId>, String> {
+    async fn catch_up(&self, successor: &Successor) -> Result<Option<EntryId>, String> {
         let last = self.engine().log_state().last;
-        let held = async { self.held_by(last?, |_, node| node == heir.node).await };
+        let held = async { self.held_by(last?, |_, node| node == successor.node).await };
         match timeout(self.config.timers.lease, held).await {
             Ok(Some(())) => Ok(last),
-            _ => Err(format!("{} is behind the master; try again when it has caught up", heir.name)),
+            _ => Err(format!("{} is behind the master; try again when it has caught up", successor.name)),
         }
     }
 
-    async fn yield_to(&self, formed: &Formed, heir: &Heir) -> Result<(), String> {
-        let (mut standing, name) = (self.standing(), &heir.name);
+    async fn yield_to(&self, formed: &Formed, successor: &Successor) -> Result<(), String> {
+        let (mut standing, name) = (self.standing(), &successor.name);
         let term = standing.borrow().term;
-        self.catch_up(heir).await?;
+        self.catch_up(successor).await?;
         let _pause = self.pause().ok_or("another transfer is under way")?;
         self.finish_writes().await;
-        let last = self.catch_up(heir).await?;
-        let appointed = self.appoint(formed, heir, last).await;
+        let last = self.catch_up(successor).await?;
+        let appointed = self.appoint(formed, successor, last).await;
         appointed.map_err(|status| format!("{name} did not take over: {}", cause(&status)))?;
-        let is_over = |now: &Standing| now.term > term && now.master.is_some();
+        let is_over = |now: &MemberStatus| now.term > term && now.master.is_some();
         _ = timeout(self.config.timers.lease, standing.wait_for(is_over)).await;
-        let has_won = standing.borrow().master == Some(heir.node);
+        let has_won = standing.borrow().master == Some(successor.node);
         has_won.then_some(()).ok_or_else(|| format!("{name} did not win the election in time"))
     }
 
     /// Runs a transfer to its end even if the caller leaves, or writes would resume in the middle of the election.
-    async fn see_through<T: Send + 'static>(
+    async fn run_to_end<T: Send + 'static>(
         &self,
         transfer: impl Future<Output = T> + Send + 'static,
     ) -> Option<T> {
@@ -220,18 +225,18 @@ impl Member {
     }
 
     /// Hands over to the voter that is fittest, whatever this master's own priority.
-    pub(crate) async fn make_way(self: &Arc<Self>, formed: &Arc<Formed>) -> Result<(), String> {
-        let heir = self
-            .fittest_heir(formed)
-            .filter(|heir| heir.priority > 0)
+    pub(crate) async fn hand_over_to_best(self: &Arc<Self>, formed: &Arc<Formed>) -> Result<(), String> {
+        let successor = self
+            .best_successor(formed)
+            .filter(|successor| successor.priority > 0)
             .ok_or("no other voter can take over")?;
         let (member, formed) = (self.clone(), formed.clone());
-        let yielded = self.see_through(async move { member.yield_to(&formed, &heir).await }).await;
+        let yielded = self.run_to_end(async move { member.yield_to(&formed, &successor).await }).await;
         yielded.unwrap_or_else(|| Err("it is stopping".into()))
     }
 
-    fn fittest_heir(&self, formed: &Formed) -> Option<Heir> {
-        self.heirs(formed).into_iter().max_by_key(|heir| (heir.priority, heir.reported))
+    fn best_successor(&self, formed: &Formed) -> Option<Successor> {
+        self.successors(formed).into_iter().max_by_key(|successor| (successor.priority, successor.reported))
     }
 
     pub(crate) async fn transfer_as_master(
@@ -240,7 +245,7 @@ impl Member {
         name: &str,
     ) -> Result<(), TransferError> {
         let (member, formed, name) = (self.clone(), formed.clone(), name.to_owned());
-        let yielded = self.see_through(async move { member.yield_to_named(&formed, &name).await }).await;
+        let yielded = self.run_to_end(async move { member.yield_to_named(&formed, &name).await }).await;
         yielded.unwrap_or_else(|| Err(TransferError::NoMaster("the master is stopping".into())))
     }
 
@@ -254,8 +259,8 @@ impl Member {
         } else if name == self.name() {
             return Ok(());
         }
-        let heir = self.heir_named(formed, name).map_err(TransferError::Refused)?;
-        self.yield_to(formed, &heir).await.map_err(TransferError::Refused)
+        let successor = self.successor_named(formed, name).map_err(TransferError::Refused)?;
+        self.yield_to(formed, &successor).await.map_err(TransferError::Refused)
     }
 
     /// Has the master, which may be another node, hand over to the member `name`. Returns once that is master.
@@ -265,10 +270,13 @@ impl Member {
         if master == self.id {
             return self.transfer_as_master(formed, name).await;
         }
-        let route = formed.routes.to(master).ok_or_else(no_master)?;
+        let route = formed.address_book.to(master).ok_or_else(no_master)?;
         let request = proto::TransferRequest { envelope: Some(route.envelope), name: name.into() };
-        match within(TRANSFER_LEASES * self.config.timers.lease, route.lanes().control.transfer(request))
-            .await
+        match within(
+            TRANSFER_LEASES * self.config.timers.lease,
+            route.connections().control.transfer(request),
+        )
+        .await
         {
             Ok(proto::Empty {}) => Ok(()),
             Err(status) if status.code() == Code::Aborted => Err(TransferError::Refused(cause(&status))),
@@ -286,17 +294,20 @@ pub(crate) async fn follow_priorities(member: Arc<Member>, formed: Arc<Formed>) 
     loop {
         _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
         sleep(2 * timers.heartbeat).await;
-        let preferred = member.fittest_heir(&formed);
-        let Some(heir) = preferred.filter(|heir| heir.priority > member.config.priority.into()) else {
+        let preferred = member.best_successor(&formed);
+        let Some(successor) =
+            preferred.filter(|successor| successor.priority > member.config.priority.into())
+        else {
             continue;
         };
-        if member.catch_up(&heir).await.is_err() {
+        if member.catch_up(&successor).await.is_err() {
             continue;
         }
         // The heir may have handed over so that it can be removed or moved. That change goes first.
         let turn = formed.changing.lock().await;
-        let is_heir = member.leads() && member.heirs(&formed).iter().any(|still| still.node == heir.node);
-        if is_heir && let Err(why) = member.yield_to(&formed, &heir).await {
+        let is_successor =
+            member.leads() && member.successors(&formed).iter().any(|still| still.node == successor.node);
+        if is_successor && let Err(why) = member.yield_to(&formed, &successor).await {
             drop(turn);
             tracing::warn!("election: the member with the highest priority is not master, because {why}");
             sleep(BACKOFF_LEASES * timers.lease).await;

@@ -17,13 +17,13 @@ use crate::member::Member;
 use crate::raft::types::{RaftEntry, stored_entry};
 use crate::runtime::events::Event;
 
-pub(crate) const CROWDED: &str = "the disk is full, so this node falls behind until it has room";
+pub(crate) const OUT_OF_SPACE: &str = "the disk is full, so this node falls behind until it has room";
 
 const ROOM_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(20);
 
 /// The gate of one feed.
-pub(crate) struct Gate {
+pub(crate) struct Backpressure {
     opened: Instant,
     /// The master's last entry at the syncup. If that stays uncommitted, the group needs this replica
     /// even for entries before it that are committed.
@@ -44,7 +44,7 @@ fn grows(entry: &RaftEntry) -> bool {
     Batch::decode(&data.payload).is_ok_and(|batch| batch.records.is_empty() || batch.records.iter().any(adds))
 }
 
-impl Gate {
+impl Backpressure {
     pub fn new(masters_last: Option<Vlsn>) -> Self {
         let masters_last = masters_last.filter(|_| !planted!(HeedOnlyNextEntry));
         Self { opened: Instant::now(), masters_last, passed: VecDeque::new() }
@@ -65,15 +65,15 @@ impl Gate {
                 Fit::Yes => break,
                 Fit::Barely if awaited.into_iter().any(is_stuck) || !entries.iter().any(grows) => break,
                 _ if started.elapsed() > ROOM_TIMEOUT.max(2 * member.config.timers.lease) => {
-                    if !member.is_crowded.swap(true, Ordering::Relaxed) {
-                        member.store.events.emit(Event::Space(CROWDED.into()).marked(Mark::DiskFull));
+                    if !member.is_out_of_space.swap(true, Ordering::Relaxed) {
+                        member.store.events.emit(Event::Space(OUT_OF_SPACE.into()).marked(Mark::DiskFull));
                     }
                     return Err(Status::resource_exhausted("its disk is full"));
                 }
                 _ => sleep(POLL).await,
             }
         }
-        member.is_crowded.store(false, Ordering::Relaxed);
+        member.is_out_of_space.store(false, Ordering::Relaxed);
         self.passed.push_back((Vlsn(last.log_id.index), bytes));
         Ok(())
     }

@@ -18,13 +18,13 @@ pub(super) struct Probe {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Answer {
+pub(super) enum LocalReply {
     Lacks(Vlsn),
     Has(EntryId),
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Knowledge {
+pub(super) struct SyncupResult {
     /// The replica durably has the master's entries up to here, and not the next.
     pub matchpoint: Option<Vlsn>,
     pub master_term: Term,
@@ -34,17 +34,18 @@ pub(super) struct Knowledge {
     pub replica_term: Term,
 }
 
-impl Knowledge {
+impl SyncupResult {
     /// `reported` is the last match that openraft was given.
-    pub fn answer(&self, probe: Probe, reported: Option<Vlsn>) -> Option<Answer> {
+    pub fn answer(&self, probe: Probe, reported: Option<Vlsn>) -> Option<LocalReply> {
         let previous =
             probe.previous.filter(|_| probe.term == self.master_term && self.replica_term <= probe.term)?;
         let first_lacking = Vlsn::after(self.matchpoint);
         if previous.vlsn > first_lacking {
-            return Some(Answer::Lacks(first_lacking));
+            return Some(LocalReply::Lacks(first_lacking));
         }
         let advances = previous.vlsn < first_lacking && Some(previous.vlsn) > reported;
-        (probe.has_entries && advances && self.replica_term == probe.term).then_some(Answer::Has(previous))
+        (probe.has_entries && advances && self.replica_term == probe.term)
+            .then_some(LocalReply::Has(previous))
     }
 }
 
@@ -52,8 +53,8 @@ impl Knowledge {
 mod tests {
     use super::*;
 
-    const KNOWN: Knowledge =
-        Knowledge { matchpoint: Some(Vlsn(10)), master_term: Term(3), replica_term: Term(3) };
+    const KNOWN: SyncupResult =
+        SyncupResult { matchpoint: Some(Vlsn(10)), master_term: Term(3), replica_term: Term(3) };
 
     fn probe(previous: u64) -> Probe {
         Probe { term: Term(3), previous: Some(EntryId::new(1, previous)), has_entries: true }
@@ -61,8 +62,8 @@ mod tests {
 
     #[test]
     fn probes_on_either_side_of_the_matchpoint_are_answered() {
-        assert_eq!(KNOWN.answer(probe(12), None), Some(Answer::Lacks(Vlsn(11))));
-        assert_eq!(KNOWN.answer(probe(10), Some(Vlsn(9))), Some(Answer::Has(EntryId::new(1, 10))));
+        assert_eq!(KNOWN.answer(probe(12), None), Some(LocalReply::Lacks(Vlsn(11))));
+        assert_eq!(KNOWN.answer(probe(10), Some(Vlsn(9))), Some(LocalReply::Has(EntryId::new(1, 10))));
     }
 
     #[test]
@@ -79,8 +80,8 @@ mod tests {
 
     #[test]
     fn nothing_is_answered_across_terms() {
-        assert_eq!(Knowledge { replica_term: Term(2), ..KNOWN }.answer(probe(8), None), None);
-        assert_eq!(Knowledge { replica_term: Term(4), ..KNOWN }.answer(probe(8), None), None);
+        assert_eq!(SyncupResult { replica_term: Term(2), ..KNOWN }.answer(probe(8), None), None);
+        assert_eq!(SyncupResult { replica_term: Term(4), ..KNOWN }.answer(probe(8), None), None);
         assert_eq!(KNOWN.answer(Probe { term: Term(2), ..probe(8) }, None), None);
     }
 }

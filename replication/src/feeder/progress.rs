@@ -50,7 +50,7 @@ pub(crate) struct Replica {
     /// Since when it has not been fed.
     pub lost_at: Option<Instant>,
     /// Its last reply to a heartbeat.
-    pub room: Option<(Instant, proto::Room)>,
+    pub report: Option<(Instant, proto::ReplicaReport)>,
 }
 
 pub(crate) type SharedReplica = Arc<Mutex<Replica>>;
@@ -68,17 +68,18 @@ impl Replicas {
         self.0.lock().retain(|&(of_term, node), replica| {
             let replica = &mut *replica.lock();
             let is_gone = replica.lost_at.is_some_and(|at| at.elapsed() > GRACE);
-            let is_crowded = replica.room.is_some_and(|(_, room)| room.is_crowded);
-            let is_useless = of_term < term || (of_term == term && !is_fed(node)) || is_gone || is_crowded;
+            let is_out_of_space = replica.report.is_some_and(|(_, room)| room.is_out_of_space);
+            let is_useless =
+                of_term < term || (of_term == term && !is_fed(node)) || is_gone || is_out_of_space;
             replica.protection.take_if(|protection| is_useless || protection.revoked.is_cancelled());
             of_term >= term
         });
     }
 
     /// The rooms that replicas have reported within `max_age`.
-    pub fn rooms(&self, term: Term, max_age: Duration) -> BTreeMap<NodeId, proto::Room> {
+    pub fn reports(&self, term: Term, max_age: Duration) -> BTreeMap<NodeId, proto::ReplicaReport> {
         let all = self.0.lock();
-        let fresh = |replica: &SharedReplica| replica.lock().room.filter(|(at, _)| at.elapsed() < max_age);
+        let fresh = |replica: &SharedReplica| replica.lock().report.filter(|(at, _)| at.elapsed() < max_age);
         let of_term = all.iter().filter(|((of_term, _), _)| *of_term == term);
         of_term.filter_map(|(&(_, node), replica)| Some((node, fresh(replica)?.1))).collect()
     }
@@ -87,7 +88,7 @@ impl Replicas {
 /// How far a master has come with one replica.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Feeder {
+pub struct FeederProgress {
     pub replica: String,
     /// The last entry that it has acknowledged in this term.
     pub matched: Option<Vlsn>,
@@ -99,42 +100,44 @@ pub struct Feeder {
 
 impl Member {
     /// One for each other member's name. None unless this node is the master.
-    pub fn feeders(&self) -> Vec<Feeder> {
+    pub fn feeders(&self) -> Vec<FeederProgress> {
         let Some(formed) = self.formed.get() else { return Vec::new() };
         let mut matches =
             Vec::from_iter(formed.raft.metrics().borrow_watched().replication.clone().unwrap_or_default());
-        let (rooms, end) =
-            (self.replica_rooms(), Vlsn::after(self.engine().log_state().last.map(|id| id.vlsn)));
+        let (reports, end) =
+            (self.replica_reports(), Vlsn::after(self.engine().log_state().last.map(|id| id.vlsn)));
         // Of the two ids of a node that rejoins, the one that answers comes last, and stays.
-        matches.sort_by_key(|(node, _)| rooms.contains_key(&NodeId(*node)));
+        matches.sort_by_key(|(node, _)| reports.contains_key(&NodeId(*node)));
         let mut feeders = BTreeMap::new();
         for (node, matched) in matches.into_iter().filter(|(node, _)| *node != self.id.0) {
-            let (replica, matched) = (formed.routes.name_of(NodeId(node)), matched.map(|id| Vlsn(id.index)));
+            let (replica, matched) =
+                (formed.address_book.name_of(NodeId(node)), matched.map(|id| Vlsn(id.index)));
             let (lag_entries, answers) =
-                (end.0.saturating_sub(Vlsn::after(matched).0), rooms.contains_key(&NodeId(node)));
-            feeders.insert(replica.clone(), Feeder { replica, matched, lag_entries, answers });
+                (end.0.saturating_sub(Vlsn::after(matched).0), reports.contains_key(&NodeId(node)));
+            feeders.insert(replica.clone(), FeederProgress { replica, matched, lag_entries, answers });
         }
         feeders.into_values().collect()
     }
 }
 
-impl Feeder {
+impl FeederProgress {
     /// `None` for a replica that has been away since this master was elected, whose log may end anywhere.
     pub fn known_lag(&self) -> Option<u64> {
         (self.answers || self.matched.is_some()).then_some(self.lag_entries)
     }
 }
 
-impl proto::Room {
+impl proto::ReplicaReport {
     /// The replica's priority, which a release without priorities leaves out.
-    pub(crate) fn willingness(&self) -> u32 {
+    pub(crate) fn priority_or_default(&self) -> u32 {
         self.priority.unwrap_or(DEFAULT_PRIORITY.into())
     }
 }
 
-impl From<proto::Room> for Room {
-    fn from(room: proto::Room) -> Self {
-        let proto::Room { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes, .. } = room;
+impl From<proto::ReplicaReport> for Room {
+    fn from(room: proto::ReplicaReport) -> Self {
+        let proto::ReplicaReport { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes, .. } =
+            room;
         Self { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes }
     }
 }

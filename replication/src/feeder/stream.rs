@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use crate::feeder::probe::{Answer, Knowledge, Probe};
+use crate::feeder::probe::{LocalReply, Probe, SyncupResult};
 use crate::feeder::progress::Protection;
 use crate::network::Target;
 use crate::proto;
@@ -47,7 +47,7 @@ pub(crate) struct Feeder {
     /// Replaced after any failure, since a connection that has timed out may be dead without knowing.
     client: Client,
     /// Absent until syncup, and again after any failure.
-    knowledge: Option<Knowledge>,
+    synced: Option<SyncupResult>,
     /// Cancelled when the disk needs the entries that the replica has yet to get.
     revoked: CancellationToken,
     retry_delay: Duration,
@@ -60,7 +60,7 @@ impl Feeder {
         Self {
             client: target.route.bulk_client(),
             target,
-            knowledge: None,
+            synced: None,
             revoked: CancellationToken::new(),
             retry_delay: Duration::ZERO,
             last_syncup: None,
@@ -79,7 +79,7 @@ impl Feeder {
         requests: BoxStream<'static, AppendRequest>,
     ) -> impl Stream<Item = Result<AppendResult, Status>> + Send + '_ {
         if std::mem::take(&mut self.target.replica.lock().was_restored) {
-            (self.knowledge, self.retry_delay) = (None, Duration::ZERO);
+            (self.synced, self.retry_delay) = (None, Duration::ZERO);
         }
         let feed = Feed { feeder: self, requests: Some(requests), call: None };
         stream::unfold(Some(feed), |feed| async move {
@@ -93,7 +93,7 @@ impl Feeder {
         })
     }
 
-    async fn syncup(&mut self) -> Result<Knowledge, Status> {
+    async fn syncup(&mut self) -> Result<SyncupResult, Status> {
         if planted!(NeverRetryFeeder) && self.lost {
             return std::future::pending().await;
         }
@@ -104,7 +104,7 @@ impl Feeder {
         let name = route.name().to_owned();
         // A replica that is down would otherwise be in a syncup, and hold the whole log, all the time.
         let spoken = within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?.speaks();
-        let agreed = route.routes.protocol();
+        let agreed = route.address_book.protocol();
         if spoken < agreed {
             let why =
                 format!("it speaks protocol {spoken}, and the group has agreed on {agreed}; upgrade it");
@@ -125,7 +125,7 @@ impl Feeder {
         self.revoked = CancellationToken::new();
         if replica_term > master_term {
             // This master is deposed, and the replica's reply to the first message will say so.
-            return Ok(Knowledge { matchpoint: None, master_term, replica_term });
+            return Ok(SyncupResult { matchpoint: None, master_term, replica_term });
         }
         let plan = plan(&summary, &wire::decode_summary(reply.log)?, reported);
         let event =
@@ -146,10 +146,10 @@ impl Feeder {
                 self.revoked = protection.revoked.clone();
                 let mut shared = shared.lock();
                 (shared.protection, shared.lost_at) = (Some(protection), None);
-                Ok(Knowledge { matchpoint, master_term, replica_term })
+                Ok(SyncupResult { matchpoint, master_term, replica_term })
             }
             // openraft's probes end before its first entry, and then it asks for the restore.
-            Plan::Restore { matchpoint, .. } => Ok(Knowledge { matchpoint, master_term, replica_term }),
+            Plan::Restore { matchpoint, .. } => Ok(SyncupResult { matchpoint, master_term, replica_term }),
             Plan::Rejoin { .. } | Plan::Refuse { .. } => {
                 self.lost = true;
                 Err(Status::failed_precondition(plan.to_string()))
@@ -160,9 +160,9 @@ impl Feeder {
     fn answer_locally(&self, request: &AppendRequest) -> Option<AppendResult> {
         let (term, previous) = (Term(request.vote.leader_id.term), request.prev_log_id.map(entry_id));
         let probe = Probe { term, previous, has_entries: !request.entries.is_empty() };
-        Some(match self.knowledge?.answer(probe, self.reported())? {
-            Answer::Has(id) => Ok(Some(raft_id(id))),
-            Answer::Lacks(vlsn) => {
+        Some(match self.synced?.answer(probe, self.reported())? {
+            LocalReply::Has(id) => Ok(Some(raft_id(id))),
+            LocalReply::Lacks(vlsn) => {
                 // A deposed master's log may have changed, and then the replica must answer.
                 let id = self.target.store.engine.id_of(vlsn).filter(|&id| Some(id) < previous)?;
                 Err(StreamAppendError::Conflict(raft_id(id)))
@@ -173,7 +173,7 @@ impl Feeder {
     /// openraft's search ends up to 15 entries short of the matchpoint, and would send those again.
     /// The replica still checks the entry that the rest follows, so its reply means the same.
     fn leave_out_held_entries(&self, request: &mut AppendRequest) {
-        let matchpoint = self.knowledge.and_then(|knowledge| knowledge.matchpoint);
+        let matchpoint = self.synced.and_then(|synced| synced.matchpoint);
         let held = request.entries.partition_point(|entry| Some(Vlsn(entry.log_id.index)) <= matchpoint);
         if let Some(last) = request.entries.drain(..held).next_back() {
             request.prev_log_id = Some(last.log_id);
@@ -194,8 +194,8 @@ impl Feeder {
                     .protection
                     .as_ref()
                     .inspect(|protection| protection.guard.advance(Vlsn::after(matched)));
-                if let Some(knowledge) = &mut self.knowledge {
-                    knowledge.matchpoint = knowledge.matchpoint.max(replica.reported);
+                if let Some(synced) = &mut self.synced {
+                    synced.matchpoint = synced.matchpoint.max(replica.reported);
                 }
             }
             // openraft cannot cope with a log that has gone backwards. The next syncup reports it.
@@ -203,7 +203,7 @@ impl Feeder {
                 return Err(Status::data_loss("it has lost entries that it acknowledged"));
             }
             Err(StreamAppendError::Conflict(id)) => {
-                self.knowledge.take_if(|knowledge| Some(Vlsn(id.index)) <= knowledge.matchpoint);
+                self.synced.take_if(|synced| Some(Vlsn(id.index)) <= synced.matchpoint);
             }
             Err(StreamAppendError::HigherVote(_)) => {}
         }
@@ -211,7 +211,7 @@ impl Feeder {
     }
 
     fn note_failure(&mut self, status: &Status) {
-        self.knowledge = None;
+        self.synced = None;
         let Target { store, route, replica } = &self.target;
         replica.lock().lost_at.get_or_insert_with(Instant::now);
         self.client = route.bulk_client();
@@ -229,16 +229,16 @@ struct Feed<'a> {
     feeder: &'a mut Feeder,
     requests: Option<BoxStream<'static, AppendRequest>>,
     /// Opened by the first request that the replica has to answer itself.
-    call: Option<Call>,
+    call: Option<AppendStream>,
 }
 
 impl Feed<'_> {
     async fn next(&mut self) -> Result<Option<AppendResult>, Status> {
-        if self.call.is_none() && self.feeder.knowledge.is_none() {
-            self.feeder.knowledge = Some(self.feeder.syncup().await?);
+        if self.call.is_none() && self.feeder.synced.is_none() {
+            self.feeder.synced = Some(self.feeder.syncup().await?);
         }
         loop {
-            let may_send = self.call.as_ref().is_none_or(Call::has_room);
+            let may_send = self.call.as_ref().is_none_or(AppendStream::has_room);
             if self.requests.is_none() && self.call.as_ref().is_none_or(|call| call.unanswered.is_empty()) {
                 return Ok(None);
             }
@@ -265,7 +265,7 @@ impl Feed<'_> {
                     }
                     self.feeder.leave_out_held_entries(&mut request);
                     let Feeder { target, client, .. } = &self.feeder;
-                    let call = self.call.get_or_insert_with(|| Call::open(client.clone()));
+                    let call = self.call.get_or_insert_with(|| AppendStream::open(client.clone()));
                     let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
                     call.send(wire::encode_append(target.route.envelope, &request), last)?;
                 }
@@ -275,7 +275,7 @@ impl Feed<'_> {
 }
 
 /// One gRPC stream to the replica.
-struct Call {
+struct AppendStream {
     requests: mpsc::Sender<proto::AppendRequest>,
     replies: BoxStream<'static, Result<proto::AppendReply, Status>>,
     /// The size of each request that awaits its reply, and the entry that it ends at.
@@ -283,7 +283,7 @@ struct Call {
     last_progress: Instant,
 }
 
-impl Call {
+impl AppendStream {
     fn open(mut client: Client) -> Self {
         let (requests, mut queue) = mpsc::channel(WINDOW_MESSAGES);
         let call = async move { client.feed(stream::poll_fn(move |cx| queue.poll_recv(cx))).await };

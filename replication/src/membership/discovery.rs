@@ -13,42 +13,46 @@ use crate::config::Config;
 use crate::config::peer::Peer;
 use crate::member::Member;
 use crate::proto::{HelloReply, HelloRequest, hello_reply};
-use crate::raft::members::{decode_membership, encode_membership, roll_of};
-use crate::raft::types::Membership;
+use crate::raft::members::{decode_membership, encode_membership, saved_membership};
+use crate::raft::types::Members;
 use crate::runtime::host::Host;
-use crate::transport::connections::{Lanes, cause, within};
+use crate::transport::connections::{PeerConnections, cause, within};
 
 /// Or the time limit of a vote, if that is longer.
 const HELLO_TIMEOUT: Duration = Duration::from_millis(500);
 pub(crate) const NO_PEER_PORT: &str = "it is not a peer port";
 
 /// A peer, and what it said or why it did not.
-pub(crate) type Answer = (Peer, Result<HelloReply, String>);
+pub(crate) type Greeting = (Peer, Result<HelloReply, String>);
 
-pub(crate) async fn greet(config: &Config, lanes: &Lanes) -> Answer {
+pub(crate) async fn greet(config: &Config, connections: &PeerConnections) -> Greeting {
     let limit = HELLO_TIMEOUT.max(config.timers.election_min);
-    let reply = within(limit, lanes.control.clone().hello(HelloRequest {})).await;
+    let reply = within(limit, connections.control.clone().hello(HelloRequest {})).await;
     let why = |status: tonic::Status| match status.code() {
         Code::Unimplemented => NO_PEER_PORT.into(),
         _ => cause(&status),
     };
-    (lanes.peer.clone(), reply.map_err(why))
+    (connections.peer.clone(), reply.map_err(why))
 }
 
 /// Asks all but this node.
-pub(crate) async fn survey(config: &Config, members: &[Lanes]) -> Vec<Answer> {
-    let others = members.iter().filter(|lanes| lanes.peer.name != config.name);
-    join_all(others.map(|lanes| greet(config, lanes))).await
+pub(crate) async fn greet_all(config: &Config, members: &[PeerConnections]) -> Vec<Greeting> {
+    let others = members.iter().filter(|connections| connections.peer.name != config.name);
+    join_all(others.map(|connections| greet(config, connections))).await
 }
 
-pub(crate) fn replies(answers: &[Answer]) -> impl Iterator<Item = &HelloReply> + Clone {
+pub(crate) fn replies(answers: &[Greeting]) -> impl Iterator<Item = &HelloReply> + Clone {
     answers.iter().flat_map(|(_, reply)| reply)
 }
 
 /// Whom a node asks before it takes part: the members that it knows of, and if there is no other, all that its
 /// settings name. An address to join at stands for its own name.
-pub(crate) fn contacts(config: &Config, host: &Arc<dyn Host>, identity: Option<&Identity>) -> Vec<Lanes> {
-    let known = identity.and_then(roll_of).and_then(|roll| decode_membership(&roll.membership).ok());
+pub(crate) fn contacts(
+    config: &Config,
+    host: &Arc<dyn Host>,
+    identity: Option<&Identity>,
+) -> Vec<PeerConnections> {
+    let known = identity.and_then(saved_membership).and_then(|roll| decode_membership(&roll.membership).ok());
     let mut peers = known.map(|known| config.locate(&known)).unwrap_or_default();
     if peers.len() <= 1 || identity.is_none_or(|identity| identity.charter.is_none()) {
         let joins =
@@ -59,7 +63,7 @@ pub(crate) fn contacts(config: &Config, host: &Arc<dyn Host>, identity: Option<&
             }
         }
     }
-    peers.into_iter().map(|peer| Lanes::new(host, peer)).collect()
+    peers.into_iter().map(|peer| PeerConnections::new(host, peer)).collect()
 }
 
 /// What a node says of itself from its settings and its identity alone.
@@ -68,7 +72,7 @@ pub(crate) fn introduce(config: &Config, identity: Identity) -> HelloReply {
         config.peers.iter().map(|peer| (peer.name.clone(), peer.address.clone())).collect();
     let (names, addresses) = given.into_iter().unzip();
     let is_returning = identity.charter.is_none() && (identity.roll.is_some() || !config.join.is_empty());
-    let (roll, Identity { node, name, charter, seed, .. }) = (roll_of(&identity), identity);
+    let (roll, Identity { node, name, charter, seed, .. }) = (saved_membership(&identity), identity);
     let charter = charter.map(|Charter { group, membership, seed, superseded }| hello_reply::Charter {
         group: group.0,
         membership,
@@ -80,7 +84,7 @@ pub(crate) fn introduce(config: &Config, identity: Identity) -> HelloReply {
         name,
         names,
         addresses,
-        roll: roll.filter(|_| charter.is_some()).map(Into::into),
+        committed: roll.filter(|_| charter.is_some()).map(Into::into),
         charter,
         is_returning,
         seed: seed.map(Into::into),
@@ -97,20 +101,22 @@ impl Member {
         let formed = self.formed.get();
         HelloReply {
             membership: formed.map(|formed| encode_membership(&formed.membership())),
-            roll: self.roll().filter(|_| plain.charter.is_some()).map(Into::into),
+            committed: self.roll().filter(|_| plain.charter.is_some()).map(Into::into),
             is_master: self.leads(),
-            is_ailing: self.ailment.borrow().is_some() || self.tasks().is_stopping() || !self.has_own_log(),
+            needs_repair: self.ailment.borrow().is_some()
+                || self.tasks().is_stopping()
+                || !self.has_whole_log(),
             peer_address: formed
-                .and_then(|formed| formed.routes.address_of(self.name()))
+                .and_then(|formed| formed.address_book.address_of(self.name()))
                 .unwrap_or_else(|| plain.peer_address.clone()),
-            courts: self.courted.lock().map(|group| group.0),
+            joining_group: self.joining_group.lock().map(|group| group.0),
             last: last.map(Into::into),
             ..plain
         }
     }
 }
 
-impl From<Roll> for hello_reply::Roll {
+impl From<Roll> for hello_reply::MembershipEntry {
     fn from(Roll { vlsn, membership }: Roll) -> Self {
         Self { vlsn: vlsn.0, membership }
     }
@@ -126,21 +132,21 @@ impl HelloReply {
         self.charter.as_ref().map(|charter| GroupId(charter.group))
     }
 
-    pub(crate) fn own_charter(&self) -> Option<Charter> {
+    pub(crate) fn decoded_charter(&self) -> Option<Charter> {
         let hello_reply::Charter { group, membership, seed, superseded } = self.charter.clone()?;
         let superseded = superseded.into_iter().map(GroupId).collect();
         Some(Charter { group: GroupId(group), membership, seed: seed.map(Into::into), superseded })
     }
 
     /// The newest in the node's log.
-    pub(crate) fn members(&self) -> Option<Membership> {
+    pub(crate) fn members(&self) -> Option<Members> {
         decode_membership(self.membership.as_ref()?).ok()
     }
 
     /// The last committed membership that the node knows. One that says nothing of that never changes its
     /// group's names, so its newest will do.
-    pub(crate) fn own_roll(&self) -> Option<(Roll, Membership)> {
-        let (vlsn, payload) = match &self.roll {
+    pub(crate) fn committed_members(&self) -> Option<(Roll, Members)> {
+        let (vlsn, payload) = match &self.committed {
             Some(roll) => (roll.vlsn, &roll.membership),
             None => (
                 0,

@@ -4,9 +4,9 @@ use matchpoint_engine::{Charter, Identity};
 use matchpoint_vlsn::GroupId;
 
 use crate::config::Config;
-use crate::membership::discovery::{Answer, replies};
-use crate::raft::members::{Seats, decode_membership, roll_of};
-use crate::raft::types::Membership;
+use crate::membership::discovery::{Greeting, replies};
+use crate::raft::members::{MembersExt, decode_membership, saved_membership};
+use crate::raft::types::Members;
 use crate::runtime::tasks::Halt;
 
 /// A data directory that does not fit the node's settings or its peers.
@@ -57,13 +57,13 @@ pub enum Refusal {
 
 /// One node, whose data directory is at `path`.
 #[derive(Clone, Copy)]
-pub(crate) struct Applicant<'a> {
+pub(crate) struct NodeSetup<'a> {
     pub config: &'a Config,
     pub identity: &'a Identity,
     pub path: &'a str,
 }
 
-impl Applicant<'_> {
+impl NodeSetup<'_> {
     /// Checks the directory against the node's settings.
     pub fn check_settings(self) -> Result<(), Halt> {
         let (Self { config, identity, .. }, path) = (self, self.path.to_owned());
@@ -72,12 +72,14 @@ impl Applicant<'_> {
                 Refusal::OtherNode { path, owner: identity.name.clone(), name: config.name.clone() }.into()
             );
         }
-        let Some((charter, roll)) = identity.charter.as_ref().zip(roll_of(identity)) else { return Ok(()) };
+        let Some((charter, roll)) = identity.charter.as_ref().zip(saved_membership(identity)) else {
+            return Ok(());
+        };
         let (group, members) = (charter.group, decode_membership(&roll.membership)?);
         if let Some(successor) = identity.superseded_by {
             return Err(Refusal::Superseded { path, group, successor }.into());
         }
-        self.check_seat(group, &members)?;
+        self.check_listed(group, &members)?;
         // Names may have changed while the node was down, so only two mistakes can be told.
         let founders = decode_membership(&charter.membership)?.names();
         let counts = [founders.len(), members.names().len()];
@@ -92,13 +94,13 @@ impl Applicant<'_> {
         Ok(())
     }
 
-    pub fn check_protocol(self, members: &Membership) -> Result<(), Refusal> {
+    pub fn check_protocol(self, members: &Members) -> Result<(), Refusal> {
         let (agreed, spoken) = (members.protocol(), self.config.protocol);
         if agreed > spoken { Err(Refusal::Outdated { agreed, spoken }) } else { Ok(()) }
     }
 
     /// `members` is committed, and no older than this node's admission.
-    pub fn check_seat(self, group: GroupId, members: &Membership) -> Result<(), Refusal> {
+    pub fn check_listed(self, group: GroupId, members: &Members) -> Result<(), Refusal> {
         let name = &self.identity.name;
         if members.named(name).next().is_none() {
             return Err(Refusal::Removed { path: self.path.into(), name: name.clone(), group });
@@ -107,21 +109,22 @@ impl Applicant<'_> {
     }
 
     /// Checks the node against what its peers say.
-    pub fn check_peers(self, answers: &[Answer]) -> Result<(), Halt> {
-        let Some((charter, own)) = self.identity.charter.as_ref().zip(roll_of(self.identity)) else {
-            return self.approach(answers).map(drop);
+    pub fn check_peers(self, answers: &[Greeting]) -> Result<(), Halt> {
+        let Some((charter, own)) = self.identity.charter.as_ref().zip(saved_membership(self.identity)) else {
+            return self.step_towards_group(answers).map(drop);
         };
         let (group, path) = (charter.group, self.path.into());
-        let charters = || replies(answers).filter_map(|reply| reply.own_charter());
+        let charters = || replies(answers).filter_map(|reply| reply.decoded_charter());
         if let Some(successor) = charters().find(|other| other.superseded.contains(&group)) {
             return Err(Refusal::Superseded { path, group, successor: successor.group }.into());
         }
-        let rolls =
-            replies(answers).filter(|reply| reply.group() == Some(group)).filter_map(|r| r.own_roll());
+        let rolls = replies(answers)
+            .filter(|reply| reply.group() == Some(group))
+            .filter_map(|r| r.committed_members());
         if let Some((_, members)) =
             rolls.filter(|(roll, _)| roll.vlsn > own.vlsn).max_by_key(|(roll, _)| roll.vlsn)
         {
-            self.check_seat(group, &members)?;
+            self.check_listed(group, &members)?;
         }
         Ok(self.check_other_groups(charter, &decode_membership(&own.membership)?, answers)?)
     }
@@ -131,11 +134,11 @@ impl Applicant<'_> {
     fn check_other_groups(
         self,
         charter: &Charter,
-        members: &Membership,
-        answers: &[Answer],
+        members: &Members,
+        answers: &[Greeting],
     ) -> Result<(), Refusal> {
         let (group, path) = (charter.group, self.path.into());
-        let other_group = |(_, reply): &Answer| {
+        let other_group = |(_, reply): &Greeting| {
             reply
                 .as_ref()
                 .ok()?
@@ -148,7 +151,7 @@ impl Applicant<'_> {
         if let Some(theirs) = to_join.find_map(other_group) {
             return Err(Refusal::OwnGroup { path, group, theirs });
         }
-        let has_vote = |(peer, _): &&Answer| members.named(&peer.name).any(|(id, _)| members.votes(id));
+        let has_vote = |(peer, _): &&Greeting| members.named(&peer.name).any(|(id, _)| members.votes(id));
         let groups: Vec<_> = answers.iter().filter(has_vote).map(other_group).collect();
         let is_majority = |other: &GroupId| {
             groups.iter().filter(|found| **found == Some(*other)).count() * 2 > groups.len() + 1
@@ -163,7 +166,7 @@ impl Applicant<'_> {
 impl Halt {
     /// The group that has replaced the node's, if that is why it stops. The directory has to remember it,
     /// or the old members would go on as a group whenever the new one is out of their reach.
-    pub(crate) fn successor(&self) -> Option<GroupId> {
+    pub(crate) fn superseding_group(&self) -> Option<GroupId> {
         match self {
             Self::Refusal(Refusal::Superseded { successor, .. }) => Some(*successor),
             _ => None,

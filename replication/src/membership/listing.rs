@@ -6,14 +6,14 @@ use matchpoint_vlsn::{GroupId, NodeId};
 use parking_lot::Mutex;
 
 use crate::member::Member;
-use crate::membership::discovery::{Answer, replies, survey};
+use crate::membership::discovery::{Greeting, greet_all, replies};
 use crate::proto::HelloReply;
-use crate::raft::members::{Seat, Seats};
-use crate::raft::types::Membership;
+use crate::raft::members::{MemberRecord, MembersExt};
+use crate::raft::types::Members;
 
 /// What each name last said.
 #[derive(Default)]
-pub(crate) struct Told(Mutex<BTreeMap<String, HelloReply>>);
+pub(crate) struct LastReplies(Mutex<BTreeMap<String, HelloReply>>);
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -36,9 +36,9 @@ pub struct Listed {
     pub protocol: u32,
 }
 
-impl Told {
+impl LastReplies {
     /// Returns whether every member has now been heard at some time.
-    pub fn note(&self, group: GroupId, answers: &[Answer]) -> bool {
+    pub fn note(&self, group: GroupId, answers: &[Greeting]) -> bool {
         let mut told = self.0.lock();
         told.retain(|name, _| answers.iter().any(|(peer, _)| peer.name == *name));
         for (peer, reply) in answers {
@@ -64,7 +64,10 @@ impl Member {
         let members = self.known_members(formed);
         let is_unheard = |name: &String| name != self.name() && !self.told.0.lock().contains_key(name);
         if members.names().iter().any(is_unheard) {
-            self.told.note(formed.routes.group, &survey(&self.config, &formed.routes.lanes()).await);
+            self.told.note(
+                formed.address_book.group,
+                &greet_all(&self.config, &formed.address_book.connections()).await,
+            );
         }
         Some(self.list(&members))
     }
@@ -72,9 +75,9 @@ impl Member {
     /// As [`members`](Self::members), after asking each of them.
     pub async fn call_members(&self) -> Option<Vec<Listed>> {
         let formed = self.formed.get()?;
-        let members = self.learn_members(formed);
-        let answers = survey(&self.config, &formed.routes.lanes()).await;
-        self.told.note(formed.routes.group, &answers);
+        let members = self.refresh_addresses(formed);
+        let answers = greet_all(&self.config, &formed.address_book.connections()).await;
+        self.told.note(formed.address_book.group, &answers);
         let answered = |id: NodeId| id == self.id || replies(&answers).any(|reply| reply.node == id.0);
         Some(
             self.list(&members)
@@ -84,21 +87,22 @@ impl Member {
         )
     }
 
-    pub(crate) fn list(&self, members: &Membership) -> Vec<Listed> {
+    pub(crate) fn list(&self, members: &Members) -> Vec<Listed> {
         let (own, located, told) = (self.introduce(), self.config.locate(members), self.told.0.lock());
-        let list = |(&id, seat): (&u64, &Seat)| {
-            let told = if seat.name == own.name { Some(&own) } else { told.get(&seat.name) };
-            let is_current = |address: &&String| !address.is_empty() && !seat.left.contains(address);
+        let list = |(&id, record): (&u64, &MemberRecord)| {
+            let told = if record.name == own.name { Some(&own) } else { told.get(&record.name) };
+            let is_current =
+                |address: &&String| !address.is_empty() && !record.former_addresses.contains(address);
             let dialled = located
                 .iter()
-                .find(|peer| peer.name == seat.name)
-                .map_or(&seat.address, |peer| &peer.address);
+                .find(|peer| peer.name == record.name)
+                .map_or(&record.address, |peer| &peer.address);
             Listed {
                 id: NodeId(id),
-                name: seat.name.clone(),
+                name: record.name.clone(),
                 votes: members.votes(NodeId(id)),
-                is_read_replica: seat.is_read_replica,
-                is_expected: seat.alias == Some(NodeId(id)),
+                is_read_replica: record.is_read_replica,
+                is_expected: record.alias == Some(NodeId(id)),
                 peer_address: told
                     .map(|told| &told.peer_address)
                     .filter(is_current)

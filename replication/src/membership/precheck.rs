@@ -14,21 +14,21 @@ use tokio::time::timeout;
 
 use crate::config::peer::Peer;
 use crate::member::{Formed, Member};
-use crate::membership::discovery::{Answer, replies, survey};
+use crate::membership::discovery::{Greeting, greet_all, replies};
 use crate::proto::HelloReply;
-use crate::raft::members::Seats;
+use crate::raft::members::MembersExt;
 use crate::raft::read_index;
-use crate::raft::types::{ChangeMembers, Membership, RaftId, Runtime};
+use crate::raft::types::{ChangeMembers, Members, RaftId, Runtime};
 
 pub(crate) const CHANGE_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(crate) struct Muster {
+pub(crate) struct Precheck {
     /// Committed, and with one set of voters.
-    pub members: Membership,
+    pub members: Members,
     pub logged_at: Option<RaftId>,
     /// The master's own among them.
-    pub answers: Vec<Answer>,
+    pub answers: Vec<Greeting>,
     /// Those that have just answered, are sound and take entries.
     pub present: BTreeSet<NodeId>,
     /// Those of them that hold all that was committed when they were asked.
@@ -37,57 +37,58 @@ pub(crate) struct Muster {
     pub willing: BTreeSet<NodeId>,
 }
 
-impl Muster {
+impl Precheck {
     /// `None` unless this node is a master that a quorum follows, and no change is under way. It first
     /// finishes one that an earlier master has left half done.
     pub async fn call(member: &Member, formed: &Formed) -> Option<Self> {
         let (term, newest) =
             (member.standing.borrow().term, formed.raft.metrics().borrow_watched().membership_config.clone());
-        let mut muster =
+        let mut precheck =
             Self { members: newest.membership().clone(), logged_at: *newest.log_id(), ..Self::default() };
-        if muster.members.is_joint() {
-            muster.propose(member, formed, ChangeMembers::AddVoterIds(BTreeSet::new())).await;
+        if precheck.members.is_joint() {
+            precheck.propose(member, formed, ChangeMembers::AddVoterIds(BTreeSet::new())).await;
             return None;
         }
-        member.learn_members(formed);
-        muster.answers = survey(&member.config, &formed.routes.lanes()).await;
+        member.refresh_addresses(formed);
+        precheck.answers = greet_all(&member.config, &formed.address_book.connections()).await;
         let own = member.introduce();
-        muster.answers.push((Peer { name: own.name.clone(), address: own.peer_address.clone() }, Ok(own)));
+        precheck.answers.push((Peer { name: own.name.clone(), address: own.peer_address.clone() }, Ok(own)));
         let committed = timeout(CHANGE_TIMEOUT, read_index::confirm(formed, None)).await.ok()?.ok()?;
-        if committed.term != term || Some(committed.vlsn.0) < muster.logged_at.map(|id| id.index) {
+        if committed.term != term || Some(committed.vlsn.0) < precheck.logged_at.map(|id| id.index) {
             return None;
         }
 
         let is_sound = |node: &NodeId| {
             planted!(CountOnHeartbeats)
-                || muster
-                    .reply_of(*node)
-                    .is_some_and(|reply| !reply.is_ailing && reply.group() == Some(formed.routes.group))
+                || precheck.reply_of(*node).is_some_and(|reply| {
+                    !reply.needs_repair && reply.group() == Some(formed.address_book.group)
+                })
         };
-        let sound: BTreeSet<_> = muster.members.nodes().map(|(&id, _)| NodeId(id)).filter(is_sound).collect();
-        let lags = |members: &Membership, node| sound.contains(&node) && !members.votes(node);
+        let sound: BTreeSet<_> =
+            precheck.members.nodes().map(|(&id, _)| NodeId(id)).filter(is_sound).collect();
+        let lags = |members: &Members, node| sound.contains(&node) && !members.votes(node);
         _ = timeout(member.config.timers.election_min, member.held_by(committed, lags)).await;
         // A new master knows its replicas only from their first replies.
-        if member.replica_rooms().len() + 1 < sound.len() {
+        if member.replica_reports().len() + 1 < sound.len() {
             tokio::time::sleep(2 * member.config.timers.heartbeat).await;
         }
-        let (rooms, matched) =
-            (member.replica_rooms(), formed.raft.metrics().borrow_watched().replication.clone()?);
+        let (reports, matched) =
+            (member.replica_reports(), formed.raft.metrics().borrow_watched().replication.clone()?);
         for node in sound {
-            let (is_crowded, priority) = match rooms.get(&node) {
+            let (is_out_of_space, priority) = match reports.get(&node) {
                 _ if node == member.id() => (false, member.priority()),
-                Some(room) => (room.is_crowded, room.willingness()),
+                Some(room) => (room.is_out_of_space, room.priority_or_default()),
                 None => continue,
             };
-            if !is_crowded {
+            if !is_out_of_space {
                 let holds =
                     matched.get(&node.0).copied().flatten().is_some_and(|id| id.index >= committed.vlsn.0);
-                muster.present.insert(node);
-                muster.caught_up.extend(holds.then_some(node));
-                muster.willing.extend((priority > 0).then_some(node));
+                precheck.present.insert(node);
+                precheck.caught_up.extend(holds.then_some(node));
+                precheck.willing.extend((priority > 0).then_some(node));
             }
         }
-        Some(muster)
+        Some(precheck)
     }
 
     pub fn reply_of(&self, node: NodeId) -> Option<&HelloReply> {
@@ -95,12 +96,7 @@ impl Muster {
     }
 
     /// Changes the members, unless they have changed since the muster. Returns them if that is known to be committed.
-    pub async fn propose(
-        &self,
-        member: &Member,
-        formed: &Formed,
-        changes: ChangeMembers,
-    ) -> Option<Membership> {
+    pub async fn propose(&self, member: &Member, formed: &Formed, changes: ChangeMembers) -> Option<Members> {
         let unchanged = Precondition::LastMembershipLogId { last_membership_log_id: self.logged_at };
         let changed = formed.raft.change_membership_if(changes, false, [unchanged]);
         timeout(CHANGE_TIMEOUT, Runtime::scope(member.host().random(), changed)).await.ok()?.ok()?.membership

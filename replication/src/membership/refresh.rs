@@ -15,13 +15,13 @@ use tokio::time::{Instant, sleep};
 use crate::config::Config;
 use crate::config::peer::Peer;
 use crate::member::{Formed, Member};
-use crate::membership::discovery::{Answer, greet, survey};
-use crate::membership::identity_check::Applicant;
+use crate::membership::discovery::{Greeting, greet, greet_all};
+use crate::membership::identity_check::NodeSetup;
 use crate::proto::HelloReply;
-use crate::raft::members::{CHANGING_MEMBERS, Seats, decode_membership, roll_of};
-use crate::raft::types::Membership;
+use crate::raft::members::{CHANGING_MEMBERS, MembersExt, decode_membership, saved_membership};
+use crate::raft::types::Members;
 use crate::runtime::tasks::Halt;
-use crate::transport::connections::Lanes;
+use crate::transport::connections::PeerConnections;
 
 const POLL: Duration = Duration::from_millis(250);
 /// The others are asked this often while there is a master and all have been heard, and else more often.
@@ -33,11 +33,11 @@ impl Member {
     pub(crate) fn roll(&self) -> Option<Roll> {
         let applied = self.engine().view().applied().membership.clone();
         let applied = applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership });
-        roll_of(&self.store.identity()).into_iter().chain(applied).max_by_key(|roll| roll.vlsn)
+        saved_membership(&self.store.identity()).into_iter().chain(applied).max_by_key(|roll| roll.vlsn)
     }
 
     /// The newest membership in the log, unless that is still catching up with the roll.
-    pub(crate) fn known_members(&self, formed: &Formed) -> Membership {
+    pub(crate) fn known_members(&self, formed: &Formed) -> Members {
         let logged = formed.raft.metrics().borrow_watched().membership_config.clone();
         let is_newer = |roll: &Roll| Some(roll.vlsn.0) > logged.log_id().map(|id| id.index);
         let newer = self.roll().filter(is_newer).and_then(|roll| decode_membership(&roll.membership).ok());
@@ -45,10 +45,10 @@ impl Member {
     }
 
     /// Has the routes follow the [known members](Self::known_members), and returns those.
-    pub(crate) fn learn_members(&self, formed: &Formed) -> Membership {
+    pub(crate) fn refresh_addresses(&self, formed: &Formed) -> Members {
         let _turn = formed.learning.lock();
         let members = self.known_members(formed);
-        formed.routes.learn(&self.config, &members);
+        formed.address_book.learn(&self.config, &members);
         members
     }
 
@@ -68,12 +68,12 @@ impl Member {
     }
 
     /// Whether it has applied every membership that it knows to be committed, and so its own admission.
-    pub(crate) fn has_applied_roll(&self) -> bool {
+    pub(crate) fn has_applied_admission(&self) -> bool {
         self.store.applied.borrow().map(|id| id.vlsn) >= self.store.identity().roll.map(|roll| roll.vlsn)
     }
 
     /// Waits for the disk.
-    async fn save_roll(&self) -> Result<(), Halt> {
+    async fn save_committed_membership(&self) -> Result<(), Halt> {
         let Some(roll) = self.roll().filter(|roll| self.store.identity().roll.as_ref() != Some(roll)) else {
             return Ok(());
         };
@@ -86,7 +86,7 @@ impl Member {
 }
 
 /// A warning for each setting that the membership overrules.
-fn overruled(config: &Config, members: &Membership) -> Vec<String> {
+fn overruled(config: &Config, members: &Members) -> Vec<String> {
     let located = config.locate(members);
     let warning = |Peer { name, address }: &Peer| match located.iter().find(|peer| peer.name == *name) {
         None => Some(format!("--peers names {name}, which is no member as far as this node knows")),
@@ -95,18 +95,20 @@ fn overruled(config: &Config, members: &Membership) -> Vec<String> {
         }
         Some(_) => None,
     };
-    let votes = config.is_read_replica && members.named(&config.name).any(|(_, seat)| !seat.is_read_replica);
+    let votes =
+        config.is_read_replica && members.named(&config.name).any(|(_, record)| !record.is_read_replica);
     let role = votes.then(|| "--role is read-replica, but the group has this member as a voter".into());
     config.peers.iter().filter(|_| config.peers.len() > 1).filter_map(warning).chain(role).collect()
 }
 
 /// Looks for each silent member at its other address, if this node's `peers` has one that the member has left.
 /// It may not have moved yet, or all may have moved back, and then there is no master to record that.
-async fn seek_strays(member: &Member, formed: &Formed, answers: &[Answer]) {
+async fn try_other_addresses(member: &Member, formed: &Formed, answers: &[Greeting]) {
     let members = member.known_members(formed);
-    let is_member = |(peer, reply): &Answer| {
-        let is_ours =
-            |reply: &HelloReply| reply.group().or(reply.courts.map(GroupId)) == Some(formed.routes.group);
+    let is_member = |(peer, reply): &Greeting| {
+        let is_ours = |reply: &HelloReply| {
+            reply.group().or(reply.joining_group.map(GroupId)) == Some(formed.address_book.group)
+        };
         reply.as_ref().is_ok_and(|reply| reply.name == peer.name && is_ours(reply))
     };
     for expected in member.config.locate(&members) {
@@ -114,33 +116,34 @@ async fn seek_strays(member: &Member, formed: &Formed, answers: &[Answer]) {
             member.config.peers.iter().find(|given| given.name == expected.name && **given != expected);
         let silent = answers.iter().find(|answer| answer.0.name == expected.name && !is_member(answer));
         let Some((given, (tried, _))) = given.zip(silent) else { continue };
-        let lanes = Lanes::new(&member.store.host, if tried == given { &expected } else { given }.clone());
-        let found = greet(&member.config, &lanes).await;
+        let connections =
+            PeerConnections::new(&member.store.host, if tried == given { &expected } else { given }.clone());
+        let found = greet(&member.config, &connections).await;
         // An earlier member of that name may still run at the address that was left, so there the id must match.
-        let has_seat = found.1.as_ref().is_ok_and(|reply| members.get_node(&reply.node).is_some());
-        if is_member(&found) && (has_seat || found.0 == expected) {
+        let is_listed = found.1.as_ref().is_ok_and(|reply| members.get_node(&reply.node).is_some());
+        if is_member(&found) && (is_listed || found.0 == expected) {
             tracing::info!(
                 mark = Mark::MemberAnswersElsewhere.name(),
                 "members: {} answers at {}",
                 expected.name,
-                lanes.peer.address
+                connections.peer.address
             );
-            formed.routes.divert(expected, lanes);
+            formed.address_book.override_address(expected, connections);
         }
     }
 }
 
 pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String) -> Result<(), Halt> {
-    let (group, mut surveyed_at, mut has_heard_all) = (formed.routes.group, None::<Instant>, false);
+    let (group, mut surveyed_at, mut has_heard_all) = (formed.address_book.group, None::<Instant>, false);
     let (mut judged, mut warnings) = (None, Vec::new());
     loop {
-        member.save_roll().await?;
-        let applicant = Applicant { config: &member.config, identity: &member.store.identity(), path: &path };
+        member.save_committed_membership().await?;
+        let setup = NodeSetup { config: &member.config, identity: &member.store.identity(), path: &path };
         if let Some(roll) =
-            roll_of(applicant.identity).filter(|roll| judged.replace(roll.vlsn) != Some(roll.vlsn))
+            saved_membership(setup.identity).filter(|roll| judged.replace(roll.vlsn) != Some(roll.vlsn))
         {
             let members = decode_membership(&roll.membership)?;
-            applicant.check_seat(group, &members)?;
+            setup.check_listed(group, &members)?;
             let said = std::mem::replace(&mut warnings, overruled(&member.config, &members));
             warnings
                 .iter()
@@ -149,10 +152,10 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String)
         }
         let is_calm = has_heard_all && member.standing.borrow().master.is_some();
         if surveyed_at.is_none_or(|at| at.elapsed() >= if is_calm { CALM_INTERVAL } else { ALERT_INTERVAL }) {
-            let answers = survey(&member.config, &formed.routes.lanes()).await;
+            let answers = greet_all(&member.config, &formed.address_book.connections()).await;
             (has_heard_all, surveyed_at) = (member.told.note(group, &answers), Some(Instant::now()));
-            if let Err(halt) = applicant.check_peers(&answers) {
-                if let successor @ Some(_) = halt.successor() {
+            if let Err(halt) = setup.check_peers(&answers) {
+                if let successor @ Some(_) = halt.superseding_group() {
                     member
                         .store
                         .run(move |store| {
@@ -162,7 +165,7 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>, path: String)
                 }
                 return Err(halt);
             }
-            seek_strays(&member, &formed, &answers).await;
+            try_other_addresses(&member, &formed, &answers).await;
         }
         sleep(POLL).await;
     }

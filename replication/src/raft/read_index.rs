@@ -18,7 +18,7 @@ use openraft::async_runtime::WatchReceiver;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
-use crate::election::status::Standing;
+use crate::election::status::MemberStatus;
 use crate::member::{Formed, Member};
 use crate::proto;
 use crate::raft::types::entry_id;
@@ -44,7 +44,8 @@ pub(crate) async fn confirm(formed: &Formed, witness: Option<(NodeId, Term)>) ->
         let metrics = formed.raft.metrics();
         let now = metrics.borrow_watched();
         let voter_sets = now.membership_config.membership().get_joint_config();
-        let is_enough = is_quorum(voter_sets, [formed.routes.own, replica]) || planted!(TrustAnyWitness);
+        let is_enough =
+            is_quorum(voter_sets, [formed.address_book.own, replica]) || planted!(TrustAnyWitness);
         if Term(now.current_term) == term && is_enough {
             return Ok(index);
         }
@@ -65,16 +66,16 @@ async fn commit_point(formed: &Formed, policy: ReadPolicy) -> Result<EntryId, St
     Ok(entry_id(*linearizer.map_err(|error| Status::unavailable(error.to_string()))?.read_log_id().log_id()))
 }
 
-async fn round(member: &Member, standing: Standing) -> Option<EntryId> {
+async fn round(member: &Member, standing: MemberStatus) -> Option<EntryId> {
     let (formed, master) = (member.formed.get()?, standing.master?);
-    if master == formed.routes.own {
+    if master == formed.address_book.own {
         return confirm(formed, None).await.ok();
     }
-    let route = formed.routes.to(master)?;
+    let route = formed.address_book.to(master)?;
     let limit = ROUND_TIMEOUT.max(member.config.timers.election_min);
     let proto::Envelope { group, from, to } = route.envelope;
     let request = proto::ReadIndexRequest { group, from, to, term: Some(member.store.term().0) };
-    within(limit, route.lanes().control.read_index(request)).await.ok().map(EntryId::from)
+    within(limit, route.connections().control.read_index(request)).await.ok().map(EntryId::from)
 }
 
 pub(crate) async fn serve(member: Arc<Member>, mut arrivals: mpsc::Receiver<Reader>) -> Result<(), Halt> {

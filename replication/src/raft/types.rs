@@ -12,7 +12,7 @@ use openraft::{EntryPayload, TokioRuntime};
 use openraft_rt::deterministic_rng::DeterministicRng;
 use tokio::sync::oneshot;
 
-use crate::raft::members::{Seat, decode_membership, encode_membership};
+use crate::raft::members::{MemberRecord, decode_membership, encode_membership};
 use crate::raft::storage::StateMachine;
 
 /// Draws election timers from a seed. Whatever makes openraft spawn must run in its `scope`.
@@ -22,7 +22,7 @@ openraft::declare_raft_types!(
     pub(crate) Types:
         D = Data,
         R = (),
-        Node = Seat,
+        Node = MemberRecord,
         LeaderId = LeaderId<u64, u64>,
         AsyncRuntime = Runtime,
 );
@@ -31,8 +31,8 @@ pub(crate) type Raft = openraft::Raft<Types, StateMachine>;
 pub(crate) type RaftEntry = EntryOf<Types>;
 pub(crate) type RaftId = LogIdOf<Types>;
 pub(crate) type RaftVote = VoteOf<Types>;
-pub(crate) type Membership = openraft::Membership<u64, Seat>;
-pub(crate) type ChangeMembers = openraft::ChangeMembers<u64, Seat>;
+pub(crate) type Members = openraft::Membership<u64, MemberRecord>;
+pub(crate) type ChangeMembers = openraft::ChangeMembers<u64, MemberRecord>;
 
 /// A batch on its way through openraft.
 pub(crate) struct Data {

@@ -118,7 +118,7 @@ pub(crate) fn encode_result(result: AppendResult) -> proto::AppendReply {
         Err(StreamAppendError::Conflict(id)) => append_reply::Result::Conflict(encode_id(id)),
         Err(StreamAppendError::HigherVote(vote)) => append_reply::Result::HigherVote(encode_vote(vote)),
     };
-    proto::AppendReply { result: Some(result), room: None }
+    proto::AppendReply { result: Some(result), report: None }
 }
 
 pub(crate) fn decode_result(reply: proto::AppendReply) -> Result<AppendResult, Status> {

@@ -16,7 +16,7 @@ use tonic::Status;
 
 use crate::member::{Formed, Member};
 use crate::proto;
-use crate::raft::members::Seats;
+use crate::raft::members::MembersExt;
 use crate::repair::rejoin::time_to_check;
 use crate::runtime::events::Event;
 use crate::runtime::host::blocking;
@@ -72,7 +72,7 @@ async fn read<T: Send + 'static>(
 ) -> Option<T> {
     match blocking(member.host(), job).await {
         Ok(found) => return Some(found),
-        Err(damage) if member.engine().fault().is_none() => member.ail(damage.to_string()),
+        Err(damage) if member.engine().fault().is_none() => member.report_damage(damage.to_string()),
         Err(fault) => member.tasks().halt(fault.into()),
     }
     None
@@ -96,7 +96,7 @@ fn database_after(view: &View, done: DatabaseId) -> Result<DatabaseId, Fault> {
 async fn pass(member: &Member, formed: &Formed) {
     // A replica's entry is `None` once it has missed a stretch, and `Some(false)` once it has differed.
     let mut verdicts: BTreeMap<_, _> =
-        member.replica_rooms().into_keys().map(|node| (node, Some(true))).collect();
+        member.replica_reports().into_keys().map(|node| (node, Some(true))).collect();
     let max_bytes = member.engine().config().checkpoint_step_bytes.min(MAX_STRETCH_BYTES as usize) as u32;
     let (mut database, mut next) = (DatabaseId(0), None::<Bytes>);
     while (next.is_some() || database != DatabaseId::DEFAULT) && !verdicts.is_empty() {
@@ -137,10 +137,10 @@ async fn ask(
     request: proto::CompareRequest,
     verdict: &mut Option<bool>,
 ) {
-    let Some(route) = formed.routes.to(node) else { return *verdict = None };
+    let Some(route) = formed.address_book.to(node) else { return *verdict = None };
     let request =
         proto::CompareRequest { envelope: Some(route.envelope), has_matched: verdict.is_some(), ..request };
-    match within(REPLY_TIMEOUT, route.lanes().control.compare(request.clone())).await {
+    match within(REPLY_TIMEOUT, route.connections().control.compare(request.clone())).await {
         Ok(reply) if reply.is_same => {}
         Ok(_) => {
             raise(member, route.name(), &request);

@@ -14,17 +14,17 @@ use tokio::time::{Instant, sleep};
 
 use crate::config::Config;
 use crate::member::{Formed, Member};
-use crate::membership::discovery::{Answer, contacts, replies, survey};
-use crate::membership::identity_check::Applicant;
+use crate::membership::discovery::{Greeting, contacts, greet_all, replies};
+use crate::membership::identity_check::NodeSetup;
 use crate::proto::HelloReply;
-use crate::raft::members::{Seats, decode_membership, roll_of};
+use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::storage::Store;
-use crate::raft::types::Membership;
+use crate::raft::types::Members;
 use crate::runtime::events::Event;
 use crate::runtime::host::{Host, blocking};
 use crate::runtime::tasks::Halt;
 use crate::startup::StartError;
-use crate::transport::connections::Lanes;
+use crate::transport::connections::PeerConnections;
 
 const POLL: Duration = Duration::from_millis(250);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
@@ -36,9 +36,10 @@ pub(crate) fn time_to_check(bytes: u64) -> Duration {
 }
 
 /// Whether the members that answered and are sound make a quorum of `membership`.
-fn is_quorum(membership: &Membership, group: GroupId, answers: &[Answer]) -> bool {
-    let is_sound =
-        |reply: &&HelloReply| reply.group() == Some(group) && !reply.is_ailing && reply.membership.is_some();
+fn is_quorum(membership: &Members, group: GroupId, answers: &[Greeting]) -> bool {
+    let is_sound = |reply: &&HelloReply| {
+        reply.group() == Some(group) && !reply.needs_repair && reply.membership.is_some()
+    };
     membership.has_quorum(|node| replies(answers).filter(is_sound).any(|reply| reply.node == node.0))
 }
 
@@ -46,7 +47,11 @@ fn is_quorum(membership: &Membership, group: GroupId, answers: &[Answer]) -> boo
 pub async fn can_be_healed(config: &Config, host: &dyn Host, disk: Arc<dyn Disk>) -> bool {
     let identity = blocking(host, move || Identity::peek(&*disk)).await;
     let is_given_others = config.peers.len() > 2 || !config.join.is_empty();
-    match identity.as_ref().and_then(roll_of).and_then(|roll| decode_membership(&roll.membership).ok()) {
+    match identity
+        .as_ref()
+        .and_then(saved_membership)
+        .and_then(|roll| decode_membership(&roll.membership).ok())
+    {
         None => is_given_others,
         // The roll may be from before the group had finished growing.
         Some(members) if is_given_others => members.names().len() > 1,
@@ -73,21 +78,22 @@ pub async fn heal(
     let path = disk.describe("");
     let claim = move || DataDirectory::claim(disk).map(|directory| (directory.identity(), directory));
     let (identity, directory) = blocking(&**host, claim).await?;
-    let mut successor = Identity::new(NodeId(host.random()), config.name.clone());
-    successor.roll = identity.as_ref().and_then(|identity| identity.roll.clone());
-    let own = Applicant { config, identity: identity.as_ref().unwrap_or(&successor), path: &path };
+    let mut new_identity = Identity::new(NodeId(host.random()), config.name.clone());
+    new_identity.roll = identity.as_ref().and_then(|identity| identity.roll.clone());
+    let own = NodeSetup { config, identity: identity.as_ref().unwrap_or(&new_identity), path: &path };
     own.check_settings()?;
-    let (group, mut lanes) = (
+    let (group, mut connections) = (
         own.identity.charter.as_ref().map(|charter| charter.group),
         contacts(config, host, Some(own.identity)),
     );
     let (started, mut reminded, mut newest) = (Instant::now(), None, None);
     loop {
-        let answers = survey(config, &lanes).await;
+        let answers = greet_all(config, &connections).await;
         group.map_or(Ok(()), |_| own.check_peers(&answers))?;
         let mut has_quorum = false;
         for reply in replies(&answers) {
-            let Some((charter, (roll, members))) = reply.own_charter().zip(reply.own_roll()) else {
+            let Some((charter, (roll, members))) = reply.decoded_charter().zip(reply.committed_members())
+            else {
                 continue;
             };
             if !group.map_or_else(|| own.is_meant_for(&charter, &members), |group| group == charter.group) {
@@ -98,13 +104,14 @@ pub async fn heal(
             // The majority may be of members that this node has yet to hear of.
             if Some(roll.vlsn) > newest {
                 newest = Some(roll.vlsn);
-                lanes.retain(|lanes| config.join.contains(&lanes.peer.name));
-                lanes.extend(config.locate(&members).into_iter().map(|peer| Lanes::new(host, peer)));
+                connections.retain(|connections| config.join.contains(&connections.peer.name));
+                connections
+                    .extend(config.locate(&members).into_iter().map(|peer| PeerConnections::new(host, peer)));
             }
         }
         if has_quorum {
-            let set_aside = move || match identity.filter(|_| successor.roll.is_some()) {
-                Some(identity) => directory.hand_down(&identity, &successor),
+            let set_aside = move || match identity.filter(|_| new_identity.roll.is_some()) {
+                Some(identity) => directory.hand_down(&identity, &new_identity),
                 None => directory.set_aside(),
             };
             return Ok(blocking(&**host, set_aside).await.map_err(Halt::Fault)?);
@@ -121,14 +128,14 @@ pub async fn heal(
 }
 
 /// Stops an ailing node as soon as the others can do without it.
-pub(crate) async fn leave_when_ailing(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
+pub(crate) async fn stop_when_replaceable(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
     let reason =
         member.ailment.subscribe().wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone());
     let (reason, mut reminded) = (reason.expect("the member keeps the sender"), None);
     loop {
-        let answers = survey(&member.config, &formed.routes.lanes()).await;
+        let answers = greet_all(&member.config, &formed.address_book.connections()).await;
         if member.standing.borrow().master.is_some()
-            && is_quorum(&formed.membership(), formed.routes.group, &answers)
+            && is_quorum(&formed.membership(), formed.address_book.group, &answers)
         {
             member.retire().await;
             return Err(Halt::Rejoin(reason));
@@ -145,7 +152,7 @@ pub(crate) async fn leave_when_ailing(member: Arc<Member>, formed: Arc<Formed>) 
 pub(crate) async fn scrub(member: Arc<Member>) -> Result<(), Halt> {
     sleep(member.config.first_check_delay()).await;
     loop {
-        member.store.run(Store::mend_small_files).await?;
+        member.store.run(Store::rewrite_damaged_small_files).await?;
         let (mut scrub, started) = (member.engine().start_scrub(), Instant::now());
         loop {
             let (engine, stepped, bytes_before) =
@@ -160,7 +167,7 @@ pub(crate) async fn scrub(member: Arc<Member>) -> Result<(), Halt> {
                         .await
                 }
                 Err(damage @ Fault::Damage { .. }) => {
-                    member.ail(damage.to_string());
+                    member.report_damage(damage.to_string());
                     return Ok(());
                 }
                 Err(fault) => return Err(fault.into()),

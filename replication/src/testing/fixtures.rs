@@ -7,10 +7,10 @@ use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
 
 use crate::config::Config;
 use crate::config::peer::Peer;
-use crate::membership::discovery::{Answer, introduce};
-use crate::membership::precheck::Muster;
-use crate::raft::members::{PROTOCOL, Seat, encode_membership};
-use crate::raft::types::Membership;
+use crate::membership::discovery::{Greeting, introduce};
+use crate::membership::precheck::Precheck;
+use crate::raft::members::{MemberRecord, PROTOCOL, encode_membership};
+use crate::raft::types::Members;
 
 pub const GROUP: GroupId = GroupId(7);
 
@@ -18,15 +18,15 @@ pub fn peer(id: u64) -> Peer {
     Peer { name: format!("n{}", id % 10), address: format!("host{}:1", id % 10) }
 }
 
-pub fn members(voters: &[u64], others: &[u64]) -> Membership {
-    let seats = voters.iter().chain(others).map(|&id| (id, Seat::new(peer(id), PROTOCOL)));
-    Membership::new(vec![voters.iter().copied().collect()], seats.collect::<BTreeMap<_, _>>()).unwrap()
+pub fn members(voters: &[u64], others: &[u64]) -> Members {
+    let records = voters.iter().chain(others).map(|&id| (id, MemberRecord::new(peer(id), PROTOCOL)));
+    Members::new(vec![voters.iter().copied().collect()], records.collect::<BTreeMap<_, _>>()).unwrap()
 }
 
-pub fn edited(members: &Membership, edit: impl Fn(u64, &mut Seat)) -> Membership {
-    let mut seats: BTreeMap<_, _> = members.nodes().map(|(&id, seat)| (id, seat.clone())).collect();
-    seats.iter_mut().for_each(|(&id, seat)| edit(id, seat));
-    Membership::new(members.get_joint_config().clone(), seats).unwrap()
+pub fn edited(members: &Members, edit: impl Fn(u64, &mut MemberRecord)) -> Members {
+    let mut records: BTreeMap<_, _> = members.nodes().map(|(&id, record)| (id, record.clone())).collect();
+    records.iter_mut().for_each(|(&id, record)| edit(id, record));
+    Members::new(members.get_joint_config().clone(), records).unwrap()
 }
 
 /// With `--peers` for n1 to n3.
@@ -39,7 +39,7 @@ pub fn charter() -> Charter {
     Charter { group: GROUP, membership, seed: None, superseded: Vec::new() }
 }
 
-pub fn roll(vlsn: u64, members: &Membership) -> Roll {
+pub fn roll(vlsn: u64, members: &Members) -> Roll {
     Roll { vlsn: Vlsn(vlsn), membership: encode_membership(members) }
 }
 
@@ -51,19 +51,26 @@ pub fn formed(id: u64) -> Identity {
     Identity { charter: Some(charter()), ..fresh(id) }
 }
 
-pub fn answer(identity: Identity) -> Answer {
+pub fn answer(identity: Identity) -> Greeting {
     (peer(identity.node.0), Ok(introduce(&config(identity.node.0), identity)))
 }
 
-pub fn silent(id: u64) -> Answer {
+pub fn silent(id: u64) -> Greeting {
     (peer(id), Err("refused".into()))
 }
 
 /// All but `absent` answer, and have caught up.
-pub fn muster(members: Membership, absent: &[u64]) -> Muster {
+pub fn precheck(members: Members, absent: &[u64]) -> Precheck {
     let ids: Vec<_> = members.nodes().map(|(&id, _)| id).collect();
     let answers =
         ids.iter().map(|&id| if absent.contains(&id) { silent(id) } else { answer(formed(id)) }).collect();
     let present = || ids.iter().filter(|id| !absent.contains(id)).map(|&id| NodeId(id)).collect();
-    Muster { members, logged_at: None, answers, present: present(), caught_up: present(), willing: present() }
+    Precheck {
+        members,
+        logged_at: None,
+        answers,
+        present: present(),
+        caught_up: present(),
+        willing: present(),
+    }
 }

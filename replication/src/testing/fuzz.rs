@@ -6,7 +6,7 @@ use matchpoint_vlsn::{EntryId, Vlsn};
 use prost::Message;
 
 use crate::proto::{self, append_request, log_summary};
-use crate::raft::members::{Seats, decode_membership, encode_membership};
+use crate::raft::members::{MembersExt, decode_membership, encode_membership};
 use crate::raft::wire;
 use crate::testing::fixtures::{answer, formed, members};
 
@@ -62,7 +62,7 @@ fn the_summary_of_a_syncup_and_the_plan_that_follows() {
 fn a_greeting_and_the_members_in_it() {
     feed_garbage!(&[answer(formed(1)).1.unwrap().encode_to_vec()], |bytes| {
         let reply = proto::HelloReply::decode(bytes).unwrap_or_default();
-        reply.own_charter().is_some() && reply.own_roll().is_some()
+        reply.decoded_charter().is_some() && reply.committed_members().is_some()
     });
     feed_garbage!(&[encode_membership(&members(&[1, 2, 3], &[4])).to_vec()], |bytes| {
         decode_membership(bytes)

@@ -21,7 +21,7 @@ const PREFACE_BYTES: usize = 24;
 const PREFACE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The places on one port.
-pub struct Places {
+pub struct ConnectionLimit {
     free: Arc<Semaphore>,
     limit: usize,
     kind: &'static str,
@@ -29,33 +29,33 @@ pub struct Places {
 }
 
 /// Is free again when it is dropped.
-pub struct Place(#[expect(dead_code, reason = "it is only held")] OwnedSemaphorePermit);
+pub struct ConnectionPermit(#[expect(dead_code, reason = "it is only held")] OwnedSemaphorePermit);
 
-impl Places {
+impl ConnectionLimit {
     /// `kind` names the connections in the warning.
     pub fn new(limit: usize, kind: &'static str) -> Self {
         Self { free: Arc::new(Semaphore::new(limit)), limit, kind, has_warned: false }
     }
 
-    pub fn take(&mut self) -> Option<Place> {
-        let (place, Self { limit, kind, .. }) = (self.free.clone().try_acquire_owned().ok(), &self);
-        if place.is_none() && !self.has_warned {
+    pub fn take(&mut self) -> Option<ConnectionPermit> {
+        let (permit, Self { limit, kind, .. }) = (self.free.clone().try_acquire_owned().ok(), &self);
+        if permit.is_none() && !self.has_warned {
             tracing::warn!(
                 mark = Mark::ConnectionLimitReached.name(),
                 "connections: {limit} {kind} connections are open, so new ones are closed"
             );
         }
         // It warns again only after the crowd has thinned, not each time that one place is retaken.
-        self.has_warned = place.is_none() || (self.has_warned && self.free.available_permits() < limit / 2);
-        place.map(Place)
+        self.has_warned = permit.is_none() || (self.has_warned && self.free.available_permits() < limit / 2);
+        permit.map(ConnectionPermit)
     }
 }
 
 /// Closes new connections while `limit` are open. `kind` names them in the warning.
 pub fn limit_connections(listener: Listener, limit: usize, kind: &'static str) -> Listener {
-    let mut places = Places::new(limit, kind);
+    let mut permits = ConnectionLimit::new(limit, kind);
     let admit = move |connection| {
-        future::ready(places.take().map(|place| Box::new(Admitted::new(connection, Some(place), ())) as _))
+        future::ready(permits.take().map(|permit| Box::new(Admitted::new(connection, Some(permit), ())) as _))
     };
     listener.filter_map(admit).boxed()
 }
@@ -65,15 +65,15 @@ pub struct Admitted<T> {
     connection: Box<dyn Connection>,
     /// How many bytes are still due, and by when.
     preface: Option<(usize, Pin<Box<Sleep>>)>,
-    _place: Option<Place>,
+    _permit: Option<ConnectionPermit>,
     info: T,
 }
 
 impl<T> Admitted<T> {
     /// One that takes no place has no deadline.
-    pub fn new(connection: Box<dyn Connection>, place: Option<Place>, info: T) -> Self {
-        let preface = place.as_ref().map(|_| (PREFACE_BYTES, Box::pin(sleep(PREFACE_TIMEOUT))));
-        Self { connection, preface, _place: place, info }
+    pub fn new(connection: Box<dyn Connection>, permit: Option<ConnectionPermit>, info: T) -> Self {
+        let preface = permit.as_ref().map(|_| (PREFACE_BYTES, Box::pin(sleep(PREFACE_TIMEOUT))));
+        Self { connection, preface, _permit: permit, info }
     }
 }
 

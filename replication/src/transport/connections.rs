@@ -29,13 +29,13 @@ pub(crate) type Client = PeerClient<Channel>;
 /// The connections to one peer. Each feeder has a third, so that votes and heartbeats never queue
 /// behind bulk data.
 #[derive(Clone)]
-pub(crate) struct Lanes {
+pub(crate) struct PeerConnections {
     pub peer: Peer,
     pub control: Client,
     pub forward: Client,
 }
 
-impl Lanes {
+impl PeerConnections {
     pub fn new(host: &Arc<dyn Host>, peer: Peer) -> Self {
         let control = client(host.clone(), peer.address.clone(), CONTROL_PING_TIMEOUT);
         Self { control, forward: bulk_client(host, &peer), peer }

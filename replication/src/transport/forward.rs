@@ -51,7 +51,7 @@ impl Member {
     /// Sends `requests` to `master`, to be acted on in `term`.
     pub fn forward(&self, master: NodeId, term: Term, requests: Vec<Bytes>) -> Forwarded {
         let ticket = self.store.receipts.issue();
-        let route = self.formed.get().and_then(|formed| formed.routes.to(master));
+        let route = self.formed.get().and_then(|formed| formed.address_book.to(master));
         let (sent, number) = (route.is_some(), ticket.number);
         let call = route.map(|route| async move {
             let request = proto::ForwardRequest {
@@ -60,7 +60,7 @@ impl Member {
                 ticket: number,
                 requests,
             };
-            route.lanes().forward.forward(request).await.map(tonic::Response::into_inner)
+            route.connections().forward.forward(request).await.map(tonic::Response::into_inner)
         });
         let replies = stream::iter(call).then(|call| call).try_flatten().boxed();
         Forwarded {

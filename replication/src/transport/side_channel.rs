@@ -13,11 +13,11 @@ use tonic::Status;
 
 use crate::member::Member;
 use crate::proto;
-use crate::raft::members::Seats;
-use crate::raft::types::{Membership, entry_id};
+use crate::raft::members::MembersExt;
+use crate::raft::types::{Members, entry_id};
 
 /// One end of a consultation. Its waits have no limits of their own.
-pub struct Line {
+pub struct SideChannel {
     pub outgoing: mpsc::Sender<Bytes>,
     pub incoming: BoxStream<'static, Bytes>,
 }
@@ -30,36 +30,43 @@ pub(crate) fn channel() -> (mpsc::Sender<Bytes>, impl Stream<Item = Bytes> + Sen
 
 /// The messages before the first error.
 pub(crate) fn bodies(
-    messages: impl Stream<Item = Result<proto::Remark, Status>> + Send + 'static,
+    messages: impl Stream<Item = Result<proto::SideChannelMessage, Status>> + Send + 'static,
 ) -> BoxStream<'static, Bytes> {
     messages.scan((), |(), message| future::ready(message.ok().map(|message| message.body))).boxed()
 }
 
 impl Member {
     /// Opens a line to `node`, which may be this one. If it cannot be reached, the line ends at once.
-    pub async fn consult(&self, node: NodeId) -> Line {
+    pub async fn consult(&self, node: NodeId) -> SideChannel {
         let (outgoing, said) = channel();
         if node == self.id {
             let (answers, incoming) = channel();
-            _ = self.consultations.send(Line { outgoing: answers, incoming: said.boxed() }).await;
-            return Line { outgoing, incoming: incoming.boxed() };
+            _ = self.consultations.send(SideChannel { outgoing: answers, incoming: said.boxed() }).await;
+            return SideChannel { outgoing, incoming: incoming.boxed() };
         }
-        let route = self.formed.get().and_then(|formed| formed.routes.to(node));
-        let Some(route) = route else { return Line { outgoing, incoming: stream::empty().boxed() } };
-        let opening = proto::Remark { envelope: Some(route.envelope), body: Bytes::new() };
-        let remarks = stream::iter([opening]).chain(said.map(|body| proto::Remark { envelope: None, body }));
-        let call =
-            async move { route.lanes().forward.consult(remarks).await.map(tonic::Response::into_inner) };
-        Line { outgoing, incoming: bodies(stream::once(call).try_flatten()) }
+        let route = self.formed.get().and_then(|formed| formed.address_book.to(node));
+        let Some(route) = route else { return SideChannel { outgoing, incoming: stream::empty().boxed() } };
+        let opening = proto::SideChannelMessage { envelope: Some(route.envelope), body: Bytes::new() };
+        let messages = stream::iter([opening])
+            .chain(said.map(|body| proto::SideChannelMessage { envelope: None, body }));
+        let call = async move {
+            route.connections().forward.consult(messages).await.map(tonic::Response::into_inner)
+        };
+        SideChannel { outgoing, incoming: bodies(stream::once(call).try_flatten()) }
     }
 
     /// As master: the names of the voters that do not answer heartbeats, or take no entries.
     pub fn absent_voters(&self) -> Vec<String> {
         let Some(formed) = self.formed.get() else { return Vec::new() };
-        let (rooms, membership) = (self.replica_rooms(), formed.membership());
+        let (reports, membership) = (self.replica_reports(), formed.membership());
         let is_absent =
-            |node: &NodeId| *node != self.id && rooms.get(node).is_none_or(|room| room.is_crowded);
-        membership.voter_ids().map(NodeId).filter(is_absent).map(|node| formed.routes.name_of(node)).collect()
+            |node: &NodeId| *node != self.id && reports.get(node).is_none_or(|room| room.is_out_of_space);
+        membership
+            .voter_ids()
+            .map(NodeId)
+            .filter(is_absent)
+            .map(|node| formed.address_book.name_of(node))
+            .collect()
     }
 
     /// As master: waits until every voter has fsynced the committed entry `id`. The caller sets the limit.
@@ -68,11 +75,7 @@ impl Member {
     }
 
     /// As [`held_by_voters`](Self::held_by_voters), for the members that are `wanted`.
-    pub(crate) async fn held_by(
-        &self,
-        id: EntryId,
-        wanted: impl Fn(&Membership, NodeId) -> bool,
-    ) -> Option<()> {
+    pub(crate) async fn held_by(&self, id: EntryId, wanted: impl Fn(&Members, NodeId) -> bool) -> Option<()> {
         let mut metrics = self.formed.get()?.raft.metrics();
         loop {
             {

@@ -12,18 +12,18 @@ use matchpoint_engine::{Charter, Roll, Seed};
 use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
 
 use crate::config::peer::Peer;
-use crate::membership::discovery::{Answer, NO_PEER_PORT, replies};
-use crate::membership::identity_check::{Applicant, Refusal};
+use crate::membership::discovery::{Greeting, NO_PEER_PORT, replies};
+use crate::membership::identity_check::{NodeSetup, Refusal};
 use crate::proto::HelloReply;
-use crate::raft::members::{self, Seat, Seats, decode_membership, encode_membership};
-use crate::raft::types::Membership;
+use crate::raft::members::{self, MemberRecord, MembersExt, decode_membership, encode_membership};
+use crate::raft::types::Members;
 use crate::runtime::tasks::Halt;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Step {
     WaitFor(String),
     /// `peer` is a member, and `node` its id.
-    Court {
+    AskToJoin {
         group: GroupId,
         peer: Peer,
         node: NodeId,
@@ -33,30 +33,30 @@ pub(crate) enum Step {
 }
 
 /// What a peer knows of its group.
-struct Account<'a> {
+struct KnownGroup<'a> {
     peer: &'a Peer,
     reply: &'a HelloReply,
     charter: Charter,
     roll: Roll,
-    members: Membership,
+    members: Members,
 }
 
 /// Leaves out the groups that another has replaced.
-fn accounts(answers: &[Answer]) -> Vec<Account<'_>> {
+fn known_groups(answers: &[Greeting]) -> Vec<KnownGroup<'_>> {
     let superseded: Vec<_> =
-        replies(answers).filter_map(HelloReply::own_charter).flat_map(|c| c.superseded).collect();
-    let accounts = answers.iter().filter_map(|(peer, reply)| {
+        replies(answers).filter_map(HelloReply::decoded_charter).flat_map(|c| c.superseded).collect();
+    let known_groups = answers.iter().filter_map(|(peer, reply)| {
         let reply = reply.as_ref().ok()?;
-        let (charter, (roll, members)) = reply.own_charter().zip(reply.own_roll())?;
-        Some(Account { peer, reply, charter, roll, members })
+        let (charter, (roll, members)) = reply.decoded_charter().zip(reply.committed_members())?;
+        Some(KnownGroup { peer, reply, charter, roll, members })
     });
-    accounts.filter(|account| !superseded.contains(&account.charter.group)).collect()
+    known_groups.filter(|known| !superseded.contains(&known.charter.group)).collect()
 }
 
-impl Applicant<'_> {
+impl NodeSetup<'_> {
     /// Whether the node's settings are meant for this group. Until a group's names first change, its
     /// `peers` are those names.
-    pub fn is_meant_for(self, charter: &Charter, members: &Membership) -> bool {
+    pub fn is_meant_for(self, charter: &Charter, members: &Members) -> bool {
         let Self { config, identity, .. } = self;
         let founders = decode_membership(&charter.membership).map(|founders| founders.names());
         !config.join.is_empty()
@@ -65,10 +65,10 @@ impl Applicant<'_> {
     }
 
     /// An unformed node's next step towards a group that its peers are in, if they are in one.
-    pub fn approach(self, answers: &[Answer]) -> Result<Option<Step>, Halt> {
-        let (Self { config, identity: own, .. }, accounts) = (self, accounts(answers));
-        if let Some(Account { charter, roll, members, .. }) =
-            accounts.iter().find(|account| account.members.get_node(&own.node.0).is_some())
+    pub fn step_towards_group(self, answers: &[Greeting]) -> Result<Option<Step>, Halt> {
+        let (Self { config, identity: own, .. }, known_groups) = (self, known_groups(answers));
+        if let Some(KnownGroup { charter, roll, members, .. }) =
+            known_groups.iter().find(|known| known.members.get_node(&own.node.0).is_some())
         {
             self.check_protocol(members)?;
             return Ok(Some(Step::Adopt(charter.clone(), roll.clone())));
@@ -82,8 +82,8 @@ impl Applicant<'_> {
             let why = format!("{address} is not a peer port; give --join the peer address of a member");
             return Err(Refusal::Denied(why).into());
         }
-        let Some(Account { peer, reply, charter, members, .. }) =
-            accounts.iter().max_by_key(|account| (account.reply.is_master, account.roll.vlsn))
+        let Some(KnownGroup { peer, reply, charter, members, .. }) =
+            known_groups.iter().max_by_key(|known| (known.reply.is_master, known.roll.vlsn))
         else {
             return Ok(None);
         };
@@ -92,51 +92,56 @@ impl Applicant<'_> {
             "the master of group {group}, which {} is in, to admit this node",
             reply.name.escape_debug()
         );
-        let seat = members.named(name).next().map(|(_, seat)| seat);
+        let record = members.named(name).next().map(|(_, record)| record);
         let is_foreign = own.seed.is_some() || !self.is_meant_for(charter, members);
-        let has_no_seat =
-            seat.is_none() && config.join.is_empty() && !members.nodes().any(|(_, seat)| seat.is_nameless());
+        let is_unlisted = record.is_none()
+            && config.join.is_empty()
+            && !members.nodes().any(|(_, record)| record.is_nameless());
         // While another new node answers, the peer that has a group may be the one that is misplaced. And
         // only a master is sure to know of a seat that has just been added.
         let all_formed = replies(answers).all(|reply| reply.charter.is_some());
-        if (is_foreign && all_formed) || (has_no_seat && reply.is_master) {
+        if (is_foreign && all_formed) || (is_unlisted && reply.is_master) {
             let (path, name, peer) = (self.path.into(), name.clone(), peer.name.clone());
             return Err(Refusal::Stranger { path, name, peer, group }.into());
-        } else if is_foreign || has_no_seat {
+        } else if is_foreign || is_unlisted {
             return Ok(Some(Step::WaitFor(format!(
                 "{} to leave group {group}, which has no place for this node",
                 peer.name
             ))));
         }
         self.check_protocol(members)?;
-        let waiting_for = match seat.filter(|seat| {
+        let waiting_for = match record.filter(|record| {
             !config.join.is_empty()
-                && seat.left.iter().chain([&seat.address]).all(|known| known != config.peer_address())
+                && record
+                    .former_addresses
+                    .iter()
+                    .chain([&record.address])
+                    .all(|known| known != config.peer_address())
         }) {
-            Some(Seat { address, .. }) => format!(
+            Some(MemberRecord { address, .. }) => format!(
                 "{admission}, which it looks for at {address}; if that is elsewhere, run `member update {name} {}`",
                 config.peer_address()
             ),
             None => format!("{admission}; that takes a majority of its members"),
         };
-        Ok(Some(Step::Court { group, peer: (*peer).clone(), node: NodeId(reply.node), waiting_for }))
+        Ok(Some(Step::AskToJoin { group, peer: (*peer).clone(), node: NodeId(reply.node), waiting_for }))
     }
 
     /// Decides an unformed node's next step. `fresh` becomes the group's id if this node founds it.
-    pub fn step(self, answers: &[Answer], fresh: GroupId) -> Result<Step, Halt> {
-        if let Some(step) = self.approach(answers)? {
+    pub fn step(self, answers: &[Greeting], fresh: GroupId) -> Result<Step, Halt> {
+        if let Some(step) = self.step_towards_group(answers)? {
             return Ok(step);
         } else if self.config.join.is_empty() && self.identity.roll.is_none() {
             return Ok(self.found(answers, fresh));
         }
-        let obstacle = |(peer, reply): &Answer| {
+        let obstacle = |(peer, reply): &Greeting| {
             format!("{} ({})", peer.address, reply.as_ref().err().map_or("it is in no group", |why| why))
         };
         let obstacles: Vec<_> = answers.iter().map(obstacle).collect();
         Ok(Step::WaitFor(format!("a member of the group at {}", obstacles.join(" or "))))
     }
 
-    fn found(self, answers: &[Answer], fresh: GroupId) -> Step {
+    fn found(self, answers: &[Greeting], fresh: GroupId) -> Step {
         let (own, names) = (self.identity, self.config.names());
         let seed = own
             .seed
@@ -170,9 +175,12 @@ impl Applicant<'_> {
             return Step::WaitFor(format!("{} to found the group", names[0]));
         }
         let protocol = replies(answers).map(HelloReply::speaks).fold(self.config.protocol, u32::min);
-        let seats =
-            self.config.peers.iter().map(|peer| (ids[&*peer.name].0, Seat::new(peer.clone(), protocol)));
-        let membership = encode_membership(&members::of_voters(seats.collect()));
+        let records = self
+            .config
+            .peers
+            .iter()
+            .map(|peer| (ids[&*peer.name].0, MemberRecord::new(peer.clone(), protocol)));
+        let membership = encode_membership(&members::of_voters(records.collect()));
         let roll = Roll { vlsn: Vlsn(0), membership: membership.clone() };
         Step::Adopt(Charter { group: fresh, membership, seed, superseded: Vec::new() }, roll)
     }

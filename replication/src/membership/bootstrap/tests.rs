@@ -4,17 +4,17 @@ use super::*;
 use crate::config::Config;
 use crate::testing::fixtures::*;
 
-fn step_with(config: &Config, identity: &Identity, answers: &[Answer]) -> Result<Step, Halt> {
-    Applicant { config, identity, path: "dir" }.step(answers, GROUP)
+fn step_with(config: &Config, identity: &Identity, answers: &[Greeting]) -> Result<Step, Halt> {
+    NodeSetup { config, identity, path: "dir" }.step(answers, GROUP)
 }
 
-fn step(identity: &Identity, answers: &[Answer]) -> Result<Step, Halt> {
+fn step(identity: &Identity, answers: &[Greeting]) -> Result<Step, Halt> {
     step_with(&config(identity.node.0), identity, answers)
 }
 
-fn check(config: &Config, identity: &Identity, answers: &[Answer]) -> Option<Refusal> {
-    let applicant = Applicant { config, identity, path: "dir" };
-    match applicant.check_settings().and_then(|()| applicant.check_peers(answers)) {
+fn check(config: &Config, identity: &Identity, answers: &[Greeting]) -> Option<Refusal> {
+    let setup = NodeSetup { config, identity, path: "dir" };
+    match setup.check_settings().and_then(|()| setup.check_peers(answers)) {
         Ok(()) => None,
         Err(Halt::Refusal(refusal)) => Some(refusal),
         Err(other) => panic!("{other}"),
@@ -44,7 +44,7 @@ fn only_the_first_name_founds_and_only_when_all_have_met() {
 fn a_group_is_founded_on_the_protocol_that_all_speak() {
     let mut old = answer(fresh(3));
     old.1.as_mut().unwrap().protocol = None;
-    let membership = encode_membership(&edited(&members(&[1, 2, 3], &[]), |_, seat| seat.protocol = 1));
+    let membership = encode_membership(&edited(&members(&[1, 2, 3], &[]), |_, record| record.protocol = 1));
     assert_eq!(
         step(&fresh(1), &[answer(fresh(2)), old]).unwrap(),
         adopt(Charter { membership, ..charter() })
@@ -64,8 +64,8 @@ fn a_first_member_adopts_the_charter_from_any_peer() {
 #[test]
 fn a_wiped_node_founds_no_second_group_and_joins_once_it_is_admitted() {
     for third in [silent(3), answer(fresh(3))] {
-        let courting = step(&fresh(11), &[answer(formed(2)), third]).unwrap();
-        assert!(matches!(courting, Step::Court { group: GROUP, .. }), "{courting:?}");
+        let asking_to_join = step(&fresh(11), &[answer(formed(2)), third]).unwrap();
+        assert!(matches!(asking_to_join, Step::AskToJoin { group: GROUP, .. }), "{asking_to_join:?}");
     }
     let admitted = roll(9, &members(&[1, 2, 3], &[11]));
     let step = step(&fresh(11), &[answer(knowing(2, admitted.clone())), silent(3)]);
@@ -85,7 +85,7 @@ fn a_node_that_joins_or_knows_of_a_group_founds_none_and_lets_nobody_found_one_w
 }
 
 #[test]
-fn only_a_master_is_believed_that_a_new_node_has_no_seat() {
+fn only_a_master_is_believed_that_a_new_node_is_not_listed() {
     let mut answers = [answer(knowing(1, roll(9, &members(&[1, 2], &[])))), silent(2)];
     assert!(matches!(step(&fresh(13), &answers), Ok(Step::WaitFor(_))));
     answers[0].1.as_mut().unwrap().is_master = true;
@@ -121,7 +121,7 @@ fn only_the_minority_counts_as_foreign_unless_it_has_been_recovered_from_this_gr
             ..fresh(id)
         })
     };
-    let check = |answers: &[Answer]| check(&config(1), &formed(1), answers);
+    let check = |answers: &[Greeting]| check(&config(1), &formed(1), answers);
     assert_eq!(check(&[other(2, vec![]), silent(3)]), None);
     let growing = knowing(1, roll(9, &members(&[1], &[2, 3])));
     assert_eq!(self::check(&config(1), &growing, &[other(2, vec![]), other(3, vec![])]), None);
@@ -130,7 +130,7 @@ fn only_the_minority_counts_as_foreign_unless_it_has_been_recovered_from_this_gr
 }
 
 #[test]
-fn a_node_is_removed_only_by_a_roll_later_than_its_own() {
+fn a_node_is_removed_only_by_a_membership_later_than_its_own() {
     let (own, without) = (knowing(13, roll(20, &members(&[1, 2], &[13]))), members(&[1, 2], &[]));
     assert_eq!(check(&config(3), &own, &[answer(knowing(1, roll(10, &without)))]), None);
     let refusal = check(&config(3), &own, &[answer(knowing(1, roll(30, &without)))]);
@@ -139,9 +139,9 @@ fn a_node_is_removed_only_by_a_roll_later_than_its_own() {
 
 #[test]
 fn peers_override_the_record_but_not_with_an_address_that_has_been_left() {
-    let moved = edited(&members(&[1, 2, 3, 4], &[]), |id, seat| {
-        seat.left.extend((id == 3).then(|| seat.address.clone()));
-        seat.address = format!("new{id}:1");
+    let moved = edited(&members(&[1, 2, 3, 4], &[]), |id, record| {
+        record.former_addresses.extend((id == 3).then(|| record.address.clone()));
+        record.address = format!("new{id}:1");
     });
     let addresses: Vec<_> = config(1).locate(&moved).into_iter().map(|peer| peer.address).collect();
     assert_eq!(addresses, ["host1:1", "host2:1", "new3:1", "new4:1"]);

@@ -12,21 +12,21 @@ use matchpoint_vlsn::{GroupId, NodeId};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
-use self::rules::{Case, Decision};
+use self::rules::{ChangeRules, Decision};
 pub use self::rules::{MAX_MEMBERS, MAX_VOTERS};
 use crate::config::peer::Peer;
 use crate::member::{Formed, Member};
 use crate::membership::discovery::greet;
 use crate::membership::listing::Listed;
-use crate::membership::precheck::Muster;
+use crate::membership::precheck::Precheck;
 use crate::proto::change::{self, Action};
 use crate::proto::change_reply::Result as Outcome;
 use crate::proto::denial::Kind;
 use crate::proto::{self, ChangeReply, ChangeRequest, Denial, Empty};
 use crate::raft::members::{decode_membership, encode_membership};
-use crate::raft::types::Membership;
+use crate::raft::types::Members;
 use crate::runtime::events::Event;
-use crate::transport::connections::{Lanes, cause, never_sent, within};
+use crate::transport::connections::{PeerConnections, cause, never_sent, within};
 
 /// A change is given up after this many leases, which is time for a hand-over and an election.
 const CHANGE_LEASES: u32 = 15;
@@ -80,7 +80,7 @@ impl Change {
     }
 }
 
-fn read(reply: Result<ChangeReply, Status>) -> Result<Membership, Denial> {
+fn read(reply: Result<ChangeReply, Status>) -> Result<Members, Denial> {
     match reply.map(|reply| reply.result) {
         Ok(Some(Outcome::Membership(payload))) => {
             decode_membership(&payload).map_err(|fault| Kind::OutcomeUnknown.because(fault.to_string()))
@@ -101,7 +101,7 @@ impl Member {
     pub async fn change(self: &Arc<Self>, change: Change) -> Result<Vec<Listed>, Denial> {
         let formed = self.formed.get().ok_or_else(|| Kind::Unsettled.because("it is in no group yet"))?;
         // etcd's API takes a member id of 0 for none.
-        let members = self.insist(formed, change.encode(NodeId(self.host().random().max(1)))).await?;
+        let members = self.retry_change(formed, change.encode(NodeId(self.host().random().max(1)))).await?;
         Ok(self.list(&members))
     }
 
@@ -110,7 +110,7 @@ impl Member {
         &self,
         group: GroupId,
         node: NodeId,
-        lanes: &Lanes,
+        connections: &PeerConnections,
     ) -> Result<(), Denial> {
         let (address, is_read_replica) = (self.config.peer_address().into(), self.config.is_read_replica);
         let add = change::Add { id: self.id.0, address, is_read_replica, is_joining: true };
@@ -122,8 +122,11 @@ impl Member {
             }),
             ..Default::default()
         };
-        read(within(CHANGE_LEASES * self.config.timers.lease, lanes.control.clone().change(request)).await)
-            .map(drop)
+        read(
+            within(CHANGE_LEASES * self.config.timers.lease, connections.control.clone().change(request))
+                .await,
+        )
+        .map(drop)
     }
 
     pub(crate) async fn answer_change(
@@ -134,18 +137,18 @@ impl Member {
         let change = request.change.unwrap_or_default();
         let result = match request.is_passed_on {
             true => self.change_as_master(formed, change, request.is_repeated).await,
-            false => self.insist(formed, change).await,
+            false => self.retry_change(formed, change).await,
         };
         let result =
             result.map_or_else(Outcome::Denial, |members| Outcome::Membership(encode_membership(&members)));
         ChangeReply { result: Some(result) }
     }
 
-    async fn insist(
+    async fn retry_change(
         self: &Arc<Self>,
         formed: &Arc<Formed>,
         change: proto::Change,
-    ) -> Result<Membership, Denial> {
+    ) -> Result<Members, Denial> {
         let timers = self.config.timers;
         let (deadline, mut doubt) = (Instant::now() + CHANGE_LEASES * timers.lease, None);
         loop {
@@ -169,12 +172,12 @@ impl Member {
         formed: &Arc<Formed>,
         change: proto::Change,
         is_repeated: bool,
-    ) -> Result<Membership, Denial> {
+    ) -> Result<Members, Denial> {
         let master = self.standing.borrow().master;
         if master == Some(self.id) {
             return self.change_as_master(formed, change, is_repeated).await;
         }
-        let route = master.and_then(|master| formed.routes.to(master));
+        let route = master.and_then(|master| formed.address_book.to(master));
         let route = route.ok_or_else(|| {
             Kind::Unsettled.because("it has no master; a majority of the group must be running")
         })?;
@@ -184,7 +187,7 @@ impl Member {
             is_passed_on: true,
             is_repeated,
         };
-        read(route.lanes().control.change(request).await.map(tonic::Response::into_inner))
+        read(route.connections().control.change(request).await.map(tonic::Response::into_inner))
     }
 
     async fn change_as_master(
@@ -192,7 +195,7 @@ impl Member {
         formed: &Arc<Formed>,
         change: proto::Change,
         is_repeated: bool,
-    ) -> Result<Membership, Denial> {
+    ) -> Result<Members, Denial> {
         let unsettled = || Kind::Unsettled.because("the master or the members are changing");
         let action = change
             .action
@@ -202,23 +205,23 @@ impl Member {
         let found = match &action {
             Action::Add(change::Add { address, .. }) | Action::Update(address) => {
                 let peer = Peer { name: String::new(), address: address.clone() };
-                Some(greet(&self.config, &Lanes::new(&self.store.host, peer)).await)
+                Some(greet(&self.config, &PeerConnections::new(&self.store.host, peer)).await)
             }
             Action::Remove(_) | Action::Promote(_) => None,
         };
         if !self.leads() {
             return Err(unsettled());
         }
-        let muster = Muster::call(self, formed).await.ok_or_else(unsettled)?;
-        let case = Case { muster: &muster, master: self.id, found: found.as_ref(), is_repeated };
-        match case.decide(change.who.as_ref(), &action)? {
-            Decision::Done => Ok(muster.members),
-            Decision::HandOver => Err(match self.make_way(formed).await {
+        let precheck = Precheck::call(self, formed).await.ok_or_else(unsettled)?;
+        let rules = ChangeRules { precheck: &precheck, master: self.id, found: found.as_ref(), is_repeated };
+        match rules.decide(change.who.as_ref(), &action)? {
+            Decision::Done => Ok(precheck.members),
+            Decision::HandOver => Err(match self.hand_over_to_best(formed).await {
                 Ok(()) => unsettled(),
                 Err(why) => Kind::Unsettled.because(format!("the master has to hand over first, but {why}")),
             }),
             Decision::Propose(changes, text) => {
-                let members = muster.propose(self, formed, changes).await;
+                let members = precheck.propose(self, formed, changes).await;
                 let members = members
                     .ok_or_else(|| Kind::OutcomeUnknown.because("the change was not seen to commit"))?;
                 let mark = match action {

@@ -6,17 +6,17 @@ use matchpoint_vlsn::NodeId;
 
 use super::Denial;
 use crate::config::peer::Peer;
-use crate::membership::discovery::{Answer, replies};
-use crate::membership::precheck::Muster;
+use crate::membership::discovery::{Greeting, replies};
+use crate::membership::precheck::Precheck;
 use crate::proto::change::{Action, Add, Who};
 use crate::proto::denial::Kind;
-use crate::raft::members::{CHANGING_MEMBERS, Seat, Seats, decode_membership};
+use crate::raft::members::{CHANGING_MEMBERS, MemberRecord, MembersExt, decode_membership};
 use crate::raft::types::ChangeMembers;
 
 pub const MAX_VOTERS: usize = 9;
 pub const MAX_MEMBERS: usize = 16;
 /// So many of a member's former addresses are known to be out of date.
-const MAX_LEFT: usize = 8;
+const MAX_FORMER_ADDRESSES: usize = 8;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Decision {
@@ -28,11 +28,11 @@ pub(super) enum Decision {
     Propose(ChangeMembers, String),
 }
 
-pub(super) struct Case<'a> {
-    pub muster: &'a Muster,
+pub(super) struct ChangeRules<'a> {
+    pub precheck: &'a Precheck,
     pub master: NodeId,
     /// What answers at the address that the change names, if it names one.
-    pub found: Option<&'a Answer>,
+    pub found: Option<&'a Greeting>,
     pub is_repeated: bool,
 }
 
@@ -51,22 +51,22 @@ fn check_form(who: Option<&Who>, action: &Action) -> Result<(), String> {
     }
 }
 
-impl Case<'_> {
+impl ChangeRules<'_> {
     pub fn decide(&self, who: Option<&Who>, action: &Action) -> Result<Decision, Denial> {
         self.check_protocol()?;
         check_form(who, action).map_err(|why| Kind::BadAddress.because(why))?;
-        let members = &self.muster.members;
-        let seat = members.nodes().find(|&(&id, seat)| match who {
-            Some(Who::Name(name)) => seat.name == *name,
-            Some(Who::Id(wanted)) => id == *wanted || seat.alias == Some(NodeId(*wanted)),
+        let members = &self.precheck.members;
+        let record = members.nodes().find(|&(&id, record)| match who {
+            Some(Who::Name(name)) => record.name == *name,
+            Some(Who::Id(wanted)) => id == *wanted || record.alias == Some(NodeId(*wanted)),
             None => false,
         });
-        match (action, seat.map(|(_, seat)| seat)) {
-            (Action::Add(add), seat) => self.add(who, seat, add),
-            (Action::Remove(_), Some(seat)) => self.remove(&seat.name),
+        match (action, record.map(|(_, record)| record)) {
+            (Action::Add(add), record) => self.add(who, record, add),
+            (Action::Remove(_), Some(record)) => self.remove(&record.name),
             (Action::Remove(_), None) if self.is_repeated => Ok(Decision::Done),
-            (Action::Promote(_), Some(seat)) => self.promote(&seat.name),
-            (Action::Update(address), Some(seat)) => self.update(seat, address),
+            (Action::Promote(_), Some(record)) => self.promote(&record.name),
+            (Action::Update(address), Some(record)) => self.update(record, address),
             (_, None) => {
                 let asked = match who {
                     Some(Who::Id(id)) => format!("with the id {id:x}"),
@@ -82,12 +82,12 @@ impl Case<'_> {
     }
 
     fn check_protocol(&self) -> Result<(), Denial> {
-        let Muster { members, answers, .. } = self.muster;
+        let Precheck { members, answers, .. } = self.precheck;
         if members.protocol() >= CHANGING_MEMBERS {
             return Ok(());
         }
         let is_behind =
-            |(_, reply): &&Answer| !reply.as_ref().is_ok_and(|reply| reply.speaks() >= CHANGING_MEMBERS);
+            |(_, reply): &&Greeting| !reply.as_ref().is_ok_and(|reply| reply.speaks() >= CHANGING_MEMBERS);
         let behind: Vec<_> = answers.iter().filter(is_behind).map(|(peer, _)| peer.name.as_str()).collect();
         Err(match behind.is_empty() {
             true => Kind::Unsettled.because("the members have yet to agree on their protocol"),
@@ -104,10 +104,11 @@ impl Case<'_> {
 
     /// Refuses an address that a member other than `name` has, or answers at.
     fn check_address(&self, name: &str, address: &str) -> Result<(), Denial> {
-        let has_it =
-            |&(&id, seat): &(&u64, &Seat)| seat.address == address || self.found_node() == Some(NodeId(id));
-        match self.muster.members.nodes().filter(has_it).find(|(_, seat)| seat.name != name) {
-            Some((_, Seat { name, .. })) => Err(Kind::AddressTaken
+        let has_it = |&(&id, record): &(&u64, &MemberRecord)| {
+            record.address == address || self.found_node() == Some(NodeId(id))
+        };
+        match self.precheck.members.nodes().filter(has_it).find(|(_, record)| record.name != name) {
+            Some((_, MemberRecord { name, .. })) => Err(Kind::AddressTaken
                 .because(format!("{address} is the address of {name}; give each member one of its own"))),
             None => Ok(()),
         }
@@ -122,23 +123,23 @@ impl Case<'_> {
         known: impl Iterator<Item = &'a String>,
     ) -> Vec<String> {
         let mut all = Vec::new();
-        for reply in replies(&self.muster.answers) {
+        for reply in replies(&self.precheck.answers) {
             let given = reply.names.iter().zip(&reply.addresses).filter(|(given, _)| *given == name);
             all.extend(given.map(|(_, address)| address.clone()));
             if let Some(founders) =
                 reply.charter.as_ref().and_then(|first| decode_membership(&first.membership).ok())
             {
-                all.extend(founders.named(name).map(|(_, seat)| seat.address.clone()));
+                all.extend(founders.named(name).map(|(_, record)| record.address.clone()));
             }
         }
         all.extend(known.cloned());
         let mut seen = BTreeSet::from([address.to_owned()]);
-        all.into_iter().filter(|old| seen.insert(old.clone())).take(MAX_LEFT).collect()
+        all.into_iter().filter(|old| seen.insert(old.clone())).take(MAX_FORMER_ADDRESSES).collect()
     }
 
-    fn check_room_for_voter(&self) -> Result<(), Denial> {
-        let seats = self.muster.members.nodes().filter(|(_, seat)| !seat.is_read_replica);
-        if seats.map(|(_, seat)| &seat.name).collect::<BTreeSet<_>>().len() >= MAX_VOTERS {
+    fn check_voter_limit(&self) -> Result<(), Denial> {
+        let records = self.precheck.members.nodes().filter(|(_, record)| !record.is_read_replica);
+        if records.map(|(_, record)| &record.name).collect::<BTreeSet<_>>().len() >= MAX_VOTERS {
             return Err(
                 Kind::TooMany.because(format!("a group has at most {MAX_VOTERS} voters; remove one first"))
             );
@@ -148,12 +149,12 @@ impl Case<'_> {
 
     /// Refuses unless the members that are present, less `name`, are a majority of `voters`.
     fn check_quorum(&self, doing: &str, voters: &BTreeSet<NodeId>, name: &str) -> Result<(), Denial> {
-        let Muster { members, present, .. } = self.muster;
-        let name_of = |node: &NodeId| members.get_node(&node.0).map_or("", |seat| &seat.name);
+        let Precheck { members, present, .. } = self.precheck;
+        let name_of = |node: &NodeId| members.get_node(&node.0).map_or("", |record| &record.name);
         let absent: Vec<_> =
             voters.iter().filter(|node| !present.contains(node) || name_of(node) == name).collect();
-        let (left, all) = (voters.len() - absent.len(), voters.len());
-        if left * 2 > all {
+        let (counted, all) = (voters.len() - absent.len(), voters.len());
+        if counted * 2 > all {
             return Ok(());
         }
         let away: Vec<_> = absent.into_iter().map(name_of).filter(|other| *other != name).collect();
@@ -162,26 +163,26 @@ impl Case<'_> {
             false => format!("bring back or remove {} first", away.join(", ")),
         };
         Err(Kind::CostsQuorum.because(format!(
-            "{doing} would leave {left} of {all} voters at work, which is no majority; {remedy}"
+            "{doing} would leave {counted} of {all} voters at work, which is no majority; {remedy}"
         )))
     }
 
-    fn add(&self, who: Option<&Who>, seat: Option<&Seat>, add: &Add) -> Result<Decision, Denial> {
-        let (Muster { members, answers, .. }, node) = (self.muster, NodeId(add.id));
+    fn add(&self, who: Option<&Who>, record: Option<&MemberRecord>, add: &Add) -> Result<Decision, Denial> {
+        let (Precheck { members, answers, .. }, node) = (self.precheck, NodeId(add.id));
         let name = if let Some(Who::Name(name)) = who { name.clone() } else { node.to_string() };
-        let is_waiting = |seat: &Seat| seat.is_nameless() && seat.address == add.address;
-        if members.nodes().any(|(&id, seat)| {
-            id == add.id || seat.alias == Some(node) || (add.is_joining && is_waiting(seat))
+        let is_waiting = |record: &MemberRecord| record.is_nameless() && record.address == add.address;
+        if members.nodes().any(|(&id, record)| {
+            id == add.id || record.alias == Some(node) || (add.is_joining && is_waiting(record))
         }) {
             return Ok(Decision::Done);
-        } else if let Some(seat) = seat {
-            let is_running = members.named(&name).any(|(id, _)| self.muster.reply_of(id).is_some());
-            let is_same = (&seat.address, seat.is_read_replica) == (&add.address, add.is_read_replica);
+        } else if let Some(record) = record {
+            let is_running = members.named(&name).any(|(id, _)| self.precheck.reply_of(id).is_some());
+            let is_same = (&record.address, record.is_read_replica) == (&add.address, add.is_read_replica);
             return match if add.is_joining { !is_running } else { is_same } {
                 true => Ok(Decision::Done),
                 false => Err(Kind::NameTaken.because(format!(
                     "{name} is a member already, at {}; choose another name",
-                    seat.address
+                    record.address
                 ))),
             };
         }
@@ -194,7 +195,7 @@ impl Case<'_> {
                 "{} has no address at which a new member could reach it; restart it with --peer-advertise",
                 own.name
             )));
-        } else if recorded.is_some_and(|seat| seat.address != own.address) {
+        } else if recorded.is_some_and(|record| record.address != own.address) {
             // The new member would go by the record.
             return Err(Kind::Unsettled.because("the master has yet to record its own new address"));
         } else if members.names().len() >= MAX_MEMBERS {
@@ -202,7 +203,7 @@ impl Case<'_> {
                 Kind::TooMany.because(format!("a group has at most {MAX_MEMBERS} members; remove one first"))
             );
         } else if !add.is_read_replica {
-            self.check_room_for_voter()?;
+            self.check_voter_limit()?;
         }
         if add.is_joining && self.found_node() != Some(node) {
             let why = self
@@ -216,24 +217,25 @@ impl Case<'_> {
         }
         let role = if add.is_read_replica { "as a read replica" } else { "to vote once it has caught up" };
         let text = format!("{name} is added at {}, {role}", add.address);
-        let seat = Seat {
+        let record = MemberRecord {
             is_read_replica: add.is_read_replica,
-            left: self.outdated(&name, &add.address, std::iter::empty()),
+            former_addresses: self.outdated(&name, &add.address, std::iter::empty()),
             alias: (!add.is_joining).then_some(node),
-            ..Seat::new(Peer { name, address: add.address.clone() }, members.protocol())
+            ..MemberRecord::new(Peer { name, address: add.address.clone() }, members.protocol())
         };
-        Ok(Decision::Propose(ChangeMembers::AddNodes([(add.id, seat)].into()), text))
+        Ok(Decision::Propose(ChangeMembers::AddNodes([(add.id, record)].into()), text))
     }
 
     fn voters(&self) -> BTreeSet<NodeId> {
-        self.muster.members.voter_ids().map(NodeId).collect()
+        self.precheck.members.voter_ids().map(NodeId).collect()
     }
 
     /// Refuses unless a voter other than `name` can be master.
-    fn check_heir(&self, name: &str) -> Result<(), Denial> {
-        let Muster { members, willing, .. } = self.muster;
-        let is_heir = |node: &NodeId| members.votes(*node) && members.named(name).all(|(id, _)| id != *node);
-        if willing.iter().any(is_heir) {
+    fn check_successor(&self, name: &str) -> Result<(), Denial> {
+        let Precheck { members, willing, .. } = self.precheck;
+        let is_successor =
+            |node: &NodeId| members.votes(*node) && members.named(name).all(|(id, _)| id != *node);
+        if willing.iter().any(is_successor) {
             return Ok(());
         }
         Err(Kind::CostsQuorum
@@ -241,11 +243,11 @@ impl Case<'_> {
     }
 
     fn remove(&self, name: &str) -> Result<Decision, Denial> {
-        let members = &self.muster.members;
+        let members = &self.precheck.members;
         let (voting, others): (BTreeSet<_>, BTreeSet<_>) =
             members.named(name).map(|(id, _)| id).partition(|&id| members.votes(id));
         if !voting.is_empty() {
-            self.check_heir(name)?;
+            self.check_successor(name)?;
             self.check_quorum(&format!("removing {name}"), &(&self.voters() - &voting), name)?;
         }
         if voting.contains(&self.master) {
@@ -258,8 +260,8 @@ impl Case<'_> {
 
     /// One more voter that is present never costs the majority.
     fn promote(&self, name: &str) -> Result<Decision, Denial> {
-        let members = &self.muster.members;
-        let Some((node, seat)) =
+        let members = &self.precheck.members;
+        let Some((node, record)) =
             members.named(name).next().filter(|_| !members.named(name).any(|(id, _)| members.votes(id)))
         else {
             return match self.is_repeated {
@@ -267,28 +269,28 @@ impl Case<'_> {
                 false => Err(Kind::VotesAlready.because(format!("{name} has a vote already"))),
             };
         };
-        if seat.is_read_replica {
-            self.check_room_for_voter()?;
+        if record.is_read_replica {
+            self.check_voter_limit()?;
         }
-        if !self.muster.caught_up.contains(&node) {
+        if !self.precheck.caught_up.contains(&node) {
             return Err(Kind::NotCaughtUp
                 .because(format!("{name} is away or behind; try again when it has caught up")));
         }
-        let seat = Seat { is_read_replica: false, ..seat.clone() };
+        let record = MemberRecord { is_read_replica: false, ..record.clone() };
         let changes = vec![
-            ChangeMembers::SetNodes([(node.0, seat)].into()),
+            ChangeMembers::SetNodes([(node.0, record)].into()),
             ChangeMembers::AddVoterIds([node.0].into()),
         ];
         Ok(Decision::Propose(ChangeMembers::Batch(changes), format!("{name} is promoted, and votes")))
     }
 
-    fn update(&self, seat: &Seat, address: &str) -> Result<Decision, Denial> {
-        let (Muster { members, answers, .. }, name) = (self.muster, seat.name.as_str());
+    fn update(&self, record: &MemberRecord, address: &str) -> Result<Decision, Denial> {
+        let (Precheck { members, answers, .. }, name) = (self.precheck, record.name.as_str());
         let dialled = answers
             .iter()
             .find(|(peer, _)| peer.name == name)
-            .map_or(&seat.address, |(peer, _)| &peer.address);
-        if seat.address == address && dialled == address {
+            .map_or(&record.address, |(peer, _)| &peer.address);
+        if record.address == address && dialled == address {
             return Ok(Decision::Done);
         }
         self.check_address(name, address)?;
@@ -300,12 +302,16 @@ impl Case<'_> {
                 name,
             )?;
             if members.named(name).any(|(id, _)| id == self.master) {
-                return self.check_heir(name).map(|()| Decision::HandOver);
+                return self.check_successor(name).map(|()| Decision::HandOver);
             }
         }
-        let left = self.outdated(name, address, [dialled, &seat.address].into_iter().chain(&seat.left));
-        let moved = Seat { address: address.into(), left, ..seat.clone() };
-        let seats = members.named(name).map(|(id, _)| (id.0, moved.clone())).collect();
-        Ok(Decision::Propose(ChangeMembers::SetNodes(seats), format!("{name} is moved to {address}")))
+        let former_addresses = self.outdated(
+            name,
+            address,
+            [dialled, &record.address].into_iter().chain(&record.former_addresses),
+        );
+        let moved = MemberRecord { address: address.into(), former_addresses, ..record.clone() };
+        let records = members.named(name).map(|(id, _)| (id.0, moved.clone())).collect();
+        Ok(Decision::Propose(ChangeMembers::SetNodes(records), format!("{name} is moved to {address}")))
     }
 }

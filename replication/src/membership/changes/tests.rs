@@ -1,5 +1,5 @@
 use super::*;
-use crate::membership::discovery::Answer;
+use crate::membership::discovery::Greeting;
 use crate::raft::types::ChangeMembers;
 use crate::testing::fixtures::*;
 
@@ -13,18 +13,18 @@ fn add(id: u64, address: &str, is_read_replica: bool) -> Change {
 
 /// Node 1 is the master.
 fn decide_with(
-    muster: &Muster,
+    precheck: &Precheck,
     change: Change,
-    found: Option<Answer>,
+    found: Option<Greeting>,
     is_repeated: bool,
 ) -> Result<Decision, Denial> {
     let proto::Change { who, action } = change.encode(NodeId(99));
-    Case { muster, master: NodeId(1), found: found.as_ref(), is_repeated }
+    ChangeRules { precheck, master: NodeId(1), found: found.as_ref(), is_repeated }
         .decide(who.as_ref(), &action.unwrap())
 }
 
-fn decide(muster: &Muster, change: Change) -> Result<Decision, Kind> {
-    decide_with(muster, change, None, false).map_err(|denial| denial.kind())
+fn decide(precheck: &Precheck, change: Change) -> Result<Decision, Kind> {
+    decide_with(precheck, change, None, false).map_err(|denial| denial.kind())
 }
 
 fn is_proposed(decision: Result<Decision, Kind>) -> bool {
@@ -44,21 +44,22 @@ fn a_voter_is_removed_only_if_those_at_work_stay_a_majority() {
         (5, &[4, 5], 2, false),
         (5, &[4, 5], 4, true),
     ] {
-        let muster = muster(members(&Vec::from_iter(1..=voters), &[]), absent);
-        match decide(&muster, Change::Remove(named(removed))) {
+        let precheck = precheck(members(&Vec::from_iter(1..=voters), &[]), absent);
+        match decide(&precheck, Change::Remove(named(removed))) {
             decision if is_allowed => assert!(is_proposed(decision), "{voters} {absent:?} {removed}"),
             decision => assert_eq!(decision, Err(Kind::CostsQuorum), "{voters} {absent:?} {removed}"),
         }
     }
-    let refusal = decide_with(&muster(members(&[1, 2, 3], &[]), &[3]), Change::Remove(named(2)), None, false);
+    let refusal =
+        decide_with(&precheck(members(&[1, 2, 3], &[]), &[3]), Change::Remove(named(2)), None, false);
     let why =
         "removing n2 would leave 1 of 2 voters at work, which is no majority; bring back or remove n3 first";
     assert_eq!(refusal.unwrap_err().why, why);
 }
 
 #[test]
-fn the_master_hands_over_before_it_is_removed_and_needs_an_heir() {
-    let mut all = muster(members(&[1, 2, 3], &[4]), &[]);
+fn the_master_hands_over_before_it_is_removed_and_needs_a_successor() {
+    let mut all = precheck(members(&[1, 2, 3], &[4]), &[]);
     assert_eq!(decide(&all, Change::Remove(named(1))), Ok(Decision::HandOver));
     all.willing = [1, 4].map(NodeId).into();
     assert_eq!(decide(&all, Change::Remove(named(1))), Err(Kind::CostsQuorum));
@@ -66,7 +67,7 @@ fn the_master_hands_over_before_it_is_removed_and_needs_an_heir() {
 
 #[test]
 fn a_change_that_may_have_been_made_is_not_refused_for_having_been_made() {
-    let all = muster(members(&[1, 2, 3], &[]), &[]);
+    let all = precheck(members(&[1, 2, 3], &[]), &[]);
     for (change, kind) in
         [(Change::Remove(named(4)), Kind::NotFound), (Change::Promote(named(2)), Kind::VotesAlready)]
     {
@@ -78,26 +79,26 @@ fn a_change_that_may_have_been_made_is_not_refused_for_having_been_made() {
 
 #[test]
 fn names_and_addresses_are_unique_and_voters_are_limited() {
-    let all = muster(members(&[1, 2, 3], &[]), &[]);
+    let all = precheck(members(&[1, 2, 3], &[]), &[]);
     assert_eq!(decide(&all, add(3, "other:1", false)), Err(Kind::NameTaken));
     assert_eq!(decide(&all, add(4, "host3:1", false)), Err(Kind::AddressTaken));
     let by_another_name = decide_with(&all, add(4, "alias:1", false), Some(answer(formed(3))), false);
     assert_eq!(by_another_name.unwrap_err().kind(), Kind::AddressTaken);
-    let full = muster(members(&Vec::from_iter(1..=9), &[]), &[]);
+    let full = precheck(members(&Vec::from_iter(1..=9), &[]), &[]);
     assert_eq!(decide(&full, add(0, "host0:1", false)), Err(Kind::TooMany));
     assert!(is_proposed(decide(&full, add(0, "host0:1", true))));
 }
 
 #[test]
 fn a_name_that_returns_elsewhere_outdates_the_address_in_the_members_settings() {
-    let decision = decide(&muster(members(&[1, 2], &[]), &[]), add(3, "new:1", false));
-    let Ok(Decision::Propose(ChangeMembers::AddNodes(seats), _)) = decision else { panic!("{decision:?}") };
-    assert_eq!(seats[&99].left, ["host3:1"]);
+    let decision = decide(&precheck(members(&[1, 2], &[]), &[]), add(3, "new:1", false));
+    let Ok(Decision::Propose(ChangeMembers::AddNodes(records), _)) = decision else { panic!("{decision:?}") };
+    assert_eq!(records[&99].former_addresses, ["host3:1"]);
 }
 
 #[test]
 fn only_a_member_that_has_caught_up_is_promoted() {
-    let mut all = muster(edited(&members(&[1], &[2]), |id, seat| seat.is_read_replica = id == 2), &[]);
+    let mut all = precheck(edited(&members(&[1], &[2]), |id, record| record.is_read_replica = id == 2), &[]);
     assert!(is_proposed(decide(&all, Change::Promote(Who::Id(NodeId(2))))));
     all.caught_up.remove(&NodeId(2));
     assert_eq!(decide(&all, Change::Promote(named(2))), Err(Kind::NotCaughtUp));
@@ -106,26 +107,26 @@ fn only_a_member_that_has_caught_up_is_promoted() {
 #[test]
 fn a_voter_that_the_quorum_needs_moves_only_to_where_it_answers() {
     let (short, update) =
-        (muster(members(&[1, 2, 3], &[]), &[3]), |id| Change::Update(named(id), "new:1".into()));
+        (precheck(members(&[1, 2, 3], &[]), &[3]), |id| Change::Update(named(id), "new:1".into()));
     assert_eq!(decide(&short, update(2)), Err(Kind::CostsQuorum));
     assert!(matches!(
         decide_with(&short, update(2), Some(answer(formed(2))), false),
         Ok(Decision::Propose(..))
     ));
     assert!(is_proposed(decide(&short, update(3))));
-    assert_eq!(decide(&muster(members(&[1, 2, 3], &[]), &[]), update(1)), Ok(Decision::HandOver));
+    assert_eq!(decide(&precheck(members(&[1, 2, 3], &[]), &[]), update(1)), Ok(Decision::HandOver));
 }
 
 #[test]
 fn nothing_changes_under_the_first_protocol() {
-    let old = muster(edited(&members(&[1, 2, 3], &[]), |_, seat| seat.protocol = 1), &[3]);
+    let old = precheck(edited(&members(&[1, 2, 3], &[]), |_, record| record.protocol = 1), &[3]);
     let denial = decide_with(&old, add(4, "host4:1", false), None, false).unwrap_err();
     assert!(denial.kind() == Kind::NotYet && denial.why.contains("start n3 with"), "{denial:?}");
 }
 
 #[test]
 fn nobody_is_added_until_the_record_has_an_address_that_reaches_the_master() {
-    let mut moved = muster(edited(&members(&[1], &[]), |_, seat| seat.address = "old:1".into()), &[]);
+    let mut moved = precheck(edited(&members(&[1], &[]), |_, record| record.address = "old:1".into()), &[]);
     assert_eq!(decide(&moved, add(2, "host2:1", false)), Err(Kind::Unsettled));
     moved.answers[0].0.address = "0.0.0.0:1".into();
     assert_eq!(decide(&moved, add(2, "host2:1", false)), Err(Kind::BadAddress));
@@ -133,7 +134,7 @@ fn nobody_is_added_until_the_record_has_an_address_that_reaches_the_master() {
 
 #[test]
 fn a_malformed_name_or_address_is_refused_by_the_master_too() {
-    let (all, long) = (muster(members(&[1], &[]), &[]), "x".repeat(1 << 20));
+    let (all, long) = (precheck(members(&[1], &[]), &[]), "x".repeat(1 << 20));
     let long_name =
         Change::Add { name: Some(long.clone()), address: "host2:1".into(), is_read_replica: false };
     for change in [

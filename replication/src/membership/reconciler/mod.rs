@@ -14,11 +14,11 @@ use tokio::time::Instant;
 
 use crate::config::peer::Peer;
 use crate::member::{Formed, Member};
-use crate::membership::discovery::Answer;
-use crate::membership::precheck::{CHANGE_TIMEOUT, Muster};
+use crate::membership::discovery::Greeting;
+use crate::membership::precheck::{CHANGE_TIMEOUT, Precheck};
 use crate::proto::HelloReply;
-use crate::raft::members::{CHANGING_MEMBERS, Seat, Seats};
-use crate::raft::types::{ChangeMembers, Membership};
+use crate::raft::members::{CHANGING_MEMBERS, MemberRecord, MembersExt};
+use crate::raft::types::{ChangeMembers, Members};
 use crate::runtime::events::Event;
 use crate::runtime::tasks::Halt;
 use crate::transport::connections::within;
@@ -32,7 +32,7 @@ enum Step {
     /// `replaced` had the seat, but no vote.
     Admit {
         node: NodeId,
-        seat: Seat,
+        record: MemberRecord,
         replaced: Option<NodeId>,
     },
     /// A node without a vote, whose predecessor answers again.
@@ -50,32 +50,32 @@ enum Step {
 }
 
 /// `reply` comes from a member at `peer`'s address.
-fn step_for_member(muster: &Muster, peer: &Peer, reply: &HelloReply) -> Option<Step> {
-    let (members, node) = (&muster.members, NodeId(reply.node));
-    let seat = members.get_node(&node.0).filter(|seat| seat.name == peer.name)?;
+fn step_for_member(precheck: &Precheck, peer: &Peer, reply: &HelloReply) -> Option<Step> {
+    let (members, node) = (&precheck.members, NodeId(reply.node));
+    let record = members.get_node(&node.0).filter(|record| record.name == peer.name)?;
     let namesake = members.named(&peer.name).map(|(id, _)| id).find(|&id| id != node);
     if let Some(learner) = namesake.filter(|&id| !members.votes(id)) {
         return Some(Step::Drop(learner));
-    } else if !members.votes(node) && !seat.is_read_replica && muster.caught_up.contains(&node) {
+    } else if !members.votes(node) && !record.is_read_replica && precheck.caught_up.contains(&node) {
         return Some(Step::Promote { node, old: namesake });
     }
     let has_moved = reply.peer_address == peer.address
-        && seat.address != peer.address
-        && !seat.left.contains(&peer.address);
+        && record.address != peer.address
+        && !record.former_addresses.contains(&peer.address);
     (has_moved && members.protocol() >= CHANGING_MEMBERS).then(|| Step::Record(peer.clone()))
 }
 
 /// `reply` comes from `peer`'s address, and from no member.
-fn step_for_newcomer(group: GroupId, members: &Membership, peer: &Peer, reply: &HelloReply) -> Option<Step> {
-    let ((_, seat), node) = (members.named(&peer.name).next()?, NodeId(reply.node));
-    let has_name = reply.name == seat.name
-        || (seat.is_nameless()
+fn step_for_newcomer(group: GroupId, members: &Members, peer: &Peer, reply: &HelloReply) -> Option<Step> {
+    let ((_, record), node) = (members.named(&peer.name).next()?, NodeId(reply.node));
+    let has_name = reply.name == record.name
+        || (record.is_nameless()
             && Peer::parse_name(&reply.name).is_ok()
             && members.named(&reply.name).next().is_none());
     let is_willing = match reply.group() {
         Some(own) => own == group,
         None if reply.protocol.is_none() => reply.seed.is_none() && reply.names == members.names(),
-        None => reply.courts == Some(group.0),
+        None => reply.joining_group == Some(group.0),
     };
     if !has_name || !is_willing || reply.speaks() < members.protocol() {
         return None;
@@ -83,27 +83,28 @@ fn step_for_newcomer(group: GroupId, members: &Membership, peer: &Peer, reply: &
         return Some(Step::Dismiss(node, peer.clone()));
     }
     let replaced = members.named(&peer.name).map(|(id, _)| id).find(|&id| !members.votes(id));
-    Some(Step::Admit { node, seat: Seat { name: reply.name.clone(), ..seat.clone() }, replaced })
+    Some(Step::Admit { node, record: MemberRecord { name: reply.name.clone(), ..record.clone() }, replaced })
 }
 
-fn step(group: GroupId, muster: &Muster) -> Option<Step> {
-    let members = &muster.members;
-    let for_one = |(peer, reply): &Answer| match reply.as_ref().ok()? {
-        reply if members.get_node(&reply.node).is_some() => step_for_member(muster, peer, reply),
+fn step(group: GroupId, precheck: &Precheck) -> Option<Step> {
+    let members = &precheck.members;
+    let for_one = |(peer, reply): &Greeting| match reply.as_ref().ok()? {
+        reply if members.get_node(&reply.node).is_some() => step_for_member(precheck, peer, reply),
         reply => step_for_newcomer(group, members, peer, reply),
     };
-    muster.answers.iter().find_map(for_one).or_else(|| {
-        let spoken = members.nodes().map(|(&id, _)| muster.reply_of(NodeId(id)).map(HelloReply::speaks));
+    precheck.answers.iter().find_map(for_one).or_else(|| {
+        let spoken = members.nodes().map(|(&id, _)| precheck.reply_of(NodeId(id)).map(HelloReply::speaks));
         spoken.min().flatten().filter(|&spoken| spoken > members.protocol()).map(Step::Agree)
     })
 }
 
 /// Whether every seat has a node that answers heartbeats, and that votes if it is meant to.
-fn is_whole(member: &Member, members: &Membership) -> bool {
-    let rooms = member.replica_rooms();
-    let is_settled = |(&id, seat): (&u64, &Seat)| {
+fn is_whole(member: &Member, members: &Members) -> bool {
+    let reports = member.replica_reports();
+    let is_settled = |(&id, record): (&u64, &MemberRecord)| {
         let node = NodeId(id);
-        (node == member.id() || rooms.contains_key(&node)) && (seat.is_read_replica || members.votes(node))
+        (node == member.id() || reports.contains_key(&node))
+            && (record.is_read_replica || members.votes(node))
     };
     !members.is_joint() && members.nodes().all(is_settled)
 }
@@ -120,27 +121,28 @@ pub(crate) async fn keep(member: Arc<Member>, formed: Arc<Formed>) -> Result<(),
             continue;
         }
         let _turn = formed.changing.lock().await;
-        let Some(muster) = Muster::call(&member, &formed).await else { continue };
-        match step(formed.routes.group, &muster) {
-            Some(step) => take(&member, &formed, &muster, step).await,
+        let Some(precheck) = Precheck::call(&member, &formed).await else { continue };
+        match step(formed.address_book.group, &precheck) {
+            Some(step) => take(&member, &formed, &precheck, step).await,
             None => quiet_until = is_whole(&member, &members).then(|| Instant::now() + QUIET_POLL),
         }
     }
 }
 
-async fn take(member: &Member, formed: &Formed, muster: &Muster, step: Step) {
-    let (members, name_of) = (&muster.members, |node| formed.routes.name_of(node));
+async fn take(member: &Member, formed: &Formed, precheck: &Precheck, step: Step) {
+    let (members, name_of) = (&precheck.members, |node| formed.address_book.name_of(node));
     let (changes, event) = match step {
-        Step::Admit { node, seat, replaced } => {
-            let terms = if seat.is_read_replica {
+        Step::Admit { node, record, replaced } => {
+            let terms = if record.is_read_replica {
                 "as a read replica"
             } else {
                 "with no vote until it has caught up"
             };
-            let text = format!("{} is admitted as node {node}, {terms}", seat.name);
-            let is_new = replaced.is_some() && replaced == seat.alias;
+            let text = format!("{} is admitted as node {node}, {terms}", record.name);
+            let is_new = replaced.is_some() && replaced == record.alias;
             let gone = ChangeMembers::RemoveNodes(replaced.iter().map(|id| id.0).collect());
-            let changes = ChangeMembers::Batch(vec![gone, ChangeMembers::AddNodes([(node.0, seat)].into())]);
+            let changes =
+                ChangeMembers::Batch(vec![gone, ChangeMembers::AddNodes([(node.0, record)].into())]);
             let event = if is_new {
                 Event::Members(text).marked(Mark::JoinAdvanced)
             } else {
@@ -169,24 +171,25 @@ async fn take(member: &Member, formed: &Formed, muster: &Muster, step: Step) {
         Step::Record(Peer { name, address }) => {
             let moved = members
                 .named(&name)
-                .map(|(id, seat)| (id.0, Seat { address: address.clone(), ..seat.clone() }));
+                .map(|(id, record)| (id.0, MemberRecord { address: address.clone(), ..record.clone() }));
             (
                 ChangeMembers::SetNodes(moved.collect()),
                 Event::Members(format!("{name} is found at {address}")).marked(Mark::AddressRecorded),
             )
         }
         Step::Agree(protocol) => {
-            let seats = members.nodes().map(|(&id, seat)| (id, Seat { protocol, ..seat.clone() }));
+            let records =
+                members.nodes().map(|(&id, record)| (id, MemberRecord { protocol, ..record.clone() }));
             let text = format!("every member speaks protocol {protocol}, so the group uses it from now on");
-            (ChangeMembers::SetNodes(seats.collect()), Event::Members(text).marked(Mark::ProtocolAgreed))
+            (ChangeMembers::SetNodes(records.collect()), Event::Members(text).marked(Mark::ProtocolAgreed))
         }
         Step::Dismiss(node, peer) => {
-            let route = formed.routes.to_peer(node, peer);
-            return drop(within(CHANGE_TIMEOUT, route.lanes().control.dismiss(route.envelope)).await);
+            let route = formed.address_book.to_peer(node, peer);
+            return drop(within(CHANGE_TIMEOUT, route.connections().control.dismiss(route.envelope)).await);
         }
     };
     // If it fails, the next round sees how far it came.
-    if muster.propose(member, formed, changes).await.is_some() {
+    if precheck.propose(member, formed, changes).await.is_some() {
         member.store.events.emit(event);
     }
 }

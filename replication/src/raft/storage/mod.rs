@@ -121,7 +121,7 @@ impl Store {
     }
 
     /// Writes the identity and the manifest again from memory if they are damaged. Waits for the disk.
-    pub fn mend_small_files(&self) -> Result<(), Fault> {
+    pub fn rewrite_damaged_small_files(&self) -> Result<(), Fault> {
         let of_identity = self.directory.lock().mend(&self.identity())?;
         for fault in of_identity.into_iter().chain(self.engine.mend_manifest()?) {
             self.events.emit(Event::Mended(fault));

@@ -16,16 +16,17 @@ use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 
 use crate::config::Config;
 use crate::config::peer::Peer;
-use crate::membership::discovery::{Answer, replies, survey};
+use crate::membership::discovery::{Greeting, greet_all, replies};
 use crate::proto::HelloReply;
 use crate::raft::members::{
-    self, CHANGING_MEMBERS, PROTOCOL, Seat, Seats, decode_membership, encode_membership, roll_of,
+    self, CHANGING_MEMBERS, MemberRecord, MembersExt, PROTOCOL, decode_membership, encode_membership,
+    saved_membership,
 };
-use crate::raft::types::Membership;
+use crate::raft::types::Members;
 use crate::runtime::host::{Host, blocking};
 use crate::runtime::tasks::Halt;
 use crate::startup::StartError;
-use crate::transport::connections::Lanes;
+use crate::transport::connections::PeerConnections;
 
 /// So many groups that came before stay fenced out.
 const MAX_SUPERSEDED: usize = 8;
@@ -83,7 +84,7 @@ pub struct Survivor {
     pub unconfirmed: u64,
     pub others: Vec<Missing>,
     own: Peer,
-    members: Membership,
+    members: Members,
     directory: DataDirectory,
     identity: Identity,
     engine: Engine,
@@ -119,9 +120,9 @@ fn read_unapplied(
 }
 
 /// The newest that the directory knows, committed or not.
-fn newest_members(identity: &Identity, engine: &Engine) -> Result<Option<Membership>, Fault> {
+fn newest_members(identity: &Identity, engine: &Engine) -> Result<Option<Members>, Fault> {
     let applied = engine.view().applied().membership.clone();
-    let mut rolls = Vec::from_iter(roll_of(identity));
+    let mut rolls = Vec::from_iter(saved_membership(identity));
     rolls.extend(applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership }));
     read_unapplied(engine, |entries| {
         let changes = entries.iter().filter(|entry| entry.kind == EntryKind::Membership);
@@ -143,11 +144,11 @@ impl Survivor {
     /// Refuses if the group lives, or has a better survivor. Call it again if time has passed since the last look.
     pub async fn look_for_others(&mut self, host: &Arc<dyn Host>) -> Result<(), RecoveryError> {
         let (config, group) = (Config::alone(self.own.clone()), self.group);
-        let lanes: Vec<_> =
-            config.locate(&self.members).into_iter().map(|peer| Lanes::new(host, peer)).collect();
-        let answers = survey(&config, &lanes).await;
+        let connections: Vec<_> =
+            config.locate(&self.members).into_iter().map(|peer| PeerConnections::new(host, peer)).collect();
+        let answers = greet_all(&config, &connections).await;
         let supersedes = |reply: &&HelloReply| {
-            reply.own_charter().is_some_and(|charter| charter.superseded.contains(&group))
+            reply.decoded_charter().is_some_and(|charter| charter.superseded.contains(&group))
         };
         if let Some(reply) = replies(&answers).find(supersedes) {
             return Err(RecoveryError::Recovered(reply.name.escape_debug().to_string()));
@@ -156,11 +157,11 @@ impl Survivor {
         let in_group = replies(&answers).filter(|reply| reply.group() == Some(group));
         let has_more = |reply: &&HelloReply| {
             reply.last.map(EntryId::from) > Some(self.last)
-                || reply.own_roll().is_some_and(|(roll, _)| roll.vlsn > self.last.vlsn)
+                || reply.committed_members().is_some_and(|(roll, _)| roll.vlsn > self.last.vlsn)
         };
         let counts = |node: NodeId| {
             node == self.identity.node
-                || in_group.clone().any(|reply| reply.node == node.0 && !reply.is_ailing)
+                || in_group.clone().any(|reply| reply.node == node.0 && !reply.needs_repair)
         };
         if let Some(master) = in_group.clone().find(|reply| reply.is_master) {
             return Err(RecoveryError::NotLost(format!("{} is its master", master.name.escape_debug())));
@@ -169,7 +170,7 @@ impl Survivor {
         } else if let Some(better) = in_group.clone().find(has_more) {
             return Err(RecoveryError::Behind(better.name.escape_debug().to_string()));
         }
-        let describe = |(peer, reply): &Answer| Missing {
+        let describe = |(peer, reply): &Greeting| Missing {
             peer: peer.clone(),
             answers: reply.as_ref().is_ok_and(|reply| reply.group() == Some(group)),
         };
@@ -194,7 +195,8 @@ impl Survivor {
             return Err(RecoveryError::Alone(path));
         }
         let (name, unapplied) = (identity.name.clone(), unapplied(&engine));
-        let address = members.named(&name).next().map(|(_, seat)| seat.address.clone()).unwrap_or_default();
+        let address =
+            members.named(&name).next().map(|(_, record)| record.address.clone()).unwrap_or_default();
         Ok(Self {
             own: Peer { name: name.clone(), address },
             name,
@@ -218,7 +220,9 @@ impl Survivor {
         let earlier = old.charter.into_iter().flat_map(|charter| charter.superseded);
         let charter = Charter {
             group,
-            membership: encode_membership(&members::of_voters([(node.0, Seat::new(own, PROTOCOL))].into())),
+            membership: encode_membership(&members::of_voters(
+                [(node.0, MemberRecord::new(own, PROTOCOL))].into(),
+            )),
             seed: None,
             superseded: [old_group].into_iter().chain(earlier).take(MAX_SUPERSEDED).collect(),
         };

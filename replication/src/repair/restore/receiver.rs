@@ -117,7 +117,7 @@ impl State {
                 )
             }
             Err(_) => {
-                member.is_crowded.store(true, Ordering::Relaxed);
+                member.is_out_of_space.store(true, Ordering::Relaxed);
                 let text = "the group's data does not fit this node's disk; give it more space";
                 (Event::Space(text.into()).into(), Err(Status::resource_exhausted("its disk is too small")))
             }

@@ -31,12 +31,12 @@ pub(crate) struct Sender {
     vote: RaftVote,
     needed: EntryId,
     client: Client,
-    transfer: Option<Transfer>,
+    transfer: Option<SnapshotTransfer>,
     last_progress: Instant,
 }
 
 /// One checkpoint on its way, over as many connections as it takes.
-struct Transfer {
+struct SnapshotTransfer {
     snapshot: Arc<Snapshot>,
     /// The log after the checkpoint, which the replica is fed next.
     protection: Protection,
@@ -68,7 +68,7 @@ impl Sender {
             if (is_revoked || is_final || self.last_progress.elapsed() > STALL_TIMEOUT)
                 && self.transfer.take().is_some()
             {
-                self.say(None, format!("is put off: {}", cause(&status)));
+                self.log_step(None, format!("is put off: {}", cause(&status)));
             }
             sleep(if status.code() == Code::ResourceExhausted { NO_ROOM_DELAY } else { RETRY_DELAY }).await;
             if self.transfer.is_none() {
@@ -78,7 +78,7 @@ impl Sender {
         }
     }
 
-    fn say(&self, mark: Option<Mark>, what: String) {
+    fn log_step(&self, mark: Option<Mark>, what: String) {
         let replica = self.target.route.name();
         let event = Event::Restore(format!("the transfer to {replica} {what}"));
         self.target.store.events.emit(Marked { event, mark, member: Some(replica.into()) });
@@ -110,17 +110,17 @@ impl Sender {
     fn hand_to_feeder(&mut self) {
         let transfer = self.transfer.take();
         transfer.as_ref().inspect(|t| {
-            self.say(Some(Mark::RestoreComplete), format!("is complete, after {} bytes", t.sent_bytes))
+            self.log_step(Some(Mark::RestoreComplete), format!("is complete, after {} bytes", t.sent_bytes))
         });
         let replica = &mut *self.target.replica.lock();
         (replica.reported, replica.was_restored) = (replica.reported.max(Some(self.needed.vlsn)), true);
-        if let Some(Transfer { protection, .. }) = transfer {
-            (replica.protection, replica.lost_at, replica.room) =
+        if let Some(SnapshotTransfer { protection, .. }) = transfer {
+            (replica.protection, replica.lost_at, replica.report) =
                 (Some(protection), Some(Instant::now()), None);
         }
     }
 
-    async fn prepare(&mut self) -> Result<Transfer, Status> {
+    async fn prepare(&mut self) -> Result<SnapshotTransfer, Status> {
         let Target { store, route, replica } = &self.target;
         let holder = Holder::Restore(route.name().into());
         let protection = Protection::new(&store.engine, holder.clone(), Vlsn(0));
@@ -132,15 +132,15 @@ impl Sender {
         let listing = snapshot.listing();
         protection.guard.advance(listing.entry.vlsn.next());
         let (files, bytes) = (listing.files.len(), listing.total_bytes());
-        self.say(
+        self.log_step(
             Some(Mark::RestoreBegun),
             format!("begins: {files} files of {bytes} bytes, up to {}", listing.entry),
         );
         self.last_progress = Instant::now();
-        Ok(Transfer { snapshot: snapshot.into(), protection, copied: BTreeMap::new(), sent_bytes: 0 })
+        Ok(SnapshotTransfer { snapshot: snapshot.into(), protection, copied: BTreeMap::new(), sent_bytes: 0 })
     }
 
-    async fn send(&mut self, transfer: &mut Transfer) -> Result<(), Status> {
+    async fn send(&mut self, transfer: &mut SnapshotTransfer) -> Result<(), Status> {
         let (id, snapshot) = (self.target.store.host.random(), transfer.snapshot.clone());
         self.step(id, Step::Begin(snapshot.listing().encode())).await?;
         for &file in snapshot.listing().files.keys() {
@@ -162,7 +162,7 @@ impl Sender {
     async fn send_file(
         &mut self,
         id: u64,
-        transfer: &mut Transfer,
+        transfer: &mut SnapshotTransfer,
         file: FileNumber,
         held: Held,
     ) -> Result<(), Status> {

@@ -11,6 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::Logins;
 use crate::config::Config;
+use crate::native::LockTable;
 use crate::observe::journal::{self, SharedJournal};
 use crate::observe::{Metrics, Pulse, keep_samples};
 use crate::read::{Reads, consistency};
@@ -19,7 +20,6 @@ use crate::server::ports::{Arrival, Port, Security};
 use crate::server::{Api, Parts};
 use crate::side_channel;
 use crate::time::{auto_compact, expiry};
-use crate::txn::locks::Locks;
 use crate::watch::Hub;
 use crate::write::Writes;
 
@@ -77,7 +77,7 @@ impl Run {
         });
 
         let shortage = (!given.history_retention.is_zero()).then(auto_compact::Shortage::default);
-        let locks = Arc::new(Locks::default());
+        let locks = Arc::new(LockTable::default());
         let writes = Writes::start(member.clone(), outputs.calls, shortage.clone(), locks.clone());
         if let Some(shortage) = shortage {
             tasks.spawn(

@@ -15,7 +15,7 @@ use crate::proto::first::Question;
 use crate::proto::{Entry, First};
 use crate::server::Api;
 use crate::server::console::Inquiry;
-use crate::txn::locks;
+use crate::txn::lock_session;
 
 /// How long a committed write waits for the last voter.
 const ALL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -87,7 +87,7 @@ async fn answer(api: &Api, mut line: Line) -> Option<()> {
     let answer = match question? {
         Question::Lock(opening) => {
             return member
-                .while_master(term, locks::serve(member, api.locks.clone(), term, opening, line))
+                .while_master(term, lock_session::serve(member, api.locks.clone(), term, opening, line))
                 .await;
         }
         Question::HeldByAll(entry) => {

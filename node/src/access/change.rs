@@ -12,7 +12,7 @@ use prost::Message;
 use super::policy::POLICY_KEY;
 use super::{ROOT, Rules};
 use crate::error::{Error, Kind};
-use crate::etcd::{Abort, Evaluation};
+use crate::eval::{Abort, Evaluation};
 use crate::native::{Database, check_name, check_range, quote};
 use crate::proto::{Amendment, Policy, Role, User};
 
@@ -214,19 +214,21 @@ impl Policy {
     }
 }
 
-impl Evaluation<'_> {
-    /// Returns the new rules, unless the change leaves them as they are.
-    pub fn amend(self, rules: &Rules, amendment: &Amendment) -> Result<Option<Rules>, Abort> {
-        let mut policy = rules.policy.clone();
-        policy.amend(amendment)?;
-        if policy == rules.policy {
-            return Ok(None);
-        }
-        let store = |evaluation: &mut Self| {
-            evaluation.put_record(DatabaseId::ACCESS, &POLICY_KEY, policy.encode_to_vec().into(), 0)?;
-            Ok(evaluation.revision())
-        };
-        let revision = self.atomically(store, |_| true)?;
-        Ok(Some(Rules::new(policy, revision)))
+/// Returns the new rules, unless the change leaves them as they are.
+pub(crate) fn amend(
+    evaluation: Evaluation,
+    rules: &Rules,
+    amendment: &Amendment,
+) -> Result<Option<Rules>, Abort> {
+    let mut policy = rules.policy.clone();
+    policy.amend(amendment)?;
+    if policy == rules.policy {
+        return Ok(None);
     }
+    let store = |evaluation: &mut Evaluation| {
+        evaluation.put_record(DatabaseId::ACCESS, &POLICY_KEY, policy.encode_to_vec().into(), 0)?;
+        Ok(evaluation.revision())
+    };
+    let revision = evaluation.atomically(store, |_| true)?;
+    Ok(Some(Rules::new(policy, revision)))
 }

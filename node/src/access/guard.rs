@@ -9,7 +9,7 @@ use tokio::sync::{Mutex, watch};
 
 use super::{Caller, Rights, Rules};
 use crate::error::Error;
-use crate::etcd::Abort;
+use crate::eval::Abort;
 use crate::read::Reads;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(60 * 60);

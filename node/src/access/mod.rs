@@ -23,10 +23,10 @@ mod token;
 
 use std::fmt;
 
-pub(crate) use self::change::{check_change, outline, take_password};
+pub(crate) use self::change::{amend, check_change, outline, take_password};
 pub(crate) use self::guard::{Guard, Pass};
 pub(crate) use self::login::Logins;
-pub(crate) use self::needs::leases_of;
+pub(crate) use self::needs::{leases_of, require_lease_keys};
 pub(crate) use self::policy::{ROOT, Rules};
 pub(crate) use self::rights::{Mode, Rights};
 use self::token::Token;

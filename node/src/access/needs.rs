@@ -12,10 +12,9 @@ use matchpoint_engine::Span;
 use super::Mode::{Read, Write};
 use super::{Mode, Rights};
 use crate::error::{Error, Kind};
-use crate::etcd::{Abort, Evaluation};
-use crate::native::{Database, NativeWrite};
-use crate::txn::fences::Fences;
-use crate::watch::span_of;
+use crate::etcd::span_of;
+use crate::eval::{Abort, Evaluation};
+use crate::native::{Blockers, Database, NativeWrite};
 
 /// Adds the leases that a request may give keys to.
 pub(crate) fn leases_of(request: &Request, leases: &mut impl Extend<i64>) {
@@ -75,7 +74,7 @@ impl Rights {
     pub fn require_native(
         &self,
         native: &NativeWrite,
-        fences: &Fences,
+        blockers: &Blockers,
         rules_revision: u64,
     ) -> Result<(), Error> {
         let Some(user) = self.user() else { return Ok(()) };
@@ -99,7 +98,7 @@ impl Rights {
             Some(Change::Allocate(allocate)) => {
                 self.require_key(Write, DEFAULT_DATABASE, allocate.sequence.as_bytes())
             }
-            Some(Change::CommitPrepared(id) | Change::RollBackPrepared(id)) => match fences.preparer(id) {
+            Some(Change::CommitPrepared(id) | Change::RollBackPrepared(id)) => match blockers.preparer(id) {
                 Some(other) if other != user => Err(Kind::Denied
                     .because(format!("user {user:?} has not prepared the transaction under the id {id:?}"))),
                 _ => Ok(()),
@@ -108,17 +107,19 @@ impl Rights {
     }
 }
 
-impl Evaluation<'_> {
-    /// Refuses unless the first `count` of a lease's keys may be written.
-    pub fn require_lease_keys(&self, rights: &Rights, id: i64, mut count: usize) -> Result<(), Abort> {
-        let Some(user) = rights.user() else { return Ok(()) };
-        let mut is_allowed = true;
-        self.walk_lease(id, |key| {
-            (is_allowed, count) = (rights.allows(Write, DEFAULT_DATABASE, &Span::of_key(key)), count - 1);
-            if is_allowed && count > 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
-        let denial =
-            || Kind::Denied.because(format!("lease {id:x} has a key that user {user:?} may not write"));
-        if is_allowed { Ok(()) } else { Err(denial().into()) }
-    }
+/// Refuses unless the first `count` of a lease's keys may be written.
+pub(crate) fn require_lease_keys(
+    evaluation: &Evaluation,
+    rights: &Rights,
+    id: i64,
+    mut count: usize,
+) -> Result<(), Abort> {
+    let Some(user) = rights.user() else { return Ok(()) };
+    let mut is_allowed = true;
+    evaluation.walk_lease(id, |key| {
+        (is_allowed, count) = (rights.allows(Write, DEFAULT_DATABASE, &Span::of_key(key)), count - 1);
+        if is_allowed && count > 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    let denial = || Kind::Denied.because(format!("lease {id:x} has a key that user {user:?} may not write"));
+    if is_allowed { Ok(()) } else { Err(denial().into()) }
 }

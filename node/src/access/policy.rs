@@ -13,8 +13,8 @@ use ring::hmac;
 
 use super::{Caller, Rights, Token};
 use crate::error::{Error, Kind};
+use crate::eval::decode;
 use crate::eval::spans::Spans;
-use crate::native::decode;
 use crate::proto::{Policy, Role, User};
 
 /// The role that allows everything, and the user who must have it.

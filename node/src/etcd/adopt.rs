@@ -7,12 +7,11 @@ use matchpoint_client::limits::{
     MAX_LEASE_TTL_S, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_OPERATIONS, MAX_VALUE_BYTES,
 };
 use matchpoint_client::v1::{AdoptRequest, AdoptedLease};
-use matchpoint_engine::{DatabaseId, Meta, Record};
+use matchpoint_engine::{DatabaseId, Meta};
 use prost::Message;
 
-use super::check::{check_keys, check_size};
-use super::{Abort, Evaluation};
 use crate::error::{Error, Kind};
+use crate::eval::{Abort, Evaluation, check_keys, check_size};
 
 /// Leaves the store as many revisions to come.
 const MAX_REVISION: i64 = i64::MAX / 2;
@@ -51,52 +50,44 @@ pub(crate) fn check_adoption(request: &AdoptRequest) -> Result<(), Error> {
     require((0..=MAX_REVISION).contains(continue_after), "continue_after is out of range")
 }
 
-impl Evaluation<'_> {
-    /// Runs a request that has passed [`check_adoption`]. Every refusal comes before the first effect.
-    pub fn adopt(mut self, request: &AdoptRequest) -> Result<(), Abort> {
-        let (mut new, leases) =
-            (Vec::new(), request.leases.iter().map(|lease| lease.id).collect::<BTreeSet<_>>());
-        for pair in &request.pairs {
-            if let Some(found) =
-                self.overlay.get(self.view, DatabaseId::DEFAULT, &pair.key, self.overlay.revision)?
-            {
-                let (own, given) = (found.meta(), meta_of(pair, 0));
-                let is_same = (own.create_revision, own.writes) == (given.create_revision, given.writes);
-                require(
-                    is_same,
-                    "a key exists already with another history; let nothing else write meanwhile",
-                )?;
-                continue;
-            } else if !leases.contains(&pair.lease) {
-                self.require_lease(pair.lease)?;
-            }
-            self.require_key_unfenced(DatabaseId::DEFAULT, &pair.key)?;
-            new.push(pair);
+/// Runs a request that has passed [`check_adoption`]. Every refusal comes before the first effect.
+pub(crate) fn adopt(mut evaluation: Evaluation, request: &AdoptRequest) -> Result<(), Abort> {
+    let leases: BTreeSet<_> = request.leases.iter().map(|lease| lease.id).collect();
+    let mut new = Vec::new();
+    for pair in &request.pairs {
+        if let Some(found) = evaluation.get(DatabaseId::DEFAULT, &pair.key)? {
+            let (own, given) = (found.meta(), meta_of(pair));
+            let is_same = (own.create_revision, own.writes) == (given.create_revision, given.writes);
+            require(is_same, "a key exists already with another history; let nothing else write meanwhile")?;
+            continue;
+        } else if !leases.contains(&pair.lease) {
+            evaluation.require_lease(pair.lease)?;
         }
-
-        request
-            .leases
-            .iter()
-            .for_each(|lease| self.set_lease(lease.id, lease.ttl_s as u64, lease.remaining_s as u64));
-        for pairs in new.chunk_by(|a, b| a.mod_revision == b.mod_revision) {
-            let revision = (pairs[0].mod_revision as u64).max(self.overlay.revision + 1);
-            pairs.iter().for_each(|pair| {
-                self.store(DatabaseId::DEFAULT, &pair.key, pair.value.clone(), meta_of(pair, revision))
-            });
-            self.overlay.revision = revision;
-        }
-        if request.continue_after > 0 {
-            // The revisions so far are not the other store's history, so no watch may take them for it.
-            let revision = (request.continue_after as u64).max(self.overlay.revision) + 1;
-            self.batch.push(Record::Revision { revision });
-            self.overlay.revision = revision;
-            self.compact(revision as i64)?;
-        }
-        Ok(())
+        evaluation.require_key_unblocked(DatabaseId::DEFAULT, &pair.key)?;
+        new.push(pair);
     }
+
+    for lease in &request.leases {
+        evaluation.set_lease(lease.id, lease.ttl_s as u64, lease.remaining_s as u64);
+    }
+    for pairs in new.chunk_by(|a, b| a.mod_revision == b.mod_revision) {
+        let versions = pairs.iter().map(|pair| (&pair.key, pair.value.clone(), meta_of(pair)));
+        evaluation.put_imported(pairs[0].mod_revision as u64, versions);
+    }
+    if request.continue_after > 0 {
+        // The revisions so far are not the other store's history. Compact them, so that no watch takes them for it.
+        let revision = evaluation.skip_past(request.continue_after as u64);
+        evaluation.compact(revision as i64)?;
+    }
+    Ok(())
 }
 
-fn meta_of(pair: &KeyValue, revision: u64) -> Meta {
-    let (create_revision, writes) = (pair.create_revision as u64, pair.version as u64);
-    Meta { revision, create_revision, writes, lease: pair.lease, expires_at_ms: 0 }
+fn meta_of(pair: &KeyValue) -> Meta {
+    Meta {
+        revision: pair.mod_revision as u64,
+        create_revision: pair.create_revision as u64,
+        writes: pair.version as u64,
+        lease: pair.lease,
+        expires_at_ms: 0,
+    }
 }

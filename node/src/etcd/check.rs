@@ -1,4 +1,4 @@
-//! What can be refused without looking at the store.
+//! Refuses a request that is malformed or over a limit, without looking at the store.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,6 +10,7 @@ use matchpoint_client::limits::*;
 use prost::Message;
 
 use crate::error::{Error, Kind};
+use crate::eval::{check_keys, check_size};
 
 pub(crate) fn check(request: &Request) -> Result<(), Error> {
     check_request(request, 1, &mut 0)?;
@@ -19,26 +20,6 @@ pub(crate) fn check(request: &Request) -> Result<(), Error> {
         footprint(&txn.failure)?;
     }
     Ok(())
-}
-
-pub(crate) fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), Error> {
-    if bytes > limit {
-        return Err(
-            Kind::RequestTooLarge.because(format!("{what} has {bytes} bytes, over the limit of {limit}"))
-        );
-    }
-    Ok(())
-}
-
-pub(crate) fn check_keys(key: &[u8], range_end: &[u8]) -> Result<(), Error> {
-    if key.is_empty() {
-        return Err(Kind::EmptyKey.because("the key is empty"));
-    }
-    if range_end.is_empty() {
-        return check_size("the key", key.len(), MAX_KEY_BYTES);
-    }
-    // A range starts or ends just after a key when a zero byte is added to that key.
-    check_size("a bound of the range", key.len().max(range_end.len()), MAX_KEY_BYTES + 1)
 }
 
 fn check_request(request: &Request, depth: usize, operations: &mut usize) -> Result<(), Error> {

@@ -1,7 +1,8 @@
-//! A read's response as a recipe: its exact length, and where each of its bytes will come from.
+//! Plans a large read's response: its exact length, and where each of its bytes will come from.
 //!
-//! gRPC puts a message's length first. The tree alone gives that length, so planning reads only the
-//! values that it compares or sorts by, and every refusal comes before the first byte is sent.
+//! gRPC sends a message's length before the message, and a response may be too large to build in memory first. The
+//! tree alone gives that length, so planning reads only the values that it compares or sorts by. It also finds every
+//! reason to refuse the request before the first byte is sent.
 
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
@@ -17,13 +18,12 @@ use matchpoint_client::limits::MAX_READ_RESPONSE_BYTES;
 use matchpoint_engine::{BatchBuilder, DatabaseId, Fault, Version, View};
 use prost::Message;
 
-use super::range::{in_scan_order, key_value, limit, passes_filters};
-use super::round::held_bytes;
+use super::evaluate::{compare_all, revision_for};
+use super::range::{PAIR_BYTES, in_scan_order, key_value, limit, passes_filters};
 use super::selection::Selection;
-use super::{Abort, Evaluation, Keys};
+use super::sort::held_bytes;
 use crate::chunked::{Chunk, Room, Source, field_bytes, put_field_start, put_message_start};
-use crate::eval::budget::PAIR_BYTES;
-use crate::eval::overlay::{Found, Overlay};
+use crate::eval::{Abort, Evaluation, Found, Keys, Overlay};
 
 // The numbers of the fields in etcd's messages that are written in parts.
 const KEY_VALUE_VALUE: u32 = 5;
@@ -35,8 +35,8 @@ const RESPONSE_OP_TXN: u32 = 4;
 
 #[derive(Debug)]
 pub(crate) enum Unplanned {
-    /// A sort should have this many bytes, which is more than it was given and no more than the most.
-    NeedsRoom(usize),
+    /// The sort needs this many bytes of memory. That is more than it was given, and within what it may ask for.
+    NeedsMemory(usize),
     Aborted(Abort),
 }
 
@@ -132,7 +132,7 @@ impl Tally {
 
 /// What one scan of a range shows, with nothing held.
 #[derive(Default)]
-struct Survey {
+struct RangeStats {
     count: i64,
     matches: usize,
     /// Of the first matches in key order, up to the limit.
@@ -145,7 +145,7 @@ struct Survey {
 struct Planner<'a> {
     view: &'a Arc<View>,
     evaluation: Evaluation<'a>,
-    room: Room,
+    sort_memory: Room,
     framing: Framing,
 }
 
@@ -163,7 +163,7 @@ impl Planner<'_> {
         request: &TxnRequest,
         header: Option<ResponseHeader>,
     ) -> Result<Layout, Unplanned> {
-        let succeeded = self.evaluation.decide(request)?;
+        let succeeded = compare_all(&mut self.evaluation, request)?;
         let mut layout = Layout::new(TxnResponse { header, succeeded, responses: Vec::new() });
         let branch = if succeeded { &request.success } else { &request.failure };
         for request in branch.iter().flat_map(|op| &op.request) {
@@ -179,19 +179,21 @@ impl Planner<'_> {
     }
 
     fn range(&self, request: &RangeRequest, header: Option<ResponseHeader>) -> Result<Layout, Unplanned> {
-        let revision = self.evaluation.revision_for(request)?;
-        let Survey { count, matches, first, held_bytes, max_held_bytes } = self.survey(request, revision)?;
-        let (pairs, sorted) = (matches.min(limit(request)), !in_scan_order(request));
-        // A round holds at most twice the pairs that it returns.
+        let revision = revision_for(&self.evaluation, request).map_err(Abort::from)?;
+        let RangeStats { count, matches, first, held_bytes, max_held_bytes } =
+            self.scan_once(request, revision)?;
+        let pairs = matches.min(limit(request));
+        let sorted = !in_scan_order(request);
+        // A pass of the sort holds at most twice the pairs that it returns.
         let wanted_bytes =
-            held_bytes.min(max_held_bytes.saturating_mul(2 * pairs + 1)).min(self.room.max_bytes);
-        if sorted && wanted_bytes > self.room.bytes {
-            return Err(Unplanned::NeedsRoom(wanted_bytes));
+            held_bytes.min(max_held_bytes.saturating_mul(2 * pairs + 1)).min(self.sort_memory.max_bytes);
+        if sorted && wanted_bytes > self.sort_memory.bytes {
+            return Err(Unplanned::NeedsMemory(wanted_bytes));
         }
         let selection = Selection::new(request.clone(), revision, pairs, wanted_bytes);
         // The order changes the length only if the limit leaves pairs out.
         let tally = if sorted && pairs < matches { self.measure(selection.clone())? } else { first };
-        self.evaluation.budget.respond_with_bytes(tally.cost_bytes).map_err(Abort::from)?;
+        self.evaluation.budget().respond_with_bytes(tally.cost_bytes).map_err(Abort::from)?;
 
         let (first, last) = if self.framing == Framing::Pages { (None, header) } else { (header, None) };
         let mut layout = Layout::new(RangeResponse { header: first, ..Default::default() });
@@ -205,38 +207,39 @@ impl Planner<'_> {
         Ok(layout)
     }
 
-    fn survey(&self, request: &RangeRequest, revision: u64) -> Result<Survey, Abort> {
-        let (budget, keys) = (&self.evaluation.budget, Keys::new(&request.key, &request.range_end));
-        let mut survey = Survey::default();
-        Overlay::new(self.view.applied()).for_each(self.view, keys, revision, budget, |key, found| {
+    fn scan_once(&self, request: &RangeRequest, revision: u64) -> Result<RangeStats, Abort> {
+        let budget = self.evaluation.budget();
+        let keys = Keys::new(&request.key, &request.range_end);
+        let mut stats = RangeStats::default();
+        self.evaluation.for_each(keys, revision, |key, found| {
             let Found::Applied(version) = found else { unreachable!("the overlay is empty") };
-            survey.count += 1;
+            stats.count += 1;
             if request.count_only || !passes_filters(request, version.meta) {
                 return Ok(());
             }
-            survey.matches += 1;
-            if survey.matches <= limit(request) {
-                survey.first.add(key, version, request.keys_only);
+            stats.matches += 1;
+            if stats.matches <= limit(request) {
+                stats.first.add(key, version, request.keys_only);
             }
             if in_scan_order(request) {
-                return Ok(budget.check_room(survey.first.cost_bytes)?);
+                return Ok(budget.check_room(stats.first.cost_bytes)?);
             }
             if request.sort_target() == SortTarget::Value {
                 budget.read_value(version.value_bytes(DatabaseId::DEFAULT, key))?;
             }
             let bytes = held_bytes(request, key, version);
-            survey.held_bytes += bytes;
-            survey.max_held_bytes = survey.max_held_bytes.max(bytes);
+            stats.held_bytes += bytes;
+            stats.max_held_bytes = stats.max_held_bytes.max(bytes);
             Ok(())
         })?;
-        Ok(survey)
+        Ok(stats)
     }
 
     fn measure(&self, mut selection: Selection) -> Result<Tally, Abort> {
         let (mut tally, keys_only) = (Tally::default(), selection.request.keys_only);
         selection.resume::<Abort>(self.view, |key, version| {
             tally.add(key, version, keys_only);
-            self.evaluation.budget.check_room(tally.cost_bytes)?;
+            self.evaluation.budget().check_room(tally.cost_bytes)?;
             Ok(ControlFlow::Continue(()))
         })?;
         Ok(tally)
@@ -252,18 +255,20 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    /// Waits for the disk. The request has passed [`check`](super::check), and writes nothing.
+    /// Waits for the disk. The request has passed [`check`](super::check()), and writes nothing.
     pub fn new(
         view: Arc<View>,
         request: &Request,
         header: Option<ResponseHeader>,
-        (room, framing): (Room, Framing),
+        sort_memory: Room,
+        framing: Framing,
     ) -> Result<Self, Unplanned> {
-        let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
+        let mut overlay = Overlay::new(view.applied());
+        let mut unused = BatchBuilder::new(0, 0);
         let max_bytes = if framing == Framing::Whole { MAX_READ_RESPONSE_BYTES } else { usize::MAX };
         let evaluation = Evaluation::new(&view, &mut overlay, &mut unused, max_bytes);
         let Layout { mut parts, bytes } =
-            Planner { view: &view, evaluation, room, framing }.request(request, header)?;
+            Planner { view: &view, evaluation, sort_memory, framing }.request(request, header)?;
         if framing == Framing::Whole {
             let mut start = Vec::new();
             put_message_start(&mut start, bytes);

@@ -5,11 +5,16 @@ use std::cmp::Ordering;
 use bytes::Bytes;
 use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
 use matchpoint_client::etcd::{KeyValue, RangeRequest, RangeResponse};
-use matchpoint_engine::{Meta, View};
+use matchpoint_engine::Meta;
 
-use super::{Abort, Keys};
-use crate::eval::budget::{Budget, cost_bytes};
-use crate::eval::overlay::{Found, Overlay};
+use crate::eval::{Abort, Evaluation, Found, Keys};
+
+/// What a pair costs beyond its key and value: the numbers, and the framing on the wire.
+pub(super) const PAIR_BYTES: usize = 64;
+
+pub(super) fn cost_bytes(pair: &KeyValue) -> usize {
+    pair.key.len() + pair.value.len() + PAIR_BYTES
+}
 
 pub(crate) fn key_value(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
     KeyValue {
@@ -28,7 +33,7 @@ pub(crate) fn passes_filters(request: &RangeRequest, meta: Meta) -> bool {
         && within(meta.create_revision, request.min_create_revision, request.max_create_revision)
 }
 
-/// What decides a pair's place. The value is needed only if it is sorted by.
+/// What decides a pair's order. The value is needed only if it is sorted by.
 pub(crate) struct Sortable<'a> {
     pub key: &'a [u8],
     pub meta: Meta,
@@ -62,12 +67,14 @@ pub(crate) fn in_scan_order(request: &RangeRequest) -> bool {
 
 /// Holds at most twice the limit in memory, and reads only the values that it sorts by or returns.
 pub(crate) fn select(
-    (view, overlay): (&View, &Overlay),
+    evaluation: &Evaluation,
     request: &RangeRequest,
     revision: u64,
-    budget: &Budget,
 ) -> Result<RangeResponse, Abort> {
-    let (limit, in_scan_order) = (limit(request), in_scan_order(request));
+    let view = evaluation.view();
+    let budget = evaluation.budget();
+    let limit = limit(request);
+    let in_scan_order = in_scan_order(request);
     let by_value = request.sort_target() == SortTarget::Value;
     let unread_bytes = |pair: &KeyValue, found: &Found| {
         if request.keys_only || by_value { 0 } else { found.value_bytes(&pair.key) }
@@ -78,8 +85,11 @@ pub(crate) fn select(
         kept.iter().map(|(pair, _)| cost_bytes(pair)).sum::<usize>()
     };
 
-    let (mut count, mut matches, mut kept, mut kept_bytes) = (0, 0, Vec::new(), 0);
-    overlay.for_each(view, Keys::new(&request.key, &request.range_end), revision, budget, |key, found| {
+    let mut count = 0;
+    let mut matches = 0;
+    let mut kept = Vec::new();
+    let mut kept_bytes = 0;
+    evaluation.for_each(Keys::new(&request.key, &request.range_end), revision, |key, found| {
         count += 1;
         if request.count_only || !passes_filters(request, found.meta()) {
             return Ok(());
@@ -116,7 +126,7 @@ pub(crate) fn select(
             budget.check_room(unread_bytes(&pair, &found))?;
             pair.value = found.value(view)?;
         }
-        budget.respond_with(&pair)?;
+        budget.respond_with_bytes(cost_bytes(&pair))?;
         Ok(pair)
     };
     let kvs = kept.into_iter().map(complete).collect::<Result<_, Abort>>()?;

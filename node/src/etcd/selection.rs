@@ -1,4 +1,4 @@
-//! The pairs that one range of a streamed response returns, found again as they are needed.
+//! The pairs that one range of a streamed response returns. They are not kept, but found again chunk by chunk.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -7,8 +7,8 @@ use matchpoint_client::etcd::RangeRequest;
 use matchpoint_engine::{DatabaseId, Fault, Version, View};
 
 use super::range::{in_scan_order, passes_filters};
-use super::round::Rounds;
 use super::scan_bounds;
+use super::sort::BoundedSort;
 
 #[derive(Clone)]
 pub(crate) struct Selection {
@@ -19,12 +19,12 @@ pub(crate) struct Selection {
     /// Where a range in key order goes on, once it has begun.
     next_start: Option<Vec<u8>>,
     /// For any other order.
-    rounds: Rounds,
+    sort: BoundedSort,
 }
 
 impl Selection {
-    pub fn new(request: RangeRequest, revision: u64, pairs: usize, room_bytes: usize) -> Self {
-        Self { request, revision, left: pairs, next_start: None, rounds: Rounds::new(room_bytes) }
+    pub fn new(request: RangeRequest, revision: u64, pairs: usize, memory_bytes: usize) -> Self {
+        Self { request, revision, left: pairs, next_start: None, sort: BoundedSort::new(memory_bytes) }
     }
 
     pub fn is_finished(&self) -> bool {
@@ -41,7 +41,7 @@ impl Selection {
             return self.resume_scan(view, visit);
         }
         while self.left > 0 {
-            let next = self.rounds.next_key(view, (&self.request, self.revision), self.left)?;
+            let next = self.sort.next_key(view, &self.request, self.revision, self.left)?;
             let (key, version) = next.ok_or_else(fewer_keys)?;
             self.left -= 1;
             if visit(key, version)?.is_break() {

@@ -1,8 +1,6 @@
-//! What one request may cost.
+//! Limits on what one request may read and return.
 
 use std::cell::Cell;
-
-use matchpoint_client::etcd::KeyValue;
 
 use crate::error::{Error, Kind};
 
@@ -12,17 +10,19 @@ const VALUE_BYTES_PER_KEY: usize = 256;
 pub(crate) struct Budget {
     max_response_bytes: usize,
     response_bytes: Cell<usize>,
-    /// A lone range reads each key once, but a small transaction can read them all thousands of times,
-    /// and every other write waits while it does.
-    pub max_keys_read: u64,
+    /// A lone range reads each key once, so it has no limit. A small transaction can read every key thousands of
+    /// times, and all other writes wait while it does.
+    pub(super) max_keys_read: u64,
     keys_read: Cell<u64>,
 }
 
-/// What a pair costs beyond its key and value: the numbers, and the framing on the wire.
-pub(crate) const PAIR_BYTES: usize = 64;
-
-pub(crate) fn cost_bytes(pair: &KeyValue) -> usize {
-    pair.key.len() + pair.value.len() + PAIR_BYTES
+pub(crate) fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), Error> {
+    if bytes > limit {
+        return Err(
+            Kind::RequestTooLarge.because(format!("{what} has {bytes} bytes, over the limit of {limit}"))
+        );
+    }
+    Ok(())
 }
 
 impl Budget {
@@ -34,15 +34,13 @@ impl Budget {
         self.response_bytes.get()
     }
 
-    pub fn respond_with(&self, pair: &KeyValue) -> Result<(), Error> {
-        self.respond_with_bytes(cost_bytes(pair))
-    }
-
+    /// Counts more of the response.
     pub fn respond_with_bytes(&self, more_bytes: usize) -> Result<(), Error> {
         self.response_bytes.update(|bytes| bytes + more_bytes);
         self.check_room(0)
     }
 
+    /// Fails if the response could not take `more_bytes`, but does not count them.
     pub fn check_room(&self, more_bytes: usize) -> Result<(), Error> {
         let limit = self.max_response_bytes;
         if self.response_bytes() + more_bytes > limit {

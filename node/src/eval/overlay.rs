@@ -1,4 +1,7 @@
 //! The master's writes that are not applied yet, laid over the applied state.
+//!
+//! The sequencer evaluates a write without waiting for the one before it to commit. The tree does not show that earlier
+//! write yet, so the overlay keeps each write, as *pending*, until it is applied.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Bound, ControlFlow};
@@ -7,7 +10,7 @@ use bytes::Bytes;
 use matchpoint_engine::{Applied, DatabaseId, Fault, Lease, Meta, Span, Version, View};
 
 use super::budget::Budget;
-use crate::etcd::{Abort, Keys};
+use super::{Abort, Keys};
 
 /// One version of a key, from either layer.
 #[derive(Clone)]
@@ -50,16 +53,19 @@ type Versions = Vec<(u64, Option<Found>)>;
 
 const DEFAULT: DatabaseId = DatabaseId::DEFAULT;
 
-/// A key's pending versions decide what it is; a key with none is what the applied state says, unless
-/// a pending range delete covers it, a pending revocation ends its lease or a pending expiry its time. For
-/// that to hold, each of those also leaves a deletion on the keys that it deletes and that already have a
-/// pending version.
+/// A read of a key follows two rules:
+///
+/// 1. If the key has a pending version, that decides.
+/// 2. Otherwise the applied state does, unless a pending range delete, lease revocation or expiry removes the key.
+///
+/// Rule 1 does not look at those three kinds of bulk deletion. So each of them also adds a deletion to every key
+/// that it removes and that has a pending version.
 pub(crate) struct Overlay {
     /// The revision and the horizon, once all of this is applied.
     pub revision: u64,
     pub horizon: u64,
-    /// How many of the earliest leases the next tick passes over, since the last ones found them fenced.
-    pub fenced_leases: usize,
+    /// How many of the earliest leases the next tick passes over, since earlier ticks found them blocked.
+    pub blocked_leases: usize,
     versions: BTreeMap<DatabaseId, BTreeMap<Bytes, Versions>>,
     range_deletes: Vec<RangeDelete>,
     /// In order: the revision of each expiry, and the time up to which it deletes.
@@ -90,7 +96,7 @@ impl Overlay {
         Self {
             revision: applied.revision,
             horizon: applied.horizon,
-            fenced_leases: 0,
+            blocked_leases: 0,
             versions: BTreeMap::new(),
             range_deletes: vec![],
             expiries: vec![],
@@ -108,7 +114,7 @@ impl Overlay {
     }
 
     /// Drops what an abandoned transaction wrote after the current revision.
-    pub(crate) fn abandon(&mut self) {
+    pub(super) fn abandon(&mut self) {
         let kept = self.revision;
         self.retain(|revision| revision <= kept);
     }
@@ -126,26 +132,28 @@ impl Overlay {
         });
     }
 
-    pub(crate) fn set(&mut self, database: DatabaseId, key: Bytes, revision: u64, version: Option<Found>) {
+    pub(super) fn set(&mut self, database: DatabaseId, key: Bytes, revision: u64, version: Option<Found>) {
         if let Some(lease) = version.as_ref().map(|found| found.meta().lease).filter(|&lease| lease != 0) {
             self.attached.insert((lease, key.clone()), revision);
         }
-        self.versions.entry(database).or_default().entry(key).or_default().push((revision, version));
+        let versions = self.versions.entry(database).or_default().entry(key).or_default();
+        assert!(versions.last().is_none_or(|(last, _)| *last <= revision), "pending versions are in order");
+        versions.push((revision, version));
     }
 
-    pub(crate) fn delete_range(&mut self, database: DatabaseId, keys: Span, revision: u64) {
+    pub(super) fn delete_range(&mut self, database: DatabaseId, keys: Span, revision: u64) {
         let pending = self.versions.get_mut(&database).map(|all| all.range_mut::<[u8], _>(keys.bounds()));
         pending.into_iter().flatten().for_each(|(_, versions)| versions.push((revision, None)));
         self.range_deletes.push(RangeDelete { database, keys, revision });
     }
 
     /// The time up to which pending expiries delete, or 0.
-    pub(crate) fn expired_ms(&self) -> u64 {
+    pub(super) fn expired_ms(&self) -> u64 {
         self.expiries.last().map_or(0, |&(_, time_ms)| time_ms)
     }
 
     /// Deletes what expires by `time_ms` at the next revision, which is returned.
-    pub(crate) fn expire(&mut self, time_ms: u64) -> u64 {
+    pub(super) fn expire(&mut self, time_ms: u64) -> u64 {
         self.revision += 1;
         self.expiries.push((self.revision, time_ms));
         for versions in self.versions.range_mut(DEFAULT..).flat_map(|(_, keys)| keys.values_mut()) {
@@ -162,16 +170,16 @@ impl Overlay {
         !self.leases.is_empty() || versions.any(|(_, found)| is_expired(found, u64::MAX))
     }
 
-    pub(crate) fn lease(&self, view: &View, id: i64) -> Result<Option<Lease>, Fault> {
+    pub(super) fn lease(&self, view: &View, id: i64) -> Result<Option<Lease>, Fault> {
         self.leases.get(&id).map_or_else(|| view.lease(id), |(_, lease)| Ok(*lease))
     }
 
-    pub(crate) fn set_lease(&mut self, batch: u64, lease: Lease) {
+    pub(super) fn set_lease(&mut self, batch: u64, lease: Lease) {
         self.leases.insert(lease.id, (batch, Some(lease)));
     }
 
     /// Visits the keys that a lease owns until `visit` breaks, and says whether it did. Some may come twice.
-    pub(crate) fn walk_lease(
+    pub(super) fn walk_lease(
         &self,
         view: &View,
         id: i64,
@@ -198,7 +206,7 @@ impl Overlay {
     }
 
     /// Ends a lease. If it has keys, they go at the next revision, which is returned.
-    pub(crate) fn revoke(&mut self, view: &View, batch: u64, id: i64) -> Result<Option<u64>, Fault> {
+    pub(super) fn revoke(&mut self, view: &View, batch: u64, id: i64) -> Result<Option<u64>, Fault> {
         let mut pending = Vec::new();
         for key in self.attached_to(id) {
             pending.extend(self.owns(view, id, key)?.then(|| key.clone()));
@@ -235,7 +243,7 @@ impl Overlay {
         self.versions.get(&database).map(|keys| keys.range::<[u8], _>(bounds)).into_iter().flatten()
     }
 
-    pub(crate) fn get(
+    pub(super) fn get(
         &self,
         view: &View,
         database: DatabaseId,
@@ -252,7 +260,7 @@ impl Overlay {
     }
 
     /// Some key of `keys` that a pending write changes after `revision`. Counts the keys that it looks at.
-    pub(crate) fn first_change(
+    pub(super) fn first_change(
         &self,
         view: &View,
         database: DatabaseId,
@@ -279,25 +287,12 @@ impl Overlay {
         Ok(None)
     }
 
-    /// Visits the selected keys of the default database that `revision` sees, in order.
-    pub(crate) fn for_each(
-        &self,
-        view: &View,
-        keys: Keys,
-        revision: u64,
-        budget: &Budget,
-        mut visit: impl FnMut(&[u8], Found) -> Result<(), Abort>,
-    ) -> Result<(), Abort> {
-        self.walk(view, (DEFAULT, keys), revision, budget, |key, found| {
-            visit(key, found).map(ControlFlow::Continue)
-        })
-    }
-
     /// Visits the selected keys that `revision` sees, in order, until `visit` breaks.
-    pub(crate) fn walk(
+    pub(super) fn walk(
         &self,
         view: &View,
-        (database, keys): (DatabaseId, Keys),
+        database: DatabaseId,
+        keys: Keys,
         revision: u64,
         budget: &Budget,
         mut visit: impl FnMut(&[u8], Found) -> Result<ControlFlow<()>, Abort>,
@@ -316,9 +311,11 @@ impl Overlay {
         let mut scan = view.scan(database, start, end, revision)?;
         // Each key is checked against every range delete, but a request pays only for its own.
         let others = self.range_deletes.partition_point(|delete| delete.revision <= self.revision);
-        let (own_deletes, mut counted_steps) = ((self.range_deletes.len() - others) as u64, 0);
+        let own_deletes = (self.range_deletes.len() - others) as u64;
+        let mut counted_steps = 0;
         'keys: loop {
-            budget.read_keys(scan.steps() - std::mem::replace(&mut counted_steps, scan.steps()))?;
+            budget.read_keys(scan.steps() - counted_steps)?;
+            counted_steps = scan.steps();
             let applied = scan.next_key()?;
             let mut replaced = false;
             while let Some((key, found)) =

@@ -1,36 +1,43 @@
-//! Reading and writing the records of any database, by their keys in the tree. Every write of either API
-//! comes through here, and so meets the fences.
+//! Reads and writes the records of any database, by their keys in the tree.
+//!
+//! Every write of either API comes through here, so this is where locks and prepared transactions block it.
 
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
-use matchpoint_client::limits::MAX_TRANSACTION_KEYS_READ;
 use matchpoint_engine::{DatabaseId, Fault, Mark, Meta, Record, Span, planted};
 
-use super::overlay::Found;
+use super::{Abort, Evaluation, Found, Keys};
 use crate::error::Error;
-use crate::etcd::{Abort, Evaluation, Keys};
 
 /// One tick expires about this many records, so that other writes wait little.
 const MAX_EXPIRIES: usize = 4096;
 
 impl Evaluation<'_> {
-    /// The group time of the batch.
-    pub fn time_ms(&self) -> u64 {
-        self.batch.time_ms()
+    /// Fails if a lock or a prepared transaction blocks a write to any of `keys`.
+    pub fn require_unblocked(&self, database: DatabaseId, keys: &Span) -> Result<(), Error> {
+        self.blockers.map_or(Ok(()), |(blockers, owner)| blockers.allow_write(database, keys, owner))
     }
 
-    /// For a request that may read many ranges.
-    pub fn limit_reads(&mut self) {
-        self.budget.max_keys_read = MAX_TRANSACTION_KEYS_READ;
+    pub fn require_key_unblocked(&self, database: DatabaseId, key: &[u8]) -> Result<(), Error> {
+        if self.blockers.is_none() { Ok(()) } else { self.require_unblocked(database, &Span::of_key(key)) }
     }
 
-    pub fn require_unfenced(&self, database: DatabaseId, keys: &Span) -> Result<(), Error> {
-        self.fences.map_or(Ok(()), |(fences, owner)| fences.allow_write(database, keys, owner))
+    /// The newest version of `key`, this request's own changes included.
+    pub fn get(&self, database: DatabaseId, key: &[u8]) -> Result<Option<Found>, Fault> {
+        self.overlay.get(self.view, database, key, self.revision())
     }
 
-    pub(crate) fn require_key_unfenced(&self, database: DatabaseId, key: &[u8]) -> Result<(), Error> {
-        if self.fences.is_none() { Ok(()) } else { self.require_unfenced(database, &Span::of_key(key)) }
+    /// Visits the `keys` of the default database that `revision` sees, in order.
+    pub fn for_each(
+        &self,
+        keys: Keys,
+        revision: u64,
+        mut visit: impl FnMut(&[u8], Found) -> Result<(), Abort>,
+    ) -> Result<(), Abort> {
+        self.overlay.walk(self.view, DatabaseId::DEFAULT, keys, revision, &self.budget, |key, found| {
+            visit(key, found).map(ControlFlow::Continue)
+        })
     }
 
     /// The first result that `examine` gives for the values of those `keys` that are `wanted`.
@@ -44,7 +51,8 @@ impl Evaluation<'_> {
         let mut result = None;
         self.overlay.walk(
             self.view,
-            (database, keys.into()),
+            database,
+            keys.into(),
             self.revision(),
             &self.budget,
             |key, found| {
@@ -66,10 +74,11 @@ impl Evaluation<'_> {
         keys: &Span,
         revision: u64,
     ) -> Result<Option<Bytes>, Abort> {
-        let (horizon, mut steps) = (self.view.applied().horizon, 0);
+        let horizon = self.view.applied().horizon;
         if revision < horizon {
             return Err(Error::compacted(revision, horizon).into());
         }
+        let mut steps = 0;
         let mut found = self.view.first_change(database, keys, revision, &mut steps)?;
         if found.is_none() && !planted!(ValidateWithoutOverlay) {
             found = self.overlay.first_change(self.view, database, keys, revision, &mut steps)?;
@@ -79,14 +88,16 @@ impl Evaluation<'_> {
     }
 
     /// Writes the version of `key` that follows `old`.
-    pub(crate) fn put_version(
+    pub fn put_version(
         &mut self,
-        (database, key): (DatabaseId, &Bytes),
+        database: DatabaseId,
+        key: &Bytes,
         old: Option<Meta>,
         value: Bytes,
-        (lease, expires_at_ms): (i64, u64),
+        lease: i64,
+        expires_at_ms: u64,
     ) -> Result<(), Error> {
-        self.require_key_unfenced(database, key)?;
+        self.require_key_unblocked(database, key)?;
         let revision = self.write(key.len() + value.len())?;
         let (create_revision, writes) =
             old.map_or((revision, 1), |old| (old.create_revision, old.writes + 1));
@@ -94,7 +105,7 @@ impl Evaluation<'_> {
         Ok(())
     }
 
-    pub(crate) fn store(&mut self, database: DatabaseId, key: &Bytes, value: Bytes, meta: Meta) {
+    fn store(&mut self, database: DatabaseId, key: &Bytes, value: Bytes, meta: Meta) {
         self.batch.push(Record::Put { database, key, value: &value, meta });
         self.overlay.set(database, key.clone(), meta.revision, Some(Found::Pending(meta, value)));
     }
@@ -106,13 +117,27 @@ impl Evaluation<'_> {
         value: Bytes,
         expires_at_ms: u64,
     ) -> Result<(), Abort> {
-        let old = self.overlay.get(self.view, database, key, self.revision())?.map(|found| found.meta());
-        Ok(self.put_version((database, key), old, value, (0, expires_at_ms))?)
+        let old = self.get(database, key)?.map(|found| found.meta());
+        Ok(self.put_version(database, key, old, value, 0, expires_at_ms)?)
     }
 
-    /// Adds a request's result to the batch's last revision. If that is still `first_revision`, which an
-    /// earlier batch completed, it takes another.
-    pub fn annotate(&mut self, first_revision: u64, key: &Bytes, value: Bytes, expires_at_ms: u64) {
+    /// Stores versions that another store wrote at `revision`. If this store has reached that revision already, they
+    /// get its next one. The caller has checked that nothing blocks them.
+    pub fn put_imported<'k>(
+        &mut self,
+        revision: u64,
+        versions: impl Iterator<Item = (&'k Bytes, Bytes, Meta)>,
+    ) {
+        let revision = revision.max(self.overlay.revision + 1);
+        for (key, value, meta) in versions {
+            self.store(DatabaseId::DEFAULT, key, value, Meta { revision, ..meta });
+        }
+        self.overlay.revision = revision;
+    }
+
+    /// Stores the results of requests with ids, at the batch's last revision so that they need none of their own. If
+    /// the store is still at `first_revision`, which an earlier batch completed, they do take a new one.
+    pub fn put_results(&mut self, first_revision: u64, key: &Bytes, value: Bytes, expires_at_ms: u64) {
         let revision = self.overlay.revision.max(first_revision + 1);
         self.overlay.revision = revision;
         let meta = Meta { revision, create_revision: revision, writes: 1, lease: 0, expires_at_ms };
@@ -120,10 +145,10 @@ impl Evaluation<'_> {
     }
 
     /// Deletes `keys`, of which there is at least one.
-    pub(crate) fn remove(&mut self, database: DatabaseId, keys: Keys) -> Result<(), Error> {
+    pub fn remove(&mut self, database: DatabaseId, keys: Keys) -> Result<(), Error> {
         match keys {
             Keys::One(key) => {
-                self.require_key_unfenced(database, key)?;
+                self.require_key_unblocked(database, key)?;
                 let revision = self.write(key.len())?;
                 self.batch.push(Record::Delete { database, key, revision });
                 self.overlay.set(database, Bytes::copy_from_slice(key), revision, None);
@@ -132,7 +157,7 @@ impl Evaluation<'_> {
             Keys::Range { start, end } => {
                 let keys =
                     Span { start: Bytes::copy_from_slice(start), end: end.map(Bytes::copy_from_slice) };
-                self.require_unfenced(database, &keys)?;
+                self.require_unblocked(database, &keys)?;
                 let revision = self.write(start.len() + end.map_or(1, <[u8]>::len))?;
                 self.batch.push(Record::DeleteRange { database, start, end, revision });
                 self.overlay.delete_range(database, keys, revision);
@@ -144,7 +169,7 @@ impl Evaluation<'_> {
     /// Returns how many there were.
     pub fn delete_records(&mut self, database: DatabaseId, keys: &Span) -> Result<u64, Abort> {
         let mut count = 0;
-        self.overlay.walk(self.view, (database, keys.into()), self.revision(), &self.budget, |_, _| {
+        self.overlay.walk(self.view, database, keys.into(), self.revision(), &self.budget, |_, _| {
             count += 1;
             Ok(ControlFlow::Continue(()))
         })?;
@@ -154,16 +179,16 @@ impl Evaluation<'_> {
         Ok(count)
     }
 
-    /// Gives up a database with all its records. The overlay need not know, since no name leads to it.
+    /// Gives up a database with all its records. The overlay need not know, since no name leads to its id any more.
     pub fn retire(&mut self, database: DatabaseId) -> Result<(), Error> {
-        self.require_unfenced(database, &Span::ALL)?;
+        self.require_unblocked(database, &Span::ALL)?;
         let revision = self.write(size_of::<DatabaseId>())?;
         self.batch.push(Record::Retire { database, revision });
         Ok(())
     }
 
-    /// Deletes the records whose time has come. No fence holds that off.
-    pub(crate) fn expire_records(&mut self) -> Result<(), Fault> {
+    /// Deletes the records whose time has come. No lock or prepared transaction blocks that.
+    pub(super) fn expire_records(&mut self) -> Result<(), Fault> {
         let mut last_ms = None;
         for time_ms in self.view.expiries_after(self.overlay.expired_ms())?.take(MAX_EXPIRIES) {
             let Some(time_ms) = Some(time_ms?).filter(|&time_ms| time_ms <= self.time_ms()) else { break };

@@ -1,4 +1,4 @@
-//! A set of keys in several databases.
+//! A set of key ranges in several databases, which is searched in logarithmic time.
 
 use std::borrow::Borrow;
 
@@ -40,5 +40,30 @@ impl<D> Spans<D> {
         D: Ord,
     {
         self.first_from(&database, &keys.start).is_some_and(|span| keys.ends_after(&span.start))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use matchpoint_engine::DatabaseId;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn spans_overlap_exactly_where_one_of_those_that_made_them_does() {
+        let rng = &mut rand::rngs::StdRng::seed_from_u64(1);
+        let mut random = || {
+            let (start, length) = (rng.random_range(0..20u8), rng.random_range(1..5));
+            let end = rng.random_ratio(9, 10).then(|| vec![start + length].into());
+            (DatabaseId(rng.random_range(0..3)), Span { start: vec![start].into(), end })
+        };
+        for _ in 0..2000 {
+            let (spans, (database, keys)) = ([(); 6].map(|()| random()), random());
+            let overlaps = |(own, span): &(_, Span)| {
+                *own == database && (0..30).any(|key| span.contains(&[key]) && keys.contains(&[key]))
+            };
+            assert_eq!(Spans::from_iter(spans.clone()).overlap(database, &keys), spans.iter().any(overlaps));
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! What can be refused without looking at the store.
+//! Refuses a request that is malformed or over a limit, without looking at the store.
 
 use matchpoint_client::limits::*;
 use matchpoint_client::v1::mutation::Kind as Mutation;
@@ -9,7 +9,7 @@ use matchpoint_client::v1::{
 use prost::Message;
 
 use crate::error::{Error, Kind};
-use crate::etcd::{check_keys, check_size};
+use crate::eval::{check_keys, check_size};
 
 fn require(holds: bool, detail: &str) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Kind::Invalid.because(detail)) }

@@ -3,15 +3,21 @@
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{Durability, RequestId, Written};
 
+use super::commit::{make_changes, validate};
 use super::mutate::mutate;
+use super::prepared::{end_prepared, prepare};
+use super::{Blockers, catalog, sequence};
 use crate::error::Kind;
-use crate::etcd::{Abort, Evaluation};
+use crate::eval::{Abort, Evaluation};
 use crate::proto::{Commit, NativeWrite};
-use crate::txn::fences::Fences;
 
 impl NativeWrite {
-    /// Numbers must never be given out twice, and a coordinator acts on what it is told. If a retry were rolled
-    /// back, the attempt before it could still take effect, and its token would lie.
+    /// The durability that it gets. Three kinds of write get at least a majority, even if they ask for less:
+    ///
+    /// - One of a sequence, because a failover that undid it would give the same numbers out twice.
+    /// - One of two-phase commit, because the coordinator acts on the answer.
+    /// - A retry. If a failover undid it, its token would say "rolled back", and yet the attempt before it could still
+    ///   take effect.
     pub fn durability(&self) -> Durability {
         let must_last = self.commit.as_ref().is_some_and(|commit| commit.prepare.is_some())
             || matches!(
@@ -39,8 +45,8 @@ impl NativeWrite {
         matches!(self.write.change, Some(Change::Resolve(_)))
     }
 
-    /// Its id, if the result has to be kept. One without effects matters only if an earlier attempt may
-    /// still arrive, and have another.
+    /// Its id, if its result has to be stored. A write without effects can simply be run again, so its result is
+    /// stored only for a retry: an earlier attempt may still arrive, and must not get a different result.
     pub fn id_to_note(&self, has_effects: bool) -> Option<&RequestId> {
         self.write.id.as_ref().filter(|_| has_effects || self.is_retry())
     }
@@ -50,41 +56,43 @@ impl NativeWrite {
 pub(crate) fn decide(
     evaluation: Evaluation,
     native: &NativeWrite,
-    fences: &mut Fences,
+    blockers: &mut Blockers,
 ) -> Result<Written, Abort> {
     match (&native.commit, &native.write.change) {
-        (Some(commit), _) => finish(evaluation, commit, fences)?,
+        (Some(commit), _) => commit_or_prepare(evaluation, commit, blockers)?,
         (None, Some(change @ (Change::CommitPrepared(id) | Change::RollBackPrepared(id)))) => {
             let commits = matches!(change, Change::CommitPrepared(_));
-            evaluation.atomically(|evaluation| evaluation.end_prepared(id, commits), |()| true)?;
-            fences.claims.remove(id);
+            evaluation.atomically(|evaluation| end_prepared(evaluation, id, commits), |()| true)?;
+            blockers.remove_claim(id);
         }
         (None, Some(change)) => {
-            let evaluation = evaluation.fenced(fences, 0);
+            let evaluation = evaluation.blocked_by(&*blockers, 0);
             return evaluation
-                .atomically(|evaluation| make(evaluation, change), |written| !written.is_declined);
+                .atomically(|evaluation| make_change(evaluation, change), |written| !written.is_declined);
         }
         (None, None) => {}
     }
     Ok(Written::default())
 }
 
-fn finish(evaluation: Evaluation, commit: &Commit, fences: &mut Fences) -> Result<(), Abort> {
-    fences.require_owner(commit.owner)?;
-    commit.prepare.iter().try_for_each(|id| fences.require_unused(id))?;
+fn commit_or_prepare(evaluation: Evaluation, commit: &Commit, blockers: &mut Blockers) -> Result<(), Abort> {
+    blockers.require_owner(commit.owner)?;
+    commit.prepare.iter().try_for_each(|id| blockers.require_unused(id))?;
     let work = |evaluation: &mut Evaluation| {
-        evaluation.validate(commit)?;
+        validate(evaluation, commit)?;
         match &commit.prepare {
-            Some(id) => Ok(Some((id.clone(), evaluation.prepare(id, commit, fences)?))),
-            None => evaluation.make_changes(&commit.changes).map(|()| None),
+            Some(id) => Ok(Some((id.clone(), prepare(evaluation, id, commit, blockers)?))),
+            None => make_changes(evaluation, &commit.changes).map(|()| None),
         }
     };
-    let prepared = evaluation.fenced(fences, commit.owner).atomically(work, |_| true)?;
-    fences.claims.extend(prepared.map(|(id, claim)| (id, (&claim).into())));
+    let prepared = evaluation.blocked_by(&*blockers, commit.owner).atomically(work, |_| true)?;
+    if let Some((id, claim)) = prepared {
+        blockers.add_claim(id, &claim);
+    }
     Ok(())
 }
 
-fn make(evaluation: &mut Evaluation, change: &Change) -> Result<Written, Abort> {
+fn make_change(evaluation: &mut Evaluation, change: &Change) -> Result<Written, Abort> {
     let mut written = Written::default();
     match change {
         Change::Mutate(mutations) => {
@@ -94,20 +102,22 @@ fn make(evaluation: &mut Evaluation, change: &Change) -> Result<Written, Abort> 
             written = mutate(evaluation, mutations)?;
         }
         Change::CreateDatabase(database) => {
-            evaluation.create_database(&database.name, database.duplicates)?
+            catalog::create_database(evaluation, &database.name, database.duplicates)?
         }
-        Change::RenameDatabase(rename) => evaluation.rename_database(&rename.from, &rename.to)?,
-        Change::TruncateDatabase(name) => evaluation.truncate_database(name)?,
-        Change::DropDatabase(name) => evaluation.drop_database(name)?,
-        Change::CreateSequence(sequence) => evaluation.create_sequence(sequence)?,
-        Change::DropSequence(name) => evaluation.drop_sequence(name)?,
-        Change::Allocate(allocate) => written.numbers = Some(evaluation.allocate(allocate)?),
+        Change::RenameDatabase(rename) => catalog::rename_database(evaluation, &rename.from, &rename.to)?,
+        Change::TruncateDatabase(name) => catalog::truncate_database(evaluation, name)?,
+        Change::DropDatabase(name) => catalog::drop_database(evaluation, name)?,
+        Change::CreateSequence(request) => sequence::create_sequence(evaluation, request)?,
+        Change::DropSequence(name) => sequence::drop_sequence(evaluation, name)?,
+        Change::Allocate(allocate) => written.numbers = Some(sequence::allocate(evaluation, allocate)?),
         Change::Resolve(_) => {
             return Err(Kind::NotCommitted
                 .because("the answer was lost, but it is certain that nothing was committed")
                 .into());
         }
-        Change::CommitPrepared(_) | Change::RollBackPrepared(_) => unreachable!("those are not fenced"),
+        Change::CommitPrepared(_) | Change::RollBackPrepared(_) => {
+            unreachable!("`decide` ends prepared transactions itself")
+        }
     }
     Ok(written)
 }

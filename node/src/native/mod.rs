@@ -1,27 +1,35 @@
-//! The meaning of the requests of `matchpoint.v1.Store`. Synchronous.
+//! What the writes of the native API mean to the sequencer. All but waiting for a lock is synchronous.
 //!
-//! A write is decided by the sequencer, on an [`Evaluation`](crate::etcd::Evaluation). A read is answered by
-//! a [`Reader`] on any node, through the [`Workspace`] of its transaction if it has one.
+//! This includes the master's half of transactions. Their other half, and all native reads, are in [`crate::txn`].
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`check`] | Refuses a malformed request, without looking at the store |
+//! | [`decide`](mod@decide) | Turns a write into its result and its effects, with the modules below |
+//! | [`mutate`] | Put, delete, swap and add |
+//! | [`database`], [`catalog`] | How a database's records lie in the tree; creating and dropping databases |
+//! | [`sequence`] | Sequences |
+//! | [`commit`] | Validates a transaction, and makes its changes |
+//! | [`prepared`] | Two-phase commit |
+//! | [`lock_table`] | Who holds and who waits for each lock |
+//! | [`blockers`] | Whether a lock or a prepared transaction blocks a write |
 
+mod blockers;
 pub(crate) mod catalog;
 mod check;
+pub(crate) mod commit;
 mod database;
 mod decide;
+mod lock_table;
 pub(crate) mod mutate;
+pub(crate) mod prepared;
 mod sequence;
 #[cfg(test)]
 mod tests;
 
-use bytes::Bytes;
-use matchpoint_engine::Fault;
-
+pub(crate) use self::blockers::Blockers;
 pub(crate) use self::check::{check_key, check_mutations, check_name, check_range, check_scan, check_write};
 pub(crate) use self::database::{Database, quote};
 pub(crate) use self::decide::decide;
+pub(crate) use self::lock_table::{LockTable, Wait};
 pub(crate) use crate::proto::NativeWrite;
-
-/// Decodes the value of a record in one of the store's own tables.
-pub(crate) fn decode<T: prost::Message + Default>(value: Bytes) -> Result<T, Fault> {
-    let unreadable = |cause| format!("a record of the store's own tables is unreadable: {cause}");
-    T::decode(value).map_err(|cause| Fault::Integrity(unreadable(cause)))
-}

@@ -1,4 +1,7 @@
-//! What each mutation does, whether to the store or to a transaction's own writes.
+//! What each mutation does.
+//!
+//! The same code runs in the sequencer, for a write outside a transaction, and on a transaction's own node, where it
+//! changes only the workspace. [`Records`] is what it needs of either.
 
 use bytes::Bytes;
 use matchpoint_client::v1::mutation::Kind as Mutation;
@@ -7,7 +10,7 @@ use matchpoint_engine::{DatabaseId, Span};
 
 use super::{Database, quote};
 use crate::error::{Error, Kind};
-use crate::etcd::{Abort, Evaluation};
+use crate::eval::{Abort, Evaluation};
 
 /// Expiry times are rounded up to this, so that a steady stream of them takes few revisions.
 const EXPIRY_STEP_MS: u64 = 100;
@@ -27,7 +30,9 @@ pub(crate) fn mutate(
     records: &mut impl Records,
     Mutations { mutations }: &Mutations,
 ) -> Result<Written, Abort> {
-    let (mut deleted, mut sum, declined) = (0, None, Written { is_declined: true, ..Default::default() });
+    let declined = Written { is_declined: true, ..Default::default() };
+    let mut deleted = 0;
+    let mut sum = None;
     for mutation in mutations {
         // A replica of a later release may have forwarded one that only it knows.
         match mutation.kind.as_ref().ok_or_else(|| Error::unknown("a mutation"))? {
@@ -108,7 +113,7 @@ impl Records for Evaluation<'_> {
     }
 
     fn put(&mut self, database: DatabaseId, key: Bytes, value: Bytes, ttl_ms: u64) -> Result<(), Abort> {
-        // The batch's time is rounded down.
+        // The batch's time is rounded down, so one more millisecond keeps the record from expiring early.
         let expires_at_ms = (self.time_ms() + 1 + ttl_ms).next_multiple_of(EXPIRY_STEP_MS);
         self.put_record(database, &key, value, if ttl_ms == 0 { 0 } else { expires_at_ms })
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use matchpoint_client::v1::mutation::Kind as Mutation;
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{self, Add, Isolation, Key, Mutations, Put, Range, Swap, Write, Written};
@@ -11,10 +12,9 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::error::{Error, Kind};
-use crate::etcd::Evaluation;
 use crate::etcd::tests::Store;
+use crate::eval::Evaluation;
 use crate::proto::Commit;
-use crate::txn::fences::Fences;
 use crate::txn::reader::Reader;
 use crate::txn::workspace::Workspace;
 
@@ -64,8 +64,8 @@ fn write(change: Change) -> NativeWrite {
 }
 
 fn run(store: &mut Store, native: &NativeWrite) -> Result<Written, Error> {
-    let mut fences = Fences::load(&store.engine.view(), Arc::default(), Term(1)).unwrap();
-    store.evaluate(|evaluation| decide(evaluation, native, &mut fences))
+    let mut blockers = Blockers::load(&store.engine.view(), Arc::default(), Term(1)).unwrap();
+    store.evaluate(|evaluation| decide(evaluation, native, &mut blockers))
 }
 
 fn with_databases() -> Store {
@@ -199,7 +199,7 @@ fn overdue_leases_that_a_prepared_transaction_holds_keep_no_other_from_expiring(
         let key = if lease <= HELD { format!("held/{lease}") } else { "other".into() };
         let put = Request::RequestPut(PutRequest { key: key.into(), lease, ..Default::default() });
         store.evaluate(|evaluation| evaluation.grant(lease, 1)).unwrap();
-        store.evaluate(|evaluation| evaluation.run(&put)).unwrap();
+        store.evaluate(|evaluation| crate::etcd::run(evaluation, &put)).unwrap();
         store.apply(2);
     }
     let mut workspace = Workspace::new(Isolation::Serializable);
@@ -208,9 +208,9 @@ fn overdue_leases_that_a_prepared_transaction_holds_keep_no_other_from_expiring(
     run(&mut store, &NativeWrite { commit: Some(commit), ..Default::default() }).unwrap();
     store.apply(1);
     let keys_after_ticks = |store: &mut Store| {
-        let fences = Fences::load(&store.engine.view(), Arc::default(), Term(1)).unwrap();
+        let blockers = Blockers::load(&store.engine.view(), Arc::default(), Term(1)).unwrap();
         for _ in 0..4 {
-            store.evaluate(|tick| Ok(tick.fenced(&fences, 0).expire(5000)?)).unwrap();
+            store.evaluate(|tick| Ok(tick.blocked_by(&blockers, 0).expire(5000)?)).unwrap();
             store.apply(1);
         }
         scan(store, &mut Workspace::default(), Range::default(), false).len()

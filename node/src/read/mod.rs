@@ -1,4 +1,12 @@
 //! Reads, which every node serves from its own copy.
+//!
+//! A read has two steps. It first waits until the copy is fresh enough: by default that is [`Reads::linearize`], Raft's
+//! read index (thesis, section 6.4), and [`consistency`] has the weaker levels. Then it runs on a view of the copy, in one
+//! of three ways:
+//!
+//! - On the calling thread, if it is brief and finds everything in the cache: [`Reads::look_up`].
+//! - On a blocking thread, of which only so many serve reads: [`Reads::evaluate`].
+//! - As a stream of chunks, if its response is too large to build whole: [`Reads::stream`].
 
 pub(crate) mod consistency;
 
@@ -18,16 +26,18 @@ use tokio::time::{Instant, timeout};
 use crate::access::{Pass, Rights};
 use crate::chunked::{Streamed, Streams};
 use crate::error::{Error, Kind};
-use crate::etcd::{Abort, Evaluation, Framing, Plan, Unplanned, check};
-use crate::eval::overlay::Overlay;
-use crate::write::QUEUE_TIMEOUT;
+use crate::etcd::{self, Framing, Plan, Unplanned, check};
+use crate::eval::{Abort, Evaluation, Overlay};
 
 /// How long a read waits for a master's confirmation and for this node to catch up with it.
 pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(4);
 /// The same, where the node's own copy would do.
 const BRIEF_TIMEOUT: Duration = Duration::from_secs(1);
+/// So many reads run on blocking threads at once. Another waits this long for its turn, and is then refused.
 const MAX_RUNNING: usize = 32;
-/// For each read of a job, and for all of them. The latter is about a millisecond of work.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
+/// The engine's steps that a job may take on the calling thread: for each of its reads, and in all. The latter is about
+/// a millisecond of work.
 const GLANCE_STEPS: usize = 24;
 const MAX_GLANCE_STEPS: usize = 1024;
 /// A response is built whole if it is no larger than this share of the cache, and than this ceiling.
@@ -84,13 +94,13 @@ impl Reads {
         }
     }
 
-    /// Returns whether it could soon.
+    /// As [`linearize`](Self::linearize), for a caller who can do with a stale copy. Returns whether the copy is fresh.
     pub async fn try_to_linearize(&self) -> bool {
         let has_master = self.member.standing().borrow().master.is_some();
         has_master && timeout(BRIEF_TIMEOUT, self.linearize()).await == Ok(Ok(()))
     }
 
-    /// No less than how far this node is behind, if it has ever known.
+    /// An upper bound on how far this node is behind. `None` until it has first caught up with a master.
     pub fn lag(&self) -> Option<Duration> {
         self.fresh_at.lock().map(|at| at.elapsed())
     }
@@ -100,8 +110,9 @@ impl Reads {
         let small_bytes = self.small_bytes;
         let evaluated = self.look_up(pass, 1, move |view, rights| {
             rights.require_operation(&request)?;
-            let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
-            match Evaluation::new(view, &mut overlay, &mut unused, small_bytes).run(&request) {
+            let mut overlay = Overlay::new(view.applied());
+            let mut unused = BatchBuilder::new(0, 0);
+            match etcd::run(Evaluation::new(view, &mut overlay, &mut unused, small_bytes), &request) {
                 Ok((response, _)) => Ok(Read::Small(response, view.applied().revision)),
                 Err(Abort::Refused(error)) if error.kind() == Kind::ResponseTooLarge => {
                     Ok(Read::Large(request.clone()))
@@ -119,13 +130,14 @@ impl Reads {
         ranges: [RangeRequest; N],
     ) -> Result<([Option<KeyValue>; N], u64), Error> {
         let read = move |view: &View, rights: Rights| {
-            let (mut overlay, mut unused) = (Overlay::new(view.applied()), BatchBuilder::new(0, 0));
+            let mut overlay = Overlay::new(view.applied());
+            let mut unused = BatchBuilder::new(0, 0);
             let mut firsts = [const { None }; N];
             for (first, range) in firsts.iter_mut().zip(ranges) {
                 let request = Request::RequestRange(RangeRequest { limit: 1, ..range });
                 check(&request).and_then(|()| rights.require_operation(&request))?;
                 let evaluation = Evaluation::new(view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES);
-                if let (Response::ResponseRange(mut response), _) = evaluation.run(&request)? {
+                if let (Response::ResponseRange(mut response), _) = etcd::run(evaluation, &request)? {
                     *first = response.kvs.pop();
                 }
             }
@@ -134,9 +146,9 @@ impl Reads {
         self.evaluate_for(pass, read).await
     }
 
-    /// Waits until this node's copy is more than a stage in a replay, where rules that have long been replaced would
-    /// hold.
-    pub async fn leave_the_past(&self) -> Result<(), Error> {
+    /// A joining node replays old access policies, so serving a read now could honour a revoked permission. Wait for one
+    /// read-index round first.
+    pub async fn wait_for_initial_catch_up(&self) -> Result<(), Error> {
         if self.lag().is_none() && self.member.is_replaying() {
             Box::pin(self.linearize()).await
         } else {
@@ -150,20 +162,20 @@ impl Reads {
         pass: &Pass,
         job: impl FnOnce(&View, Rights) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
-        self.leave_the_past().await?;
+        self.wait_for_initial_catch_up().await?;
         let pass = pass.clone();
         self.evaluate(move |view| job(view, pass.rights_in(view)?)).await
     }
 
-    /// As [`evaluate_for`](Self::evaluate_for), for a job of so many `reads` that can be run twice. If it is brief
-    /// and finds everything in memory, it runs on this thread. With no `reads`, that is not tried.
+    /// As [`evaluate_for`](Self::evaluate_for), but first tries `job` on this thread. If it needs the disk, or takes longer
+    /// than so many `reads` should, it is abandoned and run again on a blocking thread. With 0 `reads`, it runs only there.
     pub async fn look_up<T: Send + 'static>(
         &self,
         pass: &Pass,
         reads: usize,
         job: impl Fn(&View, Rights) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
-        self.leave_the_past().await?;
+        self.wait_for_initial_catch_up().await?;
         let here = || {
             let view = self.member.engine().view();
             job(&view, pass.rights_in(&view)?)
@@ -202,23 +214,25 @@ impl Reads {
         framing: Framing,
         header: impl Fn(u64) -> Option<ResponseHeader>,
     ) -> Result<Streamed, Error> {
-        self.leave_the_past().await?;
-        let (request, mut turn) = (Arc::new(request), self.streams.turn().await?);
-        // The room at least doubles each time, and no plan asks for more than the most.
+        self.wait_for_initial_catch_up().await?;
+        let request = Arc::new(request);
+        let mut turn = self.streams.turn().await?;
+        // This loop ends: the memory for sorting at least doubles each time, and no plan asks for more than the limit.
         loop {
             // The view is taken after each wait, so that a read in a queue keeps no file alive.
             let view = self.member.engine().view();
             pass.rights().await?.require_operation(&request)?;
-            let (request, header) = (request.clone(), header(view.applied().revision));
+            let request = request.clone();
+            let header = header(view.applied().revision);
             let planned = blocking(self.member.host(), move || {
-                (Plan::new(view, &request, header, (turn.room(), framing)), turn)
+                (Plan::new(view, &request, header, turn.room(), framing), turn)
             });
             match planned.await {
                 (Ok(plan), turn) => {
                     tracing::debug!(mark = Mark::RangeStreamed.name(), "read: a range is streamed");
                     return Ok(self.streams.start(turn, plan));
                 }
-                (Err(Unplanned::NeedsRoom(bytes)), cramped) => {
+                (Err(Unplanned::NeedsMemory(bytes)), cramped) => {
                     turn = self.streams.widen(cramped, bytes).await?
                 }
                 (Err(Unplanned::Aborted(abort)), _) => return Err(self.refusal(abort)),

@@ -34,10 +34,10 @@ pub(crate) use self::router::Handlers;
 pub(crate) use self::unavailable::refuse_all;
 use crate::access::{Caller, Guard, Logins, Pass};
 use crate::error::{Error, Kind};
+use crate::native::LockTable;
 use crate::observe::journal::SharedJournal;
 use crate::observe::{Metrics, Pulse, Survey};
 use crate::read::Reads;
-use crate::txn::locks::Locks;
 use crate::txn::registry::Roster;
 use crate::watch::Hub;
 use crate::write::{Command, Done, Writes};
@@ -76,7 +76,7 @@ pub(crate) struct Parts {
     pub hub: Arc<Hub>,
     pub places: Places,
     pub roster: Roster,
-    pub locks: Arc<Locks>,
+    pub locks: Arc<LockTable>,
     pub gate: Gate,
     pub security: Arc<Security>,
     pub logins: Arc<Logins>,

@@ -1,4 +1,7 @@
-//! The master moves the horizon: by age, and sooner if history takes too much of some member's disk.
+//! Compacts history without being asked.
+//!
+//! The *horizon* is the oldest revision that can still be read. The master moves it forward when the history behind it
+//! is older than the retention period, and sooner if history takes too much of some member's disk.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,14 +11,13 @@ use matchpoint_engine::Mark;
 use matchpoint_replication::{Halt, Member};
 use tokio::time::{Instant, sleep};
 
-use crate::access::Caller;
-use crate::write::{Command, Writes};
+use super::TimedWrites;
 
 const POLL: Duration = Duration::from_millis(50);
 /// The horizon moves by age no more often than this in one retention, since each move costs a sweep.
 const MOVES_PER_RETENTION: u32 = 10;
 
-/// How the sequencer says that a put waits, and that only history is left to give up.
+/// A flag that the sequencer raises when a put waits for disk space, and only giving up history can free any.
 #[derive(Clone, Default)]
 pub(crate) struct Shortage(Arc<AtomicBool>);
 
@@ -27,18 +29,21 @@ impl Shortage {
 
 pub(crate) async fn run(
     member: Arc<Member>,
-    writes: Writes,
+    writes: impl TimedWrites,
     retention: Duration,
     shortage: Shortage,
 ) -> Result<(), Halt> {
     let mut standing = member.standing();
     loop {
         _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
-        // Group time stands still in the log while nothing is written, so it is carried on from here.
-        let (mut clock, mut moved_at) = (None::<(u64, Instant)>, Instant::now());
+        // The log's group time stands still while nothing is written, yet history ages. So keep the last logged
+        // time with the moment when it was first seen, and add what has passed since.
+        let mut clock: Option<(u64, Instant)> = None;
+        let mut moved_at = Instant::now();
         while member.leads() {
             let view = member.engine().view();
-            let (horizon, time_ms) = (view.applied().horizon, view.applied().time_ms);
+            let horizon = view.applied().horizon;
+            let time_ms = view.applied().time_ms;
             clock.take_if(|(logged_ms, _)| *logged_ms != time_ms);
             let now_ms =
                 time_ms + clock.get_or_insert((time_ms, Instant::now())).1.elapsed().as_millis() as u64;
@@ -62,8 +67,7 @@ pub(crate) async fn run(
                     (Mark::CompactedByAge, "by age")
                 };
                 tracing::debug!(mark = mark.name(), "retention: the horizon moves to {revision}, {cause}");
-                // If it fails, or a client has compacted further, the next round sees where things stand.
-                _ = writes.run(Caller::OWN, Command::Compact(revision as i64)).await;
+                writes.compact(revision).await;
                 moved_at = Instant::now();
             }
             sleep(POLL).await;

@@ -1,4 +1,7 @@
-//! The master keeps group time going while anything has a deadline. The sequencer decides what has expired.
+//! Keeps group time going while any lease or record has a deadline.
+//!
+//! Group time advances only when a batch is logged, so nothing would expire in an idle group. This task has the master
+//! log a *tick* when the first deadline is due, and at least every [`TICK`]. The sequencer decides what has expired.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,9 +10,8 @@ use matchpoint_engine::{Fault, View};
 use matchpoint_replication::{Halt, Member, blocking};
 use tokio::time::sleep;
 
+use super::TimedWrites;
 use super::group_clock::TICK;
-use crate::access::Caller;
-use crate::write::{Command, Writes};
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -19,12 +21,15 @@ pub(crate) fn first_deadline(view: &View) -> Result<Option<(u64, i64)>, Fault> {
     Ok(view.deadlines()?.next().transpose()?.into_iter().chain(of_record).min())
 }
 
-pub(crate) async fn run(member: Arc<Member>, writes: Writes) -> Result<(), Halt> {
-    let (mut standing, mut ticked_for) = (member.standing(), None);
+pub(crate) async fn run(member: Arc<Member>, writes: impl TimedWrites) -> Result<(), Halt> {
+    let mut standing = member.standing();
+    // The first deadline as it was at the last tick.
+    let mut ticked_for = None;
     loop {
         _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
         let view = member.engine().view();
-        let (entry, time_ms) = (view.applied().entry, view.applied().time_ms);
+        let entry = view.applied().entry;
+        let time_ms = view.applied().time_ms;
         let first = blocking(member.host(), move || first_deadline(&view));
         let Some((deadline_ms, id)) = first.await? else {
             sleep(POLL).await;
@@ -33,10 +38,11 @@ pub(crate) async fn run(member: Arc<Member>, writes: Writes) -> Result<(), Halt>
         };
         let idle = member.since_last_batch();
         let is_due = deadline_ms <= time_ms + idle.as_millis() as u64;
-        // A tick that has ended the first lease may have left others that are due, so the next follows at once.
-        if (is_due || idle >= TICK) && ticked_for.replace((deadline_ms, id)) != Some((deadline_ms, id)) {
-            // If it fails, the next round sees where things stand.
-            _ = writes.run(Caller::OWN, Command::Tick(())).await;
+        // One tick ends only so many leases. If the last one has ended the first of them, more may be due, and the
+        // next tick follows at once. If it has not, pause first.
+        if (is_due || idle >= TICK) && ticked_for != Some((deadline_ms, id)) {
+            ticked_for = Some((deadline_ms, id));
+            writes.tick().await;
         } else {
             ticked_for = None;
             sleep(POLL).await;

@@ -1,13 +1,16 @@
-//! Group time, and when it lets a lease expire.
+//! *Group time*: the clock that leases, times to live and request ids are measured by.
 //!
-//! Between any two batches, group time advances by no more than real time has. So a lease, whose
-//! deadline is logged with each renewal, never ends early, whichever node is master and however long
-//! one was frozen. A new master goes on from the last batch, and adds the time since it logged that
-//! batch itself. So elections do not keep a lease alive.
+//! The members' wall clocks may disagree or jump, so none of them can say when a lease ends. Instead, the master writes
+//! a time into each batch: the time of the batch before, plus what its own monotonic clock has measured since. A new
+//! master goes on from the last batch, and adds the time since it logged that batch itself.
 //!
-//! While no batch is logged, no holder can renew. Such a *gap* counts for at most [`MAX_GAP`], and a
-//! *grace* follows it in which overdue leases can still be renewed. One that is [`MAX_OVERDUE`] late
-//! gets no more grace, or it would outlast a run of elections.
+//! Between any two batches, group time advances by no more than real time has. So a lease, whose deadline is logged
+//! with each renewal, never ends early, whichever node is master and however long one was frozen. And since time goes
+//! on across an election, elections do not keep a lease alive.
+//!
+//! While no batch can be logged, no client can renew its lease. Such a *gap* counts for at most [`MAX_GAP`], and is
+//! followed by a *grace* period in which overdue leases can still be renewed. A lease that is [`MAX_OVERDUE`] late
+//! gets no more grace, or it would outlast any run of elections.
 //!
 //! ```text
 //! lease of 6 s, renewed at 0     master dies at 5, another is ready at 6.5    it ends at 8.5
@@ -16,6 +19,7 @@
 
 use std::time::Duration;
 
+use matchpoint_replication::Member;
 use tokio::time::Instant;
 
 /// While there are leases or records that expire, the master logs a batch at least this often.
@@ -27,15 +31,20 @@ const GRACE: Duration = Duration::from_secs(2);
 /// The grace after a single gap is never cut short.
 const MAX_OVERDUE: Duration = MAX_GAP.saturating_add(GRACE);
 
+/// About the group time now, on any member. It is only for showing, and decides nothing.
+pub(crate) fn estimate_ms(member: &Member) -> u64 {
+    member.engine().view().applied().time_ms + member.since_last_batch().as_millis() as u64
+}
+
 /// Group time at one moment.
 #[derive(Clone, Copy)]
-pub(crate) struct Clock {
+pub(crate) struct GroupClock {
     at: Instant,
     time: Duration,
     grace_until: Duration,
 }
 
-impl Clock {
+impl GroupClock {
     /// For a sequencer that starts `gap` after the batch whose time is `time_ms`.
     pub fn resume(time_ms: u64, gap: Duration, at: Instant) -> Self {
         let time = Duration::from_millis(time_ms) + gap.min(MAX_GAP);
@@ -71,13 +80,13 @@ impl Clock {
 mod tests {
     use super::*;
 
-    fn after(clock: Clock, steps_ms: &[u64]) -> Clock {
+    fn after(clock: GroupClock, steps_ms: &[u64]) -> GroupClock {
         steps_ms.iter().fold(clock, |clock, &ms| clock.advance(clock.at + Duration::from_millis(ms), true))
     }
 
     #[test]
     fn a_freeze_counts_for_little_and_is_followed_by_a_whole_grace() {
-        let steady = after(Clock::resume(0, Duration::ZERO, Instant::now()), &[500; 20]);
+        let steady = after(GroupClock::resume(0, Duration::ZERO, Instant::now()), &[500; 20]);
         assert_eq!((steady.time_ms(), steady.due_ms()), (10_000, 10_000));
         let woken = after(steady, &[3_600_000]);
         assert_eq!(woken.time_ms(), 12_500);
@@ -88,9 +97,9 @@ mod tests {
 
     #[test]
     fn grace_after_grace_still_lets_a_lease_end() {
-        let mut clock = Clock::resume(0, Duration::ZERO, Instant::now());
+        let mut clock = GroupClock::resume(0, Duration::ZERO, Instant::now());
         for _ in 0..6 {
-            clock = Clock::resume(after(clock, &[500]).time_ms(), Duration::from_millis(1500), clock.at);
+            clock = GroupClock::resume(after(clock, &[500]).time_ms(), Duration::from_millis(1500), clock.at);
         }
         assert_eq!((clock.time_ms(), clock.due_ms()), (12_000, 7_500));
     }

@@ -11,14 +11,14 @@ use matchpoint_client::v1::{
 use matchpoint_engine::{DatabaseId, Fault, Meta, Span, Version, View};
 use prost::Message;
 
-use super::prepared::id_of;
 use super::workspace::Workspace;
 use crate::access::{Mode, Rights};
 use crate::error::{Error, Kind};
-use crate::etcd::Abort;
+use crate::eval::Abort;
 use crate::native::Database;
 use crate::native::catalog::NAMES;
 use crate::native::mutate::{Records, mutate};
+use crate::native::prepared::id_of;
 use crate::proto::Claim;
 
 /// A page takes no more records once it has this much.
@@ -143,7 +143,7 @@ impl<'a> Reader<'a> {
             true => (DEFAULT_DATABASE, Database::DEFAULT),
             false => {
                 let listed = self.first_value(DatabaseId::CATALOG, &Span::of_key(name.as_bytes()))?;
-                (name, crate::native::decode(listed.ok_or_else(|| Database::missing(name))?)?)
+                (name, crate::eval::decode(listed.ok_or_else(|| Database::missing(name))?)?)
             }
         };
         if self.workspace.databases.get(name) != Some(&database) {
@@ -232,7 +232,7 @@ impl<'a> Reader<'a> {
         while let Some((key, version)) = scan.next_key()? {
             all.push(describe(
                 id_of(key),
-                crate::native::decode(self.view.value(&version)?)?,
+                crate::eval::decode(self.view.value(&version)?)?,
                 version.meta.revision,
             ));
         }

@@ -20,12 +20,12 @@ use matchpoint_engine::{DatabaseId, Span};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::locks::Holder;
+use super::lock_session::LockSession;
 use super::reader::Reader;
 use super::workspace::Workspace;
 use crate::access::{Mode, Rights};
 use crate::error::{Error, Kind};
-use crate::etcd::Abort;
+use crate::eval::Abort;
 use crate::native::{NativeWrite, check_key, check_mutations, check_name, check_range, check_scan};
 use crate::proto::LockRequest;
 use crate::read::WAIT_TIMEOUT;
@@ -47,7 +47,7 @@ pub(crate) struct Transaction {
     pub revision: u64,
     /// Shared with the job that is under way.
     workspace: Arc<Mutex<Workspace>>,
-    holder: Option<Holder>,
+    holder: Option<LockSession>,
     /// That of the access rules when it began.
     rules_revision: u64,
 }
@@ -237,7 +237,7 @@ impl Transaction {
         let life = self.deadline.saturating_duration_since(Instant::now()) + RESULT_TIMEOUT;
         let holder = match &mut self.holder {
             Some(holder) => holder,
-            None => self.holder.insert(Holder::open(&self.api.member, &self.name, life).await?),
+            None => self.holder.insert(LockSession::open(&self.api.member, &self.name, life).await?),
         };
         holder.acquire(&self.api.member, wanted, wait).await
     }

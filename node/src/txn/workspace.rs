@@ -7,10 +7,10 @@ use matchpoint_client::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS};
 use matchpoint_client::v1::{Isolation, LockMode};
 use matchpoint_engine::{DatabaseId, Span, View, planted};
 
-use super::commit::conflict;
 use crate::error::{Error, Kind};
-use crate::etcd::{Abort, check_size};
+use crate::eval::{Abort, check_size};
 use crate::native::Database;
+use crate::native::commit::conflict;
 use crate::proto::{Commit, Dependency, LockRequest, RecordChange};
 
 /// What a read or a write counts for beyond its keys and value. It covers their encoding in the log.

@@ -1,8 +1,8 @@
-//! Turns the running watches of one stream into bytes, a chunk at a time. Synchronous.
+//! Turns the running watches of one stream into bytes, a chunk at a time. Everything here is synchronous.
 //!
-//! gRPC puts a message's length first. So a response is measured, and then written as the client takes
-//! it, over as many turns as that needs. A revision of a million keys is one response, and costs a
-//! stalled client's node no more than any other.
+//! All events of a revision go in one response, and a revision may have a million keys. Building that response for a
+//! client that has stalled would take too much memory. gRPC sends a message's length first, so a response is measured,
+//! and then written as the client takes it, over as many turns at the log as that needs.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::ControlFlow::{Break, Continue};
@@ -27,7 +27,7 @@ pub(super) struct Measure {
     end: Place,
     bytes: usize,
     last_revision: u64,
-    /// As it was when the measuring began.
+    /// The history's floor when the measuring began.
     floor: u64,
 }
 
@@ -41,7 +41,7 @@ pub(super) struct Watch {
     pub previous_after: u64,
     pub fragments: bool,
     pub wants_notices: bool,
-    /// The client takes it to have had all up to this revision: its last event's, or the one before its start.
+    /// The client believes that it has every event up to this revision. No progress report may name an earlier one.
     pub told: u64,
     /// Whether it has had no event since the last round of notices.
     pub is_quiet: bool,
@@ -64,7 +64,7 @@ struct Response {
     place: Place,
     sent_bytes: usize,
     left_bytes: usize,
-    /// As it was when the response was measured.
+    /// The history's floor when the response was measured.
     floor: u64,
     /// Whether the next response continues its last revision.
     is_fragment: bool,
@@ -107,7 +107,8 @@ pub(super) fn put_response(out: &mut Vec<u8>, response: &WatchResponse, event_by
     response.encode(out).expect("a vector grows");
 }
 
-/// Whether the events from `place` on could come out otherwise than they did at `floor`.
+/// A compaction raises the history's floor, and may drop previous versions that events were measured with. Returns
+/// whether that can have happened to the events from `place` on, since the floor was at `floor`.
 fn has_changed(history: &History, floor: u64, place: &Place) -> bool {
     history.floor() > floor && history.floor() >= place.revision()
 }
@@ -164,13 +165,13 @@ impl Delivery {
             || Measure { end: watch.place.clone(), bytes: 0, last_revision: 0, floor: history.floor() };
         let (is_resumed, Measure { mut end, mut bytes, mut last_revision, floor }) =
             (resumed.is_some(), resumed.map_or_else(fresh, |measure| *measure));
-        let (mut changes, mut is_paused) = (0, false);
+        let mut changes = 0;
+        let mut is_paused = false;
         let stop = history.visit(&watch.keys, &mut end, |change| {
             changes += 1;
-            let (is_long, is_next) = (
-                changes * CHANGE_COST_BYTES > target_bytes && !self.owes_fragment,
-                change.revision > last_revision,
-            );
+            // Whether measuring has taken as long as writing a chunk would.
+            let is_long = changes * CHANGE_COST_BYTES > target_bytes && !self.owes_fragment;
+            let is_next = change.revision > last_revision;
             is_paused = is_long && (bytes == 0 || !is_next);
             if is_long || (bytes >= target_bytes && is_next) {
                 return Ok(Break(()));
@@ -179,7 +180,8 @@ impl Delivery {
             if watch.fragments && bytes > 0 && bytes + event.bytes() > FRAGMENT_CHUNKS * target_bytes {
                 return Ok(Break(()));
             }
-            (bytes, last_revision) = (bytes + event.bytes(), change.revision);
+            bytes += event.bytes();
+            last_revision = change.revision;
             Ok(Continue(()))
         })?;
         if std::mem::take(&mut self.owes_fragment) && bytes == 0 {
@@ -199,7 +201,8 @@ impl Delivery {
             self.running.push_back(serial);
         } else {
             let is_fragment = stop == Stop::Declined && end.revision() == last_revision;
-            (watch.told, watch.is_quiet) = (last_revision.max(end.revision() - 1), false);
+            watch.told = last_revision.max(end.revision() - 1);
+            watch.is_quiet = false;
             let header = Some(ResponseHeader { revision: watch.told as i64, ..header });
             put_response(
                 out,
@@ -236,8 +239,8 @@ impl Delivery {
             let Some(event) = watch.event(history, &change)? else { return Ok(Continue(())) };
             let before = out.len();
             event.put(history, *sent_bytes, out, max_bytes.min(before + *left_bytes))?;
-            (*sent_bytes, *left_bytes) =
-                (*sent_bytes + out.len() - before, *left_bytes - (out.len() - before));
+            *sent_bytes += out.len() - before;
+            *left_bytes -= out.len() - before;
             if *sent_bytes < event.bytes() {
                 return Ok(Break(()));
             }

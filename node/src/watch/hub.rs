@@ -22,28 +22,28 @@ const SLACK: Duration = Duration::from_millis(250);
 /// So many streams read the log at once.
 const MAX_TURNS: usize = 4;
 
-/// The watches of one listener that have been woken, by serial number, each with where to go on.
+/// The watches of one subscriber that have been woken, by serial number, each with where to go on.
 #[derive(Default)]
-struct Bell {
+struct Mailbox {
     woken: Mutex<Vec<(u64, Place)>>,
-    rung: Notify,
+    notify: Notify,
 }
 
 struct State {
     /// Every watch that a change before this place concerns has been woken.
     end: Place,
-    parked: Index<Arc<Bell>>,
+    parked: Index<Arc<Mailbox>>,
     last_serial: u64,
 }
 
 pub(crate) struct Hub {
     pub member: Arc<Member>,
     shelf: Shelf,
-    /// Taken before any bell's lock.
+    /// Taken before any mailbox's lock.
     state: Mutex<State>,
     /// The first revision that the hub has not passed.
     revision: watch::Sender<u64>,
-    listeners: AtomicUsize,
+    subscribers: AtomicUsize,
     turns: Arc<Semaphore>,
     watches: Arc<Semaphore>,
     overloads: IntCounter,
@@ -59,7 +59,7 @@ impl Hub {
             shelf: Shelf::new(engine.config()),
             revision: watch::Sender::new(end.revision()),
             state: Mutex::new(State { end, parked: Index::new(member.host().random()), last_serial: 0 }),
-            listeners: 0.into(),
+            subscribers: 0.into(),
             turns: Arc::new(Semaphore::new(MAX_TURNS)),
             watches: Arc::new(Semaphore::new(MAX_WATCHES)),
             overloads,
@@ -75,12 +75,16 @@ impl Hub {
     }
 
     async fn follow(self: Arc<Self>, entries: EntriesGuard) -> Result<(), Halt> {
-        let (engine, mut place) = (self.member.engine(), self.state.lock().end.clone());
-        // What is kept for watches, and what will be next.
-        let (mut kept, mut next_kept) = (place.clone(), (Instant::now(), place.clone()));
+        let engine = self.member.engine();
+        let mut place = self.state.lock().end.clone();
+        // The log and the old versions are kept from `kept` on. That follows the hub in steps, between one and two
+        // `SLACK` behind it. `next_kept` is the next step, with the moment when the hub was there.
+        let mut kept = place.clone();
+        let mut next_kept = (Instant::now(), place.clone());
         loop {
-            if self.listeners.load(Ordering::Relaxed) == 0 {
-                (kept, next_kept.1) = (place.clone(), place.clone());
+            if self.subscribers.load(Ordering::Relaxed) == 0 {
+                kept = place.clone();
+                next_kept.1 = place.clone();
             } else if next_kept.0.elapsed() >= SLACK {
                 kept = std::mem::replace(&mut next_kept, (Instant::now(), place.clone())).1;
             }
@@ -115,9 +119,9 @@ impl Hub {
             }
             let state = &mut *hub.state.lock();
             for touch in touches {
-                state.parked.take_overlapping(&touch.keys, |serial, bell| {
-                    bell.woken.lock().push((serial, touch.place.clone()));
-                    bell.rung.notify_one();
+                state.parked.take_overlapping(&touch.keys, |serial, mailbox| {
+                    mailbox.woken.lock().push((serial, touch.place.clone()));
+                    mailbox.notify.notify_one();
                 });
             }
             state.end = place.clone();
@@ -145,23 +149,24 @@ impl Hub {
         .await
     }
 
+    /// Waits until the hub has moved on from the revision of `end`.
     pub async fn passes(&self, end: &Place) {
         _ = self.revision.subscribe().wait_for(|&revision| revision > end.revision()).await;
     }
 }
 
 /// Parks watches, and hears when they are woken. Dropping it takes them out of the hub.
-pub(crate) struct Listener {
+pub(crate) struct Subscriber {
     pub hub: Arc<Hub>,
-    bell: Arc<Bell>,
+    mailbox: Arc<Mailbox>,
     /// The first key of each watch that is parked, or woken and not yet collected.
     parked: BTreeMap<u64, Bytes>,
 }
 
-impl Listener {
+impl Subscriber {
     pub fn new(hub: Arc<Hub>) -> Self {
-        hub.listeners.fetch_add(1, Ordering::Relaxed);
-        Self { hub, bell: Arc::default(), parked: BTreeMap::new() }
+        hub.subscribers.fetch_add(1, Ordering::Relaxed);
+        Self { hub, mailbox: Arc::default(), parked: BTreeMap::new() }
     }
 
     pub fn new_serial(&self) -> u64 {
@@ -177,7 +182,7 @@ impl Listener {
         let is_level =
             place.is_none_or(|place| place.vlsn() >= state.end.vlsn()) || planted!(ParkBehindTheHub);
         if is_level {
-            state.parked.insert(keys.clone(), serial, self.bell.clone());
+            state.parked.insert(keys.clone(), serial, self.mailbox.clone());
             self.parked.insert(serial, keys.start.clone());
         }
         is_level
@@ -194,21 +199,21 @@ impl Listener {
     /// The watches that have been woken, and the hub's place, before which the parked ones have missed nothing.
     pub fn collect(&mut self) -> (Vec<(u64, Place)>, Place) {
         let state = self.hub.state.lock();
-        let (mut woken, end) = (std::mem::take(&mut *self.bell.woken.lock()), state.end.clone());
+        let (mut woken, end) = (std::mem::take(&mut *self.mailbox.woken.lock()), state.end.clone());
         drop(state);
         woken.retain(|(serial, _)| self.parked.remove(serial).is_some());
         (woken, end)
     }
 
     /// Waits until there may be something to collect.
-    pub async fn rung(&self) {
-        self.bell.rung.notified().await;
+    pub async fn woken(&self) {
+        self.mailbox.notify.notified().await;
     }
 }
 
-impl Drop for Listener {
+impl Drop for Subscriber {
     fn drop(&mut self) {
         self.parked.iter().for_each(|(&serial, start)| self.hub.state.lock().parked.remove(start, serial));
-        self.hub.listeners.fetch_sub(1, Ordering::Relaxed);
+        self.hub.subscribers.fetch_sub(1, Ordering::Relaxed);
     }
 }

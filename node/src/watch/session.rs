@@ -15,11 +15,12 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
+use super::Subscriber;
 use super::delivery::{Delivery, Failure, Outcome, Watch, put_response};
-use super::{Listener, span_of};
 use crate::access::{Mode, Rights};
 use crate::chunked::Piece;
 use crate::error::{Error, Kind};
+use crate::etcd::span_of;
 use crate::server::{Api, header};
 
 /// A chunk is an eighth of the cache, within these bounds. A stalled stream holds about two.
@@ -36,7 +37,7 @@ pub(crate) struct Session {
     api: Api,
     /// That of the access rules by which all its watches were last judged.
     rules_revision: u64,
-    listener: Listener,
+    listener: Subscriber,
     /// Absent once the client has sent its last. Its watches go on.
     requests: Option<BoxStream<'static, Result<WatchRequest, Status>>>,
     delivery: Delivery,
@@ -67,7 +68,7 @@ impl Session {
         Self {
             api,
             rules_revision: 0,
-            listener: Listener::new(hub),
+            listener: Subscriber::new(hub),
             requests: Some(requests),
             delivery: Delivery::default(),
             serials: BTreeMap::new(),
@@ -110,7 +111,7 @@ impl Session {
     async fn wait(&mut self, end: &Place, pieces: &mpsc::Sender<Piece>) -> Result<(), Status> {
         tokio::select! {
             biased;
-            () = self.listener.rung() => {}
+            () = self.listener.woken() => {}
             request = next_of(&mut self.requests) => self.take(request?).await?,
             () = self.api.pass.guard.changed_since(self.rules_revision) => {}
             () = self.listener.hub.passes(end), if self.progress_requests.0 > 0 => {}

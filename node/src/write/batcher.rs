@@ -1,4 +1,8 @@
-//! Makes one batch of the writes that are waiting. Synchronous.
+//! Evaluates the writes that are waiting, and makes one batch of their effects. Everything here is synchronous.
+//!
+//! Evaluation may read the disk, so it normally runs on a blocking thread. For a few small writes, the hand-over would
+//! cost more than the work. Such a *quick* batch is evaluated on the sequencer's own thread, from the cache alone. If one
+//! of its writes does need the disk, that write is abandoned without a trace and starts the next batch.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -9,23 +13,22 @@ use matchpoint_client::etcd::ResponseOp;
 use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{Durability, Written};
-use matchpoint_engine::{BatchBuilder, Fault, Mark, Record, View, glance, planted};
+use matchpoint_engine::{Applied, BatchBuilder, Fault, Mark, Record, View, glance, planted};
 use matchpoint_vlsn::EntryId;
 use tokio::time::Instant;
 
-use super::dedup::Outcomes;
-use super::inflight::Slots;
+use super::dedup::Dedup;
+use super::inflight::InFlight;
 use super::message::Verdict;
 use super::throttle::Allowance;
 use super::{Command, Done, Job};
-use crate::access::{Caller, Rights, Rules, leases_of};
+use crate::access::{Caller, Rights, Rules, amend, leases_of, require_lease_keys};
 use crate::error::Kind;
-use crate::etcd::{Abort, Evaluation};
-use crate::eval::overlay::Overlay;
-use crate::native::{self, NativeWrite};
+use crate::etcd;
+use crate::eval::{Abort, Evaluation, Overlay};
+use crate::native::{self, Blockers, NativeWrite};
 use crate::time::expiry::first_deadline;
-use crate::time::group_clock::Clock;
-use crate::txn::fences::Fences;
+use crate::time::group_clock::GroupClock;
 
 /// A batch takes no more writes once it has this much in effects and responses.
 const BATCH_BYTES: usize = 1 << 20;
@@ -35,21 +38,22 @@ const MAX_QUICK_WRITE_BYTES: usize = 4 << 10;
 const BULKY_BYTES: usize = 16 << 10;
 const GLANCE_STEPS: usize = 64;
 
-/// An unbroken run of batches in one term.
-pub(super) struct Session {
+/// The sequencer's state during an unbroken run of batches in one term.
+pub(super) struct Batcher {
     /// The last entry that the overlay takes into account.
     pub last: EntryId,
     pub last_batch: u64,
     pub overlay: Overlay,
-    pub fences: Fences,
+    blockers: Blockers,
     /// As of the last write.
-    pub rules: Arc<Rules>,
-    /// As of the last batch, or else of the session's start.
-    pub clock: Clock,
-    /// The last large batch whose writes the overlay may still hold. A glance does not count the work on those.
-    pub bulky_batch: Option<u64>,
-    /// They bound the overlay.
-    pub slots: Slots,
+    rules: Arc<Rules>,
+    /// As of the last batch, or else of the batcher's start.
+    clock: GroupClock,
+    /// The last large batch whose writes the overlay may still hold. No batch is quick meanwhile, because the limit on
+    /// a quick write counts only its work in the engine, and not its work in the overlay.
+    bulky_batch: Option<u64>,
+    /// Limits the batches that are not applied yet, and so the size of the overlay.
+    pub in_flight: InFlight,
 }
 
 pub(super) struct Evaluated {
@@ -62,16 +66,36 @@ pub(super) struct Evaluated {
 struct Draft<'a> {
     view: &'a View,
     overlay: &'a mut Overlay,
-    fences: &'a mut Fences,
+    blockers: &'a mut Blockers,
     rules: &'a mut Arc<Rules>,
     allowance: &'a mut Allowance,
-    clock: Clock,
+    clock: GroupClock,
     batch: BatchBuilder,
-    outcomes: Outcomes,
+    dedup: Dedup,
     response_bytes: usize,
 }
 
-impl Session {
+impl Batcher {
+    /// `applied` includes every entry that has been appended, up to `last`.
+    pub fn new(
+        applied: &Applied,
+        last: EntryId,
+        blockers: Blockers,
+        rules: Rules,
+        clock: GroupClock,
+    ) -> Self {
+        Self {
+            last,
+            last_batch: applied.batch,
+            overlay: Overlay::new(applied),
+            blockers,
+            rules: rules.into(),
+            clock,
+            bulky_batch: None,
+            in_flight: InFlight::new(),
+        }
+    }
+
     /// Whether the writes are few and small, and leave no trace if they are given up halfway.
     pub fn is_quick(&self, waiting: &VecDeque<Job>, allowance: &Allowance, now: Instant) -> bool {
         let is_quick = |job: &Job| {
@@ -83,7 +107,7 @@ impl Session {
                 }
                 _ => false,
             };
-            can_be_given_up && job.admitted.room.num_permits() <= MAX_QUICK_WRITE_BYTES
+            can_be_given_up && job.admitted.queue_bytes.num_permits() <= MAX_QUICK_WRITE_BYTES
         };
         waiting.len() <= MAX_QUICK_WRITES
             && self.bulky_batch.is_none()
@@ -102,31 +126,34 @@ impl Session {
         view: &View,
         waiting: &mut VecDeque<Job>,
         allowance: &mut Allowance,
-        (now, is_quick): (Instant, bool),
+        now: Instant,
+        is_quick: bool,
     ) -> Result<Evaluated, Fault> {
         self.overlay.rebase(view);
         self.bulky_batch.take_if(|batch| *batch <= view.applied().batch);
         let has_deadlines = self.needs_deadlines(allowance, now)
             && (self.overlay.has_deadlines() || first_deadline(view)?.is_some());
         let clock = match has_deadlines && !allowance.allows_renewals() {
-            true => Clock::resume(self.clock.time_ms(), Duration::ZERO, now),
+            // No lease can be renewed while the disk is full, so time stands still.
+            true => GroupClock::resume(self.clock.time_ms(), Duration::ZERO, now),
             false => self.clock.advance(now, has_deadlines),
         };
-        let (batch, first_revision) =
-            (BatchBuilder::new(self.last_batch + 1, clock.time_ms()), self.overlay.revision);
-        let (overlay, fences, outcomes) = (&mut self.overlay, &mut self.fences, Outcomes::default());
+        assert!(clock.time_ms() >= self.clock.time_ms(), "group time never goes back");
+        let first_revision = self.overlay.revision;
         let mut draft = Draft {
             view,
-            overlay,
-            fences,
+            overlay: &mut self.overlay,
+            blockers: &mut self.blockers,
             rules: &mut self.rules,
             allowance,
             clock,
-            batch,
-            outcomes,
+            batch: BatchBuilder::new(self.last_batch + 1, clock.time_ms()),
+            dedup: Dedup::default(),
             response_bytes: 0,
         };
-        let (mut verdicts, mut ticks, mut last_receipt) = (Vec::new(), false, None);
+        let mut verdicts = Vec::new();
+        let mut ticks = false;
+        let mut last_receipt = None;
         while draft.batch.record_bytes() + draft.response_bytes < BATCH_BYTES
             && waiting.front().is_some_and(|job| job.term == self.last.term)
             && let Some(job) = waiting.pop_front()
@@ -139,7 +166,7 @@ impl Session {
             let is_trusted = planted!(TrustForwardedWrites) && job.ticket.is_some();
             let caller = if is_trusted { &Caller::OWN } else { &job.admitted.write.caller };
             let mut judge = || draft.judge(caller, command);
-            let Some(judgement) = (if is_quick { glance(GLANCE_STEPS, judge) } else { Some(judge()) }) else {
+            let Some(decision) = (if is_quick { glance(GLANCE_STEPS, judge) } else { Some(judge()) }) else {
                 assert_eq!(draft.batch.record_bytes(), bytes_before, "a write that was given up has effects");
                 tracing::debug!(
                     mark = Mark::WriteDeferred.name(),
@@ -148,23 +175,29 @@ impl Session {
                 waiting.push_front(job);
                 break;
             };
-            let verdict = match judgement? {
-                Judgement::Turned(verdict) => {
+            let verdict = match decision? {
+                Decision::Immediate(verdict) => {
+                    assert_eq!(
+                        draft.batch.record_bytes(),
+                        bytes_before,
+                        "a write with effects waits for its commit"
+                    );
                     job.settle(verdict);
                     continue;
                 }
-                Judgement::Reached(verdict) => verdict,
+                Decision::AfterCommit(verdict) => verdict,
             };
             ticks |= *command == Command::Tick(());
             if let Some(ticket) = job.ticket.filter(|_| draft.batch.record_bytes() > bytes_before)
-                && last_receipt.replace(ticket) != Some(ticket)
+                && last_receipt != Some(ticket)
             {
+                last_receipt = Some(ticket);
                 draft.batch.push(Record::Receipt { ticket });
             }
             verdicts.push((job, verdict));
         }
-        let Draft { mut batch, outcomes, .. } = draft;
-        outcomes.log(Evaluation::new(view, &mut self.overlay, &mut batch, 0), first_revision);
+        let Draft { mut batch, dedup, .. } = draft;
+        dedup.log(Evaluation::new(view, &mut self.overlay, &mut batch, 0), first_revision);
         let is_logged = ticks || batch.record_bytes() > 0;
         if batch.record_bytes() > BULKY_BYTES {
             self.bulky_batch = Some(batch.number());
@@ -176,43 +209,47 @@ impl Session {
     }
 }
 
-enum Judgement {
+enum Decision {
     /// It had no effect and tells nothing of the store, so its caller may hear at once.
-    Turned(Verdict),
-    Reached(Verdict),
+    Immediate(Verdict),
+    /// It rests on earlier writes or has effects, so its caller hears only once those are committed.
+    AfterCommit(Verdict),
 }
 
 impl Draft<'_> {
-    fn judge(&mut self, caller: &Caller, command: &Command) -> Result<Judgement, Fault> {
+    fn judge(&mut self, caller: &Caller, command: &Command) -> Result<Decision, Fault> {
         let rights = match self.rules.rights(caller) {
             Ok(rights) => rights,
-            Err(error) => return Ok(Judgement::Reached(Verdict::Refused(error))),
+            Err(error) => return Ok(Decision::AfterCommit(Verdict::Refused(error))),
         };
         let result = match self.replay(command).transpose() {
             Some(earlier) => {
                 earlier.map(|written| Done { written: Some(written), is_replay: true, ..Done::default() })
             }
             None => match self.allowance.take(command) {
-                Some(verdict) => return Ok(Judgement::Turned(verdict)),
+                Some(verdict) => return Ok(Decision::Immediate(verdict)),
                 None => self.decide(&rights, command),
             },
         };
         Ok(match result {
-            Ok(done) => Judgement::Reached(Verdict::Done(Done { revision: self.overlay.revision, ..done })),
-            Err(Abort::Refused(error)) if error.kind() == Kind::Locked => {
-                Judgement::Turned(Verdict::Blocked(error))
+            Ok(done) => {
+                Decision::AfterCommit(Verdict::Done(Done { revision: self.overlay.revision, ..done }))
             }
-            Err(Abort::Refused(error)) => Judgement::Reached(Verdict::Refused(error)),
+            Err(Abort::Refused(error)) if error.kind() == Kind::Locked => {
+                Decision::Immediate(Verdict::Blocked(error))
+            }
+            Err(Abort::Refused(error)) => Decision::AfterCommit(Verdict::Refused(error)),
             Err(Abort::Fault(fault)) => return Err(fault),
         })
     }
 
     fn replay(&mut self, command: &Command) -> Result<Option<Written>, Abort> {
         let Some(id) = command.native().and_then(|native| native.write.id.as_ref()) else { return Ok(None) };
-        self.outcomes.find(&Evaluation::new(self.view, self.overlay, &mut self.batch, 0), id)
+        self.dedup.find(&Evaluation::new(self.view, self.overlay, &mut self.batch, 0), id)
     }
 
-    /// A native write is judged with its decision, so that a refusal is kept under its id.
+    /// Checks the permissions of all but a native write. Those are checked in `decide_native`, so that a denial is
+    /// stored under the request's id like any other result.
     fn permit(&mut self, rights: &Rights, command: &Command) -> Result<(), Abort> {
         let evaluation = Evaluation::new(self.view, self.overlay, &mut self.batch, 0);
         // Whoever may write a lease's first key may keep it alive, and add to it.
@@ -221,10 +258,10 @@ impl Draft<'_> {
                 let mut leases = BTreeSet::new();
                 operation.request.iter().try_for_each(|request| rights.require_operation(request))?;
                 operation.request.iter().for_each(|request| leases_of(request, &mut leases));
-                leases.into_iter().try_for_each(|id| evaluation.require_lease_keys(rights, id, 1))
+                leases.into_iter().try_for_each(|id| require_lease_keys(&evaluation, rights, id, 1))
             }
-            Command::Renew(id) => evaluation.require_lease_keys(rights, *id, 1),
-            Command::Revoke(id) => evaluation.require_lease_keys(rights, *id, usize::MAX),
+            Command::Renew(id) => require_lease_keys(&evaluation, rights, *id, 1),
+            Command::Revoke(id) => require_lease_keys(&evaluation, rights, *id, usize::MAX),
             Command::Grant(_) | Command::Native(_) => Ok(()),
             Command::Compact(_) | Command::Tick(()) | Command::Adopt(_) | Command::Amend(_) => {
                 Ok(rights.require_root()?)
@@ -237,11 +274,12 @@ impl Draft<'_> {
             self.permit(rights, command)?;
         }
         let evaluation = Evaluation::new(self.view, self.overlay, &mut self.batch, MAX_WRITE_RESPONSE_BYTES);
-        let (evaluation, mut done) = (evaluation.fenced(self.fences, 0), Done::default());
+        let evaluation = evaluation.blocked_by(&*self.blockers, 0);
+        let mut done = Done::default();
         match command {
             Command::Operation(operation) => {
                 if let Some(request) = &operation.request {
-                    let (response, bytes) = evaluation.run(request)?;
+                    let (response, bytes) = etcd::run(evaluation, request)?;
                     self.response_bytes += bytes;
                     done.response = Some(ResponseOp { response: Some(response) });
                 }
@@ -254,10 +292,10 @@ impl Draft<'_> {
             Command::Renew(id) => done.ttl_s = evaluation.renew(*id)?,
             Command::Revoke(id) => evaluation.revoke(*id)?,
             Command::Tick(()) => evaluation.expire(self.clock.due_ms())?,
-            Command::Adopt(request) => evaluation.adopt(request)?,
+            Command::Adopt(request) => etcd::adopt(evaluation, request)?,
             Command::Native(native) => done.written = Some(self.decide_native(rights, native)?),
             Command::Amend(amendment) => {
-                if let Some(rules) = evaluation.amend(self.rules, amendment)? {
+                if let Some(rules) = amend(evaluation, self.rules, amendment)? {
                     *self.rules = rules.into();
                 }
             }
@@ -268,13 +306,13 @@ impl Draft<'_> {
     fn decide_native(&mut self, rights: &Rights, native: &NativeWrite) -> Result<Written, Abort> {
         let revision = self.overlay.revision;
         let result = rights
-            .require_native(native, self.fences, self.rules.revision)
+            .require_native(native, self.blockers, self.rules.revision)
             .map_err(Abort::from)
             .and_then(|()| {
                 native::decide(
                     Evaluation::new(self.view, self.overlay, &mut self.batch, 0),
                     native,
-                    self.fences,
+                    self.blockers,
                 )
             });
         let result = match result {
@@ -284,7 +322,7 @@ impl Draft<'_> {
         };
         if let Some(id) = native.id_to_note(self.overlay.revision > revision) {
             self.response_bytes += result.as_ref().map_or_else(|error| error.detail.len(), |_| 0);
-            self.outcomes.note(id, result.clone());
+            self.dedup.note(id, result.clone());
         }
         Ok(result?)
     }
@@ -292,7 +330,7 @@ impl Draft<'_> {
 
 impl Job {
     /// Whether its caller does not wait for the commit.
-    pub(super) fn hears_early(&self) -> bool {
+    pub(super) fn wants_early_answer(&self) -> bool {
         self.durability().is_local()
     }
 

@@ -1,10 +1,14 @@
-//! The results of requests with ids, so that one which is sent again takes effect once.
+//! Makes a request with an id take effect only once, however often it is sent (Raft thesis, section 6.3).
 //!
-//! A batch logs one record for each client, under the client and the highest and the lowest number in it.
-//! So a new request, whose number is above all that are stored, costs one look-up for its whole batch.
+//! A client whose write got no answer sends it again with the same id. So the sequencer stores the result of each such
+//! write in the same batch as its effects, and answers a second attempt from there.
 //!
-//! A request can take effect only before the group time that its id names, and its record lapses no
-//! earlier. So whenever a request is evaluated, an earlier attempt's result is there to be found. No
+//! A batch logs one record for each client. Its key is the client, and the highest and the lowest request number in
+//! it. A new request has a number above all that are stored, so one look-up serves all of a client's new requests in a
+//! batch.
+//!
+//! Results are not kept for ever. An id names a group time after which its request cannot take effect, and the record
+//! expires no earlier. So whenever a request is evaluated, the result of any earlier attempt is still there. No wall
 //! clock has to be right for that.
 
 use std::collections::BTreeMap;
@@ -16,45 +20,49 @@ use matchpoint_engine::{DatabaseId, Mark, Span, planted};
 use prost::Message;
 
 use crate::error::{Error, Kind};
-use crate::etcd::{Abort, Evaluation};
+use crate::eval::{Abort, Evaluation, decode};
 use crate::proto::{RequestResult, RequestResults};
 
 #[derive(Default)]
-struct OfClient {
+struct ClientResults {
+    /// By request number: those that this batch has decided.
     fresh: BTreeMap<u64, RequestResult>,
     valid_until_ms: u64,
     /// Earlier batches have no number from this one on.
     unused_from: Option<u64>,
 }
 
-/// Those of one batch.
+/// The results of one batch, by client.
 #[derive(Default)]
-pub(crate) struct Outcomes(BTreeMap<u64, OfClient>);
+pub(super) struct Dedup(BTreeMap<u64, ClientResults>);
 
 fn key_of(numbers: [u64; 3]) -> Bytes {
     numbers.map(u64::to_be_bytes).concat().into()
 }
 
-impl Outcomes {
+impl Dedup {
     /// The result of an earlier attempt. If there is none, refuses a request that is out of its time.
     pub fn find(&mut self, evaluation: &Evaluation, id: &RequestId) -> Result<Option<Written>, Abort> {
-        let of_client = self.0.entry(id.client).or_default();
-        let mut found = of_client.fresh.get(&id.number).cloned();
-        if found.is_none() && of_client.unused_from.is_none_or(|first| id.number < first) {
-            let (start, end) = (key_of([id.client, id.number, 0]), key_of([id.client, u64::MAX, u64::MAX]));
-            let (keys, mut has_later) = (Span { start, end: Span::of_key(&end).end }, false);
+        let results = self.0.entry(id.client).or_default();
+        let mut found = results.fresh.get(&id.number).cloned();
+        if found.is_none() && results.unused_from.is_none_or(|first| id.number < first) {
+            // These are the records whose highest number is not below this one. The lowest ends each key.
+            let start = key_of([id.client, id.number, 0]);
+            let end = key_of([id.client, u64::MAX, u64::MAX]);
+            let keys = Span { start, end: Span::of_key(&end).end };
+            let mut has_later = false;
             let may_hold = |key: &[u8]| {
                 has_later = true;
                 key[2 * size_of::<u64>()..] <= id.number.to_be_bytes()[..]
             };
             found = evaluation.find_value(DatabaseId::OUTCOMES, &keys, may_hold, |value| {
-                Ok(crate::native::decode::<RequestResults>(value)?
+                Ok(decode::<RequestResults>(value)?
                     .results
                     .into_iter()
-                    .find(|outcome| outcome.number == id.number))
+                    .find(|result| result.number == id.number))
             })?;
             if !has_later {
-                of_client.unused_from = Some(id.number);
+                results.unused_from = Some(id.number);
             }
         }
         if let Some(RequestResult { written, error, .. }) = found.filter(|_| !planted!(ForgetRequestIds)) {
@@ -77,21 +85,21 @@ impl Outcomes {
     }
 
     pub fn note(&mut self, id: &RequestId, result: Result<Written, Error>) {
-        let of_client = self.0.entry(id.client).or_default();
-        let outcome =
+        let results = self.0.entry(id.client).or_default();
+        let result =
             RequestResult { number: id.number, written: result.as_ref().ok().copied(), error: result.err() };
-        of_client.fresh.insert(id.number, outcome);
-        of_client.valid_until_ms = of_client.valid_until_ms.max(id.valid_until_ms);
+        results.fresh.insert(id.number, result);
+        results.valid_until_ms = results.valid_until_ms.max(id.valid_until_ms);
     }
 
     /// Ends the batch, which started at `first_revision`.
     pub fn log(self, mut evaluation: Evaluation, first_revision: u64) {
-        for (client, OfClient { fresh, valid_until_ms, .. }) in self.0 {
+        for (client, ClientResults { fresh, valid_until_ms, .. }) in self.0 {
             let Some((&lowest, &highest)) = fresh.keys().next().zip(fresh.keys().next_back()) else {
                 continue;
             };
             let value = RequestResults { results: fresh.into_values().collect() }.encode_to_vec().into();
-            evaluation.annotate(first_revision, &key_of([client, highest, lowest]), value, valid_until_ms);
+            evaluation.put_results(first_revision, &key_of([client, highest, lowest]), value, valid_until_ms);
         }
     }
 }

@@ -1,4 +1,7 @@
-//! Both ends of forwarding: a replica sends whatever is waiting as one call, and the master answers.
+//! Both ends of forwarding. A replica sends all its waiting writes to the master as one call, and the master answers each.
+//!
+//! If the call breaks off, the replica looks for the call's ticket in the log. Where that proves that the call had no
+//! effect, its writes are void and are offered again. Otherwise their outcome is unknown.
 
 use std::sync::Arc;
 
@@ -7,7 +10,7 @@ use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::inflight::Slots;
+use super::inflight::InFlight;
 use super::message::{VOID, Verdict};
 use super::{Job, RESULT_TIMEOUT, Writes};
 use crate::proto::{WriteReply, WriteRequest};
@@ -17,16 +20,19 @@ const CALL_WRITES: usize = 1024;
 const CALL_BYTES: usize = 1 << 20;
 
 pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Job>) -> Result<(), Halt> {
-    let (mut slots, mut was_full) = (Slots::new(), false);
+    let mut in_flight = InFlight::new();
+    let mut was_full = false;
     while let Some(first) = queue.recv().await {
-        let slot = slots.take(was_full || first.hears_early()).await;
+        let permit = in_flight.take(was_full || first.wants_early_answer()).await;
         let standing = *member.standing().borrow();
-        let (mut jobs, mut bytes, mut next) = (Vec::new(), 0, Some(first));
+        let mut jobs = Vec::new();
+        let mut bytes = 0;
+        let mut next = Some(first);
         while let Some(job) = next {
             if job.term != standing.term || standing.master.is_none() || job.verdict.is_closed() {
                 job.settle(VOID);
             } else {
-                bytes += job.admitted.room.num_permits();
+                bytes += job.admitted.queue_bytes.num_permits();
                 jobs.push(job);
             }
             next = (jobs.len() < CALL_WRITES && bytes < CALL_BYTES).then(|| queue.try_recv().ok()).flatten();
@@ -34,7 +40,7 @@ pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Jo
         was_full = jobs.len() >= CALL_WRITES || bytes >= CALL_BYTES;
         if let Some(master) = standing.master.filter(|_| !jobs.is_empty()) {
             let requests = jobs.iter().map(|job| job.admitted.write.encode_to_vec().into()).collect();
-            let call = collect_replies(member.forward(master, standing.term, requests), jobs, slot);
+            let call = collect_replies(member.forward(master, standing.term, requests), jobs, permit);
             member.tasks().spawn("forwarded call", async move {
                 // By then every caller has been told that the outcome is unknown.
                 _ = timeout(RESULT_TIMEOUT, call).await;
@@ -45,7 +51,7 @@ pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Jo
     Ok(())
 }
 
-async fn collect_replies(mut call: Forwarded, jobs: Vec<Job>, slot: OwnedSemaphorePermit) {
+async fn collect_replies(mut call: Forwarded, jobs: Vec<Job>, permit: OwnedSemaphorePermit) {
     let mut jobs = jobs.into_iter();
     // Reading on to the end of the call spares the connection a reset.
     while let Some(reply) = call.reply().await {
@@ -53,7 +59,7 @@ async fn collect_replies(mut call: Forwarded, jobs: Vec<Job>, slot: OwnedSemapho
         let Some(job) = jobs.next() else { break };
         job.settle(verdict);
     }
-    drop(slot);
+    drop(permit);
     if jobs.len() > 0 && call.resolve().await == Unanswered::Void {
         jobs.for_each(|job| job.settle(VOID));
     }

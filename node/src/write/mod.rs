@@ -1,4 +1,18 @@
-//! The way of a write: to this node's sequencer if it is master, or else to the master's.
+//! The path of a write, from any node to the master's log, and of its result back.
+//!
+//! [`Writes::run`] queues a write for this node's sequencer if the node is master, and otherwise for its forwarder. Each
+//! attempt gets a [`Verdict`]. An attempt that is *void* had no effect and never will, so it is safe to try again. If no
+//! verdict comes, the outcome is unknown, and the write is never tried again from here.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`forward`] | Carries writes from a replica to the master |
+//! | [`sequencer`] | The master's loop: takes the waiting writes, proposes a batch, and answers once it has committed |
+//! | [`batcher`] | Evaluates the writes of one batch |
+//! | [`dedup`] | Makes a request with an id take effect only once |
+//! | [`throttle`] | Slows down or refuses puts as the disks fill |
+//! | [`inflight`] | Says when the next batch may start |
+//! | [`message`] | A write and its verdict, which are defined in `proto/write.proto` |
 
 mod batcher;
 mod dedup;
@@ -11,38 +25,42 @@ mod throttle;
 use std::sync::Arc;
 use std::time::Duration;
 
+use matchpoint_client::v1::{Durability, Token, Written};
 use matchpoint_replication::{Call, Member, Standing};
-use matchpoint_vlsn::Term;
+use matchpoint_vlsn::{EntryId, Term};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::error::Elapsed;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-pub(crate) use self::message::Command;
 use self::message::Verdict;
 use crate::access::Caller;
 use crate::error::{Error, Kind};
-pub(crate) use crate::proto::Done;
+use crate::native::LockTable;
 use crate::proto::WriteRequest;
+use crate::side_channel::is_held_by_all;
+use crate::time::TimedWrites;
 use crate::time::auto_compact::Shortage;
-use crate::txn::locks::Locks;
+
+pub(crate) use self::message::Command;
+pub(crate) use crate::proto::Done;
 
 /// Writes beyond these limits wait to be queued.
 const MAX_QUEUED: usize = 4096;
 const MAX_QUEUED_BYTES: usize = 128 << 20;
 
-/// A write that has found no room in a queue by then is refused.
+/// A write that could not join a queue by then is refused.
 pub(crate) const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
-/// A write that no master has taken by then, or that is still held off, fails, having had no effect.
+/// A write that no master has taken by then, or that is still blocked, fails, having had no effect.
 const PLACEMENT_TIMEOUT: Duration = Duration::from_secs(4);
-/// A put that the cleaner has made no room for by then fails, having had no effect.
-const ROOM_TIMEOUT: Duration = Duration::from_secs(8);
+/// A put that the cleaner has freed no space for by then fails, having had no effect.
+const DISK_SPACE_TIMEOUT: Duration = Duration::from_secs(8);
 /// A write with no result by then has an unknown outcome.
 pub(crate) const RESULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a replica holds back a result so that its own copy shows the write.
 const VISIBILITY_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
-/// A write that is held off pauses this many times as long as its attempt took, within limits. So one that
+/// A write that is blocked pauses this many times as long as its attempt took, within limits. So one that
 /// is costly to evaluate leaves most of the sequencer to the others.
 const PAUSE_PER_ATTEMPT: u32 = 3;
 const MAX_PAUSE: Duration = Duration::from_secs(1);
@@ -50,7 +68,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(1);
 /// A write that counts against the queue's bytes for as long as anything holds it.
 struct Admitted {
     write: WriteRequest,
-    room: OwnedSemaphorePermit,
+    queue_bytes: OwnedSemaphorePermit,
 }
 
 /// One attempt at a write. If `verdict` is dropped unused, the outcome is unknown.
@@ -58,7 +76,8 @@ struct Job {
     admitted: Arc<Admitted>,
     /// It may take effect in this term only.
     term: Term,
-    /// The ticket of the call that brought it, if it was forwarded.
+    /// Names the call that brought it, if it was forwarded. The batch logs the ticket, so that a replica which
+    /// gets no reply can find out from the log whether its call took effect.
     ticket: Option<u64>,
     verdict: oneshot::Sender<Verdict>,
 }
@@ -69,26 +88,35 @@ impl Job {
     }
 }
 
+/// The result of a native write that has committed, or is as durable as it asked to be.
+pub(crate) struct Acknowledged {
+    pub written: Written,
+    /// It asked for [`Durability::All`], but some voter did not confirm it in time.
+    pub lacks_acknowledgements: bool,
+}
+
 #[derive(Clone)]
 pub(crate) struct Writes {
     member: Arc<Member>,
-    room: Arc<Semaphore>,
+    queue_bytes: Arc<Semaphore>,
     sequencer: mpsc::Sender<Job>,
     forwarder: mpsc::Sender<Job>,
 }
 
 impl Writes {
-    /// `shortage` is absent if this node, as master, never gives up history to make room.
+    /// `shortage` is absent if this node, as master, never gives up history to make queue_bytes.
     pub fn start(
         member: Arc<Member>,
         calls: mpsc::Receiver<Call>,
         shortage: Option<Shortage>,
-        locks: Arc<Locks>,
+        locks: Arc<LockTable>,
     ) -> Self {
-        let ((sequencer, local), (forwarder, remote)) =
-            (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED));
-        let writes = Self { member, room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)), sequencer, forwarder };
-        let (member, tasks) = (&writes.member, writes.member.tasks());
+        let (sequencer, local) = mpsc::channel(MAX_QUEUED);
+        let (forwarder, remote) = mpsc::channel(MAX_QUEUED);
+        let writes =
+            Self { member, queue_bytes: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)), sequencer, forwarder };
+        let member = &writes.member;
+        let tasks = member.tasks();
         tasks.spawn("sequencer", sequencer::run(member.clone(), local, shortage, locks));
         tasks.spawn("forwarder", forward::send_calls(member.clone(), remote));
         tasks.spawn("call", forward::take_calls(writes.clone(), calls));
@@ -96,8 +124,8 @@ impl Writes {
     }
 
     async fn admit(&self, write: WriteRequest) -> Arc<Admitted> {
-        let room = self.room.clone().acquire_many_owned(write.weight());
-        Arc::new(Admitted { write, room: room.await.expect("the semaphore is never closed") })
+        let queue_bytes = self.queue_bytes.clone().acquire_many_owned(write.weight());
+        Arc::new(Admitted { write, queue_bytes: queue_bytes.await.expect("the semaphore is never closed") })
     }
 
     async fn find_master(
@@ -116,11 +144,12 @@ impl Writes {
     /// Offers a write again only when the last attempt is known to be void, so it takes effect at
     /// most once.
     pub fn run(&self, caller: Caller, command: Command) -> impl Future<Output = Result<Done, Error>> {
-        // A native client has a token to wait for.
-        let waits_to_show = command.native().is_none();
+        // An etcd client that writes to a replica expects that replica's own copy to show the write. A native
+        // client gets a token instead, which its next read can wait for.
+        let waits_for_apply = command.native().is_none();
         let write = WriteRequest { command: Some(command), caller };
-        let admitted = match self.room.clone().try_acquire_many_owned(write.weight()) {
-            Ok(room) => Ok(Arc::new(Admitted { write, room })),
+        let admitted = match self.queue_bytes.clone().try_acquire_many_owned(write.weight()) {
+            Ok(queue_bytes) => Ok(Arc::new(Admitted { write, queue_bytes })),
             Err(_) => Err(Box::pin(timeout(QUEUE_TIMEOUT, self.admit(write)))),
         };
         async move {
@@ -129,18 +158,30 @@ impl Writes {
                 Ok(admitted) => admitted,
                 Err(admission) => admission.await.map_err(busy)?,
             };
-            self.offer(admitted, started, waits_to_show).await
+            self.offer(admitted, started, waits_for_apply).await
         }
     }
 
-    /// The waits that a write seldom meets are boxed, and entered only if it does. That keeps the future small.
+    /// Completes the result of a native write: adds its token, and waits for every voter if `durability` asks for that.
+    pub async fn acknowledge(&self, done: Done, durability: Durability) -> Acknowledged {
+        let Done { written, term, vlsn, .. } = done;
+        let token = self.member.group().map(|group| Token { group: group.0, term, vlsn });
+        let written = Written { token, ..written.unwrap_or_default() };
+        let needs_all = durability == Durability::All && !written.is_declined;
+        let lacks_acknowledgements =
+            needs_all && !is_held_by_all(&self.member, EntryId::new(term, vlsn)).await;
+        Acknowledged { written, lacks_acknowledgements }
+    }
+
+    /// Every write carries this future, so it must be small. The waits that a write seldom meets are boxed.
     async fn offer(
         &self,
         admitted: Arc<Admitted>,
         started: Instant,
-        waits_to_show: bool,
+        waits_for_apply: bool,
     ) -> Result<Done, Error> {
-        let (mut placed_by, mut standings) = (started + PLACEMENT_TIMEOUT, self.member.standing());
+        let mut placed_by = started + PLACEMENT_TIMEOUT;
+        let mut standings = self.member.standing();
         loop {
             let mut standing = *standings.borrow_and_update();
             if standing.master.is_none() || self.member.tasks().is_stopping() {
@@ -148,7 +189,8 @@ impl Writes {
             }
             let is_master = standing.master == Some(self.member.id());
             let queue = if is_master { &self.sequencer } else { &self.forwarder };
-            let ((verdict, result), tried_at) = (oneshot::channel(), Instant::now());
+            let (verdict, result) = oneshot::channel();
+            let tried_at = Instant::now();
             let job = Job { admitted: admitted.clone(), term: standing.term, ticket: None, verdict };
             if let Err(refused) = queue.try_send(job) {
                 let sent = Box::pin(timeout(QUEUE_TIMEOUT, queue.send(refused.into_inner())));
@@ -165,8 +207,8 @@ impl Writes {
             };
             let pause = match verdict {
                 Verdict::Done(done) => {
-                    if waits_to_show && !is_master && !self.member.is_crowded() {
-                        self.show(done.vlsn).await;
+                    if waits_for_apply && !is_master && !self.member.is_crowded() {
+                        self.wait_until_applied(done.vlsn).await;
                     }
                     return Ok(done);
                 }
@@ -176,11 +218,11 @@ impl Writes {
                     _ = Box::pin(timeout(RETRY_DELAY, standings.changed())).await;
                     continue;
                 }
-                Verdict::AwaitingSpace(()) if started.elapsed() >= ROOM_TIMEOUT => {
+                Verdict::AwaitingSpace(()) if started.elapsed() >= DISK_SPACE_TIMEOUT => {
                     return Err(Kind::Busy.because("the disk is short, and the cleaner has not caught up"));
                 }
                 Verdict::AwaitingSpace(()) => {
-                    placed_by = started + ROOM_TIMEOUT;
+                    placed_by = started + DISK_SPACE_TIMEOUT;
                     RETRY_DELAY
                 }
                 Verdict::Blocked(error) => {
@@ -198,7 +240,7 @@ impl Writes {
         }
     }
 
-    async fn show(&self, vlsn: u64) {
+    async fn wait_until_applied(&self, vlsn: u64) {
         if self.member.applied().is_none_or(|applied| applied.vlsn.0 < vlsn) {
             _ = Box::pin(timeout(
                 VISIBILITY_TIMEOUT,
@@ -206,6 +248,16 @@ impl Writes {
             ))
             .await;
         }
+    }
+}
+
+impl TimedWrites for Writes {
+    async fn tick(&self) {
+        _ = self.run(Caller::OWN, Command::Tick(())).await;
+    }
+
+    async fn compact(&self, revision: u64) {
+        _ = self.run(Caller::OWN, Command::Compact(revision as i64)).await;
     }
 }
 

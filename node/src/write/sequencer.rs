@@ -5,7 +5,7 @@
 //!
 //! Invariants:
 //!
-//! - Applied state plus overlay is the state after the last appended entry. So a session starts with
+//! - Applied state plus overlay is the state after the last appended entry. So a [`Batcher`] starts with
 //!   an empty overlay only when everything appended is applied: at a term's first entry, or after a
 //!   refused proposal at the last batch before it.
 //! - A batch is proposed only after the one that it was evaluated on has been appended, and only in
@@ -36,17 +36,15 @@ use matchpoint_vlsn::{EntryId, Term};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::batcher::{Evaluated, Session};
-use super::inflight::Slots;
+use super::batcher::{Batcher, Evaluated};
 use super::message::{VOID, Verdict};
-use super::throttle::{Allowance, Pace};
+use super::throttle::{Allowance, Throttle};
 use super::{Done, Job};
 use crate::access::Rules;
-use crate::eval::overlay::Overlay;
+use crate::native::Blockers;
+use crate::native::LockTable;
 use crate::time::auto_compact::Shortage;
-use crate::time::group_clock::Clock;
-use crate::txn::fences::Fences;
-use crate::txn::locks::Locks;
+use crate::time::group_clock::GroupClock;
 
 /// A batch takes no more writes than this.
 const BATCH_WRITES: usize = 4096;
@@ -55,16 +53,15 @@ pub(super) async fn run(
     member: Arc<Member>,
     mut queue: mpsc::Receiver<Job>,
     shortage: Option<Shortage>,
-    locks: Arc<Locks>,
+    locks: Arc<LockTable>,
 ) -> Result<(), Halt> {
-    let (waiting, pace) = (VecDeque::new(), Pace::new());
     let mut sequencer = Sequencer {
         member,
         shortage,
         locks,
-        pace,
-        waiting,
-        session: None,
+        throttle: Throttle::new(),
+        waiting: VecDeque::new(),
+        batcher: None,
         last_appended: None,
         has_backlog: false,
     };
@@ -85,64 +82,59 @@ pub(super) async fn run(
 struct Sequencer {
     member: Arc<Member>,
     shortage: Option<Shortage>,
-    locks: Arc<Locks>,
-    pace: Pace,
+    locks: Arc<LockTable>,
+    throttle: Throttle,
     waiting: VecDeque<Job>,
-    session: Option<Session>,
+    batcher: Option<Batcher>,
     last_appended: Option<EntryId>,
     /// Whether the last batch left writes waiting.
     has_backlog: bool,
 }
 
 impl Sequencer {
-    async fn start_session(&self, term: Term) -> Result<Option<Session>, Halt> {
+    /// Waits until all that is appended is applied. `None` if this node is not master of `term`.
+    async fn start_batcher(&self, term: Term) -> Result<Option<Batcher>, Halt> {
         let settled = |applied: EntryId| applied.term >= term && Some(applied) >= self.last_appended;
         let is_ready = self.member.while_master(term, self.member.applied_when(settled)).await.is_some();
-        let (view, locks) = (self.member.engine().view(), self.locks.clone());
+        let view = self.member.engine().view();
+        let locks = self.locks.clone();
         let applied = view.applied().clone();
         let Some(last) = applied.entry.filter(|id| is_ready && id.term == term) else { return Ok(None) };
-        let load =
-            move || Fences::load(&view, locks, term).and_then(|fences| Ok((fences, Rules::load(&view)?)));
-        let (fences, rules) = self.member.evaluate(load).await?;
+        let load = move || {
+            Blockers::load(&view, locks, term).and_then(|blockers| Ok((blockers, Rules::load(&view)?)))
+        };
+        let (blockers, rules) = self.member.evaluate(load).await?;
         let gap =
             if planted!(RestartLeasesAtElection) { Duration::ZERO } else { self.member.since_last_batch() };
-        Ok(Some(Session {
-            last,
-            last_batch: applied.batch,
-            overlay: Overlay::new(&applied),
-            fences,
-            rules: rules.into(),
-            clock: Clock::resume(applied.time_ms, gap, Instant::now()),
-            bulky_batch: None,
-            slots: Slots::new(),
-        }))
+        let clock = GroupClock::resume(applied.time_ms, gap, Instant::now());
+        Ok(Some(Batcher::new(&applied, last, blockers, rules, clock)))
     }
 
     /// Makes one batch of the waiting writes of `term`. Returns `None` if it cannot take them.
     async fn sequence(&mut self, term: Term, queue: &mut mpsc::Receiver<Job>) -> Result<Option<()>, Halt> {
-        let session = match &mut self.session {
-            Some(session) if session.last.term == term => session,
-            _ => match self.start_session(term).await? {
-                Some(mut session) => {
-                    if let Some(old) = self.session.take().filter(|_| planted!(KeepOverlayAcrossTerms)) {
-                        session.overlay = old.overlay;
+        let batcher = match &mut self.batcher {
+            Some(batcher) if batcher.last.term == term => batcher,
+            _ => match self.start_batcher(term).await? {
+                Some(mut batcher) => {
+                    if let Some(old) = self.batcher.take().filter(|_| planted!(KeepOverlayAcrossTerms)) {
+                        batcher.overlay = old.overlay;
                     }
-                    self.session.insert(session)
+                    self.batcher.insert(batcher)
                 }
                 None => return Ok(None),
             },
         };
-        let slot = session.slots.take(self.has_backlog || self.waiting[0].hears_early());
-        let Some(slot) = self.member.while_master(term, slot).await else { return Ok(None) };
-        self.pace.wait().await;
+        let permit = batcher.in_flight.take(self.has_backlog || self.waiting[0].wants_early_answer());
+        let Some(permit) = self.member.while_master(term, permit).await else { return Ok(None) };
+        self.throttle.wait().await;
         let view = self.member.engine().view();
         if view.applied().entry.is_some_and(|id| id.term != term) {
             return Ok(None);
         }
-        let room = BATCH_WRITES.saturating_sub(self.waiting.len());
-        self.waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(room));
+        let vacancies = BATCH_WRITES.saturating_sub(self.waiting.len());
+        self.waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(vacancies));
 
-        let mut session = self.session.take().expect("a session was just found or started");
+        let mut batcher = self.batcher.take().expect("a batcher was just found or started");
         let mut waiting = std::mem::take(&mut self.waiting);
         // Every write of the batch has arrived by now.
         let now = Instant::now();
@@ -150,50 +142,53 @@ impl Sequencer {
         if waiting.iter().any(|job| job.durability() == Durability::All) {
             allowance.absent_voters = self.member.absent_voters();
         }
-        let is_quick = !self.has_backlog && session.is_quick(&waiting, &allowance, now);
+        let is_quick = !self.has_backlog && batcher.is_quick(&waiting, &allowance, now);
         let evaluation = move || {
             (
-                session.evaluate(&view, &mut waiting, &mut allowance, (now, is_quick)),
-                session,
+                batcher.evaluate(&view, &mut waiting, &mut allowance, now, is_quick),
+                batcher,
                 waiting,
                 allowance,
             )
         };
         let evaluated;
-        (evaluated, session, self.waiting, allowance) =
+        (evaluated, batcher, self.waiting, allowance) =
             if is_quick { evaluation() } else { self.member.evaluate(evaluation).await };
         self.has_backlog = !self.waiting.is_empty();
-        self.pace.charge(&allowance);
+        self.throttle.charge(&allowance);
         let Evaluated { payload, mut verdicts } = evaluated?;
 
         if verdicts.is_empty() {
-            self.session = Some(session);
+            self.batcher = Some(batcher);
             return Ok(Some(()));
         }
         let logged = payload.is_some();
         if let Some(payload) = payload {
             let Some(id) = self.member.propose(term, payload).await else {
-                // The session ends here: its overlay holds effects that no log has.
+                // The batcher ends here: its overlay holds effects that no log has.
                 verdicts.into_iter().for_each(|(job, _)| job.settle(VOID));
                 return Ok(None);
             };
-            (session.last, self.last_appended) = (id, Some(id));
-            session.last_batch += 1;
+            assert!(id > batcher.last, "a batch follows the one that it was evaluated on");
+            batcher.last = id;
+            self.last_appended = Some(id);
+            batcher.last_batch += 1;
             let early: Vec<_> = verdicts.extract_if(.., |settled| is_early(settled)).collect();
             if !early.is_empty() {
                 self.member.tasks().spawn("early answers", answer_early(self.member.clone(), early, id));
             }
         }
-        let (member, last) = (self.member.clone(), session.last);
-        self.session = Some(session);
+        let member = self.member.clone();
+        let last = batcher.last;
+        self.batcher = Some(batcher);
         self.member.tasks().spawn("batch", async move {
-            let stands = member.commits(last).await
+            let is_confirmed = member.commits(last).await
                 && (logged
                     || planted!(AnswerWithoutQuorum)
                     || member.read_index().await.is_some_and(|index| index.term == term));
-            drop(slot);
+            drop(permit);
             for (job, verdict) in verdicts {
-                settle(job, if stands { verdict } else { VOID }, last);
+                settle(job, if is_confirmed { verdict } else { VOID }, last);
             }
             Ok(())
         });
@@ -211,7 +206,7 @@ fn settle(job: Job, verdict: Verdict, id: EntryId) {
 /// Whether its caller has asked to hear before the commit. An earlier attempt's result may have committed
 /// already, and must not be given a token that can be rolled back.
 fn is_early((job, verdict): &(Job, Verdict)) -> bool {
-    job.hears_early() && matches!(verdict, Verdict::Done(done) if !done.is_replay)
+    job.wants_early_answer() && matches!(verdict, Verdict::Done(done) if !done.is_replay)
 }
 
 /// Answers each caller as soon as the entry `id`, which has been appended, is as durable here as it asked.

@@ -1,4 +1,8 @@
-//! Holds puts to what the disks of a majority can take. Deletes and compactions make room, so they pass.
+//! Limits puts to what the disks of a majority can take.
+//!
+//! Each batch gets an [`Allowance`] of bytes. A put that does not fit waits for the cleaner, or is refused if waiting
+//! would free nothing. The [`Throttle`] also delays batches as free space shrinks, so that writers slow down before they
+//! are stopped. Deletes and compactions free space, so they pass.
 
 use std::time::Duration;
 
@@ -17,7 +21,7 @@ use crate::error::Kind;
 use crate::native::NativeWrite;
 use crate::time::auto_compact::Shortage;
 
-/// Writers may use up the free room no faster than this, so they slow down smoothly as it shrinks.
+/// Writers may use up the free space no faster than this, so they slow down smoothly as it shrinks.
 const TIME_TO_FILL: Duration = Duration::from_secs(1);
 const MAX_DELAY: Duration = Duration::from_millis(100);
 /// A timer cannot wait for less, so shorter delays add up until they reach it.
@@ -88,24 +92,25 @@ fn added_bytes(command: &Command) -> u64 {
 pub(super) struct Allowance {
     free_bytes: u64,
     fitting_bytes: u64,
-    /// Whether waiting would make no more room, unless history goes.
+    /// Whether waiting would free no more space, unless history goes.
     is_settled: bool,
     /// Present if there is history that the master may give up.
     shortage: Option<Shortage>,
     log_bytes: u64,
     fit: Fit,
     taken_bytes: u64,
-    /// Their names. It is filled in only if some write needs them all.
+    /// The names of the voters that the master cannot reach. It is filled in only if some write needs every voter.
     pub absent_voters: Vec<String>,
 }
 
 impl Allowance {
     pub fn new(member: &Member, view: &View, shortage: Option<&Shortage>) -> Self {
-        let (room, applied) = (member.group_room(), view.applied());
+        let space = member.group_room();
+        let applied = view.applied();
         Self {
-            free_bytes: room.free_bytes,
-            fitting_bytes: room.fitting_bytes,
-            is_settled: room.settled_at >= Some(applied.horizon),
+            free_bytes: space.free_bytes,
+            fitting_bytes: space.fitting_bytes,
+            is_settled: space.settled_at >= Some(applied.horizon),
             shortage: shortage.filter(|_| applied.horizon.max(1) < applied.revision).cloned(),
             log_bytes: member.engine().log_state().size_bytes,
             fit: member.engine().fit(0),
@@ -114,12 +119,12 @@ impl Allowance {
         }
     }
 
-    /// Renewals and ticks never end by themselves, so they may not pass the cap as deletes do.
+    /// Deletes may pass the disk's cap, since they run out. Renewals and ticks go on for ever, so they may not.
     pub fn allows_renewals(&self) -> bool {
         self.fit == Fit::Yes
     }
 
-    /// Takes room for `command`, or else gives the verdict that it gets without being evaluated.
+    /// Reserves space for `command`. If the command cannot be evaluated now, returns its verdict instead.
     pub fn take(&mut self, command: &Command) -> Option<Verdict> {
         let refuse = |detail| Some(Verdict::Refused(Kind::NoSpace.because(detail)));
         let needs_all = |native: &NativeWrite| native.durability() == Durability::All && !native.resolves();
@@ -153,9 +158,9 @@ impl Allowance {
 }
 
 /// When the next batch may start.
-pub(super) struct Pace(Instant);
+pub(super) struct Throttle(Instant);
 
-impl Pace {
+impl Throttle {
     pub fn new() -> Self {
         Self(Instant::now())
     }

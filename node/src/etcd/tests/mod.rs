@@ -12,8 +12,8 @@ use rand::RngExt;
 
 use self::requests::Requests;
 use super::*;
-use crate::error::Kind;
-use crate::eval::overlay::Overlay;
+use crate::error::{Error, Kind};
+use crate::eval::{Abort, Evaluation, Overlay};
 
 /// A sequencer without a group: each request is a batch, and is applied when the test says so.
 pub(crate) struct Store {
@@ -38,7 +38,7 @@ impl Store {
 
     fn run(&mut self, request: &Request) -> Result<Response, Error> {
         check(request)?;
-        self.evaluate(|evaluation| evaluation.run(request).map(|(response, _)| response))
+        self.evaluate(|evaluation| run(evaluation, request).map(|(response, _)| response))
     }
 
     pub fn evaluate<T>(&mut self, work: impl FnOnce(Evaluation) -> Result<T, Abort>) -> Result<T, Error> {

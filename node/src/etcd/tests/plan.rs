@@ -14,7 +14,8 @@ fn stream(store: &Store, request: &Request, chunk_bytes: usize, room_bytes: usiz
         view.clone(),
         request,
         header,
-        (Room { bytes: room_bytes, max_bytes: room_bytes }, Framing::Whole),
+        Room { bytes: room_bytes, max_bytes: room_bytes },
+        Framing::Whole,
     ) {
         Ok(plan) => plan,
         Err(Unplanned::Aborted(Abort::Refused(error))) => return Err(error),

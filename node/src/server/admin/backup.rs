@@ -132,7 +132,7 @@ impl Api {
     pub(crate) async fn start_backup(&self, request: BackupRequest) -> Result<(Listing, Messages), Error> {
         let BackupRequest { allow_stale, held } = request;
         if allow_stale {
-            self.reads.leave_the_past().await?
+            self.reads.wait_for_initial_catch_up().await?
         } else {
             self.reads.linearize().await?
         }

@@ -21,7 +21,7 @@ use serde_json::{Value, json};
 use super::Fields;
 use crate::access::Mode;
 use crate::error::{Error, Kind};
-use crate::etcd::Abort;
+use crate::eval::Abort;
 use crate::native::{Database, check_key, check_scan};
 use crate::server::Api;
 use crate::server::etcd::wait_queue::compare;

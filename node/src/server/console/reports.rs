@@ -10,13 +10,13 @@ use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use crate::error::{Error, Kind};
+use crate::native::Wait;
 use crate::observe::role_name;
 pub(crate) use crate::proto::Inquiry;
 pub(crate) use crate::proto::inquiry::Section;
 use crate::server::Api;
 use crate::server::admin::space::describe_file;
 use crate::side_channel::{Answer, ask_for_report};
-use crate::txn::locks::Wait;
 use crate::txn::registry::Open;
 
 /// The page asks once a second, and a member that is frozen must not hold up the rest.

@@ -12,9 +12,9 @@ use tonic::Request;
 
 use crate::access::{ROOT, Rights};
 use crate::error::{Error, Kind};
+use crate::etcd::span_of;
 use crate::server::ports::Visitor;
 use crate::server::{Api, Reply};
-use crate::watch::span_of;
 
 /// As a start it is the first key, and as an end it is none.
 const NUL: Bytes = Bytes::from_static(&[0]);

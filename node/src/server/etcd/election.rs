@@ -9,23 +9,24 @@ use tonic::{Request, Status};
 use super::wait_queue::{delete, first_in, was_created_at};
 use crate::access::Mode;
 use crate::error::{Error, Kind};
+use crate::etcd::span_of;
 use crate::server::cancellation::until;
 use crate::server::{Api, Reply};
-use crate::watch::{Follower, span_of};
+use crate::watch::RevisionWatch;
 
 fn required(leader: Option<LeaderKey>) -> Result<LeaderKey, Error> {
     leader.ok_or_else(|| Kind::LeaderKeyMissing.because("the request lacks the key that Campaign returned"))
 }
 
-fn follow(api: &Api, name: &[u8]) -> Follower {
+fn follow(api: &Api, name: &[u8]) -> RevisionWatch {
     let RangeRequest { key, range_end, .. } = first_in(name);
-    Follower::new(api.hub.clone(), span_of(&key, &range_end))
+    RevisionWatch::new(api.hub.clone(), span_of(&key, &range_end))
 }
 
 struct Observer {
     api: Api,
     name: Bytes,
-    follower: Follower,
+    follower: RevisionWatch,
     /// The revision at which the last leader that was sent wrote its value.
     sent: Option<i64>,
     is_new: bool,

@@ -29,7 +29,7 @@ impl Api {
 
     /// Hashes the keys that `revision` sees, or the newest revision does if it is 0.
     async fn hash_at(&self, wanted: i64) -> Result<HashKvResponse, Error> {
-        self.reads.leave_the_past().await?;
+        self.reads.wait_for_initial_catch_up().await?;
         let newest = self.member.engine().view().applied().revision;
         let revision = if wanted <= 0 { newest } else { wanted as u64 };
         if revision > newest {

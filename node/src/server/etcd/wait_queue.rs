@@ -21,7 +21,7 @@ use tonic::metadata::MetadataMap;
 use crate::access::{Caller, Mode, Rights};
 use crate::error::{Error, Kind};
 use crate::server::Api;
-use crate::watch::Listener;
+use crate::watch::Subscriber;
 
 /// For a caller that brings no lease.
 const DEFAULT_TTL_S: i64 = 60;
@@ -150,7 +150,7 @@ impl Api {
         let mut ahead = None::<Bytes>;
         loop {
             // Parking before the read leaves no moment in which a change is missed.
-            let mut listener = Listener::new(self.hub.clone());
+            let mut listener = Subscriber::new(self.hub.clone());
             for key in ahead.iter().chain([&ticket.key]) {
                 listener.park(listener.new_serial(), &Span::of_key(key), None);
             }
@@ -162,7 +162,7 @@ impl Api {
             }
             let Some(KeyValue { key, .. }) = before else { return Ok(revision) };
             if ahead.replace(key.clone()) == Some(key) {
-                listener.rung().await;
+                listener.woken().await;
             }
         }
     }

@@ -28,7 +28,7 @@ impl Watch for Api {
             return Err(Kind::NoMaster.because("the node has not joined its group yet").into());
         }
         let (ending, (pieces, body)) = (self.ending(request.metadata()), channel());
-        self.reads.leave_the_past().await?;
+        self.reads.wait_for_initial_catch_up().await?;
         let session = Session::new(self.of(&request), request.into_inner().boxed());
         self.member.tasks().spawn("watch stream", async move {
             let ended = tokio::select! {

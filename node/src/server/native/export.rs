@@ -14,7 +14,7 @@ use tonic::{Request, Response, Status};
 
 use crate::access::Pass;
 use crate::chunked::{Chunk, Source, field_bytes, put_field_start, put_message_start};
-use crate::etcd::Abort;
+use crate::eval::Abort;
 use crate::native::{Database, check_range};
 use crate::server::Api;
 use crate::txn::reader::{Reader, ttl_ms};

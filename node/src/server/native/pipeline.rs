@@ -19,7 +19,7 @@ use tonic::Streaming;
 
 use super::store::{Messages, find, respond};
 use crate::error::Error;
-use crate::etcd::Abort;
+use crate::eval::Abort;
 use crate::server::Api;
 use crate::server::admission::cut_off;
 

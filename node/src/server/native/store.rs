@@ -11,24 +11,22 @@ use matchpoint_client::v1::read::Query;
 use matchpoint_client::v1::store_server::Store;
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{
-    self, Durability, Failure, Found, Page, Position, ScanRequest, ScanResponse, Token, Written, failure,
-    mutation, request, response, scan_response,
+    self, Failure, Found, Page, Position, ScanRequest, ScanResponse, Written, failure, mutation, request,
+    response, scan_response,
 };
 use matchpoint_replication::{ADDING, Member};
-use matchpoint_vlsn::EntryId;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tonic::{Request, Status, Streaming};
 
 use crate::error::{Error, Kind};
-use crate::etcd::Abort;
+use crate::eval::Abort;
 use crate::native::{NativeWrite, check_key, check_range, check_scan, check_write};
 use crate::read::consistency::token_status;
 use crate::server::cancellation::until;
 use crate::server::{Api, Reply};
-use crate::side_channel::is_held_by_all;
 use crate::txn::reader::Reader;
 use crate::txn::workspace::Workspace;
-use crate::write::{Command, Done};
+use crate::write::Command;
 
 pub(crate) type Messages<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -82,27 +80,23 @@ impl Api {
 
     /// An estimate, which decides nothing.
     pub(crate) fn group_time_ms(&self) -> u64 {
-        self.member.engine().view().applied().time_ms + self.member.since_last_batch().as_millis() as u64
+        crate::time::group_clock::estimate_ms(&self.member)
     }
 
     pub(crate) async fn write_native(&self, native: NativeWrite) -> Result<Written, Failure> {
         let durability = native.durability();
-        let Done { written, term, vlsn, .. } = self.submit(Command::Native(native.into())).await?;
-        let token = self.member.group().map(|group| Token { group: group.0, term, vlsn });
-        let written = Written { token, ..written.unwrap_or_default() };
-        if durability == Durability::All
-            && !written.is_declined
-            && !is_held_by_all(&self.member, EntryId::new(term, vlsn)).await
-        {
+        let done = self.submit(Command::Native(native.into())).await?;
+        let acknowledged = self.writes.acknowledge(done, durability).await;
+        if acknowledged.lacks_acknowledgements {
             let message = "the write is committed, but not every voter confirmed it in time".into();
             return Err(Failure {
                 code: failure::Code::TooFewAcknowledgements.into(),
                 message,
-                written: Some(written),
+                written: Some(acknowledged.written),
                 time_ms: 0,
             });
         }
-        Ok(written)
+        Ok(acknowledged.written)
     }
 
     pub(crate) async fn answer_write(&self, write: v1::Write) -> Result<response::Kind, Failure> {

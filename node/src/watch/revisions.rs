@@ -5,21 +5,21 @@ use std::sync::Arc;
 
 use matchpoint_engine::{Fault, Place, Span, Stop};
 
-use super::{Hub, Listener};
+use super::{Hub, Subscriber};
 
-pub(crate) struct Follower {
-    listener: Listener,
+pub(crate) struct RevisionWatch {
+    subscriber: Subscriber,
     keys: Span,
     place: Place,
     /// The last revision that was returned.
     last: u64,
 }
 
-impl Follower {
+impl RevisionWatch {
     /// Starts after what is applied now.
     pub fn new(hub: Arc<Hub>, keys: Span) -> Self {
         let place = hub.member.engine().view().end_place();
-        Self { listener: Listener::new(hub), keys, last: place.revision() - 1, place }
+        Self { subscriber: Subscriber::new(hub), keys, last: place.revision() - 1, place }
     }
 
     pub fn revision(&self) -> u64 {
@@ -28,12 +28,12 @@ impl Follower {
 
     /// Waits for the next revision that changed the keys. If that is compacted, it skips to the newest.
     pub async fn advance(&mut self) -> Result<(), Fault> {
-        let (hub, serial) = (self.listener.hub.clone(), self.listener.new_serial());
+        let (hub, serial) = (self.subscriber.hub.clone(), self.subscriber.new_serial());
         loop {
-            let (woken, end) = self.listener.collect();
+            let (woken, end) = self.subscriber.collect();
             woken.iter().for_each(|(_, place)| self.place.skip_to(place));
-            if self.listener.is_parked(serial) {
-                self.listener.rung().await;
+            if self.subscriber.is_parked(serial) {
+                self.subscriber.woken().await;
                 continue;
             }
             let (keys, mut place, last) = (self.keys.clone(), self.place.clone(), self.last);
@@ -53,7 +53,7 @@ impl Follower {
                     self.place.revision() - 1
                 }
                 Stop::CaughtUp => {
-                    self.listener.park(serial, &self.keys, Some(&self.place));
+                    self.subscriber.park(serial, &self.keys, Some(&self.place));
                     continue;
                 }
                 Stop::Spent => continue,

@@ -17,8 +17,8 @@ fn later() -> Option<Instant> {
     Some(Instant::now() + Duration::from_secs(3600))
 }
 
-fn owners<const N: usize>(locks: &Locks) -> [Ownership<'_>; N] {
-    std::array::from_fn(|index| locks.own(1, ["a", "b", "c"][index], Term(1)))
+fn owners<const N: usize>(locks: &LockTable) -> [OwnerGuard<'_>; N] {
+    std::array::from_fn(|index| locks.add_owner(1, ["a", "b", "c"][index], Term(1)))
 }
 
 #[tokio::test]
@@ -28,7 +28,7 @@ async fn modes_exclude_each_other_on_rows_and_across_levels() {
     for ((key, mode), expected) in all.into_iter().zip(expected) {
         let mut found = String::new();
         for (other_key, other_mode) in all {
-            let locks = Locks::default();
+            let locks = LockTable::default();
             let [a, b] = owners(&locks);
             a.acquire(&wanted(key, mode), None).await.unwrap();
             found.push(if b.acquire(&wanted(other_key, other_mode), None).await.is_ok() { 'y' } else { '.' });
@@ -41,7 +41,7 @@ async fn modes_exclude_each_other_on_rows_and_across_levels() {
 
 #[tokio::test]
 async fn waiters_are_served_in_order_but_an_upgrade_goes_first() {
-    let (locks, [read, write]) = (Locks::default(), [wanted("k", Shared), wanted("k", Exclusive)]);
+    let (locks, [read, write]) = (LockTable::default(), [wanted("k", Shared), wanted("k", Exclusive)]);
     let [a, b, c] = owners(&locks);
     a.acquire(&read, None).await.unwrap();
     let mut reader = pin!(c.acquire(&read, later()));
@@ -59,7 +59,7 @@ async fn waiters_are_served_in_order_but_an_upgrade_goes_first() {
 
 #[tokio::test]
 async fn the_owner_that_closes_a_cycle_is_told_all_of_it() {
-    let (locks, keys) = (Locks::default(), ["x", "y", "z"].map(|key| wanted(key, Exclusive)));
+    let (locks, keys) = (LockTable::default(), ["x", "y", "z"].map(|key| wanted(key, Exclusive)));
     let [a, b, c] = owners(&locks);
     for (owner, key) in [&a, &b, &c].into_iter().zip(&keys) {
         owner.acquire(key, None).await.unwrap();
@@ -79,12 +79,12 @@ async fn the_owner_that_closes_a_cycle_is_told_all_of_it() {
 
 #[tokio::test]
 async fn a_write_meets_just_the_locks_of_others_that_cover_it() {
-    let locks = Locks::default();
+    let locks = LockTable::default();
     let [a] = owners(&locks);
     a.acquire(&wanted("k", Shared), None).await.unwrap();
-    let is_held = |start: &'static str, end: Option<&'static str>, own| {
+    let is_held = |start: &'static str, end: Option<&'static str>, except| {
         locks
-            .holder_of(DatabaseId::DEFAULT, &Span { start: start.into(), end: end.map(Into::into) }, own)
+            .holder_of(DatabaseId::DEFAULT, &Span { start: start.into(), end: end.map(Into::into) }, except)
             .is_some()
     };
     assert!(is_held("k", Some("k\0"), 0) && is_held("", None, 0) && is_held("a", Some("l"), 0));

@@ -12,15 +12,15 @@ const MAX_EXPIRIES: usize = 1024;
 
 impl Evaluation<'_> {
     /// 0 stands for no lease.
-    pub(crate) fn require_lease(&self, id: i64) -> Result<(), Abort> {
+    pub fn require_lease(&self, id: i64) -> Result<(), Abort> {
         if id != 0 && self.overlay.lease(self.view, id)?.is_none() {
             return Err(Error::no_lease(id).into());
         }
         Ok(())
     }
 
-    pub(crate) fn set_lease(&mut self, id: i64, ttl_s: u64, remaining_s: u64) {
-        // The batch's time is rounded down.
+    pub fn set_lease(&mut self, id: i64, ttl_s: u64, remaining_s: u64) {
+        // The batch's time is rounded down, so one more millisecond keeps the lease from ending early.
         let lease = Lease { id, ttl_s, deadline_ms: self.batch.time_ms() + 1 + remaining_s * 1000 };
         self.batch.push(Record::Lease(lease));
         self.overlay.set_lease(self.batch.number(), lease);
@@ -45,7 +45,7 @@ impl Evaluation<'_> {
 
     pub fn revoke(mut self, id: i64) -> Result<(), Abort> {
         self.overlay.lease(self.view, id)?.ok_or_else(|| Error::no_lease(id))?;
-        self.obstacle(id)?.map_or(Ok(()), Err)?;
+        self.blocker(id)?.map_or(Ok(()), Err)?;
         Ok(self.end_lease(id)?)
     }
 
@@ -54,16 +54,16 @@ impl Evaluation<'_> {
         self.overlay.walk_lease(self.view, id, visit).map(drop)
     }
 
-    /// Why the lease cannot end yet, if one of its keys is fenced.
-    fn obstacle(&self, id: i64) -> Result<Option<Error>, Fault> {
-        let mut obstacle = None;
-        if self.fences.is_some() {
+    /// Why the lease cannot end yet, if one of its keys is blocked.
+    fn blocker(&self, id: i64) -> Result<Option<Error>, Fault> {
+        let mut blocker = None;
+        if self.blockers.is_some() {
             self.walk_lease(id, |key| {
-                obstacle = self.require_key_unfenced(DatabaseId::DEFAULT, key).err();
-                if obstacle.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+                blocker = self.require_key_unblocked(DatabaseId::DEFAULT, key).err();
+                if blocker.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             })?;
         }
-        Ok(obstacle)
+        Ok(blocker)
     }
 
     fn end_lease(&mut self, lease: i64) -> Result<(), Fault> {
@@ -74,8 +74,11 @@ impl Evaluation<'_> {
 
     /// Revokes leases whose deadline is no later than `due_ms`, and deletes the records whose time has come.
     pub fn expire(mut self, due_ms: u64) -> Result<(), Fault> {
-        let (mut fenced, mut due) = (self.overlay.fenced_leases, 0);
-        for deadline in self.view.deadlines()?.skip(fenced).take(MAX_EXPIRIES) {
+        // A blocked lease stays among the earliest. Thousands of them would fill every tick, and no other lease
+        // would ever expire. So a tick that was full tells the next how many to skip.
+        let mut blocked = self.overlay.blocked_leases;
+        let mut due = 0;
+        for deadline in self.view.deadlines()?.skip(blocked).take(MAX_EXPIRIES) {
             let (applied_ms, id) = deadline?;
             if applied_ms > due_ms {
                 break;
@@ -83,14 +86,14 @@ impl Evaluation<'_> {
             due += 1;
             if self.overlay.lease(self.view, id)?.is_none_or(|lease| lease.deadline_ms > due_ms) {
                 continue;
-            } else if self.obstacle(id)?.is_some() {
-                fenced += 1;
+            } else if self.blocker(id)?.is_some() {
+                blocked += 1;
             } else {
                 tracing::debug!(mark = Mark::LeaseExpired.name(), "lease: {id:x} expires");
                 self.end_lease(id)?;
             }
         }
-        self.overlay.fenced_leases = if due < MAX_EXPIRIES { 0 } else { fenced };
+        self.overlay.blocked_leases = if due < MAX_EXPIRIES { 0 } else { blocked };
         self.expire_records()
     }
 }

@@ -1,10 +1,11 @@
 //! Sorts a range in bounded memory.
 //!
-//! A *round* scans the range, and keeps as many of the pairs that follow the last round's as its room
-//! allows. So a sort that is too large for its room takes longer, and no more memory.
+//! A client may sort a range that is larger than the memory its stream is given. So the sort makes several *passes*.
+//! Each pass scans the whole range, and keeps as many of the pairs that follow the last pass's as fit. A larger range
+//! takes longer, and no more memory.
 //!
-//! All rounds use the same two buffers. They run on different threads, and the allocator would keep
-//! each thread's freed pairs apart for that thread.
+//! All passes use the same two buffers. Passes run on different threads, and the allocator would keep the memory that
+//! each thread frees apart for that thread.
 
 use std::sync::Arc;
 
@@ -19,20 +20,20 @@ const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 /// A larger value is read in pieces of this size.
 const PIECE_BYTES: usize = 128 << 10;
 /// An allocator may keep a freed block below this size, but returns a larger one to the system. Pages
-/// that are never touched cost nothing, so a room of more than `SMALL_ROOM_BYTES` reserves this much.
+/// that are never touched cost nothing, so a sort with more than `SMALL_MEMORY_BYTES` reserves this much.
 const RETURNED_BLOCK_BYTES: usize = 32 << 20;
-const SMALL_ROOM_BYTES: usize = 1 << 20;
+const SMALL_MEMORY_BYTES: usize = 1 << 20;
 
 /// A pair whose key, and then its value if that is sorted by, lie at `start` in the buffer.
 #[derive(Clone, Copy)]
-struct Slot {
+struct Held {
     version: Version,
     start: usize,
     key_bytes: u32,
     value_bytes: u32,
 }
 
-impl Slot {
+impl Held {
     fn bytes(&self) -> usize {
         (self.key_bytes + self.value_bytes) as usize
     }
@@ -50,57 +51,58 @@ impl Slot {
     }
 }
 
-/// The memory that a pair takes in a round.
+/// The memory that a pair takes in a pass.
 pub(crate) fn held_bytes(request: &RangeRequest, key: &[u8], version: Version) -> usize {
     let by_value = request.sort_target() == SortTarget::Value;
-    size_of::<Slot>() + key.len() + if by_value { version.value_bytes(DATABASE, key) } else { 0 }
+    size_of::<Held>() + key.len() + if by_value { version.value_bytes(DATABASE, key) } else { 0 }
 }
 
-/// Beyond its room, it holds the pair that it is looking at and the last of the round before.
+/// Beyond its memory, it holds the pair that it is looking at and the last of the pass before.
 #[derive(Clone, Default)]
-pub(crate) struct Rounds {
-    room_bytes: usize,
+pub(crate) struct BoundedSort {
+    memory_bytes: usize,
     buffer: Vec<u8>,
-    /// In order between rounds. The first `taken` have been given out.
-    slots: Vec<Slot>,
+    /// In order between passes. The first `taken` have been given out.
+    held: Vec<Held>,
     taken: usize,
 }
 
-impl Rounds {
-    pub fn new(room_bytes: usize) -> Self {
-        Self { room_bytes, ..Self::default() }
+impl BoundedSort {
+    pub fn new(memory_bytes: usize) -> Self {
+        Self { memory_bytes, ..Self::default() }
     }
 
     /// The next pair in the request's order. The caller wants at most `wanted` more, this one included.
     pub fn next_key(
         &mut self,
         view: &Arc<View>,
-        (request, revision): (&RangeRequest, u64),
+        request: &RangeRequest,
+        revision: u64,
         wanted: usize,
     ) -> Result<Option<(&[u8], Version)>, Fault> {
-        if self.taken == self.slots.len() {
-            self.run(view, request, revision, wanted)?;
+        if self.taken == self.held.len() {
+            self.run_pass(view, request, revision, wanted)?;
         }
-        let Some(slot) = self.slots.get(self.taken) else { return Ok(None) };
+        let Some(pair) = self.held.get(self.taken) else { return Ok(None) };
         self.taken += 1;
-        Ok(Some((slot.sortable(&self.buffer).key, slot.version)))
+        Ok(Some((pair.sortable(&self.buffer).key, pair.version)))
     }
 
-    fn run(
+    fn run_pass(
         &mut self,
         view: &Arc<View>,
         request: &RangeRequest,
         revision: u64,
         wanted: usize,
     ) -> Result<(), Fault> {
-        let mut floor = self.slots.pop();
+        let mut floor = self.held.pop();
         let floor_bytes = floor.as_mut().map_or(0, |floor| floor.move_to(0, &mut self.buffer));
         self.buffer.truncate(floor_bytes);
-        self.slots.clear();
+        self.held.clear();
         self.taken = 0;
-        if self.room_bytes > SMALL_ROOM_BYTES {
+        if self.memory_bytes > SMALL_MEMORY_BYTES {
             self.buffer.reserve_exact(RETURNED_BLOCK_BYTES);
-            self.slots.reserve_exact(RETURNED_BLOCK_BYTES.div_ceil(size_of::<Slot>()));
+            self.held.reserve_exact(RETURNED_BLOCK_BYTES.div_ceil(size_of::<Held>()));
         }
         // Once pairs have been dropped, one that sorts after all the kept ones could leave a gap.
         let mut ceiling = None;
@@ -111,18 +113,18 @@ impl Rounds {
             if !passes_filters(request, version.meta) {
                 continue;
             }
-            let slot = self.read(view, request, key, version)?;
+            let pair = self.read(view, request, key, version)?;
             let against =
-                |other: Slot| order(request, slot.sortable(&self.buffer), other.sortable(&self.buffer));
+                |other: Held| order(request, pair.sortable(&self.buffer), other.sortable(&self.buffer));
             if floor.is_some_and(|floor| against(floor).is_le())
                 || ceiling.is_some_and(|top| against(top).is_gt())
             {
-                self.buffer.truncate(slot.start);
+                self.buffer.truncate(pair.start);
                 continue;
             }
-            self.slots.push(slot);
-            let used_bytes = self.buffer.len() - floor_bytes + size_of_val(&self.slots[..]);
-            if used_bytes > self.room_bytes || self.slots.len() > 2 * wanted {
+            self.held.push(pair);
+            let used_bytes = self.buffer.len() - floor_bytes + size_of_val(&self.held[..]);
+            if used_bytes > self.memory_bytes || self.held.len() > 2 * wanted {
                 ceiling = Some(self.keep_first(request, wanted, floor_bytes));
             }
         }
@@ -137,7 +139,7 @@ impl Rounds {
         request: &RangeRequest,
         key: &[u8],
         version: Version,
-    ) -> Result<Slot, Fault> {
+    ) -> Result<Held, Fault> {
         let start = self.buffer.len();
         self.buffer.extend_from_slice(key);
         if request.sort_target() == SortTarget::Value {
@@ -151,31 +153,29 @@ impl Rounds {
             }
         }
         let value_bytes = (self.buffer.len() - start - key.len()) as u32;
-        Ok(Slot { version, start, key_bytes: key.len() as u32, value_bytes })
+        Ok(Held { version, start, key_bytes: key.len() as u32, value_bytes })
     }
 
     fn sort(&mut self, request: &RangeRequest) {
-        self.slots
-            .sort_unstable_by(|a, b| order(request, a.sortable(&self.buffer), b.sortable(&self.buffer)));
+        self.held.sort_unstable_by(|a, b| order(request, a.sortable(&self.buffer), b.sortable(&self.buffer)));
     }
 
     /// Drops the pairs that sort last, and closes the gaps after `floor_bytes`. Returns the last one kept.
-    fn keep_first(&mut self, request: &RangeRequest, wanted: usize, floor_bytes: usize) -> Slot {
+    fn keep_first(&mut self, request: &RangeRequest, wanted: usize, floor_bytes: usize) -> Held {
         self.sort(request);
         let mut kept_bytes = 0;
-        // Freeing a quarter of the room keeps the sorts few, and keeping one pair ensures progress.
-        let fitting = self.slots.iter().take_while(|slot| {
-            kept_bytes += size_of::<Slot>() + slot.bytes();
-            kept_bytes <= self.room_bytes / 4 * 3
+        // Freeing a quarter of the memory keeps the sorts few, and keeping one pair ensures progress.
+        let fitting = self.held.iter().take_while(|pair| {
+            kept_bytes += size_of::<Held>() + pair.bytes();
+            kept_bytes <= self.memory_bytes / 4 * 3
         });
         let count = fitting.count().clamp(1, wanted);
-        self.slots.truncate(count);
-        let last_start = self.slots[count - 1].start;
-        self.slots.sort_unstable_by_key(|slot| slot.start);
-        let last = self.slots.partition_point(|slot| slot.start < last_start);
-        let end =
-            self.slots.iter_mut().fold(floor_bytes, |start, slot| slot.move_to(start, &mut self.buffer));
+        self.held.truncate(count);
+        let last_start = self.held[count - 1].start;
+        self.held.sort_unstable_by_key(|pair| pair.start);
+        let last = self.held.partition_point(|pair| pair.start < last_start);
+        let end = self.held.iter_mut().fold(floor_bytes, |start, pair| pair.move_to(start, &mut self.buffer));
         self.buffer.truncate(end);
-        self.slots[last]
+        self.held[last]
     }
 }

@@ -1,10 +1,14 @@
-//! Who holds and who waits for each lock.
+//! Who holds and who waits for each lock. The table lives in the master's memory, and its locks end with the term.
 //!
-//! A row's lock needs an *intention* on its database first, so that it meets a lock on the whole of that.
-//! Waiters are served in order, but one that already holds the lock in a weaker mode goes first.
+//! Locks let contending transactions take turns, where they would otherwise conflict and retry. Isolation does not
+//! rest on them: every commit is validated, and is refused if its locks have been lost.
 //!
-//! An owner waits for one lock at a time, so a cycle can only be closed by an owner that starts to wait.
-//! That one is refused, and no search runs at any other time:
+//! An *owner* is one transaction. To lock a key, it first takes an *intention* lock on the key's database, so that it
+//! meets any lock on the whole database. Waiters are served in order, but one that already holds the lock in a weaker
+//! mode goes first.
+//!
+//! An owner waits for one lock at a time, so only an owner that starts to wait can close a cycle. The table looks for a
+//! deadlock at that moment and at no other, and refuses that owner:
 //!
 //! ```text
 //! a holds x, b holds y     a waits for y     b asks for x: refused, with the cycle b, a, b
@@ -21,8 +25,8 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use super::quote;
 use crate::error::{Error, Kind};
-use crate::native::quote;
 use crate::proto::LockRequest;
 
 const MAX_NAMED_BLOCKERS: usize = 8;
@@ -67,7 +71,7 @@ impl LockRequest {
     }
 }
 
-/// The spans of two rows are the same, or disjoint.
+/// A whole database, or the records of one key in it. The spans of two keys are the same, or disjoint.
 type Resource = (DatabaseId, Option<Span>);
 
 struct Waiter {
@@ -118,9 +122,13 @@ impl Table {
         while let Some(&Waiter { owner, mode, .. }) = queue.waiters.front()
             && queue.blockers(owner, excluded_by(mode)).next().is_none()
         {
-            let (modes, owner) = (queue.holders.entry(owner).or_default(), self.owner(owner));
-            owner.held.extend((*modes == 0).then(|| resource.clone()));
-            (*modes, owner.waits) = (*modes | mode, None);
+            let modes = queue.holders.entry(owner).or_default();
+            let owner = self.owner(owner);
+            if *modes == 0 {
+                owner.held.push(resource.clone());
+            }
+            *modes |= mode;
+            owner.waits = None;
             _ = queue.waiters.pop_front().map(|waiter| waiter.granted.send(()));
         }
         if !queue.holders.is_empty() {
@@ -175,7 +183,9 @@ impl Table {
         step: (Resource, Modes),
         wanted: &LockRequest,
     ) -> Result<Option<oneshot::Receiver<()>>, Error> {
-        let ((resource, mode), (granted, grant)) = (step, oneshot::channel());
+        assert!(self.owner(owner).waits.is_none(), "an owner waits for one lock at a time");
+        let (resource, mode) = step;
+        let (granted, grant) = oneshot::channel();
         if self.queues.len() >= MAX_LOCKS && !self.queues.contains_key(&resource) {
             return Err(Kind::Busy.because(format!("the master holds {MAX_LOCKS} locks already")));
         }
@@ -213,7 +223,7 @@ impl Table {
 }
 
 #[derive(Default)]
-pub(crate) struct Locks(Mutex<Table>);
+pub(crate) struct LockTable(Mutex<Table>);
 
 /// A transaction that waits for a lock.
 pub(crate) struct Wait {
@@ -224,14 +234,14 @@ pub(crate) struct Wait {
 }
 
 /// Releases its locks when it is dropped.
-pub(super) struct Ownership<'a> {
-    locks: &'a Locks,
+pub(crate) struct OwnerGuard<'a> {
+    locks: &'a LockTable,
     pub id: u64,
 }
 
-impl Locks {
-    /// `id` is random.
-    pub(super) fn own(&self, id: u64, name: &str, term: Term) -> Ownership<'_> {
+impl LockTable {
+    /// `id` is random. If it is taken, the owner gets the next one that is free.
+    pub fn add_owner(&self, id: u64, name: &str, term: Term) -> OwnerGuard<'_> {
         let mut table = self.0.lock();
         let id = (id.max(1)..).find(|id| !table.owners.contains_key(id)).expect("few ids are taken");
         let name =
@@ -239,7 +249,7 @@ impl Locks {
         table
             .owners
             .insert(id, Owner { name, term, held: Vec::new(), waits: None, asked_at: Instant::now() });
-        Ownership { locks: self, id }
+        OwnerGuard { locks: self, id }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -270,8 +280,8 @@ impl Locks {
         self.0.lock().owners.get(&owner).is_some_and(|owner| owner.term == term)
     }
 
-    /// The name of some owner but `own` whose lock covers one of `keys`.
-    pub fn holder_of(&self, database: DatabaseId, keys: &Span, own: u64) -> Option<String> {
+    /// The name of some owner but `except` whose lock covers one of `keys`.
+    pub fn holder_of(&self, database: DatabaseId, keys: &Span, except: u64) -> Option<String> {
         let table = self.0.lock();
         let (whole, after) = ((database, None), (DatabaseId(database.0 + 1), None));
         let first_from = |key| (database, Some(Span { start: key, end: Some(Bytes::new()) }));
@@ -280,12 +290,12 @@ impl Locks {
         let rows =
             rows.take_while(|((_, row), _)| row.as_ref().is_some_and(|row| row.ends_after(&keys.start)));
         let mut queues = table.queues.get(&whole).into_iter().chain(rows.map(|(_, queue)| queue));
-        let holder = queues.find_map(|queue| queue.blockers(own, SHARED | UPDATE | EXCLUSIVE).next())?;
+        let holder = queues.find_map(|queue| queue.blockers(except, SHARED | UPDATE | EXCLUSIVE).next())?;
         Some(table.owners[&holder].name.clone())
     }
 }
 
-impl Ownership<'_> {
+impl OwnerGuard<'_> {
     /// Waits until `deadline`, or without one not at all.
     pub async fn acquire(&self, wanted: &LockRequest, deadline: Option<Instant>) -> Result<(), Error> {
         for step in wanted.steps() {
@@ -304,7 +314,7 @@ impl Ownership<'_> {
     }
 }
 
-impl Drop for Ownership<'_> {
+impl Drop for OwnerGuard<'_> {
     fn drop(&mut self) {
         let mut table = self.locks.0.lock();
         table.stop_waiting(self.id);

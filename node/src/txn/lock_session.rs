@@ -1,4 +1,7 @@
-//! Both ends of a transaction's line to the master. Its locks last exactly as long as that line.
+//! Both ends of a transaction's lock session: a stream from its node to the master, on the side channel.
+//!
+//! The master releases the locks when the stream ends. So a transaction that is dropped, or whose node dies or is cut
+//! off, needs no other clean-up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,23 +12,24 @@ use matchpoint_vlsn::Term;
 use prost::Message;
 use tokio::time::{Instant, timeout};
 
-use super::Locks;
 use crate::error::{Error, Kind};
+use crate::native::LockTable;
 use crate::proto::first::Question;
 use crate::proto::{AcquireLocks, Answer, LockRequest, OpenLockSession};
-use crate::side_channel::{self};
+use crate::side_channel;
 
-/// What the master gets to answer in, beyond the wait that it was allowed.
+/// How long the master has to answer, beyond the time that it may wait for a lock.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The transaction's end.
-pub(crate) struct Holder {
+pub(crate) struct LockSession {
     line: Line,
     term: Term,
+    /// The id under which it holds its locks. A commit names it.
     pub owner: u64,
 }
 
-impl Holder {
+impl LockSession {
     pub async fn open(member: &Member, name: &str, life: Duration) -> Result<Self, Error> {
         let opening = OpenLockSession { name: name.into(), life_ms: life.as_millis() as u64 };
         let answered = timeout(ANSWER_TIMEOUT, side_channel::ask(member, Question::Lock(opening))).await;
@@ -36,10 +40,10 @@ impl Holder {
     pub async fn acquire(
         &mut self,
         member: &Member,
-        wanted: Vec<LockRequest>,
+        requests: Vec<LockRequest>,
         wait: Duration,
     ) -> Result<(), Error> {
-        let request = AcquireLocks { locks: wanted, wait_ms: wait.as_millis() as u64 };
+        let request = AcquireLocks { locks: requests, wait_ms: wait.as_millis() as u64 };
         let answer = timeout(
             wait + ANSWER_TIMEOUT,
             side_channel::exchange(member, self.term, &mut self.line, &request),
@@ -52,32 +56,33 @@ impl Holder {
 /// The master's end.
 pub(crate) async fn serve(
     member: &Member,
-    locks: Arc<Locks>,
+    locks: Arc<LockTable>,
     term: Term,
     opening: OpenLockSession,
     mut line: Line,
 ) {
-    let ownership = locks.own(member.host().random(), &opening.name, term);
-    let mut answer = Answer { owner: ownership.id, ..Answer::default() };
+    let owner = locks.add_owner(member.host().random(), &opening.name, term);
+    let mut answer = Answer { owner: owner.id, ..Answer::default() };
     let exchanges = async {
         loop {
             line.outgoing.send(answer.encode_to_vec().into()).await.ok()?;
-            let AcquireLocks { locks: wanted, wait_ms } =
+            let AcquireLocks { locks: requests, wait_ms } =
                 AcquireLocks::decode(line.incoming.next().await?).ok()?;
             let deadline = (wait_ms > 0).then(|| Instant::now() + Duration::from_millis(wait_ms));
             let acquired = async {
-                for wanted in &wanted {
-                    ownership.acquire(wanted, deadline).await?;
+                for request in &requests {
+                    owner.acquire(request, deadline).await?;
                 }
                 Ok(())
             };
             answer.error = tokio::select! {
                 biased;
                 acquired = acquired => acquired.err(),
+                // The transaction sends nothing while it waits, so this means that it has gone.
                 _ = line.incoming.next() => return None::<()>,
             };
             if answer.error.as_ref().is_some_and(|error| error.kind() == Kind::Deadlock) {
-                // The others in the cycle need not wait until its transaction has heard.
+                // Release the locks now, so that the rest of the cycle need not wait until this transaction has heard.
                 return line.outgoing.send(answer.encode_to_vec().into()).await.ok();
             }
         }

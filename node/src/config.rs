@@ -1,18 +1,28 @@
-//! A node's settings, and the mistakes that they can have by themselves.
+//! A node's settings, and the checks on them that need no file and no network.
 
 use std::time::Duration;
 
 use matchpoint_replication::{self as replication, MAX_VOTERS, PROTOCOL, Peer, Timers};
 use matchpoint_tls::Files as TlsFiles;
 
-use crate::node::StartError;
-use crate::server::ports::Security;
+use crate::start_error::StartError;
 
-/// A node's settings.
+/// A node's settings. Start from [`new`](Self::new), [`alone`](Self::alone) or [`member_of`](Self::member_of),
+/// and change the fields that you need.
+///
+/// ```
+/// use matchpoint_node::{Config, Peer};
+///
+/// let peer = |name: &str, address: &str| Peer { name: name.into(), address: address.into() };
+/// let peers = vec![peer("a", "10.0.0.1:2380"), peer("b", "10.0.0.2:2380"), peer("c", "10.0.0.3:2380")];
+/// let mut config = Config::member_of("a", peers);
+/// config.listen = "0.0.0.0:2379".into();
+/// assert!(config.check().is_ok());
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
-    /// As in `peers`.
+    /// The node's name, which is unique in its group. If `peers` is not empty, it must be one of them.
     pub name: String,
     /// `HOST:PORT` for clients, or empty for no such port.
     pub listen: String,
@@ -29,30 +39,32 @@ pub struct Config {
     pub peers: Vec<Peer>,
     /// Peer addresses of a running group's members. With one, a new node joins that group and founds none.
     pub join: Vec<String>,
-    /// Whether it joins without a vote.
+    /// Whether the node joins as a read replica, which has no vote. It needs `join`.
     pub is_read_replica: bool,
-    /// The newest protocol that it agrees to, from 1 to [`PROTOCOL`].
+    /// The newest protocol that the node agrees to, from 1 to [`PROTOCOL`].
     pub protocol: u32,
-    /// Further connections to the client port are closed.
+    /// The client port closes any connection beyond this many.
     pub max_client_connections: usize,
     /// With these, both ports speak only TLS. The files are read again every second.
     pub tls: Option<TlsFiles>,
-    /// Takes the place of `tls` between members. Whoever has a node's certificate from one of its CAs is trusted
-    /// with everything.
+    /// Replaces `tls` between members. Anyone with a node's certificate from one of these CAs can read and change
+    /// all the data.
     pub peer_tls: Option<TlsFiles>,
-    /// Whether the client port turns away those who have no certificate.
+    /// Whether the client port refuses clients that have no certificate.
     pub requires_client_certificates: bool,
     /// Names under which a browser or a scraper may reach the node, beside those in its addresses and certificate.
     pub allowed_hosts: Vec<String>,
     /// The memory that argon2 takes for each new password.
     pub password_hash_kib: u32,
-    /// Serves the client port. With one of its own, a crowd of clients cannot hold up heartbeats.
+    /// The runtime that serves the client port. With a separate one, a heavy load of clients cannot delay
+    /// heartbeats. By default it is the runtime that starts the node.
     pub client_runtime: Option<tokio::runtime::Handle>,
-    /// Of heartbeats and elections.
+    /// The timing of heartbeats and elections.
     pub timers: Timers,
-    /// Of the members that are there, the one with the highest becomes master. One with 0 does not.
+    /// Among the members that are running, the one with the highest priority becomes master. A member with 0
+    /// does not become master.
     pub priority: u8,
-    /// How long a replaced version stays readable. With zero, only a client's compaction ends it.
+    /// How long a replaced version stays readable. With zero, it stays until a client compacts.
     pub history_retention: Duration,
     /// How often the files are scrubbed, and the members' contents compared.
     pub check_interval: Duration,
@@ -63,7 +75,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// A group of one, with default timers and sizes.
+    /// A group of one that listens at these addresses, with default timers and sizes.
     pub fn new(name: String, listen: String, peer_listen: String) -> Self {
         Self {
             name,
@@ -96,26 +108,19 @@ impl Config {
         Self::new("default".into(), String::new(), String::new())
     }
 
-    /// One of `peers`, which listens for the others at its own address there and opens no client port.
+    /// The member `name` of a group that `peers` found. It listens for the others at its own address in `peers`,
+    /// and opens no client port until you set [`listen`](Self::listen).
     pub fn member_of(name: &str, peers: Vec<Peer>) -> Self {
         let own = peers.iter().find(|peer| peer.name == name).map(|peer| peer.address.clone());
         Self { peers, ..Self::new(name.into(), String::new(), own.unwrap_or_default()) }
     }
 
-    /// Finds what would keep a node from starting, without touching its directory or the network.
-    pub fn check(&self) -> Result<(), StartError> {
-        self.warnings().map(drop)
-    }
-
-    /// As [`check`](Self::check), with what a node would warn of in its certificates.
-    pub fn warnings(&self) -> Result<Vec<String>, StartError> {
-        Ok(Security::new(self, &self.of_member()?)?.warnings())
-    }
-
-    pub(crate) fn of_member(&self) -> Result<replication::Config, StartError> {
+    /// The settings of the replication layer. It fails if the settings contradict each other.
+    pub(crate) fn member_config(&self) -> Result<replication::Config, StartError> {
         let Self { name, join, is_read_replica, protocol, timers, priority, check_interval, engine, .. } =
             self.clone();
-        let (peers, joins) = (self.members()?, !join.is_empty());
+        let peers = self.members()?;
+        let joins = !join.is_empty();
         if priority == 0 && peers.len() < 2 && !joins {
             return Err(StartError::NoMaster);
         } else if is_read_replica && !joins {

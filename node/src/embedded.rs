@@ -11,7 +11,8 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::config::Config;
-use crate::node::{CurrentMember, Environment, Node, StartError};
+use crate::node::{CurrentMember, Environment, Node};
+use crate::start_error::StartError;
 
 /// The buffer in each direction between the member and its client.
 const PIPE_BYTES: usize = 256 << 10;
@@ -38,6 +39,15 @@ pub enum Role {
 }
 
 /// A member's role as it changes. A role that lasts only briefly may be skipped.
+///
+/// ```no_run
+/// # async fn example(member: matchpoint_node::Embedded) {
+/// let mut roles = member.roles();
+/// while let Some(role) = roles.next().await {
+///     println!("the member is now {role:?}");
+/// }
+/// # }
+/// ```
 pub struct Roles(watch::Receiver<Role>);
 
 impl Roles {
@@ -51,7 +61,20 @@ impl Roles {
 /// A member of a group, running on the caller's tokio runtime. Dropping it asks it to stop.
 ///
 /// Its data directory is the same as that of `matchpoint serve`, and a group may have members of both kinds.
-/// `examples/embedded.rs` shows it at work.
+/// `examples/embedded.rs` is a whole program.
+///
+/// ```no_run
+/// use matchpoint_node::{Config, Embedded};
+///
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let member = Embedded::start("data", Config::alone()).await?;
+/// let client = member.client();
+/// let stock = &client.open_database("stock").await?;
+/// client.transact(|txn| async move { txn.put(stock, "apples", "12").await }).await?;
+/// member.stop().await?;
+/// # Ok(())
+/// # }
+/// ```
 pub struct Embedded {
     client: Client,
     role: watch::Receiver<Role>,
@@ -59,7 +82,8 @@ pub struct Embedded {
     stop: DropGuard,
 }
 
-async fn follow(mut members: CurrentMember, role: watch::Sender<Role>) -> Option<()> {
+/// Keeps `role` up to date across the node's runs, until the node has stopped.
+async fn publish_roles(mut members: CurrentMember, role: watch::Sender<Role>) -> Option<()> {
     let show = |now: Role| role.send_if_modified(|role| std::mem::replace(role, now.clone()) != now);
     loop {
         show(Role::Unknown);
@@ -91,14 +115,16 @@ impl Embedded {
         let name = config.name.clone();
         let node = Node::start_with(config, Environment::of_directory(directory.as_ref()), listener).await?;
         let connect = move |_| {
-            let (pipes, (ours, theirs)) = (pipes.clone(), tokio::io::duplex(PIPE_BYTES));
+            let pipes = pipes.clone();
+            let (ours, theirs) = tokio::io::duplex(PIPE_BYTES);
             let stopped =
                 |_| io::Error::new(io::ErrorKind::ConnectionRefused, "the embedded member has stopped");
             async move { pipes.send(Box::new(theirs)).await.map(|()| ours).map_err(stopped) }
         };
         let client = Client::with_connector([name], connect).expect("there is an endpoint");
-        let ((show, role), stop) = (watch::channel(Role::Unknown), CancellationToken::new());
-        tokio::spawn(follow(node.member(), show));
+        let (show, role) = watch::channel(Role::Unknown);
+        let stop = CancellationToken::new();
+        tokio::spawn(publish_roles(node.member(), show));
         let running = tokio::spawn(node.run_until(stop.clone().cancelled_owned()));
         Ok(Self { client, role, running, stop: stop.drop_guard() })
     }

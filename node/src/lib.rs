@@ -19,6 +19,7 @@ mod read;
 mod run;
 mod server;
 mod side_channel;
+mod start_error;
 mod time;
 mod txn;
 mod watch;
@@ -31,8 +32,8 @@ pub use matchpoint_replication::{
     Recovered, RecoveryError, Survivor, Timers,
 };
 pub use matchpoint_tls::Files as TlsFiles;
-pub use node::{CurrentMember, Environment, Node, StartError};
+pub use node::{CurrentMember, Environment, Node};
 pub use observe::journal::{Journal, JournalRecord, SledJournal};
-pub use server::admin::space::describe_file;
-pub use server::admission::paths;
 pub use server::ports::with_peer_tls;
+pub use server::{describe_file, paths};
+pub use start_error::StartError;

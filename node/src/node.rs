@@ -1,4 +1,9 @@
-use std::io;
+//! A node's life: it opens its ports once, and then goes from one [`Run`] to the next.
+//!
+//! A run ends when the node is asked to stop, when it has to reopen its directory after a restore, or when it
+//! finds its data damaged. A node with damaged data waits until its group can heal it, sets its files aside, and
+//! starts a new run with an empty directory.
+
 use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
@@ -7,8 +12,8 @@ use futures_util::{StreamExt, stream};
 use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{BallastedDisk, Disk, OsDisk};
 use matchpoint_replication::{
-    self as replication, Halt, Host, Listener, MAX_PEER_CONNECTIONS, MAX_VOTERS, Member, OsHost, PROTOCOL,
-    can_be_healed, heal, limit_connections,
+    self as replication, Halt, Host, Listener, MAX_PEER_CONNECTIONS, Member, OsHost, can_be_healed, heal,
+    limit_connections,
 };
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -17,12 +22,13 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::access::Logins;
 use crate::config::Config;
 use crate::observe::journal::{Journal, JournalRecord, SharedJournal, SledJournal};
-use crate::observe::{Metrics, Pulse, WatchedDisk};
-use crate::run::{Run, Setting, close};
+use crate::observe::{DiskMonitor, Metrics, MonitoredDisk};
+use crate::run::{NodeContext, Run, close};
 use crate::server::ports::Security;
 use crate::server::refuse_all;
+use crate::start_error::StartError;
 
-/// All that a node uses of the world. A simulator replaces these three and nothing else.
+/// Everything outside the process that a node uses. A simulator replaces these three and nothing else.
 pub struct Environment {
     /// The network, threads, randomness and the wall clock.
     pub host: Arc<dyn Host>,
@@ -43,52 +49,35 @@ impl Environment {
     }
 }
 
-/// Why a node did not start, or stopped by itself. Each message says what to do.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[expect(missing_docs, reason = "each variant's message describes it")]
-pub enum StartError {
-    #[error(
-        "--peers names {names}, but not this node, {name}; add {name}=HOST:PORT to it, or correct --name"
-    )]
-    NotAPeer { name: String, names: String },
-    #[error("--peers has {0} twice; give each member one name and an address of its own")]
-    Repeated(String),
-    #[error(
-        "--peer-advertise is {advertised}, but --peers gives this node {listed}; make them the same, or leave --peer-advertise out"
-    )]
-    TwoPeerAddresses { advertised: String, listed: String },
-    #[error("{address} is already in use; stop the process that listens there, or choose another {flag}")]
-    AddressInUse { flag: &'static str, address: String },
-    #[error("cannot listen on {address}: {cause}; give {flag} an address of this machine")]
-    Listen { flag: &'static str, address: String, cause: io::Error },
-    #[error(
-        "{0}; no other member can heal this node, so keep the directory, and restore a backup into another"
-    )]
-    Damaged(String),
-    #[error("with --priority 0 a group of one would have no master; leave the flag out")]
-    NoMaster,
-    #[error("a group's first members all vote; start a read replica with --join")]
-    FoundingReadReplica,
-    #[error("a group has at most {MAX_VOTERS} voters; give --peers no more, and let read replicas --join")]
-    TooManyFounders,
-    #[error("this release has no protocol {0}; give --protocol a number from 1 to {PROTOCOL}")]
-    UnknownProtocol(u32),
-    #[error(
-        "the group cannot reach this node at {0:?}; give --peer-advertise the address that it should use"
-    )]
-    Unreachable(String),
-    #[error("TLS needs the node's own certificate; give --tls-ca, --tls-cert and --tls-key")]
-    NoCertificate,
-    #[error(transparent)]
-    Tls(#[from] matchpoint_tls::FileError),
-    #[error(transparent)]
-    Member(#[from] replication::StartError),
+// These read the certificates, which `config.rs` lies too low to do.
+impl Config {
+    /// Finds what would keep a node from starting, without touching its directory or the network.
+    pub fn check(&self) -> Result<(), StartError> {
+        self.warnings().map(drop)
+    }
+
+    /// As [`check`](Self::check), and also returns the warnings that a node would log about its certificates.
+    pub fn warnings(&self) -> Result<Vec<String>, StartError> {
+        Ok(Security::new(self, &self.member_config()?)?.warnings())
+    }
 }
 
-/// A running node. It reopens its directory by itself after a restore, and replaces damaged data.
+/// A running node. It reopens its directory by itself after a restore, and replaces damaged data from its group.
+///
+/// This is what `matchpoint serve` runs. For a member with a client in the same process, see
+/// [`Embedded`](crate::Embedded).
+///
+/// ```no_run
+/// use matchpoint_node::{Config, Environment, Node, StartError};
+///
+/// async fn serve(asked_to_stop: impl Future<Output = ()>) -> Result<(), StartError> {
+///     let config = Config::new("a".into(), "127.0.0.1:2379".into(), "127.0.0.1:2380".into());
+///     let node = Node::start(config, Environment::of_directory("data".as_ref())).await?;
+///     node.run_until(asked_to_stop).await
+/// }
+/// ```
 pub struct Node {
-    setting: Setting,
+    context: NodeContext,
     state: State,
     member: watch::Sender<Option<Arc<Member>>>,
 }
@@ -96,18 +85,19 @@ pub struct Node {
 enum State {
     Running(Run),
     /// Its data cannot be used, for this reason.
-    Ailing(String),
+    Damaged(String),
 }
 
 /// The member of a node's present run, if one is under way.
 pub type CurrentMember = watch::Receiver<Option<Arc<Member>>>;
 
-impl Setting {
-    /// The others can heal a node only if they are a majority by themselves.
+impl NodeContext {
+    /// Decides whether to wait for a rejoin or to give up. The other members can heal a node only if they are a
+    /// majority without it.
     async fn after_failure(&self, error: replication::StartError) -> Result<State, StartError> {
         match error.ailment() {
-            Some(reason) if can_be_healed(&self.config, &*self.host, self.disk.clone()).await => {
-                Ok(State::Ailing(reason))
+            Some(reason) if can_be_healed(&self.member_config, &*self.host, self.disk.clone()).await => {
+                Ok(State::Damaged(reason))
             }
             Some(reason) => Err(StartError::Damaged(reason)),
             None => Err(error.into()),
@@ -121,7 +111,8 @@ impl Setting {
         }
     }
 
-    /// Tells every client why, until the data has been set aside.
+    /// Waits until the group is ready to take this node back, and sets the damaged files aside. Until then both
+    /// ports refuse every call with `reason`.
     async fn heal(&self, reason: String) -> Result<(), StartError> {
         tracing::error!(
             mark = Mark::AwaitingRejoin.name(),
@@ -138,7 +129,7 @@ impl Setting {
         let peers = limit_connections(self.peer_port.listener(), MAX_PEER_CONNECTIONS, "peer");
         refuse_all(peers, refusal, healed);
 
-        let path = heal(&self.config, &self.host, self.disk.clone(), &reason).await?;
+        let path = heal(&self.member_config, &self.host, self.disk.clone(), &reason).await?;
         let text = format!("the old files are set aside in {path}, and the node starts anew: {reason}");
         tracing::warn!(mark = Mark::FilesSetAside.name(), "rejoin: {text}");
         self.metrics.note_topic("rejoin");
@@ -156,33 +147,34 @@ impl Node {
         Self::start_with(config, environment, stream::pending().boxed()).await
     }
 
-    /// Also serves the clients that come through `in_process`.
+    /// As [`start`](Self::start), and also serves the clients that come through `in_process`.
     pub(crate) async fn start_with(
         config: Config,
         environment: Environment,
         in_process: Listener,
     ) -> Result<Self, StartError> {
         let Environment { host, disk, journal } = environment;
-        let (of_member, metrics) = (config.of_member()?, Arc::<Metrics>::default());
-        let security = Arc::new(Security::new(&config, &of_member)?);
-        let pulse = Arc::new(Pulse::new(disk, metrics.syncs.clone()));
-        let setting = Setting {
+        let member_config = config.member_config()?;
+        let metrics = Arc::<Metrics>::default();
+        let security = Arc::new(Security::new(&config, &member_config)?);
+        let disk_monitor = Arc::new(DiskMonitor::new(disk, metrics.syncs.clone()));
+        let context = NodeContext {
             client_port: security
                 .open_client_port(&*host, &config, in_process, metrics.overloads.clone())
                 .await?,
             peer_port: security.open_peer_port(&*host, &config).await?,
-            _reloading: AbortOnDropHandle::new(tokio::spawn(security.clone().follow_files(host.clone()))),
+            _reloading: AbortOnDropHandle::new(tokio::spawn(security.clone().keep_reloading(host.clone()))),
             logins: Logins::new(host.clone(), config.password_hash_kib).into(),
             host: security.toward_peers(host),
-            disk: Arc::new(BallastedDisk(Arc::new(WatchedDisk(pulse.clone())))),
+            disk: Arc::new(BallastedDisk(Arc::new(MonitoredDisk(disk_monitor.clone())))),
             journal: SharedJournal::new(journal),
-            config: of_member,
-            given: config,
+            member_config,
+            config,
             security,
             metrics,
-            pulse,
+            disk_monitor,
         };
-        Ok(Self { state: setting.open().await?, setting, member: watch::Sender::default() })
+        Ok(Self { state: context.open().await?, context, member: watch::Sender::default() })
     }
 
     /// For the simulator's checks, which look at the log and the tree. It is not a stable interface.
@@ -191,19 +183,22 @@ impl Node {
         self.member.subscribe()
     }
 
-    /// Runs until `asked_to_stop` or a failure that it cannot mend, then stops. An error is the failure.
+    /// Runs the node until `asked_to_stop` completes, then lets the calls under way finish and closes the directory.
+    ///
+    /// It returns an error if the node stops by itself, after a failure that it cannot repair.
     pub async fn run_until(self, asked_to_stop: impl Future<Output = ()>) -> Result<(), StartError> {
-        let (Self { setting, mut state, member }, mut asked_to_stop) = (self, pin!(asked_to_stop));
+        let Self { context, mut state, member } = self;
+        let mut asked_to_stop = pin!(asked_to_stop);
         loop {
             let run = match state {
                 State::Running(run) => run,
-                State::Ailing(reason) => {
+                State::Damaged(reason) => {
                     tokio::select! {
                         biased;
                         () = &mut asked_to_stop => return Ok(()),
-                        healed = setting.heal(reason) => healed?,
+                        healed = context.heal(reason) => healed?,
                     }
-                    state = setting.open().await?;
+                    state = context.open().await?;
                     continue;
                 }
             };
@@ -227,15 +222,15 @@ impl Node {
                     );
                     None
                 }
-                Err(halt) => Some(setting.after_failure(halt.into()).await?),
+                Err(halt) => Some(context.after_failure(halt.into()).await?),
             };
             if is_asked {
                 return Ok(());
             }
-            close(&*setting.host, disk).await;
+            close(&*context.host, disk).await;
             state = match failed {
                 Some(state) => state,
-                None => setting.open().await?,
+                None => context.open().await?,
             };
         }
     }

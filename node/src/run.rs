@@ -1,4 +1,6 @@
 //! One run of a node, from opening its directory to closing it. A restore or a rejoin starts another.
+//!
+//! [`Run::start`] builds every layer of the crate from the bottom up, and spawns its tasks.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,17 +11,16 @@ use matchpoint_replication::{self as replication, Connection, Halt, Host, Member
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::access::Logins;
+use crate::access::{Logins, PolicyCache};
 use crate::config::Config;
 use crate::native::LockTable;
 use crate::observe::journal::{self, SharedJournal};
-use crate::observe::{Metrics, Pulse, keep_samples};
+use crate::observe::{DiskMonitor, Metrics, keep_samples};
 use crate::read::{Reads, consistency};
-use crate::server::admin::backup::Backups;
-use crate::server::ports::{Arrival, Port, Security};
-use crate::server::{Api, Parts};
-use crate::side_channel;
+use crate::server::ports::{ClientConnection, Port, Security};
+use crate::server::{Api, Backend, Dependencies, warn_while_open};
 use crate::time::{auto_compact, expiry};
+use crate::txn::Transactions;
 use crate::watch::Hub;
 use crate::write::Writes;
 
@@ -27,17 +28,17 @@ use crate::write::Writes;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What all the runs of a node share.
-pub(crate) struct Setting {
-    pub config: replication::Config,
-    pub given: Config,
+pub(crate) struct NodeContext {
+    pub config: Config,
+    pub member_config: replication::Config,
     pub host: Arc<dyn Host>,
     pub disk: Arc<dyn Disk>,
     pub journal: SharedJournal,
     pub security: Arc<Security>,
     pub logins: Arc<Logins>,
     pub metrics: Arc<Metrics>,
-    pub pulse: Arc<Pulse>,
-    pub client_port: Port<Arrival>,
+    pub disk_monitor: Arc<DiskMonitor>,
+    pub client_port: Port<ClientConnection>,
     pub peer_port: Port<Box<dyn Connection>>,
     pub _reloading: AbortOnDropHandle<()>,
 }
@@ -45,84 +46,105 @@ pub(crate) struct Setting {
 pub(crate) struct Run {
     pub member: Arc<Member>,
     disk: Arc<FencedDisk>,
+    /// Tells the client port to take no more calls.
     closing: CancellationToken,
+    /// Cancelled once the client port has finished its calls.
     drained: CancellationToken,
 }
 
+/// Waits for a run's disk operations, and refuses any later ones, so that none can disturb the next run.
 pub(crate) async fn close(host: &dyn Host, disk: Arc<FencedDisk>) {
     blocking(host, move || disk.close()).await;
 }
 
 impl Run {
     /// Boxed, or every program that starts a node would compile all of the node's tasks again.
-    pub fn start(setting: &Setting) -> BoxFuture<'_, Result<Self, StartError>> {
-        Box::pin(Self::start_unboxed(setting))
+    pub fn start(context: &NodeContext) -> BoxFuture<'_, Result<Self, StartError>> {
+        Box::pin(Self::start_unboxed(context))
     }
 
-    async fn start_unboxed(setting: &Setting) -> Result<Self, StartError> {
-        let (disk, peers) = (Arc::new(FencedDisk::new(setting.disk.clone())), setting.peer_port.listener());
-        let (member, outputs) =
-            match Member::start(setting.config.clone(), setting.host.clone(), disk.clone(), peers).await {
-                Ok(started) => started,
-                Err(error) => {
-                    close(&*setting.host, disk).await;
-                    return Err(error);
-                }
-            };
-        let (tasks, journalled, journal) = (member.tasks(), member.clone(), setting.journal.clone());
-        let (given, metrics) = (&setting.given, setting.metrics.clone());
-        tasks.spawn("samples", keep_samples(member.clone(), metrics.clone()));
-        tasks.spawn_graceful("journal", async move {
-            journal::keep(&journalled, journal, &metrics, outputs.events).await
-        });
+    async fn start_unboxed(context: &NodeContext) -> Result<Self, StartError> {
+        let disk = Arc::new(FencedDisk::new(context.disk.clone()));
+        let peers = context.peer_port.listener();
+        let started =
+            Member::start(context.member_config.clone(), context.host.clone(), disk.clone(), peers).await;
+        let (member, outputs) = match started {
+            Ok(started) => started,
+            Err(error) => {
+                close(&*context.host, disk).await;
+                return Err(error);
+            }
+        };
+        let config = &context.config;
+        let tasks = member.tasks();
 
-        let shortage = (!given.history_retention.is_zero()).then(auto_compact::Shortage::default);
+        tasks.spawn("samples", keep_samples(member.clone(), context.metrics.clone()));
+        let journalling =
+            journal::keep(member.clone(), context.journal.clone(), context.metrics.clone(), outputs.events);
+        tasks.spawn_graceful("journal", journalling);
+
+        let shortage = (!config.history_retention.is_zero()).then(auto_compact::Shortage::default);
         let locks = Arc::new(LockTable::default());
         let writes = Writes::start(member.clone(), outputs.calls, shortage.clone(), locks.clone());
         if let Some(shortage) = shortage {
             tasks.spawn(
                 "retention",
-                auto_compact::run(member.clone(), writes.clone(), given.history_retention, shortage),
+                auto_compact::run(member.clone(), writes.clone(), config.history_retention, shortage),
             );
         }
         tasks.spawn("expiry", expiry::run(member.clone(), writes.clone()));
-        let (closing, drained) = (tasks.child_token(), CancellationToken::new());
-        let api = Api::new(Parts {
+
+        let reads = Arc::new(Reads::new(member.clone(), config.engine.cache_bytes));
+        let hub = Hub::start(member.clone(), context.metrics.overloads.clone());
+        let policy = PolicyCache::start(member.clone());
+        tasks.spawn("freshness", consistency::refresh(reads.clone()));
+        let transactions = Arc::new(Transactions::default());
+
+        let closing = tasks.child_token();
+        let backend = Arc::new(Backend {
             member: member.clone(),
-            reads: Reads::new(member.clone(), setting.config.engine.cache_bytes).into(),
+            reads,
             writes,
-            backups: Backups::new(member.clone()),
-            places: Default::default(),
-            roster: Default::default(),
-            locks,
-            gate: Default::default(),
-            security: setting.security.clone(),
-            logins: setting.logins.clone(),
-            metrics: setting.metrics.clone(),
-            pulse: setting.pulse.clone(),
-            survey: Default::default(),
-            journal: setting.journal.clone(),
-            hub: Hub::start(member.clone(), setting.metrics.overloads.clone()),
-            watch_progress_interval: given.watch_progress_interval,
+            policy,
+            metrics: context.metrics.clone(),
             closing: closing.clone(),
         });
-        tasks.spawn("freshness", consistency::refresh(api.reads.clone()));
-        tasks.spawn("consultations", side_channel::serve(api.clone(), outputs.consultations));
-        if !given.listen.is_empty() && !given.requires_client_certificates {
-            tasks.spawn("warning", api.pass.guard.clone().warn_while_open(api.reads.clone()));
+        let dependencies = Dependencies {
+            hub,
+            transactions,
+            locks,
+            security: context.security.clone(),
+            logins: context.logins.clone(),
+            disk_monitor: context.disk_monitor.clone(),
+            journal: context.journal.clone(),
+            watch_progress_interval: config.watch_progress_interval,
+        };
+        let (api, peer_requests) = Api::new(backend.clone(), dependencies);
+        tasks.spawn("consultations", peer_requests.serve(outputs.consultations));
+        if !config.listen.is_empty() && !config.requires_client_certificates {
+            tasks.spawn("warning", warn_while_open(backend));
         }
-        let (closed, on_drained, watched) = (closing.clone(), drained.clone(), tasks.clone());
-        let clients = setting.client_port.listener();
-        // Whatever a call spawns stays on its runtime.
-        let _apart = given.client_runtime.as_ref().map(|runtime| runtime.enter());
-        tasks.spawn_graceful("client port", async move {
-            Arc::new(api).serve(clients).await;
-            on_drained.cancel();
-            if closed.is_cancelled() {
-                watched.stopping().await;
+
+        let run = Self { member, disk, closing, drained: CancellationToken::new() };
+        run.serve_clients(api, context);
+        Ok(run)
+    }
+
+    fn serve_clients(&self, api: Api, context: &NodeContext) {
+        let clients = context.client_port.listener();
+        let closing = self.closing.clone();
+        let drained = self.drained.clone();
+        let tasks = self.member.tasks().clone();
+        // The port's task starts on the clients' runtime, and so does whatever its calls spawn.
+        let _runtime = context.config.client_runtime.as_ref().map(|runtime| runtime.enter());
+        self.member.tasks().spawn_graceful("client port", async move {
+            api.serve(clients).await;
+            drained.cancel();
+            // A graceful task that ends before the node stops halts it. That is right unless the port was drained.
+            if closing.is_cancelled() {
+                tasks.stopping().await;
             }
         });
-        Ok(Self { member, disk, closing, drained })
     }
 
     /// Lets the calls under way finish, and takes no more. A master then does so for forwarded writes.

@@ -11,11 +11,12 @@
 //!   the revocation that forbids it, even on a node that is behind or cut off.
 //! - A token is judged anew each time, by the same policy. It holds no rights of its own.
 
+mod authorizer;
 mod change;
-mod guard;
 mod login;
 mod needs;
 mod policy;
+mod policy_cache;
 mod rights;
 #[cfg(test)]
 mod tests;
@@ -23,11 +24,12 @@ mod token;
 
 use std::fmt;
 
+pub(crate) use self::authorizer::{Authorizer, Authorizer as Pass};
 pub(crate) use self::change::{amend, check_change, outline, take_password};
-pub(crate) use self::guard::{Guard, Pass};
 pub(crate) use self::login::Logins;
 pub(crate) use self::needs::{leases_of, require_lease_keys};
 pub(crate) use self::policy::{ROOT, Rules};
+pub(crate) use self::policy_cache::PolicyCache;
 pub(crate) use self::rights::{Mode, Rights};
 use self::token::Token;
 pub(crate) use crate::proto::{Amendment, Caller};

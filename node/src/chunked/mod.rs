@@ -1,11 +1,15 @@
-//! Responses that are produced as the client takes them, so that memory does not follow their size.
+//! Large responses, produced as the client takes them, so that memory does not grow with their size.
 //!
-//! A stream's task takes a chunk from its [`Source`] in a blocking job, hands it to the connection, and
-//! repeats. A value larger than a chunk goes in pieces. So a stream holds only a few chunks, and a
-//! [`Turn`] bounds how many streams there are. One that sorts also reserves its room from a shared
-//! budget before it starts, and keeps it to the end. Once started, a stream waits for no other.
+//! A response's task has its [`Source`] fill a [`Chunk`] in a blocking job, hands the chunk to the connection,
+//! and repeats. A value that is larger than a chunk goes in pieces. So a response holds only a few chunks, and
+//! its [`Turn`] limits how many responses run at once.
+//!
+//! A response that sorts needs more memory. It reserves that from a shared budget before it starts, and keeps
+//! it to the end. So a response that has started never waits for another, and they cannot deadlock.
+//!
+//! `chunk` writes protobuf in parts, and `channel` carries the parts to the connection.
 
-mod body;
+mod channel;
 mod chunk;
 
 use std::sync::Arc;
@@ -17,7 +21,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::body::{Piece, Streamed, channel, substitute_body};
+pub(crate) use self::channel::{Piece, Streamed, channel};
 pub(crate) use self::chunk::{Chunk, field_bytes, put_field_start, put_message_start};
 use crate::error::{Error, Kind};
 
@@ -27,8 +31,8 @@ const START_TIMEOUT: Duration = Duration::from_secs(10);
 /// A stream keeps its view's files alive, so it ends if the client takes no chunk for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The budget is as large as the cache, within these bounds. Half the lower has room to sort by the
-/// largest values.
+/// The budget for sorting is as large as the cache, within these bounds. Half of the lower bound is
+/// enough to sort by the largest values.
 const MIN_BUDGET_BYTES: u64 = 32 << 20;
 const MAX_BUDGET_BYTES: u64 = 1 << 30;
 /// A chunk is an eighth of the cache, within these bounds.
@@ -54,7 +58,7 @@ pub(crate) struct Room {
 pub(crate) struct Turn {
     room: Room,
     start_by: Instant,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
     reserved: Option<OwnedSemaphorePermit>,
 }
 
@@ -66,14 +70,14 @@ impl Turn {
 
 pub(crate) struct Streams {
     member: Arc<Member>,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     /// Has a permit for each byte.
     budget: Arc<Semaphore>,
     budget_bytes: usize,
     chunk_bytes: usize,
 }
 
-async fn take(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
+async fn acquire(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
     let count = u32::try_from(count).expect("the budget is below 4 GiB");
     semaphore.clone().acquire_many_owned(count).await.expect("the semaphore is never closed")
 }
@@ -83,7 +87,7 @@ impl Streams {
         let budget_bytes = cache_bytes.clamp(MIN_BUDGET_BYTES, MAX_BUDGET_BYTES) as usize;
         Self {
             member,
-            places: Arc::new(Semaphore::new(MAX_STREAMS)),
+            permits: Arc::new(Semaphore::new(MAX_STREAMS)),
             budget: Arc::new(Semaphore::new(budget_bytes)),
             budget_bytes,
             chunk_bytes: (cache_bytes / 8).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES) as usize,
@@ -93,10 +97,10 @@ impl Streams {
     /// The turn comes with a chunk's worth of room.
     pub async fn turn(&self) -> Result<Turn, Error> {
         let start_by = Instant::now() + START_TIMEOUT;
-        let place = timeout_at(start_by, take(&self.places, 1)).await;
-        let place = place.map_err(|_| Kind::Busy.because("too many large reads are running"))?;
+        let permit = timeout_at(start_by, acquire(&self.permits, 1)).await;
+        let permit = permit.map_err(|_| Kind::Busy.because("too many large reads are running"))?;
         let room = Room { bytes: self.chunk_bytes, max_bytes: self.budget_bytes / 2 };
-        Ok(Turn { room, start_by, _place: place, reserved: None })
+        Ok(Turn { room, start_by, _permit: permit, reserved: None })
     }
 
     /// Gives the turn `wanted_bytes` of room and at least twice what it had, or else the most allowed.
@@ -104,7 +108,7 @@ impl Streams {
         // Nobody waits for room while holding some.
         turn.reserved = None;
         turn.room.bytes = wanted_bytes.max(2 * turn.room.bytes).min(turn.room.max_bytes);
-        let reserved = timeout_at(turn.start_by, take(&self.budget, turn.room.bytes)).await;
+        let reserved = timeout_at(turn.start_by, acquire(&self.budget, turn.room.bytes)).await;
         turn.reserved = Some(
             reserved.map_err(|_| Kind::Busy.because("other large reads have all the memory for sorting"))?,
         );

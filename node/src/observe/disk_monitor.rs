@@ -1,4 +1,7 @@
-//! Watches the disk from the outside: how long its syncs take, and whether it has stopped answering.
+//! Measures how long the disk's syncs take, and notices when it has stopped answering.
+//!
+//! A hung disk returns no error, and the thread that waits for it cannot report anything. So each write and
+//! sync notes its start here, where another thread can see how long the oldest has been waiting.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,45 +12,52 @@ use matchpoint_engine::disk::{Access, Disk, File, Volume};
 use parking_lot::Mutex;
 use prometheus::Histogram;
 
-pub(crate) struct Pulse {
+pub(crate) struct DiskMonitor {
     disk: Arc<dyn Disk>,
     syncs: Histogram,
-    /// The last number that was given out, and when each write or sync that is under way began.
-    under_way: Mutex<(u64, BTreeMap<u64, Instant>)>,
+    pending: Mutex<PendingOperations>,
 }
 
-impl Pulse {
+#[derive(Default)]
+struct PendingOperations {
+    last_number: u64,
+    /// By number, so the oldest comes first.
+    started_at: BTreeMap<u64, Instant>,
+}
+
+impl DiskMonitor {
     pub fn new(disk: Arc<dyn Disk>, syncs: Histogram) -> Self {
-        Self { disk, syncs, under_way: Mutex::default() }
+        Self { disk, syncs, pending: Mutex::default() }
     }
 
     /// How long the oldest write or sync has been under way.
     pub fn longest_wait(&self) -> Duration {
-        self.under_way.lock().1.values().next().map_or(Duration::ZERO, Instant::elapsed)
+        self.pending.lock().started_at.values().next().map_or(Duration::ZERO, Instant::elapsed)
     }
 
     /// Gives an idle disk something to do that changes nothing. Waits for it.
     pub fn probe(&self) -> io::Result<()> {
-        self.watch(|| self.disk.sync_directory(""))
+        self.track(|| self.disk.sync_directory(""))
     }
 
-    fn watch<T>(&self, operation: impl FnOnce() -> T) -> T {
+    fn track<T>(&self, operation: impl FnOnce() -> T) -> T {
         let number = {
-            let (last, all) = &mut *self.under_way.lock();
-            *last += 1;
-            all.insert(*last, Instant::now());
-            *last
+            let mut pending = self.pending.lock();
+            pending.last_number += 1;
+            let number = pending.last_number;
+            pending.started_at.insert(number, Instant::now());
+            number
         };
         let output = operation();
-        self.under_way.lock().1.remove(&number);
+        self.pending.lock().started_at.remove(&number);
         output
     }
 }
 
-/// The disk of a [`Pulse`].
-pub(crate) struct WatchedDisk(pub Arc<Pulse>);
+/// The disk of a [`DiskMonitor`], with its writes and syncs tracked.
+pub(crate) struct MonitoredDisk(pub Arc<DiskMonitor>);
 
-impl Disk for WatchedDisk {
+impl Disk for MonitoredDisk {
     fn describe(&self, path: &str) -> String {
         self.0.disk.describe(path)
     }
@@ -57,20 +67,24 @@ impl Disk for WatchedDisk {
     }
 
     fn create_directory(&self, path: &str) -> io::Result<()> {
-        self.0.watch(|| self.0.disk.create_directory(path))
+        self.0.track(|| self.0.disk.create_directory(path))
     }
 
     fn sync_directory(&self, path: &str) -> io::Result<()> {
-        self.0.watch(|| self.0.disk.sync_directory(path))
+        self.0.track(|| self.0.disk.sync_directory(path))
     }
 
     fn open(&self, path: &str, access: Access) -> io::Result<Arc<dyn File>> {
-        let file = self.0.watch(|| self.0.disk.open(path, access))?;
-        Ok(if access == Access::Read { file } else { Arc::new(WatchedFile { file, pulse: self.0.clone() }) })
+        let file = self.0.track(|| self.0.disk.open(path, access))?;
+        Ok(if access == Access::Read {
+            file
+        } else {
+            Arc::new(MonitoredFile { file, monitor: self.0.clone() })
+        })
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.0.watch(|| self.0.disk.rename(from, to))
+        self.0.track(|| self.0.disk.rename(from, to))
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
@@ -90,12 +104,12 @@ impl Disk for WatchedDisk {
     }
 }
 
-struct WatchedFile {
+struct MonitoredFile {
     file: Arc<dyn File>,
-    pulse: Arc<Pulse>,
+    monitor: Arc<DiskMonitor>,
 }
 
-impl File for WatchedFile {
+impl File for MonitoredFile {
     fn size(&self) -> io::Result<u64> {
         self.file.size()
     }
@@ -105,14 +119,14 @@ impl File for WatchedFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.pulse.watch(|| self.file.write_at(offset, bytes))
+        self.monitor.track(|| self.file.write_at(offset, bytes))
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        self.pulse.watch(|| self.file.truncate(size))
+        self.monitor.track(|| self.file.truncate(size))
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.pulse.syncs.observe_closure_duration(|| self.pulse.watch(|| self.file.sync()))
+        self.monitor.syncs.observe_closure_duration(|| self.monitor.track(|| self.file.sync()))
     }
 }

@@ -18,7 +18,7 @@ use tokio::time::{MissedTickBehavior, timeout};
 use super::Metrics;
 use crate::error::{Error, Kind};
 
-/// Kept for events and again for samples, so that routine samples never push an election out.
+/// Events and samples each have this limit, so that routine samples never push an election out.
 const MAX_RECORDS: usize = 10_000;
 const MAX_TEXT_CHARS: usize = 1024;
 const DEFAULT_READ_RECORDS: usize = 100;
@@ -27,7 +27,7 @@ const SAMPLE_INTERVAL: Duration = Duration::from_secs(60);
 const SAMPLE_TOPIC: &str = "statistics";
 pub(crate) const ACCESS_TOPIC: &str = "access";
 
-/// One event.
+/// One event in a node's journal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct JournalRecord {
     /// By the node's wall clock.
@@ -38,9 +38,22 @@ pub struct JournalRecord {
     pub text: String,
 }
 
-/// The seam behind which the journal keeps its own files and threads.
+/// Where a node keeps its own history of events. [`SledJournal`] keeps it in the data directory.
+///
+/// ```
+/// use matchpoint_node::{Journal, JournalRecord};
+///
+/// struct Printed;
+///
+/// impl Journal for Printed {
+///     fn append(&mut self, records: &[JournalRecord]) -> std::io::Result<()> {
+///         records.iter().for_each(|record| println!("{}: {}", record.topic, record.text));
+///         Ok(())
+///     }
+/// }
+/// ```
 pub trait Journal: Send + 'static {
-    /// May wait for the disk. A failure loses these records, and nothing else.
+    /// Stores `records`. May wait for the disk. A failure loses these records, and nothing else.
     fn append(&mut self, records: &[JournalRecord]) -> io::Result<()>;
 
     /// The newest events that `request` asks for, oldest first. May wait for the disk. By default there are none.
@@ -85,9 +98,9 @@ impl SharedJournal {
 
 /// Journals events as they come and a sample each minute, until the node stops.
 pub(crate) async fn keep(
-    member: &Member,
+    member: Arc<Member>,
     journal: SharedJournal,
-    metrics: &Metrics,
+    metrics: Arc<Metrics>,
     mut queue: mpsc::Receiver<Event>,
 ) {
     let mut samples =
@@ -99,14 +112,15 @@ pub(crate) async fn keep(
         metrics.note_event(&event);
         record(event.topic(), event.to_string())
     };
-    let (mut records, mut stopped) = (Vec::new(), false);
+    let mut records = Vec::new();
+    let mut stopped = false;
     while !stopped {
         tokio::select! {
             biased;
             () = member.tasks().stopping() => stopped = true,
             () = std::future::ready(()), if !records.is_empty() => {}
             Some(event) = queue.recv() => records.push(from_event(event)),
-            _ = samples.tick() => records.push(record(SAMPLE_TOPIC, sample(member))),
+            _ = samples.tick() => records.push(record(SAMPLE_TOPIC, sample(&member))),
         }
         records.extend(std::iter::from_fn(|| queue.try_recv().ok()).map(from_event));
         if stopped {
@@ -137,10 +151,10 @@ fn sample(member: &Member) -> String {
 pub struct SledJournal {
     path: PathBuf,
     max_records: usize,
-    open: Option<Shelves>,
+    open: Option<OpenJournal>,
 }
 
-struct Shelves {
+struct OpenJournal {
     database: sled::Db,
     /// Events and samples, each with its count. A key is the time in microseconds and a serial number.
     trees: [(sled::Tree, usize); 2],
@@ -148,7 +162,7 @@ struct Shelves {
 }
 
 /// sled may panic on damaged files.
-fn contained<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
+fn catch_sled_panic<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
     Ok(catch_unwind(AssertUnwindSafe(work)).map_err(|_| io::Error::other("its files are unreadable"))??)
 }
 
@@ -162,15 +176,15 @@ fn decode((key, value): (sled::IVec, sled::IVec)) -> Option<JournalEvent> {
 }
 
 impl SledJournal {
-    /// Opens nothing yet.
+    /// The journal in `data_directory`. Its files are opened at the first use.
     pub fn new(data_directory: &Path) -> Self {
         Self { path: data_directory.join("journal"), max_records: MAX_RECORDS, open: None }
     }
 
     /// Every record, oldest first.
     pub fn read(&mut self) -> io::Result<Vec<JournalRecord>> {
-        let mut pairs = contained(|| {
-            self.shelves()?.trees.iter().flat_map(|(tree, _)| tree).collect::<sled::Result<Vec<_>>>()
+        let mut pairs = catch_sled_panic(|| {
+            self.opened()?.trees.iter().flat_map(|(tree, _)| tree).collect::<sled::Result<Vec<_>>>()
         })?;
         pairs.sort();
         let record = |JournalEvent { at_us, topic, text }| {
@@ -179,26 +193,30 @@ impl SledJournal {
         Ok(pairs.into_iter().filter_map(decode).filter_map(record).collect())
     }
 
-    fn shelves(&mut self) -> sled::Result<&mut Shelves> {
+    fn opened(&mut self) -> sled::Result<&mut OpenJournal> {
         if self.open.is_none() {
             // sled's own files follow the umask.
             std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
             _ = std::fs::set_permissions(&self.path, PermissionsExt::from_mode(0o700));
             let database =
                 sled::Config::new().path(&self.path).cache_capacity(1 << 20).flush_every_ms(None).open()?;
-            let shelf = |name| {
+            let open_tree = |name| {
                 let tree = database.open_tree(name)?;
                 let count = tree.iter().keys().try_fold(0, |count, key| key.map(|_| count + 1))?;
                 sled::Result::Ok((tree, count))
             };
-            self.open = Some(Shelves { trees: [shelf("events")?, shelf("samples")?], database, serial: 0 });
+            self.open = Some(OpenJournal {
+                trees: [open_tree("events")?, open_tree("samples")?],
+                database,
+                serial: 0,
+            });
         }
         Ok(self.open.as_mut().expect("it was just opened"))
     }
 
     fn try_append(&mut self, records: &[JournalRecord]) -> sled::Result<()> {
         let max_records = self.max_records;
-        let Shelves { database, trees, serial } = self.shelves()?;
+        let OpenJournal { database, trees, serial } = self.opened()?;
         for JournalRecord { at, topic, text } in records {
             let (tree, count) = &mut trees[usize::from(topic == SAMPLE_TOPIC)];
             // Room is made first, so that a clock set back does not evict the newest record.
@@ -221,14 +239,14 @@ impl Journal for SledJournal {
         EventsRequest { limit, topics, since_us }: &EventsRequest,
     ) -> io::Result<Vec<JournalEvent>> {
         let limit = if *limit == 0 { DEFAULT_READ_RECORDS } else { MAX_RECORDS.min(*limit as usize) };
-        let shelves = 1 + usize::from(topics.iter().any(|topic| topic == SAMPLE_TOPIC));
+        let tree_count = 1 + usize::from(topics.iter().any(|topic| topic == SAMPLE_TOPIC));
         let is_wanted = |event: &JournalEvent| topics.is_empty() || topics.contains(&event.topic);
-        let mut events = contained(|| {
+        let mut events = catch_sled_panic(|| {
             let newest = |(tree, _): &(sled::Tree, usize)| {
                 let all = tree.range(since_us.to_be_bytes()..).rev();
                 all.filter_map(|pair| pair.map(|pair| decode(pair).filter(is_wanted)).transpose()).take(limit)
             };
-            self.shelves()?.trees[..shelves].iter().flat_map(newest).collect::<sled::Result<Vec<_>>>()
+            self.opened()?.trees[..tree_count].iter().flat_map(newest).collect::<sled::Result<Vec<_>>>()
         })?;
         events.reverse();
         events.sort_by_key(|event| event.at_us);
@@ -236,7 +254,7 @@ impl Journal for SledJournal {
     }
 
     fn append(&mut self, records: &[JournalRecord]) -> io::Result<()> {
-        let Err(cause) = contained(|| self.try_append(records)) else { return Ok(()) };
+        let Err(cause) = catch_sled_panic(|| self.try_append(records)) else { return Ok(()) };
         self.open = None;
         // sled passes on a repeated error as text.
         if cause.kind() == io::ErrorKind::StorageFull || cause.to_string().contains("No space left") {
@@ -246,7 +264,7 @@ impl Journal for SledJournal {
         _ = std::fs::remove_dir_all(&aside).or_else(|_| std::fs::remove_file(&aside));
         std::fs::rename(&self.path, &aside)?;
         tracing::warn!("journal: set aside as {} and started anew: {cause}", aside.display());
-        contained(|| self.try_append(records))
+        catch_sled_panic(|| self.try_append(records))
     }
 }
 

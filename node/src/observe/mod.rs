@@ -1,15 +1,29 @@
-//! What a node shows of itself: metrics, the last minutes as samples, and whether it is ready.
+//! What a node shows of itself to its operator.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `metrics` | Counters and histograms |
+//! | `scrape` | The text of `/metrics` |
+//! | `samples` | The last five minutes of rates and latencies, for the console's plots |
+//! | `status` | The node's role and its positions in the log |
+//! | `health` | Whether the node should be sent requests |
+//! | `disk_monitor`, `cached_check` | Whether the disk answers, and how fast |
+//! | `journal` | The node's own history of events |
+//!
+//! The layers that are measured import this one, so it imports none of them. It is handed their figures.
 
+mod cached_check;
 mod disk_monitor;
+mod health;
 pub(crate) mod journal;
 mod metrics;
-mod readiness;
 mod samples;
 mod scrape;
-mod space_cache;
+mod status;
 
-pub(crate) use self::disk_monitor::{Pulse, WatchedDisk};
+pub(crate) use self::disk_monitor::{DiskMonitor, MonitoredDisk};
+pub(crate) use self::health::Health;
 pub(crate) use self::metrics::Metrics;
 pub(crate) use self::samples::keep_samples;
-pub(crate) use self::scrape::{role_name, scrape_damaged};
-pub(crate) use self::space_cache::Survey;
+pub(crate) use self::scrape::{ServerGauges, scrape, scrape_damaged};
+pub(crate) use self::status::{describe_node, role_name};

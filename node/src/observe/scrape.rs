@@ -1,29 +1,30 @@
-//! `/metrics`. It tells nothing of keys or users.
+//! The text of `/metrics`. The route needs no login, so it must reveal no key and no user.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
 
 use matchpoint_engine::{FileSpace, FileState, Space};
-use matchpoint_replication::{Role, Standing};
+use matchpoint_replication::Member;
 use prometheus::{GaugeVec, IntCounter, Registry, TextEncoder};
 
 use super::journal::micros;
 use super::metrics::{WELL_FORMED, named, register};
-use crate::server::Api;
+use super::status::{ROLES, describe_node, role_name};
+use super::{Health, Metrics};
 
-const ROLES: [&str; 7] = ["forming", "joining", "read-replica", "replica", "candidate", "master", "isolated"];
-
-pub(crate) fn role_name(standing: Standing) -> &'static str {
-    let [forming, joining, read_replica, replica, candidate, master, isolated] = ROLES;
-    match standing.role {
-        Role::Forming => forming,
-        Role::Joining => joining,
-        Role::ReadReplica => read_replica,
-        Role::Replica => replica,
-        Role::Candidate => candidate,
-        // It may have been replaced already.
-        Role::Master if standing.master.is_none() => isolated,
-        Role::Master => master,
-    }
+/// The gauges that come from the layers above this one.
+pub(crate) struct ServerGauges {
+    /// Since the node last knew that it had every committed write.
+    pub staleness: Option<Duration>,
+    pub open_calls: usize,
+    pub request_bytes: usize,
+    pub watches: usize,
+    pub open_transactions: usize,
+    pub lock_waits: usize,
+    /// By the name of the port.
+    pub certificate_expiries: Vec<(&'static str, SystemTime)>,
+    /// Absent until the node has read its access rules.
+    pub is_authentication_enabled: Option<bool>,
 }
 
 /// The figures of one moment.
@@ -88,6 +89,126 @@ impl Readings {
         );
         self.gauge("capacity_bytes", "What the log may grow to.", space.capacity_bytes);
     }
+
+    fn add_replication(&self, member: &Member, staleness: Option<Duration>) {
+        let standing = *member.standing().borrow();
+        let status = describe_node(member);
+        let group = member.group().map(|group| group.to_string()).unwrap_or_default();
+        self.gauges(
+            "info",
+            "Always 1.",
+            ["name", "group", "version"],
+            [([status.name, group, status.version], 1.0)],
+        );
+        self.gauges(
+            "role",
+            "1 for the node's role.",
+            ["role"],
+            ROLES.map(|role| ([role.into()], f64::from(role == role_name(standing)))),
+        );
+        self.gauge(
+            "has_master",
+            "1 while it is in touch with a master, or as master with a quorum.",
+            standing.master.is_some(),
+        );
+        self.gauge("restoring", "1 while it receives a network restore.", member.is_restoring());
+        self.add_alarms(status.alarms.len());
+        self.gauge("term", "Rises with each election.", status.term);
+        self.gauge("revision", "The last that it has applied.", status.revision);
+        self.gauge(
+            "commit_vlsn",
+            "The last entry that it knows to be committed.",
+            status.group_commit_vlsn.unwrap_or(0),
+        );
+        self.gauge("applied_vlsn", "The last entry that it has applied.", status.applied_vlsn.unwrap_or(0));
+        let age = staleness.map(|lag| ([], lag.as_secs_f64()));
+        self.gauges("staleness_seconds", "Since it last knew that it had every committed write.", [], age);
+        let feeders = member.feeders();
+        let lags =
+            feeders.iter().filter_map(|feeder| Some(([feeder.replica.clone()], feeder.known_lag()? as f64)));
+        self.gauges(
+            "replica_lag_entries",
+            "On the master: the entries that each replica lacks.",
+            ["replica"],
+            lags,
+        );
+        let answers = feeders.iter().map(|feeder| ([feeder.replica.clone()], f64::from(feeder.answers)));
+        self.gauges(
+            "replica_up",
+            "On the master: 1 for each replica that answers heartbeats.",
+            ["replica"],
+            answers,
+        );
+    }
+
+    fn add_storage(&self, member: &Member, disk_wait: Duration) {
+        let statistics = member.engine().statistics();
+        let log = member.engine().log_state();
+        self.gauge("log_bytes", "The size of the log's files.", log.size_bytes);
+        self.gauge("live_bytes", "How much of the log the tree needs.", log.live_bytes);
+        self.gauge(
+            "writable_bytes",
+            "How much can still be put without freeing anything live.",
+            member.engine().room().fitting_bytes,
+        );
+        self.gauge(
+            "cleaner_backlog_bytes",
+            "What the cleaner would free from files that are used less than its target.",
+            statistics.cleaner_backlog_bytes,
+        );
+        self.gauge("cache_bytes", "Tree nodes in the cache.", statistics.cached_bytes);
+        self.gauge(
+            "cache_capacity_bytes",
+            "The share of --cache-size for those.",
+            statistics.cache_capacity_bytes,
+        );
+        self.counter("cache_hits_total", "Tree nodes that were found in the cache.", statistics.cache_hits);
+        self.counter(
+            "cache_misses_total",
+            "Tree nodes that were read from the log.",
+            statistics.cache_misses,
+        );
+        self.counter("appended_bytes_total", "What has been added to the log.", statistics.appended_bytes);
+        let wait = [([], disk_wait.as_secs_f64())];
+        self.gauges("disk_wait_seconds", "How long the oldest write or sync has been under way.", [], wait);
+    }
+
+    fn add_clients(&self, server: &ServerGauges) {
+        self.gauge("open_calls", "Calls and streams that need a log-in.", server.open_calls as u64);
+        self.gauge(
+            "request_bytes",
+            "The memory of requests that are being received or answered.",
+            server.request_bytes as u64,
+        );
+        self.gauge(
+            "watches",
+            "Open watches. A waiter for a lock or an election counts as two.",
+            server.watches as u64,
+        );
+        self.gauge(
+            "open_transactions",
+            "Interactive transactions on this node.",
+            server.open_transactions as u64,
+        );
+        self.gauge(
+            "lock_waits",
+            "On the master: transactions that wait for a lock.",
+            server.lock_waits as u64,
+        );
+        let expiries = server
+            .certificate_expiries
+            .iter()
+            .map(|&(port, at)| ([port.into()], (micros(at) / 1_000_000) as f64));
+        self.gauges(
+            "certificate_expiry_timestamp_seconds",
+            "When each port's certificate expires.",
+            ["port"],
+            expiries,
+        );
+        if let Some(is_enabled) = server.is_authentication_enabled {
+            self.gauge("authentication_enabled", "1 while callers have to log in.", is_enabled);
+        }
+    }
 }
 
 /// All that a node shows while it waits to be healed.
@@ -97,156 +218,23 @@ pub(crate) fn scrape_damaged() -> String {
     TextEncoder.encode_to_string(&readings.0.gather()).expect(WELL_FORMED)
 }
 
-impl Api {
-    fn read_standing(&self, readings: &Readings) {
-        let (member, standing, status) =
-            (&self.member, *self.member.standing().borrow(), self.describe_node());
-        let group = member.group().map(|group| group.to_string()).unwrap_or_default();
-        readings.gauges(
-            "info",
-            "Always 1.",
-            ["name", "group", "version"],
-            [([status.name, group, status.version], 1.0)],
-        );
-        readings.gauges(
-            "role",
-            "1 for the node's role.",
-            ["role"],
-            ROLES.map(|role| ([role.into()], f64::from(role == role_name(standing)))),
-        );
-        readings.gauge(
-            "has_master",
-            "1 while it is in touch with a master, or as master with a quorum.",
-            standing.master.is_some(),
-        );
-        readings.gauge("restoring", "1 while it receives a network restore.", member.is_restoring());
-        readings.add_alarms(status.alarms.len());
-        readings.gauge("term", "Rises with each election.", status.term);
-        readings.gauge("revision", "The last that it has applied.", status.revision);
-        readings.gauge(
-            "commit_vlsn",
-            "The last entry that it knows to be committed.",
-            status.group_commit_vlsn.unwrap_or(0),
-        );
-        readings.gauge(
-            "applied_vlsn",
-            "The last entry that it has applied.",
-            status.applied_vlsn.unwrap_or(0),
-        );
-        let age = self.reads.lag().map(|lag| ([], lag.as_secs_f64()));
-        readings.gauges(
-            "staleness_seconds",
-            "Since it last knew that it had every committed write.",
-            [],
-            age,
-        );
-        let feeders = member.feeders();
-        let lags =
-            feeders.iter().filter_map(|feeder| Some(([feeder.replica.clone()], feeder.known_lag()? as f64)));
-        readings.gauges(
-            "replica_lag_entries",
-            "On the master: the entries that each replica lacks.",
-            ["replica"],
-            lags,
-        );
-        let answers = feeders.iter().map(|feeder| ([feeder.replica.clone()], f64::from(feeder.answers)));
-        readings.gauges(
-            "replica_up",
-            "On the master: 1 for each replica that answers heartbeats.",
-            ["replica"],
-            answers,
-        );
+/// Renders every metric. Those that need the disk are left out if it does not answer.
+///
+/// `server` is called after the wait for the disk, so that all the gauges are of one moment.
+pub(crate) async fn scrape(
+    member: &Member,
+    metrics: &Metrics,
+    health: &Health,
+    server: impl FnOnce() -> ServerGauges,
+) -> String {
+    let readings = Readings::default();
+    if let Some(space) = health.space().await {
+        readings.add_space(&space);
     }
-
-    fn read_storage(&self, readings: &Readings) {
-        let (statistics, log) = (self.member.engine().statistics(), self.member.engine().log_state());
-        readings.gauge("log_bytes", "The size of the log's files.", log.size_bytes);
-        readings.gauge("live_bytes", "How much of the log the tree needs.", log.live_bytes);
-        readings.gauge(
-            "writable_bytes",
-            "How much can still be put without freeing anything live.",
-            self.member.engine().room().fitting_bytes,
-        );
-        readings.gauge(
-            "cleaner_backlog_bytes",
-            "What the cleaner would free from files that are used less than its target.",
-            statistics.cleaner_backlog_bytes,
-        );
-        readings.gauge("cache_bytes", "Tree nodes in the cache.", statistics.cached_bytes);
-        readings.gauge(
-            "cache_capacity_bytes",
-            "The share of --cache-size for those.",
-            statistics.cache_capacity_bytes,
-        );
-        readings.counter(
-            "cache_hits_total",
-            "Tree nodes that were found in the cache.",
-            statistics.cache_hits,
-        );
-        readings.counter(
-            "cache_misses_total",
-            "Tree nodes that were read from the log.",
-            statistics.cache_misses,
-        );
-        readings.counter(
-            "appended_bytes_total",
-            "What has been added to the log.",
-            statistics.appended_bytes,
-        );
-        let wait = [([], self.pulse.longest_wait().as_secs_f64())];
-        readings.gauges(
-            "disk_wait_seconds",
-            "How long the oldest write or sync has been under way.",
-            [],
-            wait,
-        );
-    }
-
-    fn read_clients(&self, readings: &Readings) {
-        readings.gauge("open_calls", "Calls and streams that need a log-in.", self.gate.open_calls() as u64);
-        readings.gauge(
-            "request_bytes",
-            "The memory of requests that are being received or answered.",
-            self.gate.intake_bytes() as u64,
-        );
-        readings.gauge(
-            "watches",
-            "Open watches. A waiter for a lock or an election counts as two.",
-            self.hub.watch_count() as u64,
-        );
-        readings.gauge(
-            "open_transactions",
-            "Interactive transactions on this node.",
-            self.roster.len() as u64,
-        );
-        readings.gauge(
-            "lock_waits",
-            "On the master: transactions that wait for a lock.",
-            self.locks.waits(0).0 as u64,
-        );
-        let ports = [("client", &self.security.clients), ("peer", &self.security.peers)].into_iter();
-        let expiries = ports.filter_map(|(port, tls)| {
-            Some(([port.into()], (micros(tls.as_ref()?.expires_at()?) / 1_000_000) as f64))
-        });
-        readings.gauges(
-            "certificate_expiry_timestamp_seconds",
-            "When each port's certificate expires.",
-            ["port"],
-            expiries,
-        );
-        if let Some(rules) = self.pass.guard.last_rules() {
-            readings.gauge("authentication_enabled", "1 while callers have to log in.", rules.is_enabled());
-        }
-    }
-
-    /// What needs the disk is left out if that does not answer.
-    pub(crate) async fn scrape(self) -> String {
-        let (space, readings) = (self.survey_space().await, Readings::default());
-        space.inspect(|space| readings.add_space(space));
-        self.read_standing(&readings);
-        self.read_storage(&readings);
-        self.read_clients(&readings);
-        let families = [self.metrics.registry.gather(), readings.0.gather()].concat();
-        TextEncoder.encode_to_string(&families).expect(WELL_FORMED)
-    }
+    let server = server();
+    readings.add_replication(member, server.staleness);
+    readings.add_storage(member, health.disk_wait());
+    readings.add_clients(&server);
+    let families = [metrics.registry.gather(), readings.0.gather()].concat();
+    TextEncoder.encode_to_string(&families).expect(WELL_FORMED)
 }

@@ -1,143 +1,145 @@
-//! The client port, which serves gRPC and plain HTTP.
+//! Everything that serves gRPC or HTTP. Only the start-up code imports this module.
+//!
+//! A request goes from `ports` through `router` and `admission` to a service. Each row below imports only
+//! from the rows under it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `router`, `routes` | Finds the handler of each path, and lists who may call it |
+//! | `monitoring`, `unavailable` | `/health`, `/readyz` and `/metrics`; the ports of a damaged node |
+//! | `peer_requests` | Answers what other members ask outside the log |
+//! | `console` | The web console |
+//! | `etcd` | etcd's services, and its JSON gateway |
+//! | `native` | `Store`, `Export` and `Import` |
+//! | `admin` | `Admin`, `Access` and `Backup` |
+//! | `admission` | Limits and the login check, before a request's body is read |
+//! | `ports`, `shared` | Listening and TLS; what all services build on |
 
-pub(crate) mod admin;
-pub(crate) mod admission;
-mod cancellation;
-pub(crate) mod console;
+mod admin;
+mod admission;
+mod console;
 mod etcd;
-mod http;
+mod monitoring;
 mod native;
+mod peer_requests;
 pub(crate) mod ports;
 mod router;
+mod routes;
+pub(crate) mod shared;
 mod unavailable;
 
 use std::convert::Infallible;
-use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
-use matchpoint_client::etcd::ResponseHeader;
-use matchpoint_client::limits::MAX_TRANSACTION_BYTES;
-use matchpoint_replication::Member;
-use tokio_util::sync::CancellationToken;
 use tonic::transport::Server;
-use tonic::{Request, Response, Status};
 
-use self::admin::backup::Backups;
-use self::admission::Gate;
-pub(crate) use self::http::{is_grpc, reply, unknown};
-use self::native::store::Places;
-use self::ports::{Arrival, Security};
-pub(crate) use self::router::Handlers;
+use self::admin::AdminApi;
+pub use self::admin::describe_file;
+pub(crate) use self::admin::warn_while_open;
+use self::admission::Admission;
+use self::console::Console;
+use self::console::Reports;
+use self::etcd::EtcdApi;
+use self::monitoring::Monitoring;
+use self::native::NativeApi;
+pub(crate) use self::peer_requests::PeerRequests;
+use self::ports::{ClientConnection, Security};
+use self::router::Router;
+pub use self::routes::paths;
+pub(crate) use self::shared::Backend;
 pub(crate) use self::unavailable::refuse_all;
-use crate::access::{Caller, Guard, Logins, Pass};
-use crate::error::{Error, Kind};
+use crate::access::Logins;
 use crate::native::LockTable;
 use crate::observe::journal::SharedJournal;
-use crate::observe::{Metrics, Pulse, Survey};
-use crate::read::Reads;
-use crate::txn::registry::Roster;
+use crate::observe::{DiskMonitor, Health};
+use crate::txn::Transactions;
 use crate::watch::Hub;
-use crate::write::{Command, Done, Writes};
 
-/// The etcd release whose API is spoken. Clients choose features by it.
-const ETCD_VERSION: &str = "3.5.21";
-
-/// A request up to this size is read, so that it gets etcd's error. A larger one is refused unread.
-pub(crate) const MAX_MESSAGE_BYTES: usize = 2 * MAX_TRANSACTION_BYTES;
 const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 
-type Reply<T> = Result<Response<T>, Status>;
-
-/// A node, at one caller's service.
-#[derive(Clone)]
-pub(crate) struct Api {
-    parts: Arc<Parts>,
-    pub pass: Pass,
-}
-
-impl Deref for Api {
-    type Target = Parts;
-
-    fn deref(&self) -> &Parts {
-        &self.parts
-    }
-}
-
-/// What all callers share.
-pub(crate) struct Parts {
-    pub member: Arc<Member>,
-    pub reads: Arc<Reads>,
-    pub writes: Writes,
-    pub backups: Backups,
+/// What some services need beyond the [`Backend`]. [`Api::new`] hands each its part.
+pub(crate) struct Dependencies {
     pub hub: Arc<Hub>,
-    pub places: Places,
-    pub roster: Roster,
+    pub transactions: Arc<Transactions>,
     pub locks: Arc<LockTable>,
-    pub gate: Gate,
     pub security: Arc<Security>,
     pub logins: Arc<Logins>,
-    pub metrics: Arc<Metrics>,
-    pub pulse: Arc<Pulse>,
-    pub survey: Survey,
+    pub disk_monitor: Arc<DiskMonitor>,
     pub journal: SharedJournal,
     pub watch_progress_interval: Duration,
-    /// Cancelled when the port is to take no more calls, and to end those that would go on for ever.
-    pub closing: CancellationToken,
 }
 
-pub(crate) fn header(member: &Member, revision: u64) -> Option<ResponseHeader> {
-    Some(ResponseHeader {
-        cluster_id: member.group().map_or(0, |group| group.0),
-        member_id: member.id().0,
-        revision: revision as i64,
-        raft_term: member.standing().borrow().term.0,
-    })
+/// The services of the client port, for one run of a node.
+pub(crate) struct Api {
+    backend: Arc<Backend>,
+    admission: Arc<Admission>,
+    etcd: EtcdApi,
+    native: NativeApi,
+    admin: AdminApi,
+    console: Console,
+    monitoring: Monitoring,
 }
 
 impl Api {
-    /// For a stranger, so that a handler which forgets its caller is refused.
-    pub fn new(parts: Parts) -> Self {
-        Self {
-            pass: Pass { guard: Guard::start(parts.member.clone()), caller: Caller::default() },
-            parts: parts.into(),
-        }
+    /// Also returns the server for other members' requests, which shares the console's reports.
+    pub fn new(backend: Arc<Backend>, dependencies: Dependencies) -> (Self, PeerRequests) {
+        let Dependencies {
+            hub,
+            transactions,
+            locks,
+            security,
+            logins,
+            disk_monitor,
+            journal,
+            watch_progress_interval,
+        } = dependencies;
+        let health = Arc::new(Health::new(backend.member.clone(), disk_monitor, backend.closing.clone()));
+        let admission = Arc::new(Admission::new(backend.clone(), security.clone()));
+        let admin = AdminApi::new(backend.clone(), security.clone(), logins, journal.clone());
+        let reports = Arc::new(Reports {
+            backend: backend.clone(),
+            health: health.clone(),
+            journal,
+            transactions: transactions.clone(),
+            locks: locks.clone(),
+        });
+        let api = Self {
+            etcd: EtcdApi::new(backend.clone(), &admin, hub.clone(), watch_progress_interval),
+            native: NativeApi::new(backend.clone(), transactions.clone()),
+            console: Console {
+                backend: backend.clone(),
+                accounts: admin.accounts.clone(),
+                reports: reports.clone(),
+                transactions: transactions.clone(),
+                requires_client_certificates: security.requires_client_certificates,
+            },
+            monitoring: Monitoring {
+                backend: backend.clone(),
+                health,
+                admission: admission.clone(),
+                security,
+                hub,
+                transactions,
+                locks: locks.clone(),
+            },
+            backend: backend.clone(),
+            admission,
+            admin,
+        };
+        (api, PeerRequests::new(backend.member.clone(), locks, reports))
     }
 
-    pub fn acting_for(&self, caller: Caller) -> Self {
-        Self { parts: self.parts.clone(), pass: Pass { guard: self.pass.guard.clone(), caller } }
-    }
-
-    /// For the caller that the gate has found.
-    fn of<T>(&self, request: &Request<T>) -> Self {
-        self.acting_for(request.extensions().get().cloned().unwrap_or_default())
-    }
-
-    fn submit(&self, command: Command) -> impl Future<Output = Result<Done, Error>> {
-        self.metrics.writes.time(self.writes.run(self.pass.caller.clone(), command))
-    }
-
-    /// Refuses `what` unless the group has agreed on `protocol`. So once any node has let it pass, none refuses it.
-    async fn require_protocol(&self, protocol: u32, what: &str) -> Result<(), Error> {
-        if !self.member.has_agreed_on(protocol) {
-            Box::pin(self.reads.linearize()).await?;
-        }
-        self.member.has_agreed_on(protocol).then_some(()).ok_or_else(|| {
-            Kind::OldProtocol.because(format!(
-                "a group can {what} only once all its members have run with protocol {protocol}; `member list` shows who has not"
-            ))
-        })
-    }
-
-    /// Serves until `closing`, and then until the open connections have finished their calls.
-    pub async fn serve(self: Arc<Self>, listener: BoxStream<'static, Arrival>) {
-        let handlers = Arc::new(Handlers::new(self.clone()));
-        let gate = tower::service_fn(move |request| {
-            let handlers = handlers.clone();
-            Box::pin(async move { Ok::<_, Infallible>(handlers.pass_gate(request).await) })
+    /// Serves until the backend is closing, and then until the open connections have finished their calls.
+    pub async fn serve(self, listener: BoxStream<'static, ClientConnection>) {
+        let closing = self.backend.closing.clone();
+        let router = Arc::new(Router::new(self));
+        let service = tower::service_fn(move |request| {
+            let router = router.clone();
+            Box::pin(async move { Ok::<_, Infallible>(router.respond(request).await) })
         });
         let serving = Server::builder()
             .accept_http1(true)
@@ -145,21 +147,12 @@ impl Api {
             .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
             .http2_keepalive_interval(Some(PING_INTERVAL))
             .serve_with_incoming_shutdown(
-                gate,
+                service,
                 listener.map(std::io::Result::Ok),
-                self.closing.clone().cancelled_owned(),
+                closing.cancelled_owned(),
             );
         if let Err(error) = serving.await {
             tracing::error!("the client port failed: {error}");
         }
-    }
-
-    fn header(&self, revision: u64) -> Option<ResponseHeader> {
-        header(&self.member, revision)
-    }
-
-    /// With the revision that this node has now.
-    fn own_header(&self) -> Option<ResponseHeader> {
-        self.header(self.member.engine().view().applied().revision)
     }
 }

@@ -1,88 +1,113 @@
-//! Finds the handler of a request that has passed the gate.
+//! Takes each request of the client port through admission to its handler.
 
 use std::sync::{Arc, LazyLock};
 
-use axum::Router;
-use axum::http::{Request, Response};
-use matchpoint_client::etcd::auth_server::AuthServer;
-use matchpoint_client::etcd::cluster_server::ClusterServer;
-use matchpoint_client::etcd::election_server::ElectionServer;
+use axum::http::{HeaderMap, Request, Response};
 use matchpoint_client::etcd::kv_server::KvServer;
-use matchpoint_client::etcd::lease_server::LeaseServer;
-use matchpoint_client::etcd::lock_server::LockServer;
-use matchpoint_client::etcd::maintenance_server::MaintenanceServer;
-use matchpoint_client::etcd::watch_server::WatchServer;
-use matchpoint_client::v1::access_server::AccessServer;
-use matchpoint_client::v1::admin_server::AdminServer;
-use matchpoint_client::v1::backup_server::BackupServer;
-use matchpoint_client::v1::export_server::ExportServer;
-use matchpoint_client::v1::import_server::ImportServer;
-use matchpoint_client::v1::store_server::StoreServer;
+use tokio::time::Instant;
 use tonic::body::Body;
 use tonic::service::Routes;
+use tonic::{Code, Status};
 use tower::{Service, ServiceExt};
 
-use super::etcd::gateway;
-use super::{Api, MAX_MESSAGE_BYTES, cancellation, console};
+use super::Api;
+use super::admission::{Admission, RouteKind};
+use super::etcd::{KvService, gateway};
+use super::routes::ROUTES;
+use super::shared::http::is_grpc;
+use super::shared::{Backend, cancellation};
+use super::{console, etcd};
 
 const KV_PATH: &str = "/etcdserverpb.KV/";
 
 /// The same for every node, and slow to build.
 static REFLECTION: LazyLock<Routes> = LazyLock::new(|| {
-    let (valid, descriptors) = ("the descriptors come from the build", || {
+    let valid = "the descriptors come from the build";
+    let descriptors = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(matchpoint_client::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    });
+    };
     Routes::new(descriptors().build_v1().expect(valid))
         .add_service(descriptors().build_v1alpha().expect(valid))
 });
 
-fn kv_service(api: &Arc<Api>) -> KvServer<Api> {
-    KvServer::from_arc(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+pub(super) struct Router {
+    backend: Arc<Backend>,
+    admission: Arc<Admission>,
+    /// Also among `handlers`. See [`handle`](Self::handle).
+    kv: KvServer<KvService>,
+    handlers: axum::Router,
 }
 
-fn services(api: &Arc<Api>) -> Routes {
-    REFLECTION
-        .clone()
-        .add_service(kv_service(api))
-        .add_service(WatchServer::from_arc(api.clone()))
-        .add_service(LeaseServer::from_arc(api.clone()))
-        .add_service(LockServer::from_arc(api.clone()))
-        .add_service(ElectionServer::from_arc(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-        .add_service(ClusterServer::from_arc(api.clone()))
-        .add_service(MaintenanceServer::from_arc(api.clone()))
-        .add_service(StoreServer::from_arc(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-        .add_service(ExportServer::from_arc(api.clone()))
-        .add_service(ImportServer::from_arc(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-        .add_service(BackupServer::from_arc(api.clone()))
-        .add_service(AdminServer::from_arc(api.clone()))
-        .add_service(AuthServer::from_arc(api.clone()))
-        .add_service(AccessServer::from_arc(api.clone()))
-        // As in etcd, the whole server is healthy for as long as it serves. `/health` asks for a quorum.
-        .add_service(tonic_health::server::health_reporter().1)
+fn unknown_route(path: &str, headers: &HeaderMap) -> Status {
+    match is_grpc(headers) {
+        true => Status::unimplemented(format!("Matchpoint does not serve {path}")),
+        false => Status::not_found("no such route; docs/api.md lists those of this port"),
+    }
 }
 
-pub(crate) struct Handlers {
-    pub api: Arc<Api>,
-    router: Router,
+fn refuse(status: Status, as_grpc: bool) -> Response<Body> {
+    if as_grpc { status.into_http() } else { gateway::refusal(status).map(Body::new) }
 }
 
-impl Handlers {
-    pub fn new(api: Arc<Api>) -> Self {
-        let grpc = cancellation::require_master(services(&api).into_axum_router(), api.member.clone());
-        let router = console::add_routes(super::http::add_routes(gateway::add_routes(grpc), &api), &api);
-        Self { api, router: router.with_state(()) }
+impl Router {
+    pub fn new(api: Api) -> Self {
+        // As in etcd, gRPC's health service says "serving" while the port is open. `/health` asks for a quorum.
+        let grpc = REFLECTION.clone().add_service(tonic_health::server::health_reporter().1);
+        let grpc = api.etcd.add_to(grpc);
+        let grpc = api.native.add_to(grpc);
+        let grpc = api.admin.add_to(grpc);
+        let grpc = cancellation::require_master(grpc.into_axum_router(), api.backend.member.clone());
+        let handlers = gateway::add_routes(grpc);
+        let handlers = api.monitoring.add_to(handlers);
+        let handlers = api.console.add_to(handlers);
+        Self {
+            kv: etcd::kv_server(api.backend.clone()),
+            backend: api.backend,
+            admission: api.admission,
+            handlers: handlers.with_state(()),
+        }
     }
 
-    /// Most calls are of etcd's KV service, and skip the router, which would cost them more than their handlers do.
-    pub async fn answer(&self, request: Request<Body>) -> Response<Body> {
+    /// Answers one request. A refusal takes the form that the route's clients expect.
+    pub async fn respond(&self, request: Request<Body>) -> Response<Body> {
+        let started = Instant::now();
+        let as_grpc = is_grpc(request.headers());
+        let Some(route) = ROUTES.get(request.uri().path()) else {
+            return refuse(unknown_route(request.uri().path(), request.headers()), as_grpc);
+        };
+        let mut response = match self.admission.check_origin(route, &request) {
+            Err(status) => refuse(status, as_grpc),
+            Ok(()) => match self.admission.admit(route, request, |request| self.handle(request)).await {
+                Ok(response) => response,
+                Err(error) if route.kind == RouteKind::Console => {
+                    console::refusal(error.into()).map(Body::new)
+                }
+                Err(error) => refuse(error.into(), as_grpc),
+            },
+        };
+        match route.kind {
+            RouteKind::Page | RouteKind::Console => console::add_security_headers(response.headers_mut()),
+            RouteKind::Grpc(_) | RouteKind::Gateway => {
+                let code =
+                    response.headers().get(Status::GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()));
+                let has_failed = code.is_some_and(|code| code != Code::Ok) || !response.status().is_success();
+                self.backend.metrics.note_call(&route.call, started, has_failed);
+            }
+            RouteKind::Probe => {}
+        }
+        response
+    }
+
+    /// Most calls are for etcd's KV service. They skip axum's router, which costs more than their handlers do.
+    async fn handle(&self, request: Request<Body>) -> Response<Body> {
         let is_direct = request.uri().path().starts_with(KV_PATH)
-            && !cancellation::lacks_master(&self.api.member, request.headers());
+            && !cancellation::lacks_master(&self.backend.member, request.headers());
         let Ok(response) = match is_direct {
-            true => kv_service(&self.api).call(request).await,
+            true => self.kv.clone().call(request).await,
             false => {
-                Box::pin(self.router.clone().oneshot(request)).await.map(|response| response.map(Body::new))
+                Box::pin(self.handlers.clone().oneshot(request)).await.map(|response| response.map(Body::new))
             }
         };
         response

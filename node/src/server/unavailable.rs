@@ -1,4 +1,6 @@
-//! The client port of a node that has no data to serve.
+//! The ports of a node whose data is damaged.
+//!
+//! Such a node keeps its ports open until its group has healed it, and tells every caller why it does not serve.
 
 use axum::Router;
 use axum::http::{HeaderMap, Uri};
@@ -8,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::transport::Server;
 
-use super::http::{exposition, is_grpc, readiness, unhealthy};
+use super::monitoring::{metrics_response, probe_response, unhealthy_response};
+use super::shared::http::is_grpc;
 use crate::error::Kind;
 use crate::observe::scrape_damaged;
 
@@ -18,10 +21,10 @@ pub(crate) fn refuse_all(listener: Listener, reason: String, closing: Cancellati
         let status = Status::from(Kind::Stopping.because(&reason));
         std::future::ready(match uri.path() {
             _ if is_grpc(&headers) => status.into_http(),
-            "/livez" => readiness(Ok(())),
-            "/readyz" => readiness(Err(reason.clone())),
-            "/metrics" => exposition(scrape_damaged()),
-            _ => unhealthy(&reason),
+            "/livez" => probe_response(Ok(())),
+            "/readyz" => probe_response(Err(reason.clone())),
+            "/metrics" => metrics_response(scrape_damaged()),
+            _ => unhealthy_response(&reason),
         })
     };
     let routes = Server::builder().accept_http1(true).add_routes(Router::new().fallback(refuse).into());

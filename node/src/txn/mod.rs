@@ -5,3 +5,9 @@ pub(crate) mod reader;
 pub(crate) mod registry;
 pub(crate) mod transaction;
 pub(crate) mod workspace;
+
+/// The transactions that are open on this node.
+#[derive(Default)]
+pub(crate) struct Transactions {
+    pub registry: registry::Roster,
+}

@@ -29,13 +29,13 @@ use crate::eval::Abort;
 use crate::native::{NativeWrite, check_key, check_mutations, check_name, check_range, check_scan};
 use crate::proto::LockRequest;
 use crate::read::WAIT_TIMEOUT;
-use crate::server::Api;
+use crate::server::shared::CallContext;
 use crate::write::{Command, RESULT_TIMEOUT};
 
 const MAX_GLANCING_BYTES: usize = 16 << 10;
 
 pub(crate) struct Transaction {
-    api: Api,
+    api: CallContext,
     name: String,
     isolation: Isolation,
     consistency: Option<Consistency>,
@@ -74,7 +74,7 @@ pub(crate) fn survives(error: &Error) -> bool {
 }
 
 impl Transaction {
-    pub async fn begin(api: Api, begin: Begin) -> Result<Self, Error> {
+    pub async fn begin(api: CallContext, begin: Begin) -> Result<Self, Error> {
         let Begin { isolation, consistency, read_only, name, timeout_ms, lock_timeout_ms } = begin;
         let isolation = Isolation::try_from(isolation).map_err(|_| Error::unknown("the isolation level"))?;
         if !name.is_empty() {
@@ -93,7 +93,7 @@ impl Transaction {
             ),
             is_read_only: read_only,
             holder: None,
-            rules_revision: api.pass.guard.rules().await?.revision,
+            rules_revision: api.authorizer.policy.rules().await?.revision,
             api,
             name,
             isolation,
@@ -123,14 +123,14 @@ impl Transaction {
     /// Waits until its user is gone, or it could not commit any more, so that it keeps no lock past its permission.
     pub fn revocation(&self) -> impl Future<Output = Error> + use<> {
         let (pass, began_under, is_read_only) =
-            (self.api.pass.clone(), self.rules_revision, self.is_read_only);
+            (self.api.authorizer.clone(), self.rules_revision, self.is_read_only);
         async move {
-            let have_changed = || pass.guard.last_rules().is_some_and(|rules| rules.revision > began_under);
+            let have_changed = || pass.policy.last_rules().is_some_and(|rules| rules.revision > began_under);
             let need = |rights: &Rights| match !is_read_only && rights.user().is_some() && have_changed() {
                 true => Err(Error::changed_rules()),
                 false => Ok(()),
             };
-            pass.refusal(need).await
+            pass.wait_for_denial(need).await
         }
     }
 
@@ -163,7 +163,11 @@ impl Transaction {
         let read = move |view: &_, rights| {
             job(&mut Reader::new(view, rights, revision, time_ms, &mut workspace.lock())?)
         };
-        self.api.metrics.reads.time(self.api.reads.look_up(&self.api.pass, self.glances(reads), read)).await
+        self.api
+            .metrics
+            .reads
+            .time(self.api.reads.look_up(&self.api.authorizer, self.glances(reads), read))
+            .await
     }
 
     async fn read<T: Send + 'static>(
@@ -267,14 +271,15 @@ impl Transaction {
 
     /// Waits for every write that the sequencer has let pass, and moves the snapshot past them.
     async fn catch_up(&mut self, database: DatabaseId, row: Option<Span>) -> Result<(), Error> {
-        let done = self.api.writes.run(self.api.pass.caller.clone(), Command::Native(Box::default())).await?;
+        let done =
+            self.api.writes.run(self.api.authorizer.caller.clone(), Command::Native(Box::default())).await?;
         let applied = self.api.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
         timeout(WAIT_TIMEOUT, applied).await.map_err(|_| Kind::ReadTimedOut.because("the node is behind"))?;
         let (workspace, revision) = (self.workspace.clone(), self.revision);
         self.revision = self
             .api
             .reads
-            .look_up(&self.api.pass, self.glances(1), move |view, _| {
+            .look_up(&self.api.authorizer, self.glances(1), move |view, _| {
                 workspace.lock().note_lock(view, revision, database, row.clone())
             })
             .await?;
@@ -300,7 +305,7 @@ impl Transaction {
         let mut commit = self.workspace.lock().to_commit(self.revision);
         (commit.owner, commit.prepare) = (self.holder.as_ref().map_or(0, |holder| holder.owner), prepare);
         commit.name = self.name.clone();
-        commit.user = self.api.pass.rights().await?.user().unwrap_or_default().into();
+        commit.user = self.api.authorizer.rights().await?.user().unwrap_or_default().into();
         commit.rules_revision = self.rules_revision;
         self.api
             .write_native(NativeWrite { write: Write { id, durability, change: None }, commit: Some(commit) })

@@ -23,7 +23,7 @@ const MAX_RESPONSE_BYTES: usize = i32::MAX as usize - 1024;
 const CHANGE_COST_BYTES: usize = 8;
 
 /// How far the next response of a watch has been measured.
-pub(super) struct Measure {
+pub(crate) struct Measure {
     end: Place,
     bytes: usize,
     last_revision: u64,
@@ -31,7 +31,7 @@ pub(super) struct Measure {
     floor: u64,
 }
 
-pub(super) struct Watch {
+pub(crate) struct Watch {
     pub id: i64,
     pub keys: Span,
     pub place: Place,
@@ -71,7 +71,7 @@ struct Response {
     has_caught_up: bool,
 }
 
-pub(super) enum Failure {
+pub(crate) enum Failure {
     Fault(Fault),
     /// A revision was compacted while it was being sent, so the stream cannot go on.
     Torn,
@@ -84,14 +84,14 @@ impl From<Fault> for Failure {
 }
 
 /// What the session has to do about a watch after a turn.
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     CaughtUp,
     Lost,
     TooLarge,
 }
 
 #[derive(Default)]
-pub(super) struct Delivery {
+pub(crate) struct Delivery {
     /// By serial number.
     pub watches: BTreeMap<u64, Watch>,
     /// The running watches, which take turns. It may name some that have ended.
@@ -102,7 +102,7 @@ pub(super) struct Delivery {
     owes_fragment: bool,
 }
 
-pub(super) fn put_response(out: &mut Vec<u8>, response: &WatchResponse, event_bytes: usize) {
+pub(crate) fn put_response(out: &mut Vec<u8>, response: &WatchResponse, event_bytes: usize) {
     put_message_start(&mut *out, response.encoded_len() + event_bytes);
     response.encode(out).expect("a vector grows");
 }

@@ -21,13 +21,11 @@
 //! | [`delivery`], [`event`] | Encode the events of running watches, a chunk at a time |
 //! | [`revisions`] | A watch for the node's own use, as by an election's observer |
 
-mod delivery;
+pub(crate) mod delivery;
 mod event;
 mod hub;
 mod index;
 mod revisions;
-mod session;
 
 pub(crate) use self::hub::{Hub, Subscriber};
 pub(crate) use self::revisions::RevisionWatch;
-pub(crate) use self::session::Session;

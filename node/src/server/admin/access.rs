@@ -1,64 +1,79 @@
-//! Judging a caller, logging in, and `matchpoint.v1.Access`. etcd's calls for that are in `auth`.
+//! Logging in, and reading and changing users and roles. etcd's calls for that are in `etcd/auth.rs`.
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use matchpoint_client::login;
 use matchpoint_client::v1::access_change::Kind as Change;
 use matchpoint_client::v1::access_server::Access;
 use matchpoint_client::v1::{AccessChange, AccessRules, Empty};
-use matchpoint_replication::CHECKING_ACCESS;
+use matchpoint_engine::Mark;
+use matchpoint_replication::{CHECKING_ACCESS, Halt};
+use tokio::time::{sleep, timeout};
 use tonic::Request;
 
-use crate::access::{Amendment, Rights, Rules, check_change, outline, take_password};
+use crate::access::{Amendment, Logins, Rights, check_change, outline, take_password};
 use crate::error::{Error, Kind};
-use crate::observe::journal::{ACCESS_TOPIC, JournalRecord};
-use crate::server::{Api, Reply};
+use crate::observe::journal::{ACCESS_TOPIC, JournalRecord, SharedJournal};
+use crate::server::shared::{Backend, CallContext, Reply};
 use crate::write::Command;
 
-impl Api {
-    /// Lets the caller begin something that has `need`. A node that is only behind does not refuse.
-    pub(crate) async fn admit(&self, need: impl Fn(&Rights) -> Result<(), Error>) -> Result<(), Error> {
-        self.admit_by(|rules| rules.rights(&self.pass.caller).and_then(|rights| need(&rights))).await
-    }
+const WARNING_INTERVAL: Duration = Duration::from_secs(60 * 60);
+const CATCH_UP_POLL: Duration = Duration::from_secs(1);
 
-    pub(crate) async fn admit_by(
-        &self,
-        judge: impl Fn(&Arc<Rules>) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        if judge(&self.pass.guard.rules().await?).is_ok() {
-            return Ok(());
+/// Logs a warning each hour, for as long as authentication is not enabled.
+pub(crate) async fn warn_while_open(backend: Arc<Backend>) -> Result<(), Halt> {
+    // A node that is new to its group does not know the rules until it has caught up once.
+    while backend.reads.lag().is_none() {
+        sleep(CATCH_UP_POLL).await;
+    }
+    let mut has_warned = false;
+    while let Ok(rules) = backend.policy.rules().await {
+        let is_open = !rules.is_enabled();
+        if is_open && !has_warned {
+            tracing::warn!(
+                mark = Mark::AccessOpen.name(),
+                "access: anyone who can connect may do anything, with no log-in; see `matchpoint auth enable`"
+            );
         }
-        let is_fresh = Box::pin(self.reads.try_to_linearize()).await;
-        let rules = self.pass.guard.rules().await?;
-        let may_be_new = |refusal: &Error| {
-            let is_certified = refusal.kind() == Kind::NoUser && self.pass.caller.name().is_some();
-            is_certified || rules.are_older_than(&self.pass.caller)
-        };
-        judge(&rules).map_err(|refusal| match !is_fresh && may_be_new(&refusal) {
-            true => {
-                Kind::ReadTimedOut.because("the node does not know the user, and may be behind its group")
-            }
-            false => refusal,
-        })
+        let has_changed =
+            timeout(WARNING_INTERVAL, backend.policy.changed_since(rules.revision)).await.is_ok();
+        has_warned = is_open && has_changed;
+    }
+    Ok(())
+}
+
+/// The users and roles that the caller may see, and the caller's own rights.
+pub(crate) async fn describe_access(call: &CallContext) -> Result<(AccessRules, Rights), Error> {
+    call.reads.linearize().await?;
+    let rules = call.policy.rules().await?;
+    let rights = rules.rights(&call.authorizer.caller)?;
+    Ok((rules.describe(&rights), rights))
+}
+
+/// The `matchpoint.v1.Access` service.
+pub(crate) struct Accounts {
+    backend: Arc<Backend>,
+    logins: Arc<Logins>,
+    journal: SharedJournal,
+}
+
+impl Accounts {
+    pub(super) fn new(backend: Arc<Backend>, logins: Arc<Logins>, journal: SharedJournal) -> Self {
+        Self { backend, logins, journal }
     }
 
-    /// For what changes the group without passing the sequencer.
-    pub(crate) async fn confirm_root(&self) -> Result<(), Error> {
-        self.reads.linearize().await?;
-        self.pass.rights().await?.require_root()
-    }
-
-    /// Returns a token.
-    pub(crate) async fn log_in(
+    /// Checks a password, and returns a token. It works without a quorum, by this node's copy of the rules.
+    pub async fn log_in(
         &self,
         source: Option<IpAddr>,
         name: &str,
         password: String,
     ) -> Result<String, Error> {
-        let is_fresh = self.reads.try_to_linearize().await;
-        let rules = self.pass.guard.rules().await?;
+        let is_fresh = self.backend.reads.try_to_linearize().await;
+        let rules = self.backend.policy.rules().await?;
         let not_enabled = || Kind::NotEnabled.because("authentication is not enabled");
         if !rules.is_enabled() {
             return Err(not_enabled());
@@ -71,26 +86,20 @@ impl Api {
                 "access: a log-in as {who} has failed{}",
                 source.map(|source| format!(", from {source}")).unwrap_or_default()
             );
-            self.metrics.failed_logins.inc();
+            self.backend.metrics.failed_logins.inc();
+            // The password may have been changed through another node.
             if !is_fresh {
                 return Err(Kind::ReadTimedOut.because(login::DOUBTED));
             }
         }
-        verified.map_err(|error| self.metrics.note_refusal(error))?;
-        rules.issue_token(name, self.member.host().wall_time()).ok_or_else(not_enabled)
+        verified.map_err(|error| self.backend.metrics.note_refusal(error))?;
+        rules.issue_token(name, self.backend.member.host().wall_time()).ok_or_else(not_enabled)
     }
 
-    pub(crate) async fn describe_access(&self) -> Result<(AccessRules, Rights), Error> {
-        self.reads.linearize().await?;
-        let rules = self.pass.guard.rules().await?;
-        let rights = rules.rights(&self.pass.caller)?;
-        Ok((rules.describe(&rights), rights))
-    }
-
-    /// Returns the revision.
-    pub(crate) async fn change_access(&self, mut change: Change) -> Result<u64, Error> {
+    /// Returns the revision of the change. A password is hashed here, so that it never leaves this node.
+    pub async fn apply(&self, call: &CallContext, mut change: Change) -> Result<u64, Error> {
         check_change(&mut change)?;
-        self.require_protocol(CHECKING_ACCESS, "have users").await?;
+        call.require_protocol(CHECKING_ACCESS, "have users").await?;
         let secret = match take_password(&mut change) {
             Some(password) => self.logins.hash(password).await?.into(),
             None if matches!(change, Change::Enable(_)) => {
@@ -98,25 +107,24 @@ impl Api {
             }
             None => Bytes::new(),
         };
-        let who = match self.pass.guard.rules().await?.is_enabled() {
-            true => self
-                .pass
+        let who = match self.backend.policy.rules().await?.is_enabled() {
+            true => call
+                .authorizer
                 .caller
                 .name()
                 .map_or("the node's own program".into(), |name| format!("user {name:?}")),
             false => "a caller with no log-in".into(),
         };
         let text = format!("{who} {}", outline(&change));
-        let done = self
+        let done = call
             .submit(Command::Amend(Amendment { change: AccessChange { kind: Some(change) }, secret }.into()))
             .await?;
         tracing::info!("access: {text}");
-        let (api, record) = (
-            self.clone(),
-            JournalRecord { at: self.member.host().wall_time(), topic: ACCESS_TOPIC.into(), text },
-        );
-        self.member.tasks().spawn("journal of access", async move {
-            api.journal.append(api.member.host(), vec![record]).await;
+        let record = JournalRecord { at: call.member.host().wall_time(), topic: ACCESS_TOPIC.into(), text };
+        let journal = self.journal.clone();
+        let member = call.member.clone();
+        self.backend.member.tasks().spawn("journal of access", async move {
+            journal.append(member.host(), vec![record]).await;
             Ok(())
         });
         Ok(done.revision)
@@ -124,14 +132,15 @@ impl Api {
 }
 
 #[tonic::async_trait]
-impl Access for Api {
+impl Access for Accounts {
     async fn describe(&self, request: Request<Empty>) -> Reply<AccessRules> {
-        Ok(self.of(&request).describe_access().await?.0.into())
+        let (rules, _) = describe_access(&self.backend.for_request(&request)).await?;
+        Ok(rules.into())
     }
 
     async fn change(&self, request: Request<AccessChange>) -> Reply<Empty> {
-        let api = self.of(&request);
-        api.change_access(request.into_inner().kind.ok_or_else(|| Error::unknown("the change"))?).await?;
+        let call = self.backend.for_request(&request);
+        self.apply(&call, request.into_inner().kind.ok_or_else(|| Error::unknown("the change"))?).await?;
         Ok(Empty {}.into())
     }
 }

@@ -1,4 +1,7 @@
-//! `Backup.Take`: a checkpoint with its files, which stay on the disk until they are sent.
+//! `Backup.Take`: takes a checkpoint, and sends the files that it needs.
+//!
+//! The cleaner may not delete those files until they are sent. So a backup is given up if its client stalls or
+//! the disk runs short, and each file is released as soon as it has been sent.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
 use crate::error::{Error, Kind};
-use crate::server::Api;
+use crate::server::shared::{Backend, CallContext};
 
 /// Each costs a checkpoint, and keeps files from being deleted.
 const MAX_RUNNING: usize = 2;
@@ -28,44 +31,46 @@ const MAX_QUEUED_PIECES: usize = 2;
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) struct Backups {
-    member: Arc<Member>,
+    backend: Arc<Backend>,
     running: Arc<Semaphore>,
 }
 
-/// The job that takes the checkpoint holds the turn, because it runs on if the backup ends.
-struct Source {
+/// The job that takes the checkpoint holds the permit, because it runs on if the client leaves.
+struct Checkpoint {
     snapshot: Snapshot,
-    _turn: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Backups {
-    pub fn new(member: Arc<Member>) -> Self {
-        Self { member, running: Arc::new(Semaphore::new(MAX_RUNNING)) }
+    pub(super) fn new(backend: Arc<Backend>) -> Self {
+        Self { backend, running: Arc::new(Semaphore::new(MAX_RUNNING)) }
     }
 
     /// `revoked` is cancelled if the disk runs short.
-    async fn prepare(&self, revoked: CancellationToken) -> Result<(BackupStart, Source), Error> {
-        let (member, engine) = (&self.member, self.member.engine().clone());
+    async fn prepare(&self, revoked: CancellationToken) -> Result<(BackupStart, Checkpoint), Error> {
+        let member = &self.backend.member;
+        let engine = member.engine().clone();
         let no_data = || Kind::NoMaster.because("it holds no data yet; wait until it has joined its group");
         let group = member.group().ok_or_else(no_data)?;
-        let turn = self.running.clone().try_acquire_owned().map_err(|_| {
+        let permit = self.running.clone().try_acquire_owned().map_err(|_| {
             Kind::Busy.because(format!("it is sending {MAX_RUNNING} backups already; wait for one to end"))
         })?;
-        let source = on_disk(member, move || {
+        let checkpoint = on_disk(member, move || {
             let snapshot = engine.snapshot(Holder::Backup, revoke(&revoked))?;
-            Ok(snapshot.map(|snapshot| Source { snapshot, _turn: turn }))
+            Ok(snapshot.map(|snapshot| Checkpoint { snapshot, _permit: permit }))
         });
-        let source = source.await?.ok_or_else(|| match member.engine().view().applied().entry {
+        let checkpoint = checkpoint.await?.ok_or_else(|| match member.engine().view().applied().entry {
             Some(_) => Kind::NoSpace
                 .because("its volume has no room for a checkpoint; free some space, or ask another node"),
             None => no_data(),
         })?;
-        let (name, listing) = (member.name().into(), source.snapshot.listing().encode());
-        Ok((BackupStart { group_id: group.0, node_id: member.id().0, name, listing }, source))
+        let name = member.name().into();
+        let listing = checkpoint.snapshot.listing().encode();
+        Ok((BackupStart { group_id: group.0, node_id: member.id().0, name, listing }, checkpoint))
     }
 }
 
-/// A fault halts the node.
+/// Runs a job that waits for the disk. A fault halts the node.
 async fn on_disk<T: Send + 'static>(
     member: &Member,
     job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
@@ -80,7 +85,7 @@ async fn on_disk<T: Send + 'static>(
 
 async fn send(
     member: &Member,
-    source: Arc<Source>,
+    checkpoint: Arc<Checkpoint>,
     held: Vec<HeldFile>,
     queue: mpsc::Sender<Part>,
 ) -> Result<(), Error> {
@@ -88,8 +93,9 @@ async fn send(
         (FileNumber(file), Held { bytes, checksum, header_checksum })
     };
     let held: BTreeMap<_, _> = held.into_iter().map(by_number).collect();
-    for &file in source.snapshot.listing().files.keys() {
-        let (shared, held) = (source.clone(), held.get(&file).copied().unwrap_or_default());
+    for &file in checkpoint.snapshot.listing().files.keys() {
+        let shared = checkpoint.clone();
+        let held = held.get(&file).copied().unwrap_or_default();
         let mut outgoing = on_disk(member, move || shared.snapshot.send(file, held)).await?;
         loop {
             let piece;
@@ -105,7 +111,7 @@ async fn send(
                 }
             }
         }
-        source.snapshot.release(file);
+        checkpoint.snapshot.release(file);
     }
     Ok(())
 }
@@ -120,32 +126,40 @@ fn short_of_space() -> Error {
 type Messages = BoxStream<'static, Result<BackupResponse, Status>>;
 
 #[tonic::async_trait]
-impl Backup for Api {
+impl Backup for Backups {
     type TakeStream = Messages;
 
     async fn take(&self, request: Request<BackupRequest>) -> Result<Response<Messages>, Status> {
-        Ok(self.of(&request).start_backup(request.into_inner()).await?.1.into())
+        let call = self.backend.for_request(&request);
+        let (_, messages) = self.start(&call, request.into_inner()).await?;
+        Ok(messages.into())
     }
 }
 
-impl Api {
-    pub(crate) async fn start_backup(&self, request: BackupRequest) -> Result<(Listing, Messages), Error> {
+impl Backups {
+    pub async fn start(
+        &self,
+        call: &CallContext,
+        request: BackupRequest,
+    ) -> Result<(Listing, Messages), Error> {
         let BackupRequest { allow_stale, held } = request;
         if allow_stale {
-            self.reads.wait_for_initial_catch_up().await?
+            call.reads.wait_for_initial_catch_up().await?
         } else {
-            self.reads.linearize().await?
+            call.reads.linearize().await?
         }
-        let (member, revoked) = (self.member.clone(), CancellationToken::new());
-        let (start, source) = self.backups.prepare(revoked.clone()).await?;
-        self.pass.rights().await?.require_root()?;
-        let listing = source.snapshot.listing().clone();
+        let member = call.member.clone();
+        let revoked = CancellationToken::new();
+        let (start, checkpoint) = self.prepare(revoked.clone()).await?;
+        // Checked after the checkpoint, by rules that are no older than the data to be sent.
+        call.authorizer.rights().await?.require_root()?;
+        let listing = checkpoint.snapshot.listing().clone();
         let revision = listing.revision;
         let (queue, mut queued) = mpsc::channel(MAX_QUEUED_PIECES);
         // The outcome has a channel of its own, so that a full queue cannot hold it back.
         let (report, outcome) = oneshot::channel();
-        self.member.tasks().spawn("backup", async move {
-            let sent = revoked.run_until_cancelled(send(&member, source.into(), held, queue)).await;
+        call.member.tasks().spawn("backup", async move {
+            let sent = revoked.run_until_cancelled(send(&member, checkpoint.into(), held, queue)).await;
             let sent = sent.unwrap_or_else(|| Err(short_of_space()));
             match &sent {
                 Ok(()) => tracing::info!("backup: revision {revision} is sent"),

@@ -1,10 +1,13 @@
-//! Listing and changing the members. etcd's calls for that are in `cluster`.
+//! Listing and changing the group's members. etcd's calls for that are in `etcd/cluster.rs`.
+
+use std::sync::Arc;
 
 use matchpoint_client::v1::{self, member_change::Action};
 use matchpoint_replication::{Change, Denial, DenialKind, Listed, Peer, Who};
 
 use crate::error::{Error, Kind};
-use crate::server::Api;
+use crate::server::ports::Security;
+use crate::server::shared::{Backend, CallContext};
 
 impl From<Denial> for Error {
     fn from(denial: Denial) -> Self {
@@ -23,51 +26,82 @@ impl From<Denial> for Error {
     }
 }
 
-pub(crate) fn in_group(members: Option<Vec<Listed>>) -> Result<Vec<Listed>, Error> {
+pub(crate) fn require_joined(members: Option<Vec<Listed>>) -> Result<Vec<Listed>, Error> {
     members.ok_or_else(|| Kind::NoMaster.because("the node has not joined its group yet"))
 }
 
-impl Api {
-    pub(crate) fn peer_address(&self, text: &str) -> Result<String, Error> {
-        let text = text.strip_prefix("https://").filter(|_| self.security.peers.is_some()).unwrap_or(text);
+/// Returns the members after the change.
+pub(crate) async fn change_members(call: &CallContext, change: Change) -> Result<Vec<Listed>, Error> {
+    if call.closing.is_cancelled() {
+        return Err(Error::stopping());
+    }
+    call.confirm_root().await?;
+    let changed =
+        call.member.tasks().child_token().run_until_cancelled_owned(call.member.change(change)).await;
+    Ok(changed.ok_or_else(|| Kind::OutcomeUnknown.because("the node stopped meanwhile"))??)
+}
+
+pub(crate) struct Members {
+    backend: Arc<Backend>,
+    has_peer_tls: bool,
+    has_client_tls: bool,
+}
+
+fn url(has_tls: bool, address: &str) -> String {
+    format!("{}://{address}", if has_tls { "https" } else { "http" })
+}
+
+impl Members {
+    pub(super) fn new(backend: Arc<Backend>, security: &Security) -> Self {
+        Self { backend, has_peer_tls: security.peers.is_some(), has_client_tls: security.clients.is_some() }
+    }
+
+    pub fn peer_url(&self, address: &str) -> String {
+        url(self.has_peer_tls, address)
+    }
+
+    pub fn client_url(&self, address: &str) -> String {
+        url(self.has_client_tls, address)
+    }
+
+    /// Takes `HOST:PORT`, or a URL as etcd's clients give it.
+    pub fn parse_peer_address(&self, text: &str) -> Result<String, Error> {
+        let text = text.strip_prefix("https://").filter(|_| self.has_peer_tls).unwrap_or(text);
         Peer::parse_reachable(text).map_err(|why| Kind::BadAddress.because(why))
     }
 
-    pub(crate) async fn change_members(&self, change: Change) -> Result<Vec<Listed>, Error> {
-        if self.closing.is_cancelled() {
-            return Err(Error::stopping());
+    pub(super) async fn list(&self) -> Result<v1::Members, Error> {
+        // With a master, catch up first, so that the list shows every change that has been acknowledged.
+        // Without one, an operator still needs to see what this node knows.
+        if self.backend.member.standing().borrow().master.is_some() {
+            _ = self.backend.reads.linearize().await;
         }
-        self.confirm_root().await?;
-        let changed =
-            self.member.tasks().child_token().run_until_cancelled_owned(self.member.change(change)).await;
-        Ok(changed.ok_or_else(|| Kind::OutcomeUnknown.because("the node stopped meanwhile"))??)
+        Ok(self.describe_members(require_joined(self.backend.member.call_members().await)?))
     }
 
-    pub(crate) async fn list_natively(&self) -> Result<v1::Members, Error> {
-        // With a master, the list shows every change that has been answered.
-        if self.member.standing().borrow().master.is_some() {
-            _ = self.reads.linearize().await;
-        }
-        Ok(self.describe_members(in_group(self.member.call_members().await)?))
-    }
-
-    pub(crate) async fn change_natively(&self, request: v1::MemberChange) -> Result<v1::Members, Error> {
+    pub(super) async fn change(
+        &self,
+        call: &CallContext,
+        request: v1::MemberChange,
+    ) -> Result<v1::Members, Error> {
         let name = Peer::parse_name(&request.name).map_err(|why| Kind::Invalid.because(why))?;
         let change = match request.action.ok_or_else(|| Error::unknown("the action"))? {
             Action::Add(add) => Change::Add {
                 name: Some(name),
-                address: self.peer_address(&add.address)?,
+                address: self.parse_peer_address(&add.address)?,
                 is_read_replica: add.is_read_replica,
             },
             Action::Remove(_) => Change::Remove(Who::Name(name)),
             Action::Promote(_) => Change::Promote(Who::Name(name)),
-            Action::Update(update) => Change::Update(Who::Name(name), self.peer_address(&update.address)?),
+            Action::Update(update) => {
+                Change::Update(Who::Name(name), self.parse_peer_address(&update.address)?)
+            }
         };
-        Ok(self.describe_members(self.change_members(change).await?))
+        Ok(self.describe_members(change_members(call, change).await?))
     }
 
     fn describe_members(&self, mut members: Vec<Listed>) -> v1::Members {
-        let master = self.member.standing().borrow().master;
+        let master = self.backend.member.standing().borrow().master;
         members.sort_by(|a, b| (&a.name, !a.votes).cmp(&(&b.name, !b.votes)));
         let protocol = members.first().map_or(0, |member| member.protocol);
         let describe = |member: Listed| {

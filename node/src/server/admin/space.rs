@@ -4,9 +4,9 @@ use matchpoint_client::v1;
 use matchpoint_engine::{FileSpace, FileState};
 
 use crate::error::Error;
-use crate::server::Api;
+use crate::server::shared::Backend;
 
-/// A file as the protocol describes it.
+/// Converts the engine's account of a log file to the message that `Admin.Space` returns for it.
 pub fn describe_file(file: FileSpace) -> v1::FileSpace {
     let state = match file.state {
         FileState::Active => v1::FileState::Active,
@@ -24,15 +24,13 @@ pub fn describe_file(file: FileSpace) -> v1::FileSpace {
     }
 }
 
-impl Api {
-    pub(crate) async fn describe_space(&self) -> Result<v1::NodeSpace, Error> {
-        let engine = self.member.engine().clone();
-        let space = self.reads.in_turn(move || engine.space()).await?;
-        Ok(v1::NodeSpace {
-            name: self.member.name().into(),
-            files: space.files.into_iter().map(describe_file).collect(),
-            capacity_bytes: Some(space.capacity_bytes),
-            other_bytes: space.other_bytes,
-        })
-    }
+pub(super) async fn describe_space(backend: &Backend) -> Result<v1::NodeSpace, Error> {
+    let engine = backend.member.engine().clone();
+    let space = backend.reads.in_turn(move || engine.space()).await?;
+    Ok(v1::NodeSpace {
+        name: backend.member.name().into(),
+        files: space.files.into_iter().map(describe_file).collect(),
+        capacity_bytes: Some(space.capacity_bytes),
+        other_bytes: space.other_bytes,
+    })
 }

@@ -1,11 +1,14 @@
-//! Weighs gRPC messages as they arrive. Two bytes on the wire can decode to a struct of over a hundred, so their
-//! length alone bounds nothing.
+//! Estimates how much memory a gRPC message will take once it is decoded, while its bytes arrive.
+//!
+//! Two bytes on the wire can decode to a struct of over a hundred, so a limit on length does not limit memory.
+//! The estimator walks the protobuf encoding without allocating for it, and adds [`ITEM_BYTES`] for each nested
+//! message or string. The sum is the message's *weight*.
 
 use std::sync::LazyLock;
 
 use prost_reflect::MessageDescriptor;
 
-use crate::server::etcd::gateway::POOL;
+use crate::server::shared::DESCRIPTOR_POOL;
 
 /// What a nested message, a string or an element of JSON may take in memory, beyond its bytes.
 pub(super) const ITEM_BYTES: usize = 192;
@@ -15,36 +18,47 @@ const PREFIX_BYTES: u32 = 5;
 /// The decoder refuses a deeper one.
 const MAX_DEPTH: usize = 101;
 
-/// A type of message.
+/// A type of protobuf message, as an index into [`MESSAGE_TYPES`].
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Shape(usize);
+pub(crate) struct MessageType(usize);
 
-impl Shape {
-    /// One that holds no other.
+impl MessageType {
+    /// A type that holds no other message.
     pub const FLAT: Self = Self(usize::MAX);
+
+    pub fn of(message: &MessageDescriptor) -> Self {
+        MESSAGE_TYPES.of(message)
+    }
 }
 
-/// Each type's name, and the fields in which it holds others.
-pub(super) struct Shapes(Vec<(String, Vec<(u64, Shape)>)>);
+/// Each type's name, and the numbers and types of its fields that are messages.
+struct MessageTypes(Vec<(String, Vec<(u64, MessageType)>)>);
 
-pub(super) static SHAPES: LazyLock<Shapes> = LazyLock::new(|| {
-    let named = Shapes(POOL.all_messages().map(|message| (message.full_name().into(), Vec::new())).collect());
+static MESSAGE_TYPES: LazyLock<MessageTypes> = LazyLock::new(|| {
+    let named = MessageTypes(
+        DESCRIPTOR_POOL.all_messages().map(|message| (message.full_name().into(), Vec::new())).collect(),
+    );
     let with_fields = |message: MessageDescriptor| {
         let nested = message
             .fields()
             .filter_map(|field| Some((field.number().into(), named.of(field.kind().as_message()?))));
         (message.full_name().into(), nested.collect())
     };
-    Shapes(POOL.all_messages().map(with_fields).collect())
+    MessageTypes(DESCRIPTOR_POOL.all_messages().map(with_fields).collect())
 });
 
-impl Shapes {
-    pub fn of(&self, message: &MessageDescriptor) -> Shape {
-        self.0.iter().position(|(name, _)| name == message.full_name()).map_or(Shape::FLAT, Shape)
+impl MessageTypes {
+    fn of(&self, message: &MessageDescriptor) -> MessageType {
+        self.0.iter().position(|(name, _)| name == message.full_name()).map_or(MessageType::FLAT, MessageType)
     }
 
-    fn nested(&self, Shape(outer): Shape, field: u64) -> Option<Shape> {
-        self.0.get(outer)?.1.iter().find(|(number, _)| *number == field).map(|&(_, shape)| shape)
+    fn nested(&self, MessageType(outer): MessageType, field: u64) -> Option<MessageType> {
+        self.0
+            .get(outer)?
+            .1
+            .iter()
+            .find(|(number, _)| *number == field)
+            .map(|&(_, message_type)| message_type)
     }
 }
 
@@ -54,15 +68,15 @@ enum Part {
     Prefix,
     Tag,
     Number,
-    /// Of a message of this shape, or else of plain bytes.
-    Length(Option<Shape>),
+    /// Of a message of this type, or else of plain bytes.
+    Length(Option<MessageType>),
     /// Up to this position.
     Skipped(u64),
 }
 
 /// Follows one request body. Whatever is malformed is left to the decoder to refuse.
-pub(super) struct Scale {
-    shape: Shape,
+pub(super) struct SizeEstimator {
+    message_type: MessageType,
     part: Part,
     /// The number that is being read, and how many of its bytes have been.
     number: (u64, u32),
@@ -70,15 +84,15 @@ pub(super) struct Scale {
     /// Where the gRPC message ends.
     end: u64,
     /// The messages that are open, each with its end.
-    open: Vec<(Shape, u64)>,
-    /// Of the message that is not complete yet.
+    open: Vec<(MessageType, u64)>,
+    /// The weight so far of the message that is not complete yet.
     pub partial_bytes: usize,
 }
 
-impl Scale {
-    pub fn new(shape: Shape) -> Self {
+impl SizeEstimator {
+    pub fn new(message_type: MessageType) -> Self {
         Self {
-            shape,
+            message_type,
             part: Part::Prefix,
             number: (0, 0),
             position: 0,
@@ -88,7 +102,7 @@ impl Scale {
         }
     }
 
-    /// What has been announced, and has not come yet.
+    /// How many bytes the message's length prefix has announced that have not come yet.
     pub fn due_bytes(&self) -> usize {
         self.end.saturating_sub(self.position) as usize
     }
@@ -104,12 +118,16 @@ impl Scale {
                 _ => (1, self.read(first)),
             };
             let weight = taken + if is_item { ITEM_BYTES } else { 0 };
-            (bytes, self.position) = (&bytes[taken..], self.position + taken as u64);
-            (total_bytes, self.partial_bytes) = (total_bytes + weight, self.partial_bytes + weight);
+            bytes = &bytes[taken..];
+            self.position += taken as u64;
+            total_bytes += weight;
+            self.partial_bytes += weight;
             match self.part {
                 Part::Prefix => {}
                 _ if self.position >= self.end => {
-                    (self.part, self.number, self.partial_bytes) = (Part::Prefix, (0, 0), 0);
+                    self.part = Part::Prefix;
+                    self.number = (0, 0);
+                    self.partial_bytes = 0;
                     self.open.clear();
                 }
                 Part::Skipped(end) if self.position >= end => self.part = Part::Tag,
@@ -143,12 +161,13 @@ impl Scale {
             (Part::Tag, 5) => Part::Skipped(next + 4),
             (Part::Tag, 2) => {
                 while self.open.pop_if(|(_, end)| *end < next).is_some() {}
-                Part::Length(
-                    SHAPES.nested(self.open.last().map_or(self.shape, |&(shape, _)| shape), value >> 3),
-                )
+                Part::Length(MESSAGE_TYPES.nested(
+                    self.open.last().map_or(self.message_type, |&(message_type, _)| message_type),
+                    value >> 3,
+                ))
             }
-            (Part::Length(Some(shape)), _) if self.open.len() < MAX_DEPTH => {
-                self.open.push((shape, next.saturating_add(value)));
+            (Part::Length(Some(message_type)), _) if self.open.len() < MAX_DEPTH => {
+                self.open.push((message_type, next.saturating_add(value)));
                 Part::Tag
             }
             (Part::Length(_), _) => Part::Skipped(next.saturating_add(value)),
@@ -169,8 +188,10 @@ mod tests {
     use super::*;
     use crate::chunked::put_message_start;
 
-    fn scale() -> Scale {
-        Scale::new(SHAPES.of(&POOL.get_message_by_name("etcdserverpb.TxnRequest").unwrap()))
+    fn estimator() -> SizeEstimator {
+        SizeEstimator::new(
+            MESSAGE_TYPES.of(&DESCRIPTOR_POOL.get_message_by_name("etcdserverpb.TxnRequest").unwrap()),
+        )
     }
 
     fn framed(message: &[u8]) -> Vec<u8> {
@@ -191,9 +212,9 @@ mod tests {
         let lookalike = framed(&nested(vec![RequestOp { request: Some(put) }]));
         for (bytes, items) in [(empty, 1002), (lookalike, 5)] {
             for size in [1, 7, 10_000] {
-                let (mut scale, twice) = (scale(), bytes.repeat(2));
-                let weight: usize = twice.chunks(size).map(|chunk| scale.weigh(chunk)).sum();
-                assert_eq!((weight, scale.partial_bytes), (2 * (bytes.len() + items * ITEM_BYTES), 0));
+                let (mut estimator, twice) = (estimator(), bytes.repeat(2));
+                let weight: usize = twice.chunks(size).map(|chunk| estimator.weigh(chunk)).sum();
+                assert_eq!((weight, estimator.partial_bytes), (2 * (bytes.len() + items * ITEM_BYTES), 0));
             }
         }
     }
@@ -205,10 +226,10 @@ mod tests {
             let mut bytes = nested(vec![RequestOp::default(); rng.random_range(300..3000)]);
             for _ in 0..rng.random_range(0..4) {
                 let reach = if rng.random() { 12 } else { bytes.len() };
-                let place = rng.random_range(0..reach);
-                bytes[place] = rng.random();
+                let index = rng.random_range(0..reach);
+                bytes[index] = rng.random();
             }
-            let weight = scale().weigh(&framed(&bytes));
+            let weight = estimator().weigh(&framed(&bytes));
             let used =
                 allocation_counter::measure(|| drop(TxnRequest::decode(&bytes[..]))).bytes_max as usize;
             // A vector that doubles holds its old buffer too, for a moment.

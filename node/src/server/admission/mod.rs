@@ -1,12 +1,17 @@
-//! The one way into the client port. Every request passes here before any of its body is read.
+//! Decides whether a request may enter the client port, before any of its body is read.
 //!
-//! The gate finds the route, keeps out other sites' pages, takes a place for the call, and checks that the caller
-//! has the route's clearance. The handler then gets the [`Caller`].
+//! Every request goes through these steps, whichever API it is for:
+//!
+//! 1. It must not come from another site's web page (`origin`).
+//! 2. It takes one of a limited number of permits, and keeps that until its response has been sent.
+//! 3. Its caller must have the clearance of its [`Route`]. The handler then finds the [`Caller`] in the
+//!    request's extensions.
+//! 4. Its body reserves memory as it is read (`request_memory`, `decoded_size`).
 
 mod decoded_size;
 mod origin;
 mod request_memory;
-mod routes;
+mod route;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -16,49 +21,32 @@ use axum::http::{Request, Response};
 use http_body_util::BodyExt;
 use matchpoint_client::limits::{MAX_CALLS, MAX_PUBLIC_CALLS};
 use matchpoint_client::login;
-use tokio::sync::Semaphore;
-use tokio::time::Instant;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tonic::Status;
 use tonic::body::Body;
-use tonic::{Code, Status};
 
-pub(crate) use self::request_memory::cut_off;
-pub(crate) use self::routes::Clearance;
-pub use self::routes::paths;
-use self::routes::{Kind, ROUTES, Route};
-use super::etcd::gateway;
-use super::ports::Visitor;
-use super::{Handlers, console, is_grpc, unknown};
-use crate::access::{Caller, Rights};
-use crate::chunked::substitute_body;
-use crate::error::{self, Error};
+pub(super) use self::decoded_size::MessageType;
+pub(super) use self::request_memory::stream_refusal;
+pub(super) use self::route::{Clearance, Route, RouteKind};
+use super::ports::{ClientInfo, Security};
+use super::shared::Backend;
+use super::shared::chunked_body::substitute_body;
+use crate::access::Caller;
+use crate::error::{Error, Kind};
 
-pub(crate) struct Gate {
+pub(super) struct Admission {
+    backend: Arc<Backend>,
+    security: Arc<Security>,
     calls: Arc<Semaphore>,
+    /// Calls that need no login have permits of their own, so that a flood of them locks no user out.
     public_calls: Arc<Semaphore>,
-    intake_bytes: Arc<AtomicUsize>,
+    request_bytes: Arc<AtomicUsize>,
 }
 
-impl Default for Gate {
-    fn default() -> Self {
-        let [calls, public_calls] =
-            [MAX_CALLS, MAX_PUBLIC_CALLS].map(|count| Arc::new(Semaphore::new(count)));
-        Self { calls, public_calls, intake_bytes: Arc::default() }
-    }
-}
-
-impl Gate {
-    pub fn open_calls(&self) -> usize {
-        MAX_CALLS - self.calls.available_permits()
-    }
-
-    pub fn intake_bytes(&self) -> usize {
-        self.intake_bytes.load(Ordering::Relaxed)
-    }
-}
-
+/// Who a request claims to come from, by its connection's certificate and its token.
 fn caller_of<B>(request: &Request<B>) -> Caller {
     let caller =
-        request.extensions().get::<Visitor>().map(|visitor| visitor.caller.clone()).unwrap_or_default();
+        request.extensions().get::<ClientInfo>().map(|client| client.caller.clone()).unwrap_or_default();
     let token = request.headers().get(login::TOKEN).or_else(|| request.headers().get(AUTHORIZATION));
     match token.filter(|token| !token.is_empty()) {
         Some(token) => caller.with_token(token.as_bytes()),
@@ -66,62 +54,82 @@ fn caller_of<B>(request: &Request<B>) -> Caller {
     }
 }
 
-fn refuse(status: Status, as_grpc: bool) -> Response<Body> {
-    if as_grpc { status.into_http() } else { gateway::refusal(status).map(Body::new) }
-}
-
-impl Handlers {
-    pub async fn pass_gate(&self, request: Request<Body>) -> Response<Body> {
-        let (api, started, as_grpc) = (&self.api, Instant::now(), is_grpc(request.headers()));
-        let Some(route) = ROUTES.get(request.uri().path()) else {
-            return refuse(unknown(request.uri().path(), request.headers()), as_grpc);
-        };
-        let is_page = matches!(route.kind, Kind::Page | Kind::Console);
-        let mut response = match api.security.check_site(&request, is_page) {
-            Err(status) if route.kind != Kind::Probe => refuse(status, as_grpc),
-            _ => self.handle(route, request).await.unwrap_or_else(|error| match route.kind {
-                Kind::Console => console::refusal(error.into()).map(Body::new),
-                _ => refuse(error.into(), as_grpc),
-            }),
-        };
-        if is_page {
-            console::confine(response.headers_mut());
-        } else if route.kind != Kind::Probe {
-            let code =
-                response.headers().get(Status::GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()));
-            api.metrics.note_call(
-                &route.call,
-                started,
-                code.is_some_and(|code| code != Code::Ok) || !response.status().is_success(),
-            );
+impl Admission {
+    pub fn new(backend: Arc<Backend>, security: Arc<Security>) -> Self {
+        Self {
+            backend,
+            security,
+            calls: Arc::new(Semaphore::new(MAX_CALLS)),
+            public_calls: Arc::new(Semaphore::new(MAX_PUBLIC_CALLS)),
+            request_bytes: Arc::default(),
         }
-        response
     }
 
-    async fn handle(&self, route: &Route, mut request: Request<Body>) -> Result<Response<Body>, Error> {
-        let (gate, metrics) = (&self.api.gate, &self.api.metrics);
-        let places = if route.clearance == Clearance::Public { &gate.public_calls } else { &gate.calls };
-        let place = (route.kind != Kind::Probe).then(|| places.clone().try_acquire_owned()).transpose();
-        let place = place.map_err(|_| {
-            metrics.note_refusal(error::Kind::Busy.because("the node has reached its limit of calls"))
-        })?;
+    /// Those that need a login.
+    pub fn open_calls(&self) -> usize {
+        MAX_CALLS - self.calls.available_permits()
+    }
+
+    /// The memory that is reserved for requests.
+    pub fn request_bytes(&self) -> usize {
+        self.request_bytes.load(Ordering::Relaxed)
+    }
+
+    /// The first step of admission. Call [`admit`](Self::admit) next.
+    pub fn check_origin(&self, route: &Route, request: &Request<Body>) -> Result<(), Status> {
+        match route.kind {
+            RouteKind::Probe => Ok(()),
+            RouteKind::Page | RouteKind::Console => origin::check_origin(&self.security, request, true),
+            RouteKind::Grpc(_) | RouteKind::Gateway => origin::check_origin(&self.security, request, false),
+        }
+    }
+
+    /// Runs `handler` if the request is admitted.
+    pub async fn admit<F: Future<Output = Response<Body>>>(
+        &self,
+        route: &Route,
+        mut request: Request<Body>,
+        handler: impl FnOnce(Request<Body>) -> F,
+    ) -> Result<Response<Body>, Error> {
+        let permit = self.take_permit(route)?;
         if route.clearance != Clearance::Public {
-            let api = self.api.acting_for(caller_of(&request));
-            let need = |rights: Rights| {
-                if route.clearance == Clearance::Root { rights.require_root() } else { Ok(()) }
-            };
-            api.admit_by(|rules| need(rules.rights_at(&api.pass.caller, api.member.host().wall_time())?))
-                .await?;
-            request.extensions_mut().insert(api.pass.caller);
+            let caller = self.check_clearance(caller_of(&request), route.clearance).await?;
+            request.extensions_mut().insert(caller);
         }
         let (head, body) = request.into_parts();
-        let (body, share) = request_memory::weigh(body, route, &gate.intake_bytes, metrics.overloads.clone());
-        let response = self.answer(Request::from_parts(head, body)).await;
-        if let Some(refusal) = share.refusal.get().filter(|_| !route.is_stream) {
+        let overloads = self.backend.metrics.overloads.clone();
+        let (body, reservation) = request_memory::meter(body, route, &self.request_bytes, overloads);
+        let response = handler(Request::from_parts(head, body)).await;
+        // The handler only saw its body fail, and may have worded that as a malformed request.
+        if let Some(refusal) = reservation.refusal.get().filter(|_| !route.is_stream) {
             return Err(refusal.clone());
         }
-        // The call keeps its place until its response has been sent.
-        let keep_place = move |error| (&place, error).1;
-        Ok(substitute_body(response).map(|body| Body::new(body.map_err(keep_place))))
+        // The response's body owns this closure, so the permit lasts until the response has been sent.
+        let keep_permit = move |error| {
+            let _held = &permit;
+            error
+        };
+        Ok(substitute_body(response).map(|body| Body::new(body.map_err(keep_permit))))
+    }
+
+    /// A probe takes none, since an overloaded node must still answer its load balancer.
+    fn take_permit(&self, route: &Route) -> Result<Option<OwnedSemaphorePermit>, Error> {
+        if route.kind == RouteKind::Probe {
+            return Ok(None);
+        }
+        let permits = if route.clearance == Clearance::Public { &self.public_calls } else { &self.calls };
+        permits.clone().try_acquire_owned().map(Some).map_err(|_| {
+            self.backend.metrics.note_refusal(Kind::Busy.because("the node has reached its limit of calls"))
+        })
+    }
+
+    async fn check_clearance(&self, caller: Caller, clearance: Clearance) -> Result<Caller, Error> {
+        let call = self.backend.for_caller(caller);
+        call.authorize_by(|rules| {
+            let rights = rules.rights_at(&call.authorizer.caller, call.member.host().wall_time())?;
+            if clearance == Clearance::Root { rights.require_root() } else { Ok(()) }
+        })
+        .await?;
+        Ok(call.authorizer.caller)
     }
 }

@@ -1,8 +1,10 @@
-//! Keeps other people's web pages out.
+//! Keeps other sites' web pages from using the node: cross-site requests and DNS rebinding.
 //!
-//! A browser lets any page send requests to any address, with the user's client certificate, and says which page
-//! it was. A page can also have its own name resolve to a node, and then passes for the node's own. So a
-//! browser must reach the node under a name that the node knows, and an address needs no name.
+//! A browser lets any page send requests to any address, with the user's client certificate. It names that
+//! page in the `Origin` header, so a request from another origin is refused.
+//!
+//! A page can also make its own host name resolve to a node, and then it has the node's origin. So a browser
+//! must reach the node by an IP address, or by a host name that the node knows as its own.
 
 use std::net::IpAddr;
 
@@ -13,31 +15,34 @@ use tonic::Status;
 
 use crate::server::ports::Security;
 
-impl Security {
-    fn knows(&self, authority: &str) -> bool {
-        let host = host_of(authority).trim_end_matches('.');
-        host.parse::<IpAddr>().is_ok()
-            || self.hosts.iter().any(|known| known.eq_ignore_ascii_case(host))
-            || self.clients.as_ref().is_some_and(|tls| tls.is_for(host))
-    }
+fn is_own_host(security: &Security, authority: &str) -> bool {
+    let host = host_of(authority).trim_end_matches('.');
+    host.parse::<IpAddr>().is_ok()
+        || security.hosts.iter().any(|known| known.eq_ignore_ascii_case(host))
+        || security.clients.as_ref().is_some_and(|tls| tls.is_for(host))
+}
 
-    /// A browser names the page in every request but a GET, so a program needs no known name unless `is_page`.
-    pub(super) fn check_site<B>(&self, request: &Request<B>, is_page: bool) -> Result<(), Status> {
-        let text =
-            |name| request.headers().get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
-        let origin = text(ORIGIN);
-        if origin.is_none() && !is_page {
-            return Ok(());
-        }
-        let authority =
-            request.uri().authority().map(|authority| authority.as_str()).or(text(HOST)).unwrap_or_default();
-        if origin.is_some_and(|origin| origin.split_once("://").is_none_or(|(_, site)| site != authority)) {
-            return Err(Status::permission_denied("a web page of another origin may not use this node"));
-        } else if !self.knows(authority) {
-            return Err(Status::permission_denied(
-                "the node does not go by this host name; use its address, or add the name to --allowed-hosts",
-            ));
-        }
-        Ok(())
+/// A browser sends `Origin` with every request but a GET. So a request without it, for a route that is
+/// not a page, comes from a program and may use any host name.
+pub(super) fn check_origin<B>(
+    security: &Security,
+    request: &Request<B>,
+    is_page: bool,
+) -> Result<(), Status> {
+    let text =
+        |name| request.headers().get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
+    let origin = text(ORIGIN);
+    if origin.is_none() && !is_page {
+        return Ok(());
     }
+    let authority =
+        request.uri().authority().map(|authority| authority.as_str()).or(text(HOST)).unwrap_or_default();
+    if origin.is_some_and(|origin| origin.split_once("://").is_none_or(|(_, site)| site != authority)) {
+        return Err(Status::permission_denied("a web page of another origin may not use this node"));
+    } else if !is_own_host(security, authority) {
+        return Err(Status::permission_denied(
+            "the node does not go by this host name; use its address, or add the name to --allowed-hosts",
+        ));
+    }
+    Ok(())
 }

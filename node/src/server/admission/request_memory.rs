@@ -1,4 +1,8 @@
-//! Bounds the memory that requests take between the socket and a queue.
+//! Limits the memory that requests take between the socket and a queue.
+//!
+//! Each call reserves memory from one total for the node, as the bytes of its body arrive. If the total is
+//! used up, the call is refused and does not wait: calls that each held a part could otherwise wait for each
+//! other for ever.
 
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -15,19 +19,20 @@ use tokio::time::{Sleep, sleep};
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use super::decoded_size::{ITEM_BYTES, Scale};
-use super::routes::{Clearance, Kind, Route};
-use crate::error::{self, Error};
+use super::decoded_size::{ITEM_BYTES, SizeEstimator};
+use super::{Clearance, Route, RouteKind};
+use crate::error::{Error, Kind};
 
-/// For one request that needs no log-in. Those have a limit on their number, and take nothing from the others.
+/// For one request that needs no login. Such requests are limited in number and do not count against the
+/// node's total, so anonymous callers cannot use up the memory of those who have logged in.
 const MAX_PUBLIC_BYTES: usize = 32 << 10;
 /// A byte of JSON is held as text, as a parsed value, and as a message.
 const JSON_FACTOR: usize = 3;
-/// A sender that is silent for this long in the middle of a message loses its share.
+/// A sender that is silent for this long in the middle of a message loses its reservation.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What one call holds of the node's total.
-pub(super) struct Share {
+pub(super) struct Reservation {
     /// Absent for a public call.
     total_bytes: Option<Arc<AtomicUsize>>,
     bytes: AtomicUsize,
@@ -35,11 +40,11 @@ pub(super) struct Share {
     pub refusal: OnceLock<Error>,
 }
 
-impl Share {
+impl Reservation {
     fn check_size(&self, bytes: usize) -> Result<(), Error> {
         let most_bytes = if self.total_bytes.is_some() { MAX_INTAKE_BYTES / 2 } else { MAX_PUBLIC_BYTES };
         if bytes > most_bytes {
-            return Err(error::Kind::RequestTooLarge
+            return Err(Kind::RequestTooLarge
                 .because(format!("the request would take over {most_bytes} bytes of memory")));
         }
         Ok(())
@@ -51,78 +56,88 @@ impl Share {
         if let Some(total) = self.total_bytes.as_ref().filter(|_| bytes != held) {
             let resized =
                 |total: usize| Some(total - held + bytes).filter(|&total| total <= MAX_INTAKE_BYTES);
-            let crowded =
-                |_| error::Kind::Busy.because("the node has reached its limit of memory for requests");
-            total.try_update(Ordering::Relaxed, Ordering::Relaxed, resized).map_err(crowded)?;
+            let busy = |_| Kind::Busy.because("the node has reached its limit of memory for requests");
+            total.try_update(Ordering::Relaxed, Ordering::Relaxed, resized).map_err(busy)?;
         }
         self.bytes.store(bytes, Ordering::Relaxed);
         Ok(())
     }
 }
 
-impl Drop for Share {
+impl Drop for Reservation {
     fn drop(&mut self) {
         _ = self.resize(0);
     }
 }
 
 /// A request's body, which is weighed as it is read.
-struct Intake {
+struct MeteredBody {
     body: Body,
     /// Absent for JSON.
-    scale: Option<Scale>,
+    estimator: Option<SizeEstimator>,
     is_stream: bool,
-    share: Arc<Share>,
+    reservation: Arc<Reservation>,
     stall: Option<Pin<Box<Sleep>>>,
     overloads: IntCounter,
 }
 
-/// The share lasts for as long as either result.
-pub(super) fn weigh(
+/// Wraps `body` so that reading it reserves memory. The memory is released once both results are dropped.
+pub(super) fn meter(
     body: Body,
     route: &Route,
     total_bytes: &Arc<AtomicUsize>,
     overloads: IntCounter,
-) -> (Body, Arc<Share>) {
+) -> (Body, Arc<Reservation>) {
     let total_bytes = (route.clearance != Clearance::Public).then(|| total_bytes.clone());
-    let share = Arc::new(Share { total_bytes, bytes: 0.into(), refusal: OnceLock::new() });
-    let scale = if let Kind::Grpc(shape) = route.kind { Some(Scale::new(shape)) } else { None };
-    let intake =
-        Intake { body, scale, is_stream: route.is_stream, share: share.clone(), stall: None, overloads };
-    (Body::new(intake), share)
+    let reservation = Arc::new(Reservation { total_bytes, bytes: 0.into(), refusal: OnceLock::new() });
+    let estimator = if let RouteKind::Grpc(message_type) = route.kind {
+        Some(SizeEstimator::new(message_type))
+    } else {
+        None
+    };
+    let intake = MeteredBody {
+        body,
+        estimator,
+        is_stream: route.is_stream,
+        reservation: reservation.clone(),
+        stall: None,
+        overloads,
+    };
+    (Body::new(intake), reservation)
 }
 
-/// The refusal behind the error of a stream's reader, or `None` if the client broke the stream.
-pub(crate) fn cut_off(status: &Status) -> Option<Error> {
+/// Recovers the node's refusal from the error that reading a request stream gave. `None` if it was the
+/// client that broke the stream.
+pub(crate) fn stream_refusal(status: &Status) -> Option<Error> {
     let kind = match status.code() {
-        Code::ResourceExhausted => error::Kind::Busy,
-        Code::Unavailable => error::Kind::ReadTimedOut,
-        _ => error::Kind::RequestTooLarge,
+        Code::ResourceExhausted => Kind::Busy,
+        Code::Unavailable => Kind::ReadTimedOut,
+        _ => Kind::RequestTooLarge,
     };
     Some(kind.because(status.metadata().get(trailer::DETAIL)?.to_str().ok()?))
 }
 
-impl Intake {
-    fn admit(&mut self, bytes: &[u8]) -> Result<(), Error> {
-        let (weight, due_bytes) = match &mut self.scale {
-            Some(scale) => (scale.weigh(bytes), scale.due_bytes()),
+impl MeteredBody {
+    fn reserve_for(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        let (weight, due_bytes) = match &mut self.estimator {
+            Some(estimator) => (estimator.weigh(bytes), estimator.due_bytes()),
             None => {
                 let items = bytes.iter().filter(|byte| b",[{".contains(byte)).count();
                 (JSON_FACTOR * bytes.len() + ITEM_BYTES * items, 0)
             }
         };
         // The decoder reserves a message's length as soon as it is announced.
-        self.share.check_size(due_bytes)?;
-        self.share.resize(self.share.bytes.load(Ordering::Relaxed) + weight)
+        self.reservation.check_size(due_bytes)?;
+        self.reservation.resize(self.reservation.bytes.load(Ordering::Relaxed) + weight)
     }
 
     fn refuse(&self, error: Error) -> Status {
-        self.overloads.inc_by((error.kind() == error::Kind::Busy).into());
-        self.share.refusal.get_or_init(|| error).clone().into()
+        self.overloads.inc_by((error.kind() == Kind::Busy).into());
+        self.reservation.refusal.get_or_init(|| error).clone().into()
     }
 }
 
-impl http_body::Body for Intake {
+impl http_body::Body for MeteredBody {
     type Data = Bytes;
     type Error = Status;
 
@@ -130,10 +145,10 @@ impl http_body::Body for Intake {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let partial_bytes = self.scale.as_ref().map_or(0, |scale| scale.partial_bytes);
+        let partial_bytes = self.estimator.as_ref().map_or(0, |estimator| estimator.partial_bytes);
         // A stream's reader asks for more only when it is done with all the messages that are complete.
         if self.is_stream {
-            self.share.resize(partial_bytes)?;
+            self.reservation.resize(partial_bytes)?;
         }
         let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
             if self.is_stream && partial_bytes == 0 {
@@ -141,11 +156,11 @@ impl http_body::Body for Intake {
             }
             ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(STALL_TIMEOUT))).as_mut().poll(cx));
             let detail = format!("the rest of the request has not come for {STALL_TIMEOUT:?}");
-            return Poll::Ready(Some(Err(self.refuse(error::Kind::ReadTimedOut.because(detail)))));
+            return Poll::Ready(Some(Err(self.refuse(Kind::ReadTimedOut.because(detail)))));
         };
         self.stall = None;
         if let Some(bytes) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()) {
-            self.admit(bytes).map_err(|error| self.refuse(error))?;
+            self.reserve_for(bytes).map_err(|error| self.refuse(error))?;
         }
         Poll::Ready(frame)
     }
@@ -158,17 +173,17 @@ mod tests {
     use tokio::time::timeout;
 
     use super::*;
-    use crate::server::admission::routes::ROUTES;
+    use crate::server::routes::ROUTES;
 
     /// Sends `bytes` and then nothing. Returns the refusal that follows within an hour.
     async fn refusal_after(path: &str, bytes: &'static [u8]) -> Option<Error> {
         let frames =
             stream::iter([Ok::<_, Status>(Frame::data(Bytes::from(bytes)))]).chain(stream::pending());
         let (total_bytes, overloads) = (Arc::default(), IntCounter::new("overloads", "any").unwrap());
-        let (body, _) = weigh(Body::new(StreamBody::new(frames)), &ROUTES[path], &total_bytes, overloads);
+        let (body, _) = meter(Body::new(StreamBody::new(frames)), &ROUTES[path], &total_bytes, overloads);
         let ended = timeout(Duration::from_secs(3600), body.collect()).await;
         assert_eq!(total_bytes.load(Ordering::Relaxed), 0);
-        cut_off(&ended.ok()?.unwrap_err())
+        stream_refusal(&ended.ok()?.unwrap_err())
     }
 
     #[tokio::test(start_paused = true)]
@@ -183,6 +198,6 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_stranger_cannot_announce_a_large_message() {
         let refusal = refusal_after("/etcdserverpb.Auth/Authenticate", b"\0\0\x10\0\0").await.unwrap();
-        assert_eq!(refusal.kind(), error::Kind::RequestTooLarge);
+        assert_eq!(refusal.kind(), Kind::RequestTooLarge);
     }
 }

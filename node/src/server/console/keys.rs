@@ -23,8 +23,9 @@ use crate::access::Mode;
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
 use crate::native::{Database, check_key, check_scan};
-use crate::server::Api;
-use crate::server::etcd::wait_queue::compare;
+use crate::server::etcd::{compare, write_if};
+use crate::server::shared::CallContext;
+use crate::txn::Transactions;
 use crate::txn::reader::Reader;
 use crate::txn::transaction::Transaction;
 
@@ -52,7 +53,8 @@ fn describe(record: &Record, shown_bytes: usize) -> Value {
 fn browse(reader: &mut Reader, mut scan: ScanRequest, count: usize) -> Result<(Vec<Value>, bool), Abort> {
     let Range { database, start, end } = scan.range.take().unwrap_or_default();
     let mut left = Span { start: start.max(scan.resume.clone().unwrap_or_default().key), end };
-    let (mut records, mut bytes) = (Vec::new(), 0);
+    let mut records = Vec::new();
+    let mut bytes = 0;
     while let Some(allowed) = reader.rights().first_from(Mode::Read, &database, &left.start).cloned() {
         if records.len() > count || bytes >= MAX_PAGE_BYTES {
             records.truncate(count);
@@ -60,12 +62,10 @@ fn browse(reader: &mut Reader, mut scan: ScanRequest, count: usize) -> Result<(V
         } else if !left.ends_after(&allowed.start) || left.is_empty() {
             break;
         }
-        let (start, end) =
-            (left.start.clone().max(allowed.start), left.end.iter().chain(&allowed.end).min().cloned());
-        (scan.range, scan.page_records) = (
-            Some(Range { database: database.clone(), start, end: end.clone() }),
-            (count + 1 - records.len()) as u32,
-        );
+        let start = left.start.clone().max(allowed.start);
+        let end = left.end.iter().chain(&allowed.end).min().cloned();
+        scan.range = Some(Range { database: database.clone(), start, end: end.clone() });
+        scan.page_records = (count + 1 - records.len()) as u32;
         let page = reader.page(&scan)?;
         for record in &page.records {
             // With duplicates a value is short, and the next page starts after the whole of it.
@@ -93,99 +93,106 @@ impl Fields {
     }
 }
 
-impl Api {
-    /// Adds `is_stale` to the object that `job` makes.
-    async fn browse_with(
-        &self,
-        job: impl Fn(&mut Reader) -> Result<Value, Abort> + Send + 'static,
-    ) -> Result<Value, Error> {
-        let is_fresh = self.reads.try_to_linearize().await;
-        let mut found = self.read_native((None, 1), move |_, reader| job(reader)).await?;
-        found["is_stale"] = (!is_fresh).into();
-        Ok(found)
-    }
+/// Adds `is_stale` to the object that `job` makes.
+async fn browse_with(
+    call: &CallContext,
+    job: impl Fn(&mut Reader) -> Result<Value, Abort> + Send + 'static,
+) -> Result<Value, Error> {
+    let is_fresh = call.reads.try_to_linearize().await;
+    let mut found = call.read_native(None, 1, move |_, reader| job(reader)).await?;
+    found["is_stale"] = (!is_fresh).into();
+    Ok(found)
+}
 
-    pub(super) async fn list_databases(&self) -> Result<Value, Error> {
-        let describe = |v1::Database { name, duplicates }| json!({ "name": name, "duplicates": duplicates });
-        self.browse_with(move |reader| {
-            Ok(json!({ "databases": reader.databases()?.into_iter().map(describe).collect::<Value>() }))
-        })
-        .await
-    }
+pub(super) async fn list_databases(call: &CallContext) -> Result<Value, Error> {
+    let describe = |v1::Database { name, duplicates }| json!({ "name": name, "duplicates": duplicates });
+    browse_with(call, move |reader| {
+        Ok(json!({ "databases": reader.databases()?.into_iter().map(describe).collect::<Value>() }))
+    })
+    .await
+}
 
-    pub(super) async fn list_keys(&self, fields: &Fields) -> Result<Value, Error> {
-        let range =
-            Some(Keys::prefix(fields.bytes("prefix")?.unwrap_or_default()).of(fields.text("database")));
-        let value = fields.bytes("after_value")?.unwrap_or_default();
-        let scan = ScanRequest {
-            range,
-            resume: fields.bytes("after")?.map(|key| Position { revision: 0, key, value }),
-            ..Default::default()
-        };
-        check_scan(&scan)?;
-        let count = fields.number("limit").unwrap_or(DEFAULT_PAGE_RECORDS).clamp(1, MAX_PAGE_RECORDS);
-        self.browse_with(move |reader| {
-            browse(reader, scan.clone(), count as usize)
-                .map(|(records, more)| json!({ "records": records, "more": more }))
-        })
-        .await
-    }
+pub(super) async fn list_keys(call: &CallContext, fields: &Fields) -> Result<Value, Error> {
+    let range = Some(Keys::prefix(fields.bytes("prefix")?.unwrap_or_default()).of(fields.text("database")));
+    let value = fields.bytes("after_value")?.unwrap_or_default();
+    let scan = ScanRequest {
+        range,
+        resume: fields.bytes("after")?.map(|key| Position { revision: 0, key, value }),
+        ..Default::default()
+    };
+    check_scan(&scan)?;
+    let count = fields.number("limit").unwrap_or(DEFAULT_PAGE_RECORDS).clamp(1, MAX_PAGE_RECORDS);
+    browse_with(call, move |reader| {
+        browse(reader, scan.clone(), count as usize)
+            .map(|(records, more)| json!({ "records": records, "more": more }))
+    })
+    .await
+}
 
-    pub(super) async fn show_record(&self, fields: &Fields) -> Result<Value, Error> {
-        let key = fields.key()?;
-        self.browse_with(move |reader| {
-            Ok(json!({ "record": reader.get(&key, false)?.map(|record| describe(&record, usize::MAX)) }))
-        })
-        .await
-    }
+pub(super) async fn show_record(call: &CallContext, fields: &Fields) -> Result<Value, Error> {
+    let key = fields.key()?;
+    browse_with(call, move |reader| {
+        Ok(json!({ "record": reader.get(&key, false)?.map(|record| describe(&record, usize::MAX)) }))
+    })
+    .await
+}
 
-    /// Writes `value`, or without one deletes, if the key's last write is still `revision`, or with 0 if it has none.
-    /// The key keeps its lease or its time to live. With duplicates, `old_value` names the pair instead.
-    pub(super) async fn save_record(&self, fields: &Fields) -> Result<Value, Failure> {
-        let (place, value, old_value) = (fields.key()?, fields.bytes("value")?, fields.bytes("old_value")?);
-        let revision = fields.number("revision").ok_or_else(|| Error::unknown("the revision"))?;
-        let begin = Begin {
-            name: "console".into(),
-            timeout_ms: SAVE_TIMEOUT.as_millis() as u64,
-            ..Default::default()
-        };
-        let mut transaction = Transaction::begin(self.clone(), begin).await?;
-        let Key { database, key } = place.clone();
-        let found = match transaction.step(Step::Get(place.clone())).await? {
-            Some(Reply::Found(found)) => found.record.unwrap_or_default(),
-            _ => Record::default(),
-        };
-        let name = database.clone();
-        let duplicates =
-            self.read_native((None, 1), move |_, reader| Ok(reader.open(&name)?.1.duplicates)).await?;
-        let change = match (value, old_value) {
-            (value, expected @ Some(_)) if duplicates => {
-                Change::Swap(Swap { database, key, expected, value, ttl_ms: 0 })
-            }
-            (Some(value), None) if duplicates => Change::Put(Put { database, key, value, ttl_ms: 0 }),
-            _ if duplicates => return Err(Error::unknown("the value to delete").into()),
-            _ if found.revision != revision => return Err(changed_meanwhile()),
-            (Some(value), _) if revision > 0 && found.ttl_ms == 0 && Database::is_default(&database) => {
-                return self.replace_under_lease(key, value, revision).await;
-            }
-            (Some(value), _) => Change::Put(Put { database, key, value, ttl_ms: found.ttl_ms }),
-            (None, _) => Change::Delete(place),
-        };
-        let mutated = transaction
-            .step(Step::Mutate(Mutations { mutations: vec![Mutation { kind: Some(change) }] }))
-            .await?;
-        if matches!(mutated, Some(Reply::Written(written)) if written.is_declined) {
-            return Err(changed_meanwhile());
+/// Writes `value`, or deletes the key if there is none.
+///
+/// It fails if someone else has changed the key since the page read it at `revision`, which is 0 for a key that
+/// did not exist. The key keeps its lease or its time to live. In a database with duplicates, `old_value` names
+/// the pair to change, and `revision` is not checked.
+pub(super) async fn save_record(
+    call: &CallContext,
+    _: &Transactions,
+    fields: &Fields,
+) -> Result<Value, Failure> {
+    let target = fields.key()?;
+    let value = fields.bytes("value")?;
+    let old_value = fields.bytes("old_value")?;
+    let revision = fields.number("revision").ok_or_else(|| Error::unknown("the revision"))?;
+    let begin =
+        Begin { name: "console".into(), timeout_ms: SAVE_TIMEOUT.as_millis() as u64, ..Default::default() };
+    let mut transaction = Transaction::begin(call.clone(), begin).await?;
+    let Key { database, key } = target.clone();
+    let found = match transaction.step(Step::Get(target.clone())).await? {
+        Some(Reply::Found(found)) => found.record.unwrap_or_default(),
+        _ => Record::default(),
+    };
+    let name = database.clone();
+    let duplicates = call.read_native(None, 1, move |_, reader| Ok(reader.open(&name)?.1.duplicates)).await?;
+    let change = match (value, old_value) {
+        (value, expected @ Some(_)) if duplicates => {
+            Change::Swap(Swap { database, key, expected, value, ttl_ms: 0 })
         }
-        Ok(json!({ "revision": transaction.commit(v1::Commit::default()).await?.revision.to_string() }))
-    }
-
-    async fn replace_under_lease(&self, key: Bytes, value: Bytes, revision: u64) -> Result<Value, Failure> {
-        let is_unchanged = compare(&key, CompareTarget::Mod, TargetUnion::ModRevision(revision as i64));
-        let put = Request::RequestPut(PutRequest { key, value, ignore_lease: true, ..Default::default() });
-        match self.write_if(vec![is_unchanged], put).await? {
-            (true, revision) => Ok(json!({ "revision": revision.to_string() })),
-            (false, _) => Err(changed_meanwhile()),
+        (Some(value), None) if duplicates => Change::Put(Put { database, key, value, ttl_ms: 0 }),
+        _ if duplicates => return Err(Error::unknown("the value to delete").into()),
+        _ if found.revision != revision => return Err(changed_meanwhile()),
+        (Some(value), _) if revision > 0 && found.ttl_ms == 0 && Database::is_default(&database) => {
+            return replace_under_lease(call, key, value, revision).await;
         }
+        (Some(value), _) => Change::Put(Put { database, key, value, ttl_ms: found.ttl_ms }),
+        (None, _) => Change::Delete(target),
+    };
+    let mutated = transaction
+        .step(Step::Mutate(Mutations { mutations: vec![Mutation { kind: Some(change) }] }))
+        .await?;
+    if matches!(mutated, Some(Reply::Written(written)) if written.is_declined) {
+        return Err(changed_meanwhile());
+    }
+    Ok(json!({ "revision": transaction.commit(v1::Commit::default()).await?.revision.to_string() }))
+}
+
+async fn replace_under_lease(
+    call: &CallContext,
+    key: Bytes,
+    value: Bytes,
+    revision: u64,
+) -> Result<Value, Failure> {
+    let is_unchanged = compare(&key, CompareTarget::Mod, TargetUnion::ModRevision(revision as i64));
+    let put = Request::RequestPut(PutRequest { key, value, ignore_lease: true, ..Default::default() });
+    match write_if(call, vec![is_unchanged], put).await? {
+        (true, revision) => Ok(json!({ "revision": revision.to_string() })),
+        (false, _) => Err(changed_meanwhile()),
     }
 }

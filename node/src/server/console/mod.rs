@@ -1,12 +1,14 @@
-//! The web console: its files, and the calls that its page makes. Those are not a stable interface.
+//! The web console: its files (`assets`), and the calls that its page makes (`keys`, `reports`).
 //!
-//! Each call is a POST of a JSON object, so a browser always says which page has made it. Keys and values travel
-//! in base64, and revisions as text, since a page's numbers have only 53 bits.
+//! The calls are not a stable interface. Each is a POST of a JSON object, because a browser sends `Origin` with
+//! every POST, and admission can then refuse other sites' pages. Keys and values travel in base64. Revisions
+//! travel as text, since JavaScript's numbers have only 53 bits.
 
 mod assets;
 mod keys;
 mod reports;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -24,16 +26,19 @@ use matchpoint_client::v1::{Failure, failure};
 use serde_json::{Value, json};
 
 use self::assets::ASSETS;
-pub(crate) use self::reports::Inquiry;
-use self::reports::Section;
+pub(super) use self::reports::Reports;
+use super::admin::Accounts;
 use super::admission::Clearance;
-use super::ports::Visitor;
-use super::{Api, reply};
+use super::ports::ClientInfo;
+use super::shared::http::json_response;
+use super::shared::{Backend, CallContext};
 use crate::error::{Error, Kind};
+use crate::proto::inquiry::Section;
+use crate::txn::Transactions;
 
 const MAX_BODY_BYTES: usize = 2 * MAX_VALUE_BYTES;
 
-pub(crate) const CALLS: [(&str, Clearance); 9] = [
+pub(super) const CALLS: [(&str, Clearance); 9] = [
     ("/console/api/login", Clearance::Public),
     ("/console/api/group", Clearance::User),
     ("/console/api/files", Clearance::Root),
@@ -46,7 +51,7 @@ pub(crate) const CALLS: [(&str, Clearance); 9] = [
 ];
 
 /// The page runs only its own files, and no other page can frame or load anything of it.
-const CONFINEMENT: [(&str, &str); 5] = [
+const SECURITY_HEADERS: [(&str, &str); 5] = [
     (
         "content-security-policy",
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; \
@@ -58,32 +63,18 @@ const CONFINEMENT: [(&str, &str); 5] = [
     ("cache-control", "no-store"),
 ];
 
-pub(crate) fn pages() -> impl Iterator<Item = &'static str> {
+pub(super) fn pages() -> impl Iterator<Item = &'static str> {
     ASSETS.iter().map(|(path, ..)| *path)
 }
 
-pub(crate) fn confine(headers: &mut HeaderMap) {
+pub(super) fn add_security_headers(headers: &mut HeaderMap) {
     headers.extend(
-        CONFINEMENT.map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value))),
+        SECURITY_HEADERS
+            .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value))),
     );
 }
 
-pub(crate) fn add_routes(router: Router, api: &Api) -> Router {
-    let serve = |router: Router, &(path, kind, content): &(_, &'static str, &'static str)| {
-        router.route(path, get(([(CONTENT_TYPE, kind)], content)))
-    };
-    CALLS.into_iter().fold(ASSETS.iter().fold(router, serve), |router, (path, _)| {
-        let api = api.clone();
-        router.route(
-            path,
-            post(async move |request| {
-                call(api, path, request).await.map_or_else(refusal, |body| reply(StatusCode::OK, body))
-            }),
-        )
-    })
-}
-
-pub(crate) fn refusal(failure: Failure) -> Response {
+pub(super) fn refusal(failure: Failure) -> Response {
     use failure::Code::*;
     let status = match failure.code() {
         Unauthenticated => StatusCode::UNAUTHORIZED,
@@ -93,7 +84,10 @@ pub(crate) fn refusal(failure: Failure) -> Response {
         Unavailable | OutcomeUnknown | TimedOut => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::BAD_REQUEST,
     };
-    reply(status, json!({ "code": failure.code().as_str_name().to_lowercase(), "error": failure.message }))
+    json_response(
+        status,
+        json!({ "code": failure.code().as_str_name().to_lowercase(), "error": failure.message }),
+    )
 }
 
 /// The object that a call has sent.
@@ -118,27 +112,72 @@ impl Fields {
     }
 }
 
-async fn call(api: Api, path: &str, request: Request) -> Result<Value, Failure> {
-    let api = api.acting_for(request.extensions().get().cloned().unwrap_or_default());
-    let source = request.extensions().get::<Visitor>().and_then(|visitor| visitor.address);
-    let body = to_bytes(request.into_body(), MAX_BODY_BYTES).await.ok();
-    let fields =
-        body.and_then(|body| serde_json::from_slice(&body).ok()).filter(Value::is_object).map(Fields);
-    let fields = fields.ok_or_else(|| {
-        Kind::Invalid.because(format!("the body is not a JSON object of up to {MAX_BODY_BYTES} bytes"))
-    })?;
-    Ok(match path.rsplit('/').next().unwrap_or_default() {
-        "login" => {
-            json!({ "token": api.log_in(source, fields.text("user"), fields.text("password").into()).await? })
+pub(super) struct Console {
+    pub backend: Arc<Backend>,
+    pub accounts: Arc<Accounts>,
+    pub reports: Arc<Reports>,
+    pub transactions: Arc<Transactions>,
+    pub requires_client_certificates: bool,
+}
+
+impl Console {
+    pub fn add_to(self, mut router: Router) -> Router {
+        for &(path, kind, content) in ASSETS {
+            router = router.route(path, get(([(CONTENT_TYPE, kind)], content)));
         }
-        "group" => api.describe_group(Duration::from_secs(fields.number("seconds").unwrap_or(0))).await?,
-        "files" => api.gather(Section::Files, Duration::ZERO, Some(fields.text("node"))).await,
-        "events" => api.gather(Section::Events, Duration::ZERO, None).await,
-        "transactions" => api.gather(Section::Transactions, Duration::ZERO, None).await,
-        "databases" => api.list_databases().await?,
-        "keys" => api.list_keys(&fields).await?,
-        "record" => api.show_record(&fields).await?,
-        "save" => api.save_record(&fields).await?,
-        _ => unreachable!("every call is named here"),
-    })
+        let console = Arc::new(self);
+        for (path, _) in CALLS {
+            let console = console.clone();
+            let handler = async move |request: Request| match console.answer(path, request).await {
+                Ok(body) => json_response(StatusCode::OK, body),
+                Err(failure) => refusal(failure),
+            };
+            router = router.route(path, post(handler));
+        }
+        router
+    }
+
+    async fn answer(&self, path: &str, request: Request) -> Result<Value, Failure> {
+        let call = &self.backend.for_caller(request.extensions().get().cloned().unwrap_or_default());
+        let source = request.extensions().get::<ClientInfo>().and_then(|client| client.address);
+        let body = to_bytes(request.into_body(), MAX_BODY_BYTES).await.ok();
+        let fields =
+            body.and_then(|body| serde_json::from_slice(&body).ok()).filter(Value::is_object).map(Fields);
+        let fields = fields.ok_or_else(|| {
+            Kind::Invalid.because(format!("the body is not a JSON object of up to {MAX_BODY_BYTES} bytes"))
+        })?;
+        Ok(match path.rsplit('/').next().unwrap_or_default() {
+            "login" => {
+                let token = self.accounts.log_in(source, fields.text("user"), fields.text("password").into());
+                json!({ "token": token.await? })
+            }
+            "group" => {
+                self.describe_group(call, Duration::from_secs(fields.number("seconds").unwrap_or(0))).await?
+            }
+            "files" => {
+                self.reports.gather(call, Section::Files, Duration::ZERO, Some(fields.text("node"))).await
+            }
+            "events" => self.reports.gather(call, Section::Events, Duration::ZERO, None).await,
+            "transactions" => self.reports.gather(call, Section::Transactions, Duration::ZERO, None).await,
+            "databases" => keys::list_databases(call).await?,
+            "keys" => keys::list_keys(call, &fields).await?,
+            "record" => keys::show_record(call, &fields).await?,
+            "save" => keys::save_record(call, &self.transactions, &fields).await?,
+            _ => unreachable!("every call is named here"),
+        })
+    }
+
+    /// The overview: every member's status with its samples of the last `period`, and who the caller is.
+    async fn describe_group(&self, call: &CallContext, period: Duration) -> Result<Value, Error> {
+        let caller = &call.authorizer.caller;
+        let rules = call.policy.rules().await?;
+        let rights = rules.rights(caller)?;
+        let mut group = self.reports.gather(call, Section::Standing, period, None).await;
+        group["node"] = call.member.name().into();
+        group["group_id"] = call.member.group().map(|group| group.to_string()).into();
+        group["user"] = caller.name().filter(|_| rules.is_enabled()).into();
+        group["is_root"] = rights.user().is_none().into();
+        group["is_open"] = (!rules.is_enabled() && !self.requires_client_certificates).into();
+        Ok(group)
+    }
 }

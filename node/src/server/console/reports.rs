@@ -1,59 +1,73 @@
-//! What each member says of itself. The node that serves the page asks them all, so that one page shows the group.
+//! Each member's report on itself.
+//!
+//! The node that serves the page asks all the others over the side channel, so that one page shows the whole group.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use matchpoint_client::v1::{self, EventsRequest, JournalEvent};
 use matchpoint_engine::FileSpace;
-use matchpoint_replication::{Feeder, Listed};
+use matchpoint_replication::{FeederProgress, Listed};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use crate::error::{Error, Kind};
-use crate::native::Wait;
-use crate::observe::role_name;
-pub(crate) use crate::proto::Inquiry;
-pub(crate) use crate::proto::inquiry::Section;
-use crate::server::Api;
-use crate::server::admin::space::describe_file;
-use crate::side_channel::{Answer, ask_for_report};
+use crate::native::{LockTable, Wait};
+use crate::observe::journal::SharedJournal;
+use crate::observe::{Health, describe_node, role_name};
+use crate::proto::inquiry::Section;
+use crate::proto::{Answer, Inquiry};
+use crate::server::admin::{describe_file, read_journal};
+use crate::server::shared::{Backend, CallContext};
+use crate::side_channel::ask_for_report;
+use crate::txn::Transactions;
 use crate::txn::registry::Open;
 
 /// The page asks once a second, and a member that is frozen must not hold up the rest.
-const STANDING_TIMEOUT: Duration = Duration::from_millis(700);
+const STATUS_TIMEOUT: Duration = Duration::from_millis(700);
 const REPORT_TIMEOUT: Duration = Duration::from_millis(2500);
 const MAX_FILES: usize = 4096;
 const MAX_EVENTS: u32 = 200;
 const MAX_ROWS: usize = 200;
 
-impl Api {
-    pub(crate) async fn report(&self, Inquiry { section, seconds, caller }: Inquiry) -> Result<Value, Error> {
-        let (api, section) =
-            (self.acting_for(caller), Section::try_from(section).map_err(|_| Error::unknown("the section"))?);
-        api.admit(|rights| if section == Section::Standing { Ok(()) } else { rights.require_root() }).await?;
+pub(crate) struct Reports {
+    pub backend: Arc<Backend>,
+    pub health: Arc<Health>,
+    pub journal: SharedJournal,
+    pub transactions: Arc<Transactions>,
+    pub locks: Arc<LockTable>,
+}
+
+impl Reports {
+    /// This node's report. It checks the caller itself, since the member that asks may not know the rules yet.
+    pub async fn report(&self, Inquiry { section, seconds, caller }: Inquiry) -> Result<Value, Error> {
+        let call = self.backend.for_caller(caller);
+        let section = Section::try_from(section).map_err(|_| Error::unknown("the section"))?;
+        call.authorize(|rights| if section == Section::Standing { Ok(()) } else { rights.require_root() })
+            .await?;
         match section {
-            Section::Standing => Ok(self.report_standing(Duration::from_secs(seconds))),
+            Section::Standing => Ok(self.report_status(Duration::from_secs(seconds))),
             Section::Files => self.report_files().await,
             Section::Events => {
-                let events = self
-                    .read_journal(EventsRequest { limit: MAX_EVENTS, ..Default::default() })
-                    .await?
-                    .events;
+                let request = EventsRequest { limit: MAX_EVENTS, ..Default::default() };
+                let events = read_journal(&self.backend, &self.journal, request).await?.events;
                 let describe = |JournalEvent { at_us, topic, text }| json!({ "at_ms": at_us / 1000, "topic": topic, "text": text });
                 Ok(json!({ "events": events.into_iter().map(describe).collect::<Value>() }))
             }
-            Section::Transactions => api.report_transactions().await,
+            Section::Transactions => self.report_transactions(&call).await,
         }
     }
 
-    fn report_standing(&self, period: Duration) -> Value {
-        let (status, log) = (self.describe_node(), self.member.engine().log_state());
-        let feeder = |Feeder { replica, matched, lag_entries, answers, .. }| json!({ "replica": replica, "matched_vlsn": matched.map(|vlsn| vlsn.0), "lag_entries": lag_entries, "answers": answers });
+    fn report_status(&self, period: Duration) -> Value {
+        let status = describe_node(&self.backend.member);
+        let log = self.backend.member.engine().log_state();
+        let feeder = |FeederProgress { replica, matched, lag_entries, answers, .. }| json!({ "replica": replica, "matched_vlsn": matched.map(|vlsn| vlsn.0), "lag_entries": lag_entries, "answers": answers });
         json!({
-            "role": role_name(*self.member.standing().borrow()),
+            "role": role_name(*self.backend.member.standing().borrow()),
             "term": status.term,
             "master": status.master,
-            "obstacle": self.obstacle(),
+            "obstacle": self.health.obstacle(),
             "alarms": status.alarms,
             "version": status.version,
             "revision": status.revision.to_string(),
@@ -63,14 +77,15 @@ impl Api {
             "applied_vlsn": status.applied_vlsn,
             "log_bytes": log.size_bytes,
             "live_bytes": log.live_bytes,
-            "feeders": self.member.feeders().into_iter().map(feeder).collect::<Value>(),
-            "samples": self.metrics.samples.of_last(period),
+            "feeders": self.backend.member.feeders().into_iter().map(feeder).collect::<Value>(),
+            "samples": self.backend.metrics.samples.of_last(period),
         })
     }
 
     async fn report_files(&self) -> Result<Value, Error> {
         let space = self
-            .survey_space()
+            .health
+            .space()
             .await
             .ok_or_else(|| Kind::ReadTimedOut.because("its disk does not answer"))?;
         let describe = |file: &FileSpace| {
@@ -84,11 +99,11 @@ impl Api {
             "files": space.files[older_files..].iter().map(describe).collect::<Value>(),
             "older_files": older_files,
             "capacity_bytes": space.capacity_bytes,
-            "cleaner_backlog_bytes": self.member.engine().statistics().cleaner_backlog_bytes,
+            "cleaner_backlog_bytes": self.backend.member.engine().statistics().cleaner_backlog_bytes,
         }))
     }
 
-    async fn report_transactions(&self) -> Result<Value, Error> {
+    async fn report_transactions(&self, call: &CallContext) -> Result<Value, Error> {
         let open = |Open { name, user, isolation, is_read_only, began_at, steps, bytes }| {
             let isolation =
                 isolation.as_str_name().trim_start_matches("ISOLATION_").to_lowercase().replace('_', "-");
@@ -96,30 +111,45 @@ impl Api {
             json!({ "name": name, "user": user, "isolation": isolation, "read_only": is_read_only, "age_ms": age_ms, "steps": steps, "bytes": bytes })
         };
         let wait = |Wait { waiter, wanted, behind, since }| json!({ "waiter": waiter, "wanted": wanted, "behind": behind, "age_ms": since.elapsed().as_millis() as u64 });
-        let promise = |v1::Prepared { id, name, revision, writes }| json!({ "id": id, "name": name, "revision": revision.to_string(), "writes": writes });
-        let prepared = if self.member.is_replaying() {
+        let describe_prepared = |v1::Prepared { id, name, revision, writes }| json!({ "id": id, "name": name, "revision": revision.to_string(), "writes": writes });
+        let prepared = if self.backend.member.is_replaying() {
             Vec::new()
         } else {
-            self.read_native((None, 1), |_, reader| reader.prepared()).await?
+            call.read_native(None, 1, |_, reader| reader.prepared()).await?
         };
         let (wait_count, waits) = self.locks.waits(MAX_ROWS);
         Ok(json!({
-            "open_count": self.roster.len(),
-            "open": self.roster.oldest(MAX_ROWS).into_iter().map(open).collect::<Value>(),
+            "open_count": self.transactions.registry.len(),
+            "open": self.transactions.registry.oldest(MAX_ROWS).into_iter().map(open).collect::<Value>(),
             "wait_count": wait_count,
             "waits": waits.into_iter().map(wait).collect::<Value>(),
-            "prepared": prepared.into_iter().map(promise).collect::<Value>(),
+            "prepared": prepared.into_iter().map(describe_prepared).collect::<Value>(),
         }))
     }
 
     /// Every member, or the one that is named, with its report or with why it has given none.
-    pub(super) async fn gather(&self, section: Section, period: Duration, only: Option<&str>) -> Value {
-        let inquiry =
-            Inquiry { section: section.into(), seconds: period.as_secs(), caller: self.pass.caller.clone() };
-        let own_name = self.member.name();
-        let mut members: Vec<_> =
-            self.member.listed().into_iter().map(|listed| (listed.name.clone(), Some(listed))).collect();
-        // Of the two ids of a node that rejoins, only the one without a vote answers. A node that forms has no seat.
+    pub(super) async fn gather(
+        &self,
+        call: &CallContext,
+        section: Section,
+        period: Duration,
+        only: Option<&str>,
+    ) -> Value {
+        let inquiry = Inquiry {
+            section: section.into(),
+            seconds: period.as_secs(),
+            caller: call.authorizer.caller.clone(),
+        };
+        let own_name = self.backend.member.name();
+        let mut members: Vec<_> = self
+            .backend
+            .member
+            .listed()
+            .into_iter()
+            .map(|listed| (listed.name.clone(), Some(listed)))
+            .collect();
+        // A node that rejoins is listed under its old id and its new one. Only the new one, which has no vote yet,
+        // answers. A node whose group has not formed is not listed at all, and still shows itself.
         members.push((own_name.into(), None));
         members.sort_by_key(|(name, listed)| {
             (name.clone(), listed.as_ref().map_or(2, |listed| u8::from(listed.votes)))
@@ -132,16 +162,16 @@ impl Api {
                     return Some(self.report(inquiry.clone()).await);
                 };
                 let Answer { report, error, .. } =
-                    ask_for_report(&self.member, other.id, inquiry.clone()).await?;
+                    ask_for_report(&self.backend.member, other.id, inquiry.clone()).await?;
                 error.map(Err).or_else(|| serde_json::from_str(&report).ok().map(Ok))
             };
-            let limit = if section == Section::Standing { STANDING_TIMEOUT } else { REPORT_TIMEOUT };
+            let limit = if section == Section::Standing { STATUS_TIMEOUT } else { REPORT_TIMEOUT };
             let answer = timeout(limit, asked)
                 .await
                 .ok()
                 .flatten()
                 .map_or(Err("no answer".into()), |answer| answer.map_err(|error| error.detail));
-            let seat = |listed: &Listed| {
+            let role = |listed: &Listed| {
                 if listed.votes {
                     "voter"
                 } else if listed.is_read_replica {
@@ -152,7 +182,7 @@ impl Api {
             };
             json!({
                 "name": name,
-                "seat": listed.as_ref().map(seat),
+                "seat": listed.as_ref().map(role),
                 "peer_address": listed.as_ref().map(|listed| &listed.peer_address),
                 "client_address": listed.as_ref().map(|listed| &listed.client_address),
                 "error": answer.as_ref().err(),
@@ -160,17 +190,5 @@ impl Api {
             })
         };
         json!({ "members": join_all(members.into_iter().map(ask)).await })
-    }
-
-    pub(super) async fn describe_group(&self, period: Duration) -> Result<Value, Error> {
-        let rules = self.pass.guard.rules().await?;
-        let (rights, mut group) =
-            (rules.rights(&self.pass.caller)?, self.gather(Section::Standing, period, None).await);
-        group["node"] = self.member.name().into();
-        group["group_id"] = self.member.group().map(|group| group.to_string()).into();
-        group["user"] = self.pass.caller.name().filter(|_| rules.is_enabled()).into();
-        group["is_root"] = rights.user().is_none().into();
-        group["is_open"] = (!rules.is_enabled() && !self.security.requires_client_certificates).into();
-        Ok(group)
     }
 }

@@ -1,4 +1,6 @@
-//! etcd's `Auth` service, in terms of the native one. It sees the permissions of the default database.
+//! etcd's `Auth` service, in terms of the native one. It shows and changes only the default database's permissions.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use matchpoint_client::DEFAULT_DATABASE;
@@ -13,15 +15,16 @@ use tonic::Request;
 use crate::access::{ROOT, Rights};
 use crate::error::{Error, Kind};
 use crate::etcd::span_of;
-use crate::server::ports::Visitor;
-use crate::server::{Api, Reply};
+use crate::server::admin::{Accounts, describe_access};
+use crate::server::ports::ClientInfo;
+use crate::server::shared::{Backend, Reply};
 
-/// As a start it is the first key, and as an end it is none.
+/// In etcd's ranges, this start means the first key, and this end means no end.
 const NUL: Bytes = Bytes::from_static(&[0]);
 
 fn grant(role: String, Permission { key, range_end, perm_type }: Permission) -> Grant {
-    let (Span { start, end }, allows) =
-        (span_of(&key, &range_end), |kind| [kind as i32, Type::Readwrite as i32].contains(&perm_type));
+    let Span { start, end } = span_of(&key, &range_end);
+    let allows = |kind| [kind as i32, Type::Readwrite as i32].contains(&perm_type);
     let keys = Some(Range { database: DEFAULT_DATABASE.into(), start, end });
     Grant {
         role,
@@ -43,31 +46,43 @@ fn describe(v1::Permission { keys, read, write }: v1::Permission) -> Option<Perm
     Some(Permission { perm_type: kind.into(), key: keys.start.max(NUL), range_end })
 }
 
-/// A user without the role root does not learn who else there is.
+/// The error for an unknown user or role. A caller without the role root gets a denial, so that it cannot
+/// find out which names exist.
 fn missing(rights: &Rights, kind: Kind, what: &str, name: &str) -> Error {
     rights.require_root().err().unwrap_or_else(|| {
         kind.because(format!("there is no {what} {}", crate::native::quote(name.as_bytes())))
     })
 }
 
-impl Api {
+pub(super) struct AuthService {
+    pub backend: Arc<Backend>,
+    pub accounts: Arc<Accounts>,
+}
+
+impl AuthService {
     async fn amend<T>(
         &self,
         request: Request<T>,
         change: impl FnOnce(T) -> Change,
     ) -> Result<Option<ResponseHeader>, Error> {
-        Ok(self.header(self.of(&request).change_access(change(request.into_inner())).await?))
+        let call = self.backend.for_request(&request);
+        let revision = self.accounts.apply(&call, change(request.into_inner())).await?;
+        Ok(call.header(revision))
+    }
+
+    async fn visible_rules<T>(&self, request: &Request<T>) -> Result<(v1::AccessRules, Rights), Error> {
+        describe_access(&self.backend.for_request(request)).await
     }
 }
 
 #[tonic::async_trait]
-impl Auth for Api {
+impl Auth for AuthService {
     async fn authenticate(&self, request: Request<AuthenticateRequest>) -> Reply<AuthenticateResponse> {
-        let source = request.extensions().get::<Visitor>().and_then(|visitor| visitor.address);
+        let source = request.extensions().get::<ClientInfo>().and_then(|client| client.address);
         let AuthenticateRequest { name, password } = request.into_inner();
         Ok(AuthenticateResponse {
-            token: self.log_in(source, &name, password).await?,
-            header: self.own_header(),
+            token: self.accounts.log_in(source, &name, password).await?,
+            header: self.backend.current_header(),
         }
         .into())
     }
@@ -81,9 +96,9 @@ impl Auth for Api {
     }
 
     async fn auth_status(&self, request: Request<AuthStatusRequest>) -> Reply<AuthStatusResponse> {
-        let (rules, _) = self.of(&request).describe_access().await?;
+        let (rules, _) = self.visible_rules(&request).await?;
         Ok(AuthStatusResponse {
-            header: self.own_header(),
+            header: self.backend.current_header(),
             enabled: rules.is_enabled,
             auth_revision: rules.revision,
         }
@@ -101,16 +116,16 @@ impl Auth for Api {
     }
 
     async fn user_get(&self, request: Request<AuthUserGetRequest>) -> Reply<AuthUserGetResponse> {
-        let ((rules, rights), name) = (self.of(&request).describe_access().await?, &request.get_ref().name);
+        let (rules, rights) = self.visible_rules(&request).await?;
+        let name = &request.get_ref().name;
         let user = rules.users.into_iter().find(|user| user.name == *name);
         let roles = user.ok_or_else(|| missing(&rights, Kind::UserNotFound, "user", name))?.roles;
-        Ok(AuthUserGetResponse { header: self.own_header(), roles }.into())
+        Ok(AuthUserGetResponse { header: self.backend.current_header(), roles }.into())
     }
 
     async fn user_list(&self, request: Request<AuthUserListRequest>) -> Reply<AuthUserListResponse> {
-        let users =
-            self.of(&request).describe_access().await?.0.users.into_iter().map(|user| user.name).collect();
-        Ok(AuthUserListResponse { header: self.own_header(), users }.into())
+        let users = self.visible_rules(&request).await?.0.users.into_iter().map(|user| user.name).collect();
+        Ok(AuthUserListResponse { header: self.backend.current_header(), users }.into())
     }
 
     async fn user_delete(&self, request: Request<AuthUserDeleteRequest>) -> Reply<AuthUserDeleteResponse> {
@@ -153,7 +168,8 @@ impl Auth for Api {
     }
 
     async fn role_get(&self, request: Request<AuthRoleGetRequest>) -> Reply<AuthRoleGetResponse> {
-        let ((rules, rights), name) = (self.of(&request).describe_access().await?, &request.get_ref().role);
+        let (rules, rights) = self.visible_rules(&request).await?;
+        let name = &request.get_ref().role;
         let perm = match rules.roles.into_iter().find(|role| role.name == *name) {
             _ if name == ROOT => {
                 vec![Permission { perm_type: Type::Readwrite.into(), key: Bytes::new(), range_end: NUL }]
@@ -161,13 +177,12 @@ impl Auth for Api {
             Some(role) => role.permissions.into_iter().filter_map(describe).collect(),
             None => return Err(missing(&rights, Kind::RoleNotFound, "role", name).into()),
         };
-        Ok(AuthRoleGetResponse { header: self.own_header(), perm }.into())
+        Ok(AuthRoleGetResponse { header: self.backend.current_header(), perm }.into())
     }
 
     async fn role_list(&self, request: Request<AuthRoleListRequest>) -> Reply<AuthRoleListResponse> {
-        let roles =
-            self.of(&request).describe_access().await?.0.roles.into_iter().map(|role| role.name).collect();
-        Ok(AuthRoleListResponse { header: self.own_header(), roles }.into())
+        let roles = self.visible_rules(&request).await?.0.roles.into_iter().map(|role| role.name).collect();
+        Ok(AuthRoleListResponse { header: self.backend.current_header(), roles }.into())
     }
 
     async fn role_delete(&self, request: Request<AuthRoleDeleteRequest>) -> Reply<AuthRoleDeleteResponse> {

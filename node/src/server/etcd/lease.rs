@@ -1,3 +1,7 @@
+//! etcd's `Lease` service.
+
+use std::sync::Arc;
+
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use matchpoint_client::DEFAULT_DATABASE;
@@ -9,12 +13,12 @@ use tonic::{Request, Status, Streaming};
 
 use crate::access::Mode;
 use crate::error::{Error, Kind};
-use crate::server::cancellation::until;
-use crate::server::{Api, Reply};
+use crate::server::shared::cancellation::until;
+use crate::server::shared::{Backend, CallContext, Reply};
 use crate::time::group_clock::MAX_GAP;
 use crate::write::{Command, Done};
 
-/// So many renewals of one stream are under way at once.
+/// At most this many renewals of one stream are under way at once.
 const MAX_RENEWALS: usize = 1024;
 /// What a listed key or lease takes beyond its own bytes.
 const ITEM_BYTES: usize = 32;
@@ -24,9 +28,11 @@ fn too_many(what: &str) -> Error {
         .because(format!("the list of {what} would pass the limit of {MAX_WRITE_RESPONSE_BYTES} bytes"))
 }
 
-/// `None` if they take too much.
+/// The keys that are attached to a lease. `None` if they would not fit in a response.
 fn keys_of(view: &View, id: i64) -> Result<Option<Vec<bytes::Bytes>>, Fault> {
-    let (mut rows, mut keys, mut bytes) = (view.keys_of_lease(id)?, Vec::new(), 0);
+    let mut rows = view.keys_of_lease(id)?;
+    let mut keys = Vec::new();
+    let mut bytes = 0;
     while let Some(key) = rows.next_key()? {
         bytes += key.len() + ITEM_BYTES;
         if bytes > MAX_WRITE_RESPONSE_BYTES {
@@ -37,67 +43,78 @@ fn keys_of(view: &View, id: i64) -> Result<Option<Vec<bytes::Bytes>>, Fault> {
     Ok(Some(keys))
 }
 
-impl Api {
-    /// Returns the lease's id.
-    pub(crate) async fn grant(
-        &self,
-        LeaseGrantRequest { id, ttl }: LeaseGrantRequest,
-    ) -> Result<(i64, Done), Error> {
-        if ttl > MAX_LEASE_TTL_S {
-            return Err(Kind::TtlTooLarge.because(format!("a lease lasts at most {MAX_LEASE_TTL_S} seconds")));
-        }
-        let id = if id == 0 { (self.member.host().random() >> 1).max(1) as i64 } else { id };
-        let done =
-            self.submit(Command::Grant(LeaseGrantRequest { id, ttl: ttl.max(MIN_LEASE_TTL_S) })).await?;
-        Ok((id, done))
+/// Returns the lease's id, which is drawn at random if the request gives 0.
+pub(super) async fn grant(
+    call: &CallContext,
+    LeaseGrantRequest { id, ttl }: LeaseGrantRequest,
+) -> Result<(i64, Done), Error> {
+    if ttl > MAX_LEASE_TTL_S {
+        return Err(Kind::TtlTooLarge.because(format!("a lease lasts at most {MAX_LEASE_TTL_S} seconds")));
     }
+    let id = if id == 0 { (call.member.host().random() >> 1).max(1) as i64 } else { id };
+    let done = call.submit(Command::Grant(LeaseGrantRequest { id, ttl: ttl.max(MIN_LEASE_TTL_S) })).await?;
+    Ok((id, done))
+}
 
-    async fn renew(self, id: i64) -> Result<LeaseKeepAliveResponse, Status> {
-        let done = match self.submit(Command::Renew(id)).await {
-            // A second renewal does no harm, and spares the client a new stream after a failover.
-            Err(error) if error.kind() == Kind::OutcomeUnknown => self.submit(Command::Renew(id)).await,
-            done => done,
-        }?;
-        Ok(LeaseKeepAliveResponse { header: self.header(done.revision), id, ttl: done.ttl_s as i64 })
-    }
+async fn renew(call: CallContext, id: i64) -> Result<LeaseKeepAliveResponse, Status> {
+    let done = match call.submit(Command::Renew(id)).await {
+        // A second renewal does no harm, and spares the client a new stream after a failover.
+        Err(error) if error.kind() == Kind::OutcomeUnknown => call.submit(Command::Renew(id)).await,
+        done => done,
+    }?;
+    Ok(LeaseKeepAliveResponse { header: call.header(done.revision), id, ttl: done.ttl_s as i64 })
+}
+
+pub(super) struct LeaseService {
+    pub backend: Arc<Backend>,
 }
 
 #[tonic::async_trait]
-impl Lease for Api {
+impl Lease for LeaseService {
     type LeaseKeepAliveStream = BoxStream<'static, Result<LeaseKeepAliveResponse, Status>>;
 
     async fn lease_grant(&self, request: Request<LeaseGrantRequest>) -> Reply<LeaseGrantResponse> {
-        let (id, Done { revision, ttl_s, .. }) = self.of(&request).grant(request.into_inner()).await?;
-        Ok(LeaseGrantResponse { header: self.header(revision), id, ttl: ttl_s as i64, error: String::new() }
-            .into())
+        let call = self.backend.for_request(&request);
+        let (id, Done { revision, ttl_s, .. }) = grant(&call, request.into_inner()).await?;
+        Ok(LeaseGrantResponse {
+            header: self.backend.header(revision),
+            id,
+            ttl: ttl_s as i64,
+            error: String::new(),
+        }
+        .into())
     }
 
     async fn lease_revoke(&self, request: Request<LeaseRevokeRequest>) -> Reply<LeaseRevokeResponse> {
-        let done = self.of(&request).submit(Command::Revoke(request.into_inner().id)).await?;
-        Ok(LeaseRevokeResponse { header: self.header(done.revision) }.into())
+        let done =
+            self.backend.for_request(&request).submit(Command::Revoke(request.into_inner().id)).await?;
+        Ok(LeaseRevokeResponse { header: self.backend.header(done.revision) }.into())
     }
 
     async fn lease_keep_alive(
         &self,
         request: Request<Streaming<LeaseKeepAliveRequest>>,
     ) -> Reply<Self::LeaseKeepAliveStream> {
-        let (api, ending) = (self.of(&request), self.ending(request.metadata()));
-        let renewals = request.into_inner().map_ok(move |request| api.clone().renew(request.id));
-        Ok(until(renewals.try_buffered(MAX_RENEWALS), ending).into())
+        let call = self.backend.for_request(&request);
+        let cancellation = call.cancellation(request.metadata());
+        let renewals = request.into_inner().map_ok(move |request| renew(call.clone(), request.id));
+        Ok(until(renewals.try_buffered(MAX_RENEWALS), cancellation).into())
     }
 
     async fn lease_time_to_live(
         &self,
         request: Request<LeaseTimeToLiveRequest>,
     ) -> Reply<LeaseTimeToLiveResponse> {
-        let (api, LeaseTimeToLiveRequest { id, keys }) = (self.of(&request), request.into_inner());
-        self.reads.linearize().await?;
-        let view = self.member.engine().view();
-        let now_ms = view.applied().time_ms + self.member.since_last_batch().min(MAX_GAP).as_millis() as u64;
-        let header = self.header(view.applied().revision);
+        let call = self.backend.for_request(&request);
+        let LeaseTimeToLiveRequest { id, keys } = request.into_inner();
+        self.backend.reads.linearize().await?;
+        let view = self.backend.member.engine().view();
+        let now_ms =
+            view.applied().time_ms + self.backend.member.since_last_batch().min(MAX_GAP).as_millis() as u64;
+        let header = self.backend.header(view.applied().revision);
         let find = move || Ok((view.lease(id)?, if keys { keys_of(&view, id)? } else { Some(Vec::new()) }));
-        let (lease, keys) = self.reads.in_turn(find).await?;
-        let rights = api.pass.rights().await?;
+        let (lease, keys) = self.backend.reads.in_turn(find).await?;
+        let rights = call.authorizer.rights().await?;
         if rights.user().is_some()
             && keys
                 .iter()
@@ -123,14 +140,15 @@ impl Lease for Api {
     }
 
     async fn lease_leases(&self, request: Request<LeaseLeasesRequest>) -> Reply<LeaseLeasesResponse> {
-        self.reads.linearize().await?;
-        self.of(&request).pass.rights().await?;
-        let (view, most) = (self.member.engine().view(), MAX_WRITE_RESPONSE_BYTES / ITEM_BYTES);
-        let header = self.header(view.applied().revision);
+        self.backend.reads.linearize().await?;
+        self.backend.for_request(&request).authorizer.rights().await?;
+        let view = self.backend.member.engine().view();
+        let most = MAX_WRITE_RESPONSE_BYTES / ITEM_BYTES;
+        let header = self.backend.header(view.applied().revision);
         let list = move || {
             view.deadlines()?.take(most + 1).map(|row| row.map(|(_, id)| LeaseStatus { id })).collect()
         };
-        let leases: Vec<_> = self.reads.in_turn(list).await?;
+        let leases: Vec<_> = self.backend.reads.in_turn(list).await?;
         if leases.len() > most {
             return Err(too_many("leases").into());
         }

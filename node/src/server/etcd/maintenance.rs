@@ -1,5 +1,6 @@
 //! etcd's `Maintenance` service. Each call but `MoveLeader` is about the node that is asked.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::BoxStream;
@@ -10,34 +11,49 @@ use matchpoint_engine::{Digest, Mark};
 use matchpoint_replication::{Role, blocking};
 use tonic::{Request, Response, Status};
 
+use super::snapshot::stream_snapshot;
 use crate::error::{Error, Kind};
-use crate::server::{Api, ETCD_VERSION, Reply};
+use crate::server::admin::{Backups, transfer_to_id};
+use crate::server::shared::{Backend, ETCD_VERSION, Reply};
 
 const DEFRAGMENT_POLL: Duration = Duration::from_millis(50);
 /// A hash is taken in stretches of this size, so that it holds no files and other reads get turns.
 const HASH_STRETCH_BYTES: usize = 16 << 20;
-/// The alarm is raised once less than this share of the capacity, and than this much, can still be put.
+/// The alarm NOSPACE is raised once the free space is below both the capacity divided by `FULL_SHARE`
+/// and `FULL_BYTES`.
 const FULL_SHARE: u64 = 128;
 const FULL_BYTES: u64 = 1 << 20;
 
-impl Api {
+pub(super) struct MaintenanceService {
+    pub backend: Arc<Backend>,
+    pub backups: Arc<Backups>,
+}
+
+impl MaintenanceService {
     fn is_full(&self) -> bool {
-        let room = self.member.engine().room();
+        let room = self.backend.member.engine().room();
         let is_short = room.fitting_bytes < (room.capacity_bytes / FULL_SHARE).min(FULL_BYTES);
-        self.member.is_crowded() || (is_short && room.settled_at.is_some())
+        self.backend.member.is_crowded() || (is_short && room.settled_at.is_some())
+    }
+
+    async fn is_defragmenting(&self) -> bool {
+        let engine = self.backend.member.engine().clone();
+        blocking(self.backend.member.host(), move || engine.is_in_thorough_pass()).await
     }
 
     /// Hashes the keys that `revision` sees, or the newest revision does if it is 0.
     async fn hash_at(&self, wanted: i64) -> Result<HashKvResponse, Error> {
-        self.reads.wait_for_initial_catch_up().await?;
-        let newest = self.member.engine().view().applied().revision;
+        self.backend.reads.wait_for_initial_catch_up().await?;
+        let newest = self.backend.member.engine().view().applied().revision;
         let revision = if wanted <= 0 { newest } else { wanted as u64 };
         if revision > newest {
             return Err(Kind::FutureRevision.because(format!("this node is at revision {newest}")));
         }
-        let (mut checksums, mut next, mut horizon) = (Vec::new(), Some(Vec::new()), 0);
+        let mut checksums = Vec::new();
+        let mut next = Some(Vec::new());
+        let mut horizon = 0;
         while let Some(start) = next {
-            let view = self.member.engine().view();
+            let view = self.backend.member.engine().view();
             horizon = view.applied().horizon;
             if revision < horizon {
                 return Err(
@@ -45,38 +61,40 @@ impl Api {
                 );
             }
             let checksum;
-            Digest { checksum, next, .. } =
-                self.reads.in_turn(move || view.digest((revision, 0), &start, HASH_STRETCH_BYTES)).await?;
+            Digest { checksum, next, .. } = self
+                .backend
+                .reads
+                .in_turn(move || view.digest((revision, 0), &start, HASH_STRETCH_BYTES))
+                .await?;
             checksums.extend(checksum.to_le_bytes());
         }
-        let (hash, compact_revision) =
-            (crc32fast::hash(&checksums), if horizon == 0 { -1 } else { horizon as i64 });
         Ok(HashKvResponse {
-            header: self.header(newest),
-            hash,
-            compact_revision,
+            header: self.backend.header(newest),
+            hash: crc32fast::hash(&checksums),
+            compact_revision: if horizon == 0 { -1 } else { horizon as i64 },
             hash_revision: revision as i64,
         })
     }
 }
 
 #[tonic::async_trait]
-impl Maintenance for Api {
+impl Maintenance for MaintenanceService {
     type SnapshotStream = BoxStream<'static, Result<SnapshotResponse, Status>>;
 
     async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
-        let (engine, standing) = (self.member.engine(), *self.member.standing().borrow());
-        let (view, log) = (engine.view(), engine.log_state());
+        let standing = *self.backend.member.standing().borrow();
+        let view = self.backend.member.engine().view();
+        let log = self.backend.member.engine().log_state();
         let no_master = standing.master.is_none().then(|| "etcdserver: no leader".into());
         Ok(Response::new(StatusResponse {
-            header: self.header(view.applied().revision),
+            header: self.backend.header(view.applied().revision),
             version: ETCD_VERSION.into(),
             db_size: log.size_bytes as i64,
             leader: standing.master.map_or(0, |master| master.0),
             raft_index: log.committed.map_or(0, |id| id.vlsn.0),
             raft_term: standing.term.0,
             raft_applied_index: view.applied().entry.map_or(0, |id| id.vlsn.0),
-            errors: no_master.into_iter().chain(self.member.alarms()).collect(),
+            errors: no_master.into_iter().chain(self.backend.member.alarms()).collect(),
             db_size_in_use: log.live_bytes as i64,
             is_learner: matches!(standing.role, Role::Joining | Role::ReadReplica),
         }))
@@ -86,7 +104,10 @@ impl Maintenance for Api {
         let request = request.into_inner();
         let raised = match request.action() {
             AlarmAction::Get => {
-                vec![(AlarmType::Nospace, self.is_full()), (AlarmType::Corrupt, self.member.is_unsound())]
+                vec![
+                    (AlarmType::Nospace, self.is_full()),
+                    (AlarmType::Corrupt, self.backend.member.is_unsound()),
+                ]
             }
             AlarmAction::Deactivate => Vec::new(),
             AlarmAction::Activate => {
@@ -99,43 +120,35 @@ impl Maintenance for Api {
             is_raised && [AlarmType::None, alarm].contains(&request.alarm())
         };
         let describe = |(alarm, _): (AlarmType, bool)| AlarmMember {
-            member_id: self.member.id().0,
+            member_id: self.backend.member.id().0,
             alarm: alarm.into(),
         };
         Ok(AlarmResponse {
-            header: self.own_header(),
+            header: self.backend.current_header(),
             alarms: raised.into_iter().filter(is_listed).map(describe).collect(),
         }
         .into())
     }
 
     async fn defragment(&self, request: Request<DefragmentRequest>) -> Reply<DefragmentResponse> {
-        let (host, engine) = (self.member.host(), || self.member.engine().clone());
-        let pass = async {
-            let begun = blocking(host, {
-                let engine = engine();
-                move || engine.begin_thorough_pass()
-            })
-            .await;
-            begun.map_err(|fault| self.reads.refusal(fault.into()))?;
-            while blocking(host, {
-                let engine = engine();
-                move || engine.is_in_thorough_pass()
-            })
-            .await
-            {
+        let member = &self.backend.member;
+        let cleaning = async {
+            let engine = member.engine().clone();
+            let begun = blocking(member.host(), move || engine.begin_thorough_pass()).await;
+            begun.map_err(|fault| self.backend.reads.refusal(fault.into()))?;
+            while self.is_defragmenting().await {
                 tokio::time::sleep(DEFRAGMENT_POLL).await;
             }
             tracing::debug!(
                 mark = Mark::ThoroughCleaningComplete.name(),
                 "cleaner: a thorough pass is complete"
             );
-            Ok(DefragmentResponse { header: self.own_header() }.into())
+            Ok(DefragmentResponse { header: self.backend.current_header() }.into())
         };
         tokio::select! {
             biased;
-            error = self.ending(request.metadata()) => Err(error.into()),
-            reply = pass => reply,
+            error = self.backend.cancellation(request.metadata()) => Err(error.into()),
+            reply = cleaning => reply,
         }
     }
 
@@ -149,11 +162,11 @@ impl Maintenance for Api {
     }
 
     async fn move_leader(&self, request: Request<MoveLeaderRequest>) -> Reply<MoveLeaderResponse> {
-        self.of(&request).transfer_to_id(request.get_ref().target_id).await?;
-        Ok(MoveLeaderResponse { header: self.own_header() }.into())
+        transfer_to_id(&self.backend.for_request(&request), request.get_ref().target_id).await?;
+        Ok(MoveLeaderResponse { header: self.backend.current_header() }.into())
     }
 
     async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<Self::SnapshotStream> {
-        Ok(self.of(&request).stream_snapshot().await?.into())
+        Ok(stream_snapshot(&self.backend.for_request(&request), &self.backups).await?.into())
     }
 }

@@ -1,9 +1,12 @@
-//! The waiting line behind locks and elections.
+//! The queue behind etcd's locks and elections.
 //!
-//! Each caller puts a key under the line's name, owned by its lease. The key with the lowest create
-//! revision has its turn. Client libraries that build locks by themselves keep the same keys, so the
-//! two kinds exclude each other.
+//! Each caller puts a key `NAME/LEASE`, attached to its lease. The key with the lowest create revision is first
+//! in the queue, and holds the lock or leads. Every other caller watches the key just ahead of its own, so a
+//! release wakes one waiter and not all.
+//!
+//! Client libraries that build locks by themselves use the same keys, so their locks and these exclude each other.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -18,10 +21,12 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::metadata::MetadataMap;
 
+use super::kv::{compare, write, write_if};
+use super::lease::grant;
 use crate::access::{Caller, Mode, Rights};
 use crate::error::{Error, Kind};
-use crate::server::Api;
-use crate::watch::Subscriber;
+use crate::server::shared::CallContext;
+use crate::watch::{Hub, Subscriber};
 
 /// For a caller that brings no lease.
 const DEFAULT_TTL_S: i64 = 60;
@@ -29,9 +34,9 @@ const DEFAULT_TTL_S: i64 = 60;
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// A caller's place in a line.
+/// A caller's key in a queue.
 #[derive(Clone)]
-pub(crate) struct Ticket {
+pub(super) struct QueueEntry {
     pub key: Bytes,
     pub lease: i64,
     pub create_revision: i64,
@@ -39,62 +44,57 @@ pub(crate) struct Ticket {
     mod_revision: i64,
 }
 
-pub(crate) fn compare(key: &Bytes, target: CompareTarget, given: TargetUnion) -> Compare {
-    Compare { key: key.clone(), target: target.into(), target_union: Some(given), ..Default::default() }
-}
-
-pub(crate) fn was_created_at(key: &Bytes, revision: i64) -> Compare {
+pub(super) fn was_created_at(key: &Bytes, revision: i64) -> Compare {
     compare(key, CompareTarget::Create, TargetUnion::CreateRevision(revision))
 }
 
-pub(crate) fn delete(key: Bytes) -> Request {
+pub(super) fn delete(key: Bytes) -> Request {
     Request::RequestDeleteRange(DeleteRangeRequest { key, ..Default::default() })
 }
 
-/// Asks for the key that has its turn.
-pub(crate) fn first_in(name: &[u8]) -> RangeRequest {
+/// The range request that finds the first key of the queue `name`.
+pub(super) fn first_in(name: &[u8]) -> RangeRequest {
     let (key, range_end) = prefix_range(&[name, b"/"].concat());
-    let (sort_target, sort_order) = (SortTarget::Create.into(), SortOrder::Ascend.into());
+
     RangeRequest {
         key: key.into(),
         range_end: range_end.into(),
-        sort_target,
-        sort_order,
+        sort_target: SortTarget::Create.into(),
+        sort_order: SortOrder::Ascend.into(),
         ..Default::default()
     }
 }
 
-impl Api {
-    /// Writes if all of `compare` holds. Returns whether it did, and the revision.
-    pub(crate) async fn write_if(&self, compare: Vec<Compare>, write: Request) -> Result<(bool, u64), Error> {
-        let request = Request::RequestTxn(TxnRequest {
-            compare,
-            success: vec![RequestOp { request: Some(write) }],
-            failure: Vec::new(),
-        });
-        let (response, revision) = self.write(request).await?;
-        Ok((matches!(response, Some(Response::ResponseTxn(txn)) if txn.succeeded), revision))
-    }
+/// One call of `Lock` or `Campaign`.
+pub(super) struct Waiter {
+    pub call: CallContext,
+    pub hub: Arc<Hub>,
+    /// Of the lock or the election.
+    pub name: Bytes,
+}
 
-    /// Waits until the caller has its turn. Returns its ticket, and a revision at which it had.
-    pub(crate) async fn take_turn(
-        &self,
+impl Waiter {
+    /// Joins the queue, and waits to be first in it. Returns the caller's entry, and a revision at which it was first.
+    pub async fn wait_until_first(
+        self,
         metadata: &MetadataMap,
-        name: Bytes,
         lease: i64,
         value: Bytes,
-    ) -> Result<(Ticket, u64), Error> {
-        let RangeRequest { key, range_end, .. } = first_in(&name);
-        let need = move |rights: &Rights| rights.require_selected(Mode::Read, &key, &range_end);
-        self.admit(&need).await?;
+    ) -> Result<(QueueEntry, u64), Error> {
+        let RangeRequest { key, range_end, .. } = first_in(&self.name);
+        let may_read = move |rights: &Rights| rights.require_selected(Mode::Read, &key, &range_end);
+        self.call.authorize(&may_read).await?;
         let too_many = || Kind::Busy.because("the node has too many watches and waiters");
-        let admitted = [self.hub.admit().ok_or_else(too_many)?, self.hub.admit().ok_or_else(too_many)?];
-        let (api, ending, (mut caller, result)) = (self.clone(), self.ending(metadata), oneshot::channel());
-        // A task of its own can take the key away again if the caller leaves.
-        self.member.tasks().spawn("line", async move {
-            let _admitted = admitted;
-            let ticket = match api.enter(&name, lease, value).await {
-                Ok(ticket) => ticket,
+        // A waiter watches two keys: its own, and the one ahead.
+        let permits = [self.hub.admit().ok_or_else(too_many)?, self.hub.admit().ok_or_else(too_many)?];
+        let cancellation = self.call.cancellation(metadata);
+        let (mut caller, result) = oneshot::channel();
+        // The handler is dropped if its caller leaves. A task of its own can still delete the key then.
+        let member = self.call.member.clone();
+        member.tasks().spawn("line", async move {
+            let _permits = permits;
+            let entry = match self.enqueue(lease, value).await {
+                Ok(entry) => entry,
                 Err(error) => {
                     _ = caller.send(Err(error));
                     return Ok(());
@@ -103,86 +103,100 @@ impl Api {
             let waited = tokio::select! {
                 biased;
                 () = caller.closed() => Err(Error::no_master()),
-                error = ending => Err(error),
-                error = api.pass.refusal(need) => Err(error),
-                waited = api.wait_in(&name, &ticket) => waited,
+                error = cancellation => Err(error),
+                error = self.call.authorizer.wait_for_denial(may_read) => Err(error),
+                waited = self.wait_for_those_ahead(&entry) => waited,
             };
-            // If the node stops, the caller keeps its place for a call to another.
-            let stays = waited.as_ref().map_or_else(|error| error.kind() == Kind::Stopping, |_| true);
-            if caller.send(waited.map(|revision| (ticket.clone(), revision))).is_err() || !stays {
-                // After that the key goes with its lease. The caller may have lost the right to delete it.
-                let api = api.acting_for(Caller::OWN);
-                _ = timeout(LEAVE_TIMEOUT, insist(|| api.leave(&name, &ticket))).await;
+            // If the node stops, the key stays, so that the caller keeps its position when it calls another node.
+            let keeps_key = waited.as_ref().map_or_else(|error| error.kind() == Kind::Stopping, |_| true);
+            let has_left = caller.send(waited.map(|revision| (entry.clone(), revision))).is_err();
+            if has_left || !keeps_key {
+                // The node deletes the key in its own name, since the caller may have lost the right to.
+                // If that fails for too long, the key goes when its lease ends.
+                let own = Self { call: self.call.for_caller(Caller::OWN), ..self };
+                _ = timeout(LEAVE_TIMEOUT, retry(|| own.leave(&entry))).await;
             }
             Ok(())
         });
         result.await.unwrap_or_else(|_| Err(Error::stopping()))
     }
 
-    async fn enter(&self, name: &[u8], mut lease: i64, value: Bytes) -> Result<Ticket, Error> {
+    /// Puts the caller's key. If the key exists from an earlier call with this lease, it keeps its position.
+    async fn enqueue(&self, mut lease: i64, value: Bytes) -> Result<QueueEntry, Error> {
         if lease == 0 {
-            (lease, _) = self.grant(LeaseGrantRequest { id: 0, ttl: DEFAULT_TTL_S }).await?;
+            (lease, _) = grant(&self.call, LeaseGrantRequest { id: 0, ttl: DEFAULT_TTL_S }).await?;
         }
         let suffix = format!("/{}{:x}", if lease < 0 { "-" } else { "" }, lease.unsigned_abs());
-        let key = Bytes::from([name, suffix.as_bytes()].concat());
+        let key = Bytes::from([&self.name[..], suffix.as_bytes()].concat());
         let put = PutRequest { key: key.clone(), value, lease, prev_kv: true, ..Default::default() };
-        let (response, revision) = self.write(Request::RequestPut(put)).await?;
+        let (response, revision) = write(&self.call, Request::RequestPut(put)).await?;
         let create_revision = match response {
             Some(Response::ResponsePut(PutResponse { prev_kv: Some(earlier), .. })) => {
                 earlier.create_revision
             }
             _ => revision as i64,
         };
-        Ok(Ticket { key, lease, create_revision, mod_revision: revision as i64 })
+        Ok(QueueEntry { key, lease, create_revision, mod_revision: revision as i64 })
     }
 
     /// Whether the caller's key is there, the key just before it, and the revision that shows both.
-    async fn look(&self, name: &[u8], ticket: &Ticket) -> Result<(bool, Option<KeyValue>, u64), Error> {
-        let own = RangeRequest { key: ticket.key.clone(), keys_only: true, ..Default::default() };
-        let (sort_order, max_create_revision) = (SortOrder::Descend.into(), ticket.create_revision - 1);
-        let before = RangeRequest { sort_order, max_create_revision, keys_only: true, ..first_in(name) };
-        self.reads.linearize().await?;
-        let ([own, before], revision) = self.reads.first_pairs(&self.pass, [own, before]).await?;
-        Ok((own.is_some_and(|own| own.create_revision == ticket.create_revision), before, revision))
+    async fn find_position(&self, entry: &QueueEntry) -> Result<(bool, Option<KeyValue>, u64), Error> {
+        let own = RangeRequest { key: entry.key.clone(), keys_only: true, ..Default::default() };
+
+        let before = RangeRequest {
+            sort_order: SortOrder::Descend.into(),
+            max_create_revision: entry.create_revision - 1,
+            keys_only: true,
+            ..first_in(&self.name)
+        };
+        self.call.reads.linearize().await?;
+        let ([own, before], revision) =
+            self.call.reads.first_pairs(&self.call.authorizer, [own, before]).await?;
+        Ok((own.is_some_and(|own| own.create_revision == entry.create_revision), before, revision))
     }
 
-    async fn wait_in(&self, name: &[u8], ticket: &Ticket) -> Result<u64, Error> {
+    async fn wait_for_those_ahead(&self, entry: &QueueEntry) -> Result<u64, Error> {
         let mut ahead = None::<Bytes>;
         loop {
             // Parking before the read leaves no moment in which a change is missed.
-            let mut listener = Subscriber::new(self.hub.clone());
-            for key in ahead.iter().chain([&ticket.key]) {
-                listener.park(listener.new_serial(), &Span::of_key(key), None);
+            let mut subscriber = Subscriber::new(self.hub.clone());
+            for key in ahead.iter().chain([&entry.key]) {
+                subscriber.park(subscriber.new_serial(), &Span::of_key(key), None);
             }
-            let (is_there, before, revision) = insist(|| self.look(name, ticket)).await?;
+            let (is_there, before, revision) = retry(|| self.find_position(entry)).await?;
             if !is_there && !planted!(LockWithoutOwnKey) {
                 return Err(
                     Kind::SessionExpired.because("the caller's lease has ended, or its key was deleted")
                 );
             }
             let Some(KeyValue { key, .. }) = before else { return Ok(revision) };
-            if ahead.replace(key.clone()) == Some(key) {
-                listener.woken().await;
+            // If another key is ahead now, the subscriber is not parked on it yet, so go round again.
+            let is_parked_on_it = ahead.as_ref() == Some(&key);
+            ahead = Some(key);
+            if is_parked_on_it {
+                subscriber.woken().await;
             }
         }
     }
 
-    /// Deletes the key of a caller that has left, unless another call with its lease may count on it:
-    /// a later one, or an earlier one that has had its turn.
-    async fn leave(&self, name: &[u8], ticket: &Ticket) -> Result<(), Error> {
+    /// Deletes the key of a caller that has left.
+    ///
+    /// Calls with the same lease share one key. So it stays if a later call has put it again, or if an earlier
+    /// call may hold the lock by now, because no key is ahead of it any more.
+    async fn leave(&self, entry: &QueueEntry) -> Result<(), Error> {
         let is_untouched =
-            compare(&ticket.key, CompareTarget::Mod, TargetUnion::ModRevision(ticket.mod_revision));
+            compare(&entry.key, CompareTarget::Mod, TargetUnion::ModRevision(entry.mod_revision));
         let mut conditions = vec![is_untouched];
-        if ticket.create_revision != ticket.mod_revision {
-            let (_, Some(ahead), _) = self.look(name, ticket).await? else { return Ok(()) };
+        if entry.create_revision != entry.mod_revision {
+            let (_, Some(ahead), _) = self.find_position(entry).await? else { return Ok(()) };
             conditions.push(was_created_at(&ahead.key, ahead.create_revision));
         }
-        self.write_if(conditions, delete(ticket.key.clone())).await.map(drop)
+        write_if(&self.call, conditions, delete(entry.key.clone())).await.map(drop)
     }
 }
 
-/// Repeats `attempt` for as long as it fails only for want of a master or of a turn.
-async fn insist<T, F: Future<Output = Result<T, Error>>>(attempt: impl Fn() -> F) -> Result<T, Error> {
+/// Repeats `attempt` for as long as it fails only because the node has no master or is busy.
+async fn retry<T, F: Future<Output = Result<T, Error>>>(attempt: impl Fn() -> F) -> Result<T, Error> {
     loop {
         match attempt().await {
             Err(error)

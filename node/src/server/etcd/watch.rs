@@ -1,46 +1,61 @@
+//! etcd's `Watch` service. Each call runs a [`WatchStream`] in a task of its own.
+
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::{self, Empty};
 use matchpoint_client::etcd::watch_server::Watch;
 use matchpoint_client::etcd::{WatchRequest, WatchResponse};
-use matchpoint_replication::{Role, Standing};
+use matchpoint_replication::{MemberStatus, Role};
 use tokio::time::timeout;
 use tonic::{Request, Status, Streaming};
 
+use super::watch_stream::WatchStream;
 use crate::chunked::{Piece, channel};
 use crate::error::Kind;
-use crate::server::{Api, Reply};
-use crate::watch::Session;
+use crate::server::shared::chunked_body::chunked_response;
+use crate::server::shared::{Backend, Reply};
+use crate::watch::Hub;
 
 /// How long a stream waits for a node that is not yet a member with the group's data.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(4);
 /// A client that takes nothing for this long has its stream reset, and is not told why it ends.
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const FINAL_STATUS_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(super) struct WatchService {
+    pub backend: Arc<Backend>,
+    pub hub: Arc<Hub>,
+    /// How often a quiet watch that asks for it is told how far it has come.
+    pub progress_interval: Duration,
+}
 
 #[tonic::async_trait]
-impl Watch for Api {
+impl Watch for WatchService {
     type WatchStream = Empty<Result<WatchResponse, Status>>;
 
     async fn watch(&self, request: Request<Streaming<WatchRequest>>) -> Reply<Self::WatchStream> {
-        let has_joined = |standing: &Standing| !matches!(standing.role, Role::Forming | Role::Joining);
-        if timeout(JOIN_TIMEOUT, self.member.standing().wait_for(has_joined)).await.is_err() {
+        let has_joined = |standing: &MemberStatus| !matches!(standing.role, Role::Forming | Role::Joining);
+        if timeout(JOIN_TIMEOUT, self.backend.member.standing().wait_for(has_joined)).await.is_err() {
             return Err(Kind::NoMaster.because("the node has not joined its group yet").into());
         }
-        let (ending, (pieces, body)) = (self.ending(request.metadata()), channel());
-        self.reads.wait_for_initial_catch_up().await?;
-        let session = Session::new(self.of(&request), request.into_inner().boxed());
-        self.member.tasks().spawn("watch stream", async move {
+        let cancellation = self.backend.cancellation(request.metadata());
+        let (pieces, body) = channel();
+        self.backend.reads.wait_for_initial_catch_up().await?;
+        let call = self.backend.for_request(&request);
+        let watches =
+            WatchStream::new(call, self.hub.clone(), self.progress_interval, request.into_inner().boxed());
+        self.backend.member.tasks().spawn("watch stream", async move {
             let ended = tokio::select! {
                 biased;
-                error = ending => Err(error.into()),
-                ended = session.run(&pieces) => ended,
+                error = cancellation => Err(error.into()),
+                ended = watches.run(&pieces) => ended,
             };
             if let Err(status) = ended {
-                _ = timeout(FAREWELL_TIMEOUT, pieces.send(Piece::End(status))).await;
+                _ = timeout(FINAL_STATUS_TIMEOUT, pieces.send(Piece::End(status))).await;
             }
             Ok(())
         });
-        Ok(body.in_place_of(stream::empty()))
+        Ok(chunked_response(body, stream::empty()))
     }
 }

@@ -12,15 +12,17 @@ use matchpoint_replication::blocking;
 use prost::Message;
 use tonic::{Request, Response, Status};
 
-use crate::access::Pass;
+use crate::access::Authorizer;
 use crate::chunked::{Chunk, Source, field_bytes, put_field_start, put_message_start};
 use crate::eval::Abort;
 use crate::native::{Database, check_range};
-use crate::server::Api;
+use crate::server::shared::Backend;
+use crate::server::shared::chunked_body::chunked_response;
 use crate::txn::reader::{Reader, ttl_ms};
 use crate::txn::workspace::Workspace;
 
-/// A run takes this share of the most room that a stream may have, so that several dumps fit at once.
+/// A dump sorts keys by their position on the disk, a run at a time. A run takes this share of the most
+/// memory that one response may have, so that several dumps fit at once.
 const RUN_SHARE: usize = 4;
 
 // The numbers of the fields that are written in parts.
@@ -41,14 +43,16 @@ impl Dump {
     /// Counts the keys, so that the client can show progress and check that it has them all.
     fn new(
         view: Arc<View>,
-        pass: &Pass,
+        authorizer: &Authorizer,
         range: &Range,
         time_ms: u64,
         run_bytes: usize,
     ) -> Result<Self, Abort> {
-        let (revision, mut workspace) = (view.applied().revision, Workspace::default());
-        let mut reader = Reader::new(&view, pass.rights_in(&view)?, revision, time_ms, &mut workspace)?;
-        let (total_keys, (_, database)) = (reader.count(range)?, reader.open(&range.database)?);
+        let revision = view.applied().revision;
+        let mut workspace = Workspace::default();
+        let mut reader = Reader::new(&view, authorizer.rights_in(&view)?, revision, time_ms, &mut workspace)?;
+        let total_keys = reader.count(range)?;
+        let (_, database) = reader.open(&range.database)?;
         let Span { start, end } = database.span_of_range(range);
         let scan = DiskScan::new(view, database.id(), start.into(), end.map(Into::into), run_bytes);
         Ok(Self {
@@ -62,8 +66,8 @@ impl Dump {
     fn put_pairs(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
         while !chunk.is_full() {
             let Some((stored, version)) = self.scan.next_key()? else { return Ok(false) };
-            let (id, (key, value)) =
-                (self.database.id(), self.database.split(&Bytes::copy_from_slice(stored)));
+            let id = self.database.id();
+            let (key, value) = self.database.split(&Bytes::copy_from_slice(stored));
             let value_bytes = value.as_ref().map_or_else(|| version.value_bytes(id, &key), Bytes::len);
             let ttl =
                 Pair { ttl_ms: ttl_ms(version.meta, self.time_ms), ..Default::default() }.encode_to_vec();
@@ -105,8 +109,12 @@ impl Source for Dump {
     }
 }
 
+pub(super) struct ExportService {
+    pub backend: Arc<Backend>,
+}
+
 #[tonic::async_trait]
-impl Export for Api {
+impl Export for ExportService {
     type DumpStream = Empty<Result<DumpResponse, Status>>;
     type DumpDatabaseStream = Self::DumpStream;
 
@@ -121,19 +129,24 @@ impl Export for Api {
         &self,
         request: Request<DumpDatabaseRequest>,
     ) -> Result<Response<Self::DumpStream>, Status> {
-        let (pass, DumpDatabaseRequest { database, prefix }) = (self.of(&request).pass, request.into_inner());
-        let (range, streams) = (Keys::prefix(prefix).of(&database), &self.reads.streams);
+        let call = self.backend.for_request(&request);
+        let DumpDatabaseRequest { database, prefix } = request.into_inner();
+        let range = Keys::prefix(prefix).of(&database);
+        let streams = &call.reads.streams;
         check_range(&range)?;
-        self.reads.linearize().await?;
+        call.reads.linearize().await?;
         let turn = streams.turn().await?;
         let run_bytes = turn.room().max_bytes / RUN_SHARE;
         let turn = streams.widen(turn, run_bytes).await?;
-        let (view, time_ms) = (self.member.engine().view(), self.group_time_ms());
+        let view = call.member.engine().view();
+        let time_ms = call.group_time_ms();
+        let authorizer = call.authorizer.clone();
         // The job holds the turn, because it runs on if the client leaves.
-        let (dump, turn) =
-            blocking(self.member.host(), move || (Dump::new(view, &pass, &range, time_ms, run_bytes), turn))
-                .await;
-        let dump = dump.map_err(|abort| self.reads.refusal(abort))?;
-        Ok(streams.start(turn, dump).in_place_of(stream::empty()))
+        let (dump, turn) = blocking(call.member.host(), move || {
+            (Dump::new(view, &authorizer, &range, time_ms, run_bytes), turn)
+        })
+        .await;
+        let dump = dump.map_err(|abort| call.reads.refusal(abort))?;
+        Ok(chunked_response(streams.start(turn, dump), stream::empty()))
     }
 }

@@ -17,11 +17,12 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::Instant;
 use tonic::Streaming;
 
-use super::store::{Messages, find, respond};
+use super::requests::{answer_write, find, respond};
+use super::streams::{Messages, spawn_stream};
 use crate::error::Error;
 use crate::eval::Abort;
-use crate::server::Api;
-use crate::server::admission::cut_off;
+use crate::server::admission::stream_refusal;
+use crate::server::shared::CallContext;
 
 /// A request counts as one more for each so many bytes.
 const SHARE_BYTES: usize = 16 << 10;
@@ -57,7 +58,7 @@ struct Cut {
 
 #[derive(Clone)]
 struct Pipeline {
-    api: Api,
+    call: CallContext,
     out: mpsc::Sender<Handover>,
     jobs: Arc<Semaphore>,
 }
@@ -70,9 +71,9 @@ impl Pipeline {
     /// A node that is closing takes no more requests, and the stream ends once it has answered the rest.
     async fn run(self, mut messages: Streaming<v1::Requests>, cut: Arc<Cut>) {
         let window = Arc::new(Semaphore::new(MAX_PIPELINED_REQUESTS));
-        while let Some(read) = self.api.closing.run_until_cancelled(messages.message()).await {
+        while let Some(read) = self.call.closing.run_until_cancelled(messages.message()).await {
             let Ok(Some(message)) = read else {
-                _ = read.err().as_ref().and_then(cut_off).map(|refusal| cut.refusal.set(refusal));
+                _ = read.err().as_ref().and_then(stream_refusal).map(|refusal| cut.refusal.set(refusal));
                 return;
             };
             cut.unanswered.fetch_add(message.requests.len(), Ordering::Relaxed);
@@ -95,7 +96,7 @@ impl Pipeline {
     }
 
     fn start(&self, mut reads: Vec<(Ticket, Read)>, writes: Vec<(Ticket, Write)>) {
-        let tasks = self.api.member.tasks();
+        let tasks = self.call.member.tasks();
         if !writes.is_empty() {
             tasks.spawn("pipelined writes", self.clone().write(writes));
         }
@@ -109,8 +110,8 @@ impl Pipeline {
     }
 
     async fn write(self, writes: Vec<(Ticket, Write)>) -> Result<(), matchpoint_replication::Halt> {
-        let api = &self.api;
-        let answer = |(ticket, write)| async move { (ticket, api.answer_write(write).await) };
+        let call = &self.call;
+        let answer = |(ticket, write)| async move { (ticket, answer_write(call, write).await) };
         let mut answered =
             writes.into_iter().map(answer).collect::<FuturesUnordered<_>>().ready_chunks(MAX_MERGED);
         while let Some(answers) = answered.next().await {
@@ -128,12 +129,12 @@ impl Pipeline {
     ) -> Result<(), matchpoint_replication::Halt> {
         let (mut tickets, reads): (VecDeque<_>, Vec<_>) = reads.into_iter().unzip();
         let started = Instant::now();
-        let (reads, mut state) = (Arc::new(reads), self.api.reads.satisfy(consistency.as_ref()).await);
+        let (reads, mut state) = (Arc::new(reads), self.call.reads.satisfy(consistency.as_ref()).await);
         while state.is_ok() && !tickets.is_empty() && !self.out.is_closed() {
             let mut handover =
                 Handover { responses: Vec::new(), permits: vec![acquire(&self.jobs, 1).await] };
             let (first, reads) = (reads.len() - tickets.len(), reads.clone());
-            let job = self.api.read_native((None, tickets.len()), move |member, reader| {
+            let job = self.call.read_native(None, tickets.len(), move |member, reader| {
                 let (mut results, mut bytes) = (Vec::new(), 0);
                 while let Some(read) = reads.get(first + results.len()).filter(|_| bytes < JOB_BYTES) {
                     results.push(match find(member, reader, read.query.as_ref()) {
@@ -145,7 +146,7 @@ impl Pipeline {
                 Ok(results)
             });
             state = job.await.map(|results: Vec<Result<_, Error>>| {
-                self.api.metrics.reads.note(started, results.len());
+                self.call.metrics.reads.note(started, results.len());
                 for (ticket, result) in tickets.drain(..results.len()).zip(results) {
                     handover.add(ticket, result.map(response::Kind::Found).map_err(Into::into));
                 }
@@ -153,8 +154,8 @@ impl Pipeline {
             _ = self.out.send(handover).await;
         }
         if let Err(error) = state {
-            self.api.metrics.reads.note(started, tickets.len());
-            let error = self.api.metrics.note_refusal(error);
+            self.call.metrics.reads.note(started, tickets.len());
+            let error = self.call.metrics.note_refusal(error);
             let mut handover = Handover::default();
             tickets.into_iter().for_each(|ticket| handover.add(ticket, Err(error.clone().into())));
             _ = self.out.send(handover).await;
@@ -163,33 +164,32 @@ impl Pipeline {
     }
 }
 
-impl Api {
-    fn responses(&self, responses: Vec<Response>, client: u64) -> Responses {
-        Responses { responses, client, time_ms: self.group_time_ms(), is_master: self.member.leads() }
-    }
+fn message(call: &CallContext, responses: Vec<Response>, client: u64) -> Responses {
+    Responses { responses, client, time_ms: call.group_time_ms(), is_master: call.member.leads() }
+}
 
-    pub(crate) fn start_pipeline(
-        &self,
-        messages: Streaming<v1::Requests>,
-    ) -> Result<Messages<Responses>, Error> {
-        let place = self.take_places(&self.places.pipelines, 1, "pipelines")?;
-        let cut = Arc::<Cut>::default();
-        let (of_reader, of_answers) = (cut.clone(), cut.clone());
-        let run = |api, out| {
-            Pipeline { api, out, jobs: Arc::new(Semaphore::new(MAX_JOBS)) }.run(messages, of_reader)
-        };
-        let handovers =
-            self.spawn_stream(place, MAX_PIPELINED_REQUESTS + MAX_JOBS, run).ready_chunks(MAX_MERGED);
-        let (api, greeting) = (self.clone(), self.responses(Vec::new(), self.member.host().random()));
-        let merge = move |all: Vec<Handover>| {
-            let responses: Vec<_> = all.into_iter().flat_map(|one| one.responses).collect();
-            of_answers.unanswered.fetch_sub(responses.len(), Ordering::Relaxed);
-            api.responses(responses, 0)
-        };
-        let last = stream::iter([cut]).filter_map(|cut| {
-            let refusal = cut.refusal.get().filter(|_| cut.unanswered.load(Ordering::Relaxed) == 0);
-            std::future::ready(refusal.map(|refusal| Err(refusal.clone().into())))
-        });
-        Ok(stream::iter([greeting]).chain(handovers.map(merge)).map(Ok).chain(last).boxed())
-    }
+pub(super) fn start_pipeline(
+    call: CallContext,
+    permit: OwnedSemaphorePermit,
+    messages: Streaming<v1::Requests>,
+) -> Messages<Responses> {
+    let cut = Arc::<Cut>::default();
+    let (of_reader, of_answers) = (cut.clone(), cut.clone());
+    let run = |out| {
+        Pipeline { call: call.clone(), out, jobs: Arc::new(Semaphore::new(MAX_JOBS)) }
+            .run(messages, of_reader)
+    };
+    let handovers = spawn_stream(call.member.tasks(), permit, MAX_PIPELINED_REQUESTS + MAX_JOBS, run)
+        .ready_chunks(MAX_MERGED);
+    let greeting = message(&call, Vec::new(), call.member.host().random());
+    let merge = move |all: Vec<Handover>| {
+        let responses: Vec<_> = all.into_iter().flat_map(|one| one.responses).collect();
+        of_answers.unanswered.fetch_sub(responses.len(), Ordering::Relaxed);
+        message(&call, responses, 0)
+    };
+    let last = stream::iter([cut]).filter_map(|cut| {
+        let refusal = cut.refusal.get().filter(|_| cut.unanswered.load(Ordering::Relaxed) == 0);
+        std::future::ready(refusal.map(|refusal| Err(refusal.clone().into())))
+    });
+    stream::iter([greeting]).chain(handovers.map(merge)).map(Ok).chain(last).boxed()
 }

@@ -1,5 +1,7 @@
 //! The stream of one transaction: its steps, its time-out, and its end.
 
+use std::sync::Arc;
+
 use matchpoint_client::v1::failure::Code;
 use matchpoint_client::v1::step::Kind as Step;
 use matchpoint_client::v1::step_reply::Kind as Reply;
@@ -8,24 +10,28 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep_until, timeout};
 use tonic::Streaming;
 
+use super::streams::Limit;
 use crate::error::{Error, Kind};
 use crate::read::WAIT_TIMEOUT;
-use crate::server::Api;
-use crate::server::admission::cut_off;
+use crate::server::admission::stream_refusal;
+use crate::server::shared::CallContext;
+use crate::txn::Transactions;
 use crate::txn::registry::Open;
 use crate::txn::transaction::{Transaction, survives};
 
 /// `None` once the client has left. Fails if the node has cut the stream off.
 async fn next(steps: &mut Streaming<v1::Step>) -> Result<Option<v1::Step>, Error> {
-    steps.message().await.or_else(|status| cut_off(&status).map_or(Ok(None), Err))
+    steps.message().await.or_else(|status| stream_refusal(&status).map_or(Ok(None), Err))
 }
 
-impl Api {
-    pub(crate) async fn run_transaction(
-        self,
-        mut steps: Streaming<v1::Step>,
-        replies: mpsc::Sender<StepReply>,
-    ) {
+pub(super) struct TransactionStream {
+    pub call: CallContext,
+    pub transactions: Arc<Transactions>,
+    pub memory: Limit,
+}
+
+impl TransactionStream {
+    pub async fn run(self, mut steps: Streaming<v1::Step>, replies: mpsc::Sender<StepReply>) {
         let last = tokio::select! {
             biased;
             () = replies.closed() => return,
@@ -49,12 +55,11 @@ impl Api {
         let Some(Step::Begin(begin)) = first.and_then(|step| step.kind) else {
             return Err(Error::unknown("the transaction's first step, which must be `begin`,").into());
         };
-        let open = Open::new(&begin, self.pass.caller.name());
-        let mut transaction = Transaction::begin(self.clone(), begin).await?;
-        let listing = self.roster.list(open);
+        let open = Open::new(&begin, self.call.authorizer.caller.name());
+        let mut transaction = Transaction::begin(self.call.clone(), begin).await?;
+        let listing = self.transactions.registry.list(open);
         let (deadline, timed_out) = (transaction.deadline, transaction.timed_out());
-        let room_for =
-            |bytes| self.take_places(&self.places.transaction_bytes, bytes, "memory for open transactions");
+        let room_for = |bytes| self.memory.take(bytes, &self.call.metrics);
         let mut room = room_for(0)?;
         let mut kind = Some(transaction.found(Found::default()));
         loop {
@@ -79,7 +84,7 @@ impl Api {
             // A commit that has started runs to its end, so that its answer is true.
             let commit = tokio::select! {
                 biased;
-                () = self.closing.cancelled() => Err(Error::stopping()),
+                () = self.call.closing.cancelled() => Err(Error::stopping()),
                 () = sleep_until(deadline) => Err(timed_out.clone()),
                 refusal = revocation => Err(refusal),
                 commit = until_commit => commit,

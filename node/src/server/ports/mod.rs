@@ -1,4 +1,7 @@
-//! A node's two ports: listening, admitting connections, and handing them from one run to the next.
+//! A node's two ports: listening, limiting connections, and TLS (`tls`).
+//!
+//! The ports outlast the runs of a node. While it reopens its directory, connections wait in the backlog and are
+//! not refused.
 
 mod tls;
 
@@ -10,7 +13,7 @@ use std::task::{Context, Poll};
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
 use matchpoint_client::Gathering;
-use matchpoint_replication::{Admitted, Arrivals, Host, Listener, Places};
+use matchpoint_replication::{Admitted, Arrivals, ConnectionLimit, Host, Listener};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
@@ -18,40 +21,47 @@ pub(crate) use self::tls::Security;
 pub use self::tls::with_peer_tls;
 use crate::access::Caller;
 use crate::config::Config;
-use crate::node::StartError;
+use crate::start_error::StartError;
 
-/// Beyond this many on the peer port the oldest is given up, so that silent strangers cannot keep members out.
+/// With more TLS handshakes than this under way on the peer port, the oldest is dropped. Otherwise
+/// connections that send nothing could keep the members out.
 const MAX_PEER_HANDSHAKES: usize = 32;
 
 /// What each request knows of its connection.
 #[derive(Clone, Default)]
-pub(crate) struct Visitor {
+pub(crate) struct ClientInfo {
     pub address: Option<IpAddr>,
     pub caller: Caller,
 }
 
-pub(crate) type Arrival = Admitted<Visitor>;
+pub(crate) type ClientConnection = Admitted<ClientInfo>;
 
-/// A port that stays open between runs, so that connections wait in its backlog meanwhile.
-pub(crate) struct Port<T>(Arc<Mutex<(u64, BoxStream<'static, T>)>>);
+/// A listening socket that is handed from one server to the next.
+pub(crate) struct Port<T>(Arc<Mutex<PortState<T>>>);
+
+struct PortState<T> {
+    /// Rises each time the port is handed on. Only the server with the newest may accept.
+    generation: u64,
+    listener: BoxStream<'static, T>,
+}
 
 impl<T: 'static> Port<T> {
     fn new(listener: BoxStream<'static, T>) -> Self {
-        Self(Arc::new((0, listener).into()))
+        Self(Arc::new(Mutex::new(PortState { generation: 0, listener })))
     }
 
     /// Takes the port from whoever had it. A listener wakes only the task that polled it last, so a
     /// server that has yet to see its signal to stop must not poll it again.
     pub fn listener(&self) -> BoxStream<'static, T> {
         let port = self.0.clone();
-        let own_turn = {
-            let (turn, _) = &mut *port.lock();
-            *turn += 1;
-            *turn
+        let generation = {
+            let mut state = port.lock();
+            state.generation += 1;
+            state.generation
         };
-        let accept = move |cx: &mut Context| match &mut *port.lock() {
-            (turn, listener) if *turn == own_turn => listener.poll_next_unpin(cx),
-            _ => Poll::Pending,
+        let accept = move |cx: &mut Context| {
+            let mut state = port.lock();
+            if state.generation == generation { state.listener.poll_next_unpin(cx) } else { Poll::Pending }
         };
         stream::poll_fn(accept).boxed()
     }
@@ -68,32 +78,32 @@ async fn listen(host: &dyn Host, flag: &'static str, address: &str) -> Result<Ar
 }
 
 impl Security {
-    /// Those who come through `in_process` may do anything, since their program holds the files.
+    /// Clients that come through `in_process` have all rights, since their program can open the files anyway.
     pub async fn open_client_port(
         &self,
         host: &dyn Host,
         config: &Config,
         in_process: Listener,
         overloads: IntCounter,
-    ) -> Result<Port<Arrival>, StartError> {
-        let mut places = Places::new(config.max_client_connections, "client");
+    ) -> Result<Port<ClientConnection>, StartError> {
+        let mut permits = ConnectionLimit::new(config.max_client_connections, "client");
         let admit = move |arrival| {
-            let place = places.take();
-            overloads.inc_by(place.is_none().into());
-            future::ready(place.map(|place| (arrival, place)))
+            let permit = permits.take();
+            overloads.inc_by(permit.is_none().into());
+            future::ready(permit.map(|permit| (arrival, permit)))
         };
         let admitted = listen(host, "--listen", &config.listen).await?.filter_map(admit).boxed();
         let outside = tls::secure(admitted, self.clients.clone(), "client", None).map(
-            |((connection, origin), place)| {
+            |((connection, origin), permit)| {
                 Admitted::new(
                     Box::new(Gathering::new(connection)),
-                    Some(place),
-                    Visitor { address: origin.address, caller: Caller::of_certificate(origin.user) },
+                    Some(permit),
+                    ClientInfo { address: origin.address, caller: Caller::of_certificate(origin.user) },
                 )
             },
         );
         let inside = in_process.map(|connection| {
-            Admitted::new(connection, None, Visitor { address: None, caller: Caller::OWN })
+            Admitted::new(connection, None, ClientInfo { address: None, caller: Caller::OWN })
         });
         Ok(Port::new(stream::select(outside, inside).boxed()))
     }

@@ -15,7 +15,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::config::Config;
-use crate::node::StartError;
+use crate::start_error::StartError;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
@@ -23,14 +23,14 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 /// Each port logs no more than one failed handshake in this time.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-/// What protects the ports.
+/// The certificates of both ports, and the host names by which the node may be reached.
 pub(crate) struct Security {
     pub clients: Option<Arc<Credentials>>,
     pub peers: Option<Arc<Credentials>>,
     pub requires_client_certificates: bool,
     /// The names under which a browser may reach the node, beside those in its certificate.
     pub hosts: Vec<String>,
-    /// Where clients and peers look for this node.
+    /// Where clients and peers reload for this node.
     addresses: [String; 2],
 }
 
@@ -59,7 +59,13 @@ impl Security {
         Ok(Self { clients, peers, requires_client_certificates, hosts, addresses })
     }
 
-    /// `host`, as the member is to use it.
+    /// When the certificate of each port that has one expires, by the port's name.
+    pub fn certificate_expiries(&self) -> Vec<(&'static str, SystemTime)> {
+        let ports = [("client", &self.clients), ("peer", &self.peers)];
+        ports.into_iter().filter_map(|(port, tls)| Some((port, tls.as_ref()?.expires_at()?))).collect()
+    }
+
+    /// Wraps `host` so that its connections to other members use TLS, if the node has it.
     pub fn toward_peers(&self, host: Arc<dyn Host>) -> Arc<dyn Host> {
         match self.peers.clone() {
             Some(tls) => Arc::new(SecureHost { host, tls }),
@@ -72,7 +78,7 @@ impl Security {
         [&self.clients, &self.peers].into_iter().flatten().filter(|tls| tls.reload()).count() > 0
     }
 
-    /// Waits for the disk.
+    /// What is wrong with the certificates, short of making them unusable. Waits for the disk.
     pub fn warnings(&self) -> Vec<String> {
         let of_port = |(tls, address): (&Option<Arc<Credentials>>, &String)| {
             let host = Some(host_of(address)).filter(|host| !["", "0.0.0.0", "::"].contains(host));
@@ -85,13 +91,13 @@ impl Security {
         warnings
     }
 
-    /// Takes up changes to the files, until it is dropped.
-    pub async fn follow_files(self: Arc<Self>, host: Arc<dyn Host>) {
+    /// Reloads the certificates whenever their files change, until it is dropped. Without TLS it returns at once.
+    pub async fn keep_reloading(self: Arc<Self>, host: Arc<dyn Host>) {
         let mut warned_at = None::<Instant>;
         while self.clients.is_some() || self.peers.is_some() {
-            let (security, is_due) =
-                (self.clone(), warned_at.is_none_or(|at| at.elapsed() > WARNING_INTERVAL));
-            let look = move || {
+            let security = self.clone();
+            let is_due = warned_at.is_none_or(|at| at.elapsed() > WARNING_INTERVAL);
+            let reload = move || {
                 let is_new = security.reload();
                 if is_new {
                     tracing::info!("tls: the certificates have changed, and the new ones are in use");
@@ -101,7 +107,7 @@ impl Security {
                 }
                 is_new || is_due
             };
-            if blocking(&*host, look).await {
+            if blocking(&*host, reload).await {
                 warned_at = Some(Instant::now());
             }
             sleep(RELOAD_INTERVAL).await;
@@ -111,16 +117,18 @@ impl Security {
 
 type Arrivals<T> = BoxStream<'static, ((Box<dyn Connection>, Origin), T)>;
 
-/// Gives those of `arrivals` whose handshakes succeed. With `most` under way, a new one displaces the oldest.
+/// Yields the connections whose TLS handshakes succeed. Handshakes run side by side, so that a slow one holds
+/// up no other. With `max_handshakes` under way, a new one displaces the oldest.
 pub(super) fn secure<T: Send + 'static>(
     mut arrivals: Arrivals<T>,
     tls: Option<Arc<Credentials>>,
     port: &'static str,
-    most: Option<usize>,
+    max_handshakes: Option<usize>,
 ) -> Arrivals<T> {
     let Some(tls) = tls else { return arrivals };
-    let (mut running, mut order, mut logged_at) =
-        (JoinSet::new(), VecDeque::<AbortHandle>::new(), None::<Instant>);
+    let mut running = JoinSet::new();
+    let mut order = VecDeque::<AbortHandle>::new();
+    let mut logged_at = None::<Instant>;
     let next = move |cx: &mut Context| {
         while let Poll::Ready(Some(((connection, origin), with))) = arrivals.poll_next_unpin(cx) {
             let tls = tls.clone();
@@ -128,10 +136,10 @@ pub(super) fn secure<T: Send + 'static>(
                 let accepted = timeout(HANDSHAKE_TIMEOUT, tls.accept(connection)).await;
                 (accepted.unwrap_or_else(|late| Err(late.into())), origin.address, with)
             });
-            if let Some(most) = most {
+            if let Some(max_handshakes) = max_handshakes {
                 order.retain(|task| !task.is_finished());
                 order.push_back(task);
-                order.drain(..order.len().saturating_sub(most)).for_each(|task| task.abort());
+                order.drain(..order.len().saturating_sub(max_handshakes)).for_each(|task| task.abort());
             }
         }
         while let Some(ended) = ready!(running.poll_join_next(cx)) {
@@ -139,7 +147,7 @@ pub(super) fn secure<T: Send + 'static>(
                 Ok((Ok((secured, user)), address, with)) => {
                     return Poll::Ready(Some(((Box::new(secured) as _, Origin { address, user }), with)));
                 }
-                // One that only hangs up is a probe of the port.
+                // A connection that only hangs up is a health check of the port, and is not logged.
                 Ok((Err(cause), address, _))
                     if cause.kind() != io::ErrorKind::UnexpectedEof
                         && logged_at.is_none_or(|at| at.elapsed() >= REFUSAL_LOG_INTERVAL) =>
@@ -162,7 +170,9 @@ struct SecureHost {
     tls: Arc<Credentials>,
 }
 
-/// `host` as a node with these files uses it to reach its peers, for a [`Survivor`](crate::Survivor).
+/// Wraps `host` so that its outgoing connections use TLS, as those of a node with these files do.
+///
+/// A [`Survivor`](crate::Survivor) needs it to reach the other members of a group that has TLS.
 pub fn with_peer_tls(host: Arc<dyn Host>, files: TlsFiles) -> Result<Arc<dyn Host>, FileError> {
     Ok(Arc::new(SecureHost { host, tls: Credentials::open(files, Callers::Nodes)?.into() }))
 }

@@ -1,9 +1,10 @@
-//! etcd's JSON gateway. A request becomes a gRPC call to this node's own services, with no socket between.
+//! etcd's JSON gateway.
+//!
+//! `requests` turns a body of JSON into a gRPC call to this node's own services, with no socket between.
+//! `responses` turns the answer back into JSON.
 
 mod requests;
 mod responses;
-
-use std::sync::LazyLock;
 
 use axum::Router;
 use axum::body::Body;
@@ -13,17 +14,18 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use futures_util::{StreamExt, stream};
-use matchpoint_client::{DESCRIPTORS, REQUIRE_LEADER, trailer};
-use prost_reflect::{DescriptorPool, MethodDescriptor};
+use matchpoint_client::{REQUIRE_LEADER, trailer};
+use prost_reflect::MethodDescriptor;
 use serde_json::{Value, json};
 use tonic::{Code, Status};
 use tower::ServiceExt;
 
-use self::responses::Transcript;
+use self::responses::JsonTranscoder;
 use crate::access::Caller;
-use crate::chunked::substitute_body;
-use crate::server::ports::Visitor;
-use crate::server::reply;
+use crate::server::ports::ClientInfo;
+use crate::server::shared::DESCRIPTOR_POOL;
+use crate::server::shared::chunked_body::substitute_body;
+use crate::server::shared::http::json_response;
 
 /// Earlier releases of etcd used the last two, and some clients still do.
 const PREFIXES: [&str; 3] = ["/v3", "/v3beta", "/v3alpha"];
@@ -82,9 +84,6 @@ const ROUTES: &[(&str, &str, &str)] = &[
     ("/auth/role/revoke", "etcdserverpb.Auth", "RoleRevokePermission"),
 ];
 
-pub(crate) static POOL: LazyLock<DescriptorPool> =
-    LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).expect("the descriptors come from the build"));
-
 /// Each path, with that of the gRPC call that it makes.
 pub(crate) fn paths() -> impl Iterator<Item = (String, String)> {
     let under = |prefix| {
@@ -98,7 +97,7 @@ pub(crate) fn paths() -> impl Iterator<Item = (String, String)> {
 pub(crate) fn add_routes(grpc: Router) -> Router {
     let mut router = grpc.clone();
     for &(path, service, name) in ROUTES {
-        let method = POOL
+        let method = DESCRIPTOR_POOL
             .get_service_by_name(service)
             .and_then(|found| found.methods().find(|method| method.name() == name));
         let (grpc, method) = (grpc.clone(), method.expect("each route names a method"));
@@ -120,21 +119,21 @@ async fn call(grpc: Router, method: MethodDescriptor, request: Request) -> Resul
         inner = inner.header(REQUIRE_LEADER, value);
     }
     inner = inner.extension(request.extensions().get::<Caller>().cloned().unwrap_or_default());
-    inner = inner.extension(request.extensions().get::<Visitor>().cloned().unwrap_or_default());
+    inner = inner.extension(request.extensions().get::<ClientInfo>().cloned().unwrap_or_default());
     let body = requests::transcode(&method, request.into_body()).await?;
     let Ok(response) = grpc.oneshot(inner.body(body).expect("its parts are valid")).await;
     let (parts, body) = substitute_body(response.map(tonic::body::Body::new)).into_parts();
     failure_in(&parts.headers)?;
 
-    let mut transcript = Transcript::new(&method, Body::new(body));
+    let mut transcoder = JsonTranscoder::new(&method, Body::new(body));
     let body = if method.is_server_streaming() {
-        Body::from_stream(transcript.into_stream())
+        Body::from_stream(transcoder.into_stream())
     } else {
         // Most responses fit one piece, and then have a length.
-        let first = transcript.next_piece().await?.unwrap_or_default();
-        match transcript.is_between_messages() {
+        let first = transcoder.next_piece().await?.unwrap_or_default();
+        match transcoder.is_between_messages() {
             true => Body::from(first),
-            false => Body::from_stream(stream::iter([Ok(first)]).chain(transcript.into_stream())),
+            false => Body::from_stream(stream::iter([Ok(first)]).chain(transcoder.into_stream())),
         }
     };
     Ok(([(CONTENT_TYPE, "application/json")], body).into_response())
@@ -161,7 +160,7 @@ fn http_status(code: Code) -> StatusCode {
 pub(crate) fn refusal(status: Status) -> Response {
     let body =
         json!({ "error": status.message(), "code": status.code() as i32, "message": status.message() });
-    let mut response = reply(http_status(status.code()), body);
+    let mut response = json_response(http_status(status.code()), body);
     let metadata = status.metadata().clone().into_headers();
     for name in [trailer::OUTCOME, trailer::DETAIL] {
         metadata.get(name).map(|value| response.headers_mut().insert(name, value.clone()));

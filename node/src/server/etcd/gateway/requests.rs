@@ -9,7 +9,7 @@ use serde_json::{Deserializer, Value};
 use tonic::Status;
 
 use crate::chunked::put_message_start;
-use crate::server::MAX_MESSAGE_BYTES;
+use crate::server::shared::MAX_MESSAGE_BYTES;
 
 /// For each request in a stream. These hold two keys at most.
 const MAX_STREAMED_BYTES: usize = 64 << 10;

@@ -19,7 +19,7 @@ const MESSAGE_START_BYTES: usize = 5;
 /// A field's number and its length or value.
 const MAX_FIELD_START_BYTES: usize = 15;
 
-pub(super) struct Transcript {
+pub(super) struct JsonTranscoder {
     output: MessageDescriptor,
     is_stream: bool,
     body: Body,
@@ -34,7 +34,7 @@ fn garbled(cause: impl ToString) -> Status {
     Status::internal(format!("the gateway cannot read the response: {}", cause.to_string()))
 }
 
-impl Transcript {
+impl JsonTranscoder {
     pub fn new(method: &MethodDescriptor, body: Body) -> Self {
         let (output, is_stream) = (method.output(), method.is_server_streaming());
         Self { output, is_stream, body, unread: BytesMut::new(), left_bytes: None, last_field: None }
@@ -134,11 +134,11 @@ impl Transcript {
 
     /// A failure inside a message breaks the connection, so that the part cannot pass for the whole.
     pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Status>> {
-        stream::unfold(Some(self), async |transcript| {
-            let mut transcript = transcript?;
-            match transcript.next_piece().await {
-                Ok(piece) => Some((Ok(piece?), Some(transcript))),
-                Err(status) if transcript.is_stream && transcript.is_between_messages() => {
+        stream::unfold(Some(self), async |transcoder| {
+            let mut transcoder = transcoder?;
+            match transcoder.next_piece().await {
+                Ok(piece) => Some((Ok(piece?), Some(transcoder))),
+                Err(status) if transcoder.is_stream && transcoder.is_between_messages() => {
                     Some((Ok(format!("{}\n", stream_error(&status)).into()), None))
                 }
                 Err(status) => Some((Err(status), None)),

@@ -1,4 +1,7 @@
-//! What ends a call from outside: the node closing, or losing a master that the caller requires.
+//! Ends the calls that could go on for ever, such as watches and waits for a lock.
+//!
+//! Such a call ends when the node stops. It also ends when the node has lost its master, if the client has
+//! sent etcd's `hasleader` header. That client can then move to a node that is in touch with the group.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -16,13 +19,13 @@ use tokio::time::{Instant, sleep};
 use tonic::Status;
 use tonic::metadata::MetadataMap;
 
-use super::Api;
+use super::Backend;
 use crate::error::Error;
 
-/// A stream outlasts so many of the master's leases without one, which is enough for a failover.
-const PATIENCE_LEASES: u32 = 3;
+/// A call goes on without a master for this many of the master's leases, which is enough for a failover.
+const MAX_MASTERLESS_LEASES: u32 = 3;
 
-/// A replica that is too full to be fed is as good as cut off.
+/// A replica whose disk is full receives no entries, so it counts as having no master.
 fn follows_a_master(member: &Member) -> bool {
     member.standing().borrow().master.is_some() && !member.is_crowded()
 }
@@ -46,14 +49,16 @@ pub(crate) fn require_master(router: Router, member: Arc<Member>) -> Router {
     }))
 }
 
-impl Api {
-    /// Waits until a call with this metadata, which could go on for ever, has to end. Returns why.
-    pub(crate) fn ending(&self, metadata: &MetadataMap) -> impl Future<Output = Error> + Send + use<> {
-        let (member, closing) = (self.member.clone(), self.closing.clone());
+impl Backend {
+    /// Waits until a call with this metadata has to end, and returns the reason.
+    pub(crate) fn cancellation(&self, metadata: &MetadataMap) -> impl Future<Output = Error> + Send + use<> {
+        let member = self.member.clone();
+        let closing = self.closing.clone();
         let requires_master = requires_master(metadata.as_ref());
         let masterless = async move {
-            let (lease, mut followed_at) = (member.timers().lease, Instant::now());
-            while followed_at.elapsed() < lease * PATIENCE_LEASES {
+            let lease = member.timers().lease;
+            let mut followed_at = Instant::now();
+            while followed_at.elapsed() < lease * MAX_MASTERLESS_LEASES {
                 sleep(lease).await;
                 if follows_a_master(&member) {
                     followed_at = Instant::now();
@@ -70,15 +75,16 @@ impl Api {
     }
 }
 
-/// Gives the items of `items`, unless `ending` comes first.
+/// Yields `items` until `cancellation` completes, and then ends with its error.
 pub(crate) fn until<T: Send + 'static>(
     items: impl Stream<Item = Result<T, Status>> + Send + 'static,
-    ending: impl Future<Output = Error> + Send + 'static,
+    cancellation: impl Future<Output = Error> + Send + 'static,
 ) -> BoxStream<'static, Result<T, Status>> {
-    let (mut items, mut ending) = (items.boxed(), ending.boxed().fuse());
-    let poll = move |cx: &mut Context| match ending.poll_unpin(cx) {
+    let mut items = items.boxed();
+    let mut cancellation = cancellation.boxed().fuse();
+    let poll = move |cx: &mut Context| match cancellation.poll_unpin(cx) {
         Poll::Ready(error) => Poll::Ready(Some(Err(error.into()))),
-        Poll::Pending if ending.is_terminated() => Poll::Ready(None),
+        Poll::Pending if cancellation.is_terminated() => Poll::Ready(None),
         Poll::Pending => items.poll_next_unpin(cx),
     };
     stream::poll_fn(poll).boxed()

@@ -1,6 +1,11 @@
-//! One gRPC stream of watches: its requests, its progress, and when its watches get a turn.
+//! One gRPC stream, which carries any number of watches.
+//!
+//! Each time the client has taken a chunk, the stream takes new requests, checks the caller's permissions again,
+//! and lets the watches that are behind fill the next chunk. A large revision spans several chunks, and no other
+//! response can be sent in the middle of it. See [`crate::watch`] for how a watch follows the log.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::BoxStream;
@@ -15,29 +20,29 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
-use super::Subscriber;
-use super::delivery::{Delivery, Failure, Outcome, Watch, put_response};
 use crate::access::{Mode, Rights};
 use crate::chunked::Piece;
 use crate::error::{Error, Kind};
 use crate::etcd::span_of;
-use crate::server::{Api, header};
+use crate::server::shared::CallContext;
+use crate::watch::delivery::{Delivery, Failure, Outcome, Watch, put_response};
+use crate::watch::{Hub, Subscriber};
 
 /// A chunk is an eighth of the cache, within these bounds. A stalled stream holds about two.
 const MIN_CHUNK_BYTES: u64 = 256;
 const MAX_CHUNK_BYTES: u64 = 16 << 10;
-/// So many requests are taken between two turns.
+/// At most this many requests are taken between two chunks.
 const MAX_REQUESTS: usize = 256;
 /// Progress requests beyond this many share an answer.
 const MAX_PROGRESS_REQUESTS: usize = 1024;
 /// The id in a response that is about no single watch.
 const NO_WATCH: i64 = -1;
 
-pub(crate) struct Session {
-    api: Api,
-    /// That of the access rules by which all its watches were last judged.
+pub(super) struct WatchStream {
+    call: CallContext,
+    /// The revision of the access rules that all its watches were last checked against.
     rules_revision: u64,
-    listener: Subscriber,
+    subscriber: Subscriber,
     /// Absent once the client has sent its last. Its watches go on.
     requests: Option<BoxStream<'static, Result<WatchRequest, Status>>>,
     delivery: Delivery,
@@ -56,19 +61,23 @@ fn denial_reason() -> String {
     format!("rpc error: code = PermissionDenied desc = {}", login::DENIED)
 }
 
-fn torn() -> Status {
+fn compacted_while_sending() -> Status {
     tracing::debug!("watch: a stream is ended, as what it was sending is compacted");
     Kind::ReadTimedOut.because("the revision that was being sent is compacted; watch again").into()
 }
 
-impl Session {
-    pub fn new(api: Api, requests: BoxStream<'static, Result<WatchRequest, Status>>) -> Self {
-        let (hub, notice_interval) = (api.hub.clone(), api.watch_progress_interval);
+impl WatchStream {
+    pub fn new(
+        call: CallContext,
+        hub: Arc<Hub>,
+        notice_interval: Duration,
+        requests: BoxStream<'static, Result<WatchRequest, Status>>,
+    ) -> Self {
         let cache_bytes = hub.member.engine().config().cache_bytes;
         Self {
-            api,
+            call,
             rules_revision: 0,
-            listener: Subscriber::new(hub),
+            subscriber: Subscriber::new(hub),
             requests: Some(requests),
             delivery: Delivery::default(),
             serials: BTreeMap::new(),
@@ -88,15 +97,15 @@ impl Session {
             let may_respond = self.delivery.is_between_revisions();
             for _ in 0..if may_respond { MAX_REQUESTS } else { 0 } {
                 let Some(request) = next_of(&mut self.requests).now_or_never() else { break };
-                self.take(request?).await?;
+                self.handle_request(request?).await?;
             }
             let end = self.collect();
-            self.review().await?;
+            self.recheck_permissions().await?;
             if may_respond {
                 self.report_progress(&end);
             }
             if self.delivery.has_work() {
-                self.take_turn(end).await?;
+                self.fill_chunk(end).await?;
             } else if self.out.is_empty() {
                 self.wait(&end, pieces).await?;
             }
@@ -111,10 +120,10 @@ impl Session {
     async fn wait(&mut self, end: &Place, pieces: &mpsc::Sender<Piece>) -> Result<(), Status> {
         tokio::select! {
             biased;
-            () = self.listener.woken() => {}
-            request = next_of(&mut self.requests) => self.take(request?).await?,
-            () = self.api.pass.guard.changed_since(self.rules_revision) => {}
-            () = self.listener.hub.passes(end), if self.progress_requests.0 > 0 => {}
+            () = self.subscriber.woken() => {}
+            request = next_of(&mut self.requests) => self.handle_request(request?).await?,
+            () = self.call.policy.changed_since(self.rules_revision) => {}
+            () = self.subscriber.hub.passes(end), if self.progress_requests.0 > 0 => {}
             () = sleep_until(self.next_notices) => {}
             () = pieces.closed() => {}
         }
@@ -122,14 +131,14 @@ impl Session {
     }
 
     /// Cancels the watches that the caller has lost the right to. The rules are no older than the hub's place.
-    async fn review(&mut self) -> Result<(), Error> {
-        let rules = self.api.pass.guard.rules().await?;
+    async fn recheck_permissions(&mut self) -> Result<(), Error> {
+        let rules = self.call.policy.rules().await?;
         if std::mem::replace(&mut self.rules_revision, rules.revision) == rules.revision
             || planted!(KeepWatchesAfterRevocation)
         {
             return Ok(());
         }
-        let rights = rules.rights(&self.api.pass.caller)?;
+        let rights = rules.rights(&self.call.authorizer.caller)?;
         let denial = |(&serial, watch): (_, &Watch)| {
             Some((serial, rights.require(Mode::Read, DEFAULT_DATABASE, || watch.keys.clone()).err()?))
         };
@@ -148,7 +157,7 @@ impl Session {
     }
 
     fn collect(&mut self) -> Place {
-        let (woken, end) = self.listener.collect();
+        let (woken, end) = self.subscriber.collect();
         for (serial, place) in woken {
             self.delivery.watches.entry(serial).and_modify(|watch| watch.place.skip_to(&place));
             self.delivery.running.push_back(serial);
@@ -156,16 +165,16 @@ impl Session {
         end
     }
 
-    async fn take_turn(&mut self, end: Place) -> Result<(), Status> {
-        let (hub, max_bytes) = (self.listener.hub.clone(), self.chunk_bytes);
+    async fn fill_chunk(&mut self, end: Place) -> Result<(), Status> {
+        let (hub, max_bytes) = (self.subscriber.hub.clone(), self.chunk_bytes);
         let (mut delivery, mut out) = (std::mem::take(&mut self.delivery), std::mem::take(&mut self.out));
-        let header = header(&hub.member, 0).unwrap_or_default();
+        let header = self.call.header(0).unwrap_or_default();
         let result;
         (result, self.delivery, self.out) = hub
             .read(end, move |history| (delivery.fill(history, header, &mut out, max_bytes), delivery, out))
             .await;
         result.map_err(|failure| match failure {
-            Failure::Torn => torn(),
+            Failure::Torn => compacted_while_sending(),
             Failure::Fault(fault) => {
                 hub.member.tasks().halt(fault.into());
                 Error::stopping().into()
@@ -191,17 +200,17 @@ impl Session {
 
     fn park(&mut self, serial: u64) {
         let Watch { keys, place, .. } = &self.delivery.watches[&serial];
-        if !self.listener.park(serial, keys, Some(place)) {
+        if !self.subscriber.park(serial, keys, Some(place)) {
             self.delivery.running.push_back(serial);
         }
     }
 
     /// For a watch whose place has gone, though its next revision may not have.
     fn find_again(&mut self, serial: u64) -> Result<(), Status> {
-        let view = self.listener.hub.member.engine().view();
+        let view = self.subscriber.hub.member.engine().view();
         let watch = self.delivery.watches.get_mut(&serial).expect("it has just had a turn");
         match view.place_of(watch.place.revision()) {
-            Some(place) if place.vlsn() <= watch.place.vlsn() => return Err(torn()),
+            Some(place) if place.vlsn() <= watch.place.vlsn() => return Err(compacted_while_sending()),
             Some(place) => {
                 watch.place = place;
                 self.delivery.running.push_back(serial);
@@ -221,29 +230,29 @@ impl Session {
     }
 
     fn respond(&mut self, revision: u64, response: WatchResponse) {
-        let header = header(&self.listener.hub.member, revision);
+        let header = self.call.header(revision);
         put_response(&mut self.out, &WatchResponse { header, ..response }, 0);
     }
 
     fn revision(&self) -> u64 {
-        self.listener.hub.member.engine().view().applied().revision
+        self.subscriber.hub.member.engine().view().applied().revision
     }
 
     fn cancel(&mut self, serial: u64, response: WatchResponse) {
         let watch_id = self.delivery.watches.remove(&serial).expect("the watch exists").id;
         self.serials.remove(&watch_id);
-        self.listener.forget(serial);
+        self.subscriber.forget(serial);
         self.respond(self.revision(), WatchResponse { watch_id, canceled: true, ..response });
     }
 
-    async fn take(&mut self, request: WatchRequest) -> Result<(), Error> {
+    async fn handle_request(&mut self, request: WatchRequest) -> Result<(), Error> {
         match request.request_union {
             Some(RequestUnion::CreateRequest(request)) => {
                 let key = if request.key.is_empty() { &[0] } else { &request.key[..] };
                 let (keys, need) = (span_of(key, &request.range_end), |rights: &Rights| {
                     rights.require_selected(Mode::Read, key, &request.range_end)
                 });
-                let created = match self.api.admit(need).await {
+                let created = match self.call.authorize(need).await {
                     Ok(()) => self.create(keys, request),
                     Err(error) if error.kind() == Kind::Denied => Err(denial_reason()),
                     Err(error) => return Err(error),
@@ -284,14 +293,17 @@ impl Session {
         } else if request.watch_id == NO_WATCH {
             return Err("the watch id -1 is kept for progress responses".into());
         }
-        let admitted =
-            self.listener.hub.admit().ok_or_else(|| format!("the node has {MAX_WATCHES} watches already"))?;
+        let admitted = self
+            .subscriber
+            .hub
+            .admit()
+            .ok_or_else(|| format!("the node has {MAX_WATCHES} watches already"))?;
         let mut id = request.watch_id;
         if id == 0 {
             id = (self.next_id..).find(|id| !self.serials.contains_key(id)).expect("some id is free");
             self.next_id = id + 1;
         }
-        let view = self.listener.hub.member.engine().view();
+        let view = self.subscriber.hub.member.engine().view();
         let (newest, horizon) = (view.applied().revision, view.applied().horizon);
         self.respond(newest, WatchResponse { watch_id: id, created: true, ..Default::default() });
 
@@ -319,7 +331,7 @@ impl Session {
             measure: None,
             _admitted: admitted,
         };
-        let serial = self.listener.new_serial();
+        let serial = self.subscriber.new_serial();
         self.serials.insert(id, serial);
         self.delivery.watches.insert(serial, watch);
         if start > newest {
@@ -330,11 +342,12 @@ impl Session {
         Ok(())
     }
 
-    /// A client goes on after the revision that it is told, so that may be neither too high nor too low.
+    /// A client that reconnects resumes after the last revision that it was told. Too high a revision would make
+    /// it miss events, and too low a one would repeat some.
     fn report_progress(&mut self, end: &Place) {
-        let (watches, listener) = (&mut self.delivery.watches, &self.listener);
+        let (watches, subscriber) = (&mut self.delivery.watches, &self.subscriber);
         let sent_through = |serial: u64, watch: &Watch| {
-            let is_level = listener.is_parked(serial) || planted!(ReportProgressEarly);
+            let is_level = subscriber.is_parked(serial) || planted!(ReportProgressEarly);
             (if is_level { end.revision() } else { end.revision().min(watch.place.revision()) }) - 1
         };
         let mut reports = Vec::new();

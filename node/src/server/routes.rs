@@ -1,21 +1,17 @@
-//! Every path of the client port, with who may call it. The gate lets no other through.
+//! Every path of the client port, with who may call it.
+//!
+//! A path that is not in this table reaches no handler. A new gRPC method needs the role root until it is
+//! listed in [`CLEARANCES`], so forgetting one does not open it.
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use super::decoded_size::{SHAPES, Shape};
-use crate::server::console;
-use crate::server::etcd::gateway;
+use super::admission::{Clearance, MessageType, Route, RouteKind};
+use super::console;
+use super::etcd::gateway;
+use super::shared::DESCRIPTOR_POOL;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Clearance {
-    Public,
-    /// Any user. What it does with keys is judged where it is done.
-    User,
-    Root,
-}
-
-/// The calls that start with these. The first that fits counts, and any other needs the role root.
+/// By the start of the path. The first match counts, and a path with no match needs the role root.
 const CLEARANCES: &[(&str, Clearance)] = &[
     ("/etcdserverpb.Auth/Authenticate", Clearance::Public),
     ("/matchpoint.v1.Admin/Health", Clearance::Public),
@@ -49,52 +45,38 @@ const STANDARD_CALLS: [&str; 4] = [
 /// A load balancer asks these under any name, and must get its answer from a node that is overloaded.
 const PROBES: [&str; 4] = ["/health", "/livez", "/readyz", "/version"];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
-    Grpc(Shape),
-    Gateway,
-    /// For a browser or a scraper.
-    Page,
-    Console,
-    Probe,
-}
-
-#[derive(Clone)]
-pub(super) struct Route {
-    pub kind: Kind,
-    pub clearance: Clearance,
-    /// Whether the client may go on sending requests.
-    pub is_stream: bool,
-    /// As the metrics name it.
-    pub call: String,
-}
-
 pub(super) static ROUTES: LazyLock<HashMap<String, Route>> = LazyLock::new(|| {
     let route = |path: &str, kind, clearance, is_stream| {
-        let call = if matches!(kind, Kind::Grpc(_)) { path.rsplit('.').next() } else { None };
+        let call = if matches!(kind, RouteKind::Grpc(_)) { path.rsplit('.').next() } else { None };
         (path.to_owned(), Route { kind, clearance, is_stream, call: call.unwrap_or(path).into() })
     };
     let mut routes = HashMap::new();
-    for service in gateway::POOL.services() {
+    for service in DESCRIPTOR_POOL.services() {
         routes.extend(service.methods().map(|method| {
             let path = format!("/{}/{}", service.full_name(), method.name());
             let listed = CLEARANCES.iter().find(|(start, _)| path.starts_with(start));
             let clearance = listed.map_or(Clearance::Root, |&(_, clearance)| clearance);
-            route(&path, Kind::Grpc(SHAPES.of(&method.input())), clearance, method.is_client_streaming())
+            route(
+                &path,
+                RouteKind::Grpc(MessageType::of(&method.input())),
+                clearance,
+                method.is_client_streaming(),
+            )
         }));
     }
     for (path, call) in gateway::paths() {
-        routes.insert(path, Route { kind: Kind::Gateway, ..routes[&call].clone() });
+        routes.insert(path, Route { kind: RouteKind::Gateway, ..routes[&call].clone() });
     }
+    routes.extend(STANDARD_CALLS.map(|path| {
+        route(path, RouteKind::Grpc(MessageType::FLAT), Clearance::Public, path.ends_with("Info"))
+    }));
+    routes.extend(PROBES.map(|path| route(path, RouteKind::Probe, Clearance::Public, false)));
     routes.extend(
-        STANDARD_CALLS
-            .map(|path| route(path, Kind::Grpc(Shape::FLAT), Clearance::Public, path.ends_with("Info"))),
+        console::pages()
+            .chain(["/metrics"])
+            .map(|path| route(path, RouteKind::Page, Clearance::Public, false)),
     );
-    routes.extend(PROBES.map(|path| route(path, Kind::Probe, Clearance::Public, false)));
-    routes.extend(
-        console::pages().chain(["/metrics"]).map(|path| route(path, Kind::Page, Clearance::Public, false)),
-    );
-    routes.extend(console::CALLS.map(|(path, clearance)| route(path, Kind::Console, clearance, false)));
+    routes.extend(console::CALLS.map(|(path, clearance)| route(path, RouteKind::Console, clearance, false)));
     routes
 });
 

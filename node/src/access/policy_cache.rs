@@ -1,0 +1,87 @@
+//! A node's copy of the access rules, kept in memory.
+//!
+//! Every request is checked against the rules, so they must not cost a disk read. The cache reloads them
+//! whenever the node has applied a change to the policy, and never goes back to an older revision.
+
+use std::sync::Arc;
+
+use matchpoint_engine::{Fault, View};
+use matchpoint_replication::{Halt, Member, blocking};
+use tokio::sync::{Mutex, watch};
+
+use super::Rules;
+use crate::error::Error;
+
+pub(crate) struct PolicyCache {
+    member: Arc<Member>,
+    /// Absent until the rules are first read.
+    known: watch::Sender<Option<Arc<Rules>>>,
+    /// Held during a load, so that the requests which wait for new rules share one disk read.
+    loading: Mutex<()>,
+}
+
+impl PolicyCache {
+    pub fn start(member: Arc<Member>) -> Arc<Self> {
+        let cache = Arc::new(Self { member, known: watch::Sender::default(), loading: Mutex::default() });
+        cache.member.tasks().spawn("access rules", cache.clone().follow());
+        cache
+    }
+
+    async fn follow(self: Arc<Self>) -> Result<(), Halt> {
+        while let Ok(rules) = self.rules().await {
+            self.member
+                .applied_when(|_| self.member.engine().view().access_revision() > rules.revision)
+                .await;
+        }
+        Ok(())
+    }
+
+    /// The cached rules, which may be older than what the node has applied.
+    pub fn last_rules(&self) -> Option<Arc<Rules>> {
+        self.known.borrow().clone()
+    }
+
+    fn known_for(&self, view: &View) -> Option<Arc<Rules>> {
+        self.last_rules().filter(|rules| rules.revision >= view.access_revision())
+    }
+
+    /// Rules that are no older than `view`. Waits for the disk if they have just changed.
+    pub(super) fn rules_of(&self, view: &View) -> Result<Arc<Rules>, Fault> {
+        if let Some(rules) = self.known_for(view) {
+            return Ok(rules);
+        }
+        let rules = Arc::new(Rules::load(view)?);
+        self.known.send_if_modified(|known| {
+            let is_newer = known.as_ref().is_none_or(|known| known.revision < rules.revision);
+            if is_newer {
+                *known = Some(rules.clone());
+            }
+            is_newer
+        });
+        Ok(rules)
+    }
+
+    /// Rules that are no older than all that this node has applied. A fault halts the node.
+    pub async fn rules(self: &Arc<Self>) -> Result<Arc<Rules>, Error> {
+        if let Some(rules) = self.known_for(&self.member.engine().view()) {
+            return Ok(rules);
+        }
+        let _loading = self.loading.lock().await;
+        let cache = self.clone();
+        let loaded =
+            blocking(self.member.host(), move || cache.rules_of(&cache.member.engine().view())).await;
+        loaded.map_err(|fault| {
+            self.member.tasks().halt(fault.into());
+            Error::stopping()
+        })
+    }
+
+    /// Waits for rules that are newer than those of `revision`.
+    pub async fn changed_since(&self, revision: u64) {
+        _ = self
+            .known
+            .subscribe()
+            .wait_for(|known| known.as_ref().is_some_and(|rules| rules.revision > revision))
+            .await;
+    }
+}

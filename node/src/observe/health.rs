@@ -1,0 +1,79 @@
+//! Whether a node should be sent requests, and what its disk holds.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use matchpoint_engine::Space;
+use matchpoint_replication::{Member, Role};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::DiskMonitor;
+use super::cached_check::{CachedCheck, DISK_TIMEOUT};
+use crate::error::Error;
+
+const QUORUM_TIMEOUT: Duration = Duration::from_millis(1500);
+const DISK_HANGS: &str = "the disk does not answer";
+
+/// The checks behind `/readyz`, `/metrics` and the console, for one run of a node.
+pub(crate) struct Health {
+    member: Arc<Member>,
+    disk: Arc<DiskMonitor>,
+    /// Cancelled when the client port takes no more calls.
+    closing: CancellationToken,
+    space: CachedCheck<Option<Arc<Space>>>,
+    probe: CachedCheck<Result<(), String>>,
+}
+
+impl Health {
+    pub fn new(member: Arc<Member>, disk: Arc<DiskMonitor>, closing: CancellationToken) -> Self {
+        Self { member, disk, closing, space: CachedCheck::default(), probe: CachedCheck::default() }
+    }
+
+    /// How long the oldest write or sync has been under way.
+    pub(super) fn disk_wait(&self) -> Duration {
+        self.disk.longest_wait()
+    }
+
+    /// What each file of the log is kept for, as of the last second. `None` if the disk fails or hangs.
+    pub async fn space(&self) -> Option<Arc<Space>> {
+        let engine = self.member.engine().clone();
+        self.space.get(self.member.host(), move || engine.space().ok().map(Arc::new)).await?
+    }
+
+    /// `None` if the disk does not answer.
+    async fn probe_disk(&self) -> Option<Result<(), String>> {
+        let disk = self.disk.clone();
+        self.probe.get(self.member.host(), move || disk.probe().map_err(|error| error.to_string())).await
+    }
+
+    /// Why the node is not ready, as far as it knows without asking anyone.
+    pub fn obstacle(&self) -> Option<&'static str> {
+        let member = &self.member;
+        let standing = *member.standing().borrow();
+        let obstacles = [
+            (member.is_restoring(), "the node is receiving a network restore"),
+            (self.closing.is_cancelled(), "the node is stopping"),
+            (self.disk_wait() >= DISK_TIMEOUT, DISK_HANGS),
+            (member.is_crowded(), "the node's disk is full, so it is behind the master"),
+            (standing.role == Role::Forming, "the node is not in a group yet"),
+            (standing.master.is_none(), "the node has no master: it is not in touch with a quorum"),
+            (standing.role == Role::Joining, "the node is joining, and has not caught up"),
+        ];
+        obstacles.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
+    }
+
+    /// Checks the disk, and runs `linearize` to see that a quorum answers. An error says why the node is not ready.
+    pub async fn check_readiness(
+        &self,
+        linearize: impl Future<Output = Result<(), Error>>,
+    ) -> Result<(), String> {
+        let unobstructed = || self.obstacle().map_or(Ok(()), Err);
+        unobstructed()?;
+        let (confirmed, probed) = tokio::join!(timeout(QUORUM_TIMEOUT, linearize), self.probe_disk());
+        probed.ok_or(DISK_HANGS)?.map_err(|cause| format!("the disk fails: {cause}"))?;
+        unobstructed()?;
+        let late = |_| format!("the node could not catch up with a quorum within {QUORUM_TIMEOUT:?}");
+        confirmed.map_err(late)?.map_err(|error| error.detail)
+    }
+}

@@ -1,0 +1,36 @@
+//! What admission has to know about a path. The table of paths is in `server/routes.rs`.
+
+use super::MessageType;
+
+/// Who may call a route, while authentication is enabled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Clearance {
+    Public,
+    /// Any user. Its permissions on keys are checked later, where the keys are read or written.
+    User,
+    Root,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RouteKind {
+    /// With the type of its requests.
+    Grpc(MessageType),
+    /// etcd's JSON gateway.
+    Gateway,
+    /// For a browser or a scraper.
+    Page,
+    /// A call that the console's page makes.
+    Console,
+    /// A health check, which is answered under any host name and any load.
+    Probe,
+}
+
+#[derive(Clone)]
+pub(crate) struct Route {
+    pub kind: RouteKind,
+    pub clearance: Clearance,
+    /// Whether the client may go on sending requests.
+    pub is_stream: bool,
+    /// The label of the route in the metrics.
+    pub call: String,
+}

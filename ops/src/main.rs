@@ -1,42 +1,36 @@
 //! The `matchpoint` command.
+//!
+//! Start at [`commands`], which has a file for each command. The other modules are what the commands share:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`arguments`] | The command line |
+//! | [`settings`] | The settings of `serve`, from flags, variables and a file |
+//! | [`credentials`] | The TLS files, user and password with which a command connects |
+//! | [`lines`] | Reads lines of text, in any common encoding |
+//! | [`results`], [`text`], [`progress`] | Print results, users' bytes and progress bars |
+//! | [`logging`] | A node's log |
+//! | [`process`] | The allocator, threads and signals |
 
-mod access;
-mod allocator;
 mod arguments;
-mod backup;
-mod bench;
-mod certs;
+mod commands;
 mod credentials;
-mod databases;
-mod drill;
-mod dump;
-mod events;
-mod export;
-mod from_etcd;
-mod import;
-mod keys;
+mod lines;
 mod logging;
-mod members;
+mod process;
 mod progress;
-mod recover;
-mod serve;
+mod results;
 mod settings;
-mod signals;
-mod space;
-mod status;
 mod text;
-mod threads;
-mod txn;
-mod up;
-mod watch;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
-use clap::{ArgMatches, CommandFactory, FromArgMatches};
+use clap::{CommandFactory, FromArgMatches};
 
-use crate::arguments::{Arguments, Command, ConfigCommand, LogCommand};
-use crate::settings::Settings;
+use crate::arguments::{Arguments, Command};
+use crate::commands::serve;
+use crate::process::{allocator, threads};
 
 /// As the argument parser exits.
 const EXIT_MISUSE: u8 = 2;
@@ -46,49 +40,6 @@ const EXIT_OUTCOME_UNKNOWN: u8 = 3;
 const EXIT_TOO_FEW_ACKNOWLEDGEMENTS: u8 = 4;
 /// Nothing was written, and another run may succeed.
 const EXIT_CONFLICT: u8 = 5;
-
-/// `matches` is that of the innermost subcommand.
-async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
-    match command {
-        Command::Serve(_) => serve::run(Settings::gather(matches)?.serve).await,
-        Command::Config(ConfigCommand::Check { json, .. }) => Settings::gather(matches)?.show(json),
-        Command::Drill(arguments) => drill::run(arguments).await,
-        Command::Bench(arguments) => bench::run(arguments).await,
-        Command::Ceiling { address } => bench::ceiling::run(address).await,
-        Command::Transfer { name, connection } => status::transfer(&name, connection).await,
-        Command::Member(command) => members::run(command).await,
-        Command::Certs(arguments) => certs::run(arguments),
-        Command::Auth(command) => access::auth(command).await,
-        Command::User(command) => access::user(command).await,
-        Command::Role(command) => access::role(command).await,
-        Command::Events(arguments) => events::run(arguments).await,
-        Command::Recover(arguments) => recover::run(arguments).await,
-        Command::Health(connection) => status::health(connection).await,
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "matchpoint", &mut script);
-            Ok(io::stdout().write_all(&script)?)
-        }
-        Command::Up(arguments) => up::run(arguments).await,
-        Command::Put(arguments) => keys::put(arguments).await,
-        Command::Get(arguments) => keys::get(arguments).await,
-        Command::Del(arguments) => keys::delete(arguments).await,
-        Command::Txn(arguments) => txn::run(arguments).await,
-        Command::Db(command) => databases::run(command).await,
-        Command::Prepared(command) => databases::prepared(command).await,
-        Command::Token(arguments) => databases::token(arguments).await,
-        Command::Watch(arguments) => watch::run(arguments).await,
-        Command::ImportEtcd(arguments) => from_etcd::run(arguments).await,
-        Command::Dump(arguments) => export::run(arguments).await,
-        Command::Load(arguments) => import::run(arguments).await,
-        Command::Backup(arguments) => backup::take::run(arguments).await,
-        Command::Restore(arguments) => backup::restore::run(arguments).await,
-        Command::Verify(arguments) => backup::verify::run(arguments),
-        Command::Space(arguments) => space::run(arguments).await,
-        Command::Status(arguments) => status::run(arguments).await,
-        Command::Log(LogCommand::Dump(arguments)) => dump::run(arguments),
-    }
-}
 
 fn main() -> ExitCode {
     allocator::tune();
@@ -104,7 +55,7 @@ fn main() -> ExitCode {
         _ => tokio::runtime::Runtime::new(),
     };
     let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
-        let result = runtime.block_on(run(command, innermost));
+        let result = runtime.block_on(commands::run(command, innermost));
         // A thread that waits for a hung disk or a name server must not keep the process alive.
         runtime.shutdown_background();
         result

@@ -1,6 +1,7 @@
 //! The command line. Its names are a contract.
 
 mod bench;
+mod drill;
 mod members;
 mod records;
 mod security;
@@ -17,6 +18,7 @@ use matchpoint_client::{Client, Error};
 use matchpoint_node::{PROTOCOL, Peer};
 
 pub use self::bench::*;
+pub use self::drill::*;
 pub use self::members::*;
 pub use self::records::*;
 pub use self::security::*;
@@ -31,6 +33,29 @@ const CHECK_INTERVALS: RangeInclusive<Duration> = Duration::from_secs(1)..=YEAR;
 const PROGRESS_INTERVALS: RangeInclusive<Duration> = Duration::from_millis(100)..=YEAR;
 const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(24 * 60 * 60);
 const HEARTBEATS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(1);
+
+/// What `events --topic` takes.
+const TOPICS: [&str; 18] = [
+    "access",
+    "contact",
+    "damage",
+    "disk",
+    "election",
+    "feeder",
+    "formation",
+    "members",
+    "mismatch",
+    "recovery",
+    "rejoin",
+    "restore",
+    "rollback",
+    "scrub",
+    "space",
+    "statistics",
+    "stop",
+    "syncup",
+];
+pub const MAX_EVENTS: u32 = 10_000;
 
 /// Holds a directory for each node that is not given one.
 pub const DEFAULT_DIRECTORY: &str = "matchpoint-data";
@@ -82,9 +107,9 @@ pub enum Command {
     /// Print each change of a key, or of every key with a prefix, until Ctrl-C.
     Watch(Watch),
     /// Write every key and value of one revision as JSON Lines.
-    Dump(Export),
+    Dump(Dump),
     /// Write the keys and values in a file of JSON Lines to the group.
-    Load(Import),
+    Load(Load),
     /// Copy the keys and leases of a running etcd to a new group.
     ImportEtcd(ImportEtcd),
     /// Copy one revision of a running group to a directory.
@@ -133,7 +158,7 @@ pub enum Command {
 #[derive(Subcommand)]
 pub enum LogCommand {
     /// List the log's entries and local records, with rollback periods marked.
-    Dump(Dump),
+    Dump(LogDump),
 }
 
 #[derive(Subcommand)]
@@ -146,25 +171,6 @@ pub enum ConfigCommand {
         #[arg(long)]
         json: bool,
     },
-}
-
-#[derive(Args)]
-pub struct Drill {
-    pub name: crate::drill::Name,
-    /// For `transfer` alone: a live group's client addresses, in place of a scratch group
-    #[arg(long, value_name = "HOST:PORT,...")]
-    pub endpoints: Vec<String>,
-    /// Fail if no write is acknowledged for this long
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration(TIMEOUTS))]
-    pub max_unavailable: Duration,
-    /// That of the workload's writes. With a local one, a failover may lose some, and the drill then fails
-    #[arg(long, default_value = "majority", ignore_case = true)]
-    pub durability: DurabilityName,
-    /// Print one JSON object for each drill
-    #[arg(long)]
-    pub json: bool,
-    #[command(flatten)]
-    pub identity: Identity,
 }
 
 #[derive(Args)]
@@ -306,7 +312,7 @@ impl Connection {
 }
 
 #[derive(Args)]
-pub struct Export {
+pub struct Dump {
     /// Appears only once it is complete [default: standard output]
     pub file: Option<PathBuf>,
     /// Only the keys that start with this
@@ -319,7 +325,7 @@ pub struct Export {
 }
 
 #[derive(Args)]
-pub struct Import {
+pub struct Load {
     /// A line for each key, such as {"key":"a","value":"b"} [default: standard input]
     pub file: Option<PathBuf>,
     #[command(flatten)]
@@ -400,13 +406,13 @@ pub struct Events {
     #[arg(long, value_name = "DIR", conflicts_with_all = ["endpoints", "follow"])]
     pub data_dir: Option<PathBuf>,
     /// The newest so many
-    #[arg(long, short = 'n', default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=i64::from(crate::events::MAX_EVENTS)))]
+    #[arg(long, short = 'n', default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_EVENTS)))]
     pub limit: u32,
     /// Only those of the last so long
     #[arg(long, value_name = "DURATION", value_parser = duration(Duration::from_secs(1)..=10 * YEAR))]
     pub since: Option<Duration>,
     /// Only these, such as election,rollback [default: all but statistics]
-    #[arg(long, value_name = "TOPIC,...", value_delimiter = ',', ignore_case = true, value_parser = crate::events::TOPICS)]
+    #[arg(long, value_name = "TOPIC,...", value_delimiter = ',', ignore_case = true, value_parser = TOPICS)]
     pub topic: Vec<String>,
     /// Go on printing new ones, until Ctrl-C
     #[arg(long, short)]
@@ -429,7 +435,7 @@ pub struct Watch {
 }
 
 #[derive(Args)]
-pub struct Dump {
+pub struct LogDump {
     /// The node's data directory
     pub dir: PathBuf,
     /// Print one JSON object a line

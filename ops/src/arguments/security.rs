@@ -12,7 +12,8 @@ use matchpoint_node::Peer;
 use super::values::{duration, hosts, node_hosts};
 use super::{Connection, Db, Hosts};
 
-const VALIDITIES: RangeInclusive<Duration> = Duration::from_secs(60)..=crate::certs::CA_VALIDITY;
+pub const CA_VALIDITY: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
+const VALIDITIES: RangeInclusive<Duration> = Duration::from_secs(60)..=CA_VALIDITY;
 
 #[derive(Args)]
 pub struct Protection {

@@ -10,7 +10,7 @@ use anyhow::{anyhow, bail, ensure};
 use toml::de::{DeTable, DeValue};
 
 use super::{CONFIG, Given, nearest};
-use crate::import::Lines;
+use crate::lines::Lines;
 
 const MAX_BYTES: u64 = 1 << 20;
 

@@ -114,11 +114,8 @@ impl Settings {
         Ok(Self { serve: Serve::from_arg_matches(&matches)?, given })
     }
 
-    /// `config check`: refuses what `serve` would before it opens a port, and prints the rest.
+    /// Prints each setting with its value and its source.
     pub fn show(self, as_json: bool) -> anyhow::Result<()> {
-        for warning in crate::serve::config(&self.serve)?.warnings()? {
-            crate::text::remark(&format!("warning: {warning}"));
-        }
         let row = |argument: &Arg| {
             let (name, given) = (name_of(argument), self.given.get(name_of(argument)));
             let value = match given {

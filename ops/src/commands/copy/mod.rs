@@ -1,0 +1,5 @@
+//! The commands that copy keys and values out of a group or into it.
+
+pub mod dump;
+pub mod import_etcd;
+pub mod load;

@@ -15,7 +15,7 @@ const FILES: [&str; 10] = [
     "matchpoint/v1/store.proto",
 ];
 
-/// `secrets.rs` gives them a `Debug` that leaves out passwords and tokens.
+/// `protocol/secrets.rs` gives them a `Debug` that leaves out passwords and tokens.
 const WITH_SECRETS: [&str; 5] = [
     ".etcdserverpb.AuthenticateRequest",
     ".etcdserverpb.AuthenticateResponse",
@@ -31,7 +31,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(tonic_prost_build::configure()
         .bytes(".")
         .skip_debug(WITH_SECRETS)
-        .codec_path("crate::codec::Codec")
+        .codec_path("crate::protocol::codec::Codec")
         .build_transport(false)
         .compile_fds(files)?)
 }

@@ -1,18 +1,3 @@
-mod access;
-mod admin;
-mod backup;
-mod cursor;
-mod database;
-mod export;
-mod lease;
-mod link;
-mod native;
-mod pipe;
-mod sequence;
-mod session;
-mod transaction;
-mod watch;
-
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -27,42 +12,44 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::Endpoint;
 use tonic::{Code, Response, Status};
 
-pub use self::access::Allow;
-pub use self::backup::Backup;
-pub use self::cursor::Cursor;
-pub use self::database::{Batch, Database};
-pub use self::export::Dump;
-pub use self::link::ConnectOptions;
-use self::link::{Dialer, Link, with_limits};
-pub use self::native::{Consistency, Written};
-use self::pipe::Pipes;
-pub use self::sequence::Sequence;
-use self::session::Session;
-pub use self::transaction::{State, Transaction, TransactionOptions};
-pub use self::watch::Watch;
-use crate::error::{could_not_connect, describe, is_unauthenticated};
-use crate::etcd::kv_client::KvClient;
-use crate::etcd::maintenance_client::MaintenanceClient;
+use crate::connection::dialer::{Dialer, ETCD_PING_INTERVAL, PING_INTERVAL, with_limits};
+use crate::connection::link::Link;
+use crate::connection::options::ConnectOptions;
+use crate::error::{Error, could_not_connect, describe, is_unauthenticated};
 use crate::limits::MAX_TRANSACTION_BYTES;
-use crate::v1::import_client::ImportClient;
-use crate::{Durability, Error, etcd, v1};
+use crate::protocol::etcd::maintenance_client::MaintenanceClient;
+use crate::protocol::v1::Durability;
+use crate::protocol::{etcd, v1};
+use crate::routing::pipeline::Pipelines;
+use crate::session::{self, Session};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
-const RETRY_DELAY: Duration = Duration::from_millis(50);
+pub(crate) const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+pub(crate) const RETRY_DELAY: Duration = Duration::from_millis(50);
 /// The others are asked this much sooner than the node that has just failed, which may answer a probe
 /// although it is far behind.
 const HEAD_START: Duration = Duration::from_millis(200);
 /// A replica's answer to a probe counts this much later than the master's, where the master is wanted.
 const MASTER_HEAD_START: Duration = Duration::from_millis(20);
 /// A call gives up early if no endpoint accepts a connection for this long.
-const NOBODY_LISTENS_TIMEOUT: Duration = Duration::from_secs(2);
-/// A paused node keeps its connections open, and only a ping reveals it.
-const PING_INTERVAL: Duration = Duration::from_secs(1);
-/// etcd closes a connection that pings more often than every 5 seconds.
-const ETCD_PING_INTERVAL: Duration = Duration::from_secs(10);
-const PING_TIMEOUT: Duration = Duration::from_secs(4);
+pub(crate) const NOBODY_LISTENS_TIMEOUT: Duration = Duration::from_secs(2);
+/// How fresh a read must be. No read ever shows a write that is later rolled back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Consistency {
+    /// It shows every write that was committed before it was made, and this client's own. Needs a quorum.
+    #[default]
+    Linearizable,
+    /// It shows this client's own writes, and those of its clones. Needs no quorum once the node has them.
+    OwnWrites,
+    /// It shows the write of this token, or fails with [`Error::RolledBack`].
+    AtLeast(v1::Token),
+    /// It shows every write that was committed this long ago, and this client's own.
+    MaxLag(Duration),
+    /// Whatever the node has.
+    Any,
+}
 
 /// A client of one group. It keeps to one node until that fails, then finds another that is in touch
 /// with a master.
@@ -77,25 +64,25 @@ const PING_TIMEOUT: Duration = Duration::from_secs(4);
 #[derive(Clone)]
 pub struct Client {
     dialer: Dialer,
-    nodes: Arc<[Node]>,
+    pub(crate) nodes: Arc<[Node]>,
     current: Arc<Mutex<Option<usize>>>,
     /// The node that was chosen last. If there is no current one, it has failed.
     last: Arc<AtomicUsize>,
-    pipes: Arc<Pipes>,
-    session: Arc<Session>,
-    timeout: Duration,
-    durability: Durability,
-    consistency: Consistency,
+    pub(crate) pipelines: Arc<Pipelines>,
+    pub(crate) session: Arc<Session>,
+    pub(crate) timeout: Duration,
+    pub(crate) durability: Durability,
+    pub(crate) consistency: Consistency,
 }
 
 #[derive(Clone)]
-struct Node {
-    address: Arc<str>,
-    channel: Link,
+pub(crate) struct Node {
+    pub(crate) address: Arc<str>,
+    pub(crate) channel: Link,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+pub(crate) enum Kind {
     /// Needs no master.
     LocalRead,
     /// Also a write that does no harm if it takes effect twice.
@@ -105,7 +92,7 @@ enum Kind {
     AtMaster,
 }
 
-fn check_size(request: &impl Message) -> Result<(), Error> {
+pub(crate) fn check_size(request: &impl Message) -> Result<(), Error> {
     let bytes = request.encoded_len();
     if bytes > MAX_TRANSACTION_BYTES {
         let message = format!("the request has {bytes} bytes, over the limit of {MAX_TRANSACTION_BYTES}");
@@ -115,7 +102,7 @@ fn check_size(request: &impl Message) -> Result<(), Error> {
 }
 
 impl Node {
-    async fn probe(&self, kind: Kind, deadline: Instant) -> Result<(), Status> {
+    pub(crate) async fn probe(&self, kind: Kind, deadline: Instant) -> Result<(), Status> {
         let mut client = MaintenanceClient::new(self.channel.clone());
         let status =
             until(deadline.min(Instant::now() + PROBE_TIMEOUT), client.status(etcd::StatusRequest {}))
@@ -131,16 +118,12 @@ impl Node {
     }
 }
 
-fn kv(channel: Link) -> KvClient<Link> {
-    KvClient::new(channel).max_decoding_message_size(usize::MAX)
-}
-
 fn has_time_to_retry(deadline: Instant) -> bool {
     Instant::now() + 2 * RETRY_DELAY < deadline
 }
 
 /// Waits before another attempt, if there is time for one.
-async fn pause(deadline: Instant) -> bool {
+pub(crate) async fn pause(deadline: Instant) -> bool {
     let has_time = has_time_to_retry(deadline);
     if has_time {
         sleep(RETRY_DELAY).await;
@@ -148,7 +131,7 @@ async fn pause(deadline: Instant) -> bool {
     has_time
 }
 
-async fn until<T>(
+pub(crate) async fn until<T>(
     deadline: Instant,
     call: impl Future<Output = Result<Response<T>, Status>>,
 ) -> Result<T, Status> {
@@ -218,9 +201,9 @@ impl Client {
     /// A client with the same settings that uses only these endpoints, such as a nearby replica's. The two
     /// read each other's writes.
     pub fn via(&self, endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        let Self { nodes, current, last, pipes, .. } =
+        let Self { nodes, current, last, pipelines, .. } =
             Self::dial(self.dialer.clone(), endpoints, PING_INTERVAL)?;
-        Ok(Self { nodes, current, last, pipes, ..self.clone() })
+        Ok(Self { nodes, current, last, pipelines, ..self.clone() })
     }
 
     fn of_nodes(dialer: Dialer, nodes: Arc<[Node]>) -> Result<Self, Error> {
@@ -232,7 +215,7 @@ impl Client {
             nodes,
             current: Arc::default(),
             last: Arc::new(usize::MAX.into()),
-            pipes: Arc::default(),
+            pipelines: Arc::default(),
             session: Arc::default(),
             timeout: DEFAULT_TIMEOUT,
             durability: Durability::default(),
@@ -245,50 +228,22 @@ impl Client {
         Self { timeout: timeout.min(MAX_TIMEOUT), ..self }
     }
 
-    /// etcd's `Range`.
-    pub async fn range(&self, request: etcd::RangeRequest) -> Result<etcd::RangeResponse, Error> {
-        let kind = if request.serializable { Kind::LocalRead } else { Kind::Read };
-        self.call(kind, request, |channel, request| async move { kv(channel).range(request).await }).await
+    /// Sets when this client's writes and commits are answered. The default is [`Durability::Majority`].
+    pub fn with_durability(self, durability: Durability) -> Self {
+        Self { durability, ..self }
     }
 
-    /// etcd's `Put`.
-    pub async fn put(&self, request: etcd::PutRequest) -> Result<etcd::PutResponse, Error> {
-        self.call(Kind::Write, request, |channel, request| async move { kv(channel).put(request).await })
-            .await
+    /// Sets how fresh this client's reads and snapshots are. The default is [`Consistency::Linearizable`].
+    pub fn with_consistency(self, consistency: Consistency) -> Self {
+        Self { consistency, ..self }
     }
 
-    /// etcd's `DeleteRange`.
-    pub async fn delete_range(
-        &self,
-        request: etcd::DeleteRangeRequest,
-    ) -> Result<etcd::DeleteRangeResponse, Error> {
-        self.call(
-            Kind::Write,
-            request,
-            |channel, request| async move { kv(channel).delete_range(request).await },
-        )
-        .await
+    /// The token of the latest native write by this client or a clone.
+    pub fn last_token(&self) -> Option<v1::Token> {
+        self.session.last_token()
     }
 
-    /// etcd's `Txn`.
-    pub async fn txn(&self, request: etcd::TxnRequest) -> Result<etcd::TxnResponse, Error> {
-        self.call(Kind::Write, request, |channel, request| async move { kv(channel).txn(request).await })
-            .await
-    }
-
-    /// Moves the horizon of all databases, as etcd's `Compact`.
-    pub async fn compact(&self, request: etcd::CompactionRequest) -> Result<etcd::CompactionResponse, Error> {
-        self.call(Kind::Write, request, |channel, request| async move { kv(channel).compact(request).await })
-            .await
-    }
-
-    /// Takes over keys and leases from another store. The request is sent again if its outcome is unknown.
-    pub async fn adopt(&self, request: v1::AdoptRequest) -> Result<v1::AdoptResponse, Error> {
-        let send = |channel, request| async move { ImportClient::new(channel).adopt(request).await };
-        self.call(Kind::Read, request, send).await
-    }
-
-    async fn call<Q: Message + Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
+    pub(crate) async fn call<Q: Message + Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
         &self,
         kind: Kind,
         request: Q,
@@ -311,12 +266,12 @@ impl Client {
         }
     }
 
-    fn current(&self) -> std::sync::MutexGuard<'_, Option<usize>> {
+    pub(crate) fn current(&self) -> std::sync::MutexGuard<'_, Option<usize>> {
         session::lock(&self.current)
     }
 
     /// Keeps to the current node, or else searches.
-    async fn choose(&self, kind: Kind, deadline: Instant) -> Result<&Node, Error> {
+    pub(crate) async fn choose(&self, kind: Kind, deadline: Instant) -> Result<&Node, Error> {
         if let Some(index) = *self.current() {
             return Ok(&self.nodes[index]);
         }
@@ -328,7 +283,7 @@ impl Client {
 
     /// Asks every node until one is fit. Asking first keeps a write away from a node that is already paused,
     /// where its outcome would be unknown. `failed` is the node that has just failed, if there is such an index.
-    async fn search(&self, kind: Kind, failed: usize, deadline: Instant) -> Result<usize, Error> {
+    pub(crate) async fn search(&self, kind: Kind, failed: usize, deadline: Instant) -> Result<usize, Error> {
         let probe = |index: usize, delay| async move {
             sleep(delay).await;
             (index, self.nodes[index].probe(kind, deadline).await)

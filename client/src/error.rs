@@ -2,8 +2,9 @@ use std::error::Error as _;
 
 use tonic::{Code, Status};
 
-use crate::v1::{Failure, failure};
-use crate::{Written, login, trailer};
+use crate::protocol::v1::{Failure, failure};
+use crate::protocol::written::Written;
+use crate::protocol::{TOO_MANY_REQUESTS, login, trailer};
 
 /// Why a call failed. A write has had no effect, unless the error is [`Unknown`](Self::Unknown) or
 /// [`TooFewAcknowledgements`](Self::TooFewAcknowledgements).
@@ -158,7 +159,7 @@ impl Error {
             }
             Code::FailedPrecondition => not_applied,
             Code::PermissionDenied | Code::Unauthenticated => true,
-            Code::ResourceExhausted => not_applied && status.message() != crate::TOO_MANY_REQUESTS,
+            Code::ResourceExhausted => not_applied && status.message() != TOO_MANY_REQUESTS,
             _ => false,
         };
         if refused {

@@ -1,19 +1,21 @@
 //! Named databases and their records.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::RangeBounds;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::cursor::Source;
-use super::native::{millis, unexpected};
-use super::{Client, Cursor};
-use crate::keys::owned;
-use crate::v1::read::Query;
-use crate::v1::write::Change;
-use crate::v1::{self, Empty, Mutation, Mutations, mutation};
-use crate::{Consistency, Durability, Error, Keys, Record, Written};
+use super::batch::Batch;
+use super::cursor::{Cursor, Source};
+use super::keys::{Keys, owned};
+use super::{millis, unexpected};
+use crate::client::{Client, Consistency};
+use crate::error::Error;
+use crate::protocol::v1::read::Query;
+use crate::protocol::v1::write::Change;
+use crate::protocol::v1::{self, Durability, Empty, Record};
+use crate::protocol::written::Written;
 
 /// A handle on a database, by name. It is cheap to make and to clone, and checks nothing until it is used.
 ///
@@ -22,104 +24,7 @@ use crate::{Consistency, Durability, Error, Keys, Record, Written};
 pub struct Database {
     client: Client,
     name: Arc<str>,
-    ttl_ms: u64,
-}
-
-/// Changes to any databases that are made in order, and all or not at all. See [`Client::apply`].
-#[derive(Clone, Debug, Default)]
-#[must_use]
-pub struct Batch(pub(super) Mutations);
-
-impl Batch {
-    /// One with no changes.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    fn and(mut self, kind: mutation::Kind) -> Self {
-        self.0.mutations.push(Mutation { kind: Some(kind) });
-        self
-    }
-
-    /// Adds a [`Database::put`].
-    pub fn put(self, database: &Database, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        let (database, ttl_ms) = (database.name().into(), database.ttl_ms);
-        self.and(mutation::Kind::Put(v1::Put { database, key: owned(key), value: owned(value), ttl_ms }))
-    }
-
-    /// Adds a [`Database::put_if_absent`].
-    pub fn put_if_absent(self, database: &Database, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        self.swap(database, key, None, Some(owned(value)))
-    }
-
-    /// Adds a [`Database::compare_and_swap`].
-    pub fn compare_and_swap(
-        self,
-        database: &Database,
-        key: impl AsRef<[u8]>,
-        expected: impl AsRef<[u8]>,
-        value: impl AsRef<[u8]>,
-    ) -> Self {
-        self.swap(database, key, Some(owned(expected)), Some(owned(value)))
-    }
-
-    /// Adds a [`Database::delete_value`].
-    pub fn delete_value(self, database: &Database, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        self.swap(database, key, Some(owned(value)), None)
-    }
-
-    fn swap(
-        self,
-        database: &Database,
-        key: impl AsRef<[u8]>,
-        expected: Option<Bytes>,
-        value: Option<Bytes>,
-    ) -> Self {
-        let (database, ttl_ms) = (database.name().into(), database.ttl_ms);
-        self.and(mutation::Kind::Swap(v1::Swap { database, key: owned(key), expected, value, ttl_ms }))
-    }
-
-    /// Adds a [`Database::add`].
-    pub fn add(self, database: &Database, key: impl AsRef<[u8]>, amount: i64) -> Self {
-        self.add_within(database, key, amount, ..)
-    }
-
-    /// Adds a [`Database::add_within`].
-    pub fn add_within(
-        self,
-        database: &Database,
-        key: impl AsRef<[u8]>,
-        amount: i64,
-        sums: impl RangeBounds<i64>,
-    ) -> Self {
-        let included = |bound: Bound<&i64>, inwards| match bound {
-            Bound::Included(&edge) => Some(Some(edge)),
-            Bound::Excluded(edge) => edge.checked_add(inwards).map(Some),
-            Bound::Unbounded => Some(None),
-        };
-        let no_sum = (Some(1), Some(0));
-        let (at_least, at_most) =
-            included(sums.start_bound(), 1).zip(included(sums.end_bound(), -1)).unwrap_or(no_sum);
-        let (database, ttl_ms) = (database.name().into(), database.ttl_ms);
-        self.and(mutation::Kind::Add(v1::Add {
-            database,
-            key: owned(key),
-            amount,
-            at_least,
-            at_most,
-            ttl_ms,
-        }))
-    }
-
-    /// Adds a [`Database::delete`].
-    pub fn delete(self, database: &Database, key: impl AsRef<[u8]>) -> Self {
-        self.and(mutation::Kind::Delete(database.key(key)))
-    }
-
-    /// Adds a [`Database::delete_range`].
-    pub fn delete_range(self, database: &Database, keys: impl Into<Keys>) -> Self {
-        self.and(mutation::Kind::DeleteRange(keys.into().of(database.name())))
-    }
+    pub(super) ttl_ms: u64,
 }
 
 impl Client {
@@ -208,7 +113,7 @@ impl Database {
         Self { client: self.client.clone().with_consistency(consistency), ..self.clone() }
     }
 
-    pub(super) fn key(&self, key: impl AsRef<[u8]>) -> v1::Key {
+    pub(crate) fn key(&self, key: impl AsRef<[u8]>) -> v1::Key {
         v1::Key { database: self.name().into(), key: owned(key) }
     }
 

@@ -1,5 +1,6 @@
 //! Interactive transactions: how one starts, ends and is retried.
 
+pub mod options;
 mod steps;
 
 use std::sync::{Arc, Mutex};
@@ -10,59 +11,23 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Streaming;
 
-use super::native::{millis, unexpected};
-use super::pipe::{Pipe, store};
-use super::session::lock;
-use super::{Client, Kind, check_size, until};
-use crate::error::describe;
+use self::options::TransactionOptions;
+use super::unexpected;
+use crate::client::{Client, Kind, PROBE_TIMEOUT, check_size, until};
+use crate::error::{Conflict, Error, describe};
 use crate::limits::DEFAULT_LOCK_TIMEOUT;
-use crate::v1::failure::Code;
-use crate::v1::step::Kind as Step;
-use crate::v1::step_reply::Kind as Reply;
-use crate::v1::write::Change;
-use crate::v1::{self, Begin, Empty, StepReply, Write};
-use crate::{Conflict, Error, Isolation, Written};
+use crate::protocol::v1::failure::Code;
+use crate::protocol::v1::step::Kind as Step;
+use crate::protocol::v1::step_reply::Kind as Reply;
+use crate::protocol::v1::write::Change;
+use crate::protocol::v1::{self, Begin, Empty, StepReply, Write};
+use crate::protocol::written::Written;
+use crate::routing::pipeline::{Pipeline, store};
+use crate::session::lock;
 
 /// [`Client::transact`] waits up to this before its second attempt, and up to twice as long each time after.
 const FIRST_BACKOFF: Duration = Duration::from_millis(2);
 const MAX_BACKOFF: Duration = Duration::from_millis(200);
-
-/// How a transaction runs. Its durability and its consistency are those of the client that begins it.
-#[derive(Clone, Debug, Default)]
-#[must_use]
-pub struct TransactionOptions(Begin);
-
-impl TransactionOptions {
-    /// Serializable, unnamed and able to write, with a time-out of 30 seconds and a lock time-out of 5.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Sets what its reads may show, and what its commit checks.
-    pub fn isolation(self, isolation: Isolation) -> Self {
-        Self(Begin { isolation: isolation.into(), ..self.0 })
-    }
-
-    /// It will neither write nor lock. So it runs on any node, and nothing can make it conflict.
-    pub fn read_only(self) -> Self {
-        Self(Begin { read_only: true, ..self.0 })
-    }
-
-    /// Names it in deadlocks, in the errors of those that it holds off, and among the prepared.
-    pub fn name(self, name: &str) -> Self {
-        Self(Begin { name: name.into(), ..self.0 })
-    }
-
-    /// Its node aborts it after this long, which is at most an hour.
-    pub fn timeout(self, timeout: Duration) -> Self {
-        Self(Begin { timeout_ms: millis(timeout).max(1), ..self.0 })
-    }
-
-    /// How long it waits for a lock. With zero, it never does.
-    pub fn lock_timeout(self, timeout: Duration) -> Self {
-        Self(Begin { lock_timeout_ms: Some(millis(timeout)), ..self.0 })
-    }
-}
 
 /// Where a transaction stands, as far as its client knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,7 +49,7 @@ pub enum State {
 
 /// The stream to the transaction's node.
 struct Wire {
-    pipe: Pipe,
+    pipeline: Pipeline,
     steps: mpsc::Sender<v1::Step>,
     replies: Streaming<StepReply>,
 }
@@ -140,13 +105,13 @@ impl Client {
         TransactionOptions(begin): TransactionOptions,
     ) -> Result<Transaction, Error> {
         let begin = &Begin { consistency: Some(self.wanted_consistency()), ..begin };
-        let open = |pipe: Pipe, deadline| async move {
+        let open = |pipeline: Pipeline, deadline| async move {
             let (steps, mut queued) = mpsc::channel(1);
-            let mut node = store(pipe.node.channel.clone());
+            let mut node = store(pipeline.node.channel.clone());
             let opened =
                 until(deadline, node.transact(stream::poll_fn(move |cx| queued.poll_recv(cx)))).await;
             let mut wire = Wire {
-                pipe,
+                pipeline,
                 steps,
                 replies: opened.map_err(|status| Error::Unavailable(describe(&status)))?,
             };
@@ -250,7 +215,7 @@ impl Transaction {
         let StepReply { kind, is_last } = wire.exchange(step, deadline).await.map_err(|cause| {
             let cause = match self.0.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 true => "the transaction was not done within the client's timeout".into(),
-                false => format!("the transaction's node is lost: {}", wire.pipe.retire(&cause)),
+                false => format!("the transaction's node is lost: {}", wire.pipeline.retire(&cause)),
             };
             self.end(State::MustAbort, Error::Unavailable(cause))
         })?;
@@ -305,14 +270,16 @@ impl Transaction {
                         continue;
                     }
                     Code::OutcomeUnknown => failure.message,
-                    Code::Unavailable => return Err(Error::Unavailable(wire.pipe.retire(&failure.message))),
+                    Code::Unavailable => {
+                        return Err(Error::Unavailable(wire.pipeline.retire(&failure.message)));
+                    }
                     Code::TooFewAcknowledgements => return client.conclude(Err(failure)),
                     _ => return Err(error_of(failure)),
                 },
                 Ok(_) => unexpected().to_string(),
                 Err(cause) => cause,
             };
-            let (doubt, change) = (wire.pipe.retire(&doubt), Some(Change::Resolve(Empty {})));
+            let (doubt, change) = (wire.pipeline.retire(&doubt), Some(Change::Resolve(Empty {})));
             drop(wire);
             return client.settle(Write { id, durability, change }, Some(doubt), deadline).await;
         }
@@ -327,10 +294,7 @@ impl Transaction {
         if let Some(mut wire) = wire {
             // If no reply comes, the end of the stream does the same.
             _ = wire
-                .exchange(
-                    Step::Abort(Empty {}),
-                    Instant::now() + self.0.client.timeout.min(super::PROBE_TIMEOUT),
-                )
+                .exchange(Step::Abort(Empty {}), Instant::now() + self.0.client.timeout.min(PROBE_TIMEOUT))
                 .await;
         }
     }

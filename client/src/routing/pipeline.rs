@@ -14,13 +14,13 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::{Response, Status, Streaming};
 
-use super::session::{Session, lock};
-use super::{Client, Kind, Link, Node, PROBE_TIMEOUT, pause, until};
-use crate::Error;
-use crate::error::{describe, was_not_applied};
+use crate::client::{Client, Kind, Node, PROBE_TIMEOUT, pause, until};
+use crate::connection::link::Link;
+use crate::error::{Error, describe, was_not_applied};
 use crate::limits::MAX_PIPELINED_REQUESTS;
-use crate::v1::store_client::StoreClient;
-use crate::v1::{Request, Requests, Responses, request, response};
+use crate::protocol::v1::store_client::StoreClient;
+use crate::protocol::v1::{Request, Requests, Responses, request, response};
+use crate::session::{Session, lock};
 
 /// A message takes no more requests once it has this much.
 const MESSAGE_BYTES: usize = 1 << 20;
@@ -30,7 +30,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const SILENCE: Duration = Duration::from_millis(900);
 const ELECTION_POLL: Duration = Duration::from_millis(25);
 
-pub(super) fn store(channel: Link) -> StoreClient<Link> {
+pub(crate) fn store(channel: Link) -> StoreClient<Link> {
     StoreClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 
@@ -52,13 +52,13 @@ struct Shared {
 }
 
 #[derive(Clone)]
-pub(super) struct Pipe {
+pub(crate) struct Pipeline {
     pub node: Arc<Node>,
     queue: mpsc::Sender<Request>,
     shared: Arc<Shared>,
 }
 
-pub(super) struct Unanswered {
+pub(crate) struct Unanswered {
     pub was_sent: bool,
     pub cause: String,
 }
@@ -147,7 +147,7 @@ impl Receiver {
     }
 }
 
-impl Pipe {
+impl Pipeline {
     async fn open(client: &Client, node: &Node, kind: Kind) -> Result<Response<Self>, Status> {
         let (queue, mut queued) = mpsc::channel(MAX_PIPELINED_REQUESTS);
         let requests = stream::poll_fn(move |cx| next_message(&mut queued, cx));
@@ -203,29 +203,29 @@ impl Pipe {
 
 /// One for the calls that need a master, and one for those that do not, which must not wait for an election.
 #[derive(Default)]
-pub(super) struct Pipes([tokio::sync::Mutex<Option<Pipe>>; 2]);
+pub(crate) struct Pipelines([tokio::sync::Mutex<Option<Pipeline>>; 2]);
 
 impl Client {
     /// `kind` is [`Kind::AtMaster`] or [`Kind::LocalRead`].
-    pub(super) async fn pipe(&self, kind: Kind, deadline: Instant) -> Result<Pipe, Error> {
-        let slot = self.pipes.0[usize::from(kind == Kind::LocalRead)].try_lock().ok();
-        match slot.and_then(|slot| slot.clone()).filter(Pipe::is_open) {
-            Some(pipe) => Ok(pipe),
-            None => self.find_pipe_boxed(kind, deadline).await,
+    pub(crate) async fn pipeline(&self, kind: Kind, deadline: Instant) -> Result<Pipeline, Error> {
+        let slot = self.pipelines.0[usize::from(kind == Kind::LocalRead)].try_lock().ok();
+        match slot.and_then(|slot| slot.clone()).filter(Pipeline::is_open) {
+            Some(pipeline) => Ok(pipeline),
+            None => self.find_pipeline_boxed(kind, deadline).await,
         }
     }
 
     /// It is boxed, so that a caller's future stays small and its crate need not compile the connection's.
-    fn find_pipe_boxed(&self, kind: Kind, deadline: Instant) -> BoxFuture<'_, Result<Pipe, Error>> {
-        Box::pin(self.find_pipe(kind, deadline))
+    fn find_pipeline_boxed(&self, kind: Kind, deadline: Instant) -> BoxFuture<'_, Result<Pipeline, Error>> {
+        Box::pin(self.find_pipeline(kind, deadline))
     }
 
-    async fn find_pipe(&self, kind: Kind, deadline: Instant) -> Result<Pipe, Error> {
-        let slot = timeout_at(deadline, self.pipes.0[usize::from(kind == Kind::LocalRead)].lock()).await;
+    async fn find_pipeline(&self, kind: Kind, deadline: Instant) -> Result<Pipeline, Error> {
+        let slot = timeout_at(deadline, self.pipelines.0[usize::from(kind == Kind::LocalRead)].lock()).await;
         let mut slot =
             slot.map_err(|_| Error::Unavailable("no node with a master was found in time".into()))?;
-        if let Some(pipe) = slot.as_ref().filter(|pipe| pipe.is_open()) {
-            return Ok(pipe.clone());
+        if let Some(pipeline) = slot.as_ref().filter(|pipeline| pipeline.is_open()) {
+            return Ok(pipeline.clone());
         }
         let last =
             slot.take().and_then(|last| self.nodes.iter().position(|node| node.address == last.node.address));
@@ -234,9 +234,9 @@ impl Client {
             index = self.search(kind, index, deadline).await?;
             let node = &self.nodes[index];
             let opened =
-                until(deadline.min(Instant::now() + PROBE_TIMEOUT), Pipe::open(self, node, kind)).await;
+                until(deadline.min(Instant::now() + PROBE_TIMEOUT), Pipeline::open(self, node, kind)).await;
             match opened.map_err(|status| Error::from_status(&node.address, &status, false)) {
-                Ok(pipe) => return Ok(slot.insert(pipe).clone()),
+                Ok(pipeline) => return Ok(slot.insert(pipeline).clone()),
                 Err(Error::Unavailable(_)) if pause(deadline).await => {}
                 Err(error) => return Err(error),
             }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 use tonic::{Response, Status, Streaming};
 
-use super::{Client, Kind, Node, pause, until};
-use crate::Error;
-use crate::v1::backup_client::BackupClient;
-use crate::v1::backup_response::Part;
-use crate::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, NodeStatus, Role};
+use crate::client::{Client, Kind, Node, pause, until};
+use crate::error::Error;
+use crate::protocol::v1::backup_client::BackupClient;
+use crate::protocol::v1::backup_response::Part;
+use crate::protocol::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, NodeStatus, Role};
 
 /// A piece has about a mebibyte, but the listing grows with the log.
 const MAX_MESSAGE_BYTES: usize = 256 << 20;

@@ -2,11 +2,12 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
-use super::Client;
-use super::native::unexpected;
-use crate::v1::write::Change;
-use crate::v1::{self, Allocate, Numbers};
-use crate::{Error, Written};
+use super::unexpected;
+use crate::client::Client;
+use crate::error::Error;
+use crate::protocol::v1::write::Change;
+use crate::protocol::v1::{self, Allocate, Numbers};
+use crate::protocol::written::Written;
 
 /// Hands out a sequence's numbers from a cached range, which its clones share.
 ///

@@ -1,10 +1,11 @@
 //! Users, roles and permissions.
 
-use super::{Client, Kind};
-use crate::v1::access_change::{Account, Grant, Holding, Kind as Change};
-use crate::v1::access_client::AccessClient;
-use crate::v1::{AccessChange, AccessRules, Empty, Permission};
-use crate::{Error, Keys};
+use crate::client::{Client, Kind};
+use crate::error::Error;
+use crate::native::keys::Keys;
+use crate::protocol::v1::access_change::{Account, Grant, Holding, Kind as Change};
+use crate::protocol::v1::access_client::AccessClient;
+use crate::protocol::v1::{AccessChange, AccessRules, Empty, Permission};
 
 /// What a permission allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

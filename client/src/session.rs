@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::Token;
 use crate::limits::RETRY_WINDOW;
-use crate::v1::{RequestId, Responses};
+use crate::protocol::v1::{RequestId, Responses, Token};
 
 #[derive(Default)]
 struct Memory {
@@ -20,9 +19,9 @@ struct Memory {
 }
 
 #[derive(Default)]
-pub(super) struct Session(Mutex<Memory>);
+pub(crate) struct Session(Mutex<Memory>);
 
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("nothing panics under this lock")
 }
 

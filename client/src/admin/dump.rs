@@ -6,11 +6,12 @@ use bytes::Bytes;
 use tokio::time::{Instant, timeout};
 use tonic::{Response, Status, Streaming};
 
-use super::{Client, Kind, Node, pause, until};
+use crate::client::{Client, Kind, Node, pause, until};
+use crate::error::Error;
 use crate::limits::MAX_VALUE_BYTES;
-use crate::v1::export_client::ExportClient;
-use crate::v1::{DumpDatabaseRequest, DumpResponse, Pair};
-use crate::{DEFAULT_DATABASE, Error};
+use crate::protocol::DEFAULT_DATABASE;
+use crate::protocol::v1::export_client::ExportClient;
+use crate::protocol::v1::{DumpDatabaseRequest, DumpResponse, Pair};
 
 /// A message holds at most one large value, after a fraction of a mebibyte of other pairs.
 const MAX_MESSAGE_BYTES: usize = 2 * MAX_VALUE_BYTES;

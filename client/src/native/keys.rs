@@ -2,7 +2,7 @@ use std::ops::{Range, RangeFrom, RangeFull, RangeInclusive, RangeTo};
 
 use bytes::Bytes;
 
-use crate::{prefix_range, v1};
+use crate::protocol::{prefix_range, v1};
 
 /// Consecutive keys, in the order of their bytes. Rust's ranges convert to it: `"a".."m"`, `"a"..`, `..`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -3,10 +3,11 @@
 use futures_util::stream;
 use tonic::{Response, Status};
 
-use super::{Client, Kind, Link};
-use crate::Error;
-use crate::etcd::lease_client::LeaseClient;
-use crate::etcd::*;
+use crate::client::{Client, Kind};
+use crate::connection::link::Link;
+use crate::error::Error;
+use crate::protocol::etcd::lease_client::LeaseClient;
+use crate::protocol::etcd::*;
 
 fn leases(channel: Link) -> LeaseClient<Link> {
     LeaseClient::new(channel).max_decoding_message_size(usize::MAX)

@@ -3,15 +3,15 @@ use std::collections::VecDeque;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Status, Streaming};
 
-use super::native::unexpected;
-use super::pipe::{Pipe, store};
-use super::{Client, Transaction, until};
-use crate::error::describe;
-use crate::v1::scan_response::Kind;
-use crate::v1::{Page, Range, ScanRequest, ScanResponse};
-use crate::{Error, Position, Record};
+use super::transaction::Transaction;
+use super::unexpected;
+use crate::client::{Client, until};
+use crate::error::{Error, describe};
+use crate::protocol::v1::scan_response::Kind;
+use crate::protocol::v1::{Page, Position, Range, Record, ScanRequest, ScanResponse};
+use crate::routing::pipeline::{Pipeline, store};
 
-pub(super) enum Source {
+pub(crate) enum Source {
     /// With the stream that is open.
     Client(Client, Option<Box<Streaming<ScanResponse>>>),
     Transaction(Transaction),
@@ -55,8 +55,8 @@ impl Source {
             }
         }
         let request = &ScanRequest { consistency: Some(client.wanted_consistency()), ..request.clone() };
-        let open = |pipe: Pipe, deadline| async move {
-            let opened = until(deadline, store(pipe.node.channel.clone()).scan(request.clone())).await;
+        let open = |pipeline: Pipeline, deadline| async move {
+            let opened = until(deadline, store(pipeline.node.channel.clone()).scan(request.clone())).await;
             let mut pages = opened.map_err(|status| Error::Unavailable(describe(&status)))?;
             Ok((receive(&mut pages, deadline).await?, pages))
         };
@@ -67,7 +67,7 @@ impl Source {
 }
 
 impl Cursor {
-    pub(super) fn new(source: Source, range: Range) -> Self {
+    pub(crate) fn new(source: Source, range: Range) -> Self {
         let request = ScanRequest { range: Some(range), ..Default::default() };
         Self { source, request, fetched: VecDeque::new(), has_more: true, has_duplicates: false }
     }

@@ -5,7 +5,8 @@ use std::str::FromStr;
 
 use tonic::Code;
 
-use crate::{Error, Token};
+use crate::error::Error;
+use crate::protocol::v1::Token;
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -2,11 +2,14 @@
 
 use bytes::Bytes;
 
-use super::{Reply, Step, Transaction, unexpected};
-use crate::client::cursor::Source;
-use crate::keys::owned;
-use crate::v1::{self, Found, Lock, Page, ScanRequest};
-use crate::{Batch, Cursor, Database, Error, Keys, LockMode, Record};
+use super::{Reply, Step, Transaction};
+use crate::error::Error;
+use crate::native::batch::Batch;
+use crate::native::cursor::{Cursor, Source};
+use crate::native::database::Database;
+use crate::native::keys::{Keys, owned};
+use crate::native::unexpected;
+use crate::protocol::v1::{self, Found, Lock, LockMode, Page, Record, ScanRequest};
 
 impl Transaction {
     async fn find(&self, step: Step) -> Result<Found, Error> {
@@ -21,7 +24,7 @@ impl Transaction {
         Ok(written)
     }
 
-    pub(in crate::client) async fn page(&self, request: ScanRequest) -> Result<Page, Error> {
+    pub(crate) async fn page(&self, request: ScanRequest) -> Result<Page, Error> {
         let Some(Reply::Page(page)) = self.step(Step::Scan(request)).await? else { return Err(unexpected()) };
         Ok(page)
     }

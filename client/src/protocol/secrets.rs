@@ -2,10 +2,10 @@
 
 use std::fmt;
 
-use crate::etcd::{
+use super::etcd::{
     AuthUserAddRequest, AuthUserChangePasswordRequest, AuthenticateRequest, AuthenticateResponse,
 };
-use crate::v1::access_change::Account;
+use super::v1::access_change::Account;
 
 macro_rules! show_only {
     ($($message:ident.$field:ident),*) => {$(

@@ -5,12 +5,14 @@ use tokio::time::sleep;
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::{Client, Kind, Link, RETRY_DELAY};
-use crate::etcd::watch_client::WatchClient;
-use crate::etcd::watch_request::RequestUnion;
-use crate::etcd::{RangeRequest, WatchCreateRequest, WatchRequest, WatchResponse};
+use crate::client::{Client, Kind, RETRY_DELAY};
+use crate::connection::link::Link;
+use crate::error::Error;
 use crate::limits::MAX_KEY_BYTES;
-use crate::{Error, REQUIRE_LEADER, login};
+use crate::protocol::etcd::watch_client::WatchClient;
+use crate::protocol::etcd::watch_request::RequestUnion;
+use crate::protocol::etcd::{RangeRequest, WatchCreateRequest, WatchRequest, WatchResponse};
+use crate::protocol::{REQUIRE_LEADER, login};
 
 /// One watch, which moves to another node when its own fails, and neither misses nor repeats an event.
 pub struct Watch {

@@ -1,0 +1,3 @@
+//! Which node a call goes to.
+
+pub mod pipeline;

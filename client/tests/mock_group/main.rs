@@ -1,0 +1,6 @@
+//! Tests of the client against mock nodes, whose answers and delays a test dictates.
+//!
+//! Most tests pause tokio's clock, so a minute of retries takes no real time.
+
+mod mock;
+mod retries;

@@ -29,6 +29,7 @@
 #![warn(missing_docs)]
 
 mod admin;
+mod call;
 mod client;
 mod connection;
 mod error;
@@ -36,6 +37,7 @@ mod etcd_api;
 pub mod limits;
 mod native;
 mod protocol;
+mod retry;
 mod routing;
 mod session;
 

@@ -1,6 +1,7 @@
 //! Users, roles and permissions.
 
-use crate::client::{Client, Kind};
+use crate::call::CallKind;
+use crate::client::Client;
 use crate::error::Error;
 use crate::native::keys::Keys;
 use crate::protocol::v1::access_change::{Account, Grant, Holding, Kind as Change};
@@ -25,12 +26,12 @@ impl Client {
         let send = |link, request| async move {
             AccessClient::new(link).max_decoding_message_size(usize::MAX).describe(request).await
         };
-        self.call_upgraded(Kind::Read, Empty {}, send).await
+        self.call_upgraded(CallKind::Idempotent, Empty {}, send).await
     }
 
     async fn change_access(&self, change: Change) -> Result<(), Error> {
         let send = |link, request| async move { AccessClient::new(link).change(request).await };
-        self.call_upgraded(Kind::Write, AccessChange { kind: Some(change) }, send).await.map(drop)
+        self.call_upgraded(CallKind::Write, AccessChange { kind: Some(change) }, send).await.map(drop)
     }
 
     /// Has every caller log in from now on. It needs a user `root` with the role `root`.

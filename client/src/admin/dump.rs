@@ -3,15 +3,19 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tonic::{Response, Status, Streaming};
 
-use crate::client::{Client, Kind, Node, pause, until};
+use crate::client::Client;
 use crate::error::Error;
 use crate::limits::MAX_VALUE_BYTES;
 use crate::protocol::DEFAULT_DATABASE;
 use crate::protocol::v1::export_client::ExportClient;
 use crate::protocol::v1::{DumpDatabaseRequest, DumpResponse, Pair};
+use crate::retry::driver::{timed_out, until};
+use crate::retry::rules::OnRefusal;
+use crate::routing::node::Node;
+use crate::routing::rules::Need;
 
 /// A message holds at most one large value, after a fraction of a mebibyte of other pairs.
 const MAX_MESSAGE_BYTES: usize = 2 * MAX_VALUE_BYTES;
@@ -37,23 +41,16 @@ impl Client {
 
     /// As [`dump`](Self::dump), of any database.
     pub async fn dump_database(&self, database: &str, prefix: Bytes) -> Result<Dump, Error> {
-        let request = DumpDatabaseRequest { database: database.into(), prefix };
-        let deadline = Instant::now() + self.timeout;
-        loop {
-            let node = self.choose(Kind::Read, deadline).await?;
-            let error = match until(deadline, self.start_dump(node, request.clone())).await {
-                Ok(dump) => return Ok(dump),
-                Err(status) => Error::from_status(&node.address, &status, false),
-            };
-            *self.current() = None;
-            if !matches!(error, Error::Unavailable(_)) || !pause(deadline).await {
-                return Err(error);
-            }
-        }
+        let request = &DumpDatabaseRequest { database: database.into(), prefix };
+        let attempt = |node: Node, deadline| async move {
+            let started = until(deadline, self.start_dump(&node, request.clone())).await;
+            started.map_err(|status| Error::from_status(&node.address, &status, false))
+        };
+        self.retry_on_node(Need::NodeWithMaster, OnRefusal::LeaveNode, attempt).await
     }
 
     async fn start_dump(&self, node: &Node, request: DumpDatabaseRequest) -> Result<Response<Dump>, Status> {
-        let mut export = ExportClient::new(node.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let mut export = ExportClient::new(node.link.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let mut messages = export.dump_database(request).await?.into_inner();
         let DumpResponse { revision, total_keys, .. } =
             messages.message().await?.ok_or_else(|| Status::internal("the dump has no first message"))?;
@@ -66,7 +63,7 @@ impl Dump {
     /// Some more pairs, or `None` once the dump is complete.
     pub async fn next_pairs(&mut self) -> Result<Option<Vec<Pair>>, Error> {
         let message = timeout(self.timeout, self.messages.message()).await;
-        match message.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time"))) {
+        match message.unwrap_or_else(|_| Err(timed_out())) {
             Ok(message) => Ok(message.map(|message| message.pairs)),
             Err(status) => Err(Error::from_status(&self.address, &status, false)),
         }

@@ -6,12 +6,15 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 use tonic::{Code, Response, Status};
 
-use crate::client::{Client, NOBODY_LISTENS_TIMEOUT, Node, PROBE_TIMEOUT, pause, until};
+use crate::client::Client;
 use crate::connection::link::{Link, wants_login};
 use crate::error::{Error, could_not_connect, describe};
 use crate::native::keys::Keys;
 use crate::protocol::v1::admin_client::AdminClient;
 use crate::protocol::{DEFAULT_DATABASE, v1};
+use crate::retry::driver::{Next, retry, until};
+use crate::retry::schedule::{NOBODY_LISTENS_TIMEOUT, Report, Schedule};
+use crate::routing::node::{Node, PROBE_TIMEOUT};
 
 /// Enough for a million files, or a whole journal.
 const MAX_REPORT_BYTES: usize = 128 << 20;
@@ -19,36 +22,32 @@ const MAX_REPORT_BYTES: usize = 128 << 20;
 impl Client {
     /// Succeeds once some endpoint could serve a linearizable read. It needs no log-in.
     pub async fn health(&self) -> Result<(), Error> {
-        let (deadline, mut earlier) = (Instant::now() + self.timeout, None);
-        let ask = |mut admin: AdminClient<Link>| async move { admin.health(v1::HealthRequest {}).await };
-        loop {
-            let limit = deadline.saturating_duration_since(Instant::now());
-            let mut causes = Vec::new();
-            for (address, answer) in self.ask_all(limit, ask).await {
-                match answer {
-                    Ok(_) => return Ok(()),
-                    // It runs an earlier release, where nobody logs in.
-                    Err(status) if status.code() == Code::Unimplemented => {
-                        return self.database(DEFAULT_DATABASE).count(Keys::one("")).await.map(drop);
-                    }
-                    Err(status) => {
-                        causes.push((could_not_connect(&status), format!("{address}: {}", describe(&status))))
-                    }
-                }
-            }
-            let gives_up = causes.iter().all(|(is_absent, _)| *is_absent)
-                && self.timeout - limit >= NOBODY_LISTENS_TIMEOUT;
-            let cause = causes.into_iter().map(|(_, cause)| cause).collect::<Vec<_>>().join("; ");
-            if gives_up || !pause(deadline).await {
-                // An attempt that the deadline cut short says less than the one before it.
-                return Err(Error::Unavailable(
-                    earlier.filter(|_| Instant::now() >= deadline).unwrap_or(cause),
-                ));
-            }
-            earlier = Some(cause);
-        }
+        let deadline = self.deadline();
+        let schedule = Schedule::Steady { deadline, report: Report::LastComplete };
+        retry(schedule, (), |()| self.ask_health(deadline)).await
     }
 
+    async fn ask_health(&self, deadline: Instant) -> Result<Next<()>, Error> {
+        let left = deadline.saturating_duration_since(Instant::now());
+        let ask = |mut admin: AdminClient<Link>| async move { admin.health(v1::HealthRequest {}).await };
+        let mut causes = Vec::new();
+        let mut nobody_listens = true;
+        for (address, answer) in self.ask_all(left, ask).await {
+            let Err(status) = answer else { return Ok(Next::Done(())) };
+            if status.code() == Code::Unimplemented {
+                // The node runs an earlier release. That has no users, so a plain read needs no log-in either.
+                self.database(DEFAULT_DATABASE).count(Keys::one("")).await?;
+                return Ok(Next::Done(()));
+            }
+            nobody_listens &= could_not_connect(&status);
+            causes.push(format!("{address}: {}", describe(&status)));
+        }
+        let error = Error::Unavailable(causes.join("; "));
+        let gives_up = nobody_listens && self.timeout - left >= NOBODY_LISTENS_TIMEOUT;
+        if gives_up { Err(error) } else { Ok(Next::Retry((), error)) }
+    }
+
+    /// Asks every node at once. A node whose token has ended is asked a second time, which logs in again.
     async fn ask_all<T, F: Future<Output = Result<Response<T>, Status>>>(
         &self,
         limit: Duration,
@@ -56,7 +55,7 @@ impl Client {
     ) -> Vec<(String, Result<T, Status>)> {
         let (deadline, call) = (Instant::now() + limit, &call);
         let ask = |node: &Node| {
-            let (address, admin) = (node.address.to_string(), AdminClient::new(node.channel.clone()));
+            let (address, admin) = (node.address.to_string(), AdminClient::new(node.link.clone()));
             let admin = admin.max_decoding_message_size(MAX_REPORT_BYTES);
             async move {
                 match until(deadline, call(admin.clone())).await {
@@ -65,7 +64,7 @@ impl Client {
                 }
             }
         };
-        join_all(self.nodes.iter().map(ask)).await
+        join_all(self.selector.nodes().iter().map(ask)).await
     }
 
     /// Asks every endpoint once. Gives each address with its status, or with why it has none.

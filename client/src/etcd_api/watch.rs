@@ -1,11 +1,11 @@
 //! The client's side of `etcdserverpb.Watch`.
 
 use futures_util::{StreamExt, stream};
-use tokio::time::sleep;
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use crate::client::{Client, Kind, RETRY_DELAY};
+use crate::call::CallKind;
+use crate::client::Client;
 use crate::connection::link::Link;
 use crate::error::Error;
 use crate::limits::MAX_KEY_BYTES;
@@ -13,6 +13,8 @@ use crate::protocol::etcd::watch_client::WatchClient;
 use crate::protocol::etcd::watch_request::RequestUnion;
 use crate::protocol::etcd::{RangeRequest, WatchCreateRequest, WatchRequest, WatchResponse};
 use crate::protocol::{REQUIRE_LEADER, login};
+use crate::retry::driver::{Next, retry};
+use crate::retry::schedule::Schedule;
 
 /// One watch, which moves to another node when its own fails, and neither misses nor repeats an event.
 pub struct Watch {
@@ -22,14 +24,11 @@ pub struct Watch {
     responses: Option<Streaming<WatchResponse>>,
 }
 
-async fn open(
-    channel: Link,
-    create: WatchCreateRequest,
-) -> Result<Response<Streaming<WatchResponse>>, Status> {
+async fn open(link: Link, create: WatchCreateRequest) -> Result<Response<Streaming<WatchResponse>>, Status> {
     let create = WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) };
     let mut request = Request::new(stream::iter([create]).chain(stream::pending()));
     request.metadata_mut().insert(REQUIRE_LEADER, MetadataValue::from_static("true"));
-    WatchClient::new(channel).max_decoding_message_size(usize::MAX).watch(request).await
+    WatchClient::new(link).max_decoding_message_size(usize::MAX).watch(request).await
 }
 
 impl Client {
@@ -45,7 +44,7 @@ impl Client {
         }
         // Progress keeps the start of a quiet watch ahead of compactions.
         let request = WatchCreateRequest { fragment: false, progress_notify: true, ..request };
-        let responses = Some(self.call(Kind::Read, request.clone(), open).await?);
+        let responses = Some(self.call(CallKind::Idempotent, request.clone(), open).await?);
         Ok(Watch { client: self.clone(), request, responses })
     }
 }
@@ -59,15 +58,21 @@ impl Watch {
     /// Waits for the events of one or more revisions. The client's timeout limits each search for a node,
     /// and after [`Error::Unavailable`] the call may be repeated.
     pub async fn next_events(&mut self) -> Result<WatchResponse, Error> {
+        retry(Schedule::Endless, self, Self::read_stream).await
+    }
+
+    /// Reads the stream, which it opens if necessary, until that gives events or breaks.
+    async fn read_stream(&mut self) -> Result<Next<WatchResponse, &mut Self>, Error> {
         loop {
             let Some(responses) = &mut self.responses else {
-                self.responses = Some(self.client.call(Kind::Read, self.request.clone(), open).await?);
+                self.responses =
+                    Some(self.client.call(CallKind::Idempotent, self.request.clone(), open).await?);
                 continue;
             };
             let Ok(Some(response)) = responses.message().await else {
-                (self.responses, *self.client.current()) = (None, None);
-                sleep(RETRY_DELAY).await;
-                continue;
+                self.responses = None;
+                self.client.selector.leave_node();
+                return Ok(Next::Retry(self, Error::Unavailable("the watch's stream has ended".into())));
             };
             if response.canceled {
                 self.responses = None;
@@ -79,7 +84,7 @@ impl Watch {
                 self.request.start_revision = self.next_revision().max(reached + 1);
             }
             if last.is_some() {
-                return Ok(response);
+                return Ok(Next::Done(response));
             }
         }
     }

@@ -1,15 +1,16 @@
 use std::collections::VecDeque;
 
 use tokio::time::{Instant, timeout_at};
-use tonic::{Status, Streaming};
+use tonic::Streaming;
 
 use super::transaction::Transaction;
 use super::unexpected;
-use crate::client::{Client, until};
+use crate::client::Client;
 use crate::error::{Error, describe};
 use crate::protocol::v1::scan_response::Kind;
 use crate::protocol::v1::{Page, Position, Range, Record, ScanRequest, ScanResponse};
-use crate::routing::pipeline::{Pipeline, store};
+use crate::retry::driver::{timed_out, until};
+use crate::routing::pipeline::Pipeline;
 
 pub(crate) enum Source {
     /// With the stream that is open.
@@ -33,7 +34,7 @@ pub struct Cursor {
 
 async fn receive(pages: &mut Streaming<ScanResponse>, deadline: Instant) -> Result<Page, Error> {
     let message = timeout_at(deadline, pages.message()).await;
-    match message.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time"))) {
+    match message.unwrap_or_else(|_| Err(timed_out())) {
         Ok(Some(ScanResponse { kind: Some(Kind::Page(page)) })) => Ok(page),
         Ok(Some(ScanResponse { kind: Some(Kind::Failure(failure)) })) => Err(failure.into()),
         Ok(Some(_)) => Err(unexpected()),
@@ -49,18 +50,18 @@ impl Source {
             Self::Client(client, stream) => (client, stream),
         };
         if let Some(mut pages) = stream.take() {
-            match receive(&mut pages, Instant::now() + client.timeout).await {
+            match receive(&mut pages, client.deadline()).await {
                 Err(Error::Unavailable(_)) => {}
                 page => return page.inspect(|_| *stream = Some(pages)),
             }
         }
         let request = &ScanRequest { consistency: Some(client.wanted_consistency()), ..request.clone() };
         let open = |pipeline: Pipeline, deadline| async move {
-            let opened = until(deadline, store(pipeline.node.channel.clone()).scan(request.clone())).await;
+            let opened = until(deadline, pipeline.node.store().scan(request.clone())).await;
             let mut pages = opened.map_err(|status| Error::Unavailable(describe(&status)))?;
             Ok((receive(&mut pages, deadline).await?, pages))
         };
-        let (page, pages) = client.insist(client.read_kind(), open).await?;
+        let (page, pages) = client.retry_on_pipeline(client.read_need(), open).await?;
         *stream = Some(pages.into());
         Ok(page)
     }

@@ -1,14 +1,14 @@
 //! How a native read is sent.
 
-use tokio::time::Instant;
-
 use super::{millis, unexpected};
-use crate::client::{Client, Consistency, Kind, check_size, pause};
+use crate::call::check_size;
+use crate::client::{Client, Consistency};
 use crate::error::Error;
 use crate::protocol::v1::consistency::Lag;
 use crate::protocol::v1::read::Query;
 use crate::protocol::v1::{self, Empty, Found, Prepared, Read, Token, TokenStatus, request, response};
 use crate::routing::pipeline::{Pipeline, Unanswered};
+use crate::routing::rules::Need;
 
 impl Client {
     /// Says what has become of a write. With a consistency that needs no quorum, it is what one node knows.
@@ -35,31 +35,8 @@ impl Client {
         v1::Consistency { lag, at_least, after }
     }
 
-    pub(crate) fn read_kind(&self) -> Kind {
-        if self.consistency == Consistency::Linearizable { Kind::AtMaster } else { Kind::LocalRead }
-    }
-
-    /// Tries one node after another, for something that does no harm if it happens twice.
-    pub(crate) async fn insist<T, F: Future<Output = Result<T, Error>>>(
-        &self,
-        kind: Kind,
-        attempt: impl Fn(Pipeline, Instant) -> F,
-    ) -> Result<T, Error> {
-        let (deadline, mut earlier) = (Instant::now() + self.timeout, None);
-        loop {
-            let pipeline = self.pipeline(kind, deadline).await?;
-            let cause = match attempt(pipeline.clone(), deadline).await {
-                Err(Error::Unavailable(cause)) => pipeline.retire(&cause),
-                result => return result,
-            };
-            if !pause(deadline).await {
-                // An attempt that the deadline cut short says less than the one before it.
-                return Err(Error::Unavailable(
-                    earlier.filter(|_| Instant::now() >= deadline).unwrap_or(cause),
-                ));
-            }
-            earlier = Some(cause);
-        }
+    pub(crate) fn read_need(&self) -> Need {
+        if self.consistency == Consistency::Linearizable { Need::PreferMaster } else { Need::AnyNode }
     }
 
     pub(crate) async fn read(&self, query: Query) -> Result<Found, Error> {
@@ -77,6 +54,6 @@ impl Client {
                 Err(Unanswered { cause, .. }) => Err(Error::Unavailable(cause)),
             }
         };
-        self.insist(self.read_kind(), attempt).await
+        self.retry_on_pipeline(self.read_need(), attempt).await
     }
 }

@@ -8,26 +8,27 @@ use std::time::Duration;
 
 use futures_util::stream;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tonic::Streaming;
 
 use self::options::TransactionOptions;
 use super::unexpected;
-use crate::client::{Client, Kind, PROBE_TIMEOUT, check_size, until};
+use crate::call::check_size;
+use crate::client::Client;
 use crate::error::{Conflict, Error, describe};
 use crate::limits::DEFAULT_LOCK_TIMEOUT;
 use crate::protocol::v1::failure::Code;
 use crate::protocol::v1::step::Kind as Step;
 use crate::protocol::v1::step_reply::Kind as Reply;
-use crate::protocol::v1::write::Change;
-use crate::protocol::v1::{self, Begin, Empty, StepReply, Write};
+use crate::protocol::v1::{self, Begin, Empty, RequestId, StepReply};
 use crate::protocol::written::Written;
-use crate::routing::pipeline::{Pipeline, store};
+use crate::retry::driver::{Next, retry, until};
+use crate::retry::rules::{AfterCommit, after_commit};
+use crate::retry::schedule::Schedule;
+use crate::routing::node::PROBE_TIMEOUT;
+use crate::routing::pipeline::Pipeline;
+use crate::routing::rules::Need;
 use crate::session::lock;
-
-/// [`Client::transact`] waits up to this before its second attempt, and up to twice as long each time after.
-const FIRST_BACKOFF: Duration = Duration::from_millis(2);
-const MAX_BACKOFF: Duration = Duration::from_millis(200);
 
 /// Where a transaction stands, as far as its client knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,7 +108,7 @@ impl Client {
         let begin = &Begin { consistency: Some(self.wanted_consistency()), ..begin };
         let open = |pipeline: Pipeline, deadline| async move {
             let (steps, mut queued) = mpsc::channel(1);
-            let mut node = store(pipeline.node.channel.clone());
+            let mut node = pipeline.node.store();
             let opened =
                 until(deadline, node.transact(stream::poll_fn(move |cx| queued.poll_recv(cx)))).await;
             let mut wire = Wire {
@@ -121,7 +122,8 @@ impl Client {
                 _ => Ok(wire),
             }
         };
-        let wire = self.insist(if begin.read_only { self.read_kind() } else { Kind::AtMaster }, open).await?;
+        let need = if begin.read_only { self.read_need() } else { Need::PreferMaster };
+        let wire = self.retry_on_pipeline(need, open).await?;
         Ok(Transaction(Arc::new(Inner {
             client: self.clone(),
             lock_timeout: begin.lock_timeout_ms.map_or(DEFAULT_LOCK_TIMEOUT, Duration::from_millis),
@@ -149,41 +151,64 @@ impl Client {
     pub async fn transact_with<T, F>(
         &self,
         options: TransactionOptions,
-        mut work: impl FnMut(Transaction) -> F,
+        work: impl FnMut(Transaction) -> F,
     ) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let (deadline, mut backoff) = (Instant::now() + self.timeout, FIRST_BACKOFF);
-        let left = || self.clone().with_timeout(deadline.saturating_duration_since(Instant::now()));
-        loop {
-            let mut transaction = left().begin_with(options.clone()).await?;
-            let inner = Arc::get_mut(&mut transaction.0).expect("it has no clone yet");
-            (inner.client.timeout, inner.deadline) = (self.timeout, Some(deadline));
-            let is_unfinished = || matches!(transaction.state(), State::Open | State::MustAbort);
-            let error = match work(transaction.clone()).await {
-                Ok(value) if !is_unfinished() => return Ok(value),
-                Ok(value) => match transaction.commit().await {
-                    Ok(_) => return Ok(value),
-                    Err(error) => error,
-                },
+        let deadline = self.deadline();
+        let options = &options;
+        let attempt = |mut work| async move {
+            let transaction = self.begin_before(deadline, options.clone()).await?;
+            let error = match transaction.run(&mut work).await {
+                Ok(value) => return Ok(Next::Done(value)),
                 Err(error) => error,
             };
             transaction.abort().await;
-            let is_late = Instant::now() + backoff + MAX_BACKOFF >= deadline;
-            if transaction.state() != State::Aborted || !error.is_retryable() || is_late {
-                return Err(error);
-            }
-            sleep(self.session.jitter(backoff)).await;
-            backoff = MAX_BACKOFF.min(2 * backoff);
-        }
+            // `work` can return any error, so only the state shows that nothing was committed.
+            let may_run_again = transaction.state() == State::Aborted && error.is_retryable();
+            if may_run_again { Ok(Next::Retry(work, error)) } else { Err(error) }
+        };
+        retry(Schedule::Backoff { deadline, session: &self.session }, work, attempt).await
     }
+
+    /// Begins a transaction whose steps all end at `deadline`. Its commit still gets the client's whole timeout.
+    async fn begin_before(
+        &self,
+        deadline: Instant,
+        options: TransactionOptions,
+    ) -> Result<Transaction, Error> {
+        let hurried = self.clone().with_timeout(deadline.saturating_duration_since(Instant::now()));
+        let mut transaction = hurried.begin_with(options).await?;
+        let inner = Arc::get_mut(&mut transaction.0).expect("it has no clone yet");
+        inner.client.timeout = self.timeout;
+        inner.deadline = Some(deadline);
+        Ok(transaction)
+    }
+}
+
+/// How a commit on the transaction's own stream has ended, unless it has failed for certain.
+enum CommitEnd {
+    Written(v1::Written),
+    InDoubt { id: RequestId, cause: String },
 }
 
 impl Transaction {
     /// Where it stands. A time-out or a lost node shows at the next step.
     pub fn state(&self) -> State {
         lock(&self.0.state).0
+    }
+
+    /// Runs `work`, and commits unless `work` has failed or has ended the transaction itself.
+    async fn run<T, F>(&self, work: &mut impl FnMut(Self) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let value = work(self.clone()).await?;
+        if matches!(self.state(), State::Open | State::MustAbort) {
+            self.commit().await?;
+        }
+        Ok(value)
     }
 
     fn end(&self, state: State, error: Error) -> Error {
@@ -258,31 +283,44 @@ impl Transaction {
     }
 
     async fn send_commit(&self, mut wire: Wire, prepare: Option<String>) -> Result<v1::Written, Error> {
-        let (client, deadline, mut time_ms) = (&self.0.client, self.deadline(), None);
-        loop {
-            let (id, durability) = (Some(client.session.new_id(time_ms)), client.durability.into());
-            let commit = Step::Commit(v1::Commit { id, durability, prepare: prepare.clone() });
-            let doubt = match wire.exchange(commit, deadline).await.map(|reply| reply.kind) {
-                Ok(Some(Reply::Written(written))) => return client.conclude(Ok(written)),
-                Ok(Some(Reply::Failure(failure))) => match failure.code() {
-                    Code::IdOutOfTime => {
-                        time_ms = Some(failure.time_ms);
-                        continue;
-                    }
-                    Code::OutcomeUnknown => failure.message,
-                    Code::Unavailable => {
-                        return Err(Error::Unavailable(wire.pipeline.retire(&failure.message)));
-                    }
-                    Code::TooFewAcknowledgements => return client.conclude(Err(failure)),
-                    _ => return Err(error_of(failure)),
-                },
-                Ok(_) => unexpected().to_string(),
-                Err(cause) => cause,
-            };
-            let (doubt, change) = (wire.pipeline.retire(&doubt), Some(Change::Resolve(Empty {})));
-            drop(wire);
-            return client.settle(Write { id, durability, change }, Some(doubt), deadline).await;
+        let deadline = self.deadline();
+        let attempt = |(wire, time_ms)| self.attempt_commit(wire, time_ms, prepare.clone(), deadline);
+        match retry(Schedule::Endless, (&mut wire, None), attempt).await? {
+            CommitEnd::Written(written) => Ok(written),
+            CommitEnd::InDoubt { id, cause } => {
+                let doubt = wire.pipeline.retire(&cause);
+                drop(wire);
+                self.0.client.resolve(id, doubt, deadline).await
+            }
         }
+    }
+
+    /// `time_ms` is the group time, if the node has turned down the previous attempt's id.
+    async fn attempt_commit<'a>(
+        &self,
+        wire: &'a mut Wire,
+        time_ms: Option<u64>,
+        prepare: Option<String>,
+        deadline: Instant,
+    ) -> Result<Next<CommitEnd, (&'a mut Wire, Option<u64>)>, Error> {
+        let client = &self.0.client;
+        let id = client.session.new_id(time_ms);
+        let commit = Step::Commit(v1::Commit { id: Some(id), durability: client.durability.into(), prepare });
+        let end = match wire.exchange(commit, deadline).await.map(|reply| reply.kind) {
+            Ok(Some(Reply::Written(written))) => CommitEnd::Written(client.conclude(Ok(written))?),
+            Ok(Some(Reply::Failure(failure))) => match after_commit(failure.code()) {
+                AfterCommit::RenewId => return Ok(Next::Again((wire, Some(failure.time_ms)))),
+                AfterCommit::Resolve => CommitEnd::InDoubt { id, cause: failure.message },
+                AfterCommit::LeaveNode => {
+                    return Err(Error::Unavailable(wire.pipeline.retire(&failure.message)));
+                }
+                AfterCommit::Committed => CommitEnd::Written(client.conclude(Err(failure))?),
+                AfterCommit::Fail => return Err(error_of(failure)),
+            },
+            Ok(_) => CommitEnd::InDoubt { id, cause: unexpected().to_string() },
+            Err(cause) => CommitEnd::InDoubt { id, cause },
+        };
+        Ok(Next::Done(end))
     }
 
     /// Discards its writes and releases its locks. It does nothing once a commit has been sent.

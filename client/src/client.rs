@@ -4,13 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::TryFutureExt;
-use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::Instant;
-use tonic::transport::Endpoint;
 
-use crate::connection::dialer::{Dialer, ETCD_PING_INTERVAL, PING_INTERVAL, with_limits};
+use crate::connection::dialer::{Dialer, ETCD_PING_INTERVAL, PING_INTERVAL};
 use crate::connection::options::ConnectOptions;
 use crate::error::Error;
 use crate::protocol::v1::{Durability, Token};
@@ -58,6 +55,16 @@ pub struct Client {
     pub(crate) consistency: Consistency,
 }
 
+fn selector(
+    dialer: &Dialer,
+    endpoints: impl IntoIterator<Item = impl AsRef<str>>,
+    session: &Arc<Session>,
+) -> Result<Arc<Selector>, Error> {
+    let node = |text: &str| dialer.dial(text).map(|(address, link)| Node { address, link });
+    let nodes = endpoints.into_iter().map(|text| node(text.as_ref())).collect::<Result<_, _>>()?;
+    Selector::new(nodes, session.clone()).map(Arc::new)
+}
+
 impl Client {
     /// Takes `HOST:PORT` or `http://HOST:PORT` for each node, and connects on first use. Must be
     /// called inside a tokio runtime.
@@ -70,7 +77,7 @@ impl Client {
         endpoints: impl IntoIterator<Item = impl AsRef<str>>,
         options: ConnectOptions,
     ) -> Result<Self, Error> {
-        Self::dial(Dialer::new(options)?, endpoints, PING_INTERVAL)
+        Self::dial(Dialer::new(options, PING_INTERVAL)?, endpoints)
     }
 
     /// Like [`new`](Self::new), for a cluster of etcd itself. It serves only the calls of etcd's API.
@@ -83,17 +90,7 @@ impl Client {
         endpoints: impl IntoIterator<Item = impl AsRef<str>>,
         options: ConnectOptions,
     ) -> Result<Self, Error> {
-        Self::dial(Dialer::new(options)?, endpoints, ETCD_PING_INTERVAL)
-    }
-
-    fn dial(
-        dialer: Dialer,
-        endpoints: impl IntoIterator<Item = impl AsRef<str>>,
-        interval: Duration,
-    ) -> Result<Self, Error> {
-        let node = |text: &str| dialer.dial(text, interval).map(|(address, link)| Node { address, link });
-        let nodes = endpoints.into_iter().map(|text| node(text.as_ref())).collect::<Result<_, _>>()?;
-        Self::of_nodes(dialer, nodes)
+        Self::dial(Dialer::new(options, ETCD_PING_INTERVAL)?, endpoints)
     }
 
     /// Like [`new`](Self::new), over connections that `connect` makes to each of the `nodes`, by any name.
@@ -105,29 +102,24 @@ impl Client {
         C: AsyncRead + AsyncWrite + Send + Unpin + 'static,
         F: Future<Output = io::Result<C>> + Send + 'static,
     {
-        let node = |address: Arc<str>| {
-            let (connect, name) = (connect.clone(), address.to_string());
-            let connector = tower::service_fn(move |_| connect(name.clone()).map_ok(TokioIo::new));
-            let endpoint = with_limits(Endpoint::from_static("http://node"), PING_INTERVAL);
-            Node { address, link: Dialer::default().link(endpoint.connect_with_connector_lazy(connector)) }
-        };
-        Self::of_nodes(Dialer::default(), nodes.into_iter().map(|name| node(name.as_ref().into())).collect())
+        let names: Vec<Arc<str>> = nodes.into_iter().map(|name| name.as_ref().into()).collect();
+        Self::dial(Dialer::with_connector(&names, connect), names)
     }
 
     /// A client with the same settings that uses only these endpoints, such as a nearby replica's. The two
     /// read each other's writes.
+    ///
+    /// After [`with_connector`](Self::with_connector), the names that were given there still go through the
+    /// connector. Any other endpoint is reached over TCP.
     pub fn via(&self, endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        let node =
-            |text: &str| self.dialer.dial(text, PING_INTERVAL).map(|(address, link)| Node { address, link });
-        let nodes = endpoints.into_iter().map(|text| node(text.as_ref())).collect::<Result<_, _>>()?;
-        Ok(Self { selector: Selector::new(nodes, self.session.clone())?.into(), ..self.clone() })
+        Ok(Self { selector: selector(&self.dialer, endpoints, &self.session)?, ..self.clone() })
     }
 
-    fn of_nodes(dialer: Dialer, nodes: Arc<[Node]>) -> Result<Self, Error> {
-        let session = Arc::<Session>::default();
+    fn dial(dialer: Dialer, endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
+        let session = Arc::default();
         Ok(Self {
+            selector: selector(&dialer, endpoints, &session)?,
             dialer,
-            selector: Selector::new(nodes, session.clone())?.into(),
             session,
             timeout: DEFAULT_TIMEOUT,
             durability: Durability::default(),

@@ -1,12 +1,17 @@
 //! Makes the link to a node.
+//!
+//! Every setting of a connection lives in the [`Dialer`]. A client that is derived from another gets a clone of
+//! it, and so cannot miss one.
 
-use std::sync::{Arc, Mutex};
+use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use matchpoint_tls::{Callers, Credentials};
-use tokio::io::AsyncWrite;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint};
@@ -18,22 +23,26 @@ use super::options::ConnectOptions;
 use crate::error::Error;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// A paused node keeps its connections open, and only a ping reveals it.
+/// A frozen node keeps its connections open, and only an unanswered ping reveals it.
 pub(crate) const PING_INTERVAL: Duration = Duration::from_secs(1);
-/// etcd closes a connection that pings more often than every 5 seconds.
+/// By default etcd closes a connection that keeps pinging less than 5 seconds apart, with GOAWAY `too_many_pings`.
+/// It also forbids pings while no call is open, which tonic does not send.
 pub(crate) const ETCD_PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// What all the links of a client share.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Dialer {
     tls: Option<Arc<Credentials>>,
     login: Option<Arc<Login>>,
+    ping_interval: Duration,
+    /// The nodes that the caller's own connector reaches, by name.
+    custom: Arc<[(Arc<str>, Channel)]>,
 }
 
-pub(crate) fn with_limits(endpoint: Endpoint, ping_interval: Duration) -> Endpoint {
+fn with_limits(endpoint: Endpoint, ping_interval: Duration) -> Endpoint {
     endpoint
-        // Each stream's own window bounds what it buffers. A few unread cursors would use up a shared one.
+        // The streams of a connection share this window, so a few unread cursors could stall every call. Each
+        // stream's own window still bounds what it buffers.
         .initial_connection_window_size(i32::MAX as u32)
         .connect_timeout(CONNECT_TIMEOUT)
         .http2_keep_alive_interval(ping_interval)
@@ -45,23 +54,48 @@ fn gathering<T: AsyncWrite>(socket: T) -> TokioIo<Gathering<T>> {
 }
 
 impl Dialer {
-    pub fn new(ConnectOptions { tls, account }: ConnectOptions) -> Result<Self, Error> {
-        let tls = tls.map(|files| Credentials::open(files, Callers::Anyone).map(Arc::new)).transpose();
+    pub fn new(options: ConnectOptions, ping_interval: Duration) -> Result<Self, Error> {
+        let tls =
+            options.tls.map(|files| Credentials::open(files, Callers::Anyone).map(Arc::new)).transpose();
         Ok(Self {
             tls: tls.map_err(|error| Error::BadCredentials(error.to_string()))?,
-            login: account.map(|account| Arc::new(Login { account, token: Mutex::default() })),
+            login: options.account.map(|account| Arc::new(Login::new(account))),
+            ping_interval,
+            custom: Arc::default(),
         })
     }
 
-    /// Also returns the bare address.
-    pub fn dial(&self, text: &str, ping_interval: Duration) -> Result<(Arc<str>, Link), Error> {
+    pub fn with_connector<C, F>(
+        names: &[Arc<str>],
+        connect: impl Fn(String) -> F + Clone + Send + 'static,
+    ) -> Self
+    where
+        C: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        F: Future<Output = io::Result<C>> + Send + 'static,
+    {
+        let channel = |name: String| {
+            let connect = connect.clone();
+            let connector = tower::service_fn(move |_| connect(name.clone()).map_ok(TokioIo::new));
+            with_limits(Endpoint::from_static("http://node"), PING_INTERVAL)
+                .connect_with_connector_lazy(connector)
+        };
+        let custom = names.iter().map(|name| (name.clone(), channel(name.to_string()))).collect();
+        Self { tls: None, login: None, ping_interval: PING_INTERVAL, custom }
+    }
+
+    /// Returns the endpoint's address without its scheme, and a link that connects on first use.
+    pub fn dial(&self, text: &str) -> Result<(Arc<str>, Link), Error> {
+        if let Some((name, channel)) = self.custom.iter().find(|(name, _)| **name == *text) {
+            return Ok((name.clone(), self.link(channel.clone())));
+        }
         let scheme = if self.tls.is_some() { "https://" } else { "http://" };
         let address: Arc<str> = text.trim().trim_start_matches(scheme).trim_end_matches('/').into();
         let endpoint = Endpoint::from_shared(format!("http://{address}")).ok().filter(|endpoint| {
             let uri = endpoint.uri();
             uri.port_u16().is_some() && uri.path() == "/" && uri.host().is_some_and(|host| !host.is_empty())
         });
-        let endpoint = with_limits(endpoint.ok_or_else(|| Error::BadEndpoint(text.into()))?, ping_interval);
+        let endpoint =
+            with_limits(endpoint.ok_or_else(|| Error::BadEndpoint(text.into()))?, self.ping_interval);
         let Some(tls) = self.tls.clone() else {
             let mut plain = HttpConnector::new();
             plain.set_nodelay(true);
@@ -83,7 +117,7 @@ impl Dialer {
         Ok((address, self.link(endpoint.origin(origin).connect_with_connector_lazy(connector))))
     }
 
-    pub fn link(&self, channel: Channel) -> Link {
-        Link { channel, login: self.login.clone(), logging_in: Arc::default() }
+    fn link(&self, channel: Channel) -> Link {
+        Link::new(channel, self.login.clone())
     }
 }

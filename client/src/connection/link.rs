@@ -25,19 +25,25 @@ const TOKEN_ENDED: &str = "the client has to log in again";
 const DOUBT_PAUSE: Duration = Duration::from_secs(5);
 
 pub(super) struct Login {
-    pub(super) account: AuthenticateRequest,
+    account: AuthenticateRequest,
     /// Empty if the group asks for none.
-    pub(super) token: Mutex<Option<HeaderValue>>,
+    token: Mutex<Option<HeaderValue>>,
+}
+
+impl Login {
+    pub fn new(account: AuthenticateRequest) -> Self {
+        Self { account, token: Mutex::default() }
+    }
 }
 
 /// A channel that gives each call a token.
 #[derive(Clone)]
 pub(crate) struct Link {
-    pub(super) channel: Channel,
-    pub(super) login: Option<Arc<Login>>,
+    channel: Channel,
+    login: Option<Arc<Login>>,
     /// Calls to one node share a log-in, and do not wait for one at a node that may be frozen. It holds the node's
     /// last doubt of the password, with its time.
-    pub(super) logging_in: Arc<tokio::sync::Mutex<Option<(Instant, Status)>>>,
+    logging_in: Arc<tokio::sync::Mutex<Option<(Instant, Status)>>>,
 }
 
 /// Whether the call had no effect, and the next one logs in again.
@@ -51,6 +57,10 @@ fn not_applied(mut status: Status) -> Status {
 }
 
 impl Link {
+    pub(super) fn new(channel: Channel, login: Option<Arc<Login>>) -> Self {
+        Self { channel, login, logging_in: Arc::default() }
+    }
+
     /// Also returns whether the token is new.
     async fn token(&self, login: &Login) -> Result<(HeaderValue, bool), Status> {
         let known = || lock(&login.token).clone().map(|token| (token, false));

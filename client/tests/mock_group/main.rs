@@ -2,5 +2,6 @@
 //!
 //! Most tests pause tokio's clock, so a minute of retries takes no real time.
 
+mod derived;
 mod mock;
 mod retries;

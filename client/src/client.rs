@@ -19,6 +19,16 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// How fresh a read must be. No read ever shows a write that is later rolled back.
+///
+/// ```no_run
+/// # use matchpoint_client::{Consistency, Database, Error};
+/// # async fn example(users: Database) -> Result<(), Error> {
+/// // Another process can be given the token as text, and then read at any node.
+/// let written = users.put("ada", "Lovelace").await?;
+/// let name = users.with_consistency(Consistency::AtLeast(written.token)).get("ada").await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Consistency {
@@ -45,6 +55,17 @@ pub enum Consistency {
 /// certain that it had no effect.
 ///
 /// Clones share their connections, and read each other's writes.
+///
+/// ```no_run
+/// # use matchpoint_client::{Client, Durability, Error};
+/// # async fn example() -> Result<(), Error> {
+/// let client = Client::new(["db1.example:2379", "db2.example:2379", "db3.example:2379"])?
+///     .with_timeout(std::time::Duration::from_secs(5))
+///     .with_durability(Durability::All);
+/// client.open_database("users").await?.put("ada", "Lovelace").await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Client {
     dialer: Dialer,
@@ -111,6 +132,16 @@ impl Client {
     ///
     /// After [`with_connector`](Self::with_connector), the names that were given there still go through the
     /// connector. Any other endpoint is reached over TCP.
+    ///
+    /// ```no_run
+    /// # use matchpoint_client::{Client, Consistency, Error};
+    /// # async fn example(client: Client) -> Result<(), Error> {
+    /// let nearby = client.via(["replica.example:2379"])?.with_consistency(Consistency::OwnWrites);
+    /// client.database("users").put("ada", "Lovelace").await?;
+    /// assert!(nearby.database("users").get("ada").await?.is_some());
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn via(&self, endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
         Ok(Self { selector: selector(&self.dialer, endpoints, &self.session)?, ..self.clone() })
     }

@@ -1,3 +1,7 @@
+//! Why a call failed, and above all whether a failed write may have taken effect.
+//!
+//! The native API says so in a [`Failure`]. A gRPC status does not, so [`Error::from_status`] has to work it out.
+
 use std::error::Error as _;
 
 use tonic::{Code, Status};
@@ -8,6 +12,18 @@ use crate::protocol::{TOO_MANY_REQUESTS, login, trailer};
 
 /// Why a call failed. A write has had no effect, unless the error is [`Unknown`](Self::Unknown) or
 /// [`TooFewAcknowledgements`](Self::TooFewAcknowledgements).
+///
+/// ```no_run
+/// # use matchpoint_client::{Database, Error};
+/// # async fn example(users: Database) -> Result<(), Error> {
+/// match users.put("ada", "Lovelace").await {
+///     Ok(_) | Err(Error::TooFewAcknowledgements(_)) => println!("it is committed"),
+///     Err(Error::Unknown(cause)) => println!("it may have taken effect, or may yet: {cause}"),
+///     Err(error) => println!("it had no effect: {error}"),
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -74,7 +90,7 @@ impl From<Failure> for Error {
         let (code, message) = (failure.code(), failure.message);
         let code = match code {
             OutcomeUnknown => return Self::Unknown(message),
-            // A new stream logs in again, or is refused for good.
+            // After `Unauthenticated`, the retry opens a new stream. That logs in again, or is refused for good.
             Unavailable | IdOutOfTime | NotCommitted | Unauthenticated => return Self::Unavailable(message),
             TooFewReplicas => return Self::TooFewReplicas(message),
             TooFewAcknowledgements => {
@@ -104,7 +120,8 @@ pub(crate) fn could_not_connect(status: &Status) -> bool {
     causes(status).any(|error| error.is::<tonic::ConnectError>()) || tls_refusal(status).is_some()
 }
 
-/// A node that turns a caller away at the handshake does so only after the caller has taken it for done.
+/// In TLS 1.3 the client finishes its handshake before the node has checked its certificate. So a refusal arrives as an
+/// error of the first call, and only its text shows that the call never reached the node.
 fn tls_refusal(status: &Status) -> Option<&'static str> {
     let says = |text: &str| causes(status).any(|cause| cause.to_string().contains(text));
     let reasons = [
@@ -149,7 +166,7 @@ impl Error {
         matches!(self, Self::Unavailable(_) | Self::Conflict { .. })
     }
 
-    /// A failed call's outcome is unknown unless something proves otherwise.
+    /// If the call `writes`, its outcome is unknown unless the status proves that it had no effect.
     pub(crate) fn from_status(endpoint: &str, status: &Status, writes: bool) -> Self {
         let not_applied = was_not_applied(status);
         let code = if is_unauthenticated(status) { Code::Unauthenticated } else { status.code() };

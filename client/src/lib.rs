@@ -24,7 +24,23 @@
 //! ```
 //!
 //! Start at [`Client`], [`Database`] and [`Transaction`]. [`Error`] says what each failure means for a write,
-//! and `docs/transactions.md` gives the exact guarantees.
+//! and the manual's page on transactions gives the exact guarantees.
+//!
+//! # Where things are in the source
+//!
+//! Each row uses only the rows below it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `admin/` | An operator's calls: members, users, status, backups and dumps |
+//! | `native/`, `etcd_api/` | The calls of the two APIs |
+//! | `call.rs` | Makes a call on the selected node, with retries |
+//! | `client.rs` | [`Client`] and its settings |
+//! | `routing/` | The node selector: which node a call goes to |
+//! | `retry/` | The retry driver: what is sent again, and for how long |
+//! | `connection/` | The way to one node: TCP, TLS and logging in |
+//! | `session.rs`, `error.rs` | What a client remembers between calls, and why a call failed |
+//! | `protocol/`, `limits.rs` | The messages, and what a node accepts |
 
 #![warn(missing_docs)]
 
@@ -45,7 +61,7 @@ pub use admin::access::Allow;
 pub use admin::backup::Backup;
 pub use admin::dump::Dump;
 pub use client::{Client, Consistency};
-/// For the node, which has the same need. It is not a stable interface.
+/// Exported because the node buffers its connections in the same way. It is not a stable interface.
 #[doc(hidden)]
 pub use connection::gathering::Gathering;
 pub use connection::options::ConnectOptions;

@@ -1,4 +1,7 @@
 //! What a client and its clones remember between calls.
+//!
+//! - For request ids: the client's number, a counter, and an estimate of the group's clock.
+//! - For reading its own writes: the token of the latest one.
 
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
@@ -10,7 +13,7 @@ use crate::protocol::v1::{RequestId, Responses, Token};
 
 #[derive(Default)]
 struct Memory {
-    /// From the first node that greeted it.
+    /// The client's random number, from the first node that greeted it. 0 before that.
     client: u64,
     last_number: u64,
     /// The group time, and when a node said so.
@@ -26,6 +29,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Session {
+    /// Takes the group time and the client's number from a message of a pipeline.
     pub fn hear(&self, message: &Responses) {
         let mut memory = lock(&self.0);
         memory.clock = Some((message.time_ms, Instant::now()));
@@ -43,7 +47,7 @@ impl Session {
         RequestId { client: memory.client, number: memory.last_number, valid_until_ms, is_retry: false }
     }
 
-    /// A node that knows the fate of the latest entry knows that of all before it.
+    /// Keeps only the latest token. A read that waits for that write has also waited for every earlier one.
     pub fn note(&self, token: Token) {
         let last = &mut lock(&self.0).last_token;
         if last
@@ -57,7 +61,8 @@ impl Session {
         lock(&self.0).last_token
     }
 
-    /// Up to `most`, and different for each client and attempt.
+    /// A pause of up to `most`, which differs for each client and attempt. It uses no source of randomness, so that
+    /// the simulator can replay it.
     pub fn jitter(&self, most: Duration) -> Duration {
         let mut memory = lock(&self.0);
         memory.last_number += 1;

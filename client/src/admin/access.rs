@@ -9,6 +9,15 @@ use crate::protocol::v1::access_client::AccessClient;
 use crate::protocol::v1::{AccessChange, AccessRules, Empty, Permission};
 
 /// What a permission allows.
+///
+/// ```no_run
+/// # use matchpoint_client::{Allow, Client, Error, Keys};
+/// # async fn example(client: Client) -> Result<(), Error> {
+/// client.add_role("auditor").await?;
+/// client.grant_permission("auditor", Allow::Read, "users", Keys::prefix("ada/")).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Allow {
     /// Gets, scans, watches and the conditions of writes.

@@ -1,4 +1,4 @@
-//! The client's side of `matchpoint.v1.Backup`.
+//! Streams a checkpoint's files from one node, through `matchpoint.v1.Backup`.
 
 use std::time::Duration;
 

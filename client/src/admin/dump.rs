@@ -1,4 +1,4 @@
-//! The client's side of `matchpoint.v1.Export`.
+//! Streams the keys and values of one revision from one node, through `matchpoint.v1.Export`.
 
 use std::time::Duration;
 
@@ -22,6 +22,17 @@ const MAX_MESSAGE_BYTES: usize = 2 * MAX_VALUE_BYTES;
 
 /// Keys and values of one revision, as one node sends them. The node ends a dump that is left unread
 /// for 30 seconds.
+///
+/// ```no_run
+/// # use matchpoint_client::{Client, Error};
+/// # async fn example(client: Client) -> Result<(), Error> {
+/// let mut dump = client.dump_database("users", "ada/".into()).await?;
+/// while let Some(pairs) = dump.next_pairs().await? {
+///     println!("{} more of {} pairs", pairs.len(), dump.total_keys);
+/// }
+/// # Ok(())
+/// # }
+/// ```
 pub struct Dump {
     /// The revision that all its pairs are of.
     pub revision: u64,

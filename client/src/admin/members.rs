@@ -1,4 +1,4 @@
-//! The calls of an operator.
+//! Lists and changes the group's members, and moves mastership.
 
 use crate::call::CallKind;
 use crate::client::Client;

@@ -1,4 +1,4 @@
-//! Asks every node about itself.
+//! Asks every endpoint about itself. These calls bypass the node selector, since they want each node's own answer.
 
 use std::time::Duration;
 

@@ -1,4 +1,8 @@
 //! Has small HTTP/2 frames share a system call.
+//!
+//! On a connection with vectored writes, `h2` flushes after every message of over 256 bytes. Without them it does so
+//! only above 1,024 bytes, but then writes a frame's header and its body apart. [`Gathering`] hides a socket's vectored
+//! writes, and joins the two parts in a buffer.
 
 use std::io;
 use std::pin::Pin;
@@ -11,8 +15,7 @@ const BUFFER_BYTES: usize = 17 << 10;
 
 type Ready<T> = Poll<io::Result<T>>;
 
-/// A connection without vectored writes. With them, `h2` flushes after every message of over 256 bytes, and
-/// without, after every one of over 1,024. It writes such a message in two parts, which the buffer joins.
+/// A buffered connection without vectored writes.
 pub struct Gathering<T>(BufWriter<T>);
 
 impl<T: AsyncWrite> Gathering<T> {

@@ -1,4 +1,8 @@
-//! The way to one node: its address, TLS, and logging in.
+//! A gRPC channel to one node that logs in when it has to.
+//!
+//! A call needs a token, and a token can end at any time. The link notices when a node rejects one, but it cannot send
+//! the call again, because the request's body has been consumed. So it forgets the token and fails the call as
+//! "not applied". The caller's retry then logs in anew.
 
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
@@ -21,12 +25,14 @@ use crate::protocol::{login, trailer};
 use crate::session::lock;
 
 const TOKEN_ENDED: &str = "the client has to log in again";
-/// Retries at this pace never use up a user's allowance of failed log-ins.
+/// A node without a master may not know a new password yet. Its refusal still counts against the user's allowance of
+/// failed log-ins, so the link waits this long before it asks that node again.
 const DOUBT_PAUSE: Duration = Duration::from_secs(5);
 
+/// The account and its token, which all the links of a client share.
 pub(super) struct Login {
     account: AuthenticateRequest,
-    /// Empty if the group asks for none.
+    /// `None` before a log-in. The token is empty if authentication is disabled.
     token: Mutex<Option<HeaderValue>>,
 }
 
@@ -41,8 +47,8 @@ impl Login {
 pub(crate) struct Link {
     channel: Channel,
     login: Option<Arc<Login>>,
-    /// Calls to one node share a log-in, and do not wait for one at a node that may be frozen. It holds the node's
-    /// last doubt of the password, with its time.
+    /// Held during a log-in, so that calls to this node share one. Each link has its own, so that a frozen node does
+    /// not hold up log-ins at the others. It keeps the node's latest [`login::DOUBTED`] refusal, with its time.
     logging_in: Arc<tokio::sync::Mutex<Option<(Instant, Status)>>>,
 }
 
@@ -61,7 +67,7 @@ impl Link {
         Self { channel, login, logging_in: Arc::default() }
     }
 
-    /// Also returns whether the token is new.
+    /// Returns the token, and whether this call has logged in to get it.
     async fn token(&self, login: &Login) -> Result<(HeaderValue, bool), Status> {
         let known = || lock(&login.token).clone().map(|token| (token, false));
         if let Some(known) = known() {
@@ -101,10 +107,10 @@ impl Link {
             return Ok(response);
         }
         lock(&login.token).take_if(|known| *known == token);
+        // If the node rejects a token that it has just given, another log-in will not help.
         if is_new && !token.is_empty() {
             return Ok(response);
         }
-        // The request is spent, so the caller's own retry has to log in again.
         Err(not_applied(Status::unavailable(TOKEN_ENDED)).into())
     }
 }

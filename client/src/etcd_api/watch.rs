@@ -1,4 +1,7 @@
-//! The client's side of `etcdserverpb.Watch`.
+//! A watch that outlasts its node.
+//!
+//! The watch remembers the first revision that it has not returned. When its stream breaks, it opens another from that
+//! revision, on whichever node is fit.
 
 use futures_util::{StreamExt, stream};
 use tonic::metadata::MetadataValue;
@@ -17,6 +20,19 @@ use crate::retry::driver::{Next, retry};
 use crate::retry::schedule::Schedule;
 
 /// One watch, which moves to another node when its own fails, and neither misses nor repeats an event.
+///
+/// ```no_run
+/// # use matchpoint_client::{Client, Error, etcd, prefix_range};
+/// # async fn example(client: Client) -> Result<(), Error> {
+/// let (key, end) = prefix_range(b"config/");
+/// let request = etcd::WatchCreateRequest { key: key.into(), range_end: end.into(), ..Default::default() };
+/// let mut watch = client.watch(request).await?;
+/// for event in watch.next_events().await?.events {
+///     println!("{:?}", event.kv);
+/// }
+/// # Ok(())
+/// # }
+/// ```
 pub struct Watch {
     client: Client,
     /// Its start is the first revision that has not been returned.
@@ -36,13 +52,14 @@ impl Client {
     /// was acknowledged before the call. `fragment` is ignored, so each revision comes whole.
     pub async fn watch(&self, mut request: WatchCreateRequest) -> Result<Watch, Error> {
         if request.start_revision == 0 {
-            // A user who may watch the keys may read the first of them.
+            // A watch can resume only from a known revision, so read the current one. Use the watch's own first key,
+            // since the user may not be allowed to read any other.
             let key = Some(request.key.clone()).filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len()));
             let probe =
                 RangeRequest { key: key.unwrap_or("\0".into()), count_only: true, ..Default::default() };
             request.start_revision = self.range(probe).await?.header.unwrap_or_default().revision + 1;
         }
-        // Progress keeps the start of a quiet watch ahead of compactions.
+        // Without progress reports, a quiet watch would resume from a revision that may be compacted by then.
         let request = WatchCreateRequest { fragment: false, progress_notify: true, ..request };
         let responses = Some(self.call(CallKind::Idempotent, request.clone(), open).await?);
         Ok(Watch { client: self.clone(), request, responses })

@@ -9,12 +9,23 @@ use super::keys::{Keys, owned};
 use crate::protocol::v1::{self, Mutation, Mutations, mutation};
 
 /// Changes to any databases that are made in order, and all or not at all. See [`Client::apply`](crate::Client::apply).
+///
+/// ```no_run
+/// # use matchpoint_client::{Batch, Client, Database, Error};
+/// # async fn example(client: Client, accounts: Database) -> Result<(), Error> {
+/// let transfer = Batch::new().add_within(&accounts, "ada", -10, 0..).add(&accounts, "bob", 10);
+/// if client.apply(transfer).await?.is_none() {
+///     println!("ada has less than 10, so neither account has changed");
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Batch(pub(crate) Mutations);
 
 impl Batch {
-    /// One with no changes.
+    /// An empty batch.
     pub fn new() -> Self {
         Self::default()
     }
@@ -80,6 +91,7 @@ impl Batch {
             Bound::Excluded(edge) => edge.checked_add(inwards).map(Some),
             Bound::Unbounded => Some(None),
         };
+        // An excluded bound at the end of the 64-bit range leaves no sum. Send an empty range then.
         let no_sum = (Some(1), Some(0));
         let (at_least, at_most) =
             included(sums.start_bound(), 1).zip(included(sums.end_bound(), -1)).unwrap_or(no_sum);

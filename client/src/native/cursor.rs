@@ -1,3 +1,7 @@
+//! Reads a range a page at a time.
+//!
+//! A cursor keeps its revision and the last record that it returned. That is all that another node needs to go on.
+
 use std::collections::VecDeque;
 
 use tokio::time::{Instant, timeout_at};
@@ -13,7 +17,7 @@ use crate::retry::driver::{timed_out, until};
 use crate::routing::pipeline::Pipeline;
 
 pub(crate) enum Source {
-    /// With the stream that is open.
+    /// Outside a transaction, with the stream of pages if one is open.
     Client(Client, Option<Box<Streaming<ScanResponse>>>),
     Transaction(Transaction),
 }
@@ -22,6 +26,17 @@ pub(crate) enum Source {
 ///
 /// Outside a transaction, a cursor whose node fails goes on with another. Inside one, each page shows the
 /// transaction's writes up to when it was fetched. It fails once its revision is behind the horizon.
+///
+/// ```no_run
+/// # use matchpoint_client::{Database, Error};
+/// # async fn example(users: Database) -> Result<(), Error> {
+/// let mut cursor = users.scan("a".."m").reverse().page_size(100);
+/// while let Some(record) = cursor.next().await? {
+///     println!("{:?}", record.key);
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[must_use]
 pub struct Cursor {
     source: Source,

@@ -20,6 +20,18 @@ use crate::protocol::written::Written;
 /// A handle on a database, by name. It is cheap to make and to clone, and checks nothing until it is used.
 ///
 /// Each call is atomic by itself. Calls that are made at the same time travel together.
+///
+/// ```no_run
+/// # use matchpoint_client::{Client, Error};
+/// # async fn example(client: Client) -> Result<(), Error> {
+/// let sessions = client.open_database("sessions").await?;
+/// sessions.with_ttl(std::time::Duration::from_secs(60)).put("ada", "logged in").await?;
+/// if sessions.compare_and_swap("ada", "logged in", "away").await?.is_none() {
+///     println!("the session has changed or expired");
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Database {
     client: Client,
@@ -52,7 +64,7 @@ impl Client {
     pub async fn open_database(&self, name: &str) -> Result<Database, Error> {
         match self.create_database(name).await {
             Err(Error::Refused { code: tonic::Code::AlreadyExists, .. }) => Ok(self.database(name)),
-            // A user who may not create it may well use it.
+            // A user who may not create databases may still use one that exists.
             Err(Error::Refused { code: tonic::Code::PermissionDenied, .. })
                 if self.databases().await?.iter().any(|database| database.name == name) =>
             {

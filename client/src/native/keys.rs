@@ -1,3 +1,5 @@
+//! Ranges of keys.
+
 use std::ops::{Range, RangeFrom, RangeFull, RangeInclusive, RangeTo};
 
 use bytes::Bytes;
@@ -5,6 +7,15 @@ use bytes::Bytes;
 use crate::protocol::{prefix_range, v1};
 
 /// Consecutive keys, in the order of their bytes. Rust's ranges convert to it: `"a".."m"`, `"a"..`, `..`.
+///
+/// ```no_run
+/// # use matchpoint_client::{Database, Error, Keys};
+/// # async fn example(users: Database) -> Result<(), Error> {
+/// let first_half = users.count("a".."m").await?;
+/// users.delete_range(Keys::prefix("guest/")).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Keys {
     start: Bytes,

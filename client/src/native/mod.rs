@@ -1,4 +1,8 @@
-//! The native API.
+//! The native API, `matchpoint.v1.Store`.
+//!
+//! - [`database`], [`batch`], [`cursor`], [`sequence`] and [`transaction`] are the handles that callers use.
+//! - [`keys`] names a range of keys, and [`token`] prints and parses a commit token.
+//! - [`read`] and [`mod@write`] send one request, with retries.
 
 pub mod batch;
 pub mod cursor;

@@ -1,4 +1,4 @@
-//! How a native read is sent.
+//! Sends a native read, with the consistency that the client asks for. A read is always safe to send again.
 
 use super::{millis, unexpected};
 use crate::call::check_size;

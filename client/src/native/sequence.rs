@@ -1,3 +1,5 @@
+//! Sequences: numbers that the group gives out at most once, and that a client takes in ranges.
+
 use std::sync::Arc;
 
 use tokio::sync::Mutex;
@@ -12,6 +14,16 @@ use crate::protocol::written::Written;
 /// Hands out a sequence's numbers from a cached range, which its clones share.
 ///
 /// No number is ever given twice, whatever fails. Those that a dropped handle had cached are skipped.
+///
+/// ```no_run
+/// # use matchpoint_client::{Client, Error};
+/// # async fn example(client: Client) -> Result<(), Error> {
+/// client.create_sequence("orders", 1, 1, None).await?;
+/// let orders = client.sequence("orders", 100);
+/// let id = orders.next().await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Sequence {
     client: Client,

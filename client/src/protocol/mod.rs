@@ -1,4 +1,8 @@
-//! What goes over the wire.
+//! What goes over the wire: the code that `build.rs` generates from `proto/`, and the texts that both sides know.
+//!
+//! - [`codec`] encodes and decodes the messages.
+//! - [`secrets`] keeps passwords and tokens out of their `Debug` output.
+//! - [`written`] is the result of a write, as callers see it.
 
 pub(crate) mod codec;
 mod secrets;

@@ -1,4 +1,4 @@
-//! Printing a message shows none of its secrets.
+//! A derived `Debug` would put passwords and tokens into logs. These messages print only a field that is no secret.
 
 use std::fmt;
 

@@ -1,4 +1,9 @@
-//! Interactive transactions: how one starts, ends and is retried.
+//! Interactive transactions: how one begins, ends and runs again.
+//!
+//! A transaction lives on one node, behind a stream of its own, and is lost if that stream breaks. Only a commit that
+//! was already sent can survive: it has a request id, so the client asks the master what became of it.
+//!
+//! [`options`] has the settings, and `steps` the reads, writes and locks.
 
 pub mod options;
 mod steps;
@@ -72,17 +77,31 @@ impl Wire {
 struct Inner {
     client: Client,
     lock_timeout: Duration,
-    /// That of [`Client::transact`], if that runs it.
+    /// When every step ends, if [`Client::transact`] runs the transaction.
     deadline: Option<Instant>,
-    /// A step takes it out meanwhile, so one whose future is dropped ends the transaction.
+    /// If a step's future is dropped, the next step would get that step's reply. So each step takes the wire out and
+    /// puts it back when it has its reply. A dropped step drops the wire, which aborts the transaction.
     wire: tokio::sync::Mutex<Option<Wire>>,
-    /// With the error that ended it.
+    /// The state, and the error that ended the transaction.
     state: Mutex<(State, Option<Error>)>,
 }
 
 /// A transaction over any databases, which reads its own writes. Nobody else sees them before it commits.
 ///
 /// Clones are handles on the same transaction, and take turns. Dropping the last one aborts it.
+///
+/// ```no_run
+/// # use matchpoint_client::{Client, Database, Error};
+/// # async fn example(client: Client, users: Database) -> Result<(), Error> {
+/// let txn = client.begin().await?;
+/// if let Some(name) = txn.get(&users, "ada").await? {
+///     txn.put(&users, "countess", name).await?;
+///     txn.delete(&users, "ada").await?;
+/// }
+/// txn.commit().await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Transaction(Arc<Inner>);
 
@@ -140,6 +159,21 @@ impl Client {
     ///
     /// So `work` should have no other effects. To give up and still return a value, it can call
     /// [`Transaction::abort`].
+    ///
+    /// ```no_run
+    /// # use matchpoint_client::{Client, Error};
+    /// # async fn example(client: Client) -> Result<(), Error> {
+    /// let users = &client.database("users");
+    /// let was_taken = client
+    ///     .transact(|txn| async move {
+    ///         let was_taken = txn.get_for_update(users, "ada").await?.is_some();
+    ///         txn.put(users, "ada", "Lovelace").await?;
+    ///         Ok(was_taken)
+    ///     })
+    ///     .await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn transact<T, F>(&self, work: impl FnMut(Transaction) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Error>>,
@@ -220,6 +254,7 @@ impl Transaction {
         Instant::now() + self.0.client.timeout + self.0.lock_timeout
     }
 
+    /// Takes the wire for a step, or says why the transaction can make none.
     fn take(&self, wire: &mut Option<Wire>) -> Result<Wire, Error> {
         let (state, error) = lock(&self.0.state).clone();
         let refusal =
@@ -263,8 +298,8 @@ impl Transaction {
         Ok(written.token.map(|_| written.into()))
     }
 
-    /// The first phase of a two-phase commit. Once this returns, the transaction outlasts any failure, holds off
-    /// every writer that it conflicts with, and can be committed or rolled back under `id` by any client of its user.
+    /// The first phase of a two-phase commit. Once this returns, the transaction survives any failure, and blocks
+    /// the writes that would conflict with it. Any client of the same user can commit it or roll it back under `id`.
     pub async fn prepare(&self, id: &str) -> Result<Written, Error> {
         self.finish(Some(id.into()), State::Prepared).await.map(Written::from)
     }

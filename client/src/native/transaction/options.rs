@@ -6,6 +6,15 @@ use crate::native::millis;
 use crate::protocol::v1::{Begin, Isolation};
 
 /// How a transaction runs. Its durability and its consistency are those of the client that begins it.
+///
+/// ```no_run
+/// # use matchpoint_client::{Client, Error, TransactionOptions};
+/// # async fn example(client: Client) -> Result<(), Error> {
+/// let report = client.begin_with(TransactionOptions::new().name("report").read_only()).await?;
+/// let total = report.count(&client.database("users"), ..).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct TransactionOptions(pub(super) Begin);
@@ -26,7 +35,7 @@ impl TransactionOptions {
         Self(Begin { read_only: true, ..self.0 })
     }
 
-    /// Names it in deadlocks, in the errors of those that it holds off, and among the prepared.
+    /// Names it in deadlocks, in the errors of the writers that it blocks, and among the prepared.
     pub fn name(self, name: &str) -> Self {
         Self(Begin { name: name.into(), ..self.0 })
     }

@@ -49,7 +49,9 @@ pub enum Consistency {
 /// with a master.
 ///
 /// The native calls start at [`database`](Self::database) and [`transact`](Self::transact). They go to the
-/// master if it is among the endpoints. A write whose answer is lost is sent again, and takes effect once.
+/// master if it is among the endpoints. If a replica has answered sooner, or mastership has moved, the client
+/// finds the master in the background and moves there. A write whose answer is lost is sent again, and
+/// takes effect once.
 ///
 /// The calls that take etcd's messages see the default database. Such a write is sent again only when it is
 /// certain that it had no effect.

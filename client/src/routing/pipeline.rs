@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tonic::{Response, Status, Streaming};
 
 use super::node::Node;
-use super::rules::Need;
+use super::rules::{Need, Role};
 use super::search::reason_to_leave;
 use crate::error::{describe, was_not_applied};
 use crate::limits::MAX_PIPELINED_REQUESTS;
@@ -45,6 +45,17 @@ struct Calls {
 struct Shared {
     calls: Mutex<Calls>,
     is_retired: AtomicBool,
+    /// Whether the node was the master when it last said.
+    is_master: AtomicBool,
+    /// Whether a message has arrived since the last [`Pipeline::take_role`].
+    was_heard: AtomicBool,
+}
+
+impl Shared {
+    fn hear(&self, message: &Responses) {
+        self.is_master.store(message.is_master, Ordering::Relaxed);
+        self.was_heard.store(true, Ordering::Relaxed);
+    }
 }
 
 #[derive(Clone)]
@@ -111,6 +122,7 @@ impl Receiver {
                 Err(status) => break status,
             };
             self.session.hear(&message);
+            self.shared.hear(&message);
             if self.follows_master && !message.is_master {
                 self.shared.is_retired.store(true, Ordering::Relaxed);
             }
@@ -157,6 +169,7 @@ impl Pipeline {
         let greeting = messages.message().await?.ok_or_else(|| Status::unavailable("it gave no answer"))?;
         session.hear(&greeting);
         let shared = Arc::<Shared>::default();
+        shared.hear(&greeting);
         let receiver = Receiver {
             node: node.clone(),
             all_nodes: all_nodes.clone(),
@@ -170,6 +183,29 @@ impl Pipeline {
 
     pub(super) fn is_open(&self) -> bool {
         !self.shared.is_retired.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
+    }
+
+    pub(super) fn is_at_master(&self) -> bool {
+        self.shared.is_master.load(Ordering::Relaxed)
+    }
+
+    /// Records the node's answer to a probe.
+    pub(super) fn note_role(&self, is_master: bool) {
+        self.shared.is_master.store(is_master, Ordering::Relaxed);
+    }
+
+    /// What is known of the node's role. Each message counts for only one call of this.
+    pub(super) fn take_role(&self) -> Role {
+        let was_heard = self.shared.was_heard.swap(false, Ordering::Relaxed);
+        match (self.is_at_master(), was_heard) {
+            (true, true) => Role::Master,
+            (true, false) => Role::SilentMaster,
+            (false, _) => Role::Replica,
+        }
     }
 
     /// Has the next call search for a node. Returns `cause` with the node's address, for an error message.

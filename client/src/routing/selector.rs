@@ -6,7 +6,7 @@
 //! | Calls | Keep to |
 //! |---|---|
 //! | etcd's API, and an operator's calls | The first node that was fit |
-//! | Native calls that need a master | A pipeline, to the master if possible |
+//! | Native calls that need a master | A pipeline, which the [tracker](super::tracker) moves to the master |
 //! | Native reads that need none | A pipeline of their own, so that they never wait for an election |
 
 use std::sync::{Arc, Mutex};
@@ -18,6 +18,7 @@ use super::node::{Node, PROBE_TIMEOUT};
 use super::pipeline::Pipeline;
 use super::rules::Need;
 use super::search::search;
+use super::tracker::MasterTracker;
 use crate::error::Error;
 use crate::retry::driver::{Next, retry, until};
 use crate::retry::schedule::{Report, Schedule};
@@ -40,6 +41,7 @@ pub struct Selector {
     choice: Mutex<Choice>,
     master_pipeline: PipelineSlot,
     local_pipeline: PipelineSlot,
+    pub(super) tracker: MasterTracker,
 }
 
 impl Selector {
@@ -48,6 +50,7 @@ impl Selector {
             return Err(Error::BadEndpoint(String::new()));
         }
         Ok(Self {
+            tracker: MasterTracker::new(nodes.len()),
             nodes,
             session,
             choice: Mutex::default(),
@@ -82,10 +85,22 @@ impl Selector {
     }
 
     /// The pipeline for a native call.
-    pub async fn pipeline(&self, need: Need, deadline: Instant) -> Result<Pipeline, Error> {
-        match self.open_pipeline(need) {
-            Some(pipeline) => Ok(pipeline),
-            None => self.replace_pipeline(need, deadline).await,
+    pub async fn pipeline(self: &Arc<Self>, need: Need, deadline: Instant) -> Result<Pipeline, Error> {
+        let pipeline = match self.open_pipeline(need) {
+            Some(pipeline) => pipeline,
+            None => self.replace_pipeline(need, deadline).await?,
+        };
+        if need == Need::PreferMaster && self.nodes.len() > 1 {
+            self.tracker.check(self, &pipeline);
+        }
+        Ok(pipeline)
+    }
+
+    /// Gives new calls `new` in place of `old`, unless a search has replaced `old` meanwhile.
+    pub(super) async fn swap_pipeline(&self, old: &Pipeline, new: Pipeline) {
+        let mut slot = self.master_pipeline.lock().await;
+        if slot.as_ref().is_some_and(|current| current.is_same(old)) {
+            *slot = Some(new);
         }
     }
 
@@ -94,7 +109,7 @@ impl Selector {
     }
 
     /// `None` if the pipeline is retired, or a search is under way.
-    fn open_pipeline(&self, need: Need) -> Option<Pipeline> {
+    pub(super) fn open_pipeline(&self, need: Need) -> Option<Pipeline> {
         self.slot(need).try_lock().ok()?.clone().filter(Pipeline::is_open)
     }
 
@@ -121,14 +136,18 @@ impl Selector {
         deadline: Instant,
     ) -> Result<Next<Pipeline, Option<usize>>, Error> {
         let index = search(&self.nodes, need, failed, deadline).await?;
-        match self.connect(index, need, deadline.min(Instant::now() + PROBE_TIMEOUT)).await {
+        match self.connect(&self.nodes[index], need, deadline.min(Instant::now() + PROBE_TIMEOUT)).await {
             Err(error @ Error::Unavailable(_)) => Ok(Next::Retry(Some(index), error)),
             result => result.map(Next::Done),
         }
     }
 
-    async fn connect(&self, index: usize, need: Need, deadline: Instant) -> Result<Pipeline, Error> {
-        let node = &self.nodes[index];
+    pub(super) async fn connect(
+        &self,
+        node: &Node,
+        need: Need,
+        deadline: Instant,
+    ) -> Result<Pipeline, Error> {
         let opened = until(deadline, Pipeline::open(node, &self.nodes, &self.session, need)).await;
         opened.map_err(|status| Error::from_status(&node.address, &status, false))
     }

@@ -3,5 +3,6 @@
 //! Most tests pause tokio's clock, so a minute of retries takes no real time.
 
 mod derived;
+mod following;
 mod mock;
 mod retries;

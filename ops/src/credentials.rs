@@ -1,4 +1,4 @@
-//! Who a command is: its TLS files, its user and that user's password.
+//! Finds the TLS files, the user and the password with which a command connects.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
@@ -14,7 +14,7 @@ use crate::settings::variable;
 /// Room for the longest password in UTF-16, and for what follows it.
 const MAX_FILE_BYTES: u64 = 8 * MAX_PASSWORD_BYTES as u64;
 
-/// An empty one is unset.
+/// The value of the `MATCHPOINT_` variable for `name`. An empty variable counts as unset.
 fn set<T: From<String>>(name: &str) -> Option<T> {
     std::env::var(variable(name)).ok().filter(|text| !text.is_empty()).map(T::from)
 }

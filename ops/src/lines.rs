@@ -9,9 +9,9 @@ const BUFFER_BYTES: usize = 256 << 10;
 #[derive(Clone, Copy)]
 enum Encoding {
     Utf8,
-    /// With the function that makes a unit of two bytes.
+    /// Holds the function that joins two bytes in the right order.
     Utf16(fn([u8; 2]) -> u16),
-    /// With the reason why it cannot be read.
+    /// Holds the reason why the input cannot be read.
     Other(&'static str),
 }
 
@@ -37,7 +37,7 @@ pub struct Lines<R> {
     encoding: Encoding,
     /// How a line can hold bytes that are not text.
     binary_form: &'static str,
-    /// Of the line that was last read or failed, from 1.
+    /// The number of the line that was last read or failed, from 1.
     pub number: u64,
     pub read_bytes: u64,
 }

@@ -32,7 +32,7 @@ use crate::arguments::{Arguments, Command};
 use crate::commands::serve;
 use crate::process::{allocator, threads};
 
-/// As the argument parser exits.
+/// The code with which the argument parser exits too.
 const EXIT_MISUSE: u8 = 2;
 /// Tells a script that a write may have taken effect.
 const EXIT_OUTCOME_UNKNOWN: u8 = 3;

@@ -1,4 +1,7 @@
-//! Shows users' bytes without letting them act on a terminal or forge a line.
+//! Prints keys, values and names safely.
+//!
+//! They are users' bytes, so they may hold escape sequences that act on a terminal, or newlines that forge a line of
+//! output. Whatever a command shows of them as text goes through here.
 
 use std::fmt::Write;
 

@@ -1,4 +1,7 @@
-//! The command line. Its names are a contract.
+//! The command line. Scripts depend on its names, and its doc comments are the text of `--help`.
+//!
+//! The list of commands is here, with the flags of most. [`records`], [`members`], [`security`], [`bench`](mod@bench) and
+//! [`drill`] have the others, and [`values`] parses durations, sizes and addresses.
 
 mod bench;
 mod drill;

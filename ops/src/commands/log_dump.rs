@@ -1,4 +1,4 @@
-//! `log dump`.
+//! `log dump`: lists the entries and local records in a stopped node's log.
 
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! `member`: who is in the group.
+//! `member`: lists, adds, removes, promotes and moves the group's members.
 
 use std::io::{self, Write};
 

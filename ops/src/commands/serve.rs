@@ -1,3 +1,5 @@
+//! `serve`: turns the settings into a node's configuration, and runs that node until a signal stops it.
+
 use std::net::ToSocketAddrs;
 
 use anyhow::ensure;
@@ -11,7 +13,7 @@ use crate::logging;
 use crate::process::signals::StopSignals;
 use crate::process::threads;
 
-/// The other cores are for the jobs that use the disk.
+/// The threads for clients and for consensus take only some cores. The rest are for jobs that use the disk.
 pub const CORES_PER_CLIENT_THREAD: usize = 2;
 pub const CORES_PER_CONSENSUS_THREAD: usize = 4;
 
@@ -31,7 +33,7 @@ fn spare_descriptors() -> anyhow::Result<usize> {
     Ok(usize::try_from(limit - RESERVED_DESCRIPTORS).unwrap_or(usize::MAX))
 }
 
-/// One that does not resolve is left for the port to refuse.
+/// An address that does not resolve gives `false`. Binding it fails later, with a better message.
 fn is_beyond_loopback(address: &str) -> bool {
     address.to_socket_addrs().is_ok_and(|mut found| found.any(|one| !one.ip().to_canonical().is_loopback()))
 }
@@ -88,7 +90,7 @@ pub async fn run(arguments: Serve) -> anyhow::Result<()> {
     logging::start(&arguments.name, arguments.log_format)?;
     umask(Mode::RWXG | Mode::RWXO);
     let result = serve(&arguments, threads::background_runtime("clients", CORES_PER_CLIENT_THREAD)?).await;
-    // Whatever reads these lines can then read the last one too.
+    // `main` would print the error as plain text, which a reader of JSON lines could not parse.
     if let (Err(error), LogFormat::Json) = (&result, arguments.log_format) {
         tracing::error!("stop: {error}");
         std::process::exit(1);

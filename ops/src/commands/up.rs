@@ -1,4 +1,6 @@
-//! Three `serve` processes on loopback, to try things on.
+//! `up`: three `serve` processes on loopback, to try things on.
+//!
+//! They are separate processes so that a user can kill one and watch the others carry on.
 
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
@@ -53,7 +55,7 @@ async fn supervise(arguments: &Up, nodes: &mut Vec<Process>) -> anyhow::Result<(
         command.extend(
             ["--listen", &endpoint, "--peer-listen", &address(node, 1), "--peers", &peers].map(Into::into),
         );
-        // The other variables reach the nodes, but these can only be meant for a single one.
+        // The nodes inherit the user's settings, except those that cannot be right for all three.
         let mut child = Command::new(&program);
         let own =
             ["config", "advertise", "peer-advertise", "priority", "require-client-cert"].map(String::from);
@@ -98,7 +100,8 @@ async fn next_exit(nodes: &mut [Process]) -> (usize, std::io::Result<ExitStatus>
 
 async fn all_have_a_master(clients: &[Client]) {
     loop {
-        // Waiting first lets a node find its port taken before whoever has it is mistaken for that node.
+        // Another program may hold a node's port and answer in its place. Sleep first, so that the node has time to
+        // fail and be reported.
         sleep(START_POLL).await;
         if join_all(clients.iter().map(Client::health)).await.iter().all(Result::is_ok) {
             return;

@@ -1,4 +1,4 @@
-//! The process's allocator. The C library's would take a sixth of a busy node's time.
+//! The process uses mimalloc, because the C library's allocator would take a sixth of a busy node's time.
 
 use std::ffi::c_long;
 

@@ -1,3 +1,7 @@
+//! The signals that ask a command to stop.
+//!
+//! SIGHUP is not among them, because catching it would undo `nohup`.
+
 use std::io;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};

@@ -7,7 +7,8 @@ use std::{io, thread};
 
 use tokio::runtime::{Builder, Handle, Runtime};
 
-/// One with a thread for each so many cores. With only one, that is whichever thread blocks on it.
+/// A runtime with one thread for every `cores_per_thread` cores. If that makes one, it uses the thread that blocks
+/// on it.
 pub fn runtime(name: &str, cores_per_thread: usize) -> io::Result<Runtime> {
     let mut builder = match thread::available_parallelism().map_or(1, |cores| cores.get() / cores_per_thread)
     {

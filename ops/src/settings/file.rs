@@ -14,7 +14,7 @@ use crate::lines::Lines;
 
 const MAX_BYTES: u64 = 1 << 20;
 
-/// As UTF-8 with LF, and with each line under its own number.
+/// The file as UTF-8 with LF endings. Each line keeps its number, for the parser's errors.
 fn text_of(path: &Path) -> anyhow::Result<String> {
     let unreadable = |error| anyhow!("cannot read {}: {error}", path.display());
     let file = File::open(path).map_err(unreadable)?.take(MAX_BYTES + 1);

@@ -1,7 +1,7 @@
 //! Where `serve` gets each setting: from its flag, else its variable, else the file, else its default.
 //!
 //! The flags are the only list of settings. A variable or a key becomes the flag's text, so all three are
-//! read by the same parser.
+//! read by the same parser. [`mod@file`] reads the file.
 
 mod file;
 
@@ -24,7 +24,7 @@ const CONFIG: &str = "config";
 
 struct Given {
     text: OsString,
-    /// As an error or `config check` names it.
+    /// The flag, the variable or the file, as an error or `config check` names it.
     source: String,
 }
 

@@ -1,4 +1,6 @@
 //! The directory that a backup or a restore fills.
+//!
+//! A command that fails must not leave something that looks complete, and must not remove what it did not create.
 
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
@@ -7,7 +9,7 @@ use std::{fs, io};
 use anyhow::{anyhow, bail};
 use matchpoint_engine::disk::{Disk, OsDisk};
 
-/// An empty volume is not always an empty directory.
+/// File systems and tools put these in a directory that its user thinks of as empty.
 const IGNORED: [&str; 4] = ["lost+found", ".DS_Store", ".gitkeep", ".keep"];
 
 /// Creates a file that only its owner can read, as the engine's are.
@@ -15,7 +17,7 @@ pub fn create_private(path: &Path) -> io::Result<fs::File> {
     fs::File::options().write(true).create_new(true).mode(0o600).open(path)
 }
 
-/// Unless it is kept, it removes what the command created, and nothing else.
+/// Dropping it removes what the command has created, unless [`keep`](Self::keep) was called.
 pub struct Destination {
     path: PathBuf,
     /// The directories that did not exist, the innermost first.
@@ -49,7 +51,8 @@ impl Destination {
         Ok(destination)
     }
 
-    /// Takes on these names, once no other process can be writing them. They are removed in this order.
+    /// Marks these names for removal after a failure, in this order. Call it only once no other process can be
+    /// writing them.
     pub fn own(&mut self, names: &'static [&'static str]) {
         self.owned = names;
     }

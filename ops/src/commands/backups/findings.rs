@@ -39,7 +39,8 @@ impl fmt::Display for Finding {
     }
 }
 
-/// A fault's own advice is to start a node again, which does not suit a command that runs none.
+/// The engine's message for an I/O error says to start the node again. These commands run no node, so this gives
+/// other advice.
 pub fn explain(fault: Fault) -> anyhow::Error {
     match fault {
         Fault::Io { action, path, cause } => {

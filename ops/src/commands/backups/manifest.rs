@@ -39,7 +39,7 @@ pub struct Manifest {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
-    /// Within the backup.
+    /// The path within the backup's directory.
     pub path: String,
     pub bytes: u64,
     pub checksum: u32,

@@ -1,4 +1,9 @@
-//! Backups: taking one, restoring it and verifying it. `docs/backup.md` gives the format.
+//! The commands [`backup`], [`restore`] and [`verify`], and what they share.
+//!
+//! - [`manifest`] lists a backup's files with their checksums.
+//! - [`snapshot`] reads a backup that came as one file, through etcd's API.
+//! - [`destination`] is the directory being filled, which is cleaned up after a failure.
+//! - [`findings`] describes a damaged file.
 
 pub mod backup;
 mod destination;

@@ -20,7 +20,7 @@ use crate::text::{counted, escape_controls};
 
 #[derive(Default)]
 struct Report {
-    /// Of the last checkpoint, if that can be read.
+    /// The revision of the last checkpoint, if that can be read.
     revision: Option<u64>,
     counts: Verified,
     findings: Vec<Finding>,
@@ -100,7 +100,7 @@ fn check_snapshot(path: &Path) -> anyhow::Result<Report> {
 
 const DATA_DIRECTORY: &str = "data directory";
 
-/// Returns what kind of thing `path` is, too.
+/// Also returns a noun for what `path` turned out to be.
 fn check(path: &Path) -> anyhow::Result<(&'static str, Report)> {
     if path.is_file() {
         return Ok(("snapshot", check_snapshot(path)?));
@@ -148,7 +148,7 @@ pub fn run(Verify { path, json }: Verify) -> anyhow::Result<()> {
         findings.iter().map(|finding| escape_controls(&finding.to_string())).collect()
     };
     let printed = lines.iter().try_for_each(|line| writeln!(io::stdout(), "{line}"));
-    // A reader that has left must not turn faults into success.
+    // `main` treats a closed pipe as success, which would hide the faults. So ignore the error.
     if findings.is_empty() {
         return Ok(printed?);
     }

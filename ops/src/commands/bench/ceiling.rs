@@ -17,7 +17,7 @@ use tower::service_fn;
 
 use crate::process::signals::StopSignals;
 
-/// As `bench` puts by default.
+/// A value of the size that `bench` puts by default.
 const VALUE: &[u8] = &[0; 256];
 const HEADER: Option<ResponseHeader> =
     Some(ResponseHeader { cluster_id: u64::MAX, member_id: u64::MAX, revision: 1, raft_term: 1 });

@@ -1,4 +1,9 @@
 //! `bench`: loads a group or an etcd cluster, and reports throughput and latency.
+//!
+//! - [`workload`] chooses the operations and their keys, and [`pace`] when each starts.
+//! - [`target`] makes an operation in either API, with the transfers in [`bank`].
+//! - [`report`] prints the result.
+//! - [`ceiling`] is a server that stores nothing, to compare with.
 
 mod bank;
 pub mod ceiling;
@@ -23,7 +28,7 @@ use crate::process::signals::StopSignals;
 use crate::progress::Progress;
 use crate::text::remark;
 
-/// Within etcd's default limits for a transaction.
+/// The size of a transaction that loads the keys before a run. It is within etcd's default limits.
 const LOAD_KEYS: u32 = 100;
 const LOAD_BYTES: u32 = 1 << 20;
 const CONCURRENT_LOADS: usize = 8;

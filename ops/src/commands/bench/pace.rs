@@ -17,13 +17,13 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub struct Tally {
-    /// Of the operations that started within the measured time and succeeded.
+    /// The latencies of the operations that started within the measured time and succeeded.
     pub latencies_us: Histogram<u64>,
     /// Also counts those that were under way when the warm-up ended, since they take some of the measured time.
     pub completed: u64,
     /// The measured time, and the wait for its last operation.
     pub elapsed: Duration,
-    /// These two include the warm-up.
+    /// The failures include those of the warm-up.
     pub failures: u64,
     pub first_failure: Option<String>,
 }

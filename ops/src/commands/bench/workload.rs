@@ -13,7 +13,7 @@ use crate::arguments::{Bench, Workload};
 const DEFAULT_KEYS: u32 = 100_000;
 const DEFAULT_ACCOUNTS: u32 = 100;
 const SCAN_RECORDS: u32 = 100;
-/// As in YCSB.
+/// The skew of the popular keys, as in YCSB.
 const ZIPF_EXPONENT: f64 = 0.99;
 /// Odd, so that multiplying by it permutes the numbers of [`KEY_BITS`].
 const SCATTER: u64 = 0x9e_3779_b97f;
@@ -23,9 +23,9 @@ const NOISE_BYTES: usize = 4 << 20;
 
 pub enum Operation {
     Put(Bytes),
-    /// With whether the key is sure to exist.
+    /// A key, and whether it is sure to exist.
     Get(Bytes, bool),
-    /// So many records from this key on.
+    /// The first key, and how many records to read.
     Scan(Bytes, u32),
     GetAndPut(Bytes),
     Transfer([Bytes; 2]),
@@ -33,7 +33,7 @@ pub enum Operation {
 
 pub struct Plan {
     pub workload: Workload,
-    /// Of all the run's keys.
+    /// The prefix of all the run's keys.
     pub prefix: String,
     /// The keys with a lower index are written before the run.
     pub loaded: u64,

@@ -25,7 +25,7 @@ const BUFFER_BYTES: usize = 256 << 10;
 struct Output {
     name: String,
     file: BufWriter<File>,
-    /// The file's name while it is incomplete, under which it is removed on a failure, and its last.
+    /// The file's temporary name, under which it is removed after a failure, and its final name.
     renaming: Option<(TempPath, PathBuf)>,
     is_stdout: bool,
 }
@@ -34,7 +34,7 @@ fn stdout() -> io::Result<File> {
     Ok(io::stdout().as_fd().try_clone_to_owned()?.into())
 }
 
-/// As `/dev/stdout` does.
+/// Whether the path leads to standard output, as `/dev/stdout` does.
 fn names_stdout(path: &Path) -> bool {
     let identity = |found: fs::Metadata| (found.dev(), found.ino());
     let ours = stdout().and_then(|file| file.metadata()).map(identity);
@@ -93,7 +93,7 @@ impl Output {
 struct Summary {
     revision: u64,
     keys: u64,
-    /// Of the keys and values.
+    /// The size of the keys and values.
     bytes: u64,
 }
 

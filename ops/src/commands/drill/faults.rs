@@ -15,7 +15,7 @@ use crate::arguments::DrillName;
 const STRANDING_TIMEOUT: Duration = Duration::from_secs(2);
 const FILLER_PREFIX: &str = "filler/";
 const FILLER_BYTES: usize = 128 << 10;
-/// Many times what the smallest disk holds.
+/// Fillers of this number are many times what a drill's disk holds, so a drill that needs more has failed.
 const MAX_FILLERS: usize = 4000;
 
 impl DrillName {

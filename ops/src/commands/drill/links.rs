@@ -1,5 +1,7 @@
-//! Partitions without root. Each node dials each other through a relay of its own, which can hold back what
-//! flows either way. As on a real network, nothing is refused: what was held arrives late.
+//! Network partitions that need no root.
+//!
+//! Each node reaches each other node through a relay of its own, which can hold back the bytes of either direction. As on
+//! a real network, a cut link refuses nothing: what was held back arrives when the link is mended.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -13,7 +15,7 @@ use tokio::task::JoinSet;
 
 const BUFFER_BYTES: usize = 64 << 10;
 
-/// From one node to another.
+/// The indexes of the sending node and the receiving node.
 pub type Direction = (usize, usize);
 type Cuts = watch::Receiver<BTreeSet<Direction>>;
 

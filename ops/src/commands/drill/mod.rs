@@ -1,4 +1,9 @@
-//! `drill`: a scratch group of real processes, a checked workload, one fault, and a verdict.
+//! `drill`: breaks a scratch group of real processes under load, and checks that the group keeps its promises.
+//!
+//! - [`scratch`] runs the three nodes, and [`links`] can cut the connections between them.
+//! - [`workload`] writes and reads meanwhile, and counts lost writes and stale reads.
+//! - [`faults`] has the steps of each drill. Those of [`transfer`] can also run on a live group.
+//! - [`timeline`] records what happened, for the report.
 
 mod faults;
 mod links;
@@ -183,7 +188,7 @@ pub async fn run(arguments: Drill) -> anyhow::Result<()> {
             false => on_scratch_group(name, &arguments, &mut signals).await?,
         };
         failed.extend((!report.broken.is_empty()).then(|| report.name.clone()));
-        // A reader that has left must not turn a failure into a success.
+        // `main` treats a closed pipe as success, which would hide a failed drill. So ignore the error.
         _ = writeln!(io::stdout(), "{}", if arguments.json { report.to_json() } else { report.to_text() });
     }
     ensure!(failed.is_empty(), "a promise was broken in {}", failed.join(", "));

@@ -42,7 +42,8 @@ pub async fn until<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> 
     bail!("{PATIENCE:?} passed without {what}")
 }
 
-/// A socket that is bound but does not listen keeps its port from being given out, while a node can still take it.
+/// Another process could take a node's port while the node is down. A socket that is bound but does not listen keeps
+/// the system from giving the port out, and still lets the node bind it.
 fn reserve() -> std::io::Result<(TcpSocket, SocketAddr)> {
     let socket = TcpSocket::new_v4()?;
     socket.set_reuseaddr(true)?;
@@ -124,7 +125,7 @@ impl Scratch {
         })
     }
 
-    /// The user's own settings are meant for real nodes, so none is passed on.
+    /// The user's `MATCHPOINT_` variables are meant for real nodes, so a scratch node gets no variables.
     pub fn start(&mut self, node: usize) -> anyhow::Result<()> {
         let mut command = Command::new(std::env::current_exe()?);
         command

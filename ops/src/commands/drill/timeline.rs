@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 /// A group that flaps could log without end.
 const MAX_EVENTS: usize = 2000;
-/// The first words of the nodes' lines that tell the story.
+/// Only the nodes' log lines that start with one of these go into the timeline.
 const TOPICS: [&str; 10] = [
     "election:",
     "contact:",
@@ -40,7 +40,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Timeline {
-    /// Forgets the group's formation.
+    /// Resets the clock and drops the events so far, which only show the group forming.
     pub fn restart(&self) {
         *lock(&self.0) = (Instant::now(), Vec::new());
     }

@@ -1,4 +1,7 @@
-//! Writers that remember what was acknowledged, and a reader on each node that must never fall behind it.
+//! The load of a drill, and its checks.
+//!
+//! Writers record each write that was acknowledged. A reader on each node checks that it never misses one of those, and
+//! at the end every node must have them all.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,7 +19,7 @@ const DATABASE: &str = matchpoint_client::DEFAULT_DATABASE;
 const WRITERS: usize = 4;
 /// Each client waits this long between calls, which is as fine as a pause is measured.
 const THINK_TIME: Duration = Duration::from_millis(5);
-/// So many more acknowledgements show that the group is at work.
+/// The group counts as making progress once it has acknowledged this many more writes.
 const PROGRESS_WRITES: usize = 100;
 
 #[derive(Default)]
@@ -25,7 +28,7 @@ pub struct Tally {
     pub lost_writes: usize,
     pub reads: u64,
     pub stale_reads: u64,
-    /// Of the writers, which may use any node.
+    /// The writers' requests that failed, although a writer may use any node.
     pub failed_requests: u64,
     /// The longest time in which no write was acknowledged.
     pub unavailable: Duration,
@@ -42,7 +45,7 @@ struct Books {
 
 #[derive(Default)]
 struct Shared {
-    /// Of every key.
+    /// The prefix of every key.
     prefix: String,
     books: Mutex<Books>,
     is_stopping: AtomicBool,
@@ -128,7 +131,8 @@ impl Workload {
         until("writes being acknowledged", async || (count() >= goal).then_some(())).await
     }
 
-    /// Puts one key through `direct`, whose durability is local. That is a promise only if the writers' is local too.
+    /// Gives a master that is cut off a write to roll back, through `direct`, whose durability is local. Losing it
+    /// counts as a lost write only if the writers' durability is local too.
     pub async fn strand(&self, direct: &Database) {
         let key = format!("{}stranded", self.shared.prefix);
         if direct.put(&key, &key).await.is_ok() && self.is_local {

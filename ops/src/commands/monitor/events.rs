@@ -67,7 +67,7 @@ pub async fn run(Events { data_dir, limit, since, topic, follow, connection }: E
     if let Some(dir) = data_dir {
         return Ok(print(&[read_directory(&dir, &request)?], limit, connection.json)?);
     }
-    // Each node's clock is its own, so each has its own place, and is asked by itself.
+    // The nodes' clocks differ, so keep a separate time to resume from for each, and ask each by itself.
     let client = connection.client()?;
     let mut nodes: Vec<_> = connection
         .endpoints()

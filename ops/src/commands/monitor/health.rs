@@ -24,7 +24,7 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
         true => answers.iter().map(row).collect::<Value>().to_string(),
         false => answers.iter().map(line).collect::<Vec<_>>().join("\n"),
     };
-    // The exit code is the answer, with or without a reader.
+    // The exit code is the answer, so a closed pipe must not change it.
     _ = writeln!(io::stdout(), "{text}");
     ensure!(answers.iter().all(|(_, error)| error.is_none()), "not every endpoint is healthy");
     Ok(())

@@ -21,7 +21,7 @@ use crate::text::{escape_controls, remark, table};
 #[derive(Default)]
 struct Totals<'a> {
     active_bytes: u64,
-    /// Of the active files, what they cannot do without.
+    /// The bytes of the active files that are still needed.
     live_bytes: u64,
     reserved_bytes: u64,
     /// The reserved bytes that some holder keeps.
@@ -66,7 +66,7 @@ fn state(file: &FileSpace) -> &'static str {
     }
 }
 
-/// As of the last checkpoint.
+/// Reads a stopped node's directory, as of its last checkpoint.
 fn inspect(path: &Path) -> anyhow::Result<NodeSpace> {
     let (directory, identity) = DataDirectory::lock_existing(Arc::new(OsDisk::new(path)))?;
     let disk = directory.disk();

@@ -66,7 +66,7 @@ fn role(status: &NodeStatus) -> &'static str {
         Role::ReadReplica => "read-replica",
         Role::Replica => "replica",
         Role::Candidate => "candidate",
-        // It may have been replaced already, and two masters in one table would mislead.
+        // A master without a quorum may have been replaced already, and two masters in one table would mislead.
         Role::Master if status.master.is_none() => "isolated",
         Role::Master => "master",
     }

@@ -1,4 +1,4 @@
-//! `watch`.
+//! `watch`: prints each change of a key, or of every key with a prefix, until a signal stops it.
 
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStringExt;

@@ -18,7 +18,7 @@ use crate::arguments::{CA_VALIDITY, Certs, NodeHosts};
 use crate::text::table;
 
 const CA: &str = "ca";
-/// For machines whose clocks are behind.
+/// A certificate is valid from this long ago, so that a machine whose clock is behind accepts it.
 const BACKDATING: Duration = Duration::from_secs(60 * 60);
 const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 
@@ -33,7 +33,7 @@ fn paths(dir: &Path, name: &str) -> [PathBuf; 2] {
     ["crt", "key"].map(|extension| dir.join(format!("{name}.{extension}")))
 }
 
-/// A node that reads the file meanwhile sees all of the old one, or all of the new.
+/// Replaces the file atomically, since a running node may read it at any time.
 fn save(path: &Path, text: &str, mode: u32) -> anyhow::Result<()> {
     let write = || -> io::Result<()> {
         let dir = std::path::absolute(path)?.with_file_name("");
@@ -94,7 +94,7 @@ fn authority(dir: &Path) -> anyhow::Result<(Issuer<'static, KeyPair>, bool)> {
 }
 
 impl Order {
-    /// A client's is a user's name, and a node's must not pass for one.
+    /// A client's common name is the name of a user, so a node's must never look like one.
     fn common_name(&self) -> String {
         if self.hosts.is_some() { format!("Matchpoint node {}", self.name) } else { self.name.clone() }
     }

@@ -27,7 +27,7 @@ impl Selection {
     }
 }
 
-/// In the terms that `role revoke` takes.
+/// Describes a range in the terms that `role revoke` takes.
 fn describe_keys(keys: &matchpoint_client::v1::Range) -> String {
     let (start, is) = (escape(&keys.start), |other: Keys| other.of(&keys.database) == *keys);
     match &keys.end {

@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 use super::pages::Pages;
 use crate::progress::Progress;
 
-/// So many leases are asked about at once.
+/// How many leases are asked about at once.
 const MAX_QUESTIONS: usize = 64;
 
 fn everything() -> RangeRequest {
@@ -27,7 +27,7 @@ pub async fn count(client: &Client) -> Result<(ResponseHeader, u64), Error> {
 
 #[derive(Default)]
 pub struct Fingerprint {
-    /// Of all but each key's `mod_revision`.
+    /// The hash of everything but the keys' `mod_revision`, which a copy may not be able to keep.
     contents: Sha256,
     mod_revisions: Sha256,
 }

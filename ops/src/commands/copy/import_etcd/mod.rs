@@ -2,6 +2,8 @@
 //!
 //! The source is read to its end before the group is touched. The keys are then written in the order of
 //! their revisions, which a new group can therefore give them again.
+//!
+//! [`pages`] and [`contents`] read a store, and [`spool`] sorts its keys on the local disk.
 
 mod contents;
 mod pages;

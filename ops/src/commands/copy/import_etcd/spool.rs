@@ -12,7 +12,7 @@ use prost::Message;
 const BATCH_BYTES: usize = 1 << 20;
 const BATCH_KEYS: usize = 4096;
 
-/// The only memory that a key takes.
+/// Where a key is in the file. Nothing else of a key stays in memory.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Slot {
     mod_revision: i64,

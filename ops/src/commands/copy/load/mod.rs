@@ -1,4 +1,4 @@
-//! `load`: JSON Lines into a running group.
+//! `load`: writes a file of JSON Lines to a running group, many keys in each transaction. [`pair`] parses a line.
 
 mod pair;
 

@@ -1,6 +1,8 @@
 //! `txn`: transactions, a command on each line.
 //!
-//! Only `commit` commits, so input that is cut short writes nothing. From a pipe, the first error ends all.
+//! Only `commit` commits, so input that is cut short writes nothing. From a pipe, the first error ends the run.
+//!
+//! [`words`] splits a line, and [`command`] parses the words.
 
 mod command;
 mod words;
@@ -42,7 +44,7 @@ impl Shell {
     }
 
     fn print(&self, text: impl std::fmt::Display, object: serde_json::Value) -> anyhow::Result<()> {
-        // A reader that has left must not pass for a transaction that committed.
+        // `main` treats a closed pipe as success, which here would suggest that the transaction has committed.
         let printed =
             if self.as_json { writeln!(io::stdout(), "{object}") } else { writeln!(io::stdout(), "{text}") };
         printed.map_err(|error| anyhow!("cannot write standard output: {error}"))

@@ -10,7 +10,7 @@
 //! | [`lines`] | Reads lines of text, in any common encoding |
 //! | [`results`], [`text`], [`progress`] | Print results, users' bytes and progress bars |
 //! | [`logging`] | A node's log |
-//! | [`process`] | The allocator, threads and signals |
+//! | [`process`] | The allocator, threads, signals and child processes |
 
 mod arguments;
 mod commands;

@@ -11,7 +11,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 use crate::arguments::{LogFormat, Protection, Role, Serve, Tls};
 use crate::logging;
 use crate::process::signals::StopSignals;
-use crate::process::threads;
+use crate::process::{supervision, threads};
 
 /// The threads for clients and for consensus take only some cores. The rest are for jobs that use the disk.
 pub const CORES_PER_CLIENT_THREAD: usize = 2;
@@ -87,6 +87,7 @@ pub fn config(arguments: &Serve) -> anyhow::Result<Config> {
 }
 
 pub async fn run(arguments: Serve) -> anyhow::Result<()> {
+    supervision::end_with_supervisor()?;
     logging::start(&arguments.name, arguments.log_format)?;
     umask(Mode::RWXG | Mode::RWXO);
     let result = serve(&arguments, threads::background_runtime("clients", CORES_PER_CLIENT_THREAD)?).await;

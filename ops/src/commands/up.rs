@@ -12,11 +12,12 @@ use anyhow::{anyhow, bail};
 use futures_util::future::{join_all, select_all};
 use matchpoint_client::Client;
 use rustix::process::{Pid, Signal, kill_process};
-use tokio::process::{Child, Command};
+use tokio::process::Child;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::arguments::{DEFAULT_PORT, Up};
 use crate::process::signals::StopSignals;
+use crate::process::supervision::{Variables, node_command};
 use crate::settings::variable;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
@@ -56,7 +57,7 @@ async fn supervise(arguments: &Up, nodes: &mut Vec<Process>) -> anyhow::Result<(
             ["--listen", &endpoint, "--peer-listen", &address(node, 1), "--peers", &peers].map(Into::into),
         );
         // The nodes inherit the user's settings, except those that cannot be right for all three.
-        let mut child = Command::new(&program);
+        let mut child = node_command(&program, Variables::Inherited);
         let own =
             ["config", "advertise", "peer-advertise", "priority", "require-client-cert"].map(String::from);
         let tls = ["ca", "cert", "key"]

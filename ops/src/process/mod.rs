@@ -1,5 +1,10 @@
-//! How this process uses the operating system: its [`allocator`], its [`threads`] and the [`signals`] that stop it.
+//! How this process uses the operating system.
+//!
+//! - [`allocator`] and [`threads`] are tuned for a busy node.
+//! - [`signals`] lets a command stop in an orderly way.
+//! - [`supervision`] ends the nodes of `up` and `drill` when that command cannot.
 
 pub mod allocator;
 pub mod signals;
+pub mod supervision;
 pub mod threads;

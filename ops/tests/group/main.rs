@@ -22,6 +22,7 @@ mod maintenance;
 mod members;
 mod native;
 mod observing;
+mod orphans;
 mod recover;
 mod refusals;
 mod rollback;

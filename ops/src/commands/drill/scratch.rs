@@ -12,11 +12,12 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::TcpSocket;
-use tokio::process::{Child, Command};
+use tokio::process::Child;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::links::Links;
 use super::timeline::Timeline;
+use crate::process::supervision::{Variables, may_freeze, node_command};
 
 pub const NODES: [usize; 3] = [0, 1, 2];
 /// No step of a drill may take longer.
@@ -127,13 +128,9 @@ impl Scratch {
 
     /// The user's `MATCHPOINT_` variables are meant for real nodes, so a scratch node gets no variables.
     pub fn start(&mut self, node: usize) -> anyhow::Result<()> {
-        let mut command = Command::new(std::env::current_exe()?);
-        command
-            .arg("serve")
-            .arg("--data-dir")
-            .arg(self.data(node))
-            .args(&self.nodes[node].arguments)
-            .env_clear();
+        let mut command = node_command(&std::env::current_exe()?, Variables::Cleared);
+        may_freeze(&mut command);
+        command.arg("serve").arg("--data-dir").arg(self.data(node)).args(&self.nodes[node].arguments);
         let mut child = command
             .stdin(Stdio::null())
             .stdout(Stdio::null())

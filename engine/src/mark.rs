@@ -193,6 +193,6 @@ marks! {
     ConnectionLimitReached = "connection_limit_reached",
     /// A port that other machines can reach has no TLS.
     PortWithoutTls = "port_without_tls",
-    /// Other machines can reach the client port, and authentication is off.
+    /// Authentication is off, and the client port does not require a certificate.
     AccessOpen = "access_open",
 }

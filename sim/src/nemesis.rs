@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use matchpoint_engine::Mark;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
+use crate::clock;
 use crate::settings::{Settings, millis};
-use crate::world::{Crash, World, name};
-use crate::{clock, trace};
+use crate::trace::{self, Activity, Source};
+use crate::world::{Crash, World};
 
 macro_rules! faults {
     ($($(#[$doc:meta])* $name:ident,)*) => {
@@ -65,17 +67,42 @@ faults! {
     ChangeMembers,
 }
 
-/// Events after which a crash is worth having: the text, what it starts, and one in how many is taken.
-const CRASH_TRIGGERS: [(&str, &str, u32); 9] = [
-    ("cleaner: moved", "cleaning", 12),
-    ("purge: through", "head truncation", 12),
-    ("restore: receiving", "a restore", 3),
-    (" has file ", "a restore", 100),
-    ("start: opening the directory again", "a swap", 2),
-    ("until its group has healed it", "a rejoin", 2),
-    ("formation: group", "a rejoin", 8),
-    ("rejoin: ", "a rejoin", 3),
-    (" members: ", "a change of members", 4),
+/// An event that shows a node to be in the middle of something, so that a crash soon after is worth having.
+struct CrashTrigger {
+    marks: &'static [Mark],
+    activity: Activity,
+    /// One in so many of these events leads to a crash.
+    odds: u32,
+}
+
+const CRASH_TRIGGERS: [CrashTrigger; 9] = [
+    CrashTrigger { marks: &[Mark::FilesCleaned], activity: Activity::Cleaning, odds: 12 },
+    CrashTrigger { marks: &[Mark::LogPurged], activity: Activity::HeadTruncation, odds: 12 },
+    CrashTrigger { marks: &[Mark::RestoreReceiving], activity: Activity::Restore, odds: 3 },
+    CrashTrigger { marks: &[Mark::RestoreFileSent], activity: Activity::Restore, odds: 100 },
+    CrashTrigger { marks: &[Mark::Reopening], activity: Activity::Swap, odds: 2 },
+    CrashTrigger { marks: &[Mark::AwaitingRejoin], activity: Activity::Rejoin, odds: 2 },
+    CrashTrigger { marks: &[Mark::Formed], activity: Activity::Rejoin, odds: 8 },
+    CrashTrigger {
+        marks: &[Mark::FilesSetAside, Mark::RejoinAdvanced, Mark::Rejoined],
+        activity: Activity::Rejoin,
+        odds: 3,
+    },
+    CrashTrigger {
+        marks: &[
+            Mark::MemberAdded,
+            Mark::JoinAdvanced,
+            Mark::MemberRemoved,
+            Mark::MemberPromoted,
+            Mark::MemberMoved,
+            Mark::AddressRecorded,
+            Mark::MemberAnswersElsewhere,
+            Mark::ProtocolAgreed,
+            Mark::SettingOverruled,
+        ],
+        activity: Activity::MemberChange,
+        odds: 4,
+    },
 ];
 
 /// What is to be put right later. A new fault of the same kind postpones it.
@@ -195,21 +222,21 @@ impl Nemesis {
         let mut events = Vec::new();
         self.seen_events = trace::visit_new(self.seen_events, |event| events.push(event.clone()));
         for event in events {
-            let Some(node) = trace::node_of(&event) else { continue };
-            // A replica says at syncup that it will roll back, a round trip before it does.
-            if event.contains(", roll back ")
-                && event.contains(&format!(" syncup: replica {} ", name(node)))
+            let Source::Node(node) = event.source else { continue };
+            // A replica logs its plan a round trip before it rolls back. The master logs the same plan.
+            if event.is(Mark::RollbackPlanned)
+                && event.is_about(node)
                 && self.faults.contains(&Fault::CrashInRollback)
                 && self.rng.random_ratio(2, 3)
             {
                 self.crash_within(world, node, 5);
             }
-            if let Some(&(_, work, odds)) = CRASH_TRIGGERS.iter().find(|(text, ..)| event.contains(text))
+            if let Some(trigger) = CRASH_TRIGGERS.iter().find(|trigger| event.is_any(trigger.marks))
                 && self.faults.contains(&Fault::CrashInUpkeep)
-                && self.rng.random_ratio(1, odds)
+                && self.rng.random_ratio(1, trigger.odds)
             {
                 self.crash_within(world, node, 12);
-                world.label_next_crash(node, work);
+                world.label_next_crash(node, trigger.activity);
             }
         }
     }

@@ -5,9 +5,10 @@ use std::time::Duration;
 use crate::checks::{Checked, Invariant, Violation};
 use crate::nemesis::Nemesis;
 use crate::settings::Settings;
-use crate::trace::Counters;
+
+use crate::clock;
+use crate::trace::{self, Counters, Event, Source};
 use crate::world::World;
-use crate::{clock, trace};
 
 const STACK_BYTES: usize = 16 << 20;
 
@@ -15,7 +16,7 @@ pub struct Report {
     pub trace_hash: u64,
     pub simulated: Duration,
     pub counters: Counters,
-    pub events: Vec<String>,
+    pub events: Vec<Event>,
     pub violation: Option<Violation>,
 }
 
@@ -39,7 +40,7 @@ pub fn run(settings: Settings, scenario: impl FnOnce(&mut World) -> Checked + Se
     let play = move || {
         clock::set(Duration::ZERO);
         trace::begin();
-        trace::record("--", format_args!("{settings:?}"));
+        trace::record(Source::World, format_args!("{settings:?}"));
         let mut world = World::new(settings);
         let outcome = catch_unwind(AssertUnwindSafe(|| scenario(&mut world).and_then(|()| world.finish())));
         let violation = match trace::panic() {

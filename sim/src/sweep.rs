@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::Arguments;
 use crate::run::Report;
-use crate::trace::Counters;
+use crate::trace::{self, Counters};
 
 /// A sweep stops after this many failed seeds.
 const MAX_FAILURES: u64 = 10;
@@ -118,7 +118,7 @@ fn print(seed: u64, report: &Report, arguments: &Arguments) -> io::Result<()> {
 
 pub fn describe_failure(seed: u64, report: &Report) -> Option<String> {
     let violation = report.violation.as_ref()?;
-    let events = report.events[report.events.len().saturating_sub(SHOWN_EVENTS)..].join("\n");
+    let events = trace::format_last(&report.events, SHOWN_EVENTS);
     let advice = replay_advice(seed);
     Some(format!(
         "\nseed {seed} broke the invariant that {violation}\nthe last events:\n{events}\n{advice}\n"

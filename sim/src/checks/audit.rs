@@ -8,7 +8,7 @@ use matchpoint_syncup::Period;
 use matchpoint_vlsn::{Lsn, OrNone, Vlsn};
 
 use super::{Checked, Invariant};
-use crate::world::name;
+use crate::trace::name;
 
 /// Returns the start markers of the periods that enclose another.
 pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk) -> Checked<Vec<Lsn>> {

@@ -14,7 +14,7 @@ use super::model::State;
 use super::records::Records;
 use super::{Checked, Invariant, files};
 use crate::clock;
-use crate::world::name;
+use crate::trace::name;
 
 /// One lease. The workload never uses an id twice.
 pub struct CommittedLease {

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Checked, Invariant, Violation};
 use crate::clock;
-use crate::world::name;
+use crate::trace::name;
 
 /// A missing file shows as damage. Anything else that a read of the tree finds is a wrong count.
 pub fn blame(node: usize, fault: &Fault) -> Violation {

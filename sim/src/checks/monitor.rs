@@ -14,8 +14,9 @@ use super::committed::{Committed, detach, pair};
 use super::history::{Operation, check_history};
 use super::horizon::check_horizons;
 use super::{Backup, Checked, Invariant, audit, files};
-use crate::world::name;
-use crate::{clock, trace};
+
+use crate::clock;
+use crate::trace::{self, SimMark, Source, name};
 
 /// Between a start and the end, a node's content is read at every so many revisions.
 const CONTENT_STRIDE: u64 = 8;
@@ -143,7 +144,11 @@ impl Monitor {
         };
         for start in audit::check_log(node, engine, disk)? {
             if self.nested_rollbacks.insert((node, start)) {
-                trace::record(name(node), format_args!("audit: found a nested rollback at LSN {start}"));
+                trace::record_marked(
+                    Source::Node(node),
+                    [SimMark::NestedRollbackFound],
+                    format_args!("audit: found a nested rollback at LSN {start}"),
+                );
             }
         }
         self.check_applied(node, engine, &mut run)?;
@@ -170,7 +175,11 @@ impl Monitor {
         let lost =
             |error| Invariant::NeededFiles.broken(format!("a backup of {} fails: {error}", name(node)));
         if let Some(view) = stepped.map_err(lost)?.flatten() {
-            trace::record(name(node), format_args!("backup: holds revision {}", view.applied().revision));
+            trace::record_marked(
+                Source::Node(node),
+                [SimMark::BackupVerified],
+                format_args!("backup: holds revision {}", view.applied().revision),
+            );
             run.backup = None;
             self.check_content(node, &view, view.applied().revision)?;
         }

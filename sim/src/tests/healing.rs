@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use matchpoint_engine::Config;
 use matchpoint_engine::disk::Disk;
+use matchpoint_engine::{Config, Mark};
 use matchpoint_replication::Role;
 
-use super::{assert_passes, expect, scenario_settings};
+use super::{assert_passes, count_events, expect, scenario_settings};
 use crate::checks::Checked;
 use crate::run::run;
 use crate::settings::{Settings, Workload, millis};
-use crate::world::{Crash, World, name};
+use crate::trace::{Event, Source};
+use crate::world::{Crash, World};
 
 /// Plays on three nodes whose logs are purged soon after they are written.
 fn play(max_disk_bytes: Option<u64>, scenario: impl Fn(&mut World) -> Checked + Sync) {
@@ -48,7 +49,7 @@ impl World {
 
     fn wait_for_a_new_id(&mut self, node: usize) -> Checked {
         self.wait_until("it votes under a new id", |world| world.is_whole())?;
-        expect("it set its files aside", self.count(node, "rejoin: the old files are set aside") == 1)
+        expect("it set its files aside", self.count(node, Mark::FilesSetAside) == 1)
     }
 
     fn flip_in_a_live_file(&mut self, node: usize) {
@@ -62,17 +63,18 @@ impl World {
 fn one_transfer_restores_a_replica_on_a_slow_link_and_resumes_after_it_is_killed() {
     play(None, |world| {
         let (master, replica) = world.leave_a_replica_behind()?;
-        let id = world.count(replica, "formation: group");
+        let id = world.count(replica, Mark::Formed);
         world.slow_down(replica, millis(40));
         world.start(replica);
-        let copied = format!("restore: {} has file", name(replica));
-        world.wait_until("two files arrive", |world| world.count(master, &copied) >= 2)?;
+
+        world.wait_until("two files arrive", |world| {
+            world.count_about(master, Mark::RestoreFileSent, replica) >= 2
+        })?;
         world.crash(replica, Crash::PowerLoss);
         world.start(replica);
         world.wait_for_catch_up(replica, master)?;
-        let begun = format!("restore: the transfer to {} begins", name(replica));
-        expect("one transfer was enough", world.count(master, &begun) == 1)?;
-        expect("it kept its identity", world.count(replica, "formation: group") == id)
+        expect("one transfer was enough", world.count_about(master, Mark::RestoreBegun, replica) == 1)?;
+        expect("it kept its identity", world.count(replica, Mark::Formed) == id)
     });
 }
 
@@ -91,7 +93,7 @@ fn a_replica_with_no_room_for_two_logs_is_restored_even_when_the_group_needs_its
         world.set_free_bytes(replica, Some(free_bytes as usize));
         world.start(replica);
         world.wait_until("writes go on", |world| world.clients.all_got_through())?;
-        expect("it gave up its log", world.count(replica, "space: the outdated log is deleted") == 1)
+        expect("it gave up its log", world.count(replica, Mark::OutdatedLogDeleted) == 1)
     });
 }
 
@@ -125,7 +127,7 @@ fn a_damaged_master_hands_over_and_rejoins() {
         world.wait(Duration::from_secs(2))?;
         world.flip_in_a_live_file(master);
         world.wait_for_a_new_id(master)?;
-        expect("it handed over", world.count(master, "election: handed over to") == 1)?;
+        expect("it handed over", world.count(master, Mark::HandedOver) == 1)?;
         expect("one election was enough", world.master().is_some_and(|(_, new)| new == term + 1))
     });
 }
@@ -141,10 +143,14 @@ fn with_no_healthy_majority_a_damaged_node_keeps_its_files_and_heals_later() {
         let log_bytes = world.disk(damaged).size("log").unwrap();
         world.start(damaged);
         world.wait(Duration::from_secs(8))?;
-        expect(
-            "it says where",
-            world.count(damaged, "damage: memory:/log/manifest is damaged at offset 0") > 0,
-        )?;
+        expect("it says that it cannot rejoin yet", world.count(damaged, Mark::DamageUnrepaired) > 0)?;
+        // The wording is the subject here: the operator has to learn which file is damaged.
+        let names_the_file = |event: &Event| {
+            event.source == Source::Node(damaged)
+                && event.is(Mark::AwaitingRejoin)
+                && event.to_string().contains("memory:/log/manifest is damaged at offset 0")
+        };
+        expect("it says where", count_events(names_the_file) > 0)?;
         expect("it changed nothing", world.disk(damaged).size("log").unwrap() == log_bytes)?;
         world.start(absent);
         world.wait_for_a_new_id(damaged)
@@ -159,12 +165,10 @@ fn an_old_copy_of_a_directory_rejoins_whether_or_not_its_node_has_been_replaced(
         let (copy, id) = (world.disk(node).after_kill(), world.member(node).unwrap().id());
         for _ in 0..2 {
             world.wait_for_writes(node, 20)?;
-            let before = world.count(node, "rejoin: the old files are set aside");
+            let before = world.count(node, Mark::FilesSetAside);
             world.put_back(node, &copy, id);
             world.start(node);
-            world.wait_until("it starts anew", |world| {
-                world.count(node, "rejoin: the old files are set aside") > before
-            })?;
+            world.wait_until("it starts anew", |world| world.count(node, Mark::FilesSetAside) > before)?;
             world.wait_until("it votes under a new id", World::is_whole)?;
         }
         Ok(())
@@ -200,6 +204,6 @@ fn a_small_disk_keeps_taking_overwrites_and_stays_within_its_cap() {
                 world.nodes().all(|node| world.disk(node).size("").unwrap() <= cap_bytes),
             )?;
         }
-        expect("the cleaner made the room", world.count(master, "cleaner: deleted") > 150)
+        expect("the cleaner made the room", world.count(master, Mark::FileDeleted) > 150)
     });
 }

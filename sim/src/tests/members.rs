@@ -26,7 +26,7 @@ fn a_group_of_one_grows_to_two_voters_and_a_read_replica_that_never_stands() {
             let role = world.member(2).unwrap().standing().borrow().role;
             expect(
                 "it has stayed a read replica",
-                role == Role::ReadReplica && world.count(2, "election: standing") == 0,
+                role == Role::ReadReplica && world.count(2, Mark::Candidate) == 0,
             )
         }));
     }
@@ -42,7 +42,7 @@ fn a_member_that_has_just_died_does_not_count_towards_the_quorum_of_a_change() {
             world.crash(dead, Crash::Kill);
             let attempt = world.ask_for(master, Change::Remove(Who::Name(name(healthy))));
             world.wait_until("it answers", |_| attempt.strong_count() == 0)?;
-            expect("it refuses", world.count(master, "operator: denied as CostsQuorum") == 1)?;
+            expect("it refuses", world.count(master, SimMark::ChangeRefusedForQuorum) == 1)?;
             world.wait_for_writes(master, 10)
         })
     };
@@ -61,7 +61,7 @@ fn the_master_is_removed_and_a_replica_moves_while_writes_go_on() {
             world.wait_until("it is back", World::is_whole)?;
             world.wait_for_writes(node, 20)?;
         }
-        expect("the master handed over", world.count(master, "election: handed over") > 0)
+        expect("the master handed over", world.count(master, Mark::HandedOver) > 0)
     });
 }
 
@@ -117,7 +117,9 @@ fn a_recovered_survivor_keeps_every_write_that_it_has_and_fences_the_others_out(
                 world.working_master()?;
                 for node in [1, 2] {
                     world.start(node);
-                    world.wait_until("it stops", |world| world.count(node, "exit: data directory") == 1)?;
+                    world.wait_until("it stops", |world| {
+                        world.count(node, SimMark::ExitedAsSuperseded) == 1
+                    })?;
                 }
                 Ok(())
             },
@@ -135,20 +137,21 @@ fn the_master_with_the_highest_priority_is_removed_while_a_member_is_silent() {
         world.change_member(0, false);
         world.pause(4);
         world.wait_until("it stops", |world| !world.is_running(0))?;
-        expect("one hand-over was enough", world.count(0, "election: handed over") == 1)
+        expect("one hand-over was enough", world.count(0, Mark::HandedOver) == 1)
     }));
 }
 
 #[test]
 fn a_founder_that_is_removed_before_it_hears_of_its_group_stops_and_can_join() {
     assert_passes(run(scenario_settings(3, 0), |world| {
-        world.wait_until("the first founds the group", |world| world.count(0, "formation: group") > 0)?;
+        world.wait_until("the first founds the group", |world| world.count(0, Mark::Formed) > 0)?;
         world.cut(&[2], &[0, 1]);
         let (master, _) = world.working_master()?;
         world.change_member(2, false);
-        world.wait_until("it is removed", |world| world.count(master, "members: n3 is removed") > 0)?;
+        world.wait_until("it is removed", |world| world.count(master, Mark::MemberRemoved) > 0)?;
         world.heal();
-        world.wait_until("it stops", |world| world.count(2, "exit: ") > 0)?;
+        let exits = [SimMark::ExitedAsRemoved, SimMark::ExitedAsStranger];
+        world.wait_until("it stops", |world| exits.into_iter().any(|exit| world.count(2, exit) > 0))?;
         world.start(2);
         world.wait_until("it has joined", World::is_whole)
     }));

@@ -1,5 +1,6 @@
 mod healing;
 mod leases;
+mod marks;
 mod members;
 mod planted;
 mod regressions;
@@ -9,31 +10,35 @@ mod transactions;
 
 use std::time::Duration;
 
-use matchpoint_engine::Config;
 use matchpoint_engine::planted::{Bug, PLANTED};
+use matchpoint_engine::{Config, Mark};
 use matchpoint_node::Timers;
 
 use crate::checks::{Checked, Invariant};
+use crate::clock;
 use crate::run::{Report, run};
 use crate::settings::{Settings, Workload, millis};
-use crate::world::{World, name};
-use crate::{clock, trace};
+use crate::trace::{self, AnyMark, Event, SimMark, Source, name};
+use crate::world::World;
 
 /// Long enough for a few failovers with the default timers.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Events that a busy group has all the time.
-const ROUTINE: [&str; 9] = [
-    " #",
-    " read: ",
-    " checkpoint: ",
-    " compressor: ",
-    " cleaner: ",
-    " purge: ",
-    " retention: ",
-    " are sound",
-    " has file ",
+/// What a busy node logs all the time. A failure's report leaves these out of its first part.
+const ROUTINE: [Mark; 11] = [
+    Mark::RangeStreamed,
+    Mark::CheckpointComplete,
+    Mark::VersionsDropped,
+    Mark::FilesCleaned,
+    Mark::FileDeleted,
+    Mark::ThoroughCleaningComplete,
+    Mark::LogPurged,
+    Mark::CompactedByAge,
+    Mark::CompactedForRoom,
+    Mark::ScrubComplete,
+    Mark::RestoreFileSent,
 ];
+const SHOWN_EVENTS: usize = 40;
 
 /// Plays a story on a group with the default timers and busy clients, with each of several seeds for
 /// the rest. The group then recovers, and every invariant is checked throughout.
@@ -85,8 +90,8 @@ fn scenario_settings(nodes: usize, seed: u64) -> Settings {
 #[track_caller]
 fn assert_passes(Report { violation, events, .. }: Report) {
     if let Some(violation) = violation {
-        let last = |events: &[String]| events[events.len().saturating_sub(40)..].join("\n");
-        let is_routine = |event: &String| ROUTINE.iter().any(|text| event.contains(text));
+        let last = |events: &[Event]| trace::format_last(events, SHOWN_EVENTS);
+        let is_routine = |event: &Event| matches!(event.source, Source::Client(_)) || event.is_any(&ROUTINE);
         let notable: Vec<_> = events.iter().filter(|event| !is_routine(event)).cloned().collect();
         panic!(
             "{}\n\nthe last events:\n{}\nbroke the invariant that {violation}",
@@ -159,10 +164,20 @@ impl World {
         self.member(node).is_some_and(|member| member.standing().borrow().master.is_some())
     }
 
-    /// How many of the node's events start with `text`.
-    fn count(&self, node: usize, text: &str) -> usize {
-        let (mut count, text) = (0, format!(" {} {text}", name(node)));
-        trace::visit_new(0, |event| count += usize::from(event.contains(&text)));
-        count
+    /// How many of the node's events have `mark`.
+    fn count(&self, node: usize, mark: impl Into<AnyMark>) -> usize {
+        let mark = mark.into();
+        count_events(|event| event.source == Source::Node(node) && event.is(mark))
     }
+
+    /// As `count`, but only those that are about `member`.
+    fn count_about(&self, node: usize, mark: Mark, member: usize) -> usize {
+        count_events(|event| event.source == Source::Node(node) && event.is(mark) && event.is_about(member))
+    }
+}
+
+fn count_events(matches: impl Fn(&Event) -> bool) -> usize {
+    let mut count = 0;
+    trace::visit_new(0, |event| count += usize::from(matches(event)));
+    count
 }

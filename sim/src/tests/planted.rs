@@ -248,6 +248,7 @@ fn a_failure_fails_the_sweep_names_its_cause_and_replays_exactly() {
     let text = describe_failure(seed, &report).unwrap();
     assert!(text.contains("broke the invariant that client histories are linearizable: #"), "{text}");
     assert!(
-        text.contains(report.events.last().unwrap()) && text.contains(&format!(" --seed {seed} --trace"))
+        text.contains(&report.events.last().unwrap().to_string())
+            && text.contains(&format!(" --seed {seed} --trace"))
     );
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use matchpoint_engine::Config;
 use matchpoint_engine::planted::Bug;
+use matchpoint_engine::{Config, Mark};
 
 use super::{PATIENCE, assert_passes, expect, play, run_planted, scenario_settings};
 use crate::checks::{Checked, Invariant};
@@ -143,7 +143,7 @@ fn a_replica_with_little_room_takes_as_much_of_its_backlog_as_fits() {
         world.wait_for_writes(master, 300)?;
         world.set_free_bytes(short, Some(150_000));
         world.start(short);
-        world.wait_until("it is full", |world| world.count(short, "space: the disk is full") > 0)?;
+        world.wait_until("it is full", |world| world.count(short, Mark::DiskFull) > 0)?;
         expect("it has taken a part", world.revision(short) > missed_from + 20)?;
         world.set_free_bytes(short, None);
         world.wait_for_catch_up(short, master)
@@ -169,7 +169,7 @@ fn a_full_replica_that_is_behind_catches_up_once_the_group_cannot_commit_without
         world.set_free_bytes(full, Some(25_000));
         world.wait(millis(200))?;
         world.clients.write_through(master);
-        world.wait_until("it falls behind", |world| world.count(full, "space: the disk is full") > 0)?;
+        world.wait_until("it falls behind", |world| world.count(full, Mark::DiskFull) > 0)?;
         expect("the others have gone on", world.revision(full) < world.revision(master))?;
 
         world.crash(other, Crash::Kill);

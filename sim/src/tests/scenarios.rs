@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use matchpoint_engine::Mark;
+
 use super::{expect, play};
 use crate::settings::millis;
-use crate::world::{Crash, name};
+use crate::world::{Crash, World};
 
 #[test]
 fn a_divergent_tail_is_rolled_back() {
@@ -18,8 +20,8 @@ fn a_divergent_tail_is_rolled_back() {
 
         world.heal();
         world.wait_for_catch_up(old, new)?;
-        expect("it rolled back once", world.count(old, "rollback:") == 1)?;
-        expect("it did not restart", world.count(old, "recovery:") == 1)
+        expect("it rolled back once", world.count(old, Mark::RolledBack) == 1)?;
+        expect("it did not restart", world.count(old, Mark::Recovered) == 1)
     });
 }
 
@@ -31,11 +33,11 @@ fn a_lagging_replica_catches_up_from_files() {
         world.crash(replica, Crash::Kill);
         world.wait_for_writes(master, 150)?;
 
-        let from_files = format!("feeder: {} catches up from files", name(replica));
-        let before = world.count(master, &from_files);
+        let from_files = |world: &World| world.count_about(master, Mark::FeedingFromFiles, replica);
+        let before = from_files(world);
         world.start(replica);
         world.wait_for_catch_up(replica, master)?;
-        expect("the master read its files", world.count(master, &from_files) > before)?;
+        expect("the master read its files", from_files(world) > before)?;
         expect("the master stayed", world.master() == Some((master, term)))
     });
 }

@@ -24,9 +24,7 @@ fn a_killed_or_stopped_master_is_replaced_before_its_lease_has_run_out() {
                 true => world.crash(master, Crash::Kill),
                 false => {
                     world.ask_to_stop(master);
-                    world.wait_until("it hands over", |world| {
-                        world.count(master, "election: handed over") > 0
-                    })?;
+                    world.wait_until("it hands over", |world| world.count(master, Mark::HandedOver) > 0)?;
                 }
             }
             let took = world.time_failover(term)?;
@@ -50,7 +48,7 @@ fn a_master_whose_successor_is_cut_off_midway_goes_on_in_its_term() {
             world.member(master).unwrap().standing().borrow().master.is_none()
         })?;
         world.cut(&[successor], &world.others(successor));
-        world.wait_until("it gives up", |world| world.count(master, "mastership stays") > 0)?;
+        world.wait_until("it gives up", |world| world.count(master, SimMark::MasterTransferRefused) > 0)?;
         world.wait_for_writes(master, 10)?;
         expect("it is still master", world.master() == Some((master, term)))
     });
@@ -66,11 +64,13 @@ fn a_member_of_priority_0_that_alone_has_the_last_entries_passes_them_on() {
             world.wait_until("the highest priority is master", is_master(2))?;
             world.crash(1, Crash::Kill);
             world.wait_for_writes(2, 20)?;
-            expect("priority 0 has not stood", world.count(0, "election: standing for") == 0)?;
+            expect("priority 0 has not stood", world.count(0, Mark::Candidate) == 0)?;
             world.crash(2, Crash::PowerLoss);
             world.start(1);
             world.wait_until("the other is master", is_master(1))?;
-            expect("priority 0 handed over", world.count(0, "election: handed over to") == 1)
+            // This also shows that the mark which was absent above does get logged.
+            expect("priority 0 has stood", world.count(0, Mark::Candidate) > 0)?;
+            expect("priority 0 handed over", world.count(0, Mark::HandedOver) == 1)
         }));
     }
 }
@@ -111,7 +111,12 @@ fn a_stall_of_every_disk_moves_no_master_by_itself() {
         world.wait(millis(300))?;
         world.set_disk_hangs(master, false);
         world.wait(millis(1000))?;
-        expect("it did not hand over", world.count(master, "disk: ") == 0)
+        expect("it did not hand over", world.count(master, Mark::DiskHangs) == 0)?;
+
+        // The control: when only the master's disk hangs, the mark that was absent above does get logged.
+        let (master, _) = world.working_master()?;
+        world.set_disk_hangs(master, true);
+        world.wait_until("it hands over", |world| world.count(master, Mark::DiskHangs) > 0)
     });
 }
 

@@ -26,7 +26,7 @@ use tonic::{Code, Request, Response, Status, Streaming};
 use super::Client;
 use super::grpc::{connect, connect_to};
 use crate::settings::millis;
-use crate::trace;
+use crate::trace::{self, SimMark, Source};
 use crate::world::ANONYMOUS_PORT;
 
 const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -53,13 +53,17 @@ impl AuthWorker {
         }
     }
 
-    fn record(&self, what: &str) {
-        trace::record(format_args!("c{}", self.client.number), format_args!("warden: {} {what}", self.name));
+    fn record(&self, marks: impl IntoIterator<Item = SimMark>, what: &str) {
+        trace::record_marked(
+            Source::Client(self.client.number),
+            marks,
+            format_args!("warden: {} {what}", self.name),
+        );
     }
 
     fn require(&self, holds: bool, access_violation: &str) {
         if !holds {
-            self.record(access_violation);
+            self.record([], access_violation);
             self.client
                 .shared
                 .state
@@ -177,7 +181,7 @@ impl AuthWorker {
         // Only a node with another wall clock, or one that is behind, may not know the token.
         let written = self.put(self.key()).await;
         self.require(written != Some(Err(Code::PermissionDenied)), "is denied a permission that it has");
-        written.filter(Result::is_ok).inspect(|_| self.record("is let in"));
+        written.filter(Result::is_ok).inspect(|_| self.record([SimMark::UserAdmitted], "is let in"));
         let strayed = self.put("w".into()).await;
         self.require(strayed != Some(Ok(())), "writes a key that it has no permission for");
 
@@ -192,7 +196,7 @@ impl AuthWorker {
                 stale != Some(Ok(true)) && fresh.is_none_or(|read| read.is_err()),
                 "reads after it is shut out",
             );
-            written.inspect(|_| self.record("is shut out"));
+            written.inspect(|_| self.record([SimMark::UserShutOut], "is shut out"));
         }
         while let Some(watch) = &mut watch
             && let Ok(Ok(Some(response))) = timeout(CALL_TIMEOUT / 10, watch.message()).await

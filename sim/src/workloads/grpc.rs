@@ -13,7 +13,8 @@ use tonic::{Code, Status};
 use turmoil::net::TcpStream;
 
 use crate::checks::{Answer, Call, Keys, Outcome, key};
-use crate::world::{CLIENT_PORT, name};
+use crate::trace::name;
+use crate::world::CLIENT_PORT;
 
 pub fn connect(node: usize, window_bytes: Option<u32>) -> Channel {
     connect_to(node, CLIENT_PORT, window_bytes)

@@ -14,8 +14,7 @@ use super::Client;
 use super::grpc::{classify, connect, send};
 use crate::checks::{Call, Operation, Outcome, key};
 use crate::settings::{Workload, millis};
-use crate::trace;
-use crate::world::name;
+use crate::trace::{self, SimMark, Source, name};
 
 /// The last outlasts the node's own limit, so that its verdict is heard too.
 const TIMEOUTS_MS: [u64; 8] = [100, 300, 1000, 1000, 1000, 3000, 3000, 12_000];
@@ -105,7 +104,8 @@ impl Client {
 
     /// Returns whether the node gave an answer.
     async fn call(&mut self, node: usize, call: Call, limit: Duration) -> bool {
-        let (who, state) = (format!("c{}", self.number), &self.shared.state);
+        let source = Source::Client(self.number);
+        let state = &self.shared.state;
         // The operation is on the books from its start, so one that is abandoned stays unknown.
         let index = {
             let state = &mut *state.borrow_mut();
@@ -120,19 +120,21 @@ impl Client {
             });
             state.history.len() - 1
         };
-        trace::record(&who, format_args!("#{index} {call}, to {}", name(node)));
+        trace::record(source, format_args!("#{index} {call}, to {}", name(node)));
         let kv = self.connections[node].get_or_insert_with(|| KvClient::new(connect(node, None)));
         let outcome = match timeout(limit, send(kv, &call)).await {
             Ok(Ok(answer)) => Outcome::Answered(answer),
             Ok(Err(status)) => classify(&status),
             Err(_) => Outcome::Unknown,
         };
-        let noun = match (&outcome, &call) {
-            (Outcome::Unknown, Call::Get { .. }) => " read",
-            (Outcome::Unknown, _) => " write",
-            _ => "",
+        let (mark, noun) = match (&outcome, &call) {
+            (Outcome::Answered(_), Call::Get { .. }) => (Some(SimMark::ReadAnswered), ""),
+            (Outcome::Answered(answer), _) if answer.wrote => (Some(SimMark::WriteAcknowledged), ""),
+            (Outcome::Unknown, Call::Get { .. }) => (None, " read"),
+            (Outcome::Unknown, _) => (Some(SimMark::WriteOutcomeUnknown), " write"),
+            _ => (None, ""),
         };
-        trace::record(&who, format_args!("#{index} {call} => {outcome}{noun}"));
+        trace::record_marked(source, mark, format_args!("#{index} {call} => {outcome}{noun}"));
 
         let state = &mut *state.borrow_mut();
         match &outcome {

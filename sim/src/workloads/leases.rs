@@ -19,8 +19,9 @@ use tonic::{Code, Response, Status};
 use super::Client;
 use super::grpc::connect;
 use crate::checks::LeaseHistory;
+use crate::clock;
 use crate::settings::millis;
-use crate::{clock, trace};
+use crate::trace::{self, SimMark, Source};
 
 const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
 /// Longer than a lease, so that a waiter's may end.
@@ -43,16 +44,22 @@ impl LeaseWorker {
         self.index as i64 + 1
     }
 
-    fn record(&self, what: &str, change: impl FnOnce(&mut LeaseHistory)) {
-        trace::record(
-            format_args!("c{}", self.client.number),
+    fn record(
+        &self,
+        marks: impl IntoIterator<Item = SimMark>,
+        what: &str,
+        change: impl FnOnce(&mut LeaseHistory),
+    ) {
+        trace::record_marked(
+            Source::Client(self.client.number),
+            marks,
             format_args!("# lease {:x} {what}", self.id()),
         );
         change(&mut self.client.shared.state.borrow_mut().lease_histories[self.index]);
     }
 
     fn record_end(&self) {
-        self.record("has ended", |history| _ = history.denied_at.get_or_insert(clock::elapsed()));
+        self.record([], "has ended", |history| _ = history.denied_at.get_or_insert(clock::elapsed()));
     }
 
     async fn call<T>(
@@ -66,7 +73,7 @@ impl LeaseWorker {
             Ok(Ok(response)) => return Some(response.into_inner()),
             Ok(Err(status)) if status.code() == Code::NotFound => self.record_end(),
             Ok(Err(status)) if status.message().ends_with("session is expired") => {
-                self.record("lost its place in line", |_| {})
+                self.record([SimMark::LockWaiterExpired], "lost its place in line", |_| {})
             }
             _ => self.channel = None,
         }
@@ -81,7 +88,9 @@ impl LeaseWorker {
         let grant =
             async |channel| LeaseClient::new(channel).lease_grant(LeaseGrantRequest { id, ttl }).await;
         let granted = self.call(CALL_TIMEOUT, grant).await;
-        granted.map(|_| self.record("is granted", |history| history.promised_from = Some(sent_at))).is_some()
+        granted
+            .map(|_| self.record([], "is granted", |history| history.promised_from = Some(sent_at)))
+            .is_some()
     }
 
     async fn renew(&mut self) {
@@ -94,7 +103,9 @@ impl LeaseWorker {
         };
         match self.call(CALL_TIMEOUT, renew).await.map(|response| response.ttl) {
             Some(0) => self.record_end(),
-            Some(_) => self.record("is renewed", |history| history.promised_from = Some(sent_at)),
+            Some(_) => self.record([SimMark::LeaseRenewed], "is renewed", |history| {
+                history.promised_from = Some(sent_at)
+            }),
             None => {}
         }
     }
@@ -125,7 +136,9 @@ impl LeaseWorker {
             return;
         };
         let revision = held.header.unwrap_or_default().revision;
-        self.record("holds the lock", |history| history.locks.push((held.key.clone(), revision)));
+        self.record([SimMark::LockAcquired], "holds the lock", |history| {
+            history.locks.push((held.key.clone(), revision))
+        });
         if self.client.rng.random() {
             sleep(millis(self.client.rng.random_range(0..300))).await;
             self.call(CALL_TIMEOUT, async |channel| {
@@ -153,7 +166,7 @@ impl LeaseWorker {
             .await
             .is_some()
         {
-            self.record("owns an imported key", |_| {});
+            self.record([SimMark::KeyImported], "owns an imported key", |_| {});
         }
     }
 
@@ -201,7 +214,7 @@ impl LeaseWorker {
                 sleep(millis(self.client.rng.random_range(1..most_ms))).await;
             }
             if self.client.rng.random() {
-                self.record("is given up", |history| history.given_up_at = Some(clock::elapsed()));
+                self.record([], "is given up", |history| history.given_up_at = Some(clock::elapsed()));
                 let request = LeaseRevokeRequest { id: self.id() };
                 self.call(CALL_TIMEOUT, async |channel| {
                     LeaseClient::new(channel).lease_revoke(request).await

@@ -18,12 +18,13 @@ use super::Client;
 use super::grpc::connect;
 use crate::checks::{WatchLog, key};
 use crate::settings::millis;
-use crate::trace;
-use crate::world::name;
+use crate::trace::{self, SimMark, Source, name};
 
 /// A stream that answers no progress request for so many of these is given up.
 const QUIET_TIME: Duration = Duration::from_millis(400);
 const MAX_QUIET_SPELLS: u32 = 8;
+/// etcd's API tells errors apart only by their messages, which therefore never change.
+const NO_LEADER: &str = "etcdserver: no leader";
 
 pub struct Watcher {
     client: Client,
@@ -56,8 +57,8 @@ impl Watcher {
         Self { client, index, wanted: BTreeMap::new(), last_id: 0 }
     }
 
-    fn record(&self, what: std::fmt::Arguments) {
-        trace::record(format_args!("c{}", self.client.number), format_args!("# {what}"));
+    fn record(&self, marks: impl IntoIterator<Item = SimMark>, what: std::fmt::Arguments) {
+        trace::record_marked(Source::Client(self.client.number), marks, format_args!("# {what}"));
     }
 
     fn is_stopping(&self) -> bool {
@@ -95,7 +96,7 @@ impl Watcher {
             (self.wanted[&id].clone(), &mut self.client.shared.state.borrow_mut().watches);
         let WatchCreateRequest { key, range_end, start_revision, .. } = &request;
         let label = format!("watch {} of {key:?}..{range_end:?} from {start_revision}", watches.len());
-        self.record(format_args!("{label}"));
+        self.record([], format_args!("{label}"));
         watch_stream.logs.insert(id, watches.len());
         watches.push(WatchLog { label, request: request.clone(), responses: Vec::new() });
         watch_stream.send(RequestUnion::CreateRequest(request))
@@ -120,19 +121,27 @@ impl Watcher {
             }
         }
         if id == -1 {
-            self.record(format_args!("watch progress is at {reached}"));
+            self.record([SimMark::WatchProgress], format_args!("watch progress is at {reached}"));
             state.borrow_mut().progress[self.index] = reached;
         } else if response.canceled {
             let (index, _) = (watch_stream.logs.remove(&id), self.wanted.remove(&id));
-            self.record(format_args!(
-                "watch {index:?} is cancelled, with the horizon at {}",
-                response.compact_revision
-            ));
+            self.record(
+                [],
+                format_args!(
+                    "watch {index:?} is cancelled, with the horizon at {}",
+                    response.compact_revision
+                ),
+            );
             let id = self.invent(Some(response.compact_revision).filter(|&horizon| horizon > 0));
             self.create(watch_stream, id)?;
         } else if !response.events.is_empty() {
             let part = if response.fragment { ", in a fragment" } else { "" };
-            self.record(format_args!("watch {} has events up to {reached}{part}", watch_stream.logs[&id]));
+            let marks =
+                [SimMark::WatchEvents].into_iter().chain(response.fragment.then_some(SimMark::WatchFragment));
+            self.record(
+                marks,
+                format_args!("watch {} has events up to {reached}{part}", watch_stream.logs[&id]),
+            );
         }
         Ok(())
     }
@@ -184,7 +193,8 @@ impl Watcher {
             if let Err(status) = self.follow(node).await {
                 let cause =
                     if status.message().starts_with("etcdserver") { status.message() } else { "broken" };
-                self.record(format_args!("watch stream to {} ends: {cause}", name(node)));
+                let mark = (cause == NO_LEADER).then_some(SimMark::WatchStreamWithoutMaster);
+                self.record(mark, format_args!("watch stream to {} ends: {cause}", name(node)));
                 sleep(millis(100)).await;
             }
         }

@@ -1,13 +1,14 @@
 //! Faults that cost a node its data, and what tells their effects from a bug's.
 
+use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{Disk, MemoryDisk};
 use matchpoint_vlsn::NodeId;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::{Crash, Machine, World, name};
+use super::{Crash, Machine, World};
 use crate::checks::{Checked, Invariant};
-use crate::trace;
+use crate::trace::{self, Source};
 
 #[derive(Default)]
 pub struct Health {
@@ -80,7 +81,7 @@ impl World {
     }
 
     pub fn flip(&mut self, node: usize, path: &str, offset: usize) {
-        trace::record(name(node), format_args!("fault: a bit flips in {path} at {offset}"));
+        trace::record(Source::Node(node), format_args!("fault: a bit flips in {path} at {offset}"));
         let (machine, bit) = (&mut self.machines[node], 1 << self.rng.random_range(0..8));
         machine.disk.tamper(path, |bytes| bytes[offset] ^= bit);
         let mut bytes = machine.disk.contents(path);
@@ -100,7 +101,7 @@ impl World {
     }
 
     fn replace_disk(&mut self, node: usize, disk: MemoryDisk, event: &str) {
-        self.end_process(node, Crash::Kill, event);
+        self.end_process(node, Crash::Kill, &[], event);
         self.machines[node].disk = disk;
     }
 
@@ -118,28 +119,38 @@ impl World {
         self.monitor.forget_term(node);
     }
 
-    /// Reads what the nodes have said since the last step.
+    /// Reads the nodes' events since the last step, and fails if one reports damage that no fault explains.
+    ///
+    /// `tests::marks` shows that this check can fail.
     pub(super) fn check_events(&mut self) -> Checked {
-        let (mut stray, machines) = (None, &mut self.machines);
+        let mut stray = None;
         self.seen_events = trace::visit_new(self.seen_events, |event| {
-            let Some(machine) = trace::node_of(event).map(|node| &mut machines[node]) else { return };
-            if event.contains(" mismatch: ") || (event.contains(" damage: ") && !machine.health.has_cause) {
-                stray.get_or_insert_with(|| event.clone());
-            } else if event.contains(" damage: ") || event.contains(" scrub: found damage") {
+            let Source::Node(node) = event.source else { return };
+            let machine = &mut self.machines[node];
+            let reports_damage = event.is_any(&[Mark::AwaitingRejoin, Mark::DamageUnrepaired]);
+            // No fault can make two nodes differ behind valid checksums.
+            if event.is(Mark::ContentsDiffer) || (reports_damage && !machine.health.has_cause) {
+                stray.get_or_insert_with(|| event.to_string());
+            } else if reports_damage || event.is(Mark::DamageFound) {
                 machine.health.has_found = true;
-            } else if event.contains(" recovery: node ") {
+            } else if event.is(Mark::Recovered) {
                 // A restart forgets damage that the node had found but not acted on.
                 machine.health.has_found = false;
-            } else if event.contains(" has file ") {
+            } else if event.is(Mark::RestoreFileSent) {
                 self.last_progress = crate::clock::elapsed();
-            } else if event.contains(" will try again: ")
-                && machine.process.as_ref().and_then(|process| process.member()).is_some_and(|member| {
-                    member.tasks().halted().is_none() && member.engine().fault().is_none()
-                })
-            {
+            } else if event.is(Mark::UpkeepFailed) && machine.is_sound() {
+                // The node will retry, so this failure of its disk is no reason for it to halt.
                 machine.disk.forgive();
             }
         });
         stray.map_or(Ok(()), |event| Err(Invariant::NoStrayDamage.broken(event.trim())))
+    }
+}
+
+impl Machine {
+    /// Whether a member runs on it, and has met no failure that would stop it.
+    fn is_sound(&self) -> bool {
+        let member = self.process.as_ref().and_then(|process| process.member());
+        member.is_some_and(|member| member.tasks().halted().is_none() && member.engine().fault().is_none())
     }
 }

@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::{Crash, Network, Process, World, kernel, name};
-use crate::trace;
+use crate::trace::{self, Activity, SimMark, Source};
 
 impl World {
     /// Fails the disk after so many more changes. With `crash`, the node dies at that very point.
@@ -15,7 +15,7 @@ impl World {
         let passes = crash.is_none() && self.rng.random();
         let how = if passes { "once" } else { "for good" };
         trace::record(
-            name(node),
+            Source::Node(node),
             format_args!("fault: the disk fails {how} after {changes} changes, with {crash:?}"),
         );
         let disk = &self.machines[node].disk;
@@ -27,18 +27,18 @@ impl World {
         (self.machines[node].crash_on_failure, self.machines[node].crash_label) = (crash, None);
     }
 
-    /// Names the work that the crash which has just been set up will interrupt.
-    pub fn label_next_crash(&mut self, node: usize, work: &'static str) {
-        self.machines[node].crash_label = Some(work);
+    /// Names the activity that the crash which has just been set up will interrupt.
+    pub fn label_next_crash(&mut self, node: usize, activity: Activity) {
+        self.machines[node].crash_label = Some(activity);
     }
 
     pub fn back_up(&mut self, node: usize) {
-        trace::record(name(node), "a backup starts");
+        trace::record(Source::Node(node), "a backup starts");
         self.monitor.back_up(node);
     }
 
     pub fn set_free_bytes(&mut self, node: usize, free_bytes: Option<usize>) {
-        trace::record(name(node), format_args!("fault: free space is {free_bytes:?}"));
+        trace::record(Source::Node(node), format_args!("fault: free space is {free_bytes:?}"));
         self.machines[node].disk.set_free_bytes(free_bytes);
     }
 
@@ -47,13 +47,16 @@ impl World {
     }
 
     pub fn set_disk_hangs(&mut self, node: usize, hangs: bool) {
-        trace::record(name(node), if hangs { "fault: the disk hangs" } else { "the disk answers again" });
+        trace::record(
+            Source::Node(node),
+            if hangs { "fault: the disk hangs" } else { "the disk answers again" },
+        );
         self.machines[node].hardware.disk_hangs.send_replace(hangs);
     }
 
     fn with_process(&mut self, node: usize, event: &str, change: impl FnOnce(&mut Process)) {
         if let Some(process) = &mut self.machines[node].process {
-            trace::record(name(node), event);
+            trace::record(Source::Node(node), event);
             change(process);
         }
     }
@@ -63,13 +66,14 @@ impl World {
     }
 
     pub fn transfer(&mut self, asked: usize, successor: usize) {
-        let (event, own) = (format!("asked to make {} the master", name(successor)), name(asked));
+        let event = format!("asked to make {} the master", name(successor));
         self.with_process(asked, &event, |process| {
             process.spawn(|member| async move {
-                match member.transfer(&name(successor)).await {
-                    Ok(()) => trace::record(own, format_args!("mastership is with {}", name(successor))),
-                    Err(error) => trace::record(own, format_args!("mastership stays: {error}")),
-                }
+                let (mark, text) = match member.transfer(&name(successor)).await {
+                    Ok(()) => (SimMark::MasterTransferred, format!("mastership is with {}", name(successor))),
+                    Err(error) => (SimMark::MasterTransferRefused, format!("mastership stays: {error}")),
+                };
+                trace::record_marked(Source::Node(asked), [mark], text);
             });
         });
     }
@@ -93,7 +97,7 @@ impl World {
     }
 
     pub fn set_clock_rate(&mut self, node: usize, rate: f64) {
-        trace::record(name(node), format_args!("fault: its clock runs at {rate:.2}"));
+        trace::record(Source::Node(node), format_args!("fault: its clock runs at {rate:.2}"));
         self.machines[node].clock_rate = rate;
         self.clocks.fastest_rate = self.clocks.fastest_rate.max(rate);
     }
@@ -107,14 +111,14 @@ impl World {
     }
 
     pub fn break_connections(&mut self, node: usize) {
-        trace::record(name(node), "fault: connections break");
+        trace::record(Source::Node(node), "fault: connections break");
         let request = kernel::Request::Break(StdRng::from_rng(&mut self.rng).into());
         self.machines[node].kernel.as_ref().map(|kernel| kernel.try_send(request));
     }
 
     /// Loses everything that one of `from` sends to one of `to`.
     pub fn cut_one_way(&mut self, from: &[usize], to: &[usize]) {
-        trace::record("--", format_args!("fault: {} cannot reach {}", names(from), names(to)));
+        trace::record(Source::World, format_args!("fault: {} cannot reach {}", names(from), names(to)));
         self.change_network(|network| network.cut.extend(links(from, to)));
     }
 
@@ -126,19 +130,19 @@ impl World {
     /// Keeps back everything between the two sides, until the network heals.
     pub fn stall(&mut self, these: &[usize], those: &[usize]) {
         trace::record(
-            "--",
+            Source::World,
             format_args!("fault: traffic stalls between {} and {}", names(these), names(those)),
         );
         self.change_network(|network| network.stalled.extend(links(these, those)));
     }
 
     pub fn slow_down(&mut self, node: usize, max_latency: Duration) {
-        trace::record(name(node), format_args!("fault: its links take up to {max_latency:?}"));
+        trace::record(Source::Node(node), format_args!("fault: its links take up to {max_latency:?}"));
         self.change_network(|network| network.slow = Some((node, max_latency)));
     }
 
     pub fn heal(&mut self) {
-        trace::record("--", "the network heals");
+        trace::record(Source::World, "the network heals");
         self.change_network(|network| {
             *network = Network { powerless: std::mem::take(&mut network.powerless), ..Network::default() };
         });

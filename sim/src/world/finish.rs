@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::{World, name};
 use crate::checks::{Checked, Invariant};
-use crate::{clock, trace};
+use crate::clock;
+use crate::trace::{self, Source};
 
 /// Once faults stop, every node must take a write and all must agree within this time. A connection
 /// that lost a segment is noticed only by a ping, which takes 11 s on the node's own clock.
@@ -18,7 +19,7 @@ const LEASE_PATIENCE: Duration = Duration::from_secs(5);
 impl World {
     /// Ends every fault, and checks that the group recovers and that the clients' history holds.
     pub fn finish(&mut self) -> Checked {
-        trace::record("--", "faults end");
+        trace::record(Source::World, "faults end");
         self.heal();
         for node in self.nodes() {
             let machine = &mut self.machines[node];

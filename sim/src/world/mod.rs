@@ -1,6 +1,7 @@
 //! The machines, their processes and the passing of time. Every step runs the checks.
 
 mod damage;
+mod exit;
 mod faults;
 mod finish;
 mod host;
@@ -24,26 +25,21 @@ use tokio::sync::mpsc;
 use turmoil::Sim;
 
 use self::damage::Health;
+use self::exit::{Cause, Exit};
 use self::host::{DiscardingJournal, Hardware, SimulatedHost};
 use self::network::{CLIENT_HOST, Network};
 use self::operator::Operator;
 use self::process::Process;
 use crate::checks::{Checked, Clocks, Invariant, Monitor};
+use crate::clock;
 use crate::settings::Settings;
+use crate::trace::{self, Activity, SimMark, Source, name};
 use crate::workloads::Clients;
-use crate::{clock, trace};
 
 /// Those who come through this are `root`, as if by a certificate.
 pub const CLIENT_PORT: u16 = 2379;
 /// It leads to the same port of the node, and vouches for nobody.
 pub const ANONYMOUS_PORT: u16 = 2378;
-
-/// What a node says when its group has no place for it.
-const NO_PLACE: [&str; 3] = ["has been removed", "`recover` has replaced", "which formed without the node"];
-
-pub fn name(node: usize) -> String {
-    format!("n{}", node + 1)
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Crash {
@@ -63,7 +59,7 @@ struct Machine {
     /// What happens when the disk's next injected failure comes. If nothing, the node sees the error.
     crash_on_failure: Option<Crash>,
     /// What the node was seen to start when that crash was set up.
-    crash_label: Option<&'static str>,
+    crash_label: Option<Activity>,
     clock_rate: f64,
     health: Health,
 }
@@ -198,19 +194,21 @@ impl World {
         match (exit, machine.crash_on_failure) {
             (_, Some(crash)) if disk_failed => self.crash(node, crash),
             (None, _) => {}
-            (Some(Ok(())), _) if stopping => self.end_process(node, Crash::Kill, "exit: clean"),
-            (Some(Ok(())), _) => {
+            (Some(Exit::Clean), _) if stopping => self.end_process(node, Crash::Kill, &[], "exit: clean"),
+            (Some(Exit::Clean), _) => {
                 return Err(Invariant::NoHalt.broken(format!("{} exited unasked", name(node))));
             }
-            (Some(Err(cause)), _)
-                if (disk_failed || cause.contains("no storage space")) && cause.starts_with("cannot ") =>
+            (Some(Exit::Failed { cause: Cause::DiskError { marks, is_full }, message }), _)
+                if disk_failed || is_full =>
             {
-                self.end_process(node, Crash::Kill, &format!("exit: {cause}"));
+                self.end_process(node, Crash::Kill, &marks, &format!("exit: {message}"));
             }
-            (Some(Err(cause)), _) if NO_PLACE.iter().any(|words| cause.contains(words)) => {
-                return self.wipe_former_member(node, &cause);
+            (Some(Exit::Failed { cause: Cause::NoMember(mark), message }), _) => {
+                return self.wipe_former_member(node, mark, &message);
             }
-            (Some(Err(cause)), _) => return Err(Invariant::NoHalt.broken(format!("{}: {cause}", name(node)))),
+            (Some(Exit::Failed { message, .. }), _) => {
+                return Err(Invariant::NoHalt.broken(format!("{}: {message}", name(node))));
+            }
         }
         Ok(())
     }
@@ -220,7 +218,7 @@ impl World {
         if self.is_running(node) {
             return;
         }
-        trace::record(name(node), "start");
+        trace::record(Source::Node(node), "start");
         self.change_network(|network| _ = network.powerless.remove(&node));
         let mut config = self.configure(node);
         (config.timers, config.engine) = (self.settings.timers, self.settings.engine.clone());
@@ -247,17 +245,26 @@ impl World {
 
     /// A machine can lose power with no process running, too.
     pub fn crash(&mut self, node: usize, crash: Crash) {
-        let event = match (self.is_running(node), self.member(node)) {
-            (false, _) => format!("{crash:?} while it is down"),
-            (true, None) => format!("crash: {crash:?} while it starts"),
-            (true, Some(_)) => format!("crash: {crash:?}"),
+        let is_running = self.is_running(node);
+        let (mut marks, mut text) = match (is_running, self.member(node)) {
+            (false, _) => (vec![], format!("{crash:?} while it is down")),
+            (true, None) => (
+                vec![SimMark::Crashed, SimMark::CrashedWhileStarting],
+                format!("crash: {crash:?} while it starts"),
+            ),
+            (true, Some(_)) => (vec![SimMark::Crashed], format!("crash: {crash:?}")),
         };
-        let work = self.machines[node].crash_label.filter(|_| self.machines[node].disk.has_failed());
-        self.end_process(node, crash, &work.map_or(event.clone(), |work| format!("{event} during {work}")));
+        let machine = &self.machines[node];
+        // Only the crash that the disk's failure sets off is the one that was aimed at the activity.
+        if let Some(activity) = machine.crash_label.filter(|_| machine.disk.has_failed()) {
+            text = format!("{text} during {}", activity.describe());
+            marks.extend(is_running.then_some(SimMark::CrashedDuring(activity)));
+        }
+        self.end_process(node, crash, &marks, &text);
     }
 
-    fn end_process(&mut self, node: usize, how: Crash, event: &str) {
-        trace::record(name(node), event);
+    fn end_process(&mut self, node: usize, how: Crash, marks: &[SimMark], text: &str) {
+        trace::record_marked(Source::Node(node), marks.iter().copied(), text);
         if how == Crash::PowerLoss {
             self.change_network(|network| _ = network.powerless.insert(node));
         }

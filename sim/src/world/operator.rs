@@ -7,13 +7,14 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use matchpoint_node::{Config, PROTOCOL, Peer};
-use matchpoint_replication::{Change, Who};
+use matchpoint_replication::{Change, DenialKind, Who};
 use rand::RngExt;
 
 use super::{CLIENT_PORT, Crash, World, name};
 use crate::checks::{Checked, Invariant};
+use crate::clock;
 use crate::settings::Settings;
-use crate::{clock, trace};
+use crate::trace::{self, SimMark, Source};
 
 const FIRST_PEER_PORT: u16 = 2380;
 const RETRY_DELAY: Duration = Duration::from_millis(300);
@@ -121,14 +122,14 @@ impl World {
             }
             _ => MemberChange::Remove,
         };
-        trace::record(name(node), format_args!("operator: {pending:?} begins"));
+        trace::record(Source::Node(node), format_args!("operator: {pending:?} begins"));
         self.operator.pending = Some((node, pending));
     }
 
     /// Stops every machine, and gives each a new address and the others' new addresses.
     pub fn move_everyone(&mut self, crash: Crash) {
         if self.is_whole() && self.settings.nodes > 1 {
-            trace::record("--", "operator: every address changes");
+            trace::record(Source::World, "operator: every address changes");
             self.operator.last_port += 1;
             let (port, nodes) = (self.operator.last_port, self.settings.nodes);
             for setup in &mut self.operator.setups {
@@ -151,11 +152,11 @@ impl World {
     }
 
     /// A node has stopped because it has no place in its group.
-    pub(super) fn wipe_former_member(&mut self, node: usize, cause: &str) -> Checked {
+    pub(super) fn wipe_former_member(&mut self, node: usize, mark: SimMark, cause: &str) -> Checked {
         let record = self.monitor.committed.members.named(&name(node));
         Invariant::Members
             .require(record.is_none(), || format!("{} is a member, but: {cause}", name(node)))?;
-        trace::record(name(node), format_args!("exit: {cause}"));
+        trace::record_marked(Source::Node(node), [mark], format_args!("exit: {cause}"));
         self.wipe(node);
         let setup = &mut self.operator.setups[node];
         (setup.peers, setup.joins) = (Vec::new(), true);
@@ -210,9 +211,10 @@ impl World {
             process.spawn(|member| async move {
                 let _until_it_ends = attempt;
                 match member.change(change.clone()).await {
-                    Ok(_) => trace::record(name(asked), format_args!("operator: {change:?} is done")),
-                    Err(denial) => trace::record(
-                        name(asked),
+                    Ok(_) => trace::record(Source::Node(asked), format_args!("operator: {change:?} is done")),
+                    Err(denial) => trace::record_marked(
+                        Source::Node(asked),
+                        (denial.kind() == DenialKind::CostsQuorum).then_some(SimMark::ChangeRefusedForQuorum),
                         format_args!("operator: denied as {:?}: {}", denial.kind(), denial.why),
                     ),
                 }

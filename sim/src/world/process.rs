@@ -5,11 +5,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use matchpoint_node::{Config, CurrentMember, Environment, Node};
+use matchpoint_node::{Config, CurrentMember, Environment, Node, StartError};
 use matchpoint_replication::Member;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
+
+use super::exit::{Cause, Exit};
 
 /// Time stands still while any task is ready, so a busy loop would otherwise hang the run.
 const MAX_POLLS_PER_TICK: u64 = 2_000_000;
@@ -17,7 +19,7 @@ const MAX_POLLS_PER_TICK: u64 = 2_000_000;
 pub struct Process {
     /// Set once the node has started.
     member: Arc<OnceLock<CurrentMember>>,
-    main: JoinHandle<Result<(), String>>,
+    main: JoinHandle<Result<(), StartError>>,
     stop: Option<oneshot::Sender<()>>,
     polls: Arc<AtomicU64>,
     /// Time that has passed on this process's clock but is less than tokio's resolution, or passed
@@ -52,9 +54,9 @@ impl Process {
         let (member, (stop, stopped)) = (Arc::new(OnceLock::new()), oneshot::channel());
         let started = member.clone();
         let main = runtime.spawn(async move {
-            let node = Node::start(config, environment).await.map_err(|error| error.to_string())?;
+            let node = Node::start(config, environment).await?;
             started.get_or_init(|| node.member());
-            node.run_until(stopped.map(drop)).await.map_err(|halt| halt.to_string())
+            node.run_until(stopped.map(drop)).await
         });
         Self { member, main, stop: Some(stop), polls, owed: Duration::ZERO, paused: false, runtime }
     }
@@ -82,7 +84,7 @@ impl Process {
 
     /// Runs for `duration` on the process's own clock, after a jump over any time that it is owed.
     /// Returns how it exited, if it did.
-    pub fn tick(&mut self, duration: Duration) -> Option<Result<(), String>> {
+    pub fn tick(&mut self, duration: Duration) -> Option<Exit> {
         let whole_millis = |duration: Duration| Duration::from_millis(duration.as_millis() as u64);
         let jump = whole_millis(self.owed);
         self.owed += duration;
@@ -99,6 +101,9 @@ impl Process {
             tokio::time::sleep(run).await;
         });
         let exit = self.main.is_finished().then(|| self.runtime.block_on(&mut self.main))?;
-        Some(exit.unwrap_or_else(|error| Err(error.to_string())))
+        Some(match exit {
+            Ok(result) => result.into(),
+            Err(panic) => Exit::Failed { cause: Cause::Unexpected, message: panic.to_string() },
+        })
     }
 }

@@ -9,6 +9,7 @@ use rand::RngExt;
 use super::{DURABILITIES, TransactionWorker};
 use crate::checks::{Fate, Invariant, ListTransaction};
 use crate::settings::millis;
+use crate::trace::SimMark;
 
 const ACCOUNTS: u32 = 4;
 /// So many lists are in use at a time, and the oldest is left after so many attempts.
@@ -39,13 +40,13 @@ impl TransactionWorker {
     }
 
     /// The id says which way it has to go, so anyone can end it.
-    pub(super) async fn decide(&self, client: &Client, id: &str, who: &str) {
+    pub(super) async fn decide(&self, client: &Client, id: &str, who: &str, if_done: Option<SimMark>) {
         let result = if id.starts_with("commit") {
             client.commit_prepared(id).await
         } else {
             client.roll_back_prepared(id).await
         };
-        self.conclude(&format!("{who} of {id}"), &result);
+        self.conclude_marked(&format!("{who} of {id}"), if_done, &result);
         self.require(!matches!(result, Err(Error::Conflict { .. })), Invariant::Prepared, || {
             format!("{id} got {result:?}")
         });
@@ -56,6 +57,7 @@ impl TransactionWorker {
     async fn end(
         &mut self,
         what: &str,
+        if_committed: SimMark,
         txn: Result<Transaction, Error>,
         on_settled: impl Fn(&Self, Fate, bool),
     ) {
@@ -64,7 +66,7 @@ impl TransactionWorker {
             failed => return on_settled(self, Fate::Failed, self.conclude(what, &failed) == Fate::Done),
         };
         if self.client.rng.random_ratio(3, 4) {
-            let fate = self.conclude(what, &txn.commit().await);
+            let fate = self.conclude_marked(what, Some(if_committed), &txn.commit().await);
             return on_settled(self, fate, fate == Fate::Done);
         }
         let id = format!("{}-{}", self.pick(&["commit", "commit", "undo"]), self.moment());
@@ -72,7 +74,7 @@ impl TransactionWorker {
         on_settled(self, if id.starts_with("commit") { prepared } else { Fate::Failed }, false);
         if prepared == Fate::Done && self.client.rng.random_ratio(2, 3) {
             let client = self.with_random_timeout();
-            self.decide(&client, &id, "second phase").await;
+            self.decide(&client, &id, "second phase", None).await;
         }
     }
 
@@ -100,7 +102,7 @@ impl TransactionWorker {
             }
             Ok(txn)
         };
-        self.end("transfer", txn.await, |_, _, _| {}).await;
+        self.end("transfer", SimMark::TransferCommitted, txn.await, |_, _, _| {}).await;
     }
 
     /// Some are declined by their second half.
@@ -115,7 +117,11 @@ impl TransactionWorker {
         self.require(sum.is_none_or(|sum| sum >= floor), Invariant::Balance, || {
             format!("an account was taken to {sum:?}, below {floor}")
         });
-        self.conclude(if matches!(result, Ok(None)) { "overdraft" } else { "additions" }, &result);
+        let (what, mark) = match result {
+            Ok(None) => ("overdraft", SimMark::AdditionsDeclined),
+            _ => ("additions", SimMark::AdditionsCommitted),
+        };
+        self.conclude_marked(what, Some(mark), &result);
     }
 
     /// However stale, one revision has the whole total.
@@ -137,7 +143,7 @@ impl TransactionWorker {
             (if is_reversed { cursor.reverse() } else { cursor }).page_size(2).collect().await
         };
         let records = records.await;
-        self.conclude("audit", &records);
+        self.conclude_marked("audit", Some(SimMark::AuditComplete), &records);
         let total: i64 = records.iter().flatten().map(|record| number(Some(record.value.clone()))).sum();
         self.require(total == 0, Invariant::Balance, || format!("an audit found {records:?}"));
     }
@@ -190,7 +196,7 @@ impl TransactionWorker {
             (attempt.fate, attempt.answered) = (fate, answered);
         };
         let txn = txn.await;
-        self.end("lists", txn, on_settled).await;
+        self.end("lists", SimMark::ListTransactionCommitted, txn, on_settled).await;
     }
 
     pub(super) async fn increment(&mut self) {
@@ -215,6 +221,7 @@ impl TransactionWorker {
             _ => false,
         };
         self.require(!is_odd, Invariant::ExactlyOnce, || format!("an increment got {result:?}"));
-        self.transaction_history().increments[index] = self.conclude("increment", &result);
+        self.transaction_history().increments[index] =
+            self.conclude_marked("increment", Some(SimMark::IncrementCommitted), &result);
     }
 }

@@ -13,8 +13,8 @@ use turmoil::net::TcpStream;
 use super::Client;
 use crate::checks::{Fate, Invariant, SingleWrite, TransactionHistory};
 use crate::settings::millis;
-use crate::trace;
-use crate::world::{CLIENT_PORT, name};
+use crate::trace::{self, SimMark, Source, name};
+use crate::world::CLIENT_PORT;
 
 const DURABILITIES: [Durability; 6] = {
     use Durability::*;
@@ -29,6 +29,23 @@ pub struct TransactionWorker {
 
 fn exists<T>(result: Result<T, Error>) -> bool {
     matches!(result, Ok(_) | Err(Error::Refused { code: Code::AlreadyExists, .. }))
+}
+
+/// The mark of an error that is counted.
+///
+/// The API gives several causes one kind of error, so only the message that a user reads tells them apart.
+/// Nothing is checked by these marks. If a message changes, its counter stays at zero and fails the sweep.
+fn mark_of(error: &Error) -> Option<SimMark> {
+    const CAUSES: [(&str, SimMark); 3] = [
+        ("has changed meanwhile", SimMark::KeyConflict),
+        ("has lost its locks", SimMark::LocksLost),
+        ("prepared under the id", SimMark::RefusedOverPrepared),
+    ];
+    if matches!(error, Error::TooFewReplicas(_)) {
+        return Some(SimMark::TooFewReplicas);
+    }
+    let message = error.to_string();
+    CAUSES.into_iter().find(|(words, _)| message.contains(words)).map(|(_, mark)| mark)
 }
 
 impl TransactionWorker {
@@ -61,13 +78,22 @@ impl TransactionWorker {
         self.transaction_history().violations.extend(invariant.require(holds, detail).err());
     }
 
-    fn trace(&self, what: impl std::fmt::Display) {
-        trace::record(format_args!("c{}", self.client.number), format_args!("# teller: {what}"));
+    fn record(&self, marks: impl IntoIterator<Item = SimMark>, what: impl std::fmt::Display) {
+        trace::record_marked(Source::Client(self.client.number), marks, format_args!("# teller: {what}"));
     }
 
+    /// Records how a call has ended, and returns whether it took effect.
     fn conclude<T>(&self, what: &str, result: &Result<T, Error>) -> Fate {
-        let (fate, why) = (Fate::of(result), result.as_ref().err().map_or(String::new(), Error::to_string));
-        self.trace(format_args!("{what} => {fate:?} {why}"));
+        self.conclude_marked(what, None, result)
+    }
+
+    /// As `conclude`. The event gets the mark `if_done` if the call took effect.
+    fn conclude_marked<T>(&self, what: &str, if_done: Option<SimMark>, result: &Result<T, Error>) -> Fate {
+        let fate = Fate::of(result);
+        let error = result.as_ref().err();
+        let marks = if_done.filter(|_| fate == Fate::Done).into_iter().chain(error.and_then(mark_of));
+        let why = error.map_or(String::new(), Error::to_string);
+        self.record(marks, format_args!("{what} => {fate:?} {why}"));
         fate
     }
 
@@ -136,7 +162,10 @@ impl TransactionWorker {
             },
             _ => client.token_status(token).await.ok(),
         };
-        status.inspect(|status| self.trace(format_args!("token {token} is {status:?}")));
+        if let Some(status) = status {
+            let mark = (status == TokenStatus::RolledBack).then_some(SimMark::TokenRolledBack);
+            self.record(mark, format_args!("token {token} is {status:?}"));
+        }
         self.transaction_history().single_writes[index].statuses.extend(status);
     }
 
@@ -159,7 +188,11 @@ impl TransactionWorker {
         let (client, either) = (self.with_random_timeout(), self.pick(&["scratch", "spare"]));
         match self.client.rng.random_range(0..6) {
             0 | 1 => self.conclude("create", &client.create_database_with_duplicates("scratch").await),
-            2 => self.conclude("truncate", &client.truncate_database("scratch").await),
+            2 => self.conclude_marked(
+                "truncate",
+                Some(SimMark::DatabaseTruncated),
+                &client.truncate_database("scratch").await,
+            ),
             3 => self.conclude("rename", &client.rename_database("scratch", "spare").await),
             4 => self.conclude("drop", &client.drop_database(either).await),
             _ => self.conclude("delete", &client.database("scratch").delete("t0").await),
@@ -200,7 +233,7 @@ impl TransactionWorker {
             sleep(millis(self.client.rng.random_range(500..2000))).await;
             let client = self.with_random_timeout();
             for prepared in client.prepared().await.unwrap_or_default() {
-                self.decide(&client, &prepared.id, "recovery").await;
+                self.decide(&client, &prepared.id, "recovery", Some(SimMark::PreparedRecovered)).await;
             }
             let is_open = |write: &SingleWrite| {
                 write.durability.is_local()

@@ -1,4 +1,18 @@
-//! Runs whole groups of real nodes on a simulated network, disk and clock. A seed decides everything.
+//! A deterministic simulator. It runs whole groups of real nodes on a simulated network, disk and clock,
+//! injects faults, and checks that nothing is lost. A seed decides everything, so any failure can be
+//! replayed.
+//!
+//! From the top down:
+//!
+//! - [`sweep`]: runs many seeds, and reports.
+//! - [`run`]: one run, from its settings to its verdict.
+//! - [`settings`]: what a seed decides before its run starts.
+//! - [`nemesis`]: picks the faults.
+//! - [`world`]: the machines, the network and the passing of time.
+//! - [`workloads`]: the clients.
+//! - [`checks`]: the invariants.
+//! - [`trace`]: the typed events of a run.
+//! - [`clock`]: simulated time.
 
 mod checks;
 mod clock;

@@ -1,4 +1,7 @@
-//! Picks faults at random from those that the seed has switched on, and later undoes them.
+//! The nemesis: picks faults at random from those that the seed has switched on, and undoes each one later.
+//!
+//! A crash at a random time seldom hits a short, delicate step such as a rollback. So the nemesis also reads
+//! the trace, and arms a crash when a node's event shows that such a step has begun.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -39,7 +42,7 @@ faults! {
     Crash,
     CrashAtWrite,
     CrashEveryone,
-    /// These lie in wait: for a start, for a rollback, and for the steps of `CRASH_TRIGGERS`.
+    /// This and the next two wait for their moment: a start, a rollback, or one of `CRASH_TRIGGERS`.
     CrashInRecovery,
     CrashInRollback,
     CrashInUpkeep,
@@ -56,10 +59,11 @@ faults! {
     ClockJump,
     /// A replica stays down for long enough to be left behind.
     LongAbsence,
-    /// These two spare a group that is too small, or still mending, to heal another node.
+    /// This and `Wipe` do nothing if the group is too small to heal the node, or is still healing another.
     BitFlip,
     Wipe,
-    /// Not a fault, but it holds files as long as a slow one does, at times on a short disk.
+    /// Not a fault, but a slow backup keeps the cleaner from deleting files. Sometimes the disk is short as
+    /// well.
     Backup,
     /// Some node is asked to make some node the master.
     Transfer,
@@ -105,7 +109,7 @@ const CRASH_TRIGGERS: [CrashTrigger; 9] = [
     },
 ];
 
-/// What is to be put right later. A new fault of the same kind postpones it.
+/// What undoes a fault later. A new fault of the same kind postpones it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Remedy {
     Heal,

@@ -1,3 +1,5 @@
+//! One run: start a group, inject faults, let the group recover, and report.
+
 use std::hash::Hasher;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;

@@ -16,18 +16,18 @@ use crate::nemesis::Fault;
 pub struct Settings {
     pub seed: u64,
     pub nodes: usize,
-    /// So many of them, the last, join a group that the others found.
+    /// The last so many nodes join a group that the others have founded.
     pub joiners: usize,
-    /// Whether the last of those has no vote.
+    /// Whether the last joiner is a read replica.
     pub has_read_replica: bool,
-    /// Whether the first node speaks only the first protocol, until it is upgraded. Then nobody joins.
+    /// Whether the first node speaks only protocol 1 until it is upgraded. Such a run has no joiners.
     pub has_outdated_node: bool,
     /// The network delivers once a tick, so every delay and timer is a multiple of it.
     pub tick: Duration,
     pub max_latency: Duration,
     pub max_disk_delay: Duration,
     pub timers: Timers,
-    /// Of the first nodes. The rest have the default.
+    /// The election priorities of the first nodes. The rest have the default.
     pub priorities: Vec<u8>,
     pub engine: Config,
     pub history_retention: Duration,
@@ -140,7 +140,8 @@ impl Settings {
             (settings.workload.keys, settings.workload.max_value_bytes) = (16, cap_bytes as usize / 16);
             settings.faults.extend([Fault::LongAbsence; 4]);
         }
-        // The results of their requests are kept for a minute, which the smallest disks have no room for.
+        // Nodes keep the result of each native request for a minute, and the smallest disks have no room for
+        // that.
         if rng.random_ratio(1, 2) && settings.engine.max_disk_bytes.is_none_or(|bytes| bytes > 200 << 10) {
             settings.workload.transaction_workers = rng.random_range(2..=4);
         }

@@ -1,4 +1,8 @@
-//! Reads all the files of a node's log, and works out by itself which entries are alive.
+//! Checks a node's VLSN index and its rollback markers against its log files.
+//!
+//! A rollback leaves dead entries in the log, and the engine must never serve one. This module scans the
+//! files, replays the markers by itself to find the live entries, and compares those with what the engine
+//! reads.
 
 use std::sync::Arc;
 
@@ -10,7 +14,7 @@ use matchpoint_vlsn::{Lsn, OrNone, Vlsn};
 use super::{Checked, Invariant};
 use crate::trace::name;
 
-/// Returns the start markers of the periods that enclose another.
+/// Checks the node's log. Returns the start of each rollback period that encloses another.
 pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk) -> Checked<Vec<Lsn>> {
     let blame =
         |invariant: Invariant| move |what: String| invariant.broken(format!("on {}, {what}", name(node)));
@@ -35,7 +39,8 @@ fn read(disk: &MemoryDisk) -> Result<(Vec<DumpItem>, Vec<Period>), String> {
     Ok((dump.collect::<Result<_, _>>().map_err(|fault| fault.to_string())?, periods))
 }
 
-/// Whether the markers tell the whole story: no file is gone, and no period comes from a restore.
+/// Whether the markers alone show which entries are live: no file is gone, and no period comes from a
+/// restore.
 fn is_whole(items: &[DumpItem], periods: &[Period]) -> bool {
     let files = || [0].into_iter().chain(items.iter().map(|item| item.lsn.file().0));
     files().zip(files().skip(1)).all(|(a, b)| b - a <= 1)
@@ -65,7 +70,8 @@ fn replay(items: &[DumpItem]) -> Result<Vec<&Entry>, String> {
             DumpKind::Entry(entry) => live.push(entry),
             DumpKind::RollbackStart { matchpoint, after } => {
                 let kept = Vlsn::after(*matchpoint).0 as usize;
-                // A matchpoint that is purged is stood in for by the place just before the first dead entry.
+                // If the matchpoint has been purged, the marker names the LSN just before the first dead
+                // entry instead.
                 let lsn_of = |index: usize| live.get(index).and_then(|entry| entry.lsn);
                 if kept == 0 || (lsn_of(kept - 1) != Some(*after) && lsn_of(kept) != Some(after.plus(1))) {
                     return Err(format!("the matchpoint of the start at LSN {lsn} is not a live entry"));

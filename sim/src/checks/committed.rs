@@ -1,4 +1,6 @@
-//! What the committed entries add up to, worked out with none of the node's code.
+//! The state that the committed entries add up to: keys, watch events and leases at each revision.
+//!
+//! It is computed without the node's apply code, so that a bug there cannot hide itself.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,7 +20,7 @@ use crate::trace::name;
 
 /// One lease. The workload never uses an id twice.
 pub struct CommittedLease {
-    /// The entry of its grant and of each renewal, with what that logged.
+    /// The VLSN of the grant and of each renewal, with the lease as that entry has it.
     pub terms: Vec<(Vlsn, Lease)>,
     /// When the last of those was first seen applied.
     pub renewed_at: Duration,
@@ -36,12 +38,13 @@ pub struct Committed {
     /// Each horizon in order.
     pub horizons: Vec<i64>,
     pub leases: BTreeMap<i64, CommittedLease>,
-    /// Those of every database.
+    /// The records of every database.
     pub records: Records,
     pub members: Members,
 }
 
-/// A copy with no place, which does not keep the buffer that the entry was read into.
+/// Copies an entry without its LSN, which differs between nodes, and without the buffer that it was read
+/// into.
 pub fn detach(entry: &Entry) -> Entry {
     Entry::new(entry.id, entry.kind, Bytes::copy_from_slice(&entry.payload))
 }
@@ -61,9 +64,15 @@ pub fn pair(key: &[u8], meta: Meta, value: Bytes) -> KeyValue {
 
 impl Committed {
     pub fn new() -> Self {
-        let (states, events) = (vec![State::new()], vec![Vec::new()]);
-        let (leases, records, members) = Default::default();
-        Self { entries: Vec::new(), states, events, horizons: Vec::new(), leases, records, members }
+        Self {
+            entries: Vec::new(),
+            states: vec![State::new()],
+            events: vec![Vec::new()],
+            horizons: Vec::new(),
+            leases: BTreeMap::new(),
+            records: Records::default(),
+            members: Members::default(),
+        }
     }
 
     pub fn push(&mut self, entry: Entry) -> Checked {
@@ -136,7 +145,7 @@ impl Committed {
         Ok(())
     }
 
-    /// Returns whether there were any such keys.
+    /// Deletes the keys that `goes` picks at the newest revision. Returns whether there were any.
     fn delete(&mut self, goes: impl Fn(&KeyValue) -> bool) -> bool {
         let (newest, mut any) = (self.states.len() - 1, false);
         for (key, previous) in self.states[newest].extract_if(.., |_, pair| goes(pair)) {

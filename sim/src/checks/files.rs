@@ -1,4 +1,7 @@
-//! Shows that files stay for as long as something needs them, by using them.
+//! Checks that the cleaner deletes no file that something still needs.
+//!
+//! Asking the protector would only repeat its opinion. So these checks use the files: they walk the tree,
+//! open the log as it would be after a power loss, and take a slow backup.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

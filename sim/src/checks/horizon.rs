@@ -1,5 +1,8 @@
-//! Checks compactions. They leave the revision as it is, so their order is checked against the calls
-//! around them.
+//! Checks that compactions are linearizable.
+//!
+//! A compaction makes no new revision, so revisions cannot order it as they order writes. Instead, each call
+//! is compared with the compactions that had returned before it was made, or that were made before it
+//! returned.
 
 use super::history::{Operation, Outcome};
 use super::model::Call;

@@ -1,4 +1,6 @@
-//! The committed memberships, read with none of the node's code.
+//! Decodes each committed membership, and checks that it follows the last one by a safe step.
+//!
+//! It declares the messages again, so that it shares no code with the node.
 
 use std::collections::BTreeSet;
 
@@ -52,13 +54,14 @@ impl Members {
         self.protocol.unwrap_or(1)
     }
 
-    /// Whether nobody waits for a vote, or to lose one.
+    /// Whether no change is under way: the membership is not joint, and every member that should vote does.
     pub fn is_settled(&self) -> bool {
         self.sets.len() == 1
             && self.voters().count() == self.records.iter().filter(|record| !record.is_read_replica).count()
     }
 
-    /// Takes on the next membership. Only a recovery starts afresh.
+    /// Checks the next membership, and adopts it. The first one, and the first after `recover`, may be
+    /// anything.
     pub fn advance(&mut self, payload: &[u8]) -> Checked {
         let next = Self::decode(payload).map_err(|error| Invariant::Members.broken(error))?;
         let voting_names = |set: &Voters| {

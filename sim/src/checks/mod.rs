@@ -1,4 +1,22 @@
-//! What must hold in every run.
+//! The invariants: what must hold in every run.
+//!
+//! The committed log is the source of truth. It is decoded here, without the node's evaluation, into:
+//!
+//! - [`committed`]: the keys, events and leases at each revision.
+//! - [`records`]: the records of every database.
+//! - [`members`]: the membership.
+//!
+//! Nodes are checked against it after every step:
+//!
+//! - [`monitor`]: applied entries, contents and terms.
+//! - [`audit`]: the log files, when a node starts and when the run ends.
+//! - [`files`]: no file that something needs has been deleted.
+//!
+//! What clients were told is checked against it at the end:
+//!
+//! - [`history`] and [`horizon`]: linearizability, with [`model`] as the specification.
+//! - [`transactions`] and [`lists`]: the native API, and strict serializability.
+//! - [`watches`] and [`leases`].
 
 mod audit;
 mod committed;

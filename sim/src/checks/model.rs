@@ -1,4 +1,6 @@
-//! What each call means on a plain map. It shares no code with the node's evaluation.
+//! The specification of the key-value workload: what each call does to a plain map.
+//!
+//! It shares no code with the node's evaluation.
 
 use std::collections::BTreeMap;
 use std::fmt;

@@ -1,4 +1,7 @@
-//! Looks into every node after every step.
+//! Checks every node after every step.
+//!
+//! The first node to apply an entry defines it as committed. Every other node must then apply the same bytes,
+//! and hold the contents that the committed entries add up to.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
@@ -18,7 +21,7 @@ use super::{Backup, Checked, Invariant, audit, files};
 use crate::clock;
 use crate::trace::{self, SimMark, Source, name};
 
-/// Between a start and the end, a node's content is read at every so many revisions.
+/// Reading a node's whole content is slow, so between audits it is read only at every so many revisions.
 const CONTENT_STRIDE: u64 = 8;
 
 /// A view is held for this long, as a slow reader would, and then read.
@@ -43,13 +46,13 @@ struct Watched {
     run: Option<Run>,
 }
 
-/// What is followed of one engine, from its opening on.
+/// How far one engine has been checked since it was opened.
 struct Run {
     engine: Weak<Engine>,
     /// The entries before this one, and the revisions up to this one, have been checked.
     next: Vlsn,
     revision: u64,
-    /// Keeps the node from purging entries that no node has shown yet.
+    /// Keeps the node from purging entries that the monitor has not checked yet.
     unseen: EntriesGuard,
     last_view: Weak<View>,
     reader: (Duration, Arc<View>),
@@ -92,7 +95,10 @@ impl Monitor {
         }
     }
 
-    /// A damaged node's files are left for the node itself to read, but for entries that no other has shown.
+    /// Checks what a node has done since the last step.
+    ///
+    /// The node has to find damage by itself, so a damaged node's files are not checked. The monitor still
+    /// takes from it any committed entries that no other node has applied yet.
     pub fn observe(&mut self, node: usize, member: &Member, disk: &MemoryDisk, is_damaged: bool) -> Checked {
         self.check_standing(node, member)?;
         let engine = member.engine();
@@ -119,16 +125,18 @@ impl Monitor {
         };
         self.check_applied(node, engine, &mut run)?;
         self.check_holders(node, engine, &mut run)?;
-        if engine.log_state().size_bytes
-            < std::mem::replace(&mut run.log_bytes, engine.log_state().size_bytes)
-        {
+        let log_bytes = engine.log_state().size_bytes;
+        let has_shrunk = log_bytes < run.log_bytes;
+        run.log_bytes = log_bytes;
+        if has_shrunk {
             files::check_after_deletion(node, engine, disk)?;
         }
         self.nodes[node].run = Some(run);
         Ok(())
     }
 
-    /// Checks a node's whole log and its content. Each run has to show anew that it holds what was committed.
+    /// Checks a node's whole log and its content. After each restart it must show again that it has what was
+    /// committed.
     pub fn audit(&mut self, node: usize, member: &Member, disk: &MemoryDisk) -> Checked {
         let (engine, view) = (member.engine(), member.engine().view());
         let mut run = Run {
@@ -188,7 +196,8 @@ impl Monitor {
 
     fn check_standing(&mut self, node: usize, member: &Member) -> Checked {
         let (standing, (id, known)) = (*member.standing().borrow(), &mut self.nodes[node].term);
-        if std::mem::replace(id, member.id()) != member.id() {
+        if *id != member.id() {
+            *id = member.id();
             *known = Term(0);
         }
         let went_back = standing.role != Role::Forming && standing.term < *known;
@@ -250,10 +259,10 @@ impl Monitor {
         let checked_revision = std::mem::replace(&mut run.revision, revision);
         run.next = Vlsn(next as u64);
         run.unseen.advance(run.next);
-        // A new view of the same revision is the work of a sweep, which must change nothing.
-        if !std::mem::replace(&mut run.last_view, Arc::downgrade(&view)).ptr_eq(&run.last_view)
-            && revision == checked_revision
-        {
+        let is_new_view = run.last_view.as_ptr() != Arc::as_ptr(&view);
+        run.last_view = Arc::downgrade(&view);
+        // A new view of the same revision is the work of the cleaner, which must change nothing.
+        if is_new_view && revision == checked_revision {
             self.check_content(node, &view, view.applied().horizon.max(1))?;
         }
         let readable = (checked_revision + 1).max(view.applied().horizon)..=revision;

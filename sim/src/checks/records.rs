@@ -1,4 +1,6 @@
-//! What the committed entries leave in every database, worked out with none of the node's code.
+//! The records that the committed entries leave in every database.
+//!
+//! They are computed without the node's apply code, so that a bug there cannot hide itself.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,12 +20,12 @@ pub struct Stored {
 /// Each change of a key in order, with its revision.
 type Changes = Vec<(u64, Option<Stored>)>;
 
-/// Of the default database it has only the keys that the native workload writes, which start with `t`. It
-/// leaves out the results of requests, which only the exactly-once checks depend on.
+/// Of the default database, this holds only the keys that the transaction workload writes, which start with
+/// `t`. It leaves out the stored results of requests, whose effect the exactly-once checks cover.
 #[derive(Default)]
 pub struct Records {
     databases: BTreeMap<DatabaseId, BTreeMap<Bytes, Changes>>,
-    /// With the revision that did it.
+    /// Each database that was dropped or truncated, with the revision at which that happened.
     retired: BTreeMap<DatabaseId, u64>,
 }
 
@@ -67,7 +69,7 @@ impl Records {
         Ok(BTreeSet::new())
     }
 
-    /// Returns those of the default database.
+    /// Deletes the records that `goes` picks. Returns the keys of those in the default database.
     fn delete(&mut self, revision: u64, goes: impl Fn(DatabaseId, &[u8], Meta) -> bool) -> BTreeSet<Bytes> {
         let mut of_default = BTreeSet::new();
         for (&database, keys) in &mut self.databases {
@@ -128,7 +130,8 @@ impl Records {
         Ok(())
     }
 
-    /// Every version that the keys with this prefix have had, in any of the users' databases, by key and in order.
+    /// Every version that the keys with this prefix have had, in any of the users' databases, by key and in
+    /// order.
     pub fn versions(&self, prefix: &str) -> impl Iterator<Item = (&Bytes, &Stored)> {
         let keys = self.databases.range(DatabaseId::DEFAULT..).flat_map(|(_, keys)| keys);
         let keys = keys.filter(move |(key, _)| key.starts_with(prefix.as_bytes()));

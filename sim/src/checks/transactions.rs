@@ -1,4 +1,4 @@
-//! Checks what the users of the native API were told against the committed entries.
+//! Checks what the transaction workload was told against the committed entries.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,13 +26,13 @@ impl Fate {
         }
     }
 
-    /// Whether it may have taken effect so many times.
+    /// Whether a call with this fate may have taken effect `times` times.
     pub(super) fn allows(self, times: usize) -> bool {
         matches!((self, times), (Self::Done | Self::Unknown, 1) | (Self::Failed | Self::Unknown, 0))
     }
 }
 
-/// One put of a key of its own, which is `write` and its index among all.
+/// One put outside any transaction. Its key is `note` followed by its index, so no other write touches it.
 #[derive(Default)]
 pub struct SingleWrite {
     pub durability: Durability,

@@ -1,4 +1,4 @@
-//! Stories of a group whose members change.
+//! Scenarios in which the membership changes.
 
 use std::io;
 use std::sync::Arc;
@@ -127,7 +127,7 @@ fn a_recovered_survivor_keeps_every_write_that_it_has_and_fences_the_others_out(
     }
 }
 
-/// Each muster waits for the silent member, and the new master must not hand back meanwhile.
+/// The check before each change waits for the silent member. The new master must not hand back meanwhile.
 #[test]
 fn the_master_with_the_highest_priority_is_removed_while_a_member_is_silent() {
     assert_passes(run(Settings { priorities: vec![9], ..scenario_settings(5, 0) }, |world| {

@@ -1,3 +1,7 @@
+//! Scenarios, which play one case step by step, and planted bugs, which show that the checks can fail.
+//!
+//! This file has the helpers that scenarios are written with. Each submodule covers one subject.
+
 mod healing;
 mod leases;
 mod marks;
@@ -40,7 +44,7 @@ const ROUTINE: [Mark; 11] = [
 ];
 const SHOWN_EVENTS: usize = 40;
 
-/// Plays a story on a group with the default timers and busy clients, with each of several seeds for
+/// Plays a scenario on a group with the default timers and busy clients, with each of several seeds for
 /// the rest. The group then recovers, and every invariant is checked throughout.
 fn play(nodes: usize, scenario: impl Fn(&mut World) -> Checked + Sync) {
     (0..4).for_each(|seed| assert_passes(run(scenario_settings(nodes, seed), &scenario)));
@@ -70,7 +74,7 @@ fn scenario_settings(nodes: usize, seed: u64) -> Settings {
         ..random.workload
     };
     let (tick, max_latency, max_disk_delay) = (millis(3), millis(6), millis(3));
-    // Unless a story says otherwise, the disks are large and nothing is purged that a replica needs.
+    // Unless a scenario says otherwise, the disks are large and nothing is purged that a replica needs.
     let engine = Config { max_disk_bytes: None, max_reserved_bytes: u64::MAX, ..random.engine.clone() };
     Settings {
         nodes,
@@ -105,7 +109,7 @@ fn expect(what: &str, holds: bool) -> Checked {
     Invariant::Scenario.require(holds, || format!("expected that {what}"))
 }
 
-/// The verbs that stories are written in.
+/// The verbs that scenarios are written in.
 impl World {
     fn wait(&mut self, duration: Duration) -> Checked {
         let end = clock::elapsed() + duration;

@@ -38,13 +38,14 @@ fn contended(settings: &mut Settings) {
 fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invariant]) {
     for seed in 0..MAX_SEEDS {
         let mut settings = Settings::from_seed(seed);
-        // Watches, leases, users and transactions make a run longer, so a search has them only if it is for a bug of theirs.
+        // Watches, leases, users and transactions make a run longer, so a search has them only if it is for a
+        // bug of theirs.
         let wants =
             |invariants: &[Invariant], count| if invariants.contains(&expected[0]) { count } else { 0 };
         (settings.workload.watchers, settings.workload.lease_workers) =
             (wants(&[Watches], 3), wants(&[LeasesLast, Locks], 4));
         settings.workload.transaction_workers = wants(&[Serializable, Balance, ExactlyOnce], 5);
-        // The results of so many tellers' requests would fill a small disk.
+        // The stored results of so many workers' requests would fill a small disk.
         settings.engine.max_disk_bytes.take_if(|_| settings.workload.transaction_workers > 0);
         settings.workload.has_auth_worker = expected[0] == Access;
         (settings.joiners, settings.has_outdated_node) = (0, false);

@@ -33,8 +33,8 @@ fn acknowledgements_arrive_after_a_new_master(world: &mut World) -> Checked {
     world.wait_for_writes(new, 3)?;
     world.wait(millis(100))?;
 
-    // The loyal replica asks the old master to confirm reads, just as the acknowledgements arrive.
-    // They have to be waiting already, or they would queue behind the round that the replica starts for itself.
+    // The loyal replica asks the old master to confirm reads, just as the acknowledgements arrive. They have
+    // to be waiting already, or they would queue behind the round that the replica starts for itself.
     world.wait_until("the old master falls silent", |world| !world.knows_a_master(*loyal))?;
     let deadline = clock::elapsed() + PATIENCE;
     while !world.knows_a_master(*loyal) {
@@ -54,13 +54,13 @@ fn acknowledgements_arrive_after_a_new_master(world: &mut World) -> Checked {
     world.wait(millis(200))
 }
 
-/// The story passes, and with the bug it gives a stale read.
+/// The scenario passes, and with the bug it gives a stale read.
 fn serves_no_stale_read(scenario: fn(&mut World) -> Checked, bug: Bug) {
     let play = |seed, bug| run_planted(bug, scenario_settings(5, seed), scenario);
     (0..12).for_each(|seed| assert_passes(play(seed, None)));
     let stale =
         |seed| play(seed, Some(bug)).violation.is_some_and(|v| v.invariant == Invariant::Linearizable);
-    assert!((0..12).any(stale), "the story no longer reaches the case");
+    assert!((0..12).any(stale), "the scenario no longer reaches the case");
 }
 
 #[test]
@@ -121,15 +121,16 @@ fn a_master_that_is_elected_again_does_not_wait_for_its_dead_connections() {
     });
 }
 
-/// The story passes, and with the bug it gets stuck.
+/// The scenario passes, and with the bug it gets stuck.
 fn gets_on(settings: Settings, bug: Bug, scenario: impl Fn(&mut World) -> Checked + Sync) {
     let play = |bug| run_planted(bug, settings.clone(), &scenario);
     assert_passes(play(None));
     let is_stuck = play(Some(bug)).violation.is_some_and(|v| v.invariant == Invariant::Scenario);
-    assert!(is_stuck, "the story no longer reaches the case");
+    assert!(is_stuck, "the scenario no longer reaches the case");
 }
 
-/// The entries that would let it free space are among those that it lacks, so it must not wait for room for them all.
+/// The entries that would let it free space are among those that it lacks, so it must not wait for room for
+/// them all.
 #[test]
 fn a_replica_with_little_room_takes_as_much_of_its_backlog_as_fits() {
     let plain = scenario_settings(3, 0);

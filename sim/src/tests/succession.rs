@@ -1,4 +1,5 @@
-//! Stories of who becomes master without the election timers.
+//! Failovers that do not wait for the election timers: hand-overs, priorities, and masters that are seen to
+//! be gone.
 
 use super::*;
 use crate::world::Crash;

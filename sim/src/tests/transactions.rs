@@ -1,4 +1,4 @@
-//! Stories of the native API.
+//! Scenarios of the native API.
 
 use matchpoint_client::{Durability, TokenStatus};
 

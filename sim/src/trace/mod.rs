@@ -207,7 +207,8 @@ impl<S: Subscriber> tracing_subscriber::Layer<S> for Recorder {
         if line.metadata().target().starts_with("matchpoint") {
             push(event);
         } else {
-            // A library's line is here only because `MATCHPOINT_LOG` asked for it, so it must not change the run.
+            // A library's line is here only because `MATCHPOINT_LOG` asked for it, so it must not change the
+            // run.
             echo(&event);
         }
     }

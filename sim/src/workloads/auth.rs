@@ -1,7 +1,11 @@
-//! Enables authentication, and then again and again gives a new user a permission and takes it away.
+//! The auth workload: checks that a revoked permission stops working at once, on every node.
 //!
-//! The other clients come through a port where the host vouches for them as `root`. The users come through another.
-//! A round ends at the first change whose outcome is unknown, and the next has other names, so a late one harms nothing.
+//! It enables authentication. Then each round creates a user, grants it one key, takes that away, writes a
+//! secret to the key, and tries to reach the secret as the user.
+//!
+//! The other workloads need no log-in, because the host treats all callers on `CLIENT_PORT` as `root`. The
+//! users here call `ANONYMOUS_PORT`. A round ends at the first change whose outcome is unknown. The next
+//! round uses new names, so it does no harm if that change takes effect late.
 
 use std::time::Duration;
 
@@ -36,9 +40,9 @@ const SECRET: &str = "secret";
 
 pub struct AuthWorker {
     client: Client,
-    /// For each node, as root and as a stranger. One is replaced after a call that got no answer.
+    /// For each node, an anonymous channel and root's. A channel is replaced after a call that got no answer.
     channels: Vec<[Option<Channel>; 2]>,
-    /// Of this round's user, role and key.
+    /// The name of this round's user, role and key.
     name: String,
     token: String,
 }
@@ -73,7 +77,7 @@ impl AuthWorker {
         }
     }
 
-    /// To any node. `None` if that neither answers nor refuses for good.
+    /// Calls a random node. Returns `None` unless the node answers, or refuses for good.
     async fn call<T>(
         &mut self,
         as_root: bool,
@@ -122,7 +126,7 @@ impl AuthWorker {
         Some(self.call(false, async |channel| KvClient::new(channel).put(request).await).await?.map(drop))
     }
 
-    /// Whether it has shown the secret.
+    /// Reads the user's key as the user. Returns whether the answer had the secret.
     async fn get(&mut self, serializable: bool) -> Option<Result<bool, Code>> {
         let request = self.as_user(RangeRequest { key: self.key(), serializable, ..Default::default() });
         let found = self.call(false, async |channel| KvClient::new(channel).range(request).await).await?;
@@ -144,7 +148,8 @@ impl AuthWorker {
         self.change(Change::Enable(Empty {})).await?.ok().map(drop)
     }
 
-    /// Returns the change that is to shut the user out.
+    /// Creates the user with its permission, and logs it in. Returns a random change that takes the
+    /// permission away.
     async fn admit_user(&mut self) -> Option<Change> {
         let (name, keys) = (self.name.clone(), Some(Keys::one(&self.name).of("")));
         let account = |password: &str| Account { name: name.clone(), password: Some(password.into()) };
@@ -178,7 +183,8 @@ impl AuthWorker {
     async fn round(&mut self) -> Option<()> {
         let ending = self.admit_user().await?;
         let mut watch = self.watch().await;
-        // Only a node with another wall clock, or one that is behind, may not know the token.
+        // A node that is behind, or has another wall clock, may refuse the token. None may deny the
+        // permission.
         let written = self.put(self.key()).await;
         self.require(written != Some(Err(Code::PermissionDenied)), "is denied a permission that it has");
         written.filter(Result::is_ok).inspect(|_| self.record([SimMark::UserAdmitted], "is let in"));

@@ -1,4 +1,4 @@
-//! The workload's calls as etcd requests.
+//! Connects to simulated nodes, and turns the key-value workload's calls into etcd requests.
 
 use bytes::Bytes;
 use hyper_util::rt::TokioIo;

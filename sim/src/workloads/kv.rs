@@ -16,7 +16,7 @@ use crate::checks::{Call, Operation, Outcome, key};
 use crate::settings::{Workload, millis};
 use crate::trace::{self, SimMark, Source, name};
 
-/// The last outlasts the node's own limit, so that its verdict is heard too.
+/// The longest is above the node's own limit, so that clients also see the node time a call out.
 const TIMEOUTS_MS: [u64; 8] = [100, 300, 1000, 1000, 1000, 3000, 3000, 12_000];
 const VISIT_TIMEOUT: Duration = Duration::from_millis(150);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -52,7 +52,7 @@ impl Client {
     pub(super) async fn probe(mut self, node: usize) {
         while !self.call(node, Call::Put { key: 0, value: self.fresh_value(0) }, PROBE_TIMEOUT).await {
             sleep(PROBE_RETRY_DELAY).await;
-            // A full group must still take these two, and then writes again.
+            // A full group must still accept a delete and a compaction, and must accept writes after them.
             if self.shared.may_fill
                 && self.call(node, Call::Delete { keys: 0..self.shared.workload.keys }, PROBE_TIMEOUT).await
             {
@@ -63,7 +63,8 @@ impl Client {
         // With a tiny cache the answer comes in hundreds of chunks, each of which waits for the disk.
         let mut limit = PROBE_TIMEOUT;
         while !self.call(node, everything.clone(), limit).await {
-            // A full replica is restored only once what it lacks is behind the horizon.
+            // A replica with a full disk is restored only once the entries that it lacks are behind the
+            // horizon.
             if self.shared.may_fill && self.shared.keeps_history && limit == MAX_PROBE_TIMEOUT {
                 self.compact_all(node).await;
             }
@@ -106,7 +107,8 @@ impl Client {
     async fn call(&mut self, node: usize, call: Call, limit: Duration) -> bool {
         let source = Source::Client(self.number);
         let state = &self.shared.state;
-        // The operation is on the books from its start, so one that is abandoned stays unknown.
+        // The operation enters the history before it is sent, so that its outcome is unknown if it is
+        // abandoned.
         let index = {
             let state = &mut *state.borrow_mut();
             state.moment += 1;

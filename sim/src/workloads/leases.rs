@@ -1,4 +1,4 @@
-//! A client that takes leases, puts keys under them, contends for a lock, and sometimes imports a key.
+//! The lease workload: takes leases, puts keys under them, contends for a lock, and sometimes imports a key.
 
 use std::time::Duration;
 
@@ -29,9 +29,9 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(6);
 
 pub struct LeaseWorker {
     client: Client,
-    /// Replaced, by one to any node, after a call that got no answer.
+    /// After a call that got no answer, it is replaced by a channel to a random node.
     channel: Option<Channel>,
-    /// Its present lease's place in the books. The id is one more.
+    /// The index of its present lease in the shared `lease_histories`. The lease's id is one more.
     index: usize,
 }
 
@@ -110,7 +110,7 @@ impl LeaseWorker {
         }
     }
 
-    /// Tenants share these keys, so they take them from each other's leases.
+    /// All workers write the same few keys, so a key often moves from one lease to another.
     async fn write(&mut self) {
         let key = Bytes::from(format!("l{}", self.client.rng.random_range(0..6)));
         let (lease, value) = (self.id(), self.client.fresh_value(0));
@@ -148,7 +148,7 @@ impl LeaseWorker {
         }
     }
 
-    /// The key may make the store skip some revisions.
+    /// Imports a key with a future revision, which may make the store skip some revisions.
     async fn import(&mut self) {
         let mod_revision = self.client.shared.state.borrow().newest + self.client.rng.random_range(1..8);
         let key = format!("i{}", self.client.fresh_value(0).escape_ascii()).into();

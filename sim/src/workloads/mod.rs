@@ -1,4 +1,11 @@
-//! Clients that call random nodes over gRPC, and write down all that they are told.
+//! The clients. They call random nodes over gRPC, and record all that they are told for the checks.
+//!
+//! - [`kv`]: gets, puts, deletes, swaps and compactions, through etcd's API.
+//! - [`watches`]: watches that resume after every fault.
+//! - [`leases`]: leases, locks and imported keys.
+//! - [`transactions`]: the native API, through the Rust client.
+//! - [`auth`]: users that gain and lose permissions.
+//! - [`grpc`]: connections, and the key-value calls as requests.
 
 mod auth;
 mod grpc;
@@ -42,18 +49,18 @@ struct SharedState {
     watches: Vec<WatchLog>,
     lease_histories: Vec<LeaseHistory>,
     transaction_history: TransactionHistory,
-    /// The first thing that a user got away with, or was wrongly denied.
+    /// The first access that was wrongly allowed or wrongly denied.
     access_violation: Option<String>,
     /// The revision up to which each watcher has had all events, as of its last progress response.
     progress: Vec<i64>,
-    /// Leases that are to be granted with this time to live, and then left.
+    /// The time to live of each lease that is to be granted and then never renewed.
     abandoned: Vec<i64>,
     /// Counts calls and returns, and so orders them.
     moment: u64,
     /// The newest revision that a linearizable call has returned.
     newest: i64,
     stopping: bool,
-    /// Nodes that are to be sent a write, and how many such errands are not done.
+    /// The nodes that `write_through` has yet to probe, and how many probes have not succeeded yet.
     probes: Vec<usize>,
     open_probes: usize,
     /// Nodes that are to get a few calls from a new client.

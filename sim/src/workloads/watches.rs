@@ -1,4 +1,6 @@
-//! A client that keeps a few watches going through any fault, and sometimes stops reading for a while.
+//! The watch workload: keeps a few watches going through any fault.
+//!
+//! It sometimes stops reading for a while, so that a stream fills and its watches fall behind.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,7 +22,8 @@ use crate::checks::{WatchLog, key};
 use crate::settings::millis;
 use crate::trace::{self, SimMark, Source, name};
 
-/// A stream that answers no progress request for so many of these is given up.
+/// After this long with no response the watcher asks for progress. It gives the stream up after so many
+/// times.
 const QUIET_TIME: Duration = Duration::from_millis(400);
 const MAX_QUIET_SPELLS: u32 = 8;
 /// etcd's API tells errors apart only by their messages, which therefore never change.
@@ -28,9 +31,10 @@ const NO_LEADER: &str = "etcdserver: no leader";
 
 pub struct Watcher {
     client: Client,
-    /// Its place in the books' progress.
+    /// Its index in the shared `progress`.
     index: usize,
-    /// By id. Each start is the first revision that the watch has not had.
+    /// The watches to keep open, by id. Each request starts at the first revision that its watch has not
+    /// received.
     wanted: BTreeMap<i64, WatchCreateRequest>,
     last_id: i64,
 }
@@ -38,7 +42,7 @@ pub struct Watcher {
 /// One stream.
 struct WatchStream {
     requests: mpsc::Sender<WatchRequest>,
-    /// The place in the books of each watch that has been asked for.
+    /// For each watch id, the index of its log in the shared `watches`.
     logs: BTreeMap<i64, usize>,
 }
 

@@ -1,4 +1,7 @@
-//! Faults that cost a node its data, and what tells their effects from a bug's.
+//! Faults that cost a node its data: flipped bits, wiped disks and old copies of a directory.
+//!
+//! A node that finds damage rejoins by itself, which would hide a bug that corrupts files. So the world
+//! tracks which nodes it has damaged, and a report of damage from any other node fails the run.
 
 use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{Disk, MemoryDisk};
@@ -14,16 +17,16 @@ use crate::trace::{self, Source};
 pub struct Health {
     /// The id that the machine's directory had when it was last seen.
     id: Option<NodeId>,
-    /// The files that were damaged, each with its bytes at least up to the damage. A power loss can bring back
-    /// one that has been deleted.
+    /// Each damaged file, with its bytes at least up to the flipped bit. A file stays listed after it is
+    /// deleted, because a power loss can bring it back.
     flips: Vec<(String, Vec<u8>)>,
-    /// Whether the disk holds one of them.
+    /// Whether the disk holds one of the damaged files.
     has_flip: bool,
-    /// Whether the node has found damage. Whatever becomes of the file, it then has to rejoin.
+    /// Whether the node has found damage. It then has to rejoin, even if the file is deleted meanwhile.
     has_found: bool,
-    /// Whether the node under that id has had cause to find damage.
+    /// Whether a fault has damaged the node under its present id, so that a report of damage is expected.
     has_cause: bool,
-    /// The ids that it had before.
+    /// The ids that the machine had before.
     former: Vec<NodeId>,
 }
 

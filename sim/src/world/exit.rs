@@ -1,4 +1,5 @@
-//! Sorts the ways in which a node's process ends by itself, so that the world can tell whether it should have.
+//! Sorts the ways in which a node's process ends by itself, so that the world can tell whether it should
+//! have.
 
 use std::io;
 

@@ -10,7 +10,7 @@ use crate::trace::{self, Source};
 /// Once faults stop, every node must take a write and all must agree within this time. A connection
 /// that lost a segment is noticed only by a ping, which takes 11 s on the node's own clock.
 const RECOVERY_TIME: Duration = Duration::from_secs(30);
-/// That time starts anew whenever a restore completes a file, for up to this long.
+/// `RECOVERY_TIME` starts again whenever a restore completes a file, but only for this long.
 const MAX_RESTORE_TIME: Duration = Duration::from_secs(120);
 
 /// In a group that has recovered, a lease ends within this of its time to live.
@@ -88,8 +88,8 @@ impl World {
             .try_for_each(|lease| lease.check(committed, self.clocks, self.settings.tick))
     }
 
-    /// Nothing renews a lease any more. Waits until all have ended, as have the records with a time to live and
-    /// the prepared transactions, and every watcher has seen that.
+    /// Waits until every lease, record with a time to live and prepared transaction has ended, and every
+    /// watcher has seen that. The clients have stopped, so nothing renews them.
     fn let_leases_end(&mut self) -> Checked {
         let recovered_at = clock::elapsed();
         loop {

@@ -1,4 +1,4 @@
-//! The simulator's side of the node's seams. The disk is the engine's `MemoryDisk`.
+//! The simulator's implementations of the node's `Host` and `Journal`. The disk is the engine's `MemoryDisk`.
 
 use std::io;
 use std::sync::Arc;

@@ -1,4 +1,11 @@
-//! The machines, their processes and the passing of time. Every step runs the checks.
+//! The simulated machines, and the passing of time. [`World::step`] runs one tick and then the checks.
+//!
+//! - [`process`]: one run of a node, and [`exit`]: why it ended.
+//! - [`host`] and [`kernel`]: the operating system that a node sees.
+//! - [`network`]: the links between the machines.
+//! - [`faults`] and [`damage`]: what the nemesis and the scenarios can do to a machine.
+//! - [`operator`]: changes of the membership.
+//! - [`finish`]: the end of a run.
 
 mod damage;
 mod exit;
@@ -36,9 +43,9 @@ use crate::settings::Settings;
 use crate::trace::{self, Activity, SimMark, Source, name};
 use crate::workloads::Clients;
 
-/// Those who come through this are `root`, as if by a certificate.
+/// The host treats every caller on this port as `root`, as if it had shown a certificate.
 pub const CLIENT_PORT: u16 = 2379;
-/// It leads to the same port of the node, and vouches for nobody.
+/// A second way to the client port, on which callers have to log in.
 pub const ANONYMOUS_PORT: u16 = 2378;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,7 +65,7 @@ struct Machine {
     next_requests: Rc<RefCell<Option<mpsc::Receiver<kernel::Request>>>>,
     /// What happens when the disk's next injected failure comes. If nothing, the node sees the error.
     crash_on_failure: Option<Crash>,
-    /// What the node was seen to start when that crash was set up.
+    /// What the node had just begun when that crash was armed.
     crash_label: Option<Activity>,
     clock_rate: f64,
     health: Health,
@@ -95,10 +102,9 @@ impl World {
             let next_requests = Rc::<RefCell<_>>::default();
             let requests = next_requests.clone();
             sim.host(name(node), move || kernel::serve(requests.take()));
-            let (disk, hardware) = Default::default();
             Machine {
-                disk,
-                hardware,
+                disk: MemoryDisk::default(),
+                hardware: Arc::default(),
                 process: None,
                 kernel: None,
                 next_requests,
@@ -221,9 +227,10 @@ impl World {
         trace::record(Source::Node(node), "start");
         self.change_network(|network| _ = network.powerless.remove(&node));
         let mut config = self.configure(node);
-        (config.timers, config.engine) = (self.settings.timers, self.settings.engine.clone());
-        (config.history_retention, config.check_interval) =
-            (self.settings.history_retention, self.settings.check_interval);
+        config.timers = self.settings.timers;
+        config.engine = self.settings.engine.clone();
+        config.history_retention = self.settings.history_retention;
+        config.check_interval = self.settings.check_interval;
         config.priority = self.settings.priorities.get(node).copied().unwrap_or(config.priority);
         config.password_hash_kib = 8;
         config.watch_progress_interval = Duration::from_millis(700);
@@ -243,7 +250,7 @@ impl World {
         machine.process = Some(Process::start(config, environment, self.rng.random()));
     }
 
-    /// A machine can lose power with no process running, too.
+    /// Also applies to a machine with no process, because a power loss still drops its unsynced writes.
     pub fn crash(&mut self, node: usize, crash: Crash) {
         let is_running = self.is_running(node);
         let (mut marks, mut text) = match (is_running, self.member(node)) {
@@ -275,7 +282,9 @@ impl World {
             Crash::Kill => machine.disk.after_kill(),
             Crash::PowerLoss => machine.disk.after_power_loss(&mut self.rng),
         };
-        (machine.process, machine.kernel, machine.crash_on_failure) = (None, None, None);
+        machine.process = None;
+        machine.kernel = None;
+        machine.crash_on_failure = None;
         machine.crash_label = None;
         self.monitor.leave(node);
     }

@@ -1,7 +1,7 @@
-//! Changes of the members, as an operator makes them: one at a time, and asking again until it is done.
+//! Changes the membership as an operator would: one change at a time, repeated until it is done.
 //!
-//! Every machine ends as a member, since one that is removed is wiped and joins again. The first two never
-//! move by themselves, so each machine's settings always name an address that works.
+//! Every machine ends the run as a member, because one that is removed is wiped and joins again. The first
+//! two machines never move on their own, so that every machine's `--join` names an address that works.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -27,7 +27,7 @@ pub enum MemberChange {
     Move(u16),
 }
 
-/// One machine's part of its settings that can change.
+/// The settings of one machine that change during a run.
 struct Setup {
     port: u16,
     /// The port of each machine in its `peers`, which a move leaves out of date.
@@ -35,7 +35,7 @@ struct Setup {
     joins: bool,
     is_read_replica: bool,
     protocol: u32,
-    /// Whether its process was started with settings that name too few others to heal it.
+    /// Whether its process was started with too few other members in its settings to rejoin.
     is_alone: bool,
 }
 
@@ -43,7 +43,7 @@ pub struct Operator {
     setups: Vec<Setup>,
     last_port: u16,
     pending: Option<(usize, MemberChange)>,
-    /// Lives for as long as some node is being asked.
+    /// Has a strong reference for as long as a node is being asked for the pending change.
     attempt: Weak<()>,
     next_attempt: Duration,
 }
@@ -107,7 +107,8 @@ impl World {
         self.is_whole() && self.monitor.committed.members.agreed_protocol() == PROTOCOL
     }
 
-    /// Does nothing if the group is still mending, or would always refuse.
+    /// Begins to remove, promote or move `node`. Does nothing if the group is still healing, or would always
+    /// refuse.
     pub fn change_member(&mut self, node: usize, moves: bool) {
         let members = &self.monitor.committed.members;
         let priority = |other: usize| self.settings.priorities.get(other).copied().unwrap_or(1);
@@ -151,7 +152,7 @@ impl World {
             .is_some()
     }
 
-    /// A node has stopped because it has no place in its group.
+    /// Handles a node that has exited because it is no member: checks that, wipes it, and has it join again.
     pub(super) fn wipe_former_member(&mut self, node: usize, mark: SimMark, cause: &str) -> Checked {
         let record = self.monitor.committed.members.named(&name(node));
         Invariant::Members
@@ -174,7 +175,7 @@ impl World {
         };
         let (who, record) = (Who::Name(name(node)), members.named(&name(node)));
         let change = match pending {
-            // It has yet to find that out.
+            // The removal is committed. It is complete once the node has learned of it and exited.
             MemberChange::Remove if record.is_none() => return Ok(()),
             MemberChange::Remove => Change::Remove(who),
             MemberChange::Promote if record.is_some_and(|record| record.is_read_replica) => {
@@ -203,7 +204,7 @@ impl World {
         Ok(())
     }
 
-    /// Asks once. What it returns lives until the node has answered or stopped.
+    /// Asks node `asked` once. The result has a strong reference until the node has answered or stopped.
     pub fn ask_for(&mut self, asked: usize, change: Change) -> Weak<()> {
         let attempt = Arc::new(());
         let under_way = Arc::downgrade(&attempt);

@@ -1,4 +1,4 @@
-//! The teller's transactions: transfers and their audits, appends to lists, and increments.
+//! Transactions of several steps: bank transfers and their audits, appends to lists, and increments.
 
 use bytes::Bytes;
 use matchpoint_client::{
@@ -12,7 +12,7 @@ use crate::settings::millis;
 use crate::trace::SimMark;
 
 const ACCOUNTS: u32 = 4;
-/// So many lists are in use at a time, and the oldest is left after so many attempts.
+/// `LISTS` lists are in use at a time. After every `TRANSACTIONS_PER_LIST`, a new list replaces the oldest.
 const LISTS: usize = 3;
 const TRANSACTIONS_PER_LIST: usize = 6;
 
@@ -39,7 +39,7 @@ impl TransactionWorker {
         *moment
     }
 
-    /// The id says which way it has to go, so anyone can end it.
+    /// Commits or rolls back a prepared transaction. Its id says which, so any worker can end it.
     pub(super) async fn decide(&self, client: &Client, id: &str, who: &str, if_done: Option<SimMark>) {
         let result = if id.starts_with("commit") {
             client.commit_prepared(id).await
@@ -52,8 +52,8 @@ impl TransactionWorker {
         });
     }
 
-    /// Commits in one phase or in two, and may leave the second to the coordinator. Tells `on_settled` the fate as soon
-    /// as it is settled, and whether the transaction is in effect by then.
+    /// Commits in one phase or in two, and may leave the second phase to the coordinator. Calls `on_settled`
+    /// as soon as the fate is known, with whether the transaction has taken effect by then.
     async fn end(
         &mut self,
         what: &str,
@@ -78,7 +78,8 @@ impl TransactionWorker {
         }
     }
 
-    /// Under read-committed it has to lock. It does so in any order, so deadlocks arise.
+    /// Moves money between two accounts. Under read-committed it has to lock them. It locks in any order, so
+    /// deadlocks arise.
     pub(super) async fn transfer(&mut self) {
         let isolation = self.pick(&[Isolation::Serializable, Isolation::Snapshot, Isolation::ReadCommitted]);
         let locks = isolation == Isolation::ReadCommitted || self.client.rng.random_ratio(1, 3);
@@ -105,7 +106,7 @@ impl TransactionWorker {
         self.end("transfer", SimMark::TransferCommitted, txn.await, |_, _, _| {}).await;
     }
 
-    /// Some are declined by their second half.
+    /// Moves money with one batch of two additions. The batch is declined if the debit would pass its floor.
     pub(super) async fn transfer_by_adding(&mut self) {
         let [from, to] = [(); 2].map(|()| format!("account{}", self.client.rng.random_range(0..ACCOUNTS)));
         let (amount, floor) = (self.client.rng.random_range(1..100), self.pick(&[i64::MIN, 0]));
@@ -124,7 +125,7 @@ impl TransactionWorker {
         self.conclude_marked(what, Some(mark), &result);
     }
 
-    /// However stale, one revision has the whole total.
+    /// Sums all accounts. However stale the read is, it sees one revision, so the total must be zero.
     pub(super) async fn audit(&mut self) {
         let consistencies = [
             Consistency::Linearizable,
@@ -148,7 +149,8 @@ impl TransactionWorker {
         self.require(total == 0, Invariant::Balance, || format!("an audit found {records:?}"));
     }
 
-    /// Reads the lists that are in use, one by one or as a range in which some do not exist yet.
+    /// Reads the lists that are in use, and appends to up to two. A scan also covers lists that do not exist
+    /// yet, which tests for phantoms.
     pub(super) async fn append(&mut self) {
         let (begun, index) = (self.moment(), self.transaction_history().list_transactions.len());
         let first = index / TRANSACTIONS_PER_LIST;

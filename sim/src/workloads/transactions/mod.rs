@@ -1,4 +1,7 @@
-//! A user of the Rust client. It makes single writes here, and transactions in [`interactive`].
+//! The transaction workload: uses the native API through the Rust client.
+//!
+//! This file has the main loop, single writes and their tokens, and the coordinator of prepared transactions.
+//! [`interactive`] has the transactions of several steps.
 
 mod interactive;
 
@@ -49,7 +52,7 @@ fn mark_of(error: &Error) -> Option<SimMark> {
 }
 
 impl TransactionWorker {
-    /// Some know only one node, so their transactions often run on a replica.
+    /// Half of the workers know only one node, so their transactions often run on a replica.
     pub fn new(mut client: Client) -> Self {
         let (nodes, only) = (client.shared.nodes, client.rng.random_range(0..2 * client.shared.nodes));
         Self::of_nodes(client, if only < nodes { only..only + 1 } else { 0..nodes })
@@ -97,7 +100,7 @@ impl TransactionWorker {
         fate
     }
 
-    /// With a random limit on each call.
+    /// A client with a random timeout on each call.
     fn with_random_timeout(&mut self) -> matchpoint_client::Client {
         self.native.clone().with_timeout(millis(self.pick(&[500, 2000, 4000, 12_000])))
     }
@@ -106,7 +109,8 @@ impl TransactionWorker {
         *choices.choose(&mut self.client.rng).expect("there are choices")
     }
 
-    /// A second evaluation would decline it, or put it twice.
+    /// Puts a new key. If a retry were evaluated again, the put would be declined or the key would have two
+    /// versions.
     async fn write_once(&mut self) {
         let (durability, index) = (self.pick(&DURABILITIES), self.transaction_history().single_writes.len());
         self.transaction_history().single_writes.push(SingleWrite { durability, ..SingleWrite::default() });
@@ -130,7 +134,8 @@ impl TransactionWorker {
         }
     }
 
-    /// Asks after a recent note of anyone's, by its status or by reading it.
+    /// Asks what became of a recent single write of any worker, by its token's status or by a read at its
+    /// token.
     async fn follow_up(&mut self) {
         let back = self.client.rng.random_range(0..12);
         let found = self
@@ -175,7 +180,7 @@ impl TransactionWorker {
         self.transaction_history().numbers.extend(result.ok());
     }
 
-    /// Watchers see those in the default database expire.
+    /// Puts a record with a time to live. If it is in the default database, watchers see it expire.
     async fn write_with_ttl(&mut self) {
         let (database, ttl) =
             (self.pick(&["default", "scratch"]), millis(self.client.rng.random_range(1..3000)));
@@ -226,8 +231,8 @@ impl TransactionWorker {
         }
     }
 
-    /// Ends the prepared transactions that their tellers have left, as a coordinator's recovery does. It also
-    /// finds out what became of each `local-*` write.
+    /// Ends the prepared transactions that workers have left open, as a coordinator does when it recovers. It
+    /// also finds out what became of each `local-*` write.
     pub async fn coordinate(mut self) {
         loop {
             sleep(millis(self.client.rng.random_range(500..2000))).await;

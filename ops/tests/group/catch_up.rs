@@ -76,7 +76,7 @@ async fn a_group_forms_in_any_order_but_only_once_all_have_met() {
     let mut group = Group::new(3).await;
     group.start(2);
     group.start(1);
-    group.logged(1, "formation: waiting for n1 at").await;
+    group.logged_with(1, Mark::Forming, "n1").await;
     let status = group.status_when(1, "it answers", |_| true).await;
     assert_eq!((status.role(), status.group_id), (matchpoint_client::v1::Role::Forming, None));
     group.start(0);
@@ -99,7 +99,7 @@ async fn silent_connections_to_the_peer_port_do_not_lock_a_node_out() {
     for _ in 0..100 {
         silent.push(tokio::net::TcpStream::connect(group.peer_address(0)).await.unwrap());
     }
-    group.logged(0, "peer connections are open").await;
+    group.logged_with(0, Mark::ConnectionLimitReached, "peer").await;
     group.start(1);
     group.start(2);
     group.settled().await;

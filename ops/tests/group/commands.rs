@@ -198,6 +198,7 @@ async fn idle_clients_cannot_take_the_descriptors_that_the_log_needs() {
     let group = Group::new(1).await;
     let mut limited = Command::new("sh");
     limited.args(["-c", r#"ulimit -n 320 && exec "$0" "$@""#, BINARY]).args(group.serve_arguments(0));
+    limited.envs([JSON_LOG]);
     let log = group.directory.path().join("n1.log");
     let mut node = Process::spawn(&mut limited, &log);
     let mut kv = group.kv(0);
@@ -207,7 +208,7 @@ async fn idle_clients_cannot_take_the_descriptors_that_the_log_needs() {
     for _ in 0..400 {
         crowd.push(tokio::net::TcpStream::connect(group.endpoint(0)).await.unwrap());
     }
-    group.logged(0, "20 client connections are open").await;
+    group.logged_with(0, Mark::ConnectionLimitReached, "20 client").await;
     for _ in 0..9 {
         kv.put(put("large", vec![0; MAX_VALUE_BYTES])).await.unwrap();
     }

@@ -25,6 +25,12 @@ fn flip(data: &Path) -> (PathBuf, usize) {
     (path, offset)
 }
 
+/// The number of bytes that a message names.
+fn byte_count(message: &str) -> u64 {
+    let (before, _) = message.split_once(" bytes").expect(message);
+    before.rsplit(' ').next().unwrap().parse().expect(message)
+}
+
 /// Waits until the node votes under another id than `old`, and shows that its vote counts.
 async fn assert_rejoins(group: &mut Group, node: usize, old: u64) {
     let votes = |role| matches!(role, Role::Replica | Role::Master);
@@ -32,11 +38,9 @@ async fn assert_rejoins(group: &mut Group, node: usize, old: u64) {
         .status_when(node, "it votes under a new id", |status| status.node_id != old && votes(status.role()))
         .await;
     let is_replaced = async || {
-        group
-            .others(node)
-            .iter()
-            .any(|&other| group.log(other).contains(&format!("in place of node {old:016x}")))
-            .then_some(())
+        let mut rejoins =
+            group.others(node).into_iter().flat_map(|other| group.marked(other, Mark::Rejoined));
+        rejoins.any(|message| message.contains(&format!("{old:016x}"))).then_some(())
     };
     eventually("the old id is removed", is_replaced).await;
     assert_eq!(group.same_contents().await[0].value, "precious");
@@ -67,18 +71,18 @@ async fn a_replica_left_behind_is_restored_once_on_a_slow_link_under_load_and_re
     assert_eq!((readiness.status, &readiness.body[..]), (503, "the node is receiving a network restore\n"));
     group.kill(&[replica]);
     group.start(replica);
-    while !group.log(master).contains("is complete, after") {
+    while group.count_logged(master, Mark::RestoreComplete) == 0 {
         group.kv(master).put(put("load", vec![1; 1000])).await.unwrap();
     }
 
     assert_eq!(group.same_contents().await.len(), 151);
     assert_eq!(metric(&group.endpoint(replica), "restores_total").await, Some(1.0));
     assert_eq!(group.status(replica).await.unwrap().node_id, before.node_id);
-    let log = group.log(master);
-    let number_after =
-        |text| log.split(text).nth(1).unwrap().split(' ').next().unwrap().parse::<u64>().unwrap();
-    assert_eq!(log.matches(" begins: ").count(), 1);
-    assert!(number_after("is complete, after ") < number_after(" files of ") + (3 << 20));
+    let begun = group.marked(master, Mark::RestoreBegun);
+    assert_eq!(begun.len(), 1);
+    let listed_bytes = byte_count(&begun[0]);
+    let sent_bytes = byte_count(&group.marked(master, Mark::RestoreComplete)[0]);
+    assert!(sent_bytes < listed_bytes + (3 << 20));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -113,7 +117,7 @@ async fn a_replica_started_from_an_old_copy_of_its_directory_rejoins() {
     std::fs::remove_dir_all(&data).unwrap();
     std::fs::rename(&copy, &data).unwrap();
     group.start(replica);
-    group.logged(replica, "that this node had acknowledged").await;
+    group.logged_with(replica, Mark::AwaitingRejoin, "acknowledged").await;
     assert_rejoins(&mut group, replica, old).await;
 }
 
@@ -124,7 +128,7 @@ async fn a_master_that_reads_damage_never_serves_it_hands_over_and_rejoins() {
     let old = group.status(master).await.unwrap().node_id;
     let (_, offset) = flip(&group.data(master));
     assert!(group.kv(master).range(RangeRequest { serializable: true, ..get("key") }).await.is_err());
-    group.logged(master, "election: handed over to").await;
+    group.logged(master, Mark::HandedOver).await;
     assert_rejoins(&mut group, master, old).await;
     assert_eq!(std::fs::read(group.data(master).join("damaged").join(FIRST_FILE)).unwrap()[offset], b'q');
 }
@@ -151,7 +155,7 @@ async fn with_no_healthy_majority_a_damaged_node_says_where_destroys_nothing_and
     let damaged = std::fs::read(&path).unwrap();
     group.start(0);
     group.start(1);
-    group.logged(0, "no healthy majority is there to heal from").await;
+    group.logged(0, Mark::DamageUnrepaired).await;
     let Output { stderr, .. } = group.command(&["status"]).await;
     assert!(stderr.contains(&format!("{} is damaged at offset ", path.display())), "{stderr}");
     assert_eq!(metric(&group.endpoint(0), "alarms").await, Some(1.0));
@@ -192,7 +196,7 @@ async fn contents_that_differ_behind_valid_checksums_raise_an_alarm_on_both_side
     group.start(replica);
     for node in [replica, group.master().await] {
         group.status_when(node, "it raises an alarm", |status| !status.alarms.is_empty()).await;
-        group.logged(node, "hold different data at revision 2").await;
+        group.logged_with(node, Mark::ContentsDiffer, "revision 2").await;
     }
     assert!(group.command(&["status"]).await.stderr.contains("ALARM: "));
 }

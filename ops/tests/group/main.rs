@@ -18,6 +18,7 @@ mod harness;
 mod healing;
 mod leases;
 mod locks;
+mod logging;
 mod maintenance;
 mod members;
 mod native;

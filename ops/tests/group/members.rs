@@ -33,7 +33,7 @@ async fn one_node_grows_to_three_under_load_and_its_founder_heals_with_its_first
     let manifest = group.data(0).join("log/manifest");
     std::fs::write(&manifest, "damaged").unwrap();
     group.start(0);
-    group.logged(0, "the old files are set aside").await;
+    group.logged(0, Mark::FilesSetAside).await;
     becomes(&group, 0, Role::Replica).await;
     workload.verify(&mut group).await;
 }
@@ -139,7 +139,7 @@ async fn one_member_moves_by_update_and_then_all_move_at_once() {
     group.kill(&[0]);
     group.start(0);
     group.command(&["put", "after one", "", "--durability", "all", "--timeout", "2m"]).await.success();
-    group.logged(0, "but it has moved to").await;
+    group.logged_with(0, Mark::SettingOverruled, &spare).await;
 
     // With a quorum that needs it, it is found again where it came from.
     group.kill(&[0, 1, 2]);

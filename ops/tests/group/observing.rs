@@ -96,7 +96,7 @@ async fn metrics_probes_and_events_follow_a_group_that_loses_one_node_after_anot
 
     group.stop(master).await;
     let lines: Vec<Value> =
-        group.log(master).lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        group.raw_log(master).lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(
         lines
             .iter()

@@ -93,10 +93,13 @@ async fn a_deposed_master_rolls_back_without_a_restart() {
     );
     assert!(text.contains("rollback period: LSN 1/"), "{text}");
 
+    assert_eq!(group.count_logged(old, Mark::Recovered), 1);
+    assert_eq!(group.count_logged(old, Mark::RolledBack), 1);
+
+    // The log and the journal tell the operator what was dropped.
     let log = group.log(old);
-    assert_eq!(log.matches("recovery:").count(), 1);
     assert!(log.contains(&format!("matchpoint {matchpoint}, roll back 1 entry, then stream")), "{log}");
-    assert_eq!(log.matches(&format!("rollback: back to VLSN {matchpoint},")).count(), 1, "{log}");
+    assert!(log.contains(&format!("rollback: back to VLSN {matchpoint},")), "{log}");
     let journal = SledJournal::new(&group.data(old)).read().unwrap();
     for topic in ["election", "syncup", "rollback"] {
         let logged = |text: &str| log.contains(&format!("{topic}: {text}"));
@@ -131,7 +134,7 @@ async fn a_crash_between_rollback_start_and_end_is_completed_by_recovery() {
 
     group.start(old);
     finish(&mut group, readers).await;
-    assert!(group.log(old).contains(&format!("finished the rollback to VLSN {matchpoint}")));
+    group.logged_with(old, Mark::Recovered, &format!("finished the rollback to VLSN {matchpoint}")).await;
     assert_eq!(story(&group.dump(old).await), [begun[0], begun[1], ("RollbackEnd", None, 0)]);
 }
 
@@ -158,7 +161,7 @@ async fn a_second_rollback_encloses_the_first() {
     group.pause(a);
     assert_eq!(group.master_among(&[b, c, d]).await, b);
     group.resume(a);
-    group.logged(a, &format!("rollback: back to VLSN {},", base + 1)).await;
+    group.logged_with(a, Mark::RolledBack, &format!("to VLSN {},", base + 1)).await;
     group.status_when(a, "a has b's first entry", |status| status.last_vlsn == Some(base + 2)).await;
 
     // The other three move on without either.

@@ -13,11 +13,11 @@ async fn replicas_notice_a_killed_master_and_a_stopped_one_hands_over() {
     group.settled().await;
     group.kill(&[killed]);
     let stopped = group.master_among(&group.others(killed)).await;
-    group.logged(stopped, "is gone").await;
+    group.logged(stopped, Mark::MasterGone).await;
     group.start(killed);
     group.settled().await;
     group.stop(stopped).await;
-    assert!(group.log(stopped).contains("election: handed over to"));
+    assert!(group.count_logged(stopped, Mark::HandedOver) > 0);
     assert_eq!(group.command(&["get", "k"]).await.success(), "v\n");
 }
 
@@ -59,7 +59,9 @@ async fn the_highest_priority_takes_over_and_priority_0_does_not() {
     assert!(refusal(&group, "n3").await.contains("n3 does not answer the master"));
     start(&mut group, 2);
     group.master_among(&[2]).await;
-    assert!(!group.log(0).contains("standing for"), "{}", group.log(0));
+    assert_eq!(group.count_logged(0, Mark::Candidate), 0);
+    // The control: the members that became master did log that mark.
+    assert!(group.count_logged(1, Mark::Candidate) + group.count_logged(2, Mark::Candidate) > 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -69,7 +71,7 @@ async fn the_transfer_drill_leaves_a_live_group_as_it_was() {
     let report = group.command(&["drill", "transfer", "--max-unavailable", "1m", "--json"]).await.json();
     assert!(report["acknowledged_writes"].as_u64() >= Some(300), "{report}");
     assert_eq!((group.master().await, group.same_contents().await.len()), (master, 1));
-    assert!(group.log(master).contains("election: handed over to"));
+    assert!(group.count_logged(master, Mark::HandedOver) > 0);
     let harmful = group.command(&["drill", "kill-master"]).await;
     assert!(harmful.code == Some(1) && harmful.stderr.contains("only the transfer drill"), "{harmful:?}");
 }

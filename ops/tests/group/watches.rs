@@ -42,7 +42,7 @@ async fn a_watch_from_the_horizon_gets_its_deletions_even_after_a_restore_and_an
     group.kill(&[replica]);
     std::fs::remove_dir_all(group.data(replica)).unwrap();
     group.start(replica);
-    group.logged(replica, "swapped in the restored log").await;
+    group.logged_with(replica, Mark::Recovered, "restored log").await;
     group
         .status_when(replica, "it votes", |status| status.role() == matchpoint_client::v1::Role::Replica)
         .await;

@@ -109,19 +109,8 @@ impl Group {
         self.directory.path().join(format!("n{}", node + 1))
     }
 
-    fn log_path(&self, node: usize) -> PathBuf {
+    pub(super) fn log_path(&self, node: usize) -> PathBuf {
         self.data(node).with_extension("log")
-    }
-
-    pub fn log(&self, node: usize) -> String {
-        std::fs::read_to_string(self.log_path(node)).unwrap_or_default()
-    }
-
-    pub async fn logged(&self, node: usize, text: &str) {
-        eventually(&format!("node {node} logs {text:?}"), async || {
-            self.log(node).contains(text).then_some(())
-        })
-        .await;
     }
 
     pub fn serve_arguments(&self, node: usize) -> Vec<String> {
@@ -163,7 +152,10 @@ impl Group {
     pub fn start_with(&mut self, node: usize, flags: &[(&str, &str)]) {
         assert!(self.processes[node].is_none());
         let process = Process::spawn(
-            Command::new(BINARY).args(self.arguments_with(node, flags)).envs(self.variables.clone()),
+            Command::new(BINARY)
+                .args(self.arguments_with(node, flags))
+                .envs([JSON_LOG])
+                .envs(self.variables.clone()),
             &self.log_path(node),
         );
         self.processes[node] = Some(process);
@@ -372,7 +364,7 @@ impl Group {
 impl Drop for Group {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.nodes().for_each(|node| eprintln!("--- log of node {node}\n{}", self.log(node)));
+            self.nodes().for_each(|node| eprintln!("--- log of node {node}\n{}", self.raw_log(node)));
         }
     }
 }

@@ -1,6 +1,7 @@
 mod etcd;
 mod group;
 mod http;
+mod log;
 mod proxy;
 mod watcher;
 mod workload;
@@ -18,6 +19,7 @@ pub use http::*;
 use matchpoint_client::etcd::kv_client::KvClient;
 use matchpoint_client::etcd::{PutRequest, RangeRequest};
 use matchpoint_client::prefix_range;
+pub use matchpoint_engine::Mark;
 pub use proxy::{Passage, Proxy};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -26,6 +28,9 @@ use tokio::time::{Instant, sleep};
 use tonic::transport::{Channel, Endpoint};
 pub use watcher::*;
 pub use workload::Workload;
+
+/// Has a node log JSON, which shows marks. The flag `--log-format` overrides it.
+pub const JSON_LOG: (&str, &str) = ("MATCHPOINT_LOG_FORMAT", "json");
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_matchpoint");
 

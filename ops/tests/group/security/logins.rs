@@ -69,7 +69,8 @@ async fn a_token_works_on_every_node_until_its_password_or_user_goes_and_a_revoc
 
 #[tokio::test(flavor = "multi_thread")]
 async fn guessing_is_slowed_and_no_log_or_journal_has_a_secret() {
-    let mut group = Group::new(1).await;
+    // JSON could escape a secret, and so hide it from the search below.
+    let mut group = Group::new(1).await.with_arguments(&["--log-format", "text"]);
     group.variables.push(("MATCHPOINT_LOG", "trace"));
     let mut group = group.started().await.with_users().await;
     let token = group.log_in(0, "ada", PASSWORD).await.unwrap();
@@ -88,7 +89,7 @@ async fn guessing_is_slowed_and_no_log_or_journal_has_a_secret() {
     let events = group.command(&["events", "--topic", "access"]).await.success();
     assert!(events.contains("adds user \"ada\"") && events.contains("enables authentication"), "{events}");
     group.stop(0).await;
-    let shown = group.log(0) + &events + &group.dump_text(0).await;
+    let shown = group.raw_log(0) + &events + &group.dump_text(0).await;
     assert!(shown.contains("a log-in as user \"ada\" has failed, from 127.0.0.1"));
     for secret in [PASSWORD, ROOT_PASSWORD, "a wrong guess", &token, "$argon2"] {
         assert!(!shown.contains(secret), "{secret}");

@@ -97,7 +97,7 @@ async fn a_ca_is_replaced_while_the_group_serves_and_the_retired_one_is_then_ref
     };
 
     install("n1.crt", "-----BEGIN CERTIFICATE-----\nMIIB".into());
-    group.logged(0, "n1.crt: it is cut short").await;
+    group.tells_the_user(0, "n1.crt: it is cut short").await;
     install(
         "ca.crt",
         format!("\u{feff}{}{}", read("old/ca.crt").trim_end(), read("new/ca.crt")).replace('\n', "\r\n"),
@@ -166,7 +166,12 @@ async fn a_certificate_logs_its_user_in_and_can_be_required() {
         .command_as(&["--tls-ca", &group.path("certs/ca.crt")], &["get", "a"])
         .await
         .failure("it needs a client certificate");
-    assert!(!group.log(0).contains("anyone who can connect"));
+    assert_eq!(group.count_logged(0, Mark::AccessOpen), 0);
+
+    // The control: a node that does not require a certificate logs the mark that was absent above.
+    drop(group);
+    let open = Group::new(1).await.with_tls().await.started().await;
+    open.logged(0, Mark::AccessOpen).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -231,6 +236,6 @@ async fn an_address_beyond_loopback_needs_tls_or_insecure_and_unusable_files_are
 
     group.extra_arguments.push("--insecure".into());
     group.start_with(0, &[("--listen", &open)]);
-    group.logged(0, "cross the network in the clear").await;
-    group.logged(0, "anyone who can connect may do anything").await;
+    group.logged_with(0, Mark::PortWithoutTls, "cross the network in the clear").await;
+    group.logged_with(0, Mark::AccessOpen, "anyone who can connect may do anything").await;
 }

@@ -124,7 +124,7 @@ impl Embedded {
         let client = Client::with_connector([name], connect).expect("there is an endpoint");
         let (show, role) = watch::channel(Role::Unknown);
         let stop = CancellationToken::new();
-        tokio::spawn(publish_roles(node.member(), show));
+        node.tasks().spawn("roles", publish_roles(node.member(), show));
         let running = tokio::spawn(node.run_until(stop.clone().cancelled_owned()));
         Ok(Self { client, role, running, stop: stop.drop_guard() })
     }

@@ -2,6 +2,7 @@
 
 use matchpoint_client::v1::{Failure, failure};
 use matchpoint_client::{TOO_MANY_REQUESTS, login, trailer};
+use matchpoint_replication::RequestPanicked;
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
@@ -149,6 +150,13 @@ impl Error {
 
     pub fn no_master() -> Self {
         Kind::NoMaster.because("it has no master; a majority of the group must be running")
+    }
+}
+
+/// The work may have gone any distance before it panicked, so a write's outcome is unknown.
+impl From<RequestPanicked> for Error {
+    fn from(panicked: RequestPanicked) -> Self {
+        Kind::OutcomeUnknown.because(panicked.to_string())
     }
 }
 

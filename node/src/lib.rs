@@ -13,6 +13,7 @@ mod etcd;
 mod eval;
 mod native;
 mod node;
+mod node_tasks;
 mod observe;
 mod proto;
 mod read;

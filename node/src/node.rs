@@ -17,10 +17,10 @@ use matchpoint_replication::{
 };
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::Logins;
 use crate::config::Config;
+use crate::node_tasks::NodeTasks;
 use crate::observe::journal::{Journal, JournalRecord, SharedJournal, SledJournal};
 use crate::observe::{DiskMonitor, Metrics, MonitoredDisk};
 use crate::run::{NodeContext, Run, close};
@@ -121,13 +121,10 @@ impl NodeContext {
         let healed = CancellationToken::new();
         let _on_return = healed.clone().drop_guard();
         let refusal = format!("the node waits to be healed: {reason}");
-        refuse_all(
-            self.client_port.listener().map(|client| Box::new(client) as _).boxed(),
-            refusal.clone(),
-            healed.clone(),
-        );
+        let clients = self.client_port.listener().map(|client| Box::new(client) as _).boxed();
+        self.tasks.spawn("client port", refuse_all(clients, refusal.clone(), healed.clone()));
         let peers = limit_connections(self.peer_port.listener(), MAX_PEER_CONNECTIONS, "peer");
-        refuse_all(peers, refusal, healed);
+        self.tasks.spawn("peer port", refuse_all(peers, refusal, healed));
 
         let path = heal(&self.member_config, &self.host, self.disk.clone(), &reason).await?;
         let text = format!("the old files are set aside in {path}, and the node starts anew: {reason}");
@@ -158,12 +155,15 @@ impl Node {
         let metrics = Arc::<Metrics>::default();
         let security = Arc::new(Security::new(&config, &member_config)?);
         let disk_monitor = Arc::new(DiskMonitor::new(disk, metrics.syncs.clone()));
+        let client_port =
+            security.open_client_port(&*host, &config, in_process, metrics.overloads.clone()).await?;
+        let peer_port = security.open_peer_port(&*host, &config).await?;
+        let tasks = NodeTasks::default();
+        tasks.spawn("certificates", security.clone().keep_reloading(host.clone()));
         let context = NodeContext {
-            client_port: security
-                .open_client_port(&*host, &config, in_process, metrics.overloads.clone())
-                .await?,
-            peer_port: security.open_peer_port(&*host, &config).await?,
-            _reloading: AbortOnDropHandle::new(tokio::spawn(security.clone().keep_reloading(host.clone()))),
+            client_port,
+            peer_port,
+            tasks,
             logins: Logins::new(host.clone(), config.password_hash_kib).into(),
             host: security.toward_peers(host),
             disk: Arc::new(BallastedDisk(Arc::new(MonitoredDisk(disk_monitor.clone())))),
@@ -175,6 +175,10 @@ impl Node {
             disk_monitor,
         };
         Ok(Self { state: context.open().await?, context, member: watch::Sender::default() })
+    }
+
+    pub(crate) fn tasks(&self) -> &NodeTasks {
+        &self.context.tasks
     }
 
     /// For the simulator's checks, which look at the log and the tree. It is not a stable interface.
@@ -197,6 +201,7 @@ impl Node {
                         biased;
                         () = &mut asked_to_stop => return Ok(()),
                         healed = context.heal(reason) => healed?,
+                        halt = context.tasks.failure() => return Err(StartError::Member(halt.into())),
                     }
                     state = context.open().await?;
                     continue;
@@ -207,6 +212,10 @@ impl Node {
                 biased;
                 () = run.member.tasks().stopping() => false,
                 () = &mut asked_to_stop => true,
+                halt = context.tasks.failure() => {
+                    run.member.tasks().halt(halt);
+                    false
+                }
             };
             if is_asked {
                 run.drain().await;
@@ -233,5 +242,41 @@ impl Node {
                 None => context.open().await?,
             };
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::time::timeout;
+
+    use super::*;
+
+    async fn start(directory: &Path, in_process: Listener) -> Node {
+        Node::start_with(Config::alone(), Environment::of_directory(directory), in_process).await.unwrap()
+    }
+
+    /// Waits for the node to stop by itself, and returns why it did.
+    async fn failure_of(node: Node) -> String {
+        let stopped = timeout(Duration::from_secs(30), node.run_until(std::future::pending())).await;
+        stopped.expect("the node runs on").unwrap_err().to_string()
+    }
+
+    #[tokio::test]
+    async fn a_panic_in_the_client_port_stops_the_node() {
+        let directory = tempfile::tempdir().unwrap();
+        let node = start(directory.path(), stream::poll_fn(|_| panic!("a bug")).boxed()).await;
+        let failure = failure_of(node).await;
+        assert!(failure.contains("the client port task panicked: a bug"), "{failure}");
+    }
+
+    #[tokio::test]
+    async fn a_panic_in_a_task_that_outlasts_the_runs_stops_the_node() {
+        let directory = tempfile::tempdir().unwrap();
+        let node = start(directory.path(), stream::pending().boxed()).await;
+        node.tasks().spawn("certificates", async { panic!("a bug") });
+        let failure = failure_of(node).await;
+        assert!(failure.contains("the certificates task panicked: a bug"), "{failure}");
     }
 }

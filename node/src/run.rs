@@ -9,11 +9,11 @@ use futures_util::future::BoxFuture;
 use matchpoint_engine::disk::{Disk, FencedDisk};
 use matchpoint_replication::{self as replication, Connection, Halt, Host, Member, StartError, blocking};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::{Logins, PolicyCache};
 use crate::config::Config;
 use crate::native::LockTable;
+use crate::node_tasks::NodeTasks;
 use crate::observe::journal::{self, SharedJournal};
 use crate::observe::{DiskMonitor, Metrics, keep_samples};
 use crate::read::{Reads, consistency};
@@ -40,7 +40,7 @@ pub(crate) struct NodeContext {
     pub disk_monitor: Arc<DiskMonitor>,
     pub client_port: Port<ClientConnection>,
     pub peer_port: Port<Box<dyn Connection>>,
-    pub _reloading: AbortOnDropHandle<()>,
+    pub tasks: NodeTasks,
 }
 
 pub(crate) struct Run {

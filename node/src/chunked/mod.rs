@@ -118,7 +118,7 @@ impl Streams {
     pub fn start(&self, turn: Turn, source: impl Source) -> Streamed {
         let (pieces, body) = channel();
         let pump = Pump { member: self.member.clone(), chunk_bytes: self.chunk_bytes, pieces };
-        self.member.tasks().spawn("stream", async move {
+        self.member.tasks().spawn_request("stream", async move {
             let (_turn, revoked) = (turn, CancellationToken::new());
             let _files = source.view().protect_for_scan(revoke(&revoked));
             // The member reports a scan that it has revoked, and the client sees its stream reset.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use matchpoint_replication::{Halt, Member, SideChannel};
+use matchpoint_replication::{Halt, Member, SideChannel, catch_request_panic};
 use matchpoint_vlsn::{EntryId, Term};
 use prost::Message;
 use tokio::sync::mpsc;
@@ -39,6 +39,8 @@ impl PeerRequests {
     pub async fn serve(self, mut streams: mpsc::Receiver<SideChannel>) -> Result<(), Halt> {
         while let Some(stream) = streams.recv().await {
             let server = self.clone();
+            // A panic halts the node, because a lock session changes the lock table, which the sequencer reads.
+            // The other questions change nothing, and `answer` catches their panics.
             self.member.tasks().spawn("consultation", async move {
                 server.answer(stream).await;
                 Ok(())
@@ -57,8 +59,10 @@ impl PeerRequests {
                 let session = lock_session::serve(&self.member, self.locks.clone(), term, opening, stream);
                 return self.member.while_master(term, session).await;
             }
-            Question::HeldByAll(entry) => self.wait_for_all_voters(term, entry).await?,
-            Question::Report(inquiry) => self.report(inquiry).await?,
+            Question::HeldByAll(entry) => {
+                catch_request_panic("acknowledgement", self.wait_for_all_voters(term, entry)).await.ok()??
+            }
+            Question::Report(inquiry) => catch_request_panic("report", self.report(inquiry)).await.ok()??,
         };
         stream.outgoing.send(answer.encode_to_vec().into()).await.ok()
     }

@@ -15,8 +15,8 @@ use super::shared::http::is_grpc;
 use crate::error::Kind;
 use crate::observe::scrape_damaged;
 
-/// Starts a task that answers every call with `reason`, until `closing`.
-pub(crate) fn refuse_all(listener: Listener, reason: String, closing: CancellationToken) {
+/// Answers every call with `reason`, until `closing`.
+pub(crate) async fn refuse_all(listener: Listener, reason: String, closing: CancellationToken) {
     let refuse = move |uri: Uri, headers: HeaderMap| {
         let status = Status::from(Kind::Stopping.because(&reason));
         std::future::ready(match uri.path() {
@@ -28,7 +28,7 @@ pub(crate) fn refuse_all(listener: Listener, reason: String, closing: Cancellati
         })
     };
     let routes = Server::builder().accept_http1(true).add_routes(Router::new().fallback(refuse).into());
-    tokio::spawn(
-        routes.serve_with_incoming_shutdown(listener.map(std::io::Result::Ok), closing.cancelled_owned()),
-    );
+    _ = routes
+        .serve_with_incoming_shutdown(listener.map(std::io::Result::Ok), closing.cancelled_owned())
+        .await;
 }

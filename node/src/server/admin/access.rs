@@ -123,7 +123,7 @@ impl Accounts {
         let record = JournalRecord { at: call.member.host().wall_time(), topic: ACCESS_TOPIC.into(), text };
         let journal = self.journal.clone();
         let member = call.member.clone();
-        self.backend.member.tasks().spawn("journal of access", async move {
+        self.backend.member.tasks().spawn_request("journal of access", async move {
             journal.append(member.host(), vec![record]).await;
             Ok(())
         });

@@ -13,7 +13,7 @@ use matchpoint_client::v1::backup_response::Part;
 use matchpoint_client::v1::backup_server::Backup;
 use matchpoint_client::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, HeldFile};
 use matchpoint_engine::{Fault, Held, Holder, Listing, Piece, Snapshot};
-use matchpoint_replication::{Member, blocking, revoke};
+use matchpoint_replication::{Member, blocking, catch_request_panic, revoke};
 use matchpoint_vlsn::FileNumber;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
@@ -158,9 +158,13 @@ impl Backups {
         let (queue, mut queued) = mpsc::channel(MAX_QUEUED_PIECES);
         // The outcome has a channel of its own, so that a full queue cannot hold it back.
         let (report, outcome) = oneshot::channel();
-        call.member.tasks().spawn("backup", async move {
-            let sent = revoked.run_until_cancelled(send(&member, checkpoint.into(), held, queue)).await;
-            let sent = sent.unwrap_or_else(|| Err(short_of_space()));
+        call.member.tasks().spawn_request("backup", async move {
+            let sending = catch_request_panic("backup", send(&member, checkpoint.into(), held, queue));
+            let sent = match revoked.run_until_cancelled(sending).await {
+                Some(Ok(sent)) => sent,
+                Some(Err(panicked)) => Err(panicked.into()),
+                None => Err(short_of_space()),
+            };
             match &sent {
                 Ok(()) => tracing::info!("backup: revision {revision} is sent"),
                 Err(error) => tracing::warn!("backup: revision {revision} is given up: {}", error.detail),

@@ -17,6 +17,7 @@ use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::*;
 use matchpoint_client::prefix_range;
 use matchpoint_engine::{Span, planted};
+use matchpoint_replication::catch_request_panic;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::metadata::MetadataMap;
@@ -91,9 +92,9 @@ impl Waiter {
         let (mut caller, result) = oneshot::channel();
         // The handler is dropped if its caller leaves. A task of its own can still delete the key then.
         let member = self.call.member.clone();
-        member.tasks().spawn("line", async move {
+        member.tasks().spawn_request("wait queue", async move {
             let _permits = permits;
-            let entry = match self.enqueue(lease, value).await {
+            let entry = match fail_on_panic(self.enqueue(lease, value)).await {
                 Ok(entry) => entry,
                 Err(error) => {
                     _ = caller.send(Err(error));
@@ -105,7 +106,7 @@ impl Waiter {
                 () = caller.closed() => Err(Error::no_master()),
                 error = cancellation => Err(error),
                 error = self.call.authorizer.wait_for_denial(may_read) => Err(error),
-                waited = self.wait_for_those_ahead(&entry) => waited,
+                waited = fail_on_panic(self.wait_for_those_ahead(&entry)) => waited,
             };
             // If the node stops, the key stays, so that the caller keeps its position when it calls another node.
             let keeps_key = waited.as_ref().map_or_else(|error| error.kind() == Kind::Stopping, |_| true);
@@ -193,6 +194,11 @@ impl Waiter {
         }
         write_if(&self.call, conditions, delete(entry.key.clone())).await.map(drop)
     }
+}
+
+/// Turns a panic into an error, so that the caller is told and its key does not block the queue.
+async fn fail_on_panic<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    catch_request_panic("wait queue", work).await?
 }
 
 /// Repeats `attempt` for as long as it fails only because the node has no master or is busy.

@@ -45,7 +45,7 @@ impl Watch for WatchService {
         let call = self.backend.for_request(&request);
         let watches =
             WatchStream::new(call, self.hub.clone(), self.progress_interval, request.into_inner().boxed());
-        self.backend.member.tasks().spawn("watch stream", async move {
+        self.backend.member.tasks().spawn_request("watch stream", async move {
             let ended = tokio::select! {
                 biased;
                 error = cancellation => Err(error.into()),

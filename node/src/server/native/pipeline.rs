@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use futures_util::StreamExt;
-use futures_util::stream::{self, FuturesUnordered};
+use futures_util::stream::{self, FuturesUnordered, TryReadyChunksError};
+use futures_util::{StreamExt, TryStreamExt};
 use matchpoint_client::limits::MAX_PIPELINED_REQUESTS;
 use matchpoint_client::v1::{self, Read, Response, Responses, Write, request, response};
 use prost::Message;
@@ -180,7 +180,7 @@ pub(super) fn start_pipeline(
             .run(messages, of_reader)
     };
     let handovers = spawn_stream(call.member.tasks(), permit, MAX_PIPELINED_REQUESTS + MAX_JOBS, run)
-        .ready_chunks(MAX_MERGED);
+        .try_ready_chunks(MAX_MERGED);
     let greeting = message(&call, Vec::new(), call.member.host().random());
     let merge = move |all: Vec<Handover>| {
         let responses: Vec<_> = all.into_iter().flat_map(|one| one.responses).collect();
@@ -191,5 +191,7 @@ pub(super) fn start_pipeline(
         let refusal = cut.refusal.get().filter(|_| cut.unanswered.load(Ordering::Relaxed) == 0);
         std::future::ready(refusal.map(|refusal| Err(refusal.clone().into())))
     });
-    stream::iter([greeting]).chain(handovers.map(merge)).map(Ok).chain(last).boxed()
+    // The responses in a chunk that ends with an error are dropped. The client takes their outcome for unknown.
+    let merged = handovers.map_ok(merge).map_err(|TryReadyChunksError(_, error)| tonic::Status::from(error));
+    stream::iter([Ok(greeting)]).chain(merged).chain(last).boxed()
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::StreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use matchpoint_client::limits::{
     MAX_CURSORS, MAX_OPEN_TRANSACTION_BYTES, MAX_OPEN_TRANSACTIONS, MAX_PIPELINES,
 };
@@ -65,7 +65,7 @@ impl Store for StoreService {
         let call = self.backend.for_request(&request);
         let send = |pages| send_pages(call, request.into_inner(), pages);
         let pages = spawn_stream(self.backend.member.tasks(), permit, 1, send);
-        Ok(until(pages.map(Ok), cancellation).into())
+        Ok(until(pages.err_into(), cancellation).into())
     }
 
     async fn transact(&self, request: Request<Streaming<v1::Step>>) -> Reply<Self::TransactStream> {
@@ -77,6 +77,6 @@ impl Store for StoreService {
         };
         let run = |replies| transaction.run(request.into_inner(), replies);
         let replies = spawn_stream(self.backend.member.tasks(), permit, 1, run);
-        Ok(replies.map(Ok).boxed().into())
+        Ok(replies.err_into().boxed().into())
     }
 }

@@ -1,4 +1,10 @@
-//! Errors that go to the caller. Those that stop the node are [`Halt`](matchpoint_replication::Halt)s.
+//! Errors that go to the caller, and their form in each API.
+//!
+//! An error has a [`Kind`] and a detail that names its cause. etcd's clients get a gRPC status with etcd's exact
+//! text, and the detail in a trailer. Native clients get a [`Failure`]. After any kind but
+//! [`Kind::OutcomeUnknown`], a write has had no effect.
+//!
+//! An error that stops the node is a [`Halt`](matchpoint_replication::Halt), and no caller sees it.
 
 use matchpoint_client::v1::{Failure, failure};
 use matchpoint_client::{TOO_MANY_REQUESTS, login, trailer};

@@ -1,6 +1,25 @@
-//! One running member of a group: the sequencer, the read path and the client port.
+//! One running member of a Matchpoint group: its client port, its transactions, and the paths of reads and writes.
 //!
-//! To run one inside your own program, start at [`Embedded`].
+//! To run a member inside your own program, start at [`Embedded`]. To run one that serves clients over the
+//! network, as `matchpoint serve` does, start at [`Node`]. Both take a [`Config`].
+//!
+//! # Inside the crate
+//!
+//! Each row imports only from the rows under it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `embedded`, `node`, `run`, `node_tasks` | Starting, restarting and stopping |
+//! | `server` | gRPC and HTTP: the ports, admission, and the services of each API |
+//! | `txn` | Interactive transactions, and native reads |
+//! | `read`, `watch` | Reading this node's copy, and following its changes |
+//! | `write` | The way of a write to the master, and the sequencer that decides it |
+//! | `time` | Group time, expiry, and automatic compaction |
+//! | `access` | Users, roles and permissions |
+//! | `etcd`, `native` | What the requests of each API mean |
+//! | `eval` | Evaluating a request against the store, for both APIs |
+//! | `observe`, `chunked`, `side_channel` | Metrics and the journal; large responses; questions to other members |
+//! | `config`, `start_error`, `error`, `proto` | Settings, errors and messages |
 
 #![warn(missing_docs)]
 

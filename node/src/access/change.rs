@@ -70,7 +70,7 @@ pub(crate) fn take_password(change: &mut Change) -> Option<String> {
     }
 }
 
-/// For the journal.
+/// Describes a change for the journal. It never includes a password.
 pub(crate) fn outline(change: &Change) -> String {
     let keys = |grant: &Grant| {
         let Range { database, start, end } =
@@ -110,7 +110,7 @@ fn require(holds: bool, kind: Kind, detail: impl FnOnce() -> String) -> Result<(
 
 impl Role {
     /// Where its permission on just those keys is, or would be.
-    fn place_of(&self, permission: &Permission) -> Result<usize, usize> {
+    fn index_of(&self, permission: &Permission) -> Result<usize, usize> {
         let order = |one: &Permission| {
             one.keys.as_ref().map(|keys| (keys.database.clone(), Database::DEFAULT.span_of_range(keys)))
         };
@@ -131,13 +131,13 @@ impl Policy {
             .ok_or_else(|| Kind::RoleNotFound.because(format!("there is no role {name:?}")))
     }
 
-    fn spare_root(&self, touches_root: bool) -> Result<(), Error> {
+    fn protect_root(&self, touches_root: bool) -> Result<(), Error> {
         require(!touches_root || self.key.is_none(), Kind::RootNeeded, || {
             "user root and its role root must stay while authentication is enabled".into()
         })
     }
 
-    /// After an error it is not to be used.
+    /// Applies a change. After an error the policy may be half changed, so call this on a copy.
     pub(super) fn amend(&mut self, Amendment { change, secret }: &Amendment) -> Result<(), Error> {
         let (password_hash, old_bytes) = (String::from_utf8_lossy(secret).into_owned(), self.encoded_len());
         match change.kind.as_ref().ok_or_else(|| Error::unknown("the change"))? {
@@ -159,7 +159,7 @@ impl Policy {
             }
             Change::SetPassword(Account { name, .. }) => self.user(name)?.password_hash = password_hash,
             Change::DeleteUser(name) => {
-                self.spare_root(name == ROOT).and(self.user(name).map(drop))?;
+                self.protect_root(name == ROOT).and(self.user(name).map(drop))?;
                 self.users.remove(name);
             }
             Change::GrantRole(Holding { user, role }) => {
@@ -169,15 +169,15 @@ impl Policy {
                     self.role(role).map(drop)
                 })?;
                 let roles = &mut self.user(user)?.roles;
-                _ = roles.binary_search(role).map_err(|place| roles.insert(place, role.clone()));
+                _ = roles.binary_search(role).map_err(|index| roles.insert(index, role.clone()));
                 require(roles.len() <= MAX_ROLES, Kind::Invalid, || {
                     format!("a user has at most {MAX_ROLES} roles")
                 })?;
             }
             Change::RevokeRole(Holding { user, role }) => {
-                self.spare_root(user == ROOT && role == ROOT)?;
+                self.protect_root(user == ROOT && role == ROOT)?;
                 let roles = &mut self.user(user)?.roles;
-                let was_held = roles.binary_search(role).map(|place| roles.remove(place)).is_ok();
+                let was_held = roles.binary_search(role).map(|index| roles.remove(index)).is_ok();
                 require(was_held, Kind::RoleNotGranted, || {
                     format!("user {user:?} does not have the role {role:?}")
                 })?;
@@ -187,22 +187,22 @@ impl Policy {
                 require(is_new, Kind::RoleExists, || format!("role {name:?} exists already"))?;
             }
             Change::DeleteRole(name) => {
-                self.spare_root(name == ROOT).and(self.role(name).map(drop))?;
+                self.protect_root(name == ROOT).and(self.role(name).map(drop))?;
                 self.roles.remove(name);
                 self.users.values_mut().for_each(|user| user.roles.retain(|role| role != name));
             }
             Change::Grant(Grant { role, permission }) => {
                 let (role, permission) = (self.role(role)?, permission.clone().unwrap_or_default());
-                match role.place_of(&permission) {
-                    Ok(place) => role.permissions[place] = permission,
-                    Err(place) => role.permissions.insert(place, permission),
+                match role.index_of(&permission) {
+                    Ok(index) => role.permissions[index] = permission,
+                    Err(index) => role.permissions.insert(index, permission),
                 }
             }
             Change::Revoke(Grant { role: name, permission }) => {
                 let role = self.role(name)?;
-                let place = role.place_of(&permission.clone().unwrap_or_default());
+                let index = role.index_of(&permission.clone().unwrap_or_default());
                 require(
-                    place.map(|place| role.permissions.remove(place)).is_ok(),
+                    index.map(|index| role.permissions.remove(index)).is_ok(),
                     Kind::PermissionNotGranted,
                     || format!("role {name:?} has no permission on just those keys"),
                 )?;

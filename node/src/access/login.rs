@@ -1,4 +1,7 @@
-//! Passwords: hashing them away from everything else, and slowing down those who guess.
+//! Hashing and checking passwords, and slowing down those who guess.
+//!
+//! A hash takes a core and megabytes of memory, and anyone who can connect can ask for one. So only one runs at
+//! a time, in a blocking job. Failures are rate-limited by source address, by user, and by the pair of both.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -19,20 +22,20 @@ use crate::error::{Error, Kind};
 const MAX_HASHING: usize = 1;
 const MAX_WAITING: usize = 256;
 const TURN_TIMEOUT: Duration = Duration::from_secs(10);
-const PASSES: u32 = 2;
+const ARGON2_ITERATIONS: u32 = 2;
 
-/// Whose failures count together.
+/// Failures with the same key count against the same limit.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-enum Suspect {
+enum RateKey {
     Pair(Option<IpAddr>, String),
     Source(Option<IpAddr>),
     User(String),
 }
 
-impl Suspect {
+impl RateKey {
     /// How many failures pass at once, and how long each then takes to be forgiven. One source's failures for a
     /// user are forgiven more slowly than all of that user's, so one source cannot lock the user out.
-    fn allowance(&self) -> (u32, Duration) {
+    fn limit(&self) -> (u32, Duration) {
         match self {
             Self::Pair(..) => (5, Duration::from_secs(5)),
             Self::Source(_) | Self::User(_) => (100, Duration::from_secs(1)),
@@ -40,29 +43,29 @@ impl Suspect {
     }
 }
 
-/// When each suspect's failures will all be forgiven. Every failure has cost a hash, which bounds them.
+/// When each key's failures will all be forgiven. The map stays small, because each entry has cost a hash.
 #[derive(Default)]
-pub(super) struct Attempts(Mutex<BTreeMap<Suspect, Instant>>);
+pub(super) struct Attempts(Mutex<BTreeMap<RateKey, Instant>>);
 
-fn suspects(source: Option<IpAddr>, user: &str) -> [Suspect; 3] {
+fn rate_keys(source: Option<IpAddr>, user: &str) -> [RateKey; 3] {
     // One machine commonly has a whole /64.
     let source = source.map(|address| match address {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
         address => address,
     });
-    [Suspect::Pair(source, user.into()), Suspect::Source(source), Suspect::User(user.into())]
+    [RateKey::Pair(source, user.into()), RateKey::Source(source), RateKey::User(user.into())]
 }
 
 impl Attempts {
     pub fn allow(&self, source: Option<IpAddr>, user: &str, now: Instant) -> Result<(), Error> {
-        let wait = |suspect: Suspect| {
-            let (burst, each) = suspect.allowance();
+        let wait = |key: RateKey| {
+            let (burst, each) = key.limit();
             self.0
                 .lock()
-                .get(&suspect)
+                .get(&key)
                 .map_or(Duration::ZERO, |&until| (until - now).saturating_sub(each * (burst - 1)))
         };
-        match suspects(source, user).map(wait).into_iter().max().filter(|wait| !wait.is_zero()) {
+        match rate_keys(source, user).map(wait).into_iter().max().filter(|wait| !wait.is_zero()) {
             Some(wait) => Err(Kind::Busy
                 .because(format!("too many log-ins have failed; try again in {} s", wait.as_secs() + 1))),
             None => Ok(()),
@@ -70,11 +73,11 @@ impl Attempts {
     }
 
     pub fn note_failure(&self, source: Option<IpAddr>, user: &str, now: Instant) {
-        let debts = &mut *self.0.lock();
-        debts.retain(|_, until| *until > now);
-        for suspect in suspects(source, user) {
-            let (_, each) = suspect.allowance();
-            *debts.entry(suspect).or_insert(now) += each;
+        let forgiven_at = &mut *self.0.lock();
+        forgiven_at.retain(|_, until| *until > now);
+        for key in rate_keys(source, user) {
+            let (_, each) = key.limit();
+            *forgiven_at.entry(key).or_insert(now) += each;
         }
     }
 }
@@ -94,8 +97,8 @@ fn bad_password() -> Error {
 
 impl Logins {
     pub fn new(host: Arc<dyn Host>, memory_kib: u32) -> Self {
-        let cost =
-            Params::new(memory_kib.max(Params::MIN_M_COST), PASSES, 1, None).expect("the costs are in range");
+        let cost = Params::new(memory_kib.max(Params::MIN_M_COST), ARGON2_ITERATIONS, 1, None)
+            .expect("the costs are in range");
         Self {
             host,
             hasher: cost.into(),
@@ -105,9 +108,9 @@ impl Logins {
         }
     }
 
-    async fn turn(&self) -> Result<OwnedSemaphorePermit, Error> {
+    async fn wait_for_permit(&self) -> Result<OwnedSemaphorePermit, Error> {
         let busy = || Kind::Busy.because("too many passwords are waiting to be checked");
-        let _place = self.waiting.try_acquire().map_err(|_| busy())?;
+        let _waiting = self.waiting.try_acquire().map_err(|_| busy())?;
         timeout(TURN_TIMEOUT, self.hashing.clone().acquire_owned())
             .await
             .ok()
@@ -121,17 +124,19 @@ impl Logins {
 
     /// A job that hashes `password` with a new salt.
     fn hash_job(&self, password: String) -> impl FnOnce() -> String + Send + use<> {
-        let (hasher, salt) =
-            (self.hasher.clone(), SaltString::encode_b64(&self.random_bytes::<16>()).expect("it is short"));
+        let hasher = self.hasher.clone();
+        let salt = SaltString::encode_b64(&self.random_bytes::<16>()).expect("it is short");
         move || hasher.hash_password(password.as_bytes(), &salt).expect("the password is short").to_string()
     }
 
     pub async fn hash(&self, password: String) -> Result<String, Error> {
-        let (turn, hash) = (self.turn().await?, self.hash_job(password));
-        Ok(blocking(&*self.host, move || (hash(), turn).0).await)
+        let permit = self.wait_for_permit().await?;
+        let hash = self.hash_job(password);
+        Ok(blocking(&*self.host, move || (hash(), permit).0).await)
     }
 
-    /// `hash` is absent if `user` has no password or does not exist. That takes as long to find out.
+    /// `hash` is absent if `user` has no password or does not exist. A decoy is hashed then, so that the time of
+    /// the answer does not reveal which users exist.
     pub async fn verify(
         &self,
         source: Option<IpAddr>,
@@ -143,16 +148,18 @@ impl Logins {
             return Err(bad_password());
         }
         self.attempts.allow(source, user, Instant::now())?;
-        let turn = self.turn().await?;
+        let permit = self.wait_for_permit().await?;
         // Those who waited beside this attempt may have failed meanwhile.
         let now = Instant::now();
         self.attempts.allow(source, user, now)?;
-        let (hasher, decoy, attempts) =
-            (self.hasher.clone(), self.hash_job(password.clone()), self.attempts.clone());
-        let (user, hash) = (user.to_owned(), hash.map(String::from));
+        let hasher = self.hasher.clone();
+        let decoy = self.hash_job(password.clone());
+        let attempts = self.attempts.clone();
+        let user = user.to_owned();
+        let hash = hash.map(String::from);
         // The job counts the failure, since it runs on if the caller leaves.
         blocking(&*self.host, move || {
-            let _turn = turn;
+            let _permit = permit;
             match hash.as_deref().and_then(|hash| PasswordHash::new(hash).ok()) {
                 Some(hash) if hasher.verify_password(password.as_bytes(), &hash).is_ok() => return Ok(()),
                 Some(_) => {}

@@ -1,22 +1,31 @@
 //! Who may do what.
 //!
-//! Users, roles and permissions are one record in the log, the *policy*. A call gets its [`Caller`] at the
-//! [gate](crate::server::admission), and the [`Rules`] of some revision turn that into [`Rights`].
+//! Users, roles and permissions are one record in the log, the *policy*. Admission finds each call's [`Caller`],
+//! which is only a claim: a token or a certificate's name. The [`Rules`], which are the policy at one revision,
+//! verify the claim and give the caller's [`Rights`].
 //!
-//! Invariants:
+//! Nodes apply a change of the policy at different times, so a check at the door alone would let a revoked
+//! permission live on. Three invariants prevent that:
 //!
-//! - A write is judged by the sequencer, wherever it came in, and by the policy after the write before it. So none
-//!   takes effect after the revocation that forbids it.
-//! - A read or a watch is judged by a policy no older than what it shows. So nobody sees what is written after
-//!   the revocation that forbids it, even on a node that is behind or cut off.
-//! - A token is judged anew each time, by the same policy. It holds no rights of its own.
+//! - The sequencer checks each write, whichever node it came to, against the policy as the previous write left
+//!   it. So no write takes effect after the revocation that forbids it.
+//! - A read or a watch is checked against a policy that is no older than the data it shows. So nobody sees what
+//!   was written after their permission was revoked, even on a node that is behind or cut off.
+//! - A token holds no rights. It is verified anew against the same policy at each check.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `policy`, `change` | The stored policy, and changes to it |
+//! | `policy_cache`, `authorizer` | This node's copy of the rules, and one caller's rights by them |
+//! | `rights`, `requirements` | Which keys a caller may use, and which each request needs |
+//! | `login`, `token` | Checking passwords, and the tokens that a login gives |
 
 mod authorizer;
 mod change;
 mod login;
-mod needs;
 mod policy;
 mod policy_cache;
+mod requirements;
 mod rights;
 #[cfg(test)]
 mod tests;
@@ -27,9 +36,9 @@ use std::fmt;
 pub(crate) use self::authorizer::{Authorizer, Authorizer as Pass};
 pub(crate) use self::change::{amend, check_change, outline, take_password};
 pub(crate) use self::login::Logins;
-pub(crate) use self::needs::{leases_of, require_lease_keys};
 pub(crate) use self::policy::{ROOT, Rules};
 pub(crate) use self::policy_cache::PolicyCache;
+pub(crate) use self::requirements::{leases_of, require_lease_keys};
 pub(crate) use self::rights::{Mode, Rights};
 use self::token::Token;
 pub(crate) use crate::proto::{Amendment, Caller};
@@ -51,7 +60,7 @@ impl Caller {
         Token::parse(self.token.as_ref()?)
     }
 
-    /// Who it says it is.
+    /// The user that the caller claims to be. It is not verified.
     pub fn name(&self) -> Option<&str> {
         match &self.token {
             Some(_) => self.claims().map(|token| token.user),

@@ -29,12 +29,12 @@ impl User {
 
 /// The policy as of one revision.
 pub(crate) struct Rules {
-    /// That of its last change, or 0.
+    /// The revision of the policy's last change, or 0.
     pub revision: u64,
     pub(super) policy: Policy,
     key: Option<hmac::Key>,
-    /// What each role may read, and what it may write.
-    pub(super) reaches: BTreeMap<String, [Spans<String>; 2]>,
+    /// For each role, the keys that it may read and the keys that it may write.
+    pub(super) key_sets: BTreeMap<String, [Spans<String>; 2]>,
 }
 
 impl fmt::Debug for Rules {
@@ -53,7 +53,7 @@ fn bad_token() -> Error {
 
 impl Rules {
     pub(super) fn new(policy: Policy, revision: u64) -> Self {
-        let reach = |role: &Role, allows: fn(&Permission) -> bool| {
+        let keys_of = |role: &Role, allows: fn(&Permission) -> bool| {
             let ranges = role
                 .permissions
                 .iter()
@@ -62,12 +62,12 @@ impl Rules {
             ranges.map(|Range { database, start, end }| (database, Span { start, end })).collect()
         };
         let of_role = |(name, role): (&String, _)| {
-            (name.clone(), [reach(role, |one| one.read), reach(role, |one| one.write)])
+            (name.clone(), [keys_of(role, |one| one.read), keys_of(role, |one| one.write)])
         };
         Self {
             revision,
             key: policy.key.as_ref().map(|key| hmac::Key::new(hmac::HMAC_SHA256, key)),
-            reaches: policy.roles.iter().map(of_role).collect(),
+            key_sets: policy.roles.iter().map(of_role).collect(),
             policy,
         }
     }
@@ -103,7 +103,8 @@ impl Rules {
         caller.claims().is_some_and(|token| token.revision > self.revision)
     }
 
-    /// As [`rights`](Self::rights), for the start of a call, which alone an expired token cannot make.
+    /// As [`rights`](Self::rights), and also refuses an expired token. Expiry is checked only at the start of a
+    /// call, so a watch outlasts its token.
     pub fn rights_at(self: &Arc<Self>, caller: &Caller, now: SystemTime) -> Result<Rights, Error> {
         let has_expired =
             self.is_enabled() && caller.claims().is_some_and(|token| token.expires_s <= seconds(now));
@@ -132,7 +133,7 @@ impl Rules {
         Ok(if self.policy.users[name].is_root() { Rights::ALL } else { Rights::of(self.clone(), name) })
     }
 
-    /// As much as `rights` may see.
+    /// The users and roles that `rights` may see: all for root, and otherwise the caller and its own roles.
     pub fn describe(&self, rights: &Rights) -> v1::AccessRules {
         let own = rights.user();
         let users = self.policy.users.iter().filter(|(name, _)| own.is_none_or(|own| own == *name));

@@ -15,7 +15,7 @@ pub(crate) enum Mode {
     Write,
 }
 
-/// With the user, if that has only some permissions.
+/// A verified user with the rules that limit it, or `None` for a caller who may do anything.
 #[derive(Clone, Debug)]
 pub(crate) struct Rights(Option<(Arc<Rules>, String)>);
 
@@ -39,13 +39,13 @@ impl Rights {
             .map_or(Ok(()), |user| Err(Kind::Denied.because(format!("user {user:?} lacks the role root"))))
     }
 
-    /// The first permitted keys that end after `key`. Others may follow them directly.
+    /// The first permitted span that ends after `key`. Another role's span may continue where it ends.
     pub fn first_from(&self, mode: Mode, database: &str, key: &[u8]) -> Option<&Span> {
         static ALL: Span = Span::ALL;
         let Some((rules, user)) = &self.0 else { return Some(&ALL) };
         let database = if Database::is_default(database) { DEFAULT_DATABASE } else { database };
-        let reaches = rules.policy.users[user].roles.iter().filter_map(|role| rules.reaches.get(role));
-        reaches.filter_map(|reach| reach[mode as usize].first_from(database, key)).min()
+        let key_sets = rules.policy.users[user].roles.iter().filter_map(|role| rules.key_sets.get(role));
+        key_sets.filter_map(|keys| keys[mode as usize].first_from(database, key)).min()
     }
 
     /// Whether some key of the database may be read or written.
@@ -55,7 +55,7 @@ impl Rights {
 
     pub fn allows(&self, mode: Mode, database: &str, keys: &Span) -> bool {
         let mut next = FIRST_KEY.max(&keys.start);
-        // Even no keys at all would tell whether the database exists.
+        // An empty span needs a permission too, since its answer would reveal whether the database exists.
         loop {
             match self.first_from(mode, database, next).filter(|span| span.start <= next) {
                 None => return false,
@@ -65,7 +65,8 @@ impl Rights {
         }
     }
 
-    /// `keys` are as users know them, also in a database with duplicates. They are made only if they matter.
+    /// Refuses unless all of `keys` are permitted. They are the user's keys and not the tree's, which differ in a
+    /// database with duplicates. The closure is not called for a caller who may do anything.
     pub fn require(&self, mode: Mode, database: &str, keys: impl FnOnce() -> Span) -> Result<(), Error> {
         let Some(user) = self.user() else { return Ok(()) };
         let keys = keys();

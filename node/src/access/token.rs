@@ -1,7 +1,8 @@
-//! What a log-in gives. No node stores one, so every node can verify it, with or without a quorum.
+//! The token that a login gives. No node stores it, so every node can verify it, with or without a quorum.
 //!
-//! Its code covers the user's password hash, under a key that is drawn when authentication is enabled. So it
-//! ends with either.
+//! A token names its user and its expiry, and ends with an HMAC. The HMAC also covers the user's password hash,
+//! and its key is drawn when authentication is enabled. So changing the password, or disabling authentication,
+//! invalidates the token.
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
@@ -10,7 +11,7 @@ use matchpoint_client::limits::MAX_NAME_BYTES;
 use ring::hmac;
 
 const VERSION: u8 = 1;
-const CODE_BYTES: usize = 32;
+const MAC_BYTES: usize = 32;
 const MAX_TEXT_BYTES: usize = 2 * MAX_NAME_BYTES;
 
 #[derive(Clone, Copy)]
@@ -21,7 +22,7 @@ pub(super) struct Token<'a> {
     pub expires_s: u64,
     pub user: &'a str,
     body: &'a [u8],
-    code: &'a [u8],
+    mac: &'a [u8],
 }
 
 fn covered(body: &[u8], password_hash: &str) -> Vec<u8> {
@@ -49,14 +50,14 @@ impl<'a> Token<'a> {
     }
 
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let (body, code) = bytes.split_last_chunk::<CODE_BYTES>()?;
+        let (body, mac) = bytes.split_last_chunk::<MAC_BYTES>()?;
         let (revision, rest) = body.strip_prefix(&[VERSION])?.split_first_chunk()?;
         let (expires_s, user) = rest.split_first_chunk()?;
         let (revision, expires_s) = (u64::from_le_bytes(*revision), u64::from_le_bytes(*expires_s));
-        Some(Self { revision, expires_s, user: str::from_utf8(user).ok()?, body, code })
+        Some(Self { revision, expires_s, user: str::from_utf8(user).ok()?, body, mac })
     }
 
     pub fn is_genuine(self, key: &hmac::Key, password_hash: &str) -> bool {
-        hmac::verify(key, &covered(self.body, password_hash), self.code).is_ok()
+        hmac::verify(key, &covered(self.body, password_hash), self.mac).is_ok()
     }
 }

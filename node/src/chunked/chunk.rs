@@ -23,7 +23,7 @@ pub(crate) fn put_message_start(mut out: impl BufMut, message_bytes: usize) {
     out.put_u32(u32::try_from(message_bytes).expect("the limit on a response is below 4 GiB"));
 }
 
-/// Encoded bytes, perhaps followed by one large value that is still in the log. The bytes pass the
+/// Encoded bytes, perhaps followed by one large value that is still in the log. The bytes exceed the
 /// target by at most one key and one value of the target's size.
 pub(crate) struct Chunk {
     pub bytes: Vec<u8>,

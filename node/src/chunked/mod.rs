@@ -2,7 +2,7 @@
 //!
 //! A response's task has its [`Source`] fill a [`Chunk`] in a blocking job, hands the chunk to the connection,
 //! and repeats. A value that is larger than a chunk goes in pieces. So a response holds only a few chunks, and
-//! its [`Turn`] limits how many responses run at once.
+//! its [`ResponsePermit`] limits how many responses run at once.
 //!
 //! A response that sorts needs more memory. It reserves that from a shared budget before it starts, and keeps
 //! it to the end. So a response that has started never waits for another, and they cannot deadlock.
@@ -26,7 +26,7 @@ pub(crate) use self::chunk::{Chunk, field_bytes, put_field_start, put_message_st
 use crate::error::{Error, Kind};
 
 const MAX_STREAMS: usize = 32;
-/// How long a stream waits to start: for its turn and for its room together.
+/// How long a stream waits to start: for its permit and its sort memory together.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
 /// A stream keeps its view's files alive, so it ends if the client takes no chunk for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -48,23 +48,23 @@ pub(crate) trait Source: Send + 'static {
 
 /// Memory to sort in.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Room {
+pub(crate) struct SortMemory {
     pub bytes: usize,
     /// The most that one stream may ask for.
     pub max_bytes: usize,
 }
 
-/// The right to run one stream.
-pub(crate) struct Turn {
-    room: Room,
+/// The right to run one chunked response.
+pub(crate) struct ResponsePermit {
+    sort_memory: SortMemory,
     start_by: Instant,
     _permit: OwnedSemaphorePermit,
     reserved: Option<OwnedSemaphorePermit>,
 }
 
-impl Turn {
-    pub fn room(&self) -> Room {
-        self.room
+impl ResponsePermit {
+    pub fn sort_memory(&self) -> SortMemory {
+        self.sort_memory
     }
 }
 
@@ -94,34 +94,41 @@ impl Streams {
         }
     }
 
-    /// The turn comes with a chunk's worth of room.
-    pub async fn turn(&self) -> Result<Turn, Error> {
+    /// Waits for a permit. It comes with a chunk's worth of sort memory.
+    pub async fn permit(&self) -> Result<ResponsePermit, Error> {
         let start_by = Instant::now() + START_TIMEOUT;
         let permit = timeout_at(start_by, acquire(&self.permits, 1)).await;
         let permit = permit.map_err(|_| Kind::Busy.because("too many large reads are running"))?;
-        let room = Room { bytes: self.chunk_bytes, max_bytes: self.budget_bytes / 2 };
-        Ok(Turn { room, start_by, _permit: permit, reserved: None })
+        let sort_memory = SortMemory { bytes: self.chunk_bytes, max_bytes: self.budget_bytes / 2 };
+        Ok(ResponsePermit { sort_memory, start_by, _permit: permit, reserved: None })
     }
 
-    /// Gives the turn `wanted_bytes` of room and at least twice what it had, or else the most allowed.
-    pub async fn widen(&self, mut turn: Turn, wanted_bytes: usize) -> Result<Turn, Error> {
-        // Nobody waits for room while holding some.
-        turn.reserved = None;
-        turn.room.bytes = wanted_bytes.max(2 * turn.room.bytes).min(turn.room.max_bytes);
-        let reserved = timeout_at(turn.start_by, acquire(&self.budget, turn.room.bytes)).await;
-        turn.reserved = Some(
+    /// Raises the sort memory of `permit` to `wanted_bytes`, and at least doubles it, up to the most allowed.
+    pub async fn widen(
+        &self,
+        mut permit: ResponsePermit,
+        wanted_bytes: usize,
+    ) -> Result<ResponsePermit, Error> {
+        // Two responses that each held memory while waiting for more could deadlock.
+        permit.reserved = None;
+        permit.sort_memory.bytes =
+            wanted_bytes.max(2 * permit.sort_memory.bytes).min(permit.sort_memory.max_bytes);
+        let reserved = timeout_at(permit.start_by, acquire(&self.budget, permit.sort_memory.bytes)).await;
+        permit.reserved = Some(
             reserved.map_err(|_| Kind::Busy.because("other large reads have all the memory for sorting"))?,
         );
-        Ok(turn)
+        Ok(permit)
     }
 
-    pub fn start(&self, turn: Turn, source: impl Source) -> Streamed {
+    pub fn start(&self, permit: ResponsePermit, source: impl Source) -> Streamed {
         let (pieces, body) = channel();
         let pump = Pump { member: self.member.clone(), chunk_bytes: self.chunk_bytes, pieces };
         self.member.tasks().spawn_request("stream", async move {
-            let (_turn, revoked) = (turn, CancellationToken::new());
+            let _permit = permit;
+            let revoked = CancellationToken::new();
             let _files = source.view().protect_for_scan(revoke(&revoked));
-            // The member reports a scan that it has revoked, and the client sees its stream reset.
+            // If the disk runs short, the engine takes these files back. The member logs that, and the client
+            // sees its stream reset.
             match revoked.run_until_cancelled(pump.run(source)).await.unwrap_or(Ok(())) {
                 Ok(()) | Err(Break::ClientLeft) => {}
                 Err(Break::Stalled) => {

@@ -22,7 +22,7 @@ use super::evaluate::{compare_all, revision_for};
 use super::range::{PAIR_BYTES, in_scan_order, key_value, limit, passes_filters};
 use super::selection::Selection;
 use super::sort::held_bytes;
-use crate::chunked::{Chunk, Room, Source, field_bytes, put_field_start, put_message_start};
+use crate::chunked::{Chunk, SortMemory, Source, field_bytes, put_field_start, put_message_start};
 use crate::eval::{Abort, Evaluation, Found, Keys, Overlay};
 
 // The numbers of the fields in etcd's messages that are written in parts.
@@ -145,7 +145,7 @@ struct RangeStats {
 struct Planner<'a> {
     view: &'a Arc<View>,
     evaluation: Evaluation<'a>,
-    sort_memory: Room,
+    sort_memory: SortMemory,
     framing: Framing,
 }
 
@@ -260,7 +260,7 @@ impl Plan {
         view: Arc<View>,
         request: &Request,
         header: Option<ResponseHeader>,
-        sort_memory: Room,
+        sort_memory: SortMemory,
         framing: Framing,
     ) -> Result<Self, Unplanned> {
         let mut overlay = Overlay::new(view.applied());

@@ -12,7 +12,7 @@ use crate::error::{Error, Kind};
 
 pub(super) const WELL_FORMED: &str = "each metric has a name of its own, and its labels";
 const PLANS: [&str; 5] = ["stream", "rollback", "restore", "rejoin", "refuse"];
-/// Those that an alert looks at are there from the start, or their first event would show no increase.
+/// Counters for these topics exist from the start. An alert on an increase would otherwise miss the first event.
 const ALERTED_TOPICS: [&str; 3] = ["damage", "mismatch", "rejoin"];
 
 /// Times the reads or the writes of either API.
@@ -32,7 +32,7 @@ impl Operations {
         (0..count).for_each(|_| local.observe(seconds));
     }
 
-    /// An `async fn` would hold `operation` twice.
+    /// Times `operation`. It is not an `async fn`, whose future would hold `operation` twice.
     pub fn time<T>(
         &self,
         operation: impl Future<Output = Result<T, Error>>,
@@ -58,8 +58,10 @@ pub(crate) struct Metrics {
     failed_calls: IntCounterVec,
     events: IntCounterVec,
     syncups: IntCounterVec,
-    /// Candidacies, new masters, rollbacks and restores.
-    turns: [IntCounter; 4],
+    elections: IntCounter,
+    master_changes: IntCounter,
+    rollbacks: IntCounter,
+    restores: IntCounter,
     pub samples: Samples,
 }
 
@@ -118,15 +120,13 @@ impl Default for Metrics {
             ),
             events: count_by("events_total", "Events in the journal.", "topic", &ALERTED_TOPICS),
             syncups: count_by("syncups_total", "Syncups on either side, by their plan.", "plan", &PLANS),
-            turns: [
-                count("elections_total", "Elections in which this node has stood."),
-                count(
-                    "master_changes_total",
-                    "Masters that this node has followed or been, one for each term.",
-                ),
-                count("rollbacks_total", "Rollbacks of this node's log."),
-                count("restores_total", "Network restores that this node has swapped in."),
-            ],
+            elections: count("elections_total", "Elections in which this node has stood."),
+            master_changes: count(
+                "master_changes_total",
+                "Masters that this node has followed or been, one for each term.",
+            ),
+            rollbacks: count("rollbacks_total", "Rollbacks of this node's log."),
+            restores: count("restores_total", "Network restores that this node has swapped in."),
             samples: Samples::default(),
             overloads,
             registry,
@@ -142,7 +142,7 @@ impl Metrics {
         }
     }
 
-    /// For one that no timed read or write has met.
+    /// Counts `refusal` if it is for overload, and returns it. [`Operations::time`] counts those of reads and writes.
     pub fn note_refusal(&self, refusal: Error) -> Error {
         self.overloads.inc_by((refusal.kind() == Kind::Busy).into());
         refusal
@@ -153,13 +153,12 @@ impl Metrics {
     }
 
     pub fn note_event(&self, event: &Event) {
-        let [elections, master_changes, rollbacks, restores] = &self.turns;
         self.note_topic(event.topic());
         match event {
-            Event::Candidate { .. } => elections.inc(),
-            Event::Elected { .. } => master_changes.inc(),
-            Event::Rollback(_) => rollbacks.inc(),
-            Event::Recovered { recovery, .. } if recovery.restored => restores.inc(),
+            Event::Candidate { .. } => self.elections.inc(),
+            Event::Elected { .. } => self.master_changes.inc(),
+            Event::Rollback(_) => self.rollbacks.inc(),
+            Event::Recovered { recovery, .. } if recovery.restored => self.restores.inc(),
             Event::Syncup { plan, .. } => {
                 let [stream, rollback, restore, rejoin, refuse] = PLANS;
                 let plan = match plan {

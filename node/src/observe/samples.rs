@@ -44,16 +44,20 @@ impl Counts {
 
     /// Interpolated within its bucket, as Prometheus does.
     fn quantile_ms(&self, share: f64) -> Option<f64> {
-        let (rank, mut below) = (share * self.total as f64, (0.0, 0));
+        let rank = share * self.total as f64;
+        let mut lower_bound = 0.0;
+        let mut lower_count = 0;
         for &(bound, count) in &self.buckets {
             if count as f64 >= rank && count > 0 {
                 return Some(
-                    1e3 * (below.0 + (bound - below.0) * (rank - below.1 as f64) / (count - below.1) as f64),
+                    1e3 * (lower_bound
+                        + (bound - lower_bound) * (rank - lower_count as f64) / (count - lower_count) as f64),
                 );
             }
-            below = (bound, count);
+            lower_bound = bound;
+            lower_count = count;
         }
-        (self.total > 0).then_some(1e3 * below.0)
+        (self.total > 0).then_some(1e3 * lower_bound)
     }
 }
 

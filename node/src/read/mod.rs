@@ -216,7 +216,7 @@ impl Reads {
     ) -> Result<Streamed, Error> {
         self.wait_for_initial_catch_up().await?;
         let request = Arc::new(request);
-        let mut turn = self.streams.turn().await?;
+        let mut turn = self.streams.permit().await?;
         // This loop ends: the memory for sorting at least doubles each time, and no plan asks for more than the limit.
         loop {
             // The view is taken after each wait, so that a read in a queue keeps no file alive.
@@ -225,7 +225,7 @@ impl Reads {
             let request = request.clone();
             let header = header(view.applied().revision);
             let planned = blocking(self.member.host(), move || {
-                (Plan::new(view, &request, header, turn.room(), framing), turn)
+                (Plan::new(view, &request, header, turn.sort_memory(), framing), turn)
             });
             match planned.await {
                 (Ok(plan), turn) => {

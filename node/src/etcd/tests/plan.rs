@@ -2,7 +2,7 @@ use matchpoint_client::etcd::ResponseHeader;
 use prost::Message;
 
 use super::*;
-use crate::chunked::{Chunk, Room, Source};
+use crate::chunked::{Chunk, SortMemory, Source};
 
 /// The message that a plan produces.
 fn stream(store: &Store, request: &Request, chunk_bytes: usize, room_bytes: usize) -> Result<Vec<u8>, Error> {
@@ -14,7 +14,7 @@ fn stream(store: &Store, request: &Request, chunk_bytes: usize, room_bytes: usiz
         view.clone(),
         request,
         header,
-        Room { bytes: room_bytes, max_bytes: room_bytes },
+        SortMemory { bytes: room_bytes, max_bytes: room_bytes },
         Framing::Whole,
     ) {
         Ok(plan) => plan,

@@ -31,7 +31,7 @@ const JSON_FACTOR: usize = 3;
 /// A sender that is silent for this long in the middle of a message loses its reservation.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What one call holds of the node's total.
+/// The memory that one call has reserved. It is released on drop.
 pub(super) struct Reservation {
     /// Absent for a public call.
     total_bytes: Option<Arc<AtomicUsize>>,
@@ -54,8 +54,10 @@ impl Reservation {
         self.check_size(bytes)?;
         let held = self.bytes.load(Ordering::Relaxed);
         if let Some(total) = self.total_bytes.as_ref().filter(|_| bytes != held) {
-            let resized =
-                |total: usize| Some(total - held + bytes).filter(|&total| total <= MAX_INTAKE_BYTES);
+            let resized = |total: usize| {
+                assert!(total >= held, "the total includes every reservation");
+                Some(total - held + bytes).filter(|&total| total <= MAX_INTAKE_BYTES)
+            };
             let busy = |_| Kind::Busy.because("the node has reached its limit of memory for requests");
             total.try_update(Ordering::Relaxed, Ordering::Relaxed, resized).map_err(busy)?;
         }

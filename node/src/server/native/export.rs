@@ -135,18 +135,18 @@ impl Export for ExportService {
         let streams = &call.reads.streams;
         check_range(&range)?;
         call.reads.linearize().await?;
-        let turn = streams.turn().await?;
-        let run_bytes = turn.room().max_bytes / RUN_SHARE;
-        let turn = streams.widen(turn, run_bytes).await?;
+        let permit = streams.permit().await?;
+        let run_bytes = permit.sort_memory().max_bytes / RUN_SHARE;
+        let permit = streams.widen(permit, run_bytes).await?;
         let view = call.member.engine().view();
         let time_ms = call.group_time_ms();
         let authorizer = call.authorizer.clone();
-        // The job holds the turn, because it runs on if the client leaves.
-        let (dump, turn) = blocking(call.member.host(), move || {
-            (Dump::new(view, &authorizer, &range, time_ms, run_bytes), turn)
+        // The job holds the permit, because it runs on if the client leaves.
+        let (dump, permit) = blocking(call.member.host(), move || {
+            (Dump::new(view, &authorizer, &range, time_ms, run_bytes), permit)
         })
         .await;
         let dump = dump.map_err(|abort| call.reads.refusal(abort))?;
-        Ok(chunked_response(streams.start(turn, dump), stream::empty()))
+        Ok(chunked_response(streams.start(permit, dump), stream::empty()))
     }
 }

@@ -51,7 +51,7 @@ pub(crate) fn require_master(router: Router, member: Arc<Member>) -> Router {
 
 impl Backend {
     /// Waits until a call with this metadata has to end, and returns the reason.
-    pub(crate) fn cancellation(&self, metadata: &MetadataMap) -> impl Future<Output = Error> + Send + use<> {
+    pub fn cancellation(&self, metadata: &MetadataMap) -> impl Future<Output = Error> + Send + use<> {
         let member = self.member.clone();
         let closing = self.closing.clone();
         let requires_master = requires_master(metadata.as_ref());

@@ -1,4 +1,4 @@
-//! The permissions that each request needs. A transaction needs those of both its branches.
+//! The permissions that each kind of request needs. As in etcd, a `Txn` needs those of both its branches.
 
 use std::ops::ControlFlow;
 
@@ -87,7 +87,7 @@ impl Rights {
             Some(Change::Mutate(mutations)) => self.require_mutations(mutations),
             Some(Change::CreateDatabase(database)) => whole(Write, &database.name),
             Some(Change::TruncateDatabase(name) | Change::DropDatabase(name)) => whole(Write, name),
-            // Whoever may read the new name would otherwise read the old one's records.
+            // Without the right to read the old name, a user could rename a database to one that it may read.
             Some(Change::RenameDatabase(rename)) => {
                 whole(Write, &rename.from).and(whole(Read, &rename.from)).and(whole(Write, &rename.to))
             }

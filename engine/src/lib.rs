@@ -1,7 +1,7 @@
 //! The storage engine: one append-only log that is both the replicated log and the database.
 //!
 //! The engine is synchronous and starts no threads. Its owner calls [`Engine::sync_through`] and
-//! [`Engine::tend`] from wherever blocking is allowed. `docs/format.md` gives the bytes.
+//! [`Engine::maintain`] from wherever blocking is allowed. `docs/format.md` gives the bytes.
 
 mod apply;
 mod checkpoint;
@@ -39,16 +39,15 @@ pub use inspect::inspection::{Inspection, Verified};
 pub use inspect::scrub::Scrub;
 pub use log::file_name;
 pub use log::nonblocking::glance;
-pub use log::protector::{EntriesGuard, FileState, Holder, ReaderGuard, Revoke};
+pub use log::protector::{EntriesGuard, FileState, ReaderGuard};
 #[doc(hidden)]
 pub use mark::Mark;
 pub use read::digest::Digest;
 pub use read::disk_scan::DiskScan;
-pub use read::history::{Change, History, Place, Shelf, Stop, Touch, Value};
-pub use read::value_reader::ValuePieces;
+pub use read::history::{Change, History, Touch, Value};
 pub use read::view::{Scan, Version, View};
-pub use snapshot::{Held, Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};
-pub use space::{FileSpace, Fit, Room, Space, Swept, Tended, Work};
+pub use snapshot::{Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};
+pub use space::{FileSpace, Fit, Space, Work};
 pub use tables::database::DatabaseId;
 pub use tables::leases::Lease;
 pub use tables::rows::Keys;
@@ -57,3 +56,21 @@ pub use tables::rows::Keys;
 pub use testing::fuzz as garbage;
 #[doc(hidden)]
 pub use testing::planted;
+
+// These types are also exported under the names that an earlier release gave them.
+#[doc(hidden)]
+pub use log::protector::{FileHolder, FileHolder as Holder, RevokeCallback, RevokeCallback as Revoke};
+#[doc(hidden)]
+pub use read::history::{
+    HistoryCache, HistoryCache as Shelf, HistoryPosition, HistoryPosition as Place, StopReason,
+    StopReason as Stop,
+};
+#[doc(hidden)]
+pub use read::value_reader::{ValueReader, ValueReader as ValuePieces};
+#[doc(hidden)]
+pub use snapshot::{FilePrefix, FilePrefix as Held};
+#[doc(hidden)]
+pub use space::{
+    CleanerSummary, CleanerSummary as Swept, Headroom, Headroom as Room, MaintenanceReport,
+    MaintenanceReport as Tended,
+};

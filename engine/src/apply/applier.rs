@@ -17,7 +17,7 @@ use crate::format::codec::{Decoded, Decoder, Encode};
 use crate::log::nonblocking::glance;
 use crate::log::protector::ReaderGuard;
 use crate::log::{Extent, Log};
-use crate::read::revision_index::{MARK_INTERVAL_MS, Mark, Timeline};
+use crate::read::revision_index::{RevisionIndex, SAMPLE_INTERVAL_MS, Sample};
 use crate::read::view::{Version, View};
 use crate::tables::database::DatabaseId;
 use crate::tables::rows::Keys;
@@ -89,9 +89,9 @@ pub(crate) struct Applier {
     pub store: Arc<NodeStore>,
     pub tree: Tree,
     pub applied: Applied,
-    pub timeline: Arc<Timeline>,
+    pub revisions: Arc<RevisionIndex>,
     /// The file of the entry at the timeline's last mark.
-    pub marked_file: Option<FileNumber>,
+    pub sampled_file: Option<FileNumber>,
     /// The horizon behind which the compressor has left nothing.
     pub compressed: u64,
     /// The horizon behind which it may have dropped something.
@@ -115,7 +115,7 @@ impl Applier {
             store: self.store.clone(),
             root,
             applied: self.applied.clone(),
-            timeline: self.timeline.clone(),
+            revisions: self.revisions.clone(),
             compressed: self.compressed,
             floor: self.floor,
             access_revision: self.access_revision,
@@ -153,11 +153,11 @@ impl Applier {
     /// it may do so beforehand.
     pub fn apply(
         &mut self,
-        entries: &[Verified],
+        entries: &[DecodedEntry],
         may_work_in_place: bool,
         show: impl FnOnce(Arc<View>),
     ) -> Result<Vec<u64>> {
-        let records = || entries.iter().flat_map(Verified::records);
+        let records = || entries.iter().flat_map(DecodedEntry::records);
         let is_plain = |(record, _)| {
             matches!(record, Record::Put { .. } | Record::Delete { .. } | Record::Receipt { .. })
         };
@@ -165,9 +165,9 @@ impl Applier {
             may_work_in_place && records().nth(MAX_RECORDS_IN_PLACE).is_none() && records().all(is_plain);
 
         let mut receipts = Vec::new();
-        for verified @ Verified { entry, batch } in entries {
+        for decoded @ DecodedEntry { entry, batch } in entries {
             self.begin(entry, batch.as_ref())?;
-            for (record, extent) in verified.records() {
+            for (record, extent) in decoded.records() {
                 self.note(entry.id, record, &mut receipts)?;
                 if !is_in_place {
                     self.change(entry.id, record, extent)?;
@@ -179,15 +179,15 @@ impl Applier {
             show(self.view());
             return Ok(receipts);
         };
-        let promise = Promise(self.view_of(OnceLock::new()));
-        show(promise.0.clone());
+        let pending = PendingView(self.view_of(OnceLock::new()));
+        show(pending.0.clone());
         let changed = records().try_for_each(|(record, extent)| self.change(last.entry.id, record, extent));
-        _ = promise.0.root.set(changed.clone().map(|()| self.tree.root().clone()));
+        _ = pending.0.root.set(changed.clone().map(|()| self.tree.root().clone()));
         changed.map(|()| receipts)
     }
 
     /// Whether the entries are puts and deletes that read nothing from the log, and find room in the tree.
-    pub fn is_quick(&mut self, entries: &[Verified]) -> bool {
+    pub fn is_quick(&mut self, entries: &[DecodedEntry]) -> bool {
         let has_deadlines = glance(QUICK_STEPS, || self.has_deadlines());
         let is_quick = |(record, _)| match record {
             Record::Put { database, key, meta, .. } => {
@@ -217,11 +217,11 @@ impl Applier {
                 format!("holds batch {}, which cannot follow batch {last}", batch.number),
             ));
         }
-        let is_far = self.marked_file != Some(lsn.file())
-            || time_ms / MARK_INTERVAL_MS != batch.time_ms / MARK_INTERVAL_MS;
-        if is_far && revision > self.timeline.last().revision {
-            Arc::make_mut(&mut self.timeline).push(Mark { vlsn: entry.id.vlsn, revision, time_ms });
-            self.marked_file = Some(lsn.file());
+        let is_far = self.sampled_file != Some(lsn.file())
+            || time_ms / SAMPLE_INTERVAL_MS != batch.time_ms / SAMPLE_INTERVAL_MS;
+        if is_far && revision > self.revisions.last().revision {
+            Arc::make_mut(&mut self.revisions).push(Sample { vlsn: entry.id.vlsn, revision, time_ms });
+            self.sampled_file = Some(lsn.file());
         }
         Ok(())
     }
@@ -248,7 +248,7 @@ impl Applier {
             Record::Horizon { revision, time_ms } => {
                 self.applied.horizon = revision;
                 self.applied.horizon_time_ms = self.applied.horizon_time_ms.max(time_ms);
-                Arc::make_mut(&mut self.timeline).move_horizon(revision);
+                Arc::make_mut(&mut self.revisions).move_horizon(revision);
             }
             Record::Receipt { ticket } => receipts.push(ticket),
             _ => {}
@@ -303,7 +303,7 @@ pub(crate) fn half_changed() -> Fault {
 }
 
 /// An entry whose records are decoded, and match their checksums.
-pub(crate) struct Verified<'a> {
+pub(crate) struct DecodedEntry<'a> {
     pub entry: &'a Entry,
     batch: Option<LoggedBatch<'a>>,
 }
@@ -314,7 +314,7 @@ struct LoggedBatch<'a> {
     lsn: Lsn,
 }
 
-impl<'a> Verified<'a> {
+impl<'a> DecodedEntry<'a> {
     pub fn all(log: &Log, entries: &'a [Entry]) -> Result<Vec<Self>> {
         let verify = |entry: &'a Entry| {
             if entry.kind != EntryKind::Batch {
@@ -337,9 +337,9 @@ impl<'a> Verified<'a> {
 }
 
 /// A published view that has yet to get its root. Not even a panic leaves its readers waiting.
-struct Promise(Arc<View>);
+struct PendingView(Arc<View>);
 
-impl Drop for Promise {
+impl Drop for PendingView {
     fn drop(&mut self) {
         self.0.root.get_or_init(|| Err(half_changed()));
     }

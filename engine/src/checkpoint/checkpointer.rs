@@ -15,18 +15,18 @@ use matchpoint_vlsn::{FileNumber, Lsn, Stride};
 use crate::apply::applier::Applied;
 use crate::common::fault::Result;
 use crate::engine::Engine;
-use crate::entries::index::Ledger;
+use crate::entries::index::EntryIndex;
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::protector::FileState;
-use crate::log::{Draft, Extent, FrameKind};
-use crate::read::revision_index::Timeline;
+use crate::log::{Extent, FrameDraft, FrameKind};
+use crate::read::revision_index::RevisionIndex;
 use crate::read::view::View;
 use crate::tree::utilization::Utilization;
 use crate::tree::{Child, count_images, decode_extent, encode_extent};
 
 const APPLIED: u8 = 1;
 const ROOT: u8 = 2;
-const LEDGER: u8 = 3;
+const ENTRY_INDEX: u8 = 3;
 const UTILIZATION: u8 = 4;
 const HISTORY: u8 = 5;
 const FILES: u8 = 6;
@@ -37,20 +37,25 @@ pub(crate) struct SavedTree {
     pub applied: Applied,
     pub root: Extent,
     pub utilization: Utilization,
-    pub timeline: Arc<Timeline>,
+    pub revisions: Arc<RevisionIndex>,
     pub compressed: u64,
 }
 
 /// A checkpoint frame's contents.
 pub(crate) struct Checkpoint {
     pub tree: SavedTree,
-    pub ledger: Ledger,
+    pub index: EntryIndex,
     /// The sizes of the files that were full.
     pub sizes: BTreeMap<FileNumber, u64>,
 }
 
 impl Checkpoint {
-    pub fn encode(out: &mut Vec<u8>, tree: &SavedTree, ledger: &Ledger, sizes: &BTreeMap<FileNumber, u64>) {
+    pub fn encode(
+        out: &mut Vec<u8>,
+        tree: &SavedTree,
+        index: &EntryIndex,
+        sizes: &BTreeMap<FileNumber, u64>,
+    ) {
         let mut section = |tag: u8, encode: &dyn Fn(&mut Vec<u8>)| {
             let mut bytes = Vec::new();
             encode(&mut bytes);
@@ -59,11 +64,11 @@ impl Checkpoint {
         };
         section(APPLIED, &|out| tree.applied.encode(out));
         section(ROOT, &|out| encode_extent(out, tree.root));
-        section(LEDGER, &|out| ledger.encode(out));
+        section(ENTRY_INDEX, &|out| index.encode(out));
         section(UTILIZATION, &|out| tree.utilization.encode(out));
         section(HISTORY, &|out| {
             out.put_varint(tree.compressed);
-            tree.timeline.encode(out);
+            tree.revisions.encode(out);
         });
         section(FILES, &|out| {
             out.put_list(sizes.iter(), |out, (file, &bytes)| {
@@ -84,17 +89,17 @@ impl Checkpoint {
             }
             Decoder::whole(input.counted()?, decode)
         }
-        let history = |input: &mut Decoder| Ok((input.varint()?, Arc::new(Timeline::decode(input)?)));
+        let history = |input: &mut Decoder| Ok((input.varint()?, Arc::new(RevisionIndex::decode(input)?)));
         let sizes =
             |input: &mut Decoder| input.list(|input| Ok((FileNumber(input.varint()?), input.varint()?)));
         Decoder::whole(body, |input| {
             let (applied, root) =
                 (section(input, APPLIED, Applied::decode)?, section(input, ROOT, decode_extent)?);
-            let ledger = section(input, LEDGER, |input| Ledger::decode(stride, input))?;
+            let index = section(input, ENTRY_INDEX, |input| EntryIndex::decode(stride, input))?;
             let utilization = section(input, UTILIZATION, Utilization::decode)?;
-            let (compressed, timeline) = input.added(|input| section(input, HISTORY, history))?;
+            let (compressed, revisions) = input.added(|input| section(input, HISTORY, history))?;
             let sizes = input.added(|input| section(input, FILES, sizes))?.into_iter().collect();
-            Ok(Self { tree: SavedTree { applied, root, utilization, timeline, compressed }, ledger, sizes })
+            Ok(Self { tree: SavedTree { applied, root, utilization, revisions, compressed }, index, sizes })
         })
     }
 }
@@ -120,9 +125,9 @@ impl Engine {
 
     /// Takes a last checkpoint, so that the next start replays nothing, unless the volume is too full.
     pub fn close(&self) -> Result<()> {
-        if self.limits().allows_upkeep(0) {
+        if self.limits().allows_maintenance(0) {
             self.checkpoint()?;
-            self.mark()?;
+            self.write_commit_marker()?;
         }
         Ok(())
     }
@@ -142,12 +147,12 @@ impl Engine {
     /// cleaned or reserved.
     pub(crate) fn first_unapplied_file(&self, applied: &Applied) -> FileNumber {
         let entries = self.entries.lock();
-        entries.ledger.first_file_after(applied).unwrap_or(self.log().end().file())
+        entries.index.first_file_after(applied).unwrap_or(self.log().end().file())
     }
 
     fn step_checkpoint(&self, slot: &mut Option<Progress>) -> Result<Option<(SavedTree, Lsn)>> {
         let log = self.log();
-        log.guard(|| {
+        log.fail_stop(|| {
             let mut progress = match slot.take() {
                 Some(progress) => progress,
                 None => self.with_applier(|applier| {
@@ -175,9 +180,9 @@ impl Engine {
 
             count_images(progress.view.root()?, &mut progress.utilization);
             let Progress { view, utilization, first_file } = progress;
-            let (applied, timeline) = (view.applied.clone(), view.timeline.clone());
+            let (applied, revisions) = (view.applied.clone(), view.revisions.clone());
             let tree =
-                SavedTree { applied, root: root.extent, utilization, timeline, compressed: view.compressed };
+                SavedTree { applied, root: root.extent, utilization, revisions, compressed: view.compressed };
             drop(view);
             let lsn = self.save(&tree)?;
 
@@ -196,22 +201,22 @@ impl Engine {
 
     /// Logs the checkpoint's frame, and has recovery start from it.
     fn save(&self, tree: &SavedTree) -> Result<Lsn> {
-        let (log, mut rows) = (self.log(), self.log().protector.rows());
-        let oldest = Lsn::new(rows[0].file, 0);
-        rows.pop();
-        let full = rows.iter().filter(|row| row.state != FileState::Condemned);
-        let sizes = full.map(|row| (row.file, row.bytes)).collect();
+        let (log, mut files) = (self.log(), self.log().protector.files());
+        let oldest = Lsn::new(files[0].file, 0);
+        files.pop();
+        let full = files.iter().filter(|info| info.state != FileState::Condemned);
+        let sizes = full.map(|info| (info.file, info.bytes)).collect();
         let frame = {
-            let ledger = &mut self.entries.lock().ledger;
-            Arc::make_mut(&mut ledger.periods).forget_before(oldest);
-            log.append(Draft::new(FrameKind::Checkpoint, 4096, |out| {
-                Checkpoint::encode(out, tree, ledger, &sizes)
+            let index = &mut self.entries.lock().index;
+            Arc::make_mut(&mut index.periods).forget_before(oldest);
+            log.append(FrameDraft::new(FrameKind::Checkpoint, 4096, |out| {
+                Checkpoint::encode(out, tree, index, &sizes)
             }))?
         };
         self.checkpointed_bytes.store(log.appended_bytes(), Ordering::Relaxed);
         log.sync_through(frame.end())?;
         log.files().set_checkpoint(frame.lsn)?;
-        self.entries.lock().first_saved = tree.timeline.first_vlsn();
+        self.entries.lock().first_saved = tree.revisions.first_vlsn();
         Ok(frame.lsn)
     }
 }

@@ -13,12 +13,12 @@ use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::disk::Disk;
 use crate::engine::{Bookmark, Engine, Entries};
-use crate::entries::cache::Tail;
-use crate::entries::index::Ledger;
+use crate::entries::cache::EntryCache;
+use crate::entries::index::EntryIndex;
 use crate::log::protector::Protector;
 use crate::log::{FIRST_FILE, Files, FrameKind, LOG, Log, Scanner, first_frame};
 use crate::snapshot;
-use crate::space::{Gauge, Upkeep};
+use crate::space::{Gauge, Schedule};
 use crate::tree::{NodeStore, Tree};
 
 const REPLAY_CHUNK_BYTES: usize = 4 << 20;
@@ -38,10 +38,10 @@ pub struct Recovery {
 }
 
 /// What a log holds, found without changing it.
-pub(crate) struct Survey {
+pub(crate) struct RecoveryScan {
     pub files: Arc<Files>,
     pub tree: Option<SavedTree>,
-    pub ledger: Ledger,
+    pub index: EntryIndex,
     /// At the end of the log.
     pub scanner: Scanner,
     pub scanned_bytes: u64,
@@ -50,46 +50,46 @@ pub(crate) struct Survey {
     first_file: FileNumber,
 }
 
-impl Survey {
+impl RecoveryScan {
     /// Reads the checkpoint and all that follows it, and checks that no needed file is missing or short.
     pub fn take(files: Files, stride: Stride) -> Result<Self> {
         let (manifest, files) = (files.manifest(), Arc::new(files));
         let start = manifest.checkpoint.unwrap_or(first_frame(FIRST_FILE));
         let later_files = (start.file().next().0..=manifest.newest_file.0).map(FileNumber);
         let mut scanner = Scanner::new(&files, start, later_files)?.allowing_torn_tail();
-        let (tree, mut ledger, expected) = match manifest.checkpoint {
-            None => (None, Ledger::new(stride), BTreeMap::new()),
+        let (tree, mut index, expected) = match manifest.checkpoint {
+            None => (None, EntryIndex::new(stride), BTreeMap::new()),
             Some(lsn) => {
                 let frame =
                     scanner.next()?.filter(|frame| (frame.lsn, frame.kind) == (lsn, FrameKind::Checkpoint));
                 let frame = frame.ok_or_else(|| files.damage(lsn, "the checkpoint here is unreadable"))?;
                 let saved =
                     Checkpoint::decode(stride, &frame.body).map_err(|what| files.damage(lsn, what))?;
-                (Some(saved.tree), saved.ledger, saved.sizes)
+                (Some(saved.tree), saved.index, saved.sizes)
             }
         };
         let mut scanned_bytes = 0;
         while let Some(frame) = scanner.next()? {
-            ledger.note_frame(&files, &frame)?;
+            index.note_frame(&files, &frame)?;
             scanned_bytes += u64::from(frame.extent().bytes);
         }
 
         let mut sizes = files.sizes()?;
         sizes.retain(|&file, _| file <= manifest.newest_file);
         sizes.insert(manifest.newest_file, scanner.position().offset().into());
-        let unapplied = tree.as_ref().and_then(|tree| ledger.first_file_after(&tree.applied));
+        let unapplied = tree.as_ref().and_then(|tree| index.first_file_after(&tree.applied));
         let first_file = unapplied.map_or(start.file(), |file| file.min(start.file()));
-        let survey = Self { files, tree, ledger, scanner, scanned_bytes, sizes, first_file };
-        for file in survey.needed_files().into_iter().filter(|&file| file < start.file()) {
-            survey.check_size(file, expected.get(&file).copied())?;
+        let scan = Self { files, tree, index, scanner, scanned_bytes, sizes, first_file };
+        for file in scan.needed_files().into_iter().filter(|&file| file < start.file()) {
+            scan.check_size(file, expected.get(&file).copied())?;
         }
-        Ok(survey)
+        Ok(scan)
     }
 
     /// The files of the tree, of the VLSN index, and of all that recovery reads.
     pub fn needed_files(&self) -> BTreeSet<FileNumber> {
         let of_tree = self.tree.iter().flat_map(|tree| tree.utilization.files());
-        let of_index = self.ledger.index.files(Vlsn(0)).map(|(file, _)| file);
+        let of_index = self.index.vlsns.files(Vlsn(0)).map(|(file, _)| file);
         of_tree.chain(of_index).chain(self.sizes.range(self.first_file..).map(|(&file, _)| file)).collect()
     }
 
@@ -115,7 +115,7 @@ impl Survey {
     pub fn protector(&self) -> Arc<Protector> {
         let protector = Protector::default();
         self.sizes.iter().for_each(|(&file, &size)| protector.grow(Lsn::new(file, size as u32)));
-        self.ledger.index.files(Vlsn(0)).for_each(|(file, last)| protector.note_entry(file, last));
+        self.index.vlsns.files(Vlsn(0)).for_each(|(file, last)| protector.note_entry(file, last));
         let is_live = |file| self.tree.as_ref().is_some_and(|tree| tree.utilization.of(file).is_some());
         protector.reserve(|file| file >= self.first_file || is_live(file));
         protector.into()
@@ -126,20 +126,20 @@ impl Applier {
     pub fn new(log: Log, config: &Config, saved: Option<SavedTree>) -> Self {
         let guard = log.protector.protect_active().into();
         let store = Arc::new(NodeStore::new(log, config.clean_node_bytes()));
-        let (applied, timeline, compressed, tree) = match saved {
+        let (applied, revisions, compressed, tree) = match saved {
             None => (Applied::default(), Arc::default(), 0, None),
-            Some(SavedTree { applied, root, utilization, timeline, compressed }) => {
-                (applied, timeline, compressed, Some((root, utilization)))
+            Some(SavedTree { applied, root, utilization, revisions, compressed }) => {
+                (applied, revisions, compressed, Some((root, utilization)))
             }
         };
         let tree = Tree::new(store.clone(), config, tree);
-        let (marked_file, floor, has_deadlines) = (None, applied.horizon, None);
+        let (sampled_file, floor, has_deadlines) = (None, applied.horizon, None);
         Self {
             store,
             tree,
             applied,
-            timeline,
-            marked_file,
+            revisions,
+            sampled_file,
             compressed,
             floor,
             has_deadlines,
@@ -160,12 +160,12 @@ impl Engine {
             Some(files) => files,
             None => Files::create(disk, LOG, salt)?,
         };
-        let survey = Survey::take(files, config.stride)?;
-        let protector = survey.protector();
-        let Survey { files, tree, mut ledger, scanner, scanned_bytes, .. } = survey;
-        let (torn_bytes, finished_rollback) = (scanner.torn_bytes(), ledger.periods.unfinished());
+        let scan = RecoveryScan::take(files, config.stride)?;
+        let protector = scan.protector();
+        let RecoveryScan { files, tree, mut index, scanner, scanned_bytes, .. } = scan;
+        let (torn_bytes, finished_rollback) = (scanner.torn_bytes(), index.periods.unfinished());
         if crate::planted!(IgnorePeriodsInRecovery) && finished_rollback.is_none() {
-            ledger.periods = Arc::default();
+            index.periods = Arc::default();
         }
 
         let mut gauge = Gauge::default();
@@ -175,17 +175,17 @@ impl Engine {
         let end = log.end();
         let applier = Applier::new(log, &config, tree);
         gauge.count(&applier.tree);
-        let upkeep = Upkeep::new(&protector, ledger.first(), applier.timeline.first_vlsn());
+        let schedule = Schedule::new(&protector, index.first(), applier.revisions.first_vlsn());
         // Nothing is marked yet: the last process may have been killed before it marked its last sync.
         let entries = Entries {
-            ledger,
-            tail: Tail::new(config.tail_bytes()),
+            index,
+            cache: EntryCache::new(config.entry_cache_bytes()),
             end,
             marked: Default::default(),
-            first_saved: applier.timeline.first_vlsn(),
+            first_saved: applier.revisions.first_vlsn(),
         };
         let engine = Self {
-            upkeep: Mutex::new(upkeep),
+            schedule: Mutex::new(schedule),
             checkpoint: Mutex::new(None),
             view: Mutex::new(applier.view()),
             gauge: Mutex::new(gauge),
@@ -209,7 +209,7 @@ impl Engine {
 
     fn replay_committed(&self) -> Result<u64> {
         let first = Vlsn::after(self.view().applied.entry.map(|id| id.vlsn));
-        let end = Vlsn::after(self.entries.lock().ledger.committed);
+        let end = Vlsn::after(self.entries.lock().index.committed);
         let (mut next, mut bookmark) = (first, Bookmark::default());
         while next < end {
             let entries = self.read(next..end, REPLAY_CHUNK_BYTES, &mut bookmark)?;

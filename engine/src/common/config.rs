@@ -52,7 +52,7 @@ impl Config {
         (self.cache_bytes / 4) as usize
     }
 
-    pub(crate) fn tail_bytes(&self) -> usize {
+    pub(crate) fn entry_cache_bytes(&self) -> usize {
         (self.cache_bytes / 8) as usize
     }
 }

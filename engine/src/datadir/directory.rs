@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::common::fault::Fault;
 use crate::datadir::identity::{IDENTITY, Identity};
 use crate::disk::ballast::BALLAST;
-use crate::disk::{Disk, Place};
+use crate::disk::{Disk, DiskPath};
 use crate::log::{self, LOG, manifest_path};
 use crate::snapshot::INCOMING;
 
@@ -43,9 +43,9 @@ impl DataDirectory {
     /// Locks the directory, creating it if need be. The identity is absent in a new one.
     pub fn lock(disk: Arc<dyn Disk>) -> Result<(Self, Option<Identity>), DirectoryError> {
         let directory = Self::claim(disk)?;
-        let (disk, place) = (&*directory.disk, directory.place(IDENTITY));
+        let (disk, disk_path) = (&*directory.disk, directory.disk_path(IDENTITY));
         let incomplete = |part| Err(DirectoryError::Incomplete { path: disk.describe(""), part });
-        let identity = Identity::read(place)?;
+        let identity = Identity::read(disk_path)?;
         let has_log = log::exists(disk, LOG)?;
         let needs_log = identity.as_ref().is_some_and(|identity| {
             !identity.is_shedding && (identity.charter.is_some() || identity.seed.is_some())
@@ -56,13 +56,13 @@ impl DataDirectory {
             return incomplete("log");
         }
         // A killed process may have left a vote that is renamed into place but not yet durable.
-        place.sync_parent()?;
+        disk_path.sync_parent()?;
         Ok((directory, identity))
     }
 
     /// Locks the directory, whatever state its files are in.
     pub fn claim(disk: Arc<dyn Disk>) -> Result<Self, DirectoryError> {
-        let (root, path) = (Place { disk: &*disk, path: "" }, disk.describe(""));
+        let (root, path) = (DiskPath { disk: &*disk, path: "" }, disk.describe(""));
         let names = root.list()?;
         if !names.iter().any(|name| name == IDENTITY) {
             let was_a_node = log::exists(&*disk, LOG).unwrap_or(false)
@@ -79,8 +79,8 @@ impl DataDirectory {
         Ok(Self { disk, _lock: lock })
     }
 
-    fn place<'a>(&'a self, path: &'a str) -> Place<'a> {
-        Place { disk: &*self.disk, path }
+    fn disk_path<'a>(&'a self, path: &'a str) -> DiskPath<'a> {
+        DiskPath { disk: &*self.disk, path }
     }
 
     /// The identity, if it can be read.
@@ -98,20 +98,25 @@ impl DataDirectory {
 
     /// As [`set_aside`](Self::set_aside), but `successor` takes the place of `identity` in one step, so
     /// that no crash leaves a directory which knows nothing of its group.
-    pub fn hand_down(&self, identity: &Identity, successor: &Identity) -> Result<String, Fault> {
+    #[doc(hidden)]
+    pub fn set_aside_with_successor(
+        &self,
+        identity: &Identity,
+        successor: &Identity,
+    ) -> Result<String, Fault> {
         let path = self.move_aside(&[LOG])?;
-        identity.write(self.place(&format!("{SET_ASIDE}/{IDENTITY}")))?;
-        successor.write(self.place(IDENTITY)).map(|()| path)
+        identity.write(self.disk_path(&format!("{SET_ASIDE}/{IDENTITY}")))?;
+        successor.write(self.disk_path(IDENTITY)).map(|()| path)
     }
 
     fn move_aside(&self, names: &[&str]) -> Result<String, Fault> {
-        self.disk.create_directory(SET_ASIDE).map_err(self.place(SET_ASIDE).failed("create"))?;
-        self.place(&manifest_path(INCOMING)).remove()?;
+        self.disk.create_directory(SET_ASIDE).map_err(self.disk_path(SET_ASIDE).failed("create"))?;
+        self.disk_path(&manifest_path(INCOMING)).remove()?;
         for name in names {
-            if self.place(name).exists()? {
+            if self.disk_path(name).exists()? {
                 let aside = format!("{SET_ASIDE}/{name}");
-                self.place(&aside).remove()?;
-                self.place(name).rename(&aside)?;
+                self.disk_path(&aside).remove()?;
+                self.disk_path(name).rename(&aside)?;
             }
         }
         Ok(self.disk.describe(SET_ASIDE))
@@ -119,13 +124,13 @@ impl DataDirectory {
 
     /// Deletes the log of an identity that is shedding it.
     pub fn remove_log(&self) -> Result<(), Fault> {
-        self.place(&manifest_path(LOG)).remove()?;
-        self.place(LOG).remove()
+        self.disk_path(&manifest_path(LOG)).remove()?;
+        self.disk_path(LOG).remove()
     }
 
     /// Whether a node has already made the directory its own. Changes nothing.
     pub fn is_used(disk: &dyn Disk) -> Result<bool, Fault> {
-        Ok(Place { disk, path: "" }.list()?.iter().any(|name| name == IDENTITY))
+        Ok(DiskPath { disk, path: "" }.list()?.iter().any(|name| name == IDENTITY))
     }
 
     /// Locks a directory that a node has already used.
@@ -143,13 +148,14 @@ impl DataDirectory {
     }
 
     /// Stores `identity` if the file does not hold it, and says what was wrong with the file.
-    pub fn mend(&mut self, identity: &Identity) -> Result<Option<Fault>, Fault> {
-        identity.mend(self.place(IDENTITY))
+    #[doc(hidden)]
+    pub fn repair_identity(&mut self, identity: &Identity) -> Result<Option<Fault>, Fault> {
+        identity.repair(self.disk_path(IDENTITY))
     }
 
     /// Stores `identity` durably.
     pub fn save(&mut self, identity: &Identity) -> Result<(), Fault> {
-        identity.write(self.place(IDENTITY))
+        identity.write(self.disk_path(IDENTITY))
     }
 }
 

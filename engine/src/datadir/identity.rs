@@ -5,7 +5,7 @@ use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 
 use crate::common::fault::Fault;
 use crate::common::format_version::{FORMAT_VERSION, PLAIN_VERSION};
-use crate::disk::{Disk, Place};
+use crate::disk::{Disk, DiskPath};
 use crate::engine::seed::Seed;
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::format::envelope;
@@ -55,19 +55,19 @@ impl Identity {
 
     /// That of the directory on `disk`, if it can be read. Takes no lock.
     pub fn peek(disk: &dyn Disk) -> Option<Self> {
-        Self::read(Place { disk, path: IDENTITY }).ok().flatten()
+        Self::read(DiskPath { disk, path: IDENTITY }).ok().flatten()
     }
 
-    pub(crate) fn read(place: Place) -> Result<Option<Self>, Fault> {
-        envelope::read(place, MAGIC, decode)
+    pub(crate) fn read(disk_path: DiskPath) -> Result<Option<Self>, Fault> {
+        envelope::read(disk_path, MAGIC, decode)
     }
 
-    pub(crate) fn write(&self, place: Place) -> Result<(), Fault> {
-        envelope::replace(place, MAGIC, self.version(), &encode(self))
+    pub(crate) fn write(&self, disk_path: DiskPath) -> Result<(), Fault> {
+        envelope::replace(disk_path, MAGIC, self.version(), &encode(self))
     }
 
-    pub(crate) fn mend(&self, place: Place) -> Result<Option<Fault>, Fault> {
-        envelope::mend(place, MAGIC, self.version(), &encode(self))
+    pub(crate) fn repair(&self, disk_path: DiskPath) -> Result<Option<Fault>, Fault> {
+        envelope::repair(disk_path, MAGIC, self.version(), &encode(self))
     }
 
     fn superseded(&self) -> &[GroupId] {

@@ -33,7 +33,7 @@ pub(crate) fn lay(disk: &dyn Disk, bytes: u64) -> io::Result<()> {
 }
 
 /// Repeats `change`, which must be safe to repeat, while it lacks space and some ballast is left.
-fn with_room<T>(disk: &dyn Disk, bytes: usize, change: impl Fn() -> io::Result<T>) -> io::Result<T> {
+fn with_ballast<T>(disk: &dyn Disk, bytes: usize, change: impl Fn() -> io::Result<T>) -> io::Result<T> {
     loop {
         let full = match change() {
             Err(error) if error.kind() == io::ErrorKind::StorageFull => error,
@@ -60,7 +60,7 @@ impl Disk for BallastedDisk {
     }
 
     fn create_directory(&self, path: &str) -> io::Result<()> {
-        with_room(&*self.0, 0, || self.0.create_directory(path))
+        with_ballast(&*self.0, 0, || self.0.create_directory(path))
     }
 
     fn sync_directory(&self, path: &str) -> io::Result<()> {
@@ -71,12 +71,12 @@ impl Disk for BallastedDisk {
         if access == Access::Read || path == BALLAST {
             return self.0.open(path, access);
         }
-        let file = with_room(&*self.0, 0, || self.0.open(path, access))?;
+        let file = with_ballast(&*self.0, 0, || self.0.open(path, access))?;
         Ok(Arc::new(BallastedFile { file, disk: self.0.clone() }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        with_room(&*self.0, 0, || self.0.rename(from, to))
+        with_ballast(&*self.0, 0, || self.0.rename(from, to))
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
@@ -111,7 +111,7 @@ impl File for BallastedFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        with_room(&*self.disk, bytes.len(), || self.file.write_at(offset, bytes))
+        with_ballast(&*self.disk, bytes.len(), || self.file.write_at(offset, bytes))
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

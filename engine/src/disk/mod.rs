@@ -10,7 +10,8 @@ use std::io;
 use std::sync::Arc;
 
 pub use ballast::BallastedDisk;
-pub use closable::FencedDisk;
+#[doc(hidden)]
+pub use closable::{ClosableDisk, ClosableDisk as FencedDisk};
 #[cfg(any(test, feature = "testing"))]
 pub use memory::MemoryDisk;
 pub use os::OsDisk;
@@ -75,12 +76,12 @@ pub trait File: Send + Sync {
 
 /// A path on a disk, which turns failures into faults that name it.
 #[derive(Clone, Copy)]
-pub(crate) struct Place<'a> {
+pub(crate) struct DiskPath<'a> {
     pub disk: &'a dyn Disk,
     pub path: &'a str,
 }
 
-impl Place<'_> {
+impl DiskPath<'_> {
     pub fn failed(self, action: &'static str) -> impl FnOnce(io::Error) -> Fault {
         move |cause| Fault::Io { action, path: self.disk.describe(self.path), cause: cause.to_string() }
     }
@@ -101,7 +102,7 @@ impl Place<'_> {
 
     pub fn exists(self) -> Result<bool, Fault> {
         let (parent, name) = self.path.rsplit_once('/').unwrap_or(("", self.path));
-        Ok(Place { path: parent, ..self }.list()?.iter().any(|found| found == name))
+        Ok(DiskPath { path: parent, ..self }.list()?.iter().any(|found| found == name))
     }
 
     /// Durably removes what has this path, if anything does.
@@ -113,7 +114,7 @@ impl Place<'_> {
     /// Durably gives this file or directory another name.
     pub fn rename(self, to: &str) -> Result<(), Fault> {
         self.disk.rename(self.path, to).map_err(self.failed("rename"))?;
-        let renamed = Place { path: to, ..self };
+        let renamed = DiskPath { path: to, ..self };
         renamed.sync_parent()?;
         if renamed.parent() == self.parent() { Ok(()) } else { self.sync_parent() }
     }
@@ -126,7 +127,7 @@ impl Place<'_> {
         if crate::planted!(SkipDirectorySync) {
             return Ok(());
         }
-        let parent = Place { path: self.parent(), ..self };
+        let parent = DiskPath { path: self.parent(), ..self };
         self.disk.sync_directory(parent.path).map_err(parent.failed("sync"))
     }
 }

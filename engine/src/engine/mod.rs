@@ -1,5 +1,6 @@
 //! The engine's shared state, and the operations on its replicated entries.
 
+mod released_names;
 pub(crate) mod seed;
 pub(crate) mod statistics;
 #[cfg(test)]
@@ -12,18 +13,18 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use matchpoint_vlsn::{EntryId, Lsn, Mapping, TermTable, Vlsn, VlsnRange};
 use parking_lot::Mutex;
 
-use crate::apply::applier::{Applier, Verified, half_changed};
+use crate::apply::applier::{Applier, DecodedEntry, half_changed};
 use crate::checkpoint::checkpointer::Progress;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
-use crate::entries::cache::Tail;
+use crate::entries::cache::EntryCache;
 use crate::entries::entry::{Entry, MAX_ENTRY_BYTES};
-use crate::entries::index::Ledger;
+use crate::entries::index::EntryIndex;
 use crate::entries::marker::Marker;
-use crate::log::protector::{EntriesGuard, Holder, Revoke};
+use crate::log::protector::{EntriesGuard, FileHolder, RevokeCallback};
 use crate::log::{Frame, FrameKind, Log, Scanner};
 use crate::read::view::View;
-use crate::space::{Gauge, Upkeep};
+use crate::space::{Gauge, Schedule};
 use crate::tree::NodeStore;
 
 /// One read goes through no more files than this.
@@ -36,7 +37,7 @@ const MAX_QUICK_BYTES: usize = 4 << 10;
 ///
 /// Locks are taken in the order of the fields.
 pub struct Engine {
-    pub(crate) upkeep: Mutex<Upkeep>,
+    pub(crate) schedule: Mutex<Schedule>,
     /// Also held by each step of a sweep, whose copies of records count as live only at its end.
     pub(crate) checkpoint: Mutex<Option<Progress>>,
     /// The standard mutex, because a panic in the middle of a change must poison the tree.
@@ -57,8 +58,8 @@ pub struct Engine {
 }
 
 pub(crate) struct Entries {
-    pub ledger: Ledger,
-    pub tail: Tail,
+    pub index: EntryIndex,
+    pub cache: EntryCache,
     pub end: Lsn,
     /// The commit point in the last commit marker, and how far the log was durable then.
     pub marked: (Option<Vlsn>, Lsn),
@@ -116,24 +117,24 @@ impl Engine {
     }
 
     pub fn log_state(&self) -> LogState {
-        let ledger = &self.entries.lock().ledger;
+        let index = &self.entries.lock().index;
         LogState {
-            range: ledger.index.range(),
-            last: ledger.terms.last(),
-            purged: ledger.purged,
-            committed: ledger.committed.and_then(|vlsn| ledger.terms.id_of(vlsn)),
+            range: index.vlsns.range(),
+            last: index.terms.last(),
+            purged: index.purged,
+            committed: index.committed.and_then(|vlsn| index.terms.id_of(vlsn)),
             size_bytes: self.log().protector.total_bytes(),
             live_bytes: self.gauge.lock().live_bytes,
         }
     }
 
     pub fn terms(&self) -> TermTable {
-        self.entries.lock().ledger.terms.clone()
+        self.entries.lock().index.terms.clone()
     }
 
     /// The id of the entry that the log has, or had at its head, under `vlsn`.
     pub fn id_of(&self, vlsn: Vlsn) -> Option<EntryId> {
-        self.entries.lock().ledger.terms.id_of(vlsn)
+        self.entries.lock().index.terms.id_of(vlsn)
     }
 
     /// The end of all that has been appended.
@@ -151,10 +152,10 @@ impl Engine {
         assert!(entry.payload.len() <= MAX_ENTRY_BYTES, "{} is too large", entry.id);
         let draft = entry.draft();
         let mut entries = self.entries.lock();
-        let frame = self.log().append_if(draft, |lsn| entries.ledger.note_entry(entry.id, lsn))?;
+        let frame = self.log().append_if(draft, |lsn| entries.index.note_entry(entry.id, lsn))?;
         self.log().protector.note_entry(frame.lsn.file(), entry.id.vlsn);
-        entries.tail.push(Entry::decode(frame.lsn, &frame.body).expect("it was just encoded"));
-        entries.tail.trim(self.log().written());
+        entries.cache.push(Entry::decode(frame.lsn, &frame.body).expect("it was just encoded"));
+        entries.cache.trim(self.log().written());
         entries.end = frame.end();
         Ok(entries.end)
     }
@@ -170,42 +171,45 @@ impl Engine {
         self.log().write()
     }
 
-    /// Notes that entries up to `vlsn` are committed. The next [`mark`](Self::mark) logs it.
+    /// Notes that entries up to `vlsn` are committed. The next [`write_commit_marker`](Self::write_commit_marker) logs it.
     pub fn commit(&self, vlsn: Vlsn) {
-        let ledger = &mut self.entries.lock().ledger;
-        ledger.committed = ledger.committed.max(Some(vlsn).min(ledger.last()));
+        let index = &mut self.entries.lock().index;
+        index.committed = index.committed.max(Some(vlsn).min(index.last()));
     }
 
     /// Whether the commit point or the durable part of the log has grown since the last mark.
-    pub fn mark_is_due(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_commit_marker_due(&self) -> bool {
         let entries = self.entries.lock();
-        entries.marked != (entries.ledger.committed, self.log().durable())
+        entries.marked != (entries.index.committed, self.log().durable())
     }
 
     /// Writes a commit marker, with no sync, if one is due. Waits for the disk.
     ///
     /// Call it after a sync: only a later frame lets recovery tell damage in the synced bytes from
     /// a torn tail.
-    pub fn mark(&self) -> Result<()> {
-        if !self.mark_is_due() {
+    #[doc(hidden)]
+    pub fn write_commit_marker(&self) -> Result<()> {
+        if !self.is_commit_marker_due() {
             return Ok(());
         }
         {
             let mut entries = self.entries.lock();
-            entries.marked = (entries.ledger.committed, self.log().durable());
-            let marker = Marker::Commit(entries.ledger.committed);
+            entries.marked = (entries.index.committed, self.log().durable());
+            let marker = Marker::Commit(entries.index.committed);
             self.log_marker(&mut entries, marker)?;
         }
         self.log().write()?;
-        self.entries.lock().tail.trim(self.log().written());
+        self.entries.lock().cache.trim(self.log().written());
         Ok(())
     }
 
     /// Writes and syncs a marker that changes nothing, which shows that the disk answers. Waits for it.
-    pub fn try_disk(&self) -> Result<Lsn> {
+    #[doc(hidden)]
+    pub fn probe_disk(&self) -> Result<Lsn> {
         let marker = {
             let mut entries = self.entries.lock();
-            let marker = Marker::Commit(entries.ledger.committed);
+            let marker = Marker::Commit(entries.index.committed);
             self.log_marker(&mut entries, marker)?
         };
         self.sync_through(marker.end())
@@ -215,15 +219,20 @@ impl Engine {
     pub fn purge(&self, id: EntryId) -> Result<()> {
         let mut entries = self.entries.lock();
         self.log_marker(&mut entries, Marker::Purge(id))?;
-        entries.tail.retain(|vlsn| vlsn > id.vlsn);
+        entries.cache.retain(|vlsn| vlsn > id.vlsn);
         Ok(())
     }
 
     /// Keeps the entries from `from` on, or those of them that the log still has. Until the guard
-    /// advances, [`tend`](Self::tend) asks for no purge of them, unless it has called `revoke`.
-    pub fn protect_entries(&self, holder: Holder, from: Vlsn, revoke: Option<Revoke>) -> EntriesGuard {
+    /// advances, [`maintain`](Self::maintain) asks for no purge of them, unless it has called `revoke`.
+    pub fn protect_entries(
+        &self,
+        holder: FileHolder,
+        from: Vlsn,
+        revoke: Option<RevokeCallback>,
+    ) -> EntriesGuard {
         let entries = self.entries.lock();
-        self.log().protector.protect_entries(holder, from.max(entries.ledger.first()), revoke)
+        self.log().protector.protect_entries(holder, from.max(entries.index.first()), revoke)
     }
 
     /// Kills every entry after `matchpoint`, if there is one. Waits for the disk.
@@ -239,7 +248,7 @@ impl Engine {
         let start = {
             let mut entries = self.entries.lock();
             let start = self.log_marker(&mut entries, Marker::RollbackStart { matchpoint, after })?;
-            entries.tail.retain(|vlsn| Some(vlsn) <= matchpoint);
+            entries.cache.retain(|vlsn| Some(vlsn) <= matchpoint);
             start
         };
         self.sync_through(start.end())?;
@@ -254,13 +263,13 @@ impl Engine {
     }
 
     fn log_marker(&self, entries: &mut Entries, marker: Marker) -> Result<Frame> {
-        self.log().append_if(marker.draft(), |lsn| entries.ledger.note_marker(marker, lsn))
+        self.log().append_if(marker.draft(), |lsn| entries.index.note_marker(marker, lsn))
     }
 
     fn lsn_of(&self, vlsn: Vlsn) -> Result<Lsn> {
         let found = self.read(vlsn..vlsn.next(), 0, &mut Bookmark::default())?;
         let lost = || Fault::Integrity(format!("VLSN {vlsn} left the log during a rollback"));
-        self.log().guard(|| found.first().and_then(|entry| entry.lsn).ok_or_else(lost))
+        self.log().fail_stop(|| found.first().and_then(|entry| entry.lsn).ok_or_else(lost))
     }
 
     /// Like [`read`](Self::read), but never waits: returns `None` if the entries are not in memory.
@@ -276,13 +285,13 @@ impl Engine {
             return Ok(recent);
         }
         let Range { start, end } = entries.clamp(wanted);
-        let in_memory = entries.tail.first().map_or(end, |first| first.min(end))..end;
+        let in_memory = entries.cache.first().map_or(end, |first| first.min(end))..end;
         let (end, recent) = (in_memory.start, entries.read_recent(in_memory, max_bytes).unwrap_or_default());
-        let periods = entries.ledger.periods.clone();
-        let mapped = entries.ledger.index.nearest(start).expect("the start is in the range");
+        let periods = entries.index.periods.clone();
+        let mapped = entries.index.vlsns.nearest(start).expect("the start is in the range");
         let marked = bookmark.0.filter(|mark| mark.vlsn <= start && !periods.covers(mark.lsn));
         let from = marked.map_or(mapped.lsn, |mark| mark.lsn.max(mapped.lsn));
-        let files = entries.ledger.index.files(start).take(MAX_FILES_READ);
+        let files = entries.index.vlsns.files(start).take(MAX_FILES_READ);
         let (mut later_files, mut reach) = (Vec::new(), start);
         for (file, last) in files {
             if reach >= end {
@@ -293,10 +302,10 @@ impl Engine {
         }
         let (end, recent) = if reach < end { (reach, Vec::new()) } else { (end, recent) };
         let log = self.log();
-        let _guard = log.protector.protect_entries(Holder::Reader, start, None);
+        let _guard = log.protector.protect_entries(FileHolder::Reader, start, None);
         drop(entries);
 
-        log.guard(|| {
+        log.fail_stop(|| {
             let mut scanner = Scanner::new(log.files(), from, later_files)?;
             let (mut found, mut found_bytes, mut next) = (Vec::new(), 0, start);
             while next < end && (found.is_empty() || found_bytes < max_bytes) {
@@ -329,8 +338,8 @@ impl Engine {
     /// at once. Returns the tickets of their receipts. Waits for the disk.
     pub fn apply(&self, entries: &[Entry]) -> Result<Vec<u64>> {
         let receipts =
-            self.with_applier(|applier| self.apply_with(applier, &Verified::all(self.log(), entries)?))?;
-        self.log().relieve()?;
+            self.with_applier(|applier| self.apply_with(applier, &DecodedEntry::all(self.log(), entries)?))?;
+        self.log().write_if_backlogged()?;
         Ok(receipts)
     }
 
@@ -340,7 +349,7 @@ impl Engine {
         let is_small = entries.iter().map(Entry::weight_bytes).sum::<usize>() <= MAX_QUICK_BYTES;
         let applier = &mut *is_small.then(|| self.applier.try_lock().ok())??;
         let apply = || {
-            let entries = Verified::all(self.log(), entries)?;
+            let entries = DecodedEntry::all(self.log(), entries)?;
             if !applier.is_quick(&entries) {
                 return Ok(None);
             }
@@ -350,17 +359,17 @@ impl Engine {
             applier.tree.may_evict = true;
             applied.map(Some)
         };
-        self.log().guard(apply).transpose()
+        self.log().fail_stop(apply).transpose()
     }
 
-    fn apply_with(&self, applier: &mut Applier, entries: &[Verified]) -> Result<Vec<u64>> {
+    fn apply_with(&self, applier: &mut Applier, entries: &[DecodedEntry]) -> Result<Vec<u64>> {
         if let Some(last) = entries.last() {
             self.commit(last.entry.id.vlsn);
         }
         // While a reader holds the view its nodes are copied anyway, and other readers need not wait.
         let is_unread = Arc::strong_count(&self.view.lock()) == 1;
         let receipts = applier.apply(entries, is_unread, |view| self.show(view))?;
-        let bytes = entries.iter().map(|verified| verified.entry.weight_bytes()).sum::<usize>();
+        let bytes = entries.iter().map(|decoded| decoded.entry.weight_bytes()).sum::<usize>();
         self.applied_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
         self.gauge.lock().count(&applier.tree);
         Ok(receipts)
@@ -369,8 +378,8 @@ impl Engine {
     pub(crate) fn with_applier<T>(&self, work: impl FnOnce(&mut Applier) -> Result<T>) -> Result<T> {
         // The lock outlasts the guard, so nobody gets a tree that a failure left half changed.
         match self.applier.lock() {
-            Ok(mut applier) => self.log().guard(|| work(&mut applier)),
-            Err(_) => self.log().guard(|| Err(half_changed())),
+            Ok(mut applier) => self.log().fail_stop(|| work(&mut applier)),
+            Err(_) => self.log().fail_stop(|| Err(half_changed())),
         }
     }
 
@@ -387,7 +396,7 @@ impl Engine {
 
 impl Entries {
     fn clamp(&self, wanted: Range<Vlsn>) -> Range<Vlsn> {
-        let held = self.ledger.index.range().map_or(Vlsn(0)..Vlsn(0), |range| range.first..range.last.next());
+        let held = self.index.vlsns.range().map_or(Vlsn(0)..Vlsn(0), |range| range.first..range.last.next());
         wanted.start.max(held.start)..wanted.end.min(held.end)
     }
 
@@ -397,7 +406,7 @@ impl Entries {
             return Some(Vec::new());
         }
         let (mut found, mut found_bytes) = (Vec::new(), 0);
-        for entry in self.tail.since(wanted.start)?.take_while(|entry| entry.id.vlsn < wanted.end) {
+        for entry in self.cache.since(wanted.start)?.take_while(|entry| entry.id.vlsn < wanted.end) {
             found.push(entry.clone());
             found_bytes += entry.weight_bytes();
             if found_bytes >= max_bytes {

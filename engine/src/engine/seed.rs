@@ -13,7 +13,7 @@ use crate::common::fault::Result;
 use crate::disk::Disk;
 use crate::engine::Engine;
 use crate::log::Extent;
-use crate::read::revision_index::{Mark, Timeline};
+use crate::read::revision_index::{RevisionIndex, Sample};
 use crate::read::view::{Version, View};
 use crate::tables::database::DatabaseId;
 use crate::tables::rows::ROW_REVISION;
@@ -29,7 +29,8 @@ pub struct Seed {
 impl Engine {
     /// Creates a log on `disk` that holds the newest revision of `source`, and nothing older. Tells
     /// `progress` of each record's size. Returns the seed, and how many keys there are.
-    pub fn sow(
+    #[doc(hidden)]
+    pub fn create_from_backup(
         disk: Arc<dyn Disk>,
         salt: u32,
         source: &View,
@@ -73,8 +74,8 @@ impl Engine {
                 horizon_time_ms,
                 ..Applied::default()
             };
-            applier.timeline =
-                Timeline::starting_at(Mark { vlsn: first.vlsn.next(), revision, time_ms }).into();
+            applier.revisions =
+                RevisionIndex::starting_at(Sample { vlsn: first.vlsn.next(), revision, time_ms }).into();
             applier.compressed = revision;
             Ok(())
         })?;

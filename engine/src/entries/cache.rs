@@ -6,13 +6,13 @@ use crate::entries::entry::Entry;
 
 /// The newest live entries, in memory. It holds every entry that is not yet written, so a scan of
 /// the files is only ever asked for entries that they contain.
-pub(crate) struct Tail {
+pub(crate) struct EntryCache {
     entries: VecDeque<Entry>,
     bytes: usize,
     budget_bytes: usize,
 }
 
-impl Tail {
+impl EntryCache {
     pub fn new(budget_bytes: usize) -> Self {
         Self { entries: VecDeque::new(), bytes: 0, budget_bytes }
     }

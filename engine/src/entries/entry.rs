@@ -2,7 +2,7 @@ use bytes::{BufMut, Bytes};
 use matchpoint_vlsn::{EntryId, Lsn};
 
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
-use crate::log::{Draft, FrameKind, HEADER_BYTES};
+use crate::log::{FrameDraft, FrameKind, HEADER_BYTES};
 
 /// The largest payload of a replicated entry.
 pub const MAX_ENTRY_BYTES: usize = 40 << 20;
@@ -53,8 +53,8 @@ impl Entry {
         self.lsn.map(|lsn| lsn.plus(HEADER_BYTES + PREFIX_BYTES))
     }
 
-    pub(crate) fn draft(&self) -> Draft {
-        Draft::new(FrameKind::Entry, PREFIX_BYTES + self.payload.len(), |out| {
+    pub(crate) fn draft(&self) -> FrameDraft {
+        FrameDraft::new(FrameKind::Entry, PREFIX_BYTES + self.payload.len(), |out| {
             out.put_id(self.id);
             out.put_u8(self.kind as u8);
             out.put_slice(&self.payload);

@@ -18,18 +18,18 @@ use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::{Files, Frame, FrameKind};
 
 #[derive(Clone)]
-pub(crate) struct Ledger {
-    pub index: VlsnIndex,
+pub(crate) struct EntryIndex {
+    pub vlsns: VlsnIndex,
     pub terms: TermTable,
     pub periods: Arc<Periods>,
     pub purged: Option<EntryId>,
     pub committed: Option<Vlsn>,
 }
 
-impl Ledger {
+impl EntryIndex {
     pub fn new(stride: Stride) -> Self {
-        let index = VlsnIndex::new(stride);
-        Self { index, terms: TermTable::default(), periods: Arc::default(), purged: None, committed: None }
+        let vlsns = VlsnIndex::new(stride);
+        Self { vlsns, terms: TermTable::default(), periods: Arc::default(), purged: None, committed: None }
     }
 
     pub fn last(&self) -> Option<Vlsn> {
@@ -38,7 +38,7 @@ impl Ledger {
 
     /// The file of the first entry that `applied` does not include, if the log has one.
     pub fn first_file_after(&self, applied: &Applied) -> Option<FileNumber> {
-        self.index.files(Vlsn::after(applied.entry.map(|id| id.vlsn))).next().map(|(file, _)| file)
+        self.vlsns.files(Vlsn::after(applied.entry.map(|id| id.vlsn))).next().map(|(file, _)| file)
     }
 
     /// The first entry that has not been purged.
@@ -49,7 +49,7 @@ impl Ledger {
     pub fn note_entry(&mut self, id: EntryId, lsn: Lsn) -> Result<()> {
         self.periods.check_entry(lsn)?;
         self.terms.push(id).map_err(|error| Fault::Integrity(format!("at LSN {lsn}, {error}")))?;
-        Ok(self.index.push(Mapping { vlsn: id.vlsn, lsn })?)
+        Ok(self.vlsns.push(Mapping { vlsn: id.vlsn, lsn })?)
     }
 
     pub fn note_marker(&mut self, marker: Marker, lsn: Lsn) -> Result<()> {
@@ -63,7 +63,7 @@ impl Ledger {
             Marker::RollbackStart { matchpoint, after } => {
                 let fixed = self.committed.max(self.purged.map(|id| id.vlsn));
                 Arc::make_mut(&mut self.periods).start(Period { matchpoint, after, start: lsn }, fixed)?;
-                self.index.truncate_tail(matchpoint);
+                self.vlsns.truncate_tail(matchpoint);
                 self.terms.truncate_tail(matchpoint);
             }
             Marker::RollbackEnd { start } => Arc::make_mut(&mut self.periods).end(start, lsn)?,
@@ -71,7 +71,7 @@ impl Ledger {
                 if Some(id.vlsn) > self.last() {
                     self.terms.skip_to(id)?;
                 }
-                self.index.truncate_head(id.vlsn.next());
+                self.vlsns.truncate_head(id.vlsn.next());
                 self.purged = self.purged.max(Some(id));
             }
         }
@@ -99,11 +99,11 @@ impl Ledger {
             out.put_lsn(period.start);
         });
         out.put_u8(self.periods.unfinished().is_some().into());
-        out.put_option(self.index.range(), |out, range| {
+        out.put_option(self.vlsns.range(), |out, range| {
             out.put_varint(range.first.0);
             out.put_varint(range.last.0);
             let mut previous = Mapping { vlsn: Vlsn(0), lsn: Lsn(0) };
-            out.put_list(self.index.mappings().collect::<Vec<_>>().into_iter(), |out, mapping| {
+            out.put_list(self.vlsns.mappings().collect::<Vec<_>>().into_iter(), |out, mapping| {
                 out.put_varint(mapping.vlsn.0 - previous.vlsn.0);
                 out.put_varint(mapping.lsn.0 - previous.lsn.0);
                 previous = mapping;
@@ -123,7 +123,7 @@ impl Ledger {
         })?;
         let periods = Periods::restore(&periods, input.flag()?)
             .map_err(|_| Malformed("the rollback periods overlap"))?;
-        let index = input.option(|input| {
+        let vlsns = input.option(|input| {
             let range = VlsnRange { first: Vlsn(input.varint()?), last: Vlsn(input.varint()?) };
             let (mut vlsn, mut lsn) = (0u64, 0u64);
             let mappings = input.list(|input| {
@@ -133,7 +133,7 @@ impl Ledger {
             VlsnIndex::restore(stride, range, &mappings)
                 .map_err(|_| Malformed("the VLSN index is out of order"))
         })?;
-        let index = index.unwrap_or_else(|| VlsnIndex::new(stride));
-        Ok(Self { index, terms, periods: periods.into(), purged, committed })
+        let vlsns = vlsns.unwrap_or_else(|| VlsnIndex::new(stride));
+        Ok(Self { vlsns, terms, periods: periods.into(), purged, committed })
     }
 }

@@ -3,7 +3,7 @@
 use matchpoint_vlsn::{EntryId, Lsn, Vlsn};
 
 use crate::format::codec::{Decoded, Decoder, Encode};
-use crate::log::{Draft, Frame, FrameKind};
+use crate::log::{Frame, FrameDraft, FrameKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Marker {
@@ -21,15 +21,19 @@ pub(crate) enum Marker {
 }
 
 impl Marker {
-    pub fn draft(self) -> Draft {
+    pub fn draft(self) -> FrameDraft {
         match self {
-            Self::Commit(vlsn) => Draft::new(FrameKind::Commit, 8, |out| out.put_optional_vlsn(vlsn)),
-            Self::RollbackStart { matchpoint, after } => Draft::new(FrameKind::RollbackStart, 16, |out| {
-                out.put_optional_vlsn(matchpoint);
-                out.put_lsn(after);
-            }),
-            Self::RollbackEnd { start } => Draft::new(FrameKind::RollbackEnd, 8, |out| out.put_lsn(start)),
-            Self::Purge(id) => Draft::new(FrameKind::Purge, 16, |out| out.put_id(id)),
+            Self::Commit(vlsn) => FrameDraft::new(FrameKind::Commit, 8, |out| out.put_optional_vlsn(vlsn)),
+            Self::RollbackStart { matchpoint, after } => {
+                FrameDraft::new(FrameKind::RollbackStart, 16, |out| {
+                    out.put_optional_vlsn(matchpoint);
+                    out.put_lsn(after);
+                })
+            }
+            Self::RollbackEnd { start } => {
+                FrameDraft::new(FrameKind::RollbackEnd, 8, |out| out.put_lsn(start))
+            }
+            Self::Purge(id) => FrameDraft::new(FrameKind::Purge, 16, |out| out.put_id(id)),
         }
     }
 

@@ -4,7 +4,7 @@ use bytes::BufMut;
 
 use crate::common::fault::{Fault, Result};
 use crate::common::format_version::{FORMAT_VERSION, PLAIN_VERSION};
-use crate::disk::{Access, Place, if_present};
+use crate::disk::{Access, DiskPath, if_present};
 use crate::format::codec::{Decoded, Decoder};
 
 pub(crate) type Magic = [u8; 8];
@@ -20,7 +20,7 @@ pub(crate) fn seal(magic: &Magic, version: u32, body: &[u8]) -> Vec<u8> {
 }
 
 pub(crate) fn unseal<T>(
-    place: Place,
+    disk_path: DiskPath,
     magic: &Magic,
     bytes: &[u8],
     decode: impl FnOnce(&mut Decoder) -> Decoded<T>,
@@ -30,56 +30,58 @@ pub(crate) fn unseal<T>(
         let (body, checksum) = rest.split_last_chunk()?;
         Some((u32::from_le_bytes(*version), body, u32::from_le_bytes(*checksum)))
     });
-    let (version, body, checksum) = parts.ok_or_else(|| place.damage(0, "its header is missing"))?;
+    let (version, body, checksum) = parts.ok_or_else(|| disk_path.damage(0, "its header is missing"))?;
     // A newer format may compute its checksum differently. One that fits a known version instead
     // shows that the version itself is damaged.
     let fits =
         |version: u32| crc32fast::hash(&[magic, &version.to_le_bytes()[..], body].concat()) == checksum;
     if version > FORMAT_VERSION && !(1..=FORMAT_VERSION).any(fits) {
-        return Err(Fault::NewerFormat { path: place.disk.describe(place.path), found: version });
+        return Err(Fault::NewerFormat { path: disk_path.disk.describe(disk_path.path), found: version });
     }
     if !fits(version) {
-        return Err(place.damage(0, "its checksum does not match"));
+        return Err(disk_path.damage(0, "its checksum does not match"));
     }
-    Decoder::whole(body, decode).map_err(|what| place.damage(0, what))
+    Decoder::whole(body, decode).map_err(|what| disk_path.damage(0, what))
 }
 
 /// Reads a small file, if it exists.
 pub(crate) fn read<T>(
-    place: Place,
+    disk_path: DiskPath,
     magic: &Magic,
     decode: impl FnOnce(&mut Decoder) -> Decoded<T>,
 ) -> Result<Option<T>> {
-    let opened = if_present(place.disk.open(place.path, Access::Read)).map_err(place.failed("open"))?;
+    let opened =
+        if_present(disk_path.disk.open(disk_path.path, Access::Read)).map_err(disk_path.failed("open"))?;
     let Some(file) = opened else { return Ok(None) };
-    let bytes = file.read_at(0, MAX_FILE_BYTES).map_err(place.failed("read"))?;
-    unseal(place, magic, &bytes, decode).map(Some)
+    let bytes = file.read_at(0, MAX_FILE_BYTES).map_err(disk_path.failed("read"))?;
+    unseal(disk_path, magic, &bytes, decode).map(Some)
 }
 
 /// Whether an earlier release wrote this small file, which has been read without fault.
-pub(crate) fn is_outdated(place: Place) -> Result<bool> {
-    let file = place.disk.open(place.path, Access::Read).map_err(place.failed("open"))?;
-    let version = file.read_at(size_of::<Magic>() as u64, size_of::<u32>()).map_err(place.failed("read"))?;
+pub(crate) fn is_outdated(disk_path: DiskPath) -> Result<bool> {
+    let file = disk_path.disk.open(disk_path.path, Access::Read).map_err(disk_path.failed("open"))?;
+    let version =
+        file.read_at(size_of::<Magic>() as u64, size_of::<u32>()).map_err(disk_path.failed("read"))?;
     Ok(version != PLAIN_VERSION.to_le_bytes())
 }
 
 /// Replaces a small file if it does not hold `body`. Returns what was wrong with it.
-pub(crate) fn mend(place: Place, magic: &Magic, version: u32, body: &[u8]) -> Result<Option<Fault>> {
-    let fault = match read(place, magic, |input| Ok(input.rest().to_vec())) {
+pub(crate) fn repair(disk_path: DiskPath, magic: &Magic, version: u32, body: &[u8]) -> Result<Option<Fault>> {
+    let fault = match read(disk_path, magic, |input| Ok(input.rest().to_vec())) {
         // One of an earlier format version lacks the last fields.
         Ok(Some(found)) if body.starts_with(&found) => return Ok(None),
-        Ok(_) => place.damage(0, "it is missing or has been replaced"),
+        Ok(_) => disk_path.damage(0, "it is missing or has been replaced"),
         Err(fault) => fault,
     };
-    replace(place, magic, version, body).map(|()| Some(fault))
+    replace(disk_path, magic, version, body).map(|()| Some(fault))
 }
 
 /// Replaces a small file durably. A crash leaves the old contents or the new.
-pub(crate) fn replace(place: Place, magic: &Magic, version: u32, body: &[u8]) -> Result<()> {
-    let draft = Place { path: &format!("{}.new", place.path), ..place };
-    let file = place.disk.open(draft.path, Access::Create).map_err(draft.failed("create"))?;
+pub(crate) fn replace(disk_path: DiskPath, magic: &Magic, version: u32, body: &[u8]) -> Result<()> {
+    let draft = DiskPath { path: &format!("{}.new", disk_path.path), ..disk_path };
+    let file = disk_path.disk.open(draft.path, Access::Create).map_err(draft.failed("create"))?;
     file.write_at(0, &seal(magic, version, body)).map_err(draft.failed("write"))?;
     file.sync().map_err(draft.failed("sync"))?;
-    place.disk.rename(draft.path, place.path).map_err(place.failed("replace"))?;
-    place.sync_parent()
+    disk_path.disk.rename(draft.path, disk_path.path).map_err(disk_path.failed("replace"))?;
+    disk_path.sync_parent()
 }

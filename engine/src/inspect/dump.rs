@@ -6,12 +6,12 @@ use matchpoint_syncup::Periods;
 use matchpoint_vlsn::{EntryId, Lsn, Vlsn};
 
 use crate::checkpoint::checkpointer::Checkpoint;
-use crate::checkpoint::recovery::Survey;
+use crate::checkpoint::recovery::RecoveryScan;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::datadir::directory::DataDirectory;
 use crate::entries::entry::Entry;
-use crate::entries::index::Ledger;
+use crate::entries::index::EntryIndex;
 use crate::entries::marker::Marker;
 use crate::format::codec::Decoded;
 use crate::log::{FIRST_FILE, Files, Frame, FrameKind, LOG, Scanner, first_frame};
@@ -60,7 +60,7 @@ impl Dump {
     /// Lists the files that are there: the cleaner leaves gaps. `None` if there is no log.
     pub fn new(directory: &DataDirectory) -> Result<Option<Self>> {
         let open = || Files::open(directory.disk().clone(), LOG);
-        let (Some(files), Some(surveyed)) = (open()?.map(Arc::new), open()?) else { return Ok(None) };
+        let (Some(files), Some(for_recovery)) = (open()?.map(Arc::new), open()?) else { return Ok(None) };
         let present: Vec<_> =
             files.sizes()?.into_keys().filter(|&file| file <= files.manifest().newest_file).collect();
         let scan = || {
@@ -69,14 +69,13 @@ impl Dump {
                 .map(Scanner::allowing_torn_tail)
         };
         let stride = Config::default().stride;
-        let (periods, fault) = match Survey::take(surveyed, stride) {
-            Ok(survey) => (survey.ledger.periods, None),
+        let (periods, fault) = match RecoveryScan::take(for_recovery, stride) {
+            Ok(found) => (found.index.periods, None),
             Err(fault) => {
                 // The markers before the damage still give their periods.
-                let (mut scanner, mut ledger) = (scan()?, Ledger::new(stride));
-                while matches!(scanner.next(), Ok(Some(frame)) if ledger.note_frame(&files, &frame).is_ok()) {
-                }
-                (ledger.periods, Some(fault))
+                let (mut scanner, mut index) = (scan()?, EntryIndex::new(stride));
+                while matches!(scanner.next(), Ok(Some(frame)) if index.note_frame(&files, &frame).is_ok()) {}
+                (index.periods, Some(fault))
             }
         };
         Ok(Some(Self { scanner: Some(scan()?), files, periods, fault }))

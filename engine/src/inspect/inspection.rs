@@ -5,13 +5,13 @@ use std::sync::Arc;
 use matchpoint_vlsn::{FileNumber, Vlsn};
 
 use crate::apply::applier::Applier;
-use crate::checkpoint::recovery::Survey;
+use crate::checkpoint::recovery::RecoveryScan;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::disk::Disk;
 use crate::engine::Engine;
 use crate::inspect::scrub::check_frames;
-use crate::log::protector::Holder;
+use crate::log::protector::FileHolder;
 use crate::log::{Files, LOG, Log, first_frame};
 use crate::read::view::View;
 use crate::space::FileSpace;
@@ -44,14 +44,10 @@ impl Inspection {
     pub fn open(disk: Arc<dyn Disk>) -> Result<Option<Self>> {
         let Some(files) = Files::open(disk, LOG)? else { return Ok(None) };
         let config = Config { cache_bytes: 32 << 20, ..Config::default() };
-        let survey = Survey::take(files, config.stride)?;
-        let needed = survey.needed_files().into_iter().map(|file| (file, survey.size_of(file))).collect();
-        let log = Log::inspect(survey.files.clone(), survey.protector(), survey.scanner.position())?;
-        Ok(Some(Self {
-            applier: Applier::new(log, &config, survey.tree),
-            needed,
-            first: survey.ledger.first(),
-        }))
+        let scan = RecoveryScan::take(files, config.stride)?;
+        let needed = scan.needed_files().into_iter().map(|file| (file, scan.size_of(file))).collect();
+        let log = Log::inspect(scan.files.clone(), scan.protector(), scan.scanner.position())?;
+        Ok(Some(Self { applier: Applier::new(log, &config, scan.tree), needed, first: scan.index.first() }))
     }
 
     /// The store as of the last checkpoint.
@@ -61,8 +57,8 @@ impl Inspection {
 
     /// Each file as of the last checkpoint.
     pub fn files(&self) -> Vec<FileSpace> {
-        let Applier { store, tree, applied, timeline, .. } = &self.applier;
-        let holders = [(Holder::Index, self.first), (Holder::History, timeline.first_vlsn())];
+        let Applier { store, tree, applied, revisions, .. } = &self.applier;
+        let holders = [(FileHolder::Index, self.first), (FileHolder::History, revisions.first_vlsn())];
         let _guards = holders.map(|(holder, from)| store.log.protector.protect_entries(holder, from, None));
         FileSpace::list(&store.log.protector, tree.utilization(), applied.horizon_time_ms)
     }

@@ -7,7 +7,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 use crate::common::fault::{Fault, Result};
 use crate::disk::Access;
 use crate::engine::Engine;
-use crate::log::protector::{FileState, Holder};
+use crate::log::protector::{FileHolder, FileState};
 use crate::log::{FIRST_FILE, Files, Scanner, first_frame};
 
 const STEP_BYTES: usize = 1 << 20;
@@ -33,8 +33,9 @@ pub(crate) fn check_frames(files: &Arc<Files>, from: Lsn, end: u32, max_bytes: u
 
 impl Engine {
     /// Writes the manifest again from memory if it is damaged, and says how it was. Waits for the disk.
-    pub fn mend_manifest(&self) -> Result<Option<Fault>> {
-        self.log().guard(|| self.log().files().mend_manifest())
+    #[doc(hidden)]
+    pub fn repair_manifest(&self) -> Result<Option<Fault>> {
+        self.log().fail_stop(|| self.log().files().repair_manifest())
     }
 
     pub fn start_scrub(&self) -> Scrub {
@@ -46,15 +47,16 @@ impl Engine {
     /// Damage that it finds does not stop the engine: every read verifies what it returns, so the
     /// undamaged rest can be served until the node can be healed.
     pub fn scrub_step(&self, scrub: &mut Scrub) -> Result<bool> {
-        let (log, rows) = (self.log(), self.log().protector.rows());
+        let (log, files) = (self.log(), self.log().protector.files());
         let wanted = |file: FileNumber| (scrub.next.file()..=scrub.end.file()).contains(&file);
-        let Some(row) = rows.iter().find(|row| wanted(row.file) && row.state != FileState::Condemned) else {
+        let Some(info) = files.iter().find(|info| wanted(info.file) && info.state != FileState::Condemned)
+        else {
             return Ok(true);
         };
-        let from = scrub.next.max(first_frame(row.file));
-        let end = if row.file == scrub.end.file() { scrub.end.offset() } else { row.bytes as u32 };
-        scrub.next = first_frame(row.file.next());
-        if let Some(_guard) = log.protector.protect_files(Holder::Scrub, [row.file].into(), None) {
+        let from = scrub.next.max(first_frame(info.file));
+        let end = if info.file == scrub.end.file() { scrub.end.offset() } else { info.bytes as u32 };
+        scrub.next = first_frame(info.file.next());
+        if let Some(_guard) = log.protector.protect_files(FileHolder::Scrub, [info.file].into(), None) {
             let reached = check_frames(log.files(), from, end, STEP_BYTES);
             let reached = reached.map_err(|fault| match fault {
                 Fault::Io { action: "read", cause, .. } => {

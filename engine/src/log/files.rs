@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::common::fault::{Fault, Result};
 use crate::common::format_version::PLAIN_VERSION;
-use crate::disk::{Access, Disk, File, Place, if_present};
+use crate::disk::{Access, Disk, DiskPath, File, if_present};
 use crate::format::codec::{Decoder, Encode};
 use crate::format::envelope;
 
@@ -24,7 +24,7 @@ const MAX_OPEN_FILES: usize = 128;
 
 /// Whether `directory` holds a whole log. The manifest is the last part to be written.
 pub(crate) fn exists(disk: &dyn Disk, directory: &str) -> Result<bool> {
-    Place { disk, path: &manifest_path(directory) }.exists()
+    DiskPath { disk, path: &manifest_path(directory) }.exists()
 }
 
 pub(crate) fn manifest_path(directory: &str) -> String {
@@ -67,38 +67,38 @@ pub(crate) struct LogFile {
 }
 
 impl LogFile {
-    pub fn place(&self) -> Place<'_> {
-        Place { disk: &*self.disk, path: &self.path }
+    pub fn disk_path(&self) -> DiskPath<'_> {
+        DiskPath { disk: &*self.disk, path: &self.path }
     }
 
     pub fn size(&self) -> Result<u64> {
-        self.file.size().map_err(self.place().failed("read"))
+        self.file.size().map_err(self.disk_path().failed("read"))
     }
 
     /// Checks that `earlier`, the file before this one, should end at `end`.
     pub fn check_follows(&self, earlier: &Self, end: u64) -> Result<()> {
         if end != u64::from(self.previous_size) {
             return Err(earlier
-                .place()
+                .disk_path()
                 .damage(end, format!("it ends here, but had {} bytes", self.previous_size)));
         }
         Ok(())
     }
 
     pub fn read(&self, offset: u32, length: usize) -> Result<Bytes> {
-        self.file.read_at(offset.into(), length).map(Bytes::from).map_err(self.place().failed("read"))
+        self.file.read_at(offset.into(), length).map(Bytes::from).map_err(self.disk_path().failed("read"))
     }
 
     pub fn write(&self, offset: u32, bytes: &[u8]) -> Result<()> {
-        self.file.write_at(offset.into(), bytes).map_err(self.place().failed("write"))
+        self.file.write_at(offset.into(), bytes).map_err(self.disk_path().failed("write"))
     }
 
     pub fn truncate(&self, size: u32) -> Result<()> {
-        self.file.truncate(size.into()).map_err(self.place().failed("truncate"))
+        self.file.truncate(size.into()).map_err(self.disk_path().failed("truncate"))
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.file.sync().map_err(self.place().failed("sync"))
+        self.file.sync().map_err(self.disk_path().failed("sync"))
     }
 }
 
@@ -113,8 +113,8 @@ pub(crate) struct Files {
 impl Files {
     /// Reads the manifest, and checks that no file is newer than it says. Changes nothing.
     pub fn open(disk: Arc<dyn Disk>, directory: &'static str) -> Result<Option<Self>> {
-        let place = Place { disk: &*disk, path: &manifest_path(directory) };
-        let manifest = envelope::read(place, MANIFEST_MAGIC, |input| {
+        let disk_path = DiskPath { disk: &*disk, path: &manifest_path(directory) };
+        let manifest = envelope::read(disk_path, MANIFEST_MAGIC, |input| {
             Ok(Manifest { newest_file: FileNumber(input.u32()?), checkpoint: input.option(Decoder::lsn)? })
         })?;
         let files = Self::unopened(disk.clone(), directory);
@@ -125,7 +125,7 @@ impl Files {
             .iter()
             .find(|&(&number, &size)| is_stray(number) && size > FILE_HEADER_BYTES.into())
         {
-            return Err(place.damage(0, format!("it is missing or older than {}", files.path_of(number))));
+            return Err(disk_path.damage(0, format!("it is missing or older than {}", files.path_of(number))));
         }
         Ok(manifest.map(|manifest| Self { manifest: Mutex::new(manifest), ..files }))
     }
@@ -145,8 +145,8 @@ impl Files {
     }
 
     pub fn create_directory(&self) -> Result<()> {
-        let place = Place { disk: &*self.disk, path: self.directory };
-        self.disk.create_directory(self.directory).map_err(place.failed("create"))
+        let disk_path = DiskPath { disk: &*self.disk, path: self.directory };
+        self.disk.create_directory(self.directory).map_err(disk_path.failed("create"))
     }
 
     pub fn disk(&self) -> &Arc<dyn Disk> {
@@ -163,16 +163,16 @@ impl Files {
 
     /// The log files that the directory holds.
     pub fn sizes(&self) -> Result<BTreeMap<FileNumber, u64>> {
-        let names = Place { disk: &*self.disk, path: self.directory }.list()?;
+        let names = DiskPath { disk: &*self.disk, path: self.directory }.list()?;
         let number = |name: &String| {
             name.strip_suffix(".log")?.parse().ok().map(FileNumber).filter(|&found| file_name(found) == *name)
         };
-        let size = |number| Place { disk: &*self.disk, path: &self.path_of(number) }.size();
+        let size = |number| DiskPath { disk: &*self.disk, path: &self.path_of(number) }.size();
         names.iter().filter_map(number).map(|number| Ok((number, size(number)?.unwrap_or(0)))).collect()
     }
 
     pub fn damage(&self, lsn: Lsn, what: impl ToString) -> Fault {
-        Place { disk: &*self.disk, path: &self.path_of(lsn.file()) }.damage(lsn.offset().into(), what)
+        DiskPath { disk: &*self.disk, path: &self.path_of(lsn.file()) }.damage(lsn.offset().into(), what)
     }
 
     /// Makes a durable checkpoint the one that recovery starts from.
@@ -182,7 +182,7 @@ impl Files {
 
     /// Makes the directory's names durable, such as a manifest that a killed process only renamed.
     pub fn sync_directory(&self) -> Result<()> {
-        Place { disk: &*self.disk, path: &manifest_path(self.directory) }.sync_parent()
+        DiskPath { disk: &*self.disk, path: &manifest_path(self.directory) }.sync_parent()
     }
 
     /// Durably adds the next file, empty but for its header.
@@ -195,34 +195,34 @@ impl Files {
     /// Like [`add_file`](Self::add_file), but the manifest does not name it yet.
     pub fn create_file(&self, number: FileNumber, salt: u32, previous_size: u32) -> Result<LogFile> {
         let path = self.path_of(number);
-        let place = Place { disk: &*self.disk, path: &path };
-        let file = self.disk.open(&path, Access::Create).map_err(place.failed("create"))?;
+        let disk_path = DiskPath { disk: &*self.disk, path: &path };
+        let file = self.disk.open(&path, Access::Create).map_err(disk_path.failed("create"))?;
         let file = LogFile { disk: self.disk.clone(), path, file, salt, previous_size };
         let body = [number.0, salt, previous_size].map(u32::to_le_bytes).concat();
         file.write(0, &envelope::seal(FILE_MAGIC, PLAIN_VERSION, &body))?;
         file.sync()?;
-        file.place().sync_parent()?;
+        file.disk_path().sync_parent()?;
         Ok(file)
     }
 
     /// A crash may bring the file back, which does no harm: nothing needs it.
     pub fn remove(&self, number: FileNumber) -> Result<()> {
         self.readers.lock().remove(&number);
-        let place = Place { disk: &*self.disk, path: &self.path_of(number) };
-        if_present(self.disk.remove(place.path)).map(drop).map_err(place.failed("remove"))
+        let disk_path = DiskPath { disk: &*self.disk, path: &self.path_of(number) };
+        if_present(self.disk.remove(disk_path.path)).map(drop).map_err(disk_path.failed("remove"))
     }
 
     pub fn open_file(&self, number: FileNumber, access: Access) -> Result<LogFile> {
         let path = self.path_of(number);
-        let place = Place { disk: &*self.disk, path: &path };
-        let file = if_present(self.disk.open(&path, access)).map_err(place.failed("open"))?;
-        let file = file.ok_or_else(|| place.damage(0, "the file is missing"))?;
-        let header = file.read_at(0, FILE_HEADER_BYTES as usize).map_err(place.failed("read"))?;
-        let (found, salt, previous_size) = envelope::unseal(place, FILE_MAGIC, &header, |input| {
+        let disk_path = DiskPath { disk: &*self.disk, path: &path };
+        let file = if_present(self.disk.open(&path, access)).map_err(disk_path.failed("open"))?;
+        let file = file.ok_or_else(|| disk_path.damage(0, "the file is missing"))?;
+        let header = file.read_at(0, FILE_HEADER_BYTES as usize).map_err(disk_path.failed("read"))?;
+        let (found, salt, previous_size) = envelope::unseal(disk_path, FILE_MAGIC, &header, |input| {
             Ok((input.u32()?, input.u32()?, input.u32()?))
         })?;
         if found != number.0 {
-            return Err(place.damage(0, format!("its header says that it is file {found}")));
+            return Err(disk_path.damage(0, format!("its header says that it is file {found}")));
         }
         Ok(LogFile { disk: self.disk.clone(), path, file, salt, previous_size })
     }
@@ -249,22 +249,22 @@ impl Files {
     pub fn update_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         let mut manifest = self.manifest.lock();
         change(&mut manifest);
-        let place = Place { disk: &*self.disk, path: &manifest_path(self.directory) };
-        envelope::replace(place, MANIFEST_MAGIC, PLAIN_VERSION, &manifest.encode())
+        let disk_path = DiskPath { disk: &*self.disk, path: &manifest_path(self.directory) };
+        envelope::replace(disk_path, MANIFEST_MAGIC, PLAIN_VERSION, &manifest.encode())
     }
 
     /// Keeps earlier releases out, before a frame is written that they would take for a torn tail.
     pub fn upgrade(&self) -> Result<()> {
         let is_outdated =
-            envelope::is_outdated(Place { disk: &*self.disk, path: &manifest_path(self.directory) })?;
+            envelope::is_outdated(DiskPath { disk: &*self.disk, path: &manifest_path(self.directory) })?;
         if is_outdated { self.update_manifest(|_| {}) } else { Ok(()) }
     }
 
     /// Writes the manifest again if the disk's differs from it. Returns what was wrong.
-    pub fn mend_manifest(&self) -> Result<Option<Fault>> {
+    pub fn repair_manifest(&self) -> Result<Option<Fault>> {
         let (manifest, path) = (self.manifest.lock(), manifest_path(self.directory));
-        envelope::mend(
-            Place { disk: &*self.disk, path: &path },
+        envelope::repair(
+            DiskPath { disk: &*self.disk, path: &path },
             MANIFEST_MAGIC,
             PLAIN_VERSION,
             &manifest.encode(),

@@ -116,13 +116,13 @@ fn header_checksum(salt: u32, lsn: Lsn, fields: &[u8]) -> u32 {
 }
 
 /// A frame that has no place yet. Its body is copied and checksummed before any lock is taken.
-pub(crate) struct Draft {
+pub(crate) struct FrameDraft {
     kind: FrameKind,
     bytes: Vec<u8>,
     body_checksum: u32,
 }
 
-impl Draft {
+impl FrameDraft {
     pub fn new(kind: FrameKind, expected_bytes: usize, write_body: impl FnOnce(&mut Vec<u8>)) -> Self {
         let mut bytes = Vec::with_capacity(HEADER_BYTES + expected_bytes);
         bytes.put_bytes(0, HEADER_BYTES);
@@ -136,7 +136,7 @@ impl Draft {
     }
 
     /// Completes the header. Returns the frame, and all its bytes.
-    pub fn place(mut self, salt: u32, lsn: Lsn, durable_offset: u32) -> (Frame, Bytes) {
+    pub fn seal(mut self, salt: u32, lsn: Lsn, durable_offset: u32) -> (Frame, Bytes) {
         let body_bytes = (self.bytes.len() - HEADER_BYTES) as u32;
         let mut fields = &mut self.bytes[4..HEADER_BYTES];
         fields.put_u8(self.kind as u8);

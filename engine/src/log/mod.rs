@@ -21,13 +21,13 @@ use parking_lot::Mutex;
 use self::files::LogFile;
 pub use self::files::file_name;
 pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
-pub(crate) use self::frame::{Draft, Extent, Frame, FrameKind, HEADER_BYTES};
+pub(crate) use self::frame::{Extent, Frame, FrameDraft, FrameKind, HEADER_BYTES};
 pub(crate) use self::scan::Scanner;
 use crate::common::fault::{Fault, Result};
 use crate::disk::Access;
 use crate::log::protector::Protector;
 
-/// Past this many unwritten bytes, [`Log::relieve`] waits for the disk.
+/// Past this many unwritten bytes, [`Log::write_if_backlogged`] waits for the disk.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 
 /// Small frames are gathered into writes of about this size.
@@ -152,28 +152,28 @@ impl Log {
     }
 
     /// Runs `work` unless something has failed before, and remembers its failure.
-    pub fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub fn fail_stop<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         match self.fault() {
             Some(fault) => Err(fault.clone()),
             None => work().map_err(|fault| self.fault.get_or_init(|| fault).clone()),
         }
     }
 
-    pub fn append(&self, draft: Draft) -> Result<Frame> {
+    pub fn append(&self, draft: FrameDraft) -> Result<Frame> {
         self.append_if(draft, |_| Ok(()))
     }
 
     /// Appends the frame if `admit` accepts its LSN. A refused frame never reaches the disk.
-    pub fn append_if(&self, draft: Draft, admit: impl FnOnce(Lsn) -> Result<()>) -> Result<Frame> {
+    pub fn append_if(&self, draft: FrameDraft, admit: impl FnOnce(Lsn) -> Result<()>) -> Result<Frame> {
         let mut queue = self.queue.lock();
         let fits = queue.end.offset() as usize + draft.frame_bytes() <= self.file_bytes() as usize;
         let stays = (fits && !queue.is_closed) || queue.end.offset() == FILE_HEADER_BYTES;
         let lsn = if stays { queue.end } else { first_frame(queue.end.file().next()) };
-        self.guard(|| admit(lsn))?;
+        self.fail_stop(|| admit(lsn))?;
 
         let durable = self.durable();
         let durable_offset = if durable.file() == lsn.file() { durable.offset() } else { 0 };
-        let (frame, bytes) = draft.place(self.salt, lsn, durable_offset);
+        let (frame, bytes) = draft.seal(self.salt, lsn, durable_offset);
         (queue.end, queue.is_closed) = (frame.end(), false);
         queue.appended_bytes += bytes.len() as u64;
         self.protector.grow(queue.end);
@@ -185,13 +185,13 @@ impl Log {
     /// Hands every appended frame to the operating system.
     pub fn write(&self) -> Result<()> {
         let mut writer = self.writer.lock();
-        self.guard(|| self.drain(&mut writer))
+        self.fail_stop(|| self.drain(&mut writer))
     }
 
     /// Makes the log durable at least up to `lsn`. Returns how far it is durable.
     pub fn sync_through(&self, lsn: Lsn) -> Result<Lsn> {
         let mut writer = self.writer.lock();
-        self.guard(|| {
+        self.fail_stop(|| {
             if self.durable() < lsn {
                 self.drain(&mut writer)?;
                 self.sync_file(&writer)?;
@@ -201,9 +201,9 @@ impl Log {
     }
 
     /// Bounds the queue by making a producer wait when the disk is behind.
-    pub fn relieve(&self) -> Result<()> {
-        let crowded = self.queue.lock().unwritten_bytes > MAX_QUEUED_BYTES;
-        if crowded { self.write() } else { Ok(()) }
+    pub fn write_if_backlogged(&self) -> Result<()> {
+        let is_backlogged = self.queue.lock().unwritten_bytes > MAX_QUEUED_BYTES;
+        if is_backlogged { self.write() } else { Ok(()) }
     }
 
     /// Reads bytes that lie within one frame. The caller verifies them.
@@ -213,7 +213,7 @@ impl Log {
             let cached = || self.files.read_cached(extent.lsn, extent.bytes as usize);
             return self.read_unwritten(extent).or_else(cached).ok_or_else(nonblocking::give_up);
         }
-        self.guard(|| match self.read_unwritten(extent) {
+        self.fail_stop(|| match self.read_unwritten(extent) {
             Some(bytes) => Ok(bytes),
             None => self.files.reader(extent.lsn.file())?.read(extent.lsn.offset(), extent.bytes as usize),
         })
@@ -221,9 +221,10 @@ impl Log {
 
     /// Appends Put records that are copies of others, and returns where the first now starts.
     pub fn append_moved(&self, records: &[u8]) -> Result<Lsn> {
-        let draft = Draft::new(FrameKind::MovedRecord, records.len(), |out| out.extend_from_slice(records));
+        let draft =
+            FrameDraft::new(FrameKind::MovedRecord, records.len(), |out| out.extend_from_slice(records));
         let frame = self.append(draft)?;
-        self.relieve()?;
+        self.write_if_backlogged()?;
         Ok(frame.lsn.plus(HEADER_BYTES))
     }
 

@@ -31,7 +31,7 @@ use parking_lot::Mutex;
 
 /// Who keeps a file from being deleted. The names are those of replicas.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Holder {
+pub enum FileHolder {
     Index,
     History,
     Syncup(String),
@@ -44,7 +44,7 @@ pub enum Holder {
     Watch,
 }
 
-impl fmt::Display for Holder {
+impl fmt::Display for FileHolder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Index => f.write_str("VLSN index"),
@@ -79,7 +79,7 @@ impl fmt::Display for FileState {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Row {
+pub(crate) struct FileInfo {
     pub file: FileNumber,
     pub bytes: u64,
     pub state: FileState,
@@ -96,30 +96,32 @@ enum Cover {
 }
 
 /// Tells a holder to let go. It is called under the protector's lock, so it must only signal.
-pub type Revoke = Box<dyn FnOnce() + Send>;
+pub type RevokeCallback = Box<dyn FnOnce() + Send>;
 
 struct Protection {
-    holder: Holder,
+    holder: FileHolder,
     cover: Cover,
-    revoke: Option<Revoke>,
+    revoke: Option<RevokeCallback>,
     revoked: bool,
 }
 
 impl Protection {
-    fn covers(&self, row: &Row) -> bool {
+    fn covers(&self, info: &FileInfo) -> bool {
         match &self.cover {
-            Cover::Entries { from } => row.last_vlsn >= Some(*from),
-            Cover::Files(files) => files.contains(&row.file) && !crate::planted!(UnprotectTransfers),
+            Cover::Entries { from } => info.last_vlsn >= Some(*from),
+            Cover::Files(files) => files.contains(&info.file) && !crate::planted!(UnprotectTransfers),
             Cover::Epoch(epoch) => {
-                row.state == FileState::Reserved && row.epoch >= *epoch && !crate::planted!(UnprotectReaders)
+                info.state == FileState::Reserved
+                    && info.epoch >= *epoch
+                    && !crate::planted!(UnprotectReaders)
             }
         }
     }
 }
 
 #[derive(Default)]
-struct Table {
-    rows: BTreeMap<FileNumber, Row>,
+struct State {
+    files: BTreeMap<FileNumber, FileInfo>,
     total_bytes: u64,
     protections: BTreeMap<u64, Protection>,
     next_id: u64,
@@ -127,82 +129,83 @@ struct Table {
 }
 
 #[derive(Default)]
-pub(crate) struct Protector(Mutex<Table>);
+pub(crate) struct Protector(Mutex<State>);
 
 impl Protector {
     /// Notes that a file, perhaps a new one, reaches `end`.
     pub fn grow(&self, end: Lsn) {
-        let (table, file) = (&mut *self.0.lock(), end.file());
-        let new = Row { file, bytes: 0, state: FileState::Active, last_vlsn: None, epoch: 0 };
-        let row = table.rows.entry(file).or_insert(new);
-        table.total_bytes += u64::from(end.offset()) - std::mem::replace(&mut row.bytes, end.offset().into());
+        let (state, file) = (&mut *self.0.lock(), end.file());
+        let new = FileInfo { file, bytes: 0, state: FileState::Active, last_vlsn: None, epoch: 0 };
+        let info = state.files.entry(file).or_insert(new);
+        state.total_bytes +=
+            u64::from(end.offset()) - std::mem::replace(&mut info.bytes, end.offset().into());
     }
 
     pub fn note_entry(&self, file: FileNumber, vlsn: Vlsn) {
-        let mut table = self.0.lock();
-        let row = table.rows.get_mut(&file).expect("an entry lies in a known file");
-        row.last_vlsn = row.last_vlsn.max(Some(vlsn));
+        let mut state = self.0.lock();
+        let info = state.files.get_mut(&file).expect("an entry lies in a known file");
+        info.last_vlsn = info.last_vlsn.max(Some(vlsn));
     }
 
     pub fn total_bytes(&self) -> u64 {
         self.0.lock().total_bytes
     }
 
-    pub fn rows(&self) -> Vec<Row> {
-        self.0.lock().rows.values().copied().collect()
+    pub fn files(&self) -> Vec<FileInfo> {
+        self.0.lock().files.values().copied().collect()
     }
 
     /// Each file, with those who cover it.
-    pub fn rows_with_holders(&self) -> Vec<(Row, BTreeSet<Holder>)> {
-        let table = self.0.lock();
+    pub fn files_with_holders(&self) -> Vec<(FileInfo, BTreeSet<FileHolder>)> {
+        let state = self.0.lock();
         let holders =
-            |row| table.protections.values().filter(move |p| p.covers(row)).map(|p| p.holder.clone());
-        table.rows.values().map(|row| (*row, holders(row).collect())).collect()
+            |info| state.protections.values().filter(move |p| p.covers(info)).map(|p| p.holder.clone());
+        state.files.values().map(|info| (*info, holders(info).collect())).collect()
     }
 
     /// Reserves the active files that are not needed, and ends the epoch.
     pub fn reserve(&self, is_needed: impl Fn(FileNumber) -> bool) {
-        let table = &mut *self.0.lock();
-        for row in
-            table.rows.values_mut().filter(|row| row.state == FileState::Active && !is_needed(row.file))
+        let state = &mut *self.0.lock();
+        for info in
+            state.files.values_mut().filter(|info| info.state == FileState::Active && !is_needed(info.file))
         {
-            (row.state, row.epoch) = (FileState::Reserved, table.epoch);
+            (info.state, info.epoch) = (FileState::Reserved, state.epoch);
         }
-        table.epoch += 1;
+        state.epoch += 1;
     }
 
     /// Condemns the reserved files that nobody covers. Returns all condemned files, so that a delete
     /// which failed is tried again.
     pub fn condemn(&self) -> Vec<FileNumber> {
-        let Table { rows, protections, .. } = &mut *self.0.lock();
-        for row in rows.values_mut().filter(|row| row.state == FileState::Reserved) {
-            if !protections.values().any(|protection| protection.covers(row)) {
-                row.state = FileState::Condemned;
+        let State { files, protections, .. } = &mut *self.0.lock();
+        for info in files.values_mut().filter(|info| info.state == FileState::Reserved) {
+            if !protections.values().any(|protection| protection.covers(info)) {
+                info.state = FileState::Condemned;
             }
         }
-        rows.values().filter(|row| row.state == FileState::Condemned).map(|row| row.file).collect()
+        files.values().filter(|info| info.state == FileState::Condemned).map(|info| info.file).collect()
     }
 
     /// Forgets a condemned file that has been deleted.
     pub fn forget(&self, file: FileNumber) {
-        let table = &mut *self.0.lock();
-        let row = table.rows.remove(&file).filter(|row| row.state == FileState::Condemned);
-        table.total_bytes -= row.expect("only a condemned file is deleted").bytes;
+        let state = &mut *self.0.lock();
+        let info = state.files.remove(&file).filter(|info| info.state == FileState::Condemned);
+        state.total_bytes -= info.expect("only a condemned file is deleted").bytes;
     }
 
     /// The first entry that somebody other than the VLSN index still wants.
     pub fn first_wanted(&self) -> Option<Vlsn> {
-        let table = self.0.lock();
-        let wanting = table.protections.values().filter(|p| p.holder != Holder::Index && !p.revoked);
+        let state = self.0.lock();
+        let wanting = state.protections.values().filter(|p| p.holder != FileHolder::Index && !p.revoked);
         wanting.filter_map(|p| if let Cover::Entries { from } = p.cover { Some(from) } else { None }).min()
     }
 
     /// Revokes the guard that holds the most bytes of reserved files for which `counts` is true.
-    pub fn revoke_largest(&self, counts: impl Fn(&Row) -> bool) -> Option<(Holder, u64)> {
-        let Table { rows, protections, .. } = &mut *self.0.lock();
+    pub fn revoke_largest(&self, counts: impl Fn(&FileInfo) -> bool) -> Option<(FileHolder, u64)> {
+        let State { files, protections, .. } = &mut *self.0.lock();
         let held_bytes = |protection: &Protection| {
-            let reserved = rows.values().filter(|row| row.state == FileState::Reserved && counts(row));
-            reserved.filter(|row| protection.covers(row)).map(|row| row.bytes).sum::<u64>()
+            let reserved = files.values().filter(|info| info.state == FileState::Reserved && counts(info));
+            reserved.filter(|info| protection.covers(info)).map(|info| info.bytes).sum::<u64>()
         };
         let revocable = protections.values_mut().filter(|protection| protection.revoke.is_some());
         let (bytes, protection) = revocable.map(|p| (held_bytes(p), p)).max_by_key(|(bytes, _)| *bytes)?;
@@ -214,9 +217,9 @@ impl Protector {
     /// Covers the files that hold `from` and later entries.
     pub fn protect_entries(
         self: &Arc<Self>,
-        holder: Holder,
+        holder: FileHolder,
         from: Vlsn,
-        revoke: Option<Revoke>,
+        revoke: Option<RevokeCallback>,
     ) -> EntriesGuard {
         EntriesGuard(self.protect(&mut self.0.lock(), holder, Cover::Entries { from }, revoke))
     }
@@ -224,34 +227,34 @@ impl Protector {
     /// `None` if one of the files is condemned or gone.
     pub fn protect_files(
         self: &Arc<Self>,
-        holder: Holder,
+        holder: FileHolder,
         files: BTreeSet<FileNumber>,
-        revoke: Option<Revoke>,
+        revoke: Option<RevokeCallback>,
     ) -> Option<FilesGuard> {
-        let table = &mut *self.0.lock();
-        let is_kept = |file| table.rows.get(file).is_some_and(|row| row.state != FileState::Condemned);
+        let state = &mut *self.0.lock();
+        let is_kept = |file| state.files.get(file).is_some_and(|info| info.state != FileState::Condemned);
         files
             .iter()
             .all(is_kept)
-            .then(|| FilesGuard(self.protect(table, holder, Cover::Files(files), revoke)))
+            .then(|| FilesGuard(self.protect(state, holder, Cover::Files(files), revoke)))
     }
 
     /// Covers the files that are active now, or ever will be.
     pub fn protect_active(self: &Arc<Self>) -> ReaderGuard {
-        let table = &mut *self.0.lock();
-        ReaderGuard(self.protect(table, Holder::Reader, Cover::Epoch(table.epoch), None))
+        let state = &mut *self.0.lock();
+        ReaderGuard(self.protect(state, FileHolder::Reader, Cover::Epoch(state.epoch), None))
     }
 
     fn protect(
         self: &Arc<Self>,
-        table: &mut Table,
-        holder: Holder,
+        state: &mut State,
+        holder: FileHolder,
         cover: Cover,
-        revoke: Option<Revoke>,
+        revoke: Option<RevokeCallback>,
     ) -> Guard {
-        table.next_id += 1;
-        table.protections.insert(table.next_id, Protection { holder, cover, revoke, revoked: false });
-        Guard { protector: self.clone(), id: table.next_id }
+        state.next_id += 1;
+        state.protections.insert(state.next_id, Protection { holder, cover, revoke, revoked: false });
+        Guard { protector: self.clone(), id: state.next_id }
     }
 }
 
@@ -304,7 +307,7 @@ pub struct ReaderGuard(Guard);
 
 impl ReaderGuard {
     /// The same files, in another holder's name.
-    pub(crate) fn share(&self, holder: Holder, revoke: Option<Revoke>) -> Self {
+    pub(crate) fn share(&self, holder: FileHolder, revoke: Option<RevokeCallback>) -> Self {
         let epoch = self.0.with_cover(|cover| if let Cover::Epoch(epoch) = cover { *epoch } else { 0 });
         let protector = &self.0.protector;
         Self(protector.protect(&mut protector.0.lock(), holder, Cover::Epoch(epoch), revoke))
@@ -332,8 +335,8 @@ mod tests {
     #[test]
     fn a_reserved_file_goes_only_when_every_guard_on_its_entries_has_passed() {
         let protector = example();
-        let index = protector.protect_entries(Holder::Index, Vlsn(10), None);
-        let feeder = protector.protect_entries(Holder::Feeder("n2".into()), Vlsn(31), None);
+        let index = protector.protect_entries(FileHolder::Index, Vlsn(10), None);
+        let feeder = protector.protect_entries(FileHolder::Feeder("n2".into()), Vlsn(31), None);
         assert_eq!(numbers(protector.condemn()), []);
         protector.reserve(|file| [1, 5].contains(&file.0));
         assert_eq!(numbers(protector.condemn()), [3]);
@@ -350,7 +353,7 @@ mod tests {
         let protector = example();
         let early = protector.protect_active();
         protector.reserve(|file| file.0 != 1);
-        let late = protector.protect_active().share(Holder::Scan, None);
+        let late = protector.protect_active().share(FileHolder::Scan, None);
         protector.reserve(|file| file.0 != 2);
         assert_eq!(numbers(protector.condemn()), []);
         drop(early);
@@ -362,11 +365,12 @@ mod tests {
     #[test]
     fn a_backup_releases_file_by_file_and_cannot_take_back_a_condemned_one() {
         let protector = example();
-        let backup = protector.protect_files(Holder::Backup, [2, 3].map(FileNumber).into(), None).unwrap();
+        let backup =
+            protector.protect_files(FileHolder::Backup, [2, 3].map(FileNumber).into(), None).unwrap();
         protector.reserve(|file| ![2, 3].contains(&file.0));
         backup.release(FileNumber(3));
         assert_eq!(numbers(protector.condemn()), [3]);
-        assert!(protector.protect_files(Holder::Backup, [FileNumber(3)].into(), None).is_none());
+        assert!(protector.protect_files(FileHolder::Backup, [FileNumber(3)].into(), None).is_none());
     }
 
     #[test]
@@ -375,11 +379,11 @@ mod tests {
         let feeder = |name: &'static str, from| {
             let told = told.clone();
             let revoke = Box::new(move || told.lock().push(name));
-            protector.protect_entries(Holder::Feeder(name.into()), Vlsn(from), Some(revoke))
+            protector.protect_entries(FileHolder::Feeder(name.into()), Vlsn(from), Some(revoke))
         };
         let (_near, far, _current) = (feeder("near", 30), feeder("far", 15), feeder("current", 50));
         protector.reserve(|file| ![2, 4].contains(&file.0));
-        assert_eq!(protector.revoke_largest(|_| true), Some((Holder::Feeder("far".into()), 600)));
+        assert_eq!(protector.revoke_largest(|_| true), Some((FileHolder::Feeder("far".into()), 600)));
         assert_eq!((numbers(protector.condemn()), protector.first_wanted()), (vec![], Some(Vlsn(30))));
         drop(far);
         assert_eq!(numbers(protector.condemn()), [2]);

@@ -16,13 +16,13 @@ use crate::log::Extent;
 use crate::read::view::{Version, View};
 use crate::tables::database::DatabaseId;
 
-pub struct ValuePieces {
+pub struct ValueReader {
     view: Arc<View>,
     /// Those not yet given, each with its checksum.
     pieces: VecDeque<(Extent, u32)>,
 }
 
-impl ValuePieces {
+impl ValueReader {
     /// Checks the record of `version`, whose own `database` and `key` these are. Waits for the disk.
     pub fn new(
         view: Arc<View>,

@@ -9,9 +9,9 @@ use crate::common::fault::Result;
 use crate::common::span::Span;
 use crate::format::batch::{Meta, Record};
 use crate::format::codec::Decoder;
-use crate::log::protector::{Holder, ReaderGuard, Revoke};
+use crate::log::protector::{FileHolder, ReaderGuard, RevokeCallback};
 use crate::log::{Extent, nonblocking};
-use crate::read::revision_index::Timeline;
+use crate::read::revision_index::RevisionIndex;
 use crate::tables::database::DatabaseId;
 use crate::tree::{Child, Cursor, NodeStore, Position, last_before};
 
@@ -36,7 +36,7 @@ pub struct View {
     /// Empty while the view's own entries are still being applied to it.
     pub(crate) root: OnceLock<Result<Child>>,
     pub(crate) applied: Applied,
-    pub(crate) timeline: Arc<Timeline>,
+    pub(crate) revisions: Arc<RevisionIndex>,
     pub(crate) compressed: u64,
     /// Every revision from this one on is whole, even if the horizon has passed it.
     pub(crate) floor: u64,
@@ -68,7 +68,7 @@ impl View {
 
     /// A group time no later than that at which `revision` was written.
     pub fn time_of(&self, revision: u64) -> u64 {
-        self.timeline.time_of(revision)
+        self.revisions.time_of(revision)
     }
 
     /// A revision that had been written by group time `time_ms`, or 0.
@@ -76,13 +76,13 @@ impl View {
         if self.applied.time_ms <= time_ms {
             self.applied.revision
         } else {
-            self.timeline.revision_at(time_ms)
+            self.revisions.revision_at(time_ms)
         }
     }
 
     /// Names a long scan as the holder of this view's files. `revoke` is called if the disk runs short.
-    pub fn protect_for_scan(&self, revoke: Revoke) -> ReaderGuard {
-        self.guard.share(Holder::Scan, Some(revoke))
+    pub fn protect_for_scan(&self, revoke: RevokeCallback) -> ReaderGuard {
+        self.guard.share(FileHolder::Scan, Some(revoke))
     }
 
     /// The version of `key` that `revision` sees.

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use matchpoint_vlsn::{FileNumber, Stride};
 
-use super::{Held, Listing, Piece, TransferError, checksum_of};
-use crate::checkpoint::recovery::Survey;
+use super::{FilePrefix, Listing, Piece, TransferError, checksum_of};
+use crate::checkpoint::recovery::RecoveryScan;
 use crate::common::fault::Result;
-use crate::disk::{Access, Disk, File, Place};
+use crate::disk::{Access, Disk, DiskPath, File};
 use crate::engine::Engine;
-use crate::log::{self, Draft, Files, FrameKind, LOG, file_name, first_frame, manifest_path};
+use crate::log::{self, Files, FrameDraft, FrameKind, LOG, file_name, first_frame, manifest_path};
 use crate::space::Fit;
 
 /// Where a network restore gathers its files.
@@ -46,17 +46,17 @@ impl Incoming {
 
     fn begin(files: Files, directory: &str, listing: Listing) -> Result<Self> {
         let disk = &**files.disk();
-        Place { disk, path: &manifest_path(directory) }.remove()?;
+        DiskPath { disk, path: &manifest_path(directory) }.remove()?;
         files.create_directory()?;
         for (file, size) in files.sizes()? {
             if listing.files.get(&file).is_none_or(|&listed| size > listed) {
                 files.remove(file)?;
             }
         }
-        for name in (Place { disk, path: directory }).list()? {
+        for name in (DiskPath { disk, path: directory }).list()? {
             let is_listed = |whole| listing.files.keys().any(|&file| file_name(file) == whole);
             if name.strip_suffix(PART).is_some_and(|whole| !is_listed(whole)) {
-                Place { disk, path: &format!("{directory}/{name}") }.remove()?;
+                DiskPath { disk, path: &format!("{directory}/{name}") }.remove()?;
             }
         }
         Ok(Self { files, listing, complete: BTreeSet::new(), part: None })
@@ -69,13 +69,14 @@ impl Incoming {
     /// Where there is something of a file, if anywhere.
     fn path_of(&self, file: FileNumber) -> Result<String> {
         let whole = self.files.path_of(file);
-        let is_whole = Place { disk: &**self.files.disk(), path: &whole }.size()?.is_some();
+        let is_whole = DiskPath { disk: &**self.files.disk(), path: &whole }.size()?.is_some();
         Ok(if is_whole { whole } else { whole + PART })
     }
 
     /// Reads what there is of a file. Waits for the disk.
-    pub fn held(&self, file: FileNumber) -> Result<Held> {
-        checksum_of(Place { disk: &**self.files.disk(), path: &self.path_of(file)? }, u32::MAX.into())
+    #[doc(hidden)]
+    pub fn prefix_of(&self, file: FileNumber) -> Result<FilePrefix> {
+        checksum_of(DiskPath { disk: &**self.files.disk(), path: &self.path_of(file)? }, u32::MAX.into())
     }
 
     /// Writes a piece. After a file's last, it reads the file back and compares its checksum. Waits
@@ -85,30 +86,32 @@ impl Incoming {
         let mismatch = |what| TransferError::Mismatch(format!("{} {what}", disk.describe(&whole)));
         let (offset, listed) = (u64::from(*offset), self.listing.files.get(file).copied());
         let (end, mut path) = (offset + bytes.len() as u64, self.path_of(*file)?);
-        if Some(end) > listed || (offset > 0 && Place { disk: &*disk, path: &path }.size()? != Some(offset)) {
+        if Some(end) > listed
+            || (offset > 0 && DiskPath { disk: &*disk, path: &path }.size()? != Some(offset))
+        {
             return Err(mismatch("was sent a piece that does not follow the last"));
         }
         self.complete.remove(file);
         // A whole file may be a link to an earlier backup's, so it is opened only to be read.
         let opened = if path == whole && bytes.is_empty() {
-            disk.open(&path, Access::Read).map_err(Place { disk: &*disk, path: &path }.failed("open"))?
+            disk.open(&path, Access::Read).map_err(DiskPath { disk: &*disk, path: &path }.failed("open"))?
         } else {
             let opened = self.open_part(*file, &path, offset)?;
             path = whole.clone() + PART;
-            opened.write_at(offset, bytes).map_err(Place { disk: &*disk, path: &path }.failed("write"))?;
+            opened.write_at(offset, bytes).map_err(DiskPath { disk: &*disk, path: &path }.failed("write"))?;
             opened
         };
-        let place = Place { disk: &*disk, path: &path };
+        let disk_path = DiskPath { disk: &*disk, path: &path };
         if checksum.is_some() || offset / SYNC_BYTES != end / SYNC_BYTES {
-            opened.sync().map_err(place.failed("sync"))?;
+            opened.sync().map_err(disk_path.failed("sync"))?;
         }
         let Some(checksum) = *checksum else { return Ok(()) };
         self.part = None;
-        if Some(end) != listed || self.held(*file)?.checksum != checksum {
-            place.remove()?;
+        if Some(end) != listed || self.prefix_of(*file)?.checksum != checksum {
+            disk_path.remove()?;
             return Err(mismatch("does not have the checksum that its sender gave"));
         } else if path != whole {
-            place.rename(&whole)?;
+            disk_path.rename(&whole)?;
         }
         self.complete.insert(*file);
         Ok(())
@@ -120,11 +123,11 @@ impl Incoming {
             return Ok(opened.clone());
         }
         let disk = &**self.files.disk();
-        let part = Place { disk, path: &(self.files.path_of(file) + PART) };
+        let part = DiskPath { disk, path: &(self.files.path_of(file) + PART) };
         if offset == 0 {
             self.files.remove(file)?;
         } else if path != part.path {
-            Place { disk, path }.rename(part.path)?;
+            DiskPath { disk, path }.rename(part.path)?;
         }
         let access = if offset == 0 { Access::Create } else { Access::Write };
         let opened = disk.open(part.path, access).map_err(part.failed("open"))?;
@@ -145,8 +148,8 @@ impl Incoming {
         let (file, lsn) =
             (self.files.create_file(*last_file, *salt, previous_size)?, first_frame(*last_file));
         let draft =
-            Draft::new(FrameKind::Checkpoint, checkpoint.len(), |out| out.extend_from_slice(checkpoint));
-        file.write(lsn.offset(), &draft.place(*salt, lsn, lsn.offset()).1)?;
+            FrameDraft::new(FrameKind::Checkpoint, checkpoint.len(), |out| out.extend_from_slice(checkpoint));
+        file.write(lsn.offset(), &draft.seal(*salt, lsn, lsn.offset()).1)?;
         file.sync()?;
         self.files.sync_directory()?;
         Ok(self.files.update_manifest(|manifest| {
@@ -162,7 +165,7 @@ impl Engine {
     pub fn receive(&self, listing: Listing) -> Result<Result<Incoming, Fit>> {
         let disk = self.log().files().disk().clone();
         let incoming = Incoming::begin(Files::unopened(disk, INCOMING), INCOMING, listing)?;
-        let held_bytes = Place { disk: &**incoming.files.disk(), path: INCOMING }.size()?.unwrap_or(0);
+        let held_bytes = DiskPath { disk: &**incoming.files.disk(), path: INCOMING }.size()?.unwrap_or(0);
         let total_bytes = incoming.listing.total_bytes() + incoming.listing.checkpoint.len() as u64;
         self.remeasure()?;
         if self.fit(total_bytes.saturating_sub(held_bytes)) != Fit::Yes && self.drop_set_aside()? {
@@ -184,8 +187,8 @@ impl Engine {
 }
 
 fn discard(disk: &dyn Disk) -> Result<()> {
-    Place { disk, path: &manifest_path(INCOMING) }.remove()?;
-    Place { disk, path: INCOMING }.remove()
+    DiskPath { disk, path: &manifest_path(INCOMING) }.remove()?;
+    DiskPath { disk, path: INCOMING }.remove()
 }
 
 /// Puts a finished restore in the place of the log, and returns whether it did. A crash at any point
@@ -194,31 +197,31 @@ fn discard(disk: &dyn Disk) -> Result<()> {
 /// The snapshot's last entry is committed. So if the old log lacks it, each entry there is either in
 /// the snapshot or can never commit. If the old log has it, it may have later ones too, and stays.
 pub(crate) fn swap_in(disk: &Arc<dyn Disk>, stride: Stride) -> Result<bool> {
-    let survey = |directory| {
-        Files::open(disk.clone(), directory)?.map(|files| Survey::take(files, stride)).transpose()
+    let scan = |directory| {
+        Files::open(disk.clone(), directory)?.map(|files| RecoveryScan::take(files, stride)).transpose()
     };
     let (manifest, mut swapped) = (manifest_path(INCOMING), false);
-    let place = |path| Place { disk: &**disk, path };
+    let disk_path = |path| DiskPath { disk: &**disk, path };
     if log::exists(&**disk, INCOMING)? {
-        let last = survey(INCOMING)?.and_then(|new| new.ledger.terms.last());
-        let old = survey(LOG)?.map(|old| old.ledger.terms);
+        let last = scan(INCOMING)?.and_then(|new| new.index.terms.last());
+        let old = scan(LOG)?.map(|old| old.index.terms);
         swapped = last.is_some_and(|last| old.as_ref().is_none_or(|old| old.id_of(last.vlsn) != Some(last)));
         if swapped {
             // A killed process may have left the manifest renamed into place but not yet durable.
-            place(&manifest).sync_parent()?;
+            disk_path(&manifest).sync_parent()?;
             if old.is_some() {
-                place(REPLACED).remove()?;
-                place(LOG).rename(REPLACED)?;
+                disk_path(REPLACED).remove()?;
+                disk_path(LOG).rename(REPLACED)?;
             }
-            place(LOG).remove()?;
-            place(INCOMING).rename(LOG)?;
+            disk_path(LOG).remove()?;
+            disk_path(INCOMING).rename(LOG)?;
         } else {
             discard(&**disk)?;
         }
     }
-    if place(REPLACED).exists()? {
-        place(LOG).sync_parent()?;
-        place(REPLACED).remove()?;
+    if disk_path(REPLACED).exists()? {
+        disk_path(LOG).sync_parent()?;
+        disk_path(REPLACED).remove()?;
     }
     Ok(swapped)
 }

@@ -21,10 +21,10 @@ pub use self::outgoing::Outgoing;
 use crate::checkpoint::checkpointer::Checkpoint;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
-use crate::disk::{Access, Place, if_present};
+use crate::disk::{Access, DiskPath, if_present};
 use crate::engine::Engine;
 use crate::format::codec::{Decoder, Malformed};
-use crate::log::protector::{FilesGuard, Holder, Revoke};
+use crate::log::protector::{FileHolder, FilesGuard, RevokeCallback};
 use crate::log::{FILE_HEADER_BYTES, Files, first_frame};
 
 /// Each piece costs a round trip.
@@ -42,7 +42,7 @@ pub enum TransferError {
 
 /// The start of a file that one side has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Held {
+pub struct FilePrefix {
     pub bytes: u32,
     pub checksum: u32,
     /// The last four bytes of its header. A header ends in its own checksum, so `checksum` comes out the
@@ -50,7 +50,7 @@ pub struct Held {
     pub header_checksum: u32,
 }
 
-impl Held {
+impl FilePrefix {
     /// `start` is the file's first bytes. One that is shorter than a header has no header checksum.
     pub fn header_checksum_of(start: &[u8]) -> u32 {
         let header = start.get(..FILE_HEADER_BYTES as usize).and_then(<[u8]>::last_chunk);
@@ -132,9 +132,9 @@ impl Engine {
     /// Takes a checkpoint, and protects its files and those of its history for `holder`. `revoke` is
     /// called if the disk runs short. `None` if nothing has been applied, or the volume has no room for
     /// the checkpoint. Waits for the disk.
-    pub fn snapshot(&self, holder: Holder, revoke: Revoke) -> Result<Option<Snapshot>> {
+    pub fn snapshot(&self, holder: FileHolder, revoke: RevokeCallback) -> Result<Option<Snapshot>> {
         let (log, mut progress) = (self.log(), self.checkpoint.lock());
-        if !self.limits().allows_upkeep(0) {
+        if !self.limits().allows_maintenance(0) {
             return Ok(None);
         }
         let _entries = self.protect_entries(holder.clone(), Vlsn(0), None);
@@ -144,30 +144,30 @@ impl Engine {
         // A purge may come at any moment. If even the last entry is gone, the period covers all the files.
         let last = self.read(entry.vlsn..entry.vlsn.next(), 0, &mut Default::default())?.pop();
         let after = last.and_then(|last| last.lsn).unwrap_or(Lsn(0));
-        let (mut ledger, last_file) = (self.entries.lock().ledger.clone(), end.file().next());
-        let has_later = ledger.last() > Some(entry.vlsn);
-        let mut periods = ledger.periods.all().to_vec();
+        let (mut index, last_file) = (self.entries.lock().index.clone(), end.file().next());
+        let has_later = index.last() > Some(entry.vlsn);
+        let mut periods = index.periods.all().to_vec();
         let listed = periods.len();
         periods.retain(|period| period.start < after);
         if has_later || periods.len() < listed {
             periods.push(Period { matchpoint: Some(entry.vlsn), after, start: first_frame(last_file) });
         }
-        ledger.periods = Periods::restore(&periods, false)?.into();
-        ledger.index.truncate_tail(Some(entry.vlsn));
-        ledger.terms.truncate_tail(Some(entry.vlsn));
-        let first = tree.timeline.first_vlsn().max(ledger.first());
-        ledger.index.truncate_head(first);
-        ledger.purged = first.0.checked_sub(1).and_then(|vlsn| ledger.terms.id_of(Vlsn(vlsn)));
-        ledger.committed = Some(entry.vlsn);
+        index.periods = Periods::restore(&periods, false)?.into();
+        index.vlsns.truncate_tail(Some(entry.vlsn));
+        index.terms.truncate_tail(Some(entry.vlsn));
+        let first = tree.revisions.first_vlsn().max(index.first());
+        index.vlsns.truncate_head(first);
+        index.purged = first.0.checked_sub(1).and_then(|vlsn| index.terms.id_of(Vlsn(vlsn)));
+        index.committed = Some(entry.vlsn);
 
         let sizes: BTreeMap<_, _> =
-            log.protector.rows().into_iter().map(|row| (row.file, row.bytes)).collect();
+            log.protector.files().into_iter().map(|info| (info.file, info.bytes)).collect();
         let size = |file| (file, if file == end.file() { end.offset().into() } else { sizes[&file] });
-        let needed = tree.utilization.files().chain(ledger.index.files(Vlsn(0)).map(|(file, _)| file));
+        let needed = tree.utilization.files().chain(index.vlsns.files(Vlsn(0)).map(|(file, _)| file));
         let files: BTreeMap<_, _> = needed.map(size).collect();
         let guard = log.protector.protect_files(holder, files.keys().copied().collect(), Some(revoke));
         let mut checkpoint = Vec::new();
-        Checkpoint::encode(&mut checkpoint, &tree, &ledger, &files);
+        Checkpoint::encode(&mut checkpoint, &tree, &index, &files);
         let (revision, checkpoint) = (tree.applied.revision, checkpoint.into());
         Ok(Some(Snapshot {
             listing: Listing { entry, revision, files, salt: log.salt, last_file, checkpoint },
@@ -179,19 +179,20 @@ impl Engine {
 }
 
 /// Reads up to `max_bytes` from the start of a file, which need not exist.
-fn checksum_of(place: Place, max_bytes: u64) -> Result<Held> {
-    let opened = if_present(place.disk.open(place.path, Access::Read)).map_err(place.failed("open"))?;
+fn checksum_of(disk_path: DiskPath, max_bytes: u64) -> Result<FilePrefix> {
+    let opened =
+        if_present(disk_path.disk.open(disk_path.path, Access::Read)).map_err(disk_path.failed("open"))?;
     let (mut hasher, mut offset, mut header_checksum) = (crc32fast::Hasher::new(), 0, 0);
     while let Some(file) = opened.as_ref().filter(|_| offset < max_bytes) {
         let length = CHECKSUM_READ_BYTES.min((max_bytes - offset) as usize);
-        let bytes = file.read_at(offset, length).map_err(place.failed("read"))?;
+        let bytes = file.read_at(offset, length).map_err(disk_path.failed("read"))?;
         if bytes.is_empty() {
             break;
         } else if offset == 0 {
-            header_checksum = Held::header_checksum_of(&bytes);
+            header_checksum = FilePrefix::header_checksum_of(&bytes);
         }
         hasher.update(&bytes);
         offset += bytes.len() as u64;
     }
-    Ok(Held { bytes: offset as u32, checksum: hasher.finalize(), header_checksum })
+    Ok(FilePrefix { bytes: offset as u32, checksum: hasher.finalize(), header_checksum })
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use matchpoint_vlsn::FileNumber;
 
-use super::{Held, Piece, Snapshot, checksum_of};
+use super::{FilePrefix, Piece, Snapshot, checksum_of};
 use crate::common::fault::Result;
-use crate::disk::{Access, Place};
+use crate::disk::{Access, DiskPath};
 use crate::log::protector::FilesGuard;
 use crate::log::{FILE_HEADER_BYTES, Scanner, first_frame};
 
@@ -18,7 +18,7 @@ pub struct Outgoing {
     /// Absent if the receiver has all of the file.
     scanner: Option<Scanner>,
     /// Where the next piece starts, and the checksum of all before it.
-    sent: Held,
+    sent: FilePrefix,
     /// Verified bytes, and where in the file they start.
     unsent: (u32, Bytes),
     piece_bytes: usize,
@@ -29,13 +29,14 @@ pub struct Outgoing {
 impl Snapshot {
     /// Starts sending one of the listed files, which must not have been released. It goes on from what
     /// the receiver holds, if that is the start of the same file. Waits for the disk.
-    pub fn send(&self, file: FileNumber, held: Held) -> Result<Outgoing> {
+    pub fn send(&self, file: FileNumber, held: FilePrefix) -> Result<Outgoing> {
         let size = self.listing.files[&file] as u32;
-        let place = Place { disk: &**self.files.disk(), path: &self.files.path_of(file) };
+        let disk_path = DiskPath { disk: &**self.files.disk(), path: &self.files.path_of(file) };
         let continues = (FILE_HEADER_BYTES + 1..=size).contains(&held.bytes)
-            && checksum_of(place, held.bytes.into())? == held;
+            && checksum_of(disk_path, held.bytes.into())? == held;
         let header = self.files.open_file(file, Access::Read)?.read(0, FILE_HEADER_BYTES as usize)?;
-        let nothing = Held { header_checksum: Held::header_checksum_of(&header), ..Held::default() };
+        let nothing =
+            FilePrefix { header_checksum: FilePrefix::header_checksum_of(&header), ..FilePrefix::default() };
         let sent = if continues { held } else { nothing };
         let scanner =
             (sent.bytes < size).then(|| Scanner::new(&self.files, first_frame(file), [])).transpose()?;
@@ -46,7 +47,7 @@ impl Snapshot {
 
 impl Outgoing {
     /// What the receiver holds once it has taken the pieces so far.
-    pub fn sent(&self) -> Held {
+    pub fn sent(&self) -> FilePrefix {
         self.sent
     }
 
@@ -72,7 +73,8 @@ impl Outgoing {
         }
         let mut hasher = crc32fast::Hasher::new_with_initial(self.sent.checksum);
         hasher.update(&piece);
-        self.sent = Held { bytes: offset + piece.len() as u32, checksum: hasher.finalize(), ..self.sent };
+        self.sent =
+            FilePrefix { bytes: offset + piece.len() as u32, checksum: hasher.finalize(), ..self.sent };
         self.is_finished = self.sent.bytes >= self.size;
         let checksum = self.is_finished.then_some(self.sent.checksum);
         Ok(Some(Piece { file: self.file, offset, bytes: piece.freeze(), checksum }))

@@ -9,7 +9,7 @@ use matchpoint_vlsn::FileNumber;
 use crate::common::config::Config;
 use crate::common::fault::Result;
 use crate::disk::ballast::{self, BALLAST};
-use crate::disk::{Disk, Place};
+use crate::disk::{Disk, DiskPath};
 use crate::engine::Engine;
 use crate::log::LOG;
 use crate::tree::Tree;
@@ -26,7 +26,7 @@ const MIN_FILE_BYTES: u64 = 256 << 10;
 
 /// What a node can still take, as it tells the master.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Room {
+pub struct Headroom {
     /// How much the log can grow before puts stop. Writers are paced by it.
     pub free_bytes: u64,
     /// How much can be put now, which is less if live data is what fills the disk.
@@ -81,9 +81,9 @@ impl Gauge {
 
     /// Waits for the disk.
     pub fn measure(&mut self, disk: &dyn Disk, config: &Config, log_bytes: u64) -> Result<()> {
-        let root = Place { disk, path: "" };
+        let root = DiskPath { disk, path: "" };
         let (volume, mut names) = (disk.volume().map_err(root.failed("measure"))?, root.list()?);
-        let ballast_bytes = Place { disk, path: BALLAST }.size()?.unwrap_or(0);
+        let ballast_bytes = DiskPath { disk, path: BALLAST }.size()?.unwrap_or(0);
         let allowed_bytes =
             config.ballast_bytes.min(config.max_disk_bytes.unwrap_or(u64::MAX) / BALLASTS_PER_DISK);
         let wanted_bytes = allowed_bytes.min(volume.total_bytes / BALLASTS_PER_DISK);
@@ -108,7 +108,7 @@ impl Gauge {
 
     pub(super) fn lay_ballast(&self, disk: &dyn Disk) -> Result<()> {
         let laid = self.disk.new_ballast_bytes.map_or(Ok(()), |bytes| ballast::lay(disk, bytes));
-        laid.map_err(Place { disk, path: BALLAST }.failed("write"))
+        laid.map_err(DiskPath { disk, path: BALLAST }.failed("write"))
     }
 
     pub(super) fn take_measurement(&mut self, measured: &Self) {
@@ -153,7 +153,7 @@ impl Limits {
     }
 
     /// How much more live data fits.
-    fn live_room_bytes(&self) -> u64 {
+    fn live_headroom_bytes(&self) -> u64 {
         ((self.capacity_bytes() - self.reserve_bytes()) / 5 * 4).saturating_sub(self.live_bytes)
     }
 
@@ -161,20 +161,20 @@ impl Limits {
         self.disk.ceiling_bytes.saturating_sub(self.log_bytes)
     }
 
-    pub fn is_pressed(&self) -> bool {
+    pub fn is_under_pressure(&self) -> bool {
         self.free_bytes() <= self.reserve_bytes() / 2
     }
 
-    pub fn is_desperate(&self) -> bool {
+    pub fn is_critical(&self) -> bool {
         self.free_bytes() <= self.reserve_bytes() / 4
     }
 
     pub fn history_bytes(&self) -> u64 {
-        if self.is_desperate() { 0 } else { (self.capacity_bytes() / 4).min(self.live_room_bytes()) }
+        if self.is_critical() { 0 } else { (self.capacity_bytes() / 4).min(self.live_headroom_bytes()) }
     }
 
     pub fn reserved_bytes(&self) -> u64 {
-        if self.is_pressed() { 0 } else { self.capacity_bytes() / 8 }
+        if self.is_under_pressure() { 0 } else { self.capacity_bytes() / 8 }
     }
 
     pub fn checkpoint_interval_bytes(&self) -> u64 {
@@ -187,7 +187,7 @@ impl Limits {
     }
 
     /// Upkeep may pass the cap, or a directory that is over it could never shrink. It may not fill the volume.
-    pub fn allows_upkeep(&self, step_bytes: u64) -> bool {
+    pub fn allows_maintenance(&self, step_bytes: u64) -> bool {
         self.volume_spare_bytes() > self.checkpoint_cost_bytes() + step_bytes
     }
 
@@ -214,17 +214,18 @@ impl Engine {
         }
     }
 
-    pub fn room(&self) -> Room {
+    #[doc(hidden)]
+    pub fn headroom(&self) -> Headroom {
         let (limits, view, newest_file) = (self.limits(), self.view(), self.log().end().file());
-        let (free_bytes, live_room_bytes, gauge) =
-            (limits.free_bytes(), limits.live_room_bytes(), self.gauge.lock());
+        let (free_bytes, live_headroom_bytes, gauge) =
+            (limits.free_bytes(), limits.live_headroom_bytes(), self.gauge.lock());
         let is_idle = gauge.settled_at == Some((view.applied.horizon, newest_file));
         let is_compressed = view.compressed >= view.applied.horizon;
         let settled_at =
-            (is_idle || (is_compressed && live_room_bytes <= free_bytes)).then_some(view.applied.horizon);
-        Room {
+            (is_idle || (is_compressed && live_headroom_bytes <= free_bytes)).then_some(view.applied.horizon);
+        Headroom {
             free_bytes,
-            fitting_bytes: free_bytes.min(live_room_bytes),
+            fitting_bytes: free_bytes.min(live_headroom_bytes),
             settled_at,
             horizon: gauge.horizon,
             capacity_bytes: limits.capacity_bytes(),

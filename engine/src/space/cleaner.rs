@@ -29,7 +29,7 @@ use crate::log::Extent;
 use crate::read::view::{Version, View};
 use crate::tables::database::{DatabaseId, Retired};
 use crate::tables::rows::ROW_REVISION;
-use crate::tree::{OwnedPosition, Position, Stop};
+use crate::tree::{LeafVisit, OwnedPosition, Position};
 
 /// What a step counts, against its bytes, for looking at a slot and for changing one.
 const VISIT_COST: usize = 16;
@@ -37,13 +37,13 @@ const CHANGE_COST: usize = 256;
 
 /// What a whole sweep did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Swept {
+pub struct CleanerSummary {
     pub dropped_versions: u64,
     pub cleaned_files: usize,
     pub moved_bytes: u64,
 }
 
-pub(super) struct Sweep {
+pub(super) struct CleanerRun {
     horizon: u64,
     time_ms: u64,
     /// Subtrees in which nothing was replaced from this revision on need no visit.
@@ -55,10 +55,10 @@ pub(super) struct Sweep {
     next: Option<OwnedPosition>,
     /// The last version met that the horizon sees, and whether it goes once those behind it have.
     visible: Option<(OwnedPosition, bool)>,
-    swept: Swept,
+    summary: CleanerSummary,
 }
 
-enum Change {
+enum SlotChange {
     Drop,
     /// The version's copy starts this far into the step's copies.
     Move(Version, usize),
@@ -67,7 +67,7 @@ enum Change {
 
 #[derive(Default)]
 struct Step {
-    changes: Vec<(OwnedPosition, Change)>,
+    changes: Vec<(OwnedPosition, SlotChange)>,
     copies: Vec<u8>,
     visited: usize,
     /// The frames in victims that the last rewrite takes care of.
@@ -80,15 +80,15 @@ impl Step {
     }
 }
 
-impl Sweep {
+impl CleanerRun {
     pub fn new(view: &View, horizon: u64, victims: BTreeSet<FileNumber>) -> Result<Self> {
         let retired = view.retired_by(horizon)?;
         Ok(Self {
             horizon,
             time_ms: view.applied.horizon_time_ms,
             since: if victims.is_empty() && retired.is_empty() { view.compressed.max(1) } else { 0 },
-            first_of_history: view.timeline.first_vlsn(),
-            swept: Swept { cleaned_files: victims.len(), ..Swept::default() },
+            first_of_history: view.revisions.first_vlsn(),
+            summary: CleanerSummary { cleaned_files: victims.len(), ..CleanerSummary::default() },
             victims,
             retired,
             next: Some(Position::FIRST.into()),
@@ -109,19 +109,19 @@ impl Sweep {
         while let Some(start) = self.next.take() {
             let continues_key =
                 self.visible.as_ref().is_some_and(|(key, _)| key.borrow().has_key_of(start.borrow()));
-            let mut stop = Stop::at(
+            let mut visit = LeafVisit::at(
                 &view.store,
                 view.root()?,
                 start.borrow(),
                 if continues_key { 0 } else { self.since },
             )?;
-            stop.frames.retain(|frame| self.is_victim(frame));
-            if stop.frames.iter().any(|frame| !step.rewritten.contains(frame)) {
-                step.changes.push((start.clone(), Change::Rewrite));
-                step.rewritten = stop.frames.clone();
+            visit.frames.retain(|frame| self.is_victim(frame));
+            if visit.frames.iter().any(|frame| !step.rewritten.contains(frame)) {
+                step.changes.push((start.clone(), SlotChange::Rewrite));
+                step.rewritten = visit.frames.clone();
             }
             step.visited += 1;
-            let slots = stop.slots().filter(|(position, _)| *position >= start.borrow());
+            let slots = visit.slots().filter(|(position, _)| *position >= start.borrow());
             for (count, (position, version)) in slots.enumerate() {
                 if count > 0 && step.cost() >= max_cost {
                     self.next = Some(position.into());
@@ -129,14 +129,14 @@ impl Sweep {
                 }
                 self.visit(view, position, *version, &mut step)?;
             }
-            self.next = stop.next;
+            self.next = visit.next;
             if self.next.is_some() && step.cost() >= max_cost {
                 return Ok(step);
             }
         }
         self.leave_key(&mut step);
         let rows = self.retired.values().map(|row| Position::new(DatabaseId::RETIRED, row, ROW_REVISION));
-        step.changes.extend(rows.map(|row| (row.into(), Change::Drop)));
+        step.changes.extend(rows.map(|row| (row.into(), SlotChange::Drop)));
         Ok(step)
     }
 
@@ -151,7 +151,7 @@ impl Sweep {
         let is_hidden =
             self.visible.as_ref().is_some_and(|(visible, _)| visible.borrow().has_key_of(position));
         if is_hidden || self.retired.contains_key(&position.owner()) {
-            step.changes.push((position.into(), Change::Drop));
+            step.changes.push((position.into(), SlotChange::Drop));
             return Ok(());
         }
         self.leave_key(step);
@@ -161,14 +161,14 @@ impl Sweep {
             });
             self.visible = Some((position.into(), goes));
             if goes && crate::planted!(DropDeletionFirst) {
-                step.changes.push((position.into(), Change::Drop));
+                step.changes.push((position.into(), SlotChange::Drop));
             }
             if goes {
                 return Ok(());
             }
         }
         if let Some(version) = version.filter(|version| self.is_victim(&version.record)) {
-            step.changes.push((position.into(), Change::Move(version, step.copies.len())));
+            step.changes.push((position.into(), SlotChange::Move(version, step.copies.len())));
             step.copies.extend_from_slice(&view.record(&version)?.0);
         }
         Ok(())
@@ -176,7 +176,7 @@ impl Sweep {
 
     fn leave_key(&mut self, step: &mut Step) {
         if let Some((position, true)) = self.visible.take() {
-            step.changes.push((position, Change::Drop));
+            step.changes.push((position, SlotChange::Drop));
         }
     }
 }
@@ -189,39 +189,40 @@ impl Engine {
     }
 
     /// How far a sweep that starts now may compress.
-    pub(super) fn sweep_horizon(&self, view: &View) -> u64 {
+    pub(super) fn compress_horizon(&self, view: &View) -> u64 {
         view.applied.horizon.min(self.watched_revision.load(Ordering::Relaxed)).max(view.compressed)
     }
 
-    /// Continues the sweep that [`tend`](Self::tend) began. Returns what it did, once it is complete.
+    /// Continues the sweep that [`maintain`](Self::maintain) began. Returns what it did, once it is complete.
     /// Waits for the disk.
-    pub fn sweep_step(&self) -> Result<Option<Swept>> {
-        let (upkeep, _checkpoint, log) = (&mut *self.upkeep.lock(), self.checkpoint.lock(), self.log());
-        let Some(sweep) = &mut upkeep.sweep else { return Ok(Some(Swept::default())) };
+    #[doc(hidden)]
+    pub fn cleaner_step(&self) -> Result<Option<CleanerSummary>> {
+        let (schedule, _checkpoint, log) = (&mut *self.schedule.lock(), self.checkpoint.lock(), self.log());
+        let Some(run) = &mut schedule.run else { return Ok(Some(CleanerSummary::default())) };
         let Step { changes, copies, .. } =
-            log.guard(|| sweep.plan(&self.view(), self.config.checkpoint_step_bytes))?;
+            log.fail_stop(|| run.plan(&self.view(), self.config.checkpoint_step_bytes))?;
         let copied_to = (!copies.is_empty()).then(|| log.append_moved(&copies)).transpose()?;
-        sweep.swept.moved_bytes += copies.len() as u64;
+        run.summary.moved_bytes += copies.len() as u64;
         self.with_applier(|applier| {
             for (position, change) in &changes {
                 match *change {
-                    Change::Drop => {
+                    SlotChange::Drop => {
                         applier.tree.remove(position.borrow())?;
-                        sweep.swept.dropped_versions += 1;
+                        run.summary.dropped_versions += 1;
                     }
-                    Change::Move(version, offset) => {
+                    SlotChange::Move(version, offset) => {
                         let lsn = copied_to.expect("a move has a copy").plus(offset);
                         let moved = Version { record: Extent { lsn, ..version.record }, ..version };
                         applier.tree.insert(position.borrow(), Some(moved))?;
                     }
-                    Change::Rewrite => {
-                        applier.tree.rewrite(position.borrow(), |file| sweep.victims.contains(&file))?
+                    SlotChange::Rewrite => {
+                        applier.tree.rewrite(position.borrow(), |file| run.victims.contains(&file))?
                     }
                 }
             }
-            applier.floor = applier.floor.max(sweep.horizon);
-            if sweep.next.is_none() {
-                applier.compressed = sweep.horizon;
+            applier.floor = applier.floor.max(run.horizon);
+            if run.next.is_none() {
+                applier.compressed = run.horizon;
             }
             self.publish(applier);
             Ok(())
@@ -230,8 +231,8 @@ impl Engine {
             // Syncing each step keeps any one sync short, and writers share those syncs.
             log.sync_through(log.end())?;
         }
-        let Some(sweep) = upkeep.sweep.take_if(|sweep| sweep.next.is_none()) else { return Ok(None) };
-        upkeep.start_history_at(sweep.first_of_history);
-        Ok(Some(sweep.swept))
+        let Some(run) = schedule.run.take_if(|run| run.next.is_none()) else { return Ok(None) };
+        schedule.start_history_at(run.first_of_history);
+        Ok(Some(run.summary))
     }
 }

@@ -4,7 +4,7 @@ use matchpoint_vlsn::FileNumber;
 
 use crate::common::fault::Result;
 use crate::engine::Engine;
-use crate::log::protector::{FileState, Holder, Protector};
+use crate::log::protector::{FileHolder, FileState, Protector};
 use crate::tree::utilization::{Live, Utilization};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,7 +17,7 @@ pub struct FileSpace {
     pub expired_bytes: u64,
     /// Whether it holds no entry that can be read or fed.
     pub is_barren: bool,
-    pub holders: Vec<Holder>,
+    pub holders: Vec<FileHolder>,
 }
 
 #[derive(Clone, Debug)]
@@ -31,20 +31,21 @@ pub struct Space {
 
 impl FileSpace {
     pub(crate) fn list(protector: &Protector, utilization: &Utilization, time_ms: u64) -> Vec<Self> {
-        let rows = protector.rows_with_holders().into_iter();
-        rows.map(|(row, holders)| {
-            let live = utilization.of(row.file);
-            Self {
-                file: row.file,
-                state: row.state,
-                bytes: row.bytes,
-                live_bytes: live.map_or(0, Live::bytes),
-                expired_bytes: live.map_or(0, |live| live.expired_bytes(time_ms)),
-                is_barren: row.last_vlsn.is_none(),
-                holders: holders.into_iter().collect(),
-            }
-        })
-        .collect()
+        let files = protector.files_with_holders().into_iter();
+        files
+            .map(|(info, holders)| {
+                let live = utilization.of(info.file);
+                Self {
+                    file: info.file,
+                    state: info.state,
+                    bytes: info.bytes,
+                    live_bytes: live.map_or(0, Live::bytes),
+                    expired_bytes: live.map_or(0, |live| live.expired_bytes(time_ms)),
+                    is_barren: info.last_vlsn.is_none(),
+                    holders: holders.into_iter().collect(),
+                }
+            })
+            .collect()
     }
 }
 

@@ -2,18 +2,18 @@
 
 use std::sync::atomic::Ordering;
 
-use super::backoff::{Circumstances, Rounds};
+use super::backoff::{Backoff, Conditions};
 use super::capacity::Limits;
-use super::cleaner::Sweep;
+use super::cleaner::CleanerRun;
 use super::victims::{self, Candidate};
-use super::{Upkeep, Work};
+use super::{Schedule, Work};
 use crate::common::fault::Result;
 use crate::engine::Engine;
-use crate::log::protector::{FileState, Row};
+use crate::log::protector::{FileInfo, FileState};
 use crate::read::view::View;
 
 /// Under pressure the cleaner works up to this, beyond which it would mostly move live records.
-const PRESSED_UTILIZATION_PERCENT: u64 = 87;
+const PRESSURE_UTILIZATION_PERCENT: u64 = 87;
 /// A thorough pass leaves the newest file open if it holds less than this.
 const MIN_CLOSED_BYTES: u32 = 64 << 10;
 
@@ -29,110 +29,121 @@ struct Cleanable {
 }
 
 impl Engine {
-    /// Has [`tend`](Self::tend) clean all that is in the log now as hard as on a full disk. Waits for the disk.
+    /// Has [`maintain`](Self::maintain) clean all that is in the log now as hard as on a full disk. Waits for the disk.
     pub fn begin_thorough_pass(&self) -> Result<()> {
-        if self.log().end().offset() >= MIN_CLOSED_BYTES && self.limits().allows_upkeep(0) {
+        if self.log().end().offset() >= MIN_CLOSED_BYTES && self.limits().allows_maintenance(0) {
             self.log().close_file();
             self.checkpoint()?;
         }
-        let upkeep = &mut *self.upkeep.lock();
-        (upkeep.thorough_before, upkeep.rounds) = (Some(self.log().end().file()), Rounds::default());
+        let schedule = &mut *self.schedule.lock();
+        (schedule.thorough_before, schedule.backoff) = (Some(self.log().end().file()), Backoff::default());
         Ok(())
     }
 
     /// Waits for a step of the upkeep, and so for the disk.
     pub fn is_in_thorough_pass(&self) -> bool {
-        self.upkeep.lock().thorough_before.is_some()
+        self.schedule.lock().thorough_before.is_some()
     }
 
     /// Also returns whether there is nothing to clean.
     pub(super) fn next_work(
         &self,
-        upkeep: &mut Upkeep,
-        (view, rows): (&View, &[Row]),
+        schedule: &mut Schedule,
+        (view, files): (&View, &[FileInfo]),
         limits: &Limits,
         is_quiet: bool,
     ) -> Result<(Option<Work>, bool)> {
-        let (step_bytes, horizon) = (self.config.checkpoint_step_bytes as u64, self.sweep_horizon(view));
-        if !limits.allows_upkeep(step_bytes) {
+        let (step_bytes, horizon) = (self.config.checkpoint_step_bytes as u64, self.compress_horizon(view));
+        if !limits.allows_maintenance(step_bytes) {
             // The compressor logs little, and shrinks what a checkpoint would have to.
             let compresses = horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
-            upkeep.sweep.take_if(|sweep| sweep.cleans() || !compresses);
-            if compresses && upkeep.sweep.is_none() {
-                upkeep.sweep = Some(Sweep::new(view, horizon, Default::default())?);
+            schedule.run.take_if(|run| run.cleans() || !compresses);
+            if compresses && schedule.run.is_none() {
+                schedule.run = Some(CleanerRun::new(view, horizon, Default::default())?);
             }
             return Ok((compresses.then_some(Work::Sweep), true));
         }
-        let is_pressed = limits.is_pressed() || upkeep.thorough_before.is_some();
+        let is_under_pressure = limits.is_under_pressure() || schedule.thorough_before.is_some();
         let Cleanable { mut candidates, empty_bytes, applied_bytes } =
-            self.cleanable(upkeep, view, rows, limits)?;
+            self.cleanable(schedule, view, files, limits)?;
         let backlog_bytes =
             empty_bytes + victims::backlog_bytes(&candidates, self.config.min_utilization_percent);
         self.backlog_bytes.store(backlog_bytes, Ordering::Relaxed);
         let (compressed, capacity_bytes) = (view.compressed, limits.capacity_bytes());
-        let now = Circumstances { compressed, is_pressed, capacity_bytes, applied_bytes };
-        let is_sweeping = upkeep.sweep.is_some();
+        let now = Conditions { compressed, is_under_pressure, capacity_bytes, applied_bytes };
+        let is_cleaner_running = schedule.run.is_some();
         let is_worth_it = empty_bytes >= limits.checkpoint_cost_bytes();
         let frees_enough = empty_bytes > 0
-            && !upkeep.rounds.is_futile(now, limits.file_bytes)
-            && match is_sweeping {
+            && !schedule.backoff.is_futile(now, limits.file_bytes)
+            && match is_cleaner_running {
                 // A checkpoint can itself leave a file empty, and the sweep must get on.
-                true => is_worth_it && upkeep.last_work != Some(Work::Checkpoint),
-                false => is_worth_it || is_quiet || is_pressed,
+                true => is_worth_it && schedule.last_work != Some(Work::Checkpoint),
+                false => is_worth_it || is_quiet || is_under_pressure,
             };
-        let has_emptied_nothing = upkeep.last_work == Some(Work::Sweep) && empty_bytes == 0;
+        let has_emptied_nothing = schedule.last_work == Some(Work::Sweep) && empty_bytes == 0;
         // Halfway through a sweep its copies are counted, but not yet all that they free.
-        if !is_sweeping && (frees_enough || has_emptied_nothing) {
-            let active = rows.iter().filter(|row| row.state == FileState::Active);
-            upkeep.rounds.end(now, limits.file_bytes, active.map(|row| row.bytes).sum::<u64>() - empty_bytes);
+        if !is_cleaner_running && (frees_enough || has_emptied_nothing) {
+            let active = files.iter().filter(|info| info.state == FileState::Active);
+            schedule.backoff.end(
+                now,
+                limits.file_bytes,
+                active.map(|info| info.bytes).sum::<u64>() - empty_bytes,
+            );
         }
-        if frees_enough || self.is_checkpoint_due(upkeep, rows, limits) {
+        if frees_enough || self.is_checkpoint_due(schedule, files, limits) {
             return Ok((Some(Work::Checkpoint), false));
         }
-        if is_sweeping {
+        if is_cleaner_running {
             return Ok((Some(Work::Sweep), false));
         }
-        if upkeep.rounds.is_cleaning_futile(now, limits.file_bytes) {
+        if schedule.backoff.is_cleaning_futile(now, limits.file_bytes) {
             candidates.clear();
         }
         // A sweep that cleans reads the whole tree, so it waits until it can free as much.
-        let (percent, least_bytes) = match is_pressed {
-            true => (PRESSED_UTILIZATION_PERCENT, 0),
+        let (percent, least_bytes) = match is_under_pressure {
+            true => (PRESSURE_UTILIZATION_PERCENT, 0),
             false => (self.config.min_utilization_percent, limits.node_bytes),
         };
         let victims = victims::choose(candidates, percent, least_bytes..limits.movable_bytes());
         let is_clean = victims.is_empty() && view.applied.horizon <= view.compressed;
         if !victims.is_empty() {
-            upkeep.rounds.begin_cleaning(now, limits.file_bytes);
+            schedule.backoff.begin_cleaning(now, limits.file_bytes);
         }
         if !victims.is_empty() || horizon > view.compressed {
-            upkeep.sweep = Some(Sweep::new(view, horizon, victims)?);
+            schedule.run = Some(CleanerRun::new(view, horizon, victims)?);
         }
-        Ok((upkeep.sweep.as_ref().map(|_| Work::Sweep), is_clean))
+        Ok((schedule.run.as_ref().map(|_| Work::Sweep), is_clean))
     }
 
     /// Whether a restart would replay too much, or a purge waits for the entries to be saved.
-    fn is_checkpoint_due(&self, upkeep: &Upkeep, rows: &[Row], limits: &Limits) -> bool {
+    fn is_checkpoint_due(&self, schedule: &Schedule, files: &[FileInfo], limits: &Limits) -> bool {
         let logged_bytes =
             self.log().appended_bytes().saturating_sub(self.checkpointed_bytes.load(Ordering::Relaxed));
         let unsaved_bytes = logged_bytes.max(self.applied_bytes.load(Ordering::Relaxed));
         let first_saved = Some(self.entries.lock().first_saved);
         unsaved_bytes >= limits.checkpoint_interval_bytes().min(self.config.checkpoint_bytes)
-            || rows.iter().any(|row| upkeep.is_spent(row) && row.last_vlsn >= first_saved)
+            || files.iter().any(|info| schedule.is_obsolete(info) && info.last_vlsn >= first_saved)
     }
 
-    fn cleanable(&self, upkeep: &Upkeep, view: &View, rows: &[Row], limits: &Limits) -> Result<Cleanable> {
+    fn cleanable(
+        &self,
+        schedule: &Schedule,
+        view: &View,
+        files: &[FileInfo],
+        limits: &Limits,
+    ) -> Result<Cleanable> {
         let unapplied = self.first_unapplied_file(&view.applied);
         // A thorough pass ends because it leaves alone what is written meanwhile.
-        let bound = upkeep
+        let bound = schedule
             .thorough_before
-            .filter(|_| !limits.is_pressed())
+            .filter(|_| !limits.is_under_pressure())
             .map_or(unapplied, |file| file.min(unapplied));
-        let may_go =
-            |row: &&Row| row.state == FileState::Active && row.file < bound && !upkeep.is_history(row);
+        let may_go = |info: &&FileInfo| {
+            info.state == FileState::Active && info.file < bound && !schedule.is_history(info)
+        };
         self.with_applier(|applier| {
             let mut found = Cleanable { applied_bytes: applier.applied_bytes, ..Cleanable::default() };
-            for &Row { file, bytes, .. } in rows.iter().filter(may_go) {
+            for &FileInfo { file, bytes, .. } in files.iter().filter(may_go) {
                 match applier.tree.utilization().of(file) {
                     Some(live) => {
                         let live_bytes = live.bytes() - live.expired_bytes(view.applied.horizon_time_ms);

@@ -4,7 +4,7 @@ use super::node::{decode_extent, encode_extent};
 use super::page::{Page, Position};
 use crate::format::batch::Meta;
 use crate::format::codec::{Decoded, Decoder, Encode};
-use crate::log::{Draft, Extent, FrameKind};
+use crate::log::{Extent, FrameDraft, FrameKind};
 use crate::read::view::Version;
 use crate::tree::utilization::Utilization;
 
@@ -132,13 +132,13 @@ impl Leaf {
         slots.map(|(position, _)| position.revision.0).max().unwrap_or(0)
     }
 
-    pub(super) fn draft(&self) -> Draft {
+    pub(super) fn draft(&self) -> FrameDraft {
         let Some(Base { extent, changed }) = &self.base else {
-            return Draft::new(FrameKind::Leaf, self.weight_bytes() / 2, |out| {
+            return FrameDraft::new(FrameKind::Leaf, self.weight_bytes() / 2, |out| {
                 self.page.encode(out, |out, _, version| encode_version(out, version))
             });
         };
-        Draft::new(FrameKind::LeafDelta, 2 * changed.weight_bytes(), |out| {
+        FrameDraft::new(FrameKind::LeafDelta, 2 * changed.weight_bytes(), |out| {
             encode_extent(out, *extent);
             changed.encode(out, |out, position, ()| {
                 out.put_option(

@@ -29,7 +29,7 @@ pub(crate) use self::node::{Child, Image, decode_extent, encode_extent};
 use self::page::Page;
 pub(crate) use self::page::{OwnedPosition, Position};
 pub(crate) use self::store::NodeStore;
-pub(crate) use self::walk::{Stop, count_images, recount};
+pub(crate) use self::walk::{LeafVisit, count_images, recount};
 use crate::common::config::Config;
 use crate::common::fault::Result;
 use crate::log::Extent;
@@ -39,14 +39,14 @@ use crate::tree::utilization::Utilization;
 /// The writer's handle on the tree.
 pub(crate) struct Tree {
     root: Child,
-    books: Books,
+    writer: TreeWriter,
     max_dirty_bytes: usize,
     /// While it is false, the budget may be exceeded.
     pub may_evict: bool,
 }
 
 /// Everything of the writer's but the root, so that the two can be borrowed apart.
-struct Books {
+struct TreeWriter {
     store: Arc<NodeStore>,
     /// Counts every record that a slot points at, every node reached as [`Child::Logged`], and every
     /// leaf's base.
@@ -64,11 +64,11 @@ impl Tree {
         let (max_dirty_bytes, max_slots) = (config.dirty_node_bytes(), config.node_slots);
         let (root, utilization) = saved.unzip();
         let utilization = utilization.unwrap_or_default();
-        let mut books = Books { store, utilization, dirty_bytes: 0, max_slots, hand: vec![] };
+        let mut writer = TreeWriter { store, utilization, dirty_bytes: 0, max_slots, hand: vec![] };
         let root = root
             .map(Image::at)
-            .map_or_else(|| Child::Dirty(books.new_dirty(Body::Leaf(Leaf::default()))), Child::Logged);
-        Self { root, books, max_dirty_bytes, may_evict: true }
+            .map_or_else(|| Child::Dirty(writer.new_dirty(Body::Leaf(Leaf::default()))), Child::Logged);
+        Self { root, writer, max_dirty_bytes, may_evict: true }
     }
 
     pub fn root(&self) -> &Child {
@@ -76,16 +76,16 @@ impl Tree {
     }
 
     pub fn utilization(&self) -> &Utilization {
-        &self.books.utilization
+        &self.writer.utilization
     }
 
     pub fn dirty_bytes(&self) -> usize {
-        self.books.dirty_bytes
+        self.writer.dirty_bytes
     }
 
     /// Nodes are evicted only while this holds, and never below the weight of the path that was changed.
     pub fn is_over_budget(&self) -> bool {
-        self.books.dirty_bytes > self.max_dirty_bytes
+        self.writer.dirty_bytes > self.max_dirty_bytes
     }
 
     /// Whether an insertion at `position` would read no node.
@@ -104,11 +104,11 @@ impl Tree {
 
     /// Sets the slot at `position`, then evicts what exceeds the budget.
     pub fn insert(&mut self, position: Position, version: Option<Version>) -> Result<()> {
-        if let Some(upper) = self.books.insert(&mut self.root, position, version)? {
+        if let Some(upper) = self.writer.insert(&mut self.root, position, version)? {
             let mut page = Page::default();
             page.push(Position::FIRST, self.root.clone());
             page.push(upper.first_position(), Child::Dirty(upper.clone()));
-            self.root = Child::Dirty(self.books.new_dirty(Body::Branch(page)));
+            self.root = Child::Dirty(self.writer.new_dirty(Body::Branch(page)));
         }
         self.evict_excess(position)
     }
@@ -121,20 +121,20 @@ impl Tree {
         }
         let path_bytes: usize = self.dirty_path(changed).map(Node::weight_bytes).sum();
         let budget_bytes = self.max_dirty_bytes.max(path_bytes);
-        while self.books.dirty_bytes > budget_bytes {
-            self.books.evict(&mut self.root, 0, budget_bytes)?;
-            self.books.store.log.relieve()?;
+        while self.writer.dirty_bytes > budget_bytes {
+            self.writer.evict(&mut self.root, 0, budget_bytes)?;
+            self.writer.store.log.write_if_backlogged()?;
         }
         Ok(())
     }
 
     /// Adopts the images that a checkpoint has left on nodes that have not changed since.
     pub fn adopt_images(&mut self) -> Result<()> {
-        self.books.adopt_images(&mut self.root)
+        self.writer.adopt_images(&mut self.root)
     }
 }
 
-impl Books {
+impl TreeWriter {
     fn new_dirty(&mut self, body: Body) -> Arc<Node> {
         let node = Node::new(body);
         self.dirty_bytes += node.weight_bytes();
@@ -180,20 +180,20 @@ impl Books {
         position: Position,
         version: Option<Version>,
     ) -> Result<Option<Arc<Node>>> {
-        let upper = self.modify(child, |books, body| match body {
+        let upper = self.modify(child, |writer, body| match body {
             Body::Leaf(leaf) => {
-                let index = leaf.set(position, version, &mut books.utilization);
-                let upper = leaf.page.split_if_full(books.max_slots, index);
-                upper.as_ref().inspect(|_| leaf.drop_base(&mut books.utilization));
+                let index = leaf.set(position, version, &mut writer.utilization);
+                let upper = leaf.page.split_if_full(writer.max_slots, index);
+                upper.as_ref().inspect(|_| leaf.drop_base(&mut writer.utilization));
                 Ok(upper.map(Leaf::new).map(Body::Leaf))
             }
             Body::Branch(page) => {
                 let index = page.child_for(position);
-                let Some(upper) = books.insert(page.item_mut(index), position, version)? else {
+                let Some(upper) = writer.insert(page.item_mut(index), position, version)? else {
                     return Ok(None);
                 };
                 page.insert(index + 1, upper.first_position(), Child::Dirty(upper.clone()));
-                Ok(page.split_if_full(books.max_slots, index + 1).map(Body::Branch))
+                Ok(page.split_if_full(writer.max_slots, index + 1).map(Body::Branch))
             }
         })?;
         Ok(upper.map(|body| self.new_dirty(body)))
@@ -205,16 +205,16 @@ impl Books {
         let Child::Dirty(node) = child else { return Ok(true) };
         if node.dirty_children().next().is_some() {
             self.hand.resize(self.hand.len().max(depth + 1), 0);
-            let passed = self.modify(child, |books, body| {
+            let passed = self.modify(child, |writer, body| {
                 let Body::Branch(page) = body else { unreachable!("only a branch has children") };
-                while books.hand[depth] < page.len() {
-                    let child = page.item_mut(books.hand[depth]);
-                    if books.dirty_bytes <= budget_bytes || !books.evict(child, depth + 1, budget_bytes)? {
+                while writer.hand[depth] < page.len() {
+                    let child = page.item_mut(writer.hand[depth]);
+                    if writer.dirty_bytes <= budget_bytes || !writer.evict(child, depth + 1, budget_bytes)? {
                         return Ok(false);
                     }
-                    books.hand[depth] += 1;
+                    writer.hand[depth] += 1;
                 }
-                books.hand[depth] = 0;
+                writer.hand[depth] = 0;
                 Ok(true)
             })?;
             if !passed {
@@ -235,9 +235,9 @@ impl Books {
         // Read first: a branch's image stays true while its children are swapped for their own.
         let image = node.image.get().copied();
         if node.dirty_children().next().is_some() {
-            self.modify(child, |books, body| {
+            self.modify(child, |writer, body| {
                 let Body::Branch(page) = body else { unreachable!("only a branch has children") };
-                page.items_mut().try_for_each(|child| books.adopt_images(child))
+                page.items_mut().try_for_each(|child| writer.adopt_images(child))
             })?;
         }
         if let Some(image) = image

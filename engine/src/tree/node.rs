@@ -5,7 +5,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 use super::leaf::Leaf;
 use super::page::{Page, Position};
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
-use crate::log::{Draft, Extent, Frame, FrameKind};
+use crate::log::{Extent, Frame, FrameDraft, FrameKind};
 
 #[derive(Clone)]
 pub(crate) enum Body {
@@ -85,13 +85,13 @@ impl Node {
     }
 
     /// Returns the frame, and what the node's image says of it. Every child must have an image.
-    pub fn draft(&self) -> (Draft, u64) {
+    pub fn draft(&self) -> (FrameDraft, u64) {
         let page = match &self.body {
             Body::Leaf(leaf) => return (leaf.draft(), leaf.superseding()),
             Body::Branch(page) => page,
         };
         let mut superseding = 0;
-        let draft = Draft::new(FrameKind::Branch, self.weight_bytes() / 2, |out| {
+        let draft = FrameDraft::new(FrameKind::Branch, self.weight_bytes() / 2, |out| {
             page.encode(out, |out, _, child| {
                 let image = child.image().expect("children are logged before their parent");
                 encode_extent(out, image.extent);

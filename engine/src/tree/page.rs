@@ -220,7 +220,7 @@ impl<T> Page<T> {
     }
 
     /// An empty page, for so many slots like this one's.
-    fn with_room_for(&self, count: usize) -> Self {
+    fn with_capacity_for(&self, count: usize) -> Self {
         let keys = Vec::with_capacity(self.keys.len() * count / self.len());
         Self { keys, slots: Vec::with_capacity(count + SPARE_SLOTS), shared_bytes: 0 }
     }
@@ -238,7 +238,8 @@ impl<T> Page<T> {
         }
         // Keys that arrive in order never return to the lower part, so it is left nearly full.
         let lower_count = if inserted + 1 == count { count - (count / 8).max(1) } else { count / 2 };
-        let (mut upper, lower) = (self.with_room_for(count - lower_count), self.with_room_for(lower_count));
+        let (mut upper, lower) =
+            (self.with_capacity_for(count - lower_count), self.with_capacity_for(lower_count));
         std::mem::replace(self, lower).drain(|index, position, item| {
             (if index < lower_count { &mut *self } else { &mut upper }).push(position, item);
         });

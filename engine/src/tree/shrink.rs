@@ -2,7 +2,7 @@
 
 use matchpoint_vlsn::FileNumber;
 
-use super::{Body, Books, Child, Leaf, Page, Position, Tree};
+use super::{Body, Child, Leaf, Page, Position, Tree, TreeWriter};
 use crate::common::fault::Result;
 use crate::tree::utilization::Utilization;
 
@@ -25,19 +25,19 @@ impl Tree {
         position: Position,
         change: impl FnOnce(&mut Leaf, &mut Utilization),
     ) -> Result<()> {
-        self.books.change_leaf(&mut self.root, position, change)?;
+        self.writer.change_leaf(&mut self.root, position, change)?;
         while let Child::Dirty(root) = &self.root
             && let Body::Branch(page) = &root.body
             && page.len() == 1
         {
-            self.books.discard(root);
+            self.writer.discard(root);
             self.root = page.item(0).clone();
         }
         self.evict_excess(position)
     }
 }
 
-impl Books {
+impl TreeWriter {
     /// Returns whether `child` is left sparse.
     fn change_leaf(
         &mut self,
@@ -45,17 +45,17 @@ impl Books {
         position: Position,
         change: impl FnOnce(&mut Leaf, &mut Utilization),
     ) -> Result<bool> {
-        self.modify(child, |books, body| match body {
+        self.modify(child, |writer, body| match body {
             Body::Leaf(leaf) => {
-                change(leaf, &mut books.utilization);
-                Ok(leaf.page.is_sparse(books.max_slots))
+                change(leaf, &mut writer.utilization);
+                Ok(leaf.page.is_sparse(writer.max_slots))
             }
             Body::Branch(page) => {
                 let index = page.child_for(position);
-                if books.change_leaf(page.item_mut(index), position, change)? && page.len() > 1 {
-                    books.merge(page, index.min(page.len() - 2))?;
+                if writer.change_leaf(page.item_mut(index), position, change)? && page.len() > 1 {
+                    writer.merge(page, index.min(page.len() - 2))?;
                 }
-                Ok(page.is_sparse(books.max_slots))
+                Ok(page.is_sparse(writer.max_slots))
             }
         })
     }
@@ -71,17 +71,17 @@ impl Books {
         let Child::Dirty(shell) = upper else { unreachable!("it was just made dirty") };
         self.discard(&shell);
 
-        let excess = self.modify(page.item_mut(lower), |books, body| {
+        let excess = self.modify(page.item_mut(lower), |writer, body| {
             Ok(match (body, absorbed) {
                 (Body::Leaf(leaf), Body::Leaf(mut upper)) => {
-                    leaf.drop_base(&mut books.utilization);
-                    upper.drop_base(&mut books.utilization);
+                    leaf.drop_base(&mut writer.utilization);
+                    upper.drop_base(&mut writer.utilization);
                     leaf.page.append(upper.page);
-                    leaf.page.split_if_full(books.max_slots, 0).map(Leaf::new).map(Body::Leaf)
+                    leaf.page.split_if_full(writer.max_slots, 0).map(Leaf::new).map(Body::Leaf)
                 }
                 (Body::Branch(page), Body::Branch(upper)) => {
                     page.append(upper);
-                    page.split_if_full(books.max_slots, 0).map(Body::Branch)
+                    page.split_if_full(writer.max_slots, 0).map(Body::Branch)
                 }
                 _ => unreachable!("all leaves are at one depth"),
             })

@@ -11,7 +11,7 @@ use crate::read::view::Version;
 use crate::tree::utilization::Utilization;
 
 /// The leaf that covers some position.
-pub(crate) struct Stop {
+pub(crate) struct LeafVisit {
     /// Absent if the leaf lies in a subtree that was passed over.
     leaf: Option<Arc<Node>>,
     /// The logged nodes on the way to the leaf, with the leaf's own image and base.
@@ -20,28 +20,28 @@ pub(crate) struct Stop {
     pub next: Option<OwnedPosition>,
 }
 
-impl Stop {
+impl LeafVisit {
     /// Goes down to `position`, unless a logged node on the way has no slot that supersedes another at
     /// revision `since` or later.
     pub fn at(store: &NodeStore, root: &Child, position: Position, since: u64) -> Result<Self> {
-        let (mut stop, mut child) = (Self { leaf: None, frames: Vec::new(), next: None }, root.clone());
+        let (mut visit, mut child) = (Self { leaf: None, frames: Vec::new(), next: None }, root.clone());
         loop {
             if let Child::Logged(image) = child {
                 if image.superseding < since {
-                    return Ok(stop);
+                    return Ok(visit);
                 }
-                stop.frames.push(image.extent);
+                visit.frames.push(image.extent);
             }
             let node = store.load(&child)?;
             match &node.body {
                 Body::Leaf(leaf) => {
-                    stop.frames.extend(leaf.base());
-                    return Ok(Self { leaf: Some(node), ..stop });
+                    visit.frames.extend(leaf.base());
+                    return Ok(Self { leaf: Some(node), ..visit });
                 }
                 Body::Branch(page) => {
                     let index = page.child_for(position);
                     if index + 1 < page.len() {
-                        stop.next = Some(page.position(index + 1).into());
+                        visit.next = Some(page.position(index + 1).into());
                     }
                     child = page.item(index).clone();
                 }

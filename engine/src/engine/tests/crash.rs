@@ -65,7 +65,7 @@ impl Run {
                 engine.sync_through(engine.end())?;
                 self.synced();
             }
-            10 => engine.mark()?,
+            10 => engine.write_commit_marker()?,
             11 | 12 => {
                 self.committed = self.rng.random_range(self.committed..=model.steps.len());
                 if let Some(last) = (self.committed as u64).checked_sub(1) {
@@ -91,15 +91,15 @@ impl Run {
                 }
             }
             19..22 => {
-                let tended = engine.tend(self.rng.random_bool(0.7).then_some(Vlsn(u64::MAX)))?;
-                reached.deleted_files += tended.deleted.len() as u64;
-                reached.purges += tended.purge.map(|id| engine.purge(id)).transpose()?.iter().count() as u64;
+                let report = engine.maintain(self.rng.random_bool(0.7).then_some(Vlsn(u64::MAX)))?;
+                reached.deleted_files += report.deleted.len() as u64;
+                reached.purges += report.purge.map(|id| engine.purge(id)).transpose()?.iter().count() as u64;
             }
             22..26 => {
                 for _ in 0..self.rng.random_range(1..20) {
-                    let swept = engine.sweep_step()?.unwrap_or_default();
-                    reached.dropped_versions += swept.dropped_versions;
-                    reached.cleaned_files += swept.cleaned_files as u64;
+                    let summary = engine.cleaner_step()?.unwrap_or_default();
+                    reached.dropped_versions += summary.dropped_versions;
+                    reached.cleaned_files += summary.cleaned_files as u64;
                 }
                 model.check(&engine.view(), &mut self.rng);
             }
@@ -145,7 +145,7 @@ impl Run {
         (self.committed, self.checkpointing) = (applied as usize, None);
         self.possible[0].check(&engine.view(), &mut self.rng);
         check_counts(&engine);
-        let periods = engine.entries.lock().ledger.periods.clone();
+        let periods = engine.entries.lock().index.periods.clone();
         assert_eq!(periods.unfinished(), None);
         reached.nested_periods +=
             periods.all().windows(2).filter(|two| two[1].contains(two[0].start)).count() as u64;

@@ -103,8 +103,10 @@ fn a_crash_while_handing_down_never_leaves_a_directory_without_an_identity() {
     for seed in 0..200 {
         let disk = used();
         disk.fail_after(seed % 20);
-        let is_done =
-            DataDirectory::claim(Arc::new(disk.clone())).unwrap().hand_down(&identity(1), &successor).is_ok();
+        let is_done = DataDirectory::claim(Arc::new(disk.clone()))
+            .unwrap()
+            .set_aside_with_successor(&identity(1), &successor)
+            .is_ok();
         let disk = disk.after_power_loss(&mut StdRng::seed_from_u64(seed));
         let found = Identity::peek(&disk).unwrap();
         if found == successor {

@@ -8,7 +8,7 @@ use crate::entries::marker::Marker;
 use crate::feed_garbage;
 use crate::format::batch::Batch;
 use crate::format::codec::Decoder;
-use crate::log::protector::Holder;
+use crate::log::protector::FileHolder;
 use crate::log::{FILE_HEADER_BYTES, FIRST_FILE as FIRST, Frame, FrameKind, Scanner, first_frame};
 use crate::snapshot::Listing;
 use crate::tables::leases::Lease;
@@ -92,7 +92,8 @@ fn every_kind_of_record() {
 
 #[test]
 fn the_listing_of_a_backup_or_a_restore() {
-    let listing = busy_log().1.snapshot(Holder::Backup, Box::new(|| ())).unwrap().unwrap().listing().encode();
+    let listing =
+        busy_log().1.snapshot(FileHolder::Backup, Box::new(|| ())).unwrap().unwrap().listing().encode();
     feed_garbage!(&[listing[..listing.len() - 4].to_vec()], |body| {
         Listing::decode(&[body, &crc32fast::hash(body).to_le_bytes()].concat().into()).is_ok()
     });

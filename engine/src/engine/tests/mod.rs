@@ -63,7 +63,7 @@ fn append_durably(engine: &Engine, entries: impl IntoIterator<Item = Entry>) {
         engine.append(&entry).unwrap();
     }
     engine.sync_through(engine.end()).unwrap();
-    engine.mark().unwrap();
+    engine.write_commit_marker().unwrap();
 }
 
 fn entries(engine: &Engine) -> Vec<Entry> {
@@ -100,14 +100,14 @@ fn settle(engine: &Engine) {
 
 fn settle_with(engine: &Engine, held_by_all: Option<Vlsn>) {
     for _ in 0..10_000 {
-        let tended = engine.tend(held_by_all).unwrap();
-        tended.purge.inspect(|&id| engine.purge(id).unwrap());
-        match tended.work {
+        let report = engine.maintain(held_by_all).unwrap();
+        report.purge.inspect(|&id| engine.purge(id).unwrap());
+        match report.work {
             Some(Work::Checkpoint) => while !engine.checkpoint_step().unwrap() {},
-            Some(Work::Sweep) => _ = engine.sweep_step().unwrap(),
-            None if tended.purge.is_none()
-                && tended.deleted.is_empty()
-                && engine.tend(None).unwrap().work.is_none() =>
+            Some(Work::Sweep) => _ = engine.cleaner_step().unwrap(),
+            None if report.purge.is_none()
+                && report.deleted.is_empty()
+                && engine.maintain(None).unwrap().work.is_none() =>
             {
                 return;
             }

@@ -176,7 +176,7 @@ fn trying_the_disk_syncs_even_when_all_is_durable_and_changes_nothing() {
     let (engine, _) = Engine::open(Arc::new(disk.clone()), tiny(), 1).unwrap();
     engine.sync_through(engine.end()).unwrap();
     let syncs = disk.syncs();
-    engine.try_disk().unwrap();
+    engine.probe_disk().unwrap();
     assert!(disk.syncs() > syncs);
     let (reopened, _) = Engine::open(Arc::new(disk.after_kill()), tiny(), 1).unwrap();
     assert_eq!((reopened.log_state().last, reopened.view().applied()), (None, engine.view().applied()));

@@ -20,7 +20,7 @@ fn load(engine: &Engine, vlsns: std::ops::Range<u64>) {
         append_durably(engine, [puts(1, vlsn, &pairs)]);
         apply_through(engine, vlsn).unwrap();
     }
-    engine.mark().unwrap();
+    engine.write_commit_marker().unwrap();
 }
 
 #[test]
@@ -32,7 +32,7 @@ fn recovery_reads_no_more_for_twenty_times_the_data() {
         engine.checkpoint().unwrap();
         append_durably(&engine, [put(1, batches, "last", "value")]);
         apply_through(&engine, batches).unwrap();
-        engine.mark().unwrap();
+        engine.write_commit_marker().unwrap();
 
         let disk = disk.after_kill();
         let before = disk.read_bytes();

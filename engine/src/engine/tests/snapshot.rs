@@ -4,7 +4,7 @@ use rand::{RngExt, SeedableRng};
 use super::model::Model;
 use super::*;
 use crate::inspect::inspection::Inspection;
-use crate::log::protector::Holder;
+use crate::log::protector::FileHolder;
 use crate::snapshot::{Incoming, Listing, Snapshot, TransferError};
 
 /// A cleaned log with rollbacks, whose last entries are not applied.
@@ -23,7 +23,7 @@ fn source(rng: &mut StdRng) -> (MemoryDisk, Engine, Model) {
 }
 
 fn snapshot(engine: &Engine) -> Snapshot {
-    engine.snapshot(Holder::Backup, Box::new(|| {})).unwrap().unwrap()
+    engine.snapshot(FileHolder::Backup, Box::new(|| {})).unwrap().unwrap()
 }
 
 fn listing(snapshot: &Snapshot) -> Listing {
@@ -34,7 +34,7 @@ fn listing(snapshot: &Snapshot) -> Listing {
 fn copy(snapshot: &Snapshot, mut incoming: Incoming) -> Result<usize, TransferError> {
     let mut sent_bytes = 0;
     for &file in snapshot.listing().files.keys() {
-        let mut outgoing = snapshot.send(file, incoming.held(file)?)?;
+        let mut outgoing = snapshot.send(file, incoming.prefix_of(file)?)?;
         while let Some(piece) = outgoing.next_piece()? {
             sent_bytes += piece.bytes.len();
             incoming.take(&piece)?;
@@ -140,7 +140,7 @@ fn damage_is_not_sent_and_bytes_changed_on_the_way_are_not_kept() {
     let taken = std::iter::from_fn(|| outgoing.next_piece().unwrap()).try_for_each(|piece| {
         incoming.take(&crate::Piece { bytes: piece.bytes.iter().map(|byte| byte | 1).collect(), ..piece })
     });
-    assert!(matches!(taken, Err(TransferError::Mismatch(_))) && incoming.held(file).unwrap().bytes == 0);
+    assert!(matches!(taken, Err(TransferError::Mismatch(_))) && incoming.prefix_of(file).unwrap().bytes == 0);
 
     disk.tamper(FIRST_FILE, |bytes| bytes[2000] ^= 1);
     assert!(matches!(copy(&snapshot, incoming), Err(TransferError::Fault(Fault::Damage { .. }))));
@@ -165,7 +165,7 @@ fn stores_that_differ_only_in_a_lease_give_different_seeds() {
     let (_, engine) = replica_with([]);
     let seeds = [9000, 9001].map(|deadline_ms| {
         commit(&engine, |_| vec![Record::Lease(crate::Lease { id: 1, ttl_s: 9, deadline_ms })]);
-        Engine::sow(Arc::new(MemoryDisk::default()), 5, &engine.view(), drop).unwrap().0
+        Engine::create_from_backup(Arc::new(MemoryDisk::default()), 5, &engine.view(), drop).unwrap().0
     });
     assert!(seeds[0].revision == seeds[1].revision && seeds[0] != seeds[1]);
 }
@@ -180,7 +180,8 @@ fn a_backup_verifies_and_seeds_a_log_with_just_its_revision() {
     assert_eq!(inspect().verify(drop).faults, []);
 
     let disk = MemoryDisk::default();
-    let (seed, keys) = Engine::sow(Arc::new(disk.clone()), 5, &inspect().view(), drop).unwrap();
+    let (seed, keys) =
+        Engine::create_from_backup(Arc::new(disk.clone()), 5, &inspect().view(), drop).unwrap();
     let (seeded, _) = open(&disk.after_power_loss(rng), tiny()).unwrap();
     let digest = |engine: &Engine| engine.view().digest((seed.revision, 0), b"", usize::MAX).unwrap();
     assert!(keys > 0 && seed.revision == master.view().applied().revision);

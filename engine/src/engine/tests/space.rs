@@ -1,6 +1,6 @@
 use super::*;
 use crate::disk::{BallastedDisk, Disk};
-use crate::log::protector::{FileState, Holder};
+use crate::log::protector::{FileHolder, FileState};
 use crate::space::Fit;
 
 fn config() -> Config {
@@ -35,7 +35,7 @@ fn overwrite(engine: &Engine) {
     compact(engine);
 }
 
-fn holders_of_first_reserved(engine: &Engine) -> Vec<Holder> {
+fn holders_of_first_reserved(engine: &Engine) -> Vec<FileHolder> {
     let files = engine.space().unwrap().files;
     files
         .into_iter()
@@ -227,9 +227,9 @@ fn the_compressor_reads_only_where_versions_were_replaced() {
     let (engine, _) = open(&disk, config()).unwrap();
     compact(&engine);
     let before = disk.read_bytes();
-    assert_eq!(engine.tend(None).unwrap().work, Some(Work::Sweep));
+    assert_eq!(engine.maintain(None).unwrap().work, Some(Work::Sweep));
     assert_eq!(
-        std::iter::repeat_with(|| engine.sweep_step().unwrap()).flatten().next().unwrap().dropped_versions,
+        std::iter::repeat_with(|| engine.cleaner_step().unwrap()).flatten().next().unwrap().dropped_versions,
         1
     );
     assert!(disk.read_bytes() - before < 10_000);
@@ -239,19 +239,20 @@ fn the_compressor_reads_only_where_versions_were_replaced() {
 fn history_a_reader_and_a_feeder_each_keep_their_files() {
     let (_, engine) = fresh(config());
     write(&engine, 0..20, b"first");
-    let (view, feeder) = (engine.view(), engine.protect_entries(Holder::Feeder("n2".into()), Vlsn(0), None));
+    let (view, feeder) =
+        (engine.view(), engine.protect_entries(FileHolder::Feeder("n2".into()), Vlsn(0), None));
     overwrite(&engine);
     // Without a revision after the horizon, history would need no entry.
     write(&engine, [0], b"last");
     settle(&engine);
     assert_eq!(
         holders_of_first_reserved(&engine),
-        [Holder::Index, Holder::Feeder("n2".into()), Holder::Reader]
+        [FileHolder::Index, FileHolder::Feeder("n2".into()), FileHolder::Reader]
     );
     assert_eq!(entries(&engine).len(), 303);
     feeder.advance(Vlsn(303));
     settle(&engine);
-    assert_eq!(holders_of_first_reserved(&engine), [Holder::Reader]);
+    assert_eq!(holders_of_first_reserved(&engine), [FileHolder::Reader]);
     assert_eq!(view.value(&view.get(DATABASE, b"00000003", 2).unwrap().unwrap()).unwrap(), "first");
     drop(view);
     settle(&engine);
@@ -267,7 +268,7 @@ fn files_are_kept_for_an_absent_replica_only_up_to_the_cap() {
     overwrite(&engine);
     settle_with(&engine, None);
     let files = engine.space().unwrap().files.into_iter();
-    let kept = files.filter(|file| file.state == FileState::Reserved && file.holders == [Holder::Index]);
+    let kept = files.filter(|file| file.state == FileState::Reserved && file.holders == [FileHolder::Index]);
     let kept_bytes: u64 = kept.map(|file| file.bytes).sum();
     assert!((80_000..=100_000).contains(&kept_bytes), "{kept_bytes}");
 }
@@ -275,18 +276,20 @@ fn files_are_kept_for_an_absent_replica_only_up_to_the_cap() {
 #[test]
 fn a_short_disk_drops_the_feeder_before_it_refuses_puts() {
     let (_, engine) = fresh(Config { max_disk_bytes: Some(900_000), ..config() });
-    let holder = Holder::Feeder("n2".into());
+    let holder = FileHolder::Feeder("n2".into());
     let (tell, told) = std::sync::mpsc::channel();
     let feeder = engine.protect_entries(holder, Vlsn(0), Some(Box::new(move || tell.send(()).unwrap())));
     overwrite(&engine);
     assert!(
-        engine.room().fitting_bytes == 0 && engine.room().settled_at.is_none() && told.try_recv().is_err()
+        engine.headroom().fitting_bytes == 0
+            && engine.headroom().settled_at.is_none()
+            && told.try_recv().is_err()
     );
     settle(&engine);
     told.try_recv().unwrap();
     drop(feeder);
     settle(&engine);
-    assert!(engine.room().fitting_bytes > 400_000);
+    assert!(engine.headroom().fitting_bytes > 400_000);
 }
 
 #[test]
@@ -294,17 +297,17 @@ fn live_data_fills_the_cap_for_good_and_deleting_it_makes_room() {
     let config = Config { max_disk_bytes: Some(1 << 20), ..config() };
     let (disk, engine) = fresh(config.clone());
     for key in 0.. {
-        if engine.room().fitting_bytes < 5000 {
+        if engine.headroom().fitting_bytes < 5000 {
             compact(&engine);
             settle(&engine);
         }
-        if engine.room().fitting_bytes < 5000 {
+        if engine.headroom().fitting_bytes < 5000 {
             break;
         }
         write(&engine, [key], &[0; 4000]);
     }
     assert!(
-        engine.room().settled_at.is_some()
+        engine.headroom().settled_at.is_some()
             && engine.log_state().live_bytes > 600_000
             && engine.fit(100) == Fit::Yes
     );
@@ -313,7 +316,7 @@ fn live_data_fills_the_cap_for_good_and_deleting_it_makes_room() {
     delete_all(&engine);
     assert!(disk.size("").unwrap() < 1 << 20);
     settle(&engine);
-    assert!(engine.room().fitting_bytes > 600_000);
+    assert!(engine.headroom().fitting_bytes > 600_000);
 }
 
 #[test]
@@ -328,13 +331,13 @@ fn on_a_volume_that_another_writer_keeps_full_a_node_starts_deletes_and_frees_it
     let (engine, _) = Engine::open(Arc::new(BallastedDisk(Arc::new(disk.clone()))), config, 1).unwrap();
     for _ in 0..3 {
         disk.set_free_bytes(Some(0));
-        engine.tend(None).unwrap();
+        engine.maintain(None).unwrap();
         commit(&engine, |revision| vec![Record::Delete { database: DATABASE, key: b"00000001", revision }]);
     }
-    assert_eq!(engine.room().fitting_bytes, 0);
+    assert_eq!(engine.headroom().fitting_bytes, 0);
     delete_all(&engine);
     settle(&engine);
-    assert!(engine.room().fitting_bytes > 100_000, "{:?}", engine.room());
+    assert!(engine.headroom().fitting_bytes > 100_000, "{:?}", engine.headroom());
     disk.set_free_bytes(None);
     settle(&engine);
     assert_eq!(disk.size("ballast").unwrap(), 200_000);
@@ -360,7 +363,7 @@ fn a_failed_delete_is_tried_again_and_stops_nothing() {
     settle(&engine);
     drop(view);
     disk.fail_once_after(0);
-    assert!(engine.tend(None).unwrap().trouble.is_some());
+    assert!(engine.maintain(None).unwrap().trouble.is_some());
     assert_eq!(engine.space().unwrap().files[0].state, FileState::Condemned);
     settle(&engine);
     assert!(disk.size(FIRST_FILE).is_err());

@@ -17,20 +17,20 @@ const CACHE_SHARE: u64 = 32;
 const MIN_ITEMS: usize = 4;
 
 /// Consecutive entries.
-pub(super) type Run = Arc<[Entry]>;
+pub(super) type Chunk = Arc<[Entry]>;
 
-pub(super) fn find(run: &[Entry], vlsn: Vlsn) -> Option<&Entry> {
-    run.get(vlsn.0.checked_sub(run.first()?.id.vlsn.0)? as usize)
+pub(super) fn find(chunk: &[Entry], vlsn: Vlsn) -> Option<&Entry> {
+    chunk.get(vlsn.0.checked_sub(chunk.first()?.id.vlsn.0)? as usize)
 }
 
 /// The oldest item goes first.
-struct Row<T> {
+struct BoundedQueue<T> {
     items: VecDeque<(T, usize)>,
     bytes: usize,
     budget_bytes: usize,
 }
 
-impl<T> Row<T> {
+impl<T> BoundedQueue<T> {
     fn new(config: &Config) -> Mutex<Self> {
         Mutex::new(Self {
             items: VecDeque::new(),
@@ -51,24 +51,29 @@ impl<T> Row<T> {
     }
 }
 
-pub struct Shelf {
-    runs: Mutex<Row<Run>>,
-    values: Mutex<Row<(Lsn, Bytes)>>,
+pub struct HistoryCache {
+    chunks: Mutex<BoundedQueue<Chunk>>,
+    values: Mutex<BoundedQueue<(Lsn, Bytes)>>,
 }
 
-impl Shelf {
+impl HistoryCache {
     pub fn new(config: &Config) -> Self {
-        Self { runs: Row::new(config), values: Row::new(config) }
+        Self { chunks: BoundedQueue::new(config), values: BoundedQueue::new(config) }
     }
 
-    pub(super) fn run_with(&self, vlsn: Vlsn) -> Option<Run> {
-        self.runs.lock().items.iter().rfind(|(run, _)| find(run, vlsn).is_some()).map(|(run, _)| run.clone())
+    pub(super) fn chunk_with(&self, vlsn: Vlsn) -> Option<Chunk> {
+        self.chunks
+            .lock()
+            .items
+            .iter()
+            .rfind(|(chunk, _)| find(chunk, vlsn).is_some())
+            .map(|(chunk, _)| chunk.clone())
     }
 
     /// A run keeps the buffers that it was read into, so it counts for at least `least_bytes`.
-    pub(super) fn put_run(&self, run: Run, least_bytes: usize) {
-        let bytes = run.iter().map(Entry::weight_bytes).sum::<usize>().max(least_bytes);
-        self.runs.lock().push(run, bytes);
+    pub(super) fn put_chunk(&self, chunk: Chunk, least_bytes: usize) {
+        let bytes = chunk.iter().map(Entry::weight_bytes).sum::<usize>().max(least_bytes);
+        self.chunks.lock().push(chunk, bytes);
     }
 
     pub(super) fn value_at(&self, lsn: Lsn) -> Option<Bytes> {

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Change, DATABASE, History, Place, Span};
+use super::{Change, DATABASE, History, HistoryPosition, Span};
 use crate::common::fault::Result;
 use crate::entries::entry::Entry;
 use crate::format::batch::Record;
@@ -10,7 +10,7 @@ use crate::read::view::{Version, View};
 use crate::tree::{Cursor, Position};
 
 /// The slots that one revision wrote, in key order.
-pub(super) struct Slots<'a> {
+pub(super) struct RevisionScan<'a> {
     cursor: Cursor<'a>,
     revision: u64,
     key: Vec<u8>,
@@ -18,7 +18,7 @@ pub(super) struct Slots<'a> {
     returned: bool,
 }
 
-impl<'a> Slots<'a> {
+impl<'a> RevisionScan<'a> {
     pub fn new(view: &'a View, start: &[u8], revision: u64) -> Result<Self> {
         let cursor = Cursor::new(&view.store, view.root()?, Position::new(DATABASE, start, revision))?;
         Ok(Self { cursor, revision, key: Vec::new(), returned: false })
@@ -65,29 +65,29 @@ impl History<'_> {
         entry: &Entry,
         (start, end): (&[u8], Option<&[u8]>),
         keys: &Span,
-        place: &mut Place,
+        at: &mut HistoryPosition,
         visit: &mut impl FnMut(Change) -> Result<ControlFlow<()>>,
     ) -> Result<ControlFlow<()>> {
-        let (revision, resumed) = (place.revision, place.key.take());
+        let (revision, resumed) = (at.revision, at.key.take());
         let start = resumed.as_deref().unwrap_or(start.max(&keys.start));
         let end = [end, keys.end.as_deref()].into_iter().flatten().min();
         if end.is_some_and(|end| end <= start) {
             return Ok(ControlFlow::Continue(()));
         }
-        let (mut earlier, mut is_last, mut at) =
-            (Vec::new(), true, Place { offset: place.current.1, ..Place::default() });
+        let (mut earlier, mut is_last, mut cursor) =
+            (Vec::new(), true, HistoryPosition { offset: at.current.1, ..HistoryPosition::default() });
         while let Some((record, next)) =
-            self.record(entry, &mut at)?.filter(|(record, _)| record.revision() == Some(revision))
+            self.record(entry, &mut cursor)?.filter(|(record, _)| record.revision() == Some(revision))
         {
-            if at.offset > place.offset {
+            if cursor.offset > at.offset {
                 is_last = false;
                 break;
             }
-            earlier.extend((at.offset < place.offset).then_some(record));
-            at.offset = next;
+            earlier.extend((cursor.offset < at.offset).then_some(record));
+            cursor.offset = next;
         }
 
-        let mut slots = Slots::new(&self.view, start, revision)?;
+        let mut slots = RevisionScan::new(&self.view, start, revision)?;
         while let Some((key, version)) = slots.next_before(end)? {
             let existed = match left_by(&earlier, key) {
                 Some(exists) => exists,
@@ -95,7 +95,7 @@ impl History<'_> {
                 None => self.previous(key, revision)?.is_some(),
             };
             if existed && visit(Change { key, revision, value: None })?.is_break() {
-                place.key = Some(key.into());
+                at.key = Some(key.into());
                 return Ok(ControlFlow::Break(()));
             }
         }
@@ -105,14 +105,14 @@ impl History<'_> {
     pub(super) fn visit_revocation(
         &self,
         keys: &Span,
-        place: &mut Place,
+        at: &mut HistoryPosition,
         visit: &mut impl FnMut(Change) -> Result<ControlFlow<()>>,
     ) -> Result<ControlFlow<()>> {
-        let (revision, resumed) = (place.revision, place.key.take());
+        let (revision, resumed) = (at.revision, at.key.take());
         let mut revoked = self.view.revoked_keys(revision, resumed.as_deref().unwrap_or(&keys.start))?;
         while let Some(key) = revoked.next_key()?.filter(|key| keys.ends_after(key)) {
             if visit(Change { key, revision, value: None })?.is_break() {
-                place.key = Some(key.into());
+                at.key = Some(key.into());
                 return Ok(ControlFlow::Break(()));
             }
         }

@@ -1,6 +1,6 @@
 //! The changes to the default database, read from the log in the order in which they were made.
 //!
-//! A reader keeps only a [`Place`], and makes a [`History`] for each turn. So one that has stopped holds
+//! A reader keeps only a [`HistoryPosition`], and makes a [`History`] for each turn. So one that has stopped holds
 //! neither memory nor files, and finds out on its next turn whether its place is still there.
 //!
 //! A put and a delete are records in the log. A range delete, a revocation or an expiry is one record
@@ -16,9 +16,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use matchpoint_vlsn::Vlsn;
 
-pub use self::cache::Shelf;
-use self::cache::{Run, find};
-use self::deleted::Slots;
+pub use self::cache::HistoryCache;
+use self::cache::{Chunk, find};
+use self::deleted::RevisionScan;
 use crate::common::fault::Result;
 use crate::common::span::Span;
 use crate::engine::{Bookmark, Engine};
@@ -38,7 +38,7 @@ const MAX_NAMED_KEYS: usize = 256;
 
 /// Where a reader goes on.
 #[derive(Clone, Debug, Default)]
-pub struct Place {
+pub struct HistoryPosition {
     /// No change before this revision is still to come.
     revision: u64,
     vlsn: Vlsn,
@@ -53,7 +53,7 @@ pub struct Place {
     bookmark: Bookmark,
 }
 
-impl Place {
+impl HistoryPosition {
     pub fn revision(&self) -> u64 {
         self.revision
     }
@@ -85,23 +85,25 @@ impl Place {
 
 impl View {
     /// The place after everything that this view shows.
-    pub fn end_place(&self) -> Place {
+    #[doc(hidden)]
+    pub fn end_position(&self) -> HistoryPosition {
         let vlsn = Vlsn::after(self.applied.entry.map(|id| id.vlsn));
-        Place { revision: self.applied.revision + 1, vlsn, ..Place::default() }
+        HistoryPosition { revision: self.applied.revision + 1, vlsn, ..HistoryPosition::default() }
     }
 
     /// The place before `revision`, which may be in the future. `None` if it is behind the horizon.
-    pub fn place_of(&self, revision: u64) -> Option<Place> {
+    #[doc(hidden)]
+    pub fn position_of(&self, revision: u64) -> Option<HistoryPosition> {
         if revision < self.applied.horizon {
             return None;
         } else if revision > self.applied.revision {
-            return Some(Place { revision, ..self.end_place() });
+            return Some(HistoryPosition { revision, ..self.end_position() });
         }
         // The first revision has no changes.
         let revision = revision.max(2);
-        let found = self.timeline.entry_before(revision);
-        let vlsn = found.unwrap_or(self.timeline.first_vlsn());
-        Some(Place { revision, vlsn, is_in_tree: found.is_none(), ..Place::default() })
+        let found = self.revisions.entry_before(revision);
+        let vlsn = found.unwrap_or(self.revisions.first_vlsn());
+        Some(HistoryPosition { revision, vlsn, is_in_tree: found.is_none(), ..HistoryPosition::default() })
     }
 }
 
@@ -121,7 +123,7 @@ pub struct Change<'a> {
 
 /// Why a visit ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stop {
+pub enum StopReason {
     /// The visitor did not take the last change that it was shown. The place is at that change.
     Declined,
     CaughtUp,
@@ -134,25 +136,25 @@ pub enum Stop {
 /// Keys that some revision may have changed, and the place before that revision.
 pub struct Touch {
     pub keys: Span,
-    pub place: Place,
+    pub place: HistoryPosition,
 }
 
 /// One turn at reading. All its methods wait for the disk.
 pub struct History<'a> {
     engine: &'a Engine,
-    shelf: &'a Shelf,
+    cache: &'a HistoryCache,
     view: Arc<View>,
-    end: Place,
+    end: HistoryPosition,
     /// What the turn may still read or look at.
     left_bytes: std::cell::Cell<usize>,
 }
 
 impl<'a> History<'a> {
     /// Reads the log up to `end`, which is applied.
-    pub fn new(engine: &'a Engine, shelf: &'a Shelf, end: Place) -> Self {
+    pub fn new(engine: &'a Engine, cache: &'a HistoryCache, end: HistoryPosition) -> Self {
         Self {
             engine,
-            shelf,
+            cache,
             view: engine.view(),
             end,
             left_bytes: engine.config.checkpoint_step_bytes.into(),
@@ -180,39 +182,39 @@ impl<'a> History<'a> {
     pub fn value(&self, version: &Version) -> Result<Bytes> {
         if version.record.bytes < LARGE_VALUE_BYTES {
             return self.view.value(version);
-        } else if let Some(value) = self.shelf.value_at(version.record.lsn) {
+        } else if let Some(value) = self.cache.value_at(version.record.lsn) {
             return Ok(value);
         }
-        self.view.value(version).inspect(|value| self.shelf.put_value(version.record.lsn, value.clone()))
+        self.view.value(version).inspect(|value| self.cache.put_value(version.record.lsn, value.clone()))
     }
 
     /// The entry at `place`, from `run` or else with a new one. `None` if it is purged.
-    fn entry<'r>(&self, place: &mut Place, run: &'r mut Run) -> Result<Option<&'r Entry>> {
-        let (wanted, max_bytes) = (place.vlsn..self.end.vlsn, self.engine.config.checkpoint_step_bytes / 4);
-        if find(run, place.vlsn).is_some() {
+    fn entry<'r>(&self, at: &mut HistoryPosition, chunk: &'r mut Chunk) -> Result<Option<&'r Entry>> {
+        let (wanted, max_bytes) = (at.vlsn..self.end.vlsn, self.engine.config.checkpoint_step_bytes / 4);
+        if find(chunk, at.vlsn).is_some() {
         } else if let Some(recent) = self.engine.read_recent(wanted.clone(), max_bytes / 8) {
-            *run = recent.into();
-        } else if let Some(shelved) = self.shelf.run_with(place.vlsn) {
-            *run = shelved;
+            *chunk = recent.into();
+        } else if let Some(cached) = self.cache.chunk_with(at.vlsn) {
+            *chunk = cached;
         } else {
-            *run = self.engine.read(wanted, max_bytes, &mut place.bookmark)?.into();
-            self.shelf.put_run(run.clone(), max_bytes);
+            *chunk = self.engine.read(wanted, max_bytes, &mut at.bookmark)?.into();
+            self.cache.put_chunk(chunk.clone(), max_bytes);
             self.spend(max_bytes);
         }
-        Ok(find(run, place.vlsn))
+        Ok(find(chunk, at.vlsn))
     }
 
     /// The record at `place` with the offset after it, if the entry has another.
-    fn record<'e>(&self, entry: &'e Entry, place: &mut Place) -> Result<Option<(Record<'e>, usize)>> {
+    fn record<'e>(&self, entry: &'e Entry, at: &mut HistoryPosition) -> Result<Option<(Record<'e>, usize)>> {
         if entry.kind != EntryKind::Batch {
             return Ok(None);
         }
         self.spend(RECORD_COST_BYTES);
-        let mut input = Decoder::new(&entry.payload[place.offset..]);
+        let mut input = Decoder::new(&entry.payload[at.offset..]);
         let mut decode = || {
-            if place.offset == 0 {
+            if at.offset == 0 {
                 let (_number, _time_ms) = (input.varint::<u64>()?, input.varint::<u64>()?);
-                place.offset = entry.payload.len() - input.remaining();
+                at.offset = entry.payload.len() - input.remaining();
             }
             let record = (input.remaining() > 0).then(|| Record::decode_unchecked(&mut input)).transpose()?;
             Ok(record.map(|record| (record, entry.payload.len() - input.remaining())))
@@ -224,53 +226,53 @@ impl<'a> History<'a> {
     /// those that it takes.
     fn walk(
         &self,
-        place: &mut Place,
-        mut each: impl FnMut(&Entry, Record, &mut Place) -> Result<ControlFlow<()>>,
-    ) -> Result<Stop> {
-        let (mut run, first) = (Run::default(), place.vlsn);
-        while place.vlsn < self.end.vlsn {
-            if self.is_spent() && place.vlsn > first {
-                return Ok(Stop::Spent);
+        at: &mut HistoryPosition,
+        mut each: impl FnMut(&Entry, Record, &mut HistoryPosition) -> Result<ControlFlow<()>>,
+    ) -> Result<StopReason> {
+        let (mut chunk, first) = (Chunk::default(), at.vlsn);
+        while at.vlsn < self.end.vlsn {
+            if self.is_spent() && at.vlsn > first {
+                return Ok(StopReason::Spent);
             }
-            let Some(entry) = self.entry(place, &mut run)? else { return Ok(Stop::Lost) };
-            while let Some((record, next)) = self.record(entry, place)? {
+            let Some(entry) = self.entry(at, &mut chunk)? else { return Ok(StopReason::Lost) };
+            while let Some((record, next)) = self.record(entry, at)? {
                 if let Some(revision) = record.revision() {
-                    place.enter(revision);
-                    if revision == place.revision && each(entry, record, place)?.is_break() {
-                        return Ok(Stop::Declined);
+                    at.enter(revision);
+                    if revision == at.revision && each(entry, record, at)?.is_break() {
+                        return Ok(StopReason::Declined);
                     }
                 }
-                (place.offset, place.key) = (next, None);
+                (at.offset, at.key) = (next, None);
             }
-            place.leave_entry();
+            at.leave_entry();
         }
-        place.revision = place.revision.max(self.end.revision);
-        Ok(Stop::CaughtUp)
+        at.revision = at.revision.max(self.end.revision);
+        Ok(StopReason::CaughtUp)
     }
 
     /// Shows `visit` the changes to `keys` from `place` on, and moves `place` past those that it takes.
     pub fn visit(
         &self,
         keys: &Span,
-        place: &mut Place,
+        at: &mut HistoryPosition,
         mut visit: impl FnMut(Change) -> Result<ControlFlow<()>>,
-    ) -> Result<Stop> {
-        if place.revision < self.view.floor && !crate::planted!(WatchBehindFloor) {
-            return Ok(Stop::Lost);
+    ) -> Result<StopReason> {
+        if at.revision < self.view.floor && !crate::planted!(WatchBehindFloor) {
+            return Ok(StopReason::Lost);
         }
-        if place.is_in_tree {
-            let (revision, start) = (place.revision, place.key.take());
-            let mut slots = Slots::new(&self.view, start.as_deref().unwrap_or(&keys.start), revision)?;
+        if at.is_in_tree {
+            let (revision, start) = (at.revision, at.key.take());
+            let mut slots = RevisionScan::new(&self.view, start.as_deref().unwrap_or(&keys.start), revision)?;
             while let Some((key, version)) = slots.next_before(keys.end.as_deref())? {
                 if visit(Change { key, revision, value: version.map(Value::Stored) })?.is_break() {
-                    place.key = Some(key.into());
-                    return Ok(Stop::Declined);
+                    at.key = Some(key.into());
+                    return Ok(StopReason::Declined);
                 }
             }
-            (place.revision, place.is_in_tree) = (revision + 1, false);
+            (at.revision, at.is_in_tree) = (revision + 1, false);
         }
-        self.walk(place, |entry, record, place| {
-            let revision = place.revision;
+        self.walk(at, |entry, record, at| {
+            let revision = at.revision;
             match record {
                 Record::Put { database: DATABASE, key, value, meta } if keys.contains(key) => {
                     visit(Change { key, revision, value: Some(Value::Logged(meta, value)) })
@@ -279,11 +281,9 @@ impl<'a> History<'a> {
                     visit(Change { key, revision, value: None })
                 }
                 Record::DeleteRange { database: DATABASE, start, end, .. } => {
-                    self.visit_range_delete(entry, (start, end), keys, place, &mut visit)
+                    self.visit_range_delete(entry, (start, end), keys, at, &mut visit)
                 }
-                Record::Revoke { .. } | Record::Expire { .. } => {
-                    self.visit_revocation(keys, place, &mut visit)
-                }
+                Record::Revoke { .. } | Record::Expire { .. } => self.visit_revocation(keys, at, &mut visit),
                 _ => Ok(ControlFlow::Continue(())),
             }
         })
@@ -291,11 +291,11 @@ impl<'a> History<'a> {
 
     /// Lists where the entries from `place` on changed keys, for one turn, and moves `place` past them.
     /// The caller keeps them from being purged or compressed.
-    pub fn touches(&self, place: &mut Place) -> Result<(Vec<Touch>, Stop)> {
+    pub fn touches(&self, at: &mut HistoryPosition) -> Result<(Vec<Touch>, StopReason)> {
         let mut touches = Vec::new();
-        let stop = self.walk(place, |entry, record, place| {
+        let stop = self.walk(at, |entry, record, at| {
             let mut touch = |keys| {
-                touches.push(Touch { keys, place: Place { offset: place.current.1, ..place.clone() } });
+                touches.push(Touch { keys, place: HistoryPosition { offset: at.current.1, ..at.clone() } });
             };
             match record {
                 Record::Put { database: DATABASE, key, .. }
@@ -308,7 +308,7 @@ impl<'a> History<'a> {
                 }
                 Record::Revoke { .. } | Record::Expire { .. } => {
                     let (mut revoked, mut count, mut rest) =
-                        (self.view.revoked_keys(place.revision, &[])?, 0, None);
+                        (self.view.revoked_keys(at.revision, &[])?, 0, None);
                     while let Some(key) = revoked.next_key()? {
                         self.spend(RECORD_COST_BYTES);
                         let span = Span::of_key(key);

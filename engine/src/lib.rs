@@ -28,6 +28,8 @@ pub use common::fault::Fault;
 pub use common::span::Span;
 pub use datadir::directory::{DataDirectory, DirectoryError};
 pub use datadir::identity::{Charter, Identity, Roll, Vote};
+#[doc(hidden)]
+pub use engine::released_names::glance;
 pub use engine::seed::Seed;
 pub use engine::statistics::Statistics;
 pub use engine::{Bookmark, Engine, LogState, Rollback};
@@ -38,7 +40,8 @@ pub use inspect::dump::{Dump, DumpItem, DumpKind};
 pub use inspect::inspection::{Inspection, Verified};
 pub use inspect::scrub::Scrub;
 pub use log::file_name;
-pub use log::nonblocking::glance;
+#[doc(hidden)]
+pub use log::nonblocking::{NotCached, cache_only};
 pub use log::protector::{EntriesGuard, FileState, ReaderGuard};
 #[doc(hidden)]
 pub use mark::Mark;

@@ -14,7 +14,7 @@ use crate::common::fault::{Fault, Result};
 use crate::entries::entry::{Entry, EntryKind};
 use crate::format::batch::{Batch, Meta, Record};
 use crate::format::codec::{Decoded, Decoder, Encode};
-use crate::log::nonblocking::glance;
+use crate::log::nonblocking::cache_only;
 use crate::log::protector::ReaderGuard;
 use crate::log::{Extent, Log};
 use crate::read::revision_index::{RevisionIndex, SAMPLE_INTERVAL_MS, Sample};
@@ -188,7 +188,7 @@ impl Applier {
 
     /// Whether the entries are puts and deletes that read nothing from the log, and find room in the tree.
     pub fn is_quick(&mut self, entries: &[DecodedEntry]) -> bool {
-        let has_deadlines = glance(QUICK_STEPS, || self.has_deadlines());
+        let has_deadlines = cache_only(QUICK_STEPS, || self.has_deadlines());
         let is_quick = |(record, _)| match record {
             Record::Put { database, key, meta, .. } => {
                 (database.is_table() || (meta.lease, meta.expires_at_ms) == (0, 0))
@@ -200,7 +200,7 @@ impl Applier {
             Record::Receipt { .. } => true,
             _ => false,
         };
-        has_deadlines == Some(Ok(false))
+        has_deadlines == Ok(Ok(false))
             && !self.tree.is_over_budget()
             && entries.iter().all(|entry| entry.batch.is_some() && entry.records().all(is_quick))
     }

@@ -1,6 +1,6 @@
 //! The engine's shared state, and the operations on its replicated entries.
 
-mod released_names;
+pub(crate) mod released_names;
 pub(crate) mod seed;
 pub(crate) mod statistics;
 #[cfg(test)]

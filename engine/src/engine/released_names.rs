@@ -1,4 +1,4 @@
-//! Methods under the names that an earlier release exported. Each only forwards.
+//! Functions under the names that an earlier release exported. Each only forwards.
 
 use std::sync::Arc;
 
@@ -10,10 +10,15 @@ use crate::datadir::directory::DataDirectory;
 use crate::datadir::identity::Identity;
 use crate::disk::Disk;
 use crate::engine::seed::Seed;
+use crate::log::nonblocking::cache_only;
 use crate::read::history::HistoryPosition;
 use crate::read::view::View;
 use crate::snapshot::{FilePrefix, Incoming};
 use crate::space::{CleanerSummary, Headroom, MaintenanceReport};
+
+pub fn glance<T>(steps: usize, read: impl FnOnce() -> T) -> Option<T> {
+    cache_only(steps, read).ok()
+}
 
 impl Engine {
     #[doc(hidden)]

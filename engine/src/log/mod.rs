@@ -22,6 +22,7 @@ use self::files::LogFile;
 pub use self::files::file_name;
 pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
 pub(crate) use self::frame::{Extent, Frame, FrameDraft, FrameKind, HEADER_BYTES};
+use self::nonblocking::ReadResult;
 pub(crate) use self::scan::Scanner;
 use crate::common::fault::{Fault, Result};
 use crate::disk::Access;
@@ -151,11 +152,13 @@ impl Log {
         self.fault.get()
     }
 
-    /// Runs `work` unless something has failed before, and remembers its failure.
+    /// Runs `work` unless something has failed before. If `work` fails, every later call returns that fault.
+    ///
+    /// Reads inside `work` always wait for the disk, so a cache miss is never taken for such a failure.
     pub fn fail_stop<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         match self.fault() {
             Some(fault) => Err(fault.clone()),
-            None => work().map_err(|fault| self.fault.get_or_init(|| fault).clone()),
+            None => nonblocking::blocking(work).map_err(|fault| self.fault.get_or_init(|| fault).clone()),
         }
     }
 
@@ -207,16 +210,17 @@ impl Log {
     }
 
     /// Reads bytes that lie within one frame. The caller verifies them.
-    pub fn read(&self, extent: Extent) -> Result<Bytes> {
-        if nonblocking::is_glancing() && self.fault().is_none() {
+    pub fn read(&self, extent: Extent) -> ReadResult<Bytes> {
+        if nonblocking::is_cache_only() && self.fault().is_none() {
             nonblocking::step(extent.bytes as usize)?;
             let cached = || self.files.read_cached(extent.lsn, extent.bytes as usize);
-            return self.read_unwritten(extent).or_else(cached).ok_or_else(nonblocking::give_up);
+            return Ok(self.read_unwritten(extent).or_else(cached).ok_or_else(nonblocking::give_up)?);
         }
-        self.fail_stop(|| match self.read_unwritten(extent) {
+        let bytes = self.fail_stop(|| match self.read_unwritten(extent) {
             Some(bytes) => Ok(bytes),
             None => self.files.reader(extent.lsn.file())?.read(extent.lsn.offset(), extent.bytes as usize),
-        })
+        })?;
+        Ok(bytes)
     }
 
     /// Appends Put records that are copies of others, and returns where the first now starts.
@@ -228,9 +232,9 @@ impl Log {
         Ok(frame.lsn.plus(HEADER_BYTES))
     }
 
-    pub fn read_frame(&self, extent: Extent) -> Result<Frame> {
+    pub fn read_frame(&self, extent: Extent) -> ReadResult<Frame> {
         let bytes = self.read(extent)?;
-        Frame::decode(self.salt, extent.lsn, &bytes).map_err(|what| self.damaged(extent.lsn, what))
+        Ok(Frame::decode(self.salt, extent.lsn, &bytes).map_err(|what| self.damaged(extent.lsn, what))?)
     }
 
     /// Stops the engine, because the bytes at `lsn` are not what was logged.

@@ -9,6 +9,7 @@ use crate::common::fault::Result;
 use crate::common::span::Span;
 use crate::format::batch::{Meta, Record};
 use crate::format::codec::Decoder;
+use crate::log::nonblocking::ReadResult;
 use crate::log::protector::{FileHolder, ReaderGuard, RevokeCallback};
 use crate::log::{Extent, nonblocking};
 use crate::read::revision_index::RevisionIndex;
@@ -55,14 +56,14 @@ impl View {
         self.access_revision
     }
 
-    pub(crate) fn root(&self) -> Result<&Child> {
-        if self.root.get().is_none() && nonblocking::is_glancing() {
-            return Err(nonblocking::give_up());
+    pub(crate) fn root(&self) -> ReadResult<&Child> {
+        if self.root.get().is_none() && nonblocking::is_cache_only() {
+            return Err(nonblocking::give_up().into());
         }
-        self.root.wait().as_ref().map_err(Clone::clone)
+        Ok(self.root.wait().as_ref().map_err(Clone::clone)?)
     }
 
-    pub(crate) fn tree(&self) -> Result<(&NodeStore, &Child)> {
+    pub(crate) fn tree(&self) -> ReadResult<(&NodeStore, &Child)> {
         Ok((&self.store, self.root()?))
     }
 

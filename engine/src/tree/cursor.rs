@@ -4,7 +4,7 @@ use super::leaf::Leaf;
 use super::node::{Body, Child, Node};
 use super::page::{OwnedPosition, Page, Position};
 use super::store::NodeStore;
-use crate::common::fault::Result;
+use crate::log::nonblocking::ReadResult;
 use crate::read::view::Version;
 
 /// Walks forward over the slots of one unchanging tree.
@@ -17,7 +17,7 @@ pub(crate) struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     /// Starts at the first slot at or after `position`.
-    pub fn new(store: &'a NodeStore, root: &'a Child, position: Position) -> Result<Self> {
+    pub fn new(store: &'a NodeStore, root: &'a Child, position: Position) -> ReadResult<Self> {
         let mut cursor = Self { store, root, path: Vec::with_capacity(6) };
         cursor.descend(root.clone(), position)?;
         cursor.settle()?;
@@ -28,7 +28,7 @@ impl<'a> Cursor<'a> {
         self.leaf().map(|(leaf, index)| (leaf.position(index), *leaf.item(index)))
     }
 
-    pub fn advance(&mut self) -> Result<()> {
+    pub fn advance(&mut self) -> ReadResult<()> {
         if let Some((_, index)) = self.path.last_mut() {
             *index += 1;
         }
@@ -36,7 +36,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Moves forward to the first slot at or after `position`, without visiting those in between.
-    pub fn skip_to(&mut self, position: Position) -> Result<()> {
+    pub fn skip_to(&mut self, position: Position) -> ReadResult<()> {
         self.advance()?;
         let Some((leaf, index)) = self.leaf() else { return Ok(()) };
         if leaf.position(index) >= position {
@@ -59,7 +59,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    fn descend(&mut self, mut child: Child, position: Position) -> Result<()> {
+    fn descend(&mut self, mut child: Child, position: Position) -> ReadResult<()> {
         loop {
             let node = self.store.load(&child)?;
             match &node.body {
@@ -78,7 +78,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Leaves exhausted nodes, until the path ends at a slot or is empty.
-    fn settle(&mut self) -> Result<()> {
+    fn settle(&mut self) -> ReadResult<()> {
         while let Some((node, index)) = self.path.last() {
             match &node.body {
                 Body::Leaf(leaf) if *index < leaf.page.len() => break,
@@ -102,7 +102,7 @@ pub(crate) fn last_before(
     store: &NodeStore,
     child: &Child,
     before: &impl Fn(Position) -> bool,
-) -> Result<Option<OwnedPosition>> {
+) -> ReadResult<Option<OwnedPosition>> {
     match &store.load(child)?.body {
         Body::Leaf(Leaf { page, .. }) => {
             Ok(page.count_while(before).checked_sub(1).map(|index| page.position(index).into()))

@@ -11,7 +11,8 @@ use super::leaf::Delta;
 use super::node::{Body, Child, Image, Node};
 use crate::common::fault::Result;
 use crate::format::codec::Decoder;
-use crate::log::{Extent, Frame, FrameKind, Log, nonblocking};
+use crate::log::nonblocking::{self, ReadResult};
+use crate::log::{Extent, Frame, FrameKind, Log};
 
 #[derive(Clone)]
 struct ByWeight;
@@ -40,7 +41,7 @@ impl NodeStore {
         Self { log, cache }
     }
 
-    pub fn load(&self, child: &Child) -> Result<Arc<Node>> {
+    pub fn load(&self, child: &Child) -> ReadResult<Arc<Node>> {
         nonblocking::step(0)?;
         let extent = match child {
             Child::Dirty(node) => return Ok(node.clone()),
@@ -55,7 +56,7 @@ impl NodeStore {
     }
 
     /// Loads a node that is about to change, so that its image is no longer worth caching.
-    pub fn take(&self, extent: Extent) -> Result<Arc<Node>> {
+    pub fn take(&self, extent: Extent) -> ReadResult<Arc<Node>> {
         self.cache.remove(&extent.lsn).map_or_else(|| self.read(extent), |(_, node)| Ok(node))
     }
 
@@ -99,17 +100,17 @@ impl NodeStore {
         (self.cache.hits(), self.cache.misses())
     }
 
-    fn read(&self, extent: Extent) -> Result<Arc<Node>> {
+    fn read(&self, extent: Extent) -> ReadResult<Arc<Node>> {
         let frame = self.log.read_frame(extent)?;
         let decode = |frame: &Frame| Node::decode(frame).map_err(|what| self.log.damaged(frame.lsn, what));
         if frame.kind != FrameKind::LeafDelta {
-            return decode(&frame).map(Arc::new);
+            return Ok(Arc::new(decode(&frame)?));
         }
         let delta =
             Decoder::whole(&frame.body, Delta::decode).map_err(|what| self.log.damaged(extent.lsn, what))?;
         match decode(&self.log.read_frame(delta.base)?)?.body {
             Body::Leaf(base) => Ok(Arc::new(Node::new(Body::Leaf(delta.apply(base))))),
-            Body::Branch(_) => Err(self.log.damaged(extent.lsn, "a delta's base is not a leaf")),
+            Body::Branch(_) => Err(self.log.damaged(extent.lsn, "a delta's base is not a leaf").into()),
         }
     }
 }

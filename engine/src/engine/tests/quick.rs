@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::*;
 use crate::disk::Disk;
-use crate::log::nonblocking::glance;
+use crate::log::nonblocking::{NotCached, cache_only};
 
 fn reopened_with(keys: u64) -> (MemoryDisk, Engine) {
     let disk = MemoryDisk::default();
@@ -28,17 +28,53 @@ fn append_put(engine: &Engine, key: &[u8], lease: i64) -> Vec<Entry> {
 }
 
 #[test]
-fn a_glance_gives_the_value_or_nothing_and_never_stops_the_engine() {
+fn a_cache_only_read_gives_the_value_or_nothing_and_never_stops_the_engine() {
     let (_disk, engine) = reopened_with(100);
-    let glances = |steps| {
-        (0..100).filter_map(|key| glance(steps, || get(&engine, &format!("{key:08}")))).collect::<Vec<_>>()
+    let cached_values = |steps| {
+        (0..100)
+            .filter_map(|key| cache_only(steps, || get(&engine, &format!("{key:08}"))).ok())
+            .collect::<Vec<_>>()
     };
-    assert!(glances(100).len() < 50, "most files are not even open");
+    assert!(cached_values(100).len() < 50, "most files are not even open");
     (0..100).for_each(|key| assert!(get(&engine, &format!("{key:08}")).unwrap().is_some()));
-    let found = glances(100);
+    let found = cached_values(100);
     assert!((50..100).contains(&found.len()), "{} values were cached", found.len());
     assert!(found.into_iter().all(|value| value == Ok(Some("old".into()))));
-    assert!(glances(2).is_empty());
+    assert!(cached_values(2).is_empty());
+    assert_eq!(engine.fault(), None);
+}
+
+#[test]
+fn a_cache_miss_inside_an_apply_does_not_stop_the_engine() {
+    let (_disk, engine) = reopened_with(100);
+    let entries = append_put(&engine, b"00000050", 0);
+    let applied = cache_only(100, || engine.apply(&entries));
+    assert_eq!(engine.fault(), None);
+    assert_eq!(applied, Ok(Ok(Vec::new())));
+    assert_eq!(get(&engine, "00000050"), Ok(Some("new".into())));
+}
+
+#[test]
+fn a_cache_miss_inside_the_cleaner_does_not_stop_the_engine() {
+    let (_disk, engine) = reopened_with(100);
+    write(&engine, 0..100, b"new");
+    compact(&engine);
+    while engine.maintain(None).unwrap().work != Some(Work::Sweep) {
+        engine.checkpoint().unwrap();
+    }
+    let step = cache_only(0, || engine.cleaner_step());
+    assert_eq!(engine.fault(), None);
+    assert_eq!(step, Ok(Ok(None)));
+    settle(&engine);
+    engine.verify_tree().unwrap();
+}
+
+#[test]
+fn a_cache_miss_does_not_look_like_damage_to_the_code_that_it_unwinds() {
+    let (_disk, engine) = reopened_with(100);
+    let mut seen = None;
+    assert_eq!(cache_only(0, || seen = get(&engine, "00000050").err()), Err(NotCached));
+    assert!(matches!(seen, Some(Fault::Io { action: "read", .. })), "{seen:?}");
     assert_eq!(engine.fault(), None);
 }
 

@@ -21,21 +21,24 @@ mod tables;
 mod testing;
 mod tree;
 
-pub use apply::applier::Applied;
-pub use checkpoint::recovery::Recovery;
 pub use common::config::Config;
 pub use common::fault::Fault;
 pub use common::span::Span;
 pub use datadir::directory::{DataDirectory, DirectoryError};
-pub use datadir::identity::{Charter, Identity, Roll, Vote};
+pub use datadir::identity::{Charter, Identity, Roll, Seed, Vote};
+pub use engine::open::Recovery;
 #[doc(hidden)]
 pub use engine::released_names::glance;
-pub use engine::seed::Seed;
+pub use read::applied::Applied;
+
 pub use engine::statistics::Statistics;
-pub use engine::{Bookmark, Engine, LogState, Rollback};
+pub use engine::{Engine, LogState};
 pub use entries::entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
-pub use format::batch::{Batch, BatchBuilder, Meta, Record};
+pub use entries::entry_log::Rollback;
+pub use entries::reader::Bookmark;
+pub use format::batch::{Batch, BatchBuilder, Lease, Meta, Record};
 pub use format::codec::Malformed;
+pub use format::database_id::DatabaseId;
 pub use inspect::dump::{Dump, DumpItem, DumpKind};
 pub use inspect::inspection::{Inspection, Verified};
 pub use inspect::scrub::Scrub;
@@ -48,17 +51,16 @@ pub use mark::Mark;
 pub use read::digest::Digest;
 pub use read::disk_scan::DiskScan;
 pub use read::history::{Change, History, Touch, Value};
-pub use read::view::{Scan, Version, View};
+pub use read::view::{Scan, View};
 pub use snapshot::{Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};
 pub use space::{FileSpace, Fit, Space, Work};
-pub use tables::database::DatabaseId;
-pub use tables::leases::Lease;
 pub use tables::rows::Keys;
 #[cfg(any(test, feature = "testing"))]
 #[doc(hidden)]
 pub use testing::fuzz as garbage;
 #[doc(hidden)]
 pub use testing::planted;
+pub use tree::Version;
 
 // These types are also exported under the names that an earlier release gave them.
 #[doc(hidden)]

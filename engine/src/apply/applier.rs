@@ -4,108 +4,99 @@
 //! cost of scattered puts. So a few plain records are applied *in place*: the view that will show them is published
 //! first, without its root, which frees the old one's nodes. A reader that needs the root meanwhile waits for it.
 
-use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use matchpoint_vlsn::{EntryId, FileNumber, Lsn};
+use matchpoint_vlsn::{EntryId, FileNumber};
 
+use super::decoded::{DecodedEntry, LoggedBatch, refusal};
+use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::entries::entry::{Entry, EntryKind};
-use crate::format::batch::{Batch, Meta, Record};
-use crate::format::codec::{Decoded, Decoder, Encode};
+use crate::format::batch::{Meta, Record};
+use crate::format::database_id::DatabaseId;
 use crate::log::nonblocking::cache_only;
 use crate::log::protector::ReaderGuard;
 use crate::log::{Extent, Log};
+use crate::read::applied::Applied;
 use crate::read::revision_index::{RevisionIndex, SAMPLE_INTERVAL_MS, Sample};
-use crate::read::view::{Version, View};
-use crate::tables::database::DatabaseId;
-use crate::tables::rows::Keys;
-use crate::tree::{Child, Cursor, NodeStore, Position, Tree};
+use crate::read::view::View;
+use crate::tables::Tables;
+use crate::tables::database::retire;
+use crate::tree::utilization::Utilization;
+use crate::tree::{Child, NodeStore, Position, Tree, Version};
 
 /// Bounds how long a reader waits for a root.
 const MAX_RECORDS_IN_PLACE: usize = 4096;
 /// Enough to find that there are no deadlines.
 const QUICK_STEPS: usize = 32;
 
-/// What the applied entries add up to, apart from the tree.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Applied {
-    pub entry: Option<EntryId>,
-    /// The last membership entry, with its payload.
-    pub membership: Option<(EntryId, Bytes)>,
-    /// The number of the last batch, or 0.
-    pub batch: u64,
-    /// An empty store is at revision 1.
-    pub revision: u64,
-    /// The oldest revision that can be read, or 0 for all.
-    pub horizon: u64,
-    /// Group time: how long masters have been at work.
-    pub time_ms: u64,
-    /// What had expired by this group time is gone from the store's own tables.
-    pub horizon_time_ms: u64,
+/// An applier's state as a checkpoint stores it.
+#[derive(Clone)]
+pub(crate) struct SavedTree {
+    pub applied: Applied,
+    pub root: Extent,
+    pub utilization: Utilization,
+    pub revisions: Arc<RevisionIndex>,
+    pub compressed: u64,
 }
 
-impl Default for Applied {
-    fn default() -> Self {
-        Self {
-            entry: None,
-            membership: None,
-            batch: 0,
-            revision: 1,
-            horizon: 0,
-            time_ms: 0,
-            horizon_time_ms: 0,
-        }
-    }
+/// When the view that shows some entries is published.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Publish {
+    /// Once the tree has changed.
+    After,
+    /// Before the tree changes, if the entries can be applied in place.
+    EarlyIfPossible,
 }
 
-impl Applied {
-    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
-        out.put_option(self.entry, Encode::put_id);
-        out.put_option(self.membership.as_ref(), |out, (id, payload)| {
-            out.put_id(*id);
-            out.put_counted(payload);
-        });
-        for field in [self.batch, self.revision, self.horizon, self.time_ms, self.horizon_time_ms] {
-            out.put_varint(field);
-        }
-    }
-
-    pub(crate) fn decode(input: &mut Decoder) -> Decoded<Self> {
-        Ok(Self {
-            entry: input.option(Decoder::id)?,
-            membership: input.option(|input| Ok((input.id()?, Bytes::copy_from_slice(input.counted()?))))?,
-            batch: input.varint()?,
-            revision: input.varint()?,
-            horizon: input.varint()?,
-            time_ms: input.varint()?,
-            horizon_time_ms: input.added(Decoder::varint)?,
-        })
-    }
-}
-
+/// The one writer of the tree, with all else that applied entries add up to.
 pub(crate) struct Applier {
     pub store: Arc<NodeStore>,
     pub tree: Tree,
+    tables: Tables,
     pub applied: Applied,
     pub revisions: Arc<RevisionIndex>,
     /// The file of the entry at the timeline's last mark.
-    pub sampled_file: Option<FileNumber>,
+    sampled_file: Option<FileNumber>,
     /// The horizon behind which the compressor has left nothing.
     pub compressed: u64,
     /// The horizon behind which it may have dropped something.
     pub floor: u64,
-    /// Whether there is any lease or expiry, if that is known. Without one, a write need not look up its key.
-    pub has_deadlines: Option<bool>,
+
     /// How much has been applied since the log was opened.
     pub applied_bytes: u64,
-    pub access_revision: u64,
+    access_revision: u64,
     /// Shared by the views of this epoch.
     pub guard: Arc<ReaderGuard>,
 }
 
 impl Applier {
+    /// Starts from a checkpoint's tree, or from an empty one.
+    pub fn new(log: Arc<Log>, config: &Config, saved: Option<SavedTree>) -> Self {
+        let guard = log.protector.protect_active().into();
+        let store = Arc::new(NodeStore::new(log, config.clean_node_bytes()));
+        let (applied, revisions, compressed, tree) = match saved {
+            None => (Applied::default(), Arc::default(), 0, None),
+            Some(SavedTree { applied, root, utilization, revisions, compressed }) => {
+                (applied, revisions, compressed, Some((root, utilization)))
+            }
+        };
+        Self {
+            tree: Tree::new(store.clone(), config, tree),
+            store,
+            tables: Tables::default(),
+            floor: applied.horizon,
+            applied,
+            revisions,
+            sampled_file: None,
+            compressed,
+            applied_bytes: 0,
+            access_revision: 0,
+            guard,
+        }
+    }
+
     pub fn view(&self) -> Arc<View> {
         self.view_of(Ok(self.tree.root().clone()).into())
     }
@@ -123,46 +114,20 @@ impl Applier {
         })
     }
 
-    pub fn has_deadlines(&mut self) -> Result<bool> {
-        if self.has_deadlines.is_none() {
-            let has_rows = |table| -> Result<bool> {
-                Ok(Keys::new((&self.store, self.tree.root()), table, &[], &[])?.next_key()?.is_some())
-            };
-            self.has_deadlines = Some(has_rows(DatabaseId::LEASES)? || has_rows(DatabaseId::EXPIRIES)?);
-        }
-        Ok(self.has_deadlines == Some(true))
-    }
-
-    /// A key's present lease and expiry time. The other fields may be left at zero.
-    pub fn meta_of(&mut self, database: DatabaseId, key: &[u8]) -> Result<Meta> {
-        if database.is_table() || !self.has_deadlines()? {
-            return Ok(Meta::default());
-        }
-        let newest = Position::new(database, key, u64::MAX);
-        let cursor = Cursor::new(&self.store, self.tree.root(), newest)?;
-        let found = cursor.current().filter(|(position, _)| position.has_key_of(newest));
-        Ok(found.and_then(|(_, version)| version).map_or_else(Meta::default, |version| version.meta))
-    }
-
-    fn change_deadlines(&mut self, database: DatabaseId, key: &[u8], old: Meta, new: Meta) -> Result<()> {
-        self.reattach(database, key, old.lease, new.lease)?;
-        self.reschedule(database, key, old.expires_at_ms, new.expires_at_ms)
-    }
-
-    /// Applies entries, and returns the tickets of their receipts. It shows the result, and if it `may_work_in_place`
-    /// it may do so beforehand.
-    pub fn apply(
+    /// Applies entries, and returns the tickets of their receipts. `show` publishes the view of the result.
+    pub(super) fn apply(
         &mut self,
         entries: &[DecodedEntry],
-        may_work_in_place: bool,
+        publish: Publish,
         show: impl FnOnce(Arc<View>),
     ) -> Result<Vec<u64>> {
         let records = || entries.iter().flat_map(DecodedEntry::records);
         let is_plain = |(record, _)| {
             matches!(record, Record::Put { .. } | Record::Delete { .. } | Record::Receipt { .. })
         };
-        let is_in_place =
-            may_work_in_place && records().nth(MAX_RECORDS_IN_PLACE).is_none() && records().all(is_plain);
+        let is_in_place = publish == Publish::EarlyIfPossible
+            && records().nth(MAX_RECORDS_IN_PLACE).is_none()
+            && records().all(is_plain);
 
         let mut receipts = Vec::new();
         for decoded @ DecodedEntry { entry, batch } in entries {
@@ -182,13 +147,14 @@ impl Applier {
         let pending = PendingView(self.view_of(OnceLock::new()));
         show(pending.0.clone());
         let changed = records().try_for_each(|(record, extent)| self.change(last.entry.id, record, extent));
-        _ = pending.0.root.set(changed.clone().map(|()| self.tree.root().clone()));
+        let root = changed.clone().map(|()| self.tree.root().clone());
+        assert!(pending.0.root.set(root).is_ok(), "only the applier gives a view its root");
         changed.map(|()| receipts)
     }
 
     /// Whether the entries are puts and deletes that read nothing from the log, and find room in the tree.
-    pub fn is_quick(&mut self, entries: &[DecodedEntry]) -> bool {
-        let has_deadlines = cache_only(QUICK_STEPS, || self.has_deadlines());
+    pub(super) fn is_quick(&mut self, entries: &[DecodedEntry]) -> bool {
+        let has_deadlines = cache_only(QUICK_STEPS, || self.tables.has_deadlines(&self.tree));
         let is_quick = |(record, _)| match record {
             Record::Put { database, key, meta, .. } => {
                 (database.is_table() || (meta.lease, meta.expires_at_ms) == (0, 0))
@@ -228,7 +194,8 @@ impl Applier {
 
     fn end(&mut self, entry: &Entry, batch: Option<&LoggedBatch>) {
         if let Some(LoggedBatch { batch, .. }) = batch {
-            (self.applied.batch, self.applied.time_ms) = (batch.number, batch.time_ms);
+            self.applied.batch = batch.number;
+            self.applied.time_ms = batch.time_ms;
         } else if entry.kind == EntryKind::Membership {
             self.applied.membership = Some((entry.id, Bytes::copy_from_slice(&entry.payload)));
         }
@@ -238,7 +205,8 @@ impl Applier {
 
     /// Does what a record does outside the tree.
     fn note(&mut self, id: EntryId, record: Record, receipts: &mut Vec<u64>) -> Result<()> {
-        let (before, revision) = (self.applied.revision, record.revision().unwrap_or(self.applied.revision));
+        let before = self.applied.revision;
+        let revision = record.revision().unwrap_or(before);
         if revision < before {
             return Err(refusal(id, format!("goes back from revision {before} to {revision}")));
         }
@@ -260,80 +228,55 @@ impl Applier {
     fn change(&mut self, id: EntryId, record: Record, extent: Extent) -> Result<()> {
         match record {
             Record::Put { database, key, meta, .. } => {
-                let old = if meta.writes == 1 { Meta::default() } else { self.meta_of(database, key)? };
-                self.change_deadlines(database, key, old, meta)?;
+                let old = if meta.writes == 1 {
+                    Meta::default()
+                } else {
+                    self.tables.deadlines_of(&self.tree, database, key)?
+                };
+                self.tables.change_deadlines(&mut self.tree, database, key, old, meta)?;
                 self.tree.insert(
                     Position::new(database, key, meta.revision),
                     Some(Version { meta, record: extent }),
                 )?;
             }
             Record::Delete { database, key, revision } => {
-                let old = self.meta_of(database, key)?;
-                self.change_deadlines(database, key, old, Meta::default())?;
+                let old = self.tables.deadlines_of(&self.tree, database, key)?;
+                self.tables.change_deadlines(&mut self.tree, database, key, old, Meta::default())?;
                 self.tree.insert(Position::new(database, key, revision), None)?;
             }
             Record::DeleteRange { database, start, end, revision } => {
                 let before = self.view();
                 let mut scan = before.scan(database, start, end, revision)?;
                 while let Some((key, version)) = scan.next_key()? {
-                    self.change_deadlines(database, key, version.meta, Meta::default())?;
+                    self.tables.change_deadlines(
+                        &mut self.tree,
+                        database,
+                        key,
+                        version.meta,
+                        Meta::default(),
+                    )?;
                     self.tree.insert(Position::new(database, key, revision), None)?;
                 }
             }
-            Record::Lease(lease) => self.set_lease(lease)?,
+            Record::Lease(lease) => self.tables.set_lease(&mut self.tree, lease)?,
             Record::Revoke { lease, revision } => {
-                if self.revoke(lease)? != revision.is_some() {
+                let had_keys = self.tables.revoke(&mut self.tree, lease, self.applied.revision)?;
+                if had_keys != revision.is_some() {
                     return Err(refusal(id, format!("is wrong about whether lease {lease:x} has keys")));
                 }
             }
-            Record::Expire { time_ms, .. } => self.expire(time_ms)?,
-            Record::Retire { database, .. } => self.retire(database)?,
+            Record::Expire { time_ms, .. } => {
+                self.tables.expire(&mut self.tree, time_ms, self.applied.revision)?
+            }
+            Record::Retire { database, .. } => retire(&mut self.tree, database, self.applied.revision)?,
             Record::Horizon { .. } | Record::Receipt { .. } | Record::Revision { .. } => {}
         }
         Ok(())
     }
 }
 
-fn refusal(id: EntryId, what: String) -> Fault {
-    Fault::Integrity(format!("{id} {what}"))
-}
-
-pub(crate) fn half_changed() -> Fault {
+pub(super) fn half_changed() -> Fault {
     Fault::Integrity("a panic left the tree half changed".into())
-}
-
-/// An entry whose records are decoded, and match their checksums.
-pub(crate) struct DecodedEntry<'a> {
-    pub entry: &'a Entry,
-    batch: Option<LoggedBatch<'a>>,
-}
-
-struct LoggedBatch<'a> {
-    batch: Batch<'a>,
-    /// Where the log has its payload.
-    lsn: Lsn,
-}
-
-impl<'a> DecodedEntry<'a> {
-    pub fn all(log: &Log, entries: &'a [Entry]) -> Result<Vec<Self>> {
-        let verify = |entry: &'a Entry| {
-            if entry.kind != EntryKind::Batch {
-                return Ok(Self { entry, batch: None });
-            }
-            let lsn = entry.payload_lsn().ok_or_else(|| refusal(entry.id, "is not in the log".into()))?;
-            let batch = Batch::decode(&entry.payload).map_err(|what| log.damaged(lsn, what))?;
-            Ok(Self { entry, batch: Some(LoggedBatch { batch, lsn }) })
-        };
-        entries.iter().map(verify).collect()
-    }
-
-    fn records(&self) -> impl Iterator<Item = (Record<'a>, Extent)> {
-        self.batch.iter().flat_map(|LoggedBatch { batch, lsn }| {
-            let extent =
-                |range: &Range<usize>| Extent { lsn: lsn.plus(range.start), bytes: range.len() as u32 };
-            batch.records.iter().map(move |(record, range)| (*record, extent(range)))
-        })
-    }
 }
 
 /// A published view that has yet to get its root. Not even a panic leaves its readers waiting.

@@ -1,4 +1,5 @@
 //! Checkpoints, and recovery from the last one.
 
 pub(crate) mod checkpointer;
+pub(crate) mod frame;
 pub(crate) mod recovery;

@@ -8,9 +8,12 @@ use crate::datadir::identity::{IDENTITY, Identity};
 use crate::disk::ballast::BALLAST;
 use crate::disk::{Disk, DiskPath};
 use crate::log::{self, LOG, manifest_path};
-use crate::snapshot::INCOMING;
 
 const LOCK: &str = "lock";
+/// Where a network restore gathers its files.
+pub(crate) const INCOMING: &str = "incoming";
+/// Where the old log lies during the swap.
+pub(crate) const REPLACED: &str = "replaced";
 /// Where a node that rejoins keeps the identity and the log that it had.
 pub(crate) const SET_ASIDE: &str = "damaged";
 
@@ -165,6 +168,6 @@ fn may_precede_identity(name: &str, was_a_node: bool) -> bool {
         || (was_a_node
             && matches!(
                 name,
-                LOG | SET_ASIDE | INCOMING | BALLAST | "replaced" | "journal" | "journal.damaged"
+                LOG | SET_ASIDE | INCOMING | BALLAST | REPLACED | "journal" | "journal.damaged"
             ))
 }

@@ -6,7 +6,6 @@ use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use crate::common::fault::Fault;
 use crate::common::format_version::{FORMAT_VERSION, PLAIN_VERSION};
 use crate::disk::{Disk, DiskPath};
-use crate::engine::seed::Seed;
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::format::envelope;
 
@@ -94,6 +93,13 @@ pub struct Charter {
     pub seed: Option<Seed>,
     /// The groups that it was recovered from, the latest first.
     pub superseded: Vec<GroupId>,
+}
+
+/// Tells the contents of one backup from those of another. Members of a new group must not differ in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seed {
+    pub revision: u64,
+    pub checksum: u32,
 }
 
 /// A committed membership entry.

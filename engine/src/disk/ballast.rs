@@ -16,7 +16,7 @@ const OVERHEAD_BYTES: u64 = 8 << 10;
 const NOISE_BYTES: u64 = 256 << 10;
 
 /// Makes the ballast `bytes` long.
-pub(crate) fn lay(disk: &dyn Disk, bytes: u64) -> io::Result<()> {
+pub(crate) fn resize(disk: &dyn Disk, bytes: u64) -> io::Result<()> {
     let file = if_present(disk.open(BALLAST, Access::Write))?
         .map_or_else(|| disk.open(BALLAST, Access::Create), Ok)?;
     let size = file.size()?;

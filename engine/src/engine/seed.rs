@@ -7,24 +7,19 @@ use std::sync::Arc;
 
 use matchpoint_vlsn::EntryId;
 
-use crate::apply::applier::Applied;
 use crate::common::config::Config;
 use crate::common::fault::Result;
+use crate::datadir::identity::Seed;
 use crate::disk::Disk;
 use crate::engine::Engine;
+use crate::format::database_id::DatabaseId;
 use crate::log::Extent;
+use crate::read::applied::Applied;
 use crate::read::revision_index::{RevisionIndex, Sample};
-use crate::read::view::{Version, View};
-use crate::tables::database::DatabaseId;
+use crate::read::view::View;
+use crate::tables::database::owner_of;
 use crate::tables::rows::ROW_REVISION;
-use crate::tree::{Cursor, Position};
-
-/// Tells the contents of one backup from those of another. Members of a new group must not differ in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seed {
-    pub revision: u64,
-    pub checksum: u32,
-}
+use crate::tree::{Position, Version};
 
 impl Engine {
     /// Creates a log on `disk` that holds the newest revision of `source`, and nothing older. Tells
@@ -37,20 +32,20 @@ impl Engine {
         mut progress: impl FnMut(u64),
     ) -> Result<(Seed, u64)> {
         let (engine, _) = Self::open(disk, Config { cache_bytes: 64 << 20, ..Config::default() }, salt)?;
-        let (log, first) = (engine.log(), EntryId::new(0, 0));
+        let first = EntryId::new(0, 0);
         let Applied { revision, time_ms, horizon_time_ms, .. } = source.applied;
         let (mut hasher, mut keys) = (crc32fast::Hasher::new(), 0);
-        engine.with_applier(|applier| {
-            let mut cursor = Cursor::new(&source.store, source.root()?, Position::FIRST)?;
+        engine.state_machine.with_applier(|applier| {
+            let mut cursor = source.tree()?.seek(Position::FIRST)?;
             let retired = source.retired_by(revision)?;
             while let Some((position, version)) = cursor.current() {
                 let version_is_live =
                     |version: &Version| !version.meta.has_lapsed(position.database, horizon_time_ms);
-                if position.database == DatabaseId::RETIRED || retired.contains_key(&position.owner()) {
+                if position.database == DatabaseId::RETIRED || retired.contains_key(&owner_of(position)) {
                     // Nothing of a retired database is carried over.
                 } else if let Some(version) = version.filter(version_is_live) {
                     let (record, _) = source.record(&version)?;
-                    let copy = Extent { lsn: log.append_moved(&record)?, ..version.record };
+                    let copy = Extent { lsn: engine.log.append_moved(&record)?, ..version.record };
                     applier.tree.insert(position, Some(Version { record: copy, ..version }))?;
                     hasher.update(&record[..size_of::<u32>()]);
                     progress(record.len() as u64);

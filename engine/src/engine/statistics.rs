@@ -1,7 +1,5 @@
 //! Figures for an operator. Nothing is decided by them.
 
-use std::sync::atomic::Ordering;
-
 use crate::engine::Engine;
 
 /// The counts start when the log is opened.
@@ -20,14 +18,14 @@ pub struct Statistics {
 
 impl Engine {
     pub fn statistics(&self) -> Statistics {
-        let (cache_hits, cache_misses) = self.store.hits_and_misses();
+        let (cache_hits, cache_misses) = self.nodes.hits_and_misses();
         Statistics {
-            cached_bytes: self.store.cached_bytes(),
+            cached_bytes: self.nodes.cached_bytes(),
             cache_capacity_bytes: self.config.clean_node_bytes(),
             cache_hits,
             cache_misses,
-            appended_bytes: self.log().appended_bytes(),
-            cleaner_backlog_bytes: self.backlog_bytes.load(Ordering::Relaxed),
+            appended_bytes: self.log.appended_bytes(),
+            cleaner_backlog_bytes: self.space.backlog_bytes(),
         }
     }
 }

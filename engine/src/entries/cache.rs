@@ -28,6 +28,9 @@ impl EntryCache {
     }
 
     pub fn push(&mut self, entry: Entry) {
+        if let Some(last) = self.entries.back() {
+            assert_eq!(last.id.vlsn.next(), entry.id.vlsn, "the cached entries are consecutive");
+        }
         self.bytes += entry.weight_bytes();
         self.entries.push_back(entry);
     }

@@ -10,7 +10,6 @@ use matchpoint_syncup::{Period, Periods};
 use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Mapping, OrNone, Stride, Term, TermSpan, TermTable};
 use matchpoint_vlsn::{Vlsn, VlsnIndex, VlsnRange};
 
-use crate::apply::applier::Applied;
 use crate::common::fault::{Fault, Result};
 use crate::entries::entry::Entry;
 use crate::entries::marker::Marker;
@@ -36,9 +35,9 @@ impl EntryIndex {
         self.terms.last().map(|id| id.vlsn)
     }
 
-    /// The file of the first entry that `applied` does not include, if the log has one.
-    pub fn first_file_after(&self, applied: &Applied) -> Option<FileNumber> {
-        self.vlsns.files(Vlsn::after(applied.entry.map(|id| id.vlsn))).next().map(|(file, _)| file)
+    /// The file of the first live entry from `vlsn` on, if the log has one.
+    pub fn first_file_from(&self, vlsn: Vlsn) -> Option<FileNumber> {
+        self.vlsns.files(vlsn).next().map(|(file, _)| file)
     }
 
     /// The first entry that has not been purged.

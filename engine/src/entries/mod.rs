@@ -2,5 +2,7 @@
 
 pub(crate) mod cache;
 pub(crate) mod entry;
+pub(crate) mod entry_log;
 pub(crate) mod index;
 pub(crate) mod marker;
+pub(crate) mod reader;

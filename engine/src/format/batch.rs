@@ -3,8 +3,7 @@
 use bytes::{BufMut, Bytes};
 
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
-use crate::tables::database::DatabaseId;
-use crate::tables::leases::Lease;
+use crate::format::database_id::DatabaseId;
 
 /// What is known of one version of a key, apart from its value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,6 +47,14 @@ impl Meta {
             expires_at_ms: input.varint()?,
         })
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lease {
+    pub id: i64,
+    pub ttl_s: u64,
+    /// The group time from which the master may revoke it.
+    pub deadline_ms: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

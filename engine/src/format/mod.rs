@@ -2,4 +2,5 @@
 
 pub(crate) mod batch;
 pub(crate) mod codec;
+pub(crate) mod database_id;
 pub(crate) mod envelope;

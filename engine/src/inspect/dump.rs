@@ -5,7 +5,7 @@ use std::sync::Arc;
 use matchpoint_syncup::Periods;
 use matchpoint_vlsn::{EntryId, Lsn, Vlsn};
 
-use crate::checkpoint::checkpointer::Checkpoint;
+use crate::checkpoint::frame::Checkpoint;
 use crate::checkpoint::recovery::RecoveryScan;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};

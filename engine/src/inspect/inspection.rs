@@ -9,7 +9,6 @@ use crate::checkpoint::recovery::RecoveryScan;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::disk::Disk;
-use crate::engine::Engine;
 use crate::inspect::scrub::check_frames;
 use crate::log::protector::FileHolder;
 use crate::log::{Files, LOG, Log, first_frame};
@@ -47,7 +46,11 @@ impl Inspection {
         let scan = RecoveryScan::take(files, config.stride)?;
         let needed = scan.needed_files().into_iter().map(|file| (file, scan.size_of(file))).collect();
         let log = Log::inspect(scan.files.clone(), scan.protector(), scan.scanner.position())?;
-        Ok(Some(Self { applier: Applier::new(log, &config, scan.tree), needed, first: scan.index.first() }))
+        Ok(Some(Self {
+            applier: Applier::new(log.into(), &config, scan.tree),
+            needed,
+            first: scan.index.first(),
+        }))
     }
 
     /// The store as of the last checkpoint.
@@ -96,7 +99,8 @@ impl Inspection {
     }
 }
 
-fn check_tree(view: &View, counted: &Utilization, progress: &mut impl FnMut(u64)) -> Result<()> {
+/// Reads every node and record, and checks the order of the slots and the counts of live bytes.
+pub(crate) fn check_tree(view: &View, counted: &Utilization, progress: &mut impl FnMut(u64)) -> Result<()> {
     let (mut recounted, mut previous) = (Utilization::default(), None::<OwnedPosition>);
     recount(&view.store, view.root()?, &mut recounted, &mut |position, version| {
         if previous.replace(position.into()).is_some_and(|previous| previous.borrow() >= position) {
@@ -111,14 +115,4 @@ fn check_tree(view: &View, counted: &Utilization, progress: &mut impl FnMut(u64)
         Ok(())
     })?;
     counted.difference(&recounted).map_or(Ok(()), |what| Err(Fault::Integrity(what)))
-}
-
-impl Engine {
-    /// Reads the whole tree with its records, and compares the utilization counts with a recount.
-    /// Waits for the disk.
-    pub fn verify_tree(&self) -> Result<()> {
-        let (view, counted) =
-            self.with_applier(|applier| Ok((applier.view(), applier.tree.utilization().clone())))?;
-        check_tree(&view, &counted, &mut |_| {})
-    }
 }

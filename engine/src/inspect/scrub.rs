@@ -6,9 +6,8 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 
 use crate::common::fault::{Fault, Result};
 use crate::disk::Access;
-use crate::engine::Engine;
 use crate::log::protector::{FileHolder, FileState};
-use crate::log::{FIRST_FILE, Files, Scanner, first_frame};
+use crate::log::{FIRST_FILE, Files, Log, Scanner, first_frame};
 
 const STEP_BYTES: usize = 1 << 20;
 
@@ -22,7 +21,7 @@ pub struct Scrub {
 
 /// Verifies the frames of a file from `from` up to `end`, or about `max_bytes` of them. Returns where
 /// it stopped.
-pub(crate) fn check_frames(files: &Arc<Files>, from: Lsn, end: u32, max_bytes: usize) -> Result<Lsn> {
+pub(super) fn check_frames(files: &Arc<Files>, from: Lsn, end: u32, max_bytes: usize) -> Result<Lsn> {
     if from == first_frame(from.file()) {
         files.open_file(from.file(), Access::Read)?;
     }
@@ -31,42 +30,34 @@ pub(crate) fn check_frames(files: &Arc<Files>, from: Lsn, end: u32, max_bytes: u
     Ok(scanner.position())
 }
 
-impl Engine {
-    /// Writes the manifest again from memory if it is damaged, and says how it was. Waits for the disk.
-    #[doc(hidden)]
-    pub fn repair_manifest(&self) -> Result<Option<Fault>> {
-        self.log().fail_stop(|| self.log().files().repair_manifest())
+impl Scrub {
+    pub(crate) fn start(log: &Log) -> Self {
+        Self { next: first_frame(FIRST_FILE), end: log.written(), checked_bytes: 0 }
     }
 
-    pub fn start_scrub(&self) -> Scrub {
-        Scrub { next: first_frame(FIRST_FILE), end: self.log().written(), checked_bytes: 0 }
-    }
-
-    /// Checks one step's worth. Returns whether the pass is complete. Waits for the disk.
-    ///
-    /// Damage that it finds does not stop the engine: every read verifies what it returns, so the
-    /// undamaged rest can be served until the node can be healed.
-    pub fn scrub_step(&self, scrub: &mut Scrub) -> Result<bool> {
-        let (log, files) = (self.log(), self.log().protector.files());
-        let wanted = |file: FileNumber| (scrub.next.file()..=scrub.end.file()).contains(&file);
+    /// Returns whether the pass is complete.
+    pub(crate) fn step(&mut self, log: &Log) -> Result<bool> {
+        let files = log.protector.files();
+        let wanted = |file: FileNumber| (self.next.file()..=self.end.file()).contains(&file);
         let Some(info) = files.iter().find(|info| wanted(info.file) && info.state != FileState::Condemned)
         else {
             return Ok(true);
         };
-        let from = scrub.next.max(first_frame(info.file));
-        let end = if info.file == scrub.end.file() { scrub.end.offset() } else { info.bytes as u32 };
-        scrub.next = first_frame(info.file.next());
+        let from = self.next.max(first_frame(info.file));
+        let end = if info.file == self.end.file() { self.end.offset() } else { info.bytes as u32 };
+        self.next = first_frame(info.file.next());
         if let Some(_guard) = log.protector.protect_files(FileHolder::Scrub, [info.file].into(), None) {
             let reached = check_frames(log.files(), from, end, STEP_BYTES);
+            // A stretch that the disk cannot read is lost like one that fails its checksum, and is repaired the same way.
             let reached = reached.map_err(|fault| match fault {
                 Fault::Io { action: "read", cause, .. } => {
                     log.files().damage(from, format!("it cannot be read: {cause}"))
                 }
                 other => other,
             })?;
-            scrub.checked_bytes += reached.0 - from.0;
+            self.checked_bytes += reached.0 - from.0;
             if reached.offset() < end {
-                scrub.next = reached;
+                self.next = reached;
             }
         }
         Ok(false)

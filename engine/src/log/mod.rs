@@ -177,7 +177,8 @@ impl Log {
         let durable = self.durable();
         let durable_offset = if durable.file() == lsn.file() { durable.offset() } else { 0 };
         let (frame, bytes) = draft.seal(self.salt, lsn, durable_offset);
-        (queue.end, queue.is_closed) = (frame.end(), false);
+        queue.end = frame.end();
+        queue.is_closed = false;
         queue.appended_bytes += bytes.len() as u64;
         self.protector.grow(queue.end);
         queue.unwritten_bytes += bytes.len();
@@ -271,6 +272,11 @@ impl Log {
                 writer.file = self.files.add_file(lsn.file(), self.salt, writer.end.offset())?;
                 writer.end = *lsn;
             }
+            assert_eq!(
+                writer.end.plus(gathered.len()),
+                *lsn,
+                "a frame is written at the LSN that it was given"
+            );
             if is_small(bytes) {
                 gathered.extend_from_slice(bytes);
             } else {

@@ -134,11 +134,15 @@ pub(crate) struct Protector(Mutex<State>);
 impl Protector {
     /// Notes that a file, perhaps a new one, reaches `end`.
     pub fn grow(&self, end: Lsn) {
-        let (state, file) = (&mut *self.0.lock(), end.file());
+        let state = &mut *self.0.lock();
+        let file = end.file();
         let new = FileInfo { file, bytes: 0, state: FileState::Active, last_vlsn: None, epoch: 0 };
         let info = state.files.entry(file).or_insert(new);
-        state.total_bytes +=
-            u64::from(end.offset()) - std::mem::replace(&mut info.bytes, end.offset().into());
+        let bytes = u64::from(end.offset());
+        assert_eq!(info.state, FileState::Active, "only an active file is appended to");
+        assert!(bytes >= info.bytes, "file {file} has shrunk");
+        state.total_bytes += bytes - info.bytes;
+        info.bytes = bytes;
     }
 
     pub fn note_entry(&self, file: FileNumber, vlsn: Vlsn) {
@@ -169,7 +173,8 @@ impl Protector {
         for info in
             state.files.values_mut().filter(|info| info.state == FileState::Active && !is_needed(info.file))
         {
-            (info.state, info.epoch) = (FileState::Reserved, state.epoch);
+            info.state = FileState::Reserved;
+            info.epoch = state.epoch;
         }
         state.epoch += 1;
     }
@@ -209,7 +214,11 @@ impl Protector {
         };
         let revocable = protections.values_mut().filter(|protection| protection.revoke.is_some());
         let (bytes, protection) = revocable.map(|p| (held_bytes(p), p)).max_by_key(|(bytes, _)| *bytes)?;
-        protection.revoke.take_if(|_| bytes > 0)?();
+        if bytes == 0 {
+            return None;
+        }
+        let revoke = protection.revoke.take()?;
+        revoke();
         protection.revoked = true;
         Some((protection.holder.clone(), bytes))
     }
@@ -242,7 +251,8 @@ impl Protector {
     /// Covers the files that are active now, or ever will be.
     pub fn protect_active(self: &Arc<Self>) -> ReaderGuard {
         let state = &mut *self.0.lock();
-        ReaderGuard(self.protect(state, FileHolder::Reader, Cover::Epoch(state.epoch), None))
+        let epoch = state.epoch;
+        ReaderGuard { guard: self.protect(state, FileHolder::Reader, Cover::Epoch(epoch), None), epoch }
     }
 
     fn protect(
@@ -303,14 +313,17 @@ impl FilesGuard {
 }
 
 /// Keeps the files that a view may read, until it is dropped.
-pub struct ReaderGuard(Guard);
+pub struct ReaderGuard {
+    guard: Guard,
+    epoch: u64,
+}
 
 impl ReaderGuard {
     /// The same files, in another holder's name.
     pub(crate) fn share(&self, holder: FileHolder, revoke: Option<RevokeCallback>) -> Self {
-        let epoch = self.0.with_cover(|cover| if let Cover::Epoch(epoch) = cover { *epoch } else { 0 });
-        let protector = &self.0.protector;
-        Self(protector.protect(&mut protector.0.lock(), holder, Cover::Epoch(epoch), revoke))
+        let protector = &self.guard.protector;
+        let guard = protector.protect(&mut protector.0.lock(), holder, Cover::Epoch(self.epoch), revoke);
+        Self { guard, epoch: self.epoch }
     }
 }
 

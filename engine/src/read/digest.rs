@@ -3,8 +3,8 @@
 use crate::common::fault::Result;
 use crate::format::batch::Record;
 use crate::format::codec::Decoder;
+use crate::format::database_id::DatabaseId;
 use crate::read::view::View;
-use crate::tables::database::DatabaseId;
 
 /// Each key counts for this much more than its bytes.
 const KEY_COST_BYTES: usize = 64;

@@ -6,8 +6,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::common::fault::Result;
-use crate::read::view::{Version, View};
-use crate::tables::database::DatabaseId;
+use crate::format::database_id::DatabaseId;
+use crate::read::view::View;
+use crate::tree::Version;
 
 struct Slot {
     version: Version,

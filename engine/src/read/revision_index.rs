@@ -42,6 +42,7 @@ impl RevisionIndex {
     }
 
     pub fn push(&mut self, sample: Sample) {
+        assert!(sample.revision > self.last().revision, "samples ascend by revision");
         if self.0.len() >= MAX_SAMPLES {
             self.0 = self.0.iter().copied().step_by(2).collect();
         }

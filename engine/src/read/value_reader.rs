@@ -12,9 +12,10 @@ use crc32fast::Hasher;
 
 use crate::common::fault::Result;
 use crate::format::batch::Record;
+use crate::format::database_id::DatabaseId;
 use crate::log::Extent;
-use crate::read::view::{Version, View};
-use crate::tables::database::DatabaseId;
+use crate::read::view::View;
+use crate::tree::Version;
 
 pub struct ValueReader {
     view: Arc<View>,

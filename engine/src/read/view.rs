@@ -4,31 +4,17 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
-use crate::apply::applier::Applied;
 use crate::common::fault::Result;
 use crate::common::span::Span;
-use crate::format::batch::{Meta, Record};
+use crate::format::batch::Record;
 use crate::format::codec::Decoder;
+use crate::format::database_id::DatabaseId;
+use crate::log::nonblocking;
 use crate::log::nonblocking::ReadResult;
 use crate::log::protector::{FileHolder, ReaderGuard, RevokeCallback};
-use crate::log::{Extent, nonblocking};
+use crate::read::applied::Applied;
 use crate::read::revision_index::RevisionIndex;
-use crate::tables::database::DatabaseId;
-use crate::tree::{Child, Cursor, NodeStore, Position, last_before};
-
-/// One version of a key. [`View::value`] reads its value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Version {
-    pub meta: Meta,
-    pub(crate) record: Extent,
-}
-
-impl Version {
-    /// The length of this version's value, without reading it. `database` and `key` are its own.
-    pub fn value_bytes(&self, database: DatabaseId, key: &[u8]) -> usize {
-        (self.record.bytes as usize).saturating_sub(Record::bytes_before_value(database, key, self.meta))
-    }
-}
+use crate::tree::{Child, Cursor, NodeStore, Position, TreeRef, Version, last_before};
 
 /// The store as it was after some entry was applied. It never changes and takes no lock, and the
 /// files that it reads stay until it is dropped. Whatever reads its keys waits for the disk.
@@ -63,8 +49,8 @@ impl View {
         Ok(self.root.wait().as_ref().map_err(Clone::clone)?)
     }
 
-    pub(crate) fn tree(&self) -> ReadResult<(&NodeStore, &Child)> {
-        Ok((&self.store, self.root()?))
+    pub(crate) fn tree(&self) -> ReadResult<TreeRef<'_>> {
+        Ok(TreeRef { store: &self.store, root: self.root()? })
     }
 
     /// A group time no later than that at which `revision` was written.
@@ -88,7 +74,7 @@ impl View {
 
     /// The version of `key` that `revision` sees.
     pub fn get(&self, database: DatabaseId, key: &[u8], revision: u64) -> Result<Option<Version>> {
-        let cursor = Cursor::new(&self.store, self.root()?, Position::new(database, key, revision))?;
+        let cursor = self.tree()?.seek(Position::new(database, key, revision))?;
         let found = cursor.current().filter(|(found, _)| (found.database, found.key) == (database, key));
         let version = found.and_then(|(_, version)| version);
         Ok(version.filter(|version| !version.meta.has_lapsed(database, self.applied.horizon_time_ms)))
@@ -102,7 +88,7 @@ impl View {
         end: Option<&'a [u8]>,
         revision: u64,
     ) -> Result<Scan<'a>> {
-        let cursor = Cursor::new(&self.store, self.root()?, Position::new(database, start, revision))?;
+        let cursor = self.tree()?.seek(Position::new(database, start, revision))?;
         let time_ms = self.applied.horizon_time_ms;
         Ok(Scan { cursor, database, end, revision, time_ms, key: Vec::new(), returned: false, steps: 0 })
     }
@@ -140,8 +126,7 @@ impl View {
         if revision >= self.applied.revision {
             return Ok(None);
         }
-        let mut cursor =
-            Cursor::new(&self.store, self.root()?, Position::new(database, &keys.start, u64::MAX))?;
+        let mut cursor = self.tree()?.seek(Position::new(database, &keys.start, u64::MAX))?;
         let mut key = Vec::new();
         while let Some((newest, _)) =
             cursor.current().filter(|(at, _)| at.database == database && keys.ends_after(at.key))

@@ -3,20 +3,14 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use matchpoint_vlsn::{FileNumber, Stride};
+use matchpoint_vlsn::FileNumber;
 
 use super::{FilePrefix, Listing, Piece, TransferError, checksum_of};
-use crate::checkpoint::recovery::RecoveryScan;
 use crate::common::fault::Result;
+use crate::datadir::directory::INCOMING;
 use crate::disk::{Access, Disk, DiskPath, File};
-use crate::engine::Engine;
-use crate::log::{self, Files, FrameDraft, FrameKind, LOG, file_name, first_frame, manifest_path};
-use crate::space::Fit;
-
-/// Where a network restore gathers its files.
-pub(crate) const INCOMING: &str = "incoming";
-/// Where the old log lies during the swap.
-const REPLACED: &str = "replaced";
+use crate::log::{Files, FrameDraft, FrameKind, LOG, file_name, first_frame, manifest_path};
+use crate::space::{Capacity, Fit};
 
 const PART: &str = ".part";
 
@@ -42,6 +36,33 @@ impl Incoming {
     /// Starts a backup: a directory that will hold a log, and no identity. Waits for the disk.
     pub fn for_backup(disk: Arc<dyn Disk>, listing: Listing) -> Result<Self> {
         Self::begin(Files::unopened(disk, LOG), LOG, listing)
+    }
+
+    /// Starts a network restore beside the node's log. If there is no space for both, the error says whether the
+    /// snapshot would fit alone: [`Fit::Barely`] if so, and [`Fit::No`] if not.
+    pub(crate) fn for_restore(
+        disk: Arc<dyn Disk>,
+        capacity: &Capacity,
+        listing: Listing,
+    ) -> Result<Result<Self, Fit>> {
+        let incoming = Self::begin(Files::unopened(disk, INCOMING), INCOMING, listing)?;
+        let held_bytes = DiskPath { disk: &**incoming.files.disk(), path: INCOMING }.size()?.unwrap_or(0);
+        let total_bytes = incoming.listing.total_bytes() + incoming.listing.checkpoint.len() as u64;
+        let missing_bytes = total_bytes.saturating_sub(held_bytes);
+        capacity.remeasure()?;
+        if capacity.fit(missing_bytes) != Fit::Yes {
+            let has_freed_space = capacity.drop_set_aside()?;
+            if has_freed_space {
+                capacity.remeasure()?;
+            }
+        }
+        // A log that fills more than this would leave the cleaner no space to work in.
+        let fits_alone = total_bytes <= (capacity.limits().capacity_bytes() + held_bytes) / 10 * 9;
+        Ok(match capacity.fit(missing_bytes) {
+            _ if !fits_alone => Err(Fit::No),
+            Fit::Yes => Ok(incoming),
+            Fit::Barely | Fit::No => Err(Fit::Barely),
+        })
     }
 
     fn begin(files: Files, directory: &str, listing: Listing) -> Result<Self> {
@@ -156,72 +177,4 @@ impl Incoming {
             (manifest.newest_file, manifest.checkpoint) = (*last_file, Some(lsn))
         })?)
     }
-}
-
-impl Engine {
-    /// Starts a network restore beside this log, which the next [`open`](Self::open) swaps in if it
-    /// has finished. Without the room for both it says whether the snapshot would fit alone. Waits
-    /// for the disk.
-    pub fn receive(&self, listing: Listing) -> Result<Result<Incoming, Fit>> {
-        let disk = self.log().files().disk().clone();
-        let incoming = Incoming::begin(Files::unopened(disk, INCOMING), INCOMING, listing)?;
-        let held_bytes = DiskPath { disk: &**incoming.files.disk(), path: INCOMING }.size()?.unwrap_or(0);
-        let total_bytes = incoming.listing.total_bytes() + incoming.listing.checkpoint.len() as u64;
-        self.remeasure()?;
-        if self.fit(total_bytes.saturating_sub(held_bytes)) != Fit::Yes && self.drop_set_aside()? {
-            self.remeasure()?;
-        }
-        // A log that fills more than this would leave the cleaner no room.
-        let fits_alone = total_bytes <= (self.limits().capacity_bytes() + held_bytes) / 10 * 9;
-        Ok(match self.fit(total_bytes.saturating_sub(held_bytes)) {
-            _ if !fits_alone => Err(Fit::No),
-            Fit::Yes => Ok(incoming),
-            Fit::Barely | Fit::No => Err(Fit::Barely),
-        })
-    }
-
-    /// Deletes the files of a restore that is no longer needed. Waits for the disk.
-    pub fn abandon_restore(&self) -> Result<()> {
-        discard(&**self.log().files().disk())
-    }
-}
-
-fn discard(disk: &dyn Disk) -> Result<()> {
-    DiskPath { disk, path: &manifest_path(INCOMING) }.remove()?;
-    DiskPath { disk, path: INCOMING }.remove()
-}
-
-/// Puts a finished restore in the place of the log, and returns whether it did. A crash at any point
-/// leaves the rest to the next call.
-///
-/// The snapshot's last entry is committed. So if the old log lacks it, each entry there is either in
-/// the snapshot or can never commit. If the old log has it, it may have later ones too, and stays.
-pub(crate) fn swap_in(disk: &Arc<dyn Disk>, stride: Stride) -> Result<bool> {
-    let scan = |directory| {
-        Files::open(disk.clone(), directory)?.map(|files| RecoveryScan::take(files, stride)).transpose()
-    };
-    let (manifest, mut swapped) = (manifest_path(INCOMING), false);
-    let disk_path = |path| DiskPath { disk: &**disk, path };
-    if log::exists(&**disk, INCOMING)? {
-        let last = scan(INCOMING)?.and_then(|new| new.index.terms.last());
-        let old = scan(LOG)?.map(|old| old.index.terms);
-        swapped = last.is_some_and(|last| old.as_ref().is_none_or(|old| old.id_of(last.vlsn) != Some(last)));
-        if swapped {
-            // A killed process may have left the manifest renamed into place but not yet durable.
-            disk_path(&manifest).sync_parent()?;
-            if old.is_some() {
-                disk_path(REPLACED).remove()?;
-                disk_path(LOG).rename(REPLACED)?;
-            }
-            disk_path(LOG).remove()?;
-            disk_path(INCOMING).rename(LOG)?;
-        } else {
-            discard(&**disk)?;
-        }
-    }
-    if disk_path(REPLACED).exists()? {
-        disk_path(LOG).sync_parent()?;
-        disk_path(REPLACED).remove()?;
-    }
-    Ok(swapped)
 }

@@ -7,6 +7,7 @@
 
 mod incoming;
 mod outgoing;
+mod swap;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,16 +17,18 @@ use matchpoint_syncup::{Period, Periods};
 use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Vlsn};
 
 pub use self::incoming::Incoming;
-pub(crate) use self::incoming::{INCOMING, swap_in};
 pub use self::outgoing::Outgoing;
-use crate::checkpoint::checkpointer::Checkpoint;
+pub(crate) use self::swap::{discard_incoming, swap_in};
+use crate::checkpoint::checkpointer::{CheckpointLock, DurableCheckpoint};
+use crate::checkpoint::frame::Checkpoint;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::disk::{Access, DiskPath, if_present};
-use crate::engine::Engine;
+use crate::entries::entry_log::EntryLog;
+use crate::entries::index::EntryIndex;
 use crate::format::codec::{Decoder, Malformed};
 use crate::log::protector::{FileHolder, FilesGuard, RevokeCallback};
-use crate::log::{FILE_HEADER_BYTES, Files, first_frame};
+use crate::log::{FILE_HEADER_BYTES, Files, Log, first_frame};
 
 /// Each piece costs a round trip.
 const MIN_PIECE_BYTES: usize = 2 << 10;
@@ -126,39 +129,27 @@ impl Snapshot {
     pub fn release(&self, file: FileNumber) {
         self.guard.release(file);
     }
-}
 
-impl Engine {
-    /// Takes a checkpoint, and protects its files and those of its history for `holder`. `revoke` is
-    /// called if the disk runs short. `None` if nothing has been applied, or the volume has no room for
-    /// the checkpoint. Waits for the disk.
-    pub fn snapshot(&self, holder: FileHolder, revoke: RevokeCallback) -> Result<Option<Snapshot>> {
-        let (log, mut progress) = (self.log(), self.checkpoint.lock());
-        if !self.limits().allows_maintenance(0) {
-            return Ok(None);
-        }
-        let _entries = self.protect_entries(holder.clone(), Vlsn(0), None);
-        let (tree, end) = self.restart_checkpoint(&mut progress)?;
+    /// Takes a checkpoint, and protects its files for `holder`. `None` if nothing has been applied.
+    pub(crate) fn take(
+        log: &Log,
+        entries: &EntryLog,
+        checkpoints: &mut CheckpointLock,
+        holder: FileHolder,
+        revoke: RevokeCallback,
+        piece_bytes: usize,
+    ) -> Result<Option<Self>> {
+        let _entries = entries.protect(holder.clone(), Vlsn(0), None);
+        let DurableCheckpoint { tree, lsn: end } = checkpoints.take_whole()?;
         let Some(entry) = tree.applied.entry else { return Ok(None) };
 
-        // A purge may come at any moment. If even the last entry is gone, the period covers all the files.
-        let last = self.read(entry.vlsn..entry.vlsn.next(), 0, &mut Default::default())?.pop();
+        // A purge may come at any moment. If even the last entry is gone, the rollback period covers all the files.
+        let last = entries.read(entry.vlsn..entry.vlsn.next(), 0, &mut Default::default())?.pop();
         let after = last.and_then(|last| last.lsn).unwrap_or(Lsn(0));
-        let (mut index, last_file) = (self.entries.lock().index.clone(), end.file().next());
-        let has_later = index.last() > Some(entry.vlsn);
-        let mut periods = index.periods.all().to_vec();
-        let listed = periods.len();
-        periods.retain(|period| period.start < after);
-        if has_later || periods.len() < listed {
-            periods.push(Period { matchpoint: Some(entry.vlsn), after, start: first_frame(last_file) });
-        }
-        index.periods = Periods::restore(&periods, false)?.into();
-        index.vlsns.truncate_tail(Some(entry.vlsn));
-        index.terms.truncate_tail(Some(entry.vlsn));
-        let first = tree.revisions.first_vlsn().max(index.first());
-        index.vlsns.truncate_head(first);
-        index.purged = first.0.checked_sub(1).and_then(|vlsn| index.terms.id_of(Vlsn(vlsn)));
-        index.committed = Some(entry.vlsn);
+        let last_file = end.file().next();
+        let mut index = entries.index().clone();
+        let later_entries = Period { matchpoint: Some(entry.vlsn), after, start: first_frame(last_file) };
+        narrow_index(&mut index, tree.revisions.first_vlsn(), later_entries)?;
 
         let sizes: BTreeMap<_, _> =
             log.protector.files().into_iter().map(|info| (info.file, info.bytes)).collect();
@@ -168,14 +159,41 @@ impl Engine {
         let guard = log.protector.protect_files(holder, files.keys().copied().collect(), Some(revoke));
         let mut checkpoint = Vec::new();
         Checkpoint::encode(&mut checkpoint, &tree, &index, &files);
-        let (revision, checkpoint) = (tree.applied.revision, checkpoint.into());
-        Ok(Some(Snapshot {
-            listing: Listing { entry, revision, files, salt: log.salt, last_file, checkpoint },
+        let listing = Listing {
+            entry,
+            revision: tree.applied.revision,
+            files,
+            salt: log.salt,
+            last_file,
+            checkpoint: checkpoint.into(),
+        };
+        Ok(Some(Self {
+            listing,
             files: log.files().clone(),
             guard: guard.expect("the last checkpoint and the guard on entries keep these files").into(),
-            piece_bytes: self.config.checkpoint_step_bytes.max(MIN_PIECE_BYTES),
+            piece_bytes: piece_bytes.max(MIN_PIECE_BYTES),
         }))
     }
+}
+
+/// Makes a copy of the source's index into the snapshot's. That starts with the snapshot's history, and ends at the
+/// matchpoint of `later_entries`: a period over whatever the files hold after the snapshot's last entry.
+fn narrow_index(index: &mut EntryIndex, first_of_history: Vlsn, later_entries: Period) -> Result<()> {
+    let last = later_entries.matchpoint;
+    let mut periods = index.periods.all().to_vec();
+    periods.retain(|period| period.start < later_entries.after);
+    let has_later_periods = periods.len() < index.periods.all().len();
+    if index.last() > last || has_later_periods {
+        periods.push(later_entries);
+    }
+    index.periods = Periods::restore(&periods, false)?.into();
+    index.vlsns.truncate_tail(last);
+    index.terms.truncate_tail(last);
+    let first = first_of_history.max(index.first());
+    index.vlsns.truncate_head(first);
+    index.purged = first.0.checked_sub(1).and_then(|vlsn| index.terms.id_of(Vlsn(vlsn)));
+    index.committed = last;
+    Ok(())
 }
 
 /// Reads up to `max_bytes` from the start of a file, which need not exist.

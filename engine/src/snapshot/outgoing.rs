@@ -19,8 +19,9 @@ pub struct Outgoing {
     scanner: Option<Scanner>,
     /// Where the next piece starts, and the checksum of all before it.
     sent: FilePrefix,
-    /// Verified bytes, and where in the file they start.
-    unsent: (u32, Bytes),
+    /// The header or the frame that was verified last, and where in the file it starts.
+    verified: Bytes,
+    verified_offset: u32,
     piece_bytes: usize,
     is_finished: bool,
     _guard: Arc<FilesGuard>,
@@ -40,8 +41,18 @@ impl Snapshot {
         let sent = if continues { held } else { nothing };
         let scanner =
             (sent.bytes < size).then(|| Scanner::new(&self.files, first_frame(file), [])).transpose()?;
-        let (unsent, piece_bytes, _guard) = ((0, header), self.piece_bytes, self.guard.clone());
-        Ok(Outgoing { file, size, scanner, sent, unsent, piece_bytes, is_finished: false, _guard })
+
+        Ok(Outgoing {
+            file,
+            size,
+            scanner,
+            sent,
+            verified: header,
+            verified_offset: 0,
+            piece_bytes: self.piece_bytes,
+            is_finished: false,
+            _guard: self.guard.clone(),
+        })
     }
 }
 
@@ -60,15 +71,15 @@ impl Outgoing {
         while let Some(scanner) = &mut self.scanner
             && piece.len() < self.piece_bytes
         {
-            let (start, bytes) = &self.unsent;
             let next = offset as usize + piece.len();
-            let rest = bytes.get(next - *start as usize..).unwrap_or_default();
+            let rest = self.verified.get(next - self.verified_offset as usize..).unwrap_or_default();
             if !rest.is_empty() {
                 piece.extend_from_slice(&rest[..rest.len().min(self.piece_bytes - piece.len())]);
             } else if next >= self.size as usize {
                 break;
             } else if let Some((frame, bytes)) = scanner.next_before(self.size)? {
-                self.unsent = (frame.lsn.offset(), bytes);
+                self.verified = bytes;
+                self.verified_offset = frame.lsn.offset();
             }
         }
         let mut hasher = crc32fast::Hasher::new_with_initial(self.sent.checksum);

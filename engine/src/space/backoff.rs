@@ -8,9 +8,6 @@
 //! Checkpoints that gain nothing say nothing of what cleaning would gain. So if no file has been cleaned
 //! since the last gain, or none under the pressure that there is now, a sweep gets one more round to try.
 
-/// The best of a series in which no round has ended.
-const NO_BEST: u64 = u64::MAX;
-
 #[derive(Clone, Copy)]
 pub(super) struct Conditions {
     pub compressed: u64,
@@ -20,10 +17,17 @@ pub(super) struct Conditions {
     pub applied_bytes: u64,
 }
 
+/// Consecutive rounds between which nothing changed but what they did themselves.
+#[derive(Clone, Copy)]
+struct Series {
+    began: Conditions,
+    /// The least that the active files took after any of its rounds. `None` until one has ended.
+    best_bytes: Option<u64>,
+}
+
 #[derive(Default)]
 pub(super) struct Backoff {
-    /// When the present series of rounds began, and the active bytes that its best round left.
-    series: Option<(Conditions, u64)>,
+    series: Option<Series>,
     last_gained_nothing: bool,
     /// If sweeps have been given files to clean since the last gain, whether one of them was pressed.
     cleaned_under_pressure: Option<bool>,
@@ -42,18 +46,19 @@ impl Conditions {
 
 impl Backoff {
     /// The series that a round would now belong to, which may be a new one.
-    fn series_at(&self, now: Conditions, file_bytes: u64) -> (Conditions, u64) {
-        match self.series.filter(|&(then, _)| now.has_data_of(then, file_bytes)) {
-            Some(ongoing @ (then, _)) if now.has_space_of(then, file_bytes) => ongoing,
-            Some((then, _)) => {
-                (Conditions { capacity_bytes: then.capacity_bytes.min(now.capacity_bytes), ..now }, NO_BEST)
+    fn series_at(&self, now: Conditions, file_bytes: u64) -> Series {
+        match self.series.filter(|series| now.has_data_of(series.began, file_bytes)) {
+            Some(ongoing) if now.has_space_of(ongoing.began, file_bytes) => ongoing,
+            Some(ended) => {
+                let capacity_bytes = ended.began.capacity_bytes.min(now.capacity_bytes);
+                Series { began: Conditions { capacity_bytes, ..now }, best_bytes: None }
             }
-            None => (now, NO_BEST),
+            None => Series { began: now, best_bytes: None },
         }
     }
 
     pub fn is_futile(&self, now: Conditions, file_bytes: u64) -> bool {
-        self.last_gained_nothing && self.series_at(now, file_bytes).1 != NO_BEST
+        self.last_gained_nothing && self.series_at(now, file_bytes).best_bytes.is_some()
     }
 
     pub fn is_cleaning_futile(&self, now: Conditions, file_bytes: u64) -> bool {
@@ -68,10 +73,11 @@ impl Backoff {
     }
 
     pub fn end(&mut self, now: Conditions, file_bytes: u64, active_bytes: u64) {
-        let (then, best_bytes) = self.series_at(now, file_bytes);
-        self.last_gained_nothing = active_bytes >= best_bytes;
+        let Series { began, best_bytes } = self.series_at(now, file_bytes);
+        self.last_gained_nothing = best_bytes.is_some_and(|best| active_bytes >= best);
         self.cleaned_under_pressure = self.cleaned_under_pressure.filter(|_| self.last_gained_nothing);
-        self.series = Some((then, active_bytes.min(best_bytes)));
+        let best_bytes = best_bytes.map_or(active_bytes, |best| best.min(active_bytes));
+        self.series = Some(Series { began, best_bytes: Some(best_bytes) });
     }
 }
 

@@ -4,15 +4,18 @@
 //! Puts stop a *reserve* short of it, which leaves room to delete, checkpoint and clean. Live data may
 //! fill four fifths of the rest: a log with no garbage at all could not be cleaned.
 
-use matchpoint_vlsn::FileNumber;
+use std::sync::Arc;
 
+use matchpoint_vlsn::FileNumber;
+use parking_lot::Mutex;
+
+use crate::apply::state_machine::{StateMachine, TreeSize};
 use crate::common::config::Config;
 use crate::common::fault::Result;
+use crate::datadir::directory::SET_ASIDE;
 use crate::disk::ballast::{self, BALLAST};
 use crate::disk::{Disk, DiskPath};
-use crate::engine::Engine;
-use crate::log::LOG;
-use crate::tree::Tree;
+use crate::log::{LOG, Log};
 
 /// A twentieth of the volume is left to others, up to this much.
 const MAX_FLOOR_BYTES: u64 = 128 << 20;
@@ -48,23 +51,13 @@ pub enum Fit {
     No,
 }
 
-/// The last measurements.
-#[derive(Default)]
-pub(crate) struct Gauge {
-    pub live_bytes: u64,
-    node_bytes: u64,
-    dirty_bytes: u64,
-    disk: Measurement,
-    horizon: u64,
-    /// The horizon and the newest file when there was last nothing to do.
-    settled_at: Option<(u64, FileNumber)>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Measurement {
+/// What the cap and the volume allowed when they were last looked at.
+#[derive(Clone, Copy)]
+pub(crate) struct Measurement {
     capacity_bytes: u64,
-    /// The sizes at which the log would meet the cap or fill the volume, and would use up the ballast too.
+    /// The size at which the log would meet the cap or fill the volume.
     ceiling_bytes: u64,
+    /// The size at which the log would fill the volume and use up the ballast too.
     volume_ceiling_bytes: u64,
     /// What the data directory holds beside the log.
     other_bytes: u64,
@@ -72,17 +65,12 @@ struct Measurement {
     new_ballast_bytes: Option<u64>,
 }
 
-impl Gauge {
-    pub fn count(&mut self, tree: &Tree) {
-        (self.live_bytes, self.node_bytes) =
-            (tree.utilization().total_bytes(), tree.utilization().node_bytes());
-        self.dirty_bytes = tree.dirty_bytes() as u64;
-    }
-
+impl Measurement {
     /// Waits for the disk.
-    pub fn measure(&mut self, disk: &dyn Disk, config: &Config, log_bytes: u64) -> Result<()> {
+    pub fn take(disk: &dyn Disk, config: &Config, log_bytes: u64) -> Result<Self> {
         let root = DiskPath { disk, path: "" };
-        let (volume, mut names) = (disk.volume().map_err(root.failed("measure"))?, root.list()?);
+        let volume = disk.volume().map_err(root.failed("measure"))?;
+        let mut names = root.list()?;
         let ballast_bytes = DiskPath { disk, path: BALLAST }.size()?.unwrap_or(0);
         let allowed_bytes =
             config.ballast_bytes.min(config.max_disk_bytes.unwrap_or(u64::MAX) / BALLASTS_PER_DISK);
@@ -93,7 +81,7 @@ impl Gauge {
         let floor_bytes = (volume.total_bytes / 20).min(MAX_FLOOR_BYTES);
         let cap_bytes = config.max_disk_bytes.unwrap_or(u64::MAX).saturating_sub(other_bytes);
         let volume_ceiling_bytes = log_bytes + volume.free_bytes;
-        self.disk = Measurement {
+        Ok(Self {
             capacity_bytes: cap_bytes.min(volume_ceiling_bytes.saturating_sub(floor_bytes)),
             ceiling_bytes: cap_bytes.min(volume_ceiling_bytes),
             volume_ceiling_bytes: volume_ceiling_bytes + ballast_bytes,
@@ -102,33 +90,41 @@ impl Gauge {
                 ballast_bytes > allowed_bytes
                     || (ballast_bytes < wanted && volume.free_bytes > floor_bytes + 2 * wanted)
             }),
-        };
-        Ok(())
+        })
     }
 
-    pub(super) fn lay_ballast(&self, disk: &dyn Disk) -> Result<()> {
-        let laid = self.disk.new_ballast_bytes.map_or(Ok(()), |bytes| ballast::lay(disk, bytes));
-        laid.map_err(DiskPath { disk, path: BALLAST }.failed("write"))
+    /// Gives the ballast the size that this measurement wants. Waits for the disk.
+    pub(super) fn resize_ballast(&self, disk: &dyn Disk) -> Result<()> {
+        let resized = self.new_ballast_bytes.map_or(Ok(()), |bytes| ballast::resize(disk, bytes));
+        resized.map_err(DiskPath { disk, path: BALLAST }.failed("write"))
     }
 
-    pub(super) fn take_measurement(&mut self, measured: &Self) {
-        self.disk = measured.disk;
-    }
-
-    pub(super) fn conclude(&mut self, horizon: u64, settled_at: Option<(u64, FileNumber)>) {
-        (self.horizon, self.settled_at) = (horizon, settled_at);
-    }
-
+    /// The size at which a log file is full. A small disk gets small files, since space is freed a file at a time.
     pub fn file_bytes(&self, config: &Config) -> u32 {
-        (self.disk.capacity_bytes / FILES_PER_CAPACITY).max(MIN_FILE_BYTES).min(config.file_bytes.into())
-            as u32
+        (self.capacity_bytes / FILES_PER_CAPACITY).max(MIN_FILE_BYTES).min(config.file_bytes.into()) as u32
     }
+}
+
+/// What the last round of maintenance concluded.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Outlook {
+    /// History is too large unless the horizon is at least here.
+    pub wanted_horizon: u64,
+    /// Present if there was nothing left to free.
+    pub settled: Option<Settled>,
+}
+
+/// Nothing more can be freed until one of these changes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Settled {
+    pub horizon: u64,
+    pub newest_file: FileNumber,
 }
 
 /// The thresholds that follow from the measurements and the log's present size.
 pub(crate) struct Limits {
     disk: Measurement,
-    pub log_bytes: u64,
+    log_bytes: u64,
     live_bytes: u64,
     pub node_bytes: u64,
     dirty_bytes: u64,
@@ -200,39 +196,76 @@ impl Limits {
     }
 }
 
-impl Engine {
-    pub(crate) fn limits(&self) -> Limits {
-        let (log_bytes, gauge) = (self.log().protector.total_bytes(), self.gauge.lock());
-        let Gauge { live_bytes, node_bytes, dirty_bytes, disk, .. } = *gauge;
-        Limits {
-            disk,
-            log_bytes,
-            live_bytes,
-            node_bytes,
-            dirty_bytes,
-            file_bytes: gauge.file_bytes(&self.config).into(),
-        }
+/// Keeps the last measurement of the disk. Only the methods that say so wait for the disk.
+pub(crate) struct Capacity {
+    log: Arc<Log>,
+    state_machine: Arc<StateMachine>,
+    config: Config,
+    measurement: Mutex<Measurement>,
+    outlook: Mutex<Outlook>,
+}
+
+impl Capacity {
+    pub(super) fn new(
+        log: Arc<Log>,
+        state_machine: Arc<StateMachine>,
+        config: Config,
+        measurement: Measurement,
+    ) -> Self {
+        Self { log, state_machine, config, measurement: Mutex::new(measurement), outlook: Mutex::default() }
     }
 
-    #[doc(hidden)]
+    /// Returns the new measurement. Waits for the disk.
+    pub fn remeasure(&self) -> Result<Measurement> {
+        let measured =
+            Measurement::take(&**self.log.files().disk(), &self.config, self.log.protector.total_bytes())?;
+        self.log.set_file_bytes(measured.file_bytes(&self.config));
+        *self.measurement.lock() = measured;
+        Ok(measured)
+    }
+
+    /// Deletes the damaged files that the node set aside when it rejoined. Returns whether there were any. Waits
+    /// for the disk.
+    pub fn drop_set_aside(&self) -> Result<bool> {
+        let set_aside = DiskPath { disk: &**self.log.files().disk(), path: SET_ASIDE };
+        let exists = set_aside.exists()?;
+        set_aside.remove()?;
+        Ok(exists)
+    }
+
+    pub(super) fn set_outlook(&self, outlook: Outlook) {
+        *self.outlook.lock() = outlook;
+    }
+
+    pub fn limits(&self) -> Limits {
+        let log_bytes = self.log.protector.total_bytes();
+        let TreeSize { live_bytes, node_bytes, dirty_bytes } = self.state_machine.tree_size();
+        let disk = *self.measurement.lock();
+        let file_bytes = disk.file_bytes(&self.config).into();
+        Limits { disk, log_bytes, live_bytes, node_bytes, dirty_bytes, file_bytes }
+    }
+
     pub fn headroom(&self) -> Headroom {
-        let (limits, view, newest_file) = (self.limits(), self.view(), self.log().end().file());
-        let (free_bytes, live_headroom_bytes, gauge) =
-            (limits.free_bytes(), limits.live_headroom_bytes(), self.gauge.lock());
-        let is_idle = gauge.settled_at == Some((view.applied.horizon, newest_file));
-        let is_compressed = view.compressed >= view.applied.horizon;
-        let settled_at =
-            (is_idle || (is_compressed && live_headroom_bytes <= free_bytes)).then_some(view.applied.horizon);
+        let limits = self.limits();
+        let view = self.state_machine.view();
+        let horizon = view.applied.horizon;
+        let now = Settled { horizon, newest_file: self.log.end().file() };
+        let outlook = *self.outlook.lock();
+
+        let free_bytes = limits.free_bytes();
+        let live_headroom_bytes = limits.live_headroom_bytes();
+        // Cleaning frees only garbage. So it cannot help if live data is the tighter limit, and is fully compressed.
+        let is_full_of_live_data = view.compressed >= horizon && live_headroom_bytes <= free_bytes;
+        let is_settled = outlook.settled == Some(now) || is_full_of_live_data;
         Headroom {
             free_bytes,
             fitting_bytes: free_bytes.min(live_headroom_bytes),
-            settled_at,
-            horizon: gauge.horizon,
+            settled_at: is_settled.then_some(horizon),
+            horizon: outlook.wanted_horizon,
             capacity_bytes: limits.capacity_bytes(),
         }
     }
 
-    /// Whether entries of this size fit. Those that only delete may pass the cap, as upkeep may.
     pub fn fit(&self, bytes: u64) -> Fit {
         let limits = self.limits();
         if limits.spare_bytes() >= bytes + (limits.reserve_bytes() / 2).min(4 * limits.file_bytes) {

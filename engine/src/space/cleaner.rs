@@ -19,17 +19,18 @@
 //! A deletion at the horizon itself stays, since it is part of that revision's history.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering;
 
 use matchpoint_vlsn::{FileNumber, Vlsn};
 
+use crate::apply::state_machine::StateMachine;
+use crate::checkpoint::checkpointer::CheckpointLock;
 use crate::common::fault::Result;
-use crate::engine::Engine;
-use crate::log::Extent;
-use crate::read::view::{Version, View};
-use crate::tables::database::{DatabaseId, Retired};
+use crate::format::database_id::DatabaseId;
+use crate::log::{Extent, Log};
+use crate::read::view::View;
+use crate::tables::database::{Retired, owner_of};
 use crate::tables::rows::ROW_REVISION;
-use crate::tree::{LeafVisit, OwnedPosition, Position};
+use crate::tree::{LeafVisit, OwnedPosition, Position, Version};
 
 /// What a step counts, against its bytes, for looking at a slot and for changing one.
 const VISIT_COST: usize = 16;
@@ -48,14 +49,15 @@ pub(super) struct CleanerRun {
     time_ms: u64,
     /// Subtrees in which nothing was replaced from this revision on need no visit.
     since: u64,
-    first_of_history: Vlsn,
+    /// Once the run is complete, history needs no entry before this one.
+    pub first_of_history: Vlsn,
     victims: BTreeSet<FileNumber>,
     /// The databases that go whole. Their rows go last, so that a crash leaves them to the next sweep.
     retired: Retired,
     next: Option<OwnedPosition>,
     /// The last version met that the horizon sees, and whether it goes once those behind it have.
     visible: Option<(OwnedPosition, bool)>,
-    summary: CleanerSummary,
+    pub summary: CleanerSummary,
 }
 
 enum SlotChange {
@@ -150,7 +152,7 @@ impl CleanerRun {
         step.visited += 1;
         let is_hidden =
             self.visible.as_ref().is_some_and(|(visible, _)| visible.borrow().has_key_of(position));
-        if is_hidden || self.retired.contains_key(&position.owner()) {
+        if is_hidden || self.retired.contains_key(&owner_of(position)) {
             step.changes.push((position.into(), SlotChange::Drop));
             return Ok(());
         }
@@ -179,36 +181,27 @@ impl CleanerRun {
             step.changes.push((position, SlotChange::Drop));
         }
     }
-}
 
-impl Engine {
-    /// Has the compressor leave what `revision` and later ones see, even behind the horizon. It lets
-    /// watches that have almost caught up outlive a compaction. The revision must move on steadily.
-    pub fn keep_versions_from(&self, revision: u64) {
-        self.watched_revision.store(revision, Ordering::Relaxed);
-    }
-
-    /// How far a sweep that starts now may compress.
-    pub(super) fn compress_horizon(&self, view: &View) -> u64 {
-        view.applied.horizon.min(self.watched_revision.load(Ordering::Relaxed)).max(view.compressed)
-    }
-
-    /// Continues the sweep that [`maintain`](Self::maintain) began. Returns what it did, once it is complete.
-    /// Waits for the disk.
-    #[doc(hidden)]
-    pub fn cleaner_step(&self) -> Result<Option<CleanerSummary>> {
-        let (schedule, _checkpoint, log) = (&mut *self.schedule.lock(), self.checkpoint.lock(), self.log());
-        let Some(run) = &mut schedule.run else { return Ok(Some(CleanerSummary::default())) };
-        let Step { changes, copies, .. } =
-            log.fail_stop(|| run.plan(&self.view(), self.config.checkpoint_step_bytes))?;
+    /// Plans about `step_bytes` of changes from the published view, and then makes them. Waits for the disk.
+    ///
+    /// A step's copies of records count as live only at its end. A checkpoint in between could reserve their file, so
+    /// the caller must keep checkpoints out.
+    pub fn step(
+        &mut self,
+        log: &Log,
+        state_machine: &StateMachine,
+        _no_checkpoint: &CheckpointLock,
+        step_bytes: usize,
+    ) -> Result<()> {
+        let Step { changes, copies, .. } = log.fail_stop(|| self.plan(&state_machine.view(), step_bytes))?;
         let copied_to = (!copies.is_empty()).then(|| log.append_moved(&copies)).transpose()?;
-        run.summary.moved_bytes += copies.len() as u64;
-        self.with_applier(|applier| {
+        self.summary.moved_bytes += copies.len() as u64;
+        state_machine.with_applier(|applier| {
             for (position, change) in &changes {
                 match *change {
                     SlotChange::Drop => {
                         applier.tree.remove(position.borrow())?;
-                        run.summary.dropped_versions += 1;
+                        self.summary.dropped_versions += 1;
                     }
                     SlotChange::Move(version, offset) => {
                         let lsn = copied_to.expect("a move has a copy").plus(offset);
@@ -216,23 +209,26 @@ impl Engine {
                         applier.tree.insert(position.borrow(), Some(moved))?;
                     }
                     SlotChange::Rewrite => {
-                        applier.tree.rewrite(position.borrow(), |file| run.victims.contains(&file))?
+                        applier.tree.rewrite(position.borrow(), |file| self.victims.contains(&file))?
                     }
                 }
             }
-            applier.floor = applier.floor.max(run.horizon);
-            if run.next.is_none() {
-                applier.compressed = run.horizon;
+            applier.floor = applier.floor.max(self.horizon);
+            if self.is_complete() {
+                assert!(self.horizon >= applier.compressed, "the compressed horizon never moves back");
+                applier.compressed = self.horizon;
             }
-            self.publish(applier);
+            state_machine.publish(applier);
             Ok(())
         })?;
         if copied_to.is_some() {
             // Syncing each step keeps any one sync short, and writers share those syncs.
             log.sync_through(log.end())?;
         }
-        let Some(run) = schedule.run.take_if(|run| run.next.is_none()) else { return Ok(None) };
-        schedule.start_history_at(run.first_of_history);
-        Ok(Some(run.summary))
+        Ok(())
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.next.is_none()
     }
 }

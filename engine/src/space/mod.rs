@@ -8,41 +8,50 @@ mod backoff;
 mod capacity;
 mod cleaner;
 mod report;
+mod retention;
 mod scheduler;
 mod victims;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use matchpoint_vlsn::{EntryId, FileNumber, Vlsn};
+use parking_lot::Mutex;
 
 use self::backoff::Backoff;
-pub(crate) use self::capacity::Gauge;
-use self::capacity::Limits;
+pub(crate) use self::capacity::{Capacity, Measurement};
 pub use self::capacity::{Fit, Headroom};
+use self::capacity::{Limits, Outlook, Settled};
 use self::cleaner::CleanerRun;
 pub use self::cleaner::CleanerSummary;
 pub use self::report::{FileSpace, Space};
-use crate::apply::applier::Applied;
+use self::retention::Retention;
+use self::scheduler::Decision;
+use crate::apply::state_machine::StateMachine;
+use crate::checkpoint::checkpointer::Checkpointer;
+use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
-use crate::datadir::directory::SET_ASIDE;
-use crate::disk::DiskPath;
-use crate::engine::{Engine, Entries};
-use crate::log::protector::{EntriesGuard, FileHolder, FileInfo, FileState, Protector};
+use crate::entries::entry_log::EntryLog;
+use crate::log::Log;
+use crate::log::protector::{FileHolder, FileInfo};
+use crate::read::applied::Applied;
 use crate::read::revision_index::{RevisionIndex, Sample};
-use crate::read::view::View;
 
 /// One call deletes no more files than this, so that it stays a short step.
 const MAX_DELETES: usize = 4;
+/// A thorough pass leaves the newest file open if it holds less than this.
+const MIN_CLOSED_BYTES: u32 = 64 << 10;
 
+/// The background work that is due.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
-    /// Call [`Engine::checkpoint_step`] until it is complete.
+    /// Call [`Engine::checkpoint_step`](crate::Engine::checkpoint_step) until it is complete.
     Checkpoint,
-    /// Call [`Engine::cleaner_step`] some times.
+    /// Call [`Engine::cleaner_step`](crate::Engine::cleaner_step) some times.
     Sweep,
 }
 
-/// What [`Engine::maintain`] did, and what it asks for.
+/// What [`Engine::maintain`](crate::Engine::maintain) did, and what it asks for.
 #[derive(Debug, Default)]
 pub struct MaintenanceReport {
     pub work: Option<Work>,
@@ -57,11 +66,24 @@ pub struct MaintenanceReport {
     pub trouble: Option<Fault>,
 }
 
-pub(crate) struct Schedule {
-    /// Advances only once a purge is durable.
-    index: (EntriesGuard, Vlsn),
-    /// Advances only once the compressor has caught up, since until then old versions look live.
-    history: (EntriesGuard, Vlsn),
+pub(crate) struct SpaceManager {
+    log: Arc<Log>,
+    entries: Arc<EntryLog>,
+    state_machine: Arc<StateMachine>,
+    checkpointer: Arc<Checkpointer>,
+    config: Config,
+    pub capacity: Capacity,
+    /// Held through each call of `maintain` and each step of the cleaner.
+    schedule: Mutex<Schedule>,
+    /// The compressor leaves the versions that this revision sees.
+    watched_revision: AtomicU64,
+    /// What the cleaner could free, as of the last `maintain`.
+    backlog_bytes: AtomicU64,
+}
+
+/// What one call of [`SpaceManager::maintain`] leaves for the next.
+struct Schedule {
+    retention: Retention,
     run: Option<CleanerRun>,
     backoff: Backoff,
     /// A thorough pass is under way over the files before this one.
@@ -72,105 +94,86 @@ pub(crate) struct Schedule {
     last_work: Option<Work>,
 }
 
-impl Schedule {
-    pub fn new(protector: &Arc<Protector>, first: Vlsn, first_of_history: Vlsn) -> Self {
-        let guard = |holder, from| (protector.protect_entries(holder, from, None), from);
-        let (index, history) =
-            (guard(FileHolder::Index, first), guard(FileHolder::History, first_of_history));
-        Self {
-            index,
-            history,
+impl SpaceManager {
+    pub fn new(
+        log: Arc<Log>,
+        entries: Arc<EntryLog>,
+        state_machine: Arc<StateMachine>,
+        checkpointer: Arc<Checkpointer>,
+        config: Config,
+        measurement: Measurement,
+    ) -> Self {
+        let first = entries.index().first();
+        let first_of_history = state_machine.view().revisions.first_vlsn();
+        let schedule = Schedule {
+            retention: Retention::new(&log.protector, first, first_of_history),
             run: None,
             backoff: Backoff::default(),
             thorough_before: None,
             last_applied: None,
             last_work: None,
+        };
+        Self {
+            capacity: Capacity::new(log.clone(), state_machine.clone(), config.clone(), measurement),
+            log,
+            entries,
+            state_machine,
+            checkpointer,
+            config,
+            schedule: Mutex::new(schedule),
+            watched_revision: u64::MAX.into(),
+            backlog_bytes: 0.into(),
         }
     }
 
-    fn start_history_at(&mut self, first: Vlsn) {
-        self.history.1 = self.history.1.max(first);
-        self.history.0.advance(self.history.1);
-    }
-
-    fn is_history(&self, info: &FileInfo) -> bool {
-        info.last_vlsn >= Some(self.history.1)
-    }
-
-    /// Whether nothing but a replica or a reader can have a use for the file.
-    fn is_obsolete(&self, info: &FileInfo) -> bool {
-        info.state != FileState::Active && !self.is_history(info)
-    }
-}
-
-impl Engine {
-    /// Measures the disk, deletes what can go, and says what to do next. Call it often. Every member
-    /// is known to hold the entries up to `held_by_all`. Waits for the disk.
-    #[doc(hidden)]
     pub fn maintain(&self, held_by_all: Option<Vlsn>) -> Result<MaintenanceReport> {
-        let (schedule, log) = (&mut *self.schedule.lock(), self.log());
+        let schedule = &mut *self.schedule.lock();
         let mut report = MaintenanceReport::default();
-        log.fail_stop(|| self.delete_files(schedule, &mut report))?;
-        let limits = log.fail_stop(|| self.measure(&mut report))?;
+        self.log.fail_stop(|| self.delete_files(&mut schedule.retention, &mut report))?;
+        let limits = self.log.fail_stop(|| self.measure(&mut report))?;
 
-        let files = log.protector.files();
+        let files = self.log.protector.files();
         self.end_empty_history(&files)?;
-        let view = self.view();
+        let view = self.state_machine.view();
         if schedule.run.is_none() && view.compressed >= view.applied.horizon {
-            schedule.start_history_at(view.revisions.first_vlsn());
+            schedule.retention.start_history_at(view.revisions.first_vlsn());
         }
-        let is_quiet =
-            std::mem::replace(&mut schedule.last_applied, view.applied.entry) == view.applied.entry;
-        report.purge = self.purge_target(schedule, &files, &limits, held_by_all);
-        let is_clean;
-        (report.work, is_clean) = self.next_work(schedule, (&view, &files), &limits, is_quiet)?;
-        schedule.last_work = report.work;
+        let allowed_bytes = limits.reserved_bytes().min(self.config.max_reserved_bytes);
+        report.purge = self.entries.choose_purge(|first_needed| {
+            schedule.retention.last_to_purge(&files, allowed_bytes, first_needed, held_by_all)
+        });
+
+        let Decision { work, is_clean } = self.next_work(schedule, &view, &files, &limits)?;
+        report.work = work;
+        schedule.last_work = work;
         let is_deleting = report.purge.is_some() || !report.deleted.is_empty();
-        let is_idle = report.work.is_none() && is_clean && !is_deleting;
-        if schedule.thorough_before.take_if(|_| is_clean && !is_deleting).is_some() {
-            // Its rounds counted as pressed, and real pressure is yet to have its turn.
+        if schedule.thorough_before.is_some() && is_clean && !is_deleting {
+            schedule.thorough_before = None;
+            // The pass counted as pressure. Real pressure must still be able to wake the cleaner.
             schedule.backoff = Backoff::default();
         }
+        let retention = &schedule.retention;
         if limits.is_critical() && !is_deleting {
-            report.revoked = log.protector.revoke_largest(|info| schedule.is_obsolete(info));
+            report.revoked = self.log.protector.revoke_largest(|info| retention.is_obsolete(info));
         }
 
-        let horizon = wanted_horizon(schedule, &view, &files, limits.history_bytes());
-        let is_settled = is_idle && !files.iter().any(|info| schedule.is_obsolete(info));
-        let state = (view.applied.horizon, files[files.len() - 1].file);
-        self.gauge.lock().conclude(horizon, is_settled.then_some(state));
+        let is_idle = work.is_none() && is_clean && !is_deleting;
+        let is_settled = is_idle && !files.iter().any(|info| retention.is_obsolete(info));
+        let now = Settled { horizon: view.applied.horizon, newest_file: files[files.len() - 1].file };
+        self.capacity.set_outlook(Outlook {
+            wanted_horizon: retention.wanted_horizon(&view, &files, limits.history_bytes()),
+            settled: is_settled.then_some(now),
+        });
         Ok(report)
     }
 
-    /// With no revision after the horizon, the tree has all that a watch can ask for. Otherwise the file of
-    /// the last revision would stay for as long as no other came, and so would every lease renewal after it.
-    fn end_empty_history(&self, files: &[FileInfo]) -> Result<()> {
-        self.with_applier(|applier| {
-            let Applied { entry, revision, horizon, time_ms, .. } = applier.applied;
-            let (first, vlsn) = (applier.revisions.first_vlsn(), Vlsn::after(entry.map(|id| id.vlsn)));
-            let holds_full_file = files.iter().rev().skip(1).any(|info| info.last_vlsn >= Some(first));
-            if revision <= horizon.max(1) && first < vlsn && holds_full_file {
-                applier.revisions = RevisionIndex::starting_at(Sample { vlsn, revision, time_ms }).into();
-                self.publish(applier);
-            }
-            Ok(())
-        })
-    }
-
-    fn delete_files(&self, schedule: &mut Schedule, report: &mut MaintenanceReport) -> Result<()> {
-        let log = self.log();
-        let first = self.entries.lock().index.first();
-        if first > schedule.index.1 {
-            if !crate::planted!(DeleteBeforePurgeIsDurable) {
-                log.sync_through(log.end())?;
-            }
-            schedule.index.0.advance(first);
-            schedule.index.1 = first;
-        }
-        for file in log.protector.condemn() {
-            match log.files().remove(file) {
+    fn delete_files(&self, retention: &mut Retention, report: &mut MaintenanceReport) -> Result<()> {
+        let first = self.entries.index().first();
+        retention.start_index_at(&self.log, first)?;
+        for file in self.log.protector.condemn() {
+            match self.log.files().remove(file) {
                 Ok(()) => {
-                    log.protector.forget(file);
+                    self.log.protector.forget(file);
                     report.deleted.push(file);
                 }
                 Err(fault) => report.trouble = Some(fault),
@@ -182,81 +185,81 @@ impl Engine {
         Ok(())
     }
 
-    /// Returns the new measurement. Waits for the disk.
-    pub(crate) fn remeasure(&self) -> Result<Gauge> {
-        let (log, mut measured) = (self.log(), Gauge::default());
-        measured.measure(&**log.files().disk(), &self.config, log.protector.total_bytes())?;
-        log.set_file_bytes(measured.file_bytes(&self.config));
-        self.gauge.lock().take_measurement(&measured);
-        Ok(measured)
-    }
-
     fn measure(&self, report: &mut MaintenanceReport) -> Result<Limits> {
-        let laid = self.remeasure()?.lay_ballast(&**self.log().files().disk());
-        report.trouble = laid.err().or(report.trouble.take());
-        let limits = self.limits();
+        let measured = self.capacity.remeasure()?;
+        if let Err(fault) = measured.resize_ballast(&**self.log.files().disk()) {
+            report.trouble = Some(fault);
+        }
+        let limits = self.capacity.limits();
         if limits.is_under_pressure() {
-            report.dropped_set_aside = self.drop_set_aside()?;
+            report.dropped_set_aside = self.capacity.drop_set_aside()?;
         }
         Ok(limits)
     }
 
-    /// Deletes the files of the node's damaged predecessor. Returns whether there were any.
-    pub(crate) fn drop_set_aside(&self) -> Result<bool> {
-        let disk_path = DiskPath { disk: &**self.log().files().disk(), path: SET_ASIDE };
-        let exists = disk_path.exists()?;
-        disk_path.remove().map(|()| exists)
+    /// History starts at the entry of the horizon's revision. In a store that only renews leases no later revision
+    /// comes, so that entry's file and all after it would stay for ever. But the tree then has all that a watch can
+    /// ask for, so history can start after the last applied entry instead.
+    fn end_empty_history(&self, files: &[FileInfo]) -> Result<()> {
+        self.state_machine.with_applier(|applier| {
+            let Applied { revision, horizon, time_ms, .. } = applier.applied;
+            let first = applier.revisions.first_vlsn();
+            let vlsn = applier.applied.next_vlsn();
+            let holds_full_file = files.iter().rev().skip(1).any(|info| info.last_vlsn >= Some(first));
+            if revision <= horizon.max(1) && first < vlsn && holds_full_file {
+                applier.revisions = RevisionIndex::starting_at(Sample { vlsn, revision, time_ms }).into();
+                self.state_machine.publish(applier);
+            }
+            Ok(())
+        })
     }
 
-    /// The last entry, up to `held_by_all`, that neither history, recovery nor a feeder needs.
+    pub fn cleaner_step(&self) -> Result<Option<CleanerSummary>> {
+        let schedule = &mut *self.schedule.lock();
+        let no_checkpoint = self.checkpointer.lock();
+        let Some(run) = &mut schedule.run else { return Ok(Some(CleanerSummary::default())) };
+        run.step(&self.log, &self.state_machine, &no_checkpoint, self.config.checkpoint_step_bytes)?;
+        let Some(run) = schedule.run.take_if(|run| run.is_complete()) else { return Ok(None) };
+        schedule.retention.start_history_at(run.first_of_history);
+        Ok(Some(run.summary))
+    }
+
+    pub fn keep_versions_from(&self, revision: u64) {
+        self.watched_revision.store(revision, Ordering::Relaxed);
+    }
+
+    pub fn begin_thorough_pass(&self) -> Result<()> {
+        if self.log.end().offset() >= MIN_CLOSED_BYTES && self.capacity.limits().allows_maintenance(0) {
+            self.log.close_file();
+            self.checkpointer.lock().take_whole()?;
+        }
+        let mut schedule = self.schedule.lock();
+        schedule.thorough_before = Some(self.log.end().file());
+        schedule.backoff = Backoff::default();
+        Ok(())
+    }
+
+    pub fn is_in_thorough_pass(&self) -> bool {
+        self.schedule.lock().thorough_before.is_some()
+    }
+
     pub fn purge_limit(&self, held_by_all: Option<Vlsn>) -> Option<EntryId> {
-        let entries = self.entries.lock();
-        let last = Vlsn(self.first_kept(&entries).0.checked_sub(1)?);
-        entries.index.terms.id_of(last.min(held_by_all?))
+        self.entries.choose_purge(|first_needed| {
+            let last_unneeded = Vlsn(first_needed.0.checked_sub(1)?);
+            Some(last_unneeded.min(held_by_all?))
+        })
     }
 
-    fn first_kept(&self, entries: &Entries) -> Vlsn {
-        self.log().protector.first_wanted().unwrap_or(Vlsn(0)).min(entries.first_saved)
+    pub fn backlog_bytes(&self) -> u64 {
+        self.backlog_bytes.load(Ordering::Relaxed)
     }
 
-    /// Spent files go as soon as every member holds their entries, and before that if they take too much.
-    fn purge_target(
-        &self,
-        schedule: &Schedule,
-        files: &[FileInfo],
-        limits: &Limits,
-        held_by_all: Option<Vlsn>,
-    ) -> Option<EntryId> {
-        let obsolete = || {
-            files.iter().filter(|info| schedule.is_obsolete(info) && info.last_vlsn >= Some(schedule.index.1))
-        };
-        let allowed_bytes = limits.reserved_bytes().min(self.config.max_reserved_bytes);
-        let mut kept_bytes: u64 = obsolete().map(|info| info.bytes).sum();
-        let entries = self.entries.lock();
-        let first_kept = self.first_kept(&entries);
-        let goes = |info: &&FileInfo| {
-            let is_excess = kept_bytes > allowed_bytes;
-            kept_bytes -= info.bytes;
-            info.last_vlsn < Some(first_kept) && (is_excess || info.last_vlsn <= held_by_all)
-        };
-        let last = obsolete().take_while(goes).filter_map(|info| info.last_vlsn).max()?;
-        entries.index.terms.id_of(last)
+    pub fn usage(&self) -> Result<Space> {
+        let (utilization, time_ms) = self.state_machine.with_applier(|applier| {
+            Ok((applier.tree.utilization().clone(), applier.applied.horizon_time_ms))
+        })?;
+        let files = FileSpace::list(&self.log.protector, &utilization, time_ms);
+        let limits = self.capacity.limits();
+        Ok(Space { files, capacity_bytes: limits.capacity_bytes(), other_bytes: limits.other_bytes() })
     }
-}
-
-/// Where the horizon has to be for history to fit. Past its budget it is halved, so that it is cut
-/// seldom and by much.
-fn wanted_horizon(schedule: &Schedule, view: &View, files: &[FileInfo], budget_bytes: u64) -> u64 {
-    let first = Some(view.revisions.first_vlsn().max(schedule.history.1));
-    let history = || files.iter().rev().filter(|info| info.last_vlsn >= first);
-    if history().map(|info| info.bytes).sum::<u64>() <= budget_bytes {
-        return 0;
-    }
-    let mut kept_bytes = 0;
-    let newest_excess = history().find(|info| {
-        kept_bytes += info.bytes;
-        kept_bytes > budget_bytes / 2
-    });
-    let horizon = newest_excess.and_then(|info| view.revisions.horizon_after(info.last_vlsn?));
-    horizon.unwrap_or(u64::MAX).min(view.applied.revision)
 }

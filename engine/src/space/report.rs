@@ -2,8 +2,6 @@
 
 use matchpoint_vlsn::FileNumber;
 
-use crate::common::fault::Result;
-use crate::engine::Engine;
 use crate::log::protector::{FileHolder, FileState, Protector};
 use crate::tree::utilization::{Live, Utilization};
 
@@ -46,16 +44,5 @@ impl FileSpace {
                 }
             })
             .collect()
-    }
-}
-
-impl Engine {
-    /// May wait for the disk.
-    pub fn space(&self) -> Result<Space> {
-        let (utilization, time_ms) = self.with_applier(|applier| {
-            Ok((applier.tree.utilization().clone(), applier.applied.horizon_time_ms))
-        })?;
-        let (files, limits) = (FileSpace::list(&self.log().protector, &utilization, time_ms), self.limits());
-        Ok(Space { files, capacity_bytes: limits.capacity_bytes(), other_bytes: limits.other_bytes() })
     }
 }

@@ -2,20 +2,17 @@
 
 use std::sync::atomic::Ordering;
 
-use super::backoff::{Backoff, Conditions};
+use super::backoff::Conditions;
 use super::capacity::Limits;
 use super::cleaner::CleanerRun;
 use super::victims::{self, Candidate};
-use super::{Schedule, Work};
+use super::{Schedule, SpaceManager, Work};
 use crate::common::fault::Result;
-use crate::engine::Engine;
 use crate::log::protector::{FileInfo, FileState};
 use crate::read::view::View;
 
 /// Under pressure the cleaner works up to this, beyond which it would mostly move live records.
 const PRESSURE_UTILIZATION_PERCENT: u64 = 87;
-/// A thorough pass leaves the newest file open if it holds less than this.
-const MIN_CLOSED_BYTES: u32 = 64 << 10;
 
 /// The files that the cleaner may take.
 #[derive(Default)]
@@ -28,40 +25,34 @@ struct Cleanable {
     applied_bytes: u64,
 }
 
-impl Engine {
-    /// Has [`maintain`](Self::maintain) clean all that is in the log now as hard as on a full disk. Waits for the disk.
-    pub fn begin_thorough_pass(&self) -> Result<()> {
-        if self.log().end().offset() >= MIN_CLOSED_BYTES && self.limits().allows_maintenance(0) {
-            self.log().close_file();
-            self.checkpoint()?;
-        }
-        let schedule = &mut *self.schedule.lock();
-        (schedule.thorough_before, schedule.backoff) = (Some(self.log().end().file()), Backoff::default());
-        Ok(())
-    }
+pub(super) struct Decision {
+    pub work: Option<Work>,
+    /// Whether the cleaner and the compressor have nothing left that they can do.
+    pub is_clean: bool,
+}
 
-    /// Waits for a step of the upkeep, and so for the disk.
-    pub fn is_in_thorough_pass(&self) -> bool {
-        self.schedule.lock().thorough_before.is_some()
-    }
-
-    /// Also returns whether there is nothing to clean.
+impl SpaceManager {
+    /// Decides what is due, and starts a cleaner run if that is.
     pub(super) fn next_work(
         &self,
         schedule: &mut Schedule,
-        (view, files): (&View, &[FileInfo]),
+        view: &View,
+        files: &[FileInfo],
         limits: &Limits,
-        is_quiet: bool,
-    ) -> Result<(Option<Work>, bool)> {
-        let (step_bytes, horizon) = (self.config.checkpoint_step_bytes as u64, self.compress_horizon(view));
+    ) -> Result<Decision> {
+        let is_quiet = schedule.last_applied == view.applied.entry;
+        schedule.last_applied = view.applied.entry;
+        let step_bytes = self.config.checkpoint_step_bytes as u64;
+        let horizon = self.compress_horizon(view);
         if !limits.allows_maintenance(step_bytes) {
-            // The compressor logs little, and shrinks what a checkpoint would have to.
+            // The volume is too full to checkpoint or to clean. The compressor may still run: it logs little, and
+            // it shrinks what a checkpoint would have to log.
             let compresses = horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
             schedule.run.take_if(|run| run.cleans() || !compresses);
             if compresses && schedule.run.is_none() {
                 schedule.run = Some(CleanerRun::new(view, horizon, Default::default())?);
             }
-            return Ok((compresses.then_some(Work::Sweep), true));
+            return Ok(Decision { work: compresses.then_some(Work::Sweep), is_clean: true });
         }
         let is_under_pressure = limits.is_under_pressure() || schedule.thorough_before.is_some();
         let Cleanable { mut candidates, empty_bytes, applied_bytes } =
@@ -69,8 +60,12 @@ impl Engine {
         let backlog_bytes =
             empty_bytes + victims::backlog_bytes(&candidates, self.config.min_utilization_percent);
         self.backlog_bytes.store(backlog_bytes, Ordering::Relaxed);
-        let (compressed, capacity_bytes) = (view.compressed, limits.capacity_bytes());
-        let now = Conditions { compressed, is_under_pressure, capacity_bytes, applied_bytes };
+        let now = Conditions {
+            compressed: view.compressed,
+            is_under_pressure,
+            capacity_bytes: limits.capacity_bytes(),
+            applied_bytes,
+        };
         let is_cleaner_running = schedule.run.is_some();
         let is_worth_it = empty_bytes >= limits.checkpoint_cost_bytes();
         let frees_enough = empty_bytes > 0
@@ -91,10 +86,10 @@ impl Engine {
             );
         }
         if frees_enough || self.is_checkpoint_due(schedule, files, limits) {
-            return Ok((Some(Work::Checkpoint), false));
+            return Ok(Decision { work: Some(Work::Checkpoint), is_clean: false });
         }
         if is_cleaner_running {
-            return Ok((Some(Work::Sweep), false));
+            return Ok(Decision { work: Some(Work::Sweep), is_clean: false });
         }
         if schedule.backoff.is_cleaning_futile(now, limits.file_bytes) {
             candidates.clear();
@@ -112,17 +107,22 @@ impl Engine {
         if !victims.is_empty() || horizon > view.compressed {
             schedule.run = Some(CleanerRun::new(view, horizon, victims)?);
         }
-        Ok((schedule.run.as_ref().map(|_| Work::Sweep), is_clean))
+        Ok(Decision { work: schedule.run.as_ref().map(|_| Work::Sweep), is_clean })
     }
 
     /// Whether a restart would replay too much, or a purge waits for the entries to be saved.
     fn is_checkpoint_due(&self, schedule: &Schedule, files: &[FileInfo], limits: &Limits) -> bool {
-        let logged_bytes =
-            self.log().appended_bytes().saturating_sub(self.checkpointed_bytes.load(Ordering::Relaxed));
-        let unsaved_bytes = logged_bytes.max(self.applied_bytes.load(Ordering::Relaxed));
-        let first_saved = Some(self.entries.lock().first_saved);
+        let unsaved_bytes = self.checkpointer.unsaved_bytes();
+        let first_checkpointed = Some(self.entries.first_checkpointed());
         unsaved_bytes >= limits.checkpoint_interval_bytes().min(self.config.checkpoint_bytes)
-            || files.iter().any(|info| schedule.is_obsolete(info) && info.last_vlsn >= first_saved)
+            || files
+                .iter()
+                .any(|info| schedule.retention.is_obsolete(info) && info.last_vlsn >= first_checkpointed)
+    }
+
+    /// How far a run that starts now may compress.
+    fn compress_horizon(&self, view: &View) -> u64 {
+        view.applied.horizon.min(self.watched_revision.load(Ordering::Relaxed)).max(view.compressed)
     }
 
     fn cleanable(
@@ -132,16 +132,17 @@ impl Engine {
         files: &[FileInfo],
         limits: &Limits,
     ) -> Result<Cleanable> {
-        let unapplied = self.first_unapplied_file(&view.applied);
+        // The records of entries that are not applied yet are not counted as live, so their files only look empty.
+        let unapplied = self.entries.first_file_from(view.applied.next_vlsn());
         // A thorough pass ends because it leaves alone what is written meanwhile.
         let bound = schedule
             .thorough_before
             .filter(|_| !limits.is_under_pressure())
             .map_or(unapplied, |file| file.min(unapplied));
         let may_go = |info: &&FileInfo| {
-            info.state == FileState::Active && info.file < bound && !schedule.is_history(info)
+            info.state == FileState::Active && info.file < bound && !schedule.retention.is_history(info)
         };
-        self.with_applier(|applier| {
+        self.state_machine.with_applier(|applier| {
             let mut found = Cleanable { applied_bytes: applier.applied_bytes, ..Cleanable::default() };
             for &FileInfo { file, bytes, .. } in files.iter().filter(may_go) {
                 match applier.tree.utilization().of(file) {

@@ -4,8 +4,8 @@
 //! rows of its last entry. Numbers are big-endian, so that rows sort by them.
 
 use crate::common::fault::Result;
-use crate::tables::database::DatabaseId;
-use crate::tree::{Child, Cursor, NodeStore, Position};
+use crate::format::database_id::DatabaseId;
+use crate::tree::{Cursor, Position, TreeRef};
 
 pub(crate) const ROW_REVISION: u64 = 0;
 
@@ -26,13 +26,8 @@ pub struct Keys<'a> {
 }
 
 impl<'a> Keys<'a> {
-    pub(crate) fn new(
-        tree: (&'a NodeStore, &'a Child),
-        table: DatabaseId,
-        prefix: &[u64],
-        from: &[u8],
-    ) -> Result<Self> {
-        let cursor = Cursor::new(tree.0, tree.1, Position::new(table, &key_of(prefix, from), u64::MAX))?;
+    pub(crate) fn new(tree: TreeRef<'a>, table: DatabaseId, prefix: &[u64], from: &[u8]) -> Result<Self> {
+        let cursor = tree.seek(Position::new(table, &key_of(prefix, from), u64::MAX))?;
         Ok(Self { cursor, table, prefix: key_of(prefix, &[]), is_started: false })
     }
 

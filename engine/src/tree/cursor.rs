@@ -5,7 +5,33 @@ use super::node::{Body, Child, Node};
 use super::page::{OwnedPosition, Page, Position};
 use super::store::NodeStore;
 use crate::log::nonblocking::ReadResult;
-use crate::read::view::Version;
+use crate::tree::Version;
+
+/// One unchanging tree: its root, and where its logged nodes are read from.
+#[derive(Clone, Copy)]
+pub(crate) struct TreeRef<'a> {
+    pub store: &'a NodeStore,
+    pub root: &'a Child,
+}
+
+impl<'a> TreeRef<'a> {
+    /// A cursor at the first slot at or after `position`.
+    pub fn seek(self, position: Position) -> ReadResult<Cursor<'a>> {
+        Cursor::new(self.store, self.root, position)
+    }
+}
+
+/// Shares the writer's nodes, so that the writer must copy each one that it changes.
+pub(crate) struct FrozenTree {
+    pub(super) store: Arc<NodeStore>,
+    pub(super) root: Child,
+}
+
+impl FrozenTree {
+    pub fn reader(&self) -> TreeRef<'_> {
+        TreeRef { store: &self.store, root: &self.root }
+    }
+}
 
 /// Walks forward over the slots of one unchanging tree.
 pub(crate) struct Cursor<'a> {
@@ -16,8 +42,7 @@ pub(crate) struct Cursor<'a> {
 }
 
 impl<'a> Cursor<'a> {
-    /// Starts at the first slot at or after `position`.
-    pub fn new(store: &'a NodeStore, root: &'a Child, position: Position) -> ReadResult<Self> {
+    fn new(store: &'a NodeStore, root: &'a Child, position: Position) -> ReadResult<Self> {
         let mut cursor = Self { store, root, path: Vec::with_capacity(6) };
         cursor.descend(root.clone(), position)?;
         cursor.settle()?;

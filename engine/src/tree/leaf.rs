@@ -5,7 +5,7 @@ use super::page::{Page, Position};
 use crate::format::batch::Meta;
 use crate::format::codec::{Decoded, Decoder, Encode};
 use crate::log::{Extent, FrameDraft, FrameKind};
-use crate::read::view::Version;
+use crate::tree::Version;
 use crate::tree::utilization::Utilization;
 
 /// A delta holds every change since the base. Once more than this share of the slots has changed, a

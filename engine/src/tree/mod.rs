@@ -15,11 +15,12 @@ mod page;
 mod shrink;
 mod store;
 pub(crate) mod utilization;
+mod version;
 mod walk;
 
 use std::sync::Arc;
 
-pub(crate) use self::cursor::{Cursor, last_before};
+pub(crate) use self::cursor::{Cursor, FrozenTree, TreeRef, last_before};
 #[cfg(test)]
 pub(crate) use self::leaf::Delta;
 use self::leaf::Leaf;
@@ -29,11 +30,11 @@ pub(crate) use self::node::{Child, Image, decode_extent, encode_extent};
 use self::page::Page;
 pub(crate) use self::page::{OwnedPosition, Position};
 pub(crate) use self::store::NodeStore;
+pub use self::version::Version;
 pub(crate) use self::walk::{LeafVisit, count_images, recount};
 use crate::common::config::Config;
 use crate::common::fault::Result;
 use crate::log::Extent;
-use crate::read::view::Version;
 use crate::tree::utilization::Utilization;
 
 /// The writer's handle on the tree.
@@ -73,6 +74,16 @@ impl Tree {
 
     pub fn root(&self) -> &Child {
         &self.root
+    }
+
+    /// The tree as it is, for a read that ends before the next change.
+    pub fn reader(&self) -> TreeRef<'_> {
+        TreeRef { store: &self.writer.store, root: &self.root }
+    }
+
+    /// The tree as it is, for a read during which the writer changes it.
+    pub fn freeze(&self) -> FrozenTree {
+        FrozenTree { store: self.writer.store.clone(), root: self.root.clone() }
     }
 
     pub fn utilization(&self) -> &Utilization {

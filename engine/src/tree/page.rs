@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use bytes::BufMut;
 
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
-use crate::tables::database::DatabaseId;
+use crate::format::database_id::DatabaseId;
 
 /// A node also splits when its keys take more than this.
 const MAX_KEY_BYTES: usize = 32 << 10;

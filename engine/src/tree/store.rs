@@ -24,13 +24,13 @@ impl Weighter<Lsn, Arc<Node>> for ByWeight {
 }
 
 pub(crate) struct NodeStore {
-    pub log: Log,
+    pub log: Arc<Log>,
     /// The hasher and the shard count are fixed, so that the same accesses evict the same nodes.
     cache: Cache<Lsn, Arc<Node>, ByWeight, BuildHasherDefault<DefaultHasher>>,
 }
 
 impl NodeStore {
-    pub fn new(log: Log, cache_bytes: u64) -> Self {
+    pub fn new(log: Arc<Log>, cache_bytes: u64) -> Self {
         let options = OptionsBuilder::new()
             .shards((cache_bytes >> 20).clamp(1, 8) as usize)
             .weight_capacity(cache_bytes)

@@ -10,7 +10,7 @@ use matchpoint_vlsn::FileNumber;
 
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::Extent;
-use crate::read::view::Version;
+use crate::tree::Version;
 
 const MAX_BUCKETS: usize = 32;
 const COUNTED: &str = "only bytes that were counted live become obsolete";

@@ -7,7 +7,7 @@ use super::page::{OwnedPosition, Position};
 use super::store::NodeStore;
 use crate::common::fault::Result;
 use crate::log::Extent;
-use crate::read::view::Version;
+use crate::tree::Version;
 use crate::tree::utilization::Utilization;
 
 /// The leaf that covers some position.

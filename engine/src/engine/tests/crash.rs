@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::model::Model;
 use super::*;
-use crate::checkpoint::checkpointer::Checkpoint;
+use crate::checkpoint::frame::Checkpoint;
 use crate::log::Scanner;
 use crate::read::view::View;
 use crate::tree::utilization::Utilization;
@@ -145,7 +145,7 @@ impl Run {
         (self.committed, self.checkpointing) = (applied as usize, None);
         self.possible[0].check(&engine.view(), &mut self.rng);
         check_counts(&engine);
-        let periods = engine.entries.lock().index.periods.clone();
+        let periods = engine.entries.index().periods.clone();
         assert_eq!(periods.unfinished(), None);
         reached.nested_periods +=
             periods.all().windows(2).filter(|two| two[1].contains(two[0].start)).count() as u64;
@@ -157,13 +157,15 @@ impl Run {
 fn check_counts(engine: &Engine) {
     let check = |root: &Child, counted: &Utilization| {
         let mut recounted = Utilization::default();
-        recount(&engine.store, root, &mut recounted, &mut |_, _| Ok(())).unwrap();
+        recount(&engine.nodes, root, &mut recounted, &mut |_, _| Ok(())).unwrap();
         assert_eq!(*counted, recounted);
     };
-    let applier = engine.applier.lock().unwrap();
-    check(applier.tree.root(), applier.tree.utilization());
-    if let Some(lsn) = engine.log().files().manifest().checkpoint {
-        let frame = Scanner::new(engine.log().files(), lsn, []).unwrap().next().unwrap().unwrap();
+    let writers =
+        engine.state_machine.with_applier(|applier| Ok((applier.view(), applier.tree.utilization().clone())));
+    let (view, counted) = writers.unwrap();
+    check(view.root().unwrap(), &counted);
+    if let Some(lsn) = engine.log.files().manifest().checkpoint {
+        let frame = Scanner::new(engine.log.files(), lsn, []).unwrap().next().unwrap().unwrap();
         let saved = Checkpoint::decode(engine.config.stride, &frame.body).unwrap().tree;
         check(&Child::Logged(Image::at(saved.root)), &saved.utilization);
     }

@@ -4,9 +4,8 @@ use rand::rngs::StdRng;
 
 use super::*;
 use crate::datadir::directory::{DataDirectory, DirectoryError};
-use crate::datadir::identity::{Charter, Identity, Roll, Vote};
+use crate::datadir::identity::{Charter, Identity, Roll, Seed, Vote};
 use crate::disk::{Disk, OsDisk};
-use crate::engine::seed::Seed;
 
 fn identity(term: u64) -> Identity {
     Identity {

@@ -3,15 +3,14 @@
 use bytes::Bytes;
 
 use super::*;
-use crate::checkpoint::checkpointer::Checkpoint;
+use crate::checkpoint::frame::Checkpoint;
 use crate::entries::marker::Marker;
 use crate::feed_garbage;
-use crate::format::batch::Batch;
+use crate::format::batch::{Batch, Lease};
 use crate::format::codec::Decoder;
 use crate::log::protector::FileHolder;
 use crate::log::{FILE_HEADER_BYTES, FIRST_FILE as FIRST, Frame, FrameKind, Scanner, first_frame};
 use crate::snapshot::Listing;
-use crate::tables::leases::Lease;
 use crate::tree::{Delta, Node};
 
 /// A log with frames of nearly every kind.
@@ -49,7 +48,7 @@ fn decodes(frame: &Frame) -> bool {
 fn the_body_of_every_kind_of_frame() {
     use FrameKind::*;
     let (_, engine) = busy_log();
-    let mut scanner = Scanner::new(engine.log().files(), first_frame(FIRST), []).unwrap();
+    let mut scanner = Scanner::new(engine.log.files(), first_frame(FIRST), []).unwrap();
     let frames: Vec<_> = std::iter::from_fn(|| scanner.next().unwrap()).collect();
     for kind in [Entry, Commit, RollbackStart, RollbackEnd, Purge, Leaf, LeafDelta, Branch, Checkpoint] {
         let bodies: Vec<_> =

@@ -14,15 +14,16 @@ use std::sync::Arc;
 
 use matchpoint_vlsn::{EntryId, Stride, Vlsn};
 
-use crate::checkpoint::recovery::Recovery;
 use crate::common::config::Config;
 use crate::common::fault::Fault;
 use crate::disk::MemoryDisk;
-use crate::engine::{Bookmark, Engine};
+use crate::engine::Engine;
+use crate::engine::open::Recovery;
 use crate::entries::entry::{Entry, EntryKind};
+use crate::entries::reader::Bookmark;
 use crate::format::batch::{BatchBuilder, Meta, Record};
+use crate::format::database_id::DatabaseId;
 use crate::space::Work;
-use crate::tables::database::DatabaseId;
 
 const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 const FIRST_FILE: &str = "log/0000000001.log";

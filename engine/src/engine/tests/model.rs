@@ -10,8 +10,8 @@ use crate::common::span::Span;
 use crate::engine::Engine;
 use crate::entries::entry::{Entry, EntryKind};
 use crate::format::batch::{BatchBuilder, Meta, Record};
+use crate::format::database_id::DatabaseId;
 use crate::read::view::View;
-use crate::tables::database::DatabaseId;
 
 const DATABASES: [DatabaseId; 2] = [DatabaseId::OUTCOMES, DatabaseId::DEFAULT];
 

@@ -40,7 +40,7 @@ fn an_unsynced_tail_is_cut_off_even_with_whole_frames_after_the_hole() {
     let (engine, _) = open(&disk, Config::default()).unwrap();
     let hole = engine.end().offset() as usize;
     (20..23).for_each(|vlsn| _ = engine.append(&put(1, vlsn, "key", "unsynced")).unwrap());
-    engine.log().write().unwrap();
+    engine.log.write().unwrap();
 
     let disk = disk.after_kill();
     disk.tamper(FIRST_FILE, |bytes| bytes[hole..hole + 30].fill(0));
@@ -55,7 +55,7 @@ fn a_value_that_holds_a_copy_of_the_log_does_not_make_a_torn_tail_look_like_dama
     let (engine, _) = open(&disk, Config::default()).unwrap();
     let hole = engine.end().offset() as usize;
     engine.append(&puts(1, 0, &[(b"key", &written(Config::default()).contents(FIRST_FILE))])).unwrap();
-    engine.log().write().unwrap();
+    engine.log.write().unwrap();
 
     let disk = disk.after_kill();
     disk.tamper(FIRST_FILE, |bytes| bytes[hole] ^= 1);

@@ -82,7 +82,7 @@ fn recovery_refuses_a_log_that_breaks_a_rollback_rule() {
             "lies between the rollback start" => vec![start(lsns[2]), put(2, 3, "key", "").draft()],
             _ => vec![Marker::RollbackEnd { start: lsns[2] }.draft()],
         };
-        drafts.into_iter().for_each(|draft| _ = engine.log().append(draft).unwrap());
+        drafts.into_iter().for_each(|draft| _ = engine.log.append(draft).unwrap());
         engine.sync_through(engine.end()).unwrap();
         let fault = open(&disk.after_kill(), tiny()).map(drop).unwrap_err().to_string();
         assert!(

@@ -52,12 +52,14 @@ fn a_tree_far_larger_than_the_cache_stays_within_it_and_reads_back() {
     let (engine, _) = open(&MemoryDisk::default(), config.clone()).unwrap();
     for vlsn in 0..300 {
         load(&engine, vlsn..vlsn + 1);
-        assert!(engine.applier.lock().unwrap().tree.dirty_bytes() <= config.dirty_node_bytes());
+        let dirty_bytes =
+            engine.state_machine.with_applier(|applier| Ok(applier.tree.dirty_bytes())).unwrap();
+        assert!(dirty_bytes <= config.dirty_node_bytes());
     }
     for key in (0..30_000).step_by(7).map(scattered_key) {
         assert_eq!(get(&engine, &key).unwrap(), Some(key));
     }
-    assert!((1..=config.clean_node_bytes()).contains(&engine.store.cached_bytes()));
+    assert!((1..=config.clean_node_bytes()).contains(&engine.nodes.cached_bytes()));
 }
 
 #[test]

@@ -138,7 +138,10 @@ fn damage_is_not_sent_and_bytes_changed_on_the_way_are_not_kept() {
     let mut incoming = Incoming::for_backup(Arc::new(MemoryDisk::default()), listing(&snapshot)).unwrap();
     let mut outgoing = snapshot.send(file, Default::default()).unwrap();
     let taken = std::iter::from_fn(|| outgoing.next_piece().unwrap()).try_for_each(|piece| {
-        incoming.take(&crate::Piece { bytes: piece.bytes.iter().map(|byte| byte | 1).collect(), ..piece })
+        incoming.take(&crate::snapshot::Piece {
+            bytes: piece.bytes.iter().map(|byte| byte | 1).collect(),
+            ..piece
+        })
     });
     assert!(matches!(taken, Err(TransferError::Mismatch(_))) && incoming.prefix_of(file).unwrap().bytes == 0);
 
@@ -164,7 +167,9 @@ fn a_file_on_its_way_out_outlives_its_snapshot() {
 fn stores_that_differ_only_in_a_lease_give_different_seeds() {
     let (_, engine) = replica_with([]);
     let seeds = [9000, 9001].map(|deadline_ms| {
-        commit(&engine, |_| vec![Record::Lease(crate::Lease { id: 1, ttl_s: 9, deadline_ms })]);
+        commit(&engine, |_| {
+            vec![Record::Lease(crate::format::batch::Lease { id: 1, ttl_s: 9, deadline_ms })]
+        });
         Engine::create_from_backup(Arc::new(MemoryDisk::default()), 5, &engine.view(), drop).unwrap().0
     });
     assert!(seeds[0].revision == seeds[1].revision && seeds[0] != seeds[1]);
@@ -188,7 +193,7 @@ fn a_backup_verifies_and_seeds_a_log_with_just_its_revision() {
     assert_eq!((digest(&seeded), seeded.log_state().purged), (digest(&master), Some(EntryId::new(0, 0))));
     seeded.verify_tree().unwrap();
 
-    let first = format!("log/{}", crate::file_name(*snapshot.listing().files.keys().next().unwrap()));
+    let first = format!("log/{}", crate::log::file_name(*snapshot.listing().files.keys().next().unwrap()));
     backup.tamper(&first, |bytes| bytes[100] ^= 1);
     assert!(
         matches!(&inspect().verify(drop).faults[..], [Fault::Damage { path, .. }] if path.ends_with(&first))

@@ -1,5 +1,6 @@
 use super::*;
-use crate::disk::{BallastedDisk, Disk};
+use crate::disk::Disk;
+use crate::disk::ballast::BallastedDisk;
 use crate::log::protector::{FileHolder, FileState};
 use crate::space::Fit;
 
@@ -86,9 +87,9 @@ fn the_cleaner_logs_less_than_it_frees_even_if_the_cache_is_smaller_than_a_path_
         write(&engine, [9000], &[1; 300]);
     }
     compact(&engine);
-    let (size_bytes, appended_bytes) = (engine.log_state().size_bytes, engine.log().appended_bytes());
+    let (size_bytes, appended_bytes) = (engine.log_state().size_bytes, engine.log.appended_bytes());
     settle(&engine);
-    let (state, logged_bytes) = (engine.log_state(), engine.log().appended_bytes() - appended_bytes);
+    let (state, logged_bytes) = (engine.log_state(), engine.log.appended_bytes() - appended_bytes);
     assert!(
         logged_bytes < size_bytes.saturating_sub(state.size_bytes),
         "{size_bytes} {logged_bytes} {state:?}"
@@ -258,7 +259,7 @@ fn history_a_reader_and_a_feeder_each_keep_their_files() {
     settle(&engine);
     assert!(engine.log_state().size_bytes < 100_000);
     let horizon_entry = &entries(&engine)[entries(&engine).len() - 3];
-    let records = crate::Batch::decode(&horizon_entry.payload).unwrap().records;
+    let records = crate::format::batch::Batch::decode(&horizon_entry.payload).unwrap().records;
     assert_eq!(records[0].0.revision(), Some(engine.view().applied().horizon));
 }
 

@@ -6,8 +6,8 @@ use super::{Change, DATABASE, History, HistoryPosition, Span};
 use crate::common::fault::Result;
 use crate::entries::entry::Entry;
 use crate::format::batch::Record;
-use crate::read::view::{Version, View};
-use crate::tree::{Cursor, Position};
+use crate::read::view::View;
+use crate::tree::{Cursor, Position, Version};
 
 /// The slots that one revision wrote, in key order.
 pub(super) struct RevisionScan<'a> {
@@ -20,7 +20,7 @@ pub(super) struct RevisionScan<'a> {
 
 impl<'a> RevisionScan<'a> {
     pub fn new(view: &'a View, start: &[u8], revision: u64) -> Result<Self> {
-        let cursor = Cursor::new(&view.store, view.root()?, Position::new(DATABASE, start, revision))?;
+        let cursor = view.tree()?.seek(Position::new(DATABASE, start, revision))?;
         Ok(Self { cursor, revision, key: Vec::new(), returned: false })
     }
 
@@ -74,8 +74,9 @@ impl History<'_> {
         if end.is_some_and(|end| end <= start) {
             return Ok(ControlFlow::Continue(()));
         }
-        let (mut earlier, mut is_last, mut cursor) =
-            (Vec::new(), true, HistoryPosition { offset: at.current.1, ..HistoryPosition::default() });
+        let mut earlier = Vec::new();
+        let mut is_last = true;
+        let mut cursor = HistoryPosition::at_offset(at.revision_offset);
         while let Some((record, next)) =
             self.record(entry, &mut cursor)?.filter(|(record, _)| record.revision() == Some(revision))
         {

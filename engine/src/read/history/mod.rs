@@ -9,24 +9,27 @@
 
 mod cache;
 mod deleted;
+mod position;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use matchpoint_vlsn::Vlsn;
 
 pub use self::cache::HistoryCache;
 use self::cache::{Chunk, find};
 use self::deleted::RevisionScan;
+pub use self::position::HistoryPosition;
 use crate::common::fault::Result;
 use crate::common::span::Span;
-use crate::engine::{Bookmark, Engine};
 use crate::entries::entry::{Entry, EntryKind};
+use crate::entries::entry_log::EntryLog;
 use crate::format::batch::{Meta, Record};
 use crate::format::codec::{Decoder, Malformed};
-use crate::read::view::{Version, View};
-use crate::tables::database::DatabaseId;
+use crate::format::database_id::DatabaseId;
+use crate::log::Log;
+use crate::read::view::View;
+use crate::tree::Version;
 
 const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 /// What looking at a record counts for, against a turn's bytes.
@@ -35,77 +38,6 @@ const RECORD_COST_BYTES: usize = 32;
 const LARGE_VALUE_BYTES: u32 = 64 << 10;
 /// So many keys of a revocation are named one by one, and the rest as one span.
 const MAX_NAMED_KEYS: usize = 256;
-
-/// Where a reader goes on.
-#[derive(Clone, Debug, Default)]
-pub struct HistoryPosition {
-    /// No change before this revision is still to come.
-    revision: u64,
-    vlsn: Vlsn,
-    /// Where the next record starts in the entry's payload, or 0 for the first.
-    offset: usize,
-    /// The revision of the last record that was looked at in this entry, and where its first record starts.
-    current: (u64, usize),
-    /// The next key, within a record of many or in the tree.
-    key: Option<Vec<u8>>,
-    /// Whether `revision` is read from the tree, and the log only after it.
-    is_in_tree: bool,
-    bookmark: Bookmark,
-}
-
-impl HistoryPosition {
-    pub fn revision(&self) -> u64 {
-        self.revision
-    }
-
-    pub fn vlsn(&self) -> Vlsn {
-        self.vlsn
-    }
-
-    /// Moves a reader that has caught up to `other`, unless it is there already.
-    pub fn skip_to(&mut self, other: &Self) {
-        if other.vlsn >= self.vlsn {
-            *self = Self { revision: self.revision.max(other.revision), ..other.clone() };
-        }
-    }
-
-    /// Notes that the record at `offset` is part of `revision`.
-    fn enter(&mut self, revision: u64) {
-        self.revision = self.revision.max(revision);
-        if self.current.0 != revision {
-            self.current = (revision, self.offset);
-        }
-    }
-
-    fn leave_entry(&mut self) {
-        let (revision, bookmark) = (self.revision.max(self.current.0 + 1), self.bookmark);
-        *self = Self { revision, vlsn: self.vlsn.next(), bookmark, ..Self::default() };
-    }
-}
-
-impl View {
-    /// The place after everything that this view shows.
-    #[doc(hidden)]
-    pub fn end_position(&self) -> HistoryPosition {
-        let vlsn = Vlsn::after(self.applied.entry.map(|id| id.vlsn));
-        HistoryPosition { revision: self.applied.revision + 1, vlsn, ..HistoryPosition::default() }
-    }
-
-    /// The place before `revision`, which may be in the future. `None` if it is behind the horizon.
-    #[doc(hidden)]
-    pub fn position_of(&self, revision: u64) -> Option<HistoryPosition> {
-        if revision < self.applied.horizon {
-            return None;
-        } else if revision > self.applied.revision {
-            return Some(HistoryPosition { revision, ..self.end_position() });
-        }
-        // The first revision has no changes.
-        let revision = revision.max(2);
-        let found = self.revisions.entry_before(revision);
-        let vlsn = found.unwrap_or(self.revisions.first_vlsn());
-        Some(HistoryPosition { revision, vlsn, is_in_tree: found.is_none(), ..HistoryPosition::default() })
-    }
-}
 
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
@@ -141,24 +73,28 @@ pub struct Touch {
 
 /// One turn at reading. All its methods wait for the disk.
 pub struct History<'a> {
-    engine: &'a Engine,
+    log: &'a Log,
+    entries: &'a EntryLog,
     cache: &'a HistoryCache,
     view: Arc<View>,
     end: HistoryPosition,
+    /// What the turn may read or look at in all.
+    turn_bytes: usize,
     /// What the turn may still read or look at.
     left_bytes: std::cell::Cell<usize>,
 }
 
 impl<'a> History<'a> {
-    /// Reads the log up to `end`, which is applied.
-    pub fn new(engine: &'a Engine, cache: &'a HistoryCache, end: HistoryPosition) -> Self {
-        Self {
-            engine,
-            cache,
-            view: engine.view(),
-            end,
-            left_bytes: engine.config.checkpoint_step_bytes.into(),
-        }
+    /// [`new`](Self::new) calls this with the parts of an engine.
+    pub(crate) fn from_parts(
+        log: &'a Log,
+        entries: &'a EntryLog,
+        cache: &'a HistoryCache,
+        view: Arc<View>,
+        end: HistoryPosition,
+        turn_bytes: usize,
+    ) -> Self {
+        Self { log, entries, cache, view, end, turn_bytes, left_bytes: turn_bytes.into() }
     }
 
     pub fn is_spent(&self) -> bool {
@@ -190,14 +126,14 @@ impl<'a> History<'a> {
 
     /// The entry at `place`, from `run` or else with a new one. `None` if it is purged.
     fn entry<'r>(&self, at: &mut HistoryPosition, chunk: &'r mut Chunk) -> Result<Option<&'r Entry>> {
-        let (wanted, max_bytes) = (at.vlsn..self.end.vlsn, self.engine.config.checkpoint_step_bytes / 4);
+        let (wanted, max_bytes) = (at.vlsn..self.end.vlsn, self.turn_bytes / 4);
         if find(chunk, at.vlsn).is_some() {
-        } else if let Some(recent) = self.engine.read_recent(wanted.clone(), max_bytes / 8) {
+        } else if let Some(recent) = self.entries.read_recent(wanted.clone(), max_bytes / 8) {
             *chunk = recent.into();
         } else if let Some(cached) = self.cache.chunk_with(at.vlsn) {
             *chunk = cached;
         } else {
-            *chunk = self.engine.read(wanted, max_bytes, &mut at.bookmark)?.into();
+            *chunk = self.entries.read(wanted, max_bytes, &mut at.bookmark)?.into();
             self.cache.put_chunk(chunk.clone(), max_bytes);
             self.spend(max_bytes);
         }
@@ -219,7 +155,7 @@ impl<'a> History<'a> {
             let record = (input.remaining() > 0).then(|| Record::decode_unchecked(&mut input)).transpose()?;
             Ok(record.map(|record| (record, entry.payload.len() - input.remaining())))
         };
-        decode().map_err(|what: Malformed| self.engine.log().damaged(entry.lsn.unwrap_or_default(), what))
+        decode().map_err(|what: Malformed| self.log.damaged(entry.lsn.unwrap_or_default(), what))
     }
 
     /// Calls `each` with the records from `place` on that are part of a revision, and moves `place` past
@@ -295,7 +231,7 @@ impl<'a> History<'a> {
         let mut touches = Vec::new();
         let stop = self.walk(at, |entry, record, at| {
             let mut touch = |keys| {
-                touches.push(Touch { keys, place: HistoryPosition { offset: at.current.1, ..at.clone() } });
+                touches.push(Touch { keys, place: at.start_of_revision() });
             };
             match record {
                 Record::Put { database: DATABASE, key, .. }

@@ -1,0 +1,143 @@
+//! The engine's background work. The engine starts no threads, so its owner calls these, one short step at a time.
+
+use matchpoint_vlsn::{EntryId, Vlsn};
+
+use crate::common::fault::{Fault, Result};
+use crate::engine::Engine;
+use crate::inspect::inspection::check_tree;
+use crate::inspect::scrub::Scrub;
+use crate::log::protector::{FileHolder, RevokeCallback};
+use crate::snapshot::{Incoming, Listing, Snapshot, discard_incoming};
+use crate::space::{CleanerSummary, Fit, Headroom, MaintenanceReport, Space};
+
+/// Checkpoints.
+impl Engine {
+    /// Starts or continues a checkpoint. Returns whether it is complete. Waits for the disk.
+    pub fn checkpoint_step(&self) -> Result<bool> {
+        Ok(self.checkpointer.lock().step()?.is_some())
+    }
+
+    /// Takes a whole checkpoint of everything applied so far. Waits for the disk.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.checkpointer.lock().take_whole().map(drop)
+    }
+
+    /// Takes a last checkpoint, so that the next start replays nothing, unless the volume is too full.
+    pub fn close(&self) -> Result<()> {
+        if self.space.capacity.limits().allows_maintenance(0) {
+            self.checkpoint()?;
+            self.write_commit_marker()?;
+        }
+        Ok(())
+    }
+}
+
+/// Disk space.
+impl Engine {
+    /// Measures the disk, deletes the files that can go, and says what to do next. Call it often. Every member is
+    /// known to hold the entries up to `held_by_all`. Waits for the disk.
+    #[doc(hidden)]
+    pub fn maintain(&self, held_by_all: Option<Vlsn>) -> Result<MaintenanceReport> {
+        self.space.maintain(held_by_all)
+    }
+
+    /// Continues the cleaner run that [`maintain`](Self::maintain) began. Returns what the run did, once it is
+    /// complete. Waits for the disk.
+    #[doc(hidden)]
+    pub fn cleaner_step(&self) -> Result<Option<CleanerSummary>> {
+        self.space.cleaner_step()
+    }
+
+    /// Has the compressor leave the versions that `revision` and later ones see, even behind the horizon. So a
+    /// watch that has almost caught up survives a compaction. The caller must move the revision on steadily.
+    pub fn keep_versions_from(&self, revision: u64) {
+        self.space.keep_versions_from(revision);
+    }
+
+    /// Has [`maintain`](Self::maintain) clean all that is in the log now, as hard as on a full disk. Waits for the disk.
+    pub fn begin_thorough_pass(&self) -> Result<()> {
+        self.space.begin_thorough_pass()
+    }
+
+    /// May wait for a step of the cleaner, and so for the disk.
+    pub fn is_in_thorough_pass(&self) -> bool {
+        self.space.is_in_thorough_pass()
+    }
+
+    /// The last entry, up to `held_by_all`, that neither history, recovery nor a feeder needs.
+    pub fn purge_limit(&self, held_by_all: Option<Vlsn>) -> Option<EntryId> {
+        self.space.purge_limit(held_by_all)
+    }
+
+    /// How much more this node can take, as of the last [`maintain`](Self::maintain).
+    #[doc(hidden)]
+    pub fn headroom(&self) -> Headroom {
+        self.space.capacity.headroom()
+    }
+
+    /// Whether entries of this size fit. Those that only delete may pass the cap, as the cleaner may.
+    pub fn fit(&self, bytes: u64) -> Fit {
+        self.space.capacity.fit(bytes)
+    }
+
+    /// What each file holds, and who keeps it. May wait for the disk.
+    pub fn space(&self) -> Result<Space> {
+        self.space.usage()
+    }
+}
+
+/// Backups and network restores.
+impl Engine {
+    /// Takes a checkpoint, and protects its files and those of its history for `holder`. `revoke` is called if the
+    /// disk runs short. `None` if nothing has been applied, or the volume has no space for the checkpoint. Waits for
+    /// the disk.
+    pub fn snapshot(&self, holder: FileHolder, revoke: RevokeCallback) -> Result<Option<Snapshot>> {
+        let mut checkpoints = self.checkpointer.lock();
+        if !self.space.capacity.limits().allows_maintenance(0) {
+            return Ok(None);
+        }
+        let piece_bytes = self.config.checkpoint_step_bytes;
+        Snapshot::take(&self.log, &self.entries, &mut checkpoints, holder, revoke, piece_bytes)
+    }
+
+    /// Starts a network restore beside this log. If it finishes, the next [`open`](Self::open) swaps it in. If there
+    /// is no space for both, the error says whether the snapshot would fit alone. Waits for the disk.
+    pub fn receive(&self, listing: Listing) -> Result<Result<Incoming, Fit>> {
+        Incoming::for_restore(self.log.files().disk().clone(), &self.space.capacity, listing)
+    }
+
+    /// Deletes the files of a restore that is no longer needed. Waits for the disk.
+    pub fn abandon_restore(&self) -> Result<()> {
+        discard_incoming(&**self.log.files().disk())
+    }
+}
+
+/// Looking for damage.
+impl Engine {
+    /// Starts a pass over the files that are written so far.
+    pub fn start_scrub(&self) -> Scrub {
+        Scrub::start(&self.log)
+    }
+
+    /// Checks one step's worth. Returns whether the pass is complete. Waits for the disk.
+    ///
+    /// Damage that it finds does not stop the engine. Every read verifies what it returns, so the undamaged rest can
+    /// be served until the node is repaired.
+    pub fn scrub_step(&self, scrub: &mut Scrub) -> Result<bool> {
+        scrub.step(&self.log)
+    }
+
+    /// Writes the manifest again from memory if it is damaged, and returns the damage. Waits for the disk.
+    #[doc(hidden)]
+    pub fn repair_manifest(&self) -> Result<Option<Fault>> {
+        self.log.fail_stop(|| self.log.files().repair_manifest())
+    }
+
+    /// Reads the whole tree with its records, and compares the utilization counts with a recount. Waits for the disk.
+    pub fn verify_tree(&self) -> Result<()> {
+        let (view, counted) = self
+            .state_machine
+            .with_applier(|applier| Ok((applier.view(), applier.tree.utilization().clone())))?;
+        check_tree(&view, &counted, &mut |_| {})
+    }
+}

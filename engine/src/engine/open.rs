@@ -1,0 +1,109 @@
+//! Opens a log and builds the engine's parts on it.
+//!
+//! Only committed entries ever reach the tree, so recovery has nothing to undo. It loads the last checkpoint,
+//! finishes a rollback that a crash interrupted, and replays the committed entries that the checkpoint lacks.
+
+use std::sync::Arc;
+
+use matchpoint_syncup::Period;
+use matchpoint_vlsn::Vlsn;
+
+use crate::apply::applier::Applier;
+use crate::apply::state_machine::StateMachine;
+use crate::checkpoint::checkpointer::Checkpointer;
+use crate::checkpoint::recovery::RecoveryScan;
+use crate::common::config::Config;
+use crate::common::fault::{Fault, Result};
+use crate::disk::Disk;
+use crate::engine::Engine;
+use crate::entries::entry_log::EntryLog;
+use crate::entries::reader::Bookmark;
+use crate::log::{Files, LOG, Log};
+use crate::snapshot;
+use crate::space::{Measurement, SpaceManager};
+
+const REPLAY_CHUNK_BYTES: usize = 4 << 20;
+
+/// What opening a log found and did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Recovery {
+    /// How much log followed the checkpoint.
+    pub scanned_bytes: u64,
+    pub replayed_entries: u64,
+    /// How much of an unfinished write was cut off the end.
+    pub torn_bytes: u64,
+    /// A rollback that a crash had interrupted.
+    pub finished_rollback: Option<Period>,
+    /// Whether a log that a network restore had brought took the place of the node's own.
+    pub restored: bool,
+}
+
+impl Engine {
+    /// Opens the log on `disk`, or creates one, for which `salt` must be a random number.
+    ///
+    /// Damage in what it scans is reported before anything is changed.
+    pub fn open(disk: Arc<dyn Disk>, config: Config, salt: u32) -> Result<(Self, Recovery)> {
+        let restored = snapshot::swap_in(&disk, config.stride)?;
+        let files = match Files::open(disk.clone(), LOG)? {
+            Some(files) => files,
+            None => Files::create(disk, LOG, salt)?,
+        };
+        let scan = RecoveryScan::take(files, config.stride)?;
+        let protector = scan.protector();
+        let RecoveryScan { files, tree, mut index, scanner, scanned_bytes, .. } = scan;
+        let torn_bytes = scanner.torn_bytes();
+        let finished_rollback = index.periods.unfinished();
+        if crate::planted!(IgnorePeriodsInRecovery) && finished_rollback.is_none() {
+            index.periods = Arc::default();
+        }
+
+        let measurement = Measurement::take(&**files.disk(), &config, protector.total_bytes())?;
+        files.upgrade()?;
+        let log = Arc::new(Log::resume(files, protector, &scanner, measurement.file_bytes(&config))?);
+        let applier = Applier::new(log.clone(), &config, tree);
+        let nodes = applier.store.clone();
+        let first_of_history = applier.revisions.first_vlsn();
+        let entries =
+            Arc::new(EntryLog::new(log.clone(), index, config.entry_cache_bytes(), first_of_history));
+        // What was scanned counts toward the next checkpoint, or restarts could put it off forever.
+        let state_machine = Arc::new(StateMachine::new(applier, entries.clone(), scanned_bytes));
+        let checkpointer = Arc::new(Checkpointer::new(
+            log.clone(),
+            entries.clone(),
+            state_machine.clone(),
+            config.checkpoint_step_bytes,
+        ));
+        let space = SpaceManager::new(
+            log.clone(),
+            entries.clone(),
+            state_machine.clone(),
+            checkpointer.clone(),
+            config.clone(),
+            measurement,
+        );
+        let engine = Self { space, checkpointer, state_machine, entries, nodes, log, config };
+
+        if let Some(period) = finished_rollback {
+            engine.entries.finish_rollback(period.start)?;
+        }
+        let replayed_entries = engine.replay_committed()?;
+        Ok((engine, Recovery { scanned_bytes, replayed_entries, torn_bytes, finished_rollback, restored }))
+    }
+
+    /// Returns how many entries it applied.
+    fn replay_committed(&self) -> Result<u64> {
+        let first = self.view().applied.next_vlsn();
+        let end = Vlsn::after(self.entries.index().committed);
+        let mut next = first;
+        let mut bookmark = Bookmark::default();
+        while next < end {
+            let entries = self.read(next..end, REPLAY_CHUNK_BYTES, &mut bookmark)?;
+            if entries.first().map(|entry| entry.id.vlsn) != Some(next) {
+                return Err(Fault::Integrity(format!("VLSN {next} is neither in the tree nor in the log")));
+            }
+            self.apply(&entries)?;
+            next = Vlsn(next.0 + entries.len() as u64);
+        }
+        Ok(next.0 - first.0)
+    }
+}

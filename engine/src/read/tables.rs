@@ -1,0 +1,59 @@
+//! A view's leases, expiry times and databases. The rows themselves are laid out in [`crate::tables`].
+
+use crate::common::fault::Result;
+use crate::format::batch::Lease;
+use crate::format::database_id::DatabaseId;
+use crate::read::view::View;
+use crate::tables::database::Retired;
+use crate::tables::rows::Keys;
+use crate::tables::{database, expiry, leases};
+use crate::tree::Position;
+
+/// All of these wait for the disk.
+impl View {
+    pub fn lease(&self, id: i64) -> Result<Option<Lease>> {
+        leases::find(self.tree()?, id)
+    }
+
+    pub fn leases(&self) -> Result<impl Iterator<Item = Result<Lease>>> {
+        leases::all(self.tree()?)
+    }
+
+    /// Each lease's deadline and id, the earliest first.
+    pub fn deadlines(&self) -> Result<impl Iterator<Item = Result<(u64, i64)>>> {
+        leases::deadlines(self.tree()?)
+    }
+
+    pub fn keys_of_lease(&self, id: i64) -> Result<Keys<'_>> {
+        leases::attached_keys(self.tree()?, id)
+    }
+
+    /// The keys from `start` on that a revocation or an expiry deleted at `revision`.
+    pub(crate) fn revoked_keys(&self, revision: u64, start: &[u8]) -> Result<Keys<'_>> {
+        leases::revoked_keys(self.tree()?, revision, start)
+    }
+
+    /// The expiry time of each record that has one after `time_ms`, the earliest first.
+    pub fn expiries_after(&self, time_ms: u64) -> Result<impl Iterator<Item = Result<u64>>> {
+        expiry::times_after(self.tree()?, time_ms)
+    }
+
+    /// The databases that were retired by `revision`, and may still have slots.
+    pub(crate) fn retired_by(&self, revision: u64) -> Result<Retired> {
+        database::retired_by(self.tree()?, revision)
+    }
+
+    /// The first database from `from` on that may hold records, and is not retired.
+    pub fn database_from(&self, from: DatabaseId) -> Result<Option<DatabaseId>> {
+        let retired = self.retired_by(u64::MAX)?;
+        let mut next = Some(from.max(DatabaseId::CATALOG));
+        while let Some(from) = next {
+            let cursor = self.tree()?.seek(Position::new(from, &[], u64::MAX))?;
+            match cursor.current().map(|(position, _)| position.database) {
+                Some(found) if retired.contains_key(&found) => next = found.0.checked_add(1).map(DatabaseId),
+                found => return Ok(found),
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,7 +1,27 @@
 //! The storage engine: one append-only log that is both the replicated log and the database.
 //!
+//! A value is written once, inside the entry that replicates it. A versioned B+tree points at it there, and
+//! the tree's own nodes are appended to the same log. A cleaner copies what is still live out of old files.
+//!
 //! The engine is synchronous and starts no threads. Its owner calls [`Engine::sync_through`] and
 //! [`Engine::maintain`] from wherever blocking is allowed. `docs/format.md` gives the bytes.
+//!
+//! Each folder imports only from the rows below its own:
+//!
+//! | Folder | What it does |
+//! |---|---|
+//! | `engine` | [`Engine`], which opens a log and delegates to the folders below |
+//! | `snapshot`, `inspect` | Copies a log for a backup or a restore. Lists, verifies and scrubs one |
+//! | `space` | Keeps the log within its disk: capacity, the cleaner, and when to purge |
+//! | `checkpoint` | Saves the tree, and finds the last saved tree after a restart |
+//! | `apply` | Replays committed entries into the tree, and publishes views |
+//! | `read` | Reads keys at a revision, and the history of changes |
+//! | `entries`, `tables` | The replicated entries, by VLSN. Leases, expiry times and retired databases |
+//! | `tree`, `datadir` | The copy-on-write B+tree. The data directory, with the node's identity |
+//! | `log` | Frames, files and group commit, and which files may be deleted |
+//! | `format` | Encodings: varints, batches of records, and small files |
+//! | `disk` | The file system, behind a trait |
+//! | `common`, `testing`, `mark` | [`Config`], [`Fault`] and [`Span`]. Test support. Names for log lines |
 
 mod apply;
 mod checkpoint;
@@ -29,8 +49,6 @@ pub use datadir::identity::{Charter, Identity, Roll, Seed, Vote};
 pub use engine::open::Recovery;
 #[doc(hidden)]
 pub use engine::released_names::glance;
-pub use read::applied::Applied;
-
 pub use engine::statistics::Statistics;
 pub use engine::{Engine, LogState};
 pub use entries::entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
@@ -48,6 +66,7 @@ pub use log::nonblocking::{NotCached, cache_only};
 pub use log::protector::{EntriesGuard, FileState, ReaderGuard};
 #[doc(hidden)]
 pub use mark::Mark;
+pub use read::applied::Applied;
 pub use read::digest::Digest;
 pub use read::disk_scan::DiskScan;
 pub use read::history::{Change, History, Touch, Value};

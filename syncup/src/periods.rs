@@ -1,7 +1,7 @@
 //! Rollback periods: the stretches of a log whose replicated entries are dead.
 //!
-//! A rollback cannot cut the file, because local entries (tree nodes, checkpoints) lie between the
-//! dead ones. It logs a start marker and an end marker instead. The stretch from the matchpoint to
+//! A rollback cannot cut the file, because local frames (tree nodes, checkpoints) lie between the
+//! dead entries. It logs a start marker and an end marker instead. The stretch from the matchpoint to
 //! the start marker is the period.
 //!
 //! 1. Periods are disjoint or nested, never partly overlapping: a matchpoint is never a dead entry.
@@ -27,7 +27,7 @@ use matchpoint_vlsn::{Lsn, OrNone, Vlsn};
 pub struct Period {
     /// The last entry that survives, if any does.
     pub matchpoint: Option<Vlsn>,
-    /// The matchpoint's LSN, or a place before the first dead entry if the log lacks the matchpoint.
+    /// The matchpoint's LSN, or an LSN before the first dead entry if the log lacks the matchpoint.
     pub after: Lsn,
     /// The start marker's LSN, where the period ends.
     pub start: Lsn,

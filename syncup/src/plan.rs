@@ -1,3 +1,5 @@
+//! Compares a replica's log with its master's, and decides how the replica catches up.
+
 use std::fmt;
 
 use matchpoint_vlsn::{GroupId, OrNone, TermTable, Vlsn};

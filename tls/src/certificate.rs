@@ -1,4 +1,4 @@
-//! What a certificate says of its holder. Whether it is trusted is rustls's question.
+//! Reads the names and the expiry time from a certificate. It does not decide trust: rustls does.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -14,11 +14,12 @@ use crate::{FileError, pem};
 pub struct Holder {
     /// The subject's common name.
     pub name: Option<String>,
-    /// Whether it is expressly for both ends of a connection. That sets a node's apart from a client's.
+    /// Whether its key usage names both server and client authentication. A node's certificate does, a
+    /// client's not.
     pub is_node: bool,
     /// The names and addresses at which it may be dialled.
     pub hosts: Vec<String>,
-    /// When the certificate ends.
+    /// When the certificate expires.
     pub expires_at: SystemTime,
 }
 
@@ -36,7 +37,7 @@ fn host(name: &GeneralName) -> Option<String> {
 }
 
 impl Holder {
-    /// Of the first certificate in a PEM file.
+    /// Reads the first certificate in a PEM file.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         Self::of(&pem::certificates(path)?[0])
             .ok_or_else(|| FileError::new(path, "its certificate is malformed"))

@@ -1,4 +1,6 @@
-//! What the files held when they were last usable.
+//! Loads the CA bundle, the certificate and the key, and reloads them when they change.
+//!
+//! While a file is unusable, as it is halfway through a replacement, its last usable contents stay in force.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -172,7 +174,7 @@ impl Credentials {
         is_new
     }
 
-    /// When this end's own certificate does.
+    /// When this end's own certificate expires.
     pub fn expires_at(&self) -> Option<SystemTime> {
         Some(Holder::of(self.current().chain().first()?)?.expires_at)
     }

@@ -18,7 +18,8 @@ const HTTP2_START: &[u8] = b"PRI ";
 const SETTINGS_FRAME: [u8; 9] = [0, 0, 0, 4, 0, 0, 0, 0, 0];
 const GOAWAY: u8 = 7;
 const INADEQUATE_SECURITY: u8 = 12;
-/// So much of a refused caller's bytes is read, since closing on unread ones could lose the refusal.
+/// Closing a socket with unread bytes resets it, and the caller could lose the refusal. So up to this much of
+/// what a refused caller has sent is read first.
 const MAX_DISCARDED_BYTES: u64 = 64 << 10;
 
 /// `HOST` of `HOST:PORT`, without the brackets of an IPv6 address.
@@ -28,7 +29,8 @@ pub fn host_of(address: &str) -> &str {
     host.trim_start_matches('[').trim_end_matches(']')
 }
 
-/// Fixed bytes in the caller's own protocol, so that no parser sees what it has sent.
+/// The refusal for a caller without TLS, in that caller's protocol. It is fixed, so nothing untrusted is
+/// parsed.
 fn refusal(is_http2: bool) -> Vec<u8> {
     if is_http2 {
         let header = [0, 0, 8 + NEEDS_TLS.len() as u8, GOAWAY, 0, 0, 0, 0, 0];

@@ -1,8 +1,16 @@
 //! TLS from PEM files that may change while a program runs.
 //!
-//! [`Credentials`] accepts and makes connections. When its CA bundle changes, every open connection is judged
-//! again, and one whose certificate is no longer trusted is broken. No session is ever resumed, since that
-//! would skip the judgement.
+//! [`Credentials`] accepts and makes connections. Removing a CA from the bundle must also end the connections
+//! that relied on it. So when the bundle changes, the peer of every open connection is verified again, and a
+//! connection whose peer is no longer trusted is broken. No session is ever resumed, because resuming skips
+//! verification.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `credentials` | Loads and reloads the files |
+//! | `handshake` | Accepts and makes a connection |
+//! | `stream` | An open connection, which ends when its peer is no longer trusted |
+//! | `certificate`, `pem` | Parsing |
 
 mod certificate;
 mod credentials;

@@ -33,7 +33,7 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
     Ok(lines.flat_map(|line| [line, "\n"]).collect())
 }
 
-/// The library's own errors quote the file, which may hold a key.
+/// The PEM library's errors quote the file, which may hold a key. So they are replaced.
 fn broken(path: &Path) -> FileError {
     FileError::new(path, "it is cut short, or a PEM block in it is malformed")
 }

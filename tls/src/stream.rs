@@ -22,7 +22,7 @@ type Ready<T> = Poll<io::Result<T>>;
 /// A connection whose handshake is done.
 pub struct Secured {
     stream: TlsStream<Box<dyn Socket>>,
-    /// Ends when trust does, and is then taken.
+    /// Completes when the peer is no longer trusted, and is then set to `None`.
     trust: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
 }
 
@@ -57,7 +57,8 @@ impl Secured {
 impl AsyncRead for Secured {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Ready<()> {
         match self.trusted(cx)?.poll_read(cx, buffer) {
-            // A process that is killed says no farewell. HTTP's own framing shows what is cut short.
+            // A killed process sends no close_notify. That is a plain end here: HTTP's framing shows what is
+            // cut short.
             Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => Poll::Ready(Ok(())),
             read => read,
         }

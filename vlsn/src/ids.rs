@@ -1,3 +1,5 @@
+//! The numbers that name entries, terms, files, nodes and groups. Each has a type of its own.
+
 use std::fmt;
 
 macro_rules! number {
@@ -19,7 +21,7 @@ number!(
     Vlsn(u64), "{}"
 );
 number!(
-    /// One master's reign. Terms only grow.
+    /// Raft's term, in which there is at most one master. Terms only grow.
     Term(u64), "{}"
 );
 number!(
@@ -84,7 +86,7 @@ impl VlsnRange {
     }
 }
 
-/// A place in one node's log: a file number and an offset, ordered as one number.
+/// A position in one node's log: a file number and an offset, ordered as one number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Lsn(pub u64);
 
@@ -101,7 +103,7 @@ impl Lsn {
         self.0 as u32
     }
 
-    /// The place `bytes` further on in the same file.
+    /// The position `bytes` further on in the same file.
     pub fn plus(self, bytes: usize) -> Self {
         let offset = u32::try_from(self.offset() as usize + bytes).expect("a log file is below 4 GiB");
         Self::new(self.file(), offset)

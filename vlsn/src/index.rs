@@ -1,5 +1,6 @@
 //! The sparse index from VLSN to LSN.
 //!
+//! A mapping for every entry would grow with the log, so only some entries are mapped.
 //! Each log file with replicated entries has a bucket of mappings. A look-up returns the nearest
 //! mapping at or before the VLSN, and the reader scans on from there.
 //!

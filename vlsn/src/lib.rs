@@ -1,4 +1,13 @@
-//! Names for places in a Matchpoint log, and the tables that translate between them. No I/O.
+//! Numbers for positions in a Matchpoint log, and the tables that translate between them. No I/O.
+//!
+//! An entry has two numbers, as in JE. Its *VLSN* (virtual log sequence number) is the same on every node,
+//! and is what Raft calls its index. Its *LSN* is a file and an offset, and differs from node to node.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `ids` | The numbers themselves |
+//! | `index` | From a VLSN to the LSN at which to look for it |
+//! | `terms` | From a VLSN to its term |
 
 mod ids;
 mod index;

@@ -1,3 +1,5 @@
+//! The term of each entry, stored as one span for each term.
+
 use crate::{EntryId, OutOfOrder, Term, Vlsn};
 
 /// The entries that one term has in a log.
@@ -54,7 +56,8 @@ impl TermTable {
         }
     }
 
-    /// Adds an entry that may lie beyond the next. Those in between get a term only if it is certain.
+    /// Adds an entry that may lie beyond the next. The entries in between get a term only if it is
+    /// certain, which is when `id` has the same term as the last entry.
     pub fn skip_to(&mut self, id: EntryId) -> Result<(), OutOfOrder> {
         if let Some(last) = self.last().filter(|last| id.term < last.term || id.vlsn <= last.vlsn) {
             return Err(OutOfOrder::new(last, id));

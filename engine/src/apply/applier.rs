@@ -1,8 +1,12 @@
-//! Replays committed entries into the tree. Nothing here decides anything: the master did that.
+//! What each kind of record does to the tree and to the applied state.
 //!
-//! The published view shares every node with the writer, who must copy each that it changes. That is most of the
-//! cost of scattered puts. So a few plain records are applied *in place*: the view that will show them is published
-//! first, without its root, which frees the old one's nodes. A reader that needs the root meanwhile waits for it.
+//! The published view shares every node with the writer, so the writer must copy each node that it changes.
+//! That copying is most of the cost of scattered puts. To avoid it, a small group of *plain* records (puts,
+//! deletes and receipts) is applied *in place*:
+//!
+//! 1. The view that will show the records is published first, with no root yet.
+//! 2. That drops the old view, so the writer is the only owner of the nodes, and changes them without a copy.
+//! 3. The new view gets its root. A reader that needs the root before then waits for it.
 
 use std::sync::{Arc, OnceLock};
 
@@ -28,7 +32,7 @@ use crate::tree::{Child, NodeStore, Position, Tree, Version};
 
 /// Bounds how long a reader waits for a root.
 const MAX_RECORDS_IN_PLACE: usize = 4096;
-/// Enough to find that there are no deadlines.
+/// Enough steps for a cache-only read to find that there is no lease and no expiry time.
 const QUICK_STEPS: usize = 32;
 
 /// An applier's state as a checkpoint stores it.
@@ -57,17 +61,18 @@ pub(crate) struct Applier {
     tables: Tables,
     pub applied: Applied,
     pub revisions: Arc<RevisionIndex>,
-    /// The file of the entry at the timeline's last mark.
+    /// The file of the entry at the last sample of `revisions`.
     sampled_file: Option<FileNumber>,
-    /// The horizon behind which the compressor has left nothing.
+    /// The compressor has dropped every version that this revision and later ones do not see.
     pub compressed: u64,
-    /// The horizon behind which it may have dropped something.
+    /// The compressor may have dropped versions that revisions before this one see. It is ahead of
+    /// `compressed` while a cleaner run is under way.
     pub floor: u64,
 
     /// How much has been applied since the log was opened.
     pub applied_bytes: u64,
     access_revision: u64,
-    /// Shared by the views of this epoch.
+    /// Keeps the files that views may read. Each checkpoint replaces it.
     pub guard: Arc<ReaderGuard>,
 }
 
@@ -152,7 +157,7 @@ impl Applier {
         changed.map(|()| receipts)
     }
 
-    /// Whether the entries are puts and deletes that read nothing from the log, and find room in the tree.
+    /// Whether the entries are puts and deletes that read nothing from the log, and need no eviction.
     pub(super) fn is_quick(&mut self, entries: &[DecodedEntry]) -> bool {
         let has_deadlines = cache_only(QUICK_STEPS, || self.tables.has_deadlines(&self.tree));
         let is_quick = |(record, _)| match record {
@@ -203,7 +208,7 @@ impl Applier {
         self.applied_bytes += entry.weight_bytes() as u64;
     }
 
-    /// Does what a record does outside the tree.
+    /// Applies a record's effects on the counters, and leaves the tree alone.
     fn note(&mut self, id: EntryId, record: Record, receipts: &mut Vec<u64>) -> Result<()> {
         let before = self.applied.revision;
         let revision = record.revision().unwrap_or(before);
@@ -224,7 +229,8 @@ impl Applier {
         Ok(())
     }
 
-    /// Does what it does to the tree. For a plain record, that does not depend on what has been noted.
+    /// Applies a record's effects on the tree. For a plain record these do not depend on the counters, so
+    /// they may come after [`note`](Self::note) has seen later records.
     fn change(&mut self, id: EntryId, record: Record, extent: Extent) -> Result<()> {
         match record {
             Record::Put { database, key, meta, .. } => {
@@ -279,7 +285,8 @@ pub(super) fn half_changed() -> Fault {
     Fault::Integrity("a panic left the tree half changed".into())
 }
 
-/// A published view that has yet to get its root. Not even a panic leaves its readers waiting.
+/// A published view that has no root yet. If a panic drops it, its readers get a fault instead of waiting for
+/// ever.
 struct PendingView(Arc<View>);
 
 impl Drop for PendingView {

@@ -1,4 +1,11 @@
-//! Replays committed entries into the tree.
+//! Replays committed entries into the tree. Nothing here decides anything: the master did that before it
+//! logged them.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `state_machine` | The lock around the applier, and the view that readers get |
+//! | `applier` | What each kind of record does to the tree |
+//! | `decoded` | Decodes and checks entries before any of them is applied |
 
 pub(crate) mod applier;
 mod decoded;

@@ -1,9 +1,18 @@
-//! Checkpoints: a logged tree, and all that recovery needs to carry on from it.
+//! Takes checkpoints without stopping the writer.
 //!
-//! A checkpoint takes the tree as it is and logs its dirty nodes in bounded steps, while the writer
-//! goes on with a copy. Its frame pairs that tree with the ledger as it is when the frame is
-//! appended. So recovery scans only what follows the frame, and finds the entries that the tree
-//! lacks through the VLSN index, even if they lie before the frame.
+//! A checkpoint takes a view of the tree, and logs its dirty nodes in short steps. Meanwhile the writer
+//! copies the nodes that it changes. The last step logs a frame that pairs two things:
+//!
+//! - the tree, as it was when the checkpoint began;
+//! - the entry index, as it is when the frame is appended.
+//!
+//! So recovery scans only what follows the frame. Entries that were applied during the checkpoint lie before
+//! the frame, and recovery finds them through the index.
+//!
+//! Invariants:
+//!
+//! - The manifest names a checkpoint only once its frame, and so every node before it, is durable.
+//! - A file is reserved only after that, and only if neither the saved tree nor the writer's tree needs it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};

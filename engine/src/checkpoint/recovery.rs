@@ -1,4 +1,8 @@
-//! Opening a log. Only committed entries ever reach the tree, so there is nothing to undo.
+//! Finds what a log holds after a restart, and changes nothing.
+//!
+//! The manifest names the last checkpoint. The scan loads it, and feeds every later frame to the entry index.
+//! Files before the checkpoint are not read, but each one that is still needed must exist and have its
+//! recorded size.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -1,3 +1,5 @@
+//! The engine's settings, and how the cache is divided.
+
 use matchpoint_vlsn::Stride;
 
 #[derive(Clone, Debug)]
@@ -42,7 +44,8 @@ impl Default for Config {
     }
 }
 
-// The eighth of the cache that these leave is for nodes that only a checkpoint or a reader holds.
+// These shares add up to seven eighths. The rest is for old nodes that only a checkpoint or a reader still
+// holds.
 impl Config {
     pub(crate) fn clean_node_bytes(&self) -> u64 {
         self.cache_bytes / 2

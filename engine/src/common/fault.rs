@@ -1,3 +1,5 @@
+//! The failures that stop a node. A cache miss is not one: see [`NotCached`](crate::NotCached).
+
 use matchpoint_syncup::BrokenRule;
 use matchpoint_vlsn::OutOfOrder;
 

@@ -1,3 +1,5 @@
+//! A range of keys.
+
 use std::ops::Bound;
 
 use bytes::Bytes;

@@ -12,9 +12,9 @@ use crate::log::{self, LOG, manifest_path};
 const LOCK: &str = "lock";
 /// Where a network restore gathers its files.
 pub(crate) const INCOMING: &str = "incoming";
-/// Where the old log lies during the swap.
+/// Where the old log lies while a restored one is swapped in.
 pub(crate) const REPLACED: &str = "replaced";
-/// Where a node that rejoins keeps the identity and the log that it had.
+/// Where a damaged node moves its identity and its log before it rejoins as a new node.
 pub(crate) const SET_ASIDE: &str = "damaged";
 
 #[derive(Debug, thiserror::Error)]
@@ -125,7 +125,7 @@ impl DataDirectory {
         Ok(self.disk.describe(SET_ASIDE))
     }
 
-    /// Deletes the log of an identity that is shedding it.
+    /// Deletes the log, to make space for a restore. [`Identity::is_shedding`] must be saved first.
     pub fn remove_log(&self) -> Result<(), Fault> {
         self.disk_path(&manifest_path(LOG)).remove()?;
         self.disk_path(LOG).remove()
@@ -162,7 +162,9 @@ impl DataDirectory {
     }
 }
 
-/// An empty volume is not always an empty directory, and a first start may have been cut short.
+/// Whether a directory with no identity may hold `name` and still be taken as this node's. File systems and
+/// tools put some names into an empty directory, and a first start or a rejoin that was cut short leaves
+/// others.
 fn may_precede_identity(name: &str, was_a_node: bool) -> bool {
     matches!(name, LOCK | "identity.new" | "lost+found" | ".DS_Store" | ".gitkeep" | ".keep")
         || (was_a_node

@@ -22,14 +22,15 @@ pub struct Identity {
     pub vote: Option<Vote>,
     /// The backup that the directory was made from, if it was.
     pub seed: Option<Seed>,
-    /// The last entry of a log that the node gave up to make room for a restore. It votes as if it
-    /// still had that log, and does not stand for election until it has as much again.
+    /// The last entry of a log that the node deleted to make space for a restore. The node may have
+    /// acknowledged that entry. So it votes as if it still had the log, and does not stand for election until
+    /// it has as much again.
     pub shed: Option<EntryId>,
     /// Whether that log has yet to be deleted.
     pub is_shedding: bool,
-    /// The members as last committed. A node that has one founds no group.
+    /// The last committed membership. A node that knows one never forms a new group.
     pub roll: Option<Roll>,
-    /// The group that has been recovered from this one. The node then never takes part again.
+    /// The new group that an operator has recovered from this one. The node then never takes part again.
     pub superseded_by: Option<GroupId>,
     /// While the log of a recovered group lacks its first entries: how far they move the revision.
     pub recovering: Option<u64>,
@@ -52,7 +53,7 @@ impl Identity {
         }
     }
 
-    /// That of the directory on `disk`, if it can be read. Takes no lock.
+    /// The identity of the directory on `disk`, if it can be read. Takes no lock.
     pub fn peek(disk: &dyn Disk) -> Option<Self> {
         Self::read(DiskPath { disk, path: IDENTITY }).ok().flatten()
     }
@@ -95,7 +96,7 @@ pub struct Charter {
     pub superseded: Vec<GroupId>,
 }
 
-/// Tells the contents of one backup from those of another. Members of a new group must not differ in it.
+/// A fingerprint of the backup that a directory was made from. All members of a new group must have the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seed {
     pub revision: u64,

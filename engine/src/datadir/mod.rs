@@ -1,4 +1,9 @@
-//! The data directory and the identity file.
+//! The data directory: what lies beside the log, and what states a start can find it in.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `directory` | The lock, the names in the directory, and setting damaged files aside |
+//! | `identity` | The identity file: the node's id, its vote, and its group |
 
 pub(crate) mod directory;
 pub(crate) mod identity;

@@ -1,7 +1,8 @@
-//! Space that a node keeps in hand for when something else fills its volume.
+//! Spare space for when something else fills the node's volume. Without any, a node could not even vote or
+//! delete.
 //!
-//! It is a file, and is given up only as a write needs it. Released all at once, it would go to
-//! whatever filled the volume.
+//! The *ballast* is a file of noise. It is shrunk only by as much as a failing write needs. If it were
+//! released all at once, whatever filled the volume would take that space too.
 
 use std::io;
 use std::sync::Arc;

@@ -1,5 +1,7 @@
-//! Lets a node reopen its directory without restarting its process. Jobs of the run before may
-//! still be on their threads, and none of them may touch the files of the next.
+//! Lets a node reopen its directory without restarting its process.
+//!
+//! Jobs from before the reopening may still be running on their threads, and must not touch the reopened
+//! files. So the node closes their disk, which makes every later operation on it fail.
 
 use std::io;
 use std::sync::Arc;
@@ -77,7 +79,7 @@ impl Disk for ClosableDisk {
         self.flag.if_open(|| self.disk.volume())
     }
 
-    /// The lock lasts until the fence closes.
+    /// The lock lasts until the disk is closed.
     fn lock(&self, path: &str) -> io::Result<Box<dyn Send + Sync>> {
         self.flag.if_open(|| self.disk.lock(path).map(|lock| self.locks.lock().push(lock)))?;
         Ok(Box::new(()))

@@ -1,4 +1,12 @@
-//! The seam between the engine and the file system.
+//! The engine's only way to the file system, so that tests can replace it.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | this one | The [`Disk`] and [`File`] traits, and paths that turn errors into faults |
+//! | `os` | The real file system |
+//! | `memory` | A disk in memory that can fail and lose power |
+//! | `ballast` | A wrapper that frees spare space when the volume is full |
+//! | `closable` | A wrapper that can be taken away from all who hold it |
 
 pub(crate) mod ballast;
 mod closable;

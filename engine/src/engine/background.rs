@@ -1,4 +1,5 @@
-//! The engine's background work. The engine starts no threads, so its owner calls these, one short step at a time.
+//! The engine's background work. The engine starts no threads, so its owner calls these, one short step at a
+//! time.
 
 use matchpoint_vlsn::{EntryId, Vlsn};
 
@@ -34,27 +35,29 @@ impl Engine {
 
 /// Disk space.
 impl Engine {
-    /// Measures the disk, deletes the files that can go, and says what to do next. Call it often. Every member is
-    /// known to hold the entries up to `held_by_all`. Waits for the disk.
+    /// Measures the disk, deletes the files that can go, and says what to do next. Call it often. Every
+    /// member is known to hold the entries up to `held_by_all`. Waits for the disk.
     #[doc(hidden)]
     pub fn maintain(&self, held_by_all: Option<Vlsn>) -> Result<MaintenanceReport> {
         self.space.maintain(held_by_all)
     }
 
-    /// Continues the cleaner run that [`maintain`](Self::maintain) began. Returns what the run did, once it is
-    /// complete. Waits for the disk.
+    /// Continues the cleaner run that [`maintain`](Self::maintain) began. Returns what the run did, once it
+    /// is complete. Waits for the disk.
     #[doc(hidden)]
     pub fn cleaner_step(&self) -> Result<Option<CleanerSummary>> {
         self.space.cleaner_step()
     }
 
-    /// Has the compressor leave the versions that `revision` and later ones see, even behind the horizon. So a
-    /// watch that has almost caught up survives a compaction. The caller must move the revision on steadily.
+    /// Has the compressor leave the versions that `revision` and later ones see, even behind the horizon. So
+    /// a watch that has almost caught up survives a compaction. The caller must move the revision on
+    /// steadily.
     pub fn keep_versions_from(&self, revision: u64) {
         self.space.keep_versions_from(revision);
     }
 
-    /// Has [`maintain`](Self::maintain) clean all that is in the log now, as hard as on a full disk. Waits for the disk.
+    /// Has [`maintain`](Self::maintain) clean all that is in the log now, as hard as on a full disk. Waits
+    /// for the disk.
     pub fn begin_thorough_pass(&self) -> Result<()> {
         self.space.begin_thorough_pass()
     }
@@ -88,9 +91,9 @@ impl Engine {
 
 /// Backups and network restores.
 impl Engine {
-    /// Takes a checkpoint, and protects its files and those of its history for `holder`. `revoke` is called if the
-    /// disk runs short. `None` if nothing has been applied, or the volume has no space for the checkpoint. Waits for
-    /// the disk.
+    /// Takes a checkpoint, and protects its files and those of its history for `holder`. `revoke` is called
+    /// if the disk runs short. `None` if nothing has been applied, or the volume has no space for the
+    /// checkpoint. Waits for the disk.
     pub fn snapshot(&self, holder: FileHolder, revoke: RevokeCallback) -> Result<Option<Snapshot>> {
         let mut checkpoints = self.checkpointer.lock();
         if !self.space.capacity.limits().allows_maintenance(0) {
@@ -100,8 +103,9 @@ impl Engine {
         Snapshot::take(&self.log, &self.entries, &mut checkpoints, holder, revoke, piece_bytes)
     }
 
-    /// Starts a network restore beside this log. If it finishes, the next [`open`](Self::open) swaps it in. If there
-    /// is no space for both, the error says whether the snapshot would fit alone. Waits for the disk.
+    /// Starts a network restore beside this log. If it finishes, the next [`open`](Self::open) swaps it in.
+    /// If there is no space for both, the error says whether the snapshot would fit alone. Waits for the
+    /// disk.
     pub fn receive(&self, listing: Listing) -> Result<Result<Incoming, Fit>> {
         Incoming::for_restore(self.log.files().disk().clone(), &self.space.capacity, listing)
     }
@@ -121,8 +125,8 @@ impl Engine {
 
     /// Checks one step's worth. Returns whether the pass is complete. Waits for the disk.
     ///
-    /// Damage that it finds does not stop the engine. Every read verifies what it returns, so the undamaged rest can
-    /// be served until the node is repaired.
+    /// Damage that it finds does not stop the engine. Every read verifies what it returns, so the undamaged
+    /// rest can be served until the node is repaired.
     pub fn scrub_step(&self, scrub: &mut Scrub) -> Result<bool> {
         scrub.step(&self.log)
     }
@@ -133,7 +137,8 @@ impl Engine {
         self.log.fail_stop(|| self.log.files().repair_manifest())
     }
 
-    /// Reads the whole tree with its records, and compares the utilization counts with a recount. Waits for the disk.
+    /// Reads the whole tree with its records, and compares the utilization counts with a recount. Waits for
+    /// the disk.
     pub fn verify_tree(&self) -> Result<()> {
         let (view, counted) = self
             .state_machine

@@ -139,12 +139,13 @@ impl Engine {
         self.log.write()
     }
 
-    /// Notes that entries up to `vlsn` are committed. The next [`write_commit_marker`](Self::write_commit_marker) logs it.
+    /// Notes that entries up to `vlsn` are committed. The next
+    /// [`write_commit_marker`](Self::write_commit_marker) logs it.
     pub fn commit(&self, vlsn: Vlsn) {
         self.entries.commit(vlsn);
     }
 
-    /// Whether the commit point or the durable part of the log has grown since the last mark.
+    /// Whether the commit point or the durable part of the log has grown since the last commit marker.
     #[doc(hidden)]
     pub fn is_commit_marker_due(&self) -> bool {
         self.entries.is_commit_marker_due()
@@ -181,7 +182,7 @@ impl Engine {
         self.entries.protect(holder, from, revoke)
     }
 
-    /// Kills every entry after `matchpoint`, if there is one. Waits for the disk.
+    /// Rolls back every entry after `matchpoint`. `None` if there is no such entry. Waits for the disk.
     pub fn roll_back(&self, matchpoint: Option<Vlsn>) -> Result<Option<Rollback>> {
         self.entries.roll_back(matchpoint)
     }

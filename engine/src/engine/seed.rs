@@ -1,7 +1,8 @@
 //! The first log of a group that starts from a backup.
 //!
-//! It holds the backup's keys and leases at its revision, and no entry: they count as the effect of VLSN 0, which
-//! is purged. So a member that lacks them cannot be fed past them, and gets a network restore.
+//! The log holds the backup's keys and leases at its revision, and no entry. They count as the effect of VLSN
+//! 0, which is purged. So a member that lacks them cannot be fed entries on top of an empty store, and gets a
+//! network restore.
 
 use std::sync::Arc;
 

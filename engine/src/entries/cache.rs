@@ -1,3 +1,5 @@
+//! The newest entries, which feeders and the applier read without going to the disk.
+
 use std::collections::VecDeque;
 
 use matchpoint_vlsn::{Lsn, Vlsn};
@@ -21,7 +23,7 @@ impl EntryCache {
         self.entries.front().map(|entry| entry.id.vlsn)
     }
 
-    /// The entries from `vlsn` on, if the tail reaches back to it.
+    /// The entries from `vlsn` on, if the cache reaches back to it.
     pub fn since(&self, vlsn: Vlsn) -> Option<impl Iterator<Item = &Entry>> {
         let skipped = vlsn.0.checked_sub(self.first()?.0)? as usize;
         Some(self.entries.range(skipped.min(self.entries.len())..))

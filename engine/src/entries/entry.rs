@@ -1,3 +1,5 @@
+//! A replicated entry, and its frame in the log.
+
 use bytes::{BufMut, Bytes};
 use matchpoint_vlsn::{EntryId, Lsn};
 

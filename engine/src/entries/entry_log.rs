@@ -133,8 +133,8 @@ impl EntryLog {
         self.log.protector.protect_entries(holder, from.max(index.first()), revoke)
     }
 
-    /// The id of the last entry to purge. `choose` picks its VLSN, given the first entry that history, recovery
-    /// or a feeder still needs.
+    /// The id of the last entry to purge. `choose` picks its VLSN, given the first entry that history,
+    /// recovery or a feeder still needs.
     pub fn choose_purge(&self, choose: impl FnOnce(Vlsn) -> Option<Vlsn>) -> Option<EntryId> {
         let state = self.state.lock();
         let first_wanted = self.log.protector.first_wanted().unwrap_or(Vlsn(0));

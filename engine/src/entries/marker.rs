@@ -7,7 +7,8 @@ use crate::log::{Frame, FrameDraft, FrameKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Marker {
-    /// The known commit point. One follows each sync, where its header also bears witness to that sync.
+    /// The known commit point. One follows each sync, because its header records how much of the file is
+    /// durable. That lets recovery tell damage in the synced bytes from a torn tail.
     Commit(Option<Vlsn>),
     RollbackStart {
         matchpoint: Option<Vlsn>,

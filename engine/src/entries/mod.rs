@@ -1,4 +1,12 @@
-//! The replicated entries in the log.
+//! The replicated entries in the log: what Raft calls the log. Tree nodes and markers lie between them.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `entry_log` | Appending, committing, purging and rolling back |
+//! | `reader` | Reading by VLSN |
+//! | `index` | Which entries are alive, where they are, and which are committed |
+//! | `cache` | The newest entries, in memory |
+//! | `entry`, `marker` | The frames: a replicated entry, and a local note of a commit, a purge or a rollback |
 
 pub(crate) mod cache;
 pub(crate) mod entry;

@@ -1,7 +1,7 @@
 //! Reads entries by VLSN: the newest from the cache, and older ones from the files.
 //!
-//! A read of the files takes long, and a rollback or a purge may come meanwhile. So the read is planned under the
-//! index's lock, where it copies the rollback periods and protects its files. It then scans with no lock.
+//! A read of the files takes long, and a rollback or a purge may come meanwhile. So the read is planned under
+//! the index's lock, where it copies the rollback periods and protects its files. It then scans with no lock.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -25,8 +25,8 @@ impl Meta {
         (1..=time_ms).contains(&self.expires_at_ms)
     }
 
-    /// A record in one of the store's own tables needs no [`Record::Expire`]: it *lapses* when the
-    /// horizon's time passes its own.
+    /// A record in one of the store's own tables needs no [`Record::Expire`] to delete it. It *lapses*:
+    /// readers stop seeing it once the horizon's time, `time_ms`, has reached its expiry time.
     pub(crate) fn has_lapsed(&self, database: DatabaseId, time_ms: u64) -> bool {
         database.is_table() && self.is_expired_at(time_ms)
     }

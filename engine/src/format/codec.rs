@@ -144,7 +144,8 @@ impl<'a> Decoder<'a> {
         if self.flag()? { decode(self).map(Some) } else { Ok(None) }
     }
 
-    /// A field that format version 1 lacks. It comes last, and then has its default.
+    /// Decodes a field that a later format version added at the end. If the input ends before it, it has its
+    /// default.
     pub fn added<T: Default>(&mut self, decode: impl FnOnce(&mut Self) -> Decoded<T>) -> Decoded<T> {
         if self.0.is_empty() { Ok(T::default()) } else { decode(self) }
     }

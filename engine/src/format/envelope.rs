@@ -31,8 +31,8 @@ pub(crate) fn unseal<T>(
         Some((u32::from_le_bytes(*version), body, u32::from_le_bytes(*checksum)))
     });
     let (version, body, checksum) = parts.ok_or_else(|| disk_path.damage(0, "its header is missing"))?;
-    // A newer format may compute its checksum differently. One that fits a known version instead
-    // shows that the version itself is damaged.
+    // A newer format may compute its checksum differently, so a high version is not checked against it. But
+    // if the checksum fits a version that we know, then the version field is what is damaged.
     let fits =
         |version: u32| crc32fast::hash(&[magic, &version.to_le_bytes()[..], body].concat()) == checksum;
     if version > FORMAT_VERSION && !(1..=FORMAT_VERSION).any(fits) {
@@ -68,7 +68,7 @@ pub(crate) fn is_outdated(disk_path: DiskPath) -> Result<bool> {
 /// Replaces a small file if it does not hold `body`. Returns what was wrong with it.
 pub(crate) fn repair(disk_path: DiskPath, magic: &Magic, version: u32, body: &[u8]) -> Result<Option<Fault>> {
     let fault = match read(disk_path, magic, |input| Ok(input.rest().to_vec())) {
-        // One of an earlier format version lacks the last fields.
+        // A file of an earlier format version is sound, though it lacks the last fields.
         Ok(Some(found)) if body.starts_with(&found) => return Ok(None),
         Ok(_) => disk_path.damage(0, "it is missing or has been replaced"),
         Err(fault) => fault,

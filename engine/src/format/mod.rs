@@ -1,4 +1,11 @@
-//! The encodings that the other folders share.
+//! Encodings that several folders share. `docs/format.md` gives the bytes.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `codec` | Integers, varints and counted strings |
+//! | `batch` | An entry's payload: the records of many transactions |
+//! | `database_id` | The ids of key spaces |
+//! | `envelope` | Magic, version and checksum, around a small file or a file's header |
 
 pub(crate) mod batch;
 pub(crate) mod codec;

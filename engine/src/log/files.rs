@@ -253,7 +253,8 @@ impl Files {
         envelope::replace(disk_path, MANIFEST_MAGIC, PLAIN_VERSION, &manifest.encode())
     }
 
-    /// Keeps earlier releases out, before a frame is written that they would take for a torn tail.
+    /// Gives the manifest the current version, so that earlier releases refuse this log. They would take a
+    /// frame of a newer kind for a torn tail, and cut it off.
     pub fn upgrade(&self) -> Result<()> {
         let is_outdated =
             envelope::is_outdated(DiskPath { disk: &*self.disk, path: &manifest_path(self.directory) })?;

@@ -46,7 +46,7 @@ impl FrameKind {
     }
 }
 
-/// A run of bytes in the log.
+/// A stretch of bytes in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Extent {
     pub lsn: Lsn,
@@ -105,7 +105,8 @@ impl Header {
     }
 }
 
-/// Covers the log's secret salt and the frame's place, so a value cannot pass for a frame.
+/// Recovery searches a damaged file for headers, and a user's value may hold bytes that look like one. So the
+/// checksum also covers the log's secret salt and the frame's LSN.
 fn header_checksum(salt: u32, lsn: Lsn, fields: &[u8]) -> u32 {
     let mut checked = [0; 12 + HEADER_BYTES - 4];
     let mut out = &mut checked[..];
@@ -115,7 +116,7 @@ fn header_checksum(salt: u32, lsn: Lsn, fields: &[u8]) -> u32 {
     crc32fast::hash(&checked)
 }
 
-/// A frame that has no place yet. Its body is copied and checksummed before any lock is taken.
+/// A frame that has no LSN yet. Its body is copied and checksummed before any lock is taken.
 pub(crate) struct FrameDraft {
     kind: FrameKind,
     bytes: Vec<u8>,

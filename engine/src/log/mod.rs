@@ -1,8 +1,23 @@
 //! The append-only log, with group commit.
 //!
-//! A frame is *appended* (it has its LSN and can be read), then *written* (handed to the operating
-//! system), then *durable*. Each stage is a prefix of the one before. Appending never waits for the
-//! disk; whoever syncs takes along every frame that is waiting.
+//! A frame passes through three stages:
+//!
+//! 1. *appended*: it has its LSN and can be read, but is only in memory;
+//! 2. *written*: the operating system has it;
+//! 3. *durable*: it has been synced.
+//!
+//! Frames pass through each stage in the order of their LSNs. Appending never waits for the disk. Whoever
+//! syncs takes along every frame that is waiting, so one sync serves many writers.
+//!
+//! After a failed write or sync, nobody knows what the disk holds. So the first fault stops the log for good.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `frame` | The checksummed unit of the log |
+//! | `files` | The numbered files, and the manifest |
+//! | `scan` | Reads frames in order, and tells a torn tail from damage |
+//! | `protector` | Decides which files may be deleted |
+//! | `nonblocking` | Reads that give up instead of waiting for the disk |
 
 mod files;
 mod frame;
@@ -76,8 +91,9 @@ impl Log {
         if file.size()? > end.offset().into() {
             file.truncate(end.offset())?;
         }
-        // After a failed sync, Linux keeps the bytes readable but no longer tries to store them. So
-        // what no frame vouches for is written again, unchanged, or this sync would prove nothing.
+        // After a failed sync, Linux keeps the bytes readable but no longer tries to store them. Another sync
+        // would then succeed without storing them. So the bytes that no later frame shows to be durable are
+        // written again.
         if !crate::planted!(TrustCacheAfterFailedSync) {
             for offset in (scanned.durable_offset()..end.offset()).step_by(GATHER_BYTES) {
                 file.write(offset, &file.read(offset, GATHER_BYTES)?)?;

@@ -1,14 +1,14 @@
 //! Cache-only reads, for a thread that must not wait for the disk.
 //!
-//! Handing a read to a blocking thread costs several times what a cached read does. So a caller first tries the
-//! read under [`cache_only`], which gives up at the first node or record that is not in memory. Only then does the
-//! caller hand the read over.
+//! Handing a read to a blocking thread costs several times what a cached read does. So a caller first tries
+//! the read under [`cache_only`], which gives up at the first node or record that is not in memory. Only then
+//! does the caller hand the read over.
 //!
 //! A cache miss is not a failure, and must never stop the engine. Three rules see to that:
 //!
 //! - The log and the tree report a miss as [`NotCached`], never as a [`Fault`].
-//! - The public read methods can return only a `Fault`, so a miss leaves them as a stand-in. That happens only
-//!   inside a `cache_only` that has given up, which throws the result away.
+//! - The public read methods can return only a `Fault`, so a miss leaves them as a stand-in. That happens
+//!   only inside a `cache_only` that has given up, which throws the result away.
 //! - [`Log::fail_stop`](super::Log::fail_stop) remembers its first fault for ever, so it runs its work under
 //!   [`blocking`], where no read gives up. No change to the tree is left half done by a miss, either.
 
@@ -19,7 +19,8 @@ use crate::common::fault::Fault;
 /// A read costs one step, and one more for each so many bytes.
 const STEP_BYTES: usize = 4 << 10;
 
-/// A cache-only read needed the disk, or more steps than it was given. Run it again on a thread that may wait.
+/// A cache-only read needed the disk, or more steps than it was given. Run it again on a thread that may
+/// wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a cache-only read needed the disk, or more steps than it was given")]
 #[non_exhaustive]
@@ -78,10 +79,11 @@ impl Drop for RestoreMode {
     }
 }
 
-/// Runs `read`, which uses [views](crate::View) and changes nothing, without waiting for the disk. Fails if it
-/// would have had to wait, or if it touches more than `steps` nodes and records.
+/// Runs `read`, which uses [views](crate::View) and changes nothing, without waiting for the disk. Fails if
+/// it would have had to wait, or if it touches more than `steps` nodes and records.
 ///
-/// `read` must pass on the errors that it meets, and not act on them: one of them may only stand for the miss.
+/// `read` must pass on the errors that it meets, and not act on them: one of them may only stand for the
+/// miss.
 pub fn cache_only<T>(steps: usize, read: impl FnOnce() -> T) -> Result<T, NotCached> {
     let _restore = RestoreMode(MODE.replace(Mode::CacheOnly { steps_left: steps }));
     let result = read();

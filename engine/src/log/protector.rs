@@ -1,4 +1,4 @@
-//! The FileProtector, which alone decides what may be deleted.
+//! The protector, which alone decides which files may be deleted. JE calls it the FileProtector.
 //!
 //! A file is *active* while the tree or the last checkpoint needs it. A checkpoint that needs it no
 //! longer makes it *reserved*. A reserved file that no guard covers becomes *condemned*, and is
@@ -29,7 +29,7 @@ use std::sync::Arc;
 use matchpoint_vlsn::{FileNumber, Lsn, Vlsn};
 use parking_lot::Mutex;
 
-/// Who keeps a file from being deleted. The names are those of replicas.
+/// Who keeps a file from being deleted. A string is the name of a replica.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum FileHolder {
     Index,

@@ -128,6 +128,7 @@ impl Scanner {
         Ok(())
     }
 
+    /// Searches the rest of the file for a header which says that the bad frame had been synced.
     fn was_durable(&self) -> Result<bool> {
         let mut start = self.position;
         loop {

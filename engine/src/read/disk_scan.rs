@@ -1,5 +1,5 @@
 //! Visits keys in the order in which their values lie in the log, so that reading them all is a few
-//! forward sweeps of the disk instead of a seek for each key.
+//! forward passes of the disk instead of a seek for each key.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -12,12 +12,13 @@ use crate::tree::Version;
 
 struct Slot {
     version: Version,
-    /// Its place in [`DiskScan::keys`].
+    /// Where its key lies in [`DiskScan::keys`].
     key: Range<usize>,
 }
 
-/// Gives each key that a view's newest revision sees, once. It gathers a *run* of consecutive keys,
-/// as many as its memory allows, gives them in the order of their LSNs, and gathers the next.
+/// Gives each key that a view's newest revision sees, once. As an external sort does, it gathers a *run* of
+/// as many consecutive keys as its memory allows. It gives those in the order of their LSNs, and then gathers
+/// the next.
 pub struct DiskScan {
     view: Arc<View>,
     database: DatabaseId,

@@ -1,4 +1,15 @@
-//! Reading the store as of one applied entry.
+//! Reads the store as it was after some entry. Readers take no lock, and never hold up the writer.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `view` | Gets and scans at a revision |
+//! | `applied` | The counters of a view: its entry, revision, horizon and group time |
+//! | `revision_index` | Which entry and which group time a revision belongs to |
+//! | `tables` | Leases, expiry times and databases |
+//! | `history/` | The changes since a revision, for watches |
+//! | `value_reader` | A large value, piece by piece |
+//! | `disk_scan` | Keys in the order of their values on the disk |
+//! | `digest` | A hash of a range, to compare two nodes |
 
 pub(crate) mod applied;
 pub(crate) mod digest;

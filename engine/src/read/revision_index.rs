@@ -1,7 +1,9 @@
-//! Ties revisions to group time and to entries, from the horizon on.
+//! Maps revisions to entries and to group time, from the horizon on.
 //!
-//! It is sparse and local: a mark for each log file and each second of writing. Every answer errs on
-//! the side of keeping history.
+//! A watch must find the entry that wrote a revision, and compaction by age must find the revision of a time.
+//! An exact map would grow with every write. So each node keeps only *samples*: one for each log file, and
+//! one for each second of writing. An answer that falls between two samples errs on the side of keeping more
+//! history.
 
 use std::collections::VecDeque;
 
@@ -11,7 +13,7 @@ use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 
 pub(crate) const SAMPLE_INTERVAL_MS: u64 = 1000;
 
-/// Beyond this, every second mark is dropped.
+/// Beyond this, every second sample is dropped.
 const MAX_SAMPLES: usize = 4096;
 
 /// The entries before `vlsn` brought the store to `revision`, by `time_ms`.
@@ -22,7 +24,7 @@ pub(crate) struct Sample {
     pub time_ms: u64,
 }
 
-/// Never empty. No revision after the horizon was written before the first mark.
+/// Never empty. No revision after the horizon was written before the first sample.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct RevisionIndex(VecDeque<Sample>);
 
@@ -58,7 +60,7 @@ impl RevisionIndex {
         self.0[0].vlsn
     }
 
-    /// An entry no later than that of `revision`, unless that revision was written before the first mark.
+    /// An entry no later than that of `revision`, unless that revision was written before the first sample.
     pub fn entry_before(&self, revision: u64) -> Option<Vlsn> {
         Some(self.0[self.before(revision)])
             .filter(|sample| sample.revision < revision)
@@ -75,12 +77,12 @@ impl RevisionIndex {
         self.0.iter().rfind(|sample| sample.time_ms <= time_ms).map_or(0, |sample| sample.revision)
     }
 
-    /// A horizon whose history starts after `vlsn`, if there is a mark after it.
+    /// A horizon whose history starts after `vlsn`, if there is a sample after it.
     pub fn horizon_after(&self, vlsn: Vlsn) -> Option<u64> {
         self.0.iter().find(|sample| sample.vlsn > vlsn).map(|sample| sample.revision + 1)
     }
 
-    /// The last mark before `revision` was written, or else the first.
+    /// The last sample before `revision` was written, or else the first.
     fn before(&self, revision: u64) -> usize {
         self.0.partition_point(|sample| sample.revision < revision).saturating_sub(1)
     }

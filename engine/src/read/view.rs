@@ -1,4 +1,6 @@
-//! Reading: one applied state, and every revision in it back to the horizon.
+//! A view: the store after one applied entry, with every revision in it back to the horizon.
+//!
+//! The *horizon* is the oldest revision that can be read. etcd calls it the compact revision.
 
 use std::sync::{Arc, OnceLock};
 
@@ -25,7 +27,8 @@ pub struct View {
     pub(crate) applied: Applied,
     pub(crate) revisions: Arc<RevisionIndex>,
     pub(crate) compressed: u64,
-    /// Every revision from this one on is whole, even if the horizon has passed it.
+    /// The compressor has dropped nothing that this revision or a later one sees, even if the horizon has
+    /// passed it.
     pub(crate) floor: u64,
     pub(crate) access_revision: u64,
     pub(crate) guard: Arc<ReaderGuard>,

@@ -1,4 +1,4 @@
-//! The receiving side of a snapshot, and the swap that makes it a node's log.
+//! The receiving side of a snapshot.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -19,10 +19,10 @@ const SYNC_BYTES: u64 = 8 << 20;
 
 const REWRITE_BYTES: usize = 1 << 20;
 
-/// A copy of a snapshot in the making. What it has written is of use to the next, if it breaks off.
+/// A copy of a snapshot in the making. If it breaks off, the next copy continues from its files.
 ///
-/// A file gets its name only once it is synced. Until then it is a *part*, and what a failed sync has
-/// left of a part can be read but is never stored. So a part is written again before it is continued.
+/// A file gets its name only once it is synced. Until then it is a *part*. After a failed sync, Linux keeps a
+/// part readable but never stores it. So a part is written again from its start before it is continued.
 pub struct Incoming {
     files: Files,
     listing: Listing,
@@ -38,8 +38,8 @@ impl Incoming {
         Self::begin(Files::unopened(disk, LOG), LOG, listing)
     }
 
-    /// Starts a network restore beside the node's log. If there is no space for both, the error says whether the
-    /// snapshot would fit alone: [`Fit::Barely`] if so, and [`Fit::No`] if not.
+    /// Starts a network restore beside the node's log. If there is no space for both, the error says whether
+    /// the snapshot would fit alone: [`Fit::Barely`] if so, and [`Fit::No`] if not.
     pub(crate) fn for_restore(
         disk: Arc<dyn Disk>,
         capacity: &Capacity,

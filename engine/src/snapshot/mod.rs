@@ -1,9 +1,16 @@
-//! A checkpoint with its files, as a network restore or a backup copies it.
+//! A snapshot: a checkpoint with its files, as a network restore or a backup copies it.
 //!
-//! The files are copied as they are. They may hold entries past the snapshot's last, so the copy
-//! gets a checkpoint frame of its own, in a file of its own: its VLSN index ends at the snapshot's
-//! last entry, and a rollback period covers the rest. Recovery reads nothing before that frame, so
-//! no later entry, commit marker or checkpoint of the source has any effect.
+//! The files are copied as they are, so they may hold entries, commit markers and checkpoints from after the
+//! snapshot. None of those may have any effect on the copy. So the copy gets a checkpoint frame of its own,
+//! in a new last file. Its VLSN index ends at the snapshot's last entry, and a rollback period covers the
+//! later entries. Recovery scans nothing before that frame.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | this one | Taking a snapshot, and the listing that describes it |
+//! | `outgoing` | Sending a file |
+//! | `incoming` | Receiving the files |
+//! | `swap` | Making a received snapshot the node's log |
 
 mod incoming;
 mod outgoing;
@@ -143,7 +150,8 @@ impl Snapshot {
         let DurableCheckpoint { tree, lsn: end } = checkpoints.take_whole()?;
         let Some(entry) = tree.applied.entry else { return Ok(None) };
 
-        // A purge may come at any moment. If even the last entry is gone, the rollback period covers all the files.
+        // A purge may come at any moment. If even the last entry is gone, the rollback period covers all the
+        // files.
         let last = entries.read(entry.vlsn..entry.vlsn.next(), 0, &mut Default::default())?.pop();
         let after = last.and_then(|last| last.lsn).unwrap_or(Lsn(0));
         let last_file = end.file().next();
@@ -176,8 +184,9 @@ impl Snapshot {
     }
 }
 
-/// Makes a copy of the source's index into the snapshot's. That starts with the snapshot's history, and ends at the
-/// matchpoint of `later_entries`: a period over whatever the files hold after the snapshot's last entry.
+/// Makes a copy of the source's index into the snapshot's. That starts with the snapshot's history, and ends
+/// at the matchpoint of `later_entries`: a period over whatever the files hold after the snapshot's last
+/// entry.
 fn narrow_index(index: &mut EntryIndex, first_of_history: Vlsn, later_entries: Period) -> Result<()> {
     let last = later_entries.matchpoint;
     let mut periods = index.periods.all().to_vec();

@@ -16,11 +16,11 @@ pub(crate) fn discard_incoming(disk: &dyn Disk) -> Result<()> {
     DiskPath { disk, path: INCOMING }.remove()
 }
 
-/// Puts a finished restore in the place of the log, and returns whether it did. A crash at any point
-/// leaves the rest to the next call.
-///
-/// The snapshot's last entry is committed. So if the old log lacks it, each entry there is either in
-/// the snapshot or can never commit. If the old log has it, it may have later ones too, and stays.
+/// Puts a finished restore in the place of the log, and returns whether it did. A crash at any point leaves
+/// the rest to the next call. The swap must not lose an entry that the node has acknowledged. The snapshot's
+/// last entry is committed. So if the old log lacks that entry, each of its own is either in the snapshot or
+/// can never commit. If the old log has that entry, it may have later ones too, so it stays and the restore
+/// is discarded.
 pub(crate) fn swap_in(disk: &Arc<dyn Disk>, stride: Stride) -> Result<bool> {
     let scan = |directory| {
         Files::open(disk.clone(), directory)?.map(|files| RecoveryScan::take(files, stride)).transpose()

@@ -1,12 +1,19 @@
-//! Keeps the cleaner from chasing its own tail.
+//! Rests the cleaner when it gains nothing.
 //!
-//! A *round* is a sweep, the checkpoint that frees files, or one and then the other. It logs nodes and a
-//! checkpoint of its own, which the next round finds as garbage. So once a round has gained nothing, the
-//! cleaner rests until something has changed that the rounds cannot have caused. They can make pressure go
-//! and come back, and the capacity too, on a volume that frees a deleted file late. So each counts only once.
+//! Cleaning logs tree nodes and a checkpoint, which later become garbage, so the cleaner could run for ever.
+//! A *round* is a cleaner run, the checkpoint that frees files, or one and then the other. After a round that
+//! leaves the active files no smaller, the cleaner rests until one of these happens:
 //!
-//! Checkpoints that gain nothing say nothing of what cleaning would gain. So if no file has been cleaned
-//! since the last gain, or none under the pressure that there is now, a sweep gets one more round to try.
+//! 1. the compressor passes a new horizon;
+//! 2. a file's worth of entries is applied;
+//! 3. the disk comes under pressure, or the capacity shrinks by a file.
+//!
+//! The rounds themselves can make pressure go and come back. They can do the same to the capacity, on a
+//! volume that frees a deleted file late. So the same pressure, or the same low capacity, wakes the cleaner
+//! only once.
+//!
+//! A checkpoint that gains nothing does not show that cleaning would gain nothing. So the cleaner gets one
+//! more round if it has cleaned no file since the last gain, or none under the pressure that there is now.
 
 #[derive(Clone, Copy)]
 pub(super) struct Conditions {
@@ -29,7 +36,7 @@ struct Series {
 pub(super) struct Backoff {
     series: Option<Series>,
     last_gained_nothing: bool,
-    /// If sweeps have been given files to clean since the last gain, whether one of them was pressed.
+    /// `None` if no run has cleaned files since the last gain. Otherwise, whether any did so under pressure.
     cleaned_under_pressure: Option<bool>,
 }
 

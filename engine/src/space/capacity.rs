@@ -1,8 +1,12 @@
 //! How much more the log can take.
 //!
-//! The *capacity* is what the log may grow to, by the configured cap or by the volume less its floor.
-//! Puts stop a *reserve* short of it, which leaves room to delete, checkpoint and clean. Live data may
-//! fill four fifths of the rest: a log with no garbage at all could not be cleaned.
+//! A log that fills its disk cannot free any of it, because deleting, checkpointing and cleaning all write
+//! first. So there are three limits, each below the one before:
+//!
+//! 1. The *capacity* is what the log may grow to: the configured cap, or the volume less a *floor* left to
+//!    others.
+//! 2. Puts stop a *reserve* short of the capacity. The reserve is for deletes, checkpoints and the cleaner.
+//! 3. Live data may fill four fifths of what puts may. A log with no garbage at all could not be cleaned.
 
 use std::sync::Arc;
 
@@ -34,7 +38,7 @@ pub struct Headroom {
     pub free_bytes: u64,
     /// How much can be put now, which is less if live data is what fills the disk.
     pub fitting_bytes: u64,
-    /// The horizon, if all has been done that could make more fit without moving it.
+    /// Present if only moving the horizon could make more fit. It is the horizon at which that was found.
     pub settled_at: Option<u64>,
     /// History is too large unless the horizon is at least here.
     pub horizon: u64,
@@ -46,7 +50,7 @@ pub struct Headroom {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fit {
     Yes,
-    /// Only at the cost of the cleaner's own room.
+    /// Only by using the space that the cleaner needs.
     Barely,
     No,
 }
@@ -99,13 +103,14 @@ impl Measurement {
         resized.map_err(DiskPath { disk, path: BALLAST }.failed("write"))
     }
 
-    /// The size at which a log file is full. A small disk gets small files, since space is freed a file at a time.
+    /// The size at which a log file is full. A small disk gets small files, since space is freed a file at a
+    /// time.
     pub fn file_bytes(&self, config: &Config) -> u32 {
         (self.capacity_bytes / FILES_PER_CAPACITY).max(MIN_FILE_BYTES).min(config.file_bytes.into()) as u32
     }
 }
 
-/// What the last round of maintenance concluded.
+/// What the last call of maintenance concluded.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Outlook {
     /// History is too large unless the horizon is at least here.
@@ -165,10 +170,12 @@ impl Limits {
         self.free_bytes() <= self.reserve_bytes() / 4
     }
 
+    /// How much the files that history needs may take.
     pub fn history_bytes(&self) -> u64 {
         if self.is_critical() { 0 } else { (self.capacity_bytes() / 4).min(self.live_headroom_bytes()) }
     }
 
+    /// How much the files that are kept only for absent replicas may take.
     pub fn reserved_bytes(&self) -> u64 {
         if self.is_under_pressure() { 0 } else { self.capacity_bytes() / 8 }
     }
@@ -177,16 +184,18 @@ impl Limits {
         (self.capacity_bytes() / 8).max(self.file_bytes)
     }
 
-    /// A node takes less than half as much in the log as in memory.
+    /// What a checkpoint would log now. A node takes less than half as much in the log as in memory.
     pub fn checkpoint_cost_bytes(&self) -> u64 {
         self.dirty_bytes / 2
     }
 
-    /// Upkeep may pass the cap, or a directory that is over it could never shrink. It may not fill the volume.
+    /// Whether a checkpoint and `step_bytes` more fit the volume. They may pass the cap, or a directory that
+    /// is over its cap could never shrink.
     pub fn allows_maintenance(&self, step_bytes: u64) -> bool {
         self.volume_spare_bytes() > self.checkpoint_cost_bytes() + step_bytes
     }
 
+    /// How much live data one cleaner run may copy.
     pub fn movable_bytes(&self) -> u64 {
         (self.spare_bytes() / 2).max(self.file_bytes).min(self.volume_spare_bytes() / 2)
     }
@@ -224,8 +233,8 @@ impl Capacity {
         Ok(measured)
     }
 
-    /// Deletes the damaged files that the node set aside when it rejoined. Returns whether there were any. Waits
-    /// for the disk.
+    /// Deletes the damaged files that the node set aside when it rejoined. Returns whether there were any.
+    /// Waits for the disk.
     pub fn drop_set_aside(&self) -> Result<bool> {
         let set_aside = DiskPath { disk: &**self.log.files().disk(), path: SET_ASIDE };
         let exists = set_aside.exists()?;
@@ -254,7 +263,8 @@ impl Capacity {
 
         let free_bytes = limits.free_bytes();
         let live_headroom_bytes = limits.live_headroom_bytes();
-        // Cleaning frees only garbage. So it cannot help if live data is the tighter limit, and is fully compressed.
+        // Cleaning frees only garbage. So it cannot help if live data is the tighter limit, and is fully
+        // compressed.
         let is_full_of_live_data = view.compressed >= horizon && live_headroom_bytes <= free_bytes;
         let is_settled = outlook.settled == Some(now) || is_full_of_live_data;
         Headroom {

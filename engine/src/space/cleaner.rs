@@ -1,13 +1,13 @@
 //! The compressor and the cleaner, which share one walk over the tree.
 //!
-//! A *sweep* visits the leaves in key order, in small steps. It drops the versions that no readable
-//! revision sees, and copies to the tail whatever lives in the files that are being cleaned. Going by
-//! the tree changes each leaf once, where going through a file would look up, and then log, a leaf
-//! for each record. It also leaves neighbouring keys side by side.
+//! A *cleaner run* visits the leaves in key order, in small steps. It drops the versions that no readable
+//! revision sees, and copies to the end of the log whatever lives in the files that are being cleaned. Going
+//! by the tree changes each leaf once, where going through a file would look up, and then log, a leaf for
+//! each record. It also leaves neighbouring keys side by side.
 //!
 //! A step reads a view with no lock, and then makes its changes by position. Nothing else changes a
-//! slot once it is applied, so they still hold. A sweep decides nothing about files: what it misses
-//! stays counted, and a later sweep tries again.
+//! slot once it is applied, so they still hold. A run decides nothing about files: what it misses
+//! stays counted, and a later run tries again.
 //!
 //! A deletion is dropped after the versions that it hides, or they would show again in between. With
 //! the horizon at 8, the slots of one key go in the order 5, 2, 6:
@@ -36,7 +36,7 @@ use crate::tree::{LeafVisit, OwnedPosition, Position, Version};
 const VISIT_COST: usize = 16;
 const CHANGE_COST: usize = 256;
 
-/// What a whole sweep did.
+/// What a whole run did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CleanerSummary {
     pub dropped_versions: u64,
@@ -52,7 +52,7 @@ pub(super) struct CleanerRun {
     /// Once the run is complete, history needs no entry before this one.
     pub first_of_history: Vlsn,
     victims: BTreeSet<FileNumber>,
-    /// The databases that go whole. Their rows go last, so that a crash leaves them to the next sweep.
+    /// The databases that go whole. Their rows go last, so that a crash leaves them to the next run.
     retired: Retired,
     next: Option<OwnedPosition>,
     /// The last version met that the horizon sees, and whether it goes once those behind it have.
@@ -184,8 +184,8 @@ impl CleanerRun {
 
     /// Plans about `step_bytes` of changes from the published view, and then makes them. Waits for the disk.
     ///
-    /// A step's copies of records count as live only at its end. A checkpoint in between could reserve their file, so
-    /// the caller must keep checkpoints out.
+    /// A step's copies of records count as live only at its end. A checkpoint in between could reserve their
+    /// file, so the caller must keep checkpoints out.
     pub fn step(
         &mut self,
         log: &Log,

@@ -1,8 +1,24 @@
-//! Keeps the log within its disk: what to checkpoint, sweep, purge and delete, and when.
+//! Keeps the log within its disk: what to checkpoint, clean, purge and delete, and when.
 //!
-//! Space is freed in this order: files that nobody protects are deleted; the head of the VLSN index
-//! is truncated; the cleaner works harder; the feeder, transfer or scan that holds most is dropped.
+//! As the disk fills, space is freed in this order:
+//!
+//! 1. Files that nobody protects are deleted.
+//! 2. Entries that are kept only for an absent replica are purged.
+//! 3. The cleaner takes fuller files than it usually would.
+//! 4. The feeder, transfer or scan that holds the most is told to let go.
+//!
 //! Only then are writes refused.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | this one | [`SpaceManager`], and one call of maintenance |
+//! | `capacity` | Measures the disk, and derives every threshold |
+//! | `scheduler` | Whether a checkpoint or a cleaner run is due |
+//! | `victims` | Which files a run cleans |
+//! | `cleaner` | A run: drops old versions, and copies live data out of those files |
+//! | `backoff` | Rests the cleaner when it gains nothing |
+//! | `retention` | Which entries to purge, and how much history fits |
+//! | `report` | What each file is kept for |
 
 mod backoff;
 mod capacity;
@@ -60,9 +76,10 @@ pub struct MaintenanceReport {
     pub deleted: Vec<FileNumber>,
     /// A holder that was told to let go, with how much it held.
     pub revoked: Option<(FileHolder, u64)>,
-    /// Whether the files that were set aside have been deleted to make room.
+    /// Whether the files that were set aside have been deleted to make space.
     pub dropped_set_aside: bool,
-    /// A failure that does no harm. It is tried again.
+    /// A failure to delete a file or to resize the ballast. It does not stop the engine, and the next call
+    /// tries again.
     pub trouble: Option<Fault>,
 }
 
@@ -197,9 +214,9 @@ impl SpaceManager {
         Ok(limits)
     }
 
-    /// History starts at the entry of the horizon's revision. In a store that only renews leases no later revision
-    /// comes, so that entry's file and all after it would stay for ever. But the tree then has all that a watch can
-    /// ask for, so history can start after the last applied entry instead.
+    /// History starts at the entry of the horizon's revision. In a store that only renews leases no later
+    /// revision comes, so that entry's file and all after it would stay for ever. But the tree then has all
+    /// that a watch can ask for, so history can start after the last applied entry instead.
     fn end_empty_history(&self, files: &[FileInfo]) -> Result<()> {
         self.state_machine.with_applier(|applier| {
             let Applied { revision, horizon, time_ms, .. } = applier.applied;

@@ -1,7 +1,7 @@
 //! How long the log keeps entries whose files the tree no longer needs.
 //!
-//! Two things hold such entries. The VLSN index keeps them for replicas that lag, until they are purged. History
-//! keeps them for watches, until the horizon passes them. Each has a guard with the protector.
+//! Two things hold such entries. The VLSN index keeps them for replicas that lag, until they are purged.
+//! History keeps them for watches, until the horizon passes them. Each has a guard with the protector.
 
 use std::sync::Arc;
 
@@ -72,8 +72,8 @@ impl Retention {
         info.state != FileState::Active && !self.is_history(info)
     }
 
-    /// The last entry to purge, which is before `first_needed`. An obsolete file goes as soon as every member holds
-    /// its entries. It goes earlier if the obsolete files take more than `allowed_bytes`.
+    /// The last entry to purge, which is before `first_needed`. An obsolete file goes as soon as every member
+    /// holds its entries. It goes earlier if the obsolete files take more than `allowed_bytes`.
     pub fn last_to_purge(
         &self,
         files: &[FileInfo],
@@ -95,8 +95,8 @@ impl Retention {
         last
     }
 
-    /// Where the horizon has to be for history to fit `budget_bytes`, or 0 if it fits now. History that is over its
-    /// budget is cut to half of it, so that it is cut seldom.
+    /// Where the horizon has to be for history to fit `budget_bytes`, or 0 if it fits now. History that is
+    /// over its budget is cut to half of it, so that it is cut seldom.
     pub fn wanted_horizon(&self, view: &View, files: &[FileInfo], budget_bytes: u64) -> u64 {
         let first = Some(view.revisions.first_vlsn().max(self.history.first));
         let history = || files.iter().rev().filter(|info| info.last_vlsn >= first);

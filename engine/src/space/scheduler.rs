@@ -1,4 +1,4 @@
-//! Whether to checkpoint or to sweep, and which files a sweep cleans.
+//! Decides whether a checkpoint or a cleaner run is due, and which files a run may clean.
 
 use std::sync::atomic::Ordering;
 
@@ -45,8 +45,8 @@ impl SpaceManager {
         let step_bytes = self.config.checkpoint_step_bytes as u64;
         let horizon = self.compress_horizon(view);
         if !limits.allows_maintenance(step_bytes) {
-            // The volume is too full to checkpoint or to clean. The compressor may still run: it logs little, and
-            // it shrinks what a checkpoint would have to log.
+            // The volume is too full to checkpoint or to clean. The compressor may still run: it logs little,
+            // and it shrinks what a checkpoint would have to log.
             let compresses = horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
             schedule.run.take_if(|run| run.cleans() || !compresses);
             if compresses && schedule.run.is_none() {
@@ -71,12 +71,14 @@ impl SpaceManager {
         let frees_enough = empty_bytes > 0
             && !schedule.backoff.is_futile(now, limits.file_bytes)
             && match is_cleaner_running {
-                // A checkpoint can itself leave a file empty, and the sweep must get on.
+                // A checkpoint can itself leave a file empty. Never take two in a row, or the run would
+                // starve.
                 true => is_worth_it && schedule.last_work != Some(Work::Checkpoint),
                 false => is_worth_it || is_quiet || is_under_pressure,
             };
         let has_emptied_nothing = schedule.last_work == Some(Work::Sweep) && empty_bytes == 0;
-        // Halfway through a sweep its copies are counted, but not yet all that they free.
+        // A round is not judged halfway through a run: the copies are counted by then, but not all that they
+        // free.
         if !is_cleaner_running && (frees_enough || has_emptied_nothing) {
             let active = files.iter().filter(|info| info.state == FileState::Active);
             schedule.backoff.end(
@@ -94,7 +96,8 @@ impl SpaceManager {
         if schedule.backoff.is_cleaning_futile(now, limits.file_bytes) {
             candidates.clear();
         }
-        // A sweep that cleans reads the whole tree, so it waits until it can free as much.
+        // A run that cleans reads the whole tree. Without pressure, it waits until it can free the tree's
+        // size.
         let (percent, least_bytes) = match is_under_pressure {
             true => (PRESSURE_UTILIZATION_PERCENT, 0),
             false => (self.config.min_utilization_percent, limits.node_bytes),
@@ -132,7 +135,8 @@ impl SpaceManager {
         files: &[FileInfo],
         limits: &Limits,
     ) -> Result<Cleanable> {
-        // The records of entries that are not applied yet are not counted as live, so their files only look empty.
+        // The records of entries that are not applied yet are not counted as live, so their files only look
+        // empty.
         let unapplied = self.entries.first_file_from(view.applied.next_vlsn());
         // A thorough pass ends because it leaves alone what is written meanwhile.
         let bound = schedule

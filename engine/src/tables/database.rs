@@ -1,8 +1,8 @@
-//! The tree's key spaces, and how one is given up in constant time.
+//! Drops a database in constant time, however many keys it has.
 //!
-//! Dropping or truncating a database *retires* its id, which is never used again. That is one row, of the
-//! revision and the id. Readers of earlier revisions still find the slots, and the first sweep whose
-//! horizon has reached the revision drops them all.
+//! Dropping or truncating a database *retires* its id, which is never used again. That writes one row: the
+//! revision and the id. Readers of earlier revisions still find the database's slots. The first cleaner run
+//! whose horizon has reached that revision drops them all.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,7 @@
-//! Records with a time to live. Each has a row of its expiry time, its database and its key.
+//! Keys with a time to live. Each has a row of its expiry time, its database and its key.
 //!
-//! One [`Expire`](crate::Record::Expire) record deletes all whose time has come, at one revision. So
-//! readers, watches and the compressor see an ordinary deletion. No record has a lease as well.
+//! One [`Expire`](crate::Record::Expire) record deletes every key whose time has come, at one revision. So
+//! readers, watches and the compressor see an ordinary deletion. No key has both an expiry time and a lease.
 
 use super::Tables;
 use super::leases::delete_unnamed;

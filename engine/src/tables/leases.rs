@@ -7,7 +7,8 @@
 //! | attached | id, a key of the default database that the lease owns |
 //! | revoked | revision, a key of the default database that a revocation or an expiry deleted then |
 //!
-//! The last holds deletions instead of rows, which go when the horizon passes them. Watches read it.
+//! The record of a revocation or an expiry names no keys, so watches find them in the last table. Its slots
+//! are deletions at that revision, not rows. So the compressor drops them once the horizon has passed them.
 
 use super::Tables;
 use crate::common::fault::Result;
@@ -63,7 +64,8 @@ fn remove(tree: &mut Tree, id: i64) -> Result<()> {
     Ok(())
 }
 
-/// Deletes a key for a revocation or an expiry. Their records name no keys, so the key is also listed for watches.
+/// Deletes a key for a revocation or an expiry. Their records name no keys, so the key is also listed for
+/// watches.
 pub(super) fn delete_unnamed(tree: &mut Tree, database: DatabaseId, key: &[u8], revision: u64) -> Result<()> {
     if database == DatabaseId::DEFAULT {
         tree.insert(Position::new(REVOKED, &key_of(&[revision], key), revision), None)?;

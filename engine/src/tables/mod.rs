@@ -1,4 +1,13 @@
-//! The store's own tables in the tree.
+//! The tables that the applier derives from records and keeps in the tree: leases, expiry times and retired
+//! databases.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | this one | The writer's state, and what a put or a delete does to the tables |
+//! | `rows` | How a table's row is stored in the tree |
+//! | `leases` | Leases, and the keys that they own |
+//! | `expiry` | Keys with a time to live |
+//! | `database` | Dropped databases whose keys are still in the tree |
 
 pub(crate) mod database;
 pub(crate) mod expiry;
@@ -14,7 +23,8 @@ use crate::tree::{Position, Tree};
 /// The writer's side of the tables.
 #[derive(Default)]
 pub(crate) struct Tables {
-    /// Whether there is any lease or expiry time, if that is known. Without one, a write need not look up its key.
+    /// Whether there is any lease or expiry time, if that is known. Without one, a write need not look up its
+    /// key.
     has_deadlines: Option<bool>,
 }
 

@@ -1,7 +1,8 @@
-//! The tables that applying entries keeps in the tree, so that they cost no record of their own.
+//! How a table's rows are stored in the tree.
 //!
-//! A *row* is a slot with all its content in its key. It has revision 0 and no history: a view shows the
-//! rows of its last entry. Numbers are big-endian, so that rows sort by them.
+//! A row is derived from records that the log has anyway, so it needs no record of its own. It is a slot with
+//! all its content in its key. It has revision 0 and no history: a view shows the rows as its last entry left
+//! them. Numbers are big-endian, so that rows sort by them.
 
 use crate::common::fault::Result;
 use crate::format::database_id::DatabaseId;
@@ -17,7 +18,7 @@ pub(crate) fn number(key: &[u8], index: usize) -> u64 {
     u64::from_be_bytes(key.as_chunks().0[index])
 }
 
-/// The keys of one table that start with some number, less that number.
+/// The keys of one table that start with some prefix. They are given without the prefix.
 pub struct Keys<'a> {
     cursor: Cursor<'a>,
     table: DatabaseId,

@@ -1,4 +1,5 @@
-//! Feeds decoders what a failing disk or a stranger might. For tests only.
+//! Checks that a decoder survives the garbled bytes that a failing disk or a peer might give it. For tests
+//! only.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -10,8 +11,8 @@ const SEEDS: u64 = 10_000;
 const MAX_GROWTH: u64 = 256;
 const SLACK_BYTES: u64 = 64 << 10;
 
-/// Gives `$decode` garbled copies of `$samples`, which it must accept. It returns whether it has accepted its bytes,
-/// and may neither panic nor take much memory. The calling crate needs `allocation-counter`.
+/// Gives `$decode` garbled copies of `$samples`, which it must accept. It returns whether it has accepted its
+/// bytes, and may neither panic nor take much memory. The calling crate needs `allocation-counter`.
 #[macro_export]
 macro_rules! feed_garbage {
     ($samples:expr, $decode:expr) => {

@@ -1,3 +1,5 @@
+//! Reads the slots of one unchanging tree, in order.
+
 use std::sync::Arc;
 
 use super::leaf::Leaf;
@@ -122,7 +124,7 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// The last slot under `child` that is `before` some place in the tree's order.
+/// The last slot under `child` that is `before` some position in the tree's order.
 pub(crate) fn last_before(
     store: &NodeStore,
     child: &Child,

@@ -1,4 +1,7 @@
-//! A leaf, and the delta that stands for it when little of it has changed.
+//! A leaf of the tree.
+//!
+//! Logging a whole leaf for one changed slot would multiply what is written. So while few slots have changed,
+//! a leaf is logged as a *delta*: those slots, and the extent of its last whole image, which is its *base*.
 
 use super::node::{decode_extent, encode_extent};
 use super::page::{Page, Position};

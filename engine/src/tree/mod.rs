@@ -5,8 +5,17 @@
 //! if nobody shares it.
 //!
 //! A changed node is *dirty* and pinned by its parent. A checkpoint or eviction logs it, and the
-//! writer then *adopts* the image: the parent keeps only the node's place in the log, and the node
+//! writer then *adopts* the image: the parent keeps only the node's extent in the log, and the node
 //! moves to the cache, which may drop it.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | this one, `shrink` | The writer: inserting and evicting; removing and merging |
+//! | `cursor`, `walk` | Readers: of slots in order, and of whole nodes |
+//! | `node`, `leaf` | A node, and a leaf with its delta |
+//! | `page`, `version` | A node's sorted slots, and what a leaf's slot holds |
+//! | `store` | The cache of logged nodes |
+//! | `utilization` | How much of each file the tree still needs |
 
 mod cursor;
 mod leaf;
@@ -37,7 +46,7 @@ use crate::common::fault::Result;
 use crate::log::Extent;
 use crate::tree::utilization::Utilization;
 
-/// The writer's handle on the tree.
+/// The tree as its one writer has it.
 pub(crate) struct Tree {
     root: Child,
     writer: TreeWriter,
@@ -54,7 +63,7 @@ struct TreeWriter {
     utilization: Utilization,
     dirty_bytes: usize,
     max_slots: usize,
-    /// The child index, by depth, at which eviction goes on. It sweeps the keys like a clock's hand.
+    /// The child index, by depth, at which eviction goes on. It goes round the keys like a clock's hand.
     hand: Vec<usize>,
 }
 
@@ -125,7 +134,7 @@ impl Tree {
     }
 
     /// The budget is never less than the path to `changed`. Otherwise each change to a leaf would log
-    /// the whole path, and a sweep would log more than it frees.
+    /// the whole path, and a cleaner run would log more than it frees.
     fn evict_excess(&mut self, changed: Position) -> Result<()> {
         if !(self.may_evict && self.is_over_budget()) {
             return Ok(());

@@ -1,3 +1,5 @@
+//! A node of the tree, and how its parent refers to it: in memory, or by its image in the log.
+
 use std::sync::{Arc, OnceLock};
 
 use matchpoint_vlsn::{FileNumber, Lsn};
@@ -23,7 +25,7 @@ pub(crate) struct Image {
 }
 
 impl Image {
-    /// For a node of which nothing is known but its place.
+    /// For a node of which nothing is known but its extent.
     pub fn at(extent: Extent) -> Self {
         Self { extent, superseding: u64::MAX }
     }

@@ -1,7 +1,8 @@
-//! The sorted slots of one node, with their keys packed in one buffer so that a copy is cheap.
+//! The sorted slots of one node. Their keys are packed in one buffer, so that a node is cheap to copy.
 //!
-//! A search would miss the processor's cache twice for each slot that it looks at: for the slot, and for its key. So
-//! each slot holds its key's *head*, the four bytes after those that the whole page shares, which mostly decide.
+//! A plain binary search would miss the processor's cache twice at each slot: once for the slot, and once for
+//! its key. So each slot also holds its key's *head*: the first four bytes after the prefix that the whole
+//! page shares. Most comparisons need only the head.
 
 use std::cmp::Reverse;
 
@@ -15,7 +16,7 @@ const MAX_KEY_BYTES: usize = 32 << 10;
 
 const SPARE_SLOTS: usize = 4;
 
-/// A place in the tree's order. A key's newest version comes first, so the first slot at or after
+/// A position in the tree's order. A key's newest version comes first, so the first slot at or after
 /// `(key, revision)` is the version that a reader of that revision sees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position<'a> {
@@ -172,7 +173,7 @@ impl<T> Page<T> {
         self.insert(self.len(), position, item);
     }
 
-    /// Makes room for the slots of `other`.
+    /// Reserves capacity for the slots of `other`.
     pub fn reserve_for<U>(&mut self, other: &Page<U>) {
         self.keys.reserve_exact(other.keys.len());
         self.slots.reserve_exact(other.len());

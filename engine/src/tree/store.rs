@@ -60,8 +60,8 @@ impl NodeStore {
         self.cache.remove(&extent.lsn).map_or_else(|| self.read(extent), |(_, node)| Ok(node))
     }
 
-    /// Drops an image that has been replaced. A reader of an older view may have cached it again since it was taken,
-    /// and such images would in time fill the cache.
+    /// Drops an image that has been replaced. A reader of an older view may have cached it again since it was
+    /// taken, and such images would in time fill the cache.
     pub fn forget(&self, image: Lsn) {
         self.cache.remove(&image);
     }

@@ -14,7 +14,7 @@ use crate::read::view::View;
 use crate::tree::utilization::Utilization;
 use crate::tree::{Child, Image, recount};
 
-/// Counts the rare paths that a sweep reached.
+/// Counts the rare paths that the seeds reached.
 #[derive(Debug, Default)]
 struct Reached {
     torn_tails: u64,

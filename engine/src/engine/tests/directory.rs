@@ -1,3 +1,5 @@
+//! The data directory and the identity file, through crashes.
+
 use matchpoint_vlsn::{GroupId, NodeId, Term, Vlsn};
 use rand::SeedableRng;
 use rand::rngs::StdRng;

@@ -1,3 +1,5 @@
+//! Scans in the order of the log.
+
 use super::*;
 use crate::read::disk_scan::DiskScan;
 

@@ -1,3 +1,5 @@
+//! Tests of the whole engine on a disk in memory, and the helpers that they share.
+
 mod crash;
 mod directory;
 mod disk_scan;
@@ -115,7 +117,7 @@ fn settle_with(engine: &Engine, held_by_all: Option<Vlsn>) {
             None => {}
         }
     }
-    panic!("the upkeep never ends");
+    panic!("maintenance never ends");
 }
 
 /// Appends and applies one batch, whose records get the next revision.

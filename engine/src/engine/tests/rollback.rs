@@ -1,3 +1,5 @@
+//! Rollbacks, and what recovery makes of them.
+
 use matchpoint_vlsn::Lsn;
 
 use super::*;

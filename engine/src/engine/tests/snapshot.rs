@@ -1,3 +1,5 @@
+//! Backups and network restores, with crashes and damage on the way.
+
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 

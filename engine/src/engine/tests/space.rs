@@ -1,3 +1,5 @@
+//! The cleaner, the protector and full disks; also the scrub and digests.
+
 use super::*;
 use crate::disk::Disk;
 use crate::disk::ballast::BallastedDisk;
@@ -99,7 +101,7 @@ fn the_cleaner_logs_less_than_it_frees_even_if_the_cache_is_smaller_than_a_path_
 }
 
 #[test]
-fn the_upkeep_ends_and_leaves_no_dead_file_however_tight_the_cap_and_small_the_files() {
+fn maintenance_ends_and_leaves_no_dead_file_however_tight_the_cap_and_small_the_files() {
     for (cap_kib, file_bytes) in (120..400).step_by(20).flat_map(|cap| [(cap, 1 << 10), (cap, 4 << 10)]) {
         let max_disk_bytes = Some(cap_kib << 10);
         let (_, engine) = fresh(Config { cache_bytes: 2 << 10, file_bytes, max_disk_bytes, ..tiny() });

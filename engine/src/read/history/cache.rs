@@ -1,5 +1,7 @@
-//! What watches have read from the disk lately. They hold nothing between their turns, and many of them
-//! read the same.
+//! The entries and large values that watches have lately read from the disk.
+//!
+//! A watch holds nothing between its turns, and many watches read the same entries. Without this cache, each
+//! turn of each watch would read them again.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -70,7 +72,7 @@ impl HistoryCache {
             .map(|(chunk, _)| chunk.clone())
     }
 
-    /// A run keeps the buffers that it was read into, so it counts for at least `least_bytes`.
+    /// A chunk keeps the buffers that it was read into, so it counts for at least `least_bytes`.
     pub(super) fn put_chunk(&self, chunk: Chunk, least_bytes: usize) {
         let bytes = chunk.iter().map(Entry::weight_bytes).sum::<usize>().max(least_bytes);
         self.chunks.lock().push(chunk, bytes);

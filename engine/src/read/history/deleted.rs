@@ -45,7 +45,7 @@ impl<'a> RevisionScan<'a> {
     }
 }
 
-/// Whether the last of `earlier` that covers `key` left it in being. `None` if none covers it.
+/// Whether `key` exists after the last of the `earlier` records that touches it. `None` if none does.
 fn left_by(earlier: &[Record], key: &[u8]) -> Option<bool> {
     earlier.iter().rev().find_map(|record| match *record {
         Record::Put { database: DATABASE, key: own, .. } if own == key => Some(true),
@@ -58,8 +58,11 @@ fn left_by(earlier: &[Record], key: &[u8]) -> Option<bool> {
 }
 
 impl History<'_> {
-    /// Each deleted key has a slot at this revision. So may others, and a slot shows only what the whole
-    /// transaction left. What counts is whether the key existed just before this record.
+    /// Shows `visit` the keys that one range delete removed.
+    ///
+    /// Each of them has a slot at this revision. But so has every other key that the transaction wrote, and a
+    /// slot shows only the transaction's last write. So a key is shown only if it existed just before this
+    /// record.
     pub(super) fn visit_range_delete(
         &self,
         entry: &Entry,

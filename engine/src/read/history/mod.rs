@@ -1,11 +1,20 @@
-//! The changes to the default database, read from the log in the order in which they were made.
+//! The changes to the default database, read from the log in the order in which they were made. Watches read
+//! these.
 //!
-//! A reader keeps only a [`HistoryPosition`], and makes a [`History`] for each turn. So one that has stopped holds
-//! neither memory nor files, and finds out on its next turn whether its place is still there.
+//! A slow watch must not pin memory or files. So a reader keeps only a [`HistoryPosition`], and makes a new
+//! [`History`] for each *turn*: a bounded amount of reading. If what it needs has been compacted in between,
+//! its next turn says so.
 //!
-//! A put and a delete are records in the log. A range delete, a revocation or an expiry is one record
-//! for any number of keys, which the tree names. The horizon's own revision may be gone from the log, and is
-//! then read from the tree, in key order.
+//! A put or a delete is one record in the log. A range delete, a revocation or an expiry is one record for
+//! any number of keys, so those keys are looked up in the tree. The horizon's own revision may be gone from
+//! the log. It is then read from the tree too, in key order.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | this one | A turn, which walks the records |
+//! | `position` | Where a reader has got to |
+//! | `deleted` | The keys of a record that deletes many |
+//! | `cache` | What readers have lately read from the disk |
 
 mod cache;
 mod deleted;
@@ -34,7 +43,7 @@ use crate::tree::Version;
 const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 /// What looking at a record counts for, against a turn's bytes.
 const RECORD_COST_BYTES: usize = 32;
-/// A value of this size takes a reader several turns, so it is shelved.
+/// A value of this size takes a reader several turns, so it is cached.
 const LARGE_VALUE_BYTES: u32 = 64 << 10;
 /// So many keys of a revocation are named one by one, and the rest as one span.
 const MAX_NAMED_KEYS: usize = 256;
@@ -56,16 +65,16 @@ pub struct Change<'a> {
 /// Why a visit ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StopReason {
-    /// The visitor did not take the last change that it was shown. The place is at that change.
+    /// The visitor did not take the last change that it was shown. The position is at that change.
     Declined,
     CaughtUp,
-    /// The turn has done its share of work. The place is between two entries.
+    /// The turn has done its share of work. The position is between two entries.
     Spent,
-    /// What the place needs has been compacted.
+    /// What the position needs has been compacted.
     Lost,
 }
 
-/// Keys that some revision may have changed, and the place before that revision.
+/// Keys that some revision may have changed, and the position before that revision.
 pub struct Touch {
     pub keys: Span,
     pub place: HistoryPosition,
@@ -101,7 +110,8 @@ impl<'a> History<'a> {
         self.left_bytes.get() == 0
     }
 
-    /// Revisions before this one are lost, and it has no versions before it.
+    /// The oldest revision whose changes can still be read. The versions that its changes replaced may be
+    /// gone.
     pub fn floor(&self) -> u64 {
         self.view.floor
     }
@@ -124,10 +134,12 @@ impl<'a> History<'a> {
         self.view.value(version).inspect(|value| self.cache.put_value(version.record.lsn, value.clone()))
     }
 
-    /// The entry at `place`, from `run` or else with a new one. `None` if it is purged.
+    /// The entry at `at`, from `chunk`, which is first replaced if it lacks the entry. `None` if it is
+    /// purged.
     fn entry<'r>(&self, at: &mut HistoryPosition, chunk: &'r mut Chunk) -> Result<Option<&'r Entry>> {
         let (wanted, max_bytes) = (at.vlsn..self.end.vlsn, self.turn_bytes / 4);
         if find(chunk, at.vlsn).is_some() {
+            // The chunk of the previous entry has this one too.
         } else if let Some(recent) = self.entries.read_recent(wanted.clone(), max_bytes / 8) {
             *chunk = recent.into();
         } else if let Some(cached) = self.cache.chunk_with(at.vlsn) {
@@ -140,7 +152,7 @@ impl<'a> History<'a> {
         Ok(find(chunk, at.vlsn))
     }
 
-    /// The record at `place` with the offset after it, if the entry has another.
+    /// The record at `at` with the offset after it, if the entry has another.
     fn record<'e>(&self, entry: &'e Entry, at: &mut HistoryPosition) -> Result<Option<(Record<'e>, usize)>> {
         if entry.kind != EntryKind::Batch {
             return Ok(None);
@@ -158,7 +170,7 @@ impl<'a> History<'a> {
         decode().map_err(|what: Malformed| self.log.damaged(entry.lsn.unwrap_or_default(), what))
     }
 
-    /// Calls `each` with the records from `place` on that are part of a revision, and moves `place` past
+    /// Calls `each` with the records from `at` on that are part of a revision, and moves `at` past
     /// those that it takes.
     fn walk(
         &self,
@@ -186,7 +198,7 @@ impl<'a> History<'a> {
         Ok(StopReason::CaughtUp)
     }
 
-    /// Shows `visit` the changes to `keys` from `place` on, and moves `place` past those that it takes.
+    /// Shows `visit` the changes to `keys` from `at` on, and moves `at` past those that it takes.
     pub fn visit(
         &self,
         keys: &Span,
@@ -225,7 +237,7 @@ impl<'a> History<'a> {
         })
     }
 
-    /// Lists where the entries from `place` on changed keys, for one turn, and moves `place` past them.
+    /// Lists where the entries from `at` on changed keys, for one turn, and moves `at` past them.
     /// The caller keeps them from being purged or compressed.
     pub fn touches(&self, at: &mut HistoryPosition) -> Result<(Vec<Touch>, StopReason)> {
         let mut touches = Vec::new();

@@ -66,14 +66,14 @@ impl HistoryPosition {
 }
 
 impl View {
-    /// The place after everything that this view shows.
+    /// The position after everything that this view shows.
     #[doc(hidden)]
     pub fn end_position(&self) -> HistoryPosition {
         let vlsn = self.applied.next_vlsn();
         HistoryPosition { revision: self.applied.revision + 1, vlsn, ..HistoryPosition::default() }
     }
 
-    /// The place before `revision`, which may be in the future. `None` if it is behind the horizon.
+    /// The position before `revision`, which may be in the future. `None` if it is behind the horizon.
     #[doc(hidden)]
     pub fn position_of(&self, revision: u64) -> Option<HistoryPosition> {
         if revision < self.applied.horizon {

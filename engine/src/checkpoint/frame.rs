@@ -73,8 +73,8 @@ impl Checkpoint {
         let sizes =
             |input: &mut Decoder| input.list(|input| Ok((FileNumber(input.varint()?), input.varint()?)));
         Decoder::whole(body, |input| {
-            let (applied, root) =
-                (section(input, APPLIED, Applied::decode)?, section(input, ROOT, decode_extent)?);
+            let applied = section(input, APPLIED, Applied::decode)?;
+            let root = section(input, ROOT, decode_extent)?;
             let index = section(input, ENTRY_INDEX, |input| EntryIndex::decode(stride, input))?;
             let utilization = section(input, UTILIZATION, Utilization::decode)?;
             let (compressed, revisions) = input.added(|input| section(input, HISTORY, history))?;

@@ -32,7 +32,8 @@ pub(crate) struct RecoveryScan {
 impl RecoveryScan {
     /// Reads the checkpoint and all that follows it, and checks that no needed file is missing or short.
     pub fn take(files: Files, stride: Stride) -> Result<Self> {
-        let (manifest, files) = (files.manifest(), Arc::new(files));
+        let manifest = files.manifest();
+        let files = Arc::new(files);
         let start = manifest.checkpoint.unwrap_or(first_frame(FIRST_FILE));
         let later_files = (start.file().next().0..=manifest.newest_file.0).map(FileNumber);
         let mut scanner = Scanner::new(&files, start, later_files)?.allowing_torn_tail();

@@ -46,7 +46,8 @@ impl DataDirectory {
     /// Locks the directory, creating it if need be. The identity is absent in a new one.
     pub fn lock(disk: Arc<dyn Disk>) -> Result<(Self, Option<Identity>), DirectoryError> {
         let directory = Self::claim(disk)?;
-        let (disk, disk_path) = (&*directory.disk, directory.disk_path(IDENTITY));
+        let disk = &*directory.disk;
+        let disk_path = directory.disk_path(IDENTITY);
         let incomplete = |part| Err(DirectoryError::Incomplete { path: disk.describe(""), part });
         let identity = Identity::read(disk_path)?;
         let has_log = log::exists(disk, LOG)?;
@@ -65,7 +66,8 @@ impl DataDirectory {
 
     /// Locks the directory, whatever state its files are in.
     pub fn claim(disk: Arc<dyn Disk>) -> Result<Self, DirectoryError> {
-        let (root, path) = (DiskPath { disk: &*disk, path: "" }, disk.describe(""));
+        let root = DiskPath { disk: &*disk, path: "" };
+        let path = disk.describe("");
         let names = root.list()?;
         if !names.iter().any(|name| name == IDENTITY) {
             let was_a_node = log::exists(&*disk, LOG).unwrap_or(false)

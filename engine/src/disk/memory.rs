@@ -140,13 +140,15 @@ impl MemoryDisk {
     /// Lets `changes` more writes, syncs and directory changes succeed, and fails all later ones.
     pub fn fail_after(&self, changes: u64) {
         let mut state = self.0.lock();
-        (state.changes_until_failure, state.failure_passes) = (Some(changes), false);
+        state.changes_until_failure = Some(changes);
+        state.failure_passes = false;
     }
 
     /// Lets `changes` more succeed, fails one, and lets the later ones succeed again.
     pub fn fail_once_after(&self, changes: u64) {
         let mut state = self.0.lock();
-        (state.changes_until_failure, state.failure_passes) = (Some(changes), true);
+        state.changes_until_failure = Some(changes);
+        state.failure_passes = true;
     }
 
     /// Lets the files grow by only this much more, or with `None` without limit.
@@ -193,14 +195,17 @@ impl MemoryDisk {
         }
         let paths: BTreeSet<_> = state.names.keys().chain(state.durable_names.keys()).cloned().collect();
         // Each name gets a file of its own, since a rename that half survived leaves two for one.
-        let (mut names, mut inodes) = (BTreeMap::new(), Vec::new());
+        let mut names = BTreeMap::new();
+        let mut inodes = Vec::new();
         for path in paths {
             if let Some(&inode) = if rng.random() { &state.names } else { &state.durable_names }.get(&path) {
                 names.insert(path, inodes.len());
                 inodes.push(state.inodes[inode].clone());
             }
         }
-        (state.durable_names, state.names, state.inodes) = (names.clone(), names, inodes);
+        state.durable_names = names.clone();
+        state.names = names;
+        state.inodes = inodes;
         (state.unsynced_names, state.unlinked) = Default::default();
         drop(guard);
         disk

@@ -35,7 +35,8 @@ impl Engine {
         let (engine, _) = Self::open(disk, Config { cache_bytes: 64 << 20, ..Config::default() }, salt)?;
         let first = EntryId::new(0, 0);
         let Applied { revision, time_ms, horizon_time_ms, .. } = source.applied;
-        let (mut hasher, mut keys) = (crc32fast::Hasher::new(), 0);
+        let mut hasher = crc32fast::Hasher::new();
+        let mut keys = 0;
         engine.state_machine.with_applier(|applier| {
             let mut cursor = source.tree()?.seek(Position::FIRST)?;
             let retired = source.retired_by(revision)?;
@@ -59,7 +60,8 @@ impl Engine {
                     // A watch from this revision gets its deletions.
                     applier.tree.insert(position, None)?;
                 }
-                let (database, key) = (position.database, position.key.to_vec());
+                let database = position.database;
+                let key = position.key.to_vec();
                 cursor.skip_to(Position::new(database, &key, 0))?;
             }
             applier.applied = Applied {

@@ -65,7 +65,8 @@ impl Entry {
 
     pub(crate) fn decode(lsn: Lsn, body: &Bytes) -> Decoded<Self> {
         let mut input = Decoder::new(body);
-        let (id, kind) = (input.id()?, u32::from(input.u8()?).try_into()?);
+        let id = input.id()?;
+        let kind = u32::from(input.u8()?).try_into()?;
         Ok(Self { id, kind, payload: body.slice(PREFIX_BYTES..), lsn: Some(lsn) })
     }
 }

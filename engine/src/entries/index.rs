@@ -54,7 +54,8 @@ impl EntryIndex {
     pub fn note_marker(&mut self, marker: Marker, lsn: Lsn) -> Result<()> {
         match marker {
             Marker::Commit(vlsn) if vlsn > self.last() => {
-                let (vlsn, last) = (OrNone(vlsn), OrNone(self.last()));
+                let vlsn = OrNone(vlsn);
+                let last = OrNone(self.last());
                 let what = format!("the commit of VLSN {vlsn} at LSN {lsn} is past the last entry, {last}");
                 return Err(Fault::Integrity(what));
             }
@@ -111,9 +112,12 @@ impl EntryIndex {
     }
 
     pub fn decode(stride: Stride, input: &mut Decoder) -> Decoded<Self> {
-        let (committed, purged) = (input.optional_vlsn()?, input.option(Decoder::id)?);
+        let committed = input.optional_vlsn()?;
+        let purged = input.option(Decoder::id)?;
         let spans = input.list(|input| {
-            let (term, first, last) = (input.varint()?, input.varint()?, input.varint()?);
+            let term = input.varint()?;
+            let first = input.varint()?;
+            let last = input.varint()?;
             Ok(TermSpan { term: Term(term), first: Vlsn(first), last: Vlsn(last) })
         })?;
         let terms = TermTable::restore(spans).map_err(|_| Malformed("the term table is out of order"))?;
@@ -124,9 +128,11 @@ impl EntryIndex {
             .map_err(|_| Malformed("the rollback periods overlap"))?;
         let vlsns = input.option(|input| {
             let range = VlsnRange { first: Vlsn(input.varint()?), last: Vlsn(input.varint()?) };
-            let (mut vlsn, mut lsn) = (0u64, 0u64);
+            let mut vlsn = 0u64;
+            let mut lsn = 0u64;
             let mappings = input.list(|input| {
-                (vlsn, lsn) = (vlsn.wrapping_add(input.varint()?), lsn.wrapping_add(input.varint()?));
+                vlsn = vlsn.wrapping_add(input.varint()?);
+                lsn = lsn.wrapping_add(input.varint()?);
                 Ok(Mapping { vlsn: Vlsn(vlsn), lsn: Lsn(lsn) })
             })?;
             VlsnIndex::restore(stride, range, &mappings)

@@ -64,7 +64,8 @@ impl State {
         if wanted.is_empty() {
             return Some(Vec::new());
         }
-        let (mut found, mut found_bytes) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut found_bytes = 0;
         for entry in self.cache.since(wanted.start)?.take_while(|entry| entry.id.vlsn < wanted.end) {
             found.push(entry.clone());
             found_bytes += entry.weight_bytes();

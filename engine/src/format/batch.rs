@@ -217,15 +217,17 @@ impl<'a> Record<'a> {
 
     /// For a record inside an entry whose frame has been verified.
     pub(crate) fn decode_unchecked(input: &mut Decoder<'a>) -> Decoded<Self> {
-        let (_checksum, length) = (input.u32()?, input.u32()?);
+        let _checksum = input.u32()?;
+        let length = input.u32()?;
         Self::decode_fields(input.take(length as usize)?)
     }
 
     fn decode_fields(fields: &'a [u8]) -> Decoded<Self> {
         Decoder::whole(fields, |input| match input.u8()? {
             kind @ 1..=3 => {
-                let (database, revision, key) =
-                    (DatabaseId(input.varint()?), input.varint()?, input.counted()?);
+                let database = DatabaseId(input.varint()?);
+                let revision = input.varint()?;
+                let key = input.counted()?;
                 Ok(match kind {
                     1 => {
                         Self::Put { database, key, meta: Meta::decode(revision, input)?, value: input.rest() }

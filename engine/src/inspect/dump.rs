@@ -73,7 +73,8 @@ impl Dump {
             Ok(found) => (found.index.periods, None),
             Err(fault) => {
                 // The markers before the damage still give their periods.
-                let (mut scanner, mut index) = (scan()?, EntryIndex::new(stride));
+                let mut scanner = scan()?;
+                let mut index = EntryIndex::new(stride);
                 while matches!(scanner.next(), Ok(Some(frame)) if index.note_frame(&files, &frame).is_ok()) {}
                 (index.periods, Some(fault))
             }
@@ -88,7 +89,8 @@ impl Dump {
     fn read(&mut self, mut scanner: Scanner) -> Result<Option<DumpItem>> {
         let Some(frame) = scanner.next()? else {
             self.fault.take().map_or(Ok(()), Err)?;
-            let (lsn, bytes) = (scanner.position(), scanner.torn_bytes());
+            let lsn = scanner.position();
+            let bytes = scanner.torn_bytes();
             return Ok((bytes > 0).then_some(DumpItem {
                 lsn,
                 bytes,

@@ -101,7 +101,8 @@ impl Inspection {
 
 /// Reads every node and record, and checks the order of the slots and the counts of live bytes.
 pub(crate) fn check_tree(view: &View, counted: &Utilization, progress: &mut impl FnMut(u64)) -> Result<()> {
-    let (mut recounted, mut previous) = (Utilization::default(), None::<OwnedPosition>);
+    let mut recounted = Utilization::default();
+    let mut previous = None::<OwnedPosition>;
     recount(&view.store, view.root()?, &mut recounted, &mut |position, version| {
         if previous.replace(position.into()).is_some_and(|previous| previous.borrow() >= position) {
             return Err(Fault::Integrity("the tree's slots are out of order".into()));

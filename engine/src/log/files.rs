@@ -263,7 +263,8 @@ impl Files {
 
     /// Writes the manifest again if the disk's differs from it. Returns what was wrong.
     pub fn repair_manifest(&self) -> Result<Option<Fault>> {
-        let (manifest, path) = (self.manifest.lock(), manifest_path(self.directory));
+        let manifest = self.manifest.lock();
+        let path = manifest_path(self.directory);
         envelope::repair(
             DiskPath { disk: &*self.disk, path: &path },
             MANIFEST_MAGIC,

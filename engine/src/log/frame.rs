@@ -92,8 +92,11 @@ impl Header {
     pub fn decode(salt: u32, lsn: Lsn, bytes: &[u8]) -> Decoded<Self> {
         let header = bytes.get(..HEADER_BYTES).ok_or(Malformed("a frame's header is cut short"))?;
         let mut input = Decoder::new(header);
-        let (checksum, kind) = (input.u32()?, FrameKind::decode(input.u8()?)?);
-        let (body_bytes, durable_offset, body_checksum) = (input.u32()? as usize, input.u32()?, input.u32()?);
+        let checksum = input.u32()?;
+        let kind = FrameKind::decode(input.u8()?)?;
+        let body_bytes = input.u32()? as usize;
+        let durable_offset = input.u32()?;
+        let body_checksum = input.u32()?;
         if body_bytes > MAX_BODY_BYTES || checksum != header_checksum(salt, lsn, &header[4..]) {
             return Err(Malformed("a frame header's checksum does not match"));
         }

@@ -113,7 +113,8 @@ impl Scanner {
         if number == self.position.file().next() {
             next.check_follows(&self.file, self.position.offset().into())?;
         }
-        (self.file, self.position) = (next, first_frame(number));
+        self.file = next;
+        self.position = first_frame(number);
         self.durable_offset = self.position.offset();
         Ok(())
     }

@@ -39,7 +39,9 @@ impl View {
             return Ok(Digest { keys: 0, checksum: 0, next: None });
         }
         let mut scan = self.scan(database, start, None, revision)?;
-        let (mut hasher, mut keys, mut bytes) = (crc32fast::Hasher::new(), 0, 0);
+        let mut hasher = crc32fast::Hasher::new();
+        let mut keys = 0;
+        let mut bytes = 0;
         while let Some((key, version)) = scan.next_key()? {
             if version.meta.has_lapsed(database, time_ms) {
                 continue;
@@ -47,11 +49,13 @@ impl View {
                 return Ok(Digest { keys, checksum: hasher.finalize(), next: Some(key.to_vec()) });
             }
             // A record's own checksum covers its key, metadata and value.
-            let (log, record) = (&self.store.log, self.store.log.read(version.record)?);
+            let log = &self.store.log;
+            let record = self.store.log.read(version.record)?;
             Decoder::whole(&record, Record::decode)
                 .map_err(|what| log.files().damage(version.record.lsn, what))?;
             hasher.update(&record[..size_of::<u32>()]);
-            (keys, bytes) = (keys + 1, bytes + record.len() + KEY_COST_BYTES);
+            keys = keys + 1;
+            bytes = bytes + record.len() + KEY_COST_BYTES;
         }
         Ok(Digest { keys, checksum: hasher.finalize(), next: None })
     }

@@ -32,7 +32,8 @@ impl ValueReader {
         version: Version,
         piece_bytes: usize,
     ) -> Result<Self> {
-        let (log, record) = (&view.store.log, version.record);
+        let log = &view.store.log;
+        let record = version.record;
         let part = |offset: usize, bytes: usize| Extent {
             lsn: record.lsn.plus(offset),
             bytes: bytes.min(record.bytes as usize - offset) as u32,
@@ -44,10 +45,12 @@ impl ValueReader {
         if head.get(8..) != expected.get(8..) {
             return Err(log.damaged(record.lsn, "a record is not the version that the tree says"));
         }
-        let (mut whole, mut pieces) = (Hasher::new(), VecDeque::new());
+        let mut whole = Hasher::new();
+        let mut pieces = VecDeque::new();
         whole.update(&head[4..]);
         for offset in (head.len()..record.bytes as usize).step_by(piece_bytes) {
-            let (extent, mut own) = (part(offset, piece_bytes), Hasher::new());
+            let extent = part(offset, piece_bytes);
+            let mut own = Hasher::new();
             own.update(&log.read(extent)?);
             whole.combine(&own);
             pieces.push_back((extent, own.finalize()));

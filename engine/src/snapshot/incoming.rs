@@ -103,10 +103,13 @@ impl Incoming {
     /// Writes a piece. After a file's last, it reads the file back and compares its checksum. Waits
     /// for the disk.
     pub fn take(&mut self, Piece { file, offset, bytes, checksum }: &Piece) -> Result<(), TransferError> {
-        let (disk, whole) = (self.files.disk().clone(), self.files.path_of(*file));
+        let disk = self.files.disk().clone();
+        let whole = self.files.path_of(*file);
         let mismatch = |what| TransferError::Mismatch(format!("{} {what}", disk.describe(&whole)));
-        let (offset, listed) = (u64::from(*offset), self.listing.files.get(file).copied());
-        let (end, mut path) = (offset + bytes.len() as u64, self.path_of(*file)?);
+        let offset = u64::from(*offset);
+        let listed = self.listing.files.get(file).copied();
+        let end = offset + bytes.len() as u64;
+        let mut path = self.path_of(*file)?;
         if Some(end) > listed
             || (offset > 0 && DiskPath { disk: &*disk, path: &path }.size()? != Some(offset))
         {
@@ -166,8 +169,8 @@ impl Incoming {
             return Err(TransferError::Mismatch(format!("file {file} has not arrived")));
         }
         let previous_size = files.get(&FileNumber(last_file.0 - 1)).map_or(0, |&size| size as u32);
-        let (file, lsn) =
-            (self.files.create_file(*last_file, *salt, previous_size)?, first_frame(*last_file));
+        let file = self.files.create_file(*last_file, *salt, previous_size)?;
+        let lsn = first_frame(*last_file);
         let draft =
             FrameDraft::new(FrameKind::Checkpoint, checkpoint.len(), |out| out.extend_from_slice(checkpoint));
         file.write(lsn.offset(), &draft.seal(*salt, lsn, lsn.offset()).1)?;

@@ -108,8 +108,9 @@ impl Listing {
         let parts =
             bytes.split_last_chunk().filter(|(body, sum)| crc32fast::hash(body) == u32::from_le_bytes(**sum));
         let mut input = Decoder::new(parts.ok_or(Malformed("a snapshot's listing is damaged"))?.0);
-        let (salt, last_file, checkpoint) =
-            (input.u32()?, FileNumber(input.u32()?), bytes.slice_ref(input.rest()));
+        let salt = input.u32()?;
+        let last_file = FileNumber(input.u32()?);
+        let checkpoint = bytes.slice_ref(input.rest());
         let Checkpoint { tree, sizes, .. } = Checkpoint::decode(Config::default().stride, &checkpoint)?;
         let entry = tree.applied.entry.ok_or(Malformed("a snapshot includes no entry"))?;
         if sizes.iter().any(|(&file, &size)| file >= last_file || size > u32::MAX.into()) {
@@ -209,7 +210,9 @@ fn narrow_index(index: &mut EntryIndex, first_of_history: Vlsn, later_entries: P
 fn checksum_of(disk_path: DiskPath, max_bytes: u64) -> Result<FilePrefix> {
     let opened =
         if_present(disk_path.disk.open(disk_path.path, Access::Read)).map_err(disk_path.failed("open"))?;
-    let (mut hasher, mut offset, mut header_checksum) = (crc32fast::Hasher::new(), 0, 0);
+    let mut hasher = crc32fast::Hasher::new();
+    let mut offset = 0;
+    let mut header_checksum = 0;
     while let Some(file) = opened.as_ref().filter(|_| offset < max_bytes) {
         let length = CHECKSUM_READ_BYTES.min((max_bytes - offset) as usize);
         let bytes = file.read_at(offset, length).map_err(disk_path.failed("read"))?;

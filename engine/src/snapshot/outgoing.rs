@@ -67,7 +67,8 @@ impl Outgoing {
         if self.is_finished {
             return Ok(None);
         }
-        let (offset, mut piece) = (self.sent.bytes, BytesMut::new());
+        let offset = self.sent.bytes;
+        let mut piece = BytesMut::new();
         while let Some(scanner) = &mut self.scanner
             && piece.len() < self.piece_bytes
         {

@@ -25,7 +25,8 @@ pub(crate) fn swap_in(disk: &Arc<dyn Disk>, stride: Stride) -> Result<bool> {
     let scan = |directory| {
         Files::open(disk.clone(), directory)?.map(|files| RecoveryScan::take(files, stride)).transpose()
     };
-    let (manifest, mut swapped) = (manifest_path(INCOMING), false);
+    let manifest = manifest_path(INCOMING);
+    let mut swapped = false;
     let disk_path = |path| DiskPath { disk: &**disk, path };
     if log::exists(&**disk, INCOMING)? {
         let last = scan(INCOMING)?.and_then(|new| new.index.terms.last());

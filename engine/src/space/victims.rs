@@ -28,7 +28,8 @@ pub(super) fn choose(
         return victims;
     }
     candidates.sort_by_key(|candidate| (candidate.live_bytes * 1000 / candidate.bytes, candidate.file));
-    let (goal_percent, mut moved_bytes) = (percent + (100 - percent) / 5, 0);
+    let goal_percent = percent + (100 - percent) / 5;
+    let mut moved_bytes = 0;
     for candidate in candidates {
         moved_bytes += candidate.live_bytes;
         if live_bytes * 100 >= bytes * goal_percent || moved_bytes > effort.end {

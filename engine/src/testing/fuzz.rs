@@ -41,7 +41,8 @@ pub fn feed(samples: &[Vec<u8>], decode: impl Fn(&[u8]) -> bool, measure: impl F
     assert!(samples.iter().all(|sample| decode(sample)), "a sample is refused as it is");
     let mut refused = 0;
     for (seed, sample) in (0..SEEDS).zip(samples.iter().cycle()) {
-        let (rng, mut bytes) = (&mut StdRng::seed_from_u64(seed), sample.clone());
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let mut bytes = sample.clone();
         (0..rng.random_range(1..=3)).for_each(|_| garble(&mut bytes, rng));
         let measured =
             catch_unwind(AssertUnwindSafe(|| measure(&mut || refused += u64::from(!decode(&bytes)))));

@@ -71,7 +71,8 @@ impl Tree {
     /// Opens the tree of a checkpoint, or an empty one.
     pub fn new(store: Arc<NodeStore>, config: &Config, saved: Option<(Extent, Utilization)>) -> Self {
         assert!(config.node_slots >= 4, "a node needs at least 4 slots");
-        let (max_dirty_bytes, max_slots) = (config.dirty_node_bytes(), config.node_slots);
+        let max_dirty_bytes = config.dirty_node_bytes();
+        let max_slots = config.node_slots;
         let (root, utilization) = saved.unzip();
         let utilization = utilization.unwrap_or_default();
         let mut writer = TreeWriter { store, utilization, dirty_bytes: 0, max_slots, hand: vec![] };

@@ -165,7 +165,8 @@ impl<T> Page<T> {
             self.set_heads(shared_bytes);
         }
         grow(&mut self.slots, 1);
-        let (key_length, head) = (key.len() as u32, head(key, shared_bytes));
+        let key_length = key.len() as u32;
+        let head = head(key, shared_bytes);
         self.slots.insert(index, Slot { database, key_start, key_length, head, revision, item });
     }
 
@@ -239,8 +240,8 @@ impl<T> Page<T> {
         }
         // Keys that arrive in order never return to the lower part, so it is left nearly full.
         let lower_count = if inserted + 1 == count { count - (count / 8).max(1) } else { count / 2 };
-        let (mut upper, lower) =
-            (self.with_capacity_for(count - lower_count), self.with_capacity_for(lower_count));
+        let mut upper = self.with_capacity_for(count - lower_count);
+        let lower = self.with_capacity_for(lower_count);
         std::mem::replace(self, lower).drain(|index, position, item| {
             (if index < lower_count { &mut *self } else { &mut upper }).push(position, item);
         });
@@ -269,7 +270,9 @@ impl<T> Page<T> {
     ) -> Decoded<Self> {
         let count: usize = input.varint()?;
         let mut slots = Vec::<Slot<T>>::with_capacity(count.min(input.remaining()) + SPARE_SLOTS);
-        let (mut keys, mut last, mut shared_bytes) = (Vec::new(), 0..0, usize::MAX);
+        let mut keys = Vec::new();
+        let mut last = 0..0;
+        let mut shared_bytes = usize::MAX;
         for index in 0..count {
             let (database, revision, shared): (_, _, usize) =
                 (DatabaseId(input.varint()?), input.varint()?, input.varint()?);
@@ -288,8 +291,9 @@ impl<T> Page<T> {
                 keys.extend_from_slice(rest);
                 last = keys.len() - shared - rest.len()..keys.len();
             }
-            let (key_start, key_length, item) =
-                (last.start as u32, last.len() as u32, decode_item(input, revision)?);
+            let key_start = last.start as u32;
+            let key_length = last.len() as u32;
+            let item = decode_item(input, revision)?;
             slots.push(Slot { database, key_start, key_length, head: 0, revision, item });
         }
         // Versions of one key share its bytes.

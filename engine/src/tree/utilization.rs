@@ -159,7 +159,9 @@ impl Utilization {
 
     pub fn decode(input: &mut Decoder) -> Decoded<Self> {
         let rows = input.list(|input| {
-            let (file, record_bytes, node_bytes) = (input.varint()?, input.varint()?, input.varint()?);
+            let file = input.varint()?;
+            let record_bytes = input.varint()?;
+            let node_bytes = input.varint()?;
             Ok((FileNumber(file), Live { record_bytes, node_bytes, expiry: Histogram::default() }))
         })?;
         let mut counts = rows.iter().flat_map(|(_, live)| [live.record_bytes, live.node_bytes]);
@@ -171,7 +173,8 @@ impl Utilization {
         let mut files: BTreeMap<_, _> = rows.into_iter().collect();
         input.added(|input| {
             input.list(|input| {
-                let (file, shift) = (FileNumber(input.varint()?), input.u8()?);
+                let file = FileNumber(input.varint()?);
+                let shift = input.u8()?;
                 let buckets =
                     input.list(|input| Ok((input.varint()?, input.varint()?)))?.into_iter().collect();
                 let live = files.get_mut(&file).filter(|_| shift < 64);

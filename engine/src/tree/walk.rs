@@ -24,7 +24,8 @@ impl LeafVisit {
     /// Goes down to `position`, unless a logged node on the way has no slot that supersedes another at
     /// revision `since` or later.
     pub fn at(store: &NodeStore, root: &Child, position: Position, since: u64) -> Result<Self> {
-        let (mut visit, mut child) = (Self { leaf: None, frames: Vec::new(), next: None }, root.clone());
+        let mut visit = Self { leaf: None, frames: Vec::new(), next: None };
+        let mut child = root.clone();
         loop {
             if let Child::Logged(image) = child {
                 if image.superseding < since {

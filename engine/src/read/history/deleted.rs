@@ -71,7 +71,8 @@ impl History<'_> {
         at: &mut HistoryPosition,
         visit: &mut impl FnMut(Change) -> Result<ControlFlow<()>>,
     ) -> Result<ControlFlow<()>> {
-        let (revision, resumed) = (at.revision, at.key.take());
+        let revision = at.revision;
+        let resumed = at.key.take();
         let start = resumed.as_deref().unwrap_or(start.max(&keys.start));
         let end = [end, keys.end.as_deref()].into_iter().flatten().min();
         if end.is_some_and(|end| end <= start) {
@@ -112,7 +113,8 @@ impl History<'_> {
         at: &mut HistoryPosition,
         visit: &mut impl FnMut(Change) -> Result<ControlFlow<()>>,
     ) -> Result<ControlFlow<()>> {
-        let (revision, resumed) = (at.revision, at.key.take());
+        let revision = at.revision;
+        let resumed = at.key.take();
         let mut revoked = self.view.revoked_keys(revision, resumed.as_deref().unwrap_or(&keys.start))?;
         while let Some(key) = revoked.next_key()?.filter(|key| keys.ends_after(key)) {
             if visit(Change { key, revision, value: None })?.is_break() {

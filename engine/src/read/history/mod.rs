@@ -137,7 +137,8 @@ impl<'a> History<'a> {
     /// The entry at `at`, from `chunk`, which is first replaced if it lacks the entry. `None` if it is
     /// purged.
     fn entry<'r>(&self, at: &mut HistoryPosition, chunk: &'r mut Chunk) -> Result<Option<&'r Entry>> {
-        let (wanted, max_bytes) = (at.vlsn..self.end.vlsn, self.turn_bytes / 4);
+        let wanted = at.vlsn..self.end.vlsn;
+        let max_bytes = self.turn_bytes / 4;
         if find(chunk, at.vlsn).is_some() {
             // The chunk of the previous entry has this one too.
         } else if let Some(recent) = self.entries.read_recent(wanted.clone(), max_bytes / 8) {
@@ -161,7 +162,8 @@ impl<'a> History<'a> {
         let mut input = Decoder::new(&entry.payload[at.offset..]);
         let mut decode = || {
             if at.offset == 0 {
-                let (_number, _time_ms) = (input.varint::<u64>()?, input.varint::<u64>()?);
+                let _number = input.varint::<u64>()?;
+                let _time_ms = input.varint::<u64>()?;
                 at.offset = entry.payload.len() - input.remaining();
             }
             let record = (input.remaining() > 0).then(|| Record::decode_unchecked(&mut input)).transpose()?;
@@ -177,7 +179,8 @@ impl<'a> History<'a> {
         at: &mut HistoryPosition,
         mut each: impl FnMut(&Entry, Record, &mut HistoryPosition) -> Result<ControlFlow<()>>,
     ) -> Result<StopReason> {
-        let (mut chunk, first) = (Chunk::default(), at.vlsn);
+        let mut chunk = Chunk::default();
+        let first = at.vlsn;
         while at.vlsn < self.end.vlsn {
             if self.is_spent() && at.vlsn > first {
                 return Ok(StopReason::Spent);
@@ -190,7 +193,8 @@ impl<'a> History<'a> {
                         return Ok(StopReason::Declined);
                     }
                 }
-                (at.offset, at.key) = (next, None);
+                at.offset = next;
+                at.key = None;
             }
             at.leave_entry();
         }
@@ -209,7 +213,8 @@ impl<'a> History<'a> {
             return Ok(StopReason::Lost);
         }
         if at.is_in_tree {
-            let (revision, start) = (at.revision, at.key.take());
+            let revision = at.revision;
+            let start = at.key.take();
             let mut slots = RevisionScan::new(&self.view, start.as_deref().unwrap_or(&keys.start), revision)?;
             while let Some((key, version)) = slots.next_before(keys.end.as_deref())? {
                 if visit(Change { key, revision, value: version.map(Value::Stored) })?.is_break() {
@@ -217,7 +222,8 @@ impl<'a> History<'a> {
                     return Ok(StopReason::Declined);
                 }
             }
-            (at.revision, at.is_in_tree) = (revision + 1, false);
+            at.revision = revision + 1;
+            at.is_in_tree = false;
         }
         self.walk(at, |entry, record, at| {
             let revision = at.revision;
@@ -255,8 +261,9 @@ impl<'a> History<'a> {
                     touch(Span { start: part(start), end: end.map(part) });
                 }
                 Record::Revoke { .. } | Record::Expire { .. } => {
-                    let (mut revoked, mut count, mut rest) =
-                        (self.view.revoked_keys(at.revision, &[])?, 0, None);
+                    let mut revoked = self.view.revoked_keys(at.revision, &[])?;
+                    let mut count = 0;
+                    let mut rest = None;
                     while let Some(key) = revoked.next_key()? {
                         self.spend(RECORD_COST_BYTES);
                         let span = Span::of_key(key);

@@ -10,8 +10,8 @@ use x509_parser::parse_x509_certificate;
 
 use crate::{FileError, pem};
 
-/// The holder of a certificate.
-pub struct Holder {
+/// What a certificate says of its subject.
+pub struct CertificateInfo {
     /// The subject's common name.
     pub name: Option<String>,
     /// Whether its key usage names both server and client authentication. A node's certificate does, a
@@ -36,7 +36,7 @@ fn host(name: &GeneralName) -> Option<String> {
     }
 }
 
-impl Holder {
+impl CertificateInfo {
     /// Reads the first certificate in a PEM file.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         Self::of(&pem::certificates(path)?[0])

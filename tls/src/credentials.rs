@@ -18,7 +18,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::sync::watch;
 
-use crate::certificate::Holder;
+use crate::certificate::CertificateInfo;
 use crate::{FileError, Files, pem};
 
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
@@ -95,8 +95,9 @@ impl Files {
     fn read_identity(&self, callers: Callers) -> Result<Option<Arc<CertifiedKey>>, FileError> {
         let Some((certificate, key)) = &self.identity else { return Ok(None) };
         let chain = pem::certificates(certificate)?;
-        let holder = Holder::of(&chain[0]).ok_or_else(|| FileError::new(certificate, "it is malformed"))?;
-        if callers == Callers::Nodes && !holder.is_node {
+        let info =
+            CertificateInfo::of(&chain[0]).ok_or_else(|| FileError::new(certificate, "it is malformed"))?;
+        if callers == Callers::Nodes && !info.is_node {
             return Err(FileError::new(certificate, NOT_A_NODE));
         }
         match CertifiedKey::from_der(chain, pem::key(key)?, &provider()) {
@@ -111,7 +112,8 @@ impl Files {
 
 impl Loaded {
     fn new(trust: Trust, identity: Option<Arc<CertifiedKey>>) -> Self {
-        let (versions, shown) = ("ring has suites for them", identity.clone().map(SingleCertAndKey::from));
+        let versions = "ring has suites for them";
+        let shown = identity.clone().map(SingleCertAndKey::from);
         let shown = shown.map(Arc::new);
         let client = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let client = client.expect(versions).with_webpki_verifier(trust.servers.clone());
@@ -119,14 +121,16 @@ impl Loaded {
             Some(shown) => client.with_client_cert_resolver(shown.clone()),
             None => client.with_no_client_auth(),
         };
-        (client.alpn_protocols, client.resumption) = (vec!["h2".into()], Resumption::disabled());
+        client.alpn_protocols = vec!["h2".into()];
+        client.resumption = Resumption::disabled();
         let server = shown.map(|shown| {
             let server =
                 ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
             let server = server.expect(versions).with_client_cert_verifier(trust.clients.clone());
             let mut server = server.with_cert_resolver(shown);
             server.alpn_protocols = vec!["h2".into(), "http/1.1".into()];
-            (server.session_storage, server.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
+            server.session_storage = Arc::new(NoServerSessionStorage {});
+            server.send_tls13_tickets = 0;
             Arc::new(server)
         });
         Self { trust, identity, client: client.into(), server }
@@ -152,7 +156,9 @@ impl Credentials {
     /// Reads the files again, and says whether anything is new. The bundle and the identity each stay as they
     /// were while their files are unusable, as they are halfway through a replacement.
     pub fn reload(&self) -> bool {
-        let (mut trouble, old, ca) = (self.trouble.lock(), self.current(), &self.files.ca);
+        let mut trouble = self.trouble.lock();
+        let old = self.current();
+        let ca = &self.files.ca;
         let trust = pem::certificates(ca).and_then(|bundle| match bundle == old.trust.bundle {
             true => Ok(old.trust.clone()),
             false => Trust::new(ca, bundle, self.callers),
@@ -176,7 +182,7 @@ impl Credentials {
 
     /// When this end's own certificate expires.
     pub fn expires_at(&self) -> Option<SystemTime> {
-        Some(Holder::of(self.current().chain().first()?)?.expires_at)
+        Some(CertificateInfo::of(self.current().chain().first()?)?.expires_at)
     }
 
     /// Whether this end's own certificate is for `host`.

@@ -6,7 +6,7 @@ use rustls::pki_types::ServerName;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::certificate::Holder;
+use crate::certificate::CertificateInfo;
 use crate::{Callers, Credentials, Secured, Socket};
 
 /// What a caller without TLS is told.
@@ -68,11 +68,12 @@ impl Credentials {
         let config = changes.borrow_and_update().server.clone();
         let config = config.ok_or_else(|| io::Error::other("this end has no certificate"))?;
         let stream = TlsAcceptor::from(config).accept(Box::new(socket) as Box<dyn Socket>).await?;
-        let holder = stream.get_ref().1.peer_certificates().and_then(|chain| Holder::of(chain.first()?));
-        if self.callers == Callers::Nodes && !holder.as_ref().is_some_and(|holder| holder.is_node) {
+        let info =
+            stream.get_ref().1.peer_certificates().and_then(|chain| CertificateInfo::of(chain.first()?));
+        if self.callers == Callers::Nodes && !info.as_ref().is_some_and(|info| info.is_node) {
             return Err(io::Error::other("its certificate is a client's, and not a node's"));
         }
-        Ok((Secured::new(stream.into(), changes, None), holder.and_then(|holder| holder.name)))
+        Ok((Secured::new(stream.into(), changes, None), info.and_then(|info| info.name)))
     }
 
     /// `socket` leads to `address`, whose host the other end's certificate must name.

@@ -20,7 +20,8 @@ mod stream;
 
 use std::path::PathBuf;
 
-pub use certificate::Holder;
+#[doc(hidden)]
+pub use certificate::{CertificateInfo, CertificateInfo as Holder};
 pub use credentials::{Callers, Credentials};
 pub use handshake::{NEEDS_TLS, host_of, is_needed_at};
 pub use pem::read_text;

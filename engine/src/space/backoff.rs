@@ -94,7 +94,7 @@ mod tests {
 
     const CALM: Conditions =
         Conditions { compressed: 5, is_under_pressure: false, capacity_bytes: 1000, applied_bytes: 0 };
-    const PRESSED: Conditions = Conditions { is_under_pressure: true, ..CALM };
+    const TIGHT: Conditions = Conditions { is_under_pressure: true, ..CALM };
 
     fn after(rounds: &[(Conditions, u64)]) -> Backoff {
         let mut all = Backoff::default();
@@ -107,8 +107,7 @@ mod tests {
         assert!(!after(&[(CALM, 900), (CALM, 800)]).is_futile(CALM, 100));
         let backoff = after(&[(CALM, 900), (CALM, 800), (CALM, 800)]);
         assert!(backoff.is_futile(Conditions { applied_bytes: 99, ..CALM }, 100));
-        for now in [PRESSED, Conditions { compressed: 6, ..CALM }, Conditions { applied_bytes: 100, ..CALM }]
-        {
+        for now in [TIGHT, Conditions { compressed: 6, ..CALM }, Conditions { applied_bytes: 100, ..CALM }] {
             assert!(!backoff.is_futile(now, 100));
         }
     }
@@ -126,21 +125,21 @@ mod tests {
     }
 
     #[test]
-    fn a_calm_sweep_that_gains_nothing_leaves_a_pressed_one_its_turn() {
-        let mut backoff = after(&[(PRESSED, 900)]);
-        for (now, is_the_end) in [(CALM, false), (PRESSED, true)] {
+    fn a_calm_run_that_gains_nothing_leaves_one_under_pressure_its_turn() {
+        let mut backoff = after(&[(TIGHT, 900)]);
+        for (now, is_the_end) in [(CALM, false), (TIGHT, true)] {
             backoff.begin_cleaning(now, 100);
             backoff.end(now, 100, 900);
             assert!(backoff.is_cleaning_futile(CALM, 100));
-            assert_eq!(backoff.is_cleaning_futile(PRESSED, 100), is_the_end);
+            assert_eq!(backoff.is_cleaning_futile(TIGHT, 100), is_the_end);
         }
     }
 
     #[test]
     fn cleaning_ends_though_each_round_begins_in_other_circumstances_than_it_ends_in() {
         const SHRUNK: Conditions = Conditions { capacity_bytes: 800, ..CALM };
-        for begun in [CALM, PRESSED, SHRUNK] {
-            for ended in [CALM, PRESSED, SHRUNK] {
+        for begun in [CALM, TIGHT, SHRUNK] {
+            for ended in [CALM, TIGHT, SHRUNK] {
                 let mut backoff = after(&[(CALM, 900), (CALM, 900)]);
                 let rests = (0..10).any(|_| {
                     backoff.begin_cleaning(begun, 100);
@@ -154,8 +153,8 @@ mod tests {
 
     #[test]
     fn pressure_that_comes_and_goes_with_each_round_is_no_change_but_a_shrinking_disk_is() {
-        let backoff = after(&[(CALM, 800), (PRESSED, 900), (CALM, 800), (PRESSED, 900)]);
-        assert!(backoff.is_futile(CALM, 100) && backoff.is_futile(PRESSED, 100));
-        assert!(!backoff.is_futile(Conditions { capacity_bytes: 900, ..PRESSED }, 100));
+        let backoff = after(&[(CALM, 800), (TIGHT, 900), (CALM, 800), (TIGHT, 900)]);
+        assert!(backoff.is_futile(CALM, 100) && backoff.is_futile(TIGHT, 100));
+        assert!(!backoff.is_futile(Conditions { capacity_bytes: 900, ..TIGHT }, 100));
     }
 }

@@ -1,9 +1,9 @@
 //! The compressor and the cleaner, which share one walk over the tree.
 //!
-//! A *cleaner run* visits the leaves in key order, in small steps. It drops the versions that no readable
-//! revision sees, and copies to the end of the log whatever lives in the files that are being cleaned. Going
-//! by the tree changes each leaf once, where going through a file would look up, and then log, a leaf for
-//! each record. It also leaves neighbouring keys side by side.
+//! A *cleaner run* visits the leaves in key order, in small steps. As the *compressor*, it drops the versions
+//! that no readable revision sees. As the *cleaner*, it copies to the end of the log whatever is live in its
+//! *victims*: the files that are being cleaned. Going by the tree changes each leaf once, where going through
+//! a file would look up, and then log, a leaf for each record. It also leaves neighbouring keys side by side.
 //!
 //! A step reads a view with no lock, and then makes its changes by position. Nothing else changes a
 //! slot once it is applied, so they still hold. A run decides nothing about files: what it misses

@@ -63,7 +63,8 @@ const MIN_CLOSED_BYTES: u32 = 64 << 10;
 pub enum Work {
     /// Call [`Engine::checkpoint_step`](crate::Engine::checkpoint_step) until it is complete.
     Checkpoint,
-    /// Call [`Engine::cleaner_step`](crate::Engine::cleaner_step) some times.
+    /// A cleaner run is under way. Call
+    /// [`Engine::cleaner_step`](crate::Engine::cleaner_step) some times.
     Sweep,
 }
 

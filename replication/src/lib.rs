@@ -1,5 +1,24 @@
 //! Raft on the engine's one log. This is the only crate that names openraft's types, and none of
 //! them reaches the disk or the wire.
+//!
+//! Start at [`Member`], which is one node of a group. The modules are listed from the top down, and each
+//! imports only from the rows below it:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `startup`, `server` | Builds a member and spawns its tasks; answers the other members |
+//! | `member` | The interface for the layers above |
+//! | `network`, `maintenance` | openraft's calls to other members; checkpoints, cleaning and purging |
+//! | `repair/` | Finds damage, and replaces lost data: scrub, network restore, rejoin, `recover` |
+//! | `election/` | Who may stand, failure detection, and a master's hand-over |
+//! | `membership/` | Forming a group, joining it, and changing its members |
+//! | `feeder/` | The master's stream of entries to each replica, and backpressure |
+//! | `raft/` | openraft's storage and types, read-index rounds, and quorums |
+//! | `transport/` | Connections, the address book, forwarded writes and side channels |
+//! | `runtime/` | The machine, tasks, errors and events |
+//! | `config/` | Settings, peer addresses and protocol versions |
+//!
+//! Every message between members is defined in `proto/peer.proto`.
 
 mod config;
 mod election;
@@ -18,34 +37,36 @@ mod testing;
 mod transport;
 
 pub use config::peer::Peer;
-pub use config::{Config, Timers};
-pub use election::status::Role;
-pub use election::transfer::{DEFAULT_PRIORITY, TransferError};
+pub use config::protocol::{ADDING, CHECKING_ACCESS, PROTOCOL};
+pub use config::{Config, DEFAULT_PRIORITY, Timers};
+pub use election::transfer::TransferError;
 pub use feeder::progress::revoke;
 pub use member::Member;
 pub use membership::changes::{Change, MAX_MEMBERS, MAX_VOTERS, Who};
-pub use membership::identity_check::Refusal;
 pub use membership::listing::Listed;
 pub use proto::Denial;
 pub use proto::denial::Kind as DenialKind;
-pub use raft::members::{ADDING, CHECKING_ACCESS, PROTOCOL};
+#[doc(hidden)]
+pub use raft::quorum::{is_majority, majority_of};
+pub use raft::status::Role;
 pub use repair::force_new_group::{Missing, Recovered, RecoveryError, Survivor};
 pub use repair::rejoin::{can_be_healed, heal};
+pub use runtime::errors::{Halt, Refusal, StartError};
 pub use runtime::events::Event;
 pub use runtime::host::{Arrivals, Connection, Host, Listener, Origin, OsHost, blocking};
-pub use runtime::tasks::{Halt, Tasks};
+pub use runtime::tasks::Tasks;
 #[doc(hidden)]
 pub use runtime::tasks::{RequestPanicked, catch_request_panic};
 pub use server::MAX_PEER_CONNECTIONS;
-pub use startup::{Outputs, StartError};
+pub use startup::Outputs;
 pub use transport::connection_limit::{Admitted, limit_connections};
 pub use transport::forward::{Call, Forwarded, Unanswered};
 
 // These types are also exported under the names that an earlier release gave them.
 #[doc(hidden)]
-pub use election::status::{MemberStatus, MemberStatus as Standing};
-#[doc(hidden)]
 pub use feeder::progress::{FeederProgress, FeederProgress as Feeder};
+#[doc(hidden)]
+pub use raft::status::{MemberStatus, MemberStatus as Standing};
 #[doc(hidden)]
 pub use transport::connection_limit::{
     ConnectionLimit, ConnectionLimit as Places, ConnectionPermit, ConnectionPermit as Place,

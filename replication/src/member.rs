@@ -1,285 +1,357 @@
-//! One member of a group: what the layers above may ask of it, and its stop.
+//! [`Member`]: one node of a group, as the layers above see it.
+//!
+//! It holds one part from each folder and has almost no logic of its own: its methods pass each request to the
+//! part that owns the state. [`startup`](crate::startup) builds it.
 
-use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use matchpoint_engine::{Engine, Mark, planted};
+use matchpoint_engine::{Engine, Room};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
-use openraft::async_runtime::WatchReceiver;
-use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::Instant;
+use tokio::sync::{mpsc, watch};
 
-use crate::config::{Config, Timers};
-use crate::election::failure_detector::FailureDetector;
-use crate::election::status::{MemberStatus, Role};
-use crate::feeder::backpressure::OUT_OF_SPACE;
-use crate::membership::listing::LastReplies;
-use crate::proto;
+use crate::config::Timers;
+use crate::election::Election;
+use crate::election::step_down::EvaluationCounter;
+use crate::election::transfer::TransferError;
+use crate::feeder::Feeders;
+use crate::feeder::backpressure::{Backpressure, OUT_OF_SPACE};
+use crate::feeder::progress::FeederProgress;
+use crate::membership::Membership;
+use crate::membership::changes::Change;
+use crate::membership::discovery::Discovery;
+use crate::membership::listing::Listed;
+use crate::membership::protocol::AgreedProtocol;
+use crate::proto::Denial;
+use crate::proto::denial::Kind;
+use crate::raft::consensus::Consensus;
+use crate::raft::local::LocalNode;
 use crate::raft::members::MembersExt;
-use crate::raft::read_index;
-use crate::raft::storage::Store;
-use crate::raft::types::{Data, Members, Raft};
+use crate::raft::read_index::ReadIndex;
+use crate::raft::status::{MemberStatus, Role};
+use crate::repair::Repair;
+use crate::runtime::errors::Halt;
 use crate::runtime::host::{Host, blocking};
-use crate::runtime::tasks::{Halt, Tasks};
-use crate::transport::address_book::AddressBook;
+use crate::runtime::tasks::Tasks;
+use crate::transport::address_book::Route;
+use crate::transport::forward::Forwarded;
 use crate::transport::side_channel::SideChannel;
 
 /// How long connections get to finish when the node stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// One node of a group. Methods that wait may wait for ever unless they say otherwise, so the caller sets the
+/// time limit.
 pub struct Member {
-    pub(crate) config: Config,
-    pub(crate) store: Arc<Store>,
-    pub(crate) formed: OnceLock<Arc<Formed>>,
-    pub(crate) standing: watch::Sender<MemberStatus>,
-    /// Why the node has to rejoin as soon as the others can do without it.
-    pub(crate) ailment: watch::Sender<Option<String>>,
-    /// The last comparison that failed, until a whole pass succeeds.
-    pub(crate) mismatch: Mutex<Option<String>>,
-    /// Whether it has turned entries away for want of room.
-    pub(crate) is_out_of_space: AtomicBool,
-    /// Whether it is about to stop, and takes no more writes as master.
-    pub(crate) is_retiring: AtomicBool,
-    /// Whether it takes no writes for the moment, so that a successor can catch up.
-    pub(crate) is_transferring: AtomicBool,
-    /// Counts the starts and ends of the sequencer's evaluations, so it is odd during one.
-    pub(crate) evaluations: Arc<AtomicU64>,
-    /// The group has agreed on at least this.
-    pub(crate) known_protocol: AtomicU32,
-    pub(crate) told: LastReplies,
-    /// The group that it has asked to be admitted to.
-    pub(crate) joining_group: Mutex<Option<GroupId>>,
-    pub(crate) id: NodeId,
-    pub(crate) readers: mpsc::Sender<read_index::Reader>,
-    pub(crate) consultations: mpsc::Sender<SideChannel>,
+    pub(crate) local: Arc<LocalNode>,
+    pub(crate) formed: OnceLock<Formed>,
+    pub(crate) discovery: Arc<Discovery>,
+    pub(crate) protocol: AgreedProtocol,
+    pub(crate) feeders: Arc<Feeders>,
+    pub(crate) backpressure: Arc<Backpressure>,
+    pub(crate) repair: Arc<Repair>,
+    pub(crate) evaluations: EvaluationCounter,
+    pub(crate) read_index: ReadIndex,
+    /// Takes this node's end of each side channel to the layer above.
+    pub(crate) side_channels: mpsc::Sender<SideChannel>,
 }
 
-/// What exists once the group has formed.
+/// The parts that exist once the group has formed.
 pub(crate) struct Formed {
-    pub raft: Raft,
-    pub address_book: AddressBook,
-    /// When a master last sent this node anything, and in which term.
-    pub heard: Mutex<Option<(Term, Instant)>>,
-    pub detector: FailureDetector,
-    /// Held by a master from its muster to the end of the change that follows.
-    pub changing: tokio::sync::Mutex<()>,
-    /// Held from reading the members to telling the routes, so that older ones never replace newer ones.
-    pub learning: Mutex<()>,
+    pub consensus: Arc<Consensus>,
+    pub membership: Arc<Membership>,
+    pub election: Arc<Election>,
 }
 
-impl Formed {
-    /// The newest membership in the log.
-    pub fn membership(&self) -> Members {
-        self.raft.metrics().borrow_watched().membership_config.membership().clone()
-    }
-}
-
-fn decides(applied: EntryId, id: EntryId) -> bool {
-    applied.vlsn >= id.vlsn || applied.term > id.term
-}
-
+/// This node, and its stop.
 impl Member {
+    pub fn id(&self) -> NodeId {
+        self.local.id
+    }
+
+    pub fn name(&self) -> &str {
+        self.local.name()
+    }
+
+    pub fn engine(&self) -> &Arc<Engine> {
+        self.local.engine()
+    }
+
+    pub fn host(&self) -> &dyn Host {
+        &**self.local.host()
+    }
+
+    pub fn timers(&self) -> Timers {
+        self.local.timers()
+    }
+
+    pub fn tasks(&self) -> &Tasks {
+        self.local.tasks()
+    }
+
+    /// Call it before a [`stop`](Self::stop) that was asked for. A master with a successor finishes its writes.
+    pub async fn prepare_to_stop(&self) {
+        if let Some(formed) = self.formed.get() {
+            formed.election.prepare_to_stop().await;
+        }
+    }
+
     /// Stops every task. Unless the node has halted, it leaves a checkpoint, so the next start
     /// replays nothing. Returns why the node halted, if it did. A master hands over.
     pub async fn stop(&self) -> Result<(), Halt> {
+        let store = &self.local.store;
         self.tasks().cancel();
         if let Some(formed) = self.formed.get() {
-            _ = formed.raft.shutdown().await;
-            if self.standing.borrow().role == Role::Master {
-                self.hand_over(formed, self.config.timers.lease).await;
+            _ = formed.consensus.raft.shutdown().await;
+            if self.local.status().role == Role::Master {
+                formed.election.step_down(self.timers().lease).await;
             }
         }
         _ = tokio::time::timeout(STOP_TIMEOUT, self.tasks().finished()).await;
         if let Some(Halt::Shed(lacking)) = self.tasks().halted() {
-            self.store.run(move |store| store.shed_log(lacking)).await?;
+            store.run(move |store| store.shed_log(lacking)).await?;
         }
         self.tasks().halted().map_or(Ok(()), Err)?;
-        Ok(self.store.run(|store| store.engine.close()).await?)
+        Ok(store.run(|store| store.engine.close()).await?)
     }
 
-    /// Whether it stands for election by itself. A log that is being fed anew after it was shed passes through
-    /// old memberships, and in one of those this node may be the only voter.
-    pub(crate) fn may_stand(&self, formed: &Formed) -> bool {
-        (self.config.priority > 0 || formed.membership().is_sole_voter(self.id)) && self.has_whole_log()
+    pub(crate) fn consensus(&self) -> Option<&Consensus> {
+        self.formed.get().map(|formed| &*formed.consensus)
     }
 
-    pub(crate) fn has_whole_log(&self) -> bool {
-        !self.store.is_behind_shed_log(self.engine().log_state().last)
+    fn route_to(&self, node: NodeId) -> Option<Route> {
+        self.consensus()?.address_book.to(node)
     }
+}
 
-    /// Has the node rejoin once its group can heal it.
-    pub(crate) fn report_damage(&self, reason: String) {
-        tracing::debug!(mark = Mark::DamageFound.name(), "scrub: found damage");
-        self.ailment.send_if_modified(|ailment| ailment.is_none() && ailment.replace(reason).is_none());
-    }
-
-    /// What an operator has to know of this node's data.
-    pub fn alarms(&self) -> Vec<String> {
-        let full = self.is_out_of_space().then(|| OUT_OF_SPACE.to_owned());
-        self.ailment.borrow().iter().chain(&*self.mismatch.lock()).chain(&full).cloned().collect()
-    }
-
-    /// Whether this node has found damage, or contents that differ from another member's.
-    pub fn is_unsound(&self) -> bool {
-        self.ailment.borrow().is_some() || self.mismatch.lock().is_some()
-    }
-
-    /// Whether this replica has fallen behind because its disk is full.
+/// Who is master.
+impl Member {
+    /// This node's role, term and master, now and as they change.
     #[doc(hidden)]
-    pub fn is_out_of_space(&self) -> bool {
-        self.is_out_of_space.load(Ordering::Relaxed) && self.standing.borrow().role != Role::Master
-    }
-
-    #[doc(hidden)]
-    pub fn is_crowded(&self) -> bool {
-        self.is_out_of_space()
-    }
-
-    /// Whether it is receiving a network restore.
-    pub fn is_restoring(&self) -> bool {
-        self.store.is_restoring.load(Ordering::Relaxed)
-    }
-
-    /// Whether it is being fed from the start, so that its copy may show the group as it was long ago.
-    pub fn is_replaying(&self) -> bool {
-        self.standing.borrow().role == Role::Joining || !self.has_whole_log()
-    }
-
-    /// As master: the replicas that answer heartbeats, each with its room.
-    pub(crate) fn replica_reports(&self) -> BTreeMap<NodeId, proto::ReplicaReport> {
-        self.store.replicas.reports(self.store.term(), self.config.timers.lease)
-    }
-
-    pub fn id(&self) -> NodeId {
-        self.id
-    }
-
-    pub fn name(&self) -> &str {
-        &self.config.name
-    }
-
-    pub fn group(&self) -> Option<GroupId> {
-        self.formed.get().map(|formed| formed.address_book.group)
-    }
-
-    pub fn name_of(&self, node: NodeId) -> Option<String> {
-        self.formed.get().map(|formed| formed.address_book.name_of(node))
-    }
-
-    pub fn engine(&self) -> &Arc<Engine> {
-        &self.store.engine
-    }
-
-    pub fn host(&self) -> &dyn Host {
-        &*self.store.host
-    }
-
-    pub fn timers(&self) -> Timers {
-        self.config.timers
-    }
-
-    /// How long ago this node logged its last batch, or else started. At least that much time has passed
-    /// since a master made any batch that was applied before the call.
-    pub fn since_last_batch(&self) -> Duration {
-        self.store.last_batch_at.lock().elapsed()
-    }
-
-    pub fn tasks(&self) -> &Tasks {
-        &self.store.tasks
-    }
-
-    pub fn standing(&self) -> watch::Receiver<MemberStatus> {
-        self.standing.subscribe()
+    pub fn watch_status(&self) -> watch::Receiver<MemberStatus> {
+        self.local.watch_status()
     }
 
     /// Whether this node is the master, in touch with a quorum and taking writes.
     pub fn leads(&self) -> bool {
-        self.standing.borrow().master == Some(self.id)
+        self.local.leads()
     }
 
-    /// The group's commit point as this node last heard it, which may be past its own log.
-    pub fn group_committed(&self) -> Option<Vlsn> {
-        let metrics = self.formed.get()?.raft.metrics();
-        metrics.borrow_watched().cluster_committed.map(|id| Vlsn(id.index))
-    }
-
-    /// The last applied entry.
-    pub fn applied(&self) -> Option<EntryId> {
-        *self.store.applied.borrow()
-    }
-
-    /// Waits until the last applied entry meets `condition`, and returns it. The caller sets the limit.
-    pub async fn applied_when(&self, condition: impl Fn(EntryId) -> bool) -> EntryId {
-        if let Some(found) = self.applied().filter(|&id| condition(id)) {
-            return found;
+    /// Waits for `work`, unless this node is not, or stops being, a master of `term` with a quorum.
+    pub async fn while_master<T>(&self, term: Term, work: impl Future<Output = T>) -> Option<T> {
+        let mut status = self.watch_status();
+        let own = Some(self.id());
+        tokio::select! {
+            biased;
+            _ = status.wait_for(|status| (status.term, status.master) != (term, own)) => None,
+            output = work => Some(output),
         }
-        let mut applied = self.store.applied.subscribe();
-        let found = applied.wait_for(|id| id.is_some_and(&condition)).await.map(|id| *id);
-        found.ok().flatten().expect("the store keeps the sender")
     }
 
+    /// Has the master, which may be another node, hand over to the member `name`. Returns once that is master.
+    pub async fn transfer(self: &Arc<Self>, name: &str) -> Result<(), TransferError> {
+        self.formed.get().ok_or_else(TransferError::no_master)?.election.transfer(name).await
+    }
+}
+
+/// Writes and reads.
+impl Member {
     /// Runs the one evaluation that all writes wait for. If that takes long, a master checks its disk.
     pub async fn evaluate<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
         let evaluations = self.evaluations.clone();
-        let counted = move || {
-            evaluations.fetch_add(1, Ordering::Relaxed);
-            let output = job();
-            evaluations.fetch_add(1, Ordering::Relaxed);
-            output
-        };
-        blocking(self.host(), counted).await
+        blocking(self.host(), move || evaluations.count(job)).await
     }
 
     /// Appends a batch as master of `term`, and returns its id. `None` means that it is in no log.
     ///
     /// A master may refuse one proposal and accept the next, so wait for this before offering another.
     pub async fn propose(&self, term: Term, payload: Bytes) -> Option<EntryId> {
-        if self.is_paused() {
-            return None;
+        let formed = self.formed.get().filter(|formed| !formed.election.is_paused())?;
+        formed.consensus.propose(term, payload).await
+    }
+
+    /// Sends `requests` to `master`, to be acted on in `term`.
+    pub fn forward(&self, master: NodeId, term: Term, requests: Vec<Bytes>) -> Forwarded {
+        let store = &self.local.store;
+        Forwarded::send(self.route_to(master), term, store.receipts.issue(), requests, &store.applied)
+    }
+
+    /// Opens a side channel to `node`, which may be this one. If it cannot be reached, the channel ends at once.
+    #[doc(hidden)]
+    pub async fn open_side_channel(&self, node: NodeId) -> SideChannel {
+        if node != self.id() {
+            return SideChannel::connect(self.route_to(node));
         }
-        let (appended, report) = oneshot::channel();
-        let data = Data { payload, lsn: None, appended: Some(appended) };
-        self.formed.get()?.raft.write(data).with_leader(term.0).await.ok()?;
-        report
-            .await
-            .inspect_err(|_| {
-                tracing::debug!(mark = Mark::ProposalRefused.name(), "proposal: refused in term {term}")
-            })
-            .ok()
+        let (near, far) = SideChannel::pair();
+        _ = self.side_channels.send(far).await;
+        near
     }
 
-    /// Whether `id` has been applied, or can never be. `None` while this node cannot tell.
-    pub fn fate_of(&self, id: EntryId) -> Option<bool> {
-        let applied = self.applied().filter(|&applied| decides(applied, id))?;
-        let same = self.store.engine.id_of(id.vlsn) == Some(id) || planted!(TakeReplacedEntryForCommitted);
-        Some(applied.vlsn >= id.vlsn && same)
+    /// True if `id` has been applied, false if it can never be, and `None` while this node cannot tell.
+    #[doc(hidden)]
+    pub fn outcome_of(&self, id: EntryId) -> Option<bool> {
+        self.local.store.outcome_of(id)
     }
 
-    /// Waits until `id` is applied, or can never be, and says which. The caller sets the limit.
+    /// Waits until `id` is applied, or can never be, and says which.
     pub async fn commits(&self, id: EntryId) -> bool {
-        self.applied_when(|applied| decides(applied, id)).await;
-        self.fate_of(id) == Some(true)
+        self.local.store.commits(id).await
     }
 
-    /// Waits for `work`, unless this node is not, or stops being, a master of `term` with a quorum.
-    pub async fn while_master<T>(&self, term: Term, work: impl Future<Output = T>) -> Option<T> {
-        let (mut standing, own) = (self.standing(), Some(self.id));
-        tokio::select! {
-            biased;
-            _ = standing.wait_for(|standing| (standing.term, standing.master) != (term, own)) => None,
-            output = work => Some(output),
-        }
+    /// As master: waits until every voter has fsynced the committed entry `id`.
+    pub async fn held_by_voters(&self, id: EntryId) -> Option<()> {
+        self.consensus()?.wait_until_held(id, |members, node| members.votes(node)).await
     }
 
     /// Returns an entry that every write acknowledged before this call precedes. Its term is that of
-    /// the master that a quorum has just confirmed. `None` if the node stops. The caller sets the limit.
+    /// the master that a quorum has just confirmed. `None` if the node stops.
     pub async fn read_index(&self) -> Option<EntryId> {
-        let (reader, index) = oneshot::channel();
-        self.readers.send(reader).await.ok()?;
-        index.await.ok()
+        self.read_index.next().await
+    }
+
+    /// The last applied entry.
+    pub fn applied(&self) -> Option<EntryId> {
+        self.local.store.last_applied()
+    }
+
+    /// Waits until the last applied entry meets `condition`, and returns it.
+    pub async fn applied_when(&self, condition: impl Fn(EntryId) -> bool) -> EntryId {
+        self.local.store.applied_when(condition).await
+    }
+
+    /// The group's commit point as this node last heard it, which may be past its own log.
+    pub fn group_committed(&self) -> Option<Vlsn> {
+        self.consensus()?.group_committed()
+    }
+
+    /// How long ago this node logged its last batch, or else started. At least that much time has passed
+    /// since a master made any batch that was applied before the call.
+    pub fn since_last_batch(&self) -> Duration {
+        self.local.store.last_batch_at.lock().elapsed()
+    }
+}
+
+/// The group and its members.
+impl Member {
+    /// `None` until the group has formed.
+    pub fn group(&self) -> Option<GroupId> {
+        self.consensus().map(Consensus::group)
+    }
+
+    pub fn name_of(&self, node: NodeId) -> Option<String> {
+        self.consensus().map(|consensus| consensus.address_book.name_of(node))
+    }
+
+    /// The protocol that the group has agreed on for good, as far as this node knows.
+    pub fn protocol(&self) -> u32 {
+        self.protocol.current()
+    }
+
+    /// Whether [that](Self::protocol) is `protocol` or a later one. Once it is, this call is cheap.
+    pub fn has_agreed_on(&self, protocol: u32) -> bool {
+        self.protocol.is_at_least(protocol)
+    }
+
+    /// The newest membership that this node knows, by id, without asking anyone.
+    pub fn listed(&self) -> Vec<Listed> {
+        self.formed.get().map_or_else(Vec::new, |formed| formed.membership.list_known())
+    }
+
+    /// As [`listed`](Self::listed), after asking those that it has never heard. `None` until it is in a group.
+    pub async fn members(&self) -> Option<Vec<Listed>> {
+        Some(self.formed.get()?.membership.list_complete().await)
+    }
+
+    /// As [`members`](Self::members), after asking each of them.
+    pub async fn call_members(&self) -> Option<Vec<Listed>> {
+        Some(self.formed.get()?.membership.list_with_answers().await)
+    }
+
+    /// Adds, removes, promotes or moves a member. Returns the members once the change is committed.
+    pub async fn change(self: &Arc<Self>, change: Change) -> Result<Vec<Listed>, Denial> {
+        let formed = self.formed.get().ok_or_else(|| Kind::Unsettled.because("it is in no group yet"))?;
+        formed.membership.change(&formed.election, change).await
+    }
+
+    /// As master: the progress of each other member, by name. Empty on any other node.
+    pub fn feeders(&self) -> Vec<FeederProgress> {
+        self.consensus().map_or_else(Vec::new, |consensus| self.feeders.progress(consensus))
+    }
+
+    /// As master: the names of the voters that do not answer heartbeats, or take no entries.
+    pub fn absent_voters(&self) -> Vec<String> {
+        self.consensus().map_or_else(Vec::new, |consensus| self.feeders.absent_voters(consensus))
+    }
+
+    /// As master: what this node and enough replicas for a majority can all take, and the horizon that
+    /// any member needs.
+    #[doc(hidden)]
+    pub fn group_headroom(&self) -> Room {
+        match self.consensus() {
+            Some(consensus) => self.feeders.group_headroom(consensus),
+            None => self.engine().room(),
+        }
+    }
+}
+
+/// The health of this node's data.
+impl Member {
+    /// What an operator has to know of this node's data.
+    pub fn alarms(&self) -> Vec<String> {
+        let mut alarms = self.repair.alarms();
+        if self.is_out_of_space() {
+            alarms.push(OUT_OF_SPACE.into());
+        }
+        alarms
+    }
+
+    /// Whether this node has found damage, or contents that differ from another member's.
+    pub fn is_unsound(&self) -> bool {
+        self.repair.is_unsound()
+    }
+
+    /// Whether this replica has fallen behind because its disk is full.
+    #[doc(hidden)]
+    pub fn is_out_of_space(&self) -> bool {
+        self.backpressure.is_out_of_space()
+    }
+
+    /// Whether it is receiving a network restore.
+    pub fn is_restoring(&self) -> bool {
+        self.repair.restore.is_restoring()
+    }
+
+    /// Whether it is being fed from the start, so that its copy may show the group as it was long ago.
+    pub fn is_replaying(&self) -> bool {
+        self.local.status().role == Role::Joining || !self.local.store.has_whole_log()
+    }
+}
+
+/// The names that an earlier release gave some of the methods above.
+impl Member {
+    #[doc(hidden)]
+    pub fn standing(&self) -> watch::Receiver<MemberStatus> {
+        self.watch_status()
+    }
+
+    #[doc(hidden)]
+    pub async fn consult(&self, node: NodeId) -> SideChannel {
+        self.open_side_channel(node).await
+    }
+
+    #[doc(hidden)]
+    pub fn fate_of(&self, id: EntryId) -> Option<bool> {
+        self.outcome_of(id)
+    }
+
+    #[doc(hidden)]
+    pub fn group_room(&self) -> Room {
+        self.group_headroom()
+    }
+
+    #[doc(hidden)]
+    pub fn is_crowded(&self) -> bool {
+        self.is_out_of_space()
     }
 }

@@ -1,11 +1,14 @@
-//! openraft's network: its view of the way to one other member.
+//! openraft's network: the calls that it makes to other members. [`server`](crate::server) answers them.
+//!
+//! openraft asks for one link to each member for entries, one for heartbeats and one for snapshots. They become
+//! a [feeder](crate::feeder), calls on the control connection, and a [network restore](crate::repair::restore).
 
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt};
-use matchpoint_vlsn::NodeId;
+use matchpoint_vlsn::{NodeId, Vlsn};
 use openraft::RaftNetworkFactory;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{
@@ -17,23 +20,24 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use crate::config::peer::Peer;
-use crate::feeder::progress::SharedReplica;
+use crate::election::eligibility::{Occasion, may_stand};
 use crate::feeder::stream::Feeder;
+use crate::feeder::{Feeders, Target};
 use crate::proto;
 use crate::raft::members::MemberRecord;
-use crate::raft::storage::{RaftSnapshot, Store};
+use crate::raft::storage::RaftSnapshot;
 use crate::raft::types::{RaftVote, Types, entry_id};
 use crate::raft::wire::{self, AppendRequest, AppendResult};
 use crate::repair::restore::Sender;
-use crate::transport::address_book::{AddressBook, Route};
+use crate::transport::address_book::AddressBook;
 use crate::transport::connections::within;
 
-pub(crate) struct Links {
-    pub store: Arc<Store>,
+pub(crate) struct Network {
+    pub feeders: Arc<Feeders>,
     pub address_book: AddressBook,
 }
 
-impl RaftNetworkFactory<Types> for Links {
+impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, target: u64, record: &MemberRecord) -> Link {
@@ -43,14 +47,9 @@ impl RaftNetworkFactory<Types> for Links {
     }
 
     async fn new_heartbeat_client(&mut self, target: u64, record: &MemberRecord) -> Link {
-        let (store, node) = (self.store.clone(), NodeId(target));
-        let route = self
-            .address_book
-            .to_peer(node, Peer { name: record.name.clone(), address: record.address.clone() });
-        Link {
-            target: Target { replica: store.replicas.get(store.term(), node), store, route },
-            feeder: None,
-        }
+        let peer = Peer { name: record.name.clone(), address: record.address.clone() };
+        let route = self.address_book.to_peer(NodeId(target), peer);
+        Link { target: self.feeders.target(route), feeders: self.feeders.clone(), feeder: None }
     }
 
     async fn new_snapshot_client(&mut self, target: u64, record: &MemberRecord) -> Link {
@@ -58,16 +57,9 @@ impl RaftNetworkFactory<Types> for Links {
     }
 }
 
-/// One other member, as this node deals with it in one term.
-#[derive(Clone)]
-pub(crate) struct Target {
-    pub store: Arc<Store>,
-    pub route: Route,
-    pub replica: SharedReplica,
-}
-
 pub(crate) struct Link {
     target: Target,
+    feeders: Arc<Feeders>,
     /// Absent on the links that carry heartbeats and restores.
     feeder: Option<Feeder>,
 }
@@ -77,8 +69,13 @@ fn unreachable(status: Status) -> RPCError<Types> {
 }
 
 impl Target {
-    async fn heartbeat(&self, request: AppendRequest, option: &RPCOption) -> Result<AppendResult, Status> {
-        let held_by_all = self.store.held_by_all.lock().map(|vlsn| vlsn.0);
+    async fn heartbeat(
+        &self,
+        request: AppendRequest,
+        held_by_all: Option<Vlsn>,
+        option: &RPCOption,
+    ) -> Result<AppendResult, Status> {
+        let held_by_all = held_by_all.map(|vlsn| vlsn.0);
         let request =
             proto::AppendRequest { held_by_all, ..wire::encode_append(self.route.envelope, &request) };
         let reply = within(option.hard_ttl(), self.route.connections().control.heartbeat(request)).await?;
@@ -97,7 +94,8 @@ impl Target {
         pre_vote: bool,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, Status> {
-        if self.store.is_behind_shed_log(request.last_log_id.map(entry_id)) {
+        let has_whole_log = !self.store.is_behind_shed_log(request.last_log_id.map(entry_id));
+        if !may_stand(Occasion::RequestVotes { has_whole_log }) {
             return Err(Status::failed_precondition("this node has less than it once acknowledged"));
         }
         let request = proto::ElectRequest {
@@ -108,7 +106,8 @@ impl Target {
             handed_over: request.leadership_transfer,
         };
         let ask = async || self.route.connections().control.elect(request).await;
-        // The lane between two replicas is mostly idle, so a first failure may be that of an old connect.
+        // The connection between two replicas is mostly idle, so the first call may report the failure of an
+        // old attempt to connect. The second makes a new one.
         let reply = within(option.hard_ttl(), ask().or_else(|_| ask())).await?;
         Ok(VoteResponse::new(wire::decode_vote(reply.vote)?, reply.last.map(wire::decode_id), reply.granted))
     }
@@ -126,12 +125,13 @@ impl NetStreamAppend<Types> for Link {
         S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
     {
         let target = &self.target;
+        let feeders = &self.feeders;
         let results = match &mut self.feeder {
             Some(feeder) => feeder.feed(input.boxed()).boxed(),
             None => input
                 .then(move |request| {
                     let option = option.clone();
-                    async move { target.heartbeat(request, &option).await }
+                    async move { target.heartbeat(request, feeders.held_by_all(), &option).await }
                 })
                 .boxed(),
         };

@@ -1,4 +1,6 @@
-//! Answers the other members.
+//! The peer port: answers the other members' calls, which `peer.proto` lists.
+//!
+//! Each handler checks that the message is meant for this node, and passes it to the folder that it is for.
 
 use std::sync::{Arc, OnceLock};
 
@@ -7,30 +9,23 @@ use futures_util::{StreamExt, future};
 use matchpoint_engine::Room;
 use matchpoint_syncup::{LogSummary, Plan, plan};
 use matchpoint_vlsn::{GroupId, NodeId, Term, Vlsn};
-use openraft::raft::{TransferLeaderRequest, VoteRequest};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
-use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::election::failure_detector::{self, FeedGuard};
-use crate::feeder::backpressure::Backpressure;
 use crate::member::{Formed, Member};
 use crate::proto;
 use crate::proto::peer_server::{self, PeerServer};
 use crate::raft::read_index;
-use crate::raft::storage::Store;
 use crate::raft::types::Runtime;
 use crate::raft::wire::{self, AppendRequest, required};
-use crate::repair::consistency_check;
-use crate::repair::restore::Receiver;
+use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 use crate::runtime::host::Listener;
-use crate::runtime::tasks::{Halt, Tasks};
+use crate::runtime::tasks::Tasks;
 use crate::transport::connection_limit::limit_connections;
-use crate::transport::connections::{self, MAX_MESSAGE_BYTES};
+use crate::transport::connections::{self, MAX_MESSAGE_BYTES, unavailable};
 use crate::transport::forward::Call;
-use crate::transport::side_channel;
 use crate::transport::side_channel::SideChannel;
 
 /// Replies beyond this many wait for the connection.
@@ -45,9 +40,6 @@ struct Service {
     member: Arc<OnceLock<Arc<Member>>>,
     calls: mpsc::Sender<Call>,
     last_syncup: Mutex<Option<Event>>,
-    /// The last entry that the master had at that syncup.
-    masters_last: Mutex<Option<Vlsn>>,
-    receiver: Receiver,
 }
 
 /// Serves peers at once. Until the returned cell is filled it tells them that the node is starting, so
@@ -58,13 +50,7 @@ pub(crate) fn spawn(
     calls: mpsc::Sender<Call>,
 ) -> Arc<OnceLock<Arc<Member>>> {
     let member = Arc::new(OnceLock::new());
-    let service = Service {
-        member: member.clone(),
-        calls,
-        last_syncup: Mutex::default(),
-        masters_last: Mutex::default(),
-        receiver: Receiver::default(),
-    };
+    let service = Service { member: member.clone(), calls, last_syncup: Mutex::default() };
     let service = PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let incoming = limit_connections(listener, MAX_PEER_CONNECTIONS, "peer").map(std::io::Result::Ok);
     let serving =
@@ -75,38 +61,48 @@ pub(crate) fn spawn(
 
 impl Service {
     fn member(&self) -> Result<&Arc<Member>, Status> {
-        self.member.get().ok_or_else(|| stopped("it is starting"))
+        self.member.get().ok_or_else(|| unavailable("it is starting"))
     }
 }
 
-fn stopped(cause: impl ToString) -> Status {
-    Status::unavailable(cause.to_string())
+fn formed(member: &Member) -> Result<&Formed, Status> {
+    member.formed.get().ok_or_else(|| unavailable("it is not in a group yet"))
 }
 
 /// Refuses a message meant for another group, or for the node that had this address before.
-fn admit(member: &Member, envelope: Option<proto::Envelope>) -> Result<&Arc<Formed>, Status> {
+fn admit(member: &Member, envelope: Option<proto::Envelope>) -> Result<&Formed, Status> {
     let envelope = required(envelope, "envelope")?;
-    let formed = member.formed.get().ok_or_else(|| Status::unavailable("it is not in a group yet"))?;
-    let (group, own) = (formed.address_book.group, formed.address_book.own);
+    let formed = formed(member)?;
+    let (group, own) = (formed.consensus.group(), member.id());
     if (GroupId(envelope.group), NodeId(envelope.to)) != (group, own) {
         return Err(Status::failed_precondition(format!("its address leads to node {own} of group {group}")));
     }
     if member.tasks().is_stopping() {
-        return Err(stopped("it is stopping"));
+        return Err(unavailable("it is stopping"));
     }
     Ok(formed)
 }
 
-fn admit_append(
-    member: &Member,
-    request: proto::AppendRequest,
-) -> Result<(&Arc<Formed>, AppendRequest), Status> {
+/// Admits and decodes entries or a heartbeat, and notes the contact with the master.
+fn admit_append(member: &Member, request: proto::AppendRequest) -> Result<(&Formed, AppendRequest), Status> {
     let formed = admit(member, request.envelope)?;
     let request = wire::decode_append(request)?;
-    let mut heard = formed.heard.lock();
-    *heard = (*heard).max(Some((Term(request.vote.leader_id.term), Instant::now())));
-    drop(heard);
+    formed.election.detector.note_contact(Term(request.vote.leader_id.term));
     Ok((formed, request))
+}
+
+/// What this replica tells the master with each reply to a heartbeat.
+fn report(member: &Member, formed: &Formed) -> proto::ReplicaReport {
+    let Room { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } = member.engine().room();
+    proto::ReplicaReport {
+        free_bytes,
+        fitting_bytes,
+        settled_at,
+        horizon,
+        capacity_bytes,
+        is_out_of_space: member.backpressure.is_out_of_space(),
+        priority: Some(formed.election.priority()),
+    }
 }
 
 #[tonic::async_trait]
@@ -116,125 +112,93 @@ impl peer_server::Peer for Service {
     type ConsultStream = BoxStream<'static, Result<proto::SideChannelMessage, Status>>;
 
     async fn hello(&self, _: Request<proto::HelloRequest>) -> Reply<proto::HelloReply> {
-        Ok(self.member()?.introduce().into())
+        let member = self.member()?;
+        Ok(member.discovery.introduce(member.consensus()).into())
     }
 
     async fn elect(&self, request: Request<proto::ElectRequest>) -> Reply<proto::ElectReply> {
         let request = request.into_inner();
         let formed = admit(self.member()?, request.envelope)?;
-        if !request.handed_over && failure_detector::was_mistaken(self.member()?, formed) {
-            return Err(Status::failed_precondition("this node is in touch with the master"));
-        }
-        let raft = &formed.raft;
-        let mut ballot =
-            VoteRequest::new(wire::decode_vote(request.vote)?, request.last.map(wire::decode_id));
-        ballot.leadership_transfer = request.handed_over;
-        if self.member()?.store.is_behind_shed_log(request.last.map(Into::into)) {
-            return Err(Status::failed_precondition(
-                "the candidate has less than this node once acknowledged",
-            ));
-        }
-        if matchpoint_engine::planted!(GrantEveryVote) {
-            return Ok(proto::ElectReply { vote: request.vote, last: None, granted: true }.into());
-        }
-        let answer = if request.pre_vote { raft.pre_vote(ballot).await } else { raft.vote(ballot).await };
-        let answer = answer.map_err(stopped)?;
-        // It may be alone in having committed entries. Then it has to be elected to pass them on.
-        if self.member()?.config.priority == 0
-            && self.member()?.has_whole_log()
-            && answer.last_log_id > request.last.map(wire::decode_id)
-        {
-            raft.trigger().elect(true).await.map_err(stopped)?;
-        }
-        let (vote, last) = (Some(wire::encode_vote(answer.vote)), answer.last_log_id.map(wire::encode_id));
-        Ok(proto::ElectReply { vote, last, granted: answer.vote_granted }.into())
+        Ok(formed.election.answer_candidate(request).await?.into())
     }
 
     async fn heartbeat(&self, request: Request<proto::AppendRequest>) -> Reply<proto::AppendReply> {
-        let (member, held_by_all) = (self.member()?, request.get_ref().held_by_all);
+        let member = self.member()?;
+        let held_by_all = request.get_ref().held_by_all;
         let (formed, request) = admit_append(member, request.into_inner())?;
-        *member.store.held_by_all.lock() = held_by_all.map(Vlsn);
+        member.feeders.set_held_by_all(held_by_all.map(Vlsn));
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
-        let answer = formed.raft.append_entries(request).await.map_err(stopped)?;
-        let Room { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } = member.engine().room();
-        let (is_out_of_space, priority) = (member.is_out_of_space(), Some(member.priority()));
-        let report = Some(proto::ReplicaReport {
-            free_bytes,
-            fitting_bytes,
-            settled_at,
-            horizon,
-            is_out_of_space,
-            capacity_bytes,
-            priority,
-        });
-        Ok(proto::AppendReply { report, ..wire::encode_result(answer.into_stream_result(previous, last)) }
-            .into())
+        let answer = formed.consensus.raft.append_entries(request).await.map_err(unavailable)?;
+        let reply = wire::encode_result(answer.into_stream_result(previous, last));
+        Ok(proto::AppendReply { report: Some(report(member, formed)), ..reply }.into())
     }
 
     async fn syncup(&self, request: Request<proto::SyncupRequest>) -> Reply<proto::SyncupReply> {
         let request = request.into_inner();
-        let (envelope, store) = (required(request.envelope, "envelope")?, &self.member()?.store);
-        if let Some(formed) =
-            self.member()?.formed.get().filter(|formed| formed.address_book.group.0 != envelope.group)
-        {
-            // Another group's master learns whose data this is, and nothing of it.
-            let log =
-                LogSummary { group: formed.address_book.group, first: Vlsn(0), terms: Default::default() };
+        let envelope = required(request.envelope, "envelope")?;
+        let member = self.member()?;
+        let store = &member.local.store;
+        if let Some(group) = member.group().filter(|group| group.0 != envelope.group) {
+            // Another group's master learns whose data this is, and nothing else of it.
+            let log = LogSummary { group, first: Vlsn(0), terms: Default::default() };
             return Ok(proto::SyncupReply { log: Some(wire::encode_summary(&log)), term: 0 }.into());
         }
-        let address_book = &admit(self.member()?, Some(envelope))?.address_book;
+        let consensus = &admit(member, Some(envelope))?.consensus;
+
+        // The master may count the summary as an acknowledgement. So all of it has to be durable, and the reply
+        // names the master's term only if this node was in that term from before the summary until now.
         let term_before = store.term();
-        let (summary, end) = (store.summary(address_book.group), store.engine.entries_end());
-        store.run(move |store: &Store| store.flush_through(end)).await.map_err(stopped)?;
+        let summary = store.summary(consensus.group());
+        let end = store.engine.entries_end();
+        store.run(move |store| store.flush_through(end)).await.map_err(unavailable)?;
         let term = Term(request.term);
         let own_term = Some(store.term()).filter(|&after| after > term).unwrap_or(term_before);
 
         if own_term <= term {
             let masters = wire::decode_summary(request.log)?;
-            *self.masters_last.lock() = masters.terms.last().map(|id| id.vlsn);
+            member.backpressure.note_syncup(masters.terms.last().map(|id| id.vlsn));
             let plan = plan(&masters, &summary, request.acknowledged.map(Vlsn));
-            let (master, replica) =
-                (address_book.name_of(NodeId(envelope.from)), self.member()?.name().into());
-            store
-                .events
-                .emit_if_new(&mut self.last_syncup.lock(), Event::Syncup { term, master, replica, plan });
+            let master = consensus.address_book.name_of(NodeId(envelope.from));
+            let event = Event::Syncup { term, master, replica: member.name().into(), plan };
+            store.events.emit_if_new(&mut self.last_syncup.lock(), event);
             if let Plan::Rejoin { acknowledged, .. } = plan {
                 let reason = format!(
                     "the log has lost entries up to VLSN {acknowledged} that this node had acknowledged"
                 );
                 store.tasks.halt(Halt::Rejoin(reason));
             } else if !matches!(plan, Plan::Restore { .. }) {
-                let receiver = self.receiver.clone();
-                store.run(move |store| receiver.abandon(store)).await.map_err(stopped)?;
+                let restore = member.repair.restore.clone();
+                store.run(move |_| restore.abandon()).await.map_err(unavailable)?;
             }
         }
         Ok(proto::SyncupReply { log: Some(wire::encode_summary(&summary)), term: own_term.0 }.into())
     }
 
     async fn feed(&self, request: Request<Streaming<proto::AppendRequest>>) -> Reply<Self::FeedStream> {
-        let member = self.member()?.clone();
-        let formed = member.formed.get().ok_or_else(|| stopped("it is not in a group yet"))?;
-        let (raft, fed) = (formed.raft.clone(), FeedGuard(formed.clone()));
-        let (seed, stopping) = (member.store.host.random(), member.tasks().stopping());
-        // openraft takes only valid requests, so a refusal waits here for the replies before it.
+        let member = self.member()?;
+        let formed = formed(member)?;
+        let feed_guard = formed.election.detector.watch_feed();
+        let seed = member.host().random();
+        let stopping = member.tasks().stopping();
+        // openraft's stream has no way to take an error. So a refusal ends the requests, and waits here until
+        // the replies before it have been sent.
         let refusal = Arc::new(Mutex::new(None));
-        let admitted =
-            (request.into_inner(), Backpressure::new(*self.masters_last.lock()), member, refusal.clone());
-        let requests =
-            stream::unfold(admitted, |(mut requests, mut backpressure, member, refusal)| async move {
-                let request = requests.next().await?;
-                let admit = async {
-                    let (_, request) = admit_append(&member, request?)?;
-                    backpressure.pass(&member, &request.entries).await.map(|()| request)
-                };
-                let request = admit.await.map_err(|status: Status| *refusal.lock() = Some(status)).ok()?;
-                Some((request, (requests, backpressure, member, refusal)))
-            });
-        let results = Runtime::scope(seed, async { raft.stream_append(requests).boxed() }).await;
+        let state = (request.into_inner(), member.backpressure.limiter(), member.clone(), refusal.clone());
+        let requests = stream::unfold(state, |(mut requests, mut limiter, member, refusal)| async move {
+            let request = requests.next().await?;
+            let admit = async {
+                let (formed, request) = admit_append(&member, request?)?;
+                limiter.admit(&formed.consensus, &request.entries).await.map(|()| request)
+            };
+            let request = admit.await.map_err(|status: Status| *refusal.lock() = Some(status)).ok()?;
+            Some((request, (requests, limiter, member, refusal)))
+        });
+        let results =
+            Runtime::scope(seed, async { formed.consensus.raft.stream_append(requests).boxed() }).await;
         let replies = results.map(move |result| {
-            let _until_the_stream_is_dropped = &fed;
-            result.map(wire::encode_result).map_err(stopped)
+            let _until_the_stream_is_dropped = &feed_guard;
+            result.map(wire::encode_result).map_err(unavailable)
         });
         let refusal =
             stream::iter([refusal]).filter_map(|refusal| future::ready(refusal.lock().take().map(Err)));
@@ -244,16 +208,15 @@ impl peer_server::Peer for Service {
     async fn read_index(&self, request: Request<proto::ReadIndexRequest>) -> Reply<proto::EntryId> {
         let proto::ReadIndexRequest { group, from, to, term } = request.into_inner();
         let formed = admit(self.member()?, Some(proto::Envelope { group, from, to }))?;
-        Ok(Response::new(
-            read_index::confirm(formed, term.map(|term| (NodeId(from), Term(term)))).await?.into(),
-        ))
+        let witness = term.map(|term| (NodeId(from), Term(term)));
+        Ok(Response::new(read_index::confirm(&formed.consensus, witness).await?.into()))
     }
 
     async fn forward(&self, request: Request<proto::ForwardRequest>) -> Reply<Self::ForwardStream> {
         let proto::ForwardRequest { envelope, term, ticket, requests } = request.into_inner();
         admit(self.member()?, envelope)?;
         let (replies, mut queue) = mpsc::channel(MAX_QUEUED_REPLIES);
-        self.calls.send(Call { term: Term(term), ticket, requests, replies }).await.map_err(stopped)?;
+        self.calls.send(Call { term: Term(term), ticket, requests, replies }).await.map_err(unavailable)?;
         let replies =
             stream::poll_fn(move |cx| queue.poll_recv(cx)).map(|reply| Ok(proto::ForwardReply { reply }));
         Ok(replies.boxed().into())
@@ -263,66 +226,58 @@ impl peer_server::Peer for Service {
         &self,
         request: Request<Streaming<proto::SideChannelMessage>>,
     ) -> Reply<Self::ConsultStream> {
-        let (member, mut messages) = (self.member()?, request.into_inner());
+        let member = self.member()?;
+        let mut messages = request.into_inner();
         admit(member, messages.message().await?.and_then(|opening| opening.envelope))?;
-        let (outgoing, answers) = side_channel::channel();
-        member
-            .consultations
-            .send(SideChannel { outgoing, incoming: side_channel::bodies(messages) })
-            .await
-            .map_err(stopped)?;
-        Ok(answers.map(|body| Ok(proto::SideChannelMessage { envelope: None, body })).boxed().into())
+        let (channel, replies) = SideChannel::accept(messages);
+        member.side_channels.send(channel).await.map_err(unavailable)?;
+        Ok(replies.into())
     }
 
     async fn restore(&self, request: Request<proto::RestoreRequest>) -> Reply<proto::RestoreReply> {
         let proto::RestoreRequest { envelope, transfer, step } = request.into_inner();
-        admit(self.member()?, envelope)?;
-        Ok(self.receiver.step(self.member()?, transfer, required(step, "step")?).await?.into())
+        let member = self.member()?;
+        admit(member, envelope)?;
+        Ok(member.repair.restore.step(transfer, required(step, "step")?).await?.into())
     }
 
     async fn hand_over(&self, request: Request<proto::HandOverRequest>) -> Reply<proto::Empty> {
-        let proto::HandOverRequest { envelope, vote, successor, last } = request.into_inner();
-        let (member, vote) = (self.member()?, wire::decode_vote(vote)?);
-        let request = TransferLeaderRequest::new(vote, successor, last.map(wire::decode_id));
-        let handled = Runtime::scope(
-            member.host().random(),
-            admit(member, envelope)?.raft.handle_transfer_leader(request),
-        );
-        handled.await.map_err(stopped)?.map_err(stopped)?;
+        let request = request.into_inner();
+        let member = self.member()?;
+        let seed = member.host().random();
+        admit(member, request.envelope)?.election.accept_hand_over(request, seed).await?;
         Ok(proto::Empty {}.into())
     }
 
     async fn transfer(&self, request: Request<proto::TransferRequest>) -> Reply<proto::Empty> {
-        let (member, request) = (self.member()?, request.into_inner());
-        member.transfer_as_master(admit(member, request.envelope)?, &request.name).await?;
+        let request = request.into_inner();
+        admit(self.member()?, request.envelope)?.election.transfer_as_master(&request.name).await?;
         Ok(proto::Empty {}.into())
     }
 
     async fn change(&self, request: Request<proto::ChangeRequest>) -> Reply<proto::ChangeReply> {
-        let (member, request) = (self.member()?, request.into_inner());
-        let answer = member.answer_change(admit(member, request.envelope)?, request);
-        Ok(member
-            .tasks()
-            .child_token()
-            .run_until_cancelled(answer)
-            .await
-            .ok_or_else(|| stopped("it is stopping"))?
-            .into())
+        let request = request.into_inner();
+        let member = self.member()?;
+        let formed = admit(member, request.envelope)?;
+        let answer = formed.membership.answer_change(&formed.election, request);
+        let reply = member.tasks().child_token().run_until_cancelled(answer).await;
+        Ok(reply.ok_or_else(|| unavailable("it is stopping"))?.into())
     }
 
     async fn dismiss(&self, request: Request<proto::Envelope>) -> Reply<proto::Empty> {
-        admit(self.member()?, Some(request.into_inner()))?;
-        self.member()?
+        let member = self.member()?;
+        admit(member, Some(request.into_inner()))?;
+        member
             .tasks()
             .halt(Halt::Rejoin("the directory is that of a node that has since been replaced".into()));
         Ok(proto::Empty {}.into())
     }
 
     async fn compare(&self, request: Request<proto::CompareRequest>) -> Reply<proto::CompareReply> {
-        let (member, request) = (self.member()?, request.into_inner());
-        let master = admit(member, request.envelope)?
-            .address_book
-            .name_of(NodeId(request.envelope.unwrap_or_default().from));
-        Ok(proto::CompareReply { is_same: consistency_check::answer(member, &master, request).await? }.into())
+        let request = request.into_inner();
+        let member = self.member()?;
+        let formed = admit(member, request.envelope)?;
+        let master = formed.consensus.address_book.name_of(NodeId(request.envelope.unwrap_or_default().from));
+        Ok(proto::CompareReply { is_same: member.repair.answer_comparison(&master, request).await? }.into())
     }
 }

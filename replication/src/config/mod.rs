@@ -1,19 +1,31 @@
+//! A member's settings. This folder imports from no other.
+//!
+//! - this file: [`Config`] and [`Timers`];
+//! - [`peer`]: a member's name and address;
+//! - [`protocol`]: the versions of the peer protocol, and what each adds.
+
 pub(crate) mod peer;
+pub(crate) mod protocol;
 
 use std::time::Duration;
 
 use crate::config::peer::Peer;
+use crate::config::protocol::PROTOCOL;
+
+/// A member's priority unless it is given another, or if its release has no priorities.
+pub const DEFAULT_PRIORITY: u8 = 1;
 
 #[derive(Clone, Debug)]
 pub struct Config {
     pub name: String,
-    /// The first members, this one included. Later, where this node reaches those of them that remain.
+    /// The group's first members, this one included. Once the group has formed, these only say at which
+    /// addresses this node looks for them.
     pub peers: Vec<Peer>,
     /// Peer addresses of a running group. With one, a new node founds no group but asks to join that.
     pub join: Vec<String>,
     /// Whether it asks to join without a vote.
     pub is_read_replica: bool,
-    /// The newest protocol that it speaks, from 1 to [`PROTOCOL`](crate::raft::members::PROTOCOL).
+    /// The newest protocol that it speaks, from 1 to [`PROTOCOL`].
     pub protocol: u32,
     /// `HOST:PORT`, as clients are told it.
     pub client_address: String,
@@ -27,7 +39,8 @@ pub struct Config {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Timers {
-    /// Also the time limit of a heartbeat, whose reply waits for the replica's pending sync.
+    /// The time between heartbeats. It is also the time limit of each, and a replica replies only after
+    /// its pending sync.
     pub heartbeat: Duration,
     /// A replica that hears nothing for the lease, plus a draw between this and the lease, stands for
     /// election. Also the time limit of a vote.
@@ -42,7 +55,8 @@ impl Timers {
         Self { heartbeat, election_min: heartbeat * 4, lease: heartbeat * 7 }
     }
 
-    /// After this much silence the survivors stand in turn, just before openraft's timers would have them collide.
+    /// How long replicas wait for a silent master before they stand for election, one after the other.
+    /// It ends just before openraft's own timers, which could have two of them stand at once.
     pub(crate) fn silence(&self) -> Duration {
         self.lease + self.election_min.saturating_sub(self.heartbeat)
     }
@@ -57,23 +71,21 @@ impl Default for Timers {
 impl Config {
     /// A node with no other settings than its name and address.
     pub(crate) fn alone(own: Peer) -> Self {
-        let (join, client_address, timers, check_interval, engine) = Default::default();
-        let (name, peers, priority) =
-            (own.name.clone(), vec![own], crate::election::transfer::DEFAULT_PRIORITY);
         Self {
-            name,
-            peers,
-            join,
+            name: own.name.clone(),
+            peers: vec![own],
+            join: Vec::new(),
             is_read_replica: false,
-            protocol: crate::raft::members::PROTOCOL,
-            client_address,
-            timers,
-            priority,
-            check_interval,
-            engine,
+            protocol: PROTOCOL,
+            client_address: String::new(),
+            timers: Timers::default(),
+            priority: DEFAULT_PRIORITY,
+            check_interval: Duration::ZERO,
+            engine: Default::default(),
         }
     }
 
+    /// The sorted names in `peers`.
     pub(crate) fn names(&self) -> Vec<String> {
         let mut names: Vec<_> = self.peers.iter().map(|peer| peer.name.clone()).collect();
         names.sort();
@@ -85,31 +97,9 @@ impl Config {
         self.peers.iter().find(|peer| peer.name == self.name).map_or("", |peer| &peer.address)
     }
 
-    /// A node that is restarted often still gets its checks.
+    /// The wait before the first scrub or comparison. It is short, so that a node which restarts often is
+    /// still checked.
     pub(crate) fn first_check_delay(&self) -> Duration {
         self.check_interval.min(Duration::from_secs(30))
-    }
-
-    pub(crate) fn raft(&self) -> Result<openraft::Config, openraft::ConfigError> {
-        let ms = |duration: Duration| duration.as_millis() as u64;
-        openraft::Config {
-            heartbeat_interval: ms(self.timers.heartbeat),
-            election_timeout_min: ms(self.timers.election_min),
-            election_timeout_max: ms(self.timers.lease),
-            // Switched on by the task that follows the member's standing.
-            enable_elect: false,
-            enable_pre_vote: Some(true),
-            // A restarted master may have lost entries that it had already fed to others.
-            enable_leader_restore: Some(false),
-            // A master that can send but not receive falls silent at times, so that others can elect.
-            quorum_loss_probe_interval: Some(2 * ms(self.timers.lease)),
-            snapshot_policy: openraft::SnapshotPolicy::Never,
-            max_in_snapshot_log_to_keep: u64::MAX,
-            max_payload_entries: 1024,
-            // The feeder paces its own retries.
-            backoff: "1ms 1ms 1ms".into(),
-            ..Default::default()
-        }
-        .validate()
     }
 }

@@ -21,7 +21,7 @@ fn quote(text: &str) -> String {
 }
 
 impl Peer {
-    /// The error says how to write one.
+    /// Checks a member's name. The error says how to write one.
     pub fn parse_name(text: &str) -> Result<String, String> {
         if !is_word(text, MAX_NAME_BYTES) || text.starts_with('.') {
             return Err(format!(

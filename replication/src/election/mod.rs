@@ -1,6 +1,88 @@
-//! Decides who is master, and when it hands over.
+//! Decides when this node stands for election, and when a master hands over.
+//!
+//! openraft runs the elections themselves. This folder makes them faster, and starts them in cases that Raft
+//! alone would not notice. [`Election`] holds the state.
+//!
+//! On every member:
+//!
+//! - [`eligibility`]: the one rule for who may stand;
+//! - [`status`]: keeps the node's role, term and master current;
+//! - [`failure_detector`]: notices that the master is gone, and stands without waiting for the timers;
+//! - `voting`: answers candidates, and a master that hands over.
+//!
+//! On the master:
+//!
+//! - [`transfer`]: hands over in an orderly way, on request or by priority;
+//! - [`step_down`]: hands over at once, when the disk hangs or no replica is heard;
+//! - `successor`: chooses the next master, and tells it to stand;
+//! - `pause`: holds off writes during a hand-over.
 
+pub(crate) mod eligibility;
 pub(crate) mod failure_detector;
+mod pause;
 pub(crate) mod status;
 pub(crate) mod step_down;
+mod successor;
 pub(crate) mod transfer;
+mod voting;
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use crate::election::eligibility::{Occasion, advertised_priority, may_stand};
+use crate::election::failure_detector::FailureDetector;
+use crate::election::pause::WritePause;
+use crate::feeder::Feeders;
+use crate::membership::Membership;
+use crate::raft::consensus::Consensus;
+use crate::raft::local::LocalNode;
+use crate::raft::members::MembersExt;
+
+pub(crate) struct Election {
+    local: Arc<LocalNode>,
+    consensus: Arc<Consensus>,
+    feeders: Arc<Feeders>,
+    membership: Arc<Membership>,
+    /// The damage that the node has found in its own data, if any.
+    damage: watch::Receiver<Option<String>>,
+    pub detector: FailureDetector,
+    pause: WritePause,
+}
+
+impl Election {
+    pub fn new(
+        local: Arc<LocalNode>,
+        consensus: Arc<Consensus>,
+        feeders: Arc<Feeders>,
+        membership: Arc<Membership>,
+        damage: watch::Receiver<Option<String>>,
+    ) -> Self {
+        Self {
+            local,
+            consensus,
+            feeders,
+            membership,
+            damage,
+            detector: FailureDetector::default(),
+            pause: WritePause::default(),
+        }
+    }
+
+    /// This node's priority, as it reports it to the master.
+    pub fn priority(&self) -> u32 {
+        advertised_priority(self.local.config.priority, self.damage.borrow().is_some())
+    }
+
+    /// Whether this node refuses proposals, because it is handing over or about to stop.
+    pub fn is_paused(&self) -> bool {
+        self.pause.is_paused()
+    }
+
+    fn may_replace_lost_master(&self) -> bool {
+        let priority = self.local.config.priority;
+        let is_sole_voter = self.consensus.members().is_sole_voter(self.local.id);
+        let has_whole_log = self.local.store.has_whole_log();
+        may_stand(Occasion::MasterLost { priority, is_sole_voter, has_whole_log })
+    }
+}

@@ -1,39 +1,58 @@
-//! Keeps a replica's feed from filling its disk.
+//! Keeps the entries from the master from filling a replica's disk.
 //!
-//! A crowded replica first waits for its cleaner. Then it leaves the entries to the others, unless
-//! they cannot commit without it. It goes on voting and serving what it has.
+//! When entries do not fit, the replica first waits for its cleaner. If that frees too little, it refuses them
+//! and falls behind, but goes on voting and serving what it has.
+//!
+//! The last of the free space is reserved for the cleaner. The replica uses it for entries in two cases:
+//! the entries only free space, or the group has not committed them for a whole lease and so needs this replica.
 
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use matchpoint_engine::{Batch, DatabaseId, Fit, Mark, Record, planted};
 use matchpoint_vlsn::Vlsn;
 use openraft::EntryPayload;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
-use crate::member::Member;
+use crate::raft::consensus::Consensus;
+use crate::raft::local::LocalNode;
+use crate::raft::status::Role;
 use crate::raft::types::{RaftEntry, stored_entry};
 use crate::runtime::events::Event;
 
 pub(crate) const OUT_OF_SPACE: &str = "the disk is full, so this node falls behind until it has room";
 
-const ROOM_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long entries wait for the cleaner, unless two leases are longer.
+const SPACE_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(20);
 
-/// The gate of one feed.
+/// Whether this replica's disk can take entries.
 pub(crate) struct Backpressure {
+    local: Arc<LocalNode>,
+    /// Set when entries or a restore are refused for want of space, until entries are taken again.
+    has_refused: AtomicBool,
+    /// The master's last entry at the last syncup.
+    masters_last: Mutex<Option<Vlsn>>,
+}
+
+/// Admits the entries of one stream from the master.
+pub(crate) struct FeedLimiter {
+    backpressure: Arc<Backpressure>,
     opened: Instant,
     /// The master's last entry at the syncup. If that stays uncommitted, the group needs this replica
     /// even for entries before it that are committed.
     masters_last: Option<Vlsn>,
-    /// The requests that have passed but may not be in the log yet: the last VLSN and the size of each.
+    /// The requests that are admitted but may not be in the log yet: the last VLSN and the size of each.
     /// The feeder's window bounds them.
-    passed: VecDeque<(Vlsn, u64)>,
+    admitted: VecDeque<(Vlsn, u64)>,
 }
 
-/// Whether it does other than make room. Renewals and ticks, which are empty, never end by themselves.
+/// Whether `entry` does anything but free space. Lease renewals and empty batches count as growth, because
+/// the master sends them without end.
 fn grows(entry: &RaftEntry) -> bool {
     let EntryPayload::Normal(data) = &entry.payload else { return false };
     // A delete's result is stored beside it, and dropping a database changes the catalog.
@@ -45,36 +64,65 @@ fn grows(entry: &RaftEntry) -> bool {
 }
 
 impl Backpressure {
-    pub fn new(masters_last: Option<Vlsn>) -> Self {
-        let masters_last = masters_last.filter(|_| !planted!(HeedOnlyNextEntry));
-        Self { opened: Instant::now(), masters_last, passed: VecDeque::new() }
+    pub fn new(local: Arc<LocalNode>) -> Self {
+        Self { local, has_refused: AtomicBool::new(false), masters_last: Mutex::default() }
     }
 
-    pub async fn pass(&mut self, member: &Member, entries: &[RaftEntry]) -> Result<(), Status> {
+    /// Whether this node is a replica that has fallen behind because its disk is full.
+    pub fn is_out_of_space(&self) -> bool {
+        self.has_refused.load(Ordering::Relaxed) && self.local.status().role != Role::Master
+    }
+
+    /// Records that something from the master did not fit. Returns whether that is news.
+    pub fn note_refusal(&self) -> bool {
+        !self.has_refused.swap(true, Ordering::Relaxed)
+    }
+
+    pub fn note_syncup(&self, masters_last: Option<Vlsn>) {
+        *self.masters_last.lock() = masters_last;
+    }
+
+    pub fn limiter(self: &Arc<Self>) -> FeedLimiter {
+        FeedLimiter {
+            backpressure: self.clone(),
+            opened: Instant::now(),
+            masters_last: self.masters_last.lock().filter(|_| !planted!(HeedOnlyNextEntry)),
+            admitted: VecDeque::new(),
+        }
+    }
+}
+
+impl FeedLimiter {
+    /// Waits until `entries` may be appended, or refuses them.
+    pub async fn admit(&mut self, consensus: &Consensus, entries: &[RaftEntry]) -> Result<(), Status> {
         let (Some(first), Some(last)) = (entries.first(), entries.last()) else { return Ok(()) };
         let bytes = entries.iter().map(|entry| stored_entry(entry).weight_bytes() as u64).sum::<u64>();
-        let (engine, started) = (member.engine(), Instant::now());
+        let local = &self.backpressure.local;
+        let lease = local.timers().lease;
+        let started = Instant::now();
+        let is_stuck = |entry: Option<Vlsn>, since: Instant| {
+            since.elapsed() > lease && consensus.group_committed() < entry
+        };
+        let is_needed =
+            || is_stuck(Some(Vlsn(first.log_id.index)), started) || is_stuck(self.masters_last, self.opened);
         loop {
-            let logged = engine.log_state().last.map(|id| id.vlsn);
-            self.passed.retain(|&(last, _)| Some(last) > logged);
-            let is_stuck = |(entry, since): (Option<Vlsn>, Instant)| {
-                since.elapsed() > member.config.timers.lease && member.group_committed() < entry
-            };
-            let awaited = [(Some(Vlsn(first.log_id.index)), started), (self.masters_last, self.opened)];
-            match engine.fit(bytes + self.passed.iter().map(|(_, bytes)| bytes).sum::<u64>()) {
+            let logged = local.engine().log_state().last.map(|id| id.vlsn);
+            self.admitted.retain(|&(last, _)| Some(last) > logged);
+            match local.engine().fit(bytes + self.admitted.iter().map(|(_, bytes)| bytes).sum::<u64>()) {
                 Fit::Yes => break,
-                Fit::Barely if awaited.into_iter().any(is_stuck) || !entries.iter().any(grows) => break,
-                _ if started.elapsed() > ROOM_TIMEOUT.max(2 * member.config.timers.lease) => {
-                    if !member.is_out_of_space.swap(true, Ordering::Relaxed) {
-                        member.store.events.emit(Event::Space(OUT_OF_SPACE.into()).marked(Mark::DiskFull));
+                Fit::Barely if is_needed() || !entries.iter().any(grows) => break,
+                _ if started.elapsed() > SPACE_TIMEOUT.max(2 * lease) => {
+                    let is_news = self.backpressure.note_refusal();
+                    if is_news {
+                        local.events().emit(Event::Space(OUT_OF_SPACE.into()).marked(Mark::DiskFull));
                     }
                     return Err(Status::resource_exhausted("its disk is full"));
                 }
                 _ => sleep(POLL).await,
             }
         }
-        member.is_out_of_space.store(false, Ordering::Relaxed);
-        self.passed.push_back((Vlsn(last.log_id.index), bytes));
+        self.backpressure.has_refused.store(false, Ordering::Relaxed);
+        self.admitted.push_back((Vlsn(last.log_id.index), bytes));
         Ok(())
     }
 }

@@ -1,11 +1,11 @@
-//! Answers openraft's probes from what syncup found, to spare their round trips.
+//! Answers openraft's probes from the result of the syncup, which saves a round trip for each.
 //!
-//! openraft looks for the matchpoint by binary search, and takes any reply as a sign that the
-//! replica still follows this master, which linearizable reads rely on. Only two replies carry no
-//! such sign, so only those are ever made up here:
+//! openraft looks for the matchpoint by a binary search, but the syncup has found it already. The danger in
+//! answering for the replica is that openraft takes a reply as proof that the replica still follows this master,
+//! and linearizable reads rely on that. Only two replies are not taken as such proof, so only those are made up:
 //!
 //! - a conflict strictly before the entry that the probe follows;
-//! - a match at exactly the entry that the probe follows, when the probe carries more.
+//! - a match at exactly the entry that the probe follows, when the probe carries further entries.
 
 use matchpoint_vlsn::{EntryId, Term, Vlsn};
 
@@ -23,6 +23,7 @@ pub(super) enum LocalReply {
     Has(EntryId),
 }
 
+/// What the syncup found out about the replica.
 #[derive(Clone, Copy)]
 pub(super) struct SyncupResult {
     /// The replica durably has the master's entries up to here, and not the next.
@@ -35,7 +36,7 @@ pub(super) struct SyncupResult {
 }
 
 impl SyncupResult {
-    /// `reported` is the last match that openraft was given.
+    /// `None` if the replica has to answer. `reported` is the last match that openraft was given.
     pub fn answer(&self, probe: Probe, reported: Option<Vlsn>) -> Option<LocalReply> {
         let previous =
             probe.previous.filter(|_| probe.term == self.master_term && self.replica_term <= probe.term)?;

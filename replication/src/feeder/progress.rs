@@ -1,18 +1,20 @@
-//! What the master knows of each replica, and keeps for it, beyond the life of one connection.
+//! How far each replica has come, and the entries that the master keeps for it.
+//!
+//! The cleaner would delete entries that a slow replica still needs, and the replica would then need a
+//! restore. So each replica has a [`Protection`] on the rest of the log. It is kept here and not in the stream,
+//! so that it survives a broken connection.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{Engine, EntriesGuard, Holder, Revoke, Room};
+use matchpoint_engine::{Engine, EntriesGuard, Holder, Revoke};
 use matchpoint_vlsn::{NodeId, Term, Vlsn};
-use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::election::transfer::DEFAULT_PRIORITY;
-use crate::member::Member;
+use crate::config::DEFAULT_PRIORITY;
 use crate::proto;
 
 /// A replica that has dropped out keeps its entries for this long, which covers a broken connection.
@@ -42,21 +44,21 @@ impl Protection {
 /// One replica, in one term.
 #[derive(Default)]
 pub(crate) struct Replica {
-    /// The last match that openraft was given. The replica must never be found behind it.
+    /// The last acknowledgement that openraft was given. A replica whose log ends before it has lost data.
     pub reported: Option<Vlsn>,
     /// Set by a restore, after which what the feeder knows of the replica's log is outdated.
     pub was_restored: bool,
     pub protection: Option<Protection>,
     /// Since when it has not been fed.
     pub lost_at: Option<Instant>,
-    /// Its last reply to a heartbeat.
+    /// The report in its last reply to a heartbeat, and when that came.
     pub report: Option<(Instant, proto::ReplicaReport)>,
 }
 
 pub(crate) type SharedReplica = Arc<Mutex<Replica>>;
 
 #[derive(Default)]
-pub(crate) struct Replicas(Mutex<BTreeMap<(Term, NodeId), SharedReplica>>);
+pub(super) struct Replicas(Mutex<BTreeMap<(Term, NodeId), SharedReplica>>);
 
 impl Replicas {
     pub fn get(&self, term: Term, node: NodeId) -> SharedReplica {
@@ -68,7 +70,7 @@ impl Replicas {
         self.0.lock().retain(|&(of_term, node), replica| {
             let replica = &mut *replica.lock();
             let is_gone = replica.lost_at.is_some_and(|at| at.elapsed() > GRACE);
-            let is_out_of_space = replica.report.is_some_and(|(_, room)| room.is_out_of_space);
+            let is_out_of_space = replica.report.is_some_and(|(_, report)| report.is_out_of_space);
             let is_useless =
                 of_term < term || (of_term == term && !is_fed(node)) || is_gone || is_out_of_space;
             replica.protection.take_if(|protection| is_useless || protection.revoked.is_cancelled());
@@ -76,7 +78,7 @@ impl Replicas {
         });
     }
 
-    /// The rooms that replicas have reported within `max_age`.
+    /// The reports that replicas have sent in `term`, within `max_age`.
     pub fn reports(&self, term: Term, max_age: Duration) -> BTreeMap<NodeId, proto::ReplicaReport> {
         let all = self.0.lock();
         let fresh = |replica: &SharedReplica| replica.lock().report.filter(|(at, _)| at.elapsed() < max_age);
@@ -98,28 +100,6 @@ pub struct FeederProgress {
     pub answers: bool,
 }
 
-impl Member {
-    /// One for each other member's name. None unless this node is the master.
-    pub fn feeders(&self) -> Vec<FeederProgress> {
-        let Some(formed) = self.formed.get() else { return Vec::new() };
-        let mut matches =
-            Vec::from_iter(formed.raft.metrics().borrow_watched().replication.clone().unwrap_or_default());
-        let (reports, end) =
-            (self.replica_reports(), Vlsn::after(self.engine().log_state().last.map(|id| id.vlsn)));
-        // Of the two ids of a node that rejoins, the one that answers comes last, and stays.
-        matches.sort_by_key(|(node, _)| reports.contains_key(&NodeId(*node)));
-        let mut feeders = BTreeMap::new();
-        for (node, matched) in matches.into_iter().filter(|(node, _)| *node != self.id.0) {
-            let (replica, matched) =
-                (formed.address_book.name_of(NodeId(node)), matched.map(|id| Vlsn(id.index)));
-            let (lag_entries, answers) =
-                (end.0.saturating_sub(Vlsn::after(matched).0), reports.contains_key(&NodeId(node)));
-            feeders.insert(replica.clone(), FeederProgress { replica, matched, lag_entries, answers });
-        }
-        feeders.into_values().collect()
-    }
-}
-
 impl FeederProgress {
     /// `None` for a replica that has been away since this master was elected, whose log may end anywhere.
     pub fn known_lag(&self) -> Option<u64> {
@@ -131,13 +111,5 @@ impl proto::ReplicaReport {
     /// The replica's priority, which a release without priorities leaves out.
     pub(crate) fn priority_or_default(&self) -> u32 {
         self.priority.unwrap_or(DEFAULT_PRIORITY.into())
-    }
-}
-
-impl From<proto::ReplicaReport> for Room {
-    fn from(room: proto::ReplicaReport) -> Self {
-        let proto::ReplicaReport { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes, .. } =
-            room;
-        Self { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes }
     }
 }

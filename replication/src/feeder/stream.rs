@@ -1,4 +1,8 @@
-//! The master's stream of entries to one replica: syncup first, then a pipeline bounded in bytes.
+//! The master's stream of entries to one replica.
+//!
+//! It begins with a syncup: the two nodes exchange summaries of their logs, and find the matchpoint, which is
+//! the last entry that both hold. Then the master sends the entries after it without waiting for each reply,
+//! up to a window of [`WINDOW_BYTES`]. After any failure it starts again with a new connection and a new syncup.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -15,9 +19,9 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+use crate::feeder::Target;
 use crate::feeder::probe::{LocalReply, Probe, SyncupResult};
 use crate::feeder::progress::Protection;
-use crate::network::Target;
 use crate::proto;
 use crate::raft::types::{RaftId, entry_id, raft_id};
 use crate::raft::wire::{self, AppendRequest, AppendResult};
@@ -36,7 +40,7 @@ const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
 /// A refused connection costs little, and a replica that starts should not wait for its feeder.
 const MAX_RECONNECT_DELAY: Duration = Duration::from_millis(40);
 
-fn no_room() -> Status {
+fn out_of_space() -> Status {
     Status::resource_exhausted("the master's disk has no room for what it has yet to get")
 }
 
@@ -52,6 +56,7 @@ pub(crate) struct Feeder {
     revoked: CancellationToken,
     retry_delay: Duration,
     last_syncup: Option<Event>,
+    /// Whether a failure has been reported, and no reply has come since.
     lost: bool,
 }
 
@@ -79,7 +84,8 @@ impl Feeder {
         requests: BoxStream<'static, AppendRequest>,
     ) -> impl Stream<Item = Result<AppendResult, Status>> + Send + '_ {
         if std::mem::take(&mut self.target.replica.lock().was_restored) {
-            (self.synced, self.retry_delay) = (None, Duration::ZERO);
+            self.synced = None;
+            self.retry_delay = Duration::ZERO;
         }
         let feed = Feed { feeder: self, requests: Some(requests), call: None };
         stream::unfold(Some(feed), |feed| async move {
@@ -99,10 +105,11 @@ impl Feeder {
         }
         tokio::time::sleep(self.retry_delay).await;
         let Target { store, route, replica: shared } = &self.target;
-        // A replica may give up a log that ends before the first entry that can be fed.
+        // A replica whose log ends before the first entry that can be fed may shed that log. What it has
+        // acknowledged then no longer says what it holds.
         let reported = self.reported().filter(|vlsn| vlsn.next() >= store.first_fed());
         let name = route.name().to_owned();
-        // A replica that is down would otherwise be in a syncup, and hold the whole log, all the time.
+        // Greet first. A syncup protects the whole log, and a replica that is down would be in one all the time.
         let spoken = within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?.speaks();
         let agreed = route.address_book.protocol();
         if spoken < agreed {
@@ -120,7 +127,7 @@ impl Feeder {
         };
         let reply =
             range.revoked.run_until_cancelled(within(SYNCUP_TIMEOUT, self.client.syncup(request))).await;
-        let reply = reply.ok_or_else(no_room)??;
+        let reply = reply.ok_or_else(out_of_space)??;
         let replica_term = Term(reply.term);
         self.revoked = CancellationToken::new();
         if replica_term > master_term {
@@ -145,10 +152,11 @@ impl Feeder {
                 let protection = Protection::new(&store.engine, Holder::Feeder(name), next);
                 self.revoked = protection.revoked.clone();
                 let mut shared = shared.lock();
-                (shared.protection, shared.lost_at) = (Some(protection), None);
+                shared.protection = Some(protection);
+                shared.lost_at = None;
                 Ok(SyncupResult { matchpoint, master_term, replica_term })
             }
-            // openraft's probes end before its first entry, and then it asks for the restore.
+            // openraft's probes will find that the replica is behind the first entry, and it then asks for a restore.
             Plan::Restore { matchpoint, .. } => Ok(SyncupResult { matchpoint, master_term, replica_term }),
             Plan::Rejoin { .. } | Plan::Refuse { .. } => {
                 self.lost = true;
@@ -161,7 +169,13 @@ impl Feeder {
         let (term, previous) = (Term(request.vote.leader_id.term), request.prev_log_id.map(entry_id));
         let probe = Probe { term, previous, has_entries: !request.entries.is_empty() };
         Some(match self.synced?.answer(probe, self.reported())? {
-            LocalReply::Has(id) => Ok(Some(raft_id(id))),
+            LocalReply::Has(id) => {
+                assert!(
+                    probe.has_entries && Some(id) == previous,
+                    "openraft would count this match as contact"
+                );
+                Ok(Some(raft_id(id)))
+            }
             LocalReply::Lacks(vlsn) => {
                 // A deposed master's log may have changed, and then the replica must answer.
                 let id = self.target.store.engine.id_of(vlsn).filter(|&id| Some(id) < previous)?;
@@ -224,7 +238,7 @@ impl Feeder {
     }
 }
 
-/// One of openraft's calls.
+/// One call of [`Feeder::feed`].
 struct Feed<'a> {
     feeder: &'a mut Feeder,
     requests: Option<BoxStream<'static, AppendRequest>>,
@@ -244,14 +258,15 @@ impl Feed<'_> {
             }
             tokio::select! {
                 biased;
-                () = self.feeder.revoked.cancelled() => return Err(no_room()),
+                () = self.feeder.revoked.cancelled() => return Err(out_of_space()),
                 Some(reply) = async { Some(self.call.as_mut()?.reply().await) } => {
                     let reply = reply?;
                     if self.call.as_ref().is_some_and(|call| call.would_pass_for_next(&reply)) {
                         continue;
                     }
                     let result = self.feeder.note_result(reply)?;
-                    (self.feeder.retry_delay, self.feeder.lost) = (Duration::ZERO, false);
+                    self.feeder.retry_delay = Duration::ZERO;
+                    self.feeder.lost = false;
                     return Ok(Some(result));
                 }
                 Some(request) = async { Some(self.requests.as_mut()?.next().await) }, if may_send => {
@@ -296,16 +311,19 @@ impl AppendStream {
             && self.unanswered.iter().map(|(bytes, _)| bytes).sum::<usize>() < WINDOW_BYTES
     }
 
-    /// openraft takes a match as the answer to every request that ends at or before it, and so as
-    /// contact at the time that the last of those was sent. A request with no entries ends where the
-    /// one before it does. A match that was long on its way would then vouch for a master that has
-    /// since been replaced, and let it serve a stale read. So only that request's own reply is passed on.
+    /// Whether openraft would take `reply` as the answer to the next request too. Such a reply is withheld.
+    ///
+    /// openraft takes a match as the answer to every request that ends at or before it, and so as contact
+    /// with the replica at the time that the last of those was sent. A request with no entries, such as
+    /// that of a read-index round, ends where the request before it does. A delayed reply to the earlier
+    /// request would then confirm a master that has since been replaced, and let it serve a stale read.
     fn would_pass_for_next(&self, reply: &AppendResult) -> bool {
         let next = self.unanswered.front().filter(|_| !planted!(PassOnLateMatch));
         matches!((reply, next), (Ok(matched), Some((_, last))) if last <= matched)
     }
 
     fn send(&mut self, request: proto::AppendRequest, last: Option<RaftId>) -> Result<(), Status> {
+        assert!(self.has_room(), "a request is sent beyond the window");
         if self.unanswered.is_empty() {
             self.last_progress = Instant::now();
         }

@@ -1,59 +1,46 @@
-//! Nodes ask each other who they are. It is the only call that needs no group.
+//! Whom a node greets before it takes part in a group, and what it says of itself when it is greeted.
+//!
+//! Nodes go by these replies to found a group, to join one, and to decide whether a member's data can be given up.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::join_all;
 use matchpoint_engine::{Charter, Identity, Roll};
 use matchpoint_vlsn::{GroupId, Vlsn};
-use tonic::Code;
+use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use crate::config::Config;
 use crate::config::peer::Peer;
-use crate::member::Member;
-use crate::proto::{HelloReply, HelloRequest, hello_reply};
+use crate::membership::addresses::locate;
+use crate::proto::{HelloReply, hello_reply};
+use crate::raft::consensus::Consensus;
+use crate::raft::local::LocalNode;
 use crate::raft::members::{decode_membership, encode_membership, saved_membership};
 use crate::raft::types::Members;
 use crate::runtime::host::Host;
-use crate::transport::connections::{PeerConnections, cause, within};
+use crate::transport::connections::PeerConnections;
 
-/// Or the time limit of a vote, if that is longer.
-const HELLO_TIMEOUT: Duration = Duration::from_millis(500);
-pub(crate) const NO_PEER_PORT: &str = "it is not a peer port";
-
-/// A peer, and what it said or why it did not.
-pub(crate) type Greeting = (Peer, Result<HelloReply, String>);
-
-pub(crate) async fn greet(config: &Config, connections: &PeerConnections) -> Greeting {
-    let limit = HELLO_TIMEOUT.max(config.timers.election_min);
-    let reply = within(limit, connections.control.clone().hello(HelloRequest {})).await;
-    let why = |status: tonic::Status| match status.code() {
-        Code::Unimplemented => NO_PEER_PORT.into(),
-        _ => cause(&status),
-    };
-    (connections.peer.clone(), reply.map_err(why))
+/// The part of a node's reply to `Hello` that changes while it runs.
+pub(crate) struct Discovery {
+    local: Arc<LocalNode>,
+    /// The damage that the node has found in its own data, if any.
+    damage: watch::Receiver<Option<String>>,
+    /// The group that the node asks to be admitted to.
+    joining_group: Mutex<Option<GroupId>>,
 }
 
-/// Asks all but this node.
-pub(crate) async fn greet_all(config: &Config, members: &[PeerConnections]) -> Vec<Greeting> {
-    let others = members.iter().filter(|connections| connections.peer.name != config.name);
-    join_all(others.map(|connections| greet(config, connections))).await
-}
-
-pub(crate) fn replies(answers: &[Greeting]) -> impl Iterator<Item = &HelloReply> + Clone {
-    answers.iter().flat_map(|(_, reply)| reply)
-}
-
-/// Whom a node asks before it takes part: the members that it knows of, and if there is no other, all that its
-/// settings name. An address to join at stands for its own name.
+/// Whom a node greets before it takes part: the members that its identity file lists. If it is in no group or
+/// alone, also all that its settings name. An address from `--join` has no name, so it serves as one.
 pub(crate) fn contacts(
     config: &Config,
     host: &Arc<dyn Host>,
     identity: Option<&Identity>,
 ) -> Vec<PeerConnections> {
-    let known = identity.and_then(saved_membership).and_then(|roll| decode_membership(&roll.membership).ok());
-    let mut peers = known.map(|known| config.locate(&known)).unwrap_or_default();
+    let known = identity
+        .and_then(saved_membership)
+        .and_then(|committed| decode_membership(&committed.membership).ok());
+    let mut peers = known.map(|known| locate(config, &known)).unwrap_or_default();
     if peers.len() <= 1 || identity.is_none_or(|identity| identity.charter.is_none()) {
         let joins =
             config.join.iter().map(|address| Peer { name: address.clone(), address: address.clone() });
@@ -72,7 +59,8 @@ pub(crate) fn introduce(config: &Config, identity: Identity) -> HelloReply {
         config.peers.iter().map(|peer| (peer.name.clone(), peer.address.clone())).collect();
     let (names, addresses) = given.into_iter().unzip();
     let is_returning = identity.charter.is_none() && (identity.roll.is_some() || !config.join.is_empty());
-    let (roll, Identity { node, name, charter, seed, .. }) = (saved_membership(&identity), identity);
+    let committed = saved_membership(&identity);
+    let Identity { node, name, charter, seed, .. } = identity;
     let charter = charter.map(|Charter { group, membership, seed, superseded }| hello_reply::Charter {
         group: group.0,
         membership,
@@ -84,7 +72,7 @@ pub(crate) fn introduce(config: &Config, identity: Identity) -> HelloReply {
         name,
         names,
         addresses,
-        committed: roll.filter(|_| charter.is_some()).map(Into::into),
+        committed: committed.filter(|_| charter.is_some()).map(Into::into),
         charter,
         is_returning,
         seed: seed.map(Into::into),
@@ -95,20 +83,28 @@ pub(crate) fn introduce(config: &Config, identity: Identity) -> HelloReply {
     }
 }
 
-impl Member {
-    pub(crate) fn introduce(&self) -> HelloReply {
-        let (plain, last) = (introduce(&self.config, self.store.identity()), self.engine().log_state().last);
-        let formed = self.formed.get();
+impl Discovery {
+    pub fn new(local: Arc<LocalNode>, damage: watch::Receiver<Option<String>>) -> Self {
+        Self { local, damage, joining_group: Mutex::default() }
+    }
+
+    pub fn set_joining_group(&self, group: Option<GroupId>) {
+        *self.joining_group.lock() = group;
+    }
+
+    /// This node's reply to `Hello`. `consensus` is absent until the group has formed.
+    pub fn introduce(&self, consensus: Option<&Consensus>) -> HelloReply {
+        let local = &self.local;
+        let plain = introduce(&local.config, local.store.identity());
+        let last = local.engine().log_state().last;
+        let is_damaged = self.damage.borrow().is_some();
+        let dialled = consensus.and_then(|consensus| consensus.address_book.address_of(local.name()));
         HelloReply {
-            membership: formed.map(|formed| encode_membership(&formed.membership())),
-            committed: self.roll().filter(|_| plain.charter.is_some()).map(Into::into),
-            is_master: self.leads(),
-            needs_repair: self.ailment.borrow().is_some()
-                || self.tasks().is_stopping()
-                || !self.has_whole_log(),
-            peer_address: formed
-                .and_then(|formed| formed.address_book.address_of(self.name()))
-                .unwrap_or_else(|| plain.peer_address.clone()),
+            membership: consensus.map(|consensus| encode_membership(&consensus.members())),
+            committed: local.store.committed_membership().filter(|_| plain.charter.is_some()).map(Into::into),
+            is_master: local.leads(),
+            needs_repair: is_damaged || local.tasks().is_stopping() || !local.store.has_whole_log(),
+            peer_address: dialled.unwrap_or_else(|| plain.peer_address.clone()),
             joining_group: self.joining_group.lock().map(|group| group.0),
             last: last.map(Into::into),
             ..plain
@@ -123,31 +119,16 @@ impl From<Roll> for hello_reply::MembershipEntry {
 }
 
 impl HelloReply {
-    /// The newest protocol that the node does.
-    pub(crate) fn speaks(&self) -> u32 {
-        self.protocol.unwrap_or(1)
-    }
-
-    pub(crate) fn group(&self) -> Option<GroupId> {
-        self.charter.as_ref().map(|charter| GroupId(charter.group))
-    }
-
-    pub(crate) fn decoded_charter(&self) -> Option<Charter> {
-        let hello_reply::Charter { group, membership, seed, superseded } = self.charter.clone()?;
-        let superseded = superseded.into_iter().map(GroupId).collect();
-        Some(Charter { group: GroupId(group), membership, seed: seed.map(Into::into), superseded })
-    }
-
-    /// The newest in the node's log.
+    /// The newest membership in the node's log.
     pub(crate) fn members(&self) -> Option<Members> {
         decode_membership(self.membership.as_ref()?).ok()
     }
 
-    /// The last committed membership that the node knows. One that says nothing of that never changes its
-    /// group's names, so its newest will do.
+    /// The last committed membership that the node knows, as an entry and decoded. A release of the first
+    /// protocol does not send it. Its group's names never change, so its newest membership serves instead.
     pub(crate) fn committed_members(&self) -> Option<(Roll, Members)> {
         let (vlsn, payload) = match &self.committed {
-            Some(roll) => (roll.vlsn, &roll.membership),
+            Some(committed) => (committed.vlsn, &committed.membership),
             None => (
                 0,
                 self.membership

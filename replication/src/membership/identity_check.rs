@@ -1,61 +1,21 @@
-//! How a node finds that its directory does not fit its settings, or that it has no place in its group.
+//! Refuses a data directory that does not fit the node's settings or its peers.
+//!
+//! A node that starts from the wrong directory, or that has been removed, must not vote or serve. These checks
+//! are pure. A node runs them before it opens its log, and again while it runs.
 
 use matchpoint_engine::{Charter, Identity};
 use matchpoint_vlsn::GroupId;
 
 use crate::config::Config;
-use crate::membership::discovery::{Greeting, replies};
+use crate::config::peer::Peer;
+use crate::membership::addresses::locate;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
+use crate::raft::quorum::is_majority;
 use crate::raft::types::Members;
-use crate::runtime::tasks::Halt;
+use crate::runtime::errors::{Halt, Refusal};
+use crate::transport::hello::{Greeting, replies};
 
-/// A data directory that does not fit the node's settings or its peers.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Refusal {
-    #[error(
-        "data directory {path} belongs to node {owner}, not {name}; use --name {owner}, or another directory"
-    )]
-    OtherNode { path: String, owner: String, name: String },
-    #[error(
-        "data directory {path} belongs to group {group} of {members}, but this node was started with {given}; \
-         give --peers the same names and let new nodes --join, or use an empty directory"
-    )]
-    OtherMembers { path: String, group: GroupId, members: String, given: String },
-    #[error(
-        "data directory {path} belongs to group {group}, but its peers are in group {theirs}; \
-         check --peers and --data-dir"
-    )]
-    OtherGroup { path: String, group: GroupId, theirs: GroupId },
-    #[error(
-        "{peer} is in group {group}, which formed without the node in data directory {path}; \
-         to have {name} enter that group, start it with an empty directory and --join"
-    )]
-    Stranger { path: String, name: String, peer: String, group: GroupId },
-    #[error(
-        "{name} has been removed from group {group}; to bring it back, empty {path} and start it with --join"
-    )]
-    Removed { path: String, name: String, group: GroupId },
-    #[error(
-        "data directory {path} belongs to group {group}, which `recover` has replaced with group {successor}; \
-         to enter that, start this node with an empty directory and --join"
-    )]
-    Superseded { path: String, group: GroupId, successor: GroupId },
-    #[error(
-        "the group has agreed on protocol {agreed}, but this node speaks only {spoken}; \
-         run a release that speaks it, and leave --protocol out"
-    )]
-    Outdated { agreed: u32, spoken: u32 },
-    #[error(
-        "data directory {path} holds a group of its own, {group}, but --join leads to group {theirs}; \
-         to join that, use an empty directory, and to stay alone, leave --join out"
-    )]
-    OwnGroup { path: String, group: GroupId, theirs: GroupId },
-    #[error("this node cannot join: {0}")]
-    Denied(String),
-}
-
-/// One node, whose data directory is at `path`.
+/// A node's settings, and the identity file of its data directory at `path`.
 #[derive(Clone, Copy)]
 pub(crate) struct NodeSetup<'a> {
     pub config: &'a Config,
@@ -66,21 +26,24 @@ pub(crate) struct NodeSetup<'a> {
 impl NodeSetup<'_> {
     /// Checks the directory against the node's settings.
     pub fn check_settings(self) -> Result<(), Halt> {
-        let (Self { config, identity, .. }, path) = (self, self.path.to_owned());
+        let Self { config, identity, .. } = self;
+        let path = self.path.to_owned();
         if identity.name != config.name {
             return Err(
                 Refusal::OtherNode { path, owner: identity.name.clone(), name: config.name.clone() }.into()
             );
         }
-        let Some((charter, roll)) = identity.charter.as_ref().zip(saved_membership(identity)) else {
+        let Some((charter, committed)) = identity.charter.as_ref().zip(saved_membership(identity)) else {
             return Ok(());
         };
-        let (group, members) = (charter.group, decode_membership(&roll.membership)?);
+        let group = charter.group;
+        let members = decode_membership(&committed.membership)?;
         if let Some(successor) = identity.superseded_by {
             return Err(Refusal::Superseded { path, group, successor }.into());
         }
         self.check_listed(group, &members)?;
-        // Names may have changed while the node was down, so only two mistakes can be told.
+        // The members may have changed while the node was down, so only two mistakes are certain: a founder of a
+        // group of several is started alone, or a node that has always been alone is given peers.
         let founders = decode_membership(&charter.membership)?.names();
         let counts = [founders.len(), members.names().len()];
         let is_mistaken = match config.peers.len() {
@@ -99,7 +62,8 @@ impl NodeSetup<'_> {
         if agreed > spoken { Err(Refusal::Outdated { agreed, spoken }) } else { Ok(()) }
     }
 
-    /// `members` is committed, and no older than this node's admission.
+    /// Checks that the node has not been removed. `members` must be committed, and no older than the node's
+    /// admission.
     pub fn check_listed(self, group: GroupId, members: &Members) -> Result<(), Refusal> {
         let name = &self.identity.name;
         if members.named(name).next().is_none() {
@@ -113,31 +77,34 @@ impl NodeSetup<'_> {
         let Some((charter, own)) = self.identity.charter.as_ref().zip(saved_membership(self.identity)) else {
             return self.step_towards_group(answers).map(drop);
         };
-        let (group, path) = (charter.group, self.path.into());
+        let group = charter.group;
+        let path = self.path.into();
         let charters = || replies(answers).filter_map(|reply| reply.decoded_charter());
         if let Some(successor) = charters().find(|other| other.superseded.contains(&group)) {
             return Err(Refusal::Superseded { path, group, successor: successor.group }.into());
         }
-        let rolls = replies(answers)
+        let memberships = replies(answers)
             .filter(|reply| reply.group() == Some(group))
             .filter_map(|r| r.committed_members());
-        if let Some((_, members)) =
-            rolls.filter(|(roll, _)| roll.vlsn > own.vlsn).max_by_key(|(roll, _)| roll.vlsn)
+        if let Some((_, members)) = memberships
+            .filter(|(committed, _)| committed.vlsn > own.vlsn)
+            .max_by_key(|(committed, _)| committed.vlsn)
         {
             self.check_listed(group, &members)?;
         }
         Ok(self.check_other_groups(charter, &decode_membership(&own.membership)?, answers)?)
     }
 
-    /// A node is the stranger if it is alone and was meant to join a group, or if a majority of its voters
-    /// is in one other group.
+    /// When peers are in another group, either they or this node have the wrong directory. This node takes the
+    /// blame if it is alone and was told to join them, or if a majority of its voters is in one other group.
     fn check_other_groups(
         self,
         charter: &Charter,
         members: &Members,
         answers: &[Greeting],
     ) -> Result<(), Refusal> {
-        let (group, path) = (charter.group, self.path.into());
+        let group = charter.group;
+        let path = self.path.into();
         let other_group = |(_, reply): &Greeting| {
             reply
                 .as_ref()
@@ -153,23 +120,29 @@ impl NodeSetup<'_> {
         }
         let has_vote = |(peer, _): &&Greeting| members.named(&peer.name).any(|(id, _)| members.votes(id));
         let groups: Vec<_> = answers.iter().filter(has_vote).map(other_group).collect();
-        let is_majority = |other: &GroupId| {
-            groups.iter().filter(|found| **found == Some(*other)).count() * 2 > groups.len() + 1
+        // This node is the one voter that is not among the answers.
+        let has_majority = |other: &GroupId| {
+            is_majority(groups.iter().filter(|found| **found == Some(*other)).count(), groups.len() + 1)
         };
-        match groups.iter().flatten().copied().find(is_majority) {
+        match groups.iter().flatten().copied().find(has_majority) {
             Some(theirs) => Err(Refusal::OtherGroup { path, group, theirs }),
             None => Ok(()),
         }
     }
 }
 
-impl Halt {
-    /// The group that has replaced the node's, if that is why it stops. The directory has to remember it,
-    /// or the old members would go on as a group whenever the new one is out of their reach.
-    pub(crate) fn superseding_group(&self) -> Option<GroupId> {
-        match self {
-            Self::Refusal(Refusal::Superseded { successor, .. }) => Some(*successor),
-            _ => None,
+/// A warning for each of the node's settings that the membership overrules.
+pub(super) fn overruled_settings(config: &Config, members: &Members) -> Vec<String> {
+    let located = locate(config, members);
+    let warning = |Peer { name, address }: &Peer| match located.iter().find(|peer| peer.name == *name) {
+        None => Some(format!("--peers names {name}, which is no member as far as this node knows")),
+        Some(now) if now.address != *address => {
+            Some(format!("--peers has {name} at {address}, but it has moved to {}", now.address))
         }
-    }
+        Some(_) => None,
+    };
+    let votes =
+        config.is_read_replica && members.named(&config.name).any(|(_, record)| !record.is_read_replica);
+    let role = votes.then(|| "--role is read-replica, but the group has this member as a voter".into());
+    config.peers.iter().filter(|_| config.peers.len() > 1).filter_map(warning).chain(role).collect()
 }

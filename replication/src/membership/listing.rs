@@ -1,20 +1,25 @@
-//! The list of members, with what each has said of itself. That is asked for, and not logged.
+//! The list of members that operators see.
+//!
+//! The membership entry has each member's name, peer address and vote. Its client address and the protocol that
+//! it speaks are not logged, so they come from its last reply to a greeting.
 
 use std::collections::BTreeMap;
 
 use matchpoint_vlsn::{GroupId, NodeId};
 use parking_lot::Mutex;
 
-use crate::member::Member;
-use crate::membership::discovery::{Greeting, greet_all, replies};
+use crate::membership::Membership;
+use crate::membership::addresses::locate;
 use crate::proto::HelloReply;
 use crate::raft::members::{MemberRecord, MembersExt};
 use crate::raft::types::Members;
+use crate::transport::hello::{Greeting, replies};
 
-/// What each name last said.
+/// Each member's last reply to a greeting, by name.
 #[derive(Default)]
-pub(crate) struct LastReplies(Mutex<BTreeMap<String, HelloReply>>);
+pub(super) struct LastReplies(Mutex<BTreeMap<String, HelloReply>>);
 
+/// One member in the list.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Listed {
@@ -23,96 +28,85 @@ pub struct Listed {
     pub name: String,
     pub votes: bool,
     pub is_read_replica: bool,
-    /// Whether it has been added, and no node has taken the place yet.
+    /// Whether `member add` has announced it, and its node has yet to be admitted.
     pub is_expected: bool,
-    /// Absent unless it has just been asked.
+    /// Whether it answers. Absent unless it has just been greeted.
     pub answers: Option<bool>,
     pub peer_address: String,
     /// Absent if this node has not reached the member since it started.
     pub client_address: Option<String>,
     /// The newest protocol that it speaks. Absent likewise.
     pub speaks: Option<u32>,
-    /// The one that the group has agreed on.
+    /// The protocol that the group has agreed on.
     pub protocol: u32,
 }
 
 impl LastReplies {
-    /// Returns whether every member has now been heard at some time.
+    /// Takes the answers of all other members. Returns whether each has now been heard at some time.
     pub fn note(&self, group: GroupId, answers: &[Greeting]) -> bool {
-        let mut told = self.0.lock();
-        told.retain(|name, _| answers.iter().any(|(peer, _)| peer.name == *name));
+        let mut last = self.0.lock();
+        last.retain(|name, _| answers.iter().any(|(peer, _)| peer.name == *name));
         for (peer, reply) in answers {
             let is_member =
                 |reply: &&HelloReply| reply.name == peer.name && reply.group().is_none_or(|own| own == group);
-            told.extend(
+            last.extend(
                 reply.as_ref().ok().filter(is_member).map(|reply| (peer.name.clone(), reply.clone())),
             );
         }
-        told.len() == answers.len()
+        last.len() == answers.len()
     }
 }
 
-impl Member {
+impl Membership {
     /// The newest membership that this node knows, by id, without asking anyone.
-    pub fn listed(&self) -> Vec<Listed> {
-        self.formed.get().map_or_else(Vec::new, |formed| self.list(&self.known_members(formed)))
+    pub fn list_known(&self) -> Vec<Listed> {
+        self.list(&self.known_members())
     }
 
-    /// As [`listed`](Self::listed), after asking those that it has never heard. `None` until it is in a group.
-    pub async fn members(&self) -> Option<Vec<Listed>> {
-        let formed = self.formed.get()?;
-        let members = self.known_members(formed);
-        let is_unheard = |name: &String| name != self.name() && !self.told.0.lock().contains_key(name);
+    /// As [`list_known`](Self::list_known), but it greets the members first if it has never heard one of them.
+    pub async fn list_complete(&self) -> Vec<Listed> {
+        let members = self.known_members();
+        let is_unheard =
+            |name: &String| name != self.local.name() && !self.last_replies.0.lock().contains_key(name);
         if members.names().iter().any(is_unheard) {
-            self.told.note(
-                formed.address_book.group,
-                &greet_all(&self.config, &formed.address_book.connections()).await,
-            );
+            let answers = self.greet_members().await;
+            self.last_replies.note(self.consensus.group(), &answers);
         }
-        Some(self.list(&members))
+        self.list(&members)
     }
 
-    /// As [`members`](Self::members), after asking each of them.
-    pub async fn call_members(&self) -> Option<Vec<Listed>> {
-        let formed = self.formed.get()?;
-        let members = self.refresh_addresses(formed);
-        let answers = greet_all(&self.config, &formed.address_book.connections()).await;
-        self.told.note(formed.address_book.group, &answers);
-        let answered = |id: NodeId| id == self.id || replies(&answers).any(|reply| reply.node == id.0);
-        Some(
-            self.list(&members)
-                .into_iter()
-                .map(|listed| Listed { answers: Some(answered(listed.id)), ..listed })
-                .collect(),
-        )
+    /// Greets every member, and lists them with whether each has answered.
+    pub async fn list_with_answers(&self) -> Vec<Listed> {
+        let members = self.refresh_addresses();
+        let answers = self.greet_members().await;
+        self.last_replies.note(self.consensus.group(), &answers);
+        let answered = |id: NodeId| id == self.local.id || replies(&answers).any(|reply| reply.node == id.0);
+        let with_answer = |listed: Listed| Listed { answers: Some(answered(listed.id)), ..listed };
+        self.list(&members).into_iter().map(with_answer).collect()
     }
 
-    pub(crate) fn list(&self, members: &Members) -> Vec<Listed> {
-        let (own, located, told) = (self.introduce(), self.config.locate(members), self.told.0.lock());
+    pub(super) fn list(&self, members: &Members) -> Vec<Listed> {
+        let own = self.own_reply();
+        let located = locate(&self.local.config, members);
+        let last_replies = self.last_replies.0.lock();
         let list = |(&id, record): (&u64, &MemberRecord)| {
-            let told = if record.name == own.name { Some(&own) } else { told.get(&record.name) };
+            let reply = if record.name == own.name { Some(&own) } else { last_replies.get(&record.name) };
             let is_current =
                 |address: &&String| !address.is_empty() && !record.former_addresses.contains(address);
-            let dialled = located
-                .iter()
-                .find(|peer| peer.name == record.name)
-                .map_or(&record.address, |peer| &peer.address);
+            let advertised = reply.map(|reply| &reply.peer_address).filter(is_current);
+            let dialled = located.iter().find(|peer| peer.name == record.name).map(|peer| &peer.address);
             Listed {
                 id: NodeId(id),
                 name: record.name.clone(),
                 votes: members.votes(NodeId(id)),
                 is_read_replica: record.is_read_replica,
                 is_expected: record.alias == Some(NodeId(id)),
-                peer_address: told
-                    .map(|told| &told.peer_address)
-                    .filter(is_current)
-                    .unwrap_or(dialled)
-                    .clone(),
-                client_address: told
-                    .map(|told| told.client_address.clone())
-                    .filter(|address| !address.is_empty()),
                 answers: None,
-                speaks: told.map(HelloReply::speaks),
+                peer_address: advertised.or(dialled).unwrap_or(&record.address).clone(),
+                client_address: reply
+                    .map(|reply| reply.client_address.clone())
+                    .filter(|address| !address.is_empty()),
+                speaks: reply.map(HelloReply::speaks),
                 protocol: members.protocol(),
             }
         };

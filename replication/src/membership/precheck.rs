@@ -1,7 +1,8 @@
-//! What a master knows before it changes the members, and the change itself.
+//! What a master finds out before it changes the members, and the proposal of the change.
 //!
-//! Heartbeats are not enough to go by: a member that died half a lease ago still looks present, and a
-//! change that counted on it could never commit. So every member is asked anew.
+//! A new membership takes effect as soon as it is logged. If it counts on a member that is down, it can
+//! never commit, and the group is stuck. Heartbeats are not enough to go by, since a member that died half a
+//! lease ago still looks present. So the master greets every member again before each change.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -10,95 +11,108 @@ use matchpoint_engine::planted;
 use matchpoint_vlsn::NodeId;
 use openraft::Precondition;
 use openraft::async_runtime::WatchReceiver;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::config::peer::Peer;
-use crate::member::{Formed, Member};
-use crate::membership::discovery::{Greeting, greet_all, replies};
+use crate::membership::{ChangeGuard, Membership};
 use crate::proto::HelloReply;
 use crate::raft::members::MembersExt;
 use crate::raft::read_index;
 use crate::raft::types::{ChangeMembers, Members, RaftId, Runtime};
+use crate::transport::hello::{Greeting, replies};
 
-pub(crate) const CHANGE_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const CHANGE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The state of the group just before a change.
 #[derive(Default)]
 pub(crate) struct Precheck {
     /// Committed, and with one set of voters.
     pub members: Members,
+    /// The entry that holds `members`.
     pub logged_at: Option<RaftId>,
-    /// The master's own among them.
+    /// One for each member, the master included.
     pub answers: Vec<Greeting>,
-    /// Those that have just answered, are sound and take entries.
+    /// The members that have just answered, need no repair, and take entries.
     pub present: BTreeSet<NodeId>,
-    /// Those of them that hold all that was committed when they were asked.
+    /// Those of `present` that hold all that was committed when they were asked.
     pub caught_up: BTreeSet<NodeId>,
-    /// Those of them that may become master.
-    pub willing: BTreeSet<NodeId>,
 }
 
 impl Precheck {
-    /// `None` unless this node is a master that a quorum follows, and no change is under way. It first
-    /// finishes one that an earlier master has left half done.
-    pub async fn call(member: &Member, formed: &Formed) -> Option<Self> {
-        let (term, newest) =
-            (member.standing.borrow().term, formed.raft.metrics().borrow_watched().membership_config.clone());
-        let mut precheck =
-            Self { members: newest.membership().clone(), logged_at: *newest.log_id(), ..Self::default() };
+    pub fn reply_of(&self, node: NodeId) -> Option<&HelloReply> {
+        replies(&self.answers).find(|reply| reply.node == node.0)
+    }
+}
+
+impl Membership {
+    /// `None` unless this node is a master that a quorum follows, and no change is under way.
+    ///
+    /// If an earlier master has left a change half done, it finishes that and returns `None`.
+    pub(super) async fn precheck(&self, guard: &ChangeGuard<'_>) -> Option<Precheck> {
+        let timers = self.local.timers();
+        let term = self.local.status().term;
+        let newest = self.consensus.raft.metrics().borrow_watched().membership_config.clone();
+        let mut precheck = Precheck {
+            members: newest.membership().clone(),
+            logged_at: *newest.log_id(),
+            ..Precheck::default()
+        };
         if precheck.members.is_joint() {
-            precheck.propose(member, formed, ChangeMembers::AddVoterIds(BTreeSet::new())).await;
+            // Any change, even an empty one, makes openraft leave the joint membership.
+            self.propose(guard, &precheck, ChangeMembers::AddVoterIds(BTreeSet::new())).await;
             return None;
         }
-        member.refresh_addresses(formed);
-        precheck.answers = greet_all(&member.config, &formed.address_book.connections()).await;
-        let own = member.introduce();
+        self.refresh_addresses();
+        precheck.answers = self.greet_members().await;
+        let own = self.own_reply();
         precheck.answers.push((Peer { name: own.name.clone(), address: own.peer_address.clone() }, Ok(own)));
-        let committed = timeout(CHANGE_TIMEOUT, read_index::confirm(formed, None)).await.ok()?.ok()?;
+        let committed =
+            timeout(CHANGE_TIMEOUT, read_index::confirm(&self.consensus, None)).await.ok()?.ok()?;
         if committed.term != term || Some(committed.vlsn.0) < precheck.logged_at.map(|id| id.index) {
             return None;
         }
 
-        let is_sound = |node: &NodeId| {
-            planted!(CountOnHeartbeats)
-                || precheck.reply_of(*node).is_some_and(|reply| {
-                    !reply.needs_repair && reply.group() == Some(formed.address_book.group)
-                })
-        };
-        let sound: BTreeSet<_> =
-            precheck.members.nodes().map(|(&id, _)| NodeId(id)).filter(is_sound).collect();
-        let lags = |members: &Members, node| sound.contains(&node) && !members.votes(node);
-        _ = timeout(member.config.timers.election_min, member.held_by(committed, lags)).await;
-        // A new master knows its replicas only from their first replies.
-        if member.replica_reports().len() + 1 < sound.len() {
-            tokio::time::sleep(2 * member.config.timers.heartbeat).await;
+        let is_sound =
+            |reply: &HelloReply| !reply.needs_repair && reply.group() == Some(self.consensus.group());
+        let counts =
+            |node: &NodeId| planted!(CountOnHeartbeats) || precheck.reply_of(*node).is_some_and(is_sound);
+        let sound: BTreeSet<_> = precheck.members.nodes().map(|(&id, _)| NodeId(id)).filter(counts).collect();
+        // The commit did not wait for the members without a vote, so they get a moment to catch up.
+        let is_learner = |members: &Members, node| sound.contains(&node) && !members.votes(node);
+        _ = timeout(timers.election_min, self.consensus.wait_until_held(committed, is_learner)).await;
+        // A new master knows its replicas only from their first replies to heartbeats.
+        if self.feeders.reports().len() + 1 < sound.len() {
+            sleep(2 * timers.heartbeat).await;
         }
-        let (reports, matched) =
-            (member.replica_reports(), formed.raft.metrics().borrow_watched().replication.clone()?);
+
+        let reports = self.feeders.reports();
+        let matched = self.consensus.matched()?;
         for node in sound {
-            let (is_out_of_space, priority) = match reports.get(&node) {
-                _ if node == member.id() => (false, member.priority()),
-                Some(room) => (room.is_out_of_space, room.priority_or_default()),
-                None => continue,
-            };
-            if !is_out_of_space {
-                let holds =
-                    matched.get(&node.0).copied().flatten().is_some_and(|id| id.index >= committed.vlsn.0);
+            let takes_entries = reports.get(&node).is_some_and(|report| !report.is_out_of_space);
+            if node == self.local.id || takes_entries {
                 precheck.present.insert(node);
-                precheck.caught_up.extend(holds.then_some(node));
-                precheck.willing.extend((priority > 0).then_some(node));
+                if matched.get(&node).copied().flatten() >= Some(committed.vlsn) {
+                    precheck.caught_up.insert(node);
+                }
             }
         }
         Some(precheck)
     }
 
-    pub fn reply_of(&self, node: NodeId) -> Option<&HelloReply> {
-        replies(&self.answers).find(|reply| reply.node == node.0)
-    }
-
-    /// Changes the members, unless they have changed since the muster. Returns them if that is known to be committed.
-    pub async fn propose(&self, member: &Member, formed: &Formed, changes: ChangeMembers) -> Option<Members> {
-        let unchanged = Precondition::LastMembershipLogId { last_membership_log_id: self.logged_at };
-        let changed = formed.raft.change_membership_if(changes, false, [unchanged]);
-        timeout(CHANGE_TIMEOUT, Runtime::scope(member.host().random(), changed)).await.ok()?.ok()?.membership
+    /// Changes the members, unless they have changed since `precheck`. Returns the new members if the change
+    /// is known to be committed.
+    pub(super) async fn propose(
+        &self,
+        _guard: &ChangeGuard<'_>,
+        precheck: &Precheck,
+        changes: ChangeMembers,
+    ) -> Option<Members> {
+        let unchanged = Precondition::LastMembershipLogId { last_membership_log_id: precheck.logged_at };
+        let changed = self.consensus.raft.change_membership_if(changes, false, [unchanged]);
+        timeout(CHANGE_TIMEOUT, Runtime::scope(self.local.host().random(), changed))
+            .await
+            .ok()?
+            .ok()?
+            .membership
     }
 }

@@ -1,8 +1,6 @@
-//! What a group records of each member, and where a node looks for it.
+//! What a membership entry records of each member, and its encoding.
 //!
-//! A node's own `peers` come before the record, so every address can change at once, and a link can go
-//! through a proxy. The exception is an address that the member is known to have left, or a move would
-//! last only as long as nobody's settings were out of date.
+//! The encoding is the message `Membership` of `peer.proto`, so it is part of the disk format.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,31 +9,23 @@ use matchpoint_engine::{Fault, Identity, Roll};
 use matchpoint_vlsn::{NodeId, Vlsn};
 use prost::Message;
 
-use crate::config::Config;
 use crate::config::peer::Peer;
 use crate::proto;
+use crate::raft::quorum;
 use crate::raft::types::Members;
 
-/// The newest version of what members say to each other and put in replicated entries.
-pub const PROTOCOL: u32 = 4;
-/// From this version on, a group's members can change, and each keeps the roll in its identity.
-pub(crate) const CHANGING_MEMBERS: u32 = 2;
-/// From this version on, every member checks who may do what, so a group can have users.
-pub const CHECKING_ACCESS: u32 = 3;
-/// From this version on, every master knows `Mutation.add`. An earlier one would pass over one that is forwarded.
-pub const ADDING: u32 = 4;
-
-/// A name has two seats while a node rejoins under a new id. They differ in nothing else.
+/// One member. While a node rejoins under a new id, its name has a record for each id, and the two are equal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct MemberRecord {
     pub name: String,
     pub address: String,
-    /// Where it, or an earlier member of its name, was before it was added or updated.
+    /// Addresses that this member, or an earlier one of its name, has left. A node's settings may still give them.
     pub former_addresses: Vec<String>,
     pub is_read_replica: bool,
-    /// The id that `member add` gave out. A node brings its own, since only it knows what it has forgotten.
+    /// The id that `member add` printed, by which operators can still name the member. The node itself draws
+    /// a new id, because an id must never be shared by two directories: each keeps its own votes.
     pub alias: Option<NodeId>,
-    /// That of the whole group, for which openraft has no other place.
+    /// The protocol of the whole group. It is repeated in each record, since openraft has no other field for it.
     pub protocol: u32,
 }
 
@@ -60,9 +50,12 @@ impl MemberRecord {
 pub(crate) trait MembersExt {
     fn votes(&self, node: NodeId) -> bool;
     fn is_sole_voter(&self, node: NodeId) -> bool;
+    /// The ids that have this name: two while the member rejoins, and otherwise at most one.
     fn named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = (NodeId, &'a MemberRecord)>;
+    /// Sorted, and each once.
     fn names(&self) -> Vec<String>;
     fn protocol(&self) -> u32;
+    /// Whether a change of voters is half done (Raft's joint consensus).
     fn is_joint(&self) -> bool;
     /// Whether the nodes that are `counted` are a majority of each set of voters.
     fn has_quorum(&self, counted: impl Fn(NodeId) -> bool) -> bool;
@@ -94,40 +87,19 @@ impl MembersExt for Members {
     }
 
     fn has_quorum(&self, counted: impl Fn(NodeId) -> bool) -> bool {
-        let sets = self.get_joint_config();
-        let is_majority = |voters: &BTreeSet<u64>| {
-            voters.iter().filter(|&&id| counted(NodeId(id))).count() * 2 > voters.len()
-        };
-        !sets.is_empty() && sets.iter().all(is_majority)
+        quorum::is_quorum(self.get_joint_config(), counted)
     }
 }
 
-/// A membership in which every seat votes.
-pub(crate) fn of_voters(records: BTreeMap<u64, MemberRecord>) -> Members {
+/// A membership in which every member votes.
+pub(crate) fn all_voters(records: BTreeMap<u64, MemberRecord>) -> Members {
     Members::new(vec![records.keys().copied().collect()], records).expect("every voter is listed")
 }
 
-/// The last committed membership that an identity has, which may be its charter's.
+/// The last committed membership that the identity file holds. At first that is the one in the charter.
 pub(crate) fn saved_membership(identity: &Identity) -> Option<Roll> {
     let first = || Some(Roll { vlsn: Vlsn(0), membership: identity.charter.as_ref()?.membership.clone() });
     identity.roll.clone().or_else(first)
-}
-
-impl Config {
-    /// Where this node takes each member to be, once for each name.
-    pub(crate) fn locate(&self, membership: &Members) -> Vec<Peer> {
-        // A node with no `peers` has only its own address, which counts only while it is alone.
-        let given =
-            if self.peers.len() > 1 || membership.nodes().count() == 1 { &self.peers[..] } else { &[] };
-        let locate = |(_, record): (_, &MemberRecord)| {
-            let given = given
-                .iter()
-                .find(|peer| peer.name == record.name && !record.former_addresses.contains(&peer.address));
-            (record.name.clone(), given.map_or(&record.address, |peer| &peer.address).clone())
-        };
-        let addresses: BTreeMap<_, _> = membership.nodes().map(locate).collect();
-        addresses.into_iter().map(|(name, address)| Peer { name, address }).collect()
-    }
 }
 
 /// Equal memberships give equal bytes, since members and voters are kept in order.

@@ -15,7 +15,8 @@ use tokio::sync::oneshot;
 use crate::raft::members::{MemberRecord, decode_membership, encode_membership};
 use crate::raft::storage::StateMachine;
 
-/// Draws election timers from a seed. Whatever makes openraft spawn must run in its `scope`.
+/// Draws election timers from a seed, so that the simulator can replay them. Any call that makes openraft
+/// spawn a task must run inside `Runtime::scope`, or it panics.
 pub(crate) type Runtime = DeterministicRng<TokioRuntime>;
 
 openraft::declare_raft_types!(
@@ -31,6 +32,7 @@ pub(crate) type Raft = openraft::Raft<Types, StateMachine>;
 pub(crate) type RaftEntry = EntryOf<Types>;
 pub(crate) type RaftId = LogIdOf<Types>;
 pub(crate) type RaftVote = VoteOf<Types>;
+/// The contents of a membership entry: each member's record, and the sets of voters.
 pub(crate) type Members = openraft::Membership<u64, MemberRecord>;
 pub(crate) type ChangeMembers = openraft::ChangeMembers<u64, MemberRecord>;
 
@@ -39,7 +41,7 @@ pub(crate) struct Data {
     pub payload: Bytes,
     /// Where the log has it, once it has been read from there.
     pub lsn: Option<Lsn>,
-    /// Told the entry's id when it is appended. Dropped untold if the proposal is refused.
+    /// Is sent the entry's id when that is appended, and is dropped if the proposal is refused.
     pub appended: Option<oneshot::Sender<EntryId>>,
 }
 

@@ -1,6 +1,8 @@
-//! Translation between peer messages and the types that the node works with.
+//! Translates between peer messages and openraft's types.
+//!
+//! Whatever a peer sends is checked here, since openraft panics on some malformed requests.
 
-use matchpoint_engine::{Batch, Entry, EntryKind, MAX_ENTRY_BYTES, Seed, Vote};
+use matchpoint_engine::{Batch, Entry, EntryKind, MAX_ENTRY_BYTES, Vote};
 use matchpoint_syncup::LogSummary;
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, TermSpan, TermTable, Vlsn};
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, StreamAppendResult};
@@ -31,18 +33,6 @@ impl From<EntryId> for proto::EntryId {
 impl From<proto::EntryId> for EntryId {
     fn from(id: proto::EntryId) -> Self {
         Self::new(id.term, id.vlsn)
-    }
-}
-
-impl From<Seed> for proto::hello_reply::Seed {
-    fn from(Seed { revision, checksum }: Seed) -> Self {
-        Self { revision, checksum }
-    }
-}
-
-impl From<proto::hello_reply::Seed> for Seed {
-    fn from(proto::hello_reply::Seed { revision, checksum }: proto::hello_reply::Seed) -> Self {
-        Self { revision, checksum }
     }
 }
 
@@ -80,7 +70,7 @@ pub(crate) fn encode_append(envelope: proto::Envelope, request: &AppendRequest) 
     }
 }
 
-/// No log grows so long, and counting on from such a number could overflow.
+/// Refuses a VLSN that is larger than any real log's, because adding to it could overflow.
 fn check_vlsn(vlsn: u64) -> Result<(), Status> {
     if vlsn > u64::MAX / 2 { Err(invalid("a VLSN is out of range")) } else { Ok(()) }
 }

@@ -1,7 +1,10 @@
-//! Compares the members' contents, a stretch of keys at a time.
+//! Compares the members' contents, so that a bug which makes them diverge does not go unnoticed.
 //!
-//! Each stretch is read at the master's newest revision, so no view lives long enough to hold files,
-//! and a mismatch says where it is.
+//! The master hashes a stretch of keys at its newest revision, and asks each replica for the hash of the same
+//! stretch at the same revision. A pass covers every database, one stretch at a time. That way no view lives long
+//! enough to keep the cleaner from deleting files, and a mismatch says where it is.
+//!
+//! A mismatch only raises an alarm on both nodes, since neither can tell which of them is wrong.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,13 +17,14 @@ use matchpoint_vlsn::NodeId;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tonic::Status;
 
-use crate::member::{Formed, Member};
-use crate::proto;
+use crate::feeder::Feeders;
+use crate::proto::CompareRequest;
+use crate::raft::consensus::Consensus;
 use crate::raft::members::MembersExt;
-use crate::repair::rejoin::time_to_check;
+use crate::repair::{Repair, time_to_check};
+use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 use crate::runtime::host::blocking;
-use crate::runtime::tasks::Halt;
 use crate::transport::connections::within;
 
 /// How long a replica gets to reach the revision, and then to answer.
@@ -29,60 +33,14 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_STRETCH_BYTES: u32 = 16 << 20;
 const SHOWN_KEY_BYTES: usize = 64;
 
-fn raise(member: &Member, other: &str, request: &proto::CompareRequest) {
-    let start = request.start[..request.start.len().min(SHOWN_KEY_BYTES)].escape_ascii();
-    let place = match DatabaseId(request.database) {
-        DatabaseId::DEFAULT => String::new(),
-        DatabaseId(id) => format!(" of database {id}"),
-    };
-    let text = format!(
-        "{} and {other} hold different data at revision {}, in the keys from \"{start}\" on{place}; \
-         compare dumps of all members, then empty the data directory of the one that differs",
-        member.name(),
-        request.revision
-    );
-    member.store.events.emit(Event::Mismatch(text.clone()));
-    *member.mismatch.lock() = Some(text);
-}
-
-pub(crate) async fn run(member: Arc<Member>, formed: Arc<Formed>) -> Result<(), Halt> {
-    let (mut standing, own) = (member.standing(), Some(member.id()));
-    loop {
-        _ = standing.wait_for(|standing| standing.master == own).await;
-        let passes = async {
-            sleep(member.config.first_check_delay()).await;
-            loop {
-                let started = Instant::now();
-                pass(&member, &formed).await;
-                sleep_until(started + member.config.check_interval).await;
-            }
-        };
-        tokio::select! {
-            biased;
-            _ = standing.wait_for(|standing| standing.master != own) => {}
-            () = passes => {}
-        }
-    }
-}
-
-/// `None` if it meets damage. If the engine can carry on, so does the node until it can be healed.
-async fn read<T: Send + 'static>(
-    member: &Member,
-    job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
-) -> Option<T> {
-    match blocking(member.host(), job).await {
-        Ok(found) => return Some(found),
-        Err(damage) if member.engine().fault().is_none() => member.report_damage(damage.to_string()),
-        Err(fault) => member.tasks().halt(fault.into()),
-    }
-    None
-}
-
-async fn digest(member: &Member, view: Arc<View>, request: &proto::CompareRequest) -> Option<Digest> {
-    let (database, at, start) =
-        (DatabaseId(request.database), (request.revision, request.time_ms), request.start.clone());
-    let max_bytes = request.max_bytes.min(MAX_STRETCH_BYTES) as usize;
-    read(member, move || view.digest_of(database, at, &start, max_bytes)).await
+/// What the current pass has shown of one replica.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
+    /// It has matched in every stretch so far.
+    Matches,
+    /// It has missed a stretch, so this pass cannot clear it.
+    Incomplete,
+    Differs,
 }
 
 /// The database that follows `done` in a pass. The default one comes last.
@@ -93,87 +51,160 @@ fn database_after(view: &View, done: DatabaseId) -> Result<DatabaseId, Fault> {
     }
 }
 
-async fn pass(member: &Member, formed: &Formed) {
-    // A replica's entry is `None` once it has missed a stretch, and `Some(false)` once it has differed.
-    let mut verdicts: BTreeMap<_, _> =
-        member.replica_reports().into_keys().map(|node| (node, Some(true))).collect();
-    let max_bytes = member.engine().config().checkpoint_step_bytes.min(MAX_STRETCH_BYTES as usize) as u32;
-    let (mut database, mut next) = (DatabaseId(0), None::<Bytes>);
-    while (next.is_some() || database != DatabaseId::DEFAULT) && !verdicts.is_empty() {
-        let (view, stepped) = (member.engine().view(), Instant::now());
-        if next.is_none() {
-            let view = view.clone();
-            let Some(found) = read(member, move || database_after(&view, database)).await else { return };
-            database = found;
+impl Repair {
+    /// While this node is master, runs one pass in each check interval.
+    pub async fn check_consistency(
+        self: Arc<Self>,
+        consensus: Arc<Consensus>,
+        feeders: Arc<Feeders>,
+    ) -> Result<(), Halt> {
+        let config = &self.local.config;
+        let own = Some(self.local.id);
+        let mut status = self.local.watch_status();
+        loop {
+            _ = status.wait_for(|status| status.master == own).await;
+            let passes = async {
+                sleep(config.first_check_delay()).await;
+                loop {
+                    let started = Instant::now();
+                    self.compare_all(&consensus, &feeders).await;
+                    sleep_until(started + config.check_interval).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                _ = status.wait_for(|status| status.master != own) => {}
+                () = passes => {}
+            }
         }
-        let request = proto::CompareRequest {
-            database: database.0,
-            revision: view.applied().revision,
-            time_ms: view.applied().time_ms,
-            start: next.unwrap_or_default(),
-            max_bytes,
-            ..Default::default()
+    }
+
+    /// On a replica: returns whether it holds the same as `master` in one stretch.
+    pub async fn answer_comparison(&self, master: &str, request: CompareRequest) -> Result<bool, Status> {
+        let engine = self.local.engine();
+        let revision = request.revision;
+        let caught_up = self.local.store.applied_when(|_| engine.view().applied().revision >= revision);
+        _ = timeout(CATCH_UP_TIMEOUT, caught_up).await;
+        let view = engine.view();
+        if !(view.applied().horizon..=view.applied().revision).contains(&revision) {
+            return Err(Status::out_of_range("it cannot read that revision"));
+        }
+        let own = self.digest(view, &request).await;
+        let theirs = Digest {
+            keys: request.keys,
+            checksum: request.checksum,
+            next: request.next.as_deref().map(Vec::from),
         };
-        let Some(Digest { keys, checksum, next: found }) = digest(member, view, &request).await else {
+        let is_same = own.ok_or_else(|| Status::unavailable("its files are damaged"))? == theirs;
+        let is_last_stretch = request.next.is_none() && request.database == DatabaseId::DEFAULT.0;
+        if !is_same {
+            self.report_mismatch(master, &request);
+        } else if request.has_matched && is_last_stretch {
+            *self.mismatch.lock() = None;
+        }
+        Ok(is_same)
+    }
+
+    async fn compare_all(&self, consensus: &Consensus, feeders: &Feeders) {
+        let engine = self.local.engine();
+        let mut verdicts: BTreeMap<_, _> =
+            feeders.reports().into_keys().map(|node| (node, Verdict::Matches)).collect();
+        let max_bytes = engine.config().checkpoint_step_bytes.min(MAX_STRETCH_BYTES as usize) as u32;
+        let mut database = DatabaseId(0);
+        // The first key of the next stretch, unless `database` is done.
+        let mut next = None::<Bytes>;
+        while (next.is_some() || database != DatabaseId::DEFAULT) && !verdicts.is_empty() {
+            let view = engine.view();
+            let step_started = Instant::now();
+            if next.is_none() {
+                let view = view.clone();
+                let Some(found) = self.read(move || database_after(&view, database)).await else { return };
+                database = found;
+            }
+            let request = CompareRequest {
+                database: database.0,
+                revision: view.applied().revision,
+                time_ms: view.applied().time_ms,
+                start: next.unwrap_or_default(),
+                max_bytes,
+                ..Default::default()
+            };
+            let Some(Digest { keys, checksum, next: found }) = self.digest(view, &request).await else {
+                return;
+            };
+            next = found.map(Bytes::from);
+            let request = CompareRequest { keys, checksum, next: next.clone(), ..request };
+            let open = verdicts.iter_mut().filter(|(_, verdict)| **verdict != Verdict::Differs);
+            join_all(
+                open.map(|(&node, verdict)| self.compare_with(consensus, node, request.clone(), verdict)),
+            )
+            .await;
+            sleep_until(step_started + time_to_check(max_bytes.into())).await;
+        }
+        let matched = verdicts.values().filter(|verdict| **verdict == Verdict::Matches).count();
+        if matched + 1 >= consensus.members().names().len() {
+            tracing::debug!(mark = Mark::ContentsMatch.name(), "compare: all members hold the same data");
+            *self.mismatch.lock() = None;
+        }
+    }
+
+    async fn compare_with(
+        &self,
+        consensus: &Consensus,
+        node: NodeId,
+        request: CompareRequest,
+        verdict: &mut Verdict,
+    ) {
+        let Some(route) = consensus.address_book.to(node) else {
+            *verdict = Verdict::Incomplete;
             return;
         };
-        next = found.map(Bytes::from);
-        let request = proto::CompareRequest { keys, checksum, next: next.clone(), ..request };
-        let unrefuted = verdicts.iter_mut().filter(|(_, verdict)| **verdict != Some(false));
-        join_all(unrefuted.map(|(&node, verdict)| ask(member, formed, node, request.clone(), verdict))).await;
-        sleep_until(stepped + time_to_check(max_bytes.into())).await;
-    }
-    let matched = verdicts.values().filter(|verdict| **verdict == Some(true)).count();
-    if matched + 1 >= formed.membership().names().len() {
-        tracing::debug!(mark = Mark::ContentsMatch.name(), "compare: all members hold the same data");
-        *member.mismatch.lock() = None;
-    }
-}
-
-async fn ask(
-    member: &Member,
-    formed: &Formed,
-    node: NodeId,
-    request: proto::CompareRequest,
-    verdict: &mut Option<bool>,
-) {
-    let Some(route) = formed.address_book.to(node) else { return *verdict = None };
-    let request =
-        proto::CompareRequest { envelope: Some(route.envelope), has_matched: verdict.is_some(), ..request };
-    match within(REPLY_TIMEOUT, route.connections().control.compare(request.clone())).await {
-        Ok(reply) if reply.is_same => {}
-        Ok(_) => {
-            raise(member, route.name(), &request);
-            *verdict = Some(false);
+        let has_matched = *verdict == Verdict::Matches;
+        let request = CompareRequest { envelope: Some(route.envelope), has_matched, ..request };
+        match within(REPLY_TIMEOUT, route.connections().control.compare(request.clone())).await {
+            Ok(reply) if reply.is_same => {}
+            Ok(_) => {
+                self.report_mismatch(route.name(), &request);
+                *verdict = Verdict::Differs;
+            }
+            Err(_) => *verdict = Verdict::Incomplete,
         }
-        Err(_) => *verdict = None,
     }
-}
 
-/// Returns whether this replica holds what the master does.
-pub(crate) async fn answer(
-    member: &Member,
-    master: &str,
-    request: proto::CompareRequest,
-) -> Result<bool, Status> {
-    let (engine, revision) = (member.engine(), request.revision);
-    _ = timeout(CATCH_UP_TIMEOUT, member.applied_when(|_| engine.view().applied().revision >= revision))
-        .await;
-    let view = engine.view();
-    if !(view.applied().horizon..=view.applied().revision).contains(&revision) {
-        return Err(Status::out_of_range("it cannot read that revision"));
+    async fn digest(&self, view: Arc<View>, request: &CompareRequest) -> Option<Digest> {
+        let database = DatabaseId(request.database);
+        let at = (request.revision, request.time_ms);
+        let start = request.start.clone();
+        let max_bytes = request.max_bytes.min(MAX_STRETCH_BYTES) as usize;
+        self.read(move || view.digest_of(database, at, &start, max_bytes)).await
     }
-    let own = digest(member, view, &request).await;
-    let theirs = Digest {
-        keys: request.keys,
-        checksum: request.checksum,
-        next: request.next.as_deref().map(Vec::from),
-    };
-    let is_same = own.ok_or_else(|| Status::unavailable("its files are damaged"))? == theirs;
-    if !is_same {
-        raise(member, master, &request);
-    } else if request.has_matched && request.next.is_none() && request.database == DatabaseId::DEFAULT.0 {
-        *member.mismatch.lock() = None;
+
+    /// `None` if `job` meets damage. If the engine can carry on, so does the node until it can be healed.
+    async fn read<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
+    ) -> Option<T> {
+        match blocking(&**self.local.host(), job).await {
+            Ok(found) => return Some(found),
+            Err(damage) if self.local.engine().fault().is_none() => self.report_damage(damage.to_string()),
+            Err(fault) => self.local.tasks().halt(fault.into()),
+        }
+        None
     }
-    Ok(is_same)
+
+    fn report_mismatch(&self, other: &str, request: &CompareRequest) {
+        let start = request.start[..request.start.len().min(SHOWN_KEY_BYTES)].escape_ascii();
+        let database = match DatabaseId(request.database) {
+            DatabaseId::DEFAULT => String::new(),
+            DatabaseId(id) => format!(" of database {id}"),
+        };
+        let text = format!(
+            "{} and {other} hold different data at revision {}, in the keys from \"{start}\" on{database}; \
+             compare dumps of all members, then empty the data directory of the one that differs",
+            self.local.name(),
+            request.revision
+        );
+        self.local.events().emit(Event::Mismatch(text.clone()));
+        *self.mismatch.lock() = Some(text);
+    }
 }

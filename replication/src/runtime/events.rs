@@ -57,7 +57,7 @@ pub enum Event {
     Rollback(Rollback),
     /// A step of a network restore, on either side.
     Restore(String),
-    /// A step by which a node takes the place of its predecessor.
+    /// A step by which a node that lost its data replaces its old id.
     Rejoin(String),
     /// Something was given up, or failed, in keeping the log within its disk.
     Space(String),

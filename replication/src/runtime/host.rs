@@ -30,7 +30,7 @@ pub type Listener = BoxStream<'static, Box<dyn Connection>>;
 #[derive(Clone, Debug, Default)]
 pub struct Origin {
     pub address: Option<IpAddr>,
-    /// Proved, as by a certificate.
+    /// A name that the other end has proved, for example with a certificate.
     pub user: Option<String>,
 }
 

@@ -1,5 +1,11 @@
-//! A node's machine, tasks and events.
+//! What every other part runs on.
+//!
+//! - [`host`]: the network, threads, randomness and the wall clock, which the simulator replaces;
+//! - [`tasks`]: a node's tasks, and what a failure or a panic in one of them does;
+//! - [`errors`]: why a node stops, or does not start;
+//! - [`events`]: what a node reports to its operator.
 
+pub(crate) mod errors;
 pub(crate) mod events;
 pub(crate) mod host;
 pub(crate) mod tasks;

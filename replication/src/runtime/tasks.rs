@@ -14,32 +14,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::FutureExt;
-use matchpoint_engine::Fault;
-use matchpoint_vlsn::EntryId;
 use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 use tokio_util::task::TaskTracker;
 
-use crate::membership::identity_check::Refusal;
-
-/// Why a node stopped by itself. No caller ever gets one of these as an answer.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Halt {
-    #[error(transparent)]
-    Fault(#[from] Fault),
-    #[error(transparent)]
-    Refusal(#[from] Refusal),
-    /// The node's data cannot be used, but its group's can.
-    #[error("{0}")]
-    Rejoin(String),
-    /// The node is sound, and only has to open its directory again.
-    #[error("{0}")]
-    Reopen(&'static str),
-    /// As `Reopen`, but with an empty log, unless the log has come to hold this committed entry.
-    #[error("the disk has room for the group's data, but not beside this node's outdated log")]
-    Shed(EntryId),
-    #[error("internal error: {0}")]
-    Internal(String),
-}
+use crate::runtime::errors::Halt;
 
 /// One node's tasks, and the signal that stops them all.
 #[derive(Clone, Default)]

@@ -7,10 +7,12 @@ use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
 
 use crate::config::Config;
 use crate::config::peer::Peer;
-use crate::membership::discovery::{Greeting, introduce};
+use crate::config::protocol::PROTOCOL;
+use crate::membership::discovery::introduce;
 use crate::membership::precheck::Precheck;
-use crate::raft::members::{MemberRecord, PROTOCOL, encode_membership};
+use crate::raft::members::{MemberRecord, encode_membership};
 use crate::raft::types::Members;
+use crate::transport::hello::Greeting;
 
 pub const GROUP: GroupId = GroupId(7);
 
@@ -39,7 +41,7 @@ pub fn charter() -> Charter {
     Charter { group: GROUP, membership, seed: None, superseded: Vec::new() }
 }
 
-pub fn roll(vlsn: u64, members: &Members) -> Roll {
+pub fn committed(vlsn: u64, members: &Members) -> Roll {
     Roll { vlsn: Vlsn(vlsn), membership: encode_membership(members) }
 }
 
@@ -65,12 +67,5 @@ pub fn precheck(members: Members, absent: &[u64]) -> Precheck {
     let answers =
         ids.iter().map(|&id| if absent.contains(&id) { silent(id) } else { answer(formed(id)) }).collect();
     let present = || ids.iter().filter(|id| !absent.contains(id)).map(|&id| NodeId(id)).collect();
-    Precheck {
-        members,
-        logged_at: None,
-        answers,
-        present: present(),
-        caught_up: present(),
-        willing: present(),
-    }
+    Precheck { members, logged_at: None, answers, present: present(), caught_up: present() }
 }

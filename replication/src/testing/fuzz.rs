@@ -1,4 +1,4 @@
-//! What members say to each other, garbled.
+//! No garbled peer message may make a decoder panic or take much memory.
 
 use matchpoint_engine::{BatchBuilder, Record, feed_garbage};
 use matchpoint_syncup::plan;

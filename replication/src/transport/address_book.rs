@@ -1,4 +1,7 @@
-//! The way to each member. An address belongs to a name, and a name may pass from one id to another.
+//! The address of each member, and the connections to it.
+//!
+//! Addresses are kept by name and not by id. A member that loses its data comes back with the same name and
+//! address but a new id, and for a while the group lists both ids.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,11 +9,8 @@ use std::sync::Arc;
 use matchpoint_vlsn::{GroupId, NodeId};
 use parking_lot::Mutex;
 
-use crate::config::Config;
 use crate::config::peer::Peer;
 use crate::proto;
-use crate::raft::members::MembersExt;
-use crate::raft::types::Members;
 use crate::runtime::host::Host;
 use crate::transport::connections::{Client, PeerConnections, bulk_client};
 
@@ -20,12 +20,19 @@ struct Book {
     connections: BTreeMap<String, PeerConnections>,
     /// Every id that has been a member since this node started.
     names: BTreeMap<NodeId, String>,
-    /// Members that answer at an address that they have left, and not at their new one: where each should
-    /// be, and where it was last found.
-    overrides: BTreeMap<String, (String, String)>,
+    /// By name, the members that do not answer at their recorded address but at another.
+    overrides: BTreeMap<String, Override>,
+    /// The protocol that the group has agreed on.
     protocol: u32,
 }
 
+struct Override {
+    /// The override lapses when the member is given another address than this.
+    expected: String,
+    found: String,
+}
+
+/// Clones share their contents.
 #[derive(Clone)]
 pub(crate) struct AddressBook {
     pub group: GroupId,
@@ -39,7 +46,7 @@ pub(crate) struct AddressBook {
 pub(crate) struct Route {
     pub address_book: AddressBook,
     pub envelope: proto::Envelope,
-    /// For as long as the book lacks the member.
+    /// Used while the address book does not list the member.
     first: PeerConnections,
 }
 
@@ -52,7 +59,7 @@ impl Route {
         self.address_book.book.lock().connections.get(self.name()).unwrap_or(&self.first).clone()
     }
 
-    /// A connection of its own.
+    /// Opens a new connection, which no other caller shares.
     pub fn bulk_client(&self) -> Client {
         bulk_client(&self.address_book.host, &self.connections().peer)
     }
@@ -63,32 +70,34 @@ impl AddressBook {
         Self { group, own, host, book: Arc::default() }
     }
 
-    /// Keeps the connections to the members that have not moved.
-    pub fn learn(&self, config: &Config, membership: &Members) {
+    /// Takes a new list of members. It keeps the connections to those that have not moved.
+    pub fn update(&self, names: impl Iterator<Item = (NodeId, String)>, peers: Vec<Peer>, protocol: u32) {
         let book = &mut *self.book.lock();
-        book.names.extend(membership.nodes().map(|(&id, record)| (NodeId(id), record.name.clone())));
+        book.names.extend(names);
+        book.overrides.retain(|name, Override { expected, .. }| {
+            peers.iter().any(|peer| peer.name == *name && peer.address == *expected)
+        });
         let mut old = std::mem::take(&mut book.connections);
-        let located = config.locate(membership);
-        book.overrides
-            .retain(|name, (new, _)| located.iter().any(|peer| (&peer.name, &peer.address) == (name, new)));
-        for mut peer in located {
-            if let Some((_, found)) = book.overrides.get(&peer.name) {
+        for mut peer in peers {
+            if let Some(Override { found, .. }) = book.overrides.get(&peer.name) {
                 peer.address = found.clone();
             }
-            let kept = old.remove(&peer.name).filter(|connections| connections.peer == peer);
-            book.connections
-                .insert(peer.name.clone(), kept.unwrap_or_else(|| PeerConnections::new(&self.host, peer)));
+            let name = peer.name.clone();
+            let kept = old.remove(&name).filter(|connections| connections.peer == peer);
+            book.connections.insert(name, kept.unwrap_or_else(|| PeerConnections::new(&self.host, peer)));
         }
-        book.protocol = membership.protocol();
+        book.protocol = protocol;
     }
 
-    /// Reaches a member over `lanes` for as long as its address is `expected`'s.
+    /// Reaches the member `expected` over `connections`, until it is given another address.
     pub fn override_address(&self, expected: Peer, connections: PeerConnections) {
         let book = &mut *self.book.lock();
-        book.overrides.insert(expected.name.clone(), (expected.address, connections.peer.address.clone()));
+        let found = connections.peer.address.clone();
+        book.overrides.insert(expected.name.clone(), Override { expected: expected.address, found });
         book.connections.insert(expected.name, connections);
     }
 
+    /// One for each member's name, this node's included.
     pub fn connections(&self) -> Vec<PeerConnections> {
         self.book.lock().connections.values().cloned().collect()
     }
@@ -97,7 +106,7 @@ impl AddressBook {
         Some(self.book.lock().connections.get(name)?.peer.address.clone())
     }
 
-    /// The one that the group has agreed on.
+    /// The protocol that the group has agreed on.
     pub fn protocol(&self) -> u32 {
         self.book.lock().protocol
     }
@@ -107,7 +116,8 @@ impl AddressBook {
         Some(self.over(node, book.connections.get(book.names.get(&node)?)?.clone()))
     }
 
-    /// openraft asks for the way to a new member before it tells anyone of the new membership.
+    /// A route to a node that may not be listed yet. openraft connects to a new member before it publishes
+    /// the membership that includes it.
     pub fn to_peer(&self, node: NodeId, peer: Peer) -> Route {
         let known = self.book.lock().connections.get(&peer.name).cloned();
         self.over(node, known.unwrap_or_else(|| PeerConnections::new(&self.host, peer)))

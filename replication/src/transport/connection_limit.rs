@@ -16,11 +16,11 @@ use tonic::transport::server::Connected;
 use crate::runtime::host::{Connection, Listener};
 
 /// HTTP/2's pings start only after its preface, so a connection that never sends one needs a deadline
-/// of its own, or it would keep its place for good.
+/// of its own, or it would keep its permit for good.
 const PREFACE_BYTES: usize = 24;
 const PREFACE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The places on one port.
+/// Hands out permits for the connections on one port.
 pub struct ConnectionLimit {
     free: Arc<Semaphore>,
     limit: usize,
@@ -28,7 +28,7 @@ pub struct ConnectionLimit {
     has_warned: bool,
 }
 
-/// Is free again when it is dropped.
+/// Allows one connection to be open, until it is dropped.
 pub struct ConnectionPermit(#[expect(dead_code, reason = "it is only held")] OwnedSemaphorePermit);
 
 impl ConnectionLimit {
@@ -37,15 +37,17 @@ impl ConnectionLimit {
         Self { free: Arc::new(Semaphore::new(limit)), limit, kind, has_warned: false }
     }
 
+    /// `None` if the limit is reached.
     pub fn take(&mut self) -> Option<ConnectionPermit> {
-        let (permit, Self { limit, kind, .. }) = (self.free.clone().try_acquire_owned().ok(), &self);
+        let Self { limit, kind, .. } = *self;
+        let permit = self.free.clone().try_acquire_owned().ok();
         if permit.is_none() && !self.has_warned {
             tracing::warn!(
                 mark = Mark::ConnectionLimitReached.name(),
                 "connections: {limit} {kind} connections are open, so new ones are closed"
             );
         }
-        // It warns again only after the crowd has thinned, not each time that one place is retaken.
+        // It warns again only after half of the permits have been free, or a full port would flood the log.
         self.has_warned = permit.is_none() || (self.has_warned && self.free.available_permits() < limit / 2);
         permit.map(ConnectionPermit)
     }
@@ -60,17 +62,17 @@ pub fn limit_connections(listener: Listener, limit: usize, kind: &'static str) -
     listener.filter_map(admit).boxed()
 }
 
-/// A connection, with what each of its requests is to know of it.
+/// A connection with its permit, and with the `info` that tonic attaches to each of its requests.
 pub struct Admitted<T> {
     connection: Box<dyn Connection>,
-    /// How many bytes are still due, and by when.
+    /// How many bytes of the HTTP/2 preface are still due, and by when.
     preface: Option<(usize, Pin<Box<Sleep>>)>,
     _permit: Option<ConnectionPermit>,
     info: T,
 }
 
 impl<T> Admitted<T> {
-    /// One that takes no place has no deadline.
+    /// A connection with no permit has no deadline for its preface.
     pub fn new(connection: Box<dyn Connection>, permit: Option<ConnectionPermit>, info: T) -> Self {
         let preface = permit.as_ref().map(|_| (PREFACE_BYTES, Box::pin(sleep(PREFACE_TIMEOUT))));
         Self { connection, preface, _permit: permit, info }

@@ -1,4 +1,4 @@
-//! The connections to the other members.
+//! The gRPC connections to the other members, and the time limits and errors of calls on them.
 
 use std::error::Error;
 use std::sync::Arc;
@@ -12,14 +12,14 @@ use crate::config::peer::Peer;
 use crate::proto::peer_client::PeerClient;
 use crate::runtime::host::Host;
 
-/// Room for the largest entry, and for the largest reply to a forwarded request.
+/// Enough for the largest entry, and for the largest reply to a forwarded request.
 pub(crate) const MAX_MESSAGE_BYTES: usize = 80 << 20;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// A ping queues behind whatever the socket holds, so this must allow for a window on a slow link.
 const PING_TIMEOUT: Duration = Duration::from_secs(10);
-/// The control lane carries little, and elections wait for it when it has silently died.
+/// Shorter, because elections wait while the control connection is dead unnoticed, and it carries little.
 const CONTROL_PING_TIMEOUT: Duration = Duration::from_secs(3);
 const WINDOW_BYTES: u32 = 4 << 20;
 const FRAME_BYTES: u32 = 256 << 10;
@@ -31,7 +31,9 @@ pub(crate) type Client = PeerClient<Channel>;
 #[derive(Clone)]
 pub(crate) struct PeerConnections {
     pub peer: Peer,
+    /// For votes, heartbeats and other small calls.
     pub control: Client,
+    /// For forwarded writes and side channels.
     pub forward: Client,
 }
 
@@ -78,6 +80,11 @@ pub(crate) async fn within<T>(
 ) -> Result<T, Status> {
     let late = |_| Status::deadline_exceeded(format!("no answer within {limit:?}"));
     Ok(tokio::time::timeout(limit, call).await.map_err(late)??.into_inner())
+}
+
+/// The answer of a node that is starting or stopping. The caller may try again.
+pub(crate) fn unavailable(cause: impl ToString) -> Status {
+    Status::unavailable(cause.to_string())
 }
 
 pub(crate) fn causes(status: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {

@@ -1,22 +1,23 @@
 //! Carries requests from a replica to the master, and finds out what became of unanswered ones.
 //!
-//! A call names a term and a ticket. The master acts on it in that term only, and logs the ticket
-//! as a receipt beside its effects. So once the replica has applied an entry of a later term
-//! without meeting the receipt, the call had no effect and never will, and may be sent again.
-
-use std::sync::Arc;
+//! If the master fails before it replies, a write may or may not have taken effect, and sending it again
+//! could apply it twice. So each call names a term and a ticket number. The master acts on the call only in
+//! that term, and logs the ticket as a receipt beside its effects.
+//!
+//! The replica then reads the outcome from its own log. If it applies an entry of a later term without having
+//! met the receipt, the call had no effect and never will, and may be sent again.
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use matchpoint_engine::Mark;
-use matchpoint_vlsn::{NodeId, Term};
+use matchpoint_vlsn::{EntryId, Term};
 use tokio::sync::{mpsc, watch};
 
-use crate::member::Member;
 use crate::proto;
-use crate::raft::storage::{Store, Ticket};
+use crate::transport::address_book::Route;
 use crate::transport::connections::never_sent;
+use crate::transport::receipts::Ticket;
 
 /// Requests that a replica has forwarded to this node.
 pub struct Call {
@@ -36,23 +37,30 @@ pub enum Unanswered {
     Unknown,
 }
 
-/// A call to the master. Its waits have no limits of their own.
+/// A call to the master. Its methods may wait for ever, so the caller sets the time limit.
 pub struct Forwarded {
-    /// Keeps the sender of `applied` alive, so that a wait on it ends only when its condition holds.
-    _store: Arc<Store>,
     term: Term,
     ticket: Ticket,
     replies: BoxStream<'static, Result<proto::ForwardReply, tonic::Status>>,
-    applied: watch::Receiver<Option<matchpoint_vlsn::EntryId>>,
+    /// This node's last applied entry.
+    applied: watch::Receiver<Option<EntryId>>,
+    /// Keeps `applied` open, so that a wait on it ends only when its condition holds.
+    _applied_sender: watch::Sender<Option<EntryId>>,
+    /// False if the master cannot have seen the call.
     sent: bool,
 }
 
-impl Member {
-    /// Sends `requests` to `master`, to be acted on in `term`.
-    pub fn forward(&self, master: NodeId, term: Term, requests: Vec<Bytes>) -> Forwarded {
-        let ticket = self.store.receipts.issue();
-        let route = self.formed.get().and_then(|formed| formed.address_book.to(master));
-        let (sent, number) = (route.is_some(), ticket.number);
+impl Forwarded {
+    /// Sends `requests` over `route`, to be acted on in `term`. With no route the call ends at once.
+    pub(crate) fn send(
+        route: Option<Route>,
+        term: Term,
+        ticket: Ticket,
+        requests: Vec<Bytes>,
+        applied: &watch::Sender<Option<EntryId>>,
+    ) -> Self {
+        let sent = route.is_some();
+        let number = ticket.number;
         let call = route.map(|route| async move {
             let request = proto::ForwardRequest {
                 envelope: Some(route.envelope),
@@ -63,18 +71,9 @@ impl Member {
             route.connections().forward.forward(request).await.map(tonic::Response::into_inner)
         });
         let replies = stream::iter(call).then(|call| call).try_flatten().boxed();
-        Forwarded {
-            _store: self.store.clone(),
-            term,
-            ticket,
-            replies,
-            applied: self.store.applied.subscribe(),
-            sent,
-        }
+        Self { term, ticket, replies, applied: applied.subscribe(), _applied_sender: applied.clone(), sent }
     }
-}
 
-impl Forwarded {
     /// The next reply, or `None` if the call has broken off or a later master has taken over.
     pub async fn reply(&mut self) -> Option<Bytes> {
         let term = self.term;
@@ -89,7 +88,7 @@ impl Forwarded {
 
     /// Waits until the log shows what became of the requests that got no reply.
     pub async fn resolve(self) -> Unanswered {
-        let Self { _store, term, ticket, replies, mut applied, sent } = self;
+        let Self { _applied_sender, term, ticket, replies, mut applied, sent } = self;
         drop(replies);
         if sent {
             let later_term = applied.wait_for(|id| id.is_some_and(|id| id.term > term));

@@ -1,8 +1,12 @@
-use matchpoint_engine::Identity;
+use matchpoint_engine::Seed;
 
 use super::*;
 use crate::config::Config;
+use crate::config::protocol::PROTOCOL;
+use crate::membership::addresses::locate;
+use crate::raft::members::encode_membership;
 use crate::testing::fixtures::*;
+use crate::transport::hello::Greeting;
 
 fn step_with(config: &Config, identity: &Identity, answers: &[Greeting]) -> Result<Step, Halt> {
     NodeSetup { config, identity, path: "dir" }.step(answers, GROUP)
@@ -25,8 +29,8 @@ fn adopt(charter: Charter) -> Step {
     Step::Adopt(charter.clone(), Roll { vlsn: Vlsn(0), membership: charter.membership })
 }
 
-fn knowing(id: u64, roll: Roll) -> Identity {
-    Identity { roll: Some(roll), ..formed(id) }
+fn knowing(id: u64, committed: Roll) -> Identity {
+    Identity { roll: Some(committed), ..formed(id) }
 }
 
 #[test]
@@ -50,10 +54,7 @@ fn a_group_is_founded_on_the_protocol_that_all_speak() {
         adopt(Charter { membership, ..charter() })
     );
     let held_back = Config { protocol: 1, ..config(1) };
-    assert_eq!(
-        check(&held_back, &formed(1), &[]),
-        Some(Refusal::Outdated { agreed: crate::raft::members::PROTOCOL, spoken: 1 })
-    );
+    assert_eq!(check(&held_back, &formed(1), &[]), Some(Refusal::Outdated { agreed: PROTOCOL, spoken: 1 }));
 }
 
 #[test]
@@ -67,7 +68,7 @@ fn a_wiped_node_founds_no_second_group_and_joins_once_it_is_admitted() {
         let asking_to_join = step(&fresh(11), &[answer(formed(2)), third]).unwrap();
         assert!(matches!(asking_to_join, Step::AskToJoin { group: GROUP, .. }), "{asking_to_join:?}");
     }
-    let admitted = roll(9, &members(&[1, 2, 3], &[11]));
+    let admitted = committed(9, &members(&[1, 2, 3], &[11]));
     let step = step(&fresh(11), &[answer(knowing(2, admitted.clone())), silent(3)]);
     assert_eq!(step.unwrap(), Step::Adopt(charter(), admitted));
 }
@@ -75,7 +76,7 @@ fn a_wiped_node_founds_no_second_group_and_joins_once_it_is_admitted() {
 #[test]
 fn a_node_that_joins_or_knows_of_a_group_founds_none_and_lets_nobody_found_one_with_it() {
     let joining = Config { join: vec!["host2:1".into()], ..Config::alone(peer(1)) };
-    let healed = Identity { roll: Some(roll(9, &members(&[1, 2, 3], &[]))), ..fresh(12) };
+    let healed = Identity { roll: Some(committed(9, &members(&[1, 2, 3], &[]))), ..fresh(12) };
     for (config, identity) in [(joining, &fresh(1)), (Config::alone(peer(2)), &healed)] {
         let waiting = Step::WaitFor("a member of the group at host3:1 (refused)".into());
         assert_eq!(step_with(&config, identity, &[silent(3)]).unwrap(), waiting);
@@ -86,7 +87,7 @@ fn a_node_that_joins_or_knows_of_a_group_founds_none_and_lets_nobody_found_one_w
 
 #[test]
 fn only_a_master_is_believed_that_a_new_node_is_not_listed() {
-    let mut answers = [answer(knowing(1, roll(9, &members(&[1, 2], &[])))), silent(2)];
+    let mut answers = [answer(knowing(1, committed(9, &members(&[1, 2], &[])))), silent(2)];
     assert!(matches!(step(&fresh(13), &answers), Ok(Step::WaitFor(_))));
     answers[0].1.as_mut().unwrap().is_master = true;
     assert!(matches!(step(&fresh(13), &answers), Err(Halt::Refusal(Refusal::Stranger { .. }))));
@@ -123,7 +124,7 @@ fn only_the_minority_counts_as_foreign_unless_it_has_been_recovered_from_this_gr
     };
     let check = |answers: &[Greeting]| check(&config(1), &formed(1), answers);
     assert_eq!(check(&[other(2, vec![]), silent(3)]), None);
-    let growing = knowing(1, roll(9, &members(&[1], &[2, 3])));
+    let growing = knowing(1, committed(9, &members(&[1], &[2, 3])));
     assert_eq!(self::check(&config(1), &growing, &[other(2, vec![]), other(3, vec![])]), None);
     assert!(matches!(check(&[other(2, vec![]), other(3, vec![])]), Some(Refusal::OtherGroup { .. })));
     assert!(matches!(check(&[other(2, vec![GROUP]), answer(formed(3))]), Some(Refusal::Superseded { .. })));
@@ -131,9 +132,9 @@ fn only_the_minority_counts_as_foreign_unless_it_has_been_recovered_from_this_gr
 
 #[test]
 fn a_node_is_removed_only_by_a_membership_later_than_its_own() {
-    let (own, without) = (knowing(13, roll(20, &members(&[1, 2], &[13]))), members(&[1, 2], &[]));
-    assert_eq!(check(&config(3), &own, &[answer(knowing(1, roll(10, &without)))]), None);
-    let refusal = check(&config(3), &own, &[answer(knowing(1, roll(30, &without)))]);
+    let (own, without) = (knowing(13, committed(20, &members(&[1, 2], &[13]))), members(&[1, 2], &[]));
+    assert_eq!(check(&config(3), &own, &[answer(knowing(1, committed(10, &without)))]), None);
+    let refusal = check(&config(3), &own, &[answer(knowing(1, committed(30, &without)))]);
     assert!(matches!(refusal, Some(Refusal::Removed { .. })));
 }
 
@@ -143,6 +144,6 @@ fn peers_override_the_record_but_not_with_an_address_that_has_been_left() {
         record.former_addresses.extend((id == 3).then(|| record.address.clone()));
         record.address = format!("new{id}:1");
     });
-    let addresses: Vec<_> = config(1).locate(&moved).into_iter().map(|peer| peer.address).collect();
+    let addresses: Vec<_> = locate(&config(1), &moved).into_iter().map(|peer| peer.address).collect();
     assert_eq!(addresses, ["host1:1", "host2:1", "new3:1", "new4:1"]);
 }

@@ -1,35 +1,47 @@
-//! Changes of the members that an operator or a joining node asks for. Any member takes one, and passes
-//! it on until a master has made or refused it.
+//! Changes of the members that an operator or a joining node asks for.
+//!
+//! Any member takes a request, and passes it to the master. It tries again through elections until a master has
+//! made or refused the change. `rules` decides what the master does, and this file carries it out.
 
 mod rules;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
 use matchpoint_engine::Mark;
 use matchpoint_vlsn::{GroupId, NodeId};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::{Code, Status};
 
 use self::rules::{ChangeRules, Decision};
 pub use self::rules::{MAX_MEMBERS, MAX_VOTERS};
 use crate::config::peer::Peer;
-use crate::member::{Formed, Member};
-use crate::membership::discovery::greet;
+use crate::membership::Membership;
 use crate::membership::listing::Listed;
-use crate::membership::precheck::Precheck;
 use crate::proto::change::{self, Action};
 use crate::proto::change_reply::Result as Outcome;
 use crate::proto::denial::Kind;
 use crate::proto::{self, ChangeReply, ChangeRequest, Denial, Empty};
+use crate::raft::local::LocalNode;
 use crate::raft::members::{decode_membership, encode_membership};
 use crate::raft::types::Members;
 use crate::runtime::events::Event;
 use crate::transport::connections::{PeerConnections, cause, never_sent, within};
+use crate::transport::hello::greet;
 
 /// A change is given up after this many leases, which is time for a hand-over and an election.
 const CHANGE_LEASES: u32 = 15;
+
+/// What a change needs from [`crate::election`]. A master cannot remove or move itself, so it first has to
+/// hand over to another voter.
+pub(crate) trait Mastership: Sync {
+    /// The members that would accept a hand-over, this one included.
+    fn willing_members(&self) -> BTreeSet<NodeId>;
+
+    /// Hands over to the best successor. The error says why that failed.
+    fn hand_over(&self) -> impl Future<Output = Result<(), String>> + Send;
+}
 
 /// The member that a change is for.
 #[derive(Clone, Debug)]
@@ -42,7 +54,7 @@ pub enum Who {
 /// Names and addresses are well formed, as [`Peer`] reads them.
 #[derive(Clone, Debug)]
 pub enum Change {
-    /// Makes a seat for a node that is yet to start. With no name, the node brings its own.
+    /// Announces a node that is yet to start. With no name, the node brings its own.
     Add {
         name: Option<String>,
         address: String,
@@ -56,12 +68,13 @@ pub enum Change {
 }
 
 impl Kind {
-    fn because(self, why: impl Into<String>) -> Denial {
+    pub(crate) fn because(self, why: impl Into<String>) -> Denial {
         Denial { kind: self.into(), why: why.into() }
     }
 }
 
 impl Change {
+    /// `fresh` becomes the id of a member that is added.
     fn encode(self, fresh: NodeId) -> proto::Change {
         let (who, action) = match self {
             Self::Add { name, address, is_read_replica } => {
@@ -80,7 +93,7 @@ impl Change {
     }
 }
 
-fn read(reply: Result<ChangeReply, Status>) -> Result<Members, Denial> {
+fn decode_reply(reply: Result<ChangeReply, Status>) -> Result<Members, Denial> {
     match reply.map(|reply| reply.result) {
         Ok(Some(Outcome::Membership(payload))) => {
             decode_membership(&payload).map_err(|fault| Kind::OutcomeUnknown.because(fault.to_string()))
@@ -96,64 +109,64 @@ fn read(reply: Result<ChangeReply, Status>) -> Result<Members, Denial> {
     }
 }
 
-impl Member {
+/// Asks `group` to admit this node. `contact` leads to its member `node`.
+pub(super) async fn ask_to_join(
+    local: &LocalNode,
+    group: GroupId,
+    node: NodeId,
+    contact: &PeerConnections,
+) -> Result<(), Denial> {
+    let add = change::Add {
+        id: local.id.0,
+        address: local.config.peer_address().into(),
+        is_read_replica: local.config.is_read_replica,
+        is_joining: true,
+    };
+    let request = ChangeRequest {
+        envelope: Some(proto::Envelope { group: group.0, from: local.id.0, to: node.0 }),
+        change: Some(proto::Change {
+            who: Some(change::Who::Name(local.name().into())),
+            action: Some(Action::Add(add)),
+        }),
+        ..Default::default()
+    };
+    let reply = within(CHANGE_LEASES * local.timers().lease, contact.control.clone().change(request)).await;
+    decode_reply(reply).map(drop)
+}
+
+impl Membership {
     /// Returns the members once the change is committed.
-    pub async fn change(self: &Arc<Self>, change: Change) -> Result<Vec<Listed>, Denial> {
-        let formed = self.formed.get().ok_or_else(|| Kind::Unsettled.because("it is in no group yet"))?;
+    pub async fn change(&self, mastership: &impl Mastership, change: Change) -> Result<Vec<Listed>, Denial> {
         // etcd's API takes a member id of 0 for none.
-        let members = self.retry_change(formed, change.encode(NodeId(self.host().random().max(1)))).await?;
+        let fresh = NodeId(self.local.host().random().max(1));
+        let members = self.retry_change(mastership, change.encode(fresh)).await?;
         Ok(self.list(&members))
     }
 
-    /// Asks the member `node` of `group`, at the far end of `lanes`, for a seat for this node.
-    pub(crate) async fn ask_to_join(
-        &self,
-        group: GroupId,
-        node: NodeId,
-        connections: &PeerConnections,
-    ) -> Result<(), Denial> {
-        let (address, is_read_replica) = (self.config.peer_address().into(), self.config.is_read_replica);
-        let add = change::Add { id: self.id.0, address, is_read_replica, is_joining: true };
-        let request = ChangeRequest {
-            envelope: Some(proto::Envelope { group: group.0, from: self.id.0, to: node.0 }),
-            change: Some(proto::Change {
-                who: Some(change::Who::Name(self.name().into())),
-                action: Some(Action::Add(add)),
-            }),
-            ..Default::default()
-        };
-        read(
-            within(CHANGE_LEASES * self.config.timers.lease, connections.control.clone().change(request))
-                .await,
-        )
-        .map(drop)
-    }
-
-    pub(crate) async fn answer_change(
-        self: &Arc<Self>,
-        formed: &Arc<Formed>,
-        request: ChangeRequest,
-    ) -> ChangeReply {
+    /// Answers a joining node, or a member that passes a change on.
+    pub async fn answer_change(&self, mastership: &impl Mastership, request: ChangeRequest) -> ChangeReply {
         let change = request.change.unwrap_or_default();
         let result = match request.is_passed_on {
-            true => self.change_as_master(formed, change, request.is_repeated).await,
-            false => self.retry_change(formed, change).await,
+            true => self.change_as_master(mastership, change, request.is_repeated).await,
+            false => self.retry_change(mastership, change).await,
         };
         let result =
             result.map_or_else(Outcome::Denial, |members| Outcome::Membership(encode_membership(&members)));
         ChangeReply { result: Some(result) }
     }
 
+    /// Asks whoever is master, until the change is made or refused, or the time is up.
     async fn retry_change(
-        self: &Arc<Self>,
-        formed: &Arc<Formed>,
+        &self,
+        mastership: &impl Mastership,
         change: proto::Change,
     ) -> Result<Members, Denial> {
-        let timers = self.config.timers;
-        let (deadline, mut doubt) = (Instant::now() + CHANGE_LEASES * timers.lease, None);
+        let timers = self.local.timers();
+        let deadline = Instant::now() + CHANGE_LEASES * timers.lease;
+        // The last attempt whose outcome is unknown. After one, a time-out must not claim that nothing changed.
+        let mut doubt = None;
         loop {
-            let attempt =
-                tokio::time::timeout_at(deadline, self.ask_master(formed, change.clone(), doubt.is_some()));
+            let attempt = timeout_at(deadline, self.ask_master(mastership, change.clone(), doubt.is_some()));
             let late = |_| Err(Kind::OutcomeUnknown.because("the master did not answer in time"));
             let denial = match attempt.await.unwrap_or_else(late) {
                 Err(denial) if denial.kind() == Kind::OutcomeUnknown => doubt.insert(denial).clone(),
@@ -168,16 +181,16 @@ impl Member {
     }
 
     async fn ask_master(
-        self: &Arc<Self>,
-        formed: &Arc<Formed>,
+        &self,
+        mastership: &impl Mastership,
         change: proto::Change,
         is_repeated: bool,
     ) -> Result<Members, Denial> {
-        let master = self.standing.borrow().master;
-        if master == Some(self.id) {
-            return self.change_as_master(formed, change, is_repeated).await;
+        let master = self.local.status().master;
+        if master == Some(self.local.id) {
+            return self.change_as_master(mastership, change, is_repeated).await;
         }
-        let route = master.and_then(|master| formed.address_book.to(master));
+        let route = master.and_then(|master| self.consensus.address_book.to(master));
         let route = route.ok_or_else(|| {
             Kind::Unsettled.because("it has no master; a majority of the group must be running")
         })?;
@@ -187,41 +200,48 @@ impl Member {
             is_passed_on: true,
             is_repeated,
         };
-        read(route.connections().control.change(request).await.map(tonic::Response::into_inner))
+        decode_reply(route.connections().control.change(request).await.map(tonic::Response::into_inner))
     }
 
     async fn change_as_master(
-        self: &Arc<Self>,
-        formed: &Arc<Formed>,
+        &self,
+        mastership: &impl Mastership,
         change: proto::Change,
         is_repeated: bool,
     ) -> Result<Members, Denial> {
+        let local = &self.local;
         let unsettled = || Kind::Unsettled.because("the master or the members are changing");
         let action = change
             .action
             .ok_or_else(|| Kind::NotYet.because("the master does not know this change; upgrade it"))?;
-        let _turn =
-            timeout(2 * self.config.timers.lease, formed.changing.lock()).await.map_err(|_| unsettled())?;
+        let guard = timeout(2 * local.timers().lease, self.lock_changes()).await.map_err(|_| unsettled())?;
         let found = match &action {
             Action::Add(change::Add { address, .. }) | Action::Update(address) => {
                 let peer = Peer { name: String::new(), address: address.clone() };
-                Some(greet(&self.config, &PeerConnections::new(&self.store.host, peer)).await)
+                Some(greet(&local.config, &PeerConnections::new(local.host(), peer)).await)
             }
             Action::Remove(_) | Action::Promote(_) => None,
         };
-        if !self.leads() {
+        if !local.leads() {
             return Err(unsettled());
         }
-        let precheck = Precheck::call(self, formed).await.ok_or_else(unsettled)?;
-        let rules = ChangeRules { precheck: &precheck, master: self.id, found: found.as_ref(), is_repeated };
+        let precheck = self.precheck(&guard).await.ok_or_else(unsettled)?;
+        let rules = ChangeRules {
+            precheck: &precheck,
+            master: local.id,
+            willing: &mastership.willing_members(),
+            found: found.as_ref(),
+            is_repeated,
+        };
         match rules.decide(change.who.as_ref(), &action)? {
             Decision::Done => Ok(precheck.members),
-            Decision::HandOver => Err(match self.hand_over_to_best(formed).await {
+            // The caller then tries again, with the new master.
+            Decision::HandOver => Err(match mastership.hand_over().await {
                 Ok(()) => unsettled(),
                 Err(why) => Kind::Unsettled.because(format!("the master has to hand over first, but {why}")),
             }),
             Decision::Propose(changes, text) => {
-                let members = precheck.propose(self, formed, changes).await;
+                let members = self.propose(&guard, &precheck, changes).await;
                 let members = members
                     .ok_or_else(|| Kind::OutcomeUnknown.because("the change was not seen to commit"))?;
                 let mark = match action {
@@ -230,7 +250,7 @@ impl Member {
                     Action::Promote(_) => Mark::MemberPromoted,
                     Action::Update(_) => Mark::MemberMoved,
                 };
-                self.store.events.emit(Event::Members(text).marked(mark));
+                local.events().emit(Event::Members(text).marked(mark));
                 Ok(members)
             }
         }

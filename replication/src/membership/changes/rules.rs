@@ -1,21 +1,26 @@
-//! Which changes of the members a master makes, and why it refuses the others.
+//! Decides which changes of the members a master makes, and why it refuses the others. It does no I/O.
+//!
+//! The main rule is that no change may cost the group its quorum: the voters that are at work now must be a
+//! majority of the voters after the change.
 
 use std::collections::BTreeSet;
 
 use matchpoint_vlsn::NodeId;
 
-use super::Denial;
 use crate::config::peer::Peer;
-use crate::membership::discovery::{Greeting, replies};
+use crate::config::protocol::CHANGING_MEMBERS;
 use crate::membership::precheck::Precheck;
+use crate::proto::Denial;
 use crate::proto::change::{Action, Add, Who};
 use crate::proto::denial::Kind;
-use crate::raft::members::{CHANGING_MEMBERS, MemberRecord, MembersExt, decode_membership};
+use crate::raft::members::{MemberRecord, MembersExt, decode_membership};
+use crate::raft::quorum::is_majority;
 use crate::raft::types::ChangeMembers;
+use crate::transport::hello::{Greeting, replies};
 
 pub const MAX_VOTERS: usize = 9;
 pub const MAX_MEMBERS: usize = 16;
-/// So many of a member's former addresses are known to be out of date.
+/// A member's record keeps at most this many of its former addresses.
 const MAX_FORMER_ADDRESSES: usize = 8;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -24,19 +29,23 @@ pub(super) enum Decision {
     Done,
     /// The change would cut the master off, so another has to make it.
     HandOver,
-    /// With what to tell the operator.
+    /// The change to propose, and the text of its event.
     Propose(ChangeMembers, String),
 }
 
 pub(super) struct ChangeRules<'a> {
     pub precheck: &'a Precheck,
     pub master: NodeId,
+    /// The members that would accept a hand-over.
+    pub willing: &'a BTreeSet<NodeId>,
     /// What answers at the address that the change names, if it names one.
     pub found: Option<&'a Greeting>,
+    /// Whether an earlier attempt may have made this change already.
     pub is_repeated: bool,
 }
 
-/// What is committed stays in every member's identity, so nothing is taken on trust from the peer port.
+/// Checks the name and the address again on the master. The request may come straight from the peer port, and
+/// whatever is committed ends up in every member's identity file.
 fn check_form(who: Option<&Who>, action: &Action) -> Result<(), String> {
     if let Some(Who::Name(name)) = who {
         Peer::parse_name(name)?;
@@ -53,6 +62,7 @@ fn check_form(who: Option<&Who>, action: &Action) -> Result<(), String> {
 
 impl ChangeRules<'_> {
     pub fn decide(&self, who: Option<&Who>, action: &Action) -> Result<Decision, Denial> {
+        assert!(!self.precheck.members.is_joint(), "a precheck has one set of voters");
         self.check_protocol()?;
         check_form(who, action).map_err(|why| Kind::BadAddress.because(why))?;
         let members = &self.precheck.members;
@@ -114,9 +124,9 @@ impl ChangeRules<'_> {
         }
     }
 
-    /// The addresses other than `address` at which some member's settings may have `name`. That may be
-    /// where an earlier member of that name was.
-    fn outdated<'a>(
+    /// The former addresses of `name`, once it is at `address`: any other that a member's settings, the charter
+    /// or `known` gives for it. They may be those of an earlier member of that name.
+    fn former_addresses<'a>(
         &self,
         name: &str,
         address: &str,
@@ -153,8 +163,9 @@ impl ChangeRules<'_> {
         let name_of = |node: &NodeId| members.get_node(&node.0).map_or("", |record| &record.name);
         let absent: Vec<_> =
             voters.iter().filter(|node| !present.contains(node) || name_of(node) == name).collect();
-        let (counted, all) = (voters.len() - absent.len(), voters.len());
-        if counted * 2 > all {
+        let all = voters.len();
+        let counted = all - absent.len();
+        if is_majority(counted, all) {
             return Ok(());
         }
         let away: Vec<_> = absent.into_iter().map(name_of).filter(|other| *other != name).collect();
@@ -168,7 +179,8 @@ impl ChangeRules<'_> {
     }
 
     fn add(&self, who: Option<&Who>, record: Option<&MemberRecord>, add: &Add) -> Result<Decision, Denial> {
-        let (Precheck { members, answers, .. }, node) = (self.precheck, NodeId(add.id));
+        let Precheck { members, answers, .. } = self.precheck;
+        let node = NodeId(add.id);
         let name = if let Some(Who::Name(name)) = who { name.clone() } else { node.to_string() };
         let is_waiting = |record: &MemberRecord| record.is_nameless() && record.address == add.address;
         if members.nodes().any(|(&id, record)| {
@@ -189,14 +201,15 @@ impl ChangeRules<'_> {
         self.check_address(&name, &add.address)?;
         let own =
             answers.iter().find(|(_, reply)| reply.as_ref().is_ok_and(|reply| reply.node == self.master.0));
-        let (own, recorded) = (&own.expect("a muster has the master").0, members.get_node(&self.master.0));
+        let (own, _) = own.expect("a precheck has the master");
+        let recorded = members.get_node(&self.master.0);
         if Peer::parse_reachable(&own.address).is_err() {
             return Err(Kind::BadAddress.because(format!(
                 "{} has no address at which a new member could reach it; restart it with --peer-advertise",
                 own.name
             )));
         } else if recorded.is_some_and(|record| record.address != own.address) {
-            // The new member would go by the record.
+            // The new member would look for the master at the outdated address in the record.
             return Err(Kind::Unsettled.because("the master has yet to record its own new address"));
         } else if members.names().len() >= MAX_MEMBERS {
             return Err(
@@ -219,7 +232,7 @@ impl ChangeRules<'_> {
         let text = format!("{name} is added at {}, {role}", add.address);
         let record = MemberRecord {
             is_read_replica: add.is_read_replica,
-            former_addresses: self.outdated(&name, &add.address, std::iter::empty()),
+            former_addresses: self.former_addresses(&name, &add.address, std::iter::empty()),
             alias: (!add.is_joining).then_some(node),
             ..MemberRecord::new(Peer { name, address: add.address.clone() }, members.protocol())
         };
@@ -232,10 +245,10 @@ impl ChangeRules<'_> {
 
     /// Refuses unless a voter other than `name` can be master.
     fn check_successor(&self, name: &str) -> Result<(), Denial> {
-        let Precheck { members, willing, .. } = self.precheck;
+        let Precheck { members, present, .. } = self.precheck;
         let is_successor =
             |node: &NodeId| members.votes(*node) && members.named(name).all(|(id, _)| id != *node);
-        if willing.iter().any(is_successor) {
+        if self.willing.intersection(present).any(is_successor) {
             return Ok(());
         }
         Err(Kind::CostsQuorum
@@ -258,7 +271,7 @@ impl ChangeRules<'_> {
         Ok(Decision::Propose(ChangeMembers::Batch(changes), format!("{name} is removed")))
     }
 
-    /// One more voter that is present never costs the majority.
+    /// This needs no check of the quorum: one more voter that is present never costs the majority.
     fn promote(&self, name: &str) -> Result<Decision, Denial> {
         let members = &self.precheck.members;
         let Some((node, record)) =
@@ -285,7 +298,8 @@ impl ChangeRules<'_> {
     }
 
     fn update(&self, record: &MemberRecord, address: &str) -> Result<Decision, Denial> {
-        let (Precheck { members, answers, .. }, name) = (self.precheck, record.name.as_str());
+        let Precheck { members, answers, .. } = self.precheck;
+        let name = record.name.as_str();
         let dialled = answers
             .iter()
             .find(|(peer, _)| peer.name == name)
@@ -305,7 +319,7 @@ impl ChangeRules<'_> {
                 return self.check_successor(name).map(|()| Decision::HandOver);
             }
         }
-        let former_addresses = self.outdated(
+        let former_addresses = self.former_addresses(
             name,
             address,
             [dialled, &record.address].into_iter().chain(&record.former_addresses),

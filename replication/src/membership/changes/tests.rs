@@ -1,7 +1,8 @@
 use super::*;
-use crate::membership::discovery::Greeting;
+use crate::membership::precheck::Precheck;
 use crate::raft::types::ChangeMembers;
 use crate::testing::fixtures::*;
+use crate::transport::hello::Greeting;
 
 fn named(id: u64) -> Who {
     Who::Name(peer(id).name)
@@ -19,8 +20,14 @@ fn decide_with(
     is_repeated: bool,
 ) -> Result<Decision, Denial> {
     let proto::Change { who, action } = change.encode(NodeId(99));
-    ChangeRules { precheck, master: NodeId(1), found: found.as_ref(), is_repeated }
-        .decide(who.as_ref(), &action.unwrap())
+    ChangeRules {
+        precheck,
+        master: NodeId(1),
+        willing: &precheck.present,
+        found: found.as_ref(),
+        is_repeated,
+    }
+    .decide(who.as_ref(), &action.unwrap())
 }
 
 fn decide(precheck: &Precheck, change: Change) -> Result<Decision, Kind> {
@@ -59,10 +66,18 @@ fn a_voter_is_removed_only_if_those_at_work_stay_a_majority() {
 
 #[test]
 fn the_master_hands_over_before_it_is_removed_and_needs_a_successor() {
-    let mut all = precheck(members(&[1, 2, 3], &[4]), &[]);
+    let all = precheck(members(&[1, 2, 3], &[4]), &[]);
     assert_eq!(decide(&all, Change::Remove(named(1))), Ok(Decision::HandOver));
-    all.willing = [1, 4].map(NodeId).into();
-    assert_eq!(decide(&all, Change::Remove(named(1))), Err(Kind::CostsQuorum));
+    let remove_master = |precheck: &Precheck, willing: [u64; 2]| {
+        let proto::Change { who, action } = Change::Remove(named(1)).encode(NodeId(99));
+        let willing = &willing.map(NodeId).into();
+        let rules = ChangeRules { precheck, master: NodeId(1), willing, found: None, is_repeated: false };
+        rules.decide(who.as_ref(), &action.unwrap()).map_err(|denial| denial.kind())
+    };
+    assert_eq!(remove_master(&all, [1, 4]), Err(Kind::CostsQuorum), "n4 has no vote");
+    let without_n5 = precheck(members(&[1, 2, 3, 4, 5], &[]), &[5]);
+    assert_eq!(remove_master(&without_n5, [1, 4]), Ok(Decision::HandOver));
+    assert_eq!(remove_master(&without_n5, [1, 5]), Err(Kind::CostsQuorum), "n5 is absent");
 }
 
 #[test]

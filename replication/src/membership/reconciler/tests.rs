@@ -1,6 +1,7 @@
 use matchpoint_engine::Identity;
 
 use super::*;
+use crate::config::protocol::PROTOCOL;
 use crate::raft::members::encode_membership;
 use crate::testing::fixtures::*;
 
@@ -30,7 +31,7 @@ fn member(id: u64, own: &Members) -> HelloReply {
 fn admit(id: u64, replaced: Option<u64>) -> Option<Step> {
     Some(Step::Admit {
         node: NodeId(id),
-        record: MemberRecord::new(peer(id), crate::raft::members::PROTOCOL),
+        record: MemberRecord::new(peer(id), PROTOCOL),
         replaced: replaced.map(NodeId),
     })
 }
@@ -87,7 +88,7 @@ fn the_protocol_rises_only_when_every_member_answers_and_speaks_it() {
     let old = edited(&members(&[1, 2, 3], &[]), |_, record| record.protocol = 1);
     assert_eq!(step(GROUP, &precheck(old.clone(), &[3])), None);
     let mut all = precheck(old, &[]);
-    assert_eq!(step(GROUP, &all), Some(Step::Agree(crate::raft::members::PROTOCOL)));
+    assert_eq!(step(GROUP, &all), Some(Step::Agree(PROTOCOL)));
     all.answers[1].1.as_mut().unwrap().protocol = None;
     assert_eq!(step(GROUP, &all), None);
 }

@@ -1,3 +1,7 @@
+//! openraft's log store, on the engine's log.
+//!
+//! openraft's core awaits `append` and `save_committed` itself, so neither may wait for the disk.
+
 use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, Range, RangeBounds, RangeInclusive};
@@ -71,7 +75,7 @@ impl RaftLogReader<Types> for LogStore {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<RaftEntry>> {
-        // A replica takes all of a message or none, and the room that it keeps is only a few files.
+        // A replica takes all of a message or none, and may have only a few files' worth of free space.
         let max_bytes = READ_BYTES.min(self.store.engine.file_bytes() as usize);
         self.read(start..end, if planted!(FeedWholeBacklog) { READ_BYTES } else { max_bytes }).await
     }

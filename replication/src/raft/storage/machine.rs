@@ -1,6 +1,8 @@
-//! openraft's state machine. Its snapshots are only ids that tell openraft how far it may purge, and
-//! what a replica must hold to be fed. The files go by a network restore, which swaps them in while
-//! openraft is stopped.
+//! openraft's state machine, on the engine's tree.
+//!
+//! Its snapshots hold no data. They are only entry ids, which tell openraft how far it may purge and what a
+//! replica must hold to be fed. A replica that is further behind gets the files by a network restore
+//! ([`crate::repair::restore`]), and swaps them in while its openraft is stopped.
 
 use std::io;
 use std::sync::Arc;
@@ -96,7 +98,8 @@ impl RaftStateMachine<Types> for StateMachine {
         Err(io::Error::other("a snapshot is installed only by a network restore"))
     }
 
-    /// The oldest that will do, so that a replica which holds it needs no transfer.
+    /// Names the last purged entry, which is the oldest that openraft accepts. The older the snapshot, the
+    /// more replicas hold it already and need no restore.
     async fn get_current_snapshot(&mut self) -> io::Result<Option<RaftSnapshot>> {
         let Some(last) = *self.store.purge_target.lock() else { return Ok(None) };
         let meta = SnapshotMetaOf::<Types> { last_log_id: Some(raft_id(last)), ..Default::default() };

@@ -1,17 +1,22 @@
-//! openraft's storage, on the engine: its log is the engine's log, and its state machine the tree.
+//! openraft's storage, on the engine: its log is the engine's log, and its state machine is the tree.
+//!
+//! - this file: [`Store`], which both share, with the identity file and the task that syncs the log;
+//! - `log`: openraft's log store;
+//! - `machine`: openraft's state machine.
+//!
+//! An append returns once the entry is in the engine's buffer. openraft is told that it is durable only by
+//! [`Store::flush_through`], after the fsync. One fsync covers every append that is waiting.
 
 mod log;
 mod machine;
-mod receipts;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use matchpoint_engine::{DataDirectory, Engine, Fault, Identity};
+use matchpoint_engine::{DataDirectory, Engine, Fault, Identity, Roll, planted};
 use matchpoint_syncup::LogSummary;
 use matchpoint_vlsn::{EntryId, GroupId, Lsn, Term, Vlsn};
 use openraft::storage::IOFlushed;
@@ -21,12 +26,14 @@ use tokio::time::Instant;
 
 pub(crate) use self::log::LogStore;
 pub(crate) use self::machine::{RaftSnapshot, StateMachine};
-pub(crate) use self::receipts::{Receipts, Ticket};
-use crate::feeder::progress::Replicas;
+
+use crate::raft::members::saved_membership;
 use crate::raft::types::Types;
+use crate::runtime::errors::Halt;
 use crate::runtime::events::{Event, Events};
 use crate::runtime::host::{Host, blocking};
-use crate::runtime::tasks::{Halt, Tasks};
+use crate::runtime::tasks::Tasks;
+use crate::transport::receipts::Receipts;
 
 /// How often an idle node looks for a commit point to mark, or a fault.
 const IDLE_POLL: Duration = Duration::from_millis(200);
@@ -39,15 +46,10 @@ pub(crate) struct Store {
     /// The last applied entry. Its effects and receipts are visible before this changes.
     pub applied: watch::Sender<Option<EntryId>>,
     pub receipts: Receipts,
-    pub replicas: Replicas,
     /// The last entry that openraft has been asked to purge. It does once no feeder is reading it.
     pub purge_target: Mutex<Option<EntryId>>,
-    /// Every member is known to hold the entries up to here.
-    pub held_by_all: Mutex<Option<Vlsn>>,
     /// When the last batch was appended, or else when the log was opened.
     pub last_batch_at: Mutex<Instant>,
-    /// From the start of a network restore until the node can be fed.
-    pub is_restoring: AtomicBool,
     /// Locked while the identity file is replaced.
     directory: Mutex<DataDirectory>,
     /// What is durable in the identity file.
@@ -57,9 +59,15 @@ pub(crate) struct Store {
     appended: Notify,
 }
 
+/// Whether the outcome of `id` is known once `applied` is. No entry can follow one of a later term.
+fn settles(applied: EntryId, id: EntryId) -> bool {
+    applied.vlsn >= id.vlsn || applied.term > id.term
+}
+
 impl Store {
     pub fn new(
-        (directory, identity): (DataDirectory, Identity),
+        directory: DataDirectory,
+        identity: Identity,
         engine: Engine,
         host: Arc<dyn Host>,
         tasks: Tasks,
@@ -68,11 +76,8 @@ impl Store {
         Arc::new(Self {
             applied: watch::Sender::new(engine.view().applied().entry),
             receipts: Receipts::new(host.random()),
-            replicas: Replicas::default(),
             purge_target: Mutex::new(engine.log_state().purged),
-            held_by_all: Mutex::default(),
             last_batch_at: Mutex::new(Instant::now()),
-            is_restoring: false.into(),
             engine: Arc::new(engine),
             host,
             tasks,
@@ -114,7 +119,9 @@ impl Store {
     pub fn update_identity(&self, change: impl FnOnce(&mut Identity)) -> Result<(), Fault> {
         let mut directory = self.directory.lock();
         let mut identity = self.identity();
+        let node = identity.node;
         change(&mut identity);
+        assert_eq!(identity.node, node, "a running node keeps its id");
         directory.save(&identity)?;
         *self.identity.lock() = identity;
         Ok(())
@@ -129,21 +136,67 @@ impl Store {
         Ok(())
     }
 
-    /// Has the next start delete the log, if it lacks `committed`. Call it once openraft has stopped.
-    /// Waits for the disk.
+    /// Has the next start shed (delete) the log to make room for a restore, unless the log holds `committed`.
+    /// Call it once openraft has stopped. Waits for the disk.
     pub fn shed_log(&self, committed: EntryId) -> Result<(), Fault> {
         let last = self.engine.log_state().last;
         if self.engine.id_of(committed.vlsn) == Some(committed) {
             return Ok(());
         }
         self.update_identity(|identity| {
-            (identity.shed, identity.is_shedding) = (identity.shed.max(last), true)
+            identity.shed = identity.shed.max(last);
+            identity.is_shedding = true;
         })
     }
 
     /// Whether a log that ends at `last` may lack entries that this node acknowledged and then shed.
     pub fn is_behind_shed_log(&self, last: Option<EntryId>) -> bool {
         last < self.identity.lock().shed
+    }
+
+    /// False from the time that the node sheds its log until it has been fed as much again.
+    pub fn has_whole_log(&self) -> bool {
+        !self.is_behind_shed_log(self.engine.log_state().last)
+    }
+
+    /// The last committed membership that this node knows. It may be ahead of the log, since a joining node
+    /// learns of its admission from a peer.
+    pub fn committed_membership(&self) -> Option<Roll> {
+        let applied = self.engine.view().applied().membership.clone();
+        let applied = applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership });
+        saved_membership(&self.identity()).into_iter().chain(applied).max_by_key(|committed| committed.vlsn)
+    }
+
+    /// Whether the node has applied the membership in its identity file, and so its own admission.
+    pub fn has_applied_admission(&self) -> bool {
+        self.last_applied().map(|id| id.vlsn) >= self.identity().roll.map(|saved| saved.vlsn)
+    }
+
+    pub fn last_applied(&self) -> Option<EntryId> {
+        *self.applied.borrow()
+    }
+
+    /// Waits until the last applied entry meets `condition`, and returns it. The caller sets the time limit.
+    pub async fn applied_when(&self, condition: impl Fn(EntryId) -> bool) -> EntryId {
+        if let Some(found) = self.last_applied().filter(|&id| condition(id)) {
+            return found;
+        }
+        let mut applied = self.applied.subscribe();
+        let found = applied.wait_for(|id| id.is_some_and(&condition)).await.map(|id| *id);
+        found.ok().flatten().expect("the store keeps the sender")
+    }
+
+    /// True if `id` has been applied, false if it can never be, and `None` while this node cannot tell.
+    pub fn outcome_of(&self, id: EntryId) -> Option<bool> {
+        let applied = self.last_applied().filter(|&applied| settles(applied, id))?;
+        let same = self.engine.id_of(id.vlsn) == Some(id) || planted!(TakeReplacedEntryForCommitted);
+        Some(applied.vlsn >= id.vlsn && same)
+    }
+
+    /// Waits until `id` is applied, or can never be, and says which. The caller sets the time limit.
+    pub async fn commits(&self, id: EntryId) -> bool {
+        self.applied_when(|applied| settles(applied, id)).await;
+        self.outcome_of(id) == Some(true)
     }
 
     pub fn summary(&self, group: GroupId) -> LogSummary {

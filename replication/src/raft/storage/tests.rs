@@ -21,7 +21,7 @@ fn open(disk: &MemoryDisk, config: Config) -> Arc<Store> {
     let identity = identity.unwrap_or(Identity::new(NodeId(1), "n1".into()));
     let (engine, _) = Engine::open(directory.disk().clone(), config, 1).unwrap();
     let store =
-        Store::new((directory, identity), engine, Arc::new(OsHost), Tasks::default(), Events::channel().0);
+        Store::new(directory, identity, engine, Arc::new(OsHost), Tasks::default(), Events::channel().0);
     store.update_identity(|_| {}).unwrap();
     store
 }

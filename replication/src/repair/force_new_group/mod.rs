@@ -1,9 +1,16 @@
-//! Turns the directory of a group's last survivor into that of a new group of one, in place.
+//! The `recover` command: turns the directory of a survivor into that of a new group of one, in place.
 //!
-//! The identity changes first, in one step: a new group, a new node and a term that no entry has. From then on
-//! nothing in the log can reach the old group. Two entries of that term follow. The first moves the revision
-//! and the horizon past all that the lost members may have shown to clients, and the second makes the node the
-//! only member. Whoever opens the directory next finishes what a crash has left undone.
+//! A group that has lost its majority for good can never commit again. Going on from one survivor may lose the
+//! latest writes, so only an operator does it, and the result is a group with a new id that the old members
+//! cannot mistake for their own.
+//!
+//! 1. The identity file changes, in one step: a new group id, a new node id, and a term that no entry has. From
+//!    then on nothing in the log can reach the old group.
+//! 2. An entry of that term moves the revision and the horizon past all that the lost members may have shown to
+//!    clients, so that no revision is used twice.
+//! 3. A second entry makes the node the only member.
+//!
+//! After a crash, whoever opens the directory next calls [`finish`], which does the steps that are missing.
 
 use std::sync::Arc;
 
@@ -16,19 +23,19 @@ use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 
 use crate::config::Config;
 use crate::config::peer::Peer;
-use crate::membership::discovery::{Greeting, greet_all, replies};
+use crate::config::protocol::{CHANGING_MEMBERS, PROTOCOL};
+use crate::membership::addresses::locate;
 use crate::proto::HelloReply;
 use crate::raft::members::{
-    self, CHANGING_MEMBERS, MemberRecord, MembersExt, PROTOCOL, decode_membership, encode_membership,
-    saved_membership,
+    MemberRecord, MembersExt, all_voters, decode_membership, encode_membership, saved_membership,
 };
 use crate::raft::types::Members;
+use crate::runtime::errors::{Halt, StartError};
 use crate::runtime::host::{Host, blocking};
-use crate::runtime::tasks::Halt;
-use crate::startup::StartError;
 use crate::transport::connections::PeerConnections;
+use crate::transport::hello::{Greeting, greet_all, replies};
 
-/// So many groups that came before stay fenced out.
+/// A charter lists at most this many earlier groups, whose members stop when they meet the new one.
 const MAX_SUPERSEDED: usize = 8;
 const APPLY_BYTES: usize = 4 << 20;
 
@@ -68,7 +75,7 @@ impl From<Fault> for RecoveryError {
 #[non_exhaustive]
 pub struct Missing {
     pub peer: Peer,
-    /// If so, it has no more than the survivor.
+    /// Whether it is running. If so, its log is no longer than the survivor's.
     pub answers: bool,
 }
 
@@ -103,12 +110,13 @@ fn unapplied(engine: &Engine) -> std::ops::Range<Vlsn> {
     after(engine.view().applied().entry)..after(engine.log_state().last)
 }
 
-/// Hands over the entries that are not applied, some at a time.
+/// Passes the entries that are not applied to `visit`, some at a time.
 fn read_unapplied(
     engine: &Engine,
     mut visit: impl FnMut(&[Entry]) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    let (mut wanted, mut bookmark) = (unapplied(engine), Bookmark::default());
+    let mut wanted = unapplied(engine);
+    let mut bookmark = Bookmark::default();
     while !wanted.is_empty() {
         let entries = engine.read(wanted.clone(), APPLY_BYTES, &mut bookmark)?;
         let last =
@@ -119,23 +127,28 @@ fn read_unapplied(
     Ok(())
 }
 
-/// The newest that the directory knows, committed or not.
+/// The newest membership that the directory knows, committed or not.
 fn newest_members(identity: &Identity, engine: &Engine) -> Result<Option<Members>, Fault> {
     let applied = engine.view().applied().membership.clone();
-    let mut rolls = Vec::from_iter(saved_membership(identity));
-    rolls.extend(applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership }));
+    let mut known = Vec::from_iter(saved_membership(identity));
+    known.extend(applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership }));
     read_unapplied(engine, |entries| {
         let changes = entries.iter().filter(|entry| entry.kind == EntryKind::Membership);
-        rolls.extend(changes.map(|entry| Roll { vlsn: entry.id.vlsn, membership: entry.payload.clone() }));
+        known.extend(changes.map(|entry| Roll { vlsn: entry.id.vlsn, membership: entry.payload.clone() }));
         Ok(())
     })?;
-    rolls.into_iter().max_by_key(|roll| roll.vlsn).map(|roll| decode_membership(&roll.membership)).transpose()
+    known
+        .into_iter()
+        .max_by_key(|entry| entry.vlsn)
+        .map(|entry| decode_membership(&entry.membership))
+        .transpose()
 }
 
 impl Survivor {
     /// Opens the directory as a start would, and asks the other members whether they are really lost.
     pub async fn examine(host: Arc<dyn Host>, disk: Arc<dyn Disk>) -> Result<Self, RecoveryError> {
-        let (path, salt) = (disk.describe(""), host.random() as u32);
+        let path = disk.describe("");
+        let salt = host.random() as u32;
         let mut survivor = blocking(&*host, move || Self::open(disk, salt, path)).await?;
         survivor.look_for_others(&host).await?;
         Ok(survivor)
@@ -143,9 +156,10 @@ impl Survivor {
 
     /// Refuses if the group lives, or has a better survivor. Call it again if time has passed since the last look.
     pub async fn look_for_others(&mut self, host: &Arc<dyn Host>) -> Result<(), RecoveryError> {
-        let (config, group) = (Config::alone(self.own.clone()), self.group);
+        let config = Config::alone(self.own.clone());
+        let group = self.group;
         let connections: Vec<_> =
-            config.locate(&self.members).into_iter().map(|peer| PeerConnections::new(host, peer)).collect();
+            locate(&config, &self.members).into_iter().map(|peer| PeerConnections::new(host, peer)).collect();
         let answers = greet_all(&config, &connections).await;
         let supersedes = |reply: &&HelloReply| {
             reply.decoded_charter().is_some_and(|charter| charter.superseded.contains(&group))
@@ -153,11 +167,12 @@ impl Survivor {
         if let Some(reply) = replies(&answers).find(supersedes) {
             return Err(RecoveryError::Recovered(reply.name.escape_debug().to_string()));
         }
-        // One that knows of later members has more than this node, so those need not be asked.
+        // Members that were added after this node's last entry need not be greeted: any peer that knows of
+        // them is ahead of this node, and that is reason enough to refuse.
         let in_group = replies(&answers).filter(|reply| reply.group() == Some(group));
         let has_more = |reply: &&HelloReply| {
             reply.last.map(EntryId::from) > Some(self.last)
-                || reply.committed_members().is_some_and(|(roll, _)| roll.vlsn > self.last.vlsn)
+                || reply.committed_members().is_some_and(|(entry, _)| entry.vlsn > self.last.vlsn)
         };
         let counts = |node: NodeId| {
             node == self.identity.node
@@ -194,7 +209,8 @@ impl Survivor {
         if members.is_sole_voter(identity.node) {
             return Err(RecoveryError::Alone(path));
         }
-        let (name, unapplied) = (identity.name.clone(), unapplied(&engine));
+        let name = identity.name.clone();
+        let unapplied = unapplied(&engine);
         let address =
             members.named(&name).next().map(|(_, record)| record.address.clone()).unwrap_or_default();
         Ok(Self {
@@ -215,14 +231,13 @@ impl Survivor {
     /// Moves the revision forward by `advance`. Waits for the disk.
     pub fn recover(self, host: &dyn Host, advance: u64) -> Result<Recovered, Fault> {
         let Self { own, last, group: old_group, mut directory, identity: old, engine, .. } = self;
-        let (group, node) = (GroupId(host.random()), NodeId(host.random().max(1)));
+        let group = GroupId(host.random());
+        let node = NodeId(host.random().max(1));
         let term = Term(last.term.max(old.vote.map_or(last.term, |vote| vote.term)).0 + 1);
         let earlier = old.charter.into_iter().flat_map(|charter| charter.superseded);
         let charter = Charter {
             group,
-            membership: encode_membership(&members::of_voters(
-                [(node.0, MemberRecord::new(own, PROTOCOL))].into(),
-            )),
+            membership: encode_membership(&all_voters([(node.0, MemberRecord::new(own, PROTOCOL))].into())),
             seed: None,
             superseded: [old_group].into_iter().chain(earlier).take(MAX_SUPERSEDED).collect(),
         };
@@ -256,13 +271,14 @@ pub(crate) fn finish(
         let applied = engine.view().applied().clone();
         let (kind, payload) =
             if let Some((id, membership)) = applied.membership.filter(|(id, _)| id.term == term) {
-                (identity.roll, identity.recovering) = (Some(Roll { vlsn: id.vlsn, membership }), None);
+                identity.roll = Some(Roll { vlsn: id.vlsn, membership });
+                identity.recovering = None;
                 return directory.save(identity);
             } else if applied.entry.is_some_and(|id| id.term == term) {
                 (EntryKind::Membership, charter.membership.clone())
             } else {
-                let (mut batch, revision) =
-                    (BatchBuilder::new(applied.batch + 1, applied.time_ms), applied.revision + advance);
+                let mut batch = BatchBuilder::new(applied.batch + 1, applied.time_ms);
+                let revision = applied.revision + advance;
                 batch.push(Record::Revision { revision });
                 batch.push(Record::Horizon { revision, time_ms: applied.horizon_time_ms });
                 (EntryKind::Batch, batch.finish())

@@ -1,21 +1,29 @@
+//! The replica's side of a network restore.
+
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use matchpoint_engine::{Fault, Fit, Held, Incoming, Listing, Mark, Piece, TransferError};
 use matchpoint_vlsn::{EntryId, FileNumber};
 use parking_lot::Mutex;
 use tonic::Status;
 
-use crate::member::Member;
+use crate::feeder::backpressure::Backpressure;
 use crate::proto;
 use crate::proto::restore_request::{self, Step};
 use crate::raft::storage::Store;
+use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
-use crate::runtime::tasks::Halt;
 
-/// The replica's side. Its steps run one at a time, where they may wait for the disk.
-#[derive(Clone, Default)]
-pub(crate) struct Receiver(Arc<Mutex<State>>);
+/// Its steps run one at a time, on a thread that may wait for the disk.
+pub(crate) struct Receiver {
+    store: Arc<Store>,
+    backpressure: Arc<Backpressure>,
+    state: Mutex<State>,
+    /// From the start of a restore until the node can be fed. It is outside `state`, so that a reader does not
+    /// wait for a step.
+    is_restoring: AtomicBool,
+}
 
 #[derive(Default)]
 struct State {
@@ -38,38 +46,41 @@ fn outcome(result: Result<(), TransferError>) -> Outcome {
 }
 
 impl Receiver {
-    pub async fn step(
-        &self,
-        member: &Arc<Member>,
-        transfer: u64,
-        step: Step,
-    ) -> Result<proto::RestoreReply, Status> {
-        let (state, owner) = (self.0.clone(), member.clone());
-        let stepped = member.store.run(move |_| state.lock().step(&owner, transfer, step)).await;
+    pub fn new(store: Arc<Store>, backpressure: Arc<Backpressure>) -> Self {
+        Self { store, backpressure, state: Mutex::default(), is_restoring: AtomicBool::new(false) }
+    }
+
+    pub fn is_restoring(&self) -> bool {
+        self.is_restoring.load(Ordering::Relaxed)
+    }
+
+    pub async fn step(self: &Arc<Self>, transfer: u64, step: Step) -> Result<proto::RestoreReply, Status> {
+        let receiver = self.clone();
+        let stepped = self.store.run(move |_| receiver.take_step(transfer, step)).await;
         stepped.map_err(|fault| Status::unavailable(fault.to_string()))?
     }
 
     /// Deletes what a transfer has left, once the node can be fed without it. Waits for the disk.
-    pub fn abandon(&self, store: &Store) -> Result<(), Fault> {
-        let mut state = self.0.lock();
+    pub fn abandon(&self) -> Result<(), Fault> {
+        let mut state = self.state.lock();
         // A node that is stopping may have a finished transfer to swap in.
-        if state.is_clear || store.tasks.is_stopping() {
+        if state.is_clear || self.store.tasks.is_stopping() {
             return Ok(());
         }
-        (state.current, state.is_clear) = (None, true);
-        store.is_restoring.store(false, Ordering::Relaxed);
-        store.engine.abandon_restore()
+        state.current = None;
+        state.is_clear = true;
+        self.is_restoring.store(false, Ordering::Relaxed);
+        self.store.engine.abandon_restore()
     }
-}
 
-impl State {
-    fn step(&mut self, member: &Member, transfer: u64, step: Step) -> Outcome {
-        if member.tasks().is_stopping() {
+    fn take_step(&self, transfer: u64, step: Step) -> Outcome {
+        let state = &mut *self.state.lock();
+        if self.store.tasks.is_stopping() {
             return Ok(Err(Status::unavailable("it is stopping")));
         }
-        match (step, self.current.as_mut().filter(|(current, _)| *current == transfer)) {
+        match (step, state.current.as_mut().filter(|(current, _)| *current == transfer)) {
             (Step::Begin(listing), _) => match Listing::decode(&listing) {
-                Ok(listing) => self.begin(member, transfer, listing),
+                Ok(listing) => self.begin(state, transfer, listing),
                 Err(what) => Ok(Err(Status::invalid_argument(what.to_string()))),
             },
             (_, None) => Ok(Err(Status::failed_precondition("it has restarted, or begun another transfer"))),
@@ -81,27 +92,30 @@ impl State {
                 outcome(incoming.take(&Piece { file: FileNumber(file), offset, bytes, checksum }))
             }
             (Step::Finish(_), Some(_)) => {
-                let (_, incoming) = self.current.take().expect("it was just matched");
+                let (_, incoming) = state.current.take().expect("it was just matched");
                 outcome(
                     incoming
                         .finish()
-                        .map(|()| member.tasks().halt(Halt::Reopen("the restored files are complete"))),
+                        .map(|()| self.store.tasks.halt(Halt::Reopen("the restored files are complete"))),
                 )
             }
         }
     }
 
-    fn begin(&mut self, member: &Member, transfer: u64, listing: Listing) -> Outcome {
-        let (store, entry, bytes) = (&member.store, listing.entry, listing.total_bytes());
+    fn begin(&self, state: &mut State, transfer: u64, listing: Listing) -> Outcome {
+        let store = &self.store;
+        let entry = listing.entry;
+        let bytes = listing.total_bytes();
         // A log must never hold an entry of a later term than the node's vote.
         if entry.term > store.term() || store.engine.id_of(entry.vlsn) == Some(entry) {
             return Ok(Err(Status::aborted("the snapshot is not one that it needs")));
         }
-        (self.current, self.is_clear) = (None, false);
+        state.current = None;
+        state.is_clear = false;
         let (event, reply) = match store.engine.receive(listing)? {
             Ok(incoming) => {
-                self.current = Some((transfer, incoming));
-                store.is_restoring.store(true, Ordering::Relaxed);
+                state.current = Some((transfer, incoming));
+                self.is_restoring.store(true, Ordering::Relaxed);
                 (
                     Event::Restore(format!("receiving {bytes} bytes, up to {entry}"))
                         .marked(Mark::RestoreReceiving),
@@ -109,7 +123,7 @@ impl State {
                 )
             }
             Err(Fit::Barely) if store.engine.log_state().last > Some(EntryId::new(0, 0)) => {
-                member.tasks().halt(Halt::Shed(entry));
+                self.store.tasks.halt(Halt::Shed(entry));
                 let text = "the outdated log is deleted, since the restore does not fit beside it";
                 (
                     Event::Space(text.into()).marked(Mark::OutdatedLogDeleted),
@@ -117,12 +131,12 @@ impl State {
                 )
             }
             Err(_) => {
-                member.is_out_of_space.store(true, Ordering::Relaxed);
+                self.backpressure.note_refusal();
                 let text = "the group's data does not fit this node's disk; give it more space";
                 (Event::Space(text.into()).into(), Err(Status::resource_exhausted("its disk is too small")))
             }
         };
-        store.events.emit_if_new(&mut self.last_event, event);
+        store.events.emit_if_new(&mut state.last_event, event);
         Ok(reply)
     }
 }

@@ -1,3 +1,8 @@
+//! The master's side of a network restore.
+//!
+//! It takes a checkpoint, and sends its files one by one. After a broken connection it asks how much of each file
+//! the replica has, and goes on from there.
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,8 +13,8 @@ use openraft::raft::StreamAppendError;
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Status};
 
+use crate::feeder::Target;
 use crate::feeder::progress::{Protection, revoke};
-use crate::network::Target;
 use crate::proto;
 use crate::proto::restore_request::{self, Step};
 use crate::raft::types::{RaftVote, raft_id};
@@ -22,8 +27,8 @@ use crate::transport::connections::{Client, cause, within};
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_millis(200);
-/// Each attempt costs the master a checkpoint.
-const NO_ROOM_DELAY: Duration = Duration::from_secs(3);
+/// The wait after a replica had no space. It is long, since each attempt costs the master a checkpoint.
+const NO_SPACE_DELAY: Duration = Duration::from_secs(3);
 
 /// Brings one replica to where it holds `needed`.
 pub(crate) struct Sender {
@@ -70,7 +75,7 @@ impl Sender {
             {
                 self.log_step(None, format!("is put off: {}", cause(&status)));
             }
-            sleep(if status.code() == Code::ResourceExhausted { NO_ROOM_DELAY } else { RETRY_DELAY }).await;
+            sleep(if status.code() == Code::ResourceExhausted { NO_SPACE_DELAY } else { RETRY_DELAY }).await;
             if self.transfer.is_none() {
                 return Err(status);
             }
@@ -113,10 +118,12 @@ impl Sender {
             self.log_step(Some(Mark::RestoreComplete), format!("is complete, after {} bytes", t.sent_bytes))
         });
         let replica = &mut *self.target.replica.lock();
-        (replica.reported, replica.was_restored) = (replica.reported.max(Some(self.needed.vlsn)), true);
+        replica.reported = replica.reported.max(Some(self.needed.vlsn));
+        replica.was_restored = true;
         if let Some(SnapshotTransfer { protection, .. }) = transfer {
-            (replica.protection, replica.lost_at, replica.report) =
-                (Some(protection), Some(Instant::now()), None);
+            replica.protection = Some(protection);
+            replica.lost_at = Some(Instant::now());
+            replica.report = None;
         }
     }
 
@@ -141,7 +148,8 @@ impl Sender {
     }
 
     async fn send(&mut self, transfer: &mut SnapshotTransfer) -> Result<(), Status> {
-        let (id, snapshot) = (self.target.store.host.random(), transfer.snapshot.clone());
+        let id = self.target.store.host.random();
+        let snapshot = transfer.snapshot.clone();
         self.step(id, Step::Begin(snapshot.listing().encode())).await?;
         for &file in snapshot.listing().files.keys() {
             let reply = self.step(id, Step::Ask(file.0)).await?;

@@ -1,3 +1,8 @@
+//! Watches the log for the receipts of this node's forwarded calls.
+//!
+//! Each call has a ticket number, which the master logs as a receipt beside the call's effects. The state
+//! machine reports every receipt that it applies. [`forward`](super::forward) says what follows from that.
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -28,8 +33,10 @@ impl Receipts {
     }
 
     pub fn issue(&self) -> Ticket {
-        let (number, redeemed) = (self.next.fetch_add(1, Ordering::Relaxed), CancellationToken::new());
-        self.awaited.lock().insert(number, redeemed.clone());
+        let number = self.next.fetch_add(1, Ordering::Relaxed);
+        let redeemed = CancellationToken::new();
+        let earlier = self.awaited.lock().insert(number, redeemed.clone());
+        assert!(earlier.is_none(), "two calls under way have ticket {number}");
         Ticket { number, redeemed, awaited: self.awaited.clone() }
     }
 

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{Mark, Swept, Tended, Work};
+use matchpoint_engine::{CleanerSummary, MaintenanceReport, Mark, Work};
 use tokio::time::sleep;
 
 use crate::election::Election;
@@ -34,7 +34,7 @@ pub(crate) async fn run(
     loop {
         feeders.review(&consensus);
         let held_by_all = feeders.held_by_all();
-        let mut report = store.run(move |store| store.engine.tend(held_by_all)).await?;
+        let mut report = store.run(move |store| store.engine.maintain(held_by_all)).await?;
         // A full replica gets a restore only once the entries that it lacks are purged. So they are purged
         // early, even though their files stay.
         if feeders.would_restore_fit_a_full_replica() {
@@ -65,8 +65,8 @@ async fn checkpoint(store: &Arc<Store>) -> Result<(), Halt> {
 
 async fn clean(store: &Arc<Store>) -> Result<(), Halt> {
     for _ in 0..CLEANER_STEPS {
-        let Some(summary) = store.run(|store| store.engine.sweep_step()).await? else { continue };
-        let Swept { dropped_versions, cleaned_files, moved_bytes } = summary;
+        let Some(summary) = store.run(|store| store.engine.cleaner_step()).await? else { continue };
+        let CleanerSummary { dropped_versions, cleaned_files, moved_bytes } = summary;
         tracing::debug!(
             mark = Mark::VersionsDropped.name(),
             "compressor: dropped {dropped_versions} versions"
@@ -82,7 +82,7 @@ async fn clean(store: &Arc<Store>) -> Result<(), Halt> {
     Ok(())
 }
 
-fn log_report(events: &Events, report: &Tended, last_trouble: &mut Option<Event>) {
+fn log_report(events: &Events, report: &MaintenanceReport, last_trouble: &mut Option<Event>) {
     for file in &report.deleted {
         tracing::debug!(mark = Mark::FileDeleted.name(), "cleaner: deleted file {file}");
     }

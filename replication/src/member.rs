@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use matchpoint_engine::{Engine, Room};
+use matchpoint_engine::{Engine, Headroom};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use tokio::sync::{mpsc, watch};
 
@@ -287,10 +287,10 @@ impl Member {
     /// As master: what this node and enough replicas for a majority can all take, and the horizon that
     /// any member needs.
     #[doc(hidden)]
-    pub fn group_headroom(&self) -> Room {
+    pub fn group_headroom(&self) -> Headroom {
         match self.consensus() {
             Some(consensus) => self.feeders.group_headroom(consensus),
-            None => self.engine().room(),
+            None => self.engine().headroom(),
         }
     }
 }
@@ -346,7 +346,7 @@ impl Member {
     }
 
     #[doc(hidden)]
-    pub fn group_room(&self) -> Room {
+    pub fn group_room(&self) -> Headroom {
         self.group_headroom()
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
-use matchpoint_engine::Room;
+use matchpoint_engine::Headroom;
 use matchpoint_syncup::{LogSummary, Plan, plan};
 use matchpoint_vlsn::{GroupId, NodeId, Term, Vlsn};
 use parking_lot::Mutex;
@@ -93,7 +93,8 @@ fn admit_append(member: &Member, request: proto::AppendRequest) -> Result<(&Form
 
 /// What this replica tells the master with each reply to a heartbeat.
 fn report(member: &Member, formed: &Formed) -> proto::ReplicaReport {
-    let Room { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } = member.engine().room();
+    let Headroom { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } =
+        member.engine().headroom();
     proto::ReplicaReport {
         free_bytes,
         fitting_bytes,

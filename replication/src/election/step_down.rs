@@ -63,7 +63,7 @@ impl Election {
             let is_stuck = count == last_count && count % 2 == 1;
             last_count = count;
             let synced = local.store.run(move |store| match is_stuck {
-                true => store.engine.try_disk(),
+                true => store.engine.probe_disk(),
                 false => store.engine.sync_through(end),
             });
             tokio::select! {

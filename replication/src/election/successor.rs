@@ -38,7 +38,7 @@ impl Election {
     pub(super) fn successors_heard(&self, max_age: Duration) -> Vec<Successor> {
         let reports = self.feeders.reports_within(max_age);
         let members = self.consensus.members();
-        let own_bytes = self.local.engine().room().fitting_bytes;
+        let own_bytes = self.local.engine().headroom().fitting_bytes;
         let log_bytes = self.local.engine().log_state().size_bytes;
         // A master that is much fuller than its group resigns. The margin here is wider than the one for that,
         // so that the node is not made master again at once.

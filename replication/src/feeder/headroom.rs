@@ -3,7 +3,7 @@
 //! A write needs only a majority. So writers are limited by the master's disk and by those of the emptiest
 //! replicas that complete a majority, and one full replica does not stop the group.
 
-use matchpoint_engine::Room;
+use matchpoint_engine::Headroom;
 
 use crate::feeder::Feeders;
 use crate::proto::ReplicaReport;
@@ -14,12 +14,12 @@ use crate::raft::types::Members;
 
 impl Feeders {
     /// What this master and enough replicas for a majority can all take, and the horizon that any voter needs.
-    pub fn group_headroom(&self, consensus: &Consensus) -> Room {
-        let own = self.local.engine().room();
+    pub fn group_headroom(&self, consensus: &Consensus) -> Headroom {
+        let own = self.local.engine().headroom();
         let members = consensus.members();
         let reports = self.voter_reports(&members);
         let horizon = reports.iter().map(|report| report.horizon).fold(own.horizon, u64::max);
-        let mut group = Room { horizon, ..own };
+        let mut group = Headroom { horizon, ..own };
         for replica in reports.into_iter().take(replicas_for_majority(members.get_joint_config())) {
             group.free_bytes = group.free_bytes.min(replica.free_bytes);
             if replica.fitting_bytes < group.fitting_bytes {
@@ -32,7 +32,7 @@ impl Feeders {
 
     /// Whether this master's disk is full, while the replicas are a majority with plenty of space.
     pub fn is_master_fuller_than_group(&self, consensus: &Consensus) -> bool {
-        let own = self.local.engine().room();
+        let own = self.local.engine().headroom();
         let log_bytes = self.local.engine().log_state().size_bytes;
         let is_full = own.settled_at.is_some() && own.fitting_bytes <= log_bytes / 32;
         if !is_full || !self.local.leads() {

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{Engine, EntriesGuard, Holder, Revoke};
+use matchpoint_engine::{Engine, EntriesGuard, FileHolder, RevokeCallback};
 use matchpoint_vlsn::{NodeId, Term, Vlsn};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -29,13 +29,13 @@ pub(crate) struct Protection {
 }
 
 /// Has the protector revoke a guard by cancelling `token`.
-pub fn revoke(token: &CancellationToken) -> Revoke {
+pub fn revoke(token: &CancellationToken) -> RevokeCallback {
     let token = token.clone();
     Box::new(move || token.cancel())
 }
 
 impl Protection {
-    pub fn new(engine: &Engine, holder: Holder, from: Vlsn) -> Self {
+    pub fn new(engine: &Engine, holder: FileHolder, from: Vlsn) -> Self {
         let revoked = CancellationToken::new();
         Self { guard: engine.protect_entries(holder, from, Some(revoke(&revoked))), revoked }
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
-use matchpoint_engine::{Holder, Mark, planted};
+use matchpoint_engine::{FileHolder, Mark, planted};
 use matchpoint_syncup::{Plan, plan};
 use matchpoint_vlsn::{GroupId, Term, Vlsn};
 use openraft::raft::StreamAppendError;
@@ -117,7 +117,7 @@ impl Feeder {
                 format!("it speaks protocol {spoken}, and the group has agreed on {agreed}; upgrade it");
             return Err(Status::failed_precondition(why));
         }
-        let range = Protection::new(&store.engine, Holder::Syncup(name.clone()), Vlsn(0));
+        let range = Protection::new(&store.engine, FileHolder::Syncup(name.clone()), Vlsn(0));
         let (summary, master_term) = (store.summary(GroupId(route.envelope.group)), store.term());
         let request = proto::SyncupRequest {
             envelope: Some(route.envelope),
@@ -149,7 +149,7 @@ impl Feeder {
                     );
                 }
                 // The feeder's guard is taken while the syncup's still covers the same entries.
-                let protection = Protection::new(&store.engine, Holder::Feeder(name), next);
+                let protection = Protection::new(&store.engine, FileHolder::Feeder(name), next);
                 self.revoked = protection.revoked.clone();
                 let mut shared = shared.lock();
                 shared.protection = Some(protection);

@@ -117,7 +117,7 @@ pub async fn heal(
         }
         if has_quorum {
             let set_aside = move || match identity.filter(|_| new_identity.roll.is_some()) {
-                Some(identity) => directory.hand_down(&identity, &new_identity),
+                Some(identity) => directory.set_aside_with_successor(&identity, &new_identity),
                 None => directory.set_aside(),
             };
             return Ok(blocking(&**host, set_aside).await.map_err(Halt::Fault)?);

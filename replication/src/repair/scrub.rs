@@ -19,7 +19,7 @@ impl Repair {
         let local = &self.local;
         sleep(local.config.first_check_delay()).await;
         loop {
-            local.store.run(Store::rewrite_damaged_small_files).await?;
+            local.store.run(Store::repair_small_files).await?;
             let mut scrub = local.engine().start_scrub();
             let started = Instant::now();
             loop {

@@ -128,9 +128,9 @@ impl Store {
     }
 
     /// Writes the identity and the manifest again from memory if they are damaged. Waits for the disk.
-    pub fn rewrite_damaged_small_files(&self) -> Result<(), Fault> {
-        let of_identity = self.directory.lock().mend(&self.identity())?;
-        for fault in of_identity.into_iter().chain(self.engine.mend_manifest()?) {
+    pub fn repair_small_files(&self) -> Result<(), Fault> {
+        let of_identity = self.directory.lock().repair_identity(&self.identity())?;
+        for fault in of_identity.into_iter().chain(self.engine.repair_manifest()?) {
             self.events.emit(Event::Mended(fault));
         }
         Ok(())
@@ -215,7 +215,7 @@ impl Store {
         let count = unsynced.partition_point(|(end, _)| *end <= durable);
         unsynced.drain(..count).for_each(|(_, callback)| callback.io_completed(Ok(())));
         drop(unsynced);
-        self.engine.mark()
+        self.engine.write_commit_marker()
     }
 
     async fn flush_forever(self: Arc<Self>) -> Result<(), Halt> {
@@ -225,8 +225,8 @@ impl Store {
                 self.run(move |store| store.flush_through(end)).await?;
             } else if tokio::time::timeout(IDLE_POLL, self.appended.notified()).await.is_err() {
                 self.engine.fault().map_or(Ok(()), Err)?;
-                if self.engine.mark_is_due() {
-                    self.run(|store| store.engine.mark()).await?;
+                if self.engine.is_commit_marker_due() {
+                    self.run(|store| store.engine.write_commit_marker()).await?;
                 }
             }
         }

@@ -21,7 +21,7 @@ fn survivor() -> MemoryDisk {
         engine.append(&Entry::new(EntryId::new(5, number), EntryKind::Batch, batch.finish())).unwrap();
     }
     engine.commit(Vlsn(1));
-    engine.mark().unwrap();
+    engine.write_commit_marker().unwrap();
     engine.sync_through(engine.end()).unwrap();
     disk.after_kill()
 }

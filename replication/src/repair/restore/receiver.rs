@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use matchpoint_engine::{Fault, Fit, Held, Incoming, Listing, Mark, Piece, TransferError};
+use matchpoint_engine::{Fault, FilePrefix, Fit, Incoming, Listing, Mark, Piece, TransferError};
 use matchpoint_vlsn::{EntryId, FileNumber};
 use parking_lot::Mutex;
 use tonic::Status;
@@ -85,7 +85,7 @@ impl Receiver {
             },
             (_, None) => Ok(Err(Status::failed_precondition("it has restarted, or begun another transfer"))),
             (Step::Ask(file), Some((_, incoming))) => {
-                let Held { bytes, checksum, header_checksum } = incoming.held(FileNumber(file))?;
+                let FilePrefix { bytes, checksum, header_checksum } = incoming.prefix_of(FileNumber(file))?;
                 Ok(Ok(proto::RestoreReply { held_bytes: bytes, held_checksum: checksum, header_checksum }))
             }
             (Step::Piece(restore_request::Piece { file, offset, bytes, checksum }), Some((_, incoming))) => {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{Held, Holder, Mark, Piece, Snapshot};
+use matchpoint_engine::{FileHolder, FilePrefix, Mark, Piece, Snapshot};
 use matchpoint_vlsn::{EntryId, FileNumber, Vlsn};
 use openraft::raft::StreamAppendError;
 use tokio::time::{Instant, sleep};
@@ -46,7 +46,7 @@ struct SnapshotTransfer {
     /// The log after the checkpoint, which the replica is fed next.
     protection: Protection,
     /// The files that the replica has had whole, and which are therefore released.
-    copied: BTreeMap<FileNumber, Held>,
+    copied: BTreeMap<FileNumber, FilePrefix>,
     sent_bytes: u64,
 }
 
@@ -129,7 +129,7 @@ impl Sender {
 
     async fn prepare(&mut self) -> Result<SnapshotTransfer, Status> {
         let Target { store, route, replica } = &self.target;
-        let holder = Holder::Restore(route.name().into());
+        let holder = FileHolder::Restore(route.name().into());
         let protection = Protection::new(&store.engine, holder.clone(), Vlsn(0));
         replica.lock().protection = None;
         let revoke = revoke(&protection.revoked);
@@ -154,7 +154,7 @@ impl Sender {
         for &file in snapshot.listing().files.keys() {
             let reply = self.step(id, Step::Ask(file.0)).await?;
             let proto::RestoreReply { held_bytes: bytes, held_checksum: checksum, header_checksum } = reply;
-            let held = Held { bytes, checksum, header_checksum };
+            let held = FilePrefix { bytes, checksum, header_checksum };
             match transfer.copied.get(&file) {
                 Some(&whole) if whole == held => {
                     let (offset, checksum) = (whole.bytes, Some(whole.checksum));
@@ -172,7 +172,7 @@ impl Sender {
         id: u64,
         transfer: &mut SnapshotTransfer,
         file: FileNumber,
-        held: Held,
+        held: FilePrefix,
     ) -> Result<(), Status> {
         let (store, snapshot) = (self.target.store.clone(), transfer.snapshot.clone());
         let mut outgoing = store.run(move |_| snapshot.send(file, held)).await.map_err(stopped)?;

@@ -1,8 +1,8 @@
 //! Drives the engine's checkpoints, cleaning and file deletion.
 //!
-//! The engine has no thread of its own for that work, and cannot know by itself which entries other members still
-//! need. So each round of this task tells it what every member holds, does the work that it asks for, and passes
-//! its wish to purge on to openraft.
+//! The engine has no thread of its own for that work, and cannot know by itself which entries other members
+//! still need. So each round of this task tells it what every member holds, does the work that it asks for,
+//! and passes its wish to purge on to openraft.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! [`Member`]: one node of a group, as the layers above see it.
 //!
-//! It holds one part from each folder and has almost no logic of its own: its methods pass each request to the
-//! part that owns the state. [`startup`](crate::startup) builds it.
+//! It holds one part from each folder and has almost no logic of its own: its methods pass each request to
+//! the part that owns the state. [`startup`](crate::startup) builds it.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -90,7 +90,8 @@ impl Member {
         self.local.tasks()
     }
 
-    /// Call it before a [`stop`](Self::stop) that was asked for. A master with a successor finishes its writes.
+    /// Call it before a [`stop`](Self::stop) that was asked for. A master with a successor finishes its
+    /// writes.
     pub async fn prepare_to_stop(&self) {
         if let Some(formed) = self.formed.get() {
             formed.election.prepare_to_stop().await;
@@ -149,7 +150,8 @@ impl Member {
         }
     }
 
-    /// Has the master, which may be another node, hand over to the member `name`. Returns once that is master.
+    /// Has the master, which may be another node, hand over to the member `name`. Returns once that is
+    /// master.
     pub async fn transfer(self: &Arc<Self>, name: &str) -> Result<(), TransferError> {
         self.formed.get().ok_or_else(TransferError::no_master)?.election.transfer(name).await
     }
@@ -177,7 +179,8 @@ impl Member {
         Forwarded::send(self.route_to(master), term, store.receipts.issue(), requests, &store.applied)
     }
 
-    /// Opens a side channel to `node`, which may be this one. If it cannot be reached, the channel ends at once.
+    /// Opens a side channel to `node`, which may be this one. If it cannot be reached, the channel ends at
+    /// once.
     #[doc(hidden)]
     pub async fn open_side_channel(&self, node: NodeId) -> SideChannel {
         if node != self.id() {
@@ -258,7 +261,8 @@ impl Member {
         self.formed.get().map_or_else(Vec::new, |formed| formed.membership.list_known())
     }
 
-    /// As [`listed`](Self::listed), after asking those that it has never heard. `None` until it is in a group.
+    /// As [`listed`](Self::listed), after asking those that it has never heard. `None` until it is in a
+    /// group.
     pub async fn members(&self) -> Option<Vec<Listed>> {
         Some(self.formed.get()?.membership.list_complete().await)
     }

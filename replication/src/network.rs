@@ -1,7 +1,8 @@
 //! openraft's network: the calls that it makes to other members. [`server`](crate::server) answers them.
 //!
-//! openraft asks for one link to each member for entries, one for heartbeats and one for snapshots. They become
-//! a [feeder](crate::feeder), calls on the control connection, and a [network restore](crate::repair::restore).
+//! openraft asks for one link to each member for entries, one for heartbeats and one for snapshots. They
+//! become a [feeder](crate::feeder), calls on the control connection, and a
+//! [network restore](crate::repair::restore).
 
 use std::sync::Arc;
 

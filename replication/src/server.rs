@@ -147,8 +147,8 @@ impl peer_server::Peer for Service {
         }
         let consensus = &admit(member, Some(envelope))?.consensus;
 
-        // The master may count the summary as an acknowledgement. So all of it has to be durable, and the reply
-        // names the master's term only if this node was in that term from before the summary until now.
+        // The master may count the summary as an acknowledgement. So all of it has to be durable, and the
+        // reply names the master's term only if this node was in that term from before the summary until now.
         let term_before = store.term();
         let summary = store.summary(consensus.group());
         let end = store.engine.entries_end();

@@ -1,7 +1,8 @@
 //! A member's start, which builds the parts of a [`Member`] and spawns their tasks.
 //!
 //! 1. Serve the peer port, so that other starting nodes get an answer.
-//! 2. Check the directory against the settings and the peers, and open its log. [`Member::start`] returns here.
+//! 2. Check the directory against the settings and the peers, and open its log. [`Member::start`] returns
+//!    here.
 //! 3. In the background: found or join a group, unless the directory is in one.
 //! 4. Start openraft, and the tasks of a formed group.
 

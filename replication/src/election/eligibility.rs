@@ -3,9 +3,10 @@
 //! Raft lets any voter stand, and only voters are ever considered. We add two restrictions:
 //!
 //! - **A node whose log is not whole never stands.** It has shed its log to make room for a restore, and is
-//!   being fed again. Its log passes through old memberships, and in one of those it may be the only voter. It
-//!   could then elect itself, and lose committed entries. This rule is needed for safety.
-//! - **A node with priority 0 stands only if the group would otherwise have no master.** That is the operator's wish.
+//!   being fed again. Its log passes through old memberships, and in one of those it may be the only voter.
+//!   It could then elect itself, and lose committed entries. This rule is needed for safety.
+//! - **A node with priority 0 stands only if the group would otherwise have no master.** That is the
+//!   operator's wish.
 
 /// Why a node would stand, with the facts that count in that case.
 #[derive(Clone, Copy, Debug)]
@@ -47,8 +48,8 @@ mod tests {
     fn who_may_stand() {
         const Y: bool = true;
         const N: bool = false;
-        // A node: its priority, whether it is the sole voter, whether its log is whole, whether it is damaged.
-        // Then whether it may stand on each occasion, in the order of `Occasion`.
+        // A node: its priority, whether it is the sole voter, whether its log is whole, whether it is
+        // damaged. Then whether it may stand on each occasion, in the order of `Occasion`.
         for (node, expected) in [
             ((1, N, Y, N), [Y, N, Y, Y]),
             ((255, N, Y, N), [Y, N, Y, Y]),

@@ -3,15 +3,16 @@
 //! With openraft's timers alone, every failover takes more than a lease, and two replicas often stand at once
 //! and split the vote. Two tasks improve on that:
 //!
-//! - [`detect_crash`](Election::detect_crash): when the master's stream ends and its port refuses connections,
-//!   its process is gone. The replica lifts the master's lease, so that it can stand and vote at once.
+//! - [`detect_crash`](Election::detect_crash): when the master's stream ends and its port refuses
+//!   connections, its process is gone. The replica lifts the master's lease, so that it can stand and vote at
+//!   once.
 //! - [`detect_silence`](Election::detect_silence): when the master is only silent, the replica waits out the
 //!   lease, and stands just before openraft's timer would make it.
 //!
 //! In both cases the survivors stand one after the other, in the order of their ids.
 //!
-//! The lease only keeps elections from disturbing a working master, and no read relies on it. So lifting it by
-//! mistake costs an election at most, and only if a majority makes the same mistake.
+//! The lease only keeps elections from disturbing a working master, and no read relies on it. So lifting it
+//! by mistake costs an election at most, and only if a majority makes the same mistake.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -149,7 +150,8 @@ impl Election {
         let until = Instant::now() + timers.lease;
         let call =
             async |mut client: Client| within(timers.heartbeat, client.hello(proto::HelloRequest {})).await;
-        // A master that is stopping keeps its port for a while and answers nothing on it, so one call is not enough.
+        // A master that is stopping keeps its port for a while and answers nothing on it, so one call is not
+        // enough.
         while Instant::now() < until {
             let Err(old) = call(route.connections().control).await else { break };
             // The old connection may have broken by itself, so a new one has to confirm it.

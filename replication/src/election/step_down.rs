@@ -1,8 +1,8 @@
 //! A master that cannot do its work hands over at once.
 //!
 //! Raft replaces a master only when its heartbeats stop. But a master whose disk hangs, or that can send and
-//! not receive, goes on sending them, and so keeps the others from electing a working one. Two tasks watch for
-//! those cases. Unlike a [`transfer`](super::transfer), they do not wait for writes to finish.
+//! not receive, goes on sending them, and so keeps the others from electing a working one. Two tasks watch
+//! for those cases. Unlike a [`transfer`](super::transfer), they do not wait for writes to finish.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -34,8 +34,8 @@ impl EvaluationCounter {
 }
 
 impl Election {
-    /// Tells the willing voter with the most entries to stand, or the next if that one cannot be reached. Only
-    /// voters that were heard within `max_age` count.
+    /// Tells the willing voter with the most entries to stand, or the next if that one cannot be reached.
+    /// Only voters that were heard within `max_age` count.
     pub async fn step_down(&self, max_age: Duration) {
         let mut willing: Vec<_> =
             self.successors_heard(max_age).into_iter().filter(Successor::is_willing).collect();
@@ -74,12 +74,14 @@ impl Election {
         }
     }
 
-    /// Hands over once a replica has had `last` on its disk for a lease. Runs while the master waits to sync that.
+    /// Hands over once a replica has had `last` on its disk for a lease. Runs while the master waits to sync
+    /// that.
     async fn hand_over_when_overtaken(&self, last: Option<EntryId>) {
         let timers = self.local.timers();
         let mut last_event = None;
         let ahead = || {
-            // A reply to a heartbeat waits for the replica's own sync, so a recent one shows that its disk works.
+            // A reply to a heartbeat waits for the replica's own sync, so a recent one shows that its disk
+            // works.
             let working = self.successors_heard(3 * timers.heartbeat).into_iter();
             let has_it = |successor: &Successor| successor.acknowledged >= last.map(|id| id.vlsn);
             let candidates = working.filter(Successor::is_willing).filter(has_it);
@@ -90,8 +92,8 @@ impl Election {
             if ahead().is_none() {
                 continue;
             }
-            // If the members share a disk, a stall hits them all, and one finishes just before the others. So a
-            // short lead is no reason to hand over.
+            // If the members share a disk, a stall hits them all, and one finishes just before the others. So
+            // a short lead is no reason to hand over.
             sleep(timers.lease - timers.heartbeat).await;
             let Some(successor) = ahead().filter(|_| self.local.leads()) else { continue };
             self.local.events().emit_if_new(&mut last_event, Event::DiskHangs);
@@ -102,7 +104,8 @@ impl Election {
         }
     }
 
-    /// Hands over, once, when no voter has answered this master for as long as replicas wait for a silent one.
+    /// Hands over, once, when no voter has answered this master for as long as replicas wait for a silent
+    /// one.
     pub async fn watch_replies(self: Arc<Self>) -> Result<(), Halt> {
         let local = &self.local;
         let timers = local.timers();

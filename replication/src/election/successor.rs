@@ -40,8 +40,8 @@ impl Election {
         let members = self.consensus.members();
         let own_bytes = self.local.engine().headroom().fitting_bytes;
         let log_bytes = self.local.engine().log_state().size_bytes;
-        // A master that is much fuller than its group resigns. The margin here is wider than the one for that,
-        // so that the node is not made master again at once.
+        // A master that is much fuller than its group resigns. The margin here is wider than the one for
+        // that, so that the node is not made master again at once.
         let is_nearly_full = |bytes| bytes <= log_bytes / 8 && bytes + log_bytes / 4 < own_bytes;
         let successor = |node| {
             let report = reports.get(&node)?;

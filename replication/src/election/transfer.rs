@@ -5,8 +5,8 @@
 //! 2. It pauses writes, lets those under way finish, and waits for the successor again.
 //! 3. It tells the successor to stand, and waits for the result.
 //!
-//! We do not use openraft's own transfer, because that cannot be cancelled: if it fails, writes stop until the
-//! next election. Here a failure only ends the pause, and the master goes on.
+//! We do not use openraft's own transfer, because that cannot be cancelled: if it fails, writes stop until
+//! the next election. Here a failure only ends the pause, and the master goes on.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -56,7 +56,8 @@ impl From<TransferError> for Status {
 }
 
 impl Election {
-    /// Has the master, which may be another node, hand over to the member `name`. Returns once that is master.
+    /// Has the master, which may be another node, hand over to the member `name`. Returns once that is
+    /// master.
     pub async fn transfer(self: &Arc<Self>, name: &str) -> Result<(), TransferError> {
         let master = self.local.status().master.ok_or_else(TransferError::no_master)?;
         if master == self.local.id {
@@ -96,7 +97,8 @@ impl Election {
             if self.wait_for_catch_up(&successor).await.is_err() {
                 continue;
             }
-            // The successor may have just handed over so that it can be removed or moved. That change goes first.
+            // The successor may have just handed over so that it can be removed or moved. That change goes
+            // first.
             let guard = self.membership.lock_changes().await;
             let is_still_due =
                 self.local.leads() && self.successors().iter().any(|now| now.node == successor.node);
@@ -115,7 +117,8 @@ impl Election {
         }
     }
 
-    /// Lets the writes under way finish and starts no more, so that a stop leaves none with an unknown outcome.
+    /// Lets the writes under way finish and starts no more, so that a stop leaves none with an unknown
+    /// outcome.
     pub async fn retire(&self) {
         self.pause.retire();
         self.finish_writes().await;

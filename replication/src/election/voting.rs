@@ -1,6 +1,7 @@
 //! Answers a candidate that asks for a vote, and a master that names its successor.
 //!
-//! openraft decides on the vote. We refuse some candidates before it sees them, for reasons that it cannot know.
+//! openraft decides on the vote. We refuse some candidates before it sees them, for reasons that it cannot
+//! know.
 
 use matchpoint_engine::planted;
 use openraft::raft::{TransferLeaderRequest, VoteRequest};

@@ -1,10 +1,11 @@
 //! Keeps the entries from the master from filling a replica's disk.
 //!
-//! When entries do not fit, the replica first waits for its cleaner. If that frees too little, it refuses them
-//! and falls behind, but goes on voting and serving what it has.
+//! When entries do not fit, the replica first waits for its cleaner. If that frees too little, it refuses
+//! them and falls behind, but goes on voting and serving what it has.
 //!
 //! The last of the free space is reserved for the cleaner. The replica uses it for entries in two cases:
-//! the entries only free space, or the group has not committed them for a whole lease and so needs this replica.
+//! the entries only free space, or the group has not committed them for a whole lease and so needs this
+//! replica.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -13,7 +13,8 @@ use crate::raft::quorum::replicas_for_majority;
 use crate::raft::types::Members;
 
 impl Feeders {
-    /// What this master and enough replicas for a majority can all take, and the horizon that any voter needs.
+    /// What this master and enough replicas for a majority can all take, and the horizon that any voter
+    /// needs.
     pub fn group_headroom(&self, consensus: &Consensus) -> Headroom {
         let own = self.local.engine().headroom();
         let members = consensus.members();

@@ -1,8 +1,9 @@
 //! Answers openraft's probes from the result of the syncup, which saves a round trip for each.
 //!
 //! openraft looks for the matchpoint by a binary search, but the syncup has found it already. The danger in
-//! answering for the replica is that openraft takes a reply as proof that the replica still follows this master,
-//! and linearizable reads rely on that. Only two replies are not taken as such proof, so only those are made up:
+//! answering for the replica is that openraft takes a reply as proof that the replica still follows this
+//! master, and linearizable reads rely on that. Only two replies are not taken as such proof, so only those
+//! are made up:
 //!
 //! - a conflict strictly before the entry that the probe follows;
 //! - a match at exactly the entry that the probe follows, when the probe carries further entries.

@@ -1,8 +1,8 @@
 //! How far each replica has come, and the entries that the master keeps for it.
 //!
 //! The cleaner would delete entries that a slow replica still needs, and the replica would then need a
-//! restore. So each replica has a [`Protection`] on the rest of the log. It is kept here and not in the stream,
-//! so that it survives a broken connection.
+//! restore. So each replica has a [`Protection`] on the rest of the log. It is kept here and not in the
+//! stream, so that it survives a broken connection.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

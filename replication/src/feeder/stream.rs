@@ -2,7 +2,8 @@
 //!
 //! It begins with a syncup: the two nodes exchange summaries of their logs, and find the matchpoint, which is
 //! the last entry that both hold. Then the master sends the entries after it without waiting for each reply,
-//! up to a window of [`WINDOW_BYTES`]. After any failure it starts again with a new connection and a new syncup.
+//! up to a window of [`WINDOW_BYTES`]. After any failure it starts again with a new connection and a new
+//! syncup.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -109,7 +110,8 @@ impl Feeder {
         // acknowledged then no longer says what it holds.
         let reported = self.reported().filter(|vlsn| vlsn.next() >= store.first_fed());
         let name = route.name().to_owned();
-        // Greet first. A syncup protects the whole log, and a replica that is down would be in one all the time.
+        // Greet first. A syncup protects the whole log, and a replica that is down would be in one all the
+        // time.
         let spoken = within(SYNCUP_TIMEOUT, self.client.hello(proto::HelloRequest {})).await?.speaks();
         let agreed = route.address_book.protocol();
         if spoken < agreed {
@@ -156,7 +158,8 @@ impl Feeder {
                 shared.lost_at = None;
                 Ok(SyncupResult { matchpoint, master_term, replica_term })
             }
-            // openraft's probes will find that the replica is behind the first entry, and it then asks for a restore.
+            // openraft's probes will find that the replica is behind the first entry, and it then asks for a
+            // restore.
             Plan::Restore { matchpoint, .. } => Ok(SyncupResult { matchpoint, master_term, replica_term }),
             Plan::Rejoin { .. } | Plan::Refuse { .. } => {
                 self.lost = true;

@@ -1,6 +1,7 @@
 //! Whom a node greets before it takes part in a group, and what it says of itself when it is greeted.
 //!
-//! Nodes go by these replies to found a group, to join one, and to decide whether a member's data can be given up.
+//! Nodes go by these replies to found a group, to join one, and to decide whether a member's data can be
+//! given up.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! Refuses a data directory that does not fit the node's settings or its peers.
 //!
-//! A node that starts from the wrong directory, or that has been removed, must not vote or serve. These checks
-//! are pure. A node runs them before it opens its log, and again while it runs.
+//! A node that starts from the wrong directory, or that has been removed, must not vote or serve. These
+//! checks are pure. A node runs them before it opens its log, and again while it runs.
 
 use matchpoint_engine::{Charter, Identity};
 use matchpoint_vlsn::GroupId;
@@ -42,8 +42,8 @@ impl NodeSetup<'_> {
             return Err(Refusal::Superseded { path, group, successor }.into());
         }
         self.check_listed(group, &members)?;
-        // The members may have changed while the node was down, so only two mistakes are certain: a founder of a
-        // group of several is started alone, or a node that has always been alone is given peers.
+        // The members may have changed while the node was down, so only two mistakes are certain: a founder
+        // of a group of several is started alone, or a node that has always been alone is given peers.
         let founders = decode_membership(&charter.membership)?.names();
         let counts = [founders.len(), members.names().len()];
         let is_mistaken = match config.peers.len() {
@@ -95,8 +95,9 @@ impl NodeSetup<'_> {
         Ok(self.check_other_groups(charter, &decode_membership(&own.membership)?, answers)?)
     }
 
-    /// When peers are in another group, either they or this node have the wrong directory. This node takes the
-    /// blame if it is alone and was told to join them, or if a majority of its voters is in one other group.
+    /// When peers are in another group, either they or this node have the wrong directory. This node takes
+    /// the blame if it is alone and was told to join them, or if a majority of its voters is in one other
+    /// group.
     fn check_other_groups(
         self,
         charter: &Charter,

@@ -1,7 +1,7 @@
 //! The list of members that operators see.
 //!
-//! The membership entry has each member's name, peer address and vote. Its client address and the protocol that
-//! it speaks are not logged, so they come from its last reply to a greeting.
+//! The membership entry has each member's name, peer address and vote. Its client address and the protocol
+//! that it speaks are not logged, so they come from its last reply to a greeting.
 
 use std::collections::BTreeMap;
 
@@ -63,7 +63,8 @@ impl Membership {
         self.list(&self.known_members())
     }
 
-    /// As [`list_known`](Self::list_known), but it greets the members first if it has never heard one of them.
+    /// As [`list_known`](Self::list_known), but it greets the members first if it has never heard one of
+    /// them.
     pub async fn list_complete(&self) -> Vec<Listed> {
         let members = self.known_members();
         let is_unheard =

@@ -19,7 +19,8 @@
 //! - `reconciler`: the steps that need no request, such as giving a vote to a node that has caught up;
 //! - [`precheck`]: what the master finds out before either changes anything.
 //!
-//! The contents of a membership entry are in [`crate::raft::members`], and majorities in [`crate::raft::quorum`].
+//! The contents of a membership entry are in [`crate::raft::members`], and majorities in
+//! [`crate::raft::quorum`].
 
 pub(crate) mod addresses;
 pub(crate) mod bootstrap;
@@ -55,7 +56,8 @@ pub(crate) struct Membership {
     discovery: Arc<Discovery>,
     last_replies: LastReplies,
     change_lock: tokio::sync::Mutex<()>,
-    /// Held from reading the members to updating the address book, so that older ones never replace newer ones.
+    /// Held from reading the members to updating the address book, so that older ones never replace newer
+    /// ones.
     address_lock: parking_lot::Mutex<()>,
 }
 

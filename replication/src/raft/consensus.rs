@@ -51,7 +51,8 @@ impl Consensus {
         self.raft.metrics().borrow_watched().cluster_committed.map(|id| Vlsn(id.index))
     }
 
-    /// The last entry that each member, this one included, has acknowledged. `None` unless this node is master.
+    /// The last entry that each member, this one included, has acknowledged. `None` unless this node is
+    /// master.
     pub fn matched(&self) -> Option<BTreeMap<NodeId, Option<Vlsn>>> {
         let metrics = self.raft.metrics();
         let metrics = metrics.borrow_watched();

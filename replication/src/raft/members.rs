@@ -19,13 +19,15 @@ use crate::raft::types::Members;
 pub(crate) struct MemberRecord {
     pub name: String,
     pub address: String,
-    /// Addresses that this member, or an earlier one of its name, has left. A node's settings may still give them.
+    /// Addresses that this member, or an earlier one of its name, has left. A node's settings may still give
+    /// them.
     pub former_addresses: Vec<String>,
     pub is_read_replica: bool,
     /// The id that `member add` printed, by which operators can still name the member. The node itself draws
     /// a new id, because an id must never be shared by two directories: each keeps its own votes.
     pub alias: Option<NodeId>,
-    /// The protocol of the whole group. It is repeated in each record, since openraft has no other field for it.
+    /// The protocol of the whole group. It is repeated in each record, since openraft has no other field for
+    /// it.
     pub protocol: u32,
 }
 

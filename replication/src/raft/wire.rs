@@ -1,6 +1,6 @@
 //! Translates between peer messages and openraft's types.
 //!
-//! Whatever a peer sends is checked here, since openraft panics on some malformed requests.
+//! Whatever a peer sends is checked here, since openraft trusts its input.
 
 use matchpoint_engine::{Batch, Entry, EntryKind, MAX_ENTRY_BYTES, Vote};
 use matchpoint_syncup::LogSummary;

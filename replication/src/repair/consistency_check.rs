@@ -1,8 +1,8 @@
 //! Compares the members' contents, so that a bug which makes them diverge does not go unnoticed.
 //!
 //! The master hashes a stretch of keys at its newest revision, and asks each replica for the hash of the same
-//! stretch at the same revision. A pass covers every database, one stretch at a time. That way no view lives long
-//! enough to keep the cleaner from deleting files, and a mismatch says where it is.
+//! stretch at the same revision. A pass covers every database, one stretch at a time. That way no view lives
+//! long enough to keep the cleaner from deleting files, and a mismatch says where it is.
 //!
 //! A mismatch only raises an alarm on both nodes, since neither can tell which of them is wrong.
 

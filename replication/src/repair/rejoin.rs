@@ -7,8 +7,8 @@
 //! Two damaged nodes must not each count on the other. So a node says in its replies to `Hello` that it needs
 //! repair before it counts the others, and it counts none that says the same.
 //!
-//! A running node uses [`Repair::stop_when_replaceable`]. Once it has stopped, or if it cannot start, [`heal`]
-//! sets its files aside. The master's reconciler then admits the new id.
+//! A running node uses [`Repair::stop_when_replaceable`]. Once it has stopped, or if it cannot start,
+//! [`heal`] sets its files aside. The master's reconciler then admits the new id.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! Reads and verifies every file, once in each check interval.
 //!
-//! Data that nobody reads can rot unnoticed until the day that it is the last copy. The scrub finds the damage
-//! while the other members can still replace it.
+//! Data that nobody reads can rot unnoticed until the day that it is the last copy. The scrub finds the
+//! damage while the other members can still replace it.
 
 use std::sync::Arc;
 

@@ -2,8 +2,8 @@
 //!
 //! A group must be founded exactly once, even if a founder loses its disk and starts again with the same
 //! settings. So only the node whose name sorts first may found it, and only after every other founder has
-//! answered that it is in no group. That node draws a group id and writes the *charter*: the group's id and its
-//! first members' ids. The others adopt the charter from any peer that has it, if it lists their own id.
+//! answered that it is in no group. That node draws a group id and writes the *charter*: the group's id and
+//! its first members' ids. The others adopt the charter from any peer that has it, if it lists their own id.
 //!
 //! A node that joins later or has lost its data draws a new id, so it is never mistaken for a node that has
 //! voted or acknowledged entries. It asks to join, and adopts the charter once the master has admitted it.
@@ -99,7 +99,8 @@ async fn adopt(local: &LocalNode, charter: Charter, committed: Roll) -> Result<C
 /// Appends the group's first membership, if this node is a founder and has not done so yet.
 ///
 /// Every founder writes the same entry, so the group does not depend on the node that drew the charter. In a
-/// group that starts from a backup, the entry follows the backup, and only the founders that have it write it.
+/// group that starts from a backup, the entry follows the backup, and only the founders that have it write
+/// it.
 pub(crate) async fn write_first_entry(local: &LocalNode, charter: &Charter) -> Result<(), Halt> {
     let founders = decode_membership(&charter.membership)?;
     let Identity { seed, vote, .. } = local.store.identity();

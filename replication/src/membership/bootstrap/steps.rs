@@ -1,4 +1,5 @@
-//! Decides what a node that is in no group does next, from its settings and its peers' replies. It does no I/O.
+//! Decides what a node that is in no group does next, from its settings and its peers' replies. It does no
+//! I/O.
 
 use std::collections::BTreeMap;
 
@@ -102,14 +103,11 @@ impl NodeSetup<'_> {
             ))));
         }
         self.check_protocol(members)?;
-        let waiting_for = match record.filter(|record| {
-            !config.join.is_empty()
-                && record
-                    .former_addresses
-                    .iter()
-                    .chain([&record.address])
-                    .all(|known| known != config.peer_address())
-        }) {
+        let is_elsewhere = |record: &&MemberRecord| {
+            let mut known = record.former_addresses.iter().chain([&record.address]);
+            !config.join.is_empty() && known.all(|known| known != config.peer_address())
+        };
+        let waiting_for = match record.filter(is_elsewhere) {
             Some(MemberRecord { address, .. }) => format!(
                 "{admission}, which it looks for at {address}; if that is elsewhere, run `member update {name} {}`",
                 config.peer_address()

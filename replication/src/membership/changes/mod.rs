@@ -1,7 +1,7 @@
 //! Changes of the members that an operator or a joining node asks for.
 //!
-//! Any member takes a request, and passes it to the master. It tries again through elections until a master has
-//! made or refused the change. `rules` decides what the master does, and this file carries it out.
+//! Any member takes a request, and passes it to the master. It tries again through elections until a master
+//! has made or refused the change. `rules` decides what the master does, and this file carries it out.
 
 mod rules;
 #[cfg(test)]
@@ -163,7 +163,8 @@ impl Membership {
     ) -> Result<Members, Denial> {
         let timers = self.local.timers();
         let deadline = Instant::now() + CHANGE_LEASES * timers.lease;
-        // The last attempt whose outcome is unknown. After one, a time-out must not claim that nothing changed.
+        // The last attempt whose outcome is unknown. After one, a time-out must not claim that nothing
+        // changed.
         let mut doubt = None;
         loop {
             let attempt = timeout_at(deadline, self.ask_master(mastership, change.clone(), doubt.is_some()));

@@ -124,8 +124,8 @@ impl ChangeRules<'_> {
         }
     }
 
-    /// The former addresses of `name`, once it is at `address`: any other that a member's settings, the charter
-    /// or `known` gives for it. They may be those of an earlier member of that name.
+    /// The former addresses of `name`, once it is at `address`: any other that a member's settings, the
+    /// charter or `known` gives for it. They may be those of an earlier member of that name.
     fn former_addresses<'a>(
         &self,
         name: &str,

@@ -1,10 +1,12 @@
 //! The master's own changes of the members: it brings them in line with who answers at their addresses.
 //!
-//! A node that has lost its data, or that `member add` has announced, answers at a member's address with a new
-//! id. The master adds that id with no vote. Once the node has caught up, one change makes it a voter and removes
-//! the old id. The master also records a member's new address, and raises the protocol when all speak a later one.
+//! A node that has lost its data, or that `member add` has announced, answers at a member's address with a
+//! new id. The master adds that id with no vote. Once the node has caught up, one change makes it a voter and
+//! removes the old id. The master also records a member's new address, and raises the protocol when all speak
+//! a later one.
 //!
-//! Each [`Step`] is decided afresh from the membership and the answers, so any master can finish what another began.
+//! Each [`Step`] is decided afresh from the membership and the answers, so any master can finish what another
+//! began.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -27,7 +29,8 @@ use crate::transport::connections::within;
 use crate::transport::hello::Greeting;
 
 const POLL: Duration = Duration::from_millis(250);
-/// The interval while every member answers heartbeats. There can then only be an upgrade or a new address to find.
+/// The interval while every member answers heartbeats. There can then only be an upgrade or a new address to
+/// find.
 const QUIET_POLL: Duration = Duration::from_secs(5);
 
 #[derive(Debug, PartialEq, Eq)]
@@ -38,7 +41,8 @@ enum Step {
     Drop(NodeId),
     /// Give `node` a vote, and remove the `old` id of its name.
     Promote { node: NodeId, old: Option<NodeId> },
-    /// Tell a node to rejoin. It takes itself for a voter but has been replaced, so it may have forgotten votes.
+    /// Tell a node to rejoin. It takes itself for a voter but has been replaced, so it may have forgotten
+    /// votes.
     Dismiss(NodeId, Peer),
     /// Record a new address, at which the member has been reached and which it gives as its own.
     Record(Peer),

@@ -1,13 +1,13 @@
 //! The `recover` command: turns the directory of a survivor into that of a new group of one, in place.
 //!
-//! A group that has lost its majority for good can never commit again. Going on from one survivor may lose the
-//! latest writes, so only an operator does it, and the result is a group with a new id that the old members
-//! cannot mistake for their own.
+//! A group that has lost its majority for good can never commit again. Going on from one survivor may lose
+//! the latest writes, so only an operator does it, and the result is a group with a new id that the old
+//! members cannot mistake for their own.
 //!
-//! 1. The identity file changes, in one step: a new group id, a new node id, and a term that no entry has. From
-//!    then on nothing in the log can reach the old group.
-//! 2. An entry of that term moves the revision and the horizon past all that the lost members may have shown to
-//!    clients, so that no revision is used twice.
+//! 1. The identity file changes, in one step: a new group id, a new node id, and a term that no entry has.
+//!    From then on nothing in the log can reach the old group.
+//! 2. An entry of that term moves the revision and the horizon past all that the lost members may have shown
+//!    to clients, so that no revision is used twice.
 //! 3. A second entry makes the node the only member.
 //!
 //! After a crash, whoever opens the directory next calls [`finish`], which does the steps that are missing.
@@ -154,7 +154,8 @@ impl Survivor {
         Ok(survivor)
     }
 
-    /// Refuses if the group lives, or has a better survivor. Call it again if time has passed since the last look.
+    /// Refuses if the group lives, or has a better survivor. Call it again if time has passed since the last
+    /// look.
     pub async fn look_for_others(&mut self, host: &Arc<dyn Host>) -> Result<(), RecoveryError> {
         let config = Config::alone(self.own.clone());
         let group = self.group;
@@ -255,7 +256,8 @@ impl Survivor {
     }
 }
 
-/// Logs the first entries of a recovered group, if the identity says that they may be missing. Waits for the disk.
+/// Logs the first entries of a recovered group, if the identity says that they may be missing. Waits for the
+/// disk.
 pub(crate) fn finish(
     directory: &mut DataDirectory,
     identity: &mut Identity,

@@ -20,8 +20,8 @@ pub(crate) struct Receiver {
     store: Arc<Store>,
     backpressure: Arc<Backpressure>,
     state: Mutex<State>,
-    /// From the start of a restore until the node can be fed. It is outside `state`, so that a reader does not
-    /// wait for a step.
+    /// From the start of a restore until the node can be fed. It is outside `state`, so that a reader does
+    /// not wait for a step.
     is_restoring: AtomicBool,
 }
 

@@ -1,7 +1,7 @@
 //! The master's side of a network restore.
 //!
-//! It takes a checkpoint, and sends its files one by one. After a broken connection it asks how much of each file
-//! the replica has, and goes on from there.
+//! It takes a checkpoint, and sends its files one by one. After a broken connection it asks how much of each
+//! file the replica has, and goes on from there.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -5,7 +5,7 @@
 //!
 //! # Inside the crate
 //!
-//! Each row imports only from the rows under it.
+//! No row imports from a row above it.
 //!
 //! | Module | Job |
 //! |---|---|

@@ -1,7 +1,7 @@
 //! Everything that serves gRPC or HTTP. Only the start-up code imports this module.
 //!
-//! A request goes from `ports` through `router` and `admission` to a service. Each row below imports only
-//! from the rows under it.
+//! A request goes from `ports` through `router` and `admission` to a service. No row below imports from
+//! a row above it.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -29,11 +29,12 @@ pub(crate) mod shared;
 mod unavailable;
 
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
+use tonic::service::Routes;
 use tonic::transport::Server;
 
 use self::admin::AdminApi;
@@ -50,6 +51,7 @@ use self::ports::{ClientConnection, Security};
 use self::router::Router;
 pub use self::routes::paths;
 pub(crate) use self::shared::Backend;
+use self::shared::cancellation::require_master;
 pub(crate) use self::unavailable::refuse_all;
 use crate::access::Logins;
 use crate::native::LockTable;
@@ -60,6 +62,18 @@ use crate::watch::Hub;
 
 const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
 const PING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// gRPC's reflection service. It is the same for every node, and slow to build.
+static REFLECTION: LazyLock<Routes> = LazyLock::new(|| {
+    let valid = "the descriptors come from the build";
+    let descriptors = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(matchpoint_client::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    Routes::new(descriptors().build_v1().expect(valid))
+        .add_service(descriptors().build_v1alpha().expect(valid))
+});
 
 /// What some services need beyond the [`Backend`]. [`Api::new`] hands each its part.
 pub(crate) struct Dependencies {
@@ -133,10 +147,23 @@ impl Api {
         (api, PeerRequests::new(backend.member.clone(), locks, reports))
     }
 
+    fn into_router(self) -> Router {
+        // As in etcd, gRPC's health service says "serving" while the port is open. `/health` asks for a quorum.
+        let grpc = REFLECTION.clone().add_service(tonic_health::server::health_reporter().1);
+        let grpc = self.etcd.add_to(grpc);
+        let grpc = self.native.add_to(grpc);
+        let grpc = self.admin.add_to(grpc);
+        let grpc = require_master(grpc.into_axum_router(), self.backend.member.clone());
+        let handlers = etcd::gateway::add_routes(grpc);
+        let handlers = self.monitoring.add_to(handlers);
+        let handlers = self.console.add_to(handlers);
+        Router::new(self.backend, self.admission, handlers)
+    }
+
     /// Serves until the backend is closing, and then until the open connections have finished their calls.
     pub async fn serve(self, listener: BoxStream<'static, ClientConnection>) {
         let closing = self.backend.closing.clone();
-        let router = Arc::new(Router::new(self));
+        let router = Arc::new(self.into_router());
         let service = tower::service_fn(move |request| {
             let router = router.clone();
             Box::pin(async move { Ok::<_, Infallible>(router.respond(request).await) })

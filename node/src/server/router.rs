@@ -1,16 +1,14 @@
 //! Takes each request of the client port through admission to its handler.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use axum::http::{HeaderMap, Request, Response};
 use matchpoint_client::etcd::kv_server::KvServer;
 use tokio::time::Instant;
 use tonic::body::Body;
-use tonic::service::Routes;
 use tonic::{Code, Status};
 use tower::{Service, ServiceExt};
 
-use super::Api;
 use super::admission::{Admission, RouteKind};
 use super::etcd::{KvService, gateway};
 use super::routes::ROUTES;
@@ -19,18 +17,6 @@ use super::shared::{Backend, cancellation};
 use super::{console, etcd};
 
 const KV_PATH: &str = "/etcdserverpb.KV/";
-
-/// The same for every node, and slow to build.
-static REFLECTION: LazyLock<Routes> = LazyLock::new(|| {
-    let valid = "the descriptors come from the build";
-    let descriptors = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(matchpoint_client::DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    Routes::new(descriptors().build_v1().expect(valid))
-        .add_service(descriptors().build_v1alpha().expect(valid))
-});
 
 pub(super) struct Router {
     backend: Arc<Backend>,
@@ -52,22 +38,8 @@ fn refuse(status: Status, as_grpc: bool) -> Response<Body> {
 }
 
 impl Router {
-    pub fn new(api: Api) -> Self {
-        // As in etcd, gRPC's health service says "serving" while the port is open. `/health` asks for a quorum.
-        let grpc = REFLECTION.clone().add_service(tonic_health::server::health_reporter().1);
-        let grpc = api.etcd.add_to(grpc);
-        let grpc = api.native.add_to(grpc);
-        let grpc = api.admin.add_to(grpc);
-        let grpc = cancellation::require_master(grpc.into_axum_router(), api.backend.member.clone());
-        let handlers = gateway::add_routes(grpc);
-        let handlers = api.monitoring.add_to(handlers);
-        let handlers = api.console.add_to(handlers);
-        Self {
-            kv: etcd::kv_server(api.backend.clone()),
-            backend: api.backend,
-            admission: api.admission,
-            handlers: handlers.with_state(()),
-        }
+    pub fn new(backend: Arc<Backend>, admission: Arc<Admission>, handlers: axum::Router) -> Self {
+        Self { kv: etcd::kv_server(backend.clone()), backend, admission, handlers: handlers.with_state(()) }
     }
 
     /// Answers one request. A refusal takes the form that the route's clients expect.

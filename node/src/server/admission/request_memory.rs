@@ -97,7 +97,7 @@ pub(super) fn meter(
     } else {
         None
     };
-    let intake = MeteredBody {
+    let metered = MeteredBody {
         body,
         estimator,
         is_stream: route.is_stream,
@@ -105,7 +105,7 @@ pub(super) fn meter(
         stall: None,
         overloads,
     };
-    (Body::new(intake), reservation)
+    (Body::new(metered), reservation)
 }
 
 /// Recovers the node's refusal from the error that reading a request stream gave. `None` if it was the

@@ -47,7 +47,8 @@ struct Observer {
 impl Observer {
     async fn next(mut self) -> Result<Option<(LeaderResponse, Self)>, Status> {
         loop {
-            if !std::mem::take(&mut self.is_new) {
+            let is_new = std::mem::take(&mut self.is_new);
+            if !is_new {
                 self.changes.advance().await.map_err(|fault| self.call.reads.refusal(fault.into()))?;
             }
             let revision = self.changes.revision() as i64;

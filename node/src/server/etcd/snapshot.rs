@@ -1,4 +1,4 @@
-//! A backup as one file, which `Maintenance.Snapshot` sends. `docs/backup.md` gives the format.
+//! A backup as one file, which `Maintenance.Snapshot` sends. `docs/guides/backup.md` gives the format.
 
 use std::future::ready;
 

@@ -46,17 +46,20 @@ pub(super) struct WatchStream {
     /// Absent once the client has sent its last. Its watches go on.
     requests: Option<BoxStream<'static, Result<WatchRequest, Status>>>,
     delivery: Delivery,
+    /// The hub's serial number of each watch, by the id that the client knows.
     serials: BTreeMap<i64, u64>,
     next_id: i64,
-    /// How many progress requests wait, and the revision that the node had at the last.
-    progress_requests: (usize, u64),
+    /// How many progress requests wait for an answer.
+    progress_requests: usize,
+    /// The node's revision at the last of them. The answer may not name an earlier one.
+    progress_asked_at: u64,
     notice_interval: Duration,
     next_notices: Instant,
     out: Vec<u8>,
     chunk_bytes: usize,
 }
 
-/// As etcd words it.
+/// The reason for a watch that is cancelled for want of a permission, as etcd words it.
 fn denial_reason() -> String {
     format!("rpc error: code = PermissionDenied desc = {}", login::DENIED)
 }
@@ -82,7 +85,8 @@ impl WatchStream {
             delivery: Delivery::default(),
             serials: BTreeMap::new(),
             next_id: 0,
-            progress_requests: (0, 0),
+            progress_requests: 0,
+            progress_asked_at: 0,
             notice_interval,
             next_notices: Instant::now() + notice_interval,
             out: Vec::new(),
@@ -123,7 +127,7 @@ impl WatchStream {
             () = self.subscriber.woken() => {}
             request = next_of(&mut self.requests) => self.handle_request(request?).await?,
             () = self.call.policy.changed_since(self.rules_revision) => {}
-            () = self.subscriber.hub.passes(end), if self.progress_requests.0 > 0 => {}
+            () = self.subscriber.hub.passes(end), if self.progress_requests > 0 => {}
             () = sleep_until(self.next_notices) => {}
             () = pieces.closed() => {}
         }
@@ -133,9 +137,9 @@ impl WatchStream {
     /// Cancels the watches that the caller has lost the right to. The rules are no older than the hub's place.
     async fn recheck_permissions(&mut self) -> Result<(), Error> {
         let rules = self.call.policy.rules().await?;
-        if std::mem::replace(&mut self.rules_revision, rules.revision) == rules.revision
-            || planted!(KeepWatchesAfterRevocation)
-        {
+        let is_unchanged = self.rules_revision == rules.revision;
+        self.rules_revision = rules.revision;
+        if is_unchanged || planted!(KeepWatchesAfterRevocation) {
             return Ok(());
         }
         let rights = rules.rights(&self.call.authorizer.caller)?;
@@ -156,6 +160,7 @@ impl WatchStream {
         Ok(())
     }
 
+    /// Sets the watches that the hub has woken running. Returns the hub's position, up to which they may read.
     fn collect(&mut self) -> Place {
         let (woken, end) = self.subscriber.collect();
         for (serial, place) in woken {
@@ -166,8 +171,10 @@ impl WatchStream {
     }
 
     async fn fill_chunk(&mut self, end: Place) -> Result<(), Status> {
-        let (hub, max_bytes) = (self.subscriber.hub.clone(), self.chunk_bytes);
-        let (mut delivery, mut out) = (std::mem::take(&mut self.delivery), std::mem::take(&mut self.out));
+        let hub = self.subscriber.hub.clone();
+        let max_bytes = self.chunk_bytes;
+        let mut delivery = std::mem::take(&mut self.delivery);
+        let mut out = std::mem::take(&mut self.out);
         let header = self.call.header(0).unwrap_or_default();
         let result;
         (result, self.delivery, self.out) = hub
@@ -205,7 +212,8 @@ impl WatchStream {
         }
     }
 
-    /// For a watch whose place has gone, though its next revision may not have.
+    /// The entry that a watch was to read next has left the log. Its next revision may still be readable, so look
+    /// that up again, and cancel the watch as compacted only if it is not.
     fn find_again(&mut self, serial: u64) -> Result<(), Status> {
         let view = self.subscriber.hub.member.engine().view();
         let watch = self.delivery.watches.get_mut(&serial).expect("it has just had a turn");
@@ -249,10 +257,9 @@ impl WatchStream {
         match request.request_union {
             Some(RequestUnion::CreateRequest(request)) => {
                 let key = if request.key.is_empty() { &[0] } else { &request.key[..] };
-                let (keys, need) = (span_of(key, &request.range_end), |rights: &Rights| {
-                    rights.require_selected(Mode::Read, key, &request.range_end)
-                });
-                let created = match self.call.authorize(need).await {
+                let keys = span_of(key, &request.range_end);
+                let may_read = |rights: &Rights| rights.require_selected(Mode::Read, key, &request.range_end);
+                let created = match self.call.authorize(may_read).await {
                     Ok(()) => self.create(keys, request),
                     Err(error) if error.kind() == Kind::Denied => Err(denial_reason()),
                     Err(error) => return Err(error),
@@ -274,8 +281,8 @@ impl WatchStream {
                 }
             }
             Some(RequestUnion::ProgressRequest(_)) => {
-                self.progress_requests =
-                    (MAX_PROGRESS_REQUESTS.min(self.progress_requests.0 + 1), self.revision());
+                self.progress_requests = MAX_PROGRESS_REQUESTS.min(self.progress_requests + 1);
+                self.progress_asked_at = self.revision();
             }
             None => {}
         }
@@ -304,7 +311,8 @@ impl WatchStream {
             self.next_id = id + 1;
         }
         let view = self.subscriber.hub.member.engine().view();
-        let (newest, horizon) = (view.applied().revision, view.applied().horizon);
+        let newest = view.applied().revision;
+        let horizon = view.applied().horizon;
         self.respond(newest, WatchResponse { watch_id: id, created: true, ..Default::default() });
 
         let start =
@@ -345,30 +353,32 @@ impl WatchStream {
     /// A client that reconnects resumes after the last revision that it was told. Too high a revision would make
     /// it miss events, and too low a one would repeat some.
     fn report_progress(&mut self, end: &Place) {
-        let (watches, subscriber) = (&mut self.delivery.watches, &self.subscriber);
+        let watches = &mut self.delivery.watches;
+        let subscriber = &self.subscriber;
         let sent_through = |serial: u64, watch: &Watch| {
             let is_level = subscriber.is_parked(serial) || planted!(ReportProgressEarly);
             (if is_level { end.revision() } else { end.revision().min(watch.place.revision()) }) - 1
         };
         let mut reports = Vec::new();
-        if let (count @ 1.., asked_at) = self.progress_requests {
+        if self.progress_requests > 0 {
             let running = self
                 .delivery
                 .running
                 .iter()
                 .filter_map(|serial| Some(sent_through(*serial, watches.get(serial)?)));
             let revision = running.fold(end.revision() - 1, u64::min);
-            if revision >= asked_at && watches.values().all(|watch| watch.told <= revision) {
-                reports.extend(std::iter::repeat_n((NO_WATCH, revision), count));
+            if revision >= self.progress_asked_at && watches.values().all(|watch| watch.told <= revision) {
+                reports.extend(std::iter::repeat_n((NO_WATCH, revision), self.progress_requests));
                 watches.values_mut().for_each(|watch| watch.told = revision);
-                self.progress_requests.0 = 0;
+                self.progress_requests = 0;
             }
         }
         if Instant::now() >= self.next_notices {
             self.next_notices = Instant::now() + self.notice_interval;
             for (&serial, watch) in watches.iter_mut().filter(|(_, watch)| watch.wants_notices) {
                 let revision = sent_through(serial, watch);
-                if std::mem::replace(&mut watch.is_quiet, true) && watch.told <= revision {
+                let was_quiet = std::mem::replace(&mut watch.is_quiet, true);
+                if was_quiet && watch.told <= revision {
                     watch.told = revision;
                     reports.push((watch.id, revision));
                 }

@@ -79,8 +79,8 @@ impl JsonTranscoder {
 
     /// Adds a field to the object under way. The items of a list follow each other on the wire.
     fn put_field(&mut self, number: u32, field: Bytes, out: &mut Vec<u8>) -> Result<(), Status> {
-        let (message, mut object) =
-            (DynamicMessage::decode(self.output.clone(), field).map_err(garbled)?, Vec::new());
+        let message = DynamicMessage::decode(self.output.clone(), field).map_err(garbled)?;
+        let mut object = Vec::new();
         let options = SerializeOptions::new().use_proto_field_name(true);
         message
             .serialize_with_options(&mut serde_json::Serializer::new(&mut object), &options)
@@ -104,8 +104,8 @@ impl JsonTranscoder {
 
     /// The next message, or a part of a large one. `None` after the last.
     pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Status> {
-        let (mut out, piece_bytes) =
-            (Vec::new(), if self.is_stream { STREAMED_PIECE_BYTES } else { PIECE_BYTES });
+        let mut out = Vec::new();
+        let piece_bytes = if self.is_stream { STREAMED_PIECE_BYTES } else { PIECE_BYTES };
         let mut left_bytes = match self.left_bytes {
             Some(left_bytes) => left_bytes,
             None => {

@@ -88,11 +88,11 @@ async fn publish_roles(mut members: CurrentMember, role: watch::Sender<Role>) ->
     loop {
         show(Role::Unknown);
         let member = members.wait_for(Option::is_some).await.ok()?.clone()?;
-        let mut standings = member.standing();
+        let mut statuses = member.watch_status();
         loop {
-            let standing = *standings.borrow_and_update();
-            let term = standing.term.0;
-            show(match standing.master {
+            let member_status = *statuses.borrow_and_update();
+            let term = member_status.term.0;
+            show(match member_status.master {
                 Some(master) if master == member.id() => Role::Master { term },
                 Some(master) => Role::Replica { master: member.name_of(master).unwrap_or_default(), term },
                 None => Role::Unknown,
@@ -100,7 +100,7 @@ async fn publish_roles(mut members: CurrentMember, role: watch::Sender<Role>) ->
             tokio::select! {
                 biased;
                 changed = members.changed() => break changed.ok()?,
-                _ = standings.changed() => {}
+                _ = statuses.changed() => {}
             }
         }
     }

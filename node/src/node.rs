@@ -95,7 +95,7 @@ impl NodeContext {
     /// Decides whether to wait for a rejoin or to give up. The other members can heal a node only if they are a
     /// majority without it.
     async fn after_failure(&self, error: replication::StartError) -> Result<State, StartError> {
-        match error.ailment() {
+        match error.repairable_damage() {
             Some(reason) if can_be_healed(&self.member_config, &*self.host, self.disk.clone()).await => {
                 Ok(State::Damaged(reason))
             }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use matchpoint_engine::disk::{Disk, FencedDisk};
+use matchpoint_engine::disk::{ClosableDisk, Disk};
 use matchpoint_replication::{self as replication, Connection, Halt, Host, Member, StartError, blocking};
 use tokio_util::sync::CancellationToken;
 
@@ -45,7 +45,7 @@ pub(crate) struct NodeContext {
 
 pub(crate) struct Run {
     pub member: Arc<Member>,
-    disk: Arc<FencedDisk>,
+    disk: Arc<ClosableDisk>,
     /// Tells the client port to take no more calls.
     closing: CancellationToken,
     /// Cancelled once the client port has finished its calls.
@@ -53,7 +53,7 @@ pub(crate) struct Run {
 }
 
 /// Waits for a run's disk operations, and refuses any later ones, so that none can disturb the next run.
-pub(crate) async fn close(host: &dyn Host, disk: Arc<FencedDisk>) {
+pub(crate) async fn close(host: &dyn Host, disk: Arc<ClosableDisk>) {
     blocking(host, move || disk.close()).await;
 }
 
@@ -64,7 +64,7 @@ impl Run {
     }
 
     async fn start_unboxed(context: &NodeContext) -> Result<Self, StartError> {
-        let disk = Arc::new(FencedDisk::new(context.disk.clone()));
+        let disk = Arc::new(ClosableDisk::new(context.disk.clone()));
         let peers = context.peer_port.listener();
         let started =
             Member::start(context.member_config.clone(), context.host.clone(), disk.clone(), peers).await;
@@ -155,7 +155,7 @@ impl Run {
     }
 
     /// Returns why the run halted, if it did, and the disk to close before the next begins.
-    pub async fn stop(self) -> (Result<(), Halt>, Arc<FencedDisk>) {
+    pub async fn stop(self) -> (Result<(), Halt>, Arc<ClosableDisk>) {
         (self.member.stop().await, self.disk)
     }
 }

@@ -28,34 +28,34 @@ pub(crate) async fn exchange(
     request: &impl Message,
 ) -> Option<Answer> {
     stream.outgoing.send(request.encode_to_vec().into()).await.ok()?;
-    let mut standing = member.standing();
+    let mut member_status = member.watch_status();
     tokio::select! {
         biased;
         answer = stream.incoming.next() => Answer::decode(answer?).ok(),
-        _ = standing.wait_for(|standing| standing.term != term) => None,
+        _ = member_status.wait_for(|member_status| member_status.term != term) => None,
     }
 }
 
 /// Asks one master after another, until one answers. The caller sets the time-out.
 pub(crate) async fn ask(member: &Member, question: Question) -> (SideChannel, Term, Answer) {
-    let mut standings = member.standing();
+    let mut statuses = member.watch_status();
     loop {
-        let standing = *standings.borrow_and_update();
-        if let Some(master) = standing.master {
-            let mut stream = member.consult(master).await;
-            let term = standing.term;
+        let member_status = *statuses.borrow_and_update();
+        if let Some(master) = member_status.master {
+            let mut stream = member.open_side_channel(master).await;
+            let term = member_status.term;
             let first = First { term: term.0, question: Some(question.clone()) };
             if let Some(answer) = exchange(member, term, &mut stream, &first).await {
                 return (stream, term, answer);
             }
         }
-        _ = timeout(RETRY_DELAY, standings.changed()).await;
+        _ = timeout(RETRY_DELAY, statuses.changed()).await;
     }
 }
 
 /// `None` if the member cannot be reached, or its release gives no reports. The caller sets the time-out.
 pub(crate) async fn ask_for_report(member: &Member, node: NodeId, inquiry: Inquiry) -> Option<Answer> {
-    let mut stream = member.consult(node).await;
+    let mut stream = member.open_side_channel(node).await;
     let first = First { term: 0, question: Some(Question::Report(inquiry)) };
     stream.outgoing.send(first.encode_to_vec().into()).await.ok()?;
     Answer::decode(stream.incoming.next().await?).ok()

@@ -16,7 +16,7 @@ pub(crate) struct PolicyCache {
     member: Arc<Member>,
     /// Absent until the rules are first read.
     known: watch::Sender<Option<Arc<Rules>>>,
-    /// Held during a load, so that the requests which wait for new rules share one disk read.
+    /// FilePrefix during a load, so that the requests which wait for new rules share one disk read.
     loading: Mutex<()>,
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::BufMut;
-use matchpoint_engine::{DatabaseId, Fault, ValuePieces, Version, View};
+use matchpoint_engine::{DatabaseId, Fault, ValueReader, Version, View};
 use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, key_len};
 
 /// The size of a field that holds a message or bytes.
@@ -27,7 +27,7 @@ pub(crate) fn put_message_start(mut out: impl BufMut, message_bytes: usize) {
 /// target by at most one key and one value of the target's size.
 pub(crate) struct Chunk {
     pub bytes: Vec<u8>,
-    pub large_value: Option<ValuePieces>,
+    pub large_value: Option<ValueReader>,
     view: Arc<View>,
     target_bytes: usize,
 }
@@ -48,7 +48,7 @@ impl Chunk {
         assert!(self.large_value.is_none(), "a large value ends its chunk");
         let promised = version.value_bytes(database, key);
         let found = if promised > self.target_bytes {
-            let pieces = ValuePieces::new(self.view.clone(), database, key, version, self.target_bytes)?;
+            let pieces = ValueReader::new(self.view.clone(), database, key, version, self.target_bytes)?;
             self.large_value.insert(pieces).remaining_bytes()
         } else {
             let value = self.view.value(&version)?;
@@ -67,6 +67,6 @@ impl Chunk {
 
     /// The large value included.
     pub fn total_bytes(&self) -> usize {
-        self.bytes.len() + self.large_value.as_ref().map_or(0, ValuePieces::remaining_bytes)
+        self.bytes.len() + self.large_value.as_ref().map_or(0, ValueReader::remaining_bytes)
     }
 }

@@ -15,7 +15,7 @@ mod chunk;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{Fault, ValuePieces, View};
+use matchpoint_engine::{Fault, ValueReader, View};
 use matchpoint_replication::{Member, blocking, revoke};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -177,7 +177,7 @@ impl Pump {
         }
     }
 
-    async fn send_value(&self, mut value: ValuePieces) -> Result<(), Break> {
+    async fn send_value(&self, mut value: ValueReader) -> Result<(), Break> {
         loop {
             let piece;
             (piece, value) = blocking(self.member.host(), move || (value.next_piece(), value)).await;

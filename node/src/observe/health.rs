@@ -50,15 +50,15 @@ impl Health {
     /// Why the node is not ready, as far as it knows without asking anyone.
     pub fn obstacle(&self) -> Option<&'static str> {
         let member = &self.member;
-        let standing = *member.standing().borrow();
+        let member_status = *member.watch_status().borrow();
         let obstacles = [
             (member.is_restoring(), "the node is receiving a network restore"),
             (self.closing.is_cancelled(), "the node is stopping"),
             (self.disk_wait() >= DISK_TIMEOUT, DISK_HANGS),
-            (member.is_crowded(), "the node's disk is full, so it is behind the master"),
-            (standing.role == Role::Forming, "the node is not in a group yet"),
-            (standing.master.is_none(), "the node has no master: it is not in touch with a quorum"),
-            (standing.role == Role::Joining, "the node is joining, and has not caught up"),
+            (member.is_out_of_space(), "the node's disk is full, so it is behind the master"),
+            (member_status.role == Role::Forming, "the node is not in a group yet"),
+            (member_status.master.is_none(), "the node has no master: it is not in touch with a quorum"),
+            (member_status.role == Role::Joining, "the node is joining, and has not caught up"),
         ];
         obstacles.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
     }

@@ -143,7 +143,7 @@ pub(crate) async fn keep(
 
 fn sample(member: &Member) -> String {
     let (view, log) = (member.engine().view(), member.engine().log_state());
-    let (term, revision) = (member.standing().borrow().term, view.applied().revision);
+    let (term, revision) = (member.watch_status().borrow().term, view.applied().revision);
     format!("term={term} revision={revision} log_bytes={} live_bytes={}", log.size_bytes, log.live_bytes)
 }
 

@@ -91,7 +91,7 @@ impl Readings {
     }
 
     fn add_replication(&self, member: &Member, staleness: Option<Duration>) {
-        let standing = *member.standing().borrow();
+        let member_status = *member.watch_status().borrow();
         let status = describe_node(member);
         let group = member.group().map(|group| group.to_string()).unwrap_or_default();
         self.gauges(
@@ -104,12 +104,12 @@ impl Readings {
             "role",
             "1 for the node's role.",
             ["role"],
-            ROLES.map(|role| ([role.into()], f64::from(role == role_name(standing)))),
+            ROLES.map(|role| ([role.into()], f64::from(role == role_name(member_status)))),
         );
         self.gauge(
             "has_master",
             "1 while it is in touch with a master, or as master with a quorum.",
-            standing.master.is_some(),
+            member_status.master.is_some(),
         );
         self.gauge("restoring", "1 while it receives a network restore.", member.is_restoring());
         self.add_alarms(status.alarms.len());
@@ -149,7 +149,7 @@ impl Readings {
         self.gauge(
             "writable_bytes",
             "How much can still be put without freeing anything live.",
-            member.engine().room().fitting_bytes,
+            member.engine().headroom().fitting_bytes,
         );
         self.gauge(
             "cleaner_backlog_bytes",

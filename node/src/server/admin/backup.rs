@@ -12,7 +12,7 @@ use futures_util::{FutureExt, StreamExt};
 use matchpoint_client::v1::backup_response::Part;
 use matchpoint_client::v1::backup_server::Backup;
 use matchpoint_client::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, HeldFile};
-use matchpoint_engine::{Fault, Held, Holder, Listing, Piece, Snapshot};
+use matchpoint_engine::{Fault, FileHolder, FilePrefix, Listing, Piece, Snapshot};
 use matchpoint_replication::{Member, blocking, catch_request_panic, revoke};
 use matchpoint_vlsn::FileNumber;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -56,7 +56,7 @@ impl Backups {
             Kind::Busy.because(format!("it is sending {MAX_RUNNING} backups already; wait for one to end"))
         })?;
         let checkpoint = on_disk(member, move || {
-            let snapshot = engine.snapshot(Holder::Backup, revoke(&revoked))?;
+            let snapshot = engine.snapshot(FileHolder::Backup, revoke(&revoked))?;
             Ok(snapshot.map(|snapshot| Checkpoint { snapshot, _permit: permit }))
         });
         let checkpoint = checkpoint.await?.ok_or_else(|| match member.engine().view().applied().entry {
@@ -90,7 +90,7 @@ async fn send(
     queue: mpsc::Sender<Part>,
 ) -> Result<(), Error> {
     let by_number = |HeldFile { file, bytes, checksum, header_checksum }| {
-        (FileNumber(file), Held { bytes, checksum, header_checksum })
+        (FileNumber(file), FilePrefix { bytes, checksum, header_checksum })
     };
     let held: BTreeMap<_, _> = held.into_iter().map(by_number).collect();
     for &file in checkpoint.snapshot.listing().files.keys() {

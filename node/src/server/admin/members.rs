@@ -73,7 +73,7 @@ impl Members {
     pub(super) async fn list(&self) -> Result<v1::Members, Error> {
         // With a master, catch up first, so that the list shows every change that has been acknowledged.
         // Without one, an operator still needs to see what this node knows.
-        if self.backend.member.standing().borrow().master.is_some() {
+        if self.backend.member.watch_status().borrow().master.is_some() {
             _ = self.backend.reads.linearize().await;
         }
         Ok(self.describe_members(require_joined(self.backend.member.call_members().await)?))
@@ -101,7 +101,7 @@ impl Members {
     }
 
     fn describe_members(&self, mut members: Vec<Listed>) -> v1::Members {
-        let master = self.backend.member.standing().borrow().master;
+        let master = self.backend.member.watch_status().borrow().master;
         members.sort_by(|a, b| (&a.name, !a.votes).cmp(&(&b.name, !b.votes)));
         let protocol = members.first().map_or(0, |member| member.protocol);
         let describe = |member: Listed| {

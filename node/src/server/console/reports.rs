@@ -64,7 +64,7 @@ impl Reports {
         let log = self.backend.member.engine().log_state();
         let feeder = |FeederProgress { replica, matched, lag_entries, answers, .. }| json!({ "replica": replica, "matched_vlsn": matched.map(|vlsn| vlsn.0), "lag_entries": lag_entries, "answers": answers });
         json!({
-            "role": role_name(*self.backend.member.standing().borrow()),
+            "role": role_name(*self.backend.member.watch_status().borrow()),
             "term": status.term,
             "master": status.master,
             "obstacle": self.health.obstacle(),

@@ -31,9 +31,9 @@ pub(super) struct MaintenanceService {
 
 impl MaintenanceService {
     fn is_full(&self) -> bool {
-        let room = self.backend.member.engine().room();
-        let is_short = room.fitting_bytes < (room.capacity_bytes / FULL_SHARE).min(FULL_BYTES);
-        self.backend.member.is_crowded() || (is_short && room.settled_at.is_some())
+        let headroom = self.backend.member.engine().headroom();
+        let is_short = headroom.fitting_bytes < (headroom.capacity_bytes / FULL_SHARE).min(FULL_BYTES);
+        self.backend.member.is_out_of_space() || (is_short && headroom.settled_at.is_some())
     }
 
     async fn is_defragmenting(&self) -> bool {
@@ -82,21 +82,21 @@ impl Maintenance for MaintenanceService {
     type SnapshotStream = BoxStream<'static, Result<SnapshotResponse, Status>>;
 
     async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
-        let standing = *self.backend.member.standing().borrow();
+        let member_status = *self.backend.member.watch_status().borrow();
         let view = self.backend.member.engine().view();
         let log = self.backend.member.engine().log_state();
-        let no_master = standing.master.is_none().then(|| "etcdserver: no leader".into());
+        let no_master = member_status.master.is_none().then(|| "etcdserver: no leader".into());
         Ok(Response::new(StatusResponse {
             header: self.backend.header(view.applied().revision),
             version: ETCD_VERSION.into(),
             db_size: log.size_bytes as i64,
-            leader: standing.master.map_or(0, |master| master.0),
+            leader: member_status.master.map_or(0, |master| master.0),
             raft_index: log.committed.map_or(0, |id| id.vlsn.0),
-            raft_term: standing.term.0,
+            raft_term: member_status.term.0,
             raft_applied_index: view.applied().entry.map_or(0, |id| id.vlsn.0),
             errors: no_master.into_iter().chain(self.backend.member.alarms()).collect(),
             db_size_in_use: log.live_bytes as i64,
-            is_learner: matches!(standing.role, Role::Joining | Role::ReadReplica),
+            is_learner: matches!(member_status.role, Role::Joining | Role::ReadReplica),
         }))
     }
 

@@ -22,7 +22,7 @@ pub(super) async fn stream_snapshot(
     call: &CallContext,
     backups: &Backups,
 ) -> Result<BoxStream<'static, Result<SnapshotResponse, Status>>, Status> {
-    let allow_stale = call.member.standing().borrow().master.is_none();
+    let allow_stale = call.member.watch_status().borrow().master.is_none();
     let (listing, messages) = backups.start(call, BackupRequest { allow_stale, held: Vec::new() }).await?;
     let parts = messages.map_ok(|message| {
         let mut blob = (message.encoded_len() as u32).to_le_bytes().to_vec();

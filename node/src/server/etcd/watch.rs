@@ -35,8 +35,9 @@ impl Watch for WatchService {
     type WatchStream = Empty<Result<WatchResponse, Status>>;
 
     async fn watch(&self, request: Request<Streaming<WatchRequest>>) -> Reply<Self::WatchStream> {
-        let has_joined = |standing: &MemberStatus| !matches!(standing.role, Role::Forming | Role::Joining);
-        if timeout(JOIN_TIMEOUT, self.backend.member.standing().wait_for(has_joined)).await.is_err() {
+        let has_joined =
+            |member_status: &MemberStatus| !matches!(member_status.role, Role::Forming | Role::Joining);
+        if timeout(JOIN_TIMEOUT, self.backend.member.watch_status().wait_for(has_joined)).await.is_err() {
             return Err(Kind::NoMaster.because("the node has not joined its group yet").into());
         }
         let cancellation = self.backend.cancellation(request.metadata());

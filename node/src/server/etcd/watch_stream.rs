@@ -15,7 +15,7 @@ use matchpoint_client::etcd::watch_request::RequestUnion;
 use matchpoint_client::etcd::{WatchCreateRequest, WatchRequest, WatchResponse};
 use matchpoint_client::limits::{MAX_KEY_BYTES, MAX_WATCHES};
 use matchpoint_client::{DEFAULT_DATABASE, login};
-use matchpoint_engine::{Mark, Place, Span, planted};
+use matchpoint_engine::{HistoryPosition, Mark, Span, planted};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
@@ -121,7 +121,7 @@ impl WatchStream {
         Ok(())
     }
 
-    async fn wait(&mut self, end: &Place, pieces: &mpsc::Sender<Piece>) -> Result<(), Status> {
+    async fn wait(&mut self, end: &HistoryPosition, pieces: &mpsc::Sender<Piece>) -> Result<(), Status> {
         tokio::select! {
             biased;
             () = self.subscriber.woken() => {}
@@ -134,7 +134,7 @@ impl WatchStream {
         Ok(())
     }
 
-    /// Cancels the watches that the caller has lost the right to. The rules are no older than the hub's place.
+    /// Cancels the watches that the caller has lost the right to. The rules are no older than the hub's position.
     async fn recheck_permissions(&mut self) -> Result<(), Error> {
         let rules = self.call.policy.rules().await?;
         let is_unchanged = self.rules_revision == rules.revision;
@@ -161,7 +161,7 @@ impl WatchStream {
     }
 
     /// Sets the watches that the hub has woken running. Returns the hub's position, up to which they may read.
-    fn collect(&mut self) -> Place {
+    fn collect(&mut self) -> HistoryPosition {
         let (woken, end) = self.subscriber.collect();
         for (serial, place) in woken {
             self.delivery.watches.entry(serial).and_modify(|watch| watch.place.skip_to(&place));
@@ -170,7 +170,7 @@ impl WatchStream {
         end
     }
 
-    async fn fill_chunk(&mut self, end: Place) -> Result<(), Status> {
+    async fn fill_chunk(&mut self, end: HistoryPosition) -> Result<(), Status> {
         let hub = self.subscriber.hub.clone();
         let max_bytes = self.chunk_bytes;
         let mut delivery = std::mem::take(&mut self.delivery);
@@ -217,7 +217,7 @@ impl WatchStream {
     fn find_again(&mut self, serial: u64) -> Result<(), Status> {
         let view = self.subscriber.hub.member.engine().view();
         let watch = self.delivery.watches.get_mut(&serial).expect("it has just had a turn");
-        match view.place_of(watch.place.revision()) {
+        match view.position_of(watch.place.revision()) {
             Some(place) if place.vlsn() <= watch.place.vlsn() => return Err(compacted_while_sending()),
             Some(place) => {
                 watch.place = place;
@@ -317,7 +317,7 @@ impl WatchStream {
 
         let start =
             if request.start_revision == 0 { newest + 1 } else { request.start_revision.max(1) as u64 };
-        let Some(place) = view.place_of(start) else {
+        let Some(place) = view.position_of(start) else {
             let compact_revision = horizon as i64;
             self.respond(
                 newest,
@@ -352,7 +352,7 @@ impl WatchStream {
 
     /// A client that reconnects resumes after the last revision that it was told. Too high a revision would make
     /// it miss events, and too low a one would repeat some.
-    fn report_progress(&mut self, end: &Place) {
+    fn report_progress(&mut self, end: &HistoryPosition) {
         let watches = &mut self.delivery.watches;
         let subscriber = &self.subscriber;
         let sent_through = |serial: u64, watch: &Watch| {

@@ -30,7 +30,7 @@ impl Backend {
             cluster_id: self.member.group().map_or(0, |group| group.0),
             member_id: self.member.id().0,
             revision: revision as i64,
-            raft_term: self.member.standing().borrow().term.0,
+            raft_term: self.member.watch_status().borrow().term.0,
         })
     }
 

@@ -27,7 +27,7 @@ const MAX_MASTERLESS_LEASES: u32 = 3;
 
 /// A replica whose disk is full receives no entries, so it counts as having no master.
 fn follows_a_master(member: &Member) -> bool {
-    member.standing().borrow().master.is_some() && !member.is_crowded()
+    member.watch_status().borrow().master.is_some() && !member.is_out_of_space()
 }
 
 fn requires_master(headers: &HeaderMap) -> bool {

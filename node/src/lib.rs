@@ -9,7 +9,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `embedded`, `node`, `run`, `node_tasks` | Starting, restarting and stopping |
+//! | `startup` | Starting, restarting and stopping |
 //! | `server` | gRPC and HTTP: the ports, admission, and the services of each API |
 //! | `txn` | Interactive transactions, and native reads |
 //! | `read`, `watch` | Reading this node's copy, and following its changes |
@@ -19,41 +19,35 @@
 //! | `etcd`, `native` | What the requests of each API mean |
 //! | `eval` | Evaluating a request against the store, for both APIs |
 //! | `observe`, `chunked`, `side_channel` | Metrics and the journal; large responses; questions to other members |
-//! | `config`, `start_error`, `error`, `proto` | Settings, errors and messages |
+//! | `config`, `error`, `proto` | Settings, errors and messages |
 
 #![warn(missing_docs)]
 
 mod access;
 mod chunked;
 mod config;
-mod embedded;
 mod error;
 mod etcd;
 mod eval;
 mod native;
-mod node;
-mod node_tasks;
 mod observe;
 mod proto;
 mod read;
-mod run;
 mod server;
 mod side_channel;
-mod start_error;
+mod startup;
 mod time;
 mod txn;
 mod watch;
 mod write;
 
-pub use config::Config;
-pub use embedded::{Embedded, Role, Roles};
+pub use config::{Config, StartError};
 pub use matchpoint_replication::{
     Arrivals, Connection, Halt, Host, Listener, MAX_MEMBERS, Missing, Origin, OsHost, PROTOCOL, Peer,
     Recovered, RecoveryError, Survivor, Timers,
 };
 pub use matchpoint_tls::Files as TlsFiles;
-pub use node::{CurrentMember, Environment, Node};
 pub use observe::journal::{Journal, JournalRecord, SledJournal};
 pub use server::ports::with_peer_tls;
 pub use server::{describe_file, paths};
-pub use start_error::StartError;
+pub use startup::{CurrentMember, Embedded, Environment, Node, Role, Roles};

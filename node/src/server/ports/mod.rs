@@ -20,8 +20,7 @@ use prometheus::IntCounter;
 pub(crate) use self::tls::Security;
 pub use self::tls::with_peer_tls;
 use crate::access::Caller;
-use crate::config::Config;
-use crate::start_error::StartError;
+use crate::config::{Config, StartError};
 
 /// With more TLS handshakes than this under way on the peer port, the oldest is dropped. Otherwise
 /// connections that send nothing could keep the members out.

@@ -14,8 +14,7 @@ use matchpoint_tls::{Callers, Credentials, FileError, Files as TlsFiles, host_of
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::config::Config;
-use crate::start_error::StartError;
+use crate::config::{Config, StartError};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);

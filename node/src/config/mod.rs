@@ -1,11 +1,13 @@
 //! A node's settings, and the checks on them that need no file and no network.
 
+mod start_error;
+
 use std::time::Duration;
 
 use matchpoint_replication::{self as replication, MAX_VOTERS, PROTOCOL, Peer, Timers};
 use matchpoint_tls::Files as TlsFiles;
 
-use crate::start_error::StartError;
+pub use self::start_error::StartError;
 
 /// A node's settings. Start from [`new`](Self::new), [`alone`](Self::alone) or [`member_of`](Self::member_of),
 /// and change the fields that you need.

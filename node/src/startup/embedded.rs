@@ -10,9 +10,8 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::config::Config;
-use crate::node::{CurrentMember, Environment, Node};
-use crate::start_error::StartError;
+use super::node::{CurrentMember, Environment, Node};
+use crate::config::{Config, StartError};
 
 /// The buffer in each direction between the member and its client.
 const PIPE_BYTES: usize = 256 << 10;

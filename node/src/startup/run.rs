@@ -10,10 +10,10 @@ use matchpoint_engine::disk::{ClosableDisk, Disk};
 use matchpoint_replication::{self as replication, Connection, Halt, Host, Member, StartError, blocking};
 use tokio_util::sync::CancellationToken;
 
+use super::node_tasks::NodeTasks;
 use crate::access::{Logins, PolicyCache};
 use crate::config::Config;
 use crate::native::LockTable;
-use crate::node_tasks::NodeTasks;
 use crate::observe::journal::{self, SharedJournal};
 use crate::observe::{DiskMonitor, Metrics, keep_samples};
 use crate::read::{Reads, consistency};

@@ -18,15 +18,14 @@ use matchpoint_replication::{
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use super::node_tasks::NodeTasks;
+use super::run::{NodeContext, Run, close};
 use crate::access::Logins;
-use crate::config::Config;
-use crate::node_tasks::NodeTasks;
+use crate::config::{Config, StartError};
 use crate::observe::journal::{Journal, JournalRecord, SharedJournal, SledJournal};
 use crate::observe::{DiskMonitor, Metrics, MonitoredDisk};
-use crate::run::{NodeContext, Run, close};
 use crate::server::ports::Security;
 use crate::server::refuse_all;
-use crate::start_error::StartError;
 
 /// Everything outside the process that a node uses. A simulator replaces these three and nothing else.
 pub struct Environment {
@@ -49,7 +48,7 @@ impl Environment {
     }
 }
 
-// These read the certificates, which `config.rs` lies too low to do.
+// These read the certificates, which `config` lies too low to do.
 impl Config {
     /// Finds what would keep a node from starting, without touching its directory or the network.
     pub fn check(&self) -> Result<(), StartError> {

@@ -6,4 +6,7 @@
 // The generator gives every enum methods that nobody here calls. Nearly every verdict is the large variant.
 #![allow(dead_code, clippy::large_enum_variant)]
 
+#[cfg(test)]
+mod tests;
+
 tonic::include_proto!("matchpoint.node");

@@ -3,9 +3,8 @@
 use matchpoint_client::limits::*;
 use matchpoint_client::v1::mutation::Kind as Mutation;
 use matchpoint_client::v1::write::Change;
-use matchpoint_client::v1::{
-    Add, Durability, Key, Mutations, Put, Range, ScanRequest, Sequence, Swap, Write,
-};
+use matchpoint_client::v1::{Add, Durability, Key, Mutations, Put, Range, Sequence, Swap, Write};
+use matchpoint_engine::Span;
 use prost::Message;
 
 use crate::error::{Error, Kind};
@@ -23,26 +22,27 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<(), Error> {
     Ok(())
 }
 
-fn check_database(name: &str) -> Result<(), Error> {
+/// An empty name stands for the default database.
+pub(crate) fn check_database(name: &str) -> Result<(), Error> {
     if name.is_empty() { Ok(()) } else { check_name("a database's name", name) }
 }
 
-pub(crate) fn check_key(Key { database, key }: &Key) -> Result<(), Error> {
+pub(crate) fn check_key(database: &str, key: &[u8]) -> Result<(), Error> {
     check_database(database).and_then(|()| check_keys(key, &[]))
 }
 
-pub(crate) fn check_range(Range { database, start, end }: &Range) -> Result<(), Error> {
-    check_database(database)?;
-    let longer = end.as_ref().map_or(0, |end| end.len()).max(start.len());
-    check_size("a bound of the range", longer, MAX_KEY_BYTES + 1)
+pub(crate) fn check_span(database: &str, keys: &Span) -> Result<(), Error> {
+    check_bounds(database, &keys.start, keys.end.as_deref())
 }
 
-/// Returns the revision that it names, if any.
-pub(crate) fn check_scan(ScanRequest { range, resume, .. }: &ScanRequest) -> Result<Option<u64>, Error> {
-    range.iter().try_for_each(check_range)?;
-    let Some(position) = resume else { return Ok(None) };
-    check_size("the key to resume from", position.key.len(), MAX_KEY_BYTES)?;
-    Ok(Some(position.revision).filter(|&revision| revision > 0))
+pub(crate) fn check_range(range: &Range) -> Result<(), Error> {
+    check_bounds(&range.database, &range.start, range.end.as_deref())
+}
+
+fn check_bounds(database: &str, start: &[u8], end: Option<&[u8]>) -> Result<(), Error> {
+    check_database(database)?;
+    let longer = end.map_or(0, <[u8]>::len).max(start.len());
+    check_size("a bound of the range", longer, MAX_KEY_BYTES + 1)
 }
 
 fn check_record(database: &str, key: &[u8], value: &[u8], ttl_ms: u64) -> Result<(), Error> {
@@ -65,7 +65,7 @@ pub(crate) fn check_mutations(Mutations { mutations }: &Mutations) -> Result<(),
             check_record(database, key, value.as_deref().unwrap_or_default(), *ttl_ms)
         }
         Some(Mutation::Add(Add { database, key, ttl_ms, .. })) => check_record(database, key, &[], *ttl_ms),
-        Some(Mutation::Delete(key)) => check_key(key),
+        Some(Mutation::Delete(Key { database, key })) => check_key(database, key),
         Some(Mutation::DeleteRange(range)) => check_range(range),
         None => Err(Error::unknown("a mutation")),
     })

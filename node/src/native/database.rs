@@ -61,8 +61,17 @@ impl Database {
     }
 
     pub fn span_of_range(self, Range { start, end, .. }: &Range) -> Span {
-        let bound = |key: &Bytes| if self.duplicates { escaped(key, &[]) } else { key.clone() };
-        Span { start: bound(start), end: end.as_ref().map(bound) }
+        Span { start: self.bound(start), end: end.as_ref().map(|end| self.bound(end)) }
+    }
+
+    /// All the records of `keys`, which are as users know them.
+    pub fn span_of_keys(self, keys: &Span) -> Span {
+        Span { start: self.bound(&keys.start), end: keys.end.as_ref().map(|end| self.bound(end)) }
+    }
+
+    /// Where the records of `key` and of all later keys begin.
+    fn bound(self, key: &Bytes) -> Bytes {
+        if self.duplicates { escaped(key, &[]) } else { key.clone() }
     }
 
     /// A record's key and value in the tree.

@@ -24,11 +24,11 @@ mod lock_table;
 pub(crate) mod mutate;
 pub(crate) mod prepared;
 mod sequence;
-#[cfg(test)]
-mod tests;
 
 pub(crate) use self::blockers::Blockers;
-pub(crate) use self::check::{check_key, check_mutations, check_name, check_range, check_scan, check_write};
+pub(crate) use self::check::{
+    check_database, check_key, check_mutations, check_name, check_range, check_span, check_write,
+};
 pub(crate) use self::database::{Database, quote};
 pub(crate) use self::decide::decide;
 pub(crate) use self::lock_table::{LockTable, Wait};

@@ -1,10 +1,13 @@
 //! How far a node has to catch up before it may answer a native read.
+//!
+//! A linearizable read costs a round trip to a majority. A caller who can do with less says so with a [`Consistency`]: a
+//! bound on the node's lag, a write of its own that the read must show, or both.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_client::v1::consistency::Lag;
-use matchpoint_client::v1::{Consistency, Token, TokenStatus};
+use matchpoint_client::v1::{self, consistency};
+use matchpoint_client::{Token, TokenStatus};
 use matchpoint_replication::{Halt, Member};
 use matchpoint_vlsn::EntryId;
 use tokio::time::{sleep, timeout};
@@ -14,6 +17,40 @@ use crate::error::{Error, Kind};
 
 /// An idle node confirms that it is up to date this often, so that it knows its lag when it is cut off.
 const REFRESH_INTERVAL: Duration = Duration::from_millis(500);
+
+/// How far a node may be behind its group when it answers a read.
+#[derive(Clone, Copy, Default)]
+pub(crate) enum Lag {
+    /// The read shows every write that was committed before it began.
+    #[default]
+    Linearizable,
+    /// It shows every write that was committed this long before.
+    AtMost(Duration),
+    /// The node's own copy will do, even without a quorum.
+    Any,
+}
+
+/// How fresh a read must be. All of it must hold.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Consistency {
+    pub lag: Lag,
+    /// The read shows this write, and fails if that was rolled back.
+    pub at_least: Option<Token>,
+    /// The read shows this write, unless that was rolled back or is another group's.
+    pub after: Option<Token>,
+}
+
+impl From<Option<v1::Consistency>> for Consistency {
+    fn from(message: Option<v1::Consistency>) -> Self {
+        let v1::Consistency { lag, at_least, after } = message.unwrap_or_default();
+        let lag = match lag {
+            None => Lag::Linearizable,
+            Some(consistency::Lag::MaxLagMs(max_ms)) => Lag::AtMost(Duration::from_millis(max_ms)),
+            Some(consistency::Lag::Any(_)) => Lag::Any,
+        };
+        Self { lag, at_least, after }
+    }
+}
 
 pub(crate) async fn refresh(reads: Arc<Reads>) -> Result<(), Halt> {
     loop {
@@ -51,19 +88,20 @@ impl Reads {
         timeout(WAIT_TIMEOUT, self.member.commits(id)).await.map_err(late)
     }
 
-    /// Waits a while for a cursor's revision, which another node may have given. The reader says if it failed.
+    /// Waits a while for a cursor's revision, which another node may have given. If the wait
+    /// times out, the read that follows reports it.
     pub async fn reach(&self, revision: u64) {
         let is_there = |_| self.member.engine().view().applied().revision >= revision;
         _ = timeout(WAIT_TIMEOUT, self.member.applied_when(is_there)).await;
     }
 
-    pub async fn satisfy(&self, consistency: Option<&Consistency>) -> Result<(), Error> {
-        let Consistency { lag, at_least, after } = consistency.copied().unwrap_or_default();
+    /// Waits until this node's copy is fresh enough.
+    pub async fn satisfy(&self, Consistency { lag, at_least, after }: Consistency) -> Result<(), Error> {
         let at_least = at_least.map(|token| entry_of(&self.member, &token)).transpose()?;
         match lag {
-            None => self.linearize().await?,
-            Some(Lag::MaxLagMs(max_ms)) => self.catch_up_within(Duration::from_millis(max_ms)).await?,
-            Some(Lag::Any(_)) => {}
+            Lag::Linearizable => self.linearize().await?,
+            Lag::AtMost(max_lag) => self.catch_up_within(max_lag).await?,
+            Lag::Any => {}
         }
         if let Some(id) = at_least
             && !self.catch_up_to(id).await?

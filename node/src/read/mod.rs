@@ -23,7 +23,8 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
-use crate::access::{Pass, Rights};
+pub(crate) use self::consistency::Consistency;
+use crate::access::{Authorizer, Rights};
 use crate::chunked::{Streamed, Streams};
 use crate::error::{Error, Kind};
 use crate::etcd::{self, Framing, Plan, Unplanned, check};
@@ -106,9 +107,9 @@ impl Reads {
     }
 
     /// Evaluates a request that writes nothing, unless its response is too large to hold.
-    pub async fn run(&self, pass: &Pass, request: Request) -> Result<Read, Error> {
+    pub async fn run(&self, authorizer: &Authorizer, request: Request) -> Result<Read, Error> {
         let small_bytes = self.small_bytes;
-        let evaluated = self.look_up(pass, 1, move |view, rights| {
+        let evaluated = self.look_up(authorizer, 1, move |view, rights| {
             rights.require_operation(&request)?;
             let mut overlay = Overlay::new(view.applied());
             let mut unused = BatchBuilder::new(0, 0);
@@ -126,7 +127,7 @@ impl Reads {
     /// The first pair of each range, and the revision of the one view that they all see.
     pub async fn first_pairs<const N: usize>(
         &self,
-        pass: &Pass,
+        authorizer: &Authorizer,
         ranges: [RangeRequest; N],
     ) -> Result<([Option<KeyValue>; N], u64), Error> {
         let read = move |view: &View, rights: Rights| {
@@ -143,7 +144,7 @@ impl Reads {
             }
             Ok((firsts, view.applied().revision))
         };
-        self.evaluate_for(pass, read).await
+        self.evaluate_for(authorizer, read).await
     }
 
     /// A joining node replays old access policies, so serving a read now could honour a revoked permission. Wait for one
@@ -159,30 +160,30 @@ impl Reads {
     /// As [`evaluate`](Self::evaluate), with what a caller may read of that view.
     pub async fn evaluate_for<T: Send + 'static>(
         &self,
-        pass: &Pass,
+        authorizer: &Authorizer,
         job: impl FnOnce(&View, Rights) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
         self.wait_for_initial_catch_up().await?;
-        let pass = pass.clone();
-        self.evaluate(move |view| job(view, pass.rights_in(view)?)).await
+        let authorizer = authorizer.clone();
+        self.evaluate(move |view| job(view, authorizer.rights_in(view)?)).await
     }
 
     /// As [`evaluate_for`](Self::evaluate_for), but first tries `job` on this thread. If it needs the disk, or takes longer
     /// than so many `reads` should, it is abandoned and run again on a blocking thread. With 0 `reads`, it runs only there.
     pub async fn look_up<T: Send + 'static>(
         &self,
-        pass: &Pass,
+        authorizer: &Authorizer,
         reads: usize,
         job: impl Fn(&View, Rights) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
         self.wait_for_initial_catch_up().await?;
         let here = || {
             let view = self.member.engine().view();
-            job(&view, pass.rights_in(&view)?)
+            job(&view, authorizer.rights_in(&view)?)
         };
         match (reads > 0).then(|| glance((reads * GLANCE_STEPS).min(MAX_GLANCE_STEPS), here)).flatten() {
             Some(done) => done.map_err(|abort| self.refusal(abort)),
-            None => Box::pin(self.evaluate_for(pass, job)).await,
+            None => Box::pin(self.evaluate_for(authorizer, job)).await,
         }
     }
 
@@ -209,7 +210,7 @@ impl Reads {
     /// Answers a request that writes nothing, with a body that is produced as the client takes it.
     pub async fn stream(
         &self,
-        pass: &Pass,
+        authorizer: &Authorizer,
         request: Request,
         framing: Framing,
         header: impl Fn(u64) -> Option<ResponseHeader>,
@@ -221,7 +222,7 @@ impl Reads {
         loop {
             // The view is taken after each wait, so that a read in a queue keeps no file alive.
             let view = self.member.engine().view();
-            pass.rights().await?.require_operation(&request)?;
+            authorizer.rights().await?.require_operation(&request)?;
             let request = request.clone();
             let header = header(view.applied().revision);
             let planned = blocking(self.member.host(), move || {

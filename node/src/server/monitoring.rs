@@ -71,7 +71,7 @@ impl Monitoring {
             open_calls: self.admission.open_calls(),
             request_bytes: self.admission.request_bytes(),
             watches: self.hub.watch_count(),
-            open_transactions: self.transactions.registry.len(),
+            open_transactions: self.transactions.open_count(),
             lock_waits: self.locks.waits(0).0,
             certificate_expiries: self.security.certificate_expiries(),
             is_authentication_enabled: self.backend.policy.last_rules().map(|rules| rules.is_enabled()),

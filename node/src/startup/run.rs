@@ -98,7 +98,8 @@ impl Run {
         let hub = Hub::start(member.clone(), context.metrics.overloads.clone());
         let policy = PolicyCache::start(member.clone());
         tasks.spawn("freshness", consistency::refresh(reads.clone()));
-        let transactions = Arc::new(Transactions::default());
+        let transactions =
+            Transactions::new(member.clone(), reads.clone(), writes.clone(), context.metrics.clone());
 
         let closing = tasks.child_token();
         let backend = Arc::new(Backend {

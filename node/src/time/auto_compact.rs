@@ -33,9 +33,9 @@ pub(crate) async fn run(
     retention: Duration,
     shortage: Shortage,
 ) -> Result<(), Halt> {
-    let mut standing = member.standing();
+    let mut status = member.standing();
     loop {
-        _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
+        _ = status.wait_for(|status| status.master == Some(member.id())).await;
         // The log's group time stands still while nothing is written, yet history ages. So keep the last logged
         // time with the moment when it was first seen, and add what has passed since.
         let mut clock: Option<(u64, Instant)> = None;

@@ -22,11 +22,11 @@ pub(crate) fn first_deadline(view: &View) -> Result<Option<(u64, i64)>, Fault> {
 }
 
 pub(crate) async fn run(member: Arc<Member>, writes: impl TimedWrites) -> Result<(), Halt> {
-    let mut standing = member.standing();
+    let mut status = member.standing();
     // The first deadline as it was at the last tick.
     let mut ticked_for = None;
     loop {
-        _ = standing.wait_for(|standing| standing.master == Some(member.id())).await;
+        _ = status.wait_for(|status| status.master == Some(member.id())).await;
         let view = member.engine().view();
         let entry = view.applied().entry;
         let time_ms = view.applied().time_ms;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use matchpoint_replication::{Line, Member};
+use matchpoint_replication::{Member, SideChannel};
 use matchpoint_vlsn::Term;
 use prost::Message;
 use tokio::time::{Instant, timeout};
@@ -23,7 +23,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The transaction's end.
 pub(crate) struct LockSession {
-    line: Line,
+    stream: SideChannel,
     term: Term,
     /// The id under which it holds its locks. A commit names it.
     pub owner: u64,
@@ -33,8 +33,8 @@ impl LockSession {
     pub async fn open(member: &Member, name: &str, life: Duration) -> Result<Self, Error> {
         let opening = OpenLockSession { name: name.into(), life_ms: life.as_millis() as u64 };
         let answered = timeout(ANSWER_TIMEOUT, side_channel::ask(member, Question::Lock(opening))).await;
-        let (line, term, Answer { owner, .. }) = answered.map_err(|_| Error::no_master())?;
-        Ok(Self { line, term, owner })
+        let (stream, term, Answer { owner, .. }) = answered.map_err(|_| Error::no_master())?;
+        Ok(Self { stream, term, owner })
     }
 
     pub async fn acquire(
@@ -46,7 +46,7 @@ impl LockSession {
         let request = AcquireLocks { locks: requests, wait_ms: wait.as_millis() as u64 };
         let answer = timeout(
             wait + ANSWER_TIMEOUT,
-            side_channel::exchange(member, self.term, &mut self.line, &request),
+            side_channel::exchange(member, self.term, &mut self.stream, &request),
         )
         .await;
         answer.ok().flatten().ok_or_else(Error::lost_locks)?.error.map_or(Ok(()), Err)
@@ -59,15 +59,15 @@ pub(crate) async fn serve(
     locks: Arc<LockTable>,
     term: Term,
     opening: OpenLockSession,
-    mut line: Line,
+    mut stream: SideChannel,
 ) {
     let owner = locks.add_owner(member.host().random(), &opening.name, term);
     let mut answer = Answer { owner: owner.id, ..Answer::default() };
     let exchanges = async {
         loop {
-            line.outgoing.send(answer.encode_to_vec().into()).await.ok()?;
+            stream.outgoing.send(answer.encode_to_vec().into()).await.ok()?;
             let AcquireLocks { locks: requests, wait_ms } =
-                AcquireLocks::decode(line.incoming.next().await?).ok()?;
+                AcquireLocks::decode(stream.incoming.next().await?).ok()?;
             let deadline = (wait_ms > 0).then(|| Instant::now() + Duration::from_millis(wait_ms));
             let acquired = async {
                 for request in &requests {
@@ -79,11 +79,11 @@ pub(crate) async fn serve(
                 biased;
                 acquired = acquired => acquired.err(),
                 // The transaction sends nothing while it waits, so this means that it has gone.
-                _ = line.incoming.next() => return None::<()>,
+                _ = stream.incoming.next() => return None::<()>,
             };
             if answer.error.as_ref().is_some_and(|error| error.kind() == Kind::Deadlock) {
                 // Release the locks now, so that the rest of the cycle need not wait until this transaction has heard.
-                return line.outgoing.send(answer.encode_to_vec().into()).await.ok();
+                return stream.outgoing.send(answer.encode_to_vec().into()).await.ok();
             }
         }
     };

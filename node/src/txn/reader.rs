@@ -1,20 +1,22 @@
 //! Reads one revision of this node's copy, with a transaction's own writes laid over it.
+//!
+//! Every native read goes through a [`Reader`], which checks the caller's permissions and notes in the [`Workspace`] what
+//! was read. A read outside a transaction brings an empty workspace, which notes nothing.
 
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
-use matchpoint_client::DEFAULT_DATABASE;
 use matchpoint_client::limits::MAX_TTL;
-use matchpoint_client::v1::{
-    self, Key, Mutations, Page, Position, Prepared, Range, Record, ScanRequest, Written,
-};
+use matchpoint_client::v1::{Mutations, Written};
+use matchpoint_client::{DEFAULT_DATABASE, Position, Record};
 use matchpoint_engine::{DatabaseId, Fault, Meta, Span, Version, View};
 use prost::Message;
 
+use super::types::{DatabaseSummary, Mutated, Page, PreparedSummary, Scan};
 use super::workspace::Workspace;
 use crate::access::{Mode, Rights};
 use crate::error::{Error, Kind};
-use crate::eval::Abort;
+use crate::eval::{Abort, decode};
 use crate::native::Database;
 use crate::native::catalog::NAMES;
 use crate::native::mutate::{Records, mutate};
@@ -73,7 +75,10 @@ impl<'a> Reader<'a> {
         reverse: bool,
         mut visit: impl FnMut(&Bytes, Item) -> Result<ControlFlow<()>, Abort>,
     ) -> Result<Option<Bytes>, Abort> {
-        let (view, revision, mut left) = (self.view, self.revision, keys.clone());
+        let view = self.view;
+        let revision = self.revision;
+        // The engine scans only forward. In reverse, ask again and again for the last of the keys that are left.
+        let mut left = keys.clone();
         let mut scan = view.scan(database, &keys.start, keys.end.as_deref(), revision)?;
         let mut next_stored = || -> Result<_, Fault> {
             if !reverse {
@@ -86,7 +91,9 @@ impl<'a> Reader<'a> {
         let mut own =
             std::iter::from_fn(|| if reverse { writes.next_back() } else { writes.next() }).peekable();
         loop {
-            let (stored, mut is_replaced) = (next_stored()?, false);
+            // Merge the two: first the own writes up to the next stored key, then that key unless one has replaced it.
+            let stored = next_stored()?;
+            let mut is_replaced = false;
             let is_due =
                 |key: &Bytes| stored.as_ref().is_none_or(|(next, _)| key == next || (key < next) != reverse);
             while let Some((key, write)) = own.next_if(|(key, _)| is_due(key)) {
@@ -120,7 +127,7 @@ impl<'a> Reader<'a> {
     }
 
     fn first(&mut self, database: Database, keys: &Span, must_hold: bool) -> Result<Option<Record>, Abort> {
-        self.workspace.saw(database.id(), keys.clone(), self.revision, must_hold)?;
+        self.workspace.note_read(database.id(), keys.clone(), self.revision, must_hold)?;
         let mut found = None;
         self.walk(database.id(), keys, false, |key, item| {
             found = Some(self.record(database, key, item)?);
@@ -137,13 +144,13 @@ impl<'a> Reader<'a> {
         &self.rights
     }
 
-    /// Also returns the name in full.
+    /// Looks a database up. Also returns its name, which is `default` for an empty one.
     pub fn open<'n>(&mut self, name: &'n str) -> Result<(&'n str, Database), Abort> {
         let (name, database) = match Database::is_default(name) {
             true => (DEFAULT_DATABASE, Database::DEFAULT),
             false => {
                 let listed = self.first_value(DatabaseId::CATALOG, &Span::of_key(name.as_bytes()))?;
-                (name, crate::eval::decode(listed.ok_or_else(|| Database::missing(name))?)?)
+                (name, decode(listed.ok_or_else(|| Database::missing(name))?)?)
             }
         };
         if self.workspace.databases.get(name) != Some(&database) {
@@ -152,7 +159,8 @@ impl<'a> Reader<'a> {
         Ok((name, database))
     }
 
-    /// `require` judges the keys of a read.
+    /// Checks the permission for a read with `require`. Also notes whether the same keys may be written, because
+    /// preparing the transaction would block their writers.
     fn permit_read(&mut self, require: impl Fn(&Rights, Mode) -> Result<(), Error>) -> Result<(), Error> {
         require(&self.rights, Mode::Read)?;
         if self.workspace.can_commit() && self.workspace.unwritable.is_none() {
@@ -161,32 +169,42 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    /// A read that `must_hold` is checked by the commit at every isolation level.
-    pub fn get(&mut self, Key { database, key }: &Key, must_hold: bool) -> Result<Option<Record>, Abort> {
+    /// With duplicates, gives the key's first record.
+    pub fn get(&mut self, database: &str, key: &[u8]) -> Result<Option<Record>, Abort> {
+        self.get_first(database, key, false)
+    }
+
+    /// For a key that the transaction has locked. Its commit checks the read at every isolation level.
+    pub(super) fn get_locked(&mut self, database: &str, key: &[u8]) -> Result<Option<Record>, Abort> {
+        self.get_first(database, key, true)
+    }
+
+    fn get_first(&mut self, database: &str, key: &[u8], must_hold: bool) -> Result<Option<Record>, Abort> {
         self.permit_read(|rights, mode| rights.require_key(mode, database, key))?;
         let database = self.database(database)?;
         self.first(database, &database.span_of_key(key), must_hold)
     }
 
-    pub fn count(&mut self, range: &Range) -> Result<u64, Abort> {
-        self.permit_read(|rights, mode| rights.require_range(mode, range))?;
-        let (database, mut count) = (self.database(&range.database)?, 0);
-        let keys = database.span_of_range(range);
+    pub fn count(&mut self, database: &str, keys: &Span) -> Result<u64, Abort> {
+        self.permit_read(|rights, mode| rights.require(mode, database, || keys.clone()))?;
+        let database = self.database(database)?;
+        let keys = database.span_of_keys(keys);
+        let mut count = 0;
         self.walk(database.id(), &keys, false, |_, _| {
             count += 1;
             Ok(ControlFlow::Continue(()))
         })?;
-        self.workspace.saw(database.id(), keys, self.revision, false)?;
+        self.workspace.note_read(database.id(), keys, self.revision, false)?;
         Ok(count)
     }
 
-    pub fn page(&mut self, request: &ScanRequest) -> Result<Page, Abort> {
-        let (range, reverse) = (request.range.clone().unwrap_or_default(), request.reverse);
-        self.permit_read(|rights, mode| rights.require_range(mode, &range))?;
-        let database = self.database(&range.database)?;
-        let mut keys = database.span_of_range(&range);
+    pub fn page(&mut self, scan: &Scan) -> Result<Page, Abort> {
+        self.permit_read(|rights, mode| rights.require(mode, &scan.database, || scan.keys.clone()))?;
+        let database = self.database(&scan.database)?;
+        let reverse = scan.reverse;
+        let mut keys = database.span_of_keys(&scan.keys);
         if let Some(Position { key, value, .. }) =
-            request.resume.as_ref().filter(|position| !position.key.is_empty())
+            scan.resume.as_ref().filter(|position| !position.key.is_empty())
         {
             let (last, _) = database.stored(key, value)?;
             match reverse {
@@ -194,32 +212,34 @@ impl<'a> Reader<'a> {
                 false => keys.start = keys.start.max([&last[..], &[0]].concat().into()),
             }
         }
-        let (mut records, mut bytes) = (Vec::new(), 0);
+        let mut records = Vec::new();
+        let mut bytes = 0;
         let last = self.walk(database.id(), &keys, reverse, |key, item| {
             let record = self.record(database, key, item)?;
             bytes += record.key.len() + record.value.len() + RECORD_BYTES;
             records.push(record);
-            let is_full = bytes >= PAGE_BYTES || records.len() == request.page_records as usize;
+            let is_full = bytes >= PAGE_BYTES || records.len() == scan.page_records as usize;
             Ok(if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
+        // The transaction depends only on the keys that this page has covered.
         match &last {
             Some(last) if reverse => keys.start = last.clone(),
             Some(last) => keys.end = Span::of_key(last).end,
             None => {}
         }
-        self.workspace.saw(database.id(), keys, self.revision, false)?;
+        self.workspace.note_read(database.id(), keys, self.revision, false)?;
         Ok(Page { revision: self.revision, records, more: last.is_some(), duplicates: database.duplicates })
     }
 
     /// Adds to the transaction's writes: all of the mutations, or none.
-    pub fn mutate(&mut self, mutations: &Mutations) -> Result<Written, Abort> {
+    pub(super) fn mutate(&mut self, mutations: &Mutations) -> Result<Mutated, Abort> {
         self.rights.require_mutations(mutations)?;
         let mark = self.workspace.mark();
         let result = mutate(self, mutations);
         if !result.as_ref().is_ok_and(|written| !written.is_declined) {
             self.workspace.undo_to(mark);
         }
-        result.map(|written| Written { revision: self.revision, ..written })
+        result.map(|Written { is_declined, deleted, sum, .. }| Mutated { is_declined, deleted, sum })
     }
 
     /// Each name in a table with its value, and the revision that wrote that.
@@ -228,19 +248,16 @@ impl<'a> Reader<'a> {
         table: DatabaseId,
         mut describe: impl FnMut(String, T, u64) -> R,
     ) -> Result<Vec<R>, Abort> {
-        let (mut scan, mut all) = (self.view.scan(table, &NAMES.start, None, self.revision)?, Vec::new());
+        let mut scan = self.view.scan(table, &NAMES.start, None, self.revision)?;
+        let mut all = Vec::new();
         while let Some((key, version)) = scan.next_key()? {
-            all.push(describe(
-                id_of(key),
-                crate::eval::decode(self.view.value(&version)?)?,
-                version.meta.revision,
-            ));
+            all.push(describe(id_of(key), decode(self.view.value(&version)?)?, version.meta.revision));
         }
         Ok(all)
     }
 
-    pub fn databases(&self) -> Result<Vec<v1::Database>, Abort> {
-        let describe = |name, Database { duplicates, .. }, _| v1::Database { name, duplicates };
+    pub fn databases(&self) -> Result<Vec<DatabaseSummary>, Abort> {
+        let describe = |name, Database { duplicates, .. }, _| DatabaseSummary { name, duplicates };
         let mut all = self.list(DatabaseId::CATALOG, describe)?;
         all.push(describe(DEFAULT_DATABASE.into(), Database::DEFAULT, 0));
         all.retain(|database| self.rights.reaches(&database.name));
@@ -248,10 +265,10 @@ impl<'a> Reader<'a> {
         Ok(all)
     }
 
-    pub fn prepared(&self) -> Result<Vec<Prepared>, Abort> {
+    pub fn prepared(&self) -> Result<Vec<PreparedSummary>, Abort> {
         let describe = |id, Claim { name, writes, user, .. }, revision| {
             let is_shown = self.rights.user().is_none_or(|own| own == user);
-            is_shown.then_some(Prepared { id, name, revision, writes: writes.len() as u64 })
+            is_shown.then_some(PreparedSummary { id, name, revision, writes: writes.len() as u64 })
         };
         Ok(self.list(DatabaseId::PREPARED, describe)?.into_iter().flatten().collect())
     }
@@ -272,7 +289,7 @@ impl Records for Reader<'_> {
     }
 
     fn delete(&mut self, database: DatabaseId, keys: &Span) -> Result<u64, Abort> {
-        self.workspace.saw(database, keys.clone(), self.revision, false)?;
+        self.workspace.note_read(database, keys.clone(), self.revision, false)?;
         let mut found = Vec::new();
         self.walk(database, keys, false, |key, _| {
             found.push(key.clone());

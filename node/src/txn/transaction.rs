@@ -1,67 +1,55 @@
-//! One interactive transaction, on the node that its client is connected to.
+//! One transaction, from `begin` to `commit`. Dropping it aborts it.
 //!
-//! It reads this node's copy at its snapshot's revision, and keeps its writes to itself. Only locks and the
-//! commit need the master. The commit carries what was read, and the sequencer refuses it if any of that
-//! has changed since. So a transaction without locks outlasts a failover, and holds no files.
-//!
-//! After a lock is granted the snapshot moves on to the newest revision, if nothing that the transaction
-//! depends on has changed in between. Otherwise a waiter would always read what its predecessor had replaced.
+//! A transaction that has waited for a lock has an old snapshot, which lacks what the lock's last owner wrote. If it
+//! read on from there, its commit would always conflict. So after each lock the snapshot moves on to the newest
+//! revision, provided that nothing the transaction has read has changed in between. Take your locks before you read.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_client::limits::{DEFAULT_LOCK_TIMEOUT, DEFAULT_TRANSACTION_TIMEOUT, MAX_TRANSACTION_TIMEOUT};
-use matchpoint_client::v1::step::Kind as Step;
-use matchpoint_client::v1::step_reply::Kind as Reply;
-use matchpoint_client::v1::{
-    self, Begin, Consistency, Durability, Found, Isolation, Key, Lock, LockMode, Write, Written,
-};
+use bytes::Bytes;
+use matchpoint_client::{Isolation, LockMode, Record, v1};
 use matchpoint_engine::{DatabaseId, Span};
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::lock_session::LockSession;
-use super::reader::Reader;
-use super::workspace::Workspace;
-use crate::access::{Mode, Rights};
+use super::registry::{Registration, Summary};
+use super::types::{CommitOptions, Committed, Lock, Mutated, Mutation, Options, Page, Scan, StepError};
+use super::{Reader, Transactions, Workspace};
+use crate::access::{Authorizer, Mode, Rights};
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
-use crate::native::{NativeWrite, check_key, check_mutations, check_name, check_range, check_scan};
-use crate::proto::LockRequest;
+use crate::native::{check_database, check_key, check_mutations, check_name, check_span};
+use crate::proto::{LockRequest, NativeWrite};
 use crate::read::WAIT_TIMEOUT;
-use crate::server::shared::CallContext;
+use crate::time::group_clock::estimate_ms;
 use crate::write::{Command, RESULT_TIMEOUT};
 
-const MAX_GLANCING_BYTES: usize = 16 << 10;
+/// With a larger workspace, no read is tried on the calling thread.
+const MAX_INLINE_WORKSPACE_BYTES: usize = 16 << 10;
 
 pub(crate) struct Transaction {
-    api: CallContext,
-    name: String,
-    isolation: Isolation,
-    consistency: Option<Consistency>,
-    is_read_only: bool,
-    timeout: Duration,
-    pub deadline: Instant,
-    lock_timeout: Duration,
-    /// Of the snapshot. Under read-committed, of the last step.
-    pub revision: u64,
-    /// Shared with the job that is under way.
-    workspace: Arc<Mutex<Workspace>>,
-    holder: Option<LockSession>,
-    /// That of the access rules when it began.
+    node: Arc<Transactions>,
+    authorizer: Authorizer,
+    options: Options,
+    deadline: Instant,
+    /// The revision of the snapshot. Under read-committed, that of the last step.
+    revision: u64,
+    /// The revision of the access rules when it began.
     rules_revision: u64,
+    /// Shared with the read that is under way, which may be on another thread.
+    workspace: Arc<Mutex<Workspace>>,
+    /// Absent for an internal transaction.
+    registration: Option<Registration>,
+    /// Absent until the first lock.
+    lock_session: Option<LockSession>,
+    has_ended: bool,
 }
 
-fn duration(what: &str, ms: u64) -> Result<Duration, Error> {
-    let detail = || format!("{what} is at most {} s", MAX_TRANSACTION_TIMEOUT.as_secs());
-    Some(Duration::from_millis(ms))
-        .filter(|&given| given <= MAX_TRANSACTION_TIMEOUT)
-        .ok_or_else(|| Kind::Invalid.because(detail()))
-}
-
-/// Whether a transaction can go on after a step has failed so.
-pub(crate) fn survives(error: &Error) -> bool {
-    !matches!(
+/// Whether a transaction is over once a step has failed with `error`.
+fn is_fatal(error: &Error) -> bool {
+    matches!(
         error.kind(),
         Kind::Conflict
             | Kind::Deadlock
@@ -74,241 +62,360 @@ pub(crate) fn survives(error: &Error) -> bool {
 }
 
 impl Transaction {
-    pub async fn begin(api: CallContext, begin: Begin) -> Result<Self, Error> {
-        let Begin { isolation, consistency, read_only, name, timeout_ms, lock_timeout_ms } = begin;
-        let isolation = Isolation::try_from(isolation).map_err(|_| Error::unknown("the isolation level"))?;
-        if !name.is_empty() {
-            check_name("a transaction's name", &name)?;
-        }
-        let timeout =
-            if timeout_ms == 0 { DEFAULT_TRANSACTION_TIMEOUT } else { duration("the time-out", timeout_ms)? };
-        let lock_timeout =
-            lock_timeout_ms.map_or(Ok(DEFAULT_LOCK_TIMEOUT), |ms| duration("the lock time-out", ms))?;
-        let deadline = Instant::now() + timeout;
-        api.reads.satisfy(consistency.as_ref()).await?;
+    pub(super) async fn begin(
+        node: Arc<Transactions>,
+        authorizer: Authorizer,
+        options: Options,
+    ) -> Result<Self, Error> {
+        options.check()?;
+        let began_at = Instant::now();
+        node.reads.satisfy(options.consistency).await?;
+        let revision = node.member.engine().view().applied().revision;
+        let rules_revision = authorizer.policy.rules().await?.revision;
+        let workspace =
+            if options.is_read_only { Workspace::default() } else { Workspace::new(options.isolation) };
+        let registration = (!options.is_internal).then(|| {
+            node.registry.register(Summary {
+                name: options.name.clone(),
+                user: authorizer.caller.name().map(String::from),
+                isolation: options.isolation,
+                is_read_only: options.is_read_only,
+                began_at,
+                steps: 0,
+                bytes: 0,
+            })
+        });
         Ok(Self {
-            revision: api.member.engine().view().applied().revision,
-            workspace: Arc::new(
-                if read_only { Workspace::default() } else { Workspace::new(isolation) }.into(),
-            ),
-            is_read_only: read_only,
-            holder: None,
-            rules_revision: api.authorizer.policy.rules().await?.revision,
-            api,
-            name,
-            isolation,
-            consistency,
-            timeout,
-            deadline,
-            lock_timeout,
+            deadline: began_at + options.timeout,
+            node,
+            authorizer,
+            options,
+            revision,
+            rules_revision,
+            workspace: Arc::new(Mutex::new(workspace)),
+            registration,
+            lock_session: None,
+            has_ended: false,
         })
     }
 
-    pub fn bytes(&self) -> usize {
-        self.workspace.lock().bytes()
+    /// The revision that its last step read at.
+    pub fn revision(&self) -> u64 {
+        self.revision
     }
 
-    pub fn timed_out(&self) -> Error {
-        let name = if self.name.is_empty() {
-            "the transaction".into()
-        } else {
-            format!("transaction {:?}", self.name)
-        };
-        Kind::TimedOut.because(format!(
-            "{name} is aborted, because it has outlasted its time-out of {:?}",
-            self.timeout
-        ))
-    }
-
-    /// Waits until its user is gone, or it could not commit any more, so that it keeps no lock past its permission.
-    pub fn revocation(&self) -> impl Future<Output = Error> + use<> {
-        let (pass, began_under, is_read_only) =
-            (self.api.authorizer.clone(), self.rules_revision, self.is_read_only);
-        async move {
-            let have_changed = || pass.policy.last_rules().is_some_and(|rules| rules.revision > began_under);
-            let need = |rights: &Rights| match !is_read_only && rights.user().is_some() && have_changed() {
-                true => Err(Error::changed_rules()),
-                false => Ok(()),
-            };
-            pass.wait_for_denial(need).await
-        }
-    }
-
-    fn require_writable(&self) -> Result<(), Error> {
-        if self.is_read_only { Err(Kind::Invalid.because("the transaction is read-only")) } else { Ok(()) }
-    }
-
-    /// Under read-committed, each step starts from the newest revision.
-    async fn refresh(&mut self) -> Result<(), Error> {
-        if self.isolation == Isolation::ReadCommitted {
-            self.api.reads.satisfy(self.consistency.as_ref()).await?;
-            self.revision = self.api.member.engine().view().applied().revision;
+    pub fn require_writable(&self) -> Result<(), Error> {
+        if self.options.is_read_only {
+            return Err(Kind::Invalid.because("the transaction is read-only"));
         }
         Ok(())
     }
 
-    /// A glance does not count the work on a transaction's own reads and writes, so a large one takes none.
-    fn glances(&self, reads: usize) -> usize {
-        if self.bytes() <= MAX_GLANCING_BYTES { reads } else { 0 }
+    /// Waits until the transaction has to be aborted, and says why: it has timed out, its user has gone, or the
+    /// access rules have changed so that it could not commit.
+    ///
+    /// A transaction has no task of its own, so nothing else notices these. Race the steps and the waits between them
+    /// against this future, and drop the transaction if it wins. Do not race a commit: its result would be lost.
+    pub fn interruption(&self) -> impl Future<Output = Error> + use<> {
+        let Options { timeout, is_read_only, .. } = self.options;
+        let name = self.options.name.clone();
+        let deadline = self.deadline;
+        let authorizer = self.authorizer.clone();
+        let began_under = self.rules_revision;
+        async move {
+            let have_changed =
+                || authorizer.policy.last_rules().is_some_and(|rules| rules.revision > began_under);
+            let need = |rights: &Rights| match !is_read_only && rights.user().is_some() && have_changed() {
+                true => Err(Error::changed_rules()),
+                false => Ok(()),
+            };
+            tokio::select! {
+                biased;
+                () = sleep_until(deadline) => timed_out(&name, timeout),
+                refusal = authorizer.wait_for_denial(need) => refusal,
+            }
+        }
     }
 
-    /// A job of some `reads` may be [given up halfway](crate::read::Reads::look_up), and run again. Noting a read
-    /// twice does no harm.
-    async fn read_at<T: Send + 'static>(
-        &mut self,
-        (revision, reads): (u64, usize),
-        job: impl Fn(&mut Reader) -> Result<T, Abort> + Send + 'static,
-    ) -> Result<T, Error> {
-        let (workspace, time_ms) = (self.workspace.clone(), self.api.group_time_ms());
-        let read = move |view: &_, rights| {
-            job(&mut Reader::new(view, rights, revision, time_ms, &mut workspace.lock())?)
+    /// With duplicates, gives the key's first record.
+    pub async fn get(&mut self, database: String, key: Bytes) -> Result<Option<Record>, StepError> {
+        self.require_open()?;
+        let work = async {
+            check_key(&database, &key)?;
+            self.read(1, move |reader| reader.get(&database, &key)).await
         };
-        self.api
-            .metrics
-            .reads
-            .time(self.api.reads.look_up(&self.api.authorizer, self.glances(reads), read))
-            .await
+        let result = work.await;
+        self.finish_step(result)
     }
 
+    /// Takes an update lock on the key, and then reads it.
+    pub async fn get_for_update(
+        &mut self,
+        database: String,
+        key: Bytes,
+    ) -> Result<Option<Record>, StepError> {
+        self.require_open()?;
+        let work = async {
+            let lock = Lock {
+                database: database.clone(),
+                key: Some(key.clone()),
+                mode: LockMode::Update,
+                no_wait: false,
+            };
+            self.take_lock(lock).await?;
+            self.read_at(self.revision, 1, move |reader| reader.get_locked(&database, &key)).await
+        };
+        let result = work.await;
+        self.finish_step(result)
+    }
+
+    pub async fn count(&mut self, database: String, keys: Span) -> Result<u64, StepError> {
+        self.require_open()?;
+        let work = async {
+            check_span(&database, &keys)?;
+            self.read(1, move |reader| reader.count(&database, &keys)).await
+        };
+        let result = work.await;
+        self.finish_step(result)
+    }
+
+    /// Gives one page. Under read-committed, all pages of a scan show the revision of its first.
+    pub async fn scan(&mut self, scan: Scan) -> Result<Page, StepError> {
+        self.require_open()?;
+        let work = async {
+            scan.check()?;
+            let resumed =
+                scan.resumed_revision().filter(|_| self.options.isolation == Isolation::ReadCommitted);
+            let page = move |reader: &mut Reader| reader.page(&scan);
+            match resumed {
+                Some(revision) => self.read_at(revision, 1, page).await,
+                None => self.read(1, page).await,
+            }
+        };
+        let result = work.await;
+        self.finish_step(result)
+    }
+
+    /// Makes all of `mutations` in order, or none. Only this transaction sees them before its commit.
+    pub async fn mutate(&mut self, mutations: Vec<Mutation>) -> Result<Mutated, StepError> {
+        self.require_open()?;
+        let mutations =
+            v1::Mutations { mutations: mutations.into_iter().map(Mutation::into_message).collect() };
+        let work = async {
+            self.require_writable()?;
+            check_mutations(&mutations)?;
+            // An attempt on this thread may be undone halfway, and undone writes still count toward the
+            // transaction's limits. So only a single mutation is tried here.
+            let reads = usize::from(mutations.mutations.len() == 1);
+            self.read(reads, move |reader| reader.mutate(&mutations)).await
+        };
+        let result = work.await;
+        self.finish_step(result)
+    }
+
+    /// Fails with a conflict if both the locked key and something that the transaction has read have changed since
+    /// its snapshot.
+    pub async fn lock(&mut self, lock: Lock) -> Result<(), StepError> {
+        self.require_open()?;
+        let result = self.take_lock(lock).await;
+        self.finish_step(result)
+    }
+
+    /// Sets a savepoint, which hides any earlier one of that name.
+    pub fn savepoint(&mut self, name: String) -> Result<(), StepError> {
+        self.require_open()?;
+        let result = check_savepoint(&name).and_then(|()| self.workspace.lock().set_savepoint(name));
+        self.finish_step(result)
+    }
+
+    /// Undoes the writes since a savepoint, and forgets later savepoints. Locks stay.
+    pub fn roll_back_to(&mut self, name: &str) -> Result<(), StepError> {
+        self.require_open()?;
+        let result = check_savepoint(name).and_then(|()| self.workspace.lock().roll_back_to(name));
+        self.finish_step(result)
+    }
+
+    /// Ends the transaction, whatever the result. Only if the request id is out of its time does the transaction
+    /// stay open, for another attempt with a new id.
+    pub async fn commit(&mut self, options: CommitOptions) -> Result<Committed, StepError> {
+        self.end(options, None).await
+    }
+
+    /// As [`commit`](Self::commit), but only validates and stores the transaction, under `global_id`. From then on it
+    /// blocks writes to the keys that it read or wrote, until a write of the native API commits it or rolls it back.
+    pub async fn prepare(
+        &mut self,
+        global_id: String,
+        options: CommitOptions,
+    ) -> Result<Committed, StepError> {
+        self.end(options, Some(global_id)).await
+    }
+
+    fn require_open(&self) -> Result<(), StepError> {
+        if self.has_ended {
+            return Err(StepError::Ended(Kind::Invalid.because("the transaction has ended")));
+        }
+        Ok(())
+    }
+
+    /// Counts the memory that a step has taken, and decides whether the transaction goes on.
+    fn finish_step<T>(&mut self, result: Result<T, Error>) -> Result<T, StepError> {
+        let bytes = self.workspace.lock().bytes();
+        let counted = self.registration.as_ref().map_or(Ok(()), |registration| registration.note_step(bytes));
+        let fatal = match (counted, result) {
+            (Ok(()), Ok(value)) => return Ok(value),
+            (Ok(()), Err(error)) if !is_fatal(&error) => return Err(StepError::Refused(error)),
+            (Ok(()), Err(error)) => error,
+            (Err(no_memory), _) => self.node.metrics.note_refusal(no_memory),
+        };
+        self.has_ended = true;
+        Err(StepError::Ended(fatal))
+    }
+
+    /// The `reads` to give [`Reads::look_up`](crate::read::Reads::look_up). That bounds a job on the calling thread by
+    /// its work in the engine, and does not see its work on the workspace. So a large workspace rules the attempt out.
+    fn inline_reads(&self, reads: usize) -> usize {
+        if self.workspace.lock().bytes() <= MAX_INLINE_WORKSPACE_BYTES { reads } else { 0 }
+    }
+
+    /// Runs `job` on the snapshot. Under read-committed, it first takes a new one.
     async fn read<T: Send + 'static>(
         &mut self,
         reads: usize,
         job: impl Fn(&mut Reader) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
-        self.refresh().await?;
-        self.read_at((self.revision, reads), job).await
-    }
-
-    pub fn found(&self, found: Found) -> Reply {
-        Reply::Found(Found { revision: self.revision, ..found })
-    }
-
-    /// Runs any step but the first and the last.
-    pub async fn step(&mut self, step: Step) -> Result<Option<Reply>, Error> {
-        match step {
-            Step::Get(key) => {
-                check_key(&key)?;
-                let record = self.read(1, move |reader| reader.get(&key, false)).await?;
-                return Ok(Some(self.found(Found { record, ..Default::default() })));
-            }
-            Step::GetForUpdate(key) => {
-                let Key { database, key: row } = key.clone();
-                self.lock(Lock { database, key: Some(row), mode: LockMode::Update.into(), no_wait: false })
-                    .await?;
-                let record = self.read_at((self.revision, 1), move |reader| reader.get(&key, true)).await?;
-                return Ok(Some(self.found(Found { record, ..Default::default() })));
-            }
-            Step::Count(range) => {
-                check_range(&range)?;
-                let count = self.read(1, move |reader| reader.count(&range)).await?;
-                return Ok(Some(self.found(Found { count, ..Default::default() })));
-            }
-            Step::Scan(request) => {
-                let resumed = check_scan(&request)?.filter(|_| self.isolation == Isolation::ReadCommitted);
-                let page = move |reader: &mut Reader| reader.page(&request);
-                let page = match resumed {
-                    Some(revision) => self.read_at((revision, 1), page).await,
-                    None => self.read(1, page).await,
-                };
-                return Ok(Some(Reply::Page(page?)));
-            }
-            Step::Mutate(mutations) => {
-                self.require_writable().and_then(|()| check_mutations(&mutations))?;
-                // Writes that are undone still count toward the limits, so several are not tried twice.
-                let reads = usize::from(mutations.mutations.len() == 1);
-                return Ok(Some(Reply::Written(
-                    self.read(reads, move |reader| reader.mutate(&mutations)).await?,
-                )));
-            }
-            Step::Lock(lock) => self.lock(lock).await?,
-            Step::Savepoint(name) => {
-                check_name("a savepoint's name", &name)?;
-                self.workspace.lock().set_savepoint(name)?;
-            }
-            Step::RollBackTo(name) => {
-                check_name("a savepoint's name", &name)?;
-                self.workspace.lock().roll_back_to(&name)?;
-            }
-            Step::Begin(_) | Step::Commit(_) | Step::Abort(_) => {
-                return Err(Kind::Invalid.because("the transaction has begun already"));
-            }
+        if self.options.isolation == Isolation::ReadCommitted {
+            self.node.reads.satisfy(self.options.consistency).await?;
+            self.revision = self.node.member.engine().view().applied().revision;
         }
-        Ok(None)
+        self.read_at(self.revision, reads, job).await
     }
 
-    async fn acquire(&mut self, wanted: Vec<LockRequest>, wait: Duration) -> Result<(), Error> {
-        // A commit that starts just in time still has its locks.
-        let life = self.deadline.saturating_duration_since(Instant::now()) + RESULT_TIMEOUT;
-        let holder = match &mut self.holder {
-            Some(holder) => holder,
-            None => self.holder.insert(LockSession::open(&self.api.member, &self.name, life).await?),
+    /// Unless `reads` is 0, `job` may be abandoned halfway and run again. It does no harm to note a read twice.
+    async fn read_at<T: Send + 'static>(
+        &mut self,
+        revision: u64,
+        reads: usize,
+        job: impl Fn(&mut Reader) -> Result<T, Abort> + Send + 'static,
+    ) -> Result<T, Error> {
+        let workspace = self.workspace.clone();
+        let time_ms = estimate_ms(&self.node.member);
+        let read = move |view: &_, rights| {
+            job(&mut Reader::new(view, rights, revision, time_ms, &mut workspace.lock())?)
         };
-        holder.acquire(&self.api.member, wanted, wait).await
+        let reads = self.inline_reads(reads);
+        self.node.metrics.reads.time(self.node.reads.look_up(&self.authorizer, reads, read)).await
     }
 
-    async fn lock(&mut self, Lock { database, key, mode, no_wait }: Lock) -> Result<(), Error> {
+    async fn take_lock(&mut self, Lock { database, key, mode, no_wait }: Lock) -> Result<(), Error> {
         self.require_writable()?;
-        LockMode::try_from(mode).map_err(|_| Error::unknown("the lock's mode"))?;
-        check_key(&Key { database: database.clone(), key: key.clone().unwrap_or("whole".into()) })?;
+        match &key {
+            Some(key) => check_key(&database, key)?,
+            None => check_database(&database)?,
+        }
         self.workspace.lock().spend(key.as_ref().map_or(0, |key| key.len()))?;
         let keys = key.as_deref().map_or(Span::ALL, Span::of_key);
         let open = move |reader: &mut Reader| {
-            // Even a shared lock holds off writers.
+            // Even a shared lock blocks writers, so it needs the permission to write.
             reader.rights().require(Mode::Write, &database, || keys.clone())?;
             reader.open(&database).map(|(name, found)| (name.to_owned(), found))
         };
         let (database_name, database) = self.read(1, open).await?;
-        let wanted = LockRequest { database, database_name, key, mode };
-        let row = wanted.key.is_some().then(|| wanted.keys());
-        self.acquire(vec![wanted], if no_wait { Duration::ZERO } else { self.lock_timeout }).await?;
-        // The lock is held, but this transaction may not have seen what was written before that.
-        self.catch_up(database.id(), row).await.map_err(|error| match survives(&error) {
-            true => Kind::Conflict
+        let request = LockRequest { database, database_name, key, mode: mode.into() };
+        let row = request.key.is_some().then(|| request.keys());
+        let wait = if no_wait { Duration::ZERO } else { self.options.lock_timeout };
+        self.acquire(vec![request], wait).await?;
+        // The lock is held now and cannot be given back. A transaction that has not seen the writes before it must
+        // not go on, so every error is fatal here.
+        self.catch_up(database.id(), row).await.map_err(|error| match is_fatal(&error) {
+            true => error,
+            false => Kind::Conflict
                 .because(format!("the transaction could not catch up with its lock: {}", error.detail)),
-            false => error,
         })
     }
 
-    /// Waits for every write that the sequencer has let pass, and moves the snapshot past them.
+    async fn acquire(&mut self, locks: Vec<LockRequest>, wait: Duration) -> Result<(), Error> {
+        // The session outlasts the deadline, so that a commit which starts just in time still has its locks.
+        let life = self.deadline.saturating_duration_since(Instant::now()) + RESULT_TIMEOUT;
+        let member = &self.node.member;
+        let session = match &mut self.lock_session {
+            Some(session) => session,
+            None => self.lock_session.insert(LockSession::open(member, &self.options.name, life).await?),
+        };
+        session.acquire(member, locks, wait).await
+    }
+
+    /// Waits for every write that the sequencer accepted before the lock, and moves the snapshot past them.
     async fn catch_up(&mut self, database: DatabaseId, row: Option<Span>) -> Result<(), Error> {
-        let done =
-            self.api.writes.run(self.api.authorizer.caller.clone(), Command::Native(Box::default())).await?;
-        let applied = self.api.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
+        let barrier = Command::Native(Box::default());
+        let done = self.node.writes.run(self.authorizer.caller.clone(), barrier).await?;
+        let applied = self.node.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
         timeout(WAIT_TIMEOUT, applied).await.map_err(|_| Kind::ReadTimedOut.because("the node is behind"))?;
-        let (workspace, revision) = (self.workspace.clone(), self.revision);
-        self.revision = self
-            .api
-            .reads
-            .look_up(&self.api.authorizer, self.glances(1), move |view, _| {
-                workspace.lock().note_lock(view, revision, database, row.clone())
-            })
-            .await?;
+        let workspace = self.workspace.clone();
+        let revision = self.revision;
+        let note = move |view: &_, _| workspace.lock().note_lock(view, revision, database, row.clone());
+        let reads = self.inline_reads(1);
+        self.revision = self.node.reads.look_up(&self.authorizer, reads, note).await?;
         Ok(())
     }
 
-    pub async fn commit(
+    async fn end(&mut self, options: CommitOptions, prepare: Option<String>) -> Result<Committed, StepError> {
+        self.require_open()?;
+        // Set first: if the caller stops waiting, the commit may still take effect, and must not be sent twice.
+        self.has_ended = true;
+        match self.send_commit(options, prepare).await {
+            Err(error) if error.kind() == Kind::IdOutOfTime => {
+                self.has_ended = false;
+                Err(StepError::Refused(error))
+            }
+            result => result.map_err(StepError::Ended),
+        }
+    }
+
+    async fn send_commit(
         &mut self,
-        v1::Commit { id, durability, prepare }: v1::Commit,
-    ) -> Result<Written, v1::Failure> {
-        Durability::try_from(durability).map_err(|_| Error::unknown("the durability"))?;
-        if let Some(id) = &prepare {
-            self.require_writable().and_then(|()| check_name("a global id", id))?;
+        options: CommitOptions,
+        prepare: Option<String>,
+    ) -> Result<Committed, Error> {
+        if let Some(global_id) = &prepare {
+            self.require_writable()?;
+            check_name("a global id", global_id)?;
             self.workspace.lock().require_preparable()?;
         }
-        if self.holder.is_some() {
-            let wanted = self.workspace.lock().exclusive_locks();
-            self.acquire(wanted, self.lock_timeout.min(RESULT_TIMEOUT / 2)).await?;
+        if self.lock_session.is_some() {
+            let locks = self.workspace.lock().exclusive_locks();
+            self.acquire(locks, self.options.lock_timeout.min(RESULT_TIMEOUT / 2)).await?;
         } else if prepare.is_none() && !self.workspace.lock().has_writes() {
-            // It is serialized at its snapshot.
-            return Ok(Written { revision: self.revision, ..Default::default() });
+            // It only read one snapshot, so it is serialized there and needs no validation.
+            return Ok(Committed { revision: self.revision, token: None, lacks_acknowledgements: false });
         }
         let mut commit = self.workspace.lock().to_commit(self.revision);
-        (commit.owner, commit.prepare) = (self.holder.as_ref().map_or(0, |holder| holder.owner), prepare);
-        commit.name = self.name.clone();
-        commit.user = self.api.authorizer.rights().await?.user().unwrap_or_default().into();
+        commit.owner = self.lock_session.as_ref().map_or(0, |session| session.owner);
+        commit.prepare = prepare;
+        commit.name = self.options.name.clone();
+        commit.user = self.authorizer.rights().await?.user().unwrap_or_default().into();
         commit.rules_revision = self.rules_revision;
-        self.api
-            .write_native(NativeWrite { write: Write { id, durability, change: None }, commit: Some(commit) })
-            .await
+
+        let write = v1::Write { id: options.id, durability: options.durability.into(), change: None };
+        let native = Box::new(NativeWrite { write, commit: Some(commit) });
+        let durability = native.durability();
+        let Transactions { writes, metrics, .. } = &*self.node;
+        let done =
+            metrics.writes.time(writes.run(self.authorizer.caller.clone(), Command::Native(native))).await?;
+        let acknowledged = writes.acknowledge(done, durability).await;
+        Ok(Committed {
+            revision: acknowledged.written.revision,
+            token: acknowledged.written.token,
+            lacks_acknowledgements: acknowledged.lacks_acknowledgements,
+        })
     }
+}
+
+fn check_savepoint(name: &str) -> Result<(), Error> {
+    check_name("a savepoint's name", name)
+}
+
+fn timed_out(name: &str, timeout: Duration) -> Error {
+    let name = if name.is_empty() { "the transaction".into() } else { format!("transaction {name:?}") };
+    Kind::TimedOut.because(format!("{name} is aborted, because it has outlasted its time-out of {timeout:?}"))
 }

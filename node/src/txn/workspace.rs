@@ -1,10 +1,21 @@
 //! What a transaction has read and written so far. Nobody else sees any of it before its commit.
+//!
+//! The isolation level decides what the commit must find unchanged:
+//!
+//! | Level | Checked by the commit |
+//! |---|---|
+//! | Serializable | Every key and range that was read |
+//! | Snapshot | Every key that is written |
+//! | Read-committed | Nothing more than at every level |
+//!
+//! At every level, the commit also checks the keys that are locked, those that a swap or an add has read, and the
+//! catalog's record of each database that was used.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use matchpoint_client::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS};
-use matchpoint_client::v1::{Isolation, LockMode};
+use matchpoint_client::{Isolation, LockMode};
 use matchpoint_engine::{DatabaseId, Span, View, planted};
 
 use crate::error::{Error, Kind};
@@ -17,7 +28,7 @@ use crate::proto::{Commit, Dependency, LockRequest, RecordChange};
 const ITEM_BYTES: usize = 64;
 
 /// A value with its time to live, or `None` for a deletion.
-pub(crate) type Own = Option<(Bytes, u64)>;
+pub(crate) type OwnWrite = Option<(Bytes, u64)>;
 
 #[derive(Clone, Copy)]
 struct Seen {
@@ -30,17 +41,17 @@ struct Seen {
 #[derive(Default)]
 pub(crate) struct Workspace {
     isolation: Option<Isolation>,
-    pub(crate) databases: BTreeMap<String, Database>,
+    pub(super) databases: BTreeMap<String, Database>,
     reads: BTreeMap<(DatabaseId, Span), Seen>,
     locked_whole: BTreeSet<DatabaseId>,
-    pub(crate) writes: BTreeMap<DatabaseId, BTreeMap<Bytes, Own>>,
+    pub(super) writes: BTreeMap<DatabaseId, BTreeMap<Bytes, OwnWrite>>,
     /// Each write in order, with what it replaced in `writes`.
-    undo: Vec<(DatabaseId, Bytes, Option<Own>)>,
+    undo: Vec<(DatabaseId, Bytes, Option<OwnWrite>)>,
     /// In order, each with the length that `undo` had.
     savepoints: Vec<(String, usize)>,
     /// Why its user may not write something that it has read.
-    pub(crate) unwritable: Option<Error>,
-    /// These two only grow.
+    pub(super) unwritable: Option<Error>,
+    /// These two only grow, even when writes are undone.
     items: usize,
     bytes: usize,
 }
@@ -50,20 +61,20 @@ impl Workspace {
         Self { isolation: Some(isolation), ..Self::default() }
     }
 
-    pub fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
 
-    pub fn has_writes(&self) -> bool {
+    pub(super) fn has_writes(&self) -> bool {
         !self.undo.is_empty()
     }
 
     /// Whether a commit may depend on what it reads.
-    pub(crate) fn can_commit(&self) -> bool {
+    pub(super) fn can_commit(&self) -> bool {
         self.isolation.is_some()
     }
 
-    pub fn require_preparable(&self) -> Result<(), Error> {
+    pub(super) fn require_preparable(&self) -> Result<(), Error> {
         self.unwritable.as_ref().map_or(Ok(()), |denial| {
             Err(Kind::Denied.because(format!(
                 "a prepared transaction holds off the writers of what it has read, and {}",
@@ -72,12 +83,12 @@ impl Workspace {
         })
     }
 
-    pub(crate) fn items_left(&self) -> usize {
+    pub(super) fn items_left(&self) -> usize {
         MAX_TRANSACTION_ITEMS - self.items
     }
 
     /// Counts a read, a write, a lock or a savepoint.
-    pub fn spend(&mut self, bytes: usize) -> Result<(), Error> {
+    pub(super) fn spend(&mut self, bytes: usize) -> Result<(), Error> {
         if self.items_left() == 0 {
             let detail = format!(
                 "the transaction has more than {MAX_TRANSACTION_ITEMS} reads, writes and locks; split it"
@@ -89,12 +100,13 @@ impl Workspace {
             self.bytes + bytes + ITEM_BYTES,
             MAX_TRANSACTION_BYTES,
         )?;
-        (self.items, self.bytes) = (self.items + 1, self.bytes + bytes + ITEM_BYTES);
+        self.items += 1;
+        self.bytes += bytes + ITEM_BYTES;
         Ok(())
     }
 
     /// Notes a read at `revision`. One that `must_hold` is checked at every isolation level.
-    pub(crate) fn saw(
+    pub(super) fn note_read(
         &mut self,
         database: DatabaseId,
         keys: Span,
@@ -116,7 +128,7 @@ impl Workspace {
         Ok(())
     }
 
-    pub(crate) fn write(&mut self, database: DatabaseId, key: Bytes, own: Own) -> Result<(), Error> {
+    pub(super) fn write(&mut self, database: DatabaseId, key: Bytes, own: OwnWrite) -> Result<(), Error> {
         // The key counts twice, because a prepared transaction logs it in its claim too.
         self.spend(2 * key.len() + own.as_ref().map_or(0, |(value, _)| value.len()))?;
         let replaced = self.writes.entry(database).or_default().insert(key.clone(), own);
@@ -124,12 +136,12 @@ impl Workspace {
         Ok(())
     }
 
-    /// A place for [`undo_to`](Self::undo_to).
-    pub(crate) fn mark(&self) -> usize {
+    /// A point to return to with [`undo_to`](Self::undo_to).
+    pub(super) fn mark(&self) -> usize {
         self.undo.len()
     }
 
-    pub(crate) fn undo_to(&mut self, mark: usize) {
+    pub(super) fn undo_to(&mut self, mark: usize) {
         for (database, key, replaced) in self.undo.drain(mark..).rev() {
             let writes = self.writes.entry(database).or_default();
             match replaced {
@@ -139,13 +151,13 @@ impl Workspace {
         }
     }
 
-    pub fn set_savepoint(&mut self, name: String) -> Result<(), Error> {
+    pub(super) fn set_savepoint(&mut self, name: String) -> Result<(), Error> {
         self.spend(name.len())?;
         self.savepoints.push((name, self.mark()));
         Ok(())
     }
 
-    pub fn roll_back_to(&mut self, name: &str) -> Result<(), Error> {
+    pub(super) fn roll_back_to(&mut self, name: &str) -> Result<(), Error> {
         let found = self.savepoints.iter().rposition(|(own, _)| own == name);
         let index = found.ok_or_else(|| Kind::NotFound.because(format!("there is no savepoint {name:?}")))?;
         self.savepoints.truncate(index + 1);
@@ -153,9 +165,9 @@ impl Workspace {
         Ok(())
     }
 
-    /// What a transaction that holds locks has to add to them before it commits. A commit that waited for
-    /// other locks at the sequencer could be part of a deadlock that nobody sees.
-    pub fn exclusive_locks(&self) -> Vec<LockRequest> {
+    /// The locks on its written keys, which a transaction that holds any lock must take before it commits. Otherwise
+    /// its commit could wait at the sequencer for another's lock, where the lock table would not see a deadlock.
+    pub(super) fn exclusive_locks(&self) -> Vec<LockRequest> {
         let wanted = |(name, database, key): (&String, _, _)| LockRequest {
             database,
             database_name: name.clone(),
@@ -171,7 +183,7 @@ impl Workspace {
         keys.map(|(_, database, key)| (database.id(), database.span_of_key(&key))).collect()
     }
 
-    /// As the user knows them, each with its database and that one's name.
+    /// The keys as the user knows them, each with the name and the record of its database.
     fn written_keys(&self) -> impl Iterator<Item = (&String, Database, Bytes)> {
         self.databases.iter().flat_map(|(name, &database)| {
             let stored = self.writes.get(&database.id()).into_iter().flat_map(BTreeMap::keys);
@@ -182,8 +194,8 @@ impl Workspace {
     /// Takes a new lock into account, on one key's records or else on the whole database. `view` shows all that
     /// was written before it. Returns the snapshot's new revision. Waits for the disk.
     ///
-    /// An expiry and a prepared transaction's commit pass a lock, so the commit checks what it covers all the same.
-    pub fn note_lock(
+    /// A lock blocks neither an expiry nor a prepared transaction's commit. So the commit checks locked keys too.
+    pub(super) fn note_lock(
         &mut self,
         view: &View,
         revision: u64,
@@ -192,14 +204,15 @@ impl Workspace {
     ) -> Result<u64, Abort> {
         let revision = self.advance(view, revision, row.as_ref().map(|keys| (database, keys)))?;
         match row {
-            Some(keys) => self.saw(database, keys, revision, true)?,
+            Some(keys) => self.note_read(database, keys, revision, true)?,
             None => _ = self.locked_whole.insert(database),
         }
         Ok(revision)
     }
 
-    /// Moves the snapshot from `revision` to the newest of `view`, if the transaction would have done the same
-    /// there. Otherwise it fails if `locked` has changed, which the caller is about to read.
+    /// Moves the snapshot from `revision` to the newest of `view`, if nothing that the transaction depends on has
+    /// changed in between. If something has, the snapshot stays. Then a change of `locked` is a conflict, because the
+    /// transaction could only read that key's old value.
     fn advance(
         &mut self,
         view: &View,

@@ -24,12 +24,12 @@ pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Jo
     let mut was_full = false;
     while let Some(first) = queue.recv().await {
         let permit = in_flight.take(was_full || first.wants_early_answer()).await;
-        let standing = *member.standing().borrow();
+        let status = *member.standing().borrow();
         let mut jobs = Vec::new();
         let mut bytes = 0;
         let mut next = Some(first);
         while let Some(job) = next {
-            if job.term != standing.term || standing.master.is_none() || job.verdict.is_closed() {
+            if job.term != status.term || status.master.is_none() || job.verdict.is_closed() {
                 job.settle(VOID);
             } else {
                 bytes += job.admitted.queue_bytes.num_permits();
@@ -38,9 +38,9 @@ pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Jo
             next = (jobs.len() < CALL_WRITES && bytes < CALL_BYTES).then(|| queue.try_recv().ok()).flatten();
         }
         was_full = jobs.len() >= CALL_WRITES || bytes >= CALL_BYTES;
-        if let Some(master) = standing.master.filter(|_| !jobs.is_empty()) {
+        if let Some(master) = status.master.filter(|_| !jobs.is_empty()) {
             let requests = jobs.iter().map(|job| job.admitted.write.encode_to_vec().into()).collect();
-            let call = collect_replies(member.forward(master, standing.term, requests), jobs, permit);
+            let call = collect_replies(member.forward(master, status.term, requests), jobs, permit);
             member.tasks().spawn("forwarded call", async move {
                 // By then every caller has been told that the outcome is unknown.
                 _ = timeout(RESULT_TIMEOUT, call).await;

@@ -26,7 +26,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_client::v1::{Durability, Token, Written};
-use matchpoint_replication::{Call, Member, Standing};
+use matchpoint_replication::{Call, Member, MemberStatus};
 use matchpoint_vlsn::{EntryId, Term};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
@@ -130,10 +130,10 @@ impl Writes {
 
     async fn find_master(
         &self,
-        standings: &mut watch::Receiver<Standing>,
+        statuses: &mut watch::Receiver<MemberStatus>,
         by: Instant,
-    ) -> Result<Standing, Error> {
-        let with_master = timeout_at(by, standings.wait_for(|standing| standing.master.is_some()));
+    ) -> Result<MemberStatus, Error> {
+        let with_master = timeout_at(by, statuses.wait_for(|status| status.master.is_some()));
         tokio::select! {
             biased;
             () = self.member.tasks().stopping() => Err(Error::stopping()),
@@ -181,17 +181,17 @@ impl Writes {
         waits_for_apply: bool,
     ) -> Result<Done, Error> {
         let mut placed_by = started + PLACEMENT_TIMEOUT;
-        let mut standings = self.member.standing();
+        let mut statuses = self.member.standing();
         loop {
-            let mut standing = *standings.borrow_and_update();
-            if standing.master.is_none() || self.member.tasks().is_stopping() {
-                standing = Box::pin(self.find_master(&mut standings, placed_by)).await?;
+            let mut status = *statuses.borrow_and_update();
+            if status.master.is_none() || self.member.tasks().is_stopping() {
+                status = Box::pin(self.find_master(&mut statuses, placed_by)).await?;
             }
-            let is_master = standing.master == Some(self.member.id());
+            let is_master = status.master == Some(self.member.id());
             let queue = if is_master { &self.sequencer } else { &self.forwarder };
             let (verdict, result) = oneshot::channel();
             let tried_at = Instant::now();
-            let job = Job { admitted: admitted.clone(), term: standing.term, ticket: None, verdict };
+            let job = Job { admitted: admitted.clone(), term: status.term, ticket: None, verdict };
             if let Err(refused) = queue.try_send(job) {
                 let sent = Box::pin(timeout(QUEUE_TIMEOUT, queue.send(refused.into_inner())));
                 sent.await.map_err(busy)?.map_err(|_| Error::stopping())?;
@@ -215,7 +215,7 @@ impl Writes {
                 Verdict::Refused(error) => return Err(error),
                 Verdict::Void(()) if Instant::now() >= placed_by => return Err(Error::no_master()),
                 Verdict::Void(()) => {
-                    _ = Box::pin(timeout(RETRY_DELAY, standings.changed())).await;
+                    _ = Box::pin(timeout(RETRY_DELAY, statuses.changed())).await;
                     continue;
                 }
                 Verdict::AwaitingSpace(()) if started.elapsed() >= DISK_SPACE_TIMEOUT => {

@@ -1,5 +1,6 @@
 //! The key browser. Without a quorum it shows this node's own copy, and says so.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
@@ -9,12 +10,7 @@ use matchpoint_client::Keys;
 use matchpoint_client::etcd::PutRequest;
 use matchpoint_client::etcd::compare::{CompareTarget, TargetUnion};
 use matchpoint_client::etcd::request_op::Request;
-use matchpoint_client::v1::mutation::Kind as Change;
-use matchpoint_client::v1::step::Kind as Step;
-use matchpoint_client::v1::step_reply::Kind as Reply;
-use matchpoint_client::v1::{
-    self, Begin, Failure, Key, Mutation, Mutations, Position, Put, Range, Record, ScanRequest, Swap,
-};
+use matchpoint_client::v1::{Failure, Key, Position, Range, Record};
 use matchpoint_engine::Span;
 use serde_json::{Value, json};
 
@@ -22,12 +18,10 @@ use super::Fields;
 use crate::access::Mode;
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
-use crate::native::{Database, check_key, check_scan};
+use crate::native::{Database, check_key};
 use crate::server::etcd::{compare, write_if};
 use crate::server::shared::CallContext;
-use crate::txn::Transactions;
-use crate::txn::reader::Reader;
-use crate::txn::transaction::Transaction;
+use crate::txn::{CommitOptions, DatabaseSummary, Mutation, Options, Reader, Scan, Transactions};
 
 const DEFAULT_PAGE_RECORDS: u64 = 50;
 const MAX_PAGE_RECORDS: u64 = 500;
@@ -50,12 +44,12 @@ fn describe(record: &Record, shown_bytes: usize) -> Value {
 }
 
 /// The next `count` records of a scan that the caller may read, and whether more may follow.
-fn browse(reader: &mut Reader, mut scan: ScanRequest, count: usize) -> Result<(Vec<Value>, bool), Abort> {
-    let Range { database, start, end } = scan.range.take().unwrap_or_default();
+fn browse(reader: &mut Reader, mut scan: Scan, count: usize) -> Result<(Vec<Value>, bool), Abort> {
+    let Span { start, end } = scan.keys.clone();
     let mut left = Span { start: start.max(scan.resume.clone().unwrap_or_default().key), end };
     let mut records = Vec::new();
     let mut bytes = 0;
-    while let Some(allowed) = reader.rights().first_from(Mode::Read, &database, &left.start).cloned() {
+    while let Some(allowed) = reader.rights().first_from(Mode::Read, &scan.database, &left.start).cloned() {
         if records.len() > count || bytes >= MAX_PAGE_BYTES {
             records.truncate(count);
             return Ok((records, true));
@@ -64,7 +58,7 @@ fn browse(reader: &mut Reader, mut scan: ScanRequest, count: usize) -> Result<(V
         }
         let start = left.start.clone().max(allowed.start);
         let end = left.end.iter().chain(&allowed.end).min().cloned();
-        scan.range = Some(Range { database: database.clone(), start, end: end.clone() });
+        scan.keys = Span { start, end: end.clone() };
         scan.page_records = (count + 1 - records.len()) as u32;
         let page = reader.page(&scan)?;
         for record in &page.records {
@@ -89,7 +83,7 @@ fn changed_meanwhile() -> Failure {
 impl Fields {
     fn key(&self) -> Result<Key, Error> {
         let key = Key { database: self.text("database").into(), key: self.bytes("key")?.unwrap_or_default() };
-        check_key(&key).map(|()| key)
+        check_key(&key.database, &key.key).map(|()| key)
     }
 }
 
@@ -105,7 +99,7 @@ async fn browse_with(
 }
 
 pub(super) async fn list_databases(call: &CallContext) -> Result<Value, Error> {
-    let describe = |v1::Database { name, duplicates }| json!({ "name": name, "duplicates": duplicates });
+    let describe = |DatabaseSummary { name, duplicates }| json!({ "name": name, "duplicates": duplicates });
     browse_with(call, move |reader| {
         Ok(json!({ "databases": reader.databases()?.into_iter().map(describe).collect::<Value>() }))
     })
@@ -113,14 +107,14 @@ pub(super) async fn list_databases(call: &CallContext) -> Result<Value, Error> {
 }
 
 pub(super) async fn list_keys(call: &CallContext, fields: &Fields) -> Result<Value, Error> {
-    let range = Some(Keys::prefix(fields.bytes("prefix")?.unwrap_or_default()).of(fields.text("database")));
+    let Range { database, start, end } =
+        Keys::prefix(fields.bytes("prefix")?.unwrap_or_default()).of(fields.text("database"));
     let value = fields.bytes("after_value")?.unwrap_or_default();
-    let scan = ScanRequest {
-        range,
+    let scan = Scan {
         resume: fields.bytes("after")?.map(|key| Position { revision: 0, key, value }),
-        ..Default::default()
+        ..Scan::new(database, Span { start, end })
     };
-    check_scan(&scan)?;
+    scan.check()?;
     let count = fields.number("limit").unwrap_or(DEFAULT_PAGE_RECORDS).clamp(1, MAX_PAGE_RECORDS);
     browse_with(call, move |reader| {
         browse(reader, scan.clone(), count as usize)
@@ -132,7 +126,7 @@ pub(super) async fn list_keys(call: &CallContext, fields: &Fields) -> Result<Val
 pub(super) async fn show_record(call: &CallContext, fields: &Fields) -> Result<Value, Error> {
     let key = fields.key()?;
     browse_with(call, move |reader| {
-        Ok(json!({ "record": reader.get(&key, false)?.map(|record| describe(&record, usize::MAX)) }))
+        Ok(json!({ "record": reader.get(&key.database, &key.key)?.map(|record| describe(&record, usize::MAX)) }))
     })
     .await
 }
@@ -144,43 +138,36 @@ pub(super) async fn show_record(call: &CallContext, fields: &Fields) -> Result<V
 /// the pair to change, and `revision` is not checked.
 pub(super) async fn save_record(
     call: &CallContext,
-    _: &Transactions,
+    transactions: &Arc<Transactions>,
     fields: &Fields,
 ) -> Result<Value, Failure> {
-    let target = fields.key()?;
+    let Key { database, key } = fields.key()?;
     let value = fields.bytes("value")?;
     let old_value = fields.bytes("old_value")?;
     let revision = fields.number("revision").ok_or_else(|| Error::unknown("the revision"))?;
-    let begin =
-        Begin { name: "console".into(), timeout_ms: SAVE_TIMEOUT.as_millis() as u64, ..Default::default() };
-    let mut transaction = Transaction::begin(call.clone(), begin).await?;
-    let Key { database, key } = target.clone();
-    let found = match transaction.step(Step::Get(target.clone())).await? {
-        Some(Reply::Found(found)) => found.record.unwrap_or_default(),
-        _ => Record::default(),
-    };
+    let options =
+        Options { name: "console".into(), timeout: SAVE_TIMEOUT, is_internal: true, ..Options::default() };
+    let mut transaction = transactions.begin(call.authorizer.clone(), options).await?;
+    let found = transaction.get(database.clone(), key.clone()).await?.unwrap_or_default();
     let name = database.clone();
     let duplicates = call.read_native(None, 1, move |_, reader| Ok(reader.open(&name)?.1.duplicates)).await?;
     let change = match (value, old_value) {
         (value, expected @ Some(_)) if duplicates => {
-            Change::Swap(Swap { database, key, expected, value, ttl_ms: 0 })
+            Mutation::Swap { database, key, expected, value, ttl_ms: 0 }
         }
-        (Some(value), None) if duplicates => Change::Put(Put { database, key, value, ttl_ms: 0 }),
+        (Some(value), None) if duplicates => Mutation::Put { database, key, value, ttl_ms: 0 },
         _ if duplicates => return Err(Error::unknown("the value to delete").into()),
         _ if found.revision != revision => return Err(changed_meanwhile()),
         (Some(value), _) if revision > 0 && found.ttl_ms == 0 && Database::is_default(&database) => {
             return replace_under_lease(call, key, value, revision).await;
         }
-        (Some(value), _) => Change::Put(Put { database, key, value, ttl_ms: found.ttl_ms }),
-        (None, _) => Change::Delete(target),
+        (Some(value), _) => Mutation::Put { database, key, value, ttl_ms: found.ttl_ms },
+        (None, _) => Mutation::Delete { database, key },
     };
-    let mutated = transaction
-        .step(Step::Mutate(Mutations { mutations: vec![Mutation { kind: Some(change) }] }))
-        .await?;
-    if matches!(mutated, Some(Reply::Written(written)) if written.is_declined) {
+    if transaction.mutate(vec![change]).await?.is_declined {
         return Err(changed_meanwhile());
     }
-    Ok(json!({ "revision": transaction.commit(v1::Commit::default()).await?.revision.to_string() }))
+    Ok(json!({ "revision": transaction.commit(CommitOptions::default()).await?.revision.to_string() }))
 }
 
 async fn replace_under_lease(

@@ -21,8 +21,7 @@ use crate::proto::{Answer, Inquiry};
 use crate::server::admin::{describe_file, read_journal};
 use crate::server::shared::{Backend, CallContext};
 use crate::side_channel::ask_for_report;
-use crate::txn::Transactions;
-use crate::txn::registry::Open;
+use crate::txn::{PreparedSummary, Summary, Transactions};
 
 /// The page asks once a second, and a member that is frozen must not hold up the rest.
 const STATUS_TIMEOUT: Duration = Duration::from_millis(700);
@@ -104,14 +103,14 @@ impl Reports {
     }
 
     async fn report_transactions(&self, call: &CallContext) -> Result<Value, Error> {
-        let open = |Open { name, user, isolation, is_read_only, began_at, steps, bytes }| {
+        let open = |Summary { name, user, isolation, is_read_only, began_at, steps, bytes }| {
             let isolation =
                 isolation.as_str_name().trim_start_matches("ISOLATION_").to_lowercase().replace('_', "-");
             let age_ms = began_at.elapsed().as_millis() as u64;
             json!({ "name": name, "user": user, "isolation": isolation, "read_only": is_read_only, "age_ms": age_ms, "steps": steps, "bytes": bytes })
         };
         let wait = |Wait { waiter, wanted, behind, since }| json!({ "waiter": waiter, "wanted": wanted, "behind": behind, "age_ms": since.elapsed().as_millis() as u64 });
-        let describe_prepared = |v1::Prepared { id, name, revision, writes }| json!({ "id": id, "name": name, "revision": revision.to_string(), "writes": writes });
+        let describe_prepared = |PreparedSummary { id, name, revision, writes }| json!({ "id": id, "name": name, "revision": revision.to_string(), "writes": writes });
         let prepared = if self.backend.member.is_replaying() {
             Vec::new()
         } else {
@@ -119,8 +118,8 @@ impl Reports {
         };
         let (wait_count, waits) = self.locks.waits(MAX_ROWS);
         Ok(json!({
-            "open_count": self.transactions.registry.len(),
-            "open": self.transactions.registry.oldest(MAX_ROWS).into_iter().map(open).collect::<Value>(),
+            "open_count": self.transactions.open_count(),
+            "open": self.transactions.oldest(MAX_ROWS).into_iter().map(open).collect::<Value>(),
             "wait_count": wait_count,
             "waits": waits.into_iter().map(wait).collect::<Value>(),
             "prepared": prepared.into_iter().map(describe_prepared).collect::<Value>(),

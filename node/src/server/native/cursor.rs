@@ -4,16 +4,19 @@ use matchpoint_client::v1::{Page, Position, ScanRequest, ScanResponse, scan_resp
 use tokio::sync::mpsc;
 
 use crate::error::Error;
-use crate::native::check_scan;
 use crate::server::shared::CallContext;
+use crate::txn::Scan;
 
 async fn read_page(call: &CallContext, request: ScanRequest) -> Result<Page, Error> {
-    let revision = check_scan(&request)?;
+    let consistency = request.consistency;
+    let scan = Scan::from(request);
+    scan.check()?;
+    let revision = scan.resumed_revision();
     match revision {
         Some(revision) => call.reads.reach(revision).await,
-        None => call.reads.satisfy(request.consistency.as_ref()).await?,
+        None => call.reads.satisfy(consistency.into()).await?,
     }
-    call.read_native(revision, 1, move |_, reader| reader.page(&request)).await
+    call.read_native(revision, 1, move |_, reader| reader.page(&scan)).await.map(Into::into)
 }
 
 /// Where the page after `page` starts.

@@ -18,8 +18,7 @@ use crate::eval::Abort;
 use crate::native::{Database, check_range};
 use crate::server::shared::Backend;
 use crate::server::shared::chunked_body::chunked_response;
-use crate::txn::reader::{Reader, ttl_ms};
-use crate::txn::workspace::Workspace;
+use crate::txn::{Reader, Workspace, ttl_ms};
 
 /// A dump sorts keys by their position on the disk, a run at a time. A run takes this share of the most
 /// memory that one response may have, so that several dumps fit at once.
@@ -51,7 +50,8 @@ impl Dump {
         let revision = view.applied().revision;
         let mut workspace = Workspace::default();
         let mut reader = Reader::new(&view, authorizer.rights_in(&view)?, revision, time_ms, &mut workspace)?;
-        let total_keys = reader.count(range)?;
+        let keys = Span { start: range.start.clone(), end: range.end.clone() };
+        let total_keys = reader.count(&range.database, &keys)?;
         let (_, database) = reader.open(&range.database)?;
         let Span { start, end } = database.span_of_range(range);
         let scan = DiskScan::new(view, database.id(), start.into(), end.map(Into::into), run_bytes);

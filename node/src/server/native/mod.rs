@@ -4,9 +4,11 @@
 //! |---|---|
 //! | `store` | `matchpoint.v1.Store`, which calls on `requests`, `cursor`, `pipeline` and `transact` |
 //! | `requests` | One read or one write |
+//! | `convert` | Between these messages and the plain types of [`crate::txn`] |
 //! | `streams` | Limits on open streams, and the task behind each |
 //! | `export`, `import` | Dumping keys, and taking over those of another store |
 
+mod convert;
 mod cursor;
 mod export;
 mod import;

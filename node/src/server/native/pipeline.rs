@@ -129,7 +129,7 @@ impl Pipeline {
     ) -> Result<(), matchpoint_replication::Halt> {
         let (mut tickets, reads): (VecDeque<_>, Vec<_>) = reads.into_iter().unzip();
         let started = Instant::now();
-        let (reads, mut state) = (Arc::new(reads), self.call.reads.satisfy(consistency.as_ref()).await);
+        let (reads, mut state) = (Arc::new(reads), self.call.reads.satisfy(consistency.into()).await);
         while state.is_ok() && !tickets.is_empty() && !self.out.is_closed() {
             let mut handover =
                 Handover { responses: Vec::new(), permits: vec![acquire(&self.jobs, 1).await] };

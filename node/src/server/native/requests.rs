@@ -3,6 +3,7 @@
 use matchpoint_client::v1::read::Query;
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{self, Failure, Found, Written, failure, mutation, request, response};
+use matchpoint_engine::Span;
 use matchpoint_replication::{ADDING, Member};
 
 use crate::error::{Error, Kind};
@@ -10,7 +11,7 @@ use crate::eval::Abort;
 use crate::native::{NativeWrite, check_key, check_range, check_write};
 use crate::read::consistency::token_status;
 use crate::server::shared::CallContext;
-use crate::txn::reader::Reader;
+use crate::txn::Reader;
 
 pub(super) fn respond(tag: u64, result: Result<response::Kind, Failure>) -> v1::Response {
     v1::Response { tag, kind: Some(result.unwrap_or_else(response::Kind::Failure)) }
@@ -20,10 +21,19 @@ pub(super) fn respond(tag: u64, result: Result<response::Kind, Failure>) -> v1::
 pub(super) fn find(member: &Member, reader: &mut Reader, query: Option<&Query>) -> Result<Found, Abort> {
     let mut found = Found { revision: reader.revision(), ..Default::default() };
     match query.ok_or_else(|| Error::unknown("the query"))? {
-        Query::Get(key) => found.record = check_key(key).map(|()| reader.get(key, false))??,
-        Query::Count(range) => found.count = check_range(range).map(|()| reader.count(range))??,
-        Query::ListDatabases(_) => found.databases = reader.databases()?,
-        Query::ListPrepared(_) => found.prepared = reader.prepared()?,
+        Query::Get(v1::Key { database, key }) => {
+            check_key(database, key)?;
+            found.record = reader.get(database, key)?;
+        }
+        Query::Count(range) => {
+            check_range(range)?;
+            let keys = Span { start: range.start.clone(), end: range.end.clone() };
+            found.count = reader.count(&range.database, &keys)?;
+        }
+        Query::ListDatabases(_) => {
+            found.databases = reader.databases()?.into_iter().map(Into::into).collect()
+        }
+        Query::ListPrepared(_) => found.prepared = reader.prepared()?.into_iter().map(Into::into).collect(),
         Query::TokenStatus(token) => found.set_token_status(token_status(member, token)?),
     }
     Ok(found)
@@ -72,6 +82,6 @@ pub(super) async fn answer(
 }
 
 async fn answer_read(call: &CallContext, read: v1::Read) -> Result<Found, Error> {
-    call.reads.satisfy(read.consistency.as_ref()).await?;
+    call.reads.satisfy(read.consistency.into()).await?;
     call.read_native(None, 1, move |member, reader| find(member, reader, read.query.as_ref())).await
 }

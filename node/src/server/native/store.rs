@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt};
-use matchpoint_client::limits::{
-    MAX_CURSORS, MAX_OPEN_TRANSACTION_BYTES, MAX_OPEN_TRANSACTIONS, MAX_PIPELINES,
-};
+use matchpoint_client::limits::{MAX_CURSORS, MAX_OPEN_TRANSACTIONS, MAX_PIPELINES};
 use matchpoint_client::v1::store_server::Store;
 use matchpoint_client::v1::{self, ScanRequest, ScanResponse};
 use tonic::{Request, Streaming};
@@ -25,7 +23,6 @@ pub(super) struct StoreService {
     pipelines: Limit,
     cursors: Limit,
     transaction_streams: Limit,
-    transaction_bytes: Limit,
 }
 
 impl StoreService {
@@ -36,7 +33,6 @@ impl StoreService {
             pipelines: Limit::new(MAX_PIPELINES, "pipelines"),
             cursors: Limit::new(MAX_CURSORS, "cursors"),
             transaction_streams: Limit::new(MAX_OPEN_TRANSACTIONS, "open transactions"),
-            transaction_bytes: Limit::new(MAX_OPEN_TRANSACTION_BYTES, "memory for open transactions"),
         }
     }
 }
@@ -70,12 +66,12 @@ impl Store for StoreService {
 
     async fn transact(&self, request: Request<Streaming<v1::Step>>) -> Reply<Self::TransactStream> {
         let permit = self.transaction_streams.take(1, &self.backend.metrics)?;
-        let transaction = TransactionStream {
-            call: self.backend.for_request(&request),
-            transactions: self.transactions.clone(),
-            memory: self.transaction_bytes.clone(),
+        let authorizer = self.backend.for_request(&request).authorizer;
+        let transactions = self.transactions.clone();
+        let closing = self.backend.closing.clone();
+        let run = |replies| {
+            TransactionStream { transactions, authorizer, closing, replies }.run(request.into_inner())
         };
-        let run = |replies| transaction.run(request.into_inner(), replies);
         let replies = spawn_stream(self.backend.member.tasks(), permit, 1, run);
         Ok(replies.err_into().boxed().into())
     }

@@ -1,52 +1,52 @@
-//! The stream of one transaction: its steps, its time-out, and its end.
+//! `Store.Transact`: runs one [`Transaction`] from a stream of steps, and sends one reply for each.
 
 use std::sync::Arc;
 
-use matchpoint_client::v1::failure::Code;
 use matchpoint_client::v1::step::Kind as Step;
 use matchpoint_client::v1::step_reply::Kind as Reply;
-use matchpoint_client::v1::{self, Failure, Found, StepReply};
+use matchpoint_client::v1::{self, Failure, Found, Key, Range, StepReply, Written};
+use matchpoint_engine::Span;
 use tokio::sync::mpsc;
-use tokio::time::{sleep_until, timeout};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 use tonic::Streaming;
 
-use super::streams::Limit;
+use super::convert;
+use crate::access::Authorizer;
 use crate::error::{Error, Kind};
 use crate::read::WAIT_TIMEOUT;
 use crate::server::admission::stream_refusal;
-use crate::server::shared::CallContext;
-use crate::txn::Transactions;
-use crate::txn::registry::Open;
-use crate::txn::transaction::{Transaction, survives};
+use crate::txn::{CommitOptions, Committed, Mutated, StepError, Transaction, Transactions};
+use crate::write::Acknowledged;
+
+/// One call of `Store.Transact`.
+pub(super) struct TransactionStream {
+    pub transactions: Arc<Transactions>,
+    pub authorizer: Authorizer,
+    /// Cancelled when the node closes its client port.
+    pub closing: CancellationToken,
+    pub replies: mpsc::Sender<StepReply>,
+}
 
 /// `None` once the client has left. Fails if the node has cut the stream off.
 async fn next(steps: &mut Streaming<v1::Step>) -> Result<Option<v1::Step>, Error> {
     steps.message().await.or_else(|status| stream_refusal(&status).map_or(Ok(None), Err))
 }
 
-pub(super) struct TransactionStream {
-    pub call: CallContext,
-    pub transactions: Arc<Transactions>,
-    pub memory: Limit,
-}
-
 impl TransactionStream {
-    pub async fn run(self, mut steps: Streaming<v1::Step>, replies: mpsc::Sender<StepReply>) {
+    pub async fn run(self, mut steps: Streaming<v1::Step>) {
         let last = tokio::select! {
             biased;
-            () = replies.closed() => return,
-            last = self.converse(&mut steps, &replies) => last,
+            () = self.replies.closed() => return,
+            last = self.run_transaction(&mut steps) => last,
         };
         let kind = last.unwrap_or_else(|failure| Some(Reply::Failure(failure)));
-        _ = replies.send(StepReply { kind, is_last: true }).await;
+        _ = self.replies.send(StepReply { kind, is_last: true }).await;
     }
 
-    /// Returns the last reply, with the transaction's locks and memory let go.
-    async fn converse(
-        &self,
-        steps: &mut Streaming<v1::Step>,
-        replies: &mpsc::Sender<StepReply>,
-    ) -> Result<Option<Reply>, Failure> {
+    /// Returns the last reply unsent. That reply promises that the locks are released, so the transaction has to be
+    /// dropped first.
+    async fn run_transaction(&self, steps: &mut Streaming<v1::Step>) -> Result<Option<Reply>, Failure> {
         let late = |_| {
             Kind::ReadTimedOut
                 .because(format!("the transaction's first step has not come for {WAIT_TIMEOUT:?}"))
@@ -55,45 +55,97 @@ impl TransactionStream {
         let Some(Step::Begin(begin)) = first.and_then(|step| step.kind) else {
             return Err(Error::unknown("the transaction's first step, which must be `begin`,").into());
         };
-        let open = Open::new(&begin, self.call.authorizer.caller.name());
-        let mut transaction = Transaction::begin(self.call.clone(), begin).await?;
-        let listing = self.transactions.registry.list(open);
-        let (deadline, timed_out) = (transaction.deadline, transaction.timed_out());
-        let room_for = |bytes| self.memory.take(bytes, &self.call.metrics);
-        let mut room = room_for(0)?;
-        let mut kind = Some(transaction.found(Found::default()));
+        let mut transaction = self.transactions.begin(self.authorizer.clone(), begin.try_into()?).await?;
+        let mut reply = found(&transaction, Found::default());
         loop {
-            let revocation = transaction.revocation();
-            let until_commit = async {
-                loop {
-                    _ = replies.send(StepReply { kind: kind.take(), is_last: false }).await;
-                    let result = match next(steps).await?.map(|step| step.kind) {
-                        None | Some(Some(Step::Abort(_))) => return Ok(None),
-                        Some(Some(Step::Commit(commit))) => return Ok(Some(commit)),
-                        Some(Some(step)) => transaction.step(step).await,
-                        Some(None) => Err(Error::unknown("the step")),
-                    };
-                    room.merge(room_for(transaction.bytes() - room.num_permits())?);
-                    listing.note_step(room.num_permits());
-                    kind = match result {
-                        Err(error) if survives(&error) => Some(Reply::Failure(error.into())),
-                        result => result?,
-                    };
-                }
-            };
-            // A commit that has started runs to its end, so that its answer is true.
+            let interruption = transaction.interruption();
             let commit = tokio::select! {
                 biased;
-                () = self.call.closing.cancelled() => Err(Error::stopping()),
-                () = sleep_until(deadline) => Err(timed_out.clone()),
-                refusal = revocation => Err(refusal),
-                commit = until_commit => commit,
+                () = self.closing.cancelled() => Err(Error::stopping()),
+                error = interruption => Err(error),
+                commit = self.run_until_commit(&mut transaction, steps, reply) => commit,
             };
             let Some(commit) = commit? else { return Ok(None) };
-            match transaction.commit(commit).await {
-                Err(failure) if failure.code() == Code::IdOutOfTime => kind = Some(Reply::Failure(failure)),
-                result => return result.map(Reply::Written).map(Some),
+            // Nothing interrupts a commit that has started, or the client could be told that it failed when it did not.
+            match run_commit(&mut transaction, commit).await {
+                Ok(committed) => {
+                    return Ok(Some(Reply::Written(Acknowledged::from(committed).into_reply()?)));
+                }
+                Err(StepError::Refused(error)) => reply = Reply::Failure(error.into()),
+                Err(StepError::Ended(error)) => return Err(error.into()),
             }
         }
+    }
+
+    /// Sends `first_reply`, and then answers steps up to a commit, which it returns. `None` if the client aborts.
+    async fn run_until_commit(
+        &self,
+        transaction: &mut Transaction,
+        steps: &mut Streaming<v1::Step>,
+        first_reply: Reply,
+    ) -> Result<Option<v1::Commit>, Error> {
+        let mut kind = Some(first_reply);
+        loop {
+            _ = self.replies.send(StepReply { kind, is_last: false }).await;
+            let Some(step) = next(steps).await? else { return Ok(None) };
+            let result = match step.kind {
+                Some(Step::Abort(_)) => return Ok(None),
+                Some(Step::Commit(commit)) => return Ok(Some(commit)),
+                Some(step) => run_step(transaction, step).await,
+                None => Err(StepError::Refused(Error::unknown("the step"))),
+            };
+            kind = match result {
+                Ok(kind) => kind,
+                Err(StepError::Refused(error)) => Some(Reply::Failure(error.into())),
+                Err(StepError::Ended(error)) => return Err(error),
+            };
+        }
+    }
+}
+
+fn found(transaction: &Transaction, found: Found) -> Reply {
+    Reply::Found(Found { revision: transaction.revision(), ..found })
+}
+
+/// Runs any step but the first and the last. `None` for one that has no result.
+async fn run_step(transaction: &mut Transaction, step: Step) -> Result<Option<Reply>, StepError> {
+    match step {
+        Step::Get(Key { database, key }) => {
+            let record = transaction.get(database, key).await?;
+            Ok(Some(found(transaction, Found { record, ..Default::default() })))
+        }
+        Step::GetForUpdate(Key { database, key }) => {
+            let record = transaction.get_for_update(database, key).await?;
+            Ok(Some(found(transaction, Found { record, ..Default::default() })))
+        }
+        Step::Count(Range { database, start, end }) => {
+            let count = transaction.count(database, Span { start, end }).await?;
+            Ok(Some(found(transaction, Found { count, ..Default::default() })))
+        }
+        Step::Scan(request) => Ok(Some(Reply::Page(transaction.scan(request.into()).await?.into()))),
+        Step::Mutate(mutations) => {
+            let mutations = transaction.require_writable().and_then(|()| convert::mutations(mutations));
+            let Mutated { is_declined, deleted, sum } =
+                transaction.mutate(mutations.map_err(StepError::Refused)?).await?;
+            let revision = transaction.revision();
+            Ok(Some(Reply::Written(Written { revision, is_declined, deleted, sum, ..Default::default() })))
+        }
+        Step::Lock(lock) => {
+            let lock = transaction.require_writable().and_then(|()| lock.try_into());
+            transaction.lock(lock.map_err(StepError::Refused)?).await.map(|()| None)
+        }
+        Step::Savepoint(name) => transaction.savepoint(name).map(|()| None),
+        Step::RollBackTo(name) => transaction.roll_back_to(&name).map(|()| None),
+        Step::Begin(_) | Step::Commit(_) | Step::Abort(_) => {
+            Err(StepError::Refused(Kind::Invalid.because("the transaction has begun already")))
+        }
+    }
+}
+
+async fn run_commit(transaction: &mut Transaction, commit: v1::Commit) -> Result<Committed, StepError> {
+    let options = CommitOptions::try_from(&commit).map_err(StepError::Ended)?;
+    match commit.prepare {
+        Some(global_id) => transaction.prepare(global_id, options).await,
+        None => transaction.commit(options).await,
     }
 }

@@ -12,9 +12,8 @@ use crate::access::{Authorizer, Caller, Rights, Rules};
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
 use crate::native::NativeWrite;
-use crate::txn::reader::Reader;
-use crate::txn::workspace::Workspace;
-use crate::write::{Command, Done};
+use crate::txn::{Reader, Workspace};
+use crate::write::{Acknowledged, Command, Done};
 
 /// The [`Backend`] and the caller of one call. Services hold only the former, so a handler cannot write
 /// or read keys without naming its caller.
@@ -40,6 +39,21 @@ impl Backend {
     /// For the caller that admission has attached to `request`. Without one, the caller is anonymous.
     pub fn for_request<T>(self: &Arc<Self>, request: &Request<T>) -> CallContext {
         self.for_caller(request.extensions().get().cloned().unwrap_or_default())
+    }
+}
+
+impl Acknowledged {
+    /// On the wire, a committed write that lacks acknowledgements is a failure which carries its result.
+    pub fn into_reply(self) -> Result<Written, Failure> {
+        if self.lacks_acknowledgements {
+            return Err(Failure {
+                code: failure::Code::TooFewAcknowledgements.into(),
+                message: "the write is committed, but not every voter confirmed it in time".into(),
+                written: Some(self.written),
+                time_ms: 0,
+            });
+        }
+        Ok(self.written)
     }
 }
 
@@ -96,17 +110,7 @@ impl CallContext {
     pub async fn write_native(&self, native: NativeWrite) -> Result<Written, Failure> {
         let durability = native.durability();
         let done = self.submit(Command::Native(native.into())).await?;
-        let acknowledged = self.writes.acknowledge(done, durability).await;
-        if acknowledged.lacks_acknowledgements {
-            let message = "the write is committed, but not every voter confirmed it in time".into();
-            return Err(Failure {
-                code: failure::Code::TooFewAcknowledgements.into(),
-                message,
-                written: Some(acknowledged.written),
-                time_ms: 0,
-            });
-        }
-        Ok(acknowledged.written)
+        self.writes.acknowledge(done, durability).await.into_reply()
     }
 
     /// Runs a job that makes about `reads` look-ups, on `revision` or else on the newest. It may be run twice.

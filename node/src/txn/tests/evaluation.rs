@@ -1,4 +1,4 @@
-//! The sequencer's decisions, with no group around them.
+//! Runs a transaction's reader against the sequencer's decisions, with no group around them.
 
 use std::sync::Arc;
 
@@ -6,17 +6,17 @@ use bytes::Bytes;
 use matchpoint_client::v1::mutation::Kind as Mutation;
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{self, Add, Isolation, Key, Mutations, Put, Range, Swap, Write, Written};
+use matchpoint_engine::Span;
 use matchpoint_vlsn::Term;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::*;
 use crate::error::{Error, Kind};
 use crate::etcd::tests::Store;
 use crate::eval::Evaluation;
-use crate::proto::Commit;
-use crate::txn::reader::Reader;
-use crate::txn::workspace::Workspace;
+use crate::native::{Blockers, decide};
+use crate::proto::{Commit, NativeWrite};
+use crate::txn::{Reader, Scan, Workspace};
 
 const NAMES: [&str; 3] = ["default", "plain", "tags"];
 
@@ -83,7 +83,8 @@ fn scan(store: &Store, workspace: &mut Workspace, range: Range, reverse: bool) -
     let view = store.engine.view();
     let mut reader =
         Reader::new(&view, crate::access::Rights::ALL, view.applied().revision, 0, workspace).unwrap();
-    let page = reader.page(&v1::ScanRequest { range: Some(range), reverse, ..Default::default() }).unwrap();
+    let keys = Span { start: range.start, end: range.end };
+    let page = reader.page(&Scan { reverse, ..Scan::new(range.database, keys) }).unwrap();
     page.records.into_iter().map(|record| (record.key, record.value)).collect()
 }
 

@@ -77,7 +77,7 @@ pub(super) async fn take_calls(writes: Writes, mut calls: mpsc::Receiver<Call>) 
             }
             verdicts.push(result);
         }
-        writes.member.tasks().spawn("reply", async move {
+        writes.member.tasks().spawn_request("reply", async move {
             _ = timeout(RESULT_TIMEOUT, send_replies(verdicts, replies)).await;
             Ok(())
         });

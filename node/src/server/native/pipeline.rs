@@ -1,8 +1,14 @@
 //! `Store.Pipeline`: many independent requests on one stream.
 //!
-//! The reads of one message share a wait for their consistency and a job on the disk. Its writes join the
-//! sequencer's queue together, and so mostly one batch. Each request holds a share of the stream's *window*
-//! until the connection has taken its response, so handing a response over never waits.
+//! The reads of one message share one wait for their consistency, and one job on the disk. Its writes join the
+//! sequencer's queue together, and so mostly go into one batch.
+//!
+//! A client that sends requests and takes no responses must not use up the node's memory. So each request holds a
+//! share of the stream's *window* until the connection has taken its response. When the window is full, the node stops
+//! reading the stream. That also bounds the queue of responses, so handing a response over never waits.
+//!
+//! Every request gets a response, even if the work for it panics. Otherwise its caller would wait for ever on a stream
+//! that stays open.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,6 +18,7 @@ use futures_util::stream::{self, FuturesUnordered, TryReadyChunksError};
 use futures_util::{StreamExt, TryStreamExt};
 use matchpoint_client::limits::MAX_PIPELINED_REQUESTS;
 use matchpoint_client::v1::{self, Read, Response, Responses, Write, request, response};
+use matchpoint_replication::{Halt, catch_request_panic};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::Instant;
@@ -32,9 +39,14 @@ const MAX_JOBS: usize = 4;
 /// One message holds the responses of no more handovers than this.
 const MAX_MERGED: usize = 1024;
 
-/// A request's tag, and its share of the window.
-type Ticket = (u64, OwnedSemaphorePermit);
+/// A request that has not been answered yet.
+struct Pending {
+    tag: u64,
+    /// Its share of the window.
+    share: OwnedSemaphorePermit,
+}
 
+/// Responses on their way to the connection, with the permits that are freed once it has taken them.
 #[derive(Default)]
 struct Handover {
     responses: Vec<Response>,
@@ -42,7 +54,7 @@ struct Handover {
 }
 
 impl Handover {
-    fn add(&mut self, (tag, share): Ticket, result: Result<response::Kind, v1::Failure>) {
+    fn add(&mut self, Pending { tag, share }: Pending, result: Result<response::Kind, v1::Failure>) {
         self.responses.push(respond(tag, result));
         self.permits.push(share);
     }
@@ -51,7 +63,7 @@ impl Handover {
 /// Why the node has stopped reading a stream. The client hears of that only after every answer, and so knows
 /// that its other requests had no effect.
 #[derive(Default)]
-struct Cut {
+struct Cutoff {
     unanswered: AtomicUsize,
     refusal: OnceLock<Error>,
 }
@@ -67,56 +79,65 @@ async fn acquire(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePerm
     semaphore.clone().acquire_many_owned(count as u32).await.expect("the semaphore is never closed")
 }
 
+async fn fail_on_panic<T>(reading: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    catch_request_panic("pipelined reads", reading).await?
+}
+
 impl Pipeline {
     /// A node that is closing takes no more requests, and the stream ends once it has answered the rest.
-    async fn run(self, mut messages: Streaming<v1::Requests>, cut: Arc<Cut>) {
+    async fn run(self, mut messages: Streaming<v1::Requests>, cutoff: Arc<Cutoff>) {
         let window = Arc::new(Semaphore::new(MAX_PIPELINED_REQUESTS));
         while let Some(read) = self.call.closing.run_until_cancelled(messages.message()).await {
             let Ok(Some(message)) = read else {
-                _ = read.err().as_ref().and_then(stream_refusal).map(|refusal| cut.refusal.set(refusal));
+                _ = read.err().as_ref().and_then(stream_refusal).map(|refusal| cutoff.refusal.set(refusal));
                 return;
             };
-            cut.unanswered.fetch_add(message.requests.len(), Ordering::Relaxed);
-            let (mut reads, mut writes) = (Vec::new(), Vec::new());
+            cutoff.unanswered.fetch_add(message.requests.len(), Ordering::Relaxed);
+            let mut reads = Vec::new();
+            let mut writes = Vec::new();
             for v1::Request { tag, kind } in message.requests {
                 let count = (1 + kind.as_ref().map_or(0, request::Kind::encoded_len) / SHARE_BYTES)
                     .min(MAX_PIPELINED_REQUESTS);
+                // The requests gathered so far may hold the very shares that this one waits for, so start them.
                 if window.available_permits() < count {
                     self.start(std::mem::take(&mut reads), std::mem::take(&mut writes));
                 }
-                let ticket = (tag, acquire(&window, count).await);
+                let pending = Pending { tag, share: acquire(&window, count).await };
                 match kind {
-                    Some(request::Kind::Read(read)) => reads.push((ticket, read)),
-                    Some(request::Kind::Write(write)) => writes.push((ticket, write)),
-                    None => writes.push((ticket, Write::default())),
+                    Some(request::Kind::Read(read)) => reads.push((pending, read)),
+                    Some(request::Kind::Write(write)) => writes.push((pending, write)),
+                    None => writes.push((pending, Write::default())),
                 }
             }
             self.start(reads, writes);
         }
     }
 
-    fn start(&self, mut reads: Vec<(Ticket, Read)>, writes: Vec<(Ticket, Write)>) {
+    fn start(&self, mut reads: Vec<(Pending, Read)>, writes: Vec<(Pending, Write)>) {
         let tasks = self.call.member.tasks();
         if !writes.is_empty() {
-            tasks.spawn("pipelined writes", self.clone().write(writes));
+            tasks.spawn_request("pipelined writes", self.clone().write(writes));
         }
         while let Some(consistency) = reads.last().map(|(_, read)| read.consistency) {
             let first = reads
                 .iter()
                 .rposition(|(_, read)| read.consistency != consistency)
                 .map_or(0, |other| other + 1);
-            tasks.spawn("pipelined reads", self.clone().read(consistency, reads.split_off(first)));
+            tasks.spawn_request("pipelined reads", self.clone().read(consistency, reads.split_off(first)));
         }
     }
 
-    async fn write(self, writes: Vec<(Ticket, Write)>) -> Result<(), matchpoint_replication::Halt> {
+    async fn write(self, writes: Vec<(Pending, Write)>) -> Result<(), Halt> {
         let call = &self.call;
-        let answer = |(ticket, write)| async move { (ticket, answer_write(call, write).await) };
+        let answer = |(pending, write)| async move {
+            let answered = catch_request_panic("pipelined writes", answer_write(call, write)).await;
+            (pending, answered.unwrap_or_else(|panicked| Err(Error::from(panicked).into())))
+        };
         let mut answered =
             writes.into_iter().map(answer).collect::<FuturesUnordered<_>>().ready_chunks(MAX_MERGED);
         while let Some(answers) = answered.next().await {
             let mut handover = Handover::default();
-            answers.into_iter().for_each(|(ticket, result)| handover.add(ticket, result));
+            answers.into_iter().for_each(|(pending, result)| handover.add(pending, result));
             _ = self.out.send(handover).await;
         }
         Ok(())
@@ -125,39 +146,45 @@ impl Pipeline {
     async fn read(
         self,
         consistency: Option<v1::Consistency>,
-        reads: Vec<(Ticket, Read)>,
-    ) -> Result<(), matchpoint_replication::Halt> {
-        let (mut tickets, reads): (VecDeque<_>, Vec<_>) = reads.into_iter().unzip();
+        reads: Vec<(Pending, Read)>,
+    ) -> Result<(), Halt> {
+        let (mut unanswered, reads): (VecDeque<_>, Vec<_>) = reads.into_iter().unzip();
         let started = Instant::now();
-        let (reads, mut state) = (Arc::new(reads), self.call.reads.satisfy(consistency.into()).await);
-        while state.is_ok() && !tickets.is_empty() && !self.out.is_closed() {
+        let reads = Arc::new(reads);
+        let mut state = fail_on_panic(self.call.reads.satisfy(consistency.into())).await;
+        while state.is_ok() && !unanswered.is_empty() && !self.out.is_closed() {
             let mut handover =
                 Handover { responses: Vec::new(), permits: vec![acquire(&self.jobs, 1).await] };
-            let (first, reads) = (reads.len() - tickets.len(), reads.clone());
-            let job = self.call.read_native(None, tickets.len(), move |member, reader| {
-                let (mut results, mut bytes) = (Vec::new(), 0);
+            let first = reads.len() - unanswered.len();
+            let reads = reads.clone();
+            let job = self.call.read_native(None, unanswered.len(), move |member, reader| {
+                let mut results = Vec::new();
+                let mut bytes = 0;
                 while let Some(read) = reads.get(first + results.len()).filter(|_| bytes < JOB_BYTES) {
                     results.push(match find(member, reader, read.query.as_ref()) {
-                        Ok(found) => Ok(found).inspect(|found| bytes += found.encoded_len()),
+                        Ok(found) => {
+                            bytes += found.encoded_len();
+                            Ok(found)
+                        }
                         Err(Abort::Refused(error)) => Err(error),
                         Err(fault) => return Err(fault),
                     });
                 }
                 Ok(results)
             });
-            state = job.await.map(|results: Vec<Result<_, Error>>| {
+            state = fail_on_panic(job).await.map(|results: Vec<Result<_, Error>>| {
                 self.call.metrics.reads.note(started, results.len());
-                for (ticket, result) in tickets.drain(..results.len()).zip(results) {
-                    handover.add(ticket, result.map(response::Kind::Found).map_err(Into::into));
+                for (pending, result) in unanswered.drain(..results.len()).zip(results) {
+                    handover.add(pending, result.map(response::Kind::Found).map_err(Into::into));
                 }
             });
             _ = self.out.send(handover).await;
         }
         if let Err(error) = state {
-            self.call.metrics.reads.note(started, tickets.len());
+            self.call.metrics.reads.note(started, unanswered.len());
             let error = self.call.metrics.note_refusal(error);
             let mut handover = Handover::default();
-            tickets.into_iter().for_each(|ticket| handover.add(ticket, Err(error.clone().into())));
+            unanswered.into_iter().for_each(|pending| handover.add(pending, Err(error.clone().into())));
             _ = self.out.send(handover).await;
         }
         Ok(())
@@ -173,8 +200,9 @@ pub(super) fn start_pipeline(
     permit: OwnedSemaphorePermit,
     messages: Streaming<v1::Requests>,
 ) -> Messages<Responses> {
-    let cut = Arc::<Cut>::default();
-    let (of_reader, of_answers) = (cut.clone(), cut.clone());
+    let cutoff = Arc::<Cutoff>::default();
+    let of_reader = cutoff.clone();
+    let of_answers = cutoff.clone();
     let run = |out| {
         Pipeline { call: call.clone(), out, jobs: Arc::new(Semaphore::new(MAX_JOBS)) }
             .run(messages, of_reader)
@@ -187,11 +215,101 @@ pub(super) fn start_pipeline(
         of_answers.unanswered.fetch_sub(responses.len(), Ordering::Relaxed);
         message(&call, responses, 0)
     };
-    let last = stream::iter([cut]).filter_map(|cut| {
-        let refusal = cut.refusal.get().filter(|_| cut.unanswered.load(Ordering::Relaxed) == 0);
+    let last = stream::iter([cutoff]).filter_map(|cutoff| {
+        let refusal = cutoff.refusal.get().filter(|_| cutoff.unanswered.load(Ordering::Relaxed) == 0);
         std::future::ready(refusal.map(|refusal| Err(refusal.clone().into())))
     });
     // The responses in a chunk that ends with an error are dropped. The client takes their outcome for unknown.
     let merged = handovers.map_ok(merge).map_err(|TryReadyChunksError(_, error)| tonic::Status::from(error));
     stream::iter([Ok(greeting)]).chain(merged).chain(last).boxed()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+    use std::time::SystemTime;
+
+    use futures_util::future::BoxFuture;
+    use matchpoint_client::v1::failure::Code;
+    use matchpoint_client::v1::read::Query;
+    use matchpoint_replication::{Connection, Host, Listener, OsHost};
+
+    use super::*;
+    use crate::access::{Caller, PolicyCache};
+    use crate::server::shared::Backend;
+    use crate::txn::tests::start_alone;
+
+    tokio::task_local! {
+        static HAS_BUG: ();
+    }
+
+    /// Panics when a task that `HAS_BUG` hands a job to another thread.
+    struct BuggyHost;
+
+    impl Host for BuggyHost {
+        fn listen<'a>(&'a self, _: &'a str) -> BoxFuture<'a, io::Result<Listener>> {
+            Box::pin(async { Err(io::ErrorKind::Unsupported.into()) })
+        }
+
+        fn connect<'a>(&'a self, _: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Connection>>> {
+            Box::pin(async { Err(io::ErrorKind::Unsupported.into()) })
+        }
+
+        fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+            assert!(HAS_BUG.try_get().is_err(), "a bug");
+            OsHost.offload(job);
+        }
+
+        fn random(&self) -> u64 {
+            OsHost.random()
+        }
+
+        fn wall_time(&self) -> SystemTime {
+            OsHost.wall_time()
+        }
+    }
+
+    #[tokio::test]
+    async fn reads_whose_job_panics_are_all_answered_with_an_error() {
+        // So many are too much work for the calling thread.
+        const COUNT: usize = 2000;
+        let (member, reads, writes) = start_alone(Arc::new(BuggyHost)).await;
+        let backend = Arc::new(Backend {
+            policy: PolicyCache::start(member.clone()),
+            member: member.clone(),
+            reads,
+            writes,
+            metrics: Arc::default(),
+            closing: Default::default(),
+        });
+        let call = backend.for_caller(Caller::OWN);
+        let key = bytes::Bytes::from("key");
+        let put = v1::mutation::Kind::Put(v1::Put {
+            key: key.clone(),
+            value: "value".into(),
+            ..Default::default()
+        });
+        let mutations = v1::Mutations { mutations: vec![v1::Mutation { kind: Some(put) }] };
+        let write = Write { change: Some(v1::write::Change::Mutate(mutations)), ..Default::default() };
+        answer_write(&call, write).await.unwrap();
+
+        let window = Arc::new(Semaphore::new(COUNT));
+        let get = Read { query: Some(Query::Get(v1::Key { key, ..Default::default() })), consistency: None };
+        let pending = |tag| Pending { tag, share: window.clone().try_acquire_owned().unwrap() };
+        let gets = (0..COUNT as u64).map(|tag| (pending(tag), get.clone())).collect();
+        let (out, mut handovers) = mpsc::channel(COUNT);
+        let pipeline = Pipeline { call, out, jobs: Arc::new(Semaphore::new(MAX_JOBS)) };
+        HAS_BUG.scope((), pipeline.read(None, gets)).await.unwrap();
+
+        let mut failed_tags = Vec::new();
+        while let Some(handover) = handovers.recv().await {
+            for Response { tag, kind } in handover.responses {
+                let Some(response::Kind::Failure(failure)) = kind else { panic!("read {tag} gave {kind:?}") };
+                assert_eq!(failure.code(), Code::OutcomeUnknown);
+                failed_tags.push(tag);
+            }
+        }
+        assert_eq!(failed_tags, (0..COUNT as u64).collect::<Vec<_>>());
+        member.stop().await.unwrap();
+    }
 }

@@ -33,7 +33,7 @@ mod token;
 
 use std::fmt;
 
-pub(crate) use self::authorizer::{Authorizer, Authorizer as Pass};
+pub(crate) use self::authorizer::Authorizer;
 pub(crate) use self::change::{amend, check_change, outline, take_password};
 pub(crate) use self::login::Logins;
 pub(crate) use self::policy::{ROOT, Rules};

@@ -75,7 +75,8 @@ pub(crate) fn adopt(mut evaluation: Evaluation, request: &AdoptRequest) -> Resul
         evaluation.put_imported(pairs[0].mod_revision as u64, versions);
     }
     if request.continue_after > 0 {
-        // The revisions so far are not the other store's history. Compact them, so that no watch takes them for it.
+        // The revisions so far are not the other store's history. Compact them, so that no watch takes them
+        // for it.
         let revision = evaluation.skip_past(request.continue_after as u64);
         evaluation.compact(revision as i64)?;
     }

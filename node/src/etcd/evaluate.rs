@@ -15,8 +15,8 @@ use crate::eval::{Abort, Evaluation, Found, Keys};
 
 const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 
-/// Runs a request that has passed [`check`](super::check()). It leaves all its effects, or none. Also returns about
-/// how large the response is.
+/// Runs a request that has passed [`check`](super::check()). It leaves all its effects, or none. Also returns
+/// about how large the response is.
 pub(crate) fn run(evaluation: Evaluation, request: &Request) -> Result<(Response, usize), Abort> {
     let work = |evaluation: &mut Evaluation| {
         let response = respond(evaluation, request)?;

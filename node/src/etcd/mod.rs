@@ -1,7 +1,7 @@
 //! What etcd's key-value requests mean. Everything here is synchronous.
 //!
-//! The same code serves the sequencer, where an [`Evaluation`](crate::eval::Evaluation) has pending writes, and reads on
-//! any node, where it has none.
+//! The same code serves the sequencer, where an [`Evaluation`](crate::eval::Evaluation) has pending writes,
+//! and reads on any node, where it has none.
 //!
 //! | Module | Job |
 //! |---|---|

@@ -1,8 +1,8 @@
 //! Plans a large read's response: its exact length, and where each of its bytes will come from.
 //!
-//! gRPC sends a message's length before the message, and a response may be too large to build in memory first. The
-//! tree alone gives that length, so planning reads only the values that it compares or sorts by. It also finds every
-//! reason to refuse the request before the first byte is sent.
+//! gRPC sends a message's length before the message, and a response may be too large to build in memory
+//! first. The tree alone gives that length, so planning reads only the values that it compares or sorts by.
+//! It also finds every reason to refuse the request before the first byte is sent.
 
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
@@ -35,7 +35,8 @@ const RESPONSE_OP_TXN: u32 = 4;
 
 #[derive(Debug)]
 pub(crate) enum Unplanned {
-    /// The sort needs this many bytes of memory. That is more than it was given, and within what it may ask for.
+    /// The sort needs this many bytes of memory. That is more than it was given, and within what it may ask
+    /// for.
     NeedsMemory(usize),
     Aborted(Abort),
 }
@@ -222,7 +223,7 @@ impl Planner<'_> {
                 stats.first.add(key, version, request.keys_only);
             }
             if in_scan_order(request) {
-                return Ok(budget.check_room(stats.first.cost_bytes)?);
+                return Ok(budget.check_response_size(stats.first.cost_bytes)?);
             }
             if request.sort_target() == SortTarget::Value {
                 budget.read_value(version.value_bytes(DatabaseId::DEFAULT, key))?;
@@ -239,7 +240,7 @@ impl Planner<'_> {
         let (mut tally, keys_only) = (Tally::default(), selection.request.keys_only);
         selection.resume::<Abort>(self.view, |key, version| {
             tally.add(key, version, keys_only);
-            self.evaluation.budget().check_room(tally.cost_bytes)?;
+            self.evaluation.budget().check_response_size(tally.cost_bytes)?;
             Ok(ControlFlow::Continue(()))
         })?;
         Ok(tally)

@@ -100,7 +100,7 @@ pub(crate) fn select(
         }
         if by_value {
             // A value that could not be returned is not read whole either.
-            budget.check_room(found.value_bytes(key))?;
+            budget.check_response_size(found.value_bytes(key))?;
         }
         let pair = key_value(key, found.meta(), if by_value { found.value(view)? } else { Bytes::new() });
         budget.read_value(pair.value.len())?;
@@ -108,12 +108,12 @@ pub(crate) fn select(
         if in_scan_order {
             // Every pair that is kept is returned, so the scan can end as soon as they are too large.
             kept_bytes += unread_bytes(&pair, &found);
-            budget.check_room(kept_bytes)?;
+            budget.check_response_size(kept_bytes)?;
         }
         kept.push((pair, found));
-        if kept.len() > limit.saturating_mul(2) || budget.check_room(kept_bytes / 2).is_err() {
+        if kept.len() > limit.saturating_mul(2) || budget.check_response_size(kept_bytes / 2).is_err() {
             kept_bytes = keep_best(&mut kept);
-            budget.check_room(kept_bytes)?;
+            budget.check_response_size(kept_bytes)?;
         }
         Ok(())
     })?;
@@ -123,7 +123,7 @@ pub(crate) fn select(
         if request.keys_only {
             pair.value = Bytes::new();
         } else if !by_value {
-            budget.check_room(unread_bytes(&pair, &found))?;
+            budget.check_response_size(unread_bytes(&pair, &found))?;
             pair.value = found.value(view)?;
         }
         budget.respond_with_bytes(cost_bytes(&pair))?;

@@ -1,4 +1,5 @@
-//! The pairs that one range of a streamed response returns. They are not kept, but found again chunk by chunk.
+//! The pairs that one range of a streamed response returns. They are not kept, but found again chunk by
+//! chunk.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use super::scan_bounds;
 use super::sort::BoundedSort;
 
 #[derive(Clone)]
-pub(crate) struct Selection {
+pub(super) struct Selection {
     pub request: RangeRequest,
     revision: u64,
     /// How many pairs are still to be visited. The range has at least that many.

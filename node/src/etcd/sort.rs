@@ -1,17 +1,17 @@
 //! Sorts a range in bounded memory.
 //!
-//! A client may sort a range that is larger than the memory its stream is given. So the sort makes several *passes*.
-//! Each pass scans the whole range, and keeps as many of the pairs that follow the last pass's as fit. A larger range
-//! takes longer, and no more memory.
+//! A client may sort a range that is larger than the memory its stream is given. So the sort makes several
+//! *passes*. Each pass scans the whole range, and keeps as many of the pairs that follow the last pass's as
+//! fit. A larger range takes longer, and no more memory.
 //!
-//! All passes use the same two buffers. Passes run on different threads, and the allocator would keep the memory that
-//! each thread frees apart for that thread.
+//! All passes use the same two buffers. Passes run on different threads, and the allocator would keep the
+//! memory that each thread frees apart for that thread.
 
 use std::sync::Arc;
 
 use matchpoint_client::etcd::RangeRequest;
 use matchpoint_client::etcd::range_request::SortTarget;
-use matchpoint_engine::{DatabaseId, Fault, ValuePieces, Version, View};
+use matchpoint_engine::{DatabaseId, Fault, ValueReader, Version, View};
 
 use super::range::{Sortable, order, passes_filters};
 use super::scan_bounds;
@@ -144,7 +144,7 @@ impl BoundedSort {
         self.buffer.extend_from_slice(key);
         if request.sort_target() == SortTarget::Value {
             if version.value_bytes(DATABASE, key) > PIECE_BYTES {
-                let mut value = ValuePieces::new(view.clone(), DATABASE, key, version, PIECE_BYTES)?;
+                let mut value = ValueReader::new(view.clone(), DATABASE, key, version, PIECE_BYTES)?;
                 while let Some(piece) = value.next_piece()? {
                     self.buffer.extend_from_slice(&piece);
                 }

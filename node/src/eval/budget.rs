@@ -10,8 +10,8 @@ const VALUE_BYTES_PER_KEY: usize = 256;
 pub(crate) struct Budget {
     max_response_bytes: usize,
     response_bytes: Cell<usize>,
-    /// A lone range reads each key once, so it has no limit. A small transaction can read every key thousands of
-    /// times, and all other writes wait while it does.
+    /// A lone range reads each key once, so it has no limit. A small transaction can read every key thousands
+    /// of times, and all other writes wait while it does.
     pub(super) max_keys_read: u64,
     keys_read: Cell<u64>,
 }
@@ -37,11 +37,11 @@ impl Budget {
     /// Counts more of the response.
     pub fn respond_with_bytes(&self, more_bytes: usize) -> Result<(), Error> {
         self.response_bytes.update(|bytes| bytes + more_bytes);
-        self.check_room(0)
+        self.check_response_size(0)
     }
 
     /// Fails if the response could not take `more_bytes`, but does not count them.
-    pub fn check_room(&self, more_bytes: usize) -> Result<(), Error> {
+    pub fn check_response_size(&self, more_bytes: usize) -> Result<(), Error> {
         let limit = self.max_response_bytes;
         if self.response_bytes() + more_bytes > limit {
             let detail =

@@ -36,8 +36,8 @@ pub(crate) trait WriteBlockers {
     fn allow_write(&self, database: DatabaseId, keys: &Span, owner: u64) -> Result<(), Error>;
 }
 
-/// Reads the applied state through the overlay, and writes to both the overlay and the batch. All the changes of one
-/// request get the same revision, the one after the overlay's.
+/// Reads the applied state through the overlay, and writes to both the overlay and the batch. All the changes
+/// of one request get the same revision, the one after the overlay's.
 pub(crate) struct Evaluation<'a> {
     pub(super) view: &'a View,
     pub(super) overlay: &'a mut Overlay,
@@ -141,7 +141,8 @@ impl<'a> Evaluation<'a> {
         Ok(())
     }
 
-    /// Moves the store to a new revision that is later than `revision`, with no change. Returns the new revision.
+    /// Moves the store to a new revision that is later than `revision`, with no change. Returns the new
+    /// revision.
     pub fn skip_past(&mut self, revision: u64) -> u64 {
         let revision = revision.max(self.overlay.revision) + 1;
         self.batch.push(Record::Revision { revision });

@@ -74,8 +74,8 @@ impl Evaluation<'_> {
 
     /// Revokes leases whose deadline is no later than `due_ms`, and deletes the records whose time has come.
     pub fn expire(mut self, due_ms: u64) -> Result<(), Fault> {
-        // A blocked lease stays among the earliest. Thousands of them would fill every tick, and no other lease
-        // would ever expire. So a tick that was full tells the next how many to skip.
+        // A blocked lease stays among the earliest. Thousands of them would fill every tick, and no other
+        // lease would ever expire. So a tick that was full tells the next how many to skip.
         let mut blocked = self.overlay.blocked_leases;
         let mut due = 0;
         for deadline in self.view.deadlines()?.skip(blocked).take(MAX_EXPIRIES) {

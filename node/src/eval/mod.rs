@@ -1,7 +1,8 @@
-//! What the requests of both APIs are evaluated on. Everything here is synchronous, and may wait for the disk.
+//! What the requests of both APIs are evaluated on. Everything here is synchronous, and may wait for the
+//! disk.
 //!
-//! An [`Evaluation`] gives one request the store as of the write before it, and collects the request's effects as
-//! log records. [`crate::etcd`] and [`crate::native`] say what each request does with it.
+//! An [`Evaluation`] gives one request the store as of the write before it, and collects the request's
+//! effects as log records. [`crate::etcd`] and [`crate::native`] say what each request does with it.
 //!
 //! | Module | Job |
 //! |---|---|

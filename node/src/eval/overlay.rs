@@ -1,7 +1,7 @@
 //! The master's writes that are not applied yet, laid over the applied state.
 //!
-//! The sequencer evaluates a write without waiting for the one before it to commit. The tree does not show that earlier
-//! write yet, so the overlay keeps each write, as *pending*, until it is applied.
+//! The sequencer evaluates a write without waiting for the one before it to commit. The tree does not show
+//! that earlier write yet, so the overlay keeps each write, as *pending*, until it is applied.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Bound, ControlFlow};
@@ -56,10 +56,11 @@ const DEFAULT: DatabaseId = DatabaseId::DEFAULT;
 /// A read of a key follows two rules:
 ///
 /// 1. If the key has a pending version, that decides.
-/// 2. Otherwise the applied state does, unless a pending range delete, lease revocation or expiry removes the key.
+/// 2. Otherwise the applied state does, unless a pending range delete, lease revocation or expiry removes the
+///    key.
 ///
-/// Rule 1 does not look at those three kinds of bulk deletion. So each of them also adds a deletion to every key
-/// that it removes and that has a pending version.
+/// Rule 1 does not look at those three kinds of bulk deletion. So each of them also adds a deletion to every
+/// key that it removes and that has a pending version.
 pub(crate) struct Overlay {
     /// The revision and the horizon, once all of this is applied.
     pub revision: u64,

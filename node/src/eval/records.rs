@@ -121,8 +121,8 @@ impl Evaluation<'_> {
         Ok(self.put_version(database, key, old, value, 0, expires_at_ms)?)
     }
 
-    /// Stores versions that another store wrote at `revision`. If this store has reached that revision already, they
-    /// get its next one. The caller has checked that nothing blocks them.
+    /// Stores versions that another store wrote at `revision`. If this store has reached that revision
+    /// already, they get its next one. The caller has checked that nothing blocks them.
     pub fn put_imported<'k>(
         &mut self,
         revision: u64,
@@ -135,8 +135,9 @@ impl Evaluation<'_> {
         self.overlay.revision = revision;
     }
 
-    /// Stores the results of requests with ids, at the batch's last revision so that they need none of their own. If
-    /// the store is still at `first_revision`, which an earlier batch completed, they do take a new one.
+    /// Stores the results of requests with ids, at the batch's last revision so that they need none of their
+    /// own. If the store is still at `first_revision`, which an earlier batch completed, they do take a new
+    /// one.
     pub fn put_results(&mut self, first_revision: u64, key: &Bytes, value: Bytes, expires_at_ms: u64) {
         let revision = self.overlay.revision.max(first_revision + 1);
         self.overlay.revision = revision;
@@ -179,7 +180,8 @@ impl Evaluation<'_> {
         Ok(count)
     }
 
-    /// Gives up a database with all its records. The overlay need not know, since no name leads to its id any more.
+    /// Gives up a database with all its records. The overlay need not know, since no name leads to its id any
+    /// more.
     pub fn retire(&mut self, database: DatabaseId) -> Result<(), Error> {
         self.require_unblocked(database, &Span::ALL)?;
         let revision = self.write(size_of::<DatabaseId>())?;

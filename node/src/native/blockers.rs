@@ -1,4 +1,5 @@
-//! Locks and prepared transactions block writes, whichever API those come from. This is the sequencer's record of them.
+//! Locks and prepared transactions block writes, whichever API those come from. This is the sequencer's
+//! record of them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

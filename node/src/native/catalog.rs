@@ -1,7 +1,7 @@
 //! Creates, renames, truncates and drops databases.
 //!
-//! The catalog has a record for each database but `default`, which gives its id in the tree. Ids are never used again.
-//! So a database is dropped or truncated by retiring its id, whatever its size.
+//! The catalog has a record for each database but `default`, which gives its id in the tree. Ids are never
+//! used again. So a database is dropped or truncated by retiring its id, whatever its size.
 
 use bytes::Bytes;
 use matchpoint_client::limits::MAX_DATABASES;
@@ -69,7 +69,8 @@ pub(super) fn rename_database(evaluation: &mut Evaluation, from: &str, to: &str)
 
 pub(super) fn truncate_database(evaluation: &mut Evaluation, name: &str) -> Result<(), Abort> {
     if Database::is_default(name) {
-        // It cannot get a new id as the others do: its id is fixed, and watches and leases must learn of each key.
+        // It cannot get a new id as the others do: its id is fixed, and watches and leases must learn of each
+        // key.
         return evaluation.delete(DatabaseId::DEFAULT, &Span::ALL).map(drop);
     }
     let database = evaluation.database(name)?;

@@ -1,7 +1,7 @@
 //! Commits an interactive transaction on the master, with optimistic concurrency control.
 //!
-//! A [`Commit`] lists the ranges that the transaction depends on, each with the revision at which it was read. The
-//! sequencer validates those and makes the changes in one step, so no other write comes between.
+//! A [`Commit`] lists the ranges that the transaction depends on, each with the revision at which it was
+//! read. The sequencer validates those and makes the changes in one step, so no other write comes between.
 
 use std::collections::BTreeMap;
 

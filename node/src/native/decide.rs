@@ -16,8 +16,8 @@ impl NativeWrite {
     ///
     /// - One of a sequence, because a failover that undid it would give the same numbers out twice.
     /// - One of two-phase commit, because the coordinator acts on the answer.
-    /// - A retry. If a failover undid it, its token would say "rolled back", and yet the attempt before it could still
-    ///   take effect.
+    /// - A retry. If a failover undid it, its token would say "rolled back", and yet the attempt before it
+    ///   could still take effect.
     pub fn durability(&self) -> Durability {
         let must_last = self.commit.as_ref().is_some_and(|commit| commit.prepare.is_some())
             || matches!(
@@ -45,8 +45,8 @@ impl NativeWrite {
         matches!(self.write.change, Some(Change::Resolve(_)))
     }
 
-    /// Its id, if its result has to be stored. A write without effects can simply be run again, so its result is
-    /// stored only for a retry: an earlier attempt may still arrive, and must not get a different result.
+    /// Its id, if its result has to be stored. A write without effects can simply be run again, so its result
+    /// is stored only for a retry: an earlier attempt may still arrive, and must not get a different result.
     pub fn id_to_note(&self, has_effects: bool) -> Option<&RequestId> {
         self.write.id.as_ref().filter(|_| has_effects || self.is_retry())
     }

@@ -1,6 +1,7 @@
 //! What the writes of the native API mean to the sequencer. All but waiting for a lock is synchronous.
 //!
-//! This includes the master's half of transactions. Their other half, and all native reads, are in [`crate::txn`].
+//! This includes the master's half of transactions. Their other half, and all native reads, are in
+//! [`crate::txn`].
 //!
 //! | Module | Job |
 //! |---|---|

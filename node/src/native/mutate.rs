@@ -1,7 +1,7 @@
 //! What each mutation does.
 //!
-//! The same code runs in the sequencer, for a write outside a transaction, and on a transaction's own node, where it
-//! changes only the workspace. [`Records`] is what it needs of either.
+//! The same code runs in the sequencer, for a write outside a transaction, and on a transaction's own node,
+//! where it changes only the workspace. [`Records`] is what it needs of either.
 
 use bytes::Bytes;
 use matchpoint_client::v1::mutation::Kind as Mutation;

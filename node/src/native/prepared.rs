@@ -1,7 +1,8 @@
-//! Two-phase commit. A prepared transaction is two records under its global id: its [`Claim`] and its changes.
+//! Two-phase commit. A prepared transaction is two records under its global id: its [`Claim`] and its
+//! changes.
 //!
-//! A coordinator relies on a prepared transaction being able to commit, however much later. So the transaction is
-//! validated when it is prepared, and from then on its claim keeps it valid:
+//! A coordinator relies on a prepared transaction being able to commit, however much later. So the
+//! transaction is validated when it is prepared, and from then on its claim keeps it valid:
 //!
 //! - It blocks writes to the keys that it read or wrote.
 //! - No other transaction can be prepared that has read a key which this one will write.

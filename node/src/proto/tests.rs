@@ -1,5 +1,5 @@
-//! Other releases read these messages from the wire and from disk, so their bytes must not change. Each string here is
-//! what release 0.1.0 encodes. Add to them, and never edit one.
+//! Other releases read these messages from the wire and from disk, so their bytes must not change. Each
+//! string here is what release 0.1.0 encodes. Add to them, and never edit one.
 
 use matchpoint_client::etcd::{LeaseGrantRequest, RequestOp, ResponseOp};
 use matchpoint_client::v1::{self, LockMode, Written};

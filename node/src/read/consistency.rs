@@ -1,7 +1,7 @@
 //! How far a node has to catch up before it may answer a native read.
 //!
-//! A linearizable read costs a round trip to a majority. A caller who can do with less says so with a [`Consistency`]: a
-//! bound on the node's lag, a write of its own that the read must show, or both.
+//! A linearizable read costs a round trip to a majority. A caller who can do with less says so with a
+//! [`Consistency`]: a bound on the node's lag, a write of its own that the read must show, or both.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,8 +1,8 @@
 //! Reads, which every node serves from its own copy.
 //!
-//! A read has two steps. It first waits until the copy is fresh enough: by default that is [`Reads::linearize`], Raft's
-//! read index (thesis, section 6.4), and [`consistency`] has the weaker levels. Then it runs on a view of the copy, in one
-//! of three ways:
+//! A read has two steps. It first waits until the copy is fresh enough: by default that is
+//! [`Reads::linearize`], Raft's read index (thesis, section 6.4), and [`consistency`] has the weaker levels.
+//! Then it runs on a view of the copy, in one of three ways:
 //!
 //! - On the calling thread, if it is brief and finds everything in the cache: [`Reads::look_up`].
 //! - On a blocking thread, of which only so many serve reads: [`Reads::evaluate`].
@@ -17,7 +17,7 @@ use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::{KeyValue, RangeRequest, ResponseHeader};
 use matchpoint_client::limits::MAX_READ_RESPONSE_BYTES;
-use matchpoint_engine::{BatchBuilder, Fault, Mark, View, glance};
+use matchpoint_engine::{BatchBuilder, Fault, Mark, View, cache_only};
 use matchpoint_replication::{Member, blocking};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -37,10 +37,10 @@ const BRIEF_TIMEOUT: Duration = Duration::from_secs(1);
 /// So many reads run on blocking threads at once. Another waits this long for its turn, and is then refused.
 const MAX_RUNNING: usize = 32;
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
-/// The engine's steps that a job may take on the calling thread: for each of its reads, and in all. The latter is about
-/// a millisecond of work.
-const GLANCE_STEPS: usize = 24;
-const MAX_GLANCE_STEPS: usize = 1024;
+/// The engine's steps that a job may take on the calling thread: for each of its reads, and in all. The
+/// latter is about a millisecond of work.
+const CACHE_ONLY_STEPS: usize = 24;
+const MAX_CACHE_ONLY_STEPS: usize = 1024;
 /// A response is built whole if it is no larger than this share of the cache, and than this ceiling.
 const SMALL_SHARE: u64 = 64;
 const MAX_SMALL_BYTES: u64 = 512 << 10;
@@ -95,7 +95,8 @@ impl Reads {
         }
     }
 
-    /// As [`linearize`](Self::linearize), for a caller who can do with a stale copy. Returns whether the copy is fresh.
+    /// As [`linearize`](Self::linearize), for a caller who can do with a stale copy. Returns whether the copy
+    /// is fresh.
     pub async fn try_to_linearize(&self) -> bool {
         let has_master = self.member.standing().borrow().master.is_some();
         has_master && timeout(BRIEF_TIMEOUT, self.linearize()).await == Ok(Ok(()))
@@ -147,8 +148,8 @@ impl Reads {
         self.evaluate_for(authorizer, read).await
     }
 
-    /// A joining node replays old access policies, so serving a read now could honour a revoked permission. Wait for one
-    /// read-index round first.
+    /// A joining node replays old access policies, so serving a read now could honour a revoked permission.
+    /// Wait for one read-index round first.
     pub async fn wait_for_initial_catch_up(&self) -> Result<(), Error> {
         if self.lag().is_none() && self.member.is_replaying() {
             Box::pin(self.linearize()).await
@@ -168,8 +169,9 @@ impl Reads {
         self.evaluate(move |view| job(view, authorizer.rights_in(view)?)).await
     }
 
-    /// As [`evaluate_for`](Self::evaluate_for), but first tries `job` on this thread. If it needs the disk, or takes longer
-    /// than so many `reads` should, it is abandoned and run again on a blocking thread. With 0 `reads`, it runs only there.
+    /// As [`evaluate_for`](Self::evaluate_for), but first tries `job` on this thread. If it needs the disk,
+    /// or takes longer than so many `reads` should, it is abandoned and run again on a blocking thread. With
+    /// 0 `reads`, it runs only there.
     pub async fn look_up<T: Send + 'static>(
         &self,
         authorizer: &Authorizer,
@@ -181,10 +183,13 @@ impl Reads {
             let view = self.member.engine().view();
             job(&view, authorizer.rights_in(&view)?)
         };
-        match (reads > 0).then(|| glance((reads * GLANCE_STEPS).min(MAX_GLANCE_STEPS), here)).flatten() {
-            Some(done) => done.map_err(|abort| self.refusal(abort)),
-            None => Box::pin(self.evaluate_for(authorizer, job)).await,
+        let steps = (reads * CACHE_ONLY_STEPS).min(MAX_CACHE_ONLY_STEPS);
+        if steps > 0
+            && let Ok(done) = cache_only(steps, here)
+        {
+            return done.map_err(|abort| self.refusal(abort));
         }
+        Box::pin(self.evaluate_for(authorizer, job)).await
     }
 
     /// Runs a job that may wait for the disk, as one of the running reads.
@@ -218,7 +223,8 @@ impl Reads {
         self.wait_for_initial_catch_up().await?;
         let request = Arc::new(request);
         let mut turn = self.streams.permit().await?;
-        // This loop ends: the memory for sorting at least doubles each time, and no plan asks for more than the limit.
+        // This loop ends: the memory for sorting at least doubles each time, and no plan asks for more than
+        // the limit.
         loop {
             // The view is taken after each wait, so that a read in a queue keeps no file alive.
             let view = self.member.engine().view();

@@ -1,7 +1,7 @@
 //! Compacts history without being asked.
 //!
-//! The *horizon* is the oldest revision that can still be read. The master moves it forward when the history behind it
-//! is older than the retention period, and sooner if history takes too much of some member's disk.
+//! The *horizon* is the oldest revision that can still be read. The master moves it forward when the history
+//! behind it is older than the retention period, and sooner if history takes too much of some member's disk.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -36,8 +36,8 @@ pub(crate) async fn run(
     let mut status = member.standing();
     loop {
         _ = status.wait_for(|status| status.master == Some(member.id())).await;
-        // The log's group time stands still while nothing is written, yet history ages. So keep the last logged
-        // time with the moment when it was first seen, and add what has passed since.
+        // The log's group time stands still while nothing is written, yet history ages. So keep the last
+        // logged time with the moment when it was first seen, and add what has passed since.
         let mut clock: Option<(u64, Instant)> = None;
         let mut moved_at = Instant::now();
         while member.leads() {

@@ -1,7 +1,8 @@
 //! Keeps group time going while any lease or record has a deadline.
 //!
-//! Group time advances only when a batch is logged, so nothing would expire in an idle group. This task has the master
-//! log a *tick* when the first deadline is due, and at least every [`TICK`]. The sequencer decides what has expired.
+//! Group time advances only when a batch is logged, so nothing would expire in an idle group. This task has
+//! the master log a *tick* when the first deadline is due, and at least every [`TICK`]. The sequencer decides
+//! what has expired.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,8 +39,8 @@ pub(crate) async fn run(member: Arc<Member>, writes: impl TimedWrites) -> Result
         };
         let idle = member.since_last_batch();
         let is_due = deadline_ms <= time_ms + idle.as_millis() as u64;
-        // One tick ends only so many leases. If the last one has ended the first of them, more may be due, and the
-        // next tick follows at once. If it has not, pause first.
+        // One tick ends only so many leases. If the last one has ended the first of them, more may be due,
+        // and the next tick follows at once. If it has not, pause first.
         if (is_due || idle >= TICK) && ticked_for != Some((deadline_ms, id)) {
             ticked_for = Some((deadline_ms, id));
             writes.tick().await;

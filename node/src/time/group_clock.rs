@@ -1,16 +1,17 @@
 //! *Group time*: the clock that leases, times to live and request ids are measured by.
 //!
-//! The members' wall clocks may disagree or jump, so none of them can say when a lease ends. Instead, the master writes
-//! a time into each batch: the time of the batch before, plus what its own monotonic clock has measured since. A new
-//! master goes on from the last batch, and adds the time since it logged that batch itself.
+//! The members' wall clocks may disagree or jump, so none of them can say when a lease ends. Instead, the
+//! master writes a time into each batch: the time of the batch before, plus what its own monotonic clock has
+//! measured since. A new master goes on from the last batch, and adds the time since it logged that batch
+//! itself.
 //!
-//! Between any two batches, group time advances by no more than real time has. So a lease, whose deadline is logged
-//! with each renewal, never ends early, whichever node is master and however long one was frozen. And since time goes
-//! on across an election, elections do not keep a lease alive.
+//! Between any two batches, group time advances by no more than real time has. So a lease, whose deadline is
+//! logged with each renewal, never ends early, whichever node is master and however long one was frozen. And
+//! since time goes on across an election, elections do not keep a lease alive.
 //!
-//! While no batch can be logged, no client can renew its lease. Such a *gap* counts for at most [`MAX_GAP`], and is
-//! followed by a *grace* period in which overdue leases can still be renewed. A lease that is [`MAX_OVERDUE`] late
-//! gets no more grace, or it would outlast any run of elections.
+//! While no batch can be logged, no client can renew its lease. Such a *gap* counts for at most [`MAX_GAP`],
+//! and is followed by a *grace* period in which overdue leases can still be renewed. A lease that is
+//! [`MAX_OVERDUE`] late gets no more grace, or it would outlast any run of elections.
 //!
 //! ```text
 //! lease of 6 s, renewed at 0     master dies at 5, another is ready at 6.5    it ends at 8.5

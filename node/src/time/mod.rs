@@ -12,7 +12,8 @@ pub(crate) mod group_clock;
 
 /// How the tasks of this folder reach the sequencer, which itself depends on group time.
 ///
-/// Neither write reports a failure. Each task looks at the store again in its next round, and asks again if it must.
+/// Neither write reports a failure. Each task looks at the store again in its next round, and asks again if
+/// it must.
 pub(crate) trait TimedWrites {
     /// Logs the group time, and ends the leases and records whose time has come.
     fn tick(&self) -> impl Future<Output = ()> + Send;

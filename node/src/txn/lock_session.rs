@@ -1,7 +1,7 @@
 //! Both ends of a transaction's lock session: a stream from its node to the master, on the side channel.
 //!
-//! The master releases the locks when the stream ends. So a transaction that is dropped, or whose node dies or is cut
-//! off, needs no other clean-up.
+//! The master releases the locks when the stream ends. So a transaction that is dropped, or whose node dies
+//! or is cut off, needs no other clean-up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -82,7 +82,8 @@ pub(crate) async fn serve(
                 _ = stream.incoming.next() => return None::<()>,
             };
             if answer.error.as_ref().is_some_and(|error| error.kind() == Kind::Deadlock) {
-                // Release the locks now, so that the rest of the cycle need not wait until this transaction has heard.
+                // Release the locks now, so that the rest of the cycle need not wait until this transaction
+                // has heard.
                 return stream.outgoing.send(answer.encode_to_vec().into()).await.ok();
             }
         }

@@ -1,9 +1,9 @@
 //! Interactive transactions, behind a plain Rust interface that knows neither gRPC nor the server.
 //!
-//! A transaction runs on the node where it began. It reads that node's copy at one revision, and keeps its writes
-//! to itself. Only its locks and its commit need the master. The commit lists what was read, and the sequencer
-//! refuses it if any of that has changed since. So a transaction without locks survives a failover, and an idle one
-//! keeps no log file alive.
+//! A transaction runs on the node where it began. It reads that node's copy at one revision, and keeps its
+//! writes to itself. Only its locks and its commit need the master. The commit lists what was read, and the
+//! sequencer refuses it if any of that has changed since. So a transaction without locks survives a failover,
+//! and an idle one keeps no log file alive.
 //!
 //! ```text
 //! let mut transaction = transactions.begin(authorizer, Options::default()).await?;
@@ -22,8 +22,8 @@
 //! | [`lock_session`] | The stream to the master that its locks live on |
 //! | [`registry`] | The list of open transactions, and the limit on their memory |
 //!
-//! The master's half runs inside the sequencer, and so lies below this folder, in [`crate::native`]: validation,
-//! prepared transactions and the lock table.
+//! The master's half runs inside the sequencer, and so lies below this folder, in [`crate::native`]:
+//! validation, prepared transactions and the lock table.
 
 pub(crate) mod lock_session;
 mod reader;
@@ -67,7 +67,8 @@ impl Transactions {
         Arc::new(Self { member, reads, writes, metrics, registry: Arc::default() })
     }
 
-    /// Begins a transaction with the permissions of `authorizer`, once this node's copy is as fresh as `options` ask.
+    /// Begins a transaction with the permissions of `authorizer`, once this node's copy is as fresh as
+    /// `options` ask.
     pub async fn begin(
         self: &Arc<Self>,
         authorizer: Authorizer,

@@ -1,7 +1,7 @@
 //! Reads one revision of this node's copy, with a transaction's own writes laid over it.
 //!
-//! Every native read goes through a [`Reader`], which checks the caller's permissions and notes in the [`Workspace`] what
-//! was read. A read outside a transaction brings an empty workspace, which notes nothing.
+//! Every native read goes through a [`Reader`], which checks the caller's permissions and notes in the
+//! [`Workspace`] what was read. A read outside a transaction brings an empty workspace, which notes nothing.
 
 use std::ops::ControlFlow;
 
@@ -77,7 +77,8 @@ impl<'a> Reader<'a> {
     ) -> Result<Option<Bytes>, Abort> {
         let view = self.view;
         let revision = self.revision;
-        // The engine scans only forward. In reverse, ask again and again for the last of the keys that are left.
+        // The engine scans only forward. In reverse, ask again and again for the last of the keys that are
+        // left.
         let mut left = keys.clone();
         let mut scan = view.scan(database, &keys.start, keys.end.as_deref(), revision)?;
         let mut next_stored = || -> Result<_, Fault> {
@@ -91,7 +92,8 @@ impl<'a> Reader<'a> {
         let mut own =
             std::iter::from_fn(|| if reverse { writes.next_back() } else { writes.next() }).peekable();
         loop {
-            // Merge the two: first the own writes up to the next stored key, then that key unless one has replaced it.
+            // Merge the two: first the own writes up to the next stored key, then that key unless one has
+            // replaced it.
             let stored = next_stored()?;
             let mut is_replaced = false;
             let is_due =
@@ -159,8 +161,8 @@ impl<'a> Reader<'a> {
         Ok((name, database))
     }
 
-    /// Checks the permission for a read with `require`. Also notes whether the same keys may be written, because
-    /// preparing the transaction would block their writers.
+    /// Checks the permission for a read with `require`. Also notes whether the same keys may be written,
+    /// because preparing the transaction would block their writers.
     fn permit_read(&mut self, require: impl Fn(&Rights, Mode) -> Result<(), Error>) -> Result<(), Error> {
         require(&self.rights, Mode::Read)?;
         if self.workspace.can_commit() && self.workspace.unwritable.is_none() {

@@ -1,8 +1,9 @@
 //! One transaction, from `begin` to `commit`. Dropping it aborts it.
 //!
-//! A transaction that has waited for a lock has an old snapshot, which lacks what the lock's last owner wrote. If it
-//! read on from there, its commit would always conflict. So after each lock the snapshot moves on to the newest
-//! revision, provided that nothing the transaction has read has changed in between. Take your locks before you read.
+//! A transaction that has waited for a lock has an old snapshot, which lacks what the lock's last owner
+//! wrote. If it read on from there, its commit would always conflict. So after each lock the snapshot moves
+//! on to the newest revision, provided that nothing the transaction has read has changed in between. Take
+//! your locks before you read.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -111,11 +112,12 @@ impl Transaction {
         Ok(())
     }
 
-    /// Waits until the transaction has to be aborted, and says why: it has timed out, its user has gone, or the
-    /// access rules have changed so that it could not commit.
+    /// Waits until the transaction has to be aborted, and says why: it has timed out, its user has gone, or
+    /// the access rules have changed so that it could not commit.
     ///
-    /// A transaction has no task of its own, so nothing else notices these. Race the steps and the waits between them
-    /// against this future, and drop the transaction if it wins. Do not race a commit: its result would be lost.
+    /// A transaction has no task of its own, so nothing else notices these. Race the steps and the waits
+    /// between them against this future, and drop the transaction if it wins. Do not race a commit: its
+    /// result would be lost.
     pub fn interruption(&self) -> impl Future<Output = Error> + use<> {
         let Options { timeout, is_read_only, .. } = self.options;
         let name = self.options.name.clone();
@@ -213,8 +215,8 @@ impl Transaction {
         self.finish_step(result)
     }
 
-    /// Fails with a conflict if both the locked key and something that the transaction has read have changed since
-    /// its snapshot.
+    /// Fails with a conflict if both the locked key and something that the transaction has read have changed
+    /// since its snapshot.
     pub async fn lock(&mut self, lock: Lock) -> Result<(), StepError> {
         self.require_open()?;
         let result = self.take_lock(lock).await;
@@ -235,14 +237,15 @@ impl Transaction {
         self.finish_step(result)
     }
 
-    /// Ends the transaction, whatever the result. Only if the request id is out of its time does the transaction
-    /// stay open, for another attempt with a new id.
+    /// Ends the transaction, whatever the result. Only if the request id is out of its time does the
+    /// transaction stay open, for another attempt with a new id.
     pub async fn commit(&mut self, options: CommitOptions) -> Result<Committed, StepError> {
         self.end(options, None).await
     }
 
-    /// As [`commit`](Self::commit), but only validates and stores the transaction, under `global_id`. From then on it
-    /// blocks writes to the keys that it read or wrote, until a write of the native API commits it or rolls it back.
+    /// As [`commit`](Self::commit), but only validates and stores the transaction, under `global_id`. From
+    /// then on it blocks writes to the keys that it read or wrote, until a write of the native API commits it
+    /// or rolls it back.
     pub async fn prepare(
         &mut self,
         global_id: String,
@@ -272,8 +275,9 @@ impl Transaction {
         Err(StepError::Ended(fatal))
     }
 
-    /// The `reads` to give [`Reads::look_up`](crate::read::Reads::look_up). That bounds a job on the calling thread by
-    /// its work in the engine, and does not see its work on the workspace. So a large workspace rules the attempt out.
+    /// The `reads` to give [`Reads::look_up`](crate::read::Reads::look_up). That bounds a job on the calling
+    /// thread by its work in the engine, and does not see its work on the workspace. So a large workspace
+    /// rules the attempt out.
     fn inline_reads(&self, reads: usize) -> usize {
         if self.workspace.lock().bytes() <= MAX_INLINE_WORKSPACE_BYTES { reads } else { 0 }
     }
@@ -291,7 +295,8 @@ impl Transaction {
         self.read_at(self.revision, reads, job).await
     }
 
-    /// Unless `reads` is 0, `job` may be abandoned halfway and run again. It does no harm to note a read twice.
+    /// Unless `reads` is 0, `job` may be abandoned halfway and run again. It does no harm to note a read
+    /// twice.
     async fn read_at<T: Send + 'static>(
         &mut self,
         revision: u64,
@@ -325,8 +330,8 @@ impl Transaction {
         let row = request.key.is_some().then(|| request.keys());
         let wait = if no_wait { Duration::ZERO } else { self.options.lock_timeout };
         self.acquire(vec![request], wait).await?;
-        // The lock is held now and cannot be given back. A transaction that has not seen the writes before it must
-        // not go on, so every error is fatal here.
+        // The lock is held now and cannot be given back. A transaction that has not seen the writes before it
+        // must not go on, so every error is fatal here.
         self.catch_up(database.id(), row).await.map_err(|error| match is_fatal(&error) {
             true => error,
             false => Kind::Conflict
@@ -361,7 +366,8 @@ impl Transaction {
 
     async fn end(&mut self, options: CommitOptions, prepare: Option<String>) -> Result<Committed, StepError> {
         self.require_open()?;
-        // Set first: if the caller stops waiting, the commit may still take effect, and must not be sent twice.
+        // Set first: if the caller stops waiting, the commit may still take effect, and must not be sent
+        // twice.
         self.has_ended = true;
         match self.send_commit(options, prepare).await {
             Err(error) if error.kind() == Kind::IdOutOfTime => {

@@ -1,7 +1,7 @@
 //! The arguments and the results of a transaction's steps.
 //!
-//! An empty database name stands for `default`. Plain values, such as [`Record`] and [`Isolation`], are those of the
-//! client library, so that a page of records reaches the wire without being converted.
+//! An empty database name stands for `default`. Plain values, such as [`Record`] and [`Isolation`], are those
+//! of the client library, so that a page of records reaches the wire without being converted.
 
 use std::time::Duration;
 
@@ -31,7 +31,8 @@ pub(crate) struct Options {
     pub timeout: Duration,
     /// How long a step waits for a lock.
     pub lock_timeout: Duration,
-    /// It is a brief one that the node runs itself, and is neither listed nor counted against the limit on memory.
+    /// It is a brief one that the node runs itself, and is neither listed nor counted against the limit on
+    /// memory.
     pub is_internal: bool,
 }
 
@@ -142,7 +143,8 @@ pub(crate) enum Mutation {
         database: String,
         keys: Span,
     },
-    /// Replaces `expected` with `value`, where `None` stands for no record. It is declined if the key has another value.
+    /// Replaces `expected` with `value`, where `None` stands for no record. It is declined if the key has
+    /// another value.
     Swap {
         database: String,
         key: Bytes,
@@ -162,8 +164,8 @@ pub(crate) enum Mutation {
 }
 
 impl Mutation {
-    /// Transactions and the sequencer share one implementation of mutations, which takes the form that a replica
-    /// forwards. No key or value is copied.
+    /// Transactions and the sequencer share one implementation of mutations, which takes the form that a
+    /// replica forwards. No key or value is copied.
     pub(super) fn into_message(self) -> v1::Mutation {
         use v1::mutation::Kind;
         let kind = match self {

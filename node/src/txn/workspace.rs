@@ -8,8 +8,8 @@
 //! | Snapshot | Every key that is written |
 //! | Read-committed | Nothing more than at every level |
 //!
-//! At every level, the commit also checks the keys that are locked, those that a swap or an add has read, and the
-//! catalog's record of each database that was used.
+//! At every level, the commit also checks the keys that are locked, those that a swap or an add has read, and
+//! the catalog's record of each database that was used.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -165,8 +165,9 @@ impl Workspace {
         Ok(())
     }
 
-    /// The locks on its written keys, which a transaction that holds any lock must take before it commits. Otherwise
-    /// its commit could wait at the sequencer for another's lock, where the lock table would not see a deadlock.
+    /// The locks on its written keys, which a transaction that holds any lock must take before it commits.
+    /// Otherwise its commit could wait at the sequencer for another's lock, where the lock table would not
+    /// see a deadlock.
     pub(super) fn exclusive_locks(&self) -> Vec<LockRequest> {
         let wanted = |(name, database, key): (&String, _, _)| LockRequest {
             database,
@@ -191,10 +192,11 @@ impl Workspace {
         })
     }
 
-    /// Takes a new lock into account, on one key's records or else on the whole database. `view` shows all that
-    /// was written before it. Returns the snapshot's new revision. Waits for the disk.
+    /// Takes a new lock into account, on one key's records or else on the whole database. `view` shows all
+    /// that was written before it. Returns the snapshot's new revision. Waits for the disk.
     ///
-    /// A lock blocks neither an expiry nor a prepared transaction's commit. So the commit checks locked keys too.
+    /// A lock blocks neither an expiry nor a prepared transaction's commit. So the commit checks locked keys
+    /// too.
     pub(super) fn note_lock(
         &mut self,
         view: &View,
@@ -210,9 +212,9 @@ impl Workspace {
         Ok(revision)
     }
 
-    /// Moves the snapshot from `revision` to the newest of `view`, if nothing that the transaction depends on has
-    /// changed in between. If something has, the snapshot stays. Then a change of `locked` is a conflict, because the
-    /// transaction could only read that key's old value.
+    /// Moves the snapshot from `revision` to the newest of `view`, if nothing that the transaction depends on
+    /// has changed in between. If something has, the snapshot stays. Then a change of `locked` is a conflict,
+    /// because the transaction could only read that key's old value.
     fn advance(
         &mut self,
         view: &View,

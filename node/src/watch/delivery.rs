@@ -1,14 +1,15 @@
 //! Turns the running watches of one stream into bytes, a chunk at a time. Everything here is synchronous.
 //!
-//! All events of a revision go in one response, and a revision may have a million keys. Building that response for a
-//! client that has stalled would take too much memory. gRPC sends a message's length first, so a response is measured,
-//! and then written as the client takes it, over as many turns at the log as that needs.
+//! All events of a revision go in one response, and a revision may have a million keys. Building that
+//! response for a client that has stalled would take too much memory. gRPC sends a message's length first, so
+//! a response is measured, and then written as the client takes it, over as many turns at the log as that
+//! needs.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::ControlFlow::{Break, Continue};
 
 use matchpoint_client::etcd::{ResponseHeader, WatchResponse};
-use matchpoint_engine::{Change, Fault, History, Place, Span, Stop};
+use matchpoint_engine::{Change, Fault, History, HistoryPosition, Span, StopReason};
 use prost::Message;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -24,7 +25,7 @@ const CHANGE_COST_BYTES: usize = 8;
 
 /// How far the next response of a watch has been measured.
 pub(crate) struct Measure {
-    end: Place,
+    end: HistoryPosition,
     bytes: usize,
     last_revision: u64,
     /// The history's floor when the measuring began.
@@ -34,14 +35,15 @@ pub(crate) struct Measure {
 pub(crate) struct Watch {
     pub id: i64,
     pub keys: Span,
-    pub place: Place,
+    pub position: HistoryPosition,
     pub skips_puts: bool,
     pub skips_deletions: bool,
     /// Events after this revision come with the version before.
     pub previous_after: u64,
     pub fragments: bool,
     pub wants_notices: bool,
-    /// The client believes that it has every event up to this revision. No progress report may name an earlier one.
+    /// The client believes that it has every event up to this revision. No progress report may name an
+    /// earlier one.
     pub told: u64,
     /// Whether it has had no event since the last round of notices.
     pub is_quiet: bool,
@@ -61,7 +63,7 @@ impl Watch {
 struct Response {
     serial: u64,
     /// At the next event to write, of which `sent_bytes` have gone.
-    place: Place,
+    position: HistoryPosition,
     sent_bytes: usize,
     left_bytes: usize,
     /// The history's floor when the response was measured.
@@ -83,7 +85,7 @@ impl From<Fault> for Failure {
     }
 }
 
-/// What the session has to do about a watch after a turn.
+/// What the stream has to do about a watch after a turn.
 pub(crate) enum Outcome {
     CaughtUp,
     Lost,
@@ -107,10 +109,10 @@ pub(crate) fn put_response(out: &mut Vec<u8>, response: &WatchResponse, event_by
     response.encode(out).expect("a vector grows");
 }
 
-/// A compaction raises the history's floor, and may drop previous versions that events were measured with. Returns
-/// whether that can have happened to the events from `place` on, since the floor was at `floor`.
-fn has_changed(history: &History, floor: u64, place: &Place) -> bool {
-    history.floor() > floor && history.floor() >= place.revision()
+/// A compaction raises the history's floor, and may drop previous versions that events were measured with.
+/// Returns whether that can have happened to the events from `position` on, since the floor was at `floor`.
+fn has_changed(history: &History, floor: u64, position: &HistoryPosition) -> bool {
+    history.floor() > floor && history.floor() >= position.revision()
 }
 
 impl Delivery {
@@ -160,9 +162,9 @@ impl Delivery {
     ) -> Result<bool, Failure> {
         let Some(watch) = self.watches.get_mut(&serial) else { return Ok(false) };
         let resumed =
-            watch.measure.take().filter(|measure| !has_changed(history, measure.floor, &watch.place));
+            watch.measure.take().filter(|measure| !has_changed(history, measure.floor, &watch.position));
         let fresh =
-            || Measure { end: watch.place.clone(), bytes: 0, last_revision: 0, floor: history.floor() };
+            || Measure { end: watch.position.clone(), bytes: 0, last_revision: 0, floor: history.floor() };
         let (is_resumed, Measure { mut end, mut bytes, mut last_revision, floor }) =
             (resumed.is_some(), resumed.map_or_else(fresh, |measure| *measure));
         let mut changes = 0;
@@ -186,21 +188,21 @@ impl Delivery {
         })?;
         if std::mem::take(&mut self.owes_fragment) && bytes == 0 {
             return Err(Failure::Torn);
-        } else if stop == Stop::Lost && (bytes == 0 || is_resumed) {
+        } else if stop == StopReason::Lost && (bytes == 0 || is_resumed) {
             self.outcomes.push((serial, Outcome::Lost));
         } else if bytes >= MAX_RESPONSE_BYTES {
             self.outcomes.push((serial, Outcome::TooLarge));
-        } else if bytes == 0 && stop == Stop::CaughtUp {
-            watch.place = end;
+        } else if bytes == 0 && stop == StopReason::CaughtUp {
+            watch.position = end;
             self.outcomes.push((serial, Outcome::CaughtUp));
         } else if bytes == 0 {
-            watch.place = end;
+            watch.position = end;
             self.running.push_back(serial);
         } else if is_paused {
             watch.measure = Some(Measure { end, bytes, last_revision, floor }.into());
             self.running.push_back(serial);
         } else {
-            let is_fragment = stop == Stop::Declined && end.revision() == last_revision;
+            let is_fragment = stop == StopReason::Declined && end.revision() == last_revision;
             watch.told = last_revision.max(end.revision() - 1);
             watch.is_quiet = false;
             let header = Some(ResponseHeader { revision: watch.told as i64, ..header });
@@ -209,10 +211,11 @@ impl Delivery {
                 &WatchResponse { header, watch_id: watch.id, fragment: is_fragment, ..Default::default() },
                 bytes,
             );
-            let (place, has_caught_up) = (std::mem::replace(&mut watch.place, end), stop == Stop::CaughtUp);
+            let (position, has_caught_up) =
+                (std::mem::replace(&mut watch.position, end), stop == StopReason::CaughtUp);
             self.response = Some(Response {
                 serial,
-                place,
+                position,
                 sent_bytes: 0,
                 left_bytes: bytes,
                 floor,
@@ -230,12 +233,12 @@ impl Delivery {
         out: &mut Vec<u8>,
         max_bytes: usize,
     ) -> Result<(), Failure> {
-        let (watch, Response { place, sent_bytes, left_bytes, floor, .. }) =
+        let (watch, Response { position, sent_bytes, left_bytes, floor, .. }) =
             (&self.watches[&response.serial], &mut response);
-        if has_changed(history, *floor, place) {
+        if has_changed(history, *floor, position) {
             return Err(Failure::Torn);
         }
-        let stop = history.visit(&watch.keys, place, |change| {
+        let stop = history.visit(&watch.keys, position, |change| {
             let Some(event) = watch.event(history, &change)? else { return Ok(Continue(())) };
             let before = out.len();
             event.put(history, *sent_bytes, out, max_bytes.min(before + *left_bytes))?;
@@ -255,8 +258,8 @@ impl Delivery {
             }
             (0, _) if response.has_caught_up => self.outcomes.push((response.serial, Outcome::CaughtUp)),
             (0, _) => self.running.push_back(response.serial),
-            (_, Stop::Lost | Stop::CaughtUp) => return Err(Failure::Torn),
-            (_, Stop::Declined | Stop::Spent) => self.response = Some(response),
+            (_, StopReason::Lost | StopReason::CaughtUp) => return Err(Failure::Torn),
+            (_, StopReason::Declined | StopReason::Spent) => self.response = Some(response),
         }
         Ok(())
     }

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matchpoint_client::limits::MAX_WATCHES;
-use matchpoint_engine::{EntriesGuard, Fault, History, Holder, Place, Shelf, Span, Stop, planted};
+use matchpoint_engine::{
+    EntriesGuard, Fault, FileHolder, History, HistoryCache, HistoryPosition, Span, StopReason, planted,
+};
 use matchpoint_replication::{Halt, Member, blocking};
 use matchpoint_vlsn::Vlsn;
 use parking_lot::Mutex;
@@ -25,20 +27,20 @@ const MAX_TURNS: usize = 4;
 /// The watches of one subscriber that have been woken, by serial number, each with where to go on.
 #[derive(Default)]
 struct Mailbox {
-    woken: Mutex<Vec<(u64, Place)>>,
+    woken: Mutex<Vec<(u64, HistoryPosition)>>,
     notify: Notify,
 }
 
 struct State {
-    /// Every watch that a change before this place concerns has been woken.
-    end: Place,
+    /// Every watch that a change before this position concerns has been woken.
+    end: HistoryPosition,
     parked: Index<Arc<Mailbox>>,
     last_serial: u64,
 }
 
 pub(crate) struct Hub {
     pub member: Arc<Member>,
-    shelf: Shelf,
+    history_cache: HistoryCache,
     /// Taken before any mailbox's lock.
     state: Mutex<State>,
     /// The first revision that the hub has not passed.
@@ -52,11 +54,11 @@ pub(crate) struct Hub {
 impl Hub {
     pub fn start(member: Arc<Member>, overloads: IntCounter) -> Arc<Self> {
         let engine = member.engine();
-        let entries = engine.protect_entries(Holder::Watch, Vlsn(0), None);
+        let entries = engine.protect_entries(FileHolder::Watch, Vlsn(0), None);
         engine.keep_versions_from(0);
-        let end = engine.view().end_place();
+        let end = engine.view().end_position();
         let hub = Arc::new(Self {
-            shelf: Shelf::new(engine.config()),
+            history_cache: HistoryCache::new(engine.config()),
             revision: watch::Sender::new(end.revision()),
             state: Mutex::new(State { end, parked: Index::new(member.host().random()), last_serial: 0 }),
             subscribers: 0.into(),
@@ -76,45 +78,46 @@ impl Hub {
 
     async fn follow(self: Arc<Self>, entries: EntriesGuard) -> Result<(), Halt> {
         let engine = self.member.engine();
-        let mut place = self.state.lock().end.clone();
-        // The log and the old versions are kept from `kept` on. That follows the hub in steps, between one and two
-        // `SLACK` behind it. `next_kept` is the next step, with the moment when the hub was there.
-        let mut kept = place.clone();
-        let mut next_kept = (Instant::now(), place.clone());
+        let mut position = self.state.lock().end.clone();
+        // The log and the old versions are kept from `kept` on. That follows the hub in steps, between one
+        // and two `SLACK` behind it. `next_kept` is the next step, with the moment when the hub was there.
+        let mut kept = position.clone();
+        let mut next_kept = (Instant::now(), position.clone());
         loop {
             if self.subscribers.load(Ordering::Relaxed) == 0 {
-                kept = place.clone();
-                next_kept.1 = place.clone();
+                kept = position.clone();
+                next_kept.1 = position.clone();
             } else if next_kept.0.elapsed() >= SLACK {
-                kept = std::mem::replace(&mut next_kept, (Instant::now(), place.clone())).1;
+                kept = std::mem::replace(&mut next_kept, (Instant::now(), position.clone())).1;
             }
             entries.advance(kept.vlsn());
             engine.keep_versions_from(kept.revision() - 1);
 
-            let applied = self.member.applied_when(|applied| applied.vlsn >= place.vlsn());
-            if kept.vlsn() == place.vlsn() {
+            let applied = self.member.applied_when(|applied| applied.vlsn >= position.vlsn());
+            if kept.vlsn() == position.vlsn() {
                 applied.await;
             } else if timeout(SLACK, applied).await.is_err() {
                 continue;
             }
-            place = self.advance(place).await?;
-            self.revision.send_replace(place.revision());
+            position = self.advance(position).await?;
+            self.revision.send_replace(position.revision());
         }
     }
 
-    async fn advance(self: &Arc<Self>, mut place: Place) -> Result<Place, Fault> {
-        let end = self.member.engine().view().end_place();
+    async fn advance(self: &Arc<Self>, mut position: HistoryPosition) -> Result<HistoryPosition, Fault> {
+        let end = self.member.engine().view().end_position();
         if let Some(mut state) = Some(self.state.lock()).filter(|state| state.parked.is_empty()) {
             state.end = end.clone();
             return Ok(end);
         }
         let hub = self.clone();
         blocking(self.member.host(), move || {
-            let (touches, stop) = History::new(hub.member.engine(), &hub.shelf, end).touches(&mut place)?;
-            if stop == Stop::Lost {
+            let (touches, stop) =
+                History::new(hub.member.engine(), &hub.history_cache, end).touches(&mut position)?;
+            if stop == StopReason::Lost {
                 return Err(Fault::Integrity(format!(
                     "VLSN {} was purged before watches had it",
-                    place.vlsn()
+                    position.vlsn()
                 )));
             }
             let state = &mut *hub.state.lock();
@@ -124,8 +127,8 @@ impl Hub {
                     mailbox.notify.notify_one();
                 });
             }
-            state.end = place.clone();
-            Ok(place)
+            state.end = position.clone();
+            Ok(position)
         })
         .await
     }
@@ -138,19 +141,19 @@ impl Hub {
     /// Gives `job` a turn at reading the log up to `end`. Turns are given in order.
     pub async fn read<T: Send + 'static>(
         self: &Arc<Self>,
-        end: Place,
+        end: HistoryPosition,
         job: impl FnOnce(&History) -> T + Send + 'static,
     ) -> T {
         let (turn, hub) = (self.turns.clone().acquire_owned().await, self.clone());
         blocking(self.member.host(), move || {
             let _turn = turn;
-            job(&History::new(hub.member.engine(), &hub.shelf, end))
+            job(&History::new(hub.member.engine(), &hub.history_cache, end))
         })
         .await
     }
 
     /// Waits until the hub has moved on from the revision of `end`.
-    pub async fn passes(&self, end: &Place) {
+    pub async fn passes(&self, end: &HistoryPosition) {
         _ = self.revision.subscribe().wait_for(|&revision| revision > end.revision()).await;
     }
 }
@@ -175,12 +178,12 @@ impl Subscriber {
         state.last_serial
     }
 
-    /// Parks a watch that has caught up to `place`, unless the hub has moved on. Returns whether it did.
-    /// With no place, the watch is for whatever the hub has not passed.
-    pub fn park(&mut self, serial: u64, keys: &Span, place: Option<&Place>) -> bool {
+    /// Parks a watch that has caught up to `position`, unless the hub has moved on. Returns whether it did.
+    /// With no position, the watch is for whatever the hub has not passed.
+    pub fn park(&mut self, serial: u64, keys: &Span, position: Option<&HistoryPosition>) -> bool {
         let state = &mut *self.hub.state.lock();
         let is_level =
-            place.is_none_or(|place| place.vlsn() >= state.end.vlsn()) || planted!(ParkBehindTheHub);
+            position.is_none_or(|position| position.vlsn() >= state.end.vlsn()) || planted!(ParkBehindTheHub);
         if is_level {
             state.parked.insert(keys.clone(), serial, self.mailbox.clone());
             self.parked.insert(serial, keys.start.clone());
@@ -196,8 +199,9 @@ impl Subscriber {
         self.parked.remove(&serial).inspect(|start| self.hub.state.lock().parked.remove(start, serial));
     }
 
-    /// The watches that have been woken, and the hub's place, before which the parked ones have missed nothing.
-    pub fn collect(&mut self) -> (Vec<(u64, Place)>, Place) {
+    /// The watches that have been woken, and the hub's position, before which the parked ones have missed
+    /// nothing.
+    pub fn collect(&mut self) -> (Vec<(u64, HistoryPosition)>, HistoryPosition) {
         let state = self.hub.state.lock();
         let (mut woken, end) = (std::mem::take(&mut *self.mailbox.woken.lock()), state.end.clone());
         drop(state);

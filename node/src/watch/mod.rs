@@ -1,18 +1,20 @@
 //! Watches, which send a client each change to some keys.
 //!
-//! If events were queued for each watch, a slow client would cost unbounded memory or hold up writers. So a watch is
-//! only a [`Place`](matchpoint_engine::Place) in the log, as a feeder is for a replica. It is in one of two states:
+//! If events were queued for each watch, a slow client would cost unbounded memory or hold up writers. So a
+//! watch is only a [`HistoryPosition`](matchpoint_engine::HistoryPosition) in the log, as a feeder is for a
+//! replica. It is in one of two states:
 //!
-//! - *Running*: it is behind, and its stream reads on in the log whenever the client has taken the last chunk.
-//! - *Parked*: it has caught up, and waits in the hub. The hub follows the log once for all watches, and wakes a watch
-//!   at the first change to its keys.
+//! - *Running*: it is behind, and its stream reads on in the log whenever the client has taken the last
+//!   chunk.
+//! - *Parked*: it has caught up, and waits in the hub. The hub follows the log once for all watches, and
+//!   wakes a watch at the first change to its keys.
 //!
 //! Invariants:
 //!
-//! - A parked watch has sent every event before the hub's place.
-//! - A watch reads the log only up to the hub's place, so it can always catch up with the hub.
-//! - A response that reports progress names a revision that every watch concerned has sent in full, and that none has
-//!   passed.
+//! - A parked watch has sent every event before the hub's position.
+//! - A watch reads the log only up to the hub's position, so it can always catch up with the hub.
+//! - A response that reports progress names a revision that every watch concerned has sent in full, and that
+//!   none has passed.
 //!
 //! | Module | Job |
 //! |---|---|

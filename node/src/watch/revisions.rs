@@ -3,14 +3,14 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use matchpoint_engine::{Fault, Place, Span, Stop};
+use matchpoint_engine::{Fault, HistoryPosition, Span, StopReason};
 
 use super::{Hub, Subscriber};
 
 pub(crate) struct RevisionWatch {
     subscriber: Subscriber,
     keys: Span,
-    place: Place,
+    position: HistoryPosition,
     /// The last revision that was returned.
     last: u64,
 }
@@ -18,8 +18,8 @@ pub(crate) struct RevisionWatch {
 impl RevisionWatch {
     /// Starts after what is applied now.
     pub fn new(hub: Arc<Hub>, keys: Span) -> Self {
-        let place = hub.member.engine().view().end_place();
-        Self { subscriber: Subscriber::new(hub), keys, last: place.revision() - 1, place }
+        let position = hub.member.engine().view().end_position();
+        Self { subscriber: Subscriber::new(hub), keys, last: position.revision() - 1, position }
     }
 
     pub fn revision(&self) -> u64 {
@@ -31,32 +31,32 @@ impl RevisionWatch {
         let (hub, serial) = (self.subscriber.hub.clone(), self.subscriber.new_serial());
         loop {
             let (woken, end) = self.subscriber.collect();
-            woken.iter().for_each(|(_, place)| self.place.skip_to(place));
+            woken.iter().for_each(|(_, position)| self.position.skip_to(position));
             if self.subscriber.is_parked(serial) {
                 self.subscriber.woken().await;
                 continue;
             }
-            let (keys, mut place, last) = (self.keys.clone(), self.place.clone(), self.last);
+            let (keys, mut position, last) = (self.keys.clone(), self.position.clone(), self.last);
             let stop;
-            (stop, self.place) = hub
+            (stop, self.position) = hub
                 .read(end, move |history| {
                     let is_new = |revision| {
                         if revision > last { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
                     };
-                    (history.visit(&keys, &mut place, |change| Ok(is_new(change.revision))), place)
+                    (history.visit(&keys, &mut position, |change| Ok(is_new(change.revision))), position)
                 })
                 .await;
             self.last = match stop? {
-                Stop::Declined => self.place.revision(),
-                Stop::Lost => {
-                    self.place = hub.member.engine().view().end_place();
-                    self.place.revision() - 1
+                StopReason::Declined => self.position.revision(),
+                StopReason::Lost => {
+                    self.position = hub.member.engine().view().end_position();
+                    self.position.revision() - 1
                 }
-                Stop::CaughtUp => {
-                    self.subscriber.park(serial, &self.keys, Some(&self.place));
+                StopReason::CaughtUp => {
+                    self.subscriber.park(serial, &self.keys, Some(&self.position));
                     continue;
                 }
-                Stop::Spent => continue,
+                StopReason::Spent => continue,
             };
             return Ok(());
         }

@@ -1,8 +1,10 @@
-//! Evaluates the writes that are waiting, and makes one batch of their effects. Everything here is synchronous.
+//! Evaluates the writes that are waiting, and makes one batch of their effects. Everything here is
+//! synchronous.
 //!
-//! Evaluation may read the disk, so it normally runs on a blocking thread. For a few small writes, the hand-over would
-//! cost more than the work. Such a *quick* batch is evaluated on the sequencer's own thread, from the cache alone. If one
-//! of its writes does need the disk, that write is abandoned without a trace and starts the next batch.
+//! Evaluation may read the disk, so it normally runs on a blocking thread. For a few small writes, the
+//! hand-over would cost more than the work. Such a *quick* batch is evaluated on the sequencer's own thread,
+//! from the cache alone. If one of its writes does need the disk, that write is abandoned without a trace and
+//! starts the next batch.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -13,7 +15,7 @@ use matchpoint_client::etcd::ResponseOp;
 use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{Durability, Written};
-use matchpoint_engine::{Applied, BatchBuilder, Fault, Mark, Record, View, glance, planted};
+use matchpoint_engine::{Applied, BatchBuilder, Fault, Mark, Record, View, cache_only, planted};
 use matchpoint_vlsn::EntryId;
 use tokio::time::Instant;
 
@@ -35,8 +37,10 @@ const BATCH_BYTES: usize = 1 << 20;
 /// Evaluating this many small writes takes about as long as handing them to another thread does.
 const MAX_QUICK_WRITES: usize = 16;
 const MAX_QUICK_WRITE_BYTES: usize = 4 << 10;
+/// A larger batch is *bulky*.
 const BULKY_BYTES: usize = 16 << 10;
-const GLANCE_STEPS: usize = 64;
+/// The engine's steps that one write of a quick batch may take.
+const CACHE_ONLY_STEPS: usize = 64;
 
 /// The sequencer's state during an unbroken run of batches in one term.
 pub(super) struct Batcher {
@@ -49,8 +53,8 @@ pub(super) struct Batcher {
     rules: Arc<Rules>,
     /// As of the last batch, or else of the batcher's start.
     clock: GroupClock,
-    /// The last large batch whose writes the overlay may still hold. No batch is quick meanwhile, because the limit on
-    /// a quick write counts only its work in the engine, and not its work in the overlay.
+    /// The last large batch whose writes the overlay may still hold. No batch is quick meanwhile, because the
+    /// limit on a quick write counts only its work in the engine, and not its work in the overlay.
     bulky_batch: Option<u64>,
     /// Limits the batches that are not applied yet, and so the size of the overlay.
     pub in_flight: InFlight,
@@ -165,8 +169,10 @@ impl Batcher {
             let bytes_before = draft.batch.record_bytes();
             let is_trusted = planted!(TrustForwardedWrites) && job.ticket.is_some();
             let caller = if is_trusted { &Caller::OWN } else { &job.admitted.write.caller };
-            let mut judge = || draft.judge(caller, command);
-            let Some(decision) = (if is_quick { glance(GLANCE_STEPS, judge) } else { Some(judge()) }) else {
+            let mut evaluate_write = || draft.evaluate_write(caller, command);
+            let decision =
+                if is_quick { cache_only(CACHE_ONLY_STEPS, evaluate_write) } else { Ok(evaluate_write()) };
+            let Ok(decision) = decision else {
                 assert_eq!(draft.batch.record_bytes(), bytes_before, "a write that was given up has effects");
                 tracing::debug!(
                     mark = Mark::WriteDeferred.name(),
@@ -217,7 +223,7 @@ enum Decision {
 }
 
 impl Draft<'_> {
-    fn judge(&mut self, caller: &Caller, command: &Command) -> Result<Decision, Fault> {
+    fn evaluate_write(&mut self, caller: &Caller, command: &Command) -> Result<Decision, Fault> {
         let rights = match self.rules.rights(caller) {
             Ok(rights) => rights,
             Err(error) => return Ok(Decision::AfterCommit(Verdict::Refused(error))),
@@ -248,8 +254,8 @@ impl Draft<'_> {
         self.dedup.find(&Evaluation::new(self.view, self.overlay, &mut self.batch, 0), id)
     }
 
-    /// Checks the permissions of all but a native write. Those are checked in `decide_native`, so that a denial is
-    /// stored under the request's id like any other result.
+    /// Checks the permissions of all but a native write. Those are checked in `decide_native`, so that a
+    /// denial is stored under the request's id like any other result.
     fn permit(&mut self, rights: &Rights, command: &Command) -> Result<(), Abort> {
         let evaluation = Evaluation::new(self.view, self.overlay, &mut self.batch, 0);
         // Whoever may write a lease's first key may keep it alive, and add to it.

@@ -1,15 +1,15 @@
 //! Makes a request with an id take effect only once, however often it is sent (Raft thesis, section 6.3).
 //!
-//! A client whose write got no answer sends it again with the same id. So the sequencer stores the result of each such
-//! write in the same batch as its effects, and answers a second attempt from there.
+//! A client whose write got no answer sends it again with the same id. So the sequencer stores the result of
+//! each such write in the same batch as its effects, and answers a second attempt from there.
 //!
-//! A batch logs one record for each client. Its key is the client, and the highest and the lowest request number in
-//! it. A new request has a number above all that are stored, so one look-up serves all of a client's new requests in a
-//! batch.
+//! A batch logs one record for each client. Its key is the client, and the highest and the lowest request
+//! number in it. A new request has a number above all that are stored, so one look-up serves all of a
+//! client's new requests in a batch.
 //!
-//! Results are not kept for ever. An id names a group time after which its request cannot take effect, and the record
-//! expires no earlier. So whenever a request is evaluated, the result of any earlier attempt is still there. No wall
-//! clock has to be right for that.
+//! Results are not kept for ever. An id names a group time after which its request cannot take effect, and
+//! the record expires no earlier. So whenever a request is evaluated, the result of any earlier attempt is
+//! still there. No wall clock has to be right for that.
 
 use std::collections::BTreeMap;
 

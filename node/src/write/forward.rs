@@ -1,7 +1,8 @@
-//! Both ends of forwarding. A replica sends all its waiting writes to the master as one call, and the master answers each.
+//! Both ends of forwarding. A replica sends all its waiting writes to the master as one call, and the master
+//! answers each.
 //!
-//! If the call breaks off, the replica looks for the call's ticket in the log. Where that proves that the call had no
-//! effect, its writes are void and are offered again. Otherwise their outcome is unknown.
+//! If the call breaks off, the replica looks for the call's ticket in the log. Where that proves that the
+//! call had no effect, its writes are void and are offered again. Otherwise their outcome is unknown.
 
 use std::sync::Arc;
 

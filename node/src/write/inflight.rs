@@ -1,7 +1,8 @@
 //! Says when the next batch may start, whether the sequencer's or the forwarder's.
 //!
-//! A batch costs as much as dozens of the writes in it: syncs, messages and wake-ups on every node. So while one is in
-//! flight, writes gather for the next. Batches overlap only if one takes long, as it does between distant nodes.
+//! A batch costs as much as dozens of the writes in it: syncs, messages and wake-ups on every node. So while
+//! one is in flight, writes gather for the next. Batches overlap only if one takes long, as it does between
+//! distant nodes.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,8 +1,9 @@
 //! The path of a write, from any node to the master's log, and of its result back.
 //!
-//! [`Writes::run`] queues a write for this node's sequencer if the node is master, and otherwise for its forwarder. Each
-//! attempt gets a [`Verdict`]. An attempt that is *void* had no effect and never will, so it is safe to try again. If no
-//! verdict comes, the outcome is unknown, and the write is never tried again from here.
+//! [`Writes::run`] queues a write for this node's sequencer if the node is master, and otherwise for its
+//! forwarder. Each attempt gets a [`Verdict`]. An attempt that is *void* had no effect and never will, so it
+//! is safe to try again. If no verdict comes, the outcome is unknown, and the write is never tried again from
+//! here.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -76,8 +77,8 @@ struct Job {
     admitted: Arc<Admitted>,
     /// It may take effect in this term only.
     term: Term,
-    /// Names the call that brought it, if it was forwarded. The batch logs the ticket, so that a replica which
-    /// gets no reply can find out from the log whether its call took effect.
+    /// Names the call that brought it, if it was forwarded. The batch logs the ticket, so that a replica
+    /// which gets no reply can find out from the log whether its call took effect.
     ticket: Option<u64>,
     verdict: oneshot::Sender<Verdict>,
 }
@@ -104,7 +105,7 @@ pub(crate) struct Writes {
 }
 
 impl Writes {
-    /// `shortage` is absent if this node, as master, never gives up history to make queue_bytes.
+    /// `shortage` is absent if this node, as master, never gives up history to free disk space.
     pub fn start(
         member: Arc<Member>,
         calls: mpsc::Receiver<Call>,
@@ -162,7 +163,8 @@ impl Writes {
         }
     }
 
-    /// Completes the result of a native write: adds its token, and waits for every voter if `durability` asks for that.
+    /// Completes the result of a native write: adds its token, and waits for every voter if `durability` asks
+    /// for that.
     pub async fn acknowledge(&self, done: Done, durability: Durability) -> Acknowledged {
         let Done { written, term, vlsn, .. } = done;
         let token = self.member.group().map(|group| Token { group: group.0, term, vlsn });

@@ -1,8 +1,8 @@
 //! Limits puts to what the disks of a majority can take.
 //!
-//! Each batch gets an [`Allowance`] of bytes. A put that does not fit waits for the cleaner, or is refused if waiting
-//! would free nothing. The [`Throttle`] also delays batches as free space shrinks, so that writers slow down before they
-//! are stopped. Deletes and compactions free space, so they pass.
+//! Each batch gets an [`Allowance`] of bytes. A put that does not fit waits for the cleaner, or is refused if
+//! waiting would free nothing. The [`Throttle`] also delays batches as free space shrinks, so that writers
+//! slow down before they are stopped. Deletes and compactions free space, so they pass.
 
 use std::time::Duration;
 
@@ -99,7 +99,8 @@ pub(super) struct Allowance {
     log_bytes: u64,
     fit: Fit,
     taken_bytes: u64,
-    /// The names of the voters that the master cannot reach. It is filled in only if some write needs every voter.
+    /// The names of the voters that the master cannot reach. It is filled in only if some write needs every
+    /// voter.
     pub absent_voters: Vec<String>,
 }
 
@@ -119,7 +120,8 @@ impl Allowance {
         }
     }
 
-    /// Deletes may pass the disk's cap, since they run out. Renewals and ticks go on for ever, so they may not.
+    /// Deletes may pass the disk's cap, since they run out. Renewals and ticks go on for ever, so they may
+    /// not.
     pub fn allows_renewals(&self) -> bool {
         self.fit == Fit::Yes
     }

@@ -1,14 +1,15 @@
-//! Who holds and who waits for each lock. The table lives in the master's memory, and its locks end with the term.
+//! Who holds and who waits for each lock. The table lives in the master's memory, and its locks end with the
+//! term.
 //!
-//! Locks let contending transactions take turns, where they would otherwise conflict and retry. Isolation does not
-//! rest on them: every commit is validated, and is refused if its locks have been lost.
+//! Locks let contending transactions take turns, where they would otherwise conflict and retry. Isolation
+//! does not rest on them: every commit is validated, and is refused if its locks have been lost.
 //!
-//! An *owner* is one transaction. To lock a key, it first takes an *intention* lock on the key's database, so that it
-//! meets any lock on the whole database. Waiters are served in order, but one that already holds the lock in a weaker
-//! mode goes first.
+//! An *owner* is one transaction. To lock a key, it first takes an *intention* lock on the key's database, so
+//! that it meets any lock on the whole database. Waiters are served in order, but one that already holds the
+//! lock in a weaker mode goes first.
 //!
-//! An owner waits for one lock at a time, so only an owner that starts to wait can close a cycle. The table looks for a
-//! deadlock at that moment and at no other, and refuses that owner:
+//! An owner waits for one lock at a time, so only an owner that starts to wait can close a cycle. The table
+//! looks for a deadlock at that moment and at no other, and refuses that owner:
 //!
 //! ```text
 //! a holds x, b holds y     a waits for y     b asks for x: refused, with the cycle b, a, b

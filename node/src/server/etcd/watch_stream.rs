@@ -163,8 +163,8 @@ impl WatchStream {
     /// Sets the watches that the hub has woken running. Returns the hub's position, up to which they may read.
     fn collect(&mut self) -> HistoryPosition {
         let (woken, end) = self.subscriber.collect();
-        for (serial, place) in woken {
-            self.delivery.watches.entry(serial).and_modify(|watch| watch.place.skip_to(&place));
+        for (serial, position) in woken {
+            self.delivery.watches.entry(serial).and_modify(|watch| watch.position.skip_to(&position));
             self.delivery.running.push_back(serial);
         }
         end
@@ -206,8 +206,8 @@ impl WatchStream {
     }
 
     fn park(&mut self, serial: u64) {
-        let Watch { keys, place, .. } = &self.delivery.watches[&serial];
-        if !self.subscriber.park(serial, keys, Some(place)) {
+        let Watch { keys, position, .. } = &self.delivery.watches[&serial];
+        if !self.subscriber.park(serial, keys, Some(position)) {
             self.delivery.running.push_back(serial);
         }
     }
@@ -217,10 +217,12 @@ impl WatchStream {
     fn find_again(&mut self, serial: u64) -> Result<(), Status> {
         let view = self.subscriber.hub.member.engine().view();
         let watch = self.delivery.watches.get_mut(&serial).expect("it has just had a turn");
-        match view.position_of(watch.place.revision()) {
-            Some(place) if place.vlsn() <= watch.place.vlsn() => return Err(compacted_while_sending()),
-            Some(place) => {
-                watch.place = place;
+        match view.position_of(watch.position.revision()) {
+            Some(position) if position.vlsn() <= watch.position.vlsn() => {
+                return Err(compacted_while_sending());
+            }
+            Some(position) => {
+                watch.position = position;
                 self.delivery.running.push_back(serial);
             }
             None => {
@@ -317,7 +319,7 @@ impl WatchStream {
 
         let start =
             if request.start_revision == 0 { newest + 1 } else { request.start_revision.max(1) as u64 };
-        let Some(place) = view.position_of(start) else {
+        let Some(position) = view.position_of(start) else {
             let compact_revision = horizon as i64;
             self.respond(
                 newest,
@@ -328,7 +330,7 @@ impl WatchStream {
         let watch = Watch {
             id,
             keys,
-            place,
+            position,
             skips_puts: request.filters().any(|filter| filter == FilterType::Noput),
             skips_deletions: request.filters().any(|filter| filter == FilterType::Nodelete),
             previous_after: if request.prev_kv { horizon } else { u64::MAX },
@@ -357,7 +359,7 @@ impl WatchStream {
         let subscriber = &self.subscriber;
         let sent_through = |serial: u64, watch: &Watch| {
             let is_level = subscriber.is_parked(serial) || planted!(ReportProgressEarly);
-            (if is_level { end.revision() } else { end.revision().min(watch.place.revision()) }) - 1
+            (if is_level { end.revision() } else { end.revision().min(watch.position.revision()) }) - 1
         };
         let mut reports = Vec::new();
         if self.progress_requests > 0 {

@@ -1,7 +1,7 @@
 //! Translates between the messages of `matchpoint.v1.Store` and the plain types of [`crate::txn`].
 //!
-//! Keys and values are moved, never copied. Whatever a message can say and a plain type cannot, such as an enum value
-//! of a later release, is refused here.
+//! Keys and values are moved, never copied. Whatever a message can say and a plain type cannot, such as an
+//! enum value of a later release, is refused here.
 
 use std::time::Duration;
 

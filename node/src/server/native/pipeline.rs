@@ -1,14 +1,15 @@
 //! `Store.Pipeline`: many independent requests on one stream.
 //!
-//! The reads of one message share one wait for their consistency, and one job on the disk. Its writes join the
-//! sequencer's queue together, and so mostly go into one batch.
+//! The reads of one message share one wait for their consistency, and one job on the disk. Its writes join
+//! the sequencer's queue together, and so mostly go into one batch.
 //!
-//! A client that sends requests and takes no responses must not use up the node's memory. So each request holds a
-//! share of the stream's *window* until the connection has taken its response. When the window is full, the node stops
-//! reading the stream. That also bounds the queue of responses, so handing a response over never waits.
+//! A client that sends requests and takes no responses must not use up the node's memory. So each request
+//! holds a share of the stream's *window* until the connection has taken its response. When the window is
+//! full, the node stops reading the stream. That also bounds the queue of responses, so handing a response
+//! over never waits.
 //!
-//! Every request gets a response, even if the work for it panics. Otherwise its caller would wait for ever on a stream
-//! that stays open.
+//! Every request gets a response, even if the work for it panics. Otherwise its caller would wait for ever on
+//! a stream that stays open.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -98,7 +99,8 @@ impl Pipeline {
             for v1::Request { tag, kind } in message.requests {
                 let count = (1 + kind.as_ref().map_or(0, request::Kind::encoded_len) / SHARE_BYTES)
                     .min(MAX_PIPELINED_REQUESTS);
-                // The requests gathered so far may hold the very shares that this one waits for, so start them.
+                // The requests gathered so far may hold the very shares that this one waits for, so start
+                // them.
                 if window.available_permits() < count {
                     self.start(std::mem::take(&mut reads), std::mem::take(&mut writes));
                 }
@@ -219,7 +221,8 @@ pub(super) fn start_pipeline(
         let refusal = cutoff.refusal.get().filter(|_| cutoff.unanswered.load(Ordering::Relaxed) == 0);
         std::future::ready(refusal.map(|refusal| Err(refusal.clone().into())))
     });
-    // The responses in a chunk that ends with an error are dropped. The client takes their outcome for unknown.
+    // The responses in a chunk that ends with an error are dropped. The client takes their outcome for
+    // unknown.
     let merged = handovers.map_ok(merge).map_err(|TryReadyChunksError(_, error)| tonic::Status::from(error));
     stream::iter([Ok(greeting)]).chain(merged).chain(last).boxed()
 }

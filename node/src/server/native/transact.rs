@@ -44,8 +44,8 @@ impl TransactionStream {
         _ = self.replies.send(StepReply { kind, is_last: true }).await;
     }
 
-    /// Returns the last reply unsent. That reply promises that the locks are released, so the transaction has to be
-    /// dropped first.
+    /// Returns the last reply unsent. That reply promises that the locks are released, so the transaction has
+    /// to be dropped first.
     async fn run_transaction(&self, steps: &mut Streaming<v1::Step>) -> Result<Option<Reply>, Failure> {
         let late = |_| {
             Kind::ReadTimedOut
@@ -66,7 +66,8 @@ impl TransactionStream {
                 commit = self.run_until_commit(&mut transaction, steps, reply) => commit,
             };
             let Some(commit) = commit? else { return Ok(None) };
-            // Nothing interrupts a commit that has started, or the client could be told that it failed when it did not.
+            // Nothing interrupts a commit that has started, or the client could be told that it failed when
+            // it did not.
             match run_commit(&mut transaction, commit).await {
                 Ok(committed) => {
                     return Ok(Some(Reply::Written(Acknowledged::from(committed).into_reply()?)));
@@ -77,7 +78,8 @@ impl TransactionStream {
         }
     }
 
-    /// Sends `first_reply`, and then answers steps up to a commit, which it returns. `None` if the client aborts.
+    /// Sends `first_reply`, and then answers steps up to a commit, which it returns. `None` if the client
+    /// aborts.
     async fn run_until_commit(
         &self,
         transaction: &mut Transaction,

@@ -17,8 +17,8 @@ use crate::proto::first::Question;
 use crate::read::Reads;
 use crate::write::Writes;
 
-/// Starts the layers below this folder for a group of one, with a disk in memory and no port. Returns once it has a
-/// master.
+/// Starts the layers below this folder for a group of one, with a disk in memory and no port. Returns once it
+/// has a master.
 pub(crate) async fn start_alone(host: Arc<dyn Host>) -> (Arc<Member>, Arc<Reads>, Writes) {
     let config = Config::alone().member_config().unwrap();
     let cache_bytes = config.engine.cache_bytes;

@@ -14,7 +14,7 @@
 
 pub(crate) mod backpressure;
 mod headroom;
-mod probe;
+pub(crate) mod probe;
 pub(crate) mod progress;
 pub(crate) mod stream;
 

@@ -12,21 +12,21 @@ use matchpoint_vlsn::{EntryId, Term, Vlsn};
 
 /// What a probe asks: whether the replica has `previous`, and if so to take the entries after it.
 #[derive(Clone, Copy)]
-pub(super) struct Probe {
+pub(crate) struct Probe {
     pub term: Term,
     pub previous: Option<EntryId>,
     pub has_entries: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum LocalReply {
+pub(crate) enum LocalReply {
     Lacks(Vlsn),
     Has(EntryId),
 }
 
 /// What the syncup found out about the replica.
 #[derive(Clone, Copy)]
-pub(super) struct SyncupResult {
+pub(crate) struct SyncupResult {
     /// The replica durably has the master's entries up to here, and not the next.
     pub matchpoint: Option<Vlsn>,
     pub master_term: Term,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
 use matchpoint_client::{Client, Code, DEFAULT_DATABASE, Durability, Error, Keys};
+use matchpoint_engine::Mark;
 use rustix::process::Signal;
 
 use super::scratch::{NODES, Scratch, name, others, until};
@@ -67,7 +68,7 @@ impl DrillName {
                 failover(scratch).await?;
                 scratch.links.cut([]);
                 scratch.timeline.note("mends the links");
-                if is_whole { scratch.logged("rollback: back to", "a rollback").await } else { Ok(()) }
+                if is_whole { scratch.logged(Mark::RolledBack, "a rollback").await } else { Ok(()) }
             }
             Self::RollingRestart => {
                 for node in [replica, other, master] {
@@ -83,7 +84,7 @@ impl DrillName {
                 workload.progress().await?;
                 scratch.start(replica)?;
                 scratch.caught_up(replica).await?;
-                ensure!(!scratch.timeline.has("restore:"), "the replica needed a network restore");
+                ensure!(!scratch.timeline.has(Mark::RestoreBegun), "the replica needed a network restore");
                 Ok(())
             }
             Self::NetworkRestore => scratch.outrun(replica).await,
@@ -92,12 +93,12 @@ impl DrillName {
                 std::fs::remove_dir_all(scratch.data(replica))?;
                 scratch.timeline.note(format!("deletes the directory of {}", name(replica)));
                 scratch.start(replica)?;
-                scratch.logged("in place of node", "a rejoin").await
+                scratch.logged(Mark::Rejoined, "a rejoin").await
             }
             Self::CorruptReplica => {
                 scratch.corrupt(replica)?;
-                scratch.logged("damage:", "the damage being found").await?;
-                scratch.logged("in place of node", "a rejoin").await
+                scratch.logged(Mark::AwaitingRejoin, "the damage being found").await?;
+                scratch.logged(Mark::Rejoined, "a rejoin").await
             }
             Self::DiskFull => scratch.fill().await,
             Self::KillAll => {
@@ -113,8 +114,8 @@ impl DrillName {
 }
 
 impl Scratch {
-    async fn logged(&self, part: &str, what: &str) -> anyhow::Result<()> {
-        until(what, async || self.timeline.has(part).then_some(())).await
+    async fn logged(&self, mark: Mark, what: &str) -> anyhow::Result<()> {
+        until(what, async || self.timeline.has(mark).then_some(())).await
     }
 
     async fn put_filler(&self, key: usize) -> Result<(), Error> {
@@ -139,7 +140,8 @@ impl Scratch {
                 self.timeline
                     .note(format!("has written until the entries that {} lacks are gone", name(replica)));
                 self.start(replica)?;
-                return self.logged("is complete, after", "a network restore").await;
+                self.logged(Mark::RestoreBegun, "the start of a network restore").await?;
+                return self.logged(Mark::RestoreComplete, "a network restore").await;
             }
         }
         bail!("the master never gave up the entries that the replica lacks")

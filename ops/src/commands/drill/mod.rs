@@ -134,7 +134,7 @@ impl Report {
         let Tally {
             acknowledged_writes, lost_writes, reads, stale_reads, failed_requests, unavailable, ..
         } = &self.tally;
-        let event = |Event { at, who, text }: &Event| json!({ "ms": at.as_millis() as u64, "who": who, "event": text });
+        let event = |Event { at, who, text, .. }: &Event| json!({ "ms": at.as_millis() as u64, "who": who, "event": text });
         let report = json!({
             "drill": self.name,
             "passed": self.broken.is_empty(),
@@ -154,7 +154,7 @@ impl Report {
         let Tally {
             acknowledged_writes, lost_writes, reads, stale_reads, failed_requests, unavailable, ..
         } = &self.tally;
-        let line = |Event { at, who, text }: &Event| {
+        let line = |Event { at, who, text, .. }: &Event| {
             format!("{:8.3} s  {who:5}  {}\n", at.as_secs_f64(), escape_controls(text))
         };
         let verdict = if self.broken.is_empty() {

@@ -130,7 +130,8 @@ impl Scratch {
     pub fn start(&mut self, node: usize) -> anyhow::Result<()> {
         let mut command = node_command(&std::env::current_exe()?, Variables::Cleared);
         may_freeze(&mut command);
-        command.arg("serve").arg("--data-dir").arg(self.data(node)).args(&self.nodes[node].arguments);
+        command.args(["serve", "--log-format=json", "--data-dir"]).arg(self.data(node));
+        command.args(&self.nodes[node].arguments);
         let mut child = command
             .stdin(Stdio::null())
             .stdout(Stdio::null())

@@ -3,6 +3,11 @@
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+use matchpoint_engine::Mark;
+use serde_json::Value;
+
+use crate::text::escape_controls;
+
 /// A group that flaps could log without end.
 const MAX_EVENTS: usize = 2000;
 /// Only the nodes' log lines that start with one of these go into the timeline.
@@ -24,6 +29,7 @@ pub struct Event {
     pub at: Duration,
     pub who: String,
     pub text: String,
+    mark: Option<Mark>,
 }
 
 #[derive(Clone)]
@@ -45,30 +51,33 @@ impl Timeline {
         *lock(&self.0) = (Instant::now(), Vec::new());
     }
 
-    fn push(&self, who: &str, text: &str) {
+    fn push(&self, who: &str, text: &str, mark: Option<Mark>) {
         let (start, events) = &mut *lock(&self.0);
         if events.len() < MAX_EVENTS {
-            events.push(Event { at: start.elapsed(), who: who.into(), text: text.into() });
+            events.push(Event { at: start.elapsed(), who: who.into(), text: text.into(), mark });
         }
     }
 
     pub fn note(&self, text: impl AsRef<str>) {
-        self.push("drill", text.as_ref());
+        self.push("drill", text.as_ref(), None);
     }
 
-    /// A line of a node's log starts with the time, the level and the name. Its last error has none of those.
+    /// Takes a line of a node's JSON log. A node that fails before its log starts prints plain text instead.
     pub fn hear(&self, node: &str, line: &str) {
-        let text = line
-            .split_once(&format!(" {node} "))
-            .filter(|_| !line.starts_with("error:"))
-            .map_or(line, |(_, text)| text);
+        let json: Value = serde_json::from_str(line).unwrap_or_default();
+        let text = match (json["topic"].as_str(), json["message"].as_str()) {
+            (Some("stop"), Some(cause)) if json["level"] == "ERROR" => format!("error: {cause}"),
+            (Some(topic), Some(message)) => format!("{topic}: {message}"),
+            _ => line.to_owned(),
+        };
         if TOPICS.iter().any(|topic| text.starts_with(topic)) {
-            self.push(node, text);
+            self.push(node, &escape_controls(&text), json["event"].as_str().and_then(Mark::from_name));
         }
     }
 
-    pub fn has(&self, part: &str) -> bool {
-        lock(&self.0).1.iter().any(|event| event.text.contains(part))
+    /// Whether a node has logged `mark` under one of the [`TOPICS`].
+    pub fn has(&self, mark: Mark) -> bool {
+        lock(&self.0).1.iter().any(|event| event.mark == Some(mark))
     }
 
     pub fn events(&self) -> Vec<Event> {

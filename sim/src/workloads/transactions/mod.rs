@@ -42,7 +42,7 @@ fn mark_of(error: &Error) -> Option<SimMark> {
     const CAUSES: [(&str, SimMark); 3] = [
         ("has changed meanwhile", SimMark::KeyConflict),
         ("has lost its locks", SimMark::LocksLost),
-        ("prepared under the id", SimMark::RefusedOverPrepared),
+        ("the transaction that is prepared under the id", SimMark::RefusedOverPrepared),
     ];
     if matches!(error, Error::TooFewReplicas(_)) {
         return Some(SimMark::TooFewReplicas);

@@ -10,6 +10,7 @@ mod differential;
 mod drills;
 mod etcd_api;
 mod export;
+mod extended;
 mod failover;
 mod format;
 mod from_etcd;

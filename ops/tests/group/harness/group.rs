@@ -150,9 +150,14 @@ impl Group {
     }
 
     pub fn start_with(&mut self, node: usize, flags: &[(&str, &str)]) {
+        self.start_binary(node, Path::new(BINARY), flags);
+    }
+
+    /// Starts the node with `binary`, which may be another release's.
+    pub fn start_binary(&mut self, node: usize, binary: &Path, flags: &[(&str, &str)]) {
         assert!(self.processes[node].is_none());
         let process = Process::spawn(
-            Command::new(BINARY)
+            Command::new(binary)
                 .args(self.arguments_with(node, flags))
                 .envs([JSON_LOG])
                 .envs(self.variables.clone()),

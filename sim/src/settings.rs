@@ -1,6 +1,5 @@
 //! All that a seed decides before its run starts.
 
-use std::fmt;
 use std::time::Duration;
 
 use matchpoint_engine::Config;
@@ -40,7 +39,7 @@ pub struct Settings {
     pub duration: Duration,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Workload {
     pub clients: usize,
     pub watchers: usize,
@@ -54,23 +53,6 @@ pub struct Workload {
     pub max_value_bytes: usize,
     pub max_think_time: Duration,
     pub read_share: f64,
-}
-
-/// The settings are the first event of a trace, so these labels are part of every trace hash.
-impl fmt::Debug for Workload {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Workload")
-            .field("clients", &self.clients)
-            .field("watchers", &self.watchers)
-            .field("tenants", &self.lease_workers)
-            .field("tellers", &self.transaction_workers)
-            .field("has_warden", &self.has_auth_worker)
-            .field("keys", &self.keys)
-            .field("max_value_bytes", &self.max_value_bytes)
-            .field("max_think_time", &self.max_think_time)
-            .field("read_share", &self.read_share)
-            .finish()
-    }
 }
 
 pub fn millis(count: u64) -> Duration {

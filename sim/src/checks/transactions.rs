@@ -61,7 +61,7 @@ impl SingleWrite {
             committed.records.versions(&format!("note{index}.")).map(|(_, stored)| stored.entry).collect();
         let said = |what: &str| {
             format!(
-                "note {index} is {fate:?} at {durability:?} with {token:?}, and is in {entries:?}: {what}"
+                "single write {index} is {fate:?} at {durability:?} with {token:?}, and is in {entries:?}: {what}"
             )
         };
         let Some(id) = token.map(|token| EntryId::new(token.term, token.vlsn)) else {

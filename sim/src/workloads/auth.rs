@@ -61,7 +61,7 @@ impl AuthWorker {
         trace::record_marked(
             Source::Client(self.client.number),
             marks,
-            format_args!("warden: {} {what}", self.name),
+            format_args!("auth: {} {what}", self.name),
         );
     }
 

@@ -82,7 +82,11 @@ impl TransactionWorker {
     }
 
     fn record(&self, marks: impl IntoIterator<Item = SimMark>, what: impl std::fmt::Display) {
-        trace::record_marked(Source::Client(self.client.number), marks, format_args!("# teller: {what}"));
+        trace::record_marked(
+            Source::Client(self.client.number),
+            marks,
+            format_args!("# transactions: {what}"),
+        );
     }
 
     /// Records how a call has ended, and returns whether it took effect.
@@ -124,9 +128,9 @@ impl TransactionWorker {
             office.put_if_absent(key, "").await
         };
         self.require(!matches!(result, Ok(None)), Invariant::ExactlyOnce, || {
-            format!("note {index} was declined")
+            format!("single write {index} was declined")
         });
-        let fate = self.conclude(&format!("note {index} at {durability:?}"), &result);
+        let fate = self.conclude(&format!("single write {index} at {durability:?}"), &result);
         let write = &mut self.transaction_history().single_writes[index];
         write.fate = fate;
         if let Ok(Some(written)) | Err(Error::TooFewAcknowledgements(written)) = result {
@@ -159,7 +163,7 @@ impl TransactionWorker {
             Consistency::AtLeast(_) => match client.database("office").get(format!("note{index}.")).await {
                 Ok(found) => {
                     self.require(found.is_some(), Invariant::Tokens, || {
-                        format!("a read at {token} lacks note {index}")
+                        format!("a read at {token} lacks single write {index}")
                     });
                     Some(TokenStatus::Committed)
                 }
@@ -186,7 +190,7 @@ impl TransactionWorker {
             (self.pick(&["default", "scratch"]), millis(self.client.rng.random_range(1..3000)));
         let (key, value) = (format!("t{}", self.client.rng.random_range(0..4)), self.client.fresh_value(0));
         let database = self.with_random_timeout().database(database).with_ttl(ttl);
-        self.conclude("fleeting record", &database.put(key, value).await);
+        self.conclude("record with a time to live", &database.put(key, value).await);
     }
 
     async fn change_scratch(&mut self) {

@@ -4,7 +4,7 @@
 //! the tree's own nodes are appended to the same log. A cleaner copies what is still live out of old files.
 //!
 //! The engine is synchronous and starts no threads. Its owner calls [`Engine::sync_through`] and
-//! [`Engine::maintain`] from wherever blocking is allowed. `docs/format.md` gives the bytes.
+//! [`Engine::maintain`] from wherever blocking is allowed. `docs/internals/format.md` gives the bytes.
 //!
 //! Each folder imports only from the rows below its own:
 //!

@@ -1,4 +1,4 @@
-//! Encodings that several folders share. `docs/format.md` gives the bytes.
+//! Encodings that several folders share. `docs/internals/format.md` gives the bytes.
 //!
 //! | File | What it holds |
 //! |---|---|

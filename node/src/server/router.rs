@@ -29,7 +29,7 @@ pub(super) struct Router {
 fn unknown_route(path: &str, headers: &HeaderMap) -> Status {
     match is_grpc(headers) {
         true => Status::unimplemented(format!("Matchpoint does not serve {path}")),
-        false => Status::not_found("no such route; docs/api.md lists those of this port"),
+        false => Status::not_found("no such route; docs/reference/api.md lists those of this port"),
     }
 }
 

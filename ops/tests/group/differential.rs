@@ -1,4 +1,4 @@
-//! Sends the same random requests to a real etcd and to a group. `docs/etcd.md` lists what is left out.
+//! Sends the same random requests to a real etcd and to a group. `docs/reference/etcd.md` lists what is left out.
 
 #[path = "../../../node/src/etcd/tests/requests.rs"]
 mod requests;

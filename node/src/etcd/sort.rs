@@ -26,14 +26,14 @@ const SMALL_MEMORY_BYTES: usize = 1 << 20;
 
 /// A pair whose key, and then its value if that is sorted by, lie at `start` in the buffer.
 #[derive(Clone, Copy)]
-struct Held {
+struct BufferedPair {
     version: Version,
     start: usize,
     key_bytes: u32,
     value_bytes: u32,
 }
 
-impl Held {
+impl BufferedPair {
     fn bytes(&self) -> usize {
         (self.key_bytes + self.value_bytes) as usize
     }
@@ -54,7 +54,7 @@ impl Held {
 /// The memory that a pair takes in a pass.
 pub(crate) fn held_bytes(request: &RangeRequest, key: &[u8], version: Version) -> usize {
     let by_value = request.sort_target() == SortTarget::Value;
-    size_of::<Held>() + key.len() + if by_value { version.value_bytes(DATABASE, key) } else { 0 }
+    size_of::<BufferedPair>() + key.len() + if by_value { version.value_bytes(DATABASE, key) } else { 0 }
 }
 
 /// Beyond its memory, it holds the pair that it is looking at and the last of the pass before.
@@ -63,7 +63,7 @@ pub(crate) struct BoundedSort {
     memory_bytes: usize,
     buffer: Vec<u8>,
     /// In order between passes. The first `taken` have been given out.
-    held: Vec<Held>,
+    held: Vec<BufferedPair>,
     taken: usize,
 }
 
@@ -102,7 +102,7 @@ impl BoundedSort {
         self.taken = 0;
         if self.memory_bytes > SMALL_MEMORY_BYTES {
             self.buffer.reserve_exact(RETURNED_BLOCK_BYTES);
-            self.held.reserve_exact(RETURNED_BLOCK_BYTES.div_ceil(size_of::<Held>()));
+            self.held.reserve_exact(RETURNED_BLOCK_BYTES.div_ceil(size_of::<BufferedPair>()));
         }
         // Once pairs have been dropped, one that sorts after all the kept ones could leave a gap.
         let mut ceiling = None;
@@ -114,8 +114,9 @@ impl BoundedSort {
                 continue;
             }
             let pair = self.read(view, request, key, version)?;
-            let against =
-                |other: Held| order(request, pair.sortable(&self.buffer), other.sortable(&self.buffer));
+            let against = |other: BufferedPair| {
+                order(request, pair.sortable(&self.buffer), other.sortable(&self.buffer))
+            };
             if floor.is_some_and(|floor| against(floor).is_le())
                 || ceiling.is_some_and(|top| against(top).is_gt())
             {
@@ -139,7 +140,7 @@ impl BoundedSort {
         request: &RangeRequest,
         key: &[u8],
         version: Version,
-    ) -> Result<Held, Fault> {
+    ) -> Result<BufferedPair, Fault> {
         let start = self.buffer.len();
         self.buffer.extend_from_slice(key);
         if request.sort_target() == SortTarget::Value {
@@ -153,7 +154,7 @@ impl BoundedSort {
             }
         }
         let value_bytes = (self.buffer.len() - start - key.len()) as u32;
-        Ok(Held { version, start, key_bytes: key.len() as u32, value_bytes })
+        Ok(BufferedPair { version, start, key_bytes: key.len() as u32, value_bytes })
     }
 
     fn sort(&mut self, request: &RangeRequest) {
@@ -161,12 +162,12 @@ impl BoundedSort {
     }
 
     /// Drops the pairs that sort last, and closes the gaps after `floor_bytes`. Returns the last one kept.
-    fn keep_first(&mut self, request: &RangeRequest, wanted: usize, floor_bytes: usize) -> Held {
+    fn keep_first(&mut self, request: &RangeRequest, wanted: usize, floor_bytes: usize) -> BufferedPair {
         self.sort(request);
         let mut kept_bytes = 0;
         // Freeing a quarter of the memory keeps the sorts few, and keeping one pair ensures progress.
         let fitting = self.held.iter().take_while(|pair| {
-            kept_bytes += size_of::<Held>() + pair.bytes();
+            kept_bytes += size_of::<BufferedPair>() + pair.bytes();
             kept_bytes <= self.memory_bytes / 4 * 3
         });
         let count = fitting.count().clamp(1, wanted);

@@ -70,7 +70,7 @@ fn entry_of(member: &Member, token: &Token) -> Result<EntryId, Error> {
 
 /// As far as this node's own copy shows.
 pub(crate) fn token_status(member: &Member, token: &Token) -> Result<TokenStatus, Error> {
-    Ok(match member.fate_of(entry_of(member, token)?) {
+    Ok(match member.outcome_of(entry_of(member, token)?) {
         None => TokenStatus::Pending,
         Some(true) => TokenStatus::Committed,
         Some(false) => TokenStatus::RolledBack,

@@ -77,7 +77,7 @@ impl Reads {
         if matchpoint_engine::planted!(ReadWithoutIndex) {
             return Ok(());
         }
-        if self.member.is_crowded() {
+        if self.member.is_out_of_space() {
             return Err(Kind::ReadTimedOut.because("the node's disk is full, so it is behind the master"));
         }
         let caught_up = async {
@@ -90,7 +90,7 @@ impl Reads {
         };
         match timeout(WAIT_TIMEOUT, caught_up).await {
             Ok(applied) => applied.ok_or_else(Error::stopping),
-            Err(_) if self.member.standing().borrow().master.is_none() => Err(Error::no_master()),
+            Err(_) if self.member.watch_status().borrow().master.is_none() => Err(Error::no_master()),
             Err(_) => Err(Kind::ReadTimedOut.because("the node could not catch up with the master in time")),
         }
     }
@@ -98,7 +98,7 @@ impl Reads {
     /// As [`linearize`](Self::linearize), for a caller who can do with a stale copy. Returns whether the copy
     /// is fresh.
     pub async fn try_to_linearize(&self) -> bool {
-        let has_master = self.member.standing().borrow().master.is_some();
+        let has_master = self.member.watch_status().borrow().master.is_some();
         has_master && timeout(BRIEF_TIMEOUT, self.linearize()).await == Ok(Ok(()))
     }
 

@@ -33,7 +33,7 @@ pub(crate) async fn run(
     retention: Duration,
     shortage: Shortage,
 ) -> Result<(), Halt> {
-    let mut status = member.standing();
+    let mut status = member.watch_status();
     loop {
         _ = status.wait_for(|status| status.master == Some(member.id())).await;
         // The log's group time stands still while nothing is written, yet history ages. So keep the last
@@ -53,7 +53,7 @@ pub(crate) async fn run(
             let needed = if shortage.0.swap(false, Ordering::Relaxed) {
                 u64::MAX
             } else {
-                member.group_room().horizon
+                member.group_headroom().horizon
             };
             let by_size = needed.min(view.applied().revision);
             drop(view);

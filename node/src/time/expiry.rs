@@ -23,7 +23,7 @@ pub(crate) fn first_deadline(view: &View) -> Result<Option<(u64, i64)>, Fault> {
 }
 
 pub(crate) async fn run(member: Arc<Member>, writes: impl TimedWrites) -> Result<(), Halt> {
-    let mut status = member.standing();
+    let mut status = member.watch_status();
     // The first deadline as it was at the last tick.
     let mut ticked_for = None;
     loop {

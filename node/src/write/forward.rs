@@ -25,7 +25,7 @@ pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Jo
     let mut was_full = false;
     while let Some(first) = queue.recv().await {
         let permit = in_flight.take(was_full || first.wants_early_answer()).await;
-        let status = *member.standing().borrow();
+        let status = *member.watch_status().borrow();
         let mut jobs = Vec::new();
         let mut bytes = 0;
         let mut next = Some(first);

@@ -183,7 +183,7 @@ impl Writes {
         waits_for_apply: bool,
     ) -> Result<Done, Error> {
         let mut placed_by = started + PLACEMENT_TIMEOUT;
-        let mut statuses = self.member.standing();
+        let mut statuses = self.member.watch_status();
         loop {
             let mut status = *statuses.borrow_and_update();
             if status.master.is_none() || self.member.tasks().is_stopping() {
@@ -209,7 +209,7 @@ impl Writes {
             };
             let pause = match verdict {
                 Verdict::Done(done) => {
-                    if waits_for_apply && !is_master && !self.member.is_crowded() {
+                    if waits_for_apply && !is_master && !self.member.is_out_of_space() {
                         self.wait_until_applied(done.vlsn).await;
                     }
                     return Ok(done);

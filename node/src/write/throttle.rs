@@ -106,7 +106,7 @@ pub(super) struct Allowance {
 
 impl Allowance {
     pub fn new(member: &Member, view: &View, shortage: Option<&Shortage>) -> Self {
-        let space = member.group_room();
+        let space = member.group_headroom();
         let applied = view.applied();
         Self {
             free_bytes: space.free_bytes,

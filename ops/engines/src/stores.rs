@@ -26,19 +26,19 @@ pub trait Store {
 
 const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 /// As in a node.
-const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Does what a node that is alone does, but on one thread.
 struct Ours {
     engine: Engine,
-    tended_at: Instant,
+    maintained_at: Instant,
 }
 
 impl Ours {
     fn open(directory: &Path, cache_bytes: u64) -> Result<Box<dyn Store>> {
         let config = Config { cache_bytes, ballast_bytes: 0, ..Config::default() };
         let (engine, _) = Engine::open(Arc::new(OsDisk::new(directory)), config, rand::random())?;
-        Ok(Box::new(Self { engine, tended_at: Instant::now() }))
+        Ok(Box::new(Self { engine, maintained_at: Instant::now() }))
     }
 
     fn entry_for(&self, pairs: &[Pair]) -> Result<Entry> {
@@ -56,11 +56,11 @@ impl Ours {
         Ok(Entry::new(EntryId::new(1, vlsn.0), EntryKind::Batch, batch.finish()))
     }
 
-    fn tend(&mut self) -> Result<()> {
-        self.tended_at = Instant::now();
-        match self.engine.tend(None)?.work {
+    fn maintain(&mut self) -> Result<()> {
+        self.maintained_at = Instant::now();
+        match self.engine.maintain(None)?.work {
             Some(Work::Checkpoint) => self.engine.checkpoint()?,
-            Some(Work::Sweep) => while self.engine.sweep_step()?.is_none() {},
+            Some(Work::Sweep) => while self.engine.cleaner_step()?.is_none() {},
             None => {}
         }
         Ok(())
@@ -71,10 +71,10 @@ impl Store for Ours {
     fn write(&mut self, pairs: &[Pair]) -> Result<()> {
         let (engine, entry) = (&self.engine, self.entry_for(pairs)?);
         engine.sync_through(engine.append(&entry)?)?;
-        engine.mark()?;
+        engine.write_commit_marker()?;
         let logged = engine.read_recent(entry.id.vlsn..entry.id.vlsn.next(), usize::MAX);
         engine.apply(&logged.context("the entry has left the cache")?)?;
-        if self.tended_at.elapsed() >= UPKEEP_INTERVAL { self.tend() } else { Ok(()) }
+        if self.maintained_at.elapsed() >= MAINTENANCE_INTERVAL { self.maintain() } else { Ok(()) }
     }
 
     fn get(&self, key: &[u8], visit: Visit) -> Result<()> {

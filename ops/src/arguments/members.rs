@@ -23,7 +23,7 @@ pub enum MemberCommand {
     /// Make a place for a node that you will start. `serve --join` does this by itself.
     Add {
         #[command(flatten)]
-        place: Place,
+        place: MemberAddress,
         #[arg(long, default_value = "voter", ignore_case = true)]
         role: Role,
     },
@@ -32,7 +32,7 @@ pub enum MemberCommand {
     /// Give a read replica a vote.
     Promote(Subject),
     /// Have the others look for a member at another peer address.
-    Update(Place),
+    Update(MemberAddress),
 }
 
 #[derive(Args)]
@@ -44,7 +44,7 @@ pub struct Subject {
 }
 
 #[derive(Args)]
-pub struct Place {
+pub struct MemberAddress {
     #[command(flatten)]
     pub member: Subject,
     /// Its peer address

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use matchpoint_client::v1::{Member, MemberRole, Members};
 use serde_json::{Value, json};
 
-use crate::arguments::{MemberCommand, Place, Role, Subject};
+use crate::arguments::{MemberAddress, MemberCommand, Role, Subject};
 use crate::text::{escape_controls, table};
 
 fn role(member: &Member) -> &'static str {
@@ -74,7 +74,10 @@ fn describe_addition(Members { members, .. }: &Members, name: &str, address: &st
 pub async fn run(command: MemberCommand) -> anyhow::Result<()> {
     let (members, connection, outcome) = match command {
         MemberCommand::List(connection) => (connection.client()?.members().await?, connection, None),
-        MemberCommand::Add { place: Place { member: Subject { name, connection }, address }, role } => {
+        MemberCommand::Add {
+            place: MemberAddress { member: Subject { name, connection }, address },
+            role,
+        } => {
             let members = connection.client()?.add_member(&name, &address, role == Role::ReadReplica).await?;
             let outcome = describe_addition(&members, &name, &address);
             (members, connection, Some(outcome))
@@ -85,7 +88,7 @@ pub async fn run(command: MemberCommand) -> anyhow::Result<()> {
         MemberCommand::Promote(Subject { name, connection }) => {
             (connection.client()?.promote_member(&name).await?, connection, Some(format!("{name} votes")))
         }
-        MemberCommand::Update(Place { member: Subject { name, connection }, address }) => {
+        MemberCommand::Update(MemberAddress { member: Subject { name, connection }, address }) => {
             let members = connection.client()?.update_member(&name, &address).await?;
             (
                 members,

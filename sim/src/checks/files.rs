@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use matchpoint_engine::disk::MemoryDisk;
 use matchpoint_engine::{
-    Engine, Fault, Held, Holder, Incoming, Inspection, Outgoing, Snapshot, TransferError, View,
+    Engine, Fault, FileHolder, FilePrefix, Incoming, Inspection, Outgoing, Snapshot, TransferError, View,
 };
 use matchpoint_vlsn::FileNumber;
 use rand::SeedableRng;
@@ -47,7 +47,7 @@ impl Backup {
     pub fn start(engine: &Engine) -> Option<Self> {
         let (revoked, disk) = (CancellationToken::new(), MemoryDisk::default());
         let revoke = revoked.clone();
-        let snapshot = engine.snapshot(Holder::Backup, Box::new(move || revoke.cancel())).ok()??;
+        let snapshot = engine.snapshot(FileHolder::Backup, Box::new(move || revoke.cancel())).ok()??;
         let incoming = Incoming::for_backup(Arc::new(disk.clone()), snapshot.listing().clone()).ok();
         let files = snapshot.listing().files.keys().copied().collect();
         Some(Self { snapshot, revoked, files, outgoing: None, incoming, disk })
@@ -69,7 +69,7 @@ impl Backup {
                 .map_or(Ok(Some(inspection.view())), |fault| Err(fault.into()));
         };
         let mut outgoing =
-            self.outgoing.take().map_or_else(|| self.snapshot.send(file, Held::default()), Ok)?;
+            self.outgoing.take().map_or_else(|| self.snapshot.send(file, FilePrefix::default()), Ok)?;
         if let Some((piece, incoming)) = outgoing.next_piece()?.zip(self.incoming.as_mut()) {
             incoming.take(&piece)?;
             self.outgoing = Some(outgoing);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use matchpoint_client::etcd::KeyValue;
 use matchpoint_engine::disk::MemoryDisk;
-use matchpoint_engine::{Bookmark, DatabaseId, Engine, EntriesGuard, Fault, Holder, View};
+use matchpoint_engine::{Bookmark, DatabaseId, Engine, EntriesGuard, Fault, FileHolder, View};
 use matchpoint_replication::{Member, Role};
 use matchpoint_vlsn::{Lsn, NodeId, OrNone, Term, Vlsn};
 
@@ -143,7 +143,7 @@ impl Monitor {
             engine: Arc::downgrade(engine),
             next: Vlsn(0),
             revision: view.applied().revision,
-            unseen: engine.protect_entries(Holder::Reader, Vlsn(0), None),
+            unseen: engine.protect_entries(FileHolder::Reader, Vlsn(0), None),
             last_view: Weak::new(),
             reader: (clock::elapsed(), view.clone()),
             log_bytes: 0,
@@ -195,21 +195,21 @@ impl Monitor {
     }
 
     fn check_standing(&mut self, node: usize, member: &Member) -> Checked {
-        let (standing, (id, known)) = (*member.standing().borrow(), &mut self.nodes[node].term);
+        let (status, (id, known)) = (*member.watch_status().borrow(), &mut self.nodes[node].term);
         if *id != member.id() {
             *id = member.id();
             *known = Term(0);
         }
-        let went_back = standing.role != Role::Forming && standing.term < *known;
+        let went_back = status.role != Role::Forming && status.term < *known;
         Invariant::TermsGrow
-            .require(!went_back, || format!("{} went from {known} to {}", name(node), standing.term))?;
-        if standing.master.is_some() {
-            *known = standing.term;
+            .require(!went_back, || format!("{} went from {known} to {}", name(node), status.term))?;
+        if status.master.is_some() {
+            *known = status.term;
         }
-        if standing.role == Role::Master {
-            let first = *self.masters.entry(standing.term).or_insert(node);
+        if status.role == Role::Master {
+            let first = *self.masters.entry(status.term).or_insert(node);
             Invariant::OneMaster.require(first == node, || {
-                format!("{} and {} in {}", name(first), name(node), standing.term)
+                format!("{} and {} in {}", name(first), name(node), status.term)
             })?;
         }
         Ok(())

@@ -106,7 +106,7 @@ fn a_wiped_node_has_no_vote_until_it_has_caught_up() {
         let revision = world.revision(master);
         world.wipe(wiped);
         world.start(wiped);
-        let role = |world: &World| world.member(wiped).map(|member| member.standing().borrow().role);
+        let role = |world: &World| world.member(wiped).map(|member| member.watch_status().borrow().role);
         world.wait_until("it joins", |world| role(world) == Some(Role::Joining))?;
         world.wait_until("it votes", |world| role(world) == Some(Role::Replica))?;
         expect("it had caught up", world.revision(wiped) >= revision)?;

@@ -23,7 +23,7 @@ fn a_group_of_one_grows_to_two_voters_and_a_read_replica_that_never_stands() {
             world.crash(master, Crash::Kill);
             world.wait(millis(4000))?;
             expect("one voter and a read replica elect nobody", world.master().is_none())?;
-            let role = world.member(2).unwrap().standing().borrow().role;
+            let role = world.member(2).unwrap().watch_status().borrow().role;
             expect(
                 "it has stayed a read replica",
                 role == Role::ReadReplica && world.count(2, Mark::Candidate) == 0,

@@ -165,7 +165,7 @@ impl World {
     }
 
     fn knows_a_master(&self, node: usize) -> bool {
-        self.member(node).is_some_and(|member| member.standing().borrow().master.is_some())
+        self.member(node).is_some_and(|member| member.watch_status().borrow().master.is_some())
     }
 
     /// How many of the node's events have `mark`.

@@ -46,7 +46,7 @@ fn a_master_whose_successor_is_cut_off_midway_goes_on_in_its_term() {
         world.wait(millis(500))?;
         world.transfer(master, successor);
         world.wait_until("writes pause", |world| {
-            world.member(master).unwrap().standing().borrow().master.is_none()
+            world.member(master).unwrap().watch_status().borrow().master.is_none()
         })?;
         world.cut(&[successor], &world.others(successor));
         world.wait_until("it gives up", |world| world.count(master, SimMark::MasterTransferRefused) > 0)?;

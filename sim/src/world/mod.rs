@@ -158,8 +158,8 @@ impl World {
     /// The running node that takes itself for master in the latest term, with that term.
     pub fn master(&self) -> Option<(usize, u64)> {
         let claim = |node| {
-            let standing = *self.member(node)?.standing().borrow();
-            (standing.role == Role::Master).then_some((node, standing.term.0))
+            let status = *self.member(node)?.watch_status().borrow();
+            (status.role == Role::Master).then_some((node, status.term.0))
         };
         self.nodes().filter_map(claim).max_by_key(|(_, term)| *term)
     }

@@ -25,7 +25,7 @@ pub(crate) async fn start_alone(host: Arc<dyn Host>) -> (Arc<Member>, Arc<Reads>
     let no_peers = futures_util::stream::pending().boxed();
     let (member, outputs) =
         Member::start(config, host, Arc::new(MemoryDisk::default()), no_peers).await.unwrap();
-    member.standing().wait_for(|status| status.master.is_some()).await.unwrap();
+    member.watch_status().wait_for(|status| status.master.is_some()).await.unwrap();
 
     let locks = Arc::<LockTable>::default();
     let writes = Writes::start(member.clone(), outputs.calls, None, locks.clone());

@@ -13,7 +13,7 @@ use bytesize::ByteSize;
 use matchpoint_client::v1::{BackupRequest, FilePiece, HeldFile};
 use matchpoint_client::{Client, Error};
 use matchpoint_engine::disk::{Disk, OsDisk};
-use matchpoint_engine::{Held, Incoming, Listing, Piece, TransferError};
+use matchpoint_engine::{FilePrefix, Incoming, Listing, Piece, TransferError};
 use matchpoint_vlsn::{FileNumber, GroupId, NodeId};
 use serde_json::json;
 
@@ -36,7 +36,7 @@ impl Earlier {
         let held = |file: &Listed| {
             let mut start = Vec::new();
             fs::File::open(self.directory.join(&file.path)).ok()?.take(512).read_to_end(&mut start).ok()?;
-            let (bytes, header_checksum) = (file.bytes as u32, Held::header_checksum_of(&start));
+            let (bytes, header_checksum) = (file.bytes as u32, FilePrefix::header_checksum_of(&start));
             Some(HeldFile { file: file.number()?.0, bytes, checksum: file.checksum, header_checksum })
         };
         self.manifest.files.iter().filter_map(held).collect()

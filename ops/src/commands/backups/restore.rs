@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{anyhow, bail, ensure};
-use matchpoint_engine::disk::{Disk, FencedDisk, OsDisk};
+use matchpoint_engine::disk::{ClosableDisk, Disk, OsDisk};
 use matchpoint_engine::{DataDirectory, Engine, Identity, Inspection};
 use matchpoint_node::{Host, OsHost};
 use matchpoint_vlsn::NodeId;
@@ -56,10 +56,10 @@ pub async fn run(Restore { backup, name, data_dir, json }: Restore) -> anyhow::R
     ensure!(found.is_none(), "a node has used {} meanwhile; give a new or empty directory", path.display());
     destination.own(CREATED);
 
-    let disk = Arc::new(FencedDisk::new(directory.disk().clone()));
-    let unpacked = Arc::new(FencedDisk::new(Arc::new(OsDisk::new(path.join(UNPACKED)))));
-    let (sown, scratch) = (disk.clone(), unpacked.clone());
-    let sowing = tokio::task::spawn_blocking(move || {
+    let disk = Arc::new(ClosableDisk::new(directory.disk().clone()));
+    let unpacked = Arc::new(ClosableDisk::new(Arc::new(OsDisk::new(path.join(UNPACKED)))));
+    let (new_log, scratch) = (disk.clone(), unpacked.clone());
+    let creating = tokio::task::spawn_blocking(move || {
         let source = match source {
             Some(source) => source,
             None => snapshot::unpack(&backup, scratch.clone()).and_then(|()| open_log(scratch, &backup))?,
@@ -67,8 +67,10 @@ pub async fn run(Restore { backup, name, data_dir, json }: Restore) -> anyhow::R
         // Old versions and the tree's nodes count as live too, so the bar may end early.
         let live_bytes = source.files().iter().map(|file| file.live_bytes).sum();
         let mut progress = Progress::bytes("restoring", Some(live_bytes));
-        Engine::sow(sown, OsHost.random() as u32, &source.view(), |bytes| progress.add(bytes))
-            .map_err(explain)
+        Engine::create_from_backup(new_log, OsHost.random() as u32, &source.view(), |bytes| {
+            progress.add(bytes)
+        })
+        .map_err(explain)
     });
     let (seed, keys) = tokio::select! {
         biased;
@@ -78,7 +80,7 @@ pub async fn run(Restore { backup, name, data_dir, json }: Restore) -> anyhow::R
             unpacked.close();
             bail!("the restore was interrupted, so {} is not written", path.display())
         }
-        sown = sowing => sown??,
+        created = creating => created??,
     };
     if path.join(UNPACKED).exists() {
         directory

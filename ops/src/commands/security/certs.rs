@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{anyhow, bail, ensure};
-use matchpoint_tls::{Callers, Credentials, Files, Holder, read_text};
+use matchpoint_tls::{Callers, CertificateInfo, Credentials, Files, read_text};
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose,
@@ -107,7 +107,7 @@ impl Order {
             "{} does not exist, so nothing is made; leave out --renew to make it",
             path.display()
         );
-        let (old, name) = (Holder::read(&path)?, self.common_name());
+        let (old, name) = (CertificateInfo::read(&path)?, self.common_name());
         ensure!(
             old.name.as_ref() == Some(&name),
             "{} is for {:?}, not for {name:?}, so nothing is made; move it away to replace it",
@@ -165,8 +165,9 @@ fn renewals(dir: &Path) -> anyhow::Result<Vec<Order>> {
     names.retain(|name| name != CA && paths(dir, name)[1].exists());
     names.sort();
     ensure!(!names.is_empty(), "{} has no certificate to renew", dir.display());
-    let order =
-        |name: String| Ok(Order { hosts: Holder::read(&paths(dir, &name)[0])?.is_node.then(Vec::new), name });
+    let order = |name: String| {
+        Ok(Order { hosts: CertificateInfo::read(&paths(dir, &name)[0])?.is_node.then(Vec::new), name })
+    };
     names.into_iter().map(order).collect()
 }
 

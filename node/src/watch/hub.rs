@@ -1,6 +1,7 @@
 //! Follows the log for all parked watches, and wakes those whose keys change.
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -133,6 +134,16 @@ impl Hub {
         .await
     }
 
+    /// Lets a request's task change the index of parked watches. A panic in `change` halts the node, before
+    /// the lock is released: with an index that is half changed, other clients' watches could miss events.
+    fn change_index<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        catch_unwind(AssertUnwindSafe(|| change(&mut state))).unwrap_or_else(|panic| {
+            self.member.tasks().halt(Halt::Internal("a change of the index of watches panicked".into()));
+            resume_unwind(panic)
+        })
+    }
+
     /// Counts one more watch for as long as the result is held. `None` if there are too many.
     pub fn admit(&self) -> Option<OwnedSemaphorePermit> {
         self.watches.clone().try_acquire_owned().inspect_err(|_| self.overloads.inc()).ok()
@@ -181,14 +192,15 @@ impl Subscriber {
     /// Parks a watch that has caught up to `position`, unless the hub has moved on. Returns whether it did.
     /// With no position, the watch is for whatever the hub has not passed.
     pub fn park(&mut self, serial: u64, keys: &Span, position: Option<&HistoryPosition>) -> bool {
-        let state = &mut *self.hub.state.lock();
-        let is_level =
-            position.is_none_or(|position| position.vlsn() >= state.end.vlsn()) || planted!(ParkBehindTheHub);
-        if is_level {
-            state.parked.insert(keys.clone(), serial, self.mailbox.clone());
-            self.parked.insert(serial, keys.start.clone());
-        }
-        is_level
+        self.hub.change_index(|state| {
+            let is_level = position.is_none_or(|position| position.vlsn() >= state.end.vlsn())
+                || planted!(ParkBehindTheHub);
+            if is_level {
+                state.parked.insert(keys.clone(), serial, self.mailbox.clone());
+                self.parked.insert(serial, keys.start.clone());
+            }
+            is_level
+        })
     }
 
     pub fn is_parked(&self, serial: u64) -> bool {
@@ -196,7 +208,9 @@ impl Subscriber {
     }
 
     pub fn forget(&mut self, serial: u64) {
-        self.parked.remove(&serial).inspect(|start| self.hub.state.lock().parked.remove(start, serial));
+        if let Some(start) = self.parked.remove(&serial) {
+            self.hub.change_index(|state| state.parked.remove(&start, serial));
+        }
     }
 
     /// The watches that have been woken, and the hub's position, before which the parked ones have missed
@@ -217,7 +231,38 @@ impl Subscriber {
 
 impl Drop for Subscriber {
     fn drop(&mut self) {
-        self.parked.iter().for_each(|(&serial, start)| self.hub.state.lock().parked.remove(start, serial));
+        for (&serial, start) in &self.parked {
+            self.hub.change_index(|state| state.parked.remove(start, serial));
+        }
         self.hub.subscribers.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use matchpoint_replication::OsHost;
+
+    use super::*;
+    use crate::txn::tests::start_alone;
+
+    #[tokio::test]
+    async fn a_requests_panic_halts_the_node_only_while_it_changes_the_index() {
+        let (member, _reads, _writes) = start_alone(Arc::new(OsHost)).await;
+        let hub = Hub::start(member.clone(), IntCounter::new("overloads", "any").unwrap());
+
+        let elsewhere = catch_unwind(AssertUnwindSafe(|| {
+            let mut subscriber = Subscriber::new(hub.clone());
+            assert!(subscriber.park(1, &Span::ALL, None));
+            panic!("a bug");
+        }));
+        assert!(elsewhere.is_err());
+        assert!(hub.state.lock().parked.is_empty());
+        assert!(member.tasks().halted().is_none());
+
+        assert!(catch_unwind(AssertUnwindSafe(|| hub.change_index(|_| panic!("a bug")))).is_err());
+        assert_eq!(
+            member.tasks().halted().unwrap().to_string(),
+            "internal error: a change of the index of watches panicked"
+        );
     }
 }

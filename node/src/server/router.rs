@@ -1,20 +1,23 @@
 //! Takes each request of the client port through admission to its handler.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use axum::http::{HeaderMap, Request, Response};
 use matchpoint_client::etcd::kv_server::KvServer;
+use matchpoint_replication::catch_request_panic;
 use tokio::time::Instant;
 use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::{Service, ServiceExt};
 
-use super::admission::{Admission, RouteKind};
+use super::admission::{Admission, Route, RouteKind};
 use super::etcd::{KvService, gateway};
 use super::routes::ROUTES;
 use super::shared::http::is_grpc;
 use super::shared::{Backend, cancellation};
 use super::{console, etcd};
+use crate::error::Error;
 
 const KV_PATH: &str = "/etcdserverpb.KV/";
 
@@ -51,7 +54,7 @@ impl Router {
         };
         let mut response = match self.admission.check_origin(route, &request) {
             Err(status) => refuse(status, as_grpc),
-            Ok(()) => match self.admission.admit(route, request, |request| self.handle(request)).await {
+            Ok(()) => match self.admit_and_handle(route, request).await {
                 Ok(response) => response,
                 Err(error) if route.kind == RouteKind::Console => {
                     console::refusal(error.into()).map(Body::new)
@@ -72,6 +75,13 @@ impl Router {
         response
     }
 
+    /// After a panic the caller is told that the outcome is unknown.
+    async fn admit_and_handle(&self, route: &Route, request: Request<Body>) -> Result<Response<Body>, Error> {
+        // Pinned here, so that this large future is not stored a second time.
+        let work = pin!(self.admission.admit(route, request, |request| self.handle(request)));
+        catch_request_panic(&route.call, work).await?
+    }
+
     /// Most calls are for etcd's KV service. They skip axum's router, which costs more than their handlers do.
     async fn handle(&self, request: Request<Body>) -> Response<Body> {
         let is_direct = request.uri().path().starts_with(KV_PATH)
@@ -83,5 +93,52 @@ impl Router {
             }
         };
         response
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::http::StatusCode;
+    use matchpoint_client::trailer;
+    use matchpoint_replication::OsHost;
+
+    use super::*;
+    use crate::access::PolicyCache;
+    use crate::config::Config;
+    use crate::server::ports::Security;
+    use crate::txn::tests::start_alone;
+
+    async fn broken() -> StatusCode {
+        panic!("a bug")
+    }
+
+    #[tokio::test]
+    async fn a_handler_that_panics_answers_that_the_outcome_is_unknown() {
+        let (member, reads, writes) = start_alone(Arc::new(OsHost)).await;
+        let backend = Arc::new(Backend {
+            policy: PolicyCache::start(member.clone()),
+            member: member.clone(),
+            reads,
+            writes,
+            metrics: Arc::default(),
+            closing: Default::default(),
+        });
+        let config = Config::alone();
+        let security = Security::new(&config, &config.member_config().unwrap()).unwrap();
+        let admission = Arc::new(Admission::new(backend.clone(), Arc::new(security)));
+        let router = Router::new(backend, admission.clone(), axum::Router::new().fallback(broken));
+
+        for (path, content_type, status) in [
+            ("/matchpoint.v1.Store/Call", "application/grpc", StatusCode::OK),
+            ("/v3/kv/put", "application/json", StatusCode::SERVICE_UNAVAILABLE),
+        ] {
+            let request =
+                Request::post(path).header("host", "localhost").header("content-type", content_type);
+            let response = router.respond(request.body(Body::empty()).unwrap()).await;
+            assert_eq!(response.status(), status);
+            assert_eq!(response.headers()[trailer::OUTCOME], trailer::UNKNOWN);
+        }
+        assert_eq!(admission.open_calls(), 0);
+        member.stop().await.unwrap();
     }
 }

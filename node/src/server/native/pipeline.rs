@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::stream::{self, FuturesUnordered, TryReadyChunksError};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{Stream, StreamExt, TryStreamExt};
 use matchpoint_client::limits::MAX_PIPELINED_REQUESTS;
 use matchpoint_client::v1::{self, Read, Response, Responses, Write, request, response};
 use matchpoint_replication::{Halt, catch_request_panic};
@@ -27,7 +27,7 @@ use tonic::Streaming;
 
 use super::requests::{answer_write, find, respond};
 use super::streams::{Messages, spawn_stream};
-use crate::error::Error;
+use crate::error::{Error, Kind};
 use crate::eval::Abort;
 use crate::server::admission::stream_refusal;
 use crate::server::shared::CallContext;
@@ -80,8 +80,24 @@ async fn acquire(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePerm
     semaphore.clone().acquire_many_owned(count as u32).await.expect("the semaphore is never closed")
 }
 
+/// A read that panics has had no effect, and would likely panic again. The protocol has no code for an
+/// internal error, so it fails as `Invalid`, which says "no effect" and which clients do not retry.
 async fn fail_on_panic<T>(reading: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    catch_request_panic("pipelined reads", reading).await?
+    catch_request_panic("pipelined reads", reading)
+        .await
+        .map_err(|panicked| Kind::Invalid.because(panicked.to_string()))?
+}
+
+/// Groups the items that are ready. Those that came before an error are passed on before it.
+fn ready_groups<T>(items: impl Stream<Item = Result<T, Error>>) -> impl Stream<Item = Result<Vec<T>, Error>> {
+    items.try_ready_chunks(MAX_MERGED).flat_map(|chunk| {
+        let (group, error) = match chunk {
+            Ok(group) => (group, None),
+            Err(TryReadyChunksError(group, error)) => (group, Some(error)),
+        };
+        let group = (!group.is_empty()).then_some(group);
+        stream::iter(group.map(Ok).into_iter().chain(error.map(Err)))
+    })
 }
 
 impl Pipeline {
@@ -132,8 +148,10 @@ impl Pipeline {
     async fn write(self, writes: Vec<(Pending, Write)>) -> Result<(), Halt> {
         let call = &self.call;
         let answer = |(pending, write)| async move {
-            let answered = catch_request_panic("pipelined writes", answer_write(call, write)).await;
-            (pending, answered.unwrap_or_else(|panicked| Err(Error::from(panicked).into())))
+            match catch_request_panic("pipelined writes", answer_write(call, write)).await {
+                Ok(result) => (pending, result),
+                Err(panicked) => (pending, Err(Error::from(panicked).into())),
+            }
         };
         let mut answered =
             writes.into_iter().map(answer).collect::<FuturesUnordered<_>>().ready_chunks(MAX_MERGED);
@@ -209,8 +227,7 @@ pub(super) fn start_pipeline(
         Pipeline { call: call.clone(), out, jobs: Arc::new(Semaphore::new(MAX_JOBS)) }
             .run(messages, of_reader)
     };
-    let handovers = spawn_stream(call.member.tasks(), permit, MAX_PIPELINED_REQUESTS + MAX_JOBS, run)
-        .try_ready_chunks(MAX_MERGED);
+    let handovers = spawn_stream(call.member.tasks(), permit, MAX_PIPELINED_REQUESTS + MAX_JOBS, run);
     let greeting = message(&call, Vec::new(), call.member.host().random());
     let merge = move |all: Vec<Handover>| {
         let responses: Vec<_> = all.into_iter().flat_map(|one| one.responses).collect();
@@ -221,9 +238,7 @@ pub(super) fn start_pipeline(
         let refusal = cutoff.refusal.get().filter(|_| cutoff.unanswered.load(Ordering::Relaxed) == 0);
         std::future::ready(refusal.map(|refusal| Err(refusal.clone().into())))
     });
-    // The responses in a chunk that ends with an error are dropped. The client takes their outcome for
-    // unknown.
-    let merged = handovers.map_ok(merge).map_err(|TryReadyChunksError(_, error)| tonic::Status::from(error));
+    let merged = ready_groups(handovers).map_ok(merge).map_err(tonic::Status::from);
     stream::iter([Ok(greeting)]).chain(merged).chain(last).boxed()
 }
 
@@ -273,6 +288,17 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn answers_that_are_ready_before_an_error_are_sent_before_it() {
+        let groups = |items: Vec<Result<u8, Error>>| ready_groups(stream::iter(items)).collect::<Vec<_>>();
+        let error = Error::stopping();
+        assert_eq!(
+            groups(vec![Ok(1), Ok(2), Err(error.clone())]).await,
+            [Ok(vec![1, 2]), Err(error.clone())]
+        );
+        assert_eq!(groups(vec![Err(error.clone())]).await, [Err(error)]);
+    }
+
+    #[tokio::test]
     async fn reads_whose_job_panics_are_all_answered_with_an_error() {
         // So many are too much work for the calling thread.
         const COUNT: usize = 2000;
@@ -308,7 +334,8 @@ mod tests {
         while let Some(handover) = handovers.recv().await {
             for Response { tag, kind } in handover.responses {
                 let Some(response::Kind::Failure(failure)) = kind else { panic!("read {tag} gave {kind:?}") };
-                assert_eq!(failure.code(), Code::OutcomeUnknown);
+                assert_eq!(failure.code(), Code::Invalid);
+                assert!(failure.message.contains("an internal error"), "{failure:?}");
                 failed_tags.push(tag);
             }
         }

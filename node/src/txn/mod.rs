@@ -13,6 +13,14 @@
 //! transaction.commit(CommitOptions::default()).await?;
 //! ```
 //!
+//! Three things are left to the caller:
+//!
+//! - Drop a transaction once it is over, also after [`StepError::Ended`]. Until then it keeps its locks, and
+//!   its memory counts toward the node's limit.
+//! - Race it against [`Transaction::interruption`]. A step or a commit that starts after the time-out is
+//!   refused, but nothing else interrupts a transaction that is idle or waits in a step.
+//! - Limit how many are open. [`Transactions::begin`] has no such limit; the server has one on its streams.
+//!
 //! | Module | Job |
 //! |---|---|
 //! | [`transaction`] | One transaction, from `begin` to `commit` |

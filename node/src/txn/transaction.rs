@@ -115,9 +115,10 @@ impl Transaction {
     /// Waits until the transaction has to be aborted, and says why: it has timed out, its user has gone, or
     /// the access rules have changed so that it could not commit.
     ///
-    /// A transaction has no task of its own, so nothing else notices these. Race the steps and the waits
-    /// between them against this future, and drop the transaction if it wins. Do not race a commit: its
-    /// result would be lost.
+    /// A step or a commit that starts after the deadline fails with the same error. But a transaction has no
+    /// task of its own, so nothing else ends one that is idle or in the middle of a step. Race the steps and
+    /// the waits between them against this future, and drop the transaction if it wins. Do not race a commit:
+    /// its result would be lost.
     pub fn interruption(&self) -> impl Future<Output = Error> + use<> {
         let Options { timeout, is_read_only, .. } = self.options;
         let name = self.options.name.clone();
@@ -237,6 +238,13 @@ impl Transaction {
         self.finish_step(result)
     }
 
+    /// Fails a step that the caller has refused itself, such as one that it could not decode. It counts as a
+    /// step like any other.
+    pub fn refuse<T>(&mut self, error: Error) -> Result<T, StepError> {
+        self.require_open()?;
+        self.finish_step(Err(error))
+    }
+
     /// Ends the transaction, whatever the result. Only if the request id is out of its time does the
     /// transaction stay open, for another attempt with a new id.
     pub async fn commit(&mut self, options: CommitOptions) -> Result<Committed, StepError> {
@@ -257,6 +265,9 @@ impl Transaction {
     fn require_open(&self) -> Result<(), StepError> {
         if self.has_ended {
             return Err(StepError::Ended(Kind::Invalid.because("the transaction has ended")));
+        }
+        if Instant::now() >= self.deadline {
+            return Err(StepError::Ended(timed_out(&self.options.name, self.options.timeout)));
         }
         Ok(())
     }

@@ -70,7 +70,8 @@ impl TransactionStream {
             // it did not.
             match run_commit(&mut transaction, commit).await {
                 Ok(committed) => {
-                    return Ok(Some(Reply::Written(Acknowledged::from(committed).into_reply()?)));
+                    let written = Acknowledged::from(committed).into_reply().map_err(|failure| *failure)?;
+                    return Ok(Some(Reply::Written(written)));
                 }
                 Err(StepError::Refused(error)) => reply = Reply::Failure(error.into()),
                 Err(StepError::Ended(error)) => return Err(error.into()),
@@ -94,7 +95,7 @@ impl TransactionStream {
                 Some(Step::Abort(_)) => return Ok(None),
                 Some(Step::Commit(commit)) => return Ok(Some(commit)),
                 Some(step) => run_step(transaction, step).await,
-                None => Err(StepError::Refused(Error::unknown("the step"))),
+                None => transaction.refuse(Error::unknown("the step")),
             };
             kind = match result {
                 Ok(kind) => kind,
@@ -127,19 +128,20 @@ async fn run_step(transaction: &mut Transaction, step: Step) -> Result<Option<Re
         Step::Scan(request) => Ok(Some(Reply::Page(transaction.scan(request.into()).await?.into()))),
         Step::Mutate(mutations) => {
             let mutations = transaction.require_writable().and_then(|()| convert::mutations(mutations));
-            let Mutated { is_declined, deleted, sum } =
-                transaction.mutate(mutations.map_err(StepError::Refused)?).await?;
+            let mutations = mutations.or_else(|error| transaction.refuse(error))?;
+            let Mutated { is_declined, deleted, sum } = transaction.mutate(mutations).await?;
             let revision = transaction.revision();
             Ok(Some(Reply::Written(Written { revision, is_declined, deleted, sum, ..Default::default() })))
         }
         Step::Lock(lock) => {
             let lock = transaction.require_writable().and_then(|()| lock.try_into());
-            transaction.lock(lock.map_err(StepError::Refused)?).await.map(|()| None)
+            let lock = lock.or_else(|error| transaction.refuse(error))?;
+            transaction.lock(lock).await.map(|()| None)
         }
         Step::Savepoint(name) => transaction.savepoint(name).map(|()| None),
         Step::RollBackTo(name) => transaction.roll_back_to(&name).map(|()| None),
         Step::Begin(_) | Step::Commit(_) | Step::Abort(_) => {
-            Err(StepError::Refused(Kind::Invalid.because("the transaction has begun already")))
+            transaction.refuse(Kind::Invalid.because("the transaction has begun already"))
         }
     }
 }

@@ -44,14 +44,14 @@ impl Backend {
 
 impl Acknowledged {
     /// On the wire, a committed write that lacks acknowledgements is a failure which carries its result.
-    pub fn into_reply(self) -> Result<Written, Failure> {
+    pub fn into_reply(self) -> Result<Written, Box<Failure>> {
         if self.lacks_acknowledgements {
-            return Err(Failure {
+            return Err(Box::new(Failure {
                 code: failure::Code::TooFewAcknowledgements.into(),
                 message: "the write is committed, but not every voter confirmed it in time".into(),
                 written: Some(self.written),
                 time_ms: 0,
-            });
+            }));
         }
         Ok(self.written)
     }
@@ -110,7 +110,7 @@ impl CallContext {
     pub async fn write_native(&self, native: NativeWrite) -> Result<Written, Failure> {
         let durability = native.durability();
         let done = self.submit(Command::Native(native.into())).await?;
-        self.writes.acknowledge(done, durability).await.into_reply()
+        self.writes.acknowledge(done, durability).await.into_reply().map_err(|failure| *failure)
     }
 
     /// Runs a job that makes about `reads` look-ups, on `revision` or else on the newest. It may be run twice.

@@ -180,3 +180,27 @@ async fn a_transaction_is_interrupted_at_its_time_out() {
     assert_eq!(transaction.interruption().await.kind(), Kind::TimedOut);
     group.stop().await;
 }
+
+#[tokio::test]
+async fn a_step_or_a_commit_after_the_time_out_fails_as_the_interruption_does() {
+    let group = Group::start().await;
+    let mut transaction =
+        group.begin_with(Options { timeout: Duration::from_millis(1), ..Options::default() }).await;
+    let timed_out = transaction.interruption().await;
+    let step = transaction.get(String::new(), "key".into()).await.err();
+    let commit = transaction.commit(CommitOptions::default()).await.err();
+    for error in [step, commit] {
+        assert!(matches!(&error, Some(StepError::Ended(error)) if *error == timed_out), "{error:?}");
+    }
+    group.stop().await;
+}
+
+#[tokio::test]
+async fn a_step_that_the_caller_refuses_is_counted() {
+    let group = Group::start().await;
+    let mut transaction = group.begin().await;
+    assert_refused(transaction.refuse::<()>(Kind::Invalid.because("malformed")).unwrap_err(), Kind::Invalid);
+    put(&mut transaction, "key", "value").await;
+    assert_eq!(group.transactions.oldest(1)[0].steps, 2);
+    group.stop().await;
+}

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use matchpoint_client::Client;
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use crate::mock::Group;
@@ -82,6 +84,47 @@ async fn the_client_follows_each_move_of_the_master() {
             group.elect(master);
             assert_eq!(nodes_used(&client, kind).await.last(), Some(&master));
         }
+    }
+}
+
+/// Starts `call`, and returns once a node has it. The node answers when the sender is dropped.
+async fn held<T: Send + 'static>(
+    group: &Group,
+    call: impl Future<Output = T> + Send + 'static,
+) -> (JoinHandle<T>, oneshot::Sender<()>) {
+    let release = group.hold_next_answer();
+    let task = tokio::spawn(call);
+    while group.state().hold.is_some() {
+        assert!(!task.is_finished(), "the call has reached no node");
+        sleep(PACE).await;
+    }
+    (task, release)
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_in_flight_finish_at_their_node_when_the_client_moves() {
+    // The tracker moves the client from a replica, and a search moves it from a master that has stepped down.
+    for first_master in [2, 0] {
+        let group = group_with_master(first_master);
+        let client = group.client(ALL).with_timeout(Duration::from_secs(600));
+        group.state().nodes[2].refuses_connections = true;
+        let database = client.database("db");
+        let (write, release_write) = held(&group, async move { database.put("held", "value").await }).await;
+        let committing = client.begin().await.unwrap();
+        let (commit, release_commit) = held(&group, async move { committing.commit().await }).await;
+        let open = client.begin().await.unwrap();
+
+        group.state().nodes[2].refuses_connections = false;
+        group.elect(2);
+        assert_eq!(nodes_used(&client, Call::Put).await, [0, 2]);
+        assert!(!write.is_finished() && !commit.is_finished());
+
+        drop((release_write, release_commit));
+        assert_eq!(write.await.unwrap().unwrap().revision, 0);
+        assert_eq!(commit.await.unwrap().unwrap().unwrap().revision, 0);
+        assert_eq!(open.commit().await.unwrap().unwrap().revision, 0);
+        let state = group.state();
+        assert_eq!((state.writes.len(), state.commits.len()), (CALLS + 1, 2));
     }
 }
 

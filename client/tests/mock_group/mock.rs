@@ -13,6 +13,7 @@ use matchpoint_client::v1::failure::Code;
 use matchpoint_client::v1::{request, response, step, step_reply};
 use matchpoint_client::{Client, etcd, v1};
 use tokio::io::DuplexStream;
+use tokio::sync::oneshot;
 use tokio::time::sleep;
 use tonic::body::Body;
 use tonic::codegen::http;
@@ -52,6 +53,8 @@ pub struct State {
     pub commits: Vec<v1::Commit>,
     /// How many calls of `Put` and `Range` have arrived.
     pub etcd_calls: usize,
+    /// What the answer to the next native write or commit waits for.
+    pub hold: Option<oneshot::Receiver<()>>,
 }
 
 #[derive(Clone)]
@@ -74,6 +77,13 @@ impl Group {
 
     pub fn delay_probes(&self, node: usize, delay: Duration) {
         self.state().nodes[node].probe_delay = delay;
+    }
+
+    /// Holds back the answer to the next native write or commit, until the result is dropped.
+    pub fn hold_next_answer(&self) -> oneshot::Sender<()> {
+        let (release, hold) = oneshot::channel();
+        self.state().hold = Some(hold);
+        release
     }
 
     pub fn probes(&self) -> usize {
@@ -170,6 +180,13 @@ impl Handler {
         }
     }
 
+    async fn wait_if_held(&self) {
+        let hold = self.group.state().hold.take();
+        if let Some(hold) = hold {
+            _ = hold.await;
+        }
+    }
+
     fn responses(&self, responses: Vec<v1::Response>) -> v1::Responses {
         v1::Responses { responses, client: 7, time_ms: 0, is_master: self.node().master == self.index }
     }
@@ -181,15 +198,29 @@ impl Handler {
         Ok(v1::Response { tag: request.tag, kind: Some(kind) })
     }
 
+    async fn answer_message(self, message: Result<v1::Requests, Status>) -> Result<v1::Responses, Status> {
+        let responses = message?.requests.into_iter().map(|request| self.respond(request));
+        let responses = responses.collect::<Result<_, _>>()?;
+        self.wait_if_held().await;
+        Ok(self.responses(responses))
+    }
+
+    async fn answer_step(self, step: Result<v1::Step, Status>) -> Result<v1::StepReply, Status> {
+        let Some(step::Kind::Commit(commit)) = step?.kind else { return Ok(v1::StepReply::default()) };
+        self.group.state().commits.push(commit);
+        let kind = self.outcome()?.map_or_else(step_reply::Kind::Failure, step_reply::Kind::Written);
+        self.wait_if_held().await;
+        Ok(v1::StepReply { kind: Some(kind), is_last: false })
+    }
+
     async fn pipeline(
         self,
         messages: Streaming<v1::Requests>,
     ) -> Result<impl Stream<Item = Result<v1::Responses, Status>>, Status> {
         let greeting = self.responses(Vec::new());
-        let answers = messages.map(move |message| {
-            let responses = message?.requests.into_iter().map(|request| self.respond(request));
-            Ok(self.responses(responses.collect::<Result<_, _>>()?))
-        });
+        let answers = messages.map(move |message| self.clone().answer_message(message));
+        // An answer that is held back delays no other.
+        let answers = answers.buffer_unordered(usize::MAX);
         Ok(stream::iter([Ok(greeting)]).chain(answers))
     }
 
@@ -197,11 +228,6 @@ impl Handler {
         self,
         steps: Streaming<v1::Step>,
     ) -> Result<impl Stream<Item = Result<v1::StepReply, Status>>, Status> {
-        Ok(steps.map(move |step| {
-            let Some(step::Kind::Commit(commit)) = step?.kind else { return Ok(v1::StepReply::default()) };
-            self.group.state().commits.push(commit);
-            let kind = self.outcome()?.map_or_else(step_reply::Kind::Failure, step_reply::Kind::Written);
-            Ok(v1::StepReply { kind: Some(kind), is_last: false })
-        }))
+        Ok(steps.then(move |step| self.clone().answer_step(step)))
     }
 }

@@ -5,6 +5,9 @@
 //! responses, in any order, and hands each to the caller with its tag.
 //!
 //! A *retired* pipeline is given to no new call, but still answers the calls that it has.
+//!
+//! The task runs on the tokio runtime that opened the pipeline, which may be dropped before the client is. So however
+//! the task ends, the pipeline retires and its calls stop waiting.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,6 +17,7 @@ use std::time::Duration;
 
 use futures_util::stream;
 use prost::Message;
+use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::{Response, Status, Streaming};
@@ -56,11 +60,27 @@ impl Shared {
         self.is_master.store(message.is_master, Ordering::Relaxed);
         self.was_heard.store(true, Ordering::Relaxed);
     }
+
+    /// Retires the pipeline and fails its calls. Only the first reason counts.
+    fn end(&self, reason: &Status) {
+        self.is_retired.store(true, Ordering::Relaxed);
+        let mut calls = lock(&self.calls);
+        if calls.end.is_none() {
+            // This drops the senders of the waiting calls, which wakes them.
+            *calls = Calls {
+                end: Some(describe(reason)),
+                none_applied: was_not_applied(reason),
+                ..Calls::default()
+            };
+        }
+    }
 }
 
 #[derive(Clone)]
 pub struct Pipeline {
     pub node: Arc<Node>,
+    /// Where the [`Receiver`] runs.
+    pub(super) runtime: Handle,
     queue: mpsc::Sender<Request>,
     shared: Arc<Shared>,
 }
@@ -108,6 +128,12 @@ struct Receiver {
     follows_master: bool,
 }
 
+impl Drop for Receiver {
+    fn drop(&mut self) {
+        self.shared.end(&Status::unavailable("the runtime that received its answers has stopped"));
+    }
+}
+
 impl Receiver {
     async fn run(self, mut messages: Streaming<Responses>) {
         let end = loop {
@@ -133,10 +159,7 @@ impl Receiver {
                 }
             }
         };
-        self.shared.is_retired.store(true, Ordering::Relaxed);
-        // This drops the senders of the waiting calls, which wakes them.
-        *lock(&self.shared.calls) =
-            Calls { end: Some(describe(&end)), none_applied: was_not_applied(&end), ..Calls::default() };
+        self.shared.end(&end);
     }
 
     /// Returns once the node owes an answer and is frozen or cut off, while another could serve the call.
@@ -177,8 +200,9 @@ impl Pipeline {
             shared: shared.clone(),
             follows_master: need == Need::PreferMaster && greeting.is_master,
         };
-        tokio::spawn(receiver.run(messages));
-        Ok(Response::new(Self { node: node.clone().into(), queue, shared }))
+        let runtime = Handle::current();
+        runtime.spawn(receiver.run(messages));
+        Ok(Response::new(Self { node: node.clone().into(), runtime, queue, shared }))
     }
 
     pub(super) fn is_open(&self) -> bool {

@@ -10,6 +10,9 @@
 //! - No call waits for the tracker, and none is sent twice because of it.
 //! - An idle client sends no probes, and neither does one that hears from the master in its responses.
 //! - A node has at most one probe under way, so one that hangs delays no other.
+//!
+//! A call may come from a tokio runtime that soon stops, and a pipeline opened there would stop with it. So the
+//! probes run on the runtime of the current pipeline. If that is dropped, they count as finished and can start again.
 
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
@@ -64,7 +67,8 @@ impl MasterTracker {
                 Ask::Everyone => true,
             };
             if is_asked && task.as_ref().is_none_or(AbortHandle::is_finished) {
-                *task = Some(tokio::spawn(probe(Arc::downgrade(selector), node.clone())).abort_handle());
+                let probe = probe(Arc::downgrade(selector), node.clone());
+                *task = Some(pipeline.runtime.spawn(probe).abort_handle());
             }
         }
     }

@@ -6,3 +6,4 @@ mod derived;
 mod following;
 mod mock;
 mod retries;
+mod runtimes;

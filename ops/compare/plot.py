@@ -25,15 +25,14 @@ def doublings(line: Line, ratio: float) -> float:
 
 def draw(everything: Sequence[Line]) -> str:
     lines = [line for line in everything if line.rival.side == Side.ETCD]
-    marks = [doublings(line, ratio) for line in lines for ratio in (line.ratio, line.row.target or 1)]
-    low, high = math.floor(min([*marks, 0])), math.ceil(max([*marks, 1]))
+    gains = [doublings(line, line.ratio) for line in lines]
+    low, high = math.floor(min([*gains, 0])), math.ceil(max([*gains, 1]))
     width, bottom = LEFT + WIDTH + RIGHT, TOP + ROW * len(lines)
 
     def x_of(place: float) -> float:
         return LEFT + WIDTH * (place - low) / (high - low)
 
-    title = "Times better than etcd. A black mark is the target."
-    parts = [box(0, 0, width, bottom + 10, "#fff"), text(LEFT, 18, title, "start")]
+    parts = [box(0, 0, width, bottom + 10, "#fff"), text(LEFT, 18, "Times better than etcd", "start")]
     for place in range(low, high + 1):
         parts += [
             box(x_of(place), TOP, 1, bottom - TOP, GRID),
@@ -47,7 +46,5 @@ def draw(everything: Sequence[Line]) -> str:
             box(start, y + 4, end - start, ROW - 8, BETTER if gain >= 0 else WORSE),
             text(width - 8, y + 15, f"{2**gain:.1f}×", "end"),
         ]
-        if line.row.target:
-            parts.append(box(x_of(doublings(line, line.row.target)) - 1, y + 1, 2, ROW - 2, INK))
     size = f'width="{width}" height="{bottom + 10}" font-family="sans-serif" font-size="12" fill="{INK}"'
     return "\n".join([f'<svg xmlns="http://www.w3.org/2000/svg" {size}>', *parts, "</svg>\n"])

@@ -160,13 +160,13 @@ marks! {
     /// The disk is short, so a feeder, reader or backup has lost the files that it protected.
     GuardRevoked = "guard_revoked",
     /// Freeing space has failed in a way that the node will retry.
-    UpkeepFailed = "upkeep_failed",
+    MaintenanceFailed = "maintenance_failed",
     /// A replica takes no more entries until its disk has room.
     DiskFull = "disk_full",
     /// The master compacts history that is older than the retention.
     CompactedByAge = "compacted_by_age",
     /// The master compacts history that takes too much of a disk.
-    CompactedForRoom = "compacted_for_room",
+    CompactedForSpace = "compacted_for_space",
 
     // Requests.
     /// A write is evaluated later, because it has to read from the disk.

@@ -96,7 +96,7 @@ fn log_report(events: &Events, report: &MaintenanceReport, last_trouble: &mut Op
     match &report.trouble {
         Some(fault) => {
             let event = Event::Space(format!("will try again: {fault}"));
-            events.emit_if_new(last_trouble, event.marked(Mark::UpkeepFailed));
+            events.emit_if_new(last_trouble, event.marked(Mark::MaintenanceFailed));
         }
         None => *last_trouble = None,
     }

@@ -62,7 +62,7 @@ pub(crate) async fn run(
             // Nothing precedes the first revision.
             if revision > horizon.max(1) {
                 let (mark, cause) = if by_size > by_age {
-                    (Mark::CompactedForRoom, "history has outgrown its share of a disk")
+                    (Mark::CompactedForSpace, "history has outgrown its share of a disk")
                 } else {
                     (Mark::CompactedByAge, "by age")
                 };

@@ -38,7 +38,7 @@ const ROUTINE: [Mark; 11] = [
     Mark::ThoroughCleaningComplete,
     Mark::LogPurged,
     Mark::CompactedByAge,
-    Mark::CompactedForRoom,
+    Mark::CompactedForSpace,
     Mark::ScrubComplete,
     Mark::RestoreFileSent,
 ];

@@ -26,7 +26,7 @@ const COUNTED: &[(&str, AnyMark)] = &[
     ("halts_on_failed_syncs", Sim(SimMark::HaltedOnFailedSync)),
     ("halts_on_full_disks", Sim(SimMark::HaltedOnFullDisk)),
     ("compactions_by_age", Node(Mark::CompactedByAge)),
-    ("compactions_for_room", Node(Mark::CompactedForRoom)),
+    ("compactions_for_room", Node(Mark::CompactedForSpace)),
     ("cleanings", Node(Mark::FilesCleaned)),
     ("deleted_files", Node(Mark::FileDeleted)),
     ("head_truncations", Node(Mark::LogPurged)),

@@ -141,7 +141,7 @@ impl World {
                 machine.health.has_found = false;
             } else if event.is(Mark::RestoreFileSent) {
                 self.last_progress = crate::clock::elapsed();
-            } else if event.is(Mark::UpkeepFailed) && machine.is_sound() {
+            } else if event.is(Mark::MaintenanceFailed) && machine.is_sound() {
                 // The node will retry, so this failure of its disk is no reason for it to halt.
                 machine.disk.forgive();
             }

@@ -68,7 +68,7 @@ enum SlotChange {
 }
 
 #[derive(Default)]
-struct Step {
+struct CleanerStep {
     changes: Vec<(OwnedPosition, SlotChange)>,
     copies: Vec<u8>,
     visited: usize,
@@ -76,7 +76,7 @@ struct Step {
     rewritten: Vec<Extent>,
 }
 
-impl Step {
+impl CleanerStep {
     fn cost(&self) -> usize {
         self.copies.len() + self.changes.len() * CHANGE_COST + self.visited * VISIT_COST
     }
@@ -106,8 +106,8 @@ impl CleanerRun {
         self.victims.contains(&extent.lsn.file())
     }
 
-    fn plan(&mut self, view: &View, max_cost: usize) -> Result<Step> {
-        let mut step = Step::default();
+    fn plan(&mut self, view: &View, max_cost: usize) -> Result<CleanerStep> {
+        let mut step = CleanerStep::default();
         while let Some(start) = self.next.take() {
             let continues_key =
                 self.visible.as_ref().is_some_and(|(key, _)| key.borrow().has_key_of(start.borrow()));
@@ -147,7 +147,7 @@ impl CleanerRun {
         view: &View,
         position: Position,
         version: Option<Version>,
-        step: &mut Step,
+        step: &mut CleanerStep,
     ) -> Result<()> {
         step.visited += 1;
         let is_hidden =
@@ -176,7 +176,7 @@ impl CleanerRun {
         Ok(())
     }
 
-    fn leave_key(&mut self, step: &mut Step) {
+    fn leave_key(&mut self, step: &mut CleanerStep) {
         if let Some((position, true)) = self.visible.take() {
             step.changes.push((position, SlotChange::Drop));
         }
@@ -193,7 +193,8 @@ impl CleanerRun {
         _no_checkpoint: &CheckpointLock,
         step_bytes: usize,
     ) -> Result<()> {
-        let Step { changes, copies, .. } = log.fail_stop(|| self.plan(&state_machine.view(), step_bytes))?;
+        let CleanerStep { changes, copies, .. } =
+            log.fail_stop(|| self.plan(&state_machine.view(), step_bytes))?;
         let copied_to = (!copies.is_empty()).then(|| log.append_moved(&copies)).transpose()?;
         self.summary.moved_bytes += copies.len() as u64;
         state_machine.with_applier(|applier| {

@@ -42,7 +42,7 @@ use self::cleaner::CleanerRun;
 pub use self::cleaner::CleanerSummary;
 pub use self::report::{FileSpace, Space};
 use self::retention::Retention;
-use self::scheduler::Decision;
+use self::scheduler::NextWork;
 use crate::apply::state_machine::StateMachine;
 use crate::checkpoint::checkpointer::Checkpointer;
 use crate::common::config::Config;
@@ -161,7 +161,7 @@ impl SpaceManager {
             schedule.retention.last_to_purge(&files, allowed_bytes, first_needed, held_by_all)
         });
 
-        let Decision { work, is_clean } = self.next_work(schedule, &view, &files, &limits)?;
+        let NextWork { work, is_clean } = self.next_work(schedule, &view, &files, &limits)?;
         report.work = work;
         schedule.last_work = work;
         let is_deleting = report.purge.is_some() || !report.deleted.is_empty();

@@ -25,7 +25,7 @@ struct Cleanable {
     applied_bytes: u64,
 }
 
-pub(super) struct Decision {
+pub(super) struct NextWork {
     pub work: Option<Work>,
     /// Whether the cleaner and the compressor have nothing left that they can do.
     pub is_clean: bool,
@@ -39,7 +39,7 @@ impl SpaceManager {
         view: &View,
         files: &[FileInfo],
         limits: &Limits,
-    ) -> Result<Decision> {
+    ) -> Result<NextWork> {
         let is_quiet = schedule.last_applied == view.applied.entry;
         schedule.last_applied = view.applied.entry;
         let step_bytes = self.config.checkpoint_step_bytes as u64;
@@ -52,7 +52,7 @@ impl SpaceManager {
             if compresses && schedule.run.is_none() {
                 schedule.run = Some(CleanerRun::new(view, horizon, Default::default())?);
             }
-            return Ok(Decision { work: compresses.then_some(Work::Sweep), is_clean: true });
+            return Ok(NextWork { work: compresses.then_some(Work::Sweep), is_clean: true });
         }
         let is_under_pressure = limits.is_under_pressure() || schedule.thorough_before.is_some();
         let Cleanable { mut candidates, empty_bytes, applied_bytes } =
@@ -88,10 +88,10 @@ impl SpaceManager {
             );
         }
         if frees_enough || self.is_checkpoint_due(schedule, files, limits) {
-            return Ok(Decision { work: Some(Work::Checkpoint), is_clean: false });
+            return Ok(NextWork { work: Some(Work::Checkpoint), is_clean: false });
         }
         if is_cleaner_running {
-            return Ok(Decision { work: Some(Work::Sweep), is_clean: false });
+            return Ok(NextWork { work: Some(Work::Sweep), is_clean: false });
         }
         if schedule.backoff.is_cleaning_futile(now, limits.file_bytes) {
             candidates.clear();
@@ -110,7 +110,7 @@ impl SpaceManager {
         if !victims.is_empty() || horizon > view.compressed {
             schedule.run = Some(CleanerRun::new(view, horizon, victims)?);
         }
-        Ok(Decision { work: schedule.run.as_ref().map(|_| Work::Sweep), is_clean })
+        Ok(NextWork { work: schedule.run.as_ref().map(|_| Work::Sweep), is_clean })
     }
 
     /// Whether a restart would replay too much, or a purge waits for the entries to be saved.

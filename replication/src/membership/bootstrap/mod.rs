@@ -20,7 +20,7 @@ use matchpoint_engine::{Charter, Entry, EntryKind, Identity, Roll};
 use matchpoint_vlsn::{EntryId, GroupId, Term, Vlsn};
 
 use crate::config::protocol::CHANGING_MEMBERS;
-use crate::membership::bootstrap::steps::Step;
+use crate::membership::bootstrap::steps::BootstrapStep;
 use crate::membership::changes::ask_to_join;
 use crate::membership::discovery::{Discovery, contacts};
 use crate::membership::identity_check::NodeSetup;
@@ -50,13 +50,13 @@ pub(crate) async fn enter_group(
     loop {
         let answers = greet_all(config, &contacts).await;
         let step = NodeSetup { config, identity, path }.step(&answers, GroupId(local.host().random()))?;
-        discovery.set_joining_group(if let Step::AskToJoin { group, .. } = step {
+        discovery.set_joining_group(if let BootstrapStep::AskToJoin { group, .. } = step {
             Some(group)
         } else {
             None
         });
         let (waiting_for, pause) = match step {
-            Step::AskToJoin { group, peer, node, waiting_for } if !config.join.is_empty() => {
+            BootstrapStep::AskToJoin { group, peer, node, waiting_for } if !config.join.is_empty() => {
                 let contact = contacts.iter().find(|contact| contact.peer == peer).expect("it has answered");
                 match ask_to_join(local, group, node, contact).await {
                     Ok(()) => (waiting_for, POLL),
@@ -69,8 +69,10 @@ pub(crate) async fn enter_group(
                 }
             }
             // Without `--join` the node is listed already, and the master's reconciler finds it by itself.
-            Step::WaitFor(waiting_for) | Step::AskToJoin { waiting_for, .. } => (waiting_for, POLL),
-            Step::Adopt(charter, committed) => return adopt(local, charter, committed).await,
+            BootstrapStep::WaitFor(waiting_for) | BootstrapStep::AskToJoin { waiting_for, .. } => {
+                (waiting_for, POLL)
+            }
+            BootstrapStep::Adopt(charter, committed) => return adopt(local, charter, committed).await,
         };
         if !logged.contains(&waiting_for) {
             logged.insert(0, waiting_for.clone());

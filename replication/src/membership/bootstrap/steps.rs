@@ -15,7 +15,7 @@ use crate::runtime::errors::{Halt, Refusal};
 use crate::transport::hello::{Greeting, NO_PEER_PORT, replies};
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Step {
+pub(crate) enum BootstrapStep {
     /// Wait for what the text names, and greet the peers again.
     WaitFor(String),
     /// Ask `group` for admission. `peer` is a member, and `node` its id.
@@ -57,14 +57,14 @@ impl NodeSetup<'_> {
     }
 
     /// An unformed node's next step towards a group that its peers are in, if they are in one.
-    pub fn step_towards_group(self, answers: &[Greeting]) -> Result<Option<Step>, Halt> {
+    pub fn step_towards_group(self, answers: &[Greeting]) -> Result<Option<BootstrapStep>, Halt> {
         let Self { config, identity: own, .. } = self;
         let known_groups = known_groups(answers);
         if let Some(KnownGroup { charter, committed, members, .. }) =
             known_groups.iter().find(|known| known.members.get_node(&own.node.0).is_some())
         {
             self.check_protocol(members)?;
-            return Ok(Some(Step::Adopt(charter.clone(), committed.clone())));
+            return Ok(Some(BootstrapStep::Adopt(charter.clone(), committed.clone())));
         }
         let is_client_port = |address: &&String| {
             answers.iter().any(|(peer, reply)| {
@@ -97,7 +97,7 @@ impl NodeSetup<'_> {
             let (path, name, peer) = (self.path.into(), name.clone(), peer.name.clone());
             return Err(Refusal::Stranger { path, name, peer, group }.into());
         } else if is_foreign || is_unlisted {
-            return Ok(Some(Step::WaitFor(format!(
+            return Ok(Some(BootstrapStep::WaitFor(format!(
                 "{} to leave group {group}, which has no place for this node",
                 peer.name
             ))));
@@ -114,11 +114,16 @@ impl NodeSetup<'_> {
             ),
             None => format!("{admission}; that takes a majority of its members"),
         };
-        Ok(Some(Step::AskToJoin { group, peer: (*peer).clone(), node: NodeId(reply.node), waiting_for }))
+        Ok(Some(BootstrapStep::AskToJoin {
+            group,
+            peer: (*peer).clone(),
+            node: NodeId(reply.node),
+            waiting_for,
+        }))
     }
 
     /// Decides an unformed node's next step. `fresh` becomes the group's id if this node founds it.
-    pub fn step(self, answers: &[Greeting], fresh: GroupId) -> Result<Step, Halt> {
+    pub fn step(self, answers: &[Greeting], fresh: GroupId) -> Result<BootstrapStep, Halt> {
         if let Some(step) = self.step_towards_group(answers)? {
             return Ok(step);
         } else if self.config.join.is_empty() && self.identity.roll.is_none() {
@@ -128,11 +133,11 @@ impl NodeSetup<'_> {
             format!("{} ({})", peer.address, reply.as_ref().err().map_or("it is in no group", |why| why))
         };
         let obstacles: Vec<_> = answers.iter().map(obstacle).collect();
-        Ok(Step::WaitFor(format!("a member of the group at {}", obstacles.join(" or "))))
+        Ok(BootstrapStep::WaitFor(format!("a member of the group at {}", obstacles.join(" or "))))
     }
 
     /// Founds the group, if this node's name sorts first and every peer is ready.
-    fn found(self, answers: &[Greeting], fresh: GroupId) -> Step {
+    fn found(self, answers: &[Greeting], fresh: GroupId) -> BootstrapStep {
         let own = self.identity;
         let names = self.config.names();
         let seed = own
@@ -162,9 +167,9 @@ impl NodeSetup<'_> {
             obstacles.push(format!("{name} at {address} ({obstacle})"));
         }
         if !obstacles.is_empty() {
-            return Step::WaitFor(obstacles.join(" and "));
+            return BootstrapStep::WaitFor(obstacles.join(" and "));
         } else if names[0] != own.name {
-            return Step::WaitFor(format!("{} to found the group", names[0]));
+            return BootstrapStep::WaitFor(format!("{} to found the group", names[0]));
         }
         let protocol = replies(answers).map(HelloReply::speaks).fold(self.config.protocol, u32::min);
         let records = self
@@ -174,6 +179,6 @@ impl NodeSetup<'_> {
             .map(|peer| (ids[&*peer.name].0, MemberRecord::new(peer.clone(), protocol)));
         let membership = encode_membership(&all_voters(records.collect()));
         let committed = Roll { vlsn: Vlsn(0), membership: membership.clone() };
-        Step::Adopt(Charter { group: fresh, membership, seed, superseded: Vec::new() }, committed)
+        BootstrapStep::Adopt(Charter { group: fresh, membership, seed, superseded: Vec::new() }, committed)
     }
 }

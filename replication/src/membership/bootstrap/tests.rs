@@ -8,11 +8,11 @@ use crate::raft::members::encode_membership;
 use crate::testing::fixtures::*;
 use crate::transport::hello::Greeting;
 
-fn step_with(config: &Config, identity: &Identity, answers: &[Greeting]) -> Result<Step, Halt> {
+fn step_with(config: &Config, identity: &Identity, answers: &[Greeting]) -> Result<BootstrapStep, Halt> {
     NodeSetup { config, identity, path: "dir" }.step(answers, GROUP)
 }
 
-fn step(identity: &Identity, answers: &[Greeting]) -> Result<Step, Halt> {
+fn step(identity: &Identity, answers: &[Greeting]) -> Result<BootstrapStep, Halt> {
     step_with(&config(identity.node.0), identity, answers)
 }
 
@@ -25,8 +25,8 @@ fn check(config: &Config, identity: &Identity, answers: &[Greeting]) -> Option<R
     }
 }
 
-fn adopt(charter: Charter) -> Step {
-    Step::Adopt(charter.clone(), Roll { vlsn: Vlsn(0), membership: charter.membership })
+fn adopt(charter: Charter) -> BootstrapStep {
+    BootstrapStep::Adopt(charter.clone(), Roll { vlsn: Vlsn(0), membership: charter.membership })
 }
 
 fn knowing(id: u64, committed: Roll) -> Identity {
@@ -35,7 +35,7 @@ fn knowing(id: u64, committed: Roll) -> Identity {
 
 #[test]
 fn only_the_first_name_founds_and_only_when_all_have_met() {
-    let waiting = |text: &str| Step::WaitFor(text.into());
+    let waiting = |text: &str| BootstrapStep::WaitFor(text.into());
     assert_eq!(step(&fresh(1), &[answer(fresh(2)), silent(3)]).unwrap(), waiting("n3 at host3:1 (refused)"));
     assert_eq!(
         step(&fresh(2), &[answer(fresh(1)), answer(fresh(3))]).unwrap(),
@@ -66,11 +66,14 @@ fn a_first_member_adopts_the_charter_from_any_peer() {
 fn a_wiped_node_founds_no_second_group_and_joins_once_it_is_admitted() {
     for third in [silent(3), answer(fresh(3))] {
         let asking_to_join = step(&fresh(11), &[answer(formed(2)), third]).unwrap();
-        assert!(matches!(asking_to_join, Step::AskToJoin { group: GROUP, .. }), "{asking_to_join:?}");
+        assert!(
+            matches!(asking_to_join, BootstrapStep::AskToJoin { group: GROUP, .. }),
+            "{asking_to_join:?}"
+        );
     }
     let admitted = committed(9, &members(&[1, 2, 3], &[11]));
     let step = step(&fresh(11), &[answer(knowing(2, admitted.clone())), silent(3)]);
-    assert_eq!(step.unwrap(), Step::Adopt(charter(), admitted));
+    assert_eq!(step.unwrap(), BootstrapStep::Adopt(charter(), admitted));
 }
 
 #[test]
@@ -78,17 +81,17 @@ fn a_node_that_joins_or_knows_of_a_group_founds_none_and_lets_nobody_found_one_w
     let joining = Config { join: vec!["host2:1".into()], ..Config::alone(peer(1)) };
     let healed = Identity { roll: Some(committed(9, &members(&[1, 2, 3], &[]))), ..fresh(12) };
     for (config, identity) in [(joining, &fresh(1)), (Config::alone(peer(2)), &healed)] {
-        let waiting = Step::WaitFor("a member of the group at host3:1 (refused)".into());
+        let waiting = BootstrapStep::WaitFor("a member of the group at host3:1 (refused)".into());
         assert_eq!(step_with(&config, identity, &[silent(3)]).unwrap(), waiting);
     }
-    let waiting = Step::WaitFor("n2 at host2:1 (it waits for a group that exists already)".into());
+    let waiting = BootstrapStep::WaitFor("n2 at host2:1 (it waits for a group that exists already)".into());
     assert_eq!(step(&fresh(1), &[answer(healed), answer(fresh(3))]).unwrap(), waiting);
 }
 
 #[test]
 fn only_a_master_is_believed_that_a_new_node_is_not_listed() {
     let mut answers = [answer(knowing(1, committed(9, &members(&[1, 2], &[])))), silent(2)];
-    assert!(matches!(step(&fresh(13), &answers), Ok(Step::WaitFor(_))));
+    assert!(matches!(step(&fresh(13), &answers), Ok(BootstrapStep::WaitFor(_))));
     answers[0].1.as_mut().unwrap().is_master = true;
     assert!(matches!(step(&fresh(13), &answers), Err(Halt::Refusal(Refusal::Stranger { .. }))));
 }
@@ -100,7 +103,7 @@ fn a_group_starts_from_one_backup_and_a_restored_node_joins_no_other_group() {
     let founded = step(&fresh(1), &[answer(seeded(2, 5)), answer(fresh(3))]).unwrap();
     assert_eq!(founded, adopt(Charter { seed: seed(5), ..charter() }));
     let waiting = step(&fresh(1), &[answer(seeded(2, 5)), answer(seeded(3, 6))]).unwrap();
-    assert_eq!(waiting, Step::WaitFor("n3 at host3:1 (it was restored from another backup)".into()));
+    assert_eq!(waiting, BootstrapStep::WaitFor("n3 at host3:1 (it was restored from another backup)".into()));
     let refused = step(&seeded(11, 5), &[answer(formed(2)), silent(3)]);
     assert!(matches!(refused, Err(Halt::Refusal(Refusal::Stranger { .. }))));
 }
@@ -111,7 +114,10 @@ fn a_peer_with_another_name_or_other_peers_holds_up_the_group() {
     let mut other_peers = answer(fresh(3));
     other_peers.1.as_mut().unwrap().names.pop();
     let expected = "n2 at host2:1 (it answers as n3) and n3 at host3:1 (its --peers names n1, n2)";
-    assert_eq!(step(&fresh(1), &[(peer(2), as_third), other_peers]).unwrap(), Step::WaitFor(expected.into()));
+    assert_eq!(
+        step(&fresh(1), &[(peer(2), as_third), other_peers]).unwrap(),
+        BootstrapStep::WaitFor(expected.into())
+    );
 }
 
 #[test]

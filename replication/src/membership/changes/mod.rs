@@ -14,7 +14,7 @@ use matchpoint_vlsn::{GroupId, NodeId};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::{Code, Status};
 
-use self::rules::{ChangeRules, Decision};
+use self::rules::{ChangePlan, ChangeRules};
 pub use self::rules::{MAX_MEMBERS, MAX_VOTERS};
 use crate::config::peer::Peer;
 use crate::membership::Membership;
@@ -235,13 +235,13 @@ impl Membership {
             is_repeated,
         };
         match rules.decide(change.who.as_ref(), &action)? {
-            Decision::Done => Ok(precheck.members),
+            ChangePlan::Done => Ok(precheck.members),
             // The caller then tries again, with the new master.
-            Decision::HandOver => Err(match mastership.hand_over().await {
+            ChangePlan::HandOver => Err(match mastership.hand_over().await {
                 Ok(()) => unsettled(),
                 Err(why) => Kind::Unsettled.because(format!("the master has to hand over first, but {why}")),
             }),
-            Decision::Propose(changes, text) => {
+            ChangePlan::Propose(changes, text) => {
                 let members = self.propose(&guard, &precheck, changes).await;
                 let members = members
                     .ok_or_else(|| Kind::OutcomeUnknown.because("the change was not seen to commit"))?;

@@ -24,7 +24,7 @@ pub const MAX_MEMBERS: usize = 16;
 const MAX_FORMER_ADDRESSES: usize = 8;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Decision {
+pub(super) enum ChangePlan {
     /// The members are as asked, or will be by the master's own doing.
     Done,
     /// The change would cut the master off, so another has to make it.
@@ -61,7 +61,7 @@ fn check_form(who: Option<&Who>, action: &Action) -> Result<(), String> {
 }
 
 impl ChangeRules<'_> {
-    pub fn decide(&self, who: Option<&Who>, action: &Action) -> Result<Decision, Denial> {
+    pub fn decide(&self, who: Option<&Who>, action: &Action) -> Result<ChangePlan, Denial> {
         assert!(!self.precheck.members.is_joint(), "a precheck has one set of voters");
         self.check_protocol()?;
         check_form(who, action).map_err(|why| Kind::BadAddress.because(why))?;
@@ -74,7 +74,7 @@ impl ChangeRules<'_> {
         match (action, record.map(|(_, record)| record)) {
             (Action::Add(add), record) => self.add(who, record, add),
             (Action::Remove(_), Some(record)) => self.remove(&record.name),
-            (Action::Remove(_), None) if self.is_repeated => Ok(Decision::Done),
+            (Action::Remove(_), None) if self.is_repeated => Ok(ChangePlan::Done),
             (Action::Promote(_), Some(record)) => self.promote(&record.name),
             (Action::Update(address), Some(record)) => self.update(record, address),
             (_, None) => {
@@ -178,7 +178,7 @@ impl ChangeRules<'_> {
         )))
     }
 
-    fn add(&self, who: Option<&Who>, record: Option<&MemberRecord>, add: &Add) -> Result<Decision, Denial> {
+    fn add(&self, who: Option<&Who>, record: Option<&MemberRecord>, add: &Add) -> Result<ChangePlan, Denial> {
         let Precheck { members, answers, .. } = self.precheck;
         let node = NodeId(add.id);
         let name = if let Some(Who::Name(name)) = who { name.clone() } else { node.to_string() };
@@ -186,12 +186,12 @@ impl ChangeRules<'_> {
         if members.nodes().any(|(&id, record)| {
             id == add.id || record.alias == Some(node) || (add.is_joining && is_waiting(record))
         }) {
-            return Ok(Decision::Done);
+            return Ok(ChangePlan::Done);
         } else if let Some(record) = record {
             let is_running = members.named(&name).any(|(id, _)| self.precheck.reply_of(id).is_some());
             let is_same = (&record.address, record.is_read_replica) == (&add.address, add.is_read_replica);
             return match if add.is_joining { !is_running } else { is_same } {
-                true => Ok(Decision::Done),
+                true => Ok(ChangePlan::Done),
                 false => Err(Kind::NameTaken.because(format!(
                     "{name} is a member already, at {}; choose another name",
                     record.address
@@ -236,7 +236,7 @@ impl ChangeRules<'_> {
             alias: (!add.is_joining).then_some(node),
             ..MemberRecord::new(Peer { name, address: add.address.clone() }, members.protocol())
         };
-        Ok(Decision::Propose(ChangeMembers::AddNodes([(add.id, record)].into()), text))
+        Ok(ChangePlan::Propose(ChangeMembers::AddNodes([(add.id, record)].into()), text))
     }
 
     fn voters(&self) -> BTreeSet<NodeId> {
@@ -255,7 +255,7 @@ impl ChangeRules<'_> {
             .because(format!("no voter but {name} is at work with a priority above 0; add one first")))
     }
 
-    fn remove(&self, name: &str) -> Result<Decision, Denial> {
+    fn remove(&self, name: &str) -> Result<ChangePlan, Denial> {
         let members = &self.precheck.members;
         let (voting, others): (BTreeSet<_>, BTreeSet<_>) =
             members.named(name).map(|(id, _)| id).partition(|&id| members.votes(id));
@@ -264,21 +264,21 @@ impl ChangeRules<'_> {
             self.check_quorum(&format!("removing {name}"), &(&self.voters() - &voting), name)?;
         }
         if voting.contains(&self.master) {
-            return Ok(Decision::HandOver);
+            return Ok(ChangePlan::HandOver);
         }
         let ids = |nodes: BTreeSet<NodeId>| nodes.into_iter().map(|node| node.0).collect();
         let changes = vec![ChangeMembers::RemoveNodes(ids(others)), ChangeMembers::RemoveVoters(ids(voting))];
-        Ok(Decision::Propose(ChangeMembers::Batch(changes), format!("{name} is removed")))
+        Ok(ChangePlan::Propose(ChangeMembers::Batch(changes), format!("{name} is removed")))
     }
 
     /// This needs no check of the quorum: one more voter that is present never costs the majority.
-    fn promote(&self, name: &str) -> Result<Decision, Denial> {
+    fn promote(&self, name: &str) -> Result<ChangePlan, Denial> {
         let members = &self.precheck.members;
         let Some((node, record)) =
             members.named(name).next().filter(|_| !members.named(name).any(|(id, _)| members.votes(id)))
         else {
             return match self.is_repeated {
-                true => Ok(Decision::Done),
+                true => Ok(ChangePlan::Done),
                 false => Err(Kind::VotesAlready.because(format!("{name} has a vote already"))),
             };
         };
@@ -294,10 +294,10 @@ impl ChangeRules<'_> {
             ChangeMembers::SetNodes([(node.0, record)].into()),
             ChangeMembers::AddVoterIds([node.0].into()),
         ];
-        Ok(Decision::Propose(ChangeMembers::Batch(changes), format!("{name} is promoted, and votes")))
+        Ok(ChangePlan::Propose(ChangeMembers::Batch(changes), format!("{name} is promoted, and votes")))
     }
 
-    fn update(&self, record: &MemberRecord, address: &str) -> Result<Decision, Denial> {
+    fn update(&self, record: &MemberRecord, address: &str) -> Result<ChangePlan, Denial> {
         let Precheck { members, answers, .. } = self.precheck;
         let name = record.name.as_str();
         let dialled = answers
@@ -305,7 +305,7 @@ impl ChangeRules<'_> {
             .find(|(peer, _)| peer.name == name)
             .map_or(&record.address, |(peer, _)| &peer.address);
         if record.address == address && dialled == address {
-            return Ok(Decision::Done);
+            return Ok(ChangePlan::Done);
         }
         self.check_address(name, address)?;
         let is_there = members.named(name).any(|(id, _)| self.found_node() == Some(id));
@@ -316,7 +316,7 @@ impl ChangeRules<'_> {
                 name,
             )?;
             if members.named(name).any(|(id, _)| id == self.master) {
-                return self.check_successor(name).map(|()| Decision::HandOver);
+                return self.check_successor(name).map(|()| ChangePlan::HandOver);
             }
         }
         let former_addresses = self.former_addresses(
@@ -326,6 +326,6 @@ impl ChangeRules<'_> {
         );
         let moved = MemberRecord { address: address.into(), former_addresses, ..record.clone() };
         let records = members.named(name).map(|(id, _)| (id.0, moved.clone())).collect();
-        Ok(Decision::Propose(ChangeMembers::SetNodes(records), format!("{name} is moved to {address}")))
+        Ok(ChangePlan::Propose(ChangeMembers::SetNodes(records), format!("{name} is moved to {address}")))
     }
 }

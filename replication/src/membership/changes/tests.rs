@@ -18,7 +18,7 @@ fn decide_with(
     change: Change,
     found: Option<Greeting>,
     is_repeated: bool,
-) -> Result<Decision, Denial> {
+) -> Result<ChangePlan, Denial> {
     let proto::Change { who, action } = change.encode(NodeId(99));
     ChangeRules {
         precheck,
@@ -30,12 +30,12 @@ fn decide_with(
     .decide(who.as_ref(), &action.unwrap())
 }
 
-fn decide(precheck: &Precheck, change: Change) -> Result<Decision, Kind> {
+fn decide(precheck: &Precheck, change: Change) -> Result<ChangePlan, Kind> {
     decide_with(precheck, change, None, false).map_err(|denial| denial.kind())
 }
 
-fn is_proposed(decision: Result<Decision, Kind>) -> bool {
-    matches!(decision, Ok(Decision::Propose(..)))
+fn is_proposed(decision: Result<ChangePlan, Kind>) -> bool {
+    matches!(decision, Ok(ChangePlan::Propose(..)))
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn a_voter_is_removed_only_if_those_at_work_stay_a_majority() {
 #[test]
 fn the_master_hands_over_before_it_is_removed_and_needs_a_successor() {
     let all = precheck(members(&[1, 2, 3], &[4]), &[]);
-    assert_eq!(decide(&all, Change::Remove(named(1))), Ok(Decision::HandOver));
+    assert_eq!(decide(&all, Change::Remove(named(1))), Ok(ChangePlan::HandOver));
     let remove_master = |precheck: &Precheck, willing: [u64; 2]| {
         let proto::Change { who, action } = Change::Remove(named(1)).encode(NodeId(99));
         let willing = &willing.map(NodeId).into();
@@ -76,7 +76,7 @@ fn the_master_hands_over_before_it_is_removed_and_needs_a_successor() {
     };
     assert_eq!(remove_master(&all, [1, 4]), Err(Kind::CostsQuorum), "n4 has no vote");
     let without_n5 = precheck(members(&[1, 2, 3, 4, 5], &[]), &[5]);
-    assert_eq!(remove_master(&without_n5, [1, 4]), Ok(Decision::HandOver));
+    assert_eq!(remove_master(&without_n5, [1, 4]), Ok(ChangePlan::HandOver));
     assert_eq!(remove_master(&without_n5, [1, 5]), Err(Kind::CostsQuorum), "n5 is absent");
 }
 
@@ -87,9 +87,9 @@ fn a_change_that_may_have_been_made_is_not_refused_for_having_been_made() {
         [(Change::Remove(named(4)), Kind::NotFound), (Change::Promote(named(2)), Kind::VotesAlready)]
     {
         assert_eq!(decide(&all, change.clone()), Err(kind));
-        assert_eq!(decide_with(&all, change, None, true), Ok(Decision::Done));
+        assert_eq!(decide_with(&all, change, None, true), Ok(ChangePlan::Done));
     }
-    assert_eq!(decide(&all, add(3, "host3:1", false)), Ok(Decision::Done));
+    assert_eq!(decide(&all, add(3, "host3:1", false)), Ok(ChangePlan::Done));
 }
 
 #[test]
@@ -107,7 +107,9 @@ fn names_and_addresses_are_unique_and_voters_are_limited() {
 #[test]
 fn a_name_that_returns_elsewhere_outdates_the_address_in_the_members_settings() {
     let decision = decide(&precheck(members(&[1, 2], &[]), &[]), add(3, "new:1", false));
-    let Ok(Decision::Propose(ChangeMembers::AddNodes(records), _)) = decision else { panic!("{decision:?}") };
+    let Ok(ChangePlan::Propose(ChangeMembers::AddNodes(records), _)) = decision else {
+        panic!("{decision:?}")
+    };
     assert_eq!(records[&99].former_addresses, ["host3:1"]);
 }
 
@@ -126,10 +128,10 @@ fn a_voter_that_the_quorum_needs_moves_only_to_where_it_answers() {
     assert_eq!(decide(&short, update(2)), Err(Kind::CostsQuorum));
     assert!(matches!(
         decide_with(&short, update(2), Some(answer(formed(2))), false),
-        Ok(Decision::Propose(..))
+        Ok(ChangePlan::Propose(..))
     ));
     assert!(is_proposed(decide(&short, update(3))));
-    assert_eq!(decide(&precheck(members(&[1, 2, 3], &[]), &[]), update(1)), Ok(Decision::HandOver));
+    assert_eq!(decide(&precheck(members(&[1, 2, 3], &[]), &[]), update(1)), Ok(ChangePlan::HandOver));
 }
 
 #[test]

@@ -5,7 +5,7 @@
 //! removes the old id. The master also records a member's new address, and raises the protocol when all speak
 //! a later one.
 //!
-//! Each [`Step`] is decided afresh from the membership and the answers, so any master can finish what another
+//! Each [`ReconcileStep`] is decided afresh from the membership and the answers, so any master can finish what another
 //! began.
 
 use std::collections::BTreeSet;
@@ -34,7 +34,7 @@ const POLL: Duration = Duration::from_millis(250);
 const QUIET_POLL: Duration = Duration::from_secs(5);
 
 #[derive(Debug, PartialEq, Eq)]
-enum Step {
+enum ReconcileStep {
     /// Add `node` with no vote. `replaced` had the same name and no vote either, and is removed.
     Admit { node: NodeId, record: MemberRecord, replaced: Option<NodeId> },
     /// Remove a node without a vote, because another id of its name answers.
@@ -51,24 +51,29 @@ enum Step {
 }
 
 /// `reply` comes from a member at `peer`'s address.
-fn step_for_member(precheck: &Precheck, peer: &Peer, reply: &HelloReply) -> Option<Step> {
+fn step_for_member(precheck: &Precheck, peer: &Peer, reply: &HelloReply) -> Option<ReconcileStep> {
     let members = &precheck.members;
     let node = NodeId(reply.node);
     let record = members.get_node(&node.0).filter(|record| record.name == peer.name)?;
     let namesake = members.named(&peer.name).map(|(id, _)| id).find(|&id| id != node);
     if let Some(learner) = namesake.filter(|&id| !members.votes(id)) {
-        return Some(Step::Drop(learner));
+        return Some(ReconcileStep::Drop(learner));
     } else if !members.votes(node) && !record.is_read_replica && precheck.caught_up.contains(&node) {
-        return Some(Step::Promote { node, old: namesake });
+        return Some(ReconcileStep::Promote { node, old: namesake });
     }
     let has_moved = reply.peer_address == peer.address
         && record.address != peer.address
         && !record.former_addresses.contains(&peer.address);
-    (has_moved && members.protocol() >= CHANGING_MEMBERS).then(|| Step::Record(peer.clone()))
+    (has_moved && members.protocol() >= CHANGING_MEMBERS).then(|| ReconcileStep::Record(peer.clone()))
 }
 
 /// `reply` comes from `peer`'s address, and from no member.
-fn step_for_newcomer(group: GroupId, members: &Members, peer: &Peer, reply: &HelloReply) -> Option<Step> {
+fn step_for_newcomer(
+    group: GroupId,
+    members: &Members,
+    peer: &Peer,
+    reply: &HelloReply,
+) -> Option<ReconcileStep> {
     let (_, record) = members.named(&peer.name).next()?;
     let node = NodeId(reply.node);
     let has_name = reply.name == record.name
@@ -84,13 +89,17 @@ fn step_for_newcomer(group: GroupId, members: &Members, peer: &Peer, reply: &Hel
     if !has_name || !is_willing || reply.speaks() < members.protocol() {
         return None;
     } else if reply.group().is_some() && reply.members()?.votes(node) {
-        return Some(Step::Dismiss(node, peer.clone()));
+        return Some(ReconcileStep::Dismiss(node, peer.clone()));
     }
     let replaced = members.named(&peer.name).map(|(id, _)| id).find(|&id| !members.votes(id));
-    Some(Step::Admit { node, record: MemberRecord { name: reply.name.clone(), ..record.clone() }, replaced })
+    Some(ReconcileStep::Admit {
+        node,
+        record: MemberRecord { name: reply.name.clone(), ..record.clone() },
+        replaced,
+    })
 }
 
-fn step(group: GroupId, precheck: &Precheck) -> Option<Step> {
+fn step(group: GroupId, precheck: &Precheck) -> Option<ReconcileStep> {
     let members = &precheck.members;
     let for_one = |(peer, reply): &Greeting| match reply.as_ref().ok()? {
         reply if members.get_node(&reply.node).is_some() => step_for_member(precheck, peer, reply),
@@ -98,7 +107,7 @@ fn step(group: GroupId, precheck: &Precheck) -> Option<Step> {
     };
     precheck.answers.iter().find_map(for_one).or_else(|| {
         let spoken = members.nodes().map(|(&id, _)| precheck.reply_of(NodeId(id)).map(HelloReply::speaks));
-        spoken.min().flatten().filter(|&spoken| spoken > members.protocol()).map(Step::Agree)
+        spoken.min().flatten().filter(|&spoken| spoken > members.protocol()).map(ReconcileStep::Agree)
     })
 }
 
@@ -135,11 +144,11 @@ impl Membership {
         !members.is_joint() && members.nodes().all(is_settled)
     }
 
-    async fn take_step(&self, guard: &ChangeGuard<'_>, precheck: &Precheck, step: Step) {
+    async fn take_step(&self, guard: &ChangeGuard<'_>, precheck: &Precheck, step: ReconcileStep) {
         let members = &precheck.members;
         let name_of = |node| self.consensus.address_book.name_of(node);
         let (changes, event) = match step {
-            Step::Admit { node, record, replaced } => {
+            ReconcileStep::Admit { node, record, replaced } => {
                 let terms = if record.is_read_replica {
                     "as a read replica"
                 } else {
@@ -157,12 +166,12 @@ impl Membership {
                 };
                 (changes, event)
             }
-            Step::Drop(node) => (
+            ReconcileStep::Drop(node) => (
                 ChangeMembers::RemoveNodes([node.0].into()),
                 Event::Rejoin(format!("node {node} is dropped before it had caught up"))
                     .marked(Mark::RejoinAdvanced),
             ),
-            Step::Promote { node, old } => {
+            ReconcileStep::Promote { node, old } => {
                 let voters: BTreeSet<_> =
                     members.voter_ids().filter(|&id| Some(NodeId(id)) != old).chain([node.0]).collect();
                 let event = match old {
@@ -176,7 +185,7 @@ impl Membership {
                 };
                 (ChangeMembers::ReplaceAllVoters(voters), event)
             }
-            Step::Record(Peer { name, address }) => {
+            ReconcileStep::Record(Peer { name, address }) => {
                 let moved = members
                     .named(&name)
                     .map(|(id, record)| (id.0, MemberRecord { address: address.clone(), ..record.clone() }));
@@ -185,7 +194,7 @@ impl Membership {
                     Event::Members(format!("{name} is found at {address}")).marked(Mark::AddressRecorded),
                 )
             }
-            Step::Agree(protocol) => {
+            ReconcileStep::Agree(protocol) => {
                 let records =
                     members.nodes().map(|(&id, record)| (id, MemberRecord { protocol, ..record.clone() }));
                 let text =
@@ -195,7 +204,7 @@ impl Membership {
                     Event::Members(text).marked(Mark::ProtocolAgreed),
                 )
             }
-            Step::Dismiss(node, peer) => {
+            ReconcileStep::Dismiss(node, peer) => {
                 let route = self.consensus.address_book.to_peer(node, peer);
                 return drop(
                     within(CHANGE_TIMEOUT, route.connections().control.dismiss(route.envelope)).await,

@@ -54,7 +54,7 @@ impl View {
             Decoder::whole(&record, Record::decode)
                 .map_err(|what| log.files().damage(version.record.lsn, what))?;
             hasher.update(&record[..size_of::<u32>()]);
-            keys = keys + 1;
+            keys += 1;
             bytes = bytes + record.len() + KEY_COST_BYTES;
         }
         Ok(Digest { keys, checksum: hasher.finalize(), next: None })

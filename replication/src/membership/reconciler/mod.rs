@@ -5,8 +5,8 @@
 //! removes the old id. The master also records a member's new address, and raises the protocol when all speak
 //! a later one.
 //!
-//! Each [`ReconcileStep`] is decided afresh from the membership and the answers, so any master can finish what another
-//! began.
+//! Each [`ReconcileStep`] is decided afresh from the membership and the answers, so any master can finish
+//! what another began.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

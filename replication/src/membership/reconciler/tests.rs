@@ -80,9 +80,8 @@ fn a_member_added_with_no_name_takes_any_free_one() {
     });
     let peer = Peer { name: NodeId(id).to_string(), address: String::new() };
     let step = step_for_newcomer(GROUP, &members, &peer, &asking_to_join(5));
-    assert!(
-        matches!(step, Some(ReconcileStep::Admit { record, .. }) if record.name == "n5" && record.alias == Some(NodeId(id)))
-    );
+    assert!(matches!(step, Some(ReconcileStep::Admit { record, .. })
+            if record.name == "n5" && record.alias == Some(NodeId(id))));
     assert_eq!(step_for_newcomer(GROUP, &members, &peer, &asking_to_join(11)), None);
 }
 

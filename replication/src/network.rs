@@ -3,7 +3,12 @@
 //! openraft asks for one link to each member for entries, one for heartbeats and one for snapshots. They
 //! become a [feeder](crate::feeder), calls on the control connection, and a
 //! [network restore](crate::repair::restore).
+//!
+//! These calls run in openraft's tasks, and openraft goes on without a task that has died. A replica whose
+//! feeder had panicked would get no entries but still answer heartbeats. So a panic in a call halts the node.
 
+use std::any::Any;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -70,6 +75,22 @@ fn unreachable(status: Status) -> RPCError<Types> {
 }
 
 impl Target {
+    /// Halts the node if the call named `name` has panicked, and makes the panic that call's error.
+    fn halt_if_panicked<T>(
+        &self,
+        name: &str,
+        caught: Result<Result<T, Status>, Box<dyn Any + Send>>,
+    ) -> Result<T, Status> {
+        caught.unwrap_or_else(|panic| {
+            self.store.tasks.halt_for_panic(name, &*panic);
+            Err(Status::internal("this node has halted"))
+        })
+    }
+
+    async fn call<T>(&self, name: &str, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+        self.halt_if_panicked(name, AssertUnwindSafe(call).catch_unwind().await)
+    }
+
     async fn heartbeat(
         &self,
         request: AppendRequest,
@@ -127,6 +148,7 @@ impl NetStreamAppend<Types> for Link {
     {
         let target = &self.target;
         let feeders = &self.feeders;
+        let name = if self.feeder.is_some() { "feeder" } else { "heartbeat" };
         let results = match &mut self.feeder {
             Some(feeder) => feeder.feed(input.boxed()).boxed(),
             None => input
@@ -136,6 +158,8 @@ impl NetStreamAppend<Types> for Link {
                 })
                 .boxed(),
         };
+        let results =
+            AssertUnwindSafe(results).catch_unwind().map(move |caught| target.halt_if_panicked(name, caught));
         std::future::ready(Ok(results.map_err(unreachable).boxed())).boxed()
     }
 }
@@ -146,7 +170,7 @@ impl NetVote<Types> for Link {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> RpcResult<VoteResponse<Types>> {
-        self.target.elect(request, false, option).await.map_err(unreachable)
+        self.target.call("vote", self.target.elect(request, false, option)).await.map_err(unreachable)
     }
 
     async fn pre_vote(
@@ -154,7 +178,7 @@ impl NetVote<Types> for Link {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> RpcResult<VoteResponse<Types>> {
-        self.target.elect(request, true, option).await.map_err(unreachable)
+        self.target.call("pre-vote", self.target.elect(request, true, option)).await.map_err(unreachable)
     }
 }
 
@@ -168,11 +192,14 @@ impl NetSnapshot<Types> for Link {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let needed = entry_id(snapshot.meta.last_log_id.expect("a snapshot stands for purged entries"));
+        let restore = async {
+            let needed = entry_id(snapshot.meta.last_log_id.expect("a snapshot stands for purged entries"));
+            Sender::new(self.target.clone(), vote, needed).run().await
+        };
         tokio::select! {
             biased;
             closed = cancel => Err(closed.into()),
-            result = Sender::new(self.target.clone(), vote, needed).run() => {
+            result = self.target.call("restore", restore) => {
                 result.map(SnapshotResponse::new).map_err(|status| Unreachable::new(&status).into())
             }
         }
@@ -193,5 +220,81 @@ impl NetTransferLeader<Types> for Link {
 impl NetBackoff<Types> for Link {
     fn backoff(&self) -> Option<Backoff> {
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+    use std::time::Duration;
+
+    use futures_util::stream;
+    use matchpoint_engine::disk::MemoryDisk;
+    use matchpoint_engine::{DataDirectory, Engine};
+
+    use super::*;
+    use crate::raft::local::LocalNode;
+    use crate::raft::storage::Store;
+    use crate::runtime::events::Events;
+    use crate::runtime::host::OsHost;
+    use crate::runtime::tasks::Tasks;
+    use crate::testing::fixtures::{GROUP, config, formed};
+
+    /// Its links connect on first use, and each test panics before that.
+    fn network(tasks: &Tasks) -> (Network, MemberRecord) {
+        let (directory, _) = DataDirectory::lock(Arc::new(MemoryDisk::default())).unwrap();
+        let (engine, _) = Engine::open(directory.disk().clone(), Default::default(), 1).unwrap();
+        let host = Arc::new(OsHost);
+        let store =
+            Store::new(directory, formed(1), engine, host.clone(), tasks.clone(), Events::channel().0);
+        let feeders = Arc::new(Feeders::new(Arc::new(LocalNode::new(config(1), store))));
+        let replica = MemberRecord::new(Peer { name: "n2".into(), address: String::new() }, 1);
+        (Network { feeders, address_book: AddressBook::new(GROUP, NodeId(1), host) }, replica)
+    }
+
+    fn option() -> RPCOption {
+        RPCOption::new(Duration::from_secs(1))
+    }
+
+    async fn assert_panic_is_unreachable(mut link: Link) {
+        let requests = stream::poll_fn(|_| panic!("it broke"));
+        let results: Vec<_> = link.stream_append(requests, option()).await.unwrap().collect().await;
+        assert!(matches!(results[..], [Err(RPCError::Unreachable(_))]), "{results:?}");
+    }
+
+    /// A feeder sleeps before its syncup, which panics in a runtime without timers.
+    #[test]
+    fn a_panic_in_a_feeder_halts_the_node() {
+        let tasks = Tasks::default();
+        tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+            let (mut network, replica) = network(&tasks);
+            assert_panic_is_unreachable(network.new_client(2, &replica).await).await;
+        });
+        let cause = tasks.halted().unwrap().to_string();
+        assert!(cause.starts_with("internal error: the feeder task panicked: "), "{cause}");
+        assert!(cause.contains("timers are disabled"), "{cause}");
+    }
+
+    #[tokio::test]
+    async fn a_panic_in_a_heartbeat_halts_the_node() {
+        let tasks = Tasks::default();
+        let (mut network, replica) = network(&tasks);
+        assert_panic_is_unreachable(network.new_heartbeat_client(2, &replica).await).await;
+        let cause = tasks.halted().unwrap().to_string();
+        assert_eq!(cause, "internal error: the heartbeat task panicked: it broke");
+    }
+
+    #[tokio::test]
+    async fn a_panic_in_a_network_restore_halts_the_node() {
+        let tasks = Tasks::default();
+        let (mut network, replica) = network(&tasks);
+        let mut link = network.new_snapshot_client(2, &replica).await;
+        let of_no_entries = RaftSnapshot { meta: Default::default(), snapshot: () };
+        let result = link.full_snapshot(RaftVote::new(1, 1), of_no_entries, pending(), option()).await;
+        assert!(matches!(result, Err(StreamingError::Unreachable(_))), "{result:?}");
+        assert_eq!(
+            tasks.halted().unwrap().to_string(),
+            "internal error: the restore task panicked: a snapshot stands for purged entries"
+        );
     }
 }

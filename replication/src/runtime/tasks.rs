@@ -8,6 +8,9 @@
 //! | [`Tasks::spawn`] | A part of the node, or work that changes state which writes share | Halts the node |
 //! | [`Tasks::spawn_graceful`] | A part of the node that finishes its work after the signal to stop | Halts the node |
 //! | [`Tasks::spawn_request`] | One request or connection | Is logged, and fails only that request |
+//!
+//! openraft spawns its own tasks, and does not notice the death of every one. The code that they call
+//! halts the node itself, with [`Tasks::halt_on_panic`] or [`Tasks::halt_for_panic`].
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -107,7 +110,8 @@ impl Tasks {
         })
     }
 
-    fn halt_for_panic(&self, name: &str, panic: &(dyn Any + Send)) {
+    /// Halts the node for a panic that the caller has caught.
+    pub(crate) fn halt_for_panic(&self, name: &str, panic: &(dyn Any + Send)) {
         self.halt(Halt::Internal(describe_panic(name, panic)));
     }
 

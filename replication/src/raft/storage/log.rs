@@ -8,7 +8,7 @@ use std::ops::{Bound, Range, RangeBounds, RangeInclusive};
 use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt, stream};
-use matchpoint_engine::{Bookmark, planted};
+use matchpoint_engine::{Bookmark, Fault, planted};
 use matchpoint_vlsn::{EntryId, Vlsn};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader};
@@ -47,11 +47,26 @@ impl LogStore {
         Self { store, bookmark: Bookmark::default() }
     }
 
+    fn append_entry(&self, entry: RaftEntry) -> Result<(), Fault> {
+        let stored = stored_entry(&entry);
+        if matches!(entry.payload, EntryPayload::Normal(_)) {
+            *self.store.last_batch_at.lock() = tokio::time::Instant::now();
+        }
+        self.store.engine.append(&stored)?;
+        if let EntryPayload::Normal(data) = entry.payload
+            && let Some(proposer) = data.appended
+        {
+            _ = proposer.send(stored.id);
+        }
+        Ok(())
+    }
+
     /// Entries that the log lacks are left out, never an error: a deposed master's feeder may ask
     /// for some that have been rolled back, and an error would stop openraft.
     async fn read(&mut self, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<RaftEntry>> {
         let wanted = Vlsn(range.start)..Vlsn(range.end);
-        let entries = match self.store.engine.read_recent(wanted.clone(), max_bytes) {
+        let recent = self.store.halt_on_panic(|| self.store.engine.read_recent(wanted.clone(), max_bytes));
+        let entries = match recent {
             Some(entries) => entries,
             None => {
                 let mut bookmark = self.bookmark;
@@ -62,7 +77,7 @@ impl LogStore {
                 entries
             }
         };
-        self.store.halt_on(entries.into_iter().map(raft_entry).collect()).map_err(io::Error::other)
+        self.store.run_inline(|| entries.into_iter().map(raft_entry).collect()).map_err(io::Error::other)
     }
 }
 
@@ -136,7 +151,7 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn save_committed(&mut self, committed: Option<RaftId>) -> io::Result<()> {
         if let Some(id) = committed {
-            self.store.engine.commit(Vlsn(id.index));
+            self.store.halt_on_panic(|| self.store.engine.commit(Vlsn(id.index)));
         }
         Ok(())
     }
@@ -150,18 +165,9 @@ impl RaftLogStorage<Types> for LogStore {
         I: IntoIterator<Item = RaftEntry> + Send,
         I::IntoIter: Send,
     {
-        for entry in entries {
-            let stored = stored_entry(&entry);
-            if matches!(entry.payload, EntryPayload::Normal(_)) {
-                *self.store.last_batch_at.lock() = tokio::time::Instant::now();
-            }
-            self.store.halt_on(self.store.engine.append(&stored)).map_err(io::Error::other)?;
-            if let EntryPayload::Normal(data) = entry.payload
-                && let Some(proposer) = data.appended
-            {
-                _ = proposer.send(stored.id);
-            }
-        }
+        self.store
+            .run_inline(|| entries.into_iter().try_for_each(|entry| self.append_entry(entry)))
+            .map_err(io::Error::other)?;
         if planted!(AcknowledgeBeforeSync) {
             std::mem::replace(&mut callback, IOFlushed::noop()).io_completed(Ok(()));
         }
@@ -181,6 +187,6 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn purge(&mut self, id: RaftId) -> io::Result<()> {
-        self.store.halt_on(self.store.engine.purge(entry_id(id))).map_err(io::Error::other)
+        self.store.run_inline(|| self.store.engine.purge(entry_id(id))).map_err(io::Error::other)
     }
 }

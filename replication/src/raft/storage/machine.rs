@@ -46,8 +46,12 @@ impl StateMachine {
             store.receipts.redeem(&receipts);
             store.applied.send_replace(store.engine.view().applied().entry);
         };
-        let applied = match self.store.engine.apply_quickly(&entries) {
-            Some(applied) => self.store.halt_on(applied).map(|receipts| announce(&self.store, receipts)),
+        let apply_quickly = || {
+            let applied = self.store.engine.apply_quickly(&entries)?;
+            Some(applied.map(|receipts| announce(&self.store, receipts)))
+        };
+        let applied = match self.store.halt_on_panic(apply_quickly) {
+            Some(applied) => self.store.halt_on(applied),
             None => {
                 self.store
                     .run(move |store| store.engine.apply(&entries).map(|receipts| announce(store, receipts)))

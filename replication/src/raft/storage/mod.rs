@@ -99,8 +99,17 @@ impl Store {
         job: impl FnOnce(&Self) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
         let store = self.clone();
-        blocking(&*self.host, move || store.halt_on(store.tasks.halt_on_panic("storage", || job(&store))))
-            .await
+        blocking(&*self.host, move || store.run_inline(|| job(&store))).await
+    }
+
+    /// Runs a job on the caller's thread. A fault or a panic in it halts the node.
+    fn run_inline<T>(&self, job: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
+        self.halt_on(self.halt_on_panic(job))
+    }
+
+    /// openraft calls the store from its own tasks, where a panic could go unnoticed while writes hang.
+    fn halt_on_panic<T>(&self, job: impl FnOnce() -> T) -> T {
+        self.tasks.halt_on_panic("storage", job)
     }
 
     fn halt_on<T>(&self, result: Result<T, Fault>) -> Result<T, Fault> {

@@ -126,3 +126,14 @@ async fn a_panic_in_a_storage_job_halts_the_node_whoever_asked_for_it() {
     let cause = store.tasks.halted().map(|halt| halt.to_string());
     assert_eq!(cause.as_deref(), Some("internal error: the storage task panicked: it broke"));
 }
+
+#[tokio::test]
+async fn a_panic_in_an_append_halts_the_node() {
+    let store = open(&MemoryDisk::default(), Config::default());
+    let mut log = LogStore::new(store.clone());
+    let entries = std::iter::from_fn(|| panic!("it broke"));
+    let core = tokio::spawn(async move { log.append(entries, IOFlushed::noop()).await });
+    assert!(core.await.unwrap_err().is_panic());
+    let cause = store.tasks.halted().map(|halt| halt.to_string());
+    assert_eq!(cause.as_deref(), Some("internal error: the storage task panicked: it broke"));
+}

@@ -27,12 +27,20 @@ if [[ -d $CARGO_TARGET_DIR ]] && (($(du -s --block-size=1G "$CARGO_TARGET_DIR" |
   rm -rf "$CARGO_TARGET_DIR"
 fi
 
-# Cargo judges our own crates by the times of their files. It would take another checkout's build for this one's if
-# that were the newer, and the checks would pass on the wrong code.
+# Cargo judges our own crates by the times of their files, so it can take an earlier run's build for this code's, and
+# the checks would pass on the wrong code. Another checkout's build is deleted, because its paths are compiled in.
 if [[ $(cat "$cache/checkout" 2>/dev/null) != "$PWD" ]]; then
   if [[ -d $CARGO_TARGET_DIR ]]; then
-    cargo clean --quiet --workspace
-    cargo clean --quiet --workspace --manifest-path ops/engines/Cargo.toml
+    cargo clean --quiet --locked --workspace
+    cargo clean --quiet --locked --workspace --manifest-path ops/engines/Cargo.toml
   fi
   echo "$PWD" >"$cache/checkout"
+  rm -f "$cache/sources"
 fi
+# In the same checkout, each file whose contents have changed since the last run gets the present time.
+find . \( -name target -o -name .git -o -name matchpoint-data \) -prune -o -type f -print0 |
+  xargs -0 sha256sum --zero | LC_ALL=C sort -z >"$cache/sources.new"
+if [[ -f $cache/sources ]]; then
+  LC_ALL=C comm -z -13 "$cache/sources" "$cache/sources.new" | cut -z -c67- | xargs -0 -r touch -c
+fi
+mv "$cache/sources.new" "$cache/sources"

@@ -106,12 +106,26 @@ impl Rehearsal {
         }
     }
 
+    async fn use_the_released_commands(&self) {
+        let (binary, endpoints) = (released_binary(), self.group.endpoints().join(","));
+        let command = async |words: &[&str]| {
+            run(binary.to_str().unwrap(), &[words, &["--endpoints", &endpoints]].concat(), b"")
+                .await
+                .success()
+        };
+        command(&["put", "greeting", "hello"]).await;
+        assert_eq!(command(&["get", "greeting"]).await, "hello\n");
+        assert!(command(&["status"]).await.contains("master"));
+    }
+
     async fn upgrade_go_back_and_upgrade_for_good(mut self) {
         let (released, current) = (released_binary(), Path::new(BINARY));
         self.use_every_node_under_every_master().await;
         self.roll_to(current).await;
-        self.crash_to(&released).await;
+        self.roll_to(&released).await;
         self.crash_to(current).await;
+        self.crash_to(&released).await;
+        self.roll_to(current).await;
         assert_eq!(agreed_protocol(&self.group).await.to_string(), self.held_protocol);
 
         self.held_protocol.clear();
@@ -120,6 +134,7 @@ impl Rehearsal {
         eventually("the group agrees on the newest protocol", has_risen).await;
         let leased = self.group.client().range(get("leased")).await.unwrap();
         assert_eq!(leased.kvs[0].lease, self.lease);
+        self.use_the_released_commands().await;
         self.workload.verify(&mut self.group).await;
     }
 }

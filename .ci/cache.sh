@@ -14,7 +14,7 @@ cache=$(realpath "$cache")
 # a process that a test leaves behind cannot keep it.
 if [[ ${MATCHPOINT_CI_LOCKED:-} != "$cache" ]]; then
   flock --nonblock "$cache/lock" true || echo "waiting up to two hours for another run that uses $cache" >&2
-  MATCHPOINT_CI_LOCKED=$cache exec flock --close --verbose --wait 7200 "$cache/lock" bash ".ci/$(basename "$0")" "$@"
+  MATCHPOINT_CI_LOCKED=$cache exec flock --close --wait 7200 "$cache/lock" bash ".ci/$(basename "$0")" "$@"
 fi
 
 export CARGO_TARGET_DIR=$cache/target

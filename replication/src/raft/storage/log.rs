@@ -4,6 +4,7 @@
 
 use std::fmt::Debug;
 use std::io;
+use std::mem::ManuallyDrop;
 use std::ops::{Bound, Range, RangeBounds, RangeInclusive};
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use matchpoint_engine::{Bookmark, Fault, planted};
 use matchpoint_vlsn::{EntryId, Vlsn};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader};
+use tokio::sync::oneshot;
 
 use super::Store;
 use crate::raft::types::{
@@ -42,6 +44,23 @@ fn vlsns(range: impl RangeBounds<u64>) -> Range<u64> {
     start..end
 }
 
+/// Tells `proposer` the entry's id if `append` succeeds. A proposer that is dropped untold takes the entry to be in no
+/// log, but after a panic it may be in ours. So then the proposer is left waiting, until the halt ends it.
+pub(super) fn append_and_report(
+    id: EntryId,
+    proposer: Option<oneshot::Sender<EntryId>>,
+    append: impl FnOnce() -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let kept_through_a_panic = ManuallyDrop::new(proposer);
+    let appended = append();
+    let proposer = ManuallyDrop::into_inner(kept_through_a_panic);
+    appended?;
+    if let Some(proposer) = proposer {
+        _ = proposer.send(id);
+    }
+    Ok(())
+}
+
 impl LogStore {
     pub fn new(store: Arc<Store>) -> Self {
         Self { store, bookmark: Bookmark::default() }
@@ -52,13 +71,11 @@ impl LogStore {
         if matches!(entry.payload, EntryPayload::Normal(_)) {
             *self.store.last_batch_at.lock() = tokio::time::Instant::now();
         }
-        self.store.engine.append(&stored)?;
-        if let EntryPayload::Normal(data) = entry.payload
-            && let Some(proposer) = data.appended
-        {
-            _ = proposer.send(stored.id);
-        }
-        Ok(())
+        let proposer = match entry.payload {
+            EntryPayload::Normal(data) => data.appended,
+            _ => None,
+        };
+        append_and_report(stored.id, proposer, || self.store.engine.append(&stored).map(drop))
     }
 
     /// Entries that the log lacks are left out, never an error: a deposed master's feeder may ask

@@ -137,3 +137,22 @@ async fn a_panic_in_an_append_halts_the_node() {
     let cause = store.tasks.halted().map(|halt| halt.to_string());
     assert_eq!(cause.as_deref(), Some("internal error: the storage task panicked: it broke"));
 }
+
+#[test]
+fn a_proposer_is_told_that_its_entry_is_in_no_log_only_when_that_is_certain() {
+    use tokio::sync::oneshot::error::TryRecvError;
+
+    let id = EntryId::new(1, 1);
+    let report_after = |append: fn() -> Result<(), Fault>| {
+        let (proposer, mut report) = tokio::sync::oneshot::channel();
+        let attempt = std::panic::AssertUnwindSafe(|| log::append_and_report(id, Some(proposer), append));
+        _ = std::panic::catch_unwind(attempt);
+        report.try_recv()
+    };
+    assert_eq!(report_after(|| Ok(())), Ok(id));
+    assert_eq!(
+        report_after(|| Err(Fault::Integrity("it is out of order".into()))),
+        Err(TryRecvError::Closed)
+    );
+    assert_eq!(report_after(|| panic!("it broke")), Err(TryRecvError::Empty));
+}

@@ -43,8 +43,9 @@ use crate::testing::fixtures::{fresh, members};
 
 const OWN: u64 = 1;
 const OTHER: u64 = 2;
-/// Far longer than a test takes. No timer of openraft's fires before it.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// So long that none of openraft's timers fires, unless a test waits for it.
+const HEARTBEAT: Duration = Duration::from_secs(60);
+const PATIENCE: Duration = Duration::from_secs(180);
 
 /// Runs disk jobs on the calling thread, so that a test sees all their allocations and can tell when nothing runs.
 struct OneThread;
@@ -199,7 +200,7 @@ impl Subject {
             Tasks::default(),
             Events::channel().0,
         );
-        let settings = raft_config(Timers::from_heartbeat(PATIENCE)).unwrap();
+        let settings = raft_config(Timers::from_heartbeat(HEARTBEAT)).unwrap();
         let (peer, sent) = mpsc::channel(1);
         let (log, machine) = (LogStore::new(store.clone()), StateMachine::new(store.clone()));
         let raft = Raft::new(OWN, settings.into(), FakePeer(Some(peer)), log, machine).await.unwrap();
@@ -328,6 +329,10 @@ fn a_transfer_from_the_master_to_itself_lifts_its_lease_and_makes_nobody_stand()
         subject.lift_lease().await;
         quiesce().await;
         assert!(would_vote().await);
+
+        // openraft looks at its election timer every one and a half heartbeats, and that timer is four or more.
+        subject.raft.runtime_config().elect(true);
+        tokio::time::sleep(2 * HEARTBEAT).await;
         assert_eq!(subject.raft.with_raft_state(|state| *state.vote_ref()).await.unwrap(), other_as_master());
     });
 }

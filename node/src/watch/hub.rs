@@ -231,7 +231,8 @@ impl Subscriber {
 
 impl Drop for Subscriber {
     fn drop(&mut self) {
-        for (&serial, start) in &self.parked {
+        // After a halt the index may be half changed, and a second panic here would abort the process.
+        for (&serial, start) in self.parked.iter().filter(|_| self.hub.member.tasks().halted().is_none()) {
             self.hub.change_index(|state| state.parked.remove(start, serial));
         }
         self.hub.subscribers.fetch_sub(1, Ordering::Relaxed);

@@ -44,7 +44,7 @@ pub struct RequestPanicked;
 #[doc(hidden)]
 pub async fn catch_request_panic<T>(name: &str, work: impl Future<Output = T>) -> Result<T, RequestPanicked> {
     AssertUnwindSafe(work).catch_unwind().await.map_err(|panic| {
-        tracing::error!("request: {}; only its request fails", describe_panic(name, &*panic));
+        tracing::error!("request: {}; its request fails", describe_panic(name, &*panic));
         RequestPanicked
     })
 }

@@ -15,6 +15,7 @@
 //! |---|---|
 //! | `frame` | The checksummed unit of the log |
 //! | `files` | The numbered files, and the manifest |
+//! | `writer` | Appends, writes and syncs |
 //! | `scan` | Reads frames in order, and tells a torn tail from damage |
 //! | `protector` | Decides which files may be deleted |
 //! | `nonblocking` | Reads that give up instead of waiting for the disk |
@@ -24,6 +25,7 @@ mod frame;
 pub(crate) mod nonblocking;
 pub(crate) mod protector;
 mod scan;
+mod writer;
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
@@ -33,23 +35,15 @@ use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
 use parking_lot::Mutex;
 
-use self::files::LogFile;
 pub use self::files::file_name;
 pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
 pub(crate) use self::frame::{Extent, Frame, FrameDraft, FrameKind, HEADER_BYTES};
 use self::nonblocking::ReadResult;
 pub(crate) use self::scan::Scanner;
+use self::writer::Writer;
 use crate::common::fault::{Fault, Result};
 use crate::disk::Access;
 use crate::log::protector::Protector;
-
-/// Past this many unwritten bytes, [`Log::write_if_backlogged`] waits for the disk.
-const MAX_QUEUED_BYTES: usize = 4 << 20;
-
-/// Small frames are gathered into writes of about this size.
-const GATHER_BYTES: usize = 1 << 20;
-/// Copying a larger frame costs more than a write of its own.
-const MAX_SMALL_BYTES: usize = 32 << 10;
 
 pub(crate) struct Log {
     files: Arc<Files>,
@@ -73,37 +67,7 @@ struct Queue {
     is_closed: bool,
 }
 
-struct Writer {
-    file: LogFile,
-    end: Lsn,
-}
-
 impl Log {
-    /// Continues the log where `scanned` ended: cuts off what follows, and makes what precedes durable.
-    pub fn resume(
-        files: Arc<Files>,
-        protector: Arc<Protector>,
-        scanned: &Scanner,
-        file_bytes: u32,
-    ) -> Result<Self> {
-        let end = scanned.position();
-        let file = files.open_file(end.file(), Access::Write)?;
-        if file.size()? > end.offset().into() {
-            file.truncate(end.offset())?;
-        }
-        // After a failed sync, Linux keeps the bytes readable but no longer tries to store them. Another sync
-        // would then succeed without storing them. So the bytes that no later frame shows to be durable are
-        // written again.
-        if !crate::planted!(TrustCacheAfterFailedSync) {
-            for offset in (scanned.durable_offset()..end.offset()).step_by(GATHER_BYTES) {
-                file.write(offset, &file.read(offset, GATHER_BYTES)?)?;
-            }
-        }
-        file.sync()?;
-        files.sync_directory()?;
-        Ok(Self::new(files, protector, Writer { file, end }, file_bytes))
-    }
-
     /// Opens a log that is only to be read.
     pub fn inspect(files: Arc<Files>, protector: Arc<Protector>, end: Lsn) -> Result<Self> {
         let file = files.open_file(end.file(), Access::Read)?;
@@ -178,54 +142,6 @@ impl Log {
         }
     }
 
-    pub fn append(&self, draft: FrameDraft) -> Result<Frame> {
-        self.append_if(draft, |_| Ok(()))
-    }
-
-    /// Appends the frame if `admit` accepts its LSN. A refused frame never reaches the disk.
-    pub fn append_if(&self, draft: FrameDraft, admit: impl FnOnce(Lsn) -> Result<()>) -> Result<Frame> {
-        let mut queue = self.queue.lock();
-        let fits = queue.end.offset() as usize + draft.frame_bytes() <= self.file_bytes() as usize;
-        let stays = (fits && !queue.is_closed) || queue.end.offset() == FILE_HEADER_BYTES;
-        let lsn = if stays { queue.end } else { first_frame(queue.end.file().next()) };
-        self.fail_stop(|| admit(lsn))?;
-
-        let durable = self.durable();
-        let durable_offset = if durable.file() == lsn.file() { durable.offset() } else { 0 };
-        let (frame, bytes) = draft.seal(self.salt, lsn, durable_offset);
-        queue.end = frame.end();
-        queue.is_closed = false;
-        queue.appended_bytes += bytes.len() as u64;
-        self.protector.grow(queue.end);
-        queue.unwritten_bytes += bytes.len();
-        queue.unwritten.push_back((lsn, bytes));
-        Ok(frame)
-    }
-
-    /// Hands every appended frame to the operating system.
-    pub fn write(&self) -> Result<()> {
-        let mut writer = self.writer.lock();
-        self.fail_stop(|| self.drain(&mut writer))
-    }
-
-    /// Makes the log durable at least up to `lsn`. Returns how far it is durable.
-    pub fn sync_through(&self, lsn: Lsn) -> Result<Lsn> {
-        let mut writer = self.writer.lock();
-        self.fail_stop(|| {
-            if self.durable() < lsn {
-                self.drain(&mut writer)?;
-                self.sync_file(&writer)?;
-            }
-            Ok(self.durable())
-        })
-    }
-
-    /// Bounds the queue by making a producer wait when the disk is behind.
-    pub fn write_if_backlogged(&self) -> Result<()> {
-        let is_backlogged = self.queue.lock().unwritten_bytes > MAX_QUEUED_BYTES;
-        if is_backlogged { self.write() } else { Ok(()) }
-    }
-
     /// Reads bytes that lie within one frame. The caller verifies them.
     pub fn read(&self, extent: Extent) -> ReadResult<Bytes> {
         if nonblocking::is_cache_only() && self.fault().is_none() {
@@ -238,15 +154,6 @@ impl Log {
             None => self.files.reader(extent.lsn.file())?.read(extent.lsn.offset(), extent.bytes as usize),
         })?;
         Ok(bytes)
-    }
-
-    /// Appends Put records that are copies of others, and returns where the first now starts.
-    pub fn append_moved(&self, records: &[u8]) -> Result<Lsn> {
-        let draft =
-            FrameDraft::new(FrameKind::MovedRecord, records.len(), |out| out.extend_from_slice(records));
-        let frame = self.append(draft)?;
-        self.write_if_backlogged()?;
-        Ok(frame.lsn.plus(HEADER_BYTES))
     }
 
     pub fn read_frame(&self, extent: Extent) -> ReadResult<Frame> {
@@ -268,61 +175,5 @@ impl Log {
         let (start, bytes) = &queue.unwritten[holder];
         let offset = (lsn.0 - start.0) as usize;
         Some(bytes.slice(offset..offset + length as usize))
-    }
-
-    fn drain(&self, writer: &mut Writer) -> Result<()> {
-        // The frames stay queued until they are written, so that readers always find them.
-        let frames: Vec<_> = self.queue.lock().unwritten.iter().cloned().collect();
-        let total_bytes = frames.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
-        let is_small = |bytes: &Bytes| frames.len() > 1 && bytes.len() <= MAX_SMALL_BYTES;
-        let small_bytes = frames.iter().filter(|(_, bytes)| is_small(bytes)).map(|(_, bytes)| bytes.len());
-        let mut gathered = Vec::with_capacity(small_bytes.sum::<usize>().min(GATHER_BYTES));
-        for (lsn, bytes) in &frames {
-            let next_file = lsn.file() != writer.end.file();
-            if next_file || !is_small(bytes) || gathered.len() + bytes.len() > GATHER_BYTES {
-                writer.write(&gathered)?;
-                gathered.clear();
-            }
-            if next_file {
-                self.sync_file(writer)?;
-                writer.file = self.files.add_file(lsn.file(), self.salt, writer.end.offset())?;
-                writer.end = *lsn;
-            }
-            assert_eq!(
-                writer.end.plus(gathered.len()),
-                *lsn,
-                "a frame is written at the LSN that it was given"
-            );
-            if is_small(bytes) {
-                gathered.extend_from_slice(bytes);
-            } else {
-                writer.write(bytes)?;
-            }
-        }
-        writer.write(&gathered)?;
-
-        let mut queue = self.queue.lock();
-        queue.unwritten.drain(..frames.len());
-        queue.unwritten_bytes -= total_bytes;
-        self.written.store(writer.end.0, Ordering::Release);
-        Ok(())
-    }
-
-    fn sync_file(&self, writer: &Writer) -> Result<()> {
-        writer.file.sync().or_else(|fault| {
-            if crate::planted!(RetryFailedSync) { writer.file.sync() } else { Err(fault) }
-        })?;
-        self.durable.store(writer.end.0, Ordering::Release);
-        Ok(())
-    }
-}
-
-impl Writer {
-    fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        if !bytes.is_empty() {
-            self.file.write(self.end.offset(), bytes)?;
-            self.end = self.end.plus(bytes.len());
-        }
-        Ok(())
     }
 }

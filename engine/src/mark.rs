@@ -168,6 +168,12 @@ marks! {
     /// The master compacts history that takes too much of a disk.
     CompactedForSpace = "compacted_for_space",
 
+    // Alarms.
+    /// The node has raised an alarm.
+    AlarmRaised = "alarm_raised",
+    /// An alarm has ended, because its cause has.
+    AlarmCleared = "alarm_cleared",
+
     // Requests.
     /// A write is evaluated later, because it has to read from the disk.
     WriteDeferred = "write_deferred",

@@ -15,7 +15,7 @@
 //! | `feeder/` | The master's stream of entries to each replica, and backpressure |
 //! | `raft/` | openraft's storage and types, read-index rounds, and quorums |
 //! | `transport/` | Connections, the address book, forwarded writes and side channels |
-//! | `runtime/` | The machine, tasks, errors and events |
+//! | `runtime/` | The machine, tasks, errors, events and alarms |
 //! | `config/` | Settings, peer addresses and protocol versions |
 //!
 //! Every message between members is defined in `proto/peer.proto`.
@@ -51,6 +51,8 @@ pub use raft::quorum::{is_majority, majority_of};
 pub use raft::status::Role;
 pub use repair::force_new_group::{Missing, Recovered, RecoveryError, Survivor};
 pub use repair::rejoin::{can_be_healed, heal};
+#[doc(hidden)]
+pub use runtime::alarms::{Alarm, AlarmChange, AlarmKind};
 pub use runtime::errors::{Halt, Refusal, StartError};
 pub use runtime::events::Event;
 pub use runtime::host::{Arrivals, Connection, Host, Listener, Origin, OsHost, blocking};

@@ -31,6 +31,7 @@ use crate::raft::members::MembersExt;
 use crate::raft::read_index::ReadIndex;
 use crate::raft::status::{MemberStatus, Role};
 use crate::repair::Repair;
+use crate::runtime::alarms::{Alarm, AlarmChange, AlarmKind};
 use crate::runtime::errors::Halt;
 use crate::runtime::host::{Host, blocking};
 use crate::runtime::tasks::Tasks;
@@ -303,16 +304,28 @@ impl Member {
 impl Member {
     /// What an operator has to know of this node's data.
     pub fn alarms(&self) -> Vec<String> {
-        let mut alarms = self.repair.alarms();
+        let mut alarms: Vec<_> = self.raised_alarms().into_iter().map(|alarm| alarm.text).collect();
         if self.is_out_of_space() {
             alarms.push(OUT_OF_SPACE.into());
         }
         alarms
     }
 
+    /// The alarms that stand, each with its kind.
+    #[doc(hidden)]
+    pub fn raised_alarms(&self) -> Vec<Alarm> {
+        self.local.alarms().list()
+    }
+
+    /// The start and the end of every alarm, for the journal. Only the first call gets them.
+    #[doc(hidden)]
+    pub fn take_alarm_changes(&self) -> Option<mpsc::Receiver<AlarmChange>> {
+        self.local.alarms().take_changes()
+    }
+
     /// Whether this node has found damage, or contents that differ from another member's.
     pub fn is_unsound(&self) -> bool {
-        self.repair.is_unsound()
+        self.raised_alarms().iter().any(|alarm| alarm.kind != AlarmKind::NoSpace)
     }
 
     /// Whether this replica has fallen behind because its disk is full.

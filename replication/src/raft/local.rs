@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use crate::config::{Config, Timers};
 use crate::raft::status::MemberStatus;
 use crate::raft::storage::Store;
+use crate::runtime::alarms::Alarms;
 use crate::runtime::events::Events;
 use crate::runtime::host::Host;
 use crate::runtime::tasks::Tasks;
@@ -47,6 +48,10 @@ impl LocalNode {
 
     pub fn events(&self) -> &Events {
         &self.store.events
+    }
+
+    pub fn alarms(&self) -> &Alarms {
+        &self.store.alarms
     }
 
     pub fn status(&self) -> MemberStatus {

@@ -22,6 +22,7 @@ use crate::proto::CompareRequest;
 use crate::raft::consensus::Consensus;
 use crate::raft::members::MembersExt;
 use crate::repair::{Repair, time_to_check};
+use crate::runtime::alarms::AlarmKind;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 use crate::runtime::host::blocking;
@@ -32,6 +33,7 @@ const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_STRETCH_BYTES: u32 = 16 << 20;
 const SHOWN_KEY_BYTES: usize = 64;
+const ALARM_SOURCE: &str = "consistency check";
 
 /// What the current pass has shown of one replica.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,7 +102,7 @@ impl Repair {
         if !is_same {
             self.report_mismatch(master, &request);
         } else if request.has_matched && is_last_stretch {
-            *self.mismatch.lock() = None;
+            self.local.alarms().clear(AlarmKind::Mismatch, ALARM_SOURCE);
         }
         Ok(is_same)
     }
@@ -144,7 +146,7 @@ impl Repair {
         let matched = verdicts.values().filter(|verdict| **verdict == Verdict::Matches).count();
         if matched + 1 >= consensus.members().names().len() {
             tracing::debug!(mark = Mark::ContentsMatch.name(), "compare: all members hold the same data");
-            *self.mismatch.lock() = None;
+            self.local.alarms().clear(AlarmKind::Mismatch, ALARM_SOURCE);
         }
     }
 
@@ -205,6 +207,6 @@ impl Repair {
             request.revision
         );
         self.local.events().emit(Event::Mismatch(text.clone()));
-        *self.mismatch.lock() = Some(text);
+        self.local.alarms().raise(AlarmKind::Mismatch, ALARM_SOURCE, text);
     }
 }

@@ -21,12 +21,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::Mark;
-use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::feeder::backpressure::Backpressure;
 use crate::raft::local::LocalNode;
 use crate::repair::restore::Receiver;
+use crate::runtime::alarms::AlarmKind;
 
 /// Scrubs and comparisons read no faster than this, so that they leave the disk to requests.
 const CHECK_BYTES_PER_SECOND: f64 = (16 << 20) as f64;
@@ -40,15 +40,13 @@ pub(crate) struct Repair {
     local: Arc<LocalNode>,
     /// The first damage that was found. The node rejoins as soon as the others can do without it.
     damage: watch::Sender<Option<String>>,
-    /// The last comparison that failed, until a whole pass succeeds.
-    mismatch: Mutex<Option<String>>,
     pub restore: Arc<Receiver>,
 }
 
 impl Repair {
     pub fn new(local: Arc<LocalNode>, backpressure: Arc<Backpressure>) -> Self {
         let restore = Arc::new(Receiver::new(local.store.clone(), backpressure));
-        Self { local, damage: watch::Sender::default(), mismatch: Mutex::default(), restore }
+        Self { local, damage: watch::Sender::default(), restore }
     }
 
     /// For the parts that treat a damaged node differently.
@@ -56,19 +54,10 @@ impl Repair {
         self.damage.subscribe()
     }
 
-    /// What an operator has to know of this node's data.
-    pub fn alarms(&self) -> Vec<String> {
-        self.damage.borrow().iter().chain(&*self.mismatch.lock()).cloned().collect()
-    }
-
-    /// Whether this node has found damage, or contents that differ from another member's.
-    pub fn is_unsound(&self) -> bool {
-        self.damage.borrow().is_some() || self.mismatch.lock().is_some()
-    }
-
     /// Has the node rejoin once its group can do without it.
     fn report_damage(&self, reason: String) {
         tracing::debug!(mark = Mark::DamageFound.name(), "scrub: found damage");
+        self.local.alarms().raise(AlarmKind::Damage, "scrub", &reason);
         self.damage.send_if_modified(|damage| {
             let is_first = damage.is_none();
             damage.get_or_insert(reason);

@@ -29,6 +29,7 @@ pub(crate) use self::machine::{RaftSnapshot, StateMachine};
 
 use crate::raft::members::saved_membership;
 use crate::raft::types::Types;
+use crate::runtime::alarms::Alarms;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::{Event, Events};
 use crate::runtime::host::{Host, blocking};
@@ -43,6 +44,7 @@ pub(crate) struct Store {
     pub host: Arc<dyn Host>,
     pub tasks: Tasks,
     pub events: Events,
+    pub alarms: Alarms,
     /// The last applied entry. Its effects and receipts are visible before this changes.
     pub applied: watch::Sender<Option<EntryId>>,
     pub receipts: Receipts,
@@ -82,6 +84,7 @@ impl Store {
             host,
             tasks,
             events,
+            alarms: Alarms::default(),
             directory: Mutex::new(directory),
             identity: Mutex::new(identity),
             unsynced: Mutex::default(),

@@ -103,10 +103,8 @@ mod tests {
     use matchpoint_replication::OsHost;
 
     use super::*;
-    use crate::access::PolicyCache;
     use crate::config::Config;
     use crate::server::ports::Security;
-    use crate::txn::tests::start_alone;
 
     async fn broken() -> StatusCode {
         panic!("a bug")
@@ -114,15 +112,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_handler_that_panics_answers_that_the_outcome_is_unknown() {
-        let (member, reads, writes) = start_alone(Arc::new(OsHost)).await;
-        let backend = Arc::new(Backend {
-            policy: PolicyCache::start(member.clone()),
-            member: member.clone(),
-            reads,
-            writes,
-            metrics: Arc::default(),
-            closing: Default::default(),
-        });
+        let backend = Backend::start_alone(Arc::new(OsHost)).await;
+        let member = backend.member.clone();
         let config = Config::alone();
         let security = Security::new(&config, &config.member_config().unwrap()).unwrap();
         let admission = Arc::new(Admission::new(backend.clone(), Arc::new(security)));

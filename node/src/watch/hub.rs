@@ -1,7 +1,6 @@
 //! Follows the log for all parked watches, and wakes those whose keys change.
 
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -138,10 +137,7 @@ impl Hub {
     /// the lock is released: with an index that is half changed, other clients' watches could miss events.
     fn change_index<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
-        catch_unwind(AssertUnwindSafe(|| change(&mut state))).unwrap_or_else(|panic| {
-            self.member.tasks().halt(Halt::Internal("a change of the index of watches panicked".into()));
-            resume_unwind(panic)
-        })
+        self.member.tasks().halt_on_panic("watch index", || change(&mut state))
     }
 
     /// Counts one more watch for as long as the result is held. `None` if there are too many.
@@ -241,6 +237,8 @@ impl Drop for Subscriber {
 
 #[cfg(test)]
 mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+
     use matchpoint_replication::OsHost;
 
     use super::*;
@@ -263,7 +261,7 @@ mod tests {
         assert!(catch_unwind(AssertUnwindSafe(|| hub.change_index(|_| panic!("a bug")))).is_err());
         assert_eq!(
             member.tasks().halted().unwrap().to_string(),
-            "internal error: a change of the index of watches panicked"
+            "internal error: the watch index task panicked: a bug"
         );
     }
 }

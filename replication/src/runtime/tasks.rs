@@ -103,7 +103,8 @@ impl Tasks {
 
     /// Runs a job that changes the node's shared state. A panic in it halts the node before it unwinds
     /// into the caller, which may be a request's task or may have stopped waiting.
-    pub(crate) fn halt_on_panic<T>(&self, name: &str, job: impl FnOnce() -> T) -> T {
+    #[doc(hidden)]
+    pub fn halt_on_panic<T>(&self, name: &str, job: impl FnOnce() -> T) -> T {
         catch_unwind(AssertUnwindSafe(job)).unwrap_or_else(|panic| {
             self.halt_for_panic(name, &*panic);
             resume_unwind(panic)

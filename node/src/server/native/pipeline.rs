@@ -253,9 +253,8 @@ mod tests {
     use matchpoint_replication::{Connection, Host, Listener, OsHost};
 
     use super::*;
-    use crate::access::{Caller, PolicyCache};
+    use crate::access::Caller;
     use crate::server::shared::Backend;
-    use crate::txn::tests::start_alone;
 
     tokio::task_local! {
         static HAS_BUG: ();
@@ -302,15 +301,8 @@ mod tests {
     async fn reads_whose_job_panics_are_all_answered_with_an_error() {
         // So many are too much work for the calling thread.
         const COUNT: usize = 2000;
-        let (member, reads, writes) = start_alone(Arc::new(BuggyHost)).await;
-        let backend = Arc::new(Backend {
-            policy: PolicyCache::start(member.clone()),
-            member: member.clone(),
-            reads,
-            writes,
-            metrics: Arc::default(),
-            closing: Default::default(),
-        });
+        let backend = Backend::start_alone(Arc::new(BuggyHost)).await;
+        let member = backend.member.clone();
         let call = backend.for_caller(Caller::OWN);
         let key = bytes::Bytes::from("key");
         let put = v1::mutation::Kind::Put(v1::Put {

@@ -53,3 +53,13 @@ impl Backend {
         })
     }
 }
+
+#[cfg(test)]
+impl Backend {
+    /// The backend of a group of one, with a disk in memory and no port.
+    pub async fn start_alone(host: Arc<dyn matchpoint_replication::Host>) -> Arc<Self> {
+        let (member, reads, writes) = crate::txn::tests::start_alone(host).await;
+        let policy = PolicyCache::start(member.clone());
+        Arc::new(Self { member, reads, writes, policy, metrics: Arc::default(), closing: Default::default() })
+    }
+}

@@ -154,7 +154,7 @@ impl Run {
 }
 
 /// The writer's utilization counts, and those of the last checkpoint, must equal a recount.
-fn check_counts(engine: &Engine) {
+pub(super) fn check_counts(engine: &Engine) {
     let check = |root: &Child, counted: &Utilization| {
         let mut recounted = Utilization::default();
         recount(&engine.nodes, root, &mut recounted, &mut |_, _| Ok(())).unwrap();
@@ -171,16 +171,20 @@ fn check_counts(engine: &Engine) {
     }
 }
 
-fn run(seed: u64, reached: &mut Reached) {
-    let mut rng = StdRng::seed_from_u64(seed);
-    let config = Config {
+pub(super) fn random_config(rng: &mut StdRng) -> Config {
+    Config {
         cache_bytes: 1 << rng.random_range(10..19),
         file_bytes: 1 << rng.random_range(9..16),
         checkpoint_step_bytes: 1 << rng.random_range(6..13),
         node_slots: rng.random_range(4..20),
         min_utilization_percent: rng.random_range(30..90),
         ..tiny()
-    };
+    }
+}
+
+fn run(seed: u64, reached: &mut Reached) {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let config = random_config(&mut rng);
     let (disk, possible) = (MemoryDisk::default(), vec![Model::default()]);
     let mut run =
         Run { rng, config, disk, possible, committed: 0, checkpointed: 0, checkpointing: None, term: 1 };
@@ -202,10 +206,8 @@ fn run(seed: u64, reached: &mut Reached) {
 /// `MATCHPOINT_SEEDS=A..B` runs other seeds than the usual ones.
 #[test]
 fn a_crash_at_any_write_keeps_what_was_synced_and_matches_the_model() {
-    let chosen = std::env::var("MATCHPOINT_SEEDS").ok();
-    let (first, end) = chosen.as_deref().unwrap_or("0..400").split_once("..").unwrap();
     let mut reached = Reached::default();
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    for seed in chosen_seeds().unwrap_or(0..400) {
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run(seed, &mut reached)));
         assert!(outcome.is_ok(), "replay with MATCHPOINT_SEEDS={seed}..{}", seed + 1);
     }
@@ -219,5 +221,5 @@ fn a_crash_at_any_write_keeps_what_was_synced_and_matches_the_model() {
     ]
     .concat();
     println!("{reached:?}");
-    assert!(chosen.is_some() || counts.iter().all(|&count| count >= 10), "{reached:?}");
+    assert!(chosen_seeds().is_some() || counts.iter().all(|&count| count >= 10), "{reached:?}");
 }

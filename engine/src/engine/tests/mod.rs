@@ -11,6 +11,7 @@ mod rollback;
 mod scale;
 mod snapshot;
 mod space;
+mod threads;
 
 use std::sync::Arc;
 
@@ -41,6 +42,13 @@ fn tiny() -> Config {
         ballast_bytes: 0,
         ..Config::default()
     }
+}
+
+/// The seeds that `MATCHPOINT_SEEDS=A..B` asks for in place of a test's usual ones.
+fn chosen_seeds() -> Option<std::ops::Range<u64>> {
+    let chosen = std::env::var("MATCHPOINT_SEEDS").ok()?;
+    let (first, end) = chosen.split_once("..").expect("MATCHPOINT_SEEDS has the form A..B");
+    Some(first.parse().unwrap()..end.parse().unwrap())
 }
 
 fn open(disk: &MemoryDisk, config: Config) -> Result<(Engine, Recovery), Fault> {

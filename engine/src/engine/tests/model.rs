@@ -1,7 +1,7 @@
 //! What the engine should hold, kept the obvious way: a whole map for each revision.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use matchpoint_vlsn::EntryId;
 use rand::{Rng, RngExt};
@@ -15,12 +15,15 @@ use crate::read::view::View;
 
 const DATABASES: [DatabaseId; 2] = [DatabaseId::OUTCOMES, DatabaseId::DEFAULT];
 
-type Map = BTreeMap<(DatabaseId, Vec<u8>), (Meta, Rc<[u8]>)>;
+type Map = BTreeMap<(DatabaseId, Vec<u8>), (Meta, Arc<[u8]>)>;
 
 /// A log, with the state after each entry.
 #[derive(Clone, Default)]
 pub struct Model {
-    pub steps: Vec<Rc<Step>>,
+    pub steps: Vec<Arc<Step>>,
+    /// Whether keys are only put and deleted one by one, with no lease or expiry. The applier has shorter ways
+    /// for such entries.
+    pub is_plain: bool,
 }
 
 pub struct Step {
@@ -29,7 +32,7 @@ pub struct Step {
     /// The horizon and its time.
     pub horizon: (u64, u64),
     /// The map at revisions 1, 2 and so on.
-    pub revisions: Vec<Rc<Map>>,
+    pub revisions: Vec<Arc<Map>>,
 }
 
 fn random_key(rng: &mut impl Rng) -> Vec<u8> {
@@ -51,7 +54,7 @@ impl Model {
     pub fn grow(&mut self, term: u64, rng: &mut impl Rng) -> Entry {
         let id = EntryId::new(term, self.steps.len() as u64);
         let (mut batch, mut revisions) =
-            self.steps.last().map_or((0, vec![Rc::default()]), |step| (step.batch, step.revisions.clone()));
+            self.steps.last().map_or((0, vec![Arc::default()]), |step| (step.batch, step.revisions.clone()));
         let mut horizon = self.steps.last().map_or((0, 0), |step| step.horizon);
         let entry = if rng.random_ratio(1, 10) {
             Entry::new(id, EntryKind::Blank, Default::default())
@@ -61,7 +64,8 @@ impl Model {
             for _ in 0..rng.random_range(1..4) {
                 let mut map: Map = (**revisions.last().unwrap()).clone();
                 for _ in 0..rng.random_range(1..5) {
-                    change(&mut map, (revisions.len() as u64 + 1, id.vlsn.0 * 300), &mut builder, rng);
+                    let at = (revisions.len() as u64 + 1, id.vlsn.0 * 300);
+                    change(&mut map, at, self.is_plain, &mut builder, rng);
                 }
                 revisions.push(map.into());
             }
@@ -135,9 +139,15 @@ impl Model {
     }
 }
 
-fn change(map: &mut Map, (revision, time_ms): (u64, u64), builder: &mut BatchBuilder, rng: &mut impl Rng) {
+fn change(
+    map: &mut Map,
+    (revision, time_ms): (u64, u64),
+    is_plain: bool,
+    builder: &mut BatchBuilder,
+    rng: &mut impl Rng,
+) {
     let (database, key) = (DATABASES[rng.random_range(0..2)], random_key(rng));
-    match rng.random_range(0..30) {
+    match rng.random_range(if is_plain { 2..30 } else { 0..30 }) {
         0 => {
             let end = rng.random_bool(0.8).then(|| random_key(rng));
             builder.push(Record::DeleteRange { database, start: &key, end: end.as_deref(), revision });
@@ -155,12 +165,13 @@ fn change(map: &mut Map, (revision, time_ms): (u64, u64), builder: &mut BatchBui
         }
         _ => {
             let length = if rng.random_ratio(1, 60) { 6000 } else { rng.random_range(0..40) };
-            let value: Rc<[u8]> = (0..length).map(|_| rng.random()).collect();
+            let value: Arc<[u8]> = (0..length).map(|_| rng.random()).collect();
             let expires_at_ms =
                 [0, rng.random(), time_ms + rng.random_range(1..3000)][rng.random_range(0..3)];
             let writes = map.get(&(database, key.clone())).map_or(1, |(old, _)| old.writes + 1);
             let lease = if expires_at_ms == 0 { rng.random() } else { 0 };
             let meta = Meta { revision, create_revision: rng.random(), writes, lease, expires_at_ms };
+            let meta = if is_plain { Meta { lease: 0, expires_at_ms: 0, ..meta } } else { meta };
             builder.push(Record::Put { database, key: &key, value: &value, meta });
             map.insert((database, key), (meta, value));
         }

@@ -55,6 +55,8 @@ pub use repair::rejoin::{can_be_healed, heal};
 pub use runtime::alarms::{Alarm, AlarmChange, AlarmKind};
 pub use runtime::errors::{Halt, Refusal, StartError};
 pub use runtime::events::Event;
+#[doc(hidden)]
+pub use runtime::host::WakeCaller;
 pub use runtime::host::{Arrivals, Connection, Host, Listener, Origin, OsHost, blocking};
 pub use runtime::tasks::Tasks;
 #[doc(hidden)]

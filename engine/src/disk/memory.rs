@@ -33,6 +33,7 @@ struct State {
     free_bytes: Option<usize>,
     read_bytes: u64,
     syncs: u64,
+    directory_syncs: u64,
 }
 
 #[derive(Clone, Default)]
@@ -219,6 +220,11 @@ impl MemoryDisk {
         self.0.lock().syncs
     }
 
+    #[doc(hidden)]
+    pub fn directory_syncs(&self) -> u64 {
+        self.0.lock().directory_syncs
+    }
+
     pub fn contents(&self, path: &str) -> Vec<u8> {
         let state = self.0.lock();
         state.inodes[state.names[path]].current.clone()
@@ -257,6 +263,7 @@ impl Disk for MemoryDisk {
     fn sync_directory(&self, path: &str) -> io::Result<()> {
         let state = &mut *self.0.lock();
         state.count_change()?;
+        state.directory_syncs += 1;
         for name in state.unsynced_names.extract_if(.., |name| parent(name) == path) {
             state.unlinked.extend(set(&mut state.durable_names, &name, state.names.get(&name).copied()));
         }

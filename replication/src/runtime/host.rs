@@ -36,6 +36,10 @@ pub struct Origin {
 
 pub type Arrivals = BoxStream<'static, (Box<dyn Connection>, Origin)>;
 
+/// Hands a finished job's result to the task that waits for it.
+#[doc(hidden)]
+pub type WakeCaller = Box<dyn FnOnce() + Send>;
+
 pub trait Host: Send + Sync + 'static {
     fn listen<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Listener>>;
     /// As [`listen`](Self::listen), with each connection's origin.
@@ -45,6 +49,17 @@ pub trait Host: Send + Sync + 'static {
     fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Connection>>>;
     /// Runs `job` where it may wait for the disk. Every use of the disk is such a job.
     fn offload(&self, job: Box<dyn FnOnce() + Send>);
+    /// As [`offload`](Self::offload), with the job's end as a step of its own. A simulated host delays that
+    /// step by the time that the job's fsyncs would have taken.
+    #[doc(hidden)]
+    fn offload_and_wake(&self, job: Box<dyn FnOnce() -> WakeCaller + Send>) {
+        self.offload(Box::new(move || job()()));
+    }
+    /// Lets a job announce an fsync before the job ends. A simulated host delays that in the same way.
+    #[doc(hidden)]
+    fn wake_from_job(&self, wake: WakeCaller) {
+        wake();
+    }
     fn random(&self) -> u64;
     /// For the journal, and for the end of a log-in. Nothing in the log depends on it.
     fn wall_time(&self) -> SystemTime;
@@ -53,7 +68,10 @@ pub trait Host: Send + Sync + 'static {
 /// Runs `job` through [`Host::offload`]. It runs to its end even if the caller stops waiting.
 pub async fn blocking<T: Send + 'static>(host: &dyn Host, job: impl FnOnce() -> T + Send + 'static) -> T {
     let (sender, receiver) = oneshot::channel();
-    host.offload(Box::new(move || _ = sender.send(catch_unwind(AssertUnwindSafe(job)))));
+    host.offload_and_wake(Box::new(move || {
+        let result = catch_unwind(AssertUnwindSafe(job));
+        Box::new(move || _ = sender.send(result))
+    }));
     match receiver.await {
         Ok(result) => result.unwrap_or_else(|panic| resume_unwind(panic)),
         // The host drops jobs only when it shuts down, and then it drops this task too.

@@ -3,24 +3,57 @@
 //! A node that finds damage rejoins by itself, which would hide a bug that corrupts files. So the world
 //! tracks which nodes it has damaged, and a report of damage from any other node fails the run.
 
+use std::ops::Range;
+
 use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{Disk, MemoryDisk};
 use matchpoint_vlsn::NodeId;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
+use super::pieces::{self, FRAME_HEADER_BYTES, Piece, PieceKind};
 use super::{Crash, Machine, World};
 use crate::checks::{Checked, Invariant};
 use crate::trace::{self, Source};
+
+/// Which bytes of a piece to damage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    /// One bit of a frame's header.
+    Header,
+    /// One bit after a frame's header.
+    Body,
+    /// One bit of the last byte, which in a batch of puts belongs to a value.
+    LastByte,
+    /// Every byte.
+    Whole,
+}
+
+/// A piece that a fault has changed.
+struct DamagedPiece {
+    piece: Piece,
+    sound: Vec<u8>,
+    damaged: Vec<u8>,
+}
+
+impl DamagedPiece {
+    /// The node may have patched the piece, or cleaned, cut or replaced its file. A crash may also have torn
+    /// a patch, which leaves some of each version.
+    fn is_on(&self, disk: &MemoryDisk) -> bool {
+        self.piece.read(disk).is_some_and(|found| {
+            let is_either = |index: usize| [self.sound[index], self.damaged[index]].contains(&found[index]);
+            found != self.sound && (0..found.len()).all(is_either)
+        })
+    }
+}
 
 #[derive(Default)]
 pub struct Health {
     /// The id that the machine's directory had when it was last seen.
     id: Option<NodeId>,
-    /// Each damaged file, with its bytes at least up to the flipped bit. A file stays listed after it is
-    /// deleted, because a power loss can bring it back.
-    flips: Vec<(String, Vec<u8>)>,
-    /// Whether the disk holds one of the damaged files.
+    /// A piece stays listed after it is repaired or deleted, because a power loss can bring it back.
+    damaged: Vec<DamagedPiece>,
+    /// Whether the disk holds one of the damaged pieces.
     has_flip: bool,
     /// Whether the node has found damage. It then has to rejoin, even if the file is deleted meanwhile.
     has_found: bool,
@@ -38,13 +71,18 @@ impl Health {
     pub fn observe(&mut self, id: NodeId, is_sound: bool, disk: &MemoryDisk) {
         if self.id != Some(id) {
             self.former.extend(self.id.replace(id));
-            (self.flips, self.has_found, self.has_cause) = (Vec::new(), false, false);
+            (self.damaged, self.has_found, self.has_cause) = (Vec::new(), false, false);
         }
-        // The file may have been cleaned, replaced or restored before anything read it.
-        let is_there = |(path, bytes): &(String, Vec<u8>)| {
-            disk.size(path).is_ok() && disk.contents(path).starts_with(bytes)
-        };
-        self.has_flip = (self.has_flip && !is_sound) || self.flips.iter().any(is_there);
+        self.has_flip = (self.has_flip && !is_sound) || self.damaged.iter().any(|piece| piece.is_on(disk));
+    }
+
+    /// A copy of `disk` as it would be without the damage.
+    fn undamaged(&self, disk: &MemoryDisk) -> MemoryDisk {
+        let copy = disk.after_kill();
+        for DamagedPiece { piece, sound, .. } in self.damaged.iter().filter(|piece| piece.is_on(disk)) {
+            copy.tamper(&piece.path, |bytes| bytes[piece.bytes.clone()].copy_from_slice(sound));
+        }
+        copy
     }
 }
 
@@ -83,18 +121,98 @@ impl World {
         self.flip(node, &path, offset);
     }
 
+    /// Whether the node's disk holds damage, or the node has yet to rejoin for some.
+    pub fn is_damaged(&self, node: usize) -> bool {
+        self.machines[node].health.is_damaged()
+    }
+
+    /// What the node has written to its disk, damaged or not. The frames are in the order of the log.
+    pub fn pieces(&self, node: usize) -> Vec<Piece> {
+        let Machine { health, disk, .. } = &self.machines[node];
+        pieces::list(health.undamaged(disk))
+    }
+
+    /// Flips one bit of the byte at `offset`.
     pub fn flip(&mut self, node: usize, path: &str, offset: usize) {
-        trace::record(Source::Node(node), format_args!("fault: a bit flips in {path} at {offset}"));
-        let (machine, bit) = (&mut self.machines[node], 1 << self.rng.random_range(0..8));
-        machine.disk.tamper(path, |bytes| bytes[offset] ^= bit);
-        let mut bytes = machine.disk.contents(path);
-        // A later manifest or identity can start with the same bytes, and be sound.
-        if path.ends_with(".log") {
-            bytes.truncate(offset + 1);
+        let bit = 1 << self.rng.random_range(0..8);
+        self.change_bytes(node, path, offset..offset + 1, |byte| byte ^ bit);
+    }
+
+    /// Makes every byte in the range wrong. A piece's checksum cannot tell that from a block of noise.
+    pub fn damage_range(&mut self, node: usize, path: &str, bytes: Range<usize>) {
+        let mask = self.rng.random_range(1..=u8::MAX);
+        self.change_bytes(node, path, bytes, |byte| byte ^ mask);
+    }
+
+    pub fn damage(&mut self, node: usize, piece: &Piece, part: Part) {
+        let Range { start, end } = piece.bytes;
+        let body = if piece.is_frame() { start + FRAME_HEADER_BYTES } else { start };
+        let offset = match part {
+            Part::Whole => return self.damage_range(node, &piece.path, start..end),
+            Part::Header if body > start => self.rng.random_range(start..body),
+            Part::Header | Part::Body if body < end => self.rng.random_range(body..end),
+            Part::Header | Part::Body | Part::LastByte => end - 1,
+        };
+        self.flip(node, &piece.path, offset);
+    }
+
+    /// Gives each byte in the range the value that `change` makes of its sound value.
+    fn change_bytes(&mut self, node: usize, path: &str, bytes: Range<usize>, change: impl Fn(u8) -> u8) {
+        let mut hit = self.pieces(node);
+        hit.retain(|piece| piece.overlaps(path, &bytes));
+        if hit.is_empty() {
+            hit.push(Piece { path: path.into(), bytes: bytes.clone(), kind: PieceKind::Other });
         }
-        machine.health.flips.push((path.into(), bytes));
-        (machine.health.has_flip, machine.health.has_cause) = (true, true);
+        let kinds: Vec<_> = hit.iter().map(|piece| piece.kind).collect();
+        trace::record(
+            Source::Node(node),
+            format_args!("fault: {path} is damaged at {bytes:?}, in {kinds:?}"),
+        );
+
+        let Machine { health, disk, .. } = &mut self.machines[node];
+        let undamaged = health.undamaged(disk);
+        for piece in hit {
+            let sound = piece.read(&undamaged).expect("the damage lies within a file");
+            disk.tamper(path, |file| {
+                for offset in piece.bytes.clone().filter(|offset| bytes.contains(offset)) {
+                    file[offset] = change(sound[offset - piece.bytes.start]);
+                }
+            });
+            let damaged = piece.read(disk).expect("it has just been read");
+            health.damaged.retain(|earlier| earlier.piece != piece || earlier.sound != sound);
+            health.damaged.push(DamagedPiece { piece, sound, damaged });
+        }
+        (health.has_flip, health.has_cause) = (true, true);
         self.monitor.leave(node);
+    }
+
+    /// The live entry with this VLSN, if the node's disk holds it.
+    #[cfg(test)]
+    pub fn entry_piece(&self, node: usize, vlsn: matchpoint_vlsn::Vlsn) -> Option<Piece> {
+        let is_wanted = |piece: &Piece| matches!(piece.kind, PieceKind::Entry(id) if id.vlsn == vlsn);
+        self.pieces(node).into_iter().rfind(is_wanted)
+    }
+
+    #[cfg(test)]
+    pub fn damage_entry(&mut self, node: usize, vlsn: matchpoint_vlsn::Vlsn) {
+        let piece = self.entry_piece(node, vlsn).expect("the node's disk holds the entry");
+        self.damage(node, &piece, Part::Body);
+    }
+
+    /// Flips a bit of `value` in every entry and moved record that holds it. Returns how many do.
+    #[cfg(test)]
+    pub fn damage_value(&mut self, node: usize, value: &[u8]) -> usize {
+        let mut holders = self.pieces(node);
+        holders.retain(|piece| matches!(piece.kind, PieceKind::Entry(_) | PieceKind::MovedRecord));
+        let mut copies = 0;
+        for piece in holders {
+            let bytes = piece.read(self.disk(node)).expect("it has just been listed");
+            if let Some(start) = bytes.windows(value.len()).position(|window| window == value) {
+                self.flip(node, &piece.path, piece.bytes.start + start + value.len() / 2);
+                copies += 1;
+            }
+        }
+        copies
     }
 
     pub fn wipe(&mut self, node: usize) {

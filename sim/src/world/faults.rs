@@ -6,7 +6,7 @@ use matchpoint_engine::disk::Disk;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::{Crash, Network, Process, World, kernel, name};
+use super::{Crash, Filled, Network, Process, World, kernel, name};
 use crate::trace::{self, Activity, SimMark, Source};
 
 impl World {
@@ -42,6 +42,37 @@ impl World {
         self.machines[node].disk.set_free_bytes(free_bytes);
     }
 
+    /// Another program takes all the free space. The node must not exit for that.
+    pub fn fill_volume(&mut self, node: usize) {
+        self.set_filled(node, Filled::Once);
+    }
+
+    /// As `fill_volume`, but the program goes on to take every byte that the node frees.
+    pub fn keep_volume_full(&mut self, node: usize) {
+        self.set_filled(node, Filled::Continually);
+    }
+
+    fn set_filled(&mut self, node: usize, filled: Filled) {
+        trace::record(
+            Source::Node(node),
+            format_args!("fault: another program fills its volume: {filled:?}"),
+        );
+        self.machines[node].filled = Some(filled);
+        self.machines[node].disk.set_free_bytes(Some(0));
+    }
+
+    pub fn free_volume(&mut self, node: usize) {
+        trace::record(Source::Node(node), "its volume has room again");
+        self.machines[node].filled = None;
+        self.machines[node].disk.set_free_bytes(None);
+    }
+
+    /// Makes each fsync of a file or a directory take `delay` longer. It outlasts the node's restarts.
+    pub fn set_fsync_delay(&mut self, node: usize, delay: Duration) {
+        trace::record(Source::Node(node), format_args!("fault: each fsync takes {delay:?} longer"));
+        *self.machines[node].hardware.fsync_delay.lock() = delay;
+    }
+
     pub fn log_bytes(&self, node: usize) -> u64 {
         self.machines[node].disk.size("log").unwrap_or(0)
     }
@@ -58,6 +89,18 @@ impl World {
         if let Some(process) = &mut self.machines[node].process {
             trace::record(Source::Node(node), event);
             change(process);
+        }
+    }
+
+    /// Runs `work` as one of the node's tasks, if the node is up.
+    #[cfg(test)]
+    pub fn spawn_on<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        node: usize,
+        work: impl FnOnce(std::sync::Arc<matchpoint_replication::Member>) -> F,
+    ) {
+        if let Some(process) = &self.machines[node].process {
+            process.spawn(work);
         }
     }
 

@@ -25,6 +25,8 @@ impl World {
             let machine = &mut self.machines[node];
             (machine.clock_rate, machine.crash_on_failure) = (1.0, None);
             machine.hardware.disk_hangs.send_replace(false);
+            *machine.hardware.fsync_delay.lock() = Duration::ZERO;
+            machine.filled = None;
             machine.disk.set_free_bytes(None);
             machine.disk.disarm();
             self.resume(node, true);

@@ -2,11 +2,14 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
+use matchpoint_engine::disk::MemoryDisk;
 use matchpoint_node::{Arrivals, Connection, Host, Journal, JournalRecord, Listener, Origin};
+use matchpoint_replication::WakeCaller;
 use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -20,13 +23,47 @@ use crate::clock;
 #[derive(Default)]
 pub struct Hardware {
     pub disk_hangs: watch::Sender<bool>,
+    /// How much longer each fsync takes.
+    pub fsync_delay: Mutex<Duration>,
     /// How far the wall clock is from the start of its era, beyond the time that has passed.
     pub wall_offset: Mutex<Duration>,
+}
+
+/// Makes those who wait for a job also wait for the job's fsyncs. Only one job runs at a time.
+pub struct FsyncTimer {
+    hardware: Arc<Hardware>,
+    disk: MemoryDisk,
+    count_before_job: AtomicU64,
+}
+
+impl FsyncTimer {
+    pub fn new(hardware: Arc<Hardware>, disk: MemoryDisk) -> Self {
+        Self { hardware, disk, count_before_job: AtomicU64::new(0) }
+    }
+
+    fn count(&self) -> u64 {
+        self.disk.syncs() + self.disk.directory_syncs()
+    }
+
+    fn begin_job(&self) {
+        self.count_before_job.store(self.count(), Ordering::Relaxed);
+    }
+
+    /// Calls `wake` once the fsyncs that the running job has made so far would have ended.
+    fn wake_after(&self, wake: WakeCaller) {
+        let fsyncs = self.count() - self.count_before_job.load(Ordering::Relaxed);
+        let delay = *self.hardware.fsync_delay.lock() * fsyncs as u32;
+        if delay.is_zero() {
+            return wake();
+        }
+        tokio::spawn(tokio::time::sleep(delay).map(|()| wake()));
+    }
 }
 
 pub struct SimulatedHost {
     pub kernel: mpsc::Sender<Request>,
     pub hardware: Arc<Hardware>,
+    pub fsyncs: Arc<FsyncTimer>,
     pub rng: Mutex<StdRng>,
     pub max_disk_delay: Duration,
 }
@@ -76,17 +113,33 @@ impl Host for SimulatedHost {
             .boxed()
     }
 
-    /// Each job waits a random time, so jobs overtake each other as they do on threads.
     fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+        self.offload_and_wake(Box::new(|| {
+            job();
+            Box::new(|| {})
+        }));
+    }
+
+    /// Each job waits a random time, so jobs overtake each other as they do on threads.
+    ///
+    /// A job cannot be suspended halfway. So it runs whole, and its caller then waits out its fsyncs.
+    fn offload_and_wake(&self, job: Box<dyn FnOnce() -> WakeCaller + Send>) {
         let delay_ms = self.rng.lock().random_range(0..=self.max_disk_delay.as_millis() as u64);
         let mut hangs = self.hardware.disk_hangs.subscribe();
+        let fsyncs = self.fsyncs.clone();
         tokio::spawn(async move {
             if delay_ms > 0 {
                 tokio::time::sleep(Duration::from_millis(delay_ms)).await;
             }
             _ = hangs.wait_for(|hangs| !hangs).await;
-            job();
+            fsyncs.begin_job();
+            let wake_caller = job();
+            fsyncs.wake_after(wake_caller);
         });
+    }
+
+    fn wake_from_job(&self, wake: WakeCaller) {
+        self.fsyncs.wake_after(wake);
     }
 
     fn random(&self) -> u64 {

@@ -4,6 +4,7 @@
 //! - [`host`] and [`kernel`]: the operating system that a node sees.
 //! - [`network`]: the links between the machines.
 //! - [`faults`] and [`damage`]: what the nemesis and the scenarios can do to a machine.
+//! - [`pieces`]: what a disk stores, and where.
 //! - [`operator`]: changes of the membership.
 //! - [`finish`]: the end of a run.
 
@@ -15,6 +16,7 @@ mod host;
 mod kernel;
 mod network;
 mod operator;
+mod pieces;
 mod process;
 
 use std::cell::RefCell;
@@ -32,10 +34,12 @@ use tokio::sync::mpsc;
 use turmoil::Sim;
 
 use self::damage::Health;
+pub use self::damage::Part;
 use self::exit::{Cause, Exit};
-use self::host::{DiscardingJournal, Hardware, SimulatedHost};
+use self::host::{DiscardingJournal, FsyncTimer, Hardware, SimulatedHost};
 use self::network::{CLIENT_HOST, Network};
 use self::operator::Operator;
+pub use self::pieces::{Piece, PieceKind};
 use self::process::Process;
 use crate::checks::{Checked, Clocks, Invariant, Monitor};
 use crate::clock;
@@ -56,6 +60,15 @@ pub enum Crash {
     PowerLoss,
 }
 
+/// How another program has filled a machine's volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Filled {
+    /// What the node frees afterwards is the node's to use.
+    Once,
+    /// The program also takes every byte that the node frees.
+    Continually,
+}
+
 struct Machine {
     disk: MemoryDisk,
     hardware: Arc<Hardware>,
@@ -68,6 +81,7 @@ struct Machine {
     /// What the node had just begun when that crash was armed.
     crash_label: Option<Activity>,
     clock_rate: f64,
+    filled: Option<Filled>,
     health: Health,
 }
 
@@ -111,6 +125,7 @@ impl World {
                 crash_on_failure: None,
                 crash_label: None,
                 clock_rate: 1.0,
+                filled: None,
                 health: Health::default(),
             }
         };
@@ -192,6 +207,9 @@ impl World {
 
     fn run_process(&mut self, node: usize) -> Checked {
         let machine = &mut self.machines[node];
+        if machine.filled == Some(Filled::Continually) {
+            machine.disk.set_free_bytes(Some(0));
+        }
         let Some(process) = &mut machine.process else { return Ok(()) };
         trace::set_running_node(Some(node));
         let exit = process.tick(self.settings.tick.mul_f64(machine.clock_rate));
@@ -205,7 +223,7 @@ impl World {
                 return Err(Invariant::NoHalt.broken(format!("{} exited unasked", name(node))));
             }
             (Some(Exit::Failed { cause: Cause::DiskError { marks, is_full }, message }), _)
-                if disk_failed || is_full =>
+                if disk_failed || (is_full && machine.filled.is_none()) =>
             {
                 self.end_process(node, Crash::Kill, &marks, &format!("exit: {message}"));
             }
@@ -242,6 +260,7 @@ impl World {
         let host = SimulatedHost {
             kernel: machine.kernel.insert(kernel).clone(),
             hardware: machine.hardware.clone(),
+            fsyncs: Arc::new(FsyncTimer::new(machine.hardware.clone(), machine.disk.clone())),
             rng: StdRng::from_rng(&mut self.rng).into(),
             max_disk_delay: self.settings.max_disk_delay,
         };

@@ -225,7 +225,9 @@ impl Store {
         let durable = self.engine.sync_through(lsn)?;
         let mut unsynced = self.unsynced.lock();
         let count = unsynced.partition_point(|(end, _)| *end <= durable);
-        unsynced.drain(..count).for_each(|(_, callback)| callback.io_completed(Ok(())));
+        for (_, callback) in unsynced.drain(..count) {
+            self.host.wake_from_job(Box::new(|| callback.io_completed(Ok(()))));
+        }
         drop(unsynced);
         self.engine.write_commit_marker()
     }

@@ -49,8 +49,12 @@ pub use datadir::identity::{Charter, Identity, Roll, Seed, Vote};
 pub use engine::open::Recovery;
 #[doc(hidden)]
 pub use engine::released_names::glance;
+#[doc(hidden)]
+pub use engine::repair::Gap;
 pub use engine::statistics::Statistics;
 pub use engine::{Engine, LogState};
+#[doc(hidden)]
+pub use entries::entry::EntryCopies;
 pub use entries::entry::{Entry, EntryKind, MAX_ENTRY_BYTES};
 pub use entries::entry_log::Rollback;
 pub use entries::reader::Bookmark;
@@ -60,6 +64,8 @@ pub use format::database_id::DatabaseId;
 pub use inspect::dump::{Dump, DumpItem, DumpKind};
 pub use inspect::inspection::{Inspection, Verified};
 pub use inspect::scrub::Scrub;
+#[doc(hidden)]
+pub use log::damage::Damage;
 pub use log::file_name;
 #[doc(hidden)]
 pub use log::nonblocking::{NotCached, cache_only};

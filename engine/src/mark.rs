@@ -109,6 +109,10 @@ marks! {
     ScrubComplete = "scrub_complete",
     /// A running node has found damage in its files.
     DamageFound = "damage_found",
+    /// A damaged place is sound again, or is no longer needed.
+    DamageRepaired = "damage_repaired",
+    /// A node has dropped a damaged entry and those after it, since its group has proved them uncommitted.
+    DamagedTailDropped = "damaged_tail_dropped",
     /// A damaged node cannot rejoin yet, because the other members are not a healthy majority.
     DamageUnrepaired = "damage_unrepaired",
     /// A node has stopped serving until it can rejoin.

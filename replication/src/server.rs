@@ -8,7 +8,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, future};
 use matchpoint_engine::Headroom;
 use matchpoint_syncup::{LogSummary, Plan, plan};
-use matchpoint_vlsn::{GroupId, NodeId, Term, Vlsn};
+use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
@@ -17,7 +17,7 @@ use crate::member::{Formed, Member};
 use crate::proto;
 use crate::proto::peer_server::{self, PeerServer};
 use crate::raft::read_index;
-use crate::raft::types::Runtime;
+use crate::raft::types::{Runtime, entry_id};
 use crate::raft::wire::{self, AppendRequest, required};
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
@@ -91,6 +91,18 @@ fn admit_append(member: &Member, request: proto::AppendRequest) -> Result<(&Form
     Ok((formed, request))
 }
 
+/// Refuses entries whose acknowledgement would also cover a damaged entry that is not known to be committed.
+fn check_damage(member: &Member, request: &AppendRequest) -> Result<(), Status> {
+    let store = &member.local.store;
+    let is_covered = |damaged: EntryId| {
+        let ids = request.prev_log_id.iter().chain(request.entries.iter().map(|entry| &entry.log_id));
+        let is_shared = |id: EntryId| id.vlsn >= damaged.vlsn && store.engine.id_of(id.vlsn) == Some(id);
+        request.leader_commit.is_none_or(|committed| committed.index < damaged.vlsn.0)
+            && ids.copied().map(entry_id).any(is_shared)
+    };
+    store.check_acknowledgement(is_covered).map_err(unavailable)
+}
+
 /// What this replica tells the master with each reply to a heartbeat.
 fn report(member: &Member, formed: &Formed) -> proto::ReplicaReport {
     let Headroom { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } =
@@ -158,6 +170,9 @@ impl peer_server::Peer for Service {
 
         if own_term <= term {
             let masters = wire::decode_summary(request.log)?;
+            store
+                .check_acknowledgement(|id| masters.terms.id_of(id.vlsn) == Some(id))
+                .map_err(unavailable)?;
             member.backpressure.note_syncup(masters.terms.last().map(|id| id.vlsn));
             let plan = plan(&masters, &summary, request.acknowledged.map(Vlsn));
             let master = consensus.address_book.name_of(NodeId(envelope.from));
@@ -190,6 +205,7 @@ impl peer_server::Peer for Service {
             let request = requests.next().await?;
             let admit = async {
                 let (formed, request) = admit_append(&member, request?)?;
+                check_damage(&member, &request)?;
                 limiter.admit(&formed.consensus, &request.entries).await.map(|()| request)
             };
             let request = admit.await.map_err(|status: Status| *refusal.lock() = Some(status)).ok()?;
@@ -233,6 +249,10 @@ impl peer_server::Peer for Service {
         let (channel, replies) = SideChannel::accept(messages);
         member.side_channels.send(channel).await.map_err(unavailable)?;
         Ok(replies.into())
+    }
+
+    async fn sound_copy(&self, request: Request<proto::SoundCopyRequest>) -> Reply<proto::SoundCopyReply> {
+        Ok(self.member()?.repair.answer_copy(request.into_inner()).await?.into())
     }
 
     async fn restore(&self, request: Request<proto::RestoreRequest>) -> Reply<proto::RestoreReply> {

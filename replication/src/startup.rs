@@ -32,7 +32,7 @@ use crate::raft::members::decode_membership;
 use crate::raft::read_index::ReadIndex;
 use crate::raft::settings::raft_config;
 use crate::raft::storage::Store;
-use crate::repair::{Repair, force_new_group};
+use crate::repair::{Repair, force_new_group, has_sources};
 use crate::runtime::errors::{Halt, StartError};
 use crate::runtime::events::{Event, Events};
 use crate::runtime::host::{Host, Listener, blocking};
@@ -112,6 +112,10 @@ async fn start(
     let reader = member.clone();
     let consensus = move || reader.formed.get().map(|formed| formed.consensus.clone());
     member.tasks().spawn("read index", rounds.run(local, consensus));
+    member.tasks().spawn("repair", member.repair.clone().repair_in_place());
+    let damaged = member.clone();
+    let election = move || damaged.formed.get().map(|formed| formed.election.clone());
+    member.tasks().spawn("rejoin", member.repair.clone().stop_when_replaceable(election));
     member.tasks().spawn("membership", take_part(member.clone(), raft_config, path));
     Ok((member, Outputs { events: event_queue, calls: call_queue, consultations: side_channel_queue }))
 }
@@ -150,13 +154,17 @@ async fn open_directory(
 
     let engine_config = config.engine.clone();
     let salt = host.random() as u32;
+    let can_wait_for_repair = has_sources(config, &identity) && identity.recovering.is_none();
     let opened = blocking(&**host, move || {
         if is_new {
             directory.save(&identity)?;
         } else if identity.is_shedding {
             directory.remove_log()?;
         }
-        let (engine, recovery) = Engine::open(directory.disk().clone(), engine_config, salt)?;
+        let (engine, recovery) = Engine::open_damaged(directory.disk().clone(), engine_config, salt)?;
+        if let Some(damage) = engine.damage().pop().filter(|_| !can_wait_for_repair) {
+            return Err(damage.fault);
+        }
         force_new_group::finish(&mut directory, &mut identity, &engine)?;
         if identity.is_shedding {
             identity.is_shedding = false;
@@ -180,9 +188,11 @@ async fn take_part(member: Arc<Member>, raft_config: openraft::Config, path: Str
         None => bootstrap::enter_group(&member.local, &member.discovery, &path).await?,
     };
     bootstrap::write_first_entry(&member.local, &charter).await?;
+    member.repair.wait_for_unapplied_entries().await?;
     let formed = start_consensus(&member, raft_config, charter).await?;
     assert!(member.formed.get().is_none(), "consensus starts once");
     let formed = member.formed.get_or_init(|| formed);
+    member.repair.attach(formed.consensus.clone());
     spawn_tasks(&member, formed);
     formed.membership.clone().refresh(path).await
 }
@@ -229,5 +239,4 @@ fn spawn_tasks(member: &Member, formed: &Formed) {
     tasks.spawn("disk watch", election.clone().watch_disk(evaluations.clone()));
     tasks.spawn("reply watch", election.clone().watch_replies());
     tasks.spawn("scrub", repair.clone().scrub());
-    tasks.spawn("rejoin", repair.clone().stop_when_replaceable(consensus.clone(), election.clone()));
 }

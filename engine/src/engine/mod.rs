@@ -5,6 +5,7 @@
 //! | this one | The struct, and the methods for entries, applying and reading |
 //! | `background` | The methods for checkpoints, cleaning, snapshots and the scrub |
 //! | `open` | Recovery, which builds the parts |
+//! | `repair` | The methods that repair damage in place |
 //! | `seed` | The first log of a group that starts from a backup |
 //! | `statistics` | Figures for an operator |
 //! | `released_names` | Older names of public functions |
@@ -21,6 +22,7 @@
 mod background;
 pub(crate) mod open;
 pub(crate) mod released_names;
+pub(crate) mod repair;
 mod seed;
 pub(crate) mod statistics;
 #[cfg(test)]
@@ -47,8 +49,8 @@ use crate::tree::NodeStore;
 
 /// One node's log, and the store that its entries add up to.
 ///
-/// Methods that wait for the disk say so. The others only take short locks. Once a method has failed, every
-/// method that touches the log fails with the same [`Fault`].
+/// Methods that wait for the disk say so. The others only take short locks. A read that meets damage fails
+/// alone. After any other failure, every method that touches the log fails with the same [`Fault`].
 pub struct Engine {
     space: SpaceManager,
     checkpointer: Arc<Checkpointer>,

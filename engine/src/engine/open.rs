@@ -43,6 +43,19 @@ impl Engine {
     ///
     /// Damage in what it scans is reported before anything is changed.
     pub fn open(disk: Arc<dyn Disk>, config: Config, salt: u32) -> Result<(Self, Recovery)> {
+        let (engine, recovery, damage) = Self::recover(disk, config, salt)?;
+        damage.map_or(Ok((engine, recovery)), Err)
+    }
+
+    /// As [`open`](Self::open), but damage that the replay meets only ends the replay. The owner applies the
+    /// rest once it has repaired what [`damage`](Self::damage) lists.
+    #[doc(hidden)]
+    pub fn open_damaged(disk: Arc<dyn Disk>, config: Config, salt: u32) -> Result<(Self, Recovery)> {
+        Self::recover(disk, config, salt).map(|(engine, recovery, _)| (engine, recovery))
+    }
+
+    /// Also returns the damage that has ended the replay, if any has.
+    fn recover(disk: Arc<dyn Disk>, config: Config, salt: u32) -> Result<(Self, Recovery, Option<Fault>)> {
         let restored = snapshot::swap_in(&disk, config.stride)?;
         let files = match Files::open(disk.clone(), LOG)? {
             Some(files) => files,
@@ -86,13 +99,17 @@ impl Engine {
         if let Some(period) = finished_rollback {
             engine.entries.finish_rollback(period.start)?;
         }
-        let replayed_entries = engine.replay_committed()?;
-        Ok((engine, Recovery { scanned_bytes, replayed_entries, torn_bytes, finished_rollback, restored }))
+        let first = engine.view().applied.next_vlsn();
+        let damage = match engine.replay_committed(first) {
+            Err(fault) if engine.fault().is_some() || !engine.note_damage(&fault) => return Err(fault),
+            replayed => replayed.err(),
+        };
+        let replayed_entries = engine.view().applied.next_vlsn().0 - first.0;
+        let recovery = Recovery { scanned_bytes, replayed_entries, torn_bytes, finished_rollback, restored };
+        Ok((engine, recovery, damage))
     }
 
-    /// Returns how many entries it applied.
-    fn replay_committed(&self) -> Result<u64> {
-        let first = self.view().applied.next_vlsn();
+    fn replay_committed(&self, first: Vlsn) -> Result<()> {
         let end = Vlsn::after(self.entries.index().committed);
         let mut next = first;
         let mut bookmark = Bookmark::default();
@@ -104,6 +121,6 @@ impl Engine {
             self.apply(&entries)?;
             next = Vlsn(next.0 + entries.len() as u64);
         }
-        Ok(next.0 - first.0)
+        Ok(())
     }
 }

@@ -29,6 +29,12 @@ impl EntryCache {
         Some(self.entries.range(skipped.min(self.entries.len())..))
     }
 
+    /// The first entry that starts at or after `lsn`.
+    pub fn first_at_or_after(&self, lsn: Lsn) -> Option<Vlsn> {
+        let earlier = self.entries.partition_point(|entry| entry.lsn < Some(lsn));
+        self.entries.get(earlier).map(|entry| entry.id.vlsn)
+    }
+
     pub fn push(&mut self, entry: Entry) {
         if let Some(last) = self.entries.back() {
             assert_eq!(last.id.vlsn.next(), entry.id.vlsn, "the cached entries are consecutive");

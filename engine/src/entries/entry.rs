@@ -3,6 +3,7 @@
 use bytes::{BufMut, Bytes};
 use matchpoint_vlsn::{EntryId, Lsn};
 
+use crate::format::batch::Batch;
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::{FrameDraft, FrameKind, HEADER_BYTES};
 
@@ -41,6 +42,20 @@ pub struct Entry {
     pub lsn: Option<Lsn>,
 }
 
+/// What a log can give a member that asks for entries by their ids.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EntryCopies {
+    /// The first of those entries, and perhaps some that follow it.
+    Sound(Vec<Entry>),
+    /// The log has, or may have, the first entry, but cannot read it.
+    Damaged,
+    /// The log has given up that entry, or whichever it had at that VLSN.
+    Purged,
+    /// The log has another entry at that VLSN, or ends before it.
+    Absent,
+}
+
 impl Entry {
     pub fn new(id: EntryId, kind: EntryKind, payload: Bytes) -> Self {
         Self { id, kind, payload, lsn: None }
@@ -51,16 +66,42 @@ impl Entry {
         self.payload.len() + 128
     }
 
+    pub(crate) fn frame_bytes(&self) -> usize {
+        HEADER_BYTES + PREFIX_BYTES + self.payload.len()
+    }
+
+    /// The bytes that every node's log has for this entry.
+    #[doc(hidden)]
+    pub fn to_bytes(&self) -> Bytes {
+        let mut bytes = Vec::with_capacity(PREFIX_BYTES + self.payload.len());
+        self.encode(&mut bytes);
+        bytes.into()
+    }
+
+    /// The inverse of [`to_bytes`](Self::to_bytes). It verifies the checksums of a batch's records.
+    #[doc(hidden)]
+    pub fn from_bytes(bytes: &Bytes) -> Result<Self, Malformed> {
+        let entry = Self::decode(Lsn(0), bytes)?;
+        if entry.payload.len() > MAX_ENTRY_BYTES {
+            return Err(Malformed("an entry is too large"));
+        } else if entry.kind == EntryKind::Batch {
+            Batch::decode(&entry.payload)?;
+        }
+        Ok(Self { lsn: None, ..entry })
+    }
+
     pub(crate) fn payload_lsn(&self) -> Option<Lsn> {
         self.lsn.map(|lsn| lsn.plus(HEADER_BYTES + PREFIX_BYTES))
     }
 
     pub(crate) fn draft(&self) -> FrameDraft {
-        FrameDraft::new(FrameKind::Entry, PREFIX_BYTES + self.payload.len(), |out| {
-            out.put_id(self.id);
-            out.put_u8(self.kind as u8);
-            out.put_slice(&self.payload);
-        })
+        FrameDraft::new(FrameKind::Entry, PREFIX_BYTES + self.payload.len(), |out| self.encode(out))
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.put_id(self.id);
+        out.put_u8(self.kind as u8);
+        out.put_slice(&self.payload);
     }
 
     pub(crate) fn decode(lsn: Lsn, body: &Bytes) -> Decoded<Self> {

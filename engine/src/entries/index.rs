@@ -11,7 +11,7 @@ use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Mapping, OrNone, Stride, Term, T
 use matchpoint_vlsn::{Vlsn, VlsnIndex, VlsnRange};
 
 use crate::common::fault::{Fault, Result};
-use crate::entries::entry::Entry;
+use crate::entries::entry::{Entry, EntryCopies};
 use crate::entries::marker::Marker;
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::{Files, Frame, FrameKind};
@@ -43,6 +43,16 @@ impl EntryIndex {
     /// The first entry that has not been purged.
     pub fn first(&self) -> Vlsn {
         Vlsn::after(self.purged.map(|id| id.vlsn))
+    }
+
+    /// Why a read has not found the entry `id`.
+    pub fn explain_lack(&self, id: EntryId) -> EntryCopies {
+        match self.terms.id_of(id.vlsn) {
+            Some(own) if own != id => EntryCopies::Absent,
+            _ if id.vlsn < self.first() => EntryCopies::Purged,
+            Some(_) => EntryCopies::Damaged,
+            None => EntryCopies::Absent,
+        }
     }
 
     pub fn note_entry(&mut self, id: EntryId, lsn: Lsn) -> Result<()> {

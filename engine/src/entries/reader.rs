@@ -10,18 +10,22 @@ use matchpoint_syncup::Periods;
 use matchpoint_vlsn::{FileNumber, Lsn, Mapping, Vlsn};
 
 use super::entry_log::State;
-use crate::common::fault::Result;
+use crate::common::fault::{Fault, Result};
 use crate::entries::entry::Entry;
 use crate::entries::entry_log::EntryLog;
 use crate::log::protector::FileHolder;
-use crate::log::{FrameKind, Log, Scanner};
+use crate::log::{Files, FrameKind, Scanner};
 
 /// One read goes through no more files than this.
 const MAX_FILES_READ: usize = 1024;
 
 /// Remembers where a reader stopped, so that its next read need not scan from a mapping.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Bookmark(Option<Mapping>);
+pub struct Bookmark {
+    last: Option<Mapping>,
+    /// How often the log had been patched. A repair may move an entry, so it outdates the bookmark.
+    patches: u64,
+}
 
 /// How to read some entries, as the index had them at one moment.
 struct ReadPlan {
@@ -45,10 +49,14 @@ impl EntryLog {
         if let Some(recent) = state.read_recent(wanted.clone(), max_bytes) {
             return Ok(recent);
         }
+        if bookmark.patches != self.log.patches() {
+            *bookmark = Bookmark { last: None, patches: self.log.patches() };
+        }
         let plan = state.plan_read(wanted, max_bytes, *bookmark);
         let _guard = self.log.protector.protect_entries(FileHolder::Reader, plan.on_disk.start, None);
         drop(state);
-        self.log.fail_stop(|| plan.scan(&self.log, max_bytes, bookmark))
+        let note = |fault: &Fault| _ = self.log.note_damage(fault);
+        self.log.reading(|| plan.scan(self.log.files(), max_bytes, bookmark, note))
     }
 }
 
@@ -84,7 +92,7 @@ impl State {
 
         let periods = self.index.periods.clone();
         let mapped = self.index.vlsns.nearest(start).expect("the start is in the range");
-        let bookmarked = bookmark.0.filter(|last| last.vlsn <= start && !periods.covers(last.lsn));
+        let bookmarked = bookmark.last.filter(|last| last.vlsn <= start && !periods.covers(last.lsn));
         let from = bookmarked.map_or(mapped.lsn, |last| last.lsn.max(mapped.lsn));
 
         let mut later_files = Vec::new();
@@ -105,28 +113,54 @@ impl State {
 }
 
 impl ReadPlan {
-    fn scan(self, log: &Log, max_bytes: usize, bookmark: &mut Bookmark) -> Result<Vec<Entry>> {
-        let mut scanner = Scanner::new(log.files(), self.from, self.later_files)?;
+    /// Damage costs only the entries in it. The scan passes over a damaged frame, and fails only if it then
+    /// cannot find its first entry. It gives each damaged place to `note`.
+    fn scan(
+        self,
+        files: &Arc<Files>,
+        max_bytes: usize,
+        bookmark: &mut Bookmark,
+        mut note: impl FnMut(&Fault),
+    ) -> Result<Vec<Entry>> {
+        let mut scanner = Scanner::new(files, self.from, self.later_files)?;
         let Range { start: mut next, end } = self.on_disk;
         let mut found = Vec::new();
         let mut found_bytes = 0;
+        // The first damage since the last live entry.
+        let mut damage = None;
         while next < end && (found.is_empty() || found_bytes < max_bytes) {
-            let missing = |lsn| log.files().damage(lsn, format!("VLSN {next} should come next"));
-            let frame = scanner.next()?.ok_or_else(|| missing(scanner.position()))?;
+            let frame = match scanner.next() {
+                Ok(Some(frame)) => frame,
+                Ok(None) => break,
+                Err(fault @ Fault::Damage { .. }) => {
+                    note(&fault);
+                    damage.get_or_insert(fault);
+                    if scanner.skip_damage()? {
+                        continue;
+                    }
+                    break;
+                }
+                Err(fault) => return Err(fault),
+            };
             // Skipped frames count too, since the entries keep the buffers that held them alive.
             found_bytes = if found.is_empty() { 0 } else { found_bytes } + frame.extent().bytes as usize;
             if frame.kind != FrameKind::Entry || self.periods.covers(frame.lsn) {
                 continue;
             }
-            let entry = Entry::decode(frame.lsn, &frame.body).map_err(|what| log.damaged(frame.lsn, what))?;
-            if found.is_empty() && entry.id.vlsn < next {
-                continue;
-            } else if entry.id.vlsn != next {
-                return Err(missing(frame.lsn));
+            let entry =
+                Entry::decode(frame.lsn, &frame.body).map_err(|what| files.damage(frame.lsn, what))?;
+            if entry.id.vlsn == next {
+                bookmark.last = Some(Mapping { vlsn: next, lsn: frame.lsn });
+                found.push(entry);
+                next = next.next();
+            } else if !found.is_empty() || entry.id.vlsn > next {
+                break;
             }
-            *bookmark = Bookmark(Some(Mapping { vlsn: next, lsn: frame.lsn }));
-            found.push(entry);
-            next = next.next();
+            damage = None;
+        }
+        if found.is_empty() {
+            let missing = || files.damage(scanner.position(), format!("VLSN {next} should come next"));
+            return Err(damage.unwrap_or_else(missing));
         }
         if next == end && found_bytes < max_bytes {
             found.extend(self.cached);

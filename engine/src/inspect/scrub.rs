@@ -6,8 +6,9 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 
 use crate::common::fault::{Fault, Result};
 use crate::disk::Access;
+use crate::log::gap::{Piece, Walker};
 use crate::log::protector::{FileHolder, FileState};
-use crate::log::{FIRST_FILE, Files, Log, Scanner, first_frame};
+use crate::log::{FILE_HEADER_BYTES, FIRST_FILE, Files, Log, Scanner, first_frame};
 
 const STEP_BYTES: usize = 1 << 20;
 
@@ -30,12 +31,19 @@ pub(super) fn check_frames(files: &Arc<Files>, from: Lsn, end: u32, max_bytes: u
     Ok(scanner.position())
 }
 
+/// The next frame after the damage that `fault` reports, if the file has one before `end` that can be found.
+fn resume_after(files: &Files, fault: &Fault, end: u32) -> Option<Lsn> {
+    let place = files.place_of(fault).filter(|place| place.offset() >= FILE_HEADER_BYTES)?;
+    let Piece::Bad(stretch) = Walker::new(files, place, end).ok()?.next().ok()?? else { return None };
+    Some(stretch.end()).filter(|next| next.offset() < end)
+}
+
 impl Scrub {
     pub(crate) fn start(log: &Log) -> Self {
         Self { next: first_frame(FIRST_FILE), end: log.written(), checked_bytes: 0 }
     }
 
-    /// Returns whether the pass is complete.
+    /// Returns whether the pass is complete. After damage, which it notes, the next step goes on behind that.
     pub(crate) fn step(&mut self, log: &Log) -> Result<bool> {
         let files = log.protector.files();
         let wanted = |file: FileNumber| (self.next.file()..=self.end.file()).contains(&file);
@@ -55,7 +63,12 @@ impl Scrub {
                     log.files().damage(from, format!("it cannot be read: {cause}"))
                 }
                 other => other,
-            })?;
+            });
+            if let Err(fault) = &reached {
+                log.note_damage(fault);
+                self.next = resume_after(log.files(), fault, end).unwrap_or(self.next);
+            }
+            let reached = reached?;
             self.checked_bytes += reached.0 - from.0;
             if reached.offset() < end {
                 self.next = reached;

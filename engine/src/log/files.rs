@@ -41,6 +41,10 @@ pub(crate) fn first_frame(file: FileNumber) -> Lsn {
     Lsn::new(file, FILE_HEADER_BYTES)
 }
 
+fn file_header(number: FileNumber, salt: u32, previous_size: u32) -> Vec<u8> {
+    envelope::seal(FILE_MAGIC, PLAIN_VERSION, &[number.0, salt, previous_size].map(u32::to_le_bytes).concat())
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Manifest {
     /// A file is named here before its first frame is written, so a lost file cannot go unnoticed.
@@ -91,6 +95,18 @@ impl LogFile {
 
     pub fn write(&self, offset: u32, bytes: &[u8]) -> Result<()> {
         self.file.write_at(offset.into(), bytes).map_err(self.disk_path().failed("write"))
+    }
+
+    /// Durably makes the file hold `bytes` at `offset`. It writes only the stretch that differs, so that a
+    /// crash puts as little as possible at risk.
+    pub fn patch(&self, offset: u32, bytes: &[u8]) -> Result<()> {
+        let present = self.read(offset, bytes.len())?;
+        let differs = |&index: &usize| present.get(index) != Some(&bytes[index]);
+        if let Some(first) = (0..bytes.len()).find(differs) {
+            let last = (first..bytes.len()).rfind(differs).unwrap_or(first);
+            self.write(offset + first as u32, &bytes[first..=last])?;
+        }
+        self.sync()
     }
 
     pub fn truncate(&self, size: u32) -> Result<()> {
@@ -175,6 +191,28 @@ impl Files {
         DiskPath { disk: &*self.disk, path: &self.path_of(lsn.file()) }.damage(lsn.offset().into(), what)
     }
 
+    /// The inverse of [`damage`](Self::damage). `None` for any other fault.
+    pub fn place_of(&self, fault: &Fault) -> Option<Lsn> {
+        let Fault::Damage { path, offset, .. } = fault else { return None };
+        let number = FileNumber(path.strip_suffix(".log")?.rsplit('/').next()?.parse().ok()?);
+        let is_ours = *path == self.disk.describe(&self.path_of(number));
+        is_ours.then_some(Lsn::new(number, u32::try_from(*offset).ok()?))
+    }
+
+    /// Writes a file's header again if it is damaged, and returns the damage. Fails if the file is missing.
+    pub fn repair_header(&self, number: FileNumber, salt: u32, previous_size: u32) -> Result<Option<Fault>> {
+        let damage = match self.open_file(number, Access::Read) {
+            Err(damage @ Fault::Damage { .. }) => damage,
+            other => return other.map(|_| None),
+        };
+        let path = self.path_of(number);
+        let disk_path = DiskPath { disk: &*self.disk, path: &path };
+        let file = if_present(self.disk.open(&path, Access::Write)).map_err(disk_path.failed("open"))?;
+        let Some(file) = file else { return Err(damage) };
+        let file = LogFile { disk: self.disk.clone(), path, file, salt, previous_size };
+        file.patch(0, &file_header(number, salt, previous_size)).map(|()| Some(damage))
+    }
+
     /// Makes a durable checkpoint the one that recovery starts from.
     pub fn set_checkpoint(&self, checkpoint: Lsn) -> Result<()> {
         self.update_manifest(|manifest| manifest.checkpoint = Some(checkpoint))
@@ -198,8 +236,7 @@ impl Files {
         let disk_path = DiskPath { disk: &*self.disk, path: &path };
         let file = self.disk.open(&path, Access::Create).map_err(disk_path.failed("create"))?;
         let file = LogFile { disk: self.disk.clone(), path, file, salt, previous_size };
-        let body = [number.0, salt, previous_size].map(u32::to_le_bytes).concat();
-        file.write(0, &envelope::seal(FILE_MAGIC, PLAIN_VERSION, &body))?;
+        file.write(0, &file_header(number, salt, previous_size))?;
         file.sync()?;
         file.disk_path().sync_parent()?;
         Ok(file)

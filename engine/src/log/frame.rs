@@ -80,8 +80,9 @@ impl Frame {
     }
 }
 
-pub(super) struct Header {
-    kind: FrameKind,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub kind: FrameKind,
     body_bytes: usize,
     /// How much of this file was durable when the frame was appended.
     pub durable_offset: u32,
@@ -137,6 +138,18 @@ impl FrameDraft {
 
     pub(super) fn frame_bytes(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// A frame that stands in for bytes which are no longer needed as they were. Its kind is that of moved
+    /// records, which every scan passes over, so the tree may go on pointing at records among them.
+    pub fn filler(body: &[u8]) -> Self {
+        Self::new(FrameKind::MovedRecord, body.len(), |out| out.extend_from_slice(body))
+    }
+
+    /// Whether this is the frame that `header` was written for.
+    pub fn fits(&self, header: &Header) -> bool {
+        (self.kind, self.bytes.len(), self.body_checksum)
+            == (header.kind, header.frame_bytes(), header.body_checksum)
     }
 
     /// Completes the header. Returns the frame, and all its bytes.

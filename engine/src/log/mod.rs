@@ -10,6 +10,7 @@
 //! syncs takes along every frame that is waiting, so one sync serves many writers.
 //!
 //! After a failed write or sync, nobody knows what the disk holds. So the first fault stops the log for good.
+//! Damage that a read meets is no such fault.
 //!
 //! | File | What it holds |
 //! |---|---|
@@ -17,11 +18,15 @@
 //! | `files` | The numbered files, and the manifest |
 //! | `writer` | Appends, writes and syncs |
 //! | `scan` | Reads frames in order, and tells a torn tail from damage |
+//! | `damage` | The places where reads have met damage, and patching them |
+//! | `gap` | Reads frames around damage |
 //! | `protector` | Decides which files may be deleted |
 //! | `nonblocking` | Reads that give up instead of waiting for the disk |
 
+pub(crate) mod damage;
 mod files;
 mod frame;
+pub(crate) mod gap;
 pub(crate) mod nonblocking;
 pub(crate) mod protector;
 mod scan;
@@ -35,6 +40,7 @@ use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
 use parking_lot::Mutex;
 
+use self::damage::DamageList;
 pub use self::files::file_name;
 pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
 pub(crate) use self::frame::{Extent, Frame, FrameDraft, FrameKind, HEADER_BYTES};
@@ -56,6 +62,7 @@ pub(crate) struct Log {
     written: AtomicU64,
     durable: AtomicU64,
     fault: OnceLock<Fault>,
+    pub damage: DamageList,
 }
 
 struct Queue {
@@ -92,6 +99,7 @@ impl Log {
             written: end.0.into(),
             durable: end.0.into(),
             fault: OnceLock::new(),
+            damage: DamageList::default(),
         }
     }
 
@@ -149,7 +157,7 @@ impl Log {
             let cached = || self.files.read_cached(extent.lsn, extent.bytes as usize);
             return Ok(self.read_unwritten(extent).or_else(cached).ok_or_else(nonblocking::give_up)?);
         }
-        let bytes = self.fail_stop(|| match self.read_unwritten(extent) {
+        let bytes = self.reading(|| match self.read_unwritten(extent) {
             Some(bytes) => Ok(bytes),
             None => self.files.reader(extent.lsn.file())?.read(extent.lsn.offset(), extent.bytes as usize),
         })?;
@@ -159,11 +167,6 @@ impl Log {
     pub fn read_frame(&self, extent: Extent) -> ReadResult<Frame> {
         let bytes = self.read(extent)?;
         Ok(Frame::decode(self.salt, extent.lsn, &bytes).map_err(|what| self.damaged(extent.lsn, what))?)
-    }
-
-    /// Stops the engine, because the bytes at `lsn` are not what was logged.
-    pub fn damaged(&self, lsn: Lsn, what: impl ToString) -> Fault {
-        self.fault.get_or_init(|| self.files.damage(lsn, what)).clone()
     }
 
     fn read_unwritten(&self, Extent { lsn, bytes: length }: Extent) -> Option<Bytes> {

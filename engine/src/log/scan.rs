@@ -8,6 +8,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 
 use super::files::{Files, LogFile, first_frame};
 use super::frame::{Frame, HEADER_BYTES, Header};
+use super::gap::{Piece, Walker};
 use crate::common::fault::Result;
 use crate::format::codec::Malformed;
 
@@ -79,6 +80,15 @@ impl Scanner {
         let next = self.next_with_bytes()?;
         next.map(Some)
             .ok_or_else(|| self.files.damage(self.position, format!("it ends here, but had {end} bytes")))
+    }
+
+    /// After [`next`](Self::next) has failed: moves past the bad frame. Returns false if there is none here.
+    pub fn skip_damage(&mut self) -> Result<bool> {
+        let mut walker = Walker::new(&self.files, self.position, self.file.size()? as u32)?;
+        let Some(Piece::Bad(stretch)) = walker.next()? else { return Ok(false) };
+        self.position = stretch.end();
+        self.buffer = Bytes::new();
+        Ok(true)
     }
 
     fn next_with_bytes(&mut self) -> Result<Option<(Frame, Bytes)>> {

@@ -181,14 +181,14 @@ impl Repair {
         self.read(move || view.digest_of(database, at, &start, max_bytes)).await
     }
 
-    /// `None` if `job` meets damage. If the engine can carry on, so does the node until it can be healed.
+    /// `None` if `job` meets damage. If the engine can carry on, so does the node while that is repaired.
     async fn read<T: Send + 'static>(
         &self,
         job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
     ) -> Option<T> {
         match blocking(&**self.local.host(), job).await {
             Ok(found) => return Some(found),
-            Err(damage) if self.local.engine().fault().is_none() => self.report_damage(damage.to_string()),
+            Err(damage) if self.local.store.is_repairable(&damage) => {}
             Err(fault) => self.local.tasks().halt(fault.into()),
         }
         None

@@ -7,26 +7,41 @@
 //!
 //! Replacing it, from the mildest case to the worst:
 //!
+//! - `in_place`: a running node writes sound copies over its damage. `sound_copy` fetches entries, and
+//!   `local_frames` deals with all else;
+//! - `unapplied`: a starting node waits for that repair, or drops an entry that `proof` shows to be uncommitted;
 //! - [`restore`]: a replica that is too far behind to be fed gets the master's files, and keeps its id;
-//! - [`rejoin`]: a node with damaged data sets it aside, and joins again under a new id;
+//! - [`rejoin`]: a node whose damage is beyond repair sets its data aside, and joins again under a new id;
 //! - [`force_new_group`]: after the loss of a majority, an operator makes one survivor a new group.
 
 mod consistency_check;
 pub(crate) mod force_new_group;
+mod in_place;
+mod local_frames;
+mod proof;
 pub(crate) mod rejoin;
 pub(crate) mod restore;
 mod scrub;
+mod sound_copy;
+mod unapplied;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use matchpoint_engine::Mark;
+use matchpoint_engine::Identity;
+use matchpoint_vlsn::GroupId;
 use tokio::sync::watch;
 
+use crate::config::Config;
+use crate::config::protocol::REPAIRING;
 use crate::feeder::backpressure::Backpressure;
+use crate::membership::discovery::contacts;
+use crate::raft::consensus::Consensus;
 use crate::raft::local::LocalNode;
+use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::repair::restore::Receiver;
-use crate::runtime::alarms::AlarmKind;
+use crate::repair::scrub::Vouching;
+use crate::repair::sound_copy::Sources;
 
 /// Scrubs and comparisons read no faster than this, so that they leave the disk to requests.
 const CHECK_BYTES_PER_SECOND: f64 = (16 << 20) as f64;
@@ -36,17 +51,40 @@ fn time_to_check(bytes: u64) -> Duration {
     Duration::from_secs_f64(bytes as f64 / CHECK_BYTES_PER_SECOND)
 }
 
+/// Whether a node has other members that it could get sound copies from.
+pub(crate) fn has_sources(config: &Config, identity: &Identity) -> bool {
+    let members = saved_membership(identity).and_then(|saved| decode_membership(&saved.membership).ok());
+    config.protocol >= REPAIRING
+        && identity.charter.is_some()
+        && members.is_some_and(|all| all.names().len() > 1)
+}
+
 pub(crate) struct Repair {
     local: Arc<LocalNode>,
-    /// The first damage that was found. The node rejoins as soon as the others can do without it.
+    /// Absent until consensus has started.
+    consensus: OnceLock<Arc<Consensus>>,
+    /// Damage that the last attempt has failed to repair.
     damage: watch::Sender<Option<String>>,
+    /// Damage that cannot be repaired in place. The node rejoins as soon as the others can do without it.
+    beyond_repair: watch::Sender<Option<String>>,
+    vouching: Vouching,
+    /// Whether consensus may start. Locked while the log is rolled back without it.
+    has_read_unapplied: tokio::sync::Mutex<bool>,
     pub restore: Arc<Receiver>,
 }
 
 impl Repair {
     pub fn new(local: Arc<LocalNode>, backpressure: Arc<Backpressure>) -> Self {
         let restore = Arc::new(Receiver::new(local.store.clone(), backpressure));
-        Self { local, damage: watch::Sender::default(), restore }
+        Self {
+            local,
+            consensus: OnceLock::new(),
+            damage: watch::Sender::default(),
+            beyond_repair: watch::Sender::default(),
+            vouching: Vouching::default(),
+            has_read_unapplied: false.into(),
+            restore,
+        }
     }
 
     /// For the parts that treat a damaged node differently.
@@ -54,14 +92,20 @@ impl Repair {
         self.damage.subscribe()
     }
 
-    /// Has the node rejoin once its group can do without it.
-    fn report_damage(&self, reason: String) {
-        tracing::debug!(mark = Mark::DamageFound.name(), "scrub: found damage");
-        self.local.alarms().raise(AlarmKind::Damage, "scrub", &reason);
-        self.damage.send_if_modified(|damage| {
-            let is_first = damage.is_none();
-            damage.get_or_insert(reason);
-            is_first
-        });
+    /// Call it when consensus has started.
+    pub fn attach(&self, consensus: Arc<Consensus>) {
+        self.consensus.get_or_init(|| consensus);
+    }
+
+    /// The other members. Before consensus has started, those of the last committed membership.
+    pub fn sources(&self) -> Sources {
+        let local = &self.local;
+        let identity = local.store.identity();
+        let group = identity.charter.as_ref().map_or(GroupId(0), |charter| charter.group);
+        let members = match self.consensus.get() {
+            Some(consensus) => consensus.address_book.connections(),
+            None => contacts(&local.config, local.host(), Some(&identity)),
+        };
+        Sources::new(&local.config, group, members)
     }
 }

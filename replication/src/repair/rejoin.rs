@@ -1,11 +1,13 @@
-//! Gives up a node's damaged data, so that it can join again as a new node, but only when that loses nothing.
+//! The last resort: a node gives up data that is beyond repair, and joins again as a new node. It does so only
+//! when that loses nothing.
 //!
 //! A damaged log may still hold the only readable copy of some committed entry. Every committed entry is on a
 //! majority, so if the other members are a majority by themselves, one of them has each entry and this node's
 //! copy can go. Until then the node keeps its files.
 //!
 //! Two damaged nodes must not each count on the other. So a node says in its replies to `Hello` that it needs
-//! repair before it counts the others, and it counts none that says the same.
+//! repair before it counts the others, and it counts none that says the same. A member may also be damaged
+//! without knowing it, so it is counted only once it has read all its files and vouched for them.
 //!
 //! A running node uses [`Repair::stop_when_replaceable`]. Once it has stopped, or if it cannot start,
 //! [`heal`] sets its files aside. The master's reconciler then admits the new id.
@@ -13,21 +15,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{DataDirectory, Identity, Mark};
 use matchpoint_vlsn::{GroupId, NodeId};
 use tokio::time::{Instant, sleep};
 
 use crate::config::Config;
+use crate::config::peer::Peer;
 use crate::election::Election;
 use crate::membership::addresses::locate;
 use crate::membership::discovery::contacts;
 use crate::membership::identity_check::NodeSetup;
 use crate::proto::HelloReply;
-use crate::raft::consensus::Consensus;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::types::Members;
 use crate::repair::Repair;
+use crate::repair::sound_copy::Sources;
 use crate::runtime::errors::{Halt, StartError};
 use crate::runtime::events::Event;
 use crate::runtime::host::{Host, blocking};
@@ -37,12 +41,46 @@ use crate::transport::hello::{Greeting, greet_all, replies};
 const POLL: Duration = Duration::from_millis(250);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Whether the members that answered and are sound make a quorum of `membership`.
-fn has_sound_quorum(membership: &Members, group: GroupId, answers: &[Greeting]) -> bool {
-    let is_sound = |reply: &&HelloReply| {
-        reply.group() == Some(group) && !reply.needs_repair && reply.membership.is_some()
-    };
-    membership.has_quorum(|node| replies(answers).filter(is_sound).any(|reply| reply.node == node.0))
+/// Finds out whether the other members hold everything, by having them vouch for their files.
+#[derive(Default)]
+pub(super) struct Sureties {
+    /// Drawn each time that enough members say they are sound, so that no old scrub counts.
+    ticket: Option<u64>,
+}
+
+impl Sureties {
+    /// Whether those that have vouched make a quorum of `members`, which is absent while there is no master.
+    pub async fn suffice(
+        &mut self,
+        host: &dyn Host,
+        sources: &Sources,
+        members: Option<&Members>,
+        answers: &[Greeting],
+    ) -> bool {
+        let is_sound = |reply: &&HelloReply| {
+            reply.group() == Some(sources.group) && !reply.needs_repair && reply.membership.is_some()
+        };
+        let sound =
+            answers.iter().filter_map(|(peer, reply)| Some((peer, reply.as_ref().ok().filter(is_sound)?)));
+        let mut sound: Vec<_> = sound.map(|(peer, reply)| (peer, NodeId(reply.node))).collect();
+        let is_quorum = |sound: &[(&Peer, NodeId)]| {
+            members.is_some_and(|members| members.has_quorum(|node| sound.iter().any(|&(_, id)| id == node)))
+        };
+        if !is_quorum(&sound) {
+            self.ticket = None;
+            return false;
+        }
+        let ticket = *self.ticket.get_or_insert_with(|| host.random());
+        let vouched = join_all(sound.iter().map(|(peer, _)| sources.vouches(&peer.name, ticket))).await;
+        let mut vouched = vouched.into_iter();
+        sound.retain(|_| vouched.next() == Some(true));
+        is_quorum(&sound)
+    }
+
+    /// Whether enough members are there, and only have to finish their scrubs.
+    pub fn are_checking(&self) -> bool {
+        self.ticket.is_some()
+    }
 }
 
 /// Whether the other members, once they all run, could do without this node's data.
@@ -89,12 +127,14 @@ pub async fn heal(
     let started = Instant::now();
     let mut reminded = None;
     let mut newest = None;
+    let mut sureties = Sureties::default();
     loop {
-        let answers = greet_all(config, &connections).await;
+        let greeted = connections.clone();
+        let answers = greet_all(config, &greeted).await;
         if group.is_some() {
             own.check_peers(&answers)?;
         }
-        let mut has_quorum = false;
+        let mut led = None;
         for reply in replies(&answers) {
             let Some((charter, (committed, members))) =
                 reply.decoded_charter().zip(reply.committed_members())
@@ -104,8 +144,9 @@ pub async fn heal(
             if !group.map_or_else(|| own.is_meant_for(&charter, &members), |group| group == charter.group) {
                 continue;
             }
-            has_quorum |= reply.is_master
-                && reply.members().is_some_and(|members| has_sound_quorum(&members, charter.group, &answers));
+            if reply.is_master {
+                led = reply.members().map(|members| (charter.group, members));
+            }
             // The majority may be of members that this node has yet to hear of.
             if Some(committed.vlsn) > newest {
                 newest = Some(committed.vlsn);
@@ -115,7 +156,9 @@ pub async fn heal(
                 );
             }
         }
-        if has_quorum {
+        let (led_group, members) = led.unzip();
+        let sources = Sources::new(config, led_group.unwrap_or(GroupId(0)), greeted);
+        if sureties.suffice(&**host, &sources, members.as_ref(), &answers).await {
             let set_aside = move || match identity.filter(|_| new_identity.roll.is_some()) {
                 Some(identity) => directory.set_aside_with_successor(&identity, &new_identity),
                 None => directory.set_aside(),
@@ -123,7 +166,7 @@ pub async fn heal(
             return Ok(blocking(&**host, set_aside).await.map_err(Halt::Fault)?);
         }
         // The others may be in the middle of an election.
-        if started.elapsed() > 4 * config.timers.lease {
+        if started.elapsed() > 4 * config.timers.lease && !sureties.are_checking() {
             let meanwhile =
                 "this node serves nothing and changes nothing; start the other members, or restore a backup";
             if let Some(text) = remind(&mut reminded, reason, meanwhile) {
@@ -135,26 +178,37 @@ pub async fn heal(
 }
 
 impl Repair {
-    /// Waits for damage to be found, and then stops the node as soon as the others can do without it.
+    /// Stops the node if it has damage that is beyond repair, as soon as the others can do without it.
+    /// `election` is empty until consensus has started.
     pub async fn stop_when_replaceable(
         self: Arc<Self>,
-        consensus: Arc<Consensus>,
-        election: Arc<Election>,
+        election: impl Fn() -> Option<Arc<Election>>,
     ) -> Result<(), Halt> {
         let local = &self.local;
-        let reason =
-            self.watch_damage().wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone());
-        let reason = reason.expect("the sender lives as long as `self`");
+        let mut beyond_repair = self.beyond_repair.subscribe();
         let mut reminded = None;
+        let mut sureties = Sureties::default();
         loop {
+            let reason = beyond_repair.wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone());
+            let reason = reason.expect("the sender lives as long as `self`");
+            let Some((consensus, election)) = self.consensus.get().zip(election()) else {
+                // Consensus waits for this repair, so the node is of no use to its group as it is.
+                sleep(POLL).await;
+                if self.consensus.get().is_none() && self.beyond_repair.borrow().is_some() {
+                    return Err(Halt::Rejoin(reason));
+                }
+                continue;
+            };
             let answers = greet_all(&local.config, &consensus.address_book.connections()).await;
-            if local.status().master.is_some()
-                && has_sound_quorum(&consensus.members(), consensus.group(), &answers)
-            {
+            let members = local.status().master.map(|_| consensus.members());
+            if sureties.suffice(&**local.host(), &self.sources(), members.as_ref(), &answers).await {
                 election.retire().await;
                 return Err(Halt::Rejoin(reason));
             }
-            if let Some(text) = remind(&mut reminded, &reason, "this node carries on with what it can read") {
+            if !sureties.are_checking()
+                && let Some(text) =
+                    remind(&mut reminded, &reason, "this node carries on with what it can read")
+            {
                 local.events().emit(Event::Damage(text));
             }
             sleep(POLL).await;

@@ -104,7 +104,7 @@ fn what_a_failed_sync_left_in_the_cache_is_stored_by_the_next_start() {
 }
 
 #[test]
-fn a_damaged_value_behind_the_checkpoint_is_never_served_and_stops_the_engine() {
+fn a_damaged_value_behind_the_checkpoint_is_never_served_and_fails_alone() {
     let disk = MemoryDisk::default();
     let (engine, _) = open(&disk, tiny()).unwrap();
     append_durably(&engine, [put(1, 0, "good", "fine"), put(1, 1, "bad", "precious")]);
@@ -120,7 +120,8 @@ fn a_damaged_value_behind_the_checkpoint_is_never_served_and_stops_the_engine() 
     assert_eq!(get(&engine, "good").unwrap().as_deref(), Some("fine"));
     let fault = get(&engine, "bad").unwrap_err();
     assert!(matches!(&fault, Fault::Damage { path, .. } if path.ends_with(FIRST_FILE)));
-    assert_eq!(engine.append(&put(1, 2, "more", "")), Err(fault));
+    assert_eq!(engine.damage().into_iter().map(|damage| damage.fault).collect::<Vec<_>>(), [fault]);
+    append_durably(&engine, [put(1, 2, "more", "")]);
 }
 
 #[test]

@@ -7,9 +7,11 @@ use std::io;
 use std::mem::ManuallyDrop;
 use std::ops::{Bound, Range, RangeBounds, RangeInclusive};
 use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
-use matchpoint_engine::{Bookmark, Fault, planted};
+use matchpoint_engine::{Bookmark, Entry, EntryKind, Fault, planted};
 use matchpoint_vlsn::{EntryId, Vlsn};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader};
@@ -23,6 +25,9 @@ use crate::runtime::events::Event;
 
 /// A read ends with the entry that takes it to this size, and so does a message to a replica.
 const READ_BYTES: usize = 1 << 20;
+
+/// How long a feeder waits for a repair at a time.
+const MAX_FEEDER_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(crate) struct LogStore {
@@ -78,6 +83,16 @@ impl LogStore {
         append_and_report(stored.id, proposer, || self.store.engine.append(&stored).map(drop))
     }
 
+    /// As it starts, openraft reads the log's first entry only to learn its id. Damage there must not keep the
+    /// node from voting, so an applied entry that is asked for alone is replaced by a blank one if need be.
+    async fn stand_in_for_damaged(&self, range: &Range<u64>) -> Option<RaftEntry> {
+        let vlsn = Vlsn(range.start);
+        self.store.last_applied().filter(|applied| vlsn <= applied.vlsn && range.end == vlsn.next().0)?;
+        let read = move |store: &Store| store.engine.read(vlsn..vlsn.next(), 0, &mut Bookmark::default());
+        self.store.run(read).await.err().filter(|fault| self.store.is_repairable(fault))?;
+        raft_entry(Entry::new(self.store.engine.id_of(vlsn)?, EntryKind::Blank, Bytes::new())).ok()
+    }
+
     /// Entries that the log lacks are left out, never an error: a deposed master's feeder may ask
     /// for some that have been rolled back, and an error would stop openraft.
     async fn read(&mut self, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<RaftEntry>> {
@@ -89,7 +104,7 @@ impl LogStore {
                 let mut bookmark = self.bookmark;
                 let read =
                     move |store: &Store| Ok((store.engine.read(wanted, max_bytes, &mut bookmark)?, bookmark));
-                let (entries, bookmark) = self.store.run(read).await.map_err(io::Error::other)?;
+                let (entries, bookmark) = self.store.run_repaired(read).await.map_err(io::Error::other)?;
                 self.bookmark = bookmark;
                 entries
             }
@@ -103,13 +118,34 @@ impl RaftLogReader<Types> for LogStore {
         &mut self,
         range: R,
     ) -> io::Result<Vec<RaftEntry>> {
-        self.read(vlsns(range), usize::MAX).await
+        let range = vlsns(range);
+        match self.stand_in_for_damaged(&range).await {
+            Some(stand_in) => Ok(vec![stand_in]),
+            None => self.read(range, usize::MAX).await,
+        }
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<RaftEntry>> {
         // A replica takes all of a message or none, and may have only a few files' worth of free space.
         let max_bytes = READ_BYTES.min(self.store.engine.file_bytes() as usize);
-        self.read(start..end, if planted!(FeedWholeBacklog) { READ_BYTES } else { max_bytes }).await
+        let max_bytes = if planted!(FeedWholeBacklog) { READ_BYTES } else { max_bytes };
+        let store = self.store.clone();
+        let read = self.read(start..end, max_bytes);
+        // A feeder must not wait for a repair without end, since openraft purges nothing while it reads. Given
+        // no entries, it sends a message without any, and then asks again.
+        let has_waited = async {
+            loop {
+                tokio::time::sleep(MAX_FEEDER_WAIT).await;
+                if !store.engine.damage().is_empty() {
+                    return Ok(Vec::new());
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            entries = read => entries,
+            none = has_waited => none,
+        }
     }
 
     /// Reads a piece at a time, because openraft asks for all that is committed but not applied.
@@ -196,7 +232,7 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn truncate_after(&mut self, last: Option<RaftId>) -> io::Result<()> {
         let matchpoint = last.map(|id| Vlsn(id.index));
-        let rollback = self.store.run(move |store| store.engine.roll_back(matchpoint)).await;
+        let rollback = self.store.run_repaired(move |store| store.engine.roll_back(matchpoint)).await;
         if let Some(rollback) = rollback.map_err(io::Error::other)? {
             self.store.events.emit(Event::Rollback(rollback));
         }

@@ -50,14 +50,19 @@ impl StateMachine {
             let applied = self.store.engine.apply_quickly(&entries)?;
             Some(applied.map(|receipts| announce(&self.store, receipts)))
         };
-        let applied = match self.store.halt_on_panic(apply_quickly) {
-            Some(applied) => self.store.halt_on(applied),
-            None => {
-                self.store
-                    .run(move |store| store.engine.apply(&entries).map(|receipts| announce(store, receipts)))
-                    .await
-            }
-        };
+        let quick = self.store.halt_on_panic(apply_quickly);
+        let applied =
+            match quick.filter(|quick| !quick.as_ref().is_err_and(|fault| self.store.is_repairable(fault))) {
+                Some(applied) => self.store.halt_on(applied),
+                None => {
+                    let entries: Arc<[Entry]> = entries.into();
+                    self.store
+                        .run_repaired(move |store| {
+                            store.engine.apply(&entries).map(|receipts| announce(store, receipts))
+                        })
+                        .await
+                }
+            };
         applied.map_err(io::Error::other)
     }
 }

@@ -2,17 +2,19 @@
 //!
 //! - this file: [`Store`], which both share, with the identity file and the task that syncs the log;
 //! - `log`: openraft's log store;
-//! - `machine`: openraft's state machine.
+//! - `machine`: openraft's state machine;
+//! - `damage`: waiting for a repair.
 //!
 //! An append returns once the entry is in the engine's buffer. openraft is told that it is durable only by
 //! [`Store::flush_through`], after the fsync. One fsync covers every append that is waiting.
 
+mod damage;
 mod log;
 mod machine;
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -52,6 +54,10 @@ pub(crate) struct Store {
     pub purge_target: Mutex<Option<EntryId>>,
     /// When the last batch was appended, or else when the log was opened.
     pub last_batch_at: Mutex<Instant>,
+    /// Changes after each attempt to repair damage.
+    pub repairs: watch::Sender<u64>,
+    /// For each damaged place that holds live entries: the VLSN of the first, and the last.
+    pub damaged_entries: Mutex<BTreeMap<Lsn, (Vlsn, EntryId)>>,
     /// Locked while the identity file is replaced.
     directory: Mutex<DataDirectory>,
     /// What is durable in the identity file.
@@ -85,6 +91,8 @@ impl Store {
             tasks,
             events,
             alarms: Alarms::default(),
+            repairs: watch::Sender::default(),
+            damaged_entries: Mutex::default(),
             directory: Mutex::new(directory),
             identity: Mutex::new(identity),
             unsynced: Mutex::default(),
@@ -96,7 +104,8 @@ impl Store {
         self.tasks.spawn("flush", self.clone().flush_forever());
     }
 
-    /// Runs a job that may wait for the disk. A fault or a panic in it halts the node.
+    /// Runs a job that may wait for the disk. A panic in it halts the node, and so does a fault other than
+    /// damage that [can be repaired](Self::is_repairable).
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&Self) -> Result<T, Fault> + Send + 'static,
@@ -116,7 +125,11 @@ impl Store {
     }
 
     fn halt_on<T>(&self, result: Result<T, Fault>) -> Result<T, Fault> {
-        result.inspect_err(|fault| self.tasks.halt(fault.clone().into()))
+        result.inspect_err(|fault| {
+            if !self.is_repairable(fault) {
+                self.tasks.halt(fault.clone().into());
+            }
+        })
     }
 
     pub fn identity(&self) -> Identity {

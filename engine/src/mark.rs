@@ -75,6 +75,8 @@ marks! {
     MasterGone = "master_gone",
     /// The master hands over because a sync of its disk does not finish.
     DiskHangs = "disk_hangs",
+    /// The master begins to hand over, because its disk is full and a majority without it has room.
+    FullMasterHandsOver = "full_master_hands_over",
     /// The master has handed over to another member.
     HandedOver = "handed_over",
 

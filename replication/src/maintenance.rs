@@ -10,7 +10,6 @@ use std::time::Duration;
 use matchpoint_engine::{CleanerSummary, MaintenanceReport, Mark, Work};
 use tokio::time::sleep;
 
-use crate::election::Election;
 use crate::feeder::Feeders;
 use crate::raft::consensus::Consensus;
 use crate::raft::purge::request_purge;
@@ -28,7 +27,6 @@ pub(crate) async fn run(
     store: Arc<Store>,
     consensus: Arc<Consensus>,
     feeders: Arc<Feeders>,
-    election: Arc<Election>,
 ) -> Result<(), Halt> {
     let mut last_trouble = None;
     loop {
@@ -42,11 +40,6 @@ pub(crate) async fn run(
         }
         log_report(&store.events, &report, &mut last_trouble);
         let is_purging = request_purge(&store, &consensus, report.purge).await;
-        // A full master would stop writes that the others could take. Its stop hands over to one of them.
-        if feeders.is_master_fuller_than_group(&consensus) {
-            election.retire().await;
-            return Err(Halt::Reopen("this master's disk is full and its replicas have room"));
-        }
         match report.work {
             Some(Work::Checkpoint) => checkpoint(&store).await?,
             Some(Work::Sweep) => clean(&store).await?,

@@ -16,7 +16,7 @@ use crate::election::Election;
 use crate::election::step_down::EvaluationCounter;
 use crate::election::transfer::TransferError;
 use crate::feeder::Feeders;
-use crate::feeder::backpressure::{Backpressure, OUT_OF_SPACE};
+use crate::feeder::backpressure::Backpressure;
 use crate::feeder::progress::FeederProgress;
 use crate::membership::Membership;
 use crate::membership::changes::Change;
@@ -300,15 +300,45 @@ impl Member {
     }
 }
 
+/// Puts that do not fit. The master's throttle reports them.
+impl Member {
+    /// A put of `bytes` has to wait for the cleaner.
+    #[doc(hidden)]
+    pub fn note_put_waits(&self, bytes: u64) {
+        self.feeders.shortages.note_wait(bytes);
+    }
+
+    /// Puts of `bytes` in all have been taken.
+    #[doc(hidden)]
+    pub fn note_puts_taken(&self, bytes: u64) {
+        self.feeders.shortages.note_progress(bytes);
+    }
+
+    /// A write of `bytes` does not fit, and the cleaner cannot help. Raises the alarm and returns the text of
+    /// the refusal. `None` if the write should wait, because this master hands over to one with room.
+    #[doc(hidden)]
+    pub fn refuse_for_room(&self, bytes: u64) -> Option<String> {
+        self.feeders.refuse_for_room(self.consensus()?, bytes)
+    }
+
+    /// While the group refuses puts for lack of room: the size of the largest that it has refused.
+    #[doc(hidden)]
+    pub fn refused_bytes(&self) -> Option<u64> {
+        self.feeders.shortages.wanted_bytes()
+    }
+
+    /// The members whose full disks this node has an alarm for.
+    #[doc(hidden)]
+    pub fn full_members(&self) -> Vec<NodeId> {
+        self.feeders.shortages.full_members(self.id())
+    }
+}
+
 /// The health of this node's data.
 impl Member {
     /// What an operator has to know of this node's data.
     pub fn alarms(&self) -> Vec<String> {
-        let mut alarms: Vec<_> = self.raised_alarms().into_iter().map(|alarm| alarm.text).collect();
-        if self.is_out_of_space() {
-            alarms.push(OUT_OF_SPACE.into());
-        }
-        alarms
+        self.raised_alarms().into_iter().map(|alarm| alarm.text).collect()
     }
 
     /// The alarms that stand, each with its kind.

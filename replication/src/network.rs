@@ -14,7 +14,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt};
-use matchpoint_vlsn::{NodeId, Vlsn};
+use matchpoint_vlsn::NodeId;
 use openraft::RaftNetworkFactory;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{
@@ -94,12 +94,14 @@ impl Target {
     async fn heartbeat(
         &self,
         request: AppendRequest,
-        held_by_all: Option<Vlsn>,
+        feeders: &Feeders,
         option: &RPCOption,
     ) -> Result<AppendResult, Status> {
-        let held_by_all = held_by_all.map(|vlsn| vlsn.0);
-        let request =
-            proto::AppendRequest { held_by_all, ..wire::encode_append(self.route.envelope, &request) };
+        let request = proto::AppendRequest {
+            held_by_all: feeders.held_by_all().map(|vlsn| vlsn.0),
+            shortage: Some(feeders.shortages.announce()),
+            ..wire::encode_append(self.route.envelope, &request)
+        };
         let reply = within(option.hard_ttl(), self.route.connections().control.heartbeat(request)).await?;
         self.replica.lock().report = reply.report.map(|report| (Instant::now(), report));
         match wire::decode_result(reply)? {
@@ -154,7 +156,7 @@ impl NetStreamAppend<Types> for Link {
             None => input
                 .then(move |request| {
                     let option = option.clone();
-                    async move { target.heartbeat(request, feeders.held_by_all(), &option).await }
+                    async move { target.heartbeat(request, feeders, &option).await }
                 })
                 .boxed(),
         };

@@ -115,6 +115,7 @@ fn report(member: &Member, formed: &Formed) -> proto::ReplicaReport {
         capacity_bytes,
         is_out_of_space: member.backpressure.is_out_of_space(),
         priority: Some(formed.election.priority()),
+        is_too_full_to_lead: member.feeders.shortages.is_too_full_to_lead(),
     }
 }
 
@@ -138,8 +139,13 @@ impl peer_server::Peer for Service {
     async fn heartbeat(&self, request: Request<proto::AppendRequest>) -> Reply<proto::AppendReply> {
         let member = self.member()?;
         let held_by_all = request.get_ref().held_by_all;
+        let shortage = request.get_ref().shortage.clone();
         let (formed, request) = admit_append(member, request.into_inner())?;
         member.feeders.set_held_by_all(held_by_all.map(Vlsn));
+        let term = Term(request.vote.leader_id.term);
+        if term >= member.local.store.term() {
+            member.feeders.shortages.follow(term, shortage);
+        }
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let answer = formed.consensus.raft.append_entries(request).await.map_err(unavailable)?;

@@ -223,18 +223,17 @@ async fn start_consensus(
 }
 
 fn spawn_tasks(member: &Member, formed: &Formed) {
-    let Member { local, feeders, repair, evaluations, .. } = member;
+    let Member { local, feeders, backpressure, repair, evaluations, .. } = member;
     let Formed { consensus, membership, election } = formed;
     let tasks = local.tasks();
     tasks.spawn("status", election.clone().track_status());
-    tasks.spawn(
-        "maintenance",
-        maintenance::run(local.store.clone(), consensus.clone(), feeders.clone(), election.clone()),
-    );
+    tasks.spawn("maintenance", maintenance::run(local.store.clone(), consensus.clone(), feeders.clone()));
     tasks.spawn("reconciler", membership.clone().reconcile());
     tasks.spawn("consistency check", repair.clone().check_consistency(consensus.clone(), feeders.clone()));
     tasks.spawn("crash detector", election.clone().detect_crash());
     tasks.spawn("priorities", election.clone().follow_priorities());
+    tasks.spawn("room watch", feeders.clone().watch_room(consensus.clone(), backpressure.clone()));
+    tasks.spawn("relief", election.clone().seek_relief());
     tasks.spawn("silence detector", election.clone().detect_silence());
     tasks.spawn("disk watch", election.clone().watch_disk(evaluations.clone()));
     tasks.spawn("reply watch", election.clone().watch_replies());

@@ -27,6 +27,14 @@ impl Shortage {
     }
 }
 
+/// Whether puts are refused that might fit without history. A delete frees nothing until its history goes, so
+/// otherwise the alarm would outlast the delete until another put came.
+fn is_history_in_the_way(member: &Member) -> bool {
+    member.refused_bytes().is_some_and(|bytes| {
+        bytes <= member.group_headroom().fitting_bytes + member.engine().log_state().size_bytes
+    })
+}
+
 pub(crate) async fn run(
     member: Arc<Member>,
     writes: impl TimedWrites,
@@ -50,7 +58,7 @@ pub(crate) async fn run(
             let expired =
                 now_ms.checked_sub(retention.as_millis() as u64).map_or(0, |then| view.revision_at(then));
             let by_age = if moved_at.elapsed() >= retention / MOVES_PER_RETENTION { expired } else { 0 };
-            let needed = if shortage.0.swap(false, Ordering::Relaxed) {
+            let needed = if shortage.0.swap(false, Ordering::Relaxed) || is_history_in_the_way(&member) {
                 u64::MAX
             } else {
                 member.group_headroom().horizon

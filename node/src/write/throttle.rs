@@ -1,9 +1,11 @@
 //! Limits puts to what the disks of a majority can take.
 //!
 //! Each batch gets an [`Allowance`] of bytes. A put that does not fit waits for the cleaner, or is refused if
-//! waiting would free nothing. The [`Throttle`] also delays batches as free space shrinks, so that writers
-//! slow down before they are stopped. Deletes and compactions free space, so they pass.
+//! waiting would free nothing. If only the master lacks the room, the put waits for a hand-over instead. The
+//! [`Throttle`] also delays batches as free space shrinks, so that writers slow down before they are stopped.
+//! Deletes and compactions free space, so they pass.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_client::etcd::RequestOp;
@@ -90,6 +92,7 @@ fn added_bytes(command: &Command) -> u64 {
 
 /// What one batch may put.
 pub(super) struct Allowance {
+    member: Arc<Member>,
     free_bytes: u64,
     fitting_bytes: u64,
     /// Whether waiting would free no more space, unless history goes.
@@ -105,10 +108,11 @@ pub(super) struct Allowance {
 }
 
 impl Allowance {
-    pub fn new(member: &Member, view: &View, shortage: Option<&Shortage>) -> Self {
+    pub fn new(member: &Arc<Member>, view: &View, shortage: Option<&Shortage>) -> Self {
         let space = member.group_headroom();
         let applied = view.applied();
         Self {
+            member: member.clone(),
             free_bytes: space.free_bytes,
             fitting_bytes: space.fitting_bytes,
             is_settled: space.settled_at >= Some(applied.horizon),
@@ -128,7 +132,6 @@ impl Allowance {
 
     /// Reserves space for `command`. If the command cannot be evaluated now, returns its verdict instead.
     pub fn take(&mut self, command: &Command) -> Option<Verdict> {
-        let refuse = |detail| Some(Verdict::Refused(Kind::NoSpace.because(detail)));
         let needs_all = |native: &NativeWrite| native.durability() == Durability::All && !native.resolves();
         match added_bytes(command) {
             _ if !self.absent_voters.is_empty() && command.native().is_some_and(needs_all) => {
@@ -136,25 +139,36 @@ impl Allowance {
                 let detail = format!("the durability needs every voter, but the master cannot reach {names}");
                 Some(Verdict::Blocked(Kind::TooFewReplicas.because(detail)))
             }
-            _ if self.fit == Fit::No => refuse("the master's volume is full; free some space on it"),
+            bytes if self.fit == Fit::No => Some(self.refuse(bytes)),
             _ if !self.allows_renewals() && matches!(command, Command::Renew(_) | Command::Tick(())) => {
-                refuse("the disk is full; compact, or raise --max-disk")
+                Some(self.refuse(0))
             }
             bytes if self.taken_bytes + bytes <= self.fitting_bytes => {
                 self.taken_bytes += bytes;
                 None
             }
-            bytes if !self.is_settled || bytes <= self.fitting_bytes => Some(Verdict::AwaitingSpace(())),
+            bytes if !self.is_settled || bytes <= self.fitting_bytes => Some(self.hold_back(bytes)),
             // History is not given up for a put that would not fit an empty log either.
             bytes => match self.shortage.as_ref().filter(|_| bytes <= self.fitting_bytes + self.log_bytes) {
                 Some(shortage) => {
                     shortage.report();
-                    Some(Verdict::AwaitingSpace(()))
+                    Some(self.hold_back(bytes))
                 }
-                None => refuse(
-                    "the disk is full; delete keys and compact, raise --max-disk, or free space on the volume",
-                ),
+                None => Some(self.refuse(bytes)),
             },
+        }
+    }
+
+    fn hold_back(&self, bytes: u64) -> Verdict {
+        self.member.note_put_waits(bytes);
+        Verdict::AwaitingSpace(())
+    }
+
+    /// Refuses a write of `bytes` for lack of room, unless the next master will have some.
+    fn refuse(&self, bytes: u64) -> Verdict {
+        match self.member.refuse_for_room(bytes) {
+            Some(detail) => Verdict::Refused(Kind::NoSpace.because(detail)),
+            None => Verdict::AwaitingSpace(()),
         }
     }
 }
@@ -168,6 +182,7 @@ impl Throttle {
     }
 
     pub fn charge(&mut self, allowance: &Allowance) {
+        allowance.member.note_puts_taken(allowance.taken_bytes);
         let share = allowance.taken_bytes as f64 / allowance.free_bytes.max(1) as f64;
         self.0 = self.0.max(Instant::now()) + TIME_TO_FILL.mul_f64(share).min(MAX_DELAY);
     }

@@ -13,6 +13,7 @@
 //! On the master:
 //!
 //! - [`transfer`]: hands over in an orderly way, on request or by priority;
+//! - [`relief`]: starts a transfer when the disk is too full for a put that the others could store;
 //! - [`step_down`]: hands over at once, when the disk hangs or no replica is heard;
 //! - `successor`: chooses the next master, and tells it to stand;
 //! - `pause`: holds off writes during a hand-over.
@@ -20,6 +21,7 @@
 pub(crate) mod eligibility;
 pub(crate) mod failure_detector;
 mod pause;
+pub(crate) mod relief;
 pub(crate) mod status;
 pub(crate) mod step_down;
 mod successor;

@@ -40,12 +40,16 @@ impl Election {
         let members = self.consensus.members();
         let own_bytes = self.local.engine().headroom().fitting_bytes;
         let log_bytes = self.local.engine().log_state().size_bytes;
-        // A master that is much fuller than its group resigns. The margin here is wider than the one for
-        // that, so that the node is not made master again at once.
-        let is_nearly_full = |bytes| bytes <= log_bytes / 8 && bytes + log_bytes / 4 < own_bytes;
+        // A node that is made master while it is full has to hand over again. One that has just started does
+        // not say so yet, so its figures count too.
+        let is_too_full = |report: &proto::ReplicaReport| {
+            let bytes = report.fitting_bytes;
+            report.is_out_of_space
+                || (report.is_too_full_to_lead && bytes < own_bytes)
+                || (bytes <= log_bytes / 8 && bytes + log_bytes / 4 < own_bytes)
+        };
         let successor = |node| {
-            let report = reports.get(&node)?;
-            (!report.is_out_of_space && !is_nearly_full(report.fitting_bytes)).then(|| Successor {
+            reports.get(&node).filter(|report| !is_too_full(report)).map(|report| Successor {
                 node,
                 name: self.consensus.address_book.name_of(node),
                 priority: report.priority_or_default(),

@@ -164,7 +164,7 @@ impl Election {
         self.transfer_to(&successor).await.map_err(TransferError::Refused)
     }
 
-    async fn transfer_to(&self, successor: &Successor) -> Result<(), String> {
+    pub(super) async fn transfer_to(&self, successor: &Successor) -> Result<(), String> {
         let name = &successor.name;
         let mut status = self.local.watch_status();
         let term = status.borrow().term;

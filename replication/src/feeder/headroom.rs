@@ -31,23 +31,6 @@ impl Feeders {
         group
     }
 
-    /// Whether this master's disk is full, while the replicas are a majority with plenty of space.
-    pub fn is_master_fuller_than_group(&self, consensus: &Consensus) -> bool {
-        let own = self.local.engine().headroom();
-        let log_bytes = self.local.engine().log_state().size_bytes;
-        let is_full = own.settled_at.is_some() && own.fitting_bytes <= log_bytes / 32;
-        if !is_full || !self.local.leads() {
-            return false;
-        }
-        let members = consensus.members();
-        let reports = self.voter_reports(&members);
-        // A majority without the master takes one replica more than a majority with it.
-        let fullest_needed = reports.get(replicas_for_majority(members.get_joint_config()));
-        fullest_needed.is_some_and(|report| {
-            !report.is_out_of_space && report.fitting_bytes > own.fitting_bytes + log_bytes / 2
-        })
-    }
-
     /// Whether a replica's disk is full, and a restore would bring it a log that fits.
     pub fn would_restore_fit_a_full_replica(&self) -> bool {
         let log_bytes = self.local.engine().log_state().size_bytes;

@@ -6,7 +6,8 @@
 //! - [`stream`]: one replica's stream, which begins with a syncup to find the matchpoint;
 //! - `probe`: answers openraft's search for the matchpoint from the result of the syncup;
 //! - [`progress`]: how far each replica has come, and the entries that are kept for it;
-//! - `headroom`: how much the group's disks can still take.
+//! - `headroom`: how much the group's disks can still take;
+//! - [`shortage`]: when puts are refused for lack of room, and the alarm that says so on every member.
 //!
 //! On a replica:
 //!
@@ -16,6 +17,7 @@ pub(crate) mod backpressure;
 mod headroom;
 pub(crate) mod probe;
 pub(crate) mod progress;
+pub(crate) mod shortage;
 pub(crate) mod stream;
 
 use std::collections::BTreeMap;
@@ -26,6 +28,7 @@ use matchpoint_vlsn::{NodeId, Vlsn};
 use parking_lot::Mutex;
 
 use crate::feeder::progress::{FeederProgress, Replicas, SharedReplica};
+use crate::feeder::shortage::Shortages;
 use crate::proto::ReplicaReport;
 use crate::raft::consensus::Consensus;
 use crate::raft::local::LocalNode;
@@ -40,6 +43,7 @@ pub(crate) struct Feeders {
     /// Every member holds the entries up to here, so none need be kept for feeding. The master works it
     /// out, and replicas learn it from heartbeats.
     held_by_all: Mutex<Option<Vlsn>>,
+    pub shortages: Shortages,
 }
 
 /// One other member, as this node deals with it in one term.
@@ -52,7 +56,12 @@ pub(crate) struct Target {
 
 impl Feeders {
     pub fn new(local: Arc<LocalNode>) -> Self {
-        Self { local, replicas: Replicas::default(), held_by_all: Mutex::default() }
+        Self {
+            local,
+            replicas: Replicas::default(),
+            held_by_all: Mutex::default(),
+            shortages: Shortages::default(),
+        }
     }
 
     /// The member at the end of `route`, in the current term.

@@ -67,6 +67,7 @@ pub(crate) fn encode_append(envelope: proto::Envelope, request: &AppendRequest) 
         committed: request.leader_commit.map(encode_id),
         entries: entries.collect(),
         held_by_all: None,
+        shortage: None,
     }
 }
 

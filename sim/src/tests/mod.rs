@@ -10,6 +10,7 @@ mod members;
 mod planted;
 mod regressions;
 mod scenarios;
+mod shortage;
 mod succession;
 mod transactions;
 

@@ -1,0 +1,67 @@
+//! A master whose disk is too full for a put hands over, if a majority without it has room.
+//!
+//! Every write passes through the master's log, so one full disk would otherwise stop the writes that the
+//! rest of the group could store. Meanwhile the put waits, and the next master takes it.
+//!
+//! Three rules keep the members from passing the role back and forth:
+//!
+//! - The others must have clearly more room, so nobody hands over when all are full.
+//! - That must hold for several heartbeats, because a replica's report lags behind the master's own figures.
+//! - The old master reports that it is too full to lead until it has room. No priority brings it back before.
+
+use std::sync::Arc;
+
+use matchpoint_engine::Mark;
+use tokio::time::sleep;
+
+use crate::election::Election;
+use crate::election::successor::Successor;
+use crate::runtime::errors::Halt;
+
+/// The heartbeats in a row at which a hand-over must be due.
+const CONFIRMATIONS: u32 = 3;
+/// A transfer pauses writes, so after one has failed, the next waits for this many leases.
+const BACKOFF_LEASES: u32 = 3;
+
+impl Election {
+    /// While this node is master, hands over when it is short of room and others are not.
+    pub async fn seek_relief(self: Arc<Self>) -> Result<(), Halt> {
+        let timers = self.local.timers();
+        let shortages = &self.feeders.shortages;
+        let mut status = self.local.watch_status();
+        let mut confirmations = 0;
+        loop {
+            _ = status.wait_for(|status| status.master == Some(self.local.id)).await;
+            sleep(timers.heartbeat).await;
+            confirmations = if self.reliever().is_some() { confirmations + 1 } else { 0 };
+            if confirmations < CONFIRMATIONS {
+                continue;
+            }
+            confirmations = 0;
+            let _no_changes = self.membership.lock_changes().await;
+            let Some((successor, wanted_bytes)) = self.reliever() else { continue };
+            let name = &successor.name;
+            tracing::warn!(
+                mark = Mark::FullMasterHandsOver.name(),
+                "election: this master's disk is full, so it hands over to {name}, which has room"
+            );
+            // This comes first, because the successor may hear from this node as soon as it has won.
+            shortages.note_relief(wanted_bytes);
+            if let Err(why) = self.transfer_to(&successor).await {
+                tracing::warn!("election: this master stays although its disk is full, because {why}");
+                shortages.postpone_relief(BACKOFF_LEASES * timers.lease);
+            }
+        }
+    }
+
+    /// The voter to hand over to now, and the size of the put that this master cannot take.
+    fn reliever(&self) -> Option<(Successor, u64)> {
+        let wanted_bytes = self.feeders.shortages.bytes_to_relieve().filter(|_| self.local.leads())?;
+        let relievers = self.feeders.relievers(&self.consensus, wanted_bytes);
+        let mut candidates = self.successors();
+        candidates.retain(|successor| successor.is_willing() && relievers.contains(&successor.node));
+        let best =
+            candidates.into_iter().max_by_key(|successor| (successor.priority, successor.acknowledged));
+        best.map(|successor| (successor, wanted_bytes))
+    }
+}

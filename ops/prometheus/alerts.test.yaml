@@ -60,7 +60,18 @@ tests:
         eval_time: 20m
         exp_alerts:
           - exp_labels: {instance: a, severity: critical}
-            exp_annotations: {summary: "a has damage, a mismatch or a full disk. `matchpoint status` says which."}
+            exp_annotations: {summary: "a has an alarm, such as a full disk or damage. `matchpoint status` says which, and what to do."}
+  - interval: 1m
+    input_series:
+      - {series: 'matchpoint_alarms_raised_total{instance="a",kind="damage"}', values: 0 1x20}
+      - {series: 'matchpoint_alarm_active{instance="a",kind="damage"}', values: 0 1x5 0x14}
+    alert_rule_test:
+      - {alertname: MatchpointAlarmWasRaised, eval_time: 3m}
+      - alertname: MatchpointAlarmWasRaised
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: a, kind: damage, severity: warning}
+            exp_annotations: {summary: "a had a damage alarm, which has ended. See `matchpoint events --topic alarm`."}
   - interval: 1m
     input_series:
       - {series: 'matchpoint_events_total{instance="a",topic="damage"}', values: 0 1x20}

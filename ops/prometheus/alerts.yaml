@@ -36,7 +36,12 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} has damage, a mismatch or a full disk. `matchpoint status` says which."
+          summary: "{{ $labels.instance }} has an alarm, such as a full disk or damage. `matchpoint status` says which, and what to do."
+      - alert: MatchpointAlarmWasRaised
+        expr: increase(matchpoint_alarms_raised_total[1h]) > 0 and matchpoint_alarm_active == 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} had a {{ $labels.kind }} alarm, which has ended. See `matchpoint events --topic alarm`."
       - alert: MatchpointDataReplaced
         expr: increase(matchpoint_events_total{topic=~"damage|mismatch|rejoin"}[1h]) > 0
         labels: {severity: warning}

@@ -11,7 +11,7 @@ use crate::connection::link::{Link, wants_login};
 use crate::error::{Error, could_not_connect, describe};
 use crate::native::keys::Keys;
 use crate::protocol::v1::admin_client::AdminClient;
-use crate::protocol::{DEFAULT_DATABASE, v1};
+use crate::protocol::{DEFAULT_DATABASE, trailer, v1};
 use crate::retry::driver::{Next, retry, until};
 use crate::retry::schedule::{NOBODY_LISTENS_TIMEOUT, Report, Schedule};
 use crate::routing::node::{Node, PROBE_TIMEOUT};
@@ -22,22 +22,37 @@ const MAX_REPORT_BYTES: usize = 128 << 20;
 impl Client {
     /// Succeeds once some endpoint could serve a linearizable read. It needs no log-in.
     pub async fn health(&self) -> Result<(), Error> {
+        self.health_with_alarms().await.map(drop)
+    }
+
+    /// As [`health`](Self::health), and returns the kinds of that endpoint's alarms.
+    #[doc(hidden)]
+    pub async fn health_with_alarms(&self) -> Result<Vec<String>, Error> {
         let deadline = self.deadline();
         let schedule = Schedule::Steady { deadline, report: Report::LastComplete };
         retry(schedule, (), |()| self.ask_health(deadline)).await
     }
 
-    async fn ask_health(&self, deadline: Instant) -> Result<Next<()>, Error> {
+    async fn ask_health(&self, deadline: Instant) -> Result<Next<Vec<String>>, Error> {
         let left = deadline.saturating_duration_since(Instant::now());
-        let ask = |mut admin: AdminClient<Link>| async move { admin.health(v1::HealthRequest {}).await };
+        let ask = |mut admin: AdminClient<Link>| async move {
+            let response = admin.health(v1::HealthRequest {}).await?;
+            let kinds = response.metadata().get_all(trailer::ALARM);
+            let mut kinds: Vec<_> = kinds.iter().flat_map(|kind| kind.to_str()).map(String::from).collect();
+            kinds.dedup();
+            Ok(Response::new(kinds))
+        };
         let mut causes = Vec::new();
         let mut nobody_listens = true;
         for (address, answer) in self.ask_all(left, ask).await {
-            let Err(status) = answer else { return Ok(Next::Done(())) };
+            let status = match answer {
+                Ok(kinds) => return Ok(Next::Done(kinds)),
+                Err(status) => status,
+            };
             if status.code() == Code::Unimplemented {
                 // The node runs an earlier release. That has no users, so a plain read needs no log-in either.
                 self.database(DEFAULT_DATABASE).count(Keys::one("")).await?;
-                return Ok(Next::Done(()));
+                return Ok(Next::Done(Vec::new()));
             }
             nobody_listens &= could_not_connect(&status);
             causes.push(format!("{address}: {}", describe(&status)));

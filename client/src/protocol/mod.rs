@@ -93,6 +93,9 @@ pub mod trailer {
     pub const UNKNOWN: &str = "unknown";
     /// A sentence that names the cause.
     pub const DETAIL: &str = "matchpoint-detail";
+    /// In the answer to `Admin.Health`: the kind of an alarm that stands, once for each.
+    #[doc(hidden)]
+    pub const ALARM: &str = "matchpoint-alarm";
 }
 
 /// The `key` and `range_end` that select every key that starts with `prefix`.

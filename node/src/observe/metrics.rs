@@ -1,7 +1,7 @@
 //! The counters and histograms, which outlast the runs of a node. Gauges are read at each [scrape](super::scrape).
 
 use futures_util::FutureExt;
-use matchpoint_replication::Event;
+use matchpoint_replication::{AlarmChange, AlarmKind, Event};
 use matchpoint_syncup::Plan;
 use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry};
@@ -57,6 +57,7 @@ pub(crate) struct Metrics {
     calls: HistogramVec,
     failed_calls: IntCounterVec,
     events: IntCounterVec,
+    alarms: IntCounterVec,
     syncups: IntCounterVec,
     elections: IntCounter,
     master_changes: IntCounter,
@@ -97,6 +98,7 @@ impl Default for Metrics {
         );
         let overloads =
             count("overload_refusals_total", "Requests that were turned away because a limit was reached.");
+        let alarm_kinds: Vec<_> = AlarmKind::ALL.iter().map(|kind| kind.name()).collect();
         let operations =
             |kind| Operations { latency: requests.with_label_values(&[kind]), overloads: overloads.clone() };
         Self {
@@ -119,6 +121,12 @@ impl Default for Metrics {
                 &[],
             ),
             events: count_by("events_total", "Events in the journal.", "topic", &ALERTED_TOPICS),
+            alarms: count_by(
+                "alarms_raised_total",
+                "Alarms that have started, by kind.",
+                "kind",
+                &alarm_kinds,
+            ),
             syncups: count_by("syncups_total", "Syncups on either side, by their plan.", "plan", &PLANS),
             elections: count("elections_total", "Elections in which this node has stood."),
             master_changes: count(
@@ -150,6 +158,13 @@ impl Metrics {
 
     pub fn note_topic(&self, topic: &str) {
         self.events.with_label_values(&[topic]).inc();
+    }
+
+    pub fn note_alarm(&self, change: &AlarmChange) {
+        self.note_topic(AlarmChange::TOPIC);
+        if let AlarmChange::Raised(alarm) = change {
+            self.alarms.with_label_values(&[alarm.kind.name()]).inc();
+        }
     }
 
     pub fn note_event(&self, event: &Event) {

@@ -7,11 +7,13 @@
 //! | `samples` | The last five minutes of rates and latencies, for the console's plots |
 //! | `status` | The node's role and its positions in the log |
 //! | `health` | Whether the node should be sent requests |
+//! | `alarms` | The node's alarms, for the journal and under etcd's names |
 //! | `disk_monitor`, `cached_check` | Whether the disk answers, and how fast |
 //! | `journal` | The node's own history of events |
 //!
 //! The layers that are measured import this one, so it imports none of them. It is handed their figures.
 
+mod alarms;
 mod cached_check;
 mod disk_monitor;
 mod health;
@@ -21,6 +23,7 @@ mod samples;
 mod scrape;
 mod status;
 
+pub(crate) use self::alarms::{etcd_alarms, journal_alarms, no_space_alarm};
 pub(crate) use self::disk_monitor::{DiskMonitor, MonitoredDisk};
 pub(crate) use self::health::Health;
 pub(crate) use self::metrics::Metrics;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use matchpoint_engine::{FileSpace, FileState, Space};
-use matchpoint_replication::Member;
+use matchpoint_replication::{AlarmKind, Member};
 use prometheus::{GaugeVec, IntCounter, Registry, TextEncoder};
 
 use super::journal::micros;
@@ -51,12 +51,11 @@ impl Readings {
         register(&self.0, IntCounter::with_opts(named(name, help))).inc_by(value);
     }
 
-    fn add_alarms(&self, count: usize) {
-        self.gauge(
-            "alarms",
-            "Damage, mismatches and a full disk, as `matchpoint status` shows them.",
-            count as u64,
-        );
+    fn add_alarms(&self, raised: &[AlarmKind]) {
+        self.gauge("alarms", "The alarms that `matchpoint status` shows.", raised.len() as u64);
+        let kinds =
+            AlarmKind::ALL.iter().map(|kind| ([kind.name().into()], f64::from(raised.contains(kind))));
+        self.gauges("alarm_active", "1 while an alarm of this kind stands.", ["kind"], kinds);
     }
 
     fn add_space(&self, space: &Space) {
@@ -112,7 +111,7 @@ impl Readings {
             member_status.master.is_some(),
         );
         self.gauge("restoring", "1 while it receives a network restore.", member.is_restoring());
-        self.add_alarms(status.alarms.len());
+        self.add_alarms(&member.raised_alarms().iter().map(|alarm| alarm.kind).collect::<Vec<_>>());
         self.gauge("term", "Rises with each election.", status.term);
         self.gauge("revision", "The last that it has applied.", status.revision);
         self.gauge(
@@ -214,7 +213,7 @@ impl Readings {
 /// All that a node shows while it waits to be healed.
 pub(crate) fn scrape_damaged() -> String {
     let readings = Readings::default();
-    readings.add_alarms(1);
+    readings.add_alarms(&[AlarmKind::Damage]);
     TextEncoder.encode_to_string(&readings.0.gather()).expect(WELL_FORMED)
 }
 

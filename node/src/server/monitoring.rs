@@ -1,4 +1,7 @@
 //! The plain HTTP routes for load balancers and scrapers. `/health` and `/version` answer as etcd's do.
+//!
+//! Of the alarms, only a full disk fails a probe, and `?exclude=NOSPACE` overlooks that. A node with any other
+//! alarm goes on serving, and a load balancer that dropped it would turn a small fault into an outage.
 
 use std::sync::Arc;
 
@@ -14,11 +17,13 @@ use super::ports::Security;
 use super::shared::http::json_response;
 use super::shared::{Backend, ETCD_VERSION};
 use crate::native::LockTable;
-use crate::observe::{Health, ServerGauges, scrape};
+use crate::observe::{Health, ServerGauges, no_space_alarm, scrape};
 use crate::txn::Transactions;
 use crate::watch::Hub;
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+/// etcd's reason, which scripts match on.
+const NO_SPACE: &str = "ALARM NOSPACE";
 
 /// Everything that `/metrics` reads a gauge from.
 pub(super) struct Monitoring {
@@ -40,14 +45,23 @@ impl Monitoring {
             .route("/health", get(async move |uri: Uri| for_health.health(&uri).await))
             .route("/version", get(version))
             .route("/livez", get(async || probe_response(Ok(()))))
-            .route("/readyz", get(async move || for_readyz.readiness().await))
+            .route("/readyz", get(async move |uri: Uri| for_readyz.readiness(&uri).await))
             .route("/metrics", get(async move || for_metrics.metrics().await))
     }
 
-    /// A node is healthy if it could serve a linearizable read. With `?serializable=true` it always is.
+    /// The alarm that a disk is full, unless the query excludes it.
+    fn no_space_alarm(&self, uri: &Uri) -> Option<String> {
+        let is_excluded = values_of(uri, "exclude").any(|alarm| alarm == "NOSPACE");
+        no_space_alarm(&self.backend.member).filter(|_| !is_excluded)
+    }
+
+    /// A node is healthy if no disk is full and it could serve a linearizable read. `?serializable=true` leaves
+    /// out the read.
     async fn health(&self, uri: &Uri) -> Response {
-        let is_local =
-            uri.query().is_some_and(|query| query.split('&').any(|pair| pair == "serializable=true"));
+        if self.no_space_alarm(uri).is_some() {
+            return unhealthy_response(NO_SPACE);
+        }
+        let is_local = values_of(uri, "serializable").next() == Some("true");
         let checked = if is_local { Ok(()) } else { self.backend.reads.linearize().await };
         match checked {
             Ok(()) => json_response(StatusCode::OK, json!({ "health": "true", "reason": "" })),
@@ -55,8 +69,10 @@ impl Monitoring {
         }
     }
 
-    async fn readiness(&self) -> Response {
-        probe_response(self.health.check_readiness(self.backend.reads.linearize()).await)
+    async fn readiness(&self, uri: &Uri) -> Response {
+        let serves = self.health.check_readiness(self.backend.reads.linearize()).await;
+        let alarm = self.no_space_alarm(uri).map(|text| format!("{NO_SPACE}: {text}"));
+        probe_response(serves.and(alarm.map_or(Ok(()), Err)))
     }
 
     async fn metrics(&self) -> Response {
@@ -77,6 +93,14 @@ impl Monitoring {
             is_authentication_enabled: self.backend.policy.last_rules().map(|rules| rules.is_enabled()),
         }
     }
+}
+
+/// The values that the query gives for `name`, in order.
+fn values_of<'a>(uri: &'a Uri, name: &'a str) -> impl Iterator<Item = &'a str> {
+    uri.query()
+        .unwrap_or_default()
+        .split('&')
+        .filter_map(move |pair| pair.strip_prefix(name)?.strip_prefix('='))
 }
 
 pub(super) fn metrics_response(text: String) -> Response {

@@ -15,7 +15,7 @@ use crate::access::{Logins, PolicyCache};
 use crate::config::Config;
 use crate::native::LockTable;
 use crate::observe::journal::{self, SharedJournal};
-use crate::observe::{DiskMonitor, Metrics, keep_samples};
+use crate::observe::{DiskMonitor, Metrics, journal_alarms, keep_samples};
 use crate::read::{Reads, consistency};
 use crate::server::ports::{ClientConnection, Port, Security};
 use crate::server::{Api, Backend, Dependencies, warn_while_open};
@@ -82,6 +82,8 @@ impl Run {
         let journalling =
             journal::keep(member.clone(), context.journal.clone(), context.metrics.clone(), outputs.events);
         tasks.spawn_graceful("journal", journalling);
+        let alarms = journal_alarms(member.clone(), context.journal.clone(), context.metrics.clone());
+        tasks.spawn_graceful("alarms", alarms);
 
         let shortage = (!config.history_retention.is_zero()).then(auto_compact::Shortage::default);
         let locks = Arc::new(LockTable::default());

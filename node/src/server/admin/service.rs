@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use matchpoint_client::v1;
 use matchpoint_client::v1::admin_server::Admin;
-use tonic::Request;
+use matchpoint_client::{trailer, v1};
+use tonic::metadata::MetadataValue;
+use tonic::{Request, Response};
 
 use super::Members;
 use super::events::read_journal;
@@ -42,7 +43,12 @@ impl Admin for AdminService {
 
     async fn health(&self, _: Request<v1::HealthRequest>) -> Reply<v1::HealthResponse> {
         self.backend.reads.linearize().await?;
-        Ok(v1::HealthResponse {}.into())
+        let mut response = Response::new(v1::HealthResponse {});
+        // The call needs no login, so it gives only the kinds, as the metrics do.
+        for alarm in self.backend.member.raised_alarms() {
+            response.metadata_mut().append(trailer::ALARM, MetadataValue::from_static(alarm.kind.name()));
+        }
+        Ok(response)
     }
 
     async fn events(&self, request: Request<v1::EventsRequest>) -> Reply<v1::NodeEvents> {

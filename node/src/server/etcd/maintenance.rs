@@ -13,16 +13,13 @@ use tonic::{Request, Response, Status};
 
 use super::snapshot::stream_snapshot;
 use crate::error::{Error, Kind};
+use crate::observe::etcd_alarms;
 use crate::server::admin::{Backups, transfer_to_id};
 use crate::server::shared::{Backend, ETCD_VERSION, Reply};
 
 const DEFRAGMENT_POLL: Duration = Duration::from_millis(50);
 /// A hash is taken in stretches of this size, so that it holds no files and other reads get turns.
 const HASH_STRETCH_BYTES: usize = 16 << 20;
-/// The alarm NOSPACE is raised once the free space is below both the capacity divided by `FULL_SHARE`
-/// and `FULL_BYTES`.
-const FULL_SHARE: u64 = 128;
-const FULL_BYTES: u64 = 1 << 20;
 
 pub(super) struct MaintenanceService {
     pub backend: Arc<Backend>,
@@ -30,12 +27,6 @@ pub(super) struct MaintenanceService {
 }
 
 impl MaintenanceService {
-    fn is_full(&self) -> bool {
-        let headroom = self.backend.member.engine().headroom();
-        let is_short = headroom.fitting_bytes < (headroom.capacity_bytes / FULL_SHARE).min(FULL_BYTES);
-        self.backend.member.is_out_of_space() || (is_short && headroom.settled_at.is_some())
-    }
-
     async fn is_defragmenting(&self) -> bool {
         let engine = self.backend.member.engine().clone();
         blocking(self.backend.member.host(), move || engine.is_in_thorough_pass()).await
@@ -86,6 +77,10 @@ impl Maintenance for MaintenanceService {
         let view = self.backend.member.engine().view();
         let log = self.backend.member.engine().log_state();
         let no_master = member_status.master.is_none().then(|| "etcdserver: no leader".into());
+        // Tools look for etcd's form of an alarm. People get the node's own text after it.
+        let alarms = etcd_alarms(&self.backend.member)
+            .into_iter()
+            .map(|alarm| format!("memberID:{} alarm:{} ", alarm.member_id, alarm.alarm().as_str_name()));
         Ok(Response::new(StatusResponse {
             header: self.backend.header(view.applied().revision),
             version: ETCD_VERSION.into(),
@@ -94,7 +89,7 @@ impl Maintenance for MaintenanceService {
             raft_index: log.committed.map_or(0, |id| id.vlsn.0),
             raft_term: member_status.term.0,
             raft_applied_index: view.applied().entry.map_or(0, |id| id.vlsn.0),
-            errors: no_master.into_iter().chain(self.backend.member.alarms()).collect(),
+            errors: no_master.into_iter().chain(alarms).chain(self.backend.member.alarms()).collect(),
             db_size_in_use: log.live_bytes as i64,
             is_learner: matches!(member_status.role, Role::Joining | Role::ReadReplica),
         }))
@@ -102,13 +97,8 @@ impl Maintenance for MaintenanceService {
 
     async fn alarm(&self, request: Request<AlarmRequest>) -> Reply<AlarmResponse> {
         let request = request.into_inner();
-        let raised = match request.action() {
-            AlarmAction::Get => {
-                vec![
-                    (AlarmType::Nospace, self.is_full()),
-                    (AlarmType::Corrupt, self.backend.member.is_unsound()),
-                ]
-            }
+        let mut alarms = match request.action() {
+            AlarmAction::Get => etcd_alarms(&self.backend.member),
             AlarmAction::Deactivate => Vec::new(),
             AlarmAction::Activate => {
                 return Err(Status::unimplemented(
@@ -116,18 +106,8 @@ impl Maintenance for MaintenanceService {
                 ));
             }
         };
-        let is_listed = |&(alarm, is_raised): &(AlarmType, bool)| {
-            is_raised && [AlarmType::None, alarm].contains(&request.alarm())
-        };
-        let describe = |(alarm, _): (AlarmType, bool)| AlarmMember {
-            member_id: self.backend.member.id().0,
-            alarm: alarm.into(),
-        };
-        Ok(AlarmResponse {
-            header: self.backend.current_header(),
-            alarms: raised.into_iter().filter(is_listed).map(describe).collect(),
-        }
-        .into())
+        alarms.retain(|listed| [AlarmType::None, listed.alarm()].contains(&request.alarm()));
+        Ok(AlarmResponse { header: self.backend.current_header(), alarms }.into())
     }
 
     async fn defragment(&self, request: Request<DefragmentRequest>) -> Reply<DefragmentResponse> {

@@ -3,6 +3,8 @@
 //! The list of commands is here, with the flags of most. [`records`], [`members`], [`security`], [`bench`](mod@bench) and
 //! [`drill`] have the others, and [`values`] parses durations, sizes and addresses.
 
+#[cfg(test)]
+mod advice_tests;
 mod bench;
 mod drill;
 mod members;
@@ -38,8 +40,9 @@ const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::
 const HEARTBEATS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(1);
 
 /// What `events --topic` takes.
-const TOPICS: [&str; 18] = [
+const TOPICS: [&str; 19] = [
     "access",
+    "alarm",
     "contact",
     "damage",
     "disk",
@@ -97,6 +100,8 @@ pub enum Command {
     Get(Get),
     /// Delete a key, or every key with a prefix.
     Del(Del),
+    /// Give up history, so that deleted and overwritten values leave the disk.
+    Compact(Compact),
     /// Run transactions, with a command on each line of standard input. `help` lists the commands.
     Txn(Txn),
     /// Create, list, rename, truncate or drop databases.
@@ -149,7 +154,7 @@ pub enum Command {
         #[command(flatten)]
         connection: Connection,
     },
-    /// Succeed if every endpoint can serve a linearizable read.
+    /// Succeed if every endpoint can serve a linearizable read. Alarms are shown, but fail nothing.
     Health(Connection),
     /// Print a script with which a shell completes commands and flags.
     Completions { shell: clap_complete::Shell },

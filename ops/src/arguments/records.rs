@@ -124,6 +124,15 @@ pub struct Get {
 }
 
 #[derive(Args)]
+pub struct Compact {
+    /// The oldest revision that stays readable, in every database [default: the newest]
+    #[arg(value_parser = clap::value_parser!(i64).range(1..))]
+    pub revision: Option<i64>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
 pub struct Del {
     pub key: OsString,
     /// Delete every key that starts with KEY

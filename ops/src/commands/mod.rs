@@ -3,7 +3,7 @@
 //! | Where | Commands |
 //! |---|---|
 //! | here | `serve`, `up`, `config`, `member`, `transfer`, `recover`, `log dump`, `drill`, `bench`, `completions` |
-//! | [`records`] | `put`, `get`, `del`, `watch`, `txn`, `db`, `prepared`, `token` |
+//! | [`records`] | `put`, `get`, `del`, `compact`, `watch`, `txn`, `db`, `prepared`, `token` |
 //! | [`monitor`] | `status`, `health`, `events`, `space` |
 //! | [`security`] | `certs`, `auth`, `user`, `role` |
 //! | [`backups`] | `backup`, `restore`, `verify` |
@@ -52,6 +52,7 @@ pub async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
         Command::Put(arguments) => records::put::run(arguments).await,
         Command::Get(arguments) => records::get::run(arguments).await,
         Command::Del(arguments) => records::del::run(arguments).await,
+        Command::Compact(arguments) => records::compact::run(arguments).await,
         Command::Txn(arguments) => records::txn::run(arguments).await,
         Command::Db(command) => records::db::run(command).await,
         Command::Prepared(command) => records::prepared::run(command).await,

@@ -1,5 +1,6 @@
 //! Tests of the real binary: processes on loopback, with data in temporary directories.
 
+mod alarms;
 mod backup;
 mod bench;
 mod catch_up;

@@ -1,5 +1,6 @@
 //! The commands that read and write records and databases. `get` and `del` share [`selection`].
 
+pub mod compact;
 pub mod db;
 pub mod del;
 pub mod get;

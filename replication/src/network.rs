@@ -33,7 +33,7 @@ use crate::proto;
 use crate::raft::members::MemberRecord;
 use crate::raft::storage::RaftSnapshot;
 use crate::raft::types::{RaftVote, Types, entry_id};
-use crate::raft::wire::{self, AppendRequest, AppendResult};
+use crate::raft::wire::{self, AppendRequest, AppendResult, HintedResult};
 use crate::repair::restore::Sender;
 use crate::transport::address_book::AddressBook;
 use crate::transport::connections::within;
@@ -48,7 +48,7 @@ impl RaftNetworkFactory<Types> for Network {
 
     async fn new_client(&mut self, target: u64, record: &MemberRecord) -> Link {
         let mut link = self.new_heartbeat_client(target, record).await;
-        link.feeder = Some(Feeder::new(link.target.clone()));
+        link.feeder = Some(self.feeders.feeder(link.target.clone()));
         link
     }
 
@@ -127,7 +127,7 @@ impl Target {
             vote: Some(wire::encode_vote(request.vote)),
             last: request.last_log_id.map(wire::encode_id),
             pre_vote,
-            handed_over: request.leadership_transfer,
+            handed_over: request.leadership_transfer_from.is_some(),
         };
         let ask = async || self.route.connections().control.elect(request).await;
         // The connection between two replicas is mostly idle, so the first call may report the failure of an
@@ -144,7 +144,7 @@ impl NetStreamAppend<Types> for Link {
         &'s mut self,
         input: S,
         option: RPCOption,
-    ) -> BoxFuture<'s, RpcResult<BoxStream<'s, RpcResult<AppendResult>>>>
+    ) -> BoxFuture<'s, RpcResult<BoxStream<'s, RpcResult<HintedResult>>>>
     where
         S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
     {
@@ -158,6 +158,7 @@ impl NetStreamAppend<Types> for Link {
                     let option = option.clone();
                     async move { target.heartbeat(request, feeders, &option).await }
                 })
+                .map_ok(|result| result.map_err(Into::into))
                 .boxed(),
         };
         let results =

@@ -146,10 +146,8 @@ impl peer_server::Peer for Service {
         if term >= member.local.store.term() {
             member.feeders.shortages.follow(term, shortage);
         }
-        let previous = request.prev_log_id;
-        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let answer = formed.consensus.raft.append_entries(request).await.map_err(unavailable)?;
-        let reply = wire::encode_result(answer.into_stream_result(previous, last));
+        let reply = wire::encode_result(answer.map_err(Into::into));
         Ok(proto::AppendReply { report: Some(report(member, formed)), ..reply }.into())
     }
 
@@ -165,8 +163,9 @@ impl peer_server::Peer for Service {
         }
         let consensus = &admit(member, Some(envelope))?.consensus;
 
-        // The master may count the summary as an acknowledgement. So all of it has to be durable, and the
-        // reply names the master's term only if this node was in that term from before the summary until now.
+        // A master of an earlier release may count the summary as an acknowledgement. So all of it has to be
+        // durable, and the reply names the master's term only if this node was in that term from before the
+        // summary until now.
         let term_before = store.term();
         let summary = store.summary(consensus.group());
         let end = store.engine.entries_end();
@@ -221,7 +220,7 @@ impl peer_server::Peer for Service {
             Runtime::scope(seed, async { formed.consensus.raft.stream_append(requests).boxed() }).await;
         let replies = results.map(move |result| {
             let _until_the_stream_is_dropped = &feed_guard;
-            result.map(wire::encode_result).map_err(unavailable)
+            Ok(wire::encode_result(result.map_err(unavailable)?.map_err(Into::into)))
         });
         let refusal =
             stream::iter([refusal]).filter_map(|refusal| future::ready(refusal.lock().take().map(Err)));

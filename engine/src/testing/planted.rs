@@ -37,6 +37,7 @@ pub enum Bug {
     CountOnHeartbeats,
     IgnorePeriodsInRecovery,
     ReadWithoutIndex,
+    /// Changes nothing. It stays because the name is released.
     PassOnLateMatch,
     TrustAnyWitness,
     KeepOverlayAcrossTerms,

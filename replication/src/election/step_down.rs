@@ -79,9 +79,7 @@ impl Election {
     async fn hand_over_when_overtaken(&self, last: Option<EntryId>) {
         let timers = self.local.timers();
         let mut last_event = None;
-        let ahead = || {
-            // A reply to a heartbeat waits for the replica's own sync, so a recent one shows that its disk
-            // works.
+        let ahead = |last: Option<EntryId>| {
             let working = self.successors_heard(3 * timers.heartbeat).into_iter();
             let has_it = |successor: &Successor| successor.acknowledged >= last.map(|id| id.vlsn);
             let candidates = working.filter(Successor::is_willing).filter(has_it);
@@ -89,13 +87,15 @@ impl Election {
         };
         loop {
             sleep(timers.heartbeat).await;
-            if ahead().is_none() {
+            if ahead(last).is_none() {
                 continue;
             }
             // If the members share a disk, a stall hits them all, and one finishes just before the others. So
-            // a short lead is no reason to hand over.
+            // a short lead is no reason to hand over. A replica answers heartbeats while its disk hangs, so only
+            // an acknowledgement of the newest entry shows that its disk still works.
+            let newest = self.local.engine().log_state().last;
             sleep(timers.lease - timers.heartbeat).await;
-            let Some(successor) = ahead().filter(|_| self.local.leads()) else { continue };
+            let Some(successor) = ahead(newest).filter(|_| self.local.leads()) else { continue };
             self.local.events().emit_if_new(&mut last_event, Event::DiskHangs);
             let _pause = self.pause.for_transfer();
             if self.appoint(&successor, self.last_held_by(&successor)).await.is_ok() {
@@ -114,7 +114,7 @@ impl Election {
             |now: &MemberStatus| now.role == Role::Master && now.master.is_none() && !self.pause.is_paused();
         loop {
             _ = status.wait_for(has_no_quorum).await;
-            // Replicas that only wait for their disks miss heartbeats too, but they answer a greeting.
+            // Replicas that wait to save a vote miss heartbeats too, but they answer a greeting.
             let patience = timers.silence() - timers.lease;
             let mut others = self.consensus.address_book.connections();
             others.retain(|other| other.peer.name != local.name());

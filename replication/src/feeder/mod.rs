@@ -4,7 +4,7 @@
 //!
 //! - this file: [`Feeders`], which holds what outlives a single stream;
 //! - [`stream`]: one replica's stream, which begins with a syncup to find the matchpoint;
-//! - `probe`: answers openraft's search for the matchpoint from the result of the syncup;
+//! - `probe`: ends openraft's search for the matchpoint with the result of the syncup;
 //! - [`progress`]: how far each replica has come, and the entries that are kept for it;
 //! - `headroom`: how much the group's disks can still take;
 //! - [`shortage`]: when puts are refused for lack of room, and the alarm that says so on every member.
@@ -29,6 +29,7 @@ use parking_lot::Mutex;
 
 use crate::feeder::progress::{FeederProgress, Replicas, SharedReplica};
 use crate::feeder::shortage::Shortages;
+use crate::feeder::stream::Feeder;
 use crate::proto::ReplicaReport;
 use crate::raft::consensus::Consensus;
 use crate::raft::local::LocalNode;
@@ -67,6 +68,11 @@ impl Feeders {
     /// The member at the end of `route`, in the current term.
     pub fn target(&self, route: Route) -> Target {
         Target { store: self.local.store.clone(), replica: self.replica(NodeId(route.envelope.to)), route }
+    }
+
+    /// A feeder for `target`, which works until the current term ends.
+    pub fn feeder(&self, target: Target) -> Feeder {
+        Feeder::new(target, self.local.watch_status())
     }
 
     fn replica(&self, node: NodeId) -> SharedReplica {

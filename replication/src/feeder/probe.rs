@@ -1,89 +1,67 @@
-//! Answers openraft's probes from the result of the syncup, which saves a round trip for each.
+//! Ends openraft's search for the matchpoint with the result of the syncup.
 //!
-//! openraft looks for the matchpoint by a binary search, but the syncup has found it already. The danger in
-//! answering for the replica is that openraft takes a reply as proof that the replica still follows this
-//! master, and linearizable reads rely on that. Only two replies are not taken as such proof, so only those
-//! are made up:
+//! openraft probes at the end of the master's log, and searches backwards if the replica has less. Each probe costs
+//! a round trip and carries entries, and one that lands among dead entries rolls back only some of them. The syncup
+//! has found the matchpoint already. So the master answers a probe beyond it with a conflict, and hints where to
+//! probe next.
 //!
-//! - a conflict strictly before the entry that the probe follows;
-//! - a match at exactly the entry that the probe follows, when the probe carries further entries.
+//! The danger in answering for the replica is that openraft takes a reply as proof that the replica still follows
+//! this master, and linearizable reads rely on that. Only a conflict strictly before the entry that the probe
+//! follows is not taken as such proof, so nothing else is made up. A hint acknowledges nothing.
 
-use matchpoint_vlsn::{EntryId, Term, Vlsn};
+use matchpoint_vlsn::{EntryId, Vlsn};
+use openraft::raft::{AppendError, ConflictHint};
 
-/// What a probe asks: whether the replica has `previous`, and if so to take the entries after it.
-#[derive(Clone, Copy)]
-pub(crate) struct Probe {
-    pub term: Term,
-    pub previous: Option<EntryId>,
-    pub has_entries: bool,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum LocalReply {
-    Lacks(Vlsn),
-    Has(EntryId),
-}
+use crate::raft::types::{Types, raft_id};
 
 /// What the syncup found out about the replica.
 #[derive(Clone, Copy)]
 pub(crate) struct SyncupResult {
-    /// The replica durably has the master's entries up to here, and not the next.
+    /// The replica has the master's entries up to here, and not the next.
     pub matchpoint: Option<Vlsn>,
-    pub master_term: Term,
-    /// A match is made up only for a replica in the master's own term. One in a later term may have the
-    /// entries from another master, and counting them could commit what that master goes on to
-    /// overwrite. One in an earlier term may yet be rolled back by a master in between.
-    pub replica_term: Term,
+    /// The replica is in a later term, and has to say so itself.
+    pub is_in_later_term: bool,
 }
 
 impl SyncupResult {
-    /// `None` if the replica has to answer. `reported` is the last match that openraft was given.
-    pub fn answer(&self, probe: Probe, reported: Option<Vlsn>) -> Option<LocalReply> {
-        let previous =
-            probe.previous.filter(|_| probe.term == self.master_term && self.replica_term <= probe.term)?;
+    /// The entry at which a probe that follows `previous` conflicts. `None` if the replica has to answer.
+    pub fn local_conflict(&self, previous: Option<EntryId>) -> Option<Vlsn> {
         let first_lacking = Vlsn::after(self.matchpoint);
-        if previous.vlsn > first_lacking {
-            return Some(LocalReply::Lacks(first_lacking));
-        }
-        let advances = previous.vlsn < first_lacking && Some(previous.vlsn) > reported;
-        (probe.has_entries && advances && self.replica_term == probe.term)
-            .then_some(LocalReply::Has(previous))
+        (!self.is_in_later_term && previous?.vlsn > first_lacking).then_some(first_lacking)
     }
+}
+
+/// A conflict at `at`, after which openraft probes right after `matchpoint`.
+pub(crate) fn conflict_with_hint(at: EntryId, matchpoint: Option<EntryId>) -> AppendError<Types> {
+    let hint = ConflictHint::new(Vec::from_iter(matchpoint.map(raft_id)));
+    AppendError::Conflict { log_id: raft_id(at), hint: Some(hint) }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const KNOWN: SyncupResult =
-        SyncupResult { matchpoint: Some(Vlsn(10)), master_term: Term(3), replica_term: Term(3) };
+    const KNOWN: SyncupResult = SyncupResult { matchpoint: Some(Vlsn(10)), is_in_later_term: false };
 
-    fn probe(previous: u64) -> Probe {
-        Probe { term: Term(3), previous: Some(EntryId::new(1, previous)), has_entries: true }
+    fn after(vlsn: u64) -> Option<EntryId> {
+        Some(EntryId::new(1, vlsn))
     }
 
     #[test]
-    fn probes_on_either_side_of_the_matchpoint_are_answered() {
-        assert_eq!(KNOWN.answer(probe(12), None), Some(LocalReply::Lacks(Vlsn(11))));
-        assert_eq!(KNOWN.answer(probe(10), Some(Vlsn(9))), Some(LocalReply::Has(EntryId::new(1, 10))));
+    fn a_probe_beyond_the_matchpoint_is_answered() {
+        assert_eq!(KNOWN.local_conflict(after(12)), Some(Vlsn(11)));
+        assert_eq!(SyncupResult { matchpoint: None, ..KNOWN }.local_conflict(after(1)), Some(Vlsn(0)));
     }
 
     #[test]
     fn no_answer_is_made_up_that_openraft_would_count_as_contact() {
-        assert_eq!(KNOWN.answer(probe(11), None), None);
-        assert_eq!(KNOWN.answer(Probe { has_entries: false, ..probe(10) }, None), None);
-        assert_eq!(KNOWN.answer(Probe { previous: None, ..probe(0) }, None), None);
+        for previous in [None, after(9), after(10), after(11)] {
+            assert_eq!(KNOWN.local_conflict(previous), None);
+        }
     }
 
     #[test]
-    fn a_probe_that_would_not_advance_goes_to_the_replica() {
-        assert_eq!(KNOWN.answer(probe(8), Some(Vlsn(8))), None);
-    }
-
-    #[test]
-    fn nothing_is_answered_across_terms() {
-        assert_eq!(SyncupResult { replica_term: Term(2), ..KNOWN }.answer(probe(8), None), None);
-        assert_eq!(SyncupResult { replica_term: Term(4), ..KNOWN }.answer(probe(8), None), None);
-        assert_eq!(KNOWN.answer(Probe { term: Term(2), ..probe(8) }, None), None);
+    fn a_replica_in_a_later_term_answers_for_itself() {
+        assert_eq!(SyncupResult { is_in_later_term: true, ..KNOWN }.local_conflict(after(12)), None);
     }
 }

@@ -15,17 +15,18 @@ use matchpoint_syncup::{Plan, plan};
 use matchpoint_vlsn::{GroupId, Term, Vlsn};
 use openraft::raft::StreamAppendError;
 use prost::Message;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::feeder::Target;
-use crate::feeder::probe::{LocalReply, Probe, SyncupResult};
+use crate::feeder::probe::{SyncupResult, conflict_with_hint};
 use crate::feeder::progress::Protection;
 use crate::proto;
-use crate::raft::types::{RaftId, entry_id, raft_id};
-use crate::raft::wire::{self, AppendRequest, AppendResult};
+use crate::raft::status::MemberStatus;
+use crate::raft::types::{entry_id, raft_id};
+use crate::raft::wire::{self, AppendRequest, AppendResult, HintedResult};
 use crate::runtime::events::Event;
 use crate::transport::connections::{Client, cause, never_sent, within};
 
@@ -45,10 +46,16 @@ fn out_of_space() -> Status {
     Status::resource_exhausted("the master's disk has no room for what it has yet to get")
 }
 
+fn no_longer_master() -> Status {
+    Status::aborted("this node is no longer the master")
+}
+
 /// Lives for one master's term. openraft calls [`feed`](Self::feed) once for each probe, and once
 /// for the whole pipelined phase.
 pub(crate) struct Feeder {
     target: Target,
+    term: Term,
+    status: watch::Receiver<MemberStatus>,
     /// Replaced after any failure, since a connection that has timed out may be dead without knowing.
     client: Client,
     /// Absent until syncup, and again after any failure.
@@ -62,8 +69,10 @@ pub(crate) struct Feeder {
 }
 
 impl Feeder {
-    pub fn new(target: Target) -> Self {
+    pub fn new(target: Target, status: watch::Receiver<MemberStatus>) -> Self {
         Self {
+            term: target.store.term(),
+            status,
             client: target.route.bulk_client(),
             target,
             synced: None,
@@ -78,25 +87,47 @@ impl Feeder {
         self.target.replica.lock().reported
     }
 
+    /// Ends with this feeder's term, or when the node stops.
+    ///
+    /// openraft does not drop a stream that it has closed, but polls it to its end. With a silent replica that would
+    /// keep the store open, and report a lost replica on a node that is no longer master.
+    fn retirement(&self) -> impl Future<Output = ()> + use<> {
+        let (term, mut status) = (self.term, self.status.clone());
+        let tasks = self.target.store.tasks.clone();
+        async move {
+            tokio::select! {
+                biased;
+                () = tasks.stopping() => {}
+                _ = status.wait_for(|status| status.term > term) => {}
+            }
+        }
+    }
+
     /// The result stream owns `requests` and polls it itself. Handing it to the transport would keep
     /// it alive after a failure, and it holds a lock that openraft needs for the next attempt.
     pub fn feed(
         &mut self,
         requests: BoxStream<'static, AppendRequest>,
-    ) -> impl Stream<Item = Result<AppendResult, Status>> + Send + '_ {
+    ) -> impl Stream<Item = Result<HintedResult, Status>> + Send + '_ {
         if std::mem::take(&mut self.target.replica.lock().was_restored) {
             self.synced = None;
             self.retry_delay = Duration::ZERO;
         }
+        let retirement = Box::pin(self.retirement());
         let feed = Feed { feeder: self, requests: Some(requests), call: None };
-        stream::unfold(Some(feed), |feed| async move {
-            let mut feed = feed?;
-            let result = feed.next().await.transpose()?;
+        stream::unfold(Some((feed, retirement)), |state| async move {
+            let (mut feed, mut retirement) = state?;
+            let result = tokio::select! {
+                biased;
+                () = &mut retirement => return Some((Err(no_longer_master()), None)),
+                result = feed.next() => result.transpose()?,
+            };
             if let Err(status) = &result {
                 feed.feeder.note_failure(status);
             }
             let goes_on = matches!(result, Ok(Ok(_)));
-            Some((result, goes_on.then_some(feed)))
+            let result = result.map(|result| feed.feeder.add_hint(result));
+            Some((result, goes_on.then_some((feed, retirement))))
         })
     }
 
@@ -120,7 +151,11 @@ impl Feeder {
             return Err(Status::failed_precondition(why));
         }
         let range = Protection::new(&store.engine, FileHolder::Syncup(name.clone()), Vlsn(0));
-        let (summary, master_term) = (store.summary(GroupId(route.envelope.group)), store.term());
+        let (summary, master_term) = (store.summary(GroupId(route.envelope.group)), self.term);
+        // A later master may have changed this log, and the replica would take the summary for its master's.
+        if store.term() > master_term {
+            return Err(no_longer_master());
+        }
         let request = proto::SyncupRequest {
             envelope: Some(route.envelope),
             term: master_term.0,
@@ -130,11 +165,10 @@ impl Feeder {
         let reply =
             range.revoked.run_until_cancelled(within(SYNCUP_TIMEOUT, self.client.syncup(request))).await;
         let reply = reply.ok_or_else(out_of_space)??;
-        let replica_term = Term(reply.term);
         self.revoked = CancellationToken::new();
-        if replica_term > master_term {
+        if Term(reply.term) > master_term {
             // This master is deposed, and the replica's reply to the first message will say so.
-            return Ok(SyncupResult { matchpoint: None, master_term, replica_term });
+            return Ok(SyncupResult { matchpoint: None, is_in_later_term: true });
         }
         let plan = plan(&summary, &wire::decode_summary(reply.log)?, reported);
         let event =
@@ -156,11 +190,11 @@ impl Feeder {
                 let mut shared = shared.lock();
                 shared.protection = Some(protection);
                 shared.lost_at = None;
-                Ok(SyncupResult { matchpoint, master_term, replica_term })
+                Ok(SyncupResult { matchpoint, is_in_later_term: false })
             }
             // openraft's probes will find that the replica is behind the first entry, and it then asks for a
             // restore.
-            Plan::Restore { matchpoint, .. } => Ok(SyncupResult { matchpoint, master_term, replica_term }),
+            Plan::Restore { matchpoint, .. } => Ok(SyncupResult { matchpoint, is_in_later_term: false }),
             Plan::Rejoin { .. } | Plan::Refuse { .. } => {
                 self.lost = true;
                 Err(Status::failed_precondition(plan.to_string()))
@@ -169,25 +203,27 @@ impl Feeder {
     }
 
     fn answer_locally(&self, request: &AppendRequest) -> Option<AppendResult> {
-        let (term, previous) = (Term(request.vote.leader_id.term), request.prev_log_id.map(entry_id));
-        let probe = Probe { term, previous, has_entries: !request.entries.is_empty() };
-        Some(match self.synced?.answer(probe, self.reported())? {
-            LocalReply::Has(id) => {
-                assert!(
-                    probe.has_entries && Some(id) == previous,
-                    "openraft would count this match as contact"
-                );
-                Ok(Some(raft_id(id)))
-            }
-            LocalReply::Lacks(vlsn) => {
-                // A deposed master's log may have changed, and then the replica must answer.
-                let id = self.target.store.engine.id_of(vlsn).filter(|&id| Some(id) < previous)?;
-                Err(StreamAppendError::Conflict(raft_id(id)))
-            }
-        })
+        let previous = request.prev_log_id.map(entry_id);
+        let lacking = self.synced?.local_conflict(previous)?;
+        // A deposed master's log may have changed, and then the replica must answer.
+        let id = self.target.store.engine.id_of(lacking).filter(|&id| Some(id) < previous)?;
+        Some(Err(StreamAppendError::Conflict(raft_id(id))))
     }
 
-    /// openraft's search ends up to 15 entries short of the matchpoint, and would send those again.
+    /// Tells openraft the matchpoint with a conflict, which spares it the search.
+    fn add_hint(&self, result: AppendResult) -> HintedResult {
+        if let Err(StreamAppendError::Conflict(at)) = result
+            && let Some(SyncupResult { matchpoint, is_in_later_term: false }) = self.synced
+        {
+            let id = matchpoint.and_then(|vlsn| self.target.store.engine.id_of(vlsn));
+            if id.is_some() == matchpoint.is_some() {
+                return Err(conflict_with_hint(entry_id(at), id));
+            }
+        }
+        result.map_err(Into::into)
+    }
+
+    /// After a restore or a broken stream, the replica has more than openraft knows, and would get that again.
     /// The replica still checks the entry that the rest follows, so its reply means the same.
     fn leave_out_held_entries(&self, request: &mut AppendRequest) {
         let matchpoint = self.synced.and_then(|synced| synced.matchpoint);
@@ -263,11 +299,7 @@ impl Feed<'_> {
                 biased;
                 () = self.feeder.revoked.cancelled() => return Err(out_of_space()),
                 Some(reply) = async { Some(self.call.as_mut()?.reply().await) } => {
-                    let reply = reply?;
-                    if self.call.as_ref().is_some_and(|call| call.would_pass_for_next(&reply)) {
-                        continue;
-                    }
-                    let result = self.feeder.note_result(reply)?;
+                    let result = self.feeder.note_result(reply?)?;
                     self.feeder.retry_delay = Duration::ZERO;
                     self.feeder.lost = false;
                     return Ok(Some(result));
@@ -284,8 +316,7 @@ impl Feed<'_> {
                     self.feeder.leave_out_held_entries(&mut request);
                     let Feeder { target, client, .. } = &self.feeder;
                     let call = self.call.get_or_insert_with(|| AppendStream::open(client.clone()));
-                    let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
-                    call.send(wire::encode_append(target.route.envelope, &request), last)?;
+                    call.send(wire::encode_append(target.route.envelope, &request))?;
                 }
             }
         }
@@ -296,8 +327,8 @@ impl Feed<'_> {
 struct AppendStream {
     requests: mpsc::Sender<proto::AppendRequest>,
     replies: BoxStream<'static, Result<proto::AppendReply, Status>>,
-    /// The size of each request that awaits its reply, and the entry that it ends at.
-    unanswered: VecDeque<(usize, Option<RaftId>)>,
+    /// The size of each request that awaits its reply.
+    unanswered: VecDeque<usize>,
     last_progress: Instant,
 }
 
@@ -310,27 +341,15 @@ impl AppendStream {
     }
 
     fn has_room(&self) -> bool {
-        self.unanswered.len() < WINDOW_MESSAGES
-            && self.unanswered.iter().map(|(bytes, _)| bytes).sum::<usize>() < WINDOW_BYTES
+        self.unanswered.len() < WINDOW_MESSAGES && self.unanswered.iter().sum::<usize>() < WINDOW_BYTES
     }
 
-    /// Whether openraft would take `reply` as the answer to the next request too. Such a reply is withheld.
-    ///
-    /// openraft takes a match as the answer to every request that ends at or before it, and so as contact
-    /// with the replica at the time that the last of those was sent. A request with no entries, such as
-    /// that of a read-index round, ends where the request before it does. A delayed reply to the earlier
-    /// request would then confirm a master that has since been replaced, and let it serve a stale read.
-    fn would_pass_for_next(&self, reply: &AppendResult) -> bool {
-        let next = self.unanswered.front().filter(|_| !planted!(PassOnLateMatch));
-        matches!((reply, next), (Ok(matched), Some((_, last))) if last <= matched)
-    }
-
-    fn send(&mut self, request: proto::AppendRequest, last: Option<RaftId>) -> Result<(), Status> {
+    fn send(&mut self, request: proto::AppendRequest) -> Result<(), Status> {
         assert!(self.has_room(), "a request is sent beyond the window");
         if self.unanswered.is_empty() {
             self.last_progress = Instant::now();
         }
-        self.unanswered.push_back((request.encoded_len(), last));
+        self.unanswered.push_back(request.encoded_len());
         self.requests.try_send(request).map_err(|_| Status::unavailable("the stream has closed"))
     }
 

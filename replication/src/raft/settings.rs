@@ -21,7 +21,7 @@ pub(crate) fn raft_config(timers: Timers) -> Result<openraft::Config, openraft::
         max_in_snapshot_log_to_keep: u64::MAX,
         max_payload_entries: 1024,
         // The feeder paces its own retries.
-        backoff: "1ms 1ms 1ms".into(),
+        backoff: Some("1ms 1ms 1ms".into()),
         ..Default::default()
     }
     .validate()

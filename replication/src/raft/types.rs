@@ -45,6 +45,16 @@ pub(crate) struct Data {
     pub appended: Option<oneshot::Sender<EntryId>>,
 }
 
+/// Stands for the entry `id` of the log, until the state machine reads that. No real batch is empty.
+pub(crate) fn placeholder(id: EntryId) -> RaftEntry {
+    let data = Data { payload: Bytes::new(), lsn: None, appended: None };
+    RaftEntry { log_id: raft_id(id), payload: EntryPayload::Normal(data) }
+}
+
+pub(crate) fn is_placeholder(entry: &RaftEntry) -> bool {
+    matches!(&entry.payload, EntryPayload::Normal(data) if data.payload.is_empty())
+}
+
 impl fmt::Display for Data {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "a batch of {} bytes", self.payload.len())

@@ -15,6 +15,9 @@ use crate::raft::types::{
 
 pub(crate) type AppendRequest = AppendEntriesRequest<Types>;
 pub(crate) type AppendResult = StreamAppendResult<Types>;
+/// As openraft takes and gives it: a conflict may come with a hint at the matchpoint. Hints are not sent, because
+/// the master knows the matchpoint from its syncup.
+pub(crate) type HintedResult = openraft::raft::AppendResult<Types>;
 
 pub(crate) fn required<T>(field: Option<T>, name: &str) -> Result<T, Status> {
     field.ok_or_else(|| Status::invalid_argument(format!("a peer message lacks its {name}")))

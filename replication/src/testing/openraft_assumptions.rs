@@ -15,27 +15,27 @@ use matchpoint_engine::disk::MemoryDisk;
 use matchpoint_engine::{
     BatchBuilder, DataDirectory, DatabaseId, Engine, Entry, EntryKind, Identity, Meta, Record, Vote,
 };
-use matchpoint_vlsn::{EntryId, NodeId, Term, Vlsn};
+use matchpoint_vlsn::{EntryId, NodeId, Term};
+use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError};
 use openraft::network::{
     Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
 };
 use openraft::raft::{
-    SnapshotResponse, StreamAppendError, TransferLeaderRequest, TransferLeaderResponse, VoteRequest,
-    VoteResponse,
+    AppendError, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{RaftLogReader, RaftNetworkFactory, ReadPolicy};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::config::Timers;
-use crate::feeder::probe::{LocalReply, Probe, SyncupResult};
+use crate::feeder::probe::{SyncupResult, conflict_with_hint};
 use crate::raft::members::{MemberRecord, encode_membership};
 use crate::raft::settings::raft_config;
 use crate::raft::storage::{LogStore, RaftSnapshot, StateMachine, Store};
 use crate::raft::types::{
-    Raft, RaftVote, Runtime, Types, entry_id, raft_entry, raft_id, raft_vote, stored_vote,
+    Data, Raft, RaftVote, Runtime, Types, entry_id, raft_entry, raft_id, raft_vote, stored_vote,
 };
-use crate::raft::wire::{AppendRequest, AppendResult};
+use crate::raft::wire::{AppendRequest, HintedResult};
 use crate::runtime::events::Events;
 use crate::runtime::host::{Connection, Host, Listener};
 use crate::runtime::tasks::Tasks;
@@ -74,7 +74,7 @@ impl Host for OneThread {
 
 type Reply<T> = Result<T, RPCError<Types>>;
 /// A message to the other member, and the way to answer it.
-type Sent = (AppendRequest, oneshot::Sender<AppendResult>);
+type Sent = (AppendRequest, oneshot::Sender<HintedResult>);
 
 /// The other member. It grants every vote, answers no heartbeat, and leaves the feeder's messages to the test.
 #[derive(Clone)]
@@ -93,7 +93,7 @@ impl RaftNetworkFactory<Types> for FakePeer {
 }
 
 impl FakePeer {
-    async fn answer(&self, request: AppendRequest) -> Reply<AppendResult> {
+    async fn answer(&self, request: AppendRequest) -> Reply<HintedResult> {
         let (answer, answered) = oneshot::channel();
         if let Some(test) = &self.0
             && test.send((request, answer)).await.is_ok()
@@ -110,12 +110,12 @@ impl NetStreamAppend<Types> for FakePeer {
         &'s mut self,
         requests: S,
         _: RPCOption,
-    ) -> BoxFuture<'s, Reply<BoxStream<'s, Reply<AppendResult>>>>
+    ) -> BoxFuture<'s, Reply<BoxStream<'s, Reply<HintedResult>>>>
     where
         S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
     {
         let peer = &*self;
-        std::future::ready(Ok(requests.then(|request| peer.answer(request)).boxed())).boxed()
+        std::future::ready(Ok(requests.map(|request| peer.answer(request)).buffered(8).boxed())).boxed()
     }
 }
 
@@ -215,10 +215,28 @@ impl Subject {
         self.sent.recv().await.unwrap()
     }
 
+    /// Has it append a batch, and returns the message that carries that. Messages without entries are answered.
+    async fn write(&mut self, sequence: u64) -> Sent {
+        let mut batch = BatchBuilder::new(sequence, 0);
+        batch.push(Record::Horizon { revision: 1, time_ms: 0 });
+        self.raft.write(Data { payload: batch.finish(), lsn: None, appended: None }).await.unwrap();
+        loop {
+            let sent = self.sent.recv().await.unwrap();
+            if !sent.0.entries.is_empty() {
+                return sent;
+            }
+            acknowledge(sent);
+        }
+    }
+
     async fn lift_lease(&self) {
         let to_itself = TransferLeaderRequest::new(other_as_master(), OTHER, None);
         self.raft.handle_transfer_leader(to_itself).await.unwrap().unwrap();
     }
+}
+
+fn acknowledge((request, answer): Sent) {
+    answer.send(Ok(request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id))).unwrap();
 }
 
 /// Its clock moves only when every task waits.
@@ -252,37 +270,50 @@ async fn is_stuck(future: impl Future) -> bool {
 fn the_answers_that_a_feeder_makes_up_confirm_no_read() {
     run(async {
         let mut subject = Subject::start((1..=1000).map(blank)).await;
-        let mut probe = subject.elect().await;
+        let first = subject.elect().await;
         let raft = subject.raft.clone();
         let mut read = pin!(raft.get_read_linearizer(ReadPolicy::ReadIndex));
         assert!(is_stuck(&mut read).await);
 
-        // The first probe is older than the read. The answers to the later ones would confirm it, if they counted.
-        let known = SyncupResult { matchpoint: Some(Vlsn(300)), master_term: Term(2), replica_term: Term(2) };
-        let (mut reported, mut conflicts, mut matches) = (None, 0, 0);
-        loop {
-            let previous = probe.0.prev_log_id.map(entry_id);
-            let asked = Probe { term: Term(2), previous, has_entries: !probe.0.entries.is_empty() };
-            let result = match known.answer(asked, reported) {
-                Some(LocalReply::Has(id)) => {
-                    matches += 1;
-                    reported = Some(id.vlsn);
-                    Ok(Some(raft_id(id)))
-                }
-                Some(LocalReply::Lacks(vlsn)) => {
-                    conflicts += 1;
-                    Err(StreamAppendError::Conflict(raft_id(EntryId::new(1, vlsn.0))))
-                }
-                None => break,
-            };
-            probe.1.send(result).unwrap();
+        // The first probe is older than the read. The answer to the second would confirm it, if that counted.
+        let mut probe = first;
+        for matchpoint in [600, 300].map(|vlsn| EntryId::new(1, vlsn)) {
+            let known = SyncupResult { matchpoint: Some(matchpoint.vlsn), is_in_later_term: false };
+            let lacking = known.local_conflict(probe.0.prev_log_id.map(entry_id)).unwrap();
+            probe.1.send(Err(conflict_with_hint(EntryId::new(1, lacking.0), Some(matchpoint)))).unwrap();
             assert!(is_stuck(&mut read).await, "an answer that no replica gave has confirmed a read");
             probe = subject.sent.recv().await.unwrap();
+            assert_eq!(probe.0.prev_log_id, Some(raft_id(matchpoint)), "the hint did not end the search");
         }
-        assert!(conflicts > 0 && matches > 1, "the search met {conflicts} conflicts and {matches} matches");
+        assert_eq!(raft.metrics().borrow_watched().replication.as_ref().unwrap()[&OTHER], None);
 
-        probe.1.send(Ok(probe.0.entries.last().map(|entry| entry.log_id))).unwrap();
+        acknowledge(probe);
         assert!(read.await.is_ok(), "the replica's own answer confirms the read");
+    });
+}
+
+#[test]
+fn a_late_match_does_not_count_as_the_answer_to_a_later_request() {
+    run(async {
+        let mut subject = Subject::start([blank(1)]).await;
+        acknowledge(subject.elect().await);
+        quiesce().await;
+        let (first, second) = (subject.write(1).await, subject.write(2).await);
+        quiesce().await;
+        let raft = subject.raft.clone();
+        let mut read = pin!(raft.get_read_linearizer(ReadPolicy::ReadIndex));
+        assert!(is_stuck(&mut read).await);
+
+        // Word of the first commit is sent after the read began, and ends at the same entry as the second write.
+        acknowledge(first);
+        let notice = subject.sent.recv().await.unwrap();
+        assert_eq!((notice.0.prev_log_id, notice.0.entries.len()), (Some(second.0.entries[0].log_id), 0));
+        acknowledge(second);
+        assert!(is_stuck(&mut read).await, "a reply that is older than the read has confirmed it");
+
+        acknowledge(notice);
+        acknowledge(subject.write(3).await);
+        assert!(read.await.is_ok(), "a reply to a later write confirms the read");
     });
 }
 
@@ -292,7 +323,7 @@ fn a_new_master_has_reads_wait_for_an_entry_of_its_own_term() {
         let mut subject = Subject::start((1..=1000).map(blank)).await;
         let (probe, answer) = subject.elect().await;
         // A conflict shows that the replica follows this master, and commits nothing.
-        answer.send(Err(StreamAppendError::Conflict(probe.prev_log_id.unwrap()))).unwrap();
+        answer.send(Err(AppendError::Conflict { log_id: probe.prev_log_id.unwrap(), hint: None })).unwrap();
         quiesce().await;
         let read = subject.raft.get_read_linearizer(ReadPolicy::LeaseRead).await.unwrap();
         assert_eq!(entry_id(*read.read_log_id().log_id()), EntryId::new(2, 1001));
@@ -301,16 +332,20 @@ fn a_new_master_has_reads_wait_for_an_entry_of_its_own_term() {
 }
 
 #[test]
-fn a_replica_answers_a_heartbeat_only_once_its_earlier_appends_are_synced() {
+fn a_replica_acknowledges_an_entry_only_once_it_is_synced() {
     run(async {
         let Subject { raft, store, .. } = Subject::start([blank(1)]).await;
         let mut appended = pin!(raft.append_entries(append(1, [blank(2)])));
         assert!(is_stuck(&mut appended).await, "it acknowledged an entry before the sync");
-        let mut heartbeat = pin!(raft.append_entries(append(1, [])));
-        assert!(is_stuck(&mut heartbeat).await, "a reply to a heartbeat no longer shows that the disk works");
+        let mut resent = pin!(raft.append_entries(append(2, [])));
+        assert!(
+            is_stuck(&mut resent).await,
+            "a message that follows the entry acknowledged it before the sync"
+        );
         store.flush_through(store.engine.entries_end()).unwrap();
-        assert!(appended.await.unwrap().is_success());
-        assert!(heartbeat.await.unwrap().is_success());
+        let last = Ok(Some(raft_id(EntryId::new(1, 2))));
+        assert_eq!(appended.await.unwrap(), last);
+        assert_eq!(resent.await.unwrap(), last);
     });
 }
 
@@ -319,7 +354,7 @@ fn a_transfer_from_the_master_to_itself_lifts_its_lease_and_makes_nobody_stand()
     run(async {
         let subject = Subject::start([blank(1)]).await;
         subject.store.start_background_work();
-        subject.raft.append_entries(append(1, [])).await.unwrap();
+        subject.raft.append_entries(append(1, [])).await.unwrap().unwrap();
         let would_vote = async || {
             let candidate = raft_vote(Vote { term: Term(2), candidate: NodeId(OTHER), elected: false });
             let request = VoteRequest::new(candidate, Some(raft_id(EntryId::new(1, 1))));
@@ -330,7 +365,7 @@ fn a_transfer_from_the_master_to_itself_lifts_its_lease_and_makes_nobody_stand()
         quiesce().await;
         assert!(would_vote().await);
 
-        // openraft looks at its election timer every one and a half heartbeats, and that timer is four or more.
+        // The election timer is four heartbeats or more.
         subject.raft.runtime_config().elect(true);
         tokio::time::sleep(2 * HEARTBEAT).await;
         assert_eq!(subject.raft.with_raft_state(|state| *state.vote_ref()).await.unwrap(), other_as_master());
@@ -360,7 +395,7 @@ fn a_backlog_is_applied_without_being_held_in_memory() {
     let applying = allocation_counter::measure(|| {
         runtime.block_on(async {
             let commit_all = AppendRequest { leader_commit: Some(raft_id(last)), ..append(ENTRIES, []) };
-            raft.append_entries(commit_all).await.unwrap();
+            raft.append_entries(commit_all).await.unwrap().unwrap();
             let mut applied = store.applied.subscribe();
             let done = tokio::time::timeout(PATIENCE, applied.wait_for(|id| *id == Some(last))).await;
             assert!(done.is_ok(), "the backlog was not applied: {:?}", store.tasks.halted());

@@ -65,7 +65,7 @@ fn serves_no_stale_read(scenario: fn(&mut World) -> Checked, bug: Bug) {
 
 #[test]
 fn late_acknowledgements_do_not_let_a_deposed_master_confirm_a_read() {
-    serves_no_stale_read(acknowledgements_arrive_after_a_new_master, Bug::PassOnLateMatch);
+    serves_no_stale_read(acknowledgements_arrive_after_a_new_master, Bug::ReadWithoutIndex);
 }
 
 fn a_master_and_a_replica_sleep_through_an_election(world: &mut World) -> Checked {

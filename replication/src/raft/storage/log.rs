@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{Stream, TryStreamExt, stream};
+use futures_util::{Stream, stream};
 use matchpoint_engine::{Bookmark, Entry, EntryKind, Fault, planted};
 use matchpoint_vlsn::{EntryId, Vlsn};
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -19,7 +19,8 @@ use tokio::sync::oneshot;
 
 use super::Store;
 use crate::raft::types::{
-    RaftEntry, RaftId, RaftVote, Types, entry_id, raft_entry, raft_id, raft_vote, stored_entry, stored_vote,
+    RaftEntry, RaftId, RaftVote, Types, entry_id, placeholder, raft_entry, raft_id, raft_vote, stored_entry,
+    stored_vote,
 };
 use crate::runtime::events::Event;
 
@@ -96,20 +97,24 @@ impl LogStore {
     /// Entries that the log lacks are left out, never an error: a deposed master's feeder may ask
     /// for some that have been rolled back, and an error would stop openraft.
     async fn read(&mut self, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<RaftEntry>> {
-        let wanted = Vlsn(range.start)..Vlsn(range.end);
-        let recent = self.store.halt_on_panic(|| self.store.engine.read_recent(wanted.clone(), max_bytes));
-        let entries = match recent {
-            Some(entries) => entries,
-            None => {
-                let mut bookmark = self.bookmark;
-                let read =
-                    move |store: &Store| Ok((store.engine.read(wanted, max_bytes, &mut bookmark)?, bookmark));
-                let (entries, bookmark) = self.store.run_repaired(read).await.map_err(io::Error::other)?;
-                self.bookmark = bookmark;
-                entries
-            }
-        };
+        let entries = self.read_stored(Vlsn(range.start)..Vlsn(range.end), max_bytes).await?;
         self.store.run_inline(|| entries.into_iter().map(raft_entry).collect()).map_err(io::Error::other)
+    }
+
+    pub(super) async fn read_stored(
+        &mut self,
+        wanted: Range<Vlsn>,
+        max_bytes: usize,
+    ) -> io::Result<Vec<Entry>> {
+        let recent = self.store.halt_on_panic(|| self.store.engine.read_recent(wanted.clone(), max_bytes));
+        if let Some(entries) = recent {
+            return Ok(entries);
+        }
+        let mut bookmark = self.bookmark;
+        let read = move |store: &Store| Ok((store.engine.read(wanted, max_bytes, &mut bookmark)?, bookmark));
+        let (entries, bookmark) = self.store.run_repaired(read).await.map_err(io::Error::other)?;
+        self.bookmark = bookmark;
+        Ok(entries)
     }
 }
 
@@ -148,19 +153,15 @@ impl RaftLogReader<Types> for LogStore {
         }
     }
 
-    /// Reads a piece at a time, because openraft asks for all that is committed but not applied.
+    /// openraft collects from here all that is committed but not applied, and only then applies it. Whole entries
+    /// could exhaust the memory. So it gets placeholders, and the state machine reads the entries a piece at a time.
     async fn entries_stream<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         range: R,
     ) -> impl Stream<Item = io::Result<RaftEntry>> + Send {
-        let pieces = stream::try_unfold((self, vlsns(range)), |(reader, range)| async move {
-            let entries = reader.read(range.clone(), READ_BYTES).await?;
-            let next = entries.last().map(|last| last.log_id.index + 1);
-            io::Result::Ok(
-                next.map(|next| (stream::iter(entries.into_iter().map(Ok)), (reader, next..range.end))),
-            )
-        });
-        pieces.try_flatten()
+        let (range, engine) = (vlsns(range), &self.store.engine);
+        let first = range.start.max(Vlsn::after(engine.log_state().purged.map(|id| id.vlsn)).0);
+        stream::iter((first..range.end).map_while(|vlsn| engine.id_of(Vlsn(vlsn))).map(placeholder).map(Ok))
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<RaftVote>> {

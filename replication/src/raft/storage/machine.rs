@@ -9,13 +9,14 @@ use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt};
 use matchpoint_engine::{Applied, Entry};
+use matchpoint_vlsn::Vlsn;
 use openraft::RaftSnapshotBuilder;
 use openraft::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 
-use super::Store;
+use super::{LogStore, Store};
 use crate::raft::members::decode_membership;
-use crate::raft::types::{RaftId, Types, raft_id, stored_entry};
+use crate::raft::types::{RaftEntry, RaftId, Types, entry_id, is_placeholder, raft_id, stored_entry};
 
 /// Readers see progress at least this often during a long catch-up.
 const APPLY_BYTES: usize = 1 << 20;
@@ -25,6 +26,7 @@ pub(crate) type RaftSnapshot = SnapshotOf<Types, ()>;
 #[derive(Clone)]
 pub(crate) struct StateMachine {
     store: Arc<Store>,
+    log: LogStore,
 }
 
 fn describe(applied: &Applied) -> io::Result<SnapshotMetaOf<Types>> {
@@ -38,7 +40,29 @@ fn describe(applied: &Applied) -> io::Result<SnapshotMetaOf<Types>> {
 
 impl StateMachine {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store }
+        Self { log: LogStore::new(store.clone()), store }
+    }
+
+    /// The first of `entries` that make up [`APPLY_BYTES`], and at least one. Placeholders are read from the log.
+    async fn first_piece(&mut self, entries: &[RaftEntry]) -> io::Result<Vec<Entry>> {
+        if !is_placeholder(&entries[0]) {
+            let mut bytes = 0;
+            let fits = |entry: &Entry| {
+                let has_room = bytes < APPLY_BYTES;
+                bytes += entry.weight_bytes();
+                has_room
+            };
+            let whole = entries.iter().take_while(|entry| !is_placeholder(entry));
+            return Ok(whole.map(stored_entry).take_while(fits).collect());
+        }
+        let first = entry_id(entries[0].log_id);
+        let piece =
+            self.log.read_stored(first.vlsn..Vlsn(first.vlsn.0 + entries.len() as u64), APPLY_BYTES).await?;
+        let is_as_named = piece.iter().zip(entries).all(|(read, named)| read.id == entry_id(named.log_id));
+        self.store.halt_on_panic(|| {
+            assert!(!piece.is_empty() && is_as_named, "the log lacks committed entries from {first}");
+        });
+        Ok(piece)
     }
 
     async fn apply_piece(&self, entries: Vec<Entry>) -> io::Result<()> {
@@ -75,28 +99,19 @@ impl RaftStateMachine<Types> for StateMachine {
         describe(self.store.engine.view().applied()).map(|meta| (meta.last_log_id, meta.last_membership))
     }
 
-    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    async fn apply<S>(&mut self, entries: S) -> io::Result<()>
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        loop {
-            let (mut piece, mut responders, mut bytes) = (Vec::new(), Vec::new(), 0);
-            while bytes < APPLY_BYTES
-                && let Some((entry, responder)) = entries.try_next().await?
-            {
-                let entry = stored_entry(&entry);
-                bytes += entry.weight_bytes();
-                piece.push(entry);
-                responders.extend(responder);
-            }
-            if !piece.is_empty() {
-                self.apply_piece(piece).await?;
-            }
-            responders.into_iter().for_each(|responder| responder.send(()));
-            if bytes < APPLY_BYTES {
-                return Ok(());
-            }
+        let (entries, responders): (Vec<_>, Vec<_>) = entries.try_collect().await?;
+        let mut rest = &entries[..];
+        while !rest.is_empty() {
+            let piece = self.first_piece(rest).await?;
+            rest = &rest[piece.len()..];
+            self.apply_piece(piece).await?;
         }
+        responders.into_iter().flatten().for_each(|responder| responder.send(()));
+        Ok(())
     }
 
     async fn get_snapshot_builder(&mut self) -> Builder {

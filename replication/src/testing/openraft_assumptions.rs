@@ -33,7 +33,8 @@ use crate::raft::members::{MemberRecord, encode_membership};
 use crate::raft::settings::raft_config;
 use crate::raft::storage::{LogStore, RaftSnapshot, StateMachine, Store};
 use crate::raft::types::{
-    Data, Raft, RaftVote, Runtime, Types, entry_id, raft_entry, raft_id, raft_vote, stored_vote,
+    ChangeMembers, Data, Raft, RaftVote, Runtime, Types, entry_id, raft_entry, raft_id, raft_vote,
+    stored_vote,
 };
 use crate::raft::wire::{AppendRequest, HintedResult};
 use crate::runtime::events::Events;
@@ -369,6 +370,22 @@ fn a_transfer_from_the_master_to_itself_lifts_its_lease_and_makes_nobody_stand()
         subject.raft.runtime_config().elect(true);
         tokio::time::sleep(2 * HEARTBEAT).await;
         assert_eq!(subject.raft.with_raft_state(|state| *state.vote_ref()).await.unwrap(), other_as_master());
+    });
+}
+
+#[test]
+fn a_change_of_members_is_answered_although_placeholders_are_applied() {
+    run(async {
+        let mut subject = Subject::start([blank(1)]).await;
+        acknowledge(subject.elect().await);
+        quiesce().await;
+        let raft = subject.raft.clone();
+        let unchanged = ChangeMembers::AddVoterIds([OTHER].into());
+        let mut change = pin!(raft.change_membership(unchanged, true));
+        while is_stuck(&mut change).await {
+            acknowledge(subject.sent.recv().await.unwrap());
+        }
+        assert_eq!(subject.store.last_applied(), Some(EntryId::new(2, 3)));
     });
 }
 

@@ -2,6 +2,7 @@
 //!
 //! openraft's core awaits `append` and `save_committed` itself, so neither may wait for the disk.
 
+use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::io;
 use std::mem::ManuallyDrop;
@@ -15,12 +16,13 @@ use matchpoint_engine::{Bookmark, Entry, EntryKind, Fault, planted};
 use matchpoint_vlsn::{EntryId, Vlsn};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogState, RaftLogReader};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::Store;
 use crate::raft::types::{
-    RaftEntry, RaftId, RaftVote, Types, entry_id, placeholder, raft_entry, raft_id, raft_vote, stored_entry,
-    stored_vote,
+    Members, RaftEntry, RaftId, RaftVote, Types, entry_id, placeholder, raft_entry, raft_id, raft_vote,
+    stored_entry, stored_vote,
 };
 use crate::runtime::events::Event;
 
@@ -34,6 +36,8 @@ const MAX_FEEDER_WAIT: Duration = Duration::from_secs(1);
 pub(crate) struct LogStore {
     store: Arc<Store>,
     bookmark: Bookmark,
+    /// The membership entries that have been appended since the start, until they are applied. Readers share it.
+    memberships: Arc<Mutex<BTreeMap<Vlsn, (EntryId, Members)>>>,
 }
 
 fn vlsns(range: impl RangeBounds<u64>) -> Range<u64> {
@@ -69,7 +73,7 @@ pub(super) fn append_and_report(
 
 impl LogStore {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, bookmark: Bookmark::default() }
+        Self { store, bookmark: Bookmark::default(), memberships: Arc::default() }
     }
 
     fn append_entry(&self, entry: RaftEntry) -> Result<(), Fault> {
@@ -79,9 +83,23 @@ impl LogStore {
         }
         let proposer = match entry.payload {
             EntryPayload::Normal(data) => data.appended,
-            _ => None,
+            EntryPayload::Membership(members) => {
+                self.memberships.lock().insert(stored.id.vlsn, (stored.id, members));
+                None
+            }
+            EntryPayload::Blank => None,
         };
         append_and_report(stored.id, proposer, || self.store.engine.append(&stored).map(drop))
+    }
+
+    /// What openraft gets to apply for `id`. It answers a change of members from the entry, so that comes whole.
+    fn entry_to_apply(&self, id: EntryId) -> RaftEntry {
+        match self.memberships.lock().remove(&id.vlsn) {
+            Some((appended, members)) if appended == id => {
+                RaftEntry { log_id: raft_id(id), payload: EntryPayload::Membership(members) }
+            }
+            _ => placeholder(id),
+        }
     }
 
     /// As it starts, openraft reads the log's first entry only to learn its id. Damage there must not keep the
@@ -161,7 +179,8 @@ impl RaftLogReader<Types> for LogStore {
     ) -> impl Stream<Item = io::Result<RaftEntry>> + Send {
         let (range, engine) = (vlsns(range), &self.store.engine);
         let first = range.start.max(Vlsn::after(engine.log_state().purged.map(|id| id.vlsn)).0);
-        stream::iter((first..range.end).map_while(|vlsn| engine.id_of(Vlsn(vlsn))).map(placeholder).map(Ok))
+        let ids = (first..range.end).map_while(|vlsn| engine.id_of(Vlsn(vlsn)));
+        stream::iter(ids.map(|id| Ok(self.entry_to_apply(id))))
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<RaftVote>> {
@@ -186,7 +205,7 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn get_log_reader(&mut self) -> Self {
-        Self::new(self.store.clone())
+        Self { bookmark: Bookmark::default(), ..self.clone() }
     }
 
     async fn save_vote(&mut self, vote: &RaftVote) -> io::Result<()> {

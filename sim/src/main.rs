@@ -7,6 +7,7 @@
 //! - [`sweep`]: runs many seeds, and reports.
 //! - [`run`]: one run, from its settings to its verdict.
 //! - [`settings`]: what a seed decides before its run starts.
+//! - [`mode`]: which faults a run combines, and what it demands while they last.
 //! - [`nemesis`]: picks the faults.
 //! - [`world`]: the machines, the network and the passing of time.
 //! - [`workloads`]: the clients.
@@ -16,6 +17,7 @@
 
 mod checks;
 mod clock;
+mod mode;
 mod nemesis;
 mod run;
 mod settings;
@@ -43,6 +45,9 @@ struct Arguments {
     /// Run the seeds from A up to, but not including, B
     #[arg(long, value_name = "A..B", group = "which", value_parser = seeds)]
     seeds: Option<Range<u64>>,
+    /// Run every seed in this mode [default: each seed draws one]
+    #[arg(long)]
+    mode: Option<mode::Mode>,
     /// Print one JSON object for each seed
     #[arg(long)]
     json: bool,
@@ -78,7 +83,8 @@ fn main() -> ExitCode {
         arguments.seeds.clone().or(arguments.seed.map(|seed| seed..seed + 1)).expect("one is required");
     trace::ECHO.store(arguments.trace, Ordering::Relaxed);
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    match sweep::sweep(seeds, arguments.jobs.map_or(cores, usize::from), &arguments, run::run_seed) {
+    let run_seed = |seed| run::run_seed(seed, arguments.mode);
+    match sweep::sweep(seeds, arguments.jobs.map_or(cores, usize::from), &arguments, run_seed) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::FAILURE,

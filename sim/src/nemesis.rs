@@ -14,17 +14,19 @@ use rand::{RngExt, SeedableRng};
 use crate::clock;
 use crate::settings::{Settings, millis};
 use crate::trace::{self, Activity, Source};
-use crate::world::{Crash, World};
+use crate::world::{Aim, Crash, World};
 
 macro_rules! faults {
-    ($($(#[$doc:meta])* $name:ident,)*) => {
+    ($($(#[$doc:meta])* $name:ident,)* ; $($(#[$mode_doc:meta])* $of_mode:ident,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Fault {
             $($(#[$doc])* $name,)*
+            $($(#[$mode_doc])* $of_mode,)*
         }
 
         impl Fault {
-            pub const ALL: &[Self] = &[$(Self::$name),*];
+            /// The faults that a seed may have in any mode.
+            pub const COMMON: &[Self] = &[$(Self::$name),*];
         }
     };
 }
@@ -69,6 +71,17 @@ faults! {
     Transfer,
     /// An outdated node is upgraded, a member is removed, promoted or moved, or every address changes.
     ChangeMembers,
+    ;
+    // Only a mode switches these on.
+    DamageEveryone,
+    /// The damage falls on what the nodes read when they start again.
+    CrashAndDamageEveryone,
+    DamageAndWipe,
+    /// This and the next have no remedy. The disk stays slow until another such fault changes its speed.
+    SlowDisk,
+    SlowEveryDisk,
+    FillVolume,
+    FillEveryVolume,
 }
 
 /// An event that shows a node to be in the middle of something, so that a crash soon after is worth having.
@@ -119,6 +132,7 @@ enum Remedy {
     Resume(usize),
     WakeStale(usize),
     FreeSpace(usize),
+    FreeVolume(usize),
     WakeDisk(usize),
 }
 
@@ -189,6 +203,15 @@ impl Nemesis {
         world.fail_disk_after(node, self.rng.random_range(0..changes), Some(crash));
     }
 
+    fn fill_volume(&mut self, world: &mut World, node: usize) {
+        if self.rng.random() {
+            world.fill_volume(node)
+        } else {
+            world.keep_volume_full(node)
+        }
+        self.schedule(Remedy::FreeVolume(node));
+    }
+
     fn apply_remedy(&mut self, world: &mut World, remedy: Remedy) {
         match remedy {
             Remedy::Heal => {
@@ -218,6 +241,7 @@ impl Nemesis {
                 self.schedule(Remedy::Heal);
             }
             Remedy::FreeSpace(node) => world.set_free_bytes(node, None),
+            Remedy::FreeVolume(node) => world.free_volume(node),
             Remedy::WakeDisk(node) => world.set_disk_hangs(node, false),
         }
     }
@@ -355,6 +379,21 @@ impl Nemesis {
                     self.schedule(Remedy::FreeSpace(node));
                 }
             }
+            Fault::DamageEveryone => world.damage_everyone(Aim::Anywhere, None),
+            Fault::CrashAndDamageEveryone => {
+                self.inflict(world, Fault::CrashEveryone);
+                world.damage_everyone(Aim::RecentFrames, None);
+            }
+            Fault::DamageAndWipe => world.damage_everyone(Aim::Anywhere, others.first().copied()),
+            Fault::SlowDisk => {
+                let delay = world.settings().max_fsync_delay.mul_f64(self.rng.random_range(0.0..=1.0));
+                world.set_fsync_delay(node, delay);
+            }
+            Fault::SlowEveryDisk => {
+                world.nodes().for_each(|node| world.set_fsync_delay(node, world.settings().max_fsync_delay));
+            }
+            Fault::FillVolume => self.fill_volume(world, node),
+            Fault::FillEveryVolume => world.nodes().for_each(|node| self.fill_volume(world, node)),
         }
         use Fault::{OneWayPartition, PartialPartition, Partition, SlowLinks, Stall};
         if matches!(fault, Partition | OneWayPartition | PartialPartition | Stall | SlowLinks) {

@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use crate::checks::{Checked, Invariant, Violation};
+use crate::mode::Mode;
 use crate::nemesis::Nemesis;
 use crate::settings::Settings;
 
@@ -15,6 +16,7 @@ use crate::world::World;
 const STACK_BYTES: usize = 16 << 20;
 
 pub struct Report {
+    pub mode: Mode,
     pub trace_hash: u64,
     pub simulated: Duration,
     pub counters: Counters,
@@ -22,8 +24,11 @@ pub struct Report {
     pub violation: Option<Violation>,
 }
 
-pub fn run_seed(seed: u64) -> Report {
-    run(Settings::from_seed(seed), random_faults)
+/// Runs `seed` in `mode`, or else in the seed's own mode.
+pub fn run_seed(seed: u64, mode: Option<Mode>) -> Report {
+    let mut settings = Settings::from_seed(seed);
+    mode.unwrap_or_else(|| Mode::of_seed(seed)).apply(&mut settings);
+    run(settings, random_faults)
 }
 
 pub fn random_faults(world: &mut World) -> Checked {
@@ -32,7 +37,11 @@ pub fn random_faults(world: &mut World) -> Checked {
         nemesis.act(world);
         world.step()?;
     }
-    Ok(())
+    match world.settings().mode {
+        Mode::Transient => Ok(()),
+        Mode::Liveness | Mode::Damage | Mode::SlowDisks => world.require_liveness(),
+        Mode::FullVolumes => world.require_liveness().and_then(|()| world.require_reads_on_full_volumes()),
+    }
 }
 
 /// Starts a group and its clients, plays `scenario`, ends all faults, and checks how the group recovers.
@@ -43,6 +52,7 @@ pub fn run(settings: Settings, scenario: impl FnOnce(&mut World) -> Checked + Se
         clock::set(Duration::ZERO);
         trace::begin();
         trace::record(Source::World, format_args!("{settings:?}"));
+        let mode = settings.mode;
         let mut world = World::new(settings);
         let outcome = catch_unwind(AssertUnwindSafe(|| scenario(&mut world).and_then(|()| world.finish())));
         let violation = match trace::panic() {
@@ -52,7 +62,7 @@ pub fn run(settings: Settings, scenario: impl FnOnce(&mut World) -> Checked + Se
         // The trace ends first, because tokio drops tasks in an order that no seed decides.
         let trace = trace::end();
         let (trace_hash, simulated) = (trace.hasher.finish(), clock::elapsed());
-        Report { trace_hash, simulated, counters: trace.counters, events: trace.events, violation }
+        Report { mode, trace_hash, simulated, counters: trace.counters, events: trace.events, violation }
     };
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, play);

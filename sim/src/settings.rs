@@ -9,11 +9,13 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
+use crate::mode::Mode;
 use crate::nemesis::Fault;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub seed: u64,
+    pub mode: Mode,
     pub nodes: usize,
     /// The last so many nodes join a group that the others have founded.
     pub joiners: usize,
@@ -25,6 +27,8 @@ pub struct Settings {
     pub tick: Duration,
     pub max_latency: Duration,
     pub max_disk_delay: Duration,
+    /// The most that a slow disk adds to each fsync.
+    pub max_fsync_delay: Duration,
     pub timers: Timers,
     /// The election priorities of the first nodes. The rest have the default.
     pub priorities: Vec<u8>,
@@ -68,6 +72,7 @@ impl Settings {
         let fault_share = *[0.2, 0.5, 1.0].choose(rng).expect("there are choices");
         let mut settings = Self {
             seed,
+            mode: Mode::Transient,
             nodes: *[1, 3, 3, 3, 3, 5, 5].choose(rng).expect("there are choices"),
             joiners: 0,
             has_read_replica: false,
@@ -75,6 +80,7 @@ impl Settings {
             tick: millis(tick_ms),
             max_latency: millis(tick_ms * rng.random_range(0..=3)),
             max_disk_delay: millis(tick_ms * rng.random_range(0..=3)),
+            max_fsync_delay: Duration::ZERO,
             timers: Timers {
                 heartbeat,
                 election_min,
@@ -106,7 +112,7 @@ impl Settings {
                 max_think_time: millis(rng.random_range(20..=500)),
                 read_share: rng.random_range(0.1..0.6),
             },
-            faults: Fault::ALL.iter().copied().filter(|_| rng.random_bool(fault_share)).collect(),
+            faults: Fault::COMMON.iter().copied().filter(|_| rng.random_bool(fault_share)).collect(),
             fault_interval: millis(rng.random_range(300..=2000)),
             duration: millis(rng.random_range(8_000..=25_000)),
         };

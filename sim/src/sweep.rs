@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::Arguments;
+use crate::mode::Mode;
 use crate::run::Report;
 use crate::trace::{self, Counters};
 
@@ -35,7 +36,7 @@ pub fn sweep(
     seeds: Range<u64>,
     jobs: usize,
     arguments: &Arguments,
-    run_seed: fn(u64) -> Report,
+    run_seed: impl Fn(u64) -> Report + Copy + Send,
 ) -> io::Result<bool> {
     let (started, count) = (Instant::now(), seeds.end - seeds.start);
     let jobs = jobs.min(usize::try_from(count).unwrap_or(usize::MAX));
@@ -73,7 +74,10 @@ pub fn sweep(
             }
             if let Some((&seed, _)) = running.lock().iter().find(|(_, since)| since.elapsed() > HANG_TIMEOUT)
             {
-                eprintln!("\nseed {seed} has hung for {HANG_TIMEOUT:?}\n{}", replay_advice(seed));
+                eprintln!(
+                    "\nseed {seed} has hung for {HANG_TIMEOUT:?}\n{}",
+                    replay_advice(seed, arguments.mode)
+                );
                 // Its thread cannot be stopped, so the sweep could never return.
                 std::process::exit(1);
             }
@@ -104,6 +108,7 @@ fn print(seed: u64, report: &Report, arguments: &Arguments) -> io::Result<()> {
     if arguments.json {
         let line = json!({
             "seed": seed,
+            "mode": report.mode.name(),
             "trace_hash": trace_hash,
             "simulated_seconds": report.simulated.as_secs_f64(),
             "counters": report.counters.iter().collect::<BTreeMap<_, _>>(),
@@ -119,15 +124,16 @@ fn print(seed: u64, report: &Report, arguments: &Arguments) -> io::Result<()> {
 pub fn describe_failure(seed: u64, report: &Report) -> Option<String> {
     let violation = report.violation.as_ref()?;
     let events = trace::format_last(&report.events, SHOWN_EVENTS);
-    let advice = replay_advice(seed);
+    let advice = replay_advice(seed, Some(report.mode));
     Some(format!(
         "\nseed {seed} broke the invariant that {violation}\nthe last events:\n{events}\n{advice}\n"
     ))
 }
 
-fn replay_advice(seed: u64) -> String {
+fn replay_advice(seed: u64, mode: Option<Mode>) -> String {
     let program = std::env::args().next().unwrap_or_else(|| "matchpoint-sim".into());
-    format!("replay it with: {program} --seed {seed} --trace")
+    let mode = mode.map(|mode| format!(" --mode {}", mode.name())).unwrap_or_default();
+    format!("replay it with: {program} --seed {seed} --trace{mode}")
 }
 
 fn summarize(totals: &Totals, elapsed: Duration, jobs: usize, arguments: &Arguments) -> io::Result<bool> {

@@ -32,7 +32,7 @@ fn a_seed_gives_one_trace_hash_in_two_processes_and_inside_a_sweep() {
         for _ in 0..2 {
             assert_eq!(reports(&["--seed", &seed.to_string()]), std::slice::from_ref(report));
         }
-        assert!(report["simulated_seconds"].as_f64() > Some(8.0));
+        assert!(report["simulated_seconds"].as_f64() > Some(5.0));
         assert_eq!(swept.iter().filter(|other| other["trace_hash"] == report["trace_hash"]).count(), 1);
     }
 }

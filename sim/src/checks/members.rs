@@ -50,6 +50,11 @@ impl Members {
         self.records.iter().filter(|record| self.sets.iter().any(|set| set.ids.contains(&record.id)))
     }
 
+    /// Whether `node` votes, and in a joint membership does so on both sides.
+    pub fn votes_in_every_set(&self, node: NodeId) -> bool {
+        !self.sets.is_empty() && self.sets.iter().all(|set| set.ids.contains(&node.0))
+    }
+
     pub fn agreed_protocol(&self) -> u32 {
         self.protocol.unwrap_or(1)
     }

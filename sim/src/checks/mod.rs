@@ -73,6 +73,7 @@ pub enum Invariant {
     NoPanic,
     NoHalt,
     Recovery,
+    Liveness,
     /// A named scenario's own expectation.
     #[cfg(test)]
     Scenario,
@@ -111,6 +112,7 @@ impl fmt::Display for Invariant {
             Self::NoPanic => "nothing panics",
             Self::NoHalt => "a node halts if its disk fails, and only then",
             Self::Recovery => "the group converges and takes writes once faults stop",
+            Self::Liveness => "the group serves while faults that it can outlast go on",
             #[cfg(test)]
             Self::Scenario => "the scenario goes as written",
         })

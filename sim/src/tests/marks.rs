@@ -67,7 +67,13 @@ fn damage_that_no_fault_explains_is_caught() {
 /// Other tests show that real nodes log these: `healing` here, and `healing` among the tests of processes.
 #[test]
 fn each_report_of_damage_or_of_differing_contents_fails_a_run_that_has_no_faults() {
-    for mark in [Mark::AwaitingRejoin, Mark::DamageUnrepaired, Mark::ContentsDiffer] {
+    for mark in [
+        Mark::DamageFound,
+        Mark::DamageRepaired,
+        Mark::AwaitingRejoin,
+        Mark::DamageUnrepaired,
+        Mark::ContentsDiffer,
+    ] {
         let report = run(scenario_settings(1, 0), |world| {
             log_as(0, mark);
             world.step()

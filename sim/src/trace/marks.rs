@@ -64,6 +64,13 @@ pub enum SimMark {
     /// The node has exited because its group formed without it.
     ExitedAsStranger,
 
+    // Faults that combine or last, and what the group did under them.
+    EveryNodeDamaged,
+    /// One node has been wiped, and every other is damaged.
+    WipedBesideDamage,
+    WroteDespiteLastingFaults,
+    ReadOnFullVolumes,
+
     // The operator.
     MasterTransferred,
     MasterTransferRefused,

@@ -52,12 +52,7 @@ impl Client {
     pub(super) async fn probe(mut self, node: usize) {
         while !self.call(node, Call::Put { key: 0, value: self.fresh_value(0) }, PROBE_TIMEOUT).await {
             sleep(PROBE_RETRY_DELAY).await;
-            // A full group must still accept a delete and a compaction, and must accept writes after them.
-            if self.shared.may_fill
-                && self.call(node, Call::Delete { keys: 0..self.shared.workload.keys }, PROBE_TIMEOUT).await
-            {
-                self.compact_all(node).await;
-            }
+            self.make_room(node).await;
         }
         let everything = Call::Get { keys: 0..self.shared.workload.keys, revision: 0, serializable: false };
         // With a tiny cache the answer comes in hundreds of chunks, each of which waits for the disk.
@@ -72,6 +67,15 @@ impl Client {
             sleep(PROBE_RETRY_DELAY).await;
         }
         self.shared.state.borrow_mut().open_probes -= 1;
+    }
+
+    /// A full group must still accept a delete and a compaction, and must accept writes after them.
+    pub(super) async fn make_room(&mut self, node: usize) {
+        if self.shared.may_fill
+            && self.call(node, Call::Delete { keys: 0..self.shared.workload.keys }, PROBE_TIMEOUT).await
+        {
+            self.compact_all(node).await;
+        }
     }
 
     async fn compact_all(&mut self, node: usize) {
@@ -104,7 +108,7 @@ impl Client {
     }
 
     /// Returns whether the node gave an answer.
-    async fn call(&mut self, node: usize, call: Call, limit: Duration) -> bool {
+    pub(super) async fn call(&mut self, node: usize, call: Call, limit: Duration) -> bool {
         let source = Source::Client(self.number);
         let state = &self.shared.state;
         // The operation enters the history before it is sent, so that its outcome is unknown if it is

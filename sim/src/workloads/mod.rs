@@ -5,9 +5,11 @@
 //! - [`leases`]: leases, locks and imported keys.
 //! - [`transactions`]: the native API, through the Rust client.
 //! - [`auth`]: users that gain and lose permissions.
+//! - [`demands`]: the requests whose answers the liveness checks wait for.
 //! - [`grpc`]: connections, and the key-value calls as requests.
 
 mod auth;
+mod demands;
 mod grpc;
 mod kv;
 mod leases;
@@ -25,6 +27,7 @@ use tokio::task::spawn_local;
 use tonic::transport::Channel;
 
 use self::auth::AuthWorker;
+pub use self::demands::{Demand, Request};
 use self::leases::LeaseWorker;
 use self::transactions::TransactionWorker;
 use self::watches::Watcher;
@@ -65,6 +68,7 @@ struct SharedState {
     open_probes: usize,
     /// Nodes that are to get a few calls from a new client.
     visits: Vec<usize>,
+    demands: Vec<demands::Order>,
 }
 
 struct Client {
@@ -172,6 +176,7 @@ impl Clients {
                 workers.iter().for_each(|worker| worker.abort());
             }
             state.probes.drain(..).for_each(|node| _ = spawn_local(client().probe(node)));
+            state.demands.drain(..).for_each(|order| _ = spawn_local(client().demand(order)));
             state
                 .abandoned
                 .drain(..)

@@ -1,6 +1,6 @@
 //! Faults that cost a node its data: flipped bits, wiped disks and old copies of a directory.
 //!
-//! A node that finds damage rejoins by itself, which would hide a bug that corrupts files. So the world
+//! A node that finds damage repairs it by itself, which would hide a bug that corrupts files. So the world
 //! tracks which nodes it has damaged, and a report of damage from any other node fails the run.
 
 use std::ops::Range;
@@ -11,7 +11,7 @@ use matchpoint_vlsn::NodeId;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::pieces::{self, FRAME_HEADER_BYTES, Piece, PieceKind};
+use super::pieces::{self, FILE_HEADER_BYTES, FRAME_HEADER_BYTES, Piece, PieceKind};
 use super::{Crash, Machine, World};
 use crate::checks::{Checked, Invariant};
 use crate::trace::{self, Source};
@@ -30,13 +30,19 @@ pub enum Part {
 }
 
 /// A piece that a fault has changed.
-struct DamagedPiece {
-    piece: Piece,
-    sound: Vec<u8>,
+pub(super) struct DamagedPiece {
+    pub piece: Piece,
+    pub sound: Vec<u8>,
     damaged: Vec<u8>,
 }
 
 impl DamagedPiece {
+    /// One wrong byte of a header can be worked out from its checksum.
+    pub fn has_lost_header(&self) -> bool {
+        let header = self.sound.iter().zip(&self.damaged).take(FRAME_HEADER_BYTES);
+        header.filter(|(sound, damaged)| sound != damaged).count() > 1
+    }
+
     /// The node may have patched the piece, or cleaned, cut or replaced its file. A crash may also have torn
     /// a patch, which leaves some of each version.
     fn is_on(&self, disk: &MemoryDisk) -> bool {
@@ -55,7 +61,8 @@ pub struct Health {
     damaged: Vec<DamagedPiece>,
     /// Whether the disk holds one of the damaged pieces.
     has_flip: bool,
-    /// Whether the node has found damage. It then has to rejoin, even if the file is deleted meanwhile.
+    /// Whether the node has said that it cannot repair some damage. It may then have to rejoin, even if the file
+    /// is deleted meanwhile.
     has_found: bool,
     /// Whether a fault has damaged the node under its present id, so that a report of damage is expected.
     has_cause: bool,
@@ -68,12 +75,39 @@ impl Health {
         self.has_flip || self.has_found
     }
 
+    pub fn awaits_rejoin(&self) -> bool {
+        self.has_found
+    }
+
+    /// `is_sound` says that the node runs, and knows of no damage.
     pub fn observe(&mut self, id: NodeId, is_sound: bool, disk: &MemoryDisk) {
         if self.id != Some(id) {
             self.former.extend(self.id.replace(id));
             (self.damaged, self.has_found, self.has_cause) = (Vec::new(), false, false);
         }
         self.has_flip = (self.has_flip && !is_sound) || self.damaged.iter().any(|piece| piece.is_on(disk));
+        self.has_found &= !is_sound;
+    }
+
+    /// A repair may seal several damaged frames as one, and leave their bytes as they are. This forgets each
+    /// frame that the headers of its file no longer lead to.
+    fn forget_sealed_frames(&mut self, disk: &MemoryDisk) {
+        let is_present = |damaged: &&DamagedPiece| damaged.piece.is_frame() && damaged.is_on(disk);
+        let present: Vec<_> = self.damaged.iter().filter(is_present).map(|damaged| &damaged.piece).collect();
+        let is_sealed = |piece: &&Piece| {
+            let file = disk.contents(&piece.path);
+            let mut next = FILE_HEADER_BYTES;
+            while next < piece.bytes.start {
+                let damaged =
+                    present.iter().find(|other| other.path == piece.path && other.bytes.start == next);
+                let bytes =
+                    damaged.map(|other| other.bytes.len()).or_else(|| pieces::frame_bytes(&file[next..]));
+                next += bytes.unwrap_or(file.len());
+            }
+            next > piece.bytes.start && next <= file.len()
+        };
+        let sealed: Vec<_> = present.iter().copied().filter(is_sealed).cloned().collect();
+        self.damaged.retain(|damaged| !sealed.contains(&damaged.piece));
     }
 
     /// A copy of `disk` as it would be without the damage.
@@ -100,9 +134,12 @@ impl World {
     }
 
     pub fn can_lose(&self, node: usize) -> bool {
-        self.monitor.committed.members.voters().count() > 2
-            && self.is_whole()
-            && self.operator.knows_others(node)
+        self.is_whole() && self.can_rejoin(node)
+    }
+
+    /// Whether the node could come back under a new id, if the others are sound.
+    pub(super) fn can_rejoin(&self, node: usize) -> bool {
+        self.monitor.committed.members.voters().count() > 2 && self.operator.knows_others(node)
     }
 
     /// Spares the newest log file: a flip in its last frames cannot be told from a torn write.
@@ -132,6 +169,21 @@ impl World {
         pieces::list(health.undamaged(disk))
     }
 
+    /// The damaged pieces that the node's disk holds now.
+    pub(super) fn damaged_pieces(&self, node: usize) -> impl Iterator<Item = &DamagedPiece> {
+        let Machine { health, disk, .. } = &self.machines[node];
+        health.damaged.iter().filter(|damaged| damaged.is_on(disk))
+    }
+
+    /// Stores what the node has written to its log but not synced, as the operating system may at any time.
+    pub(super) fn write_back(&mut self, node: usize) {
+        let disk = &self.machines[node].disk;
+        for file in disk.list("log").into_iter().flatten().rev().filter(|file| file.ends_with(".log")).take(2)
+        {
+            disk.tamper(&format!("log/{file}"), |_| {});
+        }
+    }
+
     /// Flips one bit of the byte at `offset`.
     pub fn flip(&mut self, node: usize, path: &str, offset: usize) {
         let bit = 1 << self.rng.random_range(0..8);
@@ -142,6 +194,11 @@ impl World {
     pub fn damage_range(&mut self, node: usize, path: &str, bytes: Range<usize>) {
         let mask = self.rng.random_range(1..=u8::MAX);
         self.change_bytes(node, path, bytes, |byte| byte ^ mask);
+    }
+
+    /// Leaves zeros in the range, as a write does that the disk has lost.
+    pub fn zero_range(&mut self, node: usize, path: &str, bytes: Range<usize>) {
+        self.change_bytes(node, path, bytes, |_| 0);
     }
 
     pub fn damage(&mut self, node: usize, piece: &Piece, part: Part) {
@@ -161,7 +218,7 @@ impl World {
         let mut hit = self.pieces(node);
         hit.retain(|piece| piece.overlaps(path, &bytes));
         if hit.is_empty() {
-            hit.push(Piece { path: path.into(), bytes: bytes.clone(), kind: PieceKind::Other });
+            hit.push(Piece::new(path, bytes.clone(), PieceKind::Other));
         }
         let kinds: Vec<_> = hit.iter().map(|piece| piece.kind).collect();
         trace::record(
@@ -248,15 +305,19 @@ impl World {
         self.seen_events = trace::visit_new(self.seen_events, |event| {
             let Source::Node(node) = event.source else { return };
             let machine = &mut self.machines[node];
-            let reports_damage = event.is_any(&[Mark::AwaitingRejoin, Mark::DamageUnrepaired]);
+            let is_unrepaired = event.is_any(&[Mark::AwaitingRejoin, Mark::DamageUnrepaired]);
+            let reports_damage = is_unrepaired || event.is_any(&[Mark::DamageFound, Mark::DamageRepaired]);
             // No fault can make two nodes differ behind valid checksums.
             if event.is(Mark::ContentsDiffer) || (reports_damage && !machine.health.has_cause) {
                 stray.get_or_insert_with(|| event.to_string());
-            } else if reports_damage || event.is(Mark::DamageFound) {
+            } else if is_unrepaired {
                 machine.health.has_found = true;
+            } else if event.is(Mark::DamageRepaired) {
+                machine.health.forget_sealed_frames(&machine.disk);
             } else if event.is(Mark::Recovered) {
                 // A restart forgets damage that the node had found but not acted on.
                 machine.health.has_found = false;
+                machine.health.forget_sealed_frames(&machine.disk);
             } else if event.is(Mark::RestoreFileSent) {
                 self.last_progress = crate::clock::elapsed();
             } else if event.is(Mark::MaintenanceFailed) && machine.is_sound() {

@@ -9,9 +9,9 @@ use crate::trace::{self, Source};
 
 /// Once faults stop, every node must take a write and all must agree within this time. A connection
 /// that lost a segment is noticed only by a ping, which takes 11 s on the node's own clock.
-const RECOVERY_TIME: Duration = Duration::from_secs(30);
+pub(super) const RECOVERY_TIME: Duration = Duration::from_secs(30);
 /// `RECOVERY_TIME` starts again whenever a restore completes a file, but only for this long.
-const MAX_RESTORE_TIME: Duration = Duration::from_secs(120);
+pub(super) const MAX_RESTORE_TIME: Duration = Duration::from_secs(120);
 
 /// In a group that has recovered, a lease ends within this of its time to live.
 const LEASE_PATIENCE: Duration = Duration::from_secs(5);
@@ -22,14 +22,8 @@ impl World {
         trace::record(Source::World, "faults end");
         self.heal();
         for node in self.nodes() {
-            let machine = &mut self.machines[node];
-            (machine.clock_rate, machine.crash_on_failure) = (1.0, None);
-            machine.hardware.disk_hangs.send_replace(false);
-            *machine.hardware.fsync_delay.lock() = Duration::ZERO;
-            machine.filled = None;
-            machine.disk.set_free_bytes(None);
-            machine.disk.disarm();
-            self.resume(node, true);
+            *self.machines[node].hardware.fsync_delay.lock() = Duration::ZERO;
+            self.end_faults_of(node);
         }
         self.clients.stop();
         self.nodes().for_each(|node| self.clients.write_through(node));
@@ -63,6 +57,17 @@ impl World {
             self.monitor.audit(node, &member, &self.machines[node].disk)?;
         }
         self.check_clients()
+    }
+
+    /// Ends the faults that keep a machine from working. A slow disk works, so it stays slow.
+    pub(super) fn end_faults_of(&mut self, node: usize) {
+        let machine = &mut self.machines[node];
+        (machine.clock_rate, machine.crash_on_failure) = (1.0, None);
+        machine.hardware.disk_hangs.send_replace(false);
+        machine.filled = None;
+        machine.disk.set_free_bytes(None);
+        machine.disk.disarm();
+        self.resume(node, true);
     }
 
     fn all_agree(&self) -> bool {

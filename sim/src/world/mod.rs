@@ -5,19 +5,24 @@
 //! - [`network`]: the links between the machines.
 //! - [`faults`] and [`damage`]: what the nemesis and the scenarios can do to a machine.
 //! - [`pieces`]: what a disk stores, and where.
+//! - [`scatter`]: random damage on every node, and [`copies`]: how much of it the group must survive.
 //! - [`operator`]: changes of the membership.
+//! - [`liveness`]: the progress that is demanded while faults last.
 //! - [`finish`]: the end of a run.
 
+mod copies;
 mod damage;
 mod exit;
 mod faults;
 mod finish;
 mod host;
 mod kernel;
+mod liveness;
 mod network;
 mod operator;
 mod pieces;
 mod process;
+mod scatter;
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -39,8 +44,10 @@ use self::exit::{Cause, Exit};
 use self::host::{DiscardingJournal, FsyncTimer, Hardware, SimulatedHost};
 use self::network::{CLIENT_HOST, Network};
 use self::operator::Operator;
+#[cfg(test)]
 pub use self::pieces::{Piece, PieceKind};
 use self::process::Process;
+pub use self::scatter::Aim;
 use crate::checks::{Checked, Clocks, Invariant, Monitor};
 use crate::clock;
 use crate::settings::Settings;
@@ -195,11 +202,9 @@ impl World {
                 self.monitor.leave(node);
                 continue;
             };
-            health.observe(
-                member.id(),
-                member.engine().fault().is_none() && !member.tasks().is_stopping(),
-                disk,
-            );
+            let engine = member.engine();
+            let is_sound = engine.fault().is_none() && engine.damage().is_empty();
+            health.observe(member.id(), is_sound && !member.tasks().is_stopping(), disk);
             self.monitor.observe(node, &member, disk, health.is_damaged())?;
         }
         self.advance_member_change()

@@ -7,9 +7,11 @@ use matchpoint_engine::disk::{Access, Disk, MemoryDisk};
 use matchpoint_engine::{DataDirectory, Dump, DumpItem, DumpKind, file_name};
 use matchpoint_vlsn::EntryId;
 
-/// These two are given in `docs/internals/format.md`.
-const FILE_HEADER_BYTES: usize = 28;
+/// These four are given in `docs/internals/format.md`.
+pub const FILE_HEADER_BYTES: usize = 28;
 pub const FRAME_HEADER_BYTES: usize = 17;
+const BODY_LENGTH_OFFSET: usize = 5;
+const DURABLE_LENGTH_OFFSET: usize = 9;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PieceKind {
@@ -34,12 +36,22 @@ pub struct Piece {
     pub path: String,
     pub bytes: Range<usize>,
     pub kind: PieceKind,
+    /// The last entry that a checkpoint has applied, or that a marker purges.
+    pub covers: Option<EntryId>,
 }
 
 impl Piece {
+    pub fn new(path: &str, bytes: Range<usize>, kind: PieceKind) -> Self {
+        Self { path: path.into(), bytes, kind, covers: None }
+    }
+
     pub fn is_frame(&self) -> bool {
         use PieceKind::{FileHeader, Identity, Manifest, Other};
         !matches!(self.kind, FileHeader | Manifest | Identity | Other)
+    }
+
+    pub fn entry(&self) -> Option<EntryId> {
+        if let PieceKind::Entry(id) = self.kind { Some(id) } else { None }
     }
 
     pub fn overlaps(&self, path: &str, bytes: &Range<usize>) -> bool {
@@ -54,6 +66,11 @@ impl Piece {
     }
 
     fn of_frame(item: DumpItem) -> Self {
+        let covers = match item.kind {
+            DumpKind::Checkpoint { applied, .. } => applied,
+            DumpKind::Purge(id) => Some(id),
+            _ => None,
+        };
         let kind = match item.kind {
             DumpKind::Entry(_) if item.period_depth > 0 => PieceKind::DeadEntry,
             DumpKind::Entry(entry) => PieceKind::Entry(entry.id),
@@ -68,8 +85,31 @@ impl Piece {
         };
         let start = item.lsn.offset() as usize;
         let path = format!("log/{}", file_name(item.lsn.file()));
-        Self { path, bytes: start..start + item.bytes as usize, kind }
+        Self { path, bytes: start..start + item.bytes as usize, kind, covers }
     }
+}
+
+fn header_field(frame: &[u8], offset: usize) -> Option<usize> {
+    Some(u32::from_le_bytes(*frame.get(offset..)?.first_chunk()?) as usize)
+}
+
+/// The length that its header gives the frame at the start of `bytes`.
+pub fn frame_bytes(bytes: &[u8]) -> Option<usize> {
+    Some(FRAME_HEADER_BYTES + header_field(bytes, BODY_LENGTH_OFFSET)?)
+}
+
+/// The pieces at the end of a log that no later frame declares durable. Recovery cannot tell damage to one of
+/// them from a write that a power loss has torn.
+///
+/// The file before the newest has such an end too, since a crash may undo the manifest's change.
+pub fn unwitnessed<'a>(pieces: &'a [Piece], disk: &MemoryDisk) -> Vec<&'a Piece> {
+    let files = pieces.chunk_by(|first, second| first.path == second.path).rev().take(2);
+    let end_of = |file: &'a [Piece]| {
+        let last_frame = file.iter().rfind(|piece| piece.is_frame()).and_then(|piece| piece.read(disk));
+        let durable = last_frame.and_then(|frame| header_field(&frame, DURABLE_LENGTH_OFFSET)).unwrap_or(0);
+        file.iter().filter(move |piece| piece.bytes.start >= durable.max(FILE_HEADER_BYTES))
+    };
+    files.flat_map(end_of).collect()
 }
 
 /// The pieces of a sound directory: the small files, and then the log in order. It takes the directory's
@@ -77,7 +117,7 @@ impl Piece {
 pub fn list(disk: MemoryDisk) -> Vec<Piece> {
     let small_file = |path: &str, kind| {
         let size = disk.size(path).ok().filter(|&size| size > 0)?;
-        Some(Piece { path: path.into(), bytes: 0..size as usize, kind })
+        Some(Piece::new(path, 0..size as usize, kind))
     };
     let mut pieces = Vec::new();
     pieces.extend(small_file("identity", PieceKind::Identity));
@@ -87,8 +127,7 @@ pub fn list(disk: MemoryDisk) -> Vec<Piece> {
     let dump = Dump::new(&directory).ok().flatten();
     for frame in dump.into_iter().flatten().map_while(Result::ok).map(Piece::of_frame) {
         if frame.bytes.start == FILE_HEADER_BYTES {
-            let path = frame.path.clone();
-            pieces.push(Piece { path, bytes: 0..FILE_HEADER_BYTES, kind: PieceKind::FileHeader });
+            pieces.push(Piece::new(&frame.path, 0..FILE_HEADER_BYTES, PieceKind::FileHeader));
         }
         pieces.push(frame);
     }

@@ -41,6 +41,8 @@ mod tables;
 mod testing;
 mod tree;
 
+#[doc(hidden)]
+pub use checkpoint::unopened::{DamagedEntry, Evidence, Need, Rebuilt, UnopenedLog};
 pub use common::config::Config;
 pub use common::fault::Fault;
 pub use common::span::Span;

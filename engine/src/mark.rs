@@ -117,8 +117,10 @@ marks! {
     DamagedTailDropped = "damaged_tail_dropped",
     /// A damaged node cannot rejoin yet, because the other members are not a healthy majority.
     DamageUnrepaired = "damage_unrepaired",
-    /// A node has stopped serving until it can rejoin.
+    /// A node has stopped serving until it can repair its log or rejoin.
     AwaitingRejoin = "awaiting_rejoin",
+    /// A node has set aside a log that is beyond repair, and starts with an empty one under its own id.
+    LogSetAside = "log_set_aside",
     /// A node has set its files aside, and starts with an empty directory.
     FilesSetAside = "files_set_aside",
     /// The master has admitted or dropped the new id of a member that has lost its data.

@@ -52,6 +52,8 @@ pub use raft::status::Role;
 pub use repair::force_new_group::{Missing, Recovered, RecoveryError, Survivor};
 pub use repair::rejoin::{can_be_healed, heal};
 #[doc(hidden)]
+pub use repair::stopped::{Ailment, Healed, can_be_repaired, repair_or_rejoin};
+#[doc(hidden)]
 pub use runtime::alarms::{Alarm, AlarmChange, AlarmKind};
 pub use runtime::errors::{Halt, Refusal, StartError};
 pub use runtime::events::Event;

@@ -19,6 +19,7 @@ use crate::proto::peer_server::{self, PeerServer};
 use crate::raft::read_index;
 use crate::raft::types::{Runtime, entry_id};
 use crate::raft::wire::{self, AppendRequest, required};
+use crate::repair::unopened::Unopened;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 use crate::runtime::host::Listener;
@@ -38,6 +39,8 @@ type Reply<T> = Result<Response<T>, Status>;
 
 struct Service {
     member: Arc<OnceLock<Arc<Member>>>,
+    /// Present in place of a member while damage has stopped the node.
+    unopened: Option<Arc<Unopened>>,
     calls: mpsc::Sender<Call>,
     last_syncup: Mutex<Option<Event>>,
 }
@@ -50,18 +53,37 @@ pub(crate) fn spawn(
     calls: mpsc::Sender<Call>,
 ) -> Arc<OnceLock<Arc<Member>>> {
     let member = Arc::new(OnceLock::new());
-    let service = Service { member: member.clone(), calls, last_syncup: Mutex::default() };
+    serve(
+        tasks,
+        listener,
+        Service { member: member.clone(), unopened: None, calls, last_syncup: Mutex::default() },
+    );
+    member
+}
+
+/// Gives peers sound copies from a log that cannot be opened, and refuses every other call.
+pub(crate) fn spawn_unopened(tasks: &Tasks, listener: Listener, unopened: Arc<Unopened>) {
+    let calls = mpsc::channel(1).0;
+    let unopened = Some(unopened);
+    serve(
+        tasks,
+        listener,
+        Service { member: Arc::default(), unopened, calls, last_syncup: Mutex::default() },
+    );
+}
+
+fn serve(tasks: &Tasks, listener: Listener, service: Service) {
     let service = PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let incoming = limit_connections(listener, MAX_PEER_CONNECTIONS, "peer").map(std::io::Result::Ok);
     let serving =
         connections::server().add_service(service).serve_with_incoming_shutdown(incoming, tasks.stopping());
     tasks.spawn_graceful("peer server", serving);
-    member
 }
 
 impl Service {
     fn member(&self) -> Result<&Arc<Member>, Status> {
-        self.member.get().ok_or_else(|| unavailable("it is starting"))
+        let why = self.unopened.as_ref().map_or("it is starting", |unopened| &unopened.refusal);
+        self.member.get().ok_or_else(|| unavailable(why))
     }
 }
 
@@ -257,7 +279,11 @@ impl peer_server::Peer for Service {
     }
 
     async fn sound_copy(&self, request: Request<proto::SoundCopyRequest>) -> Reply<proto::SoundCopyReply> {
-        Ok(self.member()?.repair.answer_copy(request.into_inner()).await?.into())
+        let reply = match &self.unopened {
+            Some(unopened) => unopened.answer_copy(request.into_inner()).await?,
+            None => self.member()?.repair.answer_copy(request.into_inner()).await?,
+        };
+        Ok(reply.into())
     }
 
     async fn restore(&self, request: Request<proto::RestoreRequest>) -> Reply<proto::RestoreReply> {

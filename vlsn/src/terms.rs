@@ -44,6 +44,15 @@ impl TermTable {
         (span.first <= vlsn).then_some(EntryId { term: span.term, vlsn })
     }
 
+    /// Whether the log is known not to have `id`. A VLSN that the table has skipped may have any term.
+    #[doc(hidden)]
+    pub fn lacks(&self, id: EntryId) -> bool {
+        match self.id_of(id.vlsn) {
+            Some(own) => own != id,
+            None => self.last().is_none_or(|last| last.vlsn < id.vlsn),
+        }
+    }
+
     pub fn span_of(&self, term: Term) -> Option<TermSpan> {
         self.spans.binary_search_by_key(&term, |span| span.term).ok().map(|i| self.spans[i])
     }

@@ -32,6 +32,14 @@ pub struct Gap {
     pub entries: Vec<EntryId>,
 }
 
+impl Gap {
+    fn new(stretch: &BadStretch, missing: Vec<EntryId>) -> Self {
+        let may_hold_entries = stretch.kind().is_none_or(|kind| kind == FrameKind::Entry);
+        let entries = if may_hold_entries { missing } else { Vec::new() };
+        Self { start: stretch.start, bytes: stretch.bytes, kind: stretch.kind(), entries }
+    }
+}
+
 impl Engine {
     /// The places at which reads have met damage, until they are [forgotten](Self::forget_damage).
     #[doc(hidden)]
@@ -57,7 +65,7 @@ impl Engine {
     }
 
     /// The gap that holds `lsn`. `None` if the frame there is sound, or its file has been given up. A damaged
-    /// file header is written again on the way. Waits for the disk.
+    /// file header, and one wrong byte in a frame's header, are put right on the way. Waits for the disk.
     ///
     /// An error does not stop the engine. It means that the file is missing or cannot be read.
     #[doc(hidden)]
@@ -66,11 +74,15 @@ impl Engine {
         if lsn.offset() < FILE_HEADER_BYTES {
             return Ok(None);
         }
-        Ok(self.entries.survey(lsn)?.map(|Survey { found, missing, .. }| {
-            let may_hold_entries = found.kind().is_none_or(|kind| kind == FrameKind::Entry);
-            let entries = if may_hold_entries { missing } else { Vec::new() };
-            Gap { start: found.start, bytes: found.bytes, kind: found.kind(), entries }
-        }))
+        let Some(Survey { found, stretches, missing }) = self.entries.survey(lsn)? else { return Ok(None) };
+        if stretches.iter().any(|stretch| stretch.correction.is_some()) {
+            for (lsn, byte) in stretches.iter().filter_map(|stretch| stretch.correction) {
+                self.log.patch(lsn, &[byte])?;
+            }
+            let survey = self.entries.survey(lsn)?;
+            return Ok(survey.map(|Survey { found, missing, .. }| Gap::new(&found, missing)));
+        }
+        Ok(Some(Gap::new(&found, missing)))
     }
 
     /// Reads up to about `max_bytes` of the entries of `first`'s term, from `first` up to `end`. Waits for

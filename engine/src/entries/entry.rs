@@ -12,6 +12,8 @@ pub const MAX_ENTRY_BYTES: usize = 40 << 20;
 
 /// The id and the kind.
 const PREFIX_BYTES: usize = 17;
+/// The frame of an entry with no payload.
+pub(crate) const MIN_ENTRY_FRAME_BYTES: usize = HEADER_BYTES + PREFIX_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EntryKind {
@@ -67,7 +69,7 @@ impl Entry {
     }
 
     pub(crate) fn frame_bytes(&self) -> usize {
-        HEADER_BYTES + PREFIX_BYTES + self.payload.len()
+        MIN_ENTRY_FRAME_BYTES + self.payload.len()
     }
 
     /// The bytes that every node's log has for this entry.

@@ -49,7 +49,8 @@ mod tests {
         let stretches = [Lsn(100)..Lsn(200), Lsn(300)..Lsn(400)];
         for (items, expected) in [
             (vec![free(40), free(60), free(100)], vec![100, 140, 300]),
-            (vec![free(90), free(40)], vec![300]),
+            (vec![free(40), free(50)], vec![100, 300]),
+            (vec![free(90), free(40)], vec![]),
             (vec![free(83), free(40)], vec![100, 300]),
             (vec![free(40), at(165, 35), free(40)], vec![100, 165, 300]),
             (vec![at(325, 40), free(35)], vec![325, 365]),

@@ -38,6 +38,10 @@ impl Marker {
         }
     }
 
+    pub fn frame_bytes(self) -> usize {
+        self.draft().frame_bytes()
+    }
+
     /// The marker in `frame`, if it is of a marker's kind.
     pub fn decode(frame: &Frame) -> Decoded<Option<Self>> {
         let decode: fn(&mut Decoder) -> Decoded<Self> = match frame.kind {

@@ -135,7 +135,7 @@ impl ReadPlan {
                 Err(fault @ Fault::Damage { .. }) => {
                     note(&fault);
                     damage.get_or_insert(fault);
-                    if scanner.skip_damage()? {
+                    if scanner.skip_damage()?.is_some() {
                         continue;
                     }
                     break;

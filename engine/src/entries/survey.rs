@@ -57,7 +57,7 @@ impl EntryLog {
             vlsns.start = entry.id.vlsn.next();
             stretches.clear();
         }
-        let found = stretches.iter().find(|stretch| (stretch.start..stretch.end()).contains(&place));
+        let found = stretches.iter().find(|stretch| stretch.contains(place));
         let live = vlsns.start.max(index.first()).0..vlsns.end.0;
         let missing = live.filter_map(|vlsn| index.terms.id_of(Vlsn(vlsn))).collect();
         Ok(found.copied().map(|found| Survey { found, stretches, missing }))

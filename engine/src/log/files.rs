@@ -283,6 +283,11 @@ impl Files {
         reader.file.read_cached(lsn.offset().into(), length).map(Bytes::from)
     }
 
+    /// Changes the manifest in memory only, until the next [`update_manifest`](Self::update_manifest).
+    pub fn assume_manifest(&self, change: impl FnOnce(&mut Manifest)) {
+        change(&mut self.manifest.lock());
+    }
+
     pub fn update_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         let mut manifest = self.manifest.lock();
         change(&mut manifest);

@@ -107,11 +107,19 @@ impl Header {
     pub fn frame_bytes(&self) -> usize {
         HEADER_BYTES + self.body_bytes
     }
+
+    /// Whether `frame` starts with a header that has the length and the checksum of the rest. The header's own
+    /// checksum is not looked at.
+    pub(super) fn is_for(frame: &[u8]) -> bool {
+        let (header, body) = frame.split_at(HEADER_BYTES);
+        header[5..9] == (body.len() as u32).to_le_bytes()
+            && header[13..] == crc32fast::hash(body).to_le_bytes()
+    }
 }
 
 /// Recovery searches a damaged file for headers, and a user's value may hold bytes that look like one. So the
 /// checksum also covers the log's secret salt and the frame's LSN.
-fn header_checksum(salt: u32, lsn: Lsn, fields: &[u8]) -> u32 {
+pub(super) fn header_checksum(salt: u32, lsn: Lsn, fields: &[u8]) -> u32 {
     let mut checked = [0; 12 + HEADER_BYTES - 4];
     let mut out = &mut checked[..];
     out.put_u32_le(salt);
@@ -136,7 +144,7 @@ impl FrameDraft {
         Self { kind, body_checksum: crc32fast::hash(&bytes[HEADER_BYTES..]), bytes }
     }
 
-    pub(super) fn frame_bytes(&self) -> usize {
+    pub fn frame_bytes(&self) -> usize {
         self.bytes.len()
     }
 

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
 
 use super::files::{Files, LogFile};
-use super::frame::{Frame, FrameKind, HEADER_BYTES, Header};
+use super::frame::{Extent, Frame, FrameKind, HEADER_BYTES, Header};
 use crate::common::fault::Result;
 
 const READ_AHEAD_BYTES: usize = 256 << 10;
@@ -21,11 +21,21 @@ pub(crate) struct BadStretch {
     pub bytes: u32,
     /// If the header is sound, the stretch is that one frame. Otherwise it runs to the next sound header.
     pub header: Option<Header>,
+    /// If it is one frame with one wrong byte, in its header or in a marker: that byte's place and right value.
+    pub correction: Option<(Lsn, u8)>,
 }
 
 impl BadStretch {
     pub fn end(&self) -> Lsn {
         self.start.plus(self.bytes as usize)
+    }
+
+    pub fn extent(&self) -> Extent {
+        Extent { lsn: self.start, bytes: self.bytes }
+    }
+
+    pub fn contains(&self, lsn: Lsn) -> bool {
+        (self.start..self.end()).contains(&lsn)
     }
 
     pub fn kind(&self) -> Option<FrameKind> {
@@ -62,19 +72,44 @@ impl Walker {
         self.fill(HEADER_BYTES)?;
         let header = Header::decode(self.file.salt, start, &self.buffer).ok();
         let Some(header) = header.filter(|header| header.frame_bytes() <= left_bytes) else {
-            self.position = self.next_header()?;
+            let corrected = self.correct_header(left_bytes)?;
+            self.position = match corrected {
+                Some((header, _)) => start.plus(header.frame_bytes()),
+                None => self.next_header()?,
+            };
             self.buffer = Bytes::new();
             let bytes = self.position.offset() - start.offset();
-            return Ok(Some(Piece::Bad(BadStretch { start, bytes, header: None })));
+            let (header, correction) = corrected.unzip();
+            return Ok(Some(Piece::Bad(BadStretch { start, bytes, header, correction })));
         };
         let bytes = header.frame_bytes();
         self.fill(bytes)?;
-        let frame = Frame::decode(self.file.salt, start, &self.buffer.split_to(bytes.min(self.buffer.len())));
+        let present = self.buffer.split_to(bytes.min(self.buffer.len()));
         self.position = start.plus(bytes);
-        Ok(Some(match frame {
-            Ok(frame) => Piece::Sound(frame),
-            Err(_) => Piece::Bad(BadStretch { start, bytes: bytes as u32, header: Some(header) }),
-        }))
+        if let Ok(frame) = Frame::decode(self.file.salt, start, &present) {
+            return Ok(Some(Piece::Sound(frame)));
+        }
+        // The longer a body, the likelier that a change to one byte gives the right checksum by chance. So this
+        // is only for the few bytes of the markers that recovery cannot do without.
+        let is_marker =
+            matches!(header.kind, FrameKind::RollbackStart | FrameKind::RollbackEnd | FrameKind::Purge);
+        let is_whole = is_marker && present.len() == bytes;
+        let verify = |body: &[u8]| Header::is_for(&[&present[..HEADER_BYTES], body].concat()).then_some(());
+        let found = is_whole.then(|| one_byte_away(&present[HEADER_BYTES..], verify)).flatten();
+        let correction = found.map(|((), at, byte)| (start.plus(HEADER_BYTES + at), byte));
+        Ok(Some(Piece::Bad(BadStretch { start, bytes: bytes as u32, header: Some(header), correction })))
+    }
+
+    /// The header that is one byte away from the bad one here, if there is one, and the body then verifies.
+    fn correct_header(&self, left_bytes: usize) -> Result<Option<(Header, (Lsn, u8))>> {
+        let start = self.position;
+        let Some(present) = self.buffer.get(..HEADER_BYTES) else { return Ok(None) };
+        let decode = |header: &[u8]| Header::decode(self.file.salt, start, header).ok();
+        let found = one_byte_away(present, decode).filter(|(header, ..)| header.frame_bytes() <= left_bytes);
+        let Some((header, at, byte)) = found else { return Ok(None) };
+        let mut frame = self.file.read(start.offset(), header.frame_bytes())?.to_vec();
+        frame[at] = byte;
+        Ok(Header::is_for(&frame).then_some((header, (start.plus(at), byte))))
     }
 
     fn fill(&mut self, wanted: usize) -> Result<()> {
@@ -99,4 +134,19 @@ impl Walker {
         }
         Ok(end)
     }
+}
+
+/// The first change to one of `bytes` that `verify` accepts: its result, the byte's position, and its new value.
+fn one_byte_away<T>(bytes: &[u8], verify: impl Fn(&[u8]) -> Option<T>) -> Option<(T, usize, u8)> {
+    let mut changed = bytes.to_vec();
+    for (at, &present) in bytes.iter().enumerate() {
+        for byte in (0..=u8::MAX).filter(|&byte| byte != present) {
+            changed[at] = byte;
+            if let Some(verified) = verify(&changed) {
+                return Some((verified, at, byte));
+            }
+        }
+        changed[at] = present;
+    }
+    None
 }

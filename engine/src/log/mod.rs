@@ -20,6 +20,7 @@
 //! | `scan` | Reads frames in order, and tells a torn tail from damage |
 //! | `damage` | The places where reads have met damage, and patching them |
 //! | `gap` | Reads frames around damage |
+//! | `salt` | Works out the salt when every file header is lost |
 //! | `protector` | Decides which files may be deleted |
 //! | `nonblocking` | Reads that give up instead of waiting for the disk |
 
@@ -29,6 +30,7 @@ mod frame;
 pub(crate) mod gap;
 pub(crate) mod nonblocking;
 pub(crate) mod protector;
+pub(crate) mod salt;
 mod scan;
 mod writer;
 
@@ -43,7 +45,7 @@ use parking_lot::Mutex;
 use self::damage::DamageList;
 pub use self::files::file_name;
 pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
-pub(crate) use self::frame::{Extent, Frame, FrameDraft, FrameKind, HEADER_BYTES};
+pub(crate) use self::frame::{Extent, Frame, FrameDraft, FrameKind, HEADER_BYTES, Header};
 use self::nonblocking::ReadResult;
 pub(crate) use self::scan::Scanner;
 use self::writer::Writer;

@@ -8,7 +8,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 
 use super::files::{Files, LogFile, first_frame};
 use super::frame::{Frame, HEADER_BYTES, Header};
-use super::gap::{Piece, Walker};
+use super::gap::{BadStretch, Piece, Walker};
 use crate::common::fault::Result;
 use crate::format::codec::Malformed;
 
@@ -82,13 +82,19 @@ impl Scanner {
             .ok_or_else(|| self.files.damage(self.position, format!("it ends here, but had {end} bytes")))
     }
 
-    /// After [`next`](Self::next) has failed: moves past the bad frame. Returns false if there is none here.
-    pub fn skip_damage(&mut self) -> Result<bool> {
+    /// After [`next`](Self::next) has failed: moves past the bad stretch here, if there is one.
+    pub fn skip_damage(&mut self) -> Result<Option<BadStretch>> {
         let mut walker = Walker::new(&self.files, self.position, self.file.size()? as u32)?;
-        let Some(Piece::Bad(stretch)) = walker.next()? else { return Ok(false) };
-        self.position = stretch.end();
+        let Some(Piece::Bad(stretch)) = walker.next()? else { return Ok(None) };
+        self.go_to(stretch.end());
+        Ok(Some(stretch))
+    }
+
+    /// Goes on from the frame at `lsn`, which is in the current file.
+    pub fn go_to(&mut self, lsn: Lsn) {
+        assert_eq!(lsn.file(), self.position.file(), "a scan changes files only at their ends");
+        self.position = lsn;
         self.buffer = Bytes::new();
-        Ok(true)
     }
 
     fn next_with_bytes(&mut self) -> Result<Option<(Frame, Bytes)>> {

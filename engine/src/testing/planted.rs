@@ -26,7 +26,6 @@ pub enum Bug {
     SkipDirectorySync,
     RetryFailedSync,
     TrustCacheAfterFailedSync,
-    AcknowledgePastDamage,
     DropTailOnOneAnswer,
     VouchWithoutScrub,
     ForgetVote,

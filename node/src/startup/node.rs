@@ -1,8 +1,8 @@
 //! A node's life: it opens its ports once, and then goes from one [`Run`] to the next.
 //!
 //! A run ends when the node is asked to stop, when it has to reopen its directory after a restore, or when it
-//! finds its data damaged. A node with damaged data waits until its group can heal it, sets its files aside, and
-//! starts a new run with an empty directory.
+//! has damage that it cannot repair while it runs. It then repairs its log from the other members, or as the last
+//! resort sets its files aside, and starts a new run.
 
 use std::path::Path;
 use std::pin::pin;
@@ -12,8 +12,8 @@ use futures_util::{StreamExt, stream};
 use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{BallastedDisk, Disk, OsDisk};
 use matchpoint_replication::{
-    self as replication, Halt, Host, Listener, MAX_PEER_CONNECTIONS, Member, OsHost, can_be_healed, heal,
-    limit_connections,
+    self as replication, Ailment, Halt, Healed, Host, Listener, Member, OsHost, can_be_healed,
+    can_be_repaired, repair_or_rejoin,
 };
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -83,24 +83,24 @@ pub struct Node {
 
 enum State {
     Running(Run),
-    /// Its data cannot be used, for this reason.
-    Damaged(String),
+    Damaged(Ailment),
 }
 
 /// The member of a node's present run, if one is under way.
 pub type CurrentMember = watch::Receiver<Option<Arc<Member>>>;
 
 impl NodeContext {
-    /// Decides whether to wait for a rejoin or to give up. The other members can heal a node only if they are a
-    /// majority without it.
+    /// Decides whether to wait for the other members or to give up. One of them is enough for a repair, but a
+    /// node can rejoin only if they are a majority without it.
     async fn after_failure(&self, error: replication::StartError) -> Result<State, StartError> {
-        match error.repairable_damage() {
-            Some(reason) if can_be_healed(&self.member_config, &*self.host, self.disk.clone()).await => {
-                Ok(State::Damaged(reason))
-            }
-            Some(reason) => Err(StartError::Damaged(reason)),
-            None => Err(error.into()),
+        let Some(ailment) = Ailment::of(&error) else { return Err(error.into()) };
+        let config = &self.member_config;
+        if can_be_healed(config, &*self.host, self.disk.clone()).await
+            || can_be_repaired(config, &*self.host, self.disk.clone()).await
+        {
+            return Ok(State::Damaged(ailment));
         }
+        Err(StartError::Damaged(ailment.reason))
     }
 
     async fn open(&self) -> Result<State, StartError> {
@@ -110,26 +110,38 @@ impl NodeContext {
         }
     }
 
-    /// Waits until the group is ready to take this node back, and sets the damaged files aside. Until then both
-    /// ports refuse every call with `reason`.
-    async fn heal(&self, reason: String) -> Result<(), StartError> {
-        tracing::error!(
-            mark = Mark::AwaitingRejoin.name(),
-            "damage: {reason}; this node serves nothing until its group has healed it"
-        );
-        let healed = CancellationToken::new();
-        let _on_return = healed.clone().drop_guard();
+    /// Waits until the log is repaired, or the group is ready to take this node back and the damaged files are set
+    /// aside. Until then the client port refuses every call with the reason.
+    async fn heal(&self, ailment: Ailment) -> Result<(), StartError> {
+        let reason = &ailment.reason;
+        let ended = CancellationToken::new();
+        let _on_return = ended.clone().drop_guard();
         let refusal = format!("the node waits to be healed: {reason}");
         let clients = self.client_port.listener().map(|client| Box::new(client) as _).boxed();
-        self.tasks.spawn("client port", refuse_all(clients, refusal.clone(), healed.clone()));
-        let peers = limit_connections(self.peer_port.listener(), MAX_PEER_CONNECTIONS, "peer");
-        self.tasks.spawn("peer port", refuse_all(peers, refusal, healed));
+        self.tasks.spawn("client port", refuse_all(clients, refusal, ended));
 
-        let path = heal(&self.member_config, &self.host, self.disk.clone(), &reason).await?;
-        let text = format!("the old files are set aside in {path}, and the node starts anew: {reason}");
-        tracing::warn!(mark = Mark::FilesSetAside.name(), "rejoin: {text}");
-        self.metrics.note_topic("rejoin");
-        let record = JournalRecord { at: self.host.wall_time(), topic: "rejoin".into(), text };
+        let peers = self.peer_port.listener();
+        let healed =
+            repair_or_rejoin(&self.member_config, &self.host, self.disk.clone(), peers, &ailment).await?;
+        let (topic, text) = match healed {
+            Some(Healed::InPlace(places)) => {
+                ("damage", format!("{reason}; the log is repaired (damaged places: {places})"))
+            }
+            Some(Healed::LogSetAside(path)) => {
+                let text = format!("{reason}; the log is set aside in {path}, and the node catches up anew");
+                tracing::warn!(mark = Mark::LogSetAside.name(), "damage: {text}");
+                ("damage", text)
+            }
+            Some(Healed::SetAside(path)) => {
+                let text =
+                    format!("the old files are set aside in {path}, and the node starts anew: {reason}");
+                tracing::warn!(mark = Mark::FilesSetAside.name(), "rejoin: {text}");
+                ("rejoin", text)
+            }
+            _ => return Err(StartError::Damaged(ailment.reason)),
+        };
+        self.metrics.note_topic(topic);
+        let record = JournalRecord { at: self.host.wall_time(), topic: topic.into(), text };
         self.journal.append(&*self.host, vec![record]).await;
         Ok(())
     }
@@ -195,11 +207,11 @@ impl Node {
         loop {
             let run = match state {
                 State::Running(run) => run,
-                State::Damaged(reason) => {
+                State::Damaged(ailment) => {
                     tokio::select! {
                         biased;
                         () = &mut asked_to_stop => return Ok(()),
-                        healed = context.heal(reason) => healed?,
+                        healed = context.heal(ailment) => healed?,
                         halt = context.tasks.failure() => return Err(StartError::Member(halt.into())),
                     }
                     state = context.open().await?;

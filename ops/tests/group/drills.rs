@@ -41,7 +41,7 @@ drills! {
     replica_catch_up: ["kills", "syncup: "],
     network_restore: ["restore: "],
     wipe_replica: ["rejoin: "],
-    corrupt_replica: ["damage: ", "rejoin: "],
+    corrupt_replica: ["damage: ", "it is repaired"],
     disk_full: ["the disk is full", "can put again"],
     transfer: ["handed over to", "is master again"],
     kill_all: ["kills n1", "kills n2", "kills n3", "is master of term"],

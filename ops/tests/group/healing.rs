@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 
-use matchpoint_client::etcd::RangeRequest;
 use matchpoint_client::v1::Role;
 
 use crate::harness::*;
@@ -122,37 +121,36 @@ async fn a_replica_started_from_an_old_copy_of_its_directory_rejoins() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_master_that_reads_damage_never_serves_it_hands_over_and_rejoins() {
-    let mut group = with_a_key(&[]).await;
+async fn a_master_that_reads_damage_never_serves_it_and_heals() {
+    let group = with_a_key(&[]).await;
     let master = group.master().await;
-    let old = group.status(master).await.unwrap().node_id;
-    let (_, offset) = flip(&group.data(master));
-    assert!(group.kv(master).range(RangeRequest { serializable: true, ..get("key") }).await.is_err());
-    group.logged(master, Mark::HandedOver).await;
-    assert_rejoins(&mut group, master, old).await;
-    assert_eq!(std::fs::read(group.data(master).join("damaged").join(FIRST_FILE)).unwrap()[offset], b'q');
+    flip(&group.data(master));
+    let read = async || group.kv(master).range(get("key")).await.ok();
+    assert_eq!(eventually("it serves the key", read).await.into_inner().kvs[0].value, "precious");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_scrub_finds_damage_that_nobody_reads() {
-    let mut group = with_a_key(&["--check-interval", "1s"]).await;
+    let group = with_a_key(&["--check-interval", "1s"]).await;
     group.client().put(put("key", "precious")).await.unwrap();
     let replica = group.others(group.master().await)[0];
     group.settled().await;
-    let old = group.status(replica).await.unwrap().node_id;
-    flip(&group.data(replica));
-    assert_rejoins(&mut group, replica, old).await;
+    let (path, offset) = flip(&group.data(replica));
+    group.logged(replica, Mark::DamageRepaired).await;
+    assert_eq!(std::fs::read(path).unwrap()[offset], b'p');
+    assert!(!group.data(replica).join("damaged").exists());
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn with_no_healthy_majority_a_damaged_node_says_where_destroys_nothing_and_heals_later() {
+async fn with_no_healthy_majority_a_node_that_has_lost_its_vote_says_where_destroys_nothing_and_heals_later()
+{
     let mut group = with_a_key(&[]).await;
     let old = group.status(0).await.unwrap().node_id;
-    group.client().put(put("witness", "")).await.unwrap();
-    group.settled().await;
     group.kill(&[0, 1, 2]);
-    let (path, _) = flip(&group.data(0));
-    let damaged = std::fs::read(&path).unwrap();
+    let path = group.data(0).join("identity");
+    let mut damaged = std::fs::read(&path).unwrap();
+    damaged[20] ^= 1;
+    std::fs::write(&path, &damaged).unwrap();
     group.start(0);
     group.start(1);
     group.logged(0, Mark::DamageUnrepaired).await;
@@ -163,6 +161,7 @@ async fn with_no_healthy_majority_a_damaged_node_says_where_destroys_nothing_and
 
     group.start(2);
     assert_rejoins(&mut group, 0, old).await;
+    assert!(std::fs::read(group.data(0).join("damaged/identity")).unwrap() == damaged);
 }
 
 /// Changes the value and then every checksum that covers it, as a bug in the engine would.

@@ -6,6 +6,7 @@ mod bench;
 mod catch_up;
 mod commands;
 mod console;
+mod damaged_entries;
 mod deployment;
 mod differential;
 mod drills;

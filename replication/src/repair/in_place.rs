@@ -107,13 +107,13 @@ impl Repair {
 
         let first =
             |outcome| unrepaired.values().find(|place| place.outcome == outcome).map(|place| &place.fault);
-        let hopeless = first(Outcome::Hopeless).map(ToString::to_string);
+        let hopeless = first(Outcome::Hopeless).cloned();
         let waiting =
             first(Outcome::Waiting).map(|fault| format!("{fault}; it waits for a member's sound copy"));
         let lost = first(Outcome::Lost).map(|fault| {
             format!("{fault}; no member has a sound copy, so see `matchpoint salvage`, or restore a backup")
         });
-        let damage = hopeless.clone().or(waiting);
+        let damage = hopeless.as_ref().map(ToString::to_string).or(waiting);
         for (kind, text) in [(AlarmKind::Damage, &damage), (AlarmKind::LostData, &lost)] {
             match text {
                 Some(text) => store.alarms.raise(kind, ALARM_SOURCE, text),

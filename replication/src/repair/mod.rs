@@ -10,7 +10,10 @@
 //! - `in_place`: a running node writes sound copies over its damage. `sound_copy` fetches entries, and
 //!   `local_frames` deals with all else;
 //! - `unapplied`: a starting node waits for that repair, or drops an entry that `proof` shows to be uncommitted;
+//! - [`unopened`]: a node whose log cannot be opened repairs it, and serves copies from it meanwhile.
+//!   [`stopped`] chooses between that, `shed` and a rejoin;
 //! - [`restore`]: a replica that is too far behind to be fed gets the master's files, and keeps its id;
+//! - `shed`: a node whose log is beyond repair, and whose vote the group needs, gives up only that log;
 //! - [`rejoin`]: a node whose damage is beyond repair sets its data aside, and joins again under a new id;
 //! - [`force_new_group`]: after the loss of a majority, an operator makes one survivor a new group.
 
@@ -22,13 +25,16 @@ mod proof;
 pub(crate) mod rejoin;
 pub(crate) mod restore;
 mod scrub;
+mod shed;
 mod sound_copy;
+pub(crate) mod stopped;
 mod unapplied;
+pub(crate) mod unopened;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use matchpoint_engine::Identity;
+use matchpoint_engine::{Fault, Identity};
 use matchpoint_vlsn::GroupId;
 use tokio::sync::watch;
 
@@ -66,7 +72,7 @@ pub(crate) struct Repair {
     /// Damage that the last attempt has failed to repair.
     damage: watch::Sender<Option<String>>,
     /// Damage that cannot be repaired in place. The node rejoins as soon as the others can do without it.
-    beyond_repair: watch::Sender<Option<String>>,
+    beyond_repair: watch::Sender<Option<Fault>>,
     vouching: Vouching,
     /// Whether consensus may start. Locked while the log is rolled back without it.
     has_read_unapplied: tokio::sync::Mutex<bool>,

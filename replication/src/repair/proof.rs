@@ -24,7 +24,7 @@ use crate::raft::types::Members;
 pub(crate) struct LogReport {
     pub node: NodeId,
     pub term: Term,
-    /// Whether it is the master of `term`.
+    /// Whether it is the master of `term`, in touch with a quorum or not.
     pub is_master: bool,
     /// Whether `log` has every entry that the member has acknowledged and not rolled back.
     pub is_whole: bool,
@@ -59,14 +59,14 @@ pub(super) fn find_authority<'a>(own: &Claimant, reports: &'a [LogReport]) -> Op
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use matchpoint_vlsn::{GroupId, Vlsn};
 
     use super::*;
     use crate::testing::fixtures::members;
 
     /// A whole log that ends at VLSN `last` of `term`, on a replica in that term.
-    fn report(node: u64, term: u64, last: u64) -> LogReport {
+    pub fn report(node: u64, term: u64, last: u64) -> LogReport {
         let mut terms = TermTable::default();
         terms.skip_to(EntryId::new(term, last)).unwrap();
         let log = LogSummary { group: GroupId(1), first: Vlsn(0), terms };

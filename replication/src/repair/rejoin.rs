@@ -10,7 +10,7 @@
 //! without knowing it, so it is counted only once it has read all its files and vouched for them.
 //!
 //! A running node uses [`Repair::stop_when_replaceable`]. Once it has stopped, or if it cannot start,
-//! [`heal`] sets its files aside. The master's reconciler then admits the new id.
+//! [`Rejoin`] sets its files aside. The master's reconciler then admits the new id.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{DataDirectory, Identity, Mark};
-use matchpoint_vlsn::{GroupId, NodeId};
+use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
 use tokio::time::{Instant, sleep};
 
 use crate::config::Config;
@@ -30,20 +30,20 @@ use crate::membership::identity_check::NodeSetup;
 use crate::proto::HelloReply;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::types::Members;
-use crate::repair::Repair;
 use crate::repair::sound_copy::Sources;
+use crate::repair::{Repair, has_sources};
 use crate::runtime::errors::{Halt, StartError};
 use crate::runtime::events::Event;
 use crate::runtime::host::{Host, blocking};
 use crate::transport::connections::PeerConnections;
 use crate::transport::hello::{Greeting, greet_all, replies};
 
-const POLL: Duration = Duration::from_millis(250);
+pub(super) const POLL: Duration = Duration::from_millis(250);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Finds out whether the other members hold everything, by having them vouch for their files.
 #[derive(Default)]
-pub(super) struct Sureties {
+struct Sureties {
     /// Drawn each time that enough members say they are sound, so that no old scrub counts.
     ticket: Option<u64>,
 }
@@ -115,21 +115,85 @@ pub async fn heal(
     disk: Arc<dyn Disk>,
     reason: &str,
 ) -> Result<String, StartError> {
-    let path = disk.describe("");
-    let claim = move || DataDirectory::claim(disk).map(|directory| (directory.identity(), directory));
-    let (identity, directory) = blocking(&**host, claim).await?;
-    let mut new_identity = Identity::new(NodeId(host.random()), config.name.clone());
-    new_identity.roll = identity.as_ref().and_then(|identity| identity.roll.clone());
-    let own = NodeSetup { config, identity: identity.as_ref().unwrap_or(&new_identity), path: &path };
-    own.check_settings()?;
-    let group = own.identity.charter.as_ref().map(|charter| charter.group);
-    let mut connections = contacts(config, host, Some(own.identity));
-    let started = Instant::now();
-    let mut reminded = None;
-    let mut newest = None;
-    let mut sureties = Sureties::default();
-    loop {
-        let greeted = connections.clone();
+    let mut rejoin = Rejoin::begin(config, host, disk, reason).await?;
+    while !rejoin.is_replaceable().await? {
+        sleep(POLL).await;
+    }
+    rejoin.set_aside().await
+}
+
+/// A stopped node's watch for the moment at which it may set its files aside. It holds the directory's lock.
+pub(super) struct Rejoin<'a> {
+    config: &'a Config,
+    host: &'a Arc<dyn Host>,
+    reason: &'a str,
+    path: String,
+    directory: DataDirectory,
+    /// Absent if it cannot be read.
+    identity: Option<Identity>,
+    new_identity: Identity,
+    connections: Vec<PeerConnections>,
+    /// The newest membership that `connections` follows.
+    newest: Option<Vlsn>,
+    /// What they said when they were last asked.
+    answers: Vec<Greeting>,
+    sureties: Sureties,
+    started: Instant,
+    reminded: Option<Instant>,
+}
+
+impl<'a> Rejoin<'a> {
+    pub async fn begin(
+        config: &'a Config,
+        host: &'a Arc<dyn Host>,
+        disk: Arc<dyn Disk>,
+        reason: &'a str,
+    ) -> Result<Self, StartError> {
+        let path = disk.describe("");
+        let claim = move || DataDirectory::claim(disk).map(|directory| (directory.identity(), directory));
+        let (identity, directory) = blocking(&**host, claim).await?;
+        let mut new_identity = Identity::new(NodeId(host.random()), config.name.clone());
+        new_identity.roll = identity.as_ref().and_then(|identity| identity.roll.clone());
+        let own = NodeSetup { config, identity: identity.as_ref().unwrap_or(&new_identity), path: &path };
+        own.check_settings()?;
+        Ok(Self {
+            connections: contacts(config, host, Some(own.identity)),
+            config,
+            host,
+            reason,
+            path,
+            directory,
+            identity,
+            new_identity,
+            newest: None,
+            answers: Vec::new(),
+            sureties: Sureties::default(),
+            started: Instant::now(),
+            reminded: None,
+        })
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        self.identity.as_ref()
+    }
+
+    pub fn answers(&self) -> &[Greeting] {
+        &self.answers
+    }
+
+    /// The members that the node has heard of so far. `None` if it could not ask them for copies.
+    pub fn sources(&self) -> Option<Sources> {
+        let identity = self.identity().filter(|identity| has_sources(self.config, identity))?;
+        Some(Sources::new(self.config, identity.charter.as_ref()?.group, self.connections.clone()))
+    }
+
+    /// Asks the members once whether they can do without this node's data. If they long cannot, says so.
+    pub async fn is_replaceable(&mut self) -> Result<bool, StartError> {
+        let Self { config, host, .. } = *self;
+        let identity = self.identity.as_ref().unwrap_or(&self.new_identity);
+        let own = NodeSetup { config, identity, path: &self.path };
+        let group = identity.charter.as_ref().map(|charter| charter.group);
+        let greeted = self.connections.clone();
         let answers = greet_all(config, &greeted).await;
         if group.is_some() {
             own.check_peers(&answers)?;
@@ -148,32 +212,45 @@ pub async fn heal(
                 led = reply.members().map(|members| (charter.group, members));
             }
             // The majority may be of members that this node has yet to hear of.
-            if Some(committed.vlsn) > newest {
-                newest = Some(committed.vlsn);
-                connections.retain(|connections| config.join.contains(&connections.peer.name));
-                connections.extend(
+            if Some(committed.vlsn) > self.newest {
+                self.newest = Some(committed.vlsn);
+                self.connections.retain(|connections| config.join.contains(&connections.peer.name));
+                self.connections.extend(
                     locate(config, &members).into_iter().map(|peer| PeerConnections::new(host, peer)),
                 );
             }
         }
         let (led_group, members) = led.unzip();
         let sources = Sources::new(config, led_group.unwrap_or(GroupId(0)), greeted);
-        if sureties.suffice(&**host, &sources, members.as_ref(), &answers).await {
-            let set_aside = move || match identity.filter(|_| new_identity.roll.is_some()) {
-                Some(identity) => directory.set_aside_with_successor(&identity, &new_identity),
-                None => directory.set_aside(),
-            };
-            return Ok(blocking(&**host, set_aside).await.map_err(Halt::Fault)?);
-        }
+        let is_replaceable = self.sureties.suffice(&**host, &sources, members.as_ref(), &answers).await;
         // The others may be in the middle of an election.
-        if started.elapsed() > 4 * config.timers.lease && !sureties.are_checking() {
+        if self.started.elapsed() > 4 * config.timers.lease && !self.sureties.are_checking() {
             let meanwhile =
-                "this node serves nothing and changes nothing; start the other members, or restore a backup";
-            if let Some(text) = remind(&mut reminded, reason, meanwhile) {
+                "this node serves nothing and gives up nothing; start the other members, or restore a backup";
+            if let Some(text) = remind(&mut self.reminded, self.reason, meanwhile) {
                 tracing::error!(mark = Mark::DamageUnrepaired.name(), "damage: {text}");
             }
         }
-        sleep(POLL).await;
+        self.answers = answers;
+        Ok(is_replaceable)
+    }
+
+    /// Sets only the log aside. `successor` has the node's id. Returns where the log is.
+    pub async fn set_log_aside(self, successor: Identity) -> Result<String, StartError> {
+        let Self { host, directory, identity, .. } = self;
+        let identity = identity.filter(|own| own.node == successor.node).expect("the node keeps its id");
+        let set_aside = move || directory.set_aside_with_successor(&identity, &successor);
+        Ok(blocking(&**host, set_aside).await.map_err(Halt::Fault)?)
+    }
+
+    /// Returns where the files are.
+    pub async fn set_aside(self) -> Result<String, StartError> {
+        let Self { host, directory, identity, new_identity, .. } = self;
+        let set_aside = move || match identity.filter(|_| new_identity.roll.is_some()) {
+            Some(identity) => directory.set_aside_with_successor(&identity, &new_identity),
+            None => directory.set_aside(),
+        };
+        Ok(blocking(&**host, set_aside).await.map_err(Halt::Fault)?)
     }
 }
 
@@ -189,13 +266,14 @@ impl Repair {
         let mut reminded = None;
         let mut sureties = Sureties::default();
         loop {
-            let reason = beyond_repair.wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone());
-            let reason = reason.expect("the sender lives as long as `self`");
+            let fault = beyond_repair.wait_for(Option::is_some).await.ok().and_then(|fault| fault.clone());
+            let fault = fault.expect("the sender lives as long as `self`");
+            let reason = fault.to_string();
             let Some((consensus, election)) = self.consensus.get().zip(election()) else {
                 // Consensus waits for this repair, so the node is of no use to its group as it is.
                 sleep(POLL).await;
                 if self.consensus.get().is_none() && self.beyond_repair.borrow().is_some() {
-                    return Err(Halt::Rejoin(reason));
+                    return Err(fault.into());
                 }
                 continue;
             };

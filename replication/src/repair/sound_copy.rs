@@ -19,6 +19,7 @@ use crate::config::protocol::REPAIRING;
 use crate::proto::sound_copy_reply::Kind;
 use crate::proto::sound_copy_request::{Entries, Wanted};
 use crate::proto::{self, Empty, SoundCopyReply, SoundCopyRequest};
+use crate::raft::status::Role;
 use crate::raft::wire::{self, required};
 use crate::repair::Repair;
 use crate::repair::proof::LogReport;
@@ -60,7 +61,7 @@ impl Sources {
     }
 
     async fn ask(&self, other: &PeerConnections, wanted: Wanted) -> Result<SoundCopyReply, Answer> {
-        if !self.is_supported {
+        if !self.is_supported && !matches!(wanted, Wanted::Vouch(_)) {
             return Err(Answer::Unsupported);
         }
         let limit = if matches!(wanted, Wanted::Entries(_)) { COPY_TIMEOUT } else { QUESTION_TIMEOUT };
@@ -232,7 +233,7 @@ impl Repair {
         let log = store.summary(group);
         // The status may be out of date. If the term has not moved on, the log is still that master's.
         let term = store.term();
-        let is_master = status.master == Some(self.local.id) && status.term == term;
+        let is_master = status.role == Role::Master && status.term == term;
         LogReport { node: self.local.id, term, is_master, is_whole: store.has_whole_log(), log }
     }
 }

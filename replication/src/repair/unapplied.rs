@@ -4,7 +4,7 @@
 //! their repair. An entry that the group proves uncommitted is rolled back instead.
 
 use matchpoint_engine::{Bookmark, EntryKind, Fault, Mark};
-use matchpoint_vlsn::{EntryId, TermTable, Vlsn};
+use matchpoint_vlsn::{EntryId, Vlsn};
 
 use crate::raft::members::decode_membership;
 use crate::raft::storage::Store;
@@ -56,7 +56,7 @@ impl Repair {
         let last = store.engine.log_state().last.unwrap_or(id);
         let own = Claimant { node: self.local.id, term: store.term(), last, memberships: &memberships };
         let (reports, _) = self.sources().reports().await;
-        if find_authority(&own, &reports).is_none_or(|terms| !lacks(terms, id)) {
+        if find_authority(&own, &reports).is_none_or(|terms| !terms.lacks(id)) {
             return Ok(false);
         }
         let matchpoint = id.vlsn.0.checked_sub(1).map(Vlsn);
@@ -67,13 +67,5 @@ impl Repair {
         let text = format!("entry {id} is damaged, but was never committed, so the log now ends before it");
         store.events.emit(Event::Damage(text).marked(Mark::DamagedTailDropped));
         Ok(true)
-    }
-}
-
-/// Whether a log is known to lack `id`. A term table may have no term for a VLSN that a restore skipped.
-fn lacks(terms: &TermTable, id: EntryId) -> bool {
-    match terms.id_of(id.vlsn) {
-        Some(theirs) => theirs != id,
-        None => terms.last().is_none_or(|last| last.vlsn < id.vlsn),
     }
 }

@@ -11,7 +11,7 @@ use crate::checks::Checked;
 use crate::run::run;
 use crate::settings::{Settings, Workload, millis};
 use crate::trace::{Event, Source};
-use crate::world::{Crash, World};
+use crate::world::{Crash, Part, Piece, PieceKind, World};
 
 /// Plays on three nodes whose logs are purged soon after they are written.
 fn play(max_disk_bytes: Option<u64>, scenario: impl Fn(&mut World) -> Checked + Sync) {
@@ -52,10 +52,10 @@ impl World {
         expect("it set its files aside", self.count(node, Mark::FilesSetAside) == 1)
     }
 
-    fn flip_in_a_live_file(&mut self, node: usize) {
+    fn lose_a_live_file(&mut self, node: usize) {
         let files = self.member(node).unwrap().engine().space().unwrap().files;
         let file = files[..files.len() - 2].iter().max_by_key(|file| file.live_bytes).unwrap();
-        self.flip(node, &format!("log/{}", matchpoint_engine::file_name(file.file)), file.bytes as usize / 2);
+        self.lose_file(node, &format!("log/{}", matchpoint_engine::file_name(file.file)));
     }
 }
 
@@ -119,13 +119,13 @@ fn a_wiped_node_has_no_vote_until_it_has_caught_up() {
 }
 
 #[test]
-fn a_damaged_master_hands_over_and_rejoins() {
+fn a_master_that_has_lost_a_file_hands_over_and_rejoins() {
     play(None, |world| {
         let (master, term) = world.working_master()?;
         world.wait_for_writes(master, 100)?;
         world.clients.stop();
         world.wait(Duration::from_secs(2))?;
-        world.flip_in_a_live_file(master);
+        world.lose_a_live_file(master);
         world.wait_for_a_new_id(master)?;
         expect("it handed over", world.count(master, Mark::HandedOver) == 1)?;
         expect("one election was enough", world.master().is_some_and(|(_, new)| new == term + 1))
@@ -133,13 +133,13 @@ fn a_damaged_master_hands_over_and_rejoins() {
 }
 
 #[test]
-fn with_no_healthy_majority_a_damaged_node_keeps_its_files_and_heals_later() {
+fn with_no_healthy_majority_a_node_that_has_lost_its_vote_keeps_its_files_and_heals_later() {
     play(None, |world| {
         let (master, _) = world.working_master()?;
         let [damaged, absent] = world.others(master)[..] else { unreachable!() };
         world.crash(absent, Crash::Kill);
         world.crash(damaged, Crash::Kill);
-        world.flip(damaged, "log/manifest", 14);
+        world.flip(damaged, "identity", 14);
         let log_bytes = world.disk(damaged).size("log").unwrap();
         world.start(damaged);
         world.wait(Duration::from_secs(8))?;
@@ -148,12 +148,32 @@ fn with_no_healthy_majority_a_damaged_node_keeps_its_files_and_heals_later() {
         let names_the_file = |event: &Event| {
             event.source == Source::Node(damaged)
                 && event.is(Mark::AwaitingRejoin)
-                && event.to_string().contains("memory:/log/manifest is damaged at offset 0")
+                && event.to_string().contains("memory:/identity is damaged at offset 0")
         };
         expect("it says where", count_events(names_the_file) > 0)?;
         expect("it changed nothing", world.disk(damaged).size("log").unwrap() == log_bytes)?;
         world.start(absent);
         world.wait_for_a_new_id(damaged)
+    });
+}
+
+#[test]
+fn a_node_whose_damaged_entry_is_purged_elsewhere_gives_up_its_log_when_the_group_needs_its_vote() {
+    play(None, |world| {
+        let (master, replica) = world.leave_a_replica_behind()?;
+        let formed = world.count(replica, Mark::Formed);
+        world.crash(3 - master - replica, Crash::Kill);
+        let is_entry = |piece: &Piece| matches!(piece.kind, PieceKind::Entry(_));
+        let pieces = world.pieces(replica);
+        // The checkpoint's tree may hold the last entry, so the newest checkpoint goes too.
+        let newest = pieces.iter().rfind(|piece| piece.kind == PieceKind::Checkpoint).unwrap();
+        for piece in pieces.iter().rev().filter(|piece| is_entry(piece)).take(20).chain([newest]) {
+            world.damage(replica, piece, Part::Body);
+        }
+        world.start(replica);
+        world.wait_until("it gives up its log", |world| world.count(replica, Mark::LogSetAside) == 1)?;
+        world.wait_for_writes(master, 20)?;
+        expect("it kept its identity", world.count(replica, Mark::Formed) == formed)
     });
 }
 

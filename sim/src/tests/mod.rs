@@ -2,6 +2,7 @@
 //!
 //! This file has the helpers that scenarios are written with. Each submodule covers one subject.
 
+mod damaged_entries;
 mod faults;
 mod healing;
 mod leases;

@@ -35,6 +35,7 @@ const COUNTED: &[(&str, AnyMark)] = &[
     ("resumed_files", Node(Mark::RestoreFileResumed)),
     ("shed_logs", Node(Mark::OutdatedLogDeleted)),
     ("damage_found_by_scrubs", Node(Mark::DamageFound)),
+    ("repairs", Node(Mark::DamageRepaired)),
     ("set_asides", Node(Mark::FilesSetAside)),
     ("rejoins", Node(Mark::Rejoined)),
     ("hand_overs", Node(Mark::HandedOver)),

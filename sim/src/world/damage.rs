@@ -61,6 +61,8 @@ pub struct Health {
     damaged: Vec<DamagedPiece>,
     /// Whether the disk holds one of the damaged pieces.
     has_flip: bool,
+    /// Whether a fault has deleted a file of the node's present log.
+    lacks_file: bool,
     /// Whether the node has said that it cannot repair some damage. It may then have to rejoin, even if the file
     /// is deleted meanwhile.
     has_found: bool,
@@ -72,7 +74,7 @@ pub struct Health {
 
 impl Health {
     pub fn is_damaged(&self) -> bool {
-        self.has_flip || self.has_found
+        self.has_flip || self.lacks_file || self.has_found
     }
 
     pub fn awaits_rejoin(&self) -> bool {
@@ -272,6 +274,17 @@ impl World {
         copies
     }
 
+    /// Deletes a log file, which no repair can write back.
+    #[cfg(test)]
+    pub fn lose_file(&mut self, node: usize, path: &str) {
+        trace::record(Source::Node(node), format_args!("fault: {path} is deleted"));
+        let Machine { health, disk, .. } = &mut self.machines[node];
+        disk.remove(path).expect("the file exists");
+        health.lacks_file = true;
+        health.has_cause = true;
+        self.monitor.leave(node);
+    }
+
     pub fn wipe(&mut self, node: usize) {
         self.replace_disk(node, MemoryDisk::default(), "fault: its disk is wiped");
         let health = &mut self.machines[node].health;
@@ -318,6 +331,8 @@ impl World {
                 // A restart forgets damage that the node had found but not acted on.
                 machine.health.has_found = false;
                 machine.health.forget_sealed_frames(&machine.disk);
+            } else if event.is_any(&[Mark::FilesSetAside, Mark::LogSetAside]) {
+                machine.health.lacks_file = false;
             } else if event.is(Mark::RestoreFileSent) {
                 self.last_progress = crate::clock::elapsed();
             } else if event.is(Mark::MaintenanceFailed) && machine.is_sound() {

@@ -7,6 +7,7 @@ mod fuzz;
 mod model;
 mod quick;
 mod recovery;
+mod repair;
 mod rollback;
 mod scale;
 mod snapshot;

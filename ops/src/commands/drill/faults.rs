@@ -97,8 +97,7 @@ impl DrillName {
             }
             Self::CorruptReplica => {
                 scratch.corrupt(replica)?;
-                scratch.logged(Mark::AwaitingRejoin, "the damage being found").await?;
-                scratch.logged(Mark::Rejoined, "a rejoin").await
+                scratch.logged(Mark::DamageRepaired, "a repair").await
             }
             Self::DiskFull => scratch.fill().await,
             Self::KillAll => {

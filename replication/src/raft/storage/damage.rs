@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use matchpoint_engine::{Fault, planted};
+use matchpoint_engine::Fault;
 use matchpoint_vlsn::{EntryId, Vlsn};
 
 use super::Store;
@@ -49,7 +49,7 @@ impl Store {
     /// Fails if the master would count a damaged entry towards a commit. An acknowledgement covers every
     /// earlier entry, so it is enough that the master's log `has` the entry.
     pub fn check_acknowledgement(&self, has: impl Fn(EntryId) -> bool) -> Result<(), String> {
-        match self.first_damaged_uncommitted().filter(|&id| has(id) && !planted!(AcknowledgePastDamage)) {
+        match self.first_damaged_uncommitted().filter(|&id| has(id)) {
             Some(id) => Err(format!("its copy of the uncommitted entry {id} is damaged")),
             None => Ok(()),
         }

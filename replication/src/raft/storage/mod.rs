@@ -236,13 +236,14 @@ impl Store {
     /// Makes the log durable up to `lsn`, and tells openraft. Waits for the disk.
     pub fn flush_through(&self, lsn: Lsn) -> Result<(), Fault> {
         let durable = self.engine.sync_through(lsn)?;
+        // Without the marker, a restart would take damage in an acknowledged entry for a torn write.
+        let marked = self.engine.write_commit_marker();
         let mut unsynced = self.unsynced.lock();
         let count = unsynced.partition_point(|(end, _)| *end <= durable);
         for (_, callback) in unsynced.drain(..count) {
             self.host.wake_from_job(Box::new(|| callback.io_completed(Ok(()))));
         }
-        drop(unsynced);
-        self.engine.write_commit_marker()
+        marked
     }
 
     async fn flush_forever(self: Arc<Self>) -> Result<(), Halt> {

@@ -93,6 +93,23 @@ async fn a_saved_vote_means_that_earlier_appends_are_durable() {
 }
 
 #[tokio::test]
+async fn nothing_is_acknowledged_past_a_damaged_entry_until_it_is_committed_or_replaced() {
+    let store = open(&MemoryDisk::default(), Config::default());
+    let mut log = LogStore::new(store.clone());
+    log.append(blanks(1, 0..6), IOFlushed::noop()).await.unwrap();
+    store.damaged_entries.lock().insert(Lsn(0), (Vlsn(2), EntryId::new(1, 3)));
+    assert!(store.check_acknowledgement(|_| true).is_err());
+    // A master that lacks the entry will roll it back, and counts nothing on it.
+    assert_eq!(store.check_acknowledgement(|id| id.vlsn < Vlsn(2)), Ok(()));
+
+    store.engine.commit(Vlsn(2));
+    assert_eq!(store.first_damaged_uncommitted(), Some(EntryId::new(1, 3)));
+    log.truncate_after(Some(raft_id(EntryId::new(1, 2)))).await.unwrap();
+    log.append(blanks(2, 3..6), IOFlushed::noop()).await.unwrap();
+    assert_eq!(store.check_acknowledgement(|_| true), Ok(()));
+}
+
+#[tokio::test]
 async fn an_append_is_not_acknowledged_when_its_sync_fails_and_the_node_halts() {
     let disk = MemoryDisk::default();
     let store = open(&disk, Config::default());

@@ -1,0 +1,263 @@
+//! Damage anywhere in a log is repaired from a sound twin, whether recovery or a later read meets it.
+
+use matchpoint_vlsn::Term;
+
+use super::*;
+use crate::checkpoint::unopened::{Evidence, Need, UnopenedLog};
+use crate::disk::Disk;
+use crate::entries::entry::EntryCopies;
+
+const TERM: Term = Term(3);
+
+/// A log with three terms, a checkpoint, and a rollback on either side of that. The last entry is uncommitted.
+fn history(config: Config) -> MemoryDisk {
+    let disk = MemoryDisk::default();
+    let (engine, _) = open(&disk, config).unwrap();
+    let append = |term, vlsns: std::ops::Range<u64>| {
+        for vlsn in vlsns {
+            append_durably(&engine, [put(term, vlsn, &format!("key{vlsn}"), &format!("term {term}"))]);
+        }
+    };
+    append(1, 0..7);
+    engine.roll_back(Some(Vlsn(4))).unwrap();
+    append(2, 5..9);
+    apply_through(&engine, 7).unwrap();
+    engine.checkpoint().unwrap();
+    append(2, 9..14);
+    engine.roll_back(Some(Vlsn(11))).unwrap();
+    append(3, 12..15);
+    engine.commit(Vlsn(14));
+    append(3, 15..16);
+    disk.after_kill()
+}
+
+fn copy_from(twin: &Engine, id: EntryId) -> Option<Entry> {
+    match twin.copy_entries(id, id.vlsn.next(), 0).unwrap() {
+        EntryCopies::Sound(mut entries) => entries.pop().map(|entry| Entry { lsn: None, ..entry }),
+        _ => None,
+    }
+}
+
+/// Does what a stopped node does, with `twin` as its only peer.
+fn repair_unopened(disk: &MemoryDisk, twin: &Engine, is_authority: bool) -> Result<(), Need> {
+    let read = || UnopenedLog::read(Arc::new(disk.clone()), twin.config().stride).unwrap();
+    let log = read();
+    for damaged in log.damaged_entries(TERM).unwrap() {
+        let mut copies = damaged.guesses.iter().filter_map(|&id| copy_from(twin, id));
+        copies.find(|copy| log.restore(&damaged, copy).unwrap().is_some());
+    }
+    let log = read();
+    let mut evidence = Evidence::new(TERM);
+    evidence.witnesses = vec![twin.terms()];
+    evidence.authority = is_authority.then(|| twin.terms());
+    loop {
+        match log.rebuild(&evidence).unwrap() {
+            Ok(_) => return Ok(()),
+            Err(Need::Copies { ids, max_bytes }) => match copy_from(twin, ids[0]) {
+                Some(copy) => _ = evidence.copies.insert(copy.id, copy),
+                None => return Err(Need::Copies { ids, max_bytes }),
+            },
+            Err(need) => return Err(need),
+        }
+    }
+}
+
+/// Does what a running node does, until a scrub finds nothing. No node of the tree may be damaged.
+fn repair_open(engine: &Engine, twin: &Engine) {
+    loop {
+        let mut scrub = engine.start_scrub();
+        while engine.scrub_step(&mut scrub) != Ok(true) {}
+        let Some(damage) = engine.damage().pop() else { return };
+        engine.forget_damage(damage.lsn);
+        let Some(gap) = engine.examine(damage.lsn).unwrap() else { continue };
+        let copies: Vec<_> = gap.entries.iter().map(|&id| copy_from(twin, id).unwrap()).collect();
+        assert!(engine.restore_entries(damage.lsn, &copies).unwrap() || engine.fill_gap(&gap).unwrap());
+    }
+}
+
+fn contents(engine: &Engine) -> Vec<Entry> {
+    entries(engine).into_iter().map(|entry| Entry { lsn: None, ..entry }).collect()
+}
+
+fn checkpoint_offset(disk: &MemoryDisk) -> usize {
+    let files = crate::log::Files::open(Arc::new(disk.clone()), "log").unwrap().unwrap();
+    files.manifest().checkpoint.unwrap().offset() as usize
+}
+
+fn one_file() -> Config {
+    Config { file_bytes: 1 << 20, ..tiny() }
+}
+
+/// Repairs what recovery reads, and checks that the log then has the twin's entries from the checkpoint on.
+#[track_caller]
+fn assert_starts(disk: &MemoryDisk, twin: &Engine, case: &str) {
+    let config = twin.config().clone();
+    let open = || Engine::open_damaged(Arc::new(disk.clone()), config.clone(), 0);
+    if open().is_err() {
+        assert_eq!(repair_unopened(disk, twin, true), Ok(()), "{case}");
+    }
+    let (engine, _) = open().unwrap_or_else(|fault| panic!("{case}: {fault}"));
+    assert_eq!(engine.terms(), twin.terms(), "{case}");
+    for vlsn in (9..16).map(Vlsn) {
+        let id = twin.id_of(vlsn).unwrap();
+        assert_eq!(copy_from(&engine, id), copy_from(twin, id), "{case}");
+    }
+}
+
+#[test]
+fn any_flipped_byte_that_recovery_reads_is_repaired() {
+    let sound = history(one_file());
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    let log = (0..28).chain(checkpoint_offset(&sound)..sound.contents(FIRST_FILE).len());
+    let manifest = 0..sound.contents("log/manifest").len();
+    for (path, offset) in log.map(|at| (FIRST_FILE, at)).chain(manifest.map(|at| ("log/manifest", at))) {
+        let disk = sound.after_kill();
+        disk.tamper(path, |bytes| bytes[offset] ^= 0xff);
+        assert_starts(&disk, &twin, &format!("{path} at {offset}"));
+    }
+}
+
+#[test]
+fn any_zeroed_block_that_recovery_reads_is_repaired() {
+    let sound = history(one_file());
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    // The last marker stays, since it shows that the rest was durable.
+    let end = sound.contents(FIRST_FILE).len() - 25;
+    for length in [20, 130, 400] {
+        for start in (checkpoint_offset(&sound)..end).step_by(7) {
+            let disk = sound.after_kill();
+            disk.tamper(FIRST_FILE, |bytes| bytes[start..end.min(start + length)].fill(0));
+            assert_starts(&disk, &twin, &format!("{length} bytes at {start}"));
+        }
+    }
+}
+
+#[test]
+fn a_log_whose_first_block_is_zeroed_gets_its_salt_from_its_frames() {
+    let sound = history(one_file());
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    let disk = sound.after_kill();
+    disk.tamper(FIRST_FILE, |bytes| bytes[..200].fill(0));
+    assert_starts(&disk, &twin, "the first block");
+    assert_eq!(disk.contents(FIRST_FILE)[..28], sound.contents(FIRST_FILE)[..28]);
+}
+
+#[test]
+fn a_file_that_has_lost_its_end_is_repaired() {
+    let config = Config { file_bytes: 400, ..tiny() };
+    let sound = history(config.clone());
+    let (twin, _) = open(&sound.after_kill(), config).unwrap();
+    let names: Vec<_> =
+        sound.list("log").unwrap().into_iter().filter(|name| name.ends_with(".log")).collect();
+    let disk = sound.after_kill();
+    disk.tamper(&format!("log/{}", names[names.len() - 2]), |bytes| bytes.truncate(10));
+    assert_starts(&disk, &twin, "the file before the newest");
+}
+
+#[test]
+fn a_damaged_last_entry_that_no_peer_has_goes_only_on_the_word_of_an_authority() {
+    let sound = history(one_file());
+    let (peer, _) = open(&sound.after_kill(), one_file()).unwrap();
+    peer.roll_back(Some(Vlsn(14))).unwrap();
+    let disk = sound.after_kill();
+    let end = disk.contents(FIRST_FILE).len() - 25;
+    disk.tamper(FIRST_FILE, |bytes| bytes[end - 1] ^= 1);
+    let damaged = disk.contents(FIRST_FILE);
+
+    assert_eq!(repair_unopened(&disk, &peer, false), Err(Need::Proof));
+    assert_eq!(disk.contents(FIRST_FILE), damaged);
+    let log = UnopenedLog::read(Arc::new(disk.clone()), tiny().stride).unwrap();
+    let last = EntryId::new(3, 15);
+    assert_eq!(log.copy_entries(last, Vlsn(16), 0), EntryCopies::Damaged);
+    assert!(!log.terms().1 && log.last_at_most(TERM) >= last);
+
+    assert_eq!(repair_unopened(&disk, &peer, true), Ok(()));
+    assert_eq!(contents(&open(&disk, one_file()).unwrap().0), contents(&peer));
+}
+
+#[test]
+fn the_end_of_a_log_that_was_closed_cleanly_never_passes_for_a_torn_write() {
+    let sound = history(one_file());
+    open(&sound, one_file()).unwrap().0.close().unwrap();
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    let last_entry = entries(&twin)[15].lsn.unwrap().offset() as usize;
+
+    let zeroed = sound.after_kill();
+    zeroed.tamper(FIRST_FILE, |bytes| bytes[last_entry..].fill(0));
+    assert_eq!(repair_unopened(&zeroed, &twin, false), Err(Need::Proof));
+    assert_starts(&zeroed, &twin, "the end is zeroed");
+
+    for size in [last_entry, checkpoint_offset(&sound) + 20] {
+        let cut = sound.after_kill();
+        cut.tamper(FIRST_FILE, |bytes| bytes.truncate(size));
+        assert!(matches!(UnopenedLog::read(Arc::new(cut), tiny().stride), Err(Fault::Damage { .. })));
+    }
+}
+
+#[test]
+fn a_committed_entry_that_no_peer_has_is_never_skipped() {
+    let disk = history(one_file());
+    let (peer, _) = open(&MemoryDisk::default(), one_file()).unwrap();
+    disk.tamper(FIRST_FILE, |bytes| {
+        let key = bytes.windows(5).position(|window| window == b"key10").unwrap();
+        bytes[key] ^= 1;
+    });
+    let damaged = disk.contents(FIRST_FILE);
+    // Even an authority cannot overrule the log's own commit markers.
+    assert_eq!(repair_unopened(&disk, &peer, true), Err(Need::Impossible));
+    assert_eq!(disk.contents(FIRST_FILE), damaged);
+}
+
+#[test]
+fn an_unopened_log_gives_every_entry_but_the_damaged_one() {
+    let disk = history(one_file());
+    let (twin, _) = open(&disk.after_kill(), one_file()).unwrap();
+    disk.tamper(FIRST_FILE, |bytes| {
+        let key = bytes.windows(5).position(|window| window == b"key10").unwrap();
+        bytes[key - 60..key].fill(0);
+    });
+    let log = UnopenedLog::read(Arc::new(disk), tiny().stride).unwrap();
+    assert_eq!(log.terms(), (twin.terms(), true));
+    for entry in entries(&twin) {
+        let id = entry.id;
+        let expected =
+            if id.vlsn == Vlsn(10) { EntryCopies::Damaged } else { EntryCopies::Sound(vec![entry]) };
+        assert_eq!(log.copy_entries(id, id.vlsn.next(), 0), expected);
+    }
+    assert_eq!(log.copy_entries(EntryId::new(3, 16), Vlsn(17), 0), EntryCopies::Absent);
+}
+
+#[test]
+fn a_running_log_gets_back_the_exact_bytes_of_a_damaged_entry() {
+    let sound = history(one_file());
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    let disk = sound.after_kill();
+    let (engine, _) = open(&disk, one_file()).unwrap();
+    let before = disk.contents(FIRST_FILE);
+    for entry in entries(&twin) {
+        let start = entry.lsn.unwrap().offset() as usize;
+        for offset in start..start + entry.frame_bytes() {
+            disk.tamper(FIRST_FILE, |bytes| bytes[offset] ^= 0x10);
+            assert_eq!(engine.copy_entries(entry.id, Vlsn(16), 0), Ok(EntryCopies::Damaged), "{offset}");
+            repair_open(&engine, &twin);
+            assert!(disk.contents(FIRST_FILE) == before, "{offset}");
+        }
+    }
+}
+
+#[test]
+fn entries_in_a_zeroed_block_go_back_to_where_the_tree_points() {
+    let sound = history(one_file());
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    let last_applied = entries(&twin)[7].clone();
+    let end = last_applied.lsn.unwrap().offset() as usize + last_applied.frame_bytes();
+    for start in (28..end).step_by(11) {
+        let disk = sound.after_kill();
+        let (engine, _) = open(&disk, one_file()).unwrap();
+        disk.tamper(FIRST_FILE, |bytes| bytes[start..end.min(start + 250)].fill(0));
+        repair_open(&engine, &twin);
+        let (reopened, _) = open(&disk.after_kill(), one_file()).unwrap();
+        assert_eq!(contents(&reopened), contents(&twin), "{start}");
+        assert_eq!(reopened.verify_tree(), Ok(()), "{start}");
+    }
+}

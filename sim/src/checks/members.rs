@@ -27,6 +27,15 @@ struct Voters {
     ids: Vec<u64>,
 }
 
+impl Voters {
+    /// Whether each majority of these voters shares a node with each majority of `other`.
+    fn majorities_meet(&self, other: &Self) -> bool {
+        let shared = self.ids.iter().filter(|id| other.ids.contains(id)).count();
+        let shared_needed = |set: &Self| (set.ids.len() / 2 + 1).saturating_sub(set.ids.len() - shared);
+        shared_needed(self) + shared_needed(other) > shared
+    }
+}
+
 #[derive(Clone, PartialEq, Message)]
 pub struct Members {
     #[prost(message, repeated, tag = "1")]
@@ -77,12 +86,10 @@ impl Members {
                 .collect::<BTreeSet<_>>()
         };
         let is_new_voter = |record: &&MemberRecord| self.voters().all(|old| old.id != record.id);
+        let meets_an_old_set = |set| self.sets.iter().any(|old| old.majorities_meet(set));
         let is_first = self.records.is_empty();
         for (holds, what) in [
-            (
-                is_first || next.sets.iter().any(|set| self.sets.contains(set)),
-                "the voters change in one step",
-            ),
+            (is_first || next.sets.iter().any(meets_an_old_set), "two majorities may share no voter"),
             (
                 is_first || next.voters().filter(is_new_voter).all(|record| self.has(NodeId(record.id))),
                 "a node votes at once",
@@ -95,5 +102,26 @@ impl Members {
         }
         *self = next;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn majorities_meet_if_one_voter_comes_or_goes_but_not_if_one_is_replaced() {
+        for (old, new, expected) in [
+            (&[1, 2, 3][..], &[1, 2, 3][..], true),
+            (&[1, 2, 3], &[1, 2], true),
+            (&[1], &[1, 2], true),
+            (&[1, 2, 3], &[1, 2, 3, 4], true),
+            (&[1, 2, 3], &[1, 2, 4], false),
+            (&[1, 2, 3], &[1], false),
+            (&[1, 2, 3], &[1, 2, 3, 4, 5], false),
+        ] {
+            let [old, new] = [old, new].map(|ids| Voters { ids: ids.to_vec() });
+            assert_eq!(old.majorities_meet(&new), expected, "{old:?} {new:?}");
+        }
     }
 }

@@ -235,7 +235,9 @@ fn spawn_tasks(member: &Member, formed: &Formed) {
     tasks.spawn("room watch", feeders.clone().watch_room(consensus.clone(), backpressure.clone()));
     tasks.spawn("relief", election.clone().seek_relief());
     tasks.spawn("silence detector", election.clone().detect_silence());
-    tasks.spawn("disk watch", election.clone().watch_disk(evaluations.clone()));
+    if !matchpoint_engine::planted!(LeadWithHungDisk) {
+        tasks.spawn("disk watch", election.clone().watch_disk(evaluations.clone()));
+    }
     tasks.spawn("reply watch", election.clone().watch_replies());
     tasks.spawn("scrub", repair.clone().scrub());
 }

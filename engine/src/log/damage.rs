@@ -78,7 +78,7 @@ impl Log {
     /// As [`fail_stop`](Self::fail_stop), for work that changes nothing: damage that it meets is only noted.
     pub fn reading<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.fail_stop(|| match work() {
-            Err(fault) if !self.note_damage(&fault) => Err(fault),
+            Err(fault) if !self.note_damage(&fault) || crate::planted!(StopOnDamage) => Err(fault),
             result => Ok(result),
         })?
     }

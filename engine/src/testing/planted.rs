@@ -31,6 +31,8 @@ pub enum Bug {
     ForgetVote,
     GrantEveryVote,
     NeverRetryFeeder,
+    LeadWithHungDisk,
+    StopOnDamage,
     FeedWholeBacklog,
     HeedOnlyNextEntry,
     CountOnHeartbeats,

@@ -61,6 +61,7 @@ fn time_to_check(bytes: u64) -> Duration {
 pub(crate) fn has_sources(config: &Config, identity: &Identity) -> bool {
     let members = saved_membership(identity).and_then(|saved| decode_membership(&saved.membership).ok());
     config.protocol >= REPAIRING
+        && !matchpoint_engine::planted!(StopOnDamage)
         && identity.charter.is_some()
         && members.is_some_and(|all| all.names().len() > 1)
 }

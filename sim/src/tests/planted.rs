@@ -6,6 +6,7 @@ use matchpoint_engine::planted::Bug;
 use super::{assert_passes, run_planted};
 use crate::Arguments;
 use crate::checks::Invariant::{self, *};
+use crate::mode::Mode;
 use crate::nemesis::Fault;
 use crate::run::{Report, random_faults, run};
 use crate::settings::{Settings, millis};
@@ -26,6 +27,16 @@ fn is_caught(bug: Bug, expected: &[Invariant]) {
 /// For a bug that only some faults bring out: runs have just those, and three nodes.
 fn is_caught_under(faults: &[Fault], bug: Bug, expected: &[Invariant]) {
     is_caught_with(|settings| (settings.faults, settings.nodes) = (faults.to_vec(), 3), bug, expected);
+}
+
+/// For a bug that only lasting faults bring out: runs are short, with just `faults`, on three roomy nodes.
+fn is_caught_in(mode: Mode, faults: &[Fault], bug: Bug, expected: &[Invariant]) {
+    let adjust = |settings: &mut Settings| {
+        (settings.nodes, settings.engine.max_disk_bytes) = (3, None);
+        mode.apply(settings);
+        (settings.faults, settings.duration) = (faults.to_vec(), millis(4000));
+    };
+    is_caught_with(adjust, bug, expected);
 }
 
 /// Transactions that overlap all the time, on one node with a slow disk and no faults.
@@ -144,6 +155,17 @@ fn granting_every_vote_is_caught() {
 #[test]
 fn a_feeder_that_gives_up_is_caught() {
     is_caught(Bug::NeverRetryFeeder, &[Recovery]);
+}
+
+/// The group recovers as soon as the disk does, so no other check could see this.
+#[test]
+fn a_master_that_stays_with_a_hung_disk_is_caught() {
+    is_caught_in(Mode::Liveness, &[], Bug::LeadWithHungDisk, &[Liveness]);
+}
+
+#[test]
+fn stopping_for_damage_is_caught_after_a_crash_of_every_node() {
+    is_caught_in(Mode::Damage, &[Fault::CrashAndDamageEveryone], Bug::StopOnDamage, &[Liveness]);
 }
 
 #[test]

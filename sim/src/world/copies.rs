@@ -97,9 +97,13 @@ impl Copies {
                 holding.damaged.extend(sound.array_windows().filter_map(|window| self.origins.get(window)));
             }
             PieceKind::TreeNode => holding.damaged.extend(&self.committed[..holding.committed]),
-            PieceKind::Identity | PieceKind::Manifest => holding.is_lost = true,
+            PieceKind::Identity => holding.is_lost = true,
             PieceKind::Checkpoint => holding.is_lost |= is_read_by_recovery,
-            PieceKind::Marker | PieceKind::DeadEntry | PieceKind::FileHeader | PieceKind::Other => {}
+            PieceKind::Marker
+            | PieceKind::DeadEntry
+            | PieceKind::FileHeader
+            | PieceKind::Manifest
+            | PieceKind::Other => {}
         }
         if piece.is_frame() && has_lost_header && is_read_by_recovery {
             let behind = pieces.iter().filter(|other| place(other) > place(piece)).filter_map(Piece::entry);

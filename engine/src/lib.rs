@@ -12,6 +12,7 @@
 //! |---|---|
 //! | `engine` | [`Engine`], which opens a log and delegates to the folders below |
 //! | `snapshot`, `inspect` | Copies a log for a backup or a restore. Lists, verifies and scrubs one |
+//! | `repair` | Finds the damaged records and nodes of the tree, and restores them |
 //! | `space` | Keeps the log within its disk: capacity, the cleaner, and when to purge |
 //! | `checkpoint` | Saves the tree, and finds the last saved tree after a restart |
 //! | `apply` | Replays committed entries into the tree, and publishes views |
@@ -35,6 +36,7 @@ mod inspect;
 mod log;
 mod mark;
 mod read;
+mod repair;
 mod snapshot;
 mod space;
 mod tables;
@@ -79,6 +81,14 @@ pub use read::digest::Digest;
 pub use read::disk_scan::DiskScan;
 pub use read::history::{Change, History, Touch, Value};
 pub use read::view::{Scan, View};
+#[doc(hidden)]
+pub use repair::records::{DamagedRecord, RecordId};
+#[doc(hidden)]
+pub use repair::search::TreeSearch;
+#[doc(hidden)]
+pub use repair::slots::{Slots, SlotsWanted};
+#[doc(hidden)]
+pub use repair::{DamagedNode, Findings, Supply};
 pub use snapshot::{Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};
 pub use space::{FileSpace, Fit, Space, Work};
 pub use tables::rows::Keys;

@@ -115,6 +115,20 @@ marks! {
     DamageRepaired = "damage_repaired",
     /// A node has dropped a damaged entry and those after it, since its group has proved them uncommitted.
     DamagedTailDropped = "damaged_tail_dropped",
+    /// A damaged record has been replaced with another member's copy.
+    RecordRestored = "record_restored",
+    /// A damaged tree node has been corrected, or written again from the cache.
+    NodeRestoredLocally = "node_restored_locally",
+    /// A damaged tree node has been replaced with another member's slots.
+    NodeRebuilt = "node_rebuilt",
+    /// The log is purged through an applied entry that is damaged, and that no member can give.
+    DamagedEntryPurged = "damaged_entry_purged",
+    /// Damaged bytes that cannot be restored have been sealed as a frame that nothing reads.
+    GapFilled = "gap_filled",
+    /// Every member has answered that it has no sound copy of a value.
+    ValueLost = "value_lost",
+    /// A request has met damage, and waits for its repair.
+    RepairAwaited = "repair_awaited",
     /// A damaged node cannot rejoin yet, because the other members are not a healthy majority.
     DamageUnrepaired = "damage_unrepaired",
     /// A node has stopped serving until it can repair its log or rejoin.

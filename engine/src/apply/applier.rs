@@ -7,6 +7,8 @@
 //! 1. The view that will show the records is published first, with no root yet.
 //! 2. That drops the old view, so the writer is the only owner of the nodes, and changes them without a copy.
 //! 3. The new view gets its root. A reader that needs the root before then waits for it.
+//!
+//! An apply that meets a damaged node is undone, and can be tried again once the node is repaired.
 
 use std::sync::{Arc, OnceLock};
 
@@ -27,6 +29,7 @@ use crate::read::revision_index::{RevisionIndex, SAMPLE_INTERVAL_MS, Sample};
 use crate::read::view::View;
 use crate::tables::Tables;
 use crate::tables::database::retire;
+use crate::tables::row_history::RowHistory;
 use crate::tree::utilization::Utilization;
 use crate::tree::{Child, NodeStore, Position, Tree, Version};
 
@@ -54,11 +57,29 @@ pub(super) enum Publish {
     EarlyIfPossible,
 }
 
+/// How an apply has ended that leaves the tree whole.
+pub(super) enum Outcome {
+    /// With the tickets of the entries' receipts.
+    Applied(Vec<u64>),
+    /// It met this damage, and has changed nothing.
+    Undone(Fault),
+}
+
+impl From<Outcome> for Result<Vec<u64>> {
+    fn from(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Applied(receipts) => Ok(receipts),
+            Outcome::Undone(damage) => Err(damage),
+        }
+    }
+}
+
 /// The one writer of the tree, with all else that applied entries add up to.
 pub(crate) struct Applier {
     pub store: Arc<NodeStore>,
     pub tree: Tree,
     tables: Tables,
+    pub row_history: RowHistory,
     pub applied: Applied,
     pub revisions: Arc<RevisionIndex>,
     /// The file of the entry at the last sample of `revisions`.
@@ -91,6 +112,7 @@ impl Applier {
             tree: Tree::new(store.clone(), config, tree),
             store,
             tables: Tables::default(),
+            row_history: RowHistory::new(applied.next_vlsn()),
             floor: applied.horizon,
             applied,
             revisions,
@@ -119,8 +141,41 @@ impl Applier {
         })
     }
 
-    /// Applies entries, and returns the tickets of their receipts. `show` publishes the view of the result.
+    /// Applies all the entries or none. `show` publishes the view of the result. If they are undone after
+    /// that, every read of the view fails with the damage.
     pub(super) fn apply(
+        &mut self,
+        entries: &[DecodedEntry],
+        publish: Publish,
+        show: impl FnOnce(Arc<View>),
+    ) -> Result<Outcome> {
+        let applied = self.applied.clone();
+        let revisions = self.revisions.clone();
+        let Self { sampled_file, applied_bytes, access_revision, .. } = *self;
+        match self.apply_or_break_off(entries, publish, show) {
+            Ok(receipts) => {
+                self.row_history.extend(self.tree.journal(), self.applied.next_vlsn());
+                self.tree.clear_journal();
+                Ok(Outcome::Applied(receipts))
+            }
+            Err(damage @ Fault::Damage { .. }) => {
+                if !crate::planted!(KeepHalfApplied) && !self.tree.undo()? {
+                    return Err(damage);
+                }
+                self.tables = Tables::default();
+                self.applied = applied;
+                self.revisions = revisions;
+                self.sampled_file = sampled_file;
+                self.applied_bytes = applied_bytes;
+                self.access_revision = access_revision;
+                Ok(Outcome::Undone(damage))
+            }
+            Err(fault) => Err(fault),
+        }
+    }
+
+    /// Returns the tickets of the entries' receipts.
+    fn apply_or_break_off(
         &mut self,
         entries: &[DecodedEntry],
         publish: Publish,
@@ -145,13 +200,15 @@ impl Applier {
             }
             self.end(entry, batch.as_ref());
         }
-        let Some(last) = entries.last().filter(|_| is_in_place) else {
+        if !is_in_place || entries.is_empty() {
             show(self.view());
             return Ok(receipts);
-        };
+        }
         let pending = PendingView(self.view_of(OnceLock::new()));
         show(pending.0.clone());
-        let changed = records().try_for_each(|(record, extent)| self.change(last.entry.id, record, extent));
+        let changed = entries.iter().try_for_each(|decoded| {
+            decoded.records().try_for_each(|(record, extent)| self.change(decoded.entry.id, record, extent))
+        });
         let root = changed.clone().map(|()| self.tree.root().clone());
         assert!(pending.0.root.set(root).is_ok(), "only the applier gives a view its root");
         changed.map(|()| receipts)
@@ -208,6 +265,14 @@ impl Applier {
         self.applied_bytes += entry.weight_bytes() as u64;
     }
 
+    /// A repair may have taken a later horizon from another member, ahead of the entry that sets it.
+    pub fn raise_horizon(&mut self, revision: u64) {
+        if revision >= self.applied.horizon {
+            self.applied.horizon = revision;
+            Arc::make_mut(&mut self.revisions).move_horizon(revision);
+        }
+    }
+
     /// Applies a record's effects on the counters, and leaves the tree alone.
     fn note(&mut self, id: EntryId, record: Record, receipts: &mut Vec<u64>) -> Result<()> {
         let before = self.applied.revision;
@@ -219,9 +284,8 @@ impl Applier {
         match record {
             Record::Put { database: DatabaseId::ACCESS, .. } => self.access_revision = revision,
             Record::Horizon { revision, time_ms } => {
-                self.applied.horizon = revision;
+                self.raise_horizon(revision);
                 self.applied.horizon_time_ms = self.applied.horizon_time_ms.max(time_ms);
-                Arc::make_mut(&mut self.revisions).move_horizon(revision);
             }
             Record::Receipt { ticket } => receipts.push(ticket),
             _ => {}
@@ -232,6 +296,7 @@ impl Applier {
     /// Applies a record's effects on the tree. For a plain record these do not depend on the counters, so
     /// they may come after [`note`](Self::note) has seen later records.
     fn change(&mut self, id: EntryId, record: Record, extent: Extent) -> Result<()> {
+        self.tree.journal_as(id.vlsn);
         match record {
             Record::Put { database, key, meta, .. } => {
                 let old = if meta.writes == 1 {

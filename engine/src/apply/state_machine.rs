@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::applier::{Publish, half_changed};
+use super::applier::{Outcome, Publish, half_changed};
 use super::decoded::DecodedEntry;
 use crate::apply::applier::Applier;
-use crate::common::fault::Result;
+use crate::common::fault::{Fault, Result};
 use crate::entries::entry::Entry;
 use crate::entries::entry_log::EntryLog;
 use crate::log::Log;
@@ -67,6 +67,12 @@ impl StateMachine {
         self.view.lock().clone()
     }
 
+    /// A view of the writer's tree. Unlike the published one, it can be read while damage blocks an apply.
+    /// May wait for the disk.
+    pub fn newest_view(&self) -> Result<Arc<View>> {
+        self.with_applier(|applier| Ok(applier.view()))
+    }
+
     pub fn tree_size(&self) -> TreeSize {
         *self.tree_size.lock()
     }
@@ -81,10 +87,10 @@ impl StateMachine {
     }
 
     pub fn apply(&self, entries: &[Entry]) -> Result<Vec<u64>> {
-        let receipts =
+        let outcome =
             self.with_applier(|applier| self.apply_with(applier, &DecodedEntry::all(&self.log, entries)?))?;
         self.log.write_if_backlogged()?;
-        Ok(receipts)
+        outcome.into()
     }
 
     pub fn apply_quickly(&self, entries: &[Entry]) -> Option<Result<Vec<u64>>> {
@@ -103,10 +109,10 @@ impl StateMachine {
             applier.tree.may_evict = true;
             applied.map(Some)
         };
-        self.log.fail_stop(apply).transpose()
+        self.log.fail_stop(apply).transpose().map(|outcome| outcome?.into())
     }
 
-    fn apply_with(&self, applier: &mut Applier, entries: &[DecodedEntry]) -> Result<Vec<u64>> {
+    fn apply_with(&self, applier: &mut Applier, entries: &[DecodedEntry]) -> Result<Outcome> {
         if let Some(last) = entries.last() {
             self.entries.commit(last.entry.id.vlsn);
         }
@@ -114,11 +120,13 @@ impl StateMachine {
         // readers wait.
         let is_unread = Arc::strong_count(&self.view.lock()) == 1;
         let publish = if is_unread { Publish::EarlyIfPossible } else { Publish::After };
-        let receipts = applier.apply(entries, publish, |view| self.show(view))?;
-        let bytes = entries.iter().map(|decoded| decoded.entry.weight_bytes()).sum::<usize>();
-        self.unsaved_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+        let outcome = applier.apply(entries, publish, |view| self.show(view))?;
+        if let Outcome::Applied(_) = outcome {
+            let bytes = entries.iter().map(|decoded| decoded.entry.weight_bytes()).sum::<usize>();
+            self.unsaved_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+        }
         *self.tree_size.lock() = TreeSize::of(&applier.tree);
-        Ok(receipts)
+        Ok(outcome)
     }
 
     /// Runs `work` as the tree's writer. If it fails, the engine stops. Waits for the disk.
@@ -130,14 +138,39 @@ impl StateMachine {
         }
     }
 
+    /// Runs `work` as the tree's writer, and publishes the result. Damage that it meets does not stop the engine,
+    /// so the tree must be consistent between any two of its changes. Waits for the disk.
+    pub fn change_slots(&self, work: impl FnOnce(&mut Applier) -> Result<()>) -> Result<()> {
+        self.with_applier(|applier| match work(applier) {
+            result @ (Ok(()) | Err(Fault::Damage { .. })) => {
+                self.publish(applier);
+                Ok(result)
+            }
+            Err(fault) => Err(fault),
+        })?
+    }
+
+    /// Takes back the view of an apply that was undone. Only recovery may, since nobody has seen that view.
+    pub fn withdraw_view(&self) -> Result<()> {
+        let view = self.newest_view()?;
+        *self.view.lock() = view;
+        Ok(())
+    }
+
     /// Shows readers what [`with_applier`](Self::with_applier) has changed.
     pub fn publish(&self, applier: &Applier) {
         *self.tree_size.lock() = TreeSize::of(&applier.tree);
         self.show(applier.view());
     }
 
-    fn show(&self, view: Arc<View>) {
-        // The old view is freed after the lock is released.
-        let _old = std::mem::replace(&mut *self.view.lock(), view);
+    /// An apply that was undone may have published its view already. Readers rely on views never going back, so
+    /// that one stays, with reads that fail, until its entries have been applied again.
+    fn show(&self, mut view: Arc<View>) {
+        let mut shown = self.view.lock();
+        if view.applied.next_vlsn() >= shown.applied.next_vlsn() {
+            std::mem::swap(&mut *shown, &mut view);
+        }
+        // The other view is freed after the lock is released.
+        drop(shown);
     }
 }

@@ -100,7 +100,7 @@ impl Engine {
             return Ok(None);
         }
         let piece_bytes = self.config.checkpoint_step_bytes;
-        Snapshot::take(&self.log, &self.entries, &mut checkpoints, holder, revoke, piece_bytes)
+        Snapshot::take(&self.nodes, &self.entries, &mut checkpoints, holder, revoke, piece_bytes)
     }
 
     /// Starts a network restore beside this log. If it finishes, the next [`open`](Self::open) swaps it in.

@@ -6,6 +6,7 @@
 //! | `background` | The methods for checkpoints, cleaning, snapshots and the scrub |
 //! | `open` | Recovery, which builds the parts |
 //! | `repair` | The methods that repair damage in place |
+//! | `tree_repair` | The methods for damaged records and tree nodes |
 //! | `seed` | The first log of a group that starts from a backup |
 //! | `statistics` | Figures for an operator |
 //! | `released_names` | Older names of public functions |
@@ -27,9 +28,11 @@ mod seed;
 pub(crate) mod statistics;
 #[cfg(test)]
 mod tests;
+mod tree_repair;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use matchpoint_vlsn::{EntryId, Lsn, TermTable, Vlsn, VlsnRange};
 
@@ -59,6 +62,8 @@ pub struct Engine {
     nodes: Arc<NodeStore>,
     log: Arc<Log>,
     config: Config,
+    /// Whether the utilization counts still include what a replaced node pointed at.
+    is_overcounted: AtomicBool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -202,6 +207,9 @@ impl Engine {
 
     /// Applies committed entries that [`read`](Self::read) returned, then shows them to readers all
     /// at once. Returns the tickets of their receipts. Waits for the disk.
+    ///
+    /// If it meets a damaged node and the engine has not stopped, nothing is applied. Call it again with the
+    /// same entries once the node has been repaired.
     pub fn apply(&self, entries: &[Entry]) -> Result<Vec<u64>> {
         self.state_machine.apply(entries)
     }

@@ -94,7 +94,8 @@ impl Engine {
             config.clone(),
             measurement,
         );
-        let engine = Self { space, checkpointer, state_machine, entries, nodes, log, config };
+        let is_overcounted = false.into();
+        let engine = Self { space, checkpointer, state_machine, entries, nodes, log, config, is_overcounted };
 
         if let Some(period) = finished_rollback {
             engine.entries.finish_rollback(period.start)?;
@@ -104,6 +105,7 @@ impl Engine {
             Err(fault) if engine.fault().is_some() || !engine.note_damage(&fault) => return Err(fault),
             replayed => replayed.err(),
         };
+        engine.state_machine.withdraw_view()?;
         let replayed_entries = engine.view().applied.next_vlsn().0 - first.0;
         let recovery = Recovery { scanned_bytes, replayed_entries, torn_bytes, finished_rollback, restored };
         Ok((engine, recovery, damage))

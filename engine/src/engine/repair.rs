@@ -200,6 +200,7 @@ impl Engine {
         let bytes = self.present_bytes(gap.start, gap.bytes)?;
         let draft = FrameDraft::filler(&bytes[HEADER_BYTES..]);
         let (_, sealed) = draft.seal(self.log.salt, gap.start, self.durable_offset_at(gap.start));
+        *self.log.damage.fills.lock().entry(gap.start.file()).or_default() += 1;
         self.log.patch(gap.start, &sealed).map(|()| true)
     }
 

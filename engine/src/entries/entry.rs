@@ -11,7 +11,7 @@ use crate::log::{FrameDraft, FrameKind, HEADER_BYTES};
 pub const MAX_ENTRY_BYTES: usize = 40 << 20;
 
 /// The id and the kind.
-const PREFIX_BYTES: usize = 17;
+pub(crate) const PREFIX_BYTES: usize = 17;
 /// The frame of an entry with no payload.
 pub(crate) const MIN_ENTRY_FRAME_BYTES: usize = HEADER_BYTES + PREFIX_BYTES;
 

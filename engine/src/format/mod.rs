@@ -8,6 +8,7 @@
 //! | `envelope` | Magic, version and checksum, around a small file or a file's header |
 
 pub(crate) mod batch;
+pub(crate) mod checksum;
 pub(crate) mod codec;
 pub(crate) mod database_id;
 pub(crate) mod envelope;

@@ -32,6 +32,8 @@ pub(crate) struct DamageList {
     places: Mutex<BTreeMap<Lsn, Fault>>,
     listener: OnceLock<Box<dyn Fn() + Send + Sync>>,
     patches: AtomicU64,
+    /// How many gaps of each file have been filled.
+    pub fills: Mutex<BTreeMap<FileNumber, u64>>,
 }
 
 impl DamageList {

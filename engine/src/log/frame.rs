@@ -86,7 +86,7 @@ pub(crate) struct Header {
     body_bytes: usize,
     /// How much of this file was durable when the frame was appended.
     pub durable_offset: u32,
-    body_checksum: u32,
+    pub body_checksum: u32,
 }
 
 impl Header {

@@ -155,6 +155,12 @@ impl Protector {
         self.0.lock().total_bytes
     }
 
+    /// `None` if the file has been given up, or never existed.
+    pub fn size_of(&self, file: FileNumber) -> Option<u64> {
+        let state = self.0.lock();
+        state.files.get(&file).filter(|info| info.state != FileState::Condemned).map(|info| info.bytes)
+    }
+
     pub fn files(&self) -> Vec<FileInfo> {
         self.0.lock().files.values().copied().collect()
     }
@@ -203,6 +209,13 @@ impl Protector {
         let state = self.0.lock();
         let wanting = state.protections.values().filter(|p| p.holder != FileHolder::Index && !p.revoked);
         wanting.filter_map(|p| if let Cover::Entries { from } = p.cover { Some(from) } else { None }).min()
+    }
+
+    /// Whether `holder` has a guard on the entry at `vlsn`.
+    pub fn is_wanted_by(&self, holder: &FileHolder, vlsn: Vlsn) -> bool {
+        let state = self.0.lock();
+        let mut guards = state.protections.values().filter(|p| p.holder == *holder);
+        guards.any(|p| matches!(p.cover, Cover::Entries { from } if from <= vlsn))
     }
 
     /// Revokes the guard that holds the most bytes of reserved files for which `counts` is true.

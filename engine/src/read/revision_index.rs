@@ -24,7 +24,8 @@ pub(crate) struct Sample {
     pub time_ms: u64,
 }
 
-/// Never empty. No revision after the horizon was written before the first sample.
+/// Never empty. No revision after the horizon was written before the first sample, unless a lost entry has
+/// [cut history short](Self::start_after).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct RevisionIndex(VecDeque<Sample>);
 
@@ -53,6 +54,20 @@ impl RevisionIndex {
 
     pub fn move_horizon(&mut self, horizon: u64) {
         self.0.drain(..self.before(horizon));
+    }
+
+    /// Gives up the history through the entry at `last`. `newest` is of the last applied entry.
+    pub fn start_after(&mut self, last: Vlsn, newest: Sample) {
+        assert!(last < newest.vlsn, "only applied entries are history");
+        self.0.retain(|sample| sample.vlsn > last);
+        if self.0.is_empty() {
+            self.0.push_back(newest);
+        }
+    }
+
+    /// The log has every revision after this one.
+    pub fn first_revision(&self) -> u64 {
+        self.0[0].revision
     }
 
     /// The first entry that history needs.

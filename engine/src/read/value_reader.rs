@@ -65,14 +65,15 @@ impl ValueReader {
         self.pieces.iter().map(|(extent, _)| extent.bytes as usize).sum()
     }
 
-    /// Waits for the disk.
+    /// After damage it can be called again, for the same piece. Waits for the disk.
     pub fn next_piece(&mut self) -> Result<Option<Bytes>> {
-        let Some((extent, checksum)) = self.pieces.pop_front() else { return Ok(None) };
+        let Some(&(extent, checksum)) = self.pieces.front() else { return Ok(None) };
         let log = &self.view.store.log;
         let piece = log.read(extent)?;
         if crc32fast::hash(&piece) != checksum {
             return Err(log.damaged(extent.lsn, "a value changed between two reads"));
         }
+        self.pieces.pop_front();
         Ok(Some(piece))
     }
 }

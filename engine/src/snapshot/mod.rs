@@ -25,6 +25,7 @@ use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Vlsn};
 
 pub use self::incoming::Incoming;
 pub use self::outgoing::Outgoing;
+use self::outgoing::SnapshotTree;
 pub(crate) use self::swap::{discard_incoming, swap_in};
 use crate::checkpoint::checkpointer::{CheckpointLock, DurableCheckpoint};
 use crate::checkpoint::frame::Checkpoint;
@@ -35,7 +36,8 @@ use crate::entries::entry_log::EntryLog;
 use crate::entries::index::EntryIndex;
 use crate::format::codec::{Decoder, Malformed};
 use crate::log::protector::{FileHolder, FilesGuard, RevokeCallback};
-use crate::log::{FILE_HEADER_BYTES, Files, Log, first_frame};
+use crate::log::{FILE_HEADER_BYTES, Files, first_frame};
+use crate::tree::NodeStore;
 
 /// Each piece costs a round trip.
 const MIN_PIECE_BYTES: usize = 2 << 10;
@@ -124,6 +126,7 @@ impl Listing {
 pub struct Snapshot {
     listing: Listing,
     files: Arc<Files>,
+    tree: Arc<SnapshotTree>,
     guard: Arc<FilesGuard>,
     piece_bytes: usize,
 }
@@ -140,13 +143,15 @@ impl Snapshot {
 
     /// Takes a checkpoint, and protects its files for `holder`. `None` if nothing has been applied.
     pub(crate) fn take(
-        log: &Log,
+        nodes: &Arc<NodeStore>,
         entries: &EntryLog,
         checkpoints: &mut CheckpointLock,
         holder: FileHolder,
         revoke: RevokeCallback,
         piece_bytes: usize,
     ) -> Result<Option<Self>> {
+        let log = &nodes.log;
+        let fills = log.damage.fills.lock().clone();
         let _entries = entries.protect(holder.clone(), Vlsn(0), None);
         let DurableCheckpoint { tree, lsn: end } = checkpoints.take_whole()?;
         let Some(entry) = tree.applied.entry else { return Ok(None) };
@@ -168,6 +173,12 @@ impl Snapshot {
         let guard = log.protector.protect_files(holder, files.keys().copied().collect(), Some(revoke));
         let mut checkpoint = Vec::new();
         Checkpoint::encode(&mut checkpoint, &tree, &index, &files);
+        let saved = SnapshotTree {
+            nodes: nodes.clone(),
+            root: tree.root,
+            files: tree.utilization.files().collect(),
+            fills,
+        };
         let listing = Listing {
             entry,
             revision: tree.applied.revision,
@@ -179,6 +190,7 @@ impl Snapshot {
         Ok(Some(Self {
             listing,
             files: log.files().clone(),
+            tree: saved.into(),
             guard: guard.expect("the last checkpoint and the guard on entries keep these files").into(),
             piece_bytes: piece_bytes.max(MIN_PIECE_BYTES),
         }))

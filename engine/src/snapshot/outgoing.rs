@@ -1,15 +1,53 @@
 //! The sending side of a snapshot. It sends only bytes that it has verified, so damage never spreads.
+//!
+//! A sender that meets damage can go on once that has been repaired. But a repair may end by sealing the damaged
+//! bytes as a sound frame, because the present tree does not need them. The snapshot's older tree still may, so
+//! it is searched before such a file is finished.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use matchpoint_vlsn::FileNumber;
+use matchpoint_vlsn::{FileNumber, Lsn};
 
 use super::{FilePrefix, Piece, Snapshot, checksum_of};
 use crate::common::fault::Result;
 use crate::disk::{Access, DiskPath};
-use crate::log::protector::FilesGuard;
-use crate::log::{FILE_HEADER_BYTES, Scanner, first_frame};
+use crate::log::protector::{FileHolder, FilesGuard};
+use crate::log::{Extent, FILE_HEADER_BYTES, Scanner, first_frame};
+use crate::repair::search::TreeSearch;
+use crate::tree::{Child, Image, NodeStore, TreeRef};
+
+pub(super) struct SnapshotTree {
+    pub nodes: Arc<NodeStore>,
+    pub root: Extent,
+    /// Those that it points into.
+    pub files: BTreeSet<FileNumber>,
+    /// How many gaps of each file had been filled when the snapshot was taken.
+    pub fills: BTreeMap<FileNumber, u64>,
+}
+
+impl SnapshotTree {
+    /// Whether a repair may have given up something that this tree needs of `file`. Waits for the disk.
+    fn is_outdated(&self, file: FileNumber) -> Result<bool> {
+        let log = &self.nodes.log;
+        if !self.files.contains(&file) || log.damage.fills.lock().get(&file) == self.fills.get(&file) {
+            return Ok(false);
+        }
+        // Files that have been sent may have been deleted since, with nodes of this tree.
+        let Some(_guard) = log.protector.protect_files(FileHolder::Scrub, self.files.clone(), None) else {
+            return Ok(true);
+        };
+        let tree = TreeRef { store: &self.nodes, root: &Child::Logged(Image::at(self.root)) };
+        let mut search = TreeSearch::of_file(file);
+        while !search.is_complete() {
+            if !search.step(tree)?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
 
 /// One file on its way out. Unless it is released, it stays on the disk even if the snapshot is dropped.
 pub struct Outgoing {
@@ -24,6 +62,8 @@ pub struct Outgoing {
     verified_offset: u32,
     piece_bytes: usize,
     is_finished: bool,
+    is_outdated: bool,
+    tree: Arc<SnapshotTree>,
     _guard: Arc<FilesGuard>,
 }
 
@@ -51,6 +91,8 @@ impl Snapshot {
             verified_offset: 0,
             piece_bytes: self.piece_bytes,
             is_finished: false,
+            is_outdated: false,
+            tree: self.tree.clone(),
             _guard: self.guard.clone(),
         })
     }
@@ -62,7 +104,13 @@ impl Outgoing {
         self.sent
     }
 
-    /// Waits for the disk.
+    /// Whether [`next_piece`](Self::next_piece) has failed for good, so that only a new snapshot will do.
+    #[doc(hidden)]
+    pub fn is_outdated(&self) -> bool {
+        self.is_outdated
+    }
+
+    /// After damage it can be called again, unless it [is outdated](Self::is_outdated). Waits for the disk.
     pub fn next_piece(&mut self) -> Result<Option<Piece>> {
         if self.is_finished {
             return Ok(None);
@@ -78,10 +126,32 @@ impl Outgoing {
                 piece.extend_from_slice(&rest[..rest.len().min(self.piece_bytes - piece.len())]);
             } else if next >= self.size as usize {
                 break;
-            } else if let Some((frame, bytes)) = scanner.next_before(self.size)? {
-                self.verified = bytes;
-                self.verified_offset = frame.lsn.offset();
+            } else {
+                match scanner.next_before(self.size) {
+                    Ok(Some((frame, bytes))) => {
+                        self.verified = bytes;
+                        self.verified_offset = frame.lsn.offset();
+                    }
+                    Ok(None) => {}
+                    Err(fault) => {
+                        // What it has read ahead may be repaired before the next call.
+                        *scanner = Scanner::new(self.tree.nodes.log.files(), scanner.position(), [])?;
+                        if piece.is_empty() {
+                            return Err(fault);
+                        }
+                        break;
+                    }
+                }
             }
+        }
+        // A filled gap may reach past the end that the snapshot has for its last file.
+        let has_overrun =
+            self.scanner.as_ref().is_some_and(|scanner| scanner.position().offset() > self.size);
+        let is_last = offset as usize + piece.len() >= self.size as usize;
+        if has_overrun || (is_last && self.tree.is_outdated(self.file)?) {
+            self.is_outdated = true;
+            let what = "a repair has changed it since the snapshot was taken";
+            return Err(self.tree.nodes.log.files().damage(Lsn::new(self.file, offset), what));
         }
         let mut hasher = crc32fast::Hasher::new_with_initial(self.sent.checksum);
         hasher.update(&piece);

@@ -17,6 +17,9 @@
 //! ```
 //!
 //! A deletion at the horizon itself stays, since it is part of that revision's history.
+//!
+//! A damaged record stays where it is, for a later run. A damaged node fails the step, which can be taken again
+//! once the node is repaired.
 
 use std::collections::BTreeSet;
 
@@ -30,7 +33,7 @@ use crate::log::{Extent, Log};
 use crate::read::view::View;
 use crate::tables::database::{Retired, owner_of};
 use crate::tables::rows::ROW_REVISION;
-use crate::tree::{LeafVisit, OwnedPosition, Position, Version};
+use crate::tree::{LeafVisit, OwnedPosition, Position, Version, unless_damaged};
 
 /// What a step counts, against its bytes, for looking at a slot and for changing one.
 const VISIT_COST: usize = 16;
@@ -169,9 +172,11 @@ impl CleanerRun {
                 return Ok(());
             }
         }
-        if let Some(version) = version.filter(|version| self.is_victim(&version.record)) {
+        if let Some(version) = version.filter(|version| self.is_victim(&version.record))
+            && let Some((record, _)) = unless_damaged(view.record(&version))?
+        {
             step.changes.push((position.into(), SlotChange::Move(version, step.copies.len())));
-            step.copies.extend_from_slice(&view.record(&version)?.0);
+            step.copies.extend_from_slice(&record);
         }
         Ok(())
     }
@@ -193,11 +198,21 @@ impl CleanerRun {
         _no_checkpoint: &CheckpointLock,
         step_bytes: usize,
     ) -> Result<()> {
+        let next = self.next.clone();
+        let visible = self.visible.clone();
+        self.take_step(log, state_machine, step_bytes).inspect_err(|_| {
+            self.next = next;
+            self.visible = visible;
+        })
+    }
+
+    fn take_step(&mut self, log: &Log, state_machine: &StateMachine, step_bytes: usize) -> Result<()> {
         let CleanerStep { changes, copies, .. } =
-            log.fail_stop(|| self.plan(&state_machine.view(), step_bytes))?;
+            log.reading(|| self.plan(&state_machine.view(), step_bytes))?;
         let copied_to = (!copies.is_empty()).then(|| log.append_moved(&copies)).transpose()?;
         self.summary.moved_bytes += copies.len() as u64;
-        state_machine.with_applier(|applier| {
+        state_machine.change_slots(|applier| {
+            applier.floor = applier.floor.max(self.horizon);
             for (position, change) in &changes {
                 match *change {
                     SlotChange::Drop => {
@@ -214,12 +229,10 @@ impl CleanerRun {
                     }
                 }
             }
-            applier.floor = applier.floor.max(self.horizon);
             if self.is_complete() {
                 assert!(self.horizon >= applier.compressed, "the compressed horizon never moves back");
                 applier.compressed = self.horizon;
             }
-            state_machine.publish(applier);
             Ok(())
         })?;
         if copied_to.is_some() {

@@ -44,7 +44,7 @@ pub use self::report::{FileSpace, Space};
 use self::retention::Retention;
 use self::scheduler::NextWork;
 use crate::apply::state_machine::StateMachine;
-use crate::checkpoint::checkpointer::Checkpointer;
+use crate::checkpoint::checkpointer::{CheckpointLock, Checkpointer};
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::entries::entry_log::EntryLog;
@@ -242,8 +242,19 @@ impl SpaceManager {
         Ok(Some(run.summary))
     }
 
+    /// Gives up the cleaner's run, if one is under way. The next takes no step while the result is held.
+    pub fn end_cleaner_run(&self) -> CheckpointLock<'_> {
+        let mut schedule = self.schedule.lock();
+        schedule.run = None;
+        self.checkpointer.lock()
+    }
+
     pub fn keep_versions_from(&self, revision: u64) {
         self.watched_revision.store(revision, Ordering::Relaxed);
+    }
+
+    pub fn watched_revision(&self) -> u64 {
+        self.watched_revision.load(Ordering::Relaxed)
     }
 
     pub fn begin_thorough_pass(&self) -> Result<()> {

@@ -10,6 +10,7 @@ use super::{Schedule, SpaceManager, Work};
 use crate::common::fault::Result;
 use crate::log::protector::{FileInfo, FileState};
 use crate::read::view::View;
+use crate::tree::unless_damaged;
 
 /// Under pressure the cleaner works up to this, beyond which it would mostly move live records.
 const PRESSURE_UTILIZATION_PERCENT: u64 = 87;
@@ -50,9 +51,9 @@ impl SpaceManager {
             let compresses = horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
             schedule.run.take_if(|run| run.cleans() || !compresses);
             if compresses && schedule.run.is_none() {
-                schedule.run = Some(CleanerRun::new(view, horizon, Default::default())?);
+                schedule.run = unless_damaged(CleanerRun::new(view, horizon, Default::default()))?;
             }
-            return Ok(NextWork { work: compresses.then_some(Work::Sweep), is_clean: true });
+            return Ok(NextWork { work: schedule.run.as_ref().map(|_| Work::Sweep), is_clean: true });
         }
         let is_under_pressure = limits.is_under_pressure() || schedule.thorough_before.is_some();
         let Cleanable { mut candidates, empty_bytes, applied_bytes } =
@@ -108,7 +109,7 @@ impl SpaceManager {
             schedule.backoff.begin_cleaning(now, limits.file_bytes);
         }
         if !victims.is_empty() || horizon > view.compressed {
-            schedule.run = Some(CleanerRun::new(view, horizon, victims)?);
+            schedule.run = unless_damaged(CleanerRun::new(view, horizon, victims))?;
         }
         Ok(NextWork { work: schedule.run.as_ref().map(|_| Work::Sweep), is_clean })
     }

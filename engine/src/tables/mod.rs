@@ -5,6 +5,7 @@
 //! |---|---|
 //! | this one | The writer's state, and what a put or a delete does to the tables |
 //! | `rows` | How a table's row is stored in the tree |
+//! | `row_history` | The latest changes to rows, for a member that repairs its tree |
 //! | `leases` | Leases, and the keys that they own |
 //! | `expiry` | Keys with a time to live |
 //! | `database` | Dropped databases whose keys are still in the tree |
@@ -12,6 +13,7 @@
 pub(crate) mod database;
 pub(crate) mod expiry;
 pub(crate) mod leases;
+pub(crate) mod row_history;
 pub(crate) mod rows;
 
 use crate::common::fault::Result;

@@ -49,6 +49,8 @@ pub enum Bug {
     UnprotectTransfers,
     DeleteBeforePurgeIsDurable,
     DropDeletionFirst,
+    FillWithoutSearch,
+    KeepHalfApplied,
     WatchBehindFloor,
     ParkBehindTheHub,
     ReportProgressEarly,

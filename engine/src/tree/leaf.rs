@@ -54,6 +54,11 @@ impl Delta {
         Ok(Self { base: decode_extent(input)?, changes: Page::decode(input, change)? })
     }
 
+    /// Each changed slot, with its version if it now has one.
+    pub(super) fn changes(&self) -> impl Iterator<Item = (Position<'_>, Option<Version>)> {
+        self.changes.iter().map(|(position, change)| (position, change.flatten()))
+    }
+
     pub fn apply(self, Leaf { mut page, .. }: Leaf) -> Leaf {
         page.reserve_for(&self.changes);
         for (position, change) in self.changes.iter() {
@@ -111,11 +116,12 @@ impl Leaf {
         found.unwrap_or_else(|index| index)
     }
 
-    pub(super) fn remove(&mut self, position: Position, utilization: &mut Utilization) {
-        if let Ok(index) = self.page.search(position) {
-            self.page.remove(index).inspect(|version| utilization.remove_record(version));
-            self.note_change(position, utilization);
-        }
+    /// Returns whether there was such a slot.
+    pub(super) fn remove(&mut self, position: Position, utilization: &mut Utilization) -> bool {
+        let Ok(index) = self.page.search(position) else { return false };
+        self.page.remove(index).inspect(|version| utilization.remove_record(version));
+        self.note_change(position, utilization);
+        true
     }
 
     fn note_change(&mut self, position: Position, utilization: &mut Utilization) {

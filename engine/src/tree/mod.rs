@@ -14,13 +14,18 @@
 //! | `cursor`, `walk` | Readers: of slots in order, and of whole nodes |
 //! | `node`, `leaf` | A node, and a leaf with its delta |
 //! | `page`, `version` | A node's sorted slots, and what a leaf's slot holds |
+//! | `journal` | What one apply has changed, so that it can be undone |
+//! | `hole`, `prove` | Nodes that cannot be read, and the check of one that has been corrected |
 //! | `store` | The cache of logged nodes |
 //! | `utilization` | How much of each file the tree still needs |
 
 mod cursor;
+mod hole;
+mod journal;
 mod leaf;
 mod node;
 mod page;
+mod prove;
 mod shrink;
 mod store;
 pub(crate) mod utilization;
@@ -30,7 +35,8 @@ mod walk;
 use std::sync::Arc;
 
 pub(crate) use self::cursor::{Cursor, FrozenTree, TreeRef, last_before};
-#[cfg(test)]
+pub(crate) use self::hole::{Subtree, unless_damaged};
+pub(crate) use self::journal::{Journal, SlotEdit};
 pub(crate) use self::leaf::Delta;
 use self::leaf::Leaf;
 use self::node::Body;
@@ -38,6 +44,7 @@ pub(crate) use self::node::Node;
 pub(crate) use self::node::{Child, Image, decode_extent, encode_extent};
 use self::page::Page;
 pub(crate) use self::page::{OwnedPosition, Position};
+pub(crate) use self::prove::{Claim, is_proven};
 pub(crate) use self::store::NodeStore;
 pub use self::version::Version;
 pub(crate) use self::walk::{LeafVisit, count_images, recount};
@@ -65,6 +72,7 @@ struct TreeWriter {
     max_slots: usize,
     /// The child index, by depth, at which eviction goes on. It goes round the keys like a clock's hand.
     hand: Vec<usize>,
+    journal: Journal,
 }
 
 impl Tree {
@@ -75,7 +83,8 @@ impl Tree {
         let max_slots = config.node_slots;
         let (root, utilization) = saved.unzip();
         let utilization = utilization.unwrap_or_default();
-        let mut writer = TreeWriter { store, utilization, dirty_bytes: 0, max_slots, hand: vec![] };
+        let journal = Journal::default();
+        let mut writer = TreeWriter { store, utilization, dirty_bytes: 0, max_slots, hand: vec![], journal };
         let root = root
             .map(Image::at)
             .map_or_else(|| Child::Dirty(writer.new_dirty(Body::Leaf(Leaf::default()))), Child::Logged);
@@ -98,6 +107,11 @@ impl Tree {
 
     pub fn utilization(&self) -> &Utilization {
         &self.writer.utilization
+    }
+
+    /// Stops counting what `counted`, an earlier copy of the counts, had in excess of `recounted`.
+    pub fn correct_utilization(&mut self, counted: &Utilization, recounted: &Utilization) -> Result<()> {
+        self.writer.utilization.remove_excess(counted, recounted)
     }
 
     pub fn dirty_bytes(&self) -> usize {
@@ -123,7 +137,8 @@ impl Tree {
         })
     }
 
-    /// Sets the slot at `position`, then evicts what exceeds the budget.
+    /// Sets the slot at `position`, then evicts what exceeds the budget. If it meets damage, no slot has
+    /// changed.
     pub fn insert(&mut self, position: Position, version: Option<Version>) -> Result<()> {
         if let Some(upper) = self.writer.insert(&mut self.root, position, version)? {
             let mut page = Page::default();
@@ -203,7 +218,11 @@ impl TreeWriter {
     ) -> Result<Option<Arc<Node>>> {
         let upper = self.modify(child, |writer, body| match body {
             Body::Leaf(leaf) => {
+                let slots_before = leaf.page.len();
                 let index = leaf.set(position, version, &mut writer.utilization);
+                if leaf.page.len() > slots_before {
+                    writer.journal.note(position, SlotEdit::Added);
+                }
                 let upper = leaf.page.split_if_full(writer.max_slots, index);
                 upper.as_ref().inspect(|_| leaf.drop_base(&mut writer.utilization));
                 Ok(upper.map(Leaf::new).map(Body::Leaf))

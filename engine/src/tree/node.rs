@@ -86,22 +86,30 @@ impl Node {
         }
     }
 
+    /// See [`Image::superseding`]. Every child must have an image.
+    pub fn superseding(&self) -> u64 {
+        match &self.body {
+            Body::Leaf(leaf) => leaf.superseding(),
+            Body::Branch(page) => {
+                page.items().filter_map(Child::image).map(|image| image.superseding).max().unwrap_or(0)
+            }
+        }
+    }
+
     /// Returns the frame, and what the node's image says of it. Every child must have an image.
     pub fn draft(&self) -> (FrameDraft, u64) {
         let page = match &self.body {
             Body::Leaf(leaf) => return (leaf.draft(), leaf.superseding()),
             Body::Branch(page) => page,
         };
-        let mut superseding = 0;
         let draft = FrameDraft::new(FrameKind::Branch, self.weight_bytes() / 2, |out| {
             page.encode(out, |out, _, child| {
                 let image = child.image().expect("children are logged before their parent");
                 encode_extent(out, image.extent);
                 out.put_varint(image.superseding);
-                superseding = superseding.max(image.superseding);
             });
         });
-        (draft, superseding)
+        (draft, self.superseding())
     }
 
     /// Decodes a whole image.

@@ -37,22 +37,23 @@ impl<'a> Position<'a> {
     }
 }
 
-#[derive(Clone, Debug)]
+/// Ordered as a [`Position`] is.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct OwnedPosition {
     database: DatabaseId,
     key: Vec<u8>,
-    revision: u64,
+    revision: Reverse<u64>,
 }
 
 impl OwnedPosition {
     pub fn borrow(&self) -> Position<'_> {
-        Position::new(self.database, &self.key, self.revision)
+        Position::new(self.database, &self.key, self.revision.0)
     }
 }
 
 impl From<Position<'_>> for OwnedPosition {
     fn from(position: Position) -> Self {
-        Self { database: position.database, key: position.key.to_vec(), revision: position.revision.0 }
+        Self { database: position.database, key: position.key.to_vec(), revision: position.revision }
     }
 }
 

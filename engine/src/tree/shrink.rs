@@ -2,13 +2,19 @@
 
 use matchpoint_vlsn::FileNumber;
 
-use super::{Body, Child, Leaf, Page, Position, Tree, TreeWriter};
+use super::{Body, Child, Leaf, Page, Position, SlotEdit, Tree, TreeWriter, unless_damaged};
 use crate::common::fault::Result;
 use crate::tree::utilization::Utilization;
 
 impl Tree {
+    /// If it meets damage, no slot has changed.
     pub fn remove(&mut self, position: Position) -> Result<()> {
-        self.change_leaf(position, |leaf, utilization| leaf.remove(position, utilization))
+        let mut was_there = false;
+        self.change_leaf(position, |leaf, utilization| was_there = leaf.remove(position, utilization))?;
+        if was_there {
+            self.writer.journal.note(position, SlotEdit::Removed);
+        }
+        Ok(())
     }
 
     /// Has the nodes on the way to `position` logged anew, with no base in a file that `is_victim`.
@@ -63,8 +69,13 @@ impl TreeWriter {
     /// Merges the child after `lower` into it, and splits the result evenly if it is too large.
     ///
     /// The upper child always goes into the lower, so a branch's first slot keeps the position that its
-    /// parent has for it.
+    /// parent has for it. If either is damaged, both stay as they are.
     fn merge(&mut self, page: &mut Page<Child>, lower: usize) -> Result<()> {
+        for index in [lower, lower + 1] {
+            if unless_damaged(self.modify(page.item_mut(index), |_, _| Ok(())))?.is_none() {
+                return Ok(());
+            }
+        }
         let mut upper = page.remove(lower + 1);
         let absorbed =
             self.modify(&mut upper, |_, body| Ok(std::mem::replace(body, Body::Leaf(Leaf::default()))))?;

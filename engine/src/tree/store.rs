@@ -3,16 +3,21 @@
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
+use parking_lot::Mutex;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{OptionsBuilder, Weighter};
 
 use super::leaf::Delta;
 use super::node::{Body, Child, Image, Node};
-use crate::common::fault::Result;
+use crate::common::fault::{Fault, Result};
 use crate::format::codec::Decoder;
-use crate::log::nonblocking::{self, ReadResult};
+use crate::log::nonblocking::{self, ReadError, ReadResult};
 use crate::log::{Extent, Frame, FrameKind, Log};
+
+/// Any more are left for a walk of the whole tree to find.
+const MAX_UNREADABLE: usize = 64;
 
 #[derive(Clone)]
 struct ByWeight;
@@ -27,6 +32,8 @@ pub(crate) struct NodeStore {
     pub log: Arc<Log>,
     /// The hasher and the shard count are fixed, so that the same accesses evict the same nodes.
     cache: Cache<Lsn, Arc<Node>, ByWeight, BuildHasherDefault<DefaultHasher>>,
+    /// The images that have failed to load since repair last asked.
+    unreadable: Mutex<Vec<Extent>>,
 }
 
 impl NodeStore {
@@ -38,7 +45,7 @@ impl NodeStore {
             .build()
             .expect("the capacities are set");
         let cache = Cache::with_options(options, ByWeight, Default::default(), DefaultLifecycle::default());
-        Self { log, cache }
+        Self { log, cache, unreadable: Mutex::default() }
     }
 
     pub fn load(&self, child: &Child) -> ReadResult<Arc<Node>> {
@@ -100,7 +107,38 @@ impl NodeStore {
         (self.cache.hits(), self.cache.misses())
     }
 
+    pub fn take_unreadable(&self) -> Vec<Extent> {
+        std::mem::take(&mut self.unreadable.lock())
+    }
+
+    /// Reads an extent that may be made up, so that a failure says nothing about the log.
+    pub(crate) fn peek_bytes(&self, extent: Extent) -> Option<Bytes> {
+        let Extent { lsn, bytes } = extent;
+        let end = u64::from(lsn.offset()) + u64::from(bytes);
+        self.log.protector.size_of(lsn.file()).filter(|&size| end <= size)?;
+        let read =
+            self.log.files().reader(lsn.file()).and_then(|file| file.read(lsn.offset(), bytes as usize));
+        read.ok()
+    }
+
+    /// The sound frame that lies exactly at an extent which may be made up.
+    pub(crate) fn peek(&self, extent: Extent) -> Option<Frame> {
+        let frame = Frame::decode(self.log.salt, extent.lsn, &self.peek_bytes(extent)?).ok()?;
+        (frame.extent() == extent).then_some(frame)
+    }
+
     fn read(&self, extent: Extent) -> ReadResult<Arc<Node>> {
+        let node = self.read_frames(extent);
+        if let Err(ReadError::Fault(Fault::Damage { .. })) = node {
+            let mut unreadable = self.unreadable.lock();
+            if unreadable.len() < MAX_UNREADABLE && !unreadable.contains(&extent) {
+                unreadable.push(extent);
+            }
+        }
+        node
+    }
+
+    fn read_frames(&self, extent: Extent) -> ReadResult<Arc<Node>> {
         let frame = self.log.read_frame(extent)?;
         let decode = |frame: &Frame| Node::decode(frame).map_err(|what| self.log.damaged(frame.lsn, what));
         if frame.kind != FrameKind::LeafDelta {

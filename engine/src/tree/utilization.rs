@@ -6,8 +6,9 @@
 use std::collections::BTreeMap;
 
 use bytes::BufMut;
-use matchpoint_vlsn::FileNumber;
+use matchpoint_vlsn::{FileNumber, Lsn};
 
+use crate::common::fault::{Fault, Result};
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::Extent;
 use crate::tree::Version;
@@ -35,6 +36,16 @@ impl Histogram {
         }
         Self { shift, buckets }
     }
+
+    /// `None` if `part` has bytes that this one lacks.
+    fn without(&self, part: &Self) -> Option<Self> {
+        let mut rest = self.widened(self.shift.max(part.shift));
+        for (bucket, bytes) in part.widened(rest.shift).buckets {
+            let left = rest.buckets.remove(&bucket)?.checked_sub(bytes)?;
+            rest.buckets.extend((left > 0).then_some((bucket, left)));
+        }
+        Some(rest)
+    }
 }
 
 /// Two histograms of the same bytes may have widened differently.
@@ -55,6 +66,15 @@ pub(crate) struct Live {
 impl Live {
     pub fn bytes(&self) -> u64 {
         self.record_bytes + self.node_bytes
+    }
+
+    /// `None` if `part` has bytes that this one lacks.
+    fn without(&self, part: &Self) -> Option<Self> {
+        Some(Self {
+            record_bytes: self.record_bytes.checked_sub(part.record_bytes)?,
+            node_bytes: self.node_bytes.checked_sub(part.node_bytes)?,
+            expiry: self.expiry.without(&part.expiry)?,
+        })
     }
 
     /// How much of it has certainly expired by `time_ms`.
@@ -104,6 +124,20 @@ impl Utilization {
                 expiry.buckets.extend((left > 0).then_some((bucket, left)));
             }
         });
+    }
+
+    /// Stops counting what `counted`, an earlier copy of these counts, had in excess of `recounted`.
+    pub(super) fn remove_excess(&mut self, counted: &Self, recounted: &Self) -> Result<()> {
+        let nothing = Live::default();
+        for (&file, live) in &counted.files {
+            let too_low = || Fault::Integrity(format!("file {file} holds more than it is counted as"));
+            let excess = live.without(recounted.of(file).unwrap_or(&nothing)).ok_or_else(too_low)?;
+            if excess.bytes() > 0 {
+                let rest = self.of(file).and_then(|live| live.without(&excess)).ok_or_else(too_low)?;
+                self.change(Extent { lsn: Lsn::new(file, 0), bytes: 0 }, |live, _| *live = rest);
+            }
+        }
+        Ok(())
     }
 
     fn change(&mut self, extent: Extent, change: impl FnOnce(&mut Live, u64)) {

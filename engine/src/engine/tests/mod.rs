@@ -13,6 +13,7 @@ mod scale;
 mod snapshot;
 mod space;
 mod threads;
+mod tree_repair;
 
 use std::sync::Arc;
 

@@ -73,10 +73,22 @@ impl View {
         HistoryPosition { revision: self.applied.revision + 1, vlsn, ..HistoryPosition::default() }
     }
 
-    /// The position before `revision`, which may be in the future. `None` if it is behind the horizon.
+    /// The oldest revision that a reader of history can start at. That is the horizon, unless an entry after
+    /// it has been lost to damage.
+    #[doc(hidden)]
+    pub fn start_of_history(&self) -> u64 {
+        match self.revisions.first_revision() {
+            // The first revision has no changes.
+            ..=1 => self.applied.horizon,
+            first => self.applied.horizon.max(first),
+        }
+    }
+
+    /// The position before `revision`, which may be in the future. `None` if it is before the
+    /// [start of history](Self::start_of_history).
     #[doc(hidden)]
     pub fn position_of(&self, revision: u64) -> Option<HistoryPosition> {
-        if revision < self.applied.horizon {
+        if revision < self.start_of_history() {
             return None;
         } else if revision > self.applied.revision {
             return Some(HistoryPosition { revision, ..self.end_position() });

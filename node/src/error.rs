@@ -93,6 +93,8 @@ impl Kind {
             | Self::TooFewReplicas => return (Code::FailedPrecondition, None),
             Self::InvalidCompare | Self::Invalid => return (Code::InvalidArgument, None),
             Self::NotFound => return (Code::NotFound, None),
+            Self::Damaged => return (Code::Unavailable, None),
+            Self::DataLost => return (Code::DataLoss, None),
             Self::ResponseTooLarge => return (Code::ResourceExhausted, None),
         };
         (code, Some(message))
@@ -102,7 +104,9 @@ impl Kind {
         use failure::Code;
         match self {
             Self::OutcomeUnknown => Code::OutcomeUnknown,
-            Self::NoMaster | Self::Stopping | Self::Busy | Self::ReadTimedOut => Code::Unavailable,
+            Self::NoMaster | Self::Stopping | Self::Busy | Self::ReadTimedOut | Self::Damaged => {
+                Code::Unavailable
+            }
             Self::TooFewReplicas => Code::TooFewReplicas,
             Self::Conflict => Code::Conflict,
             Self::Deadlock => Code::Deadlock,

@@ -50,6 +50,8 @@ pub use proto::denial::Kind as DenialKind;
 pub use raft::quorum::{is_majority, majority_of};
 pub use raft::status::Role;
 pub use repair::force_new_group::{Missing, Recovered, RecoveryError, Survivor};
+#[doc(hidden)]
+pub use repair::ledger::DamageReport;
 pub use repair::rejoin::{can_be_healed, heal};
 #[doc(hidden)]
 pub use repair::stopped::{Ailment, Healed, can_be_repaired, repair_or_rejoin};

@@ -58,7 +58,16 @@ async fn checkpoint(store: &Arc<Store>) -> Result<(), Halt> {
 
 async fn clean(store: &Arc<Store>) -> Result<(), Halt> {
     for _ in 0..CLEANER_STEPS {
-        let Some(summary) = store.run(|store| store.engine.cleaner_step()).await? else { continue };
+        let summary = match store.run(|store| store.engine.cleaner_step()).await {
+            Ok(Some(summary)) => summary,
+            Ok(None) => continue,
+            // The run goes on once the damaged node has been repaired. Checkpoints must not wait for that.
+            Err(fault) if store.is_repairable(&fault) => {
+                sleep(IDLE_POLL).await;
+                break;
+            }
+            Err(fault) => return Err(fault.into()),
+        };
         let CleanerSummary { dropped_versions, cleaned_files, moved_bytes } = summary;
         tracing::debug!(
             mark = Mark::VersionsDropped.name(),

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use matchpoint_engine::{Engine, Headroom};
+use matchpoint_engine::{Engine, Fault, Headroom};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use tokio::sync::{mpsc, watch};
 
@@ -31,6 +31,7 @@ use crate::raft::members::MembersExt;
 use crate::raft::read_index::ReadIndex;
 use crate::raft::status::{MemberStatus, Role};
 use crate::repair::Repair;
+use crate::repair::ledger::DamageReport;
 use crate::runtime::alarms::{Alarm, AlarmChange, AlarmKind};
 use crate::runtime::errors::Halt;
 use crate::runtime::host::{Host, blocking};
@@ -356,6 +357,19 @@ impl Member {
     /// Whether this node has found damage, or contents that differ from another member's.
     pub fn is_unsound(&self) -> bool {
         self.raised_alarms().iter().any(|alarm| alarm.kind != AlarmKind::NoSpace)
+    }
+
+    /// What to tell the caller of a request that has met `fault`. `None` unless it is damage that has left the
+    /// node running, and that the node tries to repair.
+    #[doc(hidden)]
+    pub fn describe_damage(&self, fault: &Fault) -> Option<DamageReport> {
+        self.repair.describe_damage(fault)
+    }
+
+    /// Whether the node knows of a damaged value that no member has given it a copy of.
+    #[doc(hidden)]
+    pub fn has_unrestored_values(&self) -> bool {
+        self.repair.has_unrestored_values()
     }
 
     /// Whether this replica has fallen behind because its disk is full.

@@ -113,6 +113,7 @@ async fn start(
     let consensus = move || reader.formed.get().map(|formed| formed.consensus.clone());
     member.tasks().spawn("read index", rounds.run(local, consensus));
     member.tasks().spawn("repair", member.repair.clone().repair_in_place());
+    member.tasks().spawn("lost values", member.repair.clone().review_lost_values());
     let damaged = member.clone();
     let election = move || damaged.formed.get().map(|formed| formed.election.clone());
     member.tasks().spawn("rejoin", member.repair.clone().stop_when_replaceable(election));

@@ -15,7 +15,7 @@ use crate::log::protector::FileHolder;
 use crate::log::{Extent, FrameKind, HEADER_BYTES, Header};
 use crate::read::applied::Applied;
 use crate::read::revision_index::Sample;
-use crate::repair::correct::{correct_header, correct_node};
+use crate::repair::correct::correct_node;
 use crate::repair::guess::{self, Guess};
 use crate::repair::records::{self, DamagedRecord, RecordId};
 use crate::repair::search::TreeSearch;
@@ -129,9 +129,9 @@ impl Engine {
 /// Repairing.
 #[doc(hidden)]
 impl Engine {
-    /// Writes back the header at the start of `gap`, if one byte of it has changed. Returns whether it did.
-    pub fn correct_header(&self, gap: &Gap) -> Result<bool> {
-        Ok(gap.kind.is_none() && correct_header(&self.nodes, gap.extent())?)
+    /// How often bytes have been written back since the log was opened.
+    pub fn patches(&self) -> u64 {
+        self.log.patches()
     }
 
     /// Replaces `record` with `copy`, which [`DamagedRecord::is_copy`] has accepted. `gap` is one that may

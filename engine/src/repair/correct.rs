@@ -1,4 +1,4 @@
-//! Corrects one changed byte of a frame's header or of a tree node, with no other member.
+//! Corrects one changed byte of a tree node, with no other member.
 //!
 //! This matters most for a branch. Another member can only replace everything under it, and under the root that
 //! is the whole store.
@@ -10,26 +10,9 @@ use bytes::Bytes;
 use crate::common::fault::Result;
 use crate::format::checksum::single_byte_fixes;
 use crate::format::codec::Decoder;
+use crate::log::gap::{BadStretch, Piece, Walker};
 use crate::log::{Extent, Frame, FrameKind, HEADER_BYTES, Header};
 use crate::tree::{Claim, Delta, NodeStore, OwnedPosition, Subtree, is_proven};
-
-/// Writes back the header of the frame that starts `stretch`, if one byte of it has changed. Returns whether it
-/// did. The header is not a guess: its own checksum and that of the body both confirm it. Waits for the disk.
-pub(crate) fn correct_header(store: &NodeStore, stretch: Extent) -> Result<bool> {
-    let log = &store.log;
-    let Some(bytes) = store.peek_bytes(stretch) else { return Ok(false) };
-    let Some((present, body)) = bytes.split_first_chunk::<HEADER_BYTES>() else { return Ok(false) };
-    for (index, bits) in (0..HEADER_BYTES).flat_map(|index| (1..=u8::MAX).map(move |bits| (index, bits))) {
-        let mut header = *present;
-        header[index] ^= bits;
-        if Header::decode(log.salt, stretch.lsn, &header).is_ok()
-            && Frame::decode(log.salt, stretch.lsn, &[&header, body].concat().into()).is_ok()
-        {
-            return log.patch(stretch.lsn, &header).map(|()| true);
-        }
-    }
-    Ok(false)
-}
 
 /// Writes back the image of `node` and its base, where one byte of them has changed and the result can be
 /// [proven](is_proven). Returns whether both are sound now. Waits for the disk.
@@ -50,9 +33,12 @@ pub(crate) fn correct_node(store: &NodeStore, node: &Subtree) -> Result<bool> {
 /// The frame at `extent`, which it corrects first if need be.
 fn sound_frame(store: &NodeStore, extent: Extent, node: &Subtree) -> Result<Option<Frame>> {
     let log = &store.log;
-    let Some(bytes) = store.peek_bytes(extent) else { return Ok(None) };
-    if Header::decode(log.salt, extent.lsn, &bytes).is_err() {
-        correct_header(store, extent)?;
+    if store.peek_bytes(extent).is_none() {
+        return Ok(None);
+    }
+    let mut walker = Walker::new(log.files(), extent.lsn, extent.lsn.offset() + extent.bytes)?;
+    if let Some(Piece::Bad(BadStretch { correction: Some((lsn, byte)), .. })) = walker.next()? {
+        log.patch(lsn, &[byte])?;
     }
     for (frame, corrected) in corrections(store, extent) {
         if is_proven(store, &frame, node)? {

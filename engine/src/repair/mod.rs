@@ -9,7 +9,7 @@
 //! | `guess` | Names the owner of a damaged place from the damaged bytes, in a few reads |
 //! | `search` | Finds all that the tree has in a damaged stretch, by walking the whole tree |
 //! | `records` | Gives a record to another member, and takes one from it |
-//! | `correct` | Corrects one changed byte of a header or a node, with no other member |
+//! | `correct` | Corrects one changed byte of a node, with no other member |
 //! | `slots` | Gives another member a range of slots, as they were at that member's last entry |
 //! | `graft` | Puts those slots in the place of a damaged node |
 

@@ -8,9 +8,11 @@ use std::sync::Arc;
 use matchpoint_engine::{Fault, View};
 use matchpoint_replication::{Halt, Member, blocking};
 use tokio::sync::{Mutex, watch};
+use tokio::time::sleep;
 
 use super::Rules;
-use crate::error::Error;
+use crate::error::{Error, Kind};
+use crate::read::damage::{MAX_PAUSE, RepairWait};
 
 pub(crate) struct PolicyCache {
     member: Arc<Member>,
@@ -28,12 +30,16 @@ impl PolicyCache {
     }
 
     async fn follow(self: Arc<Self>) -> Result<(), Halt> {
-        while let Ok(rules) = self.rules().await {
-            self.member
-                .applied_when(|_| self.member.engine().view().access_revision() > rules.revision)
-                .await;
+        loop {
+            match self.rules().await {
+                Ok(rules) => {
+                    let is_outdated = |_| self.member.engine().view().access_revision() > rules.revision;
+                    self.member.applied_when(is_outdated).await;
+                }
+                Err(error) if error.kind() == Kind::Stopping => return Ok(()),
+                Err(_) => sleep(MAX_PAUSE).await,
+            }
         }
-        Ok(())
     }
 
     /// The cached rules, which may be older than what the node has applied.
@@ -61,19 +67,24 @@ impl PolicyCache {
         Ok(rules)
     }
 
-    /// Rules that are no older than all that this node has applied. A fault halts the node.
+    /// Rules that are no older than all that this node has applied. While they cannot be read it fails, and so
+    /// does every request that has to be checked.
     pub async fn rules(self: &Arc<Self>) -> Result<Arc<Rules>, Error> {
         if let Some(rules) = self.known_for(&self.member.engine().view()) {
             return Ok(rules);
         }
-        let _loading = self.loading.lock().await;
-        let cache = self.clone();
-        let loaded =
-            blocking(self.member.host(), move || cache.rules_of(&cache.member.engine().view())).await;
-        loaded.map_err(|fault| {
-            self.member.tasks().halt(fault.into());
-            Error::stopping()
-        })
+        let mut repairs = RepairWait::default();
+        loop {
+            let loading = self.loading.lock().await;
+            let cache = self.clone();
+            let loaded =
+                blocking(self.member.host(), move || cache.rules_of(&cache.member.engine().view())).await;
+            drop(loading);
+            match loaded {
+                Ok(rules) => return Ok(rules),
+                Err(fault) => Box::pin(repairs.after(&self.member, fault)).await?,
+            }
+        }
     }
 
     /// Waits for rules that are newer than those of `revision`.

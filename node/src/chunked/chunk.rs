@@ -23,33 +23,67 @@ pub(crate) fn put_message_start(mut out: impl BufMut, message_bytes: usize) {
     out.put_u32(u32::try_from(message_bytes).expect("the limit on a response is below 4 GiB"));
 }
 
-/// Encoded bytes, perhaps followed by one large value that is still in the log. The bytes exceed the
-/// target by at most one key and one value of the target's size.
+/// A value that is still in the log.
+pub(crate) enum Tail {
+    Large(ValueReader),
+    /// It has met this damage, so it is read once that has been repaired.
+    Damaged(StoredValue, Fault),
+}
+
+pub(crate) struct StoredValue {
+    view: Arc<View>,
+    database: DatabaseId,
+    key: Vec<u8>,
+    version: Version,
+}
+
+impl StoredValue {
+    /// Waits for the disk.
+    pub fn open(&self, piece_bytes: usize) -> Result<ValueReader, Fault> {
+        ValueReader::new(self.view.clone(), self.database, &self.key, self.version, piece_bytes)
+    }
+}
+
+/// Encoded bytes, perhaps followed by one value that is still in the log. The bytes exceed the target by at
+/// most one key and one value of the target's size.
 pub(crate) struct Chunk {
     pub bytes: Vec<u8>,
-    pub large_value: Option<ValueReader>,
+    pub tail: Option<Tail>,
     view: Arc<View>,
     target_bytes: usize,
 }
 
 impl Chunk {
     pub fn new(view: Arc<View>, target_bytes: usize) -> Self {
-        Self { bytes: Vec::with_capacity(target_bytes), large_value: None, view, target_bytes }
+        Self { bytes: Vec::with_capacity(target_bytes), tail: None, view, target_bytes }
     }
 
     /// Nothing may be added to a full chunk.
     pub fn is_full(&self) -> bool {
         // The slack lets most chunks end without growing their buffer.
-        self.large_value.is_some() || self.bytes.len() >= self.target_bytes - self.target_bytes / 8
+        self.tail.is_some() || self.bytes.len() >= self.target_bytes - self.target_bytes / 8
     }
 
     /// Waits for the disk. The caller has written the length that [`Version::value_bytes`] gives.
     pub fn put_value(&mut self, database: DatabaseId, key: &[u8], version: Version) -> Result<(), Fault> {
-        assert!(self.large_value.is_none(), "a large value ends its chunk");
+        assert!(self.tail.is_none(), "a value that is still in the log ends its chunk");
+        match self.read_value(database, key, version) {
+            Err(damage @ Fault::Damage { .. }) => {
+                let value = StoredValue { view: self.view.clone(), database, key: key.into(), version };
+                self.tail = Some(Tail::Damaged(value, damage));
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    fn read_value(&mut self, database: DatabaseId, key: &[u8], version: Version) -> Result<(), Fault> {
         let promised = version.value_bytes(database, key);
         let found = if promised > self.target_bytes {
             let pieces = ValueReader::new(self.view.clone(), database, key, version, self.target_bytes)?;
-            self.large_value.insert(pieces).remaining_bytes()
+            let bytes = pieces.remaining_bytes();
+            self.tail = Some(Tail::Large(pieces));
+            bytes
         } else {
             let value = self.view.value(&version)?;
             self.bytes.extend_from_slice(&value);
@@ -65,8 +99,13 @@ impl Chunk {
         Ok(())
     }
 
-    /// The large value included.
+    /// The tail included.
     pub fn total_bytes(&self) -> usize {
-        self.bytes.len() + self.large_value.as_ref().map_or(0, ValueReader::remaining_bytes)
+        let tail_bytes = match &self.tail {
+            None => 0,
+            Some(Tail::Large(pieces)) => pieces.remaining_bytes(),
+            Some(Tail::Damaged(value, _)) => value.version.value_bytes(value.database, &value.key),
+        };
+        self.bytes.len() + tail_bytes
     }
 }

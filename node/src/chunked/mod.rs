@@ -23,7 +23,9 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::channel::{Piece, Streamed, channel};
 pub(crate) use self::chunk::{Chunk, field_bytes, put_field_start, put_message_start};
+use self::chunk::{StoredValue, Tail};
 use crate::error::{Error, Kind};
+use crate::read::damage::{RepairWait, refusal};
 
 const MAX_STREAMS: usize = 32;
 /// How long a stream waits to start: for its permit and its sort memory together.
@@ -136,7 +138,7 @@ impl Streams {
                         "read: a client took nothing for {STALL_TIMEOUT:?}, so its stream is ended"
                     );
                 }
-                Err(Break::Fault(fault)) => return Err(fault.into()),
+                Err(Break::Failed(error)) => _ = pump.send(Piece::End(error.into())).await,
             }
             Ok(())
         });
@@ -144,11 +146,24 @@ impl Streams {
     }
 }
 
+/// Reads all that `source` would send, and keeps none of it. Waits for the disk.
+pub(crate) fn rehearse(mut source: impl Source) -> Result<(), Fault> {
+    loop {
+        let mut chunk = Chunk::new(source.view().clone(), MAX_CHUNK_BYTES as usize);
+        let more = source.fill(&mut chunk)?;
+        if let Some(Tail::Damaged(_, damage)) = chunk.tail {
+            return Err(damage);
+        } else if !more {
+            return Ok(());
+        }
+    }
+}
+
 /// Why a stream ends before its source does.
 enum Break {
     ClientLeft,
     Stalled,
-    Fault(Fault),
+    Failed(Error),
 }
 
 struct Pump {
@@ -164,11 +179,17 @@ impl Pump {
             let more;
             (more, chunk, source) =
                 blocking(self.member.host(), move || (source.fill(&mut chunk), chunk, source)).await;
-            let more = more.map_err(Break::Fault)?;
+            let more = more.map_err(|fault| Break::Failed(refusal(&self.member, fault)))?;
+            // Before the bytes that announce the value, so that a failure does not cut a message short.
+            let value = match chunk.tail {
+                None => None,
+                Some(Tail::Large(value)) => Some(value),
+                Some(Tail::Damaged(value, damage)) => Some(self.open_repaired(value, damage).await?),
+            };
             if !chunk.bytes.is_empty() {
                 self.send(Piece::Data(chunk.bytes.into())).await?;
             }
-            if let Some(value) = chunk.large_value {
+            if let Some(value) = value {
                 self.send_value(value).await?;
             }
             if !more {
@@ -177,12 +198,30 @@ impl Pump {
         }
     }
 
+    async fn open_repaired(&self, mut value: StoredValue, mut damage: Fault) -> Result<ValueReader, Break> {
+        let piece_bytes = self.chunk_bytes;
+        let mut repairs = RepairWait::default();
+        loop {
+            repairs.after(&self.member, damage).await.map_err(Break::Failed)?;
+            let opened;
+            (opened, value) = blocking(self.member.host(), move || (value.open(piece_bytes), value)).await;
+            match opened {
+                Ok(reader) => return Ok(reader),
+                Err(fault) => damage = fault,
+            }
+        }
+    }
+
     async fn send_value(&self, mut value: ValueReader) -> Result<(), Break> {
+        let mut repairs = RepairWait::default();
         loop {
             let piece;
             (piece, value) = blocking(self.member.host(), move || (value.next_piece(), value)).await;
-            let Some(piece) = piece.map_err(Break::Fault)? else { return Ok(()) };
-            self.send(Piece::Data(piece)).await?;
+            match piece {
+                Ok(Some(piece)) => self.send(Piece::Data(piece)).await?,
+                Ok(None) => return Ok(()),
+                Err(fault) => repairs.after(&self.member, fault).await.map_err(Break::Failed)?,
+            }
         }
     }
 

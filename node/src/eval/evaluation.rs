@@ -12,7 +12,7 @@ use crate::error::{Error, Kind};
 pub(crate) enum Abort {
     /// The request fails, and its caller is told why.
     Refused(Error),
-    /// The disk or the data has failed, and the node halts.
+    /// The disk or the data has failed. The node halts, unless it is damage that can be repaired.
     Fault(Fault),
 }
 

@@ -37,7 +37,7 @@ impl NativeWrite {
         }
     }
 
-    fn is_retry(&self) -> bool {
+    pub fn is_retry(&self) -> bool {
         self.resolves() || self.write.id.is_some_and(|id| id.is_retry)
     }
 

@@ -7,8 +7,11 @@
 //! - On the calling thread, if it is brief and finds everything in the cache: [`Reads::look_up`].
 //! - On a blocking thread, of which only so many serve reads: [`Reads::evaluate`].
 //! - As a stream of chunks, if its response is too large to build whole: [`Reads::stream`].
+//!
+//! A read that meets [`damage`] runs again once that has been repaired.
 
 pub(crate) mod consistency;
+pub(crate) mod damage;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,8 +27,9 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
 pub(crate) use self::consistency::Consistency;
+use self::damage::RepairWait;
 use crate::access::{Authorizer, Rights};
-use crate::chunked::{Streamed, Streams};
+use crate::chunked::{Streamed, Streams, rehearse};
 use crate::error::{Error, Kind};
 use crate::etcd::{self, Framing, Plan, Unplanned, check};
 use crate::eval::{Abort, Evaluation, Overlay};
@@ -135,7 +139,7 @@ impl Reads {
             let mut overlay = Overlay::new(view.applied());
             let mut unused = BatchBuilder::new(0, 0);
             let mut firsts = [const { None }; N];
-            for (first, range) in firsts.iter_mut().zip(ranges) {
+            for (first, range) in firsts.iter_mut().zip(ranges.clone()) {
                 let request = Request::RequestRange(RangeRequest { limit: 1, ..range });
                 check(&request).and_then(|()| rights.require_operation(&request))?;
                 let evaluation = Evaluation::new(view, &mut overlay, &mut unused, MAX_READ_RESPONSE_BYTES);
@@ -162,7 +166,7 @@ impl Reads {
     pub async fn evaluate_for<T: Send + 'static>(
         &self,
         authorizer: &Authorizer,
-        job: impl FnOnce(&View, Rights) -> Result<T, Abort> + Send + 'static,
+        job: impl Fn(&View, Rights) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
         self.wait_for_initial_catch_up().await?;
         let authorizer = authorizer.clone();
@@ -186,6 +190,7 @@ impl Reads {
         let steps = (reads * CACHE_ONLY_STEPS).min(MAX_CACHE_ONLY_STEPS);
         if steps > 0
             && let Ok(done) = cache_only(steps, here)
+            && !matches!(done, Err(Abort::Fault(_)))
         {
             return done.map_err(|abort| self.refusal(abort));
         }
@@ -195,21 +200,38 @@ impl Reads {
     /// Runs a job that may wait for the disk, as one of the running reads.
     pub async fn in_turn<T: Send + 'static>(
         &self,
-        job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
+        job: impl Fn() -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Error> {
-        self.evaluate(|_| Ok(job()?)).await
+        self.evaluate(move |_| Ok(job()?)).await
     }
 
     /// As [`in_turn`](Self::in_turn), with the view that is the newest once the job has its turn.
     pub async fn evaluate<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&View) -> Result<T, Abort> + Send + 'static,
+        mut job: impl Fn(&View) -> Result<T, Abort> + Send + 'static,
     ) -> Result<T, Error> {
-        let turn = timeout(QUEUE_TIMEOUT, self.running.clone().acquire_owned()).await;
-        let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
-        let view = self.member.engine().view();
-        let (done, _turn) = blocking(self.member.host(), move || (job(&view), turn)).await;
-        done.map_err(|abort| self.refusal(abort))
+        let mut repairs = RepairWait::default();
+        loop {
+            let turn = timeout(QUEUE_TIMEOUT, self.running.clone().acquire_owned()).await;
+            let turn = turn.map_err(|_| Kind::Busy.because("too many reads are running"))?;
+            let view = self.member.engine().view();
+            let (done, returned, turn) = blocking(self.member.host(), move || (job(&view), job, turn)).await;
+            // Reads of sound data must not queue behind those that wait.
+            drop(turn);
+            job = returned;
+            match done {
+                Ok(found) => return Ok(found),
+                Err(abort) => self.wait_to_retry(&mut repairs, abort).await?,
+            }
+        }
+    }
+
+    /// Returns when a read that has ended with `abort` should run again, or else with its error.
+    pub async fn wait_to_retry(&self, repairs: &mut RepairWait, abort: Abort) -> Result<(), Error> {
+        match abort {
+            Abort::Refused(error) => Err(error),
+            Abort::Fault(fault) => repairs.after(&self.member, fault).await,
+        }
     }
 
     /// Answers a request that writes nothing, with a body that is produced as the client takes it.
@@ -223,16 +245,23 @@ impl Reads {
         self.wait_for_initial_catch_up().await?;
         let request = Arc::new(request);
         let mut turn = self.streams.permit().await?;
-        // This loop ends: the memory for sorting at least doubles each time, and no plan asks for more than
-        // the limit.
+        let mut repairs = RepairWait::default();
+        // This loop ends: the memory for sorting at least doubles each time, no plan asks for more than the
+        // limit, and the wait for repairs is limited.
         loop {
             // The view is taken after each wait, so that a read in a queue keeps no file alive.
             let view = self.member.engine().view();
             authorizer.rights().await?.require_operation(&request)?;
             let request = request.clone();
             let header = header(view.applied().revision);
+            // Clients show no error that comes in the middle of a message. So if this one is likely to meet a
+            // lost value, it first reads all its values without sending any.
+            let rehearses = framing == Framing::Whole && self.member.has_unrestored_values();
             let planned = blocking(self.member.host(), move || {
-                (Plan::new(view, &request, header, turn.sort_memory(), framing), turn)
+                let plan = || Plan::new(view.clone(), &request, header, turn.sort_memory(), framing);
+                let rehearsal = || Ok(rehearse(plan()?).map_err(Abort::from)?);
+                let rehearsed: Result<(), Unplanned> = if rehearses { rehearsal() } else { Ok(()) };
+                (rehearsed.and_then(|()| plan()), turn)
             });
             match planned.await {
                 (Ok(plan), turn) => {
@@ -242,19 +271,19 @@ impl Reads {
                 (Err(Unplanned::NeedsMemory(bytes)), cramped) => {
                     turn = self.streams.widen(cramped, bytes).await?
                 }
-                (Err(Unplanned::Aborted(abort)), _) => return Err(self.refusal(abort)),
+                (Err(Unplanned::Aborted(abort)), kept) => {
+                    self.wait_to_retry(&mut repairs, abort).await?;
+                    turn = kept;
+                }
             }
         }
     }
 
-    /// What the caller is told. A fault also halts the node.
+    /// What the caller is told. Any fault but damage also halts the node.
     pub fn refusal(&self, abort: Abort) -> Error {
         match abort {
             Abort::Refused(error) => error,
-            Abort::Fault(fault) => {
-                self.member.tasks().halt(fault.into());
-                Error::stopping()
-            }
+            Abort::Fault(fault) => damage::refusal(&self.member, fault),
         }
     }
 }

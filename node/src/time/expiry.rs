@@ -13,6 +13,7 @@ use tokio::time::sleep;
 
 use super::TimedWrites;
 use super::group_clock::TICK;
+use crate::read::damage::outwait;
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -31,8 +32,14 @@ pub(crate) async fn run(member: Arc<Member>, writes: impl TimedWrites) -> Result
         let view = member.engine().view();
         let entry = view.applied().entry;
         let time_ms = view.applied().time_ms;
-        let first = blocking(member.host(), move || first_deadline(&view));
-        let Some((deadline_ms, id)) = first.await? else {
+        let first = match blocking(member.host(), move || first_deadline(&view)).await {
+            Ok(first) => first,
+            Err(fault) => {
+                outwait(&member, fault).await?;
+                continue;
+            }
+        };
+        let Some((deadline_ms, id)) = first else {
             sleep(POLL).await;
             member.applied_when(|applied| Some(applied) > entry).await;
             continue;

@@ -60,6 +60,7 @@ impl Watch {
 }
 
 /// A response that has been begun.
+#[derive(Clone)]
 struct Response {
     serial: u64,
     /// At the next event to write, of which `sent_bytes` have gone.
@@ -125,7 +126,8 @@ impl Delivery {
         self.response.is_some() || !self.running.is_empty()
     }
 
-    /// Adds to `out` until it has about `max_bytes`, the turn is spent or no watch is running.
+    /// Adds to `out` until it has about `max_bytes`, the turn is spent or no watch is running. After a
+    /// [`Failure::Fault`] it can be called again, and goes on from what `out` has.
     pub fn fill(
         &mut self,
         history: &History,
@@ -139,7 +141,8 @@ impl Delivery {
             return self.write(history, response, out, max_bytes);
         }
         while let Some(serial) = self.running.pop_front() {
-            let is_paused = self.begin(history, serial, header, out, max_bytes)?;
+            let begun = self.begin(history, serial, header, out, max_bytes);
+            let is_paused = begun.inspect_err(|_| self.running.push_front(serial))?;
             if let Some(response) = self.response.take() {
                 self.write(history, response, out, max_bytes)?;
             }
@@ -233,6 +236,8 @@ impl Delivery {
         out: &mut Vec<u8>,
         max_bytes: usize,
     ) -> Result<(), Failure> {
+        let untouched = response.clone();
+        let out_bytes = out.len();
         let (watch, Response { position, sent_bytes, left_bytes, floor, .. }) =
             (&self.watches[&response.serial], &mut response);
         if has_changed(history, *floor, position) {
@@ -249,6 +254,10 @@ impl Delivery {
             }
             *sent_bytes = 0;
             Ok(if *left_bytes == 0 { Break(()) } else { Continue(()) })
+        });
+        let stop = stop.inspect_err(|_| {
+            out.truncate(out_bytes);
+            self.response = Some(untouched);
         })?;
         match (response.left_bytes, stop) {
             (0, _) if response.sent_bytes > 0 => return Err(Failure::Torn),

@@ -18,6 +18,7 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 
 use super::index::Index;
+use crate::read::damage::outwait;
 
 /// A watch that is behind by less than this outlives any compaction.
 const SLACK: Duration = Duration::from_millis(250);
@@ -99,7 +100,10 @@ impl Hub {
             } else if timeout(SLACK, applied).await.is_err() {
                 continue;
             }
-            position = self.advance(position).await?;
+            match self.advance(position.clone()).await {
+                Ok(advanced) => position = advanced,
+                Err(fault) => outwait(&self.member, fault).await?,
+            }
             self.revision.send_replace(position.revision());
         }
     }

@@ -3,9 +3,11 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use matchpoint_engine::{Fault, HistoryPosition, Span, StopReason};
+use matchpoint_engine::{HistoryPosition, Span, StopReason};
 
 use super::{Hub, Subscriber};
+use crate::error::Error;
+use crate::read::damage::RepairWait;
 
 pub(crate) struct RevisionWatch {
     subscriber: Subscriber,
@@ -27,8 +29,9 @@ impl RevisionWatch {
     }
 
     /// Waits for the next revision that changed the keys. If that is compacted, it skips to the newest.
-    pub async fn advance(&mut self) -> Result<(), Fault> {
+    pub async fn advance(&mut self) -> Result<(), Error> {
         let (hub, serial) = (self.subscriber.hub.clone(), self.subscriber.new_serial());
+        let mut repairs = RepairWait::default();
         loop {
             let (woken, end) = self.subscriber.collect();
             woken.iter().for_each(|(_, position)| self.position.skip_to(position));
@@ -37,8 +40,7 @@ impl RevisionWatch {
                 continue;
             }
             let (keys, mut position, last) = (self.keys.clone(), self.position.clone(), self.last);
-            let stop;
-            (stop, self.position) = hub
+            let (stop, reached) = hub
                 .read(end, move |history| {
                     let is_new = |revision| {
                         if revision > last { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -46,7 +48,15 @@ impl RevisionWatch {
                     (history.visit(&keys, &mut position, |change| Ok(is_new(change.revision))), position)
                 })
                 .await;
-            self.last = match stop? {
+            let stop = match stop {
+                Ok(stop) => stop,
+                Err(fault) => {
+                    repairs.after(&hub.member, fault).await?;
+                    continue;
+                }
+            };
+            self.position = reached;
+            self.last = match stop {
                 StopReason::Declined => self.position.revision(),
                 StopReason::Lost => {
                     self.position = hub.member.engine().view().end_position();

@@ -64,6 +64,8 @@ pub(super) struct Evaluated {
     /// Absent if no write had an effect, and none was a tick.
     pub payload: Option<Bytes>,
     pub verdicts: Vec<(Job, Verdict)>,
+    /// The writes that have met damage, and have had no effect.
+    pub damaged: Vec<(Job, Fault)>,
 }
 
 /// A batch in the making.
@@ -156,6 +158,7 @@ impl Batcher {
             response_bytes: 0,
         };
         let mut verdicts = Vec::new();
+        let mut damaged = Vec::new();
         let mut ticks = false;
         let mut last_receipt = None;
         while draft.batch.record_bytes() + draft.response_bytes < BATCH_BYTES
@@ -181,7 +184,18 @@ impl Batcher {
                 waiting.push_front(job);
                 break;
             };
-            let verdict = match decision? {
+            let decision = match decision {
+                Err(damage @ Fault::Damage { .. }) if draft.batch.record_bytes() == bytes_before => {
+                    damaged.push((job, damage));
+                    continue;
+                }
+                // Each lease that a tick has ended is ended whole, and the next tick goes on from there.
+                Err(Fault::Damage { .. }) if *command == Command::Tick(()) => {
+                    Decision::AfterCommit(Verdict::Done(Done::default()))
+                }
+                decision => decision?,
+            };
+            let verdict = match decision {
                 Decision::Immediate(verdict) => {
                     assert_eq!(
                         draft.batch.record_bytes(),
@@ -211,7 +225,7 @@ impl Batcher {
         if is_logged {
             self.clock = clock;
         }
-        Ok(Evaluated { payload: is_logged.then(|| batch.finish()), verdicts })
+        Ok(Evaluated { payload: is_logged.then(|| batch.finish()), verdicts, damaged })
     }
 }
 

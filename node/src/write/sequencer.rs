@@ -30,7 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_client::v1::Durability;
-use matchpoint_engine::planted;
+use matchpoint_engine::{Fault, planted};
 use matchpoint_replication::{Halt, Member, blocking};
 use matchpoint_vlsn::{EntryId, Term};
 use tokio::sync::mpsc;
@@ -39,10 +39,11 @@ use tokio::time::Instant;
 use super::batcher::{Batcher, Evaluated};
 use super::message::{VOID, Verdict};
 use super::throttle::{Allowance, Throttle};
-use super::{Done, Job};
+use super::{Command, Done, Job};
 use crate::access::Rules;
-use crate::native::Blockers;
-use crate::native::LockTable;
+use crate::error::Kind;
+use crate::native::{Blockers, LockTable, NativeWrite};
+use crate::read::damage::refusal;
 use crate::time::auto_compact::Shortage;
 use crate::time::group_clock::GroupClock;
 
@@ -71,7 +72,17 @@ pub(super) async fn run(
             sequencer.waiting.push_back(job);
         }
         let term = sequencer.waiting[0].term;
-        if sequencer.sequence(term, &mut queue).await?.is_none() {
+        let sequenced = match sequencer.sequence(term, &mut queue).await {
+            // What every write needs cannot be read, such as the access rules or the prepared transactions.
+            Err(Halt::Fault(damage @ Fault::Damage { .. })) => {
+                for job in sequencer.waiting.drain(..) {
+                    put_off(&sequencer.member, job, damage.clone());
+                }
+                continue;
+            }
+            sequenced => sequenced?,
+        };
+        if sequenced.is_none() {
             let (void, others) = sequencer.waiting.drain(..).partition(|job| job.term == term);
             sequencer.waiting = others;
             void.into_iter().for_each(|job: Job| job.settle(VOID));
@@ -156,7 +167,8 @@ impl Sequencer {
             if is_quick { evaluation() } else { self.member.evaluate(evaluation).await };
         self.has_backlog = !self.waiting.is_empty();
         self.throttle.charge(&allowance);
-        let Evaluated { payload, mut verdicts } = evaluated?;
+        let Evaluated { payload, mut verdicts, damaged } = evaluated?;
+        damaged.into_iter().for_each(|(job, damage)| put_off(&self.member, job, damage));
 
         if verdicts.is_empty() {
             self.batcher = Some(batcher);
@@ -194,6 +206,20 @@ impl Sequencer {
         });
         Ok(Some(()))
     }
+}
+
+/// Answers a write that has met damage, and has had no effect. Its node offers it again for a while, so the other
+/// writes need not wait for the repair.
+fn put_off(member: &Member, job: Job, damage: Fault) {
+    let error = refusal(member, damage);
+    // A refusal would tell the caller of a retry that its earlier attempt had no effect either.
+    let is_retry =
+        job.admitted.write.command.as_ref().and_then(Command::native).is_some_and(NativeWrite::is_retry);
+    job.settle(match error.kind() {
+        Kind::DataLost if is_retry => Verdict::Blocked(Kind::Damaged.because(error.detail)),
+        Kind::Damaged => Verdict::Blocked(error),
+        _ => Verdict::Refused(error),
+    });
 }
 
 fn settle(job: Job, verdict: Verdict, id: EntryId) {

@@ -138,7 +138,7 @@ async fn more_large_reads_than_the_budget_holds_all_finish_and_one_too_large_is_
 }
 
 #[tokio::test]
-async fn damage_that_a_stream_meets_fails_the_call_and_stops_the_node() {
+async fn damage_that_a_stream_meets_fails_the_call_and_names_the_key() {
     // A value that is read whole, and one that is read in pieces.
     for value_bytes in [100_000, 300_000] {
         let mut group = small_cache(1).await;
@@ -151,9 +151,11 @@ async fn damage_that_a_stream_meets_fails_the_call_and_stops_the_node() {
         let file = fs::File::options().write(true).open(path).unwrap();
         file.write_all_at(b"x", (offset + value_bytes - 10) as u64).unwrap();
 
+        // The first call learns of the loss in the middle of its message, and the second before it.
         assert!(group.kv(0).range(prefix("k/")).await.is_err());
-        assert!(!group.exit(0).await.success());
-        assert!(group.log(0).contains("is damaged at offset"));
+        let error = group.kv(0).range(prefix("k/")).await.unwrap_err();
+        assert!(error.message().contains("the value of key \"k/"), "{error:?}");
+        group.put(put("other", "")).await;
     }
 }
 

@@ -121,12 +121,14 @@ async fn a_replica_started_from_an_old_copy_of_its_directory_rejoins() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_master_that_reads_damage_never_serves_it_and_heals() {
+async fn a_master_that_reads_damage_serves_the_sound_value_and_stays_master() {
     let group = with_a_key(&[]).await;
     let master = group.master().await;
-    flip(&group.data(master));
-    let read = async || group.kv(master).range(get("key")).await.ok();
-    assert_eq!(eventually("it serves the key", read).await.into_inner().kvs[0].value, "precious");
+    let (path, offset) = flip(&group.data(master));
+    let response = group.kv(master).range(get("key")).await.unwrap();
+    assert_eq!(response.into_inner().kvs[0].value, "precious");
+    assert_eq!(std::fs::read(path).unwrap()[offset], b'p');
+    assert_eq!(group.count_logged(master, Mark::HandedOver), 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -7,6 +7,7 @@ mod catch_up;
 mod commands;
 mod console;
 mod damaged_entries;
+mod damaged_values;
 mod deployment;
 mod differential;
 mod drills;

@@ -157,7 +157,7 @@ async fn a_newer_format_or_a_damaged_log_is_refused() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_node_that_reads_a_damaged_value_stops_and_never_serves_it() {
+async fn a_lone_node_never_serves_a_damaged_value_and_goes_on_with_the_rest() {
     let group = stopped_with_data(1).await;
     let log = group.data(0).join("log/0000000001.log");
     let mut bytes = std::fs::read(&log).unwrap();
@@ -165,8 +165,9 @@ async fn a_node_that_reads_a_damaged_value_stops_and_never_serves_it() {
     bytes[value] ^= 1;
     std::fs::write(&log, bytes).unwrap();
 
-    let mut group = group.started().await;
-    assert!(group.kv(0).range(get("key")).await.is_err());
-    assert_eq!(group.exit(0).await.code(), Some(1));
-    assert!(group.log(0).contains("0000000001.log is damaged at offset"));
+    let group = group.started().await;
+    assert_eq!(group.kv(0).range(get("key")).await.unwrap_err().code(), tonic::Code::DataLoss);
+    group.tells_the_user(0, "0000000001.log is damaged at offset").await;
+    group.put(put("key", "again")).await;
+    assert_eq!(group.contents(0).await[0].value, "again");
 }

@@ -25,12 +25,14 @@ use crate::repair::{Repair, time_to_check};
 use crate::runtime::alarms::AlarmKind;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
-use crate::runtime::host::blocking;
 use crate::transport::connections::within;
 
 /// How long a replica gets to reach the revision, and then to answer.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long one stretch waits for repairs, and how often it looks.
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(3);
+const REPAIR_POLL: Duration = Duration::from_millis(50);
 const MAX_STRETCH_BYTES: u32 = 16 << 20;
 const SHOWN_KEY_BYTES: usize = 64;
 const ALARM_SOURCE: &str = "consistency check";
@@ -43,6 +45,14 @@ enum Verdict {
     /// It has missed a stretch, so this pass cannot clear it.
     Incomplete,
     Differs,
+}
+
+impl Verdict {
+    fn miss_stretch(&mut self) {
+        if *self == Self::Matches {
+            *self = Self::Incomplete;
+        }
+    }
 }
 
 /// The database that follows `done` in a pass. The default one comes last.
@@ -97,7 +107,7 @@ impl Repair {
             checksum: request.checksum,
             next: request.next.as_deref().map(Vec::from),
         };
-        let is_same = own.ok_or_else(|| Status::unavailable("its files are damaged"))? == theirs;
+        let is_same = own.map_err(|_| Status::unavailable("its files are damaged"))? == theirs;
         let is_last_stretch = request.next.is_none() && request.database == DatabaseId::DEFAULT.0;
         if !is_same {
             self.report_mismatch(master, &request);
@@ -120,7 +130,7 @@ impl Repair {
             let step_started = Instant::now();
             if next.is_none() {
                 let view = view.clone();
-                let Some(found) = self.read(move || database_after(&view, database)).await else { return };
+                let Ok(found) = self.read(move || database_after(&view, database)).await else { return };
                 database = found;
             }
             let request = CompareRequest {
@@ -131,8 +141,14 @@ impl Repair {
                 max_bytes,
                 ..Default::default()
             };
-            let Some(Digest { keys, checksum, next: found }) = self.digest(view, &request).await else {
-                return;
+            let Digest { keys, checksum, next: found } = match self.digest(view, &request).await {
+                Ok(digest) => digest,
+                Err(damage) => {
+                    let Some(lost) = self.lost_value(&damage) else { return };
+                    verdicts.values_mut().for_each(Verdict::miss_stretch);
+                    next = Some([&lost.key[..], &[0]].concat().into());
+                    continue;
+                }
             };
             next = found.map(Bytes::from);
             let request = CompareRequest { keys, checksum, next: next.clone(), ..request };
@@ -173,7 +189,7 @@ impl Repair {
         }
     }
 
-    async fn digest(&self, view: Arc<View>, request: &CompareRequest) -> Option<Digest> {
+    async fn digest(&self, view: Arc<View>, request: &CompareRequest) -> Result<Digest, Fault> {
         let database = DatabaseId(request.database);
         let at = (request.revision, request.time_ms);
         let start = request.start.clone();
@@ -181,17 +197,26 @@ impl Repair {
         self.read(move || view.digest_of(database, at, &start, max_bytes)).await
     }
 
-    /// `None` if `job` meets damage. If the engine can carry on, so does the node while that is repaired.
+    /// Fails if `job` meets a lost value, or damage that is not repaired in time. Any other fault also halts
+    /// the node.
     async fn read<T: Send + 'static>(
         &self,
-        job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
-    ) -> Option<T> {
-        match blocking(&**self.local.host(), job).await {
-            Ok(found) => return Some(found),
-            Err(damage) if self.local.store.is_repairable(&damage) => {}
-            Err(fault) => self.local.tasks().halt(fault.into()),
+        job: impl FnOnce() -> Result<T, Fault> + Clone + Send + 'static,
+    ) -> Result<T, Fault> {
+        let store = &self.local.store;
+        let deadline = Instant::now() + REPAIR_TIMEOUT;
+        loop {
+            let job = job.clone();
+            match store.run(move |_| job()).await {
+                Err(damage)
+                    if self.describe_damage(&damage).is_some_and(|damage| !damage.is_lost)
+                        && Instant::now() < deadline =>
+                {
+                    sleep(REPAIR_POLL).await;
+                }
+                result => return result,
+            }
         }
-        None
     }
 
     fn report_mismatch(&self, other: &str, request: &CompareRequest) {

@@ -31,6 +31,8 @@ const ALARM_SOURCE: &str = "repair";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
     Repaired,
+    /// There is nothing more to do: a read was out of date, or met a value that is lost.
+    Harmless,
     /// A member that may have a sound copy has not given one yet.
     Waiting,
     /// Every member has answered, and none has a sound copy.
@@ -94,11 +96,15 @@ impl Repair {
     fn conclude(&self, damage: Damage, outcome: Outcome, unrepaired: &mut BTreeMap<Lsn, Unrepaired>) {
         let Damage { lsn, fault, .. } = damage;
         let store = &self.local.store;
-        if outcome == Outcome::Repaired {
+        if matches!(outcome, Outcome::Repaired | Outcome::Harmless) {
             unrepaired.remove(&lsn);
             store.damaged_entries.lock().remove(&lsn);
             store.engine.forget_damage(lsn);
-            store.events.emit(Event::Damage(format!("{fault}; it is repaired")).marked(Mark::DamageRepaired));
+            if outcome == Outcome::Repaired {
+                store
+                    .events
+                    .emit(Event::Damage(format!("{fault}; it is repaired")).marked(Mark::DamageRepaired));
+            }
             store.repairs.send_modify(|count| *count += 1);
         } else {
             let delay = if outcome == Outcome::Waiting { RETRY_DELAY } else { LOST_RETRY_DELAY };
@@ -130,10 +136,12 @@ impl Repair {
         let mut has_restored = false;
         loop {
             let engine = store.engine.clone();
+            let patches = engine.patches();
             // Not `Store::run`, which would halt the node for a stretch that the disk cannot read.
             let Ok(gap) = blocking(&*store.host, move || engine.examine(lsn)).await else {
                 return store.engine.fault().map_or(Ok(Outcome::Hopeless), |fault| Err(fault.into()));
             };
+            has_restored |= store.engine.patches() > patches;
             let entries = gap.as_ref().map_or(&[][..], |gap| &gap.entries);
             match entries.first().zip(entries.last()) {
                 Some((first, &last)) => store.damaged_entries.lock().insert(lsn, (first.vlsn, last)),
@@ -142,7 +150,7 @@ impl Repair {
             let gap = match gap {
                 None if has_restored || lsn.offset() == 0 => return Ok(Outcome::Repaired),
                 Some(gap) if !gap.entries.is_empty() => gap,
-                other => return self.repair_local(damage, other.as_ref()).await,
+                other => return self.repair_local(damage, other.as_ref(), &[]).await,
             };
             let (copies, failure) = self.copies_of(&gap.entries).await;
             match store.run(move |store| store.engine.restore_entries(lsn, &copies)).await {
@@ -182,7 +190,11 @@ impl Repair {
             // The tree has the entry's effects, so its records can be had one by one.
             let may_come = answers.contains(&Answer::Silent)
                 && !answers.iter().any(|answer| matches!(answer, Answer::NoLonger | Answer::Damaged));
-            return if may_come { Ok(Outcome::Waiting) } else { self.repair_local(damage, Some(gap)).await };
+            return if may_come {
+                Ok(Outcome::Waiting)
+            } else {
+                self.repair_local(damage, Some(gap), &answers).await
+            };
         }
         if store.first_damaged_uncommitted().is_some_and(|first| first <= lacking) {
             if self.drop_if_uncommitted(lacking).await? {

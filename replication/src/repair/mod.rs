@@ -8,7 +8,8 @@
 //! Replacing it, from the mildest case to the worst:
 //!
 //! - `in_place`: a running node writes sound copies over its damage. `sound_copy` fetches entries, and
-//!   `local_frames` deals with all else;
+//!   `local_frames` deals with all else. For that, `tree_copies` fetches records and tree nodes, and `ledger`
+//!   remembers the values that are lost;
 //! - `unapplied`: a starting node waits for that repair, or drops an entry that `proof` shows to be uncommitted;
 //! - [`unopened`]: a node whose log cannot be opened repairs it, and serves copies from it meanwhile.
 //!   [`stopped`] chooses between that, `shed` and a rejoin;
@@ -20,6 +21,7 @@
 mod consistency_check;
 pub(crate) mod force_new_group;
 mod in_place;
+pub(crate) mod ledger;
 mod local_frames;
 mod proof;
 pub(crate) mod rejoin;
@@ -28,6 +30,7 @@ mod scrub;
 mod shed;
 mod sound_copy;
 pub(crate) mod stopped;
+mod tree_copies;
 mod unapplied;
 pub(crate) mod unopened;
 
@@ -36,6 +39,7 @@ use std::time::Duration;
 
 use matchpoint_engine::{Fault, Identity};
 use matchpoint_vlsn::GroupId;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::config::Config;
@@ -45,6 +49,7 @@ use crate::membership::discovery::contacts;
 use crate::raft::consensus::Consensus;
 use crate::raft::local::LocalNode;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
+use crate::repair::ledger::Ledger;
 use crate::repair::restore::Receiver;
 use crate::repair::scrub::Vouching;
 use crate::repair::sound_copy::Sources;
@@ -75,6 +80,7 @@ pub(crate) struct Repair {
     /// Damage that cannot be repaired in place. The node rejoins as soon as the others can do without it.
     beyond_repair: watch::Sender<Option<Fault>>,
     vouching: Vouching,
+    ledger: Mutex<Ledger>,
     /// Whether consensus may start. Locked while the log is rolled back without it.
     has_read_unapplied: tokio::sync::Mutex<bool>,
     pub restore: Arc<Receiver>,
@@ -89,6 +95,7 @@ impl Repair {
             damage: watch::Sender::default(),
             beyond_repair: watch::Sender::default(),
             vouching: Vouching::default(),
+            ledger: Mutex::default(),
             has_read_unapplied: false.into(),
             restore,
         }

@@ -64,7 +64,11 @@ impl Sources {
         if !self.is_supported && !matches!(wanted, Wanted::Vouch(_)) {
             return Err(Answer::Unsupported);
         }
-        let limit = if matches!(wanted, Wanted::Entries(_)) { COPY_TIMEOUT } else { QUESTION_TIMEOUT };
+        let limit = if matches!(wanted, Wanted::Report(_) | Wanted::Vouch(_)) {
+            QUESTION_TIMEOUT
+        } else {
+            COPY_TIMEOUT
+        };
         let request = SoundCopyRequest { group: self.group.0, wanted: Some(wanted) };
         within(limit, other.forward.clone().sound_copy(request)).await.map_err(|status| match status.code() {
             Code::Unimplemented => Answer::Unsupported,
@@ -80,7 +84,7 @@ impl Sources {
         accept: impl Fn(Vec<Bytes>) -> Option<T>,
     ) -> Result<T, Vec<Answer>> {
         let mut replies: FuturesUnordered<_> =
-            self.others.iter().map(|other| self.ask(other, wanted)).collect();
+            self.others.iter().map(|other| self.ask(other, wanted.clone())).collect();
         let mut answers = Vec::new();
         while let Some(reply) = replies.next().await {
             match reply.map_or_else(|answer| answer, Answer::from) {
@@ -222,6 +226,8 @@ impl Repair {
                 let copy = store.run(move |store| store.engine.copy_entries(first, end, REPLY_BYTES));
                 copy.await.map_err(unavailable)?.into()
             }
+            Wanted::Record(record) => self.give_record(record).await?,
+            Wanted::Slots(range) => self.give_slots(range).await?,
             Wanted::Report(_) => self.report_log(group).into(),
             Wanted::Vouch(ticket) => if self.vouch(ticket) { Kind::Sound } else { Kind::Damaged }.into(),
         })

@@ -94,6 +94,8 @@ impl Unopened {
                 LogReport { node: identity.node, term: self.term(), is_master: false, is_whole, log }.into()
             }
             Wanted::Vouch(_) => Kind::Damaged.into(),
+            // Its tree may well have a sound copy, so it must not count as a member that has none.
+            Wanted::Record(_) | Wanted::Slots(_) => return Err(unavailable(&self.refusal)),
         })
     }
 

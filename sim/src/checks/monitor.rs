@@ -36,6 +36,8 @@ pub struct Monitor {
     nested_rollbacks: BTreeSet<(usize, Lsn)>,
     /// Whether the master moves the horizon by itself.
     has_retention: bool,
+    /// Whether a scenario has damaged some value on every node. They all count as damaged meanwhile.
+    pub has_lost_value: bool,
 }
 
 #[derive(Default)]
@@ -66,6 +68,7 @@ impl Monitor {
         let nodes = (0..nodes).map(|_| Watched::default()).collect();
         Self {
             has_retention,
+            has_lost_value: false,
             nested_rollbacks: BTreeSet::new(),
             committed: Committed::new(),
             masters: BTreeMap::new(),
@@ -102,7 +105,7 @@ impl Monitor {
     pub fn observe(&mut self, node: usize, member: &Member, disk: &MemoryDisk, is_damaged: bool) -> Checked {
         self.check_standing(node, member)?;
         let engine = member.engine();
-        if engine.fault().is_some() || is_damaged || member.tasks().is_stopping() {
+        if engine.fault().is_some() || is_damaged || self.has_lost_value || member.tasks().is_stopping() {
             self.leave(node);
             let end = Vlsn::after(engine.view().applied().entry.map(|id| id.vlsn));
             let unseen = engine.read(

@@ -14,6 +14,7 @@ mod scenarios;
 mod shortage;
 mod succession;
 mod transactions;
+mod tree_repair;
 
 use std::time::Duration;
 

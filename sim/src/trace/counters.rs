@@ -36,6 +36,7 @@ const COUNTED: &[(&str, AnyMark)] = &[
     ("shed_logs", Node(Mark::OutdatedLogDeleted)),
     ("damage_found_by_scrubs", Node(Mark::DamageFound)),
     ("repairs", Node(Mark::DamageRepaired)),
+    ("sealed_gaps", Node(Mark::GapFilled)),
     ("set_asides", Node(Mark::FilesSetAside)),
     ("rejoins", Node(Mark::Rejoined)),
     ("hand_overs", Node(Mark::HandedOver)),

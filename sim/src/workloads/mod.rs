@@ -28,6 +28,8 @@ use tonic::transport::Channel;
 
 use self::auth::AuthWorker;
 pub use self::demands::{Demand, Request};
+#[cfg(test)]
+pub use self::grpc::connect;
 use self::leases::LeaseWorker;
 use self::transactions::TransactionWorker;
 use self::watches::Watcher;

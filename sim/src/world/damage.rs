@@ -320,12 +320,14 @@ impl World {
             let machine = &mut self.machines[node];
             let is_unrepaired = event.is_any(&[Mark::AwaitingRejoin, Mark::DamageUnrepaired]);
             let reports_damage = is_unrepaired || event.is_any(&[Mark::DamageFound, Mark::DamageRepaired]);
+            // A network restore hands a lost value on.
+            machine.health.has_cause |= self.monitor.has_lost_value;
             // No fault can make two nodes differ behind valid checksums.
             if event.is(Mark::ContentsDiffer) || (reports_damage && !machine.health.has_cause) {
                 stray.get_or_insert_with(|| event.to_string());
             } else if is_unrepaired {
                 machine.health.has_found = true;
-            } else if event.is(Mark::DamageRepaired) {
+            } else if event.is_any(&[Mark::DamageRepaired, Mark::GapFilled]) {
                 machine.health.forget_sealed_frames(&machine.disk);
             } else if event.is(Mark::Recovered) {
                 // A restart forgets damage that the node had found but not acted on.

@@ -104,6 +104,26 @@ impl World {
         }
     }
 
+    /// Runs `call` as a new client of the node, and steps the world until it has ended.
+    #[cfg(test)]
+    pub fn ask<T: 'static>(
+        &mut self,
+        node: usize,
+        call: impl AsyncFnOnce(tonic::transport::Channel) -> T + 'static,
+    ) -> crate::checks::Checked<T> {
+        let (sender, mut result) = tokio::sync::oneshot::channel();
+        self.sim.client(format!("caller-{}", crate::clock::elapsed().as_millis()), async move {
+            _ = sender.send(call(crate::workloads::connect(node, None)).await);
+            Ok(())
+        });
+        loop {
+            self.step()?;
+            if let Ok(result) = result.try_recv() {
+                return Ok(result);
+            }
+        }
+    }
+
     pub fn ask_to_stop(&mut self, node: usize) {
         self.with_process(node, "fault: asked to stop", Process::ask_to_stop);
     }

@@ -229,9 +229,7 @@ fn any_bad_byte_of_a_node_that_holds_only_values_or_children_is_corrected_alone(
     for (image, _) in all {
         for index in 0..image.bytes as usize {
             flip(&disk, image, index);
-            let gap = engine.examine(image.lsn).unwrap();
-            let mut search = engine.start_search(image.lsn, gap.as_ref());
-            let found = engine.search_step(&mut search).unwrap();
+            let found = engine.search_step(&mut engine.start_search(image.lsn, None)).unwrap();
             assert_eq!(engine.restore_node_locally(&found.nodes[0]), Ok(None));
             assert_eq!(engine.examine(image.lsn), Ok(None), "byte {index} of {image:?}");
         }

@@ -12,7 +12,7 @@ use futures_util::{FutureExt, StreamExt};
 use matchpoint_client::v1::backup_response::Part;
 use matchpoint_client::v1::backup_server::Backup;
 use matchpoint_client::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, HeldFile};
-use matchpoint_engine::{Fault, FileHolder, FilePrefix, Listing, Piece, Snapshot};
+use matchpoint_engine::{Fault, FileHolder, FilePrefix, Listing, Outgoing, Piece, Snapshot};
 use matchpoint_replication::{Member, blocking, catch_request_panic, revoke};
 use matchpoint_vlsn::FileNumber;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
 use crate::error::{Error, Kind};
+use crate::read::damage::RepairWait;
 use crate::server::shared::{Backend, CallContext};
 
 /// Each costs a checkpoint, and keeps files from being deleted.
@@ -29,6 +30,8 @@ const MAX_RUNNING: usize = 2;
 const MAX_QUEUED_PIECES: usize = 2;
 /// A client that takes nothing for this long loses its backup, so that the files can go.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a backup waits for the repair of one place in its files.
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) struct Backups {
     backend: Arc<Backend>,
@@ -55,11 +58,12 @@ impl Backups {
         let permit = self.running.clone().try_acquire_owned().map_err(|_| {
             Kind::Busy.because(format!("it is sending {MAX_RUNNING} backups already; wait for one to end"))
         })?;
-        let checkpoint = on_disk(member, move || {
-            let snapshot = engine.snapshot(FileHolder::Backup, revoke(&revoked))?;
-            Ok(snapshot.map(|snapshot| Checkpoint { snapshot, _permit: permit }))
+        let snapshot = on_disk(member, (engine, revoked, permit), |(engine, revoked, _)| {
+            engine.snapshot(FileHolder::Backup, revoke(revoked))
         });
-        let checkpoint = checkpoint.await?.ok_or_else(|| match member.engine().view().applied().entry {
+        let (snapshot, (.., permit)) = snapshot.await?;
+        let checkpoint = snapshot.map(|snapshot| Checkpoint { snapshot, _permit: permit });
+        let checkpoint = checkpoint.ok_or_else(|| match member.engine().view().applied().entry {
             Some(_) => Kind::NoSpace
                 .because("its volume has no room for a checkpoint; free some space, or ask another node"),
             None => no_data(),
@@ -70,17 +74,38 @@ impl Backups {
     }
 }
 
-/// Runs a job that waits for the disk. A fault halts the node.
-async fn on_disk<T: Send + 'static>(
+/// Runs a job that waits for the disk on `state`, and again after the repair of any damage that it meets. Any
+/// other fault halts the node.
+async fn on_disk<S: Send + 'static, T: Send + 'static>(
     member: &Member,
-    job: impl FnOnce() -> Result<T, Fault> + Send + 'static,
-) -> Result<T, Error> {
-    blocking(member.host(), job).await.map_err(|fault| {
+    mut state: S,
+    job: fn(&mut S) -> Result<T, Fault>,
+) -> Result<(T, S), Error> {
+    let mut repairs = RepairWait::within(REPAIR_TIMEOUT);
+    loop {
+        let result;
+        (result, state) = blocking(member.host(), move || (job(&mut state), state)).await;
+        let fault = match result {
+            Ok(found) => return Ok((found, state)),
+            Err(fault) => fault,
+        };
         // A trailer holds only ASCII, and a path may be anything.
         let detail = format!("the node stops serving: {}", fault.to_string().escape_default());
-        member.tasks().halt(fault.into());
-        Kind::Stopping.because(detail)
-    })
+        repairs.after(member, fault).await.map_err(|error| match error.kind() {
+            Kind::Stopping => Kind::Stopping.because(detail),
+            _ => error,
+        })?;
+    }
+}
+
+/// The next piece of a file. `Err` inside if only a new backup will do.
+fn next_piece(outgoing: &mut Outgoing) -> Result<Result<Option<Piece>, Error>, Fault> {
+    match outgoing.next_piece() {
+        Err(fault) if outgoing.is_outdated() => {
+            Ok(Err(Kind::Damaged.because(format!("{fault}; back up again"))))
+        }
+        piece => piece.map(Ok),
+    }
 }
 
 async fn send(
@@ -94,13 +119,15 @@ async fn send(
     };
     let held: BTreeMap<_, _> = held.into_iter().map(by_number).collect();
     for &file in checkpoint.snapshot.listing().files.keys() {
-        let shared = checkpoint.clone();
         let held = held.get(&file).copied().unwrap_or_default();
-        let mut outgoing = on_disk(member, move || shared.snapshot.send(file, held)).await?;
+        let opened = on_disk(member, (checkpoint.clone(), file, held), |(checkpoint, file, held)| {
+            checkpoint.snapshot.send(*file, *held)
+        });
+        let (mut outgoing, _) = opened.await?;
         loop {
             let piece;
-            (piece, outgoing) = on_disk(member, move || Ok((outgoing.next_piece()?, outgoing))).await?;
-            let Some(Piece { offset, bytes, checksum, .. }) = piece else { break };
+            (piece, outgoing) = on_disk(member, outgoing, next_piece).await?;
+            let Some(Piece { offset, bytes, checksum, .. }) = piece? else { break };
             let piece = Part::Piece(FilePiece { file: file.0, offset, data: bytes, checksum });
             match timeout(STALL_TIMEOUT, queue.send(piece)).await {
                 Ok(Ok(())) => {}

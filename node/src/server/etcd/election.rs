@@ -49,7 +49,7 @@ impl Observer {
         loop {
             let is_new = std::mem::take(&mut self.is_new);
             if !is_new {
-                self.changes.advance().await.map_err(|fault| self.call.reads.refusal(fault.into()))?;
+                self.changes.advance().await?;
             }
             let revision = self.changes.revision() as i64;
             let ([leader], revision) = match self

@@ -24,6 +24,7 @@ use crate::access::{Mode, Rights};
 use crate::chunked::Piece;
 use crate::error::{Error, Kind};
 use crate::etcd::span_of;
+use crate::read::damage::RepairWait;
 use crate::server::shared::CallContext;
 use crate::watch::delivery::{Delivery, Failure, Outcome, Watch, put_response};
 use crate::watch::{Hub, Subscriber};
@@ -173,20 +174,23 @@ impl WatchStream {
     async fn fill_chunk(&mut self, end: HistoryPosition) -> Result<(), Status> {
         let hub = self.subscriber.hub.clone();
         let max_bytes = self.chunk_bytes;
-        let mut delivery = std::mem::take(&mut self.delivery);
-        let mut out = std::mem::take(&mut self.out);
         let header = self.call.header(0).unwrap_or_default();
-        let result;
-        (result, self.delivery, self.out) = hub
-            .read(end, move |history| (delivery.fill(history, header, &mut out, max_bytes), delivery, out))
-            .await;
-        result.map_err(|failure| match failure {
-            Failure::Torn => compacted_while_sending(),
-            Failure::Fault(fault) => {
-                hub.member.tasks().halt(fault.into());
-                Error::stopping().into()
+        let mut repairs = RepairWait::default();
+        loop {
+            let mut delivery = std::mem::take(&mut self.delivery);
+            let mut out = std::mem::take(&mut self.out);
+            let result;
+            (result, self.delivery, self.out) = hub
+                .read(end.clone(), move |history| {
+                    (delivery.fill(history, header, &mut out, max_bytes), delivery, out)
+                })
+                .await;
+            match result {
+                Ok(()) => break,
+                Err(Failure::Torn) => return Err(compacted_while_sending()),
+                Err(Failure::Fault(fault)) => repairs.after(&hub.member, fault).await?,
             }
-        })?;
+        }
         for (serial, outcome) in std::mem::take(&mut self.delivery.outcomes) {
             match outcome {
                 Outcome::CaughtUp => self.park(serial),
@@ -232,7 +236,7 @@ impl WatchStream {
                 );
                 self.cancel(
                     serial,
-                    WatchResponse { compact_revision: view.applied().horizon as i64, ..Default::default() },
+                    WatchResponse { compact_revision: view.start_of_history() as i64, ..Default::default() },
                 );
             }
         }
@@ -320,7 +324,7 @@ impl WatchStream {
         let start =
             if request.start_revision == 0 { newest + 1 } else { request.start_revision.max(1) as u64 };
         let Some(position) = view.position_of(start) else {
-            let compact_revision = horizon as i64;
+            let compact_revision = view.start_of_history() as i64;
             self.respond(
                 newest,
                 WatchResponse { watch_id: id, canceled: true, compact_revision, ..Default::default() },

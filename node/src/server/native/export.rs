@@ -16,6 +16,7 @@ use crate::access::Authorizer;
 use crate::chunked::{Chunk, Source, field_bytes, put_field_start, put_message_start};
 use crate::eval::Abort;
 use crate::native::{Database, check_range};
+use crate::read::damage::RepairWait;
 use crate::server::shared::Backend;
 use crate::server::shared::chunked_body::chunked_response;
 use crate::txn::{Reader, Workspace, ttl_ms};
@@ -137,16 +138,22 @@ impl Export for ExportService {
         call.reads.linearize().await?;
         let permit = streams.permit().await?;
         let run_bytes = permit.sort_memory().max_bytes / RUN_SHARE;
-        let permit = streams.widen(permit, run_bytes).await?;
-        let view = call.member.engine().view();
-        let time_ms = call.group_time_ms();
-        let authorizer = call.authorizer.clone();
-        // The job holds the permit, because it runs on if the client leaves.
-        let (dump, permit) = blocking(call.member.host(), move || {
-            (Dump::new(view, &authorizer, &range, time_ms, run_bytes), permit)
-        })
-        .await;
-        let dump = dump.map_err(|abort| call.reads.refusal(abort))?;
+        let mut permit = streams.widen(permit, run_bytes).await?;
+        let mut repairs = RepairWait::default();
+        let dump = loop {
+            let view = call.member.engine().view();
+            let time_ms = call.group_time_ms();
+            let authorizer = call.authorizer.clone();
+            let range = range.clone();
+            // The job holds the permit, because it runs on if the client leaves.
+            let job = move || (Dump::new(view, &authorizer, &range, time_ms, run_bytes), permit);
+            let dump;
+            (dump, permit) = blocking(call.member.host(), job).await;
+            match dump {
+                Ok(dump) => break dump,
+                Err(abort) => call.reads.wait_to_retry(&mut repairs, abort).await?,
+            }
+        };
         Ok(chunked_response(streams.start(permit, dump), stream::empty()))
     }
 }

@@ -7,16 +7,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_engine::{FileHolder, FilePrefix, Mark, Piece, Snapshot};
+use matchpoint_engine::{Fault, FileHolder, FilePrefix, Mark, Outgoing, Piece, Snapshot};
 use matchpoint_vlsn::{EntryId, FileNumber, Vlsn};
 use openraft::raft::StreamAppendError;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::{Code, Status};
 
 use crate::feeder::Target;
 use crate::feeder::progress::{Protection, revoke};
 use crate::proto;
 use crate::proto::restore_request::{self, Step};
+use crate::raft::storage::Store;
 use crate::raft::types::{RaftVote, raft_id};
 use crate::raft::wire::{self, AppendRequest};
 use crate::runtime::events::{Event, Marked};
@@ -26,6 +27,8 @@ use crate::transport::connections::{Client, cause, within};
 /// another, and goes on from the files that the two share.
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a transfer waits for the repair of one place in its files.
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(20);
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 /// The wait after a replica had no space. It is long, since each attempt costs the master a checkpoint.
 const NO_SPACE_DELAY: Duration = Duration::from_secs(3);
@@ -52,6 +55,27 @@ struct SnapshotTransfer {
 
 fn stopped(cause: impl ToString) -> Status {
     Status::aborted(cause.to_string())
+}
+
+/// Waits for the repair of any damage that it meets.
+async fn next_piece(store: &Arc<Store>, mut outgoing: Outgoing) -> Result<(Option<Piece>, Outgoing), Status> {
+    let deadline = Instant::now() + REPAIR_TIMEOUT;
+    loop {
+        let mut repairs = store.repairs.subscribe();
+        let read = move |_: &_| match outgoing.next_piece() {
+            piece @ (Ok(_) | Err(Fault::Damage { .. })) => Ok((piece, outgoing)),
+            Err(fault) => Err(fault),
+        };
+        let piece;
+        (piece, outgoing) = store.run(read).await.map_err(stopped)?;
+        match piece {
+            Ok(piece) => return Ok((piece, outgoing)),
+            Err(damage) if outgoing.is_outdated() || !store.is_repairable(&damage) => {
+                return Err(stopped(damage));
+            }
+            Err(damage) => _ = timeout_at(deadline, repairs.changed()).await.map_err(|_| stopped(damage))?,
+        }
+    }
 }
 
 impl Sender {
@@ -175,12 +199,13 @@ impl Sender {
         held: FilePrefix,
     ) -> Result<(), Status> {
         let (store, snapshot) = (self.target.store.clone(), transfer.snapshot.clone());
-        let mut outgoing = store.run(move |_| snapshot.send(file, held)).await.map_err(stopped)?;
+        let opened = timeout(REPAIR_TIMEOUT, store.run_repaired(move |_| snapshot.send(file, held))).await;
+        let mut outgoing =
+            opened.map_err(|_| stopped(format!("file {file} is damaged")))?.map_err(stopped)?;
         let mut is_first = true;
         loop {
-            let read = move |_: &_| Ok((outgoing.next_piece()?, outgoing));
             let piece;
-            (piece, outgoing) = store.run(read).await.map_err(stopped)?;
+            (piece, outgoing) = next_piece(&store, outgoing).await?;
             let Some(piece) = piece else { return Ok(()) };
             let is_last = piece.checksum.is_some();
             if std::mem::take(&mut is_first) && piece.offset > 0 {

@@ -25,7 +25,10 @@ fn value(number: usize) -> String {
 }
 
 async fn with_values(size: usize) -> Group {
-    let group = Group::new(size).await.started().await;
+    add_values(Group::new(size).await.started().await).await
+}
+
+async fn add_values(group: Group) -> Group {
     for number in 0..20 {
         group.put(put(format!("key{number:02}"), value(number))).await;
     }
@@ -126,7 +129,11 @@ async fn an_entry_that_no_member_can_read_stops_the_group_and_changes_nothing() 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn one_of_two_nodes_that_has_lost_a_file_catches_up_under_its_own_id() {
-    let mut group = with_values(2).await;
+    // The node's first entries make it the only voter, which it must not act on when it is fed them again.
+    let mut group = Group::new(2).await.founded_by(1).await;
+    group.start(1);
+    group.has_members("n1 n2").await;
+    let mut group = add_values(group).await;
     let before = ids(&group).await;
     group.kill(&[0]);
     std::fs::remove_file(first_file(&group, 0)).unwrap();

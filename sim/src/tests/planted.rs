@@ -164,6 +164,11 @@ fn a_master_that_stays_with_a_hung_disk_is_caught() {
 }
 
 #[test]
+fn stopping_for_damage_is_caught_beside_a_wiped_node() {
+    is_caught_in(Mode::Damage, &[Fault::DamageAndWipe], Bug::StopOnDamage, &[Liveness]);
+}
+
+#[test]
 fn stopping_for_damage_is_caught_after_a_crash_of_every_node() {
     is_caught_in(Mode::Damage, &[Fault::CrashAndDamageEveryone], Bug::StopOnDamage, &[Liveness]);
 }

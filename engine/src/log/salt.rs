@@ -1,7 +1,9 @@
 //! Works out a log's salt from its frames, when no file has a header left to read it from.
 //!
-//! A frame's body has a checksum that needs no salt, which shows where the last frame of a file starts. Its
-//! header's checksum is a CRC over the salt and known bytes, and a CRC is linear, so exactly one salt fits it.
+//! A frame's body has a checksum that needs no salt, which shows where a frame starts. Its header's checksum is
+//! a CRC over the salt and known bytes, and a CRC is linear, so exactly one salt fits it.
+
+use std::collections::BTreeSet;
 
 use matchpoint_vlsn::{FileNumber, Lsn};
 
@@ -10,25 +12,42 @@ use super::frame::{HEADER_BYTES, Header, header_checksum};
 use crate::common::fault::Result;
 use crate::disk::{Access, DiskPath};
 
-/// The last two frames have to start within this much of the file's end.
-const SEARCHED_BYTES: u64 = 1 << 20;
+const SEARCHED_BYTES: u64 = 64 << 20;
+/// The search tries every offset, so it looks only for small frames. A marker follows every fsync.
+const MAX_SOUGHT_BODY_BYTES: usize = 64;
 
-/// `None` unless the file ends with two frames that agree on a salt.
+/// The salt that two frames in a row agree on. `None` if there is none, or more than one: a value in a damaged
+/// frame may hold bytes that look like frames.
 pub(crate) fn recover_salt(files: &Files, number: FileNumber) -> Result<Option<u32>> {
     let disk_path = DiskPath { disk: &**files.disk(), path: &files.path_of(number) };
     let Some(size) = disk_path.size()? else { return Ok(None) };
-    let from = size.saturating_sub(SEARCHED_BYTES);
     let file = files.disk().open(disk_path.path, Access::Read).map_err(disk_path.failed("open"))?;
-    let bytes = file.read_at(from, SEARCHED_BYTES as usize).map_err(disk_path.failed("read"))?;
+    let bytes = file.read_at(0, size.min(SEARCHED_BYTES) as usize).map_err(disk_path.failed("read"))?;
 
-    let frame_ending_at = |end: usize| {
-        let start = (0..end.checked_sub(HEADER_BYTES)?).rfind(|&start| Header::is_for(&bytes[start..end]))?;
-        Some((start, solve(Lsn::new(number, from as u32).plus(start), &bytes[start..][..HEADER_BYTES])))
+    let lsn = |offset: usize| Lsn::new(number, offset as u32);
+    let end_of_frame = |salt, start: usize| {
+        let header = Header::decode(salt, lsn(start), bytes.get(start..)?).ok()?;
+        Some(start + header.frame_bytes())
     };
-    let last = frame_ending_at(bytes.len());
-    let is_confirmed =
-        |&(start, salt): &(usize, u32)| frame_ending_at(start).is_some_and(|(_, it)| it == salt);
-    Ok(last.filter(is_confirmed).map(|(_, salt)| salt))
+    let mut salts = BTreeSet::new();
+    let mut start = 0;
+    while start < bytes.len() {
+        let salt = small_frame_header(&bytes[start..]).map(|header| solve(lsn(start), header));
+        let next = |&start: &usize| end_of_frame(salt?, start);
+        // The end of the last frame in a run of at least two.
+        let run_end = std::iter::successors(Some(start), next).skip(2).last();
+        salts.extend(run_end.and(salt));
+        start = run_end.unwrap_or(start + 1);
+    }
+    Ok(salts.first().copied().filter(|_| salts.len() == 1))
+}
+
+/// The header, if `bytes` start with a small frame whose body is sound.
+fn small_frame_header(bytes: &[u8]) -> Option<&[u8]> {
+    let body_bytes = u32::from_le_bytes(*bytes.get(5..)?.first_chunk()?) as usize;
+    let is_sought = (1..=MAX_SOUGHT_BODY_BYTES).contains(&body_bytes);
+    let frame = bytes.get(..HEADER_BYTES + body_bytes).filter(|frame| is_sought && Header::is_for(frame))?;
+    Some(&frame[..HEADER_BYTES])
 }
 
 /// The salt under which `header` verifies at `lsn`, by Gaussian elimination over the salt's bits.

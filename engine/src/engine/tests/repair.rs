@@ -136,10 +136,13 @@ fn any_zeroed_block_that_recovery_reads_is_repaired() {
 fn a_log_whose_first_block_is_zeroed_gets_its_salt_from_its_frames() {
     let sound = history(one_file());
     let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
-    let disk = sound.after_kill();
-    disk.tamper(FIRST_FILE, |bytes| bytes[..200].fill(0));
-    assert_starts(&disk, &twin, "the first block");
-    assert_eq!(disk.contents(FIRST_FILE)[..28], sound.contents(FIRST_FILE)[..28]);
+    for torn_tail in [&[][..], &[1; 40]] {
+        let disk = sound.after_kill();
+        disk.tamper(FIRST_FILE, |bytes| bytes[..200].fill(0));
+        disk.tamper(FIRST_FILE, |bytes| bytes.extend(torn_tail));
+        assert_starts(&disk, &twin, &format!("a torn tail of {} bytes", torn_tail.len()));
+        assert_eq!(disk.contents(FIRST_FILE)[..28], sound.contents(FIRST_FILE)[..28]);
+    }
 }
 
 #[test]

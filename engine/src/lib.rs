@@ -50,11 +50,15 @@ pub use common::fault::Fault;
 pub use common::span::Span;
 pub use datadir::directory::{DataDirectory, DirectoryError};
 pub use datadir::identity::{Charter, Identity, Roll, Seed, Vote};
+#[doc(hidden)]
+pub use datadir::lineage::{Lineage, OnlyCopy};
 pub use engine::open::Recovery;
 #[doc(hidden)]
 pub use engine::released_names::glance;
 #[doc(hidden)]
 pub use engine::repair::Gap;
+#[doc(hidden)]
+pub use engine::salvage::{KeyRange, Loss, REGRANTED_LEASE_S, Salvage, SalvageError, Salvaged, Surveyed};
 pub use engine::statistics::Statistics;
 pub use engine::{Engine, LogState};
 #[doc(hidden)]

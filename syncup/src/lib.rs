@@ -7,10 +7,14 @@
 //! | File | What it holds |
 //! |---|---|
 //! | `plan` | Finds the matchpoint, and decides how the replica catches up |
+//! | `fork` | Notices a master that lacks committed entries |
 //! | `periods` | Records which stretches of a log have been rolled back |
 
+mod fork;
 mod periods;
 mod plan;
 
+#[doc(hidden)]
+pub use fork::{History, Stamps, first_conflict, fork};
 pub use periods::{BrokenRule, Period, Periods};
 pub use plan::{LogSummary, Plan, matchpoint, plan};

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use crate::common::fault::Fault;
 use crate::datadir::identity::{IDENTITY, Identity};
+use crate::datadir::lineage::{LINEAGE, OnlyCopy};
 use crate::disk::ballast::BALLAST;
 use crate::disk::{Disk, DiskPath};
 use crate::log::{self, LOG, manifest_path};
 
-const LOCK: &str = "lock";
+pub(crate) const LOCK: &str = "lock";
 /// Where a network restore gathers its files.
 pub(crate) const INCOMING: &str = "incoming";
 /// Where the old log lies while a restored one is swapped in.
@@ -115,6 +116,7 @@ impl DataDirectory {
     }
 
     fn move_aside(&self, names: &[&str]) -> Result<String, Fault> {
+        OnlyCopy::refuse_to_discard(&*self.disk)?;
         self.disk.create_directory(SET_ASIDE).map_err(self.disk_path(SET_ASIDE).failed("create"))?;
         self.disk_path(&manifest_path(INCOMING)).remove()?;
         for name in names {
@@ -131,6 +133,12 @@ impl DataDirectory {
     pub fn remove_log(&self) -> Result<(), Fault> {
         self.disk_path(&manifest_path(LOG)).remove()?;
         self.disk_path(LOG).remove()
+    }
+
+    /// Whether the node had begun to receive a network restore. Opening the log swaps in one that is whole.
+    #[doc(hidden)]
+    pub fn has_unfinished_restore(&self) -> Result<bool, Fault> {
+        self.disk_path(INCOMING).exists()
     }
 
     /// Whether a node has already made the directory its own. Changes nothing.
@@ -174,4 +182,5 @@ fn may_precede_identity(name: &str, was_a_node: bool) -> bool {
                 name,
                 LOG | SET_ASIDE | INCOMING | BALLAST | REPLACED | "journal" | "journal.damaged"
             ))
+        || name.strip_suffix(".new").unwrap_or(name) == LINEAGE
 }

@@ -8,6 +8,7 @@
 //! | `repair` | The methods that repair damage in place |
 //! | `tree_repair` | The methods for damaged records and tree nodes |
 //! | `seed` | The first log of a group that starts from a backup |
+//! | `salvage` | A new log from what damaged directories still hold |
 //! | `statistics` | Figures for an operator |
 //! | `released_names` | Older names of public functions |
 //!
@@ -24,6 +25,7 @@ mod background;
 pub(crate) mod open;
 pub(crate) mod released_names;
 pub(crate) mod repair;
+pub(crate) mod salvage;
 mod seed;
 pub(crate) mod statistics;
 #[cfg(test)]

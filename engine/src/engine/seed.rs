@@ -14,13 +14,13 @@ use crate::datadir::identity::Seed;
 use crate::disk::Disk;
 use crate::engine::Engine;
 use crate::format::database_id::DatabaseId;
-use crate::log::Extent;
+use crate::log::{Extent, Log};
 use crate::read::applied::Applied;
 use crate::read::revision_index::{RevisionIndex, Sample};
 use crate::read::view::View;
 use crate::tables::database::owner_of;
 use crate::tables::rows::ROW_REVISION;
-use crate::tree::{Position, Version};
+use crate::tree::{Position, Tree, Version};
 
 impl Engine {
     /// Creates a log on `disk` that holds the newest revision of `source`, and nothing older. Tells
@@ -32,12 +32,11 @@ impl Engine {
         source: &View,
         mut progress: impl FnMut(u64),
     ) -> Result<(Seed, u64)> {
-        let (engine, _) = Self::open(disk, Config { cache_bytes: 64 << 20, ..Config::default() }, salt)?;
-        let first = EntryId::new(0, 0);
-        let Applied { revision, time_ms, horizon_time_ms, .. } = source.applied;
+        let Applied { revision, horizon_time_ms, .. } = source.applied;
+        let applied = Applied { entry: Some(EntryId::new(0, 0)), ..source.applied.clone() };
         let mut hasher = crc32fast::Hasher::new();
         let mut keys = 0;
-        engine.state_machine.with_applier(|applier| {
+        Self::create_filled(disk, salt, &applied, |log, tree| {
             let mut cursor = source.tree()?.seek(Position::FIRST)?;
             let retired = source.retired_by(revision)?;
             while let Some((position, version)) = cursor.current() {
@@ -47,25 +46,43 @@ impl Engine {
                     // Nothing of a retired database is carried over.
                 } else if let Some(version) = version.filter(version_is_live) {
                     let (record, _) = source.record(&version)?;
-                    let copy = Extent { lsn: engine.log.append_moved(&record)?, ..version.record };
-                    applier.tree.insert(position, Some(Version { record: copy, ..version }))?;
+                    let copy = Extent { lsn: log.append_moved(&record)?, ..version.record };
+                    tree.insert(position, Some(Version { record: copy, ..version }))?;
                     hasher.update(&record[..size_of::<u32>()]);
                     progress(record.len() as u64);
                     keys += u64::from(!position.database.is_table());
                 } else if position.revision.0 == ROW_REVISION {
                     // Leases change without a revision, so two backups may differ in nothing else.
                     hasher.update(&[&position.database.0.to_le_bytes(), position.key].concat());
-                    applier.tree.insert(position, None)?;
+                    tree.insert(position, None)?;
                 } else if version.is_none() && position.revision.0 == revision {
                     // A watch from this revision gets its deletions.
-                    applier.tree.insert(position, None)?;
+                    tree.insert(position, None)?;
                 }
                 let database = position.database;
                 let key = position.key.to_vec();
                 cursor.skip_to(Position::new(database, &key, 0))?;
             }
+            Ok(())
+        })?;
+        Ok((Seed { revision, checksum: hasher.finalize() }, keys))
+    }
+
+    /// Creates a log with no entry, whose tree is what `fill` makes it. That counts as the store at the entry,
+    /// the revision and the times of `applied`.
+    pub(super) fn create_filled<T>(
+        disk: Arc<dyn Disk>,
+        salt: u32,
+        applied: &Applied,
+        fill: impl FnOnce(&Log, &mut Tree) -> Result<T>,
+    ) -> Result<(Self, T)> {
+        let (engine, _) = Self::open(disk, Config { cache_bytes: 64 << 20, ..Config::default() }, salt)?;
+        let Applied { entry, revision, time_ms, horizon_time_ms, .. } = *applied;
+        let last = entry.expect("a filled log stands for some entry");
+        let filled = engine.state_machine.with_applier(|applier| {
+            let filled = fill(&engine.log, &mut applier.tree)?;
             applier.applied = Applied {
-                entry: Some(first),
+                entry,
                 revision,
                 horizon: revision,
                 time_ms,
@@ -73,13 +90,14 @@ impl Engine {
                 ..Applied::default()
             };
             applier.revisions =
-                RevisionIndex::starting_at(Sample { vlsn: first.vlsn.next(), revision, time_ms }).into();
+                RevisionIndex::starting_at(Sample { vlsn: last.vlsn.next(), revision, time_ms }).into();
             applier.compressed = revision;
-            Ok(())
+            engine.state_machine.publish(applier);
+            Ok(filled)
         })?;
-        engine.purge(first)?;
-        engine.commit(first.vlsn);
+        engine.purge(last)?;
+        engine.commit(last.vlsn);
         engine.checkpoint()?;
-        Ok((Seed { revision, checksum: hasher.finalize() }, keys))
+        Ok((engine, filled))
     }
 }

@@ -12,6 +12,7 @@
 //! |---|---|
 //! | this one, `shrink` | The writer: inserting and evicting; removing and merging |
 //! | `cursor`, `walk` | Readers: of slots in order, and of whole nodes |
+//! | `detached` | Reads a node of a log that is not open |
 //! | `node`, `leaf` | A node, and a leaf with its delta |
 //! | `page`, `version` | A node's sorted slots, and what a leaf's slot holds |
 //! | `journal` | What one apply has changed, so that it can be undone |
@@ -20,6 +21,7 @@
 //! | `utilization` | How much of each file the tree still needs |
 
 mod cursor;
+mod detached;
 mod hole;
 mod journal;
 mod leaf;
@@ -35,6 +37,7 @@ mod walk;
 use std::sync::Arc;
 
 pub(crate) use self::cursor::{Cursor, FrozenTree, TreeRef, last_before};
+pub(crate) use self::detached::DetachedNode;
 pub(crate) use self::hole::{Subtree, unless_damaged};
 pub(crate) use self::journal::{Journal, SlotEdit};
 pub(crate) use self::leaf::Delta;

@@ -24,7 +24,8 @@ pub enum StartError {
     #[error("cannot listen on {address}: {cause}; give {flag} an address of this machine")]
     Listen { flag: &'static str, address: String, cause: io::Error },
     #[error(
-        "{0}; no other member can heal this node, so keep the directory, and restore a backup into another"
+        "{0}; no other member can heal this node, so keep the directory, and restore a backup into another, \
+         such as one that `matchpoint salvage` makes of it"
     )]
     Damaged(String),
     #[error("with --priority 0 a group of one would have no master; leave the flag out")]

@@ -62,6 +62,9 @@ pub struct Recover {
     /// Do not ask
     #[arg(long)]
     pub yes: bool,
+    /// Go on even if the node had not caught up with its group, and so has only a part of the data
+    #[arg(long)]
+    pub force: bool,
     /// Print the result as JSON
     #[arg(long)]
     pub json: bool,

@@ -126,6 +126,8 @@ pub enum Command {
     Restore(Restore),
     /// Check every checksum of a backup, or of a stopped node's data directory.
     Verify(Verify),
+    /// Merge what stopped, damaged data directories still hold into a backup, and list what is lost.
+    Salvage(Salvage),
     /// Show each log file's state and utilization, and who protects it.
     Space(Space),
     /// Show each node's role, term and place in the log.
@@ -394,6 +396,22 @@ pub struct Restore {
 pub struct Verify {
     /// A backup, a snapshot file, or a stopped node's data directory
     pub path: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Salvage {
+    /// Data directories of one group's stopped nodes, or its backups. They are only read
+    #[arg(value_name = "DIR", required = true, num_args = 1..=64)]
+    pub dirs: Vec<PathBuf>,
+    /// The backup to write: a new or empty directory
+    #[arg(long, value_name = "BACKUP")]
+    pub to: PathBuf,
+    /// Take all that can be read, even past a lost entry or without a lost access policy
+    #[arg(long)]
+    pub accept_loss: bool,
     /// Print JSON
     #[arg(long)]
     pub json: bool,

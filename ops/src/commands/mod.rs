@@ -6,7 +6,7 @@
 //! | [`records`] | `put`, `get`, `del`, `compact`, `watch`, `txn`, `db`, `prepared`, `token` |
 //! | [`monitor`] | `status`, `health`, `events`, `space` |
 //! | [`security`] | `certs`, `auth`, `user`, `role` |
-//! | [`backups`] | `backup`, `restore`, `verify` |
+//! | [`backups`] | `backup`, `restore`, `verify`, `salvage` |
 //! | [`copy`] | `dump`, `load`, `import-etcd` |
 
 mod backups;
@@ -63,6 +63,7 @@ pub async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
         Command::Load(arguments) => copy::load::run(arguments).await,
         Command::Backup(arguments) => backups::backup::run(arguments).await,
         Command::Restore(arguments) => backups::restore::run(arguments).await,
+        Command::Salvage(arguments) => backups::salvage::run(arguments).await,
         Command::Verify(arguments) => backups::verify::run(arguments),
         Command::Space(arguments) => monitor::space::run(arguments).await,
         Command::Status(arguments) => monitor::status::run(arguments).await,

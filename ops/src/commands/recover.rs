@@ -1,12 +1,13 @@
 //! `recover`: a new group of one, from the last survivor of a group.
 
 use std::io::{self, BufRead, Read, Write};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use matchpoint_engine::disk::OsDisk;
-use matchpoint_node::{Host, Missing, OsHost, Survivor, with_peer_tls};
+use matchpoint_node::{Host, Missing, OsHost, RecoveryError, Survivor, with_peer_tls};
 use serde_json::json;
 
 use crate::arguments::Recover;
@@ -58,6 +59,18 @@ async fn require_silence(survivor: &Survivor) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn point_to_salvage(error: RecoveryError, dir: &Path) -> anyhow::Error {
+    let is_damaged = matches!(&error, RecoveryError::Start(start) if start.repairable_damage().is_some());
+    if !is_damaged {
+        return error.into();
+    }
+    anyhow!(
+        "{error}; recover another member, or merge what the damaged directories still hold with `matchpoint \
+         salvage {} … --to BACKUP`",
+        dir.display()
+    )
+}
+
 fn is_confirmed() -> io::Result<bool> {
     _ = write!(io::stderr(), "Type yes to go on: ");
     let mut answer = Vec::new();
@@ -65,11 +78,21 @@ fn is_confirmed() -> io::Result<bool> {
     Ok(String::from_utf8_lossy(&answer).trim_start_matches('\u{feff}').trim().eq_ignore_ascii_case("yes"))
 }
 
-pub async fn run(Recover { dir, advance, yes, json, tls }: Recover) -> anyhow::Result<()> {
+pub async fn run(Recover { dir, advance, yes, force, json, tls }: Recover) -> anyhow::Result<()> {
     let host: Arc<dyn Host> = Arc::new(OsHost);
     let host = tls.or_variables().files("")?.into_iter().try_fold(host, with_peer_tls)?;
-    let mut survivor = Survivor::examine(host.clone(), Arc::new(OsDisk::new(&dir))).await?;
+    let examined = Survivor::examine(host.clone(), Arc::new(OsDisk::new(&dir))).await;
+    let mut survivor = examined.map_err(|error| point_to_salvage(error, &dir))?;
     require_silence(&survivor).await?;
+    if let Some(why) = survivor.half_filled() {
+        let name = &survivor.name;
+        ensure!(
+            force,
+            "{name} has only a part of its group's data, since {why}; recover another member, restore a backup, or \
+             give --force to make a group of that part"
+        );
+        remark(&format!("warning: {name} has only a part of its group's data, since {why}."));
+    }
     warn(&survivor, advance);
     ensure!(
         yes || is_confirmed()?,

@@ -31,6 +31,7 @@ mod orphans;
 mod recover;
 mod refusals;
 mod rollback;
+mod salvage;
 mod security;
 mod space;
 mod stock_etcd;

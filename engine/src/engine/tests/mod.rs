@@ -9,6 +9,7 @@ mod quick;
 mod recovery;
 mod repair;
 mod rollback;
+mod salvage;
 mod scale;
 mod snapshot;
 mod space;

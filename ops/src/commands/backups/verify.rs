@@ -155,7 +155,8 @@ pub fn run(Verify { path, json }: Verify) -> anyhow::Result<()> {
     let advice = if kind != DATA_DIRECTORY {
         "use another backup"
     } else {
-        "a member of a healthy group heals if it is started with an empty directory, and any other needs a backup"
+        "a member of a healthy group heals if it is started with an empty directory, and any other needs a backup \
+         or `matchpoint salvage`"
     };
     bail!("{shown} has {}; {advice}", counted(findings.len(), "fault"))
 }

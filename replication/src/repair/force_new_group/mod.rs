@@ -16,8 +16,8 @@ use std::sync::Arc;
 
 use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{
-    BatchBuilder, Bookmark, Charter, DataDirectory, Engine, Entry, EntryKind, Fault, Identity, Record, Roll,
-    Vote,
+    BatchBuilder, Bookmark, Charter, DataDirectory, Engine, Entry, EntryKind, Fault, Identity, OnlyCopy,
+    Record, Roll, Vote,
 };
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 
@@ -90,6 +90,7 @@ pub struct Survivor {
     /// How many entries it has that it does not know to be committed. They are kept.
     pub unconfirmed: u64,
     pub others: Vec<Missing>,
+    half_filled: Option<&'static str>,
     own: Peer,
     members: Members,
     directory: DataDirectory,
@@ -144,6 +145,27 @@ fn newest_members(identity: &Identity, engine: &Engine) -> Result<Option<Members
         .transpose()
 }
 
+/// Why a log that ends at `last` is known to be no more than a stage on the way to the group's.
+fn why_half_filled(
+    identity: &Identity,
+    members: &Members,
+    last: EntryId,
+    is_restoring: bool,
+) -> Option<&'static str> {
+    let is_read_replica = members.get_node(&identity.node.0).is_some_and(|record| record.is_read_replica);
+    let has_its_role = members.votes(identity.node) || is_read_replica;
+    let lacks_admission = identity.roll.as_ref().is_some_and(|roll| roll.vlsn > last.vlsn);
+    if Some(last) < identity.shed {
+        Some("it deleted its log to make room for a restore, and has not got as much again")
+    } else if is_restoring {
+        Some("it was so far behind that it was receiving a network restore")
+    } else if lacks_admission || !has_its_role {
+        Some("it was joining its group, and had not caught up")
+    } else {
+        None
+    }
+}
+
 impl Survivor {
     /// Opens the directory as a start would, and asks the other members whether they are really lost.
     pub async fn examine(host: Arc<dyn Host>, disk: Arc<dyn Disk>) -> Result<Self, RecoveryError> {
@@ -194,6 +216,11 @@ impl Survivor {
         Ok(())
     }
 
+    /// Why the node is known to have only a part of its group's data, if it is.
+    pub fn half_filled(&self) -> Option<&'static str> {
+        self.half_filled
+    }
+
     /// Whether every old member runs a release that stops when it meets the new group.
     pub fn fences_all(&self) -> bool {
         self.members.protocol() >= CHANGING_MEMBERS
@@ -210,11 +237,13 @@ impl Survivor {
         if members.is_sole_voter(identity.node) {
             return Err(RecoveryError::Alone(path));
         }
+        let is_restoring = directory.has_unfinished_restore()?;
         let name = identity.name.clone();
         let unapplied = unapplied(&engine);
         let address =
             members.named(&name).next().map(|(_, record)| record.address.clone()).unwrap_or_default();
         Ok(Self {
+            half_filled: why_half_filled(&identity, &members, last, is_restoring),
             own: Peer { name: name.clone(), address },
             name,
             group: identity.charter.as_ref().ok_or_else(empty)?.group,
@@ -275,6 +304,7 @@ pub(crate) fn finish(
             if let Some((id, membership)) = applied.membership.filter(|(id, _)| id.term == term) {
                 identity.roll = Some(Roll { vlsn: id.vlsn, membership });
                 identity.recovering = None;
+                OnlyCopy::unmark(&**directory.disk())?;
                 return directory.save(identity);
             } else if applied.entry.is_some_and(|id| id.term == term) {
                 (EntryKind::Membership, charter.membership.clone())

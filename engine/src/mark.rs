@@ -141,6 +141,8 @@ marks! {
     RejoinAdvanced = "rejoin_advanced",
     /// The new id of a member that had lost its data now votes in place of the old id.
     Rejoined = "rejoined",
+    /// A node has committed entries that the master lacks. It keeps them, and takes no part in its group.
+    OnlyCopyKept = "only_copy_kept",
     /// A consistency check has found the same data on every member.
     ContentsMatch = "contents_match",
     /// A consistency check has found two members with different data at one revision.

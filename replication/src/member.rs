@@ -383,9 +383,16 @@ impl Member {
         self.repair.restore.is_restoring()
     }
 
-    /// Whether it is being fed from the start, so that its copy may show the group as it was long ago.
+    /// Whether its copy may show the group as it was long ago: it is being fed from the start, or has left the
+    /// group's history.
     pub fn is_replaying(&self) -> bool {
-        self.local.status().role == Role::Joining || !self.local.store.has_whole_log()
+        self.local.status().role == Role::Joining || !self.local.store.has_whole_log() || self.has_only_copy()
+    }
+
+    /// Whether it has committed entries that the master lacks, and so takes no part in its group.
+    #[doc(hidden)]
+    pub fn has_only_copy(&self) -> bool {
+        self.local.store.has_only_copy()
     }
 }
 

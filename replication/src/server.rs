@@ -16,9 +16,11 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::member::{Formed, Member};
 use crate::proto;
 use crate::proto::peer_server::{self, PeerServer};
+use crate::raft::lineage::MasterHistory;
 use crate::raft::read_index;
 use crate::raft::types::{Runtime, entry_id};
 use crate::raft::wire::{self, AppendRequest, required};
+use crate::repair::only_copy;
 use crate::repair::unopened::Unopened;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
@@ -88,7 +90,10 @@ impl Service {
 }
 
 fn formed(member: &Member) -> Result<&Formed, Status> {
-    member.formed.get().ok_or_else(|| unavailable("it is not in a group yet"))
+    member.formed.get().ok_or_else(|| match member.local.store.has_only_copy() {
+        true => unavailable("it has the only copy of some committed entries"),
+        false => unavailable("it is not in a group yet"),
+    })
 }
 
 /// Refuses a message meant for another group, or for the node that had this address before.
@@ -197,6 +202,9 @@ impl peer_server::Peer for Service {
 
         if own_term <= term {
             let masters = wire::decode_summary(request.log)?;
+            let history = request.history.map(MasterHistory::decode).transpose()?;
+            let history = history.unwrap_or_else(|| MasterHistory::implied_by(masters.terms.clone()));
+            only_copy::admit_master(&member.local, NodeId(envelope.from), history).await?;
             store
                 .check_acknowledgement(|id| masters.terms.id_of(id.vlsn) == Some(id))
                 .map_err(unavailable)?;

@@ -3,7 +3,8 @@
 //! 1. Serve the peer port, so that other starting nodes get an answer.
 //! 2. Check the directory against the settings and the peers, and open its log. [`Member::start`] returns
 //!    here.
-//! 3. In the background: found or join a group, unless the directory is in one.
+//! 3. In the background: found or join a group, unless the directory is in one. A node that has an
+//!    [only copy](only_copy) goes no further than step 2.
 //! 4. Start openraft, and the tasks of a formed group.
 
 use std::sync::{Arc, OnceLock};
@@ -32,14 +33,14 @@ use crate::raft::members::decode_membership;
 use crate::raft::read_index::ReadIndex;
 use crate::raft::settings::raft_config;
 use crate::raft::storage::Store;
-use crate::repair::{Repair, force_new_group, has_sources};
+use crate::repair::{Repair, force_new_group, has_sources, only_copy};
 use crate::runtime::errors::{Halt, StartError};
 use crate::runtime::events::{Event, Events};
 use crate::runtime::host::{Host, Listener, blocking};
 use crate::runtime::tasks::Tasks;
 use crate::transport::address_book::AddressBook;
 use crate::transport::forward::Call;
-use crate::transport::hello::greet_all;
+use crate::transport::hello::{Greeting, greet_all};
 use crate::transport::side_channel::SideChannel;
 use crate::{maintenance, server};
 
@@ -85,11 +86,12 @@ async fn start(
 
     let path = disk.describe("");
     let (events, event_queue) = Events::channel();
-    let (directory, identity, engine) = open_directory(&config, &host, disk, &path, &events).await?;
+    let (directory, identity, engine, answers) = open_directory(&config, &host, disk, &path, &events).await?;
     let store = Store::new(directory, identity, engine, host, tasks, events);
     store.start_background_work();
 
     let local = Arc::new(LocalNode::new(config, store.clone()));
+    only_copy::start(&local, &answers, &path).await?;
     let backpressure = Arc::new(Backpressure::new(local.clone()));
     let repair = Arc::new(Repair::new(local.clone(), backpressure.clone()));
     let (read_index, rounds) = ReadIndex::new();
@@ -112,27 +114,30 @@ async fn start(
     let reader = member.clone();
     let consensus = move || reader.formed.get().map(|formed| formed.consensus.clone());
     member.tasks().spawn("read index", rounds.run(local, consensus));
-    member.tasks().spawn("repair", member.repair.clone().repair_in_place());
-    member.tasks().spawn("lost values", member.repair.clone().review_lost_values());
-    let damaged = member.clone();
-    let election = move || damaged.formed.get().map(|formed| formed.election.clone());
-    member.tasks().spawn("rejoin", member.repair.clone().stop_when_replaceable(election));
-    member.tasks().spawn("membership", take_part(member.clone(), raft_config, path));
+    if !member.local.store.has_only_copy() {
+        member.tasks().spawn("repair", member.repair.clone().repair_in_place());
+        member.tasks().spawn("lost values", member.repair.clone().review_lost_values());
+        let damaged = member.clone();
+        let election = move || damaged.formed.get().map(|formed| formed.election.clone());
+        member.tasks().spawn("rejoin", member.repair.clone().stop_when_replaceable(election));
+        member.tasks().spawn("membership", take_part(member.clone(), raft_config, path));
+    }
     Ok((member, Outputs { events: event_queue, calls: call_queue, consultations: side_channel_queue }))
 }
 
 /// Locks the directory, checks that it belongs to this node and to the peers' group, and opens its log.
+/// Also returns what the peers answered.
 async fn open_directory(
     config: &Config,
     host: &Arc<dyn Host>,
     disk: Arc<dyn Disk>,
     path: &str,
     events: &Events,
-) -> Result<(DataDirectory, Identity, Engine), StartError> {
+) -> Result<(DataDirectory, Identity, Engine, Vec<Greeting>), StartError> {
     let fresh = Identity::new(NodeId(host.random()), config.name.clone());
     let check_peers = async |identity: &Identity| {
         let answers = greet_all(config, &contacts(config, host, Some(identity))).await;
-        NodeSetup { config, identity, path }.check_peers(&answers)
+        NodeSetup { config, identity, path }.check_peers(&answers).map(|()| answers)
     };
     // A new node asks its peers before it takes the lock, so that a refusal leaves no files behind.
     let looked_at = disk.clone();
@@ -142,15 +147,19 @@ async fn open_directory(
     let (mut directory, found) = blocking(&**host, move || DataDirectory::lock(disk)).await?;
     let is_new = found.is_none();
     let mut identity = found.unwrap_or(fresh);
+    let mut answers = Vec::new();
     if !is_new {
         NodeSetup { config, identity: &identity, path }.check_settings()?;
-        if let Err(halt) = check_peers(&identity).await {
-            identity.superseded_by = halt.superseding_group();
-            if identity.superseded_by.is_some() {
-                blocking(&**host, move || directory.save(&identity)).await.map_err(Halt::Fault)?;
+        answers = match check_peers(&identity).await {
+            Ok(answers) => answers,
+            Err(halt) => {
+                identity.superseded_by = halt.superseding_group();
+                if identity.superseded_by.is_some() {
+                    blocking(&**host, move || directory.save(&identity)).await.map_err(Halt::Fault)?;
+                }
+                return Err(halt.into());
             }
-            return Err(halt.into());
-        }
+        };
     }
 
     let engine_config = config.engine.clone();
@@ -179,7 +188,7 @@ async fn open_directory(
         revision: engine.view().applied().revision,
         recovery,
     });
-    Ok((directory, identity, engine))
+    Ok((directory, identity, engine, answers))
 }
 
 /// Enters a group if the node is in none, starts consensus, and then keeps checking that the node belongs.

@@ -57,7 +57,7 @@ pub(crate) fn revoked_keys<'a>(tree: TreeRef<'a>, revision: u64, start: &[u8]) -
     Keys::new(tree, REVOKED, &[revision], start)
 }
 
-fn remove(tree: &mut Tree, id: i64) -> Result<()> {
+pub(crate) fn remove(tree: &mut Tree, id: i64) -> Result<()> {
     for (table, row) in find(tree.reader(), id)?.into_iter().flat_map(rows_of) {
         tree.remove(Position::new(table, &row, ROW_REVISION))?;
     }

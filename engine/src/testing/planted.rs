@@ -30,6 +30,8 @@ pub enum Bug {
     VouchWithoutScrub,
     ForgetVote,
     GrantEveryVote,
+    FollowAnyMaster,
+    LeaveTermsUnstamped,
     NeverRetryFeeder,
     LeadWithHungDisk,
     StopOnDamage,

@@ -52,6 +52,10 @@ impl Health {
         let member = &self.member;
         let member_status = *member.watch_status().borrow();
         let obstacles = [
+            (
+                member.has_only_copy(),
+                "the node has the only copy of some committed entries; see `matchpoint status`",
+            ),
             (member.is_restoring(), "the node is receiving a network restore"),
             (self.closing.is_cancelled(), "the node is stopping"),
             (self.disk_wait() >= DISK_TIMEOUT, DISK_HANGS),

@@ -161,6 +161,7 @@ impl Feeder {
             term: master_term.0,
             log: Some(wire::encode_summary(&summary)),
             acknowledged: reported.map(|vlsn| vlsn.0),
+            history: store.history_as_master(summary.group),
         };
         let reply =
             range.revoked.run_until_cancelled(within(SYNCUP_TIMEOUT, self.client.syncup(request))).await;

@@ -104,7 +104,15 @@ impl Discovery {
             membership: consensus.map(|consensus| encode_membership(&consensus.members())),
             committed: local.store.committed_membership().filter(|_| plain.charter.is_some()).map(Into::into),
             is_master: local.leads(),
-            needs_repair: is_damaged || local.tasks().is_stopping() || !local.store.has_whole_log(),
+            history: plain
+                .group()
+                .filter(|_| local.leads())
+                .and_then(|group| local.store.history_as_master(group)),
+            only_copies: local.store.only_copies(),
+            needs_repair: is_damaged
+                || local.tasks().is_stopping()
+                || !local.store.has_whole_log()
+                || local.store.has_only_copy(),
             peer_address: dialled.unwrap_or_else(|| plain.peer_address.clone()),
             joining_group: self.joining_group.lock().map(|group| group.0),
             last: last.map(Into::into),

@@ -14,6 +14,7 @@ use crate::config::protocol::CHANGING_MEMBERS;
 use crate::membership::Membership;
 use crate::membership::identity_check::{NodeSetup, overruled_settings};
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
+use crate::repair::only_copy;
 use crate::runtime::errors::Halt;
 use crate::transport::hello::Greeting;
 
@@ -54,6 +55,7 @@ impl Membership {
                 has_heard_all = self.last_replies.note(group, &answers);
                 greeted_at = Some(Instant::now());
                 self.check_against_peers(setup, &answers).await?;
+                only_copy::note_answers(&self.local, &self.consensus.members(), &answers).await?;
                 self.try_other_addresses(&answers).await;
             }
             sleep(POLL).await;

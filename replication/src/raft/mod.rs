@@ -4,6 +4,7 @@
 //! - [`consensus`]: [`Consensus`](consensus::Consensus), the running openraft, once the group has formed;
 //! - [`status`]: a node's role, term and master;
 //! - [`storage`]: openraft's log and state machine, on the engine;
+//! - [`lineage`]: the history that a master shows, and a replica compares with its own;
 //! - [`purge`]: has openraft give up the start of the log;
 //! - [`read_index`]: the quorum rounds that make reads linearizable;
 //! - [`members`]: what a membership entry records;
@@ -13,6 +14,7 @@
 //! openraft's network is [`crate::network`], because it starts feeders and restores.
 
 pub(crate) mod consensus;
+pub(crate) mod lineage;
 pub(crate) mod local;
 pub(crate) mod members;
 pub(crate) mod purge;

@@ -3,7 +3,8 @@
 //! Finding it:
 //!
 //! - `scrub`: verifies the checksums of this node's files;
-//! - `consistency_check`: compares the members' contents.
+//! - `consistency_check`: compares the members' contents;
+//! - [`only_copy`]: notices a master that lacks committed entries, and keeps them for an operator.
 //!
 //! Replacing it, from the mildest case to the worst:
 //!
@@ -23,6 +24,7 @@ pub(crate) mod force_new_group;
 mod in_place;
 pub(crate) mod ledger;
 mod local_frames;
+pub(crate) mod only_copy;
 mod proof;
 pub(crate) mod rejoin;
 pub(crate) mod restore;

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use matchpoint_engine::disk::Disk;
-use matchpoint_engine::{DataDirectory, Identity, Mark};
+use matchpoint_engine::{DataDirectory, Identity, Mark, OnlyCopy};
 use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
 use tokio::time::{Instant, sleep};
 
@@ -31,7 +31,7 @@ use crate::proto::HelloReply;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::types::Members;
 use crate::repair::sound_copy::Sources;
-use crate::repair::{Repair, has_sources};
+use crate::repair::{Repair, has_sources, only_copy};
 use crate::runtime::errors::{Halt, StartError};
 use crate::runtime::events::Event;
 use crate::runtime::host::{Host, blocking};
@@ -150,6 +150,9 @@ impl<'a> Rejoin<'a> {
         reason: &'a str,
     ) -> Result<Self, StartError> {
         let path = disk.describe("");
+        // Another history must neither repair the only copy of some entries, nor be repaired from it.
+        let looked_at = disk.clone();
+        blocking(&**host, move || OnlyCopy::refuse_to_discard(&*looked_at)).await.map_err(Halt::Fault)?;
         let claim = move || DataDirectory::claim(disk).map(|directory| (directory.identity(), directory));
         let (identity, directory) = blocking(&**host, claim).await?;
         let mut new_identity = Identity::new(NodeId(host.random()), config.name.clone());
@@ -273,11 +276,14 @@ impl Repair {
                 // Consensus waits for this repair, so the node is of no use to its group as it is.
                 sleep(POLL).await;
                 if self.consensus.get().is_none() && self.beyond_repair.borrow().is_some() {
+                    let peers = contacts(&local.config, local.host(), Some(&local.store.identity()));
+                    only_copy::check_masters(local, &greet_all(&local.config, &peers).await).await?;
                     return Err(fault.into());
                 }
                 continue;
             };
             let answers = greet_all(&local.config, &consensus.address_book.connections()).await;
+            only_copy::check_masters(local, &answers).await?;
             let members = local.status().master.map(|_| consensus.members());
             if sureties.suffice(&**local.host(), &self.sources(), members.as_ref(), &answers).await {
                 election.retire().await;

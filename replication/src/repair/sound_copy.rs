@@ -219,6 +219,9 @@ impl Repair {
     /// Answers a member that repairs itself.
     pub async fn answer_copy(&self, request: SoundCopyRequest) -> Result<SoundCopyReply, Status> {
         let store = &self.local.store;
+        if store.has_only_copy() {
+            return Err(unavailable("its history is no longer the group's"));
+        }
         let group = GroupId(request.group);
         Ok(match admit(&self.local.config, store.identity().charter.map(|charter| charter.group), request)? {
             Wanted::Entries(entries) => {

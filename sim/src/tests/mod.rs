@@ -8,6 +8,7 @@ mod healing;
 mod leases;
 mod marks;
 mod members;
+mod only_copy;
 mod planted;
 mod regressions;
 mod scenarios;

@@ -55,6 +55,8 @@ impl DamagedPiece {
 
 #[derive(Default)]
 pub struct Health {
+    /// Whether a scenario has given it another history than the one that the checks know.
+    pub is_forked: bool,
     /// The id that the machine's directory had when it was last seen.
     id: Option<NodeId>,
     /// A piece stays listed after it is repaired or deleted, because a power loss can bring it back.
@@ -308,6 +310,11 @@ impl World {
         health.former.extend(health.id.replace(id).filter(|&last| last != id));
         health.has_cause = true;
         self.monitor.forget_term(node);
+    }
+
+    #[cfg(test)]
+    pub fn set_forked(&mut self, node: usize, is_forked: bool) {
+        self.machines[node].health.is_forked = is_forked;
     }
 
     /// Reads the nodes' events since the last step, and fails if one reports damage that no fault explains.

@@ -198,7 +198,8 @@ impl World {
         }
         self.check_events()?;
         for (node, Machine { process, disk, health, .. }) in self.machines.iter_mut().enumerate() {
-            let Some(member) = process.as_ref().and_then(Process::member) else {
+            let Some(member) = process.as_ref().and_then(Process::member).filter(|_| !health.is_forked)
+            else {
                 self.monitor.leave(node);
                 continue;
             };

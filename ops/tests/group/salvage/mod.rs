@@ -1,6 +1,7 @@
 //! `salvage`, and the only copy of committed entries that it gets out.
 
 mod damaged;
+mod only_copy;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

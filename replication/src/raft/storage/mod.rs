@@ -18,6 +18,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{DataDirectory, Engine, Fault, Identity, Roll, planted};
 use matchpoint_syncup::LogSummary;
 use matchpoint_vlsn::{EntryId, GroupId, Lsn, Term, Vlsn};
@@ -29,6 +30,7 @@ use tokio::time::Instant;
 pub(crate) use self::log::LogStore;
 pub(crate) use self::machine::{RaftSnapshot, StateMachine};
 
+use crate::raft::lineage::KnownLineage;
 use crate::raft::members::saved_membership;
 use crate::raft::types::Types;
 use crate::runtime::alarms::Alarms;
@@ -47,6 +49,7 @@ pub(crate) struct Store {
     pub tasks: Tasks,
     pub events: Events,
     pub alarms: Alarms,
+    pub lineage: KnownLineage,
     /// The last applied entry. Its effects and receipts are visible before this changes.
     pub applied: watch::Sender<Option<EntryId>>,
     pub receipts: Receipts,
@@ -90,6 +93,7 @@ impl Store {
             host,
             tasks,
             events,
+            lineage: KnownLineage::default(),
             alarms: Alarms::default(),
             repairs: watch::Sender::default(),
             damaged_entries: Mutex::default(),
@@ -150,6 +154,11 @@ impl Store {
         directory.save(&identity)?;
         *self.identity.lock() = identity;
         Ok(())
+    }
+
+    /// The data directory. Waits while the identity file is replaced.
+    pub fn disk(&self) -> Arc<dyn Disk> {
+        self.directory.lock().disk().clone()
     }
 
     /// Writes the identity and the manifest again from memory if they are damaged. Waits for the disk.

@@ -159,7 +159,7 @@ impl Applier {
                 Ok(Outcome::Applied(receipts))
             }
             Err(damage @ Fault::Damage { .. }) => {
-                if !crate::planted!(KeepHalfApplied) && !self.tree.undo()? {
+                if !self.tree.undo()? {
                     return Err(damage);
                 }
                 self.tables = Tables::default();

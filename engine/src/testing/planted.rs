@@ -52,7 +52,6 @@ pub enum Bug {
     DeleteBeforePurgeIsDurable,
     DropDeletionFirst,
     FillWithoutSearch,
-    KeepHalfApplied,
     WatchBehindFloor,
     ParkBehindTheHub,
     ReportProgressEarly,

@@ -22,8 +22,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::channel::{Piece, Streamed, channel};
-pub(crate) use self::chunk::{Chunk, field_bytes, put_field_start, put_message_start};
-use self::chunk::{StoredValue, Tail};
+use self::chunk::StoredValue;
+pub(crate) use self::chunk::{Chunk, Tail, field_bytes, put_field_start, put_message_start};
 use crate::error::{Error, Kind};
 use crate::read::damage::{RepairWait, refusal};
 

@@ -2,7 +2,7 @@ use matchpoint_client::etcd::ResponseHeader;
 use prost::Message;
 
 use super::*;
-use crate::chunked::{Chunk, SortMemory, Source};
+use crate::chunked::{Chunk, SortMemory, Source, Tail};
 
 /// The message that a plan produces.
 fn stream(store: &Store, request: &Request, chunk_bytes: usize, room_bytes: usize) -> Result<Vec<u8>, Error> {
@@ -26,7 +26,9 @@ fn stream(store: &Store, request: &Request, chunk_bytes: usize, room_bytes: usiz
         let mut chunk = Chunk::new(view.clone(), chunk_bytes);
         more = plan.fill(&mut chunk).unwrap();
         body.extend(chunk.bytes);
-        while let Some(piece) = chunk.large_value.as_mut().and_then(|value| value.next_piece().unwrap()) {
+        while let Some(Tail::Large(value)) = &mut chunk.tail
+            && let Some(piece) = value.next_piece().unwrap()
+        {
             body.extend(piece);
         }
     }

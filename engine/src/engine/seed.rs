@@ -18,6 +18,7 @@ use crate::log::{Extent, Log};
 use crate::read::applied::Applied;
 use crate::read::revision_index::{RevisionIndex, Sample};
 use crate::read::view::View;
+use crate::repair::records::sound_or_lost;
 use crate::tables::database::owner_of;
 use crate::tables::rows::ROW_REVISION;
 use crate::tree::{Position, Tree, Version};
@@ -45,7 +46,7 @@ impl Engine {
                 if position.database == DatabaseId::RETIRED || retired.contains_key(&owner_of(position)) {
                     // Nothing of a retired database is carried over.
                 } else if let Some(version) = version.filter(version_is_live) {
-                    let (record, _) = source.record(&version)?;
+                    let record = sound_or_lost(source, position, &version)?;
                     let copy = Extent { lsn: log.append_moved(&record)?, ..version.record };
                     tree.insert(position, Some(Version { record: copy, ..version }))?;
                     hasher.update(&record[..size_of::<u32>()]);

@@ -9,11 +9,12 @@ use matchpoint_vlsn::Lsn;
 use super::Supply;
 use crate::apply::state_machine::StateMachine;
 use crate::checkpoint::checkpointer::CheckpointLock;
-use crate::common::fault::Result;
+use crate::common::fault::{Fault, Result};
 use crate::format::batch::{Meta, Record};
 use crate::format::codec::Decoder;
 use crate::format::database_id::DatabaseId;
-use crate::log::{Extent, Log};
+use crate::log::gap::{Piece, Walker};
+use crate::log::{Extent, FrameKind, Log, first_frame};
 use crate::read::view::View;
 use crate::tree::{Position, TreeRef, Version, unless_damaged};
 
@@ -88,6 +89,36 @@ pub(super) fn meta_of(position: Position, record: &[u8]) -> Option<Meta> {
 pub(super) fn is_sound(log: &Log, position: Position, version: &Version) -> Result<bool> {
     let bytes = unless_damaged(log.read(version.record))?.unwrap_or_default();
     Ok(version.is_record(position, Decoder::whole(&bytes, Record::decode).ok()))
+}
+
+/// A version's record, for a group that starts from a backup. Waits for the disk.
+///
+/// One lost value must not make the whole backup useless. So its bytes are handed on as they are, and its key
+/// fails in the new group as it did in the old. Only a repair leaves a damaged record in a sound frame, which
+/// tells such a value from damage to the backup. A lost record of the store's own tables is an error.
+pub(crate) fn sound_or_lost(view: &View, position: Position, version: &Version) -> Result<Bytes> {
+    let log = &view.store.log;
+    match view.record(version) {
+        Err(Fault::Damage { .. }) if !position.database.is_table() && is_sealed(log, version.record)? => {
+            Ok(log.read(version.record)?)
+        }
+        read => read.map(|(record, _)| record),
+    }
+}
+
+/// Whether `record` lies in a sound frame of moved records.
+fn is_sealed(log: &Log, record: Extent) -> Result<bool> {
+    let file = record.lsn.file();
+    let file_bytes = log.protector.size_of(file).unwrap_or(0) as u32;
+    let mut walker = Walker::new(log.files(), first_frame(file), file_bytes)?;
+    while let Some(piece) = walker.next()? {
+        if let Piece::Sound(frame) = piece
+            && frame.end() >= record.lsn.plus(record.bytes as usize)
+        {
+            return Ok(frame.kind == FrameKind::MovedRecord && frame.lsn < record.lsn);
+        }
+    }
+    Ok(false)
 }
 
 pub(crate) fn supply(view: &View, id: &RecordId) -> Result<Supply> {

@@ -287,6 +287,13 @@ fn a_lost_value_costs_its_own_key_and_the_history_up_to_its_entry() {
     flip(&disk, record, record.bytes as usize - 1);
     assert!(get(&engine, "00000002").is_err());
 
+    let restore = |engine: &Engine| {
+        let disk = MemoryDisk::default();
+        Engine::create_from_backup(Arc::new(disk.clone()), 1, &engine.view(), |_| {})?;
+        open(&disk, tiny()).map(|(restored, _)| restored)
+    };
+    assert!(restore(&engine).is_err(), "damage that no repair has given up is refused");
+
     let gap = engine.examine(record.lsn).unwrap().unwrap();
     assert!(!engine.fill_gap(&gap).unwrap(), "a live entry is never sealed");
     assert!(engine.prepare_purge(gap.entries[0].vlsn).unwrap());
@@ -295,9 +302,11 @@ fn a_lost_value_costs_its_own_key_and_the_history_up_to_its_entry() {
 
     let engine = reopen(engine, &disk);
     assert!(is_scrubbed_clean(&engine));
-    assert!(get(&engine, "00000002").is_err());
-    assert_eq!(get(&engine, "00000001").unwrap().unwrap(), "earlier");
-    assert_eq!(get(&engine, "00000003").unwrap().unwrap(), "shares an entry");
+    for engine in [&engine, &restore(&engine).unwrap()] {
+        assert!(get(engine, "00000002").is_err());
+        assert_eq!(get(engine, "00000001").unwrap().unwrap(), "earlier");
+        assert_eq!(get(engine, "00000003").unwrap().unwrap(), "shares an entry");
+    }
     let view = engine.view();
     let start = view.start_of_history();
     assert!((3..view.applied.revision).contains(&start) && view.position_of(start - 1).is_none());

@@ -79,6 +79,12 @@ marks! {
     FullMasterHandsOver = "full_master_hands_over",
     /// The master has handed over to another member.
     HandedOver = "handed_over",
+    /// A replica has answered a heartbeat by itself, because openraft was waiting for the disk.
+    HeartbeatAnsweredEarly = "heartbeat_answered_early",
+    /// The node has measured a slow disk or link in its group, and its time limits have grown.
+    TimeoutsRaised = "timeouts_raised",
+    /// The group is quick again, and the node's time limits are back to normal.
+    TimeoutsLowered = "timeouts_lowered",
 
     // Replication.
     /// Syncup has found that the named member must roll back. The master and the replica both log this.
@@ -87,7 +93,7 @@ marks! {
     RolledBack = "rolled_back",
     /// A feeder reads log files, because the named member needs entries that are no longer cached.
     FeedingFromFiles = "feeding_from_files",
-    /// Raft has refused a batch, because the node is no longer the master of that term.
+    /// A batch was refused, because the node has lost its quorum or is no longer the master of that term.
     ProposalRefused = "proposal_refused",
     /// The log shows that a call which was forwarded to an earlier master had no effect.
     ForwardedCallVoid = "forwarded_call_void",

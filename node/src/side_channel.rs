@@ -63,7 +63,11 @@ pub(crate) async fn ask_for_report(member: &Member, node: NodeId, inquiry: Inqui
 
 /// Whether every voter is seen in time to have fsynced a committed entry.
 pub(crate) async fn is_held_by_all(member: &Member, id: EntryId) -> bool {
-    timeout(ALL_VOTERS_TIMEOUT, ask(member, Question::HeldByAll(Entry { term: id.term.0, vlsn: id.vlsn.0 })))
+    member
+        .timeout(
+            ALL_VOTERS_TIMEOUT,
+            ask(member, Question::HeldByAll(Entry { term: id.term.0, vlsn: id.vlsn.0 })),
+        )
         .await
         .is_ok()
 }

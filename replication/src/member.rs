@@ -10,10 +10,12 @@ use bytes::Bytes;
 use matchpoint_engine::{Engine, Fault, Headroom};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
+use tokio::time::error::Elapsed;
 
 use crate::config::Timers;
 use crate::election::Election;
-use crate::election::step_down::EvaluationCounter;
+use crate::election::disk_watch::EvaluationCounter;
 use crate::election::transfer::TransferError;
 use crate::feeder::Feeders;
 use crate::feeder::backpressure::Backpressure;
@@ -84,8 +86,37 @@ impl Member {
         &**self.local.host()
     }
 
+    /// The timers as they are now: those of the settings, or longer ones while a link is slow.
     pub fn timers(&self) -> Timers {
         self.local.timers()
+    }
+
+    /// Lengthens the limit of a wait for the group by as much as its disks and links are slow.
+    #[doc(hidden)]
+    pub fn stretched(&self, limit: Duration) -> Duration {
+        self.local.latency().stretch(limit)
+    }
+
+    /// Waits for `work` until the [stretched](Self::stretched) `limit` has passed since `started`. Slowness that
+    /// is first measured during the wait counts too.
+    #[doc(hidden)]
+    pub fn timeout_since<T>(
+        &self,
+        started: Instant,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> impl Future<Output = Result<T, Elapsed>> {
+        self.local.store.latencies.timeout(started, limit, work)
+    }
+
+    /// As [`timeout_since`](Self::timeout_since), from now.
+    #[doc(hidden)]
+    pub fn timeout<T>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> impl Future<Output = Result<T, Elapsed>> {
+        self.timeout_since(Instant::now(), limit, work)
     }
 
     pub fn tasks(&self) -> &Tasks {
@@ -163,8 +194,7 @@ impl Member {
 impl Member {
     /// Runs the one evaluation that all writes wait for. If that takes long, a master checks its disk.
     pub async fn evaluate<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
-        let evaluations = self.evaluations.clone();
-        blocking(self.host(), move || evaluations.count(job)).await
+        self.evaluations.count(blocking(self.host(), job)).await
     }
 
     /// Appends a batch as master of `term`, and returns its id. `None` means that it is in no log.
@@ -172,7 +202,7 @@ impl Member {
     /// A master may refuse one proposal and accept the next, so wait for this before offering another.
     pub async fn propose(&self, term: Term, payload: Bytes) -> Option<EntryId> {
         let formed = self.formed.get().filter(|formed| !formed.election.is_paused())?;
-        formed.consensus.propose(term, payload).await
+        formed.consensus.propose(term, payload, self.timers().lease).await
     }
 
     /// Sends `requests` to `master`, to be acted on in `term`.

@@ -10,6 +10,7 @@
 use std::any::Any;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
@@ -20,7 +21,7 @@ use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable}
 use openraft::network::{
     Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
 };
-use openraft::raft::{SnapshotResponse, StreamAppendError, TransferLeaderRequest, TransferLeaderResponse};
+use openraft::raft::{SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse};
 use openraft::raft::{VoteRequest, VoteResponse};
 use tokio::time::Instant;
 use tonic::Status;
@@ -33,10 +34,16 @@ use crate::proto;
 use crate::raft::members::MemberRecord;
 use crate::raft::storage::RaftSnapshot;
 use crate::raft::types::{RaftVote, Types, entry_id};
-use crate::raft::wire::{self, AppendRequest, AppendResult, HintedResult};
+use crate::raft::wire::{self, AppendRequest, HintedResult};
 use crate::repair::restore::Sender;
+use crate::runtime::latency::Latency;
 use crate::transport::address_book::AddressBook;
 use crate::transport::connections::within;
+
+/// A vote is good however late it comes, and a voter may have to save two, with three syncs each.
+const VOTE_TIMEOUT: Duration = Duration::from_secs(30);
+/// A late pre-vote is no good, since a master may have been elected meanwhile.
+const PRE_VOTE_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub(crate) struct Network {
     pub feeders: Arc<Feeders>,
@@ -91,48 +98,36 @@ impl Target {
         self.halt_if_panicked(name, AssertUnwindSafe(call).catch_unwind().await)
     }
 
-    async fn heartbeat(
-        &self,
-        request: AppendRequest,
-        feeders: &Feeders,
-        option: &RPCOption,
-    ) -> Result<AppendResult, Status> {
-        let request = proto::AppendRequest {
-            held_by_all: feeders.held_by_all().map(|vlsn| vlsn.0),
-            shortage: Some(feeders.shortages.announce()),
-            ..wire::encode_append(self.route.envelope, &request)
-        };
-        let reply = within(option.hard_ttl(), self.route.connections().control.heartbeat(request)).await?;
-        self.replica.lock().report = reply.report.map(|report| (Instant::now(), report));
-        match wire::decode_result(reply)? {
-            // A heartbeat follows an acknowledged entry. openraft cannot cope with a log that has
-            // gone backwards, so the replica counts as absent; its feeder reports why.
-            Err(StreamAppendError::Conflict(_)) => Err(Status::data_loss("the replica has lost entries")),
-            result => Ok(result),
-        }
-    }
-
     async fn elect(
         &self,
         request: VoteRequest<Types>,
         pre_vote: bool,
-        option: RPCOption,
     ) -> Result<VoteResponse<Types>, Status> {
         let has_whole_log = !self.store.is_behind_shed_log(request.last_log_id.map(entry_id));
         if !may_stand(Occasion::RequestVotes { has_whole_log }) {
             return Err(Status::failed_precondition("this node has less than it once acknowledged"));
         }
+        let latencies = &self.store.latencies;
         let request = proto::ElectRequest {
             envelope: Some(self.route.envelope),
             vote: Some(wire::encode_vote(request.vote)),
             last: request.last_log_id.map(wire::encode_id),
             pre_vote,
             handed_over: request.leadership_transfer_from.is_some(),
+            timing: Some(Latency { sync: latencies.own_sync(), ..Latency::default() }.into()),
         };
         let ask = async || self.route.connections().control.elect(request).await;
         // The connection between two replicas is mostly idle, so the first call may report the failure of an
         // old attempt to connect. The second makes a new one.
-        let reply = within(option.hard_ttl(), ask().or_else(|_| ask())).await?;
+        let answered = ask().or_else(|_| ask());
+        let limit = if pre_vote { latencies.latency().stretch(PRE_VOTE_TIMEOUT) } else { VOTE_TIMEOUT };
+        let asked_at = Instant::now();
+        let reply = within(limit, answered).await?;
+        if let Some(timing) = reply.timing {
+            let voter = NodeId(self.route.envelope.to);
+            latencies.note_round_trip(voter, asked_at.elapsed().saturating_sub(timing.held()));
+            latencies.note_peer_sync(voter, timing.sync());
+        }
         Ok(VoteResponse::new(wire::decode_vote(reply.vote)?, reply.last.map(wire::decode_id), reply.granted))
     }
 }
@@ -143,7 +138,7 @@ impl NetStreamAppend<Types> for Link {
     fn stream_append<'s, S>(
         &'s mut self,
         input: S,
-        option: RPCOption,
+        _: RPCOption,
     ) -> BoxFuture<'s, RpcResult<BoxStream<'s, RpcResult<HintedResult>>>>
     where
         S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
@@ -154,10 +149,7 @@ impl NetStreamAppend<Types> for Link {
         let results = match &mut self.feeder {
             Some(feeder) => feeder.feed(input.boxed()).boxed(),
             None => input
-                .then(move |request| {
-                    let option = option.clone();
-                    async move { target.heartbeat(request, feeders, &option).await }
-                })
+                .then(move |request| feeders.heartbeat(target, request))
                 .map_ok(|result| result.map_err(Into::into))
                 .boxed(),
         };
@@ -168,20 +160,16 @@ impl NetStreamAppend<Types> for Link {
 }
 
 impl NetVote<Types> for Link {
-    async fn vote(
-        &mut self,
-        request: VoteRequest<Types>,
-        option: RPCOption,
-    ) -> RpcResult<VoteResponse<Types>> {
-        self.target.call("vote", self.target.elect(request, false, option)).await.map_err(unreachable)
+    async fn vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> RpcResult<VoteResponse<Types>> {
+        self.target.call("vote", self.target.elect(request, false)).await.map_err(unreachable)
     }
 
     async fn pre_vote(
         &mut self,
         request: VoteRequest<Types>,
-        option: RPCOption,
+        _: RPCOption,
     ) -> RpcResult<VoteResponse<Types>> {
-        self.target.call("pre-vote", self.target.elect(request, true, option)).await.map_err(unreachable)
+        self.target.call("pre-vote", self.target.elect(request, true)).await.map_err(unreachable)
     }
 }
 
@@ -229,7 +217,6 @@ impl NetBackoff<Types> for Link {
 #[cfg(test)]
 mod tests {
     use std::future::pending;
-    use std::time::Duration;
 
     use futures_util::stream;
     use matchpoint_engine::disk::MemoryDisk;

@@ -11,6 +11,7 @@ use matchpoint_syncup::{LogSummary, Plan, plan};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::member::{Formed, Member};
@@ -114,7 +115,10 @@ fn admit(member: &Member, envelope: Option<proto::Envelope>) -> Result<&Formed, 
 fn admit_append(member: &Member, request: proto::AppendRequest) -> Result<(&Formed, AppendRequest), Status> {
     let formed = admit(member, request.envelope)?;
     let request = wire::decode_append(request)?;
-    formed.election.detector.note_contact(Term(request.vote.leader_id.term));
+    formed
+        .election
+        .detector
+        .note_contact(Term(request.vote.leader_id.term), member.local.config.timers.heartbeat);
     Ok((formed, request))
 }
 
@@ -131,7 +135,7 @@ fn check_damage(member: &Member, request: &AppendRequest) -> Result<(), Status> 
 }
 
 /// What this replica tells the master with each reply to a heartbeat.
-fn report(member: &Member, formed: &Formed) -> proto::ReplicaReport {
+fn report(member: &Member, formed: &Formed, timing: proto::Timing) -> proto::ReplicaReport {
     let Headroom { free_bytes, fitting_bytes, settled_at, horizon, capacity_bytes } =
         member.engine().headroom();
     proto::ReplicaReport {
@@ -143,6 +147,7 @@ fn report(member: &Member, formed: &Formed) -> proto::ReplicaReport {
         is_out_of_space: member.backpressure.is_out_of_space(),
         priority: Some(formed.election.priority()),
         is_too_full_to_lead: member.feeders.shortages.is_too_full_to_lead(),
+        timing: Some(timing),
     }
 }
 
@@ -165,7 +170,8 @@ impl peer_server::Peer for Service {
 
     async fn heartbeat(&self, request: Request<proto::AppendRequest>) -> Reply<proto::AppendReply> {
         let member = self.member()?;
-        let held_by_all = request.get_ref().held_by_all;
+        let arrived_at = Instant::now();
+        let proto::AppendRequest { held_by_all, timing, .. } = *request.get_ref();
         let shortage = request.get_ref().shortage.clone();
         let (formed, request) = admit_append(member, request.into_inner())?;
         member.feeders.set_held_by_all(held_by_all.map(Vlsn));
@@ -173,9 +179,14 @@ impl peer_server::Peer for Service {
         if term >= member.local.store.term() {
             member.feeders.shortages.follow(term, shortage);
         }
-        let answer = formed.consensus.raft.append_entries(request).await.map_err(unavailable)?;
-        let reply = wire::encode_result(answer.map_err(Into::into));
-        Ok(proto::AppendReply { report: Some(report(member, formed)), ..reply }.into())
+        let latencies = &member.local.store.latencies;
+        if let Some(told) = timing {
+            latencies.follow(told.into());
+        }
+        let reply = wire::encode_result(formed.election.answer_heartbeat(request, timing.is_some()).await?);
+        let disk_wait = formed.election.disk_wait();
+        let timing = proto::Timing::of_reply(latencies.own_sync(), arrived_at.elapsed(), disk_wait);
+        Ok(proto::AppendReply { report: Some(report(member, formed, timing)), ..reply }.into())
     }
 
     async fn syncup(&self, request: Request<proto::SyncupRequest>) -> Reply<proto::SyncupReply> {

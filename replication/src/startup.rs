@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 
 use crate::config::Config;
 use crate::election::Election;
-use crate::election::step_down::EvaluationCounter;
+use crate::election::disk_watch::EvaluationCounter;
 use crate::feeder::Feeders;
 use crate::feeder::backpressure::Backpressure;
 use crate::member::{Formed, Member};
@@ -240,6 +240,8 @@ fn spawn_tasks(member: &Member, formed: &Formed) {
     tasks.spawn("maintenance", maintenance::run(local.store.clone(), consensus.clone(), feeders.clone()));
     tasks.spawn("reconciler", membership.clone().reconcile());
     tasks.spawn("consistency check", repair.clone().check_consistency(consensus.clone(), feeders.clone()));
+    tasks.spawn("heartbeats", election.clone().send_heartbeats());
+    tasks.spawn("election timer", election.clone().campaign());
     tasks.spawn("crash detector", election.clone().detect_crash());
     tasks.spawn("priorities", election.clone().follow_priorities());
     tasks.spawn("room watch", feeders.clone().watch_room(consensus.clone(), backpressure.clone()));

@@ -43,6 +43,7 @@ pub enum Bug {
     /// Changes nothing. It stays because the name is released.
     PassOnLateMatch,
     TrustAnyWitness,
+    ConfirmEarlierTerm,
     KeepOverlayAcrossTerms,
     AnswerWithoutQuorum,
     TakeReplacedEntryForCommitted,

@@ -10,7 +10,7 @@ use matchpoint_client::v1::{self, consistency};
 use matchpoint_client::{Token, TokenStatus};
 use matchpoint_replication::{Halt, Member};
 use matchpoint_vlsn::EntryId;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::{Reads, WAIT_TIMEOUT};
 use crate::error::{Error, Kind};
@@ -85,14 +85,14 @@ impl Reads {
     /// Returns whether the entry committed.
     async fn catch_up_to(&self, id: EntryId) -> Result<bool, Error> {
         let late = |_| Kind::ReadTimedOut.because("the node has not reached the token's write in time");
-        timeout(WAIT_TIMEOUT, self.member.commits(id)).await.map_err(late)
+        self.member.timeout(WAIT_TIMEOUT, self.member.commits(id)).await.map_err(late)
     }
 
     /// Waits a while for a cursor's revision, which another node may have given. If the wait
     /// times out, the read that follows reports it.
     pub async fn reach(&self, revision: u64) {
         let is_there = |_| self.member.engine().view().applied().revision >= revision;
-        _ = timeout(WAIT_TIMEOUT, self.member.applied_when(is_there)).await;
+        _ = self.member.timeout(WAIT_TIMEOUT, self.member.applied_when(is_there)).await;
     }
 
     /// Waits until this node's copy is fresh enough.

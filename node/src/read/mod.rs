@@ -92,7 +92,7 @@ impl Reads {
             *fresh_at = fresh_at.max(Some(asked_at));
             Some(())
         };
-        match timeout(WAIT_TIMEOUT, caught_up).await {
+        match self.member.timeout(WAIT_TIMEOUT, caught_up).await {
             Ok(applied) => applied.ok_or_else(Error::stopping),
             Err(_) if self.member.watch_status().borrow().master.is_none() => Err(Error::no_master()),
             Err(_) => Err(Kind::ReadTimedOut.because("the node could not catch up with the master in time")),

@@ -68,8 +68,9 @@ impl PeerRequests {
     }
 
     async fn wait_for_all_voters(&self, term: Term, entry: Entry) -> Option<Answer> {
-        let held =
-            timeout(ALL_VOTERS_TIMEOUT, self.member.held_by_voters(EntryId::new(entry.term, entry.vlsn)));
+        let held = self
+            .member
+            .timeout(ALL_VOTERS_TIMEOUT, self.member.held_by_voters(EntryId::new(entry.term, entry.vlsn)));
         self.member.while_master(term, held).await?.ok()?.map(|()| Answer::default())
     }
 

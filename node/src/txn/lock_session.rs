@@ -32,7 +32,8 @@ pub(crate) struct LockSession {
 impl LockSession {
     pub async fn open(member: &Member, name: &str, life: Duration) -> Result<Self, Error> {
         let opening = OpenLockSession { name: name.into(), life_ms: life.as_millis() as u64 };
-        let answered = timeout(ANSWER_TIMEOUT, side_channel::ask(member, Question::Lock(opening))).await;
+        let answered =
+            member.timeout(ANSWER_TIMEOUT, side_channel::ask(member, Question::Lock(opening))).await;
         let (stream, term, Answer { owner, .. }) = answered.map_err(|_| Error::no_master())?;
         Ok(Self { stream, term, owner })
     }

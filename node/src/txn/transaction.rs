@@ -12,7 +12,7 @@ use bytes::Bytes;
 use matchpoint_client::{Isolation, LockMode, Record, v1};
 use matchpoint_engine::{DatabaseId, Span};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until};
 
 use super::lock_session::LockSession;
 use super::registry::{Registration, Summary};
@@ -366,7 +366,11 @@ impl Transaction {
         let barrier = Command::Native(Box::default());
         let done = self.node.writes.run(self.authorizer.caller.clone(), barrier).await?;
         let applied = self.node.member.applied_when(|applied| applied.vlsn.0 >= done.vlsn);
-        timeout(WAIT_TIMEOUT, applied).await.map_err(|_| Kind::ReadTimedOut.because("the node is behind"))?;
+        self.node
+            .member
+            .timeout(WAIT_TIMEOUT, applied)
+            .await
+            .map_err(|_| Kind::ReadTimedOut.because("the node is behind"))?;
         let workspace = self.workspace.clone();
         let revision = self.revision;
         let note = move |view: &_, _| workspace.lock().note_lock(view, revision, database, row.clone());

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use matchpoint_replication::{Call, Forwarded, Halt, Member, Unanswered};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
-use tokio::time::timeout;
 
 use super::inflight::InFlight;
 use super::message::{VOID, Verdict};
@@ -42,9 +41,10 @@ pub(super) async fn send_calls(member: Arc<Member>, mut queue: mpsc::Receiver<Jo
         if let Some(master) = status.master.filter(|_| !jobs.is_empty()) {
             let requests = jobs.iter().map(|job| job.admitted.write.encode_to_vec().into()).collect();
             let call = collect_replies(member.forward(master, status.term, requests), jobs, permit);
+            let sender = member.clone();
             member.tasks().spawn("forwarded call", async move {
                 // By then every caller has been told that the outcome is unknown.
-                _ = timeout(RESULT_TIMEOUT, call).await;
+                _ = sender.timeout(RESULT_TIMEOUT, call).await;
                 Ok(())
             });
         }
@@ -78,8 +78,9 @@ pub(super) async fn take_calls(writes: Writes, mut calls: mpsc::Receiver<Call>) 
             }
             verdicts.push(result);
         }
+        let member = writes.member.clone();
         writes.member.tasks().spawn_request("reply", async move {
-            _ = timeout(RESULT_TIMEOUT, send_replies(verdicts, replies)).await;
+            _ = member.timeout(RESULT_TIMEOUT, send_replies(verdicts, replies)).await;
             Ok(())
         });
     }

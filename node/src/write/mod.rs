@@ -32,7 +32,7 @@ use matchpoint_vlsn::{EntryId, Term};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::error::Elapsed;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use self::message::Verdict;
 use crate::access::Caller;
@@ -56,7 +56,7 @@ pub(crate) const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
 const PLACEMENT_TIMEOUT: Duration = Duration::from_secs(4);
 /// A put that the cleaner has freed no space for by then fails, having had no effect.
 const DISK_SPACE_TIMEOUT: Duration = Duration::from_secs(8);
-/// A write with no result by then has an unknown outcome.
+/// A write with no result by then has an unknown outcome. This limit and the two above grow on a slow group.
 pub(crate) const RESULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a replica holds back a result so that its own copy shows the write.
 const VISIBILITY_TIMEOUT: Duration = Duration::from_secs(1);
@@ -132,9 +132,11 @@ impl Writes {
     async fn find_master(
         &self,
         statuses: &mut watch::Receiver<MemberStatus>,
-        by: Instant,
+        started: Instant,
+        limit: Duration,
     ) -> Result<MemberStatus, Error> {
-        let with_master = timeout_at(by, statuses.wait_for(|status| status.master.is_some()));
+        let with_master =
+            self.member.timeout_since(started, limit, statuses.wait_for(|status| status.master.is_some()));
         tokio::select! {
             biased;
             () = self.member.tasks().stopping() => Err(Error::stopping()),
@@ -182,12 +184,12 @@ impl Writes {
         started: Instant,
         waits_for_apply: bool,
     ) -> Result<Done, Error> {
-        let mut placed_by = started + PLACEMENT_TIMEOUT;
+        let mut placement_limit = PLACEMENT_TIMEOUT;
         let mut statuses = self.member.watch_status();
         loop {
             let mut status = *statuses.borrow_and_update();
             if status.master.is_none() || self.member.tasks().is_stopping() {
-                status = Box::pin(self.find_master(&mut statuses, placed_by)).await?;
+                status = Box::pin(self.find_master(&mut statuses, started, placement_limit)).await?;
             }
             let is_master = status.master == Some(self.member.id());
             let queue = if is_master { &self.sequencer } else { &self.forwarder };
@@ -199,10 +201,9 @@ impl Writes {
                 sent.await.map_err(busy)?.map_err(|_| Error::stopping())?;
             }
 
-            let deadline = started + RESULT_TIMEOUT;
-            let Ok(Ok(verdict)) = timeout_at(deadline, result).await else {
+            let Ok(Ok(verdict)) = self.member.timeout_since(started, RESULT_TIMEOUT, result).await else {
                 // A forwarded call is given up at about the same time, so either may be noticed first.
-                return Err(Kind::OutcomeUnknown.because(match Instant::now() < deadline {
+                return Err(Kind::OutcomeUnknown.because(match started.elapsed() < RESULT_TIMEOUT {
                     true => "contact with the master was lost",
                     false => "no majority confirmed the write in time",
                 }));
@@ -215,19 +216,24 @@ impl Writes {
                     return Ok(done);
                 }
                 Verdict::Refused(error) => return Err(error),
-                Verdict::Void(()) if Instant::now() >= placed_by => return Err(Error::no_master()),
+                Verdict::Void(()) if started.elapsed() >= self.member.stretched(placement_limit) => {
+                    return Err(Error::no_master());
+                }
                 Verdict::Void(()) => {
                     _ = Box::pin(timeout(RETRY_DELAY, statuses.changed())).await;
                     continue;
                 }
-                Verdict::AwaitingSpace(()) if started.elapsed() >= DISK_SPACE_TIMEOUT => {
+                Verdict::AwaitingSpace(())
+                    if started.elapsed() >= self.member.stretched(DISK_SPACE_TIMEOUT) =>
+                {
                     return Err(Kind::Busy.because("the disk is short, and the cleaner has not caught up"));
                 }
                 Verdict::AwaitingSpace(()) => {
-                    placed_by = started + DISK_SPACE_TIMEOUT;
+                    placement_limit = DISK_SPACE_TIMEOUT;
                     RETRY_DELAY
                 }
                 Verdict::Blocked(error) => {
+                    let placed_by = started + placement_limit;
                     // A new master needs a heartbeat to know which voters are there.
                     let is_brief = error.kind() == Kind::TooFewReplicas;
                     let limit = if is_brief { started + self.member.timers().lease } else { placed_by };
@@ -244,10 +250,10 @@ impl Writes {
 
     async fn wait_until_applied(&self, vlsn: u64) {
         if self.member.applied().is_none_or(|applied| applied.vlsn.0 < vlsn) {
-            _ = Box::pin(timeout(
-                VISIBILITY_TIMEOUT,
-                self.member.applied_when(|applied| applied.vlsn.0 >= vlsn),
-            ))
+            _ = Box::pin(
+                self.member
+                    .timeout(VISIBILITY_TIMEOUT, self.member.applied_when(|applied| applied.vlsn.0 >= vlsn)),
+            )
             .await;
         }
     }

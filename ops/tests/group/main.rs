@@ -33,6 +33,7 @@ mod refusals;
 mod rollback;
 mod salvage;
 mod security;
+mod slow_disks;
 mod space;
 mod stock_etcd;
 mod succession;

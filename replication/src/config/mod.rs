@@ -37,26 +37,25 @@ pub struct Config {
     pub engine: matchpoint_engine::Config,
 }
 
+/// The timers on a quick group. A node lengthens them by itself while it measures slow disks or links.
 #[derive(Clone, Copy, Debug)]
 pub struct Timers {
-    /// The time between heartbeats. It is also the time limit of each, and a replica replies only after
-    /// its pending sync.
+    /// The time between heartbeats.
     pub heartbeat: Duration,
-    /// A replica that hears nothing for the lease, plus a draw between this and the lease, stands for
-    /// election. Also the time limit of a vote.
+    /// A node without a master stands for election again after a draw between this and the lease.
     pub election_min: Duration,
     /// How long a master's last contact with a quorum keeps others from being elected.
     pub lease: Duration,
 }
 
 impl Timers {
-    /// `heartbeat` must exceed a round trip between members plus a sync.
+    /// The usual proportions.
     pub fn from_heartbeat(heartbeat: Duration) -> Self {
         Self { heartbeat, election_min: heartbeat * 4, lease: heartbeat * 7 }
     }
 
     /// How long replicas wait for a silent master before they stand for election, one after the other.
-    /// It ends just before openraft's own timers, which could have two of them stand at once.
+    /// It ends just before the election timer, which could have two of them stand at once.
     pub(crate) fn silence(&self) -> Duration {
         self.lease + self.election_min.saturating_sub(self.heartbeat)
     }

@@ -1,13 +1,13 @@
 //! Notices on a replica that the master has failed, and starts the election.
 //!
-//! With openraft's timers alone, every failover takes more than a lease, and two replicas often stand at once
+//! With the election timer alone, every failover takes more than a lease, and two replicas often stand at once
 //! and split the vote. Two tasks improve on that:
 //!
 //! - [`detect_crash`](Election::detect_crash): when the master's stream ends and its port refuses
 //!   connections, its process is gone. The replica lifts the master's lease, so that it can stand and vote at
 //!   once.
 //! - [`detect_silence`](Election::detect_silence): when the master is only silent, the replica waits out the
-//!   lease, and stands just before openraft's timer would make it.
+//!   lease, and stands just before the timer would make it.
 //!
 //! In both cases the survivors stand one after the other, in the order of their ids.
 //!
@@ -20,7 +20,6 @@ use std::time::Duration;
 
 use matchpoint_vlsn::{NodeId, Term};
 use openraft::async_runtime::WatchReceiver;
-use openraft::raft::TransferLeaderRequest;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -33,8 +32,10 @@ use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 use crate::transport::connections::{Client, causes, never_sent, within};
 
-/// The survivors stand in turn, so that they do not split the vote. This many turns fit in a heartbeat.
-const TURNS_PER_HEARTBEAT: u32 = 4;
+/// A master that is stopping is called this many times in a heartbeat.
+const CALLS_PER_HEARTBEAT: u32 = 4;
+/// A message from the master is late after this many heartbeats without one.
+const LATE_HEARTBEATS: u32 = 3;
 
 #[derive(Default)]
 pub(crate) struct FailureDetector {
@@ -42,6 +43,8 @@ pub(crate) struct FailureDetector {
     heard: Mutex<Option<(Term, Instant)>>,
     /// When this node last lifted a master's lease, and in which term.
     lifted: Mutex<Option<(Term, Instant)>>,
+    /// When a message from the master last came late.
+    late_at: Mutex<Option<Instant>>,
     feed_ended: Arc<Notify>,
 }
 
@@ -56,8 +59,13 @@ impl Drop for FeedGuard {
 
 impl FailureDetector {
     /// Records a message from the master of `term`, unless a later master has been heard.
-    pub fn note_contact(&self, term: Term) {
+    pub fn note_contact(&self, term: Term, heartbeat: Duration) {
         let mut heard = self.heard.lock();
+        if heard
+            .is_some_and(|(heard_term, at)| heard_term == term && at.elapsed() > LATE_HEARTBEATS * heartbeat)
+        {
+            *self.late_at.lock() = Some(Instant::now());
+        }
         *heard = (*heard).max(Some((term, Instant::now())));
     }
 
@@ -70,15 +78,18 @@ impl FailureDetector {
         self.heard.lock().is_some_and(|(heard_term, at)| heard_term == term && at.elapsed() < max_age)
     }
 
-    /// Whether this node has lifted the lease of the master of `term`, and is in touch with it again.
+    /// When the lease of the master of `term`, or of a later one, ends or has ended. `None` if there is none.
     ///
-    /// openraft leaves the lease off for the rest of the term, so the caller has to refuse candidates itself.
-    pub(super) fn was_mistaken(&self, term: Term, lease: Duration) -> bool {
-        let lifted = *self.lifted.lock();
-        let heard = *self.heard.lock();
-        lifted.zip(heard).is_some_and(|((lifted_term, lifted_at), (heard_term, heard_at))| {
-            lifted_term == term && heard_term == term && heard_at > lifted_at && heard_at.elapsed() < lease
-        })
+    /// A lease that was lifted by mistake holds again as soon as the master is heard.
+    pub(super) fn lease_end(&self, term: Term, lease: Duration) -> Option<Instant> {
+        let heard = self.heard.lock().filter(|&(heard_term, _)| heard_term >= term)?;
+        let is_lifted = *self.lifted.lock() >= Some(heard);
+        Some(if is_lifted { heard.1 } else { heard.1 + lease })
+    }
+
+    /// Whether a message from the master has come late within `max_age`.
+    pub(super) fn was_late(&self, max_age: Duration) -> bool {
+        self.late_at.lock().is_some_and(|at| at.elapsed() < max_age)
     }
 }
 
@@ -105,9 +116,6 @@ impl Election {
             let term = Term(vote.leader_id.term);
             self.local.events().emit_if_new(&mut last_event, Event::MasterGone { term });
             *self.detector.lifted.lock() = Some((term, Instant::now()));
-            // A transfer from the master to itself lifts the lease, and makes nobody stand.
-            let to_itself = TransferLeaderRequest::new(vote, master.0, None);
-            _ = self.consensus.raft.handle_transfer_leader(to_itself).await;
             if self.may_replace_lost_master() {
                 self.stand_in_turn(vote, master).await;
             }
@@ -116,16 +124,18 @@ impl Election {
 
     /// Stands once for each silence of the master that outlasts its lease.
     pub async fn detect_silence(self: Arc<Self>) -> Result<(), Halt> {
-        let timers = self.local.timers();
         let mut tried = None;
         loop {
+            let timers = self.local.timers();
             let heard = *self.detector.heard.lock();
             let Some((term, at)) = heard.filter(|_| heard != tried) else {
-                sleep(timers.election_min).await;
+                sleep(self.local.config.timers.election_min).await;
                 continue;
             };
             if at.elapsed() < timers.silence() {
-                sleep_until(at + timers.silence()).await;
+                // The timers may come down meanwhile.
+                sleep_until((at + timers.silence()).min(Instant::now() + self.local.config.timers.lease))
+                    .await;
                 continue;
             }
             tried = heard;
@@ -148,8 +158,8 @@ impl Election {
         let Some(route) = self.consensus.address_book.to(master) else { return false };
         let timers = self.local.timers();
         let until = Instant::now() + timers.lease;
-        let call =
-            async |mut client: Client| within(timers.heartbeat, client.hello(proto::HelloRequest {})).await;
+        let limit = timers.heartbeat + 2 * self.local.latency().round_trip;
+        let call = async |mut client: Client| within(limit, client.hello(proto::HelloRequest {})).await;
         // A master that is stopping keeps its port for a while and answers nothing on it, so one call is not
         // enough.
         while Instant::now() < until {
@@ -159,28 +169,25 @@ impl Election {
             if is_refusal(&old) && new().await.is_err_and(|status| is_refusal(&status)) {
                 return true;
             }
-            sleep(timers.heartbeat / TURNS_PER_HEARTBEAT).await;
+            sleep(timers.heartbeat / CALLS_PER_HEARTBEAT).await;
         }
         false
     }
 
-    /// Asks for pre-votes in this node's turns, until an election begins or openraft's timers take over.
+    /// Asks for pre-votes in this node's turns, until an election begins or the election timer takes over.
     async fn stand_in_turn(&self, vote: RaftVote, master: NodeId) {
-        let raft = &self.consensus.raft;
         let timers = self.local.timers();
         let survivors: Vec<_> =
             self.consensus.members().voter_ids().filter(|&node| node != master.0).collect();
         let Some(position) = survivors.iter().position(|&node| node == self.local.id.0) else { return };
-        let turn = timers.heartbeat / TURNS_PER_HEARTBEAT;
-        let until = Instant::now() + timers.election_min;
+        let turn = self.local.latency().turn(timers.heartbeat);
         sleep(turn * position as u32).await;
-        // This asks the core, because the metrics show a new vote only once it is saved. Standing in the
-        // meantime would depose the node that has just won.
-        while raft.with_raft_state(|state| *state.vote_ref()).await.is_ok_and(|now| now == vote)
+        let until = Instant::now() + timers.election_min;
+        while let Some(core) = self.core_state().await.filter(|core| core.vote == vote)
             && Instant::now() < until
         {
-            _ = raft.trigger().elect(true).await;
-            sleep(turn * survivors.len() as u32).await;
+            self.stand(core).await;
+            sleep((turn * survivors.len() as u32).min(timers.election_min)).await;
         }
     }
 }

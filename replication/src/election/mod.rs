@@ -1,25 +1,31 @@
 //! Decides when this node stands for election, and when a master hands over.
 //!
-//! openraft runs the elections themselves. This folder makes them faster, and starts them in cases that Raft
-//! alone would not notice. [`Election`] holds the state.
+//! openraft counts the votes. This folder keeps all the timers, because they have to follow the measured speed of
+//! disks and links, and starts elections in cases that Raft alone would not notice. [`Election`] holds the state.
 //!
 //! On every member:
 //!
 //! - [`eligibility`]: the one rule for who may stand;
 //! - [`status`]: keeps the node's role, term and master current;
-//! - [`failure_detector`]: notices that the master is gone, and stands without waiting for the timers;
+//! - `heartbeats`: when the master sends them, and how a replica answers;
+//! - `campaign`: the election timer;
+//! - [`failure_detector`]: notices that the master is gone, and stands without waiting for that timer;
 //! - `voting`: answers candidates, and a master that hands over.
 //!
 //! On the master:
 //!
 //! - [`transfer`]: hands over in an orderly way, on request or by priority;
 //! - [`relief`]: starts a transfer when the disk is too full for a put that the others could store;
-//! - [`step_down`]: hands over at once, when the disk hangs or no replica is heard;
+//! - [`step_down`]: hands over at once, when the node stops or no replica is heard;
+//! - [`disk_watch`]: hands over at once, when the disk hangs;
 //! - `successor`: chooses the next master, and tells it to stand;
 //! - `pause`: holds off writes during a hand-over.
 
+mod campaign;
+pub(crate) mod disk_watch;
 pub(crate) mod eligibility;
 pub(crate) mod failure_detector;
+mod heartbeats;
 mod pause;
 pub(crate) mod relief;
 pub(crate) mod status;
@@ -29,8 +35,11 @@ pub(crate) mod transfer;
 mod voting;
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::election::eligibility::{Occasion, advertised_priority, may_stand};
 use crate::election::failure_detector::FailureDetector;
@@ -50,6 +59,10 @@ pub(crate) struct Election {
     damage: watch::Receiver<Option<String>>,
     pub detector: FailureDetector,
     pause: WritePause,
+    /// Set while this node is a master that no quorum has answered within the lease.
+    quorum_lost_at: Mutex<Option<Instant>>,
+    /// Set while a heartbeat that this replica has already answered still waits for its disk.
+    heartbeat_waits_since: Mutex<Option<Instant>>,
 }
 
 impl Election {
@@ -68,6 +81,8 @@ impl Election {
             damage,
             detector: FailureDetector::default(),
             pause: WritePause::default(),
+            quorum_lost_at: Mutex::default(),
+            heartbeat_waits_since: Mutex::default(),
         }
     }
 
@@ -79,6 +94,10 @@ impl Election {
     /// Whether this node refuses proposals, because it is handing over or about to stop.
     pub fn is_paused(&self) -> bool {
         self.pause.is_paused()
+    }
+
+    fn quorum_lost_for(&self) -> Option<Duration> {
+        self.quorum_lost_at.lock().map(|at| at.elapsed())
     }
 
     fn may_replace_lost_master(&self) -> bool {

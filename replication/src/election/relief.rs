@@ -26,7 +26,7 @@ const BACKOFF_LEASES: u32 = 3;
 impl Election {
     /// While this node is master, hands over when it is short of room and others are not.
     pub async fn seek_relief(self: Arc<Self>) -> Result<(), Halt> {
-        let timers = self.local.timers();
+        let timers = self.local.config.timers;
         let shortages = &self.feeders.shortages;
         let mut status = self.local.watch_status();
         let mut confirmations = 0;

@@ -5,7 +5,9 @@
 //! while there has been contact within the last lease.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use matchpoint_engine::Mark;
 use matchpoint_vlsn::{NodeId, Term};
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant as _, ServerState};
@@ -17,18 +19,23 @@ use crate::raft::status::{MemberStatus, Role};
 use crate::raft::types::Members;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
+use crate::runtime::latency::Latency;
+
+/// A sync or a round trip that takes this long is worth a line in the log.
+const SLOW: Duration = Duration::from_millis(150);
 
 impl Election {
     pub async fn track_status(self: Arc<Self>) -> Result<(), Halt> {
         let local = &self.local;
         let raft = &self.consensus.raft;
-        let timers = local.timers();
         let metrics = raft.metrics();
         let mut changes = raft.server_metrics();
         let mut role_since = Instant::now();
         let mut last_elected = None;
         let mut last_membership_id = None;
+        let mut was_slow = false;
         loop {
+            let timers = local.timers();
             let (quorum_age, logged) = {
                 let metrics = metrics.borrow_watched();
                 if let Err(fatal) = &metrics.running_state {
@@ -43,7 +50,7 @@ impl Election {
                 last_membership_id = Some(*logged.log_id());
                 self.membership.refresh_addresses();
             }
-            raft.runtime_config().elect(self.may_replace_lost_master());
+            was_slow = self.report_slowness(was_slow);
 
             let (state, term, leader) = {
                 let server = changes.borrow_watched();
@@ -61,6 +68,7 @@ impl Election {
             } else {
                 self.detector.has_heard(term, timers.lease)
             };
+            self.note_quorum(role != Role::Master || in_touch);
             let is_leaving = self.pause.is_retiring() || (role == Role::Master && self.pause.is_paused());
             let now =
                 MemberStatus { role, term, master: leader.filter(|_| in_touch && !is_leaving).map(NodeId) };
@@ -83,6 +91,29 @@ impl Election {
                 return Err(Halt::Internal("consensus stopped".into()));
             }
         }
+    }
+
+    fn note_quorum(&self, is_held: bool) {
+        let mut lost_at = self.quorum_lost_at.lock();
+        *lost_at = if is_held { None } else { lost_at.or_else(|| Some(Instant::now())) };
+    }
+
+    /// Logs when the group becomes slow, and when it is quick again. Returns whether it is slow now.
+    fn report_slowness(&self, was_slow: bool) -> bool {
+        let Latency { sync, round_trip } = self.local.latency();
+        // The lower threshold keeps a group that is just slow from being reported again and again.
+        let is_slow = sync.max(round_trip) >= if was_slow { SLOW / 2 } else { SLOW };
+        if is_slow && !was_slow {
+            tracing::info!(
+                mark = Mark::TimeoutsRaised.name(),
+                "time-outs: raised, because in this group a sync takes up to {} ms and a round trip up to {} ms",
+                sync.as_millis(),
+                round_trip.as_millis()
+            );
+        } else if was_slow && !is_slow {
+            tracing::info!(mark = Mark::TimeoutsLowered.name(), "time-outs: back to normal");
+        }
+        is_slow
     }
 
     fn role(&self, state: ServerState, members: &Members) -> Role {

@@ -104,6 +104,7 @@ impl Election {
             vote: Some(wire::encode_vote(vote)),
             successor: successor.node.0,
             last: last.map(Into::into),
+            has_no_quorum: self.quorum_lost_for().is_some() && !self.local.tasks().is_stopping(),
         };
         within(self.local.timers().election_min, route.connections().control.hand_over(request)).await?;
         tracing::info!(mark = Mark::HandedOver.name(), "election: handed over to {}", successor.name);

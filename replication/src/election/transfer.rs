@@ -10,6 +10,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use matchpoint_vlsn::{EntryId, NodeId};
 use tokio::sync::oneshot;
@@ -27,7 +28,7 @@ use crate::transport::connections::{cause, within};
 
 /// A transfer pauses writes, so after one by priority has failed, the next waits for this many leases.
 const BACKOFF_LEASES: u32 = 20;
-/// No transfer takes as long as this many leases.
+/// No transfer takes as long as this many leases, each stretched on a slow group.
 const TRANSFER_LEASES: u32 = 7;
 
 /// Why a master did not hand over.
@@ -65,7 +66,7 @@ impl Election {
         }
         let route = self.consensus.address_book.to(master).ok_or_else(TransferError::no_master)?;
         let request = proto::TransferRequest { envelope: Some(route.envelope), name: name.into() };
-        let limit = TRANSFER_LEASES * self.local.timers().lease;
+        let limit = TRANSFER_LEASES * self.patience();
         match within(limit, route.connections().control.transfer(request)).await {
             Ok(proto::Empty {}) => Ok(()),
             Err(status) if status.code() == Code::Aborted => Err(TransferError::Refused(cause(&status))),
@@ -85,12 +86,11 @@ impl Election {
 
     /// While this node is master, hands over to any voter whose priority is above its own.
     pub async fn follow_priorities(self: Arc<Self>) -> Result<(), Halt> {
-        let timers = self.local.timers();
         let own_priority = u32::from(self.local.config.priority);
         let mut status = self.local.watch_status();
         loop {
             _ = status.wait_for(|status| status.master == Some(self.local.id)).await;
-            sleep(2 * timers.heartbeat).await;
+            sleep(2 * self.local.timers().heartbeat).await;
             let Some(successor) = self.best_successor().filter(|best| best.priority > own_priority) else {
                 continue;
             };
@@ -105,7 +105,7 @@ impl Election {
             if is_still_due && let Err(why) = self.transfer_to(&successor).await {
                 drop(guard);
                 tracing::warn!("election: the member with the highest priority is not master, because {why}");
-                sleep(BACKOFF_LEASES * timers.lease).await;
+                sleep(BACKOFF_LEASES * self.patience()).await;
             }
         }
     }
@@ -126,13 +126,17 @@ impl Election {
         sleep(self.local.timers().heartbeat).await;
     }
 
+    /// The time limit of each step of a transfer.
+    fn patience(&self) -> Duration {
+        self.local.latency().stretch(self.local.config.timers.lease)
+    }
+
     /// Waits until what was proposed before the pause is appended, and then applied.
     async fn finish_writes(&self) {
         assert!(self.pause.is_paused(), "writes finish only while they are paused");
-        let timers = self.local.timers();
-        sleep(timers.heartbeat).await;
+        sleep(self.local.timers().heartbeat).await;
         let last = self.local.engine().log_state().last;
-        _ = timeout(timers.lease, self.local.store.applied_when(|applied| Some(applied) >= last)).await;
+        _ = timeout(self.patience(), self.local.store.applied_when(|applied| Some(applied) >= last)).await;
     }
 
     /// Runs a transfer in a task of its own, so that it goes on if the caller leaves. Otherwise writes would
@@ -153,7 +157,7 @@ impl Election {
     async fn transfer_to_named(&self, name: &str) -> Result<(), TransferError> {
         if !self.feeders.absent_voters(&self.consensus).is_empty() {
             // A new master knows its replicas only from their first replies to heartbeats.
-            sleep(2 * self.local.timers().heartbeat).await;
+            sleep(2 * self.local.timers().heartbeat + self.local.latency().round_trip).await;
         }
         if !self.local.leads() {
             return Err(TransferError::NoMaster(format!("{} is not serving as master", self.local.name())));
@@ -175,7 +179,7 @@ impl Election {
         let appointed = self.appoint(successor, last).await;
         appointed.map_err(|failure| format!("{name} did not take over: {}", cause(&failure)))?;
         let is_over = |now: &MemberStatus| now.term > term && now.master.is_some();
-        _ = timeout(self.local.timers().lease, status.wait_for(is_over)).await;
+        _ = timeout(self.patience(), status.wait_for(is_over)).await;
         let has_won = status.borrow().master == Some(successor.node);
         has_won.then_some(()).ok_or_else(|| format!("{name} did not win the election in time"))
     }
@@ -184,7 +188,7 @@ impl Election {
     async fn wait_for_catch_up(&self, successor: &Successor) -> Result<Option<EntryId>, String> {
         let last = self.local.engine().log_state().last;
         let held = async { self.consensus.wait_until_held(last?, |_, node| node == successor.node).await };
-        match timeout(self.local.timers().lease, held).await {
+        match timeout(self.patience(), held).await {
             Ok(Some(())) => Ok(last),
             _ => Err(format!("{} is behind the master; try again when it has caught up", successor.name)),
         }

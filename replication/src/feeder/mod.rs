@@ -4,6 +4,7 @@
 //!
 //! - this file: [`Feeders`], which holds what outlives a single stream;
 //! - [`stream`]: one replica's stream, which begins with a syncup to find the matchpoint;
+//! - [`heartbeat`]: the heartbeat to one replica, which also times its link;
 //! - `probe`: ends openraft's search for the matchpoint with the result of the syncup;
 //! - [`progress`]: how far each replica has come, and the entries that are kept for it;
 //! - `headroom`: how much the group's disks can still take;
@@ -15,6 +16,7 @@
 
 pub(crate) mod backpressure;
 mod headroom;
+pub(crate) mod heartbeat;
 pub(crate) mod probe;
 pub(crate) mod progress;
 pub(crate) mod shortage;
@@ -22,6 +24,7 @@ pub(crate) mod stream;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use matchpoint_vlsn::{NodeId, Vlsn};
@@ -45,6 +48,7 @@ pub(crate) struct Feeders {
     /// out, and replicas learn it from heartbeats.
     held_by_all: Mutex<Option<Vlsn>>,
     pub shortages: Shortages,
+    is_silent: AtomicBool,
 }
 
 /// One other member, as this node deals with it in one term.
@@ -62,6 +66,7 @@ impl Feeders {
             replicas: Replicas::default(),
             held_by_all: Mutex::default(),
             shortages: Shortages::default(),
+            is_silent: AtomicBool::new(false),
         }
     }
 

@@ -163,8 +163,9 @@ impl Feeder {
             acknowledged: reported.map(|vlsn| vlsn.0),
             history: store.history_as_master(summary.group),
         };
-        let reply =
-            range.revoked.run_until_cancelled(within(SYNCUP_TIMEOUT, self.client.syncup(request))).await;
+        // The replica syncs its log before it replies.
+        let limit = store.latencies.latency().stretch(SYNCUP_TIMEOUT);
+        let reply = range.revoked.run_until_cancelled(within(limit, self.client.syncup(request))).await;
         let reply = reply.ok_or_else(out_of_space)??;
         self.revoked = CancellationToken::new();
         if Term(reply.term) > master_term {

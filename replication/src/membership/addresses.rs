@@ -60,7 +60,7 @@ impl Membership {
             let Some((given, (tried, _))) = given.zip(silent) else { continue };
             let other = if tried == given { &expected } else { given };
             let connections = PeerConnections::new(self.local.host(), other.clone());
-            let found = greet(config, &connections).await;
+            let found = greet(self.local.greeting_limit(), &connections).await;
             // An earlier member of that name may still run at the former address, so there the id must match.
             let is_listed = found.1.as_ref().is_ok_and(|reply| members.get_node(&reply.node).is_some());
             if is_member(&found) && (is_listed || found.0 == expected) {

@@ -46,7 +46,7 @@ use crate::raft::consensus::Consensus;
 use crate::raft::local::LocalNode;
 use crate::raft::members::decode_membership;
 use crate::raft::types::Members;
-use crate::transport::hello::{Greeting, greet_all};
+use crate::transport::hello::{Greeting, greet_all_within};
 
 /// The members of a formed group, as this node deals with them.
 pub(crate) struct Membership {
@@ -107,7 +107,8 @@ impl Membership {
     }
 
     async fn greet_members(&self) -> Vec<Greeting> {
-        greet_all(&self.local.config, &self.consensus.address_book.connections()).await
+        let members = self.consensus.address_book.connections();
+        greet_all_within(self.local.greeting_limit(), &self.local.config, &members).await
     }
 
     fn own_reply(&self) -> HelloReply {

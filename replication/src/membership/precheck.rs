@@ -66,8 +66,9 @@ impl Membership {
         precheck.answers = self.greet_members().await;
         let own = self.own_reply();
         precheck.answers.push((Peer { name: own.name.clone(), address: own.peer_address.clone() }, Ok(own)));
-        let committed =
-            timeout(CHANGE_TIMEOUT, read_index::confirm(&self.consensus, None)).await.ok()?.ok()?;
+        let latency = self.local.latency();
+        let confirmed = read_index::confirm(&self.consensus, None);
+        let committed = timeout(latency.stretch(CHANGE_TIMEOUT), confirmed).await.ok()?.ok()?;
         if committed.term != term || Some(committed.vlsn.0) < precheck.logged_at.map(|id| id.index) {
             return None;
         }
@@ -79,10 +80,14 @@ impl Membership {
         let sound: BTreeSet<_> = precheck.members.nodes().map(|(&id, _)| NodeId(id)).filter(counts).collect();
         // The commit did not wait for the members without a vote, so they get a moment to catch up.
         let is_learner = |members: &Members, node| sound.contains(&node) && !members.votes(node);
-        _ = timeout(timers.election_min, self.consensus.wait_until_held(committed, is_learner)).await;
+        _ = timeout(
+            timers.election_min + 2 * latency.sync,
+            self.consensus.wait_until_held(committed, is_learner),
+        )
+        .await;
         // A new master knows its replicas only from their first replies to heartbeats.
         if self.feeders.reports().len() + 1 < sound.len() {
-            sleep(2 * timers.heartbeat).await;
+            sleep(2 * timers.heartbeat + latency.round_trip).await;
         }
 
         let reports = self.feeders.reports();
@@ -109,10 +114,13 @@ impl Membership {
     ) -> Option<Members> {
         let unchanged = Precondition::LastMembershipLogId { last_membership_log_id: precheck.logged_at };
         let changed = self.consensus.raft.change_membership_if(changes, false, [unchanged]);
-        timeout(CHANGE_TIMEOUT, Runtime::scope(self.local.host().random(), changed))
-            .await
-            .ok()?
-            .ok()?
-            .membership
+        timeout(
+            self.local.latency().stretch(CHANGE_TIMEOUT),
+            Runtime::scope(self.local.host().random(), changed),
+        )
+        .await
+        .ok()?
+        .ok()?
+        .membership
     }
 }

@@ -2,16 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use matchpoint_engine::Mark;
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
-use openraft::RaftNetworkFactory;
 use openraft::async_runtime::WatchReceiver;
 use openraft::network::NetSnapshot;
+use openraft::{Instant as _, RaftNetworkFactory};
 use tokio::sync::oneshot;
 
 use crate::raft::local::LocalNode;
+use crate::raft::members::MembersExt;
 use crate::raft::storage::{LogStore, StateMachine};
 use crate::raft::types::{Data, Members, Raft, Runtime, Types, entry_id};
 use crate::runtime::errors::Halt;
@@ -84,8 +86,22 @@ impl Consensus {
         }
     }
 
+    /// As master: whether a quorum has answered within `lease`, or this node is one by itself.
+    fn has_quorum_within(&self, lease: Duration) -> bool {
+        let metrics = self.raft.metrics();
+        let metrics = metrics.borrow_watched();
+        metrics.last_quorum_acked.is_some_and(|at| at.into_inner().elapsed() < lease)
+            || metrics.membership_config.membership().has_quorum(|node| node == self.address_book.own)
+    }
+
     /// Appends a batch as master of `term`, and returns its id. `None` means that it is in no log.
-    pub async fn propose(&self, term: Term, payload: Bytes) -> Option<EntryId> {
+    ///
+    /// A master that has had no quorum for a `lease` appends nothing, since the outcome would long stay unknown.
+    pub async fn propose(&self, term: Term, payload: Bytes, lease: Duration) -> Option<EntryId> {
+        if !self.has_quorum_within(lease) {
+            tracing::debug!(mark = Mark::ProposalRefused.name(), "proposal: no quorum in term {term}");
+            return None;
+        }
         let (appended, report) = oneshot::channel();
         let data = Data { payload, lsn: None, appended: Some(appended) };
         self.raft.write(data).with_leader(term.0).await.ok()?;

@@ -1,6 +1,7 @@
 //! This node: what every folder needs to know of it, whether or not its group has formed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use matchpoint_engine::Engine;
 use matchpoint_vlsn::NodeId;
@@ -12,7 +13,9 @@ use crate::raft::storage::Store;
 use crate::runtime::alarms::Alarms;
 use crate::runtime::events::Events;
 use crate::runtime::host::Host;
+use crate::runtime::latency::Latency;
 use crate::runtime::tasks::Tasks;
+use crate::transport::hello::greeting_limit;
 
 pub(crate) struct LocalNode {
     pub id: NodeId,
@@ -30,8 +33,18 @@ impl LocalNode {
         &self.config.name
     }
 
+    /// The timers as they are now. They grow on a slow link, so a task must not keep them.
     pub fn timers(&self) -> Timers {
-        self.config.timers
+        self.latency().timers(self.config.timers)
+    }
+
+    pub fn latency(&self) -> Latency {
+        self.store.latencies.latency()
+    }
+
+    /// The time limit of a greeting, which may have to connect first.
+    pub fn greeting_limit(&self) -> Duration {
+        greeting_limit(&self.config) + 3 * self.latency().round_trip
     }
 
     pub fn engine(&self) -> &Arc<Engine> {

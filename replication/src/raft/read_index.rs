@@ -32,7 +32,7 @@ use crate::transport::connections::within;
 /// Readers beyond this many wait to be queued.
 const MAX_WAITING: usize = 16_384;
 
-/// The time limit of a round, unless that of a vote is longer.
+/// The time limit of a round, unless the lease is longer.
 const ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
 
@@ -101,7 +101,7 @@ async fn round(
         return confirm(&consensus, None).await.ok();
     }
     let route = consensus.address_book.to(master)?;
-    let limit = ROUND_TIMEOUT.max(local.timers().election_min);
+    let limit = ROUND_TIMEOUT.max(local.timers().lease);
     let proto::Envelope { group, from, to } = route.envelope;
     let request = proto::ReadIndexRequest { group, from, to, term: Some(local.store.term().0) };
     within(limit, route.connections().control.read_index(request)).await.ok().map(EntryId::from)

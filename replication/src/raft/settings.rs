@@ -1,22 +1,28 @@
 //! How openraft is configured. Several of these settings are needed for safety, not only for speed.
+//!
+//! openraft fixes its timers when it starts, and ours have to follow the disks and links. So its clock is off, and
+//! [`election`](crate::election) tells it when to send a heartbeat and when to stand.
 
 use std::time::Duration;
 
 use crate::config::Timers;
 
+/// openraft's own lease cannot be switched off, and a master accepts no proposal without it. So it is made so long
+/// that ours always ends first.
+const MIN_INNER_LEASE: Duration = Duration::from_secs(60);
+
 pub(crate) fn raft_config(timers: Timers) -> Result<openraft::Config, openraft::ConfigError> {
     let ms = |duration: Duration| duration.as_millis() as u64;
-    openraft::Config {
+    let checked = openraft::Config {
         heartbeat_interval: ms(timers.heartbeat),
         election_timeout_min: ms(timers.election_min),
         election_timeout_max: ms(timers.lease),
-        // `election::status` switches this on while the node may stand.
+        enable_tick: false,
+        enable_heartbeat: false,
         enable_elect: false,
         enable_pre_vote: Some(true),
         // A restarted master may have lost entries that it had already fed to others.
         enable_leader_restore: Some(false),
-        // A master that can send but not receive falls silent at times, so that others can elect.
-        quorum_loss_probe_interval: Some(2 * ms(timers.lease)),
         snapshot_policy: openraft::SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
         max_payload_entries: 1024,
@@ -24,5 +30,6 @@ pub(crate) fn raft_config(timers: Timers) -> Result<openraft::Config, openraft::
         backoff: Some("1ms 1ms 1ms".into()),
         ..Default::default()
     }
-    .validate()
+    .validate()?;
+    Ok(openraft::Config { election_timeout_max: ms(timers.lease.max(MIN_INNER_LEASE)), ..checked })
 }

@@ -69,8 +69,7 @@ pub(crate) fn encode_append(envelope: proto::Envelope, request: &AppendRequest) 
         previous: request.prev_log_id.map(encode_id),
         committed: request.leader_commit.map(encode_id),
         entries: entries.collect(),
-        held_by_all: None,
-        shortage: None,
+        ..Default::default()
     }
 }
 

@@ -77,9 +77,12 @@ type Reply<T> = Result<T, RPCError<Types>>;
 /// A message to the other member, and the way to answer it.
 type Sent = (AppendRequest, oneshot::Sender<HintedResult>);
 
-/// The other member. It grants every vote, answers no heartbeat, and leaves the feeder's messages to the test.
+/// The other member. It grants every vote, and leaves the other messages to the test.
 #[derive(Clone)]
-struct FakePeer(Option<mpsc::Sender<Sent>>);
+struct FakePeer {
+    sent: mpsc::Sender<Sent>,
+    heartbeats: mpsc::Sender<Sent>,
+}
 
 impl RaftNetworkFactory<Types> for FakePeer {
     type Network = Self;
@@ -89,15 +92,14 @@ impl RaftNetworkFactory<Types> for FakePeer {
     }
 
     async fn new_heartbeat_client(&mut self, _: u64, _: &MemberRecord) -> Self {
-        Self(None)
+        Self { sent: self.heartbeats.clone(), ..self.clone() }
     }
 }
 
 impl FakePeer {
     async fn answer(&self, request: AppendRequest) -> Reply<HintedResult> {
         let (answer, answered) = oneshot::channel();
-        if let Some(test) = &self.0
-            && test.send((request, answer)).await.is_ok()
+        if self.sent.send((request, answer)).await.is_ok()
             && let Ok(result) = answered.await
         {
             return Ok(result);
@@ -180,6 +182,7 @@ struct Subject {
     raft: Raft,
     store: Arc<Store>,
     sent: mpsc::Receiver<Sent>,
+    heartbeats: mpsc::Receiver<Sent>,
 }
 
 impl Subject {
@@ -202,10 +205,12 @@ impl Subject {
             Events::channel().0,
         );
         let settings = raft_config(Timers::from_heartbeat(HEARTBEAT)).unwrap();
-        let (peer, sent) = mpsc::channel(1);
+        let (to_test, sent) = mpsc::channel(1);
+        let (heartbeats_to_test, heartbeats) = mpsc::channel(1);
+        let peer = FakePeer { sent: to_test, heartbeats: heartbeats_to_test };
         let (log, machine) = (LogStore::new(store.clone()), StateMachine::new(store.clone()));
-        let raft = Raft::new(OWN, settings.into(), FakePeer(Some(peer)), log, machine).await.unwrap();
-        Self { raft, store, sent }
+        let raft = Raft::new(OWN, settings.into(), peer, log, machine).await.unwrap();
+        Self { raft, store, sent, heartbeats }
     }
 
     /// Has it elected in term 2, and returns its first probe of the other member's log.
@@ -366,8 +371,6 @@ fn a_transfer_from_the_master_to_itself_lifts_its_lease_and_makes_nobody_stand()
         quiesce().await;
         assert!(would_vote().await);
 
-        // The election timer is four heartbeats or more.
-        subject.raft.runtime_config().elect(true);
         tokio::time::sleep(2 * HEARTBEAT).await;
         assert_eq!(subject.raft.with_raft_state(|state| *state.vote_ref()).await.unwrap(), other_as_master());
     });
@@ -387,6 +390,65 @@ fn a_change_of_members_is_answered_although_placeholders_are_applied() {
         }
         assert_eq!(subject.store.last_applied(), Some(EntryId::new(2, 3)));
     });
+}
+
+#[test]
+fn a_candidate_that_the_master_has_named_is_spared_the_lease_and_no_other_rule() {
+    run(async {
+        let subject = Subject::start([blank(1)]).await;
+        subject.store.start_background_work();
+        subject.raft.append_entries(append(1, [])).await.unwrap().unwrap();
+        let is_granted = async |term, candidate, last, is_named: bool| {
+            let vote = raft_vote(Vote { term: Term(term), candidate: NodeId(candidate), elected: false });
+            let own = subject.raft.with_raft_state(|state| *state.vote_ref()).await.unwrap();
+            let mut request = VoteRequest::new(vote, Some(raft_id(last)));
+            request.leadership_transfer_from = is_named.then_some(own);
+            subject.raft.vote(request).await.unwrap().vote_granted
+        };
+        let (candidate, rival) = (OTHER + 1, OTHER + 2);
+        let last = EntryId::new(1, 1);
+        assert!(!is_granted(2, candidate, last, false).await, "the lease does not hold");
+        assert!(!is_granted(2, candidate, EntryId::new(0, 0), true).await, "it voted for a shorter log");
+        assert!(is_granted(2, candidate, last, true).await);
+        assert!(!is_granted(2, rival, last, true).await, "it voted twice in one term");
+    });
+}
+
+#[test]
+fn a_reply_to_a_heartbeat_counts_as_contact_however_late_it_is_and_acknowledges_no_entry() {
+    run(async {
+        let mut subject = Subject::start([blank(1)]).await;
+        let _unanswered = subject.elect().await;
+        let raft = subject.raft.clone();
+        let mut read = pin!(raft.get_read_linearizer(ReadPolicy::ReadIndex));
+        assert!(is_stuck(&mut read).await);
+        let (_, answer) = subject.heartbeats.recv().await.unwrap();
+        tokio::time::sleep(2 * HEARTBEAT).await;
+        answer.send(Ok(subject.store.engine.log_state().last.map(raft_id))).unwrap();
+        assert!(read.await.is_ok());
+        quiesce().await;
+        assert_eq!(subject.store.engine.log_state().committed, None);
+    });
+}
+
+#[test]
+fn openraft_neither_stands_nor_sends_a_heartbeat_by_itself() {
+    paused_runtime().block_on(Runtime::scope(
+        1,
+        Box::pin(async {
+            let mut subject = Subject::start([blank(1)]).await;
+            subject.store.start_background_work();
+            tokio::time::sleep(30 * HEARTBEAT).await;
+            assert_eq!(subject.store.term(), Term(1));
+
+            subject.raft.trigger().elect(false).await.unwrap();
+            acknowledge(subject.sent.recv().await.unwrap());
+            tokio::time::sleep(3 * HEARTBEAT).await;
+            assert!(is_stuck(subject.heartbeats.recv()).await);
+            subject.raft.trigger().heartbeat().await.unwrap();
+            assert!(!is_stuck(subject.heartbeats.recv()).await);
+        }),
+    ));
 }
 
 #[test]

@@ -11,11 +11,14 @@ use tonic::transport::{Channel, Endpoint, Server};
 use crate::config::peer::Peer;
 use crate::proto::peer_client::PeerClient;
 use crate::runtime::host::Host;
+use crate::transport::repeat::repeat_until_answered;
 
 /// Enough for the largest entry, and for the largest reply to a forwarded request.
 pub(crate) const MAX_MESSAGE_BYTES: usize = 80 << 20;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// A connection that takes longer gets another attempt beside it, up to so many in all.
+const CONNECT_INTERVAL: Duration = Duration::from_secs(1);
+const CONNECT_ATTEMPTS: u32 = 4;
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// A ping queues behind whatever the socket holds, so this must allow for a window on a slow link.
 const PING_TIMEOUT: Duration = Duration::from_secs(10);
@@ -52,7 +55,11 @@ pub(crate) fn bulk_client(host: &Arc<dyn Host>, peer: &Peer) -> Client {
 fn client(host: Arc<dyn Host>, address: String, ping_timeout: Duration) -> Client {
     let connector = tower::service_fn(move |_| {
         let (host, address) = (host.clone(), address.clone());
-        async move { tokio::time::timeout(CONNECT_TIMEOUT, host.connect(&address)).await?.map(TokioIo::new) }
+        async move {
+            let attempt = || Some(host.connect(&address));
+            let connected = repeat_until_answered(CONNECT_INTERVAL, CONNECT_ATTEMPTS, attempt).await;
+            connected.ok_or(std::io::ErrorKind::TimedOut)?.map(TokioIo::new)
+        }
     });
     let channel = Endpoint::from_static("http://peer")
         .http2_keep_alive_interval(PING_INTERVAL)
@@ -94,6 +101,11 @@ pub(crate) fn causes(status: &Status) -> impl Iterator<Item = &(dyn Error + 'sta
 /// Whether the call failed for want of a connection, so that the peer cannot have seen it.
 pub(crate) fn never_sent(status: &Status) -> bool {
     causes(status).any(|error| error.is::<tonic::ConnectError>())
+}
+
+/// Whether the peer itself has refused the call, and not the connection failed.
+pub(crate) fn is_answer(status: &Status) -> bool {
+    status.source().is_none()
 }
 
 /// The most specific description of a failed call.

@@ -14,13 +14,19 @@ use crate::transport::connections::{PeerConnections, cause, within};
 
 /// The time limit of a greeting, unless that of a vote is longer.
 const HELLO_TIMEOUT: Duration = Duration::from_millis(500);
+/// Enough to connect and greet over a slow link that has not been timed yet.
+pub(crate) const SLOW_HELLO_TIMEOUT: Duration = Duration::from_secs(4);
 pub(crate) const NO_PEER_PORT: &str = "it is not a peer port";
 
 /// A peer, and its reply or the reason that there is none.
 pub(crate) type Greeting = (Peer, Result<HelloReply, String>);
 
-pub(crate) async fn greet(config: &Config, connections: &PeerConnections) -> Greeting {
-    let limit = HELLO_TIMEOUT.max(config.timers.election_min);
+/// The time limit of a greeting on a quick link.
+pub(crate) fn greeting_limit(config: &Config) -> Duration {
+    HELLO_TIMEOUT.max(config.timers.election_min)
+}
+
+pub(crate) async fn greet(limit: Duration, connections: &PeerConnections) -> Greeting {
     let reply = within(limit, connections.control.clone().hello(HelloRequest {})).await;
     let why = |status: tonic::Status| match status.code() {
         Code::Unimplemented => NO_PEER_PORT.into(),
@@ -31,8 +37,17 @@ pub(crate) async fn greet(config: &Config, connections: &PeerConnections) -> Gre
 
 /// Greets all of `members` but this node, at the same time.
 pub(crate) async fn greet_all(config: &Config, members: &[PeerConnections]) -> Vec<Greeting> {
+    greet_all_within(greeting_limit(config), config, members).await
+}
+
+/// As [`greet_all`], for a caller that knows or suspects a slow link.
+pub(crate) async fn greet_all_within(
+    limit: Duration,
+    config: &Config,
+    members: &[PeerConnections],
+) -> Vec<Greeting> {
     let others = members.iter().filter(|connections| connections.peer.name != config.name);
-    join_all(others.map(|connections| greet(config, connections))).await
+    join_all(others.map(|connections| greet(limit, connections))).await
 }
 
 pub(crate) fn replies(answers: &[Greeting]) -> impl Iterator<Item = &HelloReply> + Clone {

@@ -13,6 +13,7 @@ mod planted;
 mod regressions;
 mod scenarios;
 mod shortage;
+mod slowness;
 mod succession;
 mod transactions;
 mod tree_repair;

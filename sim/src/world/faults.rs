@@ -204,6 +204,13 @@ impl World {
         self.change_network(|network| network.slow = Some((node, max_latency)));
     }
 
+    /// Makes every round trip between two nodes take so much longer, until the network heals.
+    #[cfg(test)]
+    pub fn set_round_trips(&mut self, delay: Duration) {
+        trace::record(Source::World, format_args!("fault: round trips take {delay:?} longer"));
+        self.change_network(|network| network.distance = delay / 2);
+    }
+
     pub fn heal(&mut self) {
         trace::record(Source::World, "the network heals");
         self.change_network(|network| {

@@ -17,6 +17,8 @@ pub struct Network {
     /// Links that keep everything back in both directions, and deliver it late.
     pub stalled: BTreeSet<(usize, usize)>,
     pub slow: Option<(usize, Duration)>,
+    /// How much longer every message between two nodes takes.
+    pub distance: Duration,
     pub powerless: BTreeSet<usize>,
 }
 
@@ -40,10 +42,11 @@ impl Network {
                     sim.partition_oneway(name(from), name(to));
                 }
                 let slow = self.slow.filter(|(node, _)| [a, b].contains(node));
+                sim.set_link_latency(name(a), name(b), self.distance);
                 sim.set_link_max_message_latency(
                     name(a),
                     name(b),
-                    slow.map_or(max_latency, |(_, delay)| delay),
+                    self.distance + slow.map_or(max_latency, |(_, delay)| delay),
                 );
             }
         }

@@ -18,6 +18,7 @@ use std::time::Duration;
 
 use matchpoint_engine::{Charter, Entry, EntryKind, Identity, Roll};
 use matchpoint_vlsn::{EntryId, GroupId, Term, Vlsn};
+use tokio::time::Instant;
 
 use crate::config::protocol::CHANGING_MEMBERS;
 use crate::membership::bootstrap::steps::BootstrapStep;
@@ -29,9 +30,10 @@ use crate::raft::local::LocalNode;
 use crate::raft::members::{MembersExt, decode_membership};
 use crate::runtime::errors::{Halt, Refusal};
 use crate::runtime::events::Event;
-use crate::transport::hello::greet_all;
+use crate::transport::hello::{greet_all_within, greeting_limit};
 
 const POLL: Duration = Duration::from_millis(100);
+const MAX_GREETING_LIMIT: Duration = Duration::from_secs(2);
 const JOIN_RETRY_DELAY: Duration = Duration::from_millis(500);
 /// One cause, such as a refused handshake, can show as several errors in turn. The last this many are not
 /// logged again.
@@ -47,8 +49,14 @@ pub(crate) async fn enter_group(
     let identity = &local.store.identity();
     let contacts = contacts(config, local.host(), Some(identity));
     let mut logged = Vec::new();
+    let mut limit = greeting_limit(config);
     loop {
-        let answers = greet_all(config, &contacts).await;
+        let asked_at = Instant::now();
+        let answers = greet_all_within(limit, config, &contacts).await;
+        // A peer that was late may be far away, so the next round waits longer.
+        if asked_at.elapsed() >= limit {
+            limit = (2 * limit).min(MAX_GREETING_LIMIT).max(limit);
+        }
         let step = NodeSetup { config, identity, path }.step(&answers, GroupId(local.host().random()))?;
         discovery.set_joining_group(if let BootstrapStep::AskToJoin { group, .. } = step {
             Some(group)

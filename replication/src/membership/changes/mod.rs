@@ -8,6 +8,7 @@ mod rules;
 mod tests;
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use matchpoint_engine::Mark;
 use matchpoint_vlsn::{GroupId, NodeId};
@@ -28,7 +29,7 @@ use crate::raft::members::{decode_membership, encode_membership};
 use crate::raft::types::Members;
 use crate::runtime::events::Event;
 use crate::transport::connections::{PeerConnections, cause, never_sent, within};
-use crate::transport::hello::greet;
+use crate::transport::hello::{SLOW_HELLO_TIMEOUT, greet};
 
 /// A change is given up after this many leases, which is time for a hand-over and an election.
 const CHANGE_LEASES: u32 = 15;
@@ -162,7 +163,7 @@ impl Membership {
         change: proto::Change,
     ) -> Result<Members, Denial> {
         let timers = self.local.timers();
-        let deadline = Instant::now() + CHANGE_LEASES * timers.lease;
+        let deadline = Instant::now() + self.local.latency().stretch(CHANGE_LEASES * timers.lease);
         // The last attempt whose outcome is unknown. After one, a time-out must not claim that nothing
         // changed.
         let mut doubt = None;
@@ -219,7 +220,12 @@ impl Membership {
         let found = match &action {
             Action::Add(change::Add { address, .. }) | Action::Update(address) => {
                 let peer = Peer { name: String::new(), address: address.clone() };
-                Some(greet(&local.config, &PeerConnections::new(local.host(), peer)).await)
+                // A node that has just asked to join is there, so it is worth waiting for.
+                let is_joining = matches!(&action, Action::Add(add) if add.is_joining);
+                let least = if is_joining { SLOW_HELLO_TIMEOUT } else { Duration::ZERO };
+                Some(
+                    greet(local.greeting_limit().max(least), &PeerConnections::new(local.host(), peer)).await,
+                )
             }
             Action::Remove(_) | Action::Promote(_) => None,
         };

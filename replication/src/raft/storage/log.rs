@@ -219,7 +219,10 @@ impl RaftLogStorage<Types> for LogStore {
             }
             store.update_identity(|identity| identity.vote = Some(vote))
         };
-        self.store.run(save).await.map_err(io::Error::other)
+        let started = tokio::time::Instant::now();
+        self.store.run(save).await.map_err(io::Error::other)?;
+        self.store.latencies.note_saved_vote(started.elapsed());
+        Ok(())
     }
 
     async fn save_committed(&mut self, committed: Option<RaftId>) -> io::Result<()> {

@@ -37,6 +37,7 @@ use crate::runtime::alarms::Alarms;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::{Event, Events};
 use crate::runtime::host::{Host, blocking};
+use crate::runtime::latency::LatencyMeter;
 use crate::runtime::tasks::Tasks;
 use crate::transport::receipts::Receipts;
 
@@ -50,6 +51,7 @@ pub(crate) struct Store {
     pub events: Events,
     pub alarms: Alarms,
     pub lineage: KnownLineage,
+    pub latencies: LatencyMeter,
     /// The last applied entry. Its effects and receipts are visible before this changes.
     pub applied: watch::Sender<Option<EntryId>>,
     pub receipts: Receipts,
@@ -97,6 +99,7 @@ impl Store {
             alarms: Alarms::default(),
             repairs: watch::Sender::default(),
             damaged_entries: Mutex::default(),
+            latencies: LatencyMeter::default(),
             directory: Mutex::new(directory),
             identity: Mutex::new(identity),
             unsynced: Mutex::default(),
@@ -259,7 +262,7 @@ impl Store {
         loop {
             let waiting = self.unsynced.lock().back().map(|(end, _)| *end);
             if let Some(end) = waiting {
-                self.run(move |store| store.flush_through(end)).await?;
+                self.latencies.time_sync(self.run(move |store| store.flush_through(end))).await?;
             } else if tokio::time::timeout(IDLE_POLL, self.appended.notified()).await.is_err() {
                 self.engine.fault().map_or(Ok(()), Err)?;
                 if self.engine.is_commit_marker_due() {

@@ -1,11 +1,15 @@
 //! The flags of `drill`.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
 use super::{DurabilityName, Identity, TIMEOUTS, duration};
+
+const SOAK_DURATIONS: RangeInclusive<Duration> =
+    Duration::from_secs(1)..=Duration::from_secs(7 * 24 * 60 * 60);
 
 #[derive(Args)]
 pub struct Drill {
@@ -13,6 +17,9 @@ pub struct Drill {
     /// For `transfer` alone: a live group's client addresses, in place of a scratch group
     #[arg(long, value_name = "HOST:PORT,...")]
     pub endpoints: Vec<String>,
+    /// For `soak` alone: how long it goes on [default: 1m]
+    #[arg(long, value_name = "DURATION", value_parser = duration(SOAK_DURATIONS))]
+    pub duration: Option<Duration>,
     /// Fail if no write is acknowledged for this long
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration(TIMEOUTS))]
     pub max_unavailable: Duration,
@@ -46,6 +53,10 @@ pub enum DrillName {
     WipeReplica,
     /// Flip a bit in a replica's log
     CorruptReplica,
+    /// Kill all three nodes, and flip a bit of a different entry on each
+    CorruptAll,
+    /// Flip a bit in the master's log, and delete a replica's directory
+    CorruptAndWipe,
     /// Fill the disks until puts are refused, and make room again
     DiskFull,
     /// Kill all three nodes at once
@@ -54,6 +65,8 @@ pub enum DrillName {
     Transfer,
     /// Each of the above
     All,
+    /// Overlap random faults for --duration. It keeps its logs if it fails
+    Soak,
 }
 
 impl fmt::Display for DrillName {

@@ -24,6 +24,8 @@ impl DrillName {
         match self {
             Self::NetworkRestore | Self::DiskFull => &["--max-disk=16MiB", "--history-retention=1s"],
             Self::CorruptReplica => &["--check-interval=1s"],
+            // Files are then cleaned and scrubbed while the faults go on.
+            Self::Soak => &["--max-disk=128MiB", "--history-retention=5s", "--check-interval=10s"],
             _ => &[],
         }
     }
@@ -89,9 +91,7 @@ impl DrillName {
             }
             Self::NetworkRestore => scratch.outrun(replica).await,
             Self::WipeReplica => {
-                scratch.end(&[replica], Signal::KILL).await?;
-                std::fs::remove_dir_all(scratch.data(replica))?;
-                scratch.timeline.note(format!("deletes the directory of {}", name(replica)));
+                scratch.wipe(replica).await?;
                 scratch.start(replica)?;
                 scratch.logged(Mark::Rejoined, "a rejoin").await
             }
@@ -99,6 +99,8 @@ impl DrillName {
                 scratch.corrupt(replica)?;
                 scratch.logged(Mark::DamageRepaired, "a repair").await
             }
+            Self::CorruptAll => scratch.corrupt_all().await,
+            Self::CorruptAndWipe => scratch.corrupt_and_wipe(workload).await,
             Self::DiskFull => scratch.fill().await,
             Self::KillAll => {
                 scratch.end(&NODES, Signal::KILL).await?;
@@ -108,6 +110,7 @@ impl DrillName {
                 super::transfer::there_and_back(&scratch.client, &scratch.timeline, workload).await
             }
             Self::All => unreachable!("it stands for the others"),
+            Self::Soak => unreachable!("it runs workloads of its own"),
         }
     }
 }

@@ -2,20 +2,25 @@
 //!
 //! - [`scratch`] runs the three nodes, and [`links`] can cut the connections between them.
 //! - [`workload`] writes and reads meanwhile, and counts lost writes and stale reads.
-//! - [`faults`] has the steps of each drill. Those of [`transfer`] can also run on a live group.
+//! - [`faults`] has the steps of each drill. Those of [`transfer`] can also run on a live group, and
+//!   those of [`damage`] flip bits of chosen values.
+//! - [`soak`] overlaps random faults for a long time.
 //! - [`timeline`] records what happened, for the report.
 
+mod damage;
 mod faults;
 mod links;
 mod scratch;
+mod soak;
 mod timeline;
 mod transfer;
 mod workload;
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::ValueEnum;
 use matchpoint_client::{Client, DEFAULT_DATABASE, Keys};
 use serde_json::json;
@@ -35,9 +40,14 @@ struct Report {
     events: Vec<Event>,
     /// The promises that were not kept.
     broken: Vec<String>,
+    /// Where a failed soak has left its logs and the nodes' directories.
+    kept: Option<PathBuf>,
 }
 
 async fn rehearse(name: DrillName, arguments: &Drill, scratch: &mut Scratch) -> anyhow::Result<Report> {
+    if name == DrillName::Soak {
+        return soak::run(arguments, scratch).await;
+    }
     scratch.start_all(name.settings()).await?;
     let mut workload =
         Workload::start(scratch.endpoints(), Default::default(), PREFIX, arguments.durability.into())?;
@@ -69,8 +79,16 @@ async fn on_scratch_group(
 ) -> anyhow::Result<Report> {
     let mut scratch = Scratch::new(Timeline::default()).await?;
     let report = unless_interrupted(signals, rehearse(name, arguments, &mut scratch)).await;
-    scratch.remove().await;
-    report.context("the drill was interrupted")?
+    let directory = scratch.into_directory().await;
+    match report.context("the drill was interrupted")? {
+        Ok(report) if name == DrillName::Soak && !report.broken.is_empty() => {
+            Ok(Report { kept: Some(directory.keep()), ..report })
+        }
+        Err(error) if name == DrillName::Soak => {
+            bail!("{error}; the logs are kept in {}", directory.keep().display())
+        }
+        report => report,
+    }
 }
 
 async fn on_live_group(arguments: &Drill, signals: &mut StopSignals) -> anyhow::Result<Report> {
@@ -126,7 +144,7 @@ fn judge(
             .map(|(_, text)| text)
             .chain(tally.unchecked.clone()),
     );
-    Report { name: name.to_string(), tally, events: timeline.events(), broken }
+    Report { name: name.to_string(), tally, events: timeline.events(), broken, kept: None }
 }
 
 impl Report {
@@ -135,7 +153,7 @@ impl Report {
             acknowledged_writes, lost_writes, reads, stale_reads, failed_requests, unavailable, ..
         } = &self.tally;
         let event = |Event { at, who, text, .. }: &Event| json!({ "ms": at.as_millis() as u64, "who": who, "event": text });
-        let report = json!({
+        let mut report = json!({
             "drill": self.name,
             "passed": self.broken.is_empty(),
             "broken": self.broken,
@@ -147,6 +165,9 @@ impl Report {
             "unavailable_ms": unavailable.as_millis() as u64,
             "timeline": self.events.iter().map(event).collect::<Vec<_>>(),
         });
+        if let Some(kept) = &self.kept {
+            report["kept"] = kept.to_string_lossy().into();
+        }
         report.to_string()
     }
 
@@ -178,9 +199,14 @@ pub async fn run(arguments: Drill) -> anyhow::Result<()> {
         !is_live || arguments.name == DrillName::Transfer,
         "only the transfer drill runs on a live group; leave --endpoints out"
     );
-    let names = DrillName::value_variants()
-        .iter()
-        .filter(|&&name| name != DrillName::All && [name, DrillName::All].contains(&arguments.name));
+    ensure!(
+        arguments.duration.is_none() || arguments.name == DrillName::Soak,
+        "only the soak drill has a duration; leave --duration out"
+    );
+    let names = DrillName::value_variants().iter().filter(|&&name| match arguments.name {
+        DrillName::All => !matches!(name, DrillName::All | DrillName::Soak),
+        chosen => name == chosen,
+    });
     let mut failed = Vec::new();
     for &name in names {
         let report = match is_live {
@@ -190,6 +216,9 @@ pub async fn run(arguments: Drill) -> anyhow::Result<()> {
         failed.extend((!report.broken.is_empty()).then(|| report.name.clone()));
         // `main` treats a closed pipe as success, which would hide a failed drill. So ignore the error.
         _ = writeln!(io::stdout(), "{}", if arguments.json { report.to_json() } else { report.to_text() });
+        if let Some(kept) = report.kept {
+            bail!("a promise was broken in {name}; the logs and the data are kept in {}", kept.display());
+        }
     }
     ensure!(failed.is_empty(), "a promise was broken in {}", failed.join(", "));
     Ok(())

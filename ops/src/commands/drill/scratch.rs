@@ -1,13 +1,13 @@
 //! Three `serve` processes on loopback, in a temporary directory.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
 use matchpoint_client::Client;
-use matchpoint_client::v1::{NodeStatus, Role};
+use matchpoint_client::v1::{MemberRole, NodeStatus, Role};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -107,8 +107,12 @@ impl Scratch {
         self.nodes.iter().map(|node| node.endpoint.clone()).collect()
     }
 
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
     pub fn data(&self, node: usize) -> PathBuf {
-        self.directory.path().join(name(node))
+        self.directory().join(name(node))
     }
 
     pub async fn start_all(&mut self, settings: &[&str]) -> anyhow::Result<()> {
@@ -176,6 +180,14 @@ impl Scratch {
         Ok(())
     }
 
+    /// Kills `node`, and deletes its directory.
+    pub async fn wipe(&mut self, node: usize) -> anyhow::Result<()> {
+        self.end(&[node], Signal::KILL).await?;
+        std::fs::remove_dir_all(self.data(node))?;
+        self.timeline.note(format!("deletes the directory of {}", name(node)));
+        Ok(())
+    }
+
     pub async fn status(&self, node: usize) -> Option<NodeStatus> {
         Client::new([&self.nodes[node].endpoint]).ok()?.status().await.pop()?.1.ok()
     }
@@ -220,10 +232,26 @@ impl Scratch {
         Ok(())
     }
 
-    /// The nodes go first, so that none writes to the directory while it is deleted.
-    pub async fn remove(mut self) {
+    /// Waits until a wiped node votes again, and every node knows that its old id is gone.
+    pub async fn rejoined(&self) -> anyhow::Result<()> {
+        self.converge().await?;
+        for node in &self.nodes {
+            let client = Client::new([&node.endpoint])?;
+            until("a rejoin", async || {
+                let members = client.members().await.ok()?.members;
+                let all_vote = members.iter().all(|member| member.role() == MemberRole::Voter);
+                (all_vote && members.len() == NODES.len()).then_some(())
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Kills the nodes, so that none writes to the directory any more. Dropping that deletes it.
+    pub async fn into_directory(mut self) -> TempDir {
         for child in self.nodes.iter_mut().filter_map(|node| node.child.as_mut()) {
             _ = child.kill().await;
         }
+        self.directory
     }
 }

@@ -1,13 +1,18 @@
 //! What the drill did, and what its nodes logged, in one order.
 
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use matchpoint_engine::Mark;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::text::escape_controls;
 
+const LOG: &str = "drill.log";
+const PREVIOUS_LOG: &str = "drill.previous.log";
 /// A group that flaps could log without end.
 const MAX_EVENTS: usize = 2000;
 /// Only the nodes' log lines that start with one of these go into the timeline.
@@ -33,11 +38,15 @@ pub struct Event {
 }
 
 #[derive(Clone)]
-pub struct Timeline(Arc<Mutex<(Instant, Vec<Event>)>>);
+pub struct Timeline {
+    /// When it began, and the events since.
+    events: Arc<Mutex<(Instant, Vec<Event>)>>,
+    log: Arc<Mutex<Option<File>>>,
+}
 
 impl Default for Timeline {
     fn default() -> Self {
-        Self(Arc::new(Mutex::new((Instant::now(), Vec::new()))))
+        Self { events: Arc::new(Mutex::new((Instant::now(), Vec::new()))), log: Arc::default() }
     }
 }
 
@@ -46,24 +55,45 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Timeline {
-    /// Resets the clock and drops the events so far, which only show the group forming.
+    /// Resets the clock and drops the events so far.
     pub fn restart(&self) {
-        *lock(&self.0) = (Instant::now(), Vec::new());
+        *lock(&self.events) = (Instant::now(), Vec::new());
+    }
+
+    /// From now on, writes the drill's notes and every line of the nodes' logs to a new file in `directory`. Only the
+    /// file before it is kept.
+    pub fn write_to(&self, directory: &Path) -> io::Result<()> {
+        let mut log = lock(&self.log);
+        if log.is_some() {
+            fs::rename(directory.join(LOG), directory.join(PREVIOUS_LOG))?;
+        }
+        *log = Some(File::create(directory.join(LOG))?);
+        Ok(())
+    }
+
+    fn write(&self, line: &str) {
+        if let Some(log) = &mut *lock(&self.log) {
+            // A log that cannot be written is no reason to stop the drill.
+            _ = writeln!(log, "{line}");
+        }
     }
 
     fn push(&self, who: &str, text: &str, mark: Option<Mark>) {
-        let (start, events) = &mut *lock(&self.0);
+        let (start, events) = &mut *lock(&self.events);
         if events.len() < MAX_EVENTS {
             events.push(Event { at: start.elapsed(), who: who.into(), text: text.into(), mark });
         }
     }
 
     pub fn note(&self, text: impl AsRef<str>) {
+        let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
+        self.write(&json!({ "time": time, "node": "drill", "message": text.as_ref() }).to_string());
         self.push("drill", text.as_ref(), None);
     }
 
     /// Takes a line of a node's JSON log. A node that fails before its log starts prints plain text instead.
     pub fn hear(&self, node: &str, line: &str) {
+        self.write(line);
         let json: Value = serde_json::from_str(line).unwrap_or_default();
         let text = match (json["topic"].as_str(), json["message"].as_str()) {
             (Some("stop"), Some(cause)) if json["level"] == "ERROR" => format!("error: {cause}"),
@@ -77,10 +107,10 @@ impl Timeline {
 
     /// Whether a node has logged `mark` under one of the [`TOPICS`].
     pub fn has(&self, mark: Mark) -> bool {
-        lock(&self.0).1.iter().any(|event| event.mark == Some(mark))
+        lock(&self.events).1.iter().any(|event| event.mark == Some(mark))
     }
 
     pub fn events(&self) -> Vec<Event> {
-        lock(&self.0).1.clone()
+        lock(&self.events).1.clone()
     }
 }

@@ -22,7 +22,7 @@ const THINK_TIME: Duration = Duration::from_millis(5);
 /// The group counts as making progress once it has acknowledged this many more writes.
 const PROGRESS_WRITES: usize = 100;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Tally {
     pub acknowledged_writes: usize,
     pub lost_writes: usize,
@@ -36,11 +36,25 @@ pub struct Tally {
     pub unchecked: Option<String>,
 }
 
+impl Tally {
+    pub fn add(&mut self, later: Self) {
+        self.acknowledged_writes += later.acknowledged_writes;
+        self.lost_writes += later.lost_writes;
+        self.reads += later.reads;
+        self.stale_reads += later.stale_reads;
+        self.failed_requests += later.failed_requests;
+        self.unavailable = self.unavailable.max(later.unavailable);
+        self.unchecked = later.unchecked.or(self.unchecked.take());
+    }
+}
+
 #[derive(Default)]
 struct Books {
     tally: Tally,
     acknowledged: Vec<String>,
     last_acknowledged_at: Option<Instant>,
+    /// Set while the group has no majority, and so may pause.
+    is_excused: bool,
 }
 
 #[derive(Default)]
@@ -64,6 +78,7 @@ pub struct Workload {
 impl Books {
     fn note_pause(&mut self) {
         let pause = self.last_acknowledged_at.replace(Instant::now()).map(|at| at.elapsed());
+        let pause = pause.filter(|_| !self.is_excused);
         self.tally.unavailable = self.tally.unavailable.max(pause.unwrap_or_default());
     }
 }
@@ -129,6 +144,13 @@ impl Workload {
         let count = || lock(&self.shared.books).acknowledged.len();
         let goal = count() + PROGRESS_WRITES;
         until("writes being acknowledged", async || (count() >= goal).then_some(())).await
+    }
+
+    /// Ends the pause that is under way, since a new fault begins or ends. The next counts only if `is_expected`.
+    pub fn expect_writes(&self, is_expected: bool) {
+        let books = &mut *lock(&self.shared.books);
+        books.note_pause();
+        books.is_excused = !is_expected;
     }
 
     /// Gives a master that is cut off a write to roll back, through `direct`, whose durability is local. Losing it

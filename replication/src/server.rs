@@ -176,12 +176,12 @@ impl peer_server::Peer for Service {
         let (formed, request) = admit_append(member, request.into_inner())?;
         member.feeders.set_held_by_all(held_by_all.map(Vlsn));
         let term = Term(request.vote.leader_id.term);
+        let latencies = &member.local.store.latencies;
         if term >= member.local.store.term() {
             member.feeders.shortages.follow(term, shortage);
-        }
-        let latencies = &member.local.store.latencies;
-        if let Some(told) = timing {
-            latencies.follow(told.into());
+            if let Some(told) = timing {
+                latencies.follow(told.into());
+            }
         }
         let reply = wire::encode_result(formed.election.answer_heartbeat(request, timing.is_some()).await?);
         let disk_wait = formed.election.disk_wait();

@@ -5,7 +5,7 @@
 //! takes long, the replica answers by itself.
 //!
 //! That is safe. A reply to a heartbeat acknowledges no entry. It confirms only that the replica had not voted in a
-//! later term, and a vote counts for nothing until it is saved. So the saved term is all that has to be checked.
+//! later term, and a vote counts for nothing until it is saved. So the saved term is what has to be checked.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +18,7 @@ use tonic::Status;
 use crate::election::Election;
 use crate::feeder::heartbeat::hang_limit;
 use crate::raft::status::Role;
+use crate::raft::types::entry_id;
 use crate::raft::wire::{AppendRequest, AppendResult};
 use crate::runtime::errors::Halt;
 use crate::transport::connections::unavailable;
@@ -68,7 +69,11 @@ impl Election {
         let arrived_at = Instant::now();
         let previous = request.prev_log_id;
         let follows = store.term() <= Term(request.vote.leader_id.term) || planted!(ConfirmEarlierTerm);
-        let may_be_early = may_be_early && follows && request.entries.is_empty();
+        // A replica that has lost an entry which it acknowledged may have lost a vote too, so it confirms nothing.
+        let holds_previous = previous.map(entry_id).is_none_or(|id| {
+            store.engine.id_of(id.vlsn) == Some(id) || Some(id) <= store.engine.log_state().purged
+        });
+        let may_be_early = may_be_early && follows && holds_previous && request.entries.is_empty();
         let raft = self.consensus.raft.clone();
         let mut answer = Box::pin(async move {
             Ok(raft.append_entries(request).await.map_err(unavailable)?.map_err(Into::into))

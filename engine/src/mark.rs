@@ -193,6 +193,12 @@ marks! {
     MaintenanceFailed = "maintenance_failed",
     /// A replica takes no more entries until its disk has room.
     DiskFull = "disk_full",
+    /// The volume has refused a write, which the node will try again until there is room.
+    AwaitingRoom = "awaiting_room",
+    /// The master has given up a batch, because a volume could not take its changes to the tree.
+    BatchTooLarge = "batch_too_large",
+    /// The master cleans its log, so that a restore fits a replica whose disk is full.
+    CleaningForRestore = "cleaning_for_restore",
     /// The master compacts history that is older than the retention.
     CompactedByAge = "compacted_by_age",
     /// The master compacts history that takes too much of a disk.

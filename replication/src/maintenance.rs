@@ -20,6 +20,8 @@ use crate::runtime::events::{Event, Events};
 const IDLE_POLL: Duration = Duration::from_millis(100);
 /// The wait while openraft carries out a purge, or a holder lets go of its files.
 const BUSY_POLL: Duration = Duration::from_millis(20);
+/// The wait after a checkpoint had no room. It is long, since each attempt may log something in vain.
+const NO_ROOM_DELAY: Duration = Duration::from_secs(1);
 /// The cleaner runs this many steps before the free space is measured again.
 const CLEANER_STEPS: usize = 8;
 
@@ -29,8 +31,18 @@ pub(crate) async fn run(
     feeders: Arc<Feeders>,
 ) -> Result<(), Halt> {
     let mut last_trouble = None;
+    let mut cleaned_at = None;
     loop {
         feeders.review(&consensus);
+        store.engine.set_smallest_member(feeders.smallest_capacity_bytes());
+        // A large disk is in no hurry to free its garbage, but a restore would copy that too.
+        let horizon = feeders.horizon_to_clean_for_restore();
+        if horizon > cleaned_at {
+            cleaned_at = horizon;
+            let text = "the log is cleaned, so that a restore fits a replica whose disk is full";
+            store.events.emit(Event::Space(text.into()).marked(Mark::CleaningForRestore));
+            store.run(|store| store.engine.begin_thorough_pass()).await?;
+        }
         let held_by_all = feeders.held_by_all();
         let mut report = store.run(move |store| store.engine.maintain(held_by_all)).await?;
         // A full replica gets a restore only once the entries that it lacks are purged. So they are purged
@@ -51,13 +63,25 @@ pub(crate) async fn run(
 }
 
 async fn checkpoint(store: &Arc<Store>) -> Result<(), Halt> {
-    while !store.run(|store| store.engine.checkpoint_step()).await? {}
+    loop {
+        match store.run(|store| store.engine.checkpoint_step()).await {
+            Ok(true) => break,
+            Ok(false) => {}
+            Err(fault) if store.can_wait_for_room(&fault) => {
+                tracing::debug!(mark = Mark::AwaitingRoom.name(), "checkpoint: put off until there is room");
+                sleep(NO_ROOM_DELAY).await;
+                return Ok(());
+            }
+            Err(fault) => return Err(fault.into()),
+        }
+    }
     tracing::debug!(mark = Mark::CheckpointComplete.name(), "checkpoint: complete");
     Ok(())
 }
 
 async fn clean(store: &Arc<Store>) -> Result<(), Halt> {
-    for _ in 0..CLEANER_STEPS {
+    let steps = if store.engine.lives_on_ballast() { 1 } else { CLEANER_STEPS };
+    for _ in 0..steps {
         let summary = match store.run(|store| store.engine.cleaner_step()).await {
             Ok(Some(summary)) => summary,
             Ok(None) => continue,

@@ -365,6 +365,38 @@ impl Member {
     }
 }
 
+/// Room on the volumes.
+impl Member {
+    /// Measures the volume again, if writes of this size must not be accepted on the last measurement.
+    #[doc(hidden)]
+    pub async fn measure_for(&self, bytes: u64) -> Result<(), Halt> {
+        Ok(self.local.store.measure_for(bytes).await?)
+    }
+
+    /// As master: the room that `batch` needs with its changes to the tree, if this node's volume lacks it, or
+    /// those of too many replicas do.
+    #[doc(hidden)]
+    pub async fn lacks_room_for(&self, batch: &Bytes) -> Result<Option<u64>, Halt> {
+        let Some(consensus) = self.consensus() else { return Ok(None) };
+        let room_bytes = self.feeders.group_room_bytes(consensus);
+        let needed_bytes = self.local.store.needed_by(std::slice::from_ref(batch), room_bytes).await?;
+        Ok((needed_bytes > room_bytes).then_some(needed_bytes))
+    }
+
+    /// Hands the appended entries to the operating system. Waits for room if the volume is full.
+    #[doc(hidden)]
+    pub async fn write_entries(&self) -> Result<(), Halt> {
+        Ok(self.local.store.run_with_room(|store| store.engine.write()).await?)
+    }
+
+    /// Makes the appended entries durable. Waits for room if the volume is full.
+    #[doc(hidden)]
+    pub async fn sync_entries(&self) -> Result<(), Halt> {
+        let end = self.engine().entries_end();
+        Ok(self.local.store.run_with_room(move |store| store.engine.sync_through(end).map(drop)).await?)
+    }
+}
+
 /// The health of this node's data.
 impl Member {
     /// What an operator has to know of this node's data.

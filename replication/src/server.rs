@@ -145,6 +145,7 @@ fn report(member: &Member, formed: &Formed, timing: proto::Timing) -> proto::Rep
         horizon,
         capacity_bytes,
         is_out_of_space: member.backpressure.is_out_of_space(),
+        room_bytes: Some(member.engine().room_bytes()),
         priority: Some(formed.election.priority()),
         is_too_full_to_lead: member.feeders.shortages.is_too_full_to_lead(),
         timing: Some(timing),

@@ -65,14 +65,21 @@ pub(crate) struct CheckpointLock<'a> {
 
 impl CheckpointLock<'_> {
     /// Starts or continues a checkpoint. Returns it once it is complete. Waits for the disk.
+    ///
+    /// If the volume is full, the checkpoint is dropped. The next one does not log the same nodes again.
     pub fn step(&mut self) -> Result<Option<DurableCheckpoint>> {
-        self.checkpointer.log.fail_stop(|| self.checkpointer.step(&mut self.progress))
+        self.checkpointer.log.fail_stop_unless_full(|| self.checkpointer.step(&mut self.progress))
+    }
+
+    /// Drops the checkpoint that is under way, with the old nodes that it keeps in memory.
+    pub fn abandon(&mut self) {
+        *self.progress = None;
     }
 
     /// Takes a whole checkpoint of everything applied so far. Waits for the disk.
     pub fn take_whole(&mut self) -> Result<DurableCheckpoint> {
         // An older checkpoint is dropped, but the nodes that it has logged are not logged again.
-        *self.progress = None;
+        self.abandon();
         loop {
             if let Some(complete) = self.step()? {
                 return Ok(complete);

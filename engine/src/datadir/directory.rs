@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::common::fault::Fault;
 use crate::datadir::identity::{IDENTITY, Identity};
 use crate::datadir::lineage::{LINEAGE, OnlyCopy};
-use crate::disk::ballast::BALLAST;
+use crate::disk::ballast::{BALLAST, is_ballast};
 use crate::disk::{Disk, DiskPath};
 use crate::log::{self, LOG, manifest_path};
 
@@ -177,10 +177,8 @@ impl DataDirectory {
 /// others.
 fn may_precede_identity(name: &str, was_a_node: bool) -> bool {
     matches!(name, LOCK | "identity.new" | "lost+found" | ".DS_Store" | ".gitkeep" | ".keep")
+        || (was_a_node && is_ballast(name))
         || (was_a_node
-            && matches!(
-                name,
-                LOG | SET_ASIDE | INCOMING | BALLAST | REPLACED | "journal" | "journal.damaged"
-            ))
+            && matches!(name, LOG | SET_ASIDE | INCOMING | REPLACED | "journal" | "journal.damaged"))
         || name.strip_suffix(".new").unwrap_or(name) == LINEAGE
 }

@@ -31,6 +31,9 @@ struct State {
     broken: bool,
     failed: bool,
     free_bytes: Option<usize>,
+    /// Whether it is a quota that sets that limit, so that the volume does not report it.
+    is_quota: bool,
+    next_sync_lacks_room: bool,
     read_bytes: u64,
     syncs: u64,
     directory_syncs: u64,
@@ -117,7 +120,8 @@ impl State {
             inode.unsynced.push(change);
         }
         self.count_change()?;
-        if excess > 0 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+        let refusal = if self.is_quota { io::ErrorKind::QuotaExceeded } else { io::ErrorKind::StorageFull };
+        if excess > 0 { Err(refusal.into()) } else { Ok(()) }
     }
 }
 
@@ -154,7 +158,23 @@ impl MemoryDisk {
 
     /// Lets the files grow by only this much more, or with `None` without limit.
     pub fn set_free_bytes(&self, free_bytes: Option<usize>) {
-        self.0.lock().free_bytes = free_bytes;
+        let mut state = self.0.lock();
+        state.free_bytes = free_bytes;
+        state.is_quota = false;
+    }
+
+    /// Lets the files grow by only this much more, while the volume goes on reporting plenty of room.
+    #[doc(hidden)]
+    pub fn set_quota_left(&self, bytes: usize) {
+        let mut state = self.0.lock();
+        state.free_bytes = Some(bytes);
+        state.is_quota = true;
+    }
+
+    /// Fails the next sync of a file, and only that one, as a thinly provisioned volume does that is full.
+    #[doc(hidden)]
+    pub fn fail_next_sync_for_room(&self) {
+        self.0.lock().next_sync_lacks_room = true;
     }
 
     /// Calls off a failure that has not come yet.
@@ -344,7 +364,9 @@ impl Disk for MemoryDisk {
     }
 
     fn volume(&self) -> io::Result<Volume> {
-        let Some(free_bytes) = self.0.lock().free_bytes.map(|bytes| bytes as u64) else {
+        let is_quota = self.0.lock().is_quota;
+        let Some(free_bytes) = self.0.lock().free_bytes.filter(|_| !is_quota).map(|bytes| bytes as u64)
+        else {
             return Ok(Volume::BOUNDLESS);
         };
         Ok(Volume { total_bytes: self.size("")? + free_bytes, free_bytes })
@@ -395,11 +417,16 @@ impl File for MemoryFile {
 
     fn sync(&self) -> io::Result<()> {
         let mut state = self.disk.0.lock();
-        if !state.broken && state.changes_until_failure == Some(0) {
+        let lacks_room = std::mem::take(&mut state.next_sync_lacks_room);
+        if lacks_room || (!state.broken && state.changes_until_failure == Some(0)) {
             // As on Linux, a failed sync leaves the writes readable, and no later sync stores them.
             Arc::make_mut(&mut state.inodes[self.inode])
                 .unsynced
                 .retain(|change| matches!(change, Change::Resize(_)));
+        }
+        if lacks_room {
+            state.failed = true;
+            return Err(io::ErrorKind::StorageFull.into());
         }
         state.count_change()?;
         state.syncs += 1;

@@ -91,7 +91,14 @@ pub(crate) struct DiskPath<'a> {
 
 impl DiskPath<'_> {
     pub fn failed(self, action: &'static str) -> impl FnOnce(io::Error) -> Fault {
-        move |cause| Fault::Io { action, path: self.disk.describe(self.path), cause: cause.to_string() }
+        move |cause| {
+            // After a failed sync, nobody knows what the disk holds. Room that returns does not change that.
+            let may_repeat =
+                lacks_room(&cause) && (action != "sync" || crate::planted!(RetrySyncOnFullVolume));
+            let cause =
+                if may_repeat { format!("{}: {cause}", Fault::VOLUME_FULL) } else { cause.to_string() };
+            Fault::Io { action, path: self.disk.describe(self.path), cause }
+        }
     }
 
     pub fn damage(self, offset: u64, what: impl ToString) -> Fault {
@@ -138,6 +145,12 @@ impl DiskPath<'_> {
         let parent = DiskPath { path: self.parent(), ..self };
         self.disk.sync_directory(parent.path).map_err(parent.failed("sync"))
     }
+}
+
+/// Whether the volume is full, or the user's quota on it.
+#[doc(hidden)]
+pub fn lacks_room(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 pub(crate) fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {

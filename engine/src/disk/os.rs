@@ -35,7 +35,8 @@ fn create_durably(path: &Path) -> io::Result<()> {
     }
     // `recursive` tolerates a sibling process that creates a shared parent at the same moment.
     fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-    fs::File::open(parent)?.sync_all()
+    // The error loses its kind, or a caller would take it for a creation that lacked room, and try again.
+    fs::File::open(parent)?.sync_all().map_err(io::Error::other)
 }
 
 fn size_of_all(path: &Path) -> io::Result<u64> {

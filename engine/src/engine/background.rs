@@ -3,7 +3,7 @@
 
 use matchpoint_vlsn::{EntryId, Vlsn};
 
-use crate::common::fault::{Fault, Result};
+use crate::common::fault::{Fault, Result, unless_full};
 use crate::engine::Engine;
 use crate::inspect::inspection::check_tree;
 use crate::inspect::scrub::Scrub;
@@ -15,7 +15,7 @@ use crate::space::{CleanerSummary, Fit, Headroom, MaintenanceReport, Space};
 impl Engine {
     /// Starts or continues a checkpoint. Returns whether it is complete. Waits for the disk.
     pub fn checkpoint_step(&self) -> Result<bool> {
-        Ok(self.checkpointer.lock().step()?.is_some())
+        self.space.checkpoint_step()
     }
 
     /// Takes a whole checkpoint of everything applied so far. Waits for the disk.
@@ -25,8 +25,8 @@ impl Engine {
 
     /// Takes a last checkpoint, so that the next start replays nothing, unless the volume is too full.
     pub fn close(&self) -> Result<()> {
-        if self.space.capacity.limits().allows_maintenance(0) {
-            self.checkpoint()?;
+        if self.space.capacity.limits().allows_checkpoint() {
+            unless_full(self.checkpoint())?;
             self.write_commit_marker()?;
         }
         Ok(())
@@ -96,11 +96,12 @@ impl Engine {
     /// checkpoint. Waits for the disk.
     pub fn snapshot(&self, holder: FileHolder, revoke: RevokeCallback) -> Result<Option<Snapshot>> {
         let mut checkpoints = self.checkpointer.lock();
-        if !self.space.capacity.limits().allows_maintenance(0) {
+        if !self.space.capacity.limits().allows_checkpoint() {
             return Ok(None);
         }
         let piece_bytes = self.config.checkpoint_step_bytes;
-        Snapshot::take(&self.nodes, &self.entries, &mut checkpoints, holder, revoke, piece_bytes)
+        let taken = Snapshot::take(&self.nodes, &self.entries, &mut checkpoints, holder, revoke, piece_bytes);
+        Ok(unless_full(taken)?.flatten())
     }
 
     /// Starts a network restore beside this log. If it finishes, the next [`open`](Self::open) swaps it in.
@@ -134,7 +135,7 @@ impl Engine {
     /// Writes the manifest again from memory if it is damaged, and returns the damage. Waits for the disk.
     #[doc(hidden)]
     pub fn repair_manifest(&self) -> Result<Option<Fault>> {
-        self.log.fail_stop(|| self.log.files().repair_manifest())
+        self.log.fail_stop_unless_full(|| self.log.files().repair_manifest())
     }
 
     /// Reads the whole tree with its records, and compares the utilization counts with a recount. Waits for

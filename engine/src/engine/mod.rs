@@ -7,6 +7,7 @@
 //! | `open` | Recovery, which builds the parts |
 //! | `repair` | The methods that repair damage in place |
 //! | `tree_repair` | The methods for damaged records and tree nodes |
+//! | `room` | The methods that say whether the volume has room for an entry |
 //! | `seed` | The first log of a group that starts from a backup |
 //! | `salvage` | A new log from what damaged directories still hold |
 //! | `statistics` | Figures for an operator |
@@ -25,6 +26,7 @@ mod background;
 pub(crate) mod open;
 pub(crate) mod released_names;
 pub(crate) mod repair;
+mod room;
 pub(crate) mod salvage;
 mod seed;
 pub(crate) mod statistics;
@@ -55,7 +57,8 @@ use crate::tree::NodeStore;
 /// One node's log, and the store that its entries add up to.
 ///
 /// Methods that wait for the disk say so. The others only take short locks. A read that meets damage fails
-/// alone. After any other failure, every method that touches the log fails with the same [`Fault`].
+/// alone, and so does a write that a full volume refuses. After any other failure, every method
+/// that touches the log fails with the same [`Fault`].
 pub struct Engine {
     space: SpaceManager,
     checkpointer: Arc<Checkpointer>,
@@ -145,7 +148,7 @@ impl Engine {
 
     /// Hands all that has been appended to the operating system. Waits for the disk.
     pub fn write(&self) -> Result<()> {
-        self.log.write()
+        self.log.write_all()
     }
 
     /// Notes that entries up to `vlsn` are committed. The next
@@ -192,6 +195,8 @@ impl Engine {
     }
 
     /// Rolls back every entry after `matchpoint`. `None` if there is no such entry. Waits for the disk.
+    ///
+    /// On a full volume the rollback is not durable until the log has been synced through its end.
     pub fn roll_back(&self, matchpoint: Option<Vlsn>) -> Result<Option<Rollback>> {
         self.entries.roll_back(matchpoint)
     }

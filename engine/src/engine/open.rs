@@ -23,6 +23,8 @@ use crate::snapshot;
 use crate::space::{Measurement, SpaceManager};
 
 const REPLAY_CHUNK_BYTES: usize = 4 << 20;
+/// What a chunk makes the tree log stays in memory if the volume refuses it. So a short volume gets small chunks.
+const SHORT_REPLAY_CHUNK_BYTES: usize = 64 << 10;
 
 /// What opening a log found and did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,7 +72,7 @@ impl Engine {
             index.periods = Arc::default();
         }
 
-        let measurement = Measurement::take(&**files.disk(), &config, protector.total_bytes())?;
+        let measurement = Measurement::take(&**files.disk(), protector.total_bytes())?;
         files.upgrade()?;
         let log = Arc::new(Log::resume(files, protector, &scanner, measurement.file_bytes(&config))?);
         let applier = Applier::new(log.clone(), &config, tree);
@@ -100,6 +102,7 @@ impl Engine {
         if let Some(period) = finished_rollback {
             engine.entries.finish_rollback(period.start)?;
         }
+        engine.space.free_abandoned_nodes()?;
         let first = engine.view().applied.next_vlsn();
         let damage = match engine.replay_committed(first) {
             Err(fault) if engine.fault().is_some() || !engine.note_damage(&fault) => return Err(fault),
@@ -115,8 +118,11 @@ impl Engine {
         let end = Vlsn::after(self.entries.index().committed);
         let mut next = first;
         let mut bookmark = Bookmark::default();
-        while next < end {
-            let entries = self.read(next..end, REPLAY_CHUNK_BYTES, &mut bookmark)?;
+        // What a full volume keeps from being applied now is applied once the node runs.
+        while next < end && !self.must_wait_to_apply() {
+            let is_short = self.room_bytes() < self.most_needed_by(REPLAY_CHUNK_BYTES as u64);
+            let chunk_bytes = if is_short { SHORT_REPLAY_CHUNK_BYTES } else { REPLAY_CHUNK_BYTES };
+            let entries = self.read(next..end, chunk_bytes, &mut bookmark)?;
             if entries.first().map(|entry| entry.id.vlsn) != Some(next) {
                 return Err(Fault::Integrity(format!("VLSN {next} is neither in the tree nor in the log")));
             }

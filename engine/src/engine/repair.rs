@@ -189,7 +189,7 @@ impl Engine {
         if !gap.entries.is_empty() || (gap.bytes as usize) < HEADER_BYTES {
             return Ok(false);
         }
-        if !self.space.capacity.limits().allows_maintenance(0) {
+        if !self.space.capacity.limits().allows_checkpoint() {
             return Ok(false);
         }
         // Recovery must need nothing of the gap: no marker in it, and no node or record through an older tree.

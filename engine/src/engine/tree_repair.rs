@@ -145,7 +145,7 @@ impl Engine {
         let extent = record.version.record;
         if gap.is_some_and(|gap| gap.holds(extent)) {
             self.log.patch(extent.lsn, copy)?;
-        } else if self.space.capacity.limits().allows_maintenance(extent.bytes.into()) {
+        } else if self.space.capacity.limits().allows_checkpoint_after(extent.bytes.into()) {
             records::relocate(&self.log, &self.state_machine, &self.checkpointer.lock(), record, copy)?;
         } else {
             return Ok(false);
@@ -178,7 +178,7 @@ impl Engine {
         answer: &Slots,
         on_readable: impl FnOnce(),
     ) -> Result<bool> {
-        if !self.space.capacity.limits().allows_maintenance(answer.record_bytes()) {
+        if !self.space.capacity.limits().allows_checkpoint_after(answer.record_bytes()) {
             return Ok(false);
         }
         let no_checkpoint = self.space.end_cleaner_run();
@@ -204,7 +204,7 @@ impl Engine {
             return Ok(false);
         } else if self.is_only_for_feeding(last) {
             return Ok(true);
-        } else if !self.space.capacity.limits().allows_maintenance(0) {
+        } else if !self.space.capacity.limits().allows_checkpoint() {
             return Ok(false);
         }
         self.state_machine.change_slots(|applier| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Vlsn, VlsnRange};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-use crate::common::fault::{Fault, Result};
+use crate::common::fault::{Fault, Result, unless_full};
 use crate::entries::cache::EntryCache;
 use crate::entries::entry::{Entry, MAX_ENTRY_BYTES};
 use crate::entries::index::EntryIndex;
@@ -112,6 +112,9 @@ impl EntryLog {
 
     /// Appends a commit marker whether or not one is due, and syncs it.
     pub fn sync_commit_marker(&self) -> Result<Lsn> {
+        if self.log.is_stalled() {
+            return self.log.sync_through(self.log.end());
+        }
         let frame = {
             let mut state = self.state.lock();
             let marker = Marker::Commit(state.index.committed);
@@ -171,7 +174,8 @@ impl EntryLog {
             state.cache.retain(|vlsn| Some(vlsn) <= matchpoint);
             start
         };
-        self.log.sync_through(start.end())?;
+        // The index has already changed. So on a full volume both markers wait in the queue.
+        unless_full(self.log.sync_through(start.end()))?;
         let end = self.finish_rollback(start.lsn)?;
         Ok(Some(Rollback { matchpoint, dead, start: start.lsn, end }))
     }

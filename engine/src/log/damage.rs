@@ -95,7 +95,7 @@ impl Log {
         let file = self.reading(|| self.files.open_file(lsn.file(), Access::Write))?;
         // A failure must be on record before the writer next syncs, because the two may share a file.
         let _writer = self.writer.lock();
-        self.fail_stop(|| file.patch(lsn.offset(), bytes))?;
+        self.fail_stop_unless_full(|| file.patch(lsn.offset(), bytes))?;
         self.damage.patches.fetch_add(1, Ordering::Release);
         Ok(())
     }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::common::fault::{Fault, Result};
 use crate::common::format_version::PLAIN_VERSION;
-use crate::disk::{Access, Disk, DiskPath, File, if_present};
+use crate::disk::{Access, Disk, DiskPath, File, ballast, if_present};
 use crate::format::codec::{Decoder, Encode};
 use crate::format::envelope;
 
@@ -249,6 +249,16 @@ impl Files {
         if_present(self.disk.remove(disk_path.path)).map(drop).map_err(disk_path.failed("remove"))
     }
 
+    /// Takes a file that nothing needs out of the log, but keeps its room as ballast. Returns whether it did.
+    pub fn keep_as_ballast(&self, number: FileNumber) -> Result<bool> {
+        self.readers.lock().remove(&number);
+        if self.disk.rename(&self.path_of(number), &ballast::name_for(number)).is_err() {
+            return Ok(false);
+        }
+        // Ballast is truncated, so a crash must not bring it back as a log file.
+        self.sync_directory().map(|()| true)
+    }
+
     pub fn open_file(&self, number: FileNumber, access: Access) -> Result<LogFile> {
         let path = self.path_of(number);
         let disk_path = DiskPath { disk: &*self.disk, path: &path };
@@ -290,9 +300,13 @@ impl Files {
 
     pub fn update_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         let mut manifest = self.manifest.lock();
-        change(&mut manifest);
+        let mut changed = *manifest;
+        change(&mut changed);
         let disk_path = DiskPath { disk: &*self.disk, path: &manifest_path(self.directory) };
-        envelope::replace(disk_path, MANIFEST_MAGIC, PLAIN_VERSION, &manifest.encode())
+        envelope::replace(disk_path, MANIFEST_MAGIC, PLAIN_VERSION, &changed.encode())?;
+        // A file that a full volume kept out of the manifest is created again. No other update may name it.
+        *manifest = changed;
+        Ok(())
     }
 
     /// Gives the manifest the current version, so that earlier releases refuse this log. They would take a

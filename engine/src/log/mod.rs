@@ -11,6 +11,7 @@
 //!
 //! After a failed write or sync, nobody knows what the disk holds. So the first fault stops the log for good.
 //! Damage that a read meets is no such fault.
+//! A write that a full volume refuses only *stalls* it: see `writer`.
 //!
 //! | File | What it holds |
 //! |---|---|
@@ -35,7 +36,7 @@ mod scan;
 mod writer;
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -63,6 +64,8 @@ pub(crate) struct Log {
     writer: Mutex<Writer>,
     written: AtomicU64,
     durable: AtomicU64,
+    /// Whether the volume refused the last write.
+    is_stalled: AtomicBool,
     fault: OnceLock<Fault>,
     pub damage: DamageList,
 }
@@ -100,6 +103,7 @@ impl Log {
             writer: Mutex::new(writer),
             written: end.0.into(),
             durable: end.0.into(),
+            is_stalled: false.into(),
             fault: OnceLock::new(),
             damage: DamageList::default(),
         }

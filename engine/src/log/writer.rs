@@ -1,4 +1,11 @@
 //! The write side of the log: appends frames, writes them and syncs them.
+//!
+//! A full volume refuses a write, and may keep a part of it. Nothing is unknown then: that part is the start of
+//! frames which are still queued, and after a crash it is a torn tail. So the log only *stalls*. It goes on
+//! appending and serving reads, and the next write puts the same bytes in the same place.
+//!
+//! The queue of a stalled log is bounded by its callers. They take no entries, apply none once it
+//! [is backlogged](Log::is_backlogged), and start no checkpoint or cleaner step.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -10,7 +17,7 @@ use super::files::LogFile;
 use super::{
     FILE_HEADER_BYTES, Files, Frame, FrameDraft, FrameKind, HEADER_BYTES, Log, Scanner, first_frame,
 };
-use crate::common::fault::Result;
+use crate::common::fault::{Fault, Result, unless_full};
 use crate::disk::Access;
 use crate::log::protector::Protector;
 
@@ -77,18 +84,50 @@ impl Log {
         Ok(frame)
     }
 
-    /// Hands every appended frame to the operating system.
-    pub fn write(&self) -> Result<()> {
+    /// Like [`fail_stop`](Self::fail_stop), but a full volume stops nothing. `work` must leave everything whole
+    /// if it ends there.
+    pub fn fail_stop_unless_full<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.fail_stop(|| match work() {
+            Err(fault) if !fault.is_volume_full() => Err(fault),
+            result => Ok(result),
+        })?
+    }
+
+    /// Whether frames wait for room on the volume.
+    pub fn is_stalled(&self) -> bool {
+        self.is_stalled.load(Ordering::Acquire)
+    }
+
+    /// Whether the queue is over its limit.
+    pub fn is_backlogged(&self) -> bool {
+        self.queue.lock().unwritten_bytes > MAX_QUEUED_BYTES
+    }
+
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.queue.lock().unwritten_bytes as u64
+    }
+
+    /// Hands every appended frame to the operating system, or fails.
+    pub fn write_all(&self) -> Result<()> {
         let mut writer = self.writer.lock();
-        self.fail_stop(|| self.drain(&mut writer))
+        self.fail_stop_unless_full(|| self.drain(&mut writer))
+    }
+
+    /// Hands over as many of the appended frames as the volume takes.
+    pub fn write(&self) -> Result<()> {
+        unless_full(self.write_all()).map(drop)
     }
 
     /// Makes the log durable at least up to `lsn`. Returns how far it is durable.
     pub fn sync_through(&self, lsn: Lsn) -> Result<Lsn> {
         let mut writer = self.writer.lock();
-        self.fail_stop(|| {
+        self.fail_stop_unless_full(|| {
             if self.durable() < lsn {
-                self.drain(&mut writer)?;
+                match self.drain(&mut writer) {
+                    // Only later frames lack room.
+                    Err(fault) if fault.is_volume_full() && writer.end >= lsn => {}
+                    drained => drained?,
+                }
                 self.sync_file(&writer)?;
             }
             Ok(self.durable())
@@ -96,9 +135,10 @@ impl Log {
     }
 
     /// Bounds the queue by making a producer wait when the disk is behind.
+    ///
+    /// The producer may be halfway through a change of the tree, so a full volume does not fail it.
     pub fn write_if_backlogged(&self) -> Result<()> {
-        let is_backlogged = self.queue.lock().unwritten_bytes > MAX_QUEUED_BYTES;
-        if is_backlogged { self.write() } else { Ok(()) }
+        if self.is_backlogged() && !self.is_stalled() { self.write() } else { Ok(()) }
     }
 
     /// Appends Put records that are copies of others, and returns where the first now starts.
@@ -113,11 +153,23 @@ impl Log {
     fn drain(&self, writer: &mut Writer) -> Result<()> {
         // The frames stay queued until they are written, so that readers always find them.
         let frames: Vec<_> = self.queue.lock().unwritten.iter().cloned().collect();
-        let total_bytes = frames.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        let result = self.write_frames(writer, &frames);
+        let written = &frames[..frames.partition_point(|&(lsn, _)| lsn < writer.end)];
+
+        let mut queue = self.queue.lock();
+        queue.unwritten.drain(..written.len());
+        queue.unwritten_bytes -= written.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        self.written.store(writer.end.0, Ordering::Release);
+        self.is_stalled.store(result.as_ref().is_err_and(Fault::is_volume_full), Ordering::Release);
+        result
+    }
+
+    /// If it fails, `writer` is left at the start of the first frame that is not written whole.
+    fn write_frames(&self, writer: &mut Writer, frames: &[(Lsn, Bytes)]) -> Result<()> {
         let is_small = |bytes: &Bytes| frames.len() > 1 && bytes.len() <= MAX_SMALL_BYTES;
         let small_bytes = frames.iter().filter(|(_, bytes)| is_small(bytes)).map(|(_, bytes)| bytes.len());
         let mut gathered = Vec::with_capacity(small_bytes.sum::<usize>().min(GATHER_BYTES));
-        for (lsn, bytes) in &frames {
+        for (lsn, bytes) in frames {
             let next_file = lsn.file() != writer.end.file();
             if next_file || !is_small(bytes) || gathered.len() + bytes.len() > GATHER_BYTES {
                 writer.write(&gathered)?;
@@ -139,13 +191,7 @@ impl Log {
                 writer.write(bytes)?;
             }
         }
-        writer.write(&gathered)?;
-
-        let mut queue = self.queue.lock();
-        queue.unwritten.drain(..frames.len());
-        queue.unwritten_bytes -= total_bytes;
-        self.written.store(writer.end.0, Ordering::Release);
-        Ok(())
+        writer.write(&gathered)
     }
 
     fn sync_file(&self, writer: &Writer) -> Result<()> {

@@ -7,29 +7,35 @@
 //!    others.
 //! 2. Puts stop a *reserve* short of the capacity. The reserve is for deletes, checkpoints and the cleaner.
 //! 3. Live data may fill four fifths of what puts may. A log with no garbage at all could not be cleaned.
+//!
+//! The `volume` module finds the capacity, and holds part of the reserve against other programs.
 
 use std::sync::Arc;
 
 use matchpoint_vlsn::FileNumber;
 use parking_lot::Mutex;
 
+use super::estimate::{self, Density};
+use super::volume::{Data, Division, MIN_FILE_BYTES, Measurement};
 use crate::apply::state_machine::{StateMachine, TreeSize};
 use crate::common::config::Config;
-use crate::common::fault::Result;
+use crate::common::fault::{Fault, Result};
 use crate::datadir::directory::SET_ASIDE;
-use crate::disk::ballast::{self, BALLAST};
-use crate::disk::{Disk, DiskPath};
-use crate::log::{LOG, Log};
+use crate::disk::ballast::BALLAST;
+use crate::disk::{DiskPath, lacks_room};
+use crate::format::batch::Batch;
+use crate::log::Log;
 
-/// A twentieth of the volume is left to others, up to this much.
-const MAX_FLOOR_BYTES: u64 = 128 << 20;
 /// The reserve is a fifth of the capacity up to this much, plus the size of the tree, which one range
 /// delete can rewrite.
 const MAX_RESERVE_BYTES: u64 = 4 << 30;
-/// The ballast takes no more than this part of the cap or of the volume.
-const BALLASTS_PER_DISK: u64 = 32;
-const FILES_PER_CAPACITY: u64 = 48;
-const MIN_FILE_BYTES: u64 = 256 << 10;
+/// A volume counts as short for this many calls of maintenance after it last was, which is about ten seconds.
+/// A program that fills it may take a while to notice room that the node has given back.
+const SHORT_ROUNDS: u32 = 100;
+/// The volume is measured again before the log grows by an eighth of the ballast's base, or else by this much.
+const MIN_UNMEASURED_BYTES: u64 = 16 << 10;
+/// A smaller member makes this log's files no smaller than this part of the log.
+const MAX_FILES_FOR_OTHERS: u64 = 256;
 
 /// What a node can still take, as it tells the master.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,61 +61,6 @@ pub enum Fit {
     No,
 }
 
-/// What the cap and the volume allowed when they were last looked at.
-#[derive(Clone, Copy)]
-pub(crate) struct Measurement {
-    capacity_bytes: u64,
-    /// The size at which the log would meet the cap or fill the volume.
-    ceiling_bytes: u64,
-    /// The size at which the log would fill the volume and use up the ballast too.
-    volume_ceiling_bytes: u64,
-    /// What the data directory holds beside the log.
-    other_bytes: u64,
-    /// The size that the ballast should be given, if it has another.
-    new_ballast_bytes: Option<u64>,
-}
-
-impl Measurement {
-    /// Waits for the disk.
-    pub fn take(disk: &dyn Disk, config: &Config, log_bytes: u64) -> Result<Self> {
-        let root = DiskPath { disk, path: "" };
-        let volume = disk.volume().map_err(root.failed("measure"))?;
-        let mut names = root.list()?;
-        let ballast_bytes = DiskPath { disk, path: BALLAST }.size()?.unwrap_or(0);
-        let allowed_bytes =
-            config.ballast_bytes.min(config.max_disk_bytes.unwrap_or(u64::MAX) / BALLASTS_PER_DISK);
-        let wanted_bytes = allowed_bytes.min(volume.total_bytes / BALLASTS_PER_DISK);
-        // What cannot be read, such as another user's `lost+found`, is not this node's.
-        names.retain(|name| name != LOG);
-        let other_bytes = names.iter().filter_map(|name| disk.size(name).ok()).sum();
-        let floor_bytes = (volume.total_bytes / 20).min(MAX_FLOOR_BYTES);
-        let cap_bytes = config.max_disk_bytes.unwrap_or(u64::MAX).saturating_sub(other_bytes);
-        let volume_ceiling_bytes = log_bytes + volume.free_bytes;
-        Ok(Self {
-            capacity_bytes: cap_bytes.min(volume_ceiling_bytes.saturating_sub(floor_bytes)),
-            ceiling_bytes: cap_bytes.min(volume_ceiling_bytes),
-            volume_ceiling_bytes: volume_ceiling_bytes + ballast_bytes,
-            other_bytes,
-            new_ballast_bytes: Some(wanted_bytes).filter(|&wanted| {
-                ballast_bytes > allowed_bytes
-                    || (ballast_bytes < wanted && volume.free_bytes > floor_bytes + 2 * wanted)
-            }),
-        })
-    }
-
-    /// Gives the ballast the size that this measurement wants. Waits for the disk.
-    pub(super) fn resize_ballast(&self, disk: &dyn Disk) -> Result<()> {
-        let resized = self.new_ballast_bytes.map_or(Ok(()), |bytes| ballast::resize(disk, bytes));
-        resized.map_err(DiskPath { disk, path: BALLAST }.failed("write"))
-    }
-
-    /// The size at which a log file is full. A small disk gets small files, since space is freed a file at a
-    /// time.
-    pub fn file_bytes(&self, config: &Config) -> u32 {
-        (self.capacity_bytes / FILES_PER_CAPACITY).max(MIN_FILE_BYTES).min(config.file_bytes.into()) as u32
-    }
-}
-
 /// What the last call of maintenance concluded.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Outlook {
@@ -128,11 +79,17 @@ pub(super) struct Settled {
 
 /// The thresholds that follow from the measurements and the log's present size.
 pub(crate) struct Limits {
-    disk: Measurement,
+    disk: Division,
     log_bytes: u64,
     live_bytes: u64,
     pub node_bytes: u64,
     dirty_bytes: u64,
+    /// What a checkpoint would log now.
+    checkpoint_bytes: u64,
+    /// About the most that deleting every key would log.
+    rewrite_bytes: u64,
+    /// Whether the volume refused the last write, even with the ballast.
+    is_stalled: bool,
     pub file_bytes: u64,
 }
 
@@ -150,7 +107,13 @@ impl Limits {
     }
 
     fn free_bytes(&self) -> u64 {
-        (self.capacity_bytes() - self.reserve_bytes()).saturating_sub(self.log_bytes)
+        // Puts stop short of the ballast by enough for the replicas to take what the master has accepted.
+        let put_ceiling_bytes = self.disk.put_ceiling_bytes.saturating_sub(self.reserve_bytes() / 4);
+        self.room_below(put_ceiling_bytes.min(self.capacity_bytes() - self.reserve_bytes()))
+    }
+
+    fn room_below(&self, ceiling_bytes: u64) -> u64 {
+        if self.is_stalled { 0 } else { ceiling_bytes.saturating_sub(self.log_bytes) }
     }
 
     /// How much more live data fits.
@@ -159,7 +122,7 @@ impl Limits {
     }
 
     pub fn spare_bytes(&self) -> u64 {
-        self.disk.ceiling_bytes.saturating_sub(self.log_bytes)
+        self.room_below(self.disk.ceiling_bytes)
     }
 
     pub fn is_under_pressure(&self) -> bool {
@@ -184,24 +147,73 @@ impl Limits {
         (self.capacity_bytes() / 8).max(self.file_bytes)
     }
 
-    /// What a checkpoint would log now. A node takes less than half as much in the log as in memory.
+    /// What a checkpoint would log now.
     pub fn checkpoint_cost_bytes(&self) -> u64 {
-        self.dirty_bytes / 2
+        self.checkpoint_bytes
     }
 
-    /// Whether a checkpoint and `step_bytes` more fit the volume. They may pass the cap, or a directory that
-    /// is over its cap could never shrink.
-    pub fn allows_maintenance(&self, step_bytes: u64) -> bool {
-        self.volume_spare_bytes() > self.checkpoint_cost_bytes() + step_bytes
+    /// What a checkpoint must free to be worth taking early. The dirty nodes may change again and be logged
+    /// twice, so it is more than the checkpoint's cost, unless the room is needed now.
+    pub fn least_gain_bytes(&self) -> u64 {
+        match self.lives_on_ballast() {
+            false => self.checkpoint_bytes.max(self.dirty_bytes / 2),
+            // Soon it would not fit, and then nothing could be freed at all.
+            true if 3 * self.checkpoint_bytes >= self.room_bytes() => 0,
+            true => self.checkpoint_bytes,
+        }
+    }
+
+    /// Whether a checkpoint fits the volume. It may pass the cap, or a directory that is over its cap could never
+    /// shrink.
+    pub fn allows_checkpoint(&self) -> bool {
+        self.allows_checkpoint_after(0)
+    }
+
+    /// Whether it still would once `bytes` more are logged.
+    pub fn allows_checkpoint_after(&self, bytes: u64) -> bool {
+        self.room_bytes() > self.checkpoint_bytes + bytes
+    }
+
+    /// Whether the ballast is most of the room that is left.
+    pub fn lives_on_ballast(&self) -> bool {
+        self.disk.lives_on_ballast
+    }
+
+    /// Whether a freed log file should become ballast.
+    pub fn keeps_freed_files(&self) -> bool {
+        self.disk.keeps_freed_files
+    }
+
+    /// How much the tree may log because a cleaner run has moved `moved_bytes`. Each moved record changes a
+    /// slot, and a leaf is logged whole once a fifth of its slots have changed.
+    pub fn moving_cost_bytes(&self, moved_bytes: u64) -> u64 {
+        let share =
+            u128::from(moved_bytes) * u128::from(self.node_bytes) / u128::from(self.live_bytes.max(1));
+        (5 * share).min(self.node_bytes.into()) as u64
     }
 
     /// How much live data one cleaner run may copy.
     pub fn movable_bytes(&self) -> u64 {
-        (self.spare_bytes() / 2).max(self.file_bytes).min(self.volume_spare_bytes() / 2)
+        if !self.lives_on_ballast() {
+            return (self.spare_bytes() / 2).max(self.file_bytes).min(self.volume_spare_bytes() / 2);
+        }
+        // A run that does not fit with its tree changes and its checkpoint frees nothing, and spends the ballast.
+        let bytes = self.room_bytes().saturating_sub(self.checkpoint_bytes) / 4 * 3;
+        let cost_bytes = self.moving_cost_bytes(bytes);
+        let in_proportion = u128::from(bytes) * u128::from(self.live_bytes)
+            / u128::from(self.live_bytes + 5 * self.node_bytes).max(1);
+        bytes.saturating_sub(cost_bytes).max(in_proportion as u64)
     }
 
+    /// How much more the log can write, with all of the ballast.
     pub fn volume_spare_bytes(&self) -> u64 {
-        self.disk.volume_ceiling_bytes.saturating_sub(self.log_bytes)
+        self.room_below(self.disk.volume_ceiling_bytes)
+    }
+
+    /// How much of that batches and maintenance may use. The rest is for elections, which write a vote and an
+    /// empty entry. Without those, a group could not serve linearizable reads after a restart.
+    pub fn room_bytes(&self) -> u64 {
+        self.volume_spare_bytes().saturating_sub((self.file_bytes / 4).min(MIN_FILE_BYTES))
     }
 }
 
@@ -210,8 +222,31 @@ pub(crate) struct Capacity {
     log: Arc<Log>,
     state_machine: Arc<StateMachine>,
     config: Config,
-    measurement: Mutex<Measurement>,
+    /// Held while the disk is measured or the ballast is resized, and taken before `known`.
+    trend: Mutex<Trend>,
+    known: Mutex<Known>,
     outlook: Mutex<Outlook>,
+}
+
+#[derive(Clone, Copy)]
+struct Known {
+    measurement: Measurement,
+    /// How much had been appended at that measurement.
+    appended_bytes: u64,
+    density: Density,
+    /// The capacity of the smallest member that this node feeds.
+    smallest_member_bytes: Option<u64>,
+}
+
+/// What one measurement leaves for the next.
+struct Trend {
+    /// If the ballast is found smaller than this, the volume has refused a write.
+    ballast_bytes: u64,
+    is_refusing: bool,
+    /// For how many more calls of maintenance the volume counts as short.
+    short_rounds: u32,
+    /// The dirty bytes and the appended bytes at which the density was found.
+    density_at: (u64, u64),
 }
 
 impl Capacity {
@@ -221,16 +256,121 @@ impl Capacity {
         config: Config,
         measurement: Measurement,
     ) -> Self {
-        Self { log, state_machine, config, measurement: Mutex::new(measurement), outlook: Mutex::default() }
+        let trend = Trend {
+            ballast_bytes: measurement.ballast_bytes,
+            is_refusing: false,
+            // A restart must not give away the freed files that the last run has kept.
+            short_rounds: if measurement.is_short || measurement.has_freed_files() {
+                SHORT_ROUNDS
+            } else {
+                0
+            },
+            density_at: (0, 0),
+        };
+        let known = Known {
+            measurement,
+            appended_bytes: 0,
+            density: Density::default(),
+            smallest_member_bytes: None,
+        };
+        Self {
+            log,
+            state_machine,
+            config,
+            trend: trend.into(),
+            known: known.into(),
+            outlook: Mutex::default(),
+        }
     }
 
-    /// Returns the new measurement. Waits for the disk.
-    pub fn remeasure(&self) -> Result<Measurement> {
-        let measured =
-            Measurement::take(&**self.log.files().disk(), &self.config, self.log.protector.total_bytes())?;
-        self.log.set_file_bytes(measured.file_bytes(&self.config));
-        *self.measurement.lock() = measured;
-        Ok(measured)
+    /// Waits for the disk.
+    pub fn remeasure(&self) -> Result<()> {
+        self.measure(&mut self.trend.lock())
+    }
+
+    /// Whether another program or a quota could have taken the room for `bytes` more, unnoticed, by so much
+    /// that the ballast would not make up for it.
+    pub fn is_outdated_for(&self, bytes: u64) -> bool {
+        let appended_bytes = self.known.lock().appended_bytes;
+        let base_bytes = self.limits().disk.base_bytes;
+        let unmeasured_bytes = self.log.appended_bytes().saturating_sub(appended_bytes) + bytes;
+        base_bytes > 0 && unmeasured_bytes > (base_bytes / 8).max(MIN_UNMEASURED_BYTES)
+    }
+
+    /// The limits, from a new measurement if the last is outdated. Waits for the disk.
+    pub fn fresh_limits(&self) -> Result<Limits> {
+        if self.is_outdated_for(0) {
+            self.remeasure_unless_busy()?;
+        }
+        Ok(self.limits())
+    }
+
+    /// Measures the disk, unless maintenance is doing so. Waits for the disk.
+    pub fn remeasure_unless_busy(&self) -> Result<()> {
+        self.trend.try_lock().map_or(Ok(()), |mut trend| self.measure(&mut trend))
+    }
+
+    fn measure(&self, trend: &mut Trend) -> Result<()> {
+        let appended_bytes = self.log.appended_bytes();
+        let written_bytes = self.log.protector.total_bytes().saturating_sub(self.log.unwritten_bytes());
+        let mut measurement = Measurement::take(&**self.log.files().disk(), written_bytes)?;
+        trend.is_refusing |= measurement.ballast_bytes < trend.ballast_bytes;
+        // A volume that reports how full it is needs no other evidence.
+        trend.is_refusing &= !measurement.is_below_floor();
+        trend.ballast_bytes = measurement.ballast_bytes;
+        if measurement.is_short || trend.is_refusing {
+            trend.short_rounds = SHORT_ROUNDS;
+        }
+        measurement.is_refusing = trend.is_refusing;
+        measurement.is_short = trend.short_rounds > 0;
+        let smallest_member_bytes = {
+            let mut known = self.known.lock();
+            known.measurement = measurement;
+            known.appended_bytes = appended_bytes;
+            known.smallest_member_bytes
+        };
+        // A restore copies whole files, so the history in one large file would not fit a small member.
+        let for_others = smallest_member_bytes.map_or(u64::MAX, |capacity_bytes| {
+            (capacity_bytes / 16).max(written_bytes / MAX_FILES_FOR_OTHERS).max(MIN_FILE_BYTES)
+        });
+        self.log.set_file_bytes(self.limits().file_bytes.min(for_others) as u32);
+        Ok(())
+    }
+
+    /// Measures the disk and the dirty nodes, and gives the ballast its due size. Returns a failure to do the
+    /// latter, which stops nothing. Waits for the disk.
+    pub(super) fn tend(&self) -> Result<Option<Fault>> {
+        let trend = &mut *self.trend.lock();
+        let now = (self.state_machine.tree_size().dirty_bytes, self.log.appended_bytes());
+        if trend.density_at != now {
+            trend.density_at = now;
+            let density = Density::of(&self.state_machine.view(), now.0);
+            self.known.lock().density = density;
+        }
+        trend.short_rounds = trend.short_rounds.saturating_sub(1);
+        self.measure(trend)?;
+        if self.log.is_stalled() {
+            return Ok(None);
+        }
+
+        let disk = &**self.log.files().disk();
+        let resize = self.limits().disk.resize;
+        if resize == Default::default() && !trend.is_refusing {
+            return Ok(None);
+        }
+        let resized = resize.carry_out(disk);
+        trend.is_refusing = match &resized {
+            Ok(()) => trend.is_refusing && resize.grows(),
+            Err(error) => trend.is_refusing || lacks_room(error),
+        };
+        trend.ballast_bytes = 0;
+        self.measure(trend)?;
+        let failure = resized.err().filter(|error| !lacks_room(error));
+        Ok(failure.map(DiskPath { disk, path: BALLAST }.failed("write")))
+    }
+
+    pub fn set_smallest_member(&self, capacity_bytes: Option<u64>) {
+        self.known.lock().smallest_member_bytes = capacity_bytes;
     }
 
     /// Deletes the damaged files that the node set aside when it rejoined. Returns whether there were any.
@@ -249,9 +389,27 @@ impl Capacity {
     pub fn limits(&self) -> Limits {
         let log_bytes = self.log.protector.total_bytes();
         let TreeSize { live_bytes, node_bytes, dirty_bytes } = self.state_machine.tree_size();
-        let disk = *self.measurement.lock();
+        let Known { measurement, density, .. } = *self.known.lock();
+        let checkpoint_bytes = density.logged_bytes(dirty_bytes);
+        let data = Data {
+            tree_bytes: node_bytes + checkpoint_bytes,
+            record_bytes: live_bytes.saturating_sub(node_bytes),
+            checkpoint_bytes,
+        };
+        let disk = measurement.divide(&self.config, data);
+        let is_stalled = self.log.is_stalled();
         let file_bytes = disk.file_bytes(&self.config).into();
-        Limits { disk, log_bytes, live_bytes, node_bytes, dirty_bytes, file_bytes }
+        Limits {
+            disk,
+            log_bytes,
+            live_bytes,
+            node_bytes,
+            dirty_bytes,
+            checkpoint_bytes,
+            rewrite_bytes: data.rewrite_bytes(),
+            is_stalled,
+            file_bytes,
+        }
     }
 
     pub fn headroom(&self) -> Headroom {
@@ -266,7 +424,7 @@ impl Capacity {
         // Cleaning frees only garbage. So it cannot help if live data is the tighter limit, and is fully
         // compressed.
         let is_full_of_live_data = view.compressed >= horizon && live_headroom_bytes <= free_bytes;
-        let is_settled = outlook.settled == Some(now) || is_full_of_live_data;
+        let is_settled = outlook.settled == Some(now) || is_full_of_live_data || limits.room_bytes() == 0;
         Headroom {
             free_bytes,
             fitting_bytes: free_bytes.min(live_headroom_bytes),
@@ -278,12 +436,26 @@ impl Capacity {
 
     pub fn fit(&self, bytes: u64) -> Fit {
         let limits = self.limits();
-        if limits.spare_bytes() >= bytes + (limits.reserve_bytes() / 2).min(4 * limits.file_bytes) {
+        if limits.spare_bytes() >= bytes.max(1) + (limits.reserve_bytes() / 2).min(4 * limits.file_bytes) {
             Fit::Yes
-        } else if limits.volume_spare_bytes() >= bytes + (limits.file_bytes / 4).min(MIN_FILE_BYTES) {
+        } else if limits.room_bytes() >= bytes.max(1) {
             Fit::Barely
         } else {
             Fit::No
         }
+    }
+
+    /// The most that batches of `bytes` can need, whatever they hold. A put's key is logged again in the tree.
+    pub fn most_needed_by(&self, bytes: u64) -> u64 {
+        3 * bytes + self.limits().rewrite_bytes
+    }
+
+    /// About how much the batch in `payload` needs, with its changes to the tree. Waits for the disk.
+    pub fn needed_by(&self, payload: &[u8]) -> u64 {
+        let max_bytes = self.limits().rewrite_bytes;
+        let view = self.state_machine.view();
+        let estimate = |batch| estimate::change_bytes(&view, &batch, self.config.node_slots, max_bytes).ok();
+        // Whoever applies the batch meets the same fault, and deals with it.
+        payload.len() as u64 + Batch::decode(payload).ok().and_then(estimate).unwrap_or(max_bytes)
     }
 }

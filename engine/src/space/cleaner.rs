@@ -35,7 +35,8 @@ use crate::tables::database::{Retired, owner_of};
 use crate::tables::rows::ROW_REVISION;
 use crate::tree::{LeafVisit, OwnedPosition, Position, Version, unless_damaged};
 
-/// What a step counts, against its bytes, for looking at a slot and for changing one.
+/// What a step counts, against its bytes, for looking at a slot and for changing one. A change also counts its
+/// key, since a leaf with long keys takes that much more to log.
 const VISIT_COST: usize = 16;
 const CHANGE_COST: usize = 256;
 
@@ -75,13 +76,20 @@ struct CleanerStep {
     changes: Vec<(OwnedPosition, SlotChange)>,
     copies: Vec<u8>,
     visited: usize,
+    /// The keys of the changes together.
+    key_bytes: usize,
     /// The frames in victims that the last rewrite takes care of.
     rewritten: Vec<Extent>,
 }
 
 impl CleanerStep {
     fn cost(&self) -> usize {
-        self.copies.len() + self.changes.len() * CHANGE_COST + self.visited * VISIT_COST
+        self.copies.len() + self.changes.len() * CHANGE_COST + self.visited * VISIT_COST + self.key_bytes
+    }
+
+    fn push(&mut self, position: OwnedPosition, change: SlotChange) {
+        self.key_bytes += position.borrow().key.len();
+        self.changes.push((position, change));
     }
 }
 
@@ -122,7 +130,7 @@ impl CleanerRun {
             )?;
             visit.frames.retain(|frame| self.is_victim(frame));
             if visit.frames.iter().any(|frame| !step.rewritten.contains(frame)) {
-                step.changes.push((start.clone(), SlotChange::Rewrite));
+                step.push(start.clone(), SlotChange::Rewrite);
                 step.rewritten = visit.frames.clone();
             }
             step.visited += 1;
@@ -156,7 +164,7 @@ impl CleanerRun {
         let is_hidden =
             self.visible.as_ref().is_some_and(|(visible, _)| visible.borrow().has_key_of(position));
         if is_hidden || self.retired.contains_key(&owner_of(position)) {
-            step.changes.push((position.into(), SlotChange::Drop));
+            step.push(position.into(), SlotChange::Drop);
             return Ok(());
         }
         self.leave_key(step);
@@ -166,7 +174,7 @@ impl CleanerRun {
             });
             self.visible = Some((position.into(), goes));
             if goes && crate::planted!(DropDeletionFirst) {
-                step.changes.push((position.into(), SlotChange::Drop));
+                step.push(position.into(), SlotChange::Drop);
             }
             if goes {
                 return Ok(());
@@ -175,7 +183,7 @@ impl CleanerRun {
         if let Some(version) = version.filter(|version| self.is_victim(&version.record))
             && let Some((record, _)) = unless_damaged(view.record(&version))?
         {
-            step.changes.push((position.into(), SlotChange::Move(version, step.copies.len())));
+            step.push(position.into(), SlotChange::Move(version, step.copies.len()));
             step.copies.extend_from_slice(&record);
         }
         Ok(())
@@ -183,7 +191,7 @@ impl CleanerRun {
 
     fn leave_key(&mut self, step: &mut CleanerStep) {
         if let Some((position, true)) = self.visible.take() {
-            step.changes.push((position, SlotChange::Drop));
+            step.push(position, SlotChange::Drop);
         }
     }
 

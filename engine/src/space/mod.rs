@@ -12,7 +12,9 @@
 //! | File | What it holds |
 //! |---|---|
 //! | this one | [`SpaceManager`], and one call of maintenance |
-//! | `capacity` | Measures the disk, and derives every threshold |
+//! | `capacity` | Keeps the disk measured, and derives every threshold |
+//! | `volume` | How the volume is divided, and how large the ballast should be |
+//! | `estimate` | How much a batch or a checkpoint will make the tree log |
 //! | `scheduler` | Whether a checkpoint or a cleaner run is due |
 //! | `victims` | Which files a run cleans |
 //! | `cleaner` | A run: drops old versions, and copies live data out of those files |
@@ -23,19 +25,22 @@
 mod backoff;
 mod capacity;
 mod cleaner;
+mod estimate;
 mod report;
 mod retention;
 mod scheduler;
 mod victims;
+mod volume;
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use matchpoint_vlsn::{EntryId, FileNumber, Vlsn};
+use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Vlsn};
 use parking_lot::Mutex;
 
 use self::backoff::Backoff;
-pub(crate) use self::capacity::{Capacity, Measurement};
+pub(crate) use self::capacity::Capacity;
 pub use self::capacity::{Fit, Headroom};
 use self::capacity::{Limits, Outlook, Settled};
 use self::cleaner::CleanerRun;
@@ -43,13 +48,15 @@ pub use self::cleaner::CleanerSummary;
 pub use self::report::{FileSpace, Space};
 use self::retention::Retention;
 use self::scheduler::NextWork;
+pub(crate) use self::volume::Measurement;
 use crate::apply::state_machine::StateMachine;
 use crate::checkpoint::checkpointer::{CheckpointLock, Checkpointer};
 use crate::common::config::Config;
-use crate::common::fault::{Fault, Result};
+use crate::common::fault::{Fault, Result, unless_full};
+use crate::disk::DiskPath;
 use crate::entries::entry_log::EntryLog;
-use crate::log::Log;
 use crate::log::protector::{FileHolder, FileInfo};
+use crate::log::{LOG, Log};
 use crate::read::applied::Applied;
 use crate::read::revision_index::{RevisionIndex, Sample};
 
@@ -147,6 +154,9 @@ impl SpaceManager {
     pub fn maintain(&self, held_by_all: Option<Vlsn>) -> Result<MaintenanceReport> {
         let schedule = &mut *self.schedule.lock();
         let mut report = MaintenanceReport::default();
+        if self.log.is_stalled() {
+            self.log.write()?;
+        }
         self.log.fail_stop(|| self.delete_files(&mut schedule.retention, &mut report))?;
         let limits = self.log.fail_stop(|| self.measure(&mut report))?;
 
@@ -187,9 +197,11 @@ impl SpaceManager {
 
     fn delete_files(&self, retention: &mut Retention, report: &mut MaintenanceReport) -> Result<()> {
         let first = self.entries.index().first();
-        retention.start_index_at(&self.log, first)?;
+        unless_full(retention.start_index_at(&self.log, first))?;
+        let keeps_files = self.capacity.limits().keeps_freed_files();
         for file in self.log.protector.condemn() {
-            match self.log.files().remove(file) {
+            let is_kept = keeps_files && self.log.files().keep_as_ballast(file)?;
+            match if is_kept { Ok(()) } else { self.log.files().remove(file) } {
                 Ok(()) => {
                     self.log.protector.forget(file);
                     report.deleted.push(file);
@@ -204,8 +216,7 @@ impl SpaceManager {
     }
 
     fn measure(&self, report: &mut MaintenanceReport) -> Result<Limits> {
-        let measured = self.capacity.remeasure()?;
-        if let Err(fault) = measured.resize_ballast(&**self.log.files().disk()) {
+        if let Some(fault) = self.capacity.tend()? {
             report.trouble = Some(fault);
         }
         let limits = self.capacity.limits();
@@ -236,7 +247,17 @@ impl SpaceManager {
         let schedule = &mut *self.schedule.lock();
         let no_checkpoint = self.checkpointer.lock();
         let Some(run) = &mut schedule.run else { return Ok(Some(CleanerSummary::default())) };
-        run.step(&self.log, &self.state_machine, &no_checkpoint, self.config.checkpoint_step_bytes)?;
+        let limits = self.capacity.fresh_limits()?;
+        let room_bytes = limits.room_bytes();
+        if room_bytes == 0 {
+            return Ok(None);
+        }
+        // A step frees nothing until a checkpoint follows, so it leaves room for one.
+        let kept_bytes = if limits.allows_checkpoint() { limits.checkpoint_cost_bytes() } else { 0 };
+        let step_bytes =
+            self.config.checkpoint_step_bytes.min((room_bytes - kept_bytes).div_ceil(8) as usize);
+        // Only the sync at a step's end can lack room, and the step has taken effect by then.
+        unless_full(run.step(&self.log, &self.state_machine, &no_checkpoint, step_bytes))?;
         let Some(run) = schedule.run.take_if(|run| run.is_complete()) else { return Ok(None) };
         schedule.retention.start_history_at(run.first_of_history);
         Ok(Some(run.summary))
@@ -249,6 +270,55 @@ impl SpaceManager {
         self.checkpointer.lock()
     }
 
+    /// Starts or continues a checkpoint, and leaves the volume's last room to elections. Returns whether it is
+    /// complete. Waits for the disk.
+    pub fn checkpoint_step(&self) -> Result<bool> {
+        let step = || {
+            let limits = self.capacity.fresh_limits()?;
+            let step_bytes = limits.checkpoint_cost_bytes().min(self.config.checkpoint_step_bytes as u64);
+            if limits.room_bytes() <= step_bytes {
+                self.checkpointer.lock().abandon();
+                let log = DiskPath { disk: &**self.log.files().disk(), path: LOG };
+                return Err(log.failed("write")(io::ErrorKind::StorageFull.into()));
+            }
+            Ok(self.checkpointer.lock().step()?.is_some())
+        };
+        // The backoff must not take a checkpoint that had no room for one that gained nothing.
+        step().inspect_err(|_| self.schedule.lock().backoff = Backoff::default())
+    }
+
+    /// Frees the files after the checkpoint that hold no entry, if the volume is short. Call it before a replay.
+    ///
+    /// A large delete has logged its leaves in such files. Recovery has no use for those, and the replay logs
+    /// them all again. Without this, each restart would need the room for that delete once more.
+    pub fn free_abandoned_nodes(&self) -> Result<()> {
+        let checkpoint_file = self.log.files().manifest().checkpoint.map(Lsn::file);
+        let newest_file = self.log.end().file();
+        let is_abandoned = |info: &FileInfo| {
+            info.last_vlsn.is_none() && Some(info.file) > checkpoint_file && info.file < newest_file
+        };
+        let abandoned: Vec<_> = self.log.protector.files().into_iter().filter(is_abandoned).collect();
+        let limits = self.capacity.limits();
+        if abandoned.is_empty() || limits.room_bytes() >= self.capacity.most_needed_by(0) {
+            return Ok(());
+        }
+        // Recovery scans every file after its checkpoint, so it needs a later one first.
+        if unless_full(self.checkpointer.lock().take_whole())?.is_none() {
+            return Ok(());
+        }
+        self.log.protector.reserve(|file| abandoned.iter().all(|info| info.file != file));
+        self.state_machine.with_applier(|applier| {
+            applier.guard = self.log.protector.protect_active().into();
+            self.state_machine.publish(applier);
+            Ok(())
+        })?;
+        for _ in 0..abandoned.len().div_ceil(MAX_DELETES) {
+            self.delete_files(&mut self.schedule.lock().retention, &mut MaintenanceReport::default())?;
+            self.capacity.remeasure()?;
+        }
+        Ok(())
+    }
+
     pub fn keep_versions_from(&self, revision: u64) {
         self.watched_revision.store(revision, Ordering::Relaxed);
     }
@@ -258,9 +328,9 @@ impl SpaceManager {
     }
 
     pub fn begin_thorough_pass(&self) -> Result<()> {
-        if self.log.end().offset() >= MIN_CLOSED_BYTES && self.capacity.limits().allows_maintenance(0) {
+        if self.log.end().offset() >= MIN_CLOSED_BYTES && self.capacity.limits().allows_checkpoint() {
             self.log.close_file();
-            self.checkpointer.lock().take_whole()?;
+            unless_full(self.checkpointer.lock().take_whole())?;
         }
         let mut schedule = self.schedule.lock();
         schedule.thorough_before = Some(self.log.end().file());

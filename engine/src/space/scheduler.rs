@@ -43,12 +43,11 @@ impl SpaceManager {
     ) -> Result<NextWork> {
         let is_quiet = schedule.last_applied == view.applied.entry;
         schedule.last_applied = view.applied.entry;
-        let step_bytes = self.config.checkpoint_step_bytes as u64;
         let horizon = self.compress_horizon(view);
-        if !limits.allows_maintenance(step_bytes) {
+        if !limits.allows_checkpoint() {
             // The volume is too full to checkpoint or to clean. The compressor may still run: it logs little,
             // and it shrinks what a checkpoint would have to log.
-            let compresses = horizon > view.compressed && limits.volume_spare_bytes() > step_bytes;
+            let compresses = horizon > view.compressed && limits.room_bytes() > 0;
             schedule.run.take_if(|run| run.cleans() || !compresses);
             if compresses && schedule.run.is_none() {
                 schedule.run = unless_damaged(CleanerRun::new(view, horizon, Default::default()))?;
@@ -68,9 +67,11 @@ impl SpaceManager {
             applied_bytes,
         };
         let is_cleaner_running = schedule.run.is_some();
-        let is_worth_it = empty_bytes >= limits.checkpoint_cost_bytes();
+        let is_worth_it = empty_bytes >= limits.least_gain_bytes();
+        // A run on the ballast can go on only with the room that it frees, and it ends by itself.
+        let must_free = is_cleaner_running && limits.lives_on_ballast();
         let frees_enough = empty_bytes > 0
-            && !schedule.backoff.is_futile(now, limits.file_bytes)
+            && (must_free || !schedule.backoff.is_futile(now, limits.file_bytes))
             && match is_cleaner_running {
                 // A checkpoint can itself leave a file empty. Never take two in a row, or the run would
                 // starve.
@@ -103,7 +104,14 @@ impl SpaceManager {
             true => (PRESSURE_UTILIZATION_PERCENT, 0),
             false => (self.config.min_utilization_percent, limits.node_bytes),
         };
-        let victims = victims::choose(candidates, percent, least_bytes..limits.movable_bytes());
+        let mut victims = victims::choose(candidates.clone(), percent, least_bytes..limits.movable_bytes());
+        // The ballast is there for a delete. Cleaning may borrow it only if it gives back more than it takes.
+        candidates.retain(|candidate| victims.contains(&candidate.file));
+        let moved_bytes: u64 = candidates.iter().map(|victim| victim.live_bytes).sum();
+        let freed_bytes: u64 = candidates.iter().map(|victim| victim.bytes).sum();
+        if limits.lives_on_ballast() && freed_bytes <= moved_bytes + limits.moving_cost_bytes(moved_bytes) {
+            victims.clear();
+        }
         let is_clean = victims.is_empty() && view.applied.horizon <= view.compressed;
         if !victims.is_empty() {
             schedule.backoff.begin_cleaning(now, limits.file_bytes);

@@ -66,6 +66,7 @@ pub enum Bug {
     ForgetPreparedAtElection,
     TrustForwardedWrites,
     KeepWatchesAfterRevocation,
+    RetrySyncOnFullVolume,
 }
 
 #[cfg(feature = "planted-bugs")]

@@ -46,7 +46,7 @@ use self::node::Body;
 pub(crate) use self::node::Node;
 pub(crate) use self::node::{Child, Image, decode_extent, encode_extent};
 use self::page::Page;
-pub(crate) use self::page::{OwnedPosition, Position};
+pub(crate) use self::page::{MAX_KEY_BYTES, OwnedPosition, Position};
 pub(crate) use self::prove::{Claim, is_proven};
 pub(crate) use self::store::NodeStore;
 pub use self::version::Version;

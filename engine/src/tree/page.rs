@@ -12,7 +12,7 @@ use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::format::database_id::DatabaseId;
 
 /// A node also splits when its keys take more than this.
-const MAX_KEY_BYTES: usize = 32 << 10;
+pub(crate) const MAX_KEY_BYTES: usize = 32 << 10;
 
 const SPARE_SLOTS: usize = 4;
 

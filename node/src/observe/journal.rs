@@ -1,7 +1,12 @@
 //! The node's own history: elections, syncups, rollbacks and sampled statistics, by time.
 //!
 //! It lives outside the log, so it works when the engine has stopped. No user data depends on it.
+//!
+//! sled gives up for good after a failed write, and has to write in order to open. So on a full volume the
+//! journal leaves sled alone. It keeps the newest records in memory, shows them to readers, and stores them once
+//! there is room.
 
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,6 +16,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use matchpoint_client::v1::{EventsRequest, JournalEvent};
+use matchpoint_engine::disk::{Disk, OsDisk, lacks_room};
 use matchpoint_replication::{Event, Host, Member, blocking};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, timeout};
@@ -20,6 +26,10 @@ use crate::error::{Error, Kind};
 
 /// Events and samples each have this limit, so that routine samples never push an election out.
 const MAX_RECORDS: usize = 10_000;
+/// How many records wait in memory for room on the volume. The oldest give way.
+const MAX_UNSTORED_RECORDS: usize = 1000;
+/// sled writes segments of half this size.
+const MIN_FREE_BYTES: u64 = 1 << 20;
 const MAX_TEXT_CHARS: usize = 1024;
 const DEFAULT_READ_RECORDS: usize = 100;
 const READ_TIMEOUT: Duration = Duration::from_secs(4);
@@ -151,19 +161,31 @@ fn sample(member: &Member) -> String {
 pub struct SledJournal {
     path: PathBuf,
     max_records: usize,
+    min_free_bytes: u64,
     open: Option<OpenJournal>,
+    /// The records that are not known to be stored, oldest first.
+    unstored: VecDeque<(Key, JournalEvent)>,
+    serial: u32,
 }
+
+/// The time in microseconds, and a serial number. A record that is stored twice keeps its key.
+type Key = Vec<u8>;
 
 struct OpenJournal {
     database: sled::Db,
-    /// Events and samples, each with its count. A key is the time in microseconds and a serial number.
+    /// Events and samples, each with its count.
     trees: [(sled::Tree, usize); 2],
-    serial: u32,
 }
 
 /// sled may panic on damaged files.
 fn catch_sled_panic<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
     Ok(catch_unwind(AssertUnwindSafe(work)).map_err(|_| io::Error::other("its files are unreadable"))??)
+}
+
+/// Whether sled has failed for want of room. It passes on a repeated error as text.
+fn is_refusal(error: &io::Error) -> bool {
+    let text = error.to_string().to_lowercase();
+    lacks_room(error) || text.contains("no space left") || text.contains("quota exceeded")
 }
 
 fn decode((key, value): (sled::IVec, sled::IVec)) -> Option<JournalEvent> {
@@ -178,7 +200,14 @@ fn decode((key, value): (sled::IVec, sled::IVec)) -> Option<JournalEvent> {
 impl SledJournal {
     /// The journal in `data_directory`. Its files are opened at the first use.
     pub fn new(data_directory: &Path) -> Self {
-        Self { path: data_directory.join("journal"), max_records: MAX_RECORDS, open: None }
+        Self {
+            path: data_directory.join("journal"),
+            max_records: MAX_RECORDS,
+            min_free_bytes: MIN_FREE_BYTES,
+            open: None,
+            unstored: VecDeque::new(),
+            serial: 0,
+        }
     }
 
     /// Every record, oldest first.
@@ -205,31 +234,51 @@ impl SledJournal {
                 let count = tree.iter().keys().try_fold(0, |count, key| key.map(|_| count + 1))?;
                 sled::Result::Ok((tree, count))
             };
-            self.open = Some(OpenJournal {
-                trees: [open_tree("events")?, open_tree("samples")?],
-                database,
-                serial: 0,
-            });
+            self.open = Some(OpenJournal { trees: [open_tree("events")?, open_tree("samples")?], database });
         }
         Ok(self.open.as_mut().expect("it was just opened"))
     }
 
-    fn try_append(&mut self, records: &[JournalRecord]) -> sled::Result<()> {
+    fn has_room(&self) -> bool {
+        let volume = self.path.parent().and_then(|directory| OsDisk::new(directory).volume().ok());
+        volume.is_none_or(|volume| volume.free_bytes >= self.min_free_bytes)
+    }
+
+    fn store(&mut self) -> io::Result<()> {
         let max_records = self.max_records;
-        let OpenJournal { database, trees, serial } = self.opened()?;
-        for JournalRecord { at, topic, text } in records {
-            let (tree, count) = &mut trees[usize::from(topic == SAMPLE_TOPIC)];
-            // Room is made first, so that a clock set back does not evict the newest record.
-            while *count >= max_records {
-                tree.pop_min()?;
-                *count -= 1;
+        let records = self.unstored.clone();
+        let stored = catch_sled_panic(|| {
+            let OpenJournal { database, trees } = self.opened()?;
+            for (key, JournalEvent { topic, text, .. }) in records {
+                let (tree, count) = &mut trees[usize::from(topic == SAMPLE_TOPIC)];
+                // Room is made first, so that a clock set back does not evict the newest record.
+                while *count >= max_records {
+                    tree.pop_min()?;
+                    *count -= 1;
+                }
+                *count += usize::from(tree.insert(key, format!("{topic} {text}").into_bytes())?.is_none());
             }
-            *serial = serial.wrapping_add(1);
-            let text: String = text.chars().take(MAX_TEXT_CHARS).collect();
-            let key = [&micros(*at).to_be_bytes()[..], &serial.to_be_bytes()].concat();
-            *count += usize::from(tree.insert(key, format!("{topic} {text}").into_bytes())?.is_none());
+            database.flush()
+        });
+        match stored {
+            Ok(_) => self.unstored.clear(),
+            Err(_) => {
+                _ = catch_sled_panic(|| {
+                    self.open = None;
+                    Ok(())
+                })
+            }
         }
-        database.flush().map(drop)
+        stored.map(drop)
+    }
+
+    /// Moves damaged files out of the way, and stores the records in new ones.
+    fn start_anew(&mut self, cause: &io::Error) -> io::Result<()> {
+        let aside = self.path.with_extension("damaged");
+        _ = std::fs::remove_dir_all(&aside).or_else(|_| std::fs::remove_file(&aside));
+        std::fs::rename(&self.path, &aside)?;
+        tracing::warn!("journal: set aside as {} and started anew: {cause}", aside.display());
+        self.store()
     }
 }
 
@@ -240,31 +289,52 @@ impl Journal for SledJournal {
     ) -> io::Result<Vec<JournalEvent>> {
         let limit = if *limit == 0 { DEFAULT_READ_RECORDS } else { MAX_RECORDS.min(*limit as usize) };
         let tree_count = 1 + usize::from(topics.iter().any(|topic| topic == SAMPLE_TOPIC));
-        let is_wanted = |event: &JournalEvent| topics.is_empty() || topics.contains(&event.topic);
-        let mut events = catch_sled_panic(|| {
+        let is_wanted = |event: &JournalEvent| {
+            let has_topic =
+                if topics.is_empty() { event.topic != SAMPLE_TOPIC } else { topics.contains(&event.topic) };
+            has_topic && event.at_us >= *since_us
+        };
+        let can_read = self.open.is_some() || self.has_room();
+        let read_stored = || {
             let newest = |(tree, _): &(sled::Tree, usize)| {
                 let all = tree.range(since_us.to_be_bytes()..).rev();
-                all.filter_map(|pair| pair.map(|pair| decode(pair).filter(is_wanted)).transpose()).take(limit)
+                let keyed = |pair: (sled::IVec, _)| Some(pair.0.to_vec()).zip(decode(pair).filter(is_wanted));
+                all.filter_map(move |pair| pair.map(keyed).transpose()).take(limit)
             };
-            self.opened()?.trees[..tree_count].iter().flat_map(newest).collect::<sled::Result<Vec<_>>>()
-        })?;
-        events.reverse();
-        events.sort_by_key(|event| event.at_us);
-        Ok(events.split_off(events.len().saturating_sub(limit)))
+            self.opened()?.trees[..tree_count]
+                .iter()
+                .flat_map(newest)
+                .collect::<sled::Result<BTreeMap<_, _>>>()
+        };
+        let mut events = match can_read.then(|| catch_sled_panic(read_stored)) {
+            Some(Err(error)) if is_refusal(&error) => BTreeMap::new(),
+            stored => stored.transpose()?.unwrap_or_default(),
+        };
+        events.extend(self.unstored.iter().filter(|(_, event)| is_wanted(event)).cloned());
+        let skipped = events.len().saturating_sub(limit);
+        Ok(events.into_values().skip(skipped).collect())
     }
 
     fn append(&mut self, records: &[JournalRecord]) -> io::Result<()> {
-        let Err(cause) = catch_sled_panic(|| self.try_append(records)) else { return Ok(()) };
-        self.open = None;
-        // sled passes on a repeated error as text.
-        if cause.kind() == io::ErrorKind::StorageFull || cause.to_string().contains("No space left") {
-            return Err(cause);
+        for JournalRecord { at, topic, text } in records {
+            self.serial = self.serial.wrapping_add(1);
+            let at_us = micros(*at);
+            let key = [&at_us.to_be_bytes()[..], &self.serial.to_be_bytes()].concat();
+            let text = text.chars().take(MAX_TEXT_CHARS).collect();
+            self.unstored.push_back((key, JournalEvent { at_us, topic: topic.clone(), text }));
         }
-        let aside = self.path.with_extension("damaged");
-        _ = std::fs::remove_dir_all(&aside).or_else(|_| std::fs::remove_file(&aside));
-        std::fs::rename(&self.path, &aside)?;
-        tracing::warn!("journal: set aside as {} and started anew: {cause}", aside.display());
-        catch_sled_panic(|| self.try_append(records))
+        let stored = match self.has_room().then(|| self.store()) {
+            Some(Err(cause)) if !is_refusal(&cause) => self.start_anew(&cause),
+            stored => stored.unwrap_or(Ok(())),
+        };
+        self.unstored.drain(..self.unstored.len().saturating_sub(MAX_UNSTORED_RECORDS));
+        match stored {
+            Err(cause) if !is_refusal(&cause) => {
+                self.unstored.clear();
+                Err(cause)
+            }
+            _ => Ok(()),
+        }
     }
 }
 
@@ -289,6 +359,31 @@ mod tests {
         let kept =
             [record(2, "syncup"), record(3, "rollback"), record(7, SAMPLE_TOPIC), record(8, SAMPLE_TOPIC)];
         assert_eq!(journal.read().unwrap(), kept);
+    }
+
+    #[test]
+    fn on_a_full_volume_the_newest_records_wait_in_memory_and_are_stored_later() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut journal = SledJournal::new(directory.path());
+        journal.append(&[record(0, "election")]).unwrap();
+        journal.min_free_bytes = u64::MAX;
+        let last = MAX_UNSTORED_RECORDS as u64 + 1;
+        journal.append(&(1..=last).map(|second| record(second, "space")).collect::<Vec<_>>()).unwrap();
+        assert_eq!(journal.read().unwrap(), [record(0, "election")]);
+        let shown = journal.recent(&EventsRequest { limit: u32::MAX, ..EventsRequest::default() }).unwrap();
+        let seconds: Vec<_> = shown.iter().map(|event| event.at_us / 1_000_000).collect();
+        assert_eq!(seconds, [0].into_iter().chain(2..=last).collect::<Vec<_>>());
+
+        journal.min_free_bytes = 0;
+        journal.append(&[]).unwrap();
+        assert_eq!(journal.read().unwrap().len(), seconds.len());
+    }
+
+    #[test]
+    fn a_quota_is_not_taken_for_damage() {
+        let quota = io::Error::from_raw_os_error(122);
+        assert!(is_refusal(&quota) && is_refusal(&io::Error::other(quota.to_string())));
+        assert!(!is_refusal(&io::Error::other("its files are unreadable")));
     }
 
     #[test]

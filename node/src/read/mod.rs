@@ -81,19 +81,23 @@ impl Reads {
         if matchpoint_engine::planted!(ReadWithoutIndex) {
             return Ok(());
         }
-        if self.member.is_out_of_space() {
-            return Err(Kind::ReadTimedOut.because("the node's disk is full, so it is behind the master"));
-        }
         let caught_up = async {
             let asked_at = Instant::now();
             let index = self.member.read_index().await?;
+            // A full replica may have all that is committed. It would wait in vain for an entry that it lacks.
+            let last = || self.member.engine().log_state().last.map(|id| id.vlsn);
+            if self.member.is_out_of_space() && last() < Some(index.vlsn) {
+                return Some(Err(
+                    Kind::ReadTimedOut.because("the node's disk is full, so it is behind the master")
+                ));
+            }
             self.member.applied_when(|applied| applied.vlsn >= index.vlsn).await;
             let mut fresh_at = self.fresh_at.lock();
             *fresh_at = fresh_at.max(Some(asked_at));
-            Some(())
+            Some(Ok(()))
         };
         match self.member.timeout(WAIT_TIMEOUT, caught_up).await {
-            Ok(applied) => applied.ok_or_else(Error::stopping),
+            Ok(applied) => applied.ok_or_else(Error::stopping)?,
             Err(_) if self.member.watch_status().borrow().master.is_none() => Err(Error::no_master()),
             Err(_) => Err(Kind::ReadTimedOut.because("the node could not catch up with the master in time")),
         }

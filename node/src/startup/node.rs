@@ -3,10 +3,12 @@
 //! A run ends when the node is asked to stop, when it has to reopen its directory after a restore, or when it
 //! has damage that it cannot repair while it runs. It then repairs its log from the other members, or as the last
 //! resort sets its files aside, and starts a new run.
+//! A node whose volume is too full for it even to open its directory tries again until it can.
 
 use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use matchpoint_engine::Mark;
@@ -26,6 +28,8 @@ use crate::observe::journal::{Journal, JournalRecord, SharedJournal, SledJournal
 use crate::observe::{DiskMonitor, Metrics, MonitoredDisk};
 use crate::server::ports::Security;
 use crate::server::refuse_all;
+
+const ROOM_RETRY_DELAY: Duration = Duration::from_millis(500);
 
 /// Everything outside the process that a node uses. A simulator replaces these three and nothing else.
 pub struct Environment {
@@ -84,6 +88,8 @@ pub struct Node {
 enum State {
     Running(Run),
     Damaged(Ailment),
+    /// Its volume has refused a write that it cannot run without, with this error.
+    Full(String),
 }
 
 /// The member of a node's present run, if one is under way.
@@ -93,6 +99,9 @@ impl NodeContext {
     /// Decides whether to wait for the other members or to give up. One of them is enough for a repair, but a
     /// node can rejoin only if they are a majority without it.
     async fn after_failure(&self, error: replication::StartError) -> Result<State, StartError> {
+        if error.is_volume_full() {
+            return Ok(State::Full(error.to_string()));
+        }
         let Some(ailment) = Ailment::of(&error) else { return Err(error.into()) };
         let config = &self.member_config;
         if can_be_healed(config, &*self.host, self.disk.clone()).await
@@ -108,6 +117,16 @@ impl NodeContext {
             Ok(run) => Ok(State::Running(run)),
             Err(error) => self.after_failure(error).await,
         }
+    }
+
+    /// Tells every client that the volume is full, until it is time to open the directory again.
+    async fn wait_for_room(&self) {
+        let waited = CancellationToken::new();
+        let _on_return = waited.clone().drop_guard();
+        let clients = self.client_port.listener().map(|client| Box::new(client) as _).boxed();
+        let refusal = format!("the volume of {} is full; free some space on it", self.config.name);
+        self.tasks.spawn("client port", refuse_all(clients, refusal, waited));
+        tokio::time::sleep(ROOM_RETRY_DELAY).await;
     }
 
     /// Waits until the log is repaired, or the group is ready to take this node back and the damaged files are set
@@ -204,17 +223,41 @@ impl Node {
     pub async fn run_until(self, asked_to_stop: impl Future<Output = ()>) -> Result<(), StartError> {
         let Self { context, mut state, member } = self;
         let mut asked_to_stop = pin!(asked_to_stop);
+        let mut last_refusal = None;
         loop {
             let run = match state {
                 State::Running(run) => run,
-                State::Damaged(ailment) => {
+                State::Full(refusal) => {
+                    if last_refusal.as_ref() != Some(&refusal) {
+                        tracing::error!(
+                            mark = Mark::AwaitingRoom.name(),
+                            "space: the node waits for room, and then starts by itself: {refusal}"
+                        );
+                    }
+                    last_refusal = Some(refusal);
                     tokio::select! {
                         biased;
                         () = &mut asked_to_stop => return Ok(()),
-                        healed = context.heal(ailment) => healed?,
+                        () = context.wait_for_room() => {}
                         halt = context.tasks.failure() => return Err(StartError::Member(halt.into())),
                     }
                     state = context.open().await?;
+                    continue;
+                }
+                State::Damaged(ailment) => {
+                    let healed = tokio::select! {
+                        biased;
+                        () = &mut asked_to_stop => return Ok(()),
+                        healed = context.heal(ailment) => healed,
+                        halt = context.tasks.failure() => return Err(StartError::Member(halt.into())),
+                    };
+                    state = match healed {
+                        Ok(()) => context.open().await?,
+                        Err(StartError::Member(error)) if error.is_volume_full() => {
+                            State::Full(error.to_string())
+                        }
+                        Err(error) => return Err(error),
+                    };
                     continue;
                 }
             };
@@ -258,8 +301,6 @@ impl Node {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use tokio::time::timeout;
 
     use super::*;

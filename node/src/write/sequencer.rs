@@ -30,8 +30,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_client::v1::Durability;
-use matchpoint_engine::{Fault, planted};
-use matchpoint_replication::{Halt, Member, blocking};
+use matchpoint_engine::{Fault, Mark, planted};
+use matchpoint_replication::{Halt, Member};
 use matchpoint_vlsn::{EntryId, Term};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -65,6 +65,7 @@ pub(super) async fn run(
         batcher: None,
         last_appended: None,
         has_backlog: false,
+        lone_writes: 0,
     };
     loop {
         if sequencer.waiting.is_empty() {
@@ -100,6 +101,8 @@ struct Sequencer {
     last_appended: Option<EntryId>,
     /// Whether the last batch left writes waiting.
     has_backlog: bool,
+    /// How many of the waiting writes get a batch each, because together they did not fit a volume.
+    lone_writes: usize,
 }
 
 impl Sequencer {
@@ -145,8 +148,13 @@ impl Sequencer {
         let vacancies = BATCH_WRITES.saturating_sub(self.waiting.len());
         self.waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(vacancies));
 
+        let waiting_bytes = self.waiting.iter().map(|job| job.admitted.queue_bytes.num_permits() as u64);
+        self.member.measure_for(waiting_bytes.sum()).await?;
+
         let mut batcher = self.batcher.take().expect("a batcher was just found or started");
         let mut waiting = std::mem::take(&mut self.waiting);
+        let mut later = if self.lone_writes > 0 { waiting.split_off(1) } else { VecDeque::new() };
+        self.lone_writes = self.lone_writes.saturating_sub(1);
         // Every write of the batch has arrived by now.
         let now = Instant::now();
         let mut allowance = Allowance::new(&self.member, &view, self.shortage.as_ref());
@@ -165,6 +173,7 @@ impl Sequencer {
         let evaluated;
         (evaluated, batcher, self.waiting, allowance) =
             if is_quick { evaluation() } else { self.member.evaluate(evaluation).await };
+        self.waiting.append(&mut later);
         self.has_backlog = !self.waiting.is_empty();
         self.throttle.charge(&allowance);
         let Evaluated { payload, mut verdicts, damaged } = evaluated?;
@@ -176,6 +185,11 @@ impl Sequencer {
         }
         let logged = payload.is_some();
         if let Some(payload) = payload {
+            if let Some(needed_bytes) = self.member.lacks_room_for(&payload).await? {
+                // The batcher ends here, as after a refused proposal.
+                self.turn_back(verdicts, &allowance, needed_bytes);
+                return Ok(Some(()));
+            }
             let Some(id) = self.member.propose(term, payload).await else {
                 // The batcher ends here: its overlay holds effects that no log has.
                 verdicts.into_iter().for_each(|(job, _)| job.settle(VOID));
@@ -205,6 +219,24 @@ impl Sequencer {
             Ok(())
         });
         Ok(Some(()))
+    }
+
+    /// Gives up a batch that needs more room than a volume has. One large delete must not fail the writes beside
+    /// it, so only a write that does not fit by itself is turned away.
+    fn turn_back(&mut self, mut verdicts: Vec<(Job, Verdict)>, allowance: &Allowance, needed_bytes: u64) {
+        tracing::debug!(
+            mark = Mark::BatchTooLarge.name(),
+            "sequencer: a batch needs {needed_bytes} bytes, which a volume lacks"
+        );
+        if verdicts.len() > 1 {
+            self.lone_writes = verdicts.len();
+            self.has_backlog = true;
+            verdicts.into_iter().rev().for_each(|(job, _)| self.waiting.push_front(job));
+        } else if let Some((job, verdict)) = verdicts.pop() {
+            // A repeated request has taken effect before, so it must not hear that it was refused.
+            let is_replay = matches!(verdict, Verdict::Done(done) if done.is_replay);
+            job.settle(if is_replay { VOID } else { allowance.turn_away(needed_bytes) });
+        }
     }
 }
 
@@ -243,13 +275,10 @@ async fn answer_early(
 ) -> Result<(), Halt> {
     for durability in [Durability::LocalBuffer, Durability::LocalWrite, Durability::LocalSync] {
         let due: Vec<_> = verdicts.extract_if(.., |(job, _)| job.durability() == durability).collect();
-        let engine = member.engine().clone();
         match durability {
             _ if due.is_empty() => {}
-            Durability::LocalWrite => blocking(member.host(), move || engine.write()).await?,
-            Durability::LocalSync => {
-                _ = blocking(member.host(), move || engine.sync_through(engine.entries_end())).await?
-            }
+            Durability::LocalWrite => member.write_entries().await?,
+            Durability::LocalSync => member.sync_entries().await?,
             _ => {}
         }
         due.into_iter().for_each(|(job, verdict)| settle(job, verdict, id));

@@ -3,7 +3,8 @@
 //! Each batch gets an [`Allowance`] of bytes. A put that does not fit waits for the cleaner, or is refused if
 //! waiting would free nothing. If only the master lacks the room, the put waits for a hand-over instead. The
 //! [`Throttle`] also delays batches as free space shrinks, so that writers slow down before they are stopped.
-//! Deletes and compactions free space, so they pass.
+//! Deletes and compactions free space, so they pass. The sequencer checks afterwards that the volumes can take
+//! what they change in the tree.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -156,6 +157,21 @@ impl Allowance {
                 }
                 None => Some(self.refuse(bytes)),
             },
+        }
+    }
+
+    /// The verdict on a write that was let through, but needs `bytes` with its changes to the tree, which is more
+    /// than a volume has.
+    pub fn turn_away(&self, bytes: u64) -> Verdict {
+        if !self.is_settled {
+            return self.hold_back(bytes);
+        }
+        match self.refuse(bytes) {
+            Verdict::Refused(error) => Verdict::Refused(Kind::NoSpace.because(format!(
+                "this write needs about {bytes} bytes, so change fewer keys at a time: {}",
+                error.detail
+            ))),
+            waiting => waiting,
         }
     }
 

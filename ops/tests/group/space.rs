@@ -126,3 +126,21 @@ async fn one_small_disk_stops_nothing_even_on_the_master_and_recovers_when_the_d
     assert!((60..=61).contains(&group.same_contents().await.len()));
     assert!(!is_full(&group.status(0).await.unwrap()));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_replica_heals_unaided_once_everything_is_deleted_and_compacted() {
+    let mut group = Group::new(3).await.with_arguments(&["--history-retention", "0"]);
+    (0..2).for_each(|node| group.start(node));
+    group.start_with(2, &[("--max-disk", "16MiB"), ("--priority", "0")]);
+    group.settled().await;
+    group.fill(0..400).await;
+    group.printed("n3.log", Mark::DiskFull.name()).await;
+
+    let revision = delete_all(&group).await;
+    // This write keeps the file of the delete in history, so that file has to be small.
+    group.put(put("key/later", "")).await;
+    group.client().compact(CompactionRequest { revision, physical: false }).await.unwrap();
+    let read =
+        eventually("the replica serves reads", async || group.kv(2).range(prefix("key/")).await.ok()).await;
+    assert_eq!(read.into_inner().count, 1);
+}

@@ -90,7 +90,7 @@ impl Election {
             let evaluation = evaluations.current();
             let is_stuck = evaluation.is_some() && evaluation == last_evaluation;
             last_evaluation = evaluation;
-            let synced = local.store.run(move |store| match is_stuck {
+            let synced = local.store.run_with_room(move |store| match is_stuck {
                 true => store.engine.probe_disk(),
                 false => store.engine.sync_through(end),
             });

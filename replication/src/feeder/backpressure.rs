@@ -5,13 +5,15 @@
 //!
 //! The last of the free space is reserved for the cleaner. The replica uses it for entries in two cases:
 //! the entries only free space, or the group has not committed them for a whole lease and so needs this
-//! replica.
+//! replica. It takes a new master's empty entry for as long as it can write at all, since no linearizable
+//! read is served until that commits.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use bytes::Bytes;
 use matchpoint_engine::{Batch, DatabaseId, Fit, Mark, Record, planted};
 use matchpoint_vlsn::Vlsn;
 use openraft::EntryPayload;
@@ -24,6 +26,7 @@ use crate::raft::local::LocalNode;
 use crate::raft::status::Role;
 use crate::raft::types::{RaftEntry, stored_entry};
 use crate::runtime::events::Event;
+use crate::transport::connections::unavailable;
 
 pub(crate) const OUT_OF_SPACE: &str = "the disk is full, so this node falls behind until it has room";
 
@@ -64,6 +67,10 @@ fn grows(entry: &RaftEntry) -> bool {
     Batch::decode(&data.payload).is_ok_and(|batch| batch.records.is_empty() || batch.records.iter().any(adds))
 }
 
+fn batch_of(entry: &RaftEntry) -> Option<Bytes> {
+    if let EntryPayload::Normal(data) = &entry.payload { Some(data.payload.clone()) } else { None }
+}
+
 impl Backpressure {
     pub fn new(local: Arc<LocalNode>) -> Self {
         Self { local, has_refused: AtomicBool::new(false), masters_last: Mutex::default() }
@@ -100,18 +107,28 @@ impl FeedLimiter {
         let bytes = entries.iter().map(|entry| stored_entry(entry).weight_bytes() as u64).sum::<u64>();
         let local = &self.backpressure.local;
         let lease = local.timers().lease;
+        let batches: Vec<_> = entries.iter().filter_map(batch_of).collect();
         let started = Instant::now();
         let is_stuck = |entry: Option<Vlsn>, since: Instant| {
             since.elapsed() > lease && consensus.group_committed() < entry
         };
         let is_needed =
             || is_stuck(Some(Vlsn(first.log_id.index)), started) || is_stuck(self.masters_last, self.opened);
+        local.store.measure_for(bytes).await.map_err(unavailable)?;
+        let needed_bytes = local.store.needed_by(&batches, local.engine().room_bytes()).await;
+        let needed_bytes = needed_bytes.map_err(unavailable)?;
         loop {
             let logged = local.engine().log_state().last.map(|id| id.vlsn);
             self.admitted.retain(|&(last, _)| Some(last) > logged);
-            match local.engine().fit(bytes + self.admitted.iter().map(|(_, bytes)| bytes).sum::<u64>()) {
-                Fit::Yes => break,
-                Fit::Barely if is_needed() || !entries.iter().any(grows) => break,
+            let admitted_bytes = self.admitted.iter().map(|(_, bytes)| bytes).sum::<u64>();
+            let fits_with_tree = admitted_bytes + needed_bytes <= local.engine().room_bytes();
+            // Entries take no more than half of the last room, so that some is left for a vote.
+            let fits_last_room = 2 * (admitted_bytes + bytes) <= local.engine().last_room_bytes();
+            match local.engine().fit(admitted_bytes + bytes) {
+                Fit::Yes if fits_with_tree => break,
+                Fit::Barely if fits_with_tree && !entries.iter().any(grows) => break,
+                Fit::Yes | Fit::Barely if is_needed() => break,
+                Fit::No if fits_last_room && (batches.is_empty() || is_needed()) => break,
                 _ if started.elapsed() > SPACE_TIMEOUT.max(2 * lease) => {
                     let is_news = self.backpressure.note_refusal();
                     if is_news {

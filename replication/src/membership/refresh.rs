@@ -70,7 +70,9 @@ impl Membership {
         let Some(committed) = store.committed_membership().filter(is_unsaved) else { return Ok(()) };
         // Under the first protocol the identity file stays one that an earlier release can read.
         if decode_membership(&committed.membership)?.protocol() >= CHANGING_MEMBERS {
-            store.run(|store| store.update_identity(|identity| identity.roll = Some(committed))).await?;
+            store
+                .run_with_room(|store| store.update_identity(|identity| identity.roll = Some(committed)))
+                .await?;
         }
         Ok(())
     }
@@ -81,7 +83,9 @@ impl Membership {
         if let Some(group) = halt.superseding_group() {
             let store = &self.local.store;
             store
-                .run(move |store| store.update_identity(|identity| identity.superseded_by = Some(group)))
+                .run_with_room(move |store| {
+                    store.update_identity(|identity| identity.superseded_by = Some(group))
+                })
                 .await?;
         }
         Err(halt)

@@ -156,8 +156,10 @@ impl Repair {
             match store.run(move |store| store.engine.restore_entries(lsn, &copies)).await {
                 Ok(true) => has_restored = true,
                 Ok(false) => return self.do_without_copies(damage, &gap, failure).await,
-                // The tree says where the entries were, and a node of it has to be repaired first.
-                Err(fault) if store.is_repairable(&fault) => return Ok(Outcome::Waiting),
+                // The tree says where the entries were, and a node of it has to be repaired first. Or the volume is full.
+                Err(fault) if store.is_repairable(&fault) || store.can_wait_for_room(&fault) => {
+                    return Ok(Outcome::Waiting);
+                }
                 Err(fault) => return Err(fault.into()),
             }
         }

@@ -41,6 +41,7 @@ impl Repair {
         match self.repair_place(damage, gap.cloned(), answers).await {
             // It has met other damage, which is on the list now.
             Err(fault) if self.local.store.is_repairable(&fault) => Ok(Outcome::Waiting),
+            Err(fault) if self.local.store.can_wait_for_room(&fault) => Ok(Outcome::Waiting),
             outcome => Ok(outcome?),
         }
     }

@@ -70,7 +70,7 @@ impl Repair {
                 && self.vouching.passes.lock().wanted().is_none()
             {}
             due = Instant::now() + local.config.check_interval;
-            local.store.run(Store::repair_small_files).await?;
+            local.store.run_with_room(Store::repair_small_files).await?;
             if !self.scrub_once().await? {
                 sleep(RETRY_DELAY).await;
             }

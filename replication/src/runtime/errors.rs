@@ -25,6 +25,12 @@ pub enum Halt {
 }
 
 impl Halt {
+    /// Whether the node only lacks room on its volume, and so can open its directory again.
+    #[doc(hidden)]
+    pub fn is_volume_full(&self) -> bool {
+        matches!(self, Self::Fault(fault) if fault.is_volume_full())
+    }
+
     /// The group that has replaced this node's group, if that is why the node stops.
     ///
     /// The caller saves it in the identity file. Otherwise the old members would carry on as a group
@@ -95,6 +101,16 @@ pub enum StartError {
 }
 
 impl StartError {
+    /// Whether the node only lacks room on its volume, and so can try again.
+    #[doc(hidden)]
+    pub fn is_volume_full(&self) -> bool {
+        match self {
+            Self::Halt(halt) => halt.is_volume_full(),
+            Self::Directory(DirectoryError::Fault(fault)) => fault.is_volume_full(),
+            _ => false,
+        }
+    }
+
     /// What is wrong with the node's data, if a healthy group could replace it.
     #[doc(hidden)]
     pub fn repairable_damage(&self) -> Option<String> {

@@ -118,7 +118,8 @@ impl Tasks {
 
     fn halt_for_error(&self, halt: Halt) {
         // A task may see the node's parts shut down before it sees the signal to stop.
-        if !(matches!(halt, Halt::Internal(_)) && self.is_stopping()) {
+        // The stop also ends a wait for room.
+        if !((matches!(halt, Halt::Internal(_)) || halt.is_volume_full()) && self.is_stopping()) {
             self.halt(halt);
         }
     }

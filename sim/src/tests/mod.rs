@@ -17,6 +17,7 @@ mod slowness;
 mod succession;
 mod transactions;
 mod tree_repair;
+mod volume;
 
 use std::time::Duration;
 

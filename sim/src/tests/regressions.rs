@@ -155,7 +155,8 @@ fn a_replica_with_little_room_takes_as_much_of_its_backlog_as_fits() {
 #[test]
 fn a_full_replica_that_is_behind_catches_up_once_the_group_cannot_commit_without_it() {
     let plain = scenario_settings(3, 0);
-    let engine = Config { file_bytes: 16 << 10, checkpoint_bytes: 1 << 20, ..plain.engine };
+    // With a ballast, the replica would keep the room that its cleaner frees, and so would not be full.
+    let engine = Config { file_bytes: 16 << 10, checkpoint_bytes: 1 << 20, ballast_bytes: 0, ..plain.engine };
     let workload = Workload { keys: 64, max_value_bytes: 16_000, ..plain.workload };
     let settings = Settings { engine, workload, history_retention: Duration::ZERO, ..plain };
     gets_on(settings, Bug::HeedOnlyNextEntry, |world| {

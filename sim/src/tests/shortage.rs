@@ -40,7 +40,7 @@ fn a_full_master_hands_over_and_its_priority_brings_it_back_only_once_it_has_roo
 
             world.set_free_bytes(0, None);
             world.wait_until("it is master again", |world| world.is_master(0))?;
-            expect("its alarm has ended", !world.says_no_space(0))
+            world.wait_until("its alarm has ended", |world| !world.says_no_space(0))
         }));
     }
 }

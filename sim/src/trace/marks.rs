@@ -56,7 +56,6 @@ pub enum SimMark {
     CrashedDuring(Activity),
     HaltedOnFailedWrite,
     HaltedOnFailedSync,
-    HaltedOnFullDisk,
     /// The node has exited because it was removed from its group.
     ExitedAsRemoved,
     /// The node has exited because `recover` has replaced its group with another.

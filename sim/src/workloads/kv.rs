@@ -78,6 +78,13 @@ impl Client {
         }
     }
 
+    pub(super) async fn insist(mut self, node: usize, call: Call) {
+        while !self.call(node, call.clone(), MAX_PROBE_TIMEOUT).await {
+            sleep(PROBE_RETRY_DELAY).await;
+        }
+        self.shared.state.borrow_mut().open_probes -= 1;
+    }
+
     async fn compact_all(&mut self, node: usize) {
         let revision = self.shared.state.borrow().newest;
         self.call(node, Call::Compact { revision }, PROBE_TIMEOUT).await;

@@ -33,7 +33,7 @@ pub use self::grpc::connect;
 use self::leases::LeaseWorker;
 use self::transactions::TransactionWorker;
 use self::watches::Watcher;
-use crate::checks::{LeaseHistory, Operation, TransactionHistory, WatchLog};
+use crate::checks::{Call, LeaseHistory, Operation, TransactionHistory, WatchLog};
 use crate::settings::{Settings, Workload};
 
 #[derive(Clone)]
@@ -68,6 +68,8 @@ struct SharedState {
     /// The nodes that `write_through` has yet to probe, and how many probes have not succeeded yet.
     probes: Vec<usize>,
     open_probes: usize,
+    /// Calls that are to be sent to a node until it answers. Each counts as a probe.
+    insistent_calls: Vec<(usize, Call)>,
     /// Nodes that are to get a few calls from a new client.
     visits: Vec<usize>,
     demands: Vec<demands::Order>,
@@ -139,6 +141,15 @@ impl Clients {
         self.orders.notify_one();
     }
 
+    /// Sends `node` this call again and again, until it is answered.
+    #[cfg(test)]
+    pub fn insist(&self, node: usize, call: Call) {
+        let mut state = self.state.borrow_mut();
+        state.insistent_calls.push((node, call));
+        state.open_probes += 1;
+        self.orders.notify_one();
+    }
+
     /// Sends `node` a few random calls now, even if every regular client is waiting for another node.
     pub fn visit(&self, node: usize) {
         self.state.borrow_mut().visits.push(node);
@@ -179,6 +190,10 @@ impl Clients {
             }
             state.probes.drain(..).for_each(|node| _ = spawn_local(client().probe(node)));
             state.demands.drain(..).for_each(|order| _ = spawn_local(client().demand(order)));
+            state
+                .insistent_calls
+                .drain(..)
+                .for_each(|(node, call)| _ = spawn_local(client().insist(node, call)));
             state
                 .abandoned
                 .drain(..)

@@ -1,8 +1,6 @@
 //! Sorts the ways in which a node's process ends by itself, so that the world can tell whether it should
 //! have.
 
-use std::io;
-
 use matchpoint_engine::{DirectoryError, Fault};
 use matchpoint_node::StartError;
 use matchpoint_replication::{self as replication, Halt, Refusal};
@@ -15,8 +13,8 @@ pub enum Exit {
 }
 
 pub enum Cause {
-    /// A call to the disk has failed. That is right only if the disk is full, or was made to fail.
-    DiskError { marks: Vec<SimMark>, is_full: bool },
+    /// A call to the disk has failed. That is right only if the disk was made to fail, not if it is full.
+    DiskError { marks: Vec<SimMark> },
     /// The node has learned that it is no member of its group.
     NoMember(SimMark),
     /// Nothing that the simulator does should stop a node in this way.
@@ -46,14 +44,14 @@ impl Cause {
     }
 
     fn of_fault(fault: &Fault) -> Self {
-        let Fault::Io { action, cause, .. } = fault else { return Self::Unexpected };
-        // A fault keeps only the text of the operating system's error.
-        let is_full = cause.contains(&io::ErrorKind::StorageFull.to_string());
+        let Fault::Io { action, .. } = fault else { return Self::Unexpected };
+        if fault.is_volume_full() {
+            return Self::Unexpected;
+        }
         let marks = [
-            is_full.then_some(SimMark::HaltedOnFullDisk),
-            (*action == "write" && !is_full).then_some(SimMark::HaltedOnFailedWrite),
+            (*action == "write").then_some(SimMark::HaltedOnFailedWrite),
             (*action == "sync").then_some(SimMark::HaltedOnFailedSync),
         ];
-        Self::DiskError { marks: marks.into_iter().flatten().collect(), is_full }
+        Self::DiskError { marks: marks.into_iter().flatten().collect() }
     }
 }

@@ -61,6 +61,13 @@ impl World {
         self.machines[node].disk.set_free_bytes(Some(0));
     }
 
+    /// Gives every node that starts from now on this cap, and files that suit it.
+    #[cfg(test)]
+    pub fn cap_later_starts(&mut self, max_disk_bytes: u64) {
+        self.settings.engine.max_disk_bytes = Some(max_disk_bytes);
+        self.settings.engine.file_bytes = (max_disk_bytes / 48) as u32;
+    }
+
     pub fn free_volume(&mut self, node: usize) {
         trace::record(Source::Node(node), "its volume has room again");
         self.machines[node].filled = None;

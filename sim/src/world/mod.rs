@@ -228,9 +228,7 @@ impl World {
             (Some(Exit::Clean), _) => {
                 return Err(Invariant::NoHalt.broken(format!("{} exited unasked", name(node))));
             }
-            (Some(Exit::Failed { cause: Cause::DiskError { marks, is_full }, message }), _)
-                if disk_failed || (is_full && machine.filled.is_none()) =>
-            {
+            (Some(Exit::Failed { cause: Cause::DiskError { marks }, message }), _) if disk_failed => {
                 self.end_process(node, Crash::Kill, &marks, &format!("exit: {message}"));
             }
             (Some(Exit::Failed { cause: Cause::NoMember(mark), message }), _) => {

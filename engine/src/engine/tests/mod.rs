@@ -15,6 +15,7 @@ mod snapshot;
 mod space;
 mod threads;
 mod tree_repair;
+mod volume;
 
 use std::sync::Arc;
 

@@ -101,7 +101,7 @@ async fn adopt(local: &LocalNode, charter: Charter, committed: Roll) -> Result<C
         identity.charter = Some(adopted);
         identity.roll = committed;
     };
-    local.store.run(|store| store.update_identity(change)).await?;
+    local.store.run_with_room(|store| store.update_identity(change)).await?;
     local.events().emit(Event::Formed { group: charter.group, names: members.names() });
     Ok(charter)
 }
@@ -122,7 +122,8 @@ pub(crate) async fn write_first_entry(local: &LocalNode, charter: &Charter) -> R
     {
         let id = EntryId { term: Term(0), vlsn: Vlsn::after(before.map(|id| id.vlsn)) };
         let first = Entry::new(id, EntryKind::Membership, charter.membership.clone());
-        local.store.run(move |store| store.flush_through(store.engine.append(&first)?)).await?;
+        let end = local.engine().append(&first)?;
+        local.store.run_with_room(move |store| store.flush_through(end)).await?;
     }
     Ok(())
 }

@@ -219,10 +219,16 @@ impl RaftLogStorage<Types> for LogStore {
             }
             store.update_identity(|identity| identity.vote = Some(vote))
         };
-        let started = tokio::time::Instant::now();
-        self.store.run(save).await.map_err(io::Error::other)?;
-        self.store.latencies.note_saved_vote(started.elapsed());
-        Ok(())
+        // A wait for room says nothing of the disk's speed, so each attempt is timed by itself.
+        let store = &self.store;
+        let attempt = move || {
+            let save = save.clone();
+            async move {
+                let started = tokio::time::Instant::now();
+                store.run(save).await.map(|()| store.latencies.note_saved_vote(started.elapsed()))
+            }
+        };
+        store.retry_for_room(attempt).await.map_err(io::Error::other)
     }
 
     async fn save_committed(&mut self, committed: Option<RaftId>) -> io::Result<()> {
@@ -257,6 +263,8 @@ impl RaftLogStorage<Types> for LogStore {
         let matchpoint = last.map(|id| Vlsn(id.index));
         let rollback = self.store.run_repaired(move |store| store.engine.roll_back(matchpoint)).await;
         if let Some(rollback) = rollback.map_err(io::Error::other)? {
+            let sync = move |store: &Store| store.engine.sync_through(rollback.end);
+            self.store.run_with_room(sync).await.map_err(io::Error::other)?;
             self.store.events.emit(Event::Rollback(rollback));
         }
         Ok(())

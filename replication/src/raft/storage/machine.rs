@@ -66,6 +66,7 @@ impl StateMachine {
     }
 
     async fn apply_piece(&self, entries: Vec<Entry>) -> io::Result<()> {
+        self.store.wait_for_room_to_apply().await.map_err(io::Error::other)?;
         let announce = |store: &Store, receipts: Vec<u64>| {
             store.receipts.redeem(&receipts);
             store.applied.send_replace(store.engine.view().applied().entry);

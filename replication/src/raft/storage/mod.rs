@@ -3,7 +3,8 @@
 //! - this file: [`Store`], which both share, with the identity file and the task that syncs the log;
 //! - `log`: openraft's log store;
 //! - `machine`: openraft's state machine;
-//! - `damage`: waiting for a repair.
+//! - `damage`: waiting for a repair;
+//! - `room`: what happens when the volume is full.
 //!
 //! An append returns once the entry is in the engine's buffer. openraft is told that it is durable only by
 //! [`Store::flush_through`], after the fsync. One fsync covers every append that is waiting.
@@ -11,6 +12,7 @@
 mod damage;
 mod log;
 mod machine;
+mod room;
 #[cfg(test)]
 mod tests;
 
@@ -133,7 +135,7 @@ impl Store {
 
     fn halt_on<T>(&self, result: Result<T, Fault>) -> Result<T, Fault> {
         result.inspect_err(|fault| {
-            if !self.is_repairable(fault) {
+            if !self.can_wait_for_room(fault) && !self.is_repairable(fault) {
                 self.tasks.halt(fault.clone().into());
             }
         })
@@ -250,6 +252,10 @@ impl Store {
         let durable = self.engine.sync_through(lsn)?;
         // Without the marker, a restart would take damage in an acknowledged entry for a torn write.
         let marked = self.engine.write_commit_marker();
+        if marked.is_ok() && self.engine.is_stalled() {
+            // The marker may be among what a full volume has refused.
+            self.engine.write()?;
+        }
         let mut unsynced = self.unsynced.lock();
         let count = unsynced.partition_point(|(end, _)| *end <= durable);
         for (_, callback) in unsynced.drain(..count) {
@@ -262,7 +268,9 @@ impl Store {
         loop {
             let waiting = self.unsynced.lock().back().map(|(end, _)| *end);
             if let Some(end) = waiting {
-                self.latencies.time_sync(self.run(move |store| store.flush_through(end))).await?;
+                // A disk that waits for room must not count as hung, so each attempt is timed by itself.
+                let attempt = || self.latencies.time_sync(self.run(move |store| store.flush_through(end)));
+                self.retry_for_room(attempt).await?;
             } else if tokio::time::timeout(IDLE_POLL, self.appended.notified()).await.is_err() {
                 self.engine.fault().map_or(Ok(()), Err)?;
                 if self.engine.is_commit_marker_due() {

@@ -89,6 +89,12 @@ impl Receiver {
                 Ok(Ok(proto::RestoreReply { held_bytes: bytes, held_checksum: checksum, header_checksum }))
             }
             (Step::Piece(restore_request::Piece { file, offset, bytes, checksum }), Some((_, incoming))) => {
+                // The volume may have filled since the transfer began, and its last room is for votes.
+                self.store.engine.measure()?;
+                if self.store.engine.room_bytes() < bytes.len() as u64 {
+                    self.backpressure.note_refusal();
+                    return Ok(Err(Status::resource_exhausted("its disk is full")));
+                }
                 outcome(incoming.take(&Piece { file: FileNumber(file), offset, bytes, checksum }))
             }
             (Step::Finish(_), Some(_)) => {

@@ -72,6 +72,11 @@ impl Membership {
         if committed.term != term || Some(committed.vlsn.0) < precheck.logged_at.map(|id| id.index) {
             return None;
         }
+        // A new master's read point is its first entry, even before that commits. Until then a change that it has
+        // inherited can still be rolled back, and must not be reported as done.
+        if !timeout(latency.stretch(CHANGE_TIMEOUT), self.local.store.commits(committed)).await.ok()? {
+            return None;
+        }
 
         let is_sound =
             |reply: &HelloReply| !reply.needs_repair && reply.group() == Some(self.consensus.group());

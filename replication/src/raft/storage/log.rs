@@ -221,12 +221,9 @@ impl RaftLogStorage<Types> for LogStore {
         };
         // A wait for room says nothing of the disk's speed, so each attempt is timed by itself.
         let store = &self.store;
-        let attempt = move || {
-            let save = save.clone();
-            async move {
-                let started = tokio::time::Instant::now();
-                store.run(save).await.map(|()| store.latencies.note_saved_vote(started.elapsed()))
-            }
+        let attempt = move || async move {
+            let started = tokio::time::Instant::now();
+            store.run(save).await.map(|()| store.latencies.note_saved_vote(started.elapsed()))
         };
         store.retry_for_room(attempt).await.map_err(io::Error::other)
     }

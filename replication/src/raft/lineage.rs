@@ -81,7 +81,9 @@ impl Store {
         let mut stamped = self.lineage.stamped.lock();
         if *stamped < Some(vote.term) && !planted!(LeaveTermsUnstamped) {
             *stamped = Some(vote.term);
-            self.lineage.current.send_modify(|lineage| lineage.stamps.insert(vote.term, self.host.random()));
+            // Machines that were cloned from one image may draw the same numbers.
+            let stamp = self.host.random() ^ identity.node.0;
+            self.lineage.current.send_modify(|lineage| lineage.stamps.insert(vote.term, stamp));
         }
         let stamp = |(term, number): (Term, u64)| Stamp { term: term.0, number };
         let stamps = self.lineage.current.borrow().stamps.iter().map(stamp).collect();

@@ -119,7 +119,11 @@ impl Sender {
         let probe = AppendRequest { vote: self.vote, prev_log_id, entries: Vec::new(), leader_commit: None };
         let probe = wire::encode_append(self.target.route.envelope, &probe);
         match wire::decode_result(within(PROBE_TIMEOUT, self.client.heartbeat(probe)).await?)? {
-            Err(StreamAppendError::HigherVote(vote)) => return Ok(Some(vote)),
+            Err(StreamAppendError::HigherVote(vote)) if vote > self.vote => return Ok(Some(vote)),
+            // openraft takes any vote that is not higher as proof that the replica holds the entry.
+            Err(StreamAppendError::HigherVote(_)) => {
+                return Err(Status::failed_precondition("it follows another master of the same term"));
+            }
             Err(StreamAppendError::Conflict(_)) => {}
             Ok(_) => {
                 self.hand_to_feeder();

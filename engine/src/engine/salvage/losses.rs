@@ -1,6 +1,5 @@
 //! Lists all that the logs once held, or may have held, and that the new log lacks.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use matchpoint_vlsn::Vlsn;
@@ -33,7 +32,7 @@ pub enum Loss<'a> {
     Entries { first: Vlsn, last: Vlsn },
     /// A record of this entry is damaged in every log. `apparent` is what its bytes now say, which may be wrong.
     Record { vlsn: Vlsn, apparent: Record<'a> },
-    /// The ends of too many logs are unreadable, so there may have been entries from this one on.
+    /// A log's end is unreadable and too few voters' logs are whole, so there may have been entries from this one on.
     Tail { first: Vlsn },
     /// A sound record that was not applied, since it does not precede every lost entry.
     LeftOut { vlsn: Vlsn, record: Record<'a> },
@@ -74,7 +73,7 @@ impl Salvaged<'_> {
         }
         self.lost_keys(&mut visit)?;
         self.lost_entries(&mut visit)?;
-        if self.may_lack_tail() { visit(Loss::Tail { first: self.salvage.end() }) } else { Ok(()) }
+        if self.salvage.may_lack_tail() { visit(Loss::Tail { first: self.salvage.end() }) } else { Ok(()) }
     }
 
     fn lost_keys<E: From<Fault>>(&self, visit: &mut impl FnMut(Loss) -> Result<(), E>) -> Result<(), E> {
@@ -122,14 +121,5 @@ impl Salvaged<'_> {
             }
         }
         Ok(())
-    }
-
-    /// A committed entry is on a majority. So none is lost with the end of a log, if most nodes' logs are whole.
-    fn may_lack_tail(&self) -> bool {
-        let named = || self.salvage.followed().map(|(_, source)| source).filter(|source| source.is_named);
-        let mut nodes = BTreeSet::new();
-        let whole = named().filter(|source| !source.survey.is_in_gap);
-        let whole = whole.filter(|source| source.identity.as_ref().is_none_or(|own| nodes.insert(own.node)));
-        named().any(|source| source.survey.is_in_gap) && 2 * whole.count() <= named().count()
     }
 }

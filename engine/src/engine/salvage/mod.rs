@@ -13,7 +13,7 @@
 //! | `entries`, `trees` | Read an entry from the best copies, and a tree around its holes |
 //! | `merge` | Works out the newest version of every key |
 //! | `output` | Writes the new log |
-//! | `losses` | Lists what it lacks |
+//! | `losses`, `tail` | List what it lacks, and decide whether that may include the last entries |
 
 mod entries;
 mod frames;
@@ -23,6 +23,7 @@ mod merge;
 mod output;
 mod source;
 mod survey;
+mod tail;
 mod trees;
 
 use std::cmp::Reverse;
@@ -99,8 +100,8 @@ impl Salvage {
         let locks = disks.iter().map(|disk| source::lock(&**disk)).collect::<Result<Vec<_>, _>>()?;
         let mut found = Vec::new();
         let mut passed_over = Vec::new();
-        for (disk, lock) in disks.iter().zip(&locks) {
-            let sources = Source::all_in(disk, &mut progress)?;
+        for (given, (disk, lock)) in disks.iter().zip(&locks).enumerate() {
+            let sources = Source::all_in(disk, given, &mut progress)?;
             if sources.is_empty() && lock.is_none() && Identity::peek(&**disk).is_none() {
                 return Err(SalvageError::Foreign(disk.describe("")));
             } else if sources.iter().all(|source| source.survey.end == Vlsn(0)) {

@@ -27,12 +27,16 @@ const MAX_CREDIBLE_VERSION: u32 = 255;
 pub(super) struct Source {
     /// The log's directory, as messages name it.
     pub path: String,
+    /// Which of the given directories it is in.
+    pub given: usize,
     pub identity: Option<Identity>,
     pub log: RawLog,
     pub survey: Survey,
     pub has_only_copy: bool,
     /// Whether the operator named it. The others are logs that a node had put aside.
     pub is_named: bool,
+    /// Whether it is the log that its node would go on from, with no restore under way to replace it.
+    pub is_current: bool,
     stamps: Stamps,
 }
 
@@ -75,9 +79,10 @@ fn unless_damaged<T>(read: Result<Option<T>>, damage: &mut Vec<Fault>) -> Result
 }
 
 impl Source {
-    /// Surveys each log in a directory.
-    pub fn all_in(disk: &Arc<dyn Disk>, progress: &mut dyn FnMut(u64)) -> Result<Vec<Self>> {
+    /// Surveys each log in a directory, which is at the place `given` among the arguments.
+    pub fn all_in(disk: &Arc<dyn Disk>, given: usize, progress: &mut dyn FnMut(u64)) -> Result<Vec<Self>> {
         let mut sources = Vec::<Self>::new();
+        let is_restoring = DiskPath { disk: &**disk, path: INCOMING }.exists()?;
         for (directory, identity_path) in PLACES {
             let raw = RawLog::open(disk.clone(), directory)?;
             // An unfinished restore has only some of another member's files, and no checkpoint of its own.
@@ -94,6 +99,8 @@ impl Source {
             let lineage = identity.as_ref().map(|identity| Lineage::read(&**disk, identity.node));
             sources.push(Self {
                 path: disk.describe(directory),
+                given,
+                is_current: directory == LOG && !is_restoring,
                 has_only_copy: directory == LOG && OnlyCopy::held_in(&**disk)?.is_some(),
                 is_named: sources.is_empty(),
                 stamps: lineage.unwrap_or_default().stamps,

@@ -1,9 +1,15 @@
 //! One pass over a log, which finds out what it still holds: entries, checkpoints and how far it went.
 //!
 //! Recovery starts at the manifest and stops at the first fault. A survey needs no manifest, and reads on.
+//!
+//! An unreadable stretch may hide a rollback, and the entries that replaced the dead ones. A commit marker after
+//! it names only a VLSN, so it cannot tell which of the two it means. The entries that were not committed before
+//! the stretch are therefore in doubt, until a later entry of their own term or a checkpoint shows them to be live.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Term, TermTable, Vlsn};
 
 use super::entries::records_in;
@@ -23,6 +29,8 @@ use crate::read::applied::Applied;
 const MAX_RUN_ENTRIES: u64 = 4096;
 /// Older checkpoints need ever more files that the cleaner has deleted.
 const MAX_CHECKPOINTS: usize = 16;
+/// A node's identity has the last committed membership, so only the newest entries can add to it.
+const MAX_MEMBERSHIPS: usize = 16;
 /// No more unreadable bytes than this can hide an entry or a rollback.
 const COMMIT_MARKER_BYTES: u32 = HEADER_BYTES as u32 + 8;
 /// The damage beyond this many places is only counted.
@@ -58,6 +66,8 @@ pub(super) struct Survey {
     pub runs: Vec<Run>,
     /// The oldest first.
     pub bases: VecDeque<Base>,
+    /// The last membership entries with their payloads, even if they were rolled back.
+    pub memberships: VecDeque<(EntryId, Bytes)>,
     /// Whether entries may have been lost since the last that was seen. After the pass: at the log's end.
     pub is_in_gap: bool,
     /// Whether any damage may have hit a record, as opposed to a tree node, a checkpoint or a marker.
@@ -70,6 +80,10 @@ pub(super) struct Survey {
     is_in_run: bool,
     /// Whether a repair has sealed something since the last entry. That may have been an entry.
     is_after_sealed: bool,
+    /// If entries may be hidden since the last that was seen: the first that was not committed before them.
+    doubt_from: Option<Vlsn>,
+    /// The runs that were cut on suspicion alone, as they were before. A checkpoint can bring them back.
+    doubted: Vec<Run>,
 }
 
 impl Survey {
@@ -83,7 +97,9 @@ impl Survey {
         let mut next_file = FileNumber(1);
         for (&file, &size) in &log.sizes {
             // The cleaner leaves gaps between the numbers too, so a gap alone is no damage.
-            survey.is_in_gap |= file != next_file;
+            if file != next_file {
+                survey.open_gap();
+            }
             survey.is_in_run = false;
             next_file = file.next();
             if !log.previous_sizes.contains_key(&file) {
@@ -105,6 +121,12 @@ impl Survey {
                 survey.note_unreadable(log.damage(lsn, "the file ends before its checkpoint"));
             }
         }
+        // Otherwise a commit marker after the gap would confirm entries that may be dead.
+        if let Some(first) =
+            survey.doubt_from.filter(|&first| survey.is_in_gap && Some(first) <= survey.committed)
+        {
+            survey.cut_at(first);
+        }
         survey.end = survey.end.max(Vlsn::after(survey.committed));
         survey
     }
@@ -118,8 +140,17 @@ impl Survey {
 
     fn note_unreadable(&mut self, fault: Fault) {
         self.note_damage(fault);
-        self.is_in_gap = true;
+        self.open_gap();
         self.may_lack_records = true;
+    }
+
+    fn open_gap(&mut self) {
+        self.is_in_gap = true;
+        self.start_doubting();
+    }
+
+    fn start_doubting(&mut self) {
+        self.doubt_from.get_or_insert(Vlsn::after(self.committed));
     }
 
     /// Returns how many bytes it took.
@@ -138,7 +169,9 @@ impl Survey {
                 self.may_lack_records |= matches!(frame.kind, FrameKind::Entry | FrameKind::MovedRecord);
                 match frame.kind {
                     FrameKind::Entry if !self.is_in_gap => self.note_damaged_entry(&frame),
-                    FrameKind::RollbackStart | FrameKind::Purge => self.is_in_gap = true,
+                    FrameKind::Entry | FrameKind::Purge => self.open_gap(),
+                    // No entry is hidden, so the next one shows how far the rollback went.
+                    FrameKind::RollbackStart => self.is_in_gap = true,
                     _ => {}
                 }
                 frame.extent().bytes
@@ -165,11 +198,18 @@ impl Survey {
                     let mut input = Decoder::new(&entry.payload);
                     let _number_and_time = (input.varint::<u64>().ok()?, input.varint::<u64>().ok()?);
                     self.note_records(input.rest());
+                } else if entry.kind == EntryKind::Membership {
+                    self.memberships.push_back((entry.id, Bytes::copy_from_slice(&entry.payload)));
+                    if self.memberships.len() > MAX_MEMBERSHIPS {
+                        self.memberships.pop_front();
+                    }
                 }
             }
             FrameKind::MovedRecord => {
-                self.is_after_sealed |=
-                    records_in(&frame.body).last().is_none_or(|last| last.end < frame.body.len());
+                if records_in(&frame.body).last().is_none_or(|last| last.end < frame.body.len()) {
+                    self.is_after_sealed = true;
+                    self.start_doubting();
+                }
                 self.note_records(&frame.body);
             }
             FrameKind::Checkpoint => {
@@ -196,8 +236,20 @@ impl Survey {
         self.has_access_records |= records_in(bytes).any(|range| is_access(&bytes[range]));
     }
 
-    /// Forgets the entries from `end` on.
+    /// Forgets the entries from `end` on for good.
     fn cut_at(&mut self, end: Vlsn) {
+        self.cut_doubted_at(end);
+        self.cut_runs_at(end);
+    }
+
+    fn cut_doubted_at(&mut self, end: Vlsn) {
+        self.doubted.retain_mut(|run| {
+            run.end = run.end.min(end);
+            run.first < run.end
+        });
+    }
+
+    fn cut_runs_at(&mut self, end: Vlsn) {
         self.runs.truncate(self.runs.partition_point(|run| run.first < end));
         if let Some(run) = self.runs.last_mut() {
             run.end = run.end.min(end);
@@ -212,13 +264,15 @@ impl Survey {
         if id.vlsn < self.end {
             self.cut_at(id.vlsn);
         }
-        let last_term = self.terms.last().map(|last| last.term);
-        if self.is_in_gap && id.vlsn > self.end && last_term != Some(id.term) {
-            // The gap may have held a rollback of the entries before it.
-            self.cut_at(Vlsn::after(self.committed));
-        }
+        self.cut_doubted_at(id.vlsn);
         while let Some(dead) = self.terms.spans().last().filter(|span| span.term > id.term) {
             self.cut_at(dead.first);
+        }
+        if let Some(first) = self.doubt_from.take() {
+            // A log that has an entry has all the earlier ones of that term's master (Raft's log matching).
+            let first = self.terms.span_of(id.term).map_or(first, |span| first.max(span.last.next()));
+            self.doubted.extend(self.runs.iter().rev().take_while(|run| run.end > first));
+            self.cut_runs_at(first);
         }
         self.terms.skip_to(id).expect("every later entry was just cut");
 
@@ -240,7 +294,7 @@ impl Survey {
         let vlsn = self.end;
         let claimed = Decoder::new(&frame.body).id().ok();
         if self.is_after_sealed && claimed.is_none_or(|id| id.vlsn != vlsn) {
-            self.is_in_gap = true;
+            self.open_gap();
             return;
         }
         let expected = self.terms.last().map(|last| EntryId { vlsn, ..last });
@@ -255,6 +309,10 @@ impl Survey {
     /// A checkpoint knows the whole log before it, so it overrules what the frames suggested.
     fn note_checkpoint(&mut self, log: &RawLog, Checkpoint { tree, index, sizes }: Checkpoint) {
         let end = Vlsn::after(index.last());
+        self.runs.append(&mut self.doubted);
+        self.runs.sort_by_key(|run| (run.first, Reverse(run.end)));
+        self.runs.dedup_by_key(|run| run.first);
+        self.doubt_from = None;
         self.runs.retain_mut(|run| {
             let live_end = match run.term {
                 Some(term) => index.terms.span_of(term).map_or(Vlsn(0), |span| span.last.next()),

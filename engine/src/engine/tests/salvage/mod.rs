@@ -1,5 +1,7 @@
 //! Salvage gives what the entries add up to, or lists what it cannot give, wherever the damage is.
 
+mod gaps;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::{Buf, Bytes};
@@ -80,17 +82,31 @@ fn random_batch(view: &View, rng: &mut StdRng) -> BatchBuilder {
     batch
 }
 
-fn member_directory(node: u64) -> MemoryDisk {
+/// The payload of a membership entry that has these sets of voters.
+fn membership(sets: &[&[u64]]) -> Bytes {
+    let encode = |ids: &&[u64]| {
+        let bytes = 8 * ids.len() as u8;
+        [0x12, bytes + 2, 0x0a, bytes].into_iter().chain(ids.iter().flat_map(|id| id.to_le_bytes())).collect()
+    };
+    sets.iter().map(encode).collect::<Vec<Vec<u8>>>().concat().into()
+}
+
+/// A node of the group that nodes 1, 2 and 3 formed.
+fn member(node: u64) -> Identity {
+    let membership = membership(&[&[1, 2, 3]]);
+    let charter = Charter { group: GroupId(7), membership, seed: None, superseded: Vec::new() };
+    Identity { charter: Some(charter), ..Identity::new(NodeId(node), format!("n{node}")) }
+}
+
+fn directory_of(identity: &Identity) -> MemoryDisk {
     let disk = MemoryDisk::default();
-    let charter = Charter { group: GroupId(7), membership: Bytes::new(), seed: None, superseded: Vec::new() };
-    let identity = Identity { charter: Some(charter), ..Identity::new(NodeId(node), format!("n{node}")) };
-    DataDirectory::lock(Arc::new(disk.clone())).unwrap().0.save(&identity).unwrap();
+    DataDirectory::lock(Arc::new(disk.clone())).unwrap().0.save(identity).unwrap();
     disk
 }
 
 /// Three killed nodes that took checkpoints and cleaned at different times, and the contents after each entry.
 fn three_nodes(rng: &mut StdRng) -> ([MemoryDisk; 3], Vec<Contents>) {
-    let disks = [1, 2, 3].map(member_directory);
+    let disks = [1, 2, 3].map(|node| directory_of(&member(node)));
     let engines =
         disks.each_ref().map(|disk| Engine::open(Arc::new(disk.clone()), tiny(), rng.random()).unwrap().0);
     let cleaning = engines.each_ref().map(|_| *[0.0, 0.02, 0.2].choose(rng).unwrap());

@@ -116,13 +116,17 @@ impl Target {
             handed_over: request.leadership_transfer_from.is_some(),
             timing: Some(Latency { sync: latencies.own_sync(), ..Latency::default() }.into()),
         };
-        let ask = async || self.route.connections().control.elect(request).await;
+        // Each call is timed by itself. The wait for a dead connection to fail says nothing of the link.
+        let ask = async || {
+            let asked_at = Instant::now();
+            let reply = self.route.connections().control.elect(request).await?;
+            Ok(reply.map(|reply| (reply, asked_at)))
+        };
         // The connection between two replicas is mostly idle, so the first call may report the failure of an
         // old attempt to connect. The second makes a new one.
-        let answered = ask().or_else(|_| ask());
+        let answered = ask().or_else(|_: Status| ask());
         let limit = if pre_vote { latencies.latency().stretch(PRE_VOTE_TIMEOUT) } else { VOTE_TIMEOUT };
-        let asked_at = Instant::now();
-        let reply = within(limit, answered).await?;
+        let (reply, asked_at) = within(limit, answered).await?;
         if let Some(timing) = reply.timing {
             let voter = NodeId(self.route.envelope.to);
             latencies.note_round_trip(voter, asked_at.elapsed().saturating_sub(timing.held()));

@@ -30,8 +30,7 @@ async fn one_node_grows_to_three_under_load_and_its_founder_heals_with_its_first
     group.kill(&[0]);
     workload.progress().await;
 
-    let manifest = group.data(0).join("log/manifest");
-    std::fs::write(&manifest, "damaged").unwrap();
+    std::fs::remove_dir_all(group.data(0).join("log")).unwrap();
     group.start(0);
     group.logged(0, Mark::FilesSetAside).await;
     becomes(&group, 0, Role::Replica).await;

@@ -5,7 +5,8 @@
 //! holds that room in advance, as [ballast](crate::disk::ballast):
 //!
 //! 1. The *base* is for votes, small deletes and the entries that were under way.
-//! 2. The *tree's share* is for a checkpoint and a delete of every key. Puts never use it, and they stop if it cannot keep up.
+//! 2. The *tree's share* is for a checkpoint, a delete of every key, and one replay of that delete. Puts never use
+//!    it, and they stop if it cannot keep up.
 //! 3. The *surplus* exists only while the volume is short. A program that has filled the volume would take the
 //!    room of a deleted log file too. So the node keeps some of those files, and puts may use their room.
 //!
@@ -164,7 +165,10 @@ impl Measurement {
         let max_extra_bytes = if base_bytes == 0 { 0 } else { cap_bytes.saturating_sub(log_bytes) / 2 };
         let rewrite_bytes = data.rewrite_bytes();
         // A checkpoint may come before the delete, and must not use up its room.
-        let needed_bytes = data.checkpoint_bytes + rewrite_bytes + rewrite_bytes / 14;
+        let delete_bytes = data.checkpoint_bytes + rewrite_bytes + rewrite_bytes / 14;
+        // A restart logs the delete's leaves again. It frees the first attempt, except for the file that holds the
+        // delete itself and the newest file.
+        let needed_bytes = delete_bytes + rewrite_bytes.min(2 * u64::from(config.file_bytes));
         // Half of the base is there for the tree too. Rounding keeps the ballast from changing with every write.
         let share_bytes = needed_bytes.saturating_sub(base_bytes / 2);
         let share_bytes = share_bytes.next_multiple_of((base_bytes / 16).max(1)).min(max_extra_bytes);
@@ -284,27 +288,27 @@ mod tests {
 
     #[test]
     fn the_ballast_follows_the_tree_and_leaves_the_floor_alone() {
-        assert_eq!(divided(volume(400, 0, 0), 4).resize, resize(0, 0));
-        assert_eq!(divided(volume(400, 0, 0), 20).resize, resize(22, 0));
+        assert_eq!(divided(volume(400, 0, 0), 2).resize, resize(0, 0));
+        assert_eq!(divided(volume(400, 28, 0), 20).resize, resize(22, 0));
         assert_eq!(divided(volume(40, 0, 0), 20).resize, resize(8, 0));
-        assert_eq!(divided(volume(400, 24, 0), 20).resize, resize(0, 0));
-        assert_eq!(divided(volume(400, 24, 0), 4).resize, resize(0, 24));
+        assert_eq!(divided(volume(400, 52, 0), 20).resize, resize(0, 0));
+        assert_eq!(divided(volume(400, 24, 0), 2).resize, resize(0, 24));
     }
 
     #[test]
     fn the_ballast_holds_the_next_checkpoint_too_and_is_not_cut_back_after_it() {
         let dirty = Data { checkpoint_bytes: 20 * MIB, ..data(20) };
-        assert_eq!(volume(400, 22, 0).divide(&Config::default(), dirty).resize, resize(20, 0));
-        assert_eq!(divided(volume(380, 42, 0), 20).resize, resize(0, 0));
+        assert_eq!(volume(400, 50, 0).divide(&Config::default(), dirty).resize, resize(20, 0));
+        assert_eq!(divided(volume(380, 70, 0), 20).resize, resize(0, 0));
     }
 
     #[test]
     fn the_trees_share_counts_as_capacity_but_puts_cannot_use_it() {
-        let (before, after) = (divided(volume(400, 0, 0), 20), divided(volume(378, 22, 0), 20));
+        let (before, after) = (divided(volume(400, 0, 0), 20), divided(volume(350, 50, 0), 20));
         assert_eq!((before.capacity_bytes, after.capacity_bytes), (568 * MIB, 568 * MIB));
-        assert_eq!((before.put_ceiling_bytes, after.put_ceiling_bytes), (546 * MIB, 546 * MIB));
-        let full = divided(volume(0, 22, 0), 20);
-        assert_eq!((full.put_ceiling_bytes, full.volume_ceiling_bytes), (200 * MIB, 238 * MIB));
+        assert_eq!((before.put_ceiling_bytes, after.put_ceiling_bytes), (518 * MIB, 518 * MIB));
+        let full = divided(volume(0, 50, 0), 20);
+        assert_eq!((full.put_ceiling_bytes, full.volume_ceiling_bytes), (200 * MIB, 266 * MIB));
     }
 
     #[test]
@@ -314,8 +318,8 @@ mod tests {
         assert_eq!((short.capacity_bytes, short.put_ceiling_bytes), (220 * MIB, 220 * MIB));
         let ample = divided(volume(0, 0, 50), 0);
         assert_eq!((ample.keeps_freed_files, ample.resize), (false, resize(0, 2)));
-        let roomy = divided(volume(400, 0, 48), 20);
-        assert_eq!((roomy.keeps_freed_files, roomy.resize), (false, resize(22, 48)));
+        let roomy = divided(volume(400, 0, 48), 10);
+        assert_eq!((roomy.keeps_freed_files, roomy.resize), (false, resize(21, 48)));
     }
 
     #[test]

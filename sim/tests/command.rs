@@ -21,8 +21,8 @@ fn reports(arguments: &[&str]) -> Vec<Value> {
 #[test]
 #[ignore = "takes minutes"]
 fn the_fixed_seeds_pass_and_reach_every_counted_path() {
-    let reports = reports(&["--seeds", "0..300", "--require-coverage"]);
-    assert!(reports.iter().map(|report| report["seed"].as_u64().unwrap()).eq(0..300));
+    let reports = reports(&["--seeds", "0..380", "--require-coverage"]);
+    assert!(reports.iter().map(|report| report["seed"].as_u64().unwrap()).eq(0..380));
 }
 
 #[test]

@@ -104,7 +104,7 @@ impl Feeder {
     }
 
     /// The result stream owns `requests` and polls it itself. Handing it to the transport would keep
-    /// it alive after a failure, and it holds a lock that openraft needs for the next attempt.
+    /// it alive after a failure, and it shares its log reader with the next attempt.
     pub fn feed(
         &mut self,
         requests: BoxStream<'static, AppendRequest>,

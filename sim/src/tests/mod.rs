@@ -127,7 +127,11 @@ impl World {
     }
 
     fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) -> Checked {
-        let deadline = clock::elapsed() + PATIENCE;
+        self.wait_at_most(PATIENCE, what, holds)
+    }
+
+    fn wait_at_most(&mut self, limit: Duration, what: &str, holds: impl Fn(&Self) -> bool) -> Checked {
+        let deadline = clock::elapsed() + limit;
         while !holds(self) {
             expect(what, clock::elapsed() < deadline)?;
             self.step()?;

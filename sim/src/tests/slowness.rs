@@ -18,12 +18,7 @@ fn slow_settings(nodes: usize, seed: u64) -> Settings {
 
 impl World {
     fn wait_patiently(&mut self, what: &str, holds: impl Fn(&Self) -> bool) -> Checked {
-        let deadline = clock::elapsed() + SLOW_PATIENCE;
-        while !holds(self) {
-            expect(what, clock::elapsed() < deadline)?;
-            self.step()?;
-        }
-        Ok(())
+        self.wait_at_most(SLOW_PATIENCE, what, holds)
     }
 
     fn set_fsync_delays(&mut self, nodes: impl IntoIterator<Item = usize>, delay: Duration) {

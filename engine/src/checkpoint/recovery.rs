@@ -84,7 +84,8 @@ impl RecoveryScan {
             Some(expected) => expected,
             None => self.files.reader(file.next())?.previous_size.into(),
         };
-        if size != expected {
+        // A header that a repair has written may not know the size.
+        if expected != 0 && size != expected {
             let end = Lsn::new(file, size.min(expected) as u32);
             return Err(self.files.damage(end, format!("it has {size} bytes, but had {expected}")));
         }

@@ -172,6 +172,12 @@ impl Engine {
         self.entries.write_commit_marker()
     }
 
+    /// Says the same as that marker in a file of its own, for damage that takes the marker too.
+    #[doc(hidden)]
+    pub fn record_durable_point(&self) -> Result<()> {
+        self.log.record_durable_point()
+    }
+
     /// Writes and syncs a marker that changes nothing, which shows that the disk answers. Waits for it.
     #[doc(hidden)]
     pub fn probe_disk(&self) -> Result<Lsn> {

@@ -56,8 +56,7 @@ impl Scrub {
         self.next = first_frame(info.file.next());
         if let Some(_guard) = log.protector.protect_files(FileHolder::Scrub, [info.file].into(), None) {
             let reached = check_frames(log.files(), from, end, STEP_BYTES);
-            // A stretch that the disk cannot read is lost like one that fails its checksum, and is repaired
-            // the same way.
+            // A stretch that the disk cannot read is reported as damage. It cannot be patched, so the node rejoins.
             let reached = reached.map_err(|fault| match fault {
                 Fault::Io { action: "read", cause, .. } => {
                     log.files().damage(from, format!("it cannot be read: {cause}"))

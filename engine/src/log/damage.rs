@@ -114,6 +114,10 @@ impl Log {
         let previous = files.iter().find(|info| info.file.next() == number);
         let previous_size = previous.map_or(0, |info| info.bytes as u32);
         let _writer = self.writer.lock();
-        self.reading(|| self.files.repair_header(number, self.salt, previous_size)).map(drop)
+        self.reading(|| match self.files.repair_header(number, self.salt, previous_size) {
+            // A volume that copies on write needs room even for this. The caller tries again.
+            Err(fault) if fault.is_volume_full() => Ok(Err(fault)),
+            repaired => repaired.map(|_| Ok(())),
+        })?
     }
 }

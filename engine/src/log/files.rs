@@ -45,6 +45,14 @@ fn file_header(number: FileNumber, salt: u32, previous_size: u32) -> Vec<u8> {
     envelope::seal(FILE_MAGIC, PLAIN_VERSION, &[number.0, salt, previous_size].map(u32::to_le_bytes).concat())
 }
 
+/// The salt in `header`, if that is a sound header of the file `number`.
+pub(super) fn salt_in(header: &[u8], number: FileNumber) -> Option<u32> {
+    let (sealed, checksum) = header.split_last_chunk()?;
+    let mut input = Decoder::new(sealed.strip_prefix(FILE_MAGIC)?);
+    let (_version, found, salt) = (input.u32().ok()?, input.u32().ok()?, input.u32().ok()?);
+    (crc32fast::hash(sealed) == u32::from_le_bytes(*checksum) && found == number.0).then_some(salt)
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Manifest {
     /// A file is named here before its first frame is written, so a lost file cannot go unnoticed.
@@ -66,7 +74,8 @@ pub(crate) struct LogFile {
     path: String,
     file: Arc<dyn File>,
     pub salt: u32,
-    /// The size of the file before this one, which shows whether that one is whole.
+    /// The size of the file before this one, which shows whether that one is whole. It is 0 if a repair wrote this
+    /// header after that file had been deleted. A copy of this log may still have the file.
     pub previous_size: u32,
 }
 
@@ -81,7 +90,7 @@ impl LogFile {
 
     /// Checks that `earlier`, the file before this one, should end at `end`.
     pub fn check_follows(&self, earlier: &Self, end: u64) -> Result<()> {
-        if end != u64::from(self.previous_size) {
+        if self.previous_size != 0 && end != u64::from(self.previous_size) {
             return Err(earlier
                 .disk_path()
                 .damage(end, format!("it ends here, but had {} bytes", self.previous_size)));
@@ -173,6 +182,10 @@ impl Files {
         format!("{}/{}", self.directory, file_name(number))
     }
 
+    pub(super) fn durable_point_path(&self) -> String {
+        format!("{}/durable", self.directory)
+    }
+
     pub fn manifest(&self) -> Manifest {
         *self.manifest.lock()
     }
@@ -185,6 +198,10 @@ impl Files {
         };
         let size = |number| DiskPath { disk: &*self.disk, path: &self.path_of(number) }.size();
         names.iter().filter_map(number).map(|number| Ok((number, size(number)?.unwrap_or(0)))).collect()
+    }
+
+    pub fn has(&self, number: FileNumber) -> Result<bool> {
+        Ok(DiskPath { disk: &*self.disk, path: &self.path_of(number) }.size()?.is_some())
     }
 
     pub fn damage(&self, lsn: Lsn, what: impl ToString) -> Fault {

@@ -137,7 +137,7 @@ impl Walker {
 }
 
 /// The first change to one of `bytes` that `verify` accepts: its result, the byte's position, and its new value.
-fn one_byte_away<T>(bytes: &[u8], verify: impl Fn(&[u8]) -> Option<T>) -> Option<(T, usize, u8)> {
+pub(super) fn one_byte_away<T>(bytes: &[u8], verify: impl Fn(&[u8]) -> Option<T>) -> Option<(T, usize, u8)> {
     let mut changed = bytes.to_vec();
     for (at, &present) in bytes.iter().enumerate() {
         for byte in (0..=u8::MAX).filter(|&byte| byte != present) {

@@ -19,6 +19,7 @@
 //! | `files` | The numbered files, and the manifest |
 //! | `writer` | Appends, writes and syncs |
 //! | `scan` | Reads frames in order, and tells a torn tail from damage |
+//! | `durable_point` | A second record of how far the log is durable |
 //! | `damage` | The places where reads have met damage, and patching them |
 //! | `gap` | Reads frames around damage |
 //! | `salt` | Works out the salt when every file header is lost |
@@ -26,6 +27,7 @@
 //! | `nonblocking` | Reads that give up instead of waiting for the disk |
 
 pub(crate) mod damage;
+mod durable_point;
 mod files;
 mod frame;
 pub(crate) mod gap;
@@ -44,6 +46,7 @@ use matchpoint_vlsn::Lsn;
 use parking_lot::Mutex;
 
 use self::damage::DamageList;
+use self::durable_point::DurablePoint;
 pub use self::files::file_name;
 pub(crate) use self::files::{FILE_HEADER_BYTES, FIRST_FILE, Files, LOG, exists, first_frame, manifest_path};
 pub(crate) use self::frame::{Extent, Frame, FrameDraft, FrameKind, HEADER_BYTES, Header};
@@ -64,6 +67,7 @@ pub(crate) struct Log {
     writer: Mutex<Writer>,
     written: AtomicU64,
     durable: AtomicU64,
+    durable_point: Mutex<DurablePoint>,
     /// Whether the volume refused the last write.
     is_stalled: AtomicBool,
     fault: OnceLock<Fault>,
@@ -103,6 +107,7 @@ impl Log {
             writer: Mutex::new(writer),
             written: end.0.into(),
             durable: end.0.into(),
+            durable_point: Mutex::default(),
             is_stalled: false.into(),
             fault: OnceLock::new(),
             damage: DamageList::default(),

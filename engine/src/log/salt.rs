@@ -1,5 +1,6 @@
-//! Works out a log's salt from its frames, when no file has a header left to read it from.
+//! Works out a log's salt, when no file has a sound header left to read it from.
 //!
+//! Mostly the header has only one wrong byte, or the durable point has the salt too. Otherwise the frames tell it.
 //! A frame's body has a checksum that needs no salt, which shows where a frame starts. Its header's checksum is
 //! a CRC over the salt and known bytes, and a CRC is linear, so exactly one salt fits it.
 
@@ -7,8 +8,9 @@ use std::collections::BTreeSet;
 
 use matchpoint_vlsn::{FileNumber, Lsn};
 
-use super::files::Files;
+use super::files::{FILE_HEADER_BYTES, Files, salt_in};
 use super::frame::{HEADER_BYTES, Header, header_checksum};
+use super::gap::one_byte_away;
 use crate::common::fault::Result;
 use crate::disk::{Access, DiskPath};
 
@@ -16,14 +18,29 @@ const SEARCHED_BYTES: u64 = 64 << 20;
 /// The search tries every offset, so it looks only for small frames. A marker follows every fsync.
 const MAX_SOUGHT_BODY_BYTES: usize = 64;
 
-/// The salt that two frames in a row agree on. `None` if there is none, or more than one: a value in a damaged
-/// frame may hold bytes that look like frames.
 pub(crate) fn recover_salt(files: &Files, number: FileNumber) -> Result<Option<u32>> {
     let disk_path = DiskPath { disk: &**files.disk(), path: &files.path_of(number) };
     let Some(size) = disk_path.size()? else { return Ok(None) };
     let file = files.disk().open(disk_path.path, Access::Read).map_err(disk_path.failed("open"))?;
     let bytes = file.read_at(0, size.min(SEARCHED_BYTES) as usize).map_err(disk_path.failed("read"))?;
 
+    let header = bytes.get(..FILE_HEADER_BYTES as usize);
+    if let Some((salt, ..)) =
+        header.and_then(|header| one_byte_away(header, |header| salt_in(header, number)))
+    {
+        return Ok(Some(salt));
+    }
+    let fits_a_frame = |&salt: &u32| {
+        let mut headers = bytes.windows(HEADER_BYTES).enumerate();
+        headers.any(|(offset, header)| Header::decode(salt, Lsn::new(number, offset as u32), header).is_ok())
+    };
+    let recorded = files.read_durable_point()?.map(|(salt, _)| salt).filter(fits_a_frame);
+    Ok(recorded.or_else(|| salt_of_frames(&bytes, number)))
+}
+
+/// The salt that two frames in a row agree on. `None` if there is none, or more than one: a value in a damaged
+/// frame may hold bytes that look like frames.
+fn salt_of_frames(bytes: &[u8], number: FileNumber) -> Option<u32> {
     let lsn = |offset: usize| Lsn::new(number, offset as u32);
     let end_of_frame = |salt, start: usize| {
         let header = Header::decode(salt, lsn(start), bytes.get(start..)?).ok()?;
@@ -39,7 +56,7 @@ pub(crate) fn recover_salt(files: &Files, number: FileNumber) -> Result<Option<u
         salts.extend(run_end.and(salt));
         start = run_end.unwrap_or(start + 1);
     }
-    Ok(salts.first().copied().filter(|_| salts.len() == 1))
+    salts.first().copied().filter(|_| salts.len() == 1)
 }
 
 /// The header, if `bytes` start with a small frame whose body is sound.

@@ -99,8 +99,13 @@ impl Scanner {
 
     fn next_with_bytes(&mut self) -> Result<Option<(Frame, Bytes)>> {
         while !self.fill(HEADER_BYTES)? {
-            let Some(next) = self.later_files.pop_front() else { return Ok(None) };
-            self.enter(next)?;
+            match self.later_files.pop_front() {
+                Some(next) => self.enter(next)?,
+                None if self.may_be_torn && self.is_before_durable_point()? => {
+                    return Err(self.files.damage(self.position, "it ends here, but more had been synced"));
+                }
+                None => return Ok(None),
+            }
         }
         if let Ok(header) = Header::decode(self.file.salt, self.position, &self.buffer) {
             self.durable_offset = self.durable_offset.max(header.durable_offset);
@@ -136,13 +141,18 @@ impl Scanner {
     }
 
     /// A crash can tear only what was not yet durable. That rules out every file but the last, and
-    /// every byte that a later frame says was durable.
+    /// every byte that a later frame or the durable point says was durable.
     fn end_at_bad_frame(&mut self, what: Malformed) -> Result<()> {
-        if !self.may_be_torn || !self.later_files.is_empty() || self.was_durable()? {
+        let is_in_last_file = self.may_be_torn && self.later_files.is_empty();
+        if !is_in_last_file || self.is_before_durable_point()? || self.was_durable()? {
             return Err(self.files.damage(self.position, what));
         }
         self.torn_bytes = self.file.size()? - u64::from(self.position.offset());
         Ok(())
+    }
+
+    fn is_before_durable_point(&self) -> Result<bool> {
+        Ok(Some(self.position) < self.files.durable_point(self.file.salt)?)
     }
 
     /// Searches the rest of the file for a header which says that the bad frame had been synced.

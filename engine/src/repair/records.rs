@@ -128,9 +128,17 @@ pub(crate) fn supply(view: &View, id: &RecordId) -> Result<Supply> {
     Ok(match unless_damaged(version_at(view.tree()?, id.position()))? {
         None => Supply::NotYet,
         Some(None) => Supply::NoLonger,
-        Some(Some(version)) => {
-            unless_damaged(view.record(&version))?.map_or(Supply::Damaged, |(bytes, _)| Supply::Sound(bytes))
-        }
+        Some(Some(version)) => match view.record(&version) {
+            Ok((bytes, _)) => Supply::Sound(bytes),
+            // Only the file's header is in the way, and this node is about to write that again.
+            Err(Fault::Damage { offset: 0, .. })
+                if view.store.log.files().has(version.record.lsn.file())? =>
+            {
+                Supply::NotYet
+            }
+            Err(Fault::Damage { .. }) => Supply::Damaged,
+            Err(fault) => return Err(fault),
+        },
     })
 }
 

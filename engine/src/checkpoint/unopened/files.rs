@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use matchpoint_vlsn::{FileNumber, Lsn, Stride, Vlsn};
 
+use crate::apply::applier::SavedTree;
 use crate::checkpoint::frame::Checkpoint;
 use crate::common::fault::{Fault, Result};
 use crate::disk::{Access, Disk, DiskPath};
@@ -19,14 +20,14 @@ use crate::log::{
     self, FILE_HEADER_BYTES, FIRST_FILE, Files, Frame, FrameKind, HEADER_BYTES, Header, LOG, Scanner,
     first_frame,
 };
-use crate::read::applied::Applied;
 
 /// Where recovery starts, and what it knows there.
 pub(super) struct Start {
     pub lsn: Lsn,
     /// Absent if no checkpoint can be used. The log is then only good for copies of its entries.
     pub index: Option<EntryIndex>,
-    pub applied: Applied,
+    /// Absent if the start is no checkpoint.
+    pub tree: Option<SavedTree>,
     /// The first entry that the tree needs, for its history or to be brought up to date.
     pub first_needed: Vlsn,
     /// If the manifest on the disk does not name this start: what is wrong.
@@ -37,7 +38,7 @@ pub(super) struct Start {
 
 impl Start {
     fn without_tree(lsn: Lsn, index: Option<EntryIndex>) -> Self {
-        Self { lsn, index, applied: Applied::default(), first_needed: Vlsn(0), replaces: None, named: None }
+        Self { lsn, index, tree: None, first_needed: Vlsn(0), replaces: None, named: None }
     }
 }
 
@@ -67,6 +68,11 @@ pub(super) fn prepare(
     for &file in sizes.keys().filter(|file| sizes.contains_key(&file.next())) {
         restore_length(&files, file, files.reader(file.next())?.previous_size.into(), repaired)?;
     }
+    let newest = files.manifest().newest_file;
+    if let Some(durable) = files.durable_point(files.reader(newest)?.salt)?.filter(|lsn| lsn.file() == newest)
+    {
+        restore_length(&files, newest, durable.offset().into(), repaired)?;
+    }
 
     let named = files.manifest().checkpoint;
     let mut saved = None;
@@ -90,7 +96,7 @@ pub(super) fn prepare(
             Start {
                 lsn,
                 index: is_usable.then_some(index),
-                applied: tree.applied,
+                tree: Some(tree),
                 first_needed,
                 replaces: None,
                 named: None,

@@ -1,7 +1,7 @@
 //! A log that recovery has refused, because of damage in what it has to read.
 //!
 //! Past such damage the node cannot tell which entries it has, so it must not vote. [`UnopenedLog`] makes the
-//! files fit for recovery again. Meanwhile it gives its own sound entries to other members, which may be in
+//! files fit for recovery again. Meanwhile it gives its own sound entries and records to other members, which may be in
 //! the same state.
 //!
 //! The repairs, from the surest to the one that needs most from the group:
@@ -23,13 +23,18 @@ use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Stride, Term, TermTable, Vlsn};
 use self::files::Start;
 use self::plan::{Content, Item, Tail};
 pub use self::plan::{Evidence, Need};
+use crate::apply::applier::Applier;
+use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::disk::{Access, Disk};
 use crate::entries::entry::{Entry, EntryCopies, EntryKind};
 use crate::entries::marker::Marker;
 use crate::format::codec::Decoder;
 use crate::log::gap::{BadStretch, Piece, Walker};
-use crate::log::{Files, FrameDraft, FrameKind, HEADER_BYTES, Header, Scanner};
+use crate::log::protector::Protector;
+use crate::log::{Files, FrameDraft, FrameKind, HEADER_BYTES, Header, Log, Scanner};
+use crate::repair::Supply;
+use crate::repair::records::{self, RecordId};
 
 /// One reading of a log that cannot be opened. After a repair, read it again.
 pub struct UnopenedLog {
@@ -60,7 +65,7 @@ impl UnopenedLog {
         let mut repaired = Vec::new();
         let (files, start) = files::prepare(disk, stride, &mut repaired)?;
         let sizes = files.sizes()?;
-        let applied = start.applied.membership.clone();
+        let applied = start.tree.as_ref().and_then(|tree| tree.applied.membership.clone());
         let memberships =
             Vec::from_iter(applied.map(|(id, payload)| Entry::new(id, EntryKind::Membership, payload)));
         let mut log = Self { files, sizes, start, items: Vec::new(), bad: Vec::new(), memberships, repaired };
@@ -158,6 +163,17 @@ impl UnopenedLog {
         } else {
             EntryCopies::Damaged
         }
+    }
+
+    /// As [`Engine::supply_record`](crate::Engine::supply_record), from the checkpoint's tree. Waits for the disk.
+    pub fn supply_record(&self, id: &RecordId) -> Result<Supply> {
+        let Some(tree) = self.start.tree.clone() else { return Ok(Supply::NotYet) };
+        let protector = Protector::default();
+        self.sizes.iter().for_each(|(&file, &size)| protector.grow(Lsn::new(file, size as u32)));
+        let newest = self.files.manifest().newest_file;
+        let end = Lsn::new(newest, self.sizes.get(&newest).map_or(0, |&size| size as u32));
+        let log = Log::inspect(self.files.clone(), protector.into(), end)?;
+        records::supply(&Applier::new(log.into(), &Config::default(), Some(tree)).view(), id)
     }
 
     /// A dead entry is as good a copy as a live one, so this looks only at ids.

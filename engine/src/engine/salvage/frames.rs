@@ -86,6 +86,13 @@ impl RawLog {
         Ok(log)
     }
 
+    /// The log's durable point, if its newest file no longer reaches that.
+    pub fn lost_durable_point(&self) -> Option<Lsn> {
+        let (&newest, &size) = self.sizes.last_key_value()?;
+        let durable = self.files.durable_point(self.salt?).ok()??;
+        (Lsn::new(newest, size as u32) < durable).then_some(durable)
+    }
+
     /// Works the salt out from two neighbouring frames that agree on it.
     fn find_salt(&self, file: FileNumber) -> Option<u32> {
         let bytes = self.read(Lsn::new(file, 0), MAX_SEARCH_BYTES);

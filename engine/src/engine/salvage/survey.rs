@@ -121,6 +121,9 @@ impl Survey {
                 survey.note_unreadable(log.damage(lsn, "the file ends before its checkpoint"));
             }
         }
+        if let Some(lsn) = log.lost_durable_point() {
+            survey.note_unreadable(log.damage(lsn, "the file ends before this, which had been synced"));
+        }
         // Otherwise a commit marker after the gap would confirm entries that may be dead.
         if let Some(first) =
             survey.doubt_from.filter(|&first| survey.is_in_gap && Some(first) <= survey.committed)

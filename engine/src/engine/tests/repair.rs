@@ -198,6 +198,62 @@ fn the_end_of_a_log_that_was_closed_cleanly_never_passes_for_a_torn_write() {
 }
 
 #[test]
+fn synced_entries_that_are_lost_together_with_their_marker_never_pass_for_a_torn_write() {
+    let sound = history(one_file());
+    let (engine, _) = open(&sound, one_file()).unwrap();
+    engine.record_durable_point().unwrap();
+    let last_entry = entries(&engine)[15].lsn.unwrap().offset() as usize;
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+
+    let harms: [(&str, &dyn Fn(&mut Vec<u8>)); 4] = [
+        ("zeroed", &|bytes| bytes[last_entry..].fill(0)),
+        ("noise", &|bytes| bytes[last_entry + 20..].fill(0xa5)),
+        ("cut at a frame", &|bytes| bytes.truncate(last_entry)),
+        ("cut in a frame", &|bytes| bytes.truncate(last_entry + 20)),
+    ];
+    for (case, harm) in harms {
+        let disk = sound.after_kill();
+        disk.tamper(FIRST_FILE, harm);
+        assert!(matches!(open(&disk, one_file()), Err(Fault::Damage { .. })), "{case}");
+        assert_starts(&disk, &twin, case);
+    }
+}
+
+#[test]
+fn a_log_of_one_entry_survives_damage_to_its_only_file_header() {
+    let sound = MemoryDisk::default();
+    let (engine, _) = open(&sound, one_file()).unwrap();
+    engine.sync_through(engine.append(&put(1, 0, "key", &"v".repeat(200))).unwrap()).unwrap();
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    for offset in 0..28 {
+        let disk = sound.after_kill();
+        disk.tamper(FIRST_FILE, |bytes| bytes[offset] ^= 0x55);
+        assert_starts(&disk, &twin, &format!("byte {offset}"));
+    }
+    engine.record_durable_point().unwrap();
+    let disk = sound.after_kill();
+    disk.tamper(FIRST_FILE, |bytes| bytes[..28].fill(0));
+    assert_starts(&disk, &twin, "the whole header");
+}
+
+#[test]
+fn a_durable_point_that_is_damaged_or_of_another_log_says_nothing() {
+    let longer = history(one_file());
+    open(&longer, one_file()).unwrap().0.record_durable_point().unwrap();
+    let point = longer.contents("log/durable");
+
+    for offset in 0..point.len() {
+        let disk = longer.after_kill();
+        disk.tamper("log/durable", |bytes| bytes[offset] ^= 0x40);
+        assert_eq!(entries(&open(&disk, one_file()).unwrap().0).len(), 16);
+    }
+    let other = MemoryDisk::default();
+    Engine::open(Arc::new(other.clone()), one_file(), 0x0dd5a17).unwrap().0.record_durable_point().unwrap();
+    other.tamper("log/durable", |bytes| *bytes = point);
+    assert_eq!(entries(&open(&other, one_file()).unwrap().0), []);
+}
+
+#[test]
 fn a_committed_entry_that_no_peer_has_is_never_skipped() {
     let disk = history(one_file());
     let (peer, _) = open(&MemoryDisk::default(), one_file()).unwrap();

@@ -440,6 +440,12 @@ impl Member {
         self.backpressure.is_out_of_space()
     }
 
+    /// Whether it has fallen behind because it needs damaged data to apply an entry.
+    #[doc(hidden)]
+    pub fn is_held_up_by_damage(&self) -> bool {
+        self.local.is_held_up_by_damage()
+    }
+
     /// Whether it is receiving a network restore.
     pub fn is_restoring(&self) -> bool {
         self.repair.restore.is_restoring()

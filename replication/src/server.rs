@@ -148,6 +148,7 @@ fn report(member: &Member, formed: &Formed, timing: proto::Timing) -> proto::Rep
         room_bytes: Some(member.engine().room_bytes()),
         priority: Some(formed.election.priority()),
         is_too_full_to_lead: member.feeders.shortages.is_too_full_to_lead(),
+        reached_voters: member.local.reached_voters(),
         timing: Some(timing),
     }
 }
@@ -159,6 +160,9 @@ impl peer_server::Peer for Service {
     type ConsultStream = BoxStream<'static, Result<proto::SideChannelMessage, Status>>;
 
     async fn hello(&self, _: Request<proto::HelloRequest>) -> Reply<proto::HelloReply> {
+        if let Some(unopened) = &self.unopened {
+            return Err(Status::data_loss(&unopened.refusal));
+        }
         let member = self.member()?;
         Ok(member.discovery.introduce(member.consensus()).into())
     }
@@ -309,8 +313,11 @@ impl peer_server::Peer for Service {
     async fn restore(&self, request: Request<proto::RestoreRequest>) -> Reply<proto::RestoreReply> {
         let proto::RestoreRequest { envelope, transfer, step } = request.into_inner();
         let member = self.member()?;
-        admit(member, envelope)?;
-        Ok(member.repair.restore.step(transfer, required(step, "step")?).await?.into())
+        let address_book = &admit(member, envelope)?.consensus.address_book;
+        let sender = NodeId(required(envelope, "envelope")?.from);
+        let vouches =
+            async |ticket| member.repair.sources().vouches(&address_book.name_of(sender), ticket).await;
+        Ok(member.repair.restore.step(transfer, required(step, "step")?, vouches).await?.into())
     }
 
     async fn hand_over(&self, request: Request<proto::HandOverRequest>) -> Reply<proto::Empty> {

@@ -60,6 +60,7 @@ impl Health {
             (self.closing.is_cancelled(), "the node is stopping"),
             (self.disk_wait() >= DISK_TIMEOUT, DISK_HANGS),
             (member.is_out_of_space(), "the node's disk is full, so it is behind the master"),
+            (member.is_held_up_by_damage(), "the node waits for a repair, so it is behind the master"),
             (member_status.role == Role::Forming, "the node is not in a group yet"),
             (member_status.master.is_none(), "the node has no master: it is not in touch with a quorum"),
             (member_status.role == Role::Joining, "the node is joining, and has not caught up"),

@@ -91,6 +91,11 @@ impl Reads {
                     Kind::ReadTimedOut.because("the node's disk is full, so it is behind the master")
                 ));
             }
+            if self.member.is_held_up_by_damage() {
+                return Some(Err(
+                    Kind::ReadTimedOut.because("the node waits for a repair, so it is behind the master")
+                ));
+            }
             self.member.applied_when(|applied| applied.vlsn >= index.vlsn).await;
             let mut fresh_at = self.fresh_at.lock();
             *fresh_at = fresh_at.max(Some(asked_at));

@@ -210,7 +210,8 @@ impl Writes {
             };
             let pause = match verdict {
                 Verdict::Done(done) => {
-                    if waits_for_apply && !is_master && !self.member.is_out_of_space() {
+                    let is_behind = || self.member.is_out_of_space() || self.member.is_held_up_by_damage();
+                    if waits_for_apply && !is_master && !is_behind() {
                         self.wait_until_applied(done.vlsn).await;
                     }
                     return Ok(done);

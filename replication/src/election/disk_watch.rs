@@ -9,6 +9,9 @@
 //!   share a disk, a stall hits them all, and one finishes just before the others.
 //! - Writes have stood still for a lease, or the sync has taken longer than any slow one. A master commits with
 //!   its replicas' syncs alone, so a slow disk of its own does not stop writes.
+//!
+//! The first may never hold, because the master cannot read what a replica lacks, or cannot reach it. So a sync that
+//! has outlasted any slow one twice over, with nothing applied meanwhile, is enough if some replica's disk is idle.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -109,6 +112,7 @@ impl Election {
         let mut overtaken_at = None;
         let mut applied = store.last_applied();
         let mut stalled_at = Instant::now();
+        let mut applied_at = Instant::now();
         loop {
             let timers = self.local.timers();
             sleep(timers.heartbeat / LOOKS_PER_HEARTBEAT).await;
@@ -117,18 +121,26 @@ impl Election {
             if applied != was_applied || !has_work {
                 stalled_at = Instant::now();
             }
-            let Some((successor, successors_sync)) = self.overtaker(last) else {
-                overtaken_at = None;
-                continue;
-            };
-            let late = LateSync {
-                overtaken_for: overtaken_at.get_or_insert_with(Instant::now).elapsed(),
-                stalled_for: stalled_at.elapsed(),
-                usual: store.latencies.own_sync().max(successors_sync),
-            };
-            if !late.hangs(timers) || !self.local.leads() {
-                continue;
+            if applied != was_applied {
+                applied_at = Instant::now();
             }
+            let successor = match self.overtaker(last) {
+                Some((successor, successors_sync)) => {
+                    let late = LateSync {
+                        overtaken_for: overtaken_at.get_or_insert_with(Instant::now).elapsed(),
+                        stalled_for: stalled_at.elapsed(),
+                        usual: store.latencies.own_sync().max(successors_sync),
+                    };
+                    late.hangs(timers).then_some(successor)
+                }
+                None => {
+                    overtaken_at = None;
+                    // A full volume is for `relief` to deal with.
+                    let hangs = applied_at.elapsed() >= 2 * hang_limit(self.local.latency().sync);
+                    (hangs && !store.engine.is_stalled()).then(|| self.idle_successor()).flatten()
+                }
+            };
+            let Some(successor) = successor.filter(|_| self.local.leads()) else { continue };
             self.local.events().emit_if_new(&mut last_event, Event::DiskHangs);
             let _pause = self.pause.for_transfer();
             if self.appoint(&successor, self.last_held_by(&successor)).await.is_ok() {
@@ -136,6 +148,16 @@ impl Election {
             }
             overtaken_at = None;
         }
+    }
+
+    /// The successor with the most entries, of those that are not waiting for their own disks.
+    fn idle_successor(&self) -> Option<Successor> {
+        let reports = self.feeders.reports();
+        let disk_wait = |node| Some(reports.get(&node)?.timing.unwrap_or_default().disk_wait());
+        let is_idle = |node| disk_wait(node).is_some_and(|wait| wait < self.local.timers().heartbeat);
+        let mut candidates = self.successors();
+        candidates.retain(|successor| successor.is_willing() && is_idle(successor.node));
+        candidates.into_iter().max_by_key(|successor| (successor.acknowledged, successor.priority))
     }
 
     /// If a majority without this node holds `last`: the best successor among those, and how long its syncs take.

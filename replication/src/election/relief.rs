@@ -43,12 +43,12 @@ impl Election {
             let name = &successor.name;
             tracing::warn!(
                 mark = Mark::FullMasterHandsOver.name(),
-                "election: this master's disk is full, so it hands over to {name}, which has room"
+                "election: this master lacks room for puts, so it hands over to {name}, which has some"
             );
             // This comes first, because the successor may hear from this node as soon as it has won.
             shortages.note_relief(wanted_bytes);
             if let Err(why) = self.transfer_to(&successor).await {
-                tracing::warn!("election: this master stays although its disk is full, because {why}");
+                tracing::warn!("election: this master stays although it lacks room for puts, because {why}");
                 shortages.postpone_relief(BACKOFF_LEASES * timers.lease);
             }
         }

@@ -86,11 +86,12 @@ impl Election {
 
     /// While this node is master, hands over to any voter whose priority is above its own.
     pub async fn follow_priorities(self: Arc<Self>) -> Result<(), Halt> {
-        let own_priority = u32::from(self.local.config.priority);
         let mut status = self.local.watch_status();
         loop {
             _ = status.wait_for(|status| status.master == Some(self.local.id)).await;
             sleep(2 * self.local.timers().heartbeat).await;
+            let own_priority =
+                if self.local.is_held_up_by_damage() { 0 } else { self.local.config.priority.into() };
             let Some(successor) = self.best_successor().filter(|best| best.priority > own_priority) else {
                 continue;
             };

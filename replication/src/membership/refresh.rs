@@ -8,15 +8,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::Mark;
+use matchpoint_vlsn::NodeId;
 use tokio::time::{Instant, sleep};
 
-use crate::config::protocol::CHANGING_MEMBERS;
 use crate::membership::Membership;
 use crate::membership::identity_check::{NodeSetup, overruled_settings};
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
+use crate::raft::storage::Store;
 use crate::repair::only_copy;
 use crate::runtime::errors::Halt;
-use crate::transport::hello::Greeting;
+use crate::transport::hello::{Greeting, replies};
 
 const POLL: Duration = Duration::from_millis(250);
 /// The time between greetings while there is a master and every member has been heard.
@@ -55,24 +56,22 @@ impl Membership {
                 has_heard_all = self.last_replies.note(group, &answers);
                 greeted_at = Some(Instant::now());
                 self.check_against_peers(setup, &answers).await?;
-                only_copy::note_answers(&self.local, &self.consensus.members(), &answers).await?;
+                let members = self.consensus.members();
+                let voters = replies(&answers).filter(|reply| members.votes(NodeId(reply.node)));
+                self.local.set_reached_voters(voters.count() as u32);
+                only_copy::note_answers(&self.local, &members, &answers).await?;
                 self.try_other_addresses(&answers).await;
             }
             sleep(POLL).await;
         }
     }
 
-    /// Copies the last committed membership into the identity file, where a start can check it before it
-    /// opens the log.
+    /// The state machine saves each membership that it applies. This is for one that recovery has replayed, or that
+    /// a full volume has refused.
     async fn save_committed_membership(&self) -> Result<(), Halt> {
         let store = &self.local.store;
-        let is_unsaved = |committed: &_| store.identity().roll.as_ref() != Some(committed);
-        let Some(committed) = store.committed_membership().filter(is_unsaved) else { return Ok(()) };
-        // Under the first protocol the identity file stays one that an earlier release can read.
-        if decode_membership(&committed.membership)?.protocol() >= CHANGING_MEMBERS {
-            store
-                .run_with_room(|store| store.update_identity(|identity| identity.roll = Some(committed)))
-                .await?;
+        if store.unsaved_membership()?.is_some() {
+            store.run_with_room(Store::save_membership).await?;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! This node: what every folder needs to know of it, whether or not its group has formed.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use matchpoint_engine::Engine;
@@ -22,11 +23,13 @@ pub(crate) struct LocalNode {
     pub config: Config,
     pub store: Arc<Store>,
     status: watch::Sender<MemberStatus>,
+    reached_voters: AtomicU32,
 }
 
 impl LocalNode {
     pub fn new(config: Config, store: Arc<Store>) -> Self {
-        Self { id: store.identity().node, config, store, status: watch::Sender::default() }
+        let id = store.identity().node;
+        Self { id, config, store, status: watch::Sender::default(), reached_voters: AtomicU32::new(0) }
     }
 
     pub fn name(&self) -> &str {
@@ -45,6 +48,27 @@ impl LocalNode {
     /// The time limit of a greeting, which may have to connect first.
     pub fn greeting_limit(&self) -> Duration {
         greeting_limit(&self.config) + 3 * self.latency().round_trip
+    }
+
+    /// Whether damage has kept this node from applying entries for longer than a repair takes. It then answers no
+    /// linearizable read, and as master no write.
+    pub fn is_held_up_by_damage(&self) -> bool {
+        let applying_since = *self.store.applying_since.lock();
+        applying_since.is_some_and(|since| {
+            let waited = since.elapsed();
+            waited > self.config.timers.lease
+                && waited > self.latency().stretch(self.config.timers.lease)
+                && !self.engine().damage().is_empty()
+        })
+    }
+
+    /// How many other voters answered the last round of greetings.
+    pub fn reached_voters(&self) -> u32 {
+        self.reached_voters.load(Ordering::Relaxed)
+    }
+
+    pub fn set_reached_voters(&self, count: u32) {
+        self.reached_voters.store(count, Ordering::Relaxed);
     }
 
     pub fn engine(&self) -> &Arc<Engine> {

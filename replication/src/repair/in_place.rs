@@ -25,6 +25,9 @@ const LOST_RETRY_DELAY: Duration = Duration::from_secs(2);
 /// A place that is damaged again this often, with no [`QUIET`] time between, is beyond repair.
 const MAX_RELAPSES: u32 = 16;
 const QUIET: Duration = Duration::from_secs(5);
+/// A master waits this long for a silent member's copy of an applied entry. Then it does without the entry, since
+/// it can feed no replica past it, and writes may depend on that replica.
+const MASTERS_PATIENCE: Duration = Duration::from_secs(5);
 const ALARM_SOURCE: &str = "repair";
 
 /// What has come of an attempt to repair a place.
@@ -44,6 +47,7 @@ pub(crate) enum Outcome {
 struct Unrepaired {
     fault: Fault,
     outcome: Outcome,
+    since: Instant,
     retry_at: Instant,
 }
 
@@ -76,8 +80,13 @@ impl Repair {
                     None => tracing::debug!(mark = Mark::DamageFound.name(), "damage: {}", damage.fault),
                 }
                 let repairs = relapses.entry(damage.lsn).or_default();
-                let outcome =
-                    if *repairs < MAX_RELAPSES { self.repair(&damage).await? } else { Outcome::Hopeless };
+                let waited =
+                    unrepaired.get(&damage.lsn).map_or(Duration::ZERO, |place| place.since.elapsed());
+                let outcome = if *repairs < MAX_RELAPSES {
+                    self.repair(&damage, waited).await?
+                } else {
+                    Outcome::Hopeless
+                };
                 *repairs += u32::from(outcome == Outcome::Repaired);
                 self.conclude(damage, outcome, &mut unrepaired);
             }
@@ -108,7 +117,8 @@ impl Repair {
             store.repairs.send_modify(|count| *count += 1);
         } else {
             let delay = if outcome == Outcome::Waiting { RETRY_DELAY } else { LOST_RETRY_DELAY };
-            unrepaired.insert(lsn, Unrepaired { fault, outcome, retry_at: Instant::now() + delay });
+            let since = unrepaired.get(&lsn).map_or_else(Instant::now, |place| place.since);
+            unrepaired.insert(lsn, Unrepaired { fault, outcome, since, retry_at: Instant::now() + delay });
         }
 
         let first =
@@ -130,7 +140,8 @@ impl Repair {
         self.beyond_repair.send_replace(hopeless);
     }
 
-    async fn repair(&self, damage: &Damage) -> Result<Outcome, Halt> {
+    /// `waited` is the time since the first attempt at this place failed.
+    async fn repair(&self, damage: &Damage, waited: Duration) -> Result<Outcome, Halt> {
         let store = &self.local.store;
         let lsn = damage.lsn;
         let mut has_restored = false;
@@ -138,8 +149,12 @@ impl Repair {
             let engine = store.engine.clone();
             let patches = engine.patches();
             // Not `Store::run`, which would halt the node for a stretch that the disk cannot read.
-            let Ok(gap) = blocking(&*store.host, move || engine.examine(lsn)).await else {
-                return store.engine.fault().map_or(Ok(Outcome::Hopeless), |fault| Err(fault.into()));
+            let gap = match blocking(&*store.host, move || engine.examine(lsn)).await {
+                Ok(gap) => gap,
+                Err(fault) if store.can_wait_for_room(&fault) => return Ok(Outcome::Waiting),
+                Err(_) => {
+                    return store.engine.fault().map_or(Ok(Outcome::Hopeless), |fault| Err(fault.into()));
+                }
             };
             has_restored |= store.engine.patches() > patches;
             let entries = gap.as_ref().map_or(&[][..], |gap| &gap.entries);
@@ -155,7 +170,7 @@ impl Repair {
             let (copies, failure) = self.copies_of(&gap.entries).await;
             match store.run(move |store| store.engine.restore_entries(lsn, &copies)).await {
                 Ok(true) => has_restored = true,
-                Ok(false) => return self.do_without_copies(damage, &gap, failure).await,
+                Ok(false) => return self.do_without_copies(damage, &gap, failure, waited).await,
                 // The tree says where the entries were, and a node of it has to be repaired first. Or the volume is full.
                 Err(fault) if store.is_repairable(&fault) || store.can_wait_for_room(&fault) => {
                     return Ok(Outcome::Waiting);
@@ -185,10 +200,14 @@ impl Repair {
         damage: &Damage,
         gap: &Gap,
         failure: Option<(EntryId, Vec<Answer>)>,
+        waited: Duration,
     ) -> Result<Outcome, Halt> {
         let store = &self.local.store;
-        let Some((lacking, answers)) = failure else { return Ok(Outcome::Hopeless) };
+        let Some((lacking, mut answers)) = failure else { return Ok(Outcome::Hopeless) };
         if store.last_applied().is_some_and(|applied| applied.vlsn >= lacking.vlsn) {
+            if waited >= MASTERS_PATIENCE && self.local.leads() {
+                answers.retain(|answer| *answer != Answer::Silent);
+            }
             // The tree has the entry's effects, so its records can be had one by one.
             let may_come = answers.contains(&Answer::Silent)
                 && !answers.iter().any(|answer| matches!(answer, Answer::NoLonger | Answer::Damaged));

@@ -63,7 +63,7 @@ pub(super) struct Ledger {
     records: BTreeMap<Lsn, Unrestored>,
     /// The places for which a search has dealt with all that the tree has there.
     searched: BTreeSet<Lsn>,
-    /// The last lost record that was reviewed.
+    /// The last record that was reviewed.
     reviewed: Lsn,
     /// Since when the members have refused every request for slots.
     pub slots_refused_since: Option<Instant>,
@@ -98,14 +98,14 @@ impl Ledger {
         self.records.range(gap.start..gap.start.plus(gap.bytes as usize)).any(|(_, known)| known.is_lost())
     }
 
-    /// The next few records that have been given up, going round them all.
-    fn next_lost(&mut self) -> Vec<DamagedRecord> {
+    /// The next few records, going round them all.
+    fn next_to_review(&mut self) -> Vec<(DamagedRecord, Fate)> {
         let after = self.reviewed.plus(1);
         let round = self.records.range(after..).chain(self.records.range(..after));
-        let lost = round.filter(|(_, known)| !known.is_awaited()).take(REVIEWED_AT_ONCE);
-        let lost: Vec<_> = lost.map(|(_, known)| known.record.clone()).collect();
-        self.reviewed = lost.last().map_or(Lsn(0), DamagedRecord::lsn);
-        lost
+        let next: Vec<_> =
+            round.take(REVIEWED_AT_ONCE).map(|(_, known)| (known.record.clone(), known.fate)).collect();
+        self.reviewed = next.last().map_or(Lsn(0), |(record, _)| record.lsn());
+        next
     }
 
     fn alarm(&self) -> Option<String> {
@@ -200,9 +200,9 @@ impl Repair {
         }
     }
 
-    /// Waits until some lost values are due to be looked at again.
-    pub(super) async fn lost_values_to_review(&self) -> Vec<DamagedRecord> {
+    /// Waits until some records are due to be looked at again.
+    pub(super) async fn records_to_review(&self) -> Vec<(DamagedRecord, Fate)> {
         sleep(REVIEW_INTERVAL).await;
-        self.ledger.lock().next_lost()
+        self.ledger.lock().next_to_review()
     }
 }

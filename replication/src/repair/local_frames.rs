@@ -88,7 +88,9 @@ impl Repair {
             None if !had_gap && self.ledger.lock().is_settled(lsn) => Ok(Outcome::Harmless),
             None => Ok(Outcome::Repaired),
             Some(gap) => match gap.entries.last() {
-                Some(&last) => match self.purge_through(last, answers).await? {
+                Some(&last) => match self.purge_applied(&gap, answers).await? {
+                    // The members may well have the rest.
+                    Ok(()) if Some(last) > store.engine.log_state().purged => Ok(Outcome::Waiting),
                     Ok(()) => {
                         let gap = store.run(move |store| store.engine.examine(lsn)).await?;
                         Box::pin(self.repair_place(damage, gap, answers)).await
@@ -141,29 +143,42 @@ impl Repair {
         Ok(obstacle.map_or(Ok(()), Err))
     }
 
-    /// Gives up the entries through `last`, whose effects the tree has. Nobody can then skip one: a replica that
-    /// needs it gets a network restore, and a watch is told that its revision is compacted.
-    async fn purge_through(&self, last: EntryId, answers: &[Answer]) -> Result<Restored, Fault> {
+    /// Gives up the entries of `gap` whose effects the tree has, and all before them. Nobody can then skip one: a
+    /// replica that needs it gets a network restore, and a watch is told that its revision is compacted.
+    async fn purge_applied(&self, gap: &Gap, answers: &[Answer]) -> Result<Restored, Fault> {
         let store = &self.local.store;
-        if Some(last) > store.last_applied() || answers.contains(&Answer::Unsupported) {
+        let last = gap.entries.iter().copied().rfind(|&id| Some(id) <= store.last_applied());
+        let Some(last) = last.filter(|_| !answers.contains(&Answer::Unsupported)) else {
             return Ok(Err(Outcome::Hopeless));
-        }
+        };
         // Watches may still want it, so a member that has not answered is worth waiting for.
         let may_come = answers.contains(&Answer::Silent) && !store.engine.is_only_for_feeding(last.vlsn);
         let is_requested = *store.purge_target.lock() >= Some(last);
-        if let Some(consensus) = self.consensus.get().filter(|_| !may_come && !is_requested)
-            && store.run(move |store| store.engine.prepare_purge(last.vlsn)).await?
+        if !may_come && !is_requested && store.run(move |store| store.engine.prepare_purge(last.vlsn)).await?
         {
             let text =
                 format!("no member can give {last}, which is applied here, so the log is purged through it");
             store.events.emit(Event::Damage(text).marked(Mark::DamagedEntryPurged));
+            self.purge_through(last).await?;
+        }
+        let is_purged = store.engine.log_state().purged >= Some(last);
+        Ok(if is_purged { Ok(()) } else { Err(Outcome::Waiting) })
+    }
+
+    async fn purge_through(&self, last: EntryId) -> Result<(), Fault> {
+        let store = &self.local.store;
+        let has_read_unapplied = self.has_read_unapplied.lock().await;
+        if !*has_read_unapplied {
+            // Consensus may be waiting for this repair, since a read can start before its first entry.
+            store.run(move |store| store.engine.purge(last)).await?;
+            *store.purge_target.lock() = Some(last);
+        } else if let Some(consensus) = self.consensus.get() {
             let deadline = Instant::now() + PURGE_TIMEOUT;
             while request_purge(store, consensus, Some(last)).await && Instant::now() < deadline {
                 sleep(PURGE_POLL).await;
             }
         }
-        let is_purged = store.engine.log_state().purged >= Some(last);
-        Ok(if is_purged { Ok(()) } else { Err(Outcome::Waiting) })
+        Ok(())
     }
 
     async fn fill(&self, damage: &Damage, gap: Gap) -> Result<Outcome, Fault> {

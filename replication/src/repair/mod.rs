@@ -16,7 +16,8 @@
 //!   [`stopped`] chooses between that, `shed` and a rejoin;
 //! - [`restore`]: a replica that is too far behind to be fed gets the master's files, and keeps its id;
 //! - `shed`: a node whose log is beyond repair, and whose vote the group needs, gives up only that log;
-//! - [`rejoin`]: a node whose damage is beyond repair sets its data aside, and joins again under a new id;
+//! - [`rejoin`]: a node whose damage is beyond repair sets its data aside, and joins again under a new id.
+//!   `running` decides when a node stops for one of those two, and `sureties` whom it may count on;
 //! - [`force_new_group`]: after the loss of a majority, an operator makes one survivor a new group.
 
 mod consistency_check;
@@ -28,10 +29,12 @@ pub(crate) mod only_copy;
 mod proof;
 pub(crate) mod rejoin;
 pub(crate) mod restore;
+mod running;
 mod scrub;
 mod shed;
 mod sound_copy;
 pub(crate) mod stopped;
+mod sureties;
 mod tree_copies;
 mod unapplied;
 pub(crate) mod unopened;

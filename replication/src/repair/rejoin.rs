@@ -5,83 +5,32 @@
 //! majority, so if the other members are a majority by themselves, one of them has each entry and this node's
 //! copy can go. Until then the node keeps its files.
 //!
-//! Two damaged nodes must not each count on the other. So a node says in its replies to `Hello` that it needs
-//! repair before it counts the others, and it counts none that says the same. A member may also be damaged
-//! without knowing it, so it is counted only once it has read all its files and vouched for them.
-//!
-//! A running node uses [`Repair::stop_when_replaceable`]. Once it has stopped, or if it cannot start,
-//! [`Rejoin`] sets its files aside. The master's reconciler then admits the new id.
+//! A running node [stops](super::running) once its [sureties](super::sureties) suffice. Then, or if it cannot
+//! start, [`Rejoin`] sets its files aside. The master's reconciler then admits the new id.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{DataDirectory, Identity, Mark, OnlyCopy};
 use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
 use tokio::time::{Instant, sleep};
 
 use crate::config::Config;
-use crate::config::peer::Peer;
-use crate::election::Election;
 use crate::membership::addresses::locate;
 use crate::membership::discovery::contacts;
 use crate::membership::identity_check::NodeSetup;
-use crate::proto::HelloReply;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
-use crate::raft::types::Members;
+use crate::repair::has_sources;
 use crate::repair::sound_copy::Sources;
-use crate::repair::{Repair, has_sources, only_copy};
+use crate::repair::sureties::Sureties;
 use crate::runtime::errors::{Halt, StartError};
-use crate::runtime::events::Event;
 use crate::runtime::host::{Host, blocking};
 use crate::transport::connections::PeerConnections;
 use crate::transport::hello::{Greeting, greet_all, replies};
 
 pub(super) const POLL: Duration = Duration::from_millis(250);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
-
-/// Finds out whether the other members hold everything, by having them vouch for their files.
-#[derive(Default)]
-struct Sureties {
-    /// Drawn each time that enough members say they are sound, so that no old scrub counts.
-    ticket: Option<u64>,
-}
-
-impl Sureties {
-    /// Whether those that have vouched make a quorum of `members`, which is absent while there is no master.
-    pub async fn suffice(
-        &mut self,
-        host: &dyn Host,
-        sources: &Sources,
-        members: Option<&Members>,
-        answers: &[Greeting],
-    ) -> bool {
-        let is_sound = |reply: &&HelloReply| {
-            reply.group() == Some(sources.group) && !reply.needs_repair && reply.membership.is_some()
-        };
-        let sound =
-            answers.iter().filter_map(|(peer, reply)| Some((peer, reply.as_ref().ok().filter(is_sound)?)));
-        let mut sound: Vec<_> = sound.map(|(peer, reply)| (peer, NodeId(reply.node))).collect();
-        let is_quorum = |sound: &[(&Peer, NodeId)]| {
-            members.is_some_and(|members| members.has_quorum(|node| sound.iter().any(|&(_, id)| id == node)))
-        };
-        if !is_quorum(&sound) {
-            self.ticket = None;
-            return false;
-        }
-        let ticket = *self.ticket.get_or_insert_with(|| host.random());
-        let vouched = join_all(sound.iter().map(|(peer, _)| sources.vouches(&peer.name, ticket))).await;
-        let mut vouched = vouched.into_iter();
-        sound.retain(|_| vouched.next() == Some(true));
-        is_quorum(&sound)
-    }
-
-    /// Whether enough members are there, and only have to finish their scrubs.
-    pub fn are_checking(&self) -> bool {
-        self.ticket.is_some()
-    }
-}
 
 /// Whether the other members, once they all run, could do without this node's data.
 pub async fn can_be_healed(config: &Config, host: &dyn Host, disk: Arc<dyn Disk>) -> bool {
@@ -100,7 +49,7 @@ pub async fn can_be_healed(config: &Config, host: &dyn Host, disk: Arc<dyn Disk>
 }
 
 /// The text that says why a node cannot be healed yet. `None` if it was given within [`REMINDER_INTERVAL`].
-fn remind(last: &mut Option<Instant>, reason: &str, meanwhile: &str) -> Option<String> {
+pub(super) fn remind(last: &mut Option<Instant>, reason: &str, meanwhile: &str) -> Option<String> {
     last.is_none_or(|at| at.elapsed() >= REMINDER_INTERVAL).then(|| {
         *last = Some(Instant::now());
         format!("{reason}; no healthy majority is there to heal from, so {meanwhile}")
@@ -225,7 +174,7 @@ impl<'a> Rejoin<'a> {
         }
         let (led_group, members) = led.unzip();
         let sources = Sources::new(config, led_group.unwrap_or(GroupId(0)), greeted);
-        let is_replaceable = self.sureties.suffice(&**host, &sources, members.as_ref(), &answers).await;
+        let is_replaceable = self.sureties.suffice(&**host, &sources, members.as_ref(), None, &answers).await;
         // The others may be in the middle of an election.
         if self.started.elapsed() > 4 * config.timers.lease && !self.sureties.are_checking() {
             let meanwhile =
@@ -254,48 +203,5 @@ impl<'a> Rejoin<'a> {
             None => directory.set_aside(),
         };
         Ok(blocking(&**host, set_aside).await.map_err(Halt::Fault)?)
-    }
-}
-
-impl Repair {
-    /// Stops the node if it has damage that is beyond repair, as soon as the others can do without it.
-    /// `election` is empty until consensus has started.
-    pub async fn stop_when_replaceable(
-        self: Arc<Self>,
-        election: impl Fn() -> Option<Arc<Election>>,
-    ) -> Result<(), Halt> {
-        let local = &self.local;
-        let mut beyond_repair = self.beyond_repair.subscribe();
-        let mut reminded = None;
-        let mut sureties = Sureties::default();
-        loop {
-            let fault = beyond_repair.wait_for(Option::is_some).await.ok().and_then(|fault| fault.clone());
-            let fault = fault.expect("the sender lives as long as `self`");
-            let reason = fault.to_string();
-            let Some((consensus, election)) = self.consensus.get().zip(election()) else {
-                // Consensus waits for this repair, so the node is of no use to its group as it is.
-                sleep(POLL).await;
-                if self.consensus.get().is_none() && self.beyond_repair.borrow().is_some() {
-                    let peers = contacts(&local.config, local.host(), Some(&local.store.identity()));
-                    only_copy::check_masters(local, &greet_all(&local.config, &peers).await).await?;
-                    return Err(fault.into());
-                }
-                continue;
-            };
-            let answers = greet_all(&local.config, &consensus.address_book.connections()).await;
-            only_copy::check_masters(local, &answers).await?;
-            let members = local.status().master.map(|_| consensus.members());
-            if sureties.suffice(&**local.host(), &self.sources(), members.as_ref(), &answers).await {
-                election.retire().await;
-                return Err(Halt::Rejoin(reason));
-            }
-            if !sureties.are_checking()
-                && let Some(text) =
-                    remind(&mut reminded, &reason, "this node carries on with what it can read")
-            {
-                local.events().emit(Event::Damage(text));
-            }
-            sleep(POLL).await;
-        }
     }
 }

@@ -48,7 +48,7 @@ fn only(copies: Vec<Bytes>) -> Option<Bytes> {
 }
 
 /// A member that may yet have a copy does not answer, so that it is not taken for one that has none.
-fn reply(supply: Supply) -> Result<SoundCopyReply, Status> {
+pub(super) fn reply(supply: Supply) -> Result<SoundCopyReply, Status> {
     match supply {
         Supply::Sound(copy) => Ok(SoundCopyReply { copies: vec![copy], ..Kind::Sound.into() }),
         Supply::Damaged => Ok(Kind::Damaged.into()),
@@ -57,13 +57,18 @@ fn reply(supply: Supply) -> Result<SoundCopyReply, Status> {
     }
 }
 
+impl From<sound_copy_request::Record> for RecordId {
+    fn from(wanted: sound_copy_request::Record) -> Self {
+        Self { database: DatabaseId(wanted.database), key: wanted.key, revision: wanted.revision }
+    }
+}
+
 impl Repair {
     pub(super) async fn give_record(
         &self,
         wanted: sound_copy_request::Record,
     ) -> Result<SoundCopyReply, Status> {
-        let id =
-            RecordId { database: DatabaseId(wanted.database), key: wanted.key, revision: wanted.revision };
+        let id = RecordId::from(wanted);
         let store = &self.local.store;
         let has_applied_all = store.last_applied() >= store.engine.log_state().last;
         match store.run(move |store| store.engine.supply_record(&id)).await.map_err(unavailable)? {
@@ -160,11 +165,23 @@ impl Repair {
         Ok(Outcome::Repaired)
     }
 
+    /// An awaited record is the repair's to fetch. But that ends early if the record's file is given up.
+    async fn review(&self, record: DamagedRecord, fate: Fate) -> Result<(), Fault> {
+        if fate != Fate::Awaited {
+            return self.restore_record(record, None).await.map(drop);
+        }
+        let lsn = record.lsn();
+        if !self.local.store.run(move |store| store.engine.is_still_damaged(&record)).await? {
+            self.note_restored(lsn);
+        }
+        Ok(())
+    }
+
     /// Keeps asking for the values that are lost, and notices when their keys are written again.
     pub async fn review_lost_values(self: Arc<Self>) -> Result<(), Halt> {
         loop {
-            for record in self.lost_values_to_review().await {
-                match self.restore_record(record, None).await {
+            for (record, fate) in self.records_to_review().await {
+                match self.review(record, fate).await {
                     Err(fault) if !self.local.store.is_repairable(&fault) => return Err(fault.into()),
                     _ => {}
                 }

@@ -21,6 +21,7 @@ use crate::raft::members::{decode_membership, saved_membership};
 use crate::repair::in_place::{Outcome, judge};
 use crate::repair::proof::{Claimant, LogReport, find_authority};
 use crate::repair::sound_copy::{Answer, REPLY_BYTES, Sources, admit};
+use crate::repair::tree_copies;
 use crate::runtime::host::{Host, blocking};
 use crate::transport::connections::unavailable;
 
@@ -94,8 +95,12 @@ impl Unopened {
                 LogReport { node: identity.node, term: self.term(), is_master: false, is_whole, log }.into()
             }
             Wanted::Vouch(_) => Kind::Damaged.into(),
-            // Its tree may well have a sound copy, so it must not count as a member that has none.
-            Wanted::Record(_) | Wanted::Slots(_) => return Err(unavailable(&self.refusal)),
+            Wanted::Record(record) => {
+                let supply = blocking(&*self.host, move || log.supply_record(&record.into())).await;
+                tree_copies::reply(supply.map_err(unavailable)?)?
+            }
+            // Its tree may well have them, so it must not count as a member that has none.
+            Wanted::Slots(_) => return Err(unavailable(&self.refusal)),
         })
     }
 

@@ -35,6 +35,12 @@ pub(crate) async fn greet(limit: Duration, connections: &PeerConnections) -> Gre
     (connections.peer.clone(), reply.map_err(why))
 }
 
+/// Whether the node at this address has stopped for damage, and waits for the others to heal it.
+pub(crate) async fn is_stopped_by_damage(limit: Duration, connections: &PeerConnections) -> bool {
+    let reply = within(limit, connections.control.clone().hello(HelloRequest {})).await;
+    reply.is_err_and(|status| status.code() == Code::DataLoss)
+}
+
 /// Greets all of `members` but this node, at the same time.
 pub(crate) async fn greet_all(config: &Config, members: &[PeerConnections]) -> Vec<Greeting> {
     greet_all_within(greeting_limit(config), config, members).await

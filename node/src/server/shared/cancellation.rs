@@ -25,9 +25,12 @@ use crate::error::Error;
 /// A call goes on without a master for this many of the master's leases, which is enough for a failover.
 const MAX_MASTERLESS_LEASES: u32 = 3;
 
-/// A replica whose disk is full receives no entries, so it counts as having no master.
+/// A replica whose disk is full receives no entries, and one that damage holds up applies none. So they count as
+/// having no master.
 fn follows_a_master(member: &Member) -> bool {
-    member.watch_status().borrow().master.is_some() && !member.is_out_of_space()
+    member.watch_status().borrow().master.is_some()
+        && !member.is_out_of_space()
+        && !member.is_held_up_by_damage()
 }
 
 fn requires_master(headers: &HeaderMap) -> bool {

@@ -248,11 +248,14 @@ impl Shortages {
 impl Feeders {
     fn survey(&self, consensus: &Consensus) -> Survey {
         let members = consensus.members();
-        let voters = self.reports().into_iter().filter(|(node, _)| members.votes(*node));
+        let mut voters = self.reports();
+        voters.retain(|node, _| members.votes(*node));
+        let reaches_more = |node: &NodeId| voters[node].reached_voters > self.local.reached_voters();
         Survey {
+            better_connected: voters.keys().copied().filter(reaches_more).collect(),
             master: self.local.id,
             own: self.local.engine().headroom().into(),
-            replicas: voters.map(|(node, report)| (node, report.into())).collect(),
+            replicas: voters.into_iter().map(|(node, report)| (node, report.into())).collect(),
             voter_sets: members.get_joint_config().clone(),
         }
     }

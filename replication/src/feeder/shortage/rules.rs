@@ -58,6 +58,8 @@ pub(crate) struct Survey {
     pub own: Room,
     /// The other voters that answer heartbeats.
     pub replicas: BTreeMap<NodeId, Room>,
+    /// Those of them that reach more voters than the master does.
+    pub better_connected: BTreeSet<NodeId>,
     pub voter_sets: Vec<BTreeSet<u64>>,
 }
 
@@ -76,18 +78,30 @@ impl Survey {
         has_recovered(&self.own) && is_quorum(&self.voter_sets, counts)
     }
 
-    /// The replicas that could store a put of `wanted_bytes` in the master's place. There are none unless the
-    /// master is too full for it, and they are a majority without the master.
+    /// The replicas that could store a put of `wanted_bytes` in the master's place. There are none if the master
+    /// can. Otherwise they have clearly more room, and are a majority without the master.
+    ///
+    /// A voter that the master cannot reach may have room too. It counts for a replica that reaches more voters
+    /// than the master. The role only ever passes that way to a better connected node, so it cannot go round.
     pub fn relievers(&self, wanted_bytes: u64) -> Vec<NodeId> {
         let wanted_bytes = wanted_bytes.max(self.own.low_bytes());
-        if self.own.fitting_bytes >= wanted_bytes {
+        let fits = |room: &Room| room.fitting_bytes >= wanted_bytes;
+        let is_own_full = !fits(&self.own);
+        let takes_it = |node| node == self.master || self.replicas.get(&node).is_some_and(fits);
+        if !is_own_full && is_quorum(&self.voter_sets, takes_it) {
             return Vec::new();
         }
-        let needed_bytes =
-            wanted_bytes.saturating_add((self.own.capacity_bytes / LEAD_SHARE).min(MAX_LEAD_BYTES));
+        let lead_bytes =
+            if is_own_full { (self.own.capacity_bytes / LEAD_SHARE).min(MAX_LEAD_BYTES) } else { 0 };
+        let needed_bytes = wanted_bytes.saturating_add(lead_bytes);
         let roomy = self.replicas.iter().filter(|(_, room)| room.takes_easily(needed_bytes));
-        let roomy: Vec<_> = roomy.map(|(&node, _)| node).collect();
-        if is_quorum(&self.voter_sets, |node| roomy.contains(&node)) { roomy } else { Vec::new() }
+        let mut roomy: Vec<_> = roomy.map(|(&node, _)| node).collect();
+        if !is_quorum(&self.voter_sets, |node| roomy.contains(&node)) {
+            let is_silent = |node| node != self.master && !self.replicas.contains_key(&node);
+            let may_suffice = is_quorum(&self.voter_sets, |node| roomy.contains(&node) || is_silent(node));
+            roomy.retain(|node| may_suffice && self.better_connected.contains(node));
+        }
+        roomy
     }
 }
 
@@ -111,6 +125,7 @@ mod tests {
             master: NodeId(1),
             own: room(fitting_kib[0]),
             replicas: replicas.map(|(node, &kib)| (NodeId(node), room(kib))).collect(),
+            better_connected: BTreeSet::new(),
             voter_sets: vec![(1..=fitting_kib.len() as u64).collect()],
         }
     }
@@ -140,6 +155,23 @@ mod tests {
         ];
         for (fitting_kib, wanted_kib, expected) in cases {
             assert_eq!(ids(survey(fitting_kib).relievers(wanted_kib * KIB)), expected, "{fitting_kib:?}");
+        }
+    }
+
+    #[test]
+    fn voters_that_the_master_cannot_reach_count_for_a_replica_that_reaches_more() {
+        let cases: [(&[u64], &[u64]); 6] = [
+            (&[400, 9000, AWAY], &[2]),
+            (&[400, 9000, 0, AWAY, AWAY], &[2]),
+            // The master has room, but its majority needs a full replica.
+            (&[9000, 9000, 0, AWAY, AWAY], &[2]),
+            (&[9000, 9000, AWAY], &[]),
+            (&[400, 400, AWAY], &[]),
+            (&[400, 9000, 0, 0, AWAY], &[]),
+        ];
+        for (fitting_kib, expected) in cases {
+            let survey = Survey { better_connected: [NodeId(2)].into(), ..survey(fitting_kib) };
+            assert_eq!(ids(survey.relievers(500 * KIB)), expected, "{fitting_kib:?}");
         }
     }
 

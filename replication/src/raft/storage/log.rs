@@ -235,8 +235,10 @@ impl RaftLogStorage<Types> for LogStore {
         Ok(())
     }
 
+    /// openraft applies all that this returns before it starts. Recovery has applied what it could, so the rest waits
+    /// for a repair or for room, and the node must vote meanwhile. The next master's commit point covers the rest.
     async fn read_committed(&mut self) -> io::Result<Option<RaftId>> {
-        Ok(self.store.engine.log_state().committed.map(raft_id))
+        Ok(self.store.last_applied().map(raft_id))
     }
 
     async fn append<I>(&mut self, entries: I, mut callback: IOFlushed<Types>) -> io::Result<()>

@@ -8,11 +8,12 @@ use std::io;
 use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt};
-use matchpoint_engine::{Applied, Entry};
+use matchpoint_engine::{Applied, Entry, EntryKind};
 use matchpoint_vlsn::Vlsn;
 use openraft::RaftSnapshotBuilder;
 use openraft::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::storage::{EntryResponder, RaftStateMachine};
+use tokio::time::Instant;
 
 use super::{LogStore, Store};
 use crate::raft::members::decode_membership;
@@ -90,6 +91,14 @@ impl StateMachine {
             };
         applied.map_err(io::Error::other)
     }
+
+    /// It does not wait for room, since reads would have to wait with it.
+    async fn save_membership(&self) -> io::Result<()> {
+        match self.store.run(Store::save_membership).await {
+            Err(fault) if !self.store.can_wait_for_room(&fault) => Err(io::Error::other(fault)),
+            _ => Ok(()),
+        }
+    }
 }
 
 impl RaftStateMachine<Types> for StateMachine {
@@ -107,10 +116,16 @@ impl RaftStateMachine<Types> for StateMachine {
         let (entries, responders): (Vec<_>, Vec<_>) = entries.try_collect().await?;
         let mut rest = &entries[..];
         while !rest.is_empty() {
+            *self.store.applying_since.lock() = Some(Instant::now());
             let piece = self.first_piece(rest).await?;
             rest = &rest[piece.len()..];
+            let changes_members = piece.iter().any(|entry| entry.kind == EntryKind::Membership);
             self.apply_piece(piece).await?;
+            if changes_members {
+                self.save_membership().await?;
+            }
         }
+        *self.store.applying_since.lock() = None;
         responders.into_iter().flatten().for_each(|responder| responder.send(()));
         Ok(())
     }

@@ -32,8 +32,9 @@ use tokio::time::Instant;
 pub(crate) use self::log::LogStore;
 pub(crate) use self::machine::{RaftSnapshot, StateMachine};
 
+use crate::config::protocol::CHANGING_MEMBERS;
 use crate::raft::lineage::KnownLineage;
-use crate::raft::members::saved_membership;
+use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::types::Types;
 use crate::runtime::alarms::Alarms;
 use crate::runtime::errors::Halt;
@@ -65,6 +66,8 @@ pub(crate) struct Store {
     pub repairs: watch::Sender<u64>,
     /// For each damaged place that holds live entries: the VLSN of the first, and the last.
     pub damaged_entries: Mutex<BTreeMap<Lsn, (Vlsn, EntryId)>>,
+    /// Since when the entries that are being applied have been under way.
+    pub applying_since: Mutex<Option<Instant>>,
     /// Locked while the identity file is replaced.
     directory: Mutex<DataDirectory>,
     /// What is durable in the identity file.
@@ -101,6 +104,7 @@ impl Store {
             alarms: Alarms::default(),
             repairs: watch::Sender::default(),
             damaged_entries: Mutex::default(),
+            applying_since: Mutex::default(),
             latencies: LatencyMeter::default(),
             directory: Mutex::new(directory),
             identity: Mutex::new(identity),
@@ -206,6 +210,27 @@ impl Store {
         saved_membership(&self.identity()).into_iter().chain(applied).max_by_key(|committed| committed.vlsn)
     }
 
+    /// The [last committed membership](Self::committed_membership), if the identity file should have it and does not.
+    pub fn unsaved_membership(&self) -> Result<Option<Roll>, Fault> {
+        let is_unsaved = |committed: &_| self.identity().roll.as_ref() != Some(committed);
+        let Some(committed) = self.committed_membership().filter(is_unsaved) else { return Ok(None) };
+        // Under the first protocol the identity file stays one that an earlier release can read.
+        let may_be_saved = decode_membership(&committed.membership)?.protocol() >= CHANGING_MEMBERS;
+        Ok(may_be_saved.then_some(committed))
+    }
+
+    /// Copies that membership into the identity file. A start checks it before it opens the log, and a node whose
+    /// log is damaged has nothing else to tell it whom to ask. Waits for the disk.
+    pub fn save_membership(&self) -> Result<(), Fault> {
+        let Some(committed) = self.unsaved_membership()? else { return Ok(()) };
+        self.update_identity(|identity| {
+            // Another call may have saved a later one meanwhile.
+            if identity.roll.as_ref().is_none_or(|saved| saved.vlsn <= committed.vlsn) {
+                identity.roll = Some(committed);
+            }
+        })
+    }
+
     /// Whether the node has applied the membership in its identity file, and so its own admission.
     pub fn has_applied_admission(&self) -> bool {
         self.last_applied().map(|id| id.vlsn) >= self.identity().roll.map(|saved| saved.vlsn)
@@ -250,8 +275,8 @@ impl Store {
     /// Makes the log durable up to `lsn`, and tells openraft. Waits for the disk.
     pub fn flush_through(&self, lsn: Lsn) -> Result<(), Fault> {
         let durable = self.engine.sync_through(lsn)?;
-        // Without the marker, a restart would take damage in an acknowledged entry for a torn write.
-        let marked = self.engine.write_commit_marker();
+        // Without these two, a restart would take damage in an acknowledged entry for a torn write.
+        let marked = self.engine.write_commit_marker().and_then(|()| self.engine.record_durable_point());
         if marked.is_ok() && self.engine.is_stalled() {
             // The marker may be among what a full volume has refused.
             self.engine.write()?;

@@ -1,4 +1,7 @@
 //! The replica's side of a network restore.
+//!
+//! If the restore does not fit beside the replica's log, that log has to go first. It may hold the only sound copy of
+//! something that is damaged on the master, so the master has to [vouch](crate::repair::scrub) for its files before.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,6 +26,8 @@ pub(crate) struct Receiver {
     /// From the start of a restore until the node can be fed. It is outside `state`, so that a reader does
     /// not wait for a step.
     is_restoring: AtomicBool,
+    /// What the master is asked to vouch for, while the log is in the way of a restore.
+    ticket: Mutex<Option<u64>>,
 }
 
 #[derive(Default)]
@@ -47,16 +52,33 @@ fn outcome(result: Result<(), TransferError>) -> Outcome {
 
 impl Receiver {
     pub fn new(store: Arc<Store>, backpressure: Arc<Backpressure>) -> Self {
-        Self { store, backpressure, state: Mutex::default(), is_restoring: AtomicBool::new(false) }
+        Self {
+            store,
+            backpressure,
+            state: Mutex::default(),
+            is_restoring: false.into(),
+            ticket: Mutex::default(),
+        }
     }
 
     pub fn is_restoring(&self) -> bool {
         self.is_restoring.load(Ordering::Relaxed)
     }
 
-    pub async fn step(self: &Arc<Self>, transfer: u64, step: Step) -> Result<proto::RestoreReply, Status> {
+    /// `vouches` asks the sender to vouch for a ticket.
+    pub async fn step(
+        self: &Arc<Self>,
+        transfer: u64,
+        step: Step,
+        vouches: impl AsyncFnOnce(u64) -> bool,
+    ) -> Result<proto::RestoreReply, Status> {
+        let ticket = self.ticket.lock().filter(|_| matches!(step, Step::Begin(_)));
+        let may_shed = match ticket {
+            Some(ticket) => vouches(ticket).await,
+            None => false,
+        };
         let receiver = self.clone();
-        let stepped = self.store.run(move |_| receiver.take_step(transfer, step)).await;
+        let stepped = self.store.run(move |_| receiver.take_step(transfer, step, may_shed)).await;
         stepped.map_err(|fault| Status::unavailable(fault.to_string()))?
     }
 
@@ -69,18 +91,19 @@ impl Receiver {
         }
         state.current = None;
         state.is_clear = true;
+        *self.ticket.lock() = None;
         self.is_restoring.store(false, Ordering::Relaxed);
         self.store.engine.abandon_restore()
     }
 
-    fn take_step(&self, transfer: u64, step: Step) -> Outcome {
+    fn take_step(&self, transfer: u64, step: Step, may_shed: bool) -> Outcome {
         let state = &mut *self.state.lock();
         if self.store.tasks.is_stopping() {
             return Ok(Err(Status::unavailable("it is stopping")));
         }
         match (step, state.current.as_mut().filter(|(current, _)| *current == transfer)) {
             (Step::Begin(listing), _) => match Listing::decode(&listing) {
-                Ok(listing) => self.begin(state, transfer, listing),
+                Ok(listing) => self.begin(state, transfer, listing, may_shed),
                 Err(what) => Ok(Err(Status::invalid_argument(what.to_string()))),
             },
             (_, None) => Ok(Err(Status::failed_precondition("it has restarted, or begun another transfer"))),
@@ -108,7 +131,7 @@ impl Receiver {
         }
     }
 
-    fn begin(&self, state: &mut State, transfer: u64, listing: Listing) -> Outcome {
+    fn begin(&self, state: &mut State, transfer: u64, listing: Listing, may_shed: bool) -> Outcome {
         let store = &self.store;
         let entry = listing.entry;
         let bytes = listing.total_bytes();
@@ -118,8 +141,10 @@ impl Receiver {
         }
         state.current = None;
         state.is_clear = false;
+        let has_log = store.engine.log_state().last > Some(EntryId::new(0, 0));
         let (event, reply) = match store.engine.receive(listing)? {
             Ok(incoming) => {
+                *self.ticket.lock() = None;
                 state.current = Some((transfer, incoming));
                 self.is_restoring.store(true, Ordering::Relaxed);
                 (
@@ -128,7 +153,16 @@ impl Receiver {
                     Ok(Default::default()),
                 )
             }
-            Err(Fit::Barely) if store.engine.log_state().last > Some(EntryId::new(0, 0)) => {
+            Err(Fit::Barely) if has_log && !may_shed => {
+                self.ticket.lock().get_or_insert_with(|| store.host.random());
+                let text = "the restore does not fit beside the outdated log, which goes once the master has verified \
+                            its own files";
+                (
+                    Event::Space(text.into()).into(),
+                    Err(Status::unavailable("it waits for the master's scrub")),
+                )
+            }
+            Err(Fit::Barely) if has_log => {
                 self.store.tasks.halt(Halt::Shed(entry));
                 let text = "the outdated log is deleted, since the restore does not fit beside it";
                 (

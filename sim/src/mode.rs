@@ -27,7 +27,13 @@ pub enum Mode {
 }
 
 /// The modes that seeds have unless one is asked for, each with its share.
-const SHARES: &[(Mode, u32)] = &[(Mode::Transient, 1)];
+const SHARES: &[(Mode, u32)] = &[
+    (Mode::Transient, 10),
+    (Mode::Liveness, 3),
+    (Mode::Damage, 4),
+    (Mode::SlowDisks, 1),
+    (Mode::FullVolumes, 2),
+];
 
 const FSYNC_DELAYS_MS: [u64; 6] = [20, 100, 200, 200, 500, 2000];
 

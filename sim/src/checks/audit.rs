@@ -19,16 +19,21 @@ pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk) -> Checked<Vec
     let blame =
         |invariant: Invariant| move |what: String| invariant.broken(format!("on {}, {what}", name(node)));
     let (items, periods) = read(disk).map_err(blame(Invariant::RollbackRules))?;
-    let mut live = match is_whole(&items, &periods) {
+    let first = Vlsn::after(engine.log_state().purged.map(|id| id.vlsn));
+    let mut live = match is_whole(&items, &periods) && has_every_entry_before(&items, first) {
         true => replay(&items).map_err(blame(Invariant::RollbackRules))?,
         false => outside_periods(&items),
     };
-    let first = Vlsn::after(engine.log_state().purged.map(|id| id.vlsn));
     live.retain(|entry| entry.id.vlsn >= first);
     compare(engine, first, &live).map_err(blame(Invariant::IndexMatchesLog))?;
     let nested =
         periods.windows(2).filter(|two| two[1].contains(two[0].start) && is_marker(&items, two[1].start));
     Ok(nested.map(|two| two[1].start).collect())
+}
+
+/// Whether every frame on the disk verifies.
+pub fn is_readable(disk: &MemoryDisk) -> bool {
+    read(disk).is_ok()
 }
 
 fn read(disk: &MemoryDisk) -> Result<(Vec<DumpItem>, Vec<Period>), String> {
@@ -45,6 +50,12 @@ fn is_whole(items: &[DumpItem], periods: &[Period]) -> bool {
     let files = || [0].into_iter().chain(items.iter().map(|item| item.lsn.file().0));
     files().zip(files().skip(1)).all(|(a, b)| b - a <= 1)
         && periods.iter().all(|period| is_marker(items, period.start))
+}
+
+/// A repair seals a damaged entry that has been purged.
+fn has_every_entry_before(items: &[DumpItem], end: Vlsn) -> bool {
+    let vlsns = outside_periods(items).into_iter().map(|entry| entry.id.vlsn.0);
+    vlsns.take(end.0 as usize).eq(0..end.0)
 }
 
 fn is_marker(items: &[DumpItem], lsn: Lsn) -> bool {

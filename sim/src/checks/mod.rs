@@ -34,6 +34,7 @@ mod watches;
 
 use std::fmt;
 
+pub use self::audit::is_readable;
 pub use self::files::Backup;
 pub use self::history::{Operation, Outcome};
 pub use self::leases::{Clocks, LeaseHistory};

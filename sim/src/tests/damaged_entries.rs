@@ -124,7 +124,7 @@ fn a_damaged_last_entry_is_dropped_only_once_both_other_nodes_say_that_they_neve
 }
 
 /// Two nodes commit entries that the third lacks. One of the two is then absent, and the other damaged.
-fn a_committed_tail_is_damaged(world: &mut World) -> Checked {
+fn a_committed_tail_is_damaged(world: &mut World, part: Part) -> Checked {
     let (absent, _) = world.working_master()?;
     let [damaged, behind] = world.others(absent)[..] else { unreachable!() };
     world.crash(behind, Crash::Kill);
@@ -136,7 +136,7 @@ fn a_committed_tail_is_damaged(world: &mut World) -> Checked {
     // With them go the commit markers, which would tell the node that it must not drop the entries.
     let first = world.entry_piece(damaged, world.last_stored_vlsn(behind).next()).unwrap();
     for piece in world.pieces(damaged).iter().skip_while(|&piece| *piece != first) {
-        world.damage(damaged, piece, Part::Body);
+        world.damage(damaged, piece, part);
     }
     world.start(damaged);
     world.start(behind);
@@ -148,12 +148,18 @@ fn a_committed_tail_is_damaged(world: &mut World) -> Checked {
 
 #[test]
 fn a_damaged_tail_that_was_committed_waits_for_the_absent_node() {
-    play(3, a_committed_tail_is_damaged);
+    play(3, |world| a_committed_tail_is_damaged(world, Part::Body));
+}
+
+#[test]
+fn a_committed_tail_that_has_lost_every_header_does_not_pass_for_a_torn_write() {
+    play(3, |world| a_committed_tail_is_damaged(world, Part::Whole));
 }
 
 #[test]
 fn dropping_a_damaged_tail_on_one_answer_is_caught() {
-    let report = run_planted(Some(Bug::DropTailOnOneAnswer), settings(3, 0), a_committed_tail_is_damaged);
+    let scenario = |world: &mut World| a_committed_tail_is_damaged(world, Part::Body);
+    let report = run_planted(Some(Bug::DropTailOnOneAnswer), settings(3, 0), scenario);
     assert!(report.events.iter().any(|event| event.is(Mark::DamagedTailDropped)));
     assert!(report.violation.is_some());
 }
@@ -221,6 +227,21 @@ fn in_a_group_of_two_a_node_that_has_lost_a_file_catches_up_under_its_own_id() {
             world.wait_for_writes(1 - node, 20)?;
             expect("it has its id", world.member(node).is_some_and(|member| member.id() == id))?;
             expect("the log is kept", world.disk(node).size("damaged/log").is_ok())
+        }));
+    }
+}
+
+#[test]
+fn a_founder_that_loses_its_log_just_after_the_second_voter_has_joined_catches_up() {
+    for seed in 0..4 {
+        assert_passes(run(Settings { joiners: 1, ..settings(2, seed) }, |world| {
+            world.wait_until("both vote", |world| world.monitor.committed.members.voters().count() == 2)?;
+            world.wait_for_writes(0, 1)?;
+            world.crash(0, Crash::Kill);
+            world.lose_file(0, "log/0000000001.log");
+            world.start(0);
+            world.wait_until("it gives up its log", |world| world.count(0, Mark::LogSetAside) == 1)?;
+            world.wait_for_writes(1, 20)
         }));
     }
 }

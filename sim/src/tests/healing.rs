@@ -15,8 +15,12 @@ use crate::world::{Crash, Part, Piece, PieceKind, World};
 
 /// Plays on three nodes whose logs are purged soon after they are written.
 fn play(max_disk_bytes: Option<u64>, scenario: impl Fn(&mut World) -> Checked + Sync) {
+    play_on(3, max_disk_bytes, scenario);
+}
+
+fn play_on(nodes: usize, max_disk_bytes: Option<u64>, scenario: impl Fn(&mut World) -> Checked + Sync) {
     for seed in 0..3 {
-        let plain = scenario_settings(3, seed);
+        let plain = scenario_settings(nodes, seed);
         let engine = Config {
             file_bytes: 4 << 10,
             checkpoint_step_bytes: 4 << 10,
@@ -92,8 +96,12 @@ fn a_replica_with_no_room_for_two_logs_is_restored_even_when_the_group_needs_its
         let free_bytes = (master_bytes * 5 / 4 + (24 << 10)).saturating_sub(own_bytes).max(8 << 10);
         world.set_free_bytes(replica, Some(free_bytes as usize));
         world.start(replica);
+        let scrubs = world.count(master, Mark::ScrubComplete);
+        world
+            .wait_until("it gives up its log", |world| world.count(replica, Mark::OutdatedLogDeleted) == 1)?;
+        expect("the master had verified its files", world.count(master, Mark::ScrubComplete) > scrubs)?;
         world.wait_until("writes go on", |world| world.clients.all_got_through())?;
-        expect("it gave up its log", world.count(replica, Mark::OutdatedLogDeleted) == 1)
+        expect("once was enough", world.count(replica, Mark::OutdatedLogDeleted) == 1)
     });
 }
 
@@ -130,6 +138,24 @@ fn a_master_that_has_lost_a_file_hands_over_and_rejoins() {
         expect("it handed over", world.count(master, Mark::HandedOver) == 1)?;
         expect("one election was enough", world.master().is_some_and(|(_, new)| new == term + 1))
     });
+}
+
+#[test]
+fn a_running_node_of_two_that_has_lost_a_file_gives_up_its_log_and_keeps_its_id() {
+    for is_master in [false, true] {
+        play_on(2, None, |world| {
+            let (master, _) = world.working_master()?;
+            let node = if is_master { master } else { 1 - master };
+            let id = world.member(node).unwrap().id();
+            world.wait_for_writes(master, 100)?;
+            world.clients.stop();
+            world.wait(Duration::from_secs(2))?;
+            world.lose_a_live_file(node);
+            world.wait_until("it gives up its log", |world| world.count(node, Mark::LogSetAside) == 1)?;
+            world.wait_for_catch_up(node, 1 - node)?;
+            expect("it has its id", world.member(node).is_some_and(|member| member.id() == id))
+        });
+    }
 }
 
 #[test]

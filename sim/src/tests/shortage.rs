@@ -46,6 +46,31 @@ fn a_full_master_hands_over_and_its_priority_brings_it_back_only_once_it_has_roo
 }
 
 #[test]
+fn a_full_master_that_reaches_only_one_replica_hands_over_if_that_reaches_the_other() {
+    for is_other_dead in [false, true] {
+        assert_passes(run(filling_settings(0), |world| {
+            let (master, term) = world.working_master()?;
+            let far = world.others(master)[0];
+            if is_other_dead {
+                world.crash(far, Crash::Kill)
+            } else {
+                world.cut(&[master], &[far])
+            }
+            world.wait(millis(6000))?;
+            world.keep_volume_full(master);
+            if is_other_dead {
+                world.wait(millis(8000))?;
+                return expect(
+                    "it stayed, since nobody could do better",
+                    world.master() == Some((master, term)),
+                );
+            }
+            world.next_master(term).map(drop)
+        }));
+    }
+}
+
+#[test]
 fn a_full_group_keeps_its_master_and_its_alarm_outlasts_a_failover_and_ends_with_its_cause() {
     for seed in 0..3 {
         assert_passes(run(filling_settings(seed), |world| {

@@ -100,6 +100,17 @@ fn a_master_that_is_frozen_cut_off_deaf_or_has_a_hung_disk_is_replaced_within_13
 }
 
 #[test]
+fn a_master_whose_disk_hangs_hands_over_even_if_it_reaches_only_one_replica() {
+    play(3, |world| {
+        let (master, term) = world.working_master()?;
+        world.cut(&[master], &world.others(master)[..1]);
+        world.wait_for_writes(master, 10)?;
+        world.set_disk_hangs(master, true);
+        world.next_master(term).map(drop)
+    });
+}
+
+#[test]
 fn a_stall_of_every_disk_moves_no_master_by_itself() {
     play(3, |world| {
         let (master, _) = world.working_master()?;

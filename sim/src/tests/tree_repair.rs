@@ -22,7 +22,11 @@ fn cold_value(number: usize) -> Bytes {
 
 /// Files are small and history is short. The cache holds only a few nodes, and no scrub comes unasked.
 fn settings(seed: u64) -> Settings {
-    let plain = scenario_settings(3, seed);
+    settings_for(3, seed)
+}
+
+fn settings_for(nodes: usize, seed: u64) -> Settings {
+    let plain = scenario_settings(nodes, seed);
     let engine = Config {
         cache_bytes: 2 << 10,
         file_bytes: 4 << 10,
@@ -131,6 +135,25 @@ impl World {
         self.member(node).is_some_and(|member| member.raised_alarms().iter().any(|alarm| alarm.kind == kind))
     }
 
+    /// Returns the master, a replica that no member can give its wiped tree nodes, and a node that is down.
+    fn leave_a_node_unable_to_apply(&mut self) -> Checked<(usize, usize, usize)> {
+        let sound = self.write_cold_keys()?;
+        let [stuck, absent] = self.others(sound)[..] else { unreachable!() };
+        self.checkpoint(stuck);
+        self.crash(stuck, Crash::Kill);
+        self.wipe_nodes_with(stuck, b"cold/");
+        // The others compact away the versions that those nodes held.
+        (0..COLD_KEYS).try_for_each(|number| self.put(sound, cold_key(number), cold_value(number)))?;
+        self.wait(millis(2000))?;
+        self.crash(absent, Crash::Kill);
+        self.start(stuck);
+        self.wait_until("it is held up", |world| {
+            world.member(stuck).is_some_and(|member| member.is_held_up_by_damage())
+        })?;
+        self.wait_for_writes(sound, 10)?;
+        Ok((sound, stuck, absent))
+    }
+
     /// Wipes every image of a tree node that shows `key`, the live ones among them.
     fn wipe_nodes_with(&mut self, node: usize, key: &[u8]) {
         for piece in self.pieces(node).into_iter().filter(|piece| piece.kind == PieceKind::TreeNode) {
@@ -184,6 +207,33 @@ fn a_read_gives_up_in_time_while_the_only_sound_copy_is_away_and_nothing_is_decl
         }
         Ok(())
     });
+}
+
+#[test]
+fn a_node_of_two_that_cannot_start_gives_the_other_its_record_before_it_gives_up_its_log() {
+    assert_passes(run(settings_for(2, 0), |world| {
+        let master = world.move_cold_values()?;
+        let stopped = 1 - master;
+        for number in 0..4 {
+            world.put(master, format!("other/{number}").into(), "filler ".repeat(700).into())?;
+        }
+        world.wait_for_catch_up(stopped, master)?;
+        world.checkpoint(stopped);
+        world.crash(stopped, Crash::Kill);
+        world.damage_value(master, &cold_value(0));
+        // Its log can never be opened again, but its checkpoint still leads to the value.
+        let holds = |piece: &Piece, text: &[u8]| {
+            world.disk(stopped).contents(&piece.path).windows(text.len()).any(|window| window == text)
+        };
+        let is_spare = |piece: &Piece| holds(piece, b"filler ") && !holds(piece, b"cold");
+        let lost = world.pieces(stopped).into_iter().find(is_spare).expect("a file has other values");
+        world.lose_file(stopped, &lost.path);
+        world.start(stopped);
+        world.wait_until("it gives up its log", |world| world.count(stopped, Mark::LogSetAside) == 1)?;
+        expect("the other had got its record", world.count(master, Mark::RecordRestored) == 1)?;
+        world.wait_for_catch_up(stopped, master)?;
+        world.expect_value(stopped, 0)
+    }));
 }
 
 #[test]
@@ -245,6 +295,53 @@ fn a_master_rebuilds_its_wiped_tree_nodes_and_stays_master() {
         expect("it has fetched slots", world.count(master, Mark::NodeRebuilt) > 0)?;
         expect("there was no election", world.master() == before)
     });
+}
+
+#[test]
+fn a_node_votes_and_acknowledges_although_damage_has_stopped_its_replay() {
+    let plain = settings(0);
+    let engine = Config {
+        checkpoint_bytes: 1 << 40,
+        max_reserved_bytes: u64::MAX,
+        file_bytes: 1 << 20,
+        ..plain.engine.clone()
+    };
+    assert_passes(run(Settings { engine, ..plain }, |world| {
+        let sound = world.write_cold_keys()?;
+        let [stuck, absent] = world.others(sound)[..] else { unreachable!() };
+        world.checkpoint(stuck);
+        (0..COLD_KEYS).try_for_each(|number| world.put(sound, cold_key(number), cold_value(number)))?;
+        world.wait_for_catch_up(stuck, sound)?;
+        world.crash(stuck, Crash::Kill);
+        world.wipe_nodes_with(stuck, b"cold/");
+        // The others compact away the versions that those nodes held.
+        world.wait(millis(2000))?;
+        world.crash(absent, Crash::Kill);
+        world.start(stuck);
+        world.wait_until("it finds the damage", |world| world.has_alarm(stuck, AlarmKind::Damage))?;
+        world.wait_for_writes(sound, 20)?;
+        expect("it has kept its log", world.count(stuck, Mark::LogSetAside) == 0)?;
+        expect("it still cannot apply", world.has_alarm(stuck, AlarmKind::Damage))
+    }));
+}
+
+#[test]
+fn a_node_that_is_elected_while_damage_keeps_it_from_applying_hands_over() {
+    let plain = settings(0);
+    let engine = Config { max_reserved_bytes: u64::MAX, ..plain.engine.clone() };
+    assert_passes(run(Settings { engine, ..plain }, |world| {
+        let (sound, stuck, _) = world.leave_a_node_unable_to_apply()?;
+        while world.master().is_none_or(|(master, _)| master != stuck) {
+            expect("it wins an election", clock::elapsed() < 3 * PATIENCE)?;
+            world.crash(sound, Crash::Kill);
+            world.start(sound);
+            world.wait_until("there is a master", |world| world.knows_a_master(sound))?;
+        }
+        world
+            .wait_until("it hands over", |world| world.master().is_some_and(|(master, _)| master == sound))?;
+        world.put(sound, "other".into(), "".into())?;
+        expect("it still cannot apply", world.has_alarm(stuck, AlarmKind::Damage))
+    }));
 }
 
 /// Damages cold values 0 and 1 on every node, and then replaces a node.
@@ -325,4 +422,29 @@ fn sealing_a_stretch_that_the_tree_still_needs_is_caught() {
     assert_passes(run(settings(0), wipe_moved_records));
     let violation = run_planted(Some(Bug::FillWithoutSearch), settings(0), wipe_moved_records).violation;
     assert_eq!(violation.map(|violation| violation.invariant), Some(Invariant::NeededFiles));
+}
+
+#[test]
+fn a_node_that_cannot_apply_gives_up_its_log_if_another_needs_it_to_rejoin() {
+    let plain = settings(0);
+    let engine = Config { max_reserved_bytes: u64::MAX, ..plain.engine.clone() };
+    assert_passes(run(Settings { engine, ..plain }, |world| {
+        let (sound, stuck, absent) = world.leave_a_node_unable_to_apply()?;
+        let refusal = world.ask(stuck, async |channel| {
+            KvClient::new(channel).range(RangeRequest { key: "other".into(), ..Default::default() }).await
+        })?;
+        expect(
+            "it refuses linearizable reads",
+            refusal.is_err_and(|status| status.code() == Code::Unavailable),
+        )?;
+        world.wait(millis(8000))?;
+        expect("it carries on while the other is only away", world.count(stuck, Mark::LogSetAside) == 0)?;
+
+        world.flip(absent, "identity", 14);
+        world.start(absent);
+        world.wait_until("all are sound", World::is_whole)?;
+        expect("it kept its id", world.count(stuck, Mark::LogSetAside) == 1)?;
+        expect("the other rejoined", world.count(absent, Mark::FilesSetAside) == 1)?;
+        world.wait_for_writes(sound, 10)
+    }));
 }

@@ -5,15 +5,16 @@
 
 use std::ops::Range;
 
-use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{Disk, MemoryDisk};
+use matchpoint_engine::{DatabaseId, Mark};
+use matchpoint_replication::Member;
 use matchpoint_vlsn::NodeId;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::pieces::{self, FILE_HEADER_BYTES, FRAME_HEADER_BYTES, Piece, PieceKind};
+use super::pieces::{self, DURABLE_POINT, FILE_HEADER_BYTES, FRAME_HEADER_BYTES, Piece, PieceKind};
 use super::{Crash, Machine, World};
-use crate::checks::{Checked, Invariant};
+use crate::checks::{Checked, Invariant, is_readable};
 use crate::trace::{self, Source};
 
 /// Which bytes of a piece to damage.
@@ -53,6 +54,20 @@ impl DamagedPiece {
     }
 }
 
+/// Whether the node runs, and nothing is left of the damage that it has found.
+fn has_got_over_damage(member: &Member, disk: &MemoryDisk) -> bool {
+    let engine = member.engine();
+    engine.fault().is_none()
+        && !member.tasks().is_stopping()
+        && engine.damage().is_empty()
+        // A version that the others have compacted away stays unrestored until this node has dropped it too.
+        && !member.has_unrestored_values()
+        // The view of an apply that damage has undone fails until the apply has been repeated.
+        && engine.view().get(DatabaseId::DEFAULT, &[], u64::MAX).is_ok()
+        // Entries that are written back can land on other frames, and leave the rest of those for the next scrub.
+        && is_readable(disk)
+}
+
 #[derive(Default)]
 pub struct Health {
     /// Whether a scenario has given it another history than the one that the checks know.
@@ -83,14 +98,18 @@ impl Health {
         self.has_found
     }
 
-    /// `is_sound` says that the node runs, and knows of no damage.
-    pub fn observe(&mut self, id: NodeId, is_sound: bool, disk: &MemoryDisk) {
+    pub fn observe(&mut self, member: &Member, disk: &MemoryDisk) {
+        let id = member.id();
         if self.id != Some(id) {
             self.former.extend(self.id.replace(id));
-            (self.damaged, self.has_found, self.has_cause) = (Vec::new(), false, false);
+            // A new directory can be damaged before its id is first seen.
+            self.damaged.retain(|piece| piece.is_on(disk));
+            self.has_cause = !self.damaged.is_empty();
+            self.has_found = false;
         }
-        self.has_flip = (self.has_flip && !is_sound) || self.damaged.iter().any(|piece| piece.is_on(disk));
-        self.has_found &= !is_sound;
+        self.has_flip = self.damaged.iter().any(|piece| piece.is_on(disk))
+            || (self.has_flip && !has_got_over_damage(member, disk));
+        self.has_found = self.has_found && !has_got_over_damage(member, disk);
     }
 
     /// A repair may seal several damaged frames as one, and leave their bytes as they are. This forgets each
@@ -112,6 +131,13 @@ impl Health {
         };
         let sealed: Vec<_> = present.iter().copied().filter(is_sealed).cloned().collect();
         self.damaged.retain(|damaged| !sealed.contains(&damaged.piece));
+    }
+
+    /// Stores what a killed process has patched but not synced. Otherwise the node would count as sound, while any
+    /// power loss could bring the damage back.
+    pub fn write_back_patches(&self, disk: &MemoryDisk) {
+        let is_patched = |damaged: &&DamagedPiece| damaged.piece.read(disk).is_some() && !damaged.is_on(disk);
+        self.damaged.iter().filter(is_patched).for_each(|damaged| disk.tamper(&damaged.piece.path, |_| {}));
     }
 
     /// A copy of `disk` as it would be without the damage.
@@ -185,6 +211,9 @@ impl World {
         for file in disk.list("log").into_iter().flatten().rev().filter(|file| file.ends_with(".log")).take(2)
         {
             disk.tamper(&format!("log/{file}"), |_| {});
+        }
+        if disk.size(DURABLE_POINT).is_ok() {
+            disk.tamper(DURABLE_POINT, |_| {});
         }
     }
 

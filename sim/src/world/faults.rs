@@ -9,6 +9,10 @@ use rand::{RngExt, SeedableRng};
 use super::{Crash, Filled, Network, Process, World, kernel, name};
 use crate::trace::{self, Activity, SimMark, Source};
 
+/// The room on a volume that is no longer full. No run writes as much. On a boundless volume a node may grow its
+/// ballast by 128 MiB, which every copy of the disk would then have to hold.
+pub(super) const AMPLE_BYTES: usize = 32 << 20;
+
 impl World {
     /// Fails the disk after so many more changes. With `crash`, the node dies at that very point.
     pub fn fail_disk_after(&mut self, node: usize, changes: u64, crash: Option<Crash>) {
@@ -39,7 +43,7 @@ impl World {
 
     pub fn set_free_bytes(&mut self, node: usize, free_bytes: Option<usize>) {
         trace::record(Source::Node(node), format_args!("fault: free space is {free_bytes:?}"));
-        self.machines[node].disk.set_free_bytes(free_bytes);
+        self.machines[node].disk.set_free_bytes(Some(free_bytes.unwrap_or(AMPLE_BYTES)));
     }
 
     /// Another program takes all the free space. The node must not exit for that.
@@ -71,7 +75,7 @@ impl World {
     pub fn free_volume(&mut self, node: usize) {
         trace::record(Source::Node(node), "its volume has room again");
         self.machines[node].filled = None;
-        self.machines[node].disk.set_free_bytes(None);
+        self.machines[node].disk.set_free_bytes(Some(AMPLE_BYTES));
     }
 
     /// Makes each fsync of a file or a directory take `delay` longer. It outlasts the node's restarts.

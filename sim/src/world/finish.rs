@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::faults::AMPLE_BYTES;
 use super::{World, name};
 use crate::checks::{Checked, Invariant};
 use crate::clock;
@@ -40,9 +41,12 @@ impl World {
                 // A wrong answer is the better explanation, if there was one.
                 self.check_clients()?;
                 let what = match (self.clients.all_got_through(), self.all_agree()) {
-                    (false, _) => "a node takes no write",
-                    (true, false) => "the nodes differ",
-                    (true, true) => "a node is not healed",
+                    (false, _) => "a node takes no write".into(),
+                    (true, false) => "the nodes differ".into(),
+                    (true, true) => match self.nodes().find(|&node| self.is_damaged(node)) {
+                        Some(node) => format!("{} is not healed", name(node)),
+                        None => "the members have not settled".to_owned(),
+                    },
                 };
                 return Err(
                     Invariant::Recovery.broken(format!("{what} {RECOVERY_TIME:?} after the last fault"))
@@ -65,7 +69,7 @@ impl World {
         (machine.clock_rate, machine.crash_on_failure) = (1.0, None);
         machine.hardware.disk_hangs.send_replace(false);
         machine.filled = None;
-        machine.disk.set_free_bytes(None);
+        machine.disk.set_free_bytes(Some(AMPLE_BYTES));
         machine.disk.disarm();
         self.resume(node, true);
     }

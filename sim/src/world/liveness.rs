@@ -63,6 +63,7 @@ impl World {
         self.connect(&everyone);
         self.nodes().for_each(|node| self.end_faults_of(node));
         self.require_writes(&everyone)?;
+        self.run_until(&everyone, "a change of the members does not end", |world| world.operator.is_idle())?;
         self.require_of_each(Request::Read, "a node answers no read")?;
 
         trace::record(Source::World, "liveness: every volume fills");
@@ -160,7 +161,14 @@ impl World {
     fn require_of_each(&mut self, request: Request, failure: &str) -> Checked {
         let everyone: Vec<_> = self.nodes().collect();
         let demands: Vec<_> = self.nodes().map(|node| self.clients.demand(node, request)).collect();
-        self.run_until(&everyone, failure, |_| demands.iter().all(|demand| demand.answers() > 0))
+        self.run_until(&everyone, failure, |world| {
+            // A node that has given up its log for a restore has nothing to read until there is room for that.
+            let has_no_data = |node| {
+                let member = world.member(node).filter(|_| world.machines[node].filled.is_some());
+                member.is_some_and(|member| member.is_replaying())
+            };
+            demands.iter().enumerate().all(|(node, demand)| demand.answers() > 0 || has_no_data(node))
+        })
     }
 
     /// Keeps the machines of `core` running until `is_done`, and fails if that takes longer than the bound.

@@ -203,9 +203,7 @@ impl World {
                 self.monitor.leave(node);
                 continue;
             };
-            let engine = member.engine();
-            let is_sound = engine.fault().is_none() && engine.damage().is_empty();
-            health.observe(member.id(), is_sound && !member.tasks().is_stopping(), disk);
+            health.observe(&member, disk);
             self.monitor.observe(node, &member, disk, health.is_damaged())?;
         }
         self.advance_member_change()
@@ -305,6 +303,7 @@ impl World {
             Crash::Kill => machine.disk.after_kill(),
             Crash::PowerLoss => machine.disk.after_power_loss(&mut self.rng),
         };
+        machine.health.write_back_patches(&machine.disk);
         machine.process = None;
         machine.kernel = None;
         machine.crash_on_failure = None;

@@ -5,13 +5,15 @@ use std::sync::Arc;
 
 use matchpoint_engine::disk::{Access, Disk, MemoryDisk};
 use matchpoint_engine::{DataDirectory, Dump, DumpItem, DumpKind, file_name};
-use matchpoint_vlsn::EntryId;
+use matchpoint_vlsn::{EntryId, FileNumber};
 
-/// These four are given in `docs/internals/format.md`.
+/// These are given in `docs/internals/format.md`.
 pub const FILE_HEADER_BYTES: usize = 28;
 pub const FRAME_HEADER_BYTES: usize = 17;
 const BODY_LENGTH_OFFSET: usize = 5;
 const DURABLE_LENGTH_OFFSET: usize = 9;
+pub const DURABLE_POINT: &str = "log/durable";
+const DURABLE_POINT_LSN_OFFSET: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PieceKind {
@@ -98,15 +100,26 @@ pub fn frame_bytes(bytes: &[u8]) -> Option<usize> {
     Some(FRAME_HEADER_BYTES + header_field(bytes, BODY_LENGTH_OFFSET)?)
 }
 
-/// The pieces at the end of a log that no later frame declares durable. Recovery cannot tell damage to one of
-/// them from a write that a power loss has torn.
+/// How much of the log file `path` the durable point declares durable.
+fn durable_point_in(path: &str, disk: &MemoryDisk) -> Option<usize> {
+    let point = disk.size(DURABLE_POINT).ok().map(|_| disk.contents(DURABLE_POINT))?;
+    let (sealed, checksum) = point.split_last_chunk()?;
+    let file = FileNumber(header_field(sealed, DURABLE_POINT_LSN_OFFSET + 4)? as u32);
+    let is_valid =
+        crc32fast::hash(sealed) == u32::from_le_bytes(*checksum) && path.ends_with(&file_name(file));
+    header_field(sealed, DURABLE_POINT_LSN_OFFSET).filter(|_| is_valid)
+}
+
+/// The pieces at the end of a log that neither a later frame nor the durable point declares durable. Recovery
+/// cannot tell damage to one of them from a write that a power loss has torn.
 ///
 /// The file before the newest has such an end too, since a crash may undo the manifest's change.
 pub fn unwitnessed<'a>(pieces: &'a [Piece], disk: &MemoryDisk) -> Vec<&'a Piece> {
     let files = pieces.chunk_by(|first, second| first.path == second.path).rev().take(2);
     let end_of = |file: &'a [Piece]| {
         let last_frame = file.iter().rfind(|piece| piece.is_frame()).and_then(|piece| piece.read(disk));
-        let durable = last_frame.and_then(|frame| header_field(&frame, DURABLE_LENGTH_OFFSET)).unwrap_or(0);
+        let durable = last_frame.and_then(|frame| header_field(&frame, DURABLE_LENGTH_OFFSET));
+        let durable = durable.max(durable_point_in(&file[0].path, disk)).unwrap_or(0);
         file.iter().filter(move |piece| piece.bytes.start >= durable.max(FILE_HEADER_BYTES))
     };
     files.flat_map(end_of).collect()

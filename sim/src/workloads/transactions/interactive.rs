@@ -84,7 +84,10 @@ impl TransactionWorker {
         let isolation = self.pick(&[Isolation::Serializable, Isolation::Snapshot, Isolation::ReadCommitted]);
         let locks = isolation == Isolation::ReadCommitted || self.client.rng.random_ratio(1, 3);
         let locks_bank = locks && self.client.rng.random_ratio(1, 8);
-        let accounts = [(); 2].map(|()| format!("account{}", self.client.rng.random_range(0..ACCOUNTS)));
+        // Two transfers deadlock only if each holds one of the same two accounts at the same time.
+        let lingers = locks && self.client.rng.random();
+        let choices = if lingers { 2 } else { ACCOUNTS };
+        let accounts = [(); 2].map(|()| format!("account{}", self.client.rng.random_range(0..choices)));
         let (amount, options) = (self.client.rng.random_range(1..100), self.options().isolation(isolation));
         let client = self.with_random_timeout().with_durability(self.pick(&DURABILITIES));
         let bank = &client.database("bank");
@@ -100,6 +103,9 @@ impl TransactionWorker {
                     txn.get(bank, account).await?
                 };
                 txn.put(bank, account, (number(balance) + change).to_string()).await?;
+                if lingers && change < 0 {
+                    tokio::time::sleep(millis(200)).await;
+                }
             }
             Ok(txn)
         };

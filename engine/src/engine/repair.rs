@@ -16,7 +16,7 @@ use crate::entries::reader::Bookmark;
 use crate::entries::survey::Survey;
 use crate::format::batch::{Batch, Record};
 use crate::log::damage::Damage;
-use crate::log::gap::BadStretch;
+use crate::log::gap::{BadStretch, Piece, Walker};
 use crate::log::{Extent, FILE_HEADER_BYTES, FrameDraft, FrameKind, HEADER_BYTES};
 use crate::tree::Position;
 
@@ -83,6 +83,19 @@ impl Engine {
             return Ok(survey.map(|Survey { found, missing, .. }| Gap::new(&found, missing)));
         }
         Ok(Some(Gap::new(&found, missing)))
+    }
+
+    /// Notes the frame after `gap` as damage, if it is. A gap ends at the next entry that the index knows, even if
+    /// the damage does not, and the scrub reports a bad stretch only once. Waits for the disk.
+    #[doc(hidden)]
+    pub fn check_frame_after(&self, gap: &Gap) {
+        let next = gap.start.plus(gap.bytes as usize);
+        let file_end = Lsn::new(next.file(), self.log.protector.size_of(next.file()).unwrap_or(0) as u32);
+        let end = file_end.min(self.log.written()).offset();
+        let piece = Walker::new(self.log.files(), next, end).and_then(|mut walker| walker.next());
+        if let Ok(Some(Piece::Bad(_))) = piece {
+            self.log.damaged(next, "it follows a damaged frame, and does not verify either");
+        }
     }
 
     /// Reads up to about `max_bytes` of the entries of `first`'s term, from `first` up to `end`. Waits for

@@ -87,6 +87,7 @@ impl Repair {
                 } else {
                     Outcome::Hopeless
                 };
+                tracing::trace!("damage: an attempt at LSN {} ends as {outcome:?}", damage.lsn);
                 *repairs += u32::from(outcome == Outcome::Repaired);
                 self.conclude(damage, outcome, &mut unrepaired);
             }
@@ -157,6 +158,11 @@ impl Repair {
                 }
             };
             has_restored |= store.engine.patches() > patches;
+            tracing::trace!("damage: LSN {lsn} lies in {gap:?}");
+            if let Some(gap) = gap.clone() {
+                let engine = store.engine.clone();
+                blocking(&*store.host, move || engine.check_frame_after(&gap)).await;
+            }
             let entries = gap.as_ref().map_or(&[][..], |gap| &gap.entries);
             match entries.first().zip(entries.last()) {
                 Some((first, &last)) => store.damaged_entries.lock().insert(lsn, (first.vlsn, last)),
@@ -171,10 +177,9 @@ impl Repair {
             match store.run(move |store| store.engine.restore_entries(lsn, &copies)).await {
                 Ok(true) => has_restored = true,
                 Ok(false) => return self.do_without_copies(damage, &gap, failure, waited).await,
-                // The tree says where the entries were, and a node of it has to be repaired first. Or the volume is full.
-                Err(fault) if store.is_repairable(&fault) || store.can_wait_for_room(&fault) => {
-                    return Ok(Outcome::Waiting);
-                }
+                // The tree says where the entries were, and a node of it has to be repaired first.
+                Err(fault) if store.is_repairable(&fault) => return self.repair_nodes(damage).await,
+                Err(fault) if store.can_wait_for_room(&fault) => return Ok(Outcome::Waiting),
                 Err(fault) => return Err(fault.into()),
             }
         }

@@ -38,7 +38,24 @@ impl Repair {
         gap: Option<&Gap>,
         answers: &[Answer],
     ) -> Result<Outcome, Halt> {
-        match self.repair_place(damage, gap.cloned(), answers).await {
+        self.wait_if_hindered(self.repair_place(damage, gap.cloned(), answers).await)
+    }
+
+    /// Restores the tree nodes that have lately failed to load. They may lie in the very gap whose entries cannot be
+    /// written back without them.
+    pub(super) async fn repair_nodes(&self, damage: &Damage) -> Result<Outcome, Halt> {
+        let lsn = damage.lsn;
+        let restored = async {
+            let found = self.local.store.run(move |store| store.engine.guess_damage(lsn, None)).await?;
+            let mut found = found.unwrap_or_default();
+            found.records.clear();
+            Ok(self.restore(found, None).await?.err().unwrap_or(Outcome::Waiting))
+        };
+        self.wait_if_hindered(restored.await)
+    }
+
+    fn wait_if_hindered(&self, outcome: Result<Outcome, Fault>) -> Result<Outcome, Halt> {
+        match outcome {
             // It has met other damage, which is on the list now.
             Err(fault) if self.local.store.is_repairable(&fault) => Ok(Outcome::Waiting),
             Err(fault) if self.local.store.can_wait_for_room(&fault) => Ok(Outcome::Waiting),

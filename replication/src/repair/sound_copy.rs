@@ -95,6 +95,7 @@ impl Sources {
                 answer => answers.push(answer),
             }
         }
+        tracing::trace!("damage: no member gives a copy: {answers:?}");
         Err(answers)
     }
 

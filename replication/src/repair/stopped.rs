@@ -73,6 +73,7 @@ pub async fn repair_or_rejoin(
     let can_rejoin = can_be_healed(config, &**host, disk.clone()).await;
     let mut rejoin = Rejoin::begin(config, host, disk.clone(), reason).await?;
     let identity = rejoin.identity().filter(|identity| has_sources(config, identity)).cloned();
+    let is_forming = rejoin.identity().is_some_and(|identity| identity.charter.is_none());
     let keeper = identity.clone().filter(|identity| ailment.may_keep_id && has_other_voters(identity));
     let unopened = Arc::new(Unopened::new(config, host, disk, identity, reason));
     let tasks = Tasks::default();
@@ -89,6 +90,7 @@ pub async fn repair_or_rejoin(
         let sources = rejoin.sources();
         let outcome = match &sources {
             Some(sources) => unopened.attempt(sources).await.map_err(Halt::Fault)?,
+            None if is_forming => unopened.attempt_alone().await.map_err(Halt::Fault)?,
             None => Outcome::Hopeless,
         };
         let is_hopeless = outcome == Outcome::Hopeless;

@@ -27,10 +27,11 @@ const SLOTS_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What becomes of a record that no member has given.
 fn fate_of(answers: &[Answer]) -> Fate {
-    if answers.iter().any(|answer| matches!(answer, Answer::Silent | Answer::Unsupported)) {
-        Fate::Awaited
-    } else if answers.contains(&Answer::NoLonger) {
+    // A compaction that one member has applied is committed, so the silent ones will drop that version too.
+    if answers.contains(&Answer::NoLonger) && !answers.contains(&Answer::Unsupported) {
         Fate::Compacted
+    } else if answers.iter().any(|answer| matches!(answer, Answer::Silent | Answer::Unsupported)) {
+        Fate::Awaited
     } else {
         Fate::Lost
     }
@@ -204,7 +205,7 @@ mod tests {
             (&[Damaged, NoLonger], Fate::Compacted, true),
             (&[Damaged, Silent], Fate::Awaited, false),
             (&[Silent, Silent], Fate::Awaited, false),
-            (&[NoLonger, Silent], Fate::Awaited, true),
+            (&[NoLonger, Silent], Fate::Compacted, true),
             (&[Unsupported, Silent], Fate::Awaited, true),
         ] {
             assert_eq!((fate_of(answers), are_slots_refused(answers)), (record, are_refused), "{answers:?}");

@@ -104,10 +104,29 @@ impl Unopened {
         })
     }
 
+    /// For a node that has yet to enter a group, and so has nobody to ask. It repairs what needs no copy.
+    pub(super) async fn attempt_alone(&self) -> Result<Outcome, Fault> {
+        let nobody = Sources::new(&self.config, GroupId(0), Vec::new());
+        let is_repaired = self.attempt(&nobody).await? == Outcome::Repaired;
+        Ok(if is_repaired { Outcome::Repaired } else { Outcome::Hopeless })
+    }
+
     /// Repairs as much as the members that answer allow.
     pub(super) async fn attempt(&self, sources: &Sources) -> Result<Outcome, Fault> {
-        match self.try_repair(sources).await {
-            Err(Fault::Damage { .. }) => Ok(Outcome::Hopeless),
+        let has_old_reading = self.log.lock().is_some();
+        let outcome = match self.try_repair(sources).await {
+            // The damage may have come since that reading, and be of a kind that a new one repairs.
+            Err(Fault::Damage { .. }) if has_old_reading => match self.read_log().await {
+                Ok(_) => self.try_repair(sources).await,
+                Err(fault) => Err(fault),
+            },
+            outcome => outcome,
+        };
+        match outcome {
+            Err(damage @ Fault::Damage { .. }) => {
+                tracing::trace!("damage: the log cannot be repaired, since {damage}");
+                Ok(Outcome::Hopeless)
+            }
             outcome => outcome,
         }
     }
@@ -170,7 +189,8 @@ impl Unopened {
             let planner = log.clone();
             let rebuilt;
             (rebuilt, evidence) = blocking(&*self.host, move || (planner.rebuild(&evidence), evidence)).await;
-            let outcome = match rebuilt? {
+            let rebuilt = rebuilt?.inspect_err(|need| tracing::trace!("damage: the repair needs {need:?}"));
+            let outcome = match rebuilt {
                 Ok(rebuilt) => {
                     if rebuilt.has_dropped_entries {
                         let text =

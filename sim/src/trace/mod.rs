@@ -18,9 +18,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use matchpoint_engine::Mark;
-use tracing::Subscriber;
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
+use tracing::{Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::prelude::*;
@@ -117,9 +117,11 @@ pub fn begin() {
     static HOOKS: Once = Once::new();
     HOOKS.call_once(|| {
         let filter = std::env::var("MATCHPOINT_LOG").ok().and_then(|text| text.parse::<Targets>().ok());
-        // The run depends on the nodes' own lines, so the variable can only add those of libraries.
-        let libraries = filter.into_iter().flatten().filter(|(target, _)| !target.starts_with("matchpoint"));
-        let filter = Targets::new().with_targets(libraries).with_target("matchpoint", LevelFilter::DEBUG);
+        // The run depends on the nodes' own lines, so the variable can only add to those.
+        let adds =
+            |(target, level): &(String, _)| !target.starts_with("matchpoint") || *level == LevelFilter::TRACE;
+        let added = filter.into_iter().flatten().filter(adds);
+        let filter = Targets::new().with_target("matchpoint", LevelFilter::DEBUG).with_targets(added);
         tracing_subscriber::registry().with(Recorder).with(filter).init();
         let report = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
@@ -204,10 +206,10 @@ impl<S: Subscriber> tracing_subscriber::Layer<S> for Recorder {
         let running = with(|trace| trace.node).flatten();
         let mut event = Event::new(running.map_or(Source::World, Source::Node));
         line.record(&mut event);
-        if line.metadata().target().starts_with("matchpoint") {
+        if line.metadata().target().starts_with("matchpoint") && *line.metadata().level() != Level::TRACE {
             push(event);
         } else {
-            // A library's line is here only because `MATCHPOINT_LOG` asked for it, so it must not change the
+            // This line is here only because `MATCHPOINT_LOG` asked for it, so it must not change the
             // run.
             echo(&event);
         }

@@ -55,7 +55,10 @@ pub(super) fn prepare(
         Err(damage @ Fault::Damage { .. }) if log::exists(&*disk, LOG)? => {
             let files = Files::unopened(disk.clone(), LOG);
             let has_frames = |(_, size): &(_, u64)| *size > FILE_HEADER_BYTES.into();
-            let (newest, _) = files.sizes()?.into_iter().rfind(has_frames).ok_or_else(|| damage.clone())?;
+            let sizes = files.sizes()?;
+            let is_new = sizes.keys().eq([&FIRST_FILE]);
+            let newest = sizes.into_iter().rfind(has_frames).map(|(file, _)| file);
+            let newest = newest.or(is_new.then_some(FIRST_FILE)).ok_or_else(|| damage.clone())?;
             files.assume_manifest(|manifest| manifest.newest_file = newest);
             (files, Some(damage))
         }

@@ -148,7 +148,7 @@ fn report(member: &Member, formed: &Formed, timing: proto::Timing) -> proto::Rep
         room_bytes: Some(member.engine().room_bytes()),
         priority: Some(formed.election.priority()),
         is_too_full_to_lead: member.feeders.shortages.is_too_full_to_lead(),
-        reached_voters: member.local.reached_voters(),
+        reached_voters: Some(member.local.reached_voters()),
         timing: Some(timing),
     }
 }

@@ -98,7 +98,11 @@ async fn start(
     let (side_channels, side_channel_queue) = mpsc::channel(MAX_QUEUED_CALLS);
     let member = Arc::new(Member {
         formed: OnceLock::new(),
-        discovery: Arc::new(Discovery::new(local.clone(), repair.watch_damage())),
+        discovery: Arc::new(Discovery::new(
+            local.clone(),
+            repair.watch_damage(),
+            repair.watch_beyond_repair(),
+        )),
         protocol: AgreedProtocol::new(store),
         feeders: Arc::new(Feeders::new(local.clone())),
         evaluations: EvaluationCounter::default(),

@@ -13,9 +13,9 @@ use bytes::BufMut;
 use matchpoint_vlsn::Lsn;
 
 use super::{Files, Log};
-use crate::common::fault::{Fault, Result, unless_full};
+use crate::common::fault::{Result, unless_full};
 use crate::common::format_version::PLAIN_VERSION;
-use crate::disk::{Access, DiskPath, File, if_present};
+use crate::disk::{Access, DiskPath, File};
 use crate::format::codec::Encode;
 use crate::format::envelope;
 
@@ -38,8 +38,10 @@ impl DurablePoint {
         let file = match &self.file {
             Some(file) => file,
             None => {
-                let found = if_present(disk.open(disk_path.path, Access::Write)).transpose();
-                let opened = found.unwrap_or_else(|| disk.open(disk_path.path, Access::Create));
+                // One that cannot be read is emptied, which also frees a bad block.
+                let access =
+                    if files.read_durable_point().is_some() { Access::Write } else { Access::Create };
+                let opened = disk.open(disk_path.path, access);
                 self.file.insert(opened.map_err(disk_path.failed("open"))?)
             }
         };
@@ -62,17 +64,13 @@ impl Log {
 
 impl Files {
     /// How far the log with this salt is known to have been durable.
-    pub fn durable_point(&self, salt: u32) -> Result<Option<Lsn>> {
-        Ok(self.read_durable_point()?.filter(|&(found_salt, _)| found_salt == salt).map(|(_, lsn)| lsn))
+    pub fn durable_point(&self, salt: u32) -> Option<Lsn> {
+        self.read_durable_point().filter(|&(found_salt, _)| found_salt == salt).map(|(_, lsn)| lsn)
     }
 
     /// The salt of the log that it was recorded for, and the point.
-    pub(super) fn read_durable_point(&self) -> Result<Option<(u32, Lsn)>> {
+    pub(super) fn read_durable_point(&self) -> Option<(u32, Lsn)> {
         let disk_path = DiskPath { disk: &**self.disk(), path: &self.durable_point_path() };
-        match envelope::read(disk_path, MAGIC, |input| Ok((input.u32()?, input.lsn()?))) {
-            // A torn write can leave anything, even what looks like a later version.
-            Err(Fault::Damage { .. } | Fault::NewerFormat { .. }) => Ok(None),
-            read => read,
-        }
+        envelope::read(disk_path, MAGIC, |input| Ok((input.u32()?, input.lsn()?))).ok()?
     }
 }

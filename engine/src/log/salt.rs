@@ -34,7 +34,7 @@ pub(crate) fn recover_salt(files: &Files, number: FileNumber) -> Result<Option<u
         let mut headers = bytes.windows(HEADER_BYTES).enumerate();
         headers.any(|(offset, header)| Header::decode(salt, Lsn::new(number, offset as u32), header).is_ok())
     };
-    let recorded = files.read_durable_point()?.map(|(salt, _)| salt).filter(fits_a_frame);
+    let recorded = files.read_durable_point().map(|(salt, _)| salt).filter(fits_a_frame);
     Ok(recorded.or_else(|| salt_of_frames(&bytes, number)))
 }
 

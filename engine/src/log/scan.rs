@@ -101,7 +101,7 @@ impl Scanner {
         while !self.fill(HEADER_BYTES)? {
             match self.later_files.pop_front() {
                 Some(next) => self.enter(next)?,
-                None if self.may_be_torn && self.is_before_durable_point()? => {
+                None if self.may_be_torn && self.is_before_durable_point() => {
                     return Err(self.files.damage(self.position, "it ends here, but more had been synced"));
                 }
                 None => return Ok(None),
@@ -144,15 +144,15 @@ impl Scanner {
     /// every byte that a later frame or the durable point says was durable.
     fn end_at_bad_frame(&mut self, what: Malformed) -> Result<()> {
         let is_in_last_file = self.may_be_torn && self.later_files.is_empty();
-        if !is_in_last_file || self.is_before_durable_point()? || self.was_durable()? {
+        if !is_in_last_file || self.is_before_durable_point() || self.was_durable()? {
             return Err(self.files.damage(self.position, what));
         }
         self.torn_bytes = self.file.size()? - u64::from(self.position.offset());
         Ok(())
     }
 
-    fn is_before_durable_point(&self) -> Result<bool> {
-        Ok(Some(self.position) < self.files.durable_point(self.file.salt)?)
+    fn is_before_durable_point(&self) -> bool {
+        Some(self.position) < self.files.durable_point(self.file.salt)
     }
 
     /// Searches the rest of the file for a header which says that the bad frame had been synced.

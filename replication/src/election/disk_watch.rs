@@ -11,7 +11,8 @@
 //!   its replicas' syncs alone, so a slow disk of its own does not stop writes.
 //!
 //! The first may never hold, because the master cannot read what a replica lacks, or cannot reach it. So a sync that
-//! has outlasted any slow one twice over, with nothing applied meanwhile, is enough if some replica's disk is idle.
+//! has outlasted any slow one twice over, with nothing applied meanwhile, is enough if a replica with an idle disk
+//! could win without the master.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -25,6 +26,7 @@ use crate::election::Election;
 use crate::election::successor::Successor;
 use crate::feeder::heartbeat::{SYNCS_IN_A_ROW, hang_limit};
 use crate::raft::members::MembersExt;
+use crate::raft::quorum::is_majority;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 
@@ -150,13 +152,20 @@ impl Election {
         }
     }
 
-    /// The successor with the most entries, of those that are not waiting for their own disks.
+    /// The successor with the most entries, of those that are not waiting for their own disks, and that reach a
+    /// majority without this node. This node could not save a vote for it.
     fn idle_successor(&self) -> Option<Successor> {
         let reports = self.feeders.reports();
         let disk_wait = |node| Some(reports.get(&node)?.timing.unwrap_or_default().disk_wait());
         let is_idle = |node| disk_wait(node).is_some_and(|wait| wait < self.local.timers().heartbeat);
         let mut candidates = self.successors();
-        candidates.retain(|successor| successor.is_willing() && is_idle(successor.node));
+        let voters = self.consensus.members().voter_ids().count();
+        // Its own vote takes the place of this node's among those that it reaches.
+        let can_win = |successor: &Successor| {
+            successor.reached_voters.is_some_and(|reached| is_majority(reached as usize, voters))
+        };
+        candidates
+            .retain(|successor| successor.is_willing() && is_idle(successor.node) && can_win(successor));
         candidates.into_iter().max_by_key(|successor| (successor.acknowledged, successor.priority))
     }
 

@@ -21,6 +21,8 @@ pub(super) struct Successor {
     pub priority: u32,
     /// The last entry that it has acknowledged.
     pub acknowledged: Option<Vlsn>,
+    /// How many other voters it reaches, this master included. An earlier release does not say.
+    pub reached_voters: Option<u32>,
 }
 
 impl Successor {
@@ -54,6 +56,7 @@ impl Election {
                 name: self.consensus.address_book.name_of(node),
                 priority: report.priority_or_default(),
                 acknowledged: self.feeders.acknowledged_by(node),
+                reached_voters: report.reached_voters,
             })
         };
         members.voter_ids().map(NodeId).filter_map(successor).collect()

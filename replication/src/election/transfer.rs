@@ -95,7 +95,7 @@ impl Election {
             let Some(successor) = self.best_successor().filter(|best| best.priority > own_priority) else {
                 continue;
             };
-            if self.wait_for_catch_up(&successor).await.is_err() {
+            if self.would_need_relief(&successor) || self.wait_for_catch_up(&successor).await.is_err() {
                 continue;
             }
             // The successor may have just handed over so that it can be removed or moved. That change goes
@@ -109,6 +109,17 @@ impl Election {
                 sleep(BACKOFF_LEASES * self.patience()).await;
             }
         }
+    }
+
+    /// Whether `successor` reaches fewer voters than this master, while some replica is full. It might then lack a
+    /// majority with room, and [hand back](super::relief).
+    fn would_need_relief(&self, successor: &Successor) -> bool {
+        successor.reached_voters.is_some_and(|reached| reached < self.local.reached_voters())
+            && self
+                .feeders
+                .reports()
+                .values()
+                .any(|report| report.is_out_of_space || report.is_too_full_to_lead)
     }
 
     /// Before a stop that was asked for: a master that has a successor [retires](Self::retire).

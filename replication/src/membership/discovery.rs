@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use matchpoint_engine::{Charter, Identity, Roll};
+use matchpoint_engine::{Charter, Fault, Identity, Roll};
 use matchpoint_vlsn::{GroupId, Vlsn};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -27,6 +27,7 @@ pub(crate) struct Discovery {
     local: Arc<LocalNode>,
     /// The damage that the node has found in its own data, if any.
     damage: watch::Receiver<Option<String>>,
+    beyond_repair: watch::Receiver<Option<Fault>>,
     /// The group that the node asks to be admitted to.
     joining_group: Mutex<Option<GroupId>>,
 }
@@ -85,8 +86,12 @@ pub(crate) fn introduce(config: &Config, identity: Identity) -> HelloReply {
 }
 
 impl Discovery {
-    pub fn new(local: Arc<LocalNode>, damage: watch::Receiver<Option<String>>) -> Self {
-        Self { local, damage, joining_group: Mutex::default() }
+    pub fn new(
+        local: Arc<LocalNode>,
+        damage: watch::Receiver<Option<String>>,
+        beyond_repair: watch::Receiver<Option<Fault>>,
+    ) -> Self {
+        Self { local, damage, beyond_repair, joining_group: Mutex::default() }
     }
 
     pub fn set_joining_group(&self, group: Option<GroupId>) {
@@ -113,6 +118,7 @@ impl Discovery {
                 || local.tasks().is_stopping()
                 || !local.store.has_whole_log()
                 || local.store.has_only_copy(),
+            is_beyond_repair: self.beyond_repair.borrow().is_some() || local.store.has_only_copy(),
             peer_address: dialled.unwrap_or_else(|| plain.peer_address.clone()),
             joining_group: self.joining_group.lock().map(|group| group.0),
             last: last.map(Into::into),

@@ -111,6 +111,10 @@ impl Repair {
         self.damage.subscribe()
     }
 
+    pub fn watch_beyond_repair(&self) -> watch::Receiver<Option<Fault>> {
+        self.beyond_repair.subscribe()
+    }
+
     /// Call it when consensus has started.
     pub fn attach(&self, consensus: Arc<Consensus>) {
         self.consensus.get_or_init(|| consensus);

@@ -3,10 +3,10 @@
 //! It still votes and acknowledges, so it carries on until giving up its data costs the group nothing:
 //!
 //! - Usually that is when the others are a sound majority. The node stops, and [rejoins](super::rejoin).
-//! - That time never comes in a group of two, or if the missing members are damaged too and wait for this node. It then
+//! - That time never comes in a group of two, or if the missing members are beyond repair too and wait for this node. It then
 //!   stops to [shed](super::shed) its log, as soon as it makes a majority with sound members.
 //!
-//! A member that is merely silent may return, so the node does not shed its log for that: writes would stop until it
+//! A member that is merely silent or behind may return, so the node does not shed its log for that: writes would stop until it
 //! had caught up again.
 
 use std::sync::Arc;
@@ -23,7 +23,7 @@ use crate::raft::consensus::Consensus;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::types::Members;
 use crate::repair::rejoin::{POLL, remind};
-use crate::repair::sureties::Sureties;
+use crate::repair::sureties::{KeptVote, Sureties};
 use crate::repair::{Repair, has_sources, only_copy};
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
@@ -57,11 +57,14 @@ impl Repair {
             let answers = greet_all(&local.config, &consensus.address_book.connections()).await;
             only_copy::check_masters(local, &answers).await?;
             let must_shed = self.cannot_rejoin(consensus, &answers).await;
-            let keeps_vote = (must_shed && self.could_be_fed(&consensus.members())).then_some(local.id);
+            let master = local.status().master;
+            let feeder =
+                master.filter(|&master| must_shed && self.could_be_fed_by(master, &consensus.members()));
+            let keeps_vote = feeder.map(|master| KeptVote { own: local.id, master });
             if must_shed && keeps_vote.is_none() && local.leads() && election.hand_over().await.is_err() {
                 sleep(4 * local.timers().lease).await;
             }
-            let members = local.status().master.map(|_| consensus.members());
+            let members = master.map(|_| consensus.members());
             if sureties
                 .suffice(&**local.host(), &self.sources(), members.as_ref(), keeps_vote, &answers)
                 .await
@@ -84,7 +87,7 @@ impl Repair {
         let local = &self.local;
         let connections = consensus.address_book.connections();
         let is_damaged = async |(peer, reply): &Greeting| match reply {
-            Ok(reply) => reply.needs_repair,
+            Ok(reply) => reply.is_beyond_repair,
             Err(_) => match connections.iter().find(|other| other.peer.name == peer.name) {
                 Some(other) => is_stopped_by_damage(local.greeting_limit(), other).await,
                 None => false,
@@ -101,11 +104,11 @@ impl Repair {
 
     /// Whether the node, once it has stopped, can prove that a voter holds all that its log is needed for. It will
     /// know only the saved membership then. A master proves it, and so does the one other voter of two.
-    fn could_be_fed(&self, members: &Members) -> bool {
+    fn could_be_fed_by(&self, master: NodeId, members: &Members) -> bool {
         let local = &self.local;
         let identity = local.store.identity();
         let saved = saved_membership(&identity).and_then(|saved| decode_membership(&saved.membership).ok());
-        let Some((saved, master)) = saved.zip(local.status().master) else { return false };
+        let Some(saved) = saved else { return false };
         let is_one_of_two = saved == *members && members.voter_ids().count() == 2;
         has_sources(&local.config, &identity)
             && members.protocol() >= REPAIRING

@@ -15,6 +15,13 @@ use crate::repair::sound_copy::Sources;
 use crate::runtime::host::Host;
 use crate::transport::hello::Greeting;
 
+/// A node that gives up only its log counts towards the quorum itself. But its master has to feed it, and so to vouch.
+#[derive(Clone, Copy)]
+pub(super) struct KeptVote {
+    pub own: NodeId,
+    pub master: NodeId,
+}
+
 #[derive(Default)]
 pub(super) struct Sureties {
     /// Drawn each time that enough members say they are sound, so that no old scrub counts.
@@ -23,13 +30,12 @@ pub(super) struct Sureties {
 
 impl Sureties {
     /// Whether those that have vouched make a quorum of `members`, which is absent while there is no master.
-    /// `keeps_vote` is this node, if it counts towards that quorum.
     pub async fn suffice(
         &mut self,
         host: &dyn Host,
         sources: &Sources,
         members: Option<&Members>,
-        keeps_vote: Option<NodeId>,
+        keeps_vote: Option<KeptVote>,
         answers: &[Greeting],
     ) -> bool {
         let is_sound = |reply: &&HelloReply| {
@@ -39,8 +45,11 @@ impl Sureties {
             answers.iter().filter_map(|(peer, reply)| Some((peer, reply.as_ref().ok().filter(is_sound)?)));
         let mut sound: Vec<_> = sound.map(|(peer, reply)| (peer, NodeId(reply.node))).collect();
         let is_quorum = |sound: &[(&Peer, NodeId)]| {
-            let counts = |node| keeps_vote == Some(node) || sound.iter().any(|&(_, id)| id == node);
+            let counts = |node| {
+                keeps_vote.is_some_and(|kept| kept.own == node) || sound.iter().any(|&(_, id)| id == node)
+            };
             members.is_some_and(|members| members.has_quorum(counts))
+                && keeps_vote.is_none_or(|kept| counts(kept.master))
         };
         if !is_quorum(&sound) {
             self.ticket = None;

@@ -111,6 +111,17 @@ fn a_master_whose_disk_hangs_hands_over_even_if_it_reaches_only_one_replica() {
 }
 
 #[test]
+fn a_master_whose_disk_hangs_stays_if_nobody_could_be_elected_without_it() {
+    play(3, |world| {
+        let (master, term) = world.working_master()?;
+        world.crash(world.others(master)[0], Crash::Kill);
+        world.set_disk_hangs(master, true);
+        world.wait(millis(12_000))?;
+        expect("it is still master", world.master() == Some((master, term)))
+    });
+}
+
+#[test]
 fn a_stall_of_every_disk_moves_no_master_by_itself() {
     play(3, |world| {
         let (master, _) = world.working_master()?;

@@ -72,7 +72,7 @@ pub(super) fn prepare(
         restore_length(&files, file, files.reader(file.next())?.previous_size.into(), repaired)?;
     }
     let newest = files.manifest().newest_file;
-    if let Some(durable) = files.durable_point(files.reader(newest)?.salt)?.filter(|lsn| lsn.file() == newest)
+    if let Some(durable) = files.durable_point(files.reader(newest)?.salt).filter(|lsn| lsn.file() == newest)
     {
         restore_length(&files, newest, durable.offset().into(), repaired)?;
     }

@@ -173,7 +173,10 @@ impl UnopenedLog {
         let newest = self.files.manifest().newest_file;
         let end = Lsn::new(newest, self.sizes.get(&newest).map_or(0, |&size| size as u32));
         let log = Log::inspect(self.files.clone(), protector.into(), end)?;
-        records::supply(&Applier::new(log.into(), &Config::default(), Some(tree)).view(), id)
+        let supply = records::supply(&Applier::new(log.into(), &Config::default(), Some(tree)).view(), id)?;
+        // In place of a lost checkpoint the tree is an older one, and the cleaner may have moved the record since.
+        let is_in_doubt = matches!(supply, Supply::Damaged) && self.start.replaces.is_some();
+        Ok(if is_in_doubt { Supply::NotYet } else { supply })
     }
 
     /// A dead entry is as good a copy as a live one, so this looks only at ids.

@@ -89,7 +89,7 @@ impl RawLog {
     /// The log's durable point, if its newest file no longer reaches that.
     pub fn lost_durable_point(&self) -> Option<Lsn> {
         let (&newest, &size) = self.sizes.last_key_value()?;
-        let durable = self.files.durable_point(self.salt?).ok()??;
+        let durable = self.files.durable_point(self.salt?)?;
         (Lsn::new(newest, size as u32) < durable).then_some(durable)
     }
 

@@ -250,7 +250,7 @@ impl Feeders {
         let members = consensus.members();
         let mut voters = self.reports();
         voters.retain(|node, _| members.votes(*node));
-        let reaches_more = |node: &NodeId| voters[node].reached_voters > self.local.reached_voters();
+        let reaches_more = |node: &NodeId| voters[node].reached_voters > Some(self.local.reached_voters());
         Survey {
             better_connected: voters.keys().copied().filter(reaches_more).collect(),
             master: self.local.id,

@@ -204,10 +204,10 @@ impl Nemesis {
     }
 
     fn fill_volume(&mut self, world: &mut World, node: usize) {
-        if self.rng.random() {
-            world.fill_volume(node)
-        } else {
-            world.keep_volume_full(node)
+        match self.rng.random_range(0..5) {
+            0 => world.exhaust_quota(node),
+            1 | 2 => world.fill_volume(node),
+            _ => world.keep_volume_full(node),
         }
         self.schedule(Remedy::FreeVolume(node));
     }

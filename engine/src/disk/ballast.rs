@@ -18,14 +18,12 @@ use std::sync::Arc;
 use matchpoint_vlsn::FileNumber;
 use parking_lot::Mutex;
 
-use super::{Access, Disk, File, Volume, if_present, lacks_room};
+use super::{Access, BLOCK_BYTES, Disk, File, Volume, if_present, lacks_room};
 
 pub(crate) const BALLAST: &str = "ballast";
 /// The ballast's file for the tree. No log file has this number.
 pub(crate) const TREE_BALLAST: &str = "ballast.0000000000";
 
-/// The least that a file system allocates.
-const BLOCK_BYTES: u64 = 4 << 10;
 /// The most that one draw releases for a write's bytes, and again beyond them. Another program can take room
 /// between its release and the write, so little is at stake at a time.
 const MAX_DRAW_BYTES: u64 = 256 << 10;

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use rand::{Rng, RngExt};
 
-use super::{Access, Disk, File, Volume};
+use super::{Access, BLOCK_BYTES, Disk, File, Volume};
 
 #[derive(Clone, Default)]
 pub struct MemoryDisk(Arc<Mutex<State>>);
@@ -44,6 +44,16 @@ struct Inode {
     current: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<Change>,
+    /// The numbers of the blocks that cannot be read until they are written whole.
+    bad_blocks: BTreeSet<u64>,
+}
+
+fn blocks(offset: u64, length: usize) -> Range<u64> {
+    offset / BLOCK_BYTES..(offset + length as u64).div_ceil(BLOCK_BYTES)
+}
+
+fn bad_block() -> io::Error {
+    rustix::io::Errno::IO.into()
 }
 
 #[derive(Clone)]
@@ -250,6 +260,14 @@ impl MemoryDisk {
         state.inodes[state.names[path]].current.clone()
     }
 
+    /// Fails every read of the block that holds `offset`, and every write to a part of it, until it is written whole.
+    #[doc(hidden)]
+    pub fn make_unreadable(&self, path: &str, offset: u64) {
+        let mut state = self.0.lock();
+        let inode = state.names[path];
+        Arc::make_mut(&mut state.inodes[inode]).bad_blocks.insert(offset / BLOCK_BYTES);
+    }
+
     /// Changes a file's durable bytes behind its owner's back.
     pub fn tamper(&self, path: &str, change: impl FnOnce(&mut Vec<u8>)) {
         let mut state = self.0.lock();
@@ -397,6 +415,9 @@ impl File for MemoryFile {
         let mut state = self.disk.0.lock();
         let rest = state.inodes[self.inode].current.get(offset as usize..).unwrap_or_default();
         let bytes = rest[..length.min(rest.len())].to_vec();
+        if state.inodes[self.inode].bad_blocks.range(blocks(offset, bytes.len())).next().is_some() {
+            return Err(bad_block());
+        }
         state.read_bytes += bytes.len() as u64;
         Ok(bytes)
     }
@@ -408,7 +429,16 @@ impl File for MemoryFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.disk.0.lock().change(self.inode, Change::Write(offset as usize, bytes.to_vec()))
+        let mut state = self.disk.0.lock();
+        let inode = &mut state.inodes[self.inode];
+        while let Some(&block) = inode.bad_blocks.range(blocks(offset, bytes.len())).next() {
+            let end = ((block + 1) * BLOCK_BYTES).min(inode.current.len() as u64);
+            if offset > block * BLOCK_BYTES || offset + (bytes.len() as u64) < end {
+                return Err(bad_block());
+            }
+            Arc::make_mut(inode).bad_blocks.remove(&block);
+        }
+        state.change(self.inode, Change::Write(offset as usize, bytes.to_vec()))
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

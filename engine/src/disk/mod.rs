@@ -26,6 +26,9 @@ pub use os::OsDisk;
 
 use crate::common::fault::Fault;
 
+/// The least that a file system allocates, or fails to read.
+pub(crate) const BLOCK_BYTES: u64 = 4 << 10;
+
 /// One data directory. Paths are relative to it and use `/`; the empty path is the directory itself.
 ///
 /// Nothing is durable until it is synced: a file's bytes by [`File::sync`], its name by
@@ -105,6 +108,14 @@ impl DiskPath<'_> {
         Fault::Damage { path: self.disk.describe(self.path), offset, what: what.to_string() }
     }
 
+    /// Reads the first bytes of `file`, which has this path. A block that the disk cannot read is damage.
+    pub fn read_start(self, file: &dyn File, length: usize) -> Result<Vec<u8>, Fault> {
+        file.read_at(0, length).map_err(|error| match is_unreadable(&error) {
+            true => self.damage(0, format!("it cannot be read: {error}")),
+            false => self.failed("read")(error),
+        })
+    }
+
     /// The names in this directory; none if it does not exist.
     pub fn list(self) -> Result<Vec<String>, Fault> {
         Ok(if_present(self.disk.list(self.path)).map_err(self.failed("list"))?.unwrap_or_default())
@@ -151,6 +162,11 @@ impl DiskPath<'_> {
 #[doc(hidden)]
 pub fn lacks_room(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Whether a read has failed for a bad block, or for the file system's own checksum.
+pub(crate) fn is_unreadable(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error())
 }
 
 pub(crate) fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {

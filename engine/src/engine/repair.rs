@@ -5,10 +5,12 @@
 //! their bytes are sealed as one frame that nothing reads.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use matchpoint_vlsn::{EntryId, Lsn, Vlsn};
+use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Vlsn};
 
 use crate::common::fault::{Fault, Result};
+use crate::disk::{Access, File, is_unreadable};
 use crate::engine::Engine;
 use crate::entries::entry::{Entry, EntryCopies, EntryKind};
 use crate::entries::layout::{Item, lay_out};
@@ -83,6 +85,15 @@ impl Engine {
             return Ok(survey.map(|Survey { found, missing, .. }| Gap::new(&found, missing)));
         }
         Ok(Some(Gap::new(&found, missing)))
+    }
+
+    /// Whether the disk cannot read some block of `file`. Waits for the disk.
+    #[doc(hidden)]
+    pub fn has_unreadable_block(&self, file: FileNumber) -> bool {
+        let files = self.log.files();
+        let read_all = |file: Arc<dyn File>| file.read_at(0, file.size()? as usize);
+        let read = files.disk().open(&files.path_of(file), Access::Read).and_then(read_all);
+        read.is_err_and(|error| is_unreadable(&error))
     }
 
     /// Notes the frame after `gap` as damage, if it is. A gap ends at the next entry that the index knows, even if

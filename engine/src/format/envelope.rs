@@ -10,6 +10,8 @@ use crate::format::codec::{Decoded, Decoder};
 pub(crate) type Magic = [u8; 8];
 
 const MAX_FILE_BYTES: usize = 1 << 20;
+/// A file that names a higher format version than this is damaged, not from a later release.
+const MAX_CREDIBLE_VERSION: u32 = 255;
 
 pub(crate) fn seal(magic: &Magic, version: u32, body: &[u8]) -> Vec<u8> {
     let mut bytes = magic.to_vec();
@@ -35,10 +37,10 @@ pub(crate) fn unseal<T>(
     // if the checksum fits a version that we know, then the version field is what is damaged.
     let fits =
         |version: u32| crc32fast::hash(&[magic, &version.to_le_bytes()[..], body].concat()) == checksum;
-    if version > FORMAT_VERSION && !(1..=FORMAT_VERSION).any(fits) {
+    if (FORMAT_VERSION + 1..=MAX_CREDIBLE_VERSION).contains(&version) && !(1..=FORMAT_VERSION).any(fits) {
         return Err(Fault::NewerFormat { path: disk_path.disk.describe(disk_path.path), found: version });
     }
-    if !fits(version) {
+    if version > FORMAT_VERSION || !fits(version) {
         return Err(disk_path.damage(0, "its checksum does not match"));
     }
     Decoder::whole(body, decode).map_err(|what| disk_path.damage(0, what))
@@ -53,7 +55,7 @@ pub(crate) fn read<T>(
     let opened =
         if_present(disk_path.disk.open(disk_path.path, Access::Read)).map_err(disk_path.failed("open"))?;
     let Some(file) = opened else { return Ok(None) };
-    let bytes = file.read_at(0, MAX_FILE_BYTES).map_err(disk_path.failed("read"))?;
+    let bytes = disk_path.read_start(&*file, MAX_FILE_BYTES)?;
     unseal(disk_path, magic, &bytes, decode).map(Some)
 }
 

@@ -56,7 +56,7 @@ impl Scrub {
         self.next = first_frame(info.file.next());
         if let Some(_guard) = log.protector.protect_files(FileHolder::Scrub, [info.file].into(), None) {
             let reached = check_frames(log.files(), from, end, STEP_BYTES);
-            // A stretch that the disk cannot read is reported as damage. It cannot be patched, so the node rejoins.
+            // Whatever keeps a file from being read, other members may have its contents.
             let reached = reached.map_err(|fault| match fault {
                 Fault::Io { action: "read", cause, .. } => {
                     log.files().damage(from, format!("it cannot be read: {cause}"))

@@ -7,9 +7,10 @@ use bytes::{BufMut, Bytes};
 use matchpoint_vlsn::{FileNumber, Lsn};
 use parking_lot::Mutex;
 
+use super::file::LogFile;
 use crate::common::fault::{Fault, Result};
 use crate::common::format_version::PLAIN_VERSION;
-use crate::disk::{Access, Disk, DiskPath, File, ballast, if_present};
+use crate::disk::{Access, Disk, DiskPath, ballast, if_present};
 use crate::format::codec::{Decoder, Encode};
 use crate::format::envelope;
 
@@ -66,64 +67,6 @@ impl Manifest {
         body.put_u32_le(self.newest_file.0);
         body.put_option(self.checkpoint, Encode::put_lsn);
         body
-    }
-}
-
-pub(crate) struct LogFile {
-    disk: Arc<dyn Disk>,
-    path: String,
-    file: Arc<dyn File>,
-    pub salt: u32,
-    /// The size of the file before this one, which shows whether that one is whole. It is 0 if a repair wrote this
-    /// header after that file had been deleted. A copy of this log may still have the file.
-    pub previous_size: u32,
-}
-
-impl LogFile {
-    pub fn disk_path(&self) -> DiskPath<'_> {
-        DiskPath { disk: &*self.disk, path: &self.path }
-    }
-
-    pub fn size(&self) -> Result<u64> {
-        self.file.size().map_err(self.disk_path().failed("read"))
-    }
-
-    /// Checks that `earlier`, the file before this one, should end at `end`.
-    pub fn check_follows(&self, earlier: &Self, end: u64) -> Result<()> {
-        if self.previous_size != 0 && end != u64::from(self.previous_size) {
-            return Err(earlier
-                .disk_path()
-                .damage(end, format!("it ends here, but had {} bytes", self.previous_size)));
-        }
-        Ok(())
-    }
-
-    pub fn read(&self, offset: u32, length: usize) -> Result<Bytes> {
-        self.file.read_at(offset.into(), length).map(Bytes::from).map_err(self.disk_path().failed("read"))
-    }
-
-    pub fn write(&self, offset: u32, bytes: &[u8]) -> Result<()> {
-        self.file.write_at(offset.into(), bytes).map_err(self.disk_path().failed("write"))
-    }
-
-    /// Durably makes the file hold `bytes` at `offset`. It writes only the stretch that differs, so that a
-    /// crash puts as little as possible at risk.
-    pub fn patch(&self, offset: u32, bytes: &[u8]) -> Result<()> {
-        let present = self.read(offset, bytes.len())?;
-        let differs = |&index: &usize| present.get(index) != Some(&bytes[index]);
-        if let Some(first) = (0..bytes.len()).find(differs) {
-            let last = (first..bytes.len()).rfind(differs).unwrap_or(first);
-            self.write(offset + first as u32, &bytes[first..=last])?;
-        }
-        self.sync()
-    }
-
-    pub fn truncate(&self, size: u32) -> Result<()> {
-        self.file.truncate(size.into()).map_err(self.disk_path().failed("truncate"))
-    }
-
-    pub fn sync(&self) -> Result<()> {
-        self.file.sync().map_err(self.disk_path().failed("sync"))
     }
 }
 
@@ -226,7 +169,7 @@ impl Files {
         let disk_path = DiskPath { disk: &*self.disk, path: &path };
         let file = if_present(self.disk.open(&path, Access::Write)).map_err(disk_path.failed("open"))?;
         let Some(file) = file else { return Err(damage) };
-        let file = LogFile { disk: self.disk.clone(), path, file, salt, previous_size };
+        let file = LogFile::new(self.disk.clone(), path, file, salt, previous_size);
         file.patch(0, &file_header(number, salt, previous_size)).map(|()| Some(damage))
     }
 
@@ -252,7 +195,7 @@ impl Files {
         let path = self.path_of(number);
         let disk_path = DiskPath { disk: &*self.disk, path: &path };
         let file = self.disk.open(&path, Access::Create).map_err(disk_path.failed("create"))?;
-        let file = LogFile { disk: self.disk.clone(), path, file, salt, previous_size };
+        let file = LogFile::new(self.disk.clone(), path, file, salt, previous_size);
         file.write(0, &file_header(number, salt, previous_size))?;
         file.sync()?;
         file.disk_path().sync_parent()?;
@@ -281,14 +224,14 @@ impl Files {
         let disk_path = DiskPath { disk: &*self.disk, path: &path };
         let file = if_present(self.disk.open(&path, access)).map_err(disk_path.failed("open"))?;
         let file = file.ok_or_else(|| disk_path.damage(0, "the file is missing"))?;
-        let header = file.read_at(0, FILE_HEADER_BYTES as usize).map_err(disk_path.failed("read"))?;
+        let header = disk_path.read_start(&*file, FILE_HEADER_BYTES as usize)?;
         let (found, salt, previous_size) = envelope::unseal(disk_path, FILE_MAGIC, &header, |input| {
             Ok((input.u32()?, input.u32()?, input.u32()?))
         })?;
         if found != number.0 {
             return Err(disk_path.damage(0, format!("its header says that it is file {found}")));
         }
-        Ok(LogFile { disk: self.disk.clone(), path, file, salt, previous_size })
+        Ok(LogFile::new(self.disk.clone(), path, file, salt, previous_size))
     }
 
     pub fn reader(&self, number: FileNumber) -> Result<Arc<LogFile>> {
@@ -307,7 +250,7 @@ impl Files {
     /// Reads what an open file has in memory.
     pub fn read_cached(&self, lsn: Lsn, length: usize) -> Option<Bytes> {
         let reader = self.readers.lock().get(&lsn.file())?.clone();
-        reader.file.read_cached(lsn.offset().into(), length).map(Bytes::from)
+        reader.read_cached(lsn.offset(), length)
     }
 
     /// Changes the manifest in memory only, until the next [`update_manifest`](Self::update_manifest).

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
 
-use super::files::{Files, LogFile};
+use super::file::LogFile;
+use super::files::Files;
 use super::frame::{Extent, Frame, FrameKind, HEADER_BYTES, Header};
 use crate::common::fault::Result;
 

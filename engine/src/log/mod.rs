@@ -16,6 +16,7 @@
 //! | File | What it holds |
 //! |---|---|
 //! | `frame` | The checksummed unit of the log |
+//! | `file` | One file, whose unreadable blocks read as junk |
 //! | `files` | The numbered files, and the manifest |
 //! | `writer` | Appends, writes and syncs |
 //! | `scan` | Reads frames in order, and tells a torn tail from damage |
@@ -28,6 +29,7 @@
 
 pub(crate) mod damage;
 mod durable_point;
+mod file;
 mod files;
 mod frame;
 pub(crate) mod gap;

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 use matchpoint_vlsn::{FileNumber, Lsn};
 
+use super::file::LogFile;
 use super::files::{FILE_HEADER_BYTES, Files, salt_in};
 use super::frame::{HEADER_BYTES, Header, header_checksum};
 use super::gap::one_byte_away;
@@ -22,7 +23,8 @@ pub(crate) fn recover_salt(files: &Files, number: FileNumber) -> Result<Option<u
     let disk_path = DiskPath { disk: &**files.disk(), path: &files.path_of(number) };
     let Some(size) = disk_path.size()? else { return Ok(None) };
     let file = files.disk().open(disk_path.path, Access::Read).map_err(disk_path.failed("open"))?;
-    let bytes = file.read_at(0, size.min(SEARCHED_BYTES) as usize).map_err(disk_path.failed("read"))?;
+    let file = LogFile::new(files.disk().clone(), disk_path.path.into(), file, 0, 0);
+    let bytes = file.read(0, size.min(SEARCHED_BYTES) as usize)?;
 
     let header = bytes.get(..FILE_HEADER_BYTES as usize);
     if let Some((salt, ..)) =

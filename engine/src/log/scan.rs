@@ -6,7 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use matchpoint_vlsn::{FileNumber, Lsn};
 
-use super::files::{Files, LogFile, first_frame};
+use super::file::LogFile;
+use super::files::{Files, first_frame};
 use super::frame::{Frame, HEADER_BYTES, Header};
 use super::gap::{BadStretch, Piece, Walker};
 use crate::common::fault::Result;
@@ -144,7 +145,12 @@ impl Scanner {
     /// every byte that a later frame or the durable point says was durable.
     fn end_at_bad_frame(&mut self, what: Malformed) -> Result<()> {
         let is_in_last_file = self.may_be_torn && self.later_files.is_empty();
-        if !is_in_last_file || self.is_before_durable_point() || self.was_durable()? {
+        // An unreadable block may hide the header that would say so.
+        if !is_in_last_file
+            || self.is_before_durable_point()
+            || self.was_durable()?
+            || self.file.has_read_junk()
+        {
             return Err(self.files.damage(self.position, what));
         }
         self.torn_bytes = self.file.size()? - u64::from(self.position.offset());

@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
 
-use super::files::LogFile;
+use super::file::LogFile;
 use super::{
     FILE_HEADER_BYTES, Files, Frame, FrameDraft, FrameKind, HEADER_BYTES, Log, Scanner, first_frame,
 };

@@ -67,6 +67,8 @@ pub enum Bug {
     TrustForwardedWrites,
     KeepWatchesAfterRevocation,
     RetrySyncOnFullVolume,
+    StopOnFullVolume,
+    IgnoreMeasuredTimes,
 }
 
 #[cfg(feature = "planted-bugs")]

@@ -155,17 +155,17 @@ impl Election {
     /// The successor with the most entries, of those that are not waiting for their own disks, and that reach a
     /// majority without this node. This node could not save a vote for it.
     fn idle_successor(&self) -> Option<Successor> {
-        let reports = self.feeders.reports();
-        let disk_wait = |node| Some(reports.get(&node)?.timing.unwrap_or_default().disk_wait());
-        let is_idle = |node| disk_wait(node).is_some_and(|wait| wait < self.local.timers().heartbeat);
-        let mut candidates = self.successors();
+        let timers = self.local.timers();
+        // Even one that is nearly full takes deletes, which this node does not.
+        let mut candidates = self.voters_heard(timers.lease, |report| {
+            !report.is_out_of_space && report.timing.unwrap_or_default().disk_wait() < timers.heartbeat
+        });
         let voters = self.consensus.members().voter_ids().count();
         // Its own vote takes the place of this node's among those that it reaches.
         let can_win = |successor: &Successor| {
             successor.reached_voters.is_some_and(|reached| is_majority(reached as usize, voters))
         };
-        candidates
-            .retain(|successor| successor.is_willing() && is_idle(successor.node) && can_win(successor));
+        candidates.retain(|successor| successor.is_willing() && can_win(successor));
         candidates.into_iter().max_by_key(|successor| (successor.acknowledged, successor.priority))
     }
 

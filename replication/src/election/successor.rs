@@ -14,7 +14,7 @@ use crate::raft::members::MembersExt;
 use crate::raft::wire;
 use crate::transport::connections::within;
 
-/// Another voter that answers heartbeats and has space for entries.
+/// Another voter that answers heartbeats.
 pub(super) struct Successor {
     pub node: NodeId,
     pub name: String,
@@ -38,8 +38,6 @@ impl Election {
 
     /// The successors that have answered a heartbeat within `max_age`.
     pub(super) fn successors_heard(&self, max_age: Duration) -> Vec<Successor> {
-        let reports = self.feeders.reports_within(max_age);
-        let members = self.consensus.members();
         let own_bytes = self.local.engine().headroom().fitting_bytes;
         let log_bytes = self.local.engine().log_state().size_bytes;
         // A node that is made master while it is full has to hand over again. One that has just started does
@@ -50,8 +48,19 @@ impl Election {
                 || (report.is_too_full_to_lead && bytes < own_bytes)
                 || (bytes <= log_bytes / 8 && bytes + log_bytes / 4 < own_bytes)
         };
+        self.voters_heard(max_age, |report| !is_too_full(report))
+    }
+
+    /// The other voters that have answered a heartbeat within `max_age`, with a report that is `fit`.
+    pub(super) fn voters_heard(
+        &self,
+        max_age: Duration,
+        fit: impl Fn(&proto::ReplicaReport) -> bool,
+    ) -> Vec<Successor> {
+        let reports = self.feeders.reports_within(max_age);
+        let members = self.consensus.members();
         let successor = |node| {
-            reports.get(&node).filter(|report| !is_too_full(report)).map(|report| Successor {
+            reports.get(&node).filter(|report| fit(report)).map(|report| Successor {
                 node,
                 name: self.consensus.address_book.name_of(node),
                 priority: report.priority_or_default(),

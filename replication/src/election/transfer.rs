@@ -22,6 +22,8 @@ use crate::election::eligibility::{Occasion, may_stand};
 use crate::election::successor::Successor;
 use crate::membership::changes::Mastership;
 use crate::proto;
+use crate::proto::ReplicaReport;
+use crate::raft::members::MembersExt;
 use crate::raft::status::{MemberStatus, Role};
 use crate::runtime::errors::Halt;
 use crate::transport::connections::{cause, within};
@@ -90,12 +92,14 @@ impl Election {
         loop {
             _ = status.wait_for(|status| status.master == Some(self.local.id)).await;
             sleep(2 * self.local.timers().heartbeat).await;
-            let own_priority =
-                if self.local.is_held_up_by_damage() { 0 } else { self.local.config.priority.into() };
+            let is_held_up = self.local.is_held_up_by_damage();
+            let own_priority = if is_held_up { 0 } else { self.local.config.priority.into() };
             let Some(successor) = self.best_successor().filter(|best| best.priority > own_priority) else {
                 continue;
             };
-            if self.would_need_relief(&successor) || self.wait_for_catch_up(&successor).await.is_err() {
+            if (!is_held_up && self.would_need_relief(&successor))
+                || self.wait_for_catch_up(&successor).await.is_err()
+            {
                 continue;
             }
             // The successor may have just handed over so that it can be removed or moved. That change goes
@@ -111,15 +115,15 @@ impl Election {
         }
     }
 
-    /// Whether `successor` reaches fewer voters than this master, while some replica is full. It might then lack a
+    /// Whether `successor` reaches fewer voters than this master, while some voter is full. It might then lack a
     /// majority with room, and [hand back](super::relief).
     fn would_need_relief(&self, successor: &Successor) -> bool {
+        let members = self.consensus.members();
+        let is_full_voter = |(node, report): (NodeId, ReplicaReport)| {
+            members.votes(node) && (report.is_out_of_space || report.is_too_full_to_lead)
+        };
         successor.reached_voters.is_some_and(|reached| reached < self.local.reached_voters())
-            && self
-                .feeders
-                .reports()
-                .values()
-                .any(|report| report.is_out_of_space || report.is_too_full_to_lead)
+            && self.feeders.reports().into_iter().any(is_full_voter)
     }
 
     /// Before a stop that was asked for: a master that has a successor [retires](Self::retire).

@@ -12,8 +12,8 @@ use matchpoint_vlsn::{EntryId, Lsn};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use crate::repair::Repair;
 use crate::repair::sound_copy::Answer;
+use crate::repair::{Repair, has_sources};
 use crate::runtime::alarms::AlarmKind;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
@@ -28,6 +28,8 @@ const QUIET: Duration = Duration::from_secs(5);
 /// A master waits this long for a silent member's copy of an applied entry. Then it does without the entry, since
 /// it can feed no replica past it, and writes may depend on that replica.
 const MASTERS_PATIENCE: Duration = Duration::from_secs(5);
+/// An entry of more than this may hold many records, and then only the damaged ones are fetched if that is enough.
+const MAX_SMALL_GAP_BYTES: u32 = 32 << 10;
 const ALARM_SOURCE: &str = "repair";
 
 /// What has come of an attempt to repair a place.
@@ -145,7 +147,15 @@ impl Repair {
     async fn repair(&self, damage: &Damage, waited: Duration) -> Result<Outcome, Halt> {
         let store = &self.local.store;
         let lsn = damage.lsn;
+        // A patch gives up the rest of an unreadable block. With nobody to copy that from, the block is better left
+        // alone, since the disk may yet read it.
+        if !has_sources(&self.local.config, &store.identity())
+            && store.run(move |store| Ok(store.engine.has_unreadable_block(lsn.file()))).await?
+        {
+            return Ok(Outcome::Hopeless);
+        }
         let mut has_restored = false;
+        let mut has_tried_records = false;
         loop {
             let engine = store.engine.clone();
             let patches = engine.patches();
@@ -173,6 +183,11 @@ impl Repair {
                 Some(gap) if !gap.entries.is_empty() => gap,
                 other => return self.repair_local(damage, other.as_ref(), &[]).await,
             };
+            if gap.bytes > MAX_SMALL_GAP_BYTES && !has_tried_records {
+                has_tried_records = true;
+                has_restored |= self.restore_guessed_records(damage, &gap).await?;
+                continue;
+            }
             let (copies, failure) = self.copies_of(&gap.entries).await;
             match store.run(move |store| store.engine.restore_entries(lsn, &copies)).await {
                 Ok(true) => has_restored = true,

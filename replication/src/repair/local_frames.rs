@@ -54,6 +54,19 @@ impl Repair {
         self.wait_if_hindered(restored.await)
     }
 
+    /// Restores the records that a guess finds damaged in `gap`. Returns whether it has written any.
+    pub(super) async fn restore_guessed_records(&self, damage: &Damage, gap: &Gap) -> Result<bool, Halt> {
+        let store = &self.local.store;
+        let patches = store.engine.patches();
+        let restored = async {
+            let (lsn, guessed) = (damage.lsn, gap.clone());
+            let found = store.run(move |store| store.engine.guess_damage(lsn, Some(&guessed))).await?;
+            Ok(self.restore(found.unwrap_or_default(), Some(gap)).await?.err().unwrap_or(Outcome::Waiting))
+        };
+        self.wait_if_hindered(restored.await)?;
+        Ok(store.engine.patches() > patches)
+    }
+
     fn wait_if_hindered(&self, outcome: Result<Outcome, Fault>) -> Result<Outcome, Halt> {
         match outcome {
             // It has met other damage, which is on the list now.

@@ -1,6 +1,7 @@
 //! What a running node does about damage that is beyond repair.
 //!
-//! It still votes and acknowledges, so it carries on until giving up its data costs the group nothing:
+//! As master it hands over. It still votes and acknowledges, so it carries on
+//! until giving up its data costs the group nothing:
 //!
 //! - Usually that is when the others are a sound majority. The node stops, and [rejoins](super::rejoin).
 //! - That time never comes in a group of two, or if the missing members are beyond repair too and wait for this node. It then
@@ -13,7 +14,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use matchpoint_vlsn::NodeId;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::config::protocol::REPAIRING;
 use crate::election::Election;
@@ -29,6 +30,9 @@ use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 use crate::transport::hello::{Greeting, greet_all, is_stopped_by_damage};
 
+/// A hand-over pauses writes, so one that has failed is tried again only after this many leases.
+const HAND_OVER_LEASES: u32 = 6;
+
 impl Repair {
     /// Stops the node if it has damage that is beyond repair, as soon as the others can do without its data.
     /// `election` is empty until consensus has started.
@@ -39,6 +43,7 @@ impl Repair {
         let local = &self.local;
         let mut beyond_repair = self.beyond_repair.subscribe();
         let mut reminded = None;
+        let mut next_hand_over = Instant::now();
         let mut sureties = Sureties::default();
         loop {
             let fault = beyond_repair.wait_for(Option::is_some).await.ok().and_then(|fault| fault.clone());
@@ -61,8 +66,11 @@ impl Repair {
             let feeder =
                 master.filter(|&master| must_shed && self.could_be_fed_by(master, &consensus.members()));
             let keeps_vote = feeder.map(|master| KeptVote { own: local.id, master });
-            if must_shed && keeps_vote.is_none() && local.leads() && election.hand_over().await.is_err() {
-                sleep(4 * local.timers().lease).await;
+            // It may be unable to feed a member that it needs to be sound.
+            if keeps_vote.is_none() && local.leads() && next_hand_over <= Instant::now() {
+                _ = election.hand_over().await;
+                next_hand_over = Instant::now() + HAND_OVER_LEASES * local.timers().lease;
+                continue;
             }
             let members = master.map(|_| consensus.members());
             if sureties

@@ -207,6 +207,9 @@ impl LatencyMeter {
 
     /// The slowest disk and the slowest link that this node knows of.
     pub fn latency(&self) -> Latency {
+        if matchpoint_engine::planted!(IgnoreMeasuredTimes) {
+            return Latency::default();
+        }
         let now = Instant::now();
         let state = self.0.lock();
         let own = Latency { sync: state.own_syncs.estimate(now), round_trip: Duration::ZERO };

@@ -15,12 +15,14 @@ use super::{Checked, Invariant};
 use crate::trace::name;
 
 /// Checks the node's log. Returns the start of each rollback period that encloses another.
-pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk) -> Checked<Vec<Lsn>> {
+///
+/// A repair may seal entries or move them, so the markers of a log that `was_damaged` are not replayed.
+pub fn check_log(node: usize, engine: &Engine, disk: &MemoryDisk, was_damaged: bool) -> Checked<Vec<Lsn>> {
     let blame =
         |invariant: Invariant| move |what: String| invariant.broken(format!("on {}, {what}", name(node)));
     let (items, periods) = read(disk).map_err(blame(Invariant::RollbackRules))?;
     let first = Vlsn::after(engine.log_state().purged.map(|id| id.vlsn));
-    let mut live = match is_whole(&items, &periods) && has_every_entry_before(&items, first) {
+    let mut live = match is_whole(&items, &periods) && !was_damaged {
         true => replay(&items).map_err(blame(Invariant::RollbackRules))?,
         false => outside_periods(&items),
     };
@@ -50,12 +52,6 @@ fn is_whole(items: &[DumpItem], periods: &[Period]) -> bool {
     let files = || [0].into_iter().chain(items.iter().map(|item| item.lsn.file().0));
     files().zip(files().skip(1)).all(|(a, b)| b - a <= 1)
         && periods.iter().all(|period| is_marker(items, period.start))
-}
-
-/// A repair seals a damaged entry that has been purged.
-fn has_every_entry_before(items: &[DumpItem], end: Vlsn) -> bool {
-    let vlsns = outside_periods(items).into_iter().map(|entry| entry.id.vlsn.0);
-    vlsns.take(end.0 as usize).eq(0..end.0)
 }
 
 fn is_marker(items: &[DumpItem], lsn: Lsn) -> bool {

@@ -46,6 +46,7 @@ struct Watched {
     term: (NodeId, Term),
     /// `None` until the run's first audit.
     run: Option<Run>,
+    was_damaged: bool,
 }
 
 /// How far one engine has been checked since it was opened.
@@ -85,6 +86,11 @@ impl Monitor {
     /// Lets go of a node that has stopped, or whose files are not to be read.
     pub fn leave(&mut self, node: usize) {
         self.nodes[node].run = None;
+    }
+
+    pub fn note_damage(&mut self, node: usize) {
+        self.leave(node);
+        self.nodes[node].was_damaged = true;
     }
 
     #[cfg(test)]
@@ -153,7 +159,7 @@ impl Monitor {
             backup: None,
             steps: 0,
         };
-        for start in audit::check_log(node, engine, disk)? {
+        for start in audit::check_log(node, engine, disk, self.nodes[node].was_damaged)? {
             if self.nested_rollbacks.insert((node, start)) {
                 trace::record_marked(
                     Source::Node(node),

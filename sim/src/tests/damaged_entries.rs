@@ -100,6 +100,38 @@ fn a_group_that_crashes_with_another_entry_damaged_on_each_node_repairs_itself()
 }
 
 #[test]
+fn blocks_that_no_disk_can_read_are_repaired_in_place_whether_the_nodes_run_or_not() {
+    for (seed, is_running) in [(0, true), (1, false)] {
+        assert_passes(run(settings(3, seed), |world| {
+            let (master, _) = world.working_master()?;
+            let path = "log/0000000001.log";
+            world.wait_until("the logs have grown", |world| {
+                world.nodes().all(|node| world.disk(node).contents(path).len() > 12 * 4096)
+            })?;
+            for node in world.nodes() {
+                if !is_running {
+                    world.crash(node, Crash::Kill);
+                }
+                // The first has the file's header.
+                let block = node * 4 * 4096;
+                world.damage_range(node, path, block..block + 4096);
+                world.disk(node).make_unreadable(path, block as u64);
+            }
+            for node in world.nodes() {
+                world.start(node);
+                if let Some(member) = world.member(node) {
+                    let mut scrub = member.engine().start_scrub();
+                    while member.engine().scrub_step(&mut scrub) != Ok(true) {}
+                }
+            }
+            world.wait_until("all are sound", World::is_whole)?;
+            world.wait_for_writes(master, 10)?;
+            world.expect_nothing_set_aside()
+        }));
+    }
+}
+
+#[test]
 fn a_damaged_last_entry_is_dropped_only_once_both_other_nodes_say_that_they_never_had_it() {
     play(3, |world| {
         let (master, _) = world.working_master()?;

@@ -174,6 +174,16 @@ fn stopping_for_damage_is_caught_after_a_crash_of_every_node() {
 }
 
 #[test]
+fn stopping_for_a_full_volume_is_caught() {
+    is_caught_in(Mode::FullVolumes, &[Fault::FillEveryVolume], Bug::StopOnFullVolume, &[NoHalt]);
+}
+
+#[test]
+fn time_outs_that_ignore_a_slow_disk_are_caught() {
+    is_caught_in(Mode::SlowDisks, &[Fault::SlowEveryDisk], Bug::IgnoreMeasuredTimes, &[Liveness]);
+}
+
+#[test]
 fn a_protector_that_forgets_readers_is_caught() {
     is_caught(Bug::UnprotectReaders, &[NeededFiles]);
 }

@@ -13,6 +13,8 @@ use matchpoint_vlsn::EntryId;
 use super::World;
 use super::pieces::{Piece, PieceKind};
 
+const FEW_FRAMES: usize = 8;
+
 /// A record starts with its checksum and its length, and the cleaner copies it byte for byte.
 type Fingerprint = [u8; 8];
 
@@ -99,15 +101,24 @@ impl Copies {
             PieceKind::TreeNode => holding.damaged.extend(&self.committed[..holding.committed]),
             PieceKind::Identity => holding.is_lost = true,
             PieceKind::Checkpoint => holding.is_lost |= is_read_by_recovery,
-            PieceKind::Marker
-            | PieceKind::DeadEntry
-            | PieceKind::FileHeader
-            | PieceKind::Manifest
-            | PieceKind::Other => {}
+            // It has the salt, which can otherwise be worked out only from a run of sound frames.
+            PieceKind::FileHeader => {
+                holding.is_lost |=
+                    has_lost_header && pieces.iter().filter(|piece| piece.is_frame()).count() < FEW_FRAMES;
+            }
+            PieceKind::Marker | PieceKind::DeadEntry | PieceKind::Manifest | PieceKind::Other => {}
         }
         if piece.is_frame() && has_lost_header && is_read_by_recovery {
             let behind = pieces.iter().filter(|other| place(other) > place(piece)).filter_map(Piece::entry);
             let behind: BTreeSet<_> = behind.collect();
+            // Where the term changes, another log has to tell the ids, and that may have such a gap too.
+            let before = pieces
+                .iter()
+                .filter(|other| place(other) < place(piece))
+                .filter_map(Piece::entry)
+                .next_back();
+            let around = [before, piece.entry(), behind.first().copied()];
+            holding.is_lost |= around.iter().flatten().map(|id| id.term).collect::<BTreeSet<_>>().len() > 1;
             if holding.behind_gap.as_ref().is_none_or(|earlier| behind.len() < earlier.len()) {
                 holding.behind_gap = Some(behind);
             }

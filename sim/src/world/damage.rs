@@ -273,7 +273,7 @@ impl World {
             health.damaged.push(DamagedPiece { piece, sound, damaged });
         }
         (health.has_flip, health.has_cause) = (true, true);
-        self.monitor.leave(node);
+        self.monitor.note_damage(node);
     }
 
     /// The live entry with this VLSN, if the node's disk holds it.

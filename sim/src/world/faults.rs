@@ -56,13 +56,20 @@ impl World {
         self.set_filled(node, Filled::Continually);
     }
 
+    pub fn exhaust_quota(&mut self, node: usize) {
+        self.set_filled(node, Filled::Quota);
+    }
+
     fn set_filled(&mut self, node: usize, filled: Filled) {
         trace::record(
             Source::Node(node),
             format_args!("fault: another program fills its volume: {filled:?}"),
         );
         self.machines[node].filled = Some(filled);
-        self.machines[node].disk.set_free_bytes(Some(0));
+        match filled {
+            Filled::Quota => self.machines[node].disk.set_quota_left(0),
+            _ => self.machines[node].disk.set_free_bytes(Some(0)),
+        }
     }
 
     /// Gives every node that starts from now on this cap, and files that suit it.

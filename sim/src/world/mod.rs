@@ -74,6 +74,8 @@ enum Filled {
     Once,
     /// The program also takes every byte that the node frees.
     Continually,
+    /// The node's quota is used up, while the volume reports plenty of room.
+    Quota,
 }
 
 struct Machine {

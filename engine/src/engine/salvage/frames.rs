@@ -8,12 +8,10 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 use parking_lot::Mutex;
 
 use crate::common::fault::{Fault, Result};
-use crate::disk::{Access, Disk, DiskPath, File};
+use crate::disk::{Access, BLOCK_BYTES, Disk, DiskPath, File};
 use crate::log::{Extent, FILE_HEADER_BYTES, Files, Frame, HEADER_BYTES, Header};
 
 const READ_AHEAD_BYTES: usize = 256 << 10;
-/// What the disk cannot read is lost in blocks of this size.
-const BLOCK_BYTES: usize = 4 << 10;
 const MAX_OPEN_FILES: usize = 32;
 /// A frame with a damaged header is mended only up to this size, and a lost salt is looked for this far.
 const MAX_SEARCH_BYTES: usize = 48 << 20;
@@ -130,7 +128,7 @@ impl RawLog {
             let mut bytes = Vec::with_capacity(length);
             while bytes.len() < length {
                 let offset = start + bytes.len() as u64;
-                let count = (BLOCK_BYTES - offset as usize % BLOCK_BYTES).min(length - bytes.len());
+                let count = ((BLOCK_BYTES - offset % BLOCK_BYTES) as usize).min(length - bytes.len());
                 let end = bytes.len() + count;
                 bytes.extend(file.read_at(offset, count).unwrap_or_default());
                 bytes.resize(end, 0);

@@ -20,9 +20,6 @@ use crate::log::{self, Files, LOG};
 const PLACES: [(&str, &str); 4] =
     [(LOG, IDENTITY), (REPLACED, IDENTITY), (INCOMING, IDENTITY), ("damaged/log", "damaged/identity")];
 
-/// A file that names a higher format version than this is damaged, not from a later release.
-const MAX_CREDIBLE_VERSION: u32 = 255;
-
 /// One log.
 pub(super) struct Source {
     /// The log's directory, as messages name it.
@@ -66,10 +63,6 @@ pub(super) fn lock(disk: &dyn Disk) -> Result<Option<Box<dyn Send + Sync>>, Salv
 /// Damage in a small file is noted and survived. A newer format is not, since nothing could be read rightly.
 fn unless_damaged<T>(read: Result<Option<T>>, damage: &mut Vec<Fault>) -> Result<Option<T>> {
     match read {
-        Err(Fault::NewerFormat { path, found }) if found > MAX_CREDIBLE_VERSION => {
-            damage.push(Fault::Damage { path, offset: 0, what: "its format version is garbled".into() });
-            Ok(None)
-        }
         Err(fault @ (Fault::Damage { .. } | Fault::Io { action: "read", .. })) => {
             damage.push(fault);
             Ok(None)

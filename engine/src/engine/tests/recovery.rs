@@ -35,6 +35,24 @@ fn a_flipped_byte_in_anything_synced_is_damage_and_never_a_torn_tail() {
 }
 
 #[test]
+fn a_block_at_the_end_that_the_disk_cannot_read_is_damage_and_never_a_torn_tail() {
+    let disk = written(Config::default());
+    let before = disk.contents(FIRST_FILE);
+    disk.make_unreadable(FIRST_FILE, before.len() as u64 - 1);
+    assert!(matches!(refusal(&disk), Fault::Damage { .. }));
+    assert_eq!(disk.contents(FIRST_FILE), before);
+}
+
+#[test]
+fn noise_in_a_format_version_is_damage_and_not_a_later_release() {
+    for file in [FIRST_FILE, "log/manifest"] {
+        let disk = written(Config::default());
+        disk.tamper(file, |bytes| bytes[8..16].fill(0xa5));
+        assert!(matches!(refusal(&disk), Fault::Damage { .. }), "{file}");
+    }
+}
+
+#[test]
 fn an_unsynced_tail_is_cut_off_even_with_whole_frames_after_the_hole() {
     let disk = written(Config::default());
     let (engine, _) = open(&disk, Config::default()).unwrap();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use matchpoint_engine::{Fault, Mark};
+use matchpoint_engine::{Fault, Mark, planted};
 use tokio::time::sleep;
 
 use super::Store;
@@ -18,7 +18,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(100);
 impl Store {
     /// Whether the call that has met `fault` can be repeated once the volume has room.
     pub fn can_wait_for_room(&self, fault: &Fault) -> bool {
-        fault.is_volume_full() && self.engine.fault().is_none()
+        fault.is_volume_full() && self.engine.fault().is_none() && !planted!(StopOnFullVolume)
     }
 
     /// As [`run`](Self::run), but repeats `job` for as long as the volume refuses it and the node runs.

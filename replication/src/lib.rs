@@ -54,7 +54,7 @@ pub use repair::force_new_group::{Missing, Recovered, RecoveryError, Survivor};
 pub use repair::ledger::DamageReport;
 pub use repair::rejoin::{can_be_healed, heal};
 #[doc(hidden)]
-pub use repair::stopped::{Ailment, Healed, can_be_repaired, repair_or_rejoin};
+pub use repair::stopped::{Healed, StopReason, can_be_repaired};
 #[doc(hidden)]
 pub use runtime::alarms::{Alarm, AlarmChange, AlarmKind};
 pub use runtime::errors::{Halt, Refusal, StartError};
@@ -67,6 +67,8 @@ pub use runtime::tasks::Tasks;
 pub use runtime::tasks::{RequestPanicked, catch_request_panic};
 pub use server::MAX_PEER_CONNECTIONS;
 pub use startup::Outputs;
+#[doc(hidden)]
+pub use startup::repair_or_rejoin;
 pub use transport::connection_limit::{Admitted, limit_connections};
 pub use transport::forward::{Call, Forwarded, Unanswered};
 

@@ -15,13 +15,13 @@ use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::member::{Formed, Member};
+use crate::membership::only_copy;
 use crate::proto;
 use crate::proto::peer_server::{self, PeerServer};
 use crate::raft::lineage::MasterHistory;
 use crate::raft::read_index;
 use crate::raft::types::{Runtime, entry_id};
 use crate::raft::wire::{self, AppendRequest, required};
-use crate::repair::only_copy;
 use crate::repair::unopened::Unopened;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;

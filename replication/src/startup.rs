@@ -24,6 +24,7 @@ use crate::member::{Formed, Member};
 use crate::membership::addresses::update_address_book;
 use crate::membership::discovery::{Discovery, contacts};
 use crate::membership::identity_check::NodeSetup;
+use crate::membership::only_copy;
 use crate::membership::protocol::AgreedProtocol;
 use crate::membership::{Membership, bootstrap};
 use crate::network::Network;
@@ -33,7 +34,8 @@ use crate::raft::members::decode_membership;
 use crate::raft::read_index::ReadIndex;
 use crate::raft::settings::raft_config;
 use crate::raft::storage::Store;
-use crate::repair::{Repair, force_new_group, has_sources, only_copy};
+use crate::repair::stopped::{Healed, StopReason, repair_or_give_up};
+use crate::repair::{Repair, force_new_group, has_sources};
 use crate::runtime::errors::{Halt, StartError};
 use crate::runtime::events::{Event, Events};
 use crate::runtime::host::{Host, Listener, blocking};
@@ -70,6 +72,19 @@ impl Member {
     ) -> BoxFuture<'static, Result<(Arc<Self>, Outputs), StartError>> {
         Box::pin(start(config, host, disk, listener))
     }
+}
+
+/// Repairs the directory of a node that damage has stopped, or else sets its files aside. It waits with no limit, and
+/// answers the other members on `listener`. `None` if no member could ever help.
+pub async fn repair_or_rejoin(
+    config: &Config,
+    host: &Arc<dyn Host>,
+    disk: Arc<dyn Disk>,
+    listener: Listener,
+    stop: &StopReason,
+) -> Result<Option<Healed>, StartError> {
+    let serve = |tasks: &Tasks, unopened| server::spawn_unopened(tasks, listener, unopened);
+    repair_or_give_up(config, host, disk, serve, stop).await
 }
 
 async fn start(

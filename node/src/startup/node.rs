@@ -14,7 +14,7 @@ use futures_util::{StreamExt, stream};
 use matchpoint_engine::Mark;
 use matchpoint_engine::disk::{BallastedDisk, Disk, OsDisk};
 use matchpoint_replication::{
-    self as replication, Ailment, Halt, Healed, Host, Listener, Member, OsHost, can_be_healed,
+    self as replication, Halt, Healed, Host, Listener, Member, OsHost, StopReason, can_be_healed,
     can_be_repaired, repair_or_rejoin,
 };
 use tokio::sync::watch;
@@ -87,7 +87,7 @@ pub struct Node {
 
 enum State {
     Running(Run),
-    Damaged(Ailment),
+    Damaged(StopReason),
     /// Its volume has refused a write that it cannot run without, with this error.
     Full(String),
 }
@@ -102,14 +102,14 @@ impl NodeContext {
         if error.is_volume_full() {
             return Ok(State::Full(error.to_string()));
         }
-        let Some(ailment) = Ailment::of(&error) else { return Err(error.into()) };
+        let Some(cause) = StopReason::of(&error) else { return Err(error.into()) };
         let config = &self.member_config;
         if can_be_healed(config, &*self.host, self.disk.clone()).await
             || can_be_repaired(config, &*self.host, self.disk.clone()).await
         {
-            return Ok(State::Damaged(ailment));
+            return Ok(State::Damaged(cause));
         }
-        Err(StartError::Damaged(ailment.reason))
+        Err(StartError::Damaged(cause.reason))
     }
 
     async fn open(&self) -> Result<State, StartError> {
@@ -131,8 +131,8 @@ impl NodeContext {
 
     /// Waits until the log is repaired, or the group is ready to take this node back and the damaged files are set
     /// aside. Until then the client port refuses every call with the reason.
-    async fn heal(&self, ailment: Ailment) -> Result<(), StartError> {
-        let reason = &ailment.reason;
+    async fn heal(&self, cause: StopReason) -> Result<(), StartError> {
+        let reason = &cause.reason;
         let ended = CancellationToken::new();
         let _on_return = ended.clone().drop_guard();
         let refusal = format!("the node waits to be healed: {reason}");
@@ -141,7 +141,7 @@ impl NodeContext {
 
         let peers = self.peer_port.listener();
         let healed =
-            repair_or_rejoin(&self.member_config, &self.host, self.disk.clone(), peers, &ailment).await?;
+            repair_or_rejoin(&self.member_config, &self.host, self.disk.clone(), peers, &cause).await?;
         let (topic, text) = match healed {
             Some(Healed::InPlace(places)) => {
                 ("damage", format!("{reason}; the log is repaired (damaged places: {places})"))
@@ -157,7 +157,7 @@ impl NodeContext {
                 tracing::warn!(mark = Mark::FilesSetAside.name(), "rejoin: {text}");
                 ("rejoin", text)
             }
-            _ => return Err(StartError::Damaged(ailment.reason)),
+            _ => return Err(StartError::Damaged(cause.reason)),
         };
         self.metrics.note_topic(topic);
         let record = JournalRecord { at: self.host.wall_time(), topic: topic.into(), text };
@@ -244,11 +244,11 @@ impl Node {
                     state = context.open().await?;
                     continue;
                 }
-                State::Damaged(ailment) => {
+                State::Damaged(cause) => {
                     let healed = tokio::select! {
                         biased;
                         () = &mut asked_to_stop => return Ok(()),
-                        healed = context.heal(ailment) => healed,
+                        healed = context.heal(cause) => healed,
                         halt = context.tasks.failure() => return Err(StartError::Member(halt.into())),
                     };
                     state = match healed {

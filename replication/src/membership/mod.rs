@@ -9,6 +9,7 @@
 //! On every member, with [`Membership`] as the state:
 //!
 //! - `refresh`: saves the committed membership, and stops a node that has been removed;
+//! - [`only_copy`]: takes a node out of a group whose master lacks its committed entries;
 //! - [`addresses`]: where this node looks for each member;
 //! - [`listing`]: the list that operators see;
 //! - [`protocol`]: the protocol that the group has agreed on.
@@ -28,6 +29,7 @@ pub(crate) mod changes;
 pub(crate) mod discovery;
 pub(crate) mod identity_check;
 pub(crate) mod listing;
+pub(crate) mod only_copy;
 pub(crate) mod precheck;
 pub(crate) mod protocol;
 mod reconciler;

@@ -13,9 +13,9 @@ use tokio::time::{Instant, sleep};
 
 use crate::membership::Membership;
 use crate::membership::identity_check::{NodeSetup, overruled_settings};
+use crate::membership::only_copy;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::storage::Store;
-use crate::repair::only_copy;
 use crate::runtime::errors::Halt;
 use crate::transport::hello::{Greeting, replies};
 

@@ -1,6 +1,6 @@
 //! What a running node knows of its group's masters, and the history that a master shows to the others.
 //!
-//! [`matchpoint_syncup::fork`] says what these are for, and [`crate::repair::only_copy`] acts on them.
+//! [`matchpoint_syncup::fork`] says what these are for, and [`crate::membership::only_copy`] acts on them.
 
 use std::sync::{Arc, OnceLock};
 

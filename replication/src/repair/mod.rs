@@ -3,8 +3,7 @@
 //! Finding it:
 //!
 //! - `scrub`: verifies the checksums of this node's files;
-//! - `consistency_check`: compares the members' contents;
-//! - [`only_copy`]: notices a master that lacks committed entries, and keeps them for an operator.
+//! - `consistency_check`: compares the members' contents.
 //!
 //! Replacing it, from the mildest case to the worst:
 //!
@@ -17,7 +16,7 @@
 //! - [`restore`]: a replica that is too far behind to be fed gets the master's files, and keeps its id;
 //! - `shed`: a node whose log is beyond repair, and whose vote the group needs, gives up only that log;
 //! - [`rejoin`]: a node whose damage is beyond repair sets its data aside, and joins again under a new id.
-//!   `running` decides when a node stops for one of those two, and `sureties` whom it may count on;
+//!   `running` decides when a node stops for one of those two, and `vouches` whom it may count on;
 //! - [`force_new_group`]: after the loss of a majority, an operator makes one survivor a new group.
 
 mod consistency_check;
@@ -25,7 +24,6 @@ pub(crate) mod force_new_group;
 mod in_place;
 pub(crate) mod ledger;
 mod local_frames;
-pub(crate) mod only_copy;
 mod proof;
 pub(crate) mod rejoin;
 pub(crate) mod restore;
@@ -34,10 +32,10 @@ mod scrub;
 mod shed;
 mod sound_copy;
 pub(crate) mod stopped;
-mod sureties;
 mod tree_copies;
 mod unapplied;
 pub(crate) mod unopened;
+mod vouches;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;

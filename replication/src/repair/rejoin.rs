@@ -5,7 +5,7 @@
 //! majority, so if the other members are a majority by themselves, one of them has each entry and this node's
 //! copy can go. Until then the node keeps its files.
 //!
-//! A running node [stops](super::running) once its [sureties](super::sureties) suffice. Then, or if it cannot
+//! A running node [stops](super::running) once its [vouches](super::vouches) suffice. Then, or if it cannot
 //! start, [`Rejoin`] sets its files aside. The master's reconciler then admits the new id.
 
 use std::sync::Arc;
@@ -23,7 +23,7 @@ use crate::membership::identity_check::NodeSetup;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::repair::has_sources;
 use crate::repair::sound_copy::Sources;
-use crate::repair::sureties::Sureties;
+use crate::repair::vouches::Vouches;
 use crate::runtime::errors::{Halt, StartError};
 use crate::runtime::host::{Host, blocking};
 use crate::transport::connections::PeerConnections;
@@ -86,7 +86,7 @@ pub(super) struct Rejoin<'a> {
     newest: Option<Vlsn>,
     /// What they said when they were last asked.
     answers: Vec<Greeting>,
-    sureties: Sureties,
+    vouches: Vouches,
     started: Instant,
     reminded: Option<Instant>,
 }
@@ -119,7 +119,7 @@ impl<'a> Rejoin<'a> {
             new_identity,
             newest: None,
             answers: Vec::new(),
-            sureties: Sureties::default(),
+            vouches: Vouches::default(),
             started: Instant::now(),
             reminded: None,
         })
@@ -174,9 +174,9 @@ impl<'a> Rejoin<'a> {
         }
         let (led_group, members) = led.unzip();
         let sources = Sources::new(config, led_group.unwrap_or(GroupId(0)), greeted);
-        let is_replaceable = self.sureties.suffice(&**host, &sources, members.as_ref(), None, &answers).await;
+        let is_replaceable = self.vouches.suffice(&**host, &sources, members.as_ref(), None, &answers).await;
         // The others may be in the middle of an election.
-        if self.started.elapsed() > 4 * config.timers.lease && !self.sureties.are_checking() {
+        if self.started.elapsed() > 4 * config.timers.lease && !self.vouches.are_checking() {
             let meanwhile =
                 "this node serves nothing and gives up nothing; start the other members, or restore a backup";
             if let Some(text) = remind(&mut self.reminded, self.reason, meanwhile) {

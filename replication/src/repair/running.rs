@@ -20,12 +20,13 @@ use crate::config::protocol::REPAIRING;
 use crate::election::Election;
 use crate::membership::changes::Mastership;
 use crate::membership::discovery::contacts;
+use crate::membership::only_copy;
 use crate::raft::consensus::Consensus;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::types::Members;
 use crate::repair::rejoin::{POLL, remind};
-use crate::repair::sureties::{KeptVote, Sureties};
-use crate::repair::{Repair, has_sources, only_copy};
+use crate::repair::vouches::{KeptVote, Vouches};
+use crate::repair::{Repair, has_sources};
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 use crate::transport::hello::{Greeting, greet_all, is_stopped_by_damage};
@@ -44,7 +45,7 @@ impl Repair {
         let mut beyond_repair = self.beyond_repair.subscribe();
         let mut reminded = None;
         let mut next_hand_over = Instant::now();
-        let mut sureties = Sureties::default();
+        let mut vouches = Vouches::default();
         loop {
             let fault = beyond_repair.wait_for(Option::is_some).await.ok().and_then(|fault| fault.clone());
             let fault = fault.expect("the sender lives as long as `self`");
@@ -73,14 +74,13 @@ impl Repair {
                 continue;
             }
             let members = master.map(|_| consensus.members());
-            if sureties
-                .suffice(&**local.host(), &self.sources(), members.as_ref(), keeps_vote, &answers)
-                .await
+            if vouches.suffice(&**local.host(), &self.sources(), members.as_ref(), keeps_vote, &answers).await
             {
                 election.retire().await;
-                return Err(if keeps_vote.is_some() { fault.into() } else { Halt::Rejoin(reason) });
+                // The group may yet turn out to need its vote, so it chooses what to give up once it has stopped.
+                return Err(fault.into());
             }
-            if !sureties.are_checking()
+            if !vouches.are_checking()
                 && let Some(text) =
                     remind(&mut reminded, &reason, "this node carries on with what it can read")
             {

@@ -19,21 +19,20 @@ use crate::repair::shed::Shedding;
 use crate::repair::sound_copy::{Answer, Sources};
 use crate::repair::unopened::Unopened;
 use crate::runtime::errors::{Halt, StartError};
-use crate::runtime::host::{Host, Listener, blocking};
+use crate::runtime::host::{Host, blocking};
 use crate::runtime::tasks::Tasks;
-use crate::server;
 use crate::transport::hello::replies;
 
 /// Why a node's data cannot be used as it is.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Ailment {
+pub struct StopReason {
     pub reason: String,
     /// False if the node may have voted since its identity file was written, as when that is an old copy.
     may_keep_id: bool,
 }
 
-impl Ailment {
+impl StopReason {
     /// `None` if no other member could help with `error`.
     pub fn of(error: &StartError) -> Option<Self> {
         let may_keep_id = !matches!(error, StartError::Halt(Halt::Rejoin(_)));
@@ -60,25 +59,25 @@ pub async fn can_be_repaired(config: &Config, host: &dyn Host, disk: Arc<dyn Dis
         .is_some_and(|identity| has_sources(config, &identity))
 }
 
-/// Repairs the directory of a node that has stopped, or else sets its files aside. It waits with no limit, and
-/// answers the other members on `listener`. `None` if no member could ever help.
-pub async fn repair_or_rejoin(
+/// Repairs the directory of a node that has stopped, or else sets its files aside. It waits with no limit.
+/// `serve` spawns the task that answers the other members meanwhile. `None` if no member could ever help.
+pub(crate) async fn repair_or_give_up(
     config: &Config,
     host: &Arc<dyn Host>,
     disk: Arc<dyn Disk>,
-    listener: Listener,
-    ailment: &Ailment,
+    serve: impl FnOnce(&Tasks, Arc<Unopened>),
+    stop: &StopReason,
 ) -> Result<Option<Healed>, StartError> {
-    let reason = &ailment.reason;
+    let reason = &stop.reason;
     let can_rejoin = can_be_healed(config, &**host, disk.clone()).await;
     let mut rejoin = Rejoin::begin(config, host, disk.clone(), reason).await?;
     let identity = rejoin.identity().filter(|identity| has_sources(config, identity)).cloned();
     let is_forming = rejoin.identity().is_some_and(|identity| identity.charter.is_none());
-    let keeper = identity.clone().filter(|identity| ailment.may_keep_id && has_other_voters(identity));
+    let keeper = identity.clone().filter(|identity| stop.may_keep_id && has_other_voters(identity));
     let unopened = Arc::new(Unopened::new(config, host, disk, identity, reason));
     let tasks = Tasks::default();
     let _stop_serving = tasks.stop_on_drop();
-    server::spawn_unopened(&tasks, listener, unopened.clone());
+    serve(&tasks, unopened.clone());
 
     let started = Instant::now();
     let mut leaderless_since = started;

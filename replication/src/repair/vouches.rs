@@ -23,12 +23,12 @@ pub(super) struct KeptVote {
 }
 
 #[derive(Default)]
-pub(super) struct Sureties {
+pub(super) struct Vouches {
     /// Drawn each time that enough members say they are sound, so that no old scrub counts.
     ticket: Option<u64>,
 }
 
-impl Sureties {
+impl Vouches {
     /// Whether those that have vouched make a quorum of `members`, which is absent while there is no master.
     pub async fn suffice(
         &mut self,

@@ -98,7 +98,7 @@ fn with_ballast<T>(
     let mut overhead_bytes = 0;
     for _ in 0..MAX_DRAWS {
         let refusal = match change() {
-            Err(error) if lacks_room(&error) => error,
+            Err(error) if lacks_room(&error) && !crate::planted!(StopOnFullVolume) => error,
             result => return result,
         };
         let bytes = Some(missing_bytes()? + overhead_bytes).filter(|&bytes| bytes > 0).unwrap_or(BLOCK_BYTES);

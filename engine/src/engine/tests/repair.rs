@@ -225,15 +225,19 @@ fn a_log_of_one_entry_survives_damage_to_its_only_file_header() {
     let (engine, _) = open(&sound, one_file()).unwrap();
     engine.sync_through(engine.append(&put(1, 0, "key", &"v".repeat(200))).unwrap()).unwrap();
     let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    let assert_has_the_entry = |disk: &MemoryDisk, case: &str| {
+        assert_eq!(repair_unopened(disk, &twin, false), Ok(()), "{case}");
+        assert_eq!(contents(&open(disk, one_file()).unwrap().0), contents(&twin), "{case}");
+    };
     for offset in 0..28 {
         let disk = sound.after_kill();
         disk.tamper(FIRST_FILE, |bytes| bytes[offset] ^= 0x55);
-        assert_starts(&disk, &twin, &format!("byte {offset}"));
+        assert_has_the_entry(&disk, &format!("byte {offset}"));
     }
     engine.record_durable_point().unwrap();
     let disk = sound.after_kill();
     disk.tamper(FIRST_FILE, |bytes| bytes[..28].fill(0));
-    assert_starts(&disk, &twin, "the whole header");
+    assert_has_the_entry(&disk, "the whole header");
 }
 
 #[test]

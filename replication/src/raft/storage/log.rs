@@ -238,7 +238,7 @@ impl RaftLogStorage<Types> for LogStore {
     /// openraft applies all that this returns before it starts. Recovery has applied what it could, so the rest waits
     /// for a repair or for room, and the node must vote meanwhile. The next master's commit point covers the rest.
     async fn read_committed(&mut self) -> io::Result<Option<RaftId>> {
-        Ok(self.store.last_applied().map(raft_id))
+        Ok(None)
     }
 
     async fn append<I>(&mut self, entries: I, mut callback: IOFlushed<Types>) -> io::Result<()>

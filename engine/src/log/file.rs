@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
+use matchpoint_vlsn::{FileNumber, Lsn};
 
+use super::durable_point;
 use crate::common::fault::Result;
 use crate::disk::{BLOCK_BYTES, Disk, DiskPath, File, is_unreadable};
 
@@ -18,6 +20,7 @@ const JUNK: u8 = 0xff;
 pub(crate) struct LogFile {
     disk: Arc<dyn Disk>,
     path: String,
+    number: FileNumber,
     file: Arc<dyn File>,
     pub salt: u32,
     /// The size of the file before this one, which shows whether that one is whole. It is 0 if a repair wrote this
@@ -30,11 +33,12 @@ impl LogFile {
     pub(super) fn new(
         disk: Arc<dyn Disk>,
         path: String,
+        number: FileNumber,
         file: Arc<dyn File>,
         salt: u32,
         previous_size: u32,
     ) -> Self {
-        Self { disk, path, file, salt, previous_size, has_read_junk: false.into() }
+        Self { disk, path, number, file, salt, previous_size, has_read_junk: false.into() }
     }
 
     pub fn disk_path(&self) -> DiskPath<'_> {
@@ -107,13 +111,26 @@ impl LogFile {
     }
 
     /// A write to part of a block has to read the rest first. A write of all of it lets the disk replace it.
+    ///
+    /// Junk at the log's end would pass for a torn write, and nobody knows which entries the block had. So the
+    /// whole file is declared durable first.
     fn replace_unreadable_blocks(&self, offset: u64, length: usize) -> Result<()> {
         let size = self.size()?;
         let first = offset / BLOCK_BYTES * BLOCK_BYTES;
         for start in (first..size.min(offset + length as u64)).step_by(BLOCK_BYTES as usize) {
             let length = BLOCK_BYTES.min(size - start) as usize;
             if self.file.read_at(start, length).is_err_and(|error| is_unreadable(&error)) {
-                self.write(start as u32, &vec![JUNK; length])?;
+                self.sync()?;
+                let (directory, _) = self.path.rsplit_once('/').expect("a log has a directory");
+                durable_point::raise(&*self.disk, directory, self.salt, Lsn::new(self.number, size as u32))?;
+                match self.file.write_at(start, &vec![JUNK; length]) {
+                    // Some file systems read more than this block in order to write it.
+                    Err(error) if is_unreadable(&error) => {
+                        let what = "the disk can neither read this block nor replace it";
+                        return Err(self.disk_path().damage(start, what));
+                    }
+                    written => written.map_err(self.disk_path().failed("write"))?,
+                }
             }
         }
         Ok(())

@@ -72,7 +72,7 @@ impl Manifest {
 
 pub(crate) struct Files {
     disk: Arc<dyn Disk>,
-    directory: &'static str,
+    pub(super) directory: &'static str,
     /// Locked while it is replaced on disk.
     manifest: Mutex<Manifest>,
     readers: Mutex<BTreeMap<FileNumber, Arc<LogFile>>>,
@@ -125,10 +125,6 @@ impl Files {
         format!("{}/{}", self.directory, file_name(number))
     }
 
-    pub(super) fn durable_point_path(&self) -> String {
-        format!("{}/durable", self.directory)
-    }
-
     pub fn manifest(&self) -> Manifest {
         *self.manifest.lock()
     }
@@ -169,7 +165,7 @@ impl Files {
         let disk_path = DiskPath { disk: &*self.disk, path: &path };
         let file = if_present(self.disk.open(&path, Access::Write)).map_err(disk_path.failed("open"))?;
         let Some(file) = file else { return Err(damage) };
-        let file = LogFile::new(self.disk.clone(), path, file, salt, previous_size);
+        let file = LogFile::new(self.disk.clone(), path, number, file, salt, previous_size);
         file.patch(0, &file_header(number, salt, previous_size)).map(|()| Some(damage))
     }
 
@@ -195,7 +191,7 @@ impl Files {
         let path = self.path_of(number);
         let disk_path = DiskPath { disk: &*self.disk, path: &path };
         let file = self.disk.open(&path, Access::Create).map_err(disk_path.failed("create"))?;
-        let file = LogFile::new(self.disk.clone(), path, file, salt, previous_size);
+        let file = LogFile::new(self.disk.clone(), path, number, file, salt, previous_size);
         file.write(0, &file_header(number, salt, previous_size))?;
         file.sync()?;
         file.disk_path().sync_parent()?;
@@ -231,7 +227,7 @@ impl Files {
         if found != number.0 {
             return Err(disk_path.damage(0, format!("its header says that it is file {found}")));
         }
-        Ok(LogFile::new(self.disk.clone(), path, file, salt, previous_size))
+        Ok(LogFile::new(self.disk.clone(), path, number, file, salt, previous_size))
     }
 
     pub fn reader(&self, number: FileNumber) -> Result<Arc<LogFile>> {

@@ -23,7 +23,7 @@ pub(crate) fn recover_salt(files: &Files, number: FileNumber) -> Result<Option<u
     let disk_path = DiskPath { disk: &**files.disk(), path: &files.path_of(number) };
     let Some(size) = disk_path.size()? else { return Ok(None) };
     let file = files.disk().open(disk_path.path, Access::Read).map_err(disk_path.failed("open"))?;
-    let file = LogFile::new(files.disk().clone(), disk_path.path.into(), file, 0, 0);
+    let file = LogFile::new(files.disk().clone(), disk_path.path.into(), number, file, 0, 0);
     let bytes = file.read(0, size.min(SEARCHED_BYTES) as usize)?;
 
     let header = bytes.get(..FILE_HEADER_BYTES as usize);

@@ -52,7 +52,11 @@ impl Log {
         // written again.
         if !crate::planted!(TrustCacheAfterFailedSync) {
             for offset in (scanned.durable_offset()..end.offset()).step_by(GATHER_BYTES) {
-                file.write(offset, &file.read(offset, GATHER_BYTES)?)?;
+                let bytes = file.read(offset, GATHER_BYTES)?;
+                if file.has_read_junk() {
+                    return Err(file.disk_path().damage(offset.into(), "the disk cannot read it again"));
+                }
+                file.write(offset, &bytes)?;
             }
         }
         file.sync()?;

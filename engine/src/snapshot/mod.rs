@@ -31,7 +31,7 @@ use crate::checkpoint::checkpointer::{CheckpointLock, DurableCheckpoint};
 use crate::checkpoint::frame::Checkpoint;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
-use crate::disk::{Access, DiskPath, if_present};
+use crate::disk::{Access, DiskPath, if_present, is_unreadable};
 use crate::entries::entry_log::EntryLog;
 use crate::entries::index::EntryIndex;
 use crate::format::codec::{Decoder, Malformed};
@@ -218,7 +218,8 @@ fn narrow_index(index: &mut EntryIndex, first_of_history: Vlsn, later_entries: P
     Ok(())
 }
 
-/// Reads up to `max_bytes` from the start of a file, which need not exist.
+/// Reads up to `max_bytes` from the start of a file, which need not exist. A file with a block that the disk
+/// cannot read counts as empty, so that it is sent again from its start.
 fn checksum_of(disk_path: DiskPath, max_bytes: u64) -> Result<FilePrefix> {
     let opened =
         if_present(disk_path.disk.open(disk_path.path, Access::Read)).map_err(disk_path.failed("open"))?;
@@ -227,7 +228,10 @@ fn checksum_of(disk_path: DiskPath, max_bytes: u64) -> Result<FilePrefix> {
     let mut header_checksum = 0;
     while let Some(file) = opened.as_ref().filter(|_| offset < max_bytes) {
         let length = CHECKSUM_READ_BYTES.min((max_bytes - offset) as usize);
-        let bytes = file.read_at(offset, length).map_err(disk_path.failed("read"))?;
+        let bytes = match file.read_at(offset, length) {
+            Err(error) if is_unreadable(&error) => return Ok(FilePrefix::default()),
+            read => read.map_err(disk_path.failed("read"))?,
+        };
         if bytes.is_empty() {
             break;
         } else if offset == 0 {

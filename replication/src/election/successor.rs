@@ -72,8 +72,15 @@ impl Election {
     }
 
     /// The successor with the highest priority, and among those the one with the most entries.
+    ///
+    /// A damaged master may be unable to feed one that is behind, so it goes by the entries first.
     pub(super) fn best_successor(&self) -> Option<Successor> {
-        self.successors().into_iter().max_by_key(|successor| (successor.priority, successor.acknowledged))
+        let successors = self.successors().into_iter();
+        if self.damage.borrow().is_some() {
+            let willing = successors.filter(Successor::is_willing);
+            return willing.max_by_key(|successor| (successor.acknowledged, successor.priority));
+        }
+        successors.max_by_key(|successor| (successor.priority, successor.acknowledged))
     }
 
     /// The error says why the member `name` cannot become master.

@@ -149,9 +149,8 @@ impl Repair {
         let lsn = damage.lsn;
         // A patch gives up the rest of an unreadable block. With nobody to copy that from, the block is better left
         // alone, since the disk may yet read it.
-        if !has_sources(&self.local.config, &store.identity())
-            && store.run(move |store| Ok(store.engine.has_unreadable_block(lsn.file()))).await?
-        {
+        let is_alone = !has_sources(&self.local.config, &store.identity());
+        if is_alone && store.run(move |store| Ok(store.engine.has_unreadable_block(lsn.file()))).await? {
             return Ok(Outcome::Hopeless);
         }
         let mut has_restored = false;
@@ -183,7 +182,7 @@ impl Repair {
                 Some(gap) if !gap.entries.is_empty() => gap,
                 other => return self.repair_local(damage, other.as_ref(), &[]).await,
             };
-            if gap.bytes > MAX_SMALL_GAP_BYTES && !has_tried_records {
+            if gap.bytes > MAX_SMALL_GAP_BYTES && !has_tried_records && !is_alone {
                 has_tried_records = true;
                 has_restored |= self.restore_guessed_records(damage, &gap).await?;
                 continue;

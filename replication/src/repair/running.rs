@@ -1,6 +1,6 @@
 //! What a running node does about damage that is beyond repair.
 //!
-//! As master it hands over. It still votes and acknowledges, so it carries on
+//! As master it hands over, unless it can only shed its log. It still votes and acknowledges, so it carries on
 //! until giving up its data costs the group nothing:
 //!
 //! - Usually that is when the others are a sound majority. The node stops, and [rejoins](super::rejoin).

@@ -220,6 +220,28 @@ fn synced_entries_that_are_lost_together_with_their_marker_never_pass_for_a_torn
 }
 
 #[test]
+fn a_repair_beside_an_unreadable_block_does_not_make_the_entries_in_it_look_torn() {
+    // The first block also has the file's header. The second has the end of an entry whose header is sound.
+    for count in [10, 16] {
+        let sound = MemoryDisk::default();
+        let (engine, _) = open(&sound, one_file()).unwrap();
+        engine.append(&put(3, 0, "first", "synced")).unwrap();
+        engine.sync_through(engine.end()).unwrap();
+        engine.record_durable_point().unwrap();
+        engine.log.close_file();
+        append_durably(&engine, (1..count).map(|vlsn| put(3, vlsn, "key", &"v".repeat(300))));
+        let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+
+        let disk = sound.after_kill();
+        let newest = "log/0000000002.log";
+        disk.make_unreadable(newest, disk.contents(newest).len() as u64 - 1);
+        assert_eq!(repair_unopened(&disk, &twin, false), Err(Need::Proof), "{count} entries");
+        assert_eq!(repair_unopened(&disk, &twin, true), Ok(()), "{count} entries");
+        assert_eq!(contents(&open(&disk, one_file()).unwrap().0), contents(&twin), "{count} entries");
+    }
+}
+
+#[test]
 fn a_log_of_one_entry_survives_damage_to_its_only_file_header() {
     let sound = MemoryDisk::default();
     let (engine, _) = open(&sound, one_file()).unwrap();

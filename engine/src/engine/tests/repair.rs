@@ -205,7 +205,8 @@ fn synced_entries_that_are_lost_together_with_their_marker_never_pass_for_a_torn
     let last_entry = entries(&engine)[15].lsn.unwrap().offset() as usize;
     let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
 
-    let harms: [(&str, &dyn Fn(&mut Vec<u8>)); 4] = [
+    type Harm<'a> = &'a dyn Fn(&mut Vec<u8>);
+    let harms: [(&str, Harm); 4] = [
         ("zeroed", &|bytes| bytes[last_entry..].fill(0)),
         ("noise", &|bytes| bytes[last_entry + 20..].fill(0xa5)),
         ("cut at a frame", &|bytes| bytes.truncate(last_entry)),

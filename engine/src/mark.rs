@@ -181,6 +181,8 @@ marks! {
     VersionsDropped = "versions_dropped",
     /// The cleaner has moved the live data out of some files.
     FilesCleaned = "files_cleaned",
+    /// Leaves from before format version 6 have been given their tallies.
+    TalliesAdded = "tallies_added",
     /// The cleaner has deleted a file.
     FileDeleted = "file_deleted",
     /// The cleaning that an operator asked for is complete.
@@ -233,6 +235,8 @@ marks! {
     // Ports and access.
     /// A port closes new connections, because it has as many as it allows.
     ConnectionLimitReached = "connection_limit_reached",
+    /// The node has closed a client's connection, for breaking the protocol or for falling silent.
+    ConnectionClosed = "connection_closed",
     /// A port that other machines can reach has no TLS.
     PortWithoutTls = "port_without_tls",
     /// Authentication is off, and the client port does not require a certificate.

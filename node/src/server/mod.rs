@@ -1,10 +1,11 @@
 //! Everything that serves gRPC or HTTP. Only the start-up code imports this module.
 //!
-//! A request goes from `ports` through `router` and `admission` to a service. No row below imports from
+//! A request goes from `ports` through `http2`, `router` and `admission` to a service. No row below imports from
 //! a row above it.
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `http2` | Connections, and their streams' bytes |
 //! | `router`, `routes` | Finds the handler of each path, and lists who may call it |
 //! | `monitoring`, `unavailable` | `/health`, `/readyz` and `/metrics`; the ports of a damaged node |
 //! | `peer_requests` | Answers what other members ask outside the log |
@@ -19,6 +20,7 @@ mod admin;
 mod admission;
 mod console;
 mod etcd;
+mod http2;
 mod monitoring;
 mod native;
 mod peer_requests;
@@ -28,14 +30,11 @@ mod routes;
 pub(crate) mod shared;
 mod unavailable;
 
-use std::convert::Infallible;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use tonic::service::Routes;
-use tonic::transport::Server;
 
 use self::admin::AdminApi;
 pub use self::admin::describe_file;
@@ -59,9 +58,6 @@ use crate::observe::journal::SharedJournal;
 use crate::observe::{DiskMonitor, Health};
 use crate::txn::Transactions;
 use crate::watch::Hub;
-
-const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
-const PING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// gRPC's reflection service. It is the same for every node, and slow to build.
 static REFLECTION: LazyLock<Routes> = LazyLock::new(|| {
@@ -163,23 +159,6 @@ impl Api {
     /// Serves until the backend is closing, and then until the open connections have finished their calls.
     pub async fn serve(self, listener: BoxStream<'static, ClientConnection>) {
         let closing = self.backend.closing.clone();
-        let router = Arc::new(self.into_router());
-        let service = tower::service_fn(move |request| {
-            let router = router.clone();
-            Box::pin(async move { Ok::<_, Infallible>(router.respond(request).await) })
-        });
-        let serving = Server::builder()
-            .accept_http1(true)
-            .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
-            .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
-            .http2_keepalive_interval(Some(PING_INTERVAL))
-            .serve_with_incoming_shutdown(
-                service,
-                listener.map(std::io::Result::Ok),
-                closing.cancelled_owned(),
-            );
-        if let Err(error) = serving.await {
-            tracing::error!("the client port failed: {error}");
-        }
+        http2::serve(listener, Arc::new(self.into_router()), closing).await;
     }
 }

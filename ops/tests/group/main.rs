@@ -5,6 +5,7 @@ mod backup;
 mod bench;
 mod catch_up;
 mod commands;
+mod connections;
 mod console;
 mod damaged_entries;
 mod damaged_values;

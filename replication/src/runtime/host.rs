@@ -14,6 +14,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 
+/// So many connections may wait to be accepted, as when all clients return after a failover. Linux allows no more
+/// than `net.core.somaxconn`.
+const BACKLOG: i32 = 4096;
+
 pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Connection for T {}
@@ -114,8 +118,12 @@ impl Host for OsHost {
     }
 
     fn listen_to<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Arrivals>> {
-        async move { Ok(futures_util::stream::unfold(TcpListener::bind(address).await?, accept).boxed()) }
-            .boxed()
+        let listen = async move {
+            let listener = TcpListener::bind(address).await?;
+            SockRef::from(&listener).listen(BACKLOG)?;
+            Ok(futures_util::stream::unfold(listener, accept).boxed())
+        };
+        listen.boxed()
     }
 
     fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Connection>>> {

@@ -25,6 +25,9 @@ const PING_TIMEOUT: Duration = Duration::from_secs(10);
 /// Shorter, because elections wait while the control connection is dead unnoticed, and it carries little.
 const CONTROL_PING_TIMEOUT: Duration = Duration::from_secs(3);
 const WINDOW_BYTES: u32 = 4 << 20;
+/// `h2` closes a connection whose unread frames, at up to 256 bytes each, take half of this. A stream's window of the
+/// smallest messages takes 210 MB of that. It is the streams' windows that limit the memory.
+const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
 const FRAME_BYTES: u32 = 256 << 10;
 
 pub(crate) type Client = PeerClient<Channel>;
@@ -66,7 +69,7 @@ fn client(host: Arc<dyn Host>, address: String, ping_timeout: Duration) -> Clien
         .keep_alive_timeout(ping_timeout)
         .keep_alive_while_idle(true)
         .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .connect_with_connector_lazy(connector);
     PeerClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
@@ -76,7 +79,7 @@ pub(crate) fn server() -> Server {
         .http2_keepalive_interval(Some(PING_TIMEOUT))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
         .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
 }
 

@@ -31,6 +31,7 @@ pub(super) use self::route::{Clearance, Route, RouteKind};
 use super::ports::{ClientInfo, Security};
 use super::shared::Backend;
 use super::shared::chunked_body::substitute_body;
+use super::shared::messages::divert_body;
 use crate::access::Caller;
 use crate::error::{Error, Kind};
 
@@ -99,7 +100,11 @@ impl Admission {
         let (head, body) = request.into_parts();
         let overloads = self.backend.metrics.overloads.clone();
         let (body, reservation) = request_memory::meter(body, route, &self.request_bytes, overloads);
-        let response = handler(Request::from_parts(head, body)).await;
+        let mut request = Request::from_parts(head, body);
+        if route.is_stream && route.clearance != Clearance::Public && route.kind != RouteKind::Gateway {
+            request = divert_body(request);
+        }
+        let response = handler(request).await;
         // The handler only saw its body fail, and may have worded that as a malformed request.
         if let Some(refusal) = reservation.refusal.get().filter(|_| !route.is_stream) {
             return Err(refusal.clone());

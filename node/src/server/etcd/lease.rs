@@ -14,6 +14,7 @@ use tonic::{Request, Status, Streaming};
 use crate::access::Mode;
 use crate::error::{Error, Kind};
 use crate::server::shared::cancellation::until;
+use crate::server::shared::messages::{MAX_SMALL_MESSAGE_BYTES, receive};
 use crate::server::shared::{Backend, CallContext, Reply};
 use crate::time::group_clock::MAX_GAP;
 use crate::write::{Command, Done};
@@ -97,7 +98,8 @@ impl Lease for LeaseService {
     ) -> Reply<Self::LeaseKeepAliveStream> {
         let call = self.backend.for_request(&request);
         let cancellation = call.cancellation(request.metadata());
-        let renewals = request.into_inner().map_ok(move |request| renew(call.clone(), request.id));
+        let renewals =
+            receive(request, MAX_SMALL_MESSAGE_BYTES).map_ok(move |request| renew(call.clone(), request.id));
         Ok(until(renewals.try_buffered(MAX_RENEWALS), cancellation).into())
     }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::stream::{self, Empty};
 use matchpoint_client::etcd::watch_server::Watch;
 use matchpoint_client::etcd::{WatchRequest, WatchResponse};
@@ -15,6 +14,7 @@ use super::watch_stream::WatchStream;
 use crate::chunked::{Piece, channel};
 use crate::error::Kind;
 use crate::server::shared::chunked_body::chunked_response;
+use crate::server::shared::messages::{MAX_SMALL_MESSAGE_BYTES, receive};
 use crate::server::shared::{Backend, Reply};
 use crate::watch::Hub;
 
@@ -44,8 +44,8 @@ impl Watch for WatchService {
         let (pieces, body) = channel();
         self.backend.reads.wait_for_initial_catch_up().await?;
         let call = self.backend.for_request(&request);
-        let watches =
-            WatchStream::new(call, self.hub.clone(), self.progress_interval, request.into_inner().boxed());
+        let requests = receive(request, MAX_SMALL_MESSAGE_BYTES);
+        let watches = WatchStream::new(call, self.hub.clone(), self.progress_interval, requests);
         self.backend.member.tasks().spawn_request("watch stream", async move {
             let ended = tokio::select! {
                 biased;

@@ -23,14 +23,14 @@ use matchpoint_replication::{Halt, catch_request_panic};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::Instant;
-use tonic::Streaming;
 
 use super::requests::{answer_write, find, respond};
-use super::streams::{Messages, spawn_stream};
+use super::streams::spawn_stream;
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
 use crate::server::admission::stream_refusal;
 use crate::server::shared::CallContext;
+use crate::server::shared::messages::Messages;
 
 /// A request counts as one more for each so many bytes.
 const SHARE_BYTES: usize = 16 << 10;
@@ -102,9 +102,9 @@ fn ready_groups<T>(items: impl Stream<Item = Result<T, Error>>) -> impl Stream<I
 
 impl Pipeline {
     /// A node that is closing takes no more requests, and the stream ends once it has answered the rest.
-    async fn run(self, mut messages: Streaming<v1::Requests>, cutoff: Arc<Cutoff>) {
+    async fn run(self, mut messages: Messages<v1::Requests>, cutoff: Arc<Cutoff>) {
         let window = Arc::new(Semaphore::new(MAX_PIPELINED_REQUESTS));
-        while let Some(read) = self.call.closing.run_until_cancelled(messages.message()).await {
+        while let Some(read) = self.call.closing.run_until_cancelled(messages.try_next()).await {
             let Ok(Some(message)) = read else {
                 _ = read.err().as_ref().and_then(stream_refusal).map(|refusal| cutoff.refusal.set(refusal));
                 return;
@@ -218,7 +218,7 @@ fn message(call: &CallContext, responses: Vec<Response>, client: u64) -> Respons
 pub(super) fn start_pipeline(
     call: CallContext,
     permit: OwnedSemaphorePermit,
-    messages: Streaming<v1::Requests>,
+    messages: Messages<v1::Requests>,
 ) -> Messages<Responses> {
     let cutoff = Arc::<Cutoff>::default();
     let of_reader = cutoff.clone();

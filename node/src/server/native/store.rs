@@ -11,10 +11,11 @@ use tonic::{Request, Streaming};
 use super::cursor::send_pages;
 use super::pipeline::start_pipeline;
 use super::requests::{answer, respond};
-use super::streams::{Limit, Messages, spawn_stream};
+use super::streams::{Limit, spawn_stream};
 use super::transact::TransactionStream;
 use crate::server::shared::cancellation::until;
-use crate::server::shared::{Backend, Reply};
+use crate::server::shared::messages::{Sent, receive, send};
+use crate::server::shared::{Backend, MAX_MESSAGE_BYTES, Reply};
 use crate::txn::Transactions;
 
 pub(super) struct StoreService {
@@ -39,9 +40,9 @@ impl StoreService {
 
 #[tonic::async_trait]
 impl Store for StoreService {
-    type PipelineStream = Messages<v1::Responses>;
-    type ScanStream = Messages<ScanResponse>;
-    type TransactStream = Messages<v1::StepReply>;
+    type PipelineStream = Sent<v1::Responses>;
+    type ScanStream = Sent<ScanResponse>;
+    type TransactStream = Sent<v1::StepReply>;
 
     async fn call(&self, request: Request<v1::Request>) -> Reply<v1::Response> {
         let call = self.backend.for_request(&request);
@@ -52,16 +53,16 @@ impl Store for StoreService {
     async fn pipeline(&self, request: Request<Streaming<v1::Requests>>) -> Reply<Self::PipelineStream> {
         let permit = self.pipelines.take(1, &self.backend.metrics)?;
         let call = self.backend.for_request(&request);
-        Ok(start_pipeline(call, permit, request.into_inner()).into())
+        Ok(send(start_pipeline(call, permit, receive(request, MAX_MESSAGE_BYTES))))
     }
 
     async fn scan(&self, request: Request<ScanRequest>) -> Reply<Self::ScanStream> {
         let permit = self.cursors.take(1, &self.backend.metrics)?;
         let cancellation = self.backend.cancellation(request.metadata());
         let call = self.backend.for_request(&request);
-        let send = |pages| send_pages(call, request.into_inner(), pages);
-        let pages = spawn_stream(self.backend.member.tasks(), permit, 1, send);
-        Ok(until(pages.err_into(), cancellation).into())
+        let read = |pages| send_pages(call, request.into_inner(), pages);
+        let pages = spawn_stream(self.backend.member.tasks(), permit, 1, read);
+        Ok(send(until(pages.err_into(), cancellation)))
     }
 
     async fn transact(&self, request: Request<Streaming<v1::Step>>) -> Reply<Self::TransactStream> {
@@ -69,10 +70,9 @@ impl Store for StoreService {
         let authorizer = self.backend.for_request(&request).authorizer;
         let transactions = self.transactions.clone();
         let closing = self.backend.closing.clone();
-        let run = |replies| {
-            TransactionStream { transactions, authorizer, closing, replies }.run(request.into_inner())
-        };
+        let steps = receive(request, MAX_MESSAGE_BYTES);
+        let run = |replies| TransactionStream { transactions, authorizer, closing, replies }.run(steps);
         let replies = spawn_stream(self.backend.member.tasks(), permit, 1, run);
-        Ok(replies.err_into().boxed().into())
+        Ok(send(replies.err_into().boxed()))
     }
 }

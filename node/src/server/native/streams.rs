@@ -6,12 +6,9 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
 use matchpoint_replication::{Tasks, catch_request_panic};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
-use tonic::Status;
 
 use crate::error::{Error, Kind};
 use crate::observe::Metrics;
-
-pub(super) type Messages<T> = BoxStream<'static, Result<T, Status>>;
 
 /// How many of something a node may have at once. A call beyond the limit is refused, and does not wait.
 #[derive(Clone)]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::TryStreamExt;
 use matchpoint_client::v1::step::Kind as Step;
 use matchpoint_client::v1::step_reply::Kind as Reply;
 use matchpoint_client::v1::{self, Failure, Found, Key, Range, StepReply, Written};
@@ -9,13 +10,13 @@ use matchpoint_engine::Span;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
-use tonic::Streaming;
 
 use super::convert;
 use crate::access::Authorizer;
 use crate::error::{Error, Kind};
 use crate::read::WAIT_TIMEOUT;
 use crate::server::admission::stream_refusal;
+use crate::server::shared::messages::Messages;
 use crate::txn::{CommitOptions, Committed, Mutated, StepError, Transaction, Transactions};
 use crate::write::Acknowledged;
 
@@ -29,12 +30,12 @@ pub(super) struct TransactionStream {
 }
 
 /// `None` once the client has left. Fails if the node has cut the stream off.
-async fn next(steps: &mut Streaming<v1::Step>) -> Result<Option<v1::Step>, Error> {
-    steps.message().await.or_else(|status| stream_refusal(&status).map_or(Ok(None), Err))
+async fn next(steps: &mut Messages<v1::Step>) -> Result<Option<v1::Step>, Error> {
+    steps.try_next().await.or_else(|status| stream_refusal(&status).map_or(Ok(None), Err))
 }
 
 impl TransactionStream {
-    pub async fn run(self, mut steps: Streaming<v1::Step>) {
+    pub async fn run(self, mut steps: Messages<v1::Step>) {
         let last = tokio::select! {
             biased;
             () = self.replies.closed() => return,
@@ -46,7 +47,7 @@ impl TransactionStream {
 
     /// Returns the last reply unsent. That reply promises that the locks are released, so the transaction has
     /// to be dropped first.
-    async fn run_transaction(&self, steps: &mut Streaming<v1::Step>) -> Result<Option<Reply>, Failure> {
+    async fn run_transaction(&self, steps: &mut Messages<v1::Step>) -> Result<Option<Reply>, Failure> {
         let late = |_| {
             Kind::ReadTimedOut
                 .because(format!("the transaction's first step has not come for {WAIT_TIMEOUT:?}"))
@@ -84,7 +85,7 @@ impl TransactionStream {
     async fn run_until_commit(
         &self,
         transaction: &mut Transaction,
-        steps: &mut Streaming<v1::Step>,
+        steps: &mut Messages<v1::Step>,
         first_reply: Reply,
     ) -> Result<Option<v1::Commit>, Error> {
         let mut kind = Some(first_reply);

@@ -6,6 +6,7 @@
 //! | `call` | The backend together with one caller |
 //! | `cancellation` | Ending a long call when the node stops or loses its master |
 //! | `chunked_body` | Sending a response that is produced in chunks |
+//! | `messages` | Reading and writing the messages of a stream |
 //! | `http` | Small helpers for HTTP |
 
 mod backend;
@@ -13,6 +14,7 @@ mod call;
 pub(super) mod cancellation;
 pub(super) mod chunked_body;
 pub(super) mod http;
+pub(super) mod messages;
 
 use std::sync::LazyLock;
 

@@ -26,6 +26,7 @@ use crate::server::ports::ClientInfo;
 use crate::server::shared::DESCRIPTOR_POOL;
 use crate::server::shared::chunked_body::substitute_body;
 use crate::server::shared::http::json_response;
+use crate::server::shared::messages::divert_body;
 
 /// Earlier releases of etcd used the last two, and some clients still do.
 const PREFIXES: [&str; 3] = ["/v3", "/v3beta", "/v3alpha"];
@@ -121,7 +122,9 @@ async fn call(grpc: Router, method: MethodDescriptor, request: Request) -> Resul
     inner = inner.extension(request.extensions().get::<Caller>().cloned().unwrap_or_default());
     inner = inner.extension(request.extensions().get::<ClientInfo>().cloned().unwrap_or_default());
     let body = requests::transcode(&method, request.into_body()).await?;
-    let Ok(response) = grpc.oneshot(inner.body(body).expect("its parts are valid")).await;
+    let inner = inner.body(tonic::body::Body::new(body)).expect("its parts are valid");
+    let inner = if method.is_client_streaming() { divert_body(inner) } else { inner };
+    let Ok(response) = grpc.oneshot(inner).await;
     let (parts, body) = substitute_body(response.map(tonic::body::Body::new)).into_parts();
     failure_in(&parts.headers)?;
 

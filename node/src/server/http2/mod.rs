@@ -1,0 +1,113 @@
+//! Serves the client port's HTTP/2 connections on `h2` itself, and passes the others on to tonic.
+//!
+//! A stream that is busy stops reading its requests, and flow control then stops the client. But `h2` keeps each
+//! unread frame in about 256 bytes, so it closes a connection that has a few thousand small ones. etcd's Go client
+//! sends each renewal of a lease as a frame of 15 bytes. hyper, which tonic serves with, can neither raise that limit
+//! nor take a frame without also opening the window. Here the frames are taken at once and packed, and the window
+//! opens only as the handler reads them.
+//!
+//! | File | Job |
+//! |---|---|
+//! | this one | Tells the two protocols apart, and says why a connection is closed |
+//! | `socket` | A connection's first bytes, and how much is read from it at a time |
+//! | `connection` | Settings, pings and shutdown |
+//! | `call` | One stream: its deadline and its response |
+//! | `inbox` | One stream's unread bytes |
+
+mod call;
+mod connection;
+mod inbox;
+mod socket;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use matchpoint_engine::Mark;
+use matchpoint_replication::Admitted;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::transport::Server;
+use tonic::transport::server::Connected;
+
+use self::socket::Socket;
+use super::ports::{ClientConnection, ClientInfo};
+use super::router::Router;
+
+/// A client that keeps breaking the protocol must not flood the log.
+const WARNING_INTERVAL: Duration = Duration::from_secs(1);
+
+struct Port {
+    router: Arc<Router>,
+    closing: CancellationToken,
+    http1: mpsc::Sender<ClientConnection>,
+    warned_at: Mutex<Option<Instant>>,
+}
+
+impl Port {
+    async fn serve(self: Arc<Self>, connection: ClientConnection) {
+        let client = connection.connect_info();
+        // A connection that ends before it has said anything is a port check.
+        let Some(Ok(socket)) = self.closing.run_until_cancelled(Socket::open(connection)).await else {
+            return;
+        };
+        if !socket.is_http2() {
+            _ = self.http1.send(Admitted::new(Box::new(socket), None, client)).await;
+        } else if let Err(reason) = connection::serve(socket, &client, &self.router, &self.closing).await {
+            self.warn(&client, &reason);
+        }
+    }
+
+    fn warn(&self, client: &ClientInfo, reason: &str) {
+        let mut warned_at = self.warned_at.lock();
+        if warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
+            *warned_at = Some(Instant::now());
+            let from = client.address.map_or("this process".into(), |address| address.to_string());
+            tracing::warn!(
+                mark = Mark::ConnectionClosed.name(),
+                "connections: one from {from} is closed: {reason}"
+            );
+        }
+    }
+}
+
+/// Serves until `closing`, and then until the open connections have finished their calls.
+pub(super) async fn serve(
+    mut listener: BoxStream<'static, ClientConnection>,
+    router: Arc<Router>,
+    closing: CancellationToken,
+) {
+    let (http1, mut passed_on) = mpsc::channel(1);
+    let port = Arc::new(Port {
+        router: router.clone(),
+        closing: closing.clone(),
+        http1,
+        warned_at: Mutex::default(),
+    });
+    let serve_http2 = async {
+        let connections = TaskTracker::new();
+        while let Some(Some(connection)) = closing.run_until_cancelled(listener.next()).await {
+            connections.spawn(port.clone().serve(connection));
+        }
+        drop((listener, port));
+        connections.close();
+        connections.wait().await;
+    };
+    let service = tower::service_fn(move |request| {
+        let router = router.clone();
+        Box::pin(async move { Ok::<_, Infallible>(router.respond(request).await) })
+    });
+    let serve_http1 = Server::builder().accept_http1(true).serve_with_incoming_shutdown(
+        service,
+        stream::poll_fn(move |cx| passed_on.poll_recv(cx)).map(std::io::Result::Ok),
+        closing.cancelled(),
+    );
+    if let ((), Err(error)) = futures_util::future::join(serve_http2, serve_http1).await {
+        tracing::error!("the client port failed: {error}");
+    }
+}

@@ -15,6 +15,7 @@ mod values;
 use std::ffi::OsString;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -30,6 +31,11 @@ pub use self::security::*;
 pub use self::values::duration;
 use self::values::{addresses, items, peers, size};
 
+static DEFAULT_CACHE: LazyLock<String> = LazyLock::new(|| {
+    let quarter_mib =
+        crate::process::cgroup::memory_limit_bytes().map_or(u64::MAX, |bytes| (bytes / 4) >> 20);
+    format!("{}MiB", quarter_mib.clamp(1, 256))
+});
 const MIN_CACHE: ByteSize = ByteSize::mib(1);
 const MIN_DISK: ByteSize = ByteSize::mib(16);
 const YEAR: Duration = Duration::from_secs(31_557_600);
@@ -215,8 +221,8 @@ pub struct Serve {
     /// What the node becomes when it joins
     #[arg(long, default_value = "voter", ignore_case = true)]
     pub role: Role,
-    /// Memory for the tree and the newest entries
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size(MIN_CACHE))]
+    /// Memory for the tree and the newest entries. The default is at most a quarter of the cgroup's memory limit
+    #[arg(long, value_name = "SIZE", default_value = &**DEFAULT_CACHE, value_parser = size(MIN_CACHE))]
     pub cache_size: u64,
     /// Caps the data directory. Without it, only the volume's free space does
     #[arg(long, value_name = "SIZE", value_parser = size(MIN_DISK))]

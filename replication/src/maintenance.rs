@@ -10,7 +10,9 @@ use std::time::Duration;
 use matchpoint_engine::{CleanerSummary, MaintenanceReport, Mark, Work};
 use tokio::time::sleep;
 
+use crate::config::protocol::TALLYING;
 use crate::feeder::Feeders;
+use crate::membership::protocol::AgreedProtocol;
 use crate::raft::consensus::Consensus;
 use crate::raft::purge::request_purge;
 use crate::raft::storage::Store;
@@ -24,6 +26,8 @@ const BUSY_POLL: Duration = Duration::from_millis(20);
 const NO_ROOM_DELAY: Duration = Duration::from_secs(1);
 /// The cleaner runs this many steps before the free space is measured again.
 const CLEANER_STEPS: usize = 8;
+/// Each reads the leaves of one branch.
+const BACKFILL_STEPS: usize = 8;
 
 pub(crate) async fn run(
     store: Arc<Store>,
@@ -32,6 +36,7 @@ pub(crate) async fn run(
 ) -> Result<(), Halt> {
     let mut last_trouble = None;
     let mut cleaned_at = None;
+    let protocol = AgreedProtocol::new(store.clone());
     loop {
         feeders.review(&consensus);
         store.engine.set_smallest_member(feeders.smallest_capacity_bytes());
@@ -52,13 +57,37 @@ pub(crate) async fn run(
         }
         log_report(&store.events, &report, &mut last_trouble);
         let is_purging = request_purge(&store, &consensus, report.purge).await;
+        let has_backfilled = report.work.is_none()
+            && !store.engine.is_backfilled()
+            && protocol.is_at_least(TALLYING)
+            && backfill(&store).await?;
         match report.work {
             Some(Work::Checkpoint) => checkpoint(&store).await?,
             Some(Work::Sweep) => clean(&store).await?,
-            None if !report.deleted.is_empty() => {}
+            None if has_backfilled || !report.deleted.is_empty() => {}
             None if is_purging || report.revoked.is_some() => sleep(BUSY_POLL).await,
             None => sleep(IDLE_POLL).await,
         }
+    }
+}
+
+/// Moves the log to format version 6, and adds tallies to a part of its tree. Returns whether it added any.
+async fn backfill(store: &Arc<Store>) -> Result<bool, Halt> {
+    let steps = |Store { engine, .. }: &Store| {
+        engine.begin_tallies()?;
+        let mut steps = 0;
+        while steps < BACKFILL_STEPS && engine.backfill_step()? {
+            steps += 1;
+        }
+        Ok(steps > 0)
+    };
+    match store.run(steps).await {
+        Ok(true) => {
+            tracing::debug!(mark = Mark::TalliesAdded.name(), "tree: counted the keys of older leaves");
+            Ok(true)
+        }
+        Err(fault) if !store.is_repairable(&fault) && !store.can_wait_for_room(&fault) => Err(fault.into()),
+        Ok(false) | Err(_) => Ok(false),
     }
 }
 

@@ -35,7 +35,7 @@ use crate::tree::{Child, NodeStore, Position, Tree, Version};
 
 /// Bounds how long a reader waits for a root.
 const MAX_RECORDS_IN_PLACE: usize = 4096;
-/// Enough steps for a cache-only read to find that there is no lease and no expiry time.
+/// Enough steps for a cache-only read to find a key's lease and expiry time.
 const QUICK_STEPS: usize = 32;
 
 /// An applier's state as a checkpoint stores it.
@@ -216,21 +216,30 @@ impl Applier {
 
     /// Whether the entries are puts and deletes that read nothing from the log, and need no eviction.
     pub(super) fn is_quick(&mut self, entries: &[DecodedEntry]) -> bool {
-        let has_deadlines = cache_only(QUICK_STEPS, || self.tables.has_deadlines(&self.tree));
-        let is_quick = |(record, _)| match record {
+        let Self { tables, tree, .. } = self;
+        // A change of a key's lease or expiry time changes rows, whose leaves may have to be read.
+        let mut is_quick_change = |position: Position, new: Meta| {
+            let Position { database, key, .. } = position;
+            let old = match new.writes {
+                1 => Ok(Ok(Meta::default())),
+                _ => cache_only(QUICK_STEPS, || tables.deadlines_of(tree, database, key)),
+            };
+            let is_alike = |old: Meta| (old.lease, old.expires_at_ms) == (new.lease, new.expires_at_ms);
+            tree.is_dirty_at(position)
+                && (database.is_table() || old.is_ok_and(|old| old.is_ok_and(is_alike)))
+        };
+        let mut is_quick = |(record, _)| match record {
             Record::Put { database, key, meta, .. } => {
-                (database.is_table() || (meta.lease, meta.expires_at_ms) == (0, 0))
-                    && self.tree.is_dirty_at(Position::new(database, key, meta.revision))
+                is_quick_change(Position::new(database, key, meta.revision), meta)
             }
             Record::Delete { database, key, revision } => {
-                self.tree.is_dirty_at(Position::new(database, key, revision))
+                is_quick_change(Position::new(database, key, revision), Meta::default())
             }
             Record::Receipt { .. } => true,
             _ => false,
         };
-        has_deadlines == Ok(Ok(false))
-            && !self.tree.is_over_budget()
-            && entries.iter().all(|entry| entry.batch.is_some() && entry.records().all(is_quick))
+        !tree.is_over_budget()
+            && entries.iter().all(|entry| entry.batch.is_some() && entry.records().all(&mut is_quick))
     }
 
     fn begin(&mut self, entry: &Entry, batch: Option<&LoggedBatch>) -> Result<()> {

@@ -29,7 +29,7 @@ use crate::log::protector::FileState;
 use crate::log::{Extent, FrameDraft, FrameKind, Log};
 use crate::read::view::View;
 use crate::tree::utilization::Utilization;
-use crate::tree::{Child, count_images};
+use crate::tree::{Bounds, Child, count_images};
 
 pub(crate) struct Checkpointer {
     log: Arc<Log>,
@@ -123,7 +123,9 @@ impl Checkpointer {
         };
         let root = match progress.view.root()? {
             Child::Logged(root) => Some(*root),
-            Child::Dirty(root) => progress.view.store.write(root, &mut self.step_bytes.max(1))?,
+            Child::Dirty(root) => {
+                progress.view.store.write(root, Bounds::ROOT, &mut self.step_bytes.max(1))?
+            }
         };
         match root {
             Some(root) => self.finish(progress, root.extent).map(Some),

@@ -4,7 +4,7 @@ use bytes::{BufMut, Bytes};
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 
 use crate::common::fault::Fault;
-use crate::common::format_version::{FORMAT_VERSION, PLAIN_VERSION};
+use crate::common::format_version::{MEMBERS_VERSION, PLAIN_VERSION};
 use crate::disk::{Disk, DiskPath};
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::format::envelope;
@@ -80,7 +80,7 @@ impl Identity {
             && self.superseded_by.is_none()
             && self.recovering.is_none()
             && self.superseded().is_empty();
-        if is_plain { PLAIN_VERSION } else { FORMAT_VERSION }
+        if is_plain { PLAIN_VERSION } else { MEMBERS_VERSION }
     }
 }
 

@@ -150,6 +150,10 @@ impl Disk for BallastedDisk {
         self.0.size(path)
     }
 
+    fn max_open_files(&self) -> usize {
+        self.0.max_open_files()
+    }
+
     fn volume(&self) -> io::Result<Volume> {
         self.0.volume()
     }

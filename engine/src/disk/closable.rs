@@ -75,6 +75,10 @@ impl Disk for ClosableDisk {
         self.flag.if_open(|| self.disk.size(path))
     }
 
+    fn max_open_files(&self) -> usize {
+        self.disk.max_open_files()
+    }
+
     fn volume(&self) -> io::Result<Volume> {
         self.flag.if_open(|| self.disk.volume())
     }

@@ -29,6 +29,9 @@ use crate::common::fault::Fault;
 /// The least that a file system allocates, or fails to read.
 pub(crate) const BLOCK_BYTES: u64 = 4 << 10;
 
+/// Every disk lets a log keep at least this many files open.
+const MIN_OPEN_FILES: usize = 128;
+
 /// One data directory. Paths are relative to it and use `/`; the empty path is the directory itself.
 ///
 /// Nothing is durable until it is synced: a file's bytes by [`File::sync`], its name by
@@ -51,6 +54,11 @@ pub trait Disk: Send + Sync + 'static {
     fn volume(&self) -> io::Result<Volume>;
     /// Locks the file until the result is dropped. Fails with `WouldBlock` if another holds it.
     fn lock(&self, path: &str) -> io::Result<Box<dyn Send + Sync>>;
+    /// How many files of a log may be kept open for reading.
+    #[doc(hidden)]
+    fn max_open_files(&self) -> usize {
+        MIN_OPEN_FILES
+    }
 }
 
 /// The file system that holds a data directory.

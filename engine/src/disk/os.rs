@@ -7,8 +7,14 @@ use std::{fs, io};
 
 use rustix::buffer::spare_capacity;
 use rustix::io::{pread, retry_on_intr};
+use rustix::process::{Resource, getrlimit};
 
-use super::{Access, Disk, File, Volume, if_present};
+use super::{Access, Disk, File, MIN_OPEN_FILES, Volume, if_present};
+
+/// Enough for a log of 256 GiB.
+const MAX_OPEN_FILES: u64 = 8192;
+/// Log files beyond the least get only the descriptors that the process has beyond these.
+const OTHER_DESCRIPTORS: u64 = 16_384;
 
 /// A directory of the real file system. What it creates is readable by the owner only.
 pub struct OsDisk {
@@ -87,6 +93,11 @@ impl Disk for OsDisk {
 
     fn size(&self, path: &str) -> io::Result<u64> {
         size_of_all(&self.resolve(path))
+    }
+
+    fn max_open_files(&self) -> usize {
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        (limit.saturating_sub(OTHER_DESCRIPTORS).min(MAX_OPEN_FILES) as usize).max(MIN_OPEN_FILES)
     }
 
     fn volume(&self) -> io::Result<Volume> {

@@ -1,6 +1,8 @@
 //! The engine's background work. The engine starts no threads, so its owner calls these, one short step at a
 //! time.
 
+use std::sync::atomic::Ordering;
+
 use matchpoint_vlsn::{EntryId, Vlsn};
 
 use crate::common::fault::{Fault, Result, unless_full};
@@ -10,6 +12,7 @@ use crate::inspect::scrub::Scrub;
 use crate::log::protector::{FileHolder, RevokeCallback};
 use crate::snapshot::{Incoming, Listing, Snapshot, discard_incoming};
 use crate::space::{CleanerSummary, Fit, Headroom, MaintenanceReport, Space};
+use crate::tree::Backfill;
 
 /// Checkpoints.
 impl Engine {
@@ -30,6 +33,46 @@ impl Engine {
             self.write_commit_marker()?;
         }
         Ok(())
+    }
+}
+
+/// Format version 6, in which a branch has a tally of the keys under each child.
+impl Engine {
+    /// Moves the log to that version, for good. No earlier release can read it, or a copy of it, from then on.
+    /// Waits for the disk.
+    #[doc(hidden)]
+    pub fn begin_tallies(&self) -> Result<()> {
+        if self.nodes.has_tallies() {
+            return Ok(());
+        }
+        let _no_checkpoint = self.checkpointer.lock();
+        self.state_machine.with_applier(|_| match self.nodes.begin_tallies() {
+            Err(fault) if !fault.is_volume_full() => Err(fault),
+            begun => Ok(begun),
+        })?
+    }
+
+    /// Whether every node is known to have its tally, so that [`backfill_step`](Self::backfill_step) is done.
+    #[doc(hidden)]
+    pub fn is_backfilled(&self) -> bool {
+        self.is_backfilled.load(Ordering::Relaxed)
+    }
+
+    /// Adds the tallies of a few leaves that were logged without. Returns false if there are none, or if the disk
+    /// has no room to spare. Waits for the disk.
+    #[doc(hidden)]
+    pub fn backfill_step(&self) -> Result<bool> {
+        let limits = self.space.capacity.limits();
+        let has_room = limits.allows_checkpoint() && !limits.lives_on_ballast();
+        if !self.nodes.has_tallies() || !has_room {
+            return Ok(false);
+        }
+        let Some(backfill) = self.log.reading(|| Backfill::next(self.view().tree()?))? else {
+            self.is_backfilled.store(true, Ordering::Relaxed);
+            return Ok(false);
+        };
+        self.state_machine.change_slots(|applier| applier.tree.backfill(&backfill))?;
+        Ok(true)
     }
 }
 

@@ -69,6 +69,8 @@ pub struct Engine {
     config: Config,
     /// Whether the utilization counts still include what a replaced node pointed at.
     is_overcounted: AtomicBool,
+    /// Whether every node of the tree is known to have its tally.
+    is_backfilled: AtomicBool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

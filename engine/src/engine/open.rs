@@ -96,8 +96,17 @@ impl Engine {
             config.clone(),
             measurement,
         );
-        let is_overcounted = false.into();
-        let engine = Self { space, checkpointer, state_machine, entries, nodes, log, config, is_overcounted };
+        let engine = Self {
+            space,
+            checkpointer,
+            state_machine,
+            entries,
+            nodes,
+            log,
+            config,
+            is_overcounted: false.into(),
+            is_backfilled: false.into(),
+        };
 
         if let Some(period) = finished_rollback {
             engine.entries.finish_rollback(period.start)?;

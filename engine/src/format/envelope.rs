@@ -3,7 +3,7 @@
 use bytes::BufMut;
 
 use crate::common::fault::{Fault, Result};
-use crate::common::format_version::{FORMAT_VERSION, PLAIN_VERSION};
+use crate::common::format_version::FORMAT_VERSION;
 use crate::disk::{Access, DiskPath, if_present};
 use crate::format::codec::{Decoded, Decoder};
 
@@ -52,19 +52,22 @@ pub(crate) fn read<T>(
     magic: &Magic,
     decode: impl FnOnce(&mut Decoder) -> Decoded<T>,
 ) -> Result<Option<T>> {
+    Ok(read_versioned(disk_path, magic, decode)?.map(|(_, decoded)| decoded))
+}
+
+/// As [`read`], with the file's format version.
+pub(crate) fn read_versioned<T>(
+    disk_path: DiskPath,
+    magic: &Magic,
+    decode: impl FnOnce(&mut Decoder) -> Decoded<T>,
+) -> Result<Option<(u32, T)>> {
     let opened =
         if_present(disk_path.disk.open(disk_path.path, Access::Read)).map_err(disk_path.failed("open"))?;
     let Some(file) = opened else { return Ok(None) };
     let bytes = disk_path.read_start(&*file, MAX_FILE_BYTES)?;
-    unseal(disk_path, magic, &bytes, decode).map(Some)
-}
-
-/// Whether an earlier release wrote this small file, which has been read without fault.
-pub(crate) fn is_outdated(disk_path: DiskPath) -> Result<bool> {
-    let file = disk_path.disk.open(disk_path.path, Access::Read).map_err(disk_path.failed("open"))?;
-    let version =
-        file.read_at(size_of::<Magic>() as u64, size_of::<u32>()).map_err(disk_path.failed("read"))?;
-    Ok(version != PLAIN_VERSION.to_le_bytes())
+    let decoded = unseal(disk_path, magic, &bytes, decode)?;
+    let version = bytes[magic.len()..].first_chunk().expect("it has been unsealed");
+    Ok(Some((u32::from_le_bytes(*version), decoded)))
 }
 
 /// Replaces a small file if it does not hold `body`. Returns what was wrong with it.

@@ -15,7 +15,7 @@ use crate::log::{Files, LOG, Log, first_frame};
 use crate::read::view::View;
 use crate::space::FileSpace;
 use crate::tree::utilization::Utilization;
-use crate::tree::{OwnedPosition, recount};
+use crate::tree::{Bounds, OwnedPosition, recount, verify_tallies};
 
 /// Progress is reported after this much.
 const STEP_BYTES: usize = 4 << 20;
@@ -99,7 +99,7 @@ impl Inspection {
     }
 }
 
-/// Reads every node and record, and checks the order of the slots and the counts of live bytes.
+/// Reads every node and record, and checks the order of the slots, the tallies and the counts of live bytes.
 pub(crate) fn check_tree(view: &View, counted: &Utilization, progress: &mut impl FnMut(u64)) -> Result<()> {
     let mut recounted = Utilization::default();
     let mut previous = None::<OwnedPosition>;
@@ -115,5 +115,6 @@ pub(crate) fn check_tree(view: &View, counted: &Utilization, progress: &mut impl
         );
         Ok(())
     })?;
+    verify_tallies(&view.store, view.root()?, Bounds::ROOT)?;
     counted.difference(&recounted).map_or(Ok(()), |what| Err(Fault::Integrity(what)))
 }

@@ -8,6 +8,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 use parking_lot::Mutex;
 
 use super::file::LogFile;
+use super::open_files::OpenFiles;
 use crate::common::fault::{Fault, Result};
 use crate::common::format_version::PLAIN_VERSION;
 use crate::disk::{Access, Disk, DiskPath, ballast, if_present};
@@ -21,7 +22,6 @@ pub(crate) const LOG: &str = "log";
 const FILE_MAGIC: &envelope::Magic = b"MPTLOGFL";
 const MANIFEST_MAGIC: &envelope::Magic = b"MPTMANIF";
 pub(crate) const FIRST_FILE: FileNumber = FileNumber(1);
-const MAX_OPEN_FILES: usize = 128;
 
 /// Whether `directory` holds a whole log. The manifest is the last part to be written.
 pub(crate) fn exists(disk: &dyn Disk, directory: &str) -> Result<bool> {
@@ -59,6 +59,8 @@ pub(crate) struct Manifest {
     /// A file is named here before its first frame is written, so a lost file cannot go unnoticed.
     pub newest_file: FileNumber,
     pub checkpoint: Option<Lsn>,
+    /// The format version of the log as a whole.
+    pub version: u32,
 }
 
 impl Manifest {
@@ -75,16 +77,21 @@ pub(crate) struct Files {
     pub(super) directory: &'static str,
     /// Locked while it is replaced on disk.
     manifest: Mutex<Manifest>,
-    readers: Mutex<BTreeMap<FileNumber, Arc<LogFile>>>,
+    readers: Mutex<OpenFiles<Arc<LogFile>>>,
 }
 
 impl Files {
     /// Reads the manifest, and checks that no file is newer than it says. Changes nothing.
     pub fn open(disk: Arc<dyn Disk>, directory: &'static str) -> Result<Option<Self>> {
         let disk_path = DiskPath { disk: &*disk, path: &manifest_path(directory) };
-        let manifest = envelope::read(disk_path, MANIFEST_MAGIC, |input| {
-            Ok(Manifest { newest_file: FileNumber(input.u32()?), checkpoint: input.option(Decoder::lsn)? })
+        let manifest = envelope::read_versioned(disk_path, MANIFEST_MAGIC, |input| {
+            Ok((FileNumber(input.u32()?), input.option(Decoder::lsn)?))
         })?;
+        let manifest = manifest.map(|(version, (newest_file, checkpoint))| Manifest {
+            newest_file,
+            checkpoint,
+            version,
+        });
         let files = Self::unopened(disk.clone(), directory);
         // A crash can leave a file that the manifest never got to name, but that file has no frames.
         let is_stray = |number| Some(number) > manifest.map(|manifest| manifest.newest_file);
@@ -108,8 +115,10 @@ impl Files {
 
     /// For a directory that has no manifest yet.
     pub fn unopened(disk: Arc<dyn Disk>, directory: &'static str) -> Self {
-        let manifest = Mutex::new(Manifest { newest_file: FIRST_FILE, checkpoint: None });
-        Self { disk, directory, manifest, readers: Mutex::default() }
+        let manifest =
+            Mutex::new(Manifest { newest_file: FIRST_FILE, checkpoint: None, version: PLAIN_VERSION });
+        let readers = Mutex::new(OpenFiles::new(disk.max_open_files()));
+        Self { disk, directory, manifest, readers }
     }
 
     pub fn create_directory(&self) -> Result<()> {
@@ -200,14 +209,14 @@ impl Files {
 
     /// A crash may bring the file back, which does no harm: nothing needs it.
     pub fn remove(&self, number: FileNumber) -> Result<()> {
-        self.readers.lock().remove(&number);
+        self.readers.lock().remove(number);
         let disk_path = DiskPath { disk: &*self.disk, path: &self.path_of(number) };
         if_present(self.disk.remove(disk_path.path)).map(drop).map_err(disk_path.failed("remove"))
     }
 
     /// Takes a file that nothing needs out of the log, but keeps its room as ballast. Returns whether it did.
     pub fn keep_as_ballast(&self, number: FileNumber) -> Result<bool> {
-        self.readers.lock().remove(&number);
+        self.readers.lock().remove(number);
         if self.disk.rename(&self.path_of(number), &ballast::name_for(number)).is_err() {
             return Ok(false);
         }
@@ -231,21 +240,17 @@ impl Files {
     }
 
     pub fn reader(&self, number: FileNumber) -> Result<Arc<LogFile>> {
-        if let Some(file) = self.readers.lock().get(&number) {
-            return Ok(file.clone());
+        if let Some(file) = self.readers.lock().get(number) {
+            return Ok(file);
         }
         let file = Arc::new(self.open_file(number, Access::Read)?);
-        let mut readers = self.readers.lock();
-        if readers.len() >= MAX_OPEN_FILES {
-            readers.pop_first();
-        }
-        readers.insert(number, file.clone());
+        self.readers.lock().insert(number, file.clone());
         Ok(file)
     }
 
     /// Reads what an open file has in memory.
     pub fn read_cached(&self, lsn: Lsn, length: usize) -> Option<Bytes> {
-        let reader = self.readers.lock().get(&lsn.file())?.clone();
+        let reader = self.readers.lock().get(lsn.file())?;
         reader.read_cached(lsn.offset(), length)
     }
 
@@ -257,20 +262,19 @@ impl Files {
     pub fn update_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         let mut manifest = self.manifest.lock();
         let mut changed = *manifest;
+        changed.version = changed.version.max(PLAIN_VERSION);
         change(&mut changed);
         let disk_path = DiskPath { disk: &*self.disk, path: &manifest_path(self.directory) };
-        envelope::replace(disk_path, MANIFEST_MAGIC, PLAIN_VERSION, &changed.encode())?;
+        envelope::replace(disk_path, MANIFEST_MAGIC, changed.version, &changed.encode())?;
         // A file that a full volume kept out of the manifest is created again. No other update may name it.
         *manifest = changed;
         Ok(())
     }
 
-    /// Gives the manifest the current version, so that earlier releases refuse this log. They would take a
+    /// Gives the manifest at least [`PLAIN_VERSION`], so that earlier releases refuse this log. They would take a
     /// frame of a newer kind for a torn tail, and cut it off.
     pub fn upgrade(&self) -> Result<()> {
-        let is_outdated =
-            envelope::is_outdated(DiskPath { disk: &*self.disk, path: &manifest_path(self.directory) })?;
-        if is_outdated { self.update_manifest(|_| {}) } else { Ok(()) }
+        if self.manifest().version < PLAIN_VERSION { self.update_manifest(|_| {}) } else { Ok(()) }
     }
 
     /// Writes the manifest again if the disk's differs from it. Returns what was wrong.
@@ -280,7 +284,7 @@ impl Files {
         envelope::repair(
             DiskPath { disk: &*self.disk, path: &path },
             MANIFEST_MAGIC,
-            PLAIN_VERSION,
+            manifest.version,
             &manifest.encode(),
         )
     }

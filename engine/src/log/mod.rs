@@ -18,6 +18,7 @@
 //! | `frame` | The checksummed unit of the log |
 //! | `file` | One file, whose unreadable blocks read as junk |
 //! | `files` | The numbered files, and the manifest |
+//! | `open_files` | Which files stay open for reading |
 //! | `writer` | Appends, writes and syncs |
 //! | `scan` | Reads frames in order, and tells a torn tail from damage |
 //! | `durable_point` | A second record of how far the log is durable |
@@ -34,6 +35,7 @@ mod files;
 mod frame;
 pub(crate) mod gap;
 pub(crate) mod nonblocking;
+mod open_files;
 pub(crate) mod protector;
 pub(crate) mod salt;
 mod scan;

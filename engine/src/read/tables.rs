@@ -1,5 +1,7 @@
 //! A view's leases, expiry times and databases. The rows themselves are laid out in [`crate::tables`].
 
+use bytes::Bytes;
+
 use crate::common::fault::Result;
 use crate::format::batch::Lease;
 use crate::format::database_id::DatabaseId;
@@ -25,7 +27,18 @@ impl View {
     }
 
     pub fn keys_of_lease(&self, id: i64) -> Result<Keys<'_>> {
-        leases::attached_keys(self.tree()?, id)
+        self.keys_of_lease_from(id, &[])
+    }
+
+    #[doc(hidden)]
+    pub fn keys_of_lease_from(&self, id: i64, start: &[u8]) -> Result<Keys<'_>> {
+        leases::attached_keys(self.tree()?, id, start)
+    }
+
+    /// The database and the key of each record that expires by `time_ms`, the earliest first.
+    #[doc(hidden)]
+    pub fn expiring_by(&self, time_ms: u64) -> Result<impl Iterator<Item = Result<(DatabaseId, Bytes)>>> {
+        expiry::keys_through(self.tree()?, time_ms)
     }
 
     /// The keys from `start` on that a revocation or an expiry deleted at `revision`.

@@ -16,7 +16,10 @@ use crate::log::nonblocking::ReadResult;
 use crate::log::protector::{FileHolder, ReaderGuard, RevokeCallback};
 use crate::read::applied::Applied;
 use crate::read::revision_index::RevisionIndex;
-use crate::tree::{Child, Cursor, NodeStore, Position, TreeRef, Version, last_before};
+use crate::tree::{Changes, Child, Cursor, LiveKeys, NodeStore, Position, SpanFrom, TreeRef, Version};
+
+/// After this many keys in a row that it does not see, a scan asks the branches where the next one is.
+const MAX_UNSEEN_KEYS: usize = 32;
 
 /// The store as it was after some entry was applied. It never changes and takes no lock, and the
 /// files that it reads stay until it is dropped. Whatever reads its keys waits for the disk.
@@ -91,25 +94,58 @@ impl View {
         end: Option<&'a [u8]>,
         revision: u64,
     ) -> Result<Scan<'a>> {
-        let cursor = self.tree()?.seek(Position::new(database, start, revision))?;
+        let tree = self.tree()?;
+        let cursor = tree.seek(Position::new(database, start, revision))?;
         let time_ms = self.applied.horizon_time_ms;
-        Ok(Scan { cursor, database, end, revision, time_ms, key: Vec::new(), returned: false, steps: 0 })
+        Ok(Scan {
+            tree,
+            cursor,
+            database,
+            end,
+            revision,
+            time_ms,
+            key: Vec::new(),
+            returned: false,
+            steps: 0,
+        })
+    }
+
+    /// How many keys [`scan`](Self::scan) would give. Adds the number of slots that it looks at to `steps`.
+    #[doc(hidden)]
+    pub fn count(
+        &self,
+        database: DatabaseId,
+        start: &[u8],
+        end: Option<&[u8]>,
+        revision: u64,
+        steps: &mut u64,
+    ) -> Result<u64> {
+        // A tally knows nothing of the records that have lapsed.
+        if database.is_table() {
+            let mut scan = self.scan(database, start, end, revision)?;
+            let mut count = 0;
+            while scan.next_key()?.is_some() {
+                count += 1;
+            }
+            *steps += scan.steps();
+            return Ok(count);
+        }
+        let mut keys = LiveKeys::new(self.tree()?, Position::new(database, start, u64::MAX), end, revision);
+        let count = keys.count()?;
+        *steps += keys.steps;
+        Ok(count)
     }
 
     /// The last of `keys` that `revision` sees.
     pub fn last(&self, database: DatabaseId, keys: &Span, revision: u64) -> Result<Option<(Bytes, Version)>> {
+        let start = Position::new(database, &keys.start, u64::MAX);
         let mut end = keys.end.clone();
         loop {
-            let before = |position: Position| {
-                position.database < database
-                    || (position.database == database && end.as_ref().is_none_or(|end| position.key < end))
-            };
-            let slot = last_before(&self.store, self.root()?, &before)?;
-            let slot = slot.as_ref().map(|slot| slot.borrow());
-            let Some(slot) = slot.filter(|slot| slot.database == database && slot.key >= keys.start) else {
+            let Some(slot) = LiveKeys::new(self.tree()?, start, end.as_deref(), revision).last_candidate()?
+            else {
                 return Ok(None);
             };
-            let key = Bytes::copy_from_slice(slot.key);
+            let key = Bytes::copy_from_slice(slot.borrow().key);
             if let Some(version) = self.get(database, &key, revision)? {
                 return Ok(Some((key, version)));
             }
@@ -118,7 +154,7 @@ impl View {
     }
 
     /// The first of `keys` that was written or deleted after `revision`, which is not behind the horizon.
-    /// Adds the number of keys that it looks at to `steps`.
+    /// Adds the number of slots that it looks at to `steps`.
     pub fn first_change(
         &self,
         database: DatabaseId,
@@ -126,22 +162,27 @@ impl View {
         revision: u64,
         steps: &mut u64,
     ) -> Result<Option<Bytes>> {
+        let span_from = |key: &[u8]| (keys.ends_after(key) && !keys.is_empty()).then(|| keys.clone());
+        self.first_change_among(database, &span_from, revision, steps)
+    }
+
+    /// As [`first_change`](Self::first_change), for a set of disjoint ranges. `span_from` gives the first of them
+    /// that ends after a key.
+    #[doc(hidden)]
+    pub fn first_change_among(
+        &self,
+        database: DatabaseId,
+        span_from: SpanFrom,
+        revision: u64,
+        steps: &mut u64,
+    ) -> Result<Option<Bytes>> {
         if revision >= self.applied.revision {
             return Ok(None);
         }
-        let mut cursor = self.tree()?.seek(Position::new(database, &keys.start, u64::MAX))?;
-        let mut key = Vec::new();
-        while let Some((newest, _)) =
-            cursor.current().filter(|(at, _)| at.database == database && keys.ends_after(at.key))
-        {
-            *steps += 1;
-            if newest.revision.0 > revision {
-                return Ok(Some(Bytes::copy_from_slice(newest.key)));
-            }
-            newest.key.clone_into(&mut key);
-            cursor.skip_to(Position::new(database, &key, 0))?;
-        }
-        Ok(None)
+        let mut changes = Changes::new(self.tree()?, database, span_from, revision);
+        let first = changes.first()?;
+        *steps += changes.steps;
+        Ok(first)
     }
 
     /// Reads a value, with one read of the log.
@@ -164,6 +205,7 @@ impl View {
 }
 
 pub struct Scan<'a> {
+    tree: TreeRef<'a>,
     cursor: Cursor<'a>,
     database: DatabaseId,
     end: Option<&'a [u8]>,
@@ -186,6 +228,7 @@ impl Scan<'_> {
         if std::mem::take(&mut self.returned) {
             self.cursor.skip_to(Position::new(self.database, &self.key, 0))?;
         }
+        let mut unseen = 0;
         while let Some((position, version)) = self.cursor.current() {
             if position.database != self.database || self.end.is_some_and(|end| position.key >= end) {
                 break;
@@ -202,7 +245,20 @@ impl Scan<'_> {
                     return Ok(Some((&self.key, version)));
                 }
             };
-            self.cursor.skip_to(Position::new(self.database, &self.key, skip_to_revision))?;
+            let next = Position::new(self.database, &self.key, skip_to_revision);
+            unseen += usize::from(skip_to_revision == 0);
+            if unseen < MAX_UNSEEN_KEYS {
+                self.cursor.skip_to(next)?;
+                continue;
+            }
+            unseen = 0;
+            let mut rest = LiveKeys::new(self.tree, next, self.end, self.revision);
+            let first = rest.first()?;
+            self.steps += rest.steps;
+            match first {
+                Some(first) => self.cursor.skip_to(first.borrow())?,
+                None => self.cursor.finish(),
+            }
         }
         Ok(None)
     }

@@ -36,7 +36,7 @@ use crate::entries::entry_log::EntryLog;
 use crate::entries::index::EntryIndex;
 use crate::format::codec::{Decoder, Malformed};
 use crate::log::protector::{FileHolder, FilesGuard, RevokeCallback};
-use crate::log::{FILE_HEADER_BYTES, Files, first_frame};
+use crate::log::{Extent, FILE_HEADER_BYTES, Files, first_frame};
 use crate::tree::NodeStore;
 
 /// Each piece costs a round trip.
@@ -92,6 +92,8 @@ pub struct Listing {
     /// The file that the receiver makes for the checkpoint.
     last_file: FileNumber,
     checkpoint: Bytes,
+    /// The image of the tree's root.
+    root: Extent,
 }
 
 impl Listing {
@@ -118,7 +120,15 @@ impl Listing {
         if sizes.iter().any(|(&file, &size)| file >= last_file || size > u32::MAX.into()) {
             return Err(Malformed("a snapshot lists a file that it cannot have"));
         }
-        Ok(Self { entry, revision: tree.applied.revision, files: sizes, salt, last_file, checkpoint })
+        Ok(Self {
+            entry,
+            revision: tree.applied.revision,
+            files: sizes,
+            salt,
+            last_file,
+            checkpoint,
+            root: tree.root,
+        })
     }
 }
 
@@ -186,6 +196,7 @@ impl Snapshot {
             salt: log.salt,
             last_file,
             checkpoint: checkpoint.into(),
+            root: tree.root,
         };
         Ok(Some(Self {
             listing,

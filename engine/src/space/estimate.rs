@@ -43,8 +43,11 @@ impl Density {
             if hits == 0 || node.dirty_children().next().is_some() {
                 continue;
             }
-            let logged_bytes =
-                if node.image.get().is_some() { 0 } else { node.draft().0.frame_bytes() as u64 };
+            let logged_bytes = if node.image.get().is_some() {
+                0
+            } else {
+                node.draft(view.store.has_tallies()).0.frame_bytes() as u64
+            };
             samples += hits;
             sum += hits * (logged_bytes * 1000).div_ceil(weight_bytes);
         }

@@ -3,6 +3,8 @@
 //! One [`Expire`](crate::Record::Expire) record deletes every key whose time has come, at one revision. So
 //! readers, watches and the compressor see an ordinary deletion. No key has both an expiry time and a lease.
 
+use bytes::Bytes;
+
 use super::Tables;
 use super::leases::delete_unnamed;
 use crate::common::fault::Result;
@@ -16,6 +18,25 @@ const EXPIRIES: DatabaseId = DatabaseId::EXPIRIES;
 pub(crate) fn times_after(tree: TreeRef, time_ms: u64) -> Result<impl Iterator<Item = Result<u64>>> {
     let rows = Keys::new(tree, EXPIRIES, &[], &time_ms.saturating_add(1).to_be_bytes())?;
     Ok(rows.decoded(|row| number(row, 0)))
+}
+
+/// A row's time, database and key.
+fn decode(row: &[u8]) -> (u64, DatabaseId, &[u8]) {
+    (number(row, 0), DatabaseId(number(row, 1) as u32), &row[2 * size_of::<u64>()..])
+}
+
+/// The records that expire by `time_ms`, the earliest first.
+pub(crate) fn keys_through(
+    tree: TreeRef,
+    time_ms: u64,
+) -> Result<impl Iterator<Item = Result<(DatabaseId, Bytes)>>> {
+    let rows = Keys::new(tree, EXPIRIES, &[], &[])?.decoded(|row| {
+        let (expires_at_ms, database, key) = decode(row);
+        (expires_at_ms, (database, Bytes::copy_from_slice(key)))
+    });
+    let due =
+        rows.take_while(move |row| !row.as_ref().is_ok_and(|(expires_at_ms, _)| *expires_at_ms > time_ms));
+    Ok(due.map(|row| row.map(|(_, record)| record)))
 }
 
 impl Tables {
@@ -47,9 +68,8 @@ impl Tables {
         let before = tree.freeze();
         let mut rows = Keys::new(before.reader(), EXPIRIES, &[], &[])?;
         while let Some(row) = rows.next_key()?.filter(|row| number(row, 0) <= time_ms) {
-            let database = DatabaseId(number(row, 1) as u32);
-            let key = &row[2 * size_of::<u64>()..];
-            self.reschedule(tree, database, key, number(row, 0), 0)?;
+            let (expires_at_ms, database, key) = decode(row);
+            self.reschedule(tree, database, key, expires_at_ms, 0)?;
             delete_unnamed(tree, database, key, revision)?;
         }
         self.has_deadlines = None;

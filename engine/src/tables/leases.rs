@@ -48,8 +48,9 @@ pub(crate) fn deadlines(tree: TreeRef) -> Result<impl Iterator<Item = Result<(u6
     Ok(rows.decoded(|row| (number(row, 0), number(row, 1) as i64)))
 }
 
-pub(crate) fn attached_keys(tree: TreeRef<'_>, id: i64) -> Result<Keys<'_>> {
-    Keys::new(tree, ATTACHED, &[id as u64], &[])
+/// The keys from `start` on that a lease owns.
+pub(crate) fn attached_keys<'a>(tree: TreeRef<'a>, id: i64, start: &[u8]) -> Result<Keys<'a>> {
+    Keys::new(tree, ATTACHED, &[id as u64], start)
 }
 
 /// The keys from `start` on that a revocation or an expiry deleted at `revision`.
@@ -108,7 +109,7 @@ impl Tables {
     /// Ends a lease, and deletes its keys at `revision`. Returns whether it had any.
     pub fn revoke(&mut self, tree: &mut Tree, id: i64, revision: u64) -> Result<bool> {
         let before = tree.freeze();
-        let mut keys = attached_keys(before.reader(), id)?;
+        let mut keys = attached_keys(before.reader(), id, &[])?;
         let mut had_keys = false;
         while let Some(key) = keys.next_key()? {
             had_keys = true;

@@ -78,6 +78,11 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
+    /// Moves past the last slot.
+    pub fn finish(&mut self) {
+        self.path.clear();
+    }
+
     fn leaf(&self) -> Option<(&Page<Option<Version>>, usize)> {
         let (node, index) = self.path.last()?;
         match &node.body {

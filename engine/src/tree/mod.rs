@@ -12,6 +12,8 @@
 //! |---|---|
 //! | this one, `shrink` | The writer: inserting and evicting; removing and merging |
 //! | `cursor`, `walk` | Readers: of slots in order, and of whole nodes |
+//! | `tally`, `backfill` | What a branch knows of the keys under each child; adding that to an older tree |
+//! | `live_keys`, `changes` | Readers that use it: to count and to pass over deleted keys; to find a change |
 //! | `detached` | Reads a node of a log that is not open |
 //! | `node`, `leaf` | A node, and a leaf with its delta |
 //! | `page`, `version` | A node's sorted slots, and what a leaf's slot holds |
@@ -20,28 +22,35 @@
 //! | `store` | The cache of logged nodes |
 //! | `utilization` | How much of each file the tree still needs |
 
+mod backfill;
+mod changes;
 mod cursor;
 mod detached;
 mod hole;
 mod journal;
 mod leaf;
+mod live_keys;
 mod node;
 mod page;
 mod prove;
 mod shrink;
 mod store;
+mod tally;
 pub(crate) mod utilization;
 mod version;
 mod walk;
 
 use std::sync::Arc;
 
+pub(crate) use self::backfill::Backfill;
+pub(crate) use self::changes::{Changes, SpanFrom};
 pub(crate) use self::cursor::{Cursor, FrozenTree, TreeRef, last_before};
 pub(crate) use self::detached::DetachedNode;
 pub(crate) use self::hole::{Subtree, unless_damaged};
 pub(crate) use self::journal::{Journal, SlotEdit};
 pub(crate) use self::leaf::Delta;
 use self::leaf::Leaf;
+pub(crate) use self::live_keys::LiveKeys;
 use self::node::Body;
 pub(crate) use self::node::Node;
 pub(crate) use self::node::{Child, Image, decode_extent, encode_extent};
@@ -49,6 +58,7 @@ use self::page::Page;
 pub(crate) use self::page::{MAX_KEY_BYTES, OwnedPosition, Position};
 pub(crate) use self::prove::{Claim, is_proven};
 pub(crate) use self::store::NodeStore;
+pub(crate) use self::tally::{Bounds, verify_tallies};
 pub use self::version::Version;
 pub(crate) use self::walk::{LeafVisit, count_images, recount};
 use crate::common::config::Config;
@@ -161,7 +171,7 @@ impl Tree {
         let path_bytes: usize = self.dirty_path(changed).map(Node::weight_bytes).sum();
         let budget_bytes = self.max_dirty_bytes.max(path_bytes);
         while self.writer.dirty_bytes > budget_bytes {
-            self.writer.evict(&mut self.root, 0, budget_bytes)?;
+            self.writer.evict(&mut self.root, Bounds::ROOT, 0, budget_bytes)?;
             self.writer.store.log.write_if_backlogged()?;
         }
         Ok(())
@@ -207,6 +217,7 @@ impl TreeWriter {
         let weight_before = node.weight_bytes();
         let node = Arc::make_mut(node);
         node.image.take();
+        node.tally.take();
         let result = change(self, &mut node.body);
         self.dirty_bytes = self.dirty_bytes + node.weight_bytes() - weight_before;
         result
@@ -244,15 +255,24 @@ impl TreeWriter {
 
     /// Logs dirty nodes under `child`, from the hand on, until they fit the budget.
     /// Returns whether the hand has passed `child`.
-    fn evict(&mut self, child: &mut Child, depth: usize, budget_bytes: usize) -> Result<bool> {
+    fn evict(
+        &mut self,
+        child: &mut Child,
+        bounds: Bounds,
+        depth: usize,
+        budget_bytes: usize,
+    ) -> Result<bool> {
         let Child::Dirty(node) = child else { return Ok(true) };
         if node.dirty_children().next().is_some() {
             self.hand.resize(self.hand.len().max(depth + 1), 0);
             let passed = self.modify(child, |writer, body| {
                 let Body::Branch(page) = body else { unreachable!("only a branch has children") };
                 while writer.hand[depth] < page.len() {
-                    let child = page.item_mut(writer.hand[depth]);
-                    if writer.dirty_bytes <= budget_bytes || !writer.evict(child, depth + 1, budget_bytes)? {
+                    let (child, start, next) = page.item_mut_with_positions(writer.hand[depth]);
+                    let bounds = Bounds { start, end: next.or(bounds.end) };
+                    if writer.dirty_bytes <= budget_bytes
+                        || !writer.evict(child, bounds, depth + 1, budget_bytes)?
+                    {
                         return Ok(false);
                     }
                     writer.hand[depth] += 1;
@@ -267,7 +287,7 @@ impl TreeWriter {
         if let Child::Dirty(node) = child
             && node.dirty_children().next().is_none()
         {
-            self.store.write(node, &mut { usize::MAX })?;
+            self.store.write(node, bounds, &mut { usize::MAX })?;
             self.adopt_images(child)?;
         }
         Ok(true)

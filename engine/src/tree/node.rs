@@ -6,6 +6,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 
 use super::leaf::Leaf;
 use super::page::{Page, Position};
+use super::tally::Tally;
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
 use crate::log::{Extent, Frame, FrameDraft, FrameKind};
 
@@ -22,12 +23,13 @@ pub(crate) struct Image {
     /// No slot under the node deletes a key or replaces a version at a later revision than this. It
     /// lets the compressor pass over what has not changed.
     pub superseding: u64,
+    pub tally: Option<Tally>,
 }
 
 impl Image {
     /// For a node of which nothing is known but its extent.
     pub fn at(extent: Extent) -> Self {
-        Self { extent, superseding: u64::MAX }
+        Self { extent, superseding: u64::MAX, tally: None }
     }
 }
 
@@ -44,6 +46,8 @@ pub(crate) struct Node {
     /// Where a dirty node has been logged as it is now. A checkpoint sets this on nodes that it
     /// shares with the writer, which later adopts it in place of the node.
     pub image: OnceLock<Image>,
+    /// A dirty node's tally, once somebody has asked for it.
+    pub tally: OnceLock<Option<Tally>>,
     /// The image that a dirty node was made from.
     pub origin: Option<Lsn>,
 }
@@ -56,7 +60,7 @@ impl Clone for Node {
 
 impl Node {
     pub fn new(body: Body) -> Self {
-        Self { body, image: OnceLock::new(), origin: None }
+        Self { body, image: OnceLock::new(), tally: OnceLock::new(), origin: None }
     }
 
     pub fn weight_bytes(&self) -> usize {
@@ -97,37 +101,59 @@ impl Node {
     }
 
     /// Returns the frame, and what the node's image says of it. Every child must have an image.
-    pub fn draft(&self) -> (FrameDraft, u64) {
+    pub fn draft(&self, has_tallies: bool) -> (FrameDraft, u64) {
         let page = match &self.body {
             Body::Leaf(leaf) => return (leaf.draft(), leaf.superseding()),
             Body::Branch(page) => page,
         };
         let draft = FrameDraft::new(FrameKind::Branch, self.weight_bytes() / 2, |out| {
+            let image = |child: &Child| child.image().expect("children are logged before their parent");
             page.encode(out, |out, _, child| {
-                let image = child.image().expect("children are logged before their parent");
-                encode_extent(out, image.extent);
-                out.put_varint(image.superseding);
+                encode_extent(out, image(child).extent);
+                out.put_varint(image(child).superseding);
             });
+            if has_tallies {
+                page.items().for_each(|child| Tally::encode(image(child).tally, out));
+            }
         });
         (draft, self.superseding())
     }
 
     /// Decodes a whole image.
     pub fn decode(frame: &Frame) -> Decoded<Self> {
-        let child = |input: &mut Decoder, _| {
-            let image = Image::at(decode_extent(input)?);
-            let is_plain = frame.kind == FrameKind::PlainBranch;
-            Ok(Child::Logged(if is_plain { image } else { Image { superseding: input.varint()?, ..image } }))
-        };
         let body = Decoder::whole(&frame.body, |input| match frame.kind {
             FrameKind::Leaf => Leaf::decode(input).map(Body::Leaf),
-            FrameKind::Branch | FrameKind::PlainBranch => match Page::decode(input, child)? {
-                page if page.len() == 0 => Err(Malformed("a branch has no children")),
-                page => Ok(Body::Branch(page)),
-            },
+            FrameKind::Branch | FrameKind::PlainBranch => {
+                let mut page = decode_children(frame.kind, input)?;
+                if input.remaining() > 0 {
+                    for child in page.items_mut() {
+                        let Child::Logged(image) = child else { unreachable!("it was just decoded") };
+                        image.tally = Tally::decode(input)?;
+                    }
+                }
+                Ok(Body::Branch(page))
+            }
             _ => Err(Malformed("the tree points at a frame that is not a node")),
         })?;
         Ok(Self::new(body))
+    }
+
+    /// Whether `frame` is a branch that only format version 6 has.
+    pub fn has_tallies(frame: &Frame) -> bool {
+        let input = &mut Decoder::new(&frame.body);
+        frame.kind == FrameKind::Branch && decode_children(frame.kind, input).is_ok() && input.remaining() > 0
+    }
+}
+
+fn decode_children(kind: FrameKind, input: &mut Decoder) -> Decoded<Page<Child>> {
+    let child = |input: &mut Decoder, _| {
+        let image = Image::at(decode_extent(input)?);
+        let is_plain = kind == FrameKind::PlainBranch;
+        Ok(Child::Logged(if is_plain { image } else { Image { superseding: input.varint()?, ..image } }))
+    };
+    match Page::decode(input, child)? {
+        page if page.len() == 0 => Err(Malformed("a branch has no children")),
+        page => Ok(page),
     }
 }
 

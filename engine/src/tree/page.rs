@@ -117,6 +117,13 @@ impl<T> Page<T> {
         &mut self.slots[index].item
     }
 
+    /// Also gives the slot's position, and that of the next slot.
+    pub fn item_mut_with_positions(&mut self, index: usize) -> (&mut T, Position<'_>, Option<Position<'_>>) {
+        let position = self.slots[index].position(&self.keys);
+        let next = self.slots.get(index + 1).map(|slot| slot.position(&self.keys));
+        (&mut self.slots[index].item, position, next)
+    }
+
     pub fn items(&self) -> impl Iterator<Item = &T> {
         self.slots.iter().map(|slot| &slot.item)
     }

@@ -8,12 +8,14 @@
 //! |---|---|
 //! | A version | Its record is sound, and has the same database, key and metadata |
 //! | A child, or a delta's base | A sound node lies exactly there |
+//! | A child's tally | The child gives the same |
 //! | Where a child starts | It lies between the slots of that child and of the one before |
 //!
 //! Nothing can prove a deletion, a row, or a slot that a delta removes. A leaf that has one fails the check.
 
 use super::hole::{Subtree, unless_damaged};
 use super::leaf::Delta;
+use super::tally::{Bounds, Tally};
 use super::{
     Body, Child, Image, Node, NodeStore, OwnedPosition, Page, Position, TreeRef, Version, last_before,
 };
@@ -85,7 +87,7 @@ fn has_children(store: &NodeStore, page: &Page<Child>, place: &Subtree) -> Resul
         return Ok(false);
     }
     for (index, (start, child)) in page.iter().enumerate() {
-        let Child::Logged(Image { extent, superseding }) = *child else { return Ok(false) };
+        let Child::Logged(Image { extent, superseding, tally }) = *child else { return Ok(false) };
         if store.peek(extent).is_none() {
             return Ok(false);
         }
@@ -99,6 +101,7 @@ fn has_children(store: &NodeStore, page: &Page<Child>, place: &Subtree) -> Resul
         let last = last_before(store, child, &|_| true)?;
         let is_sound = starts_alike
             && superseding >= node.superseding()
+            && (tally.is_none() || tally == Tally::of(store, &node, Bounds { start, end })?)
             && end.is_none_or(|end| start < end)
             && first.current().is_none_or(|(first, _)| start <= first)
             && last.zip(end).is_none_or(|(last, end)| last.borrow() < end);

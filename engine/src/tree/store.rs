@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
@@ -11,7 +12,9 @@ use quick_cache::{OptionsBuilder, Weighter};
 
 use super::leaf::Delta;
 use super::node::{Body, Child, Image, Node};
+use super::tally::Bounds;
 use crate::common::fault::{Fault, Result};
+use crate::common::format_version::TALLIES_VERSION;
 use crate::format::codec::Decoder;
 use crate::log::nonblocking::{self, ReadError, ReadResult};
 use crate::log::{Extent, Frame, FrameKind, Log};
@@ -34,6 +37,7 @@ pub(crate) struct NodeStore {
     cache: Cache<Lsn, Arc<Node>, ByWeight, BuildHasherDefault<DefaultHasher>>,
     /// The images that have failed to load since repair last asked.
     unreadable: Mutex<Vec<Extent>>,
+    has_tallies: AtomicBool,
 }
 
 impl NodeStore {
@@ -45,7 +49,21 @@ impl NodeStore {
             .build()
             .expect("the capacities are set");
         let cache = Cache::with_options(options, ByWeight, Default::default(), DefaultLifecycle::default());
-        Self { log, cache, unreadable: Mutex::default() }
+        let has_tallies = (log.files().manifest().version >= TALLIES_VERSION).into();
+        Self { log, cache, unreadable: Mutex::default(), has_tallies }
+    }
+
+    /// Whether the log's format has tallies. Older nodes may lack theirs all the same.
+    pub fn has_tallies(&self) -> bool {
+        self.has_tallies.load(Ordering::Acquire)
+    }
+
+    /// Raises the log's format version, durably, and then logs branches with their tallies. No node may be logged
+    /// meanwhile.
+    pub fn begin_tallies(&self) -> Result<()> {
+        self.log.files().update_manifest(|manifest| manifest.version = TALLIES_VERSION)?;
+        self.has_tallies.store(true, Ordering::Release);
+        Ok(())
     }
 
     pub fn load(&self, child: &Child) -> ReadResult<Arc<Node>> {
@@ -80,23 +98,28 @@ impl NodeStore {
 
     /// Logs `node` and the dirty nodes below it, children first, skipping those that have an image.
     /// Returns `None` if `budget_bytes` runs out; another call carries on from there.
-    pub fn write(&self, node: &Node, budget_bytes: &mut usize) -> Result<Option<Image>> {
+    pub fn write(&self, node: &Node, bounds: Bounds, budget_bytes: &mut usize) -> Result<Option<Image>> {
         if let Some(image) = node.image.get() {
             return Ok(Some(*image));
         }
-        for child in node.dirty_children() {
-            if self.write(child, budget_bytes)?.is_none() {
-                return Ok(None);
+        if let Body::Branch(page) = &node.body {
+            for (index, child) in page.items().enumerate() {
+                if let Child::Dirty(child) = child
+                    && self.write(child, bounds.of_child(page, index), budget_bytes)?.is_none()
+                {
+                    return Ok(None);
+                }
             }
         }
         if *budget_bytes == 0 {
             return Ok(None);
         }
-        let (draft, superseding) = node.draft();
+        let tally = node.dirty_tally(self, bounds)?;
+        let (draft, superseding) = node.draft(self.has_tallies());
         let extent = self.log.append(draft)?.extent();
         *budget_bytes = budget_bytes.saturating_sub(extent.bytes as usize);
         // Eviction and a checkpoint may race to log a node that they share; the first image stands.
-        Ok(Some(*node.image.get_or_init(|| Image { extent, superseding })))
+        Ok(Some(*node.image.get_or_init(|| Image { extent, superseding, tally })))
     }
 
     pub fn cached_bytes(&self) -> u64 {

@@ -1,6 +1,7 @@
 //! Turns one request into its response and its effects.
 
 use std::cmp::Ordering;
+use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use matchpoint_client::etcd::compare::{CompareResult, CompareTarget, TargetUnion};
@@ -29,7 +30,7 @@ fn header(evaluation: &Evaluation) -> Option<ResponseHeader> {
     Some(ResponseHeader { revision: evaluation.revision() as i64, ..Default::default() })
 }
 
-fn respond(evaluation: &mut Evaluation, request: &Request) -> Result<Response, Abort> {
+pub(super) fn respond(evaluation: &mut Evaluation, request: &Request) -> Result<Response, Abort> {
     Ok(match request {
         Request::RequestRange(request) => Response::ResponseRange(range(evaluation, request)?),
         Request::RequestPut(request) => Response::ResponsePut(put(evaluation, request)?),
@@ -83,21 +84,20 @@ fn delete_range(
     request: &etcd::DeleteRangeRequest,
 ) -> Result<etcd::DeleteRangeResponse, Abort> {
     let keys = Keys::new(&request.key, &request.range_end);
-    let mut deleted = 0;
     let mut prev_kvs = Vec::new();
-    evaluation.for_each(keys, evaluation.revision(), |key, found| {
-        deleted += 1;
-        if request.prev_kv {
-            let pair = key_value(key, found.meta(), found.value(evaluation.view())?);
-            evaluation.budget().respond_with_bytes(cost_bytes(&pair))?;
-            prev_kvs.push(pair);
+    let deleted = evaluation.visit_and_count(keys, evaluation.revision(), |key, found| {
+        if !request.prev_kv {
+            return Ok(ControlFlow::Break(()));
         }
-        Ok(())
+        let pair = key_value(key, found.meta(), found.value(evaluation.view())?);
+        evaluation.budget().respond_with_bytes(cost_bytes(&pair))?;
+        prev_kvs.push(pair);
+        Ok(ControlFlow::Continue(()))
     })?;
     if deleted > 0 {
         evaluation.remove(DATABASE, keys)?;
     }
-    Ok(etcd::DeleteRangeResponse { header: header(evaluation), deleted, prev_kvs })
+    Ok(etcd::DeleteRangeResponse { header: header(evaluation), deleted: deleted as i64, prev_kvs })
 }
 
 /// Begins a transaction. Returns whether all its comparisons hold.

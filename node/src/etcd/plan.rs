@@ -118,12 +118,12 @@ impl Pair {
 
 /// The size of some pairs on the wire, and as the limit on a response counts them.
 #[derive(Default)]
-struct Tally {
+struct Size {
     encoded_bytes: usize,
     cost_bytes: usize,
 }
 
-impl Tally {
+impl Size {
     fn add(&mut self, key: &[u8], version: Version, keys_only: bool) {
         let pair = Pair::new(key, version, keys_only);
         self.encoded_bytes += field_bytes(RANGE_RESPONSE_KVS, pair.message_bytes());
@@ -135,9 +135,10 @@ impl Tally {
 #[derive(Default)]
 struct RangeStats {
     count: i64,
+    /// In key order, this counts no further than one past the limit.
     matches: usize,
     /// Of the first matches in key order, up to the limit.
-    first: Tally,
+    first: Size,
     /// The memory that a sort takes for all the matches, and for the largest.
     held_bytes: usize,
     max_held_bytes: usize,
@@ -193,12 +194,12 @@ impl Planner<'_> {
         }
         let selection = Selection::new(request.clone(), revision, pairs, wanted_bytes);
         // The order changes the length only if the limit leaves pairs out.
-        let tally = if sorted && pairs < matches { self.measure(selection.clone())? } else { first };
-        self.evaluation.budget().respond_with_bytes(tally.cost_bytes).map_err(Abort::from)?;
+        let size = if sorted && pairs < matches { self.measure(selection.clone())? } else { first };
+        self.evaluation.budget().respond_with_bytes(size.cost_bytes).map_err(Abort::from)?;
 
         let (first, last) = if self.framing == Framing::Pages { (None, header) } else { (header, None) };
         let mut layout = Layout::new(RangeResponse { header: first, ..Default::default() });
-        layout.append(Layout { parts: [Part::Pairs(selection.into())].into(), bytes: tally.encoded_bytes });
+        layout.append(Layout { parts: [Part::Pairs(selection.into())].into(), bytes: size.encoded_bytes });
         layout.append(Layout::new(RangeResponse {
             header: last,
             more: pairs < matches,
@@ -212,18 +213,22 @@ impl Planner<'_> {
         let budget = self.evaluation.budget();
         let keys = Keys::new(&request.key, &request.range_end);
         let mut stats = RangeStats::default();
-        self.evaluation.for_each(keys, revision, |key, found| {
+        let count = self.evaluation.visit_and_count(keys, revision, |key, found| {
             let Found::Applied(version) = found else { unreachable!("the overlay is empty") };
-            stats.count += 1;
-            if request.count_only || !passes_filters(request, version.meta) {
-                return Ok(());
+            if request.count_only {
+                return Ok(ControlFlow::Break(()));
+            } else if !passes_filters(request, version.meta) {
+                return Ok(ControlFlow::Continue(()));
             }
             stats.matches += 1;
             if stats.matches <= limit(request) {
                 stats.first.add(key, version, request.keys_only);
+            } else if in_scan_order(request) {
+                return Ok(ControlFlow::Break(()));
             }
             if in_scan_order(request) {
-                return Ok(budget.check_response_size(stats.first.cost_bytes)?);
+                budget.check_response_size(stats.first.cost_bytes)?;
+                return Ok(ControlFlow::Continue(()));
             }
             if request.sort_target() == SortTarget::Value {
                 budget.read_value(version.value_bytes(DatabaseId::DEFAULT, key))?;
@@ -231,19 +236,19 @@ impl Planner<'_> {
             let bytes = held_bytes(request, key, version);
             stats.held_bytes += bytes;
             stats.max_held_bytes = stats.max_held_bytes.max(bytes);
-            Ok(())
-        })?;
-        Ok(stats)
-    }
-
-    fn measure(&self, mut selection: Selection) -> Result<Tally, Abort> {
-        let (mut tally, keys_only) = (Tally::default(), selection.request.keys_only);
-        selection.resume::<Abort>(self.view, |key, version| {
-            tally.add(key, version, keys_only);
-            self.evaluation.budget().check_response_size(tally.cost_bytes)?;
             Ok(ControlFlow::Continue(()))
         })?;
-        Ok(tally)
+        Ok(RangeStats { count: count as i64, ..stats })
+    }
+
+    fn measure(&self, mut selection: Selection) -> Result<Size, Abort> {
+        let (mut size, keys_only) = (Size::default(), selection.request.keys_only);
+        selection.resume::<Abort>(self.view, |key, version| {
+            size.add(key, version, keys_only);
+            self.evaluation.budget().check_response_size(size.cost_bytes)?;
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(size)
     }
 }
 

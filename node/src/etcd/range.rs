@@ -1,16 +1,20 @@
 //! Filtering, sorting and limiting the keys of a range.
 
 use std::cmp::Ordering;
+use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
 use matchpoint_client::etcd::{KeyValue, RangeRequest, RangeResponse};
-use matchpoint_engine::Meta;
+use matchpoint_engine::{DatabaseId, Meta};
 
+use super::span_of;
 use crate::eval::{Abort, Evaluation, Found, Keys};
 
 /// What a pair costs beyond its key and value: the numbers, and the framing on the wire.
 pub(super) const PAIR_BYTES: usize = 64;
+/// Up to this many keys are read from the end of a range. For more, the whole range is scanned and sorted.
+const MAX_BACKWARD_KEYS: usize = 1024;
 
 pub(super) fn cost_bytes(pair: &KeyValue) -> usize {
     pair.key.len() + pair.value.len() + PAIR_BYTES
@@ -65,6 +69,23 @@ pub(crate) fn in_scan_order(request: &RangeRequest) -> bool {
     request.sort_target() == SortTarget::Key && request.sort_order() != SortOrder::Descend
 }
 
+/// For a request that wants only the last few keys of a range: those, and one more.
+fn last_keys(
+    evaluation: &Evaluation,
+    request: &RangeRequest,
+    revision: u64,
+) -> Result<Option<Vec<(Bytes, Found)>>, Abort> {
+    let RangeRequest { min_mod_revision, max_mod_revision, min_create_revision, max_create_revision, .. } =
+        *request;
+    let wants_last = (request.sort_target(), request.sort_order()) == (SortTarget::Key, SortOrder::Descend)
+        && limit(request) <= MAX_BACKWARD_KEYS
+        && [min_mod_revision, max_mod_revision, min_create_revision, max_create_revision] == [0; 4];
+    if !wants_last {
+        return Ok(None);
+    }
+    evaluation.last_keys(&span_of(&request.key, &request.range_end), revision, limit(request) + 1)
+}
+
 /// Holds at most twice the limit in memory, and reads only the values that it sorts by or returns.
 pub(crate) fn select(
     evaluation: &Evaluation,
@@ -85,18 +106,18 @@ pub(crate) fn select(
         kept.iter().map(|(pair, _)| cost_bytes(pair)).sum::<usize>()
     };
 
-    let mut count = 0;
     let mut matches = 0;
     let mut kept = Vec::new();
     let mut kept_bytes = 0;
-    evaluation.for_each(Keys::new(&request.key, &request.range_end), revision, |key, found| {
-        count += 1;
-        if request.count_only || !passes_filters(request, found.meta()) {
-            return Ok(());
+    let mut consider = |key: &[u8], found: Found| {
+        if request.count_only {
+            return Ok(ControlFlow::Break(()));
+        } else if !passes_filters(request, found.meta()) {
+            return Ok(ControlFlow::Continue(()));
         }
         matches += 1;
         if in_scan_order && matches > limit {
-            return Ok(());
+            return Ok(ControlFlow::Break(()));
         }
         if by_value {
             // A value that could not be returned is not read whole either.
@@ -115,8 +136,16 @@ pub(crate) fn select(
             kept_bytes = keep_best(&mut kept);
             budget.check_response_size(kept_bytes)?;
         }
-        Ok(())
-    })?;
+        Ok(ControlFlow::Continue(()))
+    };
+    let keys = Keys::new(&request.key, &request.range_end);
+    let count = match last_keys(evaluation, request, revision)? {
+        Some(last) => {
+            last.into_iter().try_for_each(|(key, found)| consider(&key, found).map(drop))?;
+            evaluation.count(DatabaseId::DEFAULT, keys, revision)?
+        }
+        None => evaluation.visit_and_count(keys, revision, consider)?,
+    };
 
     keep_best(&mut kept);
     let complete = |(mut pair, found): (KeyValue, Found)| {
@@ -130,5 +159,5 @@ pub(crate) fn select(
         Ok(pair)
     };
     let kvs = kept.into_iter().map(complete).collect::<Result<_, Abort>>()?;
-    Ok(RangeResponse { header: None, kvs, more: matches > limit, count })
+    Ok(RangeResponse { header: None, kvs, more: matches > limit, count: count as i64 })
 }

@@ -51,6 +51,11 @@ impl Budget {
         Ok(())
     }
 
+    #[cfg(test)]
+    pub fn keys_read(&self) -> u64 {
+        self.keys_read.get()
+    }
+
     pub fn read_keys(&self, count: u64) -> Result<(), Error> {
         self.keys_read.update(|keys| keys + count);
         if self.keys_read.get() > self.max_keys_read {

@@ -11,15 +11,18 @@
 //! | [`leases`] | Granting, renewing and ending leases |
 //! | [`tables`] | The store's own tables, such as the catalog |
 //! | [`overlay`] | The master's writes that are not applied yet |
+//! | [`bulk_deletes`] | Its range deletes, revocations and expiries |
 //! | [`budget`] | What one request may read and return |
-//! | [`keys`], [`spans`] | Selections and sets of keys |
+//! | [`keys`], [`spans`], [`span_map`] | Selections and sets of keys |
 
 mod budget;
+mod bulk_deletes;
 mod evaluation;
 mod keys;
 mod leases;
 mod overlay;
 mod records;
+mod span_map;
 pub(crate) mod spans;
 mod tables;
 
@@ -27,4 +30,5 @@ pub(crate) use self::budget::check_size;
 pub(crate) use self::evaluation::{Abort, Evaluation, WriteBlockers};
 pub(crate) use self::keys::{Keys, check_keys};
 pub(crate) use self::overlay::{Found, Overlay};
+pub(crate) use self::span_map::SpanMap;
 pub(crate) use self::tables::decode;

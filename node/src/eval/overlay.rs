@@ -3,13 +3,14 @@
 //! The sequencer evaluates a write without waiting for the one before it to commit. The tree does not show
 //! that earlier write yet, so the overlay keeps each write, as *pending*, until it is applied.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::{Bound, ControlFlow};
 
 use bytes::Bytes;
 use matchpoint_engine::{Applied, DatabaseId, Fault, Lease, Meta, Span, Version, View};
 
 use super::budget::Budget;
+use super::bulk_deletes::{BulkDeletes, Range};
 use super::{Abort, Keys};
 
 /// One version of a key, from either layer.
@@ -42,12 +43,6 @@ impl Found {
     }
 }
 
-struct RangeDelete {
-    database: DatabaseId,
-    keys: Span,
-    revision: u64,
-}
-
 /// A key's versions by revision, in the order written. `None` is a deletion.
 type Versions = Vec<(u64, Option<Found>)>;
 
@@ -68,13 +63,9 @@ pub(crate) struct Overlay {
     /// How many of the earliest leases the next tick passes over, since earlier ticks found them blocked.
     pub blocked_leases: usize,
     versions: BTreeMap<DatabaseId, BTreeMap<Bytes, Versions>>,
-    range_deletes: Vec<RangeDelete>,
-    /// In order: the revision of each expiry, and the time up to which it deletes.
-    expiries: Vec<(u64, u64)>,
+    bulk: BulkDeletes,
     /// Each lease as the batch with this number leaves it.
     leases: BTreeMap<i64, (u64, Option<Lease>)>,
-    /// The revocations that delete keys, by lease and revision.
-    revocations: BTreeSet<(i64, u64)>,
     /// Every key that a pending version may have given to a lease, with the last revision that did.
     attached: BTreeMap<(i64, Bytes), u64>,
 }
@@ -99,10 +90,8 @@ impl Overlay {
             horizon: applied.horizon,
             blocked_leases: 0,
             versions: BTreeMap::new(),
-            range_deletes: vec![],
-            expiries: vec![],
+            bulk: BulkDeletes::default(),
             leases: BTreeMap::new(),
-            revocations: BTreeSet::new(),
             attached: BTreeMap::new(),
         }
     }
@@ -121,9 +110,7 @@ impl Overlay {
     }
 
     fn retain(&mut self, keep: impl Fn(u64) -> bool) {
-        self.range_deletes.retain(|delete| keep(delete.revision));
-        self.revocations.retain(|&(_, revision)| keep(revision));
-        self.expiries.retain(|&(revision, _)| keep(revision));
+        self.bulk.retain(&keep);
         self.versions.retain(|_, keys| {
             keys.retain(|_, versions| {
                 versions.retain(|(revision, _)| keep(*revision));
@@ -145,24 +132,29 @@ impl Overlay {
     pub(super) fn delete_range(&mut self, database: DatabaseId, keys: Span, revision: u64) {
         let pending = self.versions.get_mut(&database).map(|all| all.range_mut::<[u8], _>(keys.bounds()));
         pending.into_iter().flatten().for_each(|(_, versions)| versions.push((revision, None)));
-        self.range_deletes.push(RangeDelete { database, keys, revision });
+        self.bulk.delete_range(database, keys, revision);
     }
 
     /// The time up to which pending expiries delete, or 0.
     pub(super) fn expired_ms(&self) -> u64 {
-        self.expiries.last().map_or(0, |&(_, time_ms)| time_ms)
+        self.bulk.expired_ms(u64::MAX)
     }
 
     /// Deletes what expires by `time_ms` at the next revision, which is returned.
     pub(super) fn expire(&mut self, time_ms: u64) -> u64 {
         self.revision += 1;
-        self.expiries.push((self.revision, time_ms));
+        self.bulk.expire(time_ms, self.revision);
         for versions in self.versions.range_mut(DEFAULT..).flat_map(|(_, keys)| keys.values_mut()) {
             if visible(versions, u64::MAX).is_some_and(|found| is_expired(found, time_ms)) {
                 versions.push((self.revision, None));
             }
         }
         self.revision
+    }
+
+    /// Whether the applied state alone shows the keys of `database`.
+    pub(super) fn leaves_alone(&self, database: DatabaseId) -> bool {
+        !self.versions.contains_key(&database) && self.bulk.is_empty()
     }
 
     /// Whether any lease or time to live is pending.
@@ -216,24 +208,15 @@ impl Overlay {
         self.leases.insert(id, (batch, None));
         if has_keys {
             self.revision += 1;
-            self.revocations.insert((id, self.revision));
+            self.bulk.revoke(id, self.revision);
             pending.into_iter().for_each(|key| self.set(DEFAULT, key, self.revision, None));
         }
         Ok(has_keys.then_some(self.revision))
     }
 
-    /// Whether an applied version is still there at `revision`, if no pending one replaces it.
-    fn keeps(&self, database: DatabaseId, key: &[u8], version: &Version, revision: u64) -> bool {
-        let deletes = |delete: &RangeDelete| {
-            delete.revision <= revision && delete.database == database && delete.keys.contains(key)
-        };
-        let expires = |&(at, time_ms): &(u64, u64)| {
-            at <= revision && database >= DEFAULT && version.meta.is_expired_at(time_ms)
-        };
-        let lease = version.meta.lease;
-        !self.range_deletes.iter().any(deletes)
-            && !self.expiries.iter().any(expires)
-            && self.revocations.range((lease, 0)..=(lease, revision)).next().is_none()
+    /// `None` if `key` has no pending version that `revision` sees.
+    fn pending_version(&self, database: DatabaseId, key: &[u8], revision: u64) -> Option<&Option<Found>> {
+        visible(self.versions.get(&database)?.get(key)?, revision)
     }
 
     fn pending<'a>(
@@ -251,11 +234,13 @@ impl Overlay {
         key: &[u8],
         revision: u64,
     ) -> Result<Option<Found>, Fault> {
-        match self.versions.get(&database).and_then(|keys| visible(keys.get(key)?, revision)) {
+        match self.pending_version(database, key, revision) {
             Some(pending) => Ok(pending.clone()),
             None => {
                 let applied = view.get(database, key, revision)?;
-                Ok(applied.filter(|version| self.keeps(database, key, version, revision)).map(Found::Applied))
+                Ok(applied
+                    .filter(|version| self.bulk.keeps(database, key, version, revision))
+                    .map(Found::Applied))
             }
         }
     }
@@ -272,20 +257,56 @@ impl Overlay {
         let is_later = |versions: &Versions| versions.last().is_some_and(|(last, _)| *last > revision);
         let mut pending = self.pending(database, keys.bounds()).inspect(|_| *steps += 1);
         let found = pending.find(|(_, versions)| is_later(versions)).map(|(key, _)| key.clone());
-        if found.is_some()
-            || (self.range_deletes.is_empty() && self.revocations.is_empty() && self.expiries.is_empty())
-        {
+        if found.is_some() {
             return Ok(found);
         }
-        let mut scan = view.scan(database, &keys.start, keys.end.as_deref(), u64::MAX)?;
-        while let Some((key, version)) = scan.next_key()? {
-            if self.keeps(database, key, &version, revision) && !self.keeps(database, key, &version, u64::MAX)
-            {
-                return Ok(Some(Bytes::copy_from_slice(key)));
-            }
+        self.bulk.first_removed(view, database, (&keys.start, keys.end.as_deref()), revision, steps)
+    }
+
+    /// The pending versions of a range that `revision` sees, in order.
+    fn pending_versions<'a>(
+        &'a self,
+        database: DatabaseId,
+        (start, end): Range,
+        revision: u64,
+    ) -> impl Iterator<Item = (&'a [u8], &'a Option<Found>)> + use<'a> {
+        let pending = self.pending(database, bounds(start, end));
+        pending.filter_map(move |(key, all)| Some((&key[..], visible(all, revision)?)))
+    }
+
+    /// How many keys [`walk`](Self::walk) would visit. The tree counts the applied ones, and only the pending
+    /// changes are looked at one by one.
+    pub(super) fn count(
+        &self,
+        view: &View,
+        database: DatabaseId,
+        keys: Keys,
+        revision: u64,
+        budget: &Budget,
+    ) -> Result<u64, Abort> {
+        let range = match keys {
+            Keys::One(key) => return Ok(self.get(view, database, key, revision)?.is_some().into()),
+            Keys::Range { start, end } => (start, end),
+        };
+        let mut count = 0;
+        for (start, end) in self.bulk.kept_parts(database, range, revision) {
+            let mut steps = 1;
+            count += view.count(database, start, end, revision, &mut steps)?;
+            budget.read_keys(steps)?;
         }
-        *steps += scan.steps();
-        Ok(None)
+        let is_counted = |key: &[u8]| !self.bulk.is_range_deleted(database, key, revision);
+        for (key, found) in self.pending_versions(database, range, revision) {
+            budget.read_keys(1)?;
+            count += u64::from(found.is_some());
+            count -= u64::from(is_counted(key) && view.get(database, key, revision)?.is_some());
+        }
+        let mut steps = 0;
+        self.bulk.walk_revoked_and_expired(view, database, range, revision, &mut steps, |key, _| {
+            count -= u64::from(is_counted(key) && self.pending_version(database, key, revision).is_none());
+            ControlFlow::Continue(())
+        })?;
+        budget.read_keys(steps)?;
+        Ok(count)
     }
 
     /// Visits the selected keys that `revision` sees, in order, until `visit` breaks.
@@ -306,37 +327,44 @@ impl Overlay {
             }
             Keys::Range { start, end } => (start, end),
         };
-        let pending = self.pending(database, bounds(start, end));
-        let mut pending =
-            pending.filter_map(|(key, all)| Some((&key[..], visible(all, revision)?))).peekable();
-        let mut scan = view.scan(database, start, end, revision)?;
-        // Each key is checked against every range delete, but a request pays only for its own.
-        let others = self.range_deletes.partition_point(|delete| delete.revision <= self.revision);
-        let own_deletes = (self.range_deletes.len() - others) as u64;
-        let mut counted_steps = 0;
-        'keys: loop {
-            budget.read_keys(scan.steps() - counted_steps)?;
-            counted_steps = scan.steps();
-            let applied = scan.next_key()?;
-            let mut replaced = false;
-            while let Some((key, found)) =
-                pending.next_if(|(key, _)| applied.is_none_or(|(next, _)| *key <= next))
-            {
-                budget.read_keys(1)?;
-                replaced = applied.is_some_and(|(next, _)| key == next);
-                if let Some(found) = found
-                    && visit(key, found.clone())?.is_break()
-                {
-                    break 'keys;
+        let mut pending = self.pending_versions(database, (start, end), revision).peekable();
+        for (index, (start, end)) in self.bulk.kept_parts(database, (start, end), revision).enumerate() {
+            budget.read_keys((index > 0).into())?;
+            let mut scan = view.scan(database, start, end, revision)?;
+            let mut counted_steps = 0;
+            loop {
+                budget.read_keys(scan.steps() - counted_steps)?;
+                counted_steps = scan.steps();
+                let Some((key, version)) = scan.next_key()? else { break };
+                let mut is_replaced = false;
+                while let Some((own_key, found)) = pending.next_if(|(own_key, _)| *own_key <= key) {
+                    is_replaced = own_key == key;
+                    if visit_pending(budget, own_key, found, &mut visit)?.is_break() {
+                        return Ok(());
+                    }
+                }
+                let is_there = !is_replaced && !self.bulk.is_revoked_or_expired(database, &version, revision);
+                if is_there && visit(key, Found::Applied(version))?.is_break() {
+                    return Ok(budget.read_keys(scan.steps() - counted_steps)?);
                 }
             }
-            let Some((key, version)) = applied else { break };
-            budget.read_keys(own_deletes / 8)?;
-            let is_there = !replaced && self.keeps(database, key, &version, revision);
-            if is_there && visit(key, Found::Applied(version))?.is_break() {
+            budget.read_keys(scan.steps() - counted_steps)?;
+        }
+        for (key, found) in pending {
+            if visit_pending(budget, key, found, &mut visit)?.is_break() {
                 break;
             }
         }
-        Ok(budget.read_keys(scan.steps() - counted_steps)?)
+        Ok(())
     }
+}
+
+fn visit_pending(
+    budget: &Budget,
+    key: &[u8],
+    found: &Option<Found>,
+    visit: impl FnOnce(&[u8], Found) -> Result<ControlFlow<()>, Abort>,
+) -> Result<ControlFlow<()>, Abort> {
+    budget.read_keys(1)?;
+    found.clone().map_or(Ok(ControlFlow::Continue(())), |found| visit(key, found))
 }

@@ -12,6 +12,8 @@ use crate::error::Error;
 
 /// One tick expires about this many records, so that other writes wait little.
 const MAX_EXPIRIES: usize = 4096;
+/// A step backward starts at the root, and so counts as this many keys.
+const BACKWARD_STEP_KEYS: u64 = 8;
 
 impl Evaluation<'_> {
     /// Fails if a lock or a prepared transaction blocks a write to any of `keys`.
@@ -38,6 +40,53 @@ impl Evaluation<'_> {
         self.overlay.walk(self.view, DatabaseId::DEFAULT, keys, revision, &self.budget, |key, found| {
             visit(key, found).map(ControlFlow::Continue)
         })
+    }
+
+    /// As [`for_each`](Self::for_each), but only until `visit` breaks. Returns how many keys there are, with those
+    /// that it has not visited.
+    pub fn visit_and_count(
+        &self,
+        keys: Keys,
+        revision: u64,
+        mut visit: impl FnMut(&[u8], Found) -> Result<ControlFlow<()>, Abort>,
+    ) -> Result<u64, Abort> {
+        let mut visited = 0;
+        let mut has_stopped = false;
+        self.overlay.walk(self.view, DatabaseId::DEFAULT, keys, revision, &self.budget, |key, found| {
+            visited += 1;
+            visit(key, found).inspect(|flow| has_stopped = flow.is_break())
+        })?;
+        match keys {
+            Keys::Range { .. } if has_stopped => self.count(DatabaseId::DEFAULT, keys, revision),
+            _ => Ok(visited),
+        }
+    }
+
+    /// The last `count` of `keys` in the default database, the last first. `None` if writes are pending, since the
+    /// overlay is read only forward.
+    pub fn last_keys(
+        &self,
+        keys: &Span,
+        revision: u64,
+        count: usize,
+    ) -> Result<Option<Vec<(Bytes, Found)>>, Abort> {
+        if !self.overlay.leaves_alone(DatabaseId::DEFAULT) {
+            return Ok(None);
+        }
+        let mut left = keys.clone();
+        let mut found = Vec::new();
+        while found.len() < count
+            && let Some((key, version)) = self.view.last(DatabaseId::DEFAULT, &left, revision)?
+        {
+            self.budget.read_keys(BACKWARD_STEP_KEYS)?;
+            left.end = Some(key.clone());
+            found.push((key, Found::Applied(version)));
+        }
+        Ok(Some(found))
+    }
+
+    pub fn count(&self, database: DatabaseId, keys: Keys, revision: u64) -> Result<u64, Abort> {
+        self.overlay.count(self.view, database, keys, revision, &self.budget)
     }
 
     /// The first result that `examine` gives for the values of those `keys` that are `wanted`.
@@ -169,11 +218,7 @@ impl Evaluation<'_> {
 
     /// Returns how many there were.
     pub fn delete_records(&mut self, database: DatabaseId, keys: &Span) -> Result<u64, Abort> {
-        let mut count = 0;
-        self.overlay.walk(self.view, database, keys.into(), self.revision(), &self.budget, |_, _| {
-            count += 1;
-            Ok(ControlFlow::Continue(()))
-        })?;
+        let count = self.count(database, keys.into(), self.revision())?;
         if count > 0 {
             self.remove(database, keys.into())?;
         }

@@ -95,6 +95,10 @@ impl Disk for MonitoredDisk {
         self.0.disk.size(path)
     }
 
+    fn max_open_files(&self) -> usize {
+        self.0.disk.max_open_files()
+    }
+
     fn volume(&self) -> io::Result<Volume> {
         self.0.disk.volume()
     }

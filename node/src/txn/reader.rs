@@ -191,11 +191,13 @@ impl<'a> Reader<'a> {
         self.permit_read(|rights, mode| rights.require(mode, database, || keys.clone()))?;
         let database = self.database(database)?;
         let keys = database.span_of_keys(keys);
-        let mut count = 0;
-        self.walk(database.id(), &keys, false, |_, _| {
-            count += 1;
-            Ok(ControlFlow::Continue(()))
-        })?;
+        let Self { view, revision, .. } = *self;
+        let mut count = view.count(database.id(), &keys.start, keys.end.as_deref(), revision, &mut 0)?;
+        let writes = self.workspace.writes.get(&database.id()).into_iter();
+        for (key, write) in writes.flat_map(|writes| writes.range::<[u8], _>(keys.bounds())) {
+            count += u64::from(write.is_some());
+            count -= u64::from(view.get(database.id(), key, revision)?.is_some());
+        }
         self.workspace.note_read(database.id(), keys, self.revision, false)?;
         Ok(count)
     }

@@ -12,14 +12,15 @@
 //! the catalog's record of each database that was used.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 
 use bytes::Bytes;
 use matchpoint_client::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS};
 use matchpoint_client::{Isolation, LockMode};
-use matchpoint_engine::{DatabaseId, Span, View, planted};
+use matchpoint_engine::{DatabaseId, Fault, Span, View, planted};
 
 use crate::error::{Error, Kind};
-use crate::eval::{Abort, check_size};
+use crate::eval::{Abort, SpanMap, check_size};
 use crate::native::Database;
 use crate::native::commit::conflict;
 use crate::proto::{Commit, Dependency, LockRequest, RecordChange};
@@ -43,6 +44,12 @@ pub(crate) struct Workspace {
     isolation: Option<Isolation>,
     pub(super) databases: BTreeMap<String, Database>,
     reads: BTreeMap<(DatabaseId, Span), Seen>,
+    /// The keys of `reads`, with those that overlap joined.
+    read_keys: BTreeMap<DatabaseId, SpanMap<()>>,
+    /// Nothing that was read by then had changed up to this revision.
+    reads_hold_at: u64,
+    /// Whether something that was read is known to have changed, so that the snapshot can never move on.
+    has_stale_read: bool,
     locked_whole: BTreeSet<DatabaseId>,
     pub(super) writes: BTreeMap<DatabaseId, BTreeMap<Bytes, OwnWrite>>,
     /// Each write in order, with what it replaced in `writes`.
@@ -123,6 +130,7 @@ impl Workspace {
         let read = (database, keys);
         if !self.reads.contains_key(&read) {
             self.spend(read.1.start.len() + read.1.end.as_ref().map_or(0, Bytes::len))?;
+            self.read_keys.entry(database).or_default().fill(&read.1, ());
         }
         self.reads.entry(read).or_insert(Seen { revision, is_checked }).is_checked |= is_checked;
         Ok(())
@@ -221,30 +229,56 @@ impl Workspace {
         revision: u64,
         locked: Option<(DatabaseId, &Span)>,
     ) -> Result<u64, Abort> {
-        let first_change = |database, keys: &Span| view.first_change(database, keys, revision, &mut 0);
         if self.isolation == Some(Isolation::ReadCommitted) {
             return Ok(view.applied().revision);
         } else if revision < view.applied().horizon {
             return Err(Error::compacted(revision, view.applied().horizon).into());
         }
-        for (database, keys) in self.reads.keys().cloned().chain(self.contested()) {
-            if first_change(database, &keys)?.is_some() {
-                let Some((database, keys)) = locked else { return Ok(revision) };
-                let changed = first_change(database, keys)?;
-                return changed
-                    .map_or(Ok(revision), |key| Err(conflict(&self.databases, database, &key).into()));
+        self.has_stale_read = self.has_stale_read || self.has_read_changed(view, revision)?;
+        if !self.has_stale_read && !self.has_contested_changed(view, revision)? {
+            self.reads_hold_at = view.applied().revision;
+            return Ok(self.reads_hold_at);
+        }
+        let Some((database, keys)) = locked else { return Ok(revision) };
+        let changed = view.first_change(database, keys, revision, &mut 0)?;
+        changed.map_or(Ok(revision), |key| Err(conflict(&self.databases, database, &key).into()))
+    }
+
+    /// The tree goes by what has changed, so a transaction that takes many locks does not look at all its reads for
+    /// each.
+    fn has_read_changed(&self, view: &View, revision: u64) -> Result<bool, Fault> {
+        for (&database, spans) in &self.read_keys {
+            let span_from = |key: &[u8]| spans.ending_after(key).next().map(|(span, ())| span.clone());
+            if view.first_change_among(database, &span_from, revision, &mut 0)?.is_some() {
+                return Ok(true);
             }
         }
-        let newest = view.applied().revision;
-        self.reads.values_mut().for_each(|seen| seen.revision = newest);
-        Ok(newest)
+        Ok(false)
+    }
+
+    /// As [`has_read_changed`](Self::has_read_changed), for the keys that are [`contested`](Self::contested).
+    fn has_contested_changed(&self, view: &View, revision: u64) -> Result<bool, Fault> {
+        for database in self.databases.values().filter(|_| self.isolation == Some(Isolation::Snapshot)) {
+            let Some(writes) = self.writes.get(&database.id()) else { continue };
+            let span_of = |(stored, _)| database.span_of_key(&database.split(stored).0);
+            let span_from = |key: &[u8]| {
+                let before = writes.range::<[u8], _>((Bound::Unbounded, Bound::Included(key))).next_back();
+                let after = writes.range::<[u8], _>((Bound::Excluded(key), Bound::Unbounded)).next();
+                before.into_iter().chain(after).map(span_of).find(|span| span.ends_after(key))
+            };
+            if view.first_change_among(database.id(), &span_from, revision, &mut 0)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// `revision` is that of the snapshot.
     pub fn to_commit(&self, revision: u64) -> Commit {
         let checked = self.reads.iter().filter(|(_, seen)| seen.is_checked);
-        let reads =
-            checked.map(|((database, keys), seen)| Dependency::new(*database, keys.clone(), seen.revision));
+        let reads = checked.map(|((database, keys), seen)| {
+            Dependency::new(*database, keys.clone(), seen.revision.max(self.reads_hold_at))
+        });
         let contested =
             self.contested().into_iter().map(|(database, keys)| Dependency::new(database, keys, revision));
         let changes = self.writes.iter().flat_map(|(database, writes)| {

@@ -4,7 +4,7 @@
 //! every member speaks it, and the master has logged that in the membership. It never goes back.
 
 /// The newest version of what members say to each other and put in replicated entries.
-pub const PROTOCOL: u32 = 5;
+pub const PROTOCOL: u32 = 6;
 /// From this version on, a group's members can change, and each node saves the last committed
 /// membership in its identity file.
 pub(crate) const CHANGING_MEMBERS: u32 = 2;
@@ -14,3 +14,5 @@ pub const CHECKING_ACCESS: u32 = 3;
 pub const ADDING: u32 = 4;
 /// From this version on, a member gives sound copies to one that repairs its damage in place.
 pub(crate) const REPAIRING: u32 = 5;
+/// From this version on, every member reads format version 6, so a restore may bring it a tree with tallies.
+pub(crate) const TALLYING: u32 = 6;

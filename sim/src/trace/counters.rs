@@ -28,6 +28,7 @@ const COUNTED: &[(&str, AnyMark)] = &[
     ("compactions_by_age", Node(Mark::CompactedByAge)),
     ("compactions_for_room", Node(Mark::CompactedForSpace)),
     ("cleanings", Node(Mark::FilesCleaned)),
+    ("backfills", Node(Mark::TalliesAdded)),
     ("deleted_files", Node(Mark::FileDeleted)),
     ("head_truncations", Node(Mark::LogPurged)),
     ("revoked_guards", Node(Mark::GuardRevoked)),

@@ -12,7 +12,7 @@ use crate::checkpoint::frame::Checkpoint;
 use crate::log::Scanner;
 use crate::read::view::View;
 use crate::tree::utilization::Utilization;
-use crate::tree::{Child, Image, recount};
+use crate::tree::{Bounds, Child, Image, recount, verify_tallies};
 
 /// Counts the rare paths that the seeds reached.
 #[derive(Debug, Default)]
@@ -27,6 +27,7 @@ struct Reached {
     cleaned_files: u64,
     purges: u64,
     deleted_files: u64,
+    backfills: u64,
 }
 
 struct Run {
@@ -55,7 +56,7 @@ impl Run {
 
     fn step(&mut self, engine: &Engine, held: &mut Arc<View>, reached: &mut Reached) -> Result<(), Fault> {
         let mut model = self.model().clone();
-        match self.rng.random_range(0..28) {
+        match self.rng.random_range(0..29) {
             0..8 => {
                 let entry = model.grow(self.term, &mut self.rng);
                 self.possible.push(model);
@@ -103,6 +104,14 @@ impl Run {
                 }
                 model.check(&engine.view(), &mut self.rng);
             }
+            26 => {
+                if self.rng.random_ratio(1, 6) {
+                    engine.begin_tallies()?;
+                }
+                for _ in 0..self.rng.random_range(1..8) {
+                    reached.backfills += u64::from(engine.backfill_step()?);
+                }
+            }
             _ => {
                 // A view must stay what it was, through every later change and eviction.
                 model.check(held, &mut self.rng);
@@ -126,7 +135,7 @@ impl Run {
             if self.rng.random_ratio(1, 4) {
                 self.disk.fail_after(self.rng.random_range(0..8));
             }
-            match open(&self.disk, self.config.clone()) {
+            match open_without_tallies(&self.disk, self.config.clone()) {
                 Ok(opened) => break opened,
                 Err(fault) => assert!(self.disk.has_failed(), "{fault}"),
             }
@@ -153,12 +162,13 @@ impl Run {
     }
 }
 
-/// The writer's utilization counts, and those of the last checkpoint, must equal a recount.
+/// The writer's utilization counts and tallies, and those of the last checkpoint, must equal a recount.
 pub(super) fn check_counts(engine: &Engine) {
     let check = |root: &Child, counted: &Utilization| {
         let mut recounted = Utilization::default();
         recount(&engine.nodes, root, &mut recounted, &mut |_, _| Ok(())).unwrap();
         assert_eq!(*counted, recounted);
+        verify_tallies(&engine.nodes, root, Bounds::ROOT).unwrap();
     };
     let writers =
         engine.state_machine.with_applier(|applier| Ok((applier.view(), applier.tree.utilization().clone())));
@@ -216,8 +226,8 @@ fn a_crash_at_any_write_keeps_what_was_synced_and_matches_the_model() {
     } = reached;
     let Reached { checkpoints, dropped_versions, cleaned_files, purges, deleted_files, .. } = reached;
     let counts = [
-        [torn_tails, finished_rollbacks, nested_periods, crashes_in_recovery, lost_unsynced],
-        [checkpoints, dropped_versions, cleaned_files, purges, deleted_files],
+        &[torn_tails, finished_rollbacks, nested_periods, crashes_in_recovery, lost_unsynced][..],
+        &[checkpoints, dropped_versions, cleaned_files, purges, deleted_files, reached.backfills],
     ]
     .concat();
     println!("{reached:?}");

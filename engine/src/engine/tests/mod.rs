@@ -13,6 +13,7 @@ mod salvage;
 mod scale;
 mod snapshot;
 mod space;
+mod tallies;
 mod threads;
 mod tree_repair;
 mod volume;
@@ -56,6 +57,13 @@ fn chosen_seeds() -> Option<std::ops::Range<u64>> {
 }
 
 fn open(disk: &MemoryDisk, config: Config) -> Result<(Engine, Recovery), Fault> {
+    let (engine, recovery) = open_without_tallies(disk, config)?;
+    crate::common::fault::unless_full(engine.begin_tallies())?;
+    Ok((engine, recovery))
+}
+
+/// As in a group whose protocol has not risen. A log that has tallies keeps them.
+fn open_without_tallies(disk: &MemoryDisk, config: Config) -> Result<(Engine, Recovery), Fault> {
     Engine::open(Arc::new(disk.clone()), config, 0x5a17)
 }
 

@@ -12,6 +12,7 @@ use crate::entries::entry::{Entry, EntryKind};
 use crate::format::batch::{BatchBuilder, Meta, Record};
 use crate::format::database_id::DatabaseId;
 use crate::read::view::View;
+use crate::tree::{Cursor, Position};
 
 const DATABASES: [DatabaseId; 2] = [DatabaseId::OUTCOMES, DatabaseId::DEFAULT];
 
@@ -47,6 +48,17 @@ fn random_key(rng: &mut impl Rng) -> Vec<u8> {
 
 fn within(key: &[u8], start: &[u8], end: Option<&[u8]>) -> bool {
     start <= key && end.is_none_or(|end| key < end)
+}
+
+/// Looks at every slot from the cursor on.
+fn first_newer(mut cursor: Cursor, database: DatabaseId, keys: &Span, revision: u64) -> Option<Vec<u8>> {
+    loop {
+        let (at, _) = cursor.current().filter(|(at, _)| at.database == database && keys.contains(at.key))?;
+        if at.revision.0 > revision {
+            return Some(at.key.to_vec());
+        }
+        cursor.advance().unwrap();
+    }
 }
 
 impl Model {
@@ -121,6 +133,8 @@ impl Model {
             assert_eq!(scan.next_key().unwrap(), None);
             let keys = Span { start: start.clone().into(), end: end.clone().map(Into::into) };
             let is_selected = |(db, key): &&(DatabaseId, Vec<u8>)| *db == database && keys.contains(key);
+            let count = view.count(database, &start, end.as_deref(), revision, &mut 0).unwrap();
+            assert_eq!(count as usize, map.keys().filter(is_selected).count());
             let found = view.last(database, &keys, revision).unwrap();
             assert_eq!(
                 found.map(|(key, _)| key.to_vec()),
@@ -132,6 +146,8 @@ impl Model {
             let differs =
                 then.keys().chain(now.keys()).filter(is_selected).any(|key| then.get(key) != now.get(key));
             assert!(change.is_some() || !differs || database == DATABASES[0]);
+            let newest = view.tree().unwrap().seek(Position::new(database, &start, u64::MAX)).unwrap();
+            assert_eq!(change.as_deref().map(Vec::from), first_newer(newest, database, &keys, revision));
             assert!(change.is_none_or(|key| keys.contains(&key) && revision < last));
             let found = view.get(database, &start, revision).unwrap().map(|version| version.meta);
             assert_eq!(found, map.get(&(database, start)).map(|(meta, _)| *meta));

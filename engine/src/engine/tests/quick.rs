@@ -102,6 +102,21 @@ fn only_what_reads_nothing_is_applied_quickly() {
 }
 
 #[test]
+fn a_lease_slows_only_the_puts_that_give_it_a_key_or_take_one_away() {
+    let (engine, _) = open(&MemoryDisk::default(), Config::default()).unwrap();
+    commit(&engine, |_| vec![Record::Lease(crate::Lease { id: 7, ttl_s: 9, deadline_ms: 9000 })]);
+    for (lease, is_quick) in [(0, true), (7, false), (7, true), (0, false), (0, true)] {
+        let entries = append_put(&engine, b"key", lease);
+        assert_eq!(engine.apply_quickly(&entries).is_some(), is_quick);
+        if !is_quick {
+            engine.apply(&entries).unwrap();
+        }
+        let view = engine.view();
+        assert_eq!(view.keys_of_lease(7).unwrap().next_key().unwrap().is_some(), lease == 7);
+    }
+}
+
+#[test]
 fn a_view_that_is_taken_during_an_apply_shows_exactly_its_revision() {
     let (engine, is_done) =
         (open(&MemoryDisk::default(), Config::default()).unwrap().0, AtomicBool::new(false));

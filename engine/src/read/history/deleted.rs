@@ -2,10 +2,10 @@
 
 use std::ops::ControlFlow;
 
+use super::revision_records::RevisionRecords;
 use super::{Change, DATABASE, History, HistoryPosition, Span};
 use crate::common::fault::Result;
 use crate::entries::entry::Entry;
-use crate::format::batch::Record;
 use crate::read::view::View;
 use crate::tree::{Cursor, Position, Version};
 
@@ -45,30 +45,19 @@ impl<'a> RevisionScan<'a> {
     }
 }
 
-/// Whether `key` exists after the last of the `earlier` records that touches it. `None` if none does.
-fn left_by(earlier: &[Record], key: &[u8]) -> Option<bool> {
-    earlier.iter().rev().find_map(|record| match *record {
-        Record::Put { database: DATABASE, key: own, .. } if own == key => Some(true),
-        Record::Delete { database: DATABASE, key: own, .. } if own == key => Some(false),
-        Record::DeleteRange { database: DATABASE, start, end, .. } => {
-            (start <= key && end.is_none_or(|end| key < end)).then_some(false)
-        }
-        _ => None,
-    })
-}
-
 impl History<'_> {
     /// Shows `visit` the keys that one range delete removed.
     ///
     /// Each of them has a slot at this revision. But so has every other key that the transaction wrote, and a
     /// slot shows only the transaction's last write. So a key is shown only if it existed just before this
-    /// record.
+    /// record. `records` keeps what it has read of the revision for the next range delete.
     pub(super) fn visit_range_delete(
         &self,
         entry: &Entry,
         (start, end): (&[u8], Option<&[u8]>),
         keys: &Span,
         at: &mut HistoryPosition,
+        records: &mut Option<RevisionRecords>,
         visit: &mut impl FnMut(Change) -> Result<ControlFlow<()>>,
     ) -> Result<ControlFlow<()>> {
         let revision = at.revision;
@@ -78,23 +67,15 @@ impl History<'_> {
         if end.is_some_and(|end| end <= start) {
             return Ok(ControlFlow::Continue(()));
         }
-        let mut earlier = Vec::new();
-        let mut is_last = true;
-        let mut cursor = HistoryPosition::at_offset(at.revision_offset);
-        while let Some((record, next)) =
-            self.record(entry, &mut cursor)?.filter(|(record, _)| record.revision() == Some(revision))
-        {
-            if cursor.offset > at.offset {
-                is_last = false;
-                break;
-            }
-            earlier.extend((cursor.offset < at.offset).then_some(record));
-            cursor.offset = next;
-        }
+        let records = match records {
+            Some(records) if records.revision == revision => records,
+            _ => records.insert(RevisionRecords::read(self, entry, at)?),
+        };
+        let is_last = at.offset >= records.last_offset;
 
         let mut slots = RevisionScan::new(&self.view, start, revision)?;
         while let Some((key, version)) = slots.next_before(end)? {
-            let existed = match left_by(&earlier, key) {
+            let existed = match records.left_before(at.offset, key) {
                 Some(exists) => exists,
                 None if is_last || revision <= self.view.floor => version.is_none(),
                 None => self.previous(key, revision)?.is_some(),

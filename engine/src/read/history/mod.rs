@@ -14,11 +14,13 @@
 //! | this one | A turn, which walks the records |
 //! | `position` | Where a reader has got to |
 //! | `deleted` | The keys of a record that deletes many |
+//! | `revision_records` | What the rest of its transaction did to those keys |
 //! | `cache` | What readers have lately read from the disk |
 
 mod cache;
 mod deleted;
 mod position;
+mod revision_records;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -225,6 +227,7 @@ impl<'a> History<'a> {
             at.revision = revision + 1;
             at.is_in_tree = false;
         }
+        let mut records = None;
         self.walk(at, |entry, record, at| {
             let revision = at.revision;
             match record {
@@ -235,7 +238,7 @@ impl<'a> History<'a> {
                     visit(Change { key, revision, value: None })
                 }
                 Record::DeleteRange { database: DATABASE, start, end, .. } => {
-                    self.visit_range_delete(entry, (start, end), keys, at, &mut visit)
+                    self.visit_range_delete(entry, (start, end), keys, at, &mut records, &mut visit)
                 }
                 Record::Revoke { .. } | Record::Expire { .. } => self.visit_revocation(keys, at, &mut visit),
                 _ => Ok(ControlFlow::Continue(())),

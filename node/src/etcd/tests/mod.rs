@@ -1,3 +1,4 @@
+mod cost;
 mod plan;
 mod requests;
 
@@ -27,6 +28,7 @@ pub(crate) struct Store {
 impl Store {
     pub fn new() -> Self {
         let (engine, _) = Engine::open(Arc::new(MemoryDisk::default()), Config::default(), 0).unwrap();
+        engine.begin_tallies().unwrap();
         Self {
             overlay: Overlay::new(engine.view().applied()),
             engine,
@@ -120,25 +122,25 @@ fn a_response_over_its_limit_is_refused_but_a_limited_sort_of_the_same_keys_is_n
     assert_eq!(range.kvs.iter().map(|pair| pair.key[1]).collect::<Vec<_>>(), [99, 98, 97]);
 }
 
-#[test]
-fn a_small_transaction_cannot_read_without_end_even_if_the_keys_are_deleted() {
-    let mut store = Store::new();
-    let txn = |requests: Vec<Request>| {
-        let success = requests.into_iter().map(|request| RequestOp { request: Some(request) }).collect();
-        Request::RequestTxn(TxnRequest { success, ..Default::default() })
-    };
-    let put = |key| Request::RequestPut(PutRequest { key: format!("k{key}").into(), ..Default::default() });
-    let count =
-        RangeRequest { key: "k".into(), range_end: "l".into(), count_only: true, ..Default::default() };
-    let counts = |times| txn(vec![Request::RequestRange(count.clone()); times]);
-    let delete = DeleteRangeRequest { key: "k".into(), range_end: "l".into(), prev_kv: false };
+fn txn(requests: Vec<Request>) -> Request {
+    let success = requests.into_iter().map(|request| RequestOp { request: Some(request) }).collect();
+    Request::RequestTxn(TxnRequest { success, ..Default::default() })
+}
 
-    for change in [txn((0..1000).map(put).collect()), Request::RequestDeleteRange(delete)] {
-        store.run(&change).unwrap();
-        store.apply(10);
-        store.run(&counts(4000)).unwrap();
+#[test]
+fn a_small_transaction_cannot_read_without_end_even_if_it_is_shown_no_key() {
+    let mut store = Store::new();
+    let put = |key| Request::RequestPut(PutRequest { key: format!("k{key}").into(), ..Default::default() });
+    store.run(&txn((0..1000).map(put).collect())).unwrap();
+    store.apply(1);
+    let all = RangeRequest { key: "k".into(), range_end: "l".into(), ..Default::default() };
+    let filtered = RangeRequest { min_mod_revision: 9, ..all.clone() };
+    let too_early = RangeRequest { revision: 1, ..all };
+    for range in [filtered, too_early] {
+        let ranges = |times| txn(vec![Request::RequestRange(range.clone()); times]);
+        store.run(&ranges(4000)).unwrap();
         assert_eq!(
-            store.run(&counts(4001)).unwrap_err().detail,
+            store.run(&ranges(4001)).unwrap_err().detail,
             "the transaction reads more than 4000000 keys; split it"
         );
     }

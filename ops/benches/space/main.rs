@@ -19,6 +19,7 @@ mod refill;
 mod replica_down;
 mod report;
 mod rig;
+mod scaling;
 mod watchers;
 
 use std::process::ExitCode;
@@ -31,12 +32,13 @@ use crate::report::Report;
 
 type Case = fn(&mut Report) -> LocalBoxFuture<'_, ()>;
 
-const CASES: [(&str, Case); 11] = [
+const CASES: [(&str, Case); 12] = [
     ("refill", |report| refill::run(report).boxed_local()),
     ("replica-down", |report| replica_down::run(report).boxed_local()),
     ("cap", |report| cap::run(report).boxed_local()),
     ("reclaim", |report| reclaim::run(report).boxed_local()),
     ("memory", |report| memory::run(report).boxed_local()),
+    ("scaling", |report| scaling::run(report).boxed_local()),
     ("backup", |report| backup::run(report).boxed_local()),
     ("watchers", |report| watchers::run(report).boxed_local()),
     ("million", |report| million::run(report).boxed_local()),

@@ -63,6 +63,18 @@ pub fn peak_memory_bytes(group: &Group, node: usize) -> u64 {
     line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
 }
 
+/// Makes [`peak_memory_bytes`] start again from what is resident now.
+pub fn reset_peak_memory(group: &Group, node: usize) {
+    std::fs::write(format!("/proc/{}/clear_refs", group.process(node).0.id()), "5").unwrap();
+}
+
+/// What the node's present process has used, in user and kernel mode.
+pub fn processor_time(group: &Group, node: usize) -> Duration {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", group.process(node).0.id())).unwrap();
+    let fields = stat.rsplit_once(") ").unwrap().1.split(' ');
+    fields.skip(11).take(2).map(|ticks| Duration::from_millis(10 * ticks.parse::<u64>().unwrap())).sum()
+}
+
 /// Waits up to `limit` for a condition, and says how long it took. The caller reports what it finds then.
 pub async fn wait_for(limit: Duration, mut holds: impl AsyncFnMut() -> bool) -> Duration {
     let started = Instant::now();

@@ -139,3 +139,22 @@ async fn format_5_opens_with_its_users_and_their_passwords() {
         group.client().put(put("other", "")).await.unwrap_err().to_string().contains("\"ada\" may not write")
     );
 }
+
+/// A killed group that put `key/000` to `key/299`, put `key/007` 80 more times and deleted the prefix `key/1`. Each node
+/// then took a checkpoint, and the group deleted `key/250`.
+#[tokio::test(flavor = "multi_thread")]
+async fn format_6_opens_whole() {
+    let group = Group::new(3).await.with_arguments(&["--history-retention", "0"]);
+    copy_directory(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-6"), group.directory.path());
+    for node in group.nodes() {
+        assert_eq!(std::fs::read(group.data(node).join("log/manifest")).unwrap()[8], 6);
+        run(BINARY, &["verify", group.data(node).to_str().unwrap()], b"").await.success();
+    }
+    let group = group.started().await;
+    for (revision, expected) in [(151, 150), (381, 300), (382, 200), (383, 199)] {
+        let request = RangeRequest { revision, count_only: true, ..prefix("key/") };
+        assert_eq!(group.client().range(request).await.unwrap().count, expected, "at {revision}");
+    }
+    let found = group.same_contents().await;
+    assert_eq!((found.len(), found[7].version), (199, 81));
+}

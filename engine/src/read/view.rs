@@ -16,7 +16,9 @@ use crate::log::nonblocking::ReadResult;
 use crate::log::protector::{FileHolder, ReaderGuard, RevokeCallback};
 use crate::read::applied::Applied;
 use crate::read::revision_index::RevisionIndex;
-use crate::tree::{Changes, Child, Cursor, LiveKeys, NodeStore, Position, SpanFrom, TreeRef, Version};
+use crate::tree::{
+    Changes, Child, Cursor, LiveKeys, NodeStore, Position, SpanFrom, TreeRef, Version, last_before,
+};
 
 /// After this many keys in a row that it does not see, a scan asks the branches where the next one is.
 const MAX_UNSEEN_KEYS: usize = 32;
@@ -140,11 +142,18 @@ impl View {
     pub fn last(&self, database: DatabaseId, keys: &Span, revision: u64) -> Result<Option<(Bytes, Version)>> {
         let start = Position::new(database, &keys.start, u64::MAX);
         let mut end = keys.end.clone();
+        let mut has_missed = false;
         loop {
-            let Some(slot) = LiveKeys::new(self.tree()?, start, end.as_deref(), revision).last_candidate()?
-            else {
-                return Ok(None);
+            let before = |position: Position| {
+                position.database < database
+                    || (position.database == database && end.as_ref().is_none_or(|end| position.key < end))
             };
+            // The very last slot is quicker to find, and its key is mostly live.
+            let slot = match std::mem::replace(&mut has_missed, true) {
+                false => last_before(&self.store, self.root()?, &before)?,
+                true => LiveKeys::new(self.tree()?, start, end.as_deref(), revision).last_candidate()?,
+            };
+            let Some(slot) = slot.filter(|slot| slot.borrow() >= start) else { return Ok(None) };
             let key = Bytes::copy_from_slice(slot.borrow().key);
             if let Some(version) = self.get(database, &key, revision)? {
                 return Ok(Some((key, version)));

@@ -7,10 +7,10 @@ use matchpoint_vlsn::FileNumber;
 
 use super::{FilePrefix, Listing, Piece, TransferError, checksum_of};
 use crate::common::fault::Result;
-use crate::common::format_version::{PLAIN_VERSION, TALLIES_VERSION};
+use crate::common::format_version::FORMAT_VERSION;
 use crate::datadir::directory::INCOMING;
 use crate::disk::{Access, Disk, DiskPath, File};
-use crate::log::{Extent, Files, Frame, FrameDraft, FrameKind, LOG, file_name, first_frame, manifest_path};
+use crate::log::{Files, FrameDraft, FrameKind, LOG, file_name, first_frame, manifest_path};
 use crate::space::{Capacity, Fit};
 use crate::tree::Node;
 
@@ -178,21 +178,11 @@ impl Incoming {
         file.write(lsn.offset(), &draft.seal(*salt, lsn, lsn.offset()).1)?;
         file.sync()?;
         self.files.sync_directory()?;
-        let version = self.format_version()?;
+        let version = Node::format_version(&self.files, self.listing.root).unwrap_or(FORMAT_VERSION);
         Ok(self.files.update_manifest(|manifest| {
             manifest.newest_file = *last_file;
             manifest.checkpoint = Some(lsn);
             manifest.version = version;
         })?)
-    }
-
-    /// The oldest version that holds the tree. A root is logged after all the nodes below it, so it has tallies if
-    /// any of them has.
-    fn format_version(&self) -> Result<u32> {
-        let Extent { lsn, bytes } = self.listing.root;
-        let bytes = self.files.reader(lsn.file())?.read(lsn.offset(), bytes as usize)?;
-        let is_plain =
-            Frame::decode(self.listing.salt, lsn, &bytes).is_ok_and(|root| !Node::has_tallies(&root));
-        Ok(if is_plain { PLAIN_VERSION } else { TALLIES_VERSION })
     }
 }

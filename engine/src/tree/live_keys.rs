@@ -82,20 +82,26 @@ impl<'a> LiveKeys<'a> {
     ) -> Counted {
         let mut keys = 0;
         let mut decided = is_decided.then_some(bounds.start);
-        let (Ok(first) | Err(first)) = page.search(self.start);
-        for index in first..page.count_while(|position| self.is_before_end(position)) {
+        let (Ok(mut index) | Err(mut index)) = page.search(self.start);
+        let end = page.count_while(|position| self.is_before_end(position));
+        while index < end {
             let position = page.position(index);
             if decided.is_some_and(|decided| decided.has_key_of(position)) {
+                index += 1;
                 continue;
             }
             self.steps += 1;
-            if position.revision.0 <= self.revision {
-                decided = Some(position);
-                if page.item(index).is_some() {
-                    keys += 1;
-                    visit(index);
-                }
+            if position.revision.0 > self.revision {
+                let visible = Position::new(position.database, position.key, self.revision);
+                index = page.search(visible).unwrap_or_else(|after| after);
+                continue;
             }
+            decided = Some(position);
+            if page.item(index).is_some() {
+                keys += 1;
+                visit(index);
+            }
+            index += 1;
         }
         Counted { keys, is_end_decided: decided.is_some_and(|decided| bounds.ends_in_key_of(decided)) }
     }

@@ -7,8 +7,9 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 use super::leaf::Leaf;
 use super::page::{Page, Position};
 use super::tally::Tally;
+use crate::common::format_version::{PLAIN_VERSION, TALLIES_VERSION};
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
-use crate::log::{Extent, Frame, FrameDraft, FrameKind};
+use crate::log::{Extent, Files, Frame, FrameDraft, FrameKind};
 
 #[derive(Clone)]
 pub(crate) enum Body {
@@ -138,10 +139,17 @@ impl Node {
         Ok(Self::new(body))
     }
 
-    /// Whether `frame` is a branch that only format version 6 has.
-    pub fn has_tallies(frame: &Frame) -> bool {
-        let input = &mut Decoder::new(&frame.body);
-        frame.kind == FrameKind::Branch && decode_children(frame.kind, input).is_ok() && input.remaining() > 0
+    /// The oldest format version that holds the tree with this root. `None` if the root cannot be read.
+    ///
+    /// A root is logged after all the nodes below it, so it has tallies if any of them has.
+    pub fn format_version(files: &Files, root: Extent) -> Option<u32> {
+        let file = files.reader(root.lsn.file()).ok()?;
+        let bytes = file.read(root.lsn.offset(), root.bytes as usize).ok()?;
+        let Frame { kind, body, .. } = Frame::decode(file.salt, root.lsn, &bytes).ok()?;
+        let input = &mut Decoder::new(&body);
+        let has_tallies =
+            kind == FrameKind::Branch && decode_children(kind, input).is_ok() && input.remaining() > 0;
+        Some(if has_tallies { TALLIES_VERSION } else { PLAIN_VERSION })
     }
 }
 

@@ -78,6 +78,7 @@ fn last_keys(
     let RangeRequest { min_mod_revision, max_mod_revision, min_create_revision, max_create_revision, .. } =
         *request;
     let wants_last = (request.sort_target(), request.sort_order()) == (SortTarget::Key, SortOrder::Descend)
+        && !request.count_only
         && limit(request) <= MAX_BACKWARD_KEYS
         && [min_mod_revision, max_mod_revision, min_create_revision, max_create_revision] == [0; 4];
     if !wants_last {

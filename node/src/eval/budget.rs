@@ -6,6 +6,8 @@ use crate::error::{Error, Kind};
 
 /// Reading this much of a value takes about as long as looking at one key.
 const VALUE_BYTES_PER_KEY: usize = 256;
+/// Looking a key up from the tree's root takes about as long as scanning this many.
+pub(super) const LOOK_UP_KEYS: u64 = 8;
 
 pub(crate) struct Budget {
     max_response_bytes: usize,

@@ -11,8 +11,9 @@ use matchpoint_engine::{DatabaseId, Fault, Span, Version, View};
 
 use super::SpanMap;
 
-/// In a range of more keys, those that revocations and expiries remove are found from their tables instead.
-const MAX_SCANNED_KEYS: usize = 64;
+/// The keys that revocations and expiries remove can be found by a scan of the range, or from their tables. The two
+/// take turns, starting with this many keys each, until one of them is through.
+const FIRST_TURN_KEYS: usize = 64;
 
 /// From a key up to another (excluded), or to the last.
 pub(super) type Range<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -141,36 +142,56 @@ impl BulkDeletes {
             self.is_revoked_or_expired(database, version, revision) && visit(key, version).is_break()
         };
         let mut scan = view.scan(database, start, end, revision)?;
-        for _ in 0..MAX_SCANNED_KEYS {
-            match scan.next_key()? {
-                Some((key, version)) if !stops_at(key, &version) => {}
-                _ => return Ok(()),
-            }
-        }
-        let Some((rest, _)) = scan.next_key()? else { return Ok(()) };
-
-        let mut stops_at = |key: &[u8]| -> Result<bool, Fault> {
-            Ok(view.get(database, key, revision)?.is_some_and(|version| stops_at(key, &version)))
-        };
-        let revoked = self.revocations.iter().filter(|_| database == DatabaseId::DEFAULT);
-        for lease in revoked.map(|&(lease, _)| lease).collect::<BTreeSet<_>>() {
-            let mut keys = view.keys_of_lease_from(lease, rest)?;
-            while let Some(key) = keys.next_key()?.filter(|key| is_before(key, end)) {
-                if stops_at(key)? {
+        let mut turn_keys = FIRST_TURN_KEYS;
+        let listed = 'scan: loop {
+            for count in 1..=turn_keys {
+                let Some((key, version)) = scan.next_key()? else { return Ok(()) };
+                if stops_at(key, &version) {
                     return Ok(());
+                } else if count == turn_keys
+                    && let Some(listed) =
+                        self.listed_keys(view, database, (&[key, &[0]].concat(), end), revision, turn_keys)?
+                {
+                    break 'scan listed;
                 }
             }
-        }
-        let mut rows = self.revocations.len() as u64;
-        for record in view.expiring_by(self.expired_ms(revision))? {
-            let (own_database, key) = record?;
-            rows += 1;
-            if own_database == database && *rest <= key[..] && is_before(&key, end) && stops_at(&key)? {
+            turn_keys *= 2;
+        };
+        for key in listed {
+            if view.get(database, &key, revision)?.is_some_and(|version| stops_at(&key, &version)) {
                 break;
             }
         }
-        *steps += rows;
         Ok(())
+    }
+
+    /// The keys of a range that a revoked lease owns, or that expire. `None` if that takes more than `max_rows`.
+    fn listed_keys(
+        &self,
+        view: &View,
+        database: DatabaseId,
+        (start, end): Range,
+        revision: u64,
+        max_rows: usize,
+    ) -> Result<Option<BTreeSet<Bytes>>, Fault> {
+        let mut listed = BTreeSet::new();
+        let mut rows = 0..max_rows;
+        for &(lease, _) in self.revocations.iter().take_while(|_| database == DatabaseId::DEFAULT) {
+            let mut keys = view.keys_of_lease_from(lease, start)?;
+            loop {
+                let Some(_) = rows.next() else { return Ok(None) };
+                let Some(key) = keys.next_key()?.filter(|key| is_before(key, end)) else { break };
+                listed.insert(Bytes::copy_from_slice(key));
+            }
+        }
+        for record in view.expiring_by(self.expired_ms(revision))? {
+            let Some(_) = rows.next() else { return Ok(None) };
+            let (own_database, key) = record?;
+            if own_database == database && *start <= key[..] && is_before(&key, end) {
+                listed.insert(key);
+            }
+        }
+        Ok(Some(listed))
     }
 
     /// Some applied key of a range that is there at `revision`, and removed later. Counts the keys that it looks at.

@@ -9,7 +9,7 @@ use std::ops::{Bound, ControlFlow};
 use bytes::Bytes;
 use matchpoint_engine::{Applied, DatabaseId, Fault, Lease, Meta, Span, Version, View};
 
-use super::budget::Budget;
+use super::budget::{Budget, LOOK_UP_KEYS};
 use super::bulk_deletes::{BulkDeletes, Range};
 use super::{Abort, Keys};
 
@@ -275,7 +275,7 @@ impl Overlay {
     }
 
     /// How many keys [`walk`](Self::walk) would visit. The tree counts the applied ones, and only the pending
-    /// changes are looked at one by one.
+    /// changes are looked at one by one, unless a walk is less work.
     pub(super) fn count(
         &self,
         view: &View,
@@ -294,9 +294,18 @@ impl Overlay {
             count += view.count(database, start, end, revision, &mut steps)?;
             budget.read_keys(steps)?;
         }
+        let pending = self.pending_versions(database, range, revision).count() as u64;
+        if pending * LOOK_UP_KEYS > count {
+            let mut count = 0;
+            self.walk(view, database, keys, revision, budget, |_, _| {
+                count += 1;
+                Ok(ControlFlow::Continue(()))
+            })?;
+            return Ok(count);
+        }
+        budget.read_keys(pending * LOOK_UP_KEYS)?;
         let is_counted = |key: &[u8]| !self.bulk.is_range_deleted(database, key, revision);
         for (key, found) in self.pending_versions(database, range, revision) {
-            budget.read_keys(1)?;
             count += u64::from(found.is_some());
             count -= u64::from(is_counted(key) && view.get(database, key, revision)?.is_some());
         }

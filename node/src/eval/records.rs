@@ -7,13 +7,12 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 use matchpoint_engine::{DatabaseId, Fault, Mark, Meta, Record, Span, planted};
 
+use super::budget::LOOK_UP_KEYS;
 use super::{Abort, Evaluation, Found, Keys};
 use crate::error::Error;
 
 /// One tick expires about this many records, so that other writes wait little.
 const MAX_EXPIRIES: usize = 4096;
-/// A step backward starts at the root, and so counts as this many keys.
-const BACKWARD_STEP_KEYS: u64 = 8;
 
 impl Evaluation<'_> {
     /// Fails if a lock or a prepared transaction blocks a write to any of `keys`.
@@ -62,15 +61,16 @@ impl Evaluation<'_> {
         }
     }
 
-    /// The last `count` of `keys` in the default database, the last first. `None` if writes are pending, since the
-    /// overlay is read only forward.
+    /// The last `count` of `keys` in the default database, the last first. `None` if a scan of all of them is less
+    /// work, or if writes are pending, since the overlay is read only forward.
     pub fn last_keys(
         &self,
         keys: &Span,
         revision: u64,
         count: usize,
     ) -> Result<Option<Vec<(Bytes, Found)>>, Abort> {
-        if !self.overlay.leaves_alone(DatabaseId::DEFAULT) {
+        let all = || self.view.count(DatabaseId::DEFAULT, &keys.start, keys.end.as_deref(), revision, &mut 0);
+        if !self.overlay.leaves_alone(DatabaseId::DEFAULT) || all()? <= count as u64 * LOOK_UP_KEYS {
             return Ok(None);
         }
         let mut left = keys.clone();
@@ -78,7 +78,7 @@ impl Evaluation<'_> {
         while found.len() < count
             && let Some((key, version)) = self.view.last(DatabaseId::DEFAULT, &left, revision)?
         {
-            self.budget.read_keys(BACKWARD_STEP_KEYS)?;
+            self.budget.read_keys(LOOK_UP_KEYS)?;
             left.end = Some(key.clone());
             found.push((key, Found::Applied(version)));
         }

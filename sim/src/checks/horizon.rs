@@ -11,7 +11,7 @@ use super::{Checked, Invariant};
 /// The lowest horizon at which the call must be refused.
 fn fatal_horizon(call: &Call) -> Option<i64> {
     match *call {
-        Call::Get { revision, .. } if revision > 0 => Some(revision + 1),
+        Call::Get { revision, .. } | Call::Page { revision, .. } if revision > 0 => Some(revision + 1),
         Call::Compact { revision } => Some(revision),
         _ => None,
     }
@@ -82,7 +82,8 @@ mod tests {
 
     const COMPACT: Call = Call::Compact { revision: 5 };
     const PAST: Call = Call::Get { keys: 0..1, revision: 3, serializable: false };
-    const ANSWERED: Outcome = Outcome::Answered(Answer { revision: 9, wrote: false, pairs: Vec::new() });
+    const ANSWERED: Outcome =
+        Outcome::Answered(Answer { revision: 9, wrote: false, pairs: Vec::new(), count: 0 });
 
     /// Each call lasts `length` moments, and the next starts two moments after it did.
     fn check<const N: usize>(

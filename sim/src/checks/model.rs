@@ -26,6 +26,12 @@ pub enum Call {
         revision: i64,
         serializable: bool,
     },
+    /// The first two keys from one end, and how many there are. `revision` is as for a get.
+    Page {
+        keys: Keys,
+        revision: i64,
+        is_descending: bool,
+    },
     Put {
         key: u32,
         value: Bytes,
@@ -34,7 +40,7 @@ pub enum Call {
         keys: Keys,
     },
     /// A transaction. If `key` was last written at `expected`, it puts that key and the next. Either
-    /// way it then reads the keys around them.
+    /// way it then counts all keys, and reads those around them.
     Swap {
         key: u32,
         expected: i64,
@@ -51,6 +57,8 @@ pub struct Answer {
     pub wrote: bool,
     /// What a call read, or what a put or delete replaced.
     pub pairs: Vec<KeyValue>,
+    /// What a page or a swap has counted, and otherwise 0.
+    pub count: usize,
 }
 
 fn select(state: &State, keys: &Keys) -> Vec<KeyValue> {
@@ -68,6 +76,9 @@ fn write(state: &mut State, number: u32, value: &Bytes, revision: i64) -> Option
 }
 
 impl Call {
+    pub const ALL_KEYS: Keys = 0..999;
+    pub const PAGE_KEYS: usize = 2;
+
     pub fn swap_writes(key: u32) -> Keys {
         key..key + 2
     }
@@ -84,10 +95,21 @@ impl Call {
     /// answer, and the state after it.
     pub fn run(&self, states: &[State]) -> (Answer, State) {
         let (revision, mut state) = (states.len() as i64, states[states.len() - 1].clone());
+        let mut count = 0;
         let (wrote, pairs) = match self {
             Self::Get { keys, revision: 0, .. } => (false, select(&state, keys)),
             Self::Get { keys, revision, .. } => {
                 (false, states.get(*revision as usize - 1).map_or(Vec::new(), |past| select(past, keys)))
+            }
+            Self::Page { keys, revision, is_descending } => {
+                let read = if *revision == 0 { Some(&state) } else { states.get(*revision as usize - 1) };
+                let mut pairs = read.map_or(Vec::new(), |state| select(state, keys));
+                count = pairs.len();
+                if *is_descending {
+                    pairs.reverse();
+                }
+                pairs.truncate(Self::PAGE_KEYS);
+                (false, pairs)
             }
             Self::Put { key, value } => {
                 (true, write(&mut state, *key, value, revision + 1).into_iter().collect())
@@ -103,11 +125,12 @@ impl Call {
                     Self::swap_writes(*number)
                         .for_each(|number| _ = write(&mut state, number, value, revision + 1));
                 }
+                count = select(&state, &Self::ALL_KEYS).len();
                 (swaps, select(&state, &Self::swap_reads(*number)))
             }
             Self::Compact { .. } => (false, Vec::new()),
         };
-        (Answer { revision: revision + i64::from(wrote), wrote, pairs }, state)
+        (Answer { revision: revision + i64::from(wrote), wrote, pairs, count }, state)
     }
 }
 
@@ -121,6 +144,9 @@ impl fmt::Display for Call {
             Self::Get { keys, serializable: true, .. } => write!(f, "get {keys:?} serializably"),
             Self::Get { keys, revision: 0, .. } => write!(f, "get {keys:?}"),
             Self::Get { keys, revision, .. } => write!(f, "get {keys:?} at {revision}"),
+            Self::Page { keys, revision, is_descending } => {
+                write!(f, "{} page of {keys:?} at {revision}", if *is_descending { "last" } else { "first" })
+            }
             Self::Put { key, value } => write!(f, "put {key} = {}", label(value)),
             Self::Delete { keys } => write!(f, "delete {keys:?}"),
             Self::Swap { key, expected, value } => {
@@ -134,6 +160,9 @@ impl fmt::Display for Call {
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} revision {}", if self.wrote { "wrote" } else { "saw" }, self.revision)?;
+        if self.count > 0 {
+            write!(f, " of {} keys", self.count)?;
+        }
         self.pairs
             .iter()
             .try_for_each(|p| write!(f, " {}={}@{}", label(&p.key), label(&p.value), p.mod_revision))

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use hyper_util::rt::TokioIo;
 use matchpoint_client::etcd::compare::{CompareTarget, TargetUnion};
 use matchpoint_client::etcd::kv_client::KvClient;
+use matchpoint_client::etcd::range_request::SortOrder;
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::response_op::Response;
 use matchpoint_client::etcd::*;
@@ -54,10 +55,20 @@ fn put(number: u32, value: &Bytes) -> PutRequest {
 }
 
 pub async fn send(kv: &mut KvClient<Channel>, call: &Call) -> Result<Answer, Status> {
+    let mut count = 0;
     let (header, wrote, pairs) = match call {
         Call::Get { keys, revision, serializable } => {
             let request = RangeRequest { revision: *revision, serializable: *serializable, ..range(keys) };
             let response = kv.range(request).await?.into_inner();
+            (response.header, false, response.kvs)
+        }
+        Call::Page { keys, revision, is_descending } => {
+            let order = if *is_descending { SortOrder::Descend } else { SortOrder::None };
+            let limit = Call::PAGE_KEYS as i64;
+            let request =
+                RangeRequest { revision: *revision, limit, sort_order: order.into(), ..range(keys) };
+            let response = kv.range(request).await?.into_inner();
+            count = response.count as usize;
             (response.header, false, response.kvs)
         }
         Call::Put { key, value } => {
@@ -74,16 +85,19 @@ pub async fn send(kv: &mut KvClient<Channel>, call: &Call) -> Result<Answer, Sta
             let (target, target_union) =
                 (CompareTarget::Mod.into(), Some(TargetUnion::ModRevision(*expected)));
             let compare = vec![Compare { target, key: key(*number), target_union, ..Default::default() }];
-            let read = Request::RequestRange(range(&Call::swap_reads(*number)));
+            let all = RangeRequest { count_only: true, ..range(&Call::ALL_KEYS) };
+            let reads = [all, range(&Call::swap_reads(*number))].map(Request::RequestRange);
             let writes = Call::swap_writes(*number).map(|number| Request::RequestPut(put(number, value)));
             let operation = |request| RequestOp { request: Some(request) };
-            let success = writes.chain([read.clone()]).map(operation).collect();
-            let mut response =
-                kv.txn(TxnRequest { compare, success, failure: vec![operation(read)] }).await?.into_inner();
-            let pairs = match response.responses.pop().and_then(|op| op.response) {
-                Some(Response::ResponseRange(range)) => range.kvs,
-                other => panic!("a transaction that ends with a range was answered with {other:?}"),
+            let success = writes.chain(reads.clone()).map(operation).collect();
+            let failure = reads.map(operation).into();
+            let mut response = kv.txn(TxnRequest { compare, success, failure }).await?.into_inner();
+            let mut last_range = || match response.responses.pop().and_then(|op| op.response) {
+                Some(Response::ResponseRange(range)) => range,
+                other => panic!("a range of a transaction was answered with {other:?}"),
             };
+            let pairs = last_range().kvs;
+            count = last_range().count as usize;
             (response.header, response.succeeded, pairs)
         }
         Call::Compact { revision } => {
@@ -91,5 +105,5 @@ pub async fn send(kv: &mut KvClient<Channel>, call: &Call) -> Result<Answer, Sta
             (response.into_inner().header, false, Vec::new())
         }
     };
-    Ok(Answer { revision: header.unwrap_or_default().revision, wrote, pairs })
+    Ok(Answer { revision: header.unwrap_or_default().revision, wrote, pairs, count })
 }

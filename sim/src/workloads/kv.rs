@@ -1,4 +1,4 @@
-//! The key-value workload: random gets, puts, deletes, swaps and compactions through etcd's API.
+//! The key-value workload: random gets, pages, puts, deletes, swaps and compactions through etcd's API.
 //!
 //! Every call and its outcome go into one history, which `checks::history` checks for linearizability.
 
@@ -104,6 +104,11 @@ impl Client {
         let past = (self.shared.state.borrow().newest - self.rng.random_range(0..20)).max(1);
         match (self.rng.random_bool(read_share), self.rng.random_range(0..20)) {
             (true, 0..3) => Call::Get { keys, revision: past, serializable: false },
+            (true, kind @ 16..) => Call::Page {
+                keys: key / 2..key_count + 1,
+                revision: if kind < 18 { past } else { 0 },
+                is_descending: kind % 2 == 0,
+            },
             (true, kind) => Call::Get { keys, revision: 0, serializable: kind < 7 },
             (false, 0) => Call::Compact { revision: past },
             (false, 1..4) => Call::Delete { keys },
@@ -141,9 +146,9 @@ impl Client {
             Err(_) => Outcome::Unknown,
         };
         let (mark, noun) = match (&outcome, &call) {
-            (Outcome::Answered(_), Call::Get { .. }) => (Some(SimMark::ReadAnswered), ""),
+            (Outcome::Answered(_), Call::Get { .. } | Call::Page { .. }) => (Some(SimMark::ReadAnswered), ""),
             (Outcome::Answered(answer), _) if answer.wrote => (Some(SimMark::WriteAcknowledged), ""),
-            (Outcome::Unknown, Call::Get { .. }) => (None, " read"),
+            (Outcome::Unknown, Call::Get { .. } | Call::Page { .. }) => (None, " read"),
             (Outcome::Unknown, _) => (Some(SimMark::WriteOutcomeUnknown), " write"),
             _ => (None, ""),
         };

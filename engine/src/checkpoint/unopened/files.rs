@@ -20,6 +20,7 @@ use crate::log::{
     self, FILE_HEADER_BYTES, FIRST_FILE, Files, Frame, FrameKind, HEADER_BYTES, Header, LOG, Scanner,
     first_frame,
 };
+use crate::tree::Node;
 
 /// Where recovery starts, and what it knows there.
 pub(super) struct Start {
@@ -88,7 +89,12 @@ pub(super) fn prepare(
         saved = newest_checkpoint(&files, &sizes, stride)?;
     }
     let lsn = saved.as_ref().map(|(lsn, _)| *lsn);
-    files.assume_manifest(|manifest| manifest.checkpoint = lsn);
+    // A damaged manifest has lost its version too.
+    let version = saved.as_ref().and_then(|(_, saved)| Node::format_version(&files, saved.tree.root));
+    files.assume_manifest(|manifest| {
+        manifest.checkpoint = lsn;
+        manifest.version = manifest.version.max(version.unwrap_or(0));
+    });
     let start = match saved {
         Some((lsn, Checkpoint { tree, index, sizes: expected })) => {
             for (&file, &size) in expected.iter().filter(|(file, _)| sizes.contains_key(file)) {

@@ -119,3 +119,20 @@ fn the_last_keys_are_read_from_the_end() {
     );
     assert!(cost < 700, "{cost}");
 }
+
+#[test]
+fn a_large_pending_expiry_elsewhere_adds_little_to_a_small_count() {
+    let mut store = filled();
+    let put_all = |evaluation: &mut Evaluation| {
+        let elsewhere = matchpoint_engine::DatabaseId(17);
+        (0..5000).try_for_each(|number| evaluation.put_record(elsewhere, &key(number), "".into(), 5))
+    };
+    store.evaluate(|evaluation| evaluation.atomically(put_all, |()| true)).unwrap();
+    store.apply(10);
+    let expire = |mut tick: Evaluation| {
+        tick.expire_through(5);
+        Ok(())
+    };
+    store.evaluate(expire).unwrap();
+    check_page(&mut store, KEYS - 200, (KEYS - 200, 200));
+}

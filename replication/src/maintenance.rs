@@ -56,7 +56,7 @@ pub(crate) async fn run(
             report.purge = report.purge.max(store.engine.purge_limit(held_by_all));
         }
         log_report(&store.events, &report, &mut last_trouble);
-        let is_purging = request_purge(&store, &consensus, report.purge).await;
+        let is_purging = request_purge(&store, &consensus.raft, report.purge).await;
         let has_backfilled = report.work.is_none()
             && !store.engine.is_backfilled()
             && protocol.is_at_least(TALLYING)

@@ -316,7 +316,7 @@ impl peer_server::Peer for Service {
         let address_book = &admit(member, envelope)?.consensus.address_book;
         let sender = NodeId(required(envelope, "envelope")?.from);
         let vouches =
-            async |ticket| member.repair.sources().vouches(&address_book.name_of(sender), ticket).await;
+            async |ticket| member.repair.sources().ask_to_vouch(&address_book.name_of(sender), ticket).await;
         Ok(member.repair.restore.step(transfer, required(step, "step")?, vouches).await?.into())
     }
 

@@ -35,6 +35,8 @@ const SHARES: &[(Mode, u32)] = &[
     (Mode::FullVolumes, 2),
 ];
 
+/// Each vote takes a new identity file from the ballast, and the usual ballast has room for only one.
+pub const BALLAST_FOR_ELECTIONS: u64 = 8 << 10;
 const FSYNC_DELAYS_MS: [u64; 6] = [20, 100, 200, 200, 500, 2000];
 
 impl Mode {
@@ -57,7 +59,10 @@ impl Mode {
             Self::Liveness => {}
             Self::Damage => prepare_for_damage(settings),
             Self::SlowDisks => prepare_for_slow_disks(settings, rng),
-            Self::FullVolumes => add_faults(settings, &[Fault::FillVolume, Fault::FillEveryVolume]),
+            Self::FullVolumes => {
+                settings.engine.ballast_bytes = BALLAST_FOR_ELECTIONS;
+                add_faults(settings, &[Fault::FillVolume, Fault::FillEveryVolume]);
+            }
         }
         // What follows the faults takes time too, and a run should cost the same in every mode.
         settings.duration = settings.duration * 2 / 3;

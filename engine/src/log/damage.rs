@@ -93,8 +93,10 @@ impl Log {
             return Ok(());
         };
         let file = self.reading(|| self.files.open_file(lsn.file(), Access::Write))?;
-        // A failure must be on record before the writer next syncs, because the two may share a file.
+        // A failure must be on record before the writer next syncs, because the two may share a file. A patch
+        // may also raise the durable point.
         let _writer = self.writer.lock();
+        let _durable_point = self.durable_point.lock();
         self.fail_stop_unless_full(|| file.patch(lsn.offset(), bytes))?;
         self.damage.patches.fetch_add(1, Ordering::Release);
         Ok(())
@@ -114,6 +116,7 @@ impl Log {
         let previous = files.iter().find(|info| info.file.next() == number);
         let previous_size = previous.map_or(0, |info| info.bytes as u32);
         let _writer = self.writer.lock();
+        let _durable_point = self.durable_point.lock();
         self.reading(|| match self.files.repair_header(number, self.salt, previous_size) {
             // A volume that copies on write needs room even for this. The caller tries again.
             Err(fault) if fault.is_volume_full() => Ok(Err(fault)),

@@ -214,14 +214,11 @@ impl Files {
         if_present(self.disk.remove(disk_path.path)).map(drop).map_err(disk_path.failed("remove"))
     }
 
-    /// Takes a file that nothing needs out of the log, but keeps its room as ballast. Returns whether it did.
-    pub fn keep_as_ballast(&self, number: FileNumber) -> Result<bool> {
+    /// Takes a file that nothing needs out of the log, but keeps its room as ballast. If this succeeds, call
+    /// [`sync_directory`](Self::sync_directory): ballast is truncated, so a crash must not bring it back as a log file.
+    pub fn keep_as_ballast(&self, number: FileNumber) -> Result<()> {
         self.readers.lock().remove(number);
-        if self.disk.rename(&self.path_of(number), &ballast::name_for(number)).is_err() {
-            return Ok(false);
-        }
-        // Ballast is truncated, so a crash must not bring it back as a log file.
-        self.sync_directory().map(|()| true)
+        DiskPath { disk: &*self.disk, path: &self.path_of(number) }.rename(&ballast::name_for(number))
     }
 
     pub fn open_file(&self, number: FileNumber, access: Access) -> Result<LogFile> {

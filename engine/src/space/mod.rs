@@ -200,8 +200,17 @@ impl SpaceManager {
         unless_full(retention.start_index_at(&self.log, first))?;
         let keeps_files = self.capacity.limits().keeps_freed_files();
         for file in self.log.protector.condemn() {
-            let is_kept = keeps_files && self.log.files().keep_as_ballast(file)?;
-            match if is_kept { Ok(()) } else { self.log.files().remove(file) } {
+            let files = self.log.files();
+            let freed = match keeps_files.then(|| files.keep_as_ballast(file)) {
+                Some(Ok(())) => Ok(files.sync_directory()?),
+                Some(Err(fault)) => {
+                    report.trouble =
+                        Some(fault).filter(|fault| !fault.is_volume_full()).or(report.trouble.take());
+                    files.remove(file)
+                }
+                None => files.remove(file),
+            };
+            match freed {
                 Ok(()) => {
                     self.log.protector.forget(file);
                     report.deleted.push(file);

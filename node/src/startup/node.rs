@@ -99,7 +99,7 @@ impl NodeContext {
     /// Decides whether to wait for the other members or to give up. One of them is enough for a repair, but a
     /// node can rejoin only if they are a majority without it.
     async fn after_failure(&self, error: replication::StartError) -> Result<State, StartError> {
-        if error.is_volume_full() {
+        if error.is_volume_full() && !matchpoint_engine::planted!(StopOnFullVolume) {
             return Ok(State::Full(error.to_string()));
         }
         let Some(cause) = StopReason::of(&error) else { return Err(error.into()) };

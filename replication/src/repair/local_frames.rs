@@ -204,7 +204,7 @@ impl Repair {
             *store.purge_target.lock() = Some(last);
         } else if let Some(consensus) = self.consensus.get() {
             let deadline = Instant::now() + PURGE_TIMEOUT;
-            while request_purge(store, consensus, Some(last)).await && Instant::now() < deadline {
+            while request_purge(store, &consensus.raft, Some(last)).await && Instant::now() < deadline {
                 sleep(PURGE_POLL).await;
             }
         }

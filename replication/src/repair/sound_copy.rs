@@ -144,10 +144,17 @@ impl Sources {
 
     /// Whether the member `name` has read all its files, and found them sound, since it first saw `ticket`.
     /// A member of an earlier protocol cannot be asked, so its word that it knows of no damage has to do.
+    /// `None` if it does not answer.
+    pub async fn ask_to_vouch(&self, name: &str, ticket: u64) -> Option<bool> {
+        let other = self.others.iter().find(|other| other.peer.name == name)?;
+        match self.ask(other, Wanted::Vouch(ticket)).await.map_or_else(|answer| answer, Answer::from) {
+            Answer::Silent => None,
+            answer => Some(matches!(answer, Answer::Sound(_) | Answer::Unsupported)),
+        }
+    }
+
     pub async fn vouches(&self, name: &str, ticket: u64) -> bool {
-        let Some(other) = self.others.iter().find(|other| other.peer.name == name) else { return false };
-        let answer = self.ask(other, Wanted::Vouch(ticket)).await.map_or_else(|answer| answer, Answer::from);
-        matches!(answer, Answer::Sound(_) | Answer::Unsupported)
+        self.ask_to_vouch(name, ticket).await == Some(true)
     }
 }
 

@@ -30,6 +30,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::config::Timers;
 use crate::feeder::probe::{SyncupResult, conflict_with_hint};
 use crate::raft::members::{MemberRecord, encode_membership};
+use crate::raft::purge::request_purge;
 use crate::raft::settings::raft_config;
 use crate::raft::storage::{LogStore, RaftSnapshot, StateMachine, Store};
 use crate::raft::types::{
@@ -334,6 +335,33 @@ fn a_new_master_has_reads_wait_for_an_entry_of_its_own_term() {
         let read = subject.raft.get_read_linearizer(ReadPolicy::LeaseRead).await.unwrap();
         assert_eq!(entry_id(*read.read_log_id().log_id()), EntryId::new(2, 1001));
         assert_eq!(subject.store.engine.log_state().committed, None);
+    });
+}
+
+#[test]
+fn a_purge_that_a_master_has_put_off_happens_once_it_is_a_replica() {
+    run(async {
+        let mut subject = Subject::start((1..=10).map(blank)).await;
+        let commit = |id| Some(raft_id(id));
+        let all = AppendRequest { leader_commit: commit(EntryId::new(1, 10)), ..append(10, []) };
+        subject.raft.append_entries(all).await.unwrap().unwrap();
+        let (_, answer) = subject.elect().await;
+        answer.send(Err(conflict_with_hint(EntryId::new(1, 3), Some(EntryId::new(1, 2))))).unwrap();
+        let _unanswered = subject.sent.recv().await.unwrap();
+        let is_still_pending = async || {
+            for _ in 0..3 {
+                request_purge(&subject.store, &subject.raft, Some(EntryId::new(1, 5))).await;
+                quiesce().await;
+            }
+            subject.store.engine.log_state().purged.is_none()
+        };
+        assert!(is_still_pending().await, "it has purged entries that are on their way to the replica");
+
+        let first = Entry::new(EntryId::new(3, 11), EntryKind::Blank, Default::default());
+        let vote = raft_vote(Vote { term: Term(3), candidate: NodeId(OTHER), elected: true });
+        let takeover = AppendRequest { vote, leader_commit: commit(first.id), ..append(10, [first]) };
+        subject.raft.append_entries(takeover).await.unwrap().unwrap();
+        assert!(!is_still_pending().await);
     });
 }
 

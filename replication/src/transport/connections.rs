@@ -26,7 +26,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(10);
 const CONTROL_PING_TIMEOUT: Duration = Duration::from_secs(3);
 const WINDOW_BYTES: u32 = 4 << 20;
 /// `h2` closes a connection whose unread frames, at up to 256 bytes each, take half of this. A stream's window of the
-/// smallest messages takes 210 MB of that. It is the streams' windows that limit the memory.
+/// smallest messages takes 210 MB of that. A peer has few streams with much to send, and each has its own window.
 const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
 const FRAME_BYTES: u32 = 256 << 10;
 

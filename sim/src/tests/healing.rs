@@ -106,6 +106,29 @@ fn a_replica_with_no_room_for_two_logs_is_restored_even_when_the_group_needs_its
 }
 
 #[test]
+fn a_replica_with_no_room_for_two_logs_is_restored_by_a_master_that_joined_while_it_was_away() {
+    play_on(5, None, |world| {
+        let (master, replica) = world.leave_a_replica_behind()?;
+        let joiner = world.others(master)[1];
+        world.wipe(joiner);
+        world.start(joiner);
+        let role = |world: &World| world.member(joiner).map(|member| member.watch_status().borrow().role);
+        world.wait_until("it joins", |world| role(world) == Some(Role::Joining))?;
+        world.wait_until("it votes", |world| role(world) == Some(Role::Replica))?;
+        world.clients.stop();
+        world.wait(Duration::from_secs(2))?;
+        world.transfer(master, joiner);
+        world.wait_until("it is master", |world| role(world) == Some(Role::Master))?;
+
+        let [own_bytes, master_bytes] = [replica, joiner].map(|node| world.disk(node).size("log").unwrap());
+        let free_bytes = (master_bytes * 5 / 4 + (24 << 10)).saturating_sub(own_bytes).max(8 << 10);
+        world.set_free_bytes(replica, Some(free_bytes as usize));
+        world.start(replica);
+        world.wait_until("it gives up its log", |world| world.count(replica, Mark::OutdatedLogDeleted) == 1)
+    });
+}
+
+#[test]
 fn a_wiped_node_has_no_vote_until_it_has_caught_up() {
     play(None, |world| {
         let (master, _) = world.working_master()?;

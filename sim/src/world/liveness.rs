@@ -13,7 +13,7 @@ use super::finish::{MAX_RESTORE_TIME, RECOVERY_TIME};
 use super::{Crash, World, name};
 use crate::checks::{Checked, Invariant};
 use crate::clock;
-use crate::mode::Mode;
+use crate::mode::{BALLAST_FOR_ELECTIONS, Mode};
 use crate::trace::{self, SimMark, Source};
 use crate::workloads::{Demand, Request};
 
@@ -67,6 +67,7 @@ impl World {
         self.require_of_each(Request::Read, "a node answers no read")?;
 
         trace::record(Source::World, "liveness: every volume fills");
+        let master = self.master();
         for node in self.nodes() {
             if self.rng.random() { self.fill_volume(node) } else { self.keep_volume_full(node) }
         }
@@ -74,8 +75,11 @@ impl World {
         let end = clock::elapsed() + FULL_TIME;
         self.run_until(&everyone, "time stands still", |_| clock::elapsed() >= end)?;
         let reads: Vec<_> = self.nodes().map(|node| self.clients.demand(node, Request::Read)).collect();
-        self.run_until(&everyone, "no node with a full volume answers a linearizable read", |_| {
-            reads.iter().any(|reads| reads.answers() > 0)
+        self.run_until(&everyone, "no node with a full volume answers a linearizable read", |world| {
+            // The ballast is at most a 32nd of the cap. The caps here are far below any that a node accepts.
+            let lacks_room_to_elect =
+                world.settings.engine.max_disk_bytes.is_some_and(|bytes| bytes / 32 < BALLAST_FOR_ELECTIONS);
+            reads.iter().any(|reads| reads.answers() > 0) || (lacks_room_to_elect && world.master() != master)
         })?;
 
         let restarted = self.rng.random_range(self.nodes());

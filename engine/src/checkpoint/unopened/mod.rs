@@ -290,7 +290,8 @@ impl UnopenedLog {
         let mut bytes = Vec::new();
         for Item { extent, content, .. } in items {
             let mut present = file.read(extent.lsn.offset(), extent.bytes as usize)?.to_vec();
-            present.resize(extent.bytes as usize, 0);
+            // Less than a header can be left only at the log's end, which then grows.
+            present.resize((extent.bytes as usize).max(HEADER_BYTES), 0);
             // A sound header keeps its word on what was durable. All that precedes a gap was.
             let header = Header::decode(file.salt, extent.lsn, &present);
             let durable_offset = header.map_or(start.offset(), |header| header.durable_offset);

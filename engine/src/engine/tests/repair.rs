@@ -243,6 +243,28 @@ fn a_repair_beside_an_unreadable_block_does_not_make_the_entries_in_it_look_torn
 }
 
 #[test]
+fn a_torn_header_does_not_stand_in_the_way_of_an_unreadable_blocks_repair() {
+    let sound = MemoryDisk::default();
+    let (engine, _) = open(&sound, one_file()).unwrap();
+    append_durably(&engine, (0..40).map(|vlsn| put(3, vlsn, "key", &"v".repeat(300))));
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    let disk = sound.after_kill();
+    disk.tamper(FIRST_FILE, |bytes| bytes.extend([7; 5]));
+    disk.make_unreadable(FIRST_FILE, 5000);
+    assert_eq!(repair_unopened(&disk, &twin, true), Ok(()));
+    assert_eq!(contents(&open(&disk, one_file()).unwrap().0), contents(&twin));
+}
+
+#[test]
+fn a_manifest_that_is_written_again_has_the_version_of_its_tree() {
+    let disk = history(tiny());
+    let (twin, _) = open(&disk.after_kill(), tiny()).unwrap();
+    disk.tamper("log/manifest", |bytes| bytes.fill(0));
+    assert_eq!(repair_unopened(&disk, &twin, false), Ok(()));
+    assert_eq!(disk.contents("log/manifest")[8], 6);
+}
+
+#[test]
 fn a_log_of_one_entry_survives_damage_to_its_only_file_header() {
     let sound = MemoryDisk::default();
     let (engine, _) = open(&sound, one_file()).unwrap();

@@ -5,10 +5,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use matchpoint_engine::{Fault, FilePrefix, Fit, Incoming, Listing, Mark, Piece, TransferError};
 use matchpoint_vlsn::{EntryId, FileNumber};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use tonic::Status;
 
 use crate::feeder::backpressure::Backpressure;
@@ -17,6 +19,10 @@ use crate::proto::restore_request::{self, Step};
 use crate::raft::storage::Store;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
+
+/// A master may have joined or moved after the last membership that this node knows. The node then cannot ask it
+/// anything, and learns its address only from the restore. So after this long it does without the master's word.
+const MAX_UNANSWERED: Duration = Duration::from_secs(10);
 
 /// Its steps run one at a time, on a thread that may wait for the disk.
 pub(crate) struct Receiver {
@@ -28,6 +34,8 @@ pub(crate) struct Receiver {
     is_restoring: AtomicBool,
     /// What the master is asked to vouch for, while the log is in the way of a restore.
     ticket: Mutex<Option<u64>>,
+    /// Since when the masters have left that question unanswered.
+    unanswered_since: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -58,6 +66,7 @@ impl Receiver {
             state: Mutex::default(),
             is_restoring: false.into(),
             ticket: Mutex::default(),
+            unanswered_since: Mutex::default(),
         }
     }
 
@@ -65,17 +74,22 @@ impl Receiver {
         self.is_restoring.load(Ordering::Relaxed)
     }
 
-    /// `vouches` asks the sender to vouch for a ticket.
+    /// `vouches` asks the sender to vouch for a ticket. It gives `None` if the sender does not answer.
     pub async fn step(
         self: &Arc<Self>,
         transfer: u64,
         step: Step,
-        vouches: impl AsyncFnOnce(u64) -> bool,
+        vouches: impl AsyncFnOnce(u64) -> Option<bool>,
     ) -> Result<proto::RestoreReply, Status> {
         let ticket = self.ticket.lock().filter(|_| matches!(step, Step::Begin(_)));
-        let may_shed = match ticket {
+        let answer = match ticket {
             Some(ticket) => vouches(ticket).await,
-            None => false,
+            None => Some(false),
+        };
+        let may_shed = {
+            let mut since = self.unanswered_since.lock();
+            *since = answer.is_none().then(|| since.unwrap_or_else(Instant::now));
+            answer == Some(true) || since.is_some_and(|since| since.elapsed() >= MAX_UNANSWERED)
         };
         let receiver = self.clone();
         let stepped = self.store.run(move |_| receiver.take_step(transfer, step, may_shed)).await;

@@ -100,7 +100,7 @@ async fn changes_and_joins_that_cannot_work_are_refused_with_the_reason() {
     let insecure = group.path("insecure.toml");
     std::fs::write(&insecure, "insecure = true").unwrap();
     join(&[("--peer-listen", "0.0.0.0:1"), ("--config", &insecure)]).await.failure("give --peer-advertise");
-    join(&[("--protocol", "1")]).await.failure("the group has agreed on protocol 5");
+    join(&[("--protocol", "1")]).await.failure("the group has agreed on protocol 6");
     join(&[("--join", ""), ("--role", "read-replica")]).await.failure("start a read replica with --join");
     join(&[("--name", "n2")]).await.failure("n2 is a member already");
     std::fs::remove_dir_all(group.data(3)).unwrap();
@@ -167,19 +167,20 @@ async fn the_newer_format_is_written_only_once_every_member_speaks_its_protocol(
     let version = |group: &Group, node| std::fs::read(group.data(node).join("identity")).unwrap()[8];
     member(&group, &["remove", "n3"]).await.failure("start n1 with this release, and without --protocol");
     assert_eq!(group.has_members("n1 n2 n3").await["protocol"], 1);
-    assert!(group.nodes().all(|node| version(&group, node) == 4));
+    let log_version = |group: &Group, node| std::fs::read(group.data(node).join("log/manifest")).unwrap()[8];
+    assert!(group.nodes().all(|node| version(&group, node) == 4 && log_version(&group, node) == 4));
 
     group.stop(0).await;
     group.start(0);
     eventually("all have the newer format", async || {
-        group.nodes().all(|node| version(&group, node) == 5).then_some(())
+        group.nodes().all(|node| version(&group, node) == 5 && log_version(&group, node) == 6).then_some(())
     })
     .await;
-    assert_eq!(group.has_members("n1 n2 n3").await["protocol"], 5);
+    assert_eq!(group.has_members("n1 n2 n3").await["protocol"], 6);
     group.stop(0).await;
     run(BINARY, &group.arguments_with(0, &[("--protocol", "1")]), b"")
         .await
-        .failure("has agreed on protocol 5");
+        .failure("has agreed on protocol 6");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -30,7 +30,7 @@ fn lock(disk: &MemoryDisk) -> Result<(DataDirectory, Option<Identity>), Director
 fn used() -> MemoryDisk {
     let disk = MemoryDisk::default();
     lock(&disk).unwrap().0.save(&identity(1)).unwrap();
-    open(&disk, tiny()).unwrap();
+    open_without_tallies(&disk, tiny()).unwrap();
     disk
 }
 

@@ -116,6 +116,9 @@ impl Rehearsal {
         command(&["put", "greeting", "hello"]).await;
         assert_eq!(command(&["get", "greeting"]).await, "hello\n");
         assert!(command(&["status"]).await.contains("master"));
+        let backup = self.group.path("backup");
+        command(&["backup", &backup]).await;
+        run(BINARY, &["verify", &backup], b"").await.success();
     }
 
     async fn upgrade_go_back_and_upgrade_for_good(mut self) {

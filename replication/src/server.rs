@@ -311,13 +311,10 @@ impl peer_server::Peer for Service {
     }
 
     async fn restore(&self, request: Request<proto::RestoreRequest>) -> Reply<proto::RestoreReply> {
-        let proto::RestoreRequest { envelope, transfer, step } = request.into_inner();
+        let proto::RestoreRequest { envelope, transfer, step, vouched_ticket } = request.into_inner();
         let member = self.member()?;
-        let address_book = &admit(member, envelope)?.consensus.address_book;
-        let sender = NodeId(required(envelope, "envelope")?.from);
-        let vouches =
-            async |ticket| member.repair.sources().ask_to_vouch(&address_book.name_of(sender), ticket).await;
-        Ok(member.repair.restore.step(transfer, required(step, "step")?, vouches).await?.into())
+        admit(member, envelope)?;
+        Ok(member.repair.restore.step(transfer, required(step, "step")?, vouched_ticket).await?.into())
     }
 
     async fn hand_over(&self, request: Request<proto::HandOverRequest>) -> Reply<proto::Empty> {

@@ -7,7 +7,7 @@ use matchpoint_vlsn::FileNumber;
 
 use super::{FilePrefix, Listing, Piece, TransferError, checksum_of};
 use crate::common::fault::Result;
-use crate::common::format_version::FORMAT_VERSION;
+use crate::common::format_version::TALLIES_VERSION;
 use crate::datadir::directory::INCOMING;
 use crate::disk::{Access, Disk, DiskPath, File};
 use crate::log::{Files, FrameDraft, FrameKind, LOG, file_name, first_frame, manifest_path};
@@ -178,7 +178,7 @@ impl Incoming {
         file.write(lsn.offset(), &draft.seal(*salt, lsn, lsn.offset()).1)?;
         file.sync()?;
         self.files.sync_directory()?;
-        let version = Node::format_version(&self.files, self.listing.root).unwrap_or(FORMAT_VERSION);
+        let version = Node::format_version(&self.files, self.listing.root).unwrap_or(TALLIES_VERSION);
         Ok(self.files.update_manifest(|manifest| {
             manifest.newest_file = *last_file;
             manifest.checkpoint = Some(lsn);

@@ -154,7 +154,7 @@ impl Snapshot {
     /// Takes a checkpoint, and protects its files for `holder`. `None` if nothing has been applied.
     pub(crate) fn take(
         nodes: &Arc<NodeStore>,
-        entries: &EntryLog,
+        entries: &Arc<EntryLog>,
         checkpoints: &mut CheckpointLock,
         holder: FileHolder,
         revoke: RevokeCallback,
@@ -187,6 +187,9 @@ impl Snapshot {
             nodes: nodes.clone(),
             root: tree.root,
             files: tree.utilization.files().collect(),
+            entries: entries.clone(),
+            first: index.first(),
+            entry_files: index.vlsns.files(Vlsn(0)).map(|(file, _)| file).collect(),
             fills,
         };
         let listing = Listing {

@@ -8,11 +8,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use matchpoint_vlsn::{FileNumber, Lsn};
+use matchpoint_vlsn::{FileNumber, Lsn, Vlsn};
 
 use super::{FilePrefix, Piece, Snapshot, checksum_of};
 use crate::common::fault::Result;
 use crate::disk::{Access, DiskPath};
+use crate::entries::entry_log::EntryLog;
 use crate::log::protector::{FileHolder, FilesGuard};
 use crate::log::{Extent, FILE_HEADER_BYTES, Scanner, first_frame};
 use crate::repair::search::TreeSearch;
@@ -23,15 +24,24 @@ pub(super) struct SnapshotTree {
     pub root: Extent,
     /// Those that it points into.
     pub files: BTreeSet<FileNumber>,
+    pub entries: Arc<EntryLog>,
+    /// The snapshot's first entry, and the files that have its entries.
+    pub first: Vlsn,
+    pub entry_files: BTreeSet<FileNumber>,
     /// How many gaps of each file had been filled when the snapshot was taken.
     pub fills: BTreeMap<FileNumber, u64>,
 }
 
 impl SnapshotTree {
-    /// Whether a repair may have given up something that this tree needs of `file`. Waits for the disk.
+    /// Whether a repair may have given up something that the snapshot needs of `file`. Waits for the disk.
     fn is_outdated(&self, file: FileNumber) -> Result<bool> {
         let log = &self.nodes.log;
-        if !self.files.contains(&file) || log.damage.fills.lock().get(&file) == self.fills.get(&file) {
+        if log.damage.fills.lock().get(&file) == self.fills.get(&file) {
+            return Ok(false);
+        } else if self.entry_files.contains(&file) && self.entries.index().first() > self.first {
+            // A gap is filled over entries once they are purged, but the snapshot's index still has them.
+            return Ok(true);
+        } else if !self.files.contains(&file) {
             return Ok(false);
         }
         // Files that have been sent may have been deleted since, with nodes of this tree.

@@ -134,7 +134,7 @@ impl BulkDeletes {
         steps: &mut u64,
         mut visit: impl FnMut(&[u8], &Version) -> ControlFlow<()>,
     ) -> Result<(), Fault> {
-        if self.revocations.is_empty() && self.expiries.is_empty() {
+        if self.expired_ms(revision) == 0 && self.revocations.iter().all(|&(_, at)| at > revision) {
             return Ok(());
         }
         let mut stops_at = |key: &[u8], version: &Version| {

@@ -54,7 +54,6 @@ use crate::raft::local::LocalNode;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::repair::ledger::Ledger;
 use crate::repair::restore::Receiver;
-use crate::repair::scrub::Vouching;
 use crate::repair::sound_copy::Sources;
 
 /// Scrubs and comparisons read no faster than this, so that they leave the disk to requests.
@@ -82,7 +81,6 @@ pub(crate) struct Repair {
     damage: watch::Sender<Option<String>>,
     /// Damage that cannot be repaired in place. The node rejoins as soon as the others can do without it.
     beyond_repair: watch::Sender<Option<Fault>>,
-    vouching: Vouching,
     ledger: Mutex<Ledger>,
     /// Whether consensus may start. Locked while the log is rolled back without it.
     has_read_unapplied: tokio::sync::Mutex<bool>,
@@ -97,7 +95,6 @@ impl Repair {
             consensus: OnceLock::new(),
             damage: watch::Sender::default(),
             beyond_repair: watch::Sender::default(),
-            vouching: Vouching::default(),
             ledger: Mutex::default(),
             has_read_unapplied: false.into(),
             restore,

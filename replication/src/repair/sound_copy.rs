@@ -144,17 +144,10 @@ impl Sources {
 
     /// Whether the member `name` has read all its files, and found them sound, since it first saw `ticket`.
     /// A member of an earlier protocol cannot be asked, so its word that it knows of no damage has to do.
-    /// `None` if it does not answer.
-    pub async fn ask_to_vouch(&self, name: &str, ticket: u64) -> Option<bool> {
-        let other = self.others.iter().find(|other| other.peer.name == name)?;
-        match self.ask(other, Wanted::Vouch(ticket)).await.map_or_else(|answer| answer, Answer::from) {
-            Answer::Silent => None,
-            answer => Some(matches!(answer, Answer::Sound(_) | Answer::Unsupported)),
-        }
-    }
-
     pub async fn vouches(&self, name: &str, ticket: u64) -> bool {
-        self.ask_to_vouch(name, ticket).await == Some(true)
+        let Some(other) = self.others.iter().find(|other| other.peer.name == name) else { return false };
+        let answer = self.ask(other, Wanted::Vouch(ticket)).await.map_or_else(|answer| answer, Answer::from);
+        matches!(answer, Answer::Sound(_) | Answer::Unsupported)
     }
 }
 
@@ -240,7 +233,9 @@ impl Repair {
             Wanted::Record(record) => self.give_record(record).await?,
             Wanted::Slots(range) => self.give_slots(range).await?,
             Wanted::Report(_) => self.report_log(group).into(),
-            Wanted::Vouch(ticket) => if self.vouch(ticket) { Kind::Sound } else { Kind::Damaged }.into(),
+            Wanted::Vouch(ticket) => {
+                if self.local.store.vouch(ticket) { Kind::Sound } else { Kind::Damaged }.into()
+            }
         })
     }
 

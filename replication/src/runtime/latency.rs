@@ -141,6 +141,14 @@ impl LatencyMeter {
         output
     }
 
+    /// For a write that the next sync has to wait for. If it hangs, that counts as a sync which hangs.
+    pub async fn count_wait<T>(&self, write: impl Future<Output = T>) -> T {
+        self.0.lock().syncing_since = Some(Instant::now());
+        let written = write.await;
+        self.0.lock().syncing_since = None;
+        written
+    }
+
     /// When the sync of new entries that is under way began, if one is.
     pub fn syncing_since(&self) -> Option<Instant> {
         self.0.lock().syncing_since

@@ -239,3 +239,24 @@ fn a_replica_whose_disk_hangs_does_not_keep_a_master_in_place_for_ever() {
         world.wait_for_writes(world.master().unwrap().0, 1)
     }));
 }
+
+#[test]
+fn a_replica_whose_disk_hung_while_it_was_idle_does_not_keep_a_master_in_place() {
+    assert_passes(run(slow_settings(5, 0), |world| {
+        let (master, term) = world.elects(0, 2)?;
+        let [hung, _, cut_off @ ..] = &world.others(master)[..] else { unreachable!() };
+        world.clients.stop();
+        world.wait(millis(2000))?;
+        world.clients.write_through(master);
+        world.wait_until("a write is taken", |world| world.clients.all_got_through())?;
+        let is_due = |world: &World| world.member(*hung).unwrap().engine().is_commit_marker_due();
+        world.wait_until("only a commit marker is left to write", is_due)?;
+        world.set_disk_hangs(*hung, true);
+        world.wait(millis(1000))?;
+        world.cut(&[master], cut_off);
+        world.clients.write_through(master);
+        world.wait_patiently("the others elect a master", |world| {
+            world.master().is_some_and(|(_, new)| new > term)
+        })
+    }));
+}

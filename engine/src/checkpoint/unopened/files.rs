@@ -89,7 +89,8 @@ pub(super) fn prepare(
         saved = newest_checkpoint(&files, &sizes, stride)?;
     }
     let lsn = saved.as_ref().map(|(lsn, _)| *lsn);
-    // A damaged manifest has lost its version too.
+    // A damaged manifest has lost its version too. If the root is damaged as well, the version is too low until
+    // the node has started and raised it again.
     let version = saved.as_ref().and_then(|(_, saved)| Node::format_version(&files, saved.tree.root));
     files.assume_manifest(|manifest| {
         manifest.checkpoint = lsn;

@@ -265,6 +265,24 @@ fn a_manifest_that_is_written_again_has_the_version_of_its_tree() {
 }
 
 #[test]
+fn a_snapshot_is_outdated_once_a_repair_has_sealed_entries_that_it_lists() {
+    let disk = MemoryDisk::default();
+    let (engine, _) = open(&disk, Config { cache_bytes: 0, ..one_file() }).unwrap();
+    write(&engine, [0], b"kept");
+    commit(&engine, |revision| vec![Record::Revision { revision }]);
+    write(&engine, [1], b"kept");
+    let lsn = entries(&engine)[1].lsn.unwrap();
+    let snapshot = engine.snapshot(crate::FileHolder::Backup, Box::new(|| {})).unwrap().unwrap();
+
+    disk.tamper(FIRST_FILE, |bytes| bytes[lsn.offset() as usize + 20..][..12].fill(0xee));
+    engine.purge(EntryId::new(1, 1)).unwrap();
+    assert!(engine.fill_gap(&engine.examine(lsn).unwrap().unwrap()).unwrap());
+    let mut outgoing = snapshot.send(lsn.file(), Default::default()).unwrap();
+    while let Ok(Some(_)) = outgoing.next_piece() {}
+    assert!(outgoing.is_outdated());
+}
+
+#[test]
 fn a_log_of_one_entry_survives_damage_to_its_only_file_header() {
     let sound = MemoryDisk::default();
     let (engine, _) = open(&sound, one_file()).unwrap();

@@ -4,7 +4,8 @@
 //! - `log`: openraft's log store;
 //! - `machine`: openraft's state machine;
 //! - `damage`: waiting for a repair;
-//! - `room`: what happens when the volume is full.
+//! - `room`: what happens when the volume is full;
+//! - `vouching`: telling a member that this node's files are sound.
 //!
 //! An append returns once the entry is in the engine's buffer. openraft is told that it is durable only by
 //! [`Store::flush_through`], after the fsync. One fsync covers every append that is waiting.
@@ -15,6 +16,7 @@ mod machine;
 mod room;
 #[cfg(test)]
 mod tests;
+mod vouching;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -31,6 +33,7 @@ use tokio::time::Instant;
 
 pub(crate) use self::log::LogStore;
 pub(crate) use self::machine::{RaftSnapshot, StateMachine};
+use self::vouching::Vouching;
 
 use crate::config::protocol::CHANGING_MEMBERS;
 use crate::raft::lineage::KnownLineage;
@@ -64,6 +67,7 @@ pub(crate) struct Store {
     pub last_batch_at: Mutex<Instant>,
     /// Changes after each attempt to repair damage.
     pub repairs: watch::Sender<u64>,
+    pub vouching: Vouching,
     /// For each damaged place that holds live entries: the VLSN of the first, and the last.
     pub damaged_entries: Mutex<BTreeMap<Lsn, (Vlsn, EntryId)>>,
     /// Since when the entries that are being applied have been under way.
@@ -103,6 +107,7 @@ impl Store {
             lineage: KnownLineage::default(),
             alarms: Alarms::default(),
             repairs: watch::Sender::default(),
+            vouching: Vouching::default(),
             damaged_entries: Mutex::default(),
             applying_since: Mutex::default(),
             latencies: LatencyMeter::default(),
@@ -299,7 +304,7 @@ impl Store {
             } else if tokio::time::timeout(IDLE_POLL, self.appended.notified()).await.is_err() {
                 self.engine.fault().map_or(Ok(()), Err)?;
                 if self.engine.is_commit_marker_due() {
-                    self.run(|store| store.engine.write_commit_marker()).await?;
+                    self.latencies.count_wait(self.run(|store| store.engine.write_commit_marker())).await?;
                 }
             }
         }

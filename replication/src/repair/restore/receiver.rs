@@ -1,16 +1,15 @@
 //! The replica's side of a network restore.
 //!
 //! If the restore does not fit beside the replica's log, that log has to go first. It may hold the only sound copy of
-//! something that is damaged on the master, so the master has to [vouch](crate::repair::scrub) for its files before.
+//! something that is damaged on the master, so the master has to vouch for its files before. The question goes back in
+//! the refusal: a master may have joined or moved after the last membership that this node knows.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use matchpoint_engine::{Fault, FilePrefix, Fit, Incoming, Listing, Mark, Piece, TransferError};
 use matchpoint_vlsn::{EntryId, FileNumber};
 use parking_lot::Mutex;
-use tokio::time::Instant;
 use tonic::Status;
 
 use crate::feeder::backpressure::Backpressure;
@@ -20,9 +19,8 @@ use crate::raft::storage::Store;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::Event;
 
-/// A master may have joined or moved after the last membership that this node knows. The node then cannot ask it
-/// anything, and learns its address only from the restore. So after this long it does without the master's word.
-const MAX_UNANSWERED: Duration = Duration::from_secs(10);
+/// The metadata in which a refusal has its ticket.
+pub(super) const TICKET: &str = "matchpoint-ticket";
 
 /// Its steps run one at a time, on a thread that may wait for the disk.
 pub(crate) struct Receiver {
@@ -34,8 +32,6 @@ pub(crate) struct Receiver {
     is_restoring: AtomicBool,
     /// What the master is asked to vouch for, while the log is in the way of a restore.
     ticket: Mutex<Option<u64>>,
-    /// Since when the masters have left that question unanswered.
-    unanswered_since: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -66,7 +62,6 @@ impl Receiver {
             state: Mutex::default(),
             is_restoring: false.into(),
             ticket: Mutex::default(),
-            unanswered_since: Mutex::default(),
         }
     }
 
@@ -74,23 +69,14 @@ impl Receiver {
         self.is_restoring.load(Ordering::Relaxed)
     }
 
-    /// `vouches` asks the sender to vouch for a ticket. It gives `None` if the sender does not answer.
+    /// `vouched_ticket` is absent if the sender is of a release that cannot vouch.
     pub async fn step(
         self: &Arc<Self>,
         transfer: u64,
         step: Step,
-        vouches: impl AsyncFnOnce(u64) -> Option<bool>,
+        vouched_ticket: Option<u64>,
     ) -> Result<proto::RestoreReply, Status> {
-        let ticket = self.ticket.lock().filter(|_| matches!(step, Step::Begin(_)));
-        let answer = match ticket {
-            Some(ticket) => vouches(ticket).await,
-            None => Some(false),
-        };
-        let may_shed = {
-            let mut since = self.unanswered_since.lock();
-            *since = answer.is_none().then(|| since.unwrap_or_else(Instant::now));
-            answer == Some(true) || since.is_some_and(|since| since.elapsed() >= MAX_UNANSWERED)
-        };
+        let may_shed = vouched_ticket.is_none() || vouched_ticket == *self.ticket.lock();
         let receiver = self.clone();
         let stepped = self.store.run(move |_| receiver.take_step(transfer, step, may_shed)).await;
         stepped.map_err(|fault| Status::unavailable(fault.to_string()))?
@@ -168,13 +154,12 @@ impl Receiver {
                 )
             }
             Err(Fit::Barely) if has_log && !may_shed => {
-                self.ticket.lock().get_or_insert_with(|| store.host.random());
+                let ticket = *self.ticket.lock().get_or_insert_with(|| store.host.random().max(1));
+                let mut refusal = Status::unavailable("it waits for the master's scrub");
+                refusal.metadata_mut().insert(TICKET, ticket.into());
                 let text = "the restore does not fit beside the outdated log, which goes once the master has verified \
                             its own files";
-                (
-                    Event::Space(text.into()).into(),
-                    Err(Status::unavailable("it waits for the master's scrub")),
-                )
+                (Event::Space(text.into()).into(), Err(refusal))
             }
             Err(Fit::Barely) if has_log => {
                 self.store.tasks.halt(Halt::Shed(entry));

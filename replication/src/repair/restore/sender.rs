@@ -20,6 +20,7 @@ use crate::proto::restore_request::{self, Step};
 use crate::raft::storage::Store;
 use crate::raft::types::{RaftVote, raft_id};
 use crate::raft::wire::{self, AppendRequest};
+use crate::repair::restore::receiver::TICKET;
 use crate::runtime::events::{Event, Marked};
 use crate::transport::connections::{Client, cause, within};
 
@@ -41,6 +42,8 @@ pub(crate) struct Sender {
     client: Client,
     transfer: Option<SnapshotTransfer>,
     last_progress: Instant,
+    /// What the replica has last asked this node to vouch for.
+    ticket: Option<u64>,
 }
 
 /// One checkpoint on its way, over as many connections as it takes.
@@ -81,7 +84,7 @@ async fn next_piece(store: &Arc<Store>, mut outgoing: Outgoing) -> Result<(Optio
 impl Sender {
     pub fn new(target: Target, vote: RaftVote, needed: EntryId) -> Self {
         let client = target.route.bulk_client();
-        Self { target, vote, needed, client, transfer: None, last_progress: Instant::now() }
+        Self { target, vote, needed, client, transfer: None, last_progress: Instant::now(), ticket: None }
     }
 
     /// Returns the replica's vote, once it holds the entry or has voted in a later term.
@@ -248,8 +251,13 @@ impl Sender {
     }
 
     async fn step(&mut self, transfer: u64, step: Step) -> Result<proto::RestoreReply, Status> {
-        let request =
-            proto::RestoreRequest { envelope: Some(self.target.route.envelope), transfer, step: Some(step) };
-        within(STALL_TIMEOUT, self.client.restore(request)).await
+        let Target { store, route, .. } = &self.target;
+        let vouched_ticket = Some(self.ticket.filter(|&ticket| store.vouch(ticket)).unwrap_or(0));
+        let envelope = Some(route.envelope);
+        let request = proto::RestoreRequest { envelope, transfer, step: Some(step), vouched_ticket };
+        let reply = within(STALL_TIMEOUT, self.client.restore(request)).await;
+        let ticket_in = |refusal: &Status| refusal.metadata().get(TICKET)?.to_str().ok()?.parse().ok();
+        self.ticket = reply.as_ref().err().and_then(ticket_in);
+        reply
     }
 }

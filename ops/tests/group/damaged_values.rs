@@ -264,3 +264,26 @@ async fn a_lost_record_of_the_catalog_is_never_taken_for_a_missing_database() {
     }
     group.put(put("other", "")).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_value_in_a_large_entry_is_not_lost_while_a_member_has_it_on_disk_or_in_its_cache() {
+    use matchpoint_client::etcd::{RequestOp, TxnRequest, request_op::Request};
+    let mut group = Group::new(3).await.started().await;
+    let value = |number: u32| format!("the value of {number:05}");
+    let put =
+        |number| RequestOp { request: Some(Request::RequestPut(put(format!("{number}"), value(number)))) };
+    group
+        .client()
+        .txn(TxnRequest { success: (0..2000).map(put).collect(), ..Default::default() })
+        .await
+        .unwrap();
+    group.settled().await;
+    group.nodes().for_each(|node| damage(&group, node, &value(200)));
+    for node in group.nodes() {
+        assert_eq!(own_value(&group, node, "200").await.unwrap(), Some(value(200)));
+        assert_eq!(group.count_logged(node, Mark::ValueLost), 0);
+    }
+
+    restart_with(&mut group, async |group, node| damage(group, node, &value(300 + node as u32))).await;
+    assert_eq!(own_value(&group, 0, "300").await.unwrap(), Some(value(300)));
+}

@@ -113,6 +113,7 @@ impl Ledger {
         let first = loss_of(&lost.next()?.record.id);
         Some(match lost.count() {
             0 => first,
+            1 => format!("{first}; one more value is lost"),
             more => format!("{first}; {more} more values are lost"),
         })
     }

@@ -61,7 +61,13 @@ impl Repair {
         let restored = async {
             let (lsn, guessed) = (damage.lsn, gap.clone());
             let found = store.run(move |store| store.engine.guess_damage(lsn, Some(&guessed))).await?;
-            Ok(self.restore(found.unwrap_or_default(), Some(gap)).await?.err().unwrap_or(Outcome::Waiting))
+            let mut found = found.unwrap_or_default();
+            let records = std::mem::take(&mut found.records);
+            _ = self.restore(found, Some(gap)).await?;
+            for record in records {
+                _ = self.try_to_restore_record(record, Some(gap.clone())).await?;
+            }
+            Ok(Outcome::Waiting)
         };
         self.wait_if_hindered(restored.await)?;
         Ok(store.engine.patches() > patches)

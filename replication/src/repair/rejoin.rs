@@ -177,8 +177,8 @@ impl<'a> Rejoin<'a> {
         let is_replaceable = self.vouches.suffice(&**host, &sources, members.as_ref(), None, &answers).await;
         // The others may be in the middle of an election.
         if self.started.elapsed() > 4 * config.timers.lease && !self.vouches.are_checking() {
-            let meanwhile =
-                "this node serves nothing and gives up nothing; start the other members, or restore a backup";
+            let meanwhile = "this node serves nothing and gives up nothing; start the other members, and if they are all \
+                 damaged too, see `matchpoint salvage`, or restore a backup";
             if let Some(text) = remind(&mut self.reminded, self.reason, meanwhile) {
                 tracing::error!(mark = Mark::DamageUnrepaired.name(), "damage: {text}");
             }

@@ -25,6 +25,13 @@ use crate::transport::connections::unavailable;
 /// long the node gives up, and rejoins.
 const SLOTS_PATIENCE: Duration = Duration::from_secs(5);
 
+/// No member has given a record.
+pub(super) struct Refused {
+    answers: Vec<Answer>,
+    /// Whether it is its key's newest version.
+    is_current: bool,
+}
+
 /// What becomes of a record that no member has given.
 fn fate_of(answers: &[Answer]) -> Fate {
     // A compaction that one member has applied is committed, so the silent ones will drop that version too.
@@ -85,12 +92,31 @@ impl Repair {
         reply(supply.await.map_err(unavailable)?)
     }
 
-    /// `gap` is one that may hold the record.
+    /// `gap` is one that may hold the record. If no member gives it, that decides the record's fate.
     pub(super) async fn restore_record(
         &self,
         record: DamagedRecord,
         gap: Option<Gap>,
     ) -> Result<Outcome, Fault> {
+        let Refused { answers, is_current } = match self.try_to_restore_record(record.clone(), gap).await? {
+            Ok(outcome) => return Ok(outcome),
+            Err(refused) => refused,
+        };
+        let fate = fate_of(&answers);
+        self.note_unrestored(record, fate, is_current);
+        Ok(match fate {
+            Fate::Awaited if answers.contains(&Answer::Unsupported) => Outcome::Hopeless,
+            Fate::Awaited => Outcome::Waiting,
+            Fate::Compacted | Fate::Lost => Outcome::Lost,
+        })
+    }
+
+    /// For a caller that has other ways to the record, since a member may still have its whole entry in memory.
+    pub(super) async fn try_to_restore_record(
+        &self,
+        record: DamagedRecord,
+        gap: Option<Gap>,
+    ) -> Result<Result<Outcome, Refused>, Fault> {
         let store = &self.local.store;
         let lsn = record.lsn();
         let examined = record.clone();
@@ -99,7 +125,7 @@ impl Repair {
         };
         let Some(is_current) = store.run(look).await? else {
             self.note_restored(lsn);
-            return Ok(Outcome::Repaired);
+            return Ok(Ok(Outcome::Repaired));
         };
         let RecordId { database, key, revision } = record.id.clone();
         let wanted = Wanted::Record(sound_copy_request::Record { database: database.0, key, revision });
@@ -107,7 +133,7 @@ impl Repair {
             Ok(copy) => {
                 let bytes = copy.len();
                 if !store.run(move |store| store.engine.restore_record(&record, &copy, gap.as_ref())).await? {
-                    return Ok(Outcome::Waiting);
+                    return Ok(Ok(Outcome::Waiting));
                 }
                 tracing::debug!(
                     mark = Mark::RecordRestored.name(),
@@ -115,17 +141,9 @@ impl Repair {
                 );
                 self.note_restored(lsn);
                 store.repairs.send_modify(|count| *count += 1);
-                Ok(Outcome::Repaired)
+                Ok(Ok(Outcome::Repaired))
             }
-            Err(answers) => {
-                let fate = fate_of(&answers);
-                self.note_unrestored(record, fate, is_current);
-                Ok(match fate {
-                    Fate::Awaited if answers.contains(&Answer::Unsupported) => Outcome::Hopeless,
-                    Fate::Awaited => Outcome::Waiting,
-                    Fate::Compacted | Fate::Lost => Outcome::Lost,
-                })
-            }
+            Err(answers) => Ok(Err(Refused { answers, is_current })),
         }
     }
 

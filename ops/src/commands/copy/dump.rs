@@ -109,8 +109,8 @@ async fn copy(client: Client, database: &str, prefix: Bytes, output: &mut Output
             Ok(Some(pairs)) => pairs,
             Ok(None) => break,
             Err(Error::Unavailable(cause)) => bail!(
-                "the dump broke off after {} of {total} keys ({cause}); run it again, and note that a node \
-                 ends a dump whose output is not read for 30 s",
+                "the dump broke off after {} of {total} keys ({cause}); unless that names a lost value, run it again, \
+                 and note that a node ends a dump whose output is not read for 30 s",
                 summary.keys
             ),
             Err(error) => return Err(error.into()),

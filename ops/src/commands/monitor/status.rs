@@ -46,7 +46,7 @@ pub async fn run(connection: Connection) -> anyhow::Result<()> {
     }
     ensure!(
         !statuses.is_empty(),
-        "no node answered with its status; start one with `matchpoint up` or `serve`, or check --endpoints, --user and --tls-ca"
+        "no node answered with its status; if one is running, see its log; otherwise start one with `matchpoint up` or `serve`, or check --endpoints, --user and --tls-ca"
     );
     Ok(())
 }

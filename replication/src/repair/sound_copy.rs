@@ -30,6 +30,7 @@ pub(super) const REPLY_BYTES: usize = 1 << 20;
 /// Enough for the largest entry on a slow link. A sound copy from another member ends the wait at once.
 const COPY_TIMEOUT: Duration = Duration::from_secs(10);
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(2);
+const GREETING_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What one member says of some data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,6 +55,18 @@ pub(crate) struct Sources {
     is_supported: bool,
 }
 
+/// Returns once a member that is slow to give a copy does not answer a greeting either. A repair asks several times
+/// in a row, and must not wait for the whole [`COPY_TIMEOUT`] each time because a member is frozen or cut off.
+async fn falls_silent(other: &PeerConnections) {
+    loop {
+        tokio::time::sleep(GREETING_INTERVAL).await;
+        let greeting = within(QUESTION_TIMEOUT, other.control.clone().hello(proto::HelloRequest {})).await;
+        if greeting.is_err_and(|status| status.code() == Code::DeadlineExceeded) {
+            return;
+        }
+    }
+}
+
 impl Sources {
     pub fn new(config: &Config, group: GroupId, mut members: Vec<PeerConnections>) -> Self {
         members.retain(|connections| connections.peer.name != config.name);
@@ -70,7 +83,13 @@ impl Sources {
             COPY_TIMEOUT
         };
         let request = SoundCopyRequest { group: self.group.0, wanted: Some(wanted) };
-        within(limit, other.forward.clone().sound_copy(request)).await.map_err(|status| match status.code() {
+        let mut client = other.forward.clone();
+        let reply = tokio::select! {
+            biased;
+            reply = within(limit, client.sound_copy(request)) => reply,
+            () = falls_silent(other) => return Err(Answer::Silent),
+        };
+        reply.map_err(|status| match status.code() {
             Code::Unimplemented => Answer::Unsupported,
             _ => Answer::Silent,
         })

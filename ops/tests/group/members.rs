@@ -1,6 +1,6 @@
 //! Groups that grow, shrink, move and are upgraded while they serve.
 
-use matchpoint_client::v1::Role;
+use matchpoint_client::v1::{NodeStatus, Role};
 use serde_json::Value;
 
 use crate::harness::*;
@@ -35,6 +35,19 @@ async fn one_node_grows_to_three_under_load_and_its_founder_heals_with_its_first
     group.logged(0, Mark::FilesSetAside).await;
     becomes(&group, 0, Role::Replica).await;
     workload.verify(&mut group).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_joins_through_a_member_that_never_hears_of_its_admission() {
+    let mut group = Group::undisturbed(4).await.proxied().await.founded_by(3).await;
+    let master = group.master().await;
+    let cut_off = group.others(master)[0];
+    group.status_when(cut_off, "it knows the master", |status| status.master.is_some()).await;
+    group.proxies[cut_off].set(Passage::Closed);
+
+    group.start_with(3, &[("--join", &group.peer_address(cut_off))]);
+    let has_joined = |status: &NodeStatus| status.master.is_some() && status.applied_vlsn.is_some();
+    group.status_when(3, "it is fed", has_joined).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

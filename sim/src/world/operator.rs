@@ -1,7 +1,8 @@
 //! Changes the membership as an operator would: one change at a time, repeated until it is done.
 //!
 //! Every machine ends the run as a member, because one that is removed is wiped and joins again. The first
-//! two machines never move on their own, so that every machine's `--join` names an address that works.
+//! two machines never move on their own, so that every machine's `--join` names an address that works. It
+//! names two machines, because one of them may have lost its data too.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -86,7 +87,7 @@ impl Operator {
 impl World {
     /// The settings for a start, as far as they concern members.
     pub(super) fn configure(&mut self, node: usize) -> Config {
-        let contacts = self.operator.setups.iter().enumerate().take(2).filter(|(other, _)| *other != node);
+        let contacts = self.operator.setups.iter().enumerate().filter(|(other, _)| *other != node).take(2);
         let join = contacts.map(|(other, setup)| address(other, setup.port)).collect();
         let setup = &mut self.operator.setups[node];
         // As the manual advises for a group that has outgrown its founders.

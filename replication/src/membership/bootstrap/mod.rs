@@ -8,8 +8,9 @@
 //! A node that joins later or has lost its data draws a new id, so it is never mistaken for a node that has
 //! voted or acknowledged entries. It asks to join, and adopts the charter once the master has admitted it.
 //!
-//! `steps` decides, and this file acts.
+//! `steps` decides, and this file acts. `referrals` finds more members to ask.
 
+mod referrals;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ use matchpoint_vlsn::{EntryId, GroupId, Term, Vlsn};
 use tokio::time::Instant;
 
 use crate::config::protocol::CHANGING_MEMBERS;
+use crate::membership::bootstrap::referrals::Referrals;
 use crate::membership::bootstrap::steps::BootstrapStep;
 use crate::membership::changes::ask_to_join;
 use crate::membership::discovery::{Discovery, contacts};
@@ -48,24 +50,30 @@ pub(crate) async fn enter_group(
     let config = &local.config;
     let identity = &local.store.identity();
     let contacts = contacts(config, local.host(), Some(identity));
+    let mut referrals = Referrals::default();
     let mut logged = Vec::new();
     let mut limit = greeting_limit(config);
     loop {
         let asked_at = Instant::now();
-        let answers = greet_all_within(limit, config, &contacts).await;
+        let (mut answers, referred) =
+            tokio::join!(biased; greet_all_within(limit, config, &contacts), referrals.greet(limit, config));
+        answers.extend(referred);
         // A peer that was late may be far away, so the next round waits longer.
         if asked_at.elapsed() >= limit {
             limit = (2 * limit).min(MAX_GREETING_LIMIT).max(limit);
         }
         let step = NodeSetup { config, identity, path }.step(&answers, GroupId(local.host().random()))?;
-        discovery.set_joining_group(if let BootstrapStep::AskToJoin { group, .. } = step {
-            Some(group)
-        } else {
-            None
-        });
+        let joining_group =
+            if let BootstrapStep::AskToJoin { group, .. } = step { Some(group) } else { None };
+        discovery.set_joining_group(joining_group);
+        if let Some(group) = joining_group {
+            referrals.note(local, group, &answers);
+        }
         let (waiting_for, pause) = match step {
             BootstrapStep::AskToJoin { group, peer, node, waiting_for } if !config.join.is_empty() => {
-                let contact = contacts.iter().find(|contact| contact.peer == peer).expect("it has answered");
+                let contact =
+                    contacts.iter().chain(referrals.contacts()).find(|contact| contact.peer == peer);
+                let contact = contact.expect("it has answered");
                 match ask_to_join(local, group, node, contact).await {
                     Ok(()) => (waiting_for, POLL),
                     Err(denial) => match denial.kind() {

@@ -132,7 +132,9 @@ impl NodeSetup<'_> {
         let obstacle = |(peer, reply): &Greeting| {
             format!("{} ({})", peer.address, reply.as_ref().err().map_or("it is in no group", |why| why))
         };
-        let obstacles: Vec<_> = answers.iter().map(obstacle).collect();
+        // `--peers` and `--join` may name the same address.
+        let mut obstacles: Vec<_> = answers.iter().map(obstacle).collect();
+        obstacles.dedup();
         Ok(BootstrapStep::WaitFor(format!("a member of the group at {}", obstacles.join(" or "))))
     }
 

@@ -66,8 +66,8 @@ pub(crate) async fn enter_group(
         let joining_group =
             if let BootstrapStep::AskToJoin { group, .. } = step { Some(group) } else { None };
         discovery.set_joining_group(joining_group);
-        if let Some(group) = joining_group {
-            referrals.note(local, group, &answers);
+        if joining_group.is_some_and(|group| referrals.note(local, group, &answers)) {
+            continue;
         }
         let (waiting_for, pause) = match step {
             BootstrapStep::AskToJoin { group, peer, node, waiting_for } if !config.join.is_empty() => {

@@ -10,7 +10,6 @@ use matchpoint_vlsn::GroupId;
 use tokio::time::Instant;
 
 use crate::config::Config;
-use crate::config::peer::Peer;
 use crate::membership::addresses::locate;
 use crate::raft::local::LocalNode;
 use crate::transport::connections::PeerConnections;
@@ -23,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 pub(super) struct Referrals {
     /// The group that the node asks to join, and since when.
     joining: Option<(GroupId, Instant)>,
-    /// At most one for each name that the group has had meanwhile.
+    /// At most one for each address that a member has had meanwhile.
     contacts: Vec<PeerConnections>,
 }
 
@@ -32,25 +31,31 @@ impl Referrals {
         &self.contacts
     }
 
-    /// Takes in a round of greetings after which the node still has to join `group`.
-    pub fn note(&mut self, local: &LocalNode, group: GroupId, answers: &[Greeting]) {
+    /// Takes in a round of greetings after which the node still has to join `group`. Returns whether there are new
+    /// members to greet.
+    pub fn note(&mut self, local: &LocalNode, group: GroupId, answers: &[Greeting]) -> bool {
         let Some((_, since)) = self.joining.filter(|(joining, _)| *joining == group) else {
             *self = Self { joining: Some((group, Instant::now())), contacts: Vec::new() };
-            return;
+            return false;
         };
         let in_group = replies(answers).filter(|reply| reply.group() == Some(group));
         if since.elapsed() < PATIENCE || in_group.clone().any(|reply| reply.is_master) {
-            return;
+            return false;
         }
-        let listed = in_group.clone().filter_map(|reply| reply.members());
+        let known_before = self.contacts.len();
+        // A peer that waits for a repair before it takes part has only the committed membership.
+        let listed = in_group
+            .clone()
+            .filter_map(|reply| reply.members().or_else(|| Some(reply.committed_members()?.1)));
         for peer in listed.flat_map(|members| locate(&local.config, &members)) {
-            let mut asked =
-                answers.iter().map(|(peer, _)| peer).chain(self.contacts.iter().map(|known| &known.peer));
-            let is_asked = asked.any(|Peer { name, .. }| *name == peer.name);
-            if !is_asked && in_group.clone().all(|reply| reply.name != peer.name) {
+            let referred = self.contacts.iter().map(|contact| &contact.peer);
+            let is_asked = answers.iter().map(|(asked, _)| asked).chain(referred).any(|asked| *asked == peer);
+            let has_answered = in_group.clone().any(|reply| reply.name == peer.name);
+            if !is_asked && !has_answered && peer.name != local.name() {
                 self.contacts.push(PeerConnections::new(local.host(), peer));
             }
         }
+        self.contacts.len() > known_before
     }
 
     /// Gives only the replies of the group's members, since an old address may be another group's by now.

@@ -24,6 +24,7 @@ use crate::raft::wire::{self, required};
 use crate::repair::Repair;
 use crate::repair::proof::LogReport;
 use crate::transport::connections::{PeerConnections, unavailable, within};
+use crate::transport::hello::SLOW_HELLO_TIMEOUT;
 
 /// A reply ends with the entry that takes it to this size.
 pub(super) const REPLY_BYTES: usize = 1 << 20;
@@ -60,7 +61,7 @@ pub(crate) struct Sources {
 async fn falls_silent(other: &PeerConnections) {
     loop {
         tokio::time::sleep(GREETING_INTERVAL).await;
-        let greeting = within(QUESTION_TIMEOUT, other.control.clone().hello(proto::HelloRequest {})).await;
+        let greeting = within(SLOW_HELLO_TIMEOUT, other.control.clone().hello(proto::HelloRequest {})).await;
         if greeting.is_err_and(|status| status.code() == Code::DeadlineExceeded) {
             return;
         }

@@ -189,7 +189,7 @@ impl NetSnapshot<Types> for Link {
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let restore = async {
             let needed = entry_id(snapshot.meta.last_log_id.expect("a snapshot stands for purged entries"));
-            Sender::new(self.target.clone(), vote, needed).run().await
+            Sender::new(self.target.clone(), vote, needed).run(&self.feeders).await
         };
         tokio::select! {
             biased;

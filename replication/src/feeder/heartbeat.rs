@@ -36,6 +36,10 @@ impl Feeders {
         self.is_silent.store(is_silent, Ordering::Relaxed);
     }
 
+    pub fn is_silent(&self) -> bool {
+        self.is_silent.load(Ordering::Relaxed)
+    }
+
     pub async fn heartbeat(&self, target: &Target, request: AppendRequest) -> Result<AppendResult, Status> {
         let Target { store, route, replica } = target;
         let node = NodeId(route.envelope.to);
@@ -50,7 +54,7 @@ impl Feeders {
             let request = request.clone();
             let copy = async move { (Instant::now(), route.connections().control.heartbeat(request).await) };
             // openraft lets a heartbeat run on after the master has been deposed.
-            let is_due = store.term() <= term && !self.is_silent.load(Ordering::Relaxed);
+            let is_due = store.term() <= term && !self.is_silent();
             is_due.then_some(copy)
         };
         let answered =

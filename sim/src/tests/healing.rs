@@ -51,6 +51,23 @@ impl World {
         Ok((master, replica))
     }
 
+    /// The master's log will fit once the replica's own is gone, with the room that the cleaner needs.
+    fn start_with_room_for_one_log(&mut self, replica: usize, master: usize) -> Checked {
+        // Its garbage goes first, or that might make room for both.
+        self.cut(&[replica], &self.others(replica));
+        self.set_free_bytes(replica, Some(8 << 10));
+        self.start(replica);
+        self.wait(Duration::from_secs(2))?;
+        self.crash(replica, Crash::Kill);
+        self.heal();
+
+        let [own_bytes, master_bytes] = [replica, master].map(|node| self.disk(node).size("log").unwrap());
+        let free_bytes = (master_bytes * 5 / 4 + (24 << 10)).saturating_sub(own_bytes).max(8 << 10);
+        self.set_free_bytes(replica, Some(free_bytes as usize));
+        self.start(replica);
+        Ok(())
+    }
+
     fn wait_for_a_new_id(&mut self, node: usize) -> Checked {
         self.wait_until("it votes under a new id", |world| world.is_whole())?;
         expect("it set its files aside", self.count(node, Mark::FilesSetAside) == 1)
@@ -88,14 +105,9 @@ fn a_replica_with_no_room_for_two_logs_is_restored_even_when_the_group_needs_its
         let (master, replica) = world.leave_a_replica_behind()?;
         world.clients.stop();
         world.wait(Duration::from_secs(2))?;
-        let (own_bytes, master_bytes) =
-            (world.disk(replica).size("log").unwrap(), world.disk(master).size("log").unwrap());
+        world.start_with_room_for_one_log(replica, master)?;
         world.crash(3 - master - replica, Crash::Kill);
         world.clients.write_through(master);
-        // The master's log fits once the replica's own is gone, with the room that the cleaner needs.
-        let free_bytes = (master_bytes * 5 / 4 + (24 << 10)).saturating_sub(own_bytes).max(8 << 10);
-        world.set_free_bytes(replica, Some(free_bytes as usize));
-        world.start(replica);
         let scrubs = world.count(master, Mark::ScrubComplete);
         world
             .wait_until("it gives up its log", |world| world.count(replica, Mark::OutdatedLogDeleted) == 1)?;
@@ -120,11 +132,28 @@ fn a_replica_with_no_room_for_two_logs_is_restored_by_a_master_that_joined_while
         world.transfer(master, joiner);
         world.wait_until("it is master", |world| role(world) == Some(Role::Master))?;
 
-        let [own_bytes, master_bytes] = [replica, joiner].map(|node| world.disk(node).size("log").unwrap());
-        let free_bytes = (master_bytes * 5 / 4 + (24 << 10)).saturating_sub(own_bytes).max(8 << 10);
-        world.set_free_bytes(replica, Some(free_bytes as usize));
-        world.start(replica);
+        world.start_with_room_for_one_log(replica, joiner)?;
         world.wait_until("it gives up its log", |world| world.count(replica, Mark::OutdatedLogDeleted) == 1)
+    });
+}
+
+#[test]
+fn a_stuck_restore_does_not_keep_its_replica_from_replacing_a_master_without_a_quorum() {
+    play_on(5, None, |world| {
+        let (master, replica) = world.leave_a_replica_behind()?;
+        world.clients.stop();
+        world.wait(Duration::from_secs(2))?;
+        let (_, term) = world.master().unwrap();
+        world.start_with_room_for_one_log(replica, master)?;
+        world.wait_until("the restore begins", |world| world.count(master, Mark::RestoreBegun) == 1)?;
+
+        // The replica waits for the master's scrub, which never ends. The next master needs its vote.
+        world.set_disk_hangs(master, true);
+        let others: Vec<_> = world.others(master).into_iter().filter(|&node| node != replica).collect();
+        world.crash(others[0], Crash::Kill);
+        world.cut(&[master], &others);
+        world
+            .wait_until("another is elected", |world| world.master().is_some_and(|(_, newest)| newest > term))
     });
 }
 

@@ -13,8 +13,8 @@ use openraft::raft::StreamAppendError;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::{Code, Status};
 
-use crate::feeder::Target;
 use crate::feeder::progress::{Protection, revoke};
+use crate::feeder::{Feeders, Target};
 use crate::proto;
 use crate::proto::restore_request::{self, Step};
 use crate::raft::storage::Store;
@@ -88,8 +88,12 @@ impl Sender {
     }
 
     /// Returns the replica's vote, once it holds the entry or has voted in a later term.
-    pub async fn run(mut self) -> Result<RaftVote, Status> {
+    pub async fn run(mut self, feeders: &Feeders) -> Result<RaftVote, Status> {
         loop {
+            // An attempt begins with a heartbeat, which would keep the replica from voting for another master.
+            while feeders.is_silent() {
+                sleep(RETRY_DELAY).await;
+            }
             let status = match self.attempt().await {
                 Ok(Some(vote)) => return Ok(vote),
                 Ok(None) => continue,

@@ -74,6 +74,8 @@ impl Engine {
     pub fn examine(&self, lsn: Lsn) -> Result<Option<Gap>> {
         self.log.repair_file_header(lsn.file())?;
         if lsn.offset() < FILE_HEADER_BYTES {
+            // The damage may go on behind the header, and the scrub has reported it all as one place.
+            self.check_frame_at(Lsn::new(lsn.file(), FILE_HEADER_BYTES));
             return Ok(None);
         }
         let Some(Survey { found, stretches, missing }) = self.entries.survey(lsn)? else { return Ok(None) };
@@ -100,12 +102,15 @@ impl Engine {
     /// the damage does not, and the scrub reports a bad stretch only once. Waits for the disk.
     #[doc(hidden)]
     pub fn check_frame_after(&self, gap: &Gap) {
-        let next = gap.start.plus(gap.bytes as usize);
+        self.check_frame_at(gap.start.plus(gap.bytes as usize));
+    }
+
+    fn check_frame_at(&self, next: Lsn) {
         let file_end = Lsn::new(next.file(), self.log.protector.size_of(next.file()).unwrap_or(0) as u32);
         let end = file_end.min(self.log.written()).offset();
         let piece = Walker::new(self.log.files(), next, end).and_then(|mut walker| walker.next());
         if let Ok(Some(Piece::Bad(_))) = piece {
-            self.log.damaged(next, "it follows a damaged frame, and does not verify either");
+            self.log.damaged(next, "it follows damage, and does not verify either");
         }
     }
 

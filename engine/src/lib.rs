@@ -49,7 +49,7 @@ pub use common::config::Config;
 pub use common::fault::Fault;
 pub use common::span::Span;
 pub use datadir::directory::{DataDirectory, DirectoryError};
-pub use datadir::identity::{Charter, Identity, Roll, Seed, Vote};
+pub use datadir::identity::{Charter, Identity, Seed, Vote};
 #[doc(hidden)]
 pub use datadir::lineage::{Lineage, OnlyCopy};
 pub use engine::open::Recovery;
@@ -104,6 +104,8 @@ pub use testing::planted;
 pub use tree::Version;
 
 // These types are also exported under the names that an earlier release gave them.
+#[doc(hidden)]
+pub use datadir::identity::{CommittedMembership, CommittedMembership as Roll};
 #[doc(hidden)]
 pub use log::protector::{FileHolder, FileHolder as Holder, RevokeCallback, RevokeCallback as Revoke};
 #[doc(hidden)]

@@ -28,8 +28,9 @@ pub struct Identity {
     pub shed: Option<EntryId>,
     /// Whether that log has yet to be deleted.
     pub is_shedding: bool,
-    /// The last committed membership. A node that knows one never forms a new group.
-    pub roll: Option<Roll>,
+    /// The last committed membership. A node that knows one never forms a new group. The field keeps
+    /// the name under which it was released.
+    pub roll: Option<CommittedMembership>,
     /// The new group that an operator has recovered from this one. The node then never takes part again.
     pub superseded_by: Option<GroupId>,
     /// While the log of a recovered group lacks its first entries: how far they move the revision.
@@ -105,7 +106,7 @@ pub struct Seed {
 
 /// A committed membership entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Roll {
+pub struct CommittedMembership {
     pub vlsn: Vlsn,
     pub membership: Bytes,
 }
@@ -140,9 +141,9 @@ fn encode(identity: &Identity) -> Vec<u8> {
     out.put_option(identity.shed, Encode::put_id);
     out.put_u8(identity.is_shedding.into());
     if identity.version() > PLAIN_VERSION {
-        out.put_option(identity.roll.as_ref(), |out, roll| {
-            out.put_varint(roll.vlsn.0);
-            out.put_counted(&roll.membership);
+        out.put_option(identity.roll.as_ref(), |out, saved| {
+            out.put_varint(saved.vlsn.0);
+            out.put_counted(&saved.membership);
         });
         out.put_option(identity.superseded_by, |out, group| out.put_u64_le(group.0));
         out.put_option(identity.recovering, |out, revisions| out.put_varint(revisions));
@@ -165,12 +166,20 @@ fn decode(input: &mut Decoder) -> Decoded<Identity> {
     };
     let (seed, group_seed) = (input.added(seed)?, input.added(seed)?);
     let (shed, is_shedding) = input.added(|input| Ok((input.option(Decoder::id)?, input.flag()?)))?;
-    let roll = |input: &mut Decoder| {
-        Ok(Roll { vlsn: Vlsn(input.varint()?), membership: Bytes::copy_from_slice(input.counted()?) })
+    let committed = |input: &mut Decoder| {
+        Ok(CommittedMembership {
+            vlsn: Vlsn(input.varint()?),
+            membership: Bytes::copy_from_slice(input.counted()?),
+        })
     };
     let group = |input: &mut Decoder| input.u64().map(GroupId);
     let (roll, superseded_by, recovering, superseded) = input.added(|input| {
-        Ok((input.option(roll)?, input.option(group)?, input.option(Decoder::varint)?, input.list(group)?))
+        Ok((
+            input.option(committed)?,
+            input.option(group)?,
+            input.option(Decoder::varint)?,
+            input.list(group)?,
+        ))
     })?;
     let charter =
         charter.map(|(group, membership)| Charter { group, membership, seed: group_seed, superseded });

@@ -189,7 +189,7 @@ pub enum PreparedCommand {
     List(Connection),
     /// Commit one.
     Commit(GlobalId),
-    /// Roll one back.
+    /// CommittedMembership one back.
     Rollback(GlobalId),
 }
 

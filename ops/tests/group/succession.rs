@@ -25,10 +25,12 @@ async fn replicas_notice_a_killed_master_and_a_stopped_one_hands_over() {
 async fn any_node_has_the_master_hand_over_under_load_and_a_refusal_says_why() {
     let mut group = Group::undisturbed(3).await.started().await;
     let mut workload = Workload::start(&group);
-    for (asked, heir) in [(0, 1), (0, 2), (2, 0), (1, 0)] {
+    for (asked, successor) in [(0, 1), (0, 2), (2, 0), (1, 0)] {
         workload.progress().await;
-        run(BINARY, &["transfer", &name(heir), "--endpoints", &group.endpoint(asked)], b"").await.success();
-        assert_eq!(group.master().await, heir);
+        run(BINARY, &["transfer", &name(successor), "--endpoints", &group.endpoint(asked)], b"")
+            .await
+            .success();
+        assert_eq!(group.master().await, successor);
     }
     workload.verify(&mut group).await;
 }
@@ -45,8 +47,8 @@ async fn the_highest_priority_takes_over_and_priority_0_does_not() {
     group.master_among(&[2]).await;
     group.put(put("k", "v")).await;
     group.settled().await;
-    let refusal = async |group: &Group, heir| {
-        let output = group.command(&["transfer", heir]).await;
+    let refusal = async |group: &Group, successor| {
+        let output = group.command(&["transfer", successor]).await;
         assert_eq!(output.code, Some(1));
         output.stderr
     };
@@ -80,7 +82,7 @@ async fn the_transfer_drill_leaves_a_live_group_as_it_was() {
 #[ignore = "needs etcdctl"]
 async fn etcdctl_moves_the_leader() {
     let group = Group::undisturbed(3).await.started().await;
-    let heir = group.others(group.master().await)[0];
+    let successor = group.others(group.master().await)[0];
     let (id, endpoints) = (group.settled().await.node_id, group.endpoints().join(","));
     let move_to = async |id: u64| {
         run(
@@ -91,6 +93,6 @@ async fn etcdctl_moves_the_leader() {
         .await
     };
     assert!(move_to(id ^ 1).await.stderr.contains("etcdserver: bad leader transferee"));
-    move_to(group.status(heir).await.unwrap().node_id).await.success();
-    assert_eq!(group.master().await, heir);
+    move_to(group.status(successor).await.unwrap().node_id).await.success();
+    assert_eq!(group.master().await, successor);
 }

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use matchpoint_engine::{Charter, Fault, Identity, Roll};
+use matchpoint_engine::{Charter, CommittedMembership, Fault, Identity};
 use matchpoint_vlsn::{GroupId, Vlsn};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -127,8 +127,8 @@ impl Discovery {
     }
 }
 
-impl From<Roll> for hello_reply::MembershipEntry {
-    fn from(Roll { vlsn, membership }: Roll) -> Self {
+impl From<CommittedMembership> for hello_reply::MembershipEntry {
+    fn from(CommittedMembership { vlsn, membership }: CommittedMembership) -> Self {
         Self { vlsn: vlsn.0, membership }
     }
 }
@@ -141,7 +141,7 @@ impl HelloReply {
 
     /// The last committed membership that the node knows, as an entry and decoded. A release of the first
     /// protocol does not send it. Its group's names never change, so its newest membership serves instead.
-    pub(crate) fn committed_members(&self) -> Option<(Roll, Members)> {
+    pub(crate) fn committed_members(&self) -> Option<(CommittedMembership, Members)> {
         let (vlsn, payload) = match &self.committed {
             Some(committed) => (committed.vlsn, &committed.membership),
             None => (
@@ -152,6 +152,9 @@ impl HelloReply {
                     .or(self.charter.as_ref().map(|charter| &charter.membership))?,
             ),
         };
-        Some((Roll { vlsn: Vlsn(vlsn), membership: payload.clone() }, decode_membership(payload).ok()?))
+        Some((
+            CommittedMembership { vlsn: Vlsn(vlsn), membership: payload.clone() },
+            decode_membership(payload).ok()?,
+        ))
     }
 }

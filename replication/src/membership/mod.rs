@@ -37,7 +37,7 @@ mod refresh;
 
 use std::sync::Arc;
 
-use matchpoint_engine::Roll;
+use matchpoint_engine::CommittedMembership;
 use openraft::async_runtime::WatchReceiver;
 
 use crate::feeder::Feeders;
@@ -94,7 +94,8 @@ impl Membership {
     /// The newest membership in the log, or a later committed one that the log has yet to reach.
     fn known_members(&self) -> Members {
         let logged = self.consensus.raft.metrics().borrow_watched().membership_config.clone();
-        let is_newer = |committed: &Roll| Some(committed.vlsn.0) > logged.log_id().map(|id| id.index);
+        let is_newer =
+            |committed: &CommittedMembership| Some(committed.vlsn.0) > logged.log_id().map(|id| id.index);
         let newer = self.local.store.committed_membership().filter(is_newer);
         let newer = newer.and_then(|committed| decode_membership(&committed.membership).ok());
         newer.unwrap_or_else(|| logged.membership().clone())

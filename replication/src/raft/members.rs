@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use matchpoint_engine::{Fault, Identity, Roll};
+use matchpoint_engine::{CommittedMembership, Fault, Identity};
 use matchpoint_vlsn::{NodeId, Vlsn};
 use prost::Message;
 
@@ -99,8 +99,10 @@ pub(crate) fn all_voters(records: BTreeMap<u64, MemberRecord>) -> Members {
 }
 
 /// The last committed membership that the identity file holds. At first that is the one in the charter.
-pub(crate) fn saved_membership(identity: &Identity) -> Option<Roll> {
-    let first = || Some(Roll { vlsn: Vlsn(0), membership: identity.charter.as_ref()?.membership.clone() });
+pub(crate) fn saved_membership(identity: &Identity) -> Option<CommittedMembership> {
+    let first = || {
+        Some(CommittedMembership { vlsn: Vlsn(0), membership: identity.charter.as_ref()?.membership.clone() })
+    };
     identity.roll.clone().or_else(first)
 }
 

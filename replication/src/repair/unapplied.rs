@@ -19,7 +19,7 @@ const STEP_BYTES: usize = 4 << 20;
 /// The committed membership, and those among the unapplied entries before `end`. Waits for the disk.
 fn read_memberships(store: &Store, end: Vlsn) -> Result<Vec<Members>, Fault> {
     let committed = store.committed_membership();
-    let mut memberships = Vec::from_iter(committed.map(|roll| decode_membership(&roll.membership)));
+    let mut memberships = Vec::from_iter(committed.map(|saved| decode_membership(&saved.membership)));
     let mut next = Vlsn::after(store.last_applied().map(|id| id.vlsn));
     let mut bookmark = Bookmark::default();
     loop {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use matchpoint_engine::{Charter, Identity, Roll};
+use matchpoint_engine::{Charter, CommittedMembership, Identity};
 use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
 
 use crate::config::Config;
@@ -41,8 +41,8 @@ pub fn charter() -> Charter {
     Charter { group: GROUP, membership, seed: None, superseded: Vec::new() }
 }
 
-pub fn committed(vlsn: u64, members: &Members) -> Roll {
-    Roll { vlsn: Vlsn(vlsn), membership: encode_membership(members) }
+pub fn committed(vlsn: u64, members: &Members) -> CommittedMembership {
+    CommittedMembership { vlsn: Vlsn(vlsn), membership: encode_membership(members) }
 }
 
 pub fn fresh(id: u64) -> Identity {

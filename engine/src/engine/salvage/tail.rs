@@ -47,7 +47,7 @@ fn voter_sets(membership: &[u8]) -> Decoded<Vec<BTreeSet<NodeId>>> {
 fn vouching_node(source: &Source) -> Option<NodeId> {
     let identity = source.identity.as_ref()?;
     let has_shed = identity.is_shedding || source.survey.terms.last() < identity.shed;
-    let lacks_admission = identity.roll.as_ref().is_some_and(|roll| roll.vlsn >= source.survey.end);
+    let lacks_admission = identity.roll.as_ref().is_some_and(|saved| saved.vlsn >= source.survey.end);
     let is_whole = source.is_current && !source.survey.is_in_gap;
     (is_whole && !has_shed && !lacks_admission).then_some(identity.node)
 }
@@ -59,7 +59,7 @@ impl Salvage {
         for (index, Source { identity, survey, .. }) in self.followed() {
             if let Some(identity) = identity {
                 known.extend(identity.charter.iter().map(|charter| (Vlsn(0), &charter.membership)));
-                known.extend(identity.roll.iter().map(|roll| (roll.vlsn, &roll.membership)));
+                known.extend(identity.roll.iter().map(|saved| (saved.vlsn, &saved.membership)));
             }
             let applied = survey.bases.iter().filter_map(|base| base.applied.membership.as_ref());
             for (id, membership) in applied.chain(&survey.memberships) {
@@ -108,7 +108,7 @@ mod tests {
                 ["n1", "n2", "n3"].map(|name| Identity::peek(&OsDisk::new(group.join(name))).unwrap());
             let nodes: BTreeSet<_> = identities.iter().map(|identity| identity.node).collect();
             let Identity { roll, charter, .. } = identities[0].clone();
-            let membership = roll.map_or(charter.unwrap().membership, |roll| roll.membership);
+            let membership = roll.map_or(charter.unwrap().membership, |saved| saved.membership);
             assert_eq!(voter_sets(&membership), Ok(vec![nodes]), "{format}");
             assert!(voter_sets(&membership[..membership.len() - 1]).is_err(), "{format}");
         }

@@ -6,7 +6,7 @@ use rand::rngs::StdRng;
 
 use super::*;
 use crate::datadir::directory::{DataDirectory, DirectoryError};
-use crate::datadir::identity::{Charter, Identity, Roll, Seed, Vote};
+use crate::datadir::identity::{Charter, CommittedMembership, Identity, Seed, Vote};
 use crate::disk::{Disk, OsDisk};
 
 fn identity(term: u64) -> Identity {
@@ -74,7 +74,7 @@ fn a_crash_while_setting_files_aside_loses_none_and_never_leaves_half_a_node() {
 }
 
 fn with_roll(identity: Identity) -> Identity {
-    Identity { roll: Some(Roll { vlsn: Vlsn(300), membership: "others".into() }), ..identity }
+    Identity { roll: Some(CommittedMembership { vlsn: Vlsn(300), membership: "others".into() }), ..identity }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! TLS, users and roles, and what keeps a node standing when it is crowded.
+//! TLS, users and roles, and what keeps a node standing under too many clients.
 
 mod etcd_auth;
 mod gate;

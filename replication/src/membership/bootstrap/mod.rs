@@ -17,7 +17,7 @@ mod tests;
 
 use std::time::Duration;
 
-use matchpoint_engine::{Charter, Entry, EntryKind, Identity, Roll};
+use matchpoint_engine::{Charter, CommittedMembership, Entry, EntryKind, Identity};
 use matchpoint_vlsn::{EntryId, GroupId, Term, Vlsn};
 use tokio::time::Instant;
 
@@ -99,7 +99,7 @@ pub(crate) async fn enter_group(
     }
 }
 
-async fn adopt(local: &LocalNode, charter: Charter, committed: Roll) -> Result<Charter, Halt> {
+async fn adopt(local: &LocalNode, charter: Charter, committed: CommittedMembership) -> Result<Charter, Halt> {
     let members = decode_membership(&committed.membership)?;
     let adopted = charter.clone();
     // Under the first protocol the identity file stays one that an earlier release can read.

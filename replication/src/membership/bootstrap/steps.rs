@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use matchpoint_engine::{Charter, Roll, Seed};
+use matchpoint_engine::{Charter, CommittedMembership, Seed};
 use matchpoint_vlsn::{GroupId, NodeId, Vlsn};
 
 use crate::config::peer::Peer;
@@ -21,7 +21,7 @@ pub(crate) enum BootstrapStep {
     /// Ask `group` for admission. `peer` is a member, and `node` its id.
     AskToJoin { group: GroupId, peer: Peer, node: NodeId, waiting_for: String },
     /// Enter the group with this charter and this committed membership.
-    Adopt(Charter, Roll),
+    Adopt(Charter, CommittedMembership),
 }
 
 /// What a peer knows of its group.
@@ -29,7 +29,7 @@ struct KnownGroup<'a> {
     peer: &'a Peer,
     reply: &'a HelloReply,
     charter: Charter,
-    committed: Roll,
+    committed: CommittedMembership,
     members: Members,
 }
 
@@ -180,7 +180,7 @@ impl NodeSetup<'_> {
             .iter()
             .map(|peer| (ids[&*peer.name].0, MemberRecord::new(peer.clone(), protocol)));
         let membership = encode_membership(&all_voters(records.collect()));
-        let committed = Roll { vlsn: Vlsn(0), membership: membership.clone() };
+        let committed = CommittedMembership { vlsn: Vlsn(0), membership: membership.clone() };
         BootstrapStep::Adopt(Charter { group: fresh, membership, seed, superseded: Vec::new() }, committed)
     }
 }

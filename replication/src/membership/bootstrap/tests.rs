@@ -26,10 +26,13 @@ fn check(config: &Config, identity: &Identity, answers: &[Greeting]) -> Option<R
 }
 
 fn adopt(charter: Charter) -> BootstrapStep {
-    BootstrapStep::Adopt(charter.clone(), Roll { vlsn: Vlsn(0), membership: charter.membership })
+    BootstrapStep::Adopt(
+        charter.clone(),
+        CommittedMembership { vlsn: Vlsn(0), membership: charter.membership },
+    )
 }
 
-fn knowing(id: u64, committed: Roll) -> Identity {
+fn knowing(id: u64, committed: CommittedMembership) -> Identity {
     Identity { roll: Some(committed), ..formed(id) }
 }
 

@@ -23,7 +23,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_engine::disk::Disk;
-use matchpoint_engine::{DataDirectory, Engine, Fault, Identity, Roll, planted};
+use matchpoint_engine::{CommittedMembership, DataDirectory, Engine, Fault, Identity, planted};
 use matchpoint_syncup::LogSummary;
 use matchpoint_vlsn::{EntryId, GroupId, Lsn, Term, Vlsn};
 use openraft::storage::IOFlushed;
@@ -209,14 +209,14 @@ impl Store {
 
     /// The last committed membership that this node knows. It may be ahead of the log, since a joining node
     /// learns of its admission from a peer.
-    pub fn committed_membership(&self) -> Option<Roll> {
+    pub fn committed_membership(&self) -> Option<CommittedMembership> {
         let applied = self.engine.view().applied().membership.clone();
-        let applied = applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership });
+        let applied = applied.map(|(id, membership)| CommittedMembership { vlsn: id.vlsn, membership });
         saved_membership(&self.identity()).into_iter().chain(applied).max_by_key(|committed| committed.vlsn)
     }
 
     /// The [last committed membership](Self::committed_membership), if the identity file should have it and does not.
-    pub fn unsaved_membership(&self) -> Result<Option<Roll>, Fault> {
+    pub fn unsaved_membership(&self) -> Result<Option<CommittedMembership>, Fault> {
         let is_unsaved = |committed: &_| self.identity().roll.as_ref() != Some(committed);
         let Some(committed) = self.committed_membership().filter(is_unsaved) else { return Ok(None) };
         // Under the first protocol the identity file stays one that an earlier release can read.

@@ -16,8 +16,8 @@ use std::sync::Arc;
 
 use matchpoint_engine::disk::Disk;
 use matchpoint_engine::{
-    BatchBuilder, Bookmark, Charter, DataDirectory, Engine, Entry, EntryKind, Fault, Identity, OnlyCopy,
-    Record, Roll, Vote,
+    BatchBuilder, Bookmark, Charter, CommittedMembership, DataDirectory, Engine, Entry, EntryKind, Fault,
+    Identity, OnlyCopy, Record, Vote,
 };
 use matchpoint_vlsn::{EntryId, GroupId, NodeId, Term, Vlsn};
 
@@ -132,10 +132,13 @@ fn read_unapplied(
 fn newest_members(identity: &Identity, engine: &Engine) -> Result<Option<Members>, Fault> {
     let applied = engine.view().applied().membership.clone();
     let mut known = Vec::from_iter(saved_membership(identity));
-    known.extend(applied.map(|(id, membership)| Roll { vlsn: id.vlsn, membership }));
+    known.extend(applied.map(|(id, membership)| CommittedMembership { vlsn: id.vlsn, membership }));
     read_unapplied(engine, |entries| {
         let changes = entries.iter().filter(|entry| entry.kind == EntryKind::Membership);
-        known.extend(changes.map(|entry| Roll { vlsn: entry.id.vlsn, membership: entry.payload.clone() }));
+        known.extend(
+            changes
+                .map(|entry| CommittedMembership { vlsn: entry.id.vlsn, membership: entry.payload.clone() }),
+        );
         Ok(())
     })?;
     known
@@ -154,7 +157,7 @@ fn why_half_filled(
 ) -> Option<&'static str> {
     let is_read_replica = members.get_node(&identity.node.0).is_some_and(|record| record.is_read_replica);
     let has_its_role = members.votes(identity.node) || is_read_replica;
-    let lacks_admission = identity.roll.as_ref().is_some_and(|roll| roll.vlsn > last.vlsn);
+    let lacks_admission = identity.roll.as_ref().is_some_and(|saved| saved.vlsn > last.vlsn);
     if Some(last) < identity.shed {
         Some("it deleted its log to make room for a restore, and has not got as much again")
     } else if is_restoring {
@@ -302,7 +305,7 @@ pub(crate) fn finish(
         let applied = engine.view().applied().clone();
         let (kind, payload) =
             if let Some((id, membership)) = applied.membership.filter(|(id, _)| id.term == term) {
-                identity.roll = Some(Roll { vlsn: id.vlsn, membership });
+                identity.roll = Some(CommittedMembership { vlsn: id.vlsn, membership });
                 identity.recovering = None;
                 OnlyCopy::unmark(&**directory.disk())?;
                 return directory.save(identity);

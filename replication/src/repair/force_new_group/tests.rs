@@ -71,7 +71,7 @@ fn a_node_that_never_caught_up_or_has_shed_its_log_is_half_filled() {
         DataDirectory::lock(Arc::new(disk.clone())).unwrap().0.save(&identity).unwrap();
         open(&disk).unwrap().half_filled().unwrap_or("whole")
     };
-    let admitted_at = |vlsn| Some(Roll { vlsn: Vlsn(vlsn), membership: charter().membership });
+    let admitted_at = |vlsn| Some(CommittedMembership { vlsn: Vlsn(vlsn), membership: charter().membership });
     assert_eq!(why(Identity { roll: admitted_at(3), shed: Some(EntryId::new(5, 3)), ..formed(1) }), "whole");
     assert!(why(Identity { shed: Some(EntryId::new(5, 4)), ..formed(1) }).contains("deleted its log"));
     assert!(why(Identity { roll: admitted_at(4), ..formed(1) }).contains("joining"));

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::*;
-use crate::Roll;
+use crate::CommittedMembership;
 
 const COMMIT_MARKER_BYTES: usize = HEADER_BYTES + 8;
 
@@ -123,7 +123,7 @@ fn only_the_whole_log_of_another_voter_shows_that_no_tail_is_lost() {
     let node = |identity| whole(Some(identity), None);
     let restoring = node(member(2));
     restoring.create_directory("incoming").unwrap();
-    let roll = Some(Roll { vlsn: Vlsn(9), membership: membership(&[&[1, 2, 3]]) });
+    let roll = Some(CommittedMembership { vlsn: Vlsn(9), membership: membership(&[&[1, 2, 3]]) });
     for (third, disk, is_listed) in [
         ("a voter", node(member(2)), false),
         ("a backup", whole(None, None), true),

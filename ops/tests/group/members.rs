@@ -86,8 +86,7 @@ async fn a_removed_master_stops_and_its_name_returns_elsewhere_though_the_others
     let mut workload = Workload::start(&group);
     workload.progress().await;
     member(&group, &["remove", &name(master)]).await.success();
-    assert_eq!(group.exit(master).await.code(), Some(1));
-    assert!(group.log(master).contains("has been removed from group"));
+    group.exits_with_error(master, "has been removed from group").await;
     run(BINARY, &group.serve_arguments(master), b"").await.failure("has been removed");
     workload.progress().await;
 

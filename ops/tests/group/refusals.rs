@@ -99,8 +99,7 @@ async fn another_groups_directory_is_refused_whoever_starts_first() {
     group.status_when(2, "it runs alone", |_| true).await;
     group.start(0);
     group.start(1);
-    assert_eq!(group.exit(2).await.code(), Some(1));
-    assert!(group.log(2).contains("but its peers are in group"));
+    group.exits_with_error(2, "but its peers are in group").await;
     let entries = |dump: Vec<serde_json::Value>| {
         dump.into_iter().filter(|item| item["vlsn"].is_u64()).collect::<Vec<_>>()
     };

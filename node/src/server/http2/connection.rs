@@ -34,7 +34,7 @@ pub(super) async fn serve(
     router: &Arc<Router>,
     closing: &CancellationToken,
 ) -> Result<(), String> {
-    let heard_at = socket.heard_at.clone();
+    let heard_at = socket.reader().heard_at.clone();
     let handshake = h2::server::Builder::new()
         .initial_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES)

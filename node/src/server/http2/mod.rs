@@ -35,7 +35,6 @@ use tokio_util::task::TaskTracker;
 use tonic::transport::Server;
 use tonic::transport::server::Connected;
 
-use self::socket::Socket;
 use super::ports::{ClientConnection, ClientInfo};
 use super::router::Router;
 
@@ -53,10 +52,10 @@ impl Port {
     async fn serve(self: Arc<Self>, connection: ClientConnection) {
         let client = connection.connect_info();
         // A connection that ends before it has said anything is a port check.
-        let Some(Ok(socket)) = self.closing.run_until_cancelled(Socket::open(connection)).await else {
+        let Some(Ok(socket)) = self.closing.run_until_cancelled(socket::open(connection)).await else {
             return;
         };
-        if !socket.is_http2() {
+        if !socket.reader().is_http2() {
             _ = self.http1.send(Admitted::new(Box::new(socket), None, client)).await;
         } else if let Err(reason) = connection::serve(socket, &client, &self.router, &self.closing).await {
             self.warn(&client, &reason);

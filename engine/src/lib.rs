@@ -12,7 +12,7 @@
 //! |---|---|
 //! | `engine` | [`Engine`], which opens a log and delegates to the folders below |
 //! | `snapshot`, `inspect` | Copies a log for a backup or a restore. Lists, verifies and scrubs one |
-//! | `repair` | Finds the damaged records and nodes of the tree, and restores them |
+//! | `repair` | Restores damaged records and tree nodes, and a log that cannot be opened |
 //! | `space` | Keeps the log within its disk: capacity, the cleaner, and when to purge |
 //! | `checkpoint` | Saves the tree, and finds the last saved tree after a restart |
 //! | `apply` | Replays committed entries into the tree, and publishes views |
@@ -43,8 +43,6 @@ mod tables;
 mod testing;
 mod tree;
 
-#[doc(hidden)]
-pub use checkpoint::unopened::{DamagedEntry, Evidence, Need, Rebuilt, UnopenedLog};
 pub use common::config::Config;
 pub use common::fault::Fault;
 pub use common::span::Span;
@@ -91,6 +89,8 @@ pub use repair::records::{DamagedRecord, RecordId};
 pub use repair::search::TreeSearch;
 #[doc(hidden)]
 pub use repair::slots::{Slots, SlotsWanted};
+#[doc(hidden)]
+pub use repair::unopened::{DamagedEntry, Evidence, Need, Rebuilt, UnopenedLog};
 #[doc(hidden)]
 pub use repair::{DamagedNode, Findings, Supply};
 pub use snapshot::{Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};

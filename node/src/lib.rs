@@ -19,6 +19,7 @@
 //! | `etcd`, `native` | What the requests of each API mean |
 //! | `eval` | Evaluating a request against the store, for both APIs |
 //! | `observe`, `chunked`, `side_channel` | Metrics and the journal; large responses; questions to other members |
+//! | `damage` | What a request does when it meets damage |
 //! | `config`, `error`, `proto` | Settings, errors and messages |
 
 #![warn(missing_docs)]
@@ -26,6 +27,7 @@
 mod access;
 mod chunked;
 mod config;
+mod damage;
 mod error;
 mod etcd;
 mod eval;

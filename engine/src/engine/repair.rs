@@ -15,10 +15,10 @@ use crate::engine::Engine;
 use crate::entries::entry::{Entry, EntryCopies, EntryKind};
 use crate::entries::layout::{Item, lay_out};
 use crate::entries::reader::Bookmark;
-use crate::entries::survey::Survey;
+use crate::entries::survey::DamagedEntries;
 use crate::format::batch::{Batch, Record};
 use crate::log::damage::Damage;
-use crate::log::gap::{BadStretch, Piece, Walker};
+use crate::log::gap::{BadStretch, Stretch, Walker};
 use crate::log::{Extent, FILE_HEADER_BYTES, FrameDraft, FrameKind, HEADER_BYTES};
 use crate::tree::Position;
 
@@ -78,13 +78,15 @@ impl Engine {
             self.check_frame_at(Lsn::new(lsn.file(), FILE_HEADER_BYTES));
             return Ok(None);
         }
-        let Some(Survey { found, stretches, missing }) = self.entries.survey(lsn)? else { return Ok(None) };
+        let Some(DamagedEntries { found, stretches, missing }) = self.entries.survey(lsn)? else {
+            return Ok(None);
+        };
         if stretches.iter().any(|stretch| stretch.correction.is_some()) {
             for (lsn, byte) in stretches.iter().filter_map(|stretch| stretch.correction) {
                 self.log.patch(lsn, &[byte])?;
             }
             let survey = self.entries.survey(lsn)?;
-            return Ok(survey.map(|Survey { found, missing, .. }| Gap::new(&found, missing)));
+            return Ok(survey.map(|DamagedEntries { found, missing, .. }| Gap::new(&found, missing)));
         }
         Ok(Some(Gap::new(&found, missing)))
     }
@@ -109,7 +111,7 @@ impl Engine {
         let file_end = Lsn::new(next.file(), self.log.protector.size_of(next.file()).unwrap_or(0) as u32);
         let end = file_end.min(self.log.written()).offset();
         let piece = Walker::new(self.log.files(), next, end).and_then(|mut walker| walker.next());
-        if let Ok(Some(Piece::Bad(_))) = piece {
+        if let Ok(Some(Stretch::Bad(_))) = piece {
             self.log.damaged(next, "it follows damage, and does not verify either");
         }
     }
@@ -134,7 +136,9 @@ impl Engine {
     /// takes all of the [`Gap::entries`]. Returns whether it wrote any. Waits for the disk.
     #[doc(hidden)]
     pub fn restore_entries(&self, lsn: Lsn, copies: &[Entry]) -> Result<bool> {
-        let Some(Survey { stretches, missing, .. }) = self.log.reading(|| self.entries.survey(lsn))? else {
+        let Some(DamagedEntries { stretches, missing, .. }) =
+            self.log.reading(|| self.entries.survey(lsn))?
+        else {
             return Ok(false);
         };
         let is_missing = |copy: &&Entry| missing.binary_search(&copy.id).is_ok();

@@ -10,12 +10,12 @@ use matchpoint_vlsn::{EntryId, Lsn, Vlsn};
 use crate::common::fault::Result;
 use crate::entries::entry::Entry;
 use crate::entries::entry_log::{EntryLog, State};
-use crate::log::gap::{BadStretch, Piece, Walker};
+use crate::log::gap::{BadStretch, Stretch, Walker};
 use crate::log::protector::FileHolder;
 use crate::log::{FrameKind, first_frame};
 
 /// The damage between two sound live entries.
-pub(crate) struct Survey {
+pub(crate) struct DamagedEntries {
     /// The stretch that holds the place which was asked about.
     pub found: BadStretch,
     /// It and the others, in order.
@@ -26,7 +26,7 @@ pub(crate) struct Survey {
 
 impl EntryLog {
     /// `None` if the frame that holds `place` is sound, or its file has been given up. Waits for the disk.
-    pub fn survey(&self, place: Lsn) -> Result<Option<Survey>> {
+    pub fn survey(&self, place: Lsn) -> Result<Option<DamagedEntries>> {
         let file = place.file();
         let Some(_guard) = self.log.protector.protect_files(FileHolder::Scrub, [file].into(), None) else {
             return Ok(None);
@@ -40,11 +40,11 @@ impl EntryLog {
         let mut stretches = Vec::new();
         while let Some(piece) = walker.next()? {
             let frame = match piece {
-                Piece::Bad(stretch) => {
+                Stretch::Bad(stretch) => {
                     stretches.push(stretch);
                     continue;
                 }
-                Piece::Sound(frame) => frame,
+                Stretch::Sound(frame) => frame,
             };
             if frame.kind != FrameKind::Entry || index.periods.covers(frame.lsn) {
                 continue;
@@ -60,7 +60,7 @@ impl EntryLog {
         let found = stretches.iter().find(|stretch| stretch.contains(place));
         let live = vlsns.start.max(index.first()).0..vlsns.end.0;
         let missing = live.filter_map(|vlsn| index.terms.id_of(Vlsn(vlsn))).collect();
-        Ok(found.copied().map(|found| Survey { found, stretches, missing }))
+        Ok(found.copied().map(|found| DamagedEntries { found, stretches, missing }))
     }
 
     /// The written bytes of a file between the two mappings around `place`, and the entries in them.

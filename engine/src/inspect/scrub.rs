@@ -6,7 +6,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 
 use crate::common::fault::{Fault, Result};
 use crate::disk::Access;
-use crate::log::gap::{Piece, Walker};
+use crate::log::gap::{Stretch, Walker};
 use crate::log::protector::{FileHolder, FileState};
 use crate::log::{FILE_HEADER_BYTES, FIRST_FILE, Files, Log, Scanner, first_frame};
 
@@ -34,7 +34,7 @@ pub(super) fn check_frames(files: &Arc<Files>, from: Lsn, end: u32, max_bytes: u
 /// The next frame after the damage that `fault` reports, if the file has one before `end` that can be found.
 fn resume_after(files: &Files, fault: &Fault, end: u32) -> Option<Lsn> {
     let place = files.place_of(fault).filter(|place| place.offset() >= FILE_HEADER_BYTES)?;
-    let Piece::Bad(stretch) = Walker::new(files, place, end).ok()?.next().ok()?? else { return None };
+    let Stretch::Bad(stretch) = Walker::new(files, place, end).ok()?.next().ok()?? else { return None };
     Some(stretch.end()).filter(|next| next.offset() < end)
 }
 

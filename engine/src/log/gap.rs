@@ -44,7 +44,7 @@ impl BadStretch {
     }
 }
 
-pub(crate) enum Piece {
+pub(crate) enum Stretch {
     Sound(Frame),
     Bad(BadStretch),
 }
@@ -64,7 +64,7 @@ impl Walker {
         Ok(Self { file: files.reader(from.file())?, position: from, end, buffer: Bytes::new() })
     }
 
-    pub fn next(&mut self) -> Result<Option<Piece>> {
+    pub fn next(&mut self) -> Result<Option<Stretch>> {
         let start = self.position;
         if start.offset() >= self.end {
             return Ok(None);
@@ -81,14 +81,14 @@ impl Walker {
             self.buffer = Bytes::new();
             let bytes = self.position.offset() - start.offset();
             let (header, correction) = corrected.unzip();
-            return Ok(Some(Piece::Bad(BadStretch { start, bytes, header, correction })));
+            return Ok(Some(Stretch::Bad(BadStretch { start, bytes, header, correction })));
         };
         let bytes = header.frame_bytes();
         self.fill(bytes)?;
         let present = self.buffer.split_to(bytes.min(self.buffer.len()));
         self.position = start.plus(bytes);
         if let Ok(frame) = Frame::decode(self.file.salt, start, &present) {
-            return Ok(Some(Piece::Sound(frame)));
+            return Ok(Some(Stretch::Sound(frame)));
         }
         // The longer a body, the likelier that a change to one byte gives the right checksum by chance. So this
         // is only for the few bytes of the markers that recovery cannot do without.
@@ -98,7 +98,7 @@ impl Walker {
         let verify = |body: &[u8]| Header::is_for(&[&present[..HEADER_BYTES], body].concat()).then_some(());
         let found = is_whole.then(|| one_byte_away(&present[HEADER_BYTES..], verify)).flatten();
         let correction = found.map(|((), at, byte)| (start.plus(HEADER_BYTES + at), byte));
-        Ok(Some(Piece::Bad(BadStretch { start, bytes: bytes as u32, header: Some(header), correction })))
+        Ok(Some(Stretch::Bad(BadStretch { start, bytes: bytes as u32, header: Some(header), correction })))
     }
 
     /// The header that is one byte away from the bad one here, if there is one, and the body then verifies.

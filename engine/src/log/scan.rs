@@ -9,7 +9,7 @@ use matchpoint_vlsn::{FileNumber, Lsn};
 use super::file::LogFile;
 use super::files::{Files, first_frame};
 use super::frame::{Frame, HEADER_BYTES, Header};
-use super::gap::{BadStretch, Piece, Walker};
+use super::gap::{BadStretch, Stretch, Walker};
 use crate::common::fault::Result;
 use crate::format::codec::Malformed;
 
@@ -86,7 +86,7 @@ impl Scanner {
     /// After [`next`](Self::next) has failed: moves past the bad stretch here, if there is one.
     pub fn skip_damage(&mut self) -> Result<Option<BadStretch>> {
         let mut walker = Walker::new(&self.files, self.position, self.file.size()? as u32)?;
-        let Some(Piece::Bad(stretch)) = walker.next()? else { return Ok(None) };
+        let Some(Stretch::Bad(stretch)) = walker.next()? else { return Ok(None) };
         self.go_to(stretch.end());
         Ok(Some(stretch))
     }

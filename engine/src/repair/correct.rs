@@ -10,7 +10,7 @@ use bytes::Bytes;
 use crate::common::fault::Result;
 use crate::format::checksum::single_byte_fixes;
 use crate::format::codec::Decoder;
-use crate::log::gap::{BadStretch, Piece, Walker};
+use crate::log::gap::{BadStretch, Stretch, Walker};
 use crate::log::{Extent, Frame, FrameKind, HEADER_BYTES, Header};
 use crate::tree::{Claim, Delta, NodeStore, OwnedPosition, Subtree, is_proven};
 
@@ -37,7 +37,7 @@ fn sound_frame(store: &NodeStore, extent: Extent, node: &Subtree) -> Result<Opti
         return Ok(None);
     }
     let mut walker = Walker::new(log.files(), extent.lsn, extent.lsn.offset() + extent.bytes)?;
-    if let Some(Piece::Bad(BadStretch { correction: Some((lsn, byte)), .. })) = walker.next()? {
+    if let Some(Stretch::Bad(BadStretch { correction: Some((lsn, byte)), .. })) = walker.next()? {
         log.patch(lsn, &[byte])?;
     }
     for (frame, corrected) in corrections(store, extent) {

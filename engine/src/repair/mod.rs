@@ -1,4 +1,5 @@
-//! Repairs what the tree points at: the records of applied entries, and the tree's own nodes.
+//! Repairs the records of applied entries, the tree's own nodes, and a log that recovery has refused. The methods
+//! of [`Engine`](crate::Engine) that call these are in `engine/repair` and `engine/tree_repair`.
 //!
 //! Nodes lay out their logs differently, so another member cannot be asked for the bytes at some LSN. It is
 //! asked by what all members share: a record by its database, key and revision, and a node by the range of slots
@@ -12,6 +13,7 @@
 //! | `correct` | Corrects one changed byte of a node, with no other member |
 //! | `slots` | Gives another member a range of slots, as they were at that member's last entry |
 //! | `graft` | Puts those slots in the place of a damaged node |
+//! | `unopened` | Repairs the damage that keeps a log from being opened |
 
 pub(crate) mod correct;
 pub(crate) mod graft;
@@ -19,6 +21,7 @@ pub(crate) mod guess;
 pub(crate) mod records;
 pub(crate) mod search;
 pub(crate) mod slots;
+pub(crate) mod unopened;
 
 use bytes::Bytes;
 

@@ -13,7 +13,7 @@ use crate::common::fault::{Fault, Result};
 use crate::format::batch::{Meta, Record};
 use crate::format::codec::Decoder;
 use crate::format::database_id::DatabaseId;
-use crate::log::gap::{Piece, Walker};
+use crate::log::gap::{Stretch, Walker};
 use crate::log::{Extent, FrameKind, Log, first_frame};
 use crate::read::view::View;
 use crate::tree::{Position, TreeRef, Version, unless_damaged};
@@ -112,7 +112,7 @@ fn is_sealed(log: &Log, record: Extent) -> Result<bool> {
     let file_bytes = log.protector.size_of(file).unwrap_or(0) as u32;
     let mut walker = Walker::new(log.files(), first_frame(file), file_bytes)?;
     while let Some(piece) = walker.next()? {
-        if let Piece::Sound(frame) = piece
+        if let Stretch::Sound(frame) = piece
             && frame.end() >= record.lsn.plus(record.bytes as usize)
         {
             return Ok(frame.kind == FrameKind::MovedRecord && frame.lsn < record.lsn);

@@ -11,8 +11,8 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::sleep;
 
 use super::Rules;
+use crate::damage::{MAX_PAUSE, RepairWait};
 use crate::error::{Error, Kind};
-use crate::read::damage::{MAX_PAUSE, RepairWait};
 
 pub(crate) struct PolicyCache {
     member: Arc<Member>,

@@ -21,11 +21,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::channel::{Piece, Streamed, channel};
+pub(crate) use self::channel::{BodyPart, Streamed, channel};
 use self::chunk::StoredValue;
 pub(crate) use self::chunk::{Chunk, Tail, field_bytes, put_field_start, put_message_start};
+use crate::damage::{RepairWait, refusal};
 use crate::error::{Error, Kind};
-use crate::read::damage::{RepairWait, refusal};
 
 const MAX_STREAMS: usize = 32;
 /// How long a stream waits to start: for its permit and its sort memory together.
@@ -138,7 +138,7 @@ impl Streams {
                         "read: a client took nothing for {STALL_TIMEOUT:?}, so its stream is ended"
                     );
                 }
-                Err(Break::Failed(error)) => _ = pump.send(Piece::End(error.into())).await,
+                Err(Break::Failed(error)) => _ = pump.send(BodyPart::End(error.into())).await,
             }
             Ok(())
         });
@@ -169,7 +169,7 @@ enum Break {
 struct Pump {
     member: Arc<Member>,
     chunk_bytes: usize,
-    pieces: mpsc::Sender<Piece>,
+    pieces: mpsc::Sender<BodyPart>,
 }
 
 impl Pump {
@@ -187,13 +187,13 @@ impl Pump {
                 Some(Tail::Damaged(value, damage)) => Some(self.open_repaired(value, damage).await?),
             };
             if !chunk.bytes.is_empty() {
-                self.send(Piece::Data(chunk.bytes.into())).await?;
+                self.send(BodyPart::Data(chunk.bytes.into())).await?;
             }
             if let Some(value) = value {
                 self.send_value(value).await?;
             }
             if !more {
-                return self.send(Piece::End(tonic::Status::ok(""))).await;
+                return self.send(BodyPart::End(tonic::Status::ok(""))).await;
             }
         }
     }
@@ -218,14 +218,14 @@ impl Pump {
             let piece;
             (piece, value) = blocking(self.member.host(), move || (value.next_piece(), value)).await;
             match piece {
-                Ok(Some(piece)) => self.send(Piece::Data(piece)).await?,
+                Ok(Some(piece)) => self.send(BodyPart::Data(piece)).await?,
                 Ok(None) => return Ok(()),
                 Err(fault) => repairs.after(&self.member, fault).await.map_err(Break::Failed)?,
             }
         }
     }
 
-    async fn send(&self, piece: Piece) -> Result<(), Break> {
+    async fn send(&self, piece: BodyPart) -> Result<(), Break> {
         let sent = timeout(STALL_TIMEOUT, self.pieces.send(piece)).await;
         sent.map_err(|_| Break::Stalled)?.map_err(|_| Break::ClientLeft)
     }

@@ -33,22 +33,22 @@ use crate::eval::Keys;
 
 /// What a request needs, whichever way its comparisons go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Need {
+pub(crate) enum ExecutionPath {
     /// This node's own copy will do.
     LocalRead,
     LinearizableRead,
     Write,
 }
 
-pub(crate) fn need(request: &Request) -> Need {
+pub(crate) fn need(request: &Request) -> ExecutionPath {
     match request {
-        Request::RequestRange(range) if range.serializable => Need::LocalRead,
-        Request::RequestRange(_) => Need::LinearizableRead,
-        Request::RequestPut(_) | Request::RequestDeleteRange(_) => Need::Write,
+        Request::RequestRange(range) if range.serializable => ExecutionPath::LocalRead,
+        Request::RequestRange(_) => ExecutionPath::LinearizableRead,
+        Request::RequestPut(_) | Request::RequestDeleteRange(_) => ExecutionPath::Write,
         Request::RequestTxn(txn) => {
             let operations = txn.success.iter().chain(&txn.failure).flat_map(|op| &op.request);
             // With nothing but comparisons, nothing says that a stale answer will do.
-            operations.map(need).max().unwrap_or(Need::LinearizableRead)
+            operations.map(need).max().unwrap_or(ExecutionPath::LinearizableRead)
         }
     }
 }

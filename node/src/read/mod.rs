@@ -11,7 +11,6 @@
 //! A read that meets [`damage`] runs again once that has been repaired.
 
 pub(crate) mod consistency;
-pub(crate) mod damage;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,9 +26,9 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
 pub(crate) use self::consistency::Consistency;
-use self::damage::RepairWait;
 use crate::access::{Authorizer, Rights};
 use crate::chunked::{Streamed, Streams, rehearse};
+use crate::damage::{self, RepairWait};
 use crate::error::{Error, Kind};
 use crate::etcd::{self, Framing, Plan, Unplanned, check};
 use crate::eval::{Abort, Evaluation, Overlay};

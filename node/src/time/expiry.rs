@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use super::TimedWrites;
 use super::group_clock::TICK;
-use crate::read::damage::outwait;
+use crate::damage::outwait;
 
 const POLL: Duration = Duration::from_millis(100);
 

@@ -18,7 +18,7 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 
 use super::index::Index;
-use crate::read::damage::outwait;
+use crate::damage::outwait;
 
 /// A watch that is behind by less than this outlives any compaction.
 const SLACK: Duration = Duration::from_millis(250);

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use matchpoint_engine::{HistoryPosition, Span, StopReason};
 
 use super::{Hub, Subscriber};
+use crate::damage::RepairWait;
 use crate::error::Error;
-use crate::read::damage::RepairWait;
 
 pub(crate) struct RevisionWatch {
     subscriber: Subscriber,

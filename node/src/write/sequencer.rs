@@ -41,9 +41,9 @@ use super::message::{VOID, Verdict};
 use super::throttle::{Allowance, Throttle};
 use super::{Command, Done, Job};
 use crate::access::Rules;
+use crate::damage::refusal;
 use crate::error::Kind;
 use crate::native::{Blockers, LockTable, NativeWrite};
-use crate::read::damage::refusal;
 use crate::time::auto_compact::Shortage;
 use crate::time::group_clock::GroupClock;
 

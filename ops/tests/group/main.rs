@@ -21,6 +21,7 @@ mod from_etcd;
 mod gateway;
 mod harness;
 mod healing;
+mod layers;
 mod leases;
 mod locks;
 mod logging;

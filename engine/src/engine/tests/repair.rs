@@ -3,9 +3,9 @@
 use matchpoint_vlsn::Term;
 
 use super::*;
-use crate::checkpoint::unopened::{Evidence, Need, UnopenedLog};
 use crate::disk::Disk;
 use crate::entries::entry::EntryCopies;
+use crate::repair::unopened::{Evidence, Need, UnopenedLog};
 
 const TERM: Term = Term(3);
 

@@ -50,7 +50,7 @@ fn a_plan_produces_the_bytes_of_the_whole_response_whatever_its_chunks_and_its_r
             let whole = store.run(&request);
             store.apply(store.appended - store.engine.view().applied().batch);
             requests.revision = store.overlay.revision as i64;
-            if need(&request) == Need::Write {
+            if need(&request) == ExecutionPath::Write {
                 continue;
             }
             let whole = whole.map(|response| match response {

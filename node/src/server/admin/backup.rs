@@ -20,8 +20,8 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
+use crate::damage::RepairWait;
 use crate::error::{Error, Kind};
-use crate::read::damage::RepairWait;
 use crate::server::shared::{Backend, CallContext};
 
 /// Each costs a checkpoint, and keeps files from being deleted.

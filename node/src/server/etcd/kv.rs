@@ -13,7 +13,7 @@ use tonic::{Request, Status};
 
 use crate::chunked::Streamed;
 use crate::error::Error;
-use crate::etcd::{Framing, Need, check, need};
+use crate::etcd::{ExecutionPath, Framing, check, need};
 use crate::read::Read;
 use crate::server::shared::chunked_body::chunked_response;
 use crate::server::shared::{Backend, CallContext, Reply};
@@ -53,7 +53,7 @@ pub(crate) async fn write_if(
 
 async fn prepare_read(backend: &Backend, operation: &Operation) -> Result<(), Error> {
     check(operation)?;
-    if need(operation) == Need::LinearizableRead { backend.reads.linearize().await } else { Ok(()) }
+    if need(operation) == ExecutionPath::LinearizableRead { backend.reads.linearize().await } else { Ok(()) }
 }
 
 async fn read(call: &CallContext, operation: Operation) -> Result<Answer, Error> {
@@ -70,7 +70,7 @@ async fn read(call: &CallContext, operation: Operation) -> Result<Answer, Error>
 }
 
 async fn execute(call: &CallContext, operation: Operation) -> Result<Answer, Error> {
-    if need(&operation) == Need::Write {
+    if need(&operation) == ExecutionPath::Write {
         let (outcome, revision) = write(call, operation).await?;
         return Ok(Answer::Whole(outcome, call.header(revision)));
     }

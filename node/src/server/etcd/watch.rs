@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tonic::{Request, Status, Streaming};
 
 use super::watch_stream::WatchStream;
-use crate::chunked::{Piece, channel};
+use crate::chunked::{BodyPart, channel};
 use crate::error::Kind;
 use crate::server::shared::chunked_body::chunked_response;
 use crate::server::shared::messages::{MAX_SMALL_MESSAGE_BYTES, receive};
@@ -53,7 +53,7 @@ impl Watch for WatchService {
                 ended = watches.run(&pieces) => ended,
             };
             if let Err(status) = ended {
-                _ = timeout(FINAL_STATUS_TIMEOUT, pieces.send(Piece::End(status))).await;
+                _ = timeout(FINAL_STATUS_TIMEOUT, pieces.send(BodyPart::End(status))).await;
             }
             Ok(())
         });

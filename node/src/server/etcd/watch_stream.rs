@@ -21,10 +21,10 @@ use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
 use crate::access::{Mode, Rights};
-use crate::chunked::Piece;
+use crate::chunked::BodyPart;
+use crate::damage::RepairWait;
 use crate::error::{Error, Kind};
 use crate::etcd::span_of;
-use crate::read::damage::RepairWait;
 use crate::server::shared::CallContext;
 use crate::watch::delivery::{Delivery, Failure, Outcome, Watch, put_response};
 use crate::watch::{Hub, Subscriber};
@@ -96,7 +96,7 @@ impl WatchStream {
     }
 
     /// Runs until the client leaves, or the stream has to end with an error.
-    pub async fn run(mut self, pieces: &mpsc::Sender<Piece>) -> Result<(), Status> {
+    pub async fn run(mut self, pieces: &mpsc::Sender<BodyPart>) -> Result<(), Status> {
         // Nothing is read for a client that has not taken the last chunk.
         while let Ok(slot) = pieces.reserve().await {
             let may_respond = self.delivery.is_between_revisions();
@@ -116,13 +116,13 @@ impl WatchStream {
             }
             if !self.out.is_empty() {
                 self.out.shrink_to_fit();
-                slot.send(Piece::Data(std::mem::take(&mut self.out).into()));
+                slot.send(BodyPart::Data(std::mem::take(&mut self.out).into()));
             }
         }
         Ok(())
     }
 
-    async fn wait(&mut self, end: &HistoryPosition, pieces: &mpsc::Sender<Piece>) -> Result<(), Status> {
+    async fn wait(&mut self, end: &HistoryPosition, pieces: &mpsc::Sender<BodyPart>) -> Result<(), Status> {
         tokio::select! {
             biased;
             () = self.subscriber.woken() => {}

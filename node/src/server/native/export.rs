@@ -14,9 +14,9 @@ use tonic::{Request, Response, Status};
 
 use crate::access::Authorizer;
 use crate::chunked::{Chunk, Source, field_bytes, put_field_start, put_message_start};
+use crate::damage::RepairWait;
 use crate::eval::Abort;
 use crate::native::{Database, check_range};
-use crate::read::damage::RepairWait;
 use crate::server::shared::Backend;
 use crate::server::shared::chunked_body::chunked_response;
 use crate::txn::{Reader, Workspace, ttl_ms};

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::chunked::{Piece, Streamed};
+use crate::chunked::{BodyPart, Streamed};
 
 /// A body that goes past tonic as an extension, which must be `Clone`.
 #[derive(Clone)]
@@ -69,8 +69,8 @@ impl http_body::Body for ChunkedBody {
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let Some(pieces) = &mut self.0 else { return Poll::Ready(None) };
         let last = match ready!(pieces.poll_recv(cx)) {
-            Some(Piece::Data(bytes)) => return Poll::Ready(Some(Ok(Frame::data(bytes)))),
-            Some(Piece::End(status)) => last_frame(status),
+            Some(BodyPart::Data(bytes)) => return Poll::Ready(Some(Ok(Frame::data(bytes)))),
+            Some(BodyPart::End(status)) => last_frame(status),
             None => Err(Status::unavailable("the response was cut short")),
         };
         self.0 = None;

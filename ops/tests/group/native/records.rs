@@ -174,9 +174,12 @@ async fn records_expire_at_one_revision_on_every_node_with_no_delete_logged_and_
         assert_eq!(pairs(at(expired)).await, "k0=kept k1=later");
     }
     assert!(cache.get_record("k1").await.unwrap().unwrap().ttl_ms > 1);
+    // One real delete shows that the count below can see one.
+    cache.delete("k0").await.unwrap();
+    group.settled().await;
     group.stop(master).await;
     let log = group.dump_text(master).await;
-    assert_eq!((log.matches("expire the records").count(), log.matches(": delete").count()), (1, 0));
+    assert_eq!((log.matches("expire the records").count(), log.matches(": delete").count()), (1, 1));
 }
 
 #[tokio::test(flavor = "multi_thread")]

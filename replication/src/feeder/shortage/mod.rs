@@ -20,7 +20,7 @@ use matchpoint_vlsn::{NodeId, Term};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use self::rules::{Room, Survey};
+use self::rules::{Room, VoterDisks};
 use crate::feeder::Feeders;
 use crate::feeder::backpressure::{Backpressure, OUT_OF_SPACE};
 use crate::proto::{self, ReplicaReport};
@@ -149,13 +149,13 @@ impl State {
     }
 
     /// Starts a shortage, or prolongs the one that stands.
-    fn note_refusal(&mut self, survey: &Survey, bytes: u64) {
+    fn note_refusal(&mut self, disks: &VoterDisks, bytes: u64) {
         let earlier_bytes = self.shortage.as_ref().map_or(0, |shortage| shortage.lack.wanted_bytes);
         let lack = Lack::now(bytes.max(earlier_bytes));
-        let mut full = survey.full_voters(bytes);
+        let mut full = disks.full_voters(bytes);
         if full.is_empty() {
             // The room has come since the put was weighed.
-            full.push(survey.master);
+            full.push(disks.master);
         }
         self.shortage = Some(Shortage { lack, full });
     }
@@ -246,12 +246,12 @@ impl Shortages {
 }
 
 impl Feeders {
-    fn survey(&self, consensus: &Consensus) -> Survey {
+    fn voter_disks(&self, consensus: &Consensus) -> VoterDisks {
         let members = consensus.members();
         let mut voters = self.reports();
         voters.retain(|node, _| members.votes(*node));
         let reaches_more = |node: &NodeId| voters[node].reached_voters > Some(self.local.reached_voters());
-        Survey {
+        VoterDisks {
             better_connected: voters.keys().copied().filter(reaches_more).collect(),
             master: self.local.id,
             own: self.local.engine().headroom().into(),
@@ -266,7 +266,7 @@ impl Feeders {
             return Vec::new();
         }
         let reports = self.reports();
-        let mut relievers = self.survey(consensus).relievers(bytes);
+        let mut relievers = self.voter_disks(consensus).relievers(bytes);
         relievers.retain(|node| reports.get(node).is_some_and(|report| report.priority_or_default() > 0));
         relievers
     }
@@ -278,16 +278,16 @@ impl Feeders {
             self.shortages.0.lock().note_wait(bytes, true);
             return None;
         }
-        let survey = self.survey(consensus);
+        let disks = self.voter_disks(consensus);
         let members = consensus.members();
-        let is_silent = |node: &NodeId| *node != survey.master && !survey.replicas.contains_key(node);
+        let is_silent = |node: &NodeId| *node != disks.master && !disks.replicas.contains_key(node);
         let silent = members.voter_ids().map(NodeId).filter(is_silent);
         let silent = match list(silent.map(|node| consensus.address_book.name_of(node)).collect()) {
             names if names.is_empty() => names,
             names => format!(", and the master cannot reach {names}"),
         };
         let mut state = self.shortages.0.lock();
-        state.note_refusal(&survey, bytes);
+        state.note_refusal(&disks, bytes);
         state.publish(&self.local, consensus, false);
         let full = state.shortage.as_ref().map_or(&[][..], |shortage| &shortage.full);
         Some(format!("{}{silent}; {ADVICE}", describe(consensus, full)))
@@ -332,17 +332,17 @@ impl Feeders {
     }
 
     fn review_shortage(&self, consensus: &Consensus, is_group_low: bool) {
-        let survey = self.survey(consensus);
+        let disks = self.voter_disks(consensus);
         let is_stuck = is_group_low && self.relievers(consensus, 0).is_empty();
         let mut state = self.shortages.0.lock();
         if let Some(wait) = state.current_wait().filter(|wait| wait.since.elapsed() >= WAIT_BEFORE_SHORTAGE) {
-            state.note_refusal(&survey, wait.lack.wanted_bytes);
+            state.note_refusal(&disks, wait.lack.wanted_bytes);
         } else if is_stuck {
-            state.note_refusal(&survey, survey.own.low_bytes());
+            state.note_refusal(&disks, disks.own.low_bytes());
         }
         let Some(Shortage { lack, full }) = &mut state.shortage else { return };
-        let still_full = survey.full_voters(lack.wanted_bytes);
-        if survey.has_recovered(lack.wanted_bytes, lack.at.elapsed()) {
+        let still_full = disks.full_voters(lack.wanted_bytes);
+        if disks.has_recovered(lack.wanted_bytes, lack.at.elapsed()) {
             state.shortage = None;
         } else if !still_full.is_empty() {
             *full = still_full;

@@ -53,7 +53,7 @@ impl Room {
 }
 
 /// What the master knows of the voters' disks.
-pub(crate) struct Survey {
+pub(crate) struct VoterDisks {
     pub master: NodeId,
     pub own: Room,
     /// The other voters that answer heartbeats.
@@ -63,7 +63,7 @@ pub(crate) struct Survey {
     pub voter_sets: Vec<BTreeSet<u64>>,
 }
 
-impl Survey {
+impl VoterDisks {
     /// The voters that are too full for a put of `wanted_bytes`, or nearly so. A replica's report is a
     /// heartbeat old, so an exact test could miss one.
     pub fn full_voters(&self, wanted_bytes: u64) -> Vec<NodeId> {
@@ -119,9 +119,9 @@ mod tests {
     }
 
     /// Node 1 is the master.
-    fn survey(fitting_kib: &[u64]) -> Survey {
+    fn voter_disks(fitting_kib: &[u64]) -> VoterDisks {
         let replicas = (2..).zip(&fitting_kib[1..]).filter(|(_, kib)| **kib != AWAY);
-        Survey {
+        VoterDisks {
             master: NodeId(1),
             own: room(fitting_kib[0]),
             replicas: replicas.map(|(node, &kib)| (NodeId(node), room(kib))).collect(),
@@ -154,7 +154,11 @@ mod tests {
             (&[400], 500, &[]),
         ];
         for (fitting_kib, wanted_kib, expected) in cases {
-            assert_eq!(ids(survey(fitting_kib).relievers(wanted_kib * KIB)), expected, "{fitting_kib:?}");
+            assert_eq!(
+                ids(voter_disks(fitting_kib).relievers(wanted_kib * KIB)),
+                expected,
+                "{fitting_kib:?}"
+            );
         }
     }
 
@@ -170,14 +174,14 @@ mod tests {
             (&[400, 9000, 0, 0, AWAY], &[]),
         ];
         for (fitting_kib, expected) in cases {
-            let survey = Survey { better_connected: [NodeId(2)].into(), ..survey(fitting_kib) };
-            assert_eq!(ids(survey.relievers(500 * KIB)), expected, "{fitting_kib:?}");
+            let disks = VoterDisks { better_connected: [NodeId(2)].into(), ..voter_disks(fitting_kib) };
+            assert_eq!(ids(disks.relievers(500 * KIB)), expected, "{fitting_kib:?}");
         }
     }
 
     #[test]
     fn the_full_voters_are_those_that_answer_and_lack_room() {
-        let full = |fitting_kib| ids(survey(fitting_kib).full_voters(500 * KIB));
+        let full = |fitting_kib| ids(voter_disks(fitting_kib).full_voters(500 * KIB));
         assert_eq!(full(&[400, 510, 9000]), [1, 2]);
         assert_eq!(full(&[9000, 0, 400]), [2, 3]);
         assert_eq!(full(&[9000, AWAY, 400]), [3]);
@@ -185,7 +189,7 @@ mod tests {
 
     #[test]
     fn a_shortage_ends_once_a_majority_with_the_master_has_room_to_spare() {
-        let has_recovered = |fitting_kib, quiet| survey(fitting_kib).has_recovered(500 * KIB, quiet);
+        let has_recovered = |fitting_kib, quiet| voter_disks(fitting_kib).has_recovered(500 * KIB, quiet);
         assert!(has_recovered(&[700, 700, 0], MIN_SHORTAGE));
         assert!(has_recovered(&[700], MIN_SHORTAGE));
         assert!(!has_recovered(&[700, 700, 700], MIN_SHORTAGE / 2));

@@ -30,7 +30,7 @@ use crate::disk::{Access, Disk};
 use crate::entries::entry::{Entry, EntryCopies, EntryKind};
 use crate::entries::marker::Marker;
 use crate::format::codec::Decoder;
-use crate::log::gap::{BadStretch, Piece, Walker};
+use crate::log::gap::{BadStretch, Stretch, Walker};
 use crate::log::protector::Protector;
 use crate::log::{Files, FrameDraft, FrameKind, HEADER_BYTES, Header, Log, Scanner};
 use crate::repair::Supply;
@@ -190,7 +190,7 @@ impl UnopenedLog {
             && found_bytes < max_bytes.max(1)
             && let Some(piece) = walker.next()?
         {
-            let Piece::Sound(frame) = piece else { continue };
+            let Stretch::Sound(frame) = piece else { continue };
             let entry = Entry::decode(frame.lsn, &frame.body).ok().filter(|_| frame.kind == FrameKind::Entry);
             match entry {
                 Some(entry) if entry.id == next => {

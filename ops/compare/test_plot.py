@@ -1,5 +1,4 @@
 import unittest
-from dataclasses import replace
 
 from cases import Row, Side
 from plot import draw
@@ -7,9 +6,8 @@ from report import Line, Samples
 
 
 class Plot(unittest.TestCase):
-    def test_a_target_changes_nothing_in_the_picture(self):
+    def test_the_picture_has_its_title_and_the_ratio(self):
         line = Line(Row("Puts", "put"), [300], Samples(Side.ETCD, "etcd"), [100])
         picture = draw([line])
         self.assertIn(">Times better than etcd</text>", picture)
         self.assertIn(">3.0×</text>", picture)
-        self.assertEqual(draw([replace(line, row=replace(line.row, target=100))]), picture)

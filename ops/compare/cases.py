@@ -33,6 +33,8 @@ class Case:
 class Row:
     title: str
     figure: str
+    target: float | None = None
+    """For the ratio of ours to the rival's."""
     is_cost: bool = False
     """Whether less is better."""
     rival: tuple[Side, str] | None = None
@@ -115,24 +117,24 @@ CASES = {
 }
 
 ROWS = [
-    Row("Puts a second", "put"),
-    Row("Their p99, ms", "put-p99", is_cost=True),
-    Row("Server CPU for each, µs", "put-cpu", is_cost=True),
-    Row("Bytes written per byte put", "put-disk", is_cost=True),
-    Row("Linearizable gets a second", "get"),
-    Row("A lone put at the master, ms", "lone", is_cost=True),
+    Row("Puts a second", "put", 3),
+    Row("Their p99, ms", "put-p99", 0.5, is_cost=True),
+    Row("Server CPU for each, µs", "put-cpu", 0.3, is_cost=True),
+    Row("Bytes written per byte put", "put-disk", 0.5, is_cost=True),
+    Row("Linearizable gets a second", "get", 1.5),
+    Row("A lone put at the master, ms", "lone", 0.6, is_cost=True),
     Row("A lone put at a replica, ms", "lone-replica", is_cost=True),
-    Row("Native puts a second", "native-put", rival=(Side.ETCD, "put")),
-    Row("Native gets a second", "native-get", rival=(Side.ETCD, "get")),
+    Row("Native puts a second", "native-put", 10, rival=(Side.ETCD, "put")),
+    Row("Native gets a second", "native-get", 8, rival=(Side.ETCD, "get")),
     Row("Puts of one key a second", "hot-put"),
     Row("Transfers a second, by swap", "bank"),
-    Row("Native transfers, by addition", "bank-adds", rival=(Side.ETCD, "bank")),
-    Row("Native transfers, by swap", "native-bank", rival=(Side.ETCD, "bank")),
+    Row("Native transfers, by addition", "bank-adds", 5, rival=(Side.ETCD, "bank")),
+    Row("Native transfers, by swap", "native-bank", 5, rival=(Side.ETCD, "bank")),
     Row("Native transfers, under locks", "bank-locks", rival=(Side.ETCD, "bank")),
-    Row("Catch-up, s", "catch-up", is_cost=True),
-    Row("Restart after a kill, s", "restart", is_cost=True),
+    Row("Catch-up, s", "catch-up", 0.6, is_cost=True),
+    Row("Restart after a kill, s", "restart", 0.3, is_cost=True),
     *(Row(f"`{mix}`, operations a second", mix) for mix in MIXES),
-    Row("One key, against scattered puts", "hot-put", rival=(Side.OURS, "put")),
+    Row("One key, against scattered puts", "hot-put", 1, rival=(Side.OURS, "put")),
     Row("Puts, against the ceiling", "put", rival=(Side.CEILING, "put")),
     Row("CPU for each, against the ceiling", "put-cpu", is_cost=True, rival=(Side.CEILING, "put-cpu")),
     Row("Gets, against the ceiling", "get", rival=(Side.CEILING, "get")),

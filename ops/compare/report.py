@@ -27,6 +27,14 @@ class Line:
     def ratio(self) -> float:
         return median(self.ours) / median(self.theirs)
 
+    @property
+    def verdict(self) -> str:
+        target = self.row.target
+        if target is None:
+            return ""
+        is_met = self.ratio <= target if self.row.is_cost else self.ratio >= target
+        return f"{target:g}×, {'met' if is_met else 'missed'}"
+
 
 def compare(everyone: Sequence[Samples]) -> list[Line]:
     """A row that was not measured on both sides is left out. So is one of 0, as a disk in memory gives."""
@@ -69,7 +77,8 @@ def describe(lines: Sequence[Line]) -> str:
             *map(with_spread, (line.ours, line.theirs)),
             line.rival.name,
             f"{line.ratio:.2f}×",
+            line.verdict,
         ]
         for line in lines
     ]
-    return table(["Work", "Matchpoint", "Rival", "Which", "Ratio"], rows)
+    return table(["Work", "Matchpoint", "Rival", "Which", "Ratio", "Target"], rows)

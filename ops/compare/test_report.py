@@ -9,8 +9,15 @@ class Report(unittest.TestCase):
         ours = Samples(Side.OURS, "ours", {"put": [290, 300, 900], "put-p99": [12], "native-put": [990]})
         old = Samples(Side.ETCD, "old", {"put": [10, 100, 100], "put-p99": [40], "get": [5]})
         new = Samples(Side.ETCD, "new", {"put": [80, 90, 500], "put-p99": [20]})
-        lines = [(line.row.figure, line.rival.name, line.ratio) for line in compare([old, ours, new])]
-        self.assertEqual(lines, [("put", "old", 3), ("put-p99", "new", 0.6), ("native-put", "old", 9.9)])
+        lines = [
+            (line.row.figure, line.rival.name, line.ratio, line.verdict) for line in compare([old, ours, new])
+        ]
+        expected = [
+            ("put", "old", 3, "3×, met"),
+            ("put-p99", "new", 0.6, "0.5×, missed"),
+            ("native-put", "old", 9.9, "10×, missed"),
+        ]
+        self.assertEqual(lines, expected)
 
     def test_a_case_that_etcd_cannot_run_brings_its_rival(self):
         self.assertEqual(with_rivals(["bank-adds", "hot-put", "large"]), ["hot-put", "bank", "bank-adds"])

@@ -61,6 +61,8 @@ marks! {
     RestoreSwappedIn = "restore_swapped_in",
     /// The node has stopped by itself, and opens its directory again.
     Reopening = "reopening",
+    /// The process exits with an error. Only the JSON log has this line.
+    StoppedByError = "stopped_by_error",
     /// The node waits for other members before it can form or enter a group.
     Forming = "forming",
     /// The node has learned which group it is in.
@@ -183,6 +185,8 @@ marks! {
     FilesCleaned = "files_cleaned",
     /// Leaves from before format version 6 have been given their tallies.
     TalliesAdded = "tallies_added",
+    /// The cleaner adds the deletions that a large delete has left to it.
+    WorkingOffTombstones = "working_off_tombstones",
     /// The cleaner has deleted a file.
     FileDeleted = "file_deleted",
     /// The cleaning that an operator asked for is complete.

@@ -93,7 +93,7 @@ pub async fn run(arguments: Serve) -> anyhow::Result<()> {
     let result = serve(&arguments, threads::background_runtime("clients", CORES_PER_CLIENT_THREAD)?).await;
     // `main` would print the error as plain text, which a reader of JSON lines could not parse.
     if let (Err(error), LogFormat::Json) = (&result, arguments.log_format) {
-        tracing::error!("stop: {error}");
+        tracing::error!(mark = Mark::StoppedByError.name(), "stop: {error}");
         std::process::exit(1);
     }
     result

@@ -133,7 +133,7 @@ async fn a_newer_format_or_a_damaged_log_is_refused() {
     let (data, log) = (group.data(0), "log/0000000001.log");
     let value =
         std::fs::read(data.join(log)).unwrap().windows(9).position(|bytes| bytes == b"after the").unwrap();
-    let newer = ("but this release reads up to version 6", "newer release");
+    let newer = ("but this release reads up to version 7", "newer release");
     let damaged = ("damaged at offset", "keep");
     // A version is newer only if the checksum fits no known one.
     for (file, offsets, (cause, remedy)) in [

@@ -70,12 +70,10 @@ impl Group {
         eventually(&format!("node {node} logs {mark:?} with {detail:?}"), is_logged).await;
     }
 
-    /// Waits until the node exits with status 1, and checks that the error which it prints names `cause`.
+    /// Waits until the node exits with status 1, and checks that its error names `cause`.
     pub async fn exits_with_error(&mut self, node: usize, cause: &str) {
         assert_eq!(self.exit(node).await.code(), Some(1));
-        let output = self.raw_log(node);
-        let error = output.lines().rev().find_map(|line| line.strip_prefix("error: "));
-        assert!(error.is_some_and(|error| error.contains(cause)), "{error:?}");
+        self.logged_with(node, Mark::StoppedByError, cause).await;
     }
 
     /// Waits until the node has logged `words`. It is for a test of the message itself.

@@ -4,12 +4,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use matchpoint_vlsn::{Lsn, Vlsn};
+use bytes::Bytes;
+use matchpoint_vlsn::{Lsn, TermTable, Vlsn};
 
 use crate::common::fault::{Fault, Result};
 use crate::engine::Engine;
 use crate::engine::repair::Gap;
 use crate::entries::entry;
+use crate::entries::reader::Bookmark;
 use crate::format::codec::Decoder;
 use crate::log::protector::FileHolder;
 use crate::log::{Extent, FrameKind, HEADER_BYTES, Header};
@@ -72,7 +74,7 @@ impl Engine {
     }
 
     /// Where the first record of a gap's frame starts, and the bytes from there on.
-    fn records_of(&self, gap: &Gap) -> Option<(Lsn, bytes::Bytes)> {
+    fn records_of(&self, gap: &Gap) -> Option<(Lsn, Bytes)> {
         let kind = gap.kind.filter(|kind| matches!(kind, FrameKind::Entry | FrameKind::MovedRecord))?;
         let bytes = self.nodes.peek_bytes(gap.extent())?;
         let mut input = Decoder::new(bytes.get(HEADER_BYTES..)?);
@@ -119,6 +121,27 @@ impl Engine {
 impl Engine {
     pub fn supply_record(&self, id: &RecordId) -> Result<Supply> {
         records::supply(&*self.state_machine.newest_view()?, id)
+    }
+
+    /// A record from the entries that this node has yet to apply. Those may be rolled back, and another entry may
+    /// give the same key another value at the same revision. So it looks only at entries that the asker's log, with
+    /// these `terms`, has too.
+    pub fn unapplied_record(&self, id: &RecordId, terms: &TermTable) -> Result<Option<Bytes>> {
+        let mut next = self.view().applied.next_vlsn();
+        let mut bookmark = Bookmark::default();
+        loop {
+            let entries =
+                self.read(next..Vlsn(u64::MAX), self.config.checkpoint_step_bytes, &mut bookmark)?;
+            let Some(last) = entries.last() else { return Ok(None) };
+            next = last.id.vlsn.next();
+            for entry in &entries {
+                if terms.id_of(entry.id.vlsn) != Some(entry.id) {
+                    return Ok(None);
+                } else if let Some(record) = records::in_entry(entry, id) {
+                    return Ok(Some(record));
+                }
+            }
+        }
     }
 
     pub fn supply_slots(&self, wanted: &SlotsWanted) -> Result<Supply> {

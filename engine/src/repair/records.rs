@@ -10,7 +10,8 @@ use super::Supply;
 use crate::apply::state_machine::StateMachine;
 use crate::checkpoint::checkpointer::CheckpointLock;
 use crate::common::fault::{Fault, Result};
-use crate::format::batch::{Meta, Record};
+use crate::entries::entry::{Entry, EntryKind};
+use crate::format::batch::{Batch, Meta, Record};
 use crate::format::codec::Decoder;
 use crate::format::database_id::DatabaseId;
 use crate::log::gap::{Stretch, Walker};
@@ -140,6 +141,17 @@ pub(crate) fn supply(view: &View, id: &RecordId) -> Result<Supply> {
             Err(fault) => return Err(fault),
         },
     })
+}
+
+/// The record that `id` names, if `entry` has it. Of two puts of a key in one revision, the tree keeps the last.
+pub(crate) fn in_entry(entry: &Entry, id: &RecordId) -> Option<Bytes> {
+    let batch = Batch::decode(&entry.payload).ok().filter(|_| entry.kind == EntryKind::Batch)?;
+    let is_wanted = |record: &Record| {
+        matches!(*record, Record::Put { database, key, meta, .. }
+            if Position::new(database, key, meta.revision) == id.position())
+    };
+    let (_, bytes) = batch.records.into_iter().rfind(|(record, _)| is_wanted(record))?;
+    Some(entry.payload.slice(bytes))
 }
 
 /// Appends a verified copy of `record`, and points its slot at that. Waits for the disk.

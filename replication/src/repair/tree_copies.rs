@@ -14,6 +14,7 @@ use crate::proto::sound_copy_reply::Kind;
 use crate::proto::sound_copy_request::Wanted;
 use crate::proto::{SoundCopyReply, sound_copy_request};
 use crate::raft::storage::Store;
+use crate::raft::wire;
 use crate::repair::Repair;
 use crate::repair::in_place::Outcome;
 use crate::repair::ledger::Fate;
@@ -74,12 +75,20 @@ impl From<sound_copy_request::Record> for RecordId {
 impl Repair {
     pub(super) async fn give_record(
         &self,
-        wanted: sound_copy_request::Record,
+        mut wanted: sound_copy_request::Record,
     ) -> Result<SoundCopyReply, Status> {
+        let askers_log = wanted.log.take().map(|log| wire::decode_summary(Some(log))).transpose()?;
         let id = RecordId::from(wanted);
         let store = &self.local.store;
         let has_applied_all = store.last_applied() >= store.engine.log_state().last;
-        match store.run(move |store| store.engine.supply_record(&id)).await.map_err(unavailable)? {
+        // A replica that waits for a restore never applies its last entries, and may have the only sound copy there.
+        let supply = move |Store { engine, .. }: &Store| match (engine.supply_record(&id)?, askers_log) {
+            (Supply::Behind, Some(log)) => {
+                Ok(engine.unapplied_record(&id, &log.terms)?.map_or(Supply::Behind, Supply::Sound))
+            }
+            (supply, _) => Ok(supply),
+        };
+        match store.run(supply).await.map_err(unavailable)? {
             Supply::Behind if has_applied_all => Ok(Kind::NeverHad.into()),
             supply => reply(supply),
         }
@@ -128,8 +137,10 @@ impl Repair {
             return Ok(Ok(Outcome::Repaired));
         };
         let RecordId { database, key, revision } = record.id.clone();
-        let wanted = Wanted::Record(sound_copy_request::Record { database: database.0, key, revision });
-        match self.sources().fetch(wanted, |copies| only(copies).filter(|copy| record.is_copy(copy))).await {
+        let sources = self.sources();
+        let log = Some(wire::encode_summary(&store.summary(sources.group)));
+        let wanted = Wanted::Record(sound_copy_request::Record { database: database.0, key, revision, log });
+        match sources.fetch(wanted, |copies| only(copies).filter(|copy| record.is_copy(copy))).await {
             Ok(copy) => {
                 let bytes = copy.len();
                 if !store.run(move |store| store.engine.restore_record(&record, &copy, gap.as_ref())).await? {

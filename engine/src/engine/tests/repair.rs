@@ -387,3 +387,23 @@ fn entries_in_a_zeroed_block_go_back_to_where_the_tree_points() {
         assert_eq!(reopened.verify_tree(), Ok(()), "{start}");
     }
 }
+
+#[test]
+fn a_damaged_entry_that_a_later_marker_rolls_back_needs_nobodys_word() {
+    for (damaged, expected) in [(2, Err(Need::Proof)), (3, Ok(())), (4, Ok(()))] {
+        let disk = MemoryDisk::default();
+        let (engine, _) = open(&disk, one_file()).unwrap();
+        append_durably(&engine, (0..5).map(|vlsn| put(3, vlsn, "key", "value")));
+        let lsn = entries(&engine)[damaged].lsn.unwrap();
+        engine.roll_back(Some(Vlsn(2))).unwrap();
+        engine.sync_through(engine.end()).unwrap();
+        engine.record_durable_point().unwrap();
+        let (disk, (empty, _)) = (disk.after_kill(), open(&MemoryDisk::default(), one_file()).unwrap());
+        disk.tamper(FIRST_FILE, |bytes| bytes[lsn.offset() as usize + 40..][..8].fill(0xee));
+
+        assert_eq!(repair_unopened(&disk, &empty, false), expected, "entry {damaged}");
+        if expected.is_ok() {
+            assert_eq!(ids(&open(&disk, one_file()).unwrap().0), [(3, 0), (3, 1), (3, 2)]);
+        }
+    }
+}

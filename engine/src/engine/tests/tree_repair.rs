@@ -11,6 +11,7 @@ use super::*;
 use crate::format::batch::Lease;
 use crate::log::protector::FileHolder;
 use crate::log::{Extent, FrameKind, HEADER_BYTES, file_name};
+use crate::repair::records::RecordId;
 use crate::repair::slots::{Slots, SlotsWanted};
 use crate::repair::{Findings, Supply};
 use crate::snapshot::FilePrefix;
@@ -581,4 +582,20 @@ fn a_peer_that_has_compacted_past_the_askers_revision_gives_no_slots() {
     let node = engine.guess_damage(root.lsn, None).unwrap().unwrap().nodes.remove(0);
     let wanted = engine.restore_node_locally(&node).unwrap().unwrap();
     assert_eq!(peer.supply_slots(&wanted), Ok(Supply::NoLonger));
+}
+
+#[test]
+fn a_member_gives_a_record_that_it_has_yet_to_apply_only_from_an_entry_that_the_asker_has_too() {
+    let [engine, peer] = [(); 2].map(|()| open(&MemoryDisk::default(), tiny()).unwrap().0);
+    let twice = puts(1, 1, &[(b"key", b"first"), (b"key", b"last!")]);
+    for (one, term, value) in [(&engine, 2, "kept"), (&peer, 1, "dead")] {
+        append_durably(one, [put(1, 0, "other", ""), twice.clone(), put(term, 2, "key", value)]);
+    }
+    apply_through(&engine, 2).unwrap();
+    let id = |revision| RecordId { database: DATABASE, key: "key".into(), revision };
+    let (view, terms) = (engine.view(), engine.terms());
+    let record = view.record(&view.get(DATABASE, b"key", 3).unwrap().unwrap()).unwrap().0;
+    assert_eq!(peer.supply_record(&id(3)), Ok(Supply::Behind));
+    assert_eq!(peer.unapplied_record(&id(3), &terms), Ok(Some(record)));
+    assert_eq!(peer.unapplied_record(&id(4), &terms), Ok(None));
 }

@@ -147,7 +147,7 @@ struct Wanted {
 /// The ids that the log alone gives its entries, and whether that is all of them.
 pub(super) fn known_terms(index: &EntryIndex, items: &[Item]) -> (TermTable, bool) {
     let mut items = items.to_vec();
-    void_dead_entries(&mut items);
+    void_dead_entries(index, &mut items);
     let mut terms = index.terms.clone();
     let mut span_start = 0;
     for (position, item) in items.iter().enumerate() {
@@ -172,13 +172,23 @@ fn is_self_evident(last: Option<EntryId>, between: &[Item], next: EntryId) -> bo
         || (Vlsn::after(last.map(|id| id.vlsn)) == next.vlsn && !may_be_replaced)
 }
 
-/// Entries that a later marker rolls back are of no use, and past a gap they would be out of sequence.
-fn void_dead_entries(items: &mut [Item]) {
+/// Entries that a later marker rolls back are of no use, and past a gap they would be out of sequence. That
+/// holds for a gap too, if all that it can have held is dead.
+fn void_dead_entries(index: &EntryIndex, items: &mut [Item]) {
+    // For each item, the lowest VLSN that an entry in it can have.
+    let mut next = Vlsn::after(index.terms.last().map(|id| id.vlsn));
+    let lowest_of = |item: &Item| {
+        let lowest = item.id().map_or(if item.may_hold_rollback() { Vlsn(0) } else { next }, |id| id.vlsn);
+        next = item.id().map_or(lowest.min(item.first_dead().unwrap_or(lowest)), |id| id.vlsn.next());
+        lowest
+    };
+    let lowest: Vec<_> = items.iter().map(lowest_of).collect();
     let first_gap = items.iter().position(Item::is_gap).unwrap_or(items.len());
     let mut first_dead = Vlsn(u64::MAX);
-    for item in items[first_gap..].iter_mut().rev() {
+    for (item, lowest) in items.iter_mut().zip(lowest).skip(first_gap).rev() {
         first_dead = first_dead.min(item.first_dead().unwrap_or(first_dead));
-        if item.id().is_some_and(|id| id.vlsn >= first_dead) {
+        let is_entry = item.id().is_some() || item.content == Content::Gap(Some(FrameKind::Entry));
+        if is_entry && lowest >= first_dead {
             item.void();
         }
     }
@@ -195,7 +205,7 @@ fn first_difference(own: &TermTable, other: &TermTable) -> Vlsn {
 
 impl Tail<'_> {
     pub fn plan(&self, mut items: Vec<Item>, evidence: &Evidence) -> Result<Plan, Need> {
-        void_dead_entries(&mut items);
+        void_dead_entries(self.index, &mut items);
         let mut has_dropped_entries = false;
         while let Some(first_gap) = items.iter().position(Item::is_gap) {
             let end = items[first_gap..].iter().position(|item| item.id().is_some());

@@ -113,13 +113,12 @@ fn admit(member: &Member, envelope: Option<proto::Envelope>) -> Result<&Formed, 
 
 /// Admits and decodes entries or a heartbeat, and notes the contact with the master.
 fn admit_append(member: &Member, request: proto::AppendRequest) -> Result<(&Formed, AppendRequest), Status> {
-    let formed = admit(member, request.envelope)?;
-    let request = wire::decode_append(request)?;
-    formed
-        .election
-        .detector
-        .note_contact(Term(request.vote.leader_id.term), member.local.config.timers.heartbeat);
-    Ok((formed, request))
+    Ok((admit(member, request.envelope)?, wire::decode_append(request)?))
+}
+
+fn note_contact(member: &Member, formed: &Formed, request: &AppendRequest) {
+    let term = Term(request.vote.leader_id.term);
+    formed.election.detector.note_contact(term, member.local.config.timers.heartbeat);
 }
 
 /// Refuses entries whose acknowledgement would also cover a damaged entry that is not known to be committed.
@@ -179,6 +178,7 @@ impl peer_server::Peer for Service {
         let proto::AppendRequest { held_by_all, timing, .. } = *request.get_ref();
         let shortage = request.get_ref().shortage.clone();
         let (formed, request) = admit_append(member, request.into_inner())?;
+        note_contact(member, formed, &request);
         member.feeders.set_held_by_all(held_by_all.map(Vlsn));
         let term = Term(request.vote.leader_id.term);
         let latencies = &member.local.store.latencies;
@@ -257,7 +257,10 @@ impl peer_server::Peer for Service {
             let admit = async {
                 let (formed, request) = admit_append(&member, request?)?;
                 check_damage(&member, &request)?;
-                limiter.admit(&formed.consensus, &request.entries).await.map(|()| request)
+                limiter.admit(&formed.consensus, &request.entries).await?;
+                // A feeder repeats refused entries without end, even while its master is silent to let another win.
+                note_contact(&member, formed, &request);
+                Ok(request)
             };
             let request = admit.await.map_err(|status: Status| *refusal.lock() = Some(status)).ok()?;
             Some((request, (requests, limiter, member, refusal)))

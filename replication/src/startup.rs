@@ -138,7 +138,11 @@ async fn start(
         member.tasks().spawn("lost values", member.repair.clone().review_lost_values());
         let damaged = member.clone();
         let election = move || damaged.formed.get().map(|formed| formed.election.clone());
-        member.tasks().spawn("rejoin", member.repair.clone().stop_when_replaceable(election));
+        let stuck = member.clone();
+        let stops_puts = move || {
+            stuck.is_held_up_by_damage() && stuck.feeders.shortages.full_members(stuck.id()) == [stuck.id()]
+        };
+        member.tasks().spawn("rejoin", member.repair.clone().stop_when_replaceable(election, stops_puts));
         member.tasks().spawn("membership", take_part(member.clone(), raft_config, path));
     }
     Ok((member, Outputs { events: event_queue, calls: call_queue, consultations: side_channel_queue }))

@@ -8,7 +8,7 @@
 //!   stops to [shed](super::shed) its log, as soon as it makes a majority with sound members.
 //!
 //! A member that is merely silent or behind may return, so the node does not shed its log for that: writes would stop until it
-//! had caught up again.
+//! had caught up again. But a node that cannot apply frees no space either. Once its full disk stops the puts, it sheds.
 
 use std::sync::Arc;
 
@@ -36,10 +36,11 @@ const HAND_OVER_LEASES: u32 = 6;
 
 impl Repair {
     /// Stops the node if it has damage that is beyond repair, as soon as the others can do without its data.
-    /// `election` is empty until consensus has started.
+    /// `election` is empty until consensus has started. `stops_puts` says whether the damage has filled its disk.
     pub async fn stop_when_replaceable(
         self: Arc<Self>,
         election: impl Fn() -> Option<Arc<Election>>,
+        stops_puts: impl Fn() -> bool,
     ) -> Result<(), Halt> {
         let local = &self.local;
         let mut beyond_repair = self.beyond_repair.subscribe();
@@ -62,7 +63,7 @@ impl Repair {
             };
             let answers = greet_all(&local.config, &consensus.address_book.connections()).await;
             only_copy::check_masters(local, &answers).await?;
-            let must_shed = self.cannot_rejoin(consensus, &answers).await;
+            let must_shed = stops_puts() || self.cannot_rejoin(consensus, &answers).await;
             let master = local.status().master;
             let feeder =
                 master.filter(|&master| must_shed && self.could_be_fed_by(master, &consensus.members()));

@@ -158,6 +158,24 @@ fn a_stuck_restore_does_not_keep_its_replica_from_replacing_a_master_without_a_q
 }
 
 #[test]
+fn entries_that_a_replica_refuses_do_not_keep_it_from_replacing_a_master_without_a_quorum() {
+    play_on(5, None, |world| {
+        let (master, term) = world.working_master()?;
+        let [full, dead, ref others @ ..] = world.others(master)[..] else { unreachable!() };
+        world.crash(full, Crash::Kill);
+        world.set_free_bytes(full, Some(3000));
+        world.start(full);
+        world.wait_until("it refuses entries", |world| world.count(full, Mark::DiskFull) > 0)?;
+
+        // The next master needs its vote.
+        world.crash(dead, Crash::Kill);
+        world.cut(&[master], others);
+        world
+            .wait_until("another is elected", |world| world.master().is_some_and(|(_, newest)| newest > term))
+    });
+}
+
+#[test]
 fn a_wiped_node_has_no_vote_until_it_has_caught_up() {
     play(None, |world| {
         let (master, _) = world.working_master()?;

@@ -319,7 +319,8 @@ fn a_node_votes_and_acknowledges_although_damage_has_stopped_its_replay() {
         world.crash(absent, Crash::Kill);
         world.start(stuck);
         world.wait_until("it finds the damage", |world| world.has_alarm(stuck, AlarmKind::Damage))?;
-        world.wait_for_writes(sound, 20)?;
+        // The workload is no measure of that: its clients spend most of their time waiting for the stuck node.
+        (0..20).try_for_each(|_| world.put(sound, "other".into(), "".into()))?;
         expect("it has kept its log", world.count(stuck, Mark::LogSetAside) == 0)?;
         expect("it still cannot apply", world.has_alarm(stuck, AlarmKind::Damage))
     }));
@@ -446,5 +447,23 @@ fn a_node_that_cannot_apply_gives_up_its_log_if_another_needs_it_to_rejoin() {
         expect("it kept its id", world.count(stuck, Mark::LogSetAside) == 1)?;
         expect("the other rejoined", world.count(absent, Mark::FilesSetAside) == 1)?;
         world.wait_for_writes(sound, 10)
+    }));
+}
+
+#[test]
+fn a_node_that_cannot_apply_gives_up_its_log_once_its_full_disk_stops_the_puts() {
+    let plain = settings(0);
+    let engine =
+        Config { max_reserved_bytes: u64::MAX, max_disk_bytes: Some(400 << 10), ..plain.engine.clone() };
+    assert_passes(run(Settings { engine, ..plain }, |world| {
+        let (sound, stuck, _) = world.leave_a_node_unable_to_apply()?;
+        let mut taken = 0;
+        while world.put(sound, "other".into(), vec![0; 2 << 10].into()).is_ok() && taken < 400 {
+            taken += 1;
+        }
+        expect(&format!("it carries on while it has room, but took {taken} puts"), taken > 20)?;
+        world.wait_until("it gives up its log", |world| world.count(stuck, Mark::LogSetAside) == 1)?;
+        world.wait_for_writes(sound, 10)?;
+        world.expect_value(stuck, 0)
     }));
 }

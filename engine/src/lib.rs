@@ -82,6 +82,7 @@ pub use read::applied::Applied;
 pub use read::digest::Digest;
 pub use read::disk_scan::DiskScan;
 pub use read::history::{Change, History, Touch, Value};
+pub use read::lease_keys::Keys;
 pub use read::view::{Scan, View};
 #[doc(hidden)]
 pub use repair::records::{DamagedRecord, RecordId};
@@ -95,7 +96,6 @@ pub use repair::unopened::{DamagedEntry, Evidence, Need, Rebuilt, UnopenedLog};
 pub use repair::{DamagedNode, Findings, Supply};
 pub use snapshot::{Incoming, Listing, Outgoing, Piece, Snapshot, TransferError};
 pub use space::{FileSpace, Fit, Space, Work};
-pub use tables::rows::Keys;
 #[cfg(any(test, feature = "testing"))]
 #[doc(hidden)]
 pub use testing::fuzz as garbage;

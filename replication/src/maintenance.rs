@@ -10,7 +10,7 @@ use std::time::Duration;
 use matchpoint_engine::{CleanerSummary, MaintenanceReport, Mark, Work};
 use tokio::time::sleep;
 
-use crate::config::protocol::TALLYING;
+use crate::config::protocol::{LEAVING_TOMBSTONES, TALLYING};
 use crate::feeder::Feeders;
 use crate::membership::protocol::AgreedProtocol;
 use crate::raft::consensus::Consensus;
@@ -48,6 +48,9 @@ pub(crate) async fn run(
             store.events.emit(Event::Space(text.into()).marked(Mark::CleaningForRestore));
             store.run(|store| store.engine.begin_thorough_pass()).await?;
         }
+        if !store.engine.may_have_tombstones() && protocol.is_at_least(LEAVING_TOMBSTONES) {
+            begin_tombstones(&store).await?;
+        }
         let held_by_all = feeders.held_by_all();
         let mut report = store.run(move |store| store.engine.maintain(held_by_all)).await?;
         // A full replica gets a restore only once the entries that it lacks are purged. So they are purged
@@ -68,6 +71,14 @@ pub(crate) async fn run(
             None if is_purging || report.revoked.is_some() => sleep(BUSY_POLL).await,
             None => sleep(IDLE_POLL).await,
         }
+    }
+}
+
+/// Moves the log to format version 7, unless the volume is too full even for that.
+async fn begin_tombstones(store: &Arc<Store>) -> Result<(), Halt> {
+    match store.run(|store| store.engine.begin_tombstones()).await {
+        Err(fault) if !store.can_wait_for_room(&fault) => Err(fault.into()),
+        _ => Ok(()),
     }
 }
 
@@ -109,6 +120,13 @@ async fn checkpoint(store: &Arc<Store>) -> Result<(), Halt> {
 }
 
 async fn clean(store: &Arc<Store>) -> Result<(), Halt> {
+    let tombstones = store.engine.tombstones();
+    if tombstones > 0 {
+        tracing::debug!(
+            mark = Mark::WorkingOffTombstones.name(),
+            "cleaner: {tombstones} ranges lack their deletions"
+        );
+    }
     let steps = if store.engine.lives_on_ballast() { 1 } else { CLEANER_STEPS };
     for _ in 0..steps {
         let summary = match store.run(|store| store.engine.cleaner_step()).await {

@@ -15,9 +15,11 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use matchpoint_vlsn::{EntryId, FileNumber};
 
+use super::bulk_delete::Deletes;
 use super::decoded::{DecodedEntry, LoggedBatch, refusal};
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
+use crate::common::span::Span;
 use crate::entries::entry::{Entry, EntryKind};
 use crate::format::batch::{Meta, Record};
 use crate::format::database_id::DatabaseId;
@@ -27,11 +29,11 @@ use crate::log::{Extent, Log};
 use crate::read::applied::Applied;
 use crate::read::revision_index::{RevisionIndex, SAMPLE_INTERVAL_MS, Sample};
 use crate::read::view::View;
-use crate::tables::Tables;
 use crate::tables::database::retire;
 use crate::tables::row_history::RowHistory;
+use crate::tables::{Tables, leases};
 use crate::tree::utilization::Utilization;
-use crate::tree::{Child, NodeStore, Position, Tree, Version};
+use crate::tree::{Child, NodeStore, Position, Tombstones, Tree, Version};
 
 /// Bounds how long a reader waits for a root.
 const MAX_RECORDS_IN_PLACE: usize = 4096;
@@ -46,6 +48,8 @@ pub(crate) struct SavedTree {
     pub utilization: Utilization,
     pub revisions: Arc<RevisionIndex>,
     pub compressed: u64,
+    /// Absent before format version 7.
+    pub tombstones: Option<Arc<Tombstones>>,
 }
 
 /// When the view that shows some entries is published.
@@ -78,7 +82,11 @@ impl From<Outcome> for Result<Vec<u64>> {
 pub(crate) struct Applier {
     pub store: Arc<NodeStore>,
     pub tree: Tree,
-    tables: Tables,
+    pub tombstones: Arc<Tombstones>,
+    /// False while the volume is short, so that a delete uses the room that was kept for it at once.
+    pub may_leave_tombstones: bool,
+    step_keys: usize,
+    pub(super) tables: Tables,
     pub row_history: RowHistory,
     pub applied: Applied,
     pub revisions: Arc<RevisionIndex>,
@@ -102,15 +110,19 @@ impl Applier {
     pub fn new(log: Arc<Log>, config: &Config, saved: Option<SavedTree>) -> Self {
         let guard = log.protector.protect_active().into();
         let store = Arc::new(NodeStore::new(log, config.clean_node_bytes()));
+        let tombstones = saved.as_ref().and_then(|saved| saved.tombstones.clone()).unwrap_or_default();
         let (applied, revisions, compressed, tree) = match saved {
             None => (Applied::default(), Arc::default(), 0, None),
-            Some(SavedTree { applied, root, utilization, revisions, compressed }) => {
+            Some(SavedTree { applied, root, utilization, revisions, compressed, .. }) => {
                 (applied, revisions, compressed, Some((root, utilization)))
             }
         };
         Self {
             tree: Tree::new(store.clone(), config, tree),
             store,
+            tombstones,
+            may_leave_tombstones: false,
+            step_keys: config.step_keys(),
             tables: Tables::default(),
             row_history: RowHistory::new(applied.next_vlsn()),
             floor: applied.horizon,
@@ -132,6 +144,7 @@ impl Applier {
         Arc::new(View {
             store: self.store.clone(),
             root,
+            tombstones: self.tombstones.clone(),
             applied: self.applied.clone(),
             revisions: self.revisions.clone(),
             compressed: self.compressed,
@@ -151,11 +164,11 @@ impl Applier {
     ) -> Result<Outcome> {
         let applied = self.applied.clone();
         let revisions = self.revisions.clone();
+        let tombstones = self.tombstones.clone();
         let Self { sampled_file, applied_bytes, access_revision, .. } = *self;
         match self.apply_or_break_off(entries, publish, show) {
             Ok(receipts) => {
-                self.row_history.extend(self.tree.journal(), self.applied.next_vlsn());
-                self.tree.clear_journal();
+                self.keep_changes();
                 Ok(Outcome::Applied(receipts))
             }
             Err(damage @ Fault::Damage { .. }) => {
@@ -165,6 +178,7 @@ impl Applier {
                 self.tables = Tables::default();
                 self.applied = applied;
                 self.revisions = revisions;
+                self.tombstones = tombstones;
                 self.sampled_file = sampled_file;
                 self.applied_bytes = applied_bytes;
                 self.access_revision = access_revision;
@@ -172,6 +186,19 @@ impl Applier {
             }
             Err(fault) => Err(fault),
         }
+    }
+
+    fn keep_changes(&mut self) {
+        self.row_history.extend(self.tree.journal(), self.applied.next_vlsn());
+        self.tree.clear_journal();
+    }
+
+    /// Counts the rows that `work` changes as changed by the last entry, for a member that is still before it.
+    pub fn as_last_entry(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        self.applied.entry.inspect(|id| self.tree.journal_as(id.vlsn));
+        let result = work(self);
+        self.keep_changes();
+        result
     }
 
     /// Returns the tickets of the entries' receipts.
@@ -189,13 +216,14 @@ impl Applier {
             && records().nth(MAX_RECORDS_IN_PLACE).is_none()
             && records().all(is_plain);
 
+        let deletes = &mut Deletes::new(entries, self.step_keys);
         let mut receipts = Vec::new();
         for decoded @ DecodedEntry { entry, batch } in entries {
             self.begin(entry, batch.as_ref())?;
             for (record, extent) in decoded.records() {
                 self.note(entry.id, record, &mut receipts)?;
                 if !is_in_place {
-                    self.change(entry.id, record, extent)?;
+                    self.change(entry.id, record, extent, deletes)?;
                 }
             }
             self.end(entry, batch.as_ref());
@@ -207,7 +235,9 @@ impl Applier {
         let pending = PendingView(self.view_of(OnceLock::new()));
         show(pending.0.clone());
         let changed = entries.iter().try_for_each(|decoded| {
-            decoded.records().try_for_each(|(record, extent)| self.change(decoded.entry.id, record, extent))
+            decoded
+                .records()
+                .try_for_each(|(record, extent)| self.change(decoded.entry.id, record, extent, deletes))
         });
         let root = changed.clone().map(|()| self.tree.root().clone());
         assert!(pending.0.root.set(root).is_ok(), "only the applier gives a view its root");
@@ -216,13 +246,13 @@ impl Applier {
 
     /// Whether the entries are puts and deletes that read nothing from the log, and need no eviction.
     pub(super) fn is_quick(&mut self, entries: &[DecodedEntry]) -> bool {
-        let Self { tables, tree, .. } = self;
+        let Self { tables, tree, tombstones, .. } = self;
         // A change of a key's lease or expiry time changes rows, whose leaves may have to be read.
         let mut is_quick_change = |position: Position, new: Meta| {
             let Position { database, key, .. } = position;
             let old = match new.writes {
                 1 => Ok(Ok(Meta::default())),
-                _ => cache_only(QUICK_STEPS, || tables.deadlines_of(tree, database, key)),
+                _ => cache_only(QUICK_STEPS, || tables.deadlines_of(tree, tombstones, database, key)),
             };
             let is_alike = |old: Meta| (old.lease, old.expires_at_ms) == (new.lease, new.expires_at_ms);
             tree.is_dirty_at(position)
@@ -304,14 +334,14 @@ impl Applier {
 
     /// Applies a record's effects on the tree. For a plain record these do not depend on the counters, so
     /// they may come after [`note`](Self::note) has seen later records.
-    fn change(&mut self, id: EntryId, record: Record, extent: Extent) -> Result<()> {
+    fn change(&mut self, id: EntryId, record: Record, extent: Extent, deletes: &mut Deletes) -> Result<()> {
         self.tree.journal_as(id.vlsn);
         match record {
             Record::Put { database, key, meta, .. } => {
                 let old = if meta.writes == 1 {
                     Meta::default()
                 } else {
-                    self.tables.deadlines_of(&self.tree, database, key)?
+                    self.tables.deadlines_of(&self.tree, &self.tombstones, database, key)?
                 };
                 self.tables.change_deadlines(&mut self.tree, database, key, old, meta)?;
                 self.tree.insert(
@@ -320,33 +350,33 @@ impl Applier {
                 )?;
             }
             Record::Delete { database, key, revision } => {
-                let old = self.tables.deadlines_of(&self.tree, database, key)?;
+                let old = self.tables.deadlines_of(&self.tree, &self.tombstones, database, key)?;
                 self.tables.change_deadlines(&mut self.tree, database, key, old, Meta::default())?;
                 self.tree.insert(Position::new(database, key, revision), None)?;
             }
             Record::DeleteRange { database, start, end, revision } => {
-                let before = self.view();
-                let mut scan = before.scan(database, start, end, revision)?;
-                while let Some((key, version)) = scan.next_key()? {
-                    self.tables.change_deadlines(
-                        &mut self.tree,
-                        database,
-                        key,
-                        version.meta,
-                        Meta::default(),
-                    )?;
-                    self.tree.insert(Position::new(database, key, revision), None)?;
-                }
+                let keys =
+                    Span { start: Bytes::copy_from_slice(start), end: end.map(Bytes::copy_from_slice) };
+                self.delete_range(database, &keys, revision, deletes)?;
             }
-            Record::Lease(lease) => self.tables.set_lease(&mut self.tree, lease)?,
+            Record::Lease(lease) => {
+                // A new lease with a revoked one's id shares its rows, and may remove them.
+                if !self.tombstones.is_empty()
+                    && leases::find(self.tree.reader(), lease.id)?.is_none()
+                    && self.tombstones.rely_on_rows_of(lease.id)
+                {
+                    Arc::make_mut(&mut self.tombstones).distrust_rows(|revoked| revoked == lease.id);
+                }
+                self.tables.set_lease(&mut self.tree, lease)?;
+            }
             Record::Revoke { lease, revision } => {
-                let had_keys = self.tables.revoke(&mut self.tree, lease, self.applied.revision)?;
+                let had_keys = self.revoke(lease, deletes)?;
                 if had_keys != revision.is_some() {
                     return Err(refusal(id, format!("is wrong about whether lease {lease:x} has keys")));
                 }
             }
             Record::Expire { time_ms, .. } => {
-                self.tables.expire(&mut self.tree, time_ms, self.applied.revision)?
+                self.tables.expire(&mut self.tree, &self.tombstones, time_ms, self.applied.revision)?
             }
             Record::Retire { database, .. } => retire(&mut self.tree, database, self.applied.revision)?,
             Record::Horizon { .. } | Record::Receipt { .. } | Record::Revision { .. } => {}

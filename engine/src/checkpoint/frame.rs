@@ -1,4 +1,5 @@
-//! The body of a checkpoint frame: six tagged sections, of which format version 1 has the first four.
+//! The body of a checkpoint frame: seven tagged sections. Format version 1 has the first four, and only version 7
+//! has the last.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,12 +8,14 @@ use bytes::BufMut;
 use matchpoint_vlsn::{FileNumber, Stride};
 
 use crate::apply::applier::SavedTree;
+use crate::common::format_version::TOMBSTONES_VERSION;
 use crate::entries::index::EntryIndex;
 use crate::format::codec::{Decoded, Decoder, Encode, Malformed};
+use crate::log::Files;
 use crate::read::applied::Applied;
 use crate::read::revision_index::RevisionIndex;
 use crate::tree::utilization::Utilization;
-use crate::tree::{decode_extent, encode_extent};
+use crate::tree::{Node, Tombstones, decode_extent, encode_extent};
 
 const APPLIED: u8 = 1;
 const ROOT: u8 = 2;
@@ -20,6 +23,7 @@ const ENTRY_INDEX: u8 = 3;
 const UTILIZATION: u8 = 4;
 const HISTORY: u8 = 5;
 const FILES: u8 = 6;
+const TOMBSTONES: u8 = 7;
 
 /// A checkpoint frame's contents.
 pub(crate) struct Checkpoint {
@@ -56,6 +60,9 @@ impl Checkpoint {
                 out.put_varint(bytes);
             });
         });
+        if let Some(tombstones) = &tree.tombstones {
+            section(TOMBSTONES, &|out| tombstones.encode(out));
+        }
     }
 
     pub fn decode(stride: Stride, body: &[u8]) -> Decoded<Self> {
@@ -79,7 +86,21 @@ impl Checkpoint {
             let utilization = section(input, UTILIZATION, Utilization::decode)?;
             let (compressed, revisions) = input.added(|input| section(input, HISTORY, history))?;
             let sizes = input.added(|input| section(input, FILES, sizes))?.into_iter().collect();
-            Ok(Self { tree: SavedTree { applied, root, utilization, revisions, compressed }, index, sizes })
+            let tombstones = input
+                .added(|input| section(input, TOMBSTONES, Tombstones::decode).map(Arc::new).map(Some))?;
+            let tree = SavedTree { applied, root, utilization, revisions, compressed, tombstones };
+            Ok(Self { tree, index, sizes })
         })
+    }
+}
+
+impl SavedTree {
+    /// The oldest format version that holds it. `None` if that takes its root, which cannot be read.
+    pub fn format_version(&self, files: &Files) -> Option<u32> {
+        if self.tombstones.is_some() {
+            Some(TOMBSTONES_VERSION)
+        } else {
+            Node::format_version(files, self.root)
+        }
     }
 }

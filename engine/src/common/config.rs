@@ -55,6 +55,11 @@ impl Config {
         (self.cache_bytes / 4) as usize
     }
 
+    /// How many keys one apply, or one step of the cleaner, deletes one by one. That takes about a millisecond.
+    pub(crate) fn step_keys(&self) -> usize {
+        self.checkpoint_step_bytes >> 10
+    }
+
     pub(crate) fn entry_cache_bytes(&self) -> usize {
         (self.cache_bytes / 8) as usize
     }

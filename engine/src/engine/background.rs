@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use matchpoint_vlsn::{EntryId, Vlsn};
 
 use crate::common::fault::{Fault, Result, unless_full};
+use crate::common::format_version::{TALLIES_VERSION, TOMBSTONES_VERSION};
 use crate::engine::Engine;
 use crate::inspect::inspection::check_tree;
 use crate::inspect::scrub::Scrub;
@@ -36,20 +37,44 @@ impl Engine {
     }
 }
 
-/// Format version 6, in which a branch has a tally of the keys under each child.
+/// Newer formats. A log moves to one for good: no earlier release can read it, or a copy of it, from then on.
 impl Engine {
-    /// Moves the log to that version, for good. No earlier release can read it, or a copy of it, from then on.
-    /// Waits for the disk.
+    /// Moves to format version 6, in which a branch has a tally of the keys under each child. Waits for the disk.
     #[doc(hidden)]
     pub fn begin_tallies(&self) -> Result<()> {
-        if self.nodes.has_tallies() {
+        self.raise_format(TALLIES_VERSION)
+    }
+
+    /// Moves to format version 7, in which a large delete leaves a tombstone. Waits for the disk.
+    #[doc(hidden)]
+    pub fn begin_tombstones(&self) -> Result<()> {
+        self.raise_format(TOMBSTONES_VERSION)
+    }
+
+    fn raise_format(&self, version: u32) -> Result<()> {
+        if self.nodes.version() >= version {
             return Ok(());
         }
         let _no_checkpoint = self.checkpointer.lock();
-        self.state_machine.with_applier(|_| match self.nodes.begin_tallies() {
+        self.state_machine.with_applier(|applier| match self.nodes.raise_version(version) {
             Err(fault) if !fault.is_volume_full() => Err(fault),
-            begun => Ok(begun),
+            raised => {
+                self.space.allow_tombstones_if_roomy(applier);
+                Ok(raised)
+            }
         })?
+    }
+
+    /// Whether the log has moved to format version 7.
+    #[doc(hidden)]
+    pub fn may_have_tombstones(&self) -> bool {
+        self.nodes.has_tombstones()
+    }
+
+    /// How many ranges of keys are deleted, but still lack their deletions in the tree.
+    #[doc(hidden)]
+    pub fn tombstones(&self) -> usize {
+        self.view().tombstones.iter().count()
     }
 
     /// Whether every node is known to have its tally, so that [`backfill_step`](Self::backfill_step) is done.
@@ -85,8 +110,8 @@ impl Engine {
         self.space.maintain(held_by_all)
     }
 
-    /// Continues the cleaner run that [`maintain`](Self::maintain) began. Returns what the run did, once it
-    /// is complete. Waits for the disk.
+    /// Continues the cleaner run that [`maintain`](Self::maintain) began, and works tombstones off. Returns
+    /// what the run did, once it is complete. Waits for the disk.
     #[doc(hidden)]
     pub fn cleaner_step(&self) -> Result<Option<CleanerSummary>> {
         self.space.cleaner_step()

@@ -112,6 +112,10 @@ impl Engine {
             engine.entries.finish_rollback(period.start)?;
         }
         engine.space.free_abandoned_nodes()?;
+        engine.state_machine.with_applier(|applier| {
+            engine.space.allow_tombstones_if_roomy(applier);
+            Ok(())
+        })?;
         let first = engine.view().applied.next_vlsn();
         let damage = match engine.replay_committed(first) {
             Err(fault) if engine.fault().is_some() || !engine.note_damage(&fault) => return Err(fault),

@@ -33,7 +33,7 @@ impl Engine {
         source: &View,
         mut progress: impl FnMut(u64),
     ) -> Result<(Seed, u64)> {
-        let Applied { revision, horizon_time_ms, .. } = source.applied;
+        let revision = source.applied.revision;
         let applied = Applied { entry: Some(EntryId::new(0, 0)), ..source.applied.clone() };
         let mut hasher = crc32fast::Hasher::new();
         let mut keys = 0;
@@ -41,8 +41,12 @@ impl Engine {
             let mut cursor = source.tree()?.seek(Position::FIRST)?;
             let retired = source.retired_by(revision)?;
             while let Some((position, version)) = cursor.current() {
-                let version_is_live =
-                    |version: &Version| !version.meta.has_lapsed(position.database, horizon_time_ms);
+                let Position { database, key, .. } = position;
+                let version_is_live = |version: &Version| !source.is_gone(database, key, version, revision);
+                let deleted_at = match version {
+                    Some(version) => source.tombstones.deleted_at(database, key, &version.meta),
+                    None => Some(position.revision.0),
+                };
                 if position.database == DatabaseId::RETIRED || retired.contains_key(&owner_of(position)) {
                     // Nothing of a retired database is carried over.
                 } else if let Some(version) = version.filter(version_is_live) {
@@ -52,16 +56,15 @@ impl Engine {
                     hasher.update(&record[..size_of::<u32>()]);
                     progress(record.len() as u64);
                     keys += u64::from(!position.database.is_table());
-                } else if position.revision.0 == ROW_REVISION {
+                } else if position.revision.0 == ROW_REVISION && !source.is_stale_row(position)? {
                     // Leases change without a revision, so two backups may differ in nothing else.
                     hasher.update(&[&position.database.0.to_le_bytes(), position.key].concat());
                     tree.insert(position, None)?;
-                } else if version.is_none() && position.revision.0 == revision {
+                } else if deleted_at == Some(revision) {
                     // A watch from this revision gets its deletions.
-                    tree.insert(position, None)?;
+                    tree.insert(Position::new(database, key, revision), None)?;
                 }
-                let database = position.database;
-                let key = position.key.to_vec();
+                let key = key.to_vec();
                 cursor.skip_to(Position::new(database, &key, 0))?;
             }
             Ok(())

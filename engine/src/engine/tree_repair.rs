@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use matchpoint_vlsn::{Lsn, TermTable, Vlsn};
 
-use crate::common::fault::{Fault, Result};
+use crate::common::fault::{Fault, Result, unless_full};
 use crate::engine::Engine;
 use crate::engine::repair::Gap;
 use crate::entries::entry;
@@ -202,6 +202,10 @@ impl Engine {
         on_readable: impl FnOnce(),
     ) -> Result<bool> {
         if !self.space.capacity.limits().allows_checkpoint_after(answer.record_bytes()) {
+            return Ok(false);
+        }
+        // The member's tombstones show that the group has agreed on their format.
+        if answer.has_tombstones() && unless_full(self.begin_tombstones())?.is_none() {
             return Ok(false);
         }
         let no_checkpoint = self.space.end_cleaner_run();

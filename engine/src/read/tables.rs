@@ -5,9 +5,9 @@ use bytes::Bytes;
 use crate::common::fault::Result;
 use crate::format::batch::Lease;
 use crate::format::database_id::DatabaseId;
+use crate::read::lease_keys::Keys;
 use crate::read::view::View;
 use crate::tables::database::Retired;
-use crate::tables::rows::Keys;
 use crate::tables::{database, expiry, leases};
 use crate::tree::Position;
 
@@ -32,21 +32,36 @@ impl View {
 
     #[doc(hidden)]
     pub fn keys_of_lease_from(&self, id: i64, start: &[u8]) -> Result<Keys<'_>> {
-        leases::attached_keys(self.tree()?, id, start)
+        Keys::new(self, id, start, u64::MAX)
     }
 
-    /// The database and the key of each record that expires by `time_ms`, the earliest first.
+    /// The database and the key of each record that expires by `time_ms`, the earliest first. It may also
+    /// name records that a large delete has just removed.
     #[doc(hidden)]
     pub fn expiring_by(&self, time_ms: u64) -> Result<impl Iterator<Item = Result<(DatabaseId, Bytes)>>> {
         expiry::keys_through(self.tree()?, time_ms)
     }
 
-    /// The keys from `start` on that a revocation or an expiry deleted at `revision`.
-    pub(crate) fn revoked_keys(&self, revision: u64, start: &[u8]) -> Result<Keys<'_>> {
-        leases::revoked_keys(self.tree()?, revision, start)
+    /// Whether a row is that of a lease or an expiry time which its key no longer has.
+    pub(crate) fn is_stale_row(&self, row: Position) -> Result<bool> {
+        let meta_of = |database, key| -> Result<_> {
+            Ok(self.get(database, key, u64::MAX)?.map(|version| version.meta))
+        };
+        Ok(match row.database {
+            DatabaseId::ATTACHED => {
+                let (lease, key) = leases::decode_attached(row.key);
+                meta_of(DatabaseId::DEFAULT, key)?.is_none_or(|meta| meta.lease != lease)
+            }
+            DatabaseId::EXPIRIES => {
+                let (time_ms, database, key) = expiry::decode(row.key);
+                meta_of(database, key)?.is_none_or(|meta| meta.expires_at_ms != time_ms)
+            }
+            _ => false,
+        })
     }
 
-    /// The expiry time of each record that has one after `time_ms`, the earliest first.
+    /// The expiry time of each record that has one after `time_ms`, the earliest first. It may also give the
+    /// times of records that a large delete has just removed.
     pub fn expiries_after(&self, time_ms: u64) -> Result<impl Iterator<Item = Result<u64>>> {
         expiry::times_after(self.tree()?, time_ms)
     }

@@ -17,7 +17,8 @@ use crate::log::protector::{FileHolder, ReaderGuard, RevokeCallback};
 use crate::read::applied::Applied;
 use crate::read::revision_index::RevisionIndex;
 use crate::tree::{
-    Changes, Child, Cursor, LiveKeys, NodeStore, Position, SpanFrom, TreeRef, Version, last_before,
+    Changes, Child, Cursor, LiveKeys, NodeStore, Position, SpanFrom, Tombstones, TreeRef, Version,
+    last_before,
 };
 
 /// After this many keys in a row that it does not see, a scan asks the branches where the next one is.
@@ -29,6 +30,7 @@ pub struct View {
     pub(crate) store: Arc<NodeStore>,
     /// Empty while the view's own entries are still being applied to it.
     pub(crate) root: OnceLock<Result<Child>>,
+    pub(crate) tombstones: Arc<Tombstones>,
     pub(crate) applied: Applied,
     pub(crate) revisions: Arc<RevisionIndex>,
     pub(crate) compressed: u64,
@@ -85,7 +87,22 @@ impl View {
         let cursor = self.tree()?.seek(Position::new(database, key, revision))?;
         let found = cursor.current().filter(|(found, _)| (found.database, found.key) == (database, key));
         let version = found.and_then(|(_, version)| version);
-        Ok(version.filter(|version| !version.meta.has_lapsed(database, self.applied.horizon_time_ms)))
+        Ok(version.filter(|version| !self.is_gone(database, key, version, revision)))
+    }
+
+    /// Whether a version that no later slot hides from `revision` has lapsed, or lies under a tombstone.
+    pub(crate) fn is_gone(&self, database: DatabaseId, key: &[u8], version: &Version, revision: u64) -> bool {
+        version.meta.has_lapsed(database, self.applied.horizon_time_ms)
+            || self.tombstones.hide(database, key, &version.meta, revision)
+    }
+
+    fn live_keys<'a>(
+        &'a self,
+        start: Position<'a>,
+        end: Option<&'a [u8]>,
+        revision: u64,
+    ) -> Result<LiveKeys<'a>> {
+        Ok(LiveKeys::new(self.tree()?, &self.tombstones, start, end, revision))
     }
 
     /// The keys that `revision` sees, in order, from `start` up to `end` (excluded) or to the last.
@@ -96,20 +113,8 @@ impl View {
         end: Option<&'a [u8]>,
         revision: u64,
     ) -> Result<Scan<'a>> {
-        let tree = self.tree()?;
-        let cursor = tree.seek(Position::new(database, start, revision))?;
-        let time_ms = self.applied.horizon_time_ms;
-        Ok(Scan {
-            tree,
-            cursor,
-            database,
-            end,
-            revision,
-            time_ms,
-            key: Vec::new(),
-            returned: false,
-            steps: 0,
-        })
+        let cursor = self.tree()?.seek(Position::new(database, start, revision))?;
+        Ok(Scan { view: self, cursor, database, end, revision, key: Vec::new(), returned: false, steps: 0 })
     }
 
     /// How many keys [`scan`](Self::scan) would give. Adds the number of slots that it looks at to `steps`.
@@ -132,9 +137,19 @@ impl View {
             *steps += scan.steps();
             return Ok(count);
         }
-        let mut keys = LiveKeys::new(self.tree()?, Position::new(database, start, u64::MAX), end, revision);
+        let mut keys = self.live_keys(Position::new(database, start, u64::MAX), end, revision)?;
         let count = keys.count()?;
         *steps += keys.steps;
+        if crate::planted!(CountUnderTombstones) {
+            return Ok(LiveKeys::new(
+                self.tree()?,
+                &Tombstones::default(),
+                Position::new(database, start, u64::MAX),
+                end,
+                revision,
+            )
+            .count()?);
+        }
         Ok(count)
     }
 
@@ -151,7 +166,7 @@ impl View {
             // The very last slot is quicker to find, and its key is mostly live.
             let slot = match std::mem::replace(&mut has_missed, true) {
                 false => last_before(&self.store, self.root()?, &before)?,
-                true => LiveKeys::new(self.tree()?, start, end.as_deref(), revision).last_candidate()?,
+                true => self.live_keys(start, end.as_deref(), revision)?.last_candidate()?,
             };
             let Some(slot) = slot.filter(|slot| slot.borrow() >= start) else { return Ok(None) };
             let key = Bytes::copy_from_slice(slot.borrow().key);
@@ -191,7 +206,7 @@ impl View {
         let mut changes = Changes::new(self.tree()?, database, span_from, revision);
         let first = changes.first()?;
         *steps += changes.steps;
-        Ok(first)
+        Ok(first.into_iter().chain(self.first_buried(database, span_from, revision, steps)?).min())
     }
 
     /// Reads a value, with one read of the log.
@@ -214,12 +229,11 @@ impl View {
 }
 
 pub struct Scan<'a> {
-    tree: TreeRef<'a>,
+    view: &'a View,
     cursor: Cursor<'a>,
     database: DatabaseId,
     end: Option<&'a [u8]>,
     revision: u64,
-    time_ms: u64,
     key: Vec<u8>,
     /// Whether the cursor is still on the version of `key` that was last returned.
     returned: bool,
@@ -248,7 +262,7 @@ impl Scan<'_> {
             let skip_to_revision = match version {
                 _ if position.revision.0 > self.revision => self.revision,
                 None => 0,
-                Some(version) if version.meta.has_lapsed(self.database, self.time_ms) => 0,
+                Some(version) if self.view.is_gone(self.database, &self.key, &version, self.revision) => 0,
                 Some(version) => {
                     self.returned = true;
                     return Ok(Some((&self.key, version)));
@@ -261,7 +275,7 @@ impl Scan<'_> {
                 continue;
             }
             unseen = 0;
-            let mut rest = LiveKeys::new(self.tree, next, self.end, self.revision);
+            let mut rest = self.view.live_keys(next, self.end, self.revision)?;
             let first = rest.first()?;
             self.steps += rest.steps;
             match first {

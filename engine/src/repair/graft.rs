@@ -5,6 +5,7 @@
 //! counted as live until the tree is counted again.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::correct::likely_records;
 use super::records::meta_of;
@@ -82,6 +83,7 @@ pub(crate) fn graft(
         }
         applier.floor = answer.floor;
         applier.raise_horizon(answer.floor);
+        Arc::make_mut(&mut applier.tombstones).adopt(&answer.tombstones);
         let is_cleared = unless_damaged(clear(applier, wanted, following))?.is_some();
         if is_cleared {
             // Damage that these meet stops the engine, since the range would be left half filled.

@@ -10,6 +10,7 @@
 //! | It has compressed less | The answer is compressed up to the asker's floor |
 //! | It has compressed more | The asker raises its floor |
 //! | It has applied a later compaction | The asker takes that horizon early, since the compaction is committed |
+//! | It has tombstones that it has yet to work off | They come with the answer, and the asker works them off too |
 //!
 //! There is no answer once this node has dropped versions that the asker's last revision sees.
 //!
@@ -34,7 +35,9 @@ use crate::log::Extent;
 use crate::read::view::View;
 use crate::tables::database::owner_of;
 use crate::tables::rows::ROW_REVISION;
-use crate::tree::{OwnedPosition, Position, SlotEdit, Version, decode_extent, encode_extent, unless_damaged};
+use crate::tree::{
+    OwnedPosition, Position, SlotEdit, Tombstones, Version, decode_extent, encode_extent, unless_damaged,
+};
 
 /// The most that one answer holds, records included. It has to fit one message.
 const MAX_BYTES: usize = 48 << 20;
@@ -169,9 +172,15 @@ pub struct Slots {
     pub(super) floor: u64,
     /// In order.
     pub(super) slots: Vec<(OwnedPosition, SlotRecord)>,
+    /// All that the asker's revision sees, whatever their keys. A tombstone also stands for slots of the tables.
+    pub(super) tombstones: Tombstones,
 }
 
 impl Slots {
+    pub(crate) fn has_tombstones(&self) -> bool {
+        !self.tombstones.is_empty()
+    }
+
     /// How much the asker has to append.
     pub(crate) fn record_bytes(&self) -> u64 {
         let bytes_of = |(_, record): &(_, SlotRecord)| match record {
@@ -195,6 +204,9 @@ impl Slots {
             };
             out.put_option(bytes, Encode::put_counted);
         });
+        if self.has_tombstones() {
+            self.tombstones.encode(&mut out);
+        }
         with_checksum(out)
     }
 
@@ -215,7 +227,11 @@ impl Slots {
             Ok((position, record.ok_or(Malformed("a slot is not one of those that were asked for"))?))
         };
         let answer = Decoder::whole(checked(bytes)?, |input| {
-            Ok(Self { floor: input.varint()?, slots: input.list(slot)? })
+            Ok(Self {
+                floor: input.varint()?,
+                slots: input.list(slot)?,
+                tombstones: input.added(Tombstones::decode)?,
+            })
         })?;
         let is_ordered = answer.slots.is_sorted_by(|(before, _), (after, _)| before < after);
         if !is_ordered || !(wanted.floor..=wanted.max_floor).contains(&answer.floor) {
@@ -306,7 +322,7 @@ fn gather(
     }
     slots.extend(rows.into_iter().map(|row| (row, SlotRecord::Absent)));
     slots.sort_by(|(before, _), (after, _)| before.cmp(after));
-    Ok(Some(Slots { floor, slots }))
+    Ok(Some(Slots { floor, slots, tombstones: view.tombstones.through(wanted.revision) }))
 }
 
 fn record_for(

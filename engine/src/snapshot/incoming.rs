@@ -7,12 +7,10 @@ use matchpoint_vlsn::FileNumber;
 
 use super::{FilePrefix, Listing, Piece, TransferError, checksum_of};
 use crate::common::fault::Result;
-use crate::common::format_version::TALLIES_VERSION;
 use crate::datadir::directory::INCOMING;
 use crate::disk::{Access, Disk, DiskPath, File};
 use crate::log::{Files, FrameDraft, FrameKind, LOG, file_name, first_frame, manifest_path};
 use crate::space::{Capacity, Fit};
-use crate::tree::Node;
 
 const PART: &str = ".part";
 
@@ -178,7 +176,7 @@ impl Incoming {
         file.write(lsn.offset(), &draft.seal(*salt, lsn, lsn.offset()).1)?;
         file.sync()?;
         self.files.sync_directory()?;
-        let version = Node::format_version(&self.files, self.listing.root).unwrap_or(TALLIES_VERSION);
+        let version = self.listing.format_version(&self.files);
         Ok(self.files.update_manifest(|manifest| {
             manifest.newest_file = *last_file;
             manifest.checkpoint = Some(lsn);

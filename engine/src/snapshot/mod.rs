@@ -31,12 +31,13 @@ use crate::checkpoint::checkpointer::{CheckpointLock, DurableCheckpoint};
 use crate::checkpoint::frame::Checkpoint;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
+use crate::common::format_version::TALLIES_VERSION;
 use crate::disk::{Access, DiskPath, if_present, is_unreadable};
 use crate::entries::entry_log::EntryLog;
 use crate::entries::index::EntryIndex;
 use crate::format::codec::{Decoder, Malformed};
 use crate::log::protector::{FileHolder, FilesGuard, RevokeCallback};
-use crate::log::{Extent, FILE_HEADER_BYTES, Files, first_frame};
+use crate::log::{FILE_HEADER_BYTES, Files, first_frame};
 use crate::tree::NodeStore;
 
 /// Each piece costs a round trip.
@@ -92,13 +93,17 @@ pub struct Listing {
     /// The file that the receiver makes for the checkpoint.
     last_file: FileNumber,
     checkpoint: Bytes,
-    /// The image of the tree's root.
-    root: Extent,
 }
 
 impl Listing {
     pub fn total_bytes(&self) -> u64 {
         self.files.values().sum()
+    }
+
+    /// The oldest format version that holds the snapshot, whose files are `files`.
+    fn format_version(&self, files: &Files) -> u32 {
+        let saved = Checkpoint::decode(Config::default().stride, &self.checkpoint).ok();
+        saved.and_then(|saved| saved.tree.format_version(files)).unwrap_or(TALLIES_VERSION)
     }
 
     pub fn encode(&self) -> Bytes {
@@ -120,15 +125,7 @@ impl Listing {
         if sizes.iter().any(|(&file, &size)| file >= last_file || size > u32::MAX.into()) {
             return Err(Malformed("a snapshot lists a file that it cannot have"));
         }
-        Ok(Self {
-            entry,
-            revision: tree.applied.revision,
-            files: sizes,
-            salt,
-            last_file,
-            checkpoint,
-            root: tree.root,
-        })
+        Ok(Self { entry, revision: tree.applied.revision, files: sizes, salt, last_file, checkpoint })
     }
 }
 
@@ -199,7 +196,6 @@ impl Snapshot {
             salt: log.salt,
             last_file,
             checkpoint: checkpoint.into(),
-            root: tree.root,
         };
         Ok(Some(Self {
             listing,

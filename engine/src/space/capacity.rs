@@ -179,6 +179,11 @@ impl Limits {
         self.disk.lives_on_ballast
     }
 
+    /// Whether every key could be deleted, and a checkpoint taken, with no ballast.
+    pub fn is_roomy(&self) -> bool {
+        !self.lives_on_ballast() && self.room_bytes() / 2 > self.checkpoint_bytes + self.rewrite_bytes
+    }
+
     /// Whether a freed log file should become ballast.
     pub fn keeps_freed_files(&self) -> bool {
         self.disk.keeps_freed_files

@@ -8,7 +8,7 @@ use crate::common::fault::Result;
 use crate::format::batch::{Batch, Record};
 use crate::format::database_id::DatabaseId;
 use crate::read::view::View;
-use crate::tables::rows::{Keys, number};
+use crate::tables::rows::{Rows, number};
 use crate::tree::{Child, MAX_KEY_BYTES, Node};
 
 /// About this many dirty nodes are encoded to find how densely they all are.
@@ -106,7 +106,7 @@ pub(super) fn change_bytes(view: &View, batch: &Batch, node_slots: usize, max_by
                 }
             }
             Record::Expire { time_ms, .. } => {
-                let mut rows = Keys::new(view.tree()?, DatabaseId::EXPIRIES, &[], &[])?;
+                let mut rows = Rows::new(view.tree()?, DatabaseId::EXPIRIES, &[], &[])?;
                 let is_due = |row: &&[u8]| number(row, 0) <= time_ms;
                 while let Some(row) = rows.next_key()?.filter(is_due).filter(|_| unnamed.total < max_bytes) {
                     unnamed.total += 2 * (row.len() as u64 + SLOT_BYTES);

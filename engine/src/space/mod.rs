@@ -18,6 +18,7 @@
 //! | `scheduler` | Whether a checkpoint or a cleaner run is due |
 //! | `victims` | Which files a run cleans |
 //! | `cleaner` | A run: drops old versions, and copies live data out of those files |
+//! | `work_off` | Adds the deletions that tombstones stand for |
 //! | `backoff` | Rests the cleaner when it gains nothing |
 //! | `retention` | Which entries to purge, and how much history fits |
 //! | `report` | What each file is kept for |
@@ -31,6 +32,7 @@ mod retention;
 mod scheduler;
 mod victims;
 mod volume;
+mod work_off;
 
 use std::io;
 use std::sync::Arc;
@@ -49,6 +51,7 @@ pub use self::report::{FileSpace, Space};
 use self::retention::Retention;
 use self::scheduler::NextWork;
 pub(crate) use self::volume::Measurement;
+use crate::apply::applier::Applier;
 use crate::apply::state_machine::StateMachine;
 use crate::checkpoint::checkpointer::{CheckpointLock, Checkpointer};
 use crate::common::config::Config;
@@ -70,7 +73,7 @@ const MIN_CLOSED_BYTES: u32 = 64 << 10;
 pub enum Work {
     /// Call [`Engine::checkpoint_step`](crate::Engine::checkpoint_step) until it is complete.
     Checkpoint,
-    /// A cleaner run is under way. Call
+    /// A cleaner run is under way, or there are tombstones to work off. Call
     /// [`Engine::cleaner_step`](crate::Engine::cleaner_step) some times.
     Sweep,
 }
@@ -161,7 +164,11 @@ impl SpaceManager {
         let limits = self.log.fail_stop(|| self.measure(&mut report))?;
 
         let files = self.log.protector.files();
-        self.end_empty_history(&files)?;
+        self.state_machine.with_applier(|applier| {
+            self.end_empty_history(applier, &files);
+            self.allow_tombstones_if_roomy(applier);
+            Ok(())
+        })?;
         let view = self.state_machine.view();
         if schedule.run.is_none() && view.compressed >= view.applied.horizon {
             schedule.retention.start_history_at(view.revisions.first_vlsn());
@@ -172,8 +179,10 @@ impl SpaceManager {
         });
 
         let NextWork { work, is_clean } = self.next_work(schedule, &view, &files, &limits)?;
-        report.work = work;
         schedule.last_work = work;
+        let can_work_off = !view.tombstones.is_empty() && limits.room_bytes() > 0;
+        let (work, is_clean) = (work.or(can_work_off.then_some(Work::Sweep)), is_clean && !can_work_off);
+        report.work = work;
         let is_deleting = report.purge.is_some() || !report.deleted.is_empty();
         if schedule.thorough_before.is_some() && is_clean && !is_deleting {
             schedule.thorough_before = None;
@@ -238,29 +247,36 @@ impl SpaceManager {
     /// History starts at the entry of the horizon's revision. In a store that only renews leases no later
     /// revision comes, so that entry's file and all after it would stay for ever. But the tree then has all
     /// that a watch can ask for, so history can start after the last applied entry instead.
-    fn end_empty_history(&self, files: &[FileInfo]) -> Result<()> {
-        self.state_machine.with_applier(|applier| {
-            let Applied { revision, horizon, time_ms, .. } = applier.applied;
-            let first = applier.revisions.first_vlsn();
-            let vlsn = applier.applied.next_vlsn();
-            let holds_full_file = files.iter().rev().skip(1).any(|info| info.last_vlsn >= Some(first));
-            if revision <= horizon.max(1) && first < vlsn && holds_full_file {
-                applier.revisions = RevisionIndex::starting_at(Sample { vlsn, revision, time_ms }).into();
-                self.state_machine.publish(applier);
-            }
-            Ok(())
-        })
+    fn end_empty_history(&self, applier: &mut Applier, files: &[FileInfo]) {
+        let Applied { revision, horizon, time_ms, .. } = applier.applied;
+        let first = applier.revisions.first_vlsn();
+        let vlsn = applier.applied.next_vlsn();
+        let holds_full_file = files.iter().rev().skip(1).any(|info| info.last_vlsn >= Some(first));
+        if revision <= horizon.max(1) && first < vlsn && holds_full_file {
+            applier.revisions = RevisionIndex::starting_at(Sample { vlsn, revision, time_ms }).into();
+            self.state_machine.publish(applier);
+        }
+    }
+
+    /// A delete is accepted for the room that there is then. If that is short, the delete must take it at once.
+    pub fn allow_tombstones_if_roomy(&self, applier: &mut Applier) {
+        applier.may_leave_tombstones = applier.store.has_tombstones() && self.capacity.limits().is_roomy();
     }
 
     pub fn cleaner_step(&self) -> Result<Option<CleanerSummary>> {
         let schedule = &mut *self.schedule.lock();
         let no_checkpoint = self.checkpointer.lock();
-        let Some(run) = &mut schedule.run else { return Ok(Some(CleanerSummary::default())) };
+        let has_tombstones = !self.state_machine.view().tombstones.is_empty();
+        if schedule.run.is_none() && !has_tombstones {
+            return Ok(Some(CleanerSummary::default()));
+        }
         let limits = self.capacity.fresh_limits()?;
         let room_bytes = limits.room_bytes();
         if room_bytes == 0 {
             return Ok(None);
         }
+        work_off::step(&self.log, &self.state_machine, &no_checkpoint, self.config.step_keys())?;
+        let Some(run) = &mut schedule.run else { return Ok(None) };
         // A step frees nothing until a checkpoint follows, so it leaves room for one.
         let kept_bytes = if limits.allows_checkpoint() { limits.checkpoint_cost_bytes() } else { 0 };
         let step_bytes =

@@ -132,9 +132,10 @@ impl SpaceManager {
                 .any(|info| schedule.retention.is_obsolete(info) && info.last_vlsn >= first_checkpointed)
     }
 
-    /// How far a run that starts now may compress.
+    /// How far a run that starts now may compress. It stays before a tombstone, whose deletions are yet to come.
     fn compress_horizon(&self, view: &View) -> u64 {
-        view.applied.horizon.min(self.watched_revision.load(Ordering::Relaxed)).max(view.compressed)
+        let oldest = view.tombstones.oldest().map_or(u64::MAX, |(_, oldest)| oldest.tombstones[0].revision);
+        view.applied.horizon.min(self.watched_revision()).min(oldest - 1).max(view.compressed)
     }
 
     fn cleanable(

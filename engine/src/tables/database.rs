@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use crate::common::fault::Result;
 use crate::format::database_id::DatabaseId;
-use crate::tables::rows::{Keys, ROW_REVISION, key_of, number};
+use crate::tables::rows::{ROW_REVISION, Rows, key_of, number};
 use crate::tree::{Position, Tree, TreeRef};
 
 /// Retired databases, each with the key of its row.
@@ -16,7 +16,7 @@ pub(crate) type Retired = BTreeMap<DatabaseId, Vec<u8>>;
 
 /// The databases that were retired by `revision`, and may still have slots.
 pub(crate) fn retired_by(tree: TreeRef, revision: u64) -> Result<Retired> {
-    let mut rows = Keys::new(tree, DatabaseId::RETIRED, &[], &[])?;
+    let mut rows = Rows::new(tree, DatabaseId::RETIRED, &[], &[])?;
     let mut retired = Retired::new();
     while let Some(row) = rows.next_key()?.filter(|row| number(row, 0) <= revision) {
         retired.insert(DatabaseId(number(row, 1) as u32), row.to_vec());

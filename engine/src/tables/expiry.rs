@@ -9,19 +9,19 @@ use super::Tables;
 use super::leases::delete_unnamed;
 use crate::common::fault::Result;
 use crate::format::database_id::DatabaseId;
-use crate::tables::rows::{Keys, ROW_REVISION, key_of, number};
-use crate::tree::{Position, Tree, TreeRef};
+use crate::tables::rows::{ROW_REVISION, Rows, key_of, number};
+use crate::tree::{Position, Tombstones, Tree, TreeRef};
 
 const EXPIRIES: DatabaseId = DatabaseId::EXPIRIES;
 
 /// The expiry times after `time_ms`, one for each record, the earliest first.
 pub(crate) fn times_after(tree: TreeRef, time_ms: u64) -> Result<impl Iterator<Item = Result<u64>>> {
-    let rows = Keys::new(tree, EXPIRIES, &[], &time_ms.saturating_add(1).to_be_bytes())?;
+    let rows = Rows::new(tree, EXPIRIES, &[], &time_ms.saturating_add(1).to_be_bytes())?;
     Ok(rows.decoded(|row| number(row, 0)))
 }
 
 /// A row's time, database and key.
-fn decode(row: &[u8]) -> (u64, DatabaseId, &[u8]) {
+pub(crate) fn decode(row: &[u8]) -> (u64, DatabaseId, &[u8]) {
     (number(row, 0), DatabaseId(number(row, 1) as u32), &row[2 * size_of::<u64>()..])
 }
 
@@ -30,7 +30,7 @@ pub(crate) fn keys_through(
     tree: TreeRef,
     time_ms: u64,
 ) -> Result<impl Iterator<Item = Result<(DatabaseId, Bytes)>>> {
-    let rows = Keys::new(tree, EXPIRIES, &[], &[])?.decoded(|row| {
+    let rows = Rows::new(tree, EXPIRIES, &[], &[])?.decoded(|row| {
         let (expires_at_ms, database, key) = decode(row);
         (expires_at_ms, (database, Bytes::copy_from_slice(key)))
     });
@@ -64,13 +64,21 @@ impl Tables {
     }
 
     /// Deletes, at `revision`, the keys that expire by `time_ms`.
-    pub fn expire(&mut self, tree: &mut Tree, time_ms: u64, revision: u64) -> Result<()> {
+    pub fn expire(
+        &mut self,
+        tree: &mut Tree,
+        tombstones: &Tombstones,
+        time_ms: u64,
+        revision: u64,
+    ) -> Result<()> {
         let before = tree.freeze();
-        let mut rows = Keys::new(before.reader(), EXPIRIES, &[], &[])?;
+        let mut rows = Rows::new(before.reader(), EXPIRIES, &[], &[])?;
         while let Some(row) = rows.next_key()?.filter(|row| number(row, 0) <= time_ms) {
             let (expires_at_ms, database, key) = decode(row);
+            if self.deadlines_of(tree, tombstones, database, key)?.expires_at_ms == expires_at_ms {
+                delete_unnamed(tree, database, key, revision)?;
+            }
             self.reschedule(tree, database, key, expires_at_ms, 0)?;
-            delete_unnamed(tree, database, key, revision)?;
         }
         self.has_deadlines = None;
         Ok(())

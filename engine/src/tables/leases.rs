@@ -10,12 +10,14 @@
 //! The record of a revocation or an expiry names no keys, so watches find them in the last table. Its slots
 //! are deletions at that revision, not rows. So the compressor drops them once the horizon has passed them.
 
+use bytes::Bytes;
+
 use super::Tables;
 use crate::common::fault::Result;
 use crate::format::batch::Lease;
 use crate::format::database_id::DatabaseId;
-use crate::tables::rows::{Keys, ROW_REVISION, key_of, number};
-use crate::tree::{Position, Tree, TreeRef};
+use crate::tables::rows::{ROW_REVISION, Rows, key_of, number};
+use crate::tree::{Position, Tree, TreeRef, last_before};
 
 const LEASES: DatabaseId = DatabaseId::LEASES;
 const DEADLINES: DatabaseId = DatabaseId::LEASE_DEADLINES;
@@ -34,28 +36,41 @@ fn rows_of(Lease { id, ttl_s, deadline_ms }: Lease) -> [(DatabaseId, Vec<u8>); 2
 }
 
 pub(crate) fn find(tree: TreeRef, id: i64) -> Result<Option<Lease>> {
-    let mut from_id = Keys::new(tree, LEASES, &[], &id.to_be_bytes())?;
+    let mut from_id = Rows::new(tree, LEASES, &[], &id.to_be_bytes())?;
     Ok(from_id.next_key()?.map(decode_lease).filter(|lease| lease.id == id))
 }
 
 pub(crate) fn all(tree: TreeRef) -> Result<impl Iterator<Item = Result<Lease>>> {
-    Ok(Keys::new(tree, LEASES, &[], &[])?.decoded(decode_lease))
+    Ok(Rows::new(tree, LEASES, &[], &[])?.decoded(decode_lease))
 }
 
 /// Each lease's deadline and id, the earliest first.
 pub(crate) fn deadlines(tree: TreeRef) -> Result<impl Iterator<Item = Result<(u64, i64)>>> {
-    let rows = Keys::new(tree, DEADLINES, &[], &[])?;
+    let rows = Rows::new(tree, DEADLINES, &[], &[])?;
     Ok(rows.decoded(|row| (number(row, 0), number(row, 1) as i64)))
 }
 
 /// The keys from `start` on that a lease owns.
-pub(crate) fn attached_keys<'a>(tree: TreeRef<'a>, id: i64, start: &[u8]) -> Result<Keys<'a>> {
-    Keys::new(tree, ATTACHED, &[id as u64], start)
+pub(crate) fn attached_keys<'a>(tree: TreeRef<'a>, id: i64, start: &[u8]) -> Result<Rows<'a>> {
+    Rows::new(tree, ATTACHED, &[id as u64], start)
+}
+
+/// A row of the attached keys: the lease and the key.
+pub(crate) fn decode_attached(row: &[u8]) -> (i64, &[u8]) {
+    (number(row, 0) as i64, &row[size_of::<u64>()..])
+}
+
+/// The first key after all those of a lease, which has some.
+pub(crate) fn end_of_keys(tree: TreeRef, id: i64) -> Result<Bytes> {
+    let is_reached =
+        |at: Position| (at.database, &at.key[..at.key.len().min(8)]) <= (ATTACHED, &id.to_be_bytes()[..]);
+    let last = last_before(tree.store, tree.root, &is_reached)?.expect("the lease has a key");
+    Ok([decode_attached(last.borrow().key).1, &[0]].concat().into())
 }
 
 /// The keys from `start` on that a revocation or an expiry deleted at `revision`.
-pub(crate) fn revoked_keys<'a>(tree: TreeRef<'a>, revision: u64, start: &[u8]) -> Result<Keys<'a>> {
-    Keys::new(tree, REVOKED, &[revision], start)
+pub(crate) fn revoked_keys<'a>(tree: TreeRef<'a>, revision: u64, start: &[u8]) -> Result<Rows<'a>> {
+    Rows::new(tree, REVOKED, &[revision], start)
 }
 
 pub(crate) fn remove(tree: &mut Tree, id: i64) -> Result<()> {
@@ -67,7 +82,7 @@ pub(crate) fn remove(tree: &mut Tree, id: i64) -> Result<()> {
 
 /// Deletes a key for a revocation or an expiry. Their records name no keys, so the key is also listed for
 /// watches.
-pub(super) fn delete_unnamed(tree: &mut Tree, database: DatabaseId, key: &[u8], revision: u64) -> Result<()> {
+pub(crate) fn delete_unnamed(tree: &mut Tree, database: DatabaseId, key: &[u8], revision: u64) -> Result<()> {
     if database == DatabaseId::DEFAULT {
         tree.insert(Position::new(REVOKED, &key_of(&[revision], key), revision), None)?;
     }
@@ -106,18 +121,14 @@ impl Tables {
         Ok(())
     }
 
-    /// Ends a lease, and deletes its keys at `revision`. Returns whether it had any.
-    pub fn revoke(&mut self, tree: &mut Tree, id: i64, revision: u64) -> Result<bool> {
-        let before = tree.freeze();
-        let mut keys = attached_keys(before.reader(), id, &[])?;
-        let mut had_keys = false;
-        while let Some(key) = keys.next_key()? {
-            had_keys = true;
-            self.reattach(tree, DatabaseId::DEFAULT, key, id, 0)?;
-            delete_unnamed(tree, DatabaseId::DEFAULT, key, revision)?;
-        }
+    /// Deletes one key of a lease that is revoked at `revision`.
+    pub fn revoke_key(&mut self, tree: &mut Tree, id: i64, key: &[u8], revision: u64) -> Result<()> {
+        self.reattach(tree, DatabaseId::DEFAULT, key, id, 0)?;
+        delete_unnamed(tree, DatabaseId::DEFAULT, key, revision)
+    }
+
+    pub fn end_lease(&mut self, tree: &mut Tree, id: i64) -> Result<()> {
         self.has_deadlines = None;
-        remove(tree, id)?;
-        Ok(had_keys)
+        remove(tree, id)
     }
 }

@@ -19,8 +19,8 @@ pub(crate) mod rows;
 use crate::common::fault::Result;
 use crate::format::batch::Meta;
 use crate::format::database_id::DatabaseId;
-use crate::tables::rows::Keys;
-use crate::tree::{Position, Tree};
+use crate::tables::rows::Rows;
+use crate::tree::{Position, Tombstones, Tree};
 
 /// The writer's side of the tables.
 #[derive(Default)]
@@ -34,7 +34,7 @@ impl Tables {
     pub fn has_deadlines(&mut self, tree: &Tree) -> Result<bool> {
         if self.has_deadlines.is_none() {
             let has_rows = |table| -> Result<bool> {
-                Ok(Keys::new(tree.reader(), table, &[], &[])?.next_key()?.is_some())
+                Ok(Rows::new(tree.reader(), table, &[], &[])?.next_key()?.is_some())
             };
             self.has_deadlines = Some(has_rows(DatabaseId::LEASES)? || has_rows(DatabaseId::EXPIRIES)?);
         }
@@ -42,14 +42,21 @@ impl Tables {
     }
 
     /// A key's present lease and expiry time. The other fields may be left at zero.
-    pub fn deadlines_of(&mut self, tree: &Tree, database: DatabaseId, key: &[u8]) -> Result<Meta> {
+    pub fn deadlines_of(
+        &mut self,
+        tree: &Tree,
+        tombstones: &Tombstones,
+        database: DatabaseId,
+        key: &[u8],
+    ) -> Result<Meta> {
         if database.is_table() || !self.has_deadlines(tree)? {
             return Ok(Meta::default());
         }
         let newest = Position::new(database, key, u64::MAX);
         let cursor = tree.reader().seek(newest)?;
         let found = cursor.current().filter(|(position, _)| position.has_key_of(newest));
-        Ok(found.and_then(|(_, version)| version).map_or_else(Meta::default, |version| version.meta))
+        let meta = found.and_then(|(_, version)| version).map(|version| version.meta);
+        Ok(meta.filter(|meta| !tombstones.hide(database, key, meta, u64::MAX)).unwrap_or_default())
     }
 
     /// Updates the rows of a key whose lease and expiry time go from those of `old` to those of `new`.

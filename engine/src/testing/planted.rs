@@ -69,6 +69,8 @@ pub enum Bug {
     RetrySyncOnFullVolume,
     StopOnFullVolume,
     IgnoreMeasuredTimes,
+    CountUnderTombstones,
+    DropTombstonesEarly,
 }
 
 #[cfg(feature = "planted-bugs")]

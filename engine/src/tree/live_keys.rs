@@ -3,7 +3,7 @@
 //! A child's [tally](super::tally) stands for its slots if the range covers the child, and nothing in it is newer
 //! than the revision. So the work grows with the changes after that revision, and not with the range.
 //!
-//! These go by the slots alone, and so take a record that has lapsed for live.
+//! These go by the slots and the tombstones alone, and so take a record that has lapsed for live.
 
 use std::ops::Range;
 
@@ -11,11 +11,13 @@ use super::cursor::TreeRef;
 use super::node::{Body, Child};
 use super::page::{OwnedPosition, Page, Position};
 use super::tally::{Bounds, Counted};
+use super::tombstones::{Cover, Tombstones};
 use super::version::Version;
 use crate::log::nonblocking::ReadResult;
 
 pub(crate) struct LiveKeys<'a> {
     tree: TreeRef<'a>,
+    tombstones: &'a Tombstones,
     /// Before all the versions of a key, or after them all.
     start: Position<'a>,
     /// In the database of `start`.
@@ -26,9 +28,15 @@ pub(crate) struct LiveKeys<'a> {
 }
 
 impl<'a> LiveKeys<'a> {
-    pub fn new(tree: TreeRef<'a>, start: Position<'a>, end: Option<&'a [u8]>, revision: u64) -> Self {
+    pub fn new(
+        tree: TreeRef<'a>,
+        tombstones: &'a Tombstones,
+        start: Position<'a>,
+        end: Option<&'a [u8]>,
+        revision: u64,
+    ) -> Self {
         assert!(matches!(start.revision.0, 0 | u64::MAX), "a range does not start among a key's versions");
-        Self { tree, start, end, revision, steps: 0 }
+        Self { tree, tombstones, start, end, revision, steps: 0 }
     }
 
     pub fn count(&mut self) -> ReadResult<u64> {
@@ -69,7 +77,20 @@ impl<'a> LiveKeys<'a> {
             return Ok(None);
         }
         let tally = child.tally(self.tree.store, bounds)?.filter(|tally| tally.newest <= self.revision);
-        Ok(tally.map(|tally| tally.counted(bounds, is_decided)))
+        let Some(tally) = tally else { return Ok(None) };
+        let counted = tally.counted(bounds, is_decided);
+        Ok(
+            match self.tombstones.cover(
+                end.database,
+                (bounds.start.key, end.key),
+                tally.newest,
+                self.revision,
+            ) {
+                Cover::Nothing => Some(counted),
+                Cover::Everything => Some(Counted { keys: 0, ..counted }),
+                Cover::Unknown => (counted.keys == 0).then_some(counted),
+            },
+        )
     }
 
     /// Shows `visit` the index of each live key's visible version.
@@ -97,7 +118,11 @@ impl<'a> LiveKeys<'a> {
                 continue;
             }
             decided = Some(position);
-            if page.item(index).is_some() {
+            let Position { database, key, .. } = position;
+            if page
+                .item(index)
+                .is_some_and(|version| !self.tombstones.hide(database, key, &version.meta, self.revision))
+            {
                 keys += 1;
                 visit(index);
             }

@@ -14,6 +14,7 @@
 //! | `cursor`, `walk` | Readers: of slots in order, and of whole nodes |
 //! | `tally`, `backfill` | What a branch knows of the keys under each child; adding that to an older tree |
 //! | `live_keys`, `changes` | Readers that use it: to count and to pass over deleted keys; to find a change |
+//! | `tombstones` | Large deletes whose deletions the slots still lack |
 //! | `detached` | Reads a node of a log that is not open |
 //! | `node`, `leaf` | A node, and a leaf with its delta |
 //! | `page`, `version` | A node's sorted slots, and what a leaf's slot holds |
@@ -36,6 +37,7 @@ mod prove;
 mod shrink;
 mod store;
 mod tally;
+mod tombstones;
 pub(crate) mod utilization;
 mod version;
 mod walk;
@@ -59,6 +61,7 @@ pub(crate) use self::page::{MAX_KEY_BYTES, OwnedPosition, Position};
 pub(crate) use self::prove::{Claim, is_proven};
 pub(crate) use self::store::NodeStore;
 pub(crate) use self::tally::{Bounds, verify_tallies};
+pub(crate) use self::tombstones::{Fragment, Tombstone, Tombstones};
 pub use self::version::Version;
 pub(crate) use self::walk::{LeafVisit, count_images, recount};
 use crate::common::config::Config;

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use bytes::Bytes;
 use matchpoint_vlsn::Lsn;
@@ -14,7 +14,7 @@ use super::leaf::Delta;
 use super::node::{Body, Child, Image, Node};
 use super::tally::Bounds;
 use crate::common::fault::{Fault, Result};
-use crate::common::format_version::TALLIES_VERSION;
+use crate::common::format_version::{TALLIES_VERSION, TOMBSTONES_VERSION};
 use crate::format::codec::Decoder;
 use crate::log::nonblocking::{self, ReadError, ReadResult};
 use crate::log::{Extent, Frame, FrameKind, Log};
@@ -37,7 +37,8 @@ pub(crate) struct NodeStore {
     cache: Cache<Lsn, Arc<Node>, ByWeight, BuildHasherDefault<DefaultHasher>>,
     /// The images that have failed to load since repair last asked.
     unreadable: Mutex<Vec<Extent>>,
-    has_tallies: AtomicBool,
+    /// The log's format version.
+    version: AtomicU32,
 }
 
 impl NodeStore {
@@ -49,20 +50,28 @@ impl NodeStore {
             .build()
             .expect("the capacities are set");
         let cache = Cache::with_options(options, ByWeight, Default::default(), DefaultLifecycle::default());
-        let has_tallies = (log.files().manifest().version >= TALLIES_VERSION).into();
-        Self { log, cache, unreadable: Mutex::default(), has_tallies }
+        let version = log.files().manifest().version.into();
+        Self { log, cache, unreadable: Mutex::default(), version }
     }
 
     /// Whether the log's format has tallies. Older nodes may lack theirs all the same.
     pub fn has_tallies(&self) -> bool {
-        self.has_tallies.load(Ordering::Acquire)
+        self.version() >= TALLIES_VERSION
     }
 
-    /// Raises the log's format version, durably, and then logs branches with their tallies. No node may be logged
-    /// meanwhile.
-    pub fn begin_tallies(&self) -> Result<()> {
-        self.log.files().update_manifest(|manifest| manifest.version = TALLIES_VERSION)?;
-        self.has_tallies.store(true, Ordering::Release);
+    /// Whether the log's format lets a checkpoint have tombstones.
+    pub fn has_tombstones(&self) -> bool {
+        self.version() >= TOMBSTONES_VERSION
+    }
+
+    pub fn version(&self) -> u32 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    /// Raises the log's format version, durably, and only then uses it. No node may be logged meanwhile.
+    pub fn raise_version(&self, version: u32) -> Result<()> {
+        self.log.files().update_manifest(|manifest| manifest.version = manifest.version.max(version))?;
+        self.version.fetch_max(version, Ordering::Release);
         Ok(())
     }
 

@@ -114,7 +114,9 @@ pub(crate) fn require_lease_keys(
     id: i64,
     mut count: usize,
 ) -> Result<(), Abort> {
-    let Some(user) = rights.user() else { return Ok(()) };
+    let Some(user) = rights.user().filter(|_| !rights.allows(Write, DEFAULT_DATABASE, &Span::ALL)) else {
+        return Ok(());
+    };
     let mut is_allowed = true;
     evaluation.walk_lease(id, |key| {
         (is_allowed, count) = (rights.allows(Write, DEFAULT_DATABASE, &Span::of_key(key)), count - 1);

@@ -9,6 +9,8 @@ use crate::error::{Error, Kind};
 
 /// One tick looks at no more deadlines than this, so that other writes wait little.
 const MAX_EXPIRIES: usize = 1024;
+/// It revokes no further lease once those before have had this many keys.
+const MAX_EXPIRED_KEYS: usize = 4096;
 
 impl Evaluation<'_> {
     /// 0 stands for no lease.
@@ -78,9 +80,10 @@ impl Evaluation<'_> {
         // lease would ever expire. So a tick that was full tells the next how many to skip.
         let mut blocked = self.overlay.blocked_leases;
         let mut due = 0;
+        let mut keys = 0;
         for deadline in self.view.deadlines()?.skip(blocked).take(MAX_EXPIRIES) {
             let (applied_ms, id) = deadline?;
-            if applied_ms > due_ms {
+            if applied_ms > due_ms || keys >= MAX_EXPIRED_KEYS {
                 break;
             }
             due += 1;
@@ -90,10 +93,14 @@ impl Evaluation<'_> {
                 blocked += 1;
             } else {
                 tracing::debug!(mark = Mark::LeaseExpired.name(), "lease: {id:x} expires");
+                self.walk_lease(id, |_| {
+                    keys += 1;
+                    if keys < MAX_EXPIRED_KEYS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+                })?;
                 self.end_lease(id)?;
             }
         }
-        self.overlay.blocked_leases = if due < MAX_EXPIRIES { 0 } else { blocked };
+        self.overlay.blocked_leases = if due < MAX_EXPIRIES && keys < MAX_EXPIRED_KEYS { 0 } else { blocked };
         self.expire_records()
     }
 }

@@ -155,6 +155,11 @@ impl Readings {
             "What the cleaner would free from files that are used less than its target.",
             statistics.cleaner_backlog_bytes,
         );
+        self.gauge(
+            "tombstones",
+            "Ranges that large deletes have left for the cleaner to work off.",
+            member.engine().tombstones() as u64,
+        );
         self.gauge("cache_bytes", "Tree nodes in the cache.", statistics.cached_bytes);
         self.gauge(
             "cache_capacity_bytes",

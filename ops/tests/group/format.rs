@@ -158,3 +158,35 @@ async fn format_6_opens_whole() {
     let found = group.same_contents().await;
     assert_eq!((found.len(), found[7].version), (199, 81));
 }
+
+/// A group that put `key/0000` to `key/1199`, put `own/0000` to `own/1099` with lease 9, and put `own/1090` again with
+/// none. It deleted from `key/0010` up to `key/1190`, revoked the lease, put `key/1150` again and stopped. The last
+/// checkpoints of n1 and n2 have both tombstones, and n3 had worked them off.
+#[tokio::test(flavor = "multi_thread")]
+async fn format_7_opens_whole() {
+    let group = Group::new(3).await.with_arguments(&["--history-retention", "0"]);
+    copy_directory(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-7"), group.directory.path());
+    for node in group.nodes() {
+        assert_eq!(std::fs::read(group.data(node).join("log/manifest")).unwrap()[8], 7);
+        run(BINARY, &["verify", group.data(node).to_str().unwrap()], b"").await.success();
+    }
+    let group = group.started().await;
+    for node in group.nodes() {
+        for (revision, expected) in [(4, 2300), (5, 1120), (6, 21), (7, 22)] {
+            let request = RangeRequest { revision, count_only: true, ..prefix("") };
+            assert_eq!(
+                group.kv(node).range(request).await.unwrap().into_inner().count,
+                expected,
+                "at {revision}"
+            );
+        }
+        let endpoint = group.endpoint(node);
+        eventually("it has worked them off", async || {
+            metric(&endpoint, "tombstones").await.filter(|&count| count == 0.0)
+        })
+        .await;
+    }
+    let found = group.same_contents().await;
+    assert_eq!((found.len(), &found[10].value[..], found[10].version), (22, &b"again"[..], 1));
+    assert_eq!(found[21].key, "own/1090");
+}

@@ -106,14 +106,24 @@ fn blocks_that_no_disk_can_read_are_repaired_in_place_whether_the_nodes_run_or_n
             let (master, _) = world.working_master()?;
             let path = "log/0000000001.log";
             world.wait_until("the logs have grown", |world| {
-                world.nodes().all(|node| world.disk(node).contents(path).len() > 12 * 4096)
+                world.nodes().all(|node| world.disk(node).contents(path).len() > 16 * 4096)
             })?;
+            let mut damaged = Vec::new();
             for node in world.nodes() {
                 if !is_running {
                     world.crash(node, Crash::Kill);
                 }
-                // The first has the file's header.
-                let block = node * 4 * 4096;
+                // The first has the file's header. A large entry must not be hit on every node.
+                let pieces = world.pieces(node);
+                let entries_in = |block: usize| {
+                    let hit = pieces.iter().filter(move |piece| piece.overlaps(path, &(block..block + 4096)));
+                    hit.filter_map(|piece| piece.entry())
+                };
+                let mut blocks = (node * 4 * 4096..).step_by(4096);
+                let block = blocks
+                    .find(|&block| node < 2 || entries_in(block).all(|id| !damaged.contains(&id)))
+                    .unwrap();
+                damaged.extend(entries_in(block));
                 world.damage_range(node, path, block..block + 4096);
                 world.disk(node).make_unreadable(path, block as u64);
             }

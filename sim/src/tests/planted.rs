@@ -84,6 +84,22 @@ fn not_syncing_the_directory_is_caught() {
     is_caught(Bug::SkipDirectorySync, &[CommittedEntries, NoHalt, TermsGrow]);
 }
 
+/// Every delete of a range or of a lease leaves a tombstone.
+fn with_tombstones(settings: &mut Settings) {
+    (settings.engine.checkpoint_step_bytes, settings.engine.max_disk_bytes) = (512, None);
+    (settings.faults, settings.workload.keys) = (Vec::new(), 16);
+}
+
+#[test]
+fn counting_the_keys_under_a_tombstone_is_caught() {
+    is_caught_with(with_tombstones, Bug::CountUnderTombstones, &[Linearizable]);
+}
+
+#[test]
+fn dropping_a_tombstone_before_it_is_worked_off_is_caught() {
+    is_caught_with(with_tombstones, Bug::DropTombstonesEarly, &[SameContent]);
+}
+
 #[test]
 fn retrying_a_failed_sync_is_caught() {
     is_caught_under(&[Fault::FailingDisk], Bug::RetryFailedSync, &[NoHalt]);

@@ -29,6 +29,7 @@ const COUNTED: &[(&str, AnyMark)] = &[
     ("compactions_for_room", Node(Mark::CompactedForSpace)),
     ("cleanings", Node(Mark::FilesCleaned)),
     ("backfills", Node(Mark::TalliesAdded)),
+    ("tombstone_steps", Node(Mark::WorkingOffTombstones)),
     ("deleted_files", Node(Mark::FileDeleted)),
     ("head_truncations", Node(Mark::LogPurged)),
     ("revoked_guards", Node(Mark::GuardRevoked)),

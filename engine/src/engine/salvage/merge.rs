@@ -183,6 +183,11 @@ impl Merged {
         let mut has_added_named = false;
         for hole in std::mem::take(&mut self.holes) {
             walk(log, base.root, &hole, &mut remaining, &mut |position, version| match version {
+                Some(Version { meta, .. })
+                    if base.tombstones.hide(position.database, position.key, &meta, u64::MAX) =>
+                {
+                    Ok(())
+                }
                 Some(version) => {
                     has_added_named |= position.database > DatabaseId::DEFAULT;
                     self.put(position, version, source, false)

@@ -8,6 +8,7 @@
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Term, TermTable, Vlsn};
@@ -24,6 +25,7 @@ use crate::format::codec::Decoder;
 use crate::format::database_id::DatabaseId;
 use crate::log::{Extent, FILE_HEADER_BYTES, Frame, FrameKind, HEADER_BYTES, first_frame};
 use crate::read::applied::Applied;
+use crate::tree::Tombstones;
 
 /// Bounds the scan that finds one entry.
 const MAX_RUN_ENTRIES: u64 = 4096;
@@ -51,6 +53,7 @@ pub(super) struct Run {
 pub(super) struct Base {
     pub applied: Applied,
     pub root: Extent,
+    pub tombstones: Arc<Tombstones>,
     /// Whether every file that the tree points into is there.
     pub has_its_files: bool,
 }
@@ -333,7 +336,8 @@ impl Survey {
 
         let is_there = |file| log.sizes.get(&file).is_some_and(|size| Some(size) >= sizes.get(&file));
         let has_its_files = tree.utilization.files().all(is_there);
-        self.bases.push_back(Base { applied: tree.applied, root: tree.root, has_its_files });
+        let tombstones = tree.tombstones.unwrap_or_default();
+        self.bases.push_back(Base { applied: tree.applied, root: tree.root, tombstones, has_its_files });
         if self.bases.len() > MAX_CHECKPOINTS {
             self.bases.pop_front();
         }

@@ -106,7 +106,11 @@ impl Run {
             }
             26 => {
                 if self.rng.random_ratio(1, 6) {
-                    engine.begin_tallies()?;
+                    if engine.nodes.has_tallies() {
+                        engine.begin_tombstones()
+                    } else {
+                        engine.begin_tallies()
+                    }?;
                 }
                 for _ in 0..self.rng.random_range(1..8) {
                     reached.backfills += u64::from(engine.backfill_step()?);

@@ -15,6 +15,7 @@ mod snapshot;
 mod space;
 mod tallies;
 mod threads;
+mod tombstones;
 mod tree_repair;
 mod volume;
 
@@ -58,7 +59,7 @@ fn chosen_seeds() -> Option<std::ops::Range<u64>> {
 
 fn open(disk: &MemoryDisk, config: Config) -> Result<(Engine, Recovery), Fault> {
     let (engine, recovery) = open_without_tallies(disk, config)?;
-    crate::common::fault::unless_full(engine.begin_tallies())?;
+    crate::common::fault::unless_full(engine.begin_tombstones())?;
     Ok((engine, recovery))
 }
 

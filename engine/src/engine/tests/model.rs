@@ -12,7 +12,7 @@ use crate::entries::entry::{Entry, EntryKind};
 use crate::format::batch::{BatchBuilder, Meta, Record};
 use crate::format::database_id::DatabaseId;
 use crate::read::view::View;
-use crate::tree::{Cursor, Position};
+use crate::tree::Position;
 
 const DATABASES: [DatabaseId; 2] = [DatabaseId::OUTCOMES, DatabaseId::DEFAULT];
 
@@ -50,11 +50,17 @@ fn within(key: &[u8], start: &[u8], end: Option<&[u8]>) -> bool {
     start <= key && end.is_none_or(|end| key < end)
 }
 
-/// Looks at every slot from the cursor on.
-fn first_newer(mut cursor: Cursor, database: DatabaseId, keys: &Span, revision: u64) -> Option<Vec<u8>> {
+/// Looks at every slot of `keys`.
+fn first_newer(view: &View, database: DatabaseId, keys: &Span, revision: u64) -> Option<Vec<u8>> {
+    let mut cursor = view.tree().unwrap().seek(Position::new(database, &keys.start, u64::MAX)).unwrap();
+    let mut previous = None;
     loop {
-        let (at, _) = cursor.current().filter(|(at, _)| at.database == database && keys.contains(at.key))?;
-        if at.revision.0 > revision {
+        let (at, version) =
+            cursor.current().filter(|(at, _)| at.database == database && keys.contains(at.key))?;
+        let is_newest = previous.replace(at.key.to_vec()).is_none_or(|previous| previous != at.key);
+        let deleted_at =
+            version.and_then(|version| view.tombstones.deleted_at(database, at.key, &version.meta));
+        if at.revision.0 > revision || (is_newest && deleted_at > Some(revision)) {
             return Some(at.key.to_vec());
         }
         cursor.advance().unwrap();
@@ -146,8 +152,7 @@ impl Model {
             let differs =
                 then.keys().chain(now.keys()).filter(is_selected).any(|key| then.get(key) != now.get(key));
             assert!(change.is_some() || !differs || database == DATABASES[0]);
-            let newest = view.tree().unwrap().seek(Position::new(database, &start, u64::MAX)).unwrap();
-            assert_eq!(change.as_deref().map(Vec::from), first_newer(newest, database, &keys, revision));
+            assert_eq!(change.as_deref().map(Vec::from), first_newer(view, database, &keys, revision));
             assert!(change.is_none_or(|key| keys.contains(&key) && revision < last));
             let found = view.get(database, &start, revision).unwrap().map(|version| version.meta);
             assert_eq!(found, map.get(&(database, start)).map(|(meta, _)| *meta));

@@ -257,11 +257,37 @@ fn a_torn_header_does_not_stand_in_the_way_of_an_unreadable_blocks_repair() {
 
 #[test]
 fn a_manifest_that_is_written_again_has_the_version_of_its_tree() {
-    let disk = history(tiny());
-    let (twin, _) = open(&disk.after_kill(), tiny()).unwrap();
-    disk.tamper("log/manifest", |bytes| bytes.fill(0));
-    assert_eq!(repair_unopened(&disk, &twin, false), Ok(()));
-    assert_eq!(disk.contents("log/manifest")[8], 6);
+    for version in [6, 7] {
+        let disk = MemoryDisk::default();
+        let (engine, _) = open_without_tallies(&disk, tiny()).unwrap();
+        if version == 6 { engine.begin_tallies() } else { engine.begin_tombstones() }.unwrap();
+        write(&engine, 0..20, b"");
+        engine.checkpoint().unwrap();
+        let disk = disk.after_kill();
+        disk.tamper("log/manifest", |bytes| bytes.fill(0));
+        assert_eq!(repair_unopened(&disk, &engine, false), Ok(()));
+        assert_eq!(disk.contents("log/manifest")[8], version);
+    }
+}
+
+#[test]
+fn a_damaged_entry_that_a_later_marker_rolls_back_needs_nobodys_word() {
+    for (damaged, expected) in [(2, Err(Need::Proof)), (3, Ok(())), (4, Ok(()))] {
+        let disk = MemoryDisk::default();
+        let (engine, _) = open(&disk, one_file()).unwrap();
+        append_durably(&engine, (0..5).map(|vlsn| put(3, vlsn, "key", "value")));
+        let lsn = entries(&engine)[damaged].lsn.unwrap();
+        engine.roll_back(Some(Vlsn(2))).unwrap();
+        engine.sync_through(engine.end()).unwrap();
+        engine.record_durable_point().unwrap();
+        let (disk, (empty, _)) = (disk.after_kill(), open(&MemoryDisk::default(), one_file()).unwrap());
+        disk.tamper(FIRST_FILE, |bytes| bytes[lsn.offset() as usize + 40..][..8].fill(0xee));
+
+        assert_eq!(repair_unopened(&disk, &empty, false), expected, "entry {damaged}");
+        if expected.is_ok() {
+            assert_eq!(ids(&open(&disk, one_file()).unwrap().0), [(3, 0), (3, 1), (3, 2)]);
+        }
+    }
 }
 
 #[test]
@@ -385,25 +411,5 @@ fn entries_in_a_zeroed_block_go_back_to_where_the_tree_points() {
         let (reopened, _) = open(&disk.after_kill(), one_file()).unwrap();
         assert_eq!(contents(&reopened), contents(&twin), "{start}");
         assert_eq!(reopened.verify_tree(), Ok(()), "{start}");
-    }
-}
-
-#[test]
-fn a_damaged_entry_that_a_later_marker_rolls_back_needs_nobodys_word() {
-    for (damaged, expected) in [(2, Err(Need::Proof)), (3, Ok(())), (4, Ok(()))] {
-        let disk = MemoryDisk::default();
-        let (engine, _) = open(&disk, one_file()).unwrap();
-        append_durably(&engine, (0..5).map(|vlsn| put(3, vlsn, "key", "value")));
-        let lsn = entries(&engine)[damaged].lsn.unwrap();
-        engine.roll_back(Some(Vlsn(2))).unwrap();
-        engine.sync_through(engine.end()).unwrap();
-        engine.record_durable_point().unwrap();
-        let (disk, (empty, _)) = (disk.after_kill(), open(&MemoryDisk::default(), one_file()).unwrap());
-        disk.tamper(FIRST_FILE, |bytes| bytes[lsn.offset() as usize + 40..][..8].fill(0xee));
-
-        assert_eq!(repair_unopened(&disk, &empty, false), expected, "entry {damaged}");
-        if expected.is_ok() {
-            assert_eq!(ids(&open(&disk, one_file()).unwrap().0), [(3, 0), (3, 1), (3, 2)]);
-        }
     }
 }

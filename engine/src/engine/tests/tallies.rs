@@ -23,6 +23,9 @@ fn delete(engine: &Engine, numbers: std::ops::Range<u64>) {
     commit(engine, |revision| {
         vec![Record::DeleteRange { database: DATABASE, start: &start, end: end.as_deref(), revision }]
     });
+    while engine.tombstones() > 0 {
+        engine.cleaner_step().unwrap();
+    }
 }
 
 /// The count, and the steps that it took.
@@ -150,7 +153,7 @@ fn an_older_log_keeps_its_format_until_it_is_told_and_then_gains_its_tallies_acr
 #[test]
 fn a_backup_has_the_oldest_format_that_holds_it() {
     let (engine, _) = open_without_tallies(&MemoryDisk::default(), Config::default()).unwrap();
-    for version in [4, 6] {
+    for version in [4, 6, 7] {
         write(&engine, 0..1000, b"");
         let snapshot = engine.snapshot(FileHolder::Backup, Box::new(|| {})).unwrap().unwrap();
         let backup = MemoryDisk::default();
@@ -164,6 +167,6 @@ fn a_backup_has_the_oldest_format_that_holds_it() {
         }
         incoming.finish().unwrap();
         assert_eq!(version_of(&backup), version);
-        engine.begin_tallies().unwrap();
+        if version == 4 { engine.begin_tallies() } else { engine.begin_tombstones() }.unwrap();
     }
 }

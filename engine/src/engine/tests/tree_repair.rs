@@ -15,6 +15,7 @@ use crate::repair::records::RecordId;
 use crate::repair::slots::{Slots, SlotsWanted};
 use crate::repair::{Findings, Supply};
 use crate::snapshot::FilePrefix;
+use crate::tables::rows::Rows;
 use crate::tree::{OwnedPosition, Position};
 
 fn change(disk: &MemoryDisk, lsn: Lsn, bytes: Range<usize>, change: impl Fn(u8) -> u8) {
@@ -27,12 +28,12 @@ fn flip(disk: &MemoryDisk, extent: Extent, index: usize) {
     change(disk, extent.lsn, index..index + 1, |byte| !byte);
 }
 
-fn wipe(disk: &MemoryDisk, extent: Extent) {
+pub(super) fn wipe(disk: &MemoryDisk, extent: Extent) {
     change(disk, extent.lsn, 0..extent.bytes as usize, |_| 0);
 }
 
 /// Checkpoints `engine`, and opens it again with nothing in its cache.
-fn reopen(engine: Engine, disk: &MemoryDisk) -> Engine {
+pub(super) fn reopen(engine: Engine, disk: &MemoryDisk) -> Engine {
     engine.close().unwrap();
     let config = engine.config().clone();
     drop(engine);
@@ -40,7 +41,7 @@ fn reopen(engine: Engine, disk: &MemoryDisk) -> Engine {
 }
 
 /// The images and bases of all the logged nodes, each with its depth.
-fn images(engine: &Engine) -> Vec<(Extent, usize)> {
+pub(super) fn images(engine: &Engine) -> Vec<(Extent, usize)> {
     let view = engine.view();
     let mut found = Vec::new();
     let mut next = Some(OwnedPosition::from(Position::FIRST));
@@ -58,10 +59,14 @@ fn record_of(engine: &Engine, key: u64) -> Extent {
     engine.view().get(DATABASE, format!("{key:08}").as_bytes(), u64::MAX).unwrap().unwrap().record
 }
 
-fn rows(engine: &Engine) -> (Vec<Lease>, Vec<u64>) {
+/// The leases, and the rows of the expiry times that keys still have.
+fn rows(engine: &Engine) -> (Vec<Lease>, Vec<Vec<u8>>) {
     let view = engine.view();
     let leases = view.leases().unwrap().map(Result::unwrap).collect();
-    (leases, view.expiries_after(0).unwrap().map(Result::unwrap).collect())
+    let expiries =
+        Rows::new(view.tree().unwrap(), DatabaseId::EXPIRIES, &[], &[]).unwrap().decoded(<[u8]>::to_vec);
+    let is_current = |row: &Vec<u8>| !view.is_stale_row(Position::new(DatabaseId::EXPIRIES, row, 0)).unwrap();
+    (leases, expiries.map(Result::unwrap).filter(is_current).collect())
 }
 
 fn is_scrubbed_clean(engine: &Engine) -> bool {
@@ -96,7 +101,7 @@ fn restore(engine: &Engine, peer: &Engine, found: Findings, lsn: Lsn) -> bool {
 }
 
 /// Tries once to repair every place on the list, none of which holds a live entry. Returns whether it did.
-fn repair(engine: &Engine, peer: &Engine) -> bool {
+pub(super) fn repair(engine: &Engine, peer: &Engine) -> bool {
     'places: for lsn in engine.damage().into_iter().map(|damage| damage.lsn) {
         let gap = engine.examine(lsn).unwrap();
         let mut search = engine.start_search(lsn, gap.as_ref());
@@ -151,6 +156,22 @@ fn any_bad_byte_of_a_moved_record_leads_to_its_key_without_a_search() {
         assert_eq!(get(&engine, "00000007").unwrap().unwrap(), "the value");
     }
     assert_eq!(record_of(&engine, 7), record);
+}
+
+#[test]
+fn a_member_gives_a_record_that_it_has_yet_to_apply_only_from_an_entry_that_the_asker_has_too() {
+    let [engine, peer] = [(); 2].map(|()| open(&MemoryDisk::default(), tiny()).unwrap().0);
+    let twice = puts(1, 1, &[(b"key", b"first"), (b"key", b"last!")]);
+    for (one, term, value) in [(&engine, 2, "kept"), (&peer, 1, "dead")] {
+        append_durably(one, [put(1, 0, "other", ""), twice.clone(), put(term, 2, "key", value)]);
+    }
+    apply_through(&engine, 2).unwrap();
+    let id = |revision| RecordId { database: DATABASE, key: "key".into(), revision };
+    let (view, terms) = (engine.view(), engine.terms());
+    let record = view.record(&view.get(DATABASE, b"key", 3).unwrap().unwrap()).unwrap().0;
+    assert_eq!(peer.supply_record(&id(3)), Ok(Supply::Behind));
+    assert_eq!(peer.unapplied_record(&id(3), &terms), Ok(Some(record)));
+    assert_eq!(peer.unapplied_record(&id(4), &terms), Ok(None));
 }
 
 #[test]
@@ -582,20 +603,4 @@ fn a_peer_that_has_compacted_past_the_askers_revision_gives_no_slots() {
     let node = engine.guess_damage(root.lsn, None).unwrap().unwrap().nodes.remove(0);
     let wanted = engine.restore_node_locally(&node).unwrap().unwrap();
     assert_eq!(peer.supply_slots(&wanted), Ok(Supply::NoLonger));
-}
-
-#[test]
-fn a_member_gives_a_record_that_it_has_yet_to_apply_only_from_an_entry_that_the_asker_has_too() {
-    let [engine, peer] = [(); 2].map(|()| open(&MemoryDisk::default(), tiny()).unwrap().0);
-    let twice = puts(1, 1, &[(b"key", b"first"), (b"key", b"last!")]);
-    for (one, term, value) in [(&engine, 2, "kept"), (&peer, 1, "dead")] {
-        append_durably(one, [put(1, 0, "other", ""), twice.clone(), put(term, 2, "key", value)]);
-    }
-    apply_through(&engine, 2).unwrap();
-    let id = |revision| RecordId { database: DATABASE, key: "key".into(), revision };
-    let (view, terms) = (engine.view(), engine.terms());
-    let record = view.record(&view.get(DATABASE, b"key", 3).unwrap().unwrap()).unwrap().0;
-    assert_eq!(peer.supply_record(&id(3)), Ok(Supply::Behind));
-    assert_eq!(peer.unapplied_record(&id(3), &terms), Ok(Some(record)));
-    assert_eq!(peer.unapplied_record(&id(4), &terms), Ok(None));
 }

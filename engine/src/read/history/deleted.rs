@@ -3,47 +3,10 @@
 use std::ops::ControlFlow;
 
 use super::revision_records::RevisionRecords;
-use super::{Change, DATABASE, History, HistoryPosition, Span};
+use super::{Change, History, HistoryPosition, Span};
 use crate::common::fault::Result;
 use crate::entries::entry::Entry;
-use crate::read::view::View;
-use crate::tree::{Cursor, Position, Version};
-
-/// The slots that one revision wrote, in key order.
-pub(super) struct RevisionScan<'a> {
-    cursor: Cursor<'a>,
-    revision: u64,
-    key: Vec<u8>,
-    /// Whether the cursor is still on the slot that was last returned.
-    returned: bool,
-}
-
-impl<'a> RevisionScan<'a> {
-    pub fn new(view: &'a View, start: &[u8], revision: u64) -> Result<Self> {
-        let cursor = view.tree()?.seek(Position::new(DATABASE, start, revision))?;
-        Ok(Self { cursor, revision, key: Vec::new(), returned: false })
-    }
-
-    pub fn next_before(&mut self, end: Option<&[u8]>) -> Result<Option<(&[u8], Option<Version>)>> {
-        if std::mem::take(&mut self.returned) {
-            self.cursor.skip_to(Position::new(DATABASE, &self.key, 0))?;
-        }
-        while let Some((position, version)) = self.cursor.current() {
-            if position.database != DATABASE || end.is_some_and(|end| position.key >= end) {
-                break;
-            }
-            let found = position.revision.0;
-            position.key.clone_into(&mut self.key);
-            if found == self.revision {
-                self.returned = true;
-                return Ok(Some((&self.key, version)));
-            }
-            let next = if found > self.revision { self.revision } else { 0 };
-            self.cursor.skip_to(Position::new(DATABASE, &self.key, next))?;
-        }
-        Ok(None)
-    }
-}
+use crate::read::revision_scan::RevisionScan;
 
 impl History<'_> {
     /// Shows `visit` the keys that one range delete removed.
@@ -96,13 +59,12 @@ impl History<'_> {
     ) -> Result<ControlFlow<()>> {
         let revision = at.revision;
         let resumed = at.key.take();
-        let mut revoked = self.view.revoked_keys(revision, resumed.as_deref().unwrap_or(&keys.start))?;
-        while let Some(key) = revoked.next_key()?.filter(|key| keys.ends_after(key)) {
-            if visit(Change { key, revision, value: None })?.is_break() {
+        self.view.visit_revoked(revision, resumed.as_deref().unwrap_or(&keys.start), |key| {
+            if keys.ends_after(key) && visit(Change { key, revision, value: None })?.is_break() {
                 at.key = Some(key.into());
-                return Ok(ControlFlow::Break(()));
             }
-        }
-        Ok(ControlFlow::Continue(()))
+            Ok(keys.ends_after(key) && at.key.is_none())
+        })?;
+        Ok(if at.key.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     }
 }

@@ -29,7 +29,6 @@ use bytes::Bytes;
 
 pub use self::cache::HistoryCache;
 use self::cache::{Chunk, find};
-use self::deleted::RevisionScan;
 pub use self::position::HistoryPosition;
 use crate::common::fault::Result;
 use crate::common::span::Span;
@@ -39,6 +38,7 @@ use crate::format::batch::{Meta, Record};
 use crate::format::codec::{Decoder, Malformed};
 use crate::format::database_id::DatabaseId;
 use crate::log::Log;
+use crate::read::revision_scan::RevisionScan;
 use crate::read::view::View;
 use crate::tree::Version;
 
@@ -47,7 +47,7 @@ const DATABASE: DatabaseId = DatabaseId::DEFAULT;
 const RECORD_COST_BYTES: usize = 32;
 /// A value of this size takes a reader several turns, so it is cached.
 const LARGE_VALUE_BYTES: u32 = 64 << 10;
-/// So many keys of a revocation are named one by one, and the rest as one span.
+/// So many keys of a revocation are named one by one, and the rest as a span with no end.
 const MAX_NAMED_KEYS: usize = 256;
 
 #[derive(Clone, Copy)]
@@ -264,20 +264,14 @@ impl<'a> History<'a> {
                     touch(Span { start: part(start), end: end.map(part) });
                 }
                 Record::Revoke { .. } | Record::Expire { .. } => {
-                    let mut revoked = self.view.revoked_keys(at.revision, &[])?;
                     let mut count = 0;
-                    let mut rest = None;
-                    while let Some(key) = revoked.next_key()? {
+                    self.view.visit_revoked(at.revision, &[], |key| {
                         self.spend(RECORD_COST_BYTES);
-                        let span = Span::of_key(key);
                         count += 1;
-                        match &mut rest {
-                            _ if count <= MAX_NAMED_KEYS => touch(span),
-                            Some(Span { end, .. }) => *end = span.end,
-                            None => rest = Some(span),
-                        }
-                    }
-                    rest.into_iter().for_each(touch);
+                        let span = Span::of_key(key);
+                        touch(if count <= MAX_NAMED_KEYS { span } else { Span { end: None, ..span } });
+                        Ok(count <= MAX_NAMED_KEYS)
+                    })?;
                 }
                 _ => {}
             }

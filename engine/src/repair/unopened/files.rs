@@ -20,7 +20,6 @@ use crate::log::{
     self, FILE_HEADER_BYTES, FIRST_FILE, Files, Frame, FrameKind, HEADER_BYTES, Header, LOG, Scanner,
     first_frame,
 };
-use crate::tree::Node;
 
 /// Where recovery starts, and what it knows there.
 pub(super) struct Start {
@@ -91,7 +90,7 @@ pub(super) fn prepare(
     let lsn = saved.as_ref().map(|(lsn, _)| *lsn);
     // A damaged manifest has lost its version too. If the root is damaged as well, the version is too low until
     // the node has started and raised it again.
-    let version = saved.as_ref().and_then(|(_, saved)| Node::format_version(&files, saved.tree.root));
+    let version = saved.as_ref().and_then(|(_, saved)| saved.tree.format_version(&files));
     files.assume_manifest(|manifest| {
         manifest.checkpoint = lsn;
         manifest.version = manifest.version.max(version.unwrap_or(0));

@@ -28,7 +28,7 @@ pub(crate) struct Store {
 impl Store {
     pub fn new() -> Self {
         let (engine, _) = Engine::open(Arc::new(MemoryDisk::default()), Config::default(), 0).unwrap();
-        engine.begin_tallies().unwrap();
+        engine.begin_tombstones().unwrap();
         Self {
             overlay: Overlay::new(engine.view().applied()),
             engine,

@@ -109,6 +109,7 @@ fn three_nodes(rng: &mut StdRng) -> ([MemoryDisk; 3], Vec<Contents>) {
     let disks = [1, 2, 3].map(|node| directory_of(&member(node)));
     let engines =
         disks.each_ref().map(|disk| Engine::open(Arc::new(disk.clone()), tiny(), rng.random()).unwrap().0);
+    engines[1..].iter().for_each(|engine| engine.begin_tombstones().unwrap());
     let cleaning = engines.each_ref().map(|_| *[0.0, 0.02, 0.2].choose(rng).unwrap());
     let mut states = Vec::new();
     let mut term = 1;
@@ -133,6 +134,8 @@ fn three_nodes(rng: &mut StdRng) -> ([MemoryDisk; 3], Vec<Contents>) {
             append_durably(engine, [entry.clone()]);
             apply_through(engine, vlsn).unwrap();
             if rng.random_bool(cleaning) {
+                // The checkpoint may have tombstones.
+                engine.checkpoint().unwrap();
                 settle(engine);
             }
         }

@@ -3,14 +3,14 @@
 //! When entries do not fit, the replica first waits for its cleaner. If that frees too little, it refuses
 //! them and falls behind, but goes on voting and serving what it has.
 //!
-//! The last of the free space is reserved for the cleaner. The replica uses it for entries in two cases:
-//! the entries only free space, or the group has not committed them for a whole lease and so needs this
-//! replica. It takes a new master's empty entry for as long as it can write at all, since no linearizable
+//! The last of the free space is reserved for the cleaner. The replica uses it for entries in three cases:
+//! the entries only free space, they are within a small *overdraft*, or the group has not committed them for a whole
+//! lease and so needs this replica. It takes a new master's empty entry for as long as it can write at all, since no linearizable
 //! read is served until that commits.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -33,12 +33,17 @@ pub(crate) const OUT_OF_SPACE: &str = "the disk is full, so this node falls behi
 /// How long entries wait for the cleaner, unless two leases are longer.
 const SPACE_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(20);
+/// The overdraft is this part of the room. When all volumes fill at once, the master takes a few more puts before it
+/// hears of that. A replica that refused those would serve no linearizable read, although the group stands still.
+const OVERDRAFT_SHARE: u64 = 32;
 
 /// Whether this replica's disk can take entries.
 pub(crate) struct Backpressure {
     local: Arc<LocalNode>,
     /// Set when entries or a restore are refused for want of space, until entries are taken again.
     has_refused: AtomicBool,
+    /// The room that the overdraft has given since entries last fitted well.
+    overdrawn_bytes: AtomicU64,
     /// The master's last entry at the last syncup.
     masters_last: Mutex<Option<Vlsn>>,
 }
@@ -73,7 +78,12 @@ fn batch_of(entry: &RaftEntry) -> Option<Bytes> {
 
 impl Backpressure {
     pub fn new(local: Arc<LocalNode>) -> Self {
-        Self { local, has_refused: AtomicBool::new(false), masters_last: Mutex::default() }
+        Self {
+            local,
+            has_refused: AtomicBool::new(false),
+            overdrawn_bytes: 0.into(),
+            masters_last: Mutex::default(),
+        }
     }
 
     /// Whether this node is a replica that has fallen behind because its disk is full.
@@ -124,9 +134,20 @@ impl FeedLimiter {
             let fits_with_tree = admitted_bytes + needed_bytes <= local.engine().room_bytes();
             // Entries take no more than half of the last room, so that some is left for a vote.
             let fits_last_room = 2 * (admitted_bytes + bytes) <= local.engine().last_room_bytes();
+            let overdrawn_bytes = &self.backpressure.overdrawn_bytes;
+            let overdraft_bytes = overdrawn_bytes.load(Ordering::Relaxed) + needed_bytes;
             match local.engine().fit(admitted_bytes + bytes) {
-                Fit::Yes if fits_with_tree => break,
+                Fit::Yes if fits_with_tree => {
+                    overdrawn_bytes.store(0, Ordering::Relaxed);
+                    break;
+                }
                 Fit::Barely if fits_with_tree && !entries.iter().any(grows) => break,
+                Fit::Barely
+                    if fits_with_tree && overdraft_bytes <= local.engine().room_bytes() / OVERDRAFT_SHARE =>
+                {
+                    overdrawn_bytes.store(overdraft_bytes, Ordering::Relaxed);
+                    break;
+                }
                 Fit::Yes | Fit::Barely if is_needed() => break,
                 Fit::No if fits_last_room && (batches.is_empty() || is_needed()) => break,
                 _ if started.elapsed() > SPACE_TIMEOUT.max(2 * lease) => {

@@ -221,5 +221,7 @@ def running(product: Product, scratch: Path) -> Iterator[list[Member]]:
         if product.is_store:
             for member in members:
                 member.wait_until_ready()
+            # Nearly every user of etcd holds a lease, and that changes what a write costs.
+            wait_for("a lease", lambda: members[0].ask("lease/grant", {"TTL": 86_400}))
             members.sort(key=lambda member: not member.is_master())
         yield members

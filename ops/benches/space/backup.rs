@@ -34,7 +34,7 @@ async fn under_load(report: &Report, group: &Group, keys: u64, what: &str, argum
 }
 
 pub async fn run(report: &mut Report) {
-    let (group, directory) = (rig::group(&[]).started().await, rig::directory());
+    let (group, directory) = (rig::start(&[]).await, rig::directory());
     let [full, later] = ["full", "later"].map(|name| directory.path().join(name).display().to_string());
     let (master, keys) = (group.master().await, scaled(1000 * MB) / FILL.value_bytes);
     report.note("written", load::write(&group, master, FILL, (0..keys).map(scattered)).await);

@@ -11,7 +11,7 @@ const OVERWRITTEN_BYTES: u64 = CAP_BYTES / 5 * 6;
 const SMALL: Shape = Shape { value_bytes: 256, puts_per_transaction: 32 };
 
 pub async fn run(report: &mut Report) {
-    let group = rig::group(&["--max-disk", "200MiB"]).started().await;
+    let group = rig::start(&["--max-disk", "200MiB"]).await;
     let (master, keys) = (group.master().await, scaled(20 * MIB) / SMALL.value_bytes);
     let filled = load::write(&group, master, SMALL, (0..keys).map(scattered)).await;
 

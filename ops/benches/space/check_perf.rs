@@ -5,7 +5,7 @@ use crate::report::Report;
 use crate::rig;
 
 pub async fn run(report: &mut Report) {
-    let mut group = rig::group(&[]).started().await;
+    let mut group = rig::start(&[]).await;
     let endpoints = group.endpoints().join(",");
     for (what, kills) in [("three nodes", false), ("after the master is killed", true)] {
         if kills {

@@ -51,7 +51,7 @@ pub async fn run(report: &mut Report) {
     for (what, signal) in [("SIGKILL", Signal::KILL), ("SIGSTOP", Signal::STOP)] {
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
         for _ in 0..RUNS {
-            let group = rig::group(&[]).started().await;
+            let group = rig::start(&[]).await;
             let nodes: Vec<_> =
                 group.nodes().map(|node| (group.endpoint(node), group.process(node))).collect();
             ours.push(gap(&nodes, signal).await);
@@ -77,7 +77,7 @@ pub async fn run(report: &mut Report) {
 
 /// Small and large writers on every node overwrite their keys without a pause.
 pub async fn under_load(report: &mut Report) {
-    let group = rig::group(&["--history-retention", "10s"]).started().await;
+    let group = rig::start(&["--history-retention", "10s"]).await;
     let (term, until) = (group.settled().await.term, Instant::now() + Duration::from_secs(rig::scaled(600)));
     let small = Shape { value_bytes: 256, puts_per_transaction: 1 };
     let write = |node: usize| {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::harness::Group;
 use crate::load::{self, Shape, scattered};
 use crate::report::Report;
-use crate::rig::{self, MB, MIB, peak_memory_bytes, scaled};
+use crate::rig::{self, MB, MIB, scaled};
 
 const MAX_RESIDENT_BYTES: u64 = 192 * MIB;
 const MEDIUM: Shape = Shape { value_bytes: 1 << 10, puts_per_transaction: 512 };
@@ -17,7 +17,7 @@ const REPLAY_ALLOWANCE: Duration = Duration::from_secs(1);
 async fn grow(report: &mut Report, group: &mut Group, nodes: &[usize], numbers: Range<u64>) -> Duration {
     let (master, keys) = (group.master_among(nodes).await, numbers.end);
     let most_resident =
-        |group: &Group| nodes.iter().map(|&node| peak_memory_bytes(group, node)).max().unwrap();
+        |group: &Group| nodes.iter().map(|&node| group.peak_memory_bytes(node)).max().unwrap();
     report.note("written", load::write(group, master, MEDIUM, numbers.map(scattered)).await);
     report.bytes_at_most("peak resident while writing", most_resident(group), MAX_RESIDENT_BYTES);
 
@@ -42,7 +42,7 @@ async fn grow(report: &mut Report, group: &mut Group, nodes: &[usize], numbers: 
 }
 
 pub async fn run(report: &mut Report) {
-    let mut group = rig::group(&["--cache-size", "32MiB"]).started().await;
+    let mut group = rig::start(&["--cache-size", "32MiB"]).await;
     let keys = scaled(320 * MB) / MEDIUM.value_bytes;
     let small = grow(report, &mut group, &[0, 1, 2], 0..keys).await;
     report.note("restart after kill -9", format!("{small:.2?}"));
@@ -65,6 +65,6 @@ pub async fn run(report: &mut Report) {
     for node in group.nodes() {
         let what =
             format!("peak resident of {}", if node == absent { "that replica" } else { "another node" });
-        report.bytes_at_most(&what, peak_memory_bytes(&group, node), MAX_RESIDENT_BYTES);
+        report.bytes_at_most(&what, group.peak_memory_bytes(node), MAX_RESIDENT_BYTES);
     }
 }

@@ -9,12 +9,12 @@ use matchpoint_client::etcd::{DeleteRangeRequest, PutRequest, RangeRequest, Requ
 
 use crate::harness::{Watcher, prefix, put, watch};
 use crate::report::Report;
-use crate::rig::{self, MIB, peak_memory_bytes, scaled};
+use crate::rig::{self, MIB, scaled};
 
 const KEYS_PER_TRANSACTION: usize = 5000;
 
 pub async fn run(report: &mut Report) {
-    let group = rig::group(&["--cache-size", "32MiB"]).started().await;
+    let group = rig::start(&["--cache-size", "32MiB"]).await;
     let (client, keys, term) = (group.client(), scaled(1_000_000), group.settled().await.term);
     for (what, lease) in [("revocation", group.grant(3600).await), ("range delete", 0)] {
         let operation = |key| RequestOp {
@@ -53,7 +53,7 @@ pub async fn run(report: &mut Report) {
     report.exactly("elections", group.settled().await.term - term, 0);
     report.bytes_at_most(
         "resident",
-        group.nodes().map(|node| peak_memory_bytes(&group, node)).max().unwrap(),
+        group.nodes().map(|node| group.peak_memory_bytes(node)).max().unwrap(),
         192 * MIB,
     );
 }

@@ -35,7 +35,7 @@ async fn probe(mut kv: KvClient<Channel>, stop: watch::Receiver<()>) -> Vec<(Dur
 }
 
 pub async fn run(report: &mut Report) {
-    let group = rig::group(&["--history-retention", "0"]).started().await;
+    let group = rig::start(&["--history-retention", "0"]).await;
     let (client, master) = (group.client(), group.master().await);
     // The first third of the files becomes garbage whole. An eighth of each other file stays live, so
     // the goal cannot be reached without moving records.

@@ -15,7 +15,7 @@ const ALLOWANCE_BYTES: u64 = 2 * FILE_BYTES + 6 * MIB;
 const SHRINK_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub async fn run(report: &mut Report) {
-    let group = rig::group(&["--history-retention", "500ms"]).started().await;
+    let group = rig::start(&["--history-retention", "500ms"]).await;
     let (client, master, baseline_bytes) = (group.client(), group.master().await, most_disk_bytes(&group));
     let goal_bytes = baseline_bytes + ALLOWANCE_BYTES;
     let (mut rounds, mut full_bytes, mut empty_bytes, mut slowest) = (0, 0, 0, Duration::ZERO);

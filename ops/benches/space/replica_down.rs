@@ -13,7 +13,7 @@ const CAP_BYTES: u64 = 1024 * MIB;
 const LEVEL_BYTES: u64 = 4 * FILE_BYTES;
 
 pub async fn run(report: &mut Report) {
-    let mut group = rig::group(&["--max-disk", "1GiB"]).started().await;
+    let mut group = rig::start(&["--max-disk", "1GiB"]).await;
     let master = group.master().await;
     let absent = group.others(master)[0];
     group.kill(&[absent]);

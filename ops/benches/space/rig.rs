@@ -36,6 +36,13 @@ pub fn group(arguments: &[&str]) -> Group {
     group
 }
 
+/// Three running nodes that hold a lease, as those of nearly every user of etcd do.
+pub async fn start(arguments: &[&str]) -> Group {
+    let group = group(arguments).started().await;
+    group.grant(86_400).await;
+    group
+}
+
 pub fn disk_bytes(group: &Group, node: usize) -> u64 {
     OsDisk::new(group.data(node)).size("").unwrap()
 }
@@ -56,14 +63,7 @@ pub async fn with_peak_disk<T>(group: &Group, work: impl Future<Output = T>) -> 
     }
 }
 
-/// The most that the node's present process has had resident.
-pub fn peak_memory_bytes(group: &Group, node: usize) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", group.process(node).0.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).expect("the node has exited");
-    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
-}
-
-/// Makes [`peak_memory_bytes`] start again from what is resident now.
+/// Makes [`Group::peak_memory_bytes`] start again from what is resident now.
 pub fn reset_peak_memory(group: &Group, node: usize) {
     std::fs::write(format!("/proc/{}/clear_refs", group.process(node).0.id()), "5").unwrap();
 }

@@ -11,7 +11,7 @@ use matchpoint_client::{Batch, Keys};
 
 use crate::harness::{Group, Watcher, get, prefix, put, watch};
 use crate::report::Report;
-use crate::rig::{self, peak_memory_bytes, scaled};
+use crate::rig::{self, scaled};
 
 const SMALL_KEYS: u64 = 50_000;
 const MAX_STALL: Duration = Duration::from_millis(100);
@@ -182,8 +182,7 @@ async fn delete_natively(group: &Group) {
 }
 
 async fn prepare(data: Data, keys: u64) -> Group {
-    let group = rig::group(&[]).started().await;
-    // Nearly every user of etcd holds a lease.
+    let group = rig::start(&[]).await;
     group.client().lease_grant(LeaseGrantRequest { id: LEASE, ttl: 3600 }).await.unwrap();
     let lease = if data == Data::Leased { LEASE } else { 0 };
     let put = |number| Request::RequestPut(PutRequest { lease, ..put(key(number), "value") });
@@ -223,7 +222,7 @@ async fn stand_by(group: &Group, stall: &mut Duration) {
 
 async fn measure(data: Data, keys: u64, action: Action) -> Cost {
     let group = prepare(data, keys).await;
-    let peaks = || group.nodes().map(|node| peak_memory_bytes(&group, node)).collect::<Vec<_>>();
+    let peaks = || group.nodes().map(|node| group.peak_memory_bytes(node)).collect::<Vec<_>>();
     let processor = || group.nodes().map(|node| rig::processor_time(&group, node)).sum::<Duration>();
     group.nodes().for_each(|node| rig::reset_peak_memory(&group, node));
     let (peaks_before, processor_before, mut stall) = (peaks(), processor(), Duration::ZERO);

@@ -12,7 +12,7 @@ use tonic::transport::Endpoint;
 
 use crate::harness::{Group, Watcher, put, watch};
 use crate::report::Report;
-use crate::rig::{self, MIB, peak_memory_bytes, scaled};
+use crate::rig::{self, MIB, scaled};
 
 const WRITERS: usize = 32;
 const STREAMS: u64 = 90;
@@ -63,12 +63,12 @@ async fn take_events(mut watcher: Watcher, count: u64) -> bool {
 pub async fn run(report: &mut Report) {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
-    let group = rig::group(&["--cache-size", "32MiB", "--history-retention", "0"]).started().await;
+    let group = rig::start(&["--cache-size", "32MiB", "--history-retention", "0"]).await;
     let (master, revisions, rounds) = (group.master().await, scaled(500_000), scaled(10).max(1));
     let count = rounds * WATCHED_KEYS;
     write(report, "puts that make the history", &group, master, "old/", revisions).await;
     let alone = write(report, "puts with no watcher", &group, master, "live/", count).await;
-    let memory_before = peak_memory_bytes(&group, master);
+    let memory_before = group.peak_memory_bytes(master);
 
     let (mut stalled, mut live) = (Vec::new(), JoinSet::new());
     let endpoint = Endpoint::from_shared(format!("http://{}", group.endpoint(master)))
@@ -108,7 +108,7 @@ pub async fn run(report: &mut Report) {
     );
     report.time_at_most("p99 of the watched puts", watched, (alone * 4).max(Duration::from_millis(50)));
     report.note("resident before the watchers", ByteSize(memory_before));
-    report.bytes_at_most("resident with them", peak_memory_bytes(&group, master), memory_before + 160 * MIB);
+    report.bytes_at_most("resident with them", group.peak_memory_bytes(master), memory_before + 160 * MIB);
     let resumed = stalled.swap_remove(0).events(1000).await;
     report.exactly(
         "a stalled watcher goes on from its place",

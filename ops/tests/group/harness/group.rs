@@ -188,6 +188,13 @@ impl Group {
         self
     }
 
+    /// The most that the node's present process has had resident.
+    pub fn peak_memory_bytes(&self, node: usize) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process(node).0.id())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).expect("the node has exited");
+        line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
+    }
+
     pub fn process(&self, node: usize) -> &Process {
         self.processes[node].as_ref().unwrap()
     }

@@ -41,7 +41,8 @@ pub const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 pub const MAX_TRANSACTION_TIMEOUT: Duration = Duration::from_secs(60 * 60);
 /// The interactive transactions that are open on one node.
 pub const MAX_OPEN_TRANSACTIONS: usize = 10_000;
-/// The size of what all the open transactions of one node have read and written.
+/// The size of what the open transactions of one connection have read and written, at the default `--client-memory`.
+/// Its other calls count too, and other connections that hold much leave it less.
 pub const MAX_OPEN_TRANSACTION_BYTES: usize = 512 << 20;
 /// The keys and databases that are locked in a group.
 pub const MAX_LOCKS: usize = 1_000_000;
@@ -68,7 +69,8 @@ pub const RETRY_WINDOW: Duration = Duration::from_secs(60);
 pub const MAX_CALLS: usize = 65_536;
 /// The calls on one node that need no log-in.
 pub const MAX_PUBLIC_CALLS: usize = 16_384;
-/// The memory for the requests that one node is receiving, or has yet to answer outside a stream.
+/// The memory for the requests of one connection, on the same terms as [`MAX_OPEN_TRANSACTION_BYTES`]. One request
+/// takes at most half of this.
 pub const MAX_INTAKE_BYTES: usize = 512 << 20;
 /// The size of a password.
 pub const MAX_PASSWORD_BYTES: usize = 1024;

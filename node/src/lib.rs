@@ -19,7 +19,7 @@
 //! | `etcd`, `native` | What the requests of each API mean |
 //! | `eval` | Evaluating a request against the store, for both APIs |
 //! | `observe`, `chunked`, `side_channel` | Metrics and the journal; large responses; questions to other members |
-//! | `damage` | What a request does when it meets damage |
+//! | `damage`, `memory` | What a request does when it meets damage; the budget for what clients make a node hold |
 //! | `config`, `error`, `proto` | Settings, errors and messages |
 
 #![warn(missing_docs)]
@@ -31,6 +31,7 @@ mod damage;
 mod error;
 mod etcd;
 mod eval;
+mod memory;
 mod native;
 mod observe;
 mod proto;

@@ -12,6 +12,8 @@ use rand::{RngExt, SeedableRng};
 use crate::mode::Mode;
 use crate::nemesis::Fault;
 
+pub const AMPLE_MEMORY_BYTES: u64 = 1 << 30;
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub seed: u64,
@@ -33,6 +35,7 @@ pub struct Settings {
     /// The election priorities of the first nodes. The rest have the default.
     pub priorities: Vec<u8>,
     pub engine: Config,
+    pub client_memory_bytes: u64,
     pub history_retention: Duration,
     pub check_interval: Duration,
     pub workload: Workload,
@@ -99,6 +102,7 @@ impl Settings {
                 ballast_bytes: 512,
                 min_utilization_percent: rng.random_range(30..=80),
             },
+            client_memory_bytes: AMPLE_MEMORY_BYTES,
             history_retention: millis(*[0, 0, 100, 1000, 5000].choose(rng).expect("there are choices")),
             check_interval: millis(rng.random_range(2000..=12_000)),
             workload: Workload {
@@ -147,6 +151,12 @@ impl Settings {
             settings.faults.extend([Fault::ChangeMembers; 2]);
         }
         settings.workload.has_auth_worker = rng.random_ratio(1, 4);
+        // So little that a connection has only what the others cannot take. Every response still fits in that.
+        if settings.workload.keys as usize * settings.workload.max_value_bytes <= 16 << 10
+            && rng.random_ratio(1, 4)
+        {
+            settings.client_memory_bytes = 192 << 10;
+        }
         settings
     }
 }

@@ -13,12 +13,20 @@ use crc32fast::Hasher;
 use crate::common::fault::Result;
 use crate::format::batch::Record;
 use crate::format::database_id::DatabaseId;
-use crate::log::Extent;
+use crate::log::protector::{FileHolder, FilesGuard, RevokeCallback};
+use crate::log::{Extent, Log};
 use crate::read::view::View;
 use crate::tree::Version;
 
+/// What keeps the record's file from being deleted.
+enum Guard {
+    View { _view: Arc<View> },
+    File { _file: FilesGuard },
+}
+
 pub struct ValueReader {
-    view: Arc<View>,
+    log: Arc<Log>,
+    _guard: Guard,
     /// Those not yet given, each with its checksum.
     pieces: VecDeque<(Extent, u32)>,
 }
@@ -32,6 +40,36 @@ impl ValueReader {
         version: Version,
         piece_bytes: usize,
     ) -> Result<Self> {
+        let pieces = Self::verify(&view, database, key, version, piece_bytes)?;
+        Ok(Self { log: view.store.log.clone(), _guard: Guard::View { _view: view }, pieces })
+    }
+
+    /// As [`new`](Self::new), but it keeps only the record's file, and nothing of the tree. `revoke` is called if the
+    /// disk runs short.
+    #[doc(hidden)]
+    pub fn detached(
+        view: &View,
+        database: DatabaseId,
+        key: &[u8],
+        version: Version,
+        piece_bytes: usize,
+        revoke: RevokeCallback,
+    ) -> Result<Self> {
+        let pieces = Self::verify(view, database, key, version, piece_bytes)?;
+        let log = view.store.log.clone();
+        let file =
+            log.protector.protect_files(FileHolder::Scan, [version.record.lsn.file()].into(), Some(revoke));
+        let file = file.ok_or_else(|| log.damaged(version.record.lsn, "its file has been given up"))?;
+        Ok(Self { log, _guard: Guard::File { _file: file }, pieces })
+    }
+
+    fn verify(
+        view: &View,
+        database: DatabaseId,
+        key: &[u8],
+        version: Version,
+        piece_bytes: usize,
+    ) -> Result<VecDeque<(Extent, u32)>> {
         let log = &view.store.log;
         let record = version.record;
         let part = |offset: usize, bytes: usize| Extent {
@@ -58,7 +96,7 @@ impl ValueReader {
         if whole.finalize() != (&head[..]).get_u32_le() {
             return Err(log.damaged(record.lsn, "a record's checksum does not match"));
         }
-        Ok(Self { view, pieces })
+        Ok(pieces)
     }
 
     pub fn remaining_bytes(&self) -> usize {
@@ -68,7 +106,7 @@ impl ValueReader {
     /// After damage it can be called again, for the same piece. Waits for the disk.
     pub fn next_piece(&mut self) -> Result<Option<Bytes>> {
         let Some(&(extent, checksum)) = self.pieces.front() else { return Ok(None) };
-        let log = &self.view.store.log;
+        let log = &self.log;
         let piece = log.read(extent)?;
         if crc32fast::hash(&piece) != checksum {
             return Err(log.damaged(extent.lsn, "a value changed between two reads"));

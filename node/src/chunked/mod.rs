@@ -4,13 +4,15 @@
 //! and repeats. A value that is larger than a chunk goes in pieces. So a response holds only a few chunks, and
 //! its [`ResponsePermit`] limits how many responses run at once.
 //!
-//! A response that sorts needs more memory. It reserves that from a shared budget before it starts, and keeps
+//! A response that sorts needs more memory. It reserves that from the [budget](crate::memory) before it starts, and keeps
 //! it to the end. So a response that has started never waits for another, and they cannot deadlock.
 //!
-//! `chunk` writes protobuf in parts, and `channel` carries the parts to the connection.
+//! `chunk` writes protobuf in parts, and `channel` carries the parts to the connection. `large_value` is
+//! for a native response that is small but for one value.
 
 mod channel;
 mod chunk;
+mod large_value;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,8 +26,10 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use self::channel::{BodyPart, Streamed, channel};
 use self::chunk::StoredValue;
 pub(crate) use self::chunk::{Chunk, Tail, field_bytes, put_field_start, put_message_start};
+pub(crate) use self::large_value::{LargeValue, Pieces};
 use crate::damage::{RepairWait, refusal};
 use crate::error::{Error, Kind};
+use crate::memory::{Account, Reservation};
 
 const MAX_STREAMS: usize = 32;
 /// How long a stream waits to start: for its permit and its sort memory together.
@@ -33,10 +37,9 @@ const START_TIMEOUT: Duration = Duration::from_secs(10);
 /// A stream keeps its view's files alive, so it ends if the client takes no chunk for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The budget for sorting is as large as the cache, within these bounds. Half of the lower bound is
-/// enough to sort by the largest values.
-const MIN_BUDGET_BYTES: u64 = 32 << 20;
-const MAX_BUDGET_BYTES: u64 = 1 << 30;
+/// A sort may take half as much as the cache, within these bounds. The lower is enough to sort by the largest values.
+const MIN_SORT_BYTES: u64 = 16 << 20;
+const MAX_SORT_BYTES: u64 = 512 << 20;
 /// A chunk is an eighth of the cache, within these bounds.
 const MIN_CHUNK_BYTES: u64 = 256;
 const MAX_CHUNK_BYTES: u64 = 128 << 10;
@@ -60,8 +63,9 @@ pub(crate) struct SortMemory {
 pub(crate) struct ResponsePermit {
     sort_memory: SortMemory,
     start_by: Instant,
-    _permit: OwnedSemaphorePermit,
-    reserved: Option<OwnedSemaphorePermit>,
+    /// The connection's and the node's.
+    _permits: [OwnedSemaphorePermit; 2],
+    reserved: Reservation,
 }
 
 impl ResponsePermit {
@@ -73,36 +77,33 @@ impl ResponsePermit {
 pub(crate) struct Streams {
     member: Arc<Member>,
     permits: Arc<Semaphore>,
-    /// Has a permit for each byte.
-    budget: Arc<Semaphore>,
-    budget_bytes: usize,
-    chunk_bytes: usize,
+    max_sort_bytes: usize,
+    pub chunk_bytes: usize,
 }
 
-async fn acquire(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
-    let count = u32::try_from(count).expect("the budget is below 4 GiB");
-    semaphore.clone().acquire_many_owned(count).await.expect("the semaphore is never closed")
+async fn acquire(semaphore: &Arc<Semaphore>) -> OwnedSemaphorePermit {
+    semaphore.clone().acquire_owned().await.expect("the semaphore is never closed")
 }
 
 impl Streams {
     pub fn new(member: Arc<Member>, cache_bytes: u64) -> Self {
-        let budget_bytes = cache_bytes.clamp(MIN_BUDGET_BYTES, MAX_BUDGET_BYTES) as usize;
         Self {
             member,
             permits: Arc::new(Semaphore::new(MAX_STREAMS)),
-            budget: Arc::new(Semaphore::new(budget_bytes)),
-            budget_bytes,
+            max_sort_bytes: (cache_bytes / 2).clamp(MIN_SORT_BYTES, MAX_SORT_BYTES) as usize,
             chunk_bytes: (cache_bytes / 8).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES) as usize,
         }
     }
 
     /// Waits for a permit. It comes with a chunk's worth of sort memory.
-    pub async fn permit(&self) -> Result<ResponsePermit, Error> {
+    pub async fn permit(&self, memory: &Account) -> Result<ResponsePermit, Error> {
         let start_by = Instant::now() + START_TIMEOUT;
-        let permit = timeout_at(start_by, acquire(&self.permits, 1)).await;
-        let permit = permit.map_err(|_| Kind::Busy.because("too many large reads are running"))?;
-        let sort_memory = SortMemory { bytes: self.chunk_bytes, max_bytes: self.budget_bytes / 2 };
-        Ok(ResponsePermit { sort_memory, start_by, _permit: permit, reserved: None })
+        let both = async { [acquire(memory.large_reads()).await, acquire(&self.permits).await] };
+        let permits = timeout_at(start_by, both).await;
+        let permits = permits.map_err(|_| Kind::Busy.because("too many large reads are running"))?;
+        let max_bytes = self.max_sort_bytes.min(memory.max_bytes()).max(self.chunk_bytes);
+        let sort_memory = SortMemory { bytes: self.chunk_bytes, max_bytes };
+        Ok(ResponsePermit { sort_memory, start_by, _permits: permits, reserved: memory.charge(0) })
     }
 
     /// Raises the sort memory of `permit` to `wanted_bytes`, and at least doubles it, up to the most allowed.
@@ -112,13 +113,11 @@ impl Streams {
         wanted_bytes: usize,
     ) -> Result<ResponsePermit, Error> {
         // Two responses that each held memory while waiting for more could deadlock.
-        permit.reserved = None;
+        permit.reserved.resize(0);
         permit.sort_memory.bytes =
             wanted_bytes.max(2 * permit.sort_memory.bytes).min(permit.sort_memory.max_bytes);
-        let reserved = timeout_at(permit.start_by, acquire(&self.budget, permit.sort_memory.bytes)).await;
-        permit.reserved = Some(
-            reserved.map_err(|_| Kind::Busy.because("other large reads have all the memory for sorting"))?,
-        );
+        permit.reserved =
+            permit.reserved.account().reserve(permit.sort_memory.bytes, permit.start_by).await?;
         Ok(permit)
     }
 

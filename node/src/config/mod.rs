@@ -47,6 +47,9 @@ pub struct Config {
     pub protocol: u32,
     /// The client port closes any connection beyond this many.
     pub max_client_connections: usize,
+    /// The memory for all clients' requests, responses and streams. One connection gets at most half of it, and one
+    /// request a third.
+    pub client_memory_bytes: u64,
     /// With these, both ports speak only TLS. The files are read again every second.
     pub tls: Option<TlsFiles>,
     /// Replaces `tls` between members. Anyone with a node's certificate from one of these CAs can read and change
@@ -90,6 +93,7 @@ impl Config {
             is_read_replica: false,
             protocol: PROTOCOL,
             max_client_connections: 10_000,
+            client_memory_bytes: 1 << 30,
             tls: None,
             peer_tls: None,
             requires_client_certificates: false,

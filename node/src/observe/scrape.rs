@@ -18,6 +18,8 @@ pub(crate) struct ServerGauges {
     pub staleness: Option<Duration>,
     pub open_calls: usize,
     pub request_bytes: usize,
+    pub client_memory_bytes: usize,
+    pub client_memory_capacity_bytes: usize,
     pub watches: usize,
     pub open_transactions: usize,
     pub lock_waits: usize,
@@ -183,6 +185,16 @@ impl Readings {
             "request_bytes",
             "The memory of requests that are being received or answered.",
             server.request_bytes as u64,
+        );
+        self.gauge(
+            "client_memory_bytes",
+            "The memory of all requests, responses and streams that need a log-in.",
+            server.client_memory_bytes as u64,
+        );
+        self.gauge(
+            "client_memory_capacity_bytes",
+            "The budget for that.",
+            server.client_memory_capacity_bytes as u64,
         );
         self.gauge(
             "watches",

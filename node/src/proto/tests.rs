@@ -68,8 +68,10 @@ fn stored_values_keep_their_bytes() {
 
 #[test]
 fn forwarded_writes_keep_their_bytes() {
-    let request = |command| WriteRequest { command: Some(command), caller: Caller::default() };
-    let compact = WriteRequest { command: Some(Command::Compact(-1)), caller: caller() };
+    let request = |command| WriteRequest { command: Some(command), ..Default::default() };
+    let limited = WriteRequest { max_response_bytes: 300, ..request(Command::Tick(())) };
+    assert_encoding(limited, "32004a0058ac02");
+    let compact = WriteRequest { caller: caller(), ..request(Command::Compact(-1)) };
     assert_encoding(compact, "10ffffffffffffffffff014a070a017412001801");
     assert_encoding(request(Command::Operation(RequestOp::default())), "0a004a00");
     assert_encoding(request(Command::Grant(LeaseGrantRequest { ttl: 5, id: 6 })), "1a04080510064a00");

@@ -32,6 +32,7 @@ use crate::damage::{self, RepairWait};
 use crate::error::{Error, Kind};
 use crate::etcd::{self, Framing, Plan, Unplanned, check};
 use crate::eval::{Abort, Evaluation, Overlay};
+use crate::memory::Account;
 
 /// How long a read waits for a master's confirmation and for this node to catch up with it.
 pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(4);
@@ -60,7 +61,8 @@ pub(crate) struct Reads {
     /// This node shows every write that was committed by then.
     fresh_at: Mutex<Option<Instant>>,
     running: Arc<Semaphore>,
-    small_bytes: usize,
+    /// The most that is copied for one response.
+    pub small_bytes: usize,
     pub streams: Streams,
 }
 
@@ -120,8 +122,13 @@ impl Reads {
     }
 
     /// Evaluates a request that writes nothing, unless its response is too large to hold.
-    pub async fn run(&self, authorizer: &Authorizer, request: Request) -> Result<Read, Error> {
-        let small_bytes = self.small_bytes;
+    pub async fn run(
+        &self,
+        authorizer: &Authorizer,
+        memory: &Account,
+        request: Request,
+    ) -> Result<Read, Error> {
+        let small_bytes = self.small_bytes.min(memory.room_bytes());
         let evaluated = self.look_up(authorizer, 1, move |view, rights| {
             rights.require_operation(&request)?;
             let mut overlay = Overlay::new(view.applied());
@@ -246,13 +253,14 @@ impl Reads {
     pub async fn stream(
         &self,
         authorizer: &Authorizer,
+        memory: &Account,
         request: Request,
         framing: Framing,
         header: impl Fn(u64) -> Option<ResponseHeader>,
     ) -> Result<Streamed, Error> {
         self.wait_for_initial_catch_up().await?;
         let request = Arc::new(request);
-        let mut turn = self.streams.permit().await?;
+        let mut turn = self.streams.permit(memory).await?;
         let mut repairs = RepairWait::default();
         // This loop ends: the memory for sorting at least doubles each time, no plan asks for more than the
         // limit, and the wait for repairs is limited.

@@ -53,6 +53,7 @@ pub(crate) use self::shared::Backend;
 use self::shared::cancellation::require_master;
 pub(crate) use self::unavailable::refuse_all;
 use crate::access::Logins;
+use crate::memory::MemoryBudget;
 use crate::native::LockTable;
 use crate::observe::journal::SharedJournal;
 use crate::observe::{DiskMonitor, Health};
@@ -78,6 +79,7 @@ pub(crate) struct Dependencies {
     pub locks: Arc<LockTable>,
     pub security: Arc<Security>,
     pub logins: Arc<Logins>,
+    pub memory: Arc<MemoryBudget>,
     pub disk_monitor: Arc<DiskMonitor>,
     pub journal: SharedJournal,
     pub watch_progress_interval: Duration,
@@ -103,6 +105,7 @@ impl Api {
             locks,
             security,
             logins,
+            memory,
             disk_monitor,
             journal,
             watch_progress_interval,
@@ -131,6 +134,7 @@ impl Api {
                 backend: backend.clone(),
                 health,
                 admission: admission.clone(),
+                memory,
                 security,
                 hub,
                 transactions,

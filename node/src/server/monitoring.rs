@@ -16,6 +16,7 @@ use super::admission::Admission;
 use super::ports::Security;
 use super::shared::http::json_response;
 use super::shared::{Backend, ETCD_VERSION};
+use crate::memory::MemoryBudget;
 use crate::native::LockTable;
 use crate::observe::{Health, ServerGauges, no_space_alarm, scrape};
 use crate::txn::Transactions;
@@ -30,6 +31,7 @@ pub(super) struct Monitoring {
     pub backend: Arc<Backend>,
     pub health: Arc<Health>,
     pub admission: Arc<Admission>,
+    pub memory: Arc<MemoryBudget>,
     pub security: Arc<Security>,
     pub hub: Arc<Hub>,
     pub transactions: Arc<Transactions>,
@@ -86,6 +88,8 @@ impl Monitoring {
             staleness: self.backend.reads.lag(),
             open_calls: self.admission.open_calls(),
             request_bytes: self.admission.request_bytes(),
+            client_memory_bytes: self.memory.used_bytes(),
+            client_memory_capacity_bytes: self.memory.limit_bytes(),
             watches: self.hub.watch_count(),
             open_transactions: self.transactions.open_count(),
             lock_waits: self.locks.waits(0).0,

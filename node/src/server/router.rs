@@ -11,13 +11,15 @@ use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::{Service, ServiceExt};
 
-use super::admission::{Admission, Route, RouteKind};
+use super::admission::{Admission, Route, RouteKind, account_of};
 use super::etcd::{KvService, gateway};
+use super::ports::ClientInfo;
 use super::routes::ROUTES;
 use super::shared::http::is_grpc;
 use super::shared::{Backend, cancellation};
 use super::{console, etcd};
 use crate::error::Error;
+use crate::memory::Account;
 
 const KV_PATH: &str = "/etcdserverpb.KV/";
 
@@ -43,6 +45,11 @@ fn refuse(status: Status, as_grpc: bool) -> Response<Body> {
 impl Router {
     pub fn new(backend: Arc<Backend>, admission: Arc<Admission>, handlers: axum::Router) -> Self {
         Self { kv: etcd::kv_server(backend.clone()), backend, admission, handlers: handlers.with_state(()) }
+    }
+
+    /// The account that a request is charged to.
+    pub fn account_of<'a>(path: &str, client: &'a ClientInfo) -> &'a Account {
+        account_of(ROUTES.get(path), client)
     }
 
     /// Answers one request. A refusal takes the form that the route's clients expect.

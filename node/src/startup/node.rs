@@ -24,6 +24,7 @@ use super::node_tasks::NodeTasks;
 use super::run::{NodeContext, Run, close};
 use crate::access::Logins;
 use crate::config::{Config, StartError};
+use crate::memory::MemoryBudget;
 use crate::observe::journal::{Journal, JournalRecord, SharedJournal, SledJournal};
 use crate::observe::{DiskMonitor, Metrics, MonitoredDisk};
 use crate::server::ports::Security;
@@ -185,8 +186,10 @@ impl Node {
         let metrics = Arc::<Metrics>::default();
         let security = Arc::new(Security::new(&config, &member_config)?);
         let disk_monitor = Arc::new(DiskMonitor::new(disk, metrics.syncs.clone()));
-        let client_port =
-            security.open_client_port(&*host, &config, in_process, metrics.overloads.clone()).await?;
+        let memory = MemoryBudget::new(config.client_memory_bytes);
+        let client_port = security
+            .open_client_port(&*host, &config, in_process, memory.clone(), metrics.overloads.clone())
+            .await?;
         let peer_port = security.open_peer_port(&*host, &config).await?;
         let tasks = NodeTasks::default();
         tasks.spawn("certificates", security.clone().keep_reloading(host.clone()));
@@ -202,6 +205,7 @@ impl Node {
             config,
             security,
             metrics,
+            memory,
             disk_monitor,
         };
         Ok(Self { state: context.open().await?, context, member: watch::Sender::default() })

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::node_tasks::NodeTasks;
 use crate::access::{Logins, PolicyCache};
 use crate::config::Config;
+use crate::memory::{Account, MemoryBudget};
 use crate::native::LockTable;
 use crate::observe::journal::{self, SharedJournal};
 use crate::observe::{DiskMonitor, Metrics, journal_alarms, keep_samples};
@@ -37,6 +38,7 @@ pub(crate) struct NodeContext {
     pub security: Arc<Security>,
     pub logins: Arc<Logins>,
     pub metrics: Arc<Metrics>,
+    pub memory: Arc<MemoryBudget>,
     pub disk_monitor: Arc<DiskMonitor>,
     pub client_port: Port<ClientConnection>,
     pub peer_port: Port<Box<dyn Connection>>,
@@ -110,6 +112,7 @@ impl Run {
             writes,
             policy,
             metrics: context.metrics.clone(),
+            own_memory: Account::default(),
             closing: closing.clone(),
         });
         let dependencies = Dependencies {
@@ -118,6 +121,7 @@ impl Run {
             locks,
             security: context.security.clone(),
             logins: context.logins.clone(),
+            memory: context.memory.clone(),
             disk_monitor: context.disk_monitor.clone(),
             journal: context.journal.clone(),
             watch_progress_interval: config.watch_progress_interval,

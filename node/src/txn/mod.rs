@@ -20,6 +20,7 @@
 //! - Race it against [`Transaction::interruption`]. A step or a commit that starts after the time-out is
 //!   refused, but nothing else interrupts a transaction that is idle or waits in a step.
 //! - Limit how many are open. [`Transactions::begin`] has no such limit; the server has one on its streams.
+//! - Limit their memory, with [`Transaction::serve_client`].
 //!
 //! | Module | Job |
 //! |---|---|
@@ -28,7 +29,7 @@
 //! | [`workspace`] | What it has read and written so far |
 //! | [`reader`] | Reads a snapshot with the workspace laid over it. Reads outside a transaction use it too |
 //! | [`lock_session`] | The stream to the master that its locks live on |
-//! | [`registry`] | The list of open transactions, and the limit on their memory |
+//! | [`registry`] | The list of open transactions |
 //!
 //! The master's half runs inside the sequencer, and so lies below this folder, in [`crate::native`]:
 //! validation, prepared transactions and the lock table.
@@ -46,7 +47,7 @@ use std::sync::Arc;
 
 use matchpoint_replication::Member;
 
-pub(crate) use self::reader::{Reader, ttl_ms};
+pub(crate) use self::reader::{Copying, Reader, ttl_ms};
 use self::registry::Registry;
 pub(crate) use self::registry::Summary;
 pub(crate) use self::transaction::Transaction;

@@ -3,6 +3,7 @@
 //! Every native read goes through a [`Reader`], which checks the caller's permissions and notes in the
 //! [`Workspace`] what was read. A read outside a transaction brings an empty workspace, which notes nothing.
 
+use std::cell::Cell;
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
@@ -11,20 +12,26 @@ use matchpoint_client::v1::{Mutations, Written};
 use matchpoint_client::{DEFAULT_DATABASE, Position, Record};
 use matchpoint_engine::{DatabaseId, Fault, Meta, Span, Version, View};
 use prost::Message;
+use tokio::time::Instant;
 
 use super::types::{DatabaseSummary, Mutated, Page, PreparedSummary, Scan};
 use super::workspace::Workspace;
 use crate::access::{Mode, Rights};
+use crate::chunked::LargeValue;
 use crate::error::{Error, Kind};
 use crate::eval::{Abort, decode};
+use crate::memory::{Account, ROOM_TIMEOUT, out_of_memory};
 use crate::native::Database;
 use crate::native::catalog::NAMES;
 use crate::native::mutate::{Records, mutate};
 use crate::native::prepared::id_of;
 use crate::proto::Claim;
+use crate::read::Reads;
 
 /// A page takes no more records once it has this much.
 const PAGE_BYTES: usize = 256 << 10;
+/// A read waits for room, if a page could not even have this much.
+const MIN_PAGE_BYTES: usize = 16 << 10;
 /// What a record takes in a page beyond its key and value.
 const RECORD_BYTES: usize = 64;
 
@@ -39,6 +46,35 @@ enum Item<'a> {
     Own(&'a Bytes, u64),
 }
 
+/// How a read whose result waits for a client keeps to that connection's memory.
+#[derive(Clone)]
+pub(crate) struct Copying {
+    memory: Account,
+    /// A larger value stays in the log, and is read in pieces.
+    max_value_bytes: usize,
+    piece_bytes: usize,
+}
+
+impl Copying {
+    pub async fn when_there_is_room(reads: &Reads, memory: &Account) -> Result<Self, Error> {
+        memory.reserve(2 * MIN_PAGE_BYTES, Instant::now() + ROOM_TIMEOUT).await?;
+        let piece_bytes = reads.streams.chunk_bytes / 4;
+        Ok(Self { memory: memory.clone(), max_value_bytes: reads.small_bytes, piece_bytes })
+    }
+}
+
+/// What a [`Copying`] allows one job.
+#[derive(Clone, Copy)]
+struct CopyLimit {
+    page_bytes: usize,
+    value_bytes: usize,
+    piece_bytes: usize,
+}
+
+impl CopyLimit {
+    const NONE: Self = Self { page_bytes: PAGE_BYTES, value_bytes: usize::MAX, piece_bytes: 0 };
+}
+
 /// All its methods wait for the disk.
 pub(crate) struct Reader<'a> {
     view: &'a View,
@@ -47,6 +83,9 @@ pub(crate) struct Reader<'a> {
     time_ms: u64,
     workspace: &'a mut Workspace,
     rights: Rights,
+    limit: CopyLimit,
+    /// The value that the last record lacks. No record may follow that one.
+    large_value: Cell<Option<LargeValue>>,
 }
 
 impl<'a> Reader<'a> {
@@ -63,8 +102,48 @@ impl<'a> Reader<'a> {
                 "the node is at revision {}, and has not reached {revision}",
                 applied.revision
             ))),
-            _ => Ok(Self { view, revision, time_ms, workspace, rights }),
+            _ => Ok(Self {
+                view,
+                revision,
+                time_ms,
+                workspace,
+                rights,
+                limit: CopyLimit::NONE,
+                large_value: Cell::new(None),
+            }),
         }
+    }
+
+    /// Runs a job whose gets and pages may leave one large value in the log. The last record that they give then has
+    /// an empty value, and the real one comes with the result.
+    pub fn for_client<T>(
+        &mut self,
+        copying: &Copying,
+        job: impl FnOnce(&mut Self) -> Result<T, Abort>,
+    ) -> Result<(T, Option<LargeValue>), Abort> {
+        // A page may end with a value that is as large as all before it.
+        let half_bytes = copying.memory.room_bytes() / 2;
+        if half_bytes < MIN_PAGE_BYTES {
+            return Err(out_of_memory().into());
+        }
+        let Copying { max_value_bytes, piece_bytes, .. } = *copying;
+        self.limit = CopyLimit {
+            page_bytes: half_bytes.min(PAGE_BYTES),
+            value_bytes: half_bytes.min(max_value_bytes),
+            piece_bytes,
+        };
+        let result = job(self);
+        self.limit = CopyLimit::NONE;
+        let large_value = self.large_value.take();
+        result.map(|result| (result, large_value))
+    }
+
+    /// Whether a result that has `bytes` so far may take no more records.
+    pub fn is_full(&self, bytes: usize) -> bool {
+        let large_value = self.large_value.take();
+        let is_full = bytes >= self.limit.page_bytes || large_value.is_some();
+        self.large_value.set(large_value);
+        is_full
     }
 
     /// Visits `keys` in order, until `visit` breaks. Returns the key at which it did.
@@ -113,7 +192,8 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn record(&self, database: Database, key: &Bytes, item: Item) -> Result<Record, Fault> {
+    /// `max_bytes` is the most that it copies of a stored value.
+    fn record(&self, database: Database, key: &Bytes, item: Item, max_bytes: usize) -> Result<Record, Fault> {
         let (key, in_key) = database.split(key);
         Ok(match item {
             Item::Own(value, ttl_ms) => {
@@ -121,18 +201,43 @@ impl<'a> Reader<'a> {
             }
             Item::Stored(version) => {
                 let Meta { revision, create_revision, writes, .. } = version.meta;
-                let value = in_key.map_or_else(|| self.view.value(&version), Ok)?;
+                let value = match in_key {
+                    Some(value) => value,
+                    None if version.value_bytes(database.id(), &key) <= max_bytes => {
+                        self.view.value(&version)?
+                    }
+                    None => {
+                        let value = LargeValue::open(
+                            self.view,
+                            database.id(),
+                            &key,
+                            version,
+                            self.limit.piece_bytes,
+                        )?;
+                        assert!(
+                            self.large_value.replace(Some(value)).is_none(),
+                            "only the last value is left out"
+                        );
+                        Bytes::new()
+                    }
+                };
                 let ttl_ms = ttl_ms(version.meta, self.time_ms);
                 Record { key, value, revision, create_revision, version: writes, ttl_ms }
             }
         })
     }
 
-    fn first(&mut self, database: Database, keys: &Span, must_hold: bool) -> Result<Option<Record>, Abort> {
+    fn first(
+        &mut self,
+        database: Database,
+        keys: &Span,
+        must_hold: bool,
+        max_bytes: usize,
+    ) -> Result<Option<Record>, Abort> {
         self.workspace.note_read(database.id(), keys.clone(), self.revision, must_hold)?;
         let mut found = None;
         self.walk(database.id(), keys, false, |key, item| {
-            found = Some(self.record(database, key, item)?);
+            found = Some(self.record(database, key, item, max_bytes)?);
             Ok(ControlFlow::Break(()))
         })?;
         Ok(found)
@@ -184,7 +289,7 @@ impl<'a> Reader<'a> {
     fn get_first(&mut self, database: &str, key: &[u8], must_hold: bool) -> Result<Option<Record>, Abort> {
         self.permit_read(|rights, mode| rights.require_key(mode, database, key))?;
         let database = self.database(database)?;
-        self.first(database, &database.span_of_key(key), must_hold)
+        self.first(database, &database.span_of_key(key), must_hold, self.limit.value_bytes)
     }
 
     pub fn count(&mut self, database: &str, keys: &Span) -> Result<u64, Abort> {
@@ -219,10 +324,10 @@ impl<'a> Reader<'a> {
         let mut records = Vec::new();
         let mut bytes = 0;
         let last = self.walk(database.id(), &keys, reverse, |key, item| {
-            let record = self.record(database, key, item)?;
+            let record = self.record(database, key, item, self.limit.value_bytes)?;
             bytes += record.key.len() + record.value.len() + RECORD_BYTES;
             records.push(record);
-            let is_full = bytes >= PAGE_BYTES || records.len() == scan.page_records as usize;
+            let is_full = self.is_full(bytes) || records.len() == scan.page_records as usize;
             Ok(if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
         // The transaction depends only on the keys that this page has covered.
@@ -285,7 +390,7 @@ impl Records for Reader<'_> {
 
     fn first_value(&mut self, database: DatabaseId, keys: &Span) -> Result<Option<Bytes>, Abort> {
         let as_stored = Database { number: database.0, duplicates: false };
-        Ok(self.first(as_stored, keys, true)?.map(|record| record.value))
+        Ok(self.first(as_stored, keys, true, usize::MAX)?.map(|record| record.value))
     }
 
     fn put(&mut self, database: DatabaseId, key: Bytes, value: Bytes, ttl_ms: u64) -> Result<(), Abort> {

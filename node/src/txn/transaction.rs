@@ -17,10 +17,12 @@ use tokio::time::{Instant, sleep_until};
 use super::lock_session::LockSession;
 use super::registry::{Registration, Summary};
 use super::types::{CommitOptions, Committed, Lock, Mutated, Mutation, Options, Page, Scan, StepError};
-use super::{Reader, Transactions, Workspace};
+use super::{Copying, Reader, Transactions, Workspace};
 use crate::access::{Authorizer, Mode, Rights};
+use crate::chunked::LargeValue;
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
+use crate::memory::{Account, Reservation};
 use crate::native::{check_database, check_key, check_mutations, check_name, check_span};
 use crate::proto::{LockRequest, NativeWrite};
 use crate::read::WAIT_TIMEOUT;
@@ -43,6 +45,10 @@ pub(crate) struct Transaction {
     workspace: Arc<Mutex<Workspace>>,
     /// Absent for an internal transaction.
     registration: Option<Registration>,
+    /// That of its workspace, if it serves a client.
+    memory: Option<Reservation>,
+    /// What the last record of the last step lacks.
+    large_value: Option<LargeValue>,
     /// Absent until the first lock.
     lock_session: Option<LockSession>,
     has_ended: bool,
@@ -95,9 +101,21 @@ impl Transaction {
             rules_revision,
             workspace: Arc::new(Mutex::new(workspace)),
             registration,
+            memory: None,
+            large_value: None,
             lock_session: None,
             has_ended: false,
         })
+    }
+
+    /// Has its workspace count against a connection's memory. From now on the last record of a get or a page may lack
+    /// its value, so call [`take_large_value`](Self::take_large_value) after each.
+    pub fn serve_client(&mut self, memory: &Account) {
+        self.memory = Some(memory.charge(0));
+    }
+
+    pub fn take_large_value(&mut self) -> Option<LargeValue> {
+        self.large_value.take()
     }
 
     /// The revision that its last step read at.
@@ -275,7 +293,9 @@ impl Transaction {
     /// Counts the memory that a step has taken, and decides whether the transaction goes on.
     fn finish_step<T>(&mut self, result: Result<T, Error>) -> Result<T, StepError> {
         let bytes = self.workspace.lock().bytes();
-        let counted = self.registration.as_ref().map_or(Ok(()), |registration| registration.note_step(bytes));
+        self.registration.as_ref().inspect(|registration| registration.note_step(bytes));
+        let counted = self.memory.as_mut().map_or(Ok(()), |memory| memory.try_resize(bytes));
+        self.large_value.take_if(|_| counted.is_err() || result.is_err());
         let fatal = match (counted, result) {
             (Ok(()), Ok(value)) => return Ok(value),
             (Ok(()), Err(error)) if !is_fatal(&error) => return Err(StepError::Refused(error)),
@@ -316,11 +336,23 @@ impl Transaction {
     ) -> Result<T, Error> {
         let workspace = self.workspace.clone();
         let time_ms = estimate_ms(&self.node.member);
+        let copying = match &self.memory {
+            Some(memory) => Some(Copying::when_there_is_room(&self.node.reads, memory.account()).await?),
+            None => None,
+        };
         let read = move |view: &_, rights| {
-            job(&mut Reader::new(view, rights, revision, time_ms, &mut workspace.lock())?)
+            let workspace = &mut workspace.lock();
+            let reader = &mut Reader::new(view, rights, revision, time_ms, workspace)?;
+            match &copying {
+                Some(copying) => reader.for_client(copying, &job),
+                None => Ok((job(reader)?, None)),
+            }
         };
         let reads = self.inline_reads(reads);
-        self.node.metrics.reads.time(self.node.reads.look_up(&self.authorizer, reads, read)).await
+        let result;
+        (result, self.large_value) =
+            self.node.metrics.reads.time(self.node.reads.look_up(&self.authorizer, reads, read)).await?;
+        Ok(result)
     }
 
     async fn take_lock(&mut self, Lock { database, key, mode, no_wait }: Lock) -> Result<(), Error> {

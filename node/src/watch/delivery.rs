@@ -15,6 +15,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::event::Event;
 use crate::chunked::put_message_start;
+use crate::memory::Reservation;
 
 /// A fragment takes no more events once it would pass so many chunks. That is 1.5 MiB, as in etcd.
 const FRAGMENT_CHUNKS: usize = 96;
@@ -50,6 +51,7 @@ pub(crate) struct Watch {
     /// Present if its last turn ended within a revision of very many changes.
     pub measure: Option<Box<Measure>>,
     pub _admitted: OwnedSemaphorePermit,
+    pub _memory: Reservation,
 }
 
 impl Watch {

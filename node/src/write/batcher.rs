@@ -172,7 +172,11 @@ impl Batcher {
             let bytes_before = draft.batch.record_bytes();
             let is_trusted = planted!(TrustForwardedWrites) && job.ticket.is_some();
             let caller = if is_trusted { &Caller::OWN } else { &job.admitted.write.caller };
-            let mut evaluate_write = || draft.evaluate_write(caller, command);
+            let response_limit = match job.admitted.write.max_response_bytes as usize {
+                0 => MAX_WRITE_RESPONSE_BYTES,
+                bytes => bytes.min(MAX_WRITE_RESPONSE_BYTES),
+            };
+            let mut evaluate_write = || draft.evaluate_write(caller, command, response_limit);
             let decision =
                 if is_quick { cache_only(CACHE_ONLY_STEPS, evaluate_write) } else { Ok(evaluate_write()) };
             let Ok(decision) = decision else {
@@ -237,7 +241,12 @@ enum Decision {
 }
 
 impl Draft<'_> {
-    fn evaluate_write(&mut self, caller: &Caller, command: &Command) -> Result<Decision, Fault> {
+    fn evaluate_write(
+        &mut self,
+        caller: &Caller,
+        command: &Command,
+        response_limit: usize,
+    ) -> Result<Decision, Fault> {
         let rights = match self.rules.rights(caller) {
             Ok(rights) => rights,
             Err(error) => return Ok(Decision::AfterCommit(Verdict::Refused(error))),
@@ -248,7 +257,7 @@ impl Draft<'_> {
             }
             None => match self.allowance.take(command) {
                 Some(verdict) => return Ok(Decision::Immediate(verdict)),
-                None => self.decide(&rights, command),
+                None => self.decide(&rights, command, response_limit),
             },
         };
         Ok(match result {
@@ -289,11 +298,11 @@ impl Draft<'_> {
         }
     }
 
-    fn decide(&mut self, rights: &Rights, command: &Command) -> Result<Done, Abort> {
+    fn decide(&mut self, rights: &Rights, command: &Command, response_limit: usize) -> Result<Done, Abort> {
         if rights.user().is_some() {
             self.permit(rights, command)?;
         }
-        let evaluation = Evaluation::new(self.view, self.overlay, &mut self.batch, MAX_WRITE_RESPONSE_BYTES);
+        let evaluation = Evaluation::new(self.view, self.overlay, &mut self.batch, response_limit);
         let evaluation = evaluation.blocked_by(&*self.blockers, 0);
         let mut done = Done::default();
         match command {

@@ -29,8 +29,10 @@ mod tests {
         let commands =
             [Command::Operation(put), Command::Native(Box::default()), Command::Amend(Box::default())];
         let caller = Caller::of_certificate(Some("ada".into()));
-        let samples = commands
-            .map(|command| WriteRequest { command: Some(command), caller: caller.clone() }.encode_to_vec());
+        let samples = commands.map(|command| {
+            WriteRequest { command: Some(command), caller: caller.clone(), max_response_bytes: 1 }
+                .encode_to_vec()
+        });
         matchpoint_engine::feed_garbage!(&samples, |bytes| WriteRequest::decode(bytes).is_ok());
     }
 }

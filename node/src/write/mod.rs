@@ -147,10 +147,21 @@ impl Writes {
     /// Offers a write again only when the last attempt is known to be void, so it takes effect at
     /// most once.
     pub fn run(&self, caller: Caller, command: Command) -> impl Future<Output = Result<Done, Error>> {
+        self.run_within(caller, command, 0)
+    }
+
+    /// As [`run`](Self::run), but an operation fails if its response would pass `max_response_bytes`, unless that is 0.
+    pub fn run_within(
+        &self,
+        caller: Caller,
+        command: Command,
+        max_response_bytes: usize,
+    ) -> impl Future<Output = Result<Done, Error>> {
         // An etcd client that writes to a replica expects that replica's own copy to show the write. A native
         // client gets a token instead, which its next read can wait for.
         let waits_for_apply = command.native().is_none();
-        let write = WriteRequest { command: Some(command), caller };
+        let write =
+            WriteRequest { command: Some(command), caller, max_response_bytes: max_response_bytes as u64 };
         let admitted = match self.queue_bytes.clone().try_acquire_many_owned(write.weight()) {
             Ok(queue_bytes) => Ok(Arc::new(Admitted { write, queue_bytes })),
             Err(_) => Err(Box::pin(timeout(QUEUE_TIMEOUT, self.admit(write)))),

@@ -31,11 +31,16 @@ pub use self::security::*;
 pub use self::values::duration;
 use self::values::{addresses, items, peers, size};
 
-static DEFAULT_CACHE: LazyLock<String> = LazyLock::new(|| {
+/// A quarter of what the cgroup allows, within bounds.
+fn quarter_of_memory(min_mib: u64, max_mib: u64) -> String {
     let quarter_mib =
         crate::process::cgroup::memory_limit_bytes().map_or(u64::MAX, |bytes| (bytes / 4) >> 20);
-    format!("{}MiB", quarter_mib.clamp(1, 256))
-});
+    format!("{}MiB", quarter_mib.clamp(min_mib, max_mib))
+}
+
+static DEFAULT_CACHE: LazyLock<String> = LazyLock::new(|| quarter_of_memory(1, 256));
+static DEFAULT_CLIENT_MEMORY: LazyLock<String> = LazyLock::new(|| quarter_of_memory(128, 1024));
+const MIN_CLIENT_MEMORY: ByteSize = ByteSize::mib(64);
 const MIN_CACHE: ByteSize = ByteSize::mib(1);
 const MIN_DISK: ByteSize = ByteSize::mib(16);
 const YEAR: Duration = Duration::from_secs(31_557_600);
@@ -224,6 +229,9 @@ pub struct Serve {
     /// Memory for the tree and the newest entries. The default is at most a quarter of the cgroup's memory limit
     #[arg(long, value_name = "SIZE", default_value = &**DEFAULT_CACHE, value_parser = size(MIN_CACHE))]
     pub cache_size: u64,
+    /// Memory for clients' requests, responses and streams. The default is a quarter of the cgroup's memory limit, within 128MiB and 1024MiB
+    #[arg(long, value_name = "SIZE", default_value = &**DEFAULT_CLIENT_MEMORY, value_parser = size(MIN_CLIENT_MEMORY))]
+    pub client_memory: u64,
     /// Caps the data directory. Without it, only the volume's free space does
     #[arg(long, value_name = "SIZE", value_parser = size(MIN_DISK))]
     pub max_disk: Option<u64>,

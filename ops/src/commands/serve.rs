@@ -75,6 +75,7 @@ pub fn config(arguments: &Serve) -> anyhow::Result<Config> {
     (config.engine.cache_bytes, config.engine.max_disk_bytes) = (arguments.cache_size, arguments.max_disk);
     (config.history_retention, config.check_interval) =
         (arguments.history_retention, arguments.check_interval);
+    config.client_memory_bytes = arguments.client_memory;
     config.join = arguments.join.clone().map(|addresses| addresses.0).unwrap_or_default();
     config.is_read_replica = arguments.role == Role::ReadReplica;
     (config.priority, config.protocol) = (arguments.priority, arguments.protocol);

@@ -27,6 +27,7 @@ mod locks;
 mod logging;
 mod maintenance;
 mod members;
+mod memory;
 mod native;
 mod observing;
 mod orphans;

@@ -94,6 +94,7 @@ fn scenario_settings(nodes: usize, seed: u64) -> Settings {
         timers: Timers::default(),
         priorities: Vec::new(),
         engine,
+        client_memory_bytes: crate::settings::AMPLE_MEMORY_BYTES,
         ..random
     }
 }

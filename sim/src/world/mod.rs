@@ -251,6 +251,7 @@ impl World {
         let mut config = self.configure(node);
         config.timers = self.settings.timers;
         config.engine = self.settings.engine.clone();
+        config.client_memory_bytes = self.settings.client_memory_bytes;
         config.history_retention = self.settings.history_retention;
         config.check_interval = self.settings.check_interval;
         config.priority = self.settings.priorities.get(node).copied().unwrap_or(config.priority);

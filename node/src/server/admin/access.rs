@@ -50,7 +50,9 @@ pub(crate) async fn describe_access(call: &CallContext) -> Result<(AccessRules, 
     call.reads.linearize().await?;
     let rules = call.policy.rules().await?;
     let rights = rules.rights(&call.authorizer.caller)?;
-    Ok((rules.describe(&rights), rights))
+    let described = rules.describe(&rights);
+    call.require_room(prost::Message::encoded_len(&described))?;
+    Ok((described, rights))
 }
 
 /// The `matchpoint.v1.Access` service.

@@ -3,14 +3,17 @@
 //! Every request goes through these steps, whichever API it is for:
 //!
 //! 1. It must not come from another site's web page (`origin`).
-//! 2. It takes one of a limited number of permits, and keeps that until its response has been sent.
+//! 2. It takes one of a limited number of permits, and some of its connection's [memory](crate::memory). It keeps both
+//!    until its response has been sent.
 //! 3. Its caller must have the clearance of its [`Route`]. The handler then finds the [`Caller`] in the
 //!    request's extensions.
 //! 4. Its body reserves memory as it is read (`request_memory`, `decoded_size`).
+//! 5. Its response is charged as it is sent (`response_memory`).
 
 mod decoded_size;
 mod origin;
 mod request_memory;
+mod response_memory;
 mod route;
 
 use std::sync::Arc;
@@ -18,7 +21,6 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use axum::http::header::AUTHORIZATION;
 use axum::http::{Request, Response};
-use http_body_util::BodyExt;
 use matchpoint_client::limits::{MAX_CALLS, MAX_PUBLIC_CALLS};
 use matchpoint_client::login;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -27,6 +29,7 @@ use tonic::body::Body;
 
 pub(super) use self::decoded_size::MessageType;
 pub(super) use self::request_memory::stream_refusal;
+use self::response_memory::{CALL_BYTES, ChargedBody};
 pub(super) use self::route::{Clearance, Route, RouteKind};
 use super::ports::{ClientInfo, Security};
 use super::shared::Backend;
@@ -34,6 +37,7 @@ use super::shared::chunked_body::substitute_body;
 use super::shared::messages::divert_body;
 use crate::access::Caller;
 use crate::error::{Error, Kind};
+use crate::memory::Account;
 
 pub(super) struct Admission {
     backend: Arc<Backend>,
@@ -53,6 +57,12 @@ fn caller_of<B>(request: &Request<B>) -> Caller {
         Some(token) => caller.with_token(token.as_bytes()),
         None => caller,
     }
+}
+
+/// The account that a call on `route` is charged to.
+pub(super) fn account_of<'a>(route: Option<&Route>, client: &'a ClientInfo) -> &'a Account {
+    let is_public = route.is_none_or(|route| route.clearance == Clearance::Public);
+    if is_public { &client.public_memory } else { &client.memory }
 }
 
 impl Admission {
@@ -93,14 +103,22 @@ impl Admission {
         handler: impl FnOnce(Request<Body>) -> F,
     ) -> Result<Response<Body>, Error> {
         let permit = self.take_permit(route)?;
+        let client = request.extensions().get::<ClientInfo>();
+        let memory =
+            client.map_or(&self.backend.own_memory, |client| account_of(Some(route), client)).clone();
+        let call_memory = match route.kind {
+            RouteKind::Probe => memory.charge(CALL_BYTES),
+            _ => memory.try_reserve(CALL_BYTES).map_err(|error| self.backend.metrics.note_refusal(error))?,
+        };
         if route.clearance != Clearance::Public {
             let caller = self.check_clearance(caller_of(&request), route.clearance).await?;
             request.extensions_mut().insert(caller);
         }
         let (head, body) = request.into_parts();
         let overloads = self.backend.metrics.overloads.clone();
-        let (body, reservation) = request_memory::meter(body, route, &self.request_bytes, overloads);
+        let (body, reservation) = request_memory::meter(body, route, &memory, &self.request_bytes, overloads);
         let mut request = Request::from_parts(head, body);
+        request.extensions_mut().insert(memory);
         if route.is_stream && route.clearance != Clearance::Public && route.kind != RouteKind::Gateway {
             request = divert_body(request);
         }
@@ -109,12 +127,7 @@ impl Admission {
         if let Some(refusal) = reservation.refusal.get().filter(|_| !route.is_stream) {
             return Err(refusal.clone());
         }
-        // The response's body owns this closure, so the permit lasts until the response has been sent.
-        let keep_permit = move |error| {
-            let _held = &permit;
-            error
-        };
-        Ok(substitute_body(response).map(|body| Body::new(body.map_err(keep_permit))))
+        Ok(substitute_body(response).map(|body| Body::new(ChargedBody::new(body, call_memory, permit))))
     }
 
     /// A probe takes none, since an overloaded node must still answer its load balancer.

@@ -1,8 +1,7 @@
 //! Limits the memory that requests take between the socket and a queue.
 //!
-//! Each call reserves memory from one total for the node, as the bytes of its body arrive. If the total is
-//! used up, the call is refused and does not wait: calls that each held a part could otherwise wait for each
-//! other for ever.
+//! Each call reserves memory from its connection's account, as the bytes of its body arrive. If there is no room, the
+//! call is refused and does not wait: calls that each held a part could otherwise wait for each other for ever.
 
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -14,6 +13,7 @@ use bytes::Bytes;
 use http_body::Frame;
 use matchpoint_client::limits::MAX_INTAKE_BYTES;
 use matchpoint_client::trailer;
+use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::time::{Sleep, sleep};
 use tonic::body::Body;
@@ -22,9 +22,9 @@ use tonic::{Code, Status};
 use super::decoded_size::{ITEM_BYTES, SizeEstimator};
 use super::{Clearance, Route, RouteKind};
 use crate::error::{Error, Kind};
+use crate::memory::{Account, Reservation};
 
-/// For one request that needs no login. Such requests are limited in number and do not count against the
-/// node's total, so anonymous callers cannot use up the memory of those who have logged in.
+/// For one request that needs no login.
 const MAX_PUBLIC_BYTES: usize = 32 << 10;
 /// A byte of JSON is held as text, as a parsed value, and as a message.
 const JSON_FACTOR: usize = 3;
@@ -32,43 +32,43 @@ const JSON_FACTOR: usize = 3;
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The memory that one call has reserved. It is released on drop.
-pub(super) struct Reservation {
-    /// Absent for a public call.
+pub(super) struct RequestMemory {
+    reserved: Mutex<Reservation>,
+    max_bytes: usize,
+    /// The sum over all requests that need a login, for the metrics.
     total_bytes: Option<Arc<AtomicUsize>>,
-    bytes: AtomicUsize,
     /// Why its body was cut off.
     pub refusal: OnceLock<Error>,
 }
 
-impl Reservation {
+impl RequestMemory {
     fn check_size(&self, bytes: usize) -> Result<(), Error> {
-        let most_bytes = if self.total_bytes.is_some() { MAX_INTAKE_BYTES / 2 } else { MAX_PUBLIC_BYTES };
-        if bytes > most_bytes {
+        let max_bytes = self.max_bytes;
+        if bytes > max_bytes {
+            let is_settable = self.total_bytes.is_some() && max_bytes < MAX_INTAKE_BYTES / 2;
+            let why = if is_settable { ", which is a third of --client-memory" } else { "" };
             return Err(Kind::RequestTooLarge
-                .because(format!("the request would take over {most_bytes} bytes of memory")));
+                .because(format!("the request would take over {max_bytes} bytes of memory{why}")));
         }
         Ok(())
     }
 
-    fn resize(&self, bytes: usize) -> Result<(), Error> {
+    fn resize(&self, new_bytes: impl FnOnce(usize) -> usize) -> Result<(), Error> {
+        let reserved = &mut *self.reserved.lock();
+        let held = reserved.bytes();
+        let bytes = new_bytes(held);
         self.check_size(bytes)?;
-        let held = self.bytes.load(Ordering::Relaxed);
+        reserved.try_resize(bytes)?;
         if let Some(total) = self.total_bytes.as_ref().filter(|_| bytes != held) {
-            let resized = |total: usize| {
-                assert!(total >= held, "the total includes every reservation");
-                Some(total - held + bytes).filter(|&total| total <= MAX_INTAKE_BYTES)
-            };
-            let busy = |_| Kind::Busy.because("the node has reached its limit of memory for requests");
-            total.try_update(Ordering::Relaxed, Ordering::Relaxed, resized).map_err(busy)?;
+            total.fetch_add(bytes.wrapping_sub(held), Ordering::Relaxed);
         }
-        self.bytes.store(bytes, Ordering::Relaxed);
         Ok(())
     }
 }
 
-impl Drop for Reservation {
+impl Drop for RequestMemory {
     fn drop(&mut self) {
-        _ = self.resize(0);
+        _ = self.resize(|_| 0);
     }
 }
 
@@ -78,7 +78,7 @@ struct MeteredBody {
     /// Absent for JSON.
     estimator: Option<SizeEstimator>,
     is_stream: bool,
-    reservation: Arc<Reservation>,
+    reservation: Arc<RequestMemory>,
     stall: Option<Pin<Box<Sleep>>>,
     overloads: IntCounter,
 }
@@ -87,11 +87,15 @@ struct MeteredBody {
 pub(super) fn meter(
     body: Body,
     route: &Route,
+    memory: &Account,
     total_bytes: &Arc<AtomicUsize>,
     overloads: IntCounter,
-) -> (Body, Arc<Reservation>) {
+) -> (Body, Arc<RequestMemory>) {
     let total_bytes = (route.clearance != Clearance::Public).then(|| total_bytes.clone());
-    let reservation = Arc::new(Reservation { total_bytes, bytes: 0.into(), refusal: OnceLock::new() });
+    let max_bytes =
+        if total_bytes.is_some() { memory.max_bytes().min(MAX_INTAKE_BYTES / 2) } else { MAX_PUBLIC_BYTES };
+    let reserved = memory.charge(0).into();
+    let reservation = Arc::new(RequestMemory { reserved, max_bytes, total_bytes, refusal: OnceLock::new() });
     let estimator = if let RouteKind::Grpc(message_type) = route.kind {
         Some(SizeEstimator::new(message_type))
     } else {
@@ -130,7 +134,7 @@ impl MeteredBody {
         };
         // The decoder reserves a message's length as soon as it is announced.
         self.reservation.check_size(due_bytes)?;
-        self.reservation.resize(self.reservation.bytes.load(Ordering::Relaxed) + weight)
+        self.reservation.resize(|held| held + weight)
     }
 
     fn refuse(&self, error: Error) -> Status {
@@ -150,7 +154,7 @@ impl http_body::Body for MeteredBody {
         let partial_bytes = self.estimator.as_ref().map_or(0, |estimator| estimator.partial_bytes);
         // A stream's reader asks for more only when it is done with all the messages that are complete.
         if self.is_stream {
-            self.reservation.resize(partial_bytes)?;
+            self.reservation.resize(|_| partial_bytes).map_err(|error| self.refuse(error))?;
         }
         let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
             if self.is_stream && partial_bytes == 0 {
@@ -161,6 +165,10 @@ impl http_body::Body for MeteredBody {
             return Poll::Ready(Some(Err(self.refuse(Kind::ReadTimedOut.because(detail)))));
         };
         self.stall = None;
+        // The connection cuts a request off if there is no room for its unread bytes.
+        if let Some(refusal) = frame.as_ref().and_then(|frame| stream_refusal(frame.as_ref().err()?)) {
+            return Poll::Ready(Some(Err(self.refuse(refusal))));
+        }
         if let Some(bytes) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()) {
             self.reserve_for(bytes).map_err(|error| self.refuse(error))?;
         }
@@ -182,7 +190,13 @@ mod tests {
         let frames =
             stream::iter([Ok::<_, Status>(Frame::data(Bytes::from(bytes)))]).chain(stream::pending());
         let (total_bytes, overloads) = (Arc::default(), IntCounter::new("overloads", "any").unwrap());
-        let (body, _) = meter(Body::new(StreamBody::new(frames)), &ROUTES[path], &total_bytes, overloads);
+        let (body, _) = meter(
+            Body::new(StreamBody::new(frames)),
+            &ROUTES[path],
+            &Account::default(),
+            &total_bytes,
+            overloads,
+        );
         let ended = timeout(Duration::from_secs(3600), body.collect()).await;
         assert_eq!(total_bytes.load(Ordering::Relaxed), 0);
         stream_refusal(&ended.ok()?.unwrap_err())

@@ -125,8 +125,11 @@ pub(super) async fn list_keys(call: &CallContext, fields: &Fields) -> Result<Val
 
 pub(super) async fn show_record(call: &CallContext, fields: &Fields) -> Result<Value, Error> {
     let key = fields.key()?;
+    let memory = call.memory.clone();
     browse_with(call, move |reader| {
-        Ok(json!({ "record": reader.get(&key.database, &key.key)?.map(|record| describe(&record, usize::MAX)) }))
+        let record = reader.get(&key.database, &key.key)?;
+        memory.require_room(record.as_ref().map_or(0, |record| 2 * record.value.len()))?;
+        Ok(json!({ "record": record.map(|record| describe(&record, usize::MAX)) }))
     })
     .await
 }

@@ -138,7 +138,7 @@ impl Console {
     }
 
     async fn answer(&self, path: &str, request: Request) -> Result<Value, Failure> {
-        let call = &self.backend.for_caller(request.extensions().get().cloned().unwrap_or_default());
+        let call = &self.backend.for_connection(request.extensions().get(), request.extensions().get());
         let source = request.extensions().get::<ClientInfo>().and_then(|client| client.address);
         let body = to_bytes(request.into_body(), MAX_BODY_BYTES).await.ok();
         let fields =

@@ -6,10 +6,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream;
 use matchpoint_client::etcd::election_server::Election;
 use matchpoint_client::etcd::request_op::Request as Operation;
 use matchpoint_client::etcd::*;
+use prost::Message;
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Request, Status};
 
@@ -18,7 +19,9 @@ use super::wait_queue::{Waiter, delete, first_in, was_created_at};
 use crate::access::Mode;
 use crate::error::{Error, Kind};
 use crate::etcd::span_of;
+use crate::memory::Reservation;
 use crate::server::shared::cancellation::until;
+use crate::server::shared::messages::{Sent, send};
 use crate::server::shared::{Backend, CallContext, Reply};
 use crate::watch::{Hub, RevisionWatch};
 
@@ -42,6 +45,7 @@ struct Observer {
     /// Whether the revision at which `changes` starts has yet to be looked at.
     is_new: bool,
     _permit: OwnedSemaphorePermit,
+    _memory: Reservation,
 }
 
 impl Observer {
@@ -66,6 +70,7 @@ impl Observer {
                 found => (found?.0, revision as u64),
             };
             if let Some(leader) = leader.filter(|leader| Some(leader.mod_revision) != self.sent) {
+                self.call.require_room(leader.encoded_len())?;
                 self.sent = Some(leader.mod_revision);
                 return Ok(Some((
                     LeaderResponse { header: self.call.header(revision), kv: Some(leader) },
@@ -83,7 +88,7 @@ pub(super) struct ElectionService {
 
 #[tonic::async_trait]
 impl Election for ElectionService {
-    type ObserveStream = BoxStream<'static, Result<LeaderResponse, Status>>;
+    type ObserveStream = Sent<LeaderResponse>;
 
     async fn campaign(&self, request: Request<CampaignRequest>) -> Reply<CampaignResponse> {
         let call = self.backend.for_request(&request);
@@ -109,13 +114,11 @@ impl Election for ElectionService {
 
     async fn leader(&self, request: Request<LeaderRequest>) -> Reply<LeaderResponse> {
         self.backend.reads.linearize().await?;
-        let ([leader], revision) = self
-            .backend
-            .reads
-            .first_pairs(&self.backend.for_request(&request).authorizer, [first_in(&request.get_ref().name)])
-            .await?;
+        let call = self.backend.for_request(&request);
+        let ([leader], revision) =
+            self.backend.reads.first_pairs(&call.authorizer, [first_in(&request.get_ref().name)]).await?;
         let leader = leader.ok_or_else(|| Kind::NobodyLeads.because("nobody campaigns in this election"))?;
-        Ok(LeaderResponse { header: self.backend.header(revision), kv: Some(leader) }.into())
+        Ok(call.respond_with(LeaderResponse { header: self.backend.header(revision), kv: Some(leader) })?)
     }
 
     async fn observe(&self, request: Request<LeaderRequest>) -> Reply<Self::ObserveStream> {
@@ -123,7 +126,9 @@ impl Election for ElectionService {
         self.backend.reads.linearize().await?;
         let call = self.backend.for_request(&request);
         let cancellation = call.cancellation(request.metadata());
-        let name = request.into_inner().name;
+        let name = Bytes::copy_from_slice(&request.into_inner().name);
+        // It keeps the name, and two ranges with that prefix.
+        let memory = call.memory.try_reserve(5 * name.len())?;
         let authorizer = call.authorizer.clone();
         let RangeRequest { key, range_end, .. } = first_in(&name);
         let cancellation = async move {
@@ -142,8 +147,9 @@ impl Election for ElectionService {
             sent: None,
             is_new: true,
             _permit: permit,
+            _memory: memory,
         };
-        Ok(until(stream::try_unfold(observer, Observer::next), cancellation).into())
+        Ok(send(until(stream::try_unfold(observer, Observer::next), cancellation)))
     }
 
     async fn resign(&self, request: Request<ResignRequest>) -> Reply<ResignResponse> {

@@ -27,7 +27,17 @@ enum Answer {
 /// Returns the response, and the revision after the write.
 pub(super) async fn write(call: &CallContext, operation: Operation) -> Result<(Option<Outcome>, u64), Error> {
     check(&operation)?;
-    let done = call.submit(Command::Operation(RequestOp { request: Some(operation) })).await?;
+    let is_brief = matches!(
+        operation,
+        Operation::RequestPut(etcd::PutRequest { prev_kv: false, .. })
+            | Operation::RequestDeleteRange(etcd::DeleteRangeRequest { prev_kv: false, .. })
+    );
+    let command = Command::Operation(RequestOp { request: Some(operation) });
+    let done = if is_brief {
+        call.submit(command).await
+    } else {
+        Box::pin(call.submit_with_response(command)).await
+    }?;
     Ok((done.response.and_then(|op| op.response), done.revision))
 }
 
@@ -58,12 +68,21 @@ async fn prepare_read(backend: &Backend, operation: &Operation) -> Result<(), Er
 
 async fn read(call: &CallContext, operation: Operation) -> Result<Answer, Error> {
     prepare_read(call, &operation).await?;
-    match call.reads.run(&call.authorizer, operation).await? {
-        Read::Small(outcome, revision) => Ok(Answer::Whole(Some(outcome), call.header(revision))),
+    match call.reads.run(&call.authorizer, &call.memory, operation).await? {
+        Read::Small(outcome, revision) => {
+            call.require_room(outcome.encoded_len())?;
+            Ok(Answer::Whole(Some(outcome), call.header(revision)))
+        }
         Read::Large(operation) => {
             let header = |revision| call.header(revision);
             // Boxed, so that the common small read has a small future.
-            let body = Box::pin(call.reads.stream(&call.authorizer, operation, Framing::Whole, header));
+            let body = Box::pin(call.reads.stream(
+                &call.authorizer,
+                &call.memory,
+                operation,
+                Framing::Whole,
+                header,
+            ));
             Ok(Answer::Streamed(body.await?))
         }
     }
@@ -95,7 +114,9 @@ impl Kv for KvService {
         prepare_read(&call, &operation).await?;
         let body = call
             .reads
-            .stream(&call.authorizer, operation, Framing::Pages, |revision| call.header(revision))
+            .stream(&call.authorizer, &call.memory, operation, Framing::Pages, |revision| {
+                call.header(revision)
+            })
             .await?;
         Ok(chunked_response(body, stream::empty()))
     }

@@ -2,17 +2,21 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use matchpoint_client::DEFAULT_DATABASE;
 use matchpoint_client::etcd::lease_server::Lease;
 use matchpoint_client::etcd::*;
 use matchpoint_client::limits::{MAX_LEASE_TTL_S, MAX_WRITE_RESPONSE_BYTES, MIN_LEASE_TTL_S};
-use matchpoint_engine::{Fault, Span, View};
+use matchpoint_engine::{Span, View};
+use tokio::time::Instant;
 use tonic::{Request, Status, Streaming};
 
 use crate::access::Mode;
 use crate::error::{Error, Kind};
+use crate::eval::Abort;
+use crate::memory::{Account, ROOM_TIMEOUT, Reservation};
 use crate::server::shared::cancellation::until;
 use crate::server::shared::messages::{MAX_SMALL_MESSAGE_BYTES, receive};
 use crate::server::shared::{Backend, CallContext, Reply};
@@ -21,27 +25,32 @@ use crate::write::{Command, Done};
 
 /// At most this many renewals of one stream are under way at once.
 const MAX_RENEWALS: usize = 1024;
+/// What each of those takes.
+const RENEWAL_BYTES: usize = 1 << 10;
 /// What a listed key or lease takes beyond its own bytes.
 const ITEM_BYTES: usize = 32;
 
-fn too_many(what: &str) -> Error {
-    Kind::ResponseTooLarge
-        .because(format!("the list of {what} would pass the limit of {MAX_WRITE_RESPONSE_BYTES} bytes"))
+/// Counts one more item of a list of `what`.
+fn grow(list: &mut Reservation, bytes: usize, what: &str) -> Result<(), Error> {
+    let bytes = list.bytes() + bytes + ITEM_BYTES;
+    let limit = MAX_WRITE_RESPONSE_BYTES.min(list.account().max_bytes());
+    if bytes > limit {
+        return Err(Kind::ResponseTooLarge
+            .because(format!("the list of {what} would pass the limit of {limit} bytes")));
+    }
+    list.try_resize(bytes)
 }
 
-/// The keys that are attached to a lease. `None` if they would not fit in a response.
-fn keys_of(view: &View, id: i64) -> Result<Option<Vec<bytes::Bytes>>, Fault> {
+/// The keys that are attached to a lease, and the memory that they take.
+fn keys_of(view: &View, id: i64, memory: &Account) -> Result<(Vec<Bytes>, Reservation), Abort> {
     let mut rows = view.keys_of_lease(id)?;
     let mut keys = Vec::new();
-    let mut bytes = 0;
+    let mut list = memory.charge(0);
     while let Some(key) = rows.next_key()? {
-        bytes += key.len() + ITEM_BYTES;
-        if bytes > MAX_WRITE_RESPONSE_BYTES {
-            return Ok(None);
-        }
-        keys.push(bytes::Bytes::copy_from_slice(key));
+        grow(&mut list, key.len(), "keys")?;
+        keys.push(Bytes::copy_from_slice(key));
     }
-    Ok(Some(keys))
+    Ok((keys, list))
 }
 
 /// Returns the lease's id, which is drawn at random if the request gives 0.
@@ -57,7 +66,7 @@ pub(super) async fn grant(
     Ok((id, done))
 }
 
-async fn renew(call: CallContext, id: i64) -> Result<LeaseKeepAliveResponse, Status> {
+async fn renew(call: CallContext, id: i64, _memory: Reservation) -> Result<LeaseKeepAliveResponse, Status> {
     let done = match call.submit(Command::Renew(id)).await {
         // A second renewal does no harm, and spares the client a new stream after a failover.
         Err(error) if error.kind() == Kind::OutcomeUnknown => call.submit(Command::Renew(id)).await,
@@ -98,8 +107,14 @@ impl Lease for LeaseService {
     ) -> Reply<Self::LeaseKeepAliveStream> {
         let call = self.backend.for_request(&request);
         let cancellation = call.cancellation(request.metadata());
-        let renewals =
-            receive(request, MAX_SMALL_MESSAGE_BYTES).map_ok(move |request| renew(call.clone(), request.id));
+        let start = move |LeaseKeepAliveRequest { id }| {
+            let call = call.clone();
+            async move {
+                let memory = call.memory.reserve(RENEWAL_BYTES, Instant::now() + ROOM_TIMEOUT).await?;
+                Ok(renew(call, id, memory))
+            }
+        };
+        let renewals = receive(request, MAX_SMALL_MESSAGE_BYTES).and_then(start);
         Ok(until(renewals.try_buffered(MAX_RENEWALS), cancellation).into())
     }
 
@@ -114,8 +129,11 @@ impl Lease for LeaseService {
         let now_ms =
             view.applied().time_ms + self.backend.member.since_last_batch().min(MAX_GAP).as_millis() as u64;
         let header = self.backend.header(view.applied().revision);
-        let find = move || Ok((view.lease(id)?, if keys { keys_of(&view, id)? } else { Some(Vec::new()) }));
-        let (lease, keys) = self.backend.reads.in_turn(find).await?;
+        let memory = call.memory.clone();
+        let find =
+            move |_: &View| Ok((view.lease(id)?, keys.then(|| keys_of(&view, id, &memory)).transpose()?));
+        let (lease, listed) = self.backend.reads.evaluate(find).await?;
+        let (keys, _memory) = listed.unzip();
         let rights = call.authorizer.rights().await?;
         if rights.user().is_some()
             && keys
@@ -131,29 +149,25 @@ impl Lease for LeaseService {
         let left_s = |deadline_ms: u64| (deadline_ms.saturating_sub(now_ms + 2) / 1000) as i64;
         let (ttl, granted_ttl) =
             lease.map_or((-1, 0), |lease| (left_s(lease.deadline_ms), lease.ttl_s as i64));
-        Ok(LeaseTimeToLiveResponse {
-            header,
-            id,
-            ttl,
-            granted_ttl,
-            keys: keys.ok_or_else(|| too_many("keys"))?,
-        }
-        .into())
+        Ok(LeaseTimeToLiveResponse { header, id, ttl, granted_ttl, keys: keys.unwrap_or_default() }.into())
     }
 
     async fn lease_leases(&self, request: Request<LeaseLeasesRequest>) -> Reply<LeaseLeasesResponse> {
         self.backend.reads.linearize().await?;
-        self.backend.for_request(&request).authorizer.rights().await?;
+        let call = self.backend.for_request(&request);
+        call.authorizer.rights().await?;
         let view = self.backend.member.engine().view();
-        let most = MAX_WRITE_RESPONSE_BYTES / ITEM_BYTES;
         let header = self.backend.header(view.applied().revision);
-        let list = move || {
-            view.deadlines()?.take(most + 1).map(|row| row.map(|(_, id)| LeaseStatus { id })).collect()
+        let list = move |_: &View| {
+            let mut leases = Vec::new();
+            let mut list = call.memory.charge(0);
+            for row in view.deadlines()? {
+                grow(&mut list, 0, "leases")?;
+                leases.push(LeaseStatus { id: row?.1 });
+            }
+            Ok((leases, list))
         };
-        let leases: Vec<_> = self.backend.reads.in_turn(list).await?;
-        if leases.len() > most {
-            return Err(too_many("leases").into());
-        }
+        let (leases, _memory) = self.backend.reads.evaluate(list).await?;
         Ok(LeaseLeasesResponse { header, leases }.into())
     }
 }

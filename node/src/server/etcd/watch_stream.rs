@@ -32,6 +32,8 @@ use crate::watch::{Hub, Subscriber};
 /// A chunk is an eighth of the cache, within these bounds. A stalled stream holds about two.
 const MIN_CHUNK_BYTES: u64 = 256;
 const MAX_CHUNK_BYTES: u64 = 16 << 10;
+/// What a watch takes beside its keys.
+const WATCH_BYTES: usize = 512;
 /// At most this many requests are taken between two chunks.
 const MAX_REQUESTS: usize = 256;
 /// Progress requests beyond this many share an answer.
@@ -99,6 +101,7 @@ impl WatchStream {
     pub async fn run(mut self, pieces: &mpsc::Sender<BodyPart>) -> Result<(), Status> {
         // Nothing is read for a client that has not taken the last chunk.
         while let Ok(slot) = pieces.reserve().await {
+            self.wait_for_room(pieces).await;
             let may_respond = self.delivery.is_between_revisions();
             for _ in 0..if may_respond { MAX_REQUESTS } else { 0 } {
                 let Some(request) = next_of(&mut self.requests).now_or_never() else { break };
@@ -116,10 +119,19 @@ impl WatchStream {
             }
             if !self.out.is_empty() {
                 self.out.shrink_to_fit();
-                slot.send(BodyPart::Data(std::mem::take(&mut self.out).into()));
+                slot.send(BodyPart::Data(self.call.memory.hold(std::mem::take(&mut self.out).into())));
             }
         }
         Ok(())
+    }
+
+    /// A stream whose connection is short of memory keeps its place in the log, as if its client were slow.
+    async fn wait_for_room(&mut self, pieces: &mpsc::Sender<BodyPart>) {
+        tokio::select! {
+            biased;
+            () = self.call.memory.wait_for_room(self.chunk_bytes) => {}
+            () = pieces.closed() => {}
+        }
     }
 
     async fn wait(&mut self, end: &HistoryPosition, pieces: &mpsc::Sender<BodyPart>) -> Result<(), Status> {
@@ -311,6 +323,9 @@ impl WatchStream {
             .hub
             .admit()
             .ok_or_else(|| format!("the node has {MAX_WATCHES} watches already"))?;
+        // The hub's index has the keys too. Room for a chunk has to be left, or the stream could send nothing.
+        let bytes = WATCH_BYTES + 2 * (request.key.len() + request.range_end.len());
+        self.call.require_room(bytes + 2 * self.chunk_bytes).map_err(|error| error.detail)?;
         let mut id = request.watch_id;
         if id == 0 {
             id = (self.next_id..).find(|id| !self.serials.contains_key(id)).expect("some id is free");
@@ -344,6 +359,7 @@ impl WatchStream {
             is_quiet: true,
             measure: None,
             _admitted: admitted,
+            _memory: self.call.memory.charge(bytes),
         };
         let serial = self.subscriber.new_serial();
         self.serials.insert(id, serial);

@@ -16,12 +16,18 @@ use tonic::body::Body;
 use tonic::{Status, TimeoutExpired};
 
 use super::inbox::Inbox;
+use crate::memory::Reservation;
 use crate::server::router::Router;
 
 /// Runs until the response has been handed to the connection, or the client has reset the stream.
-pub(super) async fn serve(router: Arc<Router>, request: Request<RecvStream>, reply: SendResponse<Bytes>) {
+pub(super) async fn serve(
+    router: Arc<Router>,
+    request: Request<RecvStream>,
+    reply: SendResponse<Bytes>,
+    unread_memory: Reservation,
+) {
     let (head, stream) = request.into_parts();
-    let (inbox, body) = Inbox::new(stream);
+    let (inbox, body) = Inbox::new(stream, unread_memory);
     let mut answer = pin!(answer(&router, Request::from_parts(head, body), reply));
     let finished = poll_fn(|cx| {
         inbox.fill(cx);

@@ -60,7 +60,8 @@ pub(super) async fn serve(
             accepted = connection.accept() => match accepted {
                 Some(Ok((mut request, reply))) => {
                     request.extensions_mut().insert(client.clone());
-                    tokio::spawn(call::serve(router.clone(), request, reply));
+                    let memory = Router::account_of(request.uri().path(), client).charge(0);
+                    tokio::spawn(call::serve(router.clone(), request, reply, memory));
                 }
                 Some(Err(error)) => return judge(&error),
                 None => return Ok(()),

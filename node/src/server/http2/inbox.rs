@@ -1,7 +1,8 @@
 //! The bytes that one stream has received, and that its handler has not read.
 //!
 //! The stream's task takes each frame from `h2` as it arrives, and copies small ones together. So the unread bytes
-//! take about their own size in memory, which the connection's window limits.
+//! take about their own size in memory, which the connection's window limits. They also count against its
+//! [account](crate::memory), and the request is cut off if that has no room for them.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
@@ -15,9 +16,13 @@ use parking_lot::Mutex;
 use tonic::Status;
 use tonic::body::Body;
 
+use crate::memory::Reservation;
+
 /// Smaller frames are copied together until they are this large. A frame that is kept as it is also keeps the buffer
 /// that it was read into.
 const CHUNK_BYTES: usize = 8 << 10;
+/// Most requests are smaller than this, and their handlers take them at once.
+const UNCOUNTED_BYTES: usize = 1 << 10;
 
 #[derive(Default)]
 struct Unread {
@@ -26,6 +31,10 @@ struct Unread {
     chunks: VecDeque<Bytes>,
     /// Follows the chunks.
     packed: Vec<u8>,
+    /// The size of both.
+    bytes: usize,
+    /// Absent once the handler has gone.
+    memory: Option<Reservation>,
     /// How the request has ended, once it has.
     end: Option<Result<(), Status>>,
     reader: Option<Waker>,
@@ -33,6 +42,7 @@ struct Unread {
 
 impl Unread {
     fn push(&mut self, frame: Bytes) {
+        self.bytes += frame.len();
         let is_first = self.chunks.is_empty() && self.packed.is_empty();
         let is_kept = is_first || frame.len() >= CHUNK_BYTES;
         if !is_kept {
@@ -49,11 +59,21 @@ impl Unread {
     fn pop(&mut self) -> Option<Bytes> {
         let packed = || (!self.packed.is_empty()).then(|| std::mem::take(&mut self.packed).into());
         let chunk = self.chunks.pop_front().or_else(packed)?;
+        self.bytes -= chunk.len();
+        self.count_memory();
         if let Some(stream) = &mut self.stream {
             // This fails only for a stream that has been reset.
             _ = stream.flow_control().release_capacity(chunk.len());
         }
         Some(chunk)
+    }
+
+    fn count_memory(&mut self) {
+        let bytes = self.bytes.saturating_sub(UNCOUNTED_BYTES);
+        if let Some(Err(refusal)) = self.memory.as_mut().map(|memory| memory.try_resize(bytes)) {
+            self.close();
+            *self = Self { end: Some(Err(refusal.into())), reader: self.reader.take(), ..Self::default() };
+        }
     }
 
     /// Gives the unread bytes' part of the window back to the connection's other streams.
@@ -72,8 +92,9 @@ pub(super) struct Inbox(Arc<Mutex<Unread>>);
 struct Reader(Arc<Mutex<Unread>>);
 
 impl Inbox {
-    pub fn new(stream: RecvStream) -> (Self, Body) {
-        let unread = Arc::new(Mutex::new(Unread { stream: Some(stream), ..Unread::default() }));
+    pub fn new(stream: RecvStream, memory: Reservation) -> (Self, Body) {
+        let unread =
+            Arc::new(Mutex::new(Unread { stream: Some(stream), memory: Some(memory), ..Unread::default() }));
         (Self(unread.clone()), Body::new(Reader(unread)))
     }
 
@@ -92,6 +113,7 @@ impl Inbox {
                 None => unread.end = Some(Ok(())),
             }
         }
+        unread.count_memory();
         let reader = unread.reader.take_if(|_| has_news);
         drop(unread);
         if let Some(reader) = reader.filter(|reader| !reader.will_wake(cx.waker())) {

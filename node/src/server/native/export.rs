@@ -136,7 +136,7 @@ impl Export for ExportService {
         let streams = &call.reads.streams;
         check_range(&range)?;
         call.reads.linearize().await?;
-        let permit = streams.permit().await?;
+        let permit = streams.permit(&call.memory).await?;
         let run_bytes = permit.sort_memory().max_bytes / RUN_SHARE;
         let mut permit = streams.widen(permit, run_bytes).await?;
         let mut repairs = RepairWait::default();

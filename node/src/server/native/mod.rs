@@ -5,6 +5,7 @@
 //! | `store` | `matchpoint.v1.Store`, which calls on `requests`, `cursor`, `pipeline` and `transact` |
 //! | `requests` | One read or one write |
 //! | `convert` | Between these messages and the plain types of [`crate::txn`] |
+//! | `outgoing` | A response that waits for its client, with a large value still in the log |
 //! | `streams` | Limits on open streams, and the task behind each |
 //! | `export`, `import` | Dumping keys, and taking over those of another store |
 
@@ -12,6 +13,7 @@ mod convert;
 mod cursor;
 mod export;
 mod import;
+mod outgoing;
 mod pipeline;
 mod requests;
 mod store;

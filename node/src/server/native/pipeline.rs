@@ -6,7 +6,7 @@
 //! A client that sends requests and takes no responses must not use up the node's memory. So each request
 //! holds a share of the stream's *window* until the connection has taken its response. When the window is
 //! full, the node stops reading the stream. That also bounds the queue of responses, so handing a response
-//! over never waits.
+//! over never waits. The requests and the responses also count against the connection's [memory](crate::memory).
 //!
 //! Every request gets a response, even if the work for it panics. Otherwise its caller would wait for ever on
 //! a stream that stays open.
@@ -24,18 +24,22 @@ use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::Instant;
 
+use super::outgoing::Outgoing;
 use super::requests::{answer_write, find, respond};
 use super::streams::spawn_stream;
+use crate::chunked::Pieces;
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
+use crate::memory::Reservation;
 use crate::server::admission::stream_refusal;
 use crate::server::shared::CallContext;
 use crate::server::shared::messages::Messages;
 
 /// A request counts as one more for each so many bytes.
 const SHARE_BYTES: usize = 16 << 10;
-/// A job answers no more reads once it has this much. So many jobs of one stream run, or wait for the client.
-const JOB_BYTES: usize = 256 << 10;
+/// What a request takes while it is answered, beside its own bytes.
+const REQUEST_BYTES: usize = 768;
+/// A job answers as many reads as fill a page. So many jobs of one stream run, or wait for the client.
 const MAX_JOBS: usize = 4;
 /// One message holds the responses of no more handovers than this.
 const MAX_MERGED: usize = 1024;
@@ -45,19 +49,46 @@ struct Pending {
     tag: u64,
     /// Its share of the window.
     share: OwnedSemaphorePermit,
+    /// That of its whole message, whose buffer it shares.
+    _memory: Arc<Reservation>,
 }
 
 /// Responses on their way to the connection, with the permits that are freed once it has taken them.
-#[derive(Default)]
 struct Handover {
     responses: Vec<Response>,
+    /// What the last response lacks.
+    last_value: Option<Pieces>,
+    memory: Reservation,
     permits: Vec<OwnedSemaphorePermit>,
 }
 
 impl Handover {
-    fn add(&mut self, Pending { tag, share }: Pending, result: Result<response::Kind, v1::Failure>) {
+    fn new(call: &CallContext) -> Self {
+        Self { responses: Vec::new(), last_value: None, memory: call.memory.charge(0), permits: Vec::new() }
+    }
+
+    fn add(&mut self, Pending { tag, share, .. }: Pending, result: Result<response::Kind, v1::Failure>) {
         self.responses.push(respond(tag, result));
         self.permits.push(share);
+    }
+
+    /// Its values take `value_bytes`.
+    async fn send(mut self, out: &mpsc::Sender<Self>, value_bytes: usize) {
+        self.memory.resize(value_bytes + size_of_val(&self.responses[..]));
+        _ = out.send(self).await;
+    }
+
+    /// Joins the first of `all`, up to one that has a large value.
+    fn merge(all: &mut VecDeque<Self>) -> Option<Self> {
+        let mut merged = all.pop_front()?;
+        while merged.last_value.is_none()
+            && let Some(next) = all.pop_front()
+        {
+            merged.responses.extend(next.responses);
+            merged.last_value = next.last_value;
+            merged.memory.resize(merged.memory.bytes() + next.memory.bytes());
+        }
+        Some(merged)
     }
 }
 
@@ -110,6 +141,9 @@ impl Pipeline {
                 return;
             };
             cutoff.unanswered.fetch_add(message.requests.len(), Ordering::Relaxed);
+            let memory = Arc::new(
+                self.call.memory.charge(message.encoded_len() + REQUEST_BYTES * message.requests.len()),
+            );
             let mut reads = Vec::new();
             let mut writes = Vec::new();
             for v1::Request { tag, kind } in message.requests {
@@ -120,7 +154,7 @@ impl Pipeline {
                 if window.available_permits() < count {
                     self.start(std::mem::take(&mut reads), std::mem::take(&mut writes));
                 }
-                let pending = Pending { tag, share: acquire(&window, count).await };
+                let pending = Pending { tag, share: acquire(&window, count).await, _memory: memory.clone() };
                 match kind {
                     Some(request::Kind::Read(read)) => reads.push((pending, read)),
                     Some(request::Kind::Write(write)) => writes.push((pending, write)),
@@ -156,9 +190,9 @@ impl Pipeline {
         let mut answered =
             writes.into_iter().map(answer).collect::<FuturesUnordered<_>>().ready_chunks(MAX_MERGED);
         while let Some(answers) = answered.next().await {
-            let mut handover = Handover::default();
+            let mut handover = Handover::new(call);
             answers.into_iter().for_each(|(pending, result)| handover.add(pending, result));
-            _ = self.out.send(handover).await;
+            handover.send(&self.out, 0).await;
         }
         Ok(())
     }
@@ -173,14 +207,14 @@ impl Pipeline {
         let reads = Arc::new(reads);
         let mut state = fail_on_panic(self.call.reads.satisfy(consistency.into())).await;
         while state.is_ok() && !unanswered.is_empty() && !self.out.is_closed() {
-            let mut handover =
-                Handover { responses: Vec::new(), permits: vec![acquire(&self.jobs, 1).await] };
+            let mut handover = Handover::new(&self.call);
+            handover.permits.push(acquire(&self.jobs, 1).await);
             let first = reads.len() - unanswered.len();
             let reads = reads.clone();
-            let job = self.call.read_native(None, unanswered.len(), move |member, reader| {
-                let mut results = Vec::new();
+            let job = self.call.read_for_client(None, unanswered.len(), move |member, reader| {
+                let mut results = Vec::<Result<_, Error>>::new();
                 let mut bytes = 0;
-                while let Some(read) = reads.get(first + results.len()).filter(|_| bytes < JOB_BYTES) {
+                while let Some(read) = reads.get(first + results.len()).filter(|_| !reader.is_full(bytes)) {
                     results.push(match find(member, reader, read.query.as_ref()) {
                         Ok(found) => {
                             bytes += found.encoded_len();
@@ -190,22 +224,26 @@ impl Pipeline {
                         Err(fault) => return Err(fault),
                     });
                 }
-                Ok(results)
+                Ok((results, bytes))
             });
-            state = fail_on_panic(job).await.map(|results: Vec<Result<_, Error>>| {
+            let mut value_bytes = 0;
+            state = fail_on_panic(job).await.map(|((results, bytes), large_value)| {
+                value_bytes = bytes;
+                handover.last_value =
+                    large_value.map(|value| value.into_pieces(&self.call.member, &self.call.memory));
                 self.call.metrics.reads.note(started, results.len());
                 for (pending, result) in unanswered.drain(..results.len()).zip(results) {
                     handover.add(pending, result.map(response::Kind::Found).map_err(Into::into));
                 }
             });
-            _ = self.out.send(handover).await;
+            handover.send(&self.out, value_bytes).await;
         }
         if let Err(error) = state {
             self.call.metrics.reads.note(started, unanswered.len());
             let error = self.call.metrics.note_refusal(error);
-            let mut handover = Handover::default();
+            let mut handover = Handover::new(&self.call);
             unanswered.into_iter().for_each(|pending| handover.add(pending, Err(error.clone().into())));
-            _ = self.out.send(handover).await;
+            handover.send(&self.out, 0).await;
         }
         Ok(())
     }
@@ -219,7 +257,7 @@ pub(super) fn start_pipeline(
     call: CallContext,
     permit: OwnedSemaphorePermit,
     messages: Messages<v1::Requests>,
-) -> Messages<Responses> {
+) -> Messages<Outgoing<Responses>> {
     let cutoff = Arc::<Cutoff>::default();
     let of_reader = cutoff.clone();
     let of_answers = cutoff.clone();
@@ -228,17 +266,20 @@ pub(super) fn start_pipeline(
             .run(messages, of_reader)
     };
     let handovers = spawn_stream(call.member.tasks(), permit, MAX_PIPELINED_REQUESTS + MAX_JOBS, run);
-    let greeting = message(&call, Vec::new(), call.member.host().random());
+    let greeting = Outgoing::new(&call, message(&call, Vec::new(), call.member.host().random()), None);
     let merge = move |all: Vec<Handover>| {
-        let responses: Vec<_> = all.into_iter().flat_map(|one| one.responses).collect();
-        of_answers.unanswered.fetch_sub(responses.len(), Ordering::Relaxed);
-        message(&call, responses, 0)
+        let (call, cutoff, mut all) = (call.clone(), of_answers.clone(), VecDeque::from(all));
+        stream::iter(std::iter::from_fn(move || {
+            let Handover { responses, last_value, memory, .. } = Handover::merge(&mut all)?;
+            cutoff.unanswered.fetch_sub(responses.len(), Ordering::Relaxed);
+            Some(Ok::<_, Error>(Outgoing { message: message(&call, responses, 0), last_value, memory }))
+        }))
     };
     let last = stream::iter([cutoff]).filter_map(|cutoff| {
         let refusal = cutoff.refusal.get().filter(|_| cutoff.unanswered.load(Ordering::Relaxed) == 0);
         std::future::ready(refusal.map(|refusal| Err(refusal.clone().into())))
     });
-    let merged = ready_groups(handovers).map_ok(merge).map_err(tonic::Status::from);
+    let merged = ready_groups(handovers).map_ok(merge).try_flatten().map_err(tonic::Status::from);
     stream::iter([Ok(greeting)]).chain(merged).chain(last).boxed()
 }
 
@@ -316,7 +357,11 @@ mod tests {
 
         let window = Arc::new(Semaphore::new(COUNT));
         let get = Read { query: Some(Query::Get(v1::Key { key, ..Default::default() })), consistency: None };
-        let pending = |tag| Pending { tag, share: window.clone().try_acquire_owned().unwrap() };
+        let pending = |tag| Pending {
+            tag,
+            share: window.clone().try_acquire_owned().unwrap(),
+            _memory: call.memory.charge(0).into(),
+        };
         let gets = (0..COUNT as u64).map(|tag| (pending(tag), get.clone())).collect();
         let (out, mut handovers) = mpsc::channel(COUNT);
         let pipeline = Pipeline { call, out, jobs: Arc::new(Semaphore::new(MAX_JOBS)) };

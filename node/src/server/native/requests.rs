@@ -6,6 +6,7 @@ use matchpoint_client::v1::{self, Failure, Found, Written, failure, mutation, re
 use matchpoint_engine::Span;
 use matchpoint_replication::{ADDING, Member};
 
+use crate::chunked::LargeValue;
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
 use crate::native::{NativeWrite, check_key, check_range, check_write};
@@ -69,19 +70,21 @@ async fn refuse_every_attempt(
     }
 }
 
+/// Also returns the value that the response's record lacks, if it does.
 pub(super) async fn answer(
     call: &CallContext,
     request: Option<request::Kind>,
-) -> Result<response::Kind, Failure> {
+) -> Result<(response::Kind, Option<LargeValue>), Failure> {
     match request.ok_or_else(|| Error::unknown("the request"))? {
-        request::Kind::Write(write) => answer_write(call, write).await,
+        request::Kind::Write(write) => Ok((answer_write(call, write).await?, None)),
         request::Kind::Read(read) => {
-            Ok(response::Kind::Found(call.metrics.reads.time(answer_read(call, read)).await?))
+            let (found, large_value) = call.metrics.reads.time(answer_read(call, read)).await?;
+            Ok((response::Kind::Found(found), large_value))
         }
     }
 }
 
-async fn answer_read(call: &CallContext, read: v1::Read) -> Result<Found, Error> {
+async fn answer_read(call: &CallContext, read: v1::Read) -> Result<(Found, Option<LargeValue>), Error> {
     call.reads.satisfy(read.consistency.into()).await?;
-    call.read_native(None, 1, move |member, reader| find(member, reader, read.query.as_ref())).await
+    call.read_for_client(None, 1, move |member, reader| find(member, reader, read.query.as_ref())).await
 }

@@ -9,13 +9,13 @@ use matchpoint_client::v1::{self, Failure, Found, Key, Range, StepReply, Written
 use matchpoint_engine::Span;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 
 use super::convert;
-use crate::access::Authorizer;
+use super::outgoing::Outgoing;
 use crate::error::{Error, Kind};
 use crate::read::WAIT_TIMEOUT;
 use crate::server::admission::stream_refusal;
+use crate::server::shared::CallContext;
 use crate::server::shared::messages::Messages;
 use crate::txn::{CommitOptions, Committed, Mutated, StepError, Transaction, Transactions};
 use crate::write::Acknowledged;
@@ -23,10 +23,8 @@ use crate::write::Acknowledged;
 /// One call of `Store.Transact`.
 pub(super) struct TransactionStream {
     pub transactions: Arc<Transactions>,
-    pub authorizer: Authorizer,
-    /// Cancelled when the node closes its client port.
-    pub closing: CancellationToken,
-    pub replies: mpsc::Sender<StepReply>,
+    pub call: CallContext,
+    pub replies: mpsc::Sender<Outgoing<StepReply>>,
 }
 
 /// `None` once the client has left. Fails if the node has cut the stream off.
@@ -42,7 +40,7 @@ impl TransactionStream {
             last = self.run_transaction(&mut steps) => last,
         };
         let kind = last.unwrap_or_else(|failure| Some(Reply::Failure(failure)));
-        _ = self.replies.send(StepReply { kind, is_last: true }).await;
+        _ = self.replies.send(Outgoing::new(&self.call, StepReply { kind, is_last: true }, None)).await;
     }
 
     /// Returns the last reply unsent. That reply promises that the locks are released, so the transaction has
@@ -56,13 +54,15 @@ impl TransactionStream {
         let Some(Step::Begin(begin)) = first.and_then(|step| step.kind) else {
             return Err(Error::unknown("the transaction's first step, which must be `begin`,").into());
         };
-        let mut transaction = self.transactions.begin(self.authorizer.clone(), begin.try_into()?).await?;
+        let mut transaction =
+            self.transactions.begin(self.call.authorizer.clone(), begin.try_into()?).await?;
+        transaction.serve_client(&self.call.memory);
         let mut reply = found(&transaction, Found::default());
         loop {
             let interruption = transaction.interruption();
             let commit = tokio::select! {
                 biased;
-                () = self.closing.cancelled() => Err(Error::stopping()),
+                () = self.call.closing.cancelled() => Err(Error::stopping()),
                 error = interruption => Err(error),
                 commit = self.run_until_commit(&mut transaction, steps, reply) => commit,
             };
@@ -90,7 +90,8 @@ impl TransactionStream {
     ) -> Result<Option<v1::Commit>, Error> {
         let mut kind = Some(first_reply);
         loop {
-            _ = self.replies.send(StepReply { kind, is_last: false }).await;
+            let reply = StepReply { kind, is_last: false };
+            _ = self.replies.send(Outgoing::new(&self.call, reply, transaction.take_large_value())).await;
             let Some(step) = next(steps).await? else { return Ok(None) };
             let result = match step.kind {
                 Some(Step::Abort(_)) => return Ok(None),

@@ -21,16 +21,23 @@ pub(crate) use self::tls::Security;
 pub use self::tls::with_peer_tls;
 use crate::access::Caller;
 use crate::config::{Config, StartError};
+use crate::memory::{Account, MemoryBudget};
 
 /// With more TLS handshakes than this under way on the peer port, the oldest is dropped. Otherwise
 /// connections that send nothing could keep the members out.
 const MAX_PEER_HANDSHAKES: usize = 32;
+
+/// The budget for calls that need no login is this part of that for the others.
+const PUBLIC_SHARE: u64 = 4;
 
 /// What each request knows of its connection.
 #[derive(Clone, Default)]
 pub(crate) struct ClientInfo {
     pub address: Option<IpAddr>,
     pub caller: Caller,
+    pub memory: Account,
+    /// For its calls that need no login. They have a budget of their own, so that a flood of them locks no user out.
+    pub public_memory: Account,
 }
 
 pub(crate) type ClientConnection = Admitted<ClientInfo>;
@@ -83,8 +90,17 @@ impl Security {
         host: &dyn Host,
         config: &Config,
         in_process: Listener,
+        budget: Arc<MemoryBudget>,
         overloads: IntCounter,
     ) -> Result<Port<ClientConnection>, StartError> {
+        let public_budget = MemoryBudget::new(config.client_memory_bytes / PUBLIC_SHARE);
+        let describe = move |address, caller| ClientInfo {
+            address,
+            caller,
+            memory: budget.open_account(),
+            public_memory: public_budget.open_account(),
+        };
+        let describe_inside = describe.clone();
         let mut permits = ConnectionLimit::new(config.max_client_connections, "client");
         let admit = move |arrival| {
             let permit = permits.take();
@@ -93,17 +109,16 @@ impl Security {
         };
         let admitted = listen(host, "--listen", &config.listen).await?.filter_map(admit).boxed();
         let outside = tls::secure(admitted, self.clients.clone(), "client", None).map(
-            |((connection, origin), permit)| {
+            move |((connection, origin), permit)| {
                 Admitted::new(
                     Box::new(Gathering::new(connection)),
                     Some(permit),
-                    ClientInfo { address: origin.address, caller: Caller::of_certificate(origin.user) },
+                    describe(origin.address, Caller::of_certificate(origin.user)),
                 )
             },
         );
-        let inside = in_process.map(|connection| {
-            Admitted::new(connection, None, ClientInfo { address: None, caller: Caller::OWN })
-        });
+        let inside = in_process
+            .map(move |connection| Admitted::new(connection, None, describe_inside(None, Caller::OWN)));
         Ok(Port::new(stream::select(outside, inside).boxed()))
     }
 

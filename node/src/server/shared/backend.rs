@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::access::PolicyCache;
 use crate::error::{Error, Kind};
+use crate::memory::Account;
 use crate::observe::Metrics;
 use crate::read::Reads;
 use crate::write::Writes;
@@ -19,6 +20,8 @@ pub(crate) struct Backend {
     pub writes: Writes,
     pub policy: Arc<PolicyCache>,
     pub metrics: Arc<Metrics>,
+    /// For the calls that the node makes itself.
+    pub own_memory: Account,
     /// Cancelled when the port is to take no more calls, and to end those that would go on for ever.
     pub closing: CancellationToken,
 }
@@ -60,6 +63,14 @@ impl Backend {
     pub async fn start_alone(host: Arc<dyn matchpoint_replication::Host>) -> Arc<Self> {
         let (member, reads, writes) = crate::txn::tests::start_alone(host).await;
         let policy = PolicyCache::start(member.clone());
-        Arc::new(Self { member, reads, writes, policy, metrics: Arc::default(), closing: Default::default() })
+        Arc::new(Self {
+            member,
+            reads,
+            writes,
+            policy,
+            metrics: Arc::default(),
+            own_memory: Account::default(),
+            closing: Default::default(),
+        })
     }
 }

@@ -3,17 +3,25 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use matchpoint_client::limits::MAX_WRITE_RESPONSE_BYTES;
 use matchpoint_client::v1::{Failure, Written, failure};
 use matchpoint_replication::Member;
-use tonic::Request;
+use prost::Message;
+use tokio::time::Instant;
+use tonic::{Request, Response};
 
 use super::Backend;
 use crate::access::{Authorizer, Caller, Rights, Rules};
+use crate::chunked::LargeValue;
 use crate::error::{Error, Kind};
 use crate::eval::Abort;
+use crate::memory::{Account, ROOM_TIMEOUT};
 use crate::native::NativeWrite;
-use crate::txn::{Reader, Workspace};
+use crate::txn::{Copying, Reader, Workspace};
 use crate::write::{Acknowledged, Command, Done};
+
+/// What the attempts at a write allow its response, before the last allows the most.
+const RESPONSE_SIZES: [usize; 3] = [16 << 10, 1 << 20, 17 << 20];
 
 /// The [`Backend`] and the caller of one call. Services hold only the former, so a handler cannot write
 /// or read keys without naming its caller.
@@ -21,6 +29,8 @@ use crate::write::{Acknowledged, Command, Done};
 pub(crate) struct CallContext {
     backend: Arc<Backend>,
     pub authorizer: Authorizer,
+    /// That of the call's connection.
+    pub memory: Account,
 }
 
 impl Deref for CallContext {
@@ -32,13 +42,24 @@ impl Deref for CallContext {
 }
 
 impl Backend {
+    /// For a call that the node makes itself.
     pub fn for_caller(self: &Arc<Self>, caller: Caller) -> CallContext {
-        CallContext { backend: self.clone(), authorizer: Authorizer { policy: self.policy.clone(), caller } }
+        self.for_connection(Some(&caller), None)
     }
 
-    /// For the caller that admission has attached to `request`. Without one, the caller is anonymous.
+    /// For the caller and the account that admission has attached to a request. Without a caller it is anonymous.
+    pub fn for_connection(
+        self: &Arc<Self>,
+        caller: Option<&Caller>,
+        memory: Option<&Account>,
+    ) -> CallContext {
+        let authorizer =
+            Authorizer { policy: self.policy.clone(), caller: caller.cloned().unwrap_or_default() };
+        CallContext { backend: self.clone(), authorizer, memory: memory.unwrap_or(&self.own_memory).clone() }
+    }
+
     pub fn for_request<T>(self: &Arc<Self>, request: &Request<T>) -> CallContext {
-        self.for_caller(request.extensions().get().cloned().unwrap_or_default())
+        self.for_connection(request.extensions().get(), request.extensions().get())
     }
 }
 
@@ -61,6 +82,35 @@ impl CallContext {
     /// Sends a write to the sequencer, which checks the caller's permissions.
     pub fn submit(&self, command: Command) -> impl Future<Output = Result<Done, Error>> {
         self.metrics.writes.time(self.writes.run(self.authorizer.caller.clone(), command))
+    }
+
+    /// As [`submit`](Self::submit), for a write whose response may hold keys and values.
+    ///
+    /// Once a write has taken effect, its response cannot be refused. So each attempt has the memory for a response of
+    /// some size. If that is too little, it fails with no effect, and the next has more.
+    pub async fn submit_with_response(&self, command: Command) -> Result<Done, Error> {
+        let attempts = async {
+            let max_bytes = MAX_WRITE_RESPONSE_BYTES.min(self.memory.max_bytes());
+            let mut sizes = RESPONSE_SIZES.into_iter().filter(|&bytes| bytes < max_bytes);
+            loop {
+                let bytes = sizes.next().unwrap_or(max_bytes);
+                let _memory = self.memory.reserve(bytes, Instant::now() + ROOM_TIMEOUT).await?;
+                match self.writes.run_within(self.authorizer.caller.clone(), command.clone(), bytes).await {
+                    Err(error) if error.kind() == Kind::ResponseTooLarge && bytes < max_bytes => {}
+                    result => return result,
+                }
+            }
+        };
+        self.metrics.writes.time(attempts).await
+    }
+
+    /// For the response to a read. It is refused if the connection holds too much already.
+    pub fn respond_with<T: Message>(&self, response: T) -> Result<Response<T>, Error> {
+        self.require_room(response.encoded_len()).map(|()| response.into())
+    }
+
+    pub fn require_room(&self, bytes: usize) -> Result<(), Error> {
+        self.memory.require_room(bytes).map_err(|error| self.metrics.note_refusal(error))
     }
 
     /// Lets the caller begin something if its rights pass `check`.
@@ -128,5 +178,20 @@ impl CallContext {
                 job(&member, &mut Reader::new(view, rights, revision, time_ms, &mut Workspace::default())?)
             })
             .await
+    }
+
+    /// As [`read_native`](Self::read_native), for a result that may have to wait for the client. Its reader copies no
+    /// more than the connection has room for, and leaves a large value in the log.
+    pub async fn read_for_client<T: Send + 'static>(
+        &self,
+        revision: Option<u64>,
+        reads: usize,
+        job: impl Fn(&Member, &mut Reader) -> Result<T, Abort> + Send + 'static,
+    ) -> Result<(T, Option<LargeValue>), Error> {
+        let copying = Copying::when_there_is_room(&self.reads, &self.memory).await?;
+        let job = move |member: &Member, reader: &mut Reader| {
+            reader.for_client(&copying, |reader| job(member, reader))
+        };
+        self.read_native(revision, reads, job).await
     }
 }

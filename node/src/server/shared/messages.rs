@@ -11,7 +11,7 @@ use std::task::{Context, Poll, ready};
 use axum::http;
 use bytes::{Buf, Bytes};
 use futures_util::stream::{self, BoxStream, Empty};
-use futures_util::{Stream, StreamExt};
+use futures_util::{Stream, StreamExt, TryStreamExt};
 use http_body::{Body as _, Frame};
 use prost::Message;
 use tonic::body::Body;
@@ -24,6 +24,8 @@ use crate::chunked::put_message_start;
 const HEADER_BYTES: usize = 5;
 /// Messages that are ready are sent together, up to about this much.
 const GATHERED_BYTES: usize = 32 << 10;
+/// What a decoded message may keep of the bytes that it was not decoded from.
+const PADDING_BYTES: usize = 256;
 /// The limit on a message of etcd's streams, which is tonic's default.
 pub(crate) const MAX_SMALL_MESSAGE_BYTES: usize = 4 << 20;
 
@@ -91,7 +93,13 @@ impl<T: Message + Default> Received<T> {
             return Ok(None);
         }
         let message = Bytes::from(std::mem::take(&mut self.message)).split_off(HEADER_BYTES);
-        T::decode(message).map(Some).map_err(|error| Status::internal(error.to_string()))
+        let malformed = |error: prost::DecodeError| Status::internal(error.to_string());
+        let decoded = T::decode(message).map_err(malformed)?;
+        // Its keys and values keep all of the buffer, though that may be mostly fields which this release ignores.
+        if bytes > PADDING_BYTES && bytes > decoded.encoded_len() + PADDING_BYTES {
+            return T::decode(Bytes::from(decoded.encode_to_vec())).map(Some).map_err(malformed);
+        }
+        Ok(Some(decoded))
     }
 
     fn poll_message(&mut self, cx: &mut Context) -> Poll<Result<Option<T>, Status>> {
@@ -129,12 +137,26 @@ impl<T: Message + Default> Stream for Received<T> {
 
 /// A response that consists of `messages`, up to their first error.
 pub(crate) fn send<T: Message + 'static>(messages: Messages<T>) -> tonic::Response<Sent<T>> {
-    with_body(Body::new(Encoded { messages: Some(messages), end: None }), stream::empty())
+    send_parts(messages.map_ok(Part::Message).boxed(), stream::empty())
+}
+
+/// A message, or some bytes of one.
+pub(crate) enum Part<T> {
+    Message(T),
+    Encoded(Bytes),
+}
+
+/// A response that consists of `parts`, up to their first error. tonic sees only `placeholder`.
+pub(crate) fn send_parts<T: Message + 'static, P>(
+    parts: Messages<Part<T>>,
+    placeholder: P,
+) -> tonic::Response<P> {
+    with_body(Body::new(Encoded { messages: Some(parts), end: None }), placeholder)
 }
 
 struct Encoded<T> {
     /// Absent once they have ended.
-    messages: Option<Messages<T>>,
+    messages: Option<Messages<Part<T>>>,
     /// The final status, until it is sent.
     end: Option<Status>,
 }
@@ -154,7 +176,8 @@ impl<T: Message> http_body::Body for Encoded<T> {
             match messages.poll_next_unpin(cx) {
                 Poll::Pending if out.is_empty() => return Poll::Pending,
                 Poll::Pending => break,
-                Poll::Ready(Some(Ok(message))) => {
+                Poll::Ready(Some(Ok(Part::Encoded(bytes)))) => out.extend_from_slice(&bytes),
+                Poll::Ready(Some(Ok(Part::Message(message)))) => {
                     let bytes = message.encoded_len();
                     out.reserve(HEADER_BYTES + bytes);
                     put_message_start(&mut out, bytes);
@@ -186,7 +209,8 @@ mod tests {
     }
 
     fn encode(messages: Vec<Result<Bytes, Status>>) -> (Bytes, Code) {
-        let body = Encoded { messages: Some(stream::iter(messages).boxed()), end: None };
+        let body =
+            Encoded { messages: Some(stream::iter(messages).map_ok(Part::Message).boxed()), end: None };
         let all = body.collect().now_or_never().unwrap().unwrap();
         let status = Status::from_header_map(all.trailers().unwrap()).unwrap();
         (all.to_bytes(), status.code())
@@ -230,11 +254,26 @@ mod tests {
     }
 
     #[test]
+    fn a_message_does_not_keep_the_fields_that_it_ignores() {
+        let mut kept = Vec::with_capacity(1);
+        let used = allocation_counter::measure(|| {
+            let mut padded = Bytes::from("key").encode_to_vec();
+            prost::encoding::bytes::encode(99, &vec![0; 1 << 20], &mut padded);
+            let mut frame = Vec::new();
+            put_message_start(&mut frame, padded.len());
+            let mut received =
+                Received::<Bytes>::new(body_of(vec![Ok([frame, padded].concat().into())]), usize::MAX);
+            kept.push(received.next().now_or_never().unwrap().unwrap().unwrap());
+        });
+        assert!(kept == ["key"] && used.bytes_current < 1 << 10, "{used:?}");
+    }
+
+    #[test]
     fn an_idle_stream_keeps_nothing_of_a_large_message() {
         let large = Bytes::from(vec![7; 1 << 20]);
         let mut kept = None;
         let used = allocation_counter::measure(|| {
-            let messages = stream::iter([Ok(large.clone())]).chain(stream::pending()).boxed();
+            let messages = stream::iter([Ok(Part::Message(large.clone()))]).chain(stream::pending()).boxed();
             let body = Body::new(Encoded { messages: Some(messages), end: None });
             let mut received = Received::<Bytes>::new(body, usize::MAX);
             assert_eq!(received.next().now_or_never().unwrap().unwrap().unwrap(), large);

@@ -1,4 +1,5 @@
 //! Tests that only `.ci/extended` runs, because they are slow or need a large program.
 
+mod memory_cap;
 mod upgrade;
 mod volume;

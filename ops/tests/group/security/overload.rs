@@ -24,7 +24,7 @@ fn assert_retryable(status: &tonic::Status) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn requests_have_a_limit_of_memory_by_what_they_would_decode_to() {
-    let group = Group::new(1).await.started().await;
+    let group = Group::new(1).await.with_arguments(&["--client-memory", "64MiB"]).started().await;
     let endpoint = group.endpoint(0);
     let swollen = TxnRequest { success: vec![RequestOp::default(); 1_500_000], ..Default::default() };
     let refusal = group.kv(0).txn(swollen).await.unwrap_err();
@@ -33,21 +33,22 @@ async fn requests_have_a_limit_of_memory_by_what_they_would_decode_to() {
         "{refusal:?}"
     );
 
-    // Each of these counts as nearly half of the limit, and never ends.
-    let mut stalled = Vec::new();
-    for _ in 0..2 {
+    // Each of these counts as 195 times its size, and never ends. Together they leave less than 8 MiB.
+    let (mut stalled, mut held_bytes) = (Vec::new(), 0);
+    for commas in [110_000, 110_000, 55_000, 30_000] {
         let mut socket = TcpStream::connect(&endpoint).await.unwrap();
         let start = format!(
             "POST /v3/kv/txn HTTP/1.1\r\nHost: a\r\nContent-Length: 9000000\r\n\r\n{}",
-            ",".repeat(1_370_000)
+            ",".repeat(commas)
         );
         socket.write_all(start.as_bytes()).await.unwrap();
         stalled.push(socket);
+        held_bytes += commas * 195;
+        eventually("it has arrived", async || {
+            metric(&endpoint, "request_bytes").await.filter(|&bytes| bytes == held_bytes as f64)
+        })
+        .await;
     }
-    eventually("they have arrived", async || {
-        metric(&endpoint, "request_bytes").await.filter(|&bytes| bytes == 2.0 * 1_370_000.0 * 195.0)
-    })
-    .await;
     let large = || put("key", vec![0; 4 << 20]);
     assert_retryable(&group.kv(0).put(large()).await.unwrap_err());
     let client = group.client();

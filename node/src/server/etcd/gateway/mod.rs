@@ -22,6 +22,7 @@ use tower::ServiceExt;
 
 use self::responses::JsonTranscoder;
 use crate::access::Caller;
+use crate::memory::Account;
 use crate::server::ports::ClientInfo;
 use crate::server::shared::DESCRIPTOR_POOL;
 use crate::server::shared::chunked_body::substitute_body;
@@ -121,6 +122,8 @@ async fn call(grpc: Router, method: MethodDescriptor, request: Request) -> Resul
     }
     inner = inner.extension(request.extensions().get::<Caller>().cloned().unwrap_or_default());
     inner = inner.extension(request.extensions().get::<ClientInfo>().cloned().unwrap_or_default());
+    let memory = request.extensions().get::<Account>().cloned().unwrap_or_default();
+    inner = inner.extension(memory.clone());
     let body = requests::transcode(&method, request.into_body()).await?;
     let inner = inner.body(tonic::body::Body::new(body)).expect("its parts are valid");
     let inner = if method.is_client_streaming() { divert_body(inner) } else { inner };
@@ -128,7 +131,7 @@ async fn call(grpc: Router, method: MethodDescriptor, request: Request) -> Resul
     let (parts, body) = substitute_body(response.map(tonic::body::Body::new)).into_parts();
     failure_in(&parts.headers)?;
 
-    let mut transcoder = JsonTranscoder::new(&method, Body::new(body));
+    let mut transcoder = JsonTranscoder::new(&method, Body::new(body), &memory);
     let body = if method.is_server_streaming() {
         Body::from_stream(transcoder.into_stream())
     } else {

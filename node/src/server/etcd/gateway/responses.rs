@@ -11,10 +11,13 @@ use prost_reflect::{DynamicMessage, MessageDescriptor, MethodDescriptor, Seriali
 use tonic::Status;
 
 use super::{failure_in, stream_error};
+use crate::memory::{Account, Reservation};
 
 const PIECE_BYTES: usize = 256 << 10;
 /// Some clients take each HTTP chunk of a stream for one message, so only a very large one is split.
 const STREAMED_PIECE_BYTES: usize = 16 << 20;
+/// A byte is held as it came, and twice in base64.
+const JSON_FACTOR: usize = 4;
 const MESSAGE_START_BYTES: usize = 5;
 /// A field's number and its length or value.
 const MAX_FIELD_START_BYTES: usize = 15;
@@ -24,6 +27,10 @@ pub(super) struct JsonTranscoder {
     is_stream: bool,
     body: Body,
     unread: BytesMut,
+    /// That of `unread`, and of the JSON that is made of it.
+    memory: Reservation,
+    /// The first frame is never refused, since it may be the response to a write.
+    has_first_frame: bool,
     /// What is left of the message under way.
     left_bytes: Option<usize>,
     /// That message's last field so far, and whether it has left a list open.
@@ -35,9 +42,18 @@ fn garbled(cause: impl ToString) -> Status {
 }
 
 impl JsonTranscoder {
-    pub fn new(method: &MethodDescriptor, body: Body) -> Self {
+    pub fn new(method: &MethodDescriptor, body: Body, memory: &Account) -> Self {
         let (output, is_stream) = (method.output(), method.is_server_streaming());
-        Self { output, is_stream, body, unread: BytesMut::new(), left_bytes: None, last_field: None }
+        Self {
+            output,
+            is_stream,
+            body,
+            unread: BytesMut::new(),
+            memory: memory.charge(0),
+            has_first_frame: false,
+            left_bytes: None,
+            last_field: None,
+        }
     }
 
     pub fn is_between_messages(&self) -> bool {
@@ -47,11 +63,22 @@ impl JsonTranscoder {
     /// Returns whether there are that many bytes before the body ends well.
     async fn has(&mut self, bytes: usize) -> Result<bool, Status> {
         while self.unread.len() < bytes {
+            if self.unread.is_empty() {
+                // An idle stream must not keep the buffer of its largest message.
+                self.unread = BytesMut::new();
+            }
             let Some(frame) = poll_fn(|cx| Pin::new(&mut self.body).poll_frame(cx)).await else {
                 return Ok(false);
             };
             match frame.map_err(|error| Status::from_error(error.into_inner()))?.into_data() {
-                Ok(data) => self.unread.extend_from_slice(&data),
+                Ok(data) => {
+                    let bytes = self.memory.bytes() + JSON_FACTOR * data.len();
+                    if std::mem::replace(&mut self.has_first_frame, true) {
+                        self.memory.try_resize(bytes)?;
+                    }
+                    self.memory.resize(bytes);
+                    self.unread.extend_from_slice(&data);
+                }
                 Err(trailers) => trailers.trailers_ref().map_or(Ok(()), failure_in)?,
             }
         }
@@ -104,6 +131,12 @@ impl JsonTranscoder {
 
     /// The next message, or a part of a large one. `None` after the last.
     pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Status> {
+        let piece = self.transcode_piece().await;
+        self.memory.resize(JSON_FACTOR * self.unread.len());
+        piece
+    }
+
+    async fn transcode_piece(&mut self) -> Result<Option<Bytes>, Status> {
         let mut out = Vec::new();
         let piece_bytes = if self.is_stream { STREAMED_PIECE_BYTES } else { PIECE_BYTES };
         let mut left_bytes = match self.left_bytes {

@@ -42,7 +42,7 @@ pub(crate) struct Backpressure {
     local: Arc<LocalNode>,
     /// Set when entries or a restore are refused for want of space, until entries are taken again.
     has_refused: AtomicBool,
-    /// The room that the overdraft has given since entries last fitted well.
+    /// The size of the entries that the overdraft has taken since entries last fitted well.
     overdrawn_bytes: AtomicU64,
     /// The master's last entry at the last syncup.
     masters_last: Mutex<Option<Vlsn>>,
@@ -135,16 +135,16 @@ impl FeedLimiter {
             // Entries take no more than half of the last room, so that some is left for a vote.
             let fits_last_room = 2 * (admitted_bytes + bytes) <= local.engine().last_room_bytes();
             let overdrawn_bytes = &self.backpressure.overdrawn_bytes;
-            let overdraft_bytes = overdrawn_bytes.load(Ordering::Relaxed) + needed_bytes;
+            let overdraft_bytes = overdrawn_bytes.load(Ordering::Relaxed) + bytes;
+            let may_overdraw = local.engine().lives_on_ballast()
+                && overdraft_bytes <= local.engine().room_bytes() / OVERDRAFT_SHARE;
             match local.engine().fit(admitted_bytes + bytes) {
                 Fit::Yes if fits_with_tree => {
                     overdrawn_bytes.store(0, Ordering::Relaxed);
                     break;
                 }
                 Fit::Barely if fits_with_tree && !entries.iter().any(grows) => break,
-                Fit::Barely
-                    if fits_with_tree && overdraft_bytes <= local.engine().room_bytes() / OVERDRAFT_SHARE =>
-                {
+                Fit::Barely if fits_with_tree && may_overdraw => {
                     overdrawn_bytes.store(overdraft_bytes, Ordering::Relaxed);
                     break;
                 }

@@ -21,29 +21,36 @@ use crate::tree::{Position, Tombstone};
 /// Every record may delete this part of the allowance even when that is spent. A tombstone over fewer keys would
 /// cost more than it saves.
 const OWN_SHARE: usize = 128;
+/// The tombstone of a revocation also lies over other keys, and slows their counts. So this many revocations of one
+/// apply each have a whole allowance, which is more than the leases of one tick need.
+const WHOLE_ALLOWANCES: usize = 16;
 
 /// What the deletes of one apply share.
 pub(super) struct Deletes<'a> {
     entries: &'a [DecodedEntry<'a>],
-    /// How many more keys it may delete one by one, and how many each record may in any case.
-    left_keys: usize,
-    own_keys: usize,
+    /// How many keys it may delete one by one, and how many it has.
+    max_keys: usize,
+    spent_keys: usize,
     /// The revision, the database and the key of each put.
     puts: OnceCell<BTreeSet<(u64, DatabaseId, &'a [u8])>>,
 }
 
 impl<'a> Deletes<'a> {
     pub fn new(entries: &'a [DecodedEntry<'a>], max_keys: usize) -> Self {
-        Self { entries, left_keys: max_keys, own_keys: max_keys / OWN_SHARE, puts: OnceCell::new() }
+        Self { entries, max_keys, spent_keys: 0, puts: OnceCell::new() }
     }
 
     /// How many keys the next record may delete one by one.
     fn allowance(&self) -> usize {
-        self.left_keys.max(self.own_keys)
+        self.max_keys.saturating_sub(self.spent_keys).max(self.max_keys / OWN_SHARE)
+    }
+
+    fn allowance_of_revocation(&self) -> usize {
+        if self.spent_keys < WHOLE_ALLOWANCES * self.max_keys { self.max_keys } else { self.allowance() }
     }
 
     fn spend(&mut self) {
-        self.left_keys = self.left_keys.saturating_sub(1);
+        self.spent_keys += 1;
     }
 
     /// Those of `keys` that `revision` puts.
@@ -123,7 +130,7 @@ impl Applier {
     /// Ends a lease, and deletes its keys at the present revision. Returns whether it had any.
     pub(super) fn revoke(&mut self, lease: i64, deletes: &mut Deletes) -> Result<bool> {
         let revision = self.applied.revision;
-        let allowance = deletes.allowance();
+        let allowance = deletes.allowance_of_revocation();
         let before = self.view();
         let mut keys = before.keys_of_lease(lease)?;
         let mut count = 0;

@@ -1,13 +1,17 @@
 //! A view's leases, expiry times and databases. The rows themselves are laid out in [`crate::tables`].
 
+use std::ops::RangeInclusive;
+
 use bytes::Bytes;
 
 use crate::common::fault::Result;
+use crate::common::span::Span;
 use crate::format::batch::Lease;
 use crate::format::database_id::DatabaseId;
 use crate::read::lease_keys::Keys;
 use crate::read::view::View;
 use crate::tables::database::Retired;
+use crate::tables::rows::ROW_REVISION;
 use crate::tables::{database, expiry, leases};
 use crate::tree::Position;
 
@@ -33,6 +37,15 @@ impl View {
     #[doc(hidden)]
     pub fn keys_of_lease_from(&self, id: i64, start: &[u8]) -> Result<Keys<'_>> {
         Keys::new(self, id, start, u64::MAX)
+    }
+
+    /// A range that has all the keys of a lease. `None` if it has none.
+    #[doc(hidden)]
+    pub fn span_of_lease(&self, id: i64) -> Result<Option<Span>> {
+        let Some(start) = self.keys_of_lease(id)?.next_key()?.map(Bytes::copy_from_slice) else {
+            return Ok(None);
+        };
+        Ok(Some(Span { start, end: Some(leases::end_of_keys(self.tree()?, id)?) }))
     }
 
     /// The database and the key of each record that expires by `time_ms`, the earliest first. It may also
@@ -64,6 +77,26 @@ impl View {
     /// times of records that a large delete has just removed.
     pub fn expiries_after(&self, time_ms: u64) -> Result<impl Iterator<Item = Result<u64>>> {
         expiry::times_after(self.tree()?, time_ms)
+    }
+
+    /// The last expiry time in `times_ms` that a live record has, of the first `max_records` there. Those that a large
+    /// delete has just removed count against that limit.
+    #[doc(hidden)]
+    pub fn last_expiry_in(&self, times_ms: RangeInclusive<u64>, max_records: usize) -> Result<Option<u64>> {
+        let mut rows = expiry::rows_from(self.tree()?, *times_ms.start())?;
+        let mut last_ms = None;
+        for _ in 0..max_records {
+            let Some(row) = rows.next_key()?.filter(|row| times_ms.contains(&expiry::decode(row).0)) else {
+                break;
+            };
+            // A stale row under no tombstone is left from a repair, and only an expiry removes it.
+            let position = Position::new(DatabaseId::EXPIRIES, row, ROW_REVISION);
+            let (time_ms, database, key) = expiry::decode(row);
+            if self.tombstones.over(database, key).is_none() || !self.is_stale_row(position)? {
+                last_ms = Some(time_ms);
+            }
+        }
+        Ok(last_ms)
     }
 
     /// The databases that were retired by `revision`, and may still have slots.

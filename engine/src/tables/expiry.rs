@@ -16,8 +16,11 @@ const EXPIRIES: DatabaseId = DatabaseId::EXPIRIES;
 
 /// The expiry times after `time_ms`, one for each record, the earliest first.
 pub(crate) fn times_after(tree: TreeRef, time_ms: u64) -> Result<impl Iterator<Item = Result<u64>>> {
-    let rows = Rows::new(tree, EXPIRIES, &[], &time_ms.saturating_add(1).to_be_bytes())?;
-    Ok(rows.decoded(|row| number(row, 0)))
+    Ok(rows_from(tree, time_ms.saturating_add(1))?.decoded(|row| number(row, 0)))
+}
+
+pub(crate) fn rows_from(tree: TreeRef, time_ms: u64) -> Result<Rows> {
+    Rows::new(tree, EXPIRIES, &[], &time_ms.to_be_bytes())
 }
 
 /// A row's time, database and key.

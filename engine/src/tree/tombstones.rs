@@ -94,7 +94,7 @@ impl Tombstones {
         earlier.next_back().map(|(_, fragment)| fragment)
     }
 
-    fn over(&self, database: DatabaseId, key: &[u8]) -> Option<&Fragment> {
+    pub fn over(&self, database: DatabaseId, key: &[u8]) -> Option<&Fragment> {
         self.last_starting_by(database, key).filter(|fragment| fragment.keys.ends_after(key))
     }
 

@@ -107,21 +107,27 @@ impl Rights {
     }
 }
 
-/// Refuses unless the first `count` of a lease's keys may be written.
+/// Refuses unless a lease's first key may be written, or all its keys.
 pub(crate) fn require_lease_keys(
     evaluation: &Evaluation,
     rights: &Rights,
     id: i64,
-    mut count: usize,
+    needs_all: bool,
 ) -> Result<(), Abort> {
     let Some(user) = rights.user().filter(|_| !rights.allows(Write, DEFAULT_DATABASE, &Span::ALL)) else {
         return Ok(());
     };
-    let mut is_allowed = true;
-    evaluation.walk_lease(id, |key| {
-        (is_allowed, count) = (rights.allows(Write, DEFAULT_DATABASE, &Span::of_key(key)), count - 1);
-        if is_allowed && count > 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-    })?;
     let denial = || Kind::Denied.because(format!("lease {id:x} has a key that user {user:?} may not write"));
-    if is_allowed { Ok(()) } else { Err(denial().into()) }
+    let check =
+        |keys: &Span| if rights.allows(Write, DEFAULT_DATABASE, keys) { Ok(()) } else { Err(denial()) };
+    let mut refusal = None;
+    if needs_all {
+        refusal = evaluation.check_lease(id, check)?;
+    } else {
+        evaluation.walk_lease(id, |key| {
+            refusal = check(&Span::of_key(key)).err();
+            ControlFlow::Break(())
+        })?;
+    }
+    refusal.map_or(Ok(()), |error| Err(error.into()))
 }

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use matchpoint_engine::{DatabaseId, Fault, Lease, Mark, Record, planted};
+use matchpoint_engine::{DatabaseId, Fault, Lease, Mark, Record, Span, planted};
 
 use super::{Abort, Evaluation};
 use crate::error::{Error, Kind};
@@ -56,16 +56,27 @@ impl Evaluation<'_> {
         self.overlay.walk_lease(self.view, id, visit).map(drop)
     }
 
+    /// The first key of a lease that `check` refuses, as its error. `check` must refuse any range that has such a key.
+    pub fn check_lease(
+        &self,
+        id: i64,
+        check: impl Fn(&Span) -> Result<(), Error>,
+    ) -> Result<Option<Error>, Fault> {
+        let mut refusal = None;
+        let visit = |key: &[u8]| {
+            refusal = check(&Span::of_key(key)).err();
+            if refusal.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        self.overlay.search_lease(self.view, id, |keys| check(keys).is_ok(), visit)?;
+        Ok(refusal)
+    }
+
     /// Why the lease cannot end yet, if one of its keys is blocked.
     fn blocker(&self, id: i64) -> Result<Option<Error>, Fault> {
-        let mut blocker = None;
-        if self.blockers.is_some() {
-            self.walk_lease(id, |key| {
-                blocker = self.require_key_unblocked(DatabaseId::DEFAULT, key).err();
-                if blocker.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-            })?;
+        match self.blockers {
+            Some(_) => self.check_lease(id, |keys| self.require_unblocked(DatabaseId::DEFAULT, keys)),
+            None => Ok(None),
         }
-        Ok(blocker)
     }
 
     fn end_lease(&mut self, lease: i64) -> Result<(), Fault> {

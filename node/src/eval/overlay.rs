@@ -178,14 +178,48 @@ impl Overlay {
         id: i64,
         mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
     ) -> Result<bool, Fault> {
-        let mut stops_at = |key: &[u8]| Ok(self.owns(view, id, key)? && visit(key).is_break());
         let mut applied = view.keys_of_lease(id)?;
         while let Some(key) = applied.next_key()? {
-            if stops_at(key)? {
+            if self.owns(view, id, key)? && visit(key).is_break() {
+                return Ok(true);
+            } else if self.bulk.is_range_deleted(DEFAULT, key, self.revision) {
+                // A pending range delete may have taken a million more.
+                let Some((next, _)) = self.bulk.kept_parts(DEFAULT, (key, None), self.revision).nth(1) else {
+                    break;
+                };
+                applied = view.keys_of_lease_from(id, &Bytes::copy_from_slice(next))?;
+            }
+        }
+        self.walk_attached(view, id, visit)
+    }
+
+    /// As [`walk_lease`](Self::walk_lease), for a `visit` that would not break at any key of a range which `is_clear`.
+    /// If the lease's applied keys lie in such a range, it is shown only the pending ones.
+    pub(super) fn search_lease(
+        &self,
+        view: &View,
+        id: i64,
+        is_clear: impl Fn(&Span) -> bool,
+        visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+    ) -> Result<bool, Fault> {
+        match view.span_of_lease(id)? {
+            Some(keys) if !is_clear(&keys) => self.walk_lease(view, id, visit),
+            _ => self.walk_attached(view, id, visit),
+        }
+    }
+
+    fn walk_attached(
+        &self,
+        view: &View,
+        id: i64,
+        mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+    ) -> Result<bool, Fault> {
+        for key in self.attached_to(id) {
+            if self.owns(view, id, key)? && visit(key).is_break() {
                 return Ok(true);
             }
         }
-        self.attached_to(id).map(|key| stops_at(key)).find(|stops| stops != &Ok(false)).unwrap_or(Ok(false))
+        Ok(false)
     }
 
     fn attached_to(&self, id: i64) -> impl Iterator<Item = &Bytes> {

@@ -236,11 +236,8 @@ impl Evaluation<'_> {
 
     /// Deletes the records whose time has come. No lock or prepared transaction blocks that.
     pub(super) fn expire_records(&mut self) -> Result<(), Fault> {
-        let mut last_ms = None;
-        for time_ms in self.view.expiries_after(self.overlay.expired_ms())?.take(MAX_EXPIRIES) {
-            let Some(time_ms) = Some(time_ms?).filter(|&time_ms| time_ms <= self.time_ms()) else { break };
-            last_ms = Some(time_ms);
-        }
+        let due_ms = self.overlay.expired_ms().saturating_add(1)..=self.time_ms();
+        let last_ms = self.view.last_expiry_in(due_ms, MAX_EXPIRIES)?;
         last_ms.into_iter().for_each(|time_ms| self.expire_through(time_ms));
         Ok(())
     }

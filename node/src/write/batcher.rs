@@ -287,10 +287,10 @@ impl Draft<'_> {
                 let mut leases = BTreeSet::new();
                 operation.request.iter().try_for_each(|request| rights.require_operation(request))?;
                 operation.request.iter().for_each(|request| leases_of(request, &mut leases));
-                leases.into_iter().try_for_each(|id| require_lease_keys(&evaluation, rights, id, 1))
+                leases.into_iter().try_for_each(|id| require_lease_keys(&evaluation, rights, id, false))
             }
-            Command::Renew(id) => require_lease_keys(&evaluation, rights, *id, 1),
-            Command::Revoke(id) => require_lease_keys(&evaluation, rights, *id, usize::MAX),
+            Command::Renew(id) => require_lease_keys(&evaluation, rights, *id, false),
+            Command::Revoke(id) => require_lease_keys(&evaluation, rights, *id, true),
             Command::Grant(_) | Command::Native(_) => Ok(()),
             Command::Compact(_) | Command::Tick(()) | Command::Adopt(_) | Command::Amend(_) => {
                 Ok(rights.require_root()?)

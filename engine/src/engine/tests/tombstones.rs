@@ -332,3 +332,43 @@ fn a_log_of_an_earlier_format_leaves_no_tombstone() {
     });
     assert_eq!((engine.tombstones(), get(&engine, "00000099")), (0, Ok(None)));
 }
+
+#[test]
+fn records_under_a_tombstone_are_not_due_to_expire() {
+    let (engine, _) = open(&MemoryDisk::default(), Config::default()).unwrap();
+    let keys: Vec<_> = (0..3000).map(key).collect();
+    commit(&engine, |revision| {
+        let meta = |expires_at_ms| Meta { revision, writes: 1, expires_at_ms, ..Meta::default() };
+        let put = |(key, time_ms): (_, u64)| Record::Put {
+            database: DATABASE,
+            key,
+            value: b"",
+            meta: meta(time_ms),
+        };
+        keys.iter().map(|key| &key[..]).zip(1000..).map(put).collect()
+    });
+    commit(&engine, |revision| {
+        vec![Record::DeleteRange { database: DATABASE, start: &keys[10], end: None, revision }]
+    });
+    for has_tombstones in [true, false] {
+        assert_eq!(engine.tombstones() > 0, has_tombstones);
+        assert_eq!(engine.view().last_expiry_in(1..=9000, 4096), Ok(Some(1009)));
+        assert_eq!(engine.view().last_expiry_in(1010..=9000, 4096), Ok(None));
+        settle(&engine);
+    }
+}
+
+#[test]
+fn one_step_works_off_many_small_tombstones() {
+    let (_, engine) = many_leased_keys();
+    let bounds: Vec<_> = (0..4000).map(|part| key(part * 12)).collect();
+    commit(&engine, |revision| {
+        let ranges = bounds.as_chunks().0.iter();
+        ranges
+            .map(|[start, end]| Record::DeleteRange { database: DATABASE, start, end: Some(end), revision })
+            .collect()
+    });
+    let before = engine.tombstones();
+    engine.cleaner_step().unwrap();
+    assert!(before > 1000 && before - engine.tombstones() > 200, "{before}, then {}", engine.tombstones());
+}

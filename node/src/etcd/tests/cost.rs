@@ -136,3 +136,27 @@ fn a_large_pending_expiry_elsewhere_adds_little_to_a_small_count() {
     store.evaluate(expire).unwrap();
     check_page(&mut store, KEYS - 200, (KEYS - 200, 200));
 }
+
+#[test]
+fn a_check_of_a_lease_looks_at_each_key_only_if_their_range_fails_it() {
+    let mut store = Store::new();
+    store.evaluate(|evaluation| evaluation.grant(1, 9)).unwrap();
+    store.run(&txn((0..1000).map(|number| put(2 * number, 1)).collect())).unwrap();
+    store.apply(10);
+    store.run(&put(5000, 1)).unwrap();
+    let check = |store: &mut Store, refused| {
+        let calls = std::cell::Cell::new(0);
+        let check = |keys: &matchpoint_engine::Span| {
+            calls.set(calls.get() + 1);
+            if keys.contains(&key(refused)) { Err(Error::no_lease(1)) } else { Ok(()) }
+        };
+        let refusal = store.evaluate(|evaluation| Ok(evaluation.check_lease(1, check)?)).unwrap();
+        (refusal.is_some(), calls.get())
+    };
+    assert_eq!(
+        [3000, 5000, 1998, 7].map(|key| check(&mut store, key)),
+        [(false, 2), (true, 2), (true, 1001), (false, 1002)]
+    );
+    store.run(&delete(2..1998)).unwrap();
+    assert_eq!([10, 1998].map(|key| check(&mut store, key)), [(false, 4), (true, 3)]);
+}

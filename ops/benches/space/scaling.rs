@@ -1,15 +1,18 @@
 //! Each kind of request at one size and at ten times it: what it costs the nodes, and how long it stalls others.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
-use matchpoint_client::etcd::range_request::SortOrder;
+use matchpoint_client::etcd::maintenance_client::MaintenanceClient;
+use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::*;
-use matchpoint_client::{Batch, Keys};
+use matchpoint_client::{Batch, Client, Keys};
 
-use crate::harness::{Group, Watcher, get, prefix, put, watch};
+use crate::harness::{Group, Watcher, eventually, get, metric, prefix, put, watch};
 use crate::report::Report;
 use crate::rig::{self, scaled};
 
@@ -39,7 +42,7 @@ type Action = for<'a> fn(&'a Group, u64) -> LocalBoxFuture<'a, ()>;
 
 const LEASE: i64 = 7;
 
-const CASES: [(&str, Data, Growth, Action); 15] = [
+const CASES: [(&str, Data, Growth, Action); 22] = [
     ("etcd: count", Data::Live, Growth::None, |group, keys| count(group, keys).boxed_local()),
     ("etcd: list in pages of 500", Data::Live, Growth::Linear, |group, keys| {
         list(group, keys, 500).boxed_local()
@@ -61,6 +64,19 @@ const CASES: [(&str, Data, Growth, Action); 15] = [
     ("etcd: revoke a lease with all keys", Data::Leased, Growth::Linear, |group, _| {
         revoke(group).boxed_local()
     }),
+    ("etcd: a Txn of many puts", Data::Live, Growth::Linear, |group, keys| {
+        put_many(group, keys / 64).boxed_local()
+    }),
+    ("etcd: the newest key", Data::Live, Growth::Linear, |group, keys| newest_key(group, keys).boxed_local()),
+    ("etcd: list a lease's keys", Data::Leased, Growth::Linear, |group, keys| {
+        list_lease(group, keys).boxed_local()
+    }),
+    ("etcd: compact", Data::Deleted, Growth::Linear, |group, _| compact(group).boxed_local()),
+    ("etcd: hash", Data::Live, Growth::Linear, |group, _| hash(group).boxed_local()),
+    ("native: a batch of many puts", Data::Live, Growth::Linear, |group, keys| {
+        put_natively(group, keys / 64).boxed_local()
+    }),
+    ("native: truncate", Data::Live, Growth::Linear, |group, _| truncate(group).boxed_local()),
     ("native: count", Data::Live, Growth::None, |group, keys| count_natively(group, keys).boxed_local()),
     ("native: scan", Data::Live, Growth::Linear, |group, keys| scan(group, keys).boxed_local()),
     ("native: last key behind deleted ones", Data::Deleted, Growth::None, |group, keys| {
@@ -138,6 +154,57 @@ async fn revoke(group: &Group) {
     group.client().lease_revoke(LEASE).await.unwrap();
 }
 
+async fn put_many(group: &Group, keys: u64) {
+    group
+        .kv(0)
+        .txn(txn((0..keys).map(|number| Request::RequestPut(put(key(number), "again")))))
+        .await
+        .unwrap();
+}
+
+async fn newest_key(group: &Group, keys: u64) {
+    let (sort_target, sort_order) = (SortTarget::Mod.into(), SortOrder::Descend.into());
+    let request = RangeRequest { limit: 1, sort_target, sort_order, ..prefix("k/") };
+    assert!(
+        group.client().range(request).await.unwrap().kvs[0].key >= key(keys - PUTS_PER_TRANSACTION as u64)
+    );
+}
+
+async fn list_lease(group: &Group, keys: u64) {
+    let lease = group.client().lease_time_to_live(LeaseTimeToLiveRequest { id: LEASE, keys: true }).await;
+    assert_eq!(lease.unwrap().keys.len() as u64, keys);
+}
+
+async fn compact(group: &Group) {
+    let revision = group.put(put("last", "")).await;
+    group.client().compact(CompactionRequest { revision, physical: true }).await.unwrap();
+}
+
+async fn hash(group: &Group) {
+    MaintenanceClient::new(group.channel(0)).hash_kv(HashKvRequest::default()).await.unwrap();
+}
+
+async fn put_natively(group: &Group, keys: u64) {
+    let client = group.client();
+    let database = client.database("default");
+    client
+        .apply((0..keys).fold(Batch::new(), |batch, number| batch.put(&database, key(number), "again")))
+        .await
+        .unwrap();
+}
+
+async fn truncate(group: &Group) {
+    group.client().truncate_database("default").await.unwrap();
+}
+
+/// Waits until no cleaner has a tombstone left.
+async fn wait_for_cleaners(group: &Group) {
+    for endpoint in group.endpoints() {
+        let is_done = async || metric(&endpoint, "tombstones").await.filter(|&count| count == 0.0);
+        eventually("the tombstones are worked off", is_done).await;
+    }
+}
+
 async fn count_natively(group: &Group, keys: u64) {
     let database = group.client().database("default");
     repeat(async || assert_eq!(database.count(Keys::prefix("k/")).await.unwrap(), keys)).await;
@@ -195,29 +262,31 @@ async fn prepare(data: Data, keys: u64) -> Group {
         }
     }
     group.settled().await;
+    wait_for_cleaners(&group).await;
     group
 }
 
 struct Cost {
-    /// Of all three nodes, with the bystander's requests.
+    /// Of all three nodes, with the bystander's requests and the cleaners' work on tombstones.
     processor: Duration,
     /// How far the most that any node has had resident has risen.
     memory_bytes: u64,
     stall: Duration,
 }
 
-/// A put and a linearizable get every few milliseconds. It records the longest that either takes.
-async fn stand_by(group: &Group, stall: &mut Duration) {
-    let client = group.client();
-    for is_put in [true, false].into_iter().cycle() {
+/// A put and a linearizable get every few milliseconds, until `stop`. Returns the longest that either took.
+async fn stand_by(client: Client, stop: Arc<AtomicBool>) -> Duration {
+    let mut stall = Duration::ZERO;
+    for is_put in [true, false].into_iter().cycle().take_while(|_| !stop.load(Ordering::Relaxed)) {
         let started = Instant::now();
         match is_put {
             true => client.put(put("bystander", "")).await.map(drop).unwrap(),
             false => client.range(get("bystander")).await.map(drop).unwrap(),
         }
-        *stall = started.elapsed().max(*stall);
+        stall = started.elapsed().max(stall);
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
+    stall
 }
 
 async fn measure(data: Data, keys: u64, action: Action) -> Cost {
@@ -225,16 +294,15 @@ async fn measure(data: Data, keys: u64, action: Action) -> Cost {
     let peaks = || group.nodes().map(|node| group.peak_memory_bytes(node)).collect::<Vec<_>>();
     let processor = || group.nodes().map(|node| rig::processor_time(&group, node)).sum::<Duration>();
     group.nodes().for_each(|node| rig::reset_peak_memory(&group, node));
-    let (peaks_before, processor_before, mut stall) = (peaks(), processor(), Duration::ZERO);
-    let work = async {
-        action(&group, keys).await;
-        // The bystander's last request may have waited for the action, and it is recorded only when it ends.
-        tokio::time::sleep(MAX_STALL).await;
-    };
-    tokio::select! {
-        () = work => {}
-        () = stand_by(&group, &mut stall) => {}
-    }
+    let (peaks_before, processor_before, stop) = (peaks(), processor(), Arc::<AtomicBool>::default());
+    // In a task of its own, or it would also wait while the action decodes a large response.
+    let bystander = tokio::spawn(stand_by(group.client(), stop.clone()));
+    action(&group, keys).await;
+    // The replicas may still be applying it.
+    tokio::time::sleep(MAX_STALL).await;
+    wait_for_cleaners(&group).await;
+    stop.store(true, Ordering::Relaxed);
+    let stall = bystander.await.unwrap();
     let risen = peaks().into_iter().zip(peaks_before).map(|(after, before)| after.saturating_sub(before));
     Cost { processor: processor() - processor_before, memory_bytes: risen.max().unwrap(), stall }
 }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep};
 
 use crate::error::{Error, Kind};
@@ -47,7 +47,8 @@ impl MemoryBudget {
 
     pub fn open_account(self: &Arc<Self>) -> Account {
         let large_reads = Arc::new(Semaphore::new(MAX_LARGE_READS));
-        Account(Arc::new(Holdings { budget: self.clone(), bytes: 0.into(), large_reads }))
+        let spare_chunk = Arc::new(Semaphore::new(1));
+        Account(Arc::new(Holdings { budget: self.clone(), bytes: 0.into(), large_reads, spare_chunk }))
     }
 }
 
@@ -55,6 +56,7 @@ struct Holdings {
     budget: Arc<MemoryBudget>,
     bytes: AtomicUsize,
     large_reads: Arc<Semaphore>,
+    spare_chunk: Arc<Semaphore>,
 }
 
 /// One connection's part of a budget. The default has no limit, and is for the node's own work.
@@ -94,8 +96,7 @@ impl Account {
         if bytes <= self.room_bytes() { Ok(()) } else { Err(out_of_memory()) }
     }
 
-    /// Waits with no limit, which is right if only the client can have filled the account, by not reading.
-    pub async fn wait_for_room(&self, bytes: usize) {
+    async fn wait_for_room(&self, bytes: usize) {
         let mut pause = FIRST_PAUSE;
         while bytes > self.room_bytes() {
             Box::pin(sleep(pause)).await;
@@ -105,7 +106,7 @@ impl Account {
 
     /// Takes `bytes` whether or not there is room.
     pub fn charge(&self, bytes: usize) -> Reservation {
-        let mut reservation = Reservation { account: self.clone(), bytes: 0 };
+        let mut reservation = Reservation { account: self.clone(), bytes: 0, _spare: None };
         reservation.resize(bytes);
         reservation
     }
@@ -123,9 +124,23 @@ impl Account {
         Ok(self.charge(bytes))
     }
 
-    /// Charges `bytes` for as long as anything holds a part of the result.
+    /// Waits, with no limit, until a stream may make a chunk of `bytes`.
+    ///
+    /// Idle streams can fill an account, and give nothing back. So a connection may always have one chunk under way,
+    /// and only a client that does not take that one waits for ever.
+    pub async fn reserve_chunk(&self, bytes: usize) -> Reservation {
+        let spare = tokio::select! {
+            biased;
+            () = self.wait_for_room(bytes) => None,
+            spare = self.0.spare_chunk.clone().acquire_owned() => spare.ok(),
+        };
+        let mut reservation = self.charge(bytes);
+        reservation._spare = spare;
+        reservation
+    }
+
     pub fn hold(&self, bytes: Bytes) -> Bytes {
-        Bytes::from_owner(Held { _memory: self.charge(bytes.len()), bytes })
+        self.charge(0).hold(bytes)
     }
 }
 
@@ -144,9 +159,16 @@ impl AsRef<[u8]> for Held {
 pub(crate) struct Reservation {
     account: Account,
     bytes: usize,
+    _spare: Option<OwnedSemaphorePermit>,
 }
 
 impl Reservation {
+    /// Becomes the charge for `bytes`, and lasts for as long as anything holds a part of the result.
+    pub fn hold(mut self, bytes: Bytes) -> Bytes {
+        self.resize(bytes.len());
+        Bytes::from_owner(Held { _memory: self, bytes })
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -179,6 +201,8 @@ impl Drop for Reservation {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
 
     const MIB: usize = 1 << 20;
@@ -205,6 +229,16 @@ mod tests {
         assert_eq!((debtor.room_bytes(), other.room_bytes()), (0, OWN_BYTES));
         drop(part);
         assert_eq!(debtor.room_bytes(), MIB / 2);
+    }
+
+    #[tokio::test]
+    async fn a_full_account_sends_one_chunk_at_a_time() {
+        let account = MemoryBudget::new(4 * MIB as u64).open_account();
+        let _idle_streams = account.charge(2 * MIB);
+        let first = account.reserve_chunk(100).now_or_never().unwrap().hold("chunk".into());
+        assert!(account.reserve_chunk(100).now_or_never().is_none());
+        drop(first);
+        assert!(account.reserve_chunk(100).now_or_never().is_some());
     }
 
     #[tokio::test(start_paused = true)]

@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng};
 use crate::mode::Mode;
 use crate::nemesis::Fault;
 
-pub const AMPLE_MEMORY_BYTES: u64 = 1 << 30;
+const AMPLE_MEMORY_BYTES: u64 = 1 << 30;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -58,6 +58,8 @@ pub struct Workload {
     pub has_auth_worker: bool,
     pub keys: u32,
     pub max_value_bytes: usize,
+    /// Whether one value in a hundred is far larger.
+    pub has_large_values: bool,
     pub max_think_time: Duration,
     pub read_share: f64,
 }
@@ -67,6 +69,13 @@ pub fn millis(count: u64) -> Duration {
 }
 
 impl Settings {
+    /// For a test that sets its own sizes.
+    #[cfg(test)]
+    pub fn with_ample_memory(mut self) -> Self {
+        (self.client_memory_bytes, self.workload.has_large_values) = (AMPLE_MEMORY_BYTES, true);
+        self
+    }
+
     pub fn from_seed(seed: u64) -> Self {
         let rng = &mut StdRng::seed_from_u64(seed);
         let tick_ms = rng.random_range(2..=6);
@@ -113,6 +122,7 @@ impl Settings {
                 has_auth_worker: false,
                 keys: 1 << rng.random_range(1..=6),
                 max_value_bytes: 1 << rng.random_range(3..=10),
+                has_large_values: true,
                 max_think_time: millis(rng.random_range(20..=500)),
                 read_share: rng.random_range(0.1..0.6),
             },
@@ -155,7 +165,7 @@ impl Settings {
         if settings.workload.keys as usize * settings.workload.max_value_bytes <= 16 << 10
             && rng.random_ratio(1, 4)
         {
-            settings.client_memory_bytes = 192 << 10;
+            (settings.client_memory_bytes, settings.workload.has_large_values) = (192 << 10, false);
         }
         settings
     }

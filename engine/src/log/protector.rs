@@ -89,6 +89,7 @@ pub(crate) struct FileInfo {
     epoch: u64,
 }
 
+#[derive(Clone, PartialEq)]
 enum Cover {
     Entries { from: Vlsn },
     Files(BTreeSet<FileNumber>),
@@ -218,22 +219,27 @@ impl Protector {
         guards.any(|p| matches!(p.cover, Cover::Entries { from } if from <= vlsn))
     }
 
-    /// Revokes the guard that holds the most bytes of reserved files for which `counts` is true.
+    /// Revokes the guard that holds the most bytes of reserved files for which `counts` is true. Equal guards go
+    /// with it, since thousands of slow readers may hold one file.
     pub fn revoke_largest(&self, counts: impl Fn(&FileInfo) -> bool) -> Option<(FileHolder, u64)> {
         let State { files, protections, .. } = &mut *self.0.lock();
         let held_bytes = |protection: &Protection| {
             let reserved = files.values().filter(|info| info.state == FileState::Reserved && counts(info));
             reserved.filter(|info| protection.covers(info)).map(|info| info.bytes).sum::<u64>()
         };
-        let revocable = protections.values_mut().filter(|protection| protection.revoke.is_some());
-        let (bytes, protection) = revocable.map(|p| (held_bytes(p), p)).max_by_key(|(bytes, _)| *bytes)?;
+        let revocable = protections.values().filter(|protection| protection.revoke.is_some());
+        let (bytes, largest) = revocable.map(|p| (held_bytes(p), p)).max_by_key(|(bytes, _)| *bytes)?;
         if bytes == 0 {
             return None;
         }
-        let revoke = protection.revoke.take()?;
-        revoke();
-        protection.revoked = true;
-        Some((protection.holder.clone(), bytes))
+        let (holder, cover) = (largest.holder.clone(), largest.cover.clone());
+        for protection in protections.values_mut().filter(|p| p.holder == holder && p.cover == cover) {
+            if let Some(revoke) = protection.revoke.take() {
+                revoke();
+                protection.revoked = true;
+            }
+        }
+        Some((holder, bytes))
     }
 
     /// Covers the files that hold `from` and later entries.
@@ -407,13 +413,14 @@ mod tests {
             let revoke = Box::new(move || told.lock().push(name));
             protector.protect_entries(FileHolder::Feeder(name.into()), Vlsn(from), Some(revoke))
         };
-        let (_near, far, _current) = (feeder("near", 30), feeder("far", 15), feeder("current", 50));
+        let (_near, _current) = (feeder("near", 30), feeder("current", 50));
+        let far = [feeder("far", 15), feeder("far", 15)];
         protector.reserve(|file| ![2, 4].contains(&file.0));
         assert_eq!(protector.revoke_largest(|_| true), Some((FileHolder::Feeder("far".into()), 600)));
         assert_eq!((numbers(protector.condemn()), protector.first_wanted()), (vec![], Some(Vlsn(30))));
         drop(far);
         assert_eq!(numbers(protector.condemn()), [2]);
         assert!(protector.revoke_largest(|_| true).is_some() && protector.revoke_largest(|_| true).is_none());
-        assert_eq!(*told.lock(), ["far", "near"]);
+        assert_eq!(*told.lock(), ["far", "far", "near"]);
     }
 }

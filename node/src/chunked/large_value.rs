@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::damage::RepairWait;
 use crate::error::{Error, Kind};
-use crate::memory::Account;
+use crate::memory::{Account, Reservation};
 
 /// One job on the disk reads up to this many pieces, if the connection has room for them.
 const MAX_PIECES: usize = 8;
@@ -25,6 +25,7 @@ pub(crate) struct LargeValue {
     piece_bytes: usize,
     /// Cancelled when the disk needs the value's file.
     revoked: CancellationToken,
+    _first_pieces: Option<Reservation>,
 }
 
 /// The bytes of a [`LargeValue`], which are read as this is polled.
@@ -44,7 +45,12 @@ impl LargeValue {
     ) -> Result<Self, Fault> {
         let revoked = CancellationToken::new();
         let reader = ValueReader::detached(view, database, key, version, piece_bytes, revoke(&revoked))?;
-        Ok(Self { reader, piece_bytes, revoked })
+        Ok(Self { reader, piece_bytes, revoked, _first_pieces: None })
+    }
+
+    /// Two pieces are read whether or not there is room. Charging them at once keeps further reads from starting.
+    pub fn charged_to(self, memory: &Account) -> Self {
+        Self { _first_pieces: Some(memory.charge(2 * self.piece_bytes)), ..self }
     }
 
     /// A task keeps the place, so that it is given up if the disk needs it, even while the client takes nothing.
@@ -77,7 +83,7 @@ impl LargeValue {
         memory: Account,
         sender: mpsc::Sender<Bytes>,
     ) -> Result<(), Error> {
-        let Self { mut reader, piece_bytes, .. } = self;
+        let Self { mut reader, piece_bytes, _first_pieces, .. } = self;
         let mut repairs = RepairWait::default();
         while reader.remaining_bytes() > 0
             && let Ok(slot) = sender.reserve().await

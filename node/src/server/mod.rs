@@ -154,7 +154,7 @@ impl Api {
         let grpc = self.native.add_to(grpc);
         let grpc = self.admin.add_to(grpc);
         let grpc = require_master(grpc.into_axum_router(), self.backend.member.clone());
-        let handlers = etcd::gateway::add_routes(grpc);
+        let handlers = etcd::gateway::add_routes(grpc, &self.backend.metrics.overloads);
         let handlers = self.monitoring.add_to(handlers);
         let handlers = self.console.add_to(handlers);
         Router::new(self.backend, self.admission, handlers)

@@ -134,7 +134,7 @@ impl<'a> Reader<'a> {
         };
         let result = job(self);
         self.limit = CopyLimit::NONE;
-        let large_value = self.large_value.take();
+        let large_value = self.large_value.take().map(|value| value.charged_to(&copying.memory));
         result.map(|result| (result, large_value))
     }
 

@@ -229,7 +229,7 @@ pub struct Serve {
     /// Memory for the tree and the newest entries. The default is at most a quarter of the cgroup's memory limit
     #[arg(long, value_name = "SIZE", default_value = &**DEFAULT_CACHE, value_parser = size(MIN_CACHE))]
     pub cache_size: u64,
-    /// Memory for clients' requests, responses and streams. The default is a quarter of the cgroup's memory limit, within 128MiB and 1024MiB
+    /// Memory for clients' requests, responses and streams; at least 64MiB. The default is a quarter of the cgroup's memory limit, within 128MiB and 1024MiB
     #[arg(long, value_name = "SIZE", default_value = &**DEFAULT_CLIENT_MEMORY, value_parser = size(MIN_CLIENT_MEMORY))]
     pub client_memory: u64,
     /// Caps the data directory. Without it, only the volume's free space does

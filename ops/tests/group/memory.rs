@@ -135,7 +135,7 @@ async fn pipelines_that_take_nothing_hold_no_copy_of_a_large_value() {
     for _ in 0..60 {
         hoarders.push(Hoarder::start(&group, "/matchpoint.v1.Store/Pipeline", &gets, false, 1).await);
     }
-    assert!((60 * 8192..16 * MIB).contains(&settled_bytes(&group).await));
+    assert!((60 * 8192..BUDGET_BYTES * 3 / 4).contains(&settled_bytes(&group).await));
     assert_eq!(group.client().database("default").get("large").await.unwrap(), Some(large_value(0)));
     let risen_bytes = group.peak_memory_bytes(0) - peak_before;
     assert!(risen_bytes < BUDGET_BYTES, "{risen_bytes}");
@@ -153,6 +153,61 @@ async fn one_connection_leaves_half_of_the_budget_to_the_others() {
     assert!((BUDGET_BYTES / 4..BUDGET_BYTES * 5 / 8).contains(&bytes), "{bytes}");
     group.kv(0).put(put("other", large_value(1))).await.unwrap();
     assert_eq!(group.client().range(get("other")).await.unwrap().kvs[0].value, large_value(1));
+}
+
+/// Asks the gateway for the large value, and takes nothing.
+async fn hoard_json(group: &Group) -> TcpStream {
+    let json = r#"{"key":"bGFyZ2U="}"#;
+    let request =
+        format!("POST /v3/kv/range HTTP/1.1\r\nHost: a\r\nContent-Length: {}\r\n\r\n{json}", json.len());
+    let mut socket = TcpStream::connect(group.endpoint(0)).await.unwrap();
+    socket.write_all(request.as_bytes()).await.unwrap();
+    socket
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn json_counts_until_the_client_has_taken_it() {
+    let group = start().await;
+    let mut sockets = Vec::new();
+    while metric(&group.endpoint(0), "overload_refusals_total").await == Some(0.0) {
+        assert!(sockets.len() < 8, "the responses take more than the budget");
+        sockets.push(hoard_json(&group).await);
+        sockets[sockets.len() - 1].readable().await.unwrap();
+    }
+    assert!(held_bytes(&group).await > 2 * LARGE_BYTES as u64);
+    drop(sockets);
+    assert_all_is_given_back(&group).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cursor_counts_for_the_request_that_it_keeps() {
+    let group = start().await;
+    let range = v1::Range { start: "medium/".into(), ..Default::default() };
+    let mut padded =
+        v1::ScanRequest { range: Some(range), page_records: 1, ..Default::default() }.encode_to_vec();
+    prost::encoding::bytes::encode(99, &large_value(0), &mut padded);
+    let body = [&[0][..], &(padded.len() as u32).to_be_bytes(), &padded].concat().into();
+    let mut hoarder = Hoarder::start(&group, "/matchpoint.v1.Store/Scan", &body, true, 1).await;
+    let _heads = hoarder.await_heads().await;
+    assert!(settled_bytes(&group).await > LARGE_BYTES as u64);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn watches_go_on_although_idle_ones_have_filled_their_connections_share() {
+    let group = Group::new(1).await.with_arguments(&ARGUMENTS).started().await;
+    let mut watcher = Watcher::of(group.channel(0), watch("key", 0)).await;
+    let long = RequestUnion::CreateRequest(watch(&"x".repeat(8000), 0));
+    loop {
+        watcher.send(long.clone());
+        if watcher.next().await.canceled {
+            break;
+        }
+    }
+    let body = frame(&put("k", large_value(0))).slice(..6 << 20);
+    let _other = Hoarder::start(&group, "/etcdserverpb.KV/Put", &body, false, 1).await;
+    assert!(settled_bytes(&group).await > BUDGET_BYTES / 2 + 4 * MIB);
+    group.put(put("key", "value")).await;
+    assert_eq!(outline(&watcher.events(1).await), ["put key@2"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -203,7 +258,11 @@ async fn a_write_with_a_large_response_takes_effect_once_or_not_at_all() {
 
     // The three values are more than a third of the budget.
     let delete = DeleteRangeRequest { key: "a".into(), range_end: "d".into(), prev_kv: true };
-    assert_eq!(kv.delete_range(delete).await.unwrap_err().code(), Code::ResourceExhausted);
+    let refusal = kv.delete_range(delete).await.unwrap_err();
+    assert!(
+        refusal.code() == Code::ResourceExhausted && refusal.message().contains("--client-memory"),
+        "{refusal}"
+    );
     assert_eq!(group.count("").await, 4);
 }
 
@@ -221,7 +280,7 @@ pub async fn run_hostile_mix(group: &Group) {
     let gets = v1::Requests { requests: vec![native_get("medium/001"); 2000] };
     let calls: [(&str, Bytes, bool, usize); 9] = [
         ("/matchpoint.v1.Store/Pipeline", frame(&gets), false, 10),
-        ("/matchpoint.v1.Store/Call", frame(&native_get("large")), true, 10),
+        ("/matchpoint.v1.Store/Call", frame(&native_get("large")), true, 200),
         ("/matchpoint.v1.Store/Scan", frame(&all), true, 20),
         ("/matchpoint.v1.Store/Transact", steps, false, 4),
         ("/etcdserverpb.KV/Range", frame(&RangeRequest { limit: 10, ..prefix("medium/") }), true, 200),
@@ -230,32 +289,17 @@ pub async fn run_hostile_mix(group: &Group) {
         ("/etcdserverpb.KV/Put", frame(&put("k", large_value(0))).slice(..6 << 20), false, 4),
         ("/etcdserverpb.Watch/Watch", frame(&history), false, 100),
     ];
-    let json = r#"{"key":"bGFyZ2U="}"#;
-    let json =
-        format!("POST /v3/kv/range HTTP/1.1\r\nHost: a\r\nContent-Length: {}\r\n\r\n{json}", json.len());
     let (mut hoarders, mut sockets) = (Vec::new(), Vec::new());
-    for round in 0..std::env::var("R").map_or(20, |r| r.parse().unwrap()) {
-        if round % 5 == 0 {
-            println!(
-                "round {round} held {} peak {}",
-                held_bytes(group).await >> 20,
-                group.peak_memory_bytes(0) >> 20
-            );
-        }
+    for round in 0..MIX_CONNECTIONS as usize / (calls.len() + 1) {
         // Each kind gets its turn at being first, while there is room.
         for (path, body, ends, count) in calls.iter().cycle().skip(round).take(calls.len()) {
-            if std::env::var("K").is_ok_and(|k| !path.ends_with(&k)) {
-                continue;
-            }
             hoarders.push(Hoarder::start(group, path, body, *ends, *count).await);
         }
-        sockets.push(TcpStream::connect(group.endpoint(0)).await.unwrap());
-        sockets[round].write_all(json.as_bytes()).await.unwrap();
+        sockets.push(hoard_json(group).await);
         let mut kv = group.kv(0);
         kv.put(put("bystander", round.to_string())).await.unwrap();
         assert_eq!(kv.range(get("bystander")).await.unwrap().into_inner().kvs[0].value, round.to_string());
     }
-    println!("HELD {} peak {}", settled_bytes(group).await >> 20, group.peak_memory_bytes(0) >> 20);
     assert!(settled_bytes(group).await > BUDGET_BYTES / 2);
     assert!(metric(&group.endpoint(0), "overload_refusals_total").await > Some(0.0));
     drop((hoarders, sockets));
@@ -268,6 +312,5 @@ async fn a_hostile_mix_stays_within_the_formula() {
     let group = Group::undisturbed(1).await.with_arguments(&ARGUMENTS).started().await;
     run_hostile_mix(&group).await;
     let peak_bytes = group.peak_memory_bytes(0);
-    println!("peak: {} MiB", peak_bytes / MIB);
     assert!(peak_bytes < most_memory_bytes(MIX_CONNECTIONS), "{peak_bytes}");
 }

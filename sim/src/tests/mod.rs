@@ -69,7 +69,7 @@ fn run_planted(
 }
 
 fn scenario_settings(nodes: usize, seed: u64) -> Settings {
-    let random = Settings::from_seed(seed);
+    let random = Settings::from_seed(seed).with_ample_memory();
     let workload = Workload {
         clients: 6,
         watchers: 1,
@@ -94,7 +94,6 @@ fn scenario_settings(nodes: usize, seed: u64) -> Settings {
         timers: Timers::default(),
         priorities: Vec::new(),
         engine,
-        client_memory_bytes: crate::settings::AMPLE_MEMORY_BYTES,
         ..random
     }
 }

@@ -48,7 +48,7 @@ fn contended(settings: &mut Settings) {
 
 fn is_caught_with(adjust: impl Fn(&mut Settings), bug: Bug, expected: &[Invariant]) {
     for seed in 0..MAX_SEEDS {
-        let mut settings = Settings::from_seed(seed);
+        let mut settings = Settings::from_seed(seed).with_ample_memory();
         // Watches, leases, users and transactions make a run longer, so a search has them only if it is for a
         // bug of theirs.
         let wants =

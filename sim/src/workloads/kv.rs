@@ -97,8 +97,10 @@ impl Client {
     }
 
     fn random_call(&mut self) -> Call {
-        let Workload { keys: key_count, max_value_bytes, read_share, .. } = self.shared.workload;
-        let most_bytes = if self.rng.random_ratio(1, 100) { 40_000 } else { max_value_bytes };
+        let Workload { keys: key_count, max_value_bytes, has_large_values, read_share, .. } =
+            self.shared.workload;
+        let most_bytes =
+            if self.rng.random_ratio(1, 100) && has_large_values { 40_000 } else { max_value_bytes };
         let (key, bytes) = (self.rng.random_range(0..key_count), self.rng.random_range(0..most_bytes));
         let keys = key..key + if self.rng.random() { 1 } else { self.rng.random_range(2..8) };
         let past = (self.shared.state.borrow().newest - self.rng.random_range(0..20)).max(1);

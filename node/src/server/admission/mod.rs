@@ -127,7 +127,8 @@ impl Admission {
         if let Some(refusal) = reservation.refusal.get().filter(|_| !route.is_stream) {
             return Err(refusal.clone());
         }
-        Ok(substitute_body(response).map(|body| Body::new(ChargedBody::new(body, call_memory, permit))))
+        Ok(substitute_body(response)
+            .map(|body| Body::new(ChargedBody::new(body, call_memory, reservation, permit))))
     }
 
     /// A probe takes none, since an overloaded node must still answer its load balancer.

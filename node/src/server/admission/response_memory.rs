@@ -1,6 +1,7 @@
 //! Charges a response's bytes to its connection, from when they are encoded until the socket has taken them.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -9,6 +10,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 use tonic::body::Body;
 
+use super::request_memory::RequestMemory;
 use crate::memory::Reservation;
 
 /// What a call takes beside its messages: its task, its stream and its buffers.
@@ -21,12 +23,19 @@ pub(super) struct ChargedBody {
     body: Body,
     sent_bytes: usize,
     call_memory: Reservation,
+    /// A cursor or a large read keeps keys of its request, and with them all of that buffer.
+    _request: Arc<RequestMemory>,
     _permit: Option<OwnedSemaphorePermit>,
 }
 
 impl ChargedBody {
-    pub fn new(body: Body, call_memory: Reservation, permit: Option<OwnedSemaphorePermit>) -> Self {
-        Self { body, sent_bytes: 0, call_memory, _permit: permit }
+    pub fn new(
+        body: Body,
+        call_memory: Reservation,
+        request: Arc<RequestMemory>,
+        permit: Option<OwnedSemaphorePermit>,
+    ) -> Self {
+        Self { body, sent_bytes: 0, call_memory, _request: request, _permit: permit }
     }
 }
 

@@ -101,7 +101,12 @@ impl WatchStream {
     pub async fn run(mut self, pieces: &mpsc::Sender<BodyPart>) -> Result<(), Status> {
         // Nothing is read for a client that has not taken the last chunk.
         while let Ok(slot) = pieces.reserve().await {
-            self.wait_for_room(pieces).await;
+            // A stream whose connection is short of memory keeps its place in the log, as if its client were slow.
+            let mut memory = tokio::select! {
+                biased;
+                memory = self.call.memory.reserve_chunk(2 * self.chunk_bytes) => memory,
+                () = pieces.closed() => break,
+            };
             let may_respond = self.delivery.is_between_revisions();
             for _ in 0..if may_respond { MAX_REQUESTS } else { 0 } {
                 let Some(request) = next_of(&mut self.requests).now_or_never() else { break };
@@ -115,23 +120,15 @@ impl WatchStream {
             if self.delivery.has_work() {
                 self.fill_chunk(end).await?;
             } else if self.out.is_empty() {
+                memory = self.call.memory.charge(0);
                 self.wait(&end, pieces).await?;
             }
             if !self.out.is_empty() {
                 self.out.shrink_to_fit();
-                slot.send(BodyPart::Data(self.call.memory.hold(std::mem::take(&mut self.out).into())));
+                slot.send(BodyPart::Data(memory.hold(std::mem::take(&mut self.out).into())));
             }
         }
         Ok(())
-    }
-
-    /// A stream whose connection is short of memory keeps its place in the log, as if its client were slow.
-    async fn wait_for_room(&mut self, pieces: &mpsc::Sender<BodyPart>) {
-        tokio::select! {
-            biased;
-            () = self.call.memory.wait_for_room(self.chunk_bytes) => {}
-            () = pieces.closed() => {}
-        }
     }
 
     async fn wait(&mut self, end: &HistoryPosition, pieces: &mpsc::Sender<BodyPart>) -> Result<(), Status> {
@@ -323,9 +320,9 @@ impl WatchStream {
             .hub
             .admit()
             .ok_or_else(|| format!("the node has {MAX_WATCHES} watches already"))?;
-        // The hub's index has the keys too. Room for a chunk has to be left, or the stream could send nothing.
+        // The hub's index has the keys too.
         let bytes = WATCH_BYTES + 2 * (request.key.len() + request.range_end.len());
-        self.call.require_room(bytes + 2 * self.chunk_bytes).map_err(|error| error.detail)?;
+        self.call.require_room(bytes).map_err(|error| error.detail)?;
         let mut id = request.watch_id;
         if id == 0 {
             id = (self.next_id..).find(|id| !self.serials.contains_key(id)).expect("some id is free");

@@ -28,6 +28,7 @@ use futures_util::stream::{self, BoxStream};
 use matchpoint_engine::Mark;
 use matchpoint_replication::Admitted;
 use parking_lot::Mutex;
+use tokio::io::BufWriter;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -56,6 +57,9 @@ impl Port {
             return;
         };
         if !socket.reader().is_http2() {
+            // Without vectored writes, hyper copies each response into a buffer that no budget counts and that never
+            // shrinks. A `BufWriter` has them, even with no buffer.
+            let socket = BufWriter::with_capacity(0, socket);
             _ = self.http1.send(Admitted::new(Box::new(socket), None, client)).await;
         } else if let Err(reason) = connection::serve(socket, &client, &self.router, &self.closing).await {
             self.warn(&client, &reason);

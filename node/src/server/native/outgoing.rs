@@ -12,6 +12,7 @@ use prost::Message;
 use tonic::Status;
 
 use crate::chunked::{LargeValue, Pieces, put_field_start, put_message_start};
+use crate::error::Kind;
 use crate::memory::Reservation;
 use crate::server::shared::CallContext;
 use crate::server::shared::messages::Part;
@@ -43,7 +44,9 @@ pub(super) fn into_parts<T: EndsInValue + Send + 'static>(
         let mut start = Vec::new();
         put_message_start(&mut start, head.len() + total_bytes);
         start.extend(head);
-        stream::iter([Ok(start.into())]).chain(stream.err_into()).map_ok(Part::Encoded).right_stream()
+        // The failure ends the whole stream, and with it the answers to writes that may have committed.
+        let pieces = stream.map_err(|error| Kind::OutcomeUnknown.because(error.detail).into());
+        stream::iter([Ok(start.into())]).chain(pieces).map_ok(Part::Encoded).right_stream()
     };
     responses.map_ok(parts).try_flatten().boxed()
 }

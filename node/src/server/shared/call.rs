@@ -97,6 +97,12 @@ impl CallContext {
                 let _memory = self.memory.reserve(bytes, Instant::now() + ROOM_TIMEOUT).await?;
                 match self.writes.run_within(self.authorizer.caller.clone(), command.clone(), bytes).await {
                     Err(error) if error.kind() == Kind::ResponseTooLarge && bytes < max_bytes => {}
+                    Err(error)
+                        if error.kind() == Kind::ResponseTooLarge && bytes < MAX_WRITE_RESPONSE_BYTES =>
+                    {
+                        return Err(Kind::ResponseTooLarge
+                            .because(format!("{}, or raise --client-memory", error.detail)));
+                    }
                     result => return result,
                 }
             }

@@ -15,6 +15,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use futures_util::{StreamExt, stream};
 use matchpoint_client::{REQUIRE_LEADER, trailer};
+use prometheus::IntCounter;
 use prost_reflect::MethodDescriptor;
 use serde_json::{Value, json};
 use tonic::{Code, Status};
@@ -96,15 +97,17 @@ pub(crate) fn paths() -> impl Iterator<Item = (String, String)> {
     PREFIXES.into_iter().flat_map(under)
 }
 
-pub(crate) fn add_routes(grpc: Router) -> Router {
+pub(crate) fn add_routes(grpc: Router, overloads: &IntCounter) -> Router {
     let mut router = grpc.clone();
     for &(path, service, name) in ROUTES {
         let method = DESCRIPTOR_POOL
             .get_service_by_name(service)
             .and_then(|found| found.methods().find(|method| method.name() == name));
-        let (grpc, method) = (grpc.clone(), method.expect("each route names a method"));
-        let handler =
-            post(async move |request: Request| call(grpc, method, request).await.unwrap_or_else(refusal));
+        let (grpc, overloads, method) =
+            (grpc.clone(), overloads.clone(), method.expect("each route names a method"));
+        let handler = post(async move |request: Request| {
+            call(grpc, method, request, overloads).await.unwrap_or_else(refusal)
+        });
         let handler = handler
             .fallback(async || (StatusCode::METHOD_NOT_ALLOWED, refusal(Status::unimplemented("use POST"))));
         router = PREFIXES
@@ -114,7 +117,12 @@ pub(crate) fn add_routes(grpc: Router) -> Router {
     router
 }
 
-async fn call(grpc: Router, method: MethodDescriptor, request: Request) -> Result<Response, Status> {
+async fn call(
+    grpc: Router,
+    method: MethodDescriptor,
+    request: Request,
+    overloads: IntCounter,
+) -> Result<Response, Status> {
     let mut inner = Request::post(format!("/{}/{}", method.parent_service().full_name(), method.name()));
     inner = inner.header(CONTENT_TYPE, "application/grpc");
     if let Some(value) = request.headers().get(format!("grpc-metadata-{REQUIRE_LEADER}")) {
@@ -131,7 +139,7 @@ async fn call(grpc: Router, method: MethodDescriptor, request: Request) -> Resul
     let (parts, body) = substitute_body(response.map(tonic::body::Body::new)).into_parts();
     failure_in(&parts.headers)?;
 
-    let mut transcoder = JsonTranscoder::new(&method, Body::new(body), &memory);
+    let mut transcoder = JsonTranscoder::new(&method, Body::new(body), &memory, overloads);
     let body = if method.is_server_streaming() {
         Body::from_stream(transcoder.into_stream())
     } else {

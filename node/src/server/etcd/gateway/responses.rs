@@ -6,18 +6,20 @@ use std::pin::Pin;
 use axum::body::{Body, HttpBody};
 use bytes::{Buf, Bytes, BytesMut};
 use futures_util::{Stream, stream};
+use prometheus::IntCounter;
 use prost::encoding::{WireType, decode_key, decode_varint};
 use prost_reflect::{DynamicMessage, MessageDescriptor, MethodDescriptor, SerializeOptions};
 use tonic::Status;
 
 use super::{failure_in, stream_error};
+use crate::error::{Error, Kind};
 use crate::memory::{Account, Reservation};
 
 const PIECE_BYTES: usize = 256 << 10;
 /// Some clients take each HTTP chunk of a stream for one message, so only a very large one is split.
 const STREAMED_PIECE_BYTES: usize = 16 << 20;
-/// A byte is held as it came, and twice in base64.
-const JSON_FACTOR: usize = 4;
+/// A byte waits in a buffer that grows by doubling, or as base64.
+const JSON_FACTOR: usize = 2;
 const MESSAGE_START_BYTES: usize = 5;
 /// A field's number and its length or value.
 const MAX_FIELD_START_BYTES: usize = 15;
@@ -31,6 +33,7 @@ pub(super) struct JsonTranscoder {
     memory: Reservation,
     /// The first frame is never refused, since it may be the response to a write.
     has_first_frame: bool,
+    overloads: IntCounter,
     /// What is left of the message under way.
     left_bytes: Option<usize>,
     /// That message's last field so far, and whether it has left a list open.
@@ -42,7 +45,7 @@ fn garbled(cause: impl ToString) -> Status {
 }
 
 impl JsonTranscoder {
-    pub fn new(method: &MethodDescriptor, body: Body, memory: &Account) -> Self {
+    pub fn new(method: &MethodDescriptor, body: Body, memory: &Account, overloads: IntCounter) -> Self {
         let (output, is_stream) = (method.output(), method.is_server_streaming());
         Self {
             output,
@@ -51,6 +54,7 @@ impl JsonTranscoder {
             unread: BytesMut::new(),
             memory: memory.charge(0),
             has_first_frame: false,
+            overloads,
             left_bytes: None,
             last_field: None,
         }
@@ -58,6 +62,16 @@ impl JsonTranscoder {
 
     pub fn is_between_messages(&self) -> bool {
         self.left_bytes.is_none()
+    }
+
+    /// It is only `busy` if a second attempt could find room for `bytes`.
+    fn refusal(&self, bytes: usize, busy: Error) -> Error {
+        if bytes > self.memory.account().max_bytes() {
+            return Kind::ResponseTooLarge
+                .because("as JSON, the response needs over a third of --client-memory");
+        }
+        self.overloads.inc();
+        busy
     }
 
     /// Returns whether there are that many bytes before the body ends well.
@@ -74,7 +88,7 @@ impl JsonTranscoder {
                 Ok(data) => {
                     let bytes = self.memory.bytes() + JSON_FACTOR * data.len();
                     if std::mem::replace(&mut self.has_first_frame, true) {
-                        self.memory.try_resize(bytes)?;
+                        self.memory.try_resize(bytes).map_err(|busy| self.refusal(bytes, busy))?;
                     }
                     self.memory.resize(bytes);
                     self.unread.extend_from_slice(&data);

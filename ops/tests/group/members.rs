@@ -185,7 +185,7 @@ async fn the_newer_format_is_written_only_once_every_member_speaks_its_protocol(
     group.stop(0).await;
     group.start(0);
     eventually("all have the newer format", async || {
-        group.nodes().all(|node| version(&group, node) == 5 && log_version(&group, node) == 6).then_some(())
+        group.nodes().all(|node| version(&group, node) == 5 && log_version(&group, node) == 7).then_some(())
     })
     .await;
     assert_eq!(group.has_members("n1 n2 n3").await["protocol"], 7);

@@ -8,7 +8,8 @@
 
 use std::sync::Arc;
 
-use matchpoint_vlsn::Term;
+use futures_util::future::join_all;
+use matchpoint_vlsn::{NodeId, Term};
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 use openraft::raft::TransferLeaderRequest;
@@ -16,11 +17,14 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::config::Timers;
 use crate::election::Election;
-use crate::raft::members::MembersExt;
+use crate::proto::ElectRequest;
+use crate::raft::members::{MembersExt, decode_membership, saved_membership};
 use crate::raft::status::Role;
 use crate::raft::types::{RaftId, RaftVote};
+use crate::raft::wire;
 use crate::runtime::errors::Halt;
 use crate::runtime::latency::Latency;
+use crate::transport::connections::within;
 
 /// The random part of the timer doubles at most this many times.
 const MAX_DOUBLINGS: u64 = 4;
@@ -105,11 +109,34 @@ impl Election {
                 && let Some(core) = self.core_state().await
             {
                 self.stand(core).await;
+            } else if !local.store.has_whole_log() {
+                self.prompt_voters().await;
             }
             has_stood = true;
             quiet_since = Instant::now();
             draw = new_draw();
         }
+    }
+
+    /// A node that has shed its log cannot stand, and the others may all have priority 0. Those stand only for a
+    /// candidate that is behind them, so it asks for pre-votes as one with no entries. It ignores the answers.
+    async fn prompt_voters(&self) {
+        let Some(core) = self.core_state().await else { return };
+        let identity = self.local.store.identity();
+        let saved = saved_membership(&identity).and_then(|saved| decode_membership(&saved.membership).ok());
+        let voters = saved.iter().flat_map(|members| members.voter_ids()).map(NodeId);
+        let routes = voters
+            .filter(|&node| node != self.local.id)
+            .filter_map(|node| self.consensus.address_book.to(node));
+        let prompts: Vec<_> = routes
+            .map(|route| async move {
+                let (envelope, vote) = (Some(route.envelope), Some(wire::encode_vote(core.vote)));
+                let request = ElectRequest { envelope, vote, pre_vote: true, ..Default::default() };
+                _ = within(self.local.timers().election_min, route.connections().control.elect(request))
+                    .await;
+            })
+            .collect();
+        join_all(prompts).await;
     }
 
     /// Waits while a vote is being saved. `None` if openraft has stopped.

@@ -229,6 +229,26 @@ fn a_running_node_of_two_that_has_lost_a_file_gives_up_its_log_and_keeps_its_id(
 }
 
 #[test]
+fn a_member_with_priority_0_takes_over_from_the_only_other_once_that_has_given_up_its_log() {
+    let plain = scenario_settings(2, 0);
+    let engine = Config { file_bytes: 4 << 10, max_reserved_bytes: 0, ..plain.engine };
+    let workload = Workload { keys: 64, max_value_bytes: 1000, ..plain.workload };
+    let (history_retention, check_interval) = (millis(500), Duration::from_secs(3));
+    let settings =
+        Settings { engine, workload, history_retention, check_interval, priorities: vec![1, 0], ..plain };
+    assert_passes(run(settings, |world| {
+        world.working_master()?;
+        world.wait_for_writes(0, 100)?;
+        world.clients.stop();
+        world.wait(Duration::from_secs(2))?;
+        world.lose_a_live_file(0);
+        world.wait_until("it gives up its log", |world| world.count(0, Mark::LogSetAside) == 1)?;
+        world.wait_for_catch_up(0, 1)?;
+        world.wait_until("it leads again", |world| world.master().is_some_and(|(master, _)| master == 0))
+    }));
+}
+
+#[test]
 fn with_no_healthy_majority_a_node_that_has_lost_its_vote_keeps_its_files_and_heals_later() {
     play(None, |world| {
         let (master, _) = world.working_master()?;

@@ -40,7 +40,7 @@ const OVERDRAFT_SHARE: u64 = 32;
 /// Whether this replica's disk can take entries.
 pub(crate) struct Backpressure {
     local: Arc<LocalNode>,
-    /// Set when entries or a restore are refused for want of space, until entries are taken again.
+    /// Set when entries or a restore are refused for want of space, until either is taken again.
     has_refused: AtomicBool,
     /// The size of the entries that the overdraft has taken since entries last fitted well.
     overdrawn_bytes: AtomicU64,
@@ -94,6 +94,11 @@ impl Backpressure {
     /// Records that something from the master did not fit. Returns whether that is news.
     pub fn note_refusal(&self) -> bool {
         !self.has_refused.swap(true, Ordering::Relaxed)
+    }
+
+    /// Records that something from the master fits.
+    pub fn note_room(&self) {
+        self.has_refused.store(false, Ordering::Relaxed);
     }
 
     pub fn note_syncup(&self, masters_last: Option<Vlsn>) {
@@ -160,7 +165,7 @@ impl FeedLimiter {
                 _ => sleep(POLL).await,
             }
         }
-        self.backpressure.has_refused.store(false, Ordering::Relaxed);
+        self.backpressure.note_room();
         self.admitted.push_back((Vlsn(last.log_id.index), bytes));
         Ok(())
     }

@@ -81,6 +81,32 @@ impl World {
 }
 
 #[test]
+fn a_replica_counts_as_full_only_until_a_restore_fits_it() {
+    play(None, |world| {
+        let (master, replica) = world.leave_a_replica_behind()?;
+        let is_full = |world: &World| world.member(replica).is_some_and(|member| member.is_out_of_space());
+        world.set_free_bytes(replica, Some(0));
+        world.start(replica);
+        world.wait_until("it is full", is_full)?;
+        world.cut(&[replica], &world.others(replica));
+        let last = world.member(master).unwrap().engine().log_state().last;
+        world.wait_until("the master purges past it", |world| {
+            world.member(master).is_some_and(|member| member.engine().log_state().purged > last)
+        })?;
+        expect("it is still full", is_full(world))?;
+        world.heal();
+        world.slow_down(replica, millis(40));
+        world.set_free_bytes(replica, None);
+        let sent = world.count_about(master, Mark::RestoreFileSent, replica);
+        world.wait_until("a file arrives", |world| {
+            world.count_about(master, Mark::RestoreFileSent, replica) > sent
+        })?;
+        expect("it has room, although the restore goes on", !is_full(world))?;
+        world.wait_for_catch_up(replica, master)
+    });
+}
+
+#[test]
 fn one_transfer_restores_a_replica_on_a_slow_link_and_resumes_after_it_is_killed() {
     play(None, |world| {
         let (master, replica) = world.leave_a_replica_behind()?;

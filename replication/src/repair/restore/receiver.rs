@@ -144,6 +144,8 @@ impl Receiver {
         let has_log = store.engine.log_state().last > Some(EntryId::new(0, 0));
         let (event, reply) = match store.engine.receive(listing)? {
             Ok(incoming) => {
+                // A full master hands over only if a majority has room, and may be unable to finish this restore.
+                self.backpressure.note_room();
                 *self.ticket.lock() = None;
                 state.current = Some((transfer, incoming));
                 self.is_restoring.store(true, Ordering::Relaxed);

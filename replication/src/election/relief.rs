@@ -60,6 +60,9 @@ impl Election {
         let relievers = self.feeders.relievers(&self.consensus, wanted_bytes);
         let mut candidates = self.successors();
         candidates.retain(|successor| successor.is_willing() && relievers.contains(&successor.node));
+        // A full master may be unable to finish a restore.
+        let purged = self.local.engine().log_state().purged.map(|id| id.vlsn);
+        candidates.retain(|successor| successor.acknowledged >= purged);
         let best =
             candidates.into_iter().max_by_key(|successor| (successor.priority, successor.acknowledged));
         best.map(|successor| (successor, wanted_bytes))

@@ -47,7 +47,10 @@ impl Election {
         let candidates_vote = wire::decode_vote(request.vote)?;
         let candidates_last = request.last.map(wire::decode_id);
         // A node that has shed its log votes as if it still had it, since a commit may have counted on it.
-        if store.is_behind_shed_log(request.last.map(Into::into)) {
+        // Once its log is whole again, that log refuses such a pre-vote, and the node may have to stand instead.
+        if store.is_behind_shed_log(request.last.map(Into::into))
+            && !(request.pre_vote && store.has_whole_log())
+        {
             return Err(Status::failed_precondition(
                 "the candidate has less than this node once acknowledged",
             ));

@@ -110,6 +110,11 @@ impl DataDirectory {
         identity: &Identity,
         successor: &Identity,
     ) -> Result<String, Fault> {
+        // A node that keeps its id must know how far its log went. If a crash follows, the next start deletes that log.
+        if successor.is_shedding {
+            OnlyCopy::refuse_to_discard(&*self.disk)?;
+            successor.write(self.disk_path(IDENTITY))?;
+        }
         let path = self.move_aside(&[LOG])?;
         identity.write(self.disk_path(&format!("{SET_ASIDE}/{IDENTITY}")))?;
         successor.write(self.disk_path(IDENTITY)).map(|()| path)

@@ -119,6 +119,20 @@ fn a_crash_while_handing_down_never_leaves_a_directory_without_an_identity() {
 }
 
 #[test]
+fn a_crash_while_shedding_never_leaves_an_identity_that_has_forgotten_its_log() {
+    let successor = Identity { shed: Some(EntryId::new(1, 5)), is_shedding: true, ..identity(2) };
+    for seed in 0..200 {
+        let disk = used();
+        disk.fail_after(seed % 20);
+        _ = DataDirectory::claim(Arc::new(disk.clone()))
+            .unwrap()
+            .set_aside_with_successor(&identity(1), &successor);
+        let disk = disk.after_power_loss(&mut StdRng::seed_from_u64(seed));
+        assert!(Identity::peek(&disk).unwrap() == successor || disk.size(FIRST_FILE).is_ok(), "seed {seed}");
+    }
+}
+
+#[test]
 fn a_real_directory_is_created_and_locked_against_a_second_user() {
     let parent = tempfile::tempdir().unwrap();
     let lock = || DataDirectory::lock(Arc::new(OsDisk::new(parent.path().join("a/b"))));

@@ -4,9 +4,10 @@
 //! tracks which nodes it has damaged, and a report of damage from any other node fails the run.
 
 use std::ops::Range;
+use std::sync::{Arc, Weak};
 
 use matchpoint_engine::disk::{Disk, MemoryDisk};
-use matchpoint_engine::{DatabaseId, Mark};
+use matchpoint_engine::{DatabaseId, Engine, Mark};
 use matchpoint_replication::Member;
 use matchpoint_vlsn::NodeId;
 use rand::RngExt;
@@ -85,13 +86,15 @@ pub struct Health {
     has_found: bool,
     /// Whether a fault has damaged the node under its present id, so that a report of damage is expected.
     has_cause: bool,
+    /// The run that had unrestored values when it was last seen. The next run knows nothing of them.
+    unrestored_in: Option<Weak<Engine>>,
     /// The ids that the machine had before.
     former: Vec<NodeId>,
 }
 
 impl Health {
     pub fn is_damaged(&self) -> bool {
-        self.has_flip || self.lacks_file || self.has_found
+        self.has_flip || self.lacks_file || self.has_found || self.unrestored_in.is_some()
     }
 
     pub fn awaits_rejoin(&self) -> bool {
@@ -110,6 +113,13 @@ impl Health {
         self.has_flip = self.damaged.iter().any(|piece| piece.is_on(disk))
             || (self.has_flip && !has_got_over_damage(member, disk));
         self.has_found = self.has_found && !has_got_over_damage(member, disk);
+        let engine = member.engine();
+        if member.has_unrestored_values() && self.is_damaged() {
+            self.unrestored_in = Some(Arc::downgrade(engine));
+        } else {
+            self.unrestored_in
+                .take_if(|run| run.as_ptr() == Arc::as_ptr(engine) || engine.verify_tree().is_ok());
+        }
     }
 
     /// A repair may seal several damaged frames as one, and leave their bytes as they are. This forgets each

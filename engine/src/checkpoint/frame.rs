@@ -24,6 +24,8 @@ const UTILIZATION: u8 = 4;
 const HISTORY: u8 = 5;
 const FILES: u8 = 6;
 const TOMBSTONES: u8 = 7;
+/// How a body ends if its last section lists nothing: the tag, a length of 1, and a count of 0.
+pub(crate) const NO_TOMBSTONES: [u8; 3] = [TOMBSTONES, 1, 0];
 
 /// A checkpoint frame's contents.
 pub(crate) struct Checkpoint {

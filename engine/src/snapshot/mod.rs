@@ -28,7 +28,7 @@ pub use self::outgoing::Outgoing;
 use self::outgoing::SnapshotTree;
 pub(crate) use self::swap::{discard_incoming, swap_in};
 use crate::checkpoint::checkpointer::{CheckpointLock, DurableCheckpoint};
-use crate::checkpoint::frame::Checkpoint;
+use crate::checkpoint::frame::{Checkpoint, NO_TOMBSTONES};
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::common::format_version::TALLIES_VERSION;
@@ -104,6 +104,15 @@ impl Listing {
     fn format_version(&self, files: &Files) -> u32 {
         let saved = Checkpoint::decode(Config::default().stride, &self.checkpoint).ok();
         saved.and_then(|saved| saved.tree.format_version(files)).unwrap_or(TALLIES_VERSION)
+    }
+
+    /// The same snapshot in format version 6, if it has no tombstones. An earlier release can then take it as a backup.
+    #[doc(hidden)]
+    pub fn in_oldest_format(&self) -> Self {
+        let saved = Checkpoint::decode(Config::default().stride, &self.checkpoint).ok();
+        let has_none = saved.and_then(|saved| saved.tree.tombstones).is_some_and(|all| all.is_empty());
+        let body = self.checkpoint.strip_suffix(&NO_TOMBSTONES).filter(|_| has_none);
+        Self { checkpoint: self.checkpoint.slice_ref(body.unwrap_or(&self.checkpoint)), ..self.clone() }
     }
 
     pub fn encode(&self) -> Bytes {

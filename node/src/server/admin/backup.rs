@@ -69,7 +69,7 @@ impl Backups {
             None => no_data(),
         })?;
         let name = member.name().into();
-        let listing = checkpoint.snapshot.listing().encode();
+        let listing = checkpoint.snapshot.listing().in_oldest_format().encode();
         Ok((BackupStart { group_id: group.0, node_id: member.id().0, name, listing }, checkpoint))
     }
 }

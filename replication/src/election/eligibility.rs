@@ -5,8 +5,8 @@
 //! - **A node whose log is not whole never stands.** It has shed its log to make room for a restore, and is
 //!   being fed again. Its log passes through old memberships, and in one of those it may be the only voter.
 //!   It could then elect itself, and lose committed entries. This rule is needed for safety.
-//! - **A node with priority 0 stands only if the group would otherwise have no master.** That is the
-//!   operator's wish.
+//! - **A node with priority 0 stands only if the group would otherwise have no master**, or only one that
+//!   is full and cut off from its successors. That is the operator's wish.
 
 /// Why a node would stand, with the facts that count in that case.
 #[derive(Clone, Copy, Debug)]
@@ -17,6 +17,8 @@ pub(crate) enum Occasion {
     CandidateIsBehind { priority: u8, has_whole_log: bool },
     /// A master considers the node as its successor. It knows only the [`advertised_priority`].
     HandOver { advertised_priority: u32 },
+    /// A full master has no other successor, and the node reaches voters that the master does not.
+    GoBetween,
     /// openraft is about to ask for votes, whatever made it stand.
     RequestVotes { has_whole_log: bool },
 }
@@ -30,6 +32,7 @@ pub(crate) fn may_stand(occasion: Occasion) -> bool {
         // priority above 0 its own timer makes it stand anyway.
         Occasion::CandidateIsBehind { priority, has_whole_log } => has_whole_log && priority == 0,
         Occasion::HandOver { advertised_priority } => advertised_priority > 0,
+        Occasion::GoBetween => true,
         Occasion::RequestVotes { has_whole_log } => has_whole_log,
     }
 }
@@ -49,7 +52,7 @@ mod tests {
         const Y: bool = true;
         const N: bool = false;
         // A node: its priority, whether it is the sole voter, whether its log is whole, whether it is
-        // damaged. Then whether it may stand on each occasion, in the order of `Occasion`.
+        // damaged. Then whether it may stand on each occasion that depends on those, in the order of `Occasion`.
         for (node, expected) in [
             ((1, N, Y, N), [Y, N, Y, Y]),
             ((255, N, Y, N), [Y, N, Y, Y]),

@@ -8,6 +8,9 @@
 //! - The others must have clearly more room, so nobody hands over when all are full.
 //! - That must hold for several heartbeats, because a replica's report lags behind the master's own figures.
 //! - The old master reports that it is too full to lead until it has room. No priority brings it back before.
+//!
+//! The master may be cut off from every voter that could succeed it. A replica with priority 0 that reaches more
+//! voters then takes the role as a *go-between*, and passes it on by priority.
 
 use std::sync::Arc;
 
@@ -59,12 +62,12 @@ impl Election {
         let wanted_bytes = self.feeders.shortages.bytes_to_relieve().filter(|_| self.local.leads())?;
         let relievers = self.feeders.relievers(&self.consensus, wanted_bytes);
         let mut candidates = self.successors();
-        candidates.retain(|successor| successor.is_willing() && relievers.contains(&successor.node));
+        candidates.retain(|successor| relievers.contains(&successor.node));
         // A full master may be unable to finish a restore.
         let purged = self.local.engine().log_state().purged.map(|id| id.vlsn);
         candidates.retain(|successor| successor.acknowledged >= purged);
         let best =
             candidates.into_iter().max_by_key(|successor| (successor.priority, successor.acknowledged));
-        best.map(|successor| (successor, wanted_bytes))
+        best.map(|best| (Successor { is_go_between: !best.is_willing(), ..best }, wanted_bytes))
     }
 }

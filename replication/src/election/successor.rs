@@ -23,11 +23,14 @@ pub(super) struct Successor {
     pub acknowledged: Option<Vlsn>,
     /// How many other voters it reaches, this master included. An earlier release does not say.
     pub reached_voters: Option<u32>,
+    /// Whether a full master needs it whatever its priority: see [`relief`](super::relief).
+    pub is_go_between: bool,
 }
 
 impl Successor {
     pub fn is_willing(&self) -> bool {
-        may_stand(Occasion::HandOver { advertised_priority: self.priority })
+        let usual = Occasion::HandOver { advertised_priority: self.priority };
+        may_stand(if self.is_go_between { Occasion::GoBetween } else { usual })
     }
 }
 
@@ -66,6 +69,7 @@ impl Election {
                 priority: report.priority_or_default(),
                 acknowledged: self.feeders.acknowledged_by(node),
                 reached_voters: report.reached_voters,
+                is_go_between: false,
             })
         };
         members.voter_ids().map(NodeId).filter_map(successor).collect()

@@ -24,6 +24,7 @@ use crate::membership::changes::Mastership;
 use crate::proto;
 use crate::proto::ReplicaReport;
 use crate::raft::members::MembersExt;
+use crate::raft::quorum::is_quorum;
 use crate::raft::status::{MemberStatus, Role};
 use crate::runtime::errors::Halt;
 use crate::transport::connections::{cause, within};
@@ -122,7 +123,11 @@ impl Election {
         let is_full_voter = |(node, report): (NodeId, ReplicaReport)| {
             members.votes(node) && (report.is_out_of_space || report.is_too_full_to_lead)
         };
-        successor.reached_voters.is_some_and(|reached| reached < self.local.reached_voters())
+        let is_pair = |node| node == self.local.id || node == successor.node;
+        let has_majority_with_this_node =
+            is_quorum(members.get_joint_config(), is_pair) && !self.feeders.shortages.is_too_full_to_lead();
+        !has_majority_with_this_node
+            && successor.reached_voters.is_some_and(|reached| reached < self.local.reached_voters())
             && self.feeders.reports().into_iter().any(is_full_voter)
     }
 

@@ -71,6 +71,19 @@ fn a_full_master_that_reaches_only_one_replica_hands_over_if_that_reaches_the_ot
 }
 
 #[test]
+fn a_full_master_that_is_cut_off_from_its_only_successor_hands_over_through_a_member_with_priority_0() {
+    assert_passes(run(Settings { priorities: vec![0, 2, 1], ..filling_settings(0) }, |world| {
+        world.wait_until("the highest priority is master", |world| world.is_master(1))?;
+        world.cut(&[1], &[2]);
+        world.wait(millis(6000))?;
+        world.keep_volume_full(1);
+        world.wait_until("the other member with a priority is master", |world| world.is_master(2))?;
+        world.wait_for_writes(2, 20)?;
+        expect("the role has passed once", world.count(0, Mark::HandedOver) == 1 && world.is_master(2))
+    }));
+}
+
+#[test]
 fn a_full_group_keeps_its_master_and_its_alarm_outlasts_a_failover_and_ends_with_its_cause() {
     for seed in 0..3 {
         assert_passes(run(filling_settings(seed), |world| {

@@ -260,14 +260,18 @@ impl Feeders {
         }
     }
 
-    /// As master: the voters that could take over, and then store a put of `bytes` that this node cannot.
+    /// As master: the voters that could take over, and then store a put of `bytes` that this node cannot. One with
+    /// priority 0 counts only if it reaches more voters than this node.
     pub fn relievers(&self, consensus: &Consensus, bytes: u64) -> Vec<NodeId> {
         if self.shortages.0.lock().next_relief.is_some_and(|at| Instant::now() < at) {
             return Vec::new();
         }
         let reports = self.reports();
-        let mut relievers = self.voter_disks(consensus).relievers(bytes);
-        relievers.retain(|node| reports.get(node).is_some_and(|report| report.priority_or_default() > 0));
+        let disks = self.voter_disks(consensus);
+        let is_willing =
+            |node: &NodeId| reports.get(node).is_some_and(|report| report.priority_or_default() > 0);
+        let mut relievers = disks.relievers(bytes);
+        relievers.retain(|node| is_willing(node) || disks.better_connected.contains(node));
         relievers
     }
 

@@ -24,6 +24,7 @@
 //! | `durable_point` | A second record of how far the log is durable |
 //! | `damage` | The places where reads have met damage, and patching them |
 //! | `gap` | Reads frames around damage |
+//! | `header_undo` | Makes it safe to write over a sound header |
 //! | `salt` | Works out the salt when every file header is lost |
 //! | `protector` | Decides which files may be deleted |
 //! | `nonblocking` | Reads that give up instead of waiting for the disk |
@@ -34,6 +35,7 @@ mod file;
 mod files;
 mod frame;
 pub(crate) mod gap;
+mod header_undo;
 pub(crate) mod nonblocking;
 mod open_files;
 pub(crate) mod protector;

@@ -1,6 +1,8 @@
 //! Damage anywhere in a log is repaired from a sound twin, whether recovery or a later read meets it.
 
 use matchpoint_vlsn::Term;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
 
 use super::*;
 use crate::disk::Disk;
@@ -253,6 +255,35 @@ fn a_torn_header_does_not_stand_in_the_way_of_an_unreadable_blocks_repair() {
     disk.make_unreadable(FIRST_FILE, 5000);
     assert_eq!(repair_unopened(&disk, &twin, true), Ok(()));
     assert_eq!(contents(&open(&disk, one_file()).unwrap().0), contents(&twin));
+}
+
+#[test]
+fn a_power_failure_during_the_repair_of_a_local_frame_does_not_make_it_need_the_groups_word() {
+    let sound = history(one_file());
+    let (twin, _) = open(&sound.after_kill(), one_file()).unwrap();
+    let (engine, _) = open(&sound, one_file()).unwrap();
+    let moved = engine.log.append_moved(&[7; 100]).unwrap();
+    engine.log.sync_through(engine.log.end()).unwrap();
+    engine.log.record_durable_point().unwrap();
+    let damaged = sound.after_kill();
+    damaged.tamper(FIRST_FILE, |bytes| bytes[moved.offset() as usize + 50] ^= 1);
+    let damaged = damaged.after_kill();
+    assert!(open(&damaged.after_kill(), one_file()).is_err());
+
+    let rng = &mut StdRng::seed_from_u64(0);
+    for changes in 0.. {
+        let disk = damaged.after_kill();
+        let log = UnopenedLog::read(Arc::new(disk.clone()), twin.config().stride).unwrap();
+        disk.fail_after(changes);
+        if log.rebuild(&Evidence::new(TERM)).is_ok() {
+            return assert!(changes > 1);
+        }
+        for _ in 0..50 {
+            let disk = disk.after_power_loss(rng);
+            assert_eq!(repair_unopened(&disk, &twin, false), Ok(()), "after {changes} changes");
+            assert_eq!(open(&disk, one_file()).unwrap().0.terms(), twin.terms());
+        }
+    }
 }
 
 #[test]

@@ -68,6 +68,7 @@ pub(super) fn prepare(
     let mut sizes = files.sizes()?;
     sizes.retain(|&file, _| file <= files.manifest().newest_file);
     repair_headers(&files, &sizes, repaired)?;
+    files.undo_torn_header()?;
     for &file in sizes.keys().filter(|file| sizes.contains_key(&file.next())) {
         restore_length(&files, file, files.reader(file.next())?.previous_size.into(), repaired)?;
     }

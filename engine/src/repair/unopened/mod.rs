@@ -286,7 +286,7 @@ impl UnopenedLog {
     /// Writes items that follow each other without a break.
     fn write(&self, items: &[&Item], evidence: &Evidence) -> Result<()> {
         let start = items[0].extent.lsn;
-        let file = self.files.open_file(start.file(), Access::Write)?;
+        let file = self.files.reader(start.file())?;
         let mut bytes = Vec::new();
         for Item { extent, content, .. } in items {
             let mut present = file.read(extent.lsn.offset(), extent.bytes as usize)?.to_vec();
@@ -303,7 +303,7 @@ impl UnopenedLog {
             assert_eq!(start.plus(bytes.len()), extent.lsn, "the items follow each other");
             bytes.extend(draft.seal(file.salt, extent.lsn, durable_offset).1);
         }
-        file.patch(start.offset(), &bytes)
+        self.files.replace_frames(start, &bytes)
     }
 }
 

@@ -117,7 +117,10 @@ impl DataDirectory {
         }
         let path = self.move_aside(&[LOG])?;
         identity.write(self.disk_path(&format!("{SET_ASIDE}/{IDENTITY}")))?;
-        successor.write(self.disk_path(IDENTITY)).map(|()| path)
+        if !successor.is_shedding {
+            successor.write(self.disk_path(IDENTITY))?;
+        }
+        Ok(path)
     }
 
     fn move_aside(&self, names: &[&str]) -> Result<String, Fault> {

@@ -86,12 +86,13 @@ impl View {
         let mut rows = expiry::rows_from(self.tree()?, *times_ms.start())?;
         let mut last_ms = None;
         for _ in 0..max_records {
-            let Some(row) = rows.next_key()?.filter(|row| times_ms.contains(&expiry::decode(row).0)) else {
+            let Some(row) = rows.next_key()? else { break };
+            let (time_ms, database, key) = expiry::decode(row);
+            if !times_ms.contains(&time_ms) {
                 break;
-            };
+            }
             // A stale row under no tombstone is left from a repair, and only an expiry removes it.
             let position = Position::new(DatabaseId::EXPIRIES, row, ROW_REVISION);
-            let (time_ms, database, key) = expiry::decode(row);
             if self.tombstones.over(database, key).is_none() || !self.is_stale_row(position)? {
                 last_ms = Some(time_ms);
             }

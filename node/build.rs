@@ -1,5 +1,8 @@
 //! Generates `crate::proto` from `proto/`.
 
+use std::path::Path;
+
+use protox::prost_reflect::prost::Message;
 use protox::prost_reflect::prost_types::field_descriptor_proto::Label;
 
 const FILES: [&str; 5] = ["access.proto", "error.proto", "side_channel.proto", "tables.proto", "write.proto"];
@@ -30,6 +33,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         println!("cargo::rerun-if-changed={folder}");
     }
     let mut files = protox::compile(FILES, INCLUDES)?;
+    let mut bare = files.clone();
+    bare.file.iter_mut().for_each(|file| file.source_code_info = None);
+    std::fs::write(Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin"), bare.encode_to_vec())?;
     for (message, field) in ALWAYS_PRESENT {
         files
             .file

@@ -99,6 +99,8 @@ marks! {
     ProposalRefused = "proposal_refused",
     /// The log shows that a call which was forwarded to an earlier master had no effect.
     ForwardedCallVoid = "forwarded_call_void",
+    /// The master's memory budget has no room for a forwarded write, or for its response.
+    ForwardedWriteLacksMemory = "forwarded_write_lacks_memory",
 
     // Network restore.
     /// The master begins to send its files to the named member.

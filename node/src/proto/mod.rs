@@ -10,3 +10,6 @@
 mod tests;
 
 tonic::include_proto!("matchpoint.node");
+
+/// These messages and those that they embed, as an encoded `FileDescriptorSet`.
+pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

@@ -6,10 +6,11 @@
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use super::admission::{Clearance, MessageType, Route, RouteKind};
+use super::admission::{Clearance, Route, RouteKind};
 use super::console;
 use super::etcd::gateway;
 use super::shared::DESCRIPTOR_POOL;
+use crate::memory::decoded_size::MessageType;
 
 /// By the start of the path. The first match counts, and a path with no match needs the role root.
 const CLEARANCES: &[(&str, Clearance)] = &[
@@ -58,7 +59,7 @@ pub(super) static ROUTES: LazyLock<HashMap<String, Route>> = LazyLock::new(|| {
             let clearance = listed.map_or(Clearance::Root, |&(_, clearance)| clearance);
             route(
                 &path,
-                RouteKind::Grpc(MessageType::of(&method.input())),
+                RouteKind::Grpc(MessageType::named(method.input().full_name())),
                 clearance,
                 method.is_client_streaming(),
             )

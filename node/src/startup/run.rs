@@ -89,7 +89,13 @@ impl Run {
 
         let shortage = (!config.history_retention.is_zero()).then(auto_compact::Shortage::default);
         let locks = Arc::new(LockTable::default());
-        let writes = Writes::start(member.clone(), outputs.calls, shortage.clone(), locks.clone());
+        let writes = Writes::start(
+            member.clone(),
+            outputs.calls,
+            shortage.clone(),
+            locks.clone(),
+            context.memory.clone(),
+        );
         if let Some(shortage) = shortage {
             tasks.spawn(
                 "retention",

@@ -37,6 +37,7 @@ use tokio::time::{Instant, sleep, timeout};
 use self::message::Verdict;
 use crate::access::Caller;
 use crate::error::{Error, Kind};
+use crate::memory::{MemoryBudget, Reservation};
 use crate::native::LockTable;
 use crate::proto::WriteRequest;
 use crate::side_channel::is_held_by_all;
@@ -70,6 +71,8 @@ const MAX_PAUSE: Duration = Duration::from_secs(1);
 struct Admitted {
     write: WriteRequest,
     queue_bytes: OwnedSemaphorePermit,
+    /// Present if it was forwarded. A write of this node's own clients counts against their connection.
+    _memory: Option<Reservation>,
 }
 
 /// One attempt at a write. If `verdict` is dropped unused, the outcome is unknown.
@@ -111,6 +114,7 @@ impl Writes {
         calls: mpsc::Receiver<Call>,
         shortage: Option<Shortage>,
         locks: Arc<LockTable>,
+        memory: Arc<MemoryBudget>,
     ) -> Self {
         let (sequencer, local) = mpsc::channel(MAX_QUEUED);
         let (forwarder, remote) = mpsc::channel(MAX_QUEUED);
@@ -120,13 +124,14 @@ impl Writes {
         let tasks = member.tasks();
         tasks.spawn("sequencer", sequencer::run(member.clone(), local, shortage, locks));
         tasks.spawn("forwarder", forward::send_calls(member.clone(), remote));
-        tasks.spawn("call", forward::take_calls(writes.clone(), calls));
+        tasks.spawn("call", forward::take_calls(writes.clone(), calls, memory));
         writes
     }
 
-    async fn admit(&self, write: WriteRequest) -> Arc<Admitted> {
+    async fn admit(&self, write: WriteRequest, memory: Option<Reservation>) -> Arc<Admitted> {
         let queue_bytes = self.queue_bytes.clone().acquire_many_owned(write.weight());
-        Arc::new(Admitted { write, queue_bytes: queue_bytes.await.expect("the semaphore is never closed") })
+        let queue_bytes = queue_bytes.await.expect("the semaphore is never closed");
+        Arc::new(Admitted { write, queue_bytes, _memory: memory })
     }
 
     async fn find_master(
@@ -163,8 +168,8 @@ impl Writes {
         let write =
             WriteRequest { command: Some(command), caller, max_response_bytes: max_response_bytes as u64 };
         let admitted = match self.queue_bytes.clone().try_acquire_many_owned(write.weight()) {
-            Ok(queue_bytes) => Ok(Arc::new(Admitted { write, queue_bytes })),
-            Err(_) => Err(Box::pin(timeout(QUEUE_TIMEOUT, self.admit(write)))),
+            Ok(queue_bytes) => Ok(Arc::new(Admitted { write, queue_bytes, _memory: None })),
+            Err(_) => Err(Box::pin(timeout(QUEUE_TIMEOUT, self.admit(write, None)))),
         };
         async move {
             let started = Instant::now();

@@ -7,10 +7,9 @@
 //!    until its response has been sent.
 //! 3. Its caller must have the clearance of its [`Route`]. The handler then finds the [`Caller`] in the
 //!    request's extensions.
-//! 4. Its body reserves memory as it is read (`request_memory`, `decoded_size`).
+//! 4. Its body reserves memory as it is read (`request_memory`).
 //! 5. Its response is charged as it is sent (`response_memory`).
 
-mod decoded_size;
 mod origin;
 mod request_memory;
 mod response_memory;
@@ -27,7 +26,6 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 use tonic::body::Body;
 
-pub(super) use self::decoded_size::MessageType;
 pub(super) use self::request_memory::stream_refusal;
 use self::response_memory::{CALL_BYTES, ChargedBody};
 pub(super) use self::route::{Clearance, Route, RouteKind};

@@ -19,9 +19,9 @@ use tokio::time::{Sleep, sleep};
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use super::decoded_size::{ITEM_BYTES, SizeEstimator};
 use super::{Clearance, Route, RouteKind};
 use crate::error::{Error, Kind};
+use crate::memory::decoded_size::{ITEM_BYTES, SizeEstimator};
 use crate::memory::{Account, Reservation};
 
 /// For one request that needs no login.

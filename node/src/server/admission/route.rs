@@ -1,6 +1,6 @@
 //! What admission has to know about a path. The table of paths is in `server/routes.rs`.
 
-use super::MessageType;
+use crate::memory::decoded_size::MessageType;
 
 /// Who may call a route, while authentication is enabled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,6 +11,7 @@ use prost::Message;
 
 use super::lock_session;
 use crate::config::Config;
+use crate::memory::MemoryBudget;
 use crate::native::LockTable;
 use crate::proto::First;
 use crate::proto::first::Question;
@@ -28,7 +29,8 @@ pub(crate) async fn start_alone(host: Arc<dyn Host>) -> (Arc<Member>, Arc<Reads>
     member.watch_status().wait_for(|status| status.master.is_some()).await.unwrap();
 
     let locks = Arc::<LockTable>::default();
-    let writes = Writes::start(member.clone(), outputs.calls, None, locks.clone());
+    let writes =
+        Writes::start(member.clone(), outputs.calls, None, locks.clone(), MemoryBudget::new(u64::MAX));
     let mut streams = outputs.consultations;
     let master = member.clone();
     member.tasks().spawn("lock sessions", async move {

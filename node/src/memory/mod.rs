@@ -6,6 +6,10 @@
 //!
 //! Work that would allocate asks first, and is refused or waits. What exists already, such as an encoded response,
 //! is charged without asking. That may overdraw an account, which then starts nothing more.
+//!
+//! A call in which a replica forwards writes has an account too. [`decoded_size`] says what a request weighs.
+
+pub(crate) mod decoded_size;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};

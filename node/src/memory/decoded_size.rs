@@ -6,12 +6,10 @@
 
 use std::sync::LazyLock;
 
-use prost_reflect::MessageDescriptor;
-
-use crate::server::shared::DESCRIPTOR_POOL;
+use prost_reflect::{DescriptorPool, MessageDescriptor};
 
 /// What a nested message, a string or an element of JSON may take in memory, beyond its bytes.
-pub(super) const ITEM_BYTES: usize = 192;
+pub(crate) const ITEM_BYTES: usize = 192;
 /// A shorter message cannot grow enough to matter, and is not looked into.
 const MIN_SCANNED_BYTES: u64 = 512;
 const PREFIX_BYTES: u32 = 5;
@@ -26,8 +24,17 @@ impl MessageType {
     /// A type that holds no other message.
     pub const FLAT: Self = Self(usize::MAX);
 
-    pub fn of(message: &MessageDescriptor) -> Self {
-        MESSAGE_TYPES.of(message)
+    /// The type with this full name, of the public API or of [`crate::proto`].
+    pub fn named(name: &str) -> Self {
+        MESSAGE_TYPES.named(name)
+    }
+
+    /// The weight of a whole message, which has no prefix.
+    pub fn weigh(self, message: &[u8]) -> usize {
+        let mut estimator = SizeEstimator::new(self);
+        estimator.weigh(&[0])
+            + estimator.weigh(&(message.len() as u32).to_be_bytes())
+            + estimator.weigh(message)
     }
 }
 
@@ -35,21 +42,24 @@ impl MessageType {
 struct MessageTypes(Vec<(String, Vec<(u64, MessageType)>)>);
 
 static MESSAGE_TYPES: LazyLock<MessageTypes> = LazyLock::new(|| {
-    let named = MessageTypes(
-        DESCRIPTOR_POOL.all_messages().map(|message| (message.full_name().into(), Vec::new())).collect(),
-    );
+    let mut pool = DescriptorPool::new();
+    for descriptors in [matchpoint_client::DESCRIPTORS, crate::proto::DESCRIPTORS] {
+        pool.decode_file_descriptor_set(descriptors).expect("the descriptors come from the build");
+    }
+    let all =
+        MessageTypes(pool.all_messages().map(|message| (message.full_name().into(), Vec::new())).collect());
     let with_fields = |message: MessageDescriptor| {
-        let nested = message
-            .fields()
-            .filter_map(|field| Some((field.number().into(), named.of(field.kind().as_message()?))));
+        let nested = message.fields().filter_map(|field| {
+            Some((field.number().into(), all.named(field.kind().as_message()?.full_name())))
+        });
         (message.full_name().into(), nested.collect())
     };
-    MessageTypes(DESCRIPTOR_POOL.all_messages().map(with_fields).collect())
+    MessageTypes(pool.all_messages().map(with_fields).collect())
 });
 
 impl MessageTypes {
-    fn of(&self, message: &MessageDescriptor) -> MessageType {
-        self.0.iter().position(|(name, _)| name == message.full_name()).map_or(MessageType::FLAT, MessageType)
+    fn named(&self, wanted: &str) -> MessageType {
+        self.0.iter().position(|(name, _)| name == wanted).map_or(MessageType::FLAT, MessageType)
     }
 
     fn nested(&self, MessageType(outer): MessageType, field: u64) -> Option<MessageType> {
@@ -75,7 +85,7 @@ enum Part {
 }
 
 /// Follows one request body. Whatever is malformed is left to the decoder to refuse.
-pub(super) struct SizeEstimator {
+pub(crate) struct SizeEstimator {
     message_type: MessageType,
     part: Part,
     /// The number that is being read, and how many of its bytes have been.
@@ -189,9 +199,7 @@ mod tests {
     use crate::chunked::put_message_start;
 
     fn estimator() -> SizeEstimator {
-        SizeEstimator::new(
-            MESSAGE_TYPES.of(&DESCRIPTOR_POOL.get_message_by_name("etcdserverpb.TxnRequest").unwrap()),
-        )
+        SizeEstimator::new(MessageType::named("etcdserverpb.TxnRequest"))
     }
 
     fn framed(message: &[u8]) -> Vec<u8> {

@@ -79,7 +79,7 @@ pub use native::transaction::{State, Transaction};
 pub use protocol::v1::{Durability, Isolation, LockMode, Position, Record, Token, TokenStatus};
 pub use protocol::written::Written;
 pub use protocol::{
-    DEFAULT_DATABASE, DESCRIPTORS, REQUIRE_LEADER, SNAPSHOT_MAGIC, TOO_MANY_REQUESTS, etcd, login,
-    prefix_range, trailer, v1,
+    DEFAULT_DATABASE, DESCRIPTORS, READS_TOMBSTONES, REQUIRE_LEADER, SNAPSHOT_MAGIC, TOO_MANY_REQUESTS, etcd,
+    login, prefix_range, trailer, v1,
 };
 pub use tonic::Code;

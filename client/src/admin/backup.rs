@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::timeout;
+use tonic::metadata::MetadataValue;
 use tonic::{Response, Status, Streaming};
 
 use crate::client::Client;
@@ -57,6 +58,8 @@ impl Client {
 
     async fn start_backup(&self, node: &Node, request: BackupRequest) -> Result<Response<Backup>, Status> {
         let mut client = BackupClient::new(node.link.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let mut request = tonic::Request::new(request);
+        request.metadata_mut().insert(crate::READS_TOMBSTONES, MetadataValue::from_static("true"));
         let mut messages = client.take(request).await?.into_inner();
         let Some(Part::Start(start)) = messages.message().await?.and_then(|message| message.part) else {
             return Err(Status::internal("the backup does not start with a listing"));

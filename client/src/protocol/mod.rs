@@ -63,6 +63,10 @@ pub const SNAPSHOT_MAGIC: &[u8; 8] = b"MPTSNAP1";
 /// A call with this metadata set to `true` fails, and a stream ends, while its node has no master.
 pub const REQUIRE_LEADER: &str = "hasleader";
 
+/// A call to `Backup.Take` has this metadata if its caller can read a listing with tombstones.
+#[doc(hidden)]
+pub const READS_TOMBSTONES: &str = "matchpoint-reads-tombstones";
+
 /// etcd's message for a request that was turned away but may be sent again.
 pub const TOO_MANY_REQUESTS: &str = "etcdserver: too many requests";
 

@@ -48,8 +48,7 @@ pub(crate) struct SavedTree {
     pub utilization: Utilization,
     pub revisions: Arc<RevisionIndex>,
     pub compressed: u64,
-    /// Absent before format version 7.
-    pub tombstones: Option<Arc<Tombstones>>,
+    pub tombstones: Arc<Tombstones>,
 }
 
 /// When the view that shows some entries is published.
@@ -110,7 +109,7 @@ impl Applier {
     pub fn new(log: Arc<Log>, config: &Config, saved: Option<SavedTree>) -> Self {
         let guard = log.protector.protect_active().into();
         let store = Arc::new(NodeStore::new(log, config.clean_node_bytes()));
-        let tombstones = saved.as_ref().and_then(|saved| saved.tombstones.clone()).unwrap_or_default();
+        let tombstones = saved.as_ref().map(|saved| saved.tombstones.clone()).unwrap_or_default();
         let (applied, revisions, compressed, tree) = match saved {
             None => (Applied::default(), Arc::default(), 0, None),
             Some(SavedTree { applied, root, utilization, revisions, compressed, .. }) => {

@@ -156,7 +156,7 @@ impl Checkpointer {
             utilization,
             revisions: view.revisions.clone(),
             compressed: view.compressed,
-            tombstones: view.store.has_tombstones().then(|| view.tombstones.clone()),
+            tombstones: view.tombstones.clone(),
         };
         drop(view);
         let lsn = self.save(&tree)?;

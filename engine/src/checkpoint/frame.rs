@@ -1,5 +1,5 @@
-//! The body of a checkpoint frame: seven tagged sections. Format version 1 has the first four, and only version 7
-//! has the last.
+//! The body of a checkpoint frame: seven tagged sections. Format version 1 has the first four. The last is written
+//! only if there are tombstones, so that an earlier release can read every other checkpoint.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,8 +24,6 @@ const UTILIZATION: u8 = 4;
 const HISTORY: u8 = 5;
 const FILES: u8 = 6;
 const TOMBSTONES: u8 = 7;
-/// How a body ends if its last section lists nothing: the tag, a length of 1, and a count of 0.
-pub(crate) const NO_TOMBSTONES: [u8; 3] = [TOMBSTONES, 1, 0];
 
 /// A checkpoint frame's contents.
 pub(crate) struct Checkpoint {
@@ -62,8 +60,8 @@ impl Checkpoint {
                 out.put_varint(bytes);
             });
         });
-        if let Some(tombstones) = &tree.tombstones {
-            section(TOMBSTONES, &|out| tombstones.encode(out));
+        if !tree.tombstones.is_empty() {
+            section(TOMBSTONES, &|out| tree.tombstones.encode(out));
         }
     }
 
@@ -88,8 +86,7 @@ impl Checkpoint {
             let utilization = section(input, UTILIZATION, Utilization::decode)?;
             let (compressed, revisions) = input.added(|input| section(input, HISTORY, history))?;
             let sizes = input.added(|input| section(input, FILES, sizes))?.into_iter().collect();
-            let tombstones = input
-                .added(|input| section(input, TOMBSTONES, Tombstones::decode).map(Arc::new).map(Some))?;
+            let tombstones = input.added(|input| section(input, TOMBSTONES, Tombstones::decode))?.into();
             let tree = SavedTree { applied, root, utilization, revisions, compressed, tombstones };
             Ok(Self { tree, index, sizes })
         })
@@ -99,10 +96,10 @@ impl Checkpoint {
 impl SavedTree {
     /// The oldest format version that holds it. `None` if that takes its root, which cannot be read.
     pub fn format_version(&self, files: &Files) -> Option<u32> {
-        if self.tombstones.is_some() {
-            Some(TOMBSTONES_VERSION)
-        } else {
+        if self.tombstones.is_empty() {
             Node::format_version(files, self.root)
+        } else {
+            Some(TOMBSTONES_VERSION)
         }
     }
 }

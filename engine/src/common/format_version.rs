@@ -9,5 +9,5 @@ pub(crate) const PLAIN_VERSION: u32 = 4;
 pub(crate) const MEMBERS_VERSION: u32 = 5;
 /// A manifest has this version once the log's branches may have tallies.
 pub(crate) const TALLIES_VERSION: u32 = 6;
-/// A manifest has this version once the log's checkpoints list their tombstones.
+/// A manifest has this version once the log's checkpoints may list tombstones.
 pub(crate) const TOMBSTONES_VERSION: u32 = 7;

@@ -117,6 +117,13 @@ impl Engine {
         self.space.cleaner_step()
     }
 
+    /// Works some tombstones off, ahead of the cleaner. Returns false if there are none, or the disk has no room for
+    /// that. Waits for the disk.
+    #[doc(hidden)]
+    pub fn work_off_step(&self) -> Result<bool> {
+        self.space.work_off_step()
+    }
+
     /// Has the compressor leave the versions that `revision` and later ones see, even behind the horizon. So
     /// a watch that has almost caught up survives a compaction. The caller must move the revision on
     /// steadily.

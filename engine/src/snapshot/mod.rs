@@ -27,8 +27,9 @@ pub use self::incoming::Incoming;
 pub use self::outgoing::Outgoing;
 use self::outgoing::SnapshotTree;
 pub(crate) use self::swap::{discard_incoming, swap_in};
+use crate::apply::applier::SavedTree;
 use crate::checkpoint::checkpointer::{CheckpointLock, DurableCheckpoint};
-use crate::checkpoint::frame::{Checkpoint, NO_TOMBSTONES};
+use crate::checkpoint::frame::Checkpoint;
 use crate::common::config::Config;
 use crate::common::fault::{Fault, Result};
 use crate::common::format_version::TALLIES_VERSION;
@@ -102,17 +103,17 @@ impl Listing {
 
     /// The oldest format version that holds the snapshot, whose files are `files`.
     fn format_version(&self, files: &Files) -> u32 {
-        let saved = Checkpoint::decode(Config::default().stride, &self.checkpoint).ok();
-        saved.and_then(|saved| saved.tree.format_version(files)).unwrap_or(TALLIES_VERSION)
+        self.saved_tree().and_then(|tree| tree.format_version(files)).unwrap_or(TALLIES_VERSION)
     }
 
-    /// The same snapshot in format version 6, if it has no tombstones. An earlier release can then take it as a backup.
+    fn saved_tree(&self) -> Option<SavedTree> {
+        Checkpoint::decode(Config::default().stride, &self.checkpoint).ok().map(|saved| saved.tree)
+    }
+
+    /// Whether it has tombstones, and so cannot be decoded by a release from before format version 7.
     #[doc(hidden)]
-    pub fn in_oldest_format(&self) -> Self {
-        let saved = Checkpoint::decode(Config::default().stride, &self.checkpoint).ok();
-        let has_none = saved.and_then(|saved| saved.tree.tombstones).is_some_and(|all| all.is_empty());
-        let body = self.checkpoint.strip_suffix(&NO_TOMBSTONES).filter(|_| has_none);
-        Self { checkpoint: self.checkpoint.slice_ref(body.unwrap_or(&self.checkpoint)), ..self.clone() }
+    pub fn has_tombstones(&self) -> bool {
+        self.saved_tree().is_some_and(|tree| !tree.tombstones.is_empty())
     }
 
     pub fn encode(&self) -> Bytes {

@@ -288,6 +288,16 @@ impl SpaceManager {
         Ok(Some(run.summary))
     }
 
+    /// Works some tombstones off. Returns false if there are none, or the disk has no room for that.
+    pub fn work_off_step(&self) -> Result<bool> {
+        let no_checkpoint = self.checkpointer.lock();
+        if self.state_machine.view().tombstones.is_empty() || self.capacity.fresh_limits()?.room_bytes() == 0
+        {
+            return Ok(false);
+        }
+        work_off::step(&self.log, &self.state_machine, &no_checkpoint, self.config.step_keys()).map(|()| true)
+    }
+
     /// Gives up the cleaner's run, if one is under way. The next takes no step while the result is held.
     pub fn end_cleaner_run(&self) -> CheckpointLock<'_> {
         let mut schedule = self.schedule.lock();

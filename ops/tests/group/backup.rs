@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use matchpoint_client::etcd::{CompactionRequest, KeyValue, RangeRequest};
 use matchpoint_client::v1::BackupRequest;
+use matchpoint_client::v1::backup_client::BackupClient;
+use matchpoint_client::v1::backup_response::Part;
 use matchpoint_client::{Client, Error};
 use serde_json::{Value, json};
 
@@ -294,4 +296,16 @@ async fn space_shows_the_files_that_a_backup_protects_until_the_disk_runs_short(
             .all(|words| table.contains(words)),
         "{table}"
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_caller_of_an_earlier_release_gets_a_listing_without_tombstones() {
+    let group = Group::new(1).await.started().await;
+    let mut earlier = BackupClient::new(group.channel(0));
+    group.leave_a_tombstone().await;
+    let mut messages = earlier.take(BackupRequest::default()).await.unwrap().into_inner();
+    let Some(Part::Start(start)) = messages.message().await.unwrap().unwrap().part else {
+        panic!("no listing")
+    };
+    assert!(!matchpoint_engine::Listing::decode(&start.listing).unwrap().has_tombstones());
 }

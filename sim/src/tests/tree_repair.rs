@@ -334,6 +334,8 @@ fn a_node_that_is_elected_while_damage_keeps_it_from_applying_hands_over() {
         let (sound, stuck, _) = world.leave_a_node_unable_to_apply()?;
         while world.master().is_none_or(|(master, _)| master != stuck) {
             expect("it wins an election", clock::elapsed() < 3 * PATIENCE)?;
+            // A master that dies before its term's first entry has spread has the longer log, and wins every time.
+            world.put(sound, "other".into(), "".into())?;
             world.crash(sound, Crash::Kill);
             world.start(sound);
             world.wait_until("there is a master", |world| world.knows_a_master(sound))?;

@@ -15,6 +15,7 @@ use matchpoint_vlsn::{EntryId, FileNumber, Lsn, Term, TermTable, Vlsn};
 
 use super::entries::records_in;
 use super::frames::{Found, RawLog};
+use crate::apply::applier::SavedTree;
 use crate::checkpoint::frame::Checkpoint;
 use crate::common::config::Config;
 use crate::common::fault::Fault;
@@ -336,8 +337,8 @@ impl Survey {
 
         let is_there = |file| log.sizes.get(&file).is_some_and(|size| Some(size) >= sizes.get(&file));
         let has_its_files = tree.utilization.files().all(is_there);
-        let tombstones = tree.tombstones.unwrap_or_default();
-        self.bases.push_back(Base { applied: tree.applied, root: tree.root, tombstones, has_its_files });
+        let SavedTree { applied, root, tombstones, .. } = tree;
+        self.bases.push_back(Base { applied, root, tombstones, has_its_files });
         if self.bases.len() > MAX_CHECKPOINTS {
             self.bases.pop_front();
         }

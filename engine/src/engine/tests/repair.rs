@@ -290,9 +290,13 @@ fn a_power_failure_during_the_repair_of_a_local_frame_does_not_make_it_need_the_
 fn a_manifest_that_is_written_again_has_the_version_of_its_tree() {
     for version in [6, 7] {
         let disk = MemoryDisk::default();
-        let (engine, _) = open_without_tallies(&disk, tiny()).unwrap();
-        if version == 6 { engine.begin_tallies() } else { engine.begin_tombstones() }.unwrap();
-        write(&engine, 0..20, b"");
+        let (engine, _) = open(&disk, tiny()).unwrap();
+        write(&engine, 0..200, b"");
+        if version == 7 {
+            commit(&engine, |revision| {
+                vec![Record::DeleteRange { database: DATABASE, start: b"", end: None, revision }]
+            });
+        }
         engine.checkpoint().unwrap();
         let disk = disk.after_kill();
         disk.tamper("log/manifest", |bytes| bytes.fill(0));

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
+use matchpoint_client::READS_TOMBSTONES;
 use matchpoint_client::v1::backup_response::Part;
 use matchpoint_client::v1::backup_server::Backup;
 use matchpoint_client::v1::{BackupRequest, BackupResponse, BackupStart, FilePiece, HeldFile};
@@ -30,8 +31,18 @@ const MAX_RUNNING: usize = 2;
 const MAX_QUEUED_PIECES: usize = 2;
 /// A client that takes nothing for this long loses its backup, so that the files can go.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// For the checkpoint, and for any tombstones that have to be worked off before it.
+const PREPARATION_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 /// How long a backup waits for the repair of one place in its files.
 const REPAIR_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// What a backup's caller can read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reader {
+    Current,
+    /// It is of a release from before tombstones, so the node works them off first.
+    WithoutTombstones,
+}
 
 pub(crate) struct Backups {
     backend: Arc<Backend>,
@@ -50,18 +61,34 @@ impl Backups {
     }
 
     /// `revoked` is cancelled if the disk runs short.
-    async fn prepare(&self, revoked: CancellationToken) -> Result<(BackupStart, Checkpoint), Error> {
+    async fn prepare(
+        &self,
+        reader: Reader,
+        revoked: CancellationToken,
+    ) -> Result<(BackupStart, Checkpoint), Error> {
         let member = &self.backend.member;
         let engine = member.engine().clone();
         let no_data = || Kind::NoMaster.because("it holds no data yet; wait until it has joined its group");
         let group = member.group().ok_or_else(no_data)?;
-        let permit = self.running.clone().try_acquire_owned().map_err(|_| {
+        let mut permit = self.running.clone().try_acquire_owned().map_err(|_| {
             Kind::Busy.because(format!("it is sending {MAX_RUNNING} backups already; wait for one to end"))
         })?;
-        let snapshot = on_disk(member, (engine, revoked, permit), |(engine, revoked, _)| {
-            engine.snapshot(FileHolder::Backup, revoke(revoked))
-        });
-        let (snapshot, (.., permit)) = snapshot.await?;
+        let snapshot = loop {
+            if reader == Reader::WithoutTombstones {
+                while on_disk(member, engine.clone(), |engine| engine.work_off_step()).await?.0 {}
+            }
+            let taken = on_disk(member, (engine.clone(), revoked.clone(), permit), |(engine, revoked, _)| {
+                engine.snapshot(FileHolder::Backup, revoke(revoked))
+            });
+            let snapshot;
+            (snapshot, (_, _, permit)) = taken.await?;
+            // Another large delete may have come in between. With no room to work it off, there is no snapshot either.
+            if reader == Reader::Current
+                || !snapshot.as_ref().is_some_and(|taken| taken.listing().has_tombstones())
+            {
+                break snapshot;
+            }
+        };
         let checkpoint = snapshot.map(|snapshot| Checkpoint { snapshot, _permit: permit });
         let checkpoint = checkpoint.ok_or_else(|| match member.engine().view().applied().entry {
             Some(_) => Kind::NoSpace
@@ -69,7 +96,7 @@ impl Backups {
             None => no_data(),
         })?;
         let name = member.name().into();
-        let listing = checkpoint.snapshot.listing().in_oldest_format().encode();
+        let listing = checkpoint.snapshot.listing().encode();
         Ok((BackupStart { group_id: group.0, node_id: member.id().0, name, listing }, checkpoint))
     }
 }
@@ -158,7 +185,9 @@ impl Backup for Backups {
 
     async fn take(&self, request: Request<BackupRequest>) -> Result<Response<Messages>, Status> {
         let call = self.backend.for_request(&request);
-        let (_, messages) = self.start(&call, request.into_inner()).await?;
+        let is_current = request.metadata().contains_key(READS_TOMBSTONES);
+        let reader = if is_current { Reader::Current } else { Reader::WithoutTombstones };
+        let (_, messages) = self.start(&call, request.into_inner(), reader).await?;
         Ok(messages.into())
     }
 }
@@ -168,6 +197,7 @@ impl Backups {
         &self,
         call: &CallContext,
         request: BackupRequest,
+        reader: Reader,
     ) -> Result<(Listing, Messages), Error> {
         let BackupRequest { allow_stale, held } = request;
         if allow_stale {
@@ -177,7 +207,10 @@ impl Backups {
         }
         let member = call.member.clone();
         let revoked = CancellationToken::new();
-        let (start, checkpoint) = self.prepare(revoked.clone()).await?;
+        let prepared = timeout(PREPARATION_TIMEOUT, self.prepare(reader, revoked.clone())).await;
+        let (start, checkpoint) = prepared.map_err(|_| {
+            Kind::ReadTimedOut.because(format!("the backup has no checkpoint after {PREPARATION_TIMEOUT:?}"))
+        })??;
         // Checked after the checkpoint, by rules that are no older than the data to be sent.
         call.authorizer.rights().await?.require_root()?;
         let listing = checkpoint.snapshot.listing().clone();

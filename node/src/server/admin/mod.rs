@@ -23,7 +23,7 @@ use tonic::service::Routes;
 
 pub(crate) use self::access::warn_while_open;
 pub(super) use self::access::{Accounts, describe_access};
-pub(super) use self::backup::Backups;
+pub(super) use self::backup::{Backups, Reader};
 pub(super) use self::events::read_journal;
 pub(super) use self::members::{Members, change_members, require_joined};
 use self::service::AdminService;

@@ -11,7 +11,7 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 use tonic::Status;
 
-use crate::server::admin::Backups;
+use crate::server::admin::{Backups, Reader};
 use crate::server::shared::CallContext;
 
 /// etcd's client accepts a file only if it is a whole number of such blocks, followed by their SHA-256.
@@ -23,7 +23,8 @@ pub(super) async fn stream_snapshot(
     backups: &Backups,
 ) -> Result<BoxStream<'static, Result<SnapshotResponse, Status>>, Status> {
     let allow_stale = call.member.watch_status().borrow().master.is_none();
-    let (listing, messages) = backups.start(call, BackupRequest { allow_stale, held: Vec::new() }).await?;
+    let (listing, messages) =
+        backups.start(call, BackupRequest { allow_stale, held: Vec::new() }, Reader::Current).await?;
     let parts = messages.map_ok(|message| {
         let mut blob = (message.encoded_len() as u32).to_le_bytes().to_vec();
         message.encode(&mut blob).expect("a vector grows");

@@ -117,6 +117,7 @@ impl Rehearsal {
         assert_eq!(command(&["get", "greeting"]).await, "hello\n");
         assert!(command(&["status"]).await.contains("master"));
         let backup = self.group.path("backup");
+        self.group.leave_a_tombstone().await;
         command(&["backup", &backup]).await;
         run(BINARY, &["verify", &backup], b"").await.success();
     }

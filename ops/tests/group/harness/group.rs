@@ -2,7 +2,8 @@ use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
 
 use futures_util::{StreamExt, stream};
-use matchpoint_client::etcd::{KeyValue, LeaseGrantRequest};
+use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::{DeleteRangeRequest, KeyValue, LeaseGrantRequest, RequestOp, TxnRequest};
 use matchpoint_client::v1::{NodeStatus, Role};
 use matchpoint_client::{Client, ConnectOptions};
 use tempfile::TempDir;
@@ -342,6 +343,18 @@ impl Group {
         let client = self.client();
         let write = |key| client.put(put(format!("key/{key:05}"), vec![rand::random::<u8>(); 64 << 10]));
         stream::iter(keys).map(write).buffer_unordered(4).for_each(async |put| _ = put.unwrap()).await;
+    }
+
+    /// Puts so many keys that their delete leaves a tombstone for a while, and deletes them.
+    pub async fn leave_a_tombstone(&self) {
+        let operation =
+            |key| RequestOp { request: Some(Request::RequestPut(put(format!("many/{key}"), ""))) };
+        for batch in 0..10 {
+            let success = (batch * 10_000..(batch + 1) * 10_000).map(operation).collect();
+            self.client().txn(TxnRequest { success, ..Default::default() }).await.unwrap();
+        }
+        let all = DeleteRangeRequest { key: "many/".into(), range_end: "many0".into(), prev_kv: false };
+        assert_eq!(self.client().delete_range(all).await.unwrap().deleted, 100_000);
     }
 
     /// Returns the keys, having checked that all nodes hold the same.

@@ -148,6 +148,7 @@ fn report(member: &Member, formed: &Formed, timing: proto::Timing) -> proto::Rep
         priority: Some(formed.election.priority()),
         is_too_full_to_lead: member.feeders.shortages.is_too_full_to_lead(),
         reached_voters: Some(member.local.reached_voters()),
+        may_be_go_between: formed.election.is_sound(),
         timing: Some(timing),
     }
 }

@@ -91,6 +91,11 @@ impl Election {
         advertised_priority(self.local.config.priority, self.damage.borrow().is_some())
     }
 
+    /// Whether this node has its whole log, and knows of no damage.
+    pub fn is_sound(&self) -> bool {
+        self.damage.borrow().is_none() && self.local.store.has_whole_log()
+    }
+
     /// Whether this node refuses proposals, because it is handing over or about to stop.
     pub fn is_paused(&self) -> bool {
         self.pause.is_paused()

@@ -13,16 +13,21 @@
 //! voters then takes the role as a *go-between*, and passes it on by priority.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use matchpoint_engine::Mark;
 use tokio::time::sleep;
 
 use crate::election::Election;
 use crate::election::successor::Successor;
+use crate::membership::refresh::CALM_INTERVAL;
 use crate::runtime::errors::Halt;
 
 /// The heartbeats in a row at which a hand-over must be due.
 const CONFIRMATIONS: u32 = 3;
+/// A replica counts the voters that it reaches only now and then. Until it has again, a voter that has merely stopped
+/// looks as if only the master were cut off from it.
+const GO_BETWEEN_PATIENCE: Duration = CALM_INTERVAL.saturating_add(Duration::from_secs(2));
 /// A transfer pauses writes, so after one has failed, the next waits for this many leases.
 const BACKOFF_LEASES: u32 = 3;
 
@@ -36,8 +41,11 @@ impl Election {
         loop {
             _ = status.wait_for(|status| status.master == Some(self.local.id)).await;
             sleep(timers.heartbeat).await;
-            confirmations = if self.reliever().is_some() { confirmations + 1 } else { 0 };
-            if confirmations < CONFIRMATIONS {
+            let reliever = self.reliever();
+            confirmations = if reliever.is_some() { confirmations + 1 } else { 0 };
+            let needs_go_between = reliever.is_some_and(|(successor, _)| successor.is_go_between);
+            let due_for = timers.heartbeat * confirmations;
+            if confirmations < CONFIRMATIONS || (needs_go_between && due_for < GO_BETWEEN_PATIENCE) {
                 continue;
             }
             confirmations = 0;
@@ -63,9 +71,6 @@ impl Election {
         let relievers = self.feeders.relievers(&self.consensus, wanted_bytes);
         let mut candidates = self.successors();
         candidates.retain(|successor| relievers.contains(&successor.node));
-        // A full master may be unable to finish a restore.
-        let purged = self.local.engine().log_state().purged.map(|id| id.vlsn);
-        candidates.retain(|successor| successor.acknowledged >= purged);
         let best =
             candidates.into_iter().max_by_key(|successor| (successor.priority, successor.acknowledged));
         best.map(|best| (Successor { is_go_between: !best.is_willing(), ..best }, wanted_bytes))

@@ -33,7 +33,7 @@ pub(crate) mod only_copy;
 pub(crate) mod precheck;
 pub(crate) mod protocol;
 mod reconciler;
-mod refresh;
+pub(crate) mod refresh;
 
 use std::sync::Arc;
 

@@ -21,7 +21,7 @@ use crate::transport::hello::{Greeting, replies};
 
 const POLL: Duration = Duration::from_millis(250);
 /// The time between greetings while there is a master and every member has been heard.
-const CALM_INTERVAL: Duration = Duration::from_secs(5);
+pub(crate) const CALM_INTERVAL: Duration = Duration::from_secs(5);
 /// The time between greetings otherwise.
 const ALERT_INTERVAL: Duration = Duration::from_millis(750);
 

@@ -268,11 +268,15 @@ impl Feeders {
         }
         let reports = self.reports();
         let disks = self.voter_disks(consensus);
-        let is_willing =
-            |node: &NodeId| reports.get(node).is_some_and(|report| report.priority_or_default() > 0);
-        let mut relievers = disks.relievers(bytes);
-        relievers.retain(|node| is_willing(node) || disks.better_connected.contains(node));
-        relievers
+        // A full master may be unable to finish a restore.
+        let purged = self.local.engine().log_state().purged.map(|id| id.vlsn);
+        let can_take_over = |node: &NodeId| {
+            let is_go_between =
+                |report: &ReplicaReport| report.may_be_go_between && disks.better_connected.contains(node);
+            reports.get(node).is_some_and(|report| report.priority_or_default() > 0 || is_go_between(report))
+                && self.acknowledged_by(*node) >= purged
+        };
+        disks.relievers(bytes).into_iter().filter(can_take_over).collect()
     }
 
     /// As master: a write of `bytes` does not fit, and the cleaner cannot help. Raises the alarm and returns

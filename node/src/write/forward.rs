@@ -85,13 +85,16 @@ pub(super) async fn take_calls(
         for request in requests {
             let (verdict, result) = oneshot::channel();
             let mut reply_memory = account.charge(0);
-            let Ok(request_memory) = account.try_reserve(write_type.weigh(&request)) else {
+            // The replica has admitted it by a measure of its own, so no write may be too large for an idle master.
+            let weight = write_type.weigh(&request);
+            let Ok(mut request_memory) = account.try_reserve(weight.min(account.max_bytes())) else {
                 _ = verdict.send(lacks_memory());
                 pending.push((result, reply_memory));
                 continue;
             };
             let Ok(write) = WriteRequest::decode(request) else { break };
             if reply_memory.try_resize(write.max_response_bytes as usize).is_ok() {
+                request_memory.resize(weight);
                 let admitted = writes.admit(write, Some(request_memory)).await;
                 if writes.sequencer.send(Job { admitted, term, ticket: Some(ticket), verdict }).await.is_err()
                 {
@@ -179,6 +182,11 @@ mod tests {
             replies.iter().map(is_done).collect()
         };
 
+        assert_eq!(
+            are_done(&forward(vec![operation(put(3 << 20), 0)]).await),
+            [true],
+            "an idle master takes any size"
+        );
         let large = operation(put(600_000), 0);
         assert_eq!(are_done(&forward(vec![large.clone()]).await), [true]);
         let unsent = forward(vec![operation(put(0), 700_000)]).await;

@@ -117,8 +117,12 @@ impl Health {
         if member.has_unrestored_values() && self.is_damaged() {
             self.unrestored_in = Some(Arc::downgrade(engine));
         } else {
-            self.unrestored_in
-                .take_if(|run| run.as_ptr() == Arc::as_ptr(engine) || engine.verify_tree().is_ok());
+            // A failed read of the node's own engine would tell it where the damage is.
+            let is_copy_sound = || {
+                let copy = Engine::open(Arc::new(disk.after_kill()), engine.config().clone(), 0);
+                copy.is_ok_and(|(copy, _)| copy.verify_tree().is_ok())
+            };
+            self.unrestored_in.take_if(|run| run.as_ptr() == Arc::as_ptr(engine) || is_copy_sound());
         }
     }
 

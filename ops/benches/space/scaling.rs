@@ -1,15 +1,18 @@
 //! Each kind of request at one size and at ten times it: what it costs the nodes, and how long it stalls others.
 
+use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
+use matchpoint_client::etcd::lease_client::LeaseClient;
 use matchpoint_client::etcd::maintenance_client::MaintenanceClient;
 use matchpoint_client::etcd::range_request::{SortOrder, SortTarget};
 use matchpoint_client::etcd::request_op::Request;
 use matchpoint_client::etcd::*;
+use matchpoint_client::v1::{AdoptRequest, AdoptedLease};
 use matchpoint_client::{Batch, Client, Keys};
 
 use crate::harness::{Group, Watcher, eventually, get, metric, prefix, put, watch};
@@ -42,7 +45,7 @@ type Action = for<'a> fn(&'a Group, u64) -> LocalBoxFuture<'a, ()>;
 
 const LEASE: i64 = 7;
 
-const CASES: [(&str, Data, Growth, Action); 22] = [
+const CASES: [(&str, Data, Growth, Action); 25] = [
     ("etcd: count", Data::Live, Growth::None, |group, keys| count(group, keys).boxed_local()),
     ("etcd: list in pages of 500", Data::Live, Growth::Linear, |group, keys| {
         list(group, keys, 500).boxed_local()
@@ -71,6 +74,13 @@ const CASES: [(&str, Data, Growth, Action); 22] = [
     ("etcd: list a lease's keys", Data::Leased, Growth::Linear, |group, keys| {
         list_lease(group, keys).boxed_local()
     }),
+    ("etcd: grant, renew and list leases", Data::Live, Growth::Linear, |group, keys| {
+        renew(group, keys / 64).boxed_local()
+    }),
+    ("etcd: a lease with all keys expires", Data::Leased, Growth::Linear, |group, _| {
+        expire(group).boxed_local()
+    }),
+    ("native: dump", Data::Live, Growth::Linear, |group, keys| dump(group, keys).boxed_local()),
     ("etcd: compact", Data::Deleted, Growth::Linear, |group, _| compact(group).boxed_local()),
     ("etcd: hash", Data::Live, Growth::Linear, |group, _| hash(group).boxed_local()),
     ("native: a batch of many puts", Data::Live, Growth::Linear, |group, keys| {
@@ -173,6 +183,34 @@ async fn newest_key(group: &Group, keys: u64) {
 async fn list_lease(group: &Group, keys: u64) {
     let lease = group.client().lease_time_to_live(LeaseTimeToLiveRequest { id: LEASE, keys: true }).await;
     assert_eq!(lease.unwrap().keys.len() as u64, keys);
+}
+
+async fn renew(group: &Group, leases: u64) {
+    let client = group.client();
+    let grant = async |_| client.lease_grant(LeaseGrantRequest { id: 0, ttl: 600 }).await.unwrap().id;
+    let ids: Vec<_> = stream::iter(0..leases).map(grant).buffer_unordered(8).collect().await;
+    let renewals = stream::iter(ids).map(|id| LeaseKeepAliveRequest { id });
+    let answers = LeaseClient::new(group.channel(0)).lease_keep_alive(renewals).await.unwrap().into_inner();
+    assert_eq!(
+        answers.filter(|answer| ready(answer.as_ref().unwrap().ttl == 600)).count().await as u64,
+        leases
+    );
+    assert!(group.client().leases().await.unwrap().leases.len() as u64 > leases);
+}
+
+async fn expire(group: &Group) {
+    let (client, due) = (group.client(), AdoptedLease { id: LEASE, ttl_s: 2, remaining_s: 0 });
+    client.adopt(AdoptRequest { leases: vec![due], ..Default::default() }).await.unwrap();
+    let has_expired = async || client.range(get(key(0))).await.unwrap().kvs.is_empty().then_some(());
+    eventually("the lease expires", has_expired).await;
+}
+
+async fn dump(group: &Group, keys: u64) {
+    let (mut dump, mut dumped) = (group.client().dump("k/".into()).await.unwrap(), 0);
+    while let Some(pairs) = dump.next_pairs().await.unwrap() {
+        dumped += pairs.len() as u64;
+    }
+    assert_eq!(dumped, keys);
 }
 
 async fn compact(group: &Group) {

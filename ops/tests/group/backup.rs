@@ -14,7 +14,7 @@ use matchpoint_client::v1::backup_response::Part;
 use matchpoint_client::{Client, Error};
 use serde_json::{Value, json};
 
-use crate::harness::{BINARY, Group, Output, Workload, copy_directory, eventually, prefix, put, run};
+use crate::harness::{BINARY, Group, Output, Workload, copy_directory, eventually, metric, prefix, put, run};
 
 const VALUE_BYTES: usize = 64 << 10;
 
@@ -302,8 +302,14 @@ async fn space_shows_the_files_that_a_backup_protects_until_the_disk_runs_short(
 async fn a_caller_of_an_earlier_release_gets_a_listing_without_tombstones() {
     let group = Group::new(1).await.started().await;
     let mut earlier = BackupClient::new(group.channel(0));
-    group.leave_a_tombstone().await;
-    let mut messages = earlier.take(BackupRequest::default()).await.unwrap().into_inner();
+    // The cleaner races the backup, so the delete is repeated until a tombstone is seen just before.
+    let (endpoint, request) = (group.endpoint(0), BackupRequest::default());
+    eventually("a tombstone is left", async || {
+        group.leave_a_tombstone().await;
+        metric(&endpoint, "tombstones").await.filter(|&count| count > 0.0)
+    })
+    .await;
+    let mut messages = earlier.take(request).await.unwrap().into_inner();
     let Some(Part::Start(start)) = messages.message().await.unwrap().unwrap().part else {
         panic!("no listing")
     };

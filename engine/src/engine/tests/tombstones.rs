@@ -359,6 +359,25 @@ fn records_under_a_tombstone_are_not_due_to_expire() {
 }
 
 #[test]
+fn a_snapshot_has_tombstones_until_they_are_worked_off() {
+    let (_disk, engine) = many_leased_keys();
+    commit(&engine, |revision| {
+        vec![Record::DeleteRange { database: DATABASE, start: b"", end: None, revision }]
+    });
+    let has_tombstones = || {
+        engine
+            .snapshot(crate::FileHolder::Backup, Box::new(|| {}))
+            .unwrap()
+            .unwrap()
+            .listing()
+            .has_tombstones()
+    };
+    assert!(has_tombstones());
+    while engine.work_off_step().unwrap() {}
+    assert!(!has_tombstones());
+}
+
+#[test]
 fn one_step_works_off_many_small_tombstones() {
     let (_, engine) = many_leased_keys();
     let bounds: Vec<_> = (0..4000).map(|part| key(part * 12)).collect();

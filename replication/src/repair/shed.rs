@@ -8,9 +8,11 @@
 //! That voter's log has to end at or after an [authority's](super::proof), and it has to vouch for its files.
 
 use matchpoint_engine::{Identity, Vote};
-use matchpoint_vlsn::{EntryId, NodeId, Term};
+use matchpoint_vlsn::{EntryId, NodeId, Term, Vlsn};
 
+use crate::proto::HelloReply;
 use crate::raft::members::{MembersExt, decode_membership, saved_membership};
+use crate::raft::types::Members;
 use crate::repair::proof::{Claimant, LogReport, find_authority};
 use crate::repair::sound_copy::Sources;
 use crate::runtime::host::Host;
@@ -38,6 +40,13 @@ fn find_terms(own: &Claimant, reports: &[LogReport], is_sound: impl Fn(NodeId) -
     Some(Terms { holder: holder.node, shed, term: Term(last_term.0 + 1) })
 }
 
+/// The node's log may have changed the members since the entry `saved`. If that was committed, another voter knows of
+/// it. A member whose log ends before `saved`, such as one that has just joined, knows of no such change.
+fn later_members(reply: &HelloReply, saved: Vlsn) -> Option<Members> {
+    let is_behind = reply.last.is_some_and(|last| EntryId::from(last).vlsn < saved);
+    reply.members().filter(|members| !is_behind && members.voter_ids().next().is_some())
+}
+
 #[derive(Default)]
 pub(super) struct Shedding {
     /// Drawn each time that a holder is found, so that no old scrub counts.
@@ -56,9 +65,9 @@ impl Shedding {
     ) -> Option<Identity> {
         let ticket = self.ticket.take();
         let in_group = || replies(answers).filter(|reply| reply.group() == Some(sources.group));
-        // The log may have changed the members. If that was committed, another voter knows of it.
-        let saved = decode_membership(&saved_membership(identity)?.membership).ok()?;
-        let memberships: Vec<_> = in_group().filter_map(|reply| reply.members()).chain([saved]).collect();
+        let saved = saved_membership(identity)?;
+        let later = in_group().filter_map(|reply| later_members(reply, saved.vlsn));
+        let memberships: Vec<_> = later.chain([decode_membership(&saved.membership).ok()?]).collect();
         let own = Claimant {
             node: identity.node,
             term: identity.vote.map_or(Term(0), |vote| vote.term),
@@ -85,6 +94,25 @@ mod tests {
     use super::*;
     use crate::repair::proof::tests::report;
     use crate::testing::fixtures::members;
+
+    #[test]
+    fn a_member_that_is_behind_has_no_say_in_who_votes() {
+        let voters = members(&[1, 2], &[]);
+        for (known, last, counts) in [
+            (&voters, Some(7), true),
+            (&voters, Some(6), false),
+            // An earlier release does not say where its log ends.
+            (&voters, None, true),
+            (&Members::default(), None, false),
+        ] {
+            let reply = HelloReply {
+                membership: Some(crate::raft::members::encode_membership(known)),
+                last: last.map(|vlsn| EntryId::new(1, vlsn).into()),
+                ..Default::default()
+            };
+            assert_eq!(later_members(&reply, Vlsn(7)).is_some(), counts, "{known:?} {last:?}");
+        }
+    }
 
     #[test]
     fn a_log_is_shed_only_for_a_sound_voter_that_is_proved_to_hold_everything() {

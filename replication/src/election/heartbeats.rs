@@ -30,9 +30,10 @@ const HANG_LIMITS: u32 = 3;
 /// Whether a master that has had no quorum for `lost_for` is silent now.
 ///
 /// Its heartbeats would keep the replicas that still hear it from electing another. But if it never sent any, it
-/// would not find its quorum again. So it is silent for one `period`, and sends for the next.
+/// would not find its quorum again. So it sends for one `period` between silences. Those last one, two and four
+/// periods in turn, because its clock may run faster than a replica's.
 fn is_silent(lost_for: Duration, period: Duration) -> bool {
-    (lost_for.as_nanos() / period.as_nanos()).is_multiple_of(2)
+    !matches!(lost_for.as_nanos() / period.as_nanos() % 10, 1 | 4 | 9)
 }
 
 impl Election {
@@ -115,9 +116,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_master_without_a_quorum_is_silent_first_and_then_every_other_period() {
+    fn a_master_without_a_quorum_is_silent_first_and_then_for_longer() {
         let period = Duration::from_secs(10);
-        let silent = [0, 9, 10, 19, 20].map(|seconds| is_silent(Duration::from_secs(seconds), period));
-        assert_eq!(silent, [true, true, false, false, true]);
+        let sends = |&seconds: &u64| !is_silent(Duration::from_secs(seconds), period);
+        assert_eq!((0..120).step_by(5).filter(sends).collect::<Vec<_>>(), [10, 15, 40, 45, 90, 95, 110, 115]);
     }
 }

@@ -153,20 +153,27 @@ impl Election {
     }
 
     /// The successor with the most entries, of those that are not waiting for their own disks, and that reach a
-    /// majority without this node. This node could not save a vote for it.
+    /// majority without this node. This node could not save a vote for it. One with priority 0 is the last resort, as
+    /// a [go-between](super::relief).
     fn idle_successor(&self) -> Option<Successor> {
         let timers = self.local.timers();
         // Even one that is nearly full takes deletes, which this node does not.
         let mut candidates = self.voters_heard(timers.lease, |report| {
-            !report.is_out_of_space && report.timing.unwrap_or_default().disk_wait() < timers.heartbeat
+            let is_idle = report.timing.unwrap_or_default().disk_wait() < timers.heartbeat;
+            is_idle
+                && !report.is_out_of_space
+                && (report.priority_or_default() > 0 || report.may_be_go_between)
         });
         let voters = self.consensus.members().voter_ids().count();
         // Its own vote takes the place of this node's among those that it reaches.
         let can_win = |successor: &Successor| {
             successor.reached_voters.is_some_and(|reached| is_majority(reached as usize, voters))
         };
-        candidates.retain(|successor| successor.is_willing() && can_win(successor));
-        candidates.into_iter().max_by_key(|successor| (successor.acknowledged, successor.priority))
+        candidates.retain(can_win);
+        let rank =
+            |successor: &Successor| (successor.is_willing(), successor.acknowledged, successor.priority);
+        let best = candidates.into_iter().max_by_key(rank)?;
+        Some(Successor { is_go_between: !best.is_willing(), ..best })
     }
 
     /// If a majority without this node holds `last`: the best successor among those, and how long its syncs take.

@@ -6,7 +6,7 @@
 //!   being fed again. Its log passes through old memberships, and in one of those it may be the only voter.
 //!   It could then elect itself, and lose committed entries. This rule is needed for safety.
 //! - **A node with priority 0 stands only if the group would otherwise have no master**, or only one that
-//!   is full and cut off from its successors. That is the operator's wish.
+//!   is full or hung, and cut off from its successors. That is the operator's wish.
 
 /// Why a node would stand, with the facts that count in that case.
 #[derive(Clone, Copy, Debug)]
@@ -17,7 +17,7 @@ pub(crate) enum Occasion {
     CandidateIsBehind { priority: u8, has_whole_log: bool },
     /// A master considers the node as its successor. It knows only the [`advertised_priority`].
     HandOver { advertised_priority: u32 },
-    /// A full master has no other successor, and the node reaches voters that the master does not.
+    /// A master whose disk is full or hangs has no other successor, and the node reaches voters that the master does not.
     GoBetween,
     /// openraft is about to ask for votes, whatever made it stand.
     RequestVotes { has_whole_log: bool },

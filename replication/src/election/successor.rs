@@ -23,7 +23,7 @@ pub(super) struct Successor {
     pub acknowledged: Option<Vlsn>,
     /// How many other voters it reaches, this master included. An earlier release does not say.
     pub reached_voters: Option<u32>,
-    /// Whether a full master needs it whatever its priority: see [`relief`](super::relief).
+    /// Whether the master needs it whatever its priority: see [`relief`](super::relief).
     pub is_go_between: bool,
 }
 

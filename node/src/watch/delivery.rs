@@ -103,8 +103,9 @@ pub(crate) struct Delivery {
     pub running: VecDeque<u64>,
     pub outcomes: Vec<(u64, Outcome)>,
     response: Option<Response>,
-    /// Whether the first running watch has sent a fragment, which the next must follow directly.
-    owes_fragment: bool,
+    /// Present if the first running watch has sent a fragment, which the next must follow directly. It is the
+    /// history's floor when that one was measured.
+    owes_fragment: Option<u64>,
 }
 
 pub(crate) fn put_response(out: &mut Vec<u8>, response: &WatchResponse, event_bytes: usize) {
@@ -121,7 +122,7 @@ fn has_changed(history: &History, floor: u64, position: &HistoryPosition) -> boo
 impl Delivery {
     /// Whether another response may be sent now.
     pub fn is_between_revisions(&self) -> bool {
-        self.response.is_none() && !self.owes_fragment
+        self.response.is_none() && self.owes_fragment.is_none()
     }
 
     pub fn has_work(&self) -> bool {
@@ -177,7 +178,7 @@ impl Delivery {
         let stop = history.visit(&watch.keys, &mut end, |change| {
             changes += 1;
             // Whether measuring has taken as long as writing a chunk would.
-            let is_long = changes * CHANGE_COST_BYTES > target_bytes && !self.owes_fragment;
+            let is_long = changes * CHANGE_COST_BYTES > target_bytes && self.owes_fragment.is_none();
             let is_next = change.revision > last_revision;
             is_paused = is_long && (bytes == 0 || !is_next);
             if is_long || (bytes >= target_bytes && is_next) {
@@ -191,7 +192,11 @@ impl Delivery {
             last_revision = change.revision;
             Ok(Continue(()))
         })?;
-        if std::mem::take(&mut self.owes_fragment) && bytes == 0 {
+        if self
+            .owes_fragment
+            .take()
+            .is_some_and(|floor| bytes == 0 || has_changed(history, floor, &watch.position))
+        {
             return Err(Failure::Torn);
         } else if stop == StopReason::Lost && (bytes == 0 || is_resumed) {
             self.outcomes.push((serial, Outcome::Lost));
@@ -265,7 +270,7 @@ impl Delivery {
             (0, _) if response.sent_bytes > 0 => return Err(Failure::Torn),
             (0, _) if response.is_fragment => {
                 self.running.push_front(response.serial);
-                self.owes_fragment = true;
+                self.owes_fragment = Some(response.floor);
             }
             (0, _) if response.has_caught_up => self.outcomes.push((response.serial, Outcome::CaughtUp)),
             (0, _) => self.running.push_back(response.serial),

@@ -2,7 +2,7 @@ use std::path::Path;
 
 use protox::prost_reflect::prost::Message;
 
-const FILES: [&str; 10] = [
+const FILES: [&str; 11] = [
     "etcd/rpc.proto",
     "etcd/rpc_auth.proto",
     "etcd/election.proto",
@@ -12,16 +12,18 @@ const FILES: [&str; 10] = [
     "matchpoint/v1/backup.proto",
     "matchpoint/v1/export.proto",
     "matchpoint/v1/import.proto",
+    "matchpoint/v1/migration.proto",
     "matchpoint/v1/store.proto",
 ];
 
 /// `protocol/secrets.rs` gives them a `Debug` that leaves out passwords and tokens.
-const WITH_SECRETS: [&str; 5] = [
+const WITH_SECRETS: [&str; 6] = [
     ".etcdserverpb.AuthenticateRequest",
     ".etcdserverpb.AuthenticateResponse",
     ".etcdserverpb.AuthUserAddRequest",
     ".etcdserverpb.AuthUserChangePasswordRequest",
     ".matchpoint.v1.AccessChange.Account",
+    ".matchpoint.v1.AdoptPasswordRequest",
 ];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -31,6 +33,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(tonic_prost_build::configure()
         .bytes(".")
         .skip_debug(WITH_SECRETS)
+        .message_attribute(".matchpoint.v1.ReplayRequest", "#[non_exhaustive]")
+        .message_attribute(".matchpoint.v1.AdoptPasswordRequest", "#[non_exhaustive]")
         .codec_path("crate::protocol::codec::Codec")
         .build_transport(false)
         .compile_fds(files)?)

@@ -5,7 +5,14 @@ use std::path::Path;
 use protox::prost_reflect::prost::Message;
 use protox::prost_reflect::prost_types::field_descriptor_proto::Label;
 
-const FILES: [&str; 5] = ["access.proto", "error.proto", "side_channel.proto", "tables.proto", "write.proto"];
+const FILES: [&str; 6] = [
+    "access.proto",
+    "error.proto",
+    "etcd_additions.proto",
+    "side_channel.proto",
+    "tables.proto",
+    "write.proto",
+];
 
 /// These messages embed some of the public API's, whose definitions are in the client's folder.
 const INCLUDES: [&str; 2] = ["proto", "../client/proto"];

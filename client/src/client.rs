@@ -89,7 +89,7 @@ fn selector(
 }
 
 impl Client {
-    /// Takes `HOST:PORT` or `http://HOST:PORT` for each node, and connects on first use. Must be
+    /// Takes `HOST:PORT`, `http://HOST:PORT` or `unix:PATH` for each node, and connects on first use. Must be
     /// called inside a tokio runtime.
     pub fn new(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
         Self::with_options(endpoints, ConnectOptions::new())

@@ -46,7 +46,7 @@ mod tree;
 pub use common::config::Config;
 pub use common::fault::Fault;
 pub use common::span::Span;
-pub use datadir::directory::{DataDirectory, DirectoryError};
+pub use datadir::directory::{DataDirectory, DirectoryError, is_incidental};
 pub use datadir::identity::{Charter, Identity, Seed, Vote};
 #[doc(hidden)]
 pub use datadir::lineage::{Lineage, OnlyCopy};

@@ -235,6 +235,8 @@ marks! {
     RecordsExpired = "records_expired",
     /// A watch is cancelled, because the revisions that it needs are compacted.
     WatchCompacted = "watch_compacted",
+    /// A watch goes on from behind the automatic horizon, since its key has not changed.
+    WatchResumed = "watch_resumed",
     /// A watch is cancelled, because its user has lost a permission.
     WatchDenied = "watch_denied",
 

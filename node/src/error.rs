@@ -75,6 +75,8 @@ impl Kind {
             Self::PermissionNotGranted => {
                 (Code::FailedPrecondition, "etcdserver: permission is not granted to the role")
             }
+            Self::NoRole => (Code::InvalidArgument, "etcdserver: role name is empty"),
+            Self::Corrupt => (Code::DataLoss, "etcdserver: corrupt cluster"),
             Self::SessionExpired => (Code::Unknown, "mutex: session is expired"),
             Self::NotLeader => (Code::Unknown, "election: not leader"),
             Self::NobodyLeads => (Code::Unknown, "election: no leader"),

@@ -44,7 +44,7 @@ mod txn;
 mod watch;
 mod write;
 
-pub use config::{Config, StartError};
+pub use config::{Audience, Config, EtcdConfig, ExtraPort, StartError};
 pub use matchpoint_replication::{
     Arrivals, Connection, Halt, Host, Listener, MAX_MEMBERS, Missing, Origin, OsHost, PROTOCOL, Peer,
     Recovered, RecoveryError, Survivor, Timers,

@@ -37,7 +37,7 @@ mod testing;
 mod transport;
 
 pub use config::peer::Peer;
-pub use config::protocol::{ADDING, CHECKING_ACCESS, PROTOCOL};
+pub use config::protocol::{ADDING, CHECKING_ACCESS, PROTOCOL, REPLACING_ETCD};
 pub use config::{Config, DEFAULT_PRIORITY, Timers};
 pub use election::transfer::TransferError;
 pub use feeder::progress::revoke;
@@ -61,7 +61,8 @@ pub use runtime::errors::{Halt, Refusal, StartError};
 pub use runtime::events::Event;
 #[doc(hidden)]
 pub use runtime::host::WakeCaller;
-pub use runtime::host::{Arrivals, Connection, Host, Listener, Origin, OsHost, blocking};
+pub use runtime::host::{Arrivals, Connection, Host, Listener, Observation, Origin, blocking};
+pub use runtime::os_host::OsHost;
 pub use runtime::tasks::Tasks;
 #[doc(hidden)]
 pub use runtime::tasks::{RequestPanicked, catch_request_panic};

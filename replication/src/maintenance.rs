@@ -18,6 +18,7 @@ use crate::raft::purge::request_purge;
 use crate::raft::storage::Store;
 use crate::runtime::errors::Halt;
 use crate::runtime::events::{Event, Events};
+use crate::runtime::host::Observation;
 
 const IDLE_POLL: Duration = Duration::from_millis(100);
 /// The wait while openraft carries out a purge, or a holder lets go of its files.
@@ -104,7 +105,10 @@ async fn backfill(store: &Arc<Store>) -> Result<bool, Halt> {
 
 async fn checkpoint(store: &Arc<Store>) -> Result<(), Halt> {
     loop {
-        match store.run(|store| store.engine.checkpoint_step()).await {
+        let started = tokio::time::Instant::now();
+        let stepped = store.run(|store| store.engine.checkpoint_step()).await;
+        store.host.observe(Observation::CheckpointStep(started.elapsed()));
+        match stepped {
             Ok(true) => break,
             Ok(false) => {}
             Err(fault) if store.can_wait_for_room(&fault) => {

@@ -230,7 +230,7 @@ mod tests {
     use crate::raft::local::LocalNode;
     use crate::raft::storage::Store;
     use crate::runtime::events::Events;
-    use crate::runtime::host::OsHost;
+    use crate::runtime::os_host::OsHost;
     use crate::runtime::tasks::Tasks;
     use crate::testing::fixtures::{GROUP, config, formed};
 

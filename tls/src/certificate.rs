@@ -1,14 +1,24 @@
-//! Reads the names and the expiry time from a certificate. It does not decide trust: rustls does.
+//! Reads what a certificate says of itself, and puts into words why one is refused. It does not decide trust.
 
 use std::net::IpAddr;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustls::pki_types::CertificateDer;
+use rustls::CertificateError;
+use rustls::client::verify_server_name;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
 use x509_parser::extensions::GeneralName;
 use x509_parser::parse_x509_certificate;
+use x509_parser::public_key::PublicKey;
+use x509_parser::x509::X509Version;
 
+use crate::policy::Usage;
 use crate::{FileError, pem};
+
+const MIN_RSA_BITS: usize = 2048;
+const IS_VERSION_1: &str = "is of X.509 version 1, which cannot name hosts or uses; issue it again with extensions, \
+    such as by `openssl x509 -req -extfile` with a subjectAltName, or by `matchpoint certs`";
 
 /// What a certificate says of its subject.
 pub struct CertificateInfo {
@@ -56,4 +66,61 @@ impl CertificateInfo {
             expires_at: UNIX_EPOCH.checked_add(Duration::from_secs(seconds))?,
         })
     }
+}
+
+pub(crate) fn usage_of(certificate: &CertificateDer) -> Usage {
+    let Ok((_, parsed)) = parse_x509_certificate(certificate) else { return Usage::Other };
+    match parsed.extended_key_usage() {
+        _ if parsed.is_ca() => Usage::Authority,
+        Ok(Some(usage)) if usage.value.server_auth && usage.value.client_auth => Usage::Node,
+        Ok(None) => Usage::Unstated,
+        _ => Usage::Other,
+    }
+}
+
+pub(crate) fn is_valid_authority(certificate: &CertificateDer, now: UnixTime) -> bool {
+    parse_x509_certificate(certificate).is_ok_and(|(_, parsed)| {
+        let validity = parsed.validity();
+        let seconds = validity.not_before.timestamp()..=validity.not_after.timestamp();
+        parsed.is_ca() && seconds.contains(&(now.as_secs() as i64))
+    })
+}
+
+pub(crate) fn is_for(certificate: &CertificateDer, host: &str) -> bool {
+    let parsed = ParsedCertificate::try_from(certificate).ok().zip(ServerName::try_from(host).ok());
+    parsed.is_some_and(|(certificate, host)| verify_server_name(&certificate, &host).is_ok())
+}
+
+/// Why this end cannot show the certificate at all, and what to do.
+pub(crate) fn flaw_of(certificate: &CertificateDer) -> Option<String> {
+    let (_, parsed) = parse_x509_certificate(certificate).ok()?;
+    match parsed.public_key().parsed() {
+        _ if parsed.version() != X509Version::V3 => Some(format!("it {IS_VERSION_1}")),
+        Ok(PublicKey::RSA(key)) if key.key_size() < MIN_RSA_BITS => Some(format!(
+            "its RSA key has {} bits; issue it again for a key of {MIN_RSA_BITS} or more",
+            key.key_size()
+        )),
+        _ => None,
+    }
+}
+
+/// Why the other end's certificate is refused, and what to do, if rustls does not say so plainly.
+pub(crate) fn explain(error: &rustls::Error) -> Option<String> {
+    let rustls::Error::InvalidCertificate(cause) = error else { return None };
+    let what = match cause {
+        CertificateError::UnknownIssuer | CertificateError::BadSignature => "is not from a CA in the bundle",
+        CertificateError::UnsupportedSignatureAlgorithmContext { .. } => {
+            "is signed by a method that is not accepted, such as SHA-1; issue it again with SHA-256"
+        }
+        // rustls passes these on from its verifier with no type of their own.
+        CertificateError::Other(other) => match format!("{:?}", other.0).as_str() {
+            "UnsupportedCertVersion" => IS_VERSION_1,
+            "CaUsedAsEndEntity" => {
+                "is a CA's, and is expired or not itself in the bundle; add it, or issue one that is no CA's"
+            }
+            _ => return None,
+        },
+        _ => return None,
+    };
+    Some(format!("its certificate {what}"))
 }

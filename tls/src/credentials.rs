@@ -3,27 +3,24 @@
 //! While a file is unusable, as it is halfway through a replacement, its last usable contents stay in force.
 
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use rustls::client::danger::ServerCertVerifier;
-use rustls::client::{Resumption, WebPkiServerVerifier, verify_server_name};
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
+use rustls::client::Resumption;
+use rustls::pki_types::CertificateDer;
+use rustls::server::NoServerSessionStorage;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, ServerConfig};
 use tokio::sync::watch;
 
-use crate::certificate::CertificateInfo;
-use crate::{FileError, Files, pem};
+use crate::certificate::{self, CertificateInfo};
+use crate::policy::Usage;
+use crate::trust::Trust;
+use crate::{FileError, Files, Policy, pem};
 
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
-const NOT_A_NODE: &str =
-    "it is not a node's certificate, whose extended key usage names both serverAuth and clientAuth";
 
 /// Who may connect. A certificate that is shown must be trusted in any case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,16 +30,22 @@ pub enum Callers {
     Nodes,
 }
 
-#[derive(Clone)]
-pub(crate) struct Trust {
-    bundle: Vec<CertificateDer<'static>>,
-    clients: Arc<dyn ClientCertVerifier>,
-    servers: Arc<WebPkiServerVerifier>,
+/// What a peer port knows of its node's client port, and so of the certificates that clients may have.
+#[doc(hidden)]
+#[non_exhaustive]
+pub enum ClientPort {
+    /// Any certificate may be a client's.
+    Unknown,
+    Plain,
+    Secured(Arc<Credentials>),
 }
 
+/// The certificate that an end shows as a server, and the one that it shows as a caller.
+type Identities = Option<[Arc<CertifiedKey>; 2]>;
+
 pub(crate) struct Loaded {
-    pub trust: Trust,
-    identity: Option<Arc<CertifiedKey>>,
+    pub trust: Arc<Trust>,
+    identities: Identities,
     pub client: Arc<ClientConfig>,
     /// Absent without an identity.
     pub server: Option<Arc<ServerConfig>>,
@@ -51,102 +54,139 @@ pub(crate) struct Loaded {
 /// One end of any number of connections.
 pub struct Credentials {
     files: Files,
-    pub(crate) callers: Callers,
+    callers: Callers,
+    policy: Policy,
+    client_port: ClientPort,
     pub(crate) loaded: watch::Sender<Arc<Loaded>>,
     /// What was wrong at the last reload. It is locked during one.
     trouble: Mutex<Vec<FileError>>,
 }
 
-#[expect(
-    deprecated,
-    reason = "the other provider adds post-quantum key exchange, and minutes of C to every build"
-)]
-fn provider() -> Arc<CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
-}
-
-impl Trust {
-    fn new(path: &Path, bundle: Vec<CertificateDer<'static>>, callers: Callers) -> Result<Self, FileError> {
-        let unusable = |cause: &dyn ToString| FileError::new(path, cause.to_string());
-        let mut roots = RootCertStore::empty();
-        bundle.iter().try_for_each(|ca| roots.add(ca.clone())).map_err(|cause| unusable(&cause))?;
-        let roots = Arc::new(roots);
-        let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider());
-        let clients = if callers == Callers::Anyone { clients.allow_unauthenticated() } else { clients };
-        let servers = WebPkiServerVerifier::builder_with_provider(roots, provider());
-        Ok(Self {
-            bundle,
-            clients: clients.build().map_err(|cause| unusable(&cause))?,
-            servers: servers.build().map_err(|cause| unusable(&cause))?,
-        })
-    }
-
-    /// `server` is the name that was dialled, or absent for a caller's certificates.
-    pub fn judge(&self, chain: &[CertificateDer], server: Option<&ServerName>) -> Result<(), rustls::Error> {
-        let Some((own, above)) = chain.split_first() else { return Ok(()) };
-        match server {
-            Some(name) => self.servers.verify_server_cert(own, above, name, &[], UnixTime::now()).map(drop),
-            None => self.clients.verify_client_cert(own, above, UnixTime::now()).map(drop),
+fn read_identity(
+    (certificate, key): &(PathBuf, PathBuf),
+    policy: &Policy,
+) -> Result<Arc<CertifiedKey>, FileError> {
+    let chain = pem::certificates(certificate)?;
+    CertificateInfo::of(&chain[0]).ok_or_else(|| FileError::new(certificate, "it is malformed"))?;
+    certificate::flaw_of(&chain[0]).map_or(Ok(()), |flaw| Err(FileError::new(certificate, flaw)))?;
+    match CertifiedKey::from_der(chain, pem::key(key)?, &policy.provider()) {
+        Ok(identity) => Ok(identity.into()),
+        Err(rustls::Error::InconsistentKeys(_)) => {
+            Err(FileError::new(key, format!("it is not the key of {}", certificate.display())))
         }
+        Err(rustls::Error::General(_)) => Err(FileError::new(
+            key,
+            "it is of a kind that is not supported; use RSA, Ed25519, or ECDSA on P-256, P-384 or P-521",
+        )),
+        Err(cause) => Err(FileError::new(key, cause)),
     }
 }
 
 impl Files {
-    fn read_identity(&self, callers: Callers) -> Result<Option<Arc<CertifiedKey>>, FileError> {
-        let Some((certificate, key)) = &self.identity else { return Ok(None) };
-        let chain = pem::certificates(certificate)?;
-        let info =
-            CertificateInfo::of(&chain[0]).ok_or_else(|| FileError::new(certificate, "it is malformed"))?;
-        if callers == Callers::Nodes && !info.is_node {
-            return Err(FileError::new(certificate, NOT_A_NODE));
-        }
-        match CertifiedKey::from_der(chain, pem::key(key)?, &provider()) {
-            Ok(identity) => Ok(Some(identity.into())),
-            Err(rustls::Error::InconsistentKeys(_)) => {
-                Err(FileError::new(key, format!("it is not the key of {}", certificate.display())))
-            }
-            Err(cause) => Err(FileError::new(key, cause)),
-        }
+    fn read_identities(&self, policy: &Policy) -> Result<Identities, FileError> {
+        let Some(files) = &self.identity else { return Ok(None) };
+        let served = read_identity(files, policy)?;
+        let shown = self.caller_identity.as_ref().map(|files| read_identity(files, policy)).transpose()?;
+        Ok(Some([served.clone(), shown.unwrap_or(served)]))
     }
 }
 
 impl Loaded {
-    fn new(trust: Trust, identity: Option<Arc<CertifiedKey>>) -> Self {
-        let versions = "ring has suites for them";
-        let shown = identity.clone().map(SingleCertAndKey::from);
-        let shown = shown.map(Arc::new);
-        let client = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-        let client = client.expect(versions).with_webpki_verifier(trust.servers.clone());
-        let mut client = match &shown {
-            Some(shown) => client.with_client_cert_resolver(shown.clone()),
+    /// Fails if the policy leaves no cipher suite.
+    fn new(trust: Arc<Trust>, identities: Identities, policy: &Policy) -> Result<Self, rustls::Error> {
+        let shown = |side: usize| Some(Arc::new(SingleCertAndKey::from(identities.as_ref()?[side].clone())));
+        let client = ClientConfig::builder_with_provider(policy.provider())
+            .with_protocol_versions(&policy.versions())?;
+        let client = client.dangerous().with_custom_certificate_verifier(trust.clone());
+        let mut client = match shown(1) {
+            Some(shown) => client.with_client_cert_resolver(shown),
             None => client.with_no_client_auth(),
         };
         client.alpn_protocols = vec!["h2".into()];
         client.resumption = Resumption::disabled();
-        let server = shown.map(|shown| {
-            let server =
-                ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-            let server = server.expect(versions).with_client_cert_verifier(trust.clients.clone());
-            let mut server = server.with_cert_resolver(shown);
+        let server = ServerConfig::builder_with_provider(policy.provider())
+            .with_protocol_versions(&policy.versions())?;
+        let server = shown(0).map(|shown| {
+            let mut server = server.with_client_cert_verifier(trust.clone()).with_cert_resolver(shown);
             server.alpn_protocols = vec!["h2".into(), "http/1.1".into()];
             server.session_storage = Arc::new(NoServerSessionStorage {});
             server.send_tls13_tickets = 0;
             Arc::new(server)
         });
-        Self { trust, identity, client: client.into(), server }
+        Ok(Self { trust, identities, client: client.into(), server })
     }
 
     fn chain(&self) -> &[CertificateDer<'static>] {
-        self.identity.as_ref().map_or(&[], |identity| &identity.cert)
+        chains(&self.identities)[0]
     }
+}
+
+fn chains(identities: &Identities) -> [&[CertificateDer<'static>]; 2] {
+    identities.as_ref().map_or([&[]; 2], |both| both.each_ref().map(|identity| &identity.cert[..]))
 }
 
 impl Credentials {
     /// Reads the files. `callers` matters only to [`accept`](Self::accept).
     pub fn open(files: Files, callers: Callers) -> Result<Self, FileError> {
-        let trust = Trust::new(&files.ca, pem::certificates(&files.ca)?, callers)?;
-        let loaded = watch::Sender::new(Loaded::new(trust, files.read_identity(callers)?).into());
-        Ok(Self { files, callers, loaded, trouble: Mutex::default() })
+        Self::open_with(files, callers, Policy::default(), ClientPort::Unknown)
+    }
+
+    /// As [`open`](Self::open). `client_port` matters only to a peer port.
+    #[doc(hidden)]
+    pub fn open_with(
+        files: Files,
+        callers: Callers,
+        policy: Policy,
+        client_port: ClientPort,
+    ) -> Result<Self, FileError> {
+        let trust = Trust::new(&files.ca, pem::certificates(&files.ca)?, callers, &policy)?;
+        let loaded = Loaded::new(trust, files.read_identities(&policy)?, &policy);
+        let no_suite =
+            "none of the cipher suites is supported; list one with ECDHE, and with AES-GCM or ChaCha20";
+        let loaded = watch::Sender::new(loaded.map_err(|_| FileError::new(&files.ca, no_suite))?.into());
+        let credentials = Self { files, callers, policy, client_port, loaded, trouble: Mutex::default() };
+        credentials.check_own(&credentials.current().identities)?;
+        Ok(credentials)
+    }
+
+    /// Refuses a certificate with which the other members would not admit this node.
+    fn check_own(&self, identities: &Identities) -> Result<(), FileError> {
+        let Files { identity, caller_identity, .. } = &self.files;
+        match caller_identity.as_ref().or(identity.as_ref()).filter(|_| self.callers == Callers::Nodes) {
+            Some((path, _)) => {
+                self.check_node(chains(identities)[1]).map_err(|why| FileError::new(path, why))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn is_trusted_for_clients(&self, chain: &[CertificateDer]) -> bool {
+        match &self.client_port {
+            ClientPort::Unknown => true,
+            ClientPort::Plain => false,
+            ClientPort::Secured(port) => port.current().trust.trusts_caller(chain),
+        }
+    }
+
+    fn check_node(&self, chain: &[CertificateDer]) -> Result<(), &'static str> {
+        let usage = chain.first().map_or(Usage::Other, certificate::usage_of);
+        if self.policy.verifies_nobody {
+            Ok(())
+        } else {
+            self.policy.check_node(usage, self.is_trusted_for_clients(chain))
+        }
+    }
+
+    /// Decides on a caller whose `chain` is trusted or empty. Returns the name that it has proved.
+    pub(crate) fn admit(&self, chain: &[CertificateDer]) -> Result<Option<String>, String> {
+        let Some(own) = chain.first() else { return Ok(None) };
+        let info = CertificateInfo::of(own).ok_or("its certificate is malformed")?;
+        self.policy.check_name(&info, |host| certificate::is_for(own, host))?;
+        if self.callers == Callers::Nodes {
+            self.check_node(chain)
+                .map_err(|why| format!("its certificate is a client's, and not a node's: {why}"))?;
+        }
+        Ok(info.name.filter(|_| !self.policy.hides_names))
     }
 
     pub(crate) fn current(&self) -> Arc<Loaded> {
@@ -161,9 +201,10 @@ impl Credentials {
         let ca = &self.files.ca;
         let trust = pem::certificates(ca).and_then(|bundle| match bundle == old.trust.bundle {
             true => Ok(old.trust.clone()),
-            false => Trust::new(ca, bundle, self.callers),
+            false => Trust::new(ca, bundle, self.callers, &self.policy),
         });
-        let identity = self.files.read_identity(self.callers);
+        let identity =
+            self.files.read_identities(&self.policy).and_then(|read| self.check_own(&read).map(|()| read));
         let errors: Vec<_> =
             trust.as_ref().err().into_iter().chain(identity.as_ref().err()).cloned().collect();
         for error in errors.iter().filter(|error| !trouble.contains(error)) {
@@ -171,11 +212,11 @@ impl Credentials {
         }
         *trouble = errors;
         let trust = trust.unwrap_or_else(|_| old.trust.clone());
-        let identity = identity.unwrap_or_else(|_| old.identity.clone());
-        let is_new = trust.bundle != old.trust.bundle
-            || identity.as_ref().is_some_and(|identity| identity.cert != old.chain());
+        let identity = identity.unwrap_or_else(|_| old.identities.clone());
+        let is_new = trust.bundle != old.trust.bundle || chains(&identity) != chains(&old.identities);
         if is_new {
-            self.loaded.send_replace(Loaded::new(trust, identity).into());
+            let loaded = Loaded::new(trust, identity, &self.policy).expect("the policy left a suite before");
+            self.loaded.send_replace(loaded.into());
         }
         is_new
     }
@@ -187,10 +228,7 @@ impl Credentials {
 
     /// Whether this end's own certificate is for `host`.
     pub fn is_for(&self, host: &str) -> bool {
-        let loaded = self.current();
-        let own = loaded.chain().first().and_then(|own| ParsedCertificate::try_from(own).ok());
-        own.zip(ServerName::try_from(host).ok())
-            .is_some_and(|(own, host)| verify_server_name(&own, &host).is_ok())
+        self.current().chain().first().is_some_and(|own| certificate::is_for(own, host))
     }
 
     /// What an operator should put right, for a port that others reach at `host`.
@@ -206,12 +244,21 @@ impl Credentials {
             _ => None,
         };
         // A port for clients may well have a certificate from another CA than its callers'.
-        let distrust =
-            loaded.trust.judge(loaded.chain(), None).err().filter(|_| self.callers == Callers::Nodes);
-        let distrust =
-            distrust.map(|cause| format!("members with the bundle {ca} refuse {certificate}: {cause}"));
+        let (shown, is_peer_port) = (chains(&loaded.identities)[1], self.callers == Callers::Nodes);
+        let distrust = match loaded.trust.judge(shown, None) {
+            _ if !is_peer_port => None,
+            _ if self.policy.verifies_nobody => {
+                Some("members are not verified, so whoever reaches the peer port can read and change everything".into())
+            }
+            Err(cause) => {
+                let cause = certificate::explain(&cause).unwrap_or(cause.to_string());
+                Some(format!("members with the bundle {ca} refuse {certificate}: {cause}"))
+            }
+            Ok(()) => (self.policy.allows_shared_certificate && self.is_trusted_for_clients(shown))
+                .then(|| format!("the clients' certificates pass for {certificate}, so every client could pose as a member")),
+        };
         let misnamed = host
-            .filter(|host| !self.is_for(host))
+            .filter(|host| !self.is_for(host) && !self.policy.verifies_nobody)
             .map(|host| format!("{certificate} is not for {host}, where others look for it"));
         let is_exposed = std::fs::metadata(key).is_ok_and(|file| file.permissions().mode() & 0o007 != 0);
         let exposed =

@@ -6,8 +6,8 @@ use rustls::pki_types::ServerName;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::certificate::CertificateInfo;
-use crate::{Callers, Credentials, Secured, Socket};
+use crate::certificate::explain;
+use crate::{Credentials, Secured, Socket};
 
 /// What a caller without TLS is told.
 pub const NEEDS_TLS: &str = "this port speaks only TLS";
@@ -50,6 +50,10 @@ pub async fn is_needed_at(mut socket: impl Socket) -> io::Result<bool> {
     Ok(answer == refusal(false))
 }
 
+fn in_plain_words(error: io::Error) -> io::Error {
+    error.get_ref().and_then(|cause| explain(cause.downcast_ref()?)).map_or(error, io::Error::other)
+}
+
 impl Credentials {
     /// Also returns the common name in the caller's certificate, if it has shown one.
     pub async fn accept(&self, socket: impl Socket) -> io::Result<(Secured, Option<String>)> {
@@ -67,13 +71,12 @@ impl Credentials {
         let mut changes = self.loaded.subscribe();
         let config = changes.borrow_and_update().server.clone();
         let config = config.ok_or_else(|| io::Error::other("this end has no certificate"))?;
-        let stream = TlsAcceptor::from(config).accept(Box::new(socket) as Box<dyn Socket>).await?;
-        let info =
-            stream.get_ref().1.peer_certificates().and_then(|chain| CertificateInfo::of(chain.first()?));
-        if self.callers == Callers::Nodes && !info.as_ref().is_some_and(|info| info.is_node) {
-            return Err(io::Error::other("its certificate is a client's, and not a node's"));
-        }
-        Ok((Secured::new(stream.into(), changes, None), info.and_then(|info| info.name)))
+        let accepted = TlsAcceptor::from(config).accept(Box::new(socket) as Box<dyn Socket>).await;
+        let stream = accepted.map_err(in_plain_words)?;
+        let name = self
+            .admit(stream.get_ref().1.peer_certificates().unwrap_or_default())
+            .map_err(io::Error::other)?;
+        Ok((Secured::new(stream.into(), changes, None), name))
     }
 
     /// `socket` leads to `address`, whose host the other end's certificate must name.
@@ -85,14 +88,11 @@ impl Credentials {
         let stream =
             connected.map_err(|error| match error.get_ref().and_then(|cause| cause.downcast_ref()) {
                 Some(rustls::Error::InvalidMessage(_)) => io::Error::other("it does not speak TLS"),
-                Some(rustls::Error::InvalidCertificate(
-                    rustls::CertificateError::UnknownIssuer | rustls::CertificateError::BadSignature,
-                )) => io::Error::other("its certificate is not from a CA in the bundle"),
                 // A process that dies takes the connections in its backlog with it.
                 _ if error.kind() == io::ErrorKind::UnexpectedEof => {
                     io::Error::new(io::ErrorKind::ConnectionReset, "it hung up during the TLS handshake")
                 }
-                _ => error,
+                _ => in_plain_words(error),
             })?;
         Ok(Secured::new(stream.into(), changes, Some(name)))
     }

@@ -10,12 +10,12 @@ use std::time::Duration;
 use futures_util::TryFutureExt;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
-use matchpoint_tls::{Callers, Credentials};
+use matchpoint_tls::{Callers, Credentials, Socket};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::UnixStream;
 use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint};
-use tower::ServiceExt;
+use tower::{BoxError, ServiceExt};
 
 use super::gathering::Gathering;
 use super::link::{Link, Login};
@@ -88,6 +88,15 @@ impl Dialer {
         if let Some((name, channel)) = self.custom.iter().find(|(name, _)| **name == *text) {
             return Ok((name.clone(), self.link(channel.clone())));
         }
+        if let Some(path) = text.trim().strip_prefix("unix:").filter(|path| path.parse::<u16>().is_err()) {
+            let path = Arc::<str>::from(path.strip_prefix("//").unwrap_or(path));
+            let connect = move || {
+                let path = path.clone();
+                async move { UnixStream::connect(&*path).await }
+            };
+            let endpoint = with_limits(Endpoint::from_static("http://localhost"), self.ping_interval);
+            return Ok((text.trim().into(), self.link_over(endpoint, "localhost", connect)?));
+        }
         let scheme = if self.tls.is_some() { "https://" } else { "http://" };
         let address: Arc<str> = text.trim().trim_start_matches(scheme).trim_end_matches('/').into();
         let endpoint = Endpoint::from_shared(format!("http://{address}")).ok().filter(|endpoint| {
@@ -96,25 +105,45 @@ impl Dialer {
         });
         let endpoint =
             with_limits(endpoint.ok_or_else(|| Error::BadEndpoint(text.into()))?, self.ping_interval);
-        let Some(tls) = self.tls.clone() else {
-            let mut plain = HttpConnector::new();
-            plain.set_nodelay(true);
-            plain.set_connect_timeout(Some(CONNECT_TIMEOUT));
-            let connector = plain.map_response(|socket: TokioIo<_>| gathering(socket.into_inner()));
-            return Ok((address, self.link(endpoint.connect_with_connector_lazy(connector))));
+        let uri = endpoint.uri().clone();
+        let connect = move || {
+            // It races a name's IPv6 and IPv4 addresses, since either kind may be silent.
+            let mut connector = HttpConnector::new();
+            connector.set_nodelay(true);
+            connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+            connector.oneshot(uri.clone()).map_ok(TokioIo::into_inner)
         };
-        let origin = format!("https://{address}").parse().map_err(|_| Error::BadEndpoint(text.into()))?;
-        let target = address.clone();
+        Ok((address.clone(), self.link_over(endpoint, &address, connect)?))
+    }
+
+    /// A link over the sockets that `connect` makes. With TLS, the certificate must be for the host of `address`.
+    fn link_over<
+        S: Socket,
+        E: Into<BoxError> + 'static,
+        F: Future<Output = Result<S, E>> + Send + 'static,
+    >(
+        &self,
+        endpoint: Endpoint,
+        address: &str,
+        connect: impl Fn() -> F + Send + 'static,
+    ) -> Result<Link, Error> {
+        let Some(tls) = self.tls.clone() else {
+            let connector =
+                tower::service_fn(move |_| connect().map_ok(gathering).map_err(Into::<BoxError>::into));
+            return Ok(self.link(endpoint.connect_with_connector_lazy(connector)));
+        };
+        let origin = format!("https://{address}").parse().map_err(|_| Error::BadEndpoint(address.into()))?;
+        let address = Arc::<str>::from(address);
         let connector = tower::service_fn(move |_| {
-            let (tls, address) = (tls.clone(), target.clone());
+            let (tls, address, connecting) = (tls.clone(), address.clone(), connect());
             async move {
-                let socket = TcpStream::connect(&*address).await?;
-                socket.set_nodelay(true)?;
+                let socket = connecting.await.map_err(Into::<BoxError>::into)?;
                 tls.reload();
-                timeout(CONNECT_TIMEOUT, tls.connect(&address, socket)).await?.map(gathering)
+                let secured = timeout(CONNECT_TIMEOUT, tls.connect(&address, socket)).await;
+                Ok::<_, BoxError>(gathering(secured.map_err(io::Error::from)??))
             }
         });
-        Ok((address, self.link(endpoint.origin(origin).connect_with_connector_lazy(connector))))
+        Ok(self.link(endpoint.origin(origin).connect_with_connector_lazy(connector)))
     }
 
     fn link(&self, channel: Channel) -> Link {

@@ -5,6 +5,7 @@ use std::fmt;
 use super::etcd::{
     AuthUserAddRequest, AuthUserChangePasswordRequest, AuthenticateRequest, AuthenticateResponse,
 };
+use super::v1::AdoptPasswordRequest;
 use super::v1::access_change::Account;
 
 macro_rules! show_only {
@@ -22,5 +23,6 @@ show_only!(
     AuthenticateResponse.header,
     AuthUserAddRequest.name,
     AuthUserChangePasswordRequest.name,
-    Account.name
+    Account.name,
+    AdoptPasswordRequest.user
 );

@@ -180,11 +180,22 @@ impl DataDirectory {
     }
 }
 
-/// Whether a directory with no identity may hold `name` and still be taken as this node's. File systems and
-/// tools put some names into an empty directory, and a first start or a rejoin that was cut short leaves
-/// others.
+/// Whether file systems and tools put `name` into a directory that its user thinks of as empty. A node leaves such
+/// an entry alone.
+#[doc(hidden)]
+pub fn is_incidental(name: &str) -> bool {
+    name.starts_with('.')
+        || matches!(
+            name,
+            "lost+found" | "#recycle" | "#snapshot" | "@eaDir" | "$RECYCLE.BIN" | "System Volume Information"
+        )
+}
+
+/// Whether a directory with no identity may hold `name` and still be taken as this node's. A first start or a
+/// rejoin that was cut short leaves some files.
 fn may_precede_identity(name: &str, was_a_node: bool) -> bool {
-    matches!(name, LOCK | "identity.new" | "lost+found" | ".DS_Store" | ".gitkeep" | ".keep")
+    is_incidental(name)
+        || matches!(name, LOCK | "identity.new")
         || (was_a_node && is_ballast(name))
         || (was_a_node
             && matches!(name, LOG | SET_ASIDE | INCOMING | REPLACED | "journal" | "journal.damaged"))

@@ -31,10 +31,22 @@ impl Engine {
         disk: Arc<dyn Disk>,
         salt: u32,
         source: &View,
+        progress: impl FnMut(u64),
+    ) -> Result<(Seed, u64)> {
+        Self::create_ahead_of_backup(disk, salt, source, 0, progress)
+    }
+
+    /// As [`create_from_backup`](Self::create_from_backup), but the log is `bump` revisions ahead of `source`.
+    #[doc(hidden)]
+    pub fn create_ahead_of_backup(
+        disk: Arc<dyn Disk>,
+        salt: u32,
+        source: &View,
+        bump: u64,
         mut progress: impl FnMut(u64),
     ) -> Result<(Seed, u64)> {
-        let revision = source.applied.revision;
-        let applied = Applied { entry: Some(EntryId::new(0, 0)), ..source.applied.clone() };
+        let revision = source.applied.revision + bump;
+        let applied = Applied { entry: Some(EntryId::new(0, 0)), revision, ..source.applied.clone() };
         let mut hasher = crc32fast::Hasher::new();
         let mut keys = 0;
         Self::create_filled(disk, salt, &applied, |log, tree| {

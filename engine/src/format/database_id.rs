@@ -20,6 +20,8 @@ impl DatabaseId {
     pub const PREPARED_WRITES: Self = Self(10);
     pub const OUTCOMES: Self = Self(11);
     pub const ACCESS: Self = Self(12);
+    #[doc(hidden)]
+    pub const HISTORY: Self = Self(13);
 
     pub const DEFAULT: Self = Self(16);
 

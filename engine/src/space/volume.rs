@@ -18,6 +18,7 @@ use std::io;
 
 use crate::common::config::Config;
 use crate::common::fault::Result;
+use crate::datadir::directory::is_incidental;
 use crate::disk::ballast::{self, BALLAST, TREE_BALLAST, is_ballast};
 use crate::disk::{Disk, DiskPath, if_present};
 use crate::log::LOG;
@@ -114,9 +115,9 @@ impl Measurement {
             log_bytes,
             ..Self::default()
         };
-        for name in root.list()?.iter().filter(|name| *name != LOG) {
+        for name in root.list()?.iter().filter(|name| *name != LOG && !is_incidental(name)) {
             if !is_ballast(name) {
-                // What cannot be read, such as another user's `lost+found`, is not this node's.
+                // What cannot be read is not this node's.
                 found.other_bytes += disk.size(name).unwrap_or(0);
                 continue;
             }

@@ -71,6 +71,7 @@ pub enum Bug {
     IgnoreMeasuredTimes,
     CountUnderTombstones,
     DropTombstonesEarly,
+    ResumeWithoutProof,
 }
 
 #[cfg(feature = "planted-bugs")]

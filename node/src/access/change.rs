@@ -222,6 +222,14 @@ pub(crate) fn amend(
 ) -> Result<Option<Rules>, Abort> {
     let mut policy = rules.policy.clone();
     policy.amend(amendment)?;
+    store_policy(evaluation, rules, policy)
+}
+
+pub(super) fn store_policy(
+    evaluation: Evaluation,
+    rules: &Rules,
+    policy: Policy,
+) -> Result<Option<Rules>, Abort> {
     if policy == rules.policy {
         return Ok(None);
     }

@@ -18,8 +18,10 @@
 //! | `policy`, `change` | The stored policy, and changes to it |
 //! | `policy_cache`, `authorizer` | This node's copy of the rules, and one caller's rights by them |
 //! | `rights`, `requirements` | Which keys a caller may use, and which each request needs |
-//! | `login`, `token` | Checking passwords, and the tokens that a login gives |
+//! | `login`, `token`, `sessions` | Checking passwords, the tokens that a login gives, and when those end |
+//! | `alarms` | Alarms that are raised by hand |
 
+mod alarms;
 mod authorizer;
 mod change;
 mod login;
@@ -27,19 +29,22 @@ mod policy;
 mod policy_cache;
 mod requirements;
 mod rights;
+mod sessions;
 #[cfg(test)]
 mod tests;
 mod token;
 
 use std::fmt;
 
+pub(crate) use self::alarms::set_alarm;
 pub(crate) use self::authorizer::Authorizer;
 pub(crate) use self::change::{amend, check_change, outline, take_password};
-pub(crate) use self::login::Logins;
+pub(crate) use self::login::{Logins, check_bcrypt_hash};
 pub(crate) use self::policy::{ROOT, Rules};
 pub(crate) use self::policy_cache::PolicyCache;
 pub(crate) use self::requirements::{leases_of, require_lease_keys};
 pub(crate) use self::rights::{Mode, Rights};
+pub(crate) use self::sessions::Sessions;
 use self::token::Token;
 pub(crate) use crate::proto::{Amendment, Caller};
 

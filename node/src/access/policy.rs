@@ -5,11 +5,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use aws_lc_rs::hmac;
 use bytes::Bytes;
 use matchpoint_client::limits::TOKEN_LIFE;
 use matchpoint_client::v1::{self, Permission, Range};
 use matchpoint_engine::{DatabaseId, Fault, Span, View};
-use ring::hmac;
 
 use super::{Caller, Rights, Token};
 use crate::error::{Error, Kind};
@@ -47,7 +47,7 @@ fn seconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
-fn bad_token() -> Error {
+pub(super) fn bad_token() -> Error {
     Kind::BadToken.because("the token is not valid, or has ended; log in again")
 }
 
@@ -93,9 +93,9 @@ impl Rules {
     }
 
     /// For a user whose password has been verified by these rules.
-    pub fn issue_token(&self, name: &str, now: SystemTime) -> Option<String> {
+    pub fn issue_token(&self, name: &str, now: SystemTime, issued_ms: Option<u64>) -> Option<String> {
         let account = (name, self.password_hash(name)?);
-        Some(Token::issue(self.key.as_ref()?, account, self.revision, seconds(now + TOKEN_LIFE)))
+        Some(Token::issue(self.key.as_ref()?, account, self.revision, seconds(now + TOKEN_LIFE), issued_ms))
     }
 
     /// Whether the caller's token was issued under rules that this node has yet to apply.

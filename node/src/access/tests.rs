@@ -53,7 +53,7 @@ fn rules(policy: &Policy) -> Arc<Rules> {
 }
 
 fn token(policy: &Policy) -> String {
-    rules(policy).issue_token("ada", UNIX_EPOCH).unwrap()
+    rules(policy).issue_token("ada", UNIX_EPOCH, None).unwrap()
 }
 
 #[test]

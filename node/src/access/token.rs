@@ -4,13 +4,15 @@
 //! and its key is drawn when authentication is enabled. So changing the password, or disabling authentication,
 //! invalidates the token.
 
+use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use bytes::Bytes;
 use matchpoint_client::limits::MAX_NAME_BYTES;
-use ring::hmac;
 
 const VERSION: u8 = 1;
+/// Such a token also has the group time of its issue.
+const TIMED_VERSION: u8 = 2;
 const MAC_BYTES: usize = 32;
 const MAX_TEXT_BYTES: usize = 2 * MAX_NAME_BYTES;
 
@@ -20,9 +22,11 @@ pub(super) struct Token<'a> {
     pub revision: u64,
     /// In seconds since 1970.
     pub expires_s: u64,
+    /// In group time. It is present if the issuing node lets use extend its tokens.
+    pub issued_ms: Option<u64>,
     pub user: &'a str,
     body: &'a [u8],
-    mac: &'a [u8],
+    pub mac: &'a [u8],
 }
 
 fn covered(body: &[u8], password_hash: &str) -> Vec<u8> {
@@ -35,9 +39,11 @@ impl<'a> Token<'a> {
         (user, password_hash): (&str, &str),
         revision: u64,
         expires_s: u64,
+        issued_ms: Option<u64>,
     ) -> String {
-        let mut bytes =
-            [&[VERSION][..], &revision.to_le_bytes(), &expires_s.to_le_bytes(), user.as_bytes()].concat();
+        let mut bytes = vec![if issued_ms.is_some() { TIMED_VERSION } else { VERSION }];
+        bytes.extend([revision, expires_s].into_iter().chain(issued_ms).flat_map(u64::to_le_bytes));
+        bytes.extend(user.as_bytes());
         bytes.extend(hmac::sign(key, &covered(&bytes, password_hash)).as_ref());
         BASE64_URL_SAFE_NO_PAD.encode(bytes)
     }
@@ -51,10 +57,19 @@ impl<'a> Token<'a> {
 
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (body, mac) = bytes.split_last_chunk::<MAC_BYTES>()?;
-        let (revision, rest) = body.strip_prefix(&[VERSION])?.split_first_chunk()?;
-        let (expires_s, user) = rest.split_first_chunk()?;
-        let (revision, expires_s) = (u64::from_le_bytes(*revision), u64::from_le_bytes(*expires_s));
-        Some(Self { revision, expires_s, user: str::from_utf8(user).ok()?, body, mac })
+        let (&version, mut rest) = body.split_first()?;
+        let mut number = || {
+            let bytes;
+            (bytes, rest) = rest.split_first_chunk()?;
+            Some(u64::from_le_bytes(*bytes))
+        };
+        let (revision, expires_s) = (number()?, number()?);
+        let issued_ms = match version {
+            VERSION => None,
+            TIMED_VERSION => Some(number()?),
+            _ => return None,
+        };
+        Some(Self { revision, expires_s, issued_ms, user: str::from_utf8(rest).ok()?, body, mac })
     }
 
     pub fn is_genuine(self, key: &hmac::Key, password_hash: &str) -> bool {

@@ -1,12 +1,16 @@
 //! A node's settings, and the checks on them that need no file and no network.
 
+mod etcd;
+mod extra_port;
 mod start_error;
 
 use std::time::Duration;
 
 use matchpoint_replication::{self as replication, MAX_VOTERS, PROTOCOL, Peer, Timers};
-use matchpoint_tls::Files as TlsFiles;
+use matchpoint_tls::{Files as TlsFiles, Policy as TlsPolicy};
 
+pub use self::etcd::EtcdConfig;
+pub use self::extra_port::{Audience, ExtraPort};
 pub use self::start_error::StartError;
 
 /// A node's settings. Start from [`new`](Self::new), [`alone`](Self::alone) or [`member_of`](Self::member_of),
@@ -30,9 +34,13 @@ pub struct Config {
     pub listen: String,
     /// `HOST:PORT` for the other members, or empty in a group of one for no such port.
     pub peer_listen: String,
+    /// More addresses for clients, probes or members.
+    pub extra_ports: Vec<ExtraPort>,
     /// `HOST:PORT`, as clients are told it. By default it is `listen`, with the host of this node's peer
     /// address in place of a wildcard.
     pub advertise: Option<String>,
+    /// Whether that address is one without TLS, although the node has `tls`.
+    pub advertises_plain_port: bool,
     /// `HOST:PORT`, as the other members reach it. By default it is this node's entry in `peers`, or else
     /// `peer_listen`.
     pub peer_advertise: Option<String>,
@@ -55,9 +63,18 @@ pub struct Config {
     /// Replaces `tls` between members. Anyone with a node's certificate from one of these CAs can read and change
     /// all the data.
     pub peer_tls: Option<TlsFiles>,
+    /// The members talk without TLS, although the node has `tls`.
+    pub has_plain_peers: bool,
+    /// What the client port asks of a certificate, and which versions and ciphers it speaks.
+    #[doc(hidden)]
+    pub tls_policy: TlsPolicy,
+    /// The same, of the peer port.
+    #[doc(hidden)]
+    pub peer_tls_policy: TlsPolicy,
     /// Whether the client port refuses clients that have no certificate.
     pub requires_client_certificates: bool,
     /// Names under which a browser or a scraper may reach the node, beside those in its addresses and certificate.
+    /// With `*`, `/metrics` is served under any name.
     pub allowed_hosts: Vec<String>,
     /// The memory that argon2 takes for each new password.
     pub password_hash_kib: u32,
@@ -71,10 +88,15 @@ pub struct Config {
     pub priority: u8,
     /// How long a replaced version stays readable. With zero, it stays until a client compacts.
     pub history_retention: Duration,
+    /// With it, history is kept by this number of revisions, and not by its age. `history_retention` must not be zero:
+    /// history is compacted ten times in that time.
+    pub retained_revisions: Option<u64>,
     /// How often the files are scrubbed, and the members' contents compared.
     pub check_interval: Duration,
     /// How often a watch that asks for it, and has had no event, is told how far it has come.
     pub watch_progress_interval: Duration,
+    /// How etcd's clients are answered.
+    pub etcd: EtcdConfig,
     /// The sizes of the cache and of the disk.
     pub engine: matchpoint_engine::Config,
 }
@@ -86,7 +108,9 @@ impl Config {
             name,
             listen,
             peer_listen,
+            extra_ports: Vec::new(),
             advertise: None,
+            advertises_plain_port: false,
             peer_advertise: None,
             peers: Vec::new(),
             join: Vec::new(),
@@ -96,6 +120,9 @@ impl Config {
             client_memory_bytes: 1 << 30,
             tls: None,
             peer_tls: None,
+            has_plain_peers: false,
+            tls_policy: TlsPolicy::default(),
+            peer_tls_policy: TlsPolicy::default(),
             requires_client_certificates: false,
             allowed_hosts: Vec::new(),
             password_hash_kib: 19 << 10,
@@ -103,8 +130,10 @@ impl Config {
             timers: Timers::default(),
             priority: replication::DEFAULT_PRIORITY,
             history_retention: Duration::from_secs(10 * 60),
+            retained_revisions: None,
             check_interval: Duration::from_secs(6 * 60 * 60),
             watch_progress_interval: Duration::from_secs(5),
+            etcd: EtcdConfig::default(),
             engine: Default::default(),
         }
     }

@@ -14,10 +14,26 @@ use crate::error::{Error, Kind};
 use crate::eval::{Abort, Evaluation, check_keys, check_size};
 
 /// Leaves the store as many revisions to come.
-const MAX_REVISION: i64 = i64::MAX / 2;
+pub(super) const MAX_REVISION: i64 = i64::MAX / 2;
 
-fn require(holds: bool, detail: &str) -> Result<(), Error> {
+pub(super) fn require(holds: bool, detail: &str) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Kind::NotAdoptable.because(detail)) }
+}
+
+pub(super) fn check_lease(&AdoptedLease { id, ttl_s, remaining_s }: &AdoptedLease) -> Result<(), Error> {
+    let is_timed = (1..=MAX_LEASE_TTL_S).contains(&ttl_s) && (0..=MAX_LEASE_TTL_S).contains(&remaining_s);
+    require(id != 0 && is_timed, "a lease has id 0, or a time out of range")
+}
+
+pub(super) fn check_pair(pair: &KeyValue) -> Result<(), Error> {
+    check_keys(&pair.key, &[])?;
+    check_size("a value", pair.value.len(), MAX_VALUE_BYTES)?;
+    let is_ordered =
+        (1..=pair.mod_revision).contains(&pair.create_revision) && pair.mod_revision <= MAX_REVISION;
+    require(
+        is_ordered && (1..=MAX_REVISION).contains(&pair.version),
+        "a key's revisions or version are out of range",
+    )
 }
 
 pub(crate) fn check_adoption(request: &AdoptRequest) -> Result<(), Error> {
@@ -27,20 +43,10 @@ pub(crate) fn check_adoption(request: &AdoptRequest) -> Result<(), Error> {
         let detail = format!("the request has more than {MAX_TRANSACTION_OPERATIONS} leases and keys");
         return Err(Kind::TooManyOperations.because(detail));
     }
-    for &AdoptedLease { id, ttl_s, remaining_s } in leases {
-        let is_timed = (1..=MAX_LEASE_TTL_S).contains(&ttl_s) && (0..=MAX_LEASE_TTL_S).contains(&remaining_s);
-        require(id != 0 && is_timed, "a lease has id 0, or a time out of range")?;
-    }
+    leases.iter().try_for_each(check_lease)?;
     let mut keys = BTreeSet::new();
     for pair in pairs {
-        check_keys(&pair.key, &[])?;
-        check_size("a value", pair.value.len(), MAX_VALUE_BYTES)?;
-        let is_ordered =
-            (1..=pair.mod_revision).contains(&pair.create_revision) && pair.mod_revision <= MAX_REVISION;
-        require(
-            is_ordered && (1..=MAX_REVISION).contains(&pair.version),
-            "a key's revisions or version are out of range",
-        )?;
+        check_pair(pair)?;
         require(keys.insert(&pair.key), "the request has one key twice")?;
     }
     require(
@@ -67,6 +73,9 @@ pub(crate) fn adopt(mut evaluation: Evaluation, request: &AdoptRequest) -> Resul
         new.push(pair);
     }
 
+    if request.continue_after > 0 {
+        evaluation.forget_floor()?;
+    }
     for lease in &request.leases {
         evaluation.set_lease(lease.id, lease.ttl_s as u64, lease.remaining_s as u64);
     }
@@ -77,13 +86,13 @@ pub(crate) fn adopt(mut evaluation: Evaluation, request: &AdoptRequest) -> Resul
     if request.continue_after > 0 {
         // The revisions so far are not the other store's history. Compact them, so that no watch takes them
         // for it.
-        let revision = evaluation.skip_past(request.continue_after as u64);
-        evaluation.compact(revision as i64)?;
+        evaluation.skip_past(request.continue_after as u64);
+        evaluation.compact_all();
     }
     Ok(())
 }
 
-fn meta_of(pair: &KeyValue) -> Meta {
+pub(super) fn meta_of(pair: &KeyValue) -> Meta {
     Meta {
         revision: pair.mod_revision as u64,
         create_revision: pair.create_revision as u64,

@@ -9,6 +9,8 @@ use matchpoint_client::etcd::{RequestOp, TxnRequest};
 use matchpoint_client::limits::*;
 use prost::Message;
 
+use super::{ExecutionPath, need};
+use crate::config::EtcdConfig;
 use crate::error::{Error, Kind};
 use crate::eval::{check_keys, check_size};
 
@@ -20,6 +22,32 @@ pub(crate) fn check(request: &Request) -> Result<(), Error> {
         footprint(&txn.failure)?;
     }
     Ok(())
+}
+
+/// Refuses a request that is over the lower limits which an operator has set, counted as etcd counts them.
+pub(crate) fn check_configured_limits(request: &Request, limits: &EtcdConfig) -> Result<(), Error> {
+    if let (Request::RequestTxn(txn), Some(most)) = (request, limits.max_txn_operations)
+        && !has_at_most(txn, most)
+    {
+        let detail = format!("the transaction has more than {most} operations, which is --max-txn-ops");
+        return Err(Kind::TooManyOperations.because(detail));
+    }
+    match limits.max_request_bytes {
+        Some(most) if request.encoded_len() > most && need(request) == ExecutionPath::Write => {
+            Err(Kind::RequestTooLarge
+                .because(format!("the request has over {most} bytes, which is --max-request-bytes")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A transaction counts by its longest list, and leaves what remains to each that it holds.
+fn has_at_most(txn: &TxnRequest, operations: usize) -> bool {
+    let longest = txn.compare.len().max(txn.success.len()).max(txn.failure.len());
+    let mut requests = txn.success.iter().chain(&txn.failure).flat_map(|op| &op.request);
+    operations.checked_sub(longest).is_some_and(|left| {
+        requests.all(|request| !matches!(request, Request::RequestTxn(nested) if !has_at_most(nested, left)))
+    })
 }
 
 fn check_request(request: &Request, depth: usize, operations: &mut usize) -> Result<(), Error> {

@@ -10,12 +10,14 @@
 //! | [`range`] | Filters, sorts and limits a range whose response is built whole |
 //! | [`plan`], [`selection`], [`sort`] | Produce a large response piece by piece, in bounded memory |
 //! | [`adopt`](mod@adopt) | Imports keys and leases from etcd, with their revisions |
+//! | [`replay`](mod@replay) | Repeats the changes that etcd has had since |
 
 mod adopt;
 mod check;
 mod evaluate;
 mod plan;
 mod range;
+mod replay;
 mod selection;
 mod sort;
 #[cfg(test)]
@@ -25,10 +27,11 @@ use matchpoint_client::etcd::request_op::Request;
 use matchpoint_engine::Span;
 
 pub(crate) use self::adopt::{adopt, check_adoption};
-pub(crate) use self::check::check;
+pub(crate) use self::check::{check, check_configured_limits};
 pub(crate) use self::evaluate::run;
 pub(crate) use self::plan::{Framing, Plan, Unplanned};
 pub(crate) use self::range::key_value;
+pub(crate) use self::replay::{check_replay, replay};
 use crate::eval::Keys;
 
 /// What a request needs, whichever way its comparisons go.

@@ -84,6 +84,12 @@ impl<'a> Evaluation<'a> {
         result
     }
 
+    /// Ends the revision of the changes so far, if there are any. Later changes get the next.
+    pub fn end_revision(&mut self) {
+        self.overlay.revision = self.revision();
+        self.written_bytes = 0;
+    }
+
     pub fn view(&self) -> &'a View {
         self.view
     }
@@ -124,23 +130,6 @@ impl<'a> Evaluation<'a> {
         Ok(())
     }
 
-    /// Gives up the history before `revision`.
-    pub fn compact(self, revision: i64) -> Result<(), Error> {
-        let Overlay { revision: newest, horizon, .. } = *self.overlay;
-        if revision > newest as i64 {
-            return Err(future_revision(revision as u64, newest));
-        }
-        if revision < 0 || (horizon > 0 && revision as u64 <= horizon) {
-            return Err(
-                Kind::Compacted.because(format!("the store is already compacted at revision {horizon}"))
-            );
-        }
-        let revision = revision as u64;
-        self.overlay.horizon = revision;
-        self.batch.push(Record::Horizon { revision, time_ms: self.view.time_of(revision) });
-        Ok(())
-    }
-
     /// Moves the store to a new revision that is later than `revision`, with no change. Returns the new
     /// revision.
     pub fn skip_past(&mut self, revision: u64) -> u64 {
@@ -159,7 +148,7 @@ impl<'a> Evaluation<'a> {
     }
 }
 
-fn future_revision(wanted: u64, newest: u64) -> Error {
+pub(super) fn future_revision(wanted: u64, newest: u64) -> Error {
     Kind::FutureRevision
         .because(format!("revision {wanted} is in the future; the store is at revision {newest}"))
 }

@@ -9,6 +9,7 @@
 //! | [`evaluation`] | The type itself, and how a request leaves all of its effects or none |
 //! | [`records`] | Reading and writing records |
 //! | [`leases`] | Granting, renewing and ending leases |
+//! | [`compaction`] | Moving the horizon |
 //! | [`tables`] | The store's own tables, such as the catalog |
 //! | [`overlay`] | The master's writes that are not applied yet |
 //! | [`bulk_deletes`] | Its range deletes, revocations and expiries |
@@ -17,6 +18,7 @@
 
 mod budget;
 mod bulk_deletes;
+mod compaction;
 mod evaluation;
 mod keys;
 mod leases;
@@ -27,6 +29,7 @@ pub(crate) mod spans;
 mod tables;
 
 pub(crate) use self::budget::check_size;
+pub(crate) use self::compaction::automatic_floor;
 pub(crate) use self::evaluation::{Abort, Evaluation, WriteBlockers};
 pub(crate) use self::keys::{Keys, check_keys};
 pub(crate) use self::overlay::{Found, Overlay};

@@ -60,6 +60,8 @@ pub(crate) struct Overlay {
     /// The revision and the horizon, once all of this is applied.
     pub revision: u64,
     pub horizon: u64,
+    /// A group and its [floor](super::compaction), which have yet to be stored.
+    pub(super) unsaved_floor: Option<(u64, u64)>,
     /// How many of the earliest leases the next tick passes over, since earlier ticks found them blocked.
     pub blocked_leases: usize,
     versions: BTreeMap<DatabaseId, BTreeMap<Bytes, Versions>>,
@@ -88,6 +90,7 @@ impl Overlay {
         Self {
             revision: applied.revision,
             horizon: applied.horizon,
+            unsaved_floor: None,
             blocked_leases: 0,
             versions: BTreeMap::new(),
             bulk: BulkDeletes::default(),

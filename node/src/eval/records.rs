@@ -154,7 +154,7 @@ impl Evaluation<'_> {
         Ok(())
     }
 
-    fn store(&mut self, database: DatabaseId, key: &Bytes, value: Bytes, meta: Meta) {
+    pub(super) fn store(&mut self, database: DatabaseId, key: &Bytes, value: Bytes, meta: Meta) {
         self.batch.push(Record::Put { database, key, value: &value, meta });
         self.overlay.set(database, key.clone(), meta.revision, Some(Found::Pending(meta, value)));
     }
@@ -180,6 +180,21 @@ impl Evaluation<'_> {
         let revision = revision.max(self.overlay.revision + 1);
         for (key, value, meta) in versions {
             self.store(DatabaseId::DEFAULT, key, value, Meta { revision, ..meta });
+        }
+        self.overlay.revision = revision;
+    }
+
+    /// Stores a version that another store wrote at `revision`, or else its deletion. That revision is this batch's
+    /// last, or a later one. The caller has checked that nothing blocks it.
+    pub fn set_imported(&mut self, revision: u64, key: &Bytes, version: Option<(Bytes, Meta)>) {
+        assert!(revision >= self.overlay.revision, "revisions never go back");
+        let database = DatabaseId::DEFAULT;
+        match version {
+            Some((value, meta)) => self.store(database, key, value, meta),
+            None => {
+                self.batch.push(Record::Delete { database, key, revision });
+                self.overlay.set(database, key.clone(), revision, None);
+            }
         }
         self.overlay.revision = revision;
     }

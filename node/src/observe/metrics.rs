@@ -7,6 +7,7 @@ use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry};
 use tokio::time::Instant;
 
+use super::etcd_counters::EtcdCounters;
 use super::samples::Samples;
 use crate::error::{Error, Kind};
 
@@ -19,6 +20,8 @@ const ALERTED_TOPICS: [&str; 3] = ["damage", "mismatch", "rejoin"];
 pub(crate) struct Operations {
     pub(super) latency: Histogram,
     overloads: IntCounter,
+    /// Absent for reads.
+    failed_proposals: Option<IntCounter>,
 }
 
 impl Operations {
@@ -40,8 +43,10 @@ impl Operations {
         let started = Instant::now();
         operation.inspect(move |result| {
             self.note(started, 1);
-            if result.as_ref().is_err_and(|error| error.kind() == Kind::Busy) {
-                self.overloads.inc();
+            match (result.as_ref().map_err(Error::kind), &self.failed_proposals) {
+                (Err(Kind::Busy), _) => self.overloads.inc(),
+                (Err(Kind::NoMaster | Kind::OutcomeUnknown), Some(failures)) => failures.inc(),
+                _ => {}
             }
         })
     }
@@ -60,10 +65,11 @@ pub(crate) struct Metrics {
     alarms: IntCounterVec,
     syncups: IntCounterVec,
     elections: IntCounter,
-    master_changes: IntCounter,
+    pub(super) master_changes: IntCounter,
     rollbacks: IntCounter,
     restores: IntCounter,
     pub samples: Samples,
+    pub etcd: EtcdCounters,
 }
 
 pub(super) fn named(name: &str, help: &str) -> Opts {
@@ -99,11 +105,16 @@ impl Default for Metrics {
         let overloads =
             count("overload_refusals_total", "Requests that were turned away because a limit was reached.");
         let alarm_kinds: Vec<_> = AlarmKind::ALL.iter().map(|kind| kind.name()).collect();
-        let operations =
-            |kind| Operations { latency: requests.with_label_values(&[kind]), overloads: overloads.clone() };
+        let etcd = EtcdCounters::new(&registry);
+        let operations = |kind, failed_proposals| Operations {
+            latency: requests.with_label_values(&[kind]),
+            overloads: overloads.clone(),
+            failed_proposals,
+        };
         Self {
-            reads: operations("read"),
-            writes: operations("write"),
+            reads: operations("read", None),
+            writes: operations("write", Some(etcd.failed_proposals.clone())),
+            etcd,
             syncs: register(
                 &registry,
                 Histogram::with_opts(latency("fsync_duration_seconds", "Syncs of files.")),

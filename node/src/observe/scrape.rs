@@ -5,15 +5,17 @@ use std::time::{Duration, SystemTime};
 
 use matchpoint_engine::{FileSpace, FileState, Space};
 use matchpoint_replication::{AlarmKind, Member};
-use prometheus::{GaugeVec, IntCounter, Registry, TextEncoder};
+use prometheus::{Gauge, GaugeVec, IntCounter, Registry, TextEncoder};
 
 use super::journal::micros;
 use super::metrics::{WELL_FORMED, named, register};
 use super::status::{ROLES, describe_node, role_name};
-use super::{Health, Metrics};
+use super::{Health, Metrics, etcd_gauges};
+use crate::config::EtcdConfig;
 
 /// The gauges that come from the layers above this one.
 pub(crate) struct ServerGauges {
+    pub etcd: EtcdConfig,
     /// Since the node last knew that it had every committed write.
     pub staleness: Option<Duration>,
     pub open_calls: usize,
@@ -231,6 +233,7 @@ impl Readings {
 pub(crate) fn scrape_damaged() -> String {
     let readings = Readings::default();
     readings.add_alarms(&[AlarmKind::Damage]);
+    register(&readings.0, Gauge::new("etcd_server_has_leader", "1 while it has a master."));
     TextEncoder.encode_to_string(&readings.0.gather()).expect(WELL_FORMED)
 }
 
@@ -244,13 +247,16 @@ pub(crate) async fn scrape(
     server: impl FnOnce() -> ServerGauges,
 ) -> String {
     let readings = Readings::default();
-    if let Some(space) = health.space().await {
+    let (space, keys) = tokio::join!(biased; health.space(), health.keys());
+    if let Some(space) = space {
         readings.add_space(&space);
     }
     let server = server();
     readings.add_replication(member, server.staleness);
     readings.add_storage(member, health.disk_wait());
     readings.add_clients(&server);
-    let families = [metrics.registry.gather(), readings.0.gather()].concat();
+    let families =
+        [metrics.registry.gather(), readings.0.gather(), etcd_gauges::gather(member, metrics, &server, keys)]
+            .concat();
     TextEncoder.encode_to_string(&families).expect(WELL_FORMED)
 }

@@ -62,6 +62,7 @@ fn stored_values_keep_their_bytes() {
         key: Some("".into()),
         users: [("b".into(), user), ("a".into(), User::default())].into(),
         roles: [("r".into(), role)].into(),
+        alarms: Vec::new(),
     };
     assert_encoding(policy, "0a0012030a0161120b0a016212060a01681201721a090a017212040a021001");
 }

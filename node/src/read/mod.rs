@@ -11,6 +11,7 @@
 //! A read that meets [`damage`] runs again once that has been repaired.
 
 pub(crate) mod consistency;
+pub(crate) mod hashes;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -5,14 +5,14 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `http2` | Connections, and their streams' bytes |
+//! | `http2`, `http1` | Connections, and their streams' bytes |
 //! | `router`, `routes` | Finds the handler of each path, and lists who may call it |
-//! | `monitoring`, `unavailable` | `/health`, `/readyz` and `/metrics`; the ports of a damaged node |
+//! | `probes`, `monitoring`, `unavailable` | `/health` and `/readyz`; `/metrics`; the ports of a damaged node |
 //! | `peer_requests` | Answers what other members ask outside the log |
 //! | `console` | The web console |
 //! | `etcd` | etcd's services, and its JSON gateway |
 //! | `native` | `Store`, `Export` and `Import` |
-//! | `admin` | `Admin`, `Access` and `Backup` |
+//! | `admin` | `Admin`, `Access`, `Backup` and `Migration` |
 //! | `admission` | Limits and the login check, before a request's body is read |
 //! | `ports`, `shared` | Listening and TLS; what all services build on |
 
@@ -20,11 +20,13 @@ mod admin;
 mod admission;
 mod console;
 mod etcd;
+mod http1;
 mod http2;
 mod monitoring;
 mod native;
 mod peer_requests;
 pub(crate) mod ports;
+mod probes;
 mod router;
 mod routes;
 pub(crate) mod shared;
@@ -47,6 +49,7 @@ use self::monitoring::Monitoring;
 use self::native::NativeApi;
 pub(crate) use self::peer_requests::PeerRequests;
 use self::ports::{ClientConnection, Security};
+use self::probes::Probes;
 use self::router::Router;
 pub use self::routes::paths;
 pub(crate) use self::shared::Backend;
@@ -65,7 +68,7 @@ static REFLECTION: LazyLock<Routes> = LazyLock::new(|| {
     let valid = "the descriptors come from the build";
     let descriptors = || {
         tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(matchpoint_client::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(&shared::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     Routes::new(descriptors().build_v1().expect(valid))
@@ -94,6 +97,7 @@ pub(crate) struct Api {
     admin: AdminApi,
     console: Console,
     monitoring: Monitoring,
+    probes: Probes,
 }
 
 impl Api {
@@ -130,6 +134,7 @@ impl Api {
                 transactions: transactions.clone(),
                 requires_client_certificates: security.requires_client_certificates,
             },
+            probes: Probes { backend: backend.clone(), health: health.clone() },
             monitoring: Monitoring {
                 backend: backend.clone(),
                 health,
@@ -153,9 +158,10 @@ impl Api {
         let grpc = self.etcd.add_to(grpc);
         let grpc = self.native.add_to(grpc);
         let grpc = self.admin.add_to(grpc);
-        let grpc = require_master(grpc.into_axum_router(), self.backend.member.clone());
+        let grpc =
+            require_master(etcd::downgrade::add_route(grpc.into_axum_router()), self.backend.member.clone());
         let handlers = etcd::gateway::add_routes(grpc, &self.backend.metrics.overloads);
-        let handlers = self.monitoring.add_to(handlers);
+        let handlers = self.monitoring.add_to(self.probes.add_to(handlers));
         let handlers = self.console.add_to(handlers);
         Router::new(self.backend, self.admission, handlers)
     }

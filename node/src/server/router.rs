@@ -3,7 +3,10 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use axum::http::{HeaderMap, Request, Response};
+use axum::http::header::{
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN, VARY,
+};
+use axum::http::{HeaderMap, HeaderValue, Method, Request, Response};
 use matchpoint_client::etcd::kv_server::KvServer;
 use matchpoint_replication::catch_request_panic;
 use tokio::time::Instant;
@@ -11,7 +14,7 @@ use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::{Service, ServiceExt};
 
-use super::admission::{Admission, Route, RouteKind, account_of};
+use super::admission::{Admission, Route, RouteKind, account_of, is_for_probes};
 use super::etcd::{KvService, gateway};
 use super::ports::ClientInfo;
 use super::routes::ROUTES;
@@ -42,6 +45,19 @@ fn refuse(status: Status, as_grpc: bool) -> Response<Body> {
     if as_grpc { status.into_http() } else { gateway::refusal(status).map(Body::new) }
 }
 
+/// Lets the pages of `site` read the response.
+fn allow_site(mut response: Response<Body>, site: Option<HeaderValue>) -> Response<Body> {
+    if let Some(site) = site {
+        response.headers_mut().extend([
+            (ACCESS_CONTROL_ALLOW_ORIGIN, site),
+            (ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("POST, OPTIONS")),
+            (ACCESS_CONTROL_ALLOW_HEADERS, HeaderValue::from_static("accept, content-type, authorization")),
+            (VARY, HeaderValue::from_static("origin")),
+        ]);
+    }
+    response
+}
+
 impl Router {
     pub fn new(backend: Arc<Backend>, admission: Arc<Admission>, handlers: axum::Router) -> Self {
         Self { kv: etcd::kv_server(backend.clone()), backend, admission, handlers: handlers.with_state(()) }
@@ -56,9 +72,18 @@ impl Router {
     pub async fn respond(&self, request: Request<Body>) -> Response<Body> {
         let started = Instant::now();
         let as_grpc = is_grpc(request.headers());
-        let Some(route) = ROUTES.get(request.uri().path()) else {
+        let route = ROUTES.get(request.uri().path());
+        let site = route
+            .filter(|route| route.kind == RouteKind::Gateway)
+            .and(self.admission.allowed_origin(&request));
+        // A browser asks this way before a call to another site. So does HAProxy's default health check.
+        if request.method() == Method::OPTIONS {
+            return allow_site(Response::default(), site);
+        }
+        let Some(route) = route.filter(|route| self.is_served(route, &request)) else {
             return refuse(unknown_route(request.uri().path(), request.headers()), as_grpc);
         };
+        let record = route.method.as_ref().map(|method| self.backend.metrics.etcd.start_call(method));
         let mut response = match self.admission.check_origin(route, &request) {
             Err(status) => refuse(status, as_grpc),
             Ok(()) => match self.admit_and_handle(route, request).await {
@@ -69,17 +94,32 @@ impl Router {
                 Err(error) => refuse(error.into(), as_grpc),
             },
         };
+        let in_header =
+            response.headers().get(Status::GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()));
+        let code = in_header.or(response.extensions().get().copied());
         match route.kind {
-            RouteKind::Page | RouteKind::Console => console::add_security_headers(response.headers_mut()),
+            RouteKind::Page | RouteKind::Metrics | RouteKind::Console => {
+                console::add_security_headers(response.headers_mut())
+            }
             RouteKind::Grpc(_) | RouteKind::Gateway => {
-                let code =
-                    response.headers().get(Status::GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()));
                 let has_failed = code.is_some_and(|code| code != Code::Ok) || !response.status().is_success();
                 self.backend.metrics.note_call(&route.call, started, has_failed);
             }
             RouteKind::Probe => {}
         }
-        response
+        if let Some(record) = record {
+            response = response.map(|body| record.follow(code, body));
+        }
+        allow_site(response, site)
+    }
+
+    fn is_served(&self, route: &Route, request: &Request<Body>) -> bool {
+        match route.kind {
+            RouteKind::Probe | RouteKind::Metrics => true,
+            _ if is_for_probes(request) => false,
+            RouteKind::Gateway | RouteKind::Console | RouteKind::Page => self.backend.etcd.serves_gateway,
+            RouteKind::Grpc(_) => true,
+        }
     }
 
     /// After a panic the caller is told that the outcome is unknown.

@@ -7,10 +7,11 @@ use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use super::admission::{Clearance, Route, RouteKind};
-use super::console;
 use super::etcd::gateway;
 use super::shared::DESCRIPTOR_POOL;
+use super::{console, probes};
 use crate::memory::decoded_size::MessageType;
+use crate::observe::Method;
 
 /// By the start of the path. The first match counts, and a path with no match needs the role root.
 const CLEARANCES: &[(&str, Clearance)] = &[
@@ -43,27 +44,23 @@ const STANDARD_CALLS: [&str; 4] = [
     "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
 ];
 
-/// A load balancer asks these under any name, and must get its answer from a node that is overloaded.
-const PROBES: [&str; 4] = ["/health", "/livez", "/readyz", "/version"];
-
 pub(super) static ROUTES: LazyLock<HashMap<String, Route>> = LazyLock::new(|| {
     let route = |path: &str, kind, clearance, is_stream| {
         let call = if matches!(kind, RouteKind::Grpc(_)) { path.rsplit('.').next() } else { None };
-        (path.to_owned(), Route { kind, clearance, is_stream, call: call.unwrap_or(path).into() })
+        (
+            path.to_owned(),
+            Route { kind, clearance, is_stream, call: call.unwrap_or(path).into(), method: None },
+        )
     };
     let mut routes = HashMap::new();
-    for service in DESCRIPTOR_POOL.services() {
-        routes.extend(service.methods().map(|method| {
-            let path = format!("/{}/{}", service.full_name(), method.name());
-            let listed = CLEARANCES.iter().find(|(start, _)| path.starts_with(start));
-            let clearance = listed.map_or(Clearance::Root, |&(_, clearance)| clearance);
-            route(
-                &path,
-                RouteKind::Grpc(MessageType::named(method.input().full_name())),
-                clearance,
-                method.is_client_streaming(),
-            )
-        }));
+    for method in DESCRIPTOR_POOL.services().flat_map(|service| service.methods().collect::<Vec<_>>()) {
+        let path = format!("/{}/{}", method.parent_service().full_name(), method.name());
+        let listed = CLEARANCES.iter().find(|(start, _)| path.starts_with(start));
+        let clearance = listed.map_or(Clearance::Root, |&(_, clearance)| clearance);
+        let kind = RouteKind::Grpc(MessageType::named(method.input().full_name()));
+        let (path, route) = route(&path, kind, clearance, method.is_client_streaming());
+        let method = Some(Method::new(routes.len(), &method));
+        routes.insert(path, Route { method, ..route });
     }
     for (path, call) in gateway::paths() {
         routes.insert(path, Route { kind: RouteKind::Gateway, ..routes[&call].clone() });
@@ -71,12 +68,9 @@ pub(super) static ROUTES: LazyLock<HashMap<String, Route>> = LazyLock::new(|| {
     routes.extend(STANDARD_CALLS.map(|path| {
         route(path, RouteKind::Grpc(MessageType::FLAT), Clearance::Public, path.ends_with("Info"))
     }));
-    routes.extend(PROBES.map(|path| route(path, RouteKind::Probe, Clearance::Public, false)));
-    routes.extend(
-        console::pages()
-            .chain(["/metrics"])
-            .map(|path| route(path, RouteKind::Page, Clearance::Public, false)),
-    );
+    routes.extend(probes::paths().map(|path| route(&path, RouteKind::Probe, Clearance::Public, false)));
+    routes.extend([route("/metrics", RouteKind::Metrics, Clearance::Public, false)]);
+    routes.extend(console::pages().map(|path| route(path, RouteKind::Page, Clearance::Public, false)));
     routes.extend(console::CALLS.map(|(path, clearance)| route(path, RouteKind::Console, clearance, false)));
     routes
 });

@@ -10,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::transport::Server;
 
-use super::monitoring::{metrics_response, probe_response, unhealthy_response};
+use super::monitoring::metrics_response;
+use super::probes::{probe_response, unhealthy_response};
 use super::shared::http::is_grpc;
 use crate::error::Kind;
 use crate::observe::scrape_damaged;
@@ -21,8 +22,8 @@ pub(crate) async fn refuse_all(listener: Listener, reason: String, closing: Canc
         let status = Status::from(Kind::Stopping.because(&reason));
         std::future::ready(match uri.path() {
             _ if is_grpc(&headers) => status.into_http(),
-            "/livez" => probe_response(Ok(())),
-            "/readyz" => probe_response(Err(reason.clone())),
+            path if path.starts_with("/livez") => probe_response(Ok(())),
+            path if path.starts_with("/readyz") => probe_response(Err(reason.clone())),
             "/metrics" => metrics_response(scrape_damaged()),
             _ => unhealthy_response(&reason),
         })

@@ -22,11 +22,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::node_tasks::NodeTasks;
 use super::run::{NodeContext, Run, close};
-use crate::access::Logins;
+use crate::access::{Logins, Sessions};
 use crate::config::{Config, StartError};
 use crate::memory::MemoryBudget;
 use crate::observe::journal::{Journal, JournalRecord, SharedJournal, SledJournal};
-use crate::observe::{DiskMonitor, Metrics, MonitoredDisk};
+use crate::observe::{DiskMonitor, MeteredHost, Metrics, MonitoredDisk};
 use crate::server::ports::Security;
 use crate::server::refuse_all;
 
@@ -187,10 +187,9 @@ impl Node {
         let security = Arc::new(Security::new(&config, &member_config)?);
         let disk_monitor = Arc::new(DiskMonitor::new(disk, metrics.syncs.clone()));
         let memory = MemoryBudget::new(config.client_memory_bytes);
-        let client_port = security
-            .open_client_port(&*host, &config, in_process, memory.clone(), metrics.overloads.clone())
-            .await?;
-        let peer_port = security.open_peer_port(&*host, &config).await?;
+        let client_port =
+            security.open_client_port(&*host, &config, in_process, memory.clone(), &metrics).await?;
+        let peer_port = security.open_peer_port(&*host, &config, &metrics).await?;
         let tasks = NodeTasks::default();
         tasks.spawn("certificates", security.clone().keep_reloading(host.clone()));
         let context = NodeContext {
@@ -198,7 +197,8 @@ impl Node {
             peer_port,
             tasks,
             logins: Logins::new(host.clone(), config.password_hash_kib).into(),
-            host: security.toward_peers(host),
+            sessions: Sessions::new(config.etcd.token_idle_limit).into(),
+            host: Arc::new(MeteredHost { host: security.toward_peers(host), metrics: metrics.clone() }),
             disk: Arc::new(BallastedDisk(Arc::new(MonitoredDisk(disk_monitor.clone())))),
             journal: SharedJournal::new(journal),
             member_config,

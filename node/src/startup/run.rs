@@ -11,16 +11,17 @@ use matchpoint_replication::{self as replication, Connection, Halt, Host, Member
 use tokio_util::sync::CancellationToken;
 
 use super::node_tasks::NodeTasks;
-use crate::access::{Logins, PolicyCache};
+use crate::access::{Logins, PolicyCache, Sessions};
 use crate::config::Config;
 use crate::memory::{Account, MemoryBudget};
 use crate::native::LockTable;
 use crate::observe::journal::{self, SharedJournal};
 use crate::observe::{DiskMonitor, Metrics, journal_alarms, keep_samples};
+use crate::read::hashes::Hashes;
 use crate::read::{Reads, consistency};
 use crate::server::ports::{ClientConnection, Port, Security};
 use crate::server::{Api, Backend, Dependencies, warn_while_open};
-use crate::time::{auto_compact, expiry};
+use crate::time::{TimedWrites, auto_compact, expiry};
 use crate::txn::Transactions;
 use crate::watch::Hub;
 use crate::write::Writes;
@@ -37,6 +38,7 @@ pub(crate) struct NodeContext {
     pub journal: SharedJournal,
     pub security: Arc<Security>,
     pub logins: Arc<Logins>,
+    pub sessions: Arc<Sessions>,
     pub metrics: Arc<Metrics>,
     pub memory: Arc<MemoryBudget>,
     pub disk_monitor: Arc<DiskMonitor>,
@@ -99,7 +101,13 @@ impl Run {
         if let Some(shortage) = shortage {
             tasks.spawn(
                 "retention",
-                auto_compact::run(member.clone(), writes.clone(), config.history_retention, shortage),
+                auto_compact::run(
+                    member.clone(),
+                    writes.clone(),
+                    config.history_retention,
+                    config.retained_revisions,
+                    shortage,
+                ),
             );
         }
         tasks.spawn("expiry", expiry::run(member.clone(), writes.clone()));
@@ -108,6 +116,14 @@ impl Run {
         let hub = Hub::start(member.clone(), context.metrics.overloads.clone());
         let policy = PolicyCache::start(member.clone());
         tasks.spawn("freshness", consistency::refresh(reads.clone()));
+        let hashes = Arc::new(Hashes::new(member.clone(), reads.clone()));
+        tasks.spawn("hashes", hashes.clone().follow_compactions());
+        let ticker = writes.clone();
+        let tick = move || {
+            let writes = ticker.clone();
+            async move { writes.tick().await }
+        };
+        tasks.spawn("tokens", context.sessions.clone().mark_ageing(tick));
         let transactions =
             Transactions::new(member.clone(), reads.clone(), writes.clone(), context.metrics.clone());
 
@@ -117,6 +133,9 @@ impl Run {
             reads,
             writes,
             policy,
+            sessions: context.sessions.clone(),
+            hashes,
+            etcd: config.etcd.clone(),
             metrics: context.metrics.clone(),
             own_memory: Account::default(),
             closing: closing.clone(),

@@ -39,6 +39,7 @@ pub(crate) async fn run(
     member: Arc<Member>,
     writes: impl TimedWrites,
     retention: Duration,
+    retained_revisions: Option<u64>,
     shortage: Shortage,
 ) -> Result<(), Halt> {
     let mut status = member.watch_status();
@@ -55,8 +56,12 @@ pub(crate) async fn run(
             clock.take_if(|(logged_ms, _)| *logged_ms != time_ms);
             let now_ms =
                 time_ms + clock.get_or_insert((time_ms, Instant::now())).1.elapsed().as_millis() as u64;
-            let expired =
-                now_ms.checked_sub(retention.as_millis() as u64).map_or(0, |then| view.revision_at(then));
+            let expired = match retained_revisions {
+                Some(revisions) => view.applied().revision.saturating_sub(revisions),
+                None => {
+                    now_ms.checked_sub(retention.as_millis() as u64).map_or(0, |then| view.revision_at(then))
+                }
+            };
             let by_age = if moved_at.elapsed() >= retention / MOVES_PER_RETENTION { expired } else { 0 };
             let needed = if shortage.0.swap(false, Ordering::Relaxed) || is_history_in_the_way(&member) {
                 u64::MAX

@@ -32,7 +32,7 @@ const GRACE: Duration = Duration::from_secs(2);
 /// The grace after a single gap is never cut short.
 const MAX_OVERDUE: Duration = MAX_GAP.saturating_add(GRACE);
 
-/// About the group time now, on any member. It is only for showing, and decides nothing.
+/// About the group time now, on any member. No write depends on it.
 pub(crate) fn estimate_ms(member: &Member) -> u64 {
     member.engine().view().applied().time_ms + member.since_last_batch().as_millis() as u64
 }

@@ -21,12 +21,14 @@
 //! | [`hub`] | Follows the log, and wakes parked watches |
 //! | [`index`] | Finds the parked watches that a change concerns |
 //! | [`delivery`], [`event`] | Encode the events of running watches, a chunk at a time |
+//! | [`resume`] | Lets a quiet watch go on from behind the horizon |
 //! | [`revisions`] | A watch for the node's own use, as by an election's observer |
 
 pub(crate) mod delivery;
 mod event;
 mod hub;
 mod index;
+pub(crate) mod resume;
 mod revisions;
 
 pub(crate) use self::hub::{Hub, Subscriber};

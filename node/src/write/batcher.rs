@@ -22,9 +22,9 @@ use tokio::time::Instant;
 use super::dedup::Dedup;
 use super::inflight::InFlight;
 use super::message::Verdict;
-use super::throttle::Allowance;
+use super::throttle::{Allowance, refusal_by_alarm};
 use super::{Command, Done, Job};
-use crate::access::{Caller, Rights, Rules, amend, leases_of, require_lease_keys};
+use crate::access::{Caller, Rights, Rules, amend, leases_of, require_lease_keys, set_alarm};
 use crate::error::Kind;
 use crate::etcd;
 use crate::eval::{Abort, Evaluation, Overlay};
@@ -145,7 +145,7 @@ impl Batcher {
             false => self.clock.advance(now, has_deadlines),
         };
         assert!(clock.time_ms() >= self.clock.time_ms(), "group time never goes back");
-        let first_revision = self.overlay.revision;
+        let (first_revision, first_horizon) = (self.overlay.revision, self.overlay.horizon);
         let mut draft = Draft {
             view,
             overlay: &mut self.overlay,
@@ -222,6 +222,9 @@ impl Batcher {
         }
         let Draft { mut batch, dedup, .. } = draft;
         dedup.log(Evaluation::new(view, &mut self.overlay, &mut batch, 0), first_revision);
+        if self.overlay.revision > first_revision && self.overlay.horizon == first_horizon {
+            Evaluation::new(view, &mut self.overlay, &mut batch, 0).save_floor();
+        }
         let is_logged = ticks || batch.record_bytes() > 0;
         if batch.record_bytes() > BULKY_BYTES {
             self.bulky_batch = Some(batch.number());
@@ -255,6 +258,7 @@ impl Draft<'_> {
             Some(earlier) => {
                 earlier.map(|written| Done { written: Some(written), is_replay: true, ..Done::default() })
             }
+            None if let Some(alarm) = refusal_by_alarm(self.rules, command) => Err(alarm.into()),
             None => match self.allowance.take(command) {
                 Some(verdict) => return Ok(Decision::Immediate(verdict)),
                 None => self.decide(&rights, command, response_limit),
@@ -292,9 +296,13 @@ impl Draft<'_> {
             Command::Renew(id) => require_lease_keys(&evaluation, rights, *id, false),
             Command::Revoke(id) => require_lease_keys(&evaluation, rights, *id, true),
             Command::Grant(_) | Command::Native(_) => Ok(()),
-            Command::Compact(_) | Command::Tick(()) | Command::Adopt(_) | Command::Amend(_) => {
-                Ok(rights.require_root()?)
-            }
+            Command::Compact(_)
+            | Command::AgeOut(_)
+            | Command::Tick(())
+            | Command::Adopt(_)
+            | Command::Replay(_)
+            | Command::Amend(_)
+            | Command::Alarm(_) => Ok(rights.require_root()?),
         }
     }
 
@@ -314,6 +322,7 @@ impl Draft<'_> {
                 }
             }
             Command::Compact(revision) => evaluation.compact(*revision)?,
+            Command::AgeOut(request) => evaluation.age_out(*request)?,
             Command::Grant(request) => {
                 done.ttl_s = request.ttl as u64;
                 evaluation.grant(request.id, done.ttl_s)?;
@@ -322,6 +331,12 @@ impl Draft<'_> {
             Command::Revoke(id) => evaluation.revoke(*id)?,
             Command::Tick(()) => evaluation.expire(self.clock.due_ms())?,
             Command::Adopt(request) => etcd::adopt(evaluation, request)?,
+            Command::Replay(request) => etcd::replay(evaluation, request)?,
+            Command::Alarm(request) => {
+                if let Some(rules) = set_alarm(evaluation, self.rules, request)? {
+                    *self.rules = rules.into();
+                }
+            }
             Command::Native(native) => done.written = Some(self.decide_native(rights, native)?),
             Command::Amend(amendment) => {
                 if let Some(rules) = amend(evaluation, self.rules, amendment)? {

@@ -27,7 +27,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use matchpoint_client::v1::{Durability, Token, Written};
-use matchpoint_replication::{Call, Member, MemberStatus};
+use matchpoint_replication::{Call, Member, MemberStatus, REPLACING_ETCD};
 use matchpoint_vlsn::{EntryId, Term};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
@@ -39,7 +39,7 @@ use crate::access::Caller;
 use crate::error::{Error, Kind};
 use crate::memory::{MemoryBudget, Reservation};
 use crate::native::LockTable;
-use crate::proto::WriteRequest;
+use crate::proto::{AgeOut, WriteRequest};
 use crate::side_channel::is_held_by_all;
 use crate::time::TimedWrites;
 use crate::time::auto_compact::Shortage;
@@ -282,7 +282,11 @@ impl TimedWrites for Writes {
     }
 
     async fn compact(&self, revision: u64) {
-        _ = self.run(Caller::OWN, Command::Compact(revision as i64)).await;
+        let command = match self.member.group().filter(|_| self.member.has_agreed_on(REPLACING_ETCD)) {
+            Some(group) => Command::AgeOut(AgeOut { revision, group: group.0 }),
+            None => Command::Compact(revision as i64),
+        };
+        _ = self.run(Caller::OWN, command).await;
     }
 }
 

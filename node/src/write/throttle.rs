@@ -9,8 +9,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use matchpoint_client::etcd::RequestOp;
 use matchpoint_client::etcd::request_op::Request;
+use matchpoint_client::etcd::{AlarmType, RequestOp};
 use matchpoint_client::v1::write::Change;
 use matchpoint_client::v1::{Durability, mutation};
 use matchpoint_engine::{Fit, View};
@@ -20,7 +20,8 @@ use tokio::time::Instant;
 
 use super::Command;
 use super::message::Verdict;
-use crate::error::Kind;
+use crate::access::Rules;
+use crate::error::{Error, Kind};
 use crate::native::NativeWrite;
 use crate::time::auto_compact::Shortage;
 
@@ -84,11 +85,33 @@ fn added_bytes(command: &Command) -> u64 {
             request.encoded_len() as u64
                 + (request.pairs.len() + request.leases.len()) as u64 * PUT_OVERHEAD_BYTES
         }
+        Command::Replay(request) => {
+            request.encoded_len() as u64
+                + (request.events.len() + request.leases.len()) as u64 * PUT_OVERHEAD_BYTES
+        }
         Command::Native(native) => native_bytes(native),
         // A full disk must not keep a user from being shut out.
-        Command::Amend(_) => 0,
-        Command::Compact(_) | Command::Renew(_) | Command::Revoke(_) | Command::Tick(()) => 0,
+        Command::Amend(_) | Command::Alarm(_) => 0,
+        Command::Compact(_)
+        | Command::AgeOut(_)
+        | Command::Renew(_)
+        | Command::Revoke(_)
+        | Command::Tick(()) => 0,
     }
+}
+
+/// As in etcd, `NOSPACE` forbids puts and new leases, and `CORRUPT` all that a client can change.
+pub(super) fn refusal_by_alarm(rules: &Rules, command: &Command) -> Option<Error> {
+    let detail = |alarm| format!("the alarm {alarm} was raised by hand; `etcdctl alarm disarm` ends it");
+    let is_exempt = matches!(
+        command,
+        Command::Amend(_) | Command::Alarm(_) | Command::Renew(_) | Command::Tick(()) | Command::AgeOut(_)
+    );
+    if rules.has_alarm(AlarmType::Corrupt) && !is_exempt {
+        return Some(Kind::Corrupt.because(detail("CORRUPT")));
+    }
+    (rules.has_alarm(AlarmType::Nospace) && added_bytes(command) > 0)
+        .then(|| Kind::NoSpace.because(detail("NOSPACE")))
 }
 
 /// What one batch may put.

@@ -4,7 +4,7 @@
 //! every member speaks it, and the master has logged that in the membership. It never goes back.
 
 /// The newest version of what members say to each other and put in replicated entries.
-pub const PROTOCOL: u32 = 7;
+pub const PROTOCOL: u32 = 8;
 /// From this version on, a group's members can change, and each node saves the last committed
 /// membership in its identity file.
 pub(crate) const CHANGING_MEMBERS: u32 = 2;
@@ -18,3 +18,7 @@ pub(crate) const REPAIRING: u32 = 5;
 pub(crate) const TALLYING: u32 = 6;
 /// From this version on, every member reads format version 7, so a restore or a repair may bring it tombstones.
 pub(crate) const LEAVING_TOMBSTONES: u32 = 7;
+/// From this version on, every member knows what stands in for etcd: alarms that are raised by hand, its password
+/// hashes, tokens that use extends, its revisions as they are followed, and which compactions were automatic.
+#[doc(hidden)]
+pub const REPLACING_ETCD: u32 = 8;

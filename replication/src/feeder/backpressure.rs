@@ -66,7 +66,9 @@ fn grows(entry: &RaftEntry) -> bool {
     let EntryPayload::Normal(data) = &entry.payload else { return false };
     // A delete's result is stored beside it, and dropping a database changes the catalog.
     let adds = |(record, _): &(Record, _)| match record {
-        Record::Put { database, .. } => ![DatabaseId::OUTCOMES, DatabaseId::CATALOG].contains(database),
+        Record::Put { database, .. } => {
+            ![DatabaseId::OUTCOMES, DatabaseId::CATALOG, DatabaseId::HISTORY].contains(database)
+        }
         other => matches!(other, Record::Lease(_)),
     };
     Batch::decode(&data.payload).is_ok_and(|batch| batch.records.is_empty() || batch.records.iter().any(adds))

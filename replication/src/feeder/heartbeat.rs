@@ -15,6 +15,7 @@ use tonic::Status;
 use crate::feeder::{Feeders, Target};
 use crate::proto;
 use crate::raft::wire::{self, AppendRequest, AppendResult};
+use crate::runtime::host::Observation;
 use crate::transport::connections::is_answer;
 use crate::transport::repeat::repeat_until_answered;
 
@@ -59,6 +60,9 @@ impl Feeders {
         };
         let answered =
             repeat_until_answered(self.local.config.timers.heartbeat, HEARTBEAT_COPIES, send).await;
+        if !matches!(answered, Some((_, Ok(_)))) && !self.is_silent() {
+            self.local.host().observe(Observation::HeartbeatFailed(node));
+        }
         let (sent_at, reply) =
             answered.ok_or_else(|| Status::deadline_exceeded("no heartbeat was answered"))?;
         let reply = reply.map(tonic::Response::into_inner).inspect_err(|status| {
@@ -69,7 +73,9 @@ impl Feeders {
         })?;
 
         let timing = reply.report.and_then(|report| report.timing).unwrap_or_default();
-        store.latencies.note_round_trip(node, sent_at.elapsed().saturating_sub(timing.held()));
+        let round_trip = sent_at.elapsed().saturating_sub(timing.held());
+        store.latencies.note_round_trip(node, round_trip);
+        self.local.host().observe(Observation::RoundTrip(node, round_trip));
         store.latencies.note_peer_sync(node, timing.sync());
         // A replica whose disk hangs takes no entries, so it counts as absent.
         if timing.disk_wait() < hang_limit(timing.sync()) {

@@ -128,6 +128,7 @@ fn name_of(RecordId { database, key, revision }: &RecordId) -> String {
         DatabaseId::SEQUENCES => format!("the sequence \"{shown}\""),
         DatabaseId::PREPARED | DatabaseId::PREPARED_WRITES => format!("the prepared transaction \"{shown}\""),
         DatabaseId::OUTCOMES => "the stored result of a request".into(),
+        DatabaseId::HISTORY => "the record of automatic compactions".into(),
         DatabaseId(id) => format!("the value of key \"{shown}\" in database {id}"),
     };
     format!("{what} at revision {revision}")

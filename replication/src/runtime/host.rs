@@ -9,14 +9,9 @@ use std::time::{Duration, SystemTime};
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
-use socket2::{SockRef, TcpKeepalive};
+use matchpoint_vlsn::NodeId;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
-
-/// So many connections may wait to be accepted, as when all clients return after a failover. Linux allows no more
-/// than `net.core.somaxconn`.
-const BACKLOG: i32 = 4096;
 
 pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
@@ -44,6 +39,19 @@ pub type Arrivals = BoxStream<'static, (Box<dyn Connection>, Origin)>;
 #[doc(hidden)]
 pub type WakeCaller = Box<dyn FnOnce() + Send>;
 
+/// A figure that a node shows in its metrics.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Observation {
+    /// A heartbeat to this replica took so long, without the time that the replica held it.
+    RoundTrip(NodeId, Duration),
+    /// A heartbeat to this replica was not answered, or was refused.
+    HeartbeatFailed(NodeId),
+    /// One step of a checkpoint took so long, with its sync.
+    CheckpointStep(Duration),
+}
+
 pub trait Host: Send + Sync + 'static {
     fn listen<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Listener>>;
     /// As [`listen`](Self::listen), with each connection's origin.
@@ -64,6 +72,8 @@ pub trait Host: Send + Sync + 'static {
     fn wake_from_job(&self, wake: WakeCaller) {
         wake();
     }
+    #[doc(hidden)]
+    fn observe(&self, _: Observation) {}
     fn random(&self) -> u64;
     /// For the journal, and for the end of a log-in. Nothing in the log depends on it.
     fn wall_time(&self) -> SystemTime;
@@ -80,65 +90,5 @@ pub async fn blocking<T: Send + 'static>(host: &dyn Host, job: impl FnOnce() -> 
         Ok(result) => result.unwrap_or_else(|panic| resume_unwind(panic)),
         // The host drops jobs only when it shuts down, and then it drops this task too.
         Err(_) => std::future::pending().await,
-    }
-}
-
-/// The real machine, through the current tokio runtime.
-pub struct OsHost;
-
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-/// A connection whose other machine has vanished ends after about four minutes. HTTP/1 has no pings for that.
-const KEEPALIVE: TcpKeepalive =
-    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(20));
-
-fn tuned(stream: TcpStream) -> io::Result<Box<dyn Connection>> {
-    stream.set_nodelay(true)?;
-    SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
-    Ok(Box::new(stream))
-}
-
-async fn accept(listener: TcpListener) -> Option<((Box<dyn Connection>, Origin), TcpListener)> {
-    loop {
-        match listener.accept().await.and_then(|(stream, from)| Ok((tuned(stream)?, from.ip()))) {
-            Ok((connection, from)) => {
-                return Some((
-                    (connection, Origin { address: Some(from.to_canonical()), user: None }),
-                    listener,
-                ));
-            }
-            Err(error) => tracing::warn!("cannot accept a connection: {error}"),
-        }
-        tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
-    }
-}
-
-impl Host for OsHost {
-    fn listen<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Listener>> {
-        async move { Ok(self.listen_to(address).await?.map(|(connection, _)| connection).boxed()) }.boxed()
-    }
-
-    fn listen_to<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Arrivals>> {
-        let listen = async move {
-            let listener = TcpListener::bind(address).await?;
-            SockRef::from(&listener).listen(BACKLOG)?;
-            Ok(futures_util::stream::unfold(listener, accept).boxed())
-        };
-        listen.boxed()
-    }
-
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Connection>>> {
-        async move { tuned(TcpStream::connect(address).await?) }.boxed()
-    }
-
-    fn offload(&self, job: Box<dyn FnOnce() + Send>) {
-        tokio::task::spawn_blocking(job);
-    }
-
-    fn random(&self) -> u64 {
-        rand::random()
-    }
-
-    fn wall_time(&self) -> SystemTime {
-        SystemTime::now()
     }
 }

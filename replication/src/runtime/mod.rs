@@ -1,6 +1,7 @@
 //! What every other part runs on.
 //!
 //! - [`host`]: the network, threads, randomness and the wall clock, which the simulator replaces;
+//! - [`os_host`]: those of a real machine;
 //! - [`tasks`]: a node's tasks, and what a failure or a panic in one of them does;
 //! - [`latency`]: how long syncs and round trips take, and the time limits that follow from that;
 //! - [`errors`]: why a node stops, or does not start;
@@ -12,4 +13,5 @@ pub(crate) mod errors;
 pub(crate) mod events;
 pub(crate) mod host;
 pub(crate) mod latency;
+pub(crate) mod os_host;
 pub(crate) mod tasks;

@@ -125,6 +125,15 @@ fn keeping_a_watch_after_its_permission_is_caught() {
 }
 
 #[test]
+fn resuming_a_watch_behind_the_horizon_without_proof_is_caught() {
+    let brief_history = |settings: &mut Settings| {
+        (settings.faults, settings.history_retention, settings.workload.watchers) =
+            (Vec::new(), millis(100), 3);
+    };
+    is_caught_with(brief_history, Bug::ResumeWithoutProof, &[Watches]);
+}
+
+#[test]
 fn not_saving_the_vote_is_caught() {
     is_caught(Bug::ForgetVote, &[TermsGrow, OneMaster]);
 }

@@ -19,7 +19,7 @@ const COUNTED: &[(&str, AnyMark)] = &[
     ("writes_put_off_for_the_disk", Node(Mark::WriteDeferred)),
     ("catch_ups_from_files", Node(Mark::FeedingFromFiles)),
     ("void_forwarded_calls", Node(Mark::ForwardedCallVoid)),
-    ("forwarded_writes_without_memory", Node(Mark::ForwardedWriteLacksMemory)),
+    ("watches_resumed_behind_the_horizon", Node(Mark::WatchResumed)),
     ("checkpoints", Node(Mark::CheckpointComplete)),
     ("crashes", Sim(SimMark::Crashed)),
     ("crashes_during_recovery", Sim(SimMark::CrashedWhileStarting)),

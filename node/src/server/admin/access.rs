@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use matchpoint_client::login;
-use matchpoint_client::v1::access_change::Kind as Change;
+use matchpoint_client::v1::access_change::{Account, Kind as Change};
 use matchpoint_client::v1::access_server::Access;
 use matchpoint_client::v1::{AccessChange, AccessRules, Empty};
 use matchpoint_engine::Mark;
-use matchpoint_replication::{CHECKING_ACCESS, Halt};
+use matchpoint_replication::{CHECKING_ACCESS, Halt, REPLACING_ETCD};
 use tokio::time::{sleep, timeout};
 use tonic::Request;
 
-use crate::access::{Amendment, Logins, Rights, check_change, outline, take_password};
+use crate::access::{Amendment, Logins, Rights, check_bcrypt_hash, check_change, outline, take_password};
 use crate::error::{Error, Kind};
 use crate::observe::journal::{ACCESS_TOPIC, JournalRecord, SharedJournal};
 use crate::server::shared::{Backend, CallContext, Reply};
+use crate::time::TimedWrites;
+use crate::time::group_clock::estimate_ms;
 use crate::write::Command;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(60 * 60);
@@ -80,14 +82,15 @@ impl Accounts {
         if !rules.is_enabled() {
             return Err(not_enabled());
         }
+        let is_repeated = self.logins.is_repeated(source, name, &password, rules.password_hash(name));
         let verified = self.logins.verify(source, name, password, rules.password_hash(name)).await;
         if verified.as_ref().is_err_and(|error| error.kind() == Kind::BadPassword) {
             // A name that is no user's may be a password, typed in the wrong place.
             let who = if rules.has_user(name) { format!("user {name:?}") } else { "an unknown user".into() };
-            tracing::warn!(
-                "access: a log-in as {who} has failed{}",
-                source.map(|source| format!(", from {source}")).unwrap_or_default()
-            );
+            if !is_repeated {
+                let from = source.map(|source| format!(", from {source}")).unwrap_or_default();
+                tracing::warn!("access: a log-in as {who} has failed{from}");
+            }
             self.backend.metrics.failed_logins.inc();
             // The password may have been changed through another node.
             if !is_fresh {
@@ -95,7 +98,14 @@ impl Accounts {
             }
         }
         verified.map_err(|error| self.backend.metrics.note_refusal(error))?;
-        rules.issue_token(name, self.backend.member.host().wall_time()).ok_or_else(not_enabled)
+        let Backend { member, sessions, writes, .. } = &*self.backend;
+        let is_extended = sessions.are_extended() && member.has_agreed_on(REPLACING_ETCD);
+        if is_extended && is_fresh {
+            writes.tick().await;
+            sessions.note_issue();
+        }
+        let issued_ms = is_extended.then(|| estimate_ms(member));
+        rules.issue_token(name, member.host().wall_time(), issued_ms).ok_or_else(not_enabled)
     }
 
     /// Returns the revision of the change. A password is hashed here, so that it never leaves this node.
@@ -109,6 +119,18 @@ impl Accounts {
             }
             None => Bytes::new(),
         };
+        self.submit(call, change, secret).await
+    }
+
+    /// Gives `name` the password that bcrypt has made `hash` of.
+    pub async fn adopt_password(&self, call: &CallContext, name: String, hash: String) -> Result<(), Error> {
+        let mut change = Change::SetPassword(Account { name, password: None });
+        check_change(&mut change).and(check_bcrypt_hash(&hash))?;
+        call.require_protocol(REPLACING_ETCD, "take over etcd's passwords").await?;
+        self.submit(call, change, hash.into()).await.map(drop)
+    }
+
+    async fn submit(&self, call: &CallContext, change: Change, secret: Bytes) -> Result<u64, Error> {
         let who = match self.backend.policy.rules().await?.is_enabled() {
             true => call
                 .authorizer

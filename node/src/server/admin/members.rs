@@ -53,7 +53,7 @@ fn url(has_tls: bool, address: &str) -> String {
 
 impl Members {
     pub(super) fn new(backend: Arc<Backend>, security: &Security) -> Self {
-        Self { backend, has_peer_tls: security.peers.is_some(), has_client_tls: security.clients.is_some() }
+        Self { backend, has_peer_tls: security.peers.is_some(), has_client_tls: security.advertises_tls }
     }
 
     pub fn peer_url(&self, address: &str) -> String {

@@ -7,9 +7,10 @@
 //!    until its response has been sent.
 //! 3. Its caller must have the clearance of its [`Route`]. The handler then finds the [`Caller`] in the
 //!    request's extensions.
-//! 4. Its body reserves memory as it is read (`request_memory`).
+//! 4. Its body reserves memory as it is read (`request_memory`), after any `compression` is undone.
 //! 5. Its response is charged as it is sent (`response_memory`).
 
+mod compression;
 mod origin;
 mod request_memory;
 mod response_memory;
@@ -18,8 +19,8 @@ mod route;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use axum::http::header::AUTHORIZATION;
-use axum::http::{Request, Response};
+use axum::http::header::{AUTHORIZATION, ORIGIN};
+use axum::http::{HeaderName, HeaderValue, Request, Response};
 use matchpoint_client::limits::{MAX_CALLS, MAX_PUBLIC_CALLS};
 use matchpoint_client::login;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -37,6 +38,14 @@ use crate::access::Caller;
 use crate::error::{Error, Kind};
 use crate::memory::Account;
 
+/// The gateway also takes gRPC's metadata, under a prefix.
+static TOKEN_HEADERS: [HeaderName; 4] = [
+    HeaderName::from_static(login::TOKEN),
+    AUTHORIZATION,
+    HeaderName::from_static("grpc-metadata-token"),
+    HeaderName::from_static("grpc-metadata-authorization"),
+];
+
 pub(super) struct Admission {
     backend: Arc<Backend>,
     security: Arc<Security>,
@@ -50,11 +59,16 @@ pub(super) struct Admission {
 fn caller_of<B>(request: &Request<B>) -> Caller {
     let caller =
         request.extensions().get::<ClientInfo>().map(|client| client.caller.clone()).unwrap_or_default();
-    let token = request.headers().get(login::TOKEN).or_else(|| request.headers().get(AUTHORIZATION));
+    let token = TOKEN_HEADERS.iter().find_map(|name| request.headers().get(name));
     match token.filter(|token| !token.is_empty()) {
         Some(token) => caller.with_token(token.as_bytes()),
         None => caller,
     }
+}
+
+/// Whether `request` has come to a port that is only for probes.
+pub(super) fn is_for_probes<B>(request: &Request<B>) -> bool {
+    request.extensions().get::<ClientInfo>().is_some_and(|client| client.is_for_probes)
 }
 
 /// The account that a call on `route` is charged to.
@@ -88,9 +102,24 @@ impl Admission {
     pub fn check_origin(&self, route: &Route, request: &Request<Body>) -> Result<(), Status> {
         match route.kind {
             RouteKind::Probe => Ok(()),
-            RouteKind::Page | RouteKind::Console => origin::check_origin(&self.security, request, true),
+            RouteKind::Metrics
+                if is_for_probes(request) || self.security.hosts.iter().any(|host| host == "*") =>
+            {
+                Ok(())
+            }
+            RouteKind::Gateway if self.allowed_origin(request).is_some() => Ok(()),
+            RouteKind::Metrics | RouteKind::Page | RouteKind::Console => {
+                origin::check_origin(&self.security, request, true)
+            }
             RouteKind::Grpc(_) | RouteKind::Gateway => origin::check_origin(&self.security, request, false),
         }
+    }
+
+    /// The site of the web page that sends `request`, if the operator lets it use the gateway.
+    pub fn allowed_origin(&self, request: &Request<Body>) -> Option<HeaderValue> {
+        let allowed = &self.backend.etcd.allowed_origins;
+        let is_allowed = |origin: &&HeaderValue| allowed.iter().any(|site| site == "*" || site == *origin);
+        request.headers().get(ORIGIN).filter(is_allowed).cloned()
     }
 
     /// Runs `handler` if the request is admitted.
@@ -112,7 +141,9 @@ impl Admission {
             let caller = self.check_clearance(caller_of(&request), route.clearance).await?;
             request.extensions_mut().insert(caller);
         }
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        let max_bytes = request_memory::max_request_bytes(route, &memory);
+        let body = compression::inflate(&mut head.headers, body, &memory, max_bytes);
         let overloads = self.backend.metrics.overloads.clone();
         let (body, reservation) = request_memory::meter(body, route, &memory, &self.request_bytes, overloads);
         let mut request = Request::from_parts(head, body);
@@ -143,7 +174,9 @@ impl Admission {
     async fn check_clearance(&self, caller: Caller, clearance: Clearance) -> Result<Caller, Error> {
         let call = self.backend.for_caller(caller);
         call.authorize_by(|rules| {
-            let rights = rules.rights_at(&call.authorizer.caller, call.member.host().wall_time())?;
+            let wall_time = call.member.host().wall_time();
+            let rights =
+                call.sessions.admit(rules, &call.authorizer.caller, wall_time, || call.group_time_ms())?;
             if clearance == Clearance::Root { rights.require_root() } else { Ok(()) }
         })
         .await?;

@@ -83,6 +83,15 @@ struct MeteredBody {
     overloads: IntCounter,
 }
 
+/// The most memory that one request on `route` may take.
+pub(super) fn max_request_bytes(route: &Route, memory: &Account) -> usize {
+    if route.clearance == Clearance::Public {
+        MAX_PUBLIC_BYTES
+    } else {
+        memory.max_bytes().min(MAX_INTAKE_BYTES / 2)
+    }
+}
+
 /// Wraps `body` so that reading it reserves memory. The memory is released once both results are dropped.
 pub(super) fn meter(
     body: Body,
@@ -92,8 +101,7 @@ pub(super) fn meter(
     overloads: IntCounter,
 ) -> (Body, Arc<RequestMemory>) {
     let total_bytes = (route.clearance != Clearance::Public).then(|| total_bytes.clone());
-    let max_bytes =
-        if total_bytes.is_some() { memory.max_bytes().min(MAX_INTAKE_BYTES / 2) } else { MAX_PUBLIC_BYTES };
+    let max_bytes = max_request_bytes(route, memory);
     let reserved = memory.charge(0).into();
     let reservation = Arc::new(RequestMemory { reserved, max_bytes, total_bytes, refusal: OnceLock::new() });
     let estimator = if let RouteKind::Grpc(message_type) = route.kind {

@@ -1,6 +1,7 @@
 //! What admission has to know about a path. The table of paths is in `server/routes.rs`.
 
 use crate::memory::decoded_size::MessageType;
+use crate::observe::Method;
 
 /// Who may call a route, while authentication is enabled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,8 +18,10 @@ pub(crate) enum RouteKind {
     Grpc(MessageType),
     /// etcd's JSON gateway.
     Gateway,
-    /// For a browser or a scraper.
+    /// For a browser.
     Page,
+    /// For a scraper.
+    Metrics,
     /// A call that the console's page makes.
     Console,
     /// A health check, which is answered under any host name and any load.
@@ -33,4 +36,6 @@ pub(crate) struct Route {
     pub is_stream: bool,
     /// The label of the route in the metrics.
     pub call: String,
+    /// The gRPC method that it leads to, as etcd's metrics name it.
+    pub method: Option<Method>,
 }

@@ -54,6 +54,33 @@ fn missing(rights: &Rights, kind: Kind, what: &str, name: &str) -> Error {
     })
 }
 
+/// etcd refuses to add a user or a role with no name, and otherwise looks for it in vain.
+fn refuse_empty_name(change: &Change) -> Result<(), Error> {
+    let kind = match change {
+        Change::AddUser(Account { name, .. }) if name.is_empty() => Kind::NoUser,
+        Change::AddRole(name) if name.is_empty() => Kind::NoRole,
+        Change::SetPassword(Account { name, .. })
+        | Change::DeleteUser(name)
+        | Change::GrantRole(Holding { user: name, .. })
+        | Change::RevokeRole(Holding { user: name, .. })
+            if name.is_empty() =>
+        {
+            Kind::UserNotFound
+        }
+        Change::DeleteRole(role)
+        | Change::GrantRole(Holding { role, .. })
+        | Change::Grant(Grant { role, .. })
+        | Change::Revoke(Grant { role, .. })
+            if role.is_empty() =>
+        {
+            Kind::RoleNotFound
+        }
+        Change::RevokeRole(Holding { role, .. }) if role.is_empty() => Kind::RoleNotGranted,
+        _ => return Ok(()),
+    };
+    Err(kind.because("the name is empty"))
+}
+
 pub(super) struct AuthService {
     pub backend: Arc<Backend>,
     pub accounts: Arc<Accounts>,
@@ -66,7 +93,9 @@ impl AuthService {
         change: impl FnOnce(T) -> Change,
     ) -> Result<Option<ResponseHeader>, Error> {
         let call = self.backend.for_request(&request);
-        let revision = self.accounts.apply(&call, change(request.into_inner())).await?;
+        let change = change(request.into_inner());
+        refuse_empty_name(&change)?;
+        let revision = self.accounts.apply(&call, change).await?;
         Ok(call.header(revision))
     }
 
@@ -172,6 +201,7 @@ impl Auth for AuthService {
         let name = &request.get_ref().role;
         let perm = match rules.roles.into_iter().find(|role| role.name == *name) {
             _ if name == ROOT => {
+                rights.require_root()?;
                 vec![Permission { perm_type: Type::Readwrite.into(), key: Bytes::new(), range_end: NUL }]
             }
             Some(role) => role.permissions.into_iter().filter_map(describe).collect(),

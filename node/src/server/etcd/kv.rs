@@ -13,7 +13,7 @@ use tonic::{Request, Status};
 
 use crate::chunked::Streamed;
 use crate::error::Error;
-use crate::etcd::{ExecutionPath, Framing, check, need};
+use crate::etcd::{ExecutionPath, Framing, check, check_configured_limits, need};
 use crate::read::Read;
 use crate::server::shared::chunked_body::chunked_response;
 use crate::server::shared::{Backend, CallContext, Reply};
@@ -27,6 +27,7 @@ enum Answer {
 /// Returns the response, and the revision after the write.
 pub(super) async fn write(call: &CallContext, operation: Operation) -> Result<(Option<Outcome>, u64), Error> {
     check(&operation)?;
+    check_configured_limits(&operation, &call.etcd)?;
     let is_brief = matches!(
         operation,
         Operation::RequestPut(etcd::PutRequest { prev_kv: false, .. })
@@ -63,6 +64,7 @@ pub(crate) async fn write_if(
 
 async fn prepare_read(backend: &Backend, operation: &Operation) -> Result<(), Error> {
     check(operation)?;
+    check_configured_limits(operation, &backend.etcd)?;
     if need(operation) == ExecutionPath::LinearizableRead { backend.reads.linearize().await } else { Ok(()) }
 }
 
@@ -172,6 +174,7 @@ impl Kv for KvService {
             .for_request(&request)
             .submit(Command::Compact(request.into_inner().revision))
             .await?;
+        self.backend.hashes.note_compaction();
         Ok(etcd::CompactionResponse { header: self.backend.header(done.revision) }.into())
     }
 }

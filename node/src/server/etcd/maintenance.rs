@@ -4,22 +4,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::BoxStream;
-use matchpoint_client::etcd::alarm_request::AlarmAction;
 use matchpoint_client::etcd::maintenance_server::Maintenance;
 use matchpoint_client::etcd::*;
-use matchpoint_engine::{Digest, Mark};
+use matchpoint_engine::Mark;
 use matchpoint_replication::{Role, blocking};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 
+use super::alarms;
 use super::snapshot::stream_snapshot;
 use crate::error::{Error, Kind};
-use crate::observe::etcd_alarms;
+use crate::proto;
+use crate::read::hashes::RevisionHash;
 use crate::server::admin::{Backups, transfer_to_id};
-use crate::server::shared::{Backend, ETCD_VERSION, Reply};
+use crate::server::shared::messages::send_joined;
+use crate::server::shared::{Backend, Reply};
 
 const DEFRAGMENT_POLL: Duration = Duration::from_millis(50);
-/// A hash is taken in stretches of this size, so that it holds no files and other reads get turns.
-const HASH_STRETCH_BYTES: usize = 16 << 20;
 
 pub(super) struct MaintenanceService {
     pub backend: Arc<Backend>,
@@ -40,28 +40,10 @@ impl MaintenanceService {
         if revision > newest {
             return Err(Kind::FutureRevision.because(format!("this node is at revision {newest}")));
         }
-        let mut checksums = Vec::new();
-        let mut next = Some(Vec::new());
-        let mut horizon = 0;
-        while let Some(start) = next {
-            let view = self.backend.member.engine().view();
-            horizon = view.applied().horizon;
-            if revision < horizon {
-                return Err(
-                    Kind::Compacted.because(format!("the oldest revision that can be read is {horizon}"))
-                );
-            }
-            let checksum;
-            Digest { checksum, next, .. } = self
-                .backend
-                .reads
-                .in_turn(move || view.digest((revision, 0), &start, HASH_STRETCH_BYTES))
-                .await?;
-            checksums.extend(checksum.to_le_bytes());
-        }
+        let RevisionHash { hash, horizon, .. } = self.backend.hashes.of(revision).await?;
         Ok(HashKvResponse {
             header: self.backend.header(newest),
-            hash: crc32fast::hash(&checksums),
+            hash,
             compact_revision: if horizon == 0 { -1 } else { horizon as i64 },
             hash_revision: revision as i64,
         })
@@ -78,12 +60,12 @@ impl Maintenance for MaintenanceService {
         let log = self.backend.member.engine().log_state();
         let no_master = member_status.master.is_none().then(|| "etcdserver: no leader".into());
         // Tools look for etcd's form of an alarm. People get the node's own text after it.
-        let alarms = etcd_alarms(&self.backend.member)
+        let alarms = alarms::standing(&self.backend)
             .into_iter()
             .map(|alarm| format!("memberID:{} alarm:{} ", alarm.member_id, alarm.alarm().as_str_name()));
-        Ok(Response::new(StatusResponse {
+        let released = StatusResponse {
             header: self.backend.header(view.applied().revision),
-            version: ETCD_VERSION.into(),
+            version: self.backend.etcd.version.clone(),
             db_size: log.size_bytes as i64,
             leader: member_status.master.map_or(0, |master| master.0),
             raft_index: log.committed.map_or(0, |id| id.vlsn.0),
@@ -92,21 +74,17 @@ impl Maintenance for MaintenanceService {
             errors: no_master.into_iter().chain(alarms).chain(self.backend.member.alarms()).collect(),
             db_size_in_use: log.live_bytes as i64,
             is_learner: matches!(member_status.role, Role::Joining | Role::ReadReplica),
-        }))
+        };
+        let added = proto::StatusResponse {
+            storage_version: self.backend.etcd.cluster_version(),
+            db_size_quota: self.backend.member.engine().headroom().capacity_bytes.min(i64::MAX as u64) as i64,
+            downgrade_info: Some(proto::DowngradeInfo::default()),
+        };
+        Ok(send_joined(released, &added))
     }
 
     async fn alarm(&self, request: Request<AlarmRequest>) -> Reply<AlarmResponse> {
-        let request = request.into_inner();
-        let mut alarms = match request.action() {
-            AlarmAction::Get => etcd_alarms(&self.backend.member),
-            AlarmAction::Deactivate => Vec::new(),
-            AlarmAction::Activate => {
-                return Err(Status::unimplemented(
-                    "Matchpoint's alarms follow from a node's state, and cannot be raised",
-                ));
-            }
-        };
-        alarms.retain(|listed| [AlarmType::None, listed.alarm()].contains(&request.alarm()));
+        let alarms = alarms::answer(&self.backend.for_request(&request), request.into_inner()).await?;
         Ok(AlarmResponse { header: self.backend.current_header(), alarms }.into())
     }
 

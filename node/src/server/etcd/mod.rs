@@ -1,10 +1,12 @@
 //! etcd's gRPC services, one in each file, and its JSON `gateway`.
 //!
 //! `lock` and `election` share `wait_queue`. `watch` runs a `watch_stream` for each call, and `maintenance`
-//! sends a `snapshot`. What a key-value request means is decided below, in [`crate::etcd`].
+//! sends a `snapshot` and lists `alarms`. What a key-value request means is decided below, in [`crate::etcd`].
 
+mod alarms;
 mod auth;
 mod cluster;
+pub(super) mod downgrade;
 mod election;
 pub(super) mod gateway;
 mod kv;

@@ -12,7 +12,8 @@ use tonic::{Request, Status, Streaming};
 
 use super::watch_stream::WatchStream;
 use crate::chunked::{BodyPart, channel};
-use crate::error::Kind;
+use crate::error::{Error, Kind};
+use crate::server::shared::cancellation::requires_master;
 use crate::server::shared::chunked_body::chunked_response;
 use crate::server::shared::messages::{MAX_SMALL_MESSAGE_BYTES, receive};
 use crate::server::shared::{Backend, Reply};
@@ -30,19 +31,29 @@ pub(super) struct WatchService {
     pub progress_interval: Duration,
 }
 
+impl WatchService {
+    async fn wait_until_joined(&self) -> Result<(), Error> {
+        let has_joined = |status: &MemberStatus| !matches!(status.role, Role::Forming | Role::Joining);
+        if timeout(JOIN_TIMEOUT, self.backend.member.watch_status().wait_for(has_joined)).await.is_err() {
+            return Err(Kind::NoMaster.because("the node has not joined its group yet"));
+        }
+        self.backend.reads.wait_for_initial_catch_up().await
+    }
+}
+
 #[tonic::async_trait]
 impl Watch for WatchService {
     type WatchStream = Empty<Result<WatchResponse, Status>>;
 
     async fn watch(&self, request: Request<Streaming<WatchRequest>>) -> Reply<Self::WatchStream> {
-        let has_joined =
-            |member_status: &MemberStatus| !matches!(member_status.role, Role::Forming | Role::Joining);
-        if timeout(JOIN_TIMEOUT, self.backend.member.watch_status().wait_for(has_joined)).await.is_err() {
-            return Err(Kind::NoMaster.because("the node has not joined its group yet").into());
-        }
+        // etcd's Go client takes "no leader" for final, so only one that has asked for that answer gets it.
+        let wants_master = requires_master(request.metadata().as_ref());
+        self.wait_until_joined().await.map_err(|error| match error.kind() {
+            Kind::NoMaster if !wants_master => Kind::ReadTimedOut.because(error.detail),
+            _ => error,
+        })?;
         let cancellation = self.backend.cancellation(request.metadata());
         let (pieces, body) = channel();
-        self.backend.reads.wait_for_initial_catch_up().await?;
         let call = self.backend.for_request(&request);
         let requests = receive(request, MAX_SMALL_MESSAGE_BYTES);
         let watches = WatchStream::new(call, self.hub.clone(), self.progress_interval, requests);

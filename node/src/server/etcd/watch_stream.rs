@@ -15,7 +15,7 @@ use matchpoint_client::etcd::watch_request::RequestUnion;
 use matchpoint_client::etcd::{WatchCreateRequest, WatchRequest, WatchResponse};
 use matchpoint_client::limits::{MAX_KEY_BYTES, MAX_WATCHES};
 use matchpoint_client::{DEFAULT_DATABASE, login};
-use matchpoint_engine::{HistoryPosition, Mark, Span, planted};
+use matchpoint_engine::{HistoryPosition, Mark, Span, View, planted};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
@@ -27,6 +27,7 @@ use crate::error::{Error, Kind};
 use crate::etcd::span_of;
 use crate::server::shared::CallContext;
 use crate::watch::delivery::{Delivery, Failure, Outcome, Watch, put_response};
+use crate::watch::resume::resume_behind_horizon;
 use crate::watch::{Hub, Subscriber};
 
 /// A chunk is an eighth of the cache, within these bounds. A stalled stream holds about two.
@@ -97,7 +98,7 @@ impl WatchStream {
         }
     }
 
-    /// Runs until the client leaves, or the stream has to end with an error.
+    /// Runs until the client leaves, or the stream has to end with a status.
     pub async fn run(mut self, pieces: &mpsc::Sender<BodyPart>) -> Result<(), Status> {
         // Nothing is read for a client that has not taken the last chunk.
         while let Ok(slot) = pieces.reserve().await {
@@ -119,6 +120,8 @@ impl WatchStream {
             }
             if self.delivery.has_work() {
                 self.fill_chunk(end).await?;
+            } else if self.out.is_empty() && self.is_spent() {
+                return Err(Status::ok(""));
             } else if self.out.is_empty() {
                 memory = self.call.memory.charge(0);
                 self.wait(&end, pieces).await?;
@@ -129,6 +132,11 @@ impl WatchStream {
             }
         }
         Ok(())
+    }
+
+    /// Whether nothing more can come. Some clients never reset such a stream, and would run out of streams.
+    fn is_spent(&self) -> bool {
+        self.requests.is_none() && self.delivery.watches.is_empty() && self.progress_requests == 0
     }
 
     async fn wait(&mut self, end: &HistoryPosition, pieces: &mpsc::Sender<BodyPart>) -> Result<(), Status> {
@@ -207,7 +215,7 @@ impl WatchStream {
                 Outcome::Lost | Outcome::TooLarge if !self.delivery.is_between_revisions() => {
                     self.delivery.running.push_back(serial);
                 }
-                Outcome::Lost => self.find_again(serial)?,
+                Outcome::Lost => self.find_again(serial).await?,
                 Outcome::TooLarge => {
                     let cancel_reason =
                         "a revision has more than 2 GiB of events; watch with fragment set".into();
@@ -227,10 +235,12 @@ impl WatchStream {
 
     /// The entry that a watch was to read next has left the log. Its next revision may still be readable, so look
     /// that up again, and cancel the watch as compacted only if it is not.
-    fn find_again(&mut self, serial: u64) -> Result<(), Status> {
-        let view = self.subscriber.hub.member.engine().view();
+    async fn find_again(&mut self, serial: u64) -> Result<(), Status> {
+        let Watch { keys, position, .. } = &self.delivery.watches[&serial];
+        let (keys, start) = (keys.clone(), position.revision());
+        let (view, position) = locate(&self.call, &keys, start).await;
         let watch = self.delivery.watches.get_mut(&serial).expect("it has just had a turn");
-        match view.position_of(watch.position.revision()) {
+        match position {
             Some(position) if position.vlsn() <= watch.position.vlsn() => {
                 return Err(compacted_while_sending());
             }
@@ -275,7 +285,7 @@ impl WatchStream {
                 let keys = span_of(key, &request.range_end);
                 let may_read = |rights: &Rights| rights.require_selected(Mode::Read, key, &request.range_end);
                 let created = match self.call.authorize(may_read).await {
-                    Ok(()) => self.create(keys, request),
+                    Ok(()) => self.create(keys, request).await,
                     Err(error) if error.kind() == Kind::Denied => Err(denial_reason()),
                     Err(error) => return Err(error),
                 };
@@ -305,7 +315,7 @@ impl WatchStream {
     }
 
     /// The reasons that start with `mvcc:` are etcd's.
-    fn create(&mut self, keys: Span, request: WatchCreateRequest) -> Result<(), String> {
+    async fn create(&mut self, keys: Span, request: WatchCreateRequest) -> Result<(), String> {
         if request.key.len().max(request.range_end.len()) > MAX_KEY_BYTES + 1 {
             return Err(format!("a key has at most {MAX_KEY_BYTES} bytes"));
         } else if !keys.contains(&keys.start) {
@@ -328,14 +338,18 @@ impl WatchStream {
             id = (self.next_id..).find(|id| !self.serials.contains_key(id)).expect("some id is free");
             self.next_id = id + 1;
         }
-        let view = self.subscriber.hub.member.engine().view();
-        let newest = view.applied().revision;
+        let start = if request.start_revision == 0 {
+            self.revision() + 1
+        } else {
+            request.start_revision.max(1) as u64
+        };
+        let (view, position) = locate(&self.call, &keys, start).await;
+        // A watch with no start has every event after the revision that its first response names.
+        let newest = if request.start_revision == 0 { start - 1 } else { view.applied().revision };
         let horizon = view.applied().horizon;
         self.respond(newest, WatchResponse { watch_id: id, created: true, ..Default::default() });
 
-        let start =
-            if request.start_revision == 0 { newest + 1 } else { request.start_revision.max(1) as u64 };
-        let Some(position) = view.position_of(start) else {
+        let Some(position) = position else {
             let compact_revision = view.start_of_history() as i64;
             self.respond(
                 newest,
@@ -361,7 +375,7 @@ impl WatchStream {
         let serial = self.subscriber.new_serial();
         self.serials.insert(id, serial);
         self.delivery.watches.insert(serial, watch);
-        if start > newest {
+        if start > view.applied().revision {
             self.park(serial)
         } else {
             self.delivery.running.push_back(serial)
@@ -409,7 +423,23 @@ impl WatchStream {
     }
 }
 
-/// Never returns once the client has sent its last request.
+/// The newest view, and where a watch of `keys` from `start` reads first. That is absent if it is compacted.
+async fn locate(call: &CallContext, keys: &Span, start: u64) -> (Arc<View>, Option<HistoryPosition>) {
+    let view = call.member.engine().view();
+    let position = view.position_of(start);
+    if position.is_some() || !keys.is_one_key() {
+        return (view, position);
+    }
+    let (keys, group) = (keys.clone(), call.member.group().map_or(0, |group| group.0));
+    let resumed =
+        call.reads.evaluate(move |view| Ok(resume_behind_horizon(view, group, &keys, start)?)).await;
+    let position = resumed.ok().flatten().inspect(|_| {
+        tracing::debug!(mark = Mark::WatchResumed.name(), "watch: one goes on from behind the horizon");
+    });
+    (call.member.engine().view(), position)
+}
+
+/// Never returns again once the client has sent its last request.
 async fn next_of(
     requests: &mut Option<BoxStream<'static, Result<WatchRequest, Status>>>,
 ) -> Result<WatchRequest, Status> {
@@ -418,6 +448,6 @@ async fn next_of(
     {
         return request;
     }
-    *requests = None;
-    std::future::pending().await
+    // Its end wakes the stream once, as a request that asks for nothing.
+    if requests.take().is_some() { Ok(WatchRequest::default()) } else { std::future::pending().await }
 }

@@ -4,9 +4,8 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
 
-use axum::http::{HeaderValue, Request, Response};
+use axum::http::{Request, Response};
 use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
@@ -18,6 +17,7 @@ use tonic::{Status, TimeoutExpired};
 use super::inbox::Inbox;
 use crate::memory::Reservation;
 use crate::server::router::Router;
+use crate::server::shared::http::parse_timeout;
 
 /// Runs until the response has been handed to the connection, or the client has reset the stream.
 pub(super) async fn serve(
@@ -34,21 +34,6 @@ pub(super) async fn serve(
         answer.as_mut().poll(cx)
     });
     finished.await;
-}
-
-/// gRPC writes a time-out as up to eight digits and a unit. Anything else is ignored.
-fn parse_timeout(header: &HeaderValue) -> Option<Duration> {
-    let (unit, digits) = header.as_bytes().split_last().filter(|(_, digits)| digits.len() <= 8)?;
-    let unit = match unit {
-        b'H' => Duration::from_secs(60 * 60),
-        b'M' => Duration::from_secs(60),
-        b'S' => Duration::from_secs(1),
-        b'm' => Duration::from_millis(1),
-        b'u' => Duration::from_micros(1),
-        b'n' => Duration::from_nanos(1),
-        _ => return None,
-    };
-    Some(unit * std::str::from_utf8(digits).ok()?.parse::<u32>().ok()?)
 }
 
 /// `None` if the stream has been reset.
@@ -106,20 +91,4 @@ async fn send_data(stream: &mut SendStream<Bytes>, data: Bytes, is_last: bool) -
         }
     }
     stream.send_data(data, is_last).ok()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_time_out_has_up_to_eight_digits_and_a_unit() {
-        let parse = |text| parse_timeout(&HeaderValue::from_static(text)).map(|limit| limit.as_nanos());
-        assert_eq!(["3n", "3u", "3m"].map(parse), [3, 3000, 3_000_000].map(Some));
-        assert_eq!(
-            ["3S", "3M", "99999999H"].map(parse),
-            [3, 180, 359_999_996_400].map(|s| Some(s * 1_000_000_000))
-        );
-        assert_eq!(["", "S", "3", "3s", "-3S", "100000000n"].map(parse), [None; 6]);
-    }
 }

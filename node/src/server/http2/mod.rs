@@ -1,4 +1,4 @@
-//! Serves the client port's HTTP/2 connections on `h2` itself, and passes the others on to tonic.
+//! Serves the client port's HTTP/2 connections on `h2` itself, and passes the others on to [`http1`](super::http1).
 //!
 //! A stream that is busy stops reading its requests, and flow control then stops the client. But `h2` keeps each
 //! unread frame in about 256 bytes, so it closes a connection that has a few thousand small ones. etcd's Go client
@@ -19,23 +19,19 @@ mod connection;
 mod inbox;
 mod socket;
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream::BoxStream;
 use matchpoint_engine::Mark;
-use matchpoint_replication::Admitted;
 use parking_lot::Mutex;
-use tokio::io::BufWriter;
-use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tonic::transport::Server;
 use tonic::transport::server::Connected;
 
+use super::http1;
 use super::ports::{ClientConnection, ClientInfo};
 use super::router::Router;
 
@@ -45,7 +41,6 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(1);
 struct Port {
     router: Arc<Router>,
     closing: CancellationToken,
-    http1: mpsc::Sender<ClientConnection>,
     warned_at: Mutex<Option<Instant>>,
 }
 
@@ -57,10 +52,7 @@ impl Port {
             return;
         };
         if !socket.reader().is_http2() {
-            // Without vectored writes, hyper copies each response into a buffer that no budget counts and that never
-            // shrinks. A `BufWriter` has them, even with no buffer.
-            let socket = BufWriter::with_capacity(0, socket);
-            _ = self.http1.send(Admitted::new(Box::new(socket), None, client)).await;
+            http1::serve(socket, client, self.router.clone(), self.closing.clone()).await;
         } else if let Err(reason) = connection::serve(socket, &client, &self.router, &self.closing).await {
             self.warn(&client, &reason);
         }
@@ -85,32 +77,12 @@ pub(super) async fn serve(
     router: Arc<Router>,
     closing: CancellationToken,
 ) {
-    let (http1, mut passed_on) = mpsc::channel(1);
-    let port = Arc::new(Port {
-        router: router.clone(),
-        closing: closing.clone(),
-        http1,
-        warned_at: Mutex::default(),
-    });
-    let serve_http2 = async {
-        let connections = TaskTracker::new();
-        while let Some(Some(connection)) = closing.run_until_cancelled(listener.next()).await {
-            connections.spawn(port.clone().serve(connection));
-        }
-        drop((listener, port));
-        connections.close();
-        connections.wait().await;
-    };
-    let service = tower::service_fn(move |request| {
-        let router = router.clone();
-        Box::pin(async move { Ok::<_, Infallible>(router.respond(request).await) })
-    });
-    let serve_http1 = Server::builder().accept_http1(true).serve_with_incoming_shutdown(
-        service,
-        stream::poll_fn(move |cx| passed_on.poll_recv(cx)).map(std::io::Result::Ok),
-        closing.cancelled(),
-    );
-    if let ((), Err(error)) = futures_util::future::join(serve_http2, serve_http1).await {
-        tracing::error!("the client port failed: {error}");
+    let port = Arc::new(Port { router, closing: closing.clone(), warned_at: Mutex::default() });
+    let connections = TaskTracker::new();
+    while let Some(Some(connection)) = closing.run_until_cancelled(listener.next()).await {
+        connections.spawn(port.clone().serve(connection));
     }
+    drop((listener, port));
+    connections.close();
+    connections.wait().await;
 }

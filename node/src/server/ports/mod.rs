@@ -1,4 +1,4 @@
-//! A node's two ports: listening, limiting connections, and TLS (`tls`).
+//! A node's two ports, each of which may have several addresses: listening, limiting connections, and TLS (`tls`).
 //!
 //! The ports outlast the runs of a node. While it reopens its directory, connections wait in the backlog and are
 //! not refused.
@@ -15,17 +15,20 @@ use futures_util::{StreamExt, future};
 use matchpoint_client::Gathering;
 use matchpoint_replication::{Admitted, Arrivals, ConnectionLimit, Host, Listener};
 use parking_lot::Mutex;
-use prometheus::IntCounter;
 
 pub(crate) use self::tls::Security;
 pub use self::tls::with_peer_tls;
 use crate::access::Caller;
-use crate::config::{Config, StartError};
+use crate::config::{Audience, Config, StartError};
 use crate::memory::{Account, MemoryBudget};
+use crate::observe::Metrics;
 
 /// With more TLS handshakes than this under way on the peer port, the oldest is dropped. Otherwise
 /// connections that send nothing could keep the members out.
 const MAX_PEER_HANDSHAKES: usize = 32;
+
+/// The connections at the addresses for probes have a limit of their own, so that a crowd of clients fails no probe.
+const MAX_PROBE_CONNECTIONS: usize = 64;
 
 /// The budget for calls that need no login is this part of that for the others.
 const PUBLIC_SHARE: u64 = 4;
@@ -38,6 +41,8 @@ pub(crate) struct ClientInfo {
     pub memory: Account,
     /// For its calls that need no login. They have a budget of their own, so that a flood of them locks no user out.
     pub public_memory: Account,
+    /// It has come to an address that is only for probes and scrapers.
+    pub is_for_probes: bool,
 }
 
 pub(crate) type ClientConnection = Admitted<ClientInfo>;
@@ -83,6 +88,21 @@ async fn listen(host: &dyn Host, flag: &'static str, address: &str) -> Result<Ar
     })
 }
 
+impl Config {
+    /// Each address of `audience` with whether it may have TLS, the main one first.
+    fn addresses_for(&self, audience: Audience) -> impl Iterator<Item = (&str, bool)> {
+        let main = match audience {
+            Audience::Clients => Some(&self.listen),
+            Audience::Peers => Some(&self.peer_listen),
+            Audience::Probes => None,
+        };
+        let more = self.extra_ports.iter().filter(move |port| port.audience == audience);
+        main.map(|address| (&**address, true))
+            .into_iter()
+            .chain(more.map(|port| (&*port.address, !port.is_plain)))
+    }
+}
+
 impl Security {
     /// Clients that come through `in_process` have all rights, since their program can open the files anyway.
     pub async fn open_client_port(
@@ -91,45 +111,66 @@ impl Security {
         config: &Config,
         in_process: Listener,
         budget: Arc<MemoryBudget>,
-        overloads: IntCounter,
+        metrics: &Metrics,
     ) -> Result<Port<ClientConnection>, StartError> {
         let public_budget = MemoryBudget::new(config.client_memory_bytes / PUBLIC_SHARE);
-        let describe = move |address, caller| ClientInfo {
+        let describe = move |address, caller, is_for_probes| ClientInfo {
             address,
             caller,
             memory: budget.open_account(),
             public_memory: public_budget.open_account(),
+            is_for_probes,
         };
-        let describe_inside = describe.clone();
-        let mut permits = ConnectionLimit::new(config.max_client_connections, "client");
-        let admit = move |arrival| {
-            let permit = permits.take();
-            overloads.inc_by(permit.is_none().into());
-            future::ready(permit.map(|permit| (arrival, permit)))
-        };
-        let admitted = listen(host, "--listen", &config.listen).await?.filter_map(admit).boxed();
-        let outside = tls::secure(admitted, self.clients.clone(), "client", None).map(
-            move |((connection, origin), permit)| {
-                Admitted::new(
-                    Box::new(Gathering::new(connection)),
-                    Some(permit),
-                    describe(origin.address, Caller::of_certificate(origin.user)),
-                )
-            },
-        );
+        let mut listeners = Vec::new();
+        for (audience, flag, kind, limit) in [
+            (Audience::Clients, "--listen", "client", config.max_client_connections),
+            (Audience::Probes, "--metrics-listen", "probe", MAX_PROBE_CONNECTIONS),
+        ] {
+            let permits = Arc::new(Mutex::new(ConnectionLimit::new(limit, kind)));
+            for (address, may_have_tls) in config.addresses_for(audience) {
+                let (permits, overloads) = (permits.clone(), metrics.overloads.clone());
+                let admit = move |arrival| {
+                    let permit = permits.lock().take();
+                    overloads.inc_by(permit.is_none().into());
+                    future::ready(permit.map(|permit| (arrival, permit)))
+                };
+                let admitted = listen(host, flag, address).await?.filter_map(admit).boxed();
+                let secured =
+                    tls::secure(admitted, self.clients.clone().filter(|_| may_have_tls), kind, None);
+                let (describe, traffic) = (describe.clone(), metrics.etcd.clients.clone());
+                let connections = secured.map(move |((connection, origin), permit)| {
+                    let client = describe(
+                        origin.address,
+                        Caller::of_certificate(origin.user),
+                        audience == Audience::Probes,
+                    );
+                    Admitted::new(Box::new(Gathering::new(traffic.count(connection))), Some(permit), client)
+                });
+                listeners.push(connections.boxed());
+            }
+        }
         let inside = in_process
-            .map(move |connection| Admitted::new(connection, None, describe_inside(None, Caller::OWN)));
-        Ok(Port::new(stream::select(outside, inside).boxed()))
+            .map(move |connection| Admitted::new(connection, None, describe(None, Caller::OWN, false)));
+        Ok(Port::new(listeners.into_iter().fold(inside.boxed(), merge)))
     }
 
     pub async fn open_peer_port(
         &self,
         host: &dyn Host,
         config: &Config,
+        metrics: &Metrics,
     ) -> Result<Port<Box<dyn matchpoint_replication::Connection>>, StartError> {
-        let arrivals =
-            listen(host, "--peer-listen", &config.peer_listen).await?.map(|arrival| (arrival, ())).boxed();
-        let secured = tls::secure(arrivals, self.peers.clone(), "peer", Some(MAX_PEER_HANDSHAKES));
-        Ok(Port::new(secured.map(|((connection, _), ())| connection).boxed()))
+        let mut all = stream::empty().boxed();
+        for (address, may_have_tls) in config.addresses_for(Audience::Peers) {
+            let arrivals = listen(host, "--peer-listen", address).await?.map(|arrival| (arrival, ())).boxed();
+            let tls = self.peers.clone().filter(|_| may_have_tls);
+            all = merge(all, tls::secure(arrivals, tls, "peer", Some(MAX_PEER_HANDSHAKES)));
+        }
+        let traffic = metrics.etcd.peers.clone();
+        Ok(Port::new(all.map(move |((connection, _), ())| traffic.count(connection)).boxed()))
     }
+}
+
+fn merge<T: 'static>(first: BoxStream<'static, T>, second: BoxStream<'static, T>) -> BoxStream<'static, T> {
+    stream::select(first, second).boxed()
 }

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
 use matchpoint_replication::{self as replication, Connection, Host, Listener, Origin, blocking};
-use matchpoint_tls::{Callers, Credentials, FileError, Files as TlsFiles, host_of};
+use matchpoint_tls::{Callers, ClientPort, Credentials, FileError, Files as TlsFiles, Policy, host_of};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -26,6 +26,8 @@ const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
 pub(crate) struct Security {
     pub clients: Option<Arc<Credentials>>,
     pub peers: Option<Arc<Credentials>>,
+    /// Whether the address that clients are told has TLS.
+    pub advertises_tls: bool,
     pub requires_client_certificates: bool,
     /// The names under which a browser may reach the node, beside those in its certificate.
     pub hosts: Vec<String>,
@@ -36,12 +38,18 @@ pub(crate) struct Security {
 impl Security {
     pub fn new(config: &Config, member: &replication::Config) -> Result<Self, StartError> {
         let Config { tls, requires_client_certificates, .. } = config.clone();
-        let open = |files: Option<TlsFiles>, callers| {
-            files.map(|files| Credentials::open(files, callers).map(Arc::new)).transpose()
+        let open = |files: Option<TlsFiles>, callers, policy: &Policy, client_port| {
+            files
+                .map(|files| {
+                    Credentials::open_with(files, callers, policy.clone(), client_port).map(Arc::new)
+                })
+                .transpose()
         };
-        let peers = open(config.peer_tls.clone().or(tls.clone()), Callers::Nodes)?;
-        let clients =
-            open(tls, if requires_client_certificates { Callers::Certified } else { Callers::Anyone })?;
+        let callers = if requires_client_certificates { Callers::Certified } else { Callers::Anyone };
+        let clients = open(tls.clone(), callers, &config.tls_policy, ClientPort::Unknown)?;
+        let peer_files = config.peer_tls.clone().or(tls).filter(|_| !config.has_plain_peers);
+        let client_port = clients.clone().map_or(ClientPort::Plain, ClientPort::Secured);
+        let peers = open(peer_files, Callers::Nodes, &config.peer_tls_policy, client_port)?;
         if [&clients, &peers].into_iter().flatten().any(|tls| tls.expires_at().is_none())
             || (requires_client_certificates && clients.is_none())
         {
@@ -52,10 +60,12 @@ impl Security {
         let hosts = addresses
             .iter()
             .chain([&config.listen])
+            .chain(config.extra_ports.iter().map(|port| &port.address))
             .chain(&config.allowed_hosts)
             .map(|address| host_of(address));
         let hosts = hosts.chain(["localhost"]).filter(|host| !host.is_empty()).map(String::from).collect();
-        Ok(Self { clients, peers, requires_client_certificates, hosts, addresses })
+        let advertises_tls = clients.is_some() && !config.advertises_plain_port;
+        Ok(Self { clients, peers, advertises_tls, requires_client_certificates, hosts, addresses })
     }
 
     /// When the certificate of each port that has one expires, by the port's name.
@@ -173,7 +183,10 @@ struct SecureHost {
 ///
 /// A [`Survivor`](crate::Survivor) needs it to reach the other members of a group that has TLS.
 pub fn with_peer_tls(host: Arc<dyn Host>, files: TlsFiles) -> Result<Arc<dyn Host>, FileError> {
-    Ok(Arc::new(SecureHost { host, tls: Credentials::open(files, Callers::Nodes)?.into() }))
+    Ok(Arc::new(SecureHost {
+        host,
+        tls: Credentials::open_with(files, Callers::Nodes, Policy::default(), ClientPort::Plain)?.into(),
+    }))
 }
 
 impl Host for SecureHost {

@@ -6,11 +6,13 @@ use matchpoint_client::etcd::ResponseHeader;
 use matchpoint_replication::Member;
 use tokio_util::sync::CancellationToken;
 
-use crate::access::PolicyCache;
+use crate::access::{PolicyCache, Sessions};
+use crate::config::EtcdConfig;
 use crate::error::{Error, Kind};
 use crate::memory::Account;
 use crate::observe::Metrics;
 use crate::read::Reads;
+use crate::read::hashes::Hashes;
 use crate::write::Writes;
 
 /// One run of a node, with no caller. To read or write for someone, make a [`CallContext`](super::CallContext).
@@ -19,6 +21,9 @@ pub(crate) struct Backend {
     pub reads: Arc<Reads>,
     pub writes: Writes,
     pub policy: Arc<PolicyCache>,
+    pub sessions: Arc<Sessions>,
+    pub hashes: Arc<Hashes>,
+    pub etcd: EtcdConfig,
     pub metrics: Arc<Metrics>,
     /// For the calls that the node makes itself.
     pub own_memory: Account,
@@ -64,6 +69,9 @@ impl Backend {
         let (member, reads, writes) = crate::txn::tests::start_alone(host).await;
         let policy = PolicyCache::start(member.clone());
         Arc::new(Self {
+            hashes: Hashes::new(member.clone(), reads.clone()).into(),
+            sessions: Arc::default(),
+            etcd: EtcdConfig::default(),
             member,
             reads,
             writes,

@@ -33,7 +33,7 @@ fn follows_a_master(member: &Member) -> bool {
         && !member.is_held_up_by_damage()
 }
 
-fn requires_master(headers: &HeaderMap) -> bool {
+pub(crate) fn requires_master(headers: &HeaderMap) -> bool {
     headers.get(REQUIRE_LEADER).is_some_and(|value| value == "true")
 }
 

@@ -140,6 +140,17 @@ pub(crate) fn send<T: Message + 'static>(messages: Messages<T>) -> tonic::Respon
     send_parts(messages.map_ok(Part::Message).boxed(), stream::empty())
 }
 
+/// A response of one message, which has the fields of both `message` and `more`.
+pub(crate) fn send_joined<T: Message + Default + 'static>(
+    message: T,
+    more: &impl Message,
+) -> tonic::Response<T> {
+    let mut bytes = Vec::new();
+    put_message_start(&mut bytes, message.encoded_len() + more.encoded_len());
+    message.encode(&mut bytes).and_then(|()| more.encode(&mut bytes)).expect("a vector grows");
+    send_parts::<T, T>(stream::once(async { Ok(Part::Encoded(bytes.into())) }).boxed(), T::default())
+}
+
 /// A message, or some bytes of one.
 pub(crate) enum Part<T> {
     Message(T),

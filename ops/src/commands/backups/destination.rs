@@ -8,9 +8,7 @@ use std::{fs, io};
 
 use anyhow::{anyhow, bail};
 use matchpoint_engine::disk::{Disk, OsDisk};
-
-/// File systems and tools put these in a directory that its user thinks of as empty.
-const IGNORED: [&str; 4] = ["lost+found", ".DS_Store", ".gitkeep", ".keep"];
+use matchpoint_engine::is_incidental;
 
 /// Creates a file that only its owner can read, as the engine's are.
 pub fn create_private(path: &Path) -> io::Result<fs::File> {
@@ -34,7 +32,7 @@ impl Destination {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             Err(error) => bail!("cannot use {shown}: {error}; give a new or empty directory"),
         };
-        match names.iter().find(|name| !IGNORED.contains(&name.as_str())) {
+        match names.iter().find(|name| !is_incidental(name)) {
             Some(name) => bail!("{shown} is not empty, as it holds {name:?}; give a new or empty directory"),
             None => Ok(()),
         }

@@ -110,6 +110,7 @@ impl Context {
             (Some(table), _) => table.into(),
             (_, Some(name)) => format!("database {name}"),
             _ if database == DatabaseId::OUTCOMES => "the results of retried requests".into(),
+            _ if database == DatabaseId::HISTORY => "the record of automatic compactions".into(),
             _ if database < DatabaseId::CATALOG => "the leases and expiry times".into(),
             _ => format!("database number {}", database.0),
         }

@@ -14,7 +14,7 @@ use rand::rngs::StdRng;
 
 use super::*;
 use crate::raft::types::{RaftEntry, Runtime, raft_entry, raft_id, raft_vote};
-use crate::runtime::host::OsHost;
+use crate::runtime::os_host::OsHost;
 
 fn open(disk: &MemoryDisk, config: Config) -> Arc<Store> {
     let (directory, identity) = DataDirectory::lock(Arc::new(disk.clone())).unwrap();

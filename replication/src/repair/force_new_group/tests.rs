@@ -4,7 +4,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::*;
-use crate::runtime::host::OsHost;
+use crate::runtime::os_host::OsHost;
 use crate::testing::fixtures::{GROUP, charter, formed};
 
 /// One of three, which has put a key at each of the revisions 2 to 4 and knows the first to be committed.

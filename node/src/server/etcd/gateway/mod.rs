@@ -57,6 +57,7 @@ const ROUTES: &[(&str, &str, &str)] = &[
     ("/maintenance/status", "etcdserverpb.Maintenance", "Status"),
     ("/maintenance/alarm", "etcdserverpb.Maintenance", "Alarm"),
     ("/maintenance/defragment", "etcdserverpb.Maintenance", "Defragment"),
+    ("/maintenance/downgrade", "etcdserverpb.Maintenance", "Downgrade"),
     ("/maintenance/hash", "etcdserverpb.Maintenance", "Hash"),
     ("/maintenance/hashkv", "etcdserverpb.Maintenance", "HashKV"),
     ("/maintenance/snapshot", "etcdserverpb.Maintenance", "Snapshot"),
@@ -167,6 +168,7 @@ fn http_status(code: Code) -> StatusCode {
         Code::ResourceExhausted => StatusCode::TOO_MANY_REQUESTS,
         Code::Unimplemented => StatusCode::NOT_IMPLEMENTED,
         Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        Code::DeadlineExceeded => StatusCode::GATEWAY_TIMEOUT,
         _ => StatusCode::INTERNAL_SERVER_ERROR,
     }
 }
@@ -175,6 +177,7 @@ pub(crate) fn refusal(status: Status) -> Response {
     let body =
         json!({ "error": status.message(), "code": status.code() as i32, "message": status.message() });
     let mut response = json_response(http_status(status.code()), body);
+    response.extensions_mut().insert(status.code());
     let metadata = status.metadata().clone().into_headers();
     for name in [trailer::OUTCOME, trailer::DETAIL] {
         metadata.get(name).map(|value| response.headers_mut().insert(name, value.clone()));

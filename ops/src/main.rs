@@ -6,6 +6,7 @@
 //! |---|---|
 //! | [`arguments`] | The command line |
 //! | [`settings`] | The settings of `serve`, from flags, variables and a file |
+//! | [`etcd_settings`] | The same, as etcd has them |
 //! | [`credentials`] | The TLS files, user and password with which a command connects |
 //! | [`lines`] | Reads lines of text, in any common encoding |
 //! | [`results`], [`text`], [`progress`] | Print results, users' bytes and progress bars |
@@ -15,6 +16,7 @@
 mod arguments;
 mod commands;
 mod credentials;
+mod etcd_settings;
 mod lines;
 mod logging;
 mod process;
@@ -23,7 +25,9 @@ mod results;
 mod settings;
 mod text;
 
+use std::ffi::OsString;
 use std::io;
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches};
@@ -41,14 +45,25 @@ const EXIT_TOO_FEW_ACKNOWLEDGEMENTS: u8 = 4;
 /// Nothing was written, and another run may succeed.
 const EXIT_CONFLICT: u8 = 5;
 
+/// The command line. Under the name `etcd`, the binary is that one command.
+fn words() -> Vec<OsString> {
+    let mut words: Vec<_> = std::env::args_os().collect();
+    if words.first().is_some_and(|program| Path::new(program).ends_with("etcd")) {
+        words.insert(1, "etcd".into());
+    }
+    words
+}
+
 fn main() -> ExitCode {
     allocator::tune();
-    let matches = Arguments::command().get_matches();
+    let matches = Arguments::command().get_matches_from(words());
     let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
     let innermost =
         std::iter::successors(Some(&matches), |outer| Some(outer.subcommand()?.1)).last().unwrap_or(&matches);
     let runtime = match command {
-        Command::Serve(_) => threads::runtime("consensus", serve::CORES_PER_CONSENSUS_THREAD),
+        Command::Serve(_) | Command::Etcd { .. } => {
+            threads::runtime("consensus", serve::CORES_PER_CONSENSUS_THREAD)
+        }
         Command::Bench(_) | Command::Ceiling { .. } => {
             threads::runtime("clients", serve::CORES_PER_CLIENT_THREAD)
         }

@@ -1,12 +1,13 @@
 //! The command line. Scripts depend on its names, and its doc comments are the text of `--help`.
 //!
-//! The list of commands is here, with the flags of most. [`records`], [`members`], [`security`], [`bench`](mod@bench) and
-//! [`drill`] have the others, and [`values`] parses durations, sizes and addresses.
+//! The list of commands is here, with the flags of most. [`records`], [`members`], [`security`], [`etcd`],
+//! [`bench`](mod@bench) and [`drill`] have the others, and [`values`] parses durations, sizes and addresses.
 
 #[cfg(test)]
 mod advice_tests;
 mod bench;
 mod drill;
+mod etcd;
 mod members;
 mod records;
 mod security;
@@ -25,11 +26,12 @@ use matchpoint_node::{PROTOCOL, Peer};
 
 pub use self::bench::*;
 pub use self::drill::*;
+pub use self::etcd::*;
 pub use self::members::*;
 pub use self::records::*;
 pub use self::security::*;
-pub use self::values::duration;
-use self::values::{addresses, items, peers, size};
+use self::values::{addresses, listeners, number, peers, size};
+pub use self::values::{duration, items};
 
 /// A quarter of what the cgroup allows, within bounds.
 fn quarter_of_memory(min_mib: u64, max_mib: u64) -> String {
@@ -42,13 +44,13 @@ static DEFAULT_CACHE: LazyLock<String> = LazyLock::new(|| quarter_of_memory(1, 2
 static DEFAULT_CLIENT_MEMORY: LazyLock<String> = LazyLock::new(|| quarter_of_memory(128, 1024));
 const MIN_CLIENT_MEMORY: ByteSize = ByteSize::mib(64);
 const MIN_CACHE: ByteSize = ByteSize::mib(1);
-const MIN_DISK: ByteSize = ByteSize::mib(16);
+pub const MIN_DISK: ByteSize = ByteSize::mib(16);
 const YEAR: Duration = Duration::from_secs(31_557_600);
 const RETENTIONS: RangeInclusive<Duration> = Duration::ZERO..=YEAR;
 const CHECK_INTERVALS: RangeInclusive<Duration> = Duration::from_secs(1)..=YEAR;
-const PROGRESS_INTERVALS: RangeInclusive<Duration> = Duration::from_millis(100)..=YEAR;
+pub const PROGRESS_INTERVALS: RangeInclusive<Duration> = Duration::from_millis(100)..=YEAR;
 const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(24 * 60 * 60);
-const HEARTBEATS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(1);
+pub const HEARTBEATS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(1);
 
 /// What `events --topic` takes.
 const TOPICS: [&str; 19] = [
@@ -72,6 +74,7 @@ const TOPICS: [&str; 19] = [
     "stop",
     "syncup",
 ];
+const MAX_BUMP: u64 = 1_000_000_000_000_000;
 pub const MAX_EVENTS: u32 = 10_000;
 
 /// Holds a directory for each node that is not given one.
@@ -93,6 +96,12 @@ pub enum Command {
     ///
     /// Each flag is also a variable, such as MATCHPOINT_CACHE_SIZE, and a key in the file of --config.
     Serve(Serve),
+    /// Run one node with etcd's flags, variables or YAML file. So does the binary under the name etcd.
+    #[command(disable_help_flag = true)]
+    Etcd {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        flags: Vec<OsString>,
+    },
     /// Run a group of three on this machine, until Ctrl-C.
     Up(Up),
     /// Check the settings of `serve`.
@@ -129,8 +138,10 @@ pub enum Command {
     Dump(Dump),
     /// Write the keys and values in a file of JSON Lines to the group.
     Load(Load),
-    /// Copy the keys and leases of a running etcd to a new group.
+    /// Copy the keys and leases of an etcd, or of its snapshot, to a new group.
     ImportEtcd(ImportEtcd),
+    /// Copy the keys and leases of a group to a new etcd.
+    ExportEtcd(ExportEtcd),
     /// Copy one revision of a running group to a directory.
     Backup(Backup),
     /// Make a backup into the data directory of a new group's member.
@@ -205,13 +216,16 @@ pub struct Serve {
     /// Where the node keeps its data [default: matchpoint-data/NAME]
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
-    /// Where clients connect, by gRPC or HTTP
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:2379", value_parser = Peer::parse_address)]
-    pub listen: String,
+    /// Where clients connect, by gRPC or HTTP. Each is HOST:PORT, or unix:PATH for a socket without TLS
+    #[arg(long, value_name = "ADDRESS,...", default_value = "127.0.0.1:2379", value_parser = listeners)]
+    pub listen: Addresses,
+    /// Where probes and scrapers connect, without TLS. It serves only health, version and metrics
+    #[arg(long, value_name = "ADDRESS,...", value_parser = listeners)]
+    pub metrics_listen: Option<Addresses>,
     /// Where the other members connect
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:2380", value_parser = Peer::parse_address)]
     pub peer_listen: String,
-    /// The client address that the member list gives [default: --listen]
+    /// The client address that the member list gives [default: the first of --listen]
     #[arg(long, value_name = "HOST:PORT", value_parser = Peer::parse_reachable)]
     pub advertise: Option<String>,
     /// The peer address that the member list gives [default: this node's in --peers, or --peer-listen]
@@ -256,6 +270,8 @@ pub struct Serve {
     /// That of the lines on standard error
     #[arg(long, default_value = "text", ignore_case = true)]
     pub log_format: LogFormat,
+    #[command(flatten, next_help_heading = "etcd's API")]
+    pub etcd: EtcdApi,
     #[command(flatten, next_help_heading = "Security")]
     pub protection: Protection,
 }
@@ -359,25 +375,6 @@ pub struct Load {
 }
 
 #[derive(Args)]
-pub struct ImportEtcd {
-    /// etcd's client addresses
-    #[arg(long, value_name = "HOST:PORT,...", required = true)]
-    from: Vec<String>,
-    #[command(flatten)]
-    identity: EtcdIdentity,
-    #[command(flatten)]
-    pub connection: Connection,
-}
-
-impl ImportEtcd {
-    pub fn source(&self) -> Result<Client, Error> {
-        let options = Identity::from(&self.identity).options("from-", None)?;
-        Ok(Client::for_etcd_with_options(self.from.iter().flat_map(|list| items(list)), options)?
-            .with_timeout(self.connection.timeout))
-    }
-}
-
-#[derive(Args)]
 pub struct Backup {
     /// A new or empty directory
     pub dir: PathBuf,
@@ -401,6 +398,9 @@ pub struct Restore {
     /// A new or empty directory [default: matchpoint-data/NAME]
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
+    /// Start so many revisions past the backup's, so that none is used twice and old watches end. Give all members the same
+    #[arg(long, value_name = "NUMBER", value_parser = number(0..=MAX_BUMP))]
+    pub bump_revision: Option<u64>,
     /// Print JSON
     #[arg(long)]
     pub json: bool,

@@ -9,7 +9,7 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, Subcommand, ValueEnum};
 use matchpoint_node::Peer;
 
-use super::values::{duration, hosts, node_hosts};
+use super::values::{duration, hosts, names, node_hosts};
 use super::{Connection, Db, Hosts};
 
 pub const CA_VALIDITY: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
@@ -35,6 +35,12 @@ pub struct Protection {
     /// Takes the place of --tls-key between members
     #[arg(long, value_name = "FILE")]
     pub peer_tls_key: Option<PathBuf>,
+    /// Admit as a member only a certificate with one of these common names or hosts, whatever its extended key usage
+    #[arg(long, value_name = "NAME,...", value_parser = names)]
+    pub peer_allowed_names: Option<Hosts>,
+    /// Admit as a member a certificate that the clients use too. Every client could then pose as one
+    #[arg(long, action = ArgAction::Set, num_args = 0..=1, require_equals = true, value_name = "BOOL", default_value = "false", default_missing_value = "true", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub peer_allow_shared_cert: bool,
     /// Turn away clients that have no certificate
     #[arg(long, action = ArgAction::Set, num_args = 0..=1, require_equals = true, value_name = "BOOL", default_value = "false", default_missing_value = "true", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     pub require_client_cert: bool,
@@ -69,37 +75,6 @@ pub struct Identity {
     /// Holds that user's password. Without it, MATCHPOINT_PASSWORD does, or the terminal is asked
     #[arg(long, value_name = "FILE", help_heading = "Security")]
     pub password_file: Option<PathBuf>,
-}
-
-/// How etcd is reached. These have no variables.
-#[derive(Args)]
-pub struct EtcdIdentity {
-    /// Use TLS to etcd, and trust the CAs in this file
-    #[arg(long, value_name = "FILE", help_heading = "Security")]
-    from_tls_ca: Option<PathBuf>,
-    /// The certificate to show to etcd
-    #[arg(long, value_name = "FILE", help_heading = "Security")]
-    from_tls_cert: Option<PathBuf>,
-    /// Its key
-    #[arg(long, value_name = "FILE", help_heading = "Security")]
-    from_tls_key: Option<PathBuf>,
-    /// Log in to etcd as NAME, or as NAME:PASSWORD
-    #[arg(long, value_name = "NAME", help_heading = "Security")]
-    from_user: Option<String>,
-    /// Holds that user's password. Without it, the terminal is asked
-    #[arg(long, value_name = "FILE", help_heading = "Security")]
-    from_password_file: Option<PathBuf>,
-}
-
-impl From<&EtcdIdentity> for Identity {
-    fn from(etcd: &EtcdIdentity) -> Self {
-        let tls = Tls {
-            tls_ca: etcd.from_tls_ca.clone(),
-            tls_cert: etcd.from_tls_cert.clone(),
-            tls_key: etcd.from_tls_key.clone(),
-        };
-        Self { tls, user: etcd.from_user.clone(), password_file: etcd.from_password_file.clone() }
-    }
 }
 
 #[derive(Clone)]

@@ -12,9 +12,12 @@ use matchpoint_tls::host_of;
 
 use super::{Addresses, Hosts, NodeHosts, Peers};
 
+const MAX_LISTENERS: usize = 16;
+const MAX_SIZE: ByteSize = ByteSize::pib(1024);
+
 /// Splits a list as people type it: with spaces, line breaks a comma at the end, or the byte-order
 /// mark of the file that it came from.
-pub(super) fn items(list: &str) -> impl Iterator<Item = &str> {
+pub fn items(list: &str) -> impl Iterator<Item = &str> {
     list.trim_start_matches('\u{feff}').split([',', '\n']).map(str::trim).filter(|item| !item.is_empty())
 }
 
@@ -50,6 +53,33 @@ pub(super) fn addresses(list: &str) -> Result<Addresses, String> {
     Ok(Addresses(addresses))
 }
 
+pub(super) fn listeners(list: &str) -> Result<Addresses, String> {
+    let address = |item: &str| match item.strip_prefix("unix:").filter(|path| path.parse::<u16>().is_err()) {
+        Some("" | "//") => Err("give the socket's path after unix:".into()),
+        Some(path) => Ok(format!("unix:{}", path.strip_prefix("//").unwrap_or(path))),
+        None => Peer::parse_address(item),
+    };
+    let addresses = items(list).map(address).collect::<Result<Vec<_>, _>>()?;
+    if !(1..=MAX_LISTENERS).contains(&addresses.len()) {
+        return Err(format!("give 1 to {MAX_LISTENERS} addresses, each as HOST:PORT or unix:PATH"));
+    }
+    Ok(Addresses(addresses))
+}
+
+/// An empty list would admit more than its author meant to.
+pub(super) fn names(list: &str) -> Result<Hosts, String> {
+    let names: Vec<_> = items(list).map(String::from).collect();
+    if names.is_empty() { Err("give at least one name".into()) } else { Ok(Hosts(names)) }
+}
+
+pub(super) fn version(text: &str) -> Result<String, String> {
+    let parts = text.trim().trim_start_matches('v').split('.').map(str::parse::<u16>);
+    match parts.collect::<Result<Vec<_>, _>>().as_deref() {
+        Ok([major, minor, patch]) => Ok(format!("{major}.{minor}.{patch}")),
+        _ => Err("give three numbers, such as 3.5.24".into()),
+    }
+}
+
 /// Names or addresses, with any port left out.
 pub(super) fn hosts(list: &str) -> Result<Hosts, String> {
     let host = |item: &str| {
@@ -83,6 +113,7 @@ fn abbreviated(size: &str) -> String {
 
 pub(super) fn size(least: ByteSize) -> impl Fn(&str) -> Result<u64, String> + Clone {
     move |text| match abbreviated(text).parse::<ByteSize>() {
+        Ok(size) if size > MAX_SIZE => Err(format!("give a size of at most {MAX_SIZE}")),
         Ok(size) if size >= least => Ok(size.0),
         _ => Err(format!("give a size of at least {least} with its unit, such as 256MiB")),
     }

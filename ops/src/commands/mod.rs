@@ -2,12 +2,12 @@
 //!
 //! | Where | Commands |
 //! |---|---|
-//! | here | `serve`, `up`, `config`, `member`, `transfer`, `recover`, `log dump`, `drill`, `bench`, `completions` |
+//! | here | `serve`, `etcd`, `up`, `config`, `member`, `transfer`, `recover`, `log dump`, `drill`, `bench`, `completions` |
 //! | [`records`] | `put`, `get`, `del`, `compact`, `watch`, `txn`, `db`, `prepared`, `token` |
 //! | [`monitor`] | `status`, `health`, `events`, `space` |
 //! | [`security`] | `certs`, `auth`, `user`, `role` |
 //! | [`backups`] | `backup`, `restore`, `verify`, `salvage` |
-//! | [`copy`] | `dump`, `load`, `import-etcd` |
+//! | [`copy`] | `dump`, `load`, `import-etcd`, `export-etcd` |
 
 mod backups;
 mod bench;
@@ -15,12 +15,13 @@ mod completions;
 mod config;
 mod copy;
 mod drill;
+mod etcd;
 mod log_dump;
 mod member;
 mod monitor;
 mod records;
 mod recover;
-mod security;
+pub mod security;
 pub mod serve;
 mod transfer;
 mod up;
@@ -34,6 +35,7 @@ use crate::settings::Settings;
 pub async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
     match command {
         Command::Serve(_) => serve::run(Settings::gather(matches)?.serve).await,
+        Command::Etcd { flags } => etcd::run(flags).await,
         Command::Config(ConfigCommand::Check { json, .. }) => config::run(Settings::gather(matches)?, json),
         Command::Drill(arguments) => drill::run(arguments).await,
         Command::Bench(arguments) => bench::run(arguments).await,
@@ -59,6 +61,7 @@ pub async fn run(command: Command, matches: &ArgMatches) -> anyhow::Result<()> {
         Command::Token(arguments) => records::token::run(arguments).await,
         Command::Watch(arguments) => records::watch::run(arguments).await,
         Command::ImportEtcd(arguments) => copy::import_etcd::run(arguments).await,
+        Command::ExportEtcd(arguments) => copy::export_etcd::run(arguments).await,
         Command::Dump(arguments) => copy::dump::run(arguments).await,
         Command::Load(arguments) => copy::load::run(arguments).await,
         Command::Backup(arguments) => backups::backup::run(arguments).await,

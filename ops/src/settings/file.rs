@@ -13,9 +13,11 @@ use super::{CONFIG, Given, nearest};
 use crate::lines::Lines;
 
 const MAX_BYTES: u64 = 1 << 20;
+const LISTS: [&str; 6] = ["listen", "metrics-listen", "peers", "join", "allowed-hosts", "peer-allowed-names"];
+const SWITCHES: [&str; 3] = ["insecure", "require-client-cert", "peer-allow-shared-cert"];
 
 /// The file as UTF-8 with LF endings. Each line keeps its number, for the parser's errors.
-fn text_of(path: &Path) -> anyhow::Result<String> {
+pub fn text_of(path: &Path) -> anyhow::Result<String> {
     let unreadable = |error| anyhow!("cannot read {}: {error}", path.display());
     let file = File::open(path).map_err(unreadable)?.take(MAX_BYTES + 1);
     let (mut lines, mut text) = (Lines::new(file, "escapes").map_err(unreadable)?, Vec::new());
@@ -42,14 +44,14 @@ fn scalar(value: &DeValue) -> Option<String> {
 /// arrays.
 fn flag_text(name: &str, value: &DeValue) -> Option<String> {
     let items: Option<Vec<_>> = match value {
-        DeValue::Array(items) if ["peers", "join", "allowed-hosts"].contains(&name) => {
+        DeValue::Array(items) if LISTS.contains(&name) => {
             items.iter().map(|item| scalar(item.get_ref())).collect()
         }
         DeValue::Table(members) if name == "peers" => members
             .iter()
             .map(|(member, address)| Some(format!("{}={}", member.get_ref(), scalar(address.get_ref())?)))
             .collect(),
-        DeValue::Boolean(holds) if ["insecure", "require-client-cert"].contains(&name) => {
+        DeValue::Boolean(holds) if SWITCHES.contains(&name) => {
             return Some(holds.to_string());
         }
         other => return scalar(other),

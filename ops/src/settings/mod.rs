@@ -16,6 +16,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use serde_json::{Map, json};
 
+pub use self::file::text_of;
 use crate::arguments::Serve;
 use crate::text::{remark, table};
 
@@ -83,6 +84,11 @@ fn warn_of_typos() {
 }
 
 impl Settings {
+    /// For a command that takes none of the flags.
+    pub fn of_variables() -> anyhow::Result<Self> {
+        Self::gather(&parser().try_get_matches_from::<_, OsString>([])?)
+    }
+
     /// `matches` holds the flags of `serve`.
     pub fn gather(matches: &ArgMatches) -> anyhow::Result<Self> {
         warn_of_typos();

@@ -1,6 +1,7 @@
 //! Tests of the real binary: processes on loopback, with data in temporary directories.
 
 mod alarms;
+mod as_etcd;
 mod backup;
 mod bench;
 mod catch_up;
@@ -17,7 +18,6 @@ mod export;
 mod extended;
 mod failover;
 mod format;
-mod from_etcd;
 mod gateway;
 mod harness;
 mod healing;

@@ -17,7 +17,7 @@ use super::{LOG, explain, snapshot};
 use crate::arguments::{DEFAULT_DIRECTORY, Restore};
 use crate::process::signals::StopSignals;
 use crate::progress::Progress;
-use crate::text::escape_controls;
+use crate::text::{escape_controls, remark};
 
 /// Where a snapshot is unpacked, inside the new directory.
 const UNPACKED: &str = "snapshot";
@@ -39,7 +39,7 @@ fn open_directory(backup: &Path) -> anyhow::Result<Inspection> {
     Ok(source)
 }
 
-pub async fn run(Restore { backup, name, data_dir, json }: Restore) -> anyhow::Result<()> {
+pub async fn run(Restore { backup, name, data_dir, bump_revision, json }: Restore) -> anyhow::Result<()> {
     let path = data_dir.unwrap_or_else(|| Path::new(DEFAULT_DIRECTORY).join(&name));
     Destination::check(&path)?;
     let source = if backup.is_file() {
@@ -67,10 +67,9 @@ pub async fn run(Restore { backup, name, data_dir, json }: Restore) -> anyhow::R
         // Old versions and the tree's nodes count as live too, so the bar may end early.
         let live_bytes = source.files().iter().map(|file| file.live_bytes).sum();
         let mut progress = Progress::bytes("restoring", Some(live_bytes));
-        Engine::create_from_backup(new_log, OsHost.random() as u32, &source.view(), |bytes| {
-            progress.add(bytes)
-        })
-        .map_err(explain)
+        let (salt, bump) = (OsHost.random() as u32, bump_revision.unwrap_or(0));
+        Engine::create_ahead_of_backup(new_log, salt, &source.view(), bump, |bytes| progress.add(bytes))
+            .map_err(explain)
     });
     let (seed, keys) = tokio::select! {
         biased;
@@ -95,6 +94,12 @@ pub async fn run(Restore { backup, name, data_dir, json }: Restore) -> anyhow::R
     destination.keep();
 
     let (revision, shown) = (seed.revision, path.display().to_string());
+    if bump_revision.is_none() {
+        remark(&format!(
+            "warning: the revisions after {revision} will be used again, so a client that has seen them, such as \
+             Kubernetes, keeps a stale cache; restore with --bump-revision 1000000000, or restart every client"
+        ));
+    }
     let line = if json {
         json!({ "name": name, "data_dir": shown, "revision": revision, "keys": keys }).to_string()
     } else {

@@ -38,7 +38,7 @@ pub fn check(path: &Path) -> anyhow::Result<u64> {
             bail!("snapshot {shown} is damaged, or needs a later release")
         }
         _ => bail!(
-            "{shown} is not a backup or a Matchpoint snapshot; for one of etcd's own, start an etcd from it and use `matchpoint import-etcd`"
+            "{shown} is not a backup or a Matchpoint snapshot; for one of etcd's own, use `matchpoint import-etcd --from-snapshot`"
         ),
     }
     let (mut hasher, mut progress) =

@@ -69,6 +69,22 @@ fn params(
     Ok(params)
 }
 
+/// The certificate `name` in `dir`, and its key. One that is missing or has expired is made, and signs itself.
+pub fn self_signed(
+    dir: &Path,
+    name: &str,
+    hosts: Vec<String>,
+    valid_for: Duration,
+) -> anyhow::Result<(PathBuf, PathBuf)> {
+    let ([certificate, key], now) = (paths(dir, name), SystemTime::now());
+    if !CertificateInfo::read(&certificate).is_ok_and(|old| old.expires_at > now && key.exists()) {
+        std::fs::create_dir_all(dir).map_err(|cause| anyhow!("cannot create {}: {cause}", dir.display()))?;
+        let made = params("Matchpoint node", hosts, now + valid_for)?.self_signed(&key_at(&key)?)?;
+        save(&certificate, &made.pem(), 0o644)?;
+    }
+    Ok((certificate, key))
+}
+
 /// The directory's CA, and whether it is new.
 fn authority(dir: &Path) -> anyhow::Result<(Issuer<'static, KeyPair>, bool)> {
     let [certificate, key] = paths(dir, CA);

@@ -156,15 +156,14 @@ impl Group {
 
     /// Starts the node with `binary`, which may be another release's.
     pub fn start_binary(&mut self, node: usize, binary: &Path, flags: &[(&str, &str)]) {
+        let mut command = Command::new(binary);
+        command.args(self.arguments_with(node, flags)).envs([JSON_LOG]).envs(self.variables.clone());
+        self.start_command(node, &mut command);
+    }
+
+    pub fn start_command(&mut self, node: usize, command: &mut Command) {
         assert!(self.processes[node].is_none());
-        let process = Process::spawn(
-            Command::new(binary)
-                .args(self.arguments_with(node, flags))
-                .envs([JSON_LOG])
-                .envs(self.variables.clone()),
-            &self.log_path(node),
-        );
-        self.processes[node] = Some(process);
+        self.processes[node] = Some(Process::spawn(command, &self.log_path(node)));
     }
 
     /// Waits until `member list` gives these names and roles.

@@ -77,7 +77,7 @@ impl Group {
             .with_timeout(PATIENCE)
     }
 
-    async fn log_in(&self, node: usize, name: &str, password: &str) -> Result<String, tonic::Status> {
+    pub async fn log_in(&self, node: usize, name: &str, password: &str) -> Result<String, tonic::Status> {
         let request = AuthenticateRequest { name: name.into(), password: password.into() };
         Ok(AuthClient::new(self.channel(node)).authenticate(request).await?.into_inner().token)
     }

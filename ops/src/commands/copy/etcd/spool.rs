@@ -20,6 +20,14 @@ struct Slot {
     bytes: usize,
 }
 
+pub fn spool_failure(error: io::Error) -> anyhow::Error {
+    let directory = std::env::temp_dir();
+    anyhow::anyhow!(
+        "cannot keep the keys in {}: {error}; set TMPDIR to a directory with room for them",
+        directory.display()
+    )
+}
+
 pub struct Spool {
     file: BufWriter<File>,
     slots: Vec<Slot>,

@@ -1,0 +1,170 @@
+//! `--follow`: repeats etcd's changes in the group, each at its own revision, until the operator cuts over.
+//!
+//! The watch starts before the first copy, because etcd may compact its history while that runs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail, ensure};
+use matchpoint_client::etcd::{Event, WatchCreateRequest};
+use matchpoint_client::{Client, Error};
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, interval_at, timeout};
+
+use super::leases::{held, set_leases};
+use super::source::Source;
+use crate::commands::copy::etcd::contents::{count, count_at, ended_lease, read_lease, read_leases};
+use crate::process::signals::StopSignals;
+use crate::text::remark;
+
+/// Changes beyond this much wait in etcd.
+const MAX_QUEUED_BYTES: usize = 512 << 20;
+/// What an event takes in memory beside its key and value.
+const EVENT_BYTES: usize = 512;
+/// A request ends with the revision that brings it to this size.
+const BATCH_BYTES: usize = 1 << 20;
+const HOLD_INTERVAL: Duration = Duration::from_secs(60 * 60);
+/// At the cut-over, how long etcd may take to send a change that it has made.
+const LAST_CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
+
+fn revision_of(event: &Event) -> i64 {
+    event.kv.as_ref().map_or(0, |pair| pair.mod_revision)
+}
+
+fn bytes_of(events: &[Event]) -> usize {
+    events.iter().map(|event| event.encoded_len() + EVENT_BYTES).sum()
+}
+
+type Queued = Result<(Vec<Event>, OwnedSemaphorePermit), Error>;
+
+pub struct Follower {
+    etcd: Client,
+    /// The permits bound it.
+    changes: mpsc::UnboundedReceiver<Queued>,
+    _watching: JoinSet<()>,
+}
+
+impl Follower {
+    /// Starts to gather the changes after `revision`.
+    pub async fn start(etcd: &Client, revision: i64) -> Result<Self, Error> {
+        let all = WatchCreateRequest { key: "\0".into(), range_end: "\0".into(), ..Default::default() };
+        let mut watch = etcd.watch(WatchCreateRequest { start_revision: revision + 1, ..all }).await?;
+        let ((queue, changes), room) =
+            (mpsc::unbounded_channel(), Arc::new(Semaphore::new(MAX_QUEUED_BYTES)));
+        let mut watching = JoinSet::new();
+        watching.spawn(async move {
+            loop {
+                let events = match watch.next_events().await {
+                    Ok(response) => response.events,
+                    Err(error) => return drop(queue.send(Err(error))),
+                };
+                let bytes = bytes_of(&events).min(MAX_QUEUED_BYTES) as u32;
+                let permit = room.clone().acquire_many_owned(bytes).await.expect("it is never closed");
+                _ = queue.send(Ok((events, permit)));
+            }
+        });
+        Ok(Self { etcd: etcd.clone(), changes, _watching: watching })
+    }
+
+    /// Follows until the first signal, and then catches up. `copy` says all along what the group has.
+    pub async fn run(
+        mut self,
+        group: &Client,
+        copy: &mut Source,
+        signals: &mut StopSignals,
+    ) -> anyhow::Result<()> {
+        let mut holds = interval_at(Instant::now() + HOLD_INTERVAL, HOLD_INTERVAL);
+        let mut goal = Some(count(&self.etcd).await?.0.revision);
+        loop {
+            if goal.take_if(|&mut goal| copy.revision >= goal).is_some() {
+                remark(&format!(
+                    "following etcd from revision {}; stop its writers, and then press Ctrl-C to finish",
+                    copy.revision
+                ));
+            }
+            tokio::select! {
+                biased;
+                () = signals.next() => break,
+                _ = holds.tick() => set_leases(group, copy.leases.values().map(held)).await?,
+                first = self.changes.recv() => self.repeat(first, group, copy).await?,
+            }
+        }
+        tokio::select! {
+            biased;
+            () = signals.next() => bail!("interrupted"),
+            caught_up = self.catch_up(group, copy) => caught_up,
+        }
+    }
+
+    async fn catch_up(&mut self, group: &Client, copy: &mut Source) -> anyhow::Result<()> {
+        // A lease that is missing here has ended, and its keys are deleted by the revision that is read next.
+        let leases = read_leases(&self.etcd).await?;
+        let goal = count(&self.etcd).await?.0.revision;
+        while copy.revision < goal {
+            let first = timeout(LAST_CHANGE_TIMEOUT, self.changes.recv()).await;
+            let first = first.map_err(|_| anyhow!("etcd has not sent its revision {}", copy.revision + 1))?;
+            self.repeat(first, group, copy).await?;
+        }
+        let gone: Vec<_> = copy.leases.keys().copied().filter(|id| !leases.contains_key(id)).collect();
+        for id in gone {
+            // It may also be newer than the list.
+            copy.leases.insert(id, read_lease(&self.etcd, id).await?.unwrap_or(ended_lease(id)));
+        }
+        copy.leases.extend(leases);
+        copy.keys = count_at(&self.etcd, copy.revision).await?.1;
+        let (header, keys) = count(group).await?;
+        ensure!(
+            (header.revision, keys) == (copy.revision, copy.keys),
+            "the group's keys are not etcd's; did something else write to it?"
+        );
+        Ok(())
+    }
+
+    /// Repeats `first`, and what else has come, in requests of whole revisions.
+    async fn repeat(
+        &mut self,
+        first: Option<Queued>,
+        group: &Client,
+        copy: &mut Source,
+    ) -> anyhow::Result<()> {
+        let lost = |error| anyhow!("cannot follow etcd: {error}");
+        let (mut events, _room) = first.ok_or_else(|| anyhow!("etcd's watch has ended"))?.map_err(lost)?;
+        let mut bytes = bytes_of(&events);
+        while bytes < BATCH_BYTES
+            && let Ok(next) = self.changes.try_recv()
+        {
+            let (more, _) = next.map_err(lost)?;
+            bytes += bytes_of(&more);
+            events.extend(more);
+        }
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut revisions = events.chunk_by(|a, b| revision_of(a) == revision_of(b)).peekable();
+        while let Some(revision) = revisions.next() {
+            batch.extend_from_slice(revision);
+            bytes += bytes_of(revision);
+            if bytes >= BATCH_BYTES || revisions.peek().is_none() {
+                bytes = 0;
+                self.send(std::mem::take(&mut batch), group, copy).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn send(&self, events: Vec<Event>, group: &Client, copy: &mut Source) -> anyhow::Result<()> {
+        let mut new = Vec::new();
+        for id in events.iter().filter_map(|event| Some(event.kv.as_ref()?.lease)) {
+            if id != 0 && !copy.leases.contains_key(&id) {
+                let lease = read_lease(&self.etcd, id).await?.unwrap_or(ended_lease(id));
+                copy.leases.insert(id, lease);
+                new.push(held(&lease));
+            }
+        }
+        let last = events.last().map_or(copy.revision, revision_of);
+        let repeated = group.replay(copy.revision, new, events).await;
+        repeated.map_err(|error| anyhow!("cannot repeat etcd's revisions up to {last}: {error}"))?;
+        copy.revision = last;
+        Ok(())
+    }
+}

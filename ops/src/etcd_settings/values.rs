@@ -1,0 +1,77 @@
+//! Reads values as etcd's flags have them.
+
+use std::time::Duration;
+
+use matchpoint_node::Peer;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Url {
+    /// `HOST:PORT` or `unix:PATH`.
+    pub address: String,
+    pub has_tls: bool,
+}
+
+impl Url {
+    pub fn plain(address: &str) -> Self {
+        Self { address: address.into(), has_tls: false }
+    }
+
+    pub fn is_socket(&self) -> bool {
+        self.address.starts_with("unix:")
+    }
+}
+
+pub fn url(text: &str) -> Result<Url, String> {
+    let (scheme, rest) = text.split_once(':').unwrap_or_default();
+    let (scheme, rest) = (scheme.to_lowercase(), rest.strip_prefix("//").unwrap_or(rest));
+    let address = match &*scheme {
+        "http" | "https" if rest.starts_with(':') => Peer::parse_address(&format!("0.0.0.0{rest}"))?,
+        "http" | "https" => Peer::parse_address(rest)?,
+        "unix" | "unixs" if !rest.is_empty() => format!("unix:{rest}"),
+        _ => {
+            return Err(
+                "write each URL as http://HOST:PORT, https://HOST:PORT, unix://PATH or unixs://PATH".into()
+            );
+        }
+    };
+    Ok(Url { address, has_tls: scheme.ends_with('s') })
+}
+
+/// One at which the members reach each other.
+pub fn peer_url(text: &str) -> Result<Url, String> {
+    Some(url(text)?)
+        .filter(|url| !url.is_socket())
+        .ok_or_else(|| "members reach each other only by TCP".into())
+}
+
+pub fn member(text: &str) -> Result<(String, Url), String> {
+    let (name, address) = text.split_once('=').ok_or("write each member as NAME=URL")?;
+    Ok((Peer::parse_name(name.trim())?, peer_url(address.trim())?))
+}
+
+pub fn switch(text: &str) -> Result<bool, String> {
+    match &*text.to_lowercase() {
+        "1" | "t" | "true" => Ok(true),
+        "0" | "f" | "false" => Ok(false),
+        _ => Err("give true or false".into()),
+    }
+}
+
+pub fn number(text: &str) -> Result<u32, String> {
+    text.parse().map_err(|_| format!("give a whole number from 0 to {}", u32::MAX))
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let parsed =
+        humantime::parse_duration(text).ok().filter(|duration| duration.as_secs() <= u32::MAX.into());
+    parsed.ok_or_else(|| "give a duration with its unit, such as 5s or 1h30m".into())
+}
+
+/// The value that `choices` has for the text.
+pub fn choice<T: Copy>(choices: &[(&str, T)]) -> impl Fn(&str) -> Result<T, String> {
+    move |text| {
+        let found = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+        let words = || choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(", ");
+        found.map(|(_, value)| *value).ok_or_else(|| format!("give one of {}", words()))
+    }
+}

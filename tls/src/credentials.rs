@@ -245,17 +245,23 @@ impl Credentials {
         };
         // A port for clients may well have a certificate from another CA than its callers'.
         let (shown, is_peer_port) = (chains(&loaded.identities)[1], self.callers == Callers::Nodes);
+        let is_shared = self.policy.allows_shared_certificate
+            || shown.first().is_some_and(|own| loaded.trust.bundle.contains(own));
         let distrust = match loaded.trust.judge(shown, None) {
             _ if !is_peer_port => None,
-            _ if self.policy.verifies_nobody => {
-                Some("members are not verified, so whoever reaches the peer port can read and change everything".into())
-            }
+            _ if self.policy.verifies_nobody => Some(
+                "members are not verified, so whoever reaches the peer port can read and change everything"
+                    .into(),
+            ),
             Err(cause) => {
                 let cause = certificate::explain(&cause).unwrap_or(cause.to_string());
                 Some(format!("members with the bundle {ca} refuse {certificate}: {cause}"))
             }
-            Ok(()) => (self.policy.allows_shared_certificate && self.is_trusted_for_clients(shown))
-                .then(|| format!("the clients' certificates pass for {certificate}, so every client could pose as a member")),
+            Ok(()) => (is_shared && self.is_trusted_for_clients(shown)).then(|| {
+                format!(
+                    "the clients' certificates pass for {certificate}, so every client could pose as a member"
+                )
+            }),
         };
         let misnamed = host
             .filter(|host| !self.is_for(host) && !self.policy.verifies_nobody)

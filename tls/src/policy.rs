@@ -12,7 +12,11 @@
 use std::sync::Arc;
 
 use rustls::SupportedProtocolVersion;
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::crypto::CryptoProvider;
+#[cfg(feature = "aws-lc")]
+use rustls::crypto::aws_lc_rs::default_provider;
+#[cfg(not(feature = "aws-lc"))]
+use rustls::crypto::ring::default_provider;
 use rustls::version::{TLS12, TLS13};
 
 use crate::certificate::CertificateInfo;
@@ -54,7 +58,7 @@ pub struct Policy {
 
 impl Policy {
     pub(crate) fn provider(&self) -> Arc<CryptoProvider> {
-        let mut provider = aws_lc_rs::default_provider();
+        let mut provider = default_provider();
         provider.cipher_suites.retain(|suite| {
             // Go also knows the suites with ChaCha20 by their names without the hash.
             let is_it = |name: &String| {

@@ -12,10 +12,10 @@ use std::time::Duration;
 
 use argon2::password_hash::SaltString;
 use argon2::{Argon2, Params, PasswordHash, PasswordHasher, PasswordVerifier};
-use aws_lc_rs::hmac;
 use matchpoint_client::limits::{MAX_NAME_BYTES, MAX_PASSWORD_BYTES};
 use matchpoint_replication::{Host, blocking};
 use parking_lot::Mutex;
+use ring::hmac;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 

@@ -5,11 +5,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use aws_lc_rs::hmac;
 use bytes::Bytes;
 use matchpoint_client::limits::TOKEN_LIFE;
 use matchpoint_client::v1::{self, Permission, Range};
 use matchpoint_engine::{DatabaseId, Fault, Span, View};
+use ring::hmac;
 
 use super::{Caller, Rights, Token};
 use crate::error::{Error, Kind};

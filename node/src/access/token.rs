@@ -4,11 +4,11 @@
 //! and its key is drawn when authentication is enabled. So changing the password, or disabling authentication,
 //! invalidates the token.
 
-use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use bytes::Bytes;
 use matchpoint_client::limits::MAX_NAME_BYTES;
+use ring::hmac;
 
 const VERSION: u8 = 1;
 /// Such a token also has the group time of its issue.

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep};
 
 use super::policy::bad_token;
 use super::{Caller, Rights, Rules};
+use crate::config::EtcdConfig;
 use crate::error::Error;
 
 /// Beyond so many tokens in use, a new one is not extended.
@@ -25,6 +26,8 @@ const MAX_SESSIONS: usize = 100_000;
 #[derive(Default)]
 pub(crate) struct Sessions {
     idle_limit: Option<Duration>,
+    /// Otherwise a token is good only while it is new.
+    is_extending: bool,
     seen: Mutex<Seen>,
     issued: Notify,
 }
@@ -37,8 +40,8 @@ struct Seen {
 }
 
 impl Sessions {
-    pub fn new(idle_limit: Option<Duration>) -> Self {
-        Self { idle_limit, ..Self::default() }
+    pub fn new(config: &EtcdConfig) -> Self {
+        Self { idle_limit: config.token_idle_limit, is_extending: config.extends_tokens, ..Self::default() }
     }
 
     pub fn are_extended(&self) -> bool {
@@ -83,6 +86,11 @@ impl Sessions {
         };
         if !is_new {
             return Err(bad_token());
+        }
+        // Group time is far behind after a restore, and on a node that has been away.
+        rules.rights_at(caller, wall_time)?;
+        if !self.is_extending {
+            return Ok(rights);
         } else if seen.pruned_at.is_none_or(|at| now - at >= limit) {
             seen.at.retain(|_, at| now - *at < limit);
             seen.pruned_at = Some(now);

@@ -14,6 +14,8 @@ pub struct EtcdConfig {
     pub max_txn_operations: Option<usize>,
     /// With it, a log-in's token ends once it has not been used on this node for so long, and not after 8 hours.
     pub token_idle_limit: Option<Duration>,
+    /// If not, a token ends `token_idle_limit` after its log-in, however it is used.
+    pub extends_tokens: bool,
     /// Whether the JSON gateway and the console's calls are served.
     pub serves_gateway: bool,
     /// Other sites whose web pages may use the JSON gateway, such as `https://tool.example`. `*` is for all.
@@ -29,6 +31,7 @@ impl Default for EtcdConfig {
             max_request_bytes: None,
             max_txn_operations: None,
             token_idle_limit: None,
+            extends_tokens: true,
             serves_gateway: true,
             allowed_origins: Vec::new(),
             is_ready_when_full: false,

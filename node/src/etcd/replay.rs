@@ -59,6 +59,9 @@ pub(crate) fn replay(mut evaluation: Evaluation, request: &ReplayRequest) -> Res
         evaluation.require_key_unblocked(DatabaseId::DEFAULT, &pair.key)?;
     }
 
+    if last.is_none() && own < after {
+        evaluation.forget_floor()?;
+    }
     for lease in &request.leases {
         evaluation.set_lease(lease.id, lease.ttl_s as u64, lease.remaining_s as u64);
     }
@@ -67,7 +70,7 @@ pub(crate) fn replay(mut evaluation: Evaluation, request: &ReplayRequest) -> Res
         evaluation.set_imported(pair.mod_revision as u64, &pair.key, version);
     }
     if last.is_none() {
-        if own < after {
+        if evaluation.base_revision() < after {
             evaluation.skip_past(after - 1);
         }
         evaluation.compact_all();

@@ -5,8 +5,8 @@
 //! automatic compactions started from. An explicit compaction deletes it. Its key is the group's id, so a restore or
 //! `recover` leaves it behind.
 //!
-//! The record takes no revision of its own. It waits in the overlay for the next batch that has one. If it is lost
-//! there with its master, a later one gets a higher floor, which only ends more watches.
+//! The record takes no revision of its own. It waits in the overlay for the next batch that has one, or until a node
+//! with watches asks for one. If it is lost there with its master, a later one gets a higher floor, which only ends more watches.
 
 use bytes::Bytes;
 use matchpoint_engine::{DatabaseId, Fault, Meta, Record, Span, View};
@@ -40,6 +40,13 @@ impl Evaluation<'_> {
         }
         self.move_horizon(revision);
         Ok(())
+    }
+
+    /// Takes a revision if a floor waits for one.
+    pub fn keep_floor(mut self) {
+        if self.overlay.unsaved_floor.is_some() {
+            self.skip_past(self.overlay.revision);
+        }
     }
 
     /// Gives up all history, which is not that of the store that has been imported.

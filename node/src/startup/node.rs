@@ -197,7 +197,7 @@ impl Node {
             peer_port,
             tasks,
             logins: Logins::new(host.clone(), config.password_hash_kib).into(),
-            sessions: Sessions::new(config.etcd.token_idle_limit).into(),
+            sessions: Sessions::new(&config.etcd).into(),
             host: Arc::new(MeteredHost { host: security.toward_peers(host), metrics: metrics.clone() }),
             disk: Arc::new(BallastedDisk(Arc::new(MonitoredDisk(disk_monitor.clone())))),
             journal: SharedJournal::new(journal),

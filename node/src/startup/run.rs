@@ -23,7 +23,7 @@ use crate::server::ports::{ClientConnection, Port, Security};
 use crate::server::{Api, Backend, Dependencies, warn_while_open};
 use crate::time::{TimedWrites, auto_compact, expiry};
 use crate::txn::Transactions;
-use crate::watch::Hub;
+use crate::watch::{Hub, resume};
 use crate::write::Writes;
 
 /// How long calls under way get to finish when the node is asked to stop.
@@ -118,6 +118,7 @@ impl Run {
         tasks.spawn("freshness", consistency::refresh(reads.clone()));
         let hashes = Arc::new(Hashes::new(member.clone(), reads.clone()));
         tasks.spawn("hashes", hashes.clone().follow_compactions());
+        tasks.spawn("floor", resume::keep_floor(member.clone(), hub.clone(), reads.clone(), writes.clone()));
         let ticker = writes.clone();
         let tick = move || {
             let writes = ticker.clone();

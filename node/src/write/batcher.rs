@@ -298,6 +298,7 @@ impl Draft<'_> {
             Command::Grant(_) | Command::Native(_) => Ok(()),
             Command::Compact(_)
             | Command::AgeOut(_)
+            | Command::KeepFloor(())
             | Command::Tick(())
             | Command::Adopt(_)
             | Command::Replay(_)
@@ -323,6 +324,7 @@ impl Draft<'_> {
             }
             Command::Compact(revision) => evaluation.compact(*revision)?,
             Command::AgeOut(request) => evaluation.age_out(*request)?,
+            Command::KeepFloor(()) => evaluation.keep_floor(),
             Command::Grant(request) => {
                 done.ttl_s = request.ttl as u64;
                 evaluation.grant(request.id, done.ttl_s)?;

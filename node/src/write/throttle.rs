@@ -94,6 +94,7 @@ fn added_bytes(command: &Command) -> u64 {
         Command::Amend(_) | Command::Alarm(_) => 0,
         Command::Compact(_)
         | Command::AgeOut(_)
+        | Command::KeepFloor(())
         | Command::Renew(_)
         | Command::Revoke(_)
         | Command::Tick(()) => 0,

@@ -62,7 +62,9 @@ impl World {
         self.heal();
 
         let [own_bytes, master_bytes] = [replica, master].map(|node| self.disk(node).size("log").unwrap());
-        let free_bytes = (master_bytes * 5 / 4 + (24 << 10)).saturating_sub(own_bytes).max(8 << 10);
+        let free_bytes = (master_bytes * 5 / 4 + (24 << 10)).saturating_sub(own_bytes);
+        // However small its own log is, both must not fit.
+        let free_bytes = free_bytes.min(master_bytes * 7 / 8).max(8 << 10);
         self.set_free_bytes(replica, Some(free_bytes as usize));
         self.start(replica);
         Ok(())

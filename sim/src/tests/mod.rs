@@ -36,7 +36,8 @@ use crate::world::World;
 const PATIENCE: Duration = Duration::from_secs(20);
 
 /// What a busy node logs all the time. A failure's report leaves these out of its first part.
-const ROUTINE: [Mark; 11] = [
+const ROUTINE: [Mark; 12] = [
+    Mark::WriteDeferred,
     Mark::RangeStreamed,
     Mark::CheckpointComplete,
     Mark::VersionsDropped,

@@ -10,9 +10,11 @@ use flate2::write::GzDecoder;
 use futures_util::{TryStreamExt, stream};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
+use tokio::time::timeout;
 use tonic::Status;
 use tonic::body::Body;
 
+use super::request_memory::{STALL_TIMEOUT, stalled};
 use crate::chunked::put_message_start;
 use crate::error::{Error, Kind};
 use crate::memory::{Account, Reservation};
@@ -50,6 +52,7 @@ impl Write for Output {
 struct Messages {
     body: Body,
     unread: Bytes,
+    is_within_message: bool,
     memory: Account,
     max_bytes: usize,
 }
@@ -64,7 +67,11 @@ impl Messages {
         let mut left_bytes = bytes;
         while left_bytes > 0 {
             if self.unread.is_empty() {
-                self.unread = match self.body.frame().await {
+                let frame = match self.is_within_message {
+                    true => timeout(STALL_TIMEOUT, self.body.frame()).await.map_err(|_| stalled())?,
+                    false => self.body.frame().await,
+                };
+                self.unread = match frame {
                     Some(frame) => frame?.into_data().unwrap_or_default(),
                     None if left_bytes == bytes => return Ok(false),
                     None => return Err(Status::internal("the stream has ended within a message")),
@@ -73,6 +80,7 @@ impl Messages {
             let piece = self.unread.split_to(self.unread.len().min(left_bytes).min(STEP_BYTES));
             output.write_all(&piece).map_err(failure)?;
             left_bytes -= piece.len();
+            self.is_within_message |= !piece.is_empty();
             if piece.len() == STEP_BYTES {
                 tokio::task::yield_now().await;
             }
@@ -82,6 +90,7 @@ impl Messages {
 
     async fn next(mut self) -> Result<Option<(Bytes, Self)>, Status> {
         let mut header = Vec::new();
+        self.is_within_message = false;
         if !self.copy(HEADER_BYTES, &mut header).await? {
             return Ok(None);
         }
@@ -109,6 +118,28 @@ pub(super) fn inflate(headers: &mut HeaderMap, body: Body, memory: &Account, max
         return body;
     }
     headers.remove(ENCODING);
-    let messages = Messages { body, unread: Bytes::new(), memory: memory.clone(), max_bytes };
+    let messages =
+        Messages { body, unread: Bytes::new(), is_within_message: false, memory: memory.clone(), max_bytes };
     Body::new(StreamBody::new(stream::try_unfold(messages, Messages::next).map_ok(Frame::data)))
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::StreamExt;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_sender_may_fall_silent_only_between_messages() {
+        for (sent, is_refused) in [(&b"\0\0\0\0\x01a"[..], false), (b"\x01\0\0\0\x09\x1f", true)] {
+            let frames =
+                stream::iter([Ok::<_, Status>(Frame::data(Bytes::from(sent)))]).chain(stream::pending());
+            let mut headers = HeaderMap::from_iter([(ENCODING.parse().unwrap(), "gzip".parse().unwrap())]);
+            let body = inflate(&mut headers, Body::new(StreamBody::new(frames)), &Account::default(), 100);
+            assert_eq!(
+                timeout(2 * STALL_TIMEOUT, body.collect()).await.is_ok_and(|ended| ended.is_err()),
+                is_refused
+            );
+        }
+    }
 }

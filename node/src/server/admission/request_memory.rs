@@ -29,7 +29,7 @@ const MAX_PUBLIC_BYTES: usize = 32 << 10;
 /// A byte of JSON is held as text, as a parsed value, and as a message.
 const JSON_FACTOR: usize = 3;
 /// A sender that is silent for this long in the middle of a message loses its reservation.
-const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The memory that one call has reserved. It is released on drop.
 pub(super) struct RequestMemory {
@@ -131,6 +131,10 @@ pub(crate) fn stream_refusal(status: &Status) -> Option<Error> {
     Some(kind.because(status.metadata().get(trailer::DETAIL)?.to_str().ok()?))
 }
 
+pub(super) fn stalled() -> Error {
+    Kind::ReadTimedOut.because(format!("the rest of the request has not come for {STALL_TIMEOUT:?}"))
+}
+
 impl MeteredBody {
     fn reserve_for(&mut self, bytes: &[u8]) -> Result<(), Error> {
         let (weight, due_bytes) = match &mut self.estimator {
@@ -169,8 +173,7 @@ impl http_body::Body for MeteredBody {
                 return Poll::Pending;
             }
             ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(STALL_TIMEOUT))).as_mut().poll(cx));
-            let detail = format!("the rest of the request has not come for {STALL_TIMEOUT:?}");
-            return Poll::Ready(Some(Err(self.refuse(Kind::ReadTimedOut.because(detail)))));
+            return Poll::Ready(Some(Err(self.refuse(stalled()))));
         };
         self.stall = None;
         // The connection cuts a request off if there is no room for its unread bytes.

@@ -26,7 +26,7 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use matchpoint_engine::Mark;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::transport::server::Connected;
@@ -37,6 +37,9 @@ use super::router::Router;
 
 /// A client that keeps breaking the protocol must not flood the log.
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
+/// The port for probes has few places, which idle connections must not keep. One takes new calls for this long, and then
+/// has as long again to finish.
+const PROBE_LIFE: Duration = Duration::from_secs(10);
 
 struct Port {
     router: Arc<Router>,
@@ -47,13 +50,30 @@ struct Port {
 impl Port {
     async fn serve(self: Arc<Self>, connection: ClientConnection) {
         let client = connection.connect_info();
+        if !client.is_for_probes {
+            return self.serve_until(&self.closing, connection, client).await;
+        }
+        let closing = self.closing.child_token();
+        tokio::select! {
+            biased;
+            () = self.serve_until(&closing, connection, client) => {}
+            () = async { sleep(PROBE_LIFE).await; closing.cancel(); sleep(PROBE_LIFE).await } => {}
+        }
+    }
+
+    async fn serve_until(
+        &self,
+        closing: &CancellationToken,
+        connection: ClientConnection,
+        client: ClientInfo,
+    ) {
         // A connection that ends before it has said anything is a port check.
-        let Some(Ok(socket)) = self.closing.run_until_cancelled(socket::open(connection)).await else {
+        let Some(Ok(socket)) = closing.run_until_cancelled(socket::open(connection)).await else {
             return;
         };
         if !socket.reader().is_http2() {
-            http1::serve(socket, client, self.router.clone(), self.closing.clone()).await;
-        } else if let Err(reason) = connection::serve(socket, &client, &self.router, &self.closing).await {
+            http1::serve(socket, client, self.router.clone(), closing.clone()).await;
+        } else if let Err(reason) = connection::serve(socket, &client, &self.router, closing).await {
             self.warn(&client, &reason);
         }
     }

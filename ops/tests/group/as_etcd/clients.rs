@@ -33,6 +33,15 @@ async fn use_extends_a_token_and_an_idle_one_expires() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn use_does_not_extend_what_was_a_jwt() {
+    let group = Group::idle(1).started_as_etcd(1, &["--auth-token=jwt,ttl=4s"]).await.with_users().await;
+    let token = group.log_in(0, "root", ROOT_PASSWORD).await.unwrap();
+    let read = async || group.kv(0).range(with_token(&token, get("key"))).await;
+    read().await.unwrap();
+    assert_eq!(eventually("it ends", async || read().await.err()).await.code(), Code::Unauthenticated);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_old_password_that_is_tried_again_and_again_locks_nobody_out() {
     let group = Group::new(1).await.started().await.with_users().await;
     for _ in 0..30 {

@@ -116,4 +116,11 @@ async fn serve_listens_at_several_addresses_and_has_a_port_for_probes_alone() {
         group.kill(&[0]);
     }
     assert!(group.log(0).contains("ignores ETCD_DATA_DIR"));
+
+    // Idle connections do not keep the probes' places.
+    group.start_with(0, &flags);
+    http(&probes, "GET /livez", &[], "").await;
+    let mut idle = tokio::net::TcpStream::connect(&probes).await.unwrap();
+    let closed = tokio::time::timeout(PATIENCE, tokio::io::AsyncReadExt::read_u8(&mut idle)).await;
+    assert!(closed.unwrap().is_err());
 }

@@ -18,20 +18,21 @@ async fn ends(group: &Group, request: WatchCreateRequest) -> bool {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_watch_goes_on_behind_the_automatic_horizon_only_where_it_has_missed_nothing() {
-    let mut group = Group::new(1).await.with_arguments(&["--history-retention", "200ms"]).started().await;
+    let mut group = Group::new(1).await.with_arguments(&["--history-retention", "2s"]).started().await;
     for key in ["changed", "deleted", "quiet"] {
         group.put(put(key, "")).await;
     }
     let start = group.put(put("other", "")).await;
+    let _waiting = Watcher::of(group.channel(0), one_key("quiet", start)).await;
     group.put(put("changed", "again")).await;
     group.command(&["del", "deleted"]).await.success();
     let last = group.put(put("other", "")).await;
-    eventually("all that is compacted", async || {
-        group.put(put("other", "")).await;
-        group.kv(0).range(RangeRequest { revision: last, ..get("other") }).await.err()
+    // Nothing more is written. The floor has come with one of those writes, or takes a revision of its own.
+    eventually("a watch from before the horizon goes on", async || {
+        group.kv(0).range(RangeRequest { revision: last - 1, ..get("other") }).await.err()?;
+        (!ends(&group, one_key("quiet", start)).await).then_some(())
     })
     .await;
-    group.put(put("other", "")).await;
     group.stop(0).await;
     group.start_with(0, &[("--history-retention", "0")]);
     group.settled().await;

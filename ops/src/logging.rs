@@ -30,17 +30,17 @@ const REFUSALS: [(&str, &str, &str); 3] = [
     (
         "h2::server",
         "malformed authority",
-        "connection: a call is refused for its :authority, which etcd's Go client 3.5.0 gets wrong; use a later client",
+        "connections: a call is refused for its :authority, which etcd's Go client 3.5.0 gets wrong; use a later client",
     ),
     (
         "tonic::transport::server",
         "error detected",
-        "connection: one on the peer port is closed for breaking HTTP/2",
+        "connections: one on the peer port is closed for breaking HTTP/2",
     ),
     (
         "tonic::transport::server",
         "keep-alive timed out",
-        "connection: one on the peer port is closed for its silence",
+        "connections: one on the peer port is closed for its silence",
     ),
 ];
 const REFUSAL_INTERVAL: Duration = Duration::from_secs(10);

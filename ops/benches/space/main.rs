@@ -5,6 +5,7 @@
 //! are meant for the full size.
 
 mod backup;
+mod bad_byte;
 mod cap;
 mod check_perf;
 mod failover;
@@ -32,7 +33,7 @@ use crate::report::Report;
 
 type Case = fn(&mut Report) -> LocalBoxFuture<'_, ()>;
 
-const CASES: [(&str, Case); 12] = [
+const CASES: [(&str, Case); 13] = [
     ("refill", |report| refill::run(report).boxed_local()),
     ("replica-down", |report| replica_down::run(report).boxed_local()),
     ("cap", |report| cap::run(report).boxed_local()),
@@ -40,6 +41,7 @@ const CASES: [(&str, Case); 12] = [
     ("memory", |report| memory::run(report).boxed_local()),
     ("scaling", |report| scaling::run(report).boxed_local()),
     ("backup", |report| backup::run(report).boxed_local()),
+    ("bad-byte", |report| bad_byte::run(report).boxed_local()),
     ("watchers", |report| watchers::run(report).boxed_local()),
     ("million", |report| million::run(report).boxed_local()),
     ("check-perf", |report| check_perf::run(report).boxed_local()),

@@ -21,6 +21,9 @@ resources:
   requests: { cpu: 500m, memory: 2Gi }
   limits: { memory: 2Gi }
 
+# Give "[::]" in a cluster with IPv6.
+listenHost: 0.0.0.0
+
 # Never put two members on one Kubernetes node. Turn it off only for a trial.
 spread: true
 nodeSelector: {}

@@ -6,14 +6,14 @@ use anyhow::{anyhow, bail, ensure};
 use yaml_rust2::{Yaml, YamlLoader};
 
 use super::EtcdSettings;
-use super::flags::Flag;
+use super::flags::{Flag, Treatment};
 use crate::settings::text_of;
 
 /// The flag that `key` stands for within `section`, which is empty at the top of the file.
 fn flag_of(section: &str, key: &str) -> Option<&'static Flag> {
     Flag::named(&match (section, key) {
-        ("", _) | ("discovery-config", _) => key.into(),
-        ("client-transport-security", "allowed-hostname") => "client-cert-allowed-hostname".into(),
+        ("", _) => key.into(),
+        ("client-transport-security", "allowed-cn" | "allowed-hostname") => format!("client-cert-{key}"),
         ("client-transport-security", "crl-file") => "client-crl-file".into(),
         ("client-transport-security", _) => key.into(),
         ("peer-transport-security", "allowed-cn" | "allowed-hostname") => format!("peer-cert-{key}"),
@@ -56,10 +56,21 @@ fn read_section(path: &Path, section: &str, keys: &Yaml, settings: &mut EtcdSett
             .ok_or_else(|| anyhow!("{} has a key that is not text", path.display()))?
             .to_lowercase();
         let source = format!("{} in {}", [section, &key].join(".").trim_start_matches('.'), path.display());
-        let is_section =
-            section.is_empty() && (key.ends_with("-transport-security") || key == "discovery-config");
+        let is_section = section.is_empty() && key.ends_with("-transport-security");
         match flag_of(section, &key).filter(|flag| flag.name != "config-file") {
             _ if value.is_null() => {}
+            _ if key == "discovery-config" => {
+                let flag = Flag::named("discovery-token").expect("it is in the table");
+                let used = [&value["token"], &value["client"]["endpoints"], &value["endpoints"]];
+                settings.set(
+                    flag,
+                    used.into_iter().filter_map(|value| flag_text(flag, value)).collect(),
+                    source,
+                );
+            }
+            Some(flag) if matches!(flag.treatment, Treatment::Ignored(_)) && value.is_hash() => {
+                settings.set(flag, "a section".into(), source);
+            }
             _ if is_section => {
                 ensure!(value.is_hash(), "{source} is a section; indent its keys under it");
                 read_section(path, &key, value, settings)?

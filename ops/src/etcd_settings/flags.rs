@@ -27,9 +27,9 @@ const TABLE: &[(Treatment, &str)] = &[
         "config-file name data-dir listen-client-urls listen-client-http-urls listen-peer-urls listen-metrics-urls \
          advertise-client-urls initial-advertise-peer-urls initial-cluster initial-cluster-state heartbeat-interval \
          election-timeout quota-backend-bytes max-request-bytes max-txn-ops auto-compaction-mode \
-         auto-compaction-retention watch-progress-notify-interval auth-token-ttl enable-grpc-gateway? cors \
+         auto-compaction-retention watch-progress-notify-interval auth-token auth-token-ttl enable-grpc-gateway? cors \
          host-whitelist log-level log-format cert-file key-file client-cert-auth? trusted-ca-file auto-tls? \
-         client-cert-allowed-hostname peer-cert-file peer-key-file peer-client-cert-file peer-client-key-file \
+         client-cert-allowed-cn client-cert-allowed-hostname peer-cert-file peer-key-file peer-client-cert-file peer-client-key-file \
          peer-client-cert-auth? peer-trusted-ca-file peer-auto-tls? peer-cert-allowed-cn peer-cert-allowed-hostname \
          self-signed-cert-validity cipher-suites tls-min-version tls-max-version",
     ),
@@ -42,7 +42,8 @@ const TABLE: &[(Treatment, &str)] = &[
         "discovery discovery-srv discovery-endpoints discovery-token",
     ),
     (Refused("stop the node, and run `matchpoint recover` on its directory"), "force-new-cluster?"),
-    (Refused("the v2 API and its proxy are not served, as in etcd 3.6"), "enable-v2? proxy"),
+    (Refused("there is no v2 proxy, as in etcd 3.6"), "proxy"),
+    (Ignored("the v2 API is not served, as in etcd 3.6"), "enable-v2?"),
     (
         Ignored("it tunes etcd's own files"),
         "wal-dir snapshot-count snapshot-catchup-entries max-snapshots max-wals backend-bbolt-freelist-type \
@@ -62,17 +63,14 @@ const TABLE: &[(Treatment, &str)] = &[
     (
         Ignored("connections have fixed limits and time-outs"),
         "grpc-keepalive-min-time grpc-keepalive-interval grpc-keepalive-timeout max-concurrent-streams \
-         socket-reuse-port? socket-reuse-address? raft-read-timeout raft-write-timeout",
+         socket-options socket-reuse-port? socket-reuse-address? raft-read-timeout raft-write-timeout",
     ),
     (
         Ignored("elections and changes of members always take every precaution"),
         "pre-vote? strict-reconfig-check? initial-election-tick-advance? max-learners",
     ),
     (Ignored("each group gets a random id, and admits no member of another"), "initial-cluster-token"),
-    (
-        Ignored("tokens are signed with the group's own key, and passwords hashed with argon2"),
-        "auth-token bcrypt-cost",
-    ),
+    (Ignored("passwords are hashed with argon2"), "bcrypt-cost"),
     (
         Ignored("a member's certificate is never compared with the address that it calls from"),
         "peer-skip-client-san-verification?",

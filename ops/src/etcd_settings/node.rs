@@ -8,7 +8,7 @@ use matchpoint_node::{Audience, Config, ExtraPort, Peer, Timers};
 
 use super::EtcdSettings;
 use super::tls::Side;
-use super::values::{Url, choice, duration, member, number, peer_url, url};
+use super::values::{Url, choice, duration, fixed_token_life, listen_url, member, number, peer_url, url};
 use crate::arguments::{HEARTBEATS, LogFormat, MIN_DISK, PROGRESS_INTERVALS, Serve};
 
 const MAX_REQUEST_BYTES: u32 = 3 << 19;
@@ -71,14 +71,18 @@ impl EtcdSettings {
     }
 
     fn urls(&self, name: &str, default: &str) -> anyhow::Result<Vec<Url>> {
-        let urls = self.list(name, url)?;
+        let urls = self.list(name, listen_url)?;
         Ok(if urls.is_empty() { vec![Url::plain(default)] } else { urls })
     }
 
     fn serve_clients(&self, config: &mut Config) -> anyhow::Result<()> {
         let mut urls = self.urls("listen-client-urls", "127.0.0.1:2379")?;
-        urls.extend(self.list("listen-client-http-urls", url)?);
-        let probes = self.list("listen-metrics-urls", url)?;
+        let mut probes = self.list("listen-metrics-urls", listen_url)?;
+        config.etcd.serves_gateway =
+            self.text("enable-grpc-gateway").is_none() || self.is_on("enable-grpc-gateway")?;
+        // Without the gateway, etcd's HTTP ports give no data.
+        let http_ports = if config.etcd.serves_gateway { &mut urls } else { &mut probes };
+        http_ports.extend(self.list("listen-client-http-urls", listen_url)?);
         let has_tls = urls.iter().chain(&probes).any(|url| url.has_tls);
         if has_tls {
             let (files, policy) = self.tls(Side::Clients)?;
@@ -98,8 +102,6 @@ impl EtcdSettings {
         config.allowed_hosts =
             Some(self.words("host-whitelist")).filter(|hosts| !hosts.is_empty()).unwrap_or(vec!["*".into()]);
         config.etcd.allowed_origins = self.words("cors");
-        config.etcd.serves_gateway =
-            self.text("enable-grpc-gateway").is_none() || self.is_on("enable-grpc-gateway")?;
         config.etcd.is_ready_when_full = true;
         Ok(())
     }
@@ -137,6 +139,13 @@ impl EtcdSettings {
         {
             let others = config.peers.iter().filter(|peer| peer.name != config.name);
             config.join = others.map(|peer| peer.address.clone()).collect();
+            let directory = self.directory()?;
+            ensure!(
+                !config.join.is_empty() || directory.join("identity").exists(),
+                "the cluster is said to exist, but {} holds no member and --initial-cluster names no other; mount \
+                 the member's volume, or give --initial-cluster-state=new to start with no data",
+                directory.display()
+            );
         }
         Ok(())
     }
@@ -149,6 +158,9 @@ impl EtcdSettings {
         config.etcd.max_txn_operations = Some(number_or("max-txn-ops", MAX_TXN_OPERATIONS)? as usize);
         config.etcd.token_idle_limit =
             Some(Duration::from_secs(number_or("auth-token-ttl", TOKEN_IDLE_S)?.into()));
+        if let Some(life) = self.parsed("auth-token", fixed_token_life)?.flatten() {
+            (config.etcd.token_idle_limit, config.etcd.extends_tokens) = (Some(life), false);
+        }
 
         let heartbeat_ms = number_or("heartbeat-interval", 100)?
             .max(number_or("election-timeout", 1000)? / HEARTBEATS_PER_ELECTION);

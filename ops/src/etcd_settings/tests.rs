@@ -74,6 +74,18 @@ fn flags_are_written_as_in_go_and_override_variables() {
 }
 
 #[test]
+fn a_jwt_has_a_fixed_life_and_an_http_port_without_the_gateway_gives_no_data() {
+    let config = config(
+        "--auth-token jwt,pub-key=k,ttl=10m --listen-client-http-urls http://localhost:1 --enable-grpc-gateway=0",
+    );
+    assert_eq!(
+        (config.etcd.token_idle_limit, config.etcd.extends_tokens),
+        (Some(Duration::from_secs(600)), false)
+    );
+    assert_eq!(config.extra_ports, [ExtraPort::new("127.0.0.1:1", Audience::Probes).plain()]);
+}
+
+#[test]
 fn timers_quota_and_compaction_carry_over() {
     let slow = config("--heartbeat-interval 250 --election-timeout 5000 --quota-backend-bytes 8589934592");
     assert_eq!(slow.timers.heartbeat, Duration::from_millis(500));
@@ -101,7 +113,8 @@ fn what_would_weaken_security_or_is_mistyped_is_refused_with_the_reason() {
         ("--client-crl-file f".into(), "revoked certificates would still be admitted"),
         ("--discovery-srv example.com".into(), "--initial-cluster"),
         ("--force-new-cluster".into(), "matchpoint recover"),
-        ("--enable-v2=true".into(), "v2 API"),
+        ("--proxy on".into(), "v2 proxy"),
+        ("--initial-cluster-state existing --data-dir missing".into(), "missing holds no member"),
         (clients.into(), "needs --cert-file and --key-file"),
         (format!("{clients} --cert-file c --key-file k --client-cert-auth"), "without --trusted-ca-file"),
         (
@@ -123,7 +136,7 @@ fn what_would_weaken_security_or_is_mistyped_is_refused_with_the_reason() {
         let error = config_of(settings(&line, &[])).unwrap_err().to_string();
         assert!(error.contains(reason), "{line}: {error}");
     }
-    config("--force-new-cluster=false --enable-v2=false --proxy off");
+    config("--force-new-cluster=false --enable-v2 --proxy off");
 }
 
 const FILE: &str = "# Empty keys are as in etcd's sample.
@@ -181,7 +194,8 @@ fn a_bad_file_is_refused_with_the_place() {
         ("name: {a: b}\n", "must be one value"),
         ("name: a\n---\nname: b\n", "several YAML documents"),
         ("peer-transport-security:\n  crl-file: f\n", "revoked certificates"),
-        ("client-transport-security:\n  allowed-cn: [a]\n", "no such setting of TLS"),
+        ("client-transport-security:\n  allowed-ou: [a]\n", "no such setting of TLS"),
+        ("discovery-config:\n  client:\n    endpoints: [a]\n", "there is no discovery"),
     ] {
         let error = in_file(text.as_bytes(), "").err().unwrap().to_string();
         assert!(error.contains(reason), "{text}: {error}");

@@ -38,7 +38,9 @@ impl EtcdSettings {
         // As in etcd, a CA makes a certificate a must, and only the switch makes its name a user's.
         (policy.verifies_nobody, policy.hides_names) = (ca.is_none() || is_automatic, !asks_for_certificates);
         (policy.allowed_names, policy.allowed_hosts) = match side {
-            Side::Clients => (Vec::new(), self.words("client-cert-allowed-hostname")),
+            Side::Clients => {
+                (self.words("client-cert-allowed-cn"), self.words("client-cert-allowed-hostname"))
+            }
             Side::Peers => (self.words("peer-cert-allowed-cn"), self.words("peer-cert-allowed-hostname")),
         };
         let is_selective =

@@ -1,5 +1,6 @@
 //! Reads values as etcd's flags have them.
 
+use std::net::UdpSocket;
 use std::time::Duration;
 
 use matchpoint_node::Peer;
@@ -35,6 +36,34 @@ pub fn url(text: &str) -> Result<Url, String> {
         }
     };
     Ok(Url { address, has_tls: scheme.ends_with('s') })
+}
+
+/// Whether a socket at `[::]` takes IPv4 too.
+fn has_both_families() -> bool {
+    UdpSocket::bind("[::]:0").is_ok_and(|socket| rustix::net::sockopt::ipv6_v6only(socket) == Ok(false))
+}
+
+/// One to listen at. To Go, a wildcard is for both IPv4 and IPv6, and `localhost` is for IPv4.
+pub fn listen_url(text: &str) -> Result<Url, String> {
+    let url = url(text)?;
+    let address = match url.address.split_once(':') {
+        Some(("0.0.0.0", port)) if has_both_families() => format!("[::]:{port}"),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+        _ => url.address,
+    };
+    Ok(Url { address, ..url })
+}
+
+/// The life of a token that use does not extend, if the text asks for JWTs. The keys that it names are not used.
+pub fn fixed_token_life(text: &str) -> Result<Option<Duration>, String> {
+    let mut options = text.split(',');
+    match options.next() {
+        Some("simple") => Ok(None),
+        Some("jwt") => {
+            duration(options.find_map(|option| option.strip_prefix("ttl=")).unwrap_or("5m")).map(Some)
+        }
+        _ => Err("give simple, or jwt with its options".into()),
+    }
 }
 
 /// One at which the members reach each other.

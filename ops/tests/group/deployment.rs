@@ -103,7 +103,9 @@ async fn the_shell_completes_commands_and_flags() {
              _matchpoint matchpoint ${{COMP_WORDS[-1]}} ${{COMP_WORDS[-2]}}; echo ${{COMPREPLY[*]}}"
         )
     };
-    for (words, expected) in [("dri", "drill\n"), ("serve --max", "--max-disk\n")] {
+    for (words, expected) in
+        [("dri", "drill\n"), ("serve --max", "--max-disk --max-request-bytes --max-txn-ops\n")]
+    {
         assert_eq!(run("bash", &["-c", &complete(words)], b"").await.success(), expected);
     }
 }

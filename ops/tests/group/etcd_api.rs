@@ -152,7 +152,7 @@ async fn the_client_port_serves_http_too() {
     let endpoint = group.endpoint(0);
     let health = http_get(&endpoint, "/health").await;
     assert!(health.starts_with("HTTP/1.1 200") && health.contains(r#""health":"true""#), "{health}");
-    assert!(http_get(&endpoint, "/version").await.contains(r#""etcdserver":"3.5."#));
+    assert!(http_get(&endpoint, "/version").await.contains(r#""etcdserver":"3.6."#));
     assert!(http_get(&endpoint, "/other").await.starts_with("HTTP/1.1 404"));
 
     group.kill(&[1, 2]);

@@ -183,7 +183,7 @@ async fn a_large_range_comes_whole_and_bad_requests_are_told_why() {
     for body in [format!("\u{feff}{clean}").as_bytes(), &wide] {
         assert_eq!(send("/v3/kv/put", "", body).await.0, 200);
     }
-    assert_eq!(send("/v3/maintenance/status", "", b"").await.1["version"], "3.5.21");
+    assert_eq!(send("/v3/maintenance/status", "", b"").await.1["version"], "3.6.5");
     for (path, headers, body, status, complaint) in [
         ("/v3/kv/put", "", r#"{"key":"a b"}"#, 400, "with keys and values in base64"),
         ("/v3/kv/put", "", r#"{"key":"YQ=="} {}"#, 400, "more follows it"),

@@ -112,7 +112,7 @@ async fn changes_and_joins_that_cannot_work_are_refused_with_the_reason() {
     let insecure = group.path("insecure.toml");
     std::fs::write(&insecure, "insecure = true").unwrap();
     join(&[("--peer-listen", "0.0.0.0:1"), ("--config", &insecure)]).await.failure("give --peer-advertise");
-    join(&[("--protocol", "1")]).await.failure("the group has agreed on protocol 7");
+    join(&[("--protocol", "1")]).await.failure("the group has agreed on protocol 8");
     join(&[("--join", ""), ("--role", "read-replica")]).await.failure("start a read replica with --join");
     join(&[("--name", "n2")]).await.failure("n2 is a member already");
     std::fs::remove_dir_all(group.data(3)).unwrap();
@@ -188,11 +188,11 @@ async fn the_newer_format_is_written_only_once_every_member_speaks_its_protocol(
         group.nodes().all(|node| version(&group, node) == 5 && log_version(&group, node) == 7).then_some(())
     })
     .await;
-    assert_eq!(group.has_members("n1 n2 n3").await["protocol"], 7);
+    assert_eq!(group.has_members("n1 n2 n3").await["protocol"], 8);
     group.stop(0).await;
     run(BINARY, &group.arguments_with(0, &[("--protocol", "1")]), b"")
         .await
-        .failure("has agreed on protocol 7");
+        .failure("has agreed on protocol 8");
 }
 
 #[tokio::test(flavor = "multi_thread")]

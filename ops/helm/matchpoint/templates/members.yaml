@@ -50,9 +50,9 @@ spec:
             - serve
             - --name=$(POD_NAME)
             - --data-dir=/data/member-data
-            - --listen=0.0.0.0:2379
-            - --peer-listen=0.0.0.0:2380
-            - --metrics-listen=0.0.0.0:2381
+            - --listen={{ .Values.listenHost }}:2379
+            - --peer-listen={{ .Values.listenHost }}:2380
+            - --metrics-listen={{ .Values.listenHost }}:2381
             - --peers={{ include "matchpoint.peers" . }}
             - --allowed-hosts={{ .Release.Name }},{{ .Release.Name }}.{{ .Release.Namespace }}.svc
             - --log-format=json

@@ -83,20 +83,11 @@ async fn a_listed_site_may_call_the_gateway_and_status_is_that_of_3_6() {
     );
 }
 
-/// What does not depend on the store: errors in JSON have their own words, and ids and terms differ.
+/// Takes out the ids and terms, which differ between stores.
 fn comparable(mut body: Value) -> Value {
     match &mut body {
         Value::Object(fields) => {
-            fields.retain(|name, _| {
-                !["cluster_id", "member_id", "raft_term", "error", "details"].contains(&&**name)
-            });
-            if !fields
-                .get("message")
-                .and_then(Value::as_str)
-                .is_some_and(|text| text.starts_with("etcdserver"))
-            {
-                fields.remove("message");
-            }
+            fields.retain(|name, _| !["cluster_id", "member_id", "raft_term"].contains(&&**name));
             fields.values_mut().for_each(|field| *field = comparable(field.take()));
         }
         Value::Array(items) => items.iter_mut().for_each(|item| *item = comparable(item.take())),
@@ -157,9 +148,8 @@ async fn the_gateways_forms_get_the_same_answers_as_from_etcd() {
         let mut answers = Vec::new();
         for endpoint in [group.endpoint(0), etcd.endpoint()] {
             let Answer { status, body, .. } = http(&endpoint, request, &[header], body).await;
-            // etcd's releases word these two differently.
-            let body =
-                serde_json::from_str(&body).ok().filter(|_| status != 405 && !request.contains("nothing"));
+            // The bodies of errors are compared in `gateway.rs`.
+            let body = serde_json::from_str(&body).ok().filter(|_| status == 200);
             answers.push((status, body.map(comparable)));
         }
         assert_eq!(answers[0], answers[1], "{request} {header} {body}");

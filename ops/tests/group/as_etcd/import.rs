@@ -114,7 +114,7 @@ fn keep_writing(etcd: &Client) -> tokio::task::JoinSet<()> {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs etcd"]
 async fn an_import_follows_etcd_until_the_cut_over_and_a_watch_resumes_across_it() {
-    let (mut group, hasty) = (Group::new(3).await.started().await, Group::new(1).await.started().await);
+    let (mut group, hasty) = (Group::new(3).await.started().await, Group::idle(1).started().await);
     let etcd = Etcd::start(group.directory.path()).await;
     let source = Client::for_etcd([etcd.endpoint()]).unwrap().with_timeout(PATIENCE);
     let revision = async || source.range(get("key")).await.unwrap().header.unwrap().revision;
@@ -133,6 +133,8 @@ async fn an_import_follows_etcd_until_the_cut_over_and_a_watch_resumes_across_it
     group.kill(&[master]);
     advance().await;
     group.start(master);
+    import.signal(rustix::process::Signal::INT);
+    group.printed("import", "etcd is still written to").await;
     // The answer to its last write may be lost with it.
     writer.shutdown().await;
     source.put(put("last", "")).await.unwrap();
@@ -187,7 +189,7 @@ async fn an_import_fails_if_etcd_is_written_to_meanwhile_unless_that_is_accepted
 #[ignore = "needs etcd and etcdctl"]
 async fn users_come_with_their_passwords_from_a_snapshot_or_a_running_etcd() {
     let (mut from_file, mut from_etcd) =
-        (Group::new(1).await.started().await, Group::new(1).await.started().await);
+        (Group::new(1).await.started().await, Group::idle(1).started().await);
     let etcd = Etcd::start(from_file.directory.path()).await;
     let source = Client::for_etcd([etcd.endpoint()]).unwrap().with_timeout(PATIENCE);
     source.lease_grant(LeaseGrantRequest { id: 5, ttl: 900 }).await.unwrap();
@@ -251,4 +253,22 @@ async fn users_come_with_their_passwords_from_a_snapshot_or_a_running_etcd() {
         group.log_in_as("root", "secret");
         assert!(group.client().range(prefix("")).await.unwrap().kvs == expected);
     }
+
+    // A follower copies the users as they are at the cut-over.
+    let mut followed = Group::idle(1).started().await;
+    let endpoint = followed.endpoint(0);
+    let words = [&live[..], &["--copy-users", "--follow", "--endpoints", &endpoint]].concat();
+    let mut import = followed.spawn(BINARY, &words, "import");
+    followed.printed("import", "press Ctrl-C").await;
+    for words in ["put late value", "user delete ada"] {
+        let line = format!("--endpoints {} --user root:secret {words}", etcd.endpoint());
+        run("etcdctl", &line.split(' ').collect::<Vec<_>>(), b"").await.success();
+    }
+    import.signal(rustix::process::Signal::INT);
+    assert!(import.exit().await.success(), "{}", followed.printed("import", "").await);
+    followed.command_as(&["--user=ada:lovelace"], &["get", "app/0"]).await.failure("password");
+    followed.log_in_as("root", "secret");
+    let late = followed.client().range(get("late")).await.unwrap();
+    assert_eq!(late.kvs[0].mod_revision, 43);
+    followed.printed("import", &format!("\"revision\":{},", late.header.unwrap().revision)).await;
 }

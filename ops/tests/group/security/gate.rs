@@ -31,7 +31,11 @@ const FOR_USERS: &str = "Range RangeStream Put DeleteRange Txn Watch LeaseGrant 
 fn is_public(path: &str) -> bool {
     let is_asset =
         path.starts_with("/console/") && [".js", ".css", ".svg"].iter().any(|kind| path.ends_with(kind));
-    PUBLIC.contains(&path) || is_asset || (path.starts_with("/v3") && path.ends_with("/auth/authenticate"))
+    let is_check = path.starts_with("/livez/") || path.starts_with("/readyz/");
+    PUBLIC.contains(&path)
+        || is_check
+        || is_asset
+        || (path.starts_with("/v3") && path.ends_with("/auth/authenticate"))
 }
 
 fn is_grpc(path: &str) -> bool {

@@ -78,7 +78,7 @@ async fn guessing_is_slowed_and_no_log_or_journal_has_a_secret() {
     let unknown = group.log_in(0, PASSWORD, "swapped").await.unwrap_err();
     let mut failures = 0;
     let slowed = loop {
-        match group.log_in(0, "ada", "a wrong guess").await.unwrap_err() {
+        match group.log_in(0, "ada", &format!("a wrong guess {failures}")).await.unwrap_err() {
             wrong if wrong.message() == unknown.message() && failures < 100 => failures += 1,
             other => break other,
         }

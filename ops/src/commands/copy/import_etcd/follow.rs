@@ -2,20 +2,26 @@
 //!
 //! The watch starts before the first copy, because etcd may compact its history while that runs.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{anyhow, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use matchpoint_client::etcd::event::EventType;
 use matchpoint_client::etcd::{Event, WatchCreateRequest};
 use matchpoint_client::{Client, Error};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, interval_at, timeout};
+use tokio::time::{Instant, interval_at, sleep_until, timeout};
 
 use super::leases::{held, set_leases};
 use super::source::Source;
-use crate::commands::copy::etcd::contents::{count, count_at, ended_lease, read_lease, read_leases};
+use crate::commands::copy::etcd::contents::{
+    MAX_QUESTIONS, count, count_at, ended_lease, read_lease, read_leases,
+};
+use crate::commands::copy::etcd::shown;
 use crate::process::signals::StopSignals;
 use crate::text::remark;
 
@@ -25,7 +31,10 @@ const MAX_QUEUED_BYTES: usize = 512 << 20;
 const EVENT_BYTES: usize = 512;
 /// A request ends with the revision that brings it to this size.
 const BATCH_BYTES: usize = 1 << 20;
-const HOLD_INTERVAL: Duration = Duration::from_secs(60 * 60);
+/// How often the leases that have ended in etcd are let go, and the others held anew.
+const HOLD_INTERVAL: Duration = Duration::from_secs(10 * 60);
+/// The cut-over goes ahead only after so long without a put. Deletions may be those of leases that end.
+const QUIET_TIME: Duration = Duration::from_secs(3);
 /// At the cut-over, how long etcd may take to send a change that it has made.
 const LAST_CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -43,6 +52,8 @@ pub struct Follower {
     etcd: Client,
     /// The permits bound it.
     changes: mpsc::UnboundedReceiver<Queued>,
+    /// The revision of the last put that has been repeated, and the start of its key.
+    last_put: Option<(i64, String)>,
     _watching: JoinSet<()>,
 }
 
@@ -58,6 +69,7 @@ impl Follower {
             loop {
                 let events = match watch.next_events().await {
                     Ok(response) => response.events,
+                    Err(Error::Unavailable(_)) => continue,
                     Err(error) => return drop(queue.send(Err(error))),
                 };
                 let bytes = bytes_of(&events).min(MAX_QUEUED_BYTES) as u32;
@@ -65,18 +77,22 @@ impl Follower {
                 _ = queue.send(Ok((events, permit)));
             }
         });
-        Ok(Self { etcd: etcd.clone(), changes, _watching: watching })
+        Ok(Self { etcd: etcd.clone(), changes, last_put: None, _watching: watching })
     }
 
-    /// Follows until the first signal, and then catches up. `copy` says all along what the group has.
+    /// Follows until a signal, if `accepts_writes` or etcd has no put for a while after it. `copy` says all along what
+    /// the group has.
     pub async fn run(
-        mut self,
+        &mut self,
         group: &Client,
         copy: &mut Source,
         signals: &mut StopSignals,
+        accepts_writes: bool,
     ) -> anyhow::Result<()> {
         let mut holds = interval_at(Instant::now() + HOLD_INTERVAL, HOLD_INTERVAL);
         let mut goal = Some(count(&self.etcd).await?.0.revision);
+        // etcd's revision at the signal, and when the quiet time ends.
+        let mut cut_over: Option<(i64, Instant)> = None;
         loop {
             if goal.take_if(|&mut goal| copy.revision >= goal).is_some() {
                 remark(&format!(
@@ -84,35 +100,57 @@ impl Follower {
                     copy.revision
                 ));
             }
+            if let Some(put) = self.last_put.as_ref()
+                && cut_over.take_if(|(revision, _)| put.0 > *revision).is_some()
+            {
+                remark(&format!(
+                    "etcd is still written to, last at \"{}\"; stop that writer, and press Ctrl-C again",
+                    put.1
+                ));
+            }
             tokio::select! {
                 biased;
-                () = signals.next() => break,
-                _ = holds.tick() => set_leases(group, copy.leases.values().map(held)).await?,
+                () = signals.next() => {
+                    ensure!(cut_over.is_none(), "interrupted");
+                    if accepts_writes {
+                        return Ok(());
+                    }
+                    cut_over = Some((count(&self.etcd).await?.0.revision, Instant::now() + QUIET_TIME));
+                }
+                _ = holds.tick() => {
+                    self.drop_ended_leases(group, copy).await?;
+                    set_leases(group, copy.leases.values().map(held)).await?;
+                }
                 first = self.changes.recv() => self.repeat(first, group, copy).await?,
+                () = sleep_until(cut_over.map_or_else(Instant::now, |(_, end)| end)), if cut_over.is_some() => return Ok(()),
             }
-        }
-        tokio::select! {
-            biased;
-            () = signals.next() => bail!("interrupted"),
-            caught_up = self.catch_up(group, copy) => caught_up,
         }
     }
 
-    async fn catch_up(&mut self, group: &Client, copy: &mut Source) -> anyhow::Result<()> {
-        // A lease that is missing here has ended, and its keys are deleted by the revision that is read next.
-        let leases = read_leases(&self.etcd).await?;
+    /// Brings the group to etcd's present revision, and lets the leases end that have ended by then.
+    async fn drop_ended_leases(&mut self, group: &Client, copy: &mut Source) -> anyhow::Result<()> {
+        let listed: BTreeSet<_> = self.etcd.leases().await?.leases.iter().map(|lease| lease.id).collect();
+        let unlisted: Vec<_> = copy.leases.keys().copied().filter(|id| !listed.contains(id)).collect();
+        // Their keys are deleted by this revision.
         let goal = count(&self.etcd).await?.0.revision;
         while copy.revision < goal {
             let first = timeout(LAST_CHANGE_TIMEOUT, self.changes.recv()).await;
             let first = first.map_err(|_| anyhow!("etcd has not sent its revision {}", copy.revision + 1))?;
             self.repeat(first, group, copy).await?;
         }
-        let gone: Vec<_> = copy.leases.keys().copied().filter(|id| !leases.contains_key(id)).collect();
-        for id in gone {
-            // It may also be newer than the list.
-            copy.leases.insert(id, read_lease(&self.etcd, id).await?.unwrap_or(ended_lease(id)));
-        }
-        copy.leases.extend(leases);
+        // An id may have been granted again since the list.
+        let ask = async |id| anyhow::Ok(read_lease(&self.etcd, id).await?.is_none().then_some(id));
+        let ended: Vec<_> =
+            stream::iter(unlisted).map(ask).buffer_unordered(MAX_QUESTIONS).try_collect().await?;
+        let ended: BTreeSet<_> = ended.into_iter().flatten().collect();
+        copy.leases.retain(|id, _| !ended.contains(id));
+        Ok(set_leases(group, ended.into_iter().map(ended_lease)).await?)
+    }
+
+    /// Copies the last changes, and notes the time that each lease has left.
+    pub async fn finish(mut self, group: &Client, copy: &mut Source) -> anyhow::Result<()> {
+        copy.leases.extend(read_leases(&self.etcd).await?);
+        self.drop_ended_leases(group, copy).await?;
         copy.keys = count_at(&self.etcd, copy.revision).await?.1;
         let (header, keys) = count(group).await?;
         ensure!(
@@ -152,7 +190,10 @@ impl Follower {
         Ok(())
     }
 
-    async fn send(&self, events: Vec<Event>, group: &Client, copy: &mut Source) -> anyhow::Result<()> {
+    async fn send(&mut self, events: Vec<Event>, group: &Client, copy: &mut Source) -> anyhow::Result<()> {
+        let put =
+            events.iter().rfind(|event| event.r#type() == EventType::Put).and_then(|event| event.kv.as_ref());
+        self.last_put = put.map(|pair| (pair.mod_revision, shown(&pair.key))).or(self.last_put.take());
         let mut new = Vec::new();
         for id in events.iter().filter_map(|event| Some(event.kv.as_ref()?.lease)) {
             if id != 0 && !copy.leases.contains_key(&id) {

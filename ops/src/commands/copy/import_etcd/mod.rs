@@ -59,13 +59,14 @@ impl Plan {
             !arguments.copy_users && etcd.asks_for_logins().await? && !group.asks_for_logins().await?;
         ensure!(
             !stays_open || arguments.acceptance.accept_open,
-            "etcd has authentication, and the group would be open to anyone; give --copy-users, enable \
-             authentication in the group first, or give --accept-open"
+            "etcd has authentication, and the group would be open to anyone; give --copy-users or --accept-open"
         );
         let follower =
             if arguments.follow { Some(Follower::start(etcd, header.revision).await?) } else { None };
         let (source, spool) = Source::of_etcd(etcd, header.revision, keys).await?;
-        let access = if arguments.copy_users { Some(Snapshot::take(etcd).await?.access()?) } else { None };
+        // A follower takes them at the cut-over.
+        let takes_users = arguments.copy_users && !arguments.follow;
+        let access = if takes_users { Some(Snapshot::take(etcd).await?.access()?) } else { None };
         Ok(Self { source, spool, access, follower })
     }
 }
@@ -125,34 +126,53 @@ struct Imported {
     source: Source,
     revision: i64,
     has_mod_revisions: bool,
+    access: Option<Access>,
+}
+
+async fn unless_interrupted<T>(
+    signals: &mut StopSignals,
+    work: impl Future<Output = anyhow::Result<T>>,
+) -> anyhow::Result<T> {
+    tokio::select! {
+        biased;
+        () = signals.next() => bail!("interrupted"),
+        done = work => done,
+    }
 }
 
 async fn carry_out(
+    arguments: &ImportEtcd,
+    etcd: Option<&Client>,
     group: &Client,
-    Plan { mut source, spool, access, follower }: Plan,
+    plan: Plan,
 ) -> anyhow::Result<Imported> {
-    let mut signals = StopSignals::catch()?;
-    let first_copy = async {
-        let written = write(group, &source, spool, follower.is_some()).await?;
-        if let Some(access) = &access {
-            access.copy_to(group).await?;
+    let (Plan { mut source, spool, mut access, follower }, mut signals) = (plan, StopSignals::catch()?);
+    let (mut revision, has_mod_revisions) =
+        unless_interrupted(&mut signals, write(group, &source, spool, follower.is_some())).await?;
+    if let Some((mut follower, etcd)) = follower.zip(etcd) {
+        follower.run(group, &mut source, &mut signals, arguments.acceptance.accept_writes).await?;
+        if arguments.copy_users {
+            access = Some(unless_interrupted(&mut signals, Snapshot::take(etcd)).await?.access()?);
         }
-        anyhow::Ok(written)
-    };
-    let (mut revision, has_mod_revisions) = tokio::select! {
-        biased;
-        () = signals.next() => bail!("interrupted"),
-        written = first_copy => written?,
-    };
-    if let Some(follower) = follower {
-        follower.run(group, &mut source, &mut signals).await?;
+        unless_interrupted(&mut signals, follower.finish(group, &mut source)).await?;
         revision = source.revision;
     }
-    set_leases(group, source.leases.values().copied()).await?;
-    if access.is_some_and(|access| access.is_enabled) {
-        group.enable_authentication().await?;
+    Ok(Imported { source, revision, has_mod_revisions, access: access.filter(|access| !access.is_empty()) })
+}
+
+impl Imported {
+    /// Copies the users, whose changes take revisions of their own, and lets the leases run.
+    async fn complete(&mut self, group: &Client) -> anyhow::Result<()> {
+        if let Some(access) = &self.access {
+            access.copy_to(group).await?;
+            self.revision = count(group).await?.0.revision + i64::from(access.is_enabled);
+        }
+        set_leases(group, self.source.leases.values().copied()).await?;
+        if self.access.as_ref().is_some_and(|access| access.is_enabled) {
+            group.enable_authentication().await?;
+        }
+        Ok(())
     }
-    Ok(Imported { source, revision, has_mod_revisions })
 }
 
 pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
@@ -170,7 +190,7 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
         "the group is at revision {}, so it could not keep etcd's; --follow needs a new group",
         header.revision
     );
-    let mut plan = match (&etcd, &arguments.from_snapshot) {
+    let plan = match (&etcd, &arguments.from_snapshot) {
         (Some(etcd), _) => {
             Plan::of_etcd(etcd, &arguments, &group, header.cluster_id).await.map_err(explain_reading)?
         }
@@ -180,10 +200,7 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
             Plan { source, spool, access: Some(access), follower: None }
         }
     };
-    plan.access.take_if(|access| access.is_empty());
-    let (users, roles) =
-        plan.access.as_ref().map_or((0, 0), |access| (access.users.len(), access.roles.len()));
-    if plan.access.is_some() {
+    if arguments.copy_users || plan.access.as_ref().is_some_and(|access| !access.is_empty()) {
         let own = group.access_rules().await?;
         ensure!(
             own.users.is_empty() && own.roles.iter().all(|role| role.name == "root"),
@@ -191,22 +208,27 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
         );
     }
 
-    let Imported { source, revision, has_mod_revisions } =
-        carry_out(&group, plan).await.map_err(|error| {
-            anyhow!("the import is incomplete ({error}); etcd is unchanged, so start again with a new group")
-        })?;
+    let incomplete = |error| {
+        anyhow!("the import is incomplete ({error}); etcd is unchanged, so start again with a new group")
+    };
+    let mut imported = carry_out(&arguments, etcd.as_ref(), &group, plan).await.map_err(incomplete)?;
+    let mut newest = None;
+    if let Some(etcd) = &etcd {
+        newest = count(etcd).await.ok().map(|(header, _)| header.revision);
+    }
+    imported.complete(&group).await.map_err(incomplete)?;
+    let Imported { source, revision, has_mod_revisions, access } = imported;
     if !has_mod_revisions {
         remark(
             "note: the group had passed some of etcd's revisions, so those keys have a later mod_revision",
         );
     }
-    let mut newest = None;
-    if let Some(etcd) = &etcd {
-        newest = count(etcd).await.ok().map(|(header, _)| header.revision);
+    if etcd.is_some() {
         let remedy =
             "stop etcd's writers and import into a new group, with --follow if the pause must be short";
         arguments.acceptance.check_writes(source.revision, newest, ["etcd", "the group"], remedy)?;
     }
+    let (users, roles) = access.map_or((0, 0), |access| (access.users.len(), access.roles.len()));
     let Source { revision: source_revision, keys, leases, .. } = source;
     let leases = leases.len();
     let mut summary = json!({

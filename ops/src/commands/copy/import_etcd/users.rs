@@ -73,9 +73,12 @@ impl Access {
 
     /// Leaves authentication off, since the caller may not be able to log in as any of these users.
     pub async fn copy_to(&self, group: &Client) -> anyhow::Result<()> {
+        let own = group.access_rules().await?.roles;
         for role in &self.roles {
             let copied = async {
-                group.add_role(&role.name).await?;
+                if !own.iter().any(|own| own.name == role.name) {
+                    group.add_role(&role.name).await?;
+                }
                 for (allow, keys) in role.permissions.iter().filter_map(Permission::grant) {
                     group.grant_permission(&role.name, allow, "default", keys).await?;
                 }

@@ -37,10 +37,7 @@ async fn move_from_etcd(cluster: &mut Cluster, names: &mut Vec<String>) {
 
 async fn kill_the_master(cluster: &mut Cluster, names: &mut Vec<String>) {
     let members = cluster.matchpoint("member list --json").await.json();
-    let is_master = |&member: &usize| {
-        members["members"][member]["is_master"] == true || members["master"] == format!("n{}", member + 1)
-    };
-    let master = MEMBERS.into_iter().find(is_master).unwrap_or_else(|| panic!("{members}"));
+    let master = MEMBERS.into_iter().find(|&member| members["members"][member]["master"] == true).unwrap();
     for round in 0..20 {
         if round == 5 {
             cluster.members[master] = None;

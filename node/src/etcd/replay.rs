@@ -49,7 +49,7 @@ pub(crate) fn replay(mut evaluation: Evaluation, request: &ReplayRequest) -> Res
     let is_in_step = if last.is_some() { own == after } else { own <= after };
     require(
         is_in_step,
-        &format!("the store is at revision {own}, not at {after}; let nothing else write to it"),
+        &format!("the store is at revision {own}, not at {after}; let nothing else write to it or watch it"),
     )?;
     let leases: BTreeSet<_> = request.leases.iter().map(|lease| lease.id).collect();
     for (pair, _) in changes(&request.events) {

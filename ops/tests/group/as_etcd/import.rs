@@ -1,5 +1,7 @@
 //! `import-etcd`, from a real etcd.
 
+use std::collections::BTreeSet;
+
 use matchpoint_client::Client;
 use matchpoint_client::etcd::*;
 use matchpoint_client::v1::AdoptRequest;
@@ -153,6 +155,16 @@ async fn an_import_follows_etcd_until_the_cut_over_and_a_watch_resumes_across_it
         histories.push(events);
     }
     assert_eq!(histories[0], histories[1]);
+    // The oldest revision that can be watched has its events.
+    let oldest = Watcher::of(group.channel(0), watch("", 1)).await.next().await.compact_revision;
+    let mut first = Vec::new();
+    for channel in [group.channel(0), channel(&etcd.endpoint())] {
+        let events = outline(&Watcher::of(channel, watch("", oldest)).await.events(1).await);
+        first.push(BTreeSet::from_iter(
+            events.into_iter().filter(|event| event.ends_with(&format!("@{oldest}"))),
+        ));
+    }
+    assert_eq!(first[0], first[1]);
     let lease =
         group.client().lease_time_to_live(LeaseTimeToLiveRequest { id: 1, keys: false }).await.unwrap();
     assert!((600..=900).contains(&lease.ttl), "{lease:?}");

@@ -9,8 +9,9 @@ use std::time::Duration;
 use anyhow::{anyhow, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use matchpoint_client::etcd::event::EventType;
-use matchpoint_client::etcd::{Event, WatchCreateRequest};
-use matchpoint_client::{Client, Error};
+use matchpoint_client::etcd::{CompactionRequest, Event, WatchCreateRequest};
+use matchpoint_client::v1::AdoptRequest;
+use matchpoint_client::{Client, Code, Error};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinSet;
@@ -54,6 +55,9 @@ pub struct Follower {
     changes: mpsc::UnboundedReceiver<Queued>,
     /// The revision of the last put that has been repeated, and the start of its key.
     last_put: Option<(i64, String)>,
+    first_revision: i64,
+    /// etcd's revision at the signal to cut over, until a later put calls that off.
+    cut_over: Option<i64>,
     _watching: JoinSet<()>,
 }
 
@@ -77,7 +81,14 @@ impl Follower {
                 _ = queue.send(Ok((events, permit)));
             }
         });
-        Ok(Self { etcd: etcd.clone(), changes, last_put: None, _watching: watching })
+        Ok(Self {
+            etcd: etcd.clone(),
+            changes,
+            last_put: None,
+            first_revision: revision,
+            cut_over: None,
+            _watching: watching,
+        })
     }
 
     /// Follows until a signal, if `accepts_writes` or etcd has no put for a while after it. `copy` says all along what
@@ -91,8 +102,7 @@ impl Follower {
     ) -> anyhow::Result<()> {
         let mut holds = interval_at(Instant::now() + HOLD_INTERVAL, HOLD_INTERVAL);
         let mut goal = Some(count(&self.etcd).await?.0.revision);
-        // etcd's revision at the signal, and when the quiet time ends.
-        let mut cut_over: Option<(i64, Instant)> = None;
+        let mut quiet_until = None;
         loop {
             if goal.take_if(|&mut goal| copy.revision >= goal).is_some() {
                 remark(&format!(
@@ -100,31 +110,39 @@ impl Follower {
                     copy.revision
                 ));
             }
-            if let Some(put) = self.last_put.as_ref()
-                && cut_over.take_if(|(revision, _)| put.0 > *revision).is_some()
-            {
-                remark(&format!(
-                    "etcd is still written to, last at \"{}\"; stop that writer, and press Ctrl-C again",
-                    put.1
-                ));
+            if self.calls_off_cut_over() {
+                quiet_until = None;
             }
             tokio::select! {
                 biased;
                 () = signals.next() => {
-                    ensure!(cut_over.is_none(), "interrupted");
+                    ensure!(quiet_until.is_none(), "interrupted");
                     if accepts_writes {
                         return Ok(());
                     }
-                    cut_over = Some((count(&self.etcd).await?.0.revision, Instant::now() + QUIET_TIME));
+                    self.cut_over = Some(count(&self.etcd).await?.0.revision);
+                    quiet_until = Some(Instant::now() + QUIET_TIME);
                 }
                 _ = holds.tick() => {
                     self.drop_ended_leases(group, copy).await?;
                     set_leases(group, copy.leases.values().map(held)).await?;
                 }
                 first = self.changes.recv() => self.repeat(first, group, copy).await?,
-                () = sleep_until(cut_over.map_or_else(Instant::now, |(_, end)| end)), if cut_over.is_some() => return Ok(()),
+                () = sleep_until(quiet_until.unwrap_or_else(Instant::now)), if quiet_until.is_some() => return Ok(()),
             }
         }
+    }
+
+    /// Whether etcd has had a put since the signal. The operator is then told to give another.
+    fn calls_off_cut_over(&mut self) -> bool {
+        let Some((revision, key)) = &self.last_put else { return false };
+        let is_overtaken = self.cut_over.take_if(|signalled| revision > signalled).is_some();
+        if is_overtaken {
+            remark(&format!(
+                "etcd is still written to, last at \"{key}\"; stop that writer, and press Ctrl-C again"
+            ));
+        }
+        is_overtaken
     }
 
     /// Brings the group to etcd's present revision, and lets the leases end that have ended by then.
@@ -147,17 +165,36 @@ impl Follower {
         Ok(set_leases(group, ended.into_iter().map(ended_lease)).await?)
     }
 
-    /// Copies the last changes, and notes the time that each lease has left.
-    pub async fn finish(mut self, group: &Client, copy: &mut Source) -> anyhow::Result<()> {
-        copy.leases.extend(read_leases(&self.etcd).await?);
+    /// Copies the last changes, and notes the time that each lease has left. Returns the group's revision, unless one
+    /// of those changes was a put, so that the following has to go on.
+    pub async fn finish(&mut self, group: &Client, copy: &mut Source) -> anyhow::Result<Option<i64>> {
+        let leases = read_leases(&self.etcd).await?;
+        // The group may lack those that have no key.
+        copy.leases.extend(leases);
+        set_leases(group, copy.leases.values().map(held)).await?;
         self.drop_ended_leases(group, copy).await?;
+        if self.calls_off_cut_over() {
+            return Ok(None);
+        }
         copy.keys = count_at(&self.etcd, copy.revision).await?.1;
         let (header, keys) = count(group).await?;
         ensure!(
             (header.revision, keys) == (copy.revision, copy.keys),
             "the group's keys are not etcd's; did something else write to it?"
         );
-        Ok(())
+        // The first revision was copied without its events, so no watch may start there.
+        if copy.revision == self.first_revision {
+            group.adopt(AdoptRequest { continue_after: copy.revision, ..Default::default() }).await?;
+        } else {
+            match group
+                .compact(CompactionRequest { revision: self.first_revision + 1, physical: false })
+                .await
+            {
+                Ok(_) | Err(Error::Refused { code: Code::OutOfRange, .. }) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(Some(count(group).await?.0.revision))
     }
 
     /// Repeats `first`, and what else has come, in requests of whole revisions.

@@ -64,9 +64,8 @@ impl Plan {
         let follower =
             if arguments.follow { Some(Follower::start(etcd, header.revision).await?) } else { None };
         let (source, spool) = Source::of_etcd(etcd, header.revision, keys).await?;
-        // A follower takes them at the cut-over.
-        let takes_users = arguments.copy_users && !arguments.follow;
-        let access = if takes_users { Some(Snapshot::take(etcd).await?.access()?) } else { None };
+        // A follower takes them again at the cut-over, when it would be too late to find that it cannot.
+        let access = if arguments.copy_users { Some(Snapshot::take(etcd).await?.access()?) } else { None };
         Ok(Self { source, spool, access, follower })
     }
 }
@@ -150,12 +149,17 @@ async fn carry_out(
     let (mut revision, has_mod_revisions) =
         unless_interrupted(&mut signals, write(group, &source, spool, follower.is_some())).await?;
     if let Some((mut follower, etcd)) = follower.zip(etcd) {
-        follower.run(group, &mut source, &mut signals, arguments.acceptance.accept_writes).await?;
-        if arguments.copy_users {
-            access = Some(unless_interrupted(&mut signals, Snapshot::take(etcd)).await?.access()?);
-        }
-        unless_interrupted(&mut signals, follower.finish(group, &mut source)).await?;
-        revision = source.revision;
+        revision = loop {
+            follower.run(group, &mut source, &mut signals, arguments.acceptance.accept_writes).await?;
+            if arguments.copy_users {
+                access = Some(unless_interrupted(&mut signals, Snapshot::take(etcd)).await?.access()?);
+            }
+            if let Some(revision) =
+                unless_interrupted(&mut signals, follower.finish(group, &mut source)).await?
+            {
+                break revision;
+            }
+        };
     }
     Ok(Imported { source, revision, has_mod_revisions, access: access.filter(|access| !access.is_empty()) })
 }

@@ -30,7 +30,7 @@ const REFUSALS: [(&str, &str, &str); 3] = [
     (
         "h2::server",
         "malformed authority",
-        "connections: a call is refused for its :authority, which etcd's Go client 3.5.0 gets wrong; use a later client",
+        "connections: a call is refused for its :authority, which etcd's Go client 3.5.0 gets wrong, and 3.4 if an endpoint starts with http://; use a later client",
     ),
     (
         "tonic::transport::server",

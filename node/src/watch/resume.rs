@@ -34,7 +34,7 @@ pub(crate) async fn keep_floor(
         let is_due = horizon > checked && hub.watch_count() > 0 && member.has_agreed_on(REPLACING_ETCD);
         let Some(group) = member.group().filter(|_| is_due) else { continue };
         let is_stored = reads.evaluate(move |view| Ok(automatic_floor(view, group.0)?.is_some())).await;
-        if is_stored.unwrap_or(true) || writes.run(Caller::OWN, Command::KeepFloor(())).await.is_ok() {
+        if is_stored.unwrap_or(false) || writes.run(Caller::OWN, Command::KeepFloor(())).await.is_ok() {
             checked = horizon;
         }
     }

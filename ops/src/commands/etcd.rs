@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 
 use super::serve::Launch;
-use crate::etcd_settings::{Request, usage};
+use crate::etcd_settings::{Request, in_etcds_terms, usage};
 use crate::settings::Settings;
 
 pub async fn run(words: Vec<OsString>) -> anyhow::Result<()> {
@@ -18,7 +18,13 @@ pub async fn run(words: Vec<OsString>) -> anyhow::Result<()> {
         }
     };
     let (log_format, log_level) = settings.logging()?;
-    let launch = Launch { name: settings.name()?, directory: settings.directory()?, log_format, log_level };
+    let launch = Launch {
+        name: settings.name()?,
+        directory: settings.directory()?,
+        log_format,
+        log_level,
+        reword: in_etcds_terms,
+    };
     launch
         .run(|| {
             settings.ignored.iter().for_each(|line| tracing::warn!("settings: {line}"));

@@ -3,7 +3,7 @@
 use std::net::ToSocketAddrs;
 use std::path::{Path, PathBuf};
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use matchpoint_engine::Mark;
 use matchpoint_node::{Audience, Config, Environment, ExtraPort, Node, Timers};
 use rustix::fs::Mode;
@@ -133,7 +133,9 @@ pub async fn run(arguments: Serve) -> anyhow::Result<()> {
         }
         config(&arguments)
     };
-    Launch { name, directory, log_format: arguments.log_format, log_level: "info" }.run(configure).await
+    Launch { name, directory, log_format: arguments.log_format, log_level: "info", reword: str::to_owned }
+        .run(configure)
+        .await
 }
 
 /// Keeps a node out of a directory of etcd's, to which the operator may want to go back.
@@ -153,6 +155,8 @@ pub struct Launch {
     pub directory: PathBuf,
     pub log_format: LogFormat,
     pub log_level: &'static str,
+    /// Puts an error's advice in the terms of the command's flags.
+    pub reword: fn(&str) -> String,
 }
 
 impl Launch {
@@ -160,7 +164,7 @@ impl Launch {
         supervision::end_with_supervisor()?;
         logging::start(&self.name, self.log_format, self.log_level)?;
         umask(Mode::RWXG | Mode::RWXO);
-        let result = self.serve(configure).await;
+        let result = self.serve(configure).await.map_err(|error| anyhow!((self.reword)(&error.to_string())));
         // `main` would print the error as plain text, which a reader of JSON lines could not parse.
         if let (Err(error), LogFormat::Json) = (&result, self.log_format) {
             tracing::error!(mark = Mark::StoppedByError.name(), "stop: {error}");

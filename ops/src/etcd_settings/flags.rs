@@ -121,6 +121,30 @@ impl Flag {
     }
 }
 
+/// The flags of `serve` that errors advise, and what takes their place here.
+const COUNTERPARTS: [(&str, &str); 9] = [
+    ("--listen", "--listen-client-urls"),
+    ("--peer-listen", "--listen-peer-urls"),
+    ("--metrics-listen", "--listen-metrics-urls"),
+    ("--peers", "--initial-cluster"),
+    ("--join", "--initial-cluster-state=existing"),
+    ("--max-disk", "--quota-backend-bytes"),
+    ("--peer-tls-ca", "--peer-trusted-ca-file"),
+    ("--peer-allowed-names", "--peer-cert-allowed-cn"),
+    ("--peer-allow-shared-cert", "MATCHPOINT_PEER_ALLOW_SHARED_CERT=true"),
+];
+
+/// A node's error, with etcd's flags in place of those of `serve`.
+pub fn in_etcds_terms(error: &str) -> String {
+    let is_separator = |c: char| c != '-' && !c.is_alphanumeric();
+    let reword = |piece: &str| {
+        let word = piece.trim_end_matches(is_separator);
+        let found = COUNTERPARTS.iter().find(|(own, _)| *own == word);
+        [found.map_or(word, |(_, etcds)| etcds), &piece[word.len()..]].concat()
+    };
+    error.split_inclusive(is_separator).map(reword).collect()
+}
+
 /// The text of `--help`.
 pub fn usage() -> String {
     let section = |(treatment, names): &(Treatment, &str)| {

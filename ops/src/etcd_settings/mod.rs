@@ -22,8 +22,8 @@ use std::path::Path;
 
 use anyhow::{anyhow, bail};
 
-pub use self::flags::usage;
 use self::flags::{Flag, Treatment};
+pub use self::flags::{in_etcds_terms, usage};
 
 const PREFIX: &str = "ETCD_";
 
@@ -73,6 +73,8 @@ impl Request {
         for (name, value) in variables {
             if let Some((name, flag)) = name.to_str().and_then(|name| Some((name, flag_of(name)?))) {
                 settings.set(flag, text_of(value)?, name.into());
+            } else if name.as_encoded_bytes().starts_with(PREFIX.as_bytes()) {
+                settings.ignored.push(format!("{} is ignored: etcd has no such setting", name.display()));
             }
         }
         let mut words = words.into_iter().map(text_of);

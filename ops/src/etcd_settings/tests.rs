@@ -86,6 +86,16 @@ fn a_jwt_has_a_fixed_life_and_an_http_port_without_the_gateway_gives_no_data() {
 }
 
 #[test]
+fn a_mistyped_variable_is_reported_and_advice_names_etcds_flags() {
+    let ignored = settings("", &[("ETCD_CLIENT_CERT_AUHT", "true"), ("HOME", "/")]).unwrap().ignored;
+    assert_eq!(ignored, ["ETCD_CLIENT_CERT_AUHT is ignored: etcd has no such setting"]);
+    assert_eq!(
+        in_etcds_terms("é (--peer-tls-ca), --listen-peer-urls or --join"),
+        "é (--peer-trusted-ca-file), --listen-peer-urls or --initial-cluster-state=existing"
+    );
+}
+
+#[test]
 fn timers_quota_and_compaction_carry_over() {
     let slow = config("--heartbeat-interval 250 --election-timeout 5000 --quota-backend-bytes 8589934592");
     assert_eq!(slow.timers.heartbeat, Duration::from_millis(500));

@@ -19,6 +19,8 @@ use crate::runtime::host::{Arrivals, Connection, Host, Listener, Origin};
 /// than `net.core.somaxconn`.
 const BACKLOG: i32 = 4096;
 
+type Accepting<'a> = BoxFuture<'a, io::Result<(Box<dyn Connection>, Origin)>>;
+
 /// The real machine, through the current tokio runtime. It also listens at `unix:PATH`.
 pub struct OsHost;
 
@@ -34,10 +36,7 @@ fn tuned(stream: TcpStream) -> io::Result<Box<dyn Connection>> {
 }
 
 /// The connections that `accept` gives, which is tried again after a failure.
-fn arrivals<L: Send + Sync + 'static>(
-    listener: L,
-    accept: fn(&L) -> BoxFuture<'_, io::Result<(Box<dyn Connection>, Origin)>>,
-) -> Arrivals {
+fn arrivals<L: Send + Sync + 'static>(listener: L, accept: fn(&L) -> Accepting<'_>) -> Arrivals {
     let next = move |listener| async move {
         loop {
             match accept(&listener).await {

@@ -10,7 +10,7 @@ use flate2::write::GzDecoder;
 use futures_util::{TryStreamExt, stream};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 use tonic::body::Body;
 
@@ -52,7 +52,8 @@ impl Write for Output {
 struct Messages {
     body: Body,
     unread: Bytes,
-    is_within_message: bool,
+    /// For the rest of a message that has begun.
+    deadline: Option<Instant>,
     memory: Account,
     max_bytes: usize,
 }
@@ -67,9 +68,9 @@ impl Messages {
         let mut left_bytes = bytes;
         while left_bytes > 0 {
             if self.unread.is_empty() {
-                let frame = match self.is_within_message {
-                    true => timeout(STALL_TIMEOUT, self.body.frame()).await.map_err(|_| stalled())?,
-                    false => self.body.frame().await,
+                let frame = match self.deadline {
+                    Some(deadline) => timeout_at(deadline, self.body.frame()).await.map_err(|_| stalled())?,
+                    None => self.body.frame().await,
                 };
                 self.unread = match frame {
                     Some(frame) => frame?.into_data().unwrap_or_default(),
@@ -80,7 +81,9 @@ impl Messages {
             let piece = self.unread.split_to(self.unread.len().min(left_bytes).min(STEP_BYTES));
             output.write_all(&piece).map_err(failure)?;
             left_bytes -= piece.len();
-            self.is_within_message |= !piece.is_empty();
+            if !piece.is_empty() {
+                self.deadline.get_or_insert_with(|| Instant::now() + STALL_TIMEOUT);
+            }
             if piece.len() == STEP_BYTES {
                 tokio::task::yield_now().await;
             }
@@ -90,7 +93,7 @@ impl Messages {
 
     async fn next(mut self) -> Result<Option<(Bytes, Self)>, Status> {
         let mut header = Vec::new();
-        self.is_within_message = false;
+        self.deadline = None;
         if !self.copy(HEADER_BYTES, &mut header).await? {
             return Ok(None);
         }
@@ -118,14 +121,14 @@ pub(super) fn inflate(headers: &mut HeaderMap, body: Body, memory: &Account, max
         return body;
     }
     headers.remove(ENCODING);
-    let messages =
-        Messages { body, unread: Bytes::new(), is_within_message: false, memory: memory.clone(), max_bytes };
+    let messages = Messages { body, unread: Bytes::new(), deadline: None, memory: memory.clone(), max_bytes };
     Body::new(StreamBody::new(stream::try_unfold(messages, Messages::next).map_ok(Frame::data)))
 }
 
 #[cfg(test)]
 mod tests {
     use futures_util::StreamExt;
+    use tokio::time::timeout;
 
     use super::*;
 

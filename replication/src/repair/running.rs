@@ -5,7 +5,7 @@
 //!
 //! - Usually that is when the others are a sound majority. The node stops, and [rejoins](super::rejoin).
 //! - That time never comes in a group of two, or if the missing members are beyond repair too and wait for this node. It then
-//!   stops to [shed](super::shed) its log, as soon as it makes a majority with sound members.
+//!   stops to [shed](super::shed) its log, as soon as its master is sound and it makes a majority with members that vote.
 //!
 //! A member that is merely silent or behind may return, so the node does not shed its log for that: writes would stop until it
 //! had caught up again. But a node that cannot apply frees no space either. Once its full disk stops the puts, it sheds.

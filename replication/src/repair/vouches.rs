@@ -13,9 +13,10 @@ use crate::raft::members::MembersExt;
 use crate::raft::types::Members;
 use crate::repair::sound_copy::Sources;
 use crate::runtime::host::Host;
-use crate::transport::hello::Greeting;
+use crate::transport::hello::{Greeting, replies};
 
-/// A node that gives up only its log counts towards the quorum itself. But its master has to feed it, and so to vouch.
+/// A node that gives up only its log counts towards the quorum itself, and so does any other that is beyond repair and
+/// still votes. Otherwise two of them would wait for each other. But its master has to feed it, and so to vouch.
 #[derive(Clone, Copy)]
 pub(super) struct KeptVote {
     pub own: NodeId,
@@ -44,12 +45,17 @@ impl Vouches {
         let sound =
             answers.iter().filter_map(|(peer, reply)| Some((peer, reply.as_ref().ok().filter(is_sound)?)));
         let mut sound: Vec<_> = sound.map(|(peer, reply)| (peer, NodeId(reply.node))).collect();
+        let carries_on = |node: NodeId| {
+            replies(answers)
+                .any(|reply| reply.node == node.0 && reply.is_beyond_repair && reply.membership.is_some())
+        };
         let is_quorum = |sound: &[(&Peer, NodeId)]| {
-            let counts = |node| {
+            let is_own_or_sound = |node| {
                 keeps_vote.is_some_and(|kept| kept.own == node) || sound.iter().any(|&(_, id)| id == node)
             };
+            let counts = |node| is_own_or_sound(node) || (keeps_vote.is_some() && carries_on(node));
             members.is_some_and(|members| members.has_quorum(counts))
-                && keeps_vote.is_none_or(|kept| counts(kept.master))
+                && keeps_vote.is_none_or(|kept| is_own_or_sound(kept.master))
         };
         if !is_quorum(&sound) {
             self.ticket = None;

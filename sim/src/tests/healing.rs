@@ -87,18 +87,21 @@ fn a_replica_counts_as_full_only_until_a_restore_fits_it() {
     play(None, |world| {
         let (master, replica) = world.leave_a_replica_behind()?;
         let is_full = |world: &World| world.member(replica).is_some_and(|member| member.is_out_of_space());
-        world.set_free_bytes(replica, Some(0));
+        // Otherwise the master's log might fit in the place of its own.
+        world.keep_volume_full(replica);
         world.start(replica);
         world.wait_until("it is full", is_full)?;
         world.cut(&[replica], &world.others(replica));
         let last = world.member(master).unwrap().engine().log_state().last;
+        // If the cut has broken a transfer off, the master keeps its entries for a minute.
+        world.wait(Duration::from_secs(65))?;
         world.wait_until("the master purges past it", |world| {
             world.member(master).is_some_and(|member| member.engine().log_state().purged > last)
         })?;
         expect("it is still full", is_full(world))?;
         world.heal();
         world.slow_down(replica, millis(40));
-        world.set_free_bytes(replica, None);
+        world.free_volume(replica);
         let sent = world.count_about(master, Mark::RestoreFileSent, replica);
         world.wait_until("a file arrives", |world| {
             world.count_about(master, Mark::RestoreFileSent, replica) > sent

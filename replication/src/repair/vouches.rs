@@ -45,15 +45,19 @@ impl Vouches {
         let sound =
             answers.iter().filter_map(|(peer, reply)| Some((peer, reply.as_ref().ok().filter(is_sound)?)));
         let mut sound: Vec<_> = sound.map(|(peer, reply)| (peer, NodeId(reply.node))).collect();
-        let carries_on = |node: NodeId| {
-            replies(answers)
-                .any(|reply| reply.node == node.0 && reply.is_beyond_repair && reply.membership.is_some())
-        };
+        let damaged = replies(answers).filter(|reply| reply.is_beyond_repair && reply.membership.is_some());
+        let damaged: Vec<_> = damaged.map(|reply| NodeId(reply.node)).collect();
+        // Only one counts on the others, so that they still vote while it is stopped.
+        let goes_first = keeps_vote.is_some_and(|kept| {
+            damaged
+                .iter()
+                .all(|&other| kept.own <= other || members.is_some_and(|members| !members.votes(other)))
+        });
         let is_quorum = |sound: &[(&Peer, NodeId)]| {
             let is_own_or_sound = |node| {
                 keeps_vote.is_some_and(|kept| kept.own == node) || sound.iter().any(|&(_, id)| id == node)
             };
-            let counts = |node| is_own_or_sound(node) || (keeps_vote.is_some() && carries_on(node));
+            let counts = |node| is_own_or_sound(node) || (goes_first && damaged.contains(&node));
             members.is_some_and(|members| members.has_quorum(counts))
                 && keeps_vote.is_none_or(|kept| is_own_or_sound(kept.master))
         };

@@ -142,6 +142,8 @@ pub fn in_etcds_terms(error: &str) -> String {
         let found = COUNTERPARTS.iter().find(|(own, _)| *own == word);
         [found.map_or(word, |(_, etcds)| etcds), &piece[word.len()..]].concat()
     };
+    // Where `--join` stands for its addresses, those are the other members'.
+    let error = error.replace("give --join", "give --peers").replace("--join leads", "--peers leads");
     error.split_inclusive(is_separator).map(reword).collect()
 }
 

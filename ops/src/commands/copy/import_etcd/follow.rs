@@ -172,16 +172,22 @@ impl Follower {
         // The group may lack those that have no key.
         copy.leases.extend(leases);
         set_leases(group, copy.leases.values().map(held)).await?;
-        self.drop_ended_leases(group, copy).await?;
-        if self.calls_off_cut_over() {
-            return Ok(None);
+        loop {
+            self.drop_ended_leases(group, copy).await?;
+            if self.calls_off_cut_over() {
+                return Ok(None);
+            }
+            copy.keys = count_at(&self.etcd, copy.revision).await?.1;
+            let (header, keys) = count(group).await?;
+            ensure!(
+                (header.revision, keys) == (copy.revision, copy.keys),
+                "the group's keys are not etcd's; did something else write to it?"
+            );
+            // The lease of a writer that has just stopped may have ended meanwhile.
+            if self.cut_over.is_none() || count(&self.etcd).await?.0.revision == copy.revision {
+                break;
+            }
         }
-        copy.keys = count_at(&self.etcd, copy.revision).await?.1;
-        let (header, keys) = count(group).await?;
-        ensure!(
-            (header.revision, keys) == (copy.revision, copy.keys),
-            "the group's keys are not etcd's; did something else write to it?"
-        );
         // The first revision was copied without its events, so no watch may start there.
         if copy.revision == self.first_revision {
             group.adopt(AdoptRequest { continue_after: copy.revision, ..Default::default() }).await?;

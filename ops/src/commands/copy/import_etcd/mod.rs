@@ -217,7 +217,10 @@ pub async fn run(arguments: ImportEtcd) -> anyhow::Result<()> {
     };
     let mut imported = carry_out(&arguments, etcd.as_ref(), &group, plan).await.map_err(incomplete)?;
     let mut newest = None;
-    if let Some(etcd) = &etcd {
+    if arguments.follow && !arguments.acceptance.accept_writes {
+        // The follower has just seen etcd at this revision.
+        newest = Some(imported.source.revision);
+    } else if let Some(etcd) = &etcd {
         newest = count(etcd).await.ok().map(|(header, _)| header.revision);
     }
     imported.complete(&group).await.map_err(incomplete)?;

@@ -62,6 +62,9 @@ pub struct Credentials {
     trouble: Mutex<Vec<FileError>>,
 }
 
+/// A panic cannot leave the other port's credentials half changed, since they are replaced whole.
+impl std::panic::UnwindSafe for Credentials {}
+
 fn read_identity(
     (certificate, key): &(PathBuf, PathBuf),
     policy: &Policy,

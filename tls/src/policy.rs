@@ -16,6 +16,10 @@ use rustls::crypto::CryptoProvider;
 #[cfg(feature = "aws-lc")]
 use rustls::crypto::aws_lc_rs::default_provider;
 #[cfg(not(feature = "aws-lc"))]
+#[allow(
+    deprecated,
+    reason = "programs that use the released libraries rely on this being the only provider"
+)]
 use rustls::crypto::ring::default_provider;
 use rustls::version::{TLS12, TLS13};
 
@@ -58,6 +62,7 @@ pub struct Policy {
 
 impl Policy {
     pub(crate) fn provider(&self) -> Arc<CryptoProvider> {
+        #[allow(deprecated, reason = "as at its import")]
         let mut provider = default_provider();
         provider.cipher_suites.retain(|suite| {
             // Go also knows the suites with ChaCha20 by their names without the hash.
